@@ -1,0 +1,87 @@
+"""Bayesian epidemic modelling and forecasting.
+
+Names are imported on first use, so that ``import bayesepi`` and ``bayesepi --help`` are instant.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from bayesepi.errors import BayesepiWarning, DataWarning, FitWarning, InputError
+from bayesepi.version import __version__
+
+if TYPE_CHECKING:
+    from bayesepi import models
+    from bayesepi.api import choose_model, estimate, fit, monte_carlo
+    from bayesepi.counts.dataset import cumulative_counts, new_counts
+    from bayesepi.counts.datasets import datasets, load_dataset
+    from bayesepi.counts.read import read_counts
+    from bayesepi.counts.reshape import sum_regions, to_weekly
+    from bayesepi.models.priors import Prior
+    from bayesepi.output import plot
+    from bayesepi.output.report import report
+    from bayesepi.papers.run import reproduce
+    from bayesepi.results.fit import Fit, load_fit
+    from bayesepi.results.forecast import forecast_table
+    from bayesepi.results.quantities import as_dates
+
+_MODULES = {"models": "models", "plot": "output.plot"}
+_HOMES = {
+    "Fit": "results.fit",
+    "Prior": "models.priors",
+    "as_dates": "results.quantities",
+    "choose_model": "api",
+    "cumulative_counts": "counts.dataset",
+    "datasets": "counts.datasets",
+    "estimate": "api",
+    "fit": "api",
+    "forecast_table": "results.forecast",
+    "load_dataset": "counts.datasets",
+    "load_fit": "results.fit",
+    "monte_carlo": "api",
+    "new_counts": "counts.dataset",
+    "read_counts": "counts.read",
+    "report": "output.report",
+    "reproduce": "papers.run",
+    "sum_regions": "counts.reshape",
+    "to_weekly": "counts.reshape",
+}
+
+__all__ = [
+    "BayesepiWarning",
+    "DataWarning",
+    "Fit",
+    "FitWarning",
+    "InputError",
+    "Prior",
+    "__version__",
+    "as_dates",
+    "choose_model",
+    "cumulative_counts",
+    "datasets",
+    "estimate",
+    "fit",
+    "forecast_table",
+    "load_dataset",
+    "load_fit",
+    "models",
+    "monte_carlo",
+    "new_counts",
+    "plot",
+    "read_counts",
+    "report",
+    "reproduce",
+    "sum_regions",
+    "to_weekly",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"bayesepi.{_MODULES[name]}")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"bayesepi.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'bayesepi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

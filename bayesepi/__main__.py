@@ -1,0 +1,5 @@
+"""``python -m bayesepi``."""
+
+from bayesepi.cli.main import main
+
+main()

@@ -1,0 +1,133 @@
+"""The modelling functions of the public interface: validate at the door, then hand down."""
+
+import warnings
+from typing import Any
+
+import xarray as xr
+
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.datasets import open_source
+from bayesepi.counts.limits import check_horizon
+from bayesepi.counts.read import announce
+from bayesepi.counts.options import ReadOptions
+from bayesepi.errors import FitWarning, InputError
+from bayesepi.inference.nuts import Sampling
+from bayesepi.models import registry
+from bayesepi.models.base import Model
+from bayesepi.results import estimate as estimation
+from bayesepi.results import fitting
+from bayesepi.results.fit import Fit
+
+
+def _counts(source: Any, signal: str | None) -> xr.Dataset:
+    counts, record = open_source(source, ReadOptions(signal=signal))
+    # Counts that came from `read_counts` have had their notices.
+    if record.facts:
+        announce(counts, record)
+    return counts[[choose_signal(counts, signal)]]
+
+
+def _model(model: Model | str) -> Model:
+    if isinstance(model, str):
+        return registry.named(model)
+    if not isinstance(model, Model):
+        raise InputError(
+            f"{model!r} is not a model. Give a name such as 'boltzmann', or an instance such as "
+            "bayesepi.models.Boltzmann(), with its brackets."
+        )
+    return model
+
+
+def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -> Model:
+    """What "auto" means for these counts: at present, the ensemble of curves for all."""
+    check_horizon(horizon)
+    _counts(counts, signal)
+    return registry.named("auto")
+
+
+def estimate(counts: Any, model: Model | str, *, signal: str | None = None) -> xr.Dataset:
+    """Fit a model by its paper's own estimator: for a curve, Levenberg–Marquardt.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over `region`: each published parameter and its standard error (`A2`, `A2_se`), `r_squared`,
+        the key quantities, and `stable`. Where that is false `note` says why, as does a
+        `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
+    """
+    point = estimation.estimate(_counts(counts, signal), _model(model))
+    if notice := estimation.unstable_notice(point):
+        warnings.warn(notice, FitWarning, stacklevel=2)
+    return point
+
+
+def monte_carlo(
+    counts: Any,
+    model: Model | str,
+    *,
+    signal: str | None = None,
+    repeats: int = 1000,
+    underreporting: float = 0.1,
+    seed: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
+    """Fu et al.'s Monte Carlo: refit a curve with every figure multiplied by 1 + |z|.
+
+    z is normal with standard deviation `underreporting`. The spread shows what that assumed
+    underreporting does to the estimate. It is not a forecast interval: use `fit` for that.
+
+    Returns
+    -------
+    xarray.Dataset
+        The parameters and key quantities over (repeat, region); NaN where there is no stable
+        optimum to start from.
+    """
+    refits = estimation.monte_carlo(
+        _counts(counts, signal),
+        _model(model),
+        repeats=repeats,
+        underreporting=underreporting,
+        seed=seed,
+        progress=progress,
+    )
+    if notice := estimation.unstable_notice(refits):
+        warnings.warn(notice, FitWarning, stacklevel=2)
+    return refits
+
+
+def fit(
+    counts: Any,
+    model: Model | str = "auto",
+    *,
+    signal: str | None = None,
+    seed: int | None = None,
+    draws: int = Sampling.draws,
+    tune: int = Sampling.tune,
+    chains: int = Sampling.chains,
+    progress: bool = False,
+) -> Fit:
+    """Sample a model's posterior. Each reason not to trust it comes as a `FitWarning`.
+
+    Parameters
+    ----------
+    counts
+        What `read_counts` returns, anything that it reads, or the name of a data set.
+    model
+        A model, or its name on the command line.
+    signal
+        The signal to fit. By default `cases`, or the only one.
+    seed
+        The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
+    draws, tune, chains
+        The draws kept and the tuning steps of each chain, and the number of chains.
+    progress
+        Show a progress bar on standard error.
+    """
+    sampling = Sampling(draws, tune, chains)
+    model = _model(model)
+    result = fitting.fit(
+        _counts(counts, signal), model, seed=seed, sampling=sampling, progress=progress
+    )
+    for caution in result.warnings:
+        warnings.warn(str(caution), FitWarning, stacklevel=2)
+    return result

@@ -1,0 +1,115 @@
+"""The `bayesepi` command. Commands import what they need when they run, so that help is instant."""
+
+import io
+import os
+import signal
+import sys
+from types import FrameType
+from typing import Annotated
+
+import typer
+
+from bayesepi import files
+from bayesepi.cli import terminal
+from bayesepi.cli.flags import Out, Source, reads_counts
+from bayesepi.cli.forecast import forecast
+from bayesepi.counts.options import ReadOptions
+from bayesepi.errors import InputError
+from bayesepi.version import __version__
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+def _version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"bayesepi {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _about(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Forecasts of outbreak counts, with their uncertainty."""
+
+
+app.command()(forecast)
+
+
+@app.command()
+@reads_counts
+def inspect(
+    source: Source,
+    options: ReadOptions,
+    csv: Annotated[
+        bool, typer.Option("--csv", help="Print region,date,signal,new,cumulative.")
+    ] = False,
+) -> None:
+    """Say how a file was read: layout, columns, regions, dates, gaps and corrections."""
+    from bayesepi.counts.datasets import open_source
+    from bayesepi.counts.describe import counts_table, describe
+
+    counts, record = open_source(source, options)
+    if csv:
+        terminal.tell("Note", record.notices)
+        sys.stdout.flush()
+        sys.stdout.buffer.write(files.csv_text(counts_table(counts)).encode())
+    else:
+        terminal.say(describe(counts, record))
+
+
+@app.command()
+def datasets() -> None:
+    """List the data sets that can be named as a source."""
+    from bayesepi.counts.datasets import datasets as known
+
+    for name, about in known().iterrows():
+        terminal.say(f"{name}\n  {about['description']}")
+        terminal.say(f"  Credit:  {about['credit']}\n  Licence: {about['licence']}")
+        terminal.say("  Source:  " + about["source"].replace(" http", "\n           http") + "\n")
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help="fu2020 or zeng2020.")],
+    out: Out,
+    quick: Annotated[
+        bool, typer.Option("--quick", help="A smaller run, labelled as such.")
+    ] = False,
+    seed: Annotated[
+        int, typer.Option(metavar="N", help="The same seed gives the same numbers.")
+    ] = 1,
+) -> None:
+    """Compute a paper's published figures from its data, with posteriors beside them."""
+    from bayesepi.papers import run
+
+    comparison = run.reproduce(paper, out, quick=quick, seed=seed, progress=True)
+    verdicts = comparison["verdict"].value_counts()
+    terminal.table(("Verdict", "Figures"), [(name, str(count)) for name, count in verdicts.items()])
+    terminal.say(f"Report{' of a quick run' * quick}: {os.path.join(out, 'report.html')}")  # noqa: PTH118
+
+
+def _stop(number: int, _frame: FrameType | None) -> None:
+    """Leave at once: a compiler or sampler in mid-call can swallow KeyboardInterrupt."""
+    files.abandon_drafts()
+    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\nInterrupted. No partial file was left.\n")
+    os._exit(128 + number)
+
+
+def main() -> None:
+    """Run the command. Bad input exits 2 with one message."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, _stop)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        app(prog_name="bayesepi")
+    except InputError as error:
+        terminal.tell("Error", [error])
+        sys.exit(2)
+    except MemoryError:
+        terminal.tell("Error", ["There is not enough memory. Choose fewer regions or dates."])
+        sys.exit(2)

@@ -1,0 +1,34 @@
+"""Results to standard output, and everything else to standard error."""
+
+import re
+import sys
+from collections.abc import Iterable, Sequence
+
+_CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+
+
+def printable(text: str) -> str:
+    """Text from a file must not move the cursor or recolour the terminal."""
+    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+
+
+def say(text: str) -> None:
+    """Print a result."""
+    print(printable(text))
+
+
+def tell(label: str, messages: Iterable[object]) -> None:
+    """Print notices, warnings or an error."""
+    for message in messages:
+        print(printable(f"{label}: {message}"), file=sys.stderr)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print columns, the first ranged left and the rest right."""
+    from rich.cells import cell_len
+
+    lines = [[printable(cell) for cell in row] for row in (header, *rows)]
+    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    for line in lines:
+        gaps = [" " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True)]
+        print("  ".join([line[0] + gaps[0], *map(str.__add__, gaps[1:], line[1:])]))

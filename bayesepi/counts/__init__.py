@@ -1,0 +1,1 @@
+"""Reading files, tidying counts, and the named data sets."""

@@ -1,0 +1,155 @@
+"""The counts Dataset: over (region, date), a variable a signal, holding the figures as reported.
+
+Each variable has two attributes: `kind` is "new" or "cumulative", and `period` is the number of
+days from one report to the next. A date is the last day of its period. NaN is a missing report.
+"""
+
+import hashlib
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.options import KINDS
+from bayesepi.errors import InputError, listing, unknown_name
+
+
+def signal_array(
+    values: Array, regions: Sequence[str], dates: Any, kind: str, period: int
+) -> xr.DataArray:
+    """One signal of a counts Dataset."""
+    return xr.DataArray(
+        np.asarray(values, dtype=float),
+        dims=("region", "date"),
+        coords={
+            "region": np.array(regions, dtype=object),
+            "date": pd.DatetimeIndex(dates).as_unit("ns"),
+        },
+        attrs={"kind": kind, "period": period},
+    )
+
+
+def is_counts(data: object) -> bool:
+    """Whether `data` is already a counts Dataset, with sorted dates on its period's grid."""
+    if not isinstance(data, xr.Dataset) or not data.data_vars:
+        return False
+    if not {"region", "date"} <= set(data.indexes) or data["date"].dtype.kind != "M":
+        return False
+    regions = data.indexes["region"]
+    if not (regions.is_unique and all(isinstance(region, str) for region in regions)):
+        return False
+    steps = np.diff(data["date"].values) / np.timedelta64(1, "D")
+    return all(
+        signal.dims == ("region", "date")
+        and signal.size > 0
+        and signal.dtype.kind in "fiu"
+        and signal.attrs.get("kind") in KINDS
+        and "period" in signal.attrs
+        and bool(np.all(steps == signal.attrs["period"]))
+        for signal in data.data_vars.values()
+    )
+
+
+def period_of(counts: xr.Dataset) -> int:
+    """The days that one report covers."""
+    return int(next(iter(counts.data_vars.values())).attrs["period"])
+
+
+def region_names(data: xr.Dataset | xr.DataArray) -> list[str]:
+    """The regions, as text."""
+    return [str(region) for region in data["region"].values]
+
+
+def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
+    """The signal asked for; otherwise `cases`, or the only one."""
+    names = [str(name) for name in counts.data_vars]
+    if signal is not None:
+        if signal not in names:
+            raise unknown_name("signal", signal, names)
+        return signal
+    if "cases" in names:
+        return "cases"
+    if len(names) > 1:
+        raise InputError(f"There are several signals: {listing(names)}. Choose one with --signal.")
+    return names[0]
+
+
+def select(
+    counts: xr.Dataset,
+    *,
+    regions: Sequence[str] | None = None,
+    since: Any = None,
+    until: Any = None,
+) -> xr.Dataset:
+    """The counts of some regions and dates, with a clear error for a choice that is not there."""
+    if regions:
+        known = region_names(counts)
+        for region in regions:
+            if region not in known:
+                raise unknown_name("region", region, known)
+        counts = counts.sel(region=list(dict.fromkeys(regions)))
+    dates = counts.indexes["date"]
+    chosen = counts.sel(date=slice(as_date(since, "--since"), as_date(until, "--until")))
+    if chosen.sizes["date"] == 0:
+        raise InputError(
+            f"No dates are left: the counts run from {dates[0]:%Y-%m-%d} to "
+            f"{dates[-1]:%Y-%m-%d}. Change --since or --until."
+        )
+    return chosen
+
+
+def as_date(value: Any, flag: str) -> Any:
+    """A date given as an argument. Text must be ISO, so that day and month cannot be swapped."""
+    if value is None:
+        return None
+    try:
+        date = pd.to_datetime(value, format="%Y-%m-%d" if isinstance(value, str) else None)
+        return date.normalize()
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(f"{value!r} is not a date. Give {flag} as YYYY-MM-DD.") from None
+
+
+def new_counts(counts: xr.Dataset) -> xr.Dataset:
+    """The rise of each signal at each report.
+
+    After a gap in a cumulative series the rise covers the whole gap, and the first total stands
+    whole on its date. A correction stays negative.
+    """
+
+    def rise(signal: xr.DataArray) -> xr.DataArray:
+        values = signal.values
+        if signal.attrs["kind"] == "cumulative":
+            before = pd.DataFrame(values.T).ffill().shift().fillna(0).to_numpy().T
+            values = values - before
+            # Part of a week is never passed off as a week's count.
+            partial = signal.indexes["date"] == signal.attrs.get("partial_until")
+            values[:, partial] = np.nan
+        return signal.copy(data=values).assign_attrs(kind="new")
+
+    return counts.assign({name: rise(signal) for name, signal in counts.data_vars.items()})
+
+
+def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
+    """The running total of what was reported, and NaN on dates with no report."""
+
+    def total(signal: xr.DataArray) -> xr.DataArray:
+        values = signal.values
+        if signal.attrs["kind"] == "new":
+            values = np.where(np.isnan(values), np.nan, np.nancumsum(values, axis=1))
+        return signal.copy(data=values).assign_attrs(kind="cumulative")
+
+    return counts.assign({name: total(signal) for name, signal in counts.data_vars.items()})
+
+
+def fingerprint(counts: xr.Dataset) -> str:
+    """A SHA-256 of the regions, dates and figures, the same on every machine."""
+    digest = hashlib.sha256(repr(region_names(counts)).encode())
+    digest.update(counts["date"].values.astype("datetime64[D]").astype("<i8").tobytes())
+    for name in sorted(map(str, counts.data_vars)):
+        signal = counts[name]
+        digest.update(f"{name}/{signal.attrs['kind']}/{signal.attrs['period']}".encode())
+        digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
+    return digest.hexdigest()

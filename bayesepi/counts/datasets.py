@@ -1,0 +1,97 @@
+"""The named data sets."""
+
+import os
+import tomllib
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.downloads import downloads, fetch
+from bayesepi.counts.read import announce, read_with_record
+from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
+from bayesepi.counts.reading.record import Record
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.files import bundled
+
+
+def _registry() -> dict[str, dict[str, Any]]:
+    return tomllib.loads(bundled("datasets.toml").read_text(encoding="utf-8"))
+
+
+def datasets() -> pd.DataFrame:
+    """Every data set's name, description, source, licence and credit."""
+    known, rows = downloads(), []
+    for name, entry in _registry().items():
+        files = [known[file] for file in entry.get("files", ())]
+        rows.append(
+            {
+                "name": name,
+                "description": entry["description"],
+                "source": " ".join(file.url for file in files) or "the package",
+                "licence": files[0].licence if files else entry["licence"],
+                "credit": files[0].credit if files else entry["credit"],
+            }
+        )
+    return pd.DataFrame(rows).set_index("name")
+
+
+def load_dataset(name: str, **options: Unpack[ReadArguments]) -> xr.Dataset:
+    """A named data set, as `read_counts` returns a file. `datasets` lists the names.
+
+    All but `china-provinces` are downloaded once, unless the folder `BAYESEPI_DATA` holds them.
+    """
+    return announce(*_load(name, ReadOptions(**options)))
+
+
+def open_source(source: object, options: ReadOptions) -> tuple[xr.Dataset, Record]:
+    """Read a file, a table in memory, or the data set of that name. A file of the name wins."""
+    if isinstance(source, str) and not Path(source).is_file():
+        if source in _registry():
+            return _load(source, options)
+        if not os.path.lexists(source) and not {".", "/", os.sep} & set(source):
+            raise InputError(
+                f"There is no file {source!r}. {unknown_name('data set', source, _registry())}"
+            )
+    return read_with_record(source, options)
+
+
+def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
+    registry = _registry()
+    if name not in registry:
+        raise unknown_name("data set", name, registry)
+    entry = registry[name]
+    given = {
+        option.name: value
+        for option in fields(options)
+        if (value := getattr(options, option.name)) not in (None, ())
+    }
+    choices = {key: given.pop(key) for key in CHOICES if key in given}
+    reading = replace(ReadOptions(**entry.get("options", {})), **given)
+    paths = [fetch(downloads()[file]) for file in entry.get("files", ())] or [
+        bundled(entry["bundled"])
+    ]
+    parts, records = zip(*(read_with_record(path, reading) for path in paths), strict=True)
+    regions = pd.unique(np.concatenate([part["region"].values for part in parts]))
+    counts = xr.merge([part.reindex(region=regions) for part in parts], join="outer")
+    counts, record = read_with_record(
+        _renamed(counts, entry).drop_attrs(deep=False), ReadOptions(**choices)
+    )
+    about = datasets().loc[name]
+    record.facts = {"Data set": about["description"], "Credit": about["credit"]} | records[0].facts
+    for own in records:
+        record.used |= own.used
+        record.ignored |= own.ignored
+    return counts, record
+
+
+def _renamed(counts: xr.Dataset, entry: dict[str, Any]) -> xr.Dataset:
+    names = list(counts["region"].values)
+    if entry.get("english_names"):
+        english = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="chinese")["province"]
+        counts, names = counts.sel(region=list(english.index)), list(english)
+    names = [name.zfill(entry.get("code_digits", 0)) for name in names]
+    return counts.assign_coords(region=np.array(names, dtype=object))

@@ -1,0 +1,72 @@
+"""Public files: from the user's own folder, the cache, or their pinned address."""
+
+import hashlib
+import os
+import tomllib
+from dataclasses import dataclass
+from pathlib import Path
+
+from bayesepi.errors import InputError
+from bayesepi.files import bundled
+
+_TIMEOUT_SECONDS = 30
+
+
+@dataclass(frozen=True)
+class Download:
+    """A file that never changes, with whom to thank for it."""
+
+    name: str
+    url: str
+    sha256: str
+    licence: str
+    credit: str
+
+
+def downloads() -> dict[str, Download]:
+    """Every file that can be fetched, by its path in a data folder."""
+    entries = tomllib.loads(bundled("downloads.toml").read_text(encoding="utf-8"))
+    return {name: Download(name, **entry) for name, entry in entries.items()}
+
+
+def fetch(download: Download) -> Path:
+    """The file on disk, with its checksum verified. `BAYESEPI_DATA` is looked in first."""
+    if (folder := os.environ.get("BAYESEPI_DATA")) and (
+        own := Path(folder, download.name)
+    ).is_file():
+        if hashlib.sha256(own.read_bytes()).hexdigest() != download.sha256:
+            raise InputError(
+                f"{own} is not the expected file: its checksum differs. Replace it with "
+                f"{download.url}, or give its path as the source to read it as it is."
+            )
+        return own
+    import pooch
+    import requests
+
+    cache = Path(os.environ.get("BAYESEPI_CACHE") or pooch.os_cache("bayesepi")) / "data"
+    target = cache / download.name
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
+    try:
+        pooch.retrieve(
+            download.url,
+            f"sha256:{download.sha256}",
+            target.name,
+            target.parent,
+            downloader=downloader,
+        )
+    except requests.HTTPError as error:
+        cause = f"the server answered {error.response.status_code}"
+    except requests.exceptions.ChunkedEncodingError:
+        cause = "the connection was cut"
+    except requests.RequestException:
+        cause = "there is no connection to the server"
+    except ValueError:
+        cause = "what arrived has the wrong checksum"
+    except OSError as error:
+        cause = f"the cache cannot be written ({error.strerror or error}; BAYESEPI_CACHE moves it)"
+    else:
+        return target
+    raise InputError(
+        f"{download.name} could not be downloaded: {cause}. Fetch {download.url} another way and "
+        f"save it as {target}, or as {download.name} in a folder named by BAYESEPI_DATA."
+    )

@@ -1,0 +1,33 @@
+"""Limits on input, set well above real use so that a mistake is refused before it fills memory."""
+
+from numbers import Integral
+
+from bayesepi.errors import InputError
+
+FILE_BYTES = 500_000_000
+UNPACKED_BYTES = 1_000_000_000
+WORKBOOK_BYTES = 200_000_000
+REGIONS = 20_000
+SIGNALS = 200
+COLUMNS = 50_000
+SPAN_DAYS = 18_300
+CELLS = 50_000_000
+COUNT = 10**12
+HORIZON_DAYS = 730
+FORECAST_VALUES = 250_000_000
+
+
+def refuse_above(value: float, limit: int, what: str, remedy: str) -> None:
+    """Raise an error that names the limit, if `value` is past it."""
+    if value > limit:
+        raise InputError(f"{what} is {value:,.0f}, past the limit of {limit:,}. {remedy}")
+
+
+def check_horizon(horizon: int, period: int = 1) -> None:
+    """Refuse a horizon that is not a positive number of periods within the limit."""
+    if isinstance(horizon, bool) or not isinstance(horizon, Integral) or horizon < 1:
+        raise InputError(
+            f"The horizon is {horizon}, but must be a whole number of periods, 1 or more. "
+            "Give, for example, --horizon 14."
+        )
+    refuse_above(horizon * period, HORIZON_DAYS, "The horizon in days", "Give a shorter --horizon.")

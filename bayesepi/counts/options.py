@@ -1,0 +1,129 @@
+"""The arguments that override the reader's guesses. Each is also a flag on the command line."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, TypedDict
+
+from bayesepi.errors import InputError, unknown_name
+
+LAYOUTS = ("long", "dates-as-columns", "regions-as-columns", "line-list")
+KINDS = ("new", "cumulative")
+# The options that choose among counts, as against those that say how a file is written.
+CHOICES = (
+    "since",
+    "until",
+    "signal",
+    "region",
+    "exclude",
+    "sum_regions",
+    "population",
+    "weekly",
+    "week_system",
+)
+WEEK_SYSTEMS = ("mmwr", "iso")
+
+
+def _option(text: str, *, choices: Sequence[str] = (), many: bool = False, of: type = str) -> Any:
+    metadata = {"help": text, "choices": choices, "many": many, "type": of}
+    return field(default=() if many else None, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadOptions:
+    """What the user has settled. Whatever is left empty is worked out from the table."""
+
+    encoding: str | None = _option("The text encoding, such as cp1252 or gb18030.")
+    delimiter: str | None = _option("The character between cells, or 'tab'.")
+    sheet: str | None = _option("The workbook's sheet.")
+    header_row: int | None = _option("The row with the column names, counted from 1.", of=int)
+    layout: str | None = _option("How the table is laid out.", choices=LAYOUTS)
+    date_column: str | None = _option("The column of dates or weeks.")
+    region_column: Sequence[str] = _option("A column that names regions, or 'none'.", many=True)
+    count_column: Sequence[str] = _option("A column of counts; others are left out.", many=True)
+    signal_column: str | None = _option("The column that says what each row counts, or 'none'.")
+    population_column: str | None = _option("The column of populations, or 'none'.")
+    as_of_column: str | None = _option("The column that dates each version, or 'none'.")
+    signal_name: str | None = _option("What is counted, where the table does not say.")
+    kind: Sequence[str] = _option("'new' or 'cumulative'; SIGNAL=KIND for one signal.", many=True)
+    date_order: str | None = _option("The order in 01/02/03.", choices=("dmy", "mdy", "ymd"))
+    week_system: str | None = _option(
+        "Weeks from Sunday to Saturday (mmwr) or Monday to Sunday (iso).", choices=WEEK_SYSTEMS
+    )
+    period: int | None = _option("The days that one report covers.", of=int)
+    dated_by: str | None = _option(
+        "The end of its week that a date names.", choices=("start", "end")
+    )
+    decimal: str | None = _option("The decimal mark.", choices=(".", ","))
+    missing: Sequence[str] = _option("Another way in which a missing count is written.", many=True)
+    gaps: str | None = _option(
+        "What a date with no new count means: unknown, none, or covered by the next report.",
+        choices=("missing", "zero", "covered"),
+    )
+    duplicates: str | None = _option(
+        "What to do with rows that disagree about one date.", choices=("first", "last", "sum")
+    )
+    as_of: Any = _option("Read a versioned table as it stood on this date (YYYY-MM-DD).")
+    since: Any = _option("Leave out dates before this one (YYYY-MM-DD).")
+    until: Any = _option("Leave out dates after this one (YYYY-MM-DD).")
+    signal: str | None = _option("The signal to use, such as cases or deaths.")
+    region: Sequence[str] = _option("A region to keep. Repeat it for several.", many=True)
+    exclude: Sequence[str] = _option("A region to leave out. Repeat it for several.", many=True)
+    sum_regions: str | None = _option("Add the regions up, as one region of this name.")
+    population: int | None = _option("The population, for a table of one region.", of=int)
+    weekly: bool | None = _option("Sum the counts by whole weeks.", of=bool)
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
+            if option.metadata["many"]:
+                values = [value] if isinstance(value, str | int) else value or ()
+                object.__setattr__(self, option.name, tuple(map(str, values)))
+            elif value is None:
+                continue
+            elif (choices := option.metadata["choices"]) and value not in choices:
+                raise unknown_name(f"{flag} value", value, choices)
+            elif option.metadata["type"] is int and not (isinstance(value, int) and value >= 1):
+                raise InputError(f"{flag} is {value!r}, but must be a whole number, 1 or more.")
+        for entry in self.kind:
+            if entry.rpartition("=")[2] not in KINDS:
+                raise unknown_name("--kind value", entry, KINDS)
+
+    def kind_of(self, signal: str) -> str | None:
+        """The kind that the user gave for a signal, or for all."""
+        given = {name: kind for name, _, kind in (entry.rpartition("=") for entry in self.kind)}
+        return given.get(signal, given.get(""))
+
+
+class ReadArguments(TypedDict, total=False):
+    """`ReadOptions` as keyword arguments."""
+
+    encoding: str | None
+    delimiter: str | None
+    sheet: str | None
+    header_row: int | None
+    layout: str | None
+    date_column: str | None
+    region_column: Sequence[str]
+    count_column: Sequence[str]
+    signal_column: str | None
+    population_column: str | None
+    as_of_column: str | None
+    signal_name: str | None
+    kind: Sequence[str]
+    date_order: str | None
+    week_system: str | None
+    period: int | None
+    dated_by: str | None
+    decimal: str | None
+    missing: Sequence[str]
+    gaps: str | None
+    duplicates: str | None
+    as_of: Any
+    since: Any
+    until: Any
+    signal: str | None
+    region: Sequence[str]
+    exclude: Sequence[str]
+    sum_regions: str | None
+    population: int | None
+    weekly: bool | None

@@ -1,0 +1,92 @@
+"""What a user should know about their counts: gaps, corrections and backlogs."""
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import new_counts
+from bayesepi.errors import counted, listing
+
+_EXAMPLES = 5
+# A backlog is this many times the mean, and twice the largest, of the reports within a week.
+_BACKLOG_TIMES_MEAN = 4
+_SMALLEST_BACKLOG = 30
+
+
+def gaps(signal: xr.DataArray) -> Array:
+    """Missing reports after a region's first."""
+    missing = np.isnan(signal.values)
+    return np.asarray(missing & np.logical_or.accumulate(~missing, axis=1))
+
+
+def backlogs(signal: xr.DataArray, rises: Array) -> Array:
+    """Reports far above their neighbours on both sides."""
+    rate = rises.copy()
+    if signal.attrs["kind"] == "cumulative":
+        # A rise after a gap is spread over the gap, and the first total is no rise at all.
+        position = np.where(np.isnan(rises), -np.inf, np.arange(rises.shape[1]))
+        previous = np.maximum.accumulate(position, axis=1)[:, :-1]
+        rate[:, 0] = np.nan
+        rate[:, 1:] /= np.where(np.isinf(previous), np.nan, np.arange(1, rises.shape[1]) - previous)
+    reach = 7 if signal.attrs["period"] == 1 else 3
+    padded = np.pad(np.maximum(rate, 0), ((0, 0), (reach, reach)), constant_values=np.nan)
+    region, day = np.nonzero(
+        (rate >= _SMALLEST_BACKLOG) & ~(rate <= 2 * padded[:, reach - 1 : -reach - 1])
+    )
+    offsets = np.delete(np.arange(2 * reach + 1), reach)
+    near = padded[region[:, None], day[:, None] + offsets]
+    known = np.count_nonzero(~np.isnan(near), axis=1)
+    near, own = np.nan_to_num(near), rate[region, day]
+    found = np.zeros(rate.shape, dtype=bool)
+    found[region, day] = (
+        (known >= reach)
+        & (own > 2 * near.max(axis=1, initial=0))
+        & (own * known > _BACKLOG_TIMES_MEAN * near.sum(axis=1))
+    )
+    return found
+
+
+def _examples(
+    signal: xr.DataArray, where: Array, size: Array, detail: Callable[[float], str]
+) -> str:
+    cells = np.argwhere(where)
+    largest = cells[np.argsort(-np.nan_to_num(np.abs(size[where])), kind="stable")[:_EXAMPLES]]
+    regions, dates = signal["region"].values, signal.indexes["date"]
+    names = [
+        f"{f'{regions[r]} ' * (regions.size > 1)}{dates[d]:%Y-%m-%d}{detail(size[r, d])}"
+        for r, d in largest
+    ]
+    return listing(names) + f" and {len(cells) - len(names):,} more" * (len(cells) > len(names))
+
+
+def findings(counts: xr.Dataset) -> list[str]:
+    """A sentence for each kind of irregularity in each signal, with the largest examples."""
+    found = []
+    for name, rises in new_counts(counts).data_vars.items():
+        signal, values = counts[name], rises.values
+        unit = {1: "day", 7: "week"}.get(signal.attrs["period"], "period")
+        if (missing := gaps(signal)).any():
+            treatment = (
+                "The next total covers each gap."
+                if signal.attrs["kind"] == "cumulative"
+                else "They are treated as unknown, not as zero; --gaps changes that."
+            )
+            examples = _examples(signal, missing, values, lambda _: "")
+            found.append(
+                f"{name}: {counted(int(missing.sum()), unit)} missing ({examples}). {treatment}"
+            )
+        if (falls := values < 0).any():
+            found.append(
+                f"{name}: {counted(int(falls.sum()), 'correction')} "
+                f"({_examples(signal, falls, values, lambda fall: f': {fall:,.0f}')}). The figures "
+                "are kept; models take each fall off earlier reports, so the total is unchanged."
+            )
+        if (dumps := backlogs(signal, values)).any():
+            found.append(
+                f"{name}: {counted(int(dumps.sum()), 'possible backlog')} reported at once "
+                f"({_examples(signal, dumps, values, lambda size: f': {size:,.0f}')}). Models take "
+                "such a figure as it stands, which widens their intervals and can shift a peak."
+            )
+    return found

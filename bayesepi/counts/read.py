@@ -1,0 +1,131 @@
+"""`read_counts`: the one door through which counts come in."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Unpack
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.counts import limits
+from bayesepi.counts.dataset import choose_signal, is_counts, period_of, region_names, select
+from bayesepi.counts.quality import findings
+from bayesepi.counts.reading.across import read_across
+from bayesepi.counts.reading.assembly import assemble
+from bayesepi.counts.reading.down import read_down
+from bayesepi.counts.reading.header import find_table
+from bayesepi.counts.options import ReadArguments, ReadOptions
+from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.sources import file_grid, memory_grid
+from bayesepi.counts.reading.vocabulary import signal_in_name
+from bayesepi.counts.reshape import sum_regions, to_weekly
+from bayesepi.errors import DataWarning, InputError, unknown_name
+
+
+def read_counts(source: object, **options: Unpack[ReadArguments]) -> xr.Dataset:
+    """Read counts from a file, a pandas DataFrame or Series, or an xarray Dataset.
+
+    The layout, dates, regions, signals and whether counts are new or cumulative are worked out
+    from the table. Where two readings are plausible, an `InputError` names the argument that
+    settles it. Gaps, corrections and guesses worth checking come as `DataWarning`s.
+
+    Parameters
+    ----------
+    source
+        A CSV, TSV (either may be gzipped), xlsx or Parquet file, or a table in memory.
+    **options
+        Overrides of the guesses, and a choice of regions and dates: the flags of
+        ``bayesepi inspect --help``, with underscores for hyphens.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over (region, date), with a variable for each signal that holds the figures as reported.
+        Its attribute `kind` is "new" or "cumulative"; `new_counts` and `cumulative_counts` convert.
+    """
+    return announce(*read_with_record(source, ReadOptions(**options)))
+
+
+def announce(counts: xr.Dataset, record: Record) -> xr.Dataset:
+    """Warn of a reading's notices, and return its counts."""
+    for notice in record.notices:
+        warnings.warn(notice, DataWarning, stacklevel=3)
+    return counts
+
+
+def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, Record]:
+    """The counts, and the account of how they were read."""
+    record = Record()
+    path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
+    try:
+        if isinstance(source, xr.Dataset) and is_counts(source) and not options.kind:
+            counts = _checked(source.copy(), options)
+        else:
+            grid = memory_grid(source, record) if path is None else file_grid(path, options, record)
+            named = path is None or record.facts["Format"] == "Parquet"
+            table = find_table(grid, options, record, named=named)
+            layout = read_across if table.dates_as_columns else read_down
+            default = signal_in_name(path.name if path else "")
+            counts = assemble(layout(table, default, options, record), options, record)
+        counts = _narrow(counts, options, record)
+    except InputError as error:
+        message = str(error)
+        raise InputError(
+            f"{path}: {message}" if path else message[0].upper() + message[1:]
+        ) from None
+    return counts, record
+
+
+def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
+    """A Dataset that is already in shape may still have been edited."""
+    for name, signal in counts.data_vars.items():
+        values = signal.values
+        if (np.abs(values) > limits.COUNT).any():
+            raise InputError(f"{name} holds a figure past the limit of {limits.COUNT:,}.")
+        if signal.attrs["kind"] == "cumulative" and (values < 0).any():
+            raise InputError(f"{name} is cumulative, but holds a figure below zero.")
+    known = region_names(counts)
+    for name in options.exclude:
+        if name not in known:
+            raise unknown_name("region", name, known)
+    counts = counts.drop_sel(region=list(options.exclude))
+    return counts[[choose_signal(counts, options.signal)]] if options.signal else counts
+
+
+def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
+    regions = [name for name in options.region if name not in options.exclude]
+    counts = select(counts, regions=regions, since=options.since, until=options.until)
+    if options.sum_regions is not None:
+        if counts.isel(date=0).to_dataarray().isnull().any():
+            record.notice("Regions add nothing to the sum before their first report.")
+        counts = sum_regions(counts, options.sum_regions)
+    if options.population is not None:
+        if counts.sizes["region"] > 1:
+            raise InputError(
+                "--population is one number, but there are several regions. Choose one with "
+                "--region, or add a population column."
+            )
+        counts = counts.assign_coords(population=("region", [float(options.population)]))
+    record.notices += findings(counts)
+    if options.weekly:
+        counts = _by_week(counts, options, record)
+    return counts
+
+
+def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
+    weekly = to_weekly(counts, options.week_system or "mmwr")
+    last, end = counts.indexes["date"][-1], weekly.indexes["date"][-1]
+    if period_of(counts) == 7 and last.day_name() != (
+        "Sunday" if options.week_system == "iso" else "Saturday"
+    ):
+        record.notice(f"The counts are weekly already, and their weeks end on {last.day_name()}s.")
+    if end < last:
+        record.notice(f"The days after {end:%Y-%m-%d} are not a whole week, and were left out.")
+    for name, signal in counts.data_vars.items():
+        lost = float(signal.sum() - weekly[name].sum()) if signal.attrs["kind"] == "new" else 0
+        if lost:
+            record.notice(
+                f"{name}: {lost:,.0f} reported in incomplete weeks are in no weekly count or total."
+            )
+    return weekly

@@ -1,0 +1,1 @@
+"""From a file or table, in any supported layout, to a counts Dataset."""

@@ -1,0 +1,143 @@
+"""The layout with a column for each date."""
+
+import numpy as np
+
+from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading.dates import NO_DATE, parse_dates
+from bayesepi.counts.reading.grid import BLANK
+from bayesepi.counts.reading.header import Table, date_headers
+from bayesepi.counts.reading.measures import (
+    Measure,
+    Reading,
+    find_column,
+    named_regions,
+    read_figures,
+    read_population,
+    resolve,
+)
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.rows import drop_rows, fewest_columns, regions_without_totals
+from bayesepi.counts.reading.vocabulary import Meaning
+from bayesepi.errors import InputError
+
+
+def read_across(table: Table, default: Meaning, options: ReadOptions, record: Record) -> Reading:
+    """Read a table whose rows are regions, or regions and signals."""
+    record.facts["Layout"] = "dates-as-columns"
+    dated = _date_columns(table)
+    dates = parse_dates(
+        [table.names[c] for c in dated], "", options, lambda i: f"column {dated[i] + 1}"
+    )
+    if (dates.days == NO_DATE).any():
+        raise _not_a_date(table, dated[int(np.argmax(dates.days == NO_DATE))])
+    record.used[f"{table.names[dated[0]]} … {table.names[dated[-1]]}"] = dates.style
+    table = drop_rows(table, _without_counts(table, dated), "notes, or with no counts", record)
+
+    others = [column for column in range(len(table.names)) if column not in set(dated)]
+    others = [column for column in others if table.body.cells[:, column].any()]
+    population = find_column(table, options.population_column, vocabulary.is_population)
+    signal = _signal_column(table, others, options)
+    rest = [column for column in others if column not in (population, signal)]
+    region_columns = named_regions(table, options)
+    if region_columns is None:
+        region_columns = fewest_columns(table, _name_columns(table, rest, dated[0]))
+    _account_for(table, rest, region_columns, dated[-1], record)
+
+    keep, region, regions = regions_without_totals(table, region_columns, record)
+    table = table.keep(keep)
+    labels, label_of_row = [""], np.zeros(len(region), dtype=int)
+    if signal is not None:
+        labels, label_of_row = table.body.distinct(table.body.cells[:, signal])
+        record.used[table.label(signal)] = "signal"
+    measures = []
+    for index, label in enumerate(labels):
+        if what := vocabulary.not_a_count(label):
+            record.ignored[label] = what
+            continue
+        rows = np.flatnonzero(label_of_row == index)
+        row, column = np.repeat(rows, len(dated)), np.tile(dated, rows.size)
+
+        def place(cell: int, row: np.ndarray = row, column: np.ndarray = column) -> str:
+            return table.place(row[cell], column[cell])
+
+        value, withheld = read_figures(table, table.body.cells[row, column], place, options, record)
+        day = np.tile(dates.days, rows.size)
+        meaning = resolve(label, default, options)
+        measures.append(Measure(label, meaning, region[row], day, value, row, withheld))
+    reading = Reading(table, regions, measures, weeks=dates.weeks)
+    if population is not None:
+        reading.population = read_population(table, population, region, options, record)
+    return reading
+
+
+def _not_a_date(table: Table, column: int) -> InputError:
+    return InputError(
+        f"the header of column {column + 1}, {table.names[column]!r}, stands among dates but is "
+        "not one. Correct it."
+    )
+
+
+def _date_columns(table: Table) -> list[int]:
+    dated = date_headers(table.names)
+    if not dated:
+        raise InputError(f"row {table.header_row} holds no dates. Check --header-row and --layout.")
+    for column in sorted(set(range(max(dated[0] - 1, 1), len(table.names))) - set(dated)):
+        name = table.names[column]
+        mistyped = name[:1].isdigit() and not vocabulary.not_a_count(name) and len(name) > 4
+        if (mistyped or (not name and column > dated[0])) and table.is_numeric(column):
+            raise _not_a_date(table, column)
+    return dated
+
+
+def _without_counts(table: Table, dated: list[int]) -> np.ndarray:
+    """Rows whose date cells are empty, or the last ones if they hold only words."""
+    cells = table.body.cells[:, dated]
+    unwanted = (cells == BLANK).all(axis=1)
+    for row in range(len(cells) - 1, 0, -1):
+        texts = [text for text in table.body.text(cells[row]) if text]
+        if len(texts) > len(dated) / 2 or any(text[0].isdigit() for text in texts):
+            break
+        unwanted[row] = True
+    return np.asarray(unwanted)
+
+
+def _signal_column(table: Table, others: list[int], options: ReadOptions) -> int | None:
+    if options.signal_column is not None:
+        return find_column(table, options.signal_column, bool)
+    for column in others:
+        meanings = [vocabulary.meaning(text) for text in set(table.sample(column))]
+        known = [meaning.recognised and bool(meaning.signal) for meaning in meanings]
+        labelled = vocabulary.says(table.names[column], vocabulary.SIGNAL_LABEL)
+        if known and (all(known) or (labelled and any(known)) or table.names[column] == "signal"):
+            return column
+    return None
+
+
+def _name_columns(table: Table, rest: list[int], first_date: int) -> list[int]:
+    """Columns headed as places; failing those, the text before the dates; or the first column."""
+    before = [column for column in rest if column < first_date]
+    counted_by = [c for c in before if not vocabulary.says(table.names[c], vocabulary.PERSON)]
+    places = [c for c in rest if vocabulary.says(table.names[c], vocabulary.REGION)]
+    places = [
+        c
+        for c in places
+        if not vocabulary.not_a_count(table.names[c])
+        or not table.is_numeric(c)
+        or "code" in vocabulary.words(table.names[c])
+    ]
+    text = [column for column in counted_by if not table.is_numeric(column)]
+    return sorted({*places, *text}) or counted_by[:1]
+
+
+def _account_for(
+    table: Table, rest: list[int], region_columns: list[int], last_date: int, record: Record
+) -> None:
+    for column in rest:
+        name = table.names[column]
+        if column in region_columns:
+            record.used[table.label(column)] = "region"
+        elif column > last_date and vocabulary.says(name, vocabulary.TOTAL):
+            record.ignored[name] = "a total"
+        else:
+            record.ignored[table.label(column)] = vocabulary.not_a_count(name) or "not needed"

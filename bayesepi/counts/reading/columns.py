@@ -1,0 +1,296 @@
+"""What each column is for, in a table whose dates run down the page."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading.grid import BLANK
+from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.measures import find_column, named_regions
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.rows import fewest_columns, groups_of
+from bayesepi.counts.reading.vocabulary import meaning, not_a_count, says
+from bayesepi.errors import InputError, listing
+
+_NOT_PLACES = vocabulary.PERSON | frozenset(
+    ["note", "notes", "comment", "comments", "source", "url", "weekday", "day", "flag", "status"]
+)
+
+
+@dataclass
+class Roles:
+    """Columns by their part. `doubtful` counts are dropped, not refused, if they do not parse."""
+
+    layout: str = "long"
+    region: list[int] = field(default_factory=list)
+    counts: list[int] = field(default_factory=list)
+    doubtful: list[int] = field(default_factory=list)
+    signal: int | None = None
+    population: int | None = None
+    identifier: int | None = None
+
+
+def assign_roles(
+    table: Table, day: Array, taken: Collection[int | None], options: ReadOptions, record: Record
+) -> Roles:
+    """Decide the layout and every column's part, from headers and values."""
+    names = table.names
+    roles = Roles(
+        population=find_column(table, options.population_column, vocabulary.is_population)
+    )
+    free = [c for c in range(len(names)) if c not in taken and c != roles.population]
+    _refuse_stray_cells(table, free)
+    free = [column for column in free if table.body.cells[:, column].any()]
+    numeric = {column for column in free if table.is_numeric(column)}
+    roles.counts = [table.column(name) for name in options.count_column]
+    free = [column for column in free if column not in roles.counts]
+    roles.signal = _signal_column(table, [c for c in free if c not in numeric], options)
+    free = [column for column in free if column != roles.signal]
+
+    repeats = pd.unique(day).size < day.size
+    given = named_regions(table, options)
+    if options.layout == "regions-as-columns":
+        given = []
+    places = _place_columns(table, free, numeric, repeats) if given is None else given
+    roles.region = fewest_columns(table, places) if given is None else given
+    free = [column for column in free if column not in places]
+    record.ignored |= {
+        table.label(c): "not needed to tell regions apart" for c in places if c not in roles.region
+    }
+
+    if not options.count_column:
+        roles.counts = _count_columns(table, free, numeric, roles, record)
+    roles.layout = options.layout or _layout(table, roles, repeats)
+    if roles.layout == "line-list":
+        roles.counts, roles.signal = [], None
+        roles.identifier = next((c for c in free if _identifies_case(names[c])), None)
+    elif not roles.counts:
+        raise InputError(
+            f"no column holds counts among {listing(map(repr, filter(None, names)))}. Name one "
+            "with --count-column, or give --layout line-list if each row is one case."
+        )
+    elif given is None and not roles.region and repeats and roles.layout == "long":
+        roles.region = _telling_columns(table, day, free, numeric, roles)
+    if roles.layout == "long" and not options.count_column:
+        _set_aside_doubtful(table, roles, record)
+
+    for column in roles.region:
+        record.used[table.label(column)] = "region"
+        record.ignored.pop(table.label(column), None)
+    if roles.signal is not None:
+        record.used[table.label(roles.signal)] = "signal"
+    for column in set(free) - {*roles.counts, *roles.region}:
+        record.ignored.setdefault(
+            table.label(column), "not needed" if column in numeric else "text"
+        )
+    return roles
+
+
+def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
+    """Numbers past the last header come from a delimiter inside a cell, as in 1,234."""
+    last = max((index for index, name in enumerate(table.names) if name), default=len(table.names))
+    for column in (column for column in columns if column > last):
+        for row in np.flatnonzero(table.body.cells[:, column] != BLANK)[:1000]:
+            if is_number(text := table.body.text(table.body.cells[row, [column]])[0]):
+                raise InputError(
+                    f"row {table.body.rows[row]} has more cells than the header: {text!r} stands "
+                    'under no name. Put quotes round numbers such as "1,234", or name the column.'
+                )
+
+
+def _signal_column(table: Table, text: list[int], options: ReadOptions) -> int | None:
+    if options.signal_column is not None:
+        return find_column(table, options.signal_column, bool)
+    for column in text:
+        if says(table.names[column], vocabulary.REGION | vocabulary.PERSON):
+            continue
+        known = [
+            meaning(label).recognised and bool(meaning(label).signal)
+            for label in set(table.sample(column))
+        ]
+        labelled = says(table.names[column], vocabulary.SIGNAL_LABEL)
+        plainly = vocabulary.words(table.names[column]) in (
+            ("signal",),
+            ("indicator",),
+            ("variable",),
+            ("metric",),
+        )
+        if plainly or (known and (all(known) or (labelled and any(known)))):
+            return column
+    return None
+
+
+def _place_columns(table: Table, free: list[int], numeric: set[int], repeats: bool) -> list[int]:
+    """Columns headed as places. Numbers are a place's code only if they do not vary by date."""
+    places = []
+    for column in free:
+        name = table.names[column]
+        coded = says(name, frozenset(["code"]))
+        if not (says(name, vocabulary.REGION) or (coded and repeats)):
+            continue
+        if column in numeric:
+            constant = len(set(table.sample(column))) == 1
+            counted = meaning(name).recognised or not_a_count(name) not in (None, "an identifier")
+            if counted or not (repeats or constant):
+                continue
+        places.append(column)
+    return places
+
+
+def _count_columns(
+    table: Table, free: list[int], numeric: set[int], roles: Roles, record: Record
+) -> list[int]:
+    names = table.names
+    familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in free)
+    may_be_place = not roles.region and roles.signal is None
+    found = []
+    for column in free:
+        name = names[column]
+        place = vocabulary.split_place(name)[1] if familiar else name
+        what = not_a_count(name)
+        if may_be_place and what and place and (not familiar or place != name):
+            what = not_a_count(place, may_be_place=True) or (
+                "a rate" if says(name, frozenset(["per"])) else None
+            )
+        if not name or (name == "ID" and _is_row_number(table, column)):
+            what = "an identifier"
+        if what:
+            record.ignored[table.label(column)] = what
+        elif column in numeric or (meaning(name).recognised and _mostly_not_words(table, column)):
+            found.append(column)
+    return found
+
+
+def _mostly_not_words(table: Table, column: int) -> bool:
+    """A column such as "cases" with text in it is bad counts; "confirmed" with yes and no is not."""
+    name = vocabulary.words(table.names[column])
+    return any(re.search(r"\d", text) for text in table.sample(column)) or name in (
+        ("cases",),
+        ("new", "cases"),
+    )
+
+
+def _is_row_number(table: Table, column: int) -> bool:
+    texts = table.body.text(table.body.cells[:50, column])
+    return (
+        len(texts) > 3
+        and all(map(str.isdecimal, texts))
+        and set(np.diff(list(map(int, texts)))) == {1}
+    )
+
+
+def _identifies_case(name: str) -> bool:
+    return says(name, vocabulary.IDENTIFIER) or vocabulary.words(name) in (
+        ("case",), ("case", "number"), ("case", "no"), ("patient",), ("no",),
+    )  # fmt: skip
+
+
+def _layout(table: Table, roles: Roles, repeats: bool) -> str:
+    names = table.names
+    cells = table.body.cells
+    people = any(says(name, vocabulary.PERSON) for name in names)
+    numbered = [
+        c
+        for c in roles.counts
+        if _identifies_case(names[c]) and pd.unique(cells[:, c]).size > 0.9 * len(cells)
+    ]
+    counts = [
+        column for column in roles.counts if column not in numbered or not (people or repeats)
+    ]
+    familiar = [column for column in counts if meaning(names[column]).recognised]
+    identified = any(map(_identifies_case, names))
+    # A table of rates also has no counts; only rows that are plainly cases may be counted.
+    derived = any(
+        not_a_count(name) == "a rate or an average"
+        or (
+            name and meaning(name).recognised and not _identifies_case(name) and table.is_numeric(c)
+        )
+        for c, name in enumerate(names)
+    )
+    if not derived and (
+        (people and identified)
+        or (not counts and (people or identified or _rows_repeat(table, roles, repeats)))
+    ):
+        return "line-list"
+    if roles.region or roles.signal is not None or len(counts) < 2:
+        return "long"
+    parts = [vocabulary.split_place(names[column]) for column in counts]
+    places = {
+        place for _, place in parts if meaning(place).signal or re.fullmatch("[A-Z]{1,3}", place)
+    }
+    if all(signal for signal, _ in parts):
+        plain = [
+            place for _, place in parts if place not in places and not vocabulary.is_total(place)
+        ]
+        return "regions-as-columns" if len(places) > 1 and not plain else "long"
+    unfamiliar = all(
+        vocabulary.is_total(names[c]) or re.fullmatch("[A-Z]{1,3}", names[c]) for c in familiar
+    )
+    kinds = any(
+        meaning(names[c]).kind in ("new", "cumulative") and not names[c].startswith("New ")
+        for c in counts
+    )
+    return (
+        "regions-as-columns"
+        if unfamiliar and not kinds and not repeats_unequal(table, repeats)
+        else "long"
+    )
+
+
+def repeats_unequal(table: Table, repeats: bool) -> bool:
+    """Whether most rows share their date with a different row, as in a long table."""
+    cells = table.body.cells
+    distinct_rows = groups_of(list(cells[:, :20].T), len(cells)).max() + 1
+    versioned = any(map(vocabulary.is_version, table.names))
+    fewest = min(pd.unique(column).size for column in cells[:, :2].T if column.any())
+    return (
+        repeats and not versioned and distinct_rows > 1.5 * max(fewest, pd.unique(cells[:, 0]).size)
+    )
+
+
+def _rows_repeat(table: Table, roles: Roles, repeats: bool) -> bool:
+    """Whether some rows are alike in every column, which a row for each region and date never is."""
+    cells = table.body.cells
+    return repeats and groups_of(list(cells.T), len(cells)).max() + 1 < len(cells)
+
+
+def _telling_columns(
+    table: Table, day: Array, free: list[int], numeric: set[int], roles: Roles
+) -> list[int]:
+    """A column of unfamiliar name is the region if it tells apart the rows of one date."""
+    cells = table.body.cells
+    keys = [day] if roles.signal is None else [day, cells[:, roles.signal]]
+    before = groups_of(keys, day.size).max() + 1
+    for column in sorted(free, key=lambda column: column in numeric):
+        name, codes = table.names[column], cells[:, column]
+        if says(name, _NOT_PLACES) or (column in numeric and meaning(name).recognised):
+            continue
+        few = pd.unique(codes).size <= day.size / 2
+        after = groups_of([*keys, codes], day.size).max() + 1
+        if few and after > 1.2 * before and (column not in numeric or after > 0.98 * day.size):
+            roles.counts = [other for other in roles.counts if other != column]
+            return [column]
+    return []
+
+
+def _set_aside_doubtful(table: Table, roles: Roles, record: Record) -> None:
+    """Beside familiar counts, an unfamiliar column must earn its place."""
+    familiar = [column for column in roles.counts if meaning(table.names[column]).recognised]
+    for column in [column for column in roles.counts if familiar and column not in familiar]:
+        if _is_row_number(table, column):
+            what = "a running number"
+        elif set(table.sample(column)) <= {"0", "1"} and not meaning(table.names[column]).kind:
+            what = "a flag"
+        elif roles.signal is not None:
+            what = "not needed"
+        else:
+            roles.doubtful.append(column)
+            continue
+        roles.counts.remove(column)
+        record.ignored[table.label(column)] = what

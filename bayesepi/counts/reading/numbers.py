@@ -1,0 +1,100 @@
+"""From cells to numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.counts import limits
+from bayesepi.counts.reading.grid import Grid
+from bayesepi.counts.options import ReadOptions
+from bayesepi.errors import InputError
+
+MISSING = (
+    r"|na|n/a|n\.a\.?|nan|<na>|null|none|nil|nd|n/d|nr|#n/a|#nv|\\n|missing|unknown|no data"
+    r"|not reported|not available|\.+|…|\?+|:"
+)
+_DASH = "[-–—]+"
+_SUPPRESSED = (
+    r"(?:<|<=|≤|>|>=|≥|less than|fewer than) ?\d+|\d+ ?(?:-|–|to) ?\d+|\*+|suppressed|x|\[[cx]\]"
+)
+_PLAIN = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?"
+# Anything that some convention reads as a number.
+NUMBER_LIKE = r"[-+−]?[\d.,]*\d[\d.,'’ ]*(?:[eE][-+]?\d+)?"
+_OTHER = {".": ",", ",": "."}
+
+
+@dataclass(frozen=True)
+class Numbers:
+    """Parsed cells, with NaN for those that are missing, suppressed or a dash."""
+
+    values: Array
+    suppressed: Array
+    dashed: Array
+
+
+def _grouped(mark: str) -> str:
+    """Digits in threes, or in India's twos and a three."""
+    return rf"[-+]?[1-9](?:\d{{0,2}}(?:[{mark}]\d{{3}})+|\d?(?:[{mark}]\d{{2}})+[{mark}]\d{{3}})"
+
+
+def parse_numbers(
+    grid: Grid, codes: Array, options: ReadOptions, place: Callable[[int], str]
+) -> Numbers:
+    """Read cells that share one way of writing numbers. `place` describes a cell by its index."""
+    written, index = grid.distinct(codes)
+
+    def first(among: Any) -> str:
+        position = int(np.argmax(np.asarray(among)))
+        return f"{place(int(np.argmax(index == position)))} holds {written[position]!r}"
+
+    texts = written.str.lower().str.replace("−", "-")
+    if texts.str.contains("[０-９]").any():
+        texts = texts.str.normalize("NFKC")
+    missing = texts.str.fullmatch(MISSING) | written.isin(options.missing)
+    dashed = texts.str.fullmatch(_DASH) & ~missing
+    suppressed = texts.str.fullmatch(_SUPPRESSED) & ~missing
+    texts = texts.mask(missing | dashed | suppressed)
+    spaced = texts.str.fullmatch(_grouped(" '’") + r"(?:[.,]\d+)?", na=False)
+    texts = texts.mask(spaced, texts.str.replace("[ '’]", "", regex=True))
+
+    decimal = options.decimal or _decimal_mark(texts, grid.delimiter, first)
+    thousands = _OTHER[decimal]
+    grouped = texts.str.fullmatch(_grouped(thousands) + rf"(?:[{decimal}]\d*)?", na=False)
+    texts = texts.mask(grouped, texts.str.replace(thousands, ""))
+    stray = texts.str.contains(thousands, regex=False, na=False) & ~texts.str.contains(
+        "e", na=False
+    )
+    texts = texts.str.replace(",", ".")
+    if (unreadable := (~texts.str.fullmatch(_PLAIN, na=True)) | stray).any():
+        raise InputError(
+            f"{first(unreadable)}, which is not a number. Correct it, or if it stands for a "
+            "missing count give it to --missing."
+        )
+    values = texts.astype(float).to_numpy()
+    if (huge := np.abs(values) > limits.COUNT).any():
+        raise InputError(f"{first(huge)}, past the limit of {limits.COUNT:,}. Correct it.")
+    return Numbers(values[index], suppressed.to_numpy()[index], dashed.to_numpy()[index])
+
+
+def _decimal_mark(texts: Any, delimiter: str | None, first: Callable[[Any], str]) -> str:
+    usual = "," if delimiter == ";" else "."
+    marked = texts[texts.str.fullmatch(r"[-+]?[\d.,]*[.,][\d.,]*", na=False)]
+    if marked.empty:
+        return "."
+    fits = {
+        decimal: marked.str.fullmatch(rf"(?:{_grouped(thousands)}|[-+]?\d*)(?:[{decimal}]\d*)?")
+        for decimal, thousands in _OTHER.items()
+    }
+    if not (fits["."].all() and fits[","].all()):
+        return max((usual, _OTHER[usual]), key=lambda decimal: fits[decimal].sum())
+    # Every mark is followed by three digits. Counts are whole, so the usual grouping is safe.
+    doubtful = texts.str.contains(usual, regex=False, na=False) & texts.isin(marked)
+    if doubtful.any():
+        raise InputError(
+            f"{first(doubtful)}, where {usual!r} could mark thousands or decimals. Give the "
+            f"decimal mark: --decimal '{_OTHER[usual]}' if it marks thousands."
+        )
+    return usual

@@ -1,0 +1,116 @@
+"""Telling the rows of counts from notes and totals, and naming each row's region."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.counts import limits
+from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading.grid import BLANK
+from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.record import Record
+from bayesepi.errors import InputError, counted, listing
+
+WHOLE_AREA = "all"
+_NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|数据来源|注)\b|.*[:：]$", re.IGNORECASE)
+
+
+def is_note_or_total(cells: Sequence[str]) -> bool:
+    """Whether a row that has no date, or no counts, is an aside and not a damaged row of data."""
+    texts = [cell for cell in cells if cell]
+    return (
+        not any(map(is_number, texts))
+        or any(vocabulary.says(text, vocabulary.TOTAL) for text in texts)
+        or bool(_NOTE.match(texts[0]))
+    )
+
+
+def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table:
+    """Leave rows out, and say so."""
+    if not unwanted.any():
+        return table
+    numbers = table.body.rows[unwanted]
+    record.notice(f"Left out {counted(numbers.size, 'row')} of {what}: row {listing(numbers, 5)}.")
+    if unwanted.all():
+        raise InputError(f"every row is one of {what}. Check --header-row and --layout.")
+    return table.keep(~unwanted)
+
+
+def groups_of(columns: Sequence[Array], rows: int) -> Array:
+    """Number the different combinations of values, in order of appearance."""
+    key = np.zeros(rows, dtype=np.int64)
+    for values in columns:
+        own, distinct = pd.factorize(values)
+        key = pd.factorize(key * len(distinct) + own)[0]
+    return key
+
+
+def fewest_columns(table: Table, candidates: Sequence[int]) -> list[int]:
+    """The leftmost columns that tell apart all that the candidates together tell apart."""
+    cells = table.body.cells
+
+    def distinct(columns: Sequence[int]) -> int:
+        return int(groups_of([cells[:, column] for column in columns], len(cells)).max()) + 1
+
+    def named(columns: Sequence[int]) -> bool:
+        return bool((cells[:, list(columns)] != BLANK).any(axis=1).all())
+
+    if len(candidates) < 2:
+        return list(candidates)
+    target = distinct(candidates)
+    chosen = next(
+        list(candidates[:count])
+        for count in range(1, len(candidates) + 1)
+        if distinct(candidates[:count]) == target
+        and (named(candidates[:count]) or count == len(candidates))
+    )
+    for column in reversed(chosen[:-1]):
+        rest = [other for other in chosen if other != column]
+        if distinct(rest) == target and named(rest) and named([column]):
+            chosen = rest
+    return chosen
+
+
+def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]]:
+    """Each row's region, and the regions' names. Several name columns are joined with commas."""
+    cells = table.body.cells
+    if not columns:
+        return np.zeros(len(cells), dtype=np.int64), [WHOLE_AREA]
+    group = groups_of([cells[:, column] for column in columns], len(cells))
+    check_regions(int(group.max()) + 1)
+    firsts = np.unique(group, return_index=True)[1]
+    parts = zip(*(table.body.text(cells[firsts, column]) for column in columns), strict=True)
+    index, names = pd.factorize(
+        np.array([", ".join(dict.fromkeys(filter(None, own))) for own in parts], dtype=object)
+    )
+    return index[group], list(names)
+
+
+def check_regions(number: int) -> None:
+    """Refuse too many regions, which is usually a column of identifiers taken for names."""
+    remedy = "Check the column of regions, and name the right one with --region-column."
+    limits.refuse_above(number, limits.REGIONS, "The number of regions", remedy)
+
+
+def regions_without_totals(
+    table: Table, columns: Sequence[int], record: Record
+) -> tuple[Array, Array, list[str]]:
+    """Which rows to keep, their regions, and the names. A total would count everyone twice."""
+    region, names = name_regions(table, columns)
+    if "" in names:
+        row = int(np.argmax(region == names.index("")))
+        raise InputError(
+            f"{table.place(row, columns[0])} names no region. Fill it in (a merged cell fills "
+            "only its first row), or choose other columns with --region-column."
+        )
+    totals = [i for i, name in enumerate(names) if any(map(vocabulary.is_total, name.split(", ")))]
+    keep = ~np.isin(region, totals) if len(totals) < len(names) else np.ones(region.size, bool)
+    drop_rows(table, ~keep, "totals", record)
+    lowered = pd.Series([name.casefold() for name in names])
+    if (alike := lowered.duplicated(keep=False)).any():
+        twins = listing(repr(names[index]) for index in np.flatnonzero(alike))
+        record.notice(f"These regions differ only in letter case, and were kept apart: {twins}.")
+    return keep, region[keep], names

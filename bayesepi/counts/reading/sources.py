@@ -1,0 +1,185 @@
+"""Opening a file or an in-memory table as a grid. The content decides the format, not the name."""
+
+import gzip
+import io
+import warnings
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts import limits
+from bayesepi.counts.reading.decoding import decode
+from bayesepi.counts.reading.delimited import delimited_grid
+from bayesepi.counts.reading.grid import Grid, cell_text, check_size, grid_of, grid_of_frame
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading.record import Record
+from bayesepi.errors import InputError, listing, unknown_name
+
+_SMALLER = "Keep only the rows and columns that you need."
+_UNSUPPORTED = {
+    b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
+    b"%PDF": "a PDF",
+    b"\x89HDF": "a NetCDF file, such as a saved fit",
+    b"BZh9": "a bzip2 archive",
+    b"\xfd7zXZ": "an xz archive",
+}
+
+
+def file_grid(path: Path, options: ReadOptions, record: Record) -> Grid:
+    """The cells of a CSV, TSV, gzip, xlsx or Parquet file."""
+    data = _contents(path)
+    if data.startswith(b"\x1f\x8b"):
+        data = _gunzip(data)
+    if not data.strip():
+        raise InputError("the file is empty. Give a table with dates and counts.")
+    for signature, what in _UNSUPPORTED.items():
+        if data.startswith(signature):
+            raise InputError(f"this is {what}. Save the counts as CSV, xlsx or Parquet.")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_grid(data, options.sheet, record)
+    if data.startswith(b"PAR1"):
+        record.facts["Format"] = "Parquet"
+        return _parquet_grid(data)
+    return delimited_grid(decode(data, options.encoding, record), options.delimiter, record)
+
+
+def memory_grid(table: object, record: Record) -> Grid:
+    """The cells of a pandas or xarray object."""
+    record.facts["Format"] = type(table).__name__
+    if isinstance(table, xr.DataArray):
+        table = table.to_dataset(name=table.name or "count")
+    if isinstance(table, xr.Dataset):
+        if not table.sizes:
+            raise InputError("the Dataset has no dimensions. Give one with a date dimension.")
+        check_size(int(np.prod(list(table.sizes.values()))), len(table.variables))
+        table = table.to_dataframe()
+    if isinstance(table, pd.Series):
+        table = table.to_frame(name="count" if table.name is None else table.name)
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(
+            f"a {type(table).__name__} cannot be read. Give a path, a pandas DataFrame or Series, "
+            "or an xarray Dataset."
+        )
+    return grid_of_frame(table)
+
+
+def _contents(path: Path) -> bytes:
+    try:
+        limits.refuse_above(path.stat().st_size, limits.FILE_BYTES, "The size in bytes", _SMALLER)
+        with path.open("rb") as stream:
+            # A pipe or a device has no size to check beforehand.
+            data = stream.read() if path.is_file() else stream.read(limits.FILE_BYTES + 1)
+    except FileNotFoundError:
+        raise InputError("there is no such file. Check the path.") from None
+    except IsADirectoryError:
+        raise InputError("this is a folder. Name a file in it.") from None
+    except OSError as error:
+        raise InputError(f"the file cannot be opened: {error.strerror}.") from None
+    limits.refuse_above(len(data), limits.FILE_BYTES, "The size in bytes", _SMALLER)
+    return data
+
+
+def _gunzip(data: bytes) -> bytes:
+    try:
+        # Measured first, a piece at a time, so that an oversized one is never held.
+        size = 0
+        with gzip.open(io.BytesIO(data)) as stream:
+            while piece := stream.read(1 << 24):
+                size += len(piece)
+                what = "The unpacked size in bytes, so far,"
+                limits.refuse_above(size, limits.UNPACKED_BYTES, what, _SMALLER)
+        return gzip.decompress(data)
+    except (OSError, EOFError, zlib.error) as error:
+        raise InputError(
+            f"the gzip file is cut short or damaged ({error}). Copy it again."
+        ) from None
+
+
+def _parquet_grid(data: bytes) -> Grid:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        file = pq.ParquetFile(io.BytesIO(data))
+        about = file.metadata
+        check_size(about.num_rows, about.num_columns)
+        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
+        limits.refuse_above(unpacked, limits.UNPACKED_BYTES, "The unpacked size in bytes", _SMALLER)
+        # Text stays dictionary-encoded, or one long value could be repeated until memory is full.
+        text = [field.name for field in file.schema_arrow if "string" in str(field.type)]
+        frame = pq.ParquetFile(io.BytesIO(data), read_dictionary=text).read().to_pandas()
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(
+            f"the Parquet file is cut short or damaged ({error}). Copy it again."
+        ) from None
+    return grid_of_frame(frame)
+
+
+def _workbook_grid(data: bytes, sheet: str | None, record: Record) -> Grid:
+    import openpyxl
+
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            unpacked = sum(member.file_size for member in archive.infolist())
+            if not any(name.startswith("xl/") for name in archive.namelist()):
+                raise InputError("this is a zip archive, not an xlsx workbook. Unpack it first.")
+        what = "The workbook's unpacked size in bytes"
+        limits.refuse_above(unpacked, limits.WORKBOOK_BYTES, what, "Save the sheet as CSV.")
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+            chosen = _choose_sheet(book, sheet)
+            record.facts["Format"] = f"xlsx, sheet {chosen.title!r}"
+            rows = _sheet_rows(chosen)
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
+        raise InputError(
+            f"the workbook is cut short or damaged ({error}). Save it again."
+        ) from None
+    columns = [pd.factorize(values) for _, values in pd.DataFrame(rows, dtype="str").items()]
+    return grid_of(columns or [(np.array([-1]), [])])
+
+
+def _choose_sheet(book: Any, name: str | None) -> Any:
+    sheets = {sheet.title: sheet for sheet in book.worksheets}
+    for sheet in sheets.values():
+        # The size that a sheet declares is often wrong, and would cut rows off.
+        sheet.reset_dimensions()
+    if name is not None:
+        if name not in sheets:
+            raise unknown_name("sheet", name, sheets)
+        return sheets[name]
+    tables = [sheet for sheet in sheets.values() if _looks_like_table(sheet)]
+    if len(tables) > 1:
+        titles = listing(repr(sheet.title) for sheet in tables)
+        raise InputError(f"several sheets hold tables: {titles}. Choose one with --sheet.")
+    return (tables or book.worksheets)[0]
+
+
+def _looks_like_table(sheet: Any) -> bool:
+    rows = sheet.iter_rows(max_row=60, values_only=True)
+    with_digits = [
+        sum(cell_text(cell)[:1].isdigit() for cell in row if cell is not None) for row in rows
+    ]
+    return sheet.sheet_state == "visible" and sum(with_digits) >= 4 and max(with_digits) >= 1
+
+
+def _sheet_rows(sheet: Any) -> list[list[str]]:
+    rows: list[list[str]] = []
+    width = 0
+    for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):
+        row = [cell_text(value) for value in values]
+        while row and not row[-1]:
+            row.pop()
+        width = max(width, len(row))
+        check_size(number, max(width, 1))
+        rows.append(row)
+    while rows and not rows[-1]:
+        rows.pop()
+    return rows

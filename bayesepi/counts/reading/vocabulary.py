@@ -1,0 +1,196 @@
+"""What column headers mean. Words are compared without case, accents or punctuation."""
+
+import re
+import unicodedata
+from dataclasses import dataclass
+from functools import lru_cache
+
+
+def _set(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+WEEK = _set("week weeks wk epiweek isoweek yearweek yearwk mmwrweek mmwr woche kw meldewoche "
+            "kalenderwoche semana semaine settimana 周")  # fmt: skip
+YEAR = _set("year yr epiyear isoyear mmwryear jahr meldejahr ano anio annee anno 年")
+MONTH = _set("month monat mes mois mese 月")
+DAY = _set("day tag dia jour giorno 日")
+DATE = (
+    WEEK
+    | DAY
+    | _set(
+        "date dates datum meldedatum fecha data time timestamp datetime dt ds onset period 日期 时间"
+    )
+)
+START = _set("start starting begin beginning commencing from inicio debut beginn")
+END = _set("end ending ended to fin ende")
+REGION = _set(
+    "region regions regione province provincia state states country countries territories county "
+    "district city town location locality area geo place prefecture prefectural provincial "
+    "municipality municipio jurisdiction nation admin admin1 admin2 zone canton land bundesland "
+    "kreis landkreis gebiet ort pais pays estado departamento departement comuna uf fips iso iso2 "
+    "iso3 ags nuts zip postcode entity 省 市 地区 区域 国家 行政区"
+)
+PERSON = _set("age sex gender patient person outcome alter geschlecht edad sexo sexe 年龄 性别")
+IDENTIFIER = _set("id uid identifier record row index objectid rank order unnamed serial 序号 编号")
+POPULATION = _set("population pop inhabitants einwohner ewz bevolkerung poblacion habitantes 人口")
+SIGNAL_LABEL = _set("signal indicator variable metric measure target type series status")
+TOTAL = _set(
+    "total totals totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
+)
+
+_NEW = _set("new daily weekly incr increase increment incident inc neu neue nuevos nuevas nouveaux "
+            "nuovi novos 新增")  # fmt: skip
+_CUMULATIVE = _set("cumulative cum cumul cumsum accumulated running kumulativ kumuliert acumulado "
+                   "acumulados acumuladas cumules cumulatif 累计 累積")  # fmt: skip
+_FILLER = _set("count counts number numbers num no nr nb n of s the reported value values "
+               "observation anzahl zahl numero nombre de covid covid19 数 人数")  # fmt: skip
+_SIGNALS = {
+    "cases": _set("cases case confirmed positive positives infections infected incidence falle "
+                  "faelle fall fallzahl casos confirmados cas casi positivi 确诊 病例"),
+    "deaths": _set("deaths death dead died deceased fatalities todesfalle todesfaelle todesfall tote "
+                   "muertes fallecidos defunciones obitos deces deceduti morti 死亡"),
+    "recovered": _set("recovered recoveries recovery cured genesen genesene recuperados gueris "
+                      "guariti 治愈"),
+    "admissions": _set("admissions admission admitted hospitalisations hospitalizations"),
+    "tests": _set("tests tested"),
+    "vaccinations": _set("vaccinations vaccinated doses"),
+}  # fmt: skip
+_SIGNAL_OF = {word: signal for signal, words in _SIGNALS.items() for word in words}
+
+# Words that rule a column out whatever else its header says, and those that a place name may hold.
+_DERIVED = _set("rate rates ratio pct percent percentage share proportion positivity cfr avg average "
+                "mean median smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz tasa taux "
+                "率 比例")  # fmt: skip
+_NOT_COUNTS = {
+    "a coordinate": _set("lat latitude long lon lng longitude x y"),
+    "a rate or an average": _set("per ma rt"),
+    "a flag": _set("flag is holiday weekend provisional imputed revised"),
+    "a part of the date": WEEK | YEAR | MONTH | DAY | _set("days t doy weekday dow hour quarter"),
+    "an identifier": IDENTIFIER | _set("code"),
+    "a fact about a person": PERSON,
+    "a current level, not a count of events": _set("current currently active under prevalence "
+                                                   "occupancy occupied 现有"),
+}  # fmt: skip
+
+_CHINESE = sorted(
+    (word for group in (DATE, REGION, PERSON, IDENTIFIER, POPULATION, TOTAL, _NEW, _CUMULATIVE,
+                        _FILLER, _SIGNAL_OF, _DERIVED, {"现有"}) for word in group
+     if not word.isascii()),
+    key=len, reverse=True,
+)  # fmt: skip
+_WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%")
+
+
+def plain(text: str) -> str:
+    """Text in lower case, without accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def _spans(header: str) -> list[tuple[str, int, int]]:
+    """The header's words and where they stand, split at punctuation and at camelCase."""
+    found = []
+    for match in _WORD.finditer(header):
+        cuts = [cut.start() for cut in re.finditer(r"(?<=[a-z])(?=[A-Z])", match[0])]
+        for start, end in zip([0, *cuts], [*cuts, len(match[0])], strict=True):
+            found.append((plain(match[0][start:end]), match.start() + start, match.start() + end))
+    return found
+
+
+@lru_cache(maxsize=4096)
+def words(header: str) -> tuple[str, ...]:
+    """The header's words, without phrases that only say what it is counted by."""
+    text = " ".join(word for word, _, _ in _spans(header[:200]))
+    text = re.sub(r"\b(per|a|by|each|this) (day|week)\b", "new", text)
+    text = re.sub(r"\bby (\w+ ){0,2}date\b|\bcovid 19\b", "", text)
+    text = re.sub(r"\bto date\b|\bso far\b", "cumulative", text)
+    text = re.sub(r"\b(7|14) (day|days|tage)\b", "7day", text)
+    return tuple(re.sub(r"\b(new|cum|total)(cases|deaths)\b", r"\1 \2", text).split())
+
+
+def says(header: str, meaning: frozenset[str]) -> bool:
+    """Whether the header holds one of the words."""
+    return not meaning.isdisjoint(words(header))
+
+
+def is_version(header: str) -> bool:
+    """Whether the header names the date on which a figure was published."""
+    return "".join(words(header)) in ("asof", "asofdate", "issue", "version", "vintage")
+
+
+def is_population(header: str) -> bool:
+    """Whether the header names a population, and not a rate or a density."""
+    rest = [word for word in words(header) if not word.isdigit()]
+    extras = _FILLER | TOTAL | _set("size data estimate est")
+    return says(header, POPULATION) and all(word in POPULATION | extras for word in rest)
+
+
+def is_total(text: str) -> bool:
+    """Whether a cell labels a sum of other rows or columns."""
+    found = set(words(text))
+    extras = _set("grand all regions row column")
+    return bool(found & TOTAL) and found <= TOTAL | extras
+
+
+def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
+    """What a column is, if its header shows that it does not count events."""
+    found = set(words(header))
+    if found & _DERIVED or "%" in found:
+        return "a rate or an average"
+    if may_be_place and re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY"):
+        return None
+    for what, group in _NOT_COUNTS.items():
+        if found & group and not (may_be_place and found - group - _FILLER - _set("of is")):
+            return what
+    return None
+
+
+@dataclass(frozen=True)
+class Meaning:
+    """What a header says is counted. `kind` is "new", "cumulative", "total" (a hint) or None."""
+
+    signal: str
+    kind: str | None
+    # Whether a word in it is known to name something counted, or it only says "count".
+    recognised: bool
+
+
+def meaning(header: str) -> Meaning:
+    """Read a header as the name of a signal. The name is empty for one such as "value"."""
+    found = words(header)
+    kinds = (("cumulative", _CUMULATIVE), ("new", _NEW), ("total", TOTAL))
+    kind = next((kind for kind, group in kinds if group.intersection(found)), None)
+    rest = [word for word in found if word not in _FILLER | _NEW | _CUMULATIVE | TOTAL]
+    names = list(dict.fromkeys(_SIGNAL_OF.get(word, word) for word in rest))
+    known = [name for name in names if name in _SIGNALS]
+    if "cases" in known and len(known) > 1:
+        names.remove("cases")  # "confirmed deaths"
+    return Meaning("_".join(names), kind, bool(known) or (bool(found) and not names))
+
+
+def split_place(header: str) -> tuple[str, str]:
+    """Part a header such as "new_cases_New York" into its signal and its place."""
+    spans = _spans(header)
+    inside = [index for index, (word, _, _) in enumerate(spans) if word in _SIGNAL_OF]
+    if not inside:
+        return "", header
+    first, last = inside[0], inside[-1]
+    attached = (_FILLER - _set("no de s n nb")) | _NEW | _CUMULATIVE | TOTAL
+    while first > 0 and spans[first - 1][0] in attached:
+        first -= 1
+    while last + 1 < len(spans) and spans[last + 1][0] in attached:
+        if re.match(r"New [A-Z]", header[spans[last + 1][1] :]) or (
+            first == 0 and last + 2 == len(spans)
+        ):
+            break
+        last += 1
+    start, end = spans[first][1], spans[last][2]
+    place = f"{header[:start]} {header[end:]}".strip(" _-.,:/|")
+    return header[start:end], re.sub(r"^[(\[](.*)[)\]]$", r"\1", place)
+
+
+def signal_in_name(file_name: str) -> Meaning:
+    """What a file's name says is counted: "cases", unless it names just one other signal."""
+    found = {_SIGNAL_OF[word] for word in words(file_name) if word in _SIGNAL_OF}
+    return Meaning(found.pop() if len(found) == 1 else "cases", None, True)

@@ -1,0 +1,63 @@
+"""Counts summed by week or over regions."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import period_of, region_names, signal_array
+from bayesepi.errors import InputError, unknown_name
+
+_LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
+
+
+def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
+    """Counts by whole weeks: Sunday to Saturday ("mmwr") or Monday to Sunday ("iso").
+
+    A week is dated by its last day. New counts need all seven days, or the week is missing. A
+    cumulative series needs only its total on the last day. Weekly counts are returned as they are.
+    """
+    if week_system not in _LAST_WEEKDAY:
+        raise unknown_name("--week-system value", week_system, _LAST_WEEKDAY)
+    period = period_of(counts)
+    if period == 7:
+        return counts
+    if period != 1:
+        raise InputError(f"Counts that cover {period} days each cannot be summed by --weekly.")
+    dates = counts.indexes["date"]
+    ends = np.flatnonzero(dates.weekday == _LAST_WEEKDAY[week_system])
+    if all(signal.attrs["kind"] == "new" for signal in counts.values()):
+        ends = ends[ends >= 6]
+    if not ends.size or ends[-1] < 6:
+        raise InputError("The counts cover no whole week. Leave out --weekly.")
+    weekly = {}
+    for name, signal in counts.data_vars.items():
+        kind, values = signal.attrs["kind"], signal.values
+        if kind == "new":
+            padded = np.pad(values.astype(float), ((0, 0), (6, 0)), constant_values=np.nan)
+            values = padded[:, ends[:, None] + np.arange(7)].sum(axis=2)
+        else:
+            values = values[:, ends]
+        weekly[name] = signal_array(values, region_names(counts), dates[ends], kind, 7)
+        if kind == "cumulative" and ends[0] < 6:
+            weekly[name].attrs["partial_until"] = f"{dates[ends[0]]:%Y-%m-%d}"
+    return xr.Dataset(weekly, counts.drop_dims("date").coords, counts.attrs)
+
+
+def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
+    """All regions as one.
+
+    A region adds nothing before its first report. After it, a date that the region misses is
+    missing from the sum.
+    """
+    summed = {}
+    for key, signal in counts.data_vars.items():
+        values = signal.values
+        started = np.logical_or.accumulate(~np.isnan(values), axis=1)
+        total = np.where(started.any(axis=0), np.where(started, values, 0).sum(axis=0), np.nan)
+        dates = pd.DatetimeIndex(counts["date"].values)
+        kind, period = signal.attrs["kind"], signal.attrs["period"]
+        summed[key] = signal_array(total[None], [name], dates, kind, period)
+    whole = xr.Dataset(summed, attrs=counts.attrs)
+    if "population" in counts.coords:
+        whole = whole.assign_coords(population=("region", [counts["population"].values.sum()]))
+    return whole

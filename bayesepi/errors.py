@@ -1,0 +1,50 @@
+"""The package's errors and warnings, and the wording that their messages share."""
+
+import difflib
+import re
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, argument or model that cannot be used. The message gives the cause and a remedy."""
+
+    def __init__(self, message: str) -> None:
+        super().__init__(message)
+        if flag := re.search(r"(?<![\w-])--([a-z][a-z-]+)", message):
+            self.add_note(f"In Python, {flag[0]} is the argument {flag[1].replace('-', '_')}.")
+
+
+class BayesepiWarning(UserWarning):
+    """Base of the package's warnings."""
+
+
+class DataWarning(BayesepiWarning):
+    """The counts were read, but hold something that the user should know."""
+
+
+class FitWarning(BayesepiWarning):
+    """A result was computed, but some of it should not be trusted."""
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Join items for a message, cutting a long list short."""
+    names = [str(item) for item in items]
+    if len(names) > most:
+        return f"{', '.join(names[:most])} and {len(names) - most:,} more"
+    return ", ".join(names)
+
+
+def counted(number: int, noun: str) -> str:
+    """Write '1 day' or '3 days'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    folded = {option.casefold(): option for option in known}
+    near = difflib.get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.6)
+    if near:
+        advice = f"Did you mean {' or '.join(repr(folded[option]) for option in near)}?"
+    else:
+        advice = f"Choose from: {listing(folded.values(), most=20)}."
+    return InputError(f"Unknown {what} {name!r}. {advice}")

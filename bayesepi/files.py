@@ -1,0 +1,106 @@
+"""Bundled tables, and writing files whole or not at all."""
+
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, TypeAlias
+
+from bayesepi.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+PathLike: TypeAlias = str | os.PathLike[str]
+
+# What a spreadsheet takes for the start of a formula.
+FORMULA_START = r"[=+\-@\t\r]"
+
+# Each staging folder in use, and whether all its files have been written.
+_staging_folders: dict[Path, bool] = {}
+
+
+def bundled(name: str) -> Path:
+    """A file of `data/`, which lies inside an installed package and beside a checkout's."""
+    package = Path(__file__).parent
+    inside = package / "data" / name
+    return inside if inside.exists() else package.parent / "data" / name
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """A table as CSV, with an apostrophe before any text that a spreadsheet would run."""
+    guarded = table.copy()
+    for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
+        text = table[column].astype("str")
+        guarded[column] = text.mask(text.str.match("'*" + FORMULA_START, na=False), "'" + text)
+    return str(guarded.to_csv(index=False, lineterminator="\n", float_format="%.12g"))
+
+
+def write_csv(table: "pd.DataFrame", path: PathLike) -> None:
+    """Write `csv_text` as UTF-8."""
+    with whole_file(path) as draft:
+        draft.write_text(csv_text(table), encoding="utf-8", newline="")
+
+
+def check_writable(folder: PathLike) -> None:
+    """Refuse a folder that cannot be written, before any long work and without creating it."""
+    target = Path(folder)
+    with _explained(target):
+        nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
+        if not nearest.is_dir():
+            raise NotADirectoryError(f"{nearest} is a file, not a folder")
+        Path(tempfile.mkdtemp(prefix=".bayesepi-", dir=nearest)).rmdir()
+
+
+@contextmanager
+def whole_files(folder: PathLike) -> Iterator[Path]:
+    """Yield a staging folder whose files move into `folder` only once all have been written."""
+    target = Path(folder)
+    with _explained(target):
+        target.mkdir(parents=True, exist_ok=True)
+        staging = Path(tempfile.mkdtemp(prefix=".bayesepi-", dir=target))
+        _staging_folders[staging] = False
+        try:
+            yield staging
+            for draft in staging.iterdir():
+                if (target / draft.name).is_dir():
+                    raise IsADirectoryError(f"{draft.name} is a folder")
+            _staging_folders[staging] = True
+            _publish(staging)
+        finally:
+            shutil.rmtree(staging, ignore_errors=True)
+            del _staging_folders[staging]
+
+
+@contextmanager
+def whole_file(path: PathLike) -> Iterator[Path]:
+    """Yield a draft that replaces `path` only once it has been written."""
+    with whole_files(Path(path).parent) as staging:
+        yield staging / Path(path).name
+
+
+def abandon_drafts() -> None:
+    """Clear away whatever is being staged, as the process is about to end."""
+    for staging, complete in list(_staging_folders.items()):
+        if complete:
+            # Some files have already replaced their elders; the rest must follow.
+            _publish(staging)
+        shutil.rmtree(staging, ignore_errors=True)
+
+
+def _publish(staging: Path) -> None:
+    for draft in sorted(staging.glob("*")):
+        draft.replace(staging.parent / draft.name)
+
+
+@contextmanager
+def _explained(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write to {folder}: {error.strerror or error}. "
+            "Choose a folder that you can write to."
+        ) from error

@@ -1,0 +1,1 @@
+"""Engines: NUTS and Levenberg–Marquardt."""

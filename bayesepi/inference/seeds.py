@@ -1,0 +1,24 @@
+"""Independent random streams from one seed."""
+
+import hashlib
+import secrets
+from numbers import Integral
+
+import numpy as np
+
+from bayesepi.errors import InputError
+
+
+def settle_seed(seed: int | None) -> int:
+    """The user's seed, or a fresh one that is then recorded with the result."""
+    if seed is None:
+        return secrets.randbelow(2**31)
+    if not isinstance(seed, Integral) or not 0 <= seed < 2**63:
+        raise InputError(f"The seed is {seed!r}. Give --seed a whole number from 0 to 2**63 - 1.")
+    return int(seed)
+
+
+def stream(seed: int, *purpose: object) -> np.random.Generator:
+    """A generator for one purpose, so that a region's numbers do not depend on the others."""
+    digest = hashlib.sha256(repr(purpose).encode()).digest()
+    return np.random.default_rng([seed, int.from_bytes(digest[:16], "little")])

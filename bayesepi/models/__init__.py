@@ -1,0 +1,25 @@
+"""Model families, priors and the observation model."""
+
+from bayesepi.models.base import Model
+from bayesepi.models.curve.base import Curve
+from bayesepi.models.curve.families import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.priors import Prior
+from bayesepi.models.registry import curves, from_dict, from_json, named
+
+__all__ = [
+    "Boltzmann",
+    "Curve",
+    "Ensemble",
+    "Gaussian",
+    "Gompertz",
+    "Model",
+    "Poisson",
+    "Prior",
+    "Richards",
+    "Tanh",
+    "curves",
+    "from_dict",
+    "from_json",
+    "named",
+]

@@ -1,0 +1,162 @@
+"""The six curves: each one's formula, and its parameters in terms of size, peak and width.
+
+A cumulative curve grows fastest half a day before the day with the most new counts, because a
+day's count is the rise since the day before. `peak` is that day, for every curve.
+"""
+
+import math
+from collections.abc import Mapping
+
+from bayesepi.arrays import Tensor
+from bayesepi.counts.series import Series
+from bayesepi.models.algebra import Algebra
+from bayesepi.models.curve.base import Curve
+from bayesepi.models.priors import Prior
+
+Parameters = Mapping[str, Tensor]
+
+
+class Boltzmann(Curve):
+    """The logistic curve as Fu et al. write it, with x = 1 on day 0."""
+
+    name = "boltzmann"
+    label = "Boltzmann"
+    equation = "C(x) = A2 + (A1 − A2) / (1 + exp((x − x0) / dx))"
+    parameter_names = ("A1", "A2", "x0", "dx")
+    free = ("size", "peak", "width", "offset")
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        return p["A2"] + (p["A1"] - p["A2"]) * xp.expit((p["x0"] - t) / p["dx"])
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        return {
+            "A1": common["offset"],
+            "A2": common["offset"] + common["size"],
+            "x0": common["peak"] + 0.5,
+            "dx": common["width"] / 4,
+        }
+
+
+class Tanh(Curve):
+    """The logistic curve as Zeng et al. write it, with t = 1 on day 0."""
+
+    name = "tanh"
+    label = "tanh"
+    equation = "C(t) = a·tanh(b(t + c)) + d"
+    parameter_names = ("a", "b", "c", "d")
+    free = ("size", "peak", "width", "offset")
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        return p["a"] * xp.tanh(p["b"] * (t + p["c"])) + p["d"]
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        return {
+            "a": common["size"] / 2,
+            "b": 2 / common["width"],
+            "c": -(common["peak"] + 0.5),
+            "d": common["offset"] + common["size"] / 2,
+        }
+
+
+class Gaussian(Curve):
+    """A bell of new counts, with t = 0 on day 0.
+
+    The formula is as Zeng et al. print it, so its standard deviation is √2·c, not c.
+    """
+
+    name = "gaussian"
+    label = "Gaussian"
+    equation = "N(t) = a·exp(−((t − b) / 2c)²)"
+    parameter_names = ("a", "b", "c")
+    scale = "new"
+    first_t = 0
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        return p["a"] * xp.exp(-(((t - p["b"]) / (2 * p["c"])) ** 2))
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        return {
+            "a": common["size"] / common["width"],
+            "b": common["peak"],
+            "c": common["width"] / (2 * math.sqrt(math.pi)),
+        }
+
+
+class Poisson(Curve):
+    """New counts as a Poisson distribution in Stirling's form, with t = 0 on day 0 (Zeng et al.).
+
+    Its width is tied to its peak day, so the fit depends on the date on which the table starts.
+    The printed formula has no value at t = 0; the distribution's own, a·exp(−b), stands there.
+    """
+
+    name = "poisson"
+    label = "Poisson"
+    equation = "N(t) = a·bᵗ·exp(t − b) / (tᵗ·√(2πt))"
+    parameter_names = ("a", "b")
+    scale = "new"
+    first_t = 0
+    free = ("size", "peak")
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        positive = xp.maximum(t, 1)
+        log_factorial = t * xp.log(positive) - t + (t > 0) * xp.log(2 * math.pi * positive) / 2
+        return p["a"] * xp.exp(t * xp.log(p["b"]) - p["b"] - log_factorial)
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        return {"a": common["size"], "b": common["peak"]}
+
+    def _default_priors(
+        self, seen: float, typical: float, last_day: int, span: int
+    ) -> dict[str, Prior]:
+        priors = super()._default_priors(seen, typical, last_day, span)
+        return priors | {"peak": Prior.around(max(last_day, 1), 1)}
+
+
+class Gompertz(Curve):
+    """A fast rise and a slow decline, with t = 1 on day 0."""
+
+    name = "gompertz"
+    label = "Gompertz"
+    equation = "C(t) = K·exp(−exp(−r(t − t0)))"
+    parameter_names = ("K", "r", "t0")
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        # The curve is zero long before the cap, which keeps the gradient finite.
+        return p["K"] * xp.exp(-xp.exp(xp.minimum(p["r"] * (p["t0"] - t), 30)))
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        return {"K": common["size"], "r": math.e / common["width"], "t0": common["peak"] + 0.5}
+
+
+class Richards(Curve):
+    """A curve of free skew: logistic at shape ν = 1, and Gompertz as ν nears 0. t = 1 on day 0."""
+
+    name = "richards"
+    label = "Richards"
+    equation = "C(t) = K·(1 + ν·exp(−r(t − t0)))^(−1/ν)"
+    parameter_names = ("K", "r", "t0", "nu")
+    free = ("size", "peak", "width", "shape")
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        return p["K"] * xp.exp(-xp.softplus(xp.log(p["nu"]) + p["r"] * (p["t0"] - t)) / p["nu"])
+
+    @staticmethod
+    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+        nu = common["shape"]
+        return {
+            "K": common["size"],
+            "r": xp.exp((1 + 1 / nu) * xp.softplus(xp.log(nu))) / common["width"],
+            "t0": common["peak"] + 0.5,
+            "nu": nu,
+        }

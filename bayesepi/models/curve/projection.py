@@ -1,0 +1,134 @@
+"""What a curve's draws imply for one region: expected counts, forecasts and key quantities.
+
+Arrays are over (day or report, draw).
+"""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.counts.series import Series
+from bayesepi.models.algebra import NUMPY
+from bayesepi.models.base import Draws
+from bayesepi.models.curve.base import Curve
+from bayesepi.models.curve.drift import drift_path
+from bayesepi.models.curve.problem import observations
+from bayesepi.models.milestones import deceleration_day, ending_day
+
+# Keeps a count far out in the curve's tail possible, and lies well above rounding error.
+SHARE_FLOOR = 1e-12
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
+# Key dates are sought this far past the data, and no further.
+LOOK_AHEAD_DAYS = 1095
+_DRAWS_AT_ONCE = 250
+
+
+def curve_daily(curve: Curve, draws: Draws, days: int) -> Array:
+    """The bare curve's new counts on each day from day 0."""
+    share = curve.daily_share(np.arange(days, dtype=float)[:, None], draws)
+    return np.asarray(draws["size"] * (share + SHARE_FLOOR))
+
+
+def _drift_factor(
+    curve: Curve, draws: Draws, series: Series, days: int, rng: np.random.Generator | None
+) -> Array | float:
+    if not curve.drift:
+        return 1.0
+    return np.exp(drift_path(series, draws["drift_steps"], draws["drift_sd"], days, rng))
+
+
+def expected_daily(
+    curve: Curve, draws: Draws, series: Series, days: int, rng: np.random.Generator | None = None
+) -> Array:
+    """The reports expected on each day from day 0, with drift and weekday effect."""
+    daily = curve_daily(curve, draws, days) * _drift_factor(curve, draws, series, days, rng)
+    if curve.weekday:
+        daily *= draws["weekday_factor"].T[(np.arange(days) + series.origin.weekday()) % 7]
+    return daily
+
+
+def expected_reports(curve: Curve, draws: Draws, series: Series) -> Array:
+    """The mean of each figure that the likelihood sees."""
+    if curve.observes_totals:
+        return np.asarray(curve.value(observations(curve, series)[0][:, None], draws))
+    return series.sum_windows(expected_daily(curve, draws, series, series.last_day + 1))
+
+
+def predict(
+    curve: Curve, draws: Draws, series: Series, periods: int, rng: np.random.Generator
+) -> Array:
+    """Reports, with noise, for the periods that follow the region's last one."""
+    drift_rng, noise_rng = rng.spawn(2)
+    first = int(series.end[-1]) + 1
+    daily = expected_daily(curve, draws, series, first + periods * series.period, drift_rng)
+    mean = daily[first:].reshape(periods, series.period, -1).sum(axis=1)
+    if curve.errors.whole_counts:
+        return curve.errors.draw(noise_rng, mean, 1.0, draws)
+    if curve.observes_totals:
+        running = curve.errors.draw(noise_rng, np.cumsum(mean, axis=0), 1.0, draws)
+    else:
+        running = np.cumsum(curve.errors.draw(noise_rng, mean, 1.0, draws), axis=0)
+    # Gaussian errors can be negative. Clipping each one would pile up a bias; this does not.
+    return np.diff(np.maximum.accumulate(np.maximum(running, 0)), axis=0, prepend=0.0)
+
+
+def published_parameters(curve: Curve, draws: Draws, series: Series) -> dict[str, Array]:
+    """The paper's parameters. New counts say nothing of an offset, so the total anchors it."""
+    common = dict(draws)
+    if "offset" in curve.free and "offset" not in draws:
+        common["offset"] = series.total - curve.value(series.end[-1], draws)
+    return curve.published(common, NUMPY)
+
+
+def key_quantities(
+    curve: Curve, draws: Draws, series: Series, rng: np.random.Generator | None = None
+) -> dict[str, Array]:
+    """Final size, peak and dates. With `rng`, the final size carries the noise still to come."""
+    width = draws["width"] if "width" in draws else np.sqrt(2 * np.pi * draws["peak"]) + 1
+    # Far enough for the slowest tail, Gompertz's, to fall well below the ending threshold.
+    efolds = np.log1p(draws["size"] / curve.end_threshold) + 3
+    reach = np.maximum(draws["peak"] + width * efolds / np.e, series.last_day) + 14
+    reach = np.minimum(reach, series.last_day + LOOK_AHEAD_DAYS)
+    found: dict[str, Array] = {}
+    # In order of reach, so that a few long waves do not lengthen the grid for all.
+    for block in np.array_split(np.argsort(reach), -(-reach.size // _DRAWS_AT_ONCE)):
+        part = {name: values[block] for name, values in draws.items()}
+        for name, values in _read_off(curve, part, series, int(reach[block].max()), rng).items():
+            found.setdefault(name, np.empty(reach.size))[block] = values
+    return found
+
+
+def _read_off(
+    curve: Curve, draws: Draws, series: Series, days: int, rng: np.random.Generator | None
+) -> dict[str, Array]:
+    bare = curve_daily(curve, draws, days)
+    daily = bare * _drift_factor(curve, draws, series, days, rng)
+    # The floor is not part of the wave: on it the decline would seem to stop.
+    above_floor = np.where(bare > 1e4 * SHARE_FLOOR * draws["size"], bare, np.nan)
+    highest = daily.argmax(axis=0)
+    on_grid = curve.drift & (highest > 0) & (highest < days - 1)
+    return {
+        "final_size": _final_size(curve, draws, series, daily, rng),
+        "peak_date": np.where(on_grid, highest, draws["peak"]),
+        "peak_height": np.where(
+            on_grid, daily.max(axis=0), draws["size"] * curve.daily_share(draws["peak"], draws)
+        ),
+        "deceleration_date": deceleration_day(above_floor),
+        "end_date": ending_day(daily, curve.end_threshold),
+    }
+
+
+def _final_size(
+    curve: Curve, draws: Draws, series: Series, daily: Array, rng: np.random.Generator | None
+) -> Array:
+    """What was reported, and what is expected on every day that no report covers."""
+    unreported = np.ones(len(daily), dtype=bool)
+    unreported[: series.last_day + 1] = series.window_of_day() < 0
+    if series.baseline_day is not None:
+        unreported[: series.baseline_day + 1] = False
+    rest = daily[unreported]
+    mean = rest.sum(axis=0)
+    if rng is not None and curve.errors.whole_counts:
+        # One draw with the mean and variance of the sum of the periods' own draws.
+        periods = np.maximum(mean**2 / ((rest**2).sum(axis=0) * series.period), 1)
+        mean = curve.errors.draw(rng, mean, periods, draws)
+    return np.asarray(series.total + mean)

@@ -1,0 +1,24 @@
+"""Dates read off a run of daily counts. The first axis counts days; NaN means never."""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+
+# Zeng et al. allow 10% error on each of two days: 1.1 / 0.9.
+DECELERATION_RATIO = 1.22
+
+
+def ending_day(daily: Array, threshold: float | Array) -> Array:
+    """The first day after the peak with fewer new counts than the threshold."""
+    days = np.arange(len(daily)).reshape(-1, *[1] * (daily.ndim - 1))
+    return _first((days > daily.argmax(axis=0)) & (daily < threshold))
+
+
+def deceleration_day(daily: Array) -> Array:
+    """The first day with fewer new counts than the day before, and over 1.22 times the next's."""
+    today = daily[1:-1]
+    return _first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:])) + 1
+
+
+def _first(holds: Array) -> Array:
+    return np.where(holds.any(axis=0), holds.argmax(axis=0), np.nan)

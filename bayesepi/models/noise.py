@@ -1,0 +1,131 @@
+"""The observation model: how reported counts scatter about the expected ones."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy import linalg, stats
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.errors import unknown_name
+from bayesepi.models.algebra import Algebra
+from bayesepi.models.priors import Prior
+
+# Six free numbers give seven log effects, Monday first, that sum to zero and favour no day.
+WEEKDAY_CONTRASTS: Array = linalg.helmert(7)
+
+# NumPy cannot draw a Poisson count far above this, and no outbreak comes near it.
+_LARGEST_MEAN = 1e15
+
+
+def weekday_factors(contrasts: Tensor, xp: Algebra) -> Tensor:
+    """Each weekday's multiple of the average day, on the last axis."""
+    factors = xp.exp(contrasts @ WEEKDAY_CONTRASTS)
+    return factors / factors.mean(axis=-1, keepdims=True)
+
+
+class Noise(ABC):
+    """A family of errors.
+
+    `mean` is the expected count of a window, and `periods` its length in reporting periods: a long
+    window is as noisy as the sum of the short ones that it replaces.
+    """
+
+    label: ClassVar[str]
+    whole_counts: ClassVar[bool] = True
+
+    def default_priors(self, typical: float) -> dict[str, Prior]:
+        """Priors of the family's parameters, given the size of a typical figure."""
+        return {}
+
+    @abstractmethod
+    def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
+        """The arguments of the PyMC distribution named by the class."""
+
+    @abstractmethod
+    def draw(
+        self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
+    ) -> Array:
+        """Random reports."""
+
+    @abstractmethod
+    def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        """The log likelihood of each report."""
+
+
+class Poisson(Noise):
+    """Counts whose variance is their mean."""
+
+    label = "Poisson"
+
+    def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"mu": mean}
+
+    def draw(
+        self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
+    ) -> Array:
+        return rng.poisson(np.minimum(mean, _LARGEST_MEAN)).astype(float)
+
+    def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        return stats.poisson.logpmf(value, mean)
+
+
+class NegativeBinomial(Noise):
+    """Counts with variance mean + mean² / dispersion, over one period."""
+
+    label = "negative binomial"
+
+    def default_priors(self, typical: float) -> dict[str, Prior]:
+        return {"dispersion": Prior.around(10, 1.5)}
+
+    def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"mu": mean, "alpha": p["dispersion"] * periods}
+
+    def draw(
+        self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
+    ) -> Array:
+        bounded = np.minimum(mean, _LARGEST_MEAN / 1e3)
+        return rng.negative_binomial(*self._trials(bounded, periods, p)).astype(float)
+
+    def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        return stats.nbinom.logpmf(value, *self._trials(mean, periods, p))
+
+    def _trials(self, mean: Array, periods: Any, p: Mapping[str, Array]) -> tuple[Array, Array]:
+        alpha = self.arguments(mean, periods, p)["alpha"]
+        return alpha, alpha / (alpha + mean)
+
+
+class Normal(Noise):
+    """Errors of constant spread: the likelihood that least squares assumes."""
+
+    label = "Gaussian"
+    whole_counts = False
+
+    def default_priors(self, typical: float) -> dict[str, Prior]:
+        return {"sigma": Prior.around(max(typical, 1) / 10, 3)}
+
+    def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
+        return {"mu": mean, "sigma": p["sigma"] * periods**0.5}
+
+    def draw(
+        self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
+    ) -> Array:
+        return np.asarray(rng.normal(*self.arguments(mean, periods, p).values()))
+
+    def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        return stats.norm.logpdf(value, *self.arguments(mean, periods, p).values())
+
+
+NOISES: dict[str, Noise] = {
+    "negative-binomial": NegativeBinomial(),
+    "poisson": Poisson(),
+    "gaussian": Normal(),
+}
+
+
+def noise_named(name: str) -> Noise:
+    """The family with this name."""
+    if name not in NOISES:
+        raise unknown_name("noise model", name, NOISES)
+    return NOISES[name]

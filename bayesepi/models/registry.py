@@ -1,0 +1,50 @@
+"""Models by name, and from their JSON."""
+
+import json
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.base import Model
+from bayesepi.models.curve.families import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from bayesepi.models.ensemble import Ensemble
+
+CLASSES: dict[str, type[Model]] = {
+    model.name: model for model in (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, Richards)
+}
+
+
+def curves(**settings: Any) -> Ensemble:
+    """The ensemble of curve families. `settings` go to every member."""
+    settings = {"drift": settings.get("noise") != "gaussian", **settings}
+    return Ensemble([family(**settings) for family in (Boltzmann, Gaussian, Gompertz, Richards)])
+
+
+REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves, "auto": curves}
+
+
+def named(name: str, **settings: Any) -> Model:
+    """The registered model with this name."""
+    if name not in REGISTRY:
+        raise unknown_name("model", name, REGISTRY)
+    return REGISTRY[name](**settings)
+
+
+def from_dict(data: Mapping[str, Any]) -> Model:
+    """The model that `Model.to_dict` described."""
+    known: dict[str, type[Model]] = {**CLASSES, Ensemble.name: Ensemble}
+    settings = dict(data)
+    name = settings.pop("model", None)
+    if name not in known:
+        raise unknown_name("model", name, known)
+    try:
+        if "members" in settings:
+            settings["members"] = [from_dict(member) for member in settings["members"]]
+        return known[name].from_settings(settings)
+    except (KeyError, TypeError) as error:
+        raise InputError(f"The description of model {name!r} is not valid: {error}.") from error
+
+
+def from_json(text: str) -> Model:
+    """The model that `Model.to_json` described."""
+    return from_dict(json.loads(text))

@@ -1,0 +1,92 @@
+"""The look of every figure, and figures as SVG."""
+
+import io
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib import dates as mdates
+from matplotlib import font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+FORECAST = "#1f66a8"
+REPORTED = "#1c2430"
+ESTIMATE = "#c4541b"
+LATER = "#7a8594"
+
+_CJK_FONTS = (
+    "Noto Sans CJK SC", "Noto Sans CJK JP", "Noto Sans SC", "Source Han Sans SC", "PingFang SC",
+    "Hiragino Sans GB", "Microsoft YaHei", "WenQuanYi Micro Hei", "WenQuanYi Zen Hei",
+    "Droid Sans Fallback", "Arial Unicode MS",
+)  # fmt: skip
+
+
+@cache
+def _fonts() -> list[str]:
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return ["DejaVu Sans", *(name for name in _CJK_FONTS if name in installed)]
+
+
+@contextmanager
+def styled() -> Iterator[None]:
+    """Matplotlib's settings while a figure is made or saved. Text is never read as mathematics."""
+    settings: Any = {
+        "font.family": _fonts(),
+        "font.size": 9,
+        "text.parse_math": False,
+        "text.usetex": False,
+        "axes.spines.top": False,
+        "axes.spines.right": False,
+        "axes.titlesize": 10,
+        "axes.titlelocation": "left",
+        "axes.grid": True,
+        "axes.grid.axis": "y",
+        "axes.axisbelow": True,
+        "grid.color": "#e3e7ec",
+        "legend.frameon": False,
+        "pdf.fonttype": 42,
+        "svg.fonttype": "none",
+        "svg.hashsalt": "bayesepi",
+    }
+    with mpl.rc_context(settings):
+        yield
+
+
+def _short_number(value: float, _position: object) -> str:
+    for size, letter in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
+        if abs(value) >= size * (10 if letter == "k" else 1):
+            return f"{value / size:g}{letter}"
+    return f"{value:,g}"
+
+
+def count_axes(axes: Axes) -> None:
+    """Dates along the bottom, and whole counts up the side."""
+    locator = mdates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+    locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
+    start, end = axes.get_xlim()
+    axes.xaxis.set_major_locator(locator)
+    layout = "%d %b" if end - start < 300 else "%b %Y"
+    axes.xaxis.set_major_formatter(mdates.DateFormatter(layout))  # type: ignore[no-untyped-call]
+    axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_short_number))
+
+
+def svg(figure: Figure) -> str:
+    """A figure to put inside a page. Its text stays text, so the browser supplies any alphabet."""
+    buffer = io.StringIO()
+    with styled(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        figure.savefig(
+            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
+        )
+    text = buffer.getvalue()
+    text = text[text.index("<svg") :]
+    # Group ids would repeat from figure to figure, and the style sheet would reach the whole page.
+    text = re.sub(r'<g id="[^"]*"', "<g", text)
+    text = re.sub(r"<style.*?</style>", "", text, count=1, flags=re.DOTALL)
+    return re.sub(r"\n\s*", " ", text)

@@ -1,0 +1,131 @@
+"""Numbers, dates and forecasts in words, for the report and the terminal."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.errors import counted
+from bayesepi.results.fit import Fit
+from bayesepi.results.quantities import dates_of_days, flat_draws, quantiles
+
+LEVELS = (0.5, 0.025, 0.975)
+
+
+def rounded(value: float, *, floor: float = 0) -> str:
+    """A count to three significant figures above `floor`, which is known exactly."""
+    if math.isnan(value):
+        return "–"
+    if 0 < value < 10 and not float(value).is_integer():
+        return f"{value:.1f}"
+    digits = len(f"{abs(value - floor):.0f}")
+    return f"{max(round(value, min(3 - digits, 0)), floor):,.0f}"
+
+
+def day(date: Any, *, year: bool = True) -> str:
+    """A date as 5 Feb 2020."""
+    if pd.isna(date):
+        return "beyond 3 years"
+    stamp = pd.Timestamp(date)
+    return f"{stamp.day} {stamp:%b}" + f" {stamp.year}" * year
+
+
+def span(periods: int, period: int) -> str:
+    """A horizon as '28 days' or '4 weeks'."""
+    return counted(periods, "week") if period == 7 else counted(periods * period, "day")
+
+
+@dataclass(frozen=True)
+class Figure:
+    """A median and its 95% interval, as text."""
+
+    median: str
+    low: str
+    high: str
+
+    @property
+    def interval(self) -> str:
+        """The two ends."""
+        return f"{self.low} to {self.high}"
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """What a reader wants to know of one region."""
+
+    region: str
+    reported: float
+    total: Figure
+    final_size: Figure
+    peak_date: Figure
+    peak_height: Figure
+    end_date: Figure
+    chance_peaked: float
+
+
+def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
+    """Every region's outlook, the largest outbreak first."""
+    totals = table.isel(date=-1).sel(kind="cumulative", quantile=list(LEVELS)).values
+    draws = {
+        name: flat_draws(fit.posterior[name])
+        for name in ("final_size", "peak_date", "peak_height", "end_date")
+    }
+    found = []
+    for index, region in enumerate(fit.regions):
+        series = fit.series[region]
+        levels = {name: quantiles(values[:, index], LEVELS) for name, values in draws.items()}
+        this_year = series.dates(series.last_day).year
+        peak, end = (
+            Figure(
+                *(
+                    day(date, year=pd.Timestamp(date).year != this_year)
+                    for date in dates_of_days(levels[name], series.origin)
+                )
+            )
+            for name in ("peak_date", "end_date")
+        )
+        total, final_size = (
+            Figure(*(rounded(round(value), floor=round(series.total)) for value in values))
+            for values in (totals[index], levels["final_size"])
+        )
+        height = Figure(*map(rounded, levels["peak_height"]))
+        peaked = float(np.mean(draws["peak_date"][:, index] <= series.end[-1]))
+        found.append(Outlook(region, series.total, total, final_size, peak, height, end, peaked))
+    return sorted(found, key=lambda outlook: -outlook.reported)
+
+
+def chance(probability: float) -> str:
+    """A probability that never claims certainty."""
+    return (
+        "over 99%"
+        if probability > 0.99
+        else "under 1%"
+        if probability < 0.01
+        else f"{probability:.0%}"
+    )
+
+
+def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]:
+    """The forecast in two or three sentences."""
+    signal, largest = fit.signal.replace("_", " "), regions[0]
+    last, until = day(fit.counts["date"].values[-1]), day(table["date"].values[-1])
+    if len(regions) == 1:
+        return [
+            f"{largest.reported:,.0f} {signal} had been reported by {last}. The total is expected "
+            f"to reach about {largest.total.median} by {until}, and is 95% likely to lie between "
+            f"{largest.total.low} and {largest.total.high}.",
+            f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}.",
+        ]
+    peaked = sum(region.chance_peaked > 0.75 for region in regions)
+    rising = sum(region.chance_peaked < 0.25 for region in regions)
+    return [
+        f"{sum(region.reported for region in regions):,.0f} {signal} had been reported in "
+        f"{len(regions)} regions by {last}. The largest outbreak, in {largest.region}, is expected "
+        f"to go from {largest.reported:,.0f} to about {largest.total.median} by {until} (95% "
+        f"interval {largest.total.interval}).",
+        f"The wave has probably peaked in {counted(peaked, 'region')}, is probably still rising "
+        f"in {rising}, and is too close to call in {len(regions) - peaked - rising}.",
+    ]

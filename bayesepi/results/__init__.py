@@ -1,0 +1,1 @@
+"""Estimates and fits: making, reading, forecasting and storing them."""

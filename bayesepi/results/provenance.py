@@ -1,0 +1,28 @@
+"""What a result was made from."""
+
+import json
+import platform
+from importlib import metadata
+
+import xarray as xr
+
+from bayesepi.counts.dataset import fingerprint
+from bayesepi.models.base import Model
+from bayesepi.version import __version__
+
+_PACKAGES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
+
+
+def versions() -> dict[str, str]:
+    """The installed versions of everything that can change a number."""
+    installed = {name: metadata.version(name) for name in _PACKAGES}
+    return {"bayesepi": __version__, "python": platform.python_version(), **installed}
+
+
+def provenance(model: Model, counts: xr.Dataset) -> dict[str, str]:
+    """Attributes for a result made now."""
+    return {
+        "model": model.to_json(),
+        "fingerprint": fingerprint(counts),
+        "versions": json.dumps(versions()),
+    }

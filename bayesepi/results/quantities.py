@@ -1,0 +1,70 @@
+"""The names and meanings of the quantities that results hold."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+
+KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
+
+MEANINGS = {
+    "final_size": "all counts by the end of the wave, those already reported included",
+    "peak_date": "the day with the most new counts expected",
+    "peak_height": "new counts a day expected at the peak",
+    "deceleration_date": "the first day after the peak from which counts fall by a factor of 1.22",
+    "end_date": "the first day after the peak with fewer expected counts than the threshold",
+    "size": "all counts under the curve",
+    "peak": "the curve's highest day, counted from day 0",
+    "width": "size over peak height, in days",
+    "shape": "skew: 1 is symmetric, and near 0 the decline is slow",
+    "offset": "the level from which the cumulative curve starts",
+    "dispersion": "negative binomial k: the smaller, the noisier",
+    "sigma": "standard deviation of the Gaussian error",
+    "drift_sd": "how far the log of the counts wanders from the curve in a week",
+    "weekday_sd": "how far the weekdays differ, on the log scale",
+    "weekday_factor": "a weekday's reports, as a multiple of the average day's",
+}
+
+
+def described(result: xr.Dataset, origin: Any) -> xr.Dataset:
+    """Attach meanings. Dates are held as day numbers, which ArviZ can work with, and an origin."""
+    for name in map(str, result.data_vars):
+        if name in MEANINGS:
+            result[name].attrs["description"] = MEANINGS[name]
+        if name.endswith("_date"):
+            result[name].attrs["days_since"] = f"{origin:%Y-%m-%d}"
+    return result
+
+
+def dates_of_days(days: Any, origin: Any) -> Array:
+    """Day numbers as dates. NaN, or a day centuries away, is NaT."""
+    numbers = np.asarray(days, dtype=float)
+    near = np.where(np.abs(numbers) < 50_000, np.round(numbers), np.nan)
+    dates = pd.Timestamp(origin) + pd.to_timedelta(near.ravel(), unit="D")
+    return np.asarray(dates.to_numpy()).reshape(numbers.shape)
+
+
+def as_dates(quantity: xr.DataArray) -> xr.DataArray:
+    """A quantity such as `fit.posterior["peak_date"]`, turned from day numbers into dates."""
+    return quantity.copy(data=dates_of_days(quantity.values, quantity.attrs["days_since"]))
+
+
+def quantiles(draws: Array, levels: Any) -> Array:
+    """Quantiles over the first axis, each a value that was drawn. NaN ranks last, as 'never'."""
+    found = np.quantile(np.where(np.isnan(draws), np.inf, draws), levels, 0, method="inverted_cdf")
+    return np.where(np.isinf(found), np.nan, found)
+
+
+def flat_draws(values: xr.DataArray) -> Array:
+    """The values with chain and draw merged into the first axis."""
+    ordered = values.transpose("chain", "draw", ...).values
+    return ordered.reshape(-1, *ordered.shape[2:])
+
+
+def region_draws(posterior: xr.Dataset, region: str) -> dict[str, Array]:
+    """One region's draws, as a model's functions take them."""
+    own = posterior.sel(region=region)
+    return {str(name): flat_draws(values) for name, values in own.data_vars.items()}

@@ -1,0 +1,111 @@
+"""A fit as one NetCDF file.
+
+The root holds the format version, the model as JSON and the provenance, as attributes. Groups
+hold the rest, and `members/LABEL` repeats the layout for an ensemble's members.
+"""
+
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import xarray as xr
+
+from bayesepi.errors import InputError
+from bayesepi.files import PathLike, whole_file
+from bayesepi.models.registry import from_json
+
+if TYPE_CHECKING:
+    from bayesepi.results.fit import Fit
+
+FORMAT_VERSION = 1
+_GROUPS = ("posterior", "sample_stats", "convergence", "point", "counts")
+_SIGNATURE = b"\x89HDF\r\n\x1a\n"
+
+
+def save(fit: "Fit", path: PathLike) -> None:
+    """Write the file whole, or leave an earlier one as it was."""
+    tree = xr.DataTree.from_dict(_nodes(fit, ""))
+    tree.attrs["format_version"] = FORMAT_VERSION
+    # Checksums turn a damaged block into an error, not into wrong draws.
+    encoding = {
+        node.path: {
+            name: {"fletcher32": True}
+            for name, values in node.data_vars.items()
+            if values.dtype.kind in "fiu"
+        }
+        for node in tree.subtree
+    }
+    with whole_file(path) as draft:
+        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+
+
+def _nodes(fit: "Fit", root: str) -> dict[str, xr.Dataset]:
+    nodes = {root or "/": xr.Dataset(attrs=fit.provenance | {"signal": fit.signal})}
+    nodes |= {f"{root}/{name}": getattr(fit, name).drop_encoding() for name in _GROUPS}
+    # A signal's name is the user's text, which NetCDF may not allow as a variable's.
+    nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename({fit.signal: "counts"})
+    for label, member in fit.members.items():
+        nodes |= _nodes(member, f"{root}/members/{label}")
+    return nodes
+
+
+def is_netcdf(path: PathLike) -> bool:
+    """Whether a file is named or starts as a saved fit does."""
+    file = Path(path)
+    if file.suffix.lower() == ".nc":
+        return True
+    try:
+        with file.open("rb") as stream:
+            return file.is_file() and stream.read(len(_SIGNATURE)) == _SIGNATURE
+    except OSError:
+        return False
+
+
+def load(path: PathLike, make: Callable[..., "Fit"]) -> "Fit":
+    """Read the whole file into memory, and close it."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: there is no such file. Check the path.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            _check_version(tree.attrs)
+            return _fit_at(tree.load(), make)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
+        raise InputError(
+            f"{path}: the saved fit is cut short, damaged or not a NetCDF file ({error}). "
+            "Copy it again, or refit the model."
+        ) from error
+
+
+def _check_version(attrs: dict[Any, Any]) -> None:
+    if "format_version" not in attrs or "fingerprint" not in attrs:
+        raise InputError(
+            "this NetCDF file is not a saved fit. Give a file that Fit.save or "
+            "'bayesepi forecast' wrote."
+        )
+    if (version := int(attrs["format_version"])) > FORMAT_VERSION:
+        raise InputError(
+            f"the fit was saved in format {version} by a newer bayesepi, and this release reads "
+            f"up to format {FORMAT_VERSION}. Upgrade bayesepi to open it."
+        )
+
+
+def _fit_at(node: Any, make: Callable[..., "Fit"]) -> "Fit":
+    groups = {name: node[name].to_dataset().drop_encoding() for name in _GROUPS}
+    for name, group in groups.items():
+        groups[name] = group.assign_coords(region=group["region"].values.astype(object))
+    groups["counts"] = groups["counts"].rename({"counts": node.attrs["signal"]})
+    model = from_json(node.attrs["model"])
+    labels = getattr(model, "labels", ())
+    fit = make(
+        model=model,
+        seed=int(node.attrs["seed"]),
+        versions=json.loads(node.attrs["versions"]),
+        members={label: _fit_at(node[f"members/{label}"], make) for label in labels},
+        **groups,
+    )
+    if fit.fingerprint != node.attrs["fingerprint"]:
+        raise ValueError("its counts do not match their fingerprint")
+    return fit
