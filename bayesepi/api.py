@@ -14,6 +14,7 @@ from bayesepi.errors import FitWarning, InputError
 from bayesepi.inference.nuts import Sampling
 from bayesepi.models import registry
 from bayesepi.models.base import Model
+from bayesepi.models.ensemble import Ensemble
 from bayesepi.results import estimate as estimation
 from bayesepi.results import fitting
 from bayesepi.results.fit import Fit
@@ -101,7 +102,7 @@ def fit(
     *,
     signal: str | None = None,
     seed: int | None = None,
-    draws: int = Sampling.draws,
+    draws: int | None = None,
     tune: int = Sampling.tune,
     chains: int = Sampling.chains,
     progress: bool = False,
@@ -119,12 +120,15 @@ def fit(
     seed
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
-        The draws kept and the tuning steps of each chain, and the number of chains.
+        The draws kept and the tuning steps of each chain, and the number of chains. By default a
+        chain keeps 1000 draws, or 500 for each member of an ensemble.
     progress
         Show a progress bar on standard error.
     """
-    sampling = Sampling(draws, tune, chains)
     model = _model(model)
+    if draws is None:
+        draws = Sampling.draws // 2 if isinstance(model, Ensemble) else Sampling.draws
+    sampling = Sampling(draws, tune, chains)
     result = fitting.fit(
         _counts(counts, signal), model, seed=seed, sampling=sampling, progress=progress
     )

@@ -34,7 +34,9 @@ def csv_text(table: "pd.DataFrame") -> str:
     guarded = table.copy()
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         text = table[column].astype("str")
-        guarded[column] = text.mask(text.str.match("'*" + FORMULA_START, na=False), "'" + text)
+        runs = text.str.match("'*" + FORMULA_START, na=False)
+        negative_number = text.str.fullmatch(r"-\d+(\.\d+)?(e[-+]\d+)?", na=False)
+        guarded[column] = text.mask(runs & ~negative_number, "'" + text)
     return str(guarded.to_csv(index=False, lineterminator="\n", float_format="%.12g"))
 
 

@@ -54,7 +54,10 @@ def forecast(
         bool, _switch("--drift", "Let a single curve's counts wander from it.")
     ] = False,
     draws: Annotated[
-        int | None, _switch("--draws", "Draws in each of the four chains. By default, 1000.")
+        int | None,
+        _switch(
+            "--draws", "Draws in each of the four chains. By default 1000, or 500 in an ensemble."
+        ),
     ] = None,
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
@@ -101,7 +104,6 @@ def _fit(
     from bayesepi.counts.datasets import open_source
     from bayesepi.counts.limits import check_horizon
     from bayesepi.errors import BayesepiWarning
-    from bayesepi.inference.nuts import Sampling
     from bayesepi.models.registry import named
 
     model = named(name, **settings)
@@ -114,7 +116,6 @@ def _fit(
         terminal.tell("Note", notices)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", BayesepiWarning)
-            draws = Sampling.draws if draws is None else draws
             return api.fit(
                 counts, model, signal=signal, seed=seed, draws=draws, progress=True
             ), notices

@@ -1,5 +1,6 @@
 """Everything that differs between PyMC 5 with ArviZ 0 and PyMC 6 with ArviZ 1."""
 
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,6 +14,15 @@ def arviz() -> Any:
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
         import arviz as az
     return az
+
+
+def low_rank_adaptation() -> dict[str, Any]:
+    """The argument that makes nutpie adapt to correlations between parameters."""
+    import nutpie
+
+    if "adaptation" in inspect.signature(nutpie.sample).parameters:
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
 
 
 def group_of(trace: Any, name: str) -> xr.Dataset:

@@ -1,24 +1,30 @@
 """NUTS through nutpie: compile a graph once, then swap each problem's data into it."""
 
-import os
 import threading
-import warnings
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from bayesepi.arrays import Array
 from bayesepi.errors import InputError
-from bayesepi.inference.compat import arviz, group_of
+from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
+from bayesepi.inference.threads import cores
 from bayesepi.models.base import Problem
 from bayesepi.models.packing import pack
 
-# A run that has not converged is repeated with smaller steps and longer, thinned chains.
-_ATTEMPTS = ((0.9, 1), (0.97, 2), (0.995, 3))
+# A run that diverges is repeated with smaller steps, and one that mixes badly with longer chains.
+_TARGET_ACCEPT = (0.97, 0.995, 0.999)
+_STRETCH = (1, 3, 6)
+_ATTEMPTS = 3
+# Half of PyMC's: its own can start a wave so narrow that no count lies under it.
+_JITTER = 0.5
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -36,7 +42,7 @@ class Sampling:
     """How long to sample."""
 
     draws: int = 1000
-    tune: int = 400
+    tune: int = 300
     chains: int = 4
 
     def __post_init__(self) -> None:
@@ -72,64 +78,89 @@ class _Compiled:
         }
         self.kept = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
         model.check_bounds = False
-        # Starting points are drawn four times a run: not worth a C compiler's time. Fast maths
+        # A starting point is found once a run: not worth a C compiler's time. Fast maths
         # rounds differently in fresh and in cached code, so one seed would give two answers.
         flags = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", numba__fastmath=False)
-        with warnings.catch_warnings(), flags:
-            warnings.simplefilter("ignore")
-            self.sampler = nutpie.compile_pymc_model(model, initial_points=self.starts)
+        with flags:
+            self.sampler = nutpie.compile_pymc_model(
+                model, initial_points=self.starts, jitter_rvs=set()
+            )
         functions = (self.sampler.logp_func, self.sampler.expand_func)
         self.inputs = {shared.name for function in functions for shared in function.get_shared()}
 
-    def run(self, problem: Problem, **settings: Any) -> Any:
+    def run(self, problem: Problem, stop: threading.Event, **settings: Any) -> Any:
         import nutpie
 
         packed = {group: pack(arrays) for group, arrays in problem.data.items()}
         with self.lock:
-            # nutpie draws starting points from the graph itself, not from `with_data`.
+            # nutpie finds its starting point from the graph itself, not from `with_data`.
             for name, value in packed.items():
                 self.model[name].set_value(value)
             for name, shared in self.starts.items():
                 shared.set_value(np.asarray(problem.start[name], dtype=float))
-            data = {name: value for name, value in packed.items() if name in self.inputs}
-            # Left to block, nutpie swallows Ctrl-C and returns half a trace as if it were whole.
-            running = nutpie.sample(
-                self.sampler.with_data(**data),
-                blocking=False,
-                progress_bar=False,
-                save_warmup=False,
-                **settings,
+            start = self.sampler.initial_point_func(0)
+
+        def jittered(seed: int) -> Array:
+            return np.asarray(
+                start + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, start.size)
             )
-            try:
-                return running.wait()
-            except KeyboardInterrupt:
-                running.cancel()
-                raise
+
+        sampler = self.sampler.with_data(**{k: v for k, v in packed.items() if k in self.inputs})
+        running = nutpie.sample(
+            replace(sampler, initial_point_func=jittered),
+            blocking=False,
+            progress_bar=False,
+            save_warmup=False,
+            **low_rank_adaptation(),
+            **settings,
+        )
+        while not stop.is_set():
+            with suppress(TimeoutError):
+                return running.wait(timeout=0.5)
+        running.cancel()
+        raise CancelledError
 
 
 _compiled: dict[Hashable, _Compiled] = {}
+# PyTensor's settings are global, so only one graph is built at a time.
+_compiling = threading.Lock()
+
+
+def _compiled_for(problem: Problem, build: Callable[[], Any], stop: threading.Event) -> _Compiled:
+    if problem.structure not in _compiled:
+        with _compiling:
+            if stop.is_set():
+                raise CancelledError
+            if problem.structure not in _compiled:
+                arviz()
+                _compiled[problem.structure] = _Compiled(build(), problem)
+    return _compiled[problem.structure]
 
 
 def sample(
-    problem: Problem, build: Callable[[], Any], sampling: Sampling, rng: np.random.Generator
+    problem: Problem,
+    build: Callable[[], Any],
+    sampling: Sampling,
+    rng: np.random.Generator,
+    stop: threading.Event,
 ) -> Trace:
     """Sample one problem. `build` is called only if its structure has not been compiled yet."""
-    arviz()
-    if problem.structure not in _compiled:
-        _compiled[problem.structure] = _Compiled(build(), problem)
-    compiled = _compiled[problem.structure]
+    compiled = _compiled_for(problem, build, stop)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
-    for target_accept, stretch in _ATTEMPTS:
+    diverged = mixed_badly = 0
+    for _ in range(_ATTEMPTS):
+        stretch = _STRETCH[mixed_badly]
         try:
             raw = compiled.run(
                 problem,
+                stop,
                 draws=sampling.draws * stretch,
-                tune=sampling.tune * stretch,
+                tune=sampling.tune * (1 + mixed_badly),
                 chains=sampling.chains,
-                cores=min(sampling.chains, _cores()),
+                cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
-                target_accept=target_accept,
+                target_accept=_TARGET_ACCEPT[diverged],
             )
         except RuntimeError as error:
             raise InputError(
@@ -139,11 +170,9 @@ def sample(
         trace = _tidy(raw, compiled.kept, stretch)
         if hopeless or converged(trace.r_hat, trace.ess, trace.divergences):
             break
+        diverged += trace.divergences > 0
+        mixed_badly += not converged(trace.r_hat, trace.ess, 0)
     return trace
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _tidy(raw: Any, kept: list[str], stretch: int) -> Trace:

@@ -4,6 +4,7 @@ from bayesepi.models.base import Model
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.families import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
 
@@ -19,6 +20,8 @@ __all__ = [
     "Richards",
     "Tanh",
     "curves",
+    "deceleration_day",
+    "ending_day",
     "from_dict",
     "from_json",
     "named",

@@ -35,6 +35,11 @@ class Ensemble(Model):
             )
         if any(isinstance(member, Ensemble) for member in members):
             raise InputError("An ensemble cannot hold another. List its members instead.")
+        if len({getattr(member, "observes_totals", False) for member in members}) > 1:
+            raise InputError(
+                "An ensemble's members must all describe new counts, or all running totals. "
+                "Give them the same noise, other than gaussian."
+            )
         shares = [1.0] * len(members) if weights is None else [float(w) for w in weights]
         if len(shares) != len(members) or not all(0 < share < math.inf for share in shares):
             raise InputError(f"Give {len(members)} positive weights, one a member, not {shares}.")

@@ -15,9 +15,13 @@ CLASSES: dict[str, type[Model]] = {
 
 
 def curves(**settings: Any) -> Ensemble:
-    """The ensemble of curve families. `settings` go to every member."""
-    settings = {"drift": settings.get("noise") != "gaussian", **settings}
-    return Ensemble([family(**settings) for family in (Boltzmann, Gaussian, Gompertz, Richards)])
+    """The four distinct curve families, equally weighted and each with drift.
+
+    tanh is the Boltzmann curve again, and Richards lies between Boltzmann and Gompertz, so either
+    would count one shape twice. `settings` go to every member.
+    """
+    settings = {"drift": True, **settings}
+    return Ensemble([family(**settings) for family in (Boltzmann, Gaussian, Gompertz, Poisson)])
 
 
 REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves, "auto": curves}

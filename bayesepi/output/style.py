@@ -33,16 +33,16 @@ def _fonts() -> list[str]:
 
 
 @contextmanager
-def styled() -> Iterator[None]:
+def styled(size: float = 9) -> Iterator[None]:
     """Matplotlib's settings while a figure is made or saved. Text is never read as mathematics."""
     settings: Any = {
         "font.family": _fonts(),
-        "font.size": 9,
+        "font.size": size,
         "text.parse_math": False,
         "text.usetex": False,
         "axes.spines.top": False,
         "axes.spines.right": False,
-        "axes.titlesize": 10,
+        "axes.titlesize": size + 1,
         "axes.titlelocation": "left",
         "axes.grid": True,
         "axes.grid.axis": "y",
@@ -57,23 +57,23 @@ def styled() -> Iterator[None]:
         yield
 
 
-def _short_number(value: float, _position: object) -> str:
-    for size, letter in ((1e9, "bn"), (1e6, "M"), (1e3, "k")):
-        if abs(value) >= size * (10 if letter == "k" else 1):
-            return f"{value / size:g}{letter}"
-    return f"{value:,g}"
+def _count_format(highest: float) -> ticker.Formatter:
+    """One unit for a whole axis, so that its labels stay short."""
+    units = ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (2e4, 1e3, "k"))
+    size, letter = next(((size, mark) for least, size, mark in units if highest >= least), (1, ""))
+    return ticker.FuncFormatter(lambda value, _: f"{value / size:,g}{letter}" if value else "0")
 
 
-def count_axes(axes: Axes) -> None:
+def count_axes(axes: Axes, most_dates: int = 6) -> None:
     """Dates along the bottom, and whole counts up the side."""
-    locator = mdates.AutoDateLocator(minticks=3, maxticks=6)  # type: ignore[no-untyped-call]
+    locator = mdates.AutoDateLocator(minticks=most_dates // 2, maxticks=most_dates)  # type: ignore[no-untyped-call]
     locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
     start, end = axes.get_xlim()
     axes.xaxis.set_major_locator(locator)
     layout = "%d %b" if end - start < 300 else "%b %Y"
     axes.xaxis.set_major_formatter(mdates.DateFormatter(layout))  # type: ignore[no-untyped-call]
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
-    axes.yaxis.set_major_formatter(ticker.FuncFormatter(_short_number))
+    axes.yaxis.set_major_formatter(_count_format(axes.get_ylim()[1]))
 
 
 def svg(figure: Figure) -> str:

@@ -77,6 +77,8 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
     for index, region in enumerate(fit.regions):
         series = fit.series[region]
         levels = {name: quantiles(values[:, index], LEVELS) for name, values in draws.items()}
+        # The two are simulated apart, so chance could put the final size a little under the total.
+        levels["final_size"] = np.maximum(levels["final_size"], totals[index])
         this_year = series.dates(series.last_day).year
         peak, end = (
             Figure(

@@ -1,22 +1,23 @@
 """From counts and a model to a `Fit`."""
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.counts.dataset import choose_signal
-from bayesepi.counts.series import Series
+from bayesepi.counts.series import Series, origin_of
 from bayesepi.inference import nuts
 from bayesepi.inference.seeds import settle_seed, stream
+from bayesepi.inference.threads import run_queues
 from bayesepi.models.base import Model, Problem
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.problem import checked_series, problems
 from bayesepi.models.curve.projection import key_quantities, published_parameters
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.progress import track
 from bayesepi.results.estimate import estimate, require_curve
 from bayesepi.results.fit import Fit
 from bayesepi.results.provenance import versions
@@ -36,52 +37,63 @@ def fit(
     signal, seed = choose_signal(counts, signal), settle_seed(seed)
     own = counts[[signal]]
     sampling = sampling or nuts.Sampling()
-    if not isinstance(model, Ensemble):
-        return _fit_curve(own, require_curve(model), seed, sampling, progress)
-    for member in model.members:
-        checked_series(require_curve(member), own, signal)
-    seeds = stream(seed, "members").integers(2**31, size=len(model.members))
-    members = [
-        _fit_curve(own, require_curve(member), int(member_seed), sampling, progress)
-        for member, member_seed in zip(model.members, seeds, strict=True)
-    ]
-    return combine(model, members, seed)
+    if isinstance(model, Ensemble):
+        curves = [require_curve(member) for member in model.members]
+        seeds = stream(seed, "members").integers(2**31, size=len(curves)).tolist()
+    else:
+        curves, seeds = [require_curve(model)], [seed]
+    queues = []
+    for curve, own_seed in zip(curves, seeds, strict=True):
+        group = {series.region: series for series in checked_series(curve, own, signal)}
+        tasks = problems(curve, list(group.values()))
+        queues.append([partial(_solve, curve, task, group, own_seed, sampling) for task in tasks])
+    solved = run_queues(queues, f"Fitting the {model.title}", progress=progress)
+    fits = [_joined(own, *each) for each in zip(curves, seeds, solved, strict=True)]
+    return combine(model, fits, seed) if isinstance(model, Ensemble) else fits[0]
 
 
-def _graph(curve: Curve, task: Problem, series: Series) -> Any:
-    from bayesepi.models.curve.graph import graph
+class _Solved(NamedTuple):
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    convergence: xr.Dataset
 
-    return graph(curve, task, curve.priors_for(series))
+
+def _solve(
+    curve: Curve,
+    task: Problem,
+    group: Mapping[str, Series],
+    seed: int,
+    sampling: nuts.Sampling,
+    stop: threading.Event,
+) -> _Solved:
+    def build() -> Any:
+        from bayesepi.models.curve.graph import graph
+
+        return graph(curve, task, curve.priors_for(group[task.regions[0]]))
+
+    trace = nuts.sample(task, build, sampling, stream(seed, "nuts", *task.regions), stop)
+    regions = {"region": np.array(task.regions, dtype=object)}
+    posterior = trace.posterior.expand_dims(regions) if task.scalar else trace.posterior
+    posterior = posterior.assign_coords(regions).transpose("chain", "draw", "region", ...)
+    implied = [_implied(curve, posterior, group[name], seed) for name in task.regions]
+    worst = {"r_hat": trace.r_hat, "ess_bulk": trace.ess, "divergences": trace.divergences}
+    return _Solved(
+        posterior.assign(xr.concat(implied, "region")),
+        trace.sample_stats.expand_dims(regions, axis=2),
+        xr.Dataset(worst).expand_dims(regions),
+    )
 
 
-def _fit_curve(
-    counts: xr.Dataset, curve: Curve, seed: int, sampling: nuts.Sampling, progress: bool
-) -> Fit:
-    group = checked_series(curve, counts, None)
-    by_name = {series.region: series for series in group}
-    posteriors, statistics, diagnostics = [], [], []
-    for task in track(problems(curve, group), f"Fitting the {curve.title}", show=progress):
-        rng = stream(seed, "nuts", *task.regions)
-        trace = nuts.sample(task, partial(_graph, curve, task, group[0]), sampling, rng)
-        regions = {"region": np.array(task.regions, dtype=object)}
-        posterior = trace.posterior
-        posterior = posterior.expand_dims(regions) if task.scalar else posterior
-        posterior = posterior.assign_coords(regions).transpose("chain", "draw", "region", ...)
-        implied = [_implied(curve, posterior, by_name[name], seed) for name in task.regions]
-        posteriors.append(posterior.assign(xr.concat(implied, "region")))
-        statistics.append(trace.sample_stats.expand_dims(regions, axis=2))
-        worst = {"r_hat": trace.r_hat, "ess_bulk": trace.ess, "divergences": trace.divergences}
-        diagnostics.append(xr.Dataset(worst).expand_dims(regions))
+def _joined(counts: xr.Dataset, curve: Curve, seed: int, solved: Sequence[_Solved]) -> Fit:
     posterior, sample_stats, convergence = (
-        xr.concat(parts, "region", data_vars="minimal")
-        for parts in (posteriors, statistics, diagnostics)
+        xr.concat(parts, "region", data_vars="minimal") for parts in zip(*solved, strict=True)
     )
     return Fit(
         model=curve,
         counts=counts,
         seed=seed,
         versions=versions(),
-        posterior=described(posterior, group[0].origin),
+        posterior=described(posterior, origin_of(counts[choose_signal(counts)])),
         sample_stats=sample_stats,
         convergence=convergence,
         point=estimate(counts, curve),

@@ -66,6 +66,9 @@ def _guess(data: bytes) -> str | None:
     start = re.search(rb"[\x80-\xff]", data)
     first = data.rfind(b"\n", 0, start.start() if start else 0) + 1
     sample = data[first : data.find(b"\n", first + _SAMPLE_BYTES) + 1 or None]
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall("[^\\x00-\\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):
+        return None  # UTF-8 with a damaged byte: another code page would garble every name.
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if sum(len(run) > 2 for run in runs) > len(runs) / 2:
         if _reads_as(sample, "gb2312", "CJK"):

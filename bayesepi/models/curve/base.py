@@ -77,8 +77,6 @@ class Curve(Model):
     first_t: ClassVar[int] = 1
     # The common parameters that this curve leaves free.
     free: ClassVar[tuple[str, ...]] = ("size", "peak", "width")
-    # At a given growth rate, the time to the peak goes as this power of the width.
-    lead_power: ClassVar[float] = 0
 
     priors: Mapping[str, Prior] = field(default_factory=dict)
     noise: str = "negative-binomial"
@@ -92,7 +90,7 @@ class Curve(Model):
         if not self.errors.whole_counts and (self.weekday or self.drift):
             raise InputError(
                 "Gaussian noise is the twin of least squares, and takes no weekday effect or "
-                "drift. Use negative-binomial or poisson noise with them."
+                "drift. Use it with a single curve, such as --model boltzmann."
             )
         if not self.end_threshold > 0:
             raise InputError(f"end_threshold is {self.end_threshold}, but must be above zero.")

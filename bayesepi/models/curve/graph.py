@@ -78,17 +78,15 @@ class _Builder:
         return pm.Deterministic(name, value, dims=self.dims)
 
     def _peak(self) -> Tensor:
-        """The peak day, sampled as its lead on the counts in units that grow with the width.
+        """The peak day, sampled as its lead on the counts in quarters of the width.
 
         A rising series fixes its growth rate, which a wider wave matches by peaking later. Scaling
         a Normal's mean and spread alike leaves its prior unchanged.
         """
-        power = self.curve.lead_power
-        if not power or self.curve.pooled or self.priors["peak"].family != "Normal":
+        if "width" not in self.p or self.curve.pooled or self.priors["peak"].family != "Normal":
             return self._parameter("peak")
         numbers, middle, dims = self._numbers("peak"), self.data["middle_day"], self.dims or None
-        rough = self.data["rough_width"]
-        unit = rough / 4 * (self.p["width"] / rough) ** power
+        unit = self.p["width"] / 4
         lead = pm.Normal(
             "lead", (numbers["mu"] - middle) / unit, numbers["sigma"] / unit, dims=dims
         )

@@ -101,9 +101,7 @@ def problem(curve: Curve, group: Sequence[Series], *, scalar: bool) -> Problem:
         for key in prior.parameters
     }
     by_region["last_report"] = np.array([float(series.end[-1]) for series in group])
-    waves = [rough_wave(series) for series in group]
-    by_region["middle_day"] = np.array([wave["peak"] for wave in waves])
-    by_region["rough_width"] = np.array([wave["width"] for wave in waves])
+    by_region["middle_day"] = np.array([rough_wave(series)["peak"] for series in group])
     days = np.arange(group[0].last_day + 1)
     windows = np.array([series.window_of_day() for series in group])
     by_day = {
@@ -142,8 +140,11 @@ def _start(
         if name in curve.free
     }
     start["log_seen"] = np.log([wave["size"] for wave in waves])
-    start["lead"] = np.zeros(len(group))
+    if "width" in start:
+        start["lead"] = (start["peak"] - [wave["peak"] for wave in waves]) / (start["width"] / 4)
     for name in POOLED if curve.pooled else ():
+        if name in priors[0]:
+            start[f"{name}_spread"] = np.array(2.0 if priors[0][name].family == "Normal" else 0.2)
         if name in start:
             mean = start[name].mean()
             start[f"{name}_centre"] = np.log(mean) if priors[0][name].family != "Normal" else mean

@@ -1,0 +1,48 @@
+"""Running the sampler's problems side by side.
+
+nutpie samples outside Python's lock, so threads let one problem sample while another compiles or is
+tidied. There are no worker processes to guard against, or to leave behind.
+"""
+
+import os
+import threading
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import TypeAlias, TypeVar
+
+from bayesepi.progress import track
+
+Result = TypeVar("Result")
+# A job is told when its result is no longer wanted.
+Job: TypeAlias = Callable[[threading.Event], Result]
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def run_queues(
+    queues: Sequence[Sequence[Job[Result]]], label: str, *, progress: bool
+) -> list[list[Result]]:
+    """Run every queue's jobs, all queues at once. The first error or Ctrl-C stops them all."""
+    stop = threading.Event()
+    pools = [ThreadPoolExecutor(2 if len(queues) == 1 else 1) for _ in queues]
+    # Libraries change the warning filters as they go; in threads they can restore the wrong ones.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            futures = [
+                [pool.submit(job, stop) for job in queue]
+                for pool, queue in zip(pools, queues, strict=True)
+            ]
+            every = [future for own in futures for future in own]
+            finished = as_completed(every)
+            for _ in track(every, label, show=progress):
+                next(finished).result()
+        finally:
+            stop.set()
+            for pool in pools:
+                pool.shutdown(cancel_futures=True)
+    return [[future.result() for future in own] for own in futures]

@@ -1,0 +1,92 @@
+"""Figures for a journal: a fitted curve with its credible band, over the counts."""
+
+from dataclasses import dataclass
+
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesepi.output import style
+from bayesepi.output.plot import panel_grid
+
+# Two columns of a journal page, in inches.
+_PAGE_WIDTH = 7.2
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Series over `date`. `curves` also has the dimensions of its draws."""
+
+    title: str
+    fitted: xr.DataArray
+    estimate: xr.DataArray | None
+    curves: xr.DataArray
+    later: xr.DataArray | None = None
+
+
+@dataclass(frozen=True)
+class Plate:
+    """One figure, saved under `name`."""
+
+    name: str
+    caption: str
+    measure: str
+    panels: list[Panel]
+    columns: int = 2
+    band: str = "Posterior"
+
+
+def draw_plate(plate: Plate, *, quick: bool) -> Figure:
+    """The figure, at the width of a page."""
+    with style.styled(size=8 if plate.columns < 4 else 6):
+        figure, panels = panel_grid(len(plate.panels), columns=plate.columns, width=_PAGE_WIDTH)
+        entries = {}
+        for axes, panel in zip(panels, plate.panels, strict=True):
+            _draw(axes, panel, plate.band)
+            handles, labels = axes.get_legend_handles_labels()
+            entries |= dict(zip(labels, handles, strict=True))
+        figure.supylabel(plate.measure, fontsize="large")
+        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=5)
+        if quick:
+            figure.suptitle("Quick run: few draws, not for citing", color=style.ESTIMATE)
+    return figure
+
+
+def _draw(axes: Axes, panel: Panel, band: str) -> None:
+    draws = [dim for dim in panel.curves.dims if dim != "date"]
+    low, median, high = panel.curves.quantile([0.025, 0.5, 0.975], dim=draws, skipna=False).values
+    dates = panel.curves["date"].values
+    axes.fill_between(dates, low, high, color=style.FORECAST, alpha=0.22, lw=0, label="95% band")
+    axes.plot(dates, median, color=style.FORECAST, lw=1.3, label=f"{band} median")
+    if panel.estimate is not None:
+        axes.plot(
+            dates, panel.estimate.values, color=style.ESTIMATE, lw=1, ls="--", label="Least squares"
+        )
+    fitted = panel.fitted.dropna("date")
+    axes.scatter(
+        fitted["date"].values,
+        fitted.values,
+        s=6,
+        color=style.REPORTED,
+        lw=0,
+        zorder=4,
+        label="Fitted reports",
+    )
+    highest = max(float(fitted.max()), median.max(), 1)
+    if panel.later is not None:
+        later = panel.later.sel(date=slice(None, dates[-1])).dropna("date")
+        axes.scatter(
+            later["date"].values,
+            later.values,
+            s=6,
+            facecolor="white",
+            edgecolor=style.LATER,
+            lw=0.6,
+            zorder=3,
+            label="Later reports",
+        )
+        highest = max(highest, later.values.max(initial=0))
+    axes.set_ylim(0, 1.06 * min(max(high.max(), highest), 2.5 * highest))
+    axes.set_xlim(dates[0], dates[-1])
+    axes.set_title(panel.title)
+    style.count_axes(axes, most_dates=4)

@@ -1,0 +1,1 @@
+"""The papers, each reproduced from its data through the public interface."""

@@ -1,0 +1,62 @@
+"""What several papers' modules need: panels from a fit, and cells for a report's tables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import cumulative_counts, new_counts
+from bayesepi.output import wording
+from bayesepi.output.bands import Panel
+from bayesepi.results.fit import Fit
+from bayesepi.results.quantities import quantiles
+
+_DRAWS_IN_A_BAND = 250
+
+
+def panel(
+    fit: Fit,
+    region: str,
+    until: str,
+    *,
+    kind: str = "cumulative",
+    outcome: xr.Dataset | None = None,
+) -> Panel:
+    """A region's fit, run on to a date, with the `outcome` that was reported after it."""
+    form = cumulative_counts if kind == "cumulative" else new_counts
+    dates = pd.date_range(fit.counts.indexes["date"][0], until)
+    posterior = fit.posterior.sel(region=region).isel(draw=slice(_DRAWS_IN_A_BAND))
+    point = fit.point.sel(region=region)
+    fitted = form(fit.counts)[fit.signal].sel(region=region)
+    later = None
+    if outcome is not None:
+        later = form(outcome)[fit.signal].sel(region=region)
+        later = later.where(later["date"] > fitted["date"][-1])
+    return Panel(
+        title=region,
+        # The first total of a cumulative series is not that day's count.
+        fitted=fitted if kind == "cumulative" else fitted[1:],
+        estimate=fit.model.simulate(point.data_vars, dates)[kind] if point["stable"] else None,
+        curves=fit.model.simulate(posterior.data_vars, dates)[kind],
+        later=later,
+    )
+
+
+def short_date(date: Any) -> str:
+    """A date without its year, or 'never'."""
+    return "never" if pd.isna(date) else wording.day(date, year=False)
+
+
+def with_interval(
+    middle: Any, low: Any, high: Any, write: Callable[[Any], str] = "{:,.0f}".format
+) -> str:
+    """A table cell of two lines."""
+    return f"{write(middle)}\n{write(low)} to {write(high)}"
+
+
+def median_and_interval(draws: xr.DataArray) -> tuple[float, float, float]:
+    """The median and the ends of the 95% interval."""
+    median, low, high = quantiles(np.ravel(draws.values), wording.LEVELS)
+    return median, low, high

@@ -1,0 +1,257 @@
+"""Fu et al.: the Boltzmann curve for 14 Chinese regions, and for SARS in 2003."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.files import bundled
+from bayesepi.output.bands import Plate
+from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
+from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.papers.steps import Steps
+
+FIRST, LAST, AFTERWARDS = "2020-01-21", "2020-02-14", "2020-03-15"
+WHOLE = ["China", "Hubei", "Wuhan", "Other provinces"]
+PROVINCES = ["Guangdong", "Zhejiang", "Henan", "Hunan", "Anhui", "Jiangxi"]
+CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
+# Clinically diagnosed cases of 12, 13 and 14 February. The paper gives only the first for Wuhan.
+HUBEI_CLINICAL = np.array([13_332, 2_052, 1_138])
+WUHAN_CLINICAL = HUBEI_CLINICAL * 12_364 / 13_332
+KEY_SHARE = 0.001
+MODEL = be.models.Boltzmann()
+
+
+def reported() -> xr.Dataset:
+    """The 14 regions' cumulative cases, as reported up to 15 March."""
+    provinces = be.load_dataset("china-dxy", signal="cases", since=FIRST, until=AFTERWARDS)
+    towns = {
+        "Wuhan, Hubei": "Wuhan",
+        "Guangzhou, Guangdong": "Guangzhou",
+        "Shenzhen, Guangdong": "Shenzhen",
+    }
+    cities = be.load_dataset("china-cities", region=list(towns), since=FIRST)
+    parts = [
+        be.sum_regions(provinces, "China"),
+        be.sum_regions(provinces.drop_sel(region="Hubei"), "Other provinces"),
+        provinces,
+        cities.assign_coords(region=np.array(list(towns.values()), dtype=object)),
+    ]
+    return xr.concat(parts, "region", join="outer").sel(region=WHOLE + PROVINCES + CITIES)
+
+
+def spread_clinical(totals: np.ndarray, clinical: np.ndarray) -> np.ndarray:
+    """Take the clinical cases out of the last days, and scale all days up to the same total."""
+    confirmed = totals.copy()
+    confirmed[-clinical.size :] -= np.cumsum(clinical)
+    return np.asarray(np.round(confirmed * totals[-1] / confirmed[-1]))
+
+
+def adjusted(counts: xr.Dataset) -> xr.Dataset:
+    """The counts that the paper fits."""
+    counts = counts.sel(date=slice(None, LAST)).copy(deep=True)
+    cases = counts["cases"]
+    cases.loc["Hubei"] = spread_clinical(cases.loc["Hubei"].values, HUBEI_CLINICAL)
+    cases.loc["Wuhan"] = spread_clinical(cases.loc["Wuhan"].values, WUHAN_CLINICAL)
+    cases.loc["China"] = cases.loc["Hubei"].values + cases.loc["Other provinces"].values
+    return counts
+
+
+def sars() -> xr.Dataset:
+    """China and the world from 26 March 2003, when China's cases entered the reports."""
+    counts = be.load_dataset("sars-2003", signal="cases")
+    table = counts["cases"].to_pandas()
+    # A country that a report leaves out keeps its last total.
+    world = table.ffill(axis=1).sum().where(table.notna().any())
+    both = pd.DataFrame({"China": table.loc["China"], "World": world}).rename_axis(columns=None)
+    return be.read_counts(both, kind="cumulative", since="2003-03-26")
+
+
+def key_date(parameters: xr.Dataset) -> xr.DataArray:
+    """The first day after the peak with fewer new cases than 0.1% of the final size, A2."""
+    daily = MODEL.simulate(parameters.data_vars, pd.date_range(FIRST, periods=200))["new"]
+    final = parameters["A2"]
+    days = be.models.ending_day(
+        daily.transpose("date", *final.dims).values, KEY_SHARE * final.values
+    )
+    return final.copy(data=days).drop_attrs().assign_attrs(days_since=FIRST)
+
+
+def run(steps: Steps) -> Outcome:
+    outcome = reported()
+    fit = steps.fit("china", adjusted(outcome), MODEL)
+    refits = steps.monte_carlo("china", fit.counts, MODEL)
+    sars_fit = steps.fit("sars", sars(), MODEL)
+
+    findings = {}
+    for region in fit.regions:
+        point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
+        sizes, draws = refits["A2"].sel(region=region), posterior["final_size"]
+        note = "The paper's adjusted series is not printed, so it is rebuilt from the text." * (
+            region in WHOLE[:3]
+        )
+        findings[f"total/{region}"] = Finding(float(point["A2"]), draws, note)
+        findings[f"key_date/{region}"] = Finding(
+            be.as_dates(key_date(point)).values[()], key_date(posterior), note
+        )
+        levels = {"mean": sizes.mean(), "low": sizes.quantile(0.025), "high": sizes.quantile(0.975)}
+        for name, value in levels.items():
+            note = (
+                "Monte Carlo error is part of the difference. The posterior is of the final size."
+            )
+            findings[f"monte_carlo_{name}/{region}"] = Finding(float(value), draws, note)
+    for region in sars_fit.regions:
+        findings[f"sars_r2/{region}"] = Finding(
+            float(sars_fit.point["r_squared"].sel(region=region))
+        )
+    sections = [_final_sizes(fit, refits, outcome), _key_dates(fit, refits), _METHOD]
+    return Outcome(findings, sections, _plates(fit, refits, sars_fit, outcome))
+
+
+def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
+    printed = published("fu2020")["published"]
+    rows, held = [], pd.Series(0, ["least squares", "Monte Carlo", "posterior"])
+    for region in fit.regions:
+        size, error = (float(fit.point[name].sel(region=region)) for name in ("A2", "A2_se"))
+        sizes = refits["A2"].sel(region=region)
+        intervals = [
+            (size, size - 1.96 * error, size + 1.96 * error),
+            (float(sizes.mean()), *sizes.quantile([0.025, 0.975]).values),
+            median_and_interval(fit.posterior["final_size"].sel(region=region)),
+        ]
+        last = outcome["cases"].sel(region=region).dropna("date")[-1]
+        held += [low <= float(last) <= high for _, low, high in intervals]
+        theirs = [
+            float(printed[f"monte_carlo_{name}/{region}"]) for name in ("mean", "low", "high")
+        ]
+        ours = [with_interval(*interval) for interval in intervals]
+        later = f"{float(last):,.0f}\n{short_date(last['date'].values)}"
+        rows.append(
+            (
+                region,
+                f"{float(printed[f'total/{region}']):,.0f}",
+                ours[0],
+                with_interval(*theirs),
+                *ours[1:],
+                later,
+            )
+        )
+    columns = [
+        "Region",
+        "Published",
+        "Least squares",
+        "Published Monte Carlo",
+        "Monte Carlo",
+        "Posterior",
+        "Reported later",
+    ]
+    tally = ", ".join(f"{count} for {method}" for method, count in held.items())
+    return Section(
+        "Final sizes, and what happened",
+        [
+            f"Of the {len(rows)} totals reported later, the number inside the 95% interval is {tally}.",
+            "Least squares treats the errors of a running total as independent, so its intervals are far too narrow. "
+            "The Monte Carlo inflates every figure, by 8% on average, which moves its whole interval up. "
+            "The posterior models new cases and their noise, but takes the curve's shape as known.",
+        ],
+        pd.DataFrame(rows, columns=columns),
+    )
+
+
+def _key_dates(fit: be.Fit, refits: xr.Dataset) -> Section:
+    theirs = pd.read_csv(bundled("fu2020/key_dates.csv"), index_col="region")
+    rows = []
+    for region in fit.regions:
+        ranked = refits.sel(region=region).sortby("A2")
+        ends = ranked.isel(
+            repeat=[round(level * (ranked.sizes["repeat"] - 1)) for level in (0.025, 0.975)]
+        )
+        days = median_and_interval(key_date(fit.posterior.sel(region=region)))
+        rows.append(
+            (
+                region,
+                short_date(be.as_dates(key_date(fit.point.sel(region=region))).values[()]),
+                " to ".join(map(short_date, theirs.loc[region])),
+                " to ".join(map(short_date, be.as_dates(key_date(ends)).values)),
+                with_interval(*fit.series[region].dates(list(days)), write=short_date),
+            )
+        )
+    return Section(
+        "Key dates",
+        [
+            "The key date is the first day after the peak with fewer new cases than 0.1% of the final size. "
+            "The Monte Carlo dates are those of the two refits at the ends of the final size's interval, as in the paper. "
+            "Each rests on a single refit, so it moves by days from one seed to the next."
+        ],
+        pd.DataFrame(
+            rows,
+            columns=[
+                "Region",
+                "Least squares",
+                "Published Monte Carlo",
+                "Monte Carlo",
+                "Posterior",
+            ],
+        ),
+    )
+
+
+def _plates(fit: be.Fit, refits: xr.Dataset, sars_fit: be.Fit, outcome: xr.Dataset) -> list[Plate]:
+    panels = {region: panel(fit, region, AFTERWARDS, outcome=outcome) for region in fit.regions}
+    dates = pd.date_range(FIRST, AFTERWARDS)
+    refitted = [
+        replace(
+            panels[region],
+            curves=MODEL.simulate(refits.sel(region=region).data_vars, dates)["cumulative"],
+        )
+        for region in WHOLE
+    ]
+    total = "Cumulative confirmed cases"
+    return [
+        Plate(
+            "figure-1",
+            "China, Hubei, Wuhan and the other provinces, 2020, fitted to 14 February.",
+            total,
+            [panels[r] for r in WHOLE],
+        ),
+        Plate(
+            "figure-2",
+            "The six provinces with the most cases after Hubei, 2020.",
+            total,
+            [panels[r] for r in PROVINCES],
+            3,
+        ),
+        Plate("figure-3", "The Monte Carlo refits, 2020.", total, refitted, band="Monte Carlo"),
+        Plate(
+            "figure-4",
+            "SARS in 2003.",
+            "Cumulative probable cases",
+            [panel(sars_fit, r, "2003-07-11") for r in sars_fit.regions],
+        ),
+        Plate("figure-s1", "The four largest cities, 2020.", total, [panels[r] for r in CITIES]),
+    ]
+
+
+_METHOD = Section(
+    "Method",
+    [
+        "The curve is fitted to the totals of 21 January to 14 February by Levenberg–Marquardt, from starting values found in the data.",
+        "Hubei's clinically diagnosed cases of 12 to 14 February are taken out, and the whole series is scaled up to regain the total of 14 February. "
+        "The paper gives only the first day's figure for Wuhan; the other two are Hubei's, in that proportion. China is the adjusted Hubei plus the other provinces.",
+        "The posterior has negative binomial noise on new cases and the default priors. Its curves pass through the last reported total. "
+        "The bands show the curve, without the noise of reporting.",
+        "Counts: DXY, archived by eAzure; Liu, Yen and Cheong for the cities; the World Health Organization for SARS, collected by imdevskp.",
+    ],
+)
+
+PAPER = Paper(
+    key="fu2020",
+    authors="Fu, Ying, Zeng, Long and Wang",
+    title="Simulating and forecasting the cumulative confirmed cases of SARS-CoV-2 in China by Boltzmann function-based regression analyses",
+    claim="A Boltzmann curve fitted up to 14 February 2020 puts mainland China's final size at 72,800, or 79,589 (71,576 to 93,855) "
+    "with underreporting, and new cases become minimal between 28 February and 10 March.",
+    run=run,
+)

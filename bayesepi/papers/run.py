@@ -1,0 +1,63 @@
+"""`reproduce`: the one mechanism that runs a paper and writes its files."""
+
+import shutil
+import warnings
+from pathlib import Path
+
+import pandas as pd
+from markupsafe import Markup
+
+from bayesepi.errors import BayesepiWarning, unknown_name
+from bayesepi.files import PathLike, check_writable, whole_files, write_csv
+from bayesepi.inference.seeds import settle_seed
+from bayesepi.output import style
+from bayesepi.output.bands import draw_plate
+from bayesepi.output.page import write_page
+from bayesepi.papers import fu2020, zeng2020
+from bayesepi.papers.comparison import compare
+from bayesepi.papers.steps import UNFINISHED, Steps
+from bayesepi.progress import track
+
+PAPERS = {paper.key: paper for paper in (fu2020.PAPER, zeng2020.PAPER)}
+
+
+def reproduce(
+    paper: str, out: PathLike, *, quick: bool = False, seed: int = 1, progress: bool = False
+) -> pd.DataFrame:
+    """Compute a paper's published figures from its data, with the posterior beside them.
+
+    Writes `comparison.csv`, NetCDF posteriors, figures as PNG and PDF, and `report.html` into the
+    folder `out`, and returns the comparison. Run again, it reuses the steps that had finished.
+    `quick` takes fewer draws and refits, and says so in every file.
+    """
+    if paper not in PAPERS:
+        raise unknown_name("paper", paper, PAPERS)
+    check_writable(out)
+    steps = Steps(Path(out), quick, settle_seed(seed), progress)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesepiWarning)
+        outcome = PAPERS[paper].run(steps)
+    comparison = compare(paper, outcome.findings, quick=quick)
+    with whole_files(out) as staging:
+        write_csv(comparison, staging / "comparison.csv")
+        pictures = []
+        for plate in track(outcome.plates, "Drawing figures", show=progress):
+            figure = draw_plate(plate, quick=quick)
+            with style.styled():
+                figure.savefig(staging / f"{plate.name}.png", dpi=300)
+                figure.savefig(staging / f"{plate.name}.pdf", metadata={"CreationDate": None})
+            pictures.append((plate, Markup(style.svg(figure))))
+        write_page(
+            "reproduction.html",
+            staging / "report.html",
+            paper=PAPERS[paper],
+            steps=steps,
+            sections=outcome.sections,
+            pictures=pictures,
+            comparison=comparison.fillna(""),
+            verdicts=comparison["verdict"].value_counts().to_dict(),
+        )
+        for file in steps.files:
+            shutil.copyfile(file, staging / file.name)
+    shutil.rmtree(Path(out, UNFINISHED), ignore_errors=True)
+    return comparison

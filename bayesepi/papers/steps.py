@@ -1,0 +1,92 @@
+"""The long steps of a reproduction, kept on disk so that an interrupted run goes on."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, TypeVar
+
+import xarray as xr
+
+from bayesepi import api
+from bayesepi.errors import BayesepiWarning, InputError
+from bayesepi.files import whole_file
+from bayesepi.models.base import Model
+from bayesepi.results.fit import Fit, load_fit
+from bayesepi.results.provenance import provenance
+
+Result = TypeVar("Result")
+UNFINISHED = "unfinished"
+
+
+@dataclass
+class Steps:
+    """Runs steps, or reuses one whose data, model, seed, size and versions are all unchanged."""
+
+    out: Path
+    quick: bool
+    seed: int
+    progress: bool
+    files: list[Path] = field(default_factory=list)
+    fits: dict[str, Fit] = field(default_factory=dict)
+
+    def fit(self, name: str, counts: xr.Dataset, model: Model) -> Fit:
+        """A posterior, saved as `posterior-NAME.nc`."""
+        draws = 150 if self.quick else 1000
+        self.fits[name] = self._step(
+            f"posterior-{name}.nc",
+            wanted=provenance(model, counts) | {"seed": self.seed, "size": draws},
+            compute=lambda: api.fit(
+                counts, model, seed=self.seed, draws=draws, progress=self.progress
+            ),
+            save=Fit.save,
+            load=load_fit,
+            describe=lambda fit: fit.provenance | {"size": fit.posterior.sizes["draw"]},
+        )
+        return self.fits[name]
+
+    def monte_carlo(self, name: str, counts: xr.Dataset, model: Model) -> xr.Dataset:
+        """Least-squares refits, saved as `monte-carlo-NAME.nc`."""
+        repeats = 50 if self.quick else 1000
+        return self._step(
+            f"monte-carlo-{name}.nc",
+            wanted=provenance(model, counts) | {"seed": self.seed, "size": repeats},
+            compute=lambda: api.monte_carlo(
+                counts, model, repeats=repeats, seed=self.seed, progress=self.progress
+            ),
+            save=_save_dataset,
+            load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
+            describe=lambda refits: refits.attrs | {"size": refits.sizes["repeat"]},
+        )
+
+    def _step(
+        self,
+        file: str,
+        *,
+        wanted: dict[str, Any],
+        compute: Callable[[], Result],
+        save: Callable[[Result, Path], None],
+        load: Callable[[Path], Result],
+        describe: Callable[[Result], dict[Any, Any]],
+    ) -> Result:
+        draft = self.out / UNFINISHED / file
+        for path in (draft, self.out / file):
+            try:
+                kept = load(path)
+                if wanted.items() <= describe(kept).items():
+                    self.files.append(path)
+                    return kept
+            except (InputError, OSError, ValueError, KeyError):
+                continue
+        with warnings.catch_warnings():
+            # The report shows them.
+            warnings.simplefilter("ignore", BayesepiWarning)
+            result = compute()
+        save(result, draft)
+        self.files.append(draft)
+        return result
+
+
+def _save_dataset(dataset: xr.Dataset, path: Path) -> None:
+    with whole_file(path) as draft:
+        dataset.to_netcdf(draft, engine="h5netcdf")

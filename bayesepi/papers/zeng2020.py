@@ -1,0 +1,189 @@
+"""Zeng et al.: tanh, Gaussian and Poisson curves for 31 provinces and their sum."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.files import bundled
+from bayesepi.output.bands import Plate
+from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
+from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.papers.steps import Steps
+
+NATION, AFTERWARDS = "Mainland China", "2020-03-15"
+CURVES = (be.models.Tanh(), be.models.Gaussian(), be.models.Poisson())
+DATE_NOTES = {
+    "deceleration": "The paper states its rule (a fall by a factor of 1.22 to the next day) for the "
+    "network. Its dates for the curves lie within about three days of their peaks, long before they fall so fast.",
+    "ending": "The paper does not define the ending. Here it is the first day with under one new case.",
+}
+
+
+def with_nation(provinces: xr.Dataset) -> xr.Dataset:
+    """The provinces, and their sum."""
+    return xr.concat([provinces, be.sum_regions(provinces, NATION)], "region")
+
+
+def run(steps: Steps) -> Outcome:
+    counts = with_nation(be.load_dataset("china-provinces"))
+    codes = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")[
+        "code"
+    ].to_dict() | {NATION: "SUM"}
+    printed = published("zeng2020")["published"]
+    unbuilt = Finding(
+        None, note="This figure comes from the SEIRSD network, which bayesepi does not have."
+    )
+    findings = {
+        item: unbuilt
+        for item in printed.index
+        if item.startswith("network/") or item.endswith(("delay", "restrictions"))
+    }
+    fits = [steps.fit(curve.name, counts, curve) for curve in CURVES]
+    for curve, fit in zip(CURVES, fits, strict=True):
+        for region, code in codes.items():
+            point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
+            items = {name: f"{curve.name}/{code}/{name}" for name in curve.parameter_names}
+            note = _why(
+                curve, fit, region, {name: float(printed[item]) for name, item in items.items()}
+            )
+            findings |= {
+                item: Finding(float(point[name]), posterior[name], note)
+                for name, item in items.items()
+            }
+        for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
+            date = be.as_dates(fit.point[name]).sel(region=NATION).values[()]
+            findings[f"{item}/{curve.name}"] = Finding(
+                date, fit.posterior[name].sel(region=NATION), DATE_NOTES[item]
+            )
+    try:
+        outcome = with_nation(be.load_dataset("china-dxy", signal="cases", until=AFTERWARDS))
+        afterwards = _provinces(fits, outcome)
+    except be.InputError as error:
+        outcome, afterwards = (
+            None,
+            Section("What happened", [f"The later counts are not at hand. {error}"]),
+        )
+    return Outcome(findings, [_nation(fits, outcome), afterwards, _METHOD], _plates(fits, outcome))
+
+
+def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, float]) -> str:
+    """Say if there is no stable optimum, or if the published values are not it."""
+    point, counts = fit.point.sel(region=region), fit.counts.sel(region=[region])
+    first = int(curve.scale == "new")
+    seen = (be.new_counts(counts) if first else counts)["cases"].values[0, first:]
+    ours, published_loss = (
+        float(
+            np.sum(
+                (curve.simulate(values, counts["date"].values)[curve.scale].values[first:] - seen)
+                ** 2
+            )
+        )
+        for values in ({name: float(point[name]) for name in theirs}, theirs)
+    )
+    notes = [f"No stable optimum: {point['note'].item()}." * (not point["stable"])]
+    if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in theirs.items()):
+        notes.append(
+            f"The sum of squared errors is {ours:,.6g} here, and {published_loss:,.6g} at the published values."
+        )
+    return " ".join(filter(None, notes))
+
+
+def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
+    printed, rows = published("zeng2020")["published"], []
+    for curve, fit in zip(CURVES, fits, strict=True):
+        point, posterior = fit.point.sel(region=NATION), fit.posterior.sel(region=NATION)
+        row = [
+            curve.label,
+            f"{float(point['final_size']):,.0f}",
+            with_interval(*median_and_interval(posterior["final_size"])),
+        ]
+        for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
+            ends = fit.series[NATION].dates(list(median_and_interval(posterior[name])))
+            row += [
+                short_date(printed[f"{item}/{curve.name}"]),
+                short_date(be.as_dates(point[name]).values[()]),
+                with_interval(*ends, write=short_date),
+            ]
+        rows.append(row)
+    paragraphs = list(DATE_NOTES.values())
+    if outcome is not None:
+        new = be.new_counts(outcome)["cases"].sel(region=NATION)
+        paragraphs.insert(
+            0,
+            f"By 15 March the mainland had reported {float(new.sum()):,.0f} cases, and never fewer than "
+            f"{float(new.sel(date=slice('2020-02-06', None)).min()):.0f} on a day since 5 February. On 12 February, when Hubei began "
+            f"to count clinical diagnoses, it reported {float(new.sel(date='2020-02-12')):,.0f}, which no curve could foresee.",
+        )
+    columns = [
+        "Curve",
+        "Final size",
+        "Posterior",
+        "Published deceleration",
+        "Reproduced",
+        "Posterior",
+        "Published ending",
+        "Reproduced",
+        "Posterior",
+    ]
+    return Section("The national forecast", paragraphs, pd.DataFrame(rows, columns=columns))
+
+
+def _provinces(fits: list[be.Fit], outcome: xr.Dataset) -> Section:
+    later = outcome["cases"].isel(date=-1).drop_sel(region=NATION).to_series()
+    table, held = pd.DataFrame({"Province": later.index}), []
+    for curve, fit in zip(CURVES, fits, strict=True):
+        intervals = [
+            median_and_interval(fit.posterior["final_size"].sel(region=region))
+            for region in later.index
+        ]
+        table[curve.label] = [with_interval(*interval) for interval in intervals]
+        inside = sum(
+            low <= total <= high for (_, low, high), total in zip(intervals, later, strict=True)
+        )
+        held.append(f"{inside} for the {curve.title}")
+    table["Reported by 15 March"] = [f"{total:,.0f}" for total in later]
+    text = (
+        f"The posterior final sizes from the counts of 5 February. Of the {later.size} totals of 15 March, the number inside the 95% interval is "
+        f"{', '.join(held)}. The Poisson curve has no width of its own, which makes it sure of itself when it is wrong."
+    )
+    return Section("The provinces, and what happened", [text], table)
+
+
+def _plates(fits: list[be.Fit], outcome: xr.Dataset | None) -> list[Plate]:
+    plates = []
+    for number, (curve, fit) in enumerate(zip(CURVES, fits, strict=True), start=1):
+        panels = [
+            panel(fit, region, AFTERWARDS, kind=curve.scale, outcome=outcome)
+            for region in [NATION, *fit.regions[:-1]]
+        ]
+        measure = (
+            "Cumulative confirmed cases"
+            if curve.scale == "cumulative"
+            else "New confirmed cases a day"
+        )
+        caption = f"The {curve.title}, 2020, fitted to 5 February. Least squares is drawn where it is stable."
+        plates.append(Plate(f"figure-{number}", caption, measure, panels, columns=5))
+    return plates
+
+
+_METHOD = Section(
+    "Method",
+    [
+        "Each curve is fitted to Table S1 by Levenberg–Marquardt, from starting values found in the data: tanh to the totals, "
+        "and the others to new cases. National dates come from the fit to the provinces' sum.",
+        "The posterior has negative binomial noise on new cases and the default priors. It weighs the small early counts more than "
+        "least squares does, so the two differ where a curve cannot fit both ends of a series. The bands show the curve, without the noise of reporting.",
+        "Later counts: DXY, archived by eAzure. For most provinces Table S1 runs a day behind them.",
+    ],
+)
+
+PAPER = Paper(
+    key="zeng2020",
+    authors="Zeng, Zhang, Li, Liu and Qiu",
+    title="Predictions of 2019-nCoV transmission ending via comprehensive methods",
+    claim="Three curves fitted up to 5 February 2020 have transmission in mainland China slowing between 4 and 11 February "
+    "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve.",
+    run=run,
+)
