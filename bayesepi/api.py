@@ -8,8 +8,8 @@ import xarray as xr
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.limits import check_horizon
-from bayesepi.counts.read import announce
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError
 from bayesepi.inference.nuts import Sampling
 from bayesepi.models import registry

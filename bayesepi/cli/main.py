@@ -99,14 +99,19 @@ def _stop(number: int, _frame: FrameType | None) -> None:
 
 
 def main() -> None:
-    """Run the command. Bad input exits 2 with one message."""
+    """Set the process up, and run the command."""
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, _stop)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    run(sys.argv[1:])
+
+
+def run(arguments: list[str]) -> None:
+    """Run a command and exit. Bad input exits 2 with one message."""
     try:
-        app(prog_name="bayesepi")
+        app(arguments, prog_name="bayesepi")
     except InputError as error:
         terminal.tell("Error", [error])
         sys.exit(2)

@@ -11,8 +11,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.counts.downloads import downloads, fetch
-from bayesepi.counts.read import announce, read_with_record
 from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
+from bayesepi.counts.read import announce, read_with_record
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.files import bundled

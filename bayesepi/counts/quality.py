@@ -7,12 +7,26 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import new_counts
-from bayesepi.errors import counted, listing
+from bayesepi.errors import InputError, counted, listing
 
 _EXAMPLES = 5
+_LARGEST_DIP = 5
 # A backlog is this many times the mean, and twice the largest, of the reports within a week.
 _BACKLOG_TIMES_MEAN = 4
 _SMALLEST_BACKLOG = 30
+
+
+def refuse_negative_totals(counts: xr.Dataset) -> None:
+    """A total that dips just under zero is a correction; one that plunges there is not a total."""
+    for name, signal in counts.data_vars.items():
+        if signal.attrs["kind"] == "cumulative" and (signal.values < 0).any():
+            plunges = (signal < 0) & (new_counts(counts[[name]])[name] < -_LARGEST_DIP)
+            for region, day in np.argwhere(plunges.values)[:1]:
+                raise InputError(
+                    f"cumulative {name} is {signal.values[region, day]:.0f} for "
+                    f"{signal['region'].values[region]} on {signal.indexes['date'][day]:%Y-%m-%d}, "
+                    "below zero. Correct it, or give it to --missing."
+                )
 
 
 def gaps(signal: xr.DataArray) -> Array:

@@ -10,12 +10,12 @@ import xarray as xr
 
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import choose_signal, is_counts, period_of, region_names, select
-from bayesepi.counts.quality import findings
+from bayesepi.counts.options import ReadArguments, ReadOptions
+from bayesepi.counts.quality import findings, refuse_negative_totals
 from bayesepi.counts.reading.across import read_across
 from bayesepi.counts.reading.assembly import assemble
 from bayesepi.counts.reading.down import read_down
 from bayesepi.counts.reading.header import find_table
-from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.sources import file_grid, memory_grid
 from bayesepi.counts.reading.vocabulary import signal_in_name
@@ -83,8 +83,6 @@ def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
         values = signal.values
         if (np.abs(values) > limits.COUNT).any():
             raise InputError(f"{name} holds a figure past the limit of {limits.COUNT:,}.")
-        if signal.attrs["kind"] == "cumulative" and (values < 0).any():
-            raise InputError(f"{name} is cumulative, but holds a figure below zero.")
     known = region_names(counts)
     for name in options.exclude:
         if name not in known:
@@ -96,6 +94,7 @@ def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
 def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
     regions = [name for name in options.region if name not in options.exclude]
     counts = select(counts, regions=regions, since=options.since, until=options.until)
+    refuse_negative_totals(counts)
     if options.sum_regions is not None:
         if counts.isel(date=0).to_dataarray().isnull().any():
             record.notice("Regions add nothing to the sum before their first report.")

@@ -16,8 +16,9 @@ from bayesepi.models.curve.problem import rough_wave
 
 _STARTS_KEPT = 3
 _MOST_EVALUATIONS = 2000
-# The 95% interval of a stable size stays above zero.
-_LARGEST_RELATIVE_ERROR = 0.5
+# A size is stable if its standard error is smaller than itself.
+_LARGEST_RELATIVE_ERROR = 1.0
+_GOMPERTZ_LIKE_SHAPE = 1e-3
 _NOT_FINITE = 1e30
 
 
@@ -143,7 +144,9 @@ def _assess(objective: Objective, vector: Array, settled: bool) -> Optimum:
     if np.count_nonzero(objective.series.count) < min(len(curve.free), 3):
         note = "too few reports have a count above zero to fix the curve's shape"
     elif not settled or flat or not size_error < _LARGEST_RELATIVE_ERROR:
-        if common["peak"] > objective.series.end[-1]:
+        if common.get("shape", 1) < _GOMPERTZ_LIKE_SHAPE:
+            note = "the best shape is the limit at 0, which is the Gompertz curve"
+        elif common["peak"] > objective.series.end[-1]:
             note = "the series has not turned, so very different final sizes fit equally well"
         else:
             note = "very different parameters fit equally well"
@@ -163,7 +166,9 @@ def _jacobian(function: Callable[[Array], Array], point: Array, step: float = 1e
         (function(point + move) - function(point - move)) / (2 * step)
         for move in step * np.eye(point.size)
     ]
-    return np.nan_to_num(np.column_stack(columns), posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
+    return np.asarray(
+        np.nan_to_num(np.column_stack(columns), posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
+    )
 
 
 def refits(

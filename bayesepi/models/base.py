@@ -38,7 +38,7 @@ class Model(ABC):
         """The model's name in a sentence."""
 
     @abstractmethod
-    def simulate(self, parameters: Mapping[str, Any], dates: Any) -> xr.Dataset:
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The deterministic model: `new` and `cumulative` counts on the dates."""
 
     @abstractmethod

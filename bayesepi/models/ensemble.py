@@ -62,7 +62,7 @@ class Ensemble(Model):
             for index, name in enumerate(names)
         )
 
-    def simulate(self, parameters: Mapping[str, Any], dates: Any) -> xr.Dataset:
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The members' weighted mean. `parameters` maps each member's label to its parameters."""
         if missing := [label for label in self.labels if label not in parameters]:
             raise InputError(f"Give parameters for each member, by label: {missing[0]} has none.")

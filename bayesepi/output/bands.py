@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import xarray as xr
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -40,13 +41,13 @@ def draw_plate(plate: Plate, *, quick: bool) -> Figure:
     """The figure, at the width of a page."""
     with style.styled(size=8 if plate.columns < 4 else 6):
         figure, panels = panel_grid(len(plate.panels), columns=plate.columns, width=_PAGE_WIDTH)
-        entries = {}
+        entries: dict[str, Artist] = {}
         for axes, panel in zip(panels, plate.panels, strict=True):
             _draw(axes, panel, plate.band)
             handles, labels = axes.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         figure.supylabel(plate.measure, fontsize="large")
-        figure.legend(entries.values(), entries.keys(), loc="outside lower center", ncols=5)
+        figure.legend(handles=entries.values(), loc=style.BELOW, ncols=5)
         if quick:
             figure.suptitle("Quick run: few draws, not for citing", color=style.ESTIMATE)
     return figure

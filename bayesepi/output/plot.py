@@ -42,7 +42,8 @@ def forecast(
     select(fit.counts.sel(region=fit.regions), regions=names)
     if len(names) > _MOST_PANELS:
         raise InputError(
-            f"{len(names)} regions do not fit in one figure. Choose up to {_MOST_PANELS} with regions=."
+            f"{len(names)} regions do not fit in one figure. Choose up to {_MOST_PANELS} with "
+            "regions=."
         )
     table = forecast_quantiles(fit, horizon, regions=names)
     with style.styled():
@@ -50,9 +51,7 @@ def forecast(
         for axes, region in zip(panels, names, strict=True):
             fan_chart(axes, fit, table.sel(region=region, kind=kind))
         handles, labels = panels[0].get_legend_handles_labels()
-        figure.legend(
-            handles, labels, loc="outside lower center", ncols=2 if len(names) == 1 else 6
-        )
+        figure.legend(handles, labels, loc=style.BELOW, ncols=2 if len(names) == 1 else 6)
     return figure
 
 
@@ -82,10 +81,10 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
         half = np.timedelta64(8 * fit.period, "h")
         fan = fan.isel(date=[0, 0]).assign_coords(date=[future[0] - half, future[0] + half])
     for low, high, opacity in _BANDS:
-        ends = (fan.sel(quantile=level).values for level in (low, high))
+        bottom, top = (fan.sel(quantile=level).values for level in (low, high))
         label = f"{high - low:.0%} interval"
         axes.fill_between(
-            fan["date"].values, *ends, color=style.FORECAST, alpha=opacity, lw=0, label=label
+            fan["date"].values, bottom, top, color=style.FORECAST, alpha=opacity, lw=0, label=label
         )
     median = fan.sel(quantile=0.5).values
     axes.plot(fan["date"].values, median, color=style.FORECAST, lw=1.8, label="Forecast median")
@@ -100,9 +99,9 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
         )
 
     highest = float(fan.sel(quantile=0.975).max())
-    top = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
-    axes.set_ylim(min(reported.min(), 0) - 0.02 * top, 1.06 * max(top, 1))
-    if highest > top:
+    ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
+    axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, 1.06 * max(ceiling, 1))
+    if highest > ceiling:
         note = f"95% interval reaches {highest:,.0f}"
         axes.text(
             0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, color=style.FORECAST
@@ -137,7 +136,7 @@ def _point_curve(fit: Fit, region: str, until: Any) -> xr.Dataset | None:
     if not point["stable"]:
         return None
     every_day = np.arange(np.datetime64(series.origin, "D"), np.datetime64(until, "D") + 1)
-    curve = fit.point_model.simulate(point.data_vars, every_day)
+    curve = fit.point_model.simulate(point, every_day)
     total = curve["cumulative"]
     if getattr(fit.point_model, "scale", None) == "new":
         total = (

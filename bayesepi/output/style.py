@@ -18,6 +18,8 @@ FORECAST = "#1f66a8"
 REPORTED = "#1c2430"
 ESTIMATE = "#c4541b"
 LATER = "#7a8594"
+# A place for a legend that Matplotlib takes, but its type hints lack.
+BELOW: Any = "outside lower center"
 
 _CJK_FONTS = (
     "Noto Sans CJK SC", "Noto Sans CJK JP", "Noto Sans SC", "Source Han Sans SC", "PingFang SC",

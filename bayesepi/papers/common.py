@@ -1,6 +1,6 @@
 """What several papers' modules need: panels from a fit, and cells for a report's tables."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -34,14 +34,23 @@ def panel(
     if outcome is not None:
         later = form(outcome)[fit.signal].sel(region=region)
         later = later.where(later["date"] > fitted["date"][-1])
+    curves = fit.model.simulate(posterior, dates)[kind]
     return Panel(
         title=region,
         # The first total of a cumulative series is not that day's count.
         fitted=fitted if kind == "cumulative" else fitted[1:],
-        estimate=fit.model.simulate(point.data_vars, dates)[kind] if point["stable"] else None,
-        curves=fit.model.simulate(posterior.data_vars, dates)[kind],
+        estimate=fit.model.simulate(point, dates)[kind] if point["stable"] else None,
+        curves=_through_reports(curves, fitted) if kind == "cumulative" else curves,
         later=later,
     )
+
+
+def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray:
+    """The totals expected given the first and last reports, which are known and have no band."""
+    first, last = totals.dropna("date")[[0, -1]]
+    start, end = (curves.sel(date=report["date"], drop=True) for report in (first, last))
+    between = float(first) + (curves - start) / (end - start) * float(last - first)
+    return curves.where(curves["date"] >= last["date"].values, between)
 
 
 def short_date(date: Any) -> str:
@@ -49,11 +58,10 @@ def short_date(date: Any) -> str:
     return "never" if pd.isna(date) else wording.day(date, year=False)
 
 
-def with_interval(
-    middle: Any, low: Any, high: Any, write: Callable[[Any], str] = "{:,.0f}".format
-) -> str:
-    """A table cell of two lines."""
-    return f"{write(middle)}\n{write(low)} to {write(high)}"
+def with_interval(values: Iterable[Any], write: Callable[[Any], str] = "{:,.0f}".format) -> str:
+    """A table cell of two lines, from a middle value and the ends of its interval."""
+    middle, low, high = map(write, values)
+    return f"{middle}\n{low} to {high}"
 
 
 def median_and_interval(draws: xr.DataArray) -> tuple[float, float, float]:

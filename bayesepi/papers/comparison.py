@@ -31,7 +31,7 @@ def judge(printed: str, value: Any, tolerance: str) -> tuple[str, str]:
         words = f"{difference:+d} d"
     elif tolerance.endswith("%") or not tolerance:
         difference = 100 * (value - float(printed)) / abs(float(printed))
-        words = f"{difference:+,.2f}%"
+        words = f"{difference:+.2f}%" if abs(difference) < 1000 else "over tenfold"
     else:
         difference = value - float(printed)
         words = f"{difference:+.2g}"

@@ -63,7 +63,7 @@ def adjusted(counts: xr.Dataset) -> xr.Dataset:
 def sars() -> xr.Dataset:
     """China and the world from 26 March 2003, when China's cases entered the reports."""
     counts = be.load_dataset("sars-2003", signal="cases")
-    table = counts["cases"].to_pandas()
+    table = counts["cases"].to_series().unstack("date")
     # A country that a report leaves out keeps its last total.
     world = table.ffill(axis=1).sum().where(table.notna().any())
     both = pd.DataFrame({"China": table.loc["China"], "World": world}).rename_axis(columns=None)
@@ -72,7 +72,7 @@ def sars() -> xr.Dataset:
 
 def key_date(parameters: xr.Dataset) -> xr.DataArray:
     """The first day after the peak with fewer new cases than 0.1% of the final size, A2."""
-    daily = MODEL.simulate(parameters.data_vars, pd.date_range(FIRST, periods=200))["new"]
+    daily = MODEL.simulate(parameters, pd.date_range(FIRST, periods=200))["new"]
     final = parameters["A2"]
     days = be.models.ending_day(
         daily.transpose("date", *final.dims).values, KEY_SHARE * final.values
@@ -127,14 +127,14 @@ def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Sectio
         theirs = [
             float(printed[f"monte_carlo_{name}/{region}"]) for name in ("mean", "low", "high")
         ]
-        ours = [with_interval(*interval) for interval in intervals]
+        ours = [with_interval(interval) for interval in intervals]
         later = f"{float(last):,.0f}\n{short_date(last['date'].values)}"
         rows.append(
             (
                 region,
                 f"{float(printed[f'total/{region}']):,.0f}",
                 ours[0],
-                with_interval(*theirs),
+                with_interval(theirs),
                 *ours[1:],
                 later,
             )
@@ -152,10 +152,12 @@ def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Sectio
     return Section(
         "Final sizes, and what happened",
         [
-            f"Of the {len(rows)} totals reported later, the number inside the 95% interval is {tally}.",
-            "Least squares treats the errors of a running total as independent, so its intervals are far too narrow. "
-            "The Monte Carlo inflates every figure, by 8% on average, which moves its whole interval up. "
-            "The posterior models new cases and their noise, but takes the curve's shape as known.",
+            f"Of the {len(rows)} totals reported later, the number inside the 95% interval is "
+            f"{tally}.",
+            "Least squares treats the errors of a running total as independent, so its intervals "
+            "are far too narrow. The Monte Carlo inflates every figure, by 8% on average, which "
+            "moves its whole interval up. The posterior models new cases and their noise, but "
+            "takes the curve's shape as known.",
         ],
         pd.DataFrame(rows, columns=columns),
     )
@@ -176,15 +178,16 @@ def _key_dates(fit: be.Fit, refits: xr.Dataset) -> Section:
                 short_date(be.as_dates(key_date(fit.point.sel(region=region))).values[()]),
                 " to ".join(map(short_date, theirs.loc[region])),
                 " to ".join(map(short_date, be.as_dates(key_date(ends)).values)),
-                with_interval(*fit.series[region].dates(list(days)), write=short_date),
+                with_interval(fit.series[region].dates(list(days)), write=short_date),
             )
         )
     return Section(
         "Key dates",
         [
-            "The key date is the first day after the peak with fewer new cases than 0.1% of the final size. "
-            "The Monte Carlo dates are those of the two refits at the ends of the final size's interval, as in the paper. "
-            "Each rests on a single refit, so it moves by days from one seed to the next."
+            "The key date is the first day after the peak with fewer new cases than 0.1% of the "
+            "final size. The Monte Carlo dates are those of the two refits at the ends of the "
+            "final size's interval. Most come some days before the published ones; the paper "
+            "does not say how it formed the curves at those ends."
         ],
         pd.DataFrame(
             rows,
@@ -205,7 +208,7 @@ def _plates(fit: be.Fit, refits: xr.Dataset, sars_fit: be.Fit, outcome: xr.Datas
     refitted = [
         replace(
             panels[region],
-            curves=MODEL.simulate(refits.sel(region=region).data_vars, dates)["cumulative"],
+            curves=MODEL.simulate(refits.sel(region=region), dates)["cumulative"],
         )
         for region in WHOLE
     ]
@@ -238,20 +241,27 @@ def _plates(fit: be.Fit, refits: xr.Dataset, sars_fit: be.Fit, outcome: xr.Datas
 _METHOD = Section(
     "Method",
     [
-        "The curve is fitted to the totals of 21 January to 14 February by Levenberg–Marquardt, from starting values found in the data.",
-        "Hubei's clinically diagnosed cases of 12 to 14 February are taken out, and the whole series is scaled up to regain the total of 14 February. "
-        "The paper gives only the first day's figure for Wuhan; the other two are Hubei's, in that proportion. China is the adjusted Hubei plus the other provinces.",
-        "The posterior has negative binomial noise on new cases and the default priors. Its curves pass through the last reported total. "
-        "The bands show the curve, without the noise of reporting.",
-        "Counts: DXY, archived by eAzure; Liu, Yen and Cheong for the cities; the World Health Organization for SARS, collected by imdevskp.",
+        "The curve is fitted to the totals of 21 January to 14 February by Levenberg–Marquardt, "
+        "from starting values found in the data.",
+        "Hubei's clinically diagnosed cases of 12 to 14 February are taken out, and the whole "
+        "series is scaled up to regain the total of 14 February. The paper gives only the first "
+        "day's figure for Wuhan; the other two are Hubei's, in that proportion. China is the "
+        "adjusted Hubei plus the other provinces.",
+        "The posterior has negative binomial noise on new cases and the default priors. Its "
+        "curves are drawn through the first and last reported totals. The bands show the curve, "
+        "without the noise of reporting.",
+        "Counts: DXY, archived by eAzure; Liu, Yen and Cheong for the cities; the World Health "
+        "Organization for SARS, collected by imdevskp.",
     ],
 )
 
 PAPER = Paper(
     key="fu2020",
     authors="Fu, Ying, Zeng, Long and Wang",
-    title="Simulating and forecasting the cumulative confirmed cases of SARS-CoV-2 in China by Boltzmann function-based regression analyses",
-    claim="A Boltzmann curve fitted up to 14 February 2020 puts mainland China's final size at 72,800, or 79,589 (71,576 to 93,855) "
+    title="Simulating and forecasting the cumulative confirmed cases of SARS-CoV-2 in China by "
+    "Boltzmann function-based regression analyses",
+    claim="A Boltzmann curve fitted up to 14 February 2020 puts mainland China's final size at "
+    "72,800, or 79,589 (71,576 to 93,855) "
     "with underreporting, and new cases become minimal between 28 February and 10 March.",
     run=run,
 )

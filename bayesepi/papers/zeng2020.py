@@ -15,9 +15,11 @@ from bayesepi.papers.steps import Steps
 NATION, AFTERWARDS = "Mainland China", "2020-03-15"
 CURVES = (be.models.Tanh(), be.models.Gaussian(), be.models.Poisson())
 DATE_NOTES = {
-    "deceleration": "The paper states its rule (a fall by a factor of 1.22 to the next day) for the "
-    "network. Its dates for the curves lie within about three days of their peaks, long before they fall so fast.",
-    "ending": "The paper does not define the ending. Here it is the first day with under one new case.",
+    "deceleration": "The paper states its rule (a fall by a factor of 1.22 to the next day) "
+    "for the network. Its dates for the curves lie within about three days of their peaks, long "
+    "before they fall so fast.",
+    "ending": "The paper does not define the ending. Here it is the first day "
+    "with under one new case.",
 }
 
 
@@ -85,7 +87,8 @@ def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, flo
     notes = [f"No stable optimum: {point['note'].item()}." * (not point["stable"])]
     if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in theirs.items()):
         notes.append(
-            f"The sum of squared errors is {ours:,.6g} here, and {published_loss:,.6g} at the published values."
+            f"The sum of squared errors is {ours:,.6g} here, and {published_loss:,.6g} at the "
+            "published values."
         )
     return " ".join(filter(None, notes))
 
@@ -97,14 +100,14 @@ def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
         row = [
             curve.label,
             f"{float(point['final_size']):,.0f}",
-            with_interval(*median_and_interval(posterior["final_size"])),
+            with_interval(median_and_interval(posterior["final_size"])),
         ]
         for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
             ends = fit.series[NATION].dates(list(median_and_interval(posterior[name])))
             row += [
                 short_date(printed[f"{item}/{curve.name}"]),
                 short_date(be.as_dates(point[name]).values[()]),
-                with_interval(*ends, write=short_date),
+                with_interval(ends, write=short_date),
             ]
         rows.append(row)
     paragraphs = list(DATE_NOTES.values())
@@ -112,9 +115,10 @@ def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
         new = be.new_counts(outcome)["cases"].sel(region=NATION)
         paragraphs.insert(
             0,
-            f"By 15 March the mainland had reported {float(new.sum()):,.0f} cases, and never fewer than "
-            f"{float(new.sel(date=slice('2020-02-06', None)).min()):.0f} on a day since 5 February. On 12 February, when Hubei began "
-            f"to count clinical diagnoses, it reported {float(new.sel(date='2020-02-12')):,.0f}, which no curve could foresee.",
+            f"By 15 March the mainland had reported {float(new.sum()):,.0f} cases, and never "
+            f"fewer than {float(new.sel(date=slice('2020-02-06', None)).min()):.0f} on a day "
+            "since 5 February. On 12 February, when Hubei began to count clinical diagnoses, it "
+            f"reported {float(new.sel(date='2020-02-12')):,.0f}, which no curve could foresee.",
         )
     columns = [
         "Curve",
@@ -138,15 +142,16 @@ def _provinces(fits: list[be.Fit], outcome: xr.Dataset) -> Section:
             median_and_interval(fit.posterior["final_size"].sel(region=region))
             for region in later.index
         ]
-        table[curve.label] = [with_interval(*interval) for interval in intervals]
+        table[curve.label] = [with_interval(interval) for interval in intervals]
         inside = sum(
             low <= total <= high for (_, low, high), total in zip(intervals, later, strict=True)
         )
         held.append(f"{inside} for the {curve.title}")
     table["Reported by 15 March"] = [f"{total:,.0f}" for total in later]
     text = (
-        f"The posterior final sizes from the counts of 5 February. Of the {later.size} totals of 15 March, the number inside the 95% interval is "
-        f"{', '.join(held)}. The Poisson curve has no width of its own, which makes it sure of itself when it is wrong."
+        f"The posterior final sizes from the counts of 5 February. Of the {later.size} totals of "
+        f"15 March, the number inside the 95% interval is {', '.join(held)}. The Poisson curve "
+        "has no width of its own, which makes it sure of itself when it is wrong."
     )
     return Section("The provinces, and what happened", [text], table)
 
@@ -163,7 +168,7 @@ def _plates(fits: list[be.Fit], outcome: xr.Dataset | None) -> list[Plate]:
             if curve.scale == "cumulative"
             else "New confirmed cases a day"
         )
-        caption = f"The {curve.title}, 2020, fitted to 5 February. Least squares is drawn where it is stable."
+        caption = f"The {curve.title}, 2020, fitted to 5 February. Least squares where stable."
         plates.append(Plate(f"figure-{number}", caption, measure, panels, columns=5))
     return plates
 
@@ -171,11 +176,15 @@ def _plates(fits: list[be.Fit], outcome: xr.Dataset | None) -> list[Plate]:
 _METHOD = Section(
     "Method",
     [
-        "Each curve is fitted to Table S1 by Levenberg–Marquardt, from starting values found in the data: tanh to the totals, "
-        "and the others to new cases. National dates come from the fit to the provinces' sum.",
-        "The posterior has negative binomial noise on new cases and the default priors. It weighs the small early counts more than "
-        "least squares does, so the two differ where a curve cannot fit both ends of a series. The bands show the curve, without the noise of reporting.",
-        "Later counts: DXY, archived by eAzure. For most provinces Table S1 runs a day behind them.",
+        "Each curve is fitted to Table S1 by Levenberg–Marquardt, from starting values found in "
+        "the data: tanh to the totals, and the others to new cases. National dates come from the "
+        "fit to the provinces' sum.",
+        "The posterior has negative binomial noise on new cases and the default priors. It "
+        "weighs the small early counts more than least squares does, so the two differ where a "
+        "curve cannot fit both ends of a series. The bands show the curve, without the noise of "
+        "reporting.",
+        "Later counts: DXY, archived by eAzure. For most provinces Table S1 runs a day behind "
+        "them.",
     ],
 )
 
@@ -183,7 +192,8 @@ PAPER = Paper(
     key="zeng2020",
     authors="Zeng, Zhang, Li, Liu and Qiu",
     title="Predictions of 2019-nCoV transmission ending via comprehensive methods",
-    claim="Three curves fitted up to 5 February 2020 have transmission in mainland China slowing between 4 and 11 February "
+    claim="Three curves fitted up to 5 February 2020 have transmission in mainland China "
+    "slowing between 4 and 11 February "
     "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve.",
     run=run,
 )

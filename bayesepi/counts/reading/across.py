@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import NO_DATE, parse_dates
 from bayesepi.counts.reading.grid import BLANK
@@ -15,7 +16,6 @@ from bayesepi.counts.reading.measures import (
     read_population,
     resolve,
 )
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import drop_rows, fewest_columns, regions_without_totals
 from bayesepi.counts.reading.vocabulary import Meaning

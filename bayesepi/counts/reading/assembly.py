@@ -10,15 +10,14 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, signal_array
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.calendar import check_span, report_period
 from bayesepi.counts.reading.dates import UNIX_ZERO, iso
 from bayesepi.counts.reading.duplicates import one_row_each, subset
 from bayesepi.counts.reading.kinds import Candidate, settle_kinds
 from bayesepi.counts.reading.measures import Measure, Reading
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, unknown_name
-
 
 _MARGIN_DAYS = 90
 
@@ -69,12 +68,6 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         values = candidate.values
         if kind == "new":
             values, kind = _fill_gaps(signal, values, withheld[candidate.header], options)
-        elif (values < 0).any():
-            region, day = np.argwhere(values < 0)[0]
-            raise InputError(
-                f"cumulative {signal} is {values[region, day]:.0f} for {regions[region]} on "
-                f"{iso(days[day])}, below zero. Correct it, or give it to --missing."
-            )
         name = (
             f"{signal}_count"
             if signal in ("region", "date", "population", "chain", "draw")
@@ -84,6 +77,9 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         if candidate.header:
             record.used[candidate.header] = f"{name}, {kind}"
     counts = xr.Dataset(arrays)
+    # A sheet's dates are often filled in ahead of its counts.
+    reported = np.flatnonzero(counts.to_dataarray().notnull().any(("variable", "region")))
+    counts = counts.isel(date=slice(reported[0], reported[-1] + 1))
     if reading.population:
         population = [reading.population.get(index, np.nan) for index in present]
         counts = counts.assign_coords(population=("region", population))

@@ -6,9 +6,9 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.measures import Measure, Reading
-from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
 
 _FAR_DAYS = 180

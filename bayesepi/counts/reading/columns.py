@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.layout import identifies_case, layout_of
 from bayesepi.counts.reading.measures import find_column, named_regions
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import fewest_columns, groups_of
 from bayesepi.counts.reading.vocabulary import meaning, not_a_count, says
@@ -66,10 +67,12 @@ def assign_roles(
 
     if not options.count_column:
         roles.counts = _count_columns(table, free, numeric, roles, record)
-    roles.layout = options.layout or _layout(table, roles, repeats)
+    roles.layout = options.layout or layout_of(
+        table, day, roles.counts, keyed=bool(roles.region) or roles.signal is not None
+    )
     if roles.layout == "line-list":
         roles.counts, roles.signal = [], None
-        roles.identifier = next((c for c in free if _identifies_case(names[c])), None)
+        roles.identifier = next((c for c in free if identifies_case(names[c])), None)
     elif not roles.counts:
         raise InputError(
             f"no column holds counts among {listing(map(repr, filter(None, names)))}. Name one "
@@ -168,7 +171,7 @@ def _count_columns(
 
 
 def _mostly_not_words(table: Table, column: int) -> bool:
-    """A column such as "cases" with text in it is bad counts; "confirmed" with yes and no is not."""
+    """Under "cases", text is bad counts; under "confirmed", yes and no are not."""
     name = vocabulary.words(table.names[column])
     return any(re.search(r"\d", text) for text in table.sample(column)) or name in (
         ("cases",),
@@ -183,81 +186,6 @@ def _is_row_number(table: Table, column: int) -> bool:
         and all(map(str.isdecimal, texts))
         and set(np.diff(list(map(int, texts)))) == {1}
     )
-
-
-def _identifies_case(name: str) -> bool:
-    return says(name, vocabulary.IDENTIFIER) or vocabulary.words(name) in (
-        ("case",), ("case", "number"), ("case", "no"), ("patient",), ("no",),
-    )  # fmt: skip
-
-
-def _layout(table: Table, roles: Roles, repeats: bool) -> str:
-    names = table.names
-    cells = table.body.cells
-    people = any(says(name, vocabulary.PERSON) for name in names)
-    numbered = [
-        c
-        for c in roles.counts
-        if _identifies_case(names[c]) and pd.unique(cells[:, c]).size > 0.9 * len(cells)
-    ]
-    counts = [
-        column for column in roles.counts if column not in numbered or not (people or repeats)
-    ]
-    familiar = [column for column in counts if meaning(names[column]).recognised]
-    identified = any(map(_identifies_case, names))
-    # A table of rates also has no counts; only rows that are plainly cases may be counted.
-    derived = any(
-        not_a_count(name) == "a rate or an average"
-        or (
-            name and meaning(name).recognised and not _identifies_case(name) and table.is_numeric(c)
-        )
-        for c, name in enumerate(names)
-    )
-    if not derived and (
-        (people and identified)
-        or (not counts and (people or identified or _rows_repeat(table, roles, repeats)))
-    ):
-        return "line-list"
-    if roles.region or roles.signal is not None or len(counts) < 2:
-        return "long"
-    parts = [vocabulary.split_place(names[column]) for column in counts]
-    places = {
-        place for _, place in parts if meaning(place).signal or re.fullmatch("[A-Z]{1,3}", place)
-    }
-    if all(signal for signal, _ in parts):
-        plain = [
-            place for _, place in parts if place not in places and not vocabulary.is_total(place)
-        ]
-        return "regions-as-columns" if len(places) > 1 and not plain else "long"
-    unfamiliar = all(
-        vocabulary.is_total(names[c]) or re.fullmatch("[A-Z]{1,3}", names[c]) for c in familiar
-    )
-    kinds = any(
-        meaning(names[c]).kind in ("new", "cumulative") and not names[c].startswith("New ")
-        for c in counts
-    )
-    return (
-        "regions-as-columns"
-        if unfamiliar and not kinds and not repeats_unequal(table, repeats)
-        else "long"
-    )
-
-
-def repeats_unequal(table: Table, repeats: bool) -> bool:
-    """Whether most rows share their date with a different row, as in a long table."""
-    cells = table.body.cells
-    distinct_rows = groups_of(list(cells[:, :20].T), len(cells)).max() + 1
-    versioned = any(map(vocabulary.is_version, table.names))
-    fewest = min(pd.unique(column).size for column in cells[:, :2].T if column.any())
-    return (
-        repeats and not versioned and distinct_rows > 1.5 * max(fewest, pd.unique(cells[:, 0]).size)
-    )
-
-
-def _rows_repeat(table: Table, roles: Roles, repeats: bool) -> bool:
-    """Whether some rows are alike in every column, which a row for each region and date never is."""
-    cells = table.body.cells
-    return repeats and groups_of(list(cells.T), len(cells)).max() + 1 < len(cells)
 
 
 def _telling_columns(

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import Dates, looks_like_date, parse_dates
 from bayesepi.counts.reading.header import Table
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.vocabulary import says
 from bayesepi.errors import InputError, listing
 

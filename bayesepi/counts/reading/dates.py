@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading import vocabulary
 from bayesepi.errors import InputError
 
 NO_DATE = -1
@@ -213,9 +213,10 @@ def _date_order(triples: dict[int, _Written], describe: Callable[[int], str]) ->
     day_first, month_first = readings["dmy"] > 0, readings["mdy"] > 0
     if (day_first & ~month_first).any() and (month_first & ~day_first).any():
         raise InputError(
-            f"the dates are in two orders: {describe(positions[np.argmax(day_first & ~month_first)])}"
-            f" has its day first, and {describe(positions[np.argmax(month_first & ~day_first)])} "
-            "its month. Write them all in one order."
+            "the dates are in two orders: "
+            f"{describe(positions[np.argmax(day_first & ~month_first)])} has its day first, and "
+            f"{describe(positions[np.argmax(month_first & ~day_first)])} its month. Write them "
+            "all in one order."
         )
     return max(readings, key=lambda order: np.count_nonzero(readings[order] > 0))
 

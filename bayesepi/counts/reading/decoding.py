@@ -35,7 +35,8 @@ def decode(data: bytes, encoding: str | None, record: Record) -> str:
                 "name its encoding with --encoding."
             ) from None
         record.notice(
-            f"The file is not UTF-8, and was read as {chosen}. If names look wrong, give --encoding."
+            f"The file is not UTF-8, and was read as {chosen}. If names look wrong, give "
+            "--encoding."
         )
         return decode(data, chosen, record)
     text = text.rstrip("\x00\x1a")
@@ -70,10 +71,10 @@ def _guess(data: bytes) -> str | None:
     if len(re.findall("[^\\x00-\\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):
         return None  # UTF-8 with a damaged byte: another code page would garble every name.
     runs = re.findall(rb"[\x80-\xff]+", sample)
-    if sum(len(run) > 2 for run in runs) > len(runs) / 2:
-        if _reads_as(sample, "gb2312", "CJK"):
+    if any(len(run) > 3 for run in runs):
+        if _reads_as(sample, "gb2312", ("CJK", "LATIN")):
             return "gb18030"
-    elif _reads_as(sample, "cp1252", "LATIN"):
+    elif _reads_as(sample, "cp1252", ("LATIN", "MASCULINE", "FEMININE", "MICRO")):
         return "cp1252"
     import charset_normalizer
 
@@ -81,10 +82,10 @@ def _guess(data: bytes) -> str | None:
     return best.encoding if best else None
 
 
-def _reads_as(sample: bytes, encoding: str, script: str) -> bool:
+def _reads_as(sample: bytes, encoding: str, scripts: tuple[str, ...]) -> bool:
     try:
         letters = {letter for letter in sample.decode(encoding) if letter > "\x7f"}
     except UnicodeError:
         return False
     names = [unicodedata.name(letter, "") for letter in letters if letter.isalpha()]
-    return all(name.startswith((script, "MASCULINE", "FEMININE", "MICRO")) for name in names)
+    return all(name.startswith(scripts) for name in names)

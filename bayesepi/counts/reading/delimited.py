@@ -78,8 +78,8 @@ def _delimiter(text: str) -> str:
 def _explain(message: str) -> str:
     if found := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", message):
         return (
-            f"row {int(found[2]) - 1} has {found[3]} cells, more than the rows above it. Put quotes "
-            "round any cell that holds the delimiter, or give the right --delimiter."
+            f"row {int(found[2]) - 1} has {found[3]} cells, more than the rows above it. Put "
+            "quotes round any cell that holds the delimiter, or give the right --delimiter."
         )
     if found := re.search(r"EOF inside string starting at row (\d+)", message):
         return f"row {found[1]} opens a quotation mark that is never closed. Close or remove it."

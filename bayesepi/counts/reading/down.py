@@ -8,6 +8,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.columns import Roles, assign_roles
 from bayesepi.counts.reading.date_column import choose_date_columns, read_date_columns
@@ -23,7 +24,6 @@ from bayesepi.counts.reading.measures import (
     resolve,
 )
 from bayesepi.counts.reading.numbers import MISSING
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import (
     check_regions,
@@ -95,12 +95,10 @@ def _account_for_undated(
         texts, index = table.body.distinct(table.body.cells[:, columns[0]])
         unknown = texts.str.lower().str.fullmatch(MISSING).to_numpy()[index]
         drop_rows(table, unknown, "cases with no date", record)
-    for row in np.flatnonzero(~dated & ~unknown):
+    for row in np.flatnonzero(~dated & ~unknown).tolist():
         cells = table.body.text(table.body.cells[row])
         mistyped = cells[columns[0]][:1].isdigit() and sum(map(bool, cells)) >= min(2, len(cells))
-        if (mistyped or not is_note_or_total(cells)) and not _sums_the_rest(
-            table, row, dated, roles
-        ):
+        if mistyped or not (is_note_or_total(cells) or _sums_the_rest(table, row, dated, roles)):
             raise _not_a_date(table, row, columns)
     drop_rows(table, ~dated & ~unknown, "notes or totals", record)
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.measures import Measure, Reading
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import groups_of
 from bayesepi.errors import InputError, counted, listing

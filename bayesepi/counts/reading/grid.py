@@ -1,4 +1,4 @@
-"""A table of text cells. Each distinct text is held once, so it is parsed once however long the table."""
+"""A table of text cells. Each distinct text is held once, so that it is parsed once."""
 
 import datetime as dt
 import math

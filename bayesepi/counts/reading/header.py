@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import looks_like_date
 from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.numbers import MISSING, NUMBER_LIKE
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, listing, unknown_name
 

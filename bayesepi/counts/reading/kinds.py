@@ -34,8 +34,11 @@ def _steps(values: Array) -> Array:
 
 def _evidence(values: Array) -> str:
     """What the figures alone say: "new", "cumulative", "rising", "unclear" or "either"."""
-    if (values < 0).any():
-        return "new"
+    found = _evidence_of_steps(values)
+    return "new" if found != "cumulative" and (values < 0).any() else found
+
+
+def _evidence_of_steps(values: Array) -> str:
     steps = _steps(values)
     if not np.nansum(values) or np.isnan(steps).all():
         return "either"

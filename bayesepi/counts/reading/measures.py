@@ -6,10 +6,10 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.numbers import parse_numbers
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.vocabulary import Meaning
 from bayesepi.errors import InputError, counted

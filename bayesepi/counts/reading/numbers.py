@@ -8,8 +8,8 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
-from bayesepi.counts.reading.grid import Grid
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading.grid import Grid
 from bayesepi.errors import InputError
 
 MISSING = (

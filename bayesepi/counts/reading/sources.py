@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.counts import limits
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.decoding import decode
 from bayesepi.counts.reading.delimited import delimited_grid
 from bayesepi.counts.reading.grid import Grid, cell_text, check_size, grid_of, grid_of_frame
-from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, listing, unknown_name
 

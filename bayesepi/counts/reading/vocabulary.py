@@ -10,8 +10,10 @@ def _set(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-WEEK = _set("week weeks wk epiweek isoweek yearweek yearwk mmwrweek mmwr woche kw meldewoche "
-            "kalenderwoche semana semaine settimana 周")  # fmt: skip
+WEEK = _set(
+    "week weeks wk epiweek isoweek yearweek yearwk mmwrweek mmwr woche kw meldewoche "
+    "kalenderwoche semana semaine settimana 周"
+)
 YEAR = _set("year yr epiyear isoyear mmwryear jahr meldejahr ano anio annee anno 年")
 MONTH = _set("month monat mes mois mese 月")
 DAY = _set("day tag dia jour giorno 日")
@@ -19,17 +21,19 @@ DATE = (
     WEEK
     | DAY
     | _set(
-        "date dates datum meldedatum fecha data time timestamp datetime dt ds onset period 日期 时间"
+        "date dates datum meldedatum fecha data time timestamp datetime dt ds onset "
+        "period 日期 时间"
     )
 )
 START = _set("start starting begin beginning commencing from inicio debut beginn")
 END = _set("end ending ended to fin ende")
 REGION = _set(
-    "region regions regione province provincia state states country countries territories county "
-    "district city town location locality area geo place prefecture prefectural provincial "
-    "municipality municipio jurisdiction nation admin admin1 admin2 zone canton land bundesland "
-    "kreis landkreis gebiet ort pais pays estado departamento departement comuna uf fips iso iso2 "
-    "iso3 ags nuts zip postcode entity 省 市 地区 区域 国家 行政区"
+    "region regions regione province provincia state states country countries "
+    "territories county district city town location locality area geo place "
+    "prefecture prefectural provincial municipality municipio jurisdiction nation "
+    "admin admin1 admin2 zone canton land bundesland kreis landkreis gebiet ort pais "
+    "pays estado departamento departement comuna uf fips iso iso2 iso3 ags nuts zip "
+    "postcode entity 省 市 地区 区域 国家 行政区"
 )
 PERSON = _set("age sex gender patient person outcome alter geschlecht edad sexo sexe 年龄 性别")
 IDENTIFIER = _set("id uid identifier record row index objectid rank order unnamed serial 序号 编号")
@@ -39,46 +43,78 @@ TOTAL = _set(
     "total totals totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
 )
 
-_NEW = _set("new daily weekly incr increase increment incident inc neu neue nuevos nuevas nouveaux "
-            "nuovi novos 新增")  # fmt: skip
-_CUMULATIVE = _set("cumulative cum cumul cumsum accumulated running kumulativ kumuliert acumulado "
-                   "acumulados acumuladas cumules cumulatif 累计 累積")  # fmt: skip
-_FILLER = _set("count counts number numbers num no nr nb n of s the reported value values "
-               "observation anzahl zahl numero nombre de covid covid19 数 人数")  # fmt: skip
+_NEW = _set(
+    "new daily weekly incr increase increment incident inc neu neue nuevos nuevas "
+    "nouveaux nuovi novos 新增"
+)
+_CUMULATIVE = _set(
+    "cumulative cum cumul cumsum accumulated running kumulativ kumuliert acumulado "
+    "acumulados acumuladas cumules cumulatif 累计 累積"
+)
+_FILLER = _set(
+    "count counts number numbers num no nr nb n of s the reported value values "
+    "observation anzahl zahl numero nombre de covid covid19 数 人数"
+)
 _SIGNALS = {
-    "cases": _set("cases case confirmed positive positives infections infected incidence falle "
-                  "faelle fall fallzahl casos confirmados cas casi positivi 确诊 病例"),
-    "deaths": _set("deaths death dead died deceased fatalities todesfalle todesfaelle todesfall tote "
-                   "muertes fallecidos defunciones obitos deces deceduti morti 死亡"),
-    "recovered": _set("recovered recoveries recovery cured genesen genesene recuperados gueris "
-                      "guariti 治愈"),
+    "cases": _set(
+        "cases case confirmed positive positives infections infected incidence falle "
+        "faelle fall fallzahl casos confirmados cas casi positivi 确诊 病例"
+    ),
+    "deaths": _set(
+        "deaths death dead died deceased fatalities todesfalle todesfaelle todesfall tote "
+        "muertes fallecidos defunciones obitos deces deceduti morti 死亡"
+    ),
+    "recovered": _set(
+        "recovered recoveries recovery cured genesen genesene recuperados gueris guariti 治愈"
+    ),
     "admissions": _set("admissions admission admitted hospitalisations hospitalizations"),
     "tests": _set("tests tested"),
     "vaccinations": _set("vaccinations vaccinated doses"),
-}  # fmt: skip
+}
 _SIGNAL_OF = {word: signal for signal, words in _SIGNALS.items() for word in words}
 
+DERIVED = "a rate or an average"
 # Words that rule a column out whatever else its header says, and those that a place name may hold.
-_DERIVED = _set("rate rates ratio pct percent percentage share proportion positivity cfr avg average "
-                "mean median smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz tasa taux "
-                "率 比例")  # fmt: skip
+_DERIVED = _set(
+    "rate rates ratio pct percent percentage share proportion positivity cfr avg "
+    "average mean median smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz "
+    "tasa taux 率 比例"
+)
 _NOT_COUNTS = {
     "a coordinate": _set("lat latitude long lon lng longitude x y"),
-    "a rate or an average": _set("per ma rt"),
+    DERIVED: _set("per ma rt"),
     "a flag": _set("flag is holiday weekend provisional imputed revised"),
     "a part of the date": WEEK | YEAR | MONTH | DAY | _set("days t doy weekday dow hour quarter"),
     "an identifier": IDENTIFIER | _set("code"),
     "a fact about a person": PERSON,
-    "a current level, not a count of events": _set("current currently active under prevalence "
-                                                   "occupancy occupied 现有"),
-}  # fmt: skip
+    "a current level, not a count of events": _set(
+        "current currently active under prevalence occupancy occupied 现有"
+    ),
+}
 
 _CHINESE = sorted(
-    (word for group in (DATE, REGION, PERSON, IDENTIFIER, POPULATION, TOTAL, _NEW, _CUMULATIVE,
-                        _FILLER, _SIGNAL_OF, _DERIVED, {"现有"}) for word in group
-     if not word.isascii()),
-    key=len, reverse=True,
-)  # fmt: skip
+    (
+        word
+        for group in (
+            DATE,
+            REGION,
+            PERSON,
+            IDENTIFIER,
+            POPULATION,
+            TOTAL,
+            _NEW,
+            _CUMULATIVE,
+            _FILLER,
+            _SIGNAL_OF,
+            _DERIVED,
+            {"现有"},
+        )
+        for word in group
+        if not word.isascii()
+    ),
+    key=len,
+    reverse=True,
+)
 _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%")
 
 
@@ -137,7 +173,7 @@ def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
     """What a column is, if its header shows that it does not count events."""
     found = set(words(header))
     if found & _DERIVED or "%" in found:
-        return "a rate or an average"
+        return DERIVED
     if may_be_place and re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY"):
         return None
     for what, group in _NOT_COUNTS.items():

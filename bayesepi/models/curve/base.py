@@ -143,7 +143,7 @@ class Curve(Model):
             return self.value(day, unit, xp)
         return self.value(day, unit, xp) - self.value(day - 1, unit, xp)
 
-    def simulate(self, parameters: Mapping[str, Any], dates: Any) -> xr.Dataset:
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The curve as published, with day 0 on the first date.
 
         `parameters` maps the published names to numbers, or to DataArrays such as those of an

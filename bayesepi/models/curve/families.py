@@ -8,7 +8,6 @@ import math
 from collections.abc import Mapping
 
 from bayesepi.arrays import Tensor
-from bayesepi.counts.series import Series
 from bayesepi.models.algebra import Algebra
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.priors import Prior

@@ -129,7 +129,7 @@ def _start(
     curve: Curve, group: Sequence[Series], priors: Sequence[dict[str, Prior]]
 ) -> dict[str, Array]:
     waves = [rough_wave(series) for series in group]
-    start = {
+    start: dict[str, Array] = {
         name: np.array(
             [
                 np.clip(wave[name], *own[name].distribution.interval(0.99))

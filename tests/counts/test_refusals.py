@@ -1,0 +1,137 @@
+"""What the reader must not guess, and the flag that settles each case."""
+
+import dataclasses
+import gzip
+
+import numpy as np
+import pytest
+
+import bayesepi as be
+from bayesepi.counts.options import ReadArguments, ReadOptions
+
+
+def table(header, *cells, start=13):
+    rows = [f"2020-01-{start + day},{cell}" for day, cell in enumerate(cells)]
+    return "\n".join([header, *rows])
+
+
+def read(tmp_path, content, **options):
+    path = tmp_path / "counts.csv"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return be.read_counts(path, **options)
+
+
+AMBIGUOUS = [
+    ("date,new cases\n01/02/2020,1\n02/02/2020,5\n03/02/2020,2", {"date_order": "dmy"}, [1, 5, 2]),
+    (table("date,cases", 1, 2, 4, 8, 16, 30), {"kind": "new"}, [1, 2, 4, 8, 16, 30]),
+    (table("date,cumulative cases", 5, 1, 9, 2, 7, 1), {"kind": "new"}, [5, 1, 9, 2, 7, 1]),
+    (table("date,new cases,total cases", "1,1", "2,3", "2,9"), {"kind": "cumulative"}, [1, 3, 9]),
+    (table("date,new cases", 900, "1.200", "1.350"), {"decimal": ","}, [900, 1200, 1350]),
+    (table("date,new cases", 3, -999, 2, 1, 1, 1), {"missing": "-999"}, [3, np.nan, 2, 1, 1, 1]),
+    (table("date,new cases", 3, "n.k.", 2, 1, 1, 1), {"missing": "n.k."}, [3, np.nan, 2, 1, 1, 1]),
+    (table("date,new cases", 3, 2.5, 2), {"count_column": "new cases"}, [3, 2.5, 2]),
+    (
+        table("date,cases,confirmed", "1,5", "4,1", "2,7"),
+        {"count_column": "cases", "kind": "new"},
+        [1, 4, 2],
+    ),
+    ("week,new cases\n202001,1\n202002,5", {"week_system": "mmwr"}, [1, 5]),
+    ("date,new cases\n2020-01-01,1\n2020-01-01,2", {"duplicates": "last"}, [2]),
+    ("date,sex,new cases\n2020-01-01,f,2\n2020-01-01,m,2", {"duplicates": "sum"}, [4]),
+    (
+        "date,new cases\n2020-01-01,1\n2020-01-03,2\n2020-01-06,3",
+        {"gaps": "zero"},
+        [1, 0, 2, 0, 0, 3],
+    ),
+    (
+        "date,new cases\n2020-01-01,1\n2020-01-03,2\n2020-01-04,3",
+        {"gaps": "covered"},
+        [1, np.nan, 3, 6],
+    ),
+    (
+        "onset date,report date,age\n2020-01-01,2020-01-05,3\n2020-01-03,2020-01-06,4",
+        {"date_column": "Onset Date"},
+        [1, 0, 1],
+    ),
+    (
+        table("date,new cases", 1, 2, 3, 4, 5) + "\n2021-01-18,6",
+        {"until": "2020-06-30"},
+        [1, 2, 3, 4, 5],
+    ),
+]
+
+
+@pytest.mark.parametrize(("content", "options", "cases"), AMBIGUOUS)
+def test_ambiguity_names_the_flag_that_settles_it(tmp_path, content, options, cases):
+    flag = "--" + next(iter(options)).replace("_", "-")
+    with pytest.raises(be.InputError, match=flag):
+        read(tmp_path, content)
+    np.testing.assert_array_equal(read(tmp_path, content, **options)["cases"][0], cases)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "the file is empty"),
+        ("date,cases\n", "no rows"),
+        ("region,cases\nA,1\nB,2", "no date column among 'region', 'cases'"),
+        ("2020-01-01,1\n2020-01-02,5\n2020-01-03,2", "no header"),
+        (table("date,cases", 1, "many", 2), "row 3, column 'cases' holds 'many'"),
+        (
+            table("date,cases,deaths", "1,0", "many,1", "lots,0"),
+            "row 3, column 'cases' holds 'many'",
+        ),
+        (table("date,cases", 1, "inf", 2), "'inf'"),
+        (table("date,cases", 1, "1,234", 2), "row 3 has more cells than the header"),
+        (table("date,cases", 1, '"5', 2), "quotation mark"),
+        (table("date,cases", 1, 2, 3, start=30), "'2020-01-32', which is not a date"),
+        ("date,cases\nsoon,1\n2020-01-02,5\n2020-01-03,2\n2020-01-04,1", "row 2, column 'date'"),
+        (table("date,cases", 1, 5, 2) + "\n,4", "row 5, column 'date' has no date"),
+        ("date,cases\n13/01/2020,1\n01/14/2020,2", "two orders"),
+        ("week,cases\n2021-W52,1\n2021-W53,2", "'2021-W53', which is not a date or week"),
+        (table("date,region,cases", "A,1", ",2"), "row 3, column 'region' names no region"),
+        (table("date,cumulative cases", 100, -1, 130), "below zero"),
+        (table("date,rate per 100k", 1.5, 2.5, 1.1), "no column holds counts"),
+        ("place,2020-01-01,2020-01-02,2020-13-03,2020-01-04\nA,1,2,3,4", "column 4"),
+        (table("date,region,cases", *["Zürich,1"] * 9).encode() + b"\xff", "line 10 is not UTF-8"),
+        (gzip.compress(table("date,cases", 1, 2).encode())[:-9], "cut short"),
+        (b"PK\x03\x04 and then nothing", "cut short"),
+        (b"PAR1 and then nothing", "cut short"),
+        (b"\xd0\xcf\x11\xe0....", "old .xls"),
+        ("<!DOCTYPE html><p>Not found", "HTML"),
+    ],
+)
+def test_bad_input_names_its_place_and_cause(tmp_path, content, message):
+    with pytest.raises(be.InputError, match=message) as caught:
+        read(tmp_path, content)
+    assert "counts.csv" in str(caught.value)
+
+
+@pytest.mark.parametrize("gaps", [None, "zero"])
+def test_a_suppressed_cell_is_neither_five_nor_zero(tmp_path, gaps):
+    with pytest.warns(be.DataWarning, match="1 suppressed cell as missing.*row 3"):
+        counts = read(tmp_path, table("date,new cases", 7, "<5", 9), gaps=gaps)
+    np.testing.assert_array_equal(counts["cases"][0], [7, np.nan, 9])
+
+
+def test_dates_filled_in_ahead_of_their_counts_are_dropped(tmp_path):
+    assert read(tmp_path, table("date,new cases", 3, 1, "", "")).sizes["date"] == 2
+
+
+def test_a_fault_in_a_region_that_is_left_out_does_not_matter(tmp_path):
+    content = "date,region,new cases\n2020-01-01,A,1\n2020-01-01,B,2\n2020-01-01,B,3"
+    assert read(tmp_path, content, exclude="B")["cases"].values.tolist() == [[1]]
+    with pytest.raises(be.InputError, match=r"B on 2020-01-01 \(rows 3, 4: 2, 3\)"):
+        read(tmp_path, content)
+
+
+def test_a_guessed_code_page_is_announced(tmp_path):
+    content = table("date,region,new cases", "湖北省,1", "黑龙江,2").encode("gbk")
+    with pytest.warns(be.DataWarning, match="gb18030"):
+        assert list(read(tmp_path, content)["region"]) == ["湖北省", "黑龙江"]
+
+
+def test_every_option_is_an_argument():
+    assert [option.name for option in dataclasses.fields(ReadOptions)] == list(
+        ReadArguments.__annotations__
+    )

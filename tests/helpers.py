@@ -1,0 +1,38 @@
+"""Simulated outbreaks, and running the command."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import signal_array
+
+START = pd.Timestamp("2021-03-01")
+HOSTILE_NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "湖北"]
+
+
+def counts_of(values, kind="new", period=1, start=START, signal="cases"):
+    """A counts Dataset from {region: figures}, or from one region's figures."""
+    by_region = values if isinstance(values, dict) else {"all": values}
+    table = np.array(list(by_region.values()), dtype=float)
+    dates = pd.date_range(start, periods=table.shape[1], freq=f"{period}D")
+    return xr.Dataset({signal: signal_array(table, list(by_region), dates, kind, period)})
+
+
+def logistic_wave(days=70, size=5000, peak=30, width=20):
+    """Expected daily counts, written out apart from the package's own formulas."""
+    total = size / (1 + np.exp(-4 * (np.arange(-1, days) + 0.5 - peak) / width))
+    return np.diff(total)
+
+
+def noisy(mean, seed, dispersion=20):
+    return np.random.default_rng(seed).negative_binomial(
+        dispersion, dispersion / (dispersion + mean)
+    )
+
+
+def bayesepi(*arguments, **options):
+    command = [sys.executable, "-m", "bayesepi", *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", check=False, **options)

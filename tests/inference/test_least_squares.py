@@ -1,0 +1,72 @@
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize
+
+import bayesepi as be
+from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from tests.helpers import START, counts_of, logistic_wave, noisy
+
+TRUTHS = [
+    (Boltzmann(), {"A1": 40, "A2": 9000, "x0": 31, "dx": 5}),
+    (Tanh(), {"a": 4000, "b": 0.11, "c": -28, "d": 4100}),
+    (Gaussian(), {"a": 300, "b": 33, "c": 6}),
+    (Poisson(), {"a": 7000, "b": 27}),
+    (Gompertz(), {"K": 12_000, "r": 0.1, "t0": 25}),
+    (Richards(), {"K": 8000, "r": 0.3, "t0": 35, "nu": 2.5}),
+]
+DATES = pd.date_range(START, periods=55)
+
+
+@pytest.mark.parametrize(("curve", "truth"), TRUTHS)
+def test_exact_counts_give_the_parameters_back(curve, truth):
+    counts = counts_of(curve.simulate(truth, DATES)[curve.scale].values, curve.scale)
+    point = be.estimate(counts, curve).isel(region=0)
+    assert {name: float(point[name]) for name in truth} == pytest.approx(truth, rel=1e-5)
+    assert point["stable"]
+    assert point["r_squared"] == pytest.approx(1)
+
+
+def test_standard_errors_match_scipy_on_the_published_form():
+    totals = np.cumsum(noisy(logistic_wave(45), seed=2))
+
+    def boltzmann(x, a1, a2, x0, dx):
+        return a2 + (a1 - a2) / (1 + np.exp((x - x0) / dx))
+
+    values, covariance = optimize.curve_fit(boltzmann, np.arange(1, 46), totals, (0, 5000, 30, 5))
+    point = be.estimate(counts_of(totals, "cumulative"), "boltzmann").isel(region=0)
+    names = Boltzmann.parameter_names
+    np.testing.assert_allclose([point[name] for name in names], values, rtol=1e-4)
+    np.testing.assert_allclose(
+        [point[f"{n}_se"] for n in names], np.sqrt(np.diag(covariance)), rtol=1e-3
+    )
+
+
+def test_weekly_counts_give_the_daily_curve():
+    curve, truth = TRUTHS[2]
+    weekly = be.to_weekly(counts_of(curve.simulate(truth, DATES)["new"].values), "iso")
+    assert be.estimate(weekly, curve)["b"].item() == pytest.approx(truth["b"])
+
+
+def test_series_with_no_stable_optimum_are_named():
+    counts = counts_of(
+        {
+            "wave": noisy(logistic_wave(50), 1),
+            "growth": np.round(1.15 ** np.arange(50)),
+            "one": np.eye(50)[9],
+            "none": np.zeros(50),
+        }
+    )
+    with pytest.warns(be.FitWarning, match="growth .the series has not turned"):
+        point = be.estimate(counts, "boltzmann")
+    assert point["stable"].values.tolist() == [True, False, False, False]
+
+
+def test_monte_carlo_inflates_the_size_by_the_mean_of_a_half_normal():
+    counts = counts_of(np.cumsum(logistic_wave(90)), "cumulative")
+    refits = be.monte_carlo(counts, "boltzmann", repeats=300, underreporting=0.2, seed=1)
+    inflation = refits["A2"].mean() / be.estimate(counts, "boltzmann")["A2"].item()
+    assert inflation == pytest.approx(1 + 0.2 * np.sqrt(2 / np.pi), abs=0.005)
+    assert refits.identical(
+        be.monte_carlo(counts, "boltzmann", repeats=300, underreporting=0.2, seed=1)
+    )

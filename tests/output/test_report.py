@@ -1,0 +1,90 @@
+import csv
+import io
+import re
+
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi.files import csv_text
+from bayesepi.output import wording
+from tests.helpers import HOSTILE_NAMES
+
+
+@pytest.fixture(scope="module")
+def report(fit, tmp_path_factory):
+    return be.report(fit, tmp_path_factory.mktemp("report") / "report.html", 14)
+
+
+@pytest.mark.parametrize("width", [1280, 360])
+def test_the_report_in_a_browser(browser, report, fit, width):
+    page = browser.new_page(viewport={"width": width, "height": 800})
+    surprises = []
+    page.on("dialog", lambda dialog: (surprises.append(dialog.message), dialog.dismiss()))
+    page.on("console", lambda message: surprises.append(message.text))
+    page.on(
+        "request", lambda request: request.url == report.as_uri() or surprises.append(request.url)
+    )
+    page.goto(report.as_uri())
+    assert page.locator("h2").all_text_contents() == [
+        "Charts",
+        "Key quantities",
+        "Warnings",
+        "Method",
+    ]
+    assert "8 regions by 19 Apr 2021" in page.inner_text("#headline")
+    assert set(page.locator(".region h3").all_text_contents()) == set(fit.regions)
+    titles = page.locator("svg text").all_text_contents()
+    for name in HOSTILE_NAMES:
+        assert f"{name}: new cases a day" in titles
+    for chart in page.locator("figure svg").all():
+        chart.scroll_into_view_if_needed()
+        box = chart.bounding_box()
+        assert 300 < box["width"] <= width
+        assert box["height"] > 150
+    assert page.evaluate("document.documentElement.scrollWidth") <= width
+    assert page.locator("script").count() == 0
+    assert not surprises
+    page.close()
+
+
+def test_the_report_names_warnings_and_escapes_names(report):
+    html = report.read_text(encoding="utf-8")
+    assert "<script>" not in html
+    assert "&lt;script&gt;alert(1)&lt;/script&gt;" in html
+    assert re.search("has not clearly peaked.*?rising", html)
+    assert re.search("left out.*?sparse", html)
+
+
+def test_an_ensembles_report_shows_its_weights(ensemble_fit, tmp_path):
+    html = be.report(ensemble_fit, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "Boltzmann</th><td>75%" in html
+    assert "Gompertz</th><td>25%" in html
+
+
+@pytest.mark.parametrize(("kind", "horizon"), [("new", 10), ("cumulative", 1)])
+def test_the_plot_draws_the_forecasts_median(fit, kind, horizon):
+    (axes,) = be.plot.forecast(fit, horizon, regions="$x$", kind=kind).axes
+    rows = be.forecast_table(fit, horizon).query(
+        "region == '$x$' and kind == @kind and quantile == 0.5"
+    )
+    median, estimate = axes.lines
+    assert median.get_ydata()[-horizon:].tolist() == rows["value"].tolist()
+    assert estimate.get_label() == "Least squares"
+    axes.figure.savefig(io.BytesIO(), format="png")
+
+
+def test_csv_text_is_never_a_formula_and_reads_back(tmp_path):
+    names = ["=1+1", "+x", "-x", "@x", "'=x", "plain"]
+    table = pd.DataFrame({"date": "2020-01-01", "region": names, "new cases": -3})
+    rows = list(csv.reader(csv_text(table).splitlines()[1:]))
+    assert [row[1] for row in rows] == [*(f"'{name}" for name in names[:-1]), "plain"]
+    assert {row[2] for row in rows} == {"-3"}
+    (tmp_path / "back.csv").write_text(csv_text(table))
+    assert list(be.read_counts(tmp_path / "back.csv")["region"]) == names
+
+
+def test_rounding_never_goes_below_what_was_reported():
+    assert wording.rounded(123_456) == "123,000"
+    assert wording.rounded(123_460, floor=123_456) == "123,460"
+    assert wording.rounded(124_457, floor=123_456) == "124,460"

@@ -1,0 +1,86 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi import api
+from bayesepi.papers import fu2020
+from bayesepi.papers.comparison import judge, published
+
+COLUMNS = "item published reproduced posterior_median posterior_low posterior_high verdict note"
+
+
+@pytest.mark.parametrize(
+    ("printed", "value", "tolerance", "verdict"),
+    [
+        ("-200", -201.9, "1%", "met"),
+        ("200", 202.1, "1%", "missed"),
+        ("0.999", 0.9975, "0.002", "met"),
+        ("0.999", 0.996, "0.002", "missed"),
+        ("2020-02-28", np.datetime64("2020-02-29"), "1d", "met"),
+        ("2020-02-28", np.datetime64("2020-03-01"), "1d", "missed"),
+        ("200", np.nan, "1%", "missed"),
+        ("200", 200.0, "", "no tolerance"),
+        ("200", None, "1%", "not computed"),
+    ],
+)
+def test_verdicts(printed, value, tolerance, verdict):
+    assert judge(printed, value, tolerance)[0] == verdict
+
+
+def test_clinical_cases_are_spread_and_the_total_is_kept():
+    spread = fu2020.spread_clinical(np.array([10.0, 20, 70, 100]), np.array([40, 10]))
+    assert spread.tolist() == [20, 40, 60, 100]
+
+
+@pytest.mark.slow
+def test_fu2020_whole(public_data, tmp_path):
+    comparison = be.reproduce("fu2020", tmp_path)
+    assert list(pd.read_csv(tmp_path / "comparison.csv")) == COLUMNS.split()
+    assert comparison["verdict"].tolist() == ["met"] * 62
+    assert len(be.load_fit(tmp_path / "posterior-china.nc").regions) == 14
+    assert len(list(tmp_path.glob("figure-*.pdf"))) == len(list(tmp_path.glob("figure-*.png"))) == 5
+    html = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "80,860" in html
+    assert "Quick run" not in html
+
+
+@pytest.mark.slow
+def test_an_interrupted_run_goes_on_but_a_new_seed_starts_again(public_data, tmp_path, monkeypatch):
+    fitted, real_fit = [], api.fit
+
+    def fit_until_sars(counts, *arguments, **options):
+        fitted.append(counts.sizes["region"])
+        if fitted == [14, 2] or options["seed"] == 2:
+            raise KeyboardInterrupt
+        return real_fit(counts, *arguments, **options)
+
+    monkeypatch.setattr(api, "fit", fit_until_sars)
+    with pytest.raises(KeyboardInterrupt):
+        be.reproduce("fu2020", tmp_path, quick=True)
+    assert [path.name for path in tmp_path.iterdir()] == ["unfinished"]
+    monkeypatch.setattr(api, "monte_carlo", None)
+    comparison = be.reproduce("fu2020", tmp_path, quick=True)
+    assert fitted == [14, 2, 2]
+    assert comparison["note"].str.startswith("Quick run.").all()
+    assert not (tmp_path / "unfinished").exists()
+    with pytest.raises(KeyboardInterrupt):
+        be.reproduce("fu2020", tmp_path, quick=True, seed=2)
+    assert fitted == [14, 2, 2, 14]
+
+
+@pytest.mark.slow
+def test_zeng2020_curves_with_no_later_counts(tmp_path, monkeypatch):
+    def offline(download):
+        raise be.InputError("No connection.")
+
+    monkeypatch.setattr("bayesepi.counts.datasets.fetch", offline)
+    rows = be.reproduce("zeng2020", tmp_path, quick=True).set_index("item")
+    targets = published("zeng2020")
+    assert list(rows.index) == list(targets.index)
+    curves = rows.index.str.match("(tanh|gaussian|poisson)/")
+    assert rows["verdict"][curves & (targets["tolerance"] != "")].tolist() == ["met"] * 264
+    for item in ("tanh/JL/a", "tanh/XZ/a", "gaussian/HI/a", "gaussian/HL/a"):
+        assert "No stable optimum" in rows.loc[item, "note"]
+    assert rows.loc["ending/gaussian", "reproduced"] == "2020-03-10"
+    assert "later counts are not at hand" in (tmp_path / "report.html").read_text(encoding="utf-8")
