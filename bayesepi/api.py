@@ -11,8 +11,8 @@ from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError
+from bayesepi.evaluation.choose import model_named
 from bayesepi.inference.nuts import Sampling
-from bayesepi.models import registry
 from bayesepi.models.base import Model
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.results import estimate as estimation
@@ -28,9 +28,9 @@ def _counts(source: Any, signal: str | None) -> xr.Dataset:
     return counts[[choose_signal(counts, signal)]]
 
 
-def _model(model: Model | str) -> Model:
+def _model(model: Model | str, counts: xr.Dataset) -> Model:
     if isinstance(model, str):
-        return registry.named(model)
+        return model_named(model, counts)
     if not isinstance(model, Model):
         raise InputError(
             f"{model!r} is not a model. Give a name such as 'boltzmann', or an instance such as "
@@ -40,10 +40,9 @@ def _model(model: Model | str) -> Model:
 
 
 def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -> Model:
-    """What "auto" means for these counts: at present, the ensemble of curves for all."""
+    """What "auto" means for these counts: the ensemble `curves`, unpooled if regions are many."""
     check_horizon(horizon)
-    _counts(counts, signal)
-    return registry.named("auto")
+    return model_named("auto", _counts(counts, signal))
 
 
 def estimate(counts: Any, model: Model | str, *, signal: str | None = None) -> xr.Dataset:
@@ -56,7 +55,8 @@ def estimate(counts: Any, model: Model | str, *, signal: str | None = None) -> x
         the key quantities, and `stable`. Where that is false `note` says why, as does a
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
     """
-    point = estimation.estimate(_counts(counts, signal), _model(model))
+    counts = _counts(counts, signal)
+    point = estimation.estimate(counts, _model(model, counts))
     if notice := estimation.unstable_notice(point):
         warnings.warn(notice, FitWarning, stacklevel=2)
     return point
@@ -83,9 +83,10 @@ def monte_carlo(
         The parameters and key quantities over (repeat, region); NaN where there is no stable
         optimum to start from.
     """
+    counts = _counts(counts, signal)
     refits = estimation.monte_carlo(
-        _counts(counts, signal),
-        _model(model),
+        counts,
+        _model(model, counts),
         repeats=repeats,
         underreporting=underreporting,
         seed=seed,
@@ -125,13 +126,12 @@ def fit(
     progress
         Show a progress bar on standard error.
     """
-    model = _model(model)
+    counts = _counts(counts, signal)
+    model = _model(model, counts)
     if draws is None:
         draws = Sampling.draws // 2 if isinstance(model, Ensemble) else Sampling.draws
     sampling = Sampling(draws, tune, chains)
-    result = fitting.fit(
-        _counts(counts, signal), model, seed=seed, sampling=sampling, progress=progress
-    )
+    result = fitting.fit(counts, model, seed=seed, sampling=sampling, progress=progress)
     for caution in result.warnings:
         warnings.warn(str(caution), FitWarning, stacklevel=2)
     return result

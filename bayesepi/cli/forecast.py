@@ -32,7 +32,8 @@ def forecast(
         str | None,
         _switch(
             "--model",
-            "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz or richards.",
+            "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
+            "reversed-gompertz or richards.",
         ),
     ] = None,
     horizon: Annotated[
@@ -104,10 +105,10 @@ def _fit(
     from bayesepi.counts.datasets import open_source
     from bayesepi.counts.limits import check_horizon
     from bayesepi.errors import BayesepiWarning
-    from bayesepi.models.registry import named
+    from bayesepi.evaluation.choose import model_named
 
-    model = named(name, **settings)
     counts, record = open_source(source, options)
+    model = model_named(name, counts, **settings)
     check_horizon(horizon or 1, period_of(counts))
     try:
         signal = choose_signal(counts, options.signal)
@@ -128,7 +129,7 @@ def _show(fit: "Fit", table: "xr.DataArray", out: Path) -> None:
 
     regions = wording.outlooks(fit, table)
     until = wording.day(table["date"].values[-1])
-    terminal.say(f"{fit.signal}: {fit.model.title}, seed {fit.seed}")
+    terminal.say(f"{fit.signal}: {fit.model.title}, {wording.seeds(fit, table)}")
     terminal.table(
         ("Region", "Reported", f"By {until}", "95% interval", "Peak"),
         [

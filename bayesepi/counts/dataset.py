@@ -16,6 +16,9 @@ from bayesepi.arrays import Array
 from bayesepi.counts.options import KINDS
 from bayesepi.errors import InputError, listing, unknown_name
 
+# Coordinates of counts and forecasts, which no signal may be named.
+RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
+
 
 def signal_array(
     values: Array, regions: Sequence[str], dates: Any, kind: str, period: int
@@ -37,6 +40,8 @@ def is_counts(data: object) -> bool:
     if not isinstance(data, xr.Dataset) or not data.data_vars:
         return False
     if not {"region", "date"} <= set(data.indexes) or data["date"].dtype.kind != "M":
+        return False
+    if any(name in RESERVED_NAMES for name in data.data_vars):
         return False
     regions = data.indexes["region"]
     if not (regions.is_unique and all(isinstance(region, str) for region in regions)):

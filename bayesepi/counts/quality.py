@@ -29,6 +29,16 @@ def refuse_negative_totals(counts: xr.Dataset) -> None:
                 )
 
 
+def aggregate_region(counts: xr.Dataset) -> str | None:
+    """A region that is the sum of two or more others on every date, such as a national row."""
+    values = np.nan_to_num(next(iter(counts.values())).values)
+    largest = int(values.sum(axis=1).argmax())
+    telling = np.count_nonzero(values.any(axis=1)) > 2 and np.count_nonzero(values[largest]) > 2
+    if telling and np.array_equal(2 * values[largest], values.sum(axis=0)):
+        return str(counts["region"].values[largest])
+    return None
+
+
 def gaps(signal: xr.DataArray) -> Array:
     """Missing reports after a region's first."""
     missing = np.isnan(signal.values)

@@ -11,14 +11,14 @@ import xarray as xr
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import choose_signal, is_counts, period_of, region_names, select
 from bayesepi.counts.options import ReadArguments, ReadOptions
-from bayesepi.counts.quality import findings, refuse_negative_totals
+from bayesepi.counts.quality import aggregate_region, findings, refuse_negative_totals
 from bayesepi.counts.reading.across import read_across
 from bayesepi.counts.reading.assembly import assemble
 from bayesepi.counts.reading.down import read_down
 from bayesepi.counts.reading.header import find_table
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.sources import file_grid, memory_grid
-from bayesepi.counts.reading.vocabulary import signal_in_name
+from bayesepi.counts.reading.vocabulary import signal_in_titles
 from bayesepi.counts.reshape import sum_regions, to_weekly
 from bayesepi.errors import DataWarning, InputError, unknown_name
 
@@ -66,7 +66,7 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
             named = path is None or record.facts["Format"] == "Parquet"
             table = find_table(grid, options, record, named=named)
             layout = read_across if table.dates_as_columns else read_down
-            default = signal_in_name(path.name if path else "")
+            default = signal_in_titles(path.name if path else "", *table.titles)
             counts = assemble(layout(table, default, options, record), options, record)
         counts = _narrow(counts, options, record)
     except InputError as error:
@@ -95,6 +95,13 @@ def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Data
     regions = [name for name in options.region if name not in options.exclude]
     counts = select(counts, regions=regions, since=options.since, until=options.until)
     refuse_negative_totals(counts)
+    if whole := aggregate_region(counts):
+        if options.sum_regions is not None:
+            raise InputError(
+                f"{whole!r} is already the sum of the other regions, and would be counted twice. "
+                "Choose it with --region, or leave it out with --exclude."
+            )
+        record.notice(f"{whole!r} is the sum of the other regions. --exclude leaves it out.")
     if options.sum_regions is not None:
         if counts.isel(date=0).to_dataarray().isnull().any():
             record.notice("Regions add nothing to the sum before their first report.")

@@ -24,7 +24,7 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
     if period != 1:
         raise InputError(f"Counts that cover {period} days each cannot be summed by --weekly.")
     dates = counts.indexes["date"]
-    ends = np.flatnonzero(dates.weekday == _LAST_WEEKDAY[week_system])
+    ends = np.flatnonzero(dates.day_of_week == _LAST_WEEKDAY[week_system])
     if all(signal.attrs["kind"] == "new" for signal in counts.values()):
         ends = ends[ends >= 6]
     if not ends.size or ends[-1] < 6:

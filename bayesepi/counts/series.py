@@ -10,6 +10,9 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import region_names
 
+# A fall this many times any count of the week before the last report is of that report alone.
+_SPIKE = 2
+
 
 @dataclass(frozen=True)
 class Series:
@@ -57,6 +60,14 @@ class Series:
         window = np.minimum(np.searchsorted(self.end, days), self.end.size - 1)
         return np.where((self.start[window] <= days) & (days <= self.end[window]), window, -1)
 
+    def unreported(self, days: int) -> Array:
+        """For so many days from day 0, whether no figure includes the day's count."""
+        missing = np.ones(max(days, self.last_day + 1), dtype=bool)
+        missing[: self.last_day + 1] = self.window_of_day() < 0
+        if self.baseline_day is not None:
+            missing[: self.baseline_day + 1] = False
+        return missing[:days]
+
     def sum_windows(self, daily: Array) -> Array:
         """Sum values over the windows. The first axis of `daily` counts days from 0."""
         covered = self.window_of_day() >= 0
@@ -93,25 +104,30 @@ def series_of(signal: xr.DataArray) -> list[Series]:
 
 
 def absorb_corrections(rises: Array) -> Array:
-    """Replace negative counts with zero, and take them off other reports to keep the total.
+    """Counts with no negatives, and the same total.
 
-    A fall that the report just before can bear comes off that report, which undoes a slip of the
-    pen. A larger one is a revision, and comes off all earlier reports in proportion. Whatever
-    exceeds those comes off the reports that follow.
+    A fall straight after a spike undoes a slip of the pen, and the two reports share what is left.
+    Any other fall is a revision. It hides that period's own count, for which the median of the
+    three before stands in, and all reports up to it shrink in proportion. Whatever exceeds them
+    comes off the reports that follow.
     """
     counts = rises.astype(float)
     whole = bool(np.all(counts == np.round(counts)))
     for index in np.flatnonzero(rises < 0):
-        fall, counts[index] = -counts[index], 0.0
-        earlier = counts[:index].sum()
-        if index > 0 and fall <= counts[index - 1]:
-            counts[index - 1] -= fall
-        elif fall <= earlier:
-            running = np.cumsum(counts[:index]) * (1 - fall / earlier)
-            counts[:index] = np.diff(np.round(running) if whole else running, prepend=0.0)
-        else:
-            counts[:index] = 0.0
+        before, fall = counts[:index], -counts[index]
+        left = before.sum() - fall
+        if left <= 0:
+            counts[: index + 1] = 0.0
             later = np.maximum(counts[index:], 0)
-            left = np.diff(np.maximum(np.cumsum(later) - (fall - earlier), 0), prepend=0.0)
-            counts[index:] += left - later
+            counts[index:] += np.diff(np.maximum(np.cumsum(later) + left, 0), prepend=0.0) - later
+        elif index > 1 and before[-1] >= fall > _SPIKE * before[-8:-1].max():
+            counts[index - 1 : index + 1] = _shared(before[-1] - fall, np.ones(2), whole)
+        else:
+            counts[index] = np.median(before[1:][-3:]) if index > 1 else 0.0
+            counts[: index + 1] = _shared(left, counts[: index + 1], whole)
     return counts
+
+
+def _shared(total: float, weights: Array, whole: bool) -> Array:
+    running = np.cumsum(weights) / weights.sum() * total
+    return np.asarray(np.diff(np.round(running) if whole else running, prepend=0.0))

@@ -19,6 +19,7 @@ _MOST_EVALUATIONS = 2000
 # A size is stable if its standard error is smaller than itself.
 _LARGEST_RELATIVE_ERROR = 1.0
 _GOMPERTZ_LIKE_SHAPE = 1e-3
+_LARGEST_BASELINE = 0.25
 _NOT_FINITE = 1e30
 
 
@@ -42,12 +43,10 @@ class Objective:
     def __init__(self, curve: Curve, series: Series) -> None:
         self.curve, self.series = curve, series
         if curve.scale == "cumulative":
-            days, self.figures = series.totals()
-            self.weights = np.ones(days.size)
+            self.figures = series.totals()[1]
+            self.weights = np.ones(self.figures.size)
         else:
-            days, self.figures = np.arange(series.last_day + 1), series.count
-            self.weights = series.periods**-0.5
-        self.days = days.astype(float)
+            self.figures, self.weights = series.count, series.periods**-0.5
         self.unit = max(float(np.abs(self.figures).max(initial=0)), 1.0)
         signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
         self.logged = np.array([name not in signed for name in curve.free])
@@ -66,8 +65,10 @@ class Objective:
 
     def fitted(self, common: dict[str, Any]) -> Array:
         """The curve's counterpart of each figure."""
-        value = self.curve.value(self.days, common)
-        return np.asarray(self.series.sum_windows(value) if self.curve.scale == "new" else value)
+        if self.curve.scale == "cumulative":
+            return self.curve.reported_totals(self.series, common)[:, 0]
+        days = np.arange(self.series.last_day + 1.0)
+        return self.series.sum_windows(self.curve.value(days, common))
 
     def residuals(self, vector: Array, figures: Array) -> Array:
         """Weighted errors, in units of the largest figure."""
@@ -150,6 +151,12 @@ def _assess(objective: Objective, vector: Array, settled: bool) -> Optimum:
             note = "the series has not turned, so very different final sizes fit equally well"
         else:
             note = "very different parameters fit equally well"
+    elif (
+        curve.scale == "cumulative"
+        and "offset" not in curve.free
+        and objective.series.baseline > _LARGEST_BASELINE * figures[-1]
+    ):
+        note = "the totals start high, and this curve has no offset to set earlier waves apart"
     variation = np.sum((figures - figures.mean()) ** 2)
     misfit = np.sum((figures - objective.fitted(common)) ** 2)
     return Optimum(

@@ -114,11 +114,15 @@ class _Compiled:
             **low_rank_adaptation(),
             **settings,
         )
-        while not stop.is_set():
-            with suppress(TimeoutError):
-                return running.wait(timeout=0.5)
-        running.cancel()
-        raise CancelledError
+        try:
+            while not stop.is_set():
+                with suppress(TimeoutError):
+                    return running.wait(timeout=0.5)
+            raise CancelledError
+        except BaseException:
+            with suppress(RuntimeError, ValueError):
+                running.cancel()
+            raise
 
 
 _compiled: dict[Hashable, _Compiled] = {}

@@ -2,7 +2,15 @@
 
 from bayesepi.models.base import Model
 from bayesepi.models.curve.base import Curve
-from bayesepi.models.curve.families import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from bayesepi.models.curve.families import (
+    Boltzmann,
+    Gaussian,
+    Gompertz,
+    Poisson,
+    ReversedGompertz,
+    Richards,
+    Tanh,
+)
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
@@ -17,6 +25,7 @@ __all__ = [
     "Model",
     "Poisson",
     "Prior",
+    "ReversedGompertz",
     "Richards",
     "Tanh",
     "curves",

@@ -6,31 +6,42 @@ from typing import Any
 
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.models.base import Model
-from bayesepi.models.curve.families import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from bayesepi.models.curve.families import (
+    Boltzmann,
+    Gaussian,
+    Gompertz,
+    Poisson,
+    ReversedGompertz,
+    Richards,
+    Tanh,
+)
 from bayesepi.models.ensemble import Ensemble
 
 CLASSES: dict[str, type[Model]] = {
-    model.name: model for model in (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, Richards)
+    model.name: model
+    for model in (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards)
 }
 
 
-def curves(**settings: Any) -> Ensemble:
-    """The four distinct curve families, equally weighted and each with drift.
+def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
+    """The default ensemble: four equally weighted views of how a wave may go on.
 
-    tanh is the Boltzmann curve again, and Richards lies between Boltzmann and Gompertz, so either
-    would count one shape twice. `settings` go to every member.
+    Three curves with drift fall more slowly than they rose, as fast, and faster. The fourth, a
+    Gaussian curve with the regions pooled, follows what the other regions are doing. `pooled` set
+    to True or False applies to all four, and `settings` go to every member.
     """
-    settings = {"drift": True, **settings}
-    return Ensemble([family(**settings) for family in (Boltzmann, Gaussian, Gompertz, Poisson)])
+    own = {"drift": True, "pooled": bool(pooled), **settings}
+    shared = {**settings, "pooled": pooled is not False}
+    return Ensemble([Gaussian(**own), Gompertz(**own), ReversedGompertz(**own), Gaussian(**shared)])
 
 
-REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves, "auto": curves}
+REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves}
 
 
 def named(name: str, **settings: Any) -> Model:
     """The registered model with this name."""
     if name not in REGISTRY:
-        raise unknown_name("model", name, REGISTRY)
+        raise unknown_name("model", name, ["auto", *REGISTRY])
     return REGISTRY[name](**settings)
 
 

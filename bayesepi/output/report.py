@@ -40,6 +40,7 @@ def write_report(
         "forecast.html",
         path,
         fit=fit,
+        seeds=wording.seeds(fit, table),
         signal=fit.signal.replace("_", " "),
         horizon=wording.span(table.sizes["date"], fit.period),
         first=wording.day(fit.counts["date"].values[0]),
@@ -80,19 +81,15 @@ def _members(fit: Fit, region: str) -> list[dict[str, Any]]:
             "curve": curve,
             "weight": weight,
             "priors": {
-                name: (
-                    prior.family,
-                    *(
-                        f"{end:,.0f}"
-                        if abs(end) >= 100
-                        else f"{end:.2g}"
-                        if abs(end) < 10
-                        else f"{end:.0f}"
-                        for end in prior.distribution.interval(0.95)
-                    ),
-                )
-                for name, prior in curve.priors_for(fit.series[region]).items()
+                name: (prior.family, *map(_prior_end, prior.distribution.interval(0.95)))
+                for name, prior in priors.items()
             },
         }
-        for curve, weight in zip(curves, getattr(fit.model, "weights", [1.0]), strict=True)
+        for curve, weight, priors in zip(
+            curves, getattr(fit.model, "weights", [1.0]), fit.priors(region), strict=True
+        )
     ]
+
+
+def _prior_end(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"

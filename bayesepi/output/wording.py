@@ -99,6 +99,12 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
     return sorted(found, key=lambda outlook: -outlook.reported)
 
 
+def seeds(fit: Fit, table: xr.DataArray) -> str:
+    """The fit's seed, and the forecast's if it is another."""
+    own = int(table.attrs["seed"])
+    return f"seed {fit.seed}" + f", forecast seed {own}" * (own != fit.seed)
+
+
 def chance(probability: float) -> str:
     """A probability that never claims certainty."""
     return (

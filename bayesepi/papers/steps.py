@@ -10,10 +10,10 @@ import xarray as xr
 
 from bayesepi import api
 from bayesepi.errors import BayesepiWarning, InputError
-from bayesepi.files import whole_file
 from bayesepi.models.base import Model
 from bayesepi.results.fit import Fit, load_fit
 from bayesepi.results.provenance import provenance
+from bayesepi.results.storage import write_netcdf
 
 Result = TypeVar("Result")
 UNFINISHED = "unfinished"
@@ -54,7 +54,7 @@ class Steps:
             compute=lambda: api.monte_carlo(
                 counts, model, repeats=repeats, seed=self.seed, progress=self.progress
             ),
-            save=_save_dataset,
+            save=write_netcdf,
             load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
             describe=lambda refits: refits.attrs | {"size": refits.sizes["repeat"]},
         )
@@ -85,8 +85,3 @@ class Steps:
         save(result, draft)
         self.files.append(draft)
         return result
-
-
-def _save_dataset(dataset: xr.Dataset, path: Path) -> None:
-    with whole_file(path) as draft:
-        dataset.to_netcdf(draft, engine="h5netcdf")

@@ -1,5 +1,6 @@
 """The reasons not to trust a fit."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -21,6 +22,7 @@ _PRIOR_SPREAD_KEPT = 0.75
 _CHANCE_OF_LATER_PEAK = 0.25
 _RECENT_DAYS = 7
 _SURPRISE = 0.002
+_PERSISTENCE = 0.6
 
 
 @dataclass(frozen=True)
@@ -69,18 +71,16 @@ def _not_peaked(fit: "Fit", region: str) -> str | None:
 def _prior_only(fit: "Fit", region: str) -> str | None:
     if _few_counts(fit, region):
         return None
-    weak: dict[str, float] = {}
-    parts = list(fit.parts(region))
-    for curve, draws, positions in parts:
-        for name, prior in curve.priors_for(fit.series[region]).items():
-            if name in curve.free:
-                ends = [quantiles(draws[name], [0.25, 0.75]), prior.distribution.ppf([0.25, 0.75])]
+    weak: Counter[str] = Counter()
+    singles = list(fit.members.values()) or [fit]
+    for single, priors in zip(singles, fit.priors(region), strict=True):
+        for name in ("size", "peak", "width", "shape"):
+            if prior := priors.get(name):
+                drawn = flat_draws(single.posterior[name].sel(region=region))
+                ends = [quantiles(drawn, [0.25, 0.75]), prior.distribution.ppf([0.25, 0.75])]
                 kept, given = np.ptp(np.log(ends) if prior.family == "LogNormal" else ends, axis=1)
-                weak[name] = weak.get(name, 0) + positions.size * (
-                    kept > _PRIOR_SPREAD_KEPT * given
-                )
-    total = sum(part.positions.size for part in parts)
-    return ", ".join(name for name, draws in weak.items() if draws > total / 2) or None
+                weak[name] += int(kept > _PRIOR_SPREAD_KEPT * given)
+    return ", ".join(name for name, members in weak.items() if members > len(singles) / 2) or None
 
 
 def _recent_misfit(fit: "Fit", region: str) -> str | None:
@@ -92,6 +92,22 @@ def _recent_misfit(fit: "Fit", region: str) -> str | None:
     if min(np.mean(replicated >= reported), np.mean(replicated <= reported)) >= _SURPRISE:
         return None
     return f"{reported:,.0f} reported, about {np.median(replicated):,.0f} expected"
+
+
+def _wrong_shape(fit: "Fit", region: str) -> str | None:
+    """Reports that stay above the model, or below it, for long runs."""
+    series, parts = fit.series[region], list(fit.parts(region))
+    if parts[0].curve.observes_totals or _few_counts(fit, region):
+        return None
+    replicated = np.sqrt(np.maximum(replicate(fit, region, parts, "replicate"), 0))
+    # The spread of a Poisson count's root is the floor, so that days of certain zeros weigh little.
+    errors = (np.sqrt(series.count) - replicated.mean(axis=1)) / np.maximum(
+        replicated.std(axis=1), 0.5
+    )
+    errors -= errors.mean()
+    persistence = errors[1:] @ errors[:-1] / max(errors @ errors, 1e-12)
+    runs = persistence > max(_PERSISTENCE, 3 / np.sqrt(errors.size))
+    return f"autocorrelation {persistence:.2f}" if runs else None
 
 
 def _above_population(fit: "Fit", region: str) -> str | None:
@@ -134,6 +150,12 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
         "The model misses the latest reports, so its forecast starts from the wrong level",
         "If there has been more than one wave, fit only the latest, by giving a start date.",
     ),
+    "wrong-shape": (
+        _wrong_shape,
+        "The reports stay above or below the model for long runs, so they are not the single wave "
+        "that it assumes",
+        "If there has been more than one wave, fit only the latest, by giving a start date.",
+    ),
     "above-population": (
         _above_population,
         "The final size may exceed the population, which a curve knows nothing of",
@@ -159,7 +181,7 @@ def cautions(fit: "Fit") -> list[Caution]:
     fitted = set(fit.regions)
     left_out = Caution(
         "left-out",
-        f"Regions with fewer than {FEWEST_REPORTS} new counts were left out",
+        f"Regions with fewer than {FEWEST_REPORTS} reports were left out",
         "Give them a longer series.",
         {region: "" for region in fit.series if region not in fitted},
     )

@@ -14,6 +14,8 @@ from bayesepi.counts.dataset import choose_signal, fingerprint, period_of, regio
 from bayesepi.counts.series import Series, series_of
 from bayesepi.files import PathLike
 from bayesepi.models.base import Model
+from bayesepi.models.curve.problem import priors_by_region
+from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
 from bayesepi.results import cautions, forecast, groups, storage, summary
 from bayesepi.results.estimate import require_curve
@@ -117,6 +119,17 @@ class Fit:
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open."""
         storage.save(self, path)
+
+    def priors(self, region: str) -> list[dict[str, Prior]]:
+        """The priors that a region was fitted with: a single curve's, or each member's."""
+        return [single._priors[region] for single in self.members.values() or [self]]
+
+    @cached_property
+    def _priors(self) -> dict[str, dict[str, Prior]]:
+        group = [self.series[region] for region in self.regions]
+        return dict(
+            zip(self.regions, priors_by_region(require_curve(self.model), group), strict=True)
+        )
 
     def parts(self, region: str) -> Iterator[Part]:
         """One region's draws, split by the curve that each comes from."""

@@ -88,7 +88,9 @@ def forecast_quantiles(
         "quantile": list(HUB_QUANTILES),
         "date": dates,
     }
-    table = xr.DataArray(np.array(values), coords, name="value", attrs={"signal": fit.signal})
+    table = xr.DataArray(
+        np.array(values), coords, name="value", attrs={"signal": fit.signal, "seed": seed}
+    )
     return table.transpose("region", "date", "kind", "quantile")
 
 

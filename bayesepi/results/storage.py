@@ -36,8 +36,14 @@ def save(fit: "Fit", path: PathLike) -> None:
         }
         for node in tree.subtree
     }
+    write_netcdf(tree, path, encoding)
+
+
+def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, encoding: Any = None) -> None:
+    """Build the file in memory first, because on a full disk HDF5 crashes the process."""
+    content = data.to_netcdf(engine="h5netcdf", encoding=encoding)
     with whole_file(path) as draft:
-        tree.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        draft.write_bytes(content)
 
 
 def _nodes(fit: "Fit", root: str) -> dict[str, xr.Dataset]:

@@ -22,7 +22,12 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
     shown = _shown(fit.posterior)
-    r_hat, ess = r_hat_and_ess(shown)
+    # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
+    each = [r_hat_and_ess(_shown(member.posterior[list(shown)])) for member in fit.members.values()]
+    r_hats, sizes = (
+        xr.concat(part, "member") for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
+    )
+    r_hat, ess = r_hats.max("member"), sizes.min("member")
     levels = (0.5, (1 - interval) / 2, (1 + interval) / 2)
     point = fit.point.sel(region=fit.regions)
     tables = []

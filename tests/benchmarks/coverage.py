@@ -1,10 +1,9 @@
-"""Do the curves' intervals hold on real outbreaks? python -m tests.benchmarks.coverage [DRAWS]
+"""Do the curves' intervals hold on real outbreaks? python -m tests.benchmarks.coverage
 
 Each model is fitted up to a cut-off, and scored on the total reported 15 days later. Prints the
 totals inside the 95% and 50% intervals, and the mean weighted interval score over 23 quantiles.
 """
 
-import sys
 import warnings
 
 import numpy as np
@@ -15,7 +14,27 @@ import bayesepi as be
 from tests.benchmarks.common import row
 
 HORIZON = 15
-MODELS = ("curves", "boltzmann", "gaussian", "poisson", "gompertz", "richards")
+MODELS = ("curves", "boltzmann", "gaussian", "poisson", "gompertz", "reversed-gompertz", "richards")
+COUNTRIES = (
+    "Austria",
+    "Belgium",
+    "Czechia",
+    "Denmark",
+    "Finland",
+    "Germany",
+    "Greece",
+    "Iceland",
+    "Ireland",
+    "Israel",
+    "Italy",
+    "Japan",
+    "New Zealand",
+    "Norway",
+    "Portugal",
+    "Switzerland",
+    "Thailand",
+    "Turkey",
+)
 
 
 def outbreaks():
@@ -32,10 +51,12 @@ def outbreaks():
         be.load_dataset("zika-girardot"),
         pd.date_range("2015-11-08", periods=8, freq="7D"),
     )
+    world = be.load_dataset("world", signal="cases", region=COUNTRIES, since="2020-02-25")
+    yield "First waves of 2020", world, ["2020-03-28", "2020-04-11", "2020-04-25"]
 
 
-def scores(counts, model, cutoff, draws):
-    fit = be.fit(counts.sel(date=slice(None, cutoff)), model, seed=1, draws=draws)
+def scores(counts, model, cutoff):
+    fit = be.fit(counts.sel(date=slice(None, cutoff)), model, seed=1, draws=500)
     table = (
         be.forecast_table(fit, HORIZON)
         .query("kind == 'cumulative'")
@@ -57,14 +78,11 @@ def scores(counts, model, cutoff, draws):
 
 def main():
     warnings.simplefilter("ignore", be.BayesepiWarning)
-    draws = int(sys.argv[1]) if len(sys.argv) > 1 else None
     row("Outbreak", "Forecasts", *MODELS)
     for name, counts, cutoffs in outbreaks():
         cells = []
         for model in MODELS:
-            found = np.array(
-                [s for cutoff in cutoffs for s in scores(counts, model, cutoff, draws)]
-            )
+            found = np.array([s for cutoff in cutoffs for s in scores(counts, model, cutoff)])
             cells.append(
                 f"{found[:, 0].sum():.0f}, {found[:, 1].sum():.0f}, {found[:, 2].mean():.1f}"
             )

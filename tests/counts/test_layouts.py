@@ -115,6 +115,8 @@ BOTH_SIGNALS = {
     ),
     "shuffled": LONG.sample(frac=1, random_state=1).to_csv(index=False),
     "duplicated rows": pd.concat([LONG, LONG[:5]]).to_csv(index=False),
+    "nil": numbers(lambda v: v or "Nil"),
+    "row totals": LONG.assign(Total=LONG["cases"] + LONG["deaths"]).to_csv(index=False),
     "repeated header": CSV + CSV,
     "day first": dated(lambda d: f"{d:%d/%m/%Y}"),
     "month first": dated(lambda d: f"{d.month}/{d.day}/{d:%y}"),
@@ -143,6 +145,15 @@ CASES_ONLY = {
     )
     .join(WIDE.cumsum().set_axis(DATES.strftime("%m/%d/%y")).T.reset_index(drop=True))
     .to_csv(index=False),
+    "a remark on the last date": WIDE.T.rename_axis("county")
+    .to_csv()
+    .replace("02-07", "02-07 (provisional)"),
+    "line list of ones": LINE_LIST.assign(cases=1).to_csv(index=False),
+    "line list with outcomes": LINE_LIST.assign(died=LINE_LIST.index % 2).to_csv(index_label="id"),
+    "code, name and population": LONG[["date", "region", "cases"]]
+    .assign(popData2019=9000, icu_patients=LONG["deaths"])
+    .set_index("iso " + LONG["region"])
+    .to_csv(index_label="iso_code"),
     "bare line list": LINE_LIST.to_csv(index=False),
     "line list": LINE_LIST.assign(age=LINE_LIST.index % 90, sex="f").to_csv(index_label="case_id"),
 }

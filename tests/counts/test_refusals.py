@@ -73,6 +73,8 @@ def test_ambiguity_names_the_flag_that_settles_it(tmp_path, content, options, ca
     ("content", "message"),
     [
         ("", "the file is empty"),
+        (table("date,A,B", "1,5") + "\n" + table("date,B,A", "2,6", start=14), "row 3 is a second"),
+        ("date,cases\n18323,1\n18324,5", "'date' holds values such as '18323'"),
         ("date,cases\n", "no rows"),
         ("region,cases\nA,1\nB,2", "no date column among 'region', 'cases'"),
         ("2020-01-01,1\n2020-01-02,5\n2020-01-03,2", "no header"),
@@ -116,6 +118,23 @@ def test_a_suppressed_cell_is_neither_five_nor_zero(tmp_path, gaps):
 
 def test_dates_filled_in_ahead_of_their_counts_are_dropped(tmp_path):
     assert read(tmp_path, table("date,new cases", 3, 1, "", "")).sizes["date"] == 2
+
+
+def test_a_national_row_is_not_counted_twice(tmp_path):
+    content = table("date,North,South,Nation", "1,2,3", "5,1,6", "2,2,4")
+    with pytest.warns(be.DataWarning, match="'Nation' is the sum"):
+        read(tmp_path, content, kind="new", layout="regions-as-columns")
+    with pytest.raises(be.InputError, match="--exclude"):
+        read(tmp_path, content, kind="new", sum_regions="all")
+
+
+def test_a_line_list_with_negative_results_is_flagged(tmp_path):
+    with pytest.warns(be.DataWarning, match="'result' says 'Negative' or the like in 1 row"):
+        read(tmp_path, table("date,id,result", "a,Positive", "b,Negative"))
+
+
+def test_a_title_names_the_signal(tmp_path):
+    assert list(read(tmp_path, "Daily deaths\n" + table("date,A,B", "1,2"))) == ["deaths"]
 
 
 def test_a_fault_in_a_region_that_is_left_out_does_not_matter(tmp_path):

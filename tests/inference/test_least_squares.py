@@ -4,7 +4,7 @@ import pytest
 from scipy import optimize
 
 import bayesepi as be
-from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
+from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, ReversedGompertz, Richards, Tanh
 from tests.helpers import START, counts_of, logistic_wave, noisy
 
 TRUTHS = [
@@ -13,6 +13,7 @@ TRUTHS = [
     (Gaussian(), {"a": 300, "b": 33, "c": 6}),
     (Poisson(), {"a": 7000, "b": 27}),
     (Gompertz(), {"K": 12_000, "r": 0.1, "t0": 25}),
+    (ReversedGompertz(), {"K": 9000, "r": 0.15, "t0": 35}),
     (Richards(), {"K": 8000, "r": 0.3, "t0": 35, "nu": 2.5}),
 ]
 DATES = pd.date_range(START, periods=55)
@@ -46,6 +47,21 @@ def test_weekly_counts_give_the_daily_curve():
     curve, truth = TRUTHS[2]
     weekly = be.to_weekly(counts_of(curve.simulate(truth, DATES)["new"].values), "iso")
     assert be.estimate(weekly, curve)["b"].item() == pytest.approx(truth["b"])
+
+
+@pytest.mark.parametrize(("curve", "truth"), [TRUTHS[0], TRUTHS[2], TRUTHS[4]])
+def test_missing_new_counts_are_not_zeros(curve, truth):
+    new = curve.simulate(truth, DATES)["new"].values.copy()
+    whole = be.estimate(counts_of(new), curve)
+    new[:12] = new[25:32] = np.nan
+    gappy = be.estimate(counts_of(new), curve)
+    for name in ("final_size", "peak_date"):
+        assert gappy[name].item() == pytest.approx(whole[name].item(), rel=1e-5)
+
+
+def test_a_curve_with_no_offset_is_flagged_on_high_totals():
+    totals = 20_000 + np.cumsum(noisy(logistic_wave(), 1))
+    assert "no offset" in be.estimate(counts_of(totals, "cumulative"), "gompertz")["note"].item()
 
 
 def test_series_with_no_stable_optimum_are_named():

@@ -7,10 +7,19 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.inference import nuts
-from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Prior, Richards, Tanh
+from bayesepi.models import (
+    Boltzmann,
+    Gaussian,
+    Gompertz,
+    Poisson,
+    Prior,
+    ReversedGompertz,
+    Richards,
+    Tanh,
+)
 from tests.helpers import START, counts_of, logistic_wave, noisy
 
-FAMILIES = [Boltzmann, Tanh, Gaussian, Poisson, Gompertz, Richards]
+FAMILIES = [Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards]
 WAVE = {"size": 20_000, "peak": 30, "width": 18, "shape": 0.5, "offset": 0}
 
 
@@ -75,7 +84,7 @@ def test_daily_weekly_and_gappy_totals_agree_on_the_final_size():
     forms = [counts_of(new), be.to_weekly(counts_of(new), "iso"), counts_of(totals, "cumulative")]
     sizes = [be.fit(form, "boltzmann", seed=1).posterior["final_size"] for form in forms]
     for size in sizes[1:]:
-        assert size.median() == pytest.approx(sizes[0].median(), rel=0.02)
+        assert size.median() == pytest.approx(float(sizes[0].median()), rel=0.02)
         assert holds(size, sizes[0].median(), 0.8)
 
 
@@ -92,7 +101,7 @@ def test_missing_days_are_estimated_not_taken_for_zero():
 def test_weekday_effect_is_recovered_and_forecast():
     factors = np.array([1.5, 1.2, 1.2, 1.1, 1.0, 0.6, 0.4])
     dates = pd.date_range(START + pd.Timedelta(days=3), periods=60)
-    new = noisy(logistic_wave(60, size=1e5, peak=45, width=40) * factors[dates.weekday], 1, 200)
+    new = noisy(logistic_wave(60, size=1e5, peak=45, width=40) * factors[dates.day_of_week], 1, 200)
     fit = be.fit(counts_of(new, start=dates[0]), Boltzmann(weekday=True), seed=1)
     found = fit.posterior["weekday_factor"].median(("chain", "draw"))[0]
     np.testing.assert_allclose(found, factors, rtol=0.1)
@@ -119,7 +128,7 @@ def test_pooling_lends_a_small_region_the_others_width():
 def test_drift_follows_a_tail_that_the_curve_lacks():
     mean = logistic_wave(70, peak=20, width=12) + 15 * (np.arange(70) > 20)
     counts = counts_of(noisy(mean, 1, 50))
-    with pytest.warns(be.FitWarning, match="misses the latest reports"):
+    with pytest.warns(be.FitWarning, match="not the single wave"):
         rigid = be.fit(counts, Gaussian(), seed=1)
     drifting = be.fit(counts, Gaussian(drift=True), seed=1)
     weeks = [fit.forecast(7)["cases"].sum("date") for fit in (rigid, drifting)]

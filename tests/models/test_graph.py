@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 from scipy import stats
 
+import bayesepi as be
 from bayesepi.counts.series import series_of
 from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Prior, Richards, Tanh
 from bayesepi.models.curve.problem import observations
@@ -28,6 +29,7 @@ def gappy():
         Boltzmann(weekday=True, drift=True),
         Tanh(noise="gaussian"),
         Gaussian(noise="gaussian"),
+        Gompertz(noise="gaussian"),
         Poisson(noise="poisson"),
         Gompertz(pooled=True),
         Richards(
@@ -36,7 +38,9 @@ def gappy():
     ],
     ids=lambda curve: curve.name,
 )
-def test_graph_and_projection_give_one_likelihood(curve, gappy):
+@pytest.mark.parametrize("form", [be.cumulative_counts, be.new_counts])
+def test_graph_and_projection_give_one_likelihood(curve, form, gappy):
+    gappy = form(gappy)
     model = curve.build(gappy)
     named = [*model.free_RVs, *model.deterministics]
     observed = model["counts"]

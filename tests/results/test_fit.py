@@ -28,6 +28,18 @@ def test_short_chains_and_small_populations_are_warned_of(counts):
     assert "above-population" in warned(short)
 
 
+def test_two_waves_are_warned_of():
+    mean = logistic_wave(100, peak=20, width=12) + logistic_wave(100, peak=98, width=12)
+    found = warned(be.fit(counts_of(noisy(mean, 1)), "boltzmann", seed=1))
+    assert "wrong-shape" in found
+
+
+def test_a_last_week_that_leaves_the_curve_is_warned_of():
+    new = noisy(logistic_wave(120, size=1e5, peak=60, width=80), 1, 200)
+    new[-7:] = new[-7:] // 3
+    assert "recent-misfit" in warned(be.fit(counts_of(new), "boltzmann", seed=1))
+
+
 def test_a_parameter_left_to_its_prior_is_named(counts):
     curve = be.models.Boltzmann(priors={"width": be.Prior.between(19.9, 20.1)})
     with pytest.warns(be.FitWarning, match=r"close to their priors: \$x\$ \(width\)"):
@@ -108,7 +120,14 @@ def test_an_ensemble_draws_from_its_members_by_weight(ensemble_fit):
     assert (chosen == 0).mean() == 0.75
     boltzmann, gompertz = (fit.posterior["final_size"] for fit in ensemble_fit.members.values())
     assert (ensemble_fit.posterior["final_size"] == boltzmann.where(chosen == 0, gompertz)).all()
-    assert ensemble_fit.summary().loc[("=1+1", "final_size"), "r_hat"] < 1.01
+    own = [
+        fit.summary().loc[("rising", "final_size"), "r_hat"]
+        for fit in ensemble_fit.members.values()
+    ]
+    assert ensemble_fit.summary().loc[("rising", "final_size"), "r_hat"] == max(own)
+    assert not (
+        ensemble_fit.posterior["deceleration_date"] < ensemble_fit.posterior["peak_date"]
+    ).any()
 
 
 @pytest.mark.parametrize("name", ["fit", "ensemble_fit"])

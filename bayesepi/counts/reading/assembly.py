@@ -9,7 +9,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
-from bayesepi.counts.dataset import as_date, signal_array
+from bayesepi.counts.dataset import RESERVED_NAMES, as_date, signal_array
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.calendar import check_span, report_period
 from bayesepi.counts.reading.dates import UNIX_ZERO, iso
@@ -68,11 +68,7 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         values = candidate.values
         if kind == "new":
             values, kind = _fill_gaps(signal, values, withheld[candidate.header], options)
-        name = (
-            f"{signal}_count"
-            if signal in ("region", "date", "population", "chain", "draw")
-            else signal
-        )
+        name = f"{signal}_count" if signal in RESERVED_NAMES else signal
         arrays[name] = signal_array(values, regions, dates, kind, period)
         if candidate.header:
             record.used[candidate.header] = f"{name}, {kind}"

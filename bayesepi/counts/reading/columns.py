@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.options import KINDS, ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
@@ -19,6 +19,7 @@ from bayesepi.counts.reading.rows import fewest_columns, groups_of
 from bayesepi.counts.reading.vocabulary import meaning, not_a_count, says
 from bayesepi.errors import InputError, listing
 
+_CODES = frozenset(["code", "id", "iso", "iso2", "iso3", "fips", "ags", "nuts"])
 _NOT_PLACES = vocabulary.PERSON | frozenset(
     ["note", "notes", "comment", "comments", "source", "url", "weekday", "day", "flag", "status"]
 )
@@ -113,17 +114,10 @@ def _signal_column(table: Table, text: list[int], options: ReadOptions) -> int |
     for column in text:
         if says(table.names[column], vocabulary.REGION | vocabulary.PERSON):
             continue
-        known = [
-            meaning(label).recognised and bool(meaning(label).signal)
-            for label in set(table.sample(column))
-        ]
+        meanings = [meaning(label) for label in set(table.sample(column))]
+        known = [m.recognised and bool(m.signal or m.kind in KINDS) for m in meanings]
         labelled = says(table.names[column], vocabulary.SIGNAL_LABEL)
-        plainly = vocabulary.words(table.names[column]) in (
-            ("signal",),
-            ("indicator",),
-            ("variable",),
-            ("metric",),
-        )
+        plainly = table.names[column].lower() in ("signal", "indicator", "variable", "metric")
         if plainly or (known and (all(known) or (labelled and any(known)))):
             return column
     return None
@@ -143,7 +137,8 @@ def _place_columns(table: Table, free: list[int], numeric: set[int], repeats: bo
             if counted or not (repeats or constant):
                 continue
         places.append(column)
-    return places
+    # Where a table has both, people know a region by its name.
+    return sorted(places, key=lambda column: says(table.names[column], _CODES))
 
 
 def _count_columns(
@@ -207,12 +202,33 @@ def _telling_columns(
     return []
 
 
+def _is_constant(table: Table, column: int, region: list[int]) -> bool:
+    cells = table.body.cells
+    keys = [cells[:, own] for own in region]
+    regions = groups_of(keys, len(cells)).max() + 1
+    unvarying = groups_of([*keys, cells[:, column]], len(cells)).max() + 1 == regions
+    return bool(unvarying and len(cells) > 3 * regions and not meaning(table.names[column]).kind)
+
+
+def _is_row_total(table: Table, column: int, counts: list[int]) -> bool:
+    if not vocabulary.is_total(table.names[column]) or len(counts) < 3:
+        return False
+    texts, index = table.body.distinct(table.body.cells[:, counts])
+    values = np.nan_to_num(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float))[index]
+    return bool(np.array_equal(2 * values[:, counts.index(column)], values.sum(axis=1)))
+
+
 def _set_aside_doubtful(table: Table, roles: Roles, record: Record) -> None:
     """Beside familiar counts, an unfamiliar column must earn its place."""
     familiar = [column for column in roles.counts if meaning(table.names[column]).recognised]
-    for column in [column for column in roles.counts if familiar and column not in familiar]:
-        if _is_row_number(table, column):
+    totals = [column for column in familiar if _is_row_total(table, column, roles.counts)]
+    for column in [c for c in roles.counts if familiar and (c not in familiar or c in totals)]:
+        if column in totals:
+            what = "the sum of the other columns"
+        elif _is_row_number(table, column):
             what = "a running number"
+        elif _is_constant(table, column, roles.region):
+            what = "the same on every date"
         elif set(table.sample(column)) <= {"0", "1"} and not meaning(table.names[column]).kind:
             what = "a flag"
         elif roles.signal is not None:

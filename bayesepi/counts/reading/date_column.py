@@ -56,7 +56,7 @@ def choose_date_columns(table: Table, taken: int | None, options: ReadOptions) -
         )
         raise InputError(
             f"there is no date column among {listing(map(repr, filter(None, table.names)))}.{seen} "
-            "Add one with dates such as 2020-01-31, or name it with --date-column."
+            "Add one with whole dates, such as 2020-01-31, or name it with --date-column."
         )
     return DateColumns(columns, tuple(column for column in found if column not in columns))
 

@@ -36,6 +36,7 @@ _TIME = (
     r"(?i)(?:[T ]|, ?)\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?|uhr)? ?"
     r"(?:Z|UTC|GMT|[A-Z]{3,4})? ?(?:[-+]\d{2}:?(?:\d{2})?)?$"
 )
+_REMARK = re.compile(r" ?(\([a-z .]+\)|\*+)$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"x?(\d{4})(?:[-/._ 年] ?)(\d{1,2})(?:[-/._ 月] ?)(\d{1,2})[日.]?")
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(\d\d)(\d\d)(?:t\d{4,6}z?|\.0+)?")
@@ -99,7 +100,10 @@ def _named_month(text: str) -> _Written | None:
 
 
 def _serial(text: str) -> _Written | None:
-    """Excel's day number, Python's ordinal, or Unix time, each within about 1930 to 2100."""
+    """Excel's day number, Python's ordinal, or Unix time.
+
+    Excel's are read only from 1980: smaller ones are more likely R's, SAS's or Stata's.
+    """
     if not re.fullmatch(r"\d{5,13}(?:[.,]\d+)?(?:e0)?", text):
         return None
     number = int(float(text.replace(",", ".")))
@@ -110,7 +114,7 @@ def _serial(text: str) -> _Written | None:
         UNIX_ZERO + number // 86_400_000,
     )
     ranges = (
-        (10_000, 73_050),
+        (29_221, 73_050),
         (693_596, 766_645),
         (10**9 // 2, 4 * 10**9),
         (10**12 // 2, 4 * 10**12),
@@ -124,7 +128,7 @@ def _serial(text: str) -> _Written | None:
 def _read(text: str, *, numbers: bool, weeks: bool) -> _Written | None:
     if len(text) > 60:
         return None
-    text = _WEEKDAY.sub("", vocabulary.plain(text))
+    text = _WEEKDAY.sub("", _REMARK.sub("", vocabulary.plain(text)))
     if found := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return _Written("date", tuple(map(int, found.groups())))
     if found := _TRIPLE.fullmatch(text):

@@ -14,6 +14,7 @@ from bayesepi.errors import InputError
 
 # Commas come last because they also stand inside numbers and names.
 _DELIMITERS = ("\t", ";", "|", ",")
+_FIGURE = re.compile(r"[-+\d.,/: ]+")
 _SAMPLE_ROWS = 300
 _SAMPLE_CHARACTERS = 2_000_000
 
@@ -31,7 +32,7 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\n\r':
         raise InputError(f"{delimiter!r} cannot part cells. Give --delimiter one character.")
     record.facts["Format"] = f"text, with {delimiter!r} between cells"
-    ends = _widths(text[:_SAMPLE_CHARACTERS], delimiter)
+    ends = [len(row) for row in _sample_rows(text, delimiter)]
     last_lines = text[-5000:].split("\n")[1:] if len(ends) >= _SAMPLE_ROWS else []
     width = max([1, *ends, *(line.count(delimiter) + 1 for line in last_lines)])
     check_size(text.count("\n") + 1, width)
@@ -54,25 +55,27 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
     return grid_of(columns, delimiter)
 
 
-def _widths(sample: str, delimiter: str) -> list[int]:
+def _sample_rows(text: str, delimiter: str) -> list[list[str]]:
+    sample = text[:_SAMPLE_CHARACTERS]
     rows = csv.reader(io.StringIO(sample), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     try:
-        return [len(row) for row in itertools.islice(filter(None, rows), _SAMPLE_ROWS)]
+        return list(itertools.islice(filter(None, rows), _SAMPLE_ROWS))
     except csv.Error:
-        return [line.count(delimiter) + 1 for line in sample.split("\n", _SAMPLE_ROWS)[:-1]]
+        return [line.split(delimiter) for line in sample.split("\n", _SAMPLE_ROWS)[:-1]]
 
 
 def _delimiter(text: str) -> str:
-    """The first character that splits most rows into the same number of cells."""
-    shares = {}
+    """Of the characters that split most rows alike, the one that frees most numbers and dates."""
+    shares, figures = {}, {}
     for candidate in _DELIMITERS:
-        widths = _widths(text[:_SAMPLE_CHARACTERS], candidate)
-        split = Counter(width for width in widths if width > 1)
-        shares[candidate] = max(split.values(), default=0) / max(len(widths), 1)
+        rows = _sample_rows(text, candidate)
+        split = Counter(len(row) for row in rows if len(row) > 1)
+        shares[candidate] = max(split.values(), default=0) / max(len(rows), 1)
+        cells = (cell for row in rows if len(row) > 1 for cell in row[:50])
+        figures[candidate] = sum(bool(_FIGURE.fullmatch(cell)) for cell in cells)
     best = max(shares.values())
-    if best < 0.3:
-        return ","
-    return next(candidate for candidate in _DELIMITERS if shares[candidate] >= 0.9 * best)
+    even = [candidate for candidate in _DELIMITERS if shares[candidate] >= 0.6 * best]
+    return max(even, key=figures.__getitem__) if best >= 0.3 else ","
 
 
 def _explain(message: str) -> str:

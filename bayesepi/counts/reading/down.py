@@ -13,8 +13,8 @@ from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.columns import Roles, assign_roles
 from bayesepi.counts.reading.date_column import choose_date_columns, read_date_columns
 from bayesepi.counts.reading.dates import NO_DATE
-from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.line_list import count_rows
 from bayesepi.counts.reading.measures import (
     Measure,
     Reading,
@@ -28,12 +28,11 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import (
     check_regions,
     drop_rows,
-    groups_of,
     is_note_or_total,
     regions_without_totals,
 )
 from bayesepi.counts.reading.vocabulary import Meaning
-from bayesepi.errors import InputError, counted, unknown_name
+from bayesepi.errors import InputError, listing, unknown_name
 
 
 def read_down(table: Table, default: Meaning, options: ReadOptions, record: Record) -> Reading:
@@ -53,7 +52,9 @@ def read_down(table: Table, default: Meaning, options: ReadOptions, record: Reco
     _account_for_undated(table, dated, chosen.columns, roles, record)
     table, day = table.keep(dated), dates.days[dated]
 
-    keep, region, regions = regions_without_totals(table, roles.region, record)
+    keep, region, regions = regions_without_totals(
+        table, roles.region, record, blank_is_unknown=roles.layout == "line-list"
+    )
     table, day = table.keep(keep), day[keep]
     header = " ".join(table.names[column] for column in chosen.columns)
     starts = vocabulary.says(header, vocabulary.START) and not dates.weeks
@@ -67,7 +68,7 @@ def read_down(table: Table, default: Meaning, options: ReadOptions, record: Reco
     if roles.population is not None and roles.layout != "regions-as-columns":
         reading.population = read_population(table, roles.population, region, options, record)
     if roles.layout == "line-list":
-        _count_rows(reading, roles, region, day, resolve("new", default, options), record)
+        count_rows(reading, roles, region, day, resolve("new", default, options), record)
     elif roles.layout == "long":
         _read_long(reading, roles, region, day, default, options, record)
     else:
@@ -78,9 +79,10 @@ def read_down(table: Table, default: Meaning, options: ReadOptions, record: Reco
 def _not_a_date(table: Table, row: int, columns: tuple[int, ...]) -> InputError:
     text = "-".join(table.body.text(table.body.cells[row, list(columns)]))
     found = f"holds {text!r}, which is not a date or week that exists" if text else "has no date"
+    weeks = " If it is a week, give --week-system." * (text.isdigit() and len(text) == 6)
     return InputError(
         f"{table.place(row, columns[-1])} {found}. Correct it to a form such as 2020-01-31, or "
-        "remove the row."
+        f"remove the row.{weeks}"
     )
 
 
@@ -97,6 +99,11 @@ def _account_for_undated(
         drop_rows(table, unknown, "cases with no date", record)
     for row in np.flatnonzero(~dated & ~unknown).tolist():
         cells = table.body.text(table.body.cells[row])
+        if dated[row:].any() and all(cells[c] == table.names[c] != "" for c in columns):
+            raise InputError(
+                f"row {table.body.rows[row]} is a second header, which differs from the first. "
+                "Give all rows the same columns, or put each table in its own file."
+            )
         mistyped = cells[columns[0]][:1].isdigit() and sum(map(bool, cells)) >= min(2, len(cells))
         if mistyped or not (is_note_or_total(cells) or _sums_the_rest(table, row, dated, roles)):
             raise _not_a_date(table, row, columns)
@@ -111,31 +118,6 @@ def _sums_the_rest(table: Table, row: int, dated: Array, roles: Roles) -> bool:
     values = pd.to_numeric(texts, errors="coerce").to_numpy()[index]
     words_only = not any(map(is_number, table.body.text(table.body.cells[row, : roles.counts[0]])))
     return words_only and bool(values[row] == np.nansum(values[dated]))
-
-
-def _count_rows(
-    reading: Reading, roles: Roles, region: Array, day: Array, meaning: Meaning, record: Record
-) -> None:
-    table = reading.table
-    rows = np.arange(day.size)
-    if roles.identifier is not None:
-        cells = table.body.cells
-        copies = pd.Series(groups_of(list(cells.T), day.size)).duplicated().to_numpy()
-        copies = copies & (cells[:, roles.identifier] != BLANK)
-        drop_rows(table, copies, "exact copies of a case", record)
-        rows = rows[~copies]
-        identifiers = pd.Series(groups_of([cells[rows, roles.identifier], region[rows]], rows.size))
-        if again := int(
-            (identifiers.duplicated() & (cells[rows, roles.identifier] != BLANK)).sum()
-        ):
-            name = table.label(roles.identifier)
-            record.notice(f"{name!r} repeats in {counted(again, 'row')}; each counts as a case.")
-    group = groups_of([region[rows], day[rows]], rows.size)
-    first = rows[np.unique(group, return_index=True)[1]]
-    counts = np.bincount(group).astype(float)
-    none = np.zeros(first.size, dtype=bool)
-    reading.measures.append(Measure("", meaning, region[first], day[first], counts, first, none))
-    reading.absent_is_zero = True
 
 
 def _read_long(
@@ -218,6 +200,11 @@ def _read_region_columns(
         headers[meaning] = header
         by_signal[meaning].append((column, places.setdefault(place, len(places))))
     reading.regions = list(places)
+    if options.layout is None:
+        record.notice(
+            f"The columns were read as regions: {listing(places, 4)}. If they are different "
+            "counts of one place, give --layout long."
+        )
     for meaning, members in by_signal.items():
         columns, regions = (np.repeat(part, day.size) for part in zip(*members, strict=True))
         rows = np.tile(np.arange(day.size), len(members))

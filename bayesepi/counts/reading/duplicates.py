@@ -7,7 +7,6 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
@@ -45,9 +44,7 @@ def one_row_each(
     labels = [
         column
         for column, name in enumerate(table.names)
-        if table.label(column) in record.ignored
-        and name
-        and not vocabulary.says(name, vocabulary.IDENTIFIER)
+        if table.label(column) in record.ignored and name
     ]
     facts = [_key(measure), np.nan_to_num(measure.value, nan=np.inf)]
     facts += [table.body.cells[measure.row, column] for column in labels]
@@ -57,7 +54,7 @@ def one_row_each(
             table.body.cells[measure.row, c] for c, name in enumerate(table.names) if name in others
         ]
     copies = pd.Series(groups_of(facts, measure.day.size)).duplicated().to_numpy()
-    if copies.any():
+    if copies.any() and options.duplicates != "sum":
         rows = np.unique(table.body.rows[measure.row[copies]])
         record.notice(
             f"Counted {counted(rows.size, 'exact duplicate row')} once: row {listing(rows, 5)}."
@@ -71,13 +68,14 @@ def one_row_each(
     description = _describe(subset(measure, clashing), reading)
     if options.duplicates is None:
         first = measure.row[keys == keys[clashing.argmax()]]
-        differing = [
-            repr(table.label(c)) for c in labels if len(set(table.body.cells[first, c])) > 1
-        ]
-        hint = (
-            f" They differ in {listing(differing, 3)}, which --region-column can keep apart."
-            * bool(differing)
-        )
+        differing = [table.label(c) for c in labels if len(set(table.body.cells[first, c])) > 1]
+        hint = ""
+        if differing:
+            dates = record.ignored[differing[0]] == "another date"
+            flag = (
+                "--as-of-column can read as versions" if dates else "--region-column can keep apart"
+            )
+            hint = f" They differ in {listing(map(repr, differing), 3)}, which {flag}."
         raise InputError(
             f"{description}.{hint} Correct the table, or give --duplicates first, last or sum."
         )

@@ -88,8 +88,8 @@ def cell_text(value: object) -> str:
         return str(value)
     if isinstance(value, Real):
         number = float(value)
-        if math.isnan(number):
-            return ""
+        if not math.isfinite(number):
+            return "" if math.isnan(number) else repr(number)
         # An exponent keeps 1.234 from being taken for 1,234.
         return (
             f"{number:.0f}"

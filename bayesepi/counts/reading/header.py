@@ -1,7 +1,8 @@
 """Finding the header among titles, and the table under it."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import takewhile
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from bayesepi.counts.reading.dates import looks_like_date
 from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.numbers import MISSING, NUMBER_LIKE
 from bayesepi.counts.reading.record import Record
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, unknown_name
 
 _ROWS_SEARCHED = 100
 _CELLS_SAMPLED = 200
@@ -26,6 +27,7 @@ class Table:
     body: Grid
     header_row: int
     dates_as_columns: bool
+    titles: list[str]
 
     def column(self, name: str) -> int:
         """The column that the user named, in any letter case or spacing."""
@@ -58,7 +60,7 @@ class Table:
 
     def keep(self, rows: Array) -> "Table":
         """Some of the rows."""
-        return Table(self.names, self.body.keep(rows), self.header_row, self.dates_as_columns)
+        return replace(self, body=self.body.keep(rows))
 
 
 def is_number(text: str) -> bool:
@@ -93,7 +95,7 @@ def find_table(grid: Grid, options: ReadOptions, record: Record, *, named: bool)
     if not len(body.cells):
         raise InputError("the table is empty: it has no rows of counts under its header.")
     record.facts["Header"] = f"row {grid.rows[at]}"
-    return Table(names, body, int(grid.rows[at]), across)
+    return Table(names, body, int(grid.rows[at]), across, [" ".join(row) for row in top[:at]])
 
 
 def _heads_dates(top: list[list[str]], at: int) -> bool:
@@ -122,15 +124,20 @@ def _heads_date_column(top: list[list[str]], at: int, options: ReadOptions) -> b
         )
         if wanted or (vocabulary.says(name, vocabulary.DATE) and not looks_like_date(name)):
             below = [row[column] for row in top[at + 1 : at + 6] if row[column]]
-            dated = [looks_like_date(cell) or is_number(cell) for cell in below]
+            dated = [looks_like_date(cell, weeks=True) or is_number(cell) for cell in below]
             # Under a title that mentions a date stands the real header, which is fuller.
+            undated = _before_dates(top[at + 1 : at + 6], column)
             rival = any(
                 sum(map(bool, row)) >= sum(map(bool, top[at])) and _names_dates(row)
-                for row in top[at + 1 : at + 6]
+                for row in undated
             )
             if dated and sum(dated) >= len(dated) / 2 and not rival:
                 return True
     return False
+
+
+def _before_dates(rows: list[list[str]], column: int) -> list[list[str]]:
+    return list(takewhile(lambda row: not looks_like_date(row[column]), rows))
 
 
 def _names_dates(row: list[str]) -> bool:
@@ -155,11 +162,6 @@ def _header_position(top: list[list[str]], options: ReadOptions) -> int:
                     "the columns, such as 'date,cases'."
                 )
             return min(reversed(above), key=lambda row: any(map(is_number, top[row])))
-    if options.date_column is None and options.layout != "dates-as-columns":
-        raise InputError(
-            f"there is no date column among {listing(map(repr, filter(None, top[full[0]])))}. "
-            "Add one with dates such as 2020-01-31, or name it with --date-column."
-        )
     return full[0]
 
 

@@ -11,12 +11,13 @@ from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.rows import groups_of
 from bayesepi.counts.reading.vocabulary import meaning, says
 
-_CASE_NUMBERS = (("case",), ("case", "number"), ("case", "no"), ("patient",), ("no",))
+_OF_A_CASE = frozenset(["case", "patient", "person", "no", "number"])
 
 
 def identifies_case(name: str) -> bool:
-    """Whether a header could name the number of a case."""
-    return says(name, vocabulary.IDENTIFIER) or vocabulary.words(name) in _CASE_NUMBERS
+    """Whether a header could name the number of a case, and not of a household, say."""
+    found = set(vocabulary.words(name))
+    return bool(found - {"number"}) and found <= vocabulary.IDENTIFIER | _OF_A_CASE
 
 
 def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -> str:
@@ -55,13 +56,32 @@ def _is_line_list(table: Table, day: Array, counts: Sequence[int]) -> bool:
             or ((people or repeats) and pd.unique(cells[:, column]).size > 0.9 * day.size)
         )
     ]
+    # A column of ones, or of who died, says something of each case and counts nothing.
+    ticks = [
+        column
+        for column in counts
+        if (people or numbering or _distinct_rows(table) < 0.7 * day.size)
+        and repeats
+        and _ticks_cases(table, column)
+    ]
+    counts = [column for column in counts if column not in ticks]
     for column, name in enumerate(names):
         counted = meaning(name).recognised or vocabulary.not_a_count(name) == vocabulary.DERIVED
-        if counted and column not in numbering and table.is_numeric(column):
+        if counted and column not in (*numbering, *ticks) and table.is_numeric(column):
             return False
     if set(counts) - set(numbering):
         return people and bool(numbering)
     return people or bool(numbering) or (repeats and _distinct_rows(table) < day.size)
+
+
+def _ticks_cases(table: Table, column: int) -> bool:
+    values = set(table.body.distinct(table.body.cells[:, column])[0])
+    of_cases = meaning(table.names[column]).signal in ("cases", "")
+    cells = table.body.cells
+    # With a row for each region and date, zeros and ones are simply small counts.
+    others = [own for own, name in enumerate(table.names) if not identifies_case(name)]
+    shared = groups_of(list(cells[:, others].T), len(cells)).max() + 1 < 0.7 * len(cells)
+    return values == {"1"} or (not of_cases and shared and values <= {"0", "1", ""})
 
 
 def _is_place(text: str) -> bool:

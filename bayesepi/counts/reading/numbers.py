@@ -13,7 +13,7 @@ from bayesepi.counts.reading.grid import Grid
 from bayesepi.errors import InputError
 
 MISSING = (
-    r"|na|n/a|n\.a\.?|nan|<na>|null|none|nil|nd|n/d|nr|#n/a|#nv|\\n|missing|unknown|no data"
+    r"|na|n/a|n\.a\.?|nan|<na>|null|none|nd|n/d|nr|#n/a|#nv|\\n|missing|unknown|no data"
     r"|not reported|not available|\.+|…|\?+|:"
 )
 _DASH = "[-–—]+"
@@ -50,7 +50,7 @@ def parse_numbers(
         position = int(np.argmax(np.asarray(among)))
         return f"{place(int(np.argmax(index == position)))} holds {written[position]!r}"
 
-    texts = written.str.lower().str.replace("−", "-")
+    texts = written.str.lower().str.replace("−", "-").replace("nil", "0")
     if texts.str.contains("[０-９]").any():
         texts = texts.str.normalize("NFKC")
     missing = texts.str.fullmatch(MISSING) | written.isin(options.missing)

@@ -15,6 +15,7 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, counted, listing
 
 WHOLE_AREA = "all"
+UNKNOWN_AREA = "(no region)"
 _NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|数据来源|注)\b|.*[:：]$", re.IGNORECASE)
 
 
@@ -96,10 +97,13 @@ def check_regions(number: int) -> None:
 
 
 def regions_without_totals(
-    table: Table, columns: Sequence[int], record: Record
+    table: Table, columns: Sequence[int], record: Record, *, blank_is_unknown: bool = False
 ) -> tuple[Array, Array, list[str]]:
     """Which rows to keep, their regions, and the names. A total would count everyone twice."""
     region, names = name_regions(table, columns)
+    if "" in names and blank_is_unknown and UNKNOWN_AREA not in names:
+        record.notice(f"Rows that name no region are counted under {UNKNOWN_AREA!r}.")
+        names[names.index("")] = UNKNOWN_AREA
     if "" in names:
         row = int(np.argmax(region == names.index("")))
         raise InputError(

@@ -182,4 +182,4 @@ def _sheet_rows(sheet: Any) -> list[list[str]]:
         rows.append(row)
     while rows and not rows[-1]:
         rows.pop()
-    return rows
+    return [row + [""] * (width - len(row)) for row in rows]

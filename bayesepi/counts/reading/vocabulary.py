@@ -32,7 +32,7 @@ REGION = _set(
     "territories county district city town location locality area geo place "
     "prefecture prefectural provincial municipality municipio jurisdiction nation "
     "admin admin1 admin2 zone canton land bundesland kreis landkreis gebiet ort pais "
-    "pays estado departamento departement comuna uf fips iso iso2 iso3 ags nuts zip "
+    "pays estado departamento departement dep comuna uf fips iso iso2 iso3 ags nuts zip "
     "postcode entity 省 市 地区 区域 国家 行政区"
 )
 PERSON = _set("age sex gender patient person outcome alter geschlecht edad sexo sexe 年龄 性别")
@@ -40,7 +40,7 @@ IDENTIFIER = _set("id uid identifier record row index objectid rank order unname
 POPULATION = _set("population pop inhabitants einwohner ewz bevolkerung poblacion habitantes 人口")
 SIGNAL_LABEL = _set("signal indicator variable metric measure target type series status")
 TOTAL = _set(
-    "total totals totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
+    "total totals tot totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
 )
 
 _NEW = _set(
@@ -77,44 +77,28 @@ DERIVED = "a rate or an average"
 # Words that rule a column out whatever else its header says, and those that a place name may hold.
 _DERIVED = _set(
     "rate rates ratio pct percent percentage share proportion positivity cfr avg "
-    "average mean median smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz "
+    "average mean median ci smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz "
     "tasa taux 率 比例"
 )
+_LEVEL = "a current level, not a count of events"
+# These are levels unless the header says that they are new or cumulative, or admissions.
+_IN_CARE = _set("icu beds inpatients hosp ventilated ventilator intensiva ricoverati isolamento")
+_NEW_PLACES = "york|jersey|mexico|hampshire|zealand|south wales|brunswick|delhi|caledonia|orleans"
 _NOT_COUNTS = {
     "a coordinate": _set("lat latitude long lon lng longitude x y"),
     DERIVED: _set("per ma rt"),
-    "a flag": _set("flag is holiday weekend provisional imputed revised"),
+    "a flag": _set("flag is holiday weekend provisional imputed revised previous"),
     "a part of the date": WEEK | YEAR | MONTH | DAY | _set("days t doy weekday dow hour quarter"),
     "an identifier": IDENTIFIER | _set("code"),
     "a fact about a person": PERSON,
-    "a current level, not a count of events": _set(
-        "current currently active under prevalence occupancy occupied 现有"
-    ),
+    "a measurement": _set("temperature temp rainfall humidity lower upper"),
+    _LEVEL: _set("current currently active under prevalence occupancy occupied 现有"),
 }
 
-_CHINESE = sorted(
-    (
-        word
-        for group in (
-            DATE,
-            REGION,
-            PERSON,
-            IDENTIFIER,
-            POPULATION,
-            TOTAL,
-            _NEW,
-            _CUMULATIVE,
-            _FILLER,
-            _SIGNAL_OF,
-            _DERIVED,
-            {"现有"},
-        )
-        for word in group
-        if not word.isascii()
-    ),
-    key=len,
-    reverse=True,
-)
+_KNOWN = DATE | REGION | PERSON | IDENTIFIER | POPULATION | TOTAL | _NEW | _CUMULATIVE | _FILLER
+_KNOWN = _KNOWN.union(_SIGNAL_OF, _DERIVED, *_NOT_COUNTS.values())
+# Chinese has no spaces, so its words are found by name, the longest first.
+_CHINESE = sorted((word for word in _KNOWN if not word.isascii()), key=len, reverse=True)
 _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%")
 
 
@@ -141,6 +125,12 @@ def words(header: str) -> tuple[str, ...]:
     text = re.sub(r"\b(per|a|by|each|this) (day|week)\b", "new", text)
     text = re.sub(r"\bby (\w+ ){0,2}date\b|\bcovid 19\b", "", text)
     text = re.sub(r"\bto date\b|\bso far\b", "cumulative", text)
+    text = re.sub(rf"\bnew ({_NEW_PLACES})\b", r"new_\1", text)
+    # Italy's and Germany's own names for a level and for flags.
+    text = re.sub(r"\btotale positivi\b", "active", text)
+    text = re.sub(r"^(neuer fall|neuer todesfall|neu genesen)$", "flag", text)
+    text = re.sub(r"\b(pop|populacao|popolazione|bevoelkerung)( ?(data|tcu))? ?\d*\b", "pop", text)
+    text = re.sub(r"\brate(?=total|cases|deaths)", "rate ", text)
     text = re.sub(r"\b(7|14) (day|days|tage)\b", "7day", text)
     return tuple(re.sub(r"\b(new|cum|total)(cases|deaths)\b", r"\1 \2", text).split())
 
@@ -165,8 +155,8 @@ def is_population(header: str) -> bool:
 def is_total(text: str) -> bool:
     """Whether a cell labels a sum of other rows or columns."""
     found = set(words(text))
-    extras = _set("grand all regions row column")
-    return bool(found & TOTAL) and found <= TOTAL | extras
+    extras = _set("grand general all regions row column")
+    return (bool(found & TOTAL) and found <= TOTAL | extras) or found == {"all", "regions"}
 
 
 def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
@@ -179,6 +169,8 @@ def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
     for what, group in _NOT_COUNTS.items():
         if found & group and not (may_be_place and found - group - _FILLER - _set("of is")):
             return what
+    if found & _IN_CARE and not found & (_NEW | _CUMULATIVE | _SIGNALS["admissions"]):
+        return _LEVEL
     return None
 
 
@@ -226,7 +218,7 @@ def split_place(header: str) -> tuple[str, str]:
     return header[start:end], re.sub(r"^[(\[](.*)[)\]]$", r"\1", place)
 
 
-def signal_in_name(file_name: str) -> Meaning:
-    """What a file's name says is counted: "cases", unless it names just one other signal."""
-    found = {_SIGNAL_OF[word] for word in words(file_name) if word in _SIGNAL_OF}
+def signal_in_titles(*titles: str) -> Meaning:
+    """What a file's name and titles say is counted: "cases", unless they name one other signal."""
+    found = {_SIGNAL_OF[word] for title in titles for word in words(title) if word in _SIGNAL_OF}
     return Meaning(found.pop() if len(found) == 1 else "cases", None, True)

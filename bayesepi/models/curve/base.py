@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.arrays import Tensor
+from bayesepi.arrays import Array, Tensor
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.algebra import NUMPY, Algebra
@@ -142,6 +142,25 @@ class Curve(Model):
         if self.scale == "new":
             return self.value(day, unit, xp)
         return self.value(day, unit, xp) - self.value(day - 1, unit, xp)
+
+    def starts_from_zero(self, series: Series) -> bool:
+        """Whether totals lack the curve's level before day 0, and no offset absorbs that."""
+        return series.baseline_day is None and "offset" not in self.free
+
+    def reported_totals(self, series: Series, common: Mapping[str, Tensor]) -> Array:
+        """A cumulative curve's running totals of the reports, over (report, draw).
+
+        A total of new counts leaves out the missing days, so the curve's counts on them come off.
+        """
+        days = series.totals()[0]
+        totals = self.value(days[:, None], common)
+        if (missing := np.flatnonzero(series.unreported(days[-1]))).size:
+            missed = common["size"] * self.daily_share(missing[:, None], common)
+            running = np.concatenate([np.zeros_like(missed[:1]), np.cumsum(missed, axis=0)])
+            totals = totals - running[np.searchsorted(missing, days)]
+        return np.asarray(
+            totals - self.value(-1, common) if self.starts_from_zero(series) else totals
+        )
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The curve as published, with day 0 on the first date.

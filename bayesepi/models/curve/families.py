@@ -1,4 +1,4 @@
-"""The six curves: each one's formula, and its parameters in terms of size, peak and width.
+"""The curves: each one's formula, and its parameters in terms of size, peak and width.
 
 A cumulative curve grows fastest half a day before the day with the most new counts, because a
 day's count is the rise since the day before. `peak` is that day, for every curve.
@@ -110,7 +110,7 @@ class Poisson(Curve):
 
     @staticmethod
     def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
-        return {"a": common["size"], "b": common["peak"]}
+        return {"a": common["size"], "b": common["peak"] + 0.5}
 
     def _default_priors(
         self, seen: float, typical: float, last_day: int, span: int
@@ -135,6 +135,18 @@ class Gompertz(Curve):
     @staticmethod
     def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
         return {"K": common["size"], "r": math.e / common["width"], "t0": common["peak"] + 0.5}
+
+
+class ReversedGompertz(Gompertz):
+    """The Gompertz curve run backwards: steady growth, then a decline that keeps steepening."""
+
+    name = "reversed-gompertz"
+    label = "reversed Gompertz"
+    equation = "C(t) = K·(1 − exp(−exp(r(t − t0))))"
+
+    @staticmethod
+    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+        return p["K"] - Gompertz.formula(2 * p["t0"] - t, p, xp)
 
 
 class Richards(Curve):

@@ -47,6 +47,8 @@ class _Builder:
         self, curve: Curve, task: Problem, priors: Mapping[str, Prior], packed: bool
     ) -> None:
         self.curve, self.priors, self.scalar = curve, priors, task.scalar
+        # One region has nobody to pool with.
+        self.pooled = curve.pooled and len(task.regions) > 1
         self.dims: tuple[str, ...] = () if task.scalar else ("region",)
         self.xp = symbolic()
         self.data: dict[str, Tensor] = {}
@@ -69,7 +71,7 @@ class _Builder:
 
     def _parameter(self, name: str) -> Tensor:
         family, numbers = self.priors[name].family, self._numbers(name)
-        if not (self.curve.pooled and name in POOLED):
+        if not (self.pooled and name in POOLED):
             return getattr(pm, family)(name, **numbers, dims=self.dims or None)
         centre = pm.Normal(f"{name}_centre", numbers["mu"][0], numbers["sigma"][0])
         spread = pm.HalfNormal(f"{name}_spread", _SPREAD[family])
@@ -83,7 +85,7 @@ class _Builder:
         A rising series fixes its growth rate, which a wider wave matches by peaking later. Scaling
         a Normal's mean and spread alike leaves its prior unchanged.
         """
-        if "width" not in self.p or self.curve.pooled or self.priors["peak"].family != "Normal":
+        if "width" not in self.p or self.pooled or self.priors["peak"].family != "Normal":
             return self._parameter("peak")
         numbers, middle, dims = self._numbers("peak"), self.data["middle_day"], self.dims or None
         unit = self.p["width"] / 4
@@ -108,14 +110,24 @@ class _Builder:
         index = self.data["region_index"]
         return {name: value if self.scalar else value[index] for name, value in self.p.items()}
 
+    def _by_day(self) -> dict[str, Tensor]:
+        return {name: value[..., None] for name, value in self.p.items()}
+
     def _totals(self) -> Tensor:
         unit = {**self.p, "size": 1.0, "offset": 0.0}
         seen = self.curve.value(self.data["last_report"], unit, self.xp) + SHARE_FLOOR
         self.p["size"] = self._size(seen)
-        return self.curve.value(self.data["report_day"], self._by_report(), self.xp)
+        # As in `Curve.reported_totals`: what no report includes comes off the curve.
+        by_day = self._by_day()
+        share = self.curve.daily_share(self.data["day_number"], by_day, self.xp)
+        missed = by_day["size"] * pt.cumsum(share * self.data["unreported"], axis=-1)
+        missed += (self.data["from_zero"] * self.curve.value(-1.0, self.p, self.xp))[..., None]
+        day = self.data["report_day"].astype("int64")
+        missed = missed[day] if self.scalar else missed[self.data["region_index"], day]
+        return self.curve.value(self.data["report_day"], self._by_report(), self.xp) - missed
 
     def _new_counts(self) -> Tensor:
-        by_day = {name: value[..., None] for name, value in self.p.items()}
+        by_day = self._by_day()
         share = self.curve.daily_share(self.data["day_number"], by_day, self.xp) + SHARE_FLOOR
         share = share * self.data["covered"]
         if self.curve.drift:

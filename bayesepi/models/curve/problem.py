@@ -71,15 +71,16 @@ def priors_by_region(curve: Curve, group: Sequence[Series]) -> list[dict[str, Pr
     priors = [curve.priors_for(series) for series in group]
     if not curve.pooled:
         return priors
-    longest = priors[int(np.argmin([series.first_case_day for series in group]))]
+    firsts = [series.first_case_day if series.count.any() else np.inf for series in group]
+    longest = priors[int(np.argmin(firsts))]
     return [own | {name: longest[name] for name in POOLED if name in own} for own in priors]
 
 
 def problems(curve: Curve, group: Sequence[Series]) -> list[Problem]:
     """The sampler's runs: one for pooled regions, otherwise one a region."""
-    if curve.pooled:
+    if curve.pooled and len(group) > 1:
         return [problem(curve, group, scalar=False)]
-    return [problem(curve, [series], scalar=True) for series in group]
+    return [problem(replace(curve, pooled=False), [series], scalar=True) for series in group]
 
 
 def problem(curve: Curve, group: Sequence[Series], *, scalar: bool) -> Problem:
@@ -108,6 +109,13 @@ def problem(curve: Curve, group: Sequence[Series], *, scalar: bool) -> Problem:
         "window": np.maximum(windows, 0) + (np.cumsum(sizes) - sizes)[:, None],
         "covered": (windows >= 0).astype(float),
     }
+    if curve.observes_totals:
+        by_day["unreported"] = np.array(
+            [series.unreported(days.size) for series in group], dtype=float
+        )
+        by_region["from_zero"] = np.array(
+            [curve.starts_from_zero(series) for series in group], dtype=float
+        )
     if curve.drift:
         by_day["drift_basis"] = np.array([drift_basis(series) for series in group])
     start = _start(curve, group, priors)

@@ -11,7 +11,6 @@ from bayesepi.models.algebra import NUMPY
 from bayesepi.models.base import Draws
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.drift import drift_path
-from bayesepi.models.curve.problem import observations
 from bayesepi.models.milestones import deceleration_day, ending_day
 
 # Keeps a count far out in the curve's tail possible, and lies well above rounding error.
@@ -49,7 +48,7 @@ def expected_daily(
 def expected_reports(curve: Curve, draws: Draws, series: Series) -> Array:
     """The mean of each figure that the likelihood sees."""
     if curve.observes_totals:
-        return np.asarray(curve.value(observations(curve, series)[0][:, None], draws))
+        return curve.reported_totals(series, draws)
     return series.sum_windows(expected_daily(curve, draws, series, series.last_day + 1))
 
 
@@ -75,7 +74,7 @@ def published_parameters(curve: Curve, draws: Draws, series: Series) -> dict[str
     """The paper's parameters. New counts say nothing of an offset, so the total anchors it."""
     common = dict(draws)
     if "offset" in curve.free and "offset" not in draws:
-        common["offset"] = series.total - curve.value(series.end[-1], draws)
+        common["offset"] = series.total - curve.reported_totals(series, draws)[-1]
     return curve.published(common, NUMPY)
 
 
@@ -102,17 +101,20 @@ def _read_off(
 ) -> dict[str, Array]:
     bare = curve_daily(curve, draws, days)
     daily = bare * _drift_factor(curve, draws, series, days, rng)
-    # The floor is not part of the wave: on it the decline would seem to stop.
-    above_floor = np.where(bare > 1e4 * SHARE_FLOOR * draws["size"], bare, np.nan)
     highest = daily.argmax(axis=0)
     on_grid = curve.drift & (highest > 0) & (highest < days - 1)
+    peak = np.where(on_grid, highest, draws["peak"])
+    # The pace of decline is the bare curve's, from the peak on. The floor is no part of the wave.
+    declining = (np.arange(days)[:, None] >= np.floor(peak)) & (
+        bare > 1e4 * SHARE_FLOOR * draws["size"]
+    )
     return {
         "final_size": _final_size(curve, draws, series, daily, rng),
-        "peak_date": np.where(on_grid, highest, draws["peak"]),
+        "peak_date": peak,
         "peak_height": np.where(
             on_grid, daily.max(axis=0), draws["size"] * curve.daily_share(draws["peak"], draws)
         ),
-        "deceleration_date": deceleration_day(above_floor),
+        "deceleration_date": deceleration_day(np.where(declining, bare, np.nan)),
         "end_date": ending_day(daily, curve.end_threshold),
     }
 
@@ -121,11 +123,7 @@ def _final_size(
     curve: Curve, draws: Draws, series: Series, daily: Array, rng: np.random.Generator | None
 ) -> Array:
     """What was reported, and what is expected on every day that no report covers."""
-    unreported = np.ones(len(daily), dtype=bool)
-    unreported[: series.last_day + 1] = series.window_of_day() < 0
-    if series.baseline_day is not None:
-        unreported[: series.baseline_day + 1] = False
-    rest = daily[unreported]
+    rest = daily[series.unreported(len(daily))]
     mean = rest.sum(axis=0)
     if rng is not None and curve.errors.whole_counts:
         # One draw with the mean and variance of the sum of the periods' own draws.

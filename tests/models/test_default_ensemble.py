@@ -1,0 +1,26 @@
+import numpy as np
+import pytest
+
+import bayesepi as be
+from tests.helpers import counts_of, logistic_wave, noisy
+
+
+@pytest.mark.parametrize(("regions", "pooled_members"), [(31, 1), (61, 0)])
+def test_auto_pools_only_a_manageable_number_of_regions(regions, pooled_members):
+    model = be.choose_model(counts_of({f"r{index}": np.ones(9) for index in range(regions)}))
+    assert sum(member.pooled for member in model.members) == pooled_members
+    assert (model == be.models.named("curves")) == bool(pooled_members)
+
+
+def test_priors_reach_every_member():
+    prior = be.Prior.between(20, 90)
+    assert {m.priors["width"] for m in be.models.curves(priors={"width": prior}).members} == {prior}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("days", "peak", "width"), [(100, 75, 60), (30, -5, 45), (25, 18, 10)])
+def test_it_suits_slow_fast_and_half_seen_waves(days, peak, width):
+    mean = logistic_wave(days + 14, size=20_000, peak=peak, width=width)
+    fit = be.fit(counts_of(noisy(mean[:days], 1)), seed=1)
+    low, high = fit.forecast(14)["cases"].sum("date").quantile([0.025, 0.975]) / mean[days:].sum()
+    assert 0.1 < low < 1 < high < 5
