@@ -13,15 +13,16 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
-from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
+from bayesepi.inference.compat import adaptation, arviz, group_of
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
 from bayesepi.inference.threads import cores
 from bayesepi.models.base import Problem
 from bayesepi.models.packing import pack
 
-# A run that diverges is repeated with smaller steps, and one that mixes badly with longer chains.
-_TARGET_ACCEPT = (0.97, 0.995, 0.999)
-_STRETCH = (1, 3, 6)
+# A run that diverges is repeated with smaller steps. One that mixes badly is repeated with another
+# mass matrix, and then with longer chains, thinned to the length asked for.
+_TARGET_ACCEPT = (0.97, 0.99, 0.998)
+_STRETCH = (1, 1, 3)
 _ATTEMPTS = 3
 # Half of PyMC's: its own can start a wave so narrow that no count lies under it.
 _JITTER = 0.5
@@ -111,7 +112,6 @@ class _Compiled:
             blocking=False,
             progress_bar=False,
             save_warmup=False,
-            **low_rank_adaptation(),
             **settings,
         )
         try:
@@ -160,11 +160,12 @@ def sample(
                 problem,
                 stop,
                 draws=sampling.draws * stretch,
-                tune=sampling.tune * (1 + mixed_badly),
+                tune=sampling.tune,
                 chains=sampling.chains,
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
                 target_accept=_TARGET_ACCEPT[diverged],
+                **adaptation(curved=mixed_badly > 0),
             )
         except RuntimeError as error:
             raise InputError(

@@ -24,15 +24,15 @@ CLASSES: dict[str, type[Model]] = {
 
 
 def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
-    """The default ensemble: four equally weighted views of how a wave may go on.
+    """The default ensemble: three equally weighted views of how a wave may go on.
 
-    Three curves with drift fall more slowly than they rose, as fast, and faster. The fourth, a
-    Gaussian curve with the regions pooled, follows what the other regions are doing. `pooled` set
-    to True or False applies to all four, and `settings` go to every member.
+    The Gaussian curve falls as fast as it rose, and is pooled so that it follows the other regions.
+    The Gompertz curve falls more slowly and its reverse faster, each with drift. `pooled` set to
+    True or False applies to all three, and `settings` go to every member.
     """
     own = {"drift": True, "pooled": bool(pooled), **settings}
-    shared = {**settings, "pooled": pooled is not False}
-    return Ensemble([Gaussian(**own), Gompertz(**own), ReversedGompertz(**own), Gaussian(**shared)])
+    shared = {"pooled": pooled is not False, **settings}
+    return Ensemble([Gaussian(**shared), Gompertz(**own), ReversedGompertz(**own)])
 
 
 REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves}
