@@ -16,19 +16,13 @@ def arviz() -> Any:
     return az
 
 
-def adaptation(*, curved: bool) -> dict[str, Any]:
-    """nutpie's argument for its mass matrix.
-
-    The low-rank matrix undoes straight correlations. On a curved posterior it turns trajectories
-    back early, and plain variances of the draws mix about twice as fast.
-    """
+def low_rank_adaptation() -> dict[str, Any]:
+    """The argument that makes nutpie adapt to correlations between parameters."""
     import nutpie
 
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
-        return {"adaptation": "draw_diag" if curved else "low_rank"}
-    return (
-        {"use_grad_based_mass_matrix": False} if curved else {"low_rank_modified_mass_matrix": True}
-    )
+        return {"adaptation": "low_rank"}
+    return {"low_rank_modified_mass_matrix": True}
 
 
 def group_of(trace: Any, name: str) -> xr.Dataset:

@@ -13,17 +13,18 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
-from bayesepi.inference.compat import adaptation, arviz, group_of
+from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
 from bayesepi.inference.threads import cores
 from bayesepi.models.base import Problem
 from bayesepi.models.packing import pack
 
-# A run that diverges is repeated with smaller steps. One that mixes badly is repeated with another
-# mass matrix, and then with longer chains, thinned to the length asked for.
+# A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
+# is kept, and joined by another.
 _TARGET_ACCEPT = (0.97, 0.99, 0.998)
-_STRETCH = (1, 1, 3)
-_ATTEMPTS = 3
+_MOST_RUNS = 5
+# Chains this far apart are in different modes, and more of the same will not join them.
+_BEYOND_HELP = 1.2
 # Half of PyMC's: its own can start a wave so narrow that no count lies under it.
 _JITTER = 0.5
 
@@ -152,43 +153,49 @@ def sample(
     compiled = _compiled_for(problem, build, stop)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
-    diverged = mixed_badly = 0
-    for _ in range(_ATTEMPTS):
-        stretch = _STRETCH[mixed_badly]
+    diverged, runs = 0, []
+    for _ in range(_MOST_RUNS):
         try:
-            raw = compiled.run(
+            run = compiled.run(
                 problem,
                 stop,
-                draws=sampling.draws * stretch,
+                draws=sampling.draws,
                 tune=sampling.tune,
                 chains=sampling.chains,
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
                 target_accept=_TARGET_ACCEPT[diverged],
-                **adaptation(curved=mixed_badly > 0),
+                **low_rank_adaptation(),
             )
         except RuntimeError as error:
             raise InputError(
                 f"The sampler could not run for {', '.join(problem.regions[:3])}: "
                 f"{str(error).splitlines()[0]}. Check that the priors allow counts of this size."
             ) from error
-        trace = _tidy(raw, compiled.kept, stretch)
+        runs.append(run)
+        trace = _tidy(runs, compiled.kept)
         if hopeless or converged(trace.r_hat, trace.ess, trace.divergences):
             break
-        diverged += trace.divergences > 0
-        mixed_badly += not converged(trace.r_hat, trace.ess, 0)
+        if trace.divergences:
+            diverged, runs = diverged + 1, []
+        if diverged == len(_TARGET_ACCEPT) or trace.r_hat > _BEYOND_HELP:
+            break
     return trace
 
 
-def _tidy(raw: Any, kept: list[str], stretch: int) -> Trace:
+def _tidy(runs: list[Any], kept: list[str]) -> Trace:
+    """Runs laid end to end in each chain, and thinned to the length of one."""
+
+    def joined(group: str, names: list[str]) -> xr.Dataset:
+        return xr.concat([group_of(run, group)[names].drop_attrs() for run in runs], "draw")
+
     def thinned(group: xr.Dataset) -> xr.Dataset:
-        group = group.isel(draw=slice(None, None, stretch)).drop_attrs()
+        group = group.isel(draw=slice(None, None, len(runs)))
         return group.assign_coords(draw=np.arange(group.sizes["draw"]))
 
-    posterior = thinned(group_of(raw, "posterior")[kept])
-    every = group_of(raw, "sample_stats")[list(_STATISTICS)].rename(_STATISTICS)
-    stats = thinned(every)
+    posterior = thinned(joined("posterior", kept))
+    every = joined("sample_stats", list(_STATISTICS)).rename(_STATISTICS)
     # Thinning must not hide a divergence.
-    diverging = every["diverging"].values.reshape(stats.sizes["chain"], -1, stretch).any(axis=-1)
-    stats["diverging"] = (("chain", "draw"), diverging)
+    diverging = every["diverging"].values.reshape(every.sizes["chain"], -1, len(runs)).any(axis=-1)
+    stats = thinned(every).assign(diverging=(("chain", "draw"), diverging))
     return Trace(posterior, stats, *worst(posterior), int(diverging.sum()))

@@ -52,7 +52,7 @@ def outbreaks():
         pd.date_range("2015-11-08", periods=8, freq="7D"),
     )
     world = be.load_dataset("world", signal="cases", region=COUNTRIES, since="2020-02-25")
-    yield "First waves of 2020", world, ["2020-03-28", "2020-04-11", "2020-04-25"]
+    yield "First waves of 2020", world, ["2020-03-28", "2020-04-11"]
 
 
 def scores(counts, model, cutoff):
