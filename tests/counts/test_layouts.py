@@ -115,6 +115,7 @@ BOTH_SIGNALS = {
     ),
     "shuffled": LONG.sample(frac=1, random_state=1).to_csv(index=False),
     "duplicated rows": pd.concat([LONG, LONG[:5]]).to_csv(index=False),
+    "a signal spelled two ways": MELTED.to_csv(index=False).replace("cases", "CASES.", 1),
     "nil": numbers(lambda v: v or "Nil"),
     "row totals": LONG.assign(Total=LONG["cases"] + LONG["deaths"]).to_csv(index=False),
     "repeated header": CSV + CSV,

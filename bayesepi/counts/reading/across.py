@@ -15,6 +15,7 @@ from bayesepi.counts.reading.measures import (
     read_figures,
     read_population,
     resolve,
+    signal_labels,
 )
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import drop_rows, fewest_columns, regions_without_totals
@@ -46,9 +47,8 @@ def read_across(table: Table, default: Meaning, options: ReadOptions, record: Re
 
     keep, region, regions = regions_without_totals(table, region_columns, record)
     table = table.keep(keep)
-    labels, label_of_row = [""], np.zeros(len(region), dtype=int)
+    labels, label_of_row = signal_labels(table, signal)
     if signal is not None:
-        labels, label_of_row = table.body.distinct(table.body.cells[:, signal])
         record.used[table.label(signal)] = "signal"
     measures = []
     for index, label in enumerate(labels):

@@ -72,7 +72,10 @@ def _guess(data: bytes) -> str | None:
         return None  # UTF-8 with a damaged byte: another code page would garble every name.
     runs = re.findall(rb"[\x80-\xff]+", sample)
     if any(len(run) > 3 for run in runs):
-        if _reads_as(sample, "gb2312", ("CJK", "LATIN")):
+        # Everyday Chinese characters start with these bytes; lower-case Cyrillic and Greek do not.
+        leads = [byte for run in runs for byte in run[::2]]
+        everyday = sum(byte <= 0xD7 for byte in leads) > 0.8 * len(leads)
+        if everyday and _reads_as(sample, "gb2312", ("CJK", "LATIN")):
             return "gb18030"
     elif _reads_as(sample, "cp1252", ("LATIN", "MASCULINE", "FEMININE", "MICRO")):
         return "cp1252"

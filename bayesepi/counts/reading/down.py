@@ -22,6 +22,7 @@ from bayesepi.counts.reading.measures import (
     read_figures,
     read_population,
     resolve,
+    signal_labels,
 )
 from bayesepi.counts.reading.numbers import MISSING
 from bayesepi.counts.reading.record import Record
@@ -130,9 +131,7 @@ def _read_long(
     record: Record,
 ) -> None:
     table = reading.table
-    labels, label_of_row = [""], np.zeros(day.size, dtype=int)
-    if roles.signal is not None:
-        labels, label_of_row = table.body.distinct(table.body.cells[:, roles.signal])
+    labels, label_of_row = signal_labels(table, roles.signal)
     remedy = "Name the columns with --count-column, or check --signal-column and --layout."
     limits.refuse_above(
         len(labels) * len(roles.counts), limits.SIGNALS, "The number of signals", remedy

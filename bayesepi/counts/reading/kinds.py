@@ -133,7 +133,8 @@ def _one_of_two(
     paired = (
         new.hint == "new" != total.hint or rank[total.hint] > 1 >= rank[new.hint] or agree.all()
     )
-    if len(candidates) > 2 or not paired:
+    overlap = (~np.isnan(new.values) & ~np.isnan(total.values)).any()
+    if len(candidates) > 2 or not (paired and overlap):
         raise InputError(f"{headers} all count {signal}. Choose one with --count-column.")
     if not given and not agree.all():
         raise InputError(

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.header import Table
@@ -85,6 +86,19 @@ def resolve(header: str, default: Meaning, options: ReadOptions) -> Meaning:
     return Meaning(
         found.signal or options.signal_name or default.signal, found.kind, found.recognised
     )
+
+
+def signal_labels(table: Table, column: int | None) -> tuple[list[str], Array]:
+    """A signal column's labels, and each row's. Labels that differ only in spelling are one."""
+    if column is None:
+        return [""], np.zeros(len(table.body.cells), dtype=int)
+    written, index = table.body.distinct(table.body.cells[:, column])
+    remedy = "Name the right column with --signal-column, or give it 'none'."
+    limits.refuse_above(len(written), limits.SIGNALS, "The number of signals", remedy)
+    first: dict[tuple[str, ...], str] = {}
+    spelled = [first.setdefault(vocabulary.words(label), label) for label in written]
+    labels = list(first.values())
+    return labels, np.array([labels.index(label) for label in spelled])[index]
 
 
 def find_column(table: Table, chosen: str | None, matches: Callable[[str], bool]) -> int | None:
