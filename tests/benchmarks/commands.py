@@ -34,10 +34,6 @@ def main():
             "reproduce fu2020",
             measure("-m", "bayesepi", "reproduce", "fu2020", "--out", out / "fu"),
         )
-        show(
-            "reproduce zeng2020",
-            measure("-m", "bayesepi", "reproduce", "zeng2020", "--out", out / "zeng"),
-        )
 
 
 if __name__ == "__main__":
