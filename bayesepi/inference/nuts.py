@@ -23,8 +23,8 @@ from bayesepi.models.packing import pack
 # is kept, and joined by another.
 _TARGET_ACCEPT = (0.97, 0.99, 0.998)
 _MOST_RUNS = 5
-# Chains this far apart are in different modes, and more of the same will not join them.
-_BEYOND_HELP = 1.2
+# Chains this far apart were badly tuned or are stuck, and count as diverged.
+_STUCK_R_HAT = 1.2
 # Half of PyMC's: its own can start a wave so narrow that no count lies under it.
 _JITTER = 0.5
 
@@ -176,9 +176,9 @@ def sample(
         trace = _tidy(runs, compiled.kept)
         if hopeless or converged(trace.r_hat, trace.ess, trace.divergences):
             break
-        if trace.divergences:
+        if trace.divergences or trace.r_hat > _STUCK_R_HAT:
             diverged, runs = diverged + 1, []
-        if diverged == len(_TARGET_ACCEPT) or trace.r_hat > _BEYOND_HELP:
+        if diverged == len(_TARGET_ACCEPT):
             break
     return trace
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -135,7 +136,7 @@ def _point_curve(fit: Fit, region: str, until: Any) -> xr.Dataset | None:
     point, series = fit.point.sel(region=region), fit.series[region]
     if not point["stable"]:
         return None
-    every_day = np.arange(np.datetime64(series.origin, "D"), np.datetime64(until, "D") + 1)
+    every_day = pd.date_range(series.origin, until)
     curve = fit.point_model.simulate(point, every_day)
     total = curve["cumulative"]
     if getattr(fit.point_model, "scale", None) == "new":
