@@ -22,5 +22,7 @@ def test_priors_reach_every_member():
 def test_it_suits_slow_fast_and_half_seen_waves(days, peak, width):
     mean = logistic_wave(days + 14, size=20_000, peak=peak, width=width)
     fit = be.fit(counts_of(noisy(mean[:days], 1)), seed=1)
-    low, high = fit.forecast(14)["cases"].sum("date").quantile([0.025, 0.975]) / mean[days:].sum()
-    assert 0.1 < low < 1 < high < 5
+    ratio = fit.forecast(14)["cases"].sum("date") / mean[days:].sum()
+    low, median, high = ratio.quantile([0.025, 0.5, 0.975]).values
+    assert 0.1 < low < 1 < high
+    assert 0.5 < median < 2

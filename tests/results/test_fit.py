@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import bayesepi as be
 from bayesepi.inference.compat import arviz, group_of
@@ -67,11 +68,8 @@ def test_forecasts_are_joint_and_go_on_from_the_last_total(request, name):
     total = fit.counts["cases"].sel(region="=1+1").sum()
     assert (own["cumulative_cases"] == total + own["cases"].cumsum("date")).all()
     assert (own["cases"] == own["cases"].round()).all()
-    levels = [0.1, 0.5, 0.9]
-    final = fit.posterior["final_size"].sel(region="=1+1").quantile(levels)
-    np.testing.assert_allclose(
-        own["cumulative_cases"][..., -1].quantile(levels) - total, final - total, rtol=0.1
-    )
+    final = fit.posterior["final_size"].sel(region="=1+1").values.ravel()
+    assert stats.ks_2samp(own["cumulative_cases"][..., -1].values.ravel(), final).pvalue > 0.001
 
 
 def test_forecast_noise_is_negative_binomial(fit):
