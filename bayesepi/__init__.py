@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from bayesepi.counts.read import read_counts
     from bayesepi.counts.reshape import sum_regions, to_weekly
     from bayesepi.models.priors import Prior
+    from bayesepi.models.scenario import Scenario
     from bayesepi.output import plot
     from bayesepi.output.report import report
     from bayesepi.papers.run import reproduce
@@ -28,6 +29,7 @@ _MODULES = {"models": "models", "plot": "output.plot"}
 _HOMES = {
     "Fit": "results.fit",
     "Prior": "models.priors",
+    "Scenario": "models.scenario",
     "as_dates": "results.quantities",
     "choose_model": "api",
     "cumulative_counts": "counts.dataset",
@@ -53,6 +55,7 @@ __all__ = [
     "FitWarning",
     "InputError",
     "Prior",
+    "Scenario",
     "__version__",
     "as_dates",
     "choose_model",

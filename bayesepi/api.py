@@ -1,22 +1,23 @@
 """The modelling functions of the public interface: validate at the door, then hand down."""
 
+import os
 import warnings
 from typing import Any
 
 import xarray as xr
 
-from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError
 from bayesepi.evaluation.choose import model_named
+from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
 from bayesepi.models.base import Model
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.results import curves, fitting
 from bayesepi.results import estimate as estimation
-from bayesepi.results import fitting
 from bayesepi.results.fit import Fit
 
 
@@ -25,12 +26,19 @@ def _counts(source: Any, signal: str | None) -> xr.Dataset:
     # Counts that came from `read_counts` have had their notices.
     if record.facts:
         announce(counts, record)
-    return counts[[choose_signal(counts, signal)]]
+    return counts
 
 
-def _model(model: Model | str, counts: xr.Dataset) -> Model:
-    if isinstance(model, str):
-        return model_named(model, counts)
+def _prepared(source: Any, given: Model | PathLike, signal: str | None) -> tuple[xr.Dataset, Model]:
+    """The model, and the signals that it is to fit."""
+    counts = _counts(source, signal)
+    model = _model(given, counts)
+    return counts[list(model.signals_in(counts, signal))], model
+
+
+def _model(model: Model | PathLike, counts: xr.Dataset) -> Model:
+    if isinstance(model, str | os.PathLike):
+        return model_named(os.fspath(model), counts)
     if not isinstance(model, Model):
         raise InputError(
             f"{model!r} is not a model. Give a name such as 'boltzmann', or an instance such as "
@@ -45,8 +53,13 @@ def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -
     return model_named("auto", _counts(counts, signal))
 
 
-def estimate(counts: Any, model: Model | str, *, signal: str | None = None) -> xr.Dataset:
-    """Fit a model by its paper's own estimator: for a curve, Levenberg–Marquardt.
+def estimate(
+    counts: Any, model: Model | PathLike, *, signal: str | None = None, method: str | None = None
+) -> xr.Dataset:
+    """Fit a model by its paper's own estimator.
+
+    That is "levenberg-marquardt", except for the SEIRSD network's "conjugate-gradient". A
+    compartmental model takes either as its `method`.
 
     Returns
     -------
@@ -55,8 +68,7 @@ def estimate(counts: Any, model: Model | str, *, signal: str | None = None) -> x
         the key quantities, and `stable`. Where that is false `note` says why, as does a
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
     """
-    counts = _counts(counts, signal)
-    point = estimation.estimate(counts, _model(model, counts))
+    point = estimation.estimate(*_prepared(counts, model, signal), method)
     if notice := estimation.unstable_notice(point):
         warnings.warn(notice, FitWarning, stacklevel=2)
     return point
@@ -83,10 +95,8 @@ def monte_carlo(
         The parameters and key quantities over (repeat, region); NaN where there is no stable
         optimum to start from.
     """
-    counts = _counts(counts, signal)
-    refits = estimation.monte_carlo(
-        counts,
-        _model(model, counts),
+    refits = curves.monte_carlo(
+        *_prepared(counts, model, signal),
         repeats=repeats,
         underreporting=underreporting,
         seed=seed,
@@ -99,7 +109,7 @@ def monte_carlo(
 
 def fit(
     counts: Any,
-    model: Model | str = "auto",
+    model: Model | PathLike = "auto",
     *,
     signal: str | None = None,
     seed: int | None = None,
@@ -115,9 +125,10 @@ def fit(
     counts
         What `read_counts` returns, anything that it reads, or the name of a data set.
     model
-        A model, or its name on the command line.
+        A model, its name on the command line, or the path of a model file.
     signal
-        The signal to fit. By default `cases`, or the only one.
+        The signal to fit. By default `cases`, or the only one; for a compartmental model,
+        each that it declares.
     seed
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
@@ -126,8 +137,7 @@ def fit(
     progress
         Show a progress bar on standard error.
     """
-    counts = _counts(counts, signal)
-    model = _model(model, counts)
+    counts, model = _prepared(counts, model, signal)
     if draws is None:
         draws = Sampling.draws // 2 if isinstance(model, Ensemble) else Sampling.draws
     sampling = Sampling(draws, tune, chains)

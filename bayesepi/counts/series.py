@@ -1,6 +1,6 @@
 """One region's counts as models see them: a count for each reporting window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,27 @@ class Series:
     def first_case_day(self) -> int:
         """The start of the first window with a count, or of the first window."""
         return int(self.start[np.argmax(self.count > 0)])
+
+    @property
+    def last_report(self) -> int:
+        """The day of the last figure, or the table's last day if there is none."""
+        if self.end.size:
+            return int(self.end[-1])
+        return self.last_day if self.baseline_day is None else self.baseline_day
+
+    def after(self, day: int) -> "Series":
+        """The windows that start after a day, with all that came before as the baseline."""
+        later = self.start > day
+        if later.all():
+            return self
+        return replace(
+            self,
+            start=self.start[later],
+            end=self.end[later],
+            count=self.count[later],
+            baseline=self.baseline + float(self.count[~later].sum()),
+            baseline_day=int(self.end[~later][-1]),
+        )
 
     def totals(self) -> tuple[Array, Array]:
         """The days on which a running total is known, and those totals."""

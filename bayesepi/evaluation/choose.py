@@ -17,4 +17,4 @@ def model_named(name: str, counts: xr.Dataset, **settings: Any) -> Model:
         return registry.named(name, **settings)
     if counts.sizes["region"] > MOST_POOLED_REGIONS:
         settings = {"pooled": False, **settings}
-    return registry.curves(**settings)
+    return registry.named("curves", **settings)

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Mapping
+from dataclasses import MISSING, fields
 from typing import Any
 
 import xarray as xr
@@ -37,3 +38,27 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
+
+
+def nutpie_model(density: Any, copy: Any, buffer: Any, name: str, size: int) -> Any:
+    """nutpie's model of one vector, from C functions that were compiled elsewhere."""
+    from nutpie.compile_pymc import CompiledPyMCModel
+
+    given = {
+        "compiled_logp_func": density,
+        "compiled_expand_func": copy,
+        "user_data": buffer,
+        "n_expanded": size,
+        "shape_info": ([name], [slice(0, size)], [(size,)]),
+        "dims": {},
+        "_n_dim": size,
+        "_shapes": {name: (size,)},
+        "_coords": {"unconstrained_parameter": [f"{name}_{index}" for index in range(size)]},
+    }
+    # The other fields serve `with_data`, and differ between releases.
+    unused = [
+        own.name
+        for own in fields(CompiledPyMCModel)
+        if own.default is MISSING and own.default_factory is MISSING
+    ]
+    return CompiledPyMCModel(**dict.fromkeys(unused) | given)

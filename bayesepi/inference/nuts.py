@@ -6,7 +6,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -15,8 +15,9 @@ from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
+from bayesepi.inference.density import CompiledDensity
 from bayesepi.inference.threads import cores
-from bayesepi.models.base import Problem
+from bayesepi.models.base import Density, Problem
 from bayesepi.models.packing import pack
 
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
@@ -25,8 +26,6 @@ _TARGET_ACCEPT = (0.97, 0.99, 0.998)
 _MOST_RUNS = 5
 # Chains this far apart were badly tuned or are stuck, and count as diverged.
 _STUCK_R_HAT = 1.2
-# Half of PyMC's: its own can start a wave so narrow that no count lies under it.
-_JITTER = 0.5
 
 _STATISTICS = {
     "diverging": "diverging",
@@ -90,9 +89,8 @@ class _Compiled:
         functions = (self.sampler.logp_func, self.sampler.expand_func)
         self.inputs = {shared.name for function in functions for shared in function.get_shared()}
 
-    def run(self, problem: Problem, stop: threading.Event, **settings: Any) -> Any:
-        import nutpie
-
+    def prepared(self, problem: Problem) -> tuple[Any, Array]:
+        """nutpie's model of a problem, and its starting point."""
         packed = {group: pack(arrays) for group, arrays in problem.data.items()}
         with self.lock:
             # nutpie finds its starting point from the graph itself, not from `with_data`.
@@ -101,44 +99,56 @@ class _Compiled:
             for name, shared in self.starts.items():
                 shared.set_value(np.asarray(problem.start[name], dtype=float))
             start = self.sampler.initial_point_func(0)
-
-        def jittered(seed: int) -> Array:
-            return np.asarray(
-                start + np.random.default_rng(seed).uniform(-_JITTER, _JITTER, start.size)
-            )
-
-        sampler = self.sampler.with_data(**{k: v for k, v in packed.items() if k in self.inputs})
-        running = nutpie.sample(
-            replace(sampler, initial_point_func=jittered),
-            blocking=False,
-            progress_bar=False,
-            save_warmup=False,
-            **settings,
-        )
-        try:
-            while not stop.is_set():
-                with suppress(TimeoutError):
-                    return running.wait(timeout=0.5)
-            raise CancelledError
-        except BaseException:
-            with suppress(RuntimeError, ValueError):
-                running.cancel()
-            raise
+        return self.sampler.with_data(
+            **{k: v for k, v in packed.items() if k in self.inputs}
+        ), start
 
 
-_compiled: dict[Hashable, _Compiled] = {}
+_Sampler: TypeAlias = _Compiled | CompiledDensity
+
+
+def _run(compiled: _Sampler, problem: Problem, stop: threading.Event, **settings: Any) -> Any:
+    import nutpie
+
+    model, start = compiled.prepared(problem)
+
+    def jittered(seed: int) -> Array:
+        rng = np.random.default_rng(seed)
+        return np.asarray(start + rng.uniform(-problem.jitter, problem.jitter, start.size))
+
+    running = nutpie.sample(
+        replace(model, initial_point_func=jittered),
+        blocking=False,
+        progress_bar=False,
+        save_warmup=False,
+        **settings,
+    )
+    try:
+        while not stop.is_set():
+            with suppress(TimeoutError):
+                return running.wait(timeout=0.5)
+        raise CancelledError
+    except BaseException:
+        with suppress(RuntimeError, ValueError):
+            running.cancel()
+        raise
+
+
+_compiled: dict[Hashable, _Sampler] = {}
 # PyTensor's settings are global, so only one graph is built at a time.
 _compiling = threading.Lock()
 
 
-def _compiled_for(problem: Problem, build: Callable[[], Any], stop: threading.Event) -> _Compiled:
+def _compiled_for(problem: Problem, build: Callable[[], Any], stop: threading.Event) -> _Sampler:
     if problem.structure not in _compiled:
         with _compiling:
             if stop.is_set():
                 raise CancelledError
             if problem.structure not in _compiled:
                 arviz()
-                _compiled[problem.structure] = _Compiled(build(), problem)
+                built = build()
+                kind = CompiledDensity if isinstance(built, Density) else _Compiled
+                _compiled[problem.structure] = kind(built, problem)
     return _compiled[problem.structure]
 
 
@@ -149,14 +159,15 @@ def sample(
     rng: np.random.Generator,
     stop: threading.Event,
 ) -> Trace:
-    """Sample one problem. `build` is called only if its structure has not been compiled yet."""
+    """Sample one problem. `build` gives a PyMC model or a `Density`, if its structure is new."""
     compiled = _compiled_for(problem, build, stop)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
     diverged, runs = 0, []
     for _ in range(_MOST_RUNS):
         try:
-            run = compiled.run(
+            run = _run(
+                compiled,
                 problem,
                 stop,
                 draws=sampling.draws,
@@ -173,7 +184,7 @@ def sample(
                 f"{str(error).splitlines()[0]}. Check that the priors allow counts of this size."
             ) from error
         runs.append(run)
-        trace = _tidy(runs, compiled.kept)
+        trace = _tidy(runs, compiled.kept, problem)
         if hopeless or converged(trace.r_hat, trace.ess, trace.divergences):
             break
         if trace.divergences or trace.r_hat > _STUCK_R_HAT:
@@ -183,7 +194,7 @@ def sample(
     return trace
 
 
-def _tidy(runs: list[Any], kept: list[str]) -> Trace:
+def _tidy(runs: list[Any], kept: list[str], problem: Problem) -> Trace:
     """Runs laid end to end in each chain, and thinned to the length of one."""
 
     def joined(group: str, names: list[str]) -> xr.Dataset:
@@ -194,6 +205,8 @@ def _tidy(runs: list[Any], kept: list[str]) -> Trace:
         return group.assign_coords(draw=np.arange(group.sizes["draw"]))
 
     posterior = thinned(joined("posterior", kept))
+    if problem.named:
+        posterior = problem.named(posterior)
     every = joined("sample_stats", list(_STATISTICS)).rename(_STATISTICS)
     # Thinning must not hide a divergence.
     diverging = every["diverging"].values.reshape(every.sizes["chain"], -1, len(runs)).any(axis=-1)

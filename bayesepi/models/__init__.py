@@ -1,6 +1,11 @@
 """Model families, priors and the observation model."""
 
 from bayesepi.models.base import Model
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
+from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
+from bayesepi.models.compartments.model_file import from_toml
+from bayesepi.models.compartments.network import SEIRSDNetwork
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.families import (
     Boltzmann,
@@ -17,6 +22,16 @@ from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
 
 __all__ = [
+    "SIR",
+    "SEIR",
+    "SEIRSD",
+    "SUIR",
+    "SEIRSDNetwork",
+    "Compartmental",
+    "Declaration",
+    "Flow",
+    "Observed",
+    "from_toml",
     "Boltzmann",
     "Curve",
     "Ensemble",

@@ -2,13 +2,16 @@
 
 import json
 from abc import ABC, abstractmethod
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, TypeAlias
 
 import xarray as xr
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, Tensor
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.errors import InputError
+from bayesepi.models.scenario import Scenario
 
 # One region's posterior: each variable with its draws on the first axis.
 Draws: TypeAlias = Mapping[str, Array]
@@ -25,6 +28,23 @@ class Problem:
     start: Mapping[str, Array]
     # A graph of one region is built from scalars, which samples several times as fast.
     scalar: bool
+    # How far apart chains start. PyMC's 1 can start a wave so narrow that no count lies under it.
+    jitter: float = 0.5
+    # From the sampler's variables to the model's, where they differ.
+    named: Callable[[xr.Dataset], xr.Dataset] | None = None
+
+
+@dataclass(frozen=True)
+class Density:
+    """A log density in PyTensor, of a problem's one vector and of its arrays by name.
+
+    `sources` are the generated modules that it calls. The arrays of `fixed_groups`, and all
+    matrices, have one shape in all problems of a structure.
+    """
+
+    function: Callable[[Tensor, Mapping[str, Tensor]], Tensor]
+    sources: tuple[str, ...]
+    fixed_groups: tuple[str, ...]
 
 
 class Model(ABC):
@@ -36,6 +56,17 @@ class Model(ABC):
     @abstractmethod
     def title(self) -> str:
         """The model's name in a sentence."""
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """The signals that a fit would use, the main one first."""
+        return (choose_signal(counts, signal),)
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Refuse a scenario that the model cannot follow. Return what a user should know of it."""
+        raise InputError(
+            f"The {self.title} has no mechanism for a scenario to change. Use a compartmental "
+            "model, such as --model seir."
+        )
 
     @abstractmethod
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:

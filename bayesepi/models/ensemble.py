@@ -9,6 +9,7 @@ import xarray as xr
 
 from bayesepi.errors import InputError
 from bayesepi.models.base import Model
+from bayesepi.models.scenario import Scenario
 
 
 @dataclass(frozen=True, init=False)
@@ -62,12 +63,16 @@ class Ensemble(Model):
             for index, name in enumerate(names)
         )
 
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        notes = [member.check_scenario(scenario, signals) for member in self.members]
+        return list(dict.fromkeys(note for own in notes for note in own))
+
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The members' weighted mean. `parameters` maps each member's label to its parameters."""
         if missing := [label for label in self.labels if label not in parameters]:
             raise InputError(f"Give parameters for each member, by label: {missing[0]} has none.")
         runs = [
-            weight * member.simulate(parameters[label], dates)
+            weight * member.simulate(parameters[label], dates)[["new", "cumulative"]]
             for label, member, weight in zip(self.labels, self.members, self.weights, strict=True)
         ]
         return sum(runs[1:], runs[0])

@@ -6,6 +6,8 @@ from bayesepi.arrays import Array
 
 # Zeng et al. allow 10% error on each of two days: 1.1 / 0.9.
 DECELERATION_RATIO = 1.22
+# Key dates are sought this far past the data, and no further.
+LOOK_AHEAD_DAYS = 1095
 
 
 def ending_day(daily: Array, threshold: float | Array) -> Array:

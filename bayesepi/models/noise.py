@@ -9,11 +9,13 @@ from scipy import linalg, stats
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.errors import unknown_name
-from bayesepi.models.algebra import Algebra
+from bayesepi.models.algebra import Algebra, log_gamma
 from bayesepi.models.priors import Prior
 
+WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 # Six free numbers give seven log effects, Monday first, that sum to zero and favour no day.
 WEEKDAY_CONTRASTS: Array = linalg.helmert(7)
+WEEKDAY_SD = Prior.around(0.25, 0.75)
 
 # NumPy cannot draw a Poisson count far above this, and no outbreak comes near it.
 _LARGEST_MEAN = 1e15
@@ -23,6 +25,11 @@ def weekday_factors(contrasts: Tensor, xp: Algebra) -> Tensor:
     """Each weekday's multiple of the average day, on the last axis."""
     factors = xp.exp(contrasts @ WEEKDAY_CONTRASTS)
     return factors / factors.mean(axis=-1, keepdims=True)
+
+
+def rises(totals: Array) -> Array:
+    """Counts from noisy running totals. Clipping each negative one would pile up a bias."""
+    return np.diff(np.maximum.accumulate(np.maximum(totals, 0)), axis=0, prepend=0.0)
 
 
 class Noise(ABC):
@@ -53,6 +60,28 @@ class Noise(ABC):
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
         """The log likelihood of each report."""
 
+    @abstractmethod
+    def log_kernel(
+        self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
+    ) -> Tensor:
+        """`log_density` without the terms that no parameter touches, for a sampler's graph."""
+
+    def forecast(self, rng: np.random.Generator, mean: Array, p: Mapping[str, Array]) -> Array:
+        """Random reports of successive periods, none of them negative."""
+        drawn = self.draw(rng, mean, 1.0, p)
+        return drawn if self.whole_counts else rises(np.cumsum(drawn, axis=0))
+
+    def total(
+        self, rng: np.random.Generator | None, mean: Array, squares: Array, p: Mapping[str, Array]
+    ) -> Array:
+        """A total of periods, from the sum of their means and of their squares.
+
+        With `rng` it is one draw, with the mean and variance of the sum of the periods' own draws.
+        """
+        if rng is None or not self.whole_counts:
+            return mean
+        return self.draw(rng, mean, np.maximum(mean**2 / np.maximum(squares, 1e-300), 1), p)
+
 
 class Poisson(Noise):
     """Counts whose variance is their mean."""
@@ -69,6 +98,11 @@ class Poisson(Noise):
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
         return stats.poisson.logpmf(value, mean)
+
+    def log_kernel(
+        self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
+    ) -> Tensor:
+        return value * xp.log(mean) - mean
 
 
 class NegativeBinomial(Noise):
@@ -90,6 +124,13 @@ class NegativeBinomial(Noise):
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
         return stats.nbinom.logpmf(value, *self._trials(mean, periods, p))
+
+    def log_kernel(
+        self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
+    ) -> Tensor:
+        alpha = self.arguments(mean, periods, p)["alpha"]
+        ways = log_gamma(value + alpha, xp) - log_gamma(alpha, xp)
+        return ways - value * xp.log(1 + alpha / mean) - alpha * xp.log(1 + mean / alpha)
 
     def _trials(self, mean: Array, periods: Any, p: Mapping[str, Array]) -> tuple[Array, Array]:
         alpha = self.arguments(mean, periods, p)["alpha"]
@@ -115,6 +156,12 @@ class Normal(Noise):
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
         return stats.norm.logpdf(value, *self.arguments(mean, periods, p).values())
+
+    def log_kernel(
+        self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
+    ) -> Tensor:
+        sigma = self.arguments(mean, periods, p)["sigma"]
+        return -0.5 * ((value - mean) / sigma) ** 2 - xp.log(sigma)
 
 
 NOISES: dict[str, Noise] = {

@@ -10,19 +10,28 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
-from scipy import stats
+import numpy as np
+from scipy import special, stats
 
+from bayesepi.arrays import Array
 from bayesepi.errors import InputError, unknown_name
 
 # Each family's SciPy twin, by PyMC's parameter names.
 _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Normal": (("mu", "sigma"), lambda mu, sigma: stats.norm(mu, sigma)),
     "LogNormal": (("mu", "sigma"), lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu))),
+    "LogitNormal": (("mu", "sigma"), lambda mu, sigma: stats.johnsonsb(-mu / sigma, 1 / sigma)),
     "HalfNormal": (("sigma",), lambda sigma: stats.halfnorm(scale=sigma)),
     "Exponential": (("lam",), lambda lam: stats.expon(scale=1 / lam)),
     "Gamma": (("alpha", "beta"), lambda alpha, beta: stats.gamma(alpha, scale=1 / beta)),
     "Beta": (("alpha", "beta"), lambda alpha, beta: stats.beta(alpha, beta)),
     "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
+}
+# The families that are Normal on some scale: the way to that scale, and the way back.
+NORMAL_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "Normal": (np.asarray, np.asarray),
+    "LogNormal": (np.log, np.exp),
+    "LogitNormal": (special.logit, special.expit),
 }
 
 
@@ -30,8 +39,8 @@ _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
 class Prior:
     """A prior distribution, such as ``Prior("LogNormal", mu=3, sigma=0.5)``.
 
-    Families and their parameters are PyMC's: Normal, LogNormal, HalfNormal, Exponential, Gamma,
-    Beta and Uniform. `Prior.between` builds one from a plausible range.
+    Families and their parameters are PyMC's: Normal, LogNormal, LogitNormal, HalfNormal,
+    Exponential, Gamma, Beta and Uniform. `Prior.between` builds one from a plausible range.
     """
 
     family: str
@@ -54,16 +63,17 @@ class Prior:
 
     @classmethod
     def between(cls, low: float, high: float, family: str = "LogNormal") -> "Prior":
-        """The LogNormal or Normal prior with 95% of its mass between `low` and `high`."""
-        if family not in ("LogNormal", "Normal"):
-            raise unknown_name("family for a range", family, ("LogNormal", "Normal"))
-        if not low < high or (family == "LogNormal" and low <= 0):
+        """The LogNormal, LogitNormal or Normal prior with 95% of its mass in this range."""
+        if family not in NORMAL_SCALES:
+            raise unknown_name("family for a range", family, NORMAL_SCALES)
+        least, most = cls(family, mu=0, sigma=1).distribution.support()
+        if not least < low < high < most:
             raise InputError(
-                f"{low} to {high} is not a range for a {family} prior. Put the lower end first, "
-                "and give family='Normal' if it reaches zero or below."
+                f"{low} to {high} is not a range for a {family} prior, which lies strictly "
+                f"between {least:g} and {most:g}. Put the lower end first, and give "
+                "family='Normal' if it must reach further."
             )
-        if family == "LogNormal":
-            low, high = math.log(low), math.log(high)
+        low, high = (float(NORMAL_SCALES[family][0](end)) for end in (low, high))
         return cls(family, mu=(low + high) / 2, sigma=(high - low) / (2 * stats.norm.ppf(0.975)))
 
     @classmethod
@@ -80,6 +90,26 @@ class Prior:
     def distribution(self) -> Any:
         """The same distribution in SciPy."""
         return _FAMILIES[self.family][1](*self.values)
+
+    def score(self, value: Any) -> Array:
+        """How many standard deviations out a value lies, were the prior Normal."""
+        if self.family not in NORMAL_SCALES:
+            return np.asarray(
+                special.ndtri(np.clip(self.distribution.cdf(value), 1e-15, 1 - 1e-15))
+            )
+        mu, sigma = self.values
+        return np.asarray((NORMAL_SCALES[self.family][0](value) - mu) / sigma)
+
+    def at_score(self, score: float) -> tuple[float, float]:
+        """The value with this score, and its derivative by the score."""
+        if self.family not in NORMAL_SCALES:
+            score = min(max(score, -7), 7)
+            value = float(self.distribution.ppf(special.ndtr(score)))
+            return value, float(stats.norm.pdf(score) / self.distribution.pdf(value))
+        mu, sigma = self.values
+        value = float(NORMAL_SCALES[self.family][1](mu + sigma * score))
+        slopes = {"Normal": 1.0, "LogNormal": value, "LogitNormal": value * (1 - value)}
+        return value, sigma * slopes[self.family]
 
     def to_dict(self) -> dict[str, Any]:
         """The prior as JSON-ready data."""

@@ -2,10 +2,15 @@
 
 import json
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.models.base import Model
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
+from bayesepi.models.compartments.model_file import from_toml
+from bayesepi.models.compartments.network import SEIRSDNetwork
 from bayesepi.models.curve.families import (
     Boltzmann,
     Gaussian,
@@ -19,7 +24,11 @@ from bayesepi.models.ensemble import Ensemble
 
 CLASSES: dict[str, type[Model]] = {
     model.name: model
-    for model in (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards)
+    for family in (
+        (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
+        (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
+    )
+    for model in family
 }
 
 
@@ -39,15 +48,21 @@ REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves}
 
 
 def named(name: str, **settings: Any) -> Model:
-    """The registered model with this name."""
-    if name not in REGISTRY:
+    """The registered model with this name, or that of a TOML file."""
+    own_file = name.lower().endswith(".toml")
+    if not own_file and name not in REGISTRY:
         raise unknown_name("model", name, ["auto", *REGISTRY])
-    return REGISTRY[name](**settings)
+    kind: Any = Compartmental if own_file else CLASSES.get(name, Gompertz)
+    for setting in settings.keys() - {own.name for own in fields(kind)}:
+        raise InputError(f"The model {name!r} has no setting --{setting.replace('_', '-')}.")
+    return from_toml(name, **settings) if own_file else REGISTRY[name](**settings)
 
 
 def from_dict(data: Mapping[str, Any]) -> Model:
     """The model that `Model.to_dict` described."""
-    known: dict[str, type[Model]] = {**CLASSES, Ensemble.name: Ensemble}
+    known: dict[str, type[Model]] = CLASSES | {
+        kind.name: kind for kind in (Ensemble, Compartmental)
+    }
     settings = dict(data)
     name = settings.pop("model", None)
     if name not in known:

@@ -13,7 +13,8 @@ from bayesepi.files import PathLike
 from bayesepi.output import style, wording
 from bayesepi.output.page import write_page
 from bayesepi.output.plot import fan_chart
-from bayesepi.results.estimate import require_curve, unstable_notice
+from bayesepi.results.curves import require_curve
+from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import default_horizon, forecast_quantiles
 

@@ -1,24 +1,36 @@
 """The reasons not to trust a fit."""
 
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bayesepi.arrays import Array
 from bayesepi.errors import counted, listing
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, converged
-from bayesepi.models.curve.problem import FEWEST_REPORTS, observations
+from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
+from bayesepi.models.compartments.declaration import SEED
+from bayesepi.models.projector import Observations
+from bayesepi.models.usable import FEWEST_REPORTS
+from bayesepi.results import identification
 from bayesepi.results.groups import replicate
-from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.results.quantities import flat_draws
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 _FEWEST_COUNTS = 10
-# A posterior that keeps this share of its prior's spread has learned little from the counts.
-_PRIOR_SPREAD_KEPT = 0.75
+_NUISANCE = re.compile("(dispersion|noise_sd|weekday_sd).*|drift_sd|transmission_sd")
+_FAR_OUT = 3.3
+_EULER_TOLERANCE = 0.05
+_CHANGING_TRANSMISSION = (
+    "Let transmission change (--transmission random-walk) if it does not, or fit only the latest "
+    "wave."
+)
 _CHANCE_OF_LATER_PEAK = 0.25
 _RECENT_DAYS = 7
 _SURPRISE = 0.002
@@ -34,12 +46,15 @@ class Caution:
     advice: str
     regions: dict[str, str]
 
-    def names(self) -> list[str]:
-        """The regions with their details."""
-        return [f"{name} ({detail})" if detail else name for name, detail in self.regions.items()]
+    def where(self, most: int) -> str:
+        """So many regions with their details, or with the one detail that all have."""
+        details = set(self.regions.values())
+        if len(self.regions) > 1 and len(details) == 1 and all(details):
+            return f"{listing(self.regions, most)} (in each: {details.pop()})"
+        return listing((f"{k} ({v})" if v else k for k, v in self.regions.items()), most)
 
     def __str__(self) -> str:
-        return f"{self.problem}: {listing(self.names(), most=12)}. {self.advice}"
+        return f"{self.problem}: {self.where(most=12)}. {self.advice}"
 
 
 def _not_converged(fit: "Fit", region: str) -> str | None:
@@ -64,46 +79,86 @@ def _few_counts(fit: "Fit", region: str) -> str | None:
 
 def _not_peaked(fit: "Fit", region: str) -> str | None:
     peaks = flat_draws(fit.posterior["peak_date"].sel(region=region))
-    later = np.mean(peaks > fit.series[region].end[-1])
+    later = 1 - np.mean(peaks <= fit.series[region].end[-1])
     return "" if later > _CHANCE_OF_LATER_PEAK and not _few_counts(fit, region) else None
 
 
-def _prior_only(fit: "Fit", region: str) -> str | None:
+def _singles(fit: "Fit") -> list["Fit"]:
+    return list(fit.members.values()) or [fit]
+
+
+def _is_mechanistic(fit: "Fit") -> bool:
+    return all(isinstance(single.model, Compartmental) for single in _singles(fit))
+
+
+def _parameters(fit: "Fit", region: str, chosen: Callable[[Any], Any]) -> str | None:
+    """The parameters of the wave that most members' `identification` picks out."""
     if _few_counts(fit, region):
         return None
-    weak: Counter[str] = Counter()
-    singles = list(fit.members.values()) or [fit]
-    for single, priors in zip(singles, fit.priors(region), strict=True):
-        for name in ("size", "peak", "width", "shape"):
-            if prior := priors.get(name):
-                drawn = flat_draws(single.posterior[name].sel(region=region))
-                ends = [quantiles(drawn, [0.25, 0.75]), prior.distribution.ppf([0.25, 0.75])]
-                kept, given = np.ptp(np.log(ends) if prior.family == "LogNormal" else ends, axis=1)
-                weak[name] += int(kept > _PRIOR_SPREAD_KEPT * given)
-    return ", ".join(name for name, members in weak.items() if members > len(singles) / 2) or None
+    singles, picked = _singles(fit), Counter[str]()
+    for single in singles:
+        table = identification.of_region(single, region)
+        if not isinstance(single.model, Compartmental):
+            table = table.drop(["sigma", "offset"], errors="ignore")
+        picked.update(name for name in table.index[chosen(table)] if not _NUISANCE.fullmatch(name))
+    return ", ".join(name for name, members in picked.items() if members > len(singles) / 2) or None
 
 
-def _recent_misfit(fit: "Fit", region: str) -> str | None:
-    series, parts = fit.series[region], list(fit.parts(region))
-    days, figures, _ = observations(parts[0].curve, series)
-    recent = days > days[-1] - (1 if parts[0].curve.observes_totals else _RECENT_DAYS)
-    replicated = replicate(fit, region, parts, "replicate")[recent].sum(axis=0)
-    reported = figures[recent].sum()
-    if min(np.mean(replicated >= reported), np.mean(replicated <= reported)) >= _SURPRISE:
+def _prior_only(fit: "Fit", region: str) -> str | None:
+    return _parameters(fit, region, lambda table: table["verdict"] == identification.PRIOR_ONLY)
+
+
+def _combined(fit: "Fit", region: str) -> str | None:
+    if not _is_mechanistic(fit):
         return None
-    return f"{reported:,.0f} reported, about {np.median(replicated):,.0f} expected"
+    return _parameters(fit, region, lambda table: table["verdict"] == identification.COMBINED)
 
 
-def _wrong_shape(fit: "Fit", region: str) -> str | None:
-    """Reports that stay above the model, or below it, for long runs."""
-    series, parts = fit.series[region], list(fit.parts(region))
-    if parts[0].curve.observes_totals or _few_counts(fit, region):
+def _against_prior(fit: "Fit", region: str) -> str | None:
+    if not _is_mechanistic(fit):
         return None
-    replicated = np.sqrt(np.maximum(replicate(fit, region, parts, "replicate"), 0))
-    # The spread of a Poisson count's root is the floor, so that days of certain zeros weigh little.
-    errors = (np.sqrt(series.count) - replicated.mean(axis=1)) / np.maximum(
-        replicated.std(axis=1), 0.5
+    return _parameters(
+        fit, region, lambda table: (table["shift"].abs() > _FAR_OUT) & (table.index != SEED)
     )
+
+
+def _coarse_steps(fit: "Fit", region: str, solver: str, tolerance: float) -> str | None:
+    errors = [
+        float(single.convergence["step_error"].sel(region=region))
+        for single in _singles(fit)
+        if isinstance(single.model, Compartmental) and single.model.solver == solver
+    ]
+    return f"by up to {max(errors):.1%}" if max(errors, default=0) > tolerance else None
+
+
+def _each_signal(
+    check: Callable[[Observations, Array, bool], str | None], fit: "Fit", region: str
+) -> str | None:
+    """Run a check of the reports against their replicates, for every signal."""
+    projector, found = fit.parts[0].projector, []
+    for signal in fit.signals:
+        if (seen := projector.observations(region, signal)).days.size:
+            replicated = replicate(fit, region, signal, fit.parts, "replicate")
+            if detail := check(seen, replicated, projector.observes_totals):
+                found.append(f"{signal}: " * (len(fit.signals) > 1) + detail)
+    return "; ".join(found) or None
+
+
+def _recent_misfit(seen: Observations, replicated: Array, totals: bool) -> str | None:
+    recent = seen.days > seen.days[-1] - (1 if totals else _RECENT_DAYS)
+    expected, reported = replicated[recent].sum(axis=0), seen.figures[recent].sum()
+    if min(np.mean(expected >= reported), np.mean(expected <= reported)) >= _SURPRISE:
+        return None
+    return f"{reported:,.0f} reported, about {np.median(expected):,.0f} expected"
+
+
+def _wrong_shape(seen: Observations, replicated: Array, totals: bool) -> str | None:
+    """Reports that stay above the model, or below it, for long runs."""
+    if totals or seen.figures.sum() < _FEWEST_COUNTS:
+        return None
+    roots = np.sqrt(np.maximum(replicated, 0))
+    # The spread of a Poisson count's root is the floor, so that days of certain zeros weigh little.
+    errors = (np.sqrt(seen.figures) - roots.mean(axis=1)) / np.maximum(roots.std(axis=1), 0.5)
     errors -= errors.mean()
     persistence = errors[1:] @ errors[:-1] / max(errors @ errors, 1e-12)
     runs = persistence > max(_PERSISTENCE, 3 / np.sqrt(errors.size))
@@ -111,7 +166,7 @@ def _wrong_shape(fit: "Fit", region: str) -> str | None:
 
 
 def _above_population(fit: "Fit", region: str) -> str | None:
-    if "population" not in fit.counts.coords:
+    if "population" not in fit.counts.coords or _is_mechanistic(fit):
         return None
     population = float(fit.counts["population"].sel(region=region))
     above = float((fit.posterior["final_size"].sel(region=region) > population).mean())
@@ -143,16 +198,37 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     "prior-only": (
         _prior_only,
         "The counts say little about some parameters, which stay close to their priors",
-        "Check that those priors suit the disease, or use a curve with fewer parameters.",
+        "Check that those priors suit the disease, or use a model with fewer parameters.",
+    ),
+    "combined": (
+        _combined,
+        "The counts fix some parameters only in combination, so their values lean on the priors",
+        "The forecast may still be sound. Before quoting them, give priors that suit the disease.",
+    ),
+    "against-prior": (
+        _against_prior,
+        "Some parameters lie far outside their priors, so the model may fit for the wrong reason",
+        "Check the population and the priors. If control measures turned the wave, let "
+        "transmission change (--transmission random-walk).",
+    ),
+    "coarse-steps": (
+        partial(_coarse_steps, solver="rk4", tolerance=STEP_TOLERANCE),
+        "The solver's steps are too coarse, and its counts differ from an adaptive solver's",
+        "Give more --steps-per-day, or keep the fastest rates down with priors.",
+    ),
+    "euler-steps": (
+        partial(_coarse_steps, solver="euler", tolerance=_EULER_TOLERANCE),
+        "Euler steps give other counts than the equations do, so the rates hold only for such steps",
+        "Give --solver rk4 for the rates of the equations themselves.",
     ),
     "recent-misfit": (
-        _recent_misfit,
+        partial(_each_signal, _recent_misfit),
         "The model misses the latest reports, so its forecast starts from the wrong level",
         "If there has been more than one wave, fit only the latest, by giving a start date.",
     ),
     "wrong-shape": (
-        _wrong_shape,
-        "The reports stay above or below the model for long runs, so they are not the single wave "
+        partial(_each_signal, _wrong_shape),
+        "The reports stay above or below the model for long runs, so they do not have the shape "
         "that it assumes",
         "If there has been more than one wave, fit only the latest, by giving a start date.",
     ),
@@ -173,6 +249,8 @@ def _by_region(fit: "Fit") -> Iterator[Caution]:
     for code, (check, problem, advice) in _CHECKS.items():
         details = {region: check(fit, region) for region in fit.regions}
         found = {region: detail for region, detail in details.items() if detail is not None}
+        if code in ("recent-misfit", "wrong-shape") and _is_mechanistic(fit):
+            advice = _CHANGING_TRANSMISSION
         yield Caution(code, problem, advice, found)
 
 

@@ -1,68 +1,34 @@
 """Point estimates by each model's own estimator."""
 
-import numpy as np
 import xarray as xr
 
-from bayesepi.arrays import Array
-from bayesepi.counts.dataset import choose_signal
-from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing
-from bayesepi.inference.least_squares import Optimum, least_squares, refits
-from bayesepi.inference.seeds import settle_seed, stream
-from bayesepi.models.algebra import NUMPY
 from bayesepi.models.base import Model
-from bayesepi.models.curve.base import Curve
-from bayesepi.models.curve.problem import usable_series
-from bayesepi.models.curve.projection import key_quantities
+from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.progress import track
+from bayesepi.results import curves
 from bayesepi.results.provenance import provenance
-from bayesepi.results.quantities import KEY_QUANTITIES, described
+from bayesepi.results.quantities import KEY_QUANTITIES
 
 
-def require_curve(model: Model) -> Curve:
-    """The model, if it is a single curve."""
-    if not isinstance(model, Curve):
-        raise InputError(f"This needs a single curve, such as 'boltzmann', not the {model.title}.")
-    return model
-
-
-def estimate(counts: xr.Dataset, model: Model, *, signal: str | None = None) -> xr.Dataset:
-    """The least-squares estimate of every region; for an ensemble, of every member too."""
-    signal = choose_signal(counts, signal)
+def estimate(counts: xr.Dataset, model: Model, method: str | None = None) -> xr.Dataset:
+    """Every region's estimate; for an ensemble, every member's too. `counts` holds what to fit."""
     if isinstance(model, Ensemble):
         shared = [*KEY_QUANTITIES, "r_squared", "stable", "note"]
-        parts = [estimate(counts, member, signal=signal)[shared] for member in model.members]
+        parts = [
+            estimate(counts, member, method)[shared].reset_coords(drop=True)
+            for member in model.members
+        ]
         point = xr.concat(parts, dim="member").assign_coords(member=list(model.labels))
+    elif isinstance(model, Compartmental):
+        from bayesepi.results import compartments
+
+        point = compartments.estimate(counts, model, method or model.estimator)
+    elif method in (None, "levenberg-marquardt"):
+        point = curves.estimate(counts, curves.require_curve(model))
     else:
-        origin = usable_series(counts, signal)[0].origin
-        rows = [_row(require_curve(model), series) for series in series_of(counts[signal])]
-        columns = {name: ("region", [row[name] for row in rows]) for name in rows[0]}
-        point = described(xr.Dataset(columns, {"region": counts["region"].values}), origin)
-    return point.assign_attrs(signal=signal, **provenance(model, counts[[signal]]))
-
-
-def _row(curve: Curve, series: Series) -> dict[str, object]:
-    optimum = least_squares(curve, series)
-    row: dict[str, object] = {}
-    for name in curve.parameter_names:
-        row[name] = optimum.published.get(name, np.nan)
-        row[f"{name}_se"] = optimum.standard_errors.get(name, np.nan)
-    row |= optimum.common | dict.fromkeys(KEY_QUANTITIES, np.nan)
-    if optimum.published:
-        common = {name: np.array([value]) for name, value in optimum.common.items()}
-        row |= {name: float(values[0]) for name, values in _implied(curve, series, common).items()}
-    return row | {"r_squared": optimum.r_squared, "stable": not optimum.note, "note": optimum.note}
-
-
-def _implied(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
-    """Key quantities of the bare curve. Its final size is its own plateau, as in the papers."""
-    bare = type(curve)(end_threshold=curve.end_threshold)
-    with np.errstate(all="ignore"):
-        found = key_quantities(bare, common, series)
-        if curve.scale == "cumulative":
-            found["final_size"] = common["size"] + common.get("offset", 0.0)
-    return found
+        raise InputError(f"A curve is estimated by 'levenberg-marquardt', not by {method!r}.")
+    return point.assign_attrs(signal=next(iter(counts.data_vars)), **provenance(model, counts))
 
 
 def unstable_notice(point: xr.Dataset) -> str | None:
@@ -72,55 +38,4 @@ def unstable_notice(point: xr.Dataset) -> str | None:
     notes = point["note"].to_series()
     groups = notes[notes != ""].groupby(notes)
     reasons = "; ".join(f"{listing(regions.index)} ({note})" for note, regions in groups)
-    return f"Least squares has no stable optimum for {reasons}. Do not rely on these estimates."
-
-
-def monte_carlo(
-    counts: xr.Dataset,
-    model: Model,
-    *,
-    signal: str | None = None,
-    repeats: int = 1000,
-    underreporting: float = 0.1,
-    seed: int | None = None,
-    progress: bool = False,
-) -> xr.Dataset:
-    """Least-squares refits to randomly inflated counts, over (repeat, region)."""
-    curve, signal, seed = require_curve(model), choose_signal(counts, signal), settle_seed(seed)
-    if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
-        raise InputError(
-            f"Give from 2 to 100,000 repeats and an underreporting above zero, not {repeats} "
-            f"and {underreporting}."
-        )
-    origin = usable_series(counts, signal)[0].origin
-    parts = []
-    for series in track(series_of(counts[signal]), "Monte Carlo refits", show=progress):
-        optimum = least_squares(curve, series)
-        rng = stream(seed, "monte carlo", series.region)
-        found = _refit(curve, series, optimum, repeats, underreporting, rng)
-        part = xr.Dataset({name: ("repeat", values) for name, values in found.items()})
-        parts.append(part.assign(stable=not optimum.note, note=optimum.note))
-    result = xr.concat(parts, "region", data_vars="all").transpose("repeat", "region")
-    result = described(result.assign_coords(region=counts["region"].values), origin)
-    return result.assign_attrs(
-        signal=signal,
-        seed=seed,
-        underreporting=underreporting,
-        **provenance(curve, counts[[signal]]),
-    )
-
-
-def _refit(
-    curve: Curve,
-    series: Series,
-    optimum: Optimum,
-    repeats: int,
-    underreporting: float,
-    rng: np.random.Generator,
-) -> dict[str, Array]:
-    if optimum.note:
-        names = (*curve.parameter_names, *curve.free, *KEY_QUANTITIES)
-        return {name: np.full(repeats, np.nan) for name in names}
-    common = refits(curve, series, optimum, repeats=repeats, underreporting=underreporting, rng=rng)
-    published = curve.published({"offset": 0.0, **common}, NUMPY)
-    return published | common | _implied(curve, series, common)
+    return f"The point estimate has no stable optimum for {reasons}. Do not rely on it there."

@@ -1,8 +1,8 @@
 """The `Fit`: a posterior, with everything needed to forecast from it and to judge it."""
 
 import json
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -10,22 +10,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import choose_signal, fingerprint, period_of, region_names
+from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.series import Series, series_of
+from bayesepi.errors import listing
 from bayesepi.files import PathLike
 from bayesepi.models.base import Model
-from bayesepi.models.curve.problem import priors_by_region
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
-from bayesepi.results import cautions, forecast, groups, storage, summary
-from bayesepi.results.estimate import require_curve
-from bayesepi.results.parts import Part
-from bayesepi.results.quantities import flat_draws, region_draws
+from bayesepi.models.scenario import Scenario
+from bayesepi.results import cautions, forecast, groups, identification, scenarios, storage, summary
+from bayesepi.results.parts import Part, projector_of
+from bayesepi.results.quantities import flat_draws
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """The posterior of a model, given one signal's counts.
+    """The posterior of a model, given counts of one signal or several.
 
     Attributes
     ----------
@@ -36,7 +36,8 @@ class Fit:
     sample_stats
         The sampler's statistics, over (chain, draw, region).
     convergence
-        Each region's highest R-hat, lowest bulk ESS and number of divergences.
+        Each region's highest R-hat, lowest bulk ESS and number of divergences. For a
+        compartmental model, also the solver's `steps_per_day` and their relative `step_error`.
     point
         The point estimate. An ensemble's is that of its heaviest member.
     members
@@ -55,8 +56,13 @@ class Fit:
 
     @property
     def signal(self) -> str:
-        """What was counted."""
-        return choose_signal(self.counts)
+        """What was counted: the main signal, which the key quantities describe."""
+        return self.signals[0]
+
+    @property
+    def signals(self) -> list[str]:
+        """Every signal that was fitted."""
+        return [str(name) for name in self.counts.data_vars]
 
     @property
     def regions(self) -> list[str]:
@@ -90,8 +96,16 @@ class Fit:
 
     @cached_property
     def series(self) -> dict[str, Series]:
-        """Every region's counts, as the model saw them."""
-        return {series.region: series for series in series_of(self.counts[self.signal])}
+        """Every region's counts of the main signal, as the model saw them."""
+        return self.series_by_signal[self.signal]
+
+    @cached_property
+    def series_by_signal(self) -> dict[str, dict[str, Series]]:
+        """The same for every signal."""
+        return {
+            signal: {series.region: series for series in series_of(self.counts[signal])}
+            for signal in self.signals
+        }
 
     @cached_property
     def warnings(self) -> list[cautions.Caution]:
@@ -107,46 +121,71 @@ class Fit:
         """A row for each region and quantity: estimate, median, interval, R-hat and ESS."""
         return summary.summary(self, interval)
 
-    def forecast(self, horizon: int, *, seed: int | None = None) -> xr.Dataset:
+    def identification(self) -> pd.DataFrame:
+        """A row for each region and parameter, on how far the counts determine it.
+
+        `spread_kept` is the posterior's spread over the prior's, `owed_to_priors` the share of its
+        variance that all the priors account for, and `shift` its median in the prior's standard
+        deviations. `verdict` is "identified", "only in combination" or "prior only".
+        """
+        return identification.identification(self)
+
+    def forecast(
+        self, horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
+    ) -> xr.Dataset:
         """Joint draws of future reports, over (chain, draw, region, date).
 
         `horizon` counts periods of the data. For the signal `cases` the variables are `cases` (new
         counts) and `cumulative_cases`, which goes on from the last reported total. The draws
-        follow from the fit's seed unless another is given.
+        follow from the fit's seed unless another is given. With a `scenario`, each draw has the same
+        parameters and random walk as without it.
         """
-        return forecast.forecast(self, horizon, self.seed if seed is None else seed)
+        return forecast.forecast(self, horizon, self.seed if seed is None else seed, scenario)
+
+    def averted(
+        self, horizon: int, scenario: Scenario | str, *, seed: int | None = None
+    ) -> xr.Dataset:
+        """What a scenario prevents by the horizon's end, over (chain, draw, region).
+
+        There is a variable for each signal, and `infections`. Each is the difference of expected
+        counts, without the noise of reporting, and is negative where the scenario does harm.
+        """
+        return scenarios.averted(self, horizon, scenario, self.seed if seed is None else seed)
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open."""
         storage.save(self, path)
 
     def priors(self, region: str) -> list[dict[str, Prior]]:
-        """The priors that a region was fitted with: a single curve's, or each member's."""
-        return [single._priors[region] for single in self.members.values() or [self]]
+        """The priors that a region was fitted with: a single model's, or each member's."""
+        singles = self.members.values() or [self]
+        return [single.parts[0].projector.priors(region) for single in singles]
 
     @cached_property
-    def _priors(self) -> dict[str, dict[str, Prior]]:
-        group = [self.series[region] for region in self.regions]
-        return dict(
-            zip(self.regions, priors_by_region(require_curve(self.model), group), strict=True)
-        )
-
-    def parts(self, region: str) -> Iterator[Part]:
-        """One region's draws, split by the curve that each comes from."""
+    def parts(self) -> list[Part]:
+        """The draws, split by the model that each comes from."""
         if not self.members:
-            draws = region_draws(self.posterior, region)
-            yield Part(require_curve(self.model), draws, np.arange(len(draws["size"])))
-        for index, member in enumerate(self.members.values()):
-            positions = np.flatnonzero(flat_draws(self.posterior["member"]) == index)
-            if positions.size:
-                draws = region_draws(member.posterior, region)
-                chosen = {name: values[positions] for name, values in draws.items()}
-                yield Part(require_curve(member.model), chosen, positions)
+            every = np.arange(self.posterior.sizes["chain"] * self.posterior.sizes["draw"])
+            return [
+                Part(projector_of(self.model, self.counts, self.posterior, self.convergence), every)
+            ]
+        chosen, parts = flat_draws(self.posterior["member"]), []
+        for index, own in enumerate(self.members.values()):
+            if (positions := np.flatnonzero(chosen == index)).size:
+                projector = projector_of(
+                    own.model, own.counts, own.posterior, own.convergence, positions
+                )
+                parts.append(Part(projector, positions))
+        return parts
+
+    def __getstate__(self) -> dict[str, Any]:
+        # What is cached holds compiled code, which cannot be pickled.
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     def __repr__(self) -> str:
         dates = self.counts.indexes["date"]
         return (
-            f"<Fit: {self.model.title}, {self.signal} in {len(self.regions)} region(s), "
+            f"<Fit: {self.model.title}, {listing(self.signals)} in {len(self.regions)} region(s), "
             f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}, seed {self.seed}>"
         )
 

@@ -1,112 +1,68 @@
 """From counts and a model to a `Fit`."""
 
-import threading
-from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
 
-from bayesepi.counts.dataset import choose_signal
-from bayesepi.counts.series import Series, origin_of
-from bayesepi.inference import nuts
-from bayesepi.inference.seeds import settle_seed, stream
-from bayesepi.inference.threads import run_queues
-from bayesepi.models.base import Model, Problem
-from bayesepi.models.curve.base import Curve
-from bayesepi.models.curve.problem import checked_series, problems
-from bayesepi.models.curve.projection import key_quantities, published_parameters
+from bayesepi.counts.series import origin_of
+from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.threads import Job, run_queues
+from bayesepi.models.base import Model
+from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.results.estimate import estimate, require_curve
+from bayesepi.results import curves
+from bayesepi.results.estimate import estimate
 from bayesepi.results.fit import Fit
 from bayesepi.results.provenance import versions
-from bayesepi.results.quantities import KEY_QUANTITIES, described, region_draws
+from bayesepi.results.quantities import KEY_QUANTITIES, described
+from bayesepi.results.solved import Solved
+from bayesepi.seeds import settle_seed, stream
 
 
 def fit(
     counts: xr.Dataset,
     model: Model,
     *,
-    signal: str | None = None,
     seed: int | None = None,
-    sampling: nuts.Sampling | None = None,
+    sampling: Sampling | None = None,
     progress: bool = False,
 ) -> Fit:
-    """Sample the posterior of one signal."""
-    signal, seed = choose_signal(counts, signal), settle_seed(seed)
-    own = counts[[signal]]
-    sampling = sampling or nuts.Sampling()
+    """Sample the posterior. `counts` holds just the signals to fit."""
+    seed, sampling = settle_seed(seed), sampling or Sampling()
+    singles, seeds = [model], [seed]
     if isinstance(model, Ensemble):
-        curves = [require_curve(member) for member in model.members]
-        seeds = stream(seed, "members").integers(2**31, size=len(curves)).tolist()
-    else:
-        curves, seeds = [require_curve(model)], [seed]
-    queues = []
-    for curve, own_seed in zip(curves, seeds, strict=True):
-        group = {series.region: series for series in checked_series(curve, own, signal)}
-        tasks = problems(curve, list(group.values()))
-        queues.append([partial(_solve, curve, task, group, own_seed, sampling) for task in tasks])
+        singles = list(model.members)
+        seeds = stream(seed, "members").integers(2**31, size=len(singles)).tolist()
+    queues = [_jobs(counts, *each, sampling) for each in zip(singles, seeds, strict=True)]
     solved = run_queues(queues, f"Fitting the {model.title}", progress=progress)
-    fits = [_joined(own, *each) for each in zip(curves, seeds, solved, strict=True)]
+    fits = [_joined(counts, *each) for each in zip(singles, seeds, solved, strict=True)]
     return combine(model, fits, seed) if isinstance(model, Ensemble) else fits[0]
 
 
-class _Solved(NamedTuple):
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset
-    convergence: xr.Dataset
+def _jobs(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+    if isinstance(model, Compartmental):
+        from bayesepi.results import compartments
+
+        return compartments.jobs(counts, model, seed, sampling)
+    return curves.jobs(counts, curves.require_curve(model), seed, sampling)
 
 
-def _solve(
-    curve: Curve,
-    task: Problem,
-    group: Mapping[str, Series],
-    seed: int,
-    sampling: nuts.Sampling,
-    stop: threading.Event,
-) -> _Solved:
-    def build() -> Any:
-        from bayesepi.models.curve.graph import graph
-
-        return graph(curve, task, curve.priors_for(group[task.regions[0]]))
-
-    trace = nuts.sample(task, build, sampling, stream(seed, "nuts", *task.regions), stop)
-    regions = {"region": np.array(task.regions, dtype=object)}
-    posterior = trace.posterior.expand_dims(regions) if task.scalar else trace.posterior
-    posterior = posterior.assign_coords(regions).transpose("chain", "draw", "region", ...)
-    implied = [_implied(curve, posterior, group[name], seed) for name in task.regions]
-    worst = {"r_hat": trace.r_hat, "ess_bulk": trace.ess, "divergences": trace.divergences}
-    return _Solved(
-        posterior.assign(xr.concat(implied, "region")),
-        trace.sample_stats.expand_dims(regions, axis=2),
-        xr.Dataset(worst).expand_dims(regions),
-    )
-
-
-def _joined(counts: xr.Dataset, curve: Curve, seed: int, solved: Sequence[_Solved]) -> Fit:
+def _joined(counts: xr.Dataset, model: Model, seed: int, solved: Sequence[Solved]) -> Fit:
     posterior, sample_stats, convergence = (
         xr.concat(parts, "region", data_vars="minimal") for parts in zip(*solved, strict=True)
     )
+    meanings = model.declaration.meanings if isinstance(model, Compartmental) else None
     return Fit(
-        model=curve,
+        model=model,
         counts=counts,
         seed=seed,
         versions=versions(),
-        posterior=described(posterior, origin_of(counts[choose_signal(counts)])),
+        posterior=described(posterior, origin_of(next(iter(counts.values()))), meanings),
         sample_stats=sample_stats,
         convergence=convergence,
-        point=estimate(counts, curve),
+        point=estimate(counts, model),
     )
-
-
-def _implied(curve: Curve, posterior: xr.Dataset, series: Series, seed: int) -> xr.Dataset:
-    draws = region_draws(posterior, series.region)
-    rng = stream(seed, "key quantities", series.region)
-    found = published_parameters(curve, draws, series) | key_quantities(curve, draws, series, rng)
-    shape = (posterior.sizes["chain"], posterior.sizes["draw"], 1)
-    dims = ("chain", "draw", "region")
-    return xr.Dataset({name: (dims, values.reshape(shape)) for name, values in found.items()})
 
 
 def combine(model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
@@ -124,8 +80,9 @@ def combine(model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
     def mixed(parts: Sequence[xr.Dataset]) -> xr.Dataset:
         return xr.concat(parts, "member").isel(member=chosen)
 
-    posterior = mixed([member.posterior[list(KEY_QUANTITIES)] for member in members])
-    each = xr.concat([member.convergence for member in members], "member")
+    keys = [member.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for member in members]
+    posterior, judged = mixed(keys), ["r_hat", "ess_bulk", "divergences"]
+    each = xr.concat([member.convergence[judged] for member in members], "member")
     convergence = each.max("member").assign(
         ess_bulk=each["ess_bulk"].min("member"), divergences=each["divergences"].sum("member")
     )

@@ -1,5 +1,6 @@
 """Forecast draws, and their quantiles."""
 
+import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,14 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
-from bayesepi.inference.seeds import settle_seed, stream
-from bayesepi.models.curve.projection import predict
+from bayesepi.counts.dataset import choose_signal, period_of
+from bayesepi.errors import FitWarning, InputError
+from bayesepi.models.base import Model
+from bayesepi.models.projector import Future, Projector
+from bayesepi.models.scenario import Scenario
 from bayesepi.results.parts import gather
 from bayesepi.results.quantities import quantiles
+from bayesepi.seeds import settle_seed, stream
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -31,54 +36,94 @@ def forecast_dates(fit: "Fit", horizon: int) -> pd.DatetimeIndex:
     return pd.date_range(last, periods=horizon + 1, freq=f"{fit.period}D", name="date")[1:]
 
 
-def region_forecast(fit: "Fit", region: str, horizon: int, seed: int) -> dict[str, Array]:
-    """One region's `new` and `cumulative` reports, over (date, draw)."""
-    series = fit.series[region]
+def future_of(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> Future:
+    """The course of a forecast, with its scenario checked."""
+    if scenario is None:
+        return Future(settle_seed(seed))
+    scenario = Scenario.of(scenario)
+    for note in check_scenario(fit.model, fit.counts, horizon, scenario):
+        warnings.warn(note, FitWarning, stacklevel=4)
+    return Future(settle_seed(seed), scenario)
+
+
+def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Scenario) -> list[str]:
+    """Refuse a scenario that cannot touch the forecast, and return any notes on it."""
+    notes = model.check_scenario(scenario, list(map(str, counts.data_vars)))
+    first, last = counts.indexes["date"][[0, -1]]
+    until = last + pd.Timedelta(days=horizon * period_of(counts))
+    if not first <= scenario.start <= until:
+        raise InputError(
+            f"The scenario starts on {scenario.start:%Y-%m-%d}, but the counts and the forecast "
+            f"run from {first:%Y-%m-%d} to {until:%Y-%m-%d}. Change its date, or the --horizon."
+        )
+    return notes
+
+
+def attributes(future: Future) -> dict[str, object]:
+    """What a result records of its course."""
+    scenario = {"scenario": future.scenario.description} if future.scenario else {}
+    return {"forecast_seed": future.seed, **scenario}
+
+
+def region_forecast(
+    fit: "Fit", region: str, signal: str, horizon: int, future: Future
+) -> dict[str, Array]:
+    """One region's `new` and `cumulative` reports of a signal, over (date, draw)."""
+    series = fit.series_by_signal[signal][region]
     # A region whose reports stop early is carried over the periods that it has missed.
-    missed = (series.last_day - int(series.end[-1])) // series.period
-    rng = stream(seed, "forecast", region)
-    new = gather(
-        fit.parts(region), lambda curve, draws: predict(curve, draws, series, missed + horizon, rng)
-    )
-    return {"new": new[missed:], "cumulative": series.total + np.cumsum(new, axis=0)[missed:]}
+    missed = (series.last_day - series.last_report) // series.period
+    rng = stream(future.seed, "forecast", region, *[signal] * (signal != fit.signal))
+
+    def both(projector: Projector) -> Array:
+        new = projector.predict(region, signal, missed + horizon, rng, future)
+        total = projector.total_so_far(region, signal, series.total, future)
+        return np.stack([new, total + np.cumsum(new, axis=0)])[:, missed:]
+
+    return dict(zip(("new", "cumulative"), gather(fit.parts, both), strict=True))
 
 
-def forecast(fit: "Fit", horizon: int, seed: int) -> xr.Dataset:
+def forecast(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
     """Every region's draws."""
-    dates, seed = forecast_dates(fit, horizon), settle_seed(seed)
+    dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions), horizon)
     limits.refuse_above(
-        int(np.prod(shape)),
+        int(np.prod(shape)) * len(fit.signals),
         limits.FORECAST_VALUES,
         "The number of forecast values (draws × regions × horizon)",
         "Forecast fewer regions or a shorter horizon, or use bayesepi.forecast_table.",
     )
-    values = {"new": np.empty(shape), "cumulative": np.empty(shape)}
-    for index, region in enumerate(fit.regions):
-        for kind, draws in region_forecast(fit, region, horizon, seed).items():
-            values[kind][:, :, index] = draws.T.reshape(*shape[:2], horizon)
-    names = {"new": fit.signal, "cumulative": f"cumulative_{fit.signal}"}
-    dims = ("chain", "draw", "region", "date")
-    return xr.Dataset(
-        {names[kind]: (dims, values[kind], {"kind": kind, "period": fit.period}) for kind in names},
-        {name: fit.posterior[name] for name in dims[:3]} | {"date": dates},
-        fit.provenance | {"forecast_seed": seed},
-    )
+    dims, variables = ("chain", "draw", "region", "date"), {}
+    for signal in fit.signals:
+        values = {"new": np.empty(shape), "cumulative": np.empty(shape)}
+        for index, region in enumerate(fit.regions):
+            for kind, draws in region_forecast(fit, region, signal, horizon, future).items():
+                values[kind][:, :, index] = draws.T.reshape(*shape[:2], horizon)
+        for kind, name in (("new", signal), ("cumulative", f"cumulative_{signal}")):
+            variables[name] = (dims, values[kind], {"kind": kind, "period": fit.period})
+    coords = {name: fit.posterior[name].values for name in dims[:3]} | {"date": dates}
+    return xr.Dataset(variables, coords, fit.provenance | attributes(future))
 
 
 def forecast_quantiles(
-    fit: "Fit", horizon: int, seed: int | None = None, *, regions: list[str] | None = None
+    fit: "Fit",
+    horizon: int,
+    seed: int | None = None,
+    *,
+    regions: list[str] | None = None,
+    signal: str | None = None,
+    scenario: Scenario | str | None = None,
 ) -> xr.DataArray:
-    """The hub quantiles of `Fit.forecast`, over (region, date, kind, quantile).
+    """The hub quantiles of one signal of `Fit.forecast`, over (region, date, kind, quantile).
 
-    Only one region's draws are held at a time.
+    Only the draws of the regions that were fitted together are held at a time.
     """
-    dates, seed = forecast_dates(fit, horizon), settle_seed(fit.seed if seed is None else seed)
-    regions = regions or fit.regions
+    dates = forecast_dates(fit, horizon)
+    future = future_of(fit, horizon, fit.seed if seed is None else seed, scenario)
+    regions, signal = regions or fit.regions, choose_signal(fit.counts, signal or fit.signal)
     values = [
         [
             quantiles(draws.T, HUB_QUANTILES)
-            for draws in region_forecast(fit, region, horizon, seed).values()
+            for draws in region_forecast(fit, region, signal, horizon, future).values()
         ]
         for region in regions
     ]
@@ -89,9 +134,19 @@ def forecast_quantiles(
         "date": dates,
     }
     table = xr.DataArray(
-        np.array(values), coords, name="value", attrs={"signal": fit.signal, "seed": seed}
+        np.array(values), coords, name="value", attrs={"signal": signal, "seed": future.seed}
     )
     return table.transpose("region", "date", "kind", "quantile")
+
+
+def signal_quantiles(
+    fit: "Fit", horizon: int, seed: int | None = None, scenario: Scenario | str | None = None
+) -> list[xr.DataArray]:
+    """`forecast_quantiles` of every signal."""
+    return [
+        forecast_quantiles(fit, horizon, seed, signal=signal, scenario=scenario)
+        for signal in fit.signals
+    ]
 
 
 def quantile_rows(table: xr.DataArray) -> pd.DataFrame:
@@ -101,6 +156,9 @@ def quantile_rows(table: xr.DataArray) -> pd.DataFrame:
     return rows
 
 
-def forecast_table(fit: "Fit", horizon: int, *, seed: int | None = None) -> pd.DataFrame:
+def forecast_table(
+    fit: "Fit", horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
+) -> pd.DataFrame:
     """The forecast as `region, signal, date, kind, quantile, value`, at the 23 hub levels."""
-    return quantile_rows(forecast_quantiles(fit, horizon, seed))
+    tables = signal_quantiles(fit, horizon, seed, scenario)
+    return pd.concat(map(quantile_rows, tables), ignore_index=True)

@@ -7,13 +7,9 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import arviz, inference_data
-from bayesepi.inference.seeds import stream
-from bayesepi.models.base import Draws
-from bayesepi.models.curve.base import Curve
-from bayesepi.models.curve.problem import observations
-from bayesepi.models.curve.projection import expected_reports, key_quantities
-from bayesepi.results.parts import Part, gather
-from bayesepi.results.quantities import region_draws
+from bayesepi.models.projector import Projector
+from bayesepi.results.parts import Part, gather, projector_of
+from bayesepi.seeds import stream
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -23,30 +19,38 @@ PRIOR_DRAWS = 500
 OBSERVED = "counts"
 
 
-def replicate(fit: "Fit", region: str, parts: list[Part], purpose: str) -> Array:
+def replicate(fit: "Fit", region: str, signal: str, parts: list[Part], purpose: str) -> Array:
     """Reports drawn afresh for the region's own windows, over (report, draw)."""
-    series, rng = fit.series[region], stream(fit.seed, purpose, region)
+    rng = stream(fit.seed, purpose, region, *[signal] * (signal != fit.signal))
 
-    def draw(curve: Curve, draws: Draws) -> Array:
-        periods = observations(curve, series)[2][:, None]
-        return curve.errors.draw(rng, expected_reports(curve, draws, series), periods, draws)
+    def draw(own: Projector) -> Array:
+        periods, mean = (
+            own.observations(region, signal).periods,
+            own.expected_reports(region, signal),
+        )
+        drawn = own.errors.draw(
+            rng, np.nan_to_num(mean), periods[:, None], own.noise(region, signal)
+        )
+        return np.where(np.isnan(mean), np.nan, drawn)
 
     return gather(parts, draw)
 
 
-def _log_likelihood(fit: "Fit", region: str) -> Array:
-    series = fit.series[region]
+def _log_likelihood(fit: "Fit", region: str, signal: str) -> Array:
+    def log_density(own: Projector) -> Array:
+        _, figures, periods = own.observations(region, signal)
+        mean, noise = own.expected_reports(region, signal), own.noise(region, signal)
+        return np.asarray(own.errors.log_density(figures[:, None], mean, periods[:, None], noise))
 
-    def log_density(curve: Curve, draws: Draws) -> Array:
-        _, figures, periods = observations(curve, series)
-        mean = expected_reports(curve, draws, series)
-        return np.asarray(curve.errors.log_density(figures[:, None], mean, periods[:, None], draws))
+    return gather(fit.parts, log_density)
 
-    return gather(fit.parts(region), log_density)
+
+def _each_series(fit: "Fit") -> list[tuple[str, str]]:
+    return [(region, signal) for region in fit.regions for signal in fit.signals]
 
 
 def _prior(fit: "Fit", draws: int) -> xr.Dataset:
-    """Draws from a single curve's prior, by PyMC from the model's own graph."""
+    """Draws from a single model's prior, by PyMC from the model's own graph."""
     import pymc as pm
 
     model = fit.model.build(fit.counts)
@@ -65,16 +69,17 @@ def _prior(fit: "Fit", draws: int) -> xr.Dataset:
 
 
 def _prior_groups(fit: "Fit") -> tuple[xr.Dataset, list[Array]]:
-    """The prior, and each region's prior predictive draws. An ensemble's mixes its members'."""
+    """The prior, and each series' prior predictive draws. An ensemble's mixes its members'."""
     singles = list(fit.members.values()) or [fit]
     weights = np.array(getattr(fit.model, "weights", [1.0]))
     priors, predictions = [], []
     for single, draws in zip(singles, np.ceil(weights * PRIOR_DRAWS).astype(int), strict=True):
-        prior, curve = _prior(single, draws), next(single.parts(fit.regions[0])).curve
-        parts = {r: Part(curve, region_draws(prior, r), np.arange(draws)) for r in fit.regions}
-        predictions.append([replicate(single, r, [parts[r]], "prior") for r in fit.regions])
+        prior = _prior(single, draws)
+        projector = projector_of(single.model, single.counts, prior, single.convergence)
+        parts = [Part(projector, np.arange(draws))]
+        predictions.append([replicate(single, *own, parts, "prior") for own in _each_series(fit)])
         rng = stream(single.seed, "prior key quantities")
-        implied = [key_quantities(curve, parts[r].draws, fit.series[r], rng) for r in fit.regions]
+        implied = [projector.key_quantities(region, rng) for region in fit.regions]
         for name in implied[0]:
             columns = np.column_stack([found[name] for found in implied])
             prior[name] = (("chain", "draw", "region"), columns[None])
@@ -85,15 +90,21 @@ def _prior_groups(fit: "Fit") -> tuple[xr.Dataset, list[Array]]:
 
 
 def inference_data_of(fit: "Fit") -> Any:
-    """Every standard group. Reports of all regions lie along one dimension, with no gaps."""
+    """Every standard group. Reports of all regions and signals lie along one dimension, with no gaps."""
     arviz()
-    curve = next(fit.parts(fit.regions[0])).curve
-    seen = [observations(curve, fit.series[region]) for region in fit.regions]
+    every = _each_series(fit)
+    seen = [fit.parts[0].projector.observations(*own) for own in every]
     days, figures, periods = (np.concatenate(column) for column in zip(*seen, strict=True))
+    regions, signals = np.repeat(every, [own.days.size for own in seen], axis=0).T
+    dates = [
+        fit.series_by_signal[signal][region].dates(own.days).to_numpy()
+        for (region, signal), own in zip(every, seen, strict=True)
+    ]
     reports = {
         "report": np.arange(days.size),
-        "report_region": ("report", np.repeat(fit.regions, [own[0].size for own in seen])),
-        "report_date": ("report", fit.series[fit.regions[0]].dates(days).to_numpy()),
+        "report_region": ("report", regions),
+        "report_signal": ("report", signals),
+        "report_date": ("report", np.concatenate(dates)),
     }
 
     def by_report(by_region: list[Array], like: xr.Dataset) -> xr.Dataset:
@@ -101,14 +112,14 @@ def inference_data_of(fit: "Fit") -> Any:
         coords = {"chain": like["chain"], "draw": like["draw"], **reports}
         return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
-    replicated = [replicate(fit, r, list(fit.parts(r)), "replicate") for r in fit.regions]
+    replicated = [replicate(fit, *own, fit.parts, "replicate") for own in every]
     prior, prior_predictive = _prior_groups(fit)
     return inference_data(
         {
             "posterior": fit.posterior.assign_attrs(fit.provenance),
             "sample_stats": _per_draw(fit.sample_stats),
             "log_likelihood": by_report(
-                [_log_likelihood(fit, region) for region in fit.regions], fit.posterior
+                [_log_likelihood(fit, *own) for own in every], fit.posterior
             ),
             "posterior_predictive": by_report(replicated, fit.posterior),
             "prior": prior,

@@ -1,25 +1,58 @@
-"""Treating a single curve's draws and an ensemble's alike."""
+"""Treating a single model's draws and an ensemble's alike."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.models.base import Draws
-from bayesepi.models.curve.base import Curve
+from bayesepi.counts.dataset import region_names
+from bayesepi.counts.series import series_of
+from bayesepi.models.base import Draws, Model
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.curve.projector import CurveProjector
+from bayesepi.models.projector import Projector
+from bayesepi.results.curves import require_curve
+from bayesepi.results.quantities import region_draws
 
 
 class Part(NamedTuple):
-    """The draws that come from one curve, and their places among all the fit's draws."""
+    """The draws that come from one model, and their places among all the fit's draws."""
 
-    curve: Curve
-    draws: Draws
+    projector: Projector
     positions: Array
 
 
-def gather(parts: Iterable[Part], compute: Callable[[Curve, Draws], Array]) -> Array:
+def gather(parts: Iterable[Part], compute: Callable[[Projector], Array]) -> Array:
     """Compute an array over (anything, draw) for each part, and put the draws back in order."""
     parts = list(parts)
-    values = np.concatenate([compute(part.curve, part.draws) for part in parts], axis=-1)
+    values = np.concatenate([compute(part.projector) for part in parts], axis=-1)
     return values[..., np.argsort(np.concatenate([part.positions for part in parts]))]
+
+
+def projector_of(
+    model: Model,
+    counts: xr.Dataset,
+    sampled: xr.Dataset,
+    convergence: xr.Dataset,
+    positions: Array | slice = slice(None),
+) -> Projector:
+    """What a single model's draws, or those at some positions, imply."""
+
+    @lru_cache(maxsize=64)
+    def draws(region: str) -> Draws:
+        every = region_draws(sampled.drop_vars("Rt", errors="ignore"), region)
+        return {name: values[positions] for name, values in every.items()}
+
+    if isinstance(model, Compartmental):
+        from bayesepi.models.compartments.outbreak import outbreaks
+        from bayesepi.models.compartments.projector import CompartmentProjector
+
+        groups = outbreaks(model, counts)
+        for group in groups:
+            group.use_steps(int(convergence["steps_per_day"].sel(region=group.regions[0])))
+        return CompartmentProjector(groups, draws)
+    fitted = counts.sel(region=region_names(sampled))
+    return CurveProjector(require_curve(model), series_of(next(iter(fitted.values()))), draws)

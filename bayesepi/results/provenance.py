@@ -10,7 +10,18 @@ from bayesepi.counts.dataset import fingerprint
 from bayesepi.models.base import Model
 from bayesepi.version import __version__
 
-_PACKAGES = ("pymc", "pytensor", "nutpie", "numba", "arviz", "numpy", "scipy", "pandas", "xarray")
+_PACKAGES = (
+    "pymc",
+    "pytensor",
+    "nutpie",
+    "numba",
+    "arviz",
+    "numpy",
+    "scipy",
+    "pandas",
+    "sympy",
+    "xarray",
+)
 
 
 def versions() -> dict[str, str]:

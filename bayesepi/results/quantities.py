@@ -1,5 +1,6 @@
 """The names and meanings of the quantities that results hold."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,14 +27,25 @@ MEANINGS = {
     "drift_sd": "how far the log of the counts wanders from the curve in a week",
     "weekday_sd": "how far the weekdays differ, on the log scale",
     "weekday_factor": "a weekday's reports, as a multiple of the average day's",
+    "noise_sd": "standard deviation of the Gaussian error",
+    "initial_infected": "people infectious when the model starts",
+    "R0": "infections caused by one, where nobody is immune",
+    "R0_next_generation": "R0 by the next-generation matrix",
+    "Rt": "infections caused by one, at the date's transmission and immunity",
+    "growth_rate": "exponential growth a day at the start",
+    "attack_rate": "infections by the last date, as a share of the population",
+    "transmission_factor": "transmission from this date, as a multiple of its first level",
+    "transmission_sd": "the typical change in the log of transmission",
 }
 
 
-def described(result: xr.Dataset, origin: Any) -> xr.Dataset:
+def described(result: xr.Dataset, origin: Any, own: Mapping[str, str] | None = None) -> xr.Dataset:
     """Attach meanings. Dates are held as day numbers, which ArviZ can work with, and an origin."""
+    curve = ("size", "peak", "width", "shape", "offset", "sigma") if own is not None else ()
+    meanings = {k: v for k, v in MEANINGS.items() if k not in curve} | dict(own or {})
     for name in map(str, result.data_vars):
-        if name in MEANINGS:
-            result[name].attrs["description"] = MEANINGS[name]
+        if name in meanings:
+            result[name].attrs["description"] = meanings[name]
         if name.endswith("_date"):
             result[name].attrs["days_since"] = f"{origin:%Y-%m-%d}"
     return result

@@ -46,11 +46,16 @@ def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, encoding: Any =
         draft.write_bytes(content)
 
 
+def _stored_names(signals: list[str]) -> dict[str, str]:
+    return {signal: "counts" + f"_{index}" * bool(index) for index, signal in enumerate(signals)}
+
+
 def _nodes(fit: "Fit", root: str) -> dict[str, xr.Dataset]:
     nodes = {root or "/": xr.Dataset(attrs=fit.provenance | {"signal": fit.signal})}
+    nodes[root or "/"].attrs["signals"] = json.dumps(fit.signals)
     nodes |= {f"{root}/{name}": getattr(fit, name).drop_encoding() for name in _GROUPS}
     # A signal's name is the user's text, which NetCDF may not allow as a variable's.
-    nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename({fit.signal: "counts"})
+    nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename(_stored_names(fit.signals))
     for label, member in fit.members.items():
         nodes |= _nodes(member, f"{root}/members/{label}")
     return nodes
@@ -102,7 +107,9 @@ def _fit_at(node: Any, make: Callable[..., "Fit"]) -> "Fit":
     groups = {name: node[name].to_dataset().drop_encoding() for name in _GROUPS}
     for name, group in groups.items():
         groups[name] = group.assign_coords(region=group["region"].values.astype(object))
-    groups["counts"] = groups["counts"].rename({"counts": node.attrs["signal"]})
+    names = _stored_names(json.loads(node.attrs.get("signals", "[]")) or [node.attrs["signal"]])
+    stored = groups["counts"][list(names.values())]
+    groups["counts"] = stored.rename({own: signal for signal, own in names.items()})
     model = from_json(node.attrs["model"])
     labels = getattr(model, "labels", ())
     fit = make(

@@ -1,5 +1,6 @@
 """A fit's quantities as a table."""
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 # Coordinates that the sampler moves in, and that mean nothing to a reader.
-_WORKING = ("log_seen", "lead", "member", "_steps", "_contrasts", "_deviation")
+_WORKING = re.compile("log_seen|lead|member|.*_(steps|contrasts|deviation)")
 
 
 def summary(fit: "Fit", interval: float) -> pd.DataFrame:
@@ -29,14 +30,19 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     )
     r_hat, ess = r_hats.max("member"), sizes.min("member")
     levels = (0.5, (1 - interval) / 2, (1 + interval) / 2)
-    point = fit.point.sel(region=fit.regions)
+    point = _shown(fit.point.sel(region=fit.regions))
     tables = []
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
+        regional = "region" in shown[name].dims
+        estimate = point[name].where(point["stable"]).values if name in point else [np.nan]
+        if not regional or name not in point:
+            # Regions that were estimated apart have no one value of a parameter that they share.
+            estimate = estimate[0] if len(set(estimate)) == 1 else np.nan
         columns = {
-            "region": fit.regions if "region" in shown[name].dims else ["(all regions)"],
+            "region": fit.regions if regional else ["(all regions)"],
             "quantity": name,
-            "estimate": point[name].where(point["stable"]).values if name in point else np.nan,
+            "estimate": estimate,
             "median": median,
             "low": low,
             "high": high,
@@ -57,9 +63,14 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
 def _shown(posterior: xr.Dataset) -> xr.Dataset:
     names = dict.fromkeys([*KEY_QUANTITIES, *map(str, posterior.data_vars)])
     shown = {}
-    for name in (name for name in names if not name.endswith(_WORKING)):
+    for name in (name for name in names if name in posterior and not _WORKING.fullmatch(name)):
         values = posterior[name]
-        if "weekday" in values.dims:
+        if "date" in values.dims:
+            shown[name] = values.isel(date=-1, drop=True)
+        elif "change" in values.dims:
+            for date in values.indexes["change"]:
+                shown[f"{name}[{date:%Y-%m-%d}]"] = values.sel(change=date, drop=True)
+        elif "weekday" in values.dims:
             for day in values["weekday"].values:
                 shown[f"{name}[{day}]"] = values.sel(weekday=day, drop=True)
         else:

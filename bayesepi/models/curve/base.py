@@ -14,33 +14,12 @@ from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.algebra import NUMPY, Algebra
 from bayesepi.models.base import Model
-from bayesepi.models.noise import Noise, noise_named
+from bayesepi.models.frozen import Frozen
+from bayesepi.models.noise import WEEKDAY_SD, Noise, noise_named
 from bayesepi.models.priors import Prior
 
 SIGNED = ("peak", "offset")
 POOLED = ("peak", "width", "shape", "dispersion", "drift_sd")
-
-
-class Priors(Mapping[str, Prior]):
-    """An immutable, hashable mapping of priors by name."""
-
-    def __init__(self, priors: Mapping[str, Prior]) -> None:
-        self._priors = dict(priors)
-
-    def __getitem__(self, name: str) -> Prior:
-        return self._priors[name]
-
-    def __iter__(self) -> Any:
-        return iter(self._priors)
-
-    def __len__(self) -> int:
-        return len(self._priors)
-
-    def __hash__(self) -> int:
-        return hash(frozenset(self._priors.items()))
-
-    def __repr__(self) -> str:
-        return repr(self._priors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,7 +65,7 @@ class Curve(Model):
     end_threshold: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "priors", Priors(self.priors))
+        object.__setattr__(self, "priors", Frozen(self.priors))
         if not self.errors.whole_counts and (self.weekday or self.drift):
             raise InputError(
                 "Gaussian noise is the twin of least squares, and takes no weekday effect or "
@@ -209,7 +188,7 @@ class Curve(Model):
         if not self.observes_totals:
             priors.pop("offset", None)
         if self.weekday:
-            priors["weekday_sd"] = Prior.around(0.25, 0.75)
+            priors["weekday_sd"] = WEEKDAY_SD
         if self.drift:
             priors["drift_sd"] = Prior.around(0.25, 0.5)
         return priors | self.errors.default_priors(typical)

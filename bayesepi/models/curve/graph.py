@@ -14,8 +14,8 @@ from bayesepi.models.base import Problem
 from bayesepi.models.curve.base import POOLED, Curve
 from bayesepi.models.curve.drift import STEPS
 from bayesepi.models.curve.problem import checked_series, problem
-from bayesepi.models.curve.projection import SHARE_FLOOR, WEEKDAYS
-from bayesepi.models.noise import weekday_factors
+from bayesepi.models.curve.projection import SHARE_FLOOR
+from bayesepi.models.noise import WEEKDAYS, weekday_factors
 from bayesepi.models.packing import pack, unpack
 from bayesepi.models.priors import Prior
 

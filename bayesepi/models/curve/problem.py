@@ -8,54 +8,29 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import choose_signal
-from bayesepi.counts.series import Series, series_of
-from bayesepi.errors import InputError, counted
+from bayesepi.counts.series import Series
 from bayesepi.models.base import Problem
 from bayesepi.models.curve.base import POOLED, Curve
 from bayesepi.models.curve.drift import drift_basis
 from bayesepi.models.priors import Prior
-
-FEWEST_REPORTS = 5
-
-
-def usable_series(counts: xr.Dataset, signal: str) -> list[Series]:
-    """The regions that have enough reports for a curve. It is an error if none has."""
-    every = series_of(counts[signal])
-    usable = [series for series in every if series.count.size >= FEWEST_REPORTS]
-    if not usable:
-        most = max(series.count.size for series in every)
-        raise InputError(
-            f"Too few points: {signal} has {counted(most, 'new count')}, and a curve needs at "
-            f"least {FEWEST_REPORTS} (or {FEWEST_REPORTS + 1} cumulative totals). Give a longer "
-            "series."
-        )
-    return usable
+from bayesepi.models.projector import Observations
+from bayesepi.models.usable import check_series, usable_series
 
 
 def checked_series(curve: Curve, counts: xr.Dataset, signal: str | None) -> list[Series]:
     """The usable series, refused if the curve's likelihood cannot describe them."""
     signal = choose_signal(counts, signal)
     found = usable_series(counts, signal)
-    if not any(series.count.any() for series in found):
-        raise InputError(f"There are no new {signal} on any date, so there is no wave to fit.")
-    if curve.weekday and found[0].period != 1:
-        raise InputError("A weekday effect needs daily counts. Leave out --weekday or --weekly.")
-    for series in found if curve.errors.whole_counts else ():
-        if (fractions := np.flatnonzero(series.count != np.round(series.count))).size:
-            raise InputError(
-                f"{signal} in {series.region} is not a whole number on "
-                f"{series.dates(series.end[fractions[0]]):%Y-%m-%d}. Round the counts, or give "
-                "--noise gaussian."
-            )
+    check_series(found, signal, curve.errors, weekday=curve.weekday)
     return found
 
 
-def observations(curve: Curve, series: Series) -> tuple[Array, Array, Array]:
-    """The last day, figure and length in periods of everything that the likelihood sees."""
+def observations(curve: Curve, series: Series) -> Observations:
+    """Everything that the likelihood sees."""
     if curve.observes_totals:
         days, totals = series.totals()
-        return days, totals, np.ones(days.size)
-    return series.end, series.count, series.periods
+        return Observations(days, totals, np.ones(days.size))
+    return Observations(series.end, series.count, series.periods)
 
 
 def rough_wave(series: Series) -> dict[str, float]:

@@ -11,13 +11,11 @@ from bayesepi.models.algebra import NUMPY
 from bayesepi.models.base import Draws
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.drift import drift_path
-from bayesepi.models.milestones import deceleration_day, ending_day
+from bayesepi.models.milestones import LOOK_AHEAD_DAYS, deceleration_day, ending_day
+from bayesepi.models.noise import rises
 
 # Keeps a count far out in the curve's tail possible, and lies well above rounding error.
 SHARE_FLOOR = 1e-12
-WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
-# Key dates are sought this far past the data, and no further.
-LOOK_AHEAD_DAYS = 1095
 _DRAWS_AT_ONCE = 250
 
 
@@ -60,14 +58,9 @@ def predict(
     first = int(series.end[-1]) + 1
     daily = expected_daily(curve, draws, series, first + periods * series.period, drift_rng)
     mean = daily[first:].reshape(periods, series.period, -1).sum(axis=1)
-    if curve.errors.whole_counts:
-        return curve.errors.draw(noise_rng, mean, 1.0, draws)
     if curve.observes_totals:
-        running = curve.errors.draw(noise_rng, np.cumsum(mean, axis=0), 1.0, draws)
-    else:
-        running = np.cumsum(curve.errors.draw(noise_rng, mean, 1.0, draws), axis=0)
-    # Gaussian errors can be negative. Clipping each one would pile up a bias; this does not.
-    return np.diff(np.maximum.accumulate(np.maximum(running, 0)), axis=0, prepend=0.0)
+        return rises(curve.errors.draw(noise_rng, np.cumsum(mean, axis=0), 1.0, draws))
+    return curve.errors.forecast(noise_rng, mean, draws)
 
 
 def published_parameters(curve: Curve, draws: Draws, series: Series) -> dict[str, Array]:
@@ -124,9 +117,5 @@ def _final_size(
 ) -> Array:
     """What was reported, and what is expected on every day that no report covers."""
     rest = daily[series.unreported(len(daily))]
-    mean = rest.sum(axis=0)
-    if rng is not None and curve.errors.whole_counts:
-        # One draw with the mean and variance of the sum of the periods' own draws.
-        periods = np.maximum(mean**2 / ((rest**2).sum(axis=0) * series.period), 1)
-        mean = curve.errors.draw(rng, mean, periods, draws)
-    return np.asarray(series.total + mean)
+    squares = (rest**2).sum(axis=0) * series.period
+    return np.asarray(series.total + curve.errors.total(rng, rest.sum(axis=0), squares, draws))

@@ -1,0 +1,95 @@
+"""Tables about regions: travel between them, and their populations and areas."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.reading.grid import BLANK, Grid
+from bayesepi.counts.reading.numbers import parse_numbers
+from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.sources import file_grid
+from bayesepi.errors import InputError, listing
+from bayesepi.files import PathLike
+
+_ORIGINS, _DESTINATIONS = ("origin", "from", "source"), ("destination", "to", "target")
+
+
+@contextmanager
+def _table(path: PathLike) -> Iterator[Grid]:
+    try:
+        grid = file_grid(Path(path), ReadOptions(), Record())
+        filled = grid.cells != BLANK
+        grid = grid.keep(filled.any(axis=1))
+        grid = Grid(grid.cells[:, filled.any(axis=0)], grid.texts, grid.rows, grid.delimiter)
+        if min(grid.cells.shape) < 2:
+            raise InputError("it needs a row of column names, then a row for each region.")
+        yield grid
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _numbers(grid: Grid, columns: list[int]) -> Array:
+    """The numbers under the header, over (row, column). These tables take no reading options."""
+    header = grid.text(grid.cells[0, columns])
+    options = ReadOptions(decimal="," if grid.delimiter == ";" else ".")
+
+    def place(index: int) -> str:
+        row, column = divmod(index, len(columns))
+        return f"row {grid.rows[row + 1]}, column {header[column]!r}"
+
+    try:
+        found = parse_numbers(grid, grid.cells[1:, columns], options, place)
+    except InputError as error:
+        raise InputError(str(error).partition(", or if it stands")[0].rstrip(".") + ".") from error
+    return found.values
+
+
+def _once(names: list[object], what: str) -> None:
+    index = pd.Index(names, tupleize_cols=False)
+    if not index.is_unique:
+        raise InputError(f"the {what} {listing(index[index.duplicated()])} is given twice.")
+
+
+def read_travel(path: PathLike) -> pd.DataFrame:
+    """Travel over (origin, destination), from a square table or from one with a row a route."""
+    with _table(path) as grid:
+        header = grid.text(grid.cells[0])
+        folded = [name.casefold() for name in header]
+        ends = [
+            next((index for index, name in enumerate(folded) if name in words), None)
+            for words in (_ORIGINS, _DESTINATIONS)
+        ]
+        if len(header) != 3 or None in ends:
+            origins = grid.text(grid.cells[1:, 0])
+            return pd.DataFrame(_numbers(grid, list(range(1, len(header)))), origins, header[1:])
+        origins, destinations = (grid.text(grid.cells[1:, column]) for column in ends)
+        _once(list(zip(origins, destinations, strict=True)), "route")
+        regions = pd.Index(dict.fromkeys([*origins, *destinations]))
+        matrix = np.zeros((regions.size, regions.size))
+        trips = _numbers(grid, [column for column in range(3) if column not in ends])[:, 0]
+        matrix[regions.get_indexer(origins), regions.get_indexer(destinations)] = trips
+        return pd.DataFrame(matrix, regions, regions)
+
+
+def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
+    """The columns `population` and `area` that a table has, by the region in its first column."""
+    with _table(path) as grid:
+        header = [name.casefold() for name in grid.text(grid.cells[0])]
+        wanted = [name for name in ("population", "area") if name in header[1:]]
+        if not wanted:
+            raise InputError(
+                f"it needs regions in its first column, and a column 'population' or 'area'. "
+                f"Its columns are {listing(header)}."
+            )
+        regions = grid.text(grid.cells[1:, header.index("region") if "region" in header else 0])
+        _once(list(regions), "region")
+        values = _numbers(grid, [header.index(name) for name in wanted])
+        return {
+            name: dict(zip(regions, column.tolist(), strict=True))
+            for name, column in zip(wanted, values.T, strict=True)
+        }

@@ -1,0 +1,171 @@
+"""How badly a compartmental model fits, and the exact derivatives of that.
+
+The unknowns are scores: each parameter's distance from its prior's median, as if the prior were a
+standard Normal. Any scores give parameters within their bounds.
+"""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+from scipy import special
+
+from bayesepi.arrays import Array
+from bayesepi.models.compartments.equations import CHANGE
+from bayesepi.models.compartments.outbreak import FLOOR, Outbreak
+from bayesepi.models.priors import Prior
+
+# The k of variance = mean + mean² / k, by which residuals are weighed.
+_DISPERSION = {"negative-binomial": 10.0, "poisson": 1e7}
+# Stands for the misfit of a run that blew up: an optimiser cannot step back from NaN.
+BLOWN_UP = 1e30
+_FURTHEST_SCORE = 30
+_SMALLEST_SCALE = 1e-4
+
+
+class Objective:
+    """The misfit of one outbreak. `scales` divides each signal's residuals."""
+
+    def __init__(self, outbreak: Outbreak) -> None:
+        self.outbreak, self.reports = outbreak, outbreak.reports
+        self.plan, self.solver = outbreak.plan, outbreak.plan.equations.solver
+        self.schedule = self.plan.schedule(outbreak.last_day)
+        regions = range(len(outbreak.regions))
+        priors = [outbreak.priors(region) for region in regions]
+        # An unknown is a coefficient's name, its prior, its regions, and its first level.
+        self.unknowns: list[tuple[str, Prior, slice, int]] = []
+        for name in outbreak.free:
+            if outbreak.is_regional(name):
+                self.unknowns += [(name, priors[r][name], slice(r, r + 1), 0) for r in regions]
+            else:
+                self.unknowns.append((name, priors[0][name], slice(None), 0))
+        self.constant = len(self.unknowns)
+        for region, change in np.argwhere(outbreak.live_changes):
+            sd = outbreak.settings[0]["transmission_sd"]
+            typical = max(sd.at_score(0)[0] if isinstance(sd, Prior) else sd, 1e-9)
+            step = Prior("Normal", mu=0, sigma=typical)
+            self.unknowns.append((CHANGE, step, slice(region, region + 1), change + 1))
+        names = self.plan.equations.coefficients
+        self.places = [
+            (where, slice(level, None), names.index(name))
+            for name, _, where, level in self.unknowns
+        ]
+        zeros = {name: np.zeros((1, len(regions))) for name in outbreak.free}
+        self.fixed = self.plan.values(
+            zeros | {CHANGE: np.zeros((1, *outbreak.live_changes.shape))}
+        )[0]
+        self.scales = np.ones(len(outbreak.observed))
+        if not outbreak.model.errors.whole_counts:
+            self.scales = np.maximum(self.typical(self.reports.figures) / 5, 1)
+
+    def values(self, scores: Array) -> tuple[Array, Array]:
+        """The solver's coefficients, and each unknown's derivative by its score."""
+        values, slopes = self.fixed.copy(), np.empty(scores.size)
+        for index, score in enumerate(np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE)):
+            value, slopes[index] = self.unknowns[index][1].at_score(score)
+            values[self.places[index]] += value
+        return values, slopes
+
+    def parameters(self, scores: Array) -> dict[str, Array]:
+        """The scores as one draw, in the form that `Plan` takes."""
+        values, names = self.values(scores)[0], self.plan.equations.coefficients
+        found = {name: values[None, :, 0, names.index(name)] for name in self.outbreak.free}
+        return found | {CHANGE: values[None, :, 1:, -1]}
+
+    def scores(self, parameters: Mapping[str, Array]) -> Array:
+        """The inverse of `parameters`."""
+        steps = np.diff(parameters[CHANGE][0], prepend=0)
+        return np.array(
+            [
+                prior.score(
+                    steps[regions, level - 1] if name == CHANGE else parameters[name][0, regions]
+                )[0]
+                for name, prior, regions, level in self.unknowns
+            ]
+        )
+
+    def rescale(self, scores: Array) -> bool:
+        """Let the residuals' own size set their weight. Say whether that changed much."""
+        before, residuals = self.scales, self.errors(self.expected(scores))[0]
+        self.scales = np.maximum(np.nan_to_num(self.typical(residuals), nan=1), _SMALLEST_SCALE)
+        return not np.allclose(self.scales, before, rtol=0.05)
+
+    def expected(self, scores: Array) -> Array:
+        """The mean of each report."""
+        return self._means(self.solver.solve(self.values(scores)[0], self.schedule).tallies)
+
+    def _means(self, tallies: Array) -> Array:
+        return np.asarray(np.maximum(self.reports.sums(tallies), 0) + FLOOR * self.reports.periods)
+
+    def typical(self, by_report: Array) -> Array:
+        """Each signal's root mean square."""
+        signal, count = self.reports.signal, len(self.outbreak.observed)
+        number = np.maximum(np.bincount(signal, minlength=count), 1)
+        return np.asarray(np.sqrt(np.bincount(signal, by_report**2, count) / number))
+
+    def errors(self, mean: Array) -> tuple[Array, Array]:
+        """Unscaled residuals, and their derivatives by the mean. Counts take deviance residuals."""
+        seen = self.reports.figures
+        if not self.outbreak.model.errors.whole_counts:
+            spread = np.sqrt(self.reports.periods)
+            return (mean - seen) / spread, 1 / spread
+        k = _DISPERSION[self.outbreak.model.noise] * self.reports.periods
+        gap, variance = mean - seen, mean + mean**2 / k
+        deviance = special.xlogy(seen, seen / mean) + (seen + k) * np.log1p(gap / (seen + k))
+        # Close to a report the deviance is lost in rounding, and Pearson's residual equals it.
+        close = gap**2 < 1e-8 * variance
+        residual = np.sign(gap) * np.sqrt(np.where(close, gap**2 / variance, 2 * np.abs(deviance)))
+        slope = np.where(close, variance**-0.5, gap / variance / np.where(close, 1, residual))
+        return residual, slope
+
+    def residuals(self, scores: Array) -> Array:
+        """The scaled residuals, then the scores, which hold what the counts leave free."""
+        scaled = self.errors(self.expected(scores))[0] / self.scales[self.reports.signal]
+        return np.r_[np.nan_to_num(scaled, nan=BLOWN_UP), scores]
+
+    def jacobian(self, scores: Array) -> Array:
+        """The derivatives of `residuals`, by forward sensitivities."""
+        values, slopes = self.values(scores)
+        weights = self.errors(self.expected(scores))[1] / self.scales[self.reports.signal]
+        columns = []
+        for place, slope in zip(self.places, slopes, strict=True):
+            direction = np.zeros_like(values)
+            direction[place] = slope
+            columns.append(self.reports.sums(self.solver.push(values, self.schedule, direction)))
+        return np.vstack([np.nan_to_num(np.array(columns) * weights).T, np.eye(scores.size)])
+
+    def squares(self, scores: Array) -> tuple[float, Array]:
+        """The sum of the squared `residuals`, and its gradient by the adjoint."""
+
+        def loss(mean: Array) -> tuple[float, Array]:
+            residual, slope = (
+                part / self.scales[self.reports.signal] for part in self.errors(mean)
+            )
+            return float(residual @ residual), 2 * residual * slope
+
+        value, gradient = self._with_gradient(scores, loss)
+        return value + float(scores @ scores), gradient + 2 * scores
+
+    def absolute_totals(self, scores: Array) -> tuple[float, Array]:
+        """Zeng et al.'s loss: the absolute error of the totals, summed and averaged over dates."""
+        reports = self.reports
+        cuts = np.flatnonzero(np.diff(reports.region) | np.diff(reports.signal)) + 1
+        dates = self.outbreak.dates.size
+
+        def loss(mean: Array) -> tuple[float, Array]:
+            rises = np.split(mean - FLOOR * reports.periods - reports.figures, cuts)
+            gaps = [np.cumsum(own) for own in rises]
+            slopes = [np.cumsum(np.sign(gap)[::-1])[::-1] for gap in gaps]
+            return float(np.abs(np.concatenate(gaps)).sum() / dates), np.concatenate(slopes) / dates
+
+        return self._with_gradient(scores, loss)
+
+    def _with_gradient(
+        self, scores: Array, loss: Callable[[Array], tuple[float, Array]]
+    ) -> tuple[float, Array]:
+        values, slopes = self.values(scores)
+        solution = self.solver.solve(values, self.schedule)
+        value, by_mean = loss(self._means(solution.tallies))
+        if not np.isfinite(value):
+            return BLOWN_UP, np.zeros(scores.size)
+        pulled = self.solver.pull(values, self.schedule, solution, self.reports.spread(by_mean))
+        return value, np.nan_to_num([pulled[place].sum() for place in self.places]) * slopes

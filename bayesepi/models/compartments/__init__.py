@@ -1,0 +1,1 @@
+"""Compartmental models: one declaration, from which everything else is derived."""

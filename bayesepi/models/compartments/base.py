@@ -1,0 +1,365 @@
+"""What every compartmental model shares: its settings, and their meaning for some regions."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from numbers import Real
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import as_date, choose_signal
+from bayesepi.counts.series import Series
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.base import Model
+from bayesepi.models.compartments.declaration import (
+    SEED,
+    Declaration,
+    Setting,
+    setting_of,
+    settings_to_dict,
+    whole_number,
+)
+from bayesepi.models.compartments.travel import Travel
+from bayesepi.models.frozen import Frozen
+from bayesepi.models.noise import WEEKDAY_SD, Noise, noise_named
+from bayesepi.models.priors import NORMAL_SCALES, Prior
+from bayesepi.models.scenario import Scenario
+from bayesepi.solvers.schedule import STAGES
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.equations import Equations
+
+CONSTANT, WALK = "constant", "random-walk"
+MOST_STEPS = 256
+# The share by which a report's expected value may differ from an adaptive solver's.
+STEP_TOLERANCE = 1e-3
+
+
+@dataclass(frozen=True)
+class Compartmental(Model):
+    """A model of people moving between compartments.
+
+    Parameters
+    ----------
+    declaration
+        The equations. The built-in models bring their own.
+    priors
+        By name: a `Prior`, a (low, high) range that holds the value with 95% probability, or a
+        number that fixes it.
+    transmission
+        "constant", "random-walk" (a step each week), or the dates on which it changes.
+    signals
+        The signals to fit. By default, each that is both declared and in the counts.
+    population
+        One number, or one for each region by name. By default, the counts' own.
+    pooled
+        Let regions share the disease's parameters, and inform each other's transmission.
+    travel
+        The people a day who go from each row's region to each column's: a DataFrame or a file.
+    noise, weekday, end_threshold
+        As for a curve. Gaussian noise is on new counts.
+    solver, steps_per_day
+        "rk4", whose steps a fit refines if it must, or "euler", whose steps stay as given.
+    """
+
+    name: ClassVar[str] = "compartmental"
+    # What conjugate gradient minimises: "squares" or "absolute-totals".
+    loss: ClassVar[str] = "squares"
+    estimator: ClassVar[str] = "levenberg-marquardt"
+    # Parameters that lie between 0 and 1, though no prior says so.
+    shares: ClassVar[tuple[str, ...]] = ()
+    # Parameters whose values `local_constants` gives.
+    local: ClassVar[tuple[str, ...]] = ()
+    # Whether the first reported totals are the initial infected.
+    starts_from_totals: ClassVar[bool] = False
+
+    declaration: Declaration
+    priors: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
+    transmission: Any = field(default=CONSTANT, kw_only=True)
+    signals: Sequence[str] = field(default=(), kw_only=True)
+    population: Any = field(default=None, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
+    travel: Any = field(default=None, kw_only=True)
+    noise: str = field(default="negative-binomial", kw_only=True)
+    weekday: bool = field(default=False, kw_only=True)
+    end_threshold: float = field(default=1.0, kw_only=True)
+    solver: str = field(default="rk4", kw_only=True)
+    steps_per_day: int = field(default=2, kw_only=True)
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.declaration, Declaration):
+            raise InputError("Give a Declaration, or read a file with bayesepi.models.from_toml.")
+        self._put(
+            "signals", (self.signals,) if isinstance(self.signals, str) else tuple(self.signals)
+        )
+        for signal in self.signals:
+            if signal not in self.declaration.observed:
+                raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
+        self._put("transmission", self._tidy_transmission())
+        self._put("population", by_region("population", self.population))
+        self._put("travel", None if self.travel is None else Travel.of(self.travel))
+        if self.solver not in STAGES:
+            raise unknown_name("solver", self.solver, STAGES)
+        whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
+        if not (isinstance(self.end_threshold, Real) and float(self.end_threshold) > 0):
+            raise InputError(f"end_threshold is {self.end_threshold}, but must be above zero.")
+        defaults = self._defaults(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
+        priors = {
+            name: _checked(name, given, defaults, self) for name, given in self.priors.items()
+        }
+        self._put("priors", Frozen(priors))
+        # Parsing every expression now names a mistake before any data are read.
+        self.equations(tuple(self.declaration.observed))
+
+    def _put(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _tidy_transmission(self) -> str | tuple[str, ...]:
+        given = self.transmission
+        if isinstance(given, str) and not given[:1].isdigit():
+            if given not in (CONSTANT, WALK):
+                raise unknown_name("transmission", given, (CONSTANT, WALK, "YYYY-MM-DD"))
+        else:
+            dates = given.split(",") if isinstance(given, str) else given
+            dates = dates if isinstance(dates, Iterable) else [dates]
+            tidy = (
+                as_date(d.strip() if isinstance(d, str) else d, "--transmission") for d in dates
+            )
+            given = tuple(sorted({f"{date:%Y-%m-%d}" for date in tidy})) or CONSTANT
+        if given != CONSTANT and self.declaration.transmission is None:
+            raise InputError(
+                "For transmission to change, the model must say which parameter it is, as "
+                'transmission = "beta".'
+            )
+        return given if isinstance(given, str) else tuple(given)
+
+    @property
+    def title(self) -> str:
+        return f"{self.declaration.title} model"
+
+    @property
+    def errors(self) -> Noise:
+        """The observation model."""
+        return noise_named(self.noise)
+
+    @property
+    def signal_suffixes(self) -> dict[str, str]:
+        """What the names of each declared signal's noise parameters end in."""
+        return {name: f"_{name}" * bool(i) for i, name in enumerate(self.declaration.observed)}
+
+    def noise_names(self, observed: str) -> dict[str, str]:
+        """A signal's noise parameters: this model's name for each of the noise family's."""
+        suffix = self.signal_suffixes[observed]
+        # Sigma is a common name for a rate.
+        own = {"sigma": "noise_sd"}
+        return {name: own.get(name, name) + suffix for name in self.errors.default_priors(1)}
+
+    def _defaults(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
+        settings = {**self.declaration.parameters}
+        settings.setdefault(SEED, Prior.around(seed, 2.5))
+        if self.transmission == WALK:
+            settings["transmission_sd"] = Prior.around(0.2, 0.5)
+        elif self.transmission != CONSTANT:
+            settings["transmission_sd"] = 0.75
+        for observed, figure in typical.items():
+            priors = self.errors.default_priors(figure)
+            settings |= {own: priors[name] for name, own in self.noise_names(observed).items()}
+            if self.weekday:
+                settings[f"weekday_sd{self.signal_suffixes[observed]}"] = WEEKDAY_SD
+        return settings
+
+    def settings_for(self, series: Mapping[str, Series]) -> dict[str, Setting]:
+        """Every prior and fixed value for one region, given its series by declared signal."""
+        main = next(iter(series.values()))
+        early = (main.start >= main.first_case_day) & (main.start < main.first_case_day + 7)
+        days = (main.end - main.start + 1)[early].sum()
+        # About as many as are reported on a day of the first week, within a factor of 130.
+        seed = max(float(main.count[early].sum() / max(days, 1)), 1.0)
+        typical = {name: float(own.count.max(initial=0)) for name, own in series.items()}
+        defaults = self._defaults(typical, seed)
+        return {name: self.priors.get(name, default) for name, default in defaults.items()}
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that are numbers."""
+        settings = {**self.declaration.parameters, **self.priors, "travel": 1.0}
+        return {
+            k: v for k, v in settings.items() if not isinstance(v, Prior) and k not in self.local
+        }
+
+    def equations(
+        self,
+        observed: tuple[str, ...],
+        fixed: Mapping[str, float] | None = None,
+        given: frozenset[str] = frozenset(),
+    ) -> "Equations":
+        """The equations that tally these signals."""
+        from bayesepi.models.compartments.equations import Variant, equations_of
+
+        fixed = self.fixed if fixed is None else fixed
+        zero = frozenset(name for name, value in fixed.items() if value == 0)
+        return equations_of(self.declaration, Variant(observed, zero, given, self.coupled))
+
+    @property
+    def coupled(self) -> bool:
+        """Whether people travel between regions."""
+        return self.travel is not None
+
+    @property
+    def links(self) -> Travel | None:
+        """The travel matrix in use."""
+        return None if self.travel is None else Travel.of(self.travel)
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        if signal is not None:
+            if self.signals and self.signals != (signal,):
+                raise InputError("Give either --signal or --signals, not both.")
+            return (choose_signal(counts, signal),)
+        if self.signals:
+            return tuple(choose_signal(counts, name) for name in dict.fromkeys(self.signals))
+        declared = [name for name in self.declaration.observed if name in counts.data_vars]
+        if declared[:1] == [next(iter(self.declaration.observed))] or len(declared) == len(counts):
+            return tuple(declared)
+        return (choose_signal(counts),)
+
+    def observed_as(self, signal: str) -> str:
+        """The declared signal that a signal of the counts is. One not declared is the main one."""
+        observed = self.declaration.observed
+        return signal if signal in observed else next(iter(observed))
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        equations = self.equations(tuple(map(self.observed_as, signals)))
+        equations.under(scenario)
+        for name, value in scenario.set.items():
+            if name in self.declaration.parameters:
+                _checked(name, value, self.declaration.parameters, self)
+        return equations.side_effects(scenario)
+
+    def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
+        """Each region's population: this model's, or else from `own`."""
+        if isinstance(self.population, float) and len(regions) > 1:
+            raise InputError(
+                "The population is one number, but there are several regions. Give one for each "
+                "by name, or choose one region."
+            )
+        single = isinstance(self.population, float)
+        known = {**own, **({regions[0]: self.population} if single else self.population or {})}
+        if missing := [region for region in regions if not known.get(region, 0) > 0]:
+            where = f" for {listing(missing)}" * (len(regions) > 1 or bool(known))
+            raise InputError(
+                f"The {self.title} needs a population, and has none{where}. Give --population N, "
+                "or for several regions a population column or a table of them."
+            )
+        return np.array([known[region] for region in regions], dtype=float)
+
+    def travel_shares(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Array:
+        """The share of each region's people who go to each other region in a day."""
+        trips = self.travel.matrix(regions)
+        if 0 < trips.max() < 1:
+            raise InputError(
+                "Every entry of the travel matrix is below 1, so they seem to be shares. Give the "
+                "number of people a day."
+            )
+        for index in np.flatnonzero(trips.sum(axis=1) > populations):
+            raise InputError(
+                f"{trips[index].sum():,.0f} people a day leave {regions[index]}, whose population "
+                f"is {populations[index]:,.0f}. Give travel as people a day."
+            )
+        return np.asarray(trips / populations[:, None])
+
+    def local_constants(
+        self, regions: Sequence[str], populations: Array, first_date: Any
+    ) -> dict[str, Array]:
+        """Coefficients that follow from the regions and dates."""
+        return {"N": populations}
+
+    def lags(self, regions: Sequence[str]) -> Array:
+        """The whole days by which each region's reports come late."""
+        return np.zeros(len(regions), dtype=int)
+
+    def seeds(self, regions: Sequence[str], total: Array) -> Array:
+        """Each region's initial infected, where a simulation is given one number."""
+        return np.asarray(total * np.ones(len(regions)))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        """The model with any choice that it leaves to the counts made."""
+        return self
+
+    def simulate(
+        self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
+    ) -> xr.Dataset:
+        """The compartments at the end of each date, and each signal's expected reports.
+
+        `parameters` maps names to numbers or DataArrays, such as an estimate or a posterior. It may
+        also give `population`, a definition (`beta`) in place of the parameters behind it, a
+        compartment's initial value, `transmission_factor` for each date of change, and a `start`
+        for the initial state other than the first date. `new` and `cumulative` repeat the main
+        signal. `seed` draws the random travel of a model that has it; without one, its mean is used.
+        """
+        from bayesepi.models.compartments.simulation import simulate
+
+        return simulate(self, parameters, dates, seed)
+
+    def build(self, counts: xr.Dataset, *, signal: str | None = None) -> Any:
+        from bayesepi.models.compartments.graph import whole_graph
+
+        return whole_graph(self, counts[list(self.signals_in(counts, signal))])
+
+    def to_dict(self) -> dict[str, Any]:
+        settings = {own.name: getattr(self, own.name) for own in fields(self) if own.init}
+        settings["priors"] = settings_to_dict(self.priors)
+        return {"model": self.name, **{name: _plain(value) for name, value in settings.items()}}
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        given = dict(settings)
+        if "declaration" in given:
+            given["declaration"] = Declaration.from_dict(given["declaration"])
+        return cls(**given)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Declaration | Travel):
+        return value.to_dict()
+    return dict(value) if isinstance(value, Mapping) else value
+
+
+def by_region(what: str, given: Any) -> float | Frozen[float] | None:
+    """One positive number, or one for each region."""
+    if given is None:
+        return None
+    if isinstance(given, xr.DataArray):
+        given = given.to_series() if given.ndim else given.item()
+    values = dict(given.items()) if hasattr(given, "items") else {None: given}
+    for region, value in values.items():
+        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
+            where = "" if region is None else f" of {region}"
+            raise InputError(f"The {what}{where} is {value!r}, but must be a number above zero.")
+    return float(given) if None in values else Frozen({str(r): float(v) for r, v in values.items()})
+
+
+def _checked(
+    name: str, given: Any, defaults: Mapping[str, Setting], model: Compartmental
+) -> Setting:
+    """A user's setting. A range takes the default's family, and so stays within its bounds."""
+    if name not in defaults:
+        raise unknown_name(f"parameter of the {model.title}", name, defaults)
+    default = defaults[name]
+    family = default.family if isinstance(default, Prior) else "LogNormal"
+    if name in model.shares or family == "Beta":
+        family = "LogitNormal"
+    setting = setting_of(
+        f"The prior for {name}", given, family if family in NORMAL_SCALES else "LogNormal"
+    )
+    if family in ("LogNormal", "LogitNormal") and (isinstance(default, Prior) or default >= 0):
+        ends = setting.distribution.support() if isinstance(setting, Prior) else (setting, setting)
+        most = 1 if family == "LogitNormal" else math.inf
+        if ends[0] < 0 or ends[1] > most:
+            allowed = "lies between 0 and 1" if most == 1 else "cannot be negative"
+            raise InputError(f"{name} {allowed}, but is given as {setting}.")
+    return setting

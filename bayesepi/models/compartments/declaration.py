@@ -1,0 +1,285 @@
+"""A compartmental model as its author states it."""
+
+import json
+import math
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any, TypeAlias
+
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.frozen import Frozen
+from bayesepi.models.priors import Prior
+
+# A prior, or a number that fixes the parameter.
+Setting: TypeAlias = Prior | float
+
+# The one parameter that needs no declaring: its default prior follows from the counts.
+SEED = "initial_infected"
+_MOST_NAMES, _MOST_STAGES = 200, 20
+# Expressions, results and the sampler use these for other things.
+_TAKEN = re.compile(
+    r"N|t|day|pi|exp|log|sqrt|sin|cos|tanh|min|max|region|date|chain|draw|change|weekday|contrast"
+    r"|population|start|new|cumulative(_.*)?|infections|travel|transmission(_sd|_step|_factor)?"
+    r"|Rt|growth_rate|attack_rate|R0_next_generation|final_size|peak_height|.*_date|member|lead"
+    r"|loss|r_squared|stable|note|counts|report|log_seen"
+    r"|dispersion(_.*)?|weekday_.*|noise_sd(_.*)?|.*_(se|steps|centre|spread|deviation|contrasts)"
+    r"|_.*|.*__"
+)
+
+
+@dataclass(frozen=True)
+class Flow:
+    """People a day who go from one compartment to another. None is outside: births or deaths."""
+
+    source: str | None
+    target: str | None
+    rate: str
+
+
+@dataclass(frozen=True)
+class Observed:
+    """A signal: the `share` of a flow that is reported, after a mean `delay` in days.
+
+    The delay is gamma distributed with the whole-number shape `stages`: the more, the less it
+    varies. A delay that is fixed at 0 is left out.
+    """
+
+    flow: str
+    share: str | float = 1
+    delay: str | float = 0
+    stages: int = 2
+
+
+@dataclass(frozen=True, kw_only=True)
+class Declaration:
+    """Compartments, the flows between them, parameters, and what is observed.
+
+    Expressions may use compartments, parameters, definitions, `N` (the population), `t` (days
+    since the first date) and `day` (`t` rounded down).
+
+    Parameters
+    ----------
+    compartments
+        The first holds everyone whom `initial` does not place elsewhere.
+    flows
+        By name.
+    parameters
+        A prior for each, or a number that fixes it.
+    initial
+        An expression for each compartment that does not start empty.
+    observed
+        By signal. The first is the main one.
+    infected
+        The compartments from which R0 and Rt are derived.
+    definitions
+        Named expressions. Each may use those before it.
+    transmission
+        The parameter that changes when transmission does.
+    regional
+        The parameters that differ between pooled or coupled regions, which share the others. By
+        default, `transmission` alone.
+    moving
+        The compartments that travel, each with a factor on its rate. By default all, alike.
+    environment
+        Definitions that keep their current value when Rt is derived, such as a share of people
+        still susceptible that is written in terms of the infected.
+    lead_in
+        The days by which a fit starts before the first case, so that the compartments have
+        settled into their proportions by then.
+    meanings
+        A few words on each name, for results and reports.
+    """
+
+    compartments: Sequence[str]
+    flows: Mapping[str, Flow]
+    parameters: Mapping[str, Setting]
+    initial: Mapping[str, str | float]
+    observed: Mapping[str, Observed]
+    infected: Sequence[str] = ()
+    definitions: Mapping[str, str | float] = field(default_factory=dict)
+    transmission: str | None = None
+    regional: Sequence[str] | None = None
+    moving: Mapping[str, str | float] | None = None
+    environment: Sequence[str] = ()
+    lead_in: int = 14
+    meanings: Mapping[str, str] = field(default_factory=dict)
+    title: str = "compartmental"
+
+    def __post_init__(self) -> None:
+        if self.regional is None:
+            self._put("regional", [self.transmission] if self.transmission else [])
+        for name in ("compartments", "infected", "regional", "environment"):
+            names = getattr(self, name)
+            if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+                raise InputError(f'{name} must be a list of names, such as ["S", "I"].')
+            self._put(name, tuple(names))
+        if self.moving is None:
+            self._put("moving", dict.fromkeys(self.compartments, 1))
+        kinds: dict[str, Any] = {"flows": Flow, "observed": Observed, "meanings": str}
+        kinds |= dict.fromkeys(("initial", "definitions", "moving"), str | int | float)
+        for name, kind in (kinds | {"parameters": object}).items():
+            if not isinstance(entries := getattr(self, name), Mapping):
+                raise InputError(f"{name} must map names to their entries, not be {entries!r}.")
+            for key, entry in entries.items():
+                if not isinstance(entry, kind):
+                    wanted = getattr(kind, "__name__", "number or an expression")
+                    raise InputError(f"{name}.{key} must be a {wanted}, not {entry!r}.")
+            self._put(name, Frozen(entries))
+        settings = {k: setting_of(f"parameters.{k}", v) for k, v in self.parameters.items()}
+        self._put("parameters", Frozen(settings))
+        self._check_names()
+        self._check_references()
+
+    def _put(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def _check_names(self) -> None:
+        seen: dict[str, str] = {}
+        for part in ("compartments", "parameters", "definitions", "observed"):
+            for name in getattr(self, part):
+                if not (isinstance(name, str) and re.fullmatch(r"[^\W\d]\w{0,63}", name)):
+                    raise InputError(
+                        f"{part}: {name!r} is not a name. Use up to 64 letters, digits and _, "
+                        "starting with a letter."
+                    )
+                if _TAKEN.fullmatch(name) or (name == SEED and part != "parameters"):
+                    raise InputError(f"{part}: the name {name!r} is reserved. Choose another.")
+                if name in seen:
+                    raise InputError(f"{part}: {name!r} is already in {seen[name]}. Rename one.")
+                seen[name] = part
+        if len(seen) + len(self.flows) > _MOST_NAMES:
+            raise InputError(f"A model may have up to {_MOST_NAMES} names and flows in all.")
+        for part in ("compartments", "flows", "initial", "observed"):
+            if not getattr(self, part):
+                raise InputError(f"{part} is empty, but a model needs at least one entry there.")
+        if not isinstance(self.title, str):
+            raise InputError(f"title must be text, not {self.title!r}.")
+        whole_number("lead_in", self.lead_in, 0, 365)
+
+    def _check_references(self) -> None:
+        for name, flow in self.flows.items():
+            ends = [end for end in (flow.source, flow.target) if end is not None]
+            _known(f"flows.{name}", "compartment", ends, self.compartments)
+            if flow.source == flow.target:
+                raise InputError(f"flows.{name} must go from one compartment to another.")
+        for name, observed in self.observed.items():
+            _known(f"observed.{name}", "flow", [observed.flow], self.flows)
+            whole_number(f"observed.{name}.stages", observed.stages, 1, _MOST_STAGES)
+        for part in ("initial", "infected", "moving"):
+            _known(part, "compartment", getattr(self, part), self.compartments)
+        _known("environment", "definition", self.environment, self.definitions)
+        if self.transmission is not None:
+            _known("transmission", "parameter", [self.transmission], self.parameters)
+        _known("regional", "parameter", self.regional or (), [*self.parameters, SEED])
+        if (first := self.compartments[0]) in self.initial:
+            raise InputError(
+                f"initial.{first}: the first compartment starts with everyone who is not "
+                "elsewhere. Leave it out."
+            )
+        if self.infected and not self.new_infections:
+            raise InputError("infected: no flow enters these compartments from another one.")
+
+    @property
+    def new_infections(self) -> list[str]:
+        """The flows that take people from an uninfected compartment to an infected one."""
+        return [
+            name
+            for name, flow in self.flows.items()
+            if flow.target in self.infected and flow.source not in (None, *self.infected)
+        ]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The declaration as JSON-ready data."""
+        data = {part.name: getattr(self, part.name) for part in fields(self)}
+        data = {k: dict(v) if isinstance(v, Mapping) else v for k, v in data.items()}
+        return data | {
+            "flows": {
+                name: {"from": flow.source, "to": flow.target, "rate": flow.rate}
+                for name, flow in self.flows.items()
+            },
+            "observed": {name: vars(observed).copy() for name, observed in self.observed.items()},
+            "parameters": settings_to_dict(self.parameters),
+        }
+
+    @cached_property
+    def key(self) -> str:
+        """Text that differs between any two declarations, even in the order of their entries."""
+        return json.dumps(self.to_dict(), default=str)
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Declaration":
+        """The inverse of `to_dict`, which also reads the tables of a model file."""
+        needed = ("compartments", "flows", "parameters", "initial", "observed")
+        given = _entry("The model", data, [part.name for part in fields(cls)], needed)
+        flows = {
+            name: _entry(f"flows.{name}", flow, ("from", "to", "rate"), ["rate"])
+            for name, flow in _entry("flows", given["flows"]).items()
+        }
+        given["flows"] = {
+            name: Flow(flow.get("from"), flow.get("to"), flow["rate"])
+            for name, flow in flows.items()
+        }
+        keys = [part.name for part in fields(Observed)]
+        given["observed"] = {
+            name: Observed(**_entry(f"observed.{name}", entry, keys, ["flow"]))
+            for name, entry in _entry("observed", given["observed"]).items()
+        }
+        return cls(**given)
+
+
+def whole_number(place: str, value: object, least: int, most: int) -> None:
+    """Refuse anything but a whole number in this range."""
+    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
+        raise InputError(f"{place} is {value!r}, but must be a whole number, {least} to {most}.")
+
+
+def _known(place: str, what: str, names: Any, known: Any) -> None:
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise InputError(f"{place}: {unknown_name(what, name, known)}")
+
+
+def _entry(
+    place: str, entry: object, keys: Sequence[str] | None = None, needed: Sequence[str] = ()
+) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        raise InputError(f"{place} must be a table of named entries, not {entry!r}.")
+    _known(place, "entry", entry if keys else (), keys)
+    if missing := [key for key in needed if key not in entry]:
+        raise InputError(f"{place} lacks the entry {missing[0]!r}.")
+    return dict(entry)
+
+
+def setting_of(place: str, given: Any, family: str = "LogNormal") -> Setting:
+    """A prior or a fixed number, from either, from a (low, high) range, or from a table."""
+    try:
+        if isinstance(given, Prior):
+            return given
+        if _is_number(given):
+            return float(given)
+        if isinstance(given, Mapping) and "between" in given:
+            table = _entry("A range", given, ("between", "dist"))
+            given, family = table["between"], str(table.get("dist", family))
+        elif isinstance(given, Mapping) and "dist" in given:
+            numbers = {key: value for key, value in given.items() if key != "dist"}
+            return Prior(str(given["dist"]), **numbers.get("kwargs", numbers))
+        if isinstance(given, list | tuple) and len(given) == 2 and all(map(_is_number, given)):
+            return Prior.between(given[0], given[1], family)
+    except (InputError, TypeError) as error:
+        raise InputError(f"{place}: {error}") from error
+    raise InputError(
+        f"{place} is {given!r}. Give a number to fix it, a range such as [2, 8] that holds it with "
+        "95% probability, or a prior."
+    )
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def settings_to_dict(settings: Mapping[str, Setting]) -> dict[str, Any]:
+    """Priors and fixed numbers as JSON-ready data, which `setting_of` reads."""
+    return {k: v.to_dict() if isinstance(v, Prior) else v for k, v in settings.items()}

@@ -1,0 +1,221 @@
+"""From a declaration to the equations that the solver integrates."""
+
+import json
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+
+import sympy
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.compartments.declaration import SEED, Declaration
+from bayesepi.models.compartments.expressions import parse
+from bayesepi.models.scenario import Scenario
+from bayesepi.solvers.solver import Solver
+from bayesepi.solvers.system import DAY, TIME, Expression, System, symbol, vectorised
+
+# The log of the factor by which transmission has changed. It is always the last coefficient.
+CHANGE = "log change"
+
+
+@dataclass(frozen=True)
+class Variant:
+    """The choices, besides the declaration, that shape the equations.
+
+    Attributes
+    ----------
+    observed
+        The signals that are tallied, in order. New infections follow them.
+    zero
+        Parameters fixed at 0. A delay that they make zero is left out.
+    given
+        Definitions, and compartments' initial values, that come as coefficients.
+    coupled
+        Whether people travel, so that a region's population changes.
+    """
+
+    observed: tuple[str, ...]
+    zero: frozenset[str] = frozenset()
+    given: frozenset[str] = frozenset()
+    coupled: bool = False
+
+
+class Equations:
+    """Every expression of a declaration, parsed and put together."""
+
+    def __init__(self, declaration: Declaration, variant: Variant) -> None:
+        self.declaration, self.variant = declaration, variant
+        self.compartments = {name: symbol(name) for name in declaration.compartments}
+        self.names = {name: symbol(name) for name in (*declaration.parameters, SEED, "N")}
+        self.names |= self.compartments | {"t": TIME, "day": DAY, "pi": sympy.pi}
+        if varying := declaration.transmission:
+            self.names[varying] *= sympy.exp(symbol(CHANGE))
+        # The environment stays behind its own names until `written_out`.
+        self.environment: dict[Expression, Expression] = {}
+        self.definitions: dict[str, Expression] = {}
+        for name, text in declaration.definitions.items():
+            value = self.names[name] = parse(text, self.names, f"definitions.{name}")
+            self.definitions[name] = value = value.xreplace(self.environment)
+            if name in variant.given:
+                self.names[name] = symbol(name)
+            elif name in declaration.environment:
+                self.names[name] = symbol(name)
+                self.environment[symbol(name)] = value
+        self.rates = {
+            name: parse(flow.rate, self.names, f"flows.{name}.rate")
+            for name, flow in declaration.flows.items()
+        }
+        self.system = self._system()
+        self.solver = Solver(self.system)
+        self.coefficients = [str(name.name) for name in self.system.coefficients]
+
+    def net_flow(self, compartment: str, flows: Iterable[str]) -> Expression:
+        """What these flows add to a compartment, less what they take."""
+        ends = {name: self.declaration.flows[name] for name in flows}
+        return sympy.Add(
+            *(
+                ((flow.target == compartment) - (flow.source == compartment)) * self.rates[name]
+                for name, flow in ends.items()
+            )
+        )
+
+    def written_out(self, expression: Expression) -> Expression:
+        """The expression in states and coefficients alone."""
+        whole = expression.xreplace(self.environment)
+        if self.variant.coupled:
+            whole = whole.xreplace({symbol("N"): sympy.Add(*self.compartments.values())})
+        return whole
+
+    def _without_compartments(self, text: str | float, place: str) -> Expression:
+        value = parse(text, self.names, place).xreplace(self.environment)
+        if value.has(*self.compartments.values()):
+            raise InputError(f"{place} may use parameters and N, but no compartment: {text!r}.")
+        return value
+
+    def _initial(self) -> list[Expression]:
+        first, *others = self.compartments
+        rest = [
+            symbol(f"initial {name}")
+            if name in self.variant.given
+            else self._without_compartments(
+                self.declaration.initial.get(name, 0), f"initial.{name}"
+            )
+            for name in others
+        ]
+        everyone_else = symbol("N") - sympy.Add(*rest)
+        return [symbol(f"initial {first}") if first in self.variant.given else everyone_else, *rest]
+
+    def _reports(self, signal: str, slopes: dict[Expression, Expression]) -> Expression:
+        """The rate of reports. A delay adds a queue of stages to `slopes`."""
+        observed, place = self.declaration.observed[signal], f"observed.{signal}"
+        rate = parse(observed.share, self.names, f"{place}.share") * self.rates[observed.flow]
+        delay = self._without_compartments(observed.delay, f"{place}.delay")
+        if delay.is_negative:
+            raise InputError(f"{place}.delay is {observed.delay!r}, but cannot be negative.")
+        if delay.xreplace({symbol(name): sympy.S.Zero for name in self.variant.zero}).is_zero:
+            return rate
+        for stage in range(observed.stages):
+            waiting = symbol(f"{signal} waiting {stage}")
+            slopes[waiting] = rate - (onward := observed.stages * waiting / delay)
+            rate = onward
+        return rate
+
+    def _system(self) -> System:
+        declaration, zero = self.declaration, sympy.S.Zero
+        slopes = {own: self.net_flow(name, self.rates) for name, own in self.compartments.items()}
+        tallies = [self._reports(signal, slopes) for signal in self.variant.observed]
+        tallies.append(sympy.Add(*map(self.rates.get, declaration.new_infections)))
+        leaving = {
+            symbol(name): symbol("travel")
+            * parse(text, self.names, f"moving.{name}")
+            * symbol(name)
+            for name, text in (declaration.moving or {}).items()
+        }
+        parts = [
+            tuple(map(self.written_out, part))
+            for part in (
+                slopes.values(),
+                tallies,
+                [leaving.get(state, zero) if self.variant.coupled else zero for state in slopes],
+            )
+        ]
+        initial = (*self._initial(), *[zero] * (len(slopes) - len(self.compartments)))
+        used = set().union(*(value.free_symbols for part in (initial, *parts) for value in part))
+        used = used - {*slopes, TIME, DAY, symbol(CHANGE)} | {symbol("N")}
+        place = {name: index for index, name in enumerate(declaration.parameters)}
+        ordered = sorted(used, key=lambda own: (place.get(own.name, len(place)), own.name))
+        coefficients = (*ordered, symbol(CHANGE))
+        return System(tuple(slopes), coefficients, initial, *parts, people=len(self.compartments))  # type: ignore[misc]
+
+    @cached_property
+    def constants(self) -> dict[str, Expression]:
+        """The definitions that are of parameters alone."""
+        changing = (*self.compartments.values(), TIME, DAY)
+        return {name: value for name, value in self.definitions.items() if not value.has(*changing)}
+
+    def evaluate(self, name: str, values: Mapping[str, Array]) -> Array | None:
+        """One of `constants`, or None if it needs a value that is not there."""
+        arguments = sorted(self.constants[name].free_symbols, key=str)
+        if not all(argument.name in values for argument in arguments):
+            return None
+        function = vectorised(arguments, [self.constants[name]])
+        return function(*(values[argument.name] for argument in arguments))[0, ...]
+
+    def under(self, scenario: Scenario) -> "Equations":
+        """The equations in which everything that a scenario changes is a coefficient."""
+        names, varying = [*scenario.scale, *scenario.set], self.declaration.transmission
+        known = [name for name in self.coefficients if name not in ("N", CHANGE)]
+        known += [
+            name
+            for name, value in self.constants.items()
+            if value.free_symbols <= set(self.system.coefficients)
+        ]
+        known += ["transmission"] * bool(varying)
+        for name in names:
+            if name not in known:
+                raise unknown_name("parameter for a scenario", name, known)
+        if "transmission" in scenario.set:
+            raise InputError(f"A scenario can scale transmission, but not set it. Set {varying}.")
+        given = self.variant.given | (self.constants.keys() & names)
+        changed = equations_of(self.declaration, replace(self.variant, given=given))
+        system = changed.system
+        rates = [*system.slopes, *system.tallies, *system.leaving]
+        rates += [changed.constants[name] for name in given & changed.constants.keys()]
+        acting = {own.name for rate in rates for own in rate.free_symbols} | {"transmission"}
+        if idle := [name for name in names if name not in acting]:
+            raise InputError(f"Changing {listing(idle)} has no effect once an outbreak has begun.")
+        return changed
+
+    def side_effects(self, scenario: Scenario) -> list[str]:
+        """Warnings of parameters that also set the rate of infection, as a period does given R0."""
+        declaration, notes = self.declaration, []
+        for name in (*scenario.scale, *scenario.set):
+            users = {flow for flow, rate in self.rates.items() if rate.has(symbol(name))}
+            if not users & set(declaration.new_infections) or users <= set(
+                declaration.new_infections
+            ):
+                continue
+            infection = [self.rates[flow] for flow in declaration.new_infections]
+            held = [
+                own
+                for own in declaration.parameters
+                if own != name and any(rate.has(symbol(own)) for rate in infection)
+            ]
+            rates = [own for own, value in self.constants.items() if value.has(symbol(name))]
+            notes.append(
+                f"In {scenario.name!r}, {listing(held) or 'all else'} stays as it is, so changing {name} also "
+                "changes the rate of infection. To change one rate alone, name it instead"
+                + (f": {listing(rates)}." if rates else ".")
+            )
+        return notes
+
+
+def equations_of(declaration: Declaration, variant: Variant) -> Equations:
+    """The equations, derived once in a process."""
+    return _cached(declaration.key, variant)
+
+
+@lru_cache(maxsize=64)
+def _cached(declaration: str, variant: Variant) -> Equations:
+    return Equations(Declaration.from_dict(json.loads(declaration)), variant)

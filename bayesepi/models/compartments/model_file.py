@@ -1,0 +1,50 @@
+"""A user's own model, from a TOML file."""
+
+import tomllib
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.files import PathLike
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.compartments.declaration import Declaration
+
+_MOST_BYTES = 1_000_000
+
+
+def from_toml(path: PathLike, **settings: Any) -> Compartmental:
+    """The model that a file declares.
+
+    Its entries are those of `Declaration`, and a table `[settings]` may hold those of
+    `Compartmental`, which the arguments here override.
+    """
+    try:
+        data = _read(Path(path))
+        own = data.pop("settings", {})
+        known = [setting.name for setting in fields(Compartmental) if setting.kw_only]
+        if not isinstance(own, dict) or not isinstance(own.get("priors", {}), dict):
+            raise InputError("settings, and any priors in it, must be tables.")
+        for name in own.keys() - set(known):
+            raise InputError(f"settings: {unknown_name('entry', name, known)}")
+        if isinstance(own.get("travel"), str):
+            own["travel"] = Path(path).parent / own["travel"]
+        priors = {**own.get("priors", {}), **settings.get("priors", {})}
+        return Compartmental(Declaration.from_dict(data), **own | settings | {"priors": priors})
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        with path.open("rb") as stream:
+            content = stream.read(_MOST_BYTES + 1)
+        if len(content) > _MOST_BYTES:
+            raise InputError("this is over 1 MB, too large for a model file.")
+        return tomllib.loads(content.decode("utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"the model file cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        raise InputError("the model file is not UTF-8. Save it in that encoding.") from error
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"this is not valid TOML: {error}.") from error

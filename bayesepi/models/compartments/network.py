@@ -1,0 +1,208 @@
+"""Zeng et al.'s network: SEIRSD inside each region's pool of contacts, joined by travel."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import as_date, cumulative_counts, region_names
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.files import bundled
+from bayesepi.models.compartments import families
+from bayesepi.models.compartments.base import Compartmental, by_region
+from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed, whole_number
+from bayesepi.models.compartments.travel import Travel
+from bayesepi.models.priors import Prior
+
+# A route carries 0.9 T + 0.2 r of the travellers: T is its share, and r is uniform on (0, 1).
+_PLANNED, _RANDOM = 0.9, 0.2
+# Printed shares are rounded, so a row of them may sum to a little over 1.
+_LARGEST_SUM_OF_SHARES = 1.1
+
+
+def _share(low: float, high: float) -> Prior:
+    return Prior.between(low, high, "LogitNormal")
+
+
+_NETWORK = Declaration(
+    title="SEIRSD network",
+    compartments=["S", "E", "I", "R", "D"],
+    infected=["E", "I"],
+    parameters={
+        # The paper keeps every rate between 0 and 1.
+        "alpha": _share(0.05, 0.95),
+        "beta": _share(0.05, 0.95),
+        "gamma1": _share(0.02, 0.8),
+        "gamma2": _share(0.005, 0.3),
+        "delta": _share(0.0005, 0.05),
+        "theta": _share(0.0001, 0.01),
+        "contact_share": _share(0.00001, 0.5),
+        "hub_contact_share": _share(0.00001, 0.5),
+        "travel_cut": 0.9,
+        "exposed_stay": 30.0,
+        # `local_constants` gives these their values.
+        "restriction_day": 0.0,
+        "pool_size": 0.0,
+        "is_hub": 0.0,
+    },
+    definitions={
+        # The paper's logistic curve, as a tanh so that it cannot overflow.
+        "restriction": "1 - travel_cut * (1 + tanh(day - restriction_day)) / 2",
+        "pool": "(is_hub * hub_contact_share + (1 - is_hub) * contact_share) * restriction * pool_size",
+        "susceptible_share": "max(1 - (E + I + R + D) / pool, 0)",
+    },
+    environment=["susceptible_share"],
+    flows=families.SEIRSD_FLOWS | {"infection": Flow("S", "E", "beta * I * susceptible_share")},
+    initial={"I": SEED},
+    observed={name: Observed(flow) for name, flow in families.SEIRSD_SIGNALS.items()},
+    moving={"S": "restriction / 100000", "E": "restriction / exposed_stay"},
+    transmission="beta",
+    regional=[],
+    lead_in=0,
+    meanings=families.SEIRSD_RATES
+    | {
+        "contact_share": "P_C: share of people in the contact pool, at the highest density",
+        "hub_contact_share": "the same in the hub",
+        "travel_cut": "P_D: share of travel and contact that the restrictions end",
+        "exposed_stay": "P_Eout: the larger, the fewer exposed people travel",
+    },
+)
+
+
+@cache
+def _china() -> tuple[pd.DataFrame, Travel]:
+    provinces = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")
+    names = dict(zip(provinces["code"], provinces.index, strict=True))
+    shares = pd.read_csv(bundled("zeng2020/travel.csv"), index_col=0)
+    return provinces, Travel.of(shares.rename(index=names, columns=names))
+
+
+@dataclass(frozen=True)
+class SEIRSDNetwork(Compartmental):
+    """The network of Zeng et al., with their 31 provinces unless it is given `travel`.
+
+    It starts from the first totals that are reported, and takes two Euler steps a day; give
+    `solver="rk4"` for the equations' own solution. Besides the settings of `Compartmental`:
+
+    Parameters
+    ----------
+    travel
+        Each row's shares of those who leave its region. Numbers of people are turned into shares.
+    area
+        By region, for the densities that scale the contact pools. Without it, they are equal.
+    hub
+        The region with a contact share of its own. By default, that with the largest first total.
+    delay
+        The days by which the hub's reports come late.
+    restrictions
+        The date by which half of the restrictions hold, or None if there are none.
+    """
+
+    name = "seirsd-network"
+    loss = "absolute-totals"
+    estimator = "conjugate-gradient"
+    shares = ("travel_cut",)
+    local = ("restriction_day", "pool_size", "is_hub")
+    starts_from_totals = True
+
+    declaration: Declaration = families.built_in(_NETWORK)
+    solver: str = field(default="euler", kw_only=True)
+    area: Any = field(default=None, kw_only=True)
+    hub: str | None = field(default=None, kw_only=True)
+    delay: int = field(default=0, kw_only=True)
+    restrictions: Any = field(default="2020-01-21", kw_only=True)
+
+    def __post_init__(self) -> None:
+        if self.restrictions is not None:
+            self._put("restrictions", f"{as_date(self.restrictions, '--restrictions'):%Y-%m-%d}")
+        self._put("area", by_region("area", self.area))
+        if isinstance(self.area, float):
+            raise InputError("Give an area for each region, by name.")
+        whole_number("The delay", self.delay, 0, 60)
+        if self.pooled:
+            raise InputError("The network's regions already share every parameter. Drop --pooled.")
+        for name in self.priors.keys() & {*self.local, SEED}:
+            raise InputError(f"{name} follows from the regions and counts, and takes no prior.")
+        super().__post_init__()
+
+    @property
+    def title(self) -> str:
+        return self.declaration.title
+
+    @property
+    def coupled(self) -> bool:
+        return True
+
+    @property
+    def links(self) -> Travel:
+        return self.travel or _china()[1]
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        return super().fixed | ({"travel_cut": 0.0} if self.restrictions is None else {})
+
+    def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
+        if self.travel is None:
+            if set(regions) != set(self.links.regions):
+                raise InputError(
+                    "The network's own travel matrix is of China's 31 provinces, by their English "
+                    f"names, and does not match the regions {listing(regions, 4)}. Give --travel."
+                )
+            own = {**_china()[0]["population"], **own}
+        return super().populations(regions, own)
+
+    def travel_shares(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Array:
+        shares = self.links.matrix(regions)
+        sums = shares.sum(axis=1, keepdims=True)
+        if sums.max() > _LARGEST_SUM_OF_SHARES:
+            shares = shares / np.where(sums > 0, sums, 1)
+        most = _PLANNED * _LARGEST_SUM_OF_SHARES + _RANDOM * (len(regions) - 1)
+        if most > self.fixed.get("exposed_stay", np.inf):
+            raise InputError(
+                f"With {len(regions)} regions, random travel can carry off more exposed people "
+                f"than there are. Fix exposed_stay at {np.ceil(most):.0f} or more."
+            )
+        return _PLANNED * shares + _RANDOM * (0.5 if chance is None else chance)
+
+    def _hub_among(self, regions: Sequence[str]) -> Array:
+        hub = self.hub or ("Hubei" if self.travel is None else None)
+        if hub is None:
+            raise InputError("Name the region in which the outbreak starts, as hub=.")
+        if hub not in regions:
+            raise unknown_name("hub", hub, regions)
+        return np.array([region == hub for region in regions])
+
+    def local_constants(
+        self, regions: Sequence[str], populations: Array, first_date: Any
+    ) -> dict[str, Array]:
+        areas = self.area or (_china()[0]["area"] if self.travel is None else None)
+        if areas is not None and (missing := [name for name in regions if name not in areas]):
+            raise InputError(f"There is no area for {listing(missing)}. Give all areas, or none.")
+        density = np.ones(1) if areas is None else populations / [areas[name] for name in regions]
+        halfway = (pd.Timestamp(self.restrictions or first_date) - first_date).days
+        return {
+            "N": populations,
+            "pool_size": populations * density / density.max(),
+            "is_hub": self._hub_among(regions).astype(float),
+            "restriction_day": np.full(len(regions), float(halfway)),
+        }
+
+    def lags(self, regions: Sequence[str]) -> Array:
+        return self.delay * self._hub_among(regions)
+
+    def seeds(self, regions: Sequence[str], total: Array) -> Array:
+        return np.asarray(total * self._hub_among(regions))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        if self.hub is not None:
+            return self
+        totals = np.nan_to_num(next(iter(cumulative_counts(counts).values())).values)
+        first = totals[:, np.argmax((totals > 0).any(axis=0))]
+        return replace(self, hub=region_names(counts)[int(np.argmax(first))])

@@ -1,0 +1,168 @@
+"""Running a model's equations for some regions, draw by draw.
+
+Days are numbered from the first date. Day d runs from time d − 1 to time d, so a state dated d is
+that at the day's end. A level is a stretch of days over which the coefficients are constant.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.models.compartments.equations import CHANGE, Equations
+from bayesepi.models.scenario import Scenario
+from bayesepi.solvers.schedule import NO_ROUTES, Routes, Schedule
+
+_VALUES_AT_ONCE = 4_000_000
+# How much finer the steps are made for a run that blows up outside the sampler.
+_REFINEMENTS = (1, 4, 32)
+
+
+class Run(NamedTuple):
+    """Some draws' results, from the plan's `first` day on.
+
+    `tallies` is over (draw, region, tally, day), with zeros on the first day. `states` is over
+    (draw, region, day, state), and `values` over (draw, region, day, coefficient).
+    """
+
+    tallies: Array
+    states: Array
+    values: Array
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Plan:
+    """Everything that a run needs but the uncertain parameters.
+
+    Attributes
+    ----------
+    first_date
+        The date of day 0.
+    constants
+        The fixed coefficients, by region.
+    starts
+        Each region's day of the initial state.
+    changes
+        The first day of each level but the first.
+    lags
+        The whole days by which each region's reports come late.
+    """
+
+    equations: Equations
+    regions: tuple[str, ...]
+    first_date: Any
+    constants: Mapping[str, Array]
+    starts: Array
+    changes: Array
+    lags: Array
+    method: str
+    steps_per_day: int
+    routes: Routes = NO_ROUTES
+    scenario: Scenario | None = None
+
+    @property
+    def first(self) -> int:
+        """The earliest start."""
+        return int(self.starts.min())
+
+    def day_of(self, date: Any) -> int:
+        """A date's number."""
+        return int((date - self.first_date).days)
+
+    @property
+    def _scenario_days(self) -> tuple[float, float]:
+        if self.scenario is None:
+            return np.inf, np.inf
+        start, end = self.scenario.start, self.scenario.end
+        return self.day_of(start), np.inf if end is None else self.day_of(end) + 1
+
+    @property
+    def _level_starts(self) -> Array:
+        extra = [day for day in self._scenario_days if day < np.inf]
+        return np.union1d(self.changes, extra)
+
+    def schedule(self, last_day: int) -> Schedule:
+        """The solver's schedule up to a day."""
+        days = np.arange(self.first + 1, last_day + 1)
+        return Schedule(
+            method=self.method,
+            steps_per_day=self.steps_per_day,
+            first_t=self.first,
+            levels=np.searchsorted(self._level_starts, days, side="right"),
+            starts=self.starts - self.first,
+            routes=self.routes,
+        )
+
+    def under(self, scenario: Scenario | None) -> "Plan":
+        """The plan with a scenario's changes."""
+        if scenario is None:
+            return self
+        return replace(self, equations=self.equations.under(scenario), scenario=scenario)
+
+    def values(self, parameters: Mapping[str, Array]) -> Array:
+        """Coefficients over (draw, region, level, coefficient).
+
+        Parameters are over (draw, region). `CHANGE` also has an axis of the levels after the first.
+        """
+        starts, (begins, ends) = self._level_starts, self._scenario_days
+        change = np.pad(parameters[CHANGE], ((0, 0), (0, 0), (1, 0)))
+        named = {name: value[..., None] for name, value in {**self.constants, **parameters}.items()}
+        named[CHANGE] = change[..., np.r_[0, np.searchsorted(self.changes, starts, side="right")]]
+        if self.scenario is not None:
+            self._apply(self.scenario, named, np.r_[False, (starts >= begins) & (starts < ends)])
+        values = np.empty((*named[CHANGE].shape, len(self.equations.coefficients)))
+        for index, name in enumerate(self.equations.coefficients):
+            values[..., index] = named[name]
+        return values
+
+    def _apply(self, scenario: Scenario, named: dict[str, Any], during: Array) -> None:
+        def change(name: str) -> None:
+            if name in scenario.scale:
+                named[name] = named[name] * np.where(during, scenario.scale[name], 1)
+            elif name in scenario.set:
+                named[name] = np.where(during, scenario.set[name], named[name])
+
+        for name in list(named):
+            change(name)
+        if self.equations.declaration.transmission in scenario.set:
+            named[CHANGE] = np.where(during, 0, named[CHANGE])
+        factor = max(scenario.scale.get("transmission", 1), 1e-100)
+        named[CHANGE] = named[CHANGE] + during * np.log(factor)
+        for name in self.equations.constants:
+            if name in self.equations.variant.given and name not in named:
+                named[name] = self.equations.evaluate(name, named)
+                change(name)
+
+    def runs(
+        self, parameters: Mapping[str, Array], last_day: int, *, states: bool = False
+    ) -> Iterator[Run]:
+        """Every draw's run up to a day, a block of draws at a time."""
+        schedule, system = self.schedule(last_day), self.equations.system
+        days, regions = schedule.levels.size + 1, len(self.regions)
+        width = len(system.states) + len(system.coefficients) if states else len(system.tallies)
+        size = max(_VALUES_AT_ONCE // (days * regions * width), 1)
+        attempts = [replace(schedule, steps_per_day=self.steps_per_day * r) for r in _REFINEMENTS]
+        for at in range(0, len(parameters[CHANGE]), size):
+            values = self.values({name: own[at : at + size] for name, own in parameters.items()})
+            tallies = np.zeros((len(values), regions, len(system.tallies), days))
+            kept = np.empty((len(values), regions, days if states else 0, len(system.states)))
+            for draw, own in enumerate(values):
+                # Euler steps are part of a model's definition, so they are never changed.
+                for attempt in attempts if self.method == "rk4" else attempts[:1]:
+                    solution = self.equations.solver.solve(own, attempt)
+                    if not np.isnan(solution.tape[-1, 0, 0, 0]):
+                        break
+                tallies[draw, ..., 1:] = solution.tallies
+                if states:
+                    kept[draw] = solution.tape[:, :, 0].swapaxes(0, 1)
+            levels = np.r_[0, schedule.levels] if states else []
+            yield Run(self._lagged(np.maximum(tallies, 0)), kept, values[:, :, levels])
+
+    def _lagged(self, tallies: Array) -> Array:
+        for region in np.flatnonzero(self.lags):
+            reports, lag = tallies[:, region, :-1], self.lags[region]
+            reports[:] = np.roll(reports, lag, axis=-1)
+            reports[..., :lag] = 0
+        return tallies

@@ -1,0 +1,210 @@
+"""`simulate`: from named numbers and arrays to a Dataset of compartments and reports."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts import limits
+from bayesepi.counts.dataset import region_names
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.compartments.base import CONSTANT, WALK, Compartmental
+from bayesepi.models.compartments.declaration import SEED
+from bayesepi.models.compartments.equations import CHANGE, Equations
+from bayesepi.models.compartments.plan import Plan
+from bayesepi.seeds import settle_seed, stream
+from bayesepi.solvers.schedule import NO_ROUTES, Routes
+
+_FACTOR = "transmission_factor"
+_ONLY_REGION = "the region"
+
+
+def simulate(
+    model: Compartmental, parameters: Mapping[Any, Any], dates: Any, seed: int | None
+) -> xr.Dataset:
+    """See `Compartmental.simulate`."""
+    index = pd.DatetimeIndex(dates, name="date").normalize()
+    if index.empty or not index.is_monotonic_increasing:
+        raise InputError("Give at least one date, and the dates in order.")
+    given = _given(model, parameters)
+    regions = _regions(model, given)
+    given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
+    factor, changes = _factor(model, given.pop(_FACTOR, None))
+    shapes = [*given.values(), factor.sum("change")]
+    draws = xr.broadcast(*(own.isel(region=0, drop=True, missing_dims="ignore") for own in shapes))[
+        0
+    ]
+    grid = draws.reset_coords(drop=True).expand_dims(region=regions, axis=-1)
+
+    def flat(values: xr.DataArray, *last: str) -> Array:
+        whole = values.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims, *last)
+        return whole.values.reshape(draws.size, len(regions), *whole.shape[grid.ndim :])
+
+    values = {name: flat(own) for name, own in given.items()}
+    if SEED in given and "region" not in given[SEED].dims:
+        values[SEED] = model.seeds(regions, values[SEED])
+    equations = _equations(model, values)
+    plan = _plan(model, equations, values, regions, index, changes, seed)
+    values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
+    values[CHANGE] = np.log(np.maximum(flat(factor, "change"), 1e-100))
+    found = _outputs(model, plan, values, np.asarray((index - index[0]).days))
+    dims = (*grid.dims, "date")
+    result = xr.Dataset(
+        {name: (dims, own.reshape(*grid.shape, -1)) for name, own in found.items()},
+        {**grid.coords, "date": index},
+        {"solver": model.solver, "steps_per_day": model.steps_per_day},
+    )
+    main = next(iter(equations.variant.observed))
+    result = result.assign(new=result[main], cumulative=result[f"cumulative_{main}"])
+    return result.isel(region=0, drop=True) if regions == [_ONLY_REGION] else result
+
+
+def _given(model: Compartmental, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
+    """What the model can use. A Dataset may hold more, and its definitions only repeat the rest."""
+    declaration = model.declaration
+    known = [*declaration.parameters, SEED, "travel", "population", "start", _FACTOR]
+    if isinstance(parameters, xr.Dataset):
+        return {name: parameters[name] for name in known if name in parameters.variables}
+    known += [*model.equations(tuple(declaration.observed)).constants, *declaration.compartments]
+    given = {}
+    for key, value in parameters.items():
+        name = "population" if key == "N" else key
+        if name not in known:
+            raise unknown_name(f"parameter of the {model.title}", name, known)
+        given[name] = _array(name, value)
+    return given
+
+
+def _array(name: str, value: Any) -> xr.DataArray:
+    if isinstance(value, xr.DataArray):
+        return value
+    try:
+        if name == "start":
+            return xr.DataArray(np.datetime64(pd.Timestamp(value), "ns"))
+        if name == _FACTOR:
+            return xr.DataArray(np.atleast_1d(value).astype(float), dims="change")
+        if hasattr(value, "items"):
+            return xr.DataArray(pd.Series(dict(value.items()), dtype=float).rename_axis("region"))
+        return xr.DataArray(float(value))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"{name} is {value!r}. Give a number, numbers by region, or a DataArray."
+        ) from None
+
+
+def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[str]:
+    named = {name: region_names(own) for name, own in given.items() if "region" in own.dims}
+    if isinstance(model.population, Mapping):
+        named.setdefault("population", list(model.population))
+    regions = next(
+        iter(named.values()), list(model.links.regions) if model.links else [_ONLY_REGION]
+    )
+    for name, own in named.items():
+        if missing := [region for region in regions if region not in own]:
+            raise InputError(f"{name} has no value for {listing(missing)}.")
+    return regions
+
+
+def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
+    """Transmission as a multiple of its first level, and the dates from which each holds."""
+    if factor is not None and "change" in factor.indexes:
+        return factor, pd.DatetimeIndex(factor.indexes["change"])
+    dates = [] if model.transmission in (CONSTANT, WALK) else list(model.transmission)
+    factor = xr.DataArray(np.ones(0), dims="change") if factor is None else factor
+    if factor.sizes.get("change") != len(dates):
+        raise InputError(
+            f"Give {_FACTOR} one value for each of the model's {len(dates)} dates of change, or "
+            "as a DataArray over dates named 'change'."
+        )
+    return factor, pd.DatetimeIndex(dates)
+
+
+def _equations(model: Compartmental, values: Mapping[str, Array]) -> Equations:
+    """The equations of the main signal, and of each other whose parameters are all given."""
+    declaration = model.declaration
+    given = frozenset(values.keys() & {*declaration.definitions, *declaration.compartments})
+    fixed = model.fixed | {k: float(v.any()) for k, v in values.items() if k != "start"}
+
+    def lacking(equations: Equations) -> list[str]:
+        needed = [
+            name for name in equations.coefficients if name in (*declaration.parameters, SEED)
+        ]
+        return [name for name in needed if name not in fixed and name not in model.local]
+
+    main, *others = model.signals or declaration.observed
+    if missing := lacking(model.equations((main,), fixed, given)):
+        raise InputError(f"The {model.title} needs {listing(missing)}, which are not given.")
+    able = [name for name in others if not lacking(model.equations((name,), fixed, given))]
+    return model.equations((main, *able), fixed, given)
+
+
+def _plan(
+    model: Compartmental,
+    equations: Equations,
+    values: dict[str, Array],
+    regions: list[str],
+    index: Any,
+    changes: Any,
+    seed: int | None,
+) -> Plan:
+    """The plan. The population and start are taken out of `values`."""
+    own = values.pop("population", None)
+    if own is not None and (own > 0).all():
+        populations = own[0].astype(float)
+        if (own != populations).any():
+            raise InputError("The population may differ by region, but by nothing else.")
+    else:
+        populations = model.populations(regions, {})
+    starts = np.zeros(len(regions), dtype=int)
+    if "start" in values:
+        starts = np.asarray((pd.DatetimeIndex(values.pop("start")[0]) - index[0]).days)
+    days = max((index[-1] - index[0]).days - int(starts.min()), 0)
+    limits.refuse_above(days, limits.SPAN_DAYS, "The number of days", "Simulate fewer.")
+    routes = NO_ROUTES
+    if model.coupled:
+        shape = (days, len(regions), len(regions))
+        chance = None if seed is None else stream(settle_seed(seed), "travel").random(shape)
+        routes = Routes.of_matrix(model.travel_shares(regions, populations, chance))
+    constants = {name: np.full(len(regions), value) for name, value in model.fixed.items()}
+    return Plan(
+        equations=equations,
+        regions=tuple(regions),
+        first_date=index[0],
+        constants=constants | model.local_constants(regions, populations, index[0]),
+        starts=starts,
+        changes=np.asarray((changes - index[0]).days, dtype=int),
+        lags=model.lags(regions),
+        method=model.solver,
+        steps_per_day=model.steps_per_day,
+        routes=routes,
+    )
+
+
+def _outputs(
+    model: Compartmental, plan: Plan, values: Mapping[str, Array], days: Array
+) -> dict[str, Array]:
+    """Each output over (draw, region, date). Before the start, the initial state stands."""
+    places, equations = np.maximum(days - plan.first, 0), plan.equations
+    runs = [
+        (run.states[:, :, places], run.tallies[..., places], run.tallies.cumsum(-1)[..., places])
+        for run in plan.runs(values, max(int(days[-1]), plan.first), states=True)
+    ]
+    states, new, total = map(np.concatenate, zip(*runs, strict=True))
+    sound = np.all(
+        [np.isfinite(own).all(axis=tuple(range(1, own.ndim))) for own in values.values()], 0
+    )
+    if np.isnan(states[sound]).any() or not sound.any():
+        raise InputError(
+            f"The {model.title} blows up with these parameters: a compartment goes negative or "
+            "has no finite value. Check them, or give more steps_per_day."
+        )
+    found = {name: states[..., index] for index, name in enumerate(equations.compartments)}
+    tallied = [*equations.variant.observed, *["infections"] * bool(model.declaration.infected)]
+    for index, name in enumerate(tallied):
+        found |= {name: new[:, :, index], f"cumulative_{name}": total[:, :, index]}
+    if model.starts_from_totals and (main := next(iter(model.declaration.observed))) in tallied:
+        found[f"cumulative_{main}"] += values[SEED][..., None]
+    return found

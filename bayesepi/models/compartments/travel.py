@@ -1,0 +1,89 @@
+"""Travel between regions, as a model holds it."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.geography import read_travel
+from bayesepi.errors import InputError, listing
+
+
+@dataclass(frozen=True, repr=False)
+class Travel:
+    """A square matrix, from each row's region to each column's. Its diagonal is zero."""
+
+    regions: tuple[str, ...]
+    rows: tuple[tuple[float, ...], ...]
+
+    @classmethod
+    def of(cls, given: Any) -> "Travel":
+        """From a file, a DataFrame or DataArray over (origin, destination), or `to_dict`'s form."""
+        if isinstance(given, Travel):
+            return given
+        if isinstance(given, str | os.PathLike):
+            table = read_travel(given)
+            try:
+                return cls.of(table)
+            except InputError as error:
+                raise InputError(f"{given}: {error}") from error
+        if isinstance(given, Mapping) and set(given) == {"regions", "rows"}:
+            given = pd.DataFrame(given["rows"], given["regions"], given["regions"])
+        if isinstance(given, xr.DataArray) and given.ndim == 2:
+            named = set(given.dims) == {"origin", "destination"}
+            given = (given.transpose("origin", "destination") if named else given).to_pandas()
+        if not isinstance(given, pd.DataFrame):
+            raise InputError(
+                "Give travel as a file, or as a DataFrame with origins as its index and "
+                f"destinations as its columns, not as a {type(given).__name__}."
+            )
+        return cls._of_table(given.rename(index=str, columns=str))
+
+    @classmethod
+    def _of_table(cls, table: pd.DataFrame) -> "Travel":
+        for names in (table.index, table.columns):
+            if not names.is_unique:
+                twice = listing(names[names.duplicated()])
+                raise InputError(f"The travel matrix names {twice} twice.")
+        if difference := _difference(table.index, "rows", table.columns, "columns"):
+            raise InputError(
+                f"The travel matrix must have the same regions down and across. {difference} Give "
+                "a square table, or the three columns origin, destination and trips."
+            )
+        square = table[table.index].apply(pd.to_numeric, errors="coerce")
+        matrix = square.to_numpy(dtype=float, copy=True)
+        np.fill_diagonal(matrix, 0)
+        for origin, destination in np.argwhere(~(np.isfinite(matrix) & (matrix >= 0))):
+            raise InputError(
+                f"Travel from {table.index[origin]} to {table.index[destination]} is missing or "
+                "negative. Give a number, and 0 where nobody travels."
+            )
+        return cls(tuple(table.index), tuple(map(tuple, matrix.tolist())))
+
+    def matrix(self, regions: Sequence[str]) -> Array:
+        """The matrix in the order of these regions, which must be its own."""
+        if difference := _difference(regions, "counts", self.regions, "travel matrix"):
+            raise InputError(
+                f"The travel matrix's regions do not match the counts'. {difference} Give both "
+                "the same regions, spelled alike."
+            )
+        order = pd.Index(self.regions).get_indexer(regions)
+        return np.array(self.rows)[np.ix_(order, order)]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The matrix as JSON-ready data."""
+        return {"regions": list(self.regions), "rows": [list(row) for row in self.rows]}
+
+    def __repr__(self) -> str:
+        return f"<Travel between {len(self.regions)} regions>"
+
+
+def _difference(one: Sequence[str], name: str, other: Sequence[str], other_name: str) -> str:
+    sides = ((one, set(other), name), (other, set(one), other_name))
+    extra = [(label, [repr(r) for r in own if r not in rest]) for own, rest, label in sides]
+    return " ".join(f"Only in the {label}: {listing(names)}." for label, names in extra if names)

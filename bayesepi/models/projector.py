@@ -1,0 +1,70 @@
+"""What a single model's draws imply for the counts that it was fitted to."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.models.base import Draws
+from bayesepi.models.noise import Noise
+from bayesepi.models.priors import Prior
+from bayesepi.models.scenario import Scenario
+
+
+class Observations(NamedTuple):
+    """What the likelihood sees: each figure, its last day, and its length in periods."""
+
+    days: Array
+    figures: Array
+    periods: Array
+
+
+@dataclass(frozen=True)
+class Future:
+    """One forecast's course. The seed settles whatever regions, signals and scenarios share."""
+
+    seed: int
+    scenario: Scenario | None = None
+
+
+class Projector(ABC):
+    """Arrays are over (report, draw), and days count from the origin of the signal's series."""
+
+    errors: Noise
+    observes_totals: bool = False
+
+    @abstractmethod
+    def observations(self, region: str, signal: str) -> Observations:
+        """The figures that were fitted."""
+
+    @abstractmethod
+    def expected_reports(self, region: str, signal: str) -> Array:
+        """The mean of each of those figures."""
+
+    @abstractmethod
+    def noise(self, region: str, signal: str) -> Draws:
+        """The parameters of `errors`."""
+
+    @abstractmethod
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        """Reports, with noise, for so many periods after the region's last report."""
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        """By signal and over (draw, region): the expected reports that a scenario prevents."""
+        raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
+
+    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        """The reported total, or what it would be had the future's scenario held."""
+        return total
+
+    @abstractmethod
+    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+        """The first signal's final size, peak and dates. With `rng`, the size carries noise."""
+
+    @abstractmethod
+    def priors(self, region: str) -> dict[str, Prior]:
+        """The priors that the region was fitted with."""

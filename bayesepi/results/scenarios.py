@@ -1,0 +1,72 @@
+"""What a scenario averts, on the same draws as the forecast without it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError
+from bayesepi.models.scenario import Scenario
+from bayesepi.results import forecast
+from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.seeds import settle_seed
+
+if TYPE_CHECKING:
+    from bayesepi.results.fit import Fit
+
+
+def averted(fit: "Fit", horizon: int, scenario: Scenario | str, seed: int) -> xr.Dataset:
+    """The Dataset that `Fit.averted` returns."""
+    dates = forecast.forecast_dates(fit, horizon)
+    future = forecast.future_of(fit, horizon, seed, scenario)
+    shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions))
+    found: dict[str, Array] = {}
+    for projector, positions in fit.parts:
+        for name, values in projector.averted(dates[-1], future).items():
+            found.setdefault(name, np.empty((shape[0] * shape[1], shape[2])))[positions] = values
+    dims = ("chain", "draw", "region")
+    return xr.Dataset(
+        {name: (dims, values.reshape(shape)) for name, values in found.items()},
+        {name: fit.posterior[name].values for name in dims},
+        fit.provenance | forecast.attributes(future) | {"until": f"{dates[-1]:%Y-%m-%d}"},
+    )
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A scenario, the quantiles of its forecast for each signal, and what it averts."""
+
+    scenario: Scenario
+    tables: list[xr.DataArray]
+    averted: xr.Dataset
+
+
+def compare(
+    fit: "Fit", horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
+) -> list[Comparison]:
+    """Forecast each scenario."""
+    seed, found = settle_seed(fit.seed if seed is None else seed), list[Comparison]()
+    for scenario in map(Scenario.of, scenarios):
+        if scenario.name in (earlier.scenario.name for earlier in found):
+            raise InputError(f"Two scenarios are named {scenario.name!r}. Rename one.")
+        tables = forecast.signal_quantiles(fit, horizon, seed, scenario)
+        found.append(Comparison(scenario, tables, averted(fit, horizon, scenario, seed)))
+    return found
+
+
+def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
+    """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date."""
+    parts = {}
+    for comparison in comparisons:
+        rows = [forecast.quantile_rows(table) for table in comparison.tables]
+        for signal, draws in comparison.averted.data_vars.items():
+            levels = quantiles(flat_draws(draws), forecast.HUB_QUANTILES).T.round(1) + 0.0
+            like = comparison.tables[0].isel(date=[-1], kind=[0]).assign_coords(kind=["averted"])
+            table = like.copy(data=levels[:, None, None]).assign_attrs(signal=signal)
+            rows.append(forecast.quantile_rows(table))
+        parts[comparison.scenario.name] = pd.concat(rows)
+    return pd.concat(parts, names=["scenario"]).reset_index("scenario").reset_index(drop=True)

@@ -1,0 +1,48 @@
+"""The same run by SciPy's adaptive solver: slow, and sharing no generated code with the other."""
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from bayesepi.arrays import Array
+from bayesepi.solvers.schedule import Schedule
+from bayesepi.solvers.system import DAY, TIME, System, vectorised
+
+
+def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array:
+    """Tallies over (draw, region, tally, day), from values over (draw, region, level, coefficient).
+
+    All draws are integrated as one system, a day at a time. From a day that fails, all is NaN.
+    """
+    given = (TIME, DAY, *system.coefficients)
+    rates = vectorised((*given, *system.states), (*system.slopes, *system.tallies))
+    leaving = vectorised((*given, *system.states), system.leaving)
+    coefficients = values.transpose(2, 3, 0, 1)
+    start = schedule.first_t + schedule.starts
+    state = vectorised(given, system.initial)(start, start, *coefficients[0])
+    count, routes = len(system.states), schedule.routes
+    shape = (count + len(system.tallies), *values.shape[:2])
+    tallies = np.full((schedule.levels.size, len(system.tallies), *values.shape[:2]), np.nan)
+
+    def slope(t: float, flat: Array, day: int, own: Array, started: Array) -> Array:
+        return np.asarray(rates(t, day, *own, *flat.reshape(shape)[:count]) * started).ravel()
+
+    for index, level in enumerate(schedule.levels):
+        day, own = schedule.first_t + index, coefficients[level]
+        run = solve_ivp(
+            slope,
+            (day, day + 1),
+            np.concatenate([state, np.zeros_like(tallies[0])]).ravel(),
+            method="DOP853",
+            first_step=0.5,
+            rtol=1e-9,
+            atol=1e-12,
+            args=(day, own, index >= schedule.starts),
+        )
+        if not run.success:
+            break
+        state, tallies[index] = np.split(run.y[:, -1].reshape(shape), [count])
+        shares = routes.shares if routes.shares.ndim == 1 else routes.shares[index]
+        moved = (leaving(day + 1, day, *own, *state)[..., routes.origins] * shares).T
+        np.subtract.at(state.T, routes.origins, moved)
+        np.add.at(state.T, routes.destinations, moved)
+    return tallies.transpose(2, 3, 1, 0)

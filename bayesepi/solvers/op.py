@@ -1,0 +1,84 @@
+"""The solver as a PyTensor Op, for PyTensor 2 and 3. Under Numba it makes no Python call."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import pytensor.tensor as pt
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Apply
+from pytensor.graph.op import Op
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.solvers.cache import module_of
+from bayesepi.solvers.solver import own_copy
+
+
+def _doubles(inputs: Sequence[Tensor]) -> list[Tensor]:
+    return [pt.as_tensor(value).astype("float64") for value in inputs]
+
+
+class _Generated(Op):  # type: ignore[misc]
+    # PyTensor's key for its disk cache covers only these, so the whole source is one.
+    __props__ = ("source",)
+
+    def __init__(self, source: str) -> None:
+        self.source = source
+
+    def __str__(self) -> str:
+        return type(self).__name__
+
+
+class Integrate(_Generated):
+    """From `values` and a packed schedule to the tallies, and the tape that the adjoint reads."""
+
+    def make_node(self, values: Tensor, schedule: Tensor) -> Any:
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in (3, 4)]
+        return Apply(self, _doubles([values, schedule]), outputs)
+
+    def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
+        outputs[0][0], outputs[1][0] = module_of(self.source).forward(*map(own_copy, inputs))
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[True, False], [False, False]]
+
+    def pullback(self, inputs: Any, outputs: Any, weights: Any) -> list[Tensor]:
+        return [Adjoint(self.source)(*inputs, outputs[1], weights[0]), DisconnectedType()()]
+
+    L_op = pullback
+
+
+class Adjoint(_Generated):
+    """The gradient of the tallies' weighted sum."""
+
+    def make_node(self, *inputs: Tensor) -> Any:
+        tensors = _doubles(inputs)
+        return Apply(self, tensors, [tensors[0].type()])
+
+    def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
+        outputs[0][0] = module_of(self.source).backward(*map(own_copy, inputs))
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0]]
+
+
+def _compiled_integrate(op: Integrate, *_: Any, **__: Any) -> Callable[..., Any]:
+    forward = module_of(op.source).forward
+
+    def integrate(values: Array, schedule: Array) -> Any:
+        return forward(values.copy(), schedule.copy())
+
+    return numba_njit(integrate)  # type: ignore[no-any-return]
+
+
+def _compiled_adjoint(op: Adjoint, *_: Any, **__: Any) -> Callable[..., Any]:
+    backward = module_of(op.source).backward
+
+    def adjoint(values: Array, schedule: Array, tape: Array, weights: Array) -> Any:
+        return backward(values.copy(), schedule.copy(), tape, weights.copy())
+
+    return numba_njit(adjoint)  # type: ignore[no-any-return]
+
+
+register_funcify_default_op_cache_key(Integrate)(_compiled_integrate)
+register_funcify_default_op_cache_key(Adjoint)(_compiled_adjoint)

@@ -1,0 +1,61 @@
+"""What a run of the solver needs besides the coefficients."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bayesepi.arrays import Array
+
+STAGES = {"rk4": 4, "euler": 1}
+
+
+@dataclass(frozen=True, eq=False)
+class Routes:
+    """Travel between regions, by their numbers. `shares` is over routes, or over (day, route)."""
+
+    origins: Array
+    destinations: Array
+    shares: Array
+
+    @classmethod
+    def of_matrix(cls, shares: Array) -> "Routes":
+        """The routes of a matrix over (origin, destination), or of one for each day."""
+        used = shares.reshape(-1, *shares.shape[-2:]).any(axis=0)
+        origins, destinations = np.nonzero(used & ~np.eye(len(used), dtype=bool))
+        return cls(origins, destinations, shares[..., origins, destinations])
+
+
+NO_ROUTES = Routes(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Schedule:
+    """The days to integrate over.
+
+    Attributes
+    ----------
+    first_t
+        The time at the start of the first day.
+    levels
+        For each day, which set of coefficients holds.
+    starts
+        For each region, the first day on which its state moves.
+    """
+
+    method: str
+    steps_per_day: int
+    first_t: int
+    levels: Array
+    starts: Array
+    routes: Routes = NO_ROUTES
+
+    @cached_property
+    def packed(self) -> Array:
+        """One vector, as compiled code reads it."""
+        routes, days = self.routes, self.levels.size
+        if routes.shares.shape not in ((routes.origins.size,), (days, routes.origins.size)):
+            raise ValueError(f"Travel shares of shape {routes.shares.shape} do not fit the days.")
+        header = [self.steps_per_day, STAGES[self.method], self.first_t, days, routes.origins.size]
+        parts = (self.starts, self.levels, routes.origins, routes.destinations, routes.shares)
+        return np.concatenate([header, *map(np.ravel, parts)]).astype(float)

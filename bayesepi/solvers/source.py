@@ -1,0 +1,120 @@
+"""From a system to the source code of its solver and adjoint.
+
+The code holds only numbered names and numbers. Nothing that a user wrote appears in it.
+"""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import jinja2
+import sympy
+from sympy.printing.pycode import PythonCodePrinter
+
+from bayesepi.solvers.system import DAY, TIME, Expression, System, derivative, symbol
+
+
+class _Printer(PythonCodePrinter):  # type: ignore[misc]
+    def _print_Float(self, number: Expression) -> str:
+        return repr(float(number))
+
+    def _print_Pow(self, power: Expression, rational: bool = False) -> str:
+        # Numba raises an error for zero to a negative whole power, where division gives infinity.
+        if power.exp.is_Integer and power.exp < 0:
+            return f"(1.0/({self._print(power.base**-power.exp)}))"
+        return str(super()._print_Pow(power, rational))
+
+
+class _Hoister:
+    """Replaces whatever is constant through a day by a name, to be computed once a day."""
+
+    def __init__(self, changing: Iterable[Expression]) -> None:
+        self.changing = set(changing)
+        self.names: dict[Expression, Expression] = {}
+
+    def __call__(self, expression: Expression) -> Expression:
+        if not expression.free_symbols & self.changing:
+            number, rest = expression.as_coeff_Mul()
+            if not rest.free_symbols:
+                return expression
+            return number * self.names.setdefault(rest, symbol(f"h{len(self.names)}"))
+        if expression.is_Add or expression.is_Mul:
+            fixed, rest = expression.as_independent(*self.changing, as_Add=expression.is_Add)
+            return expression.func(self(fixed), *map(self, expression.func.make_args(rest)))
+        return expression.func(*map(self, expression.args)) if expression.args else expression
+
+
+def _numbered(prefix: str, count: int) -> list[Expression]:
+    return [symbol(f"{prefix}{index}") for index in range(count)]
+
+
+def _statements(targets: Sequence[str], expressions: Sequence[Expression]) -> str:
+    """Lines that compute the expressions, sharing their common parts. A target ends in = or +=."""
+    shared, reduced = sympy.cse(expressions, symbols=sympy.numbered_symbols("c", real=True))
+    write = _Printer().doprint
+    lines = [f"{name} = {write(value)}" for name, value in shared]
+    lines += [
+        f"{target} {write(value if value.free_symbols else sympy.Float(value, 17))}"
+        for target, value in zip(targets, reduced, strict=True)
+    ]
+    return "\n".join(lines)
+
+
+def _assign(pattern: str, expressions: Sequence[Expression]) -> tuple[list[str], list[Expression]]:
+    return [pattern.format(index) for index in range(len(expressions))], list(expressions)
+
+
+def _block(*parts: tuple[list[str], list[Expression]]) -> str:
+    return _statements([t for part in parts for t in part[0]], [e for p in parts for e in p[1]])
+
+
+def _pulled(
+    weights: str, expressions: Sequence[Expression], names: Iterable[Expression]
+) -> list[Expression]:
+    """The derivatives of the expressions' weighted sum."""
+    pairs = list(zip(_numbered(weights, len(expressions)), expressions, strict=True))
+    return [
+        sympy.Add(*(weight * derivative(expression, name) for weight, expression in pairs))
+        for name in names
+    ]
+
+
+def source_of(system: System) -> str:
+    """A module that defines `forward` and `backward`."""
+    x, k = _numbered("x", len(system.states)), _numbered("k", len(system.coefficients))
+    plain = dict(zip((*system.states, *system.coefficients), (*x, *k), strict=True))
+    hoist = _Hoister([*x, TIME])
+    moving = [index for index, amount in enumerate(system.leaving) if amount != 0]
+    rates = [hoist(rate.xreplace(plain)) for rate in (*system.slopes, *system.tallies)]
+    leaving = [hoist(system.leaving[index].xreplace(plain)) for index in moving]
+    initial = [value.xreplace(plain).xreplace({TIME: DAY}) for value in system.initial]
+    daily, h = list(hoist.names), list(hoist.names.values())
+    blocks = {
+        "initial": _block(_assign("tape[0, region, 0, {}] =", initial)),
+        "daily": _block(_assign("h{} =", daily)),
+        "rates": _block(_assign("f{} =", rates)),
+        "leaving": _block(_assign("leaving[{}, region] =", leaving)),
+        "pull_rates": _block(
+            _assign("gx{} =", _pulled("gf", rates, x)), _assign("gh{} +=", _pulled("gf", rates, h))
+        ),
+        "pull_leaving": _block(
+            _assign("gy{} +=", _pulled("gl", leaving, x)),
+            _assign("gh{} +=", _pulled("gl", leaving, h)),
+        ),
+        "pull_daily": _block(_assign("gradient[region, level, {}] +=", _pulled("gh", daily, k))),
+        "pull_initial": _block(_assign("gradient[region, 0, {}] +=", _pulled("gy", initial, k))),
+    }
+    template = jinja2.Template(
+        Path(__file__).with_name("kernel.py.jinja").read_text(encoding="utf-8"),
+        trim_blocks=True,
+        lstrip_blocks=True,
+        undefined=jinja2.StrictUndefined,
+    )
+    return template.render(
+        states=range(len(x)),
+        coefficients=range(len(k)),
+        tallies=range(len(system.tallies)),
+        hoisted=range(len(h)),
+        people=range(system.people),
+        moving=moving,
+        **blocks,
+    )

@@ -1,0 +1,102 @@
+"""A system of differential equations for one region, in SymPy."""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+import sympy
+
+from bayesepi.arrays import Array
+
+Expression: TypeAlias = Any
+
+
+def symbol(name: str) -> Expression:
+    """The real-valued symbol of this name."""
+    return sympy.Symbol(name, real=True)
+
+
+# Time in days, and the same held at its value at the start of each day.
+TIME, DAY = symbol("t"), symbol("day")
+
+
+@dataclass(frozen=True)
+class System:
+    """Equations in `states`, `coefficients` and time.
+
+    Attributes
+    ----------
+    initial, slopes
+        Each state's first value, and its derivative.
+    tallies
+        Rates whose integral over each day is wanted.
+    leaving
+        For each state, the amount that a route with a share of 1 carries off after each day.
+    people
+        How many of the first states count people, and so cannot be negative.
+    """
+
+    states: tuple[Expression, ...]
+    coefficients: tuple[Expression, ...]
+    initial: tuple[Expression, ...]
+    slopes: tuple[Expression, ...]
+    tallies: tuple[Expression, ...]
+    leaving: tuple[Expression, ...]
+    people: int
+
+    def tangent(self) -> "System":
+        """The system whose tallies are these tallies' derivatives in one direction.
+
+        Its coefficients are these, followed by the direction. A Runge–Kutta step of the
+        variational equations is the exact derivative of the step of the equations themselves.
+        """
+        moved = {
+            name: symbol(f"tangent of {name.name}") for name in (*self.states, *self.coefficients)
+        }
+
+        def along(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
+            return tuple(
+                sympy.Add(*(derivative(expression, name) * step for name, step in moved.items()))
+                for expression in expressions
+            )
+
+        return System(
+            states=(*self.states, *map(moved.get, self.states)),
+            coefficients=(*self.coefficients, *map(moved.get, self.coefficients)),
+            initial=self.initial + along(self.initial),
+            slopes=self.slopes + along(self.slopes),
+            tallies=along(self.tallies),
+            leaving=self.leaving + along(self.leaving),
+            people=self.people,
+        )
+
+
+def derivative(expression: Expression, name: Expression) -> Expression:
+    """The derivative, with x**a / x merged so that it has a value at zero."""
+    found = sympy.diff(expression, name)
+    return sympy.powsimp(found, combine="exp") if found.has(sympy.Pow) else found
+
+
+def vectorised(
+    arguments: Sequence[Expression], expressions: Sequence[Expression]
+) -> Callable[..., Array]:
+    """A NumPy function of the arguments, which stacks the expressions on a new first axis."""
+    # Only these plain names reach the code that SymPy writes, never a user's.
+    plain = {name: symbol(f"x{index}") for index, name in enumerate(arguments)}
+    function = sympy.lambdify(
+        list(plain.values()),
+        [sympy.sympify(expression, strict=True).xreplace(plain) for expression in expressions],
+        "numpy",
+        docstring_limit=0,
+    )
+
+    def evaluate(*values: Any) -> Array:
+        arrays = [np.asarray(value, dtype=float) for value in values]
+        found = np.empty((len(expressions), *np.broadcast_shapes(*(a.shape for a in arrays))))
+        with np.errstate(all="ignore"):
+            for index, result in enumerate(function(*arrays)):
+                found[index] = result
+        return found
+
+    return evaluate
