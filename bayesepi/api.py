@@ -33,7 +33,8 @@ def _prepared(source: Any, given: Model | PathLike, signal: str | None) -> tuple
     """The model, and the signals that it is to fit."""
     counts = _counts(source, signal)
     model = _model(given, counts)
-    return counts[list(model.signals_in(counts, signal))], model
+    counts = counts[list(model.signals_in(counts, signal))]
+    return counts, model.settled(counts)
 
 
 def _model(model: Model | PathLike, counts: xr.Dataset) -> Model:

@@ -1,13 +1,14 @@
-"""The flags that every command with a source shares, made from the reader's own options."""
+"""The flags that commands share, made from the fields of the reader's and the model's options."""
 
 import functools
 import inspect
 from collections.abc import Callable
 from dataclasses import fields
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias
 
 import typer
 
+from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import CHOICES, ReadOptions
 
 Source = Annotated[
@@ -19,40 +20,48 @@ Seed = Annotated[
 ]
 
 
-def reads_counts(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command a flag for each reading option, gathered into its argument `options`."""
-    flags = []
-    for option in fields(ReadOptions):
-        about = option.metadata
-        metavar = "|".join(about["choices"]) or {int: "N", str: "TEXT", bool: None}[about["type"]]
-        flag = typer.Option(
-            "--" + option.name.replace("_", "-"),
-            help=about["help"],
-            metavar="DATE" if option.type is Any else metavar,
-            rich_help_panel="Choosing counts"
-            if option.name in CHOICES
-            else "Overriding the reader's guesses",
-        )
-        kind = list[str] if about["many"] else about["type"]
-        annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
-        flags.append(
-            inspect.Parameter(
-                option.name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
-            )
-        )
+Command: TypeAlias = Callable[..., None]
 
-    @functools.wraps(command)
-    def with_flags(**arguments: Any) -> None:
-        options = ReadOptions(**{flag.name: arguments.pop(flag.name) for flag in flags})
-        command(options=options, **arguments)
 
-    own = [
-        parameter
-        for parameter in inspect.signature(command).parameters.values()
-        if parameter.name != "options"
-    ]
-    with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
-    with_flags.__annotations__ = {
-        parameter.name: parameter.annotation for parameter in (*own, *flags)
-    }
-    return with_flags
+def gathered(kind: Any, argument: str, panel: Callable[[Any], str]) -> Callable[[Command], Command]:
+    """Give a command a flag for each field of a dataclass, gathered into one of its arguments."""
+
+    def decorate(command: Command) -> Command:
+        flags = [_flag(option, panel(option)) for option in fields(kind)]
+
+        @functools.wraps(command)
+        def with_flags(**arguments: Any) -> None:
+            whole = kind(**{flag.name: arguments.pop(flag.name) for flag in flags})
+            command(**{argument: whole}, **arguments)
+
+        own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+        with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {p.name: p.annotation for p in (*own, *flags)}
+        return with_flags
+
+    return decorate
+
+
+def _flag(option: Any, panel: str) -> inspect.Parameter:
+    about = option.metadata
+    metavar = "|".join(about["choices"]) or {int: "N", str: "TEXT", bool: None}[about["type"]]
+    flag = typer.Option(
+        "--" + option.name.replace("_", "-"),
+        help=about["help"],
+        metavar="DATE" if option.type is Any else about.get("metavar") or metavar,
+        rich_help_panel=panel,
+    )
+    kind = list[str] if about["many"] else about["type"]
+    annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
+    keyword = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(option.name, keyword, default=None, annotation=annotation)
+
+
+reads_counts = gathered(
+    ReadOptions,
+    "options",
+    lambda option: (
+        "Choosing counts" if option.name in CHOICES else "Overriding the reader's guesses"
+    ),
+)
+takes_model = gathered(ModelFlags, "flags", lambda option: str(option.metadata["panel"]))

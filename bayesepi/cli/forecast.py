@@ -1,41 +1,36 @@
 """`bayesepi forecast`."""
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from bayesepi.cli import terminal
-from bayesepi.cli.flags import Out, Seed, Source, reads_counts
+from bayesepi.cli.flags import Out, Seed, Source, reads_counts, takes_model
+from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
-from bayesepi.errors import InputError
+from bayesepi.errors import BayesepiWarning, InputError, listing
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from bayesepi.models.base import Model
     from bayesepi.results.fit import Fit
+    from bayesepi.results.scenarios import Comparison
 
 _ROWS_SHOWN = 12
-_MODEL = "The model"
-
-
-def _switch(name: str, text: str) -> Any:
-    return typer.Option(name, help=text, rich_help_panel=_MODEL)
 
 
 @reads_counts
+@takes_model
 def forecast(
     source: Source,
     out: Out,
     options: ReadOptions,
-    model: Annotated[
-        str | None,
-        _switch(
-            "--model",
-            "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
-            "reversed-gompertz or richards.",
-        ),
-    ] = None,
+    flags: ModelFlags,
     horizon: Annotated[
         int | None,
         typer.Option(
@@ -44,94 +39,111 @@ def forecast(
         ),
     ] = None,
     seed: Seed = None,
-    noise: Annotated[
-        str | None, _switch("--noise", "negative-binomial (the default), poisson or gaussian.")
+    scenario: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="TEXT",
+            help="A change to compare with, as 'transmission*0.7 from 2020-03-20'. Repeat it for "
+            "several.",
+            rich_help_panel="Compartmental models",
+        ),
     ] = None,
-    weekday: Annotated[
-        bool, _switch("--weekday", "Give each day of the week its own share of reports.")
-    ] = False,
-    pooled: Annotated[bool, _switch("--pooled", "Let the regions inform each other.")] = False,
-    drift: Annotated[
-        bool, _switch("--drift", "Let a single curve's counts wander from it.")
-    ] = False,
     draws: Annotated[
         int | None,
-        _switch(
-            "--draws", "Draws in each of the four chains. By default 1000, or 500 in an ensemble."
+        typer.Option(
+            metavar="N",
+            help="Draws in each of the four chains. By default 1000, or 500 in an ensemble.",
         ),
     ] = None,
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
-    SOURCE may also be a fit.nc, which is forecast again without refitting.
+    SOURCE may also be a fit.nc, which is forecast again without refitting. Scenarios add
+    scenarios.csv.
     """
+    from bayesepi import api
+    from bayesepi.counts.dataset import period_of
     from bayesepi.counts.limits import check_horizon
     from bayesepi.files import check_writable
+    from bayesepi.models.scenario import Scenario
     from bayesepi.output.folder import write_forecast
     from bayesepi.results.fit import load_fit
-    from bayesepi.results.forecast import default_horizon, forecast_quantiles
+    from bayesepi.results.forecast import check_scenario, default_horizon, signal_quantiles
+    from bayesepi.results.scenarios import compare, distinct
     from bayesepi.results.storage import is_netcdf
 
     if horizon is not None:
         check_horizon(horizon)
     check_writable(out)
-    given = {"noise": noise, "weekday": weekday, "pooled": pooled, "drift": drift}
-    settings = {name: value for name, value in given.items() if value}
+    scenarios = distinct([Scenario.parse(text) for text in scenario or ()])
+    saved, notices = None, list[str]()
     if is_netcdf(source):
-        fit, notices = load_fit(source), list[str]()
-        if settings or model or draws or options != ReadOptions():
-            raise InputError(f"{source} is a saved fit, so only --horizon, --seed and --out apply.")
+        saved = load_fit(source)
+        counts, model = saved.counts, saved.model
+        if flags != ModelFlags() or draws or options != ReadOptions():
+            raise InputError(
+                f"{source} is a saved fit, so only --horizon, --scenario, --seed and --out apply."
+            )
     else:
-        fit, notices = _fit(source, options, model or "auto", settings, horizon, seed, draws)
-    table = forecast_quantiles(fit, horizon or default_horizon(fit.period), seed)
-    write_forecast(fit, table, out, notices)
+        counts, model, notices = _prepare(source, options, flags)
+    horizon = horizon or default_horizon(period_of(counts))
+    check_horizon(horizon, period_of(counts))
+    for own in scenarios:
+        terminal.tell("Warning", check_scenario(model, counts, horizon, own))
+    with warnings.catch_warnings():
+        # They are told in the terminal's own form.
+        warnings.simplefilter("ignore", BayesepiWarning)
+        with _about(source):
+            fit = saved or api.fit(counts, model, seed=seed, draws=draws, progress=True)
+        tables = signal_quantiles(fit, horizon, seed)
+        comparisons = compare(fit, horizon, scenarios, seed)
+    write_forecast(fit, tables, out, notices, comparisons)
     terminal.tell("Warning", fit.warnings)
-    _show(fit, table, Path(out))
+    _show(fit, tables[0], comparisons)
+    terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 
-def _fit(
-    source: str,
-    options: ReadOptions,
-    name: str,
-    settings: dict[str, Any],
-    horizon: int | None,
-    seed: int | None,
-    draws: int | None,
-) -> tuple["Fit", list[str]]:
-    import warnings
-
-    from bayesepi import api
-    from bayesepi.counts.dataset import choose_signal, period_of
-    from bayesepi.counts.datasets import open_source
-    from bayesepi.counts.limits import check_horizon
-    from bayesepi.errors import BayesepiWarning
-    from bayesepi.evaluation.choose import model_named
-
-    counts, record = open_source(source, options)
-    model = model_named(name, counts, **settings)
-    check_horizon(horizon or 1, period_of(counts))
+@contextmanager
+def _about(source: str) -> Iterator[None]:
     try:
-        signal = choose_signal(counts, options.signal)
-        others = tuple(f"{other}: " for other in counts.data_vars if other != signal)
-        notices = [notice for notice in record.notices if not notice.startswith(others)]
-        terminal.tell("Note", notices)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", BayesepiWarning)
-            return api.fit(
-                counts, model, signal=signal, seed=seed, draws=draws, progress=True
-            ), notices
+        yield
     except InputError as error:
         raise InputError(f"{source}: {error}") from error
 
 
-def _show(fit: "Fit", table: "xr.DataArray", out: Path) -> None:
-    from bayesepi.output import wording
+def _prepare(
+    source: str, options: ReadOptions, flags: ModelFlags
+) -> tuple["xr.Dataset", "Model", list[str]]:
+    """The signals to fit, the model, and the notices on those signals."""
+    from bayesepi.counts.datasets import open_source
+    from bayesepi.evaluation.choose import model_named
+
+    counts, record = open_source(source, options)
+    model = model_named(flags.model or "auto", counts, **flags.settings())
+    with _about(source):
+        signals = model.signals_in(counts, options.signal)
+    others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
+    notices = [notice for notice in record.notices if not notice.startswith(others)]
+    terminal.tell("Note", notices)
+    return counts[list(signals)], model, notices
+
+
+def _show(fit: "Fit", table: "xr.DataArray", comparisons: "list[Comparison]") -> None:
+    from bayesepi.output import mechanism, wording
 
     regions = wording.outlooks(fit, table)
     until = wording.day(table["date"].values[-1])
-    terminal.say(f"{fit.signal}: {fit.model.title}, {wording.seeds(fit, table)}")
+    others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
+    terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
     terminal.table(
-        ("Region", "Reported", f"By {until}", "95% interval", "Peak"),
+        (
+            "Region",
+            "Reported",
+            f"By {until}",
+            "95% interval",
+            "Peak",
+            *["Rt now"] * bool(regions[0].rt),
+        ),
         [
             (
                 own.region,
@@ -139,10 +151,17 @@ def _show(fit: "Fit", table: "xr.DataArray", out: Path) -> None:
                 own.total.median,
                 own.total.interval,
                 own.peak_date.median,
+                *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
             )
             for own in regions[:_ROWS_SHOWN]
         ],
     )
     if len(regions) > _ROWS_SHOWN:
         terminal.say(f"… and {len(regions) - _ROWS_SHOWN} more of the {len(regions)} regions.")
-    terminal.say(f"Report: {out / 'report.html'}")
+    for comparison in comparisons:
+        row = mechanism.scenario_rows([comparison], fit, [regions[0].region])[0]
+        averted, where = row["averted"][fit.signal], f" ({row['region']})" * (len(regions) > 1)
+        terminal.say(
+            f"{comparison.scenario.name}: averts {averted.median} {fit.signal} by {until}, 95% "
+            f"interval {averted.interval}{where}"
+        )

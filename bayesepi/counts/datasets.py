@@ -94,4 +94,8 @@ def _renamed(counts: xr.Dataset, entry: dict[str, Any]) -> xr.Dataset:
         english = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="chinese")["province"]
         counts, names = counts.sel(region=list(english.index)), list(english)
     names = [name.zfill(entry.get("code_digits", 0)) for name in names]
-    return counts.assign_coords(region=np.array(names, dtype=object))
+    counts = counts.assign_coords(region=np.array(names, dtype=object))
+    if table := entry.get("populations"):
+        people = pd.read_csv(bundled(table), index_col="province")["population"]
+        counts = counts.assign_coords(population=("region", people[names].to_numpy(dtype=float)))
+    return counts

@@ -16,7 +16,7 @@ from bayesepi.models.compartments.outbreak import Outbreak
 LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT = METHODS = ("levenberg-marquardt", "conjugate-gradient")
 # Of so many points spread over the priors, the best few are each followed downhill.
 _SCREENED, _FOLLOWED = 128, 6
-_RESTARTS, _ITERATIONS = 8, 300
+_RESTARTS, _ITERATIONS, _REWEIGHINGS = 8, 300, 8
 
 
 @dataclass(frozen=True)
@@ -86,10 +86,10 @@ def _descend(objective: Objective, method: str) -> Descent | None:
     if not (starts := _starts(objective, loss)):
         return None
     scores, finished = min(map(downhill, starts), key=lambda run: loss(run[0]))
-    for _ in range(0 if absolute else 4):
-        changed = objective.rescale(scores)
-        scores, finished = downhill(scores)
-        if not changed:
+    for _ in range(0 if absolute else _REWEIGHINGS):
+        changed, before = objective.rescale(scores), objective.step_sd
+        scores, finished = downhill(objective.relax(scores))
+        if not changed and abs(objective.step_sd / before - 1) < 0.04:
             break
     return Descent(
         objective,

@@ -7,18 +7,25 @@ speed, but cannot change the posterior.
 """
 
 import numpy as np
-from scipy import stats
+from scipy import linalg, stats
 
 from bayesepi.arrays import Array
 from bayesepi.inference.objective import BLOWN_UP, Objective
 from bayesepi.models import links
+from bayesepi.models.algebra import NUMPY
 from bayesepi.models.compartments.equations import CHANGE
-from bayesepi.models.compartments.problem import Frame, products
 from bayesepi.models.compartments.unknowns import STEPS, Unknowns
+from bayesepi.models.frame import NO_WALL, Frame, features
 
 # Above so many unknowns the bend, and then the stretch too, cost more than they save.
 _MOST_BENT, _MOST_STRETCHED = 80, 400
-_LOOSE_DIRECTIONS = 6
+_LOOSE_PARAMETERS = 5
+# The sheet is followed this many standard deviations out, unless its misfit grows by so much.
+_DISTANCES, _FURTHEST_MISFIT = np.arange(0.25, 5.1, 0.25), 45
+# A wall stands where the misfit has left its parabola, and the density is under 1/1000 of the
+# centre's. The sampler is slow to explore what lies past one.
+_CLIFF, _RARE, _NEAREST_WALL = 4, 14, 1.0
+_RIDGE = 0.01
 _NEWTON_STEPS = 5
 # The spread of an unknown that the optimiser does not see, as a share of its prior's.
 _UNSEEN_SPREAD = 0.3
@@ -32,19 +39,21 @@ def frame_of(unknowns: Unknowns, objective: Objective, scores: Array) -> Frame:
     seen = slopes.any(axis=0)
     if centre.size > _MOST_STRETCHED or not scores.size:
         spread[seen] *= _UNSTRETCHED_SPREAD / _UNSEEN_SPREAD
-        return Frame(centre, spread, np.zeros(0))
+        return Frame(centre, spread)
+    most = _LOOSE_PARAMETERS if centre.size <= _MOST_BENT else 0
+    # Counts fix at least a growth rate and a level.
+    loose = min(most, max(len(objective.outbreak.free) - 2, 0))
     with np.errstate(all="ignore"):
         _, sharpness, directions = np.linalg.svd(objective.jacobian(scores), full_matrices=False)
-        # The loosest direction comes first.
-        axes = (directions / sharpness[:, None])[::-1]
-        bent = (
-            min(_LOOSE_DIRECTIONS, len(objective.outbreak.free) - 2)
-            if centre.size <= _MOST_BENT
-            else 0
-        )
-        bent = max(bent, 0)
-        bend = _bend(objective, scores, axes, bent) if bent else axes[:0]
-    return Frame(centre, np.vstack([axes @ slopes, np.diag(spread)[~seen]]), bend @ slopes, bent)
+        axes = directions / sharpness[:, None]
+        if not loose:
+            return Frame(centre, np.vstack([axes @ slopes, np.diag(spread)[~seen]]))
+        # Turned so that the first axis moves the loosest parameter, and the later ones hold it.
+        axes = linalg.qr(axes[:, : objective.constant], pivoting=True)[0].T @ axes
+        bend, ends = _follow(objective, scores, axes, loose)
+    whole = np.vstack([axes @ slopes, np.diag(spread)[~seen]])
+    walls = np.pad(ends, ((0, 0), (0, centre.size - loose)), constant_values=NO_WALL) * [[-1], [1]]
+    return Frame(centre, whole, loose, bend @ axes[loose:] @ slopes, walls)
 
 
 def _at_priors(unknowns: Unknowns) -> tuple[Array, Array]:
@@ -70,34 +79,71 @@ def _fill_in(unknowns: Unknowns, objective: Objective, scores: Array, centre: Ar
             place = np.atleast_1d(unknowns.blocks[name].places)[regions.start or 0]
             centre[place], stretch = links.unbounded(prior, value)
             slopes[index, place] = slope * stretch
+    if "transmission_sd" in unknowns.blocks:
+        prior = objective.outbreak.priors(0)["transmission_sd"]
+        centre[unknowns.blocks["transmission_sd"].places] = links.unbounded(
+            prior, objective.step_sd
+        )[0]
     for name, block in unknowns.blocks.items():
         if f"{name}_centre" in unknowns.blocks:
             centre[unknowns.blocks[f"{name}_centre"].places] = centre[block.places].mean()
     return slopes
 
 
-def _bend(objective: Objective, scores: Array, axes: Array, bent: int) -> Array:
-    """How the best tight coordinates move with the products of the loose ones."""
-    count = 2 ** int(np.ceil(np.log2(bent * (bent + 1))))
-    points = stats.norm.ppf(stats.qmc.Sobol(bent, scramble=False).random(2 * count)[2 : count + 2])
-    loose, tight = axes[:bent], axes[bent:]
-    # The slope is that of the optimum, and both signs of each point cancel any cubic term.
-    points = np.vstack([points, -points])
-    found, misfits = zip(
-        *(_settle(objective, scores + own @ loose, tight) for own in points), strict=True
-    )
-    # Points that the posterior would never reach must not set the bend.
-    excess = np.array(misfits) - objective.squares(scores)[0] - (points**2).sum(axis=1)
-    weights = 1 / (1 + np.maximum(excess, 0) / 4)[:, None]
-    pairs = products(points, bent)
-    design = np.vstack([pairs * weights, 0.1 * np.eye(pairs.shape[1])])
-    targets = np.vstack([np.array(found) * weights, np.zeros((pairs.shape[1], len(tight)))])
-    return np.asarray(np.linalg.lstsq(design, targets)[0] @ tight)
+def _follow(objective: Objective, scores: Array, axes: Array, count: int) -> tuple[Array, Array]:
+    """The best tight coordinates, regressed on the features of the loose ones.
+
+    Also how far each loose one can go either way before the fit breaks down, as when a reported
+    share is so small that more people would be infected than there are.
+    """
+    loose, tight = axes[:count], axes[count:]
+    lowest = (objective.residuals(scores) ** 2).sum()
+    points, found, excess = [np.zeros(count)], [np.zeros(len(tight))], [0.0]
+
+    def visit(point: Array, guess: Array) -> bool:
+        moved, misfit = _settle(objective, scores + point @ loose, tight, guess)
+        if within := misfit - lowest < _FURTHEST_MISFIT:
+            points.append(point)
+            found.append(moved)
+            excess.append(max(misfit - lowest - point @ point, 0))
+        return within
+
+    def fitted() -> Array:
+        # Points that the posterior would hardly reach count for less.
+        weights = 1 / (1 + np.array(excess)[:, None] / 4)
+        terms = features(np.array(points), count, NUMPY) * weights
+        ridge = _RIDGE * np.eye(terms.shape[1])
+        return np.linalg.solve(terms.T @ terms + ridge, terms.T @ (np.array(found) * weights))
+
+    def rarity(point: Array, moved: Array) -> float:
+        """−2 log density of the loose coordinates, which allows for the room in the tight ones."""
+        at = scores + point @ loose + moved @ tight
+        slopes = objective.jacobian(at) @ tight.T
+        return float((objective.residuals(at) ** 2).sum() + np.linalg.slogdet(slopes.T @ slopes)[1])
+
+    central = rarity(points[0], found[0])
+    ends = np.full((2, count), NO_WALL)
+    for side, axis in np.ndindex(ends.shape):
+        before = last = found[0]
+        for distance in _DISTANCES:
+            point = distance * (2 * side - 1) * np.eye(count)[axis]
+            if not visit(point, 2 * last - before) or (
+                excess[-1] > _CLIFF and rarity(point, found[-1]) - central > _RARE
+            ):
+                ends[side, axis] = max(distance, _NEAREST_WALL)
+                break
+            before, last = last, found[-1]
+    if count > 1:
+        spread = stats.qmc.Sobol(count, scramble=False).random(256)[2 : 2 + 8 * count**2]
+        across = 1.5 * stats.norm.ppf(spread)
+        for point, guess in zip(across, features(across, count, NUMPY) @ fitted(), strict=True):
+            visit(point, guess)
+    return fitted(), ends
 
 
-def _settle(objective: Objective, start: Array, tight: Array) -> tuple[Array, float]:
+def _settle(objective: Objective, start: Array, tight: Array, moved: Array) -> tuple[Array, float]:
     """Gauss–Newton along the tight directions: where it ends, and the misfit there."""
-    moved, residuals = np.zeros(len(tight)), objective.residuals(start)
+    residuals = objective.residuals(start + moved @ tight)
     for _ in range(_NEWTON_STEPS):
         if np.abs(residuals).max() >= BLOWN_UP:
             break

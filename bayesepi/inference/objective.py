@@ -12,6 +12,7 @@ from scipy import special
 from bayesepi.arrays import Array
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import FLOOR, Outbreak
+from bayesepi.models.compartments.steering import Steering
 from bayesepi.models.priors import Prior
 
 # The k of variance = mean + mean² / k, by which residuals are weighed.
@@ -39,10 +40,10 @@ class Objective:
             else:
                 self.unknowns.append((name, priors[0][name], slice(None), 0))
         self.constant = len(self.unknowns)
+        sd = outbreak.settings[0].get("transmission_sd", 1.0)
+        self.step_sd = max(sd.at_score(0)[0] if isinstance(sd, Prior) else sd, 1e-9)
         for region, change in np.argwhere(outbreak.live_changes):
-            sd = outbreak.settings[0]["transmission_sd"]
-            typical = max(sd.at_score(0)[0] if isinstance(sd, Prior) else sd, 1e-9)
-            step = Prior("Normal", mu=0, sigma=typical)
+            step = Prior("Normal", mu=0, sigma=self.step_sd)
             self.unknowns.append((CHANGE, step, slice(region, region + 1), change + 1))
         names = self.plan.equations.coefficients
         self.places = [
@@ -53,6 +54,7 @@ class Objective:
         self.fixed = self.plan.values(
             zeros | {CHANGE: np.zeros((1, *outbreak.live_changes.shape))}
         )[0]
+        self.steering: Steering | None = None
         self.scales = np.ones(len(outbreak.observed))
         if not outbreak.model.errors.whole_counts:
             self.scales = np.maximum(self.typical(self.reports.figures) / 5, 1)
@@ -89,6 +91,26 @@ class Objective:
         self.scales = np.maximum(np.nan_to_num(self.typical(residuals), nan=1), _SMALLEST_SCALE)
         return not np.allclose(self.scales, before, rtol=0.05)
 
+    def relax(self, scores: Array) -> Array:
+        """Let a walk's steps set their own typical size, and return their scores under it.
+
+        This is one round of expectation–maximisation, so it counts what the steps might be too.
+        """
+        prior, count = self.outbreak.settings[0].get("transmission_sd"), scores.size - self.constant
+        if not (isinstance(prior, Prior) and count):
+            return scores
+        doubt = (np.linalg.pinv(self.jacobian(scores))[self.constant :] ** 2).sum()
+        squares = self.step_sd**2 * ((scores[self.constant :] ** 2).sum() + doubt)
+        grid = np.linspace(-4, 4, 161)
+        sizes = np.maximum([prior.at_score(score)[0] for score in grid], 1e-9)
+        best = sizes[np.argmin(grid**2 + squares / sizes**2 + 2 * count * np.log(sizes))]
+        step, ratio = Prior("Normal", mu=0, sigma=best), self.step_sd / best
+        self.step_sd = best
+        self.unknowns[self.constant :] = [
+            (CHANGE, step, *own[2:]) for own in self.unknowns[self.constant :]
+        ]
+        return np.r_[scores[: self.constant], ratio * scores[self.constant :]]
+
     def expected(self, scores: Array) -> Array:
         """The mean of each report."""
         return self._means(self.solver.solve(self.values(scores)[0], self.schedule).tallies)
@@ -117,21 +139,46 @@ class Objective:
         slope = np.where(close, variance**-0.5, gap / variance / np.where(close, 1, residual))
         return residual, slope
 
+    def steer(self, scores: Array) -> Steering:
+        """From now on, take a walk's steps as they are before steering towards this course."""
+        self.steering = Steering(self.outbreak, self.values(scores)[0])
+        return self.steering
+
+    def _tallies(self, values: Array) -> Array:
+        if self.steering:
+            return self.steering.solver.solve(self.steering.extended(values), self.schedule).tallies
+        return self.solver.solve(values, self.schedule).tallies
+
+    def _added_scores(self, corrections: Array) -> Array:
+        steps = np.diff(corrections, prepend=0)[self.outbreak.live_changes]
+        return np.r_[np.zeros(self.constant), steps / self.step_sd]
+
     def residuals(self, scores: Array) -> Array:
         """The scaled residuals, then the scores, which hold what the counts leave free."""
-        scaled = self.errors(self.expected(scores))[0] / self.scales[self.reports.signal]
-        return np.r_[np.nan_to_num(scaled, nan=BLOWN_UP), scores]
+        tallies = self._tallies(self.values(scores)[0])
+        scaled = self.errors(self._means(tallies))[0] / self.scales[self.reports.signal]
+        if self.steering:
+            scores = scores + self._added_scores(self.steering.corrections(tallies))
+        return np.nan_to_num(np.r_[scaled, scores], nan=BLOWN_UP, posinf=BLOWN_UP, neginf=BLOWN_UP)
 
     def jacobian(self, scores: Array) -> Array:
         """The derivatives of `residuals`, by forward sensitivities."""
-        values, slopes = self.values(scores)
-        weights = self.errors(self.expected(scores))[1] / self.scales[self.reports.signal]
-        columns = []
-        for place, slope in zip(self.places, slopes, strict=True):
-            direction = np.zeros_like(values)
-            direction[place] = slope
-            columns.append(self.reports.sums(self.solver.push(values, self.schedule, direction)))
-        return np.vstack([np.nan_to_num(np.array(columns) * weights).T, np.eye(scores.size)])
+        (values, slopes), steering = self.values(scores), self.steering
+        tallies = self._tallies(values)
+        weights = self.errors(self._means(tallies))[1] / self.scales[self.reports.signal]
+        solver, given = (
+            (steering.solver, steering.extended(values)) if steering else (self.solver, values)
+        )
+        fit, prior = np.empty((weights.size, scores.size)), np.eye(scores.size)
+        for index, place in enumerate(self.places):
+            direction = np.zeros_like(given)
+            direction[place] = slopes[index]
+            pushed = solver.push(given, self.schedule, direction)
+            fit[:, index] = self.reports.sums(pushed) * weights
+            if steering:
+                relative = pushed.ravel()[steering.cells] / tallies.ravel()[steering.cells]
+                prior[:, index] += self._added_scores(relative * steering.live)
+        return np.nan_to_num(np.vstack([fit, prior]), posinf=0, neginf=0)
 
     def squares(self, scores: Array) -> tuple[float, Array]:
         """The sum of the squared `residuals`, and its gradient by the adjoint."""

@@ -13,7 +13,7 @@ from bayesepi.arrays import Tensor
 
 @dataclass(frozen=True)
 class Algebra:
-    """Elementwise functions of one array library."""
+    """The functions of one array library."""
 
     exp: Callable[..., Tensor]
     log: Callable[..., Tensor]
@@ -22,20 +22,25 @@ class Algebra:
     softplus: Callable[..., Tensor]
     minimum: Callable[..., Tensor]
     maximum: Callable[..., Tensor]
+    concatenate: Callable[..., Tensor]
 
 
 def _softplus(x: Any) -> Any:
     return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
-NUMPY = Algebra(np.exp, np.log, np.tanh, special.expit, _softplus, np.minimum, np.maximum)
+NUMPY = Algebra(
+    np.exp, np.log, np.tanh, special.expit, _softplus, np.minimum, np.maximum, np.concatenate
+)
 
 
 def symbolic() -> Algebra:
     """PyTensor's functions, imported only when a graph is built."""
     import pytensor.tensor as pt
 
-    return Algebra(pt.exp, pt.log, pt.tanh, pt.sigmoid, pt.softplus, pt.minimum, pt.maximum)
+    return Algebra(
+        pt.exp, pt.log, pt.tanh, pt.sigmoid, pt.softplus, pt.minimum, pt.maximum, pt.concatenate
+    )
 
 
 def log_gamma(x: Tensor, xp: Algebra) -> Tensor:

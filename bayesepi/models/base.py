@@ -4,7 +4,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, Self, TypeAlias
 
 import xarray as xr
 
@@ -60,6 +60,10 @@ class Model(ABC):
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         """The signals that a fit would use, the main one first."""
         return (choose_signal(counts, signal),)
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        """The model with any choice that it leaves to the counts made."""
+        return self
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         """Refuse a scenario that the model cannot follow. Return what a user should know of it."""

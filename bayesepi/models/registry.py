@@ -54,7 +54,7 @@ def named(name: str, **settings: Any) -> Model:
         raise unknown_name("model", name, ["auto", *REGISTRY])
     kind: Any = Compartmental if own_file else CLASSES.get(name, Gompertz)
     for setting in settings.keys() - {own.name for own in fields(kind)}:
-        raise InputError(f"The model {name!r} has no setting --{setting.replace('_', '-')}.")
+        raise InputError(f"The model {name!r} takes no {setting}. Leave it out, or choose another.")
     return from_toml(name, **settings) if own_file else REGISTRY[name](**settings)
 
 

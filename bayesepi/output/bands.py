@@ -35,6 +35,7 @@ class Plate:
     panels: list[Panel]
     columns: int = 2
     band: str = "Posterior"
+    line: str = "Least squares"
 
 
 def draw_plate(plate: Plate, *, quick: bool) -> Figure:
@@ -43,7 +44,7 @@ def draw_plate(plate: Plate, *, quick: bool) -> Figure:
         figure, panels = panel_grid(len(plate.panels), columns=plate.columns, width=_PAGE_WIDTH)
         entries: dict[str, Artist] = {}
         for axes, panel in zip(panels, plate.panels, strict=True):
-            _draw(axes, panel, plate.band)
+            _draw(axes, panel, plate)
             handles, labels = axes.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         figure.supylabel(plate.measure, fontsize="large")
@@ -53,15 +54,15 @@ def draw_plate(plate: Plate, *, quick: bool) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, panel: Panel, band: str) -> None:
+def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
     draws = [dim for dim in panel.curves.dims if dim != "date"]
     low, median, high = panel.curves.quantile([0.025, 0.5, 0.975], dim=draws, skipna=False).values
     dates = panel.curves["date"].values
     axes.fill_between(dates, low, high, color=style.FORECAST, alpha=0.22, lw=0, label="95% band")
-    axes.plot(dates, median, color=style.FORECAST, lw=1.3, label=f"{band} median")
+    axes.plot(dates, median, color=style.FORECAST, lw=1.3, label=f"{plate.band} median")
     if panel.estimate is not None:
         axes.plot(
-            dates, panel.estimate.values, color=style.ESTIMATE, lw=1, ls="--", label="Least squares"
+            dates, panel.estimate.values, color=style.ESTIMATE, lw=1, ls="--", label=plate.line
         )
     fitted = panel.fitted.dropna("date")
     axes.scatter(

@@ -1,19 +1,33 @@
-"""The four files of a forecast."""
+"""The files of a forecast."""
 
 from collections.abc import Sequence
+from pathlib import Path
 
+import pandas as pd
 import xarray as xr
 
 from bayesepi.files import PathLike, whole_files, write_csv
 from bayesepi.output.report import write_report
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
+from bayesepi.results.scenarios import Comparison, scenario_rows
 
 
-def write_forecast(fit: Fit, table: xr.DataArray, folder: PathLike, notices: Sequence[str]) -> None:
-    """Write all four files, or none."""
+def write_forecast(
+    fit: Fit,
+    tables: Sequence[xr.DataArray],
+    folder: PathLike,
+    notices: Sequence[str],
+    comparisons: Sequence[Comparison] = (),
+) -> None:
+    """Write all the files, or none. `tables` has the quantiles of each signal."""
     with whole_files(folder) as staging:
-        write_csv(quantile_rows(table), staging / "forecast.csv")
+        write_csv(
+            pd.concat(map(quantile_rows, tables), ignore_index=True), staging / "forecast.csv"
+        )
         write_csv(fit.summary().reset_index(), staging / "summary.csv")
+        # An earlier run's scenarios must not pass for this one's, so their file is emptied.
+        if comparisons or Path(folder, "scenarios.csv").is_file():
+            write_csv(scenario_rows(comparisons), staging / "scenarios.csv")
         fit.save(staging / "fit.nc")
-        write_report(fit, table, staging / "report.html", notices)
+        write_report(fit, tables, staging / "report.html", notices, comparisons)

@@ -1,6 +1,7 @@
 """Matplotlib figures. None opens a window or touches pyplot's state."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,14 @@ from matplotlib.figure import Figure
 
 from bayesepi.counts.dataset import cumulative_counts, new_counts, select
 from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.scenario import Scenario
 from bayesepi.output import style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
+from bayesepi.results.quantities import flat_draws, quantiles
 
-__all__ = ["forecast"]
+__all__ = ["forecast", "rt"]
 
 _MOST_PANELS = 60
 _BANDS = ((0.025, 0.975, 0.16), (0.1, 0.9, 0.18), (0.25, 0.75, 0.26))
@@ -24,7 +28,13 @@ _HEADROOM = 4
 
 
 def forecast(
-    fit: Fit, horizon: int, *, regions: Sequence[str] | str | None = None, kind: str = "new"
+    fit: Fit,
+    horizon: int,
+    *,
+    regions: Sequence[str] | str | None = None,
+    kind: str = "new",
+    signal: str | None = None,
+    scenario: Scenario | str | None = None,
 ) -> Figure:
     """Fan charts: the reports, the point estimate, and the median with 50, 80 and 95% intervals.
 
@@ -36,9 +46,37 @@ def forecast(
         The regions to draw, a panel each. By default, all.
     kind
         "new" or "cumulative".
+    signal
+        One of the fit's signals. By default, the main one.
+    scenario
+        A scenario to draw beside the forecast.
     """
     if kind not in ("new", "cumulative"):
         raise unknown_name("kind", kind, ("new", "cumulative"))
+    names = _chosen(fit, regions)
+    tables = [
+        forecast_quantiles(fit, horizon, regions=names, signal=signal, scenario=own)
+        for own in dict.fromkeys([None, scenario])
+    ]
+
+    def draw(axes: Axes, region: str) -> None:
+        fans = [table.sel(region=region, kind=kind) for table in tables]
+        if scenario is None:
+            fan_chart(axes, fit, fans[0])
+        else:
+            scenario_chart(axes, fit, fans, Scenario.of(scenario).name)
+
+    return _panels(names, draw, legend=scenario is None)
+
+
+def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
+    """A compartmental model's Rt over the dates of the counts, with 50, 80 and 95% intervals."""
+    if "Rt" not in fit.posterior:
+        raise InputError(f"The {fit.model.title} has no Rt. Use one that declares its infected.")
+    return _panels(_chosen(fit, regions), lambda axes, region: rt_chart(axes, fit, region))
+
+
+def _chosen(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
     names = [regions] if isinstance(regions, str) else list(regions or fit.regions)
     select(fit.counts.sel(region=fit.regions), regions=names)
     if len(names) > _MOST_PANELS:
@@ -46,13 +84,17 @@ def forecast(
             f"{len(names)} regions do not fit in one figure. Choose up to {_MOST_PANELS} with "
             "regions=."
         )
-    table = forecast_quantiles(fit, horizon, regions=names)
+    return names
+
+
+def _panels(names: list[str], draw: Callable[[Axes, str], None], *, legend: bool = True) -> Figure:
     with style.styled():
         figure, panels = panel_grid(len(names))
         for axes, region in zip(panels, names, strict=True):
-            fan_chart(axes, fit, table.sel(region=region, kind=kind))
-        handles, labels = panels[0].get_legend_handles_labels()
-        figure.legend(handles, labels, loc=style.BELOW, ncols=2 if len(names) == 1 else 6)
+            draw(axes, region)
+        if legend:
+            handles, labels = panels[0].get_legend_handles_labels()
+            figure.legend(handles, labels, loc=style.BELOW, ncols=2 if len(names) == 1 else 6)
     return figure
 
 
@@ -71,34 +113,96 @@ def panel_grid(
 
 def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     """Draw one region and kind of `forecast_quantiles`."""
-    region, kind, future = str(fan["region"].item()), str(fan["kind"].item()), fan["date"].values
-    dates, reported = _reports(fit, region, kind)
+    reported = _draw_reports(axes, fit, fan)
+    _draw_bands(axes, _joined_on(fit, fan), "Forecast median")
+    region, signal = str(fan["region"].item()), fan.attrs["signal"]
+    if (curve := _point_curve(fit, region, signal, fan["date"].values[-1])) is not None:
+        values = curve[fan["kind"].item()]
+        axes.plot(
+            values["date"], values, color=style.ESTIMATE, lw=1.1, ls="--", label="Point estimate"
+        )
+    _finish(axes, fit, fan, reported)
+
+
+def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], name: str) -> None:
+    """Draw a forecast and a scenario's, each as its median and 95% interval."""
+    reported, lines = _draw_reports(axes, fit, fans[0]), []
+    for fan, colour in zip(fans, (style.FORECAST, style.SCENARIO), strict=True):
+        wide = _widened(fan, fit.period)
+        low, median, high = wide.sel(quantile=[0.025, 0.5, 0.975]).transpose("quantile", ...).values
+        axes.fill_between(wide["date"].values, low, high, color=colour, alpha=0.2, lw=0)
+        lines += axes.plot(wide["date"].values, median, color=colour, lw=1.8)
+    higher = max(fans, key=lambda fan: float(fan.sel(quantile=0.5).max()))
+    _finish(axes, fit, higher, reported)
+    axes.legend(
+        lines,
+        ["Forecast", _shortened(name, 36)],
+        loc="upper left",
+        bbox_to_anchor=(0, 0.93),
+        fontsize=8,
+    )
+
+
+def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
+    """Draw one region's Rt."""
+    levels = [0.5, *(end for band in _BANDS for end in band[:2])]
+    draws = fit.posterior["Rt"].sel(region=region)
+    coords = {"quantile": levels, "date": draws["date"].values}
+    _draw_bands(axes, xr.DataArray(quantiles(flat_draws(draws), levels), coords), "Median")
+    axes.axhline(1, color=style.REPORTED, lw=0.8)
+    axes.set_ylim(0, None)
+    axes.margins(x=0.02)
+    axes.set_title(f"{_shortened(region)}: Rt, infections caused by one", parse_math=False)
+    style.date_axis(axes)
+
+
+def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
+    dates, reported = _reports(
+        fit, str(fan["region"].item()), fan.attrs["signal"], fan["kind"].item()
+    )
     marker = 9 if dates.size < 120 else 3
     axes.scatter(dates, reported, s=marker, color=style.REPORTED, lw=0, zorder=4, label="Reported")
-    if kind == "cumulative" and dates[-1] == fit.counts["date"].values[-1]:
-        start = xr.full_like(fan.isel(date=[0]), fit.series[region].total)
-        fan = xr.concat([start.assign_coords(date=dates[-1:]), fan], "date")
-    if fan.sizes["date"] == 1:
-        half = np.timedelta64(8 * fit.period, "h")
-        fan = fan.isel(date=[0, 0]).assign_coords(date=[future[0] - half, future[0] + half])
+    return reported if reported.size else np.zeros(1)
+
+
+def _joined_on(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
+    """A fan of totals starts from the last total, if that is of the last date."""
+    series = fit.series_by_signal[fan.attrs["signal"]][str(fan["region"].item())]
+    if (
+        fan["kind"].item() == "cumulative"
+        and series.end.size
+        and series.last_report == series.last_day
+    ):
+        start = xr.full_like(fan.isel(date=[0]), series.total)
+        return xr.concat([start.assign_coords(date=fit.counts["date"].values[-1:]), fan], "date")
+    return _widened(fan, fit.period)
+
+
+def _widened(fan: xr.DataArray, period: int) -> xr.DataArray:
+    """A single date, given enough width to be seen."""
+    if fan.sizes["date"] > 1:
+        return fan
+    date, half = fan["date"].values[0], np.timedelta64(8 * period, "h")
+    return fan.isel(date=[0, 0]).assign_coords(date=[date - half, date + half])
+
+
+def _draw_bands(axes: Axes, fan: xr.DataArray, label: str) -> None:
+    dates = fan["date"].values
     for low, high, opacity in _BANDS:
         bottom, top = (fan.sel(quantile=level).values for level in (low, high))
-        label = f"{high - low:.0%} interval"
+        width = f"{high - low:.0%} interval"
         axes.fill_between(
-            fan["date"].values, bottom, top, color=style.FORECAST, alpha=opacity, lw=0, label=label
+            dates, bottom, top, color=style.FORECAST, alpha=opacity, lw=0, label=width
         )
-    median = fan.sel(quantile=0.5).values
-    axes.plot(fan["date"].values, median, color=style.FORECAST, lw=1.8, label="Forecast median")
-    if (curve := _point_curve(fit, region, future[-1])) is not None:
-        axes.plot(
-            curve["date"].values,
-            curve[kind].values,
-            color=style.ESTIMATE,
-            lw=1.1,
-            ls="--",
-            label="Least squares",
-        )
+    axes.plot(dates, fan.sel(quantile=0.5).values, color=style.FORECAST, lw=1.8, label=label)
 
+
+def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
+    region, kind, median = (
+        str(fan["region"].item()),
+        fan["kind"].item(),
+        fan.sel(quantile=0.5).values,
+    )
     highest = float(fan.sel(quantile=0.975).max())
     ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
     axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, 1.06 * max(ceiling, 1))
@@ -108,7 +212,7 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
             0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, color=style.FORECAST
         )
     every = {1: "a day", 7: "a week"}.get(fit.period, f"in {fit.period} days")
-    signal = fit.signal.replace("_", " ")
+    signal = fan.attrs["signal"].replace("_", " ")
     what = f"new {signal} {every}" if kind == "new" else f"total {signal}"
     axes.set_title(f"{_shortened(region)}: {what}", parse_math=False)
     axes.margins(x=0.02)
@@ -119,11 +223,11 @@ def _shortened(name: str, most: int = 30) -> str:
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
-def _reports(fit: Fit, region: str, kind: str) -> tuple[Any, Any]:
+def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
     """Reported figures. A rise that covers a gap is drawn as its average over the gap."""
     own = fit.counts.sel(region=[region])
-    figures = (new_counts if kind == "new" else cumulative_counts)(own)[fit.signal][0]
-    series = fit.series[region]
+    figures = (new_counts if kind == "new" else cumulative_counts)(own)[signal][0]
+    series = fit.series_by_signal[signal][region]
     if kind == "new":
         dates = series.dates(series.end)
         return dates.to_numpy(), figures.sel(date=dates).values / series.periods
@@ -131,20 +235,26 @@ def _reports(fit: Fit, region: str, kind: str) -> tuple[Any, Any]:
     return figures["date"].values, figures.values
 
 
-def _point_curve(fit: Fit, region: str, until: Any) -> xr.Dataset | None:
-    """The least-squares curve by period, if it has a stable optimum."""
-    point, series = fit.point.sel(region=region), fit.series[region]
+def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
+    """The point estimate's counts by period, if it has a stable optimum."""
+    point, model = fit.point.sel(region=region), fit.point_model
+    series = fit.series_by_signal[signal][region]
     if not point["stable"]:
         return None
-    every_day = pd.date_range(series.origin, until)
-    curve = fit.point_model.simulate(point, every_day)
+    if isinstance(model, Compartmental):
+        observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]
+        model = replace(model, signals=[observed], steps_per_day=int(point["steps_per_day"]))
+        together = fit.point if model.coupled else fit.point.sel(region=[region])
+        curve = model.simulate(together, pd.date_range(first, until)).sel(region=region)
+        curve = curve[["new", "cumulative"]].reindex(date=pd.date_range(series.origin, until))
+    else:
+        curve = model.simulate(point, pd.date_range(series.origin, until))
     total = curve["cumulative"]
-    if getattr(fit.point_model, "scale", None) == "new":
-        total = (
-            total
-            + series.baseline
-            - (0 if series.baseline_day is None else total[series.baseline_day])
-        )
+    if getattr(model, "scale", "new") == "new":
+        days, totals = series.totals()
+        # The model's total is of all days, and the reported one only of those since some start.
+        known = days.size and (series.baseline_day is not None or isinstance(model, Compartmental))
+        total = total + (totals[0] - total[days[0]] if known else 0)
     by_period = xr.Dataset(
         {"new": curve["new"].rolling(date=fit.period).sum(), "cumulative": total}
     )

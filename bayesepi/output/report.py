@@ -1,40 +1,56 @@
 """The forecast report: one page for a reader who does not know the model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from markupsafe import Markup
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesepi.counts.quality import findings
 from bayesepi.files import PathLike
-from bayesepi.output import style, wording
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.scenario import Scenario
+from bayesepi.output import mechanism, plot, style, wording
 from bayesepi.output.page import write_page
-from bayesepi.output.plot import fan_chart
-from bayesepi.results.curves import require_curve
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import default_horizon, forecast_quantiles
+from bayesepi.results.forecast import default_horizon, signal_quantiles
+from bayesepi.results.scenarios import Comparison, compare
 
 # Past this many regions the page would open slowly; the table still lists them all.
 _MOST_CHARTED = 100
 
 
-def report(fit: Fit, path: PathLike, horizon: int | None = None) -> Path:
+def report(
+    fit: Fit,
+    path: PathLike,
+    horizon: int | None = None,
+    *,
+    scenarios: Sequence[Scenario | str] = (),
+) -> Path:
     """Write one self-contained HTML page: headline, charts, key quantities, warnings, method.
 
-    `horizon` counts periods of the data; by default it is four weeks.
+    `horizon` counts periods of the data; by default it is four weeks. Each of the `scenarios` is
+    charted beside the forecast, with what it averts.
     """
     horizon = default_horizon(fit.period) if horizon is None else horizon
-    return write_report(fit, forecast_quantiles(fit, horizon), path)
+    comparisons = compare(fit, horizon, scenarios)
+    return write_report(fit, signal_quantiles(fit, horizon), path, (), comparisons)
 
 
 def write_report(
-    fit: Fit, table: xr.DataArray, path: PathLike, notices: Sequence[str] = ()
+    fit: Fit,
+    tables: Sequence[xr.DataArray],
+    path: PathLike,
+    notices: Sequence[str] = (),
+    comparisons: Sequence[Comparison] = (),
 ) -> Path:
-    """The report of a forecast already made. `notices` are those of reading the counts."""
+    """The report of each signal's forecast. `notices` are those of reading the counts."""
+    table = tables[0]
     regions = wording.outlooks(fit, table)
     charted = regions[:_MOST_CHARTED]
     return write_page(
@@ -49,16 +65,9 @@ def write_report(
         until=wording.day(table["date"].values[-1]),
         headline=wording.headline(fit, table, regions),
         regions=regions,
-        charts=[
-            (
-                region,
-                [
-                    _chart(fit, table.sel(region=region.region, kind=kind))
-                    for kind in ("new", "cumulative")
-                ],
-            )
-            for region in charted
-        ],
+        charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
+        scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
+        mechanistic=_mechanistic(fit, regions[0].region),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
         notices=list(notices) or findings(fit.counts),
         unstable=unstable_notice(fit.point.sel(region=fit.regions)),
@@ -67,30 +76,51 @@ def write_report(
     )
 
 
-def _chart(fit: Fit, fan: xr.DataArray) -> Markup:
+def _charts(
+    fit: Fit, region: str, tables: Sequence[xr.DataArray], comparisons: Sequence[Comparison]
+) -> list[tuple[str, Markup]]:
+    """A region's charts, each with words for a reader who cannot see it."""
+    drawings: dict[str, Callable[[Axes], None]] = {}
+    for table in tables:
+        signal = table.attrs["signal"].replace("_", " ")
+        for kind, word in (("new", "New"), ("cumulative", "Total")):
+            fan = table.sel(region=region, kind=kind)
+            label = f"{word} {signal} in {region}, reported and forecast"
+            drawings[label] = partial(plot.fan_chart, fit=fit, fan=fan)
+    if "Rt" in fit.posterior:
+        drawings[f"Rt in {region}"] = partial(plot.rt_chart, fit=fit, region=region)
+    for own in comparisons:
+        fans = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
+        label = f"{region} with and without the scenario {own.scenario.name}"
+        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, name=own.scenario.name)
+    return [(label, _drawn(draw)) for label, draw in drawings.items()]
+
+
+def _drawn(draw: Callable[[Axes], None]) -> Markup:
     with style.styled():
         figure = Figure(figsize=(4.6, 2.6))
-        fan_chart(figure.add_axes((0.115, 0.11, 0.84, 0.77)), fit, fan)
+        draw(figure.add_axes((0.115, 0.11, 0.84, 0.77)))
     return Markup(style.svg(figure))
 
 
+def _mechanistic(fit: Fit, region: str) -> dict[str, Any] | None:
+    if not isinstance(fit.model, Compartmental):
+        return None
+    return {
+        "parameters": mechanism.parameters(fit, fit.model, region),
+        "assumptions": mechanism.assumptions(fit, fit.model),
+    }
+
+
 def _members(fit: Fit, region: str) -> list[dict[str, Any]]:
-    """Each curve, its weight, and its priors for one region."""
-    curves = [require_curve(single.model) for single in fit.members.values() or [fit]]
+    """Each model, its weight, and its priors for one region."""
+    models = [single.model for single in fit.members.values() or [fit]]
+    weights = getattr(fit.model, "weights", [1.0])
     return [
         {
-            "curve": curve,
+            "model": model,
             "weight": weight,
-            "priors": {
-                name: (prior.family, *map(_prior_end, prior.distribution.interval(0.95)))
-                for name, prior in priors.items()
-            },
+            "priors": {k: f"{mechanism.prior_range(v)} ({v.family})" for k, v in priors.items()},
         }
-        for curve, weight, priors in zip(
-            curves, getattr(fit.model, "weights", [1.0]), fit.priors(region), strict=True
-        )
+        for model, weight, priors in zip(models, weights, fit.priors(region), strict=True)
     ]
-
-
-def _prior_end(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"

@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 FORECAST = "#1f66a8"
 REPORTED = "#1c2430"
 ESTIMATE = "#c4541b"
+SCENARIO = "#1b8a6b"
 LATER = "#7a8594"
 # A place for a legend that Matplotlib takes, but its type hints lack.
 BELOW: Any = "outside lower center"
@@ -66,14 +67,19 @@ def _count_format(highest: float) -> ticker.Formatter:
     return ticker.FuncFormatter(lambda value, _: f"{value / size:,g}{letter}" if value else "0")
 
 
-def count_axes(axes: Axes, most_dates: int = 6) -> None:
-    """Dates along the bottom, and whole counts up the side."""
+def date_axis(axes: Axes, most_dates: int = 6) -> None:
+    """Dates along the bottom."""
     locator = mdates.AutoDateLocator(minticks=most_dates // 2, maxticks=most_dates)  # type: ignore[no-untyped-call]
     locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
     start, end = axes.get_xlim()
     axes.xaxis.set_major_locator(locator)
     layout = "%d %b" if end - start < 300 else "%b %Y"
     axes.xaxis.set_major_formatter(mdates.DateFormatter(layout))  # type: ignore[no-untyped-call]
+
+
+def count_axes(axes: Axes, most_dates: int = 6) -> None:
+    """Dates along the bottom, and whole counts up the side."""
+    date_axis(axes, most_dates)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_count_format(axes.get_ylim()[1]))
 

@@ -1,6 +1,7 @@
 """Numbers, dates and forecasts in words, for the report and the terminal."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.errors import counted
+from bayesepi.models.compartments.base import Compartmental
 from bayesepi.results.fit import Fit
 from bayesepi.results.quantities import dates_of_days, flat_draws, quantiles
 
@@ -52,6 +54,29 @@ class Figure:
         return f"{self.low} to {self.high}"
 
 
+def significant(value: float) -> str:
+    """A parameter's value, to three figures at most."""
+    if not math.isfinite(value):
+        return "–"
+    return (
+        rounded(value)
+        if abs(value) >= 100
+        else np.format_float_positional(value, 3, fractional=False, trim="-")
+    )
+
+
+def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
+    """The median and interval of draws."""
+    return Figure(*(write(float(value)) for value in quantiles(flat_draws(draws), LEVELS)))
+
+
+def is_joint(fit: Fit) -> bool:
+    """Whether the fit has several regions of a compartmental model, whose draws go together."""
+    model = fit.model
+    joined = isinstance(model, Compartmental) and (model.coupled or model.pooled)
+    return joined and len(fit.regions) > 1
+
+
 @dataclass(frozen=True)
 class Outlook:
     """What a reader wants to know of one region."""
@@ -64,6 +89,7 @@ class Outlook:
     peak_height: Figure
     end_date: Figure
     chance_peaked: float
+    rt: Figure | None
 
 
 def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
@@ -95,7 +121,11 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
         )
         height = Figure(*map(rounded, levels["peak_height"]))
         peaked = float(np.mean(draws["peak_date"][:, index] <= series.end[-1]))
-        found.append(Outlook(region, series.total, total, final_size, peak, height, end, peaked))
+        latest = fit.posterior["Rt"].isel(region=index, date=-1) if "Rt" in fit.posterior else None
+        rt = None if latest is None else figure(latest, "{:.2f}".format)
+        found.append(
+            Outlook(region, series.total, total, final_size, peak, height, end, peaked, rt)
+        )
     return sorted(found, key=lambda outlook: -outlook.reported)
 
 
@@ -125,7 +155,12 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
             f"{largest.reported:,.0f} {signal} had been reported by {last}. The total is expected "
             f"to reach about {largest.total.median} by {until}, and is 95% likely to lie between "
             f"{largest.total.low} and {largest.total.high}.",
-            f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}.",
+            f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}."
+            + (
+                f" Each infection now causes about {largest.rt.median} more ({largest.rt.interval})."
+                if largest.rt
+                else ""
+            ),
         ]
     peaked = sum(region.chance_peaked > 0.75 for region in regions)
     rising = sum(region.chance_peaked < 0.25 for region in regions)
@@ -136,4 +171,10 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
         f"interval {largest.total.interval}).",
         f"The wave has probably peaked in {counted(peaked, 'region')}, is probably still rising "
         f"in {rising}, and is too close to call in {len(regions) - peaked - rising}.",
+        *([_whole_size(fit)] if is_joint(fit) else []),
     ]
+
+
+def _whole_size(fit: Fit) -> str:
+    size = figure(fit.posterior["final_size"].sum("region", skipna=False), rounded)
+    return f"The final size of all regions together is about {size.median} (95% interval {size.interval})."

@@ -1,4 +1,4 @@
-"""Zeng et al.: tanh, Gaussian and Poisson curves for 31 provinces and their sum."""
+"""Zeng et al.: tanh, Gaussian and Poisson curves for 31 provinces and their sum, and the network."""
 
 import numpy as np
 import pandas as pd
@@ -7,6 +7,7 @@ import xarray as xr
 import bayesepi as be
 from bayesepi.files import bundled
 from bayesepi.output.bands import Plate
+from bayesepi.papers import zeng2020_network
 from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Paper, Section
@@ -33,15 +34,7 @@ def run(steps: Steps) -> Outcome:
     codes = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")[
         "code"
     ].to_dict() | {NATION: "SUM"}
-    printed = published("zeng2020")["published"]
-    unbuilt = Finding(
-        None, note="This figure comes from the SEIRSD network, which bayesepi does not have."
-    )
-    findings = {
-        item: unbuilt
-        for item in printed.index
-        if item.startswith("network/") or item.endswith(("delay", "restrictions"))
-    }
+    printed, findings = published("zeng2020")["published"], {}
     fits = [steps.fit(curve.name, counts, curve) for curve in CURVES]
     for curve, fit in zip(CURVES, fits, strict=True):
         for region, code in codes.items():
@@ -67,7 +60,14 @@ def run(steps: Steps) -> Outcome:
             None,
             Section("What happened", [f"The later counts are not at hand. {error}"]),
         )
-    return Outcome(findings, [_nation(fits, outcome), afterwards, _METHOD], _plates(fits, outcome))
+    network = zeng2020_network.run(
+        steps, None if outcome is None else outcome.drop_sel(region=NATION)
+    )
+    return Outcome(
+        findings | network.findings,
+        [_nation(fits, outcome), afterwards, *network.sections, _METHOD],
+        _plates(fits, outcome) + network.plates,
+    )
 
 
 def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, float]) -> str:
@@ -194,6 +194,6 @@ PAPER = Paper(
     title="Predictions of 2019-nCoV transmission ending via comprehensive methods",
     claim="Three curves fitted up to 5 February 2020 have transmission in mainland China "
     "slowing between 4 and 11 February "
-    "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve.",
+    "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve. A network of SEIRSD equations gives 40,000 to 58,000, depending on how late Hubei's reports are, and 450,000 without restrictions.",
     run=run,
 )

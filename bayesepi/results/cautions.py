@@ -192,7 +192,7 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     ),
     "not-peaked": (
         _not_peaked,
-        "The wave has not clearly peaked, so its final size and dates rest largely on the priors",
+        "A higher peak may be still to come, so the final size and dates rest largely on the priors",
         "Rely on the first days of the forecast only, and refit as counts arrive.",
     ),
     "prior-only": (

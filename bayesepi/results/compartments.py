@@ -19,7 +19,8 @@ from bayesepi.inference.frames import frame_of
 from bayesepi.inference.objective import Objective
 from bayesepi.inference.threads import Job
 from bayesepi.models.base import Draws
-from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
+from bayesepi.models.compartments.base import STEP_TOLERANCE, WALK, Compartmental
+from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.derived import derived, step_error
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
@@ -50,6 +51,8 @@ def _labelled(
     result = result.assign_coords({k: np.asarray(v) for k, v in axes.items() if k in result.dims})
     starts = outbreak.first_date + pd.to_timedelta(outbreak.plan.starts, unit="D")
     # With these, `simulate` repeats the fitted run.
+    if outbreak.model.starts_from_totals:
+        result = result.assign_coords({SEED: ("region", outbreak.plan.constants[SEED])})
     return result.assign_coords(
         population=("region", outbreak.populations), start=("region", np.asarray(starts))
     )
@@ -164,12 +167,15 @@ def _solve(
     sampling: nuts.Sampling,
     stop: threading.Event,
 ) -> Solved:
-    unknowns, rng = Unknowns(outbreak), stream(seed, "nuts", *outbreak.regions)
+    objective, scores = _optimum(counts, outbreak)
+    walks = outbreak.model.transmission == WALK and outbreak.live_changes.size
+    unknowns = Unknowns(outbreak, objective.steer(scores) if walks else None)
+    rng = stream(seed, "nuts", *outbreak.regions)
     if not unknowns.slots:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
-    frame = frame_of(unknowns, *_optimum(counts, outbreak))
+    frame = frame_of(unknowns, objective, scores)
     for refits in range(_MOST_REFITS + 1):
-        task, build = problem(unknowns, frame), partial(density, unknowns, frame.bent)
+        task, build = problem(unknowns, frame), partial(density, unknowns, frame.loose)
         solved = by_region(nuts.sample(task, build, sampling, rng, stop), task)
         draws = {region: region_draws(solved.posterior, region) for region in outbreak.regions}
         projector = CompartmentProjector([outbreak], draws.__getitem__)

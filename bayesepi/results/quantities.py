@@ -1,5 +1,6 @@
 """The names and meanings of the quantities that results hold."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -46,6 +47,8 @@ def described(result: xr.Dataset, origin: Any, own: Mapping[str, str] | None = N
     for name in map(str, result.data_vars):
         if name in meanings:
             result[name].attrs["description"] = meanings[name]
+        elif noise := re.fullmatch("(dispersion|noise_sd|weekday_sd|weekday_factor)_(.+)", name):
+            result[name].attrs["description"] = f"for {noise[2]}, {meanings[noise[1]]}"
         if name.endswith("_date"):
             result[name].attrs["days_since"] = f"{origin:%Y-%m-%d}"
     return result

@@ -18,6 +18,8 @@ from bayesepi.seeds import settle_seed
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
+_COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
+
 
 def averted(fit: "Fit", horizon: int, scenario: Scenario | str, seed: int) -> xr.Dataset:
     """The Dataset that `Fit.averted` returns."""
@@ -45,14 +47,22 @@ class Comparison:
     averted: xr.Dataset
 
 
+def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scenario]:
+    """The scenarios, refused if two have one name."""
+    given = [scenarios] if isinstance(scenarios, Scenario | str) else scenarios
+    found = [Scenario.of(own) for own in given]
+    names = [scenario.name for scenario in found]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"Two scenarios are named {twice[0]!r}. Rename one.")
+    return found
+
+
 def compare(
     fit: "Fit", horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
 ) -> list[Comparison]:
     """Forecast each scenario."""
     seed, found = settle_seed(fit.seed if seed is None else seed), list[Comparison]()
-    for scenario in map(Scenario.of, scenarios):
-        if scenario.name in (earlier.scenario.name for earlier in found):
-            raise InputError(f"Two scenarios are named {scenario.name!r}. Rename one.")
+    for scenario in distinct(scenarios):
         tables = forecast.signal_quantiles(fit, horizon, seed, scenario)
         found.append(Comparison(scenario, tables, averted(fit, horizon, scenario, seed)))
     return found
@@ -60,6 +70,8 @@ def compare(
 
 def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date."""
+    if not comparisons:
+        return pd.DataFrame(columns=_COLUMNS)
     parts = {}
     for comparison in comparisons:
         rows = [forecast.quantile_rows(table) for table in comparison.tables]
@@ -69,4 +81,8 @@ def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
             table = like.copy(data=levels[:, None, None]).assign_attrs(signal=signal)
             rows.append(forecast.quantile_rows(table))
         parts[comparison.scenario.name] = pd.concat(rows)
-    return pd.concat(parts, names=["scenario"]).reset_index("scenario").reset_index(drop=True)
+    return (
+        pd.concat(parts, names=["scenario"])
+        .reset_index("scenario")
+        .reset_index(drop=True)[_COLUMNS]
+    )

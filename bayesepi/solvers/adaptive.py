@@ -13,6 +13,8 @@ def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array
 
     All draws are integrated as one system, a day at a time. From a day that fails, all is NaN.
     """
+    if system.jumps:
+        raise ValueError("The adaptive solver takes no system with jumps.")
     given = (TIME, DAY, *system.coefficients)
     rates = vectorised((*given, *system.states), (*system.slopes, *system.tallies))
     leaving = vectorised((*given, *system.states), system.leaving)

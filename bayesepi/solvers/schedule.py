@@ -23,6 +23,9 @@ class Routes:
         """The routes of a matrix over (origin, destination), or of one for each day."""
         used = shares.reshape(-1, *shares.shape[-2:]).any(axis=0)
         origins, destinations = np.nonzero(used & ~np.eye(len(used), dtype=bool))
+        # Neighbouring routes then touch different regions, so the processor can overlap them.
+        order = np.argsort((destinations - origins) % len(used), kind="stable")
+        origins, destinations = origins[order], destinations[order]
         return cls(origins, destinations, shares[..., origins, destinations])
 
 

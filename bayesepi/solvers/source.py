@@ -86,6 +86,8 @@ def source_of(system: System) -> str:
     moving = [index for index, amount in enumerate(system.leaving) if amount != 0]
     rates = [hoist(rate.xreplace(plain)) for rate in (*system.slopes, *system.tallies)]
     leaving = [hoist(system.leaving[index].xreplace(plain)) for index in moving]
+    jumping = [index for index, amount in enumerate(system.jumps) if amount != 0]
+    jumps = [hoist(system.jumps[index].xreplace(plain)) for index in jumping]
     initial = [value.xreplace(plain).xreplace({TIME: DAY}) for value in system.initial]
     daily, h = list(hoist.names), list(hoist.names.values())
     blocks = {
@@ -93,6 +95,10 @@ def source_of(system: System) -> str:
         "daily": _block(_assign("h{} =", daily)),
         "rates": _block(_assign("f{} =", rates)),
         "leaving": _block(_assign("leaving[{}, region] =", leaving)),
+        "jumps": _statements([f"y{index} +=" for index in jumping], jumps),
+        "pull_jumps": _block(
+            _assign("gy{} +=", _pulled("gj", jumps, x)), _assign("gh{} +=", _pulled("gj", jumps, h))
+        ),
         "pull_rates": _block(
             _assign("gx{} =", _pulled("gf", rates, x)), _assign("gh{} +=", _pulled("gf", rates, h))
         ),
@@ -116,5 +122,6 @@ def source_of(system: System) -> str:
         hoisted=range(len(h)),
         people=range(system.people),
         moving=moving,
+        jumping=jumping,
         **blocks,
     )

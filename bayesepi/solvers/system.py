@@ -35,6 +35,8 @@ class System:
         For each state, the amount that a route with a share of 1 carries off after each day.
     people
         How many of the first states count people, and so cannot be negative.
+    jumps
+        For each state, what is added when one set of coefficients gives way to the next.
     """
 
     states: tuple[Expression, ...]
@@ -44,6 +46,7 @@ class System:
     tallies: tuple[Expression, ...]
     leaving: tuple[Expression, ...]
     people: int
+    jumps: tuple[Expression, ...] = ()
 
     def tangent(self) -> "System":
         """The system whose tallies are these tallies' derivatives in one direction.
@@ -69,12 +72,13 @@ class System:
             tallies=along(self.tallies),
             leaving=self.leaving + along(self.leaving),
             people=self.people,
+            jumps=self.jumps + along(self.jumps),
         )
 
 
 def derivative(expression: Expression, name: Expression) -> Expression:
-    """The derivative, with x**a / x merged so that it has a value at zero."""
-    found = sympy.diff(expression, name)
+    """The derivative away from kinks, with x**a / x merged so that it has a value at zero."""
+    found = sympy.diff(expression, name).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
     return sympy.powsimp(found, combine="exp") if found.has(sympy.Pow) else found
 
 

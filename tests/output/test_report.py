@@ -52,7 +52,7 @@ def test_the_report_names_warnings_and_escapes_names(report):
     html = report.read_text(encoding="utf-8")
     assert "<script>" not in html
     assert "&lt;script&gt;alert(1)&lt;/script&gt;" in html
-    assert re.search("has not clearly peaked.*?rising", html)
+    assert re.search("peak may be still to come.*?rising", html)
     assert re.search("left out.*?sparse", html)
 
 

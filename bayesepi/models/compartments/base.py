@@ -286,10 +286,6 @@ class Compartmental(Model):
         """Each region's initial infected, where a simulation is given one number."""
         return np.asarray(total * np.ones(len(regions)))
 
-    def settled(self, counts: xr.Dataset) -> Self:
-        """The model with any choice that it leaves to the counts made."""
-        return self
-
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
     ) -> xr.Dataset:

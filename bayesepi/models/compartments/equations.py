@@ -106,10 +106,16 @@ class Equations:
         everyone_else = symbol("N") - sympy.Add(*rest)
         return [symbol(f"initial {first}") if first in self.variant.given else everyone_else, *rest]
 
+    def reported_rate(self, signal: str) -> Expression:
+        """The rate of the events that will be reported as a signal."""
+        observed = self.declaration.observed[signal]
+        share = parse(observed.share, self.names, f"observed.{signal}.share")
+        return share * self.rates[observed.flow]
+
     def _reports(self, signal: str, slopes: dict[Expression, Expression]) -> Expression:
         """The rate of reports. A delay adds a queue of stages to `slopes`."""
         observed, place = self.declaration.observed[signal], f"observed.{signal}"
-        rate = parse(observed.share, self.names, f"{place}.share") * self.rates[observed.flow]
+        rate = self.reported_rate(signal)
         delay = self._without_compartments(observed.delay, f"{place}.delay")
         if delay.is_negative:
             raise InputError(f"{place}.delay is {observed.delay!r}, but cannot be negative.")

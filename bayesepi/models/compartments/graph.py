@@ -10,7 +10,7 @@ import xarray as xr
 from bayesepi.arrays import Tensor
 from bayesepi.models.algebra import symbolic
 from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.compartments.likelihood import expected
+from bayesepi.models.compartments.likelihood import expected, tallies
 from bayesepi.models.compartments.outbreak import outbreaks
 from bayesepi.models.compartments.problem import observed_data
 from bayesepi.models.compartments.unknowns import ONE, STEPS, ZERO, Unknowns
@@ -38,7 +38,9 @@ def whole_graph(model: Compartmental, counts: xr.Dataset) -> Any:
         for suffix in unknowns.weekday_suffixes:
             factors = weekday_factors(graph[f"weekday{suffix}_contrasts"], symbolic())
             pm.Deterministic(f"weekday_factor{suffix}", factors, dims=("region", "weekday"))
-        arguments = model.errors.arguments(*expected(unknowns, table, data))
+        arguments = model.errors.arguments(
+            *expected(unknowns, table, tallies(unknowns, table, data), data)
+        )
         getattr(pm, type(model.errors).__name__)(
             "counts", **arguments, observed=outbreak.reports.figures
         )

@@ -8,19 +8,23 @@ from bayesepi.arrays import Tensor
 from bayesepi.models import links
 from bayesepi.models.algebra import symbolic
 from bayesepi.models.compartments.outbreak import FLOOR
-from bayesepi.models.compartments.problem import placed
 from bayesepi.models.compartments.unknowns import Unknowns
+from bayesepi.models.frame import placed
 from bayesepi.models.noise import weekday_factors
 from bayesepi.solvers.op import Integrate
 
 
+def tallies(unknowns: Unknowns, table: Tensor, data: Mapping[str, Tensor]) -> Tensor:
+    """The solver's tallies, flattened."""
+    values = table[data["value_index"]].reshape(unknowns.by_value.shape)
+    return Integrate(unknowns.solver.source)(values, data["schedule"])[0].ravel()
+
+
 def expected(
-    unknowns: Unknowns, table: Tensor, data: Mapping[str, Tensor]
+    unknowns: Unknowns, table: Tensor, tallied: Tensor, data: Mapping[str, Tensor]
 ) -> tuple[Tensor, Tensor, dict[str, Tensor]]:
     """Each report's mean, its length in periods, and its noise parameters."""
-    integrate = Integrate(unknowns.outbreak.plan.equations.solver.source)
-    values = table[data["value_index"]].reshape(unknowns.by_value.shape)
-    daily = integrate(values, data["schedule"])[0].ravel() * data["covered"]
+    daily = tallied * data["covered"]
     if (contrasts := unknowns.contrasts).size:
         factors = weekday_factors(table[contrasts.ravel()].reshape(contrasts.shape), symbolic())
         daily = daily * factors.ravel()[data["weekday_index"]]
@@ -29,14 +33,19 @@ def expected(
 
 
 def log_posterior(
-    unknowns: Unknowns, bent: int, position: Tensor, data: Mapping[str, Tensor]
+    unknowns: Unknowns, loose: int, position: Tensor, data: Mapping[str, Tensor]
 ) -> Tensor:
     """The log density, but for a constant, at a position in the sampler's frame."""
     xp, errors = symbolic(), unknowns.outbreak.model.errors
-    u = placed(position, data["centre"], data["axes"], data["bend"], bent)
+    u, log_jacobian = placed(position, data, loose, xp)
     table = pt.concatenate([links.bounded(u, data, xp), data["constants"]])
+    tallied = tallies(unknowns, table, data)
+    counts = errors.log_kernel(data["reported"], *expected(unknowns, table, tallied, data), xp)
+    if unknowns.steering:
+        u = u + data["steered"] * xp.log(tallied[data["factor_cell"]])
     mu, sigma = data["mu"], data["sigma"]
     if "shift" in data:
-        mu, sigma = mu + table[data["shift"]], sigma * table[data["scale"]]
-    counts = errors.log_kernel(data["reported"], *expected(unknowns, table, data), xp)
-    return links.log_density(u, mu, sigma, data, xp).sum() + counts.sum()
+        # Only unbounded unknowns shift others, and their u is their value.
+        mu = mu + pt.concatenate([u, data["constants"]])[data["shift"]]
+        sigma = sigma * table[data["scale"]]
+    return links.log_density(u, mu, sigma, data, xp).sum() + counts.sum() + log_jacobian

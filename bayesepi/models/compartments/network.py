@@ -40,7 +40,8 @@ _NETWORK = Declaration(
         "gamma1": _share(0.02, 0.8),
         "gamma2": _share(0.005, 0.3),
         "delta": _share(0.0005, 0.05),
-        "theta": _share(0.0001, 0.01),
+        # As the paper found. A few weeks cannot show it, yet it would set the final size.
+        "theta": 0.0,
         "contact_share": _share(0.00001, 0.5),
         "hub_contact_share": _share(0.00001, 0.5),
         "travel_cut": 0.9,
@@ -106,7 +107,7 @@ class SEIRSDNetwork(Compartmental):
     name = "seirsd-network"
     loss = "absolute-totals"
     estimator = "conjugate-gradient"
-    shares = ("travel_cut",)
+    shares = ("travel_cut", "theta")
     local = ("restriction_day", "pool_size", "is_hub")
     starts_from_totals = True
 

@@ -1,7 +1,6 @@
 """The arrays that a compartmental model's graph is fed, and its draws under their names."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -12,38 +11,12 @@ from bayesepi.models import links
 from bayesepi.models.algebra import NUMPY
 from bayesepi.models.base import Density, Problem
 from bayesepi.models.compartments.unknowns import ONE, STEPS, ZERO, Unknowns
+from bayesepi.models.frame import Frame, placed
 from bayesepi.models.noise import WEEKDAYS, weekday_factors
 
 POSITION = "position"
 # Chains start up to so many approximate posterior standard deviations from the optimum.
 _JITTER = 2.0
-
-
-@dataclass(frozen=True)
-class Frame:
-    """The coordinates in which the sampler moves: centre + position · axes + products · bend.
-
-    The products are of the position's first `bent` entries. The rows of `bend` lie in the span of
-    the other entries' axes, so the Jacobian is constant and the posterior is unchanged. A vector
-    of `axes` only scales each unknown.
-    """
-
-    centre: Array
-    axes: Array
-    bend: Array
-    bent: int = 0
-
-
-def products(position: Tensor, bent: int) -> Tensor:
-    """The product of each pair of the last axis's first entries."""
-    one, other = np.triu_indices(bent)
-    return position[..., one] * position[..., other]
-
-
-def placed(position: Tensor, centre: Tensor, axes: Tensor, bend: Tensor, bent: int) -> Tensor:
-    """The unknowns, on their unbounded scales, at a position in a `Frame`."""
-    straight = centre + (axes * position if axes.ndim == 1 else position @ axes)
-    return straight + products(position, bent) @ bend if bent else straight
 
 
 def observed_data(unknowns: Unknowns) -> dict[str, dict[str, Array]]:
@@ -71,12 +44,17 @@ def problem(unknowns: Unknowns, frame: Frame) -> Problem:
     """The data of one run of the sampler."""
     outbreak, slots = unknowns.outbreak, unknowns.slots
     by_slot = links.columns([slot.prior for slot in slots])
-    by_slot |= {"centre": frame.centre, "axes": frame.axes, "bend": frame.bend}
+    by_slot |= frame.arrays
     shifts, scales = np.array([(slot.shift, slot.scale) for slot in slots]).T
     if (shifts != ZERO).any() or (scales != ONE).any():
         by_slot |= {"shift": shifts, "scale": scales}
+    if steering := unknowns.steering:
+        cells, steered = np.full(len(slots), steering.cells.max()), np.zeros(len(slots))
+        places = unknowns.blocks[STEPS].places
+        cells[places], steered[places] = steering.cells, steering.live
+        by_slot |= {"factor_cell": cells, "steered": steered}
     structure = (
-        outbreak.plan.equations.solver.source,
+        unknowns.solver.source,
         outbreak.model.noise,
         tuple((name, values.shape) for name, values in by_slot.items()),
         unknowns.contrasts.tobytes(),
@@ -93,22 +71,28 @@ def problem(unknowns: Unknowns, frame: Frame) -> Problem:
     )
 
 
-def density(unknowns: Unknowns, bent: int) -> Density:
+def density(unknowns: Unknowns, loose: int) -> Density:
     """The problem's log density. PyTensor is imported only if it has to be compiled."""
 
     def function(position: Tensor, data: Mapping[str, Tensor]) -> Tensor:
         from bayesepi.models.compartments.likelihood import log_posterior
 
-        return log_posterior(unknowns, bent, position, data)
+        return log_posterior(unknowns, loose, position, data)
 
-    source = unknowns.outbreak.plan.equations.solver.source
+    source = unknowns.solver.source
     return Density(function, (source,), ("by_slot", "by_constant", "by_value"))
 
 
 def _named(unknowns: Unknowns, frame: Frame, sampled: xr.Dataset) -> xr.Dataset:
-    u = placed(sampled[POSITION].values, frame.centre, frame.axes, frame.bend, frame.bent)
+    u = placed(sampled[POSITION].values, frame.arrays, frame.loose, NUMPY)[0]
     values = links.bounded(u, links.columns([slot.prior for slot in unknowns.slots]), NUMPY)
     found = {name: values[..., block.places] for name, block in unknowns.blocks.items()}
+    if steering := unknowns.steering:
+        schedule = unknowns.outbreak.plan.schedule(unknowns.outbreak.last_day)
+        for draw in np.ndindex(values.shape[:2]):
+            table = np.concatenate([values[draw], unknowns.constants])
+            tallies = steering.solver.solve(table[unknowns.by_value], schedule).tallies
+            found[STEPS][draw] += steering.corrections(tallies)
     if STEPS in found:
         levels = found[STEPS] * (live := unknowns.outbreak.live_changes)
         found[STEPS] = np.where(live, np.diff(levels, prepend=0), found[STEPS])

@@ -22,6 +22,8 @@ from bayesepi.seeds import stream
 
 # Most waves are over this soon after the data. Only the others are followed further.
 _FIRST_LOOK_DAYS = 200
+# A trough sooner than this after the data belongs to the latest changes, and ends no wave.
+_SETTLING_DAYS = 60
 
 
 class CompartmentProjector(Projector):
@@ -184,23 +186,32 @@ class CompartmentProjector(Projector):
             for index, own in enumerate(outbreak.series.values()):
                 series = own[outbreak.main]
                 daily = _from_day_zero(tallies[:, index, 0].T, outbreak, series)
+                later = _later_waves(daily, series.last_day + _SETTLING_DAYS)
+                daily = np.where(later, 0, daily)
                 rest = daily[series.unreported(len(daily))]
-                read = read_off(daily, self.model.end_threshold)
+                read = _read_off(daily, later, self.model.end_threshold)
                 read |= {"rest": rest.sum(axis=0), "squares": (rest**2).sum(axis=0)}
                 for name, values in read.items():
                     found.setdefault(name, np.empty(shape))[block, index] = values
         return found
 
 
-def read_off(daily: Array, threshold: float) -> dict[str, Array]:
+def _later_waves(daily: Array, since: int) -> Array:
+    """Whether each day follows a trough that comes after a day, as when immunity wanes."""
+    later, rising = np.zeros(daily.shape, dtype=bool), np.diff(daily[since:], axis=0) > 0
+    later[since + 2 :] = np.logical_or.accumulate(rising[1:] & ~rising[:-1], axis=0)
+    return later
+
+
+def _read_off(daily: Array, later: Array, threshold: float) -> dict[str, Array]:
     """The peak and key dates of expected counts over (day, draw)."""
     peak = daily.argmax(axis=0)
-    declining = np.arange(len(daily))[:, None] >= peak
+    declining = (np.arange(len(daily))[:, None] >= peak) & ~later
     return {
         "peak_date": np.where(peak < len(daily) - 1, peak, np.nan),
         "peak_height": daily.max(axis=0),
         "deceleration_date": deceleration_day(np.where(declining, daily, np.nan)),
-        "end_date": ending_day(daily, threshold),
+        "end_date": ending_day(daily, np.where(later, 0, threshold)),
     }
 
 

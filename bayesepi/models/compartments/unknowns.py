@@ -12,7 +12,9 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.outbreak import Outbreak
+from bayesepi.models.compartments.steering import Steering
 from bayesepi.models.priors import NORMAL_SCALES, Prior
+from bayesepi.solvers.solver import Solver
 
 STEPS = "transmission_steps"
 _STANDARD = Prior("Normal", mu=0, sigma=1)
@@ -39,7 +41,8 @@ class Block:
 class Unknowns:
     """The slots of an outbreak, by name. Those of `STEPS` hold the running sums of the steps."""
 
-    def __init__(self, outbreak: Outbreak) -> None:
+    def __init__(self, outbreak: Outbreak, steering: Steering | None = None) -> None:
+        self.steering = steering
         self.outbreak, self.regions = outbreak, range(len(outbreak.regions))
         self.slots: list[Slot] = []
         self.blocks: dict[str, Block] = {}
@@ -54,6 +57,11 @@ class Unknowns:
             slots = [Slot(_STANDARD, scale=scale) for scale in scales for _ in range(6)]
             self._add(f"weekday{suffix}_contrasts", ("region", "contrast"), slots)
         self.by_value, self.by_report = self._coefficients(), self._noise()
+
+    @property
+    def solver(self) -> Solver:
+        """The solver whose coefficients `by_value` places."""
+        return (self.steering or self.outbreak.plan.equations).solver
 
     @property
     def weekday_suffixes(self) -> list[str]:
@@ -116,8 +124,11 @@ class Unknowns:
             return np.broadcast_to(self.blocks[name].places, len(self.regions))
         known = self.outbreak.plan.constants
         values = known[name] if name in known else [own[name] for own in self.outbreak.settings]
-        self.constants = [*np.asarray(values, dtype=float), *self.constants]
-        return np.arange(len(self.regions)) - len(self.constants)
+        return self._constants(np.asarray(values, dtype=float))
+
+    def _constants(self, values: Array) -> Array:
+        self.constants = [*values.ravel(), *self.constants]
+        return np.arange(values.size).reshape(values.shape) - len(self.constants)
 
     def _coefficients(self) -> Array:
         """The places of the solver's values, over (region, level, coefficient)."""
@@ -130,6 +141,8 @@ class Unknowns:
             places[:, 1:, -1] = np.where(
                 self.outbreak.live_changes, self.blocks[STEPS].places, ZERO
             )
+        if self.steering:
+            return np.concatenate([places, self._constants(self.steering.extra)], axis=-1)
         return places
 
     def _noise(self) -> dict[str, Array]:

@@ -22,6 +22,12 @@ SIGNED = ("peak", "offset")
 POOLED = ("peak", "width", "shape", "dispersion", "drift_sd")
 
 
+def _from_range(name: str, given: Any) -> Any:
+    if isinstance(given, tuple | list) and len(given) == 2:
+        return Prior.between(given[0], given[1], "Normal" if name in SIGNED else "LogNormal")
+    return given
+
+
 @dataclass(frozen=True, kw_only=True)
 class Curve(Model):
     """A single wave.
@@ -33,7 +39,7 @@ class Curve(Model):
     Parameters
     ----------
     priors
-        Priors by name, replacing the defaults that follow from the data's scale.
+        Priors or (low, high) ranges by name, replacing the defaults that follow from the data's scale.
     noise
         "negative-binomial" or "poisson" on new counts, or "gaussian" on the scale that the
         curve's least-squares estimate uses.
@@ -65,7 +71,8 @@ class Curve(Model):
     end_threshold: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "priors", Frozen(self.priors))
+        priors = {name: _from_range(name, given) for name, given in self.priors.items()}
+        object.__setattr__(self, "priors", Frozen(priors))
         if not self.errors.whole_counts and (self.weekday or self.drift):
             raise InputError(
                 "Gaussian noise is the twin of least squares, and takes no weekday effect or "
@@ -81,7 +88,9 @@ class Curve(Model):
         if name not in defaults:
             raise unknown_name(f"prior for this {self.title}", name, defaults)
         if not isinstance(prior, Prior):
-            raise InputError(f"The prior for {name} must be a bayesepi.Prior, not {prior!r}.")
+            raise InputError(
+                f"The prior for {name} must be a range or a bayesepi.Prior, not {prior!r}."
+            )
         if defaults[name].family == "LogNormal" and prior.distribution.support()[0] < 0:
             raise InputError(f"{name} is positive, but {prior} allows values below zero.")
         if self.pooled and name in POOLED and prior.family not in ("Normal", "LogNormal"):

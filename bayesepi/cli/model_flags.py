@@ -1,0 +1,103 @@
+"""The flags that choose and set up a model, for every command that fits one."""
+
+import re
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+from bayesepi.errors import InputError
+
+_ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
+_NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+_PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
+
+
+def _flag(
+    panel: str, text: str, *, of: type = str, many: bool = False, metavar: str | None = None
+) -> Any:
+    metadata = {
+        "help": text,
+        "panel": panel,
+        "type": of,
+        "many": many,
+        "metavar": metavar,
+        "choices": (),
+    }
+    return field(default=None, metadata=metadata)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ModelFlags:
+    """What the user gave. Everything else is the model's default."""
+
+    model: str | None = _flag(
+        _ANY,
+        "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
+        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, or a TOML file.",
+    )
+    noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
+    weekday: bool | None = _flag(
+        _ANY, "Give each day of the week its own share of reports.", of=bool
+    )
+    pooled: bool | None = _flag(_ANY, "Let the regions inform each other.", of=bool)
+    drift: bool | None = _flag(_ANY, "Let a single curve's counts wander from it.", of=bool)
+    prior: list[str] | None = _flag(
+        _ANY,
+        "A parameter's 95% range, as R0=1.5..4, or its fixed value, as latent_period=5. Repeat it "
+        "for several.",
+        many=True,
+    )
+    transmission: str | None = _flag(
+        _COMPARTMENTAL,
+        "constant (the default), random-walk, or the dates on which it changes, with commas.",
+    )
+    signals: str | None = _flag(
+        _COMPARTMENTAL, "The signals to fit, as cases,deaths. By default, all that the model knows."
+    )
+    travel: str | None = _flag(
+        _COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
+    )
+    geography: str | None = _flag(
+        _COMPARTMENTAL, "A table of regions, with columns population and area.", metavar="FILE"
+    )
+    solver: str | None = _flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
+    steps_per_day: int | None = _flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
+    hub: str | None = _flag(_NETWORK, "The region with a contact share of its own.")
+    delay: int | None = _flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
+    restrictions: str | None = _flag(
+        _NETWORK,
+        "The date by which half of them hold, or none. By default 2020-01-21.",
+        metavar="DATE",
+    )
+
+    def settings(self) -> dict[str, Any]:
+        """The model's arguments."""
+        given = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "model"}
+        settings = {name: value for name, value in given.items() if value is not None}
+        if texts := settings.pop("prior", None):
+            settings["priors"] = _priors(texts)
+        if self.signals:
+            settings["signals"] = [name.strip() for name in self.signals.split(",")]
+        if self.restrictions == "none":
+            settings["restrictions"] = None
+        if path := settings.pop("geography", None):
+            from bayesepi.counts.geography import read_regions
+
+            columns = read_regions(path)
+            wanted = ("population", "area") if self.model == "seirsd-network" else ("population",)
+            settings |= {name: columns[name] for name in wanted if name in columns}
+        return settings
+
+
+def _priors(texts: list[str]) -> dict[str, Any]:
+    priors: dict[str, Any] = {}
+    for text in texts:
+        if not (found := _PRIOR.fullmatch(text)):
+            raise InputError(
+                f"--prior {text!r} cannot be read. Give a range, as R0=1.5..4, or a fixed value, "
+                "as latent_period=5."
+            )
+        name, low, high = found.groups()
+        if name in priors:
+            raise InputError(f"--prior is given twice for {name}.")
+        priors[name] = float(low) if high is None else (float(low), float(high))
+    return priors

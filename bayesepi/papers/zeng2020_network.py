@@ -1,0 +1,230 @@
+"""Zeng et al.'s SEIRSD network: simulated as published, refitted, and sampled."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.files import bundled
+from bayesepi.output.bands import Panel, Plate
+from bayesepi.papers.common import median_and_interval, with_interval
+from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.steps import Steps
+
+DATES = pd.date_range("2020-01-10", "2020-07-31")
+TRAINED_TO, SHOWN_TO, FIRST_CASES = "2020-02-01", "2020-03-15", 41
+SETTINGS = {
+    "no_delay": ("No delay", be.models.SEIRSDNetwork()),
+    "one_day_delay": ("One day's delay", be.models.SEIRSDNetwork(delay=1)),
+    "two_day_delay": ("Two days' delay", be.models.SEIRSDNetwork(delay=2)),
+    "no_restrictions": ("No restrictions", be.models.SEIRSDNetwork(restrictions=None)),
+}
+_RANDOM_RUNS, _DRAWS_USED = 50, 250
+_STEPS = "Two Euler steps a day."
+_UNRESTRICTED = "The paper's early days without restrictions are not matched; its final size is."
+_ENDING = "The paper does not define the ending. Here it is the first day with under one new case."
+
+
+@dataclass(frozen=True)
+class _Refit:
+    """One delay, fitted to the training days. The totals are national, over `date`."""
+
+    label: str
+    fit: be.Fit
+    as_published: xr.DataArray
+    estimated: xr.DataArray
+    drawn: xr.DataArray
+
+
+def published_totals(
+    key: str, model: be.models.SEIRSDNetwork, seed: int | None = None
+) -> xr.DataArray:
+    """Each province's total with Table S6's parameters."""
+    parameters = pd.read_csv(bundled("zeng2020/network.csv"), index_col="setting").loc[key]
+    run = model.simulate({**parameters, "initial_infected": FIRST_CASES}, DATES, seed=seed)
+    return run["cumulative"]
+
+
+def loss(totals: xr.DataArray, counts: xr.Dataset) -> float:
+    """The paper's loss over the dates of the counts."""
+    return float(abs(totals - counts["cases"]).sum("region").mean("date"))
+
+
+def key_days(national: xr.DataArray) -> dict[str, xr.DataArray]:
+    """The deceleration and the ending, as days since the first date."""
+    new = national.diff("date").transpose("date", ...)
+    days = {
+        "deceleration": be.models.deceleration_day(new.values),
+        "ending": be.models.ending_day(new.values, 1),
+    }
+    since = {"days_since": f"{DATES[0]:%Y-%m-%d}"}
+    return {k: xr.DataArray(v + 1, dims=new.dims[1:], attrs=since) for k, v in days.items()}
+
+
+def run(steps: Steps, outcome: xr.Dataset | None) -> Outcome:
+    """`outcome` holds the totals that the provinces reported afterwards."""
+    counts = be.load_dataset("china-provinces")
+    training = counts.sel(date=slice(None, TRAINED_TO))
+    found, refits = Outcome(), []
+    for key, (label, model) in SETTINGS.items():
+        totals, drawn = published_totals(key, model), None
+        if model.restrictions:
+            fit = steps.fit(f"network-{key.replace('_', '-')}", training, model)
+            some = fit.posterior.isel(draw=slice(_DRAWS_USED))
+            drawn = xr.concat(
+                [_national(model, some.sel(chain=[chain])) for chain in some["chain"].values],
+                "chain",
+            )
+            refits.append(
+                _Refit(label, fit, totals, model.simulate(fit.point, DATES)["cumulative"], drawn)
+            )
+        found.findings |= _findings(key, totals.sum("region"), drawn)
+    found.sections += [
+        _as_specified(steps.seed),
+        _refitted(refits, counts),
+        _final_size(refits, outcome),
+    ]
+    found.plates.append(_plate(refits, training, counts if outcome is None else outcome))
+    return found
+
+
+def _national(model: be.models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray:
+    return replace(model, signals=["cases"]).simulate(draws, DATES)["cumulative"].sum("region")
+
+
+def _findings(key: str, national: xr.DataArray, drawn: xr.DataArray | None) -> dict[str, Finding]:
+    found, note = {}, _STEPS + f" {_UNRESTRICTED}" * (drawn is None)
+    for item in published("zeng2020").index:
+        if item.startswith(f"network/{key}/"):
+            date = item.rpartition("/")[2]
+            draws = None if drawn is None else drawn.sel(date=date)
+            found[item] = Finding(float(national.sel(date=date)), draws, note)
+    posterior = {} if drawn is None else key_days(drawn)
+    for name, day in key_days(national).items():
+        why = _ENDING if name == "ending" else _STEPS
+        if name == "deceleration" and drawn is None:
+            why += " The paper's rule gives 23 February on its own table."
+        found[f"{name}/{key}"] = Finding(be.as_dates(day).values[()], posterior.get(name), why)
+    return found
+
+
+def _as_specified(seed: int) -> Section:
+    printed, rows = published("zeng2020")["published"], []
+    for key, (label, model) in SETTINGS.items():
+        own = printed[printed.index.str.startswith(f"network/{key}/")].astype(float)
+        dates = pd.DatetimeIndex(own.index.str.rpartition("/").get_level_values(2))
+        euler, accurate = (
+            published_totals(key, each).sum("region").sel(date=dates).values
+            for each in (model, replace(model, solver="rk4", steps_per_day=8))
+        )
+        random = [
+            float(published_totals(key, model, seed + run).sel(date=dates[-1]).sum())
+            for run in range(_RANDOM_RUNS)
+        ]
+        rows.append(
+            [
+                label,
+                *(f"{values[-1]:,.0f}" for values in (own.values, euler, accurate)),
+                f"{min(random):,.0f} to {max(random):,.0f}",
+                *(f"{np.abs(values / own.values - 1).max():.1%}" for values in (euler, accurate)),
+            ]
+        )
+    columns = [
+        "Setting",
+        "Published, 9 March",
+        "Euler steps",
+        "Accurate solver",
+        f"{_RANDOM_RUNS} runs with random travel",
+        "Largest difference, Euler",
+        "Largest difference, accurate",
+    ]
+    text = (
+        "The network with the parameters of Table S6, against the 38 national totals of Table S7. "
+        "The paper gives neither its solver nor P_Eout. Two Euler steps a day and P_Eout = 30 were "
+        "chosen because they match that table, so the match is no independent test of those two."
+    )
+    return Section("The network as published", [text], pd.DataFrame(rows, columns=columns))
+
+
+def _refitted(refits: list[_Refit], counts: xr.Dataset) -> Section:
+    trained = counts["date"] <= np.datetime64(TRAINED_TO)
+    rows = [
+        [
+            own.label,
+            *(
+                f"{loss(totals, counts.sel(date=days)):,.0f}"
+                for days in (trained, ~trained)
+                for totals in (own.as_published, own.estimated)
+            ),
+        ]
+        for own in refits
+    ]
+    columns = [
+        "Setting",
+        "Training, published",
+        "Training, refitted",
+        "Test, published",
+        "Test, refitted",
+    ]
+    text = (
+        "The loss is the absolute error of total cases, summed over provinces and averaged over "
+        "days. Conjugate gradient, on exact gradients and from starts spread over the priors, is "
+        "trained to 1 February. The test is the four days after. The paper adds deaths to its "
+        "loss, but prints none."
+    )
+    return Section("The network refitted", [text], pd.DataFrame(rows, columns=columns))
+
+
+def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
+    rows, ends = [], []
+    for own in refits:
+        interval = median_and_interval(own.fit.posterior["final_size"].sum("region"))
+        ends += interval[1:]
+        sizes = (own.as_published.isel(date=-1).sum(), own.fit.point["final_size"].sum())
+        verdicts = own.fit.identification().loc[own.fit.regions[0], "verdict"]
+        free = ", ".join(verdicts.index[verdicts != "identified"])
+        rows.append(
+            [own.label, *(f"{float(size):,.0f}" for size in sizes), with_interval(interval), free]
+        )
+    paragraphs = [
+        f"The counts to 1 February fix the final size only loosely: across the three delays, the "
+        f"95% intervals run from {min(ends):,.0f} to {max(ends):,.0f}. The wave ends when Hubei's "
+        "contact pool runs out, and counts that are still rising show little of that pool's size. "
+        "The intervals also take the network's form as given."
+    ]
+    if outcome is not None:
+        paragraphs.append(
+            f"By 15 March the mainland had reported {float(outcome['cases'].isel(date=-1).sum()):,.0f}."
+        )
+    columns = [
+        "Setting",
+        "Published parameters",
+        "Conjugate gradient",
+        "Posterior",
+        "Not identified",
+    ]
+    return Section(
+        "How well is the final size known?", paragraphs, pd.DataFrame(rows, columns=columns)
+    )
+
+
+def _plate(refits: list[_Refit], training: xr.Dataset, later: xr.Dataset) -> Plate:
+    shown = {"date": slice(None, SHOWN_TO)}
+    afterwards = later["cases"].sum("region", skipna=False)
+    panels = [
+        Panel(
+            title=own.label,
+            fitted=training["cases"].sum("region"),
+            estimate=own.as_published.sum("region").sel(shown),
+            curves=own.drawn.sel(shown),
+            later=afterwards.where(afterwards["date"] > np.datetime64(TRAINED_TO)),
+        )
+        for own in refits
+    ]
+    caption = "The SEIRSD network for mainland China, 2020. The posterior is fitted to 1 February."
+    return Plate(
+        "figure-4", caption, "Cumulative confirmed cases", panels, 3, line="Published parameters"
+    )
