@@ -7,7 +7,14 @@ import pytest
 from hypothesis import settings
 
 import bayesepi as be
-from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
+from tests.helpers import (
+    HOSTILE_NAMES,
+    counts_of,
+    logistic_wave,
+    noisy,
+    seir_cases,
+    with_population,
+)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
@@ -84,3 +91,10 @@ def saved_fit(fit, tmp_path_factory):
     path = tmp_path_factory.mktemp("saved") / "fit.nc"
     fit.save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def seir_fit():
+    """Ninety days of a simulated epidemic, past its peak, under an awkward name."""
+    counts = counts_of({HOSTILE_NAMES[0]: noisy(seir_cases(), 1)})
+    return be.fit(with_population(counts), be.models.SEIR(), seed=1)

@@ -6,6 +6,7 @@ import sys
 import numpy as np
 import pandas as pd
 import xarray as xr
+from scipy.integrate import solve_ivp
 
 from bayesepi.counts.dataset import signal_array
 
@@ -36,3 +37,28 @@ def noisy(mean, seed, dispersion=20):
 def bayesepi(*arguments, **options):
     command = [sys.executable, "-m", "bayesepi", *map(str, arguments)]
     return subprocess.run(command, capture_output=True, encoding="utf-8", check=False, **options)
+
+
+def seir_cases(
+    days=90, r0=2.5, latent=4, infectious=5, share=0.4, people=1e6, seed=50, change=None
+):
+    """Expected daily cases by SciPy, apart from the package. `change` is (day, factor)."""
+    when, factor = change or (days, 1)
+
+    def slope(t, state):
+        s, e, i, _ = state
+        infections = r0 / infectious * (factor if t > when else 1) * s * i / people
+        return -infections, infections - e / latent, e / latent - i / infectious, share * e / latent
+
+    # The outbreak starts two weeks before the reports do.
+    times = np.arange(days + 1)
+    run = solve_ivp(
+        slope, (-14, days), [people - seed, 0, seed, 0], t_eval=times, rtol=1e-10, atol=1e-9
+    )
+    return np.diff(run.y[3])
+
+
+def with_population(counts, people=1e6):
+    return counts.assign_coords(
+        population=("region", np.broadcast_to(people, counts.sizes["region"]).astype(float))
+    )

@@ -77,13 +77,13 @@ def read_travel(path: PathLike) -> pd.DataFrame:
 
 
 def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
-    """The columns `population` and `area` that a table has, by the region in its first column."""
+    """The columns `population` and `area` that a table has, by `region` or its first column."""
     with _table(path) as grid:
         header = [name.casefold() for name in grid.text(grid.cells[0])]
-        wanted = [name for name in ("population", "area") if name in header[1:]]
-        if not wanted:
+        wanted = [name for name in ("population", "area") if name in header]
+        if not wanted or (header[0] in wanted and "region" not in header):
             raise InputError(
-                f"it needs regions in its first column, and a column 'population' or 'area'. "
+                f"it needs a column 'region', and a column 'population' or 'area'. "
                 f"Its columns are {listing(header)}."
             )
         regions = grid.text(grid.cells[1:, header.index("region") if "region" in header else 0])

@@ -45,7 +45,7 @@ class Series:
     @property
     def first_case_day(self) -> int:
         """The start of the first window with a count, or of the first window."""
-        return int(self.start[np.argmax(self.count > 0)])
+        return int(self.start[np.argmax(self.count > 0)]) if self.count.size else self.last_day
 
     @property
     def last_report(self) -> int:

@@ -59,11 +59,15 @@ def _code_fingerprint() -> str:
 
 
 def _arrays(problem: Problem) -> dict[str, Array]:
-    return {name: own for group in problem.data.values() for name, own in group.items()}
+    arrays = {name: own for group in problem.data.values() for name, own in group.items()}
+    if len(arrays) != sum(map(len, problem.data.values())):
+        raise ValueError("Two of a problem's arrays have one name.")
+    return arrays
 
 
 def _argument(index: int, values: Array) -> str:
-    flat = f"{'whole' if values.dtype.kind == 'i' else 'real'}[whole[{index + 1}] : whole[{index + 2}]]"
+    view = "whole" if values.dtype.kind == "i" else "real"
+    flat = f"{view}[whole[{index + 1}] : whole[{index + 2}]]"
     return flat if values.ndim == 1 else f"{flat}.reshape({values.shape})"
 
 

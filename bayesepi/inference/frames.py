@@ -106,7 +106,7 @@ def _follow(objective: Objective, scores: Array, axes: Array, count: int) -> tup
             points.append(point)
             found.append(moved)
             excess.append(max(misfit - lowest - point @ point, 0))
-        return within
+        return bool(within)
 
     def fitted() -> Array:
         # Points that the posterior would hardly reach count for less.

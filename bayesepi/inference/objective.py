@@ -87,8 +87,13 @@ class Objective:
 
     def rescale(self, scores: Array) -> bool:
         """Let the residuals' own size set their weight. Say whether that changed much."""
-        before, residuals = self.scales, self.errors(self.expected(scores))[0]
-        self.scales = np.maximum(np.nan_to_num(self.typical(residuals), nan=1), _SMALLEST_SCALE)
+        before, mean = self.scales, self.expected(scores)
+        least = np.full(before.size, _SMALLEST_SCALE)
+        if self.outbreak.model.errors.whole_counts:
+            # A signal of zeros is fitted exactly, yet is as noisy as any Poisson count.
+            k = _DISPERSION[self.outbreak.model.noise] * self.reports.periods
+            least = np.maximum(self.typical((1 + mean / k) ** -0.5), least)
+        self.scales = np.nan_to_num(np.maximum(self.typical(self.errors(mean)[0]), least), nan=1)
         return not np.allclose(self.scales, before, rtol=0.05)
 
     def relax(self, scores: Array) -> Array:
@@ -109,7 +114,7 @@ class Objective:
         self.unknowns[self.constant :] = [
             (CHANGE, step, *own[2:]) for own in self.unknowns[self.constant :]
         ]
-        return np.r_[scores[: self.constant], ratio * scores[self.constant :]]
+        return np.append(scores[: self.constant], ratio * scores[self.constant :])
 
     def expected(self, scores: Array) -> Array:
         """The mean of each report."""
@@ -151,7 +156,7 @@ class Objective:
 
     def _added_scores(self, corrections: Array) -> Array:
         steps = np.diff(corrections, prepend=0)[self.outbreak.live_changes]
-        return np.r_[np.zeros(self.constant), steps / self.step_sd]
+        return np.append(np.zeros(self.constant), steps / self.step_sd)
 
     def residuals(self, scores: Array) -> Array:
         """The scaled residuals, then the scores, which hold what the counts leave free."""
@@ -159,7 +164,9 @@ class Objective:
         scaled = self.errors(self._means(tallies))[0] / self.scales[self.reports.signal]
         if self.steering:
             scores = scores + self._added_scores(self.steering.corrections(tallies))
-        return np.nan_to_num(np.r_[scaled, scores], nan=BLOWN_UP, posinf=BLOWN_UP, neginf=BLOWN_UP)
+        return np.nan_to_num(
+            np.append(scaled, scores), nan=BLOWN_UP, posinf=BLOWN_UP, neginf=BLOWN_UP
+        )
 
     def jacobian(self, scores: Array) -> Array:
         """The derivatives of `residuals`, by forward sensitivities."""

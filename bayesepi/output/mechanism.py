@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from bayesepi.models.compartments.base import CONSTANT, WALK, Compartmental
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.compartments.settings import CONSTANT, WALK
 from bayesepi.models.priors import Prior
 from bayesepi.output import wording
 from bayesepi.results import identification
@@ -78,10 +79,11 @@ def assumptions(fit: Fit, model: Compartmental) -> list[str]:
             f"The regions share all parameters{but}{', and travel joins them' * model.coupled}."
         )
     steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))
+    method = "Euler" if model.solver == "euler" else "Runge–Kutta"
     said.append(
-        f"The equations were solved in {steps} {'Euler' if model.solver == 'euler' else 'Runge–Kutta'} "
-        f"steps a day, whose counts lie within {max(error, 1e-4):.2%} of an adaptive solver's. Noise is "
-        f"{model.errors.label}, on new counts{', with a weekday effect' * model.weekday}."
+        f"The equations were solved in {steps} {method} steps a day, whose counts lie within "
+        f"{max(error, 1e-4):.2%} of an adaptive solver's. Noise is {model.errors.label}, on new "
+        f"counts{', with a weekday effect' * model.weekday}."
     )
     return said
 

@@ -156,11 +156,7 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
             f"to reach about {largest.total.median} by {until}, and is 95% likely to lie between "
             f"{largest.total.low} and {largest.total.high}.",
             f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}."
-            + (
-                f" Each infection now causes about {largest.rt.median} more ({largest.rt.interval})."
-                if largest.rt
-                else ""
-            ),
+            + _spreading(largest.rt),
         ]
     peaked = sum(region.chance_peaked > 0.75 for region in regions)
     rising = sum(region.chance_peaked < 0.25 for region in regions)
@@ -177,4 +173,8 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
 
 def _whole_size(fit: Fit) -> str:
     size = figure(fit.posterior["final_size"].sum("region", skipna=False), rounded)
-    return f"The final size of all regions together is about {size.median} (95% interval {size.interval})."
+    return f"The final size of all regions is about {size.median} (95% interval {size.interval})."
+
+
+def _spreading(rt: Figure | None) -> str:
+    return f" Each infection now causes about {rt.median} more ({rt.interval})." if rt else ""

@@ -1,4 +1,4 @@
-"""Zeng et al.: tanh, Gaussian and Poisson curves for 31 provinces and their sum, and the network."""
+"""Zeng et al.: three curves for 31 provinces and their sum, and then the network."""
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ def run(steps: Steps) -> Outcome:
     codes = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")[
         "code"
     ].to_dict() | {NATION: "SUM"}
-    printed, findings = published("zeng2020")["published"], {}
+    printed, findings = published("zeng2020")["published"], dict[str, Finding]()
     fits = [steps.fit(curve.name, counts, curve) for curve in CURVES]
     for curve, fit in zip(CURVES, fits, strict=True):
         for region, code in codes.items():
@@ -194,6 +194,8 @@ PAPER = Paper(
     title="Predictions of 2019-nCoV transmission ending via comprehensive methods",
     claim="Three curves fitted up to 5 February 2020 have transmission in mainland China "
     "slowing between 4 and 11 February "
-    "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve. A network of SEIRSD equations gives 40,000 to 58,000, depending on how late Hubei's reports are, and 450,000 without restrictions.",
+    "and ending between 28 February and 10 March, at about 46,000 cases by the tanh curve. "
+    "A network of SEIRSD equations gives 40,000 to 58,000, depending on how late Hubei's reports "
+    "are, and 450,000 without restrictions.",
     run=run,
 )

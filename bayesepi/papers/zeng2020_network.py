@@ -179,7 +179,7 @@ def _refitted(refits: list[_Refit], counts: xr.Dataset) -> Section:
 
 
 def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
-    rows, ends = [], []
+    rows, ends = [], list[float]()
     for own in refits:
         interval = median_and_interval(own.fit.posterior["final_size"].sum("region"))
         ends += interval[1:]
@@ -196,9 +196,8 @@ def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
         "The intervals also take the network's form as given."
     ]
     if outcome is not None:
-        paragraphs.append(
-            f"By 15 March the mainland had reported {float(outcome['cases'].isel(date=-1).sum()):,.0f}."
-        )
+        total = float(outcome["cases"].isel(date=-1).sum())
+        paragraphs.append(f"By 15 March the mainland had reported {total:,.0f}.")
     columns = [
         "Setting",
         "Published parameters",

@@ -192,7 +192,7 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     ),
     "not-peaked": (
         _not_peaked,
-        "A higher peak may be still to come, so the final size and dates rest largely on the priors",
+        "A higher peak may be still to come, so the final size and dates lean on the priors",
         "Rely on the first days of the forecast only, and refit as counts arrive.",
     ),
     "prior-only": (
@@ -218,7 +218,7 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     ),
     "euler-steps": (
         partial(_coarse_steps, solver="euler", tolerance=_EULER_TOLERANCE),
-        "Euler steps give other counts than the equations do, so the rates hold only for such steps",
+        "Euler steps give other counts than the equations, so the rates hold only for such steps",
         "Give --solver rk4 for the rates of the equations themselves.",
     ),
     "recent-misfit": (

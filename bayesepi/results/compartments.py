@@ -19,13 +19,14 @@ from bayesepi.inference.frames import frame_of
 from bayesepi.inference.objective import Objective
 from bayesepi.inference.threads import Job
 from bayesepi.models.base import Draws
-from bayesepi.models.compartments.base import STEP_TOLERANCE, WALK, Compartmental
+from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.derived import derived, step_error
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
 from bayesepi.models.compartments.problem import density, problem
 from bayesepi.models.compartments.projector import CompartmentProjector
+from bayesepi.models.compartments.settings import WALK
 from bayesepi.models.compartments.unknowns import Unknowns
 from bayesepi.models.usable import FEWEST_REPORTS
 from bayesepi.results.quantities import described, region_draws
@@ -35,7 +36,6 @@ from bayesepi.seeds import stream
 # A last axis that a quantity has besides its regions.
 _LAST_AXIS = {"Rt": "date", "transmission_factor": "change", "transmission_steps": "change"}
 _MOST_REFITS = 2
-_LEAST_SCALE = 0.05
 
 
 def _labelled(
@@ -83,7 +83,7 @@ def _point(outbreak: Outbreak, found: Descent) -> xr.Dataset:
     def draws(region: str) -> Draws:
         return {name: own[:, outbreak.regions.index(region)] for name, own in values.items()}
 
-    columns = {}
+    columns: dict[str, Array] = {}
     for name in outbreak.free:
         errors = found.standard_errors.get(name, np.full(len(outbreak.regions), np.nan))
         columns |= {name: values[name], f"{name}_se": errors[None]}
@@ -96,10 +96,9 @@ def _point(outbreak: Outbreak, found: Descent) -> xr.Dataset:
         explained.append(1 - np.mean(errors**2) / seen.var() if varies else np.nan)
     whole = {"loss": found.loss, "stable": not found.note, "note": found.note}
     whole["steps_per_day"] = outbreak.plan.steps_per_day
-    return _labelled(outbreak, columns, {}).assign(
-        r_squared=("region", explained),
-        **{name: ("region", [value] * len(explained)) for name, value in whole.items()},
-    )
+    rows = {name: [value] * len(explained) for name, value in whole.items()}
+    named = {name: ("region", own) for name, own in {"r_squared": explained, **rows}.items()}
+    return _labelled(outbreak, columns, {}).assign(named)
 
 
 def _whole(counts: xr.Dataset, model: Compartmental, points: list[xr.Dataset]) -> xr.Dataset:
@@ -155,8 +154,6 @@ def _optimum(counts: xr.Dataset, outbreak: Outbreak) -> tuple[Objective, Array]:
         parameters, objective = _pooled_optimum(counts, outbreak), Objective(outbreak)
         scores = objective.scores(parameters)
         objective.rescale(scores)
-    # Counts that a model fits exactly still have a likelihood as wide as its noise.
-    objective.scales = np.maximum(objective.scales, _LEAST_SCALE)
     return objective, scores
 
 

@@ -137,8 +137,8 @@ class Fit:
 
         `horizon` counts periods of the data. For the signal `cases` the variables are `cases` (new
         counts) and `cumulative_cases`, which goes on from the last reported total. The draws
-        follow from the fit's seed unless another is given. With a `scenario`, each draw has the same
-        parameters and random walk as without it.
+        follow from the fit's seed unless another is given. With a `scenario`, each draw has the
+        same parameters and random walk as without it.
         """
         return forecast.forecast(self, horizon, self.seed if seed is None else seed, scenario)
 

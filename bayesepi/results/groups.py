@@ -90,7 +90,7 @@ def _prior_groups(fit: "Fit") -> tuple[xr.Dataset, list[Array]]:
 
 
 def inference_data_of(fit: "Fit") -> Any:
-    """Every standard group. Reports of all regions and signals lie along one dimension, with no gaps."""
+    """Every standard group. Reports of all regions and signals lie along one dimension."""
     arviz()
     every = _each_series(fit)
     seen = [fit.parts[0].projector.observations(*own) for own in every]

@@ -1,7 +1,7 @@
 """A fit's quantities as a table."""
 
 import re
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
         regional = "region" in shown[name].dims
-        estimate = point[name].where(point["stable"]).values if name in point else [np.nan]
+        estimate: Any = point[name].where(point["stable"]).values if name in point else [np.nan]
         if not regional or name not in point:
             # Regions that were estimated apart have no one value of a parameter that they share.
             estimate = estimate[0] if len(set(estimate)) == 1 else np.nan

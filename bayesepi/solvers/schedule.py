@@ -21,8 +21,9 @@ class Routes:
     @classmethod
     def of_matrix(cls, shares: Array) -> "Routes":
         """The routes of a matrix over (origin, destination), or of one for each day."""
-        used = shares.reshape(-1, *shares.shape[-2:]).any(axis=0)
-        origins, destinations = np.nonzero(used & ~np.eye(len(used), dtype=bool))
+        used = np.abs(shares).reshape(-1, *shares.shape[-2:]).sum(axis=0)
+        np.fill_diagonal(used, 0)
+        origins, destinations = np.nonzero(used)
         # Neighbouring routes then touch different regions, so the processor can overlap them.
         order = np.argsort((destinations - origins) % len(used), kind="stable")
         origins, destinations = origins[order], destinations[order]

@@ -109,7 +109,7 @@ def source_of(system: System) -> str:
         "pull_daily": _block(_assign("gradient[region, level, {}] +=", _pulled("gh", daily, k))),
         "pull_initial": _block(_assign("gradient[region, 0, {}] +=", _pulled("gy", initial, k))),
     }
-    template = jinja2.Template(
+    template: jinja2.Template = jinja2.Template(
         Path(__file__).with_name("kernel.py.jinja").read_text(encoding="utf-8"),
         trim_blocks=True,
         lstrip_blocks=True,

@@ -70,7 +70,7 @@ def test_an_interrupted_run_goes_on_but_a_new_seed_starts_again(public_data, tmp
 
 
 @pytest.mark.slow
-def test_zeng2020_curves_with_no_later_counts(tmp_path, monkeypatch):
+def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
     def offline(download):
         raise be.InputError("No connection.")
 
@@ -80,6 +80,9 @@ def test_zeng2020_curves_with_no_later_counts(tmp_path, monkeypatch):
     assert list(rows.index) == list(targets.index)
     curves = rows.index.str.match("(tanh|gaussian|poisson)/")
     assert rows["verdict"][curves & (targets["tolerance"] != "")].tolist() == ["met"] * 264
+    assert rows["verdict"][~curves & (targets["tolerance"] != "")].tolist() == ["met"] * 117
+    assert "not computed" not in set(rows["verdict"])
+    assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > 2 * 40_533
     for item in ("tanh/JL/a", "tanh/XZ/a", "gaussian/HI/a", "gaussian/HL/a"):
         assert "No stable optimum" in rows.loc[item, "note"]
     assert rows.loc["ending/gaussian", "reproduced"] == "2020-03-10"

@@ -1,7 +1,6 @@
 """What every compartmental model shares: its settings, and their meaning for some regions."""
 
-import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
@@ -10,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import as_date, choose_signal
+from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.base import Model
@@ -18,23 +17,28 @@ from bayesepi.models.compartments.declaration import (
     SEED,
     Declaration,
     Setting,
-    setting_of,
     settings_to_dict,
     whole_number,
+)
+from bayesepi.models.compartments.settings import (
+    CONSTANT,
+    WALK,
+    by_region,
+    in_place_of,
+    tidy_transmission,
 )
 from bayesepi.models.compartments.travel import Travel
 from bayesepi.models.frozen import Frozen
 from bayesepi.models.noise import WEEKDAY_SD, Noise, noise_named
-from bayesepi.models.priors import NORMAL_SCALES, Prior
+from bayesepi.models.priors import Prior
 from bayesepi.models.scenario import Scenario
 from bayesepi.solvers.schedule import STAGES
 
 if TYPE_CHECKING:
     from bayesepi.models.compartments.equations import Equations
 
-CONSTANT, WALK = "constant", "random-walk"
 MOST_STEPS = 256
-# The share by which a report's expected value may differ from an adaptive solver's.
+# The share by which a report's expected value may differ from a more accurate solution's.
 STEP_TOLERANCE = 1e-3
 
 
@@ -98,7 +102,12 @@ class Compartmental(Model):
         for signal in self.signals:
             if signal not in self.declaration.observed:
                 raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
-        self._put("transmission", self._tidy_transmission())
+        self._put("transmission", tidy_transmission(self.transmission))
+        if self.transmission != CONSTANT and self.declaration.transmission is None:
+            raise InputError(
+                "For transmission to change, the model must say which parameter it is, as "
+                'transmission = "beta".'
+            )
         self._put("population", by_region("population", self.population))
         self._put("travel", None if self.travel is None else Travel.of(self.travel))
         if self.solver not in STAGES:
@@ -107,9 +116,7 @@ class Compartmental(Model):
         if not (isinstance(self.end_threshold, Real) and float(self.end_threshold) > 0):
             raise InputError(f"end_threshold is {self.end_threshold}, but must be above zero.")
         defaults = self._defaults(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
-        priors = {
-            name: _checked(name, given, defaults, self) for name, given in self.priors.items()
-        }
+        priors = {name: self._checked(name, given, defaults) for name, given in self.priors.items()}
         self._put("priors", Frozen(priors))
         # Parsing every expression now names a mistake before any data are read.
         self.equations(tuple(self.declaration.observed))
@@ -117,24 +124,10 @@ class Compartmental(Model):
     def _put(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
-    def _tidy_transmission(self) -> str | tuple[str, ...]:
-        given = self.transmission
-        if isinstance(given, str) and not given[:1].isdigit():
-            if given not in (CONSTANT, WALK):
-                raise unknown_name("transmission", given, (CONSTANT, WALK, "YYYY-MM-DD"))
-        else:
-            dates = given.split(",") if isinstance(given, str) else given
-            dates = dates if isinstance(dates, Iterable) else [dates]
-            tidy = (
-                as_date(d.strip() if isinstance(d, str) else d, "--transmission") for d in dates
-            )
-            given = tuple(sorted({f"{date:%Y-%m-%d}" for date in tidy})) or CONSTANT
-        if given != CONSTANT and self.declaration.transmission is None:
-            raise InputError(
-                "For transmission to change, the model must say which parameter it is, as "
-                'transmission = "beta".'
-            )
-        return given if isinstance(given, str) else tuple(given)
+    def _checked(self, name: str, given: Any, defaults: Mapping[str, Setting]) -> Setting:
+        if name not in defaults:
+            raise unknown_name(f"parameter of the {self.title}", name, defaults)
+        return in_place_of(defaults[name], name, given, share=name in self.shares)
 
     @property
     def title(self) -> str:
@@ -204,6 +197,15 @@ class Compartmental(Model):
         return equations_of(self.declaration, Variant(observed, zero, given, self.coupled))
 
     @property
+    def all_shares(self) -> frozenset[str]:
+        """The parameters that lie between 0 and 1."""
+        declared = self.declaration.parameters.items()
+        families = {name: own.family for name, own in declared if isinstance(own, Prior)}
+        return frozenset(self.shares) | {
+            k for k, v in families.items() if v in ("LogitNormal", "Beta")
+        }
+
+    @property
     def coupled(self) -> bool:
         """Whether people travel between regions."""
         return self.travel is not None
@@ -231,12 +233,18 @@ class Compartmental(Model):
         return signal if signal in observed else next(iter(observed))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        from bayesepi.models.compartments.interventions import equations_under, side_effects
+
         equations = self.equations(tuple(map(self.observed_as, signals)))
-        equations.under(scenario)
+        equations_under(equations, scenario)
         for name, value in scenario.set.items():
             if name in self.declaration.parameters:
-                _checked(name, value, self.declaration.parameters, self)
-        return equations.side_effects(scenario)
+                self._checked(name, value, self.declaration.parameters)
+        raised = [name for name in self.all_shares if scenario.scale.get(name, 1) > 1]
+        capped = [
+            f"In {scenario.name!r}, {name} is a share, and stops at 1." for name in sorted(raised)
+        ]
+        return side_effects(equations, scenario) + capped
 
     def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
         """Each region's population: this model's, or else from `own`."""
@@ -265,7 +273,7 @@ class Compartmental(Model):
                 "Every entry of the travel matrix is below 1, so they seem to be shares. Give the "
                 "number of people a day."
             )
-        for index in np.flatnonzero(trips.sum(axis=1) > populations):
+        for index in np.flatnonzero(trips.sum(axis=1) > populations).tolist():
             raise InputError(
                 f"{trips[index].sum():,.0f} people a day leave {regions[index]}, whose population "
                 f"is {populations[index]:,.0f}. Give travel as people a day."
@@ -295,7 +303,7 @@ class Compartmental(Model):
         also give `population`, a definition (`beta`) in place of the parameters behind it, a
         compartment's initial value, `transmission_factor` for each date of change, and a `start`
         for the initial state other than the first date. `new` and `cumulative` repeat the main
-        signal. `seed` draws the random travel of a model that has it; without one, its mean is used.
+        signal. `seed` draws the random travel of a model that has it, in place of its mean.
         """
         from bayesepi.models.compartments.simulation import simulate
 
@@ -323,39 +331,3 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Declaration | Travel):
         return value.to_dict()
     return dict(value) if isinstance(value, Mapping) else value
-
-
-def by_region(what: str, given: Any) -> float | Frozen[float] | None:
-    """One positive number, or one for each region."""
-    if given is None:
-        return None
-    if isinstance(given, xr.DataArray):
-        given = given.to_series() if given.ndim else given.item()
-    values = dict(given.items()) if hasattr(given, "items") else {None: given}
-    for region, value in values.items():
-        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            where = "" if region is None else f" of {region}"
-            raise InputError(f"The {what}{where} is {value!r}, but must be a number above zero.")
-    return float(given) if None in values else Frozen({str(r): float(v) for r, v in values.items()})
-
-
-def _checked(
-    name: str, given: Any, defaults: Mapping[str, Setting], model: Compartmental
-) -> Setting:
-    """A user's setting. A range takes the default's family, and so stays within its bounds."""
-    if name not in defaults:
-        raise unknown_name(f"parameter of the {model.title}", name, defaults)
-    default = defaults[name]
-    family = default.family if isinstance(default, Prior) else "LogNormal"
-    if name in model.shares or family == "Beta":
-        family = "LogitNormal"
-    setting = setting_of(
-        f"The prior for {name}", given, family if family in NORMAL_SCALES else "LogNormal"
-    )
-    if family in ("LogNormal", "LogitNormal") and (isinstance(default, Prior) or default >= 0):
-        ends = setting.distribution.support() if isinstance(setting, Prior) else (setting, setting)
-        most = 1 if family == "LogitNormal" else math.inf
-        if ends[0] < 0 or ends[1] > most:
-            allowed = "lies between 0 and 1" if most == 1 else "cannot be negative"
-            raise InputError(f"{name} {allowed}, but is given as {setting}.")
-    return setting

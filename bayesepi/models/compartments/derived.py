@@ -46,7 +46,7 @@ def _spread(outbreak: Outbreak, parameters: Mapping[str, Array]) -> dict[str, Ar
         at_start = (equations, plan.starts, run.values[:, :, 0])
         initial = reproduction.before_infection(equations, run.states[:, :, 0])
         naive = reproduction.before_infection(equations, initial, immunity=False)
-        now = (equations, days, run.values[:, :, places], run.states[:, :, places])
+        now = (equations, days - 1, run.values[:, :, places], run.states[:, :, places])
         blocks.append(
             {
                 "R0_next_generation": reproduction.reproduction_number(*at_start, naive),

@@ -2,16 +2,15 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import sympy
 
 from bayesepi.arrays import Array
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError
 from bayesepi.models.compartments.declaration import SEED, Declaration
 from bayesepi.models.compartments.expressions import parse
-from bayesepi.models.scenario import Scenario
 from bayesepi.solvers.solver import Solver
 from bayesepi.solvers.system import DAY, TIME, Expression, System, symbol, vectorised
 
@@ -152,7 +151,10 @@ class Equations:
         place = {name: index for index, name in enumerate(declaration.parameters)}
         ordered = sorted(used, key=lambda own: (place.get(own.name, len(place)), own.name))
         coefficients = (*ordered, symbol(CHANGE))
-        return System(tuple(slopes), coefficients, initial, *parts, people=len(self.compartments))  # type: ignore[misc]
+        rates, tallied, leavers = parts
+        return System(
+            tuple(slopes), coefficients, initial, rates, tallied, leavers, len(self.compartments)
+        )
 
     @cached_property
     def constants(self) -> dict[str, Expression]:
@@ -167,54 +169,6 @@ class Equations:
             return None
         function = vectorised(arguments, [self.constants[name]])
         return function(*(values[argument.name] for argument in arguments))[0, ...]
-
-    def under(self, scenario: Scenario) -> "Equations":
-        """The equations in which everything that a scenario changes is a coefficient."""
-        names, varying = [*scenario.scale, *scenario.set], self.declaration.transmission
-        known = [name for name in self.coefficients if name not in ("N", CHANGE)]
-        known += [
-            name
-            for name, value in self.constants.items()
-            if value.free_symbols <= set(self.system.coefficients)
-        ]
-        known += ["transmission"] * bool(varying)
-        for name in names:
-            if name not in known:
-                raise unknown_name("parameter for a scenario", name, known)
-        if "transmission" in scenario.set:
-            raise InputError(f"A scenario can scale transmission, but not set it. Set {varying}.")
-        given = self.variant.given | (self.constants.keys() & names)
-        changed = equations_of(self.declaration, replace(self.variant, given=given))
-        system = changed.system
-        rates = [*system.slopes, *system.tallies, *system.leaving]
-        rates += [changed.constants[name] for name in given & changed.constants.keys()]
-        acting = {own.name for rate in rates for own in rate.free_symbols} | {"transmission"}
-        if idle := [name for name in names if name not in acting]:
-            raise InputError(f"Changing {listing(idle)} has no effect once an outbreak has begun.")
-        return changed
-
-    def side_effects(self, scenario: Scenario) -> list[str]:
-        """Warnings of parameters that also set the rate of infection, as a period does given R0."""
-        declaration, notes = self.declaration, []
-        for name in (*scenario.scale, *scenario.set):
-            users = {flow for flow, rate in self.rates.items() if rate.has(symbol(name))}
-            if not users & set(declaration.new_infections) or users <= set(
-                declaration.new_infections
-            ):
-                continue
-            infection = [self.rates[flow] for flow in declaration.new_infections]
-            held = [
-                own
-                for own in declaration.parameters
-                if own != name and any(rate.has(symbol(own)) for rate in infection)
-            ]
-            rates = [own for own, value in self.constants.items() if value.has(symbol(name))]
-            notes.append(
-                f"In {scenario.name!r}, {listing(held) or 'all else'} stays as it is, so changing {name} also "
-                "changes the rate of infection. To change one rate alone, name it instead"
-                + (f": {listing(rates)}." if rates else ".")
-            )
-        return notes
 
 
 def equations_of(declaration: Declaration, variant: Variant) -> Equations:

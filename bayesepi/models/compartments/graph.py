@@ -34,7 +34,7 @@ def whole_graph(model: Compartmental, counts: xr.Dataset) -> Any:
         }
         table = pt.as_tensor(np.r_[np.zeros(len(unknowns.slots)), unknowns.constants])
         for name, block in unknowns.blocks.items():
-            table = table[block.places].set(_variable(unknowns, name, table))
+            table = table[block.places.ravel()].set(_variable(unknowns, name, table).ravel())
         for suffix in unknowns.weekday_suffixes:
             factors = weekday_factors(graph[f"weekday{suffix}_contrasts"], symbolic())
             pm.Deterministic(f"weekday_factor{suffix}", factors, dims=("region", "weekday"))
@@ -60,7 +60,9 @@ def _variable(unknowns: Unknowns, name: str, table: Tensor) -> Tensor:
         key: shaped([own.prior.parameters[key] for own in slots]) for key in prior.parameters
     }
     if any(slot.scale != ONE for slot in slots):
-        numbers["sigma"] = table[shaped([slot.scale for slot in slots])]
+        numbers["sigma"] = table[np.array([slot.scale for slot in slots])].reshape(
+            block.places.shape
+        )
     if name != STEPS and slots[0].shift != ZERO:
         numbers["mu"] = table[slots[0].shift]
     variable = getattr(pm, prior.family)(name, **numbers, dims=block.dims or None)

@@ -29,7 +29,11 @@ def expected(
         factors = weekday_factors(table[contrasts.ravel()].reshape(contrasts.shape), symbolic())
         daily = daily * factors.ravel()[data["weekday_index"]]
     mean = pt.inc_subtensor((FLOOR * data["periods"])[data["report_index"]], daily)
-    return mean, data["periods"], {name: table[data[name]] for name in unknowns.by_report}
+    return (
+        mean,
+        data["periods"],
+        {name: table[data[f"{name}_index"]] for name in unknowns.by_report},
+    )
 
 
 def log_posterior(

@@ -30,7 +30,8 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
         if isinstance(own.get("travel"), str):
             own["travel"] = Path(path).parent / own["travel"]
         priors = {**own.get("priors", {}), **settings.get("priors", {})}
-        return Compartmental(Declaration.from_dict(data), **own | settings | {"priors": priors})
+        whole: dict[str, Any] = own | settings | {"priors": priors}
+        return Compartmental(Declaration.from_dict(data), **whole)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

@@ -14,8 +14,9 @@ from bayesepi.counts.dataset import as_date, cumulative_counts, region_names
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.files import bundled
 from bayesepi.models.compartments import families
-from bayesepi.models.compartments.base import Compartmental, by_region
+from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed, whole_number
+from bayesepi.models.compartments.settings import by_region
 from bayesepi.models.compartments.travel import Travel
 from bayesepi.models.priors import Prior
 
@@ -54,7 +55,8 @@ _NETWORK = Declaration(
     definitions={
         # The paper's logistic curve, as a tanh so that it cannot overflow.
         "restriction": "1 - travel_cut * (1 + tanh(day - restriction_day)) / 2",
-        "pool": "(is_hub * hub_contact_share + (1 - is_hub) * contact_share) * restriction * pool_size",
+        "pool": "(is_hub * hub_contact_share + (1 - is_hub) * contact_share)"
+        " * restriction * pool_size",
         "susceptible_share": "max(1 - (E + I + R + D) / pool, 0)",
     },
     environment=["susceptible_share"],

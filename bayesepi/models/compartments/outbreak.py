@@ -13,9 +13,10 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing
-from bayesepi.models.compartments.base import CONSTANT, MOST_STEPS, WALK, Compartmental
+from bayesepi.models.compartments.base import MOST_STEPS, Compartmental
 from bayesepi.models.compartments.declaration import SEED, Setting
 from bayesepi.models.compartments.plan import Plan
+from bayesepi.models.compartments.settings import CONSTANT, WALK
 from bayesepi.models.priors import Prior
 from bayesepi.models.usable import FEWEST_REPORTS, check_series, usable_series
 from bayesepi.solvers.schedule import NO_ROUTES, Routes
@@ -80,7 +81,16 @@ class Outbreak:
             method=model.solver,
             steps_per_day=model.steps_per_day,
             routes=routes,
+            shares=model.all_shares,
         )
+        if (
+            model.transmission != WALK
+            and (idle := self.change_dates[~self.live_changes.any(axis=0)]).size
+        ):
+            raise InputError(
+                f"Transmission is to change on {idle[0]:%Y-%m-%d}, which is not after the first "
+                f"case in {listing(self.regions, 3)}. Give a later date, or leave that region out."
+            )
 
     def offset(self, series: Series) -> int:
         """What turns the plan's day numbers into the series' own."""
@@ -117,6 +127,11 @@ class Outbreak:
                 own |= {
                     name: series.after(start + self.offset(series)) for name, series in own.items()
                 }
+            if not any(own[self.main].count.size for own in self.series.values()):
+                raise InputError(
+                    f"The {self.model.title} starts from the first {self.main} reported, and no "
+                    "report follows them. Give a longer series."
+                )
             constants[SEED] = np.array(
                 [totals[days <= known].max(initial=0) for days, totals in running]
             )
@@ -135,7 +150,7 @@ class Outbreak:
                 for series in own
                 if series.total and series.count.size
             ]
-            return min(days, default=int(own[0].start[0]) - self.offset(own[0]))
+            return min(days, default=own[0].first_case_day - self.offset(own[0]))
 
         return np.array([first(list(own.values())) for own in self.series.values()])
 

@@ -11,13 +11,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.models.compartments.base import STEP_TOLERANCE
 from bayesepi.models.compartments.equations import CHANGE, Equations
+from bayesepi.models.compartments.interventions import equations_under
 from bayesepi.models.scenario import Scenario
 from bayesepi.solvers.schedule import NO_ROUTES, Routes, Schedule
+from bayesepi.solvers.solver import Solution
+from bayesepi.solvers.system import symbol
 
 _VALUES_AT_ONCE = 4_000_000
-# How much finer the steps are made for a run that blows up outside the sampler.
-_REFINEMENTS = (1, 4, 32)
+_MOST_HALVINGS = 7
 
 
 class Run(NamedTuple):
@@ -48,6 +51,10 @@ class Plan:
         The first day of each level but the first.
     lags
         The whole days by which each region's reports come late.
+    shares
+        The parameters that a scenario cannot raise above 1.
+    checked
+        Whether each run is held against one with finer steps, as no fit has vouched for its own.
     """
 
     equations: Equations
@@ -61,6 +68,8 @@ class Plan:
     steps_per_day: int
     routes: Routes = NO_ROUTES
     scenario: Scenario | None = None
+    shares: frozenset[str] = frozenset()
+    checked: bool = False
 
     @property
     def first(self) -> int:
@@ -99,7 +108,11 @@ class Plan:
         """The plan with a scenario's changes."""
         if scenario is None:
             return self
-        return replace(self, equations=self.equations.under(scenario), scenario=scenario)
+        return replace(
+            self,
+            equations=equations_under(self.equations, scenario),
+            scenario=scenario,
+        )
 
     def values(self, parameters: Mapping[str, Array]) -> Array:
         """Coefficients over (draw, region, level, coefficient).
@@ -110,6 +123,10 @@ class Plan:
         change = np.pad(parameters[CHANGE], ((0, 0), (0, 0), (1, 0)))
         named = {name: value[..., None] for name, value in {**self.constants, **parameters}.items()}
         named[CHANGE] = change[..., np.r_[0, np.searchsorted(self.changes, starts, side="right")]]
+        for name, definition in self.equations.constants.items():
+            # A rate that is given in place of its definition still follows transmission.
+            if name in parameters and definition.has(symbol(CHANGE)):
+                named[name] = named[name] * np.exp(named[CHANGE])
         if self.scenario is not None:
             self._apply(self.scenario, named, np.r_[False, (starts >= begins) & (starts < ends)])
         values = np.empty((*named[CHANGE].shape, len(self.equations.coefficients)))
@@ -121,6 +138,8 @@ class Plan:
         def change(name: str) -> None:
             if name in scenario.scale:
                 named[name] = named[name] * np.where(during, scenario.scale[name], 1)
+                if name in self.shares:
+                    named[name] = np.minimum(named[name], 1)
             elif name in scenario.set:
                 named[name] = np.where(during, scenario.set[name], named[name])
 
@@ -143,22 +162,34 @@ class Plan:
         days, regions = schedule.levels.size + 1, len(self.regions)
         width = len(system.states) + len(system.coefficients) if states else len(system.tallies)
         size = max(_VALUES_AT_ONCE // (days * regions * width), 1)
-        attempts = [replace(schedule, steps_per_day=self.steps_per_day * r) for r in _REFINEMENTS]
+        halvings = range(_MOST_HALVINGS + 1 if self.method == "rk4" else 1)
+        attempts = [replace(schedule, steps_per_day=self.steps_per_day * 2**n) for n in halvings]
         for at in range(0, len(parameters[CHANGE]), size):
             values = self.values({name: own[at : at + size] for name, own in parameters.items()})
             tallies = np.zeros((len(values), regions, len(system.tallies), days))
             kept = np.empty((len(values), regions, days if states else 0, len(system.states)))
             for draw, own in enumerate(values):
-                # Euler steps are part of a model's definition, so they are never changed.
-                for attempt in attempts if self.method == "rk4" else attempts[:1]:
-                    solution = self.equations.solver.solve(own, attempt)
-                    if not np.isnan(solution.tape[-1, 0, 0, 0]):
-                        break
+                solution = self._solved(own, attempts)
                 tallies[draw, ..., 1:] = solution.tallies
                 if states:
                     kept[draw] = solution.tape[:, :, 0].swapaxes(0, 1)
             levels = np.r_[0, schedule.levels] if states else []
             yield Run(self._lagged(np.maximum(tallies, 0)), kept, values[:, :, levels])
+
+    def _solved(self, values: Array, attempts: list[Schedule]) -> Solution:
+        """The first attempt that holds. Euler steps are part of a model, and get only one."""
+        solver = self.equations.solver
+        solution = solver.solve(values, attempts[0])
+        for schedule in attempts[1:] if np.isfinite(values).all() else ():
+            if not (self.checked or np.isnan(solution.tape[-1, 0, 0, 0])):
+                break
+            finer = solver.solve(values, schedule)
+            allowed = STEP_TOLERANCE * np.maximum(finer.tallies, 1)
+            with np.errstate(invalid="ignore"):
+                if (np.abs(solution.tallies - finer.tallies) <= allowed).all():
+                    break
+            solution = finer
+        return solution
 
     def _lagged(self, tallies: Array) -> Array:
         for region in np.flatnonzero(self.lags):

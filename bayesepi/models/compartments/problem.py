@@ -23,7 +23,8 @@ def observed_data(unknowns: Unknowns) -> dict[str, dict[str, Array]]:
     """What the likelihood needs, in groups that share their last axis."""
     outbreak = unknowns.outbreak
     model, plan, reports = outbreak.model, outbreak.plan, outbreak.reports
-    by_report = {"reported": reports.figures, "periods": reports.periods, **unknowns.by_report}
+    by_report = {"reported": reports.figures, "periods": reports.periods}
+    by_report |= {f"{name}_index": places for name, places in unknowns.by_report.items()}
     covered = reports.of_cell.ravel() < reports.figures.size
     by_cell = {"report_index": reports.of_cell.ravel() * covered, "covered": covered.astype(float)}
     if model.weekday:

@@ -11,10 +11,10 @@ from bayesepi.arrays import Array
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
 from bayesepi.models.base import Draws
-from bayesepi.models.compartments.base import WALK
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import FLOOR, Outbreak
 from bayesepi.models.compartments.plan import Plan
+from bayesepi.models.compartments.settings import WALK
 from bayesepi.models.milestones import LOOK_AHEAD_DAYS, deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.projector import Future, Observations, Projector
@@ -63,7 +63,7 @@ class CompartmentProjector(Projector):
             level = past[..., -1:] if past.size else 0
             parameters[CHANGE] = np.concatenate([past, level + np.moveaxis(walk, 0, -1)], axis=-1)
             plan = replace(plan, changes=np.r_[plan.changes, weeks])
-        return plan.under(future.scenario), parameters
+        return replace(plan, checked=True).under(future.scenario), parameters
 
     def _value(self, region: str, name: str) -> Any:
         fixed = self.home[region].settings[0][name]

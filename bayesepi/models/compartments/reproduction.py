@@ -38,14 +38,15 @@ def _matrices(equations: Equations, day: Array, values: Array, states: Array) ->
     if equations.variant.coupled:
         values = values.copy()
         values[equations.coefficients.index("N")] = present.sum(axis=0)
-    entries = _linearised(equations)(day, day, *values, *present)
+    entries = _linearised(equations)(day + 1, day, *values, *present)
     return np.moveaxis(entries.reshape(2, count, count, *entries.shape[1:]), (1, 2), (-2, -1))
 
 
 def reproduction_number(equations: Equations, day: Array, values: Array, states: Array) -> Array:
     """The spectral radius of F V⁻¹, given coefficients and states on their last axes.
 
-    It is NaN where the infected never leave, or infection has no slope at zero.
+    `day` is the time at the start of the day whose end the states are of. The result is NaN
+    where the infected never leave, or infection has no slope at zero.
     """
     new, onward = _matrices(equations, day, values, states)
     sound = np.isfinite(new + onward).all(axis=(-2, -1))
@@ -71,17 +72,24 @@ def growth_rate(equations: Equations, day: Array, values: Array, states: Array) 
 
 
 def before_infection(equations: Equations, initial: Array, *, immunity: bool = True) -> Array:
-    """The initial state with its infected put back in the first compartment.
+    """The initial state with its infected put back among the susceptibles whom they came from.
 
-    Without `immunity`, so are all who cannot be infected. Groups at risk keep their sizes.
+    Without `immunity`, so is everyone else who cannot be infected. Several such groups share them
+    by size, and people who came from none go to the first compartment.
     """
     declaration, state = equations.declaration, initial.copy()
+    names, flows = list(declaration.compartments), declaration.flows.values()
     at_risk = {declaration.flows[name].source for name in declaration.new_infections}
-    emptied = [
-        index
-        for index, name in enumerate(declaration.compartments)
-        if index and (name in declaration.infected or not (immunity or name in at_risk))
-    ]
-    state[..., 0] += state[..., emptied].sum(axis=-1)
-    state[..., emptied] = 0
+    for index, name in enumerate(names):
+        if name in at_risk or (immunity and name not in declaration.infected):
+            continue
+        reached = {name}
+        for _ in names:
+            reached |= {
+                flow.source for flow in flows if flow.source and flow.target in reached - at_risk
+            }
+        homes = [place for place, own in enumerate(names) if own in reached & at_risk] or [0]
+        sizes = initial[..., homes] + 1e-9
+        state[..., index] -= initial[..., index]
+        state[..., homes] += initial[..., [index]] * sizes / sizes.sum(axis=-1, keepdims=True)
     return state

@@ -11,10 +11,11 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.compartments.base import CONSTANT, WALK, Compartmental
+from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
 from bayesepi.models.compartments.plan import Plan
+from bayesepi.models.compartments.settings import CONSTANT, WALK
 from bayesepi.seeds import settle_seed, stream
 from bayesepi.solvers.schedule import NO_ROUTES, Routes
 
@@ -30,6 +31,11 @@ def simulate(
     if index.empty or not index.is_monotonic_increasing:
         raise InputError("Give at least one date, and the dates in order.")
     given = _given(model, parameters)
+    if (start := given.get("start")) is not None and start.ndim and start.isnull().any():
+        # An estimate is empty for the regions that it left out.
+        fitted = start["region"][start.notnull()].values
+        kept = {k: v.sel(region=fitted) if "region" in v.dims else v for k, v in given.items()}
+        return simulate(model, kept, dates, seed).reindex(region=start["region"].values)
     regions = _regions(model, given)
     given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
     factor, changes = _factor(model, given.pop(_FACTOR, None))
@@ -44,8 +50,9 @@ def simulate(
         return whole.values.reshape(draws.size, len(regions), *whole.shape[grid.ndim :])
 
     values = {name: flat(own) for name, own in given.items()}
-    if SEED in given and "region" not in given[SEED].dims:
-        values[SEED] = model.seeds(regions, values[SEED])
+    for name in {SEED, *model.declaration.infected} & given.keys():
+        if "region" not in given[name].dims:
+            values[name] = model.seeds(regions, values[name])
     equations = _equations(model, values)
     plan = _plan(model, equations, values, regions, index, changes, seed)
     values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
@@ -111,7 +118,10 @@ def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[st
 def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
     """Transmission as a multiple of its first level, and the dates from which each holds."""
     if factor is not None and "change" in factor.indexes:
-        return factor, pd.DatetimeIndex(factor.indexes["change"])
+        dated = factor.assign_coords(change=pd.DatetimeIndex(factor.indexes["change"]))
+        if not dated.indexes["change"].is_unique:
+            raise InputError(f"{_FACTOR} has one date twice.")
+        return dated.sortby("change"), dated.indexes["change"].sort_values()
     dates = [] if model.transmission in (CONSTANT, WALK) else list(model.transmission)
     factor = xr.DataArray(np.ones(0), dims="change") if factor is None else factor
     if factor.sizes.get("change") != len(dates):
@@ -180,6 +190,7 @@ def _plan(
         method=model.solver,
         steps_per_day=model.steps_per_day,
         routes=routes,
+        checked=True,
     )
 
 
@@ -189,10 +200,15 @@ def _outputs(
     """Each output over (draw, region, date). Before the start, the initial state stands."""
     places, equations = np.maximum(days - plan.first, 0), plan.equations
     runs = [
-        (run.states[:, :, places], run.tallies[..., places], run.tallies.cumsum(-1)[..., places])
+        (
+            run.states[:, :, 0],
+            run.states[:, :, places],
+            run.tallies[..., places],
+            run.tallies.cumsum(-1)[..., places],
+        )
         for run in plan.runs(values, max(int(days[-1]), plan.first), states=True)
     ]
-    states, new, total = map(np.concatenate, zip(*runs, strict=True))
+    first, states, new, total = map(np.concatenate, zip(*runs, strict=True))
     sound = np.all(
         [np.isfinite(own).all(axis=tuple(range(1, own.ndim))) for own in values.values()], 0
     )
@@ -206,5 +222,6 @@ def _outputs(
     for index, name in enumerate(tallied):
         found |= {name: new[:, :, index], f"cumulative_{name}": total[:, :, index]}
     if model.starts_from_totals and (main := next(iter(model.declaration.observed))) in tallied:
-        found[f"cumulative_{main}"] += values[SEED][..., None]
+        seeded = list(equations.compartments).index(next(iter(model.declaration.initial)))
+        found[f"cumulative_{main}"] += first[..., [seeded]]
     return found

@@ -73,7 +73,7 @@ class Travel:
                 "the same regions, spelled alike."
             )
         order = pd.Index(self.regions).get_indexer(regions)
-        return np.array(self.rows)[np.ix_(order, order)]
+        return np.asarray(np.array(self.rows)[np.ix_(order, order)])
 
     def to_dict(self) -> dict[str, Any]:
         """The matrix as JSON-ready data."""

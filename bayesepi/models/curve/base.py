@@ -39,7 +39,7 @@ class Curve(Model):
     Parameters
     ----------
     priors
-        Priors or (low, high) ranges by name, replacing the defaults that follow from the data's scale.
+        Priors or (low, high) ranges by name, in place of those that follow from the data's scale.
     noise
         "negative-binomial" or "poisson" on new counts, or "gaussian" on the scale that the
         curve's least-squares estimate uses.

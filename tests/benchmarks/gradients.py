@@ -1,0 +1,213 @@
+"""An SEIR likelihood's gradient by several routes: python -m tests.benchmarks.gradients
+
+It needs the extra `benchmark`.
+"""
+
+import ctypes
+import threading
+import time
+import timeit
+from dataclasses import replace
+
+import numpy as np
+
+import bayesepi as be
+from bayesepi.inference import nuts
+from bayesepi.inference.compat import arviz
+from bayesepi.inference.density import CompiledDensity
+from bayesepi.inference.descent import descend
+from bayesepi.inference.frames import frame_of
+from bayesepi.models.compartments.outbreak import outbreaks
+from bayesepi.models.compartments.problem import density, problem
+from bayesepi.models.compartments.unknowns import Unknowns
+from tests.benchmarks.common import row
+from tests.helpers import counts_of, noisy, seir_cases
+
+N, DAYS = 1e6, 90
+NAMES = (
+    "R0",
+    "latent_period",
+    "infectious_period",
+    "reported_share",
+    "initial_infected",
+    "dispersion",
+)
+POINT = np.array([2.5, 4, 5, 0.4, 300, 20])
+CASES = noisy(seir_cases(DAYS), 1)
+# With no lead-in, every route solves the same 90 days.
+MODEL = be.models.Compartmental(replace(be.models.SEIR().declaration, lead_in=0), population=N)
+
+
+def slopes(state, p):
+    s, e, i = state[0], state[1], state[2]
+    infections = p[0] / p[2] * s * i / N
+    return [-infections, infections - e / p[1], e / p[1] - i / p[2], p[3] * e / p[1]]
+
+
+def one_day(state, p, stack):
+    for _ in range(2):
+        k1 = stack(slopes(state, p))
+        k2 = stack(slopes(state + k1 / 4, p))
+        k3 = stack(slopes(state + k2 / 4, p))
+        k4 = stack(slopes(state + k3 / 2, p))
+        state = state + (k1 + 2 * k2 + 2 * k3 + k4) / 12
+    return state
+
+
+def pytensor_routes():
+    """Functions from the parameters to the log likelihood and its gradient, with PyMC's density."""
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    from bayesepi.solvers.op import Integrate
+
+    p = pt.tensor(shape=(6,), dtype="float64")
+    start = pt.stack([N - p[4], 0.0, p[4], 0.0])
+
+    def compiled(mean, mode):
+        value = pm.logp(pm.NegativeBinomial.dist(mu=mean, alpha=p[5]), CASES).sum()
+        function = pytensor.function([p], [value, pytensor.grad(value, p)], mode=mode)
+        function.trust_input = True
+        return function
+
+    (outbreak,) = outbreaks(MODEL, counts_of(CASES))
+    equations, known = outbreak.plan.equations, dict(zip(NAMES, p, strict=True)) | {"N": N}
+    values = pt.stack([known.get(name, 0.0) for name in equations.coefficients])[None, None]
+    tallies = Integrate(equations.solver.source)(values, outbreak.plan.schedule(DAYS - 1).packed)[0]
+    yield "bayesepi's Op, Numba", compiled(tallies[0, 0], "NUMBA")
+    scanned = pytensor.scan(
+        lambda state, own: one_day(state, own, pt.stack),
+        outputs_info=start,
+        non_sequences=p,
+        n_steps=DAYS,
+        return_updates=False,
+    )
+    for mode in ("NUMBA", "CVM" if pytensor.__version__ >= "3" else "FAST_RUN"):
+        mean = pt.diff(pt.concatenate([[0.0], scanned[:, 3]]))
+        yield f"pytensor.scan, {'Numba' if mode == 'NUMBA' else 'C'}", compiled(mean, mode)
+    ode = pm.ode.DifferentialEquation(
+        lambda y, t, own: slopes(y, own), times=np.arange(1.0, DAYS + 1), n_states=4, n_theta=4
+    )
+    totals = ode(y0=start, theta=p[:4])[:, 3]
+    yield "pm.ode.DifferentialEquation", compiled(pt.diff(pt.concatenate([[0.0], totals])), None)
+
+
+def jax_means(p):
+    import jax
+    import jax.numpy as jnp
+
+    def day(state, _):
+        return (after := one_day(state, p, jnp.stack)), after[3] - state[3]
+
+    return jax.lax.scan(day, jnp.array([N - p[4], 0, p[4], 0]), length=DAYS)[1]
+
+
+def jax_route():
+    import jax
+    from numpyro.distributions import NegativeBinomial2
+
+    both = jax.jit(
+        jax.value_and_grad(lambda p: NegativeBinomial2(jax_means(p), p[5]).log_prob(CASES).sum())
+    )
+    return lambda p: jax.block_until_ready(both(p))
+
+
+def microseconds(call):
+    call()
+    timer = timeit.Timer(call)
+    number = timer.autorange()[0]
+    return min(timer.repeat(5, number)) / number * 1e6
+
+
+def sampler_problem(cases):
+    (outbreak,) = outbreaks(MODEL, counts_of(cases))
+    found, unknowns = descend(outbreak, "levenberg-marquardt"), Unknowns(outbreak)
+    frame = frame_of(unknowns, found.objective, found.scores)
+    return outbreak, problem(unknowns, frame), density(unknowns, frame.loose)
+
+
+def sampler_microseconds(cases):
+    """The C function that nutpie calls, with the priors and the change of variables."""
+    _, task, own = sampler_problem(cases)
+    compiled = CompiledDensity(own, task)
+    buffer, arrays = compiled.prepared(task)[0].user_data, np.zeros((3, compiled.size))
+    pointers = [own.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for own in arrays]
+    call, arguments = compiled.entry.ctypes, (compiled.size, *pointers, buffer.ctypes.data)
+    assert call(*arguments) == 0
+    return microseconds(lambda: call(*arguments))
+
+
+def efficiency(name, sample):
+    sample()
+    started = time.perf_counter()
+    draws, divergences = sample()
+    seconds = time.perf_counter() - started
+    lowest = min(float(arviz().ess(np.asarray(draws[own]))) for own in NAMES)
+    row(name, seconds, round(lowest), lowest / seconds, int(divergences))
+
+
+def our_sampler():
+    _, task, own = sampler_problem(CASES)
+    trace = nuts.sample(
+        task, lambda: own, nuts.Sampling(), np.random.default_rng(1), threading.Event()
+    )
+    return trace.posterior.isel(region=0), trace.divergences
+
+
+def numpyro_sampler():
+    import jax
+    import numpyro
+    from numpyro import distributions as dist
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    priors = sampler_problem(CASES)[0].priors(0)
+
+    def model():
+        p = []
+        for name in NAMES:
+            share = priors[name].family == "LogitNormal"
+            link = dist.transforms.SigmoidTransform() if share else dist.transforms.ExpTransform()
+            p.append(
+                numpyro.sample(
+                    name, dist.TransformedDistribution(dist.Normal(*priors[name].values), link)
+                )
+            )
+        numpyro.sample("cases", dist.NegativeBinomial2(jax_means(p), p[5]), obs=CASES)
+
+    start = init_to_value(values=dict(zip(NAMES, POINT, strict=True)))
+    kernel = NUTS(model, dense_mass=True, target_accept_prob=0.97, init_strategy=start)
+    chains = MCMC(kernel, num_warmup=300, num_samples=1000, num_chains=4, progress_bar=False)
+
+    def sample():
+        chains.run(jax.random.key(1))
+        divergences = chains.get_extra_fields()["diverging"].sum()
+        return jax.block_until_ready(chains.get_samples(group_by_chain=True)), divergences
+
+    return sample
+
+
+def main():
+    import numpyro
+
+    numpyro.set_host_device_count(4)
+    numpyro.enable_x64()
+    routes = dict(pytensor_routes()) | {"JAX lax.scan": jax_route()}
+    ours, (_, gradient) = sampler_microseconds(CASES), jax_route()(POINT)
+    times = {name: microseconds(lambda own=own: own(POINT)) for name, own in routes.items()}
+    op = next(iter(times.values()))
+    row("Route", "Microseconds", "Times the Op", "Gradient's difference from JAX's")
+    row("bayesepi's sampler, with priors", ours, ours / op, "")
+    for name, own in routes.items():
+        row(
+            name, times[name], times[name] / op, f"{np.abs(own(POINT)[1] / gradient - 1).max():.0e}"
+        )
+    longer = sampler_microseconds(noisy(seir_cases(10 * DAYS, r0=1.15), 1))
+    row("bayesepi's sampler, 900 days", longer, f"{longer / ours:.1f} times 90 days", "")
+    row("Sampler", "Seconds", "Lowest ESS", "ESS a second", "Divergences")
+    efficiency("bayesepi", our_sampler)
+    efficiency("NumPyro", numpyro_sampler())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,107 @@
+"""Zeng et al.'s network."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi.models import SEIRSDNetwork
+from bayesepi.papers import zeng2020_network as paper
+from bayesepi.papers.comparison import published
+from tests.helpers import START, counts_of
+
+DELAYS = ["no_delay", "one_day_delay", "two_day_delay"]
+RATES = {"alpha": 0.8, "beta": 0.7, "gamma1": 0.2, "gamma2": 0.05, "delta": 0.01, "theta": 0.02}
+GIVEN = RATES | {"contact_share": 0.01, "hub_contact_share": 0.05}
+REGIONS, PEOPLE, AREAS = ["x", "y", "z"], np.array([2e6, 1e6, 3e6]), np.array([100, 20, 900])
+SHARES = np.array([[0, 0.7, 0.3], [0.5, 0, 0.5], [0.9, 0.1, 0]])
+OWN = {
+    "travel": pd.DataFrame(SHARES * 5000, REGIONS, REGIONS),
+    "population": dict(zip(REGIONS, PEOPLE, strict=True)),
+    "area": dict(zip(REGIONS, AREAS, strict=True)),
+    "restrictions": START + pd.Timedelta(days=11),
+}
+DATES = pd.date_range(START, periods=40)
+
+
+def by_the_papers_rules():
+    """Total cases over (region, day), written out apart from the declaration."""
+    alpha, beta, gamma1, gamma2, delta, theta = RATES.values()
+    e, r, d = np.zeros((3, 3))
+    i = np.array([0, 30.0, 0])
+    totals, density = [i], PEOPLE / AREAS
+    routes = (0.9 * SHARES + 0.1) * (1 - np.eye(3))
+    for t in range(1, 40):
+        restriction = 1 - 0.9 / (1 + np.exp(-2 * (t - 12)))
+        pool, total = (
+            np.array([0.01, 0.05, 0.01]) * restriction * density / density.max() * PEOPLE,
+            totals[-1],
+        )
+        for _ in range(2):
+            infections = beta * i * np.maximum(pool - (e + i + r + d), 0) / pool
+            total = total + alpha * e / 2
+            e, i, r, d = (
+                e + (infections - (alpha + gamma1) * e) / 2,
+                i + (alpha * e - (gamma2 + delta) * i) / 2,
+                r + (gamma1 * e + gamma2 * i - theta * r) / 2,
+                d + delta * i / 2,
+            )
+        moved = restriction * routes * e[:, None] / 30
+        e = e - moved.sum(axis=1) + moved.sum(axis=0)
+        totals.append(total)
+    return np.array(totals).T
+
+
+def test_a_users_regions_follow_the_papers_rules():
+    run = SEIRSDNetwork(**OWN, hub="y").simulate(GIVEN | {"initial_infected": 30}, DATES)
+    np.testing.assert_allclose(run["cumulative"], by_the_papers_rules(), rtol=1e-9)
+    late = SEIRSDNetwork(**OWN, hub="y", delay=2).simulate(GIVEN | {"initial_infected": 30}, DATES)
+    expected = by_the_papers_rules()
+    expected[1] = np.r_[30, 30, expected[1, :-2]]
+    np.testing.assert_allclose(late["cumulative"], expected, rtol=1e-9)
+
+
+def test_random_travel_is_seeded_and_averages_to_its_mean():
+    model, given = SEIRSDNetwork(**OWN, hub="y"), GIVEN | {"initial_infected": 30}
+    runs = np.array(
+        [model.simulate(given, DATES[:8], seed=seed % 100)["E"][0, -1] for seed in range(101)]
+    )
+    assert runs[0] == runs[100] != runs[1]
+    mean = float(model.simulate(given, DATES[:8])["E"][0, -1])
+    assert abs(runs.mean() - mean) < 3 * runs.std() / 10
+
+
+@pytest.mark.parametrize("delay", [0, 2])
+def test_an_estimate_finds_the_hub_and_its_counts_again(delay):
+    priors = {name: GIVEN[name] for name in ("alpha", "gamma1", "gamma2", "delta", "theta")}
+    model = SEIRSDNetwork(**OWN, hub="y", delay=delay)
+    totals = model.simulate(GIVEN | {"initial_infected": 30}, DATES)["cumulative"].values
+    counts = counts_of(dict(zip(REGIONS, totals, strict=True)), kind="cumulative")
+    point = be.estimate(counts, SEIRSDNetwork(**OWN, delay=delay, priors=priors, noise="gaussian"))
+    for name in ("beta", "contact_share", "hub_contact_share"):
+        np.testing.assert_allclose(point[name], GIVEN[name], rtol=0.01)
+
+
+@pytest.mark.parametrize("key", DELAYS)
+def test_the_published_totals_and_deceleration(key):
+    national = paper.published_totals(key, paper.SETTINGS[key][1]).sum("region")
+    printed = published("zeng2020")["published"]
+    totals = printed[printed.index.str.startswith(f"network/{key}/")].astype(float)
+    np.testing.assert_allclose(
+        national.sel(date=slice("2020-02-01", "2020-03-09")), totals, rtol=0.05
+    )
+    found = be.as_dates(paper.key_days(national)["deceleration"]).values
+    assert abs(found - pd.Timestamp(printed[f"deceleration/{key}"])) <= pd.Timedelta(days=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("key", DELAYS)
+def test_conjugate_gradient_does_at_least_as_well_as_the_published_parameters(key):
+    counts, model = (
+        be.load_dataset("china-provinces", until=paper.TRAINED_TO),
+        paper.SETTINGS[key][1],
+    )
+    point = be.estimate(counts, model)
+    ours = paper.loss(model.simulate(point, paper.DATES)["cumulative"], counts)
+    assert ours == pytest.approx(float(point["loss"][0]))
+    assert ours <= paper.loss(paper.published_totals(key, model), counts)
