@@ -10,7 +10,7 @@ from bayesepi.counts.datasets import open_source
 from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
-from bayesepi.errors import FitWarning, InputError
+from bayesepi.errors import DataWarning, FitWarning, InputError
 from bayesepi.evaluation.choose import model_named
 from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
@@ -33,7 +33,10 @@ def _prepared(source: Any, given: Model | PathLike, signal: str | None) -> tuple
     """The model, and the signals that it is to fit."""
     counts = _counts(source, signal)
     model = _model(given, counts)
-    counts = counts[list(model.signals_in(counts, signal))]
+    signals = model.signals_in(counts, signal)
+    for notice in model.notices(counts, signals):
+        warnings.warn(notice, DataWarning, stacklevel=3)
+    counts = counts[list(signals)]
     return counts, model.settled(counts)
 
 

@@ -44,7 +44,9 @@ def gathered(kind: Any, argument: str, panel: Callable[[Any], str]) -> Callable[
 
 def _flag(option: Any, panel: str) -> inspect.Parameter:
     about = option.metadata
-    metavar = "|".join(about["choices"]) or {int: "N", str: "TEXT", bool: None}[about["type"]]
+    metavar = (
+        "|".join(about["choices"]) or {int: "N", float: "N", str: "TEXT", bool: None}[about["type"]]
+    )
     flag = typer.Option(
         "--" + option.name.replace("_", "-"),
         help=about["help"],

@@ -122,6 +122,7 @@ def _prepare(
     model = model_named(flags.model or "auto", counts, **flags.settings())
     with _about(source):
         signals = model.signals_in(counts, options.signal)
+        record.notices += model.notices(counts, signals)
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
     notices = [notice for notice in record.notices if not notice.startswith(others)]
     terminal.tell("Note", notices)
@@ -162,6 +163,8 @@ def _show(fit: "Fit", table: "xr.DataArray", comparisons: "list[Comparison]") ->
         row = mechanism.scenario_rows([comparison], fit, [regions[0].region])[0]
         averted, where = row["averted"][fit.signal], f" ({row['region']})" * (len(regions) > 1)
         terminal.say(
-            f"{comparison.scenario.name}: averts {averted.median} {fit.signal} by {until}, 95% "
+            f"{comparison.scenario.name}: {fit.signal} averted by {until}: {averted.median}, 95% "
             f"interval {averted.interval}{where}"
+            + ". A negative figure is an increase."
+            * ("−" in averted.interval)
         )

@@ -68,6 +68,11 @@ def region_names(data: xr.Dataset | xr.DataArray) -> list[str]:
     return [str(region) for region in data["region"].values]
 
 
+def populations_of(counts: xr.Dataset) -> dict[str, float]:
+    """The populations that the counts give, by region."""
+    return dict(counts["population"].to_series()) if "population" in counts.coords else {}
+
+
 def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
     """The signal asked for; otherwise `cases`, or the only one."""
     names = [str(name) for name in counts.data_vars]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any, TypedDict
 
 from bayesepi.errors import InputError, unknown_name
@@ -69,7 +70,7 @@ class ReadOptions:
     region: Sequence[str] = _option("A region to keep. Repeat it for several.", many=True)
     exclude: Sequence[str] = _option("A region to leave out. Repeat it for several.", many=True)
     sum_regions: str | None = _option("Add the regions up, as one region of this name.")
-    population: int | None = _option("The population, for a table of one region.", of=int)
+    population: float | None = _option("The population, for a table of one region.", of=float)
     weekly: bool | None = _option("Sum the counts by whole weeks.", of=bool)
 
     def __post_init__(self) -> None:
@@ -84,6 +85,11 @@ class ReadOptions:
                 raise unknown_name(f"{flag} value", value, choices)
             elif option.metadata["type"] is int and not (isinstance(value, int) and value >= 1):
                 raise InputError(f"{flag} is {value!r}, but must be a whole number, 1 or more.")
+        people = self.population
+        if people is not None and not (
+            isinstance(people, Real) and float(people).is_integer() and people >= 1
+        ):
+            raise InputError(f"--population is {people!r}, but must be a whole number, 1 or more.")
         for entry in self.kind:
             if entry.rpartition("=")[2] not in KINDS:
                 raise unknown_name("--kind value", entry, KINDS)
@@ -125,5 +131,5 @@ class ReadArguments(TypedDict, total=False):
     region: Sequence[str]
     exclude: Sequence[str]
     sum_regions: str | None
-    population: int | None
+    population: float | None
     weekly: bool | None

@@ -47,9 +47,9 @@ def descend(outbreak: Outbreak, method: str) -> Descent:
             break
     if found is None:
         raise InputError(
-            f"The {outbreak.model.title} blows up for {listing(outbreak.regions, 3)} wherever its "
-            "priors allow: a compartment goes negative or has no finite value. Check the rates "
-            "and initial values. A flow's rate must fall to zero as its source empties."
+            f"The {outbreak.model.title} blows up wherever its priors allow, in the region "
+            f"{listing(map(repr, outbreak.regions), 3)}: a compartment goes negative or has no "
+            "finite value. Check the initial values and rates. Infection is usually divided by N."
         )
     return found
 

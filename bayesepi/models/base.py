@@ -6,6 +6,8 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self, TypeAlias
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
@@ -47,6 +49,24 @@ class Density:
     fixed_groups: tuple[str, ...]
 
 
+def checked_dates(dates: Any) -> Any:
+    """The dates of a simulation, as an index."""
+    try:
+        index = pd.DatetimeIndex(dates, name="date")
+        if (
+            index.size
+            and index.is_monotonic_increasing
+            and np.asarray(dates).dtype.kind not in "iuf"
+        ):
+            return index
+    except (TypeError, ValueError):
+        pass
+    raise InputError(
+        "Give at least one date, and the dates in order, as pandas.date_range('2020-03-01', "
+        "periods=60) does."
+    )
+
+
 class Model(ABC):
     """An immutable description of equations, priors and noise, holding no data and no results."""
 
@@ -60,6 +80,10 @@ class Model(ABC):
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         """The signals that a fit would use, the main one first."""
         return (choose_signal(counts, signal),)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """What a user should know of how the model takes these counts, of which it fits some."""
+        return []
 
     def settled(self, counts: xr.Dataset) -> Self:
         """The model with any choice that it leaves to the counts made."""

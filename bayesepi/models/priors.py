@@ -70,8 +70,8 @@ class Prior:
         if not least < low < high < most:
             raise InputError(
                 f"{low} to {high} is not a range for a {family} prior, which lies strictly "
-                f"between {least:g} and {most:g}. Put the lower end first, and give "
-                "family='Normal' if it must reach further."
+                f"between {least:g} and {most:g}. Put the lower end first, and choose the "
+                "family Normal if it must reach further."
             )
         low, high = (float(NORMAL_SCALES[family][0](end)) for end in (low, high))
         return cls(family, mu=(low + high) / 2, sigma=(high - low) / (2 * stats.norm.ppf(0.975)))

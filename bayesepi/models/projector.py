@@ -53,6 +53,10 @@ class Projector(ABC):
     ) -> Array:
         """Reports, with noise, for so many periods after the region's last report."""
 
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        """The reports expected on so many days from day 0, perhaps under a scenario."""
+        raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
+
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
         """By signal and over (draw, region): the expected reports that a scenario prevents."""
         raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")

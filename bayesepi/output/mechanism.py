@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesepi.errors import counted
 from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.compartments.network import SEIRSDNetwork
 from bayesepi.models.compartments.settings import CONSTANT, WALK
 from bayesepi.models.priors import Prior
 from bayesepi.output import wording
@@ -40,6 +42,14 @@ def parameters(fit: Fit, model: Compartmental, region: str) -> list[Parameter]:
             rows.append(Parameter(name, meaning, value, prior_range(priors[name]), verdicts[name]))
         else:
             rows.append(Parameter(name, meaning, value, verdict="derived"))
+    if "transmission_factor" in own and model.transmission != WALK:
+        for factor in own["transmission_factor"].transpose("change", ...):
+            since = (
+                f"transmission from {wording.day(factor['change'].values)}, over its first level"
+            )
+            rows.append(
+                Parameter("transmission_factor", since, wording.figure(factor, wording.significant))
+            )
     used = model.equations(tuple(map(model.observed_as, fit.signals))).coefficients
     fixed = {k: v for k, v in model.fixed.items() if k in used and k not in own and k != "travel"}
     meanings = model.declaration.meanings
@@ -57,12 +67,7 @@ def assumptions(fit: Fit, model: Compartmental) -> list[str]:
     """How the model was set up, in sentences."""
     if model.transmission == CONSTANT:
         said = [
-            "Transmission is constant"
-            + (
-                ", apart from the restrictions."
-                if getattr(model, "restrictions", None)
-                else ", so the wave turns only when susceptible people run short."
-            )
+            "Transmission is constant, so the wave turns only when susceptible people run short."
         ]
     elif model.transmission == WALK:
         said = [
@@ -77,6 +82,16 @@ def assumptions(fit: Fit, model: Compartmental) -> list[str]:
         but = f" but {', '.join(regional)} and their first infections" * bool(regional)
         said.append(
             f"The regions share all parameters{but}{', and travel joins them' * model.coupled}."
+        )
+    if isinstance(model, SEIRSDNetwork):
+        said.append(
+            f"Only a pool of contacts in each region can be infected. The hub is {model.hub}, "
+            f"whose reports come {counted(model.delay, 'day')} late."
+            + (
+                f" Restrictions half hold by {wording.day(model.restrictions)}."
+                if model.restrictions
+                else ""
+            )
         )
     steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))
     method = "Euler" if model.solver == "euler" else "Runge–Kutta"

@@ -11,13 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesepi.counts.dataset import cumulative_counts, new_counts, select
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
 from bayesepi.output import style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.results.scenarios import hindsight
 
 __all__ = ["forecast", "rt"]
 
@@ -64,7 +65,7 @@ def forecast(
         if scenario is None:
             fan_chart(axes, fit, fans[0])
         else:
-            scenario_chart(axes, fit, fans, Scenario.of(scenario).name)
+            scenario_chart(axes, fit, fans, Scenario.of(scenario))
 
     return _panels(names, draw, legend=scenario is None)
 
@@ -72,7 +73,9 @@ def forecast(
 def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
     """A compartmental model's Rt over the dates of the counts, with 50, 80 and 95% intervals."""
     if "Rt" not in fit.posterior:
-        raise InputError(f"The {fit.model.title} has no Rt. Use one that declares its infected.")
+        able = [f"fit.members[{k!r}]" for k, own in fit.members.items() if "Rt" in own.posterior]
+        remedy = f"Draw {listing(able)}." if able else "Use a compartmental model, such as 'seir'."
+        raise InputError(f"The {fit.model.title} has no Rt. {remedy}")
     return _panels(_chosen(fit, regions), lambda axes, region: rt_chart(axes, fit, region))
 
 
@@ -124,9 +127,18 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     _finish(axes, fit, fan, reported)
 
 
-def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], name: str) -> None:
-    """Draw a forecast and a scenario's, each as its median and 95% interval."""
+def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario: Scenario) -> None:
+    """Draw a forecast and a scenario's, each as its median and 95% interval.
+
+    New counts also show what the scenario would have made of the past.
+    """
     reported, lines = _draw_reports(axes, fit, fans[0]), []
+    if fans[1]["kind"].item() == "new" and (past := hindsight(fit, fans[1], scenario)).size:
+        whole = xr.concat([past, fans[1].reset_coords(drop=True)], "date")
+        fans = [
+            fans[0],
+            whole.assign_coords(region=fans[1]["region"], kind="new").assign_attrs(fans[1].attrs),
+        ]
     for fan, colour in zip(fans, (style.FORECAST, style.SCENARIO), strict=True):
         wide = _widened(fan, fit.period)
         low, median, high = wide.sel(quantile=[0.025, 0.5, 0.975]).transpose("quantile", ...).values
@@ -134,9 +146,10 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], name: str
         lines += axes.plot(wide["date"].values, median, color=colour, lw=1.8)
     higher = max(fans, key=lambda fan: float(fan.sel(quantile=0.5).max()))
     _finish(axes, fit, higher, reported)
+    axes.set_title(f"{axes.get_title('left')}, scenario", parse_math=False)
     axes.legend(
         lines,
-        ["Forecast", _shortened(name, 36)],
+        ["Forecast", _shortened(scenario.name, 36)],
         loc="upper left",
         bbox_to_anchor=(0, 0.93),
         fontsize=8,

@@ -92,7 +92,7 @@ def _charts(
     for own in comparisons:
         fans = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
         label = f"{region} with and without the scenario {own.scenario.name}"
-        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, name=own.scenario.name)
+        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, scenario=own.scenario)
     return [(label, _drawn(draw)) for label, draw in drawings.items()]
 
 

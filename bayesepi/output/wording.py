@@ -122,7 +122,7 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
         height = Figure(*map(rounded, levels["peak_height"]))
         peaked = float(np.mean(draws["peak_date"][:, index] <= series.end[-1]))
         latest = fit.posterior["Rt"].isel(region=index, date=-1) if "Rt" in fit.posterior else None
-        rt = None if latest is None else figure(latest, "{:.2f}".format)
+        rt = None if latest is None or latest.isnull().any() else figure(latest, "{:.2f}".format)
         found.append(
             Outlook(region, series.total, total, final_size, peak, height, end, peaked, rt)
         )
@@ -160,13 +160,20 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
         ]
     peaked = sum(region.chance_peaked > 0.75 for region in regions)
     rising = sum(region.chance_peaked < 0.25 for region in regions)
+    numbers = {
+        "has probably peaked": peaked,
+        "may well rise higher": rising,
+        "is too close to call": len(regions) - peaked - rising,
+    }
+    states = [
+        f"{state} in {counted(number, 'region')}" for state, number in numbers.items() if number
+    ]
     return [
         f"{sum(region.reported for region in regions):,.0f} {signal} had been reported in "
         f"{len(regions)} regions by {last}. The largest outbreak, in {largest.region}, is expected "
         f"to go from {largest.reported:,.0f} to about {largest.total.median} by {until} (95% "
         f"interval {largest.total.interval}).",
-        f"The wave has probably peaked in {counted(peaked, 'region')}, is probably still rising "
-        f"in {rising}, and is too close to call in {len(regions) - peaked - rising}.",
+        f"The wave {'; '.join(states)}.",
         *([_whole_size(fit)] if is_joint(fit) else []),
     ]
 

@@ -188,7 +188,7 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     "few-counts": (
         _few_counts,
         "There are too few counts to show a wave, so the priors alone shape the forecast",
-        "Merge such regions with their neighbours, or pool the regions.",
+        "Merge such regions with their neighbours, or pool regions that are fitted apart.",
     ),
     "not-peaked": (
         _not_peaked,

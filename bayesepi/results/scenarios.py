@@ -10,8 +10,10 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
+from bayesepi.models.projector import Future
 from bayesepi.models.scenario import Scenario
 from bayesepi.results import forecast
+from bayesepi.results.parts import gather
 from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.seeds import settle_seed
 
@@ -36,6 +38,24 @@ def averted(fit: "Fit", horizon: int, scenario: Scenario | str, seed: int) -> xr
         {name: fit.posterior[name].values for name in dims},
         fit.provenance | forecast.attributes(future) | {"until": f"{dates[-1]:%Y-%m-%d}"},
     )
+
+
+def hindsight(fit: "Fit", fan: xr.DataArray, scenario: Scenario) -> xr.DataArray:
+    """The reports expected on each past date from a scenario's start, at a forecast's quantiles."""
+    region, signal = str(fan["region"].item()), fan.attrs["signal"]
+    dates, series = fit.counts.indexes["date"], fit.series_by_signal[signal][region]
+    dates = dates[(dates >= scenario.start) & ((dates - series.origin).days >= series.period - 1)]
+    future, levels = Future(int(fan.attrs["seed"]), scenario), fan["quantile"].values
+    values = np.empty((0, levels.size))
+    if dates.size:
+        daily = gather(
+            fit.parts, lambda own: own.daily(region, signal, series.last_day + 1, future)
+        )
+        by_period = (
+            daily[-dates.size * series.period :].reshape(dates.size, series.period, -1).sum(1)
+        )
+        values = quantiles(by_period.T, levels).T
+    return xr.DataArray(values, {"date": dates, "quantile": levels})
 
 
 @dataclass(frozen=True)

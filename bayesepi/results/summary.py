@@ -29,7 +29,8 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
         xr.concat(part, "member") for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
     )
     r_hat, ess = r_hats.max("member"), sizes.min("member")
-    levels = (0.5, (1 - interval) / 2, (1 + interval) / 2)
+    # Rounded, or 2.5% comes out a hair higher and picks the next draw.
+    levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     point = _shown(fit.point.sel(region=fit.regions))
     tables = []
     for name in map(str, shown.data_vars):

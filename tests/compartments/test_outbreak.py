@@ -86,7 +86,7 @@ def test_r0_of_a_vector_borne_disease_is_the_root_of_the_product():
             "bite": Flow("S", "I", "a * V * S / N"),
             "feed": Flow("M", "V", "b * I * M / N"),
             "recovery": Flow("I", "R", "gamma * I"),
-            "renewal": Flow("V", "M", "mu * V"),
+            "renewal": Flow("V", "M", "mu * V * R0 / 7"),
         },
         initial={"I": "initial_infected", "M": "0.75 * N"},
         observed={"cases": Observed("bite")},
@@ -255,7 +255,7 @@ def test_a_rate_given_in_place_of_r0_follows_transmission():
         TRUTH | {"N": 1e6, "transmission_factor": factor},
         pd.date_range(START, periods=60),
     )
-    by_rate = SEIR().simulate(given | {"beta": 0.5, "R0": 9}, dates)
+    by_rate = SEIR().simulate({k: v for k, v in given.items() if k != "R0"} | {"beta": 0.5}, dates)
     dated = SEIR(transmission=["2021-03-15", "2021-04-01"])
     xr.testing.assert_allclose(
         by_rate, dated.simulate(given | {"transmission_factor": [0.2, 0.8]}, dates)
@@ -267,3 +267,28 @@ def test_a_region_left_out_of_an_estimate_simulates_as_nan():
     point = be.estimate(with_population(counts), SEIR())
     cases = SEIR().simulate(point, counts["date"].values)["cases"]
     assert cases.isnull().all("date").values.tolist() == [False, True]
+
+
+def test_notices_of_how_the_counts_are_taken():
+    with pytest.warns(be.DataWarning, match="takes it for its 'cases'"):
+        be.estimate(counts_of(np.arange(20), signal="onsets"), SEIR(population=1e4))
+    with pytest.raises(be.InputError, match="and no deaths"):
+        be.estimate(counts_of(np.arange(20), signal="deaths"), be.models.SUIR(population=1e4))
+    counts = with_population(TWO.assign_coords(region=["a", "b"]), 1e4)
+    assert "a (-" in SEIR(travel=TRIPS).notices(counts, ["cases"])[0]
+    assert SEIR(travel=TRIPS + TRIPS.T).notices(counts, ["cases"]) == []
+
+
+@pytest.mark.parametrize(
+    ("given", "dates", "message"),
+    [
+        ({"beta": 1}, [START], "R0 would have no effect"),
+        ({"reported_share": 40}, [START], "Write 40% as 0.4"),
+        ({"R_0": 2}, [START], "Did you mean 'R0'"),
+        ({}, 60, "at least one date"),
+        ({}, range(60), "at least one date"),
+    ],
+)
+def test_bad_simulations(given, dates, message):
+    with pytest.raises(be.InputError, match=message):
+        SEIR(population=1e6).simulate(TRUTH | given, dates)

@@ -173,6 +173,7 @@ def test_pooled_regions_share_the_disease_and_keep_their_own_r0():
     assert holds(fit.posterior["latent_period"], 4)
     assert all(holds(fit.posterior["R0"].sel(region=region), r0) for region, r0 in truths.items())
     assert ("(all regions)", "latent_period") in fit.summary().index
+    assert fit.idata["prior_predictive"]["counts"].sizes["report"] == 270
 
 
 @pytest.mark.slow

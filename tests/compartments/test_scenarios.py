@@ -86,7 +86,7 @@ def test_scenarios_from_the_command_line_reach_the_files(seir_fit, tmp_path, cap
         capsys, tmp_path / "fit.nc", "--scenario", text, "--horizon", 14, "--out", tmp_path
     )
     assert code == 0
-    assert "averts" in said.out
+    assert "cases averted by" in said.out
     rows = pd.read_csv(tmp_path / "scenarios.csv")
     assert set(rows["scenario"]) == {f"'{name}"}
     median = rows.query("kind == 'averted' and signal == 'cases' and quantile == 0.5")[
@@ -137,3 +137,10 @@ def test_a_scaled_share_stops_at_one(seir_fit):
     np.testing.assert_allclose(
         scaled["cases"], seir_fit.averted(7, "reported_share=1 from 2021-05-30")["cases"]
     )
+
+
+def test_a_past_scenario_is_drawn_from_its_start(seir_fit):
+    figure = be.plot.forecast(seir_fit, 7, scenario="transmission*0.5 from 2021-04-10")
+    drawn = figure.axes[0].lines[1]
+    assert drawn.get_xdata()[0] == on_day(40)
+    np.testing.assert_allclose(drawn.get_ydata()[:50], seir_cases(change=(40, 0.5))[40:], rtol=0.35)

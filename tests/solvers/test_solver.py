@@ -112,7 +112,7 @@ def random_model(seed):
     declaration = Declaration(
         compartments=names,
         flows=flows,
-        parameters={f"p{index}": (0.1, 0.5) for index in range(4)},
+        parameters={f"p{index}": be.Prior.between(0.1, 0.5) for index in range(4)},
         initial={"A": "1000 * p1", "B": "N * p2 / 10"},
         observed={"cases": Observed(str(rng.choice(list(flows))), "p3", "2 + p0")},
         transmission="p0",

@@ -9,10 +9,11 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.dataset import choose_signal, populations_of, region_names
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.base import Model
+from bayesepi.models.compartments import notices
 from bayesepi.models.compartments.declaration import (
     SEED,
     Declaration,
@@ -38,6 +39,8 @@ if TYPE_CHECKING:
     from bayesepi.models.compartments.equations import Equations
 
 MOST_STEPS = 256
+# Signals that must never be taken for a model's cases.
+_OUTCOMES = ("deaths", "recovered")
 # The share by which a report's expected value may differ from a more accurate solution's.
 STEP_TOLERANCE = 1e-3
 
@@ -119,7 +122,9 @@ class Compartmental(Model):
         priors = {name: self._checked(name, given, defaults) for name, given in self.priors.items()}
         self._put("priors", Frozen(priors))
         # Parsing every expression now names a mistake before any data are read.
-        self.equations(tuple(self.declaration.observed))
+        from bayesepi.models.compartments.plausibility import check_plausible
+
+        check_plausible(self.equations(tuple(self.declaration.observed)))
 
     def _put(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
@@ -127,7 +132,7 @@ class Compartmental(Model):
     def _checked(self, name: str, given: Any, defaults: Mapping[str, Setting]) -> Setting:
         if name not in defaults:
             raise unknown_name(f"parameter of the {self.title}", name, defaults)
-        return in_place_of(defaults[name], name, given, share=name in self.shares)
+        return in_place_of(defaults[name], name, given, share=name in self.all_shares)
 
     @property
     def title(self) -> str:
@@ -201,6 +206,9 @@ class Compartmental(Model):
         """The parameters that lie between 0 and 1."""
         declared = self.declaration.parameters.items()
         families = {name: own.family for name, own in declared if isinstance(own, Prior)}
+        # A number that is used as a share is one too.
+        reported = [own.share for own in self.declaration.observed.values()]
+        families = {name: "Beta" for name, _ in declared if name in reported} | families
         return frozenset(self.shares) | {
             k for k, v in families.items() if v in ("LogitNormal", "Beta")
         }
@@ -216,16 +224,31 @@ class Compartmental(Model):
         return None if self.travel is None else Travel.of(self.travel)
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
-        if signal is not None:
-            if self.signals and self.signals != (signal,):
-                raise InputError("Give either --signal or --signals, not both.")
-            return (choose_signal(counts, signal),)
+        if signal is not None and self.signals and self.signals != (signal,):
+            raise InputError("Give either --signal or --signals, not both.")
         if self.signals:
             return tuple(choose_signal(counts, name) for name in dict.fromkeys(self.signals))
-        declared = [name for name in self.declaration.observed if name in counts.data_vars]
-        if declared[:1] == [next(iter(self.declaration.observed))] or len(declared) == len(counts):
-            return tuple(declared)
-        return (choose_signal(counts),)
+        main, *_ = observed = self.declaration.observed
+        declared = tuple(name for name in observed if name in counts.data_vars)
+        if signal is None and (main in declared or len(declared) == len(counts)):
+            return declared
+        chosen = choose_signal(counts, signal)
+        if chosen in _OUTCOMES and chosen not in observed:
+            raise InputError(
+                f"The {self.title} observes {listing(observed)}, and no {chosen}. Choose another "
+                "--signal, or a model that declares this one."
+            )
+        return (chosen,)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said = notices.on_signals(self.title, list(self.declaration.observed), counts, signals)
+        return said + ([] if self.travel is None else self._travel_notices(counts))
+
+    def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        regions, dates = region_names(counts), counts.indexes["date"]
+        people = self.populations(regions, populations_of(counts))
+        days = (dates[-1] - dates[0]).days + self.declaration.lead_in
+        return notices.on_balance(regions, people, self.travel_shares(regions, people), days)
 
     def observed_as(self, signal: str) -> str:
         """The declared signal that a signal of the counts is. One not declared is the main one."""

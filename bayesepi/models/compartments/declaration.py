@@ -128,7 +128,18 @@ class Declaration:
                     wanted = getattr(kind, "__name__", "number or an expression")
                     raise InputError(f"{name}.{key} must be a {wanted}, not {entry!r}.")
             self._put(name, Frozen(entries))
-        settings = {k: setting_of(f"parameters.{k}", v) for k, v in self.parameters.items()}
+        shares = [own.share for own in self.observed.values()]
+        settings = {
+            name: setting_of(
+                f"parameters.{name}", given, "LogitNormal" if name in shares else "LogNormal"
+            )
+            for name, given in self.parameters.items()
+        }
+        for name, value in settings.items():
+            if name in shares and isinstance(value, float) and not 0 <= value <= 1:
+                raise InputError(
+                    f"parameters.{name} is {value:g}, but is a share. Write 40% as 0.4."
+                )
         self._put("parameters", Frozen(settings))
         self._check_names()
         self._check_references()
@@ -170,6 +181,12 @@ class Declaration:
             whole_number(f"observed.{name}.stages", observed.stages, 1, _MOST_STAGES)
         for part in ("initial", "infected", "moving"):
             _known(part, "compartment", getattr(self, part), self.compartments)
+        _known(
+            "meanings",
+            "name",
+            self.meanings,
+            [*self.compartments, *self.parameters, *self.definitions, SEED],
+        )
         _known("environment", "definition", self.environment, self.definitions)
         if self.transmission is not None:
             _known("transmission", "parameter", [self.transmission], self.parameters)
@@ -213,7 +230,9 @@ class Declaration:
     def from_dict(cls, data: Mapping[str, Any]) -> "Declaration":
         """The inverse of `to_dict`, which also reads the tables of a model file."""
         needed = ("compartments", "flows", "parameters", "initial", "observed")
-        given = _entry("The model", data, [part.name for part in fields(cls)], needed)
+        given = _entry(
+            "The model", data, [*(part.name for part in fields(cls)), "settings"], needed
+        )
         flows = {
             name: _entry(f"flows.{name}", flow, ("from", "to", "rate"), ["rate"])
             for name, flow in _entry("flows", given["flows"]).items()

@@ -25,7 +25,9 @@ def derived(outbreak: Outbreak, parameters: Mapping[str, Array]) -> dict[str, Ar
     if outbreak.plan.changes.size:
         found["transmission_factor"] = np.exp(parameters[CHANGE])
     if outbreak.model.declaration.infected:
-        found |= _spread(outbreak, parameters)
+        # Where the infected never leave, there is no reproduction number.
+        undefined = ("R0_next_generation", "Rt") if reproduction.never_leave(equations) else ()
+        found |= {k: v for k, v in _spread(outbreak, parameters).items() if k not in undefined}
     # A parameter or definition of this name stands. The matrix's value is shown if it differs.
     if "R0_next_generation" in found:
         declaration = outbreak.model.declaration

@@ -174,6 +174,13 @@ class SEIRSDNetwork(Compartmental):
             )
         return _PLANNED * shares + _RANDOM * (0.5 if chance is None else chance)
 
+    def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        when = f"half hold by {self.restrictions}" if self.restrictions else "are none"
+        return [
+            f"The network's hub is {self.settled(counts).hub} (--hub), and its "
+            f"restrictions {when} (--restrictions)."
+        ]
+
     def _hub_among(self, regions: Sequence[str]) -> Array:
         hub = self.hub or ("Hubei" if self.travel is None else None)
         if hub is None:

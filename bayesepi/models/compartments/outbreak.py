@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import region_names
+from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing
 from bayesepi.models.compartments.base import MOST_STEPS, Compartmental
@@ -61,8 +61,7 @@ class Outbreak:
         self.first_date, self.last_day = dates[0], (dates[-1] - dates[0]).days
         self.dates = dates
         self.series = {region: dict(own) for region, own in series.items()}
-        own = counts["population"].to_series().to_dict() if "population" in counts.coords else {}
-        self.populations = model.populations(self.regions, own)
+        self.populations = model.populations(self.regions, populations_of(counts))
         self._check_totals()
         constants = {name: np.full(len(series), value) for name, value in model.fixed.items()}
         constants |= model.local_constants(self.regions, self.populations, self.first_date)
@@ -256,6 +255,5 @@ def outbreaks(
     model = model.settled(counts)
     if model.coupled or (model.pooled if joint is None else joint):
         return [Outbreak(model, counts, series)]
-    own = counts["population"].to_series().to_dict() if "population" in counts.coords else {}
-    model.populations(usable, own)
+    model.populations(usable, populations_of(counts))
     return [Outbreak(model, counts, {region: series[region]}) for region in usable]

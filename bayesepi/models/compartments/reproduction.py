@@ -93,3 +93,14 @@ def before_infection(equations: Equations, initial: Array, *, immunity: bool = T
         state[..., index] -= initial[..., index]
         state[..., homes] += initial[..., [index]] * sizes / sizes.sum(axis=-1, keepdims=True)
     return state
+
+
+def never_leave(equations: Equations) -> bool:
+    """Whether some infected compartment has no way out of infection."""
+    declaration = equations.declaration
+    staying = set(declaration.infected)
+    for _ in declaration.infected:
+        staying -= {
+            flow.source for flow in declaration.flows.values() if flow.target not in staying
+        }
+    return bool(staying)

@@ -11,6 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
 from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.base import checked_dates
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
@@ -27,9 +28,7 @@ def simulate(
     model: Compartmental, parameters: Mapping[Any, Any], dates: Any, seed: int | None
 ) -> xr.Dataset:
     """See `Compartmental.simulate`."""
-    index = pd.DatetimeIndex(dates, name="date").normalize()
-    if index.empty or not index.is_monotonic_increasing:
-        raise InputError("Give at least one date, and the dates in order.")
+    index = checked_dates(dates).normalize()
     given = _given(model, parameters)
     if (start := given.get("start")) is not None and start.ndim and start.isnull().any():
         # An estimate is empty for the regions that it left out.
@@ -40,9 +39,8 @@ def simulate(
     given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
     factor, changes = _factor(model, given.pop(_FACTOR, None))
     shapes = [*given.values(), factor.sum("change")]
-    draws = xr.broadcast(*(own.isel(region=0, drop=True, missing_dims="ignore") for own in shapes))[
-        0
-    ]
+    plain = [own.isel(region=0, drop=True, missing_dims="ignore") for own in shapes]
+    draws = xr.broadcast(*plain)[0]
     grid = draws.reset_coords(drop=True).expand_dims(region=regions, axis=-1)
 
     def flat(values: xr.DataArray, *last: str) -> Array:
@@ -53,6 +51,9 @@ def simulate(
     for name in {SEED, *model.declaration.infected} & given.keys():
         if "region" not in given[name].dims:
             values[name] = model.seeds(regions, values[name])
+    for name in model.all_shares & values.keys():
+        if (values[name] < 0).any() or (values[name] > 1).any():
+            raise InputError(f"{name} lies between 0 and 1. Write 40% as 0.4.")
     equations = _equations(model, values)
     plan = _plan(model, equations, values, regions, index, changes, seed)
     values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
@@ -148,7 +149,13 @@ def _equations(model: Compartmental, values: Mapping[str, Array]) -> Equations:
     if missing := lacking(model.equations((main,), fixed, given)):
         raise InputError(f"The {model.title} needs {listing(missing)}, which are not given.")
     able = [name for name in others if not lacking(model.equations((name,), fixed, given))]
-    return model.equations((main, *able), fixed, given)
+    equations, usual = (model.equations((main, *able), fixed, own) for own in (given, frozenset()))
+    if idle := sorted(values.keys() & set(usual.coefficients) - set(equations.coefficients)):
+        raise InputError(
+            f"{listing(idle)} would have no effect, since {listing(sorted(given))} is given. Give "
+            "one or the other."
+        )
+    return equations
 
 
 def _plan(
@@ -215,7 +222,7 @@ def _outputs(
     if np.isnan(states[sound]).any() or not sound.any():
         raise InputError(
             f"The {model.title} blows up with these parameters: a compartment goes negative or "
-            "has no finite value. Check them, or give more steps_per_day."
+            "has no finite value. Check them, and that the initial values fit in the population."
         )
     found = {name: states[..., index] for index, name in enumerate(equations.compartments)}
     tallied = [*equations.variant.observed, *["infections"] * bool(model.declaration.infected)]

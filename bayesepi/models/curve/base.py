@@ -13,7 +13,7 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.algebra import NUMPY, Algebra
-from bayesepi.models.base import Model
+from bayesepi.models.base import Model, checked_dates
 from bayesepi.models.frozen import Frozen
 from bayesepi.models.noise import WEEKDAY_SD, Noise, noise_named
 from bayesepi.models.priors import Prior
@@ -161,9 +161,7 @@ class Curve(Model):
                 f"The {self.title} needs {listing(self.parameter_names)}; "
                 f"{listing(missing)} not given."
             )
-        index = pd.DatetimeIndex(dates, name="date")
-        if index.empty or not index.is_monotonic_increasing:
-            raise InputError("Give at least one date, and the dates in order.")
+        index = checked_dates(dates)
         every_day = pd.date_range(index[0], index[-1], name="date")
         t = xr.DataArray(np.arange(len(every_day)) + self.first_t, coords=[every_day])
         p = {name: parameters[name] for name in self.parameter_names}
