@@ -9,7 +9,10 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 from bayesepi.counts.dataset import signal_array
+from bayesepi.models import Curve
+from bayesepi.models.registry import CLASSES
 
+CURVES = {name: kind for name, kind in CLASSES.items() if issubclass(kind, Curve)}
 START = pd.Timestamp("2021-03-01")
 HOSTILE_NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "湖北"]
 

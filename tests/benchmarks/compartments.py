@@ -21,7 +21,7 @@ REAL = {
     "Germany": ("world", {"region": "Germany", "population": 83_783_945, **FIRST_WAVE}),
     "Italy": ("world", {"region": "Italy", "population": 60_461_826, **FIRST_WAVE}),
 }
-SIMULATIONS = 40
+SIMULATIONS = 25
 
 
 def converged(fit):

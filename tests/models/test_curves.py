@@ -8,7 +8,7 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.models import Boltzmann, Ensemble, Gaussian, Gompertz, Poisson, Prior, Richards, Tanh
-from bayesepi.models.registry import CLASSES
+from tests.helpers import CURVES
 
 DATES = pd.date_range("2020-01-10", periods=60)
 
@@ -46,7 +46,7 @@ def test_formula_as_printed(curve, parameters, kind, on_day_9):
     assert curve.simulate(parameters, DATES[::9]).equals(run.isel(date=slice(None, None, 9)))
 
 
-@pytest.mark.parametrize("family", CLASSES.values())
+@pytest.mark.parametrize("family", CURVES.values())
 def test_size_peak_and_width_mean_what_they_say(family):
     curve = family()
     share = curve.daily_share(np.arange(600.0), {"peak": 200.2, "width": 40, "shape": 0.4})
@@ -104,7 +104,7 @@ def test_a_range_holds_95_percent():
     [
         (lambda: Boltzmann(priors={"sise": Prior.between(1, 2)}), "Did you mean 'size'"),
         (lambda: Boltzmann(priors={"size": Prior("Normal", mu=5, sigma=1)}), "below zero"),
-        (lambda: Boltzmann(priors={"size": 5}), "must be a bayesepi.Prior"),
+        (lambda: Boltzmann(priors={"size": 5}), "a range or a bayesepi.Prior"),
         (lambda: Boltzmann(noise="poison"), "Did you mean 'poisson'"),
         (lambda: Boltzmann(noise="gaussian", weekday=True), "no weekday effect"),
         (lambda: Boltzmann(pooled=True, priors={"width": Prior("HalfNormal", sigma=9)}), "pooled"),

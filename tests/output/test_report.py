@@ -58,7 +58,7 @@ def test_the_report_names_warnings_and_escapes_names(report):
 
 def test_an_ensembles_report_shows_its_weights(ensemble_fit, tmp_path):
     html = be.report(ensemble_fit, tmp_path / "report.html").read_text(encoding="utf-8")
-    assert "Boltzmann</th><td>75%" in html
+    assert "Boltzmann curve</th><td>75%" in html
     assert "Gompertz</th><td>25%" in html
 
 
@@ -70,7 +70,7 @@ def test_the_plot_draws_the_forecasts_median(fit, kind, horizon):
     )
     median, estimate = axes.lines
     assert median.get_ydata()[-horizon:].tolist() == rows["value"].tolist()
-    assert estimate.get_label() == "Least squares"
+    assert estimate.get_label() == "Point estimate"
     axes.figure.savefig(io.BytesIO(), format="png")
 
 
