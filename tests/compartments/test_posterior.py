@@ -183,3 +183,22 @@ def test_an_ensemble_mixes_a_curve_with_seir(seir_fit, tmp_path):
     assert "SEIR model" in be.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
     with pytest.raises(be.InputError, match="Boltzmann curve has no mechanism"):
         fit.forecast(14, scenario="transmission*0.5 from 2021-05-30")
+
+
+def test_a_fit_refines_rk4_and_warns_of_euler_steps():
+    counts = with_population(counts_of(noisy(seir_cases(30, 1.6, 0.5, 0.8, seed=0.5), 1)))
+    fast = {"latent_period": (0.3, 0.8), "infectious_period": (0.5, 1.2)}
+    refined = be.fit(counts, SEIR(priors=fast), seed=1, draws=100).convergence
+    assert refined["steps_per_day"].item() > 2
+    assert refined["step_error"].item() < 1e-3
+    euler = be.fit(counts, SEIR(priors=fast, solver="euler", steps_per_day=4), seed=1, draws=100)
+    assert euler.convergence["steps_per_day"].item() == 4
+    assert "euler-steps" in codes(euler)
+
+
+def test_draws_that_blow_up_are_rejected():
+    """One Euler step a day is unstable for periods under half a day, which this prior favours."""
+    model = SEIR(priors={"latent_period": (0.05, 2)}, solver="euler", steps_per_day=1)
+    fit = be.fit(with_population(counts_of(noisy(seir_cases(60), 1))), model, seed=1, draws=100)
+    assert fit.posterior["latent_period"].min() > 0.4
+    assert np.isfinite(fit.forecast(7)["cases"]).all()

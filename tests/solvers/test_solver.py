@@ -249,3 +249,25 @@ def test_the_disk_cache_serves_each_declaration_its_own_code(tmp_path):
     assert fresh_process("k * A") == pytest.approx([1000 * np.exp(-1), 0])
     assert fresh_process("2 * k * A") == pytest.approx([1000 * np.exp(-2), 0], rel=1e-5)
     assert fresh_process("k * A") == pytest.approx([1000 * np.exp(-1), 1])
+
+
+@pytest.mark.slow
+def test_pytensors_cache_tells_the_ops_of_two_declarations_apart():
+    import pytensor
+    import pytensor.tensor as pt
+
+    from bayesepi.solvers.op import Integrate
+
+    one_day = Schedule(
+        method="rk4", steps_per_day=8, first_t=0, levels=np.zeros(1), starts=np.zeros(1)
+    )
+    for factor in (1, 2):
+        values, source = (
+            pt.dtensor3(),
+            decay(f"{factor} * k * A").equations(("cases",)).solver.source,
+        )
+        cases = Integrate(source)(values, one_day.packed)[0][0, 0, 0]
+        slope = pytensor.grad(cases, values)[0, 0, 0]
+        found = pytensor.function([values], [cases, slope], mode="NUMBA")([[[0.1, 2000, 0]]])
+        left = 1000 * np.exp(-0.1 * factor)
+        np.testing.assert_allclose(found, [1000 - left, factor * left], rtol=1e-6)
