@@ -23,8 +23,9 @@ _LOOSE_PARAMETERS = 5
 # The sheet is followed this many standard deviations out, unless its misfit grows by so much.
 _DISTANCES, _FURTHEST_MISFIT = np.arange(0.25, 5.1, 0.25), 45
 # A wall stands where the misfit has left its parabola, and the density is under 1/1000 of the
-# centre's. The sampler is slow to explore what lies past one.
-_CLIFF, _RARE, _NEAREST_WALL = 4, 14, 1.0
+# centre's. The sampler is slow to explore what lies past one, so a sweep that fails early, or at
+# a kink in the equations, sets none.
+_CLIFF, _RARE, _NEAREST_WALL = 4, 14, 2.5
 _RIDGE = 0.01
 _NEWTON_STEPS = 5
 # The spread of an unknown that the optimiser does not see, as a share of its prior's.
@@ -121,6 +122,7 @@ def _follow(objective: Objective, scores: Array, axes: Array, count: int) -> tup
         slopes = objective.jacobian(at) @ tight.T
         return float((objective.residuals(at) ** 2).sum() + np.linalg.slogdet(slopes.T @ slopes)[1])
 
+    smooth = not objective.solver.system.has_kinks
     central = rarity(points[0], found[0])
     ends = np.full((2, count), NO_WALL)
     for side, axis in np.ndindex(ends.shape):
@@ -130,7 +132,7 @@ def _follow(objective: Objective, scores: Array, axes: Array, count: int) -> tup
             if not visit(point, 2 * last - before) or (
                 excess[-1] > _CLIFF and rarity(point, found[-1]) - central > _RARE
             ):
-                ends[side, axis] = max(distance, _NEAREST_WALL)
+                ends[side, axis] = distance if smooth and distance >= _NEAREST_WALL else NO_WALL
                 break
             before, last = last, found[-1]
     if count > 1:

@@ -48,6 +48,12 @@ def published_totals(
     return run["cumulative"]
 
 
+def refitted_totals(model: be.models.SEIRSDNetwork, training: xr.Dataset) -> xr.DataArray:
+    """Each province's total after conjugate gradient, with alpha free as in the paper."""
+    free = replace(model, priors={"alpha": (0.05, 0.95)})
+    return free.simulate(be.estimate(training, free), DATES)["cumulative"]
+
+
 def loss(totals: xr.DataArray, counts: xr.Dataset) -> float:
     """The paper's loss over the dates of the counts."""
     return float(abs(totals - counts["cases"]).sum("region").mean("date"))
@@ -78,9 +84,7 @@ def run(steps: Steps, outcome: xr.Dataset | None) -> Outcome:
                 [_national(model, some.sel(chain=[chain])) for chain in some["chain"].values],
                 "chain",
             )
-            refits.append(
-                _Refit(label, fit, totals, model.simulate(fit.point, DATES)["cumulative"], drawn)
-            )
+            refits.append(_Refit(label, fit, totals, refitted_totals(model, training), drawn))
         found.findings |= _findings(key, totals.sum("region"), drawn)
     found.sections += [
         _as_specified(steps.seed),
@@ -183,7 +187,7 @@ def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
     for own in refits:
         interval = median_and_interval(own.fit.posterior["final_size"].sum("region"))
         ends += interval[1:]
-        sizes = (own.as_published.isel(date=-1).sum(), own.fit.point["final_size"].sum())
+        sizes = (own.as_published.isel(date=-1).sum(), own.estimated.isel(date=-1).sum())
         verdicts = own.fit.identification().loc[own.fit.regions[0], "verdict"]
         free = ", ".join(verdicts.index[verdicts != "identified"])
         rows.append(
@@ -193,7 +197,8 @@ def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
         f"The counts to 1 February fix the final size only loosely: across the three delays, the "
         f"95% intervals run from {min(ends):,.0f} to {max(ends):,.0f}. The wave ends when Hubei's "
         "contact pool runs out, and counts that are still rising show little of that pool's size. "
-        "The intervals also take the network's form as given."
+        "The intervals also take the network's form as given, and hold alpha at the published 1. "
+        "With alpha free the posterior has a second mode near 0.2, and larger final sizes."
     ]
     if outcome is not None:
         total = float(outcome["cases"].isel(date=-1).sum())

@@ -48,6 +48,11 @@ class System:
     people: int
     jumps: tuple[Expression, ...] = ()
 
+    @property
+    def has_kinks(self) -> bool:
+        """Whether a slope takes a minimum or a maximum."""
+        return any(slope.has(sympy.Min, sympy.Max) for slope in self.slopes)
+
     def tangent(self) -> "System":
         """The system whose tallies are these tallies' derivatives in one direction.
 

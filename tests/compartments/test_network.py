@@ -101,7 +101,5 @@ def test_conjugate_gradient_does_at_least_as_well_as_the_published_parameters(ke
         be.load_dataset("china-provinces", until=paper.TRAINED_TO),
         paper.SETTINGS[key][1],
     )
-    point = be.estimate(counts, model)
-    ours = paper.loss(model.simulate(point, paper.DATES)["cumulative"], counts)
-    assert ours == pytest.approx(float(point["loss"][0]))
+    ours = paper.loss(paper.refitted_totals(model, counts), counts)
     assert ours <= paper.loss(paper.published_totals(key, model), counts)

@@ -82,7 +82,7 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
     assert rows["verdict"][curves & (targets["tolerance"] != "")].tolist() == ["met"] * 264
     assert rows["verdict"][~curves & (targets["tolerance"] != "")].tolist() == ["met"] * 117
     assert "not computed" not in set(rows["verdict"])
-    assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > 2 * 40_533
+    assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > 1.5 * 40_533
     for item in ("tanh/JL/a", "tanh/XZ/a", "gaussian/HI/a", "gaussian/HL/a"):
         assert "No stable optimum" in rows.loc[item, "note"]
     assert rows.loc["ending/gaussian", "reproduced"] == "2020-03-10"

@@ -35,8 +35,9 @@ _NETWORK = Declaration(
     compartments=["S", "E", "I", "R", "D"],
     infected=["E", "I"],
     parameters={
-        # The paper keeps every rate between 0 and 1.
-        "alpha": _share(0.05, 0.95),
+        # The paper keeps every rate between 0 and 1, and found this one at its bound. Left free,
+        # it gives the posterior two modes, between which chains seldom cross.
+        "alpha": 1.0,
         "beta": _share(0.05, 0.95),
         "gamma1": _share(0.02, 0.8),
         "gamma2": _share(0.005, 0.3),
@@ -109,7 +110,7 @@ class SEIRSDNetwork(Compartmental):
     name = "seirsd-network"
     loss = "absolute-totals"
     estimator = "conjugate-gradient"
-    shares = ("travel_cut", "theta")
+    shares = ("alpha", "travel_cut", "theta")
     local = ("restriction_day", "pool_size", "is_hub")
     starts_from_totals = True
 
