@@ -32,7 +32,7 @@ class Steps:
 
     def fit(self, name: str, counts: xr.Dataset, model: Model) -> Fit:
         """A posterior, saved as `posterior-NAME.nc`."""
-        draws = 150 if self.quick else 1000
+        draws, model = 150 if self.quick else 1000, model.settled(counts)
         self.fits[name] = self._step(
             f"posterior-{name}.nc",
             wanted=provenance(model, counts) | {"seed": self.seed, "size": draws},
