@@ -186,13 +186,13 @@ def test_an_ensemble_mixes_a_curve_with_seir(seir_fit, tmp_path):
 
 
 def test_a_fit_refines_rk4_and_warns_of_euler_steps():
-    counts = with_population(counts_of(noisy(seir_cases(30, 1.6, 0.5, 0.8, seed=0.5), 1)))
-    fast = {"latent_period": (0.3, 0.8), "infectious_period": (0.5, 1.2)}
+    counts = with_population(counts_of(noisy(seir_cases(20, 1.3, 0.15, 0.4, seed=0.1), 1)))
+    fast = {"latent_period": (0.12, 0.2), "infectious_period": (0.3, 0.5)}
     refined = be.fit(counts, SEIR(priors=fast), seed=1, draws=100).convergence
     assert refined["steps_per_day"].item() > 2
     assert refined["step_error"].item() < 1e-3
-    euler = be.fit(counts, SEIR(priors=fast, solver="euler", steps_per_day=4), seed=1, draws=100)
-    assert euler.convergence["steps_per_day"].item() == 4
+    euler = be.fit(counts, SEIR(priors=fast, solver="euler", steps_per_day=16), seed=1, draws=100)
+    assert euler.convergence["steps_per_day"].item() == 16
     assert "euler-steps" in codes(euler)
 
 
