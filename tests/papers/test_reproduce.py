@@ -80,7 +80,7 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
     assert list(rows.index) == list(targets.index)
     curves = rows.index.str.match("(tanh|gaussian|poisson)/")
     assert rows["verdict"][curves & (targets["tolerance"] != "")].tolist() == ["met"] * 264
-    assert rows["verdict"][~curves & (targets["tolerance"] != "")].tolist() == ["met"] * 117
+    assert rows["verdict"][~curves & (targets["tolerance"] != "")].tolist() == ["met"] * 118
     assert "not computed" not in set(rows["verdict"])
     assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > 1.5 * 40_533
     for item in ("tanh/JL/a", "tanh/XZ/a", "gaussian/HI/a", "gaussian/HL/a"):
