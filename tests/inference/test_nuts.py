@@ -128,7 +128,7 @@ def test_pooling_lends_a_small_region_the_others_width():
 def test_drift_follows_a_tail_that_the_curve_lacks():
     mean = logistic_wave(70, peak=20, width=12) + 15 * (np.arange(70) > 20)
     counts = counts_of(noisy(mean, 1, 50))
-    with pytest.warns(be.FitWarning, match="not the single wave"):
+    with pytest.warns(be.FitWarning, match="do not have the shape"):
         rigid = be.fit(counts, Gaussian(), seed=1)
     drifting = be.fit(counts, Gaussian(drift=True), seed=1)
     weeks = [fit.forecast(7)["cases"].sum("date") for fit in (rigid, drifting)]
