@@ -40,6 +40,7 @@ def reported() -> xr.Dataset:
         provinces,
         cities.assign_coords(region=np.array(list(towns.values()), dtype=object)),
     ]
+    parts = [part.reset_coords(drop=True) for part in parts]
     return xr.concat(parts, "region", join="outer").sel(region=WHOLE + PROVINCES + CITIES)
 
 
