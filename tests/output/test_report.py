@@ -59,7 +59,7 @@ def test_the_report_names_warnings_and_escapes_names(report):
 def test_an_ensembles_report_shows_its_weights(ensemble_fit, tmp_path):
     html = be.report(ensemble_fit, tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Boltzmann curve</th><td>75%" in html
-    assert "Gompertz</th><td>25%" in html
+    assert "Gompertz curve</th><td>25%" in html
 
 
 @pytest.mark.parametrize(("kind", "horizon"), [("new", 10), ("cumulative", 1)])
