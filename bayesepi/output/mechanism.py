@@ -93,6 +93,10 @@ def assumptions(fit: Fit, model: Compartmental) -> list[str]:
                 else ""
             )
         )
+        said.append(
+            "The confirmed transmit until they recover or die, which can take weeks, so the "
+            "network's R0 and Rt can be far above the usual estimates. Do not quote them as such."
+        )
     steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))
     method = "Euler" if model.solver == "euler" else "Runge–Kutta"
     said.append(
