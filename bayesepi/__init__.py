@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from bayesepi.api import choose_model, estimate, fit, monte_carlo
     from bayesepi.counts.dataset import cumulative_counts, new_counts
     from bayesepi.counts.datasets import datasets, load_dataset
+    from bayesepi.counts.maps.read import read_map
     from bayesepi.counts.read import read_counts
     from bayesepi.counts.reshape import sum_regions, to_weekly
     from bayesepi.models.priors import Prior
@@ -42,6 +43,7 @@ _HOMES = {
     "monte_carlo": "api",
     "new_counts": "counts.dataset",
     "read_counts": "counts.read",
+    "read_map": "counts.maps.read",
     "report": "output.report",
     "reproduce": "papers.run",
     "sum_regions": "counts.reshape",
@@ -71,6 +73,7 @@ __all__ = [
     "new_counts",
     "plot",
     "read_counts",
+    "read_map",
     "report",
     "reproduce",
     "sum_regions",

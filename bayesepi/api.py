@@ -63,7 +63,8 @@ def estimate(
     """Fit a model by its paper's own estimator.
 
     That is "levenberg-marquardt", except for the SEIRSD network's "conjugate-gradient". A
-    compartmental model takes either as its `method`.
+    compartmental model takes either as its `method`. The automaton's is "conv2lstm", which trains
+    a network the first time; or give "exponential". Its estimate is of all regions together.
 
     Returns
     -------

@@ -26,6 +26,10 @@ class FitWarning(BayesepiWarning):
     """A result was computed, but some of it should not be trusted."""
 
 
+class CacheWarning(UserWarning):
+    """Something that was kept for reuse was damaged, and is being made again."""
+
+
 def listing(items: Iterable[object], most: int = 8) -> str:
     """Join items for a message, cutting a long list short."""
     names = [str(item) for item in items]

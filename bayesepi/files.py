@@ -29,6 +29,13 @@ def bundled(name: str) -> Path:
     return inside if inside.exists() else package.parent / "data" / name
 
 
+def cache_folder() -> Path:
+    """Where downloads, compiled solvers and trained networks are kept."""
+    import platformdirs
+
+    return Path(os.environ.get("BAYESEPI_CACHE") or platformdirs.user_cache_dir("bayesepi"))
+
+
 def csv_text(table: "pd.DataFrame") -> str:
     """A table as CSV, with an apostrophe before any text that a spreadsheet would run."""
     guarded = table.copy()

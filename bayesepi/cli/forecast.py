@@ -1,6 +1,5 @@
 """`bayesepi forecast`."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -12,16 +11,12 @@ from bayesepi.cli import terminal
 from bayesepi.cli.flags import Out, Seed, Source, reads_counts, takes_model
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
-from bayesepi.errors import BayesepiWarning, InputError, listing
+from bayesepi.errors import InputError
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from bayesepi.models.base import Model
-    from bayesepi.results.fit import Fit
-    from bayesepi.results.scenarios import Comparison
-
-_ROWS_SHOWN = 12
 
 
 @reads_counts
@@ -48,6 +43,15 @@ def forecast(
             rich_help_panel="Compartmental models",
         ),
     ] = None,
+    threshold: Annotated[
+        float | None,
+        typer.Option(
+            metavar="N",
+            help="Map the chance of passing so many cases in 7 days for each 100,000 people. By "
+            "default 50.",
+            rich_help_panel="The CA-SUIR automaton",
+        ),
+    ] = None,
     draws: Annotated[
         int | None,
         typer.Option(
@@ -59,16 +63,19 @@ def forecast(
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
     SOURCE may also be a fit.nc, which is forecast again without refitting. Scenarios add
-    scenarios.csv.
+    scenarios.csv, and the automaton risk.csv.
     """
     from bayesepi import api
+    from bayesepi.cli import outlook
     from bayesepi.counts.dataset import period_of
     from bayesepi.counts.limits import check_horizon
     from bayesepi.files import check_writable
+    from bayesepi.models.automaton.base import CASUIR
     from bayesepi.models.scenario import Scenario
     from bayesepi.output.folder import write_forecast
     from bayesepi.results.fit import load_fit
     from bayesepi.results.forecast import check_scenario, default_horizon, signal_quantiles
+    from bayesepi.results.risk import THRESHOLD, check_threshold, risk
     from bayesepi.results.scenarios import compare, distinct
     from bayesepi.results.storage import is_netcdf
 
@@ -82,24 +89,28 @@ def forecast(
         counts, model = saved.counts, saved.model
         if flags != ModelFlags() or draws or options != ReadOptions():
             raise InputError(
-                f"{source} is a saved fit, so only --horizon, --scenario, --seed and --out apply."
+                f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed and "
+                "--out apply."
             )
     else:
         counts, model, notices = _prepare(source, options, flags)
+    mapped = isinstance(model, CASUIR)
+    if threshold is not None and not mapped:
+        raise InputError(f"The {model.title} draws no maps, so it takes no --threshold.")
+    check_threshold(threshold := THRESHOLD if threshold is None else threshold)
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
     for own in scenarios:
         terminal.tell("Warning", check_scenario(model, counts, horizon, own))
-    with warnings.catch_warnings():
-        # They are told in the terminal's own form.
-        warnings.simplefilter("ignore", BayesepiWarning)
+    with terminal.own_warnings():
         with _about(source):
             fit = saved or api.fit(counts, model, seed=seed, draws=draws, progress=True)
         tables = signal_quantiles(fit, horizon, seed)
+        risks = risk(fit, horizon, threshold, seed) if mapped else None
         comparisons = compare(fit, horizon, scenarios, seed)
-    write_forecast(fit, tables, out, notices, comparisons)
+    write_forecast(fit, tables, out, notices, comparisons, risks)
     terminal.tell("Warning", fit.warnings)
-    _show(fit, tables[0], comparisons)
+    outlook.show(fit, tables[0], risks, comparisons)
     terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 
@@ -127,44 +138,3 @@ def _prepare(
     notices = [notice for notice in record.notices if not notice.startswith(others)]
     terminal.tell("Note", notices)
     return counts[list(signals)], model, notices
-
-
-def _show(fit: "Fit", table: "xr.DataArray", comparisons: "list[Comparison]") -> None:
-    from bayesepi.output import mechanism, wording
-
-    regions = wording.outlooks(fit, table)
-    until = wording.day(table["date"].values[-1])
-    others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
-    terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
-    terminal.table(
-        (
-            "Region",
-            "Reported",
-            f"By {until}",
-            "95% interval",
-            "Peak",
-            *["Rt now"] * bool(regions[0].rt),
-        ),
-        [
-            (
-                own.region,
-                f"{own.reported:,.0f}",
-                own.total.median,
-                own.total.interval,
-                own.peak_date.median,
-                *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
-            )
-            for own in regions[:_ROWS_SHOWN]
-        ],
-    )
-    if len(regions) > _ROWS_SHOWN:
-        terminal.say(f"… and {len(regions) - _ROWS_SHOWN} more of the {len(regions)} regions.")
-    for comparison in comparisons:
-        row = mechanism.scenario_rows([comparison], fit, [regions[0].region])[0]
-        averted, where = row["averted"][fit.signal], f" ({row['region']})" * (len(regions) > 1)
-        terminal.say(
-            f"{comparison.scenario.name}: {fit.signal} averted by {until}: {averted.median}, 95% "
-            f"interval {averted.interval}{where}"
-            + ". A negative figure is an increase."
-            * ("−" in averted.interval)
-        )

@@ -73,7 +73,7 @@ def datasets() -> None:
 
 @app.command()
 def reproduce(
-    paper: Annotated[str, typer.Argument(metavar="PAPER", help="fu2020 or zeng2020.")],
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help="fu2020, zeng2020 or wang2021.")],
     out: Out,
     quick: Annotated[
         bool, typer.Option("--quick", help="A smaller run, labelled as such.")
@@ -85,7 +85,8 @@ def reproduce(
     """Compute a paper's published figures from its data, with posteriors beside them."""
     from bayesepi.papers import run
 
-    comparison = run.reproduce(paper, out, quick=quick, seed=seed, progress=True)
+    with terminal.own_warnings():
+        comparison = run.reproduce(paper, out, quick=quick, seed=seed, progress=True)
     verdicts = comparison["verdict"].value_counts()
     terminal.table(("Verdict", "Figures"), [(name, str(count)) for name, count in verdicts.items()])
     terminal.say(f"Report{' of a quick run' * quick}: {os.path.join(out, 'report.html')}")  # noqa: PTH118

@@ -7,6 +7,7 @@ from typing import Any
 from bayesepi.errors import InputError
 
 _ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
+_AUTOMATON = "The CA-SUIR automaton"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
@@ -32,7 +33,8 @@ class ModelFlags:
     model: str | None = _flag(
         _ANY,
         "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
-        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, or a TOML file.",
+        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, or a TOML "
+        "file.",
     )
     noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
     weekday: bool | None = _flag(
@@ -48,7 +50,8 @@ class ModelFlags:
     )
     transmission: str | None = _flag(
         _COMPARTMENTAL,
-        "constant (the default), random-walk, or the dates on which it changes, with commas.",
+        "constant (the default), random-walk (the automaton's), or the dates on which it changes, "
+        "with commas.",
     )
     signals: str | None = _flag(
         _COMPARTMENTAL, "The signals to fit, as cases,deaths. By default, all that the model knows."
@@ -68,6 +71,15 @@ class ModelFlags:
         "The date by which half of them hold, or none. By default 2020-01-21.",
         metavar="DATE",
     )
+    map: str | None = _flag(
+        _AUTOMATON, "GeoJSON, a table of region and neighbour, or germany.", metavar="FILE"
+    )
+    map_key: str | None = _flag(_AUTOMATON, "The GeoJSON property that names the regions.")
+    days: int | None = _flag(_AUTOMATON, "The latest days to fit. By default 28.", of=int)
+    spread: str | None = _flag(
+        _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
+    )
+    engine: str | None = _flag(_AUTOMATON, "nuts (the default), or neural, which trains once.")
 
     def settings(self) -> dict[str, Any]:
         """The model's arguments."""

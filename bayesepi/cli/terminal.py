@@ -2,7 +2,12 @@
 
 import re
 import sys
-from collections.abc import Iterable, Sequence
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from bayesepi.errors import BayesepiWarning, CacheWarning
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -21,6 +26,24 @@ def tell(label: str, messages: Iterable[object]) -> None:
     """Print notices, warnings or an error."""
     for message in messages:
         print(printable(f"{label}: {message}"), file=sys.stderr)
+
+
+@contextmanager
+def own_warnings() -> Iterator[None]:
+    """Silence the warnings that a command tells in its own form, and tell of a damaged cache."""
+    usual = warnings.showwarning
+
+    def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
+        if issubclass(category, CacheWarning):
+            tell("Note", [message])
+        else:
+            usual(message, category, *place)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", BayesepiWarning)
+        warnings.simplefilter("always", CacheWarning)
+        warnings.showwarning = show  # type: ignore[assignment]
+        yield
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

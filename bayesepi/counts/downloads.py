@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from bayesepi.errors import InputError
-from bayesepi.files import bundled
+from bayesepi.files import bundled, cache_folder
 
 _TIMEOUT_SECONDS = 30
 
@@ -43,8 +43,7 @@ def fetch(download: Download) -> Path:
     import pooch
     import requests
 
-    cache = Path(os.environ.get("BAYESEPI_CACHE") or pooch.os_cache("bayesepi")) / "data"
-    target = cache / download.name
+    target = cache_folder() / "data" / download.name
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
     try:
         pooch.retrieve(

@@ -55,6 +55,13 @@ def _once(names: list[object], what: str) -> None:
         raise InputError(f"the {what} {listing(index[index.duplicated()])} is given twice.")
 
 
+def read_text_table(path: PathLike) -> pd.DataFrame:
+    """A table as text, indexed by its rows' numbers in the file."""
+    with _table(path) as grid:
+        header, *rows = (grid.text(cells) for cells in grid.cells)
+        return pd.DataFrame(rows, index=grid.rows[1:], columns=header, dtype=object)
+
+
 def read_travel(path: PathLike) -> pd.DataFrame:
     """Travel over (origin, destination), from a square table or from one with a row a route."""
     with _table(path) as grid:

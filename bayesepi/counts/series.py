@@ -81,6 +81,13 @@ class Series:
         window = np.minimum(np.searchsorted(self.end, days), self.end.size - 1)
         return np.where((self.start[window] <= days) & (days <= self.end[window]), window, -1)
 
+    def daily(self) -> Array:
+        """Each window's count shared evenly among its days, and NaN on days that are in none."""
+        if not self.count.size:
+            return np.full(self.last_day + 1, np.nan)
+        window = self.window_of_day()
+        return np.where(window < 0, np.nan, (self.count / (self.end - self.start + 1))[window])
+
     def unreported(self, days: int) -> Array:
         """For so many days from day 0, whether no figure includes the day's count."""
         missing = np.ones(max(days, self.last_day + 1), dtype=bool)

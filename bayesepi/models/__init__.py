@@ -1,5 +1,7 @@
 """Model families, priors and the observation model."""
 
+from bayesepi.models.automaton.base import CASUIR
+from bayesepi.models.automaton.network import Network
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
@@ -22,6 +24,7 @@ from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
 
 __all__ = [
+    "CASUIR",
     "SEIR",
     "SEIRSD",
     "SIR",
@@ -35,6 +38,7 @@ __all__ = [
     "Gaussian",
     "Gompertz",
     "Model",
+    "Network",
     "Observed",
     "Poisson",
     "Prior",

@@ -71,6 +71,8 @@ class Model(ABC):
     """An immutable description of equations, priors and noise, holding no data and no results."""
 
     name: ClassVar[str]
+    # Whether it has a final size, a peak and an end, by which an ensemble sums up its members.
+    describes_a_wave: ClassVar[bool] = True
 
     @property
     @abstractmethod
@@ -88,6 +90,10 @@ class Model(ABC):
     def settled(self, counts: xr.Dataset) -> Self:
         """The model with any choice that it leaves to the counts made."""
         return self
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        """The first date of the counts that the model accounts for."""
+        return counts.indexes["date"][0]
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         """Refuse a scenario that the model cannot follow. Return what a user should know of it."""

@@ -36,6 +36,10 @@ class Ensemble(Model):
             )
         if any(isinstance(member, Ensemble) for member in members):
             raise InputError("An ensemble cannot hold another. List its members instead.")
+        for member in (member for member in members if not member.describes_a_wave):
+            raise InputError(
+                f"The {member.title} has no final size or peak, so an ensemble cannot hold it."
+            )
         if len({getattr(member, "observes_totals", False) for member in members}) > 1:
             raise InputError(
                 "An ensemble's members must all describe new counts, or all running totals. "

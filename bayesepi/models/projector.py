@@ -47,6 +47,17 @@ class Projector(ABC):
     def noise(self, region: str, signal: str) -> Draws:
         """The parameters of `errors`."""
 
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        """Those figures drawn afresh. Draws of a model that blew up are NaN."""
+        periods, mean = (
+            self.observations(region, signal).periods,
+            self.expected_reports(region, signal),
+        )
+        drawn = self.errors.draw(
+            rng, np.nan_to_num(mean), periods[:, None], self.noise(region, signal)
+        )
+        return np.where(np.isnan(mean), np.nan, drawn)
+
     @abstractmethod
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future

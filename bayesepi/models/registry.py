@@ -6,6 +6,7 @@ from dataclasses import fields
 from typing import Any
 
 from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
@@ -27,6 +28,7 @@ CLASSES: dict[str, type[Model]] = {
     for family in (
         (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
         (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
+        (CASUIR,),
     )
     for model in family
 }

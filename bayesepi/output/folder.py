@@ -8,8 +8,10 @@ import xarray as xr
 
 from bayesepi.files import PathLike, whole_files, write_csv
 from bayesepi.output.report import write_report
+from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
+from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison, scenario_rows
 
 
@@ -19,6 +21,7 @@ def write_forecast(
     folder: PathLike,
     notices: Sequence[str],
     comparisons: Sequence[Comparison] = (),
+    risk: Risk | None = None,
 ) -> None:
     """Write all the files, or none. `tables` has the quantiles of each signal."""
     with whole_files(folder) as staging:
@@ -26,8 +29,14 @@ def write_forecast(
             pd.concat(map(quantile_rows, tables), ignore_index=True), staging / "forecast.csv"
         )
         write_csv(fit.summary().reset_index(), staging / "summary.csv")
-        # An earlier run's scenarios must not pass for this one's, so their file is emptied.
+        # An earlier run's scenarios or risks must not pass for this one's, so are emptied.
         if comparisons or Path(folder, "scenarios.csv").is_file():
             write_csv(scenario_rows(comparisons), staging / "scenarios.csv")
         fit.save(staging / "fit.nc")
-        write_report(fit, tables, staging / "report.html", notices, comparisons)
+        if risk:
+            write_csv(risk.table.reset_index(), staging / "risk.csv")
+            write_risk_report(fit, tables[0], risk, staging / "report.html", notices, comparisons)
+        else:
+            if Path(folder, "risk.csv").is_file():
+                write_csv(pd.DataFrame(columns=["region"]), staging / "risk.csv")
+            write_report(fit, tables, staging / "report.html", notices, comparisons)

@@ -31,17 +31,23 @@ class Parameter:
     verdict: str = ""
 
 
-def parameters(fit: Fit, model: Compartmental, region: str) -> list[Parameter]:
-    """One region's parameters, then what follows from them, then those that were fixed."""
+def sampled_parameters(fit: Fit, region: str, derived: Sequence[str]) -> list[Parameter]:
+    """One region's parameters, then what follows from them."""
     own, (priors,) = fit.posterior.sel(region=region), fit.priors(region)
     verdicts, rows = identification.of_region(fit, region)["verdict"], []
-    for name in dict.fromkeys([*priors, *(name for name in _DERIVED if name in own)]):
+    for name in dict.fromkeys([*priors, *(name for name in derived if name in own)]):
         value = wording.figure(own[name], wording.significant)
         meaning = own[name].attrs.get("description", "")
         if name in priors:
             rows.append(Parameter(name, meaning, value, prior_range(priors[name]), verdicts[name]))
         else:
             rows.append(Parameter(name, meaning, value, verdict="derived"))
+    return rows
+
+
+def parameters(fit: Fit, model: Compartmental, region: str) -> list[Parameter]:
+    """Those of a compartmental model, with its changes of transmission and what was fixed."""
+    own, rows = fit.posterior.sel(region=region), sampled_parameters(fit, region, _DERIVED)
     if "transmission_factor" in own and model.transmission != WALK:
         for factor in own["transmission_factor"].transpose("change", ...):
             since = (

@@ -12,20 +12,22 @@ from matplotlib.figure import Figure
 
 from bayesepi.counts.dataset import cumulative_counts, new_counts, select
 from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
-from bayesepi.output import style
+from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.results.risk import THRESHOLD
 from bayesepi.results.scenarios import hindsight
 
-__all__ = ["forecast", "rt"]
+__all__ = ["forecast", "risk", "rt"]
 
 _MOST_PANELS = 60
 _BANDS = ((0.025, 0.975, 0.16), (0.1, 0.9, 0.18), (0.25, 0.75, 0.26))
 # A band may rise this far above the data and the median before it is cut off.
-_HEADROOM = 4
+_HEADROOM, _DAYS_BEFORE = 4, 28
 
 
 def forecast(
@@ -79,6 +81,17 @@ def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
     return _panels(_chosen(fit, regions), lambda axes, region: rt_chart(axes, fit, region))
 
 
+def risk(
+    fit: Fit, horizon: int, threshold: float = THRESHOLD, *, scenario: Scenario | str | None = None
+) -> Figure:
+    """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence."""
+    if not isinstance(fit.model, CASUIR):
+        raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
+    table = fit.risk(horizon, threshold, scenario=scenario)
+    layers = maps.risk_layers(table, fit.signal.replace("_", " "), threshold)
+    return maps.map_figure(fit.model.map, layers, table["population"])
+
+
 def _chosen(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
     names = [regions] if isinstance(regions, str) else list(regions or fit.regions)
     select(fit.counts.sel(region=fit.regions), regions=names)
@@ -127,6 +140,13 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     _finish(axes, fit, fan, reported)
 
 
+def plain_fan(axes: Axes, fit: Fit, fan: xr.DataArray, reported: xr.DataArray) -> None:
+    """Draw a fan that is of no one region, after these reports."""
+    dots = _draw_dots(axes, reported["date"].values, reported.values)
+    _draw_bands(axes, _widened(fan, fit.period), "Forecast median")
+    _finish(axes, fit, fan, dots)
+
+
 def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario: Scenario) -> None:
     """Draw a forecast and a scenario's, each as its median and 95% interval.
 
@@ -149,7 +169,7 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario:
     axes.set_title(f"{axes.get_title('left')}, scenario", parse_math=False)
     axes.legend(
         lines,
-        ["Forecast", _shortened(scenario.name, 36)],
+        ["Forecast", style.shortened(scenario.name, 36)],
         loc="upper left",
         bbox_to_anchor=(0, 0.93),
         fontsize=8,
@@ -165,7 +185,7 @@ def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
     axes.axhline(1, color=style.REPORTED, lw=0.8)
     axes.set_ylim(0, None)
     axes.margins(x=0.02)
-    axes.set_title(f"{_shortened(region)}: Rt, infections caused by one", parse_math=False)
+    axes.set_title(f"{_name(fit, region)}: Rt, infections caused by one", parse_math=False)
     style.date_axis(axes)
 
 
@@ -173,6 +193,11 @@ def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
     dates, reported = _reports(
         fit, str(fan["region"].item()), fan.attrs["signal"], fan["kind"].item()
     )
+    shown = dates >= first_shown(fit)
+    return _draw_dots(axes, dates[shown], reported[shown])
+
+
+def _draw_dots(axes: Axes, dates: Any, reported: Any) -> Any:
     marker = 9 if dates.size < 120 else 3
     axes.scatter(dates, reported, s=marker, color=style.REPORTED, lw=0, zorder=4, label="Reported")
     return reported if reported.size else np.zeros(1)
@@ -227,13 +252,19 @@ def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
     every = {1: "a day", 7: "a week"}.get(fit.period, f"in {fit.period} days")
     signal = fan.attrs["signal"].replace("_", " ")
     what = f"new {signal} {every}" if kind == "new" else f"total {signal}"
-    axes.set_title(f"{_shortened(region)}: {what}", parse_math=False)
+    axes.set_title(f"{_name(fit, region)}: {what}", parse_math=False)
     axes.margins(x=0.02)
     style.count_axes(axes)
 
 
-def _shortened(name: str, most: int = 30) -> str:
-    return name if len(name) <= most else name[: most - 1] + "…"
+def _name(fit: Fit, region: str) -> str:
+    labels = fit.model.map.labels if isinstance(fit.model, CASUIR) else {}
+    return style.shortened(labels.get(region, region))
+
+
+def first_shown(fit: Fit) -> Any:
+    """The date from which reports are drawn: not long before those that were fitted."""
+    return fit.model.fitted_from(fit.counts) - pd.Timedelta(days=_DAYS_BEFORE)
 
 
 def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
@@ -252,7 +283,7 @@ def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset |
     """The point estimate's counts by period, if it has a stable optimum."""
     point, model = fit.point.sel(region=region), fit.point_model
     series = fit.series_by_signal[signal][region]
-    if not point["stable"]:
+    if not point["stable"] or isinstance(model, CASUIR):
         return None
     if isinstance(model, Compartmental):
         observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]

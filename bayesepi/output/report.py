@@ -8,17 +8,19 @@ from typing import Any
 import xarray as xr
 from markupsafe import Markup
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
 from bayesepi.counts.quality import findings
 from bayesepi.files import PathLike
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
 from bayesepi.output import mechanism, plot, style, wording
 from bayesepi.output.page import write_page
+from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import default_horizon, signal_quantiles
+from bayesepi.results.risk import THRESHOLD, risk
 from bayesepi.results.scenarios import Comparison, compare
 
 # Past this many regions the page would open slowly; the table still lists them all.
@@ -31,15 +33,22 @@ def report(
     horizon: int | None = None,
     *,
     scenarios: Sequence[Scenario | str] = (),
+    threshold: float = THRESHOLD,
 ) -> Path:
     """Write one self-contained HTML page: headline, charts, key quantities, warnings, method.
 
     `horizon` counts periods of the data; by default it is four weeks. Each of the `scenarios` is
-    charted beside the forecast, with what it averts.
+    charted beside the forecast, with what it averts. The automaton's page has maps, among them of
+    the chance that a week's cases for each 100,000 people pass the `threshold`.
     """
     horizon = default_horizon(fit.period) if horizon is None else horizon
     comparisons = compare(fit, horizon, scenarios)
-    return write_report(fit, signal_quantiles(fit, horizon), path, (), comparisons)
+    tables = signal_quantiles(fit, horizon)
+    if isinstance(fit.model, CASUIR):
+        return write_risk_report(
+            fit, tables[0], risk(fit, horizon, threshold), path, (), comparisons
+        )
+    return write_report(fit, tables, path, (), comparisons)
 
 
 def write_report(
@@ -53,24 +62,21 @@ def write_report(
     table = tables[0]
     regions = wording.outlooks(fit, table)
     charted = regions[:_MOST_CHARTED]
+    unstable = unstable_notice(fit.point.sel(region=fit.regions))
     return write_page(
         "forecast.html",
         path,
-        fit=fit,
-        seeds=wording.seeds(fit, table),
-        signal=fit.signal.replace("_", " "),
-        horizon=wording.span(table.sizes["date"], fit.period),
-        first=wording.day(fit.counts["date"].values[0]),
-        last=wording.day(fit.counts["date"].values[-1]),
-        until=wording.day(table["date"].values[-1]),
+        **wording.span_of_report(fit, table),
         headline=wording.headline(fit, table, regions),
         regions=regions,
         charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
         scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
         mechanistic=_mechanistic(fit, regions[0].region),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
-        notices=list(notices) or findings(fit.counts),
-        unstable=unstable_notice(fit.point.sel(region=fit.regions)),
+        notices=[
+            *(notices or findings(fit.counts)),
+            *[f"{unstable} The forecast does not use them."] * bool(unstable),
+        ],
         members=_members(fit, regions[0].region),
         colours=style,
     )
@@ -93,14 +99,7 @@ def _charts(
         fans = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
         label = f"{region} with and without the scenario {own.scenario.name}"
         drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, scenario=own.scenario)
-    return [(label, _drawn(draw)) for label, draw in drawings.items()]
-
-
-def _drawn(draw: Callable[[Axes], None]) -> Markup:
-    with style.styled():
-        figure = Figure(figsize=(4.6, 2.6))
-        draw(figure.add_axes((0.115, 0.11, 0.84, 0.77)))
-    return Markup(style.svg(figure))
+    return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 
 def _mechanistic(fit: Fit, region: str) -> dict[str, Any] | None:

@@ -3,12 +3,13 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
 import matplotlib as mpl
+from markupsafe import Markup
 from matplotlib import dates as mdates
 from matplotlib import font_manager, ticker
 from matplotlib.axes import Axes
@@ -82,6 +83,19 @@ def count_axes(axes: Axes, most_dates: int = 6) -> None:
     date_axis(axes, most_dates)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_count_format(axes.get_ylim()[1]))
+
+
+def shortened(name: str, most: int = 30) -> str:
+    """A name that fits a title."""
+    return name if len(name) <= most else name[: most - 1] + "…"
+
+
+def small_chart(draw: Callable[[Axes], None], width: float = 4.6) -> Markup:
+    """One chart of a report."""
+    with styled():
+        figure = Figure(figsize=(width, 2.6))
+        draw(figure.add_axes((0.53 / width, 0.11, 1 - 0.74 / width, 0.77)))
+    return Markup(svg(figure))
 
 
 def svg(figure: Figure) -> str:

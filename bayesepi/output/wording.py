@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.errors import counted
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.results.fit import Fit
 from bayesepi.results.quantities import dates_of_days, flat_draws, quantiles
@@ -71,10 +72,10 @@ def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
 
 
 def is_joint(fit: Fit) -> bool:
-    """Whether the fit has several regions of a compartmental model, whose draws go together."""
+    """Whether the fit has several regions whose draws go together."""
     model = fit.model
     joined = isinstance(model, Compartmental) and (model.coupled or model.pooled)
-    return joined and len(fit.regions) > 1
+    return (joined or isinstance(model, CASUIR)) and len(fit.regions) > 1
 
 
 @dataclass(frozen=True)
@@ -133,6 +134,19 @@ def seeds(fit: Fit, table: xr.DataArray) -> str:
     """The fit's seed, and the forecast's if it is another."""
     own = int(table.attrs["seed"])
     return f"seed {fit.seed}" + f", forecast seed {own}" * (own != fit.seed)
+
+
+def span_of_report(fit: Fit, table: xr.DataArray) -> dict[str, Any]:
+    """What every report says of what was forecast, and when."""
+    return {
+        "fit": fit,
+        "seeds": seeds(fit, table),
+        "signal": fit.signal.replace("_", " "),
+        "horizon": span(table.sizes["date"], fit.period),
+        "first": day(fit.counts["date"].values[0]),
+        "last": day(fit.counts["date"].values[-1]),
+        "until": day(table["date"].values[-1]),
+    }
 
 
 def chance(probability: float) -> str:

@@ -12,19 +12,22 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.errors import counted, listing
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, converged
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.projector import Observations
 from bayesepi.models.usable import FEWEST_REPORTS
 from bayesepi.results import identification
 from bayesepi.results.groups import replicate
-from bayesepi.results.quantities import flat_draws
+from bayesepi.results.quantities import ALL_REGIONS, flat_draws
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 _FEWEST_COUNTS = 10
-_NUISANCE = re.compile("(dispersion|noise_sd|weekday_sd).*|drift_sd|transmission_sd")
+_NUISANCE = re.compile(
+    "(dispersion|noise_sd|weekday_sd).*|(drift|transmission|growth)_sd|local_(memory|weight)"
+)
 _FAR_OUT = 3.3
 _EULER_TOLERANCE = 0.05
 _CHANGING_TRANSMISSION = (
@@ -32,7 +35,7 @@ _CHANGING_TRANSMISSION = (
     "wave."
 )
 _CHANCE_OF_LATER_PEAK = 0.25
-_RECENT_DAYS = 7
+RECENT_DAYS = 7
 _SURPRISE = 0.002
 _PERSISTENCE = 0.6
 
@@ -49,6 +52,8 @@ class Caution:
     def where(self, most: int) -> str:
         """So many regions with their details, or with the one detail that all have."""
         details = set(self.regions.values())
+        if list(self.regions) == [ALL_REGIONS]:
+            return details.pop()
         if len(self.regions) > 1 and len(details) == 1 and all(details):
             return f"{listing(self.regions, most)} (in each: {details.pop()})"
         return listing((f"{k} ({v})" if v else k for k, v in self.regions.items()), most)
@@ -58,10 +63,10 @@ class Caution:
 
 
 def _not_converged(fit: "Fit", region: str) -> str | None:
-    r_hat, ess, divergences = (
-        fit.convergence[name].sel(region=region).item()
-        for name in ("r_hat", "ess_bulk", "divergences")
+    own = (
+        fit.convergence.sel(region=region) if "region" in fit.convergence.dims else fit.convergence
     )
+    r_hat, ess, divergences = (own[name].item() for name in ("r_hat", "ess_bulk", "divergences"))
     if converged(r_hat, ess, divergences):
         return None
     faults = [
@@ -88,12 +93,12 @@ def _singles(fit: "Fit") -> list["Fit"]:
 
 
 def _is_mechanistic(fit: "Fit") -> bool:
-    return all(isinstance(single.model, Compartmental) for single in _singles(fit))
+    return all(isinstance(single.model, Compartmental | CASUIR) for single in _singles(fit))
 
 
 def _parameters(fit: "Fit", region: str, chosen: Callable[[Any], Any]) -> str | None:
     """The parameters of the wave that most members' `identification` picks out."""
-    if _few_counts(fit, region):
+    if _few_counts(fit, region) and not isinstance(fit.model, CASUIR):
         return None
     singles, picked = _singles(fit), Counter[str]()
     for single in singles:
@@ -145,8 +150,12 @@ def _each_signal(
 
 
 def _recent_misfit(seen: Observations, replicated: Array, totals: bool) -> str | None:
-    recent = seen.days > seen.days[-1] - (1 if totals else _RECENT_DAYS)
-    expected, reported = replicated[recent].sum(axis=0), seen.figures[recent].sum()
+    recent = seen.days > seen.days[-1] - (1 if totals else RECENT_DAYS)
+    return recent_surprise(seen.figures[recent].sum(), replicated[recent].sum(axis=0))
+
+
+def recent_surprise(reported: float, expected: Array) -> str | None:
+    """The two in words, if hardly any draw comes as far out as the report."""
     if min(np.mean(expected >= reported), np.mean(expected <= reported)) >= _SURPRISE:
         return None
     return f"{reported:,.0f} reported, about {np.median(expected):,.0f} expected"
@@ -179,7 +188,7 @@ def _stale(fit: "Fit", region: str) -> str | None:
     return f"last on {series.dates(last):%Y-%m-%d}" if last < series.last_day else None
 
 
-_CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
+CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
     "not-converged": (
         _not_converged,
         "The sampler did not converge, so the intervals may be wrong",
@@ -246,7 +255,7 @@ _CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
 
 
 def _by_region(fit: "Fit") -> Iterator[Caution]:
-    for code, (check, problem, advice) in _CHECKS.items():
+    for code, (check, problem, advice) in CHECKS.items():
         details = {region: check(fit, region) for region in fit.regions}
         found = {region: detail for region, detail in details.items() if detail is not None}
         if code in ("recent-misfit", "wrong-shape") and _is_mechanistic(fit):

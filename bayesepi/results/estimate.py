@@ -3,6 +3,7 @@
 import xarray as xr
 
 from bayesepi.errors import InputError, listing
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
@@ -24,6 +25,10 @@ def estimate(counts: xr.Dataset, model: Model, method: str | None = None) -> xr.
         from bayesepi.results import compartments
 
         point = compartments.estimate(counts, model, method or model.estimator)
+    elif isinstance(model, CASUIR):
+        from bayesepi.results import automaton
+
+        point = automaton.estimate(counts, model, method)
     elif method in (None, "levenberg-marquardt"):
         point = curves.estimate(counts, curves.require_curve(model))
     else:
@@ -35,6 +40,8 @@ def unstable_notice(point: xr.Dataset) -> str | None:
     """A sentence naming the regions that have no stable optimum, if there are any."""
     if "member" in point.dims or point["stable"].all():
         return None
+    if not point["note"].dims:
+        return f"Do not rely on this estimate: {point['note'].item()}."
     notes = point["note"].to_series()
     groups = notes[notes != ""].groupby(notes)
     reasons = "; ".join(f"{listing(regions.index)} ({note})" for note, regions in groups)

@@ -14,11 +14,22 @@ from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import listing
 from bayesepi.files import PathLike
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
 from bayesepi.models.scenario import Scenario
-from bayesepi.results import cautions, forecast, groups, identification, scenarios, storage, summary
+from bayesepi.results import (
+    automaton_cautions,
+    cautions,
+    forecast,
+    groups,
+    identification,
+    risk,
+    scenarios,
+    storage,
+    summary,
+)
 from bayesepi.results.parts import Part, projector_of
 from bayesepi.results.quantities import flat_draws
 
@@ -38,6 +49,8 @@ class Fit:
     convergence
         Each region's highest R-hat, lowest bulk ESS and number of divergences. For a
         compartmental model, also the solver's `steps_per_day` and their relative `step_error`.
+        The automaton has one of each for all regions, and a neural posterior has instead its
+        `held_out_coverage`.
     point
         The point estimate. An ensemble's is that of its heaviest member.
     members
@@ -110,7 +123,7 @@ class Fit:
     @cached_property
     def warnings(self) -> list[cautions.Caution]:
         """Every reason not to trust this fit, in plain words and with what to try."""
-        return cautions.cautions(self)
+        return (automaton_cautions if isinstance(self.model, CASUIR) else cautions).cautions(self)
 
     @cached_property
     def idata(self) -> Any:
@@ -151,6 +164,22 @@ class Fit:
         counts, without the noise of reporting, and is negative where the scenario does harm.
         """
         return scenarios.averted(self, horizon, scenario, self.seed if seed is None else seed)
+
+    def risk(
+        self,
+        horizon: int,
+        threshold: float = risk.THRESHOLD,
+        *,
+        seed: int | None = None,
+        scenario: Scenario | str | None = None,
+    ) -> pd.DataFrame:
+        """A row for each region, from the draws of `forecast`. It needs their populations.
+
+        `cases_*` are the mean, median and 95% interval of the new counts over the horizon.
+        `incidence_*` are counts in seven days for each 100,000 people: now, and in the horizon's
+        last week. `chance` is the probability that this last is above the `threshold`.
+        """
+        return risk.risk(self, horizon, threshold, seed, scenario).table
 
     def save(self, path: PathLike) -> None:
         """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open."""

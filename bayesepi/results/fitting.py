@@ -1,13 +1,18 @@
 """From counts and a model to a `Fit`."""
 
+import threading
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.counts.series import origin_of
+from bayesepi.inference import neural
 from bayesepi.inference.nuts import Sampling
 from bayesepi.inference.threads import Job, run_queues
+from bayesepi.models.automaton.base import CASUIR, NEURAL
+from bayesepi.models.automaton.network import ESTIMATED
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
@@ -30,6 +35,8 @@ def fit(
 ) -> Fit:
     """Sample the posterior. `counts` holds just the signals to fit."""
     seed, sampling = settle_seed(seed), sampling or Sampling()
+    if isinstance(model, CASUIR):
+        return _of_automaton(counts, model, seed, sampling, progress)
     singles, seeds = [model], [seed]
     if isinstance(model, Ensemble):
         singles = list(model.members)
@@ -38,6 +45,30 @@ def fit(
     solved = run_queues(queues, f"Fitting the {model.title}", progress=progress)
     fits = [_joined(counts, *each) for each in zip(singles, seeds, solved, strict=True)]
     return combine(model, fits, seed) if isinstance(model, Ensemble) else fits[0]
+
+
+def _of_automaton(
+    counts: xr.Dataset, model: CASUIR, seed: int, sampling: Sampling, progress: bool
+) -> Fit:
+    from bayesepi.results import automaton
+
+    job = partial(automaton.solve, counts, model, seed, sampling)
+    if model.engine == NEURAL:
+        # Training has a progress bar and warnings of its own.
+        solved = job(threading.Event())
+    else:
+        ((solved,),) = run_queues([[job]], f"Fitting the {model.title}", progress=progress)
+    # Conv2LSTM would need PyTorch, and minutes of training.
+    point = estimate(counts, model, automaton.EXPONENTIAL).drop_vars([*ESTIMATED, "assumed"])
+    point = point.assign(stable=True, note="")
+    return Fit(
+        model=model,
+        counts=counts,
+        seed=seed,
+        versions=versions(*neural.PACKAGES * (model.engine == NEURAL)),
+        point=point,
+        **solved._asdict(),
+    )
 
 
 def _jobs(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Solved]]:

@@ -49,12 +49,13 @@ def future_of(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | No
 def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Scenario) -> list[str]:
     """Refuse a scenario that cannot touch the forecast, and return any notes on it."""
     notes = model.check_scenario(scenario, list(map(str, counts.data_vars)))
-    first, last = counts.indexes["date"][[0, -1]]
+    first, last = model.fitted_from(counts), counts.indexes["date"][-1]
     until = last + pd.Timedelta(days=horizon * period_of(counts))
     if not first <= scenario.start <= until:
         raise InputError(
-            f"The scenario starts on {scenario.start:%Y-%m-%d}, but the counts and the forecast "
-            f"run from {first:%Y-%m-%d} to {until:%Y-%m-%d}. Change its date, or the --horizon."
+            f"The scenario starts on {scenario.start:%Y-%m-%d}, but the fitted counts and the "
+            f"forecast run from {first:%Y-%m-%d} to {until:%Y-%m-%d}. Change its date, or the "
+            "--horizon."
         )
     return notes
 

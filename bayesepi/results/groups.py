@@ -22,18 +22,7 @@ OBSERVED = "counts"
 def replicate(fit: "Fit", region: str, signal: str, parts: list[Part], purpose: str) -> Array:
     """Reports drawn afresh for the region's own windows, over (report, draw)."""
     rng = stream(fit.seed, purpose, region, *[signal] * (signal != fit.signal))
-
-    def draw(own: Projector) -> Array:
-        periods, mean = (
-            own.observations(region, signal).periods,
-            own.expected_reports(region, signal),
-        )
-        drawn = own.errors.draw(
-            rng, np.nan_to_num(mean), periods[:, None], own.noise(region, signal)
-        )
-        return np.where(np.isnan(mean), np.nan, drawn)
-
-    return gather(parts, draw)
+    return gather(parts, lambda own: own.replicated(region, signal, rng))
 
 
 def _log_likelihood(fit: "Fit", region: str, signal: str) -> Array:
@@ -132,6 +121,8 @@ def inference_data_of(fit: "Fit") -> Any:
 
 def _per_draw(by_region: xr.Dataset) -> xr.Dataset:
     """ArviZ expects one value a draw: the worst of the regions', or their sum where that adds."""
+    if "region" not in by_region.dims:
+        return by_region
     stats = by_region.max("region")
     pooled = bool((by_region["energy"] == by_region["energy"].isel(region=0)).all())
     if not pooled:

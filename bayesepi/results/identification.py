@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.errors import InputError
-from bayesepi.results.quantities import flat_draws
+from bayesepi.results.quantities import ALL_REGIONS, flat_draws
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -45,4 +45,6 @@ def identification(fit: "Fit") -> pd.DataFrame:
     """The table that `Fit.identification` returns."""
     if fit.members:
         raise InputError("An ensemble has no parameters of its own. Ask one of fit.members.")
-    return pd.concat({region: of_region(fit, region) for region in fit.regions}, names=["region"])
+    regional = any("region" in own.dims for own in fit.posterior.values())
+    places = dict(zip(fit.regions if regional else [ALL_REGIONS], fit.regions, strict=False))
+    return pd.concat({name: of_region(fit, own) for name, own in places.items()}, names=["region"])

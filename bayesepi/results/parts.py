@@ -10,12 +10,13 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import region_names
 from bayesepi.counts.series import series_of
+from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Draws, Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.curve.projector import CurveProjector
 from bayesepi.models.projector import Projector
 from bayesepi.results.curves import require_curve
-from bayesepi.results.quantities import region_draws
+from bayesepi.results.quantities import flat_draws, region_draws
 
 
 class Part(NamedTuple):
@@ -40,6 +41,12 @@ def projector_of(
     positions: Array | slice = slice(None),
 ) -> Projector:
     """What a single model's draws, or those at some positions, imply."""
+    if isinstance(model, CASUIR):
+        from bayesepi.models.automaton.projector import AutomatonProjector
+        from bayesepi.models.automaton.window import Window
+
+        shared = {str(name): flat_draws(own)[positions] for name, own in sampled.items()}
+        return AutomatonProjector(Window(model, counts), shared)
 
     @lru_cache(maxsize=64)
     def draws(region: str) -> Draws:

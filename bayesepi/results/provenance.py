@@ -24,9 +24,9 @@ _PACKAGES = (
 )
 
 
-def versions() -> dict[str, str]:
+def versions(*extras: str) -> dict[str, str]:
     """The installed versions of everything that can change a number."""
-    installed = {name: metadata.version(name) for name in _PACKAGES}
+    installed = {name: metadata.version(name) for name in (*_PACKAGES, *extras)}
     return {"bayesepi": __version__, "python": platform.python_version(), **installed}
 
 

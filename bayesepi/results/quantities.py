@@ -10,6 +10,8 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 
+# What stands for the region, where all share a value.
+ALL_REGIONS = "(all regions)"
 KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
 
 MEANINGS = {

@@ -32,7 +32,7 @@ def save(fit: "Fit", path: PathLike) -> None:
         node.path: {
             name: {"fletcher32": True}
             for name, values in node.data_vars.items()
-            if values.dtype.kind in "fiu"
+            if values.dtype.kind in "fiu" and values.ndim
         }
         for node in tree.subtree
     }
@@ -106,7 +106,8 @@ def _check_version(attrs: dict[Any, Any]) -> None:
 def _fit_at(node: Any, make: Callable[..., "Fit"]) -> "Fit":
     groups = {name: node[name].to_dataset().drop_encoding() for name in _GROUPS}
     for name, group in groups.items():
-        groups[name] = group.assign_coords(region=group["region"].values.astype(object))
+        if "region" in group.coords:
+            groups[name] = group.assign_coords(region=group["region"].values.astype(object))
     names = _stored_names(json.loads(node.attrs.get("signals", "[]")) or [node.attrs["signal"]])
     stored = groups["counts"][list(names.values())]
     groups["counts"] = stored.rename({own: signal for signal, own in names.items()})

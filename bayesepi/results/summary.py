@@ -9,7 +9,13 @@ import xarray as xr
 
 from bayesepi.errors import InputError
 from bayesepi.inference.convergence import r_hat_and_ess
-from bayesepi.results.quantities import KEY_QUANTITIES, dates_of_days, flat_draws, quantiles
+from bayesepi.results.quantities import (
+    ALL_REGIONS,
+    KEY_QUANTITIES,
+    dates_of_days,
+    flat_draws,
+    quantiles,
+)
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -29,6 +35,9 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
         xr.concat(part, "member") for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
     )
     r_hat, ess = r_hats.max("member"), sizes.min("member")
+    if "r_hat" not in fit.convergence:
+        # Independent draws would pass both, however wrong they were.
+        r_hat, ess = r_hat * np.nan, ess * np.nan
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     point = _shown(fit.point.sel(region=fit.regions))
@@ -36,12 +45,12 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
         regional = "region" in shown[name].dims
-        estimate: Any = point[name].where(point["stable"]).values if name in point else [np.nan]
+        estimate: Any = np.ravel(point[name].where(point["stable"]) if name in point else np.nan)
         if not regional or name not in point:
             # Regions that were estimated apart have no one value of a parameter that they share.
             estimate = estimate[0] if len(set(estimate)) == 1 else np.nan
         columns = {
-            "region": fit.regions if regional else ["(all regions)"],
+            "region": fit.regions if regional else [ALL_REGIONS],
             "quantity": name,
             "estimate": estimate,
             "median": median,

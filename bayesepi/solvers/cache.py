@@ -10,7 +10,7 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
-import platformdirs
+from bayesepi.files import cache_folder
 
 _loading = threading.Lock()
 
@@ -38,9 +38,8 @@ def module_of(source: str) -> ModuleType:
     name = f"bayesepi_solver_{hashlib.sha256(source.encode()).hexdigest()}"
     with _loading:
         if name not in sys.modules:
-            home = os.environ.get("BAYESEPI_CACHE") or platformdirs.user_cache_dir("bayesepi")
             try:
-                path = _stored(name, source, Path(home, "solvers"))
+                path = _stored(name, source, cache_folder() / "solvers")
             except OSError:
                 path = _stored(name, source, Path(_scratch().name))
             spec = importlib.util.spec_from_file_location(name, path)

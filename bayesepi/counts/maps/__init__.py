@@ -1,0 +1,1 @@
+"""Where regions lie: their neighbours, their squares of a lattice, and their outlines."""

@@ -1,0 +1,46 @@
+"""Germany's 412 counties on Wang et al.'s lattice, with their populations and outlines."""
+
+import re
+from collections.abc import Sequence
+from functools import cache
+
+import pandas as pd
+
+from bayesepi.counts.downloads import downloads, fetch
+from bayesepi.counts.maps.region_map import Place, RegionMap
+from bayesepi.counts.maps.tables import squares_of
+
+_SQUARE = re.compile(r"\((\d+),\s*(\d+),\s*([\d/]+)\)")
+_COUNTIES = 412
+# Berlin reports by district, but has one outline.
+_BERLIN = "11000"
+
+
+def is_germany(regions: Sequence[str]) -> bool:
+    """Whether the regions are the counties, by the keys that the Robert Koch-Institut uses."""
+    keys = {region.zfill(5) for region in regions}
+    return len(keys) == _COUNTIES and {"01001", "11012", "16077"} <= keys
+
+
+@cache
+def germany() -> RegionMap:
+    """The authors' table has Kusel twice over; its shares are halved, so that nobody is made."""
+    from bayesepi.counts.maps.geojson import map_of_geojson, read_geojson
+
+    grid, people, borders = (
+        downloads()[f"germany/{name}"]
+        for name in ("districtgrid.xlsx", "rki_counties.csv", "counties.geojson")
+    )
+    outlined = map_of_geojson(read_geojson(fetch(borders)), "ARS")
+    outlines = {place.name: place.outlines for place in outlined.places}
+    counties = pd.read_csv(fetch(people), index_col="RS")
+    places = []
+    for *_, key, squares in pd.read_excel(fetch(grid), header=None).itertuples():
+        name = re.sub(r"\D", "", key).zfill(5)
+        label, population = counties.loc[int(name), ["county", "EWZ"]]
+        on = squares_of(name, _SQUARE.findall(squares))
+        drawn = outlines.get(name, outlines[_BERLIN])
+        places.append(Place(name, label, float(population), squares=on, outlines=drawn))
+    credit = f"Outlines: {borders.credit}; {borders.licence}. Populations: {people.credit}."
+    places.sort(key=lambda place: place.name)
+    return RegionMap(tuple(places), on_lattice=True, outlines=outlined.outlines, credit=credit)

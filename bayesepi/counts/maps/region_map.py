@@ -1,0 +1,170 @@
+"""A map of regions, and matching it to the regions of some counts."""
+
+import json
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
+
+from bayesepi.errors import InputError, listing
+
+# The side of Wang et al.'s lattice, on which regions with outlines are pictured too.
+SIDE = 25
+Ring: TypeAlias = tuple[tuple[float, float], ...]
+
+
+@dataclass(frozen=True)
+class Place:
+    """One region of a map.
+
+    Attributes
+    ----------
+    neighbours, outlines
+        Numbers of the map's places and of its outlines. Places may share an outline.
+    squares
+        Row, column and share of each square of a lattice that the region lies in.
+    aliases
+        Its name under each of the map's `keys`.
+    """
+
+    name: str
+    label: str = ""
+    population: float | None = None
+    neighbours: tuple[int, ...] = ()
+    squares: tuple[tuple[int, int, float], ...] = ()
+    outlines: tuple[int, ...] = ()
+    aliases: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True, repr=False)
+class RegionMap:
+    """Regions and how they adjoin. `bayesepi.read_map` makes one.
+
+    On a lattice, people move between squares that share a side. Otherwise they move between
+    neighbouring regions, and any squares only serve to picture the regions for a network.
+    """
+
+    places: tuple[Place, ...]
+    on_lattice: bool = False
+    outlines: tuple[tuple[Ring, ...], ...] = ()
+    keys: tuple[str, ...] = ()
+    credit: str = ""
+
+    @cached_property
+    def regions(self) -> list[str]:
+        """The names of the places."""
+        return [place.name for place in self.places]
+
+    @property
+    def labels(self) -> dict[str, str]:
+        """What to call each region in a report."""
+        return {place.name: place.label or place.name for place in self.places}
+
+    @property
+    def populations(self) -> dict[str, float]:
+        """The populations that the map gives."""
+        return {place.name: place.population for place in self.places if place.population}
+
+    def matched(self, regions: Sequence[str]) -> tuple["RegionMap", list[str]]:
+        """The map of just these regions, in their order, and what a user should know of that."""
+        if list(regions) == self.regions and not self.keys:
+            return self, []
+        key, owners = self._best_match(regions)
+        by = f" by its property {key!r}" * bool(key)
+        if missing := [name for index, name in enumerate(regions) if index not in set(owners)]:
+            names = [p.aliases[self.keys.index(key)] if key else p.name for p in self.places]
+            unused = [repr(name) for name, at in zip(names, owners, strict=True) if at is None]
+            raise InputError(
+                f"The map lacks {len(missing)} of the {len(regions)} regions{by}: "
+                f"{listing(map(repr, missing))}."
+                + f" It has no counts for {listing(unused)}." * bool(unused)
+                + " Spell them alike in both, add them to the map, or choose others with --region."
+            )
+        parts: list[list[Place]] = [[] for _ in regions]
+        for place, owner in zip(self.places, owners, strict=True):
+            if owner is not None:
+                parts[owner].append(place)
+        drawn = sorted({number for own in parts for place in own for number in place.outlines})
+        numbers = {old: new for new, old in enumerate(drawn)}
+        places = [_merged(name, at, parts[at], owners, numbers) for at, name in enumerate(regions)]
+        notices = [f"The map was matched to the regions{by}."] * bool(key)
+        if joined := [name for name, own in zip(regions, parts, strict=True) if len(own) > 1]:
+            notices.append(f"Places of the map that share a name were joined: {listing(joined)}.")
+        if left := [
+            p.label or p.name for p, at in zip(self.places, owners, strict=True) if at is None
+        ]:
+            notices.append(
+                f"The map's places with no counts were left out, so nobody moves to or from them: "
+                f"{listing(left)}."
+            )
+        outlines = tuple(self.outlines[number] for number in drawn)
+        return replace(self, places=tuple(places), outlines=outlines, keys=()), notices
+
+    def _best_match(self, regions: Sequence[str]) -> tuple[str, list[int | None]]:
+        """The key that finds the most regions, and the region that each place then belongs to."""
+        exact = {name: index for index, name in enumerate(regions)}
+        loose = {_plain(name): index for name, index in exact.items()}
+        loose = loose if len(loose) == len(exact) else {}
+        names = {key: [p.aliases[i] for p in self.places] for i, key in enumerate(self.keys)}
+        owners = {
+            key: [exact.get(name, loose.get(_plain(name))) for name in own]
+            for key, own in (names or {"": self.regions}).items()
+        }
+        found = {key: len(set(own) - {None}) for key, own in owners.items()}
+        best, *rivals = [key for key in owners if found[key] == max(found.values())]
+        rivals = [key for key in rivals if owners[key] != owners[best]]
+        if rivals and found[best] == len(regions):
+            raise InputError(
+                f"The map's properties {listing(map(repr, [best, *rivals]))} all match the "
+                "regions, but to different places. Name the right one with --map-key."
+            )
+        return best, owners[best]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The map as JSON-ready data, so that a saved fit needs no other file."""
+        data: dict[str, Any] = json.loads(self._json)
+        return data
+
+    @cached_property
+    def _json(self) -> str:
+        settings = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return json.dumps(settings | {"places": [asdict(place) for place in self.places]})
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "RegionMap":
+        """The inverse of `to_dict`."""
+        places = [Place(**{k: _tupled(v) for k, v in own.items()}) for own in data["places"]]
+        settings: dict[str, Any] = {k: _tupled(v) for k, v in {**data, "places": places}.items()}
+        return cls(**settings)
+
+    def __repr__(self) -> str:
+        return f"<RegionMap of {len(self.places)} regions{' on a lattice' * self.on_lattice}>"
+
+
+def _plain(name: str) -> str:
+    """A name without its case, or the leading zeros that spreadsheets drop."""
+    name = name.strip().casefold()
+    return name.lstrip("0") or "0" if name.isdecimal() else name
+
+
+def _merged(
+    name: str,
+    index: int,
+    parts: Sequence[Place],
+    owners: Sequence[int | None],
+    outlines: Mapping[int, int],
+) -> Place:
+    beside = {owners[other] for place in parts for other in place.neighbours}
+    people = [place.population or 0.0 for place in parts]
+    return Place(
+        name,
+        parts[0].label,
+        sum(people) if all(people) else None,
+        tuple(sorted(other for other in beside if other is not None and other != index)),
+        tuple((r, c, share / len(parts)) for place in parts for r, c, share in place.squares),
+        tuple(outlines[number] for place in parts for number in place.outlines),
+    )
+
+
+def _tupled(value: Any) -> Any:
+    return tuple(map(_tupled, value)) if isinstance(value, list) else value

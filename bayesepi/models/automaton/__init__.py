@@ -1,0 +1,1 @@
+"""The CA-SUIR automaton of Wang et al.: SUIR in every cell, and movement between neighbours."""

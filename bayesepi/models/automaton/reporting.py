@@ -1,0 +1,66 @@
+"""From the automaton's cases to a region's reports.
+
+Regions stray from the automaton for weeks on end. With `local`, a report's mean is the automaton's
+times (weight + reported) / (weight + expected), where both are sums over the region's earlier
+reports that fade with age. No region needs a parameter, and a forecast's errors persist.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.models.algebra import Algebra
+from bayesepi.models.noise import Noise
+
+# The cases a period that are expected anywhere, so that no report is impossible.
+FLOOR = 1e-4
+
+
+def _corrected(own: Tensor, reported: Tensor, expected: Tensor, p: Mapping[str, Tensor]) -> Tensor:
+    return own * (p["local_weight"] + reported) / (p["local_weight"] + expected)
+
+
+def means(
+    own: Tensor, reports: Mapping[str, Tensor], p: Mapping[str, Tensor], xp: Algebra
+) -> Tensor:
+    """Each report's mean given those before it, from the automaton's `own`, on the last axis."""
+    if "local_memory" not in p:
+        return own
+    grown = reports["present"] * xp.exp(reports["ends"] / p["local_memory"])
+    faded = xp.exp(-reports["starts"] / p["local_memory"])
+    weighted = (grown * reports["figures"], grown * own)
+    reported, expected = (faded * (each.cumsum(axis=-1) - each) for each in weighted)
+    return _corrected(own, reported, expected, p)
+
+
+class Reporter:
+    """Draws reports one after another, each with the mean that `means` would give it."""
+
+    def __init__(self, errors: Noise, p: Mapping[str, Any], rng: np.random.Generator) -> None:
+        self.errors, self.p, self.rng = errors, p, rng
+        self.reported: Any = 0.0
+        self.expected: Any = 0.0
+        self.day = 0
+
+    def _fade(self, day: int) -> None:
+        kept = np.exp((self.day - day) / self.p.get("local_memory", np.inf))
+        self.reported, self.expected, self.day = self.reported * kept, self.expected * kept, day
+
+    def note(self, figure: Any, own: Array, end: int) -> None:
+        """Take in a report whose days end before `end`."""
+        self._fade(end)
+        self.reported, self.expected = self.reported + figure, self.expected + own
+
+    def mean(self, own: Array, start: int) -> Array:
+        """The mean of a report that starts on a day."""
+        self._fade(start)
+        local = "local_memory" in self.p
+        return np.asarray(_corrected(own, self.reported, self.expected, self.p) if local else own)
+
+    def draw(self, own: Array, start: int, end: int, periods: float = 1) -> Array:
+        """Draw the next report, and take it in."""
+        figure = self.errors.draw(self.rng, self.mean(own, start), periods, self.p)
+        self.note(figure, own, end)
+        return figure

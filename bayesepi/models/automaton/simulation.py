@@ -1,0 +1,160 @@
+"""`CASUIR.simulate`: the automaton with given parameters."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts import limits
+from bayesepi.counts.dataset import as_date, region_names
+from bayesepi.counts.maps.region_map import SIDE
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.algebra import NUMPY
+from bayesepi.models.automaton.base import CASUIR
+from bayesepi.models.automaton.cells import Cells
+from bayesepi.models.automaton.coordinates import STEPS
+from bayesepi.models.automaton.course import rates_by_level, runs
+from bayesepi.models.automaton.dynamics import RATES
+from bayesepi.models.base import checked_dates
+from bayesepi.models.priors import Prior
+from bayesepi.seeds import settle_seed, stream
+
+_NUMBERS, _BY_REGION = (*RATES, "undiagnosed"), ("cases", "spread", "population")
+_VARIABLES = ("S", "U", "I", "R", "new", "cumulative")
+
+
+def simulate(
+    model: CASUIR, parameters: Mapping[Any, Any], dates: Any, seed: int | None, by_cell: bool
+) -> xr.Dataset:
+    """The result has the dimensions of the parameters, then the places, then `date`."""
+    index, given = checked_dates(dates), _given(model, parameters)
+    maps = {name: _by_region(name, given[name]) for name in _BY_REGION if name in given}
+    if maps:
+        regions = list(next(iter(maps.values())).index)
+        model = replace(model, map=model.matched(regions)[0])
+    automaton = model.automaton(dict(maps.get("population", {})))
+    cells = automaton.cells
+    start = as_date(np.asarray(given.get("start", index[0])).ravel()[0], "start")
+    days = (index.normalize() - start).days.to_numpy()
+    if days[0] < 0:
+        raise InputError(f"The automaton starts on {start:%Y-%m-%d}. Give no date before that.")
+    limits.refuse_above(days[-1], limits.SPAN_DAYS, "The number of days", "Give fewer dates.")
+    numbers, like = _numbers(given)
+    limits.refuse_above(
+        len(_VARIABLES) * like.size * days.size * max(*cells.on.shape, SIDE**2 * by_cell),
+        limits.FORECAST_VALUES,
+        "The number of simulated values",
+        "Give fewer draws or dates.",
+    )
+    cases, spread = _first_maps(cells, maps)
+    undiagnosed = numbers["undiagnosed"][:, None] * spread
+    if (undiagnosed + cases > cells.people).any():
+        raise InputError("Some place starts with more cases and undiagnosed than it has people.")
+    changes = given[STEPS]["change"].values if STEPS in given else np.array([], "datetime64[ns]")
+    later = pd.date_range(start, periods=days[-1] + 1)[1:]
+    levels = np.searchsorted(changes, later.to_numpy(), side="right")
+    rng = None if seed is None else stream(settle_seed(seed), "movement")
+    found = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
+    rates = rates_by_level(numbers, changes.size + 1, NUMPY)
+    for at, run in enumerate(runs(automaton, rates, levels, undiagnosed, cases, rng)):
+        new = np.pad(run.tallies[:, 0], ((0, 0), (1, 0)))
+        whole = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
+        found[:, at] = np.array(whole)[..., days]
+    if np.isnan(found).any():
+        raise InputError(
+            f"The {model.title} blows up: a compartment goes negative. Give lower rates or more "
+            "steps_per_day" + ", or keep depletion on" * (not model.depletion) + "."
+        )
+    values, places = _on_lattice(cells, found) if by_cell else _on_regions(cells, found)
+    dims, shape = (*like.dims, *places, "date"), (*like.shape, *values.shape[2:])
+    variables = {
+        name: (dims, own.reshape(shape)) for name, own in zip(_VARIABLES, values, strict=True)
+    }
+    return xr.Dataset(variables, {**{k: like[k] for k in like.indexes}, **places, "date": index})
+
+
+def _given(model: CASUIR, parameters: Mapping[Any, Any]) -> dict[str, Any]:
+    known = (*_NUMBERS, *_BY_REGION, STEPS, "start")
+    # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
+    for name in () if isinstance(parameters, xr.Dataset) else parameters:
+        if name not in known:
+            raise unknown_name(f"parameter of the {model.title}", name, known)
+    fixed = {k: v for k, v in model.settings_for(1).items() if not isinstance(v, Prior)}
+    given = fixed | {name: parameters[name] for name in known if name in parameters}
+    if missing := [name for name in _NUMBERS if name not in given]:
+        raise InputError(f"To simulate the {model.title}, give {listing(missing)} too.")
+    if STEPS in given and "change" not in getattr(given[STEPS], "coords", ()):
+        raise InputError(f"Give {STEPS} as a DataArray over the dates 'change'.")
+    return given
+
+
+def _by_region(name: str, given: Any) -> pd.Series:
+    try:
+        if isinstance(given, xr.DataArray):
+            given = pd.Series(given.transpose("region").values, region_names(given))
+        values = pd.Series(dict(given), dtype=float).rename(str)
+        if np.isfinite(values).all() and (values >= 0).all():
+            return values
+    except (KeyError, TypeError, ValueError):
+        pass
+    raise InputError(f"Give {name} by region, as numbers that are not negative.")
+
+
+def _numbers(given: Mapping[str, Any]) -> tuple[dict[str, Array], xr.DataArray]:
+    """The parameters with one row a run, and an array of the shape that the runs unfold to."""
+    arrays = {}
+    for name in _NUMBERS:
+        own, most = given[name], 1 if name == "transfer" else np.inf
+        own = own if isinstance(own, xr.DataArray) or np.ndim(own) else xr.DataArray(own)
+        if (
+            not isinstance(own, xr.DataArray)
+            or own.dtype.kind not in "fiu"
+            or "region" in own.dims
+            or not ((own >= 0) & (own <= most) & np.isfinite(own)).all()
+        ):
+            raise InputError(
+                f"{name} must be a number from 0{' to 1' * (most == 1)}, or a DataArray of them, "
+                "for all regions alike."
+            )
+        arrays[name] = own
+    steps = [given[STEPS].sum("change")] if STEPS in given else []
+    like, *_ = spread = xr.broadcast(*arrays.values(), *steps)
+    found = {
+        name: own.values.ravel().astype(float) for name, own in zip(arrays, spread, strict=False)
+    }
+    if steps:
+        ordered = given[STEPS].broadcast_like(like).transpose(*like.dims, "change")
+        found[STEPS] = ordered.values.reshape(like.size, -1)
+    return found, like
+
+
+def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Array]:
+    """The cases, and the shares of the undiagnosed, by cell."""
+    regions, found = cells.map.regions, {"cases": np.zeros(cells.populations.size)}
+    for name, own in maps.items():
+        if set(own.index) != set(regions):
+            raise InputError(f"Give {listing(maps)} for the same regions.")
+        found[name] = own[regions].to_numpy()
+    spread = found.get("spread", found["cases"] if found["cases"].any() else cells.populations)
+    if not spread.any():
+        raise InputError("spread is zero everywhere, so the undiagnosed have nowhere to start.")
+    return found["cases"] @ cells.on, spread / spread.sum() @ cells.on
+
+
+def _on_regions(cells: Cells, found: Array) -> tuple[Array, dict[str, Any]]:
+    moved = np.moveaxis(found, 2, 0)
+    back = (cells.back @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
+    return np.moveaxis(back, 0, 2), {"region": np.array(cells.map.regions, dtype=object)}
+
+
+def _on_lattice(cells: Cells, found: Array) -> tuple[Array, dict[str, Any]]:
+    if not cells.map.on_lattice:
+        raise InputError("This map is no lattice: its cells are its regions. Leave out cells=True.")
+    rows, columns = np.maximum(cells.squares.max(axis=0), SIDE)
+    lattice = np.full((*found.shape[:2], rows, columns, found.shape[-1]), np.nan)
+    lattice[:, :, *(cells.squares - 1).T] = found
+    return lattice, {"row": np.arange(rows) + 1, "column": np.arange(columns) + 1}

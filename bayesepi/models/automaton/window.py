@@ -1,0 +1,169 @@
+"""The counts as the automaton takes them: a first map, and the reports that follow it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import period_of, populations_of
+from bayesepi.counts.series import origin_of, series_of
+from bayesepi.errors import InputError, listing
+from bayesepi.models.automaton.base import CASUIR
+from bayesepi.models.compartments.settings import WALK
+from bayesepi.models.usable import check_series
+
+WEEK = 7
+_FEWEST_PERIODS = 3
+# A region with no recent case may still have undiagnosed ones. An average region is credited with
+# so many cases, and the others in proportion to their people.
+_CREDITED = 0.5
+
+
+def starting_point(
+    spread: str, recent: Array, cases: Array, populations: Array
+) -> tuple[Array, Array]:
+    """Each region's share of the undiagnosed, and the cases a day that their prior is set by."""
+    credited = recent + _CREDITED * populations / populations.mean()
+    weights = {"recent": credited, "cases": cases, "population": populations + 0 * recent}[spread]
+    return weights / weights.sum(axis=-1, keepdims=True), credited.sum(axis=-1) / WEEK
+
+
+def weekly_levels(days: int, walks: bool) -> Array:
+    """Which infection rate holds on each day. Weeks count back from the last, which is whole."""
+    return np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks
+
+
+def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
+    """The last day before those that are fitted, counted from the signal's origin."""
+    period, last = signal.attrs["period"], (signal.indexes["date"][-1] - origin_of(signal)).days
+    before = {"recent": WEEK, "cases": 1, "population": 0}[model.spread]
+    # A cumulative series opens with a total, which is all that "cases" needs.
+    earliest = before - 1 if signal.attrs["kind"] == "new" else before * (before == WEEK)
+    periods = min(math.ceil(model.wanted_days / period), (last - earliest) // period)
+    if periods < _FEWEST_PERIODS or periods * period < WEEK:
+        raise InputError(
+            f"Too few dates: the {model.title} needs a week of reports, and at least "
+            f"{_FEWEST_PERIODS}, to fit{', after a week that sets its first map' * (before > 1)}. "
+            "Give a longer series."
+        )
+    return int(last - periods * period)
+
+
+def first_fitted_date(model: CASUIR, counts: xr.Dataset) -> Any:
+    """The first day whose cases the automaton accounts for."""
+    signal = next(iter(counts.values()))
+    return origin_of(signal) + pd.Timedelta(days=_start_day(model, signal) + 1)
+
+
+class Window:
+    """The latest counts of a settled model's regions. Its days count from the first fitted.
+
+    Attributes
+    ----------
+    cases, recent
+        By region: all cases by the start, and those of the week before it.
+    daily
+        Over (region, day): each report shared evenly among its days, and NaN where there is none.
+    figures, starts, ends, present
+        Over (region, report), padded: counts, and the days from which and before which they run.
+    """
+
+    def __init__(self, model: CASUIR, counts: xr.Dataset) -> None:
+        (self.signal,) = map(str, counts.data_vars)
+        self.model, self.period = model, period_of(counts)
+        self.automaton = model.automaton(populations_of(counts))
+        self.cells = self.automaton.cells
+        self.whole = series_of(counts[self.signal])
+        self.offset = _start_day(model, counts[self.signal]) + 1
+        self.days = self.whole[0].last_day + 1 - self.offset
+        self.start = self.whole[0].dates(self.offset - 1)
+        self.series = [series.after(self.offset - 1) for series in self.whole]
+        check_series(self.series, self.signal, model.errors, weekday=bool(model.weekday))
+        every = np.array([series.daily() for series in self.whole])
+        self.daily, earlier = every[:, self.offset :], every[:, : self.offset]
+        self.cases = np.nansum(earlier, axis=1) + [
+            own.baseline * ((own.baseline_day or 0) < self.offset) for own in self.whole
+        ]
+        week = earlier[:, -WEEK:]
+        week = self.daily[:, :WEEK] if np.isnan(week).all() else week
+        self.recent = WEEK * np.nansum(week, axis=1) / np.maximum(np.isfinite(week).sum(axis=1), 1)
+        self._check_first_map()
+        self.spread, level = starting_point(
+            model.spread, self.recent, self.cases, self.cells.populations
+        )
+        self.settings = model.settings_for(float(level))
+        self.levels = weekly_levels(self.days, model.transmission == WALK)
+        shape = (len(self.series), max(series.count.size for series in self.series))
+        self.figures, self.present = np.zeros(shape), np.zeros(shape)
+        self.starts, self.ends = np.zeros(shape, dtype=int), np.full(shape, self.period)
+        for row, series in enumerate(self.series):
+            own = (row, slice(series.count.size))
+            self.figures[own], self.present[own] = series.count, 1
+            self.starts[own] = series.start - self.offset
+            self.ends[own] = series.end + 1 - self.offset
+
+    def _check_first_map(self) -> None:
+        if self.model.spread == "cases" and not self.cases.any():
+            raise InputError(
+                f"No {self.signal} had been reported by {self.start:%Y-%m-%d}, so they cannot "
+                "place the undiagnosed. Give --spread recent."
+            )
+        totals = np.array([series.total for series in self.whole])
+        if (above := np.flatnonzero(totals >= self.cells.populations)).size:
+            raise InputError(
+                f"There are more {self.signal} than people in "
+                f"{listing(self.regions[index] for index in above)}. Check the populations, which "
+                "must not be in thousands."
+            )
+
+    @property
+    def regions(self) -> list[str]:
+        """The regions, in the order of the counts."""
+        return self.cells.map.regions
+
+    @cached_property
+    def dates(self) -> Any:
+        """The dates that are fitted."""
+        return pd.date_range(self.start, periods=self.days + 1)[1:]
+
+    @property
+    def change_dates(self) -> Any:
+        """The dates on which the infection rate takes a step."""
+        return self.dates[1:][np.diff(self.levels) > 0]
+
+    @cached_property
+    def national(self) -> Array:
+        """The cases of all regions on each day, scaled up for regions that did not report."""
+        shares = np.nansum(self.daily, axis=1) + 1e-9
+        reporting = shares @ np.isfinite(self.daily) / shares.sum()
+        seen = np.flatnonzero(reporting)
+        totals = np.nansum(self.daily, axis=0)[seen] / reporting[seen]
+        return np.asarray(np.interp(np.arange(self.days), seen, totals))
+
+    @property
+    def first_map(self) -> dict[str, Any]:
+        """The coordinates with which `simulate` repeats a fitted run."""
+        return {
+            "region": np.array(self.regions, dtype=object),
+            "cases": ("region", self.cases),
+            "spread": ("region", self.spread),
+            "population": ("region", self.cells.populations),
+            "start": self.start.to_datetime64(),
+        }
+
+    @property
+    def description(self) -> str:
+        """What is fitted, in a sentence."""
+        placed = {
+            "recent": "the cases of the week before",
+            "cases": "all earlier cases",
+            "population": "the population",
+        }[self.model.spread]
+        return (
+            f"The automaton is fitted to the {self.days} days from {self.dates[0]:%Y-%m-%d} to "
+            f"{self.dates[-1]:%Y-%m-%d}, and its undiagnosed start in proportion to {placed}."
+        )

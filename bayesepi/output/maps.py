@@ -1,0 +1,127 @@
+"""Regions coloured by a value: by their outlines, on their lattice, or else as a ranked chart."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from matplotlib import colors, ticker
+from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
+from matplotlib.figure import Figure
+from matplotlib.path import Path
+
+from bayesepi.arrays import Array
+from bayesepi.counts.maps.region_map import RegionMap
+from bayesepi.models.automaton.cells import squares_of
+from bayesepi.output import style
+
+_MOST_RANKED = 25
+_CHANCES = (0, 0.05, 0.25, 0.5, 0.75, 0.95, 1)
+_SQUARE = np.array([(0, 0), (1, 0), (1, 1), (0, 1), (0, 0)])
+
+
+@dataclass(frozen=True)
+class Layer:
+    """Values by region. They are counts, shown on a log scale over `span`, or else chances."""
+
+    title: str
+    values: pd.Series
+    span: tuple[float, float] | None = None
+    # Whether regions that share a shape add up, or are averaged by their people.
+    adds: bool = False
+
+
+def span_of(*values: pd.Series) -> tuple[float, float]:
+    """A scale that several maps can share. Anything below one gets the palest colour."""
+    every = pd.concat(values)
+    low = max(float(every.quantile(0.01)), 1.0) if every.notna().any() else 1.0
+    return low, max(3 * low, float(every.max()))
+
+
+def risk_layers(table: pd.DataFrame, signal: str, threshold: float) -> list[Layer]:
+    """The maps of `Fit.risk`'s table."""
+    incidence = {
+        "Incidence now": "now",
+        "Last week ahead: low (2.5%)": "low",
+        "Last week ahead: median": "median",
+        "Last week ahead: high (97.5%)": "high",
+    }
+    columns = {title: table[f"incidence_{name}"] for title, name in incidence.items()}
+    now, *ahead = (Layer(k, own, span_of(*columns.values())) for k, own in columns.items())
+    cases = table["cases_median"]
+    return [
+        Layer(f"New {signal} expected (median)", cases, span_of(cases), adds=True),
+        Layer(f"Chance of an incidence above {threshold:g}", table["chance"]),
+        now,
+        *ahead,
+    ]
+
+
+def _shapes(regions: RegionMap) -> tuple[list[Path], Array]:
+    """The shapes to draw, and each region's share in them, over (region, shape)."""
+    if regions.outlines:
+        shares = np.zeros((len(regions.places), len(regions.outlines)))
+        for row, place in enumerate(regions.places):
+            shares[row, list(place.outlines)] = 1
+        rings = [[Path(ring, closed=True) for ring in own] for own in regions.outlines]
+        return [Path.make_compound_path(*own) for own in rings], shares
+    squares, on = squares_of(regions)
+    return [Path(_SQUARE + np.array([c, -r]), closed=True) for r, c in squares], on.toarray()
+
+
+def map_figure(
+    regions: RegionMap, layers: Sequence[Layer], populations: pd.Series, columns: int = 3
+) -> Figure:
+    """A panel for each layer."""
+    rows = -(-len(layers) // columns)
+    with style.styled():
+        figure = Figure(figsize=(3.3 * columns, 4.3 * rows), layout="constrained")
+        for index, layer in enumerate(layers, 1):
+            _draw_layer(figure.add_subplot(rows, columns, index), regions, layer, populations)
+    return figure
+
+
+def _draw_layer(axes: Axes, regions: RegionMap, layer: Layer, populations: pd.Series) -> None:
+    """Draw one map, with its scale."""
+    axes.set_title(layer.title)
+    values = layer.values[regions.regions]
+    if not (regions.outlines or regions.on_lattice):
+        _draw_ranked(axes, values.rename(regions.labels), chances=layer.span is None)
+        return
+    paths, shares = _shapes(regions)
+    weights = shares if layer.adds else shares * populations[regions.regions].to_numpy()[:, None]
+    missing = values.isna().to_numpy() @ shares > 0
+    shown = values.fillna(0).to_numpy() @ weights / (1 if layer.adds else weights.sum(axis=0))
+    if layer.span:
+        shown = np.maximum(shown, layer.span[0])
+    norm = colors.LogNorm(*layer.span) if layer.span else colors.BoundaryNorm(_CHANCES, 256)
+    drawn = PathCollection(
+        paths, array=np.where(missing, np.nan, shown), norm=norm, edgecolors="#55606f", lw=0.12
+    )
+    drawn.set_cmap("YlOrRd" if layer.span else "Purples")
+    drawn.set_cmap(drawn.get_cmap().with_extremes(bad=style.LATER))
+    axes.add_collection(drawn)
+    axes.autoscale_view()
+    axes.margins(0.01)
+    axes.set_aspect("equal")
+    axes.set_axis_off()
+    bar = axes.figure.colorbar(drawn, ax=axes, location="bottom", fraction=0.035, pad=0.02)
+    if layer.span:
+        wide = layer.span[1] > 300 * layer.span[0]
+        bar.locator = ticker.LogLocator(subs=(1,) if wide else (1, 3))
+        bar.minorticks_off()
+    bar.formatter = ticker.StrMethodFormatter("{x:,.0f}" if layer.span else "{x:.0%}")
+
+
+def _draw_ranked(axes: Axes, values: pd.Series, *, chances: bool) -> None:
+    highest = values.nlargest(_MOST_RANKED)[::-1]
+    names = [style.shortened(name, 18) for name in highest.index]
+    axes.barh(range(highest.size), highest, tick_label=names, color=style.FORECAST)
+    axes.grid(False)
+    axes.xaxis.set_major_locator(ticker.MaxNLocator(4))
+    axes.xaxis.set_major_formatter(ticker.StrMethodFormatter("{x:.0%}" if chances else "{x:,g}"))
+    axes.set_xlim(0, 1 if chances else None)
+    # Long names push the bars to the right, and a title above them would be cut off.
+    axes.set_xlabel(axes.get_title("left"))
+    axes.set_title("")

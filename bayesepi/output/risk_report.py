@@ -1,0 +1,170 @@
+"""The report of the automaton: all regions together, maps of risk, and the regions most at risk."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from markupsafe import Markup
+from matplotlib.axes import Axes
+
+from bayesepi.counts.dataset import new_counts
+from bayesepi.counts.quality import findings
+from bayesepi.errors import counted
+from bayesepi.files import PathLike
+from bayesepi.models.automaton.base import CASUIR, NEURAL
+from bayesepi.models.automaton.window import Window
+from bayesepi.models.compartments.settings import WALK
+from bayesepi.output import maps, mechanism, plot, style, wording
+from bayesepi.output.page import write_page
+from bayesepi.results.fit import Fit
+from bayesepi.results.forecast import HUB_QUANTILES
+from bayesepi.results.quantities import quantiles
+from bayesepi.results.risk import Risk
+from bayesepi.results.scenarios import Comparison
+
+_MOST_CHARTED, _MOST_IN_SCENARIOS = 12, 5
+_LIKELY = 0.5
+_DERIVED = ("growth_rate", "latest_growth_rate", "first_cases")
+
+
+def ranked(risk: Risk) -> list[dict[str, Any]]:
+    """Each region's figures in words, the highest incidence ahead first."""
+    rows = risk.table.sort_values("incidence_median", ascending=False, kind="stable")
+    return [
+        {
+            "region": region,
+            "name": row["name"],
+            "now": wording.rounded(row["incidence_now"]),
+            "chance": "–" if np.isnan(row["chance"]) else wording.chance(row["chance"]),
+            **{
+                name: wording.Figure(
+                    *(wording.rounded(row[f"{name}_{own}"]) for own in ("median", "low", "high"))
+                )
+                for name in ("cases", "incidence")
+            },
+        }
+        for region, row in rows.iterrows()
+    ]
+
+
+def headline(fit: Fit, risk: Risk) -> list[str]:
+    """The forecast in three sentences."""
+    signal, table = fit.signal.replace("_", " "), risk.table
+    total = risk.together.sum("date").values
+    more = wording.Figure(*map(wording.rounded, quantiles(total, wording.LEVELS)))
+    last, until = (wording.day(own["date"].values[-1]) for own in (fit.counts, risk.together))
+    said = [
+        f"{sum(own.total for own in fit.series.values()):,.0f} {signal} had been reported in "
+        f"{counted(len(table), 'region')} by {last}. About {more.median} more are expected by "
+        f"{until} (95% interval {more.interval}).",
+        f"In the week to {until}, {(table['chance'] > _LIKELY).sum()} of the regions will probably "
+        f"have over {risk.threshold:g} {signal} for each 100,000 people. In the week to {last}, "
+        f"{(table['incidence_now'] > risk.threshold).sum()} had.",
+    ]
+    rates = [name for name in ("latest_growth_rate", "growth_rate") if name in fit.posterior]
+    for name in rates[:1]:
+        growth = wording.figure(fit.posterior[name], lambda own: f"{own:+.1%}".replace("-", "−"))
+        said.append(
+            f"New {signal} are changing by about {growth.median} a day ({growth.interval})."
+        )
+    return said
+
+
+def write_risk_report(
+    fit: Fit,
+    table: xr.DataArray,
+    risk: Risk,
+    path: PathLike,
+    notices: Sequence[str] = (),
+    comparisons: Sequence[Comparison] = (),
+) -> Path:
+    """`table` has the forecast's quantiles. `notices` are those of reading the counts."""
+    model: Any = fit.model
+    rows, signal = ranked(risk), fit.signal.replace("_", " ")
+    charted = [own["region"] for own in rows[:_MOST_CHARTED]]
+    scenarios = mechanism.scenario_rows(comparisons, fit, charted[:_MOST_IN_SCENARIOS])
+    return write_page(
+        "risk.html",
+        path,
+        **wording.span_of_report(fit, table),
+        headline=headline(fit, risk),
+        together=style.small_chart(partial(_draw_together, fit=fit, risk=risk), width=7.5),
+        maps=[
+            (own.title, _map(model, risk, own))
+            for own in maps.risk_layers(risk.table, signal, risk.threshold)
+        ],
+        threshold=risk.threshold,
+        rows=rows,
+        charts=[chart for region in charted for chart in _charts(fit, region, table, comparisons)],
+        scenarios=[
+            own | {"region": model.map.labels.get(own["region"], own["region"])}
+            for own in scenarios
+        ],
+        parameters=mechanism.sampled_parameters(fit, fit.regions[0], _DERIVED),
+        assumptions=_assumptions(fit, model),
+        notices=list(notices) or [*findings(fit.counts), *model.notices(fit.counts, fit.signals)],
+        colours=style,
+    )
+
+
+def _map(model: CASUIR, risk: Risk, layer: maps.Layer) -> Markup:
+    return Markup(style.svg(maps.map_figure(model.map, [layer], risk.table["population"], 1)))
+
+
+def _charts(
+    fit: Fit, region: str, table: xr.DataArray, comparisons: Sequence[Comparison]
+) -> list[tuple[str, Markup]]:
+    fan = table.sel(region=region, kind="new")
+    drawings = {f"Forecast for {region}": partial(plot.fan_chart, fit=fit, fan=fan)}
+    for own in comparisons:
+        fans = [fan, own.tables[0].sel(region=region, kind="new")]
+        label = f"{region} with and without the scenario {own.scenario.name}"
+        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, scenario=own.scenario)
+    return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
+
+
+def _draw_together(axes: Axes, fit: Fit, risk: Risk) -> None:
+    reported = new_counts(fit.counts)[fit.signal].sum("region", skipna=False)[1:]
+    reported = reported.sel(date=slice(plot.first_shown(fit), None)).dropna("date")
+    levels = {"quantile": list(HUB_QUANTILES), "date": pd.DatetimeIndex(risk.together["date"])}
+    fan = xr.DataArray(quantiles(risk.together.values.T, HUB_QUANTILES), levels)
+    fan = fan.assign_coords(region="All regions", kind="new").assign_attrs(signal=fit.signal)
+    plot.plain_fan(axes, fit, fan, reported)
+
+
+def _assumptions(fit: Fit, model: CASUIR) -> list[str]:
+    window = Window(model, fit.counts)
+    cells = window.cells.people.size
+    where = (
+        f"The regions are laid on {cells} squares of a lattice, and each square's cases are shared "
+        "among its regions by their people."
+        if model.map.on_lattice
+        else "Each region is a cell."
+    )
+    said = [
+        f"{where} Each day, in every cell, the undiagnosed infect others or are diagnosed; then a "
+        "share of the susceptible and undiagnosed moves to the neighbouring cells.",
+        window.description,
+        "The infection rate takes a random step each week, and goes on doing so in the forecast."
+        if model.transmission == WALK
+        else "The rates are constant, so the intervals leave out any change in growth.",
+        "Each region's expected cases are corrected by how its recent reports compared with them."
+        if model.local
+        else "Regions are taken to follow the automaton but for daily noise, which makes their "
+        "intervals too narrow if they do not.",
+        f"Noise is {model.errors.label}, on new counts"
+        f"{', with a weekday effect' * bool(model.weekday)}.",
+    ]
+    if model.engine == NEURAL:
+        movies = int(fit.convergence["held_out_movies"])
+        coverage = fit.convergence["held_out_coverage"]
+        said.append(
+            f"The posterior comes from a neural network. In {movies:,} "
+            f"simulations that it had not seen, its 90% intervals held {float(coverage.min()):.0%} "
+            f"to {float(coverage.max()):.0%} of the true values, by parameter."
+        )
+    return said
