@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test neural lint
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesepi forecast china-provinces --horizon 28 --seed 1 --out out/demo
@@ -10,7 +10,10 @@ demo: $(VENV)/.installed
 test: $(VENV)/.installed-test
 	$(BIN)/python -m pytest $(PYTEST_ARGS)
 
-lint: $(VENV)/.installed-lint
+# The neural estimators, whose tests skip without them. mypy reads PyTorch's types.
+neural: $(VENV)/.installed-neural
+
+lint: neural $(VENV)/.installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -23,6 +26,10 @@ $(BIN)/python:
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable .
 	touch $@
+
+$(VENV)/.installed-neural: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install torch==2.13.0 --editable '.[neural]'
+	touch $@ $(VENV)/.installed
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --editable '.[$*]'

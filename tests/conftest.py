@@ -1,3 +1,4 @@
+import importlib.util
 import os
 import shutil
 from pathlib import Path
@@ -7,6 +8,7 @@ import pytest
 from hypothesis import settings
 
 import bayesepi as be
+from bayesepi.inference import neural
 from tests.helpers import (
     HOSTILE_NAMES,
     counts_of,
@@ -47,6 +49,15 @@ def other_python():
     if not (python := os.environ.get("BAYESEPI_OTHER_PYTHON")):
         lacking("needs a Python with the other PyMC version, named by BAYESEPI_OTHER_PYTHON")
     return python
+
+
+@pytest.fixture
+def networks(tmp_path, monkeypatch):
+    """An empty folder for trained networks."""
+    if not all(map(importlib.util.find_spec, neural.PACKAGES)):
+        lacking("needs the extra neural: make neural")
+    monkeypatch.setattr("bayesepi.inference.neural.checkpoints.cache_folder", lambda: tmp_path)
+    return tmp_path / "networks"
 
 
 @pytest.fixture(scope="session")

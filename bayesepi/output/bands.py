@@ -1,5 +1,6 @@
 """Figures for a journal: a fitted curve with its credible band, over the counts."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import xarray as xr
@@ -38,8 +39,25 @@ class Plate:
     line: str = "Least squares"
 
 
-def draw_plate(plate: Plate, *, quick: bool) -> Figure:
-    """The figure, at the width of a page."""
+@dataclass(frozen=True)
+class Picture:
+    """A figure of any other kind, saved under `name`."""
+
+    name: str
+    caption: str
+    draw: Callable[[], Figure]
+
+
+def draw_plate(plate: Plate | Picture, *, quick: bool) -> Figure:
+    """The figure, marked if it is of a quick run."""
+    figure = plate.draw() if isinstance(plate, Picture) else _of_panels(plate)
+    if quick:
+        with style.styled(size=8):
+            figure.suptitle("Quick run: few draws, not for citing", color=style.ESTIMATE)
+    return figure
+
+
+def _of_panels(plate: Plate) -> Figure:
     with style.styled(size=8 if plate.columns < 4 else 6):
         figure, panels = panel_grid(len(plate.panels), columns=plate.columns, width=_PAGE_WIDTH)
         entries: dict[str, Artist] = {}
@@ -49,8 +67,6 @@ def draw_plate(plate: Plate, *, quick: bool) -> Figure:
             entries |= dict(zip(labels, handles, strict=True))
         figure.supylabel(plate.measure, fontsize="large")
         figure.legend(handles=entries.values(), loc=style.BELOW, ncols=5)
-        if quick:
-            figure.suptitle("Quick run: few draws, not for citing", color=style.ESTIMATE)
     return figure
 
 
@@ -89,6 +105,6 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
         )
         highest = max(highest, later.values.max(initial=0))
     axes.set_ylim(0, 1.06 * min(max(high.max(), highest), 2.5 * highest))
-    axes.set_xlim(dates[0], dates[-1])
+    axes.set_xlim(min(dates[0], fitted["date"].values[0]), dates[-1])
     axes.set_title(panel.title)
     style.count_axes(axes, most_dates=4)

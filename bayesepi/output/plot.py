@@ -259,7 +259,7 @@ def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
 
 def _name(fit: Fit, region: str) -> str:
     labels = fit.model.map.labels if isinstance(fit.model, CASUIR) else {}
-    return style.shortened(labels.get(region, region))
+    return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
 
 
 def first_shown(fit: Fit) -> Any:

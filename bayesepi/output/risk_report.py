@@ -26,7 +26,7 @@ from bayesepi.results.quantities import quantiles
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
 
-_MOST_CHARTED, _MOST_IN_SCENARIOS = 12, 5
+_MOST_CHARTED, _MOST_IN_SCENARIOS = 12, 3
 _LIKELY = 0.5
 _DERIVED = ("growth_rate", "latest_growth_rate", "first_cases")
 
@@ -99,7 +99,13 @@ def write_risk_report(
         ],
         threshold=risk.threshold,
         rows=rows,
-        charts=[chart for region in charted for chart in _charts(fit, region, table, comparisons)],
+        charts=[
+            chart
+            for rank, region in enumerate(charted)
+            for chart in _charts(
+                fit, region, table, comparisons if rank < _MOST_IN_SCENARIOS else ()
+            )
+        ],
         scenarios=[
             own | {"region": model.map.labels.get(own["region"], own["region"])}
             for own in scenarios

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesepi.output.bands import Plate
+from bayesepi.output.bands import Picture, Plate
 from bayesepi.papers.steps import Steps
 
 
@@ -35,7 +35,7 @@ class Outcome:
 
     findings: dict[str, Finding] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
-    plates: list[Plate] = field(default_factory=list)
+    plates: list[Plate | Picture] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

@@ -87,3 +87,16 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
         assert "No stable optimum" in rows.loc[item, "note"]
     assert rows.loc["ending/gaussian", "reproduced"] == "2020-03-10"
     assert "later counts are not at hand" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_wang2021_with_tiny_networks(public_data, networks, tmp_path):
+    rows = be.reproduce("wang2021", tmp_path / "out", quick=True).set_index("item")
+    assert list(rows.index) == list(published("wang2021").index)
+    assert rows["verdict"][rows.index.str.startswith("christmas")].tolist() == ["met"] * 8
+    assert "not computed" not in set(rows["verdict"])
+    assert rows.loc["christmas_total/locked", "posterior_high"] < 1_640_974
+    html = (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert "1,640,974" in html
+    assert "transmission only" in html
+    assert len(list((tmp_path / "out").glob("figure-*.png"))) == 2

@@ -84,8 +84,7 @@ class PointTrainer(Trainer[Conv2LSTM]):
         """The mean estimate over the window's first weeks, and any reasons to doubt it."""
         real = self.studio.real()
         weeks = _weeks_of(real, 0)
-        with torch.no_grad():
-            scaled = _outputs(self.trained[0], weeks).mean(axis=0)
+        scaled = _outputs(self.trained[0], weeks).mean(axis=0)
         doubts = self.unlike_training(weeks) + [
             f"{name} at the end of its range"
             for name, own in zip(ESTIMATED, scaled, strict=True)
@@ -99,6 +98,7 @@ def _weeks_of(movies: Movies, index: int) -> Movies:
     return movies.weeks(np.full(days.size, index), days)
 
 
+@torch.no_grad()
 def _outputs(network: Conv2LSTM, weeks: Movies) -> Array:
     found: Array = network(weeks).cpu().double().numpy()
     return found

@@ -127,8 +127,7 @@ class Trainer(ABC, Generic[Kind]):
             checkpoints.write(
                 path, network.state_dict() | checkpoints.adam_tensors(optimiser), notes
             )
-        with torch.no_grad():
-            notes["scores"] = self.scores(network)
+        notes["scores"] = self.scores(network)
         notes["weights"] = sum(own.numel() for own in network.parameters())
         checkpoints.write(path, network.state_dict(), notes)
         return network, json.loads(json.dumps(notes))

@@ -28,9 +28,8 @@ def whole_graph(model: CASUIR, counts: xr.Dataset) -> Any:
             p[name] = pm.Normal(name, 0, p[SPREAD_OF[name]], dims=VECTOR_DIMS[name])
         data = {name: pt.as_tensor(own) for name, own in observed_data(window).items()}
         present = np.flatnonzero(window.present)
-        mean, periods = (
-            own.ravel()[present] for own in (expected(window, p, data), data["periods"])
-        )
+        mean = expected(window, p, data).ravel()[present]
+        periods = (window.ends - window.starts).ravel()[present] / window.period
         getattr(pm, type(model.errors).__name__)(
             "counts",
             **model.errors.arguments(mean, periods, p),

@@ -43,7 +43,7 @@ class Network:
     derived: bool = True
     around: Mapping[str, float] | None = None
     movies: int = 10_000
-    epochs: int = 30
+    epochs: int = 20
     seed: int = 0
 
     def __post_init__(self) -> None:

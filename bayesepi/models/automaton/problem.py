@@ -26,6 +26,9 @@ def observed_data(window: Window) -> dict[str, Array]:
     """What the likelihood needs."""
     cells, back = window.cells, window.cells.back.tocoo()
     rows = (window.days + 1) * np.arange(len(window.regions))[:, None]
+    # Where all regions report alike, one row serves, and the graph does a fraction of the work.
+    alike = all((own == own[0]).all() for own in (window.starts, window.ends))
+    starts, ends = (own[:1] if alike else own for own in (window.starts, window.ends))
     return {
         "people": cells.people,
         "cases": window.cases @ cells.on,
@@ -37,8 +40,11 @@ def observed_data(window: Window) -> dict[str, Array]:
         "weekdays": (window.dates[0].weekday() + np.arange(window.days)) % WEEK,
         "start_index": (rows + window.starts).ravel(),
         "end_index": (rows + window.ends).ravel(),
-        "periods": (window.ends - window.starts) / window.period,
-        **{name: getattr(window, name) for name in ("figures", "present", "starts", "ends")},
+        "starts": starts,
+        "ends": ends,
+        "periods": (ends - starts) / window.period,
+        "figures": window.figures,
+        "present": window.present,
     }
 
 

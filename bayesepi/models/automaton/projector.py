@@ -92,7 +92,7 @@ class AutomatonProjector(Projector):
     def _reports(self, region: str, daily: Array) -> tuple[dict[str, Array], Array]:
         """The region's reports, and the automaton's own figure for each, over (report, draw)."""
         window, row = self.window, self.rows[region]
-        count, names = window.series[row].count.size, ("figures", "present", "starts", "ends")
+        count, names = window.series[row].count.size, ("figures", "starts", "ends")
         reports = {name: getattr(window, name)[row, :count] for name in names}
         running = np.pad(daily.cumsum(axis=0), ((1, 0), (0, 0)))
         own = running[reports["ends"]] - running[reports["starts"]]

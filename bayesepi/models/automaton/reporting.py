@@ -28,7 +28,8 @@ def means(
     """Each report's mean given those before it, from the automaton's `own`, on the last axis."""
     if "local_memory" not in p:
         return own
-    grown = reports["present"] * xp.exp(reports["ends"] / p["local_memory"])
+    # Padding comes last, where no report can feel it.
+    grown = xp.exp(reports["ends"] / p["local_memory"])
     faded = xp.exp(-reports["starts"] / p["local_memory"])
     weighted = (grown * reports["figures"], grown * own)
     reported, expected = (faded * (each.cumsum(axis=-1) - each) for each in weighted)

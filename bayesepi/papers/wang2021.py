@@ -1,0 +1,42 @@
+"""Wang et al.: the CA-SUIR automaton on Germany's counties, and its Conv2LSTM."""
+
+import bayesepi as be
+from bayesepi.inference import neural
+from bayesepi.papers import wang2021_christmas, wang2021_counties, wang2021_estimates
+from bayesepi.papers.paper import Outcome, Paper
+from bayesepi.papers.steps import Steps
+from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER
+
+
+def run(steps: Steps) -> Outcome:
+    """The published runs use the counts that the authors had, and posteriors the revised ones."""
+    neural.require("reproduce another paper")
+    known, revised = (
+        be.load_dataset(name)[["cases"]]
+        for name in ("germany-counties-2020-11-26", "germany-counties")
+    )
+    fits = {
+        wave: steps.fit(wave.key, wave.cut(revised), be.models.CASUIR(days=wave.days))
+        for wave in (MARCH, SEPTEMBER)
+    }
+    whole = Outcome()
+    for part in (
+        wang2021_estimates.run(steps, known, fits),
+        wang2021_counties.run(known, revised, fits[SEPTEMBER]),
+        wang2021_christmas.run(steps, known, revised),
+    ):
+        whole.findings |= part.findings
+        whole.sections += part.sections
+        whole.plates += part.plates
+    return whole
+
+
+PAPER = Paper(
+    "wang2021",
+    "Wang, Xu, Stoecker, Stoecker, Jiang and Zhou",
+    "Machine learning spatio-temporal epidemiological model to evaluate Germany-county-level "
+    "COVID-19 risk",
+    "A neural network reads an automaton's four parameters off a week of maps. With them, Germany "
+    "would have 2.3 million cases by Christmas 2020, or 1.4 million under a soft lockdown.",
+    run,
+)

@@ -1,0 +1,118 @@
+"""Wang et al.'s three Christmas scenarios, under both readings of what a lockdown changes."""
+
+from dataclasses import replace
+
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.output.bands import Panel, Plate
+from bayesepi.papers.common import median_and_interval, with_interval
+from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.steps import Steps
+from bayesepi.papers.wang2021_setup import SEPTEMBER, totals_on
+from bayesepi.results.risk import risk
+
+START, CHRISTMAS, _DAYS, _SHOWN_FROM = "2020-11-25", "2020-12-25", 30, "2020-11-01"
+# The factors on the rates of SUIR, and on the transfer rate.
+POLICIES = {"unlocked": (1, 1), "soft_locked": (1 / 2, 1 / 2), "locked": (1 / 8, 0)}
+READINGS = {"every rate": ("infection", "diagnosis"), "transmission only": ("infection",)}
+_DIAGNOSIS, _UNDIAGNOSED_A_CASE, _FATALITY = 0.17, 0.575, 0.015
+_NOTE = (
+    "Every rate is scaled, diagnosis too, in daily steps with S/N at 1. The posterior is fitted to "
+    "the month before, when growth had already stopped."
+)
+
+
+def _factors(policy: str, reading: str) -> dict[str, float]:
+    rates, transfer = POLICIES[policy]
+    return dict.fromkeys(READINGS[reading], rates) | {"transfer": transfer}
+
+
+def as_published(known: xr.Dataset, policy: str, reading: str) -> xr.DataArray:
+    """Germany's cumulative cases. The undiagnosed are in proportion to those of 8 September."""
+    undiagnosed = _UNDIAGNOSED_A_CASE * float(totals_on(known, SEPTEMBER.start).sum())
+    rates = {**SEPTEMBER.parameters, "diagnosis": _DIAGNOSIS, "undiagnosed": undiagnosed}
+    rates |= {name: rates[name] * factor for name, factor in _factors(policy, reading).items()}
+    run = replace(SEPTEMBER, start=START).simulate(known, CHRISTMAS, **rates)
+    return run["cumulative"].sum("region")
+
+
+def _from_posterior(fit: be.Fit, policy: str, reading: str) -> xr.DataArray:
+    scenario = be.Scenario(
+        pd.Timestamp(START) + pd.Timedelta(days=1), scale=_factors(policy, reading)
+    )
+    new = risk(fit, _DAYS, scenario=None if policy == "unlocked" else scenario).together
+    rises = new.cumsum("date").reindex(date=pd.date_range(START, CHRISTMAS), fill_value=0)
+    return (rises + float(totals_on(fit.counts, START).sum())).expand_dims("chain")
+
+
+def _figures(totals: xr.DataArray) -> dict[str, xr.DataArray]:
+    last = totals.isel(date=-1)
+    return {"total": last, "daily": last - totals.isel(date=-2), "deaths": _FATALITY * last}
+
+
+def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
+    """The published runs and the posterior's, beside what was reported."""
+    model = be.models.CASUIR(days=SEPTEMBER.days)
+    fit = steps.fit("november", revised.sel(date=slice(None, START)), model)
+    reported = (
+        be.cumulative_counts(revised)["cases"].sum("region").sel(date=slice(_SHOWN_FROM, None))
+    )
+    found, rows, panels = Outcome(), [], []
+    printed, unlocked = (
+        published("wang2021")["published"],
+        _from_posterior(fit, "unlocked", "every rate"),
+    )
+    for reading in READINGS:
+        for policy in POLICIES:
+            line = as_published(known, policy, reading)
+            drawn = unlocked if policy == "unlocked" else _from_posterior(fit, policy, reading)
+            ours, draws = _figures(line), _figures(drawn)
+            if reading == "every rate":
+                for name, own in ours.items():
+                    found.findings[f"christmas_{name}/{policy}"] = Finding(
+                        float(own), draws[name], _NOTE
+                    )
+            label = f"{policy.replace('_', '-').capitalize()}, {reading}"
+            row = [label]
+            for name in ("total", "daily"):
+                row += [
+                    f"{float(printed[f'christmas_{name}/{policy}']):,.0f}",
+                    f"{float(ours[name]):,.0f}",
+                    with_interval(median_and_interval(draws[name])),
+                ]
+            rows.append(row)
+            before, after = (
+                reported.sel(date=slice(None, START)),
+                reported.sel(date=slice(START, None)),
+            )
+            panels.append(Panel(label, before, line, drawn, after[1:]))
+    outcome = reported.sel(date=slice(None, CHRISTMAS))
+    caption = "Germany's cumulative cases under the three policies, from 25 November 2020."
+    found.plates.append(
+        Plate("figure-9", caption, "Cumulative cases", panels, 3, line="Published parameters")
+    )
+    found.sections.append(_section(rows, outcome))
+    return found
+
+
+def _section(rows: list[list[str]], reported: xr.DataArray) -> Section:
+    paragraphs = [
+        "The paper's text scales the susceptibles by 1/2 and 1/8, which scales transmission only. "
+        "Its figures come from scaling every rate, diagnosis included, so that a lockdown also "
+        "hides cases. Both readings halve or stop the transfer. “Daily” is the rise on 25 December.",
+        f"By 25 December Germany had reported {float(reported[-1]):,.0f} cases, and "
+        f"{float(reported[-1] - reported[-8]) / 7:,.0f} a day in that week. A soft lockdown had "
+        "held since 2 November, and a harder one began on 16 December.",
+        "The published runs keep September's growth. The posterior is fitted to the month up "
+        "to 25 November, so its “unlocked” means no further change, and its others come on "
+        "top of the soft lockdown. Their effects lean on the priors of the two rates.",
+    ]
+    columns = [
+        f"{name}: {source}"
+        for name in ("Total", "Daily")
+        for source in ("published", "reproduced", "posterior")
+    ]
+    return Section("Christmas 2020", paragraphs, pd.DataFrame(rows, columns=["Scenario", *columns]))

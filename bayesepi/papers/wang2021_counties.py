@@ -1,0 +1,91 @@
+"""Wang et al.'s county forecasts, and the posterior's, against what was reported."""
+
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.output import maps
+from bayesepi.output.bands import Picture
+from bayesepi.papers.common import median_and_interval, short_date, with_interval
+from bayesepi.papers.paper import Outcome, Section
+from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, totals_on
+
+_CHECKED = {MARCH: ["2020-03-28"], SEPTEMBER: ["2020-09-25", "2020-10-25", "2020-11-25"]}
+_FORECAST_TO = ["2020-10-14", "2020-10-25", "2020-11-04"]
+_MAPPED = "2020-10-25"
+_AGREEMENT = ["Counties: median factor off", "Within a factor of 2"]
+
+
+def run(known: xr.Dataset, revised: xr.Dataset, fit: be.Fit) -> Outcome:
+    """`fit` is of the September wave."""
+    last = fit.counts.indexes["date"][-1]
+    forecast = fit.forecast((pd.Timestamp(_FORECAST_TO[-1]) - last).days)["cumulative_cases"]
+    drawn = forecast.sel(date=_FORECAST_TO) - totals_on(revised, last)
+    since = be.cumulative_counts(revised)["cases"] - totals_on(revised, last)
+    simulated = SEPTEMBER.simulate(known, _MAPPED)["cumulative"]
+    values = {
+        "Published parameters": simulated.sel(date=_MAPPED) - simulated.sel(date=last),
+        "Posterior median": drawn.sel(date=_MAPPED).median(("chain", "draw")),
+        "Reported": since.sel(date=_MAPPED),
+    }
+    people = fit.posterior["population"].to_series()
+    rates = {title: own.to_series() / people * 1e5 for title, own in values.items()}
+    layers = [maps.Layer(title, own, maps.span_of(*rates.values())) for title, own in rates.items()]
+    caption = (
+        f"New cases for each 100,000 people after {short_date(last)}, up to "
+        f"{short_date(_MAPPED)} 2020. {be.read_map('germany').credit}"
+    )
+    draw = partial(maps.map_figure, be.read_map("germany"), layers, people)
+    sections = [_as_published(known), _of_posterior(drawn, since, last)]
+    return Outcome({}, sections, [Picture("figure-8", caption, draw)])
+
+
+def _agreement(forecast: xr.DataArray, reported: xr.DataArray) -> list[str]:
+    """The typical factor between a county's two figures, and the share within a factor of two."""
+    factors = np.exp(np.abs(np.log((forecast + 1) / (reported + 1))))
+    return [f"{np.median(factors):.2f}", f"{np.mean(np.asarray(factors) < 2):.0%}"]
+
+
+def _as_published(known: xr.Dataset) -> Section:
+    rows = []
+    for wave, dates in _CHECKED.items():
+        totals, first = wave.simulate(known, dates[-1])["cumulative"], totals_on(known, wave.start)
+        for date in dates:
+            both = totals.sel(date=date), totals_on(known, date)
+            national = [f"{float(own.sum()):,.0f}" for own in both]
+            label = f"{short_date(wave.start)} to {short_date(date)}"
+            rows.append([label, *national, *_agreement(*(own - first for own in both))])
+    text = (
+        "The mean-field automaton with the published parameters, run as the authors' scripts run "
+        "it. The national totals agree well. The counties are compared on new cases since the "
+        "start, as their totals would agree merely because both begin with the same map."
+    )
+    columns = ["Run", "Germany, simulated", "Germany, reported", *_AGREEMENT]
+    return Section("The published county forecasts", [text], pd.DataFrame(rows, columns=columns))
+
+
+def _of_posterior(drawn: xr.DataArray, reported: xr.DataArray, last: pd.Timestamp) -> Section:
+    rows = []
+    for date in _FORECAST_TO:
+        own, seen = drawn.sel(date=date), reported.sel(date=date)
+        levels = own.quantile([0.025, 0.25, 0.5, 0.75, 0.975], ("chain", "draw"))
+        held = [((levels[i] <= seen) & (seen <= levels[-1 - i])).mean() for i in (0, 1)]
+        rows.append(
+            [
+                short_date(date),
+                with_interval(median_and_interval(own.sum("region"))),
+                f"{float(seen.sum()):,.0f}",
+                *_agreement(levels[2], seen),
+                *(f"{float(share):.0%}" for share in held),
+            ]
+        )
+    text = (
+        f"New cases after {short_date(last)}, forecast from the counts up to then. Counties share "
+        "the national growth, so they are not independent tests of the intervals."
+    )
+    columns = ["Up to", "Germany, forecast", "Germany, reported", *_AGREEMENT]
+    table = pd.DataFrame(rows, columns=[*columns, "In 95% interval", "In 50% interval"])
+    return Section("The posterior's county forecasts", [text], table)

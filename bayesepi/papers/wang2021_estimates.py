@@ -1,0 +1,162 @@
+"""Wang et al.'s estimates: the network's scores, and the parameters of March and September."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.models.automaton.network import ESTIMATED
+from bayesepi.output.wording import significant
+from bayesepi.papers.common import median_and_interval, with_interval
+from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.steps import Steps
+from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, Wave, as_run
+
+_COMBINATIONS = ("growth_rate", "first_cases")
+_ON_PRIORS = "Cases fix only infection − diagnosis and diagnosis × undiagnosed."
+_FIRST_WEEK = "The posterior lets infection change by the week, and is of the first."
+
+
+def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome:
+    """Three networks are trained, unless the cache holds them."""
+    tiny: dict[str, Any] = {"channels": 4, "hidden": 16, "movies": 200, "epochs": 2}
+    network = be.models.Network(**tiny if steps.quick else {})
+    close = as_run(days=MARCH.days, network=replace(network, around=MARCH.parameters))
+    scores = be.estimate(MARCH.cut(known), close)
+    found, rows = Outcome(), []
+    for name in ESTIMATED:
+        own = scores.sel(parameter=name)
+        note = f"No estimator can pass {float(own['r2_ceiling']):.3f} on these movies."
+        found.findings[f"network_r2/{name}"] = Finding(float(own["held_out_r2"]), note=note)
+    for wave, fit in fits.items():
+        model = be.models.CASUIR(days=wave.days, spread="cases", network=network)
+        curve, wide = (be.estimate(wave.cut(known), model, method=m) for m in ("exponential", None))
+        found.findings |= _findings(wave, curve, wide, fit)
+        rows += _rows(wave, curve, wide, fit)
+    found.sections += [
+        _scores(scores, wide),
+        _parameters(rows, str(scores["note"].item())),
+        _one_week(steps, fits[SEPTEMBER].counts, network),
+    ]
+    return found
+
+
+def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> dict[str, Finding]:
+    doubt = f" Here {wide['note'].item()}." * (not wide["stable"])
+    notes = {
+        "fit": f"Appendix B's fit, with diagnosis held at its prior's median. {_ON_PRIORS}",
+        "network": f"Conv2LSTM, trained on wide ranges and noisy reports.{doubt} {_ON_PRIORS}",
+    }
+    return {
+        f"{wave.key}_{method}/{name}": Finding(
+            float(point[name]), fit.posterior[name], f"{notes[method]} {_FIRST_WEEK}"
+        )
+        for method, point in (("fit", curve), ("network", wide))
+        for name in ESTIMATED
+    }
+
+
+def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> list[list[str]]:
+    p, label = wave.parameters, wave.key.capitalize()
+    printed = {**p, "growth_rate": p["infection"] - p["diagnosis"]}
+    printed["first_cases"] = p["diagnosis"] * p["undiagnosed"]
+    verdicts = fit.identification()["verdict"].droplevel("region")
+    rows = [
+        [
+            f"{label}: {name}",
+            significant(printed[name]),
+            "–" if name == "transfer" else significant(float(curve[name])),
+            significant(float(wide[name])),
+            _drawn(fit, name),
+            verdicts.get(name, "a combination"),
+        ]
+        for name in (*_COMBINATIONS, *ESTIMATED)
+    ]
+    latest = _drawn(fit, "latest_growth_rate")
+    rows.insert(1, [f"{label}: latest_growth_rate", "–", "–", "–", latest, "a combination"])
+    return rows
+
+
+def _drawn(fit: be.Fit, name: str) -> str:
+    return with_interval(median_and_interval(fit.posterior[name]), significant)
+
+
+def _scores(close: xr.Dataset, wide: xr.Dataset) -> Section:
+    printed = published("wang2021")["published"]
+    rows = [
+        [
+            name,
+            printed[f"network_r2/{name}"],
+            *(
+                f"{float(point[score].sel(parameter=name)):.3f}"
+                for point in (close, wide)
+                for score in ("held_out_r2", "r2_ceiling")
+            ),
+        ]
+        for name in ESTIMATED
+    ]
+    columns = [
+        "Parameter",
+        "Published R²",
+        "Within 10%",
+        "Its ceiling",
+        "Wide ranges",
+        "Its ceiling ",
+    ]
+    paragraphs = [
+        "The maps depend on infection, diagnosis and the first undiagnosed only through two "
+        "combinations. The ceiling is the R² of an estimator that knew those two and the transfer "
+        "rate exactly. Three of the published scores are above it, so they cannot have come from "
+        "parameters drawn independently and movies that were held out whole.",
+        f"Ours are over every week of the held-out movies, from a narrower network of "
+        f"{int(close['weights']):,} weights that is shown each day's new cases. The first is "
+        "trained as published: within 10% of the March parameters, with no reporting noise. The "
+        "second, for real maps, is trained on wide ranges with noise; its ceiling ignores that.",
+    ]
+    return Section("What Conv2LSTM can learn", paragraphs, pd.DataFrame(rows, columns=columns))
+
+
+def _parameters(rows: list[list[str]], doubt: str) -> Section:
+    paragraphs = [
+        "March runs from 25 February to 28 March, and September from the 8th to 7 October. The "
+        "growth rate is infection − diagnosis, and the first cases are diagnosis × undiagnosed. "
+        "Appendix B's fit holds diagnosis at its prior's median. Least squares on totals follows "
+        "the last days, so where growth slowed or quickened it misses the first cases.",
+        "The posterior is of the default model: infection changes by the week, each county is "
+        "corrected by its own recent reports, and the undiagnosed start as the last week's cases. "
+        "Its transfer rate is therefore not quite the paper's, which alone must account for how "
+        "the map changes.",
+    ]
+    if doubt:
+        paragraphs.append(f"The network of the published ranges cannot serve March: {doubt}.")
+    columns = ["Wave", "Published", "Appendix B", "Conv2LSTM", "Posterior", "From the counts"]
+    return Section("The parameters of two waves", paragraphs, pd.DataFrame(rows, columns=columns))
+
+
+def _one_week(steps: Steps, counts: xr.Dataset, network: be.models.Network) -> Section:
+    model = be.models.CASUIR(days=7, network=network)
+    fits = [
+        steps.fit(f"week-{engine}", counts, replace(model, engine=engine))
+        for engine in ("nuts", "neural")
+    ]
+    coverage = fits[1].convergence["held_out_coverage"].to_series()
+    rows = [
+        [
+            name,
+            *(_drawn(fit, name) for fit in fits),
+            f"{coverage[name]:.0%}" if name in coverage else "–",
+        ]
+        for name in (*_COMBINATIONS, *ESTIMATED, "dispersion")
+    ]
+    text = (
+        "The same model and priors, fitted to 1 to 7 October by NUTS and by a network that never "
+        "saw these counts. One week cannot tell growth from the pattern of the weekdays, so both "
+        "are unsure of it. The last column is how often the network's 90% intervals held the truth "
+        "in simulations that it was not trained on."
+    )
+    columns = ["Parameter", "NUTS", "Neural posterior", "Held out"]
+    return Section("A posterior from one week of maps", [text], pd.DataFrame(rows, columns=columns))
