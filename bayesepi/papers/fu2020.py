@@ -109,7 +109,7 @@ def run(steps: Steps) -> Outcome:
             float(sars_fit.point["r_squared"].sel(region=region))
         )
     sections = [_final_sizes(fit, refits, outcome), _key_dates(fit, refits), _METHOD]
-    return Outcome(findings, sections, _plates(fit, refits, sars_fit, outcome))
+    return Outcome(findings, sections, [*_plates(fit, refits, sars_fit, outcome)])
 
 
 def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:

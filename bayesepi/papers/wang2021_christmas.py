@@ -102,7 +102,7 @@ def _section(rows: list[list[str]], reported: xr.DataArray) -> Section:
     paragraphs = [
         "The paper's text scales the susceptibles by 1/2 and 1/8, which scales transmission only. "
         "Its figures come from scaling every rate, diagnosis included, so that a lockdown also "
-        "hides cases. Both readings halve or stop the transfer. “Daily” is the rise on 25 December.",
+        "hides cases. Both readings halve or stop the transfer. “Daily” is of 25 December.",
         f"By 25 December Germany had reported {float(reported[-1]):,.0f} cases, and "
         f"{float(reported[-1] - reported[-8]) / 7:,.0f} a day in that week. A soft lockdown had "
         "held since 2 November, and a harder one began on 16 December.",

@@ -116,7 +116,8 @@ def solve(
         posterior, sample_stats = trace.posterior, trace.sample_stats
         worst = {"r_hat": trace.r_hat, "ess_bulk": trace.ess, "divergences": trace.divergences}
         convergence = xr.Dataset(worst)
-    p = {**coordinates.fixed, **posterior.data_vars}
+    p: dict[Any, Any] = {**posterior.data_vars}
+    p |= coordinates.fixed
     implied = {k: v for k, v in _combinations(p).items() if isinstance(v, xr.DataArray)}
     if STEPS in posterior:
         posterior = posterior.assign_coords(change=window.change_dates.to_numpy())

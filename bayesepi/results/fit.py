@@ -123,7 +123,9 @@ class Fit:
     @cached_property
     def warnings(self) -> list[cautions.Caution]:
         """Every reason not to trust this fit, in plain words and with what to try."""
-        return (automaton_cautions if isinstance(self.model, CASUIR) else cautions).cautions(self)
+        if isinstance(self.model, CASUIR):
+            return automaton_cautions.cautions(self)
+        return cautions.cautions(self)
 
     @cached_property
     def idata(self) -> Any:

@@ -55,7 +55,7 @@ class Encoder(nn.Module):
         self.lstm = nn.LSTM(flat, network.hidden, batch_first=True)
         self.dense = nn.Linear(network.hidden, network.hidden)
         # PyTorch starts an LSTM's weights by its own width, which so many inputs would saturate.
-        nn.init.normal_(self.lstm.weight_ih_l0, std=flat**-0.5)
+        nn.init.normal_(self.lstm.get_parameter("weight_ih_l0"), std=flat**-0.5)
         for layer in layers[::2]:
             nn.init.kaiming_normal_(layer.get_parameter("weight"), nonlinearity="relu")
 

@@ -40,7 +40,7 @@ class Coordinates:
         self.by_cases = {"diagnosis", "undiagnosed"} <= logged
 
     def _unit(self, name: str) -> Array:
-        return np.eye(len(self.priors))[self.place[name]]
+        return np.asarray(np.eye(len(self.priors))[self.place[name]])
 
     def _entry(self, vector: Tensor, name: str) -> Tensor:
         return vector[..., self.place[name], None]

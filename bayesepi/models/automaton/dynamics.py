@@ -54,11 +54,11 @@ class Automaton:
         }
         by_cell = {"N": people, SEED: undiagnosed, "initial R": cases}
         names = np.array(self.equations.coefficients)
-        levels, cells = (
-            sum(value[:, None] * (names == name).astype(float) for name, value in own.items())
-            for own in (by_level, by_cell)
-        )
-        return cells[:, None] + levels[None]
+
+        def columns(own: Mapping[str, Tensor]) -> Tensor:
+            return sum(v[:, None] * (names == name).astype(float) for name, v in own.items())
+
+        return columns(by_cell)[:, None] + columns(by_level)[None]
 
     def schedule(self, levels: Array, rng: np.random.Generator | None = None) -> Schedule:
         """A day for each entry of `levels`. With `rng`, the movers' directions are drawn."""

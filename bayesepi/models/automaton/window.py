@@ -34,7 +34,7 @@ def starting_point(
 
 def weekly_levels(days: int, walks: bool) -> Array:
     """Which infection rate holds on each day. Weeks count back from the last, which is whole."""
-    return np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks
+    return np.asarray(np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks)
 
 
 def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
