@@ -27,9 +27,18 @@ def usable_series(counts: xr.Dataset, signal: str) -> list[Series]:
 
 
 def check_series(
-    group: Sequence[Series], signal: str, errors: Noise, *, weekday: bool, main: bool = True
+    group: Sequence[Series],
+    signal: str,
+    errors: Noise,
+    *,
+    weekday: bool,
+    main: bool = True,
+    gaussian: bool = True,
 ) -> None:
-    """Refuse counts that the noise cannot describe. A `main` signal must have some."""
+    """Refuse counts that the noise cannot describe. A `main` signal must have some.
+
+    `gaussian` says whether the model offers that noise, which takes fractions.
+    """
     if main and not any(series.count.any() for series in group):
         raise InputError(f"There are no new {signal} on any date, so there is no wave to fit.")
     if weekday and group[0].period != 1:
@@ -38,6 +47,6 @@ def check_series(
         if (fractions := np.flatnonzero(series.count != np.round(series.count))).size:
             raise InputError(
                 f"{signal} in {series.region} is not a whole number on "
-                f"{series.dates(series.end[fractions[0]]):%Y-%m-%d}. Round the counts, or give "
-                "--noise gaussian."
+                f"{series.dates(series.end[fractions[0]]):%Y-%m-%d}. Round the counts"
+                f"{', or give --noise gaussian' * gaussian}."
             )

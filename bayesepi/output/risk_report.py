@@ -51,6 +51,11 @@ def ranked(risk: Risk) -> list[dict[str, Any]]:
     ]
 
 
+def _so_many(values: pd.Series, above: float) -> str:
+    among = f"{values.count()} with a whole week of reports" if values.hasnans else "regions"
+    return f"{(values > above).sum()} of the {among}"
+
+
 def headline(fit: Fit, risk: Risk) -> list[str]:
     """The forecast in three sentences."""
     signal, table = fit.signal.replace("_", " "), risk.table
@@ -61,12 +66,11 @@ def headline(fit: Fit, risk: Risk) -> list[str]:
         f"{sum(own.total for own in fit.series.values()):,.0f} {signal} had been reported in "
         f"{counted(len(table), 'region')} by {last}. About {more.median} more are expected by "
         f"{until} (95% interval {more.interval}).",
-        f"In the week to {until}, {(table['chance'] > _LIKELY).sum()} of the regions will probably "
-        f"have over {risk.threshold:g} {signal} for each 100,000 people. In the week to {last}, "
-        f"{(table['incidence_now'] > risk.threshold).sum()} had.",
+        f"In the week to {until}, {_so_many(table['chance'], _LIKELY)} will probably have over "
+        f"{risk.threshold:g} {signal} for each 100,000 people. In the week to {last}, "
+        f"{_so_many(table['incidence_now'], risk.threshold)} had.",
     ]
-    rates = [name for name in ("latest_growth_rate", "growth_rate") if name in fit.posterior]
-    for name in rates[:1]:
+    if (name := "latest_growth_rate") in fit.posterior:
         growth = wording.figure(fit.posterior[name], lambda own: f"{own:+.1%}".replace("-", "−"))
         said.append(
             f"New {signal} are changing by about {growth.median} a day ({growth.interval})."

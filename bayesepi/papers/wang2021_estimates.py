@@ -34,7 +34,10 @@ def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome
         found.findings[f"network_r2/{name}"] = Finding(float(own["held_out_r2"]), note=note)
     for wave, fit in fits.items():
         model = be.models.CASUIR(days=wave.days, spread="cases", network=network)
-        curve, wide = (be.estimate(wave.cut(known), model, method=m) for m in ("exponential", None))
+        # Appendix B is in continuous time, with S/N at 1.
+        smooth = replace(model, solver="rk4", depletion=False)
+        curve = be.estimate(wave.cut(known), smooth, method="exponential")
+        wide = be.estimate(wave.cut(known), model)
         found.findings |= _findings(wave, curve, wide, fit)
         rows += _rows(wave, curve, wide, fit)
     found.sections += [

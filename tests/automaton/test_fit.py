@@ -7,8 +7,10 @@ import xarray as xr
 
 import bayesepi as be
 from bayesepi.models import CASUIR
+from bayesepi.output.risk_report import headline
+from bayesepi.results.risk import risk
 from tests.automaton.helpers import NAMES, PEOPLE, TRUE, adjacency, geojson, outbreak
-from tests.helpers import HOSTILE_NAMES, bayesepi
+from tests.helpers import HOSTILE_NAMES, bayesepi, counts_of, with_population
 
 
 def holds(draws, value, level=0.99):
@@ -97,6 +99,18 @@ def test_a_cluster_that_the_automaton_cannot_explain_is_named():
     counts["cases"][9, -2:] *= 30
     fit = be.fit(counts, CASUIR(map=geojson()), seed=1, draws=100)
     assert [list(own.regions) for own in fit.warnings if own.code == "local-misfit"] == [[NAMES[9]]]
+
+
+def test_growth_allows_for_the_immune_and_the_headline_for_a_silent_region():
+    steady = np.r_[4e7, np.full(35, 100.0)]
+    counts = with_population(counts_of(dict.fromkeys(NAMES, steady)), 1e8)
+    counts["cases"][4, -2:] = np.nan
+    fit = be.fit(counts, CASUIR(map=geojson()), seed=1, draws=100)
+    assert abs(fit.posterior["latest_growth_rate"].median()) < 0.005
+    assert (fit.posterior["infection"] / fit.posterior["diagnosis"]).median() == pytest.approx(
+        1 / 0.6, rel=0.05
+    )
+    assert "19 of the 19 with a whole week" in headline(fit, risk(fit, 7, 0.1))[1]
 
 
 def test_an_ensemble_cannot_hold_it():

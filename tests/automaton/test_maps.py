@@ -67,6 +67,37 @@ def test_two_properties_that_match_differently_must_be_told_apart():
     assert [place.outlines for place in matched.places] == [(1,), (0,)]
 
 
+def collection(features):
+    return be.read_map({"type": "FeatureCollection", "features": features})
+
+
+def test_row_numbers_do_not_win_because_a_code_is_mistyped():
+    regions = collection([square(c, i, 0, OBJECTID=i + 1) for i, c in enumerate([3, 1, 2, 44])])
+    with pytest.raises(be.InputError, match=r"'OBJECTID', 'code'.*--map-key"):
+        regions.matched(["1", "2", "3", "4"])
+    named = collection([square(c, i, 0, OBJECTID=i + 1) for i, c in enumerate("ab")])
+    assert "may only number" in named.matched(["1", "2"])[1][0]
+
+
+@pytest.mark.parametrize(("pieces", "whole"), [((70, 70), 70), ((70, 30), 100)])
+def test_a_population_repeated_on_each_piece_counts_once(pieces, whole):
+    regions = collection([square("a", i, 0, population=own) for i, own in enumerate(pieces)])
+    assert regions.matched(["a"])[0].populations == {"a": whole}
+
+
+def test_a_far_territory_or_the_date_line_does_not_crowd_the_picture():
+    far = be.read_map(geojson(square("far", 170, -80)))
+    assert len({place.squares for place in far.places}) == 21
+    across = collection([square("a", 179, 0), square("b", -180, 0), square("c", -179, 0)])
+    assert neighbours(across)["b"] == {"a", "c"}
+
+
+def test_a_cell_may_list_neighbours_and_a_name_may_have_a_comma():
+    table = pd.DataFrame({"region": ["a", "b", "c"], "neighbours": ["b, c", "Korea, South", ""]})
+    found = neighbours(be.read_map(table))
+    assert (found["a"], found["b"]) == ({"b", "c"}, {"a", "Korea, South"})
+
+
 def test_features_of_one_name_are_one_region():
     features = [square("a", 0, 0), square("b", 1, 0), square("a", 5, 0), square("c", 6, 0)]
     regions = be.read_map({"type": "FeatureCollection", "features": features})

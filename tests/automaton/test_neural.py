@@ -24,6 +24,11 @@ def test_without_pytorch_the_message_says_what_to_install(monkeypatch):
         be.fit(outbreak(), replace(MODEL, engine="neural"))
 
 
+def test_conv2lstm_refuses_a_value_that_it_could_not_keep_to():
+    with pytest.raises(be.InputError, match="estimates diagnosis on ranges of its own"):
+        be.estimate(outbreak(), replace(MODEL, priors={"diagnosis": 0.1}))
+
+
 @pytest.mark.parametrize(
     "around", [{"transfer": 0.08, "infection": 0.293, "diagnosis": 0.129, "undiagnosed": 700}, None]
 )
@@ -93,7 +98,8 @@ class TestWithPyTorch:
         xr.testing.assert_identical(
             be.estimate(outbreak(), MODEL).drop_vars("training_seconds"), whole
         )
-        be.estimate(outbreak(days=20, seed=2), MODEL)
+        with pytest.warns(be.DataWarning, match="first 30 of the 35 days"):
+            be.estimate(outbreak(days=35, seed=2), replace(MODEL, days=35))
         assert epochs == [0, 1, 2, 2]
         file.write_bytes(content[:-4] + b"\1\2\3\4")
         with pytest.warns(CacheWarning, match="damaged"):

@@ -7,10 +7,21 @@ from scipy.integrate import solve_ivp
 import bayesepi as be
 from bayesepi.inference.exponential import fit_exponential
 from bayesepi.models import CASUIR
+from bayesepi.models.automaton.course import under
+from bayesepi.models.automaton.window import Window
 from bayesepi.papers import wang2021_christmas
 from bayesepi.papers.comparison import judge, published
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER
-from tests.automaton.helpers import DATES, NAMES, PEOPLE, TRUE, daily_cases, geojson, square
+from tests.automaton.helpers import (
+    DATES,
+    NAMES,
+    PEOPLE,
+    TRUE,
+    daily_cases,
+    geojson,
+    outbreak,
+    square,
+)
 from tests.helpers import counts_of, with_population
 
 POPULATION = dict(zip(NAMES, PEOPLE, strict=True))
@@ -127,6 +138,47 @@ def test_the_exponential_estimate_holds_what_is_fixed_and_can_be_simulated():
     np.testing.assert_allclose(again, counts["cases"][:, 7:], rtol=0.01)
 
 
+@pytest.mark.parametrize("steps", [1, 3])
+def test_the_exponential_estimate_allows_for_eulers_steps_and_for_the_immune(steps):
+    new = np.r_[4e10, np.diff(1000 * np.exp(0.2 * np.arange(-8, 29)))].round()
+    counts = with_population(counts_of({"a": new, "b": new}), 1e11)
+    model = CASUIR(map={"a": ["b"]}, steps_per_day=steps, priors={"clearance": 0.1})
+    point = be.estimate(counts, model, method="exponential")
+    assert point["growth_rate"] == pytest.approx(steps * np.expm1(0.2 / steps), rel=1e-4)
+    again = model.simulate(point, counts["date"][9:])["new"]
+    np.testing.assert_allclose(again, counts["cases"][:, 9:], rtol=0.002)
+
+
+def test_a_start_in_one_region_spreads_over_the_whole_map():
+    whole = dict.fromkeys(NAMES, 0) | {NAMES[7]: 1}
+    one, other = (MODEL.simulate(TRUE | {"spread": own}, DATES) for own in ({NAMES[7]: 1}, whole))
+    xr.testing.assert_allclose(one.sel(region=NAMES), other)
+
+
+def test_fewer_contacts_scale_infection_before_clearance():
+    rates = {name: np.array([0.2]) for name in ("infection", "clearance", "transfer")}
+    scenario = be.Scenario(DATES[0], scale={"transmission": 0})
+    assert under(scenario, DATES, np.zeros(31, int), rates)[1]["infection"] == pytest.approx(-0.2)
+
+
+def test_a_region_silent_in_the_first_week_is_placed_by_its_next():
+    counts = with_population(counts_of({"a": np.full(35, 90.0), "b": np.full(35, 30.0)}), 1e6)
+    counts["cases"][1, :9] = np.nan
+    window = Window(CASUIR(map={"a": ["b"]}).settled(counts), counts)
+    assert window.spread == pytest.approx([0.75, 0.25], abs=0.001)
+    assert "For b, with no report then" in window.description
+
+
+def test_advice_names_only_what_the_automaton_offers():
+    model = CASUIR(map=geojson(), days=7)
+    with pytest.raises(be.InputError, match="--days 21 or more"):
+        be.fit(be.to_weekly(outbreak(days=35)), model)
+    with pytest.raises(be.InputError, match=r"Round the counts\.$"):
+        be.fit(
+            outbreak().assign(cases=lambda own: own["cases"].copy(data=own["cases"] + 0.5)), model
+        )
+
+
 @pytest.fixture(scope="module")
 def known(public_data):
     return be.load_dataset("germany-counties-2020-11-26")[["cases"]]
@@ -138,7 +190,7 @@ def test_the_published_runs_have_their_closed_forms_and_appendix_b_its_growth(kn
     for wave, growth in ((MARCH, 0.127), (SEPTEMBER, 0.023)):
         point = be.estimate(wave.cut(known), CASUIR(days=wave.days), method="exponential")
         assert point["start"] == pd.Timestamp(wave.start)
-        assert point["growth_rate"] == pytest.approx(growth, abs=5e-4)
+        assert point["exponent"] == pytest.approx(growth, abs=5e-4)
 
 
 @pytest.mark.parametrize("policy", wang2021_christmas.POLICIES)

@@ -18,6 +18,8 @@ from bayesepi.errors import InputError, unknown_name
 _GAP, _DETAIL = 2e-5, 1.2e-3
 # A border longer than so many gaps is more than a corner.
 _CORNER = 6
+# A country that seems to span more degrees than this lies across the date line.
+_WIDEST = 200
 _NAMES = ("region", "name", "gen", "name_en", "nom", "nombre")
 
 
@@ -102,6 +104,9 @@ def _projected(shapes: Any) -> Any:
     """Shapes in a square of side 1. Degrees of longitude shrink towards the poles."""
     west, south, east, north = shapely.total_bounds(shapes)
     degrees = max(abs(south), abs(north)) <= 90 and max(abs(west), abs(east)) <= 360
+    if degrees and np.ptp(shapely.get_coordinates(shapes)[:, 0] % 360) < _WIDEST < east - west:
+        shapes = shapely.transform(shapes, lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]]))
+        west, _, east, _ = shapely.total_bounds(shapes)
     squeeze = math.cos(math.radians((south + north) / 2)) if degrees else 1
     scale = np.array([squeeze, 1]) / max(squeeze * (east - west), north - south)
     return shapely.transform(shapes, lambda points: (points - (west, south)) * scale)
@@ -126,6 +131,11 @@ def _squares(shapes: Any) -> list[tuple[int, int]]:
     """The row and column of each centre, with north at the top."""
     centres = shapely.get_coordinates(shapely.centroid(shapes)) / shapely.total_bounds(shapes)[2:]
     steps = np.minimum(centres * SIDE, SIDE - 1).astype(int)
+    ranks = np.column_stack([np.searchsorted(np.sort(own), own) for own in centres.round(9).T])
+    ranked = ranks * SIDE // len(shapes)
+    # A distant territory would crowd all the other regions into a few squares.
+    if 2 * len(np.unique(steps, axis=0)) < len(np.unique(ranked, axis=0)):
+        steps = ranked
     return [(SIDE - up, across + 1) for across, up in steps.tolist()]
 
 

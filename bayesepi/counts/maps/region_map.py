@@ -72,7 +72,7 @@ class RegionMap:
         key, owners = self._best_match(regions)
         by = f" by its property {key!r}" * bool(key)
         if missing := [name for index, name in enumerate(regions) if index not in set(owners)]:
-            names = [p.aliases[self.keys.index(key)] if key else p.name for p in self.places]
+            names = self._names(key)
             unused = [repr(name) for name, at in zip(names, owners, strict=True) if at is None]
             raise InputError(
                 f"The map lacks {len(missing)} of the {len(regions)} regions{by}: "
@@ -87,7 +87,8 @@ class RegionMap:
         drawn = sorted({number for own in parts for place in own for number in place.outlines})
         numbers = {old: new for new, old in enumerate(drawn)}
         places = [_merged(name, at, parts[at], owners, numbers) for at, name in enumerate(regions)]
-        notices = [f"The map was matched to the regions{by}."] * bool(key)
+        doubt = ", which may only number its features. Check that" * self._numbers_rows(key)
+        notices = [f"The map was matched to the regions{by}{doubt}."] * bool(key)
         if joined := [name for name, own in zip(regions, parts, strict=True) if len(own) > 1]:
             notices.append(f"Places of the map that share a name were joined: {listing(joined)}.")
         if left := [
@@ -100,22 +101,36 @@ class RegionMap:
         outlines = tuple(self.outlines[number] for number in drawn)
         return replace(self, places=tuple(places), outlines=outlines, keys=()), notices
 
+    def completed(self, regions: Sequence[str]) -> list[str]:
+        """These regions, and then the map's other places under the same kind of name."""
+        key, owners = self._best_match(regions)
+        others = [name for name, at in zip(self._names(key), owners, strict=True) if at is None]
+        return [*regions, *dict.fromkeys(others)]
+
+    def _names(self, key: str) -> list[str]:
+        return [p.aliases[self.keys.index(key)] for p in self.places] if key else self.regions
+
+    def _numbers_rows(self, key: str) -> bool:
+        rows = [str(row) for row in range(len(self.places) + 1)]
+        return len(self.keys) > 1 and self._names(key) in (rows[1:], rows[:-1])
+
     def _best_match(self, regions: Sequence[str]) -> tuple[str, list[int | None]]:
         """The key that finds the most regions, and the region that each place then belongs to."""
         exact = {name: index for index, name in enumerate(regions)}
         loose = {_plain(name): index for name, index in exact.items()}
         loose = loose if len(loose) == len(exact) else {}
-        names = {key: [p.aliases[i] for p in self.places] for i, key in enumerate(self.keys)}
         owners = {
-            key: [exact.get(name, loose.get(_plain(name))) for name in own]
-            for key, own in (names or {"": self.regions}).items()
+            key: [exact.get(name, loose.get(_plain(name))) for name in self._names(key)]
+            for key in self.keys or [""]
         }
         found = {key: len(set(own) - {None}) for key, own in owners.items()}
-        best, *rivals = [key for key in owners if found[key] == max(found.values())]
-        rivals = [key for key in rivals if owners[key] != owners[best]]
+        best = max(found, key=found.__getitem__)
+        # Row numbers match any small codes, and would win if the right property lacked one.
+        enough = len(regions) / 2 if self._numbers_rows(best) else len(regions)
+        rivals = [key for key in owners if found[key] >= enough and owners[key] != owners[best]]
         if rivals and found[best] == len(regions):
             raise InputError(
-                f"The map's properties {listing(map(repr, [best, *rivals]))} all match the "
+                f"The map's properties {listing(map(repr, [best, *rivals]))} each match "
                 "regions, but to different places. Name the right one with --map-key."
             )
         return best, owners[best]
@@ -155,7 +170,8 @@ def _merged(
     outlines: Mapping[int, int],
 ) -> Place:
     beside = {owners[other] for place in parts for other in place.neighbours}
-    people = [place.population or 0.0 for place in parts]
+    # The pieces of an archipelago often each carry the population of the whole.
+    people = {place.population or 0.0 for place in parts}
     return Place(
         name,
         parts[0].label,

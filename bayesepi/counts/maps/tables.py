@@ -1,6 +1,7 @@
 """A map from a table: of neighbours, or of the squares that regions have on a lattice."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
@@ -32,9 +33,12 @@ def map_of_table(table: pd.DataFrame) -> RegionMap:
 def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
     if (regions == "").any():
         raise InputError(f"row {(regions == '').idxmax()} names no region.")
-    beside: dict[str, list[str]] = {}
+    beside: dict[str, list[str]] = {region: [] for region in regions}
     for region, neighbour in zip(regions, neighbours, strict=True):
-        beside.setdefault(region, []).extend([neighbour] * bool(neighbour))
+        # A name may have a comma, so a cell is a list only if its pieces are regions and it is not.
+        pieces = [own.strip() for own in re.split("[,;|]", neighbour)]
+        listed = neighbour not in beside and all(own in beside for own in pieces)
+        beside[region] += pieces if listed else [neighbour] * bool(neighbour)
     return map_of_neighbours(beside)
 
 

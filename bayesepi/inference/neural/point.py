@@ -44,7 +44,8 @@ class PointTrainer(Trainer[Conv2LSTM]):
         studio, wide = self.studio, self.ranges.wide
         first = studio.random_first_maps(count, rng) if wide else studio.own_first_maps(count)
         scaled = rng.random((count, len(ESTIMATED)))
-        others = Coordinates(self.window.model.settings_for(1), steps=0)
+        settings = self.window.model.settings_for(1)
+        others = Coordinates({k: v for k, v in settings.items() if k != "growth_sd"}, steps=0)
         parameters = {name: np.full(count, value) for name, value in others.fixed.items()}
         parameters |= others.draw(count, rng) | self.ranges.values(scaled, first.level)
         levels = np.zeros(MOVIE_DAYS, dtype=int)

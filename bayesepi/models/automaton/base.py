@@ -47,9 +47,10 @@ MEANINGS = {
     "transfer": "ε: share of people who move to a neighbouring cell each day",
     "clearance": "σ′/d: rate at which the undiagnosed become susceptible again",
     "removal": "γ: rate at which the diagnosed recover or die",
-    "growth_rate": "infection − diagnosis: growth a day at the start",
+    "growth_rate": "infection × S/N − diagnosis: growth a day at the start",
     "latest_growth_rate": "growth a day in the last week fitted",
     "first_cases": "diagnosis × undiagnosed: cases a day at the start, in all regions",
+    "exponent": "c of the curve a + b·exp(ct) through the cumulative cases",
     "growth_sd": "the typical change of the growth rate from one week to the next",
     "local_memory": "days over which a region's own reports correct its expected cases",
     "local_weight": "cases at which a region's own reports count as much as the automaton",
@@ -253,7 +254,8 @@ class CASUIR(Model):
         `parameters` gives `infection`, `diagnosis`, `undiagnosed` and `transfer`, as numbers or as
         DataArrays such as an estimate or a posterior. By region, it may give the `cases` reported
         by the first date, and the `spread` of the undiagnosed, which is otherwise that of `cases`
-        or else of the population. The state is that of the first date, or of an earlier `start`.
+        or else of the population. A region that they leave out has none. The state is that of the
+        first date, or of an earlier `start`.
 
         With a `seed`, each cell's movers go to one random neighbour each day; without, they split
         evenly. With `cells`, the result is over the lattice's `row` and `column`, not `region`.

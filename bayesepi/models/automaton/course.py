@@ -42,8 +42,9 @@ def under(
     for name, value in scenario.set.items():
         found[name] = np.where(changed, value, found[name])
     for name, factor in scenario.scale.items():
-        name = "infection" if name == "transmission" else name
-        found[name] = found[name] * np.where(changed, factor, 1)
+        # Infection is net of clearance, which fewer contacts leave as it is.
+        name, offset = ("infection", found["clearance"]) if name == "transmission" else (name, 0)
+        found[name] = (found[name] + offset) * np.where(changed, factor, 1) - offset
     found["transfer"] = np.minimum(found["transfer"], 1)
     return levels, found
 

@@ -49,7 +49,7 @@ def observed_data(window: Window) -> dict[str, Array]:
 
 
 def problem(window: Window, growth: float, first_cases: float) -> Problem:
-    """One run of the sampler, which starts near this growth rate and these first cases."""
+    """One run of the sampler, which starts near this infection − diagnosis and first cases."""
     coordinates, data = coordinates_of(window), observed_data(window)
     medians = {name: np.array([own.at_score(0)[0]]) for name, own in coordinates.priors.items()}
     medians |= {k: np.zeros((1, own.stop - own.start)) for k, own in coordinates.vectors.items()}

@@ -16,6 +16,8 @@ from bayesepi.models.noise import Noise
 
 # The cases a period that are expected anywhere, so that no report is impossible.
 FLOOR = 1e-4
+# In days. With less, the sums of the longest window overflow.
+_SHORTEST_MEMORY = 0.3
 
 
 def _corrected(own: Tensor, reported: Tensor, expected: Tensor, p: Mapping[str, Tensor]) -> Tensor:
@@ -29,10 +31,12 @@ def means(
     if "local_memory" not in p:
         return own
     # Padding comes last, where no report can feel it.
-    grown = xp.exp(reports["ends"] / p["local_memory"])
-    faded = xp.exp(-reports["starts"] / p["local_memory"])
-    weighted = (grown * reports["figures"], grown * own)
-    reported, expected = (faded * (each.cumsum(axis=-1) - each) for each in weighted)
+    memory = xp.maximum(p["local_memory"], _SHORTEST_MEMORY)
+    grown, faded = xp.exp(reports["ends"] / memory), xp.exp(-reports["starts"] / memory)
+    reported, expected = (
+        faded * xp.concatenate([0 * each[..., :1], each[..., :-1]], axis=-1).cumsum(axis=-1)
+        for each in (grown * reports["figures"], grown * own)
+    )
     return _corrected(own, reported, expected, p)
 
 
@@ -46,7 +50,8 @@ class Reporter:
         self.day = 0
 
     def _fade(self, day: int) -> None:
-        kept = np.exp((self.day - day) / self.p.get("local_memory", np.inf))
+        memory = np.maximum(self.p.get("local_memory", np.inf), _SHORTEST_MEMORY)
+        kept = np.exp((self.day - day) / memory)
         self.reported, self.expected, self.day = self.reported * kept, self.expected * kept, day
 
     def note(self, figure: Any, own: Array, end: int) -> None:

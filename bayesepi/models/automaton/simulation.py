@@ -34,7 +34,12 @@ def simulate(
     index, given = checked_dates(dates), _given(model, parameters)
     maps = {name: _by_region(name, given[name]) for name in _BY_REGION if name in given}
     if maps:
-        regions = list(next(iter(maps.values())).index)
+        regions = list(dict.fromkeys(name for own in maps.values() for name in own.index))
+        # Populations say which regions there are. Cases may be given for just a few of them.
+        if "population" in maps:
+            regions = list(maps["population"].index)
+        elif model.map is not None:
+            regions = model.map.completed(regions)
         model = replace(model, map=model.matched(regions)[0])
     automaton = model.automaton(dict(maps.get("population", {})))
     cells = automaton.cells
@@ -136,9 +141,9 @@ def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Arr
     """The cases, and the shares of the undiagnosed, by cell."""
     regions, found = cells.map.regions, {"cases": np.zeros(cells.populations.size)}
     for name, own in maps.items():
-        if set(own.index) != set(regions):
-            raise InputError(f"Give {listing(maps)} for the same regions.")
-        found[name] = own[regions].to_numpy()
+        if unknown := own.index.difference(regions).tolist():
+            raise InputError(f"{name} is given for {listing(unknown)}, but no population is.")
+        found[name] = own.reindex(regions, fill_value=0).to_numpy()
     spread = found.get("spread", found["cases"] if found["cases"].any() else cells.populations)
     if not spread.any():
         raise InputError("spread is zero everywhere, so the undiagnosed have nowhere to start.")

@@ -37,6 +37,12 @@ def weekly_levels(days: int, walks: bool) -> Array:
     return np.asarray(np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks)
 
 
+def _first_week(daily: Array) -> Array:
+    """A week's cases at the rate of each row's first seven reported days."""
+    seen = np.isfinite(daily) & (np.isfinite(daily).cumsum(axis=1) <= WEEK)
+    return np.asarray(WEEK * np.where(seen, daily, 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1))
+
+
 def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
     """The last day before those that are fitted, counted from the signal's origin."""
     period, last = signal.attrs["period"], (signal.indexes["date"][-1] - origin_of(signal)).days
@@ -44,6 +50,11 @@ def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
     # A cumulative series opens with a total, which is all that "cases" needs.
     earliest = before - 1 if signal.attrs["kind"] == "new" else before * (before == WEEK)
     periods = min(math.ceil(model.wanted_days / period), (last - earliest) // period)
+    if model.wanted_days <= (_FEWEST_PERIODS - 1) * period:
+        raise InputError(
+            f"{model.wanted_days} days hold fewer than {_FEWEST_PERIODS} of these reports. Give "
+            f"--days {_FEWEST_PERIODS * period} or more, and sample by NUTS."
+        )
     if periods < _FEWEST_PERIODS or periods * period < WEEK:
         raise InputError(
             f"Too few dates: the {model.title} needs a week of reports, and at least "
@@ -66,6 +77,8 @@ class Window:
     ----------
     cases, recent
         By region: all cases by the start, and those of the week before it.
+    late
+        The regions with no report in that week, whose first later reports stand in for it.
     daily
         Over (region, day): each report shared evenly among its days, and NaN where there is none.
     figures, starts, ends, present
@@ -82,15 +95,15 @@ class Window:
         self.days = self.whole[0].last_day + 1 - self.offset
         self.start = self.whole[0].dates(self.offset - 1)
         self.series = [series.after(self.offset - 1) for series in self.whole]
-        check_series(self.series, self.signal, model.errors, weekday=bool(model.weekday))
+        weekday = bool(model.weekday)
+        check_series(self.series, self.signal, model.errors, weekday=weekday, gaussian=False)
         every = np.array([series.daily() for series in self.whole])
         self.daily, earlier = every[:, self.offset :], every[:, : self.offset]
         self.cases = np.nansum(earlier, axis=1) + [
             own.baseline * ((own.baseline_day or 0) < self.offset) for own in self.whole
         ]
-        week = earlier[:, -WEEK:]
-        week = self.daily[:, :WEEK] if np.isnan(week).all() else week
-        self.recent = WEEK * np.nansum(week, axis=1) / np.maximum(np.isfinite(week).sum(axis=1), 1)
+        self.late = np.isnan(earlier[:, -WEEK:]).all(axis=1)
+        self.recent = np.where(self.late, _first_week(self.daily), _first_week(earlier[:, -WEEK:]))
         self._check_first_map()
         self.spread, level = starting_point(
             model.spread, self.recent, self.cases, self.cells.populations
@@ -144,6 +157,16 @@ class Window:
         totals = np.nansum(self.daily, axis=0)[seen] / reporting[seen]
         return np.asarray(np.interp(np.arange(self.days), seen, totals))
 
+    def susceptible(self, *, latest: bool = False) -> float:
+        """S/N where the undiagnosed are, at the start or the end, going by the reported cases."""
+        if not self.model.depletion:
+            return 1.0
+        cases, weights = self.cases, self.spread
+        if latest:
+            cases = cases + np.nansum(self.daily, axis=1)
+            weights = _first_week(self.daily[:, ::-1]) + self.spread
+        return float(1 - np.average(cases / self.cells.populations, weights=weights))
+
     @property
     def first_map(self) -> dict[str, Any]:
         """The coordinates with which `simulate` repeats a fitted run."""
@@ -163,7 +186,9 @@ class Window:
             "cases": "all earlier cases",
             "population": "the population",
         }[self.model.spread]
+        late = [name for name, own in zip(self.regions, self.late, strict=True) if own]
+        stand_in = f" For {listing(late)}, with no report then, the first later week stands in."
         return (
             f"The automaton is fitted to the {self.days} days from {self.dates[0]:%Y-%m-%d} to "
             f"{self.dates[-1]:%Y-%m-%d}, and its undiagnosed start in proportion to {placed}."
-        )
+        ) + stand_in * (bool(late) and self.model.spread == "recent")
