@@ -52,12 +52,15 @@ def _agreement(forecast: xr.DataArray, reported: xr.DataArray) -> list[str]:
 def _as_published(known: xr.Dataset) -> Section:
     rows = []
     for wave, dates in _CHECKED.items():
-        totals, first = wave.simulate(known, dates[-1])["cumulative"], totals_on(known, wave.start)
+        totals = wave.simulate(known, dates[-1])["cumulative"]
+        # Mapping onto the lattice and back changes a county's first total.
+        firsts = totals.isel(date=0), totals_on(known, wave.start)
         for date in dates:
             both = totals.sel(date=date), totals_on(known, date)
             national = [f"{float(own.sum()):,.0f}" for own in both]
             label = f"{short_date(wave.start)} to {short_date(date)}"
-            rows.append([label, *national, *_agreement(*(own - first for own in both))])
+            new = ((own - first).clip(0) for own, first in zip(both, firsts, strict=True))
+            rows.append([label, *national, *_agreement(*new)])
     text = (
         "The mean-field automaton with the published parameters, run as the authors' scripts run "
         "it. The national totals agree well. The counties are compared on new cases since the "

@@ -2,6 +2,7 @@
 
 from functools import lru_cache
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import pandas as pd
@@ -22,6 +23,8 @@ from bayesepi.models.projector import Future, Observations, Projector
 from bayesepi.seeds import stream
 
 _MOST_VALUES = 2 * limits.FORECAST_VALUES
+# A set of runs takes hundreds of megabytes, so only the fit that was run last keeps any.
+_KEEPING: "WeakSet[AutomatonProjector]" = WeakSet()
 
 
 class AutomatonProjector(Projector):
@@ -76,6 +79,9 @@ class AutomatonProjector(Projector):
             "The number of simulated values (draws × cells × days)",
             "Give a shorter --horizon, or fewer --draws.",
         )
+        for other in set(_KEEPING) - {self}:
+            other._by_cell.cache_clear()
+        _KEEPING.add(self)
         found = np.empty(shape, dtype=np.float32)
         for index, tallies in enumerate(self._runs(days, future)):
             found[index] = tallies[:, 0]
