@@ -58,13 +58,21 @@ def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -
 
 
 def estimate(
-    counts: Any, model: Model | PathLike, *, signal: str | None = None, method: str | None = None
+    counts: Any,
+    model: Model | PathLike,
+    *,
+    signal: str | None = None,
+    method: str | None = None,
+    seed: int | None = None,
+    progress: bool = False,
 ) -> xr.Dataset:
     """Fit a model by its paper's own estimator.
 
     That is "levenberg-marquardt", except for the SEIRSD network's "conjugate-gradient". A
     compartmental model takes either as its `method`. The automaton's is "conv2lstm", which trains
     a network the first time; or give "exponential". Its estimate is of all regions together.
+    That of MLSim or a `Simulator` is "zoopt", a random search, which alone uses `seed` and
+    `progress`. It gives the medians of several searches, and each search's figures as `repeats`.
 
     Returns
     -------
@@ -73,7 +81,9 @@ def estimate(
         the key quantities, and `stable`. Where that is false `note` says why, as does a
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
     """
-    point = estimation.estimate(*_prepared(counts, model, signal), method)
+    point = estimation.estimate(
+        *_prepared(counts, model, signal), method, seed=seed, progress=progress
+    )
     if notice := estimation.unstable_notice(point):
         warnings.warn(notice, FitWarning, stacklevel=2)
     return point
@@ -138,7 +148,8 @@ def fit(
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
         The draws kept and the tuning steps of each chain, and the number of chains. By default a
-        chain keeps 1000 draws, or 500 for each member of an ensemble.
+        chain keeps 1000 draws, or 500 for each member of an ensemble. In ABC a chain is an
+        independent run, a draw is a particle, and nothing is tuned.
     progress
         Show a progress bar on standard error.
     """

@@ -45,6 +45,13 @@ def hubs(public_data):
 
 
 @pytest.fixture(scope="session")
+def reference(public_data):
+    if not (folder := public_data.parent / "reference").is_dir():
+        lacking("needs the MLSim authors' runs, in a folder 'reference' beside BAYESEPI_DATA")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def other_python():
     if not (python := os.environ.get("BAYESEPI_OTHER_PYTHON")):
         lacking("needs a Python with the other PyMC version, named by BAYESEPI_OTHER_PYTHON")

@@ -73,7 +73,9 @@ def datasets() -> None:
 
 @app.command()
 def reproduce(
-    paper: Annotated[str, typer.Argument(metavar="PAPER", help="fu2020, zeng2020 or wang2021.")],
+    paper: Annotated[
+        str, typer.Argument(metavar="PAPER", help="fu2020, zeng2020, wang2021 or yu2020.")
+    ],
     out: Out,
     quick: Annotated[
         bool, typer.Option("--quick", help="A smaller run, labelled as such.")

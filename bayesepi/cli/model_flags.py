@@ -7,7 +7,7 @@ from typing import Any
 from bayesepi.errors import InputError
 
 _ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
-_AUTOMATON = "The CA-SUIR automaton"
+_AUTOMATON, _MLSIM = "The CA-SUIR automaton", "MLSim"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
@@ -33,8 +33,8 @@ class ModelFlags:
     model: str | None = _flag(
         _ANY,
         "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
-        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, or a TOML "
-        "file.",
+        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, or "
+        "a TOML file.",
     )
     noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
     weekday: bool | None = _flag(
@@ -80,6 +80,16 @@ class ModelFlags:
         _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
     )
     engine: str | None = _flag(_AUTOMATON, "nuts (the default), or neural, which trains once.")
+    containment: str | None = _flag(_MLSIM, "The date on which contacts were cut.", metavar="DATE")
+    start: str | None = _flag(
+        _MLSIM, "Day 0. By default two weeks before the first count.", metavar="DATE"
+    )
+    box: str | None = _flag(
+        _MLSIM, "Uniform priors on hubei, provinces or countries, as published."
+    )
+    tolerance: float | None = _flag(
+        _MLSIM, "ABC's, as a multiple of the noise. By default a pilot run chooses it.", of=float
+    )
 
     def settings(self) -> dict[str, Any]:
         """The model's arguments."""

@@ -22,6 +22,9 @@ from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
+from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.simulated.mlsim import MLSim
+from bayesepi.models.simulated.own import Simulator
 
 __all__ = [
     "CASUIR",
@@ -37,6 +40,7 @@ __all__ = [
     "Flow",
     "Gaussian",
     "Gompertz",
+    "MLSim",
     "Model",
     "Network",
     "Observed",
@@ -45,6 +49,8 @@ __all__ = [
     "ReversedGompertz",
     "Richards",
     "SEIRSDNetwork",
+    "Simulated",
+    "Simulator",
     "Tanh",
     "curves",
     "deceleration_day",

@@ -71,8 +71,8 @@ class Model(ABC):
     """An immutable description of equations, priors and noise, holding no data and no results."""
 
     name: ClassVar[str]
-    # Whether it has a final size, a peak and an end, by which an ensemble sums up its members.
-    describes_a_wave: ClassVar[bool] = True
+    # Whether an ensemble can sum it up with others: by final size, peak, end and NUTS's checks.
+    joins_ensembles: ClassVar[bool] = True
 
     @property
     @abstractmethod

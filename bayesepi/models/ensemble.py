@@ -36,9 +36,10 @@ class Ensemble(Model):
             )
         if any(isinstance(member, Ensemble) for member in members):
             raise InputError("An ensemble cannot hold another. List its members instead.")
-        for member in (member for member in members if not member.describes_a_wave):
+        for member in (member for member in members if not member.joins_ensembles):
             raise InputError(
-                f"The {member.title} has no final size or peak, so an ensemble cannot hold it."
+                f"An ensemble cannot hold the {member.title}: its members must have a final size "
+                "and a peak, and be sampled by NUTS."
             )
         if len({getattr(member, "observes_totals", False) for member in members}) > 1:
             raise InputError(

@@ -22,5 +22,18 @@ def deceleration_day(daily: Array) -> Array:
     return _first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:])) + 1
 
 
+def read_off(daily: Array, threshold: float, later: Array | None = None) -> dict[str, Array]:
+    """The peak and key dates of counts over (day, draw), but for the days of `later` waves."""
+    later = np.zeros(daily.shape, dtype=bool) if later is None else later
+    peak = daily.argmax(axis=0)
+    declining = (np.arange(len(daily))[:, None] >= peak) & ~later
+    return {
+        "peak_date": np.where(peak < len(daily) - 1, peak, np.nan),
+        "peak_height": daily.max(axis=0),
+        "deceleration_date": deceleration_day(np.where(declining, daily, np.nan)),
+        "end_date": ending_day(daily, np.where(later, 0, threshold)),
+    }
+
+
 def _first(holds: Array) -> Array:
     return np.where(holds.any(axis=0), holds.argmax(axis=0), np.nan)

@@ -164,6 +164,30 @@ class Normal(Noise):
         return -0.5 * ((value - mean) / sigma) ** 2 - xp.log(sigma)
 
 
+class Exact(Noise):
+    """No noise at all, for a simulator that makes the reports themselves. It has no likelihood."""
+
+    label = "the simulator's own"
+    whole_counts = False
+
+    def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
+        raise TypeError("Reports with no noise have no distribution.")
+
+    def draw(
+        self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
+    ) -> Array:
+        # Rounding takes off the floor that is added to every mean.
+        return np.round(np.minimum(mean, _LARGEST_MEAN), 6)
+
+    def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        return self.arguments(mean, periods, p)
+
+    def log_kernel(
+        self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
+    ) -> Tensor:
+        return self.arguments(mean, periods, p)
+
+
 NOISES: dict[str, Noise] = {
     "negative-binomial": NegativeBinomial(),
     "poisson": Poisson(),

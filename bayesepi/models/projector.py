@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts.series import Series
 from bayesepi.models.base import Draws
 from bayesepi.models.noise import Noise
 from bayesepi.models.priors import Prior
@@ -83,3 +84,46 @@ class Projector(ABC):
     @abstractmethod
     def priors(self, region: str) -> dict[str, Prior]:
         """The priors that the region was fitted with."""
+
+
+class DailyProjector(Projector):
+    """The reports of a mechanism, which are sums of its `daily` counts."""
+
+    # The counts a period that are expected anywhere, so that no report is impossible.
+    floor: float
+
+    @abstractmethod
+    def series(self, region: str, signal: str) -> Series:
+        """The windows that were fitted."""
+
+    def observations(self, region: str, signal: str) -> Observations:
+        series = self.series(region, signal)
+        return Observations(series.end, series.count, series.periods)
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        series = self.series(region, signal)
+        daily = self.daily(region, signal, series.last_day + 1)
+        if not series.count.size:
+            return daily[:0]
+        return np.asarray(series.sum_windows(daily) + self.floor * series.periods[:, None])
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        series = self.series(region, signal)
+        first = series.last_report + 1
+        daily = self.daily(region, signal, first + periods * series.period, future)
+        mean = daily[first:].reshape(periods, series.period, -1).sum(axis=1) + self.floor
+        return self.errors.forecast(rng, mean, self.noise(region, signal))
+
+    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        series = self.series(region, signal)
+        changed = future.scenario and future.scenario.start <= series.dates(series.last_report)
+        if not changed:
+            return total
+        without, under = (
+            self.daily(region, signal, series.last_day + 1, own)[: series.last_report + 1].sum(0)
+            + self.floor
+            for own in (Future(future.seed), future)
+        )
+        return np.asarray(np.round(series.baseline + series.count.sum() * under / without))

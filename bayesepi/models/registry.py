@@ -22,13 +22,15 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.simulated.mlsim import MLSim
+from bayesepi.models.simulated.own import Simulator
 
 CLASSES: dict[str, type[Model]] = {
     model.name: model
     for family in (
         (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
         (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
-        (CASUIR,),
+        (CASUIR, MLSim),
     )
     for model in family
 }
@@ -63,7 +65,7 @@ def named(name: str, **settings: Any) -> Model:
 def from_dict(data: Mapping[str, Any]) -> Model:
     """The model that `Model.to_dict` described."""
     known: dict[str, type[Model]] = CLASSES | {
-        kind.name: kind for kind in (Ensemble, Compartmental)
+        kind.name: kind for kind in (Ensemble, Compartmental, Simulator)
     }
     settings = dict(data)
     name = settings.pop("model", None)

@@ -15,6 +15,7 @@ from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
+from bayesepi.models.simulated.base import Simulated
 from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
@@ -283,7 +284,7 @@ def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset |
     """The point estimate's counts by period, if it has a stable optimum."""
     point, model = fit.point.sel(region=region), fit.point_model
     series = fit.series_by_signal[signal][region]
-    if not point["stable"] or isinstance(model, CASUIR):
+    if not point["stable"] or isinstance(model, CASUIR | Simulated):
         return None
     if isinstance(model, Compartmental):
         observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]

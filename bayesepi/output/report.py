@@ -14,7 +14,8 @@ from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
-from bayesepi.output import mechanism, plot, style, wording
+from bayesepi.models.simulated.base import Simulated
+from bayesepi.output import mechanism, plot, simulation, style, wording
 from bayesepi.output.page import write_page
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.estimate import unstable_notice
@@ -67,7 +68,7 @@ def write_report(
         "forecast.html",
         path,
         **wording.span_of_report(fit, table),
-        headline=wording.headline(fit, table, regions),
+        headline=wording.headline(fit, table, regions) + simulation.uncounted(fit),
         regions=regions,
         charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
         scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
@@ -103,6 +104,11 @@ def _charts(
 
 
 def _mechanistic(fit: Fit, region: str) -> dict[str, Any] | None:
+    if isinstance(fit.model, Simulated):
+        return {
+            "parameters": simulation.parameters(fit, fit.model, region),
+            "paragraphs": simulation.method(fit, fit.model, region),
+        }
     if not isinstance(fit.model, Compartmental):
         return None
     return {

@@ -45,6 +45,26 @@ def panel(
     )
 
 
+def simulated_panel(
+    fit: Fit,
+    searches: xr.Dataset,
+    until: str,
+    *,
+    signal: str = "cases",
+    outcome: xr.Dataset | None = None,
+) -> Panel:
+    """MLSim's daily counts of its one region, with the median of some searches' runs."""
+    dates, (region,) = pd.date_range(fit.counts.indexes["date"][0], until), fit.regions
+    curves, lines = (
+        fit.model.simulate(own, dates)["confirmed" if signal == "cases" else signal].diff("date")
+        for own in (fit.posterior.sel(region=region), searches)
+    )
+    fitted, later = (new_counts(own)[signal][0, 1:] for own in (fit.counts, outcome or fit.counts))
+    later = later.where(later["date"] > fitted["date"][-1])
+    title = region if outcome else f"{region}: {signal}"
+    return Panel(title, fitted, lines.median("repeat"), curves, later if outcome else None)
+
+
 def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray:
     """The totals expected given the first and last reports, which are known and have no band."""
     first, last = totals.dropna("date")[[0, -1]]

@@ -1,6 +1,6 @@
 """What a paper's module hands back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +36,16 @@ class Outcome:
     findings: dict[str, Finding] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
     plates: list[Plate | Picture] = field(default_factory=list)
+
+    @classmethod
+    def joined(cls, parts: Iterable["Outcome"]) -> "Outcome":
+        """Several as one, in their order."""
+        whole = cls()
+        for part in parts:
+            whole.findings |= part.findings
+            whole.sections += part.sections
+            whole.plates += part.plates
+        return whole
 
 
 @dataclass(frozen=True)

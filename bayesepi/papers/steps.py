@@ -11,9 +11,11 @@ import xarray as xr
 from bayesepi import api
 from bayesepi.errors import BayesepiWarning, InputError
 from bayesepi.models.base import Model
+from bayesepi.models.simulated.base import Simulated
 from bayesepi.results.fit import Fit, load_fit
 from bayesepi.results.provenance import provenance
 from bayesepi.results.storage import write_netcdf
+from bayesepi.seeds import stream
 
 Result = TypeVar("Result")
 UNFINISHED = "unfinished"
@@ -30,20 +32,34 @@ class Steps:
     files: list[Path] = field(default_factory=list)
     fits: dict[str, Fit] = field(default_factory=dict)
 
-    def fit(self, name: str, counts: xr.Dataset, model: Model) -> Fit:
+    def fit(self, name: str, counts: xr.Dataset, model: Model, *, draws: int = 1000) -> Fit:
         """A posterior, saved as `posterior-NAME.nc`."""
-        draws, model = 150 if self.quick else 1000, model.settled(counts)
+        draws, model = 150 if self.quick else draws, model.settled(counts)
+        # ABC needs as many particles for few draws, so a quick run saves on runs.
+        chains = 2 if self.quick and isinstance(model, Simulated) else 4
         self.fits[name] = self._step(
             f"posterior-{name}.nc",
             wanted=provenance(model, counts) | {"seed": self.seed, "size": draws},
             compute=lambda: api.fit(
-                counts, model, seed=self.seed, draws=draws, progress=self.progress
+                counts, model, seed=self.seed, draws=draws, chains=chains, progress=self.progress
             ),
             save=Fit.save,
             load=load_fit,
             describe=lambda fit: fit.provenance | {"size": fit.posterior.sizes["draw"]},
         )
         return self.fits[name]
+
+    def estimate(self, name: str, counts: xr.Dataset, model: Model) -> xr.Dataset:
+        """A random search's estimate, saved as `estimate-NAME.nc`. Each name has its own seed."""
+        seed, model = int(stream(self.seed, name).integers(2**31)), model.settled(counts)
+        return self._step(
+            f"estimate-{name}.nc",
+            wanted=provenance(model, counts, "zoopt") | {"seed": seed},
+            compute=lambda: api.estimate(counts, model, seed=seed, progress=self.progress),
+            save=write_netcdf,
+            load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
+            describe=lambda point: point.attrs,
+        )
 
     def monte_carlo(self, name: str, counts: xr.Dataset, model: Model) -> xr.Dataset:
         """Least-squares refits, saved as `monte-carlo-NAME.nc`."""

@@ -19,16 +19,12 @@ def run(steps: Steps) -> Outcome:
         wave: steps.fit(wave.key, wave.cut(revised), be.models.CASUIR(days=wave.days))
         for wave in (MARCH, SEPTEMBER)
     }
-    whole = Outcome()
-    for part in (
+    parts = (
         wang2021_estimates.run(steps, known, fits),
         wang2021_counties.run(known, revised, fits[SEPTEMBER]),
         wang2021_christmas.run(steps, known, revised),
-    ):
-        whole.findings |= part.findings
-        whole.sections += part.sections
-        whole.plates += part.plates
-    return whole
+    )
+    return Outcome.joined(parts)
 
 
 PAPER = Paper(

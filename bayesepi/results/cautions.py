@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS, converged
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
 from bayesepi.models.compartments.declaration import SEED
+from bayesepi.models.curve.base import Curve
 from bayesepi.models.projector import Observations
 from bayesepi.models.usable import FEWEST_REPORTS
 from bayesepi.results import identification
@@ -93,7 +94,7 @@ def _singles(fit: "Fit") -> list["Fit"]:
 
 
 def _is_mechanistic(fit: "Fit") -> bool:
-    return all(isinstance(single.model, Compartmental | CASUIR) for single in _singles(fit))
+    return not any(isinstance(single.model, Curve) for single in _singles(fit))
 
 
 def _parameters(fit: "Fit", region: str, chosen: Callable[[Any], Any]) -> str | None:
@@ -103,7 +104,7 @@ def _parameters(fit: "Fit", region: str, chosen: Callable[[Any], Any]) -> str | 
     singles, picked = _singles(fit), Counter[str]()
     for single in singles:
         table = identification.of_region(single, region)
-        if not isinstance(single.model, Compartmental):
+        if isinstance(single.model, Curve):
             table = table.drop(["sigma", "offset"], errors="ignore")
         picked.update(name for name in table.index[chosen(table)] if not _NUISANCE.fullmatch(name))
     return ", ".join(name for name, members in picked.items() if members > len(singles) / 2) or None
@@ -188,7 +189,9 @@ def _stale(fit: "Fit", region: str) -> str | None:
     return f"last on {series.dates(last):%Y-%m-%d}" if last < series.last_day else None
 
 
-CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
+# By code: what finds a region's detail, the problem, and the advice.
+Checks: TypeAlias = dict[str, tuple[Callable[["Fit", str], str | None], str, str]]
+CHECKS: Checks = {
     "not-converged": (
         _not_converged,
         "The sampler did not converge, so the intervals may be wrong",
@@ -254,16 +257,16 @@ CHECKS: dict[str, tuple[Callable[["Fit", str], str | None], str, str]] = {
 }
 
 
-def _by_region(fit: "Fit") -> Iterator[Caution]:
-    for code, (check, problem, advice) in CHECKS.items():
+def _by_region(fit: "Fit", checks: Checks) -> Iterator[Caution]:
+    for code, (check, problem, advice) in checks.items():
         details = {region: check(fit, region) for region in fit.regions}
         found = {region: detail for region, detail in details.items() if detail is not None}
-        if code in ("recent-misfit", "wrong-shape") and _is_mechanistic(fit):
+        if code in ("recent-misfit", "wrong-shape") and checks is CHECKS and _is_mechanistic(fit):
             advice = _CHANGING_TRANSMISSION
         yield Caution(code, problem, advice, found)
 
 
-def cautions(fit: "Fit") -> list[Caution]:
+def cautions(fit: "Fit", checks: Checks = CHECKS) -> list[Caution]:
     """Every caution that some region earns."""
     fitted = set(fit.regions)
     left_out = Caution(
@@ -272,4 +275,4 @@ def cautions(fit: "Fit") -> list[Caution]:
         "Give them a longer series.",
         {region: "" for region in fit.series if region not in fitted},
     )
-    return [caution for caution in (left_out, *_by_region(fit)) if caution.regions]
+    return [caution for caution in (left_out, *_by_region(fit, checks)) if caution.regions]

@@ -7,12 +7,20 @@ from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.simulated.base import Simulated
 from bayesepi.results import curves
 from bayesepi.results.provenance import provenance
 from bayesepi.results.quantities import KEY_QUANTITIES
 
 
-def estimate(counts: xr.Dataset, model: Model, method: str | None = None) -> xr.Dataset:
+def estimate(
+    counts: xr.Dataset,
+    model: Model,
+    method: str | None = None,
+    *,
+    seed: int | None = None,
+    progress: bool = False,
+) -> xr.Dataset:
     """Every region's estimate; for an ensemble, every member's too. `counts` holds what to fit."""
     if isinstance(model, Ensemble):
         shared = [*KEY_QUANTITIES, "r_squared", "stable", "note"]
@@ -29,11 +37,16 @@ def estimate(counts: xr.Dataset, model: Model, method: str | None = None) -> xr.
         from bayesepi.results import automaton
 
         point = automaton.estimate(counts, model, method)
+    elif isinstance(model, Simulated):
+        from bayesepi.results import simulated
+
+        point = simulated.estimate(counts, model, method, seed, progress)
     elif method in (None, "levenberg-marquardt"):
         point = curves.estimate(counts, curves.require_curve(model))
     else:
         raise InputError(f"A curve is estimated by 'levenberg-marquardt', not by {method!r}.")
-    return point.assign_attrs(signal=next(iter(counts.data_vars)), **provenance(model, counts))
+    made = provenance(model, counts, *["zoopt"] * isinstance(model, Simulated))
+    return point.assign_attrs(signal=next(iter(counts.data_vars)), **made)
 
 
 def unstable_notice(point: xr.Dataset) -> str | None:

@@ -1,8 +1,8 @@
 """The `Fit`: a posterior, with everything needed to forecast from it and to judge it."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -12,14 +12,17 @@ import xarray as xr
 
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.series import Series, series_of
-from bayesepi.errors import listing
+from bayesepi.errors import InputError, listing
 from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
 from bayesepi.models.scenario import Scenario
+from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.simulated.own import Simulator
 from bayesepi.results import (
+    abc_cautions,
     automaton_cautions,
     cautions,
     forecast,
@@ -50,9 +53,10 @@ class Fit:
         Each region's highest R-hat, lowest bulk ESS and number of divergences. For a
         compartmental model, also the solver's `steps_per_day` and their relative `step_error`.
         The automaton has one of each for all regions, and a neural posterior has instead its
-        `held_out_coverage`.
+        `held_out_coverage`. ABC has no divergences, but its `tolerance` and more.
     point
-        The point estimate. An ensemble's is that of its heaviest member.
+        The point estimate. An ensemble's is that of its heaviest member, and ABC's is the draw
+        of least loss.
     members
         An ensemble's member fits, by label.
     """
@@ -125,6 +129,8 @@ class Fit:
         """Every reason not to trust this fit, in plain words and with what to try."""
         if isinstance(self.model, CASUIR):
             return automaton_cautions.cautions(self)
+        if isinstance(self.model, Simulated):
+            return abc_cautions.cautions(self)
         return cautions.cautions(self)
 
     @cached_property
@@ -221,6 +227,14 @@ class Fit:
         )
 
 
-def load_fit(path: PathLike) -> Fit:
-    """Open a fit that `Fit.save` wrote, under any supported PyMC. No code in the file is run."""
-    return storage.load(path, Fit)
+def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> Fit:
+    """Open a fit that `Fit.save` wrote, under any supported PyMC. No code in the file is run.
+
+    The fit of a `Simulator` therefore needs its function again, as `simulator`, to forecast.
+    """
+    fit = storage.load(path, Fit)
+    if simulator is None:
+        return fit
+    if not isinstance(fit.model, Simulator):
+        raise InputError(f"{path} is a fit of the {fit.model.title}, so takes no simulator.")
+    return replace(fit, model=replace(fit.model, function=simulator))

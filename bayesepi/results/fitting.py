@@ -16,10 +16,11 @@ from bayesepi.models.automaton.network import ESTIMATED
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.simulated.base import Simulated
 from bayesepi.results import curves
 from bayesepi.results.estimate import estimate
 from bayesepi.results.fit import Fit
-from bayesepi.results.provenance import versions
+from bayesepi.results.provenance import provenance, versions
 from bayesepi.results.quantities import KEY_QUANTITIES, described
 from bayesepi.results.solved import Solved
 from bayesepi.seeds import settle_seed, stream
@@ -37,6 +38,8 @@ def fit(
     seed, sampling = settle_seed(seed), sampling or Sampling()
     if isinstance(model, CASUIR):
         return _of_automaton(counts, model, seed, sampling, progress)
+    if isinstance(model, Simulated):
+        return _by_abc(counts, model, seed, sampling, progress)
     singles, seeds = [model], [seed]
     if isinstance(model, Ensemble):
         singles = list(model.members)
@@ -68,6 +71,18 @@ def _of_automaton(
         versions=versions(*neural.PACKAGES * (model.engine == NEURAL)),
         point=point,
         **solved._asdict(),
+    )
+
+
+def _by_abc(
+    counts: xr.Dataset, model: Simulated, seed: int, sampling: Sampling, progress: bool
+) -> Fit:
+    from bayesepi.results import simulated
+
+    solved, point = simulated.solve(counts, model, seed, sampling, progress)
+    point = point.assign_attrs(signal=next(iter(counts.data_vars)), **provenance(model, counts))
+    return Fit(
+        model=model, counts=counts, seed=seed, versions=versions(), point=point, **solved._asdict()
     )
 
 

@@ -7,6 +7,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import arviz, inference_data
+from bayesepi.models.noise import Exact
 from bayesepi.models.projector import Projector
 from bayesepi.results.parts import Part, gather, projector_of
 from bayesepi.seeds import stream
@@ -103,13 +104,15 @@ def inference_data_of(fit: "Fit") -> Any:
 
     replicated = [replicate(fit, *own, fit.parts, "replicate") for own in every]
     prior, prior_predictive = _prior_groups(fit)
+    likelihood = {}
+    if not isinstance(fit.parts[0].projector.errors, Exact):
+        each = [_log_likelihood(fit, *own) for own in every]
+        likelihood["log_likelihood"] = by_report(each, fit.posterior)
     return inference_data(
         {
             "posterior": fit.posterior.assign_attrs(fit.provenance),
             "sample_stats": _per_draw(fit.sample_stats),
-            "log_likelihood": by_report(
-                [_log_likelihood(fit, *own) for own in every], fit.posterior
-            ),
+            **likelihood,
             "posterior_predictive": by_report(replicated, fit.posterior),
             "prior": prior,
             "prior_predictive": by_report(prior_predictive, prior),
@@ -124,6 +127,8 @@ def _per_draw(by_region: xr.Dataset) -> xr.Dataset:
     if "region" not in by_region.dims:
         return by_region
     stats = by_region.max("region")
+    if "energy" not in stats:
+        return stats
     pooled = bool((by_region["energy"] == by_region["energy"].isel(region=0)).all())
     if not pooled:
         stats = stats.assign(by_region[["energy", "lp"]].sum("region"))

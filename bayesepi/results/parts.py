@@ -15,6 +15,9 @@ from bayesepi.models.base import Draws, Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.curve.projector import CurveProjector
 from bayesepi.models.projector import Projector
+from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.simulated.projector import SimulatedProjector
+from bayesepi.models.simulated.task import tasks_of
 from bayesepi.results.curves import require_curve
 from bayesepi.results.quantities import flat_draws, region_draws
 
@@ -53,6 +56,8 @@ def projector_of(
         every = region_draws(sampled.drop_vars("Rt", errors="ignore"), region)
         return {name: values[positions] for name, values in every.items()}
 
+    if isinstance(model, Simulated):
+        return SimulatedProjector(tasks_of(model, counts), draws)
     if isinstance(model, Compartmental):
         from bayesepi.models.compartments.outbreak import outbreaks
         from bayesepi.models.compartments.projector import CompartmentProjector

@@ -30,10 +30,10 @@ def versions(*extras: str) -> dict[str, str]:
     return {"bayesepi": __version__, "python": platform.python_version(), **installed}
 
 
-def provenance(model: Model, counts: xr.Dataset) -> dict[str, str]:
+def provenance(model: Model, counts: xr.Dataset, *extras: str) -> dict[str, str]:
     """Attributes for a result made now."""
     return {
         "model": model.to_json(),
         "fingerprint": fingerprint(counts),
-        "versions": json.dumps(versions()),
+        "versions": json.dumps(versions(*extras)),
     }

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 # Coordinates that the sampler moves in, and that mean nothing to a reader.
-_WORKING = re.compile("log_seen|lead|member|.*_(steps|contrasts|deviation)")
+_WORKING = re.compile("log_seen|lead|simulation_seed|member|.*_(steps|contrasts|deviation)")
 
 
 def summary(fit: "Fit", interval: float) -> pd.DataFrame:

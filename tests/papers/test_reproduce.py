@@ -4,7 +4,7 @@ import pytest
 
 import bayesepi as be
 from bayesepi import api
-from bayesepi.papers import fu2020
+from bayesepi.papers import fu2020, yu2020_baselines, yu2020_data
 from bayesepi.papers.comparison import judge, published
 
 COLUMNS = "item published reproduced posterior_median posterior_low posterior_high verdict note"
@@ -99,4 +99,41 @@ def test_wang2021_with_tiny_networks(public_data, networks, tmp_path):
     html = (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert "1,640,974" in html
     assert "transmission only" in html
+    assert "<td>nan" not in html
     assert len(list((tmp_path / "out").glob("figure-*.png"))) == 2
+
+
+def test_hubeis_clinical_cases_are_moved_and_none_lost(public_data):
+    totals = yu2020_data.china()["cases"].sel(region="Hubei").to_series()
+    assert totals.size == 63
+    assert totals.iloc[[0, -1]].tolist() == [41, 67_786]
+    assert totals["2020-02-13"] == 48_206
+    assert totals.diff()[1:].between(0, 5500).all()
+
+
+def test_the_seir_baseline_finds_its_own_run():
+    run = yu2020_baselines.seir_cases(0.6, 20, 5e7, 12, 60)
+    assert run[22] / run[21] == pytest.approx(0.2, abs=0.06)
+    np.testing.assert_allclose(yu2020_baselines.seir(run[:30], 5e7, 12, 60), run, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_the_lstm_baseline_goes_on_with_a_cycle(networks):
+    cycle = 100 + 50 * np.sin(np.arange(56) * np.pi / 4)
+    ahead = yu2020_baselines.lstm(cycle[:48], 56, seed=1)[48:]
+    assert np.corrcoef(ahead, cycle[48:])[0, 1] > 0.9
+
+
+@pytest.mark.slow
+def test_yu2020_in_a_quick_run(public_data, tmp_path):
+    rows = be.reproduce("yu2020", tmp_path, quick=True).set_index("item")
+    assert list(rows.index) == list(published("yu2020").index)
+    assert rows[["reproduced", "posterior_median"]].notna().all(axis=None)
+    later = rows.filter(like="days_later", axis=0)["posterior_median"]
+    assert later.is_monotonic_increasing
+    sigmas = [
+        be.load_fit(tmp_path / f"posterior-{name}.nc").posterior["sigma"].min()
+        for name in ("hubei", "hubei-no-floor")
+    ]
+    assert sigmas[1] < 0.03 <= sigmas[0]
+    assert len(list(tmp_path.glob("figure-*.png"))) == 3

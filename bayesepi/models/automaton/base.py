@@ -90,7 +90,7 @@ class CASUIR(Model):
     """
 
     name = "ca-suir"
-    describes_a_wave = False
+    joins_ensembles = False
 
     map: Any = None
     map_key: str | None = None

@@ -15,9 +15,9 @@ from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import FLOOR, Outbreak
 from bayesepi.models.compartments.plan import Plan
 from bayesepi.models.compartments.settings import WALK
-from bayesepi.models.milestones import LOOK_AHEAD_DAYS, deceleration_day, ending_day
+from bayesepi.models.milestones import LOOK_AHEAD_DAYS, read_off
 from bayesepi.models.priors import Prior
-from bayesepi.models.projector import Future, Observations, Projector
+from bayesepi.models.projector import DailyProjector, Future
 from bayesepi.seeds import stream
 
 # Most waves are over this soon after the data. Only the others are followed further.
@@ -26,8 +26,10 @@ _FIRST_LOOK_DAYS = 200
 _SETTLING_DAYS = 60
 
 
-class CompartmentProjector(Projector):
+class CompartmentProjector(DailyProjector):
     """Regions that were fitted together are run together, and the last few runs are kept."""
+
+    floor = FLOOR
 
     def __init__(self, groups: Sequence[Outbreak], draws: Callable[[str], Draws]) -> None:
         self.model, self.draws = groups[0].model, draws
@@ -93,29 +95,12 @@ class CompartmentProjector(Projector):
             daily = daily * factors[(np.arange(days) + series.origin.weekday()) % 7]
         return daily
 
-    def observations(self, region: str, signal: str) -> Observations:
-        series = self.home[region].series[region][signal]
-        return Observations(series.end, series.count, series.periods)
-
-    def expected_reports(self, region: str, signal: str) -> Array:
-        series = self.home[region].series[region][signal]
-        daily = self.daily(region, signal, series.last_day + 1)
-        if not series.count.size:
-            return daily[:0]
-        return np.asarray(series.sum_windows(daily) + FLOOR * series.periods[:, None])
+    def series(self, region: str, signal: str) -> Series:
+        return self.home[region].series[region][signal]
 
     def noise(self, region: str, signal: str) -> Draws:
         names = self.model.noise_names(self.home[region].observed[signal])
         return {name: self._value(region, own) for name, own in names.items()}
-
-    def predict(
-        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
-    ) -> Array:
-        series = self.home[region].series[region][signal]
-        first = series.last_report + 1
-        daily = self.daily(region, signal, first + periods * series.period, future)
-        mean = daily[first:].reshape(periods, series.period, -1).sum(axis=1) + FLOOR
-        return self.errors.forecast(rng, mean, self.noise(region, signal))
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
         blocks = []
@@ -131,19 +116,6 @@ class CompartmentProjector(Projector):
         for index, name in enumerate(names):
             found.setdefault(name, differences[..., index])
         return found
-
-    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
-        series = self.home[region].series[region][signal]
-        changed = future.scenario and future.scenario.start <= series.dates(series.last_report)
-        if not changed:
-            return total
-        without, under = (
-            self.daily(region, signal, series.last_day + 1, own)[: series.last_report + 1].sum(0)
-            for own in (Future(future.seed), future)
-        )
-        return np.asarray(
-            np.round(series.baseline + series.count.sum() * (under + FLOOR) / (without + FLOOR))
-        )
 
     def priors(self, region: str) -> dict[str, Prior]:
         return self.home[region].priors(self.home[region].regions.index(region))
@@ -189,7 +161,7 @@ class CompartmentProjector(Projector):
                 later = _later_waves(daily, series.last_day + _SETTLING_DAYS)
                 daily = np.where(later, 0, daily)
                 rest = daily[series.unreported(len(daily))]
-                read = _read_off(daily, later, self.model.end_threshold)
+                read = read_off(daily, self.model.end_threshold, later)
                 read |= {"rest": rest.sum(axis=0), "squares": (rest**2).sum(axis=0)}
                 for name, values in read.items():
                     found.setdefault(name, np.empty(shape))[block, index] = values
@@ -201,18 +173,6 @@ def _later_waves(daily: Array, since: int) -> Array:
     later, rising = np.zeros(daily.shape, dtype=bool), np.diff(daily[since:], axis=0) > 0
     later[since + 2 :] = np.logical_or.accumulate(rising[1:] & ~rising[:-1], axis=0)
     return later
-
-
-def _read_off(daily: Array, later: Array, threshold: float) -> dict[str, Array]:
-    """The peak and key dates of expected counts over (day, draw)."""
-    peak = daily.argmax(axis=0)
-    declining = (np.arange(len(daily))[:, None] >= peak) & ~later
-    return {
-        "peak_date": np.where(peak < len(daily) - 1, peak, np.nan),
-        "peak_height": daily.max(axis=0),
-        "deceleration_date": deceleration_day(np.where(declining, daily, np.nan)),
-        "end_date": ending_day(daily, np.where(later, 0, threshold)),
-    }
 
 
 def _from_day_zero(daily: Array, outbreak: Outbreak, series: Series) -> Array:

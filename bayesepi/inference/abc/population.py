@@ -1,0 +1,135 @@
+"""Particles, each a set of parameters and a run of the simulator, drawn ever nearer the counts."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+
+import numpy as np
+from scipy import optimize, special
+
+from bayesepi.arrays import Array
+from bayesepi.inference.abc.proposal import Proposal
+from bayesepi.models.priors import NORMAL_SCALES
+from bayesepi.models.simulated.summaries import Features, Summaries
+from bayesepi.models.simulated.task import Task, new_seeds
+
+# A stage keeps this share of the particles' effective number.
+_KEPT = 0.5
+_SIZES = np.array([1, 0.5, 0.25, 0.1])
+# What an accepted step of each size takes off the correlation with the old point.
+_FORGETS = 1 - np.sqrt(1 - _SIZES**2)
+_REFIT, _FOLDS = 10, 4
+# Batches are split by a fixed size, so that the numbers do not depend on the cores.
+_CHUNK = 250
+# No prior has mass further out, and its quantiles would round to its ends.
+_FURTHEST = 7.5
+
+
+class Bench:
+    """Runs the simulator at scores, in which every prior is standard Normal, and counts runs."""
+
+    def __init__(self, task: Task, pool: Executor | None) -> None:
+        self.task, self.pool, self.runs = task, pool, 0
+        self.ways_back: list[Callable[[Array], Array]] = []
+        for prior in task.priors.values():
+            if prior.family in NORMAL_SCALES:
+                back, (mu, sigma) = NORMAL_SCALES[prior.family][1], prior.values
+                self.ways_back.append(lambda z, f=back, mu=mu, sd=sigma: f(mu + sd * z))  # type: ignore[misc]
+            else:
+                self.ways_back.append(lambda z, f=prior.distribution.ppf: f(special.ndtr(z)))  # type: ignore[misc]
+
+    def values(self, scores: Array) -> Array:
+        """The parameters, over (run, parameter)."""
+        held = np.clip(scores, -_FURTHEST, _FURTHEST).T
+        return np.column_stack([back(own) for back, own in zip(self.ways_back, held, strict=True)])
+
+    def run(
+        self, scores: Array, summarise: Summaries | Features, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Summaries of one noisy run at each row, and the runs' seeds."""
+        values, seeds = self.values(scores), new_seeds(len(scores), rng)
+        pieces = np.array_split(np.arange(len(scores)), max(len(scores) // _CHUNK // 2 * 2, 2))
+        self.runs += len(scores)
+
+        def one(rows: Array, own: np.random.Generator) -> Array:
+            return summarise(self.task.reports(values[rows], seeds[rows], own))
+
+        mapped = (self.pool.map if self.pool else map)(one, pieces, rng.spawn(len(pieces)))
+        return np.concatenate(list(mapped)), seeds
+
+
+class Population:
+    """Particles from the prior times exp(−precision × distance² / 2). Tolerance is precision^−½."""
+
+    def __init__(
+        self, bench: Bench, summaries: Summaries, scores: Array, rng: np.random.Generator
+    ) -> None:
+        self.bench, self.summaries, self.scores, self.rng = bench, summaries, scores, rng
+        self.target = summaries(bench.task.observed[None])
+        self.squares, self.seeds = self._run(scores)
+        self.precision, self.acceptance, self.mobility = 0.0, 1.0, 1.0
+        self.chances = np.full(_SIZES.size, 1 / _SIZES.size)
+
+    @classmethod
+    def from_prior(
+        cls, bench: Bench, summaries: Summaries, size: int, rng: np.random.Generator
+    ) -> "Population":
+        """So many particles, at no precision."""
+        return cls(bench, summaries, rng.standard_normal((size, len(bench.task.priors))), rng)
+
+    def _run(self, scores: Array) -> tuple[Array, Array]:
+        found, seeds = self.bench.run(scores, self.summaries, self.rng)
+        return ((found - self.target) ** 2).sum(axis=1), seeds
+
+    def weights(self, rise: float) -> Array:
+        """The particles' weights, were the precision so much higher."""
+        return np.asarray(special.softmax(-rise * self.squares / 2))
+
+    def tighten(self, most: float) -> None:
+        """Raise the precision as far as one stage may, and resample."""
+
+        def spare(log_rise: float) -> float:
+            return float(
+                1 / (self.weights(np.exp(log_rise)) ** 2).sum() / self.squares.size - _KEPT
+            )
+
+        room = np.log(most - self.precision)
+        rise = np.exp(room if spare(room) >= 0 else optimize.brentq(spare, room - 80, room))
+        self.precision = most if spare(room) >= 0 else self.precision + rise
+        marks = (self.rng.random() + np.arange(self.squares.size)) / self.squares.size
+        kept = np.minimum(np.searchsorted(self.weights(rise).cumsum(), marks), marks.size - 1)
+        self.scores, self.squares, self.seeds = (
+            self.scores[kept],
+            self.squares[kept],
+            self.seeds[kept],
+        )
+
+    def move(self, wanted: float, most_sweeps: int) -> None:
+        """Metropolis sweeps, until the correlation with the start is about exp(−wanted)."""
+        tried, taken = np.zeros(_SIZES.size), np.zeros(_SIZES.size)
+        count, sweeps = self.squares.size, 0
+        folds = np.array_split(np.arange(count), _FOLDS)
+        while sweeps < most_sweeps and taken @ _FORGETS < wanted * count:
+            if sweeps % _REFIT == 0:
+                # A proposal that was fitted to a particle would draw it out of the tails.
+                proposals = [Proposal(np.delete(self.scores, own, axis=0)) for own in folds]
+            kinds = self.rng.choice(_SIZES.size, count, p=self.chances)
+            proposed = [
+                proposal.propose(self.scores[own], _SIZES[kinds[own]], self.rng)
+                for proposal, own in zip(proposals, folds, strict=True)
+            ]
+            scores, log_ratio = map(np.concatenate, zip(*proposed, strict=True))
+            log_ratio += ((self.scores**2).sum(axis=1) - (scores**2).sum(axis=1)) / 2
+            # The furthest that a run may land and be taken. Below zero, it need not be made.
+            bar = self.squares + 2 * (log_ratio + self.rng.exponential(size=count)) / self.precision
+            if (open_ := np.flatnonzero(bar > 0)).size > 1:
+                squares, seeds = self._run(scores[open_])
+                near = squares < bar[open_]
+                rows = open_[near]
+                self.scores[rows], self.squares[rows] = scores[rows], squares[near]
+                self.seeds[rows] = seeds[near]
+                taken += np.bincount(kinds[rows], minlength=_SIZES.size)
+            tried, sweeps = tried + np.bincount(kinds, minlength=_SIZES.size), sweeps + 1
+            worth = ((taken + 1) / (tried + 2) * _FORGETS) ** 2
+            self.chances = 0.8 * worth / worth.sum() + 0.2 / _SIZES.size
+        self.acceptance = taken.sum() / tried.sum()
+        self.mobility = taken @ _FORGETS / tried.sum()

@@ -1,0 +1,70 @@
+"""Running a simulated model on parameters that a user gives."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError, listing
+from bayesepi.models.base import checked_dates
+from bayesepi.models.priors import Prior
+from bayesepi.models.simulated.base import Simulated, Site
+
+
+def _labelled(name: str, given: Any) -> xr.DataArray:
+    try:
+        if isinstance(given, xr.DataArray):
+            values = given.astype(float)
+        else:
+            plain = np.asarray(given, dtype=float)
+            values = xr.DataArray(plain, dims=("draw",) * bool(plain.ndim))
+        if np.isfinite(values).all():
+            return values
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"{name} must be a finite number, a list of them, or a DataArray.")
+
+
+def gathered(
+    model: Simulated, parameters: Mapping[Any, Any], defaults: Mapping[str, Any] | None = None
+) -> xr.DataArray:
+    """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
+    settings = {**(defaults or {}), **model.priors}
+    known = {name: own for name, own in settings.items() if not isinstance(own, Prior)}
+    known |= {name: parameters[name] for name in model.parameter_names if name in parameters}
+    if missing := [name for name in model.parameter_names if name not in known]:
+        raise InputError(f"To simulate the {model.title}, give {listing(missing)} too.")
+    each = [_labelled(name, known[name]) for name in model.parameter_names]
+    try:
+        together = xr.broadcast(*xr.align(*each, join="exact"))
+    except ValueError as error:
+        raise InputError(f"The parameters do not have matching sizes: {error}") from error
+    stacked = np.stack([own.values for own in together], axis=-1)
+    coords = {name: own for values in together for name, own in values.coords.items()}
+    return xr.DataArray(stacked, coords, (*together[0].dims, "parameter"))
+
+
+def by_date(
+    model: Simulated,
+    values: xr.DataArray,
+    dates: Any,
+    run: Callable[[Site, int, Array], Mapping[str, Array]],
+) -> xr.Dataset:
+    """Lay out what `run` gives over (run, day), for a site, a number of days and parameters."""
+    if "region" in values.dims:
+        parts = [by_date(model, own, dates, run) for own in values.transpose("region", ...)]
+        return xr.concat(parts, "region", coords="different", compat="equals").transpose(
+            *values.dims[:-1], "date"
+        )
+    index = checked_dates(dates)
+    start = pd.Timestamp(model.start or index[0]).normalize()
+    if (days := (index - start).days.to_numpy())[0] < 0:
+        raise InputError(f"The dates begin before day 0, which is {model.start}. Give later ones.")
+    site = Site(str(values["region"].item()) if "region" in values.coords else "", start)
+    outputs = run(site, int(days[-1]) + 1, values.values.reshape(-1, values.shape[-1]))
+    dims, shape = (*values.dims[:-1], "date"), (*values.shape[:-1], days.size)
+    variables = {name: (dims, own[:, days].reshape(shape)) for name, own in outputs.items()}
+    return xr.Dataset(variables, {**values.coords, "date": index})

@@ -1,0 +1,323 @@
+"""Yu et al.'s MLSim: latent, quarantined and confirmed patients in queues of daily cohorts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import as_date, choose_signal, populations_of, region_names
+from bayesepi.counts.series import Series, origin_of, series_of
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.compartments.declaration import Setting, whole_number
+from bayesepi.models.compartments.notices import on_signals
+from bayesepi.models.compartments.settings import by_region, in_place_of
+from bayesepi.models.frozen import Frozen
+from bayesepi.models.priors import Prior
+from bayesepi.models.scenario import Scenario
+from bayesepi.models.simulated import batch, steering
+from bayesepi.models.simulated.base import Runner, Search, Simulated, Site, check_number
+from bayesepi.models.simulated.boxes import BOXES, default_priors, first_latent
+from bayesepi.models.simulated.steering import PARAMETERS, SHARES
+from bayesepi.models.simulated.travel import of_region, on_dates, tidy_daily
+
+OUTPUTS = ("confirmed", "deaths", "recovered", "self_healed", "infections", "latent")
+SIGNALS = ("cases", "deaths", "recovered")
+
+
+@dataclass(frozen=True, kw_only=True)
+class MLSim(Simulated):
+    """Only the latent infect, and those who are never quarantined heal uncounted.
+
+    It also takes every argument of `Simulated`. By default it fits whichever of cases, deaths and
+    recovered there are, and day 0 is `latent_days` before the first count, or the first date.
+
+    Parameters
+    ----------
+    population, containment
+        The people, and the first date on which they have `k` contacts a day. Each may be given by
+        region. The population is by default the counts' own.
+    contacts
+        Contacts a day before containment.
+    latent_days, quarantine_days, confirmed_days
+        The lengths of the queues. The first is also that of the warm-up.
+    recovery_after
+        The age in days from which the confirmed recover at the rate `theta`.
+    outflow, arrivals
+        The people who leave, and the latent patients who arrive, each day: a Series by date, or a
+        table with a column for each region. Outflow is carried over dates that it lacks.
+    box
+        One of the paper's search boxes, with its budget and loss: "hubei", "provinces" or
+        "countries". The priors are then uniform on it, and a range in `priors` is a new side of
+        it. Without one the priors are smooth, and `estimate` searches that of the countries.
+    """
+
+    name = "mlsim"
+    threaded, seeded = True, False
+    meanings: ClassVar[Mapping[str, str]] = {
+        "beta": "β: infections for each contact of a latent patient",
+        "k": "contacts a day after containment",
+        "gamma": "γ: share of the quarantined who are confirmed each day",
+        "delta": "δ: share of the confirmed who die each day",
+        "i0": "latent patients at the start of the warm-up",
+        "sigma": "σ: share of the latent who are quarantined each day",
+        "theta": "θ: share of the longer confirmed who recover each day",
+        "k_travel": "k′: contacts of a latent traveller on the way",
+        "R0": "infections caused by one before containment",
+        "R_contained": "infections caused by one after containment",
+        "doubling_days": "days in which the latent double before containment, if none heal",
+        "contact_drop": "share of contacts that containment takes away",
+        "undetected_share": "share of the infected who heal without ever being counted",
+        "latent": "infectious people not in quarantine, on the last date",
+        "self_healed": "people who had healed uncounted by the last date",
+    }
+
+    population: Any = None
+    containment: Any = None
+    contacts: float = 15.0
+    latent_days: int = 14
+    quarantine_days: int = 10
+    confirmed_days: int = 25
+    recovery_after: int = 10
+    outflow: Any = None
+    arrivals: Any = None
+    box: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_number("contacts", self.contacts)
+        for name in ("latent_days", "quarantine_days", "confirmed_days"):
+            whole_number(name, getattr(self, name), 1, 365)
+        whole_number("recovery_after", self.recovery_after, 0, 365)
+        if self.box is not None and self.box not in BOXES:
+            raise unknown_name("box", self.box, BOXES)
+        self._set(
+            population=by_region("population", self.population),
+            containment=steering.tidy_containment(self.containment),
+            outflow=tidy_daily("outflow", self.outflow),
+            arrivals=tidy_daily("arrivals", self.arrivals),
+            priors=Frozen({name: self._setting(name, own) for name, own in self.priors.items()}),
+        )
+
+    def _setting(self, name: str, given: Any) -> Setting:
+        defaults = default_priors(self.contacts, 1) | self.noise_priors(SIGNALS)
+        if name not in defaults:
+            raise unknown_name(f"parameter of the {self.title}", name, defaults)
+        if self.box and name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
+            given = Prior("Uniform", lower=given[0], upper=given[1])
+        setting = in_place_of(defaults[name], name, given)
+        if setting == 0 and name not in PARAMETERS:
+            raise InputError(f"{name} must be above zero.")
+        return setting
+
+    @property
+    def title(self) -> str:
+        return "MLSim simulator"
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return PARAMETERS
+
+    def output_of(self, signal: str) -> int:
+        return OUTPUTS.index(signal) if signal in ("deaths", "recovered", "infections") else 0
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        if signal is not None and self.signals and self.signals != (signal,):
+            raise InputError("Give either --signal or --signals, not both.")
+        known = [name for name in SIGNALS if name in counts.data_vars and signal is None]
+        wanted: Sequence[str | None] = self.signals or known or [signal]
+        chosen = tuple(choose_signal(counts, name) for name in wanted)
+        if len({self.output_of(name) for name in chosen}) < len(chosen) or "infections" in chosen:
+            raise InputError(
+                f"The {self.title} observes {listing(SIGNALS)}, and cannot fit {listing(chosen)}. "
+                "Choose other --signals, or rename the columns."
+            )
+        return chosen
+
+    def _require(self, population: Any) -> None:
+        needs = [
+            *["a --population, or a population column"] * (population is None),
+            *["the date on which contacts were cut, as --containment YYYY-MM-DD"]
+            * (self.containment is None),
+        ]
+        if needs:
+            raise InputError(f"The {self.title} needs {', and '.join(needs)}.")
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        regions, main = region_names(counts), next(iter(counts.values()))
+        own = {name: people for name, people in populations_of(counts).items() if people > 0}
+        population = self.population or own or None
+        self._require(population)
+        for series in series_of(main):
+            of_region(self.containment, series.region, "containment")
+            if series.total > (people := of_region(population, series.region, "population")):
+                raise InputError(
+                    f"{series.region} has {series.total:,.0f} {main.name} but a population of "
+                    f"{people:,.0f}. Give --population in people."
+                )
+        if isinstance(population, float) and len(regions) > 1:
+            raise InputError(
+                f"One population is given for {len(regions)} regions. Choose one --region, or give "
+                "each its own."
+            )
+        first = min(0 if own.baseline else own.first_case_day for own in series_of(main))
+        start = origin_of(main) + pd.Timedelta(days=max(first - self.latent_days, 0))
+        return replace(self, population=population, start=self.start or start)
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        return pd.Timestamp(self.settled(counts).start)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said = on_signals(self.title, list(SIGNALS), counts, signals)
+        start, last = self.fitted_from(counts[list(signals)]), counts.indexes["date"][-1]
+        dates = {of_region(self.containment, own, "containment") for own in region_names(counts)}
+        for date in sorted(date for date in dates if not start < pd.Timestamp(date) < last):
+            said.append(
+                f"Containment on {date} is not within the fitted dates, {start:%Y-%m-%d} to "
+                f"{last:%Y-%m-%d}, so the counts cannot show what it changed."
+            )
+        return said
+
+    def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
+        main = next(iter(series.values()))
+        guess = first_latent(main, (site.start - main.origin).days - self.latent_days)
+        defaults = BOXES[self.box].box if self.box else default_priors(self.contacts, guess)
+        unused = {"k_travel"} if self.arrivals is None else set()
+        unused |= set() if any(map(self.output_of, series)) else {"delta", "theta"}
+        return {k: self.priors.get(k, defaults[k]) for k in PARAMETERS if k not in unused}
+
+    def search(self, settings: Mapping[str, Setting]) -> Search:
+        box, budget, recency = BOXES[self.box or "countries"]
+        return Search(
+            {name: self.priors.get(name, box[name]) for name in settings},
+            self.budget or budget,
+            recency if self.recency is None else self.recency,
+        )
+
+    def _inputs(self, site: Site, days: int, scenario: Scenario | None) -> tuple[Any, ...]:
+        self._require(self.population)
+        # The warm-up's last step makes day 0's cohort.
+        dates = pd.date_range(
+            end=site.start + pd.Timedelta(days=days - 1), periods=self.latent_days - 1 + days
+        )
+        travel = [
+            on_dates(self.outflow, site.region, dates, carried=True),
+            on_dates(self.arrivals, site.region, dates, carried=False),
+        ]
+        containment = of_region(self.containment, site.region, "containment")
+        lengths = (self.latent_days, self.quarantine_days, self.confirmed_days, self.recovery_after)
+        return (
+            steering.changes(dates[-days:], containment, scenario),
+            np.array(travel, dtype=float),
+            float(of_region(self.population, site.region, "population")),
+            float(self.contacts),
+            tuple(map(int, lengths)),
+        )
+
+    def runner(self, site: Site, days: int, scenario: Scenario | None = None) -> Runner:
+        from bayesepi.models.simulated import queues
+
+        inputs = self._inputs(site, days, scenario)
+        return lambda parameters, seeds: queues.run(parameters, *inputs)[0]
+
+    def derived(self, p: Mapping[str, Array]) -> dict[str, Array]:
+        stay = 1 - np.asarray(p["sigma"], dtype=float)
+        per_contact = p["beta"] * sum(stay**age for age in range(1, self.latent_days + 1))
+        with np.errstate(divide="ignore"):
+            doubling = 1 / np.log2(1 + self.contacts * p["beta"] * stay)
+        return {
+            "R0": self.contacts * per_contact,
+            "R_contained": p["k"] * per_contact,
+            "doubling_days": doubling,
+            "contact_drop": 1 - np.asarray(p["k"]) / self.contacts,
+            "undetected_share": stay**self.latent_days,
+        }
+
+    def hidden(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
+        own = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
+        changes, _, people, *_ = self._inputs(site, outputs.shape[-1] - 1, None)
+        before, after = (np.reshape(self.derived(p)[k], (-1, 1)) for k in ("R0", "R_contained"))
+        spared = np.maximum(1 - own["infections"] / people, 0)
+        return {
+            "latent": own["latent"][:, -1],
+            "self_healed": own["self_healed"][:, -1],
+            "Rt": np.where(changes[:, 1, -1] > 0, after, before) * spared,
+        }
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        steering.check(scenario)
+        return []
+
+    def containment_moved(self, days: int) -> Scenario:
+        """The scenario in which containment begins so many days later, or earlier if negative."""
+        return steering.moved(self.containment, days)
+
+    def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
+        box = BOXES[self.box].box if self.box else {}
+        defaults = dict.fromkeys([*optional, *["k_travel"] * (not self.arrivals)], 0.0)
+        values = batch.gathered(self, parameters, {**box, **defaults})
+        for name, own in zip(PARAMETERS, np.moveaxis(values.values, -1, 0), strict=True):
+            if (own < 0).any() or (name in SHARES and (own > 1).any()):
+                allowed = "lies between 0 and 1" if name in SHARES else "cannot be negative"
+                raise InputError(
+                    f"{name} {allowed}, but is {own.min() if own.min() < 0 else own.max():g}."
+                )
+        return values
+
+    def _checked(self, scenario: Scenario | str | None) -> Scenario | None:
+        return None if scenario is None else steering.check(Scenario.of(scenario))
+
+    def simulate(
+        self, parameters: Mapping[Any, Any], dates: Any, *, scenario: Scenario | str | None = None
+    ) -> xr.Dataset:
+        """Cumulative `confirmed`, `deaths`, `recovered`, `self_healed` and `infections`, and the
+        current `latent`. `new` and `cumulative` are the confirmed.
+
+        `parameters` gives beta, k, gamma, delta, i0, sigma and theta, and with arrivals k_travel:
+        as numbers, lists, or DataArrays such as a posterior. Without delta and theta there are no
+        deaths or recovered. Day 0 is `start`, or else the first of the `dates`.
+        """
+        outcomes = any(name in parameters or name in self.priors for name in ("delta", "theta"))
+        values = self._values(parameters, () if outcomes else ("delta", "theta"))
+
+        def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
+            outputs = self.runner(site, days, self._checked(scenario))(matrix, np.empty(0))
+            found = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
+            return found | {"new": np.diff(outputs[:, 0]), "cumulative": found["confirmed"]}
+
+        result = batch.by_date(self, values, dates, run)
+        return result if outcomes else result.drop_vars(["deaths", "recovered"])
+
+    def travellers(
+        self, parameters: Mapping[Any, Any], until: Any, *, scenario: Scenario | str | None = None
+    ) -> xr.DataArray:
+        """The latent patients who leave each day from the warm-up on. The model needs a `start`.
+
+        A share of these is another region's `arrivals`.
+        """
+        from bayesepi.models.simulated import queues
+
+        if self.start is None or self.outflow is None:
+            raise InputError("To count its travellers, give the model a start and an outflow.")
+        start, last = pd.Timestamp(self.start), as_date(until, "until")
+        dates = pd.date_range(start - pd.Timedelta(days=self.latent_days - 1), max(last, start))
+
+        def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
+            own = self._inputs(
+                site._replace(start=start), days - self.latent_days + 1, self._checked(scenario)
+            )
+            outputs, warming = queues.run(matrix, *own)
+            latent = np.hstack([warming, outputs[:, OUTPUTS.index("latent"), 1:-1]])
+            return {"travellers": latent * np.minimum(own[1][0] / own[2], 1)}
+
+        values = self._values(parameters, ("delta", "theta"))
+        return batch.by_date(replace(self, start=None), values, dates, run)["travellers"]
+
+    def to_dict(self) -> dict[str, Any]:
+        def plain(value: Any) -> Any:
+            return {k: plain(v) for k, v in value.items()} if isinstance(value, Frozen) else value
+
+        return {name: plain(value) for name, value in super().to_dict().items()}

@@ -1,0 +1,67 @@
+"""People a day by date, for one region or several, in a form that a model can hold."""
+
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import as_date
+from bayesepi.errors import InputError
+from bayesepi.models.frozen import Frozen
+
+# By region, or under "" for any, and then by ISO date.
+Daily: TypeAlias = Frozen[Frozen[float]]
+
+
+def tidy_daily(what: str, given: Any) -> Daily | None:
+    """From a Series or mapping by date, or a table with a column for each region."""
+    if given is None:
+        return None
+    if isinstance(given, xr.DataArray) and "date" in given.dims and given.ndim <= 2:
+        given = given.transpose("date", ...).to_pandas()
+    if not hasattr(given, "items") or not len(given):
+        raise InputError(f"Give {what} as people a day by date, such as a pandas Series.")
+    by_region = all(hasattr(own, "items") for _, own in given.items())
+    tables = given.items() if by_region else [("", given)]
+    return Frozen({str(region): _by_date(what, own) for region, own in tables})
+
+
+def _by_date(what: str, given: Any) -> Frozen[float]:
+    found = {}
+    for key, value in given.items():
+        if isinstance(key, int | float | np.number):
+            raise InputError(f"{what} is indexed by numbers, such as {key}. Index it by date.")
+        date = f"{as_date(key, f'the dates of {what}'):%Y-%m-%d}"
+        if date in found or not (
+            isinstance(value, int | float | np.number) and 0 <= value < np.inf
+        ):
+            raise InputError(f"{what} has {value} on {date}. Give one number from 0 for each date.")
+        found[date] = float(value)
+    if not found:
+        raise InputError(f"{what} has no dates. Leave it out.")
+    return Frozen(dict(sorted(found.items())))
+
+
+def on_dates(table: Daily | None, region: str, dates: Any, *, carried: bool) -> Array:
+    """A region's figures. On other dates they are 0, or are `carried` from the last one given."""
+    if table is None:
+        return np.zeros(len(dates))
+    own = of_region(table, region, "travel")
+    series = pd.Series(list(own.values()), pd.DatetimeIndex(list(own)))
+    filled = series.reindex(dates, method="ffill" if carried else None)
+    return np.asarray(filled.fillna(series.iloc[0] * carried).to_numpy())
+
+
+def of_region(by_region: Any, region: str, what: str) -> Any:
+    """A setting's one value, or the region's."""
+    if not isinstance(by_region, Mapping):
+        return by_region
+    if region in by_region or "" in by_region:
+        return by_region.get(region, by_region.get(""))
+    if not region and len(by_region) == 1:
+        return next(iter(by_region.values()))
+    advice = f"Add {region!r}." if region else "Give parameters that have a region."
+    raise InputError(f"The {what} is given by region, and not for this one. {advice}")

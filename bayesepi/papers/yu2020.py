@@ -1,0 +1,78 @@
+"""Yu et al.: MLSim for China's provinces and six countries."""
+
+import re
+
+import pandas as pd
+
+import bayesepi as be
+from bayesepi.output.bands import Plate
+from bayesepi.papers import yu2020_china, yu2020_held_out
+from bayesepi.papers import yu2020_data as data
+from bayesepi.papers.common import median_and_interval, simulated_panel, with_interval
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.papers.steps import Steps
+
+_APRIL, _JULY = "2020-04-15", "2020-07-15"
+_LATENT = "No report counts the latent, and their number follows σ, which the counts hardly fix."
+_UNFINISHED = "The searches differ widely, so their median is a matter of chance."
+
+
+def _countries(steps: Steps) -> Outcome:
+    found, rows, panels = Outcome(), [], []
+    later = be.load_dataset("world")["cases"]
+    for name in data.COUNTRIES:
+        key, counts = re.sub(r"\W+", "-", name.lower()), data.country(name)
+        model = data.country_model(name)
+        point = steps.estimate(key, counts, data.country_model(name, **data.effort(steps)))
+        fit, searched = steps.fit(key, counts, model), data.searches(point).sel(region=name)
+        lines, draws = (
+            model.simulate(own, [_APRIL, _JULY])
+            for own in (searched, fit.posterior.sel(region=name))
+        )
+        row = [name]
+        for quantity, date, item in (
+            ("latent", _APRIL, "latent_april_15"),
+            ("confirmed", _JULY, "confirmed_july_15"),
+        ):
+            each, drawn = (own[quantity].sel(date=date) for own in (lines, draws))
+            middle, low, high = (float(own) for own in (each.median(), each.min(), each.max()))
+            note = f"The searches run from {low:,.0f} to {high:,.0f}."
+            note += f" {_LATENT}" if quantity == "latent" else f" {_UNFINISHED}" * (high > 2 * low)
+            found.findings[f"{name}/{item}"] = Finding(middle, drawn, note)
+            row += [with_interval((middle, low, high)), with_interval(median_and_interval(drawn))]
+        row.append(f"{float(later.sel(region=name, date=_JULY)):,.0f}")
+        for quantity in ("R0", "R_contained", "undetected_share"):
+            row.append(with_interval(median_and_interval(fit.posterior[quantity]), "{:.2f}".format))
+        rows.append(row)
+        panels.append(simulated_panel(fit, searched, _APRIL, outcome=data.country(name, _APRIL)))
+    columns = [
+        f"{what}: {source}"
+        for what in ("Latent, 15 April", "Confirmed, 15 July")
+        for source in ("ZOOpt", "posterior")
+    ]
+    text = (
+        "Fitted to 8 April. ZOOpt's cells have the median and range of its searches. The "
+        "posteriors keep to the paper's box and its one date of containment, which several "
+        "countries do not fit: read their warnings below before using them."
+    )
+    names = ["Country", *columns, "Reported by then", "R before", "R after", "Undetected share"]
+    found.sections.append(Section("Six countries", [text], pd.DataFrame(rows, columns=names)))
+    caption = "New cases a day in six countries, fitted to 8 April 2020."
+    found.plates.append(Plate("figure-5", caption, "New cases", panels, 3, line="ZOOpt's median"))
+    return found
+
+
+def run(steps: Steps) -> Outcome:
+    """Every posterior has the paper's box for its prior, but Hubei's second."""
+    return Outcome.joined([*yu2020_china.run(steps), _countries(steps), yu2020_held_out.run(steps)])
+
+
+PAPER = Paper(
+    "yu2020",
+    "Yu, Liu, Luo, Tu, Zhan, Yu and Zhou",
+    "COVID-19 asymptomatic infection estimation",
+    "A simulator that is learnt from the counts shows that 65% (64 to 65%) of mainland China's "
+    "infections were never detected, and that containment a week later would have meant six times "
+    "the cases.",
+    run,
+)

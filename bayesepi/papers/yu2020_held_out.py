@@ -1,0 +1,131 @@
+"""MLSim beside Yu et al.'s baselines, on the days that they held out."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.figure import Figure
+
+import bayesepi as be
+from bayesepi.arrays import Array
+from bayesepi.models.simulated.travel import of_region
+from bayesepi.output import style
+from bayesepi.output.bands import Picture
+from bayesepi.output.plot import panel_grid
+from bayesepi.papers import yu2020_baselines as baselines
+from bayesepi.papers import yu2020_data as data
+from bayesepi.papers.paper import Outcome, Section
+from bayesepi.papers.steps import Steps
+
+_CHINA_SEEN, _KOREA_SEEN = "2020-02-09", "2020-03-04"
+_LINES = {"ZOOpt": (style.ESTIMATE, "--"), "SEIR": ("#2a7f62", "-."), "LSTM": ("#7b5ea7", ":")}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One region's new cases, and each model's, by date. `band` is the posterior's forecast."""
+
+    fit: be.Fit
+    searches: xr.Dataset
+    reported: pd.Series
+    lines: dict[str, pd.Series]
+    band: pd.DataFrame
+
+
+def _new_cases(counts: xr.Dataset) -> pd.Series:
+    return be.new_counts(counts)["cases"].sum("region").to_series().iloc[1:]
+
+
+def _trial(
+    steps: Steps,
+    key: str,
+    counts: xr.Dataset,
+    until: str,
+    models: tuple[be.models.MLSim, be.models.MLSim],
+    also: tuple[Array, ...] = (),
+) -> Trial:
+    """`models` are those of the searches and of the posterior."""
+    seen, reported = counts.sel(date=slice(None, until)), _new_cases(counts)
+    model, dates, known = models[0], reported.index, reported[:until].to_numpy()
+    point = steps.estimate(f"held-out-{key}", seen, replace(model, **data.effort(steps)))
+    fit = steps.fit(f"held-out-{key}", seen, models[1])
+    people = of_region(model.population, fit.regions[0], "population")
+    containment = dates.get_loc(model.containment)
+    lines = {
+        "ZOOpt": model.simulate(data.searches(point), dates)["new"].median(["region", "repeat"]),
+        "SEIR": baselines.seir(known, people, containment, dates.size),
+    }
+    if find_spec("torch"):
+        lines["LSTM"] = baselines.lstm(known, dates.size, steps.seed, also)
+    drawn = fit.forecast(dates.size - known.size)["cases"].isel(region=0)
+    band = drawn.quantile([0.025, 0.5, 0.975], ("chain", "draw")).to_pandas().T
+    by_date = {name: pd.Series(np.asarray(own), dates) for name, own in lines.items()}
+    return Trial(fit, data.searches(point), reported, by_date, band)
+
+
+def _draw(trials: list[Trial]) -> Figure:
+    with style.styled(size=8):
+        figure, panels = panel_grid(len(trials), columns=3, width=7.2)
+        for axes, trial in zip(panels, trials, strict=True):
+            band, ahead = trial.band, trial.band.index
+            axes.fill_between(
+                ahead, band[0.025], band[0.975], color=style.FORECAST, alpha=0.22, lw=0, label="95%"
+            )
+            axes.plot(band[0.5], color=style.FORECAST, lw=1.3, label="Posterior")
+            for name, line in trial.lines.items():
+                axes.plot(line[ahead], color=_LINES[name][0], ls=_LINES[name][1], lw=1, label=name)
+            reported = trial.reported
+            axes.scatter(
+                reported.index, reported, s=5, color=style.REPORTED, lw=0, label="Reported"
+            )
+            axes.set_ylim(0, 2 * reported.max())
+            axes.set_title(trial.fit.regions[0])
+            style.count_axes(axes, most_dates=4)
+        figure.supylabel("New cases a day")
+        figure.legend(*panels[0].get_legend_handles_labels(), loc=style.BELOW, ncols=6)
+    return figure
+
+
+def _row(trial: Trial) -> dict[str, str]:
+    band, outcome = trial.band, trial.reported[trial.band.index]
+    errors = {
+        name: f"{np.sqrt(((line[band.index] - outcome) ** 2).mean()):,.0f}"
+        for name, line in (trial.lines | {"Posterior median": band[0.5]}).items()
+    }
+    inside = outcome.between(band[0.025], band[0.975])
+    return {
+        "Region": trial.fit.regions[0],
+        **errors,
+        "In its 95%": f"{inside.sum()} of {inside.size}",
+    }
+
+
+def run(steps: Steps) -> Outcome:
+    """Hubei, the other provinces as one, and South Korea."""
+    model, others = data.hubei_model(), data.provinces(merged=True)
+    hubei = _trial(
+        steps, "hubei", data.china().sel(region=[data.HUBEI]), _CHINA_SEEN, (model, model)
+    )
+    searched, drawn = (
+        data.province_model(others, data.middle_travellers(model, own, data.LAST))
+        for own in (hubei.searches, hubei.fit.posterior)
+    )
+    korea, mainland = data.country_model(data.KOREA), _new_cases(data.china()).to_numpy()
+    trials = [
+        hubei,
+        _trial(steps, "provinces", others, _CHINA_SEEN, (searched, drawn)),
+        _trial(steps, "korea", data.country(data.KOREA), _KOREA_SEEN, (korea, korea), (mainland,)),
+    ]
+    text = (
+        "The root mean squared error of daily new cases, on the days from 10 February to 13 March "
+        "in China, and from 5 March to 8 April in South Korea. As in the paper, Hubei's earlier "
+        "days include a share of the cases that were announced on 13 February."
+    ) + " The LSTM was left out, because it needs the extra neural." * ("LSTM" not in hubei.lines)
+    caption = "Forecasts of the held-out days by MLSim and by the paper's baselines."
+    return Outcome(
+        sections=[Section("The held-out days", [text], pd.DataFrame(map(_row, trials)))],
+        plates=[Picture("figure-2", caption, partial(_draw, trials))],
+    )
