@@ -3,7 +3,7 @@
 from bayesepi.models.priors import Prior
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.mlsim import MLSim
-from bayesepi.models.simulated.travel import of_region
+from bayesepi.models.simulated.regional import of_region
 from bayesepi.output import wording
 from bayesepi.output.mechanism import Parameter, sampled_parameters
 from bayesepi.results import identification
@@ -58,8 +58,9 @@ def method(fit: Fit, model: Simulated, region: str) -> list[str]:
     about = f"The forecast comes from the {model.title}."
     return [
         f"{_rules(model, region) if isinstance(model, MLSim) else about} Day 0 is "
-        f"{wording.day(model.start)}, and the noise of reporting is {model.errors.label}. It "
-        "cannot foresee new measures, a new variant or a change in testing.",
+        f"{wording.day(model.start_of(region))}, and the noise of reporting is "
+        f"{model.errors.label}. It cannot foresee new measures, a new variant or a change in "
+        "testing.",
         "Posteriors were sampled by approximate Bayesian computation (ABC) with sequential Monte "
         f"Carlo, in {sizes['chain']} independent runs of {sizes['draw']:,} particles. The highest "
         f"R-hat is {float(judged['r_hat'].max()):.3f}, and the fewest distinct particles are "

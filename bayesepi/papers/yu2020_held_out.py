@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import bayesepi as be
 from bayesepi.arrays import Array
-from bayesepi.models.simulated.travel import of_region
+from bayesepi.models.simulated.regional import of_region
 from bayesepi.output import style
 from bayesepi.output.bands import Picture
 from bayesepi.output.plot import panel_grid

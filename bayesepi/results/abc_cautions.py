@@ -52,12 +52,16 @@ def _loose(fit: "Fit", region: str) -> str | None:
 def _moves_when_halved(fit: "Fit", region: str) -> str | None:
     own = _judged(fit, region)
     if own["halving_ess"] < FEWEST_TO_TELL:
-        return "hardly a particle would be left"
+        return None
     chance = 3 / own["halving_ess"] ** 0.5
     if own["halving_shift"] > _SHIFT + chance:
         return f"a mean would move by {own['halving_shift']:.1f} standard deviations"
     narrows = own["halving_spread"] < _SPREAD - chance / 2
     return f"an interval would shrink to {own['halving_spread']:.0%}" if narrows else None
+
+
+def _cannot_halve(fit: "Fit", region: str) -> str | None:
+    return "" if _judged(fit, region)["halving_ess"] < FEWEST_TO_TELL else None
 
 
 def _at_bound(fit: "Fit", region: str) -> str | None:
@@ -86,7 +90,12 @@ CHECKS: common.Checks = {
     "tolerance-matters": (
         _moves_when_halved,
         "Half the tolerance would give another posterior",
-        "Give a smaller tolerance with more draws. If that fails, the model does not fit.",
+        "Give a smaller tolerance with more draws, and compare.",
+    ),
+    "tolerance-untested": (
+        _cannot_halve,
+        "Too few particles come within half the tolerance to tell how much it matters",
+        "Ask for more draws.",
     ),
     "at-bound": (
         _at_bound,

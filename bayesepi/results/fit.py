@@ -1,6 +1,7 @@
 """The `Fit`: a posterior, with everything needed to forecast from it and to judge it."""
 
 import json
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -12,14 +13,14 @@ import xarray as xr
 
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.series import Series, series_of
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import FitWarning, InputError, listing
 from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
 from bayesepi.models.scenario import Scenario
-from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.simulated.base import Simulated, name_of
 from bayesepi.models.simulated.own import Simulator
 from bayesepi.results import (
     abc_cautions,
@@ -237,4 +238,7 @@ def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> 
         return fit
     if not isinstance(fit.model, Simulator):
         raise InputError(f"{path} is a fit of the {fit.model.title}, so takes no simulator.")
+    if name_of(simulator) != fit.model.function:
+        said = f"{path} is a fit of the {fit.model.title}, but is given {name_of(simulator)}."
+        warnings.warn(f"{said} Its forecasts hold only if they are the same.", FitWarning, 2)
     return replace(fit, model=replace(fit.model, function=simulator))

@@ -29,13 +29,16 @@ _WORSE = 1.5
 
 def _by_region(parts: list[xr.Dataset], tasks: list[Task]) -> xr.Dataset:
     regions = np.array([task.site.region for task in tasks], dtype=object)
-    joined = xr.concat(parts, "region", data_vars="all").assign_coords(region=regions)
+    joined = xr.concat(parts, "region", data_vars="all", join="outer").assign_coords(region=regions)
     return joined.transpose("chain", "draw", "region", ..., missing_dims="ignore")
 
 
-def _described(result: xr.Dataset, task: Task) -> xr.Dataset:
-    meanings = dict.fromkeys(task.model.parameter_names, "") | dict(task.model.meanings)
-    return described(result, task.main.origin, meanings)
+def _described(result: xr.Dataset, tasks: list[Task]) -> xr.Dataset:
+    """With meanings, and with each region's day 0 for `simulate`."""
+    model, starts = tasks[0].model, pd.DatetimeIndex([task.site.start for task in tasks])
+    meanings = dict.fromkeys(model.parameter_names, "") | dict(model.meanings)
+    dated = result.assign_coords(start=("region", starts.to_numpy()))
+    return described(dated, tasks[0].main.origin, meanings)
 
 
 def _of_searches(task: Task, found: Array, seeds: Array) -> xr.Dataset:
@@ -72,7 +75,7 @@ def estimate(
     jobs = [(task, int(own)) for task, each in zip(tasks, seeds, strict=True) for own in each]
     found = racos.minimise(jobs, progress=progress).reshape(len(tasks), model.repeats, -1)
     parts = [_of_searches(*each) for each in zip(tasks, found, seeds, strict=True)]
-    return _described(_by_region(parts, tasks), tasks[0]).assign_attrs(method=ZOOPT, seed=seed)
+    return _described(_by_region(parts, tasks), tasks).assign_attrs(method=ZOOPT, seed=seed)
 
 
 def _solve(task: Task, seed: int, sampling: Sampling, progress: bool) -> tuple[xr.Dataset, ...]:
@@ -132,5 +135,5 @@ def solve(
     posterior, stats, convergence, point = (
         _by_region(list(parts), tasks) for parts in zip(*each, strict=True)
     )
-    solved = Solved(_described(posterior, tasks[0]), stats, convergence)
-    return solved, _described(point, tasks[0]).assign_attrs(method="best draw")
+    solved = Solved(_described(posterior, tasks), stats, convergence)
+    return solved, _described(point, tasks).assign_attrs(method="best draw")

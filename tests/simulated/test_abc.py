@@ -86,6 +86,8 @@ def test_a_stochastic_simulator_goes_on_from_the_run_that_matched(tmp_path):
     assert_close(fit.posterior["rate"], EXACT, within=0.3)
     replicated = fit.idata["posterior_predictive"]["counts"].sum("report")
     assert float(replicated.std()) < 0.5 * np.sqrt(FIGURES.sum())
+    again = model.simulate(fit.posterior, fit.counts["date"].values)["new"].sum("date")
+    np.testing.assert_array_equal(again.isel(region=0), replicated)
     assert "log_likelihood" not in fit.idata
     fit.save(tmp_path / "fit.nc")
     bare = be.load_fit(tmp_path / "fit.nc")
@@ -93,6 +95,8 @@ def test_a_stochastic_simulator_goes_on_from_the_run_that_matched(tmp_path):
     assert codes(bare) <= codes(fit)
     with pytest.raises(be.InputError, match=r"load_fit\(path, simulator=poisson_draws\)"):
         bare.forecast(3)
+    with pytest.warns(be.FitWarning, match="but is given steady"):
+        be.load_fit(tmp_path / "fit.nc", simulator=steady)
     whole = be.load_fit(tmp_path / "fit.nc", simulator=poisson_draws)
     xr.testing.assert_identical(whole.forecast(3), fit.forecast(3))
     assert "poisson_draws" in be.report(whole, tmp_path / "report.html").read_text("utf-8")
@@ -173,6 +177,16 @@ def test_moves_keep_a_curved_density():
     assert abs(np.corrcoef(x, points[:, 1])[0, 1]) < 0.1
     assert points[:, 1].std() == pytest.approx(1, abs=0.02)
     assert (points[:, 0] - np.sin(points[:, 1])).std() == pytest.approx(0.1, abs=0.002)
+
+
+def test_a_simulator_whose_runs_cannot_be_continued_is_named():
+    def level_last(p, days, rng):
+        return rng.poisson(p["rate"], days) * rng.lognormal()
+
+    counts = counts_of(FIGURES)
+    assert "afresh" in Simulator(level_last, priors=RATE).notices(counts, ["cases"])[0]
+    assert not Simulator(poisson_draws, priors=RATE).notices(counts, ["cases"])
+    assert not steady_model().notices(counts, ["cases"])
 
 
 def _above_30(bad):

@@ -122,6 +122,9 @@ def test_travellers_leave_one_region_and_seed_another():
         (lambda: mlsim(priors={"sigma": (0, 2)}, box="hubei"), "between 0 and 1"),
         (lambda: mlsim(outflow=pd.Series([1, 2])), "Index it by date"),
         (lambda: mlsim(outflow={"2020-01-01": -1}), "-1 on 2020-01-01"),
+        (lambda: mlsim(containment=np.int64(45)), "not a date"),
+        (lambda: be.estimate(outbreak(), mlsim(box="provinces")), "nobody is ever infected"),
+        (lambda: be.fit(outbreak(), mlsim(priors={"dispersion_cases": 5})), "these signals"),
         (lambda: mlsim(latent_days=0), "latent_days"),
         (lambda: be.models.Ensemble([mlsim(), be.models.SEIR()]), "cannot hold"),
     ],
@@ -158,3 +161,25 @@ def test_searches_in_other_processes_give_the_same_numbers(monkeypatch):
     here = be.estimate(outbreak(), model, seed=1)
     monkeypatch.setattr("bayesepi.inference.racos._WORTH_WORKERS", 0)
     xr.testing.assert_identical(be.estimate(outbreak(), model, seed=1), here)
+
+
+def test_each_region_has_its_own_day_0_and_an_estimate_carries_it():
+    late = outbreak(region="late").shift(date=30, fill_value=0)
+    counts = xr.concat([outbreak(region="early"), late], "region")
+    model = mlsim(population={"early": 5e7, "late": 5e7}, budget=np.int64(100), repeats=1)
+    point = be.estimate(counts, model, seed=1)
+    assert list(point["start"].values) == [DATES[0], DATES[16]]
+    settled = be.models.from_json(point.attrs["model"])
+    xr.testing.assert_equal(model.simulate(point, DATES[40:]), settled.simulate(point, DATES[40:]))
+
+
+def test_what_can_have_no_effect_is_named():
+    for text in ("delta*0.5 from 2020-02-01", "k*2 from 2020-01-15 until 2020-01-20"):
+        (note,) = mlsim().check_scenario(be.Scenario.parse(text), ["cases"])
+        assert "changes nothing" in note
+    assert not mlsim().check_scenario(be.Scenario.parse("k*2 from 2020-01-15"), ["cases"])
+    with pytest.warns(be.DataWarning, match="no parameter contacts"):
+        mlsim().simulate(TRUE | {"contacts": 5}, DATES)
+    counts = outbreak()
+    counts["deaths"][:] = np.nan
+    assert "no reports of deaths in all" in mlsim().notices(counts, ["cases", "deaths"])[0]

@@ -7,17 +7,21 @@ from dataclasses import dataclass, field, fields
 from numbers import Real
 from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import as_date
+from bayesepi.counts.dataset import region_names
 from bayesepi.counts.series import Series
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.declaration import Setting, settings_to_dict, whole_number
+from bayesepi.models.frozen import Frozen
 from bayesepi.models.noise import NOISES, Exact, Noise
 from bayesepi.models.priors import Prior
 from bayesepi.models.scenario import Scenario
+from bayesepi.models.simulated.regional import of_region, tidy_dates
 
 # From parameters over (run, parameter) and a seed for each run, to the outputs over
 # (run, output, 1 + day). Counts are running totals, from a first column of zeros.
@@ -60,6 +64,10 @@ def name_of(function: Any) -> str | None:
     return str(getattr(function, "__name__", type(function).__name__))
 
 
+def _plain(value: Any) -> Any:
+    return {k: _plain(v) for k, v in value.items()} if isinstance(value, Frozen) else value
+
+
 @dataclass(frozen=True, kw_only=True)
 class Simulated(Model):
     """A model that `fit` samples by ABC, and `estimate` searches with ZOOpt, region by region.
@@ -71,7 +79,7 @@ class Simulated(Model):
     signals
         The signals to fit, the main one first.
     start
-        The date of day 0. Reports of earlier days are not fitted.
+        The date of day 0, perhaps by region. Reports of earlier days are not fitted.
     noise
         What is added to the simulator's counts: "negative-binomial", "poisson", or "none".
     summaries
@@ -120,9 +128,28 @@ class Simulated(Model):
             whole_number("budget", self.budget, 100, 10_000_000)
         whole_number("repeats", self.repeats, 1, 1000)
         signals = [self.signals] if isinstance(self.signals, str) else self.signals
-        start = as_date(self.start, "--start")
-        self._set(signals=tuple(dict.fromkeys(signals or ())) or None)
-        self._set(start=None if start is None else f"{start:%Y-%m-%d}")
+        signals = tuple(dict.fromkeys(map(str, () if signals is None else signals)))
+        self._set(signals=signals or None, start=tidy_dates("--start", self.start))
+        for own in fields(self):
+            # NumPy's numbers cannot be written as JSON.
+            if isinstance(value := getattr(self, own.name), np.number | np.bool_):
+                self._set(**{own.name: value.item()})
+
+    def start_of(self, region: str) -> Any:
+        """A region's day 0, if it has been given or settled."""
+        return self.start and pd.Timestamp(of_region(self.start, region, "start"))
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        return min(map(self.settled(counts).start_of, region_names(counts)))
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        silent = {name: counts[name].isnull().all("date").to_series() for name in signals[1:]}
+        return [
+            f"There are no reports of {name} in {listing(own.index[own])}, so that forecast rests "
+            "on the priors, and its total counts from the last date."
+            for name, own in silent.items()
+            if own.any()
+        ]
 
     def _set(self, **tidy: Any) -> None:
         for name, value in tidy.items():
@@ -187,7 +214,7 @@ class Simulated(Model):
         return whole_graph(self.settled(counts), counts)
 
     def to_dict(self) -> dict[str, Any]:
-        settings = {own.name: getattr(self, own.name) for own in fields(self)}
+        settings = {own.name: _plain(getattr(self, own.name)) for own in fields(self)}
         return {"model": self.name, **settings} | {
             "priors": settings_to_dict(self.priors),
             "signals": self.signals and list(self.signals),

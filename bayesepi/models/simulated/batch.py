@@ -1,5 +1,6 @@
 """Running a simulated model on parameters that a user gives."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import DataWarning, InputError, listing
 from bayesepi.models.base import checked_dates
 from bayesepi.models.priors import Prior
 from bayesepi.models.simulated.base import Simulated, Site
@@ -32,6 +33,10 @@ def gathered(
     model: Simulated, parameters: Mapping[Any, Any], defaults: Mapping[str, Any] | None = None
 ) -> xr.DataArray:
     """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
+    # A posterior or a table has other quantities too, but a dict is typed by hand.
+    if type(parameters) is dict and (others := parameters.keys() - {*model.parameter_names}):
+        said = f"The {model.title} has no parameter {listing(sorted(map(str, others)))}."
+        warnings.warn(f"{said} It is ignored.", DataWarning, stacklevel=4)
     settings = {**(defaults or {}), **model.priors}
     known = {name: own for name, own in settings.items() if not isinstance(own, Prior)}
     known |= {name: parameters[name] for name in model.parameter_names if name in parameters}
@@ -56,14 +61,15 @@ def by_date(
     """Lay out what `run` gives over (run, day), for a site, a number of days and parameters."""
     if "region" in values.dims:
         parts = [by_date(model, own, dates, run) for own in values.transpose("region", ...)]
-        return xr.concat(parts, "region", coords="different", compat="equals").transpose(
-            *values.dims[:-1], "date"
-        )
+        regional = [name for name, own in values.coords.items() if "region" in own.dims]
+        joined = xr.concat(parts, "region", coords=regional, compat="equals")
+        return joined.transpose(*values.dims[:-1], "date")
     index = checked_dates(dates)
-    start = pd.Timestamp(model.start or index[0]).normalize()
-    if (days := (index - start).days.to_numpy())[0] < 0:
-        raise InputError(f"The dates begin before day 0, which is {model.start}. Give later ones.")
-    site = Site(str(values["region"].item()) if "region" in values.coords else "", start)
+    region = str(values["region"].item()) if "region" in values.coords else ""
+    own = values["start"].values if "start" in values.coords else index[0]
+    site = Site(region, model.start_of(region) or pd.Timestamp(own).normalize())
+    if (days := (index - site.start).days.to_numpy())[0] < 0:
+        raise InputError(f"The dates begin before day 0, {site.start:%Y-%m-%d}. Give later ones.")
     outputs = run(site, int(days[-1]) + 1, values.values.reshape(-1, values.shape[-1]))
     dims, shape = (*values.dims[:-1], "date"), (*values.shape[:-1], days.size)
     variables = {name: (dims, own[:, days].reshape(shape)) for name, own in outputs.items()}

@@ -10,7 +10,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import as_date, choose_signal, populations_of, region_names
-from bayesepi.counts.series import Series, origin_of, series_of
+from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.declaration import Setting, whole_number
 from bayesepi.models.compartments.notices import on_signals
@@ -21,8 +21,8 @@ from bayesepi.models.scenario import Scenario
 from bayesepi.models.simulated import batch, steering
 from bayesepi.models.simulated.base import Runner, Search, Simulated, Site, check_number
 from bayesepi.models.simulated.boxes import BOXES, default_priors, first_latent
+from bayesepi.models.simulated.regional import of_region, on_dates, tidy_daily, tidy_dates
 from bayesepi.models.simulated.steering import PARAMETERS, SHARES
-from bayesepi.models.simulated.travel import of_region, on_dates, tidy_daily
 
 OUTPUTS = ("confirmed", "deaths", "recovered", "self_healed", "infections", "latent")
 SIGNALS = ("cases", "deaths", "recovered")
@@ -96,14 +96,14 @@ class MLSim(Simulated):
             raise unknown_name("box", self.box, BOXES)
         self._set(
             population=by_region("population", self.population),
-            containment=steering.tidy_containment(self.containment),
+            containment=tidy_dates("--containment", self.containment),
             outflow=tidy_daily("outflow", self.outflow),
             arrivals=tidy_daily("arrivals", self.arrivals),
             priors=Frozen({name: self._setting(name, own) for name, own in self.priors.items()}),
         )
 
     def _setting(self, name: str, given: Any) -> Setting:
-        defaults = default_priors(self.contacts, 1) | self.noise_priors(SIGNALS)
+        defaults = default_priors(self.contacts, 1) | self.noise_priors(("", *SIGNALS))
         if name not in defaults:
             raise unknown_name(f"parameter of the {self.title}", name, defaults)
         if self.box and name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
@@ -163,30 +163,45 @@ class MLSim(Simulated):
                 f"One population is given for {len(regions)} regions. Choose one --region, or give "
                 "each its own."
             )
-        first = min(0 if own.baseline else own.first_case_day for own in series_of(main))
-        start = origin_of(main) + pd.Timedelta(days=max(first - self.latent_days, 0))
+        starts = {own.region: self._default_start(own) for own in series_of(main)}
+        start = starts if len(set(starts.values())) > 1 else starts[regions[0]]
         return replace(self, population=population, start=self.start or start)
 
-    def fitted_from(self, counts: xr.Dataset) -> Any:
-        return pd.Timestamp(self.settled(counts).start)
+    def _default_start(self, series: Series) -> Any:
+        first = 0 if series.baseline else series.first_case_day
+        return series.dates(max(first - self.latent_days, 0))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
         said = on_signals(self.title, list(SIGNALS), counts, signals)
-        start, last = self.fitted_from(counts[list(signals)]), counts.indexes["date"][-1]
-        dates = {of_region(self.containment, own, "containment") for own in region_names(counts)}
-        for date in sorted(date for date in dates if not start < pd.Timestamp(date) < last):
+        said += super().notices(counts, signals)
+        model, last = self.settled(counts[list(signals)]), counts.indexes["date"][-1]
+        if outside := [
+            region
+            for region in region_names(counts)
+            if not model.start_of(region)
+            < pd.Timestamp(of_region(self.containment, region, "containment"))
+            < last
+        ]:
             said.append(
-                f"Containment on {date} is not within the fitted dates, {start:%Y-%m-%d} to "
-                f"{last:%Y-%m-%d}, so the counts cannot show what it changed."
+                f"Containment is not between day 0 and the last date in {listing(outside)}, so "
+                "the counts cannot show what it changed."
             )
         return said
+
+    def _unused(self, signals: Sequence[str]) -> set[str]:
+        unused = {"k_travel"} if self.arrivals is None else set()
+        return unused if any(map(self.output_of, signals)) else unused | {"delta", "theta"}
 
     def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
         main = next(iter(series.values()))
         guess = first_latent(main, (site.start - main.origin).days - self.latent_days)
         defaults = BOXES[self.box].box if self.box else default_priors(self.contacts, guess)
-        unused = {"k_travel"} if self.arrivals is None else set()
-        unused |= set() if any(map(self.output_of, series)) else {"delta", "theta"}
+        unused = self._unused(list(series))
+        if self.priors.get("i0", defaults["i0"]) == 0 and self.arrivals is None:
+            raise InputError(
+                "With i0 at 0, as the box 'provinces' has it, and no arrivals, nobody is ever "
+                "infected. Give the model arrivals, or a range for i0."
+            )
         return {k: self.priors.get(k, defaults[k]) for k in PARAMETERS if k not in unused}
 
     def search(self, settings: Mapping[str, Setting]) -> Search:
@@ -248,8 +263,19 @@ class MLSim(Simulated):
         }
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        steering.check(scenario)
-        return []
+        changed = {*steering.check(scenario).scale, *scenario.set}
+        idle = changed & self._unused(signals)
+        dates = (
+            self.containment.values()
+            if isinstance(self.containment, Mapping)
+            else [self.containment]
+        )
+        if scenario.end and "contained" not in changed and f"{scenario.end:%Y-%m-%d}" < min(dates):
+            idle |= changed & {"k"}
+        return [
+            f"In {scenario.name!r}, {name} changes nothing: no fitted signal depends on it then."
+            for name in sorted(idle)
+        ]
 
     def containment_moved(self, days: int) -> Scenario:
         """The scenario in which containment begins so many days later, or earlier if negative."""
@@ -278,7 +304,8 @@ class MLSim(Simulated):
 
         `parameters` gives beta, k, gamma, delta, i0, sigma and theta, and with arrivals k_travel:
         as numbers, lists, or DataArrays such as a posterior. Without delta and theta there are no
-        deaths or recovered. Day 0 is `start`, or else the first of the `dates`.
+        deaths or recovered. Day 0 is `start`, or that of a posterior or estimate, or else the first
+        of the `dates`.
         """
         outcomes = any(name in parameters or name in self.priors for name in ("delta", "theta"))
         values = self._values(parameters, () if outcomes else ("delta", "theta"))
@@ -300,8 +327,8 @@ class MLSim(Simulated):
         """
         from bayesepi.models.simulated import queues
 
-        if self.start is None or self.outflow is None:
-            raise InputError("To count its travellers, give the model a start and an outflow.")
+        if not isinstance(self.start, str) or self.outflow is None:
+            raise InputError("To count its travellers, give the model one start and an outflow.")
         start, last = pd.Timestamp(self.start), as_date(until, "until")
         dates = pd.date_range(start - pd.Timedelta(days=self.latent_days - 1), max(last, start))
 
@@ -313,11 +340,5 @@ class MLSim(Simulated):
             latent = np.hstack([warming, outputs[:, OUTPUTS.index("latent"), 1:-1]])
             return {"travellers": latent * np.minimum(own[1][0] / own[2], 1)}
 
-        values = self._values(parameters, ("delta", "theta"))
+        values = self._values(parameters, ("delta", "theta")).drop_vars("start", errors="ignore")
         return batch.by_date(replace(self, start=None), values, dates, run)["travellers"]
-
-    def to_dict(self) -> dict[str, Any]:
-        def plain(value: Any) -> Any:
-            return {k: plain(v) for k, v in value.items()} if isinstance(value, Frozen) else value
-
-        return {name: plain(value) for name, value in super().to_dict().items()}

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
@@ -16,6 +15,7 @@ from bayesepi.errors import InputError, listing
 from bayesepi.models.compartments.declaration import Setting, setting_of
 from bayesepi.models.compartments.settings import in_place_of
 from bayesepi.models.frozen import Frozen
+from bayesepi.models.priors import Prior
 from bayesepi.models.scenario import Scenario
 from bayesepi.models.simulated import batch
 from bayesepi.models.simulated.base import Runner, Simulated, SimulatorError, Site, name_of
@@ -27,7 +27,7 @@ from bayesepi.seeds import settle_seed, stream
 _TAKEN = re.compile(
     "chain|draw|region|date|counts|parameter|repeats?|quantity|loss|stable|note|Rt|final_size"
     f"|peak_height|.*_(date|steps|contrasts|deviation)|log_seen|lead|member|weekday|change|{SEED}"
-    "|dispersion.*"
+    "|start"
 )
 
 
@@ -61,6 +61,10 @@ class Simulator(Simulated):
                 priors[name] = in_place_of(noise[name], name, own)
                 if priors[name] == 0:
                     raise InputError(f"{name} must be above zero.")
+            elif str(name).startswith("dispersion"):
+                raise InputError(
+                    f"With this noise and these signals there is no {name}. Leave it out."
+                )
             elif not str(name).isidentifier() or _TAKEN.fullmatch(name):
                 raise InputError(f"A parameter cannot be called {name!r}. Give it another name.")
             else:
@@ -89,8 +93,27 @@ class Simulator(Simulated):
     def settled(self, counts: xr.Dataset) -> Self:
         return replace(self, start=self.start or origin_of(next(iter(counts.values()))))
 
-    def fitted_from(self, counts: xr.Dataset) -> Any:
-        return pd.Timestamp(self.settled(counts).start)
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said = super().notices(counts, signals)
+        if not self._repeats_itself(counts.sizes["date"]):
+            said.append(
+                f"The {self.title} gives other counts for the same days when it is run for longer "
+                "or in another batch. So forecasts start afresh, and not from the runs that "
+                "matched. To mend that, take all chance from rng, day by day, and unbatched."
+            )
+        return said
+
+    def _repeats_itself(self, days: int) -> bool:
+        settings = [self.priors[name] for name in self.parameter_names]
+        middle = [own.at_score(0)[0] if isinstance(own, Prior) else own for own in settings]
+        rows, seeds, site = np.tile(middle, (3, 1)), np.arange(3), Site("", None)
+        try:
+            short = self.runner(site, days)(rows, seeds)
+            long = self.runner(site, days + 7)(rows, seeds[::-1])[::-1]
+        except SimulatorError:
+            # The fit meets the fault too, on the days that it needs.
+            return True
+        return bool(np.allclose(short, long[..., : days + 1], rtol=1e-3, atol=1e-3))
 
     def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
         return {name: self.priors[name] for name in self.parameter_names}
@@ -172,15 +195,24 @@ class Simulator(Simulated):
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
     ) -> xr.Dataset:
-        """`new` and `cumulative` counts of the main signal, and each other's running total."""
-        rng = stream(settle_seed(seed), "simulate")
+        """`new` and `cumulative` counts of the main signal, and each other's running total.
+
+        A posterior's draws repeat their own runs, unless a `seed` is given.
+        """
+        values = batch.gathered(self, parameters)
+        seeds = values.isel(parameter=0)
+        if seed is None and SEED in parameters:
+            seeds = 0 * seeds + parameters[SEED]
+        else:
+            fresh = new_seeds(seeds.size, stream(settle_seed(seed), "simulate"))
+            seeds = seeds.copy(data=fresh.reshape(seeds.shape))
 
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
-            totals = self.runner(site, days)(matrix, new_seeds(len(matrix), rng))
+            totals = self.runner(site, days)(matrix[:, :-1], matrix[:, -1])
             others = {name: totals[:, at, 1:] for at, name in enumerate(self.signals or ()) if at}
             return others | {"new": np.diff(totals[:, 0]), "cumulative": totals[:, 0, 1:]}
 
-        return batch.by_date(self, batch.gathered(self, parameters), dates, run)
+        return batch.by_date(self, xr.concat([values, seeds], "parameter"), dates, run)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"function": name_of(self.function)}

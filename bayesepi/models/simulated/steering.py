@@ -8,28 +8,13 @@ import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import as_date
 from bayesepi.errors import InputError, counted, unknown_name
-from bayesepi.models.frozen import Frozen
 from bayesepi.models.scenario import Scenario
 
 PARAMETERS = ("beta", "k", "gamma", "delta", "i0", "sigma", "theta", "k_travel")
 SHARES = ("gamma", "delta", "sigma", "theta", "contained")
 # The day's contacts, and how far containment holds: from 0 before it to 1.
 _COLUMNS = (*PARAMETERS, "contacts", "contained")
-
-
-def tidy_containment(given: Any) -> str | Frozen[str] | None:
-    """An ISO date, or one for each region."""
-
-    def iso(value: Any) -> str:
-        if value is None or isinstance(value, int | float):
-            raise InputError(f"{value!r} is not a date. Give --containment as YYYY-MM-DD.")
-        return f"{as_date(value, '--containment'):%Y-%m-%d}"
-
-    if hasattr(given, "items"):
-        return Frozen({str(region): iso(own) for region, own in given.items()})
-    return None if given is None else iso(given)
 
 
 def check(scenario: Scenario) -> Scenario:

@@ -5,12 +5,11 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.series import Series, series_of
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, unknown_name
 from bayesepi.models.priors import Prior
 from bayesepi.models.simulated.base import Runner, Simulated, Site
 from bayesepi.models.usable import FEWEST_REPORTS, check_series, usable_series
@@ -24,7 +23,8 @@ class Task:
 
     def __init__(self, model: Simulated, series: Mapping[str, Series]) -> None:
         self.model, self.signals = model, list(series)
-        self.site = Site(series[self.signals[0]].region, pd.Timestamp(model.start))
+        region = series[self.signals[0]].region
+        self.site = Site(region, model.start_of(region))
         # For each signal, the series' day that is the model's day 0.
         self.offsets = {name: (self.site.start - own.origin).days for name, own in series.items()}
         self.series = {name: own.after(self.offsets[name] - 1) for name, own in series.items()}
@@ -32,6 +32,8 @@ class Task:
         self.days = self.main.last_day - self.offsets[self.signals[0]] + 1
         self.noise_names = dict(zip(self.signals, model.noise_names(self.signals), strict=True))
         noise = {k: model.priors.get(k, v) for k, v in model.noise_priors(self.signals).items()}
+        for name in model.priors.keys() - {*model.parameter_names, *noise}:
+            raise unknown_name("parameter of a fit of these signals", name, noise)
         self.settings = model.settings_for(self.site, self.series) | noise
         self.priors = {k: v for k, v in self.settings.items() if isinstance(v, Prior)}
         self.observed = np.concatenate([own.count for own in self.series.values()])
@@ -103,7 +105,7 @@ def tasks_of(model: Simulated, counts: xr.Dataset) -> list[Task]:
     ]
     if not (tasks := [task for task in tasks if task.main.count.size >= FEWEST_REPORTS]):
         raise InputError(
-            f"There are fewer than {FEWEST_REPORTS} reports of {main} from day 0, {model.start}. "
+            f"There are fewer than {FEWEST_REPORTS} reports of {main} from day 0 on. "
             "Give an earlier --start."
         )
     for name in signals:

@@ -1,4 +1,4 @@
-"""People a day by date, for one region or several, in a form that a model can hold."""
+"""Dates and daily figures, for one region or for each, in a form that a model can hold."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -14,6 +14,19 @@ from bayesepi.models.frozen import Frozen
 
 # By region, or under "" for any, and then by ISO date.
 Daily: TypeAlias = Frozen[Frozen[float]]
+
+
+def tidy_dates(flag: str, given: Any) -> str | Frozen[str] | None:
+    """An ISO date, or one for each region."""
+
+    def iso(value: Any) -> str:
+        if value is None or isinstance(value, int | float | np.number):
+            raise InputError(f"{value!r} is not a date. Give {flag} as YYYY-MM-DD.")
+        return f"{as_date(value, flag):%Y-%m-%d}"
+
+    if hasattr(given, "items"):
+        return Frozen({str(region): iso(own) for region, own in given.items()})
+    return None if given is None else iso(given)
 
 
 def tidy_daily(what: str, given: Any) -> Daily | None:
