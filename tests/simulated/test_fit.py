@@ -39,6 +39,13 @@ def test_the_forecast_is_the_simulator_with_noise(fit):
     xr.testing.assert_allclose(expected["latent"].isel(date=0, drop=True), fit.posterior["latent"])
 
 
+def test_rt_is_below_one_where_the_latent_dwindle(fit):
+    own = fit.posterior
+    first = own["Rt"].isel(date=0, drop=True) * (1 - own["sigma"])
+    xr.testing.assert_allclose(first, own["R0"], rtol=1e-3)
+    assert own["Rt"].sel(date="2020-01-27").min() > 1 > own["Rt"].sel(date="2020-01-28").max()
+
+
 def test_earlier_containment_averts_cases(fit):
     earlier, later = (fit.averted(7, fit.model.containment_moved(days)) for days in (-3, 3))
     assert (earlier["infections"] > earlier["cases"]).all()

@@ -254,12 +254,15 @@ class MLSim(Simulated):
     def hidden(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
         own = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
         changes, _, people, *_ = self._inputs(site, outputs.shape[-1] - 1, None)
-        before, after = (np.reshape(self.derived(p)[k], (-1, 1)) for k in ("R0", "R_contained"))
+        beta, k, sigma = (np.reshape(p[name], (-1, 1)) for name in ("beta", "k", "sigma"))
+        # The rules infect from a patient's first day. The paper's R leaves that day out.
+        days_latent = sum((1 - sigma) ** age for age in range(self.latent_days))
+        contacts = np.where(changes[:, 1, -1] > 0, k, self.contacts)
         spared = np.maximum(1 - own["infections"] / people, 0)
         return {
             "latent": own["latent"][:, -1],
             "self_healed": own["self_healed"][:, -1],
-            "Rt": np.where(changes[:, 1, -1] > 0, after, before) * spared,
+            "Rt": contacts * beta * days_latent * spared,
         }
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
