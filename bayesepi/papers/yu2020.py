@@ -14,7 +14,7 @@ from bayesepi.papers.steps import Steps
 
 _APRIL, _JULY = "2020-04-15", "2020-07-15"
 _LATENT = "No report counts the latent, and their number follows σ, which the counts hardly fix."
-_UNFINISHED = "The searches differ widely, so their median is a matter of chance."
+_LATE = "Containment came 12 days before the last count, so the counts hardly show its strength."
 
 
 def _countries(steps: Steps) -> Outcome:
@@ -37,7 +37,7 @@ def _countries(steps: Steps) -> Outcome:
             each, drawn = (own[quantity].sel(date=date) for own in (lines, draws))
             middle, low, high = (float(own) for own in (each.median(), each.min(), each.max()))
             note = f"The searches run from {low:,.0f} to {high:,.0f}."
-            note += f" {_LATENT}" if quantity == "latent" else f" {_UNFINISHED}" * (high > 2 * low)
+            note += f" {_LATENT}" * (quantity == "latent") + f" {_LATE}" * (name == "France")
             found.findings[f"{name}/{item}"] = Finding(middle, drawn, note)
             row += [with_interval((middle, low, high)), with_interval(median_and_interval(drawn))]
         row.append(f"{float(later.sel(region=name, date=_JULY)):,.0f}")

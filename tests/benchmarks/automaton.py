@@ -177,7 +177,8 @@ def reproduce():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", be.BayesepiWarning)
-    parts = (movies, nuts, counties, networks, posterior, reproduce)
+    # Commands come first: a child process inherits the peak memory of this one.
+    parts = (reproduce, nuts, movies, counties, networks, posterior)
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

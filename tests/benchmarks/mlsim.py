@@ -28,22 +28,33 @@ from tests.benchmarks.common import measure, row
 from tests.simulated.helpers import DATES, TRUE, mlsim, outbreak
 
 SHOWN = ("R0", "R_contained", "undetected_share")
-PEER_MINUTES = 6
+PEER_MINUTES = 4
 
 
 def numpy_runs(p, days=63, people=5e7, containment=17):
-    """The peer: all runs at once in NumPy, and of the latent queue alone."""
+    """The peer: the same queues for all runs at once, in NumPy and with no travel."""
+    beta, gamma, delta, sigma = (p[name] for name in ("beta", "gamma", "delta", "sigma"))
     cohorts = [p["i0"]]
     for _ in range(14):
         total = sum(cohorts)
-        cohorts.append(np.maximum(15 * p["beta"] * total * (1 - total / people), 0))
-    latent = np.array(cohorts[:0:-1])
-    infected = latent.sum(axis=0)
+        cohorts.append(np.minimum(15 * beta * total * (1 - total / people), people - total))
+    found, latent = sigma * sum(cohorts[:-1]), np.array(cohorts[:0:-1])
+    latent[1:] *= 1 - sigma
+    waiting, ill = np.zeros((10, beta.size)), np.zeros((25, beta.size))
+    waiting[0], ill[0], infected = (1 - gamma) * found, gamma * found, latent.sum(axis=0) + found
+    daily = np.zeros((days, 4, beta.size))
     for day in range(1, days):
-        contacts = p["k"] if day >= containment else 15
-        new = np.clip(p["beta"] * contacts * latent.sum(axis=0) * (1 - infected / people), 0, 5e6)
-        latent, infected = np.vstack([new, latent[:-1] * (1 - p["sigma"])]), infected + new
-    return infected
+        contacts, spreading = p["k"] if day >= containment else 15, latent.sum(axis=0)
+        new = np.clip(beta * contacts * spreading * (1 - infected / people), 0, people / 10)
+        confirmed = gamma * waiting.sum(axis=0) + (1 - gamma) * waiting[-1]
+        died, ill = delta * ill.sum(axis=0), ill * (1 - delta)
+        recovered = p["theta"] * ill[10:].sum(axis=0)
+        ill[10:] *= 1 - p["theta"]
+        daily[day] = confirmed, died, recovered + ill[-1], (1 - sigma) * latent[-1]
+        latent, infected = np.vstack([new, latent[:-1] * (1 - sigma)]), infected + new
+        waiting = np.vstack([sigma * spreading, waiting[:-1] * (1 - gamma)])
+        ill = np.vstack([confirmed, ill[:-1]])
+    return daily.cumsum(axis=0)
 
 
 def simulations():
@@ -65,13 +76,11 @@ def by_pyabc(task, summaries, tolerance, particles):
 
     def model(p):
         rng = np.random.default_rng()
-        values = np.array([[p[name] for name in task.priors]])
+        values = bench.values(np.array([[p[name] for name in task.priors]]))
         return {"s": summaries(task.reports(values, new_seeds(1, rng), rng))[0]}
 
-    priors = {
-        name: pyabc.RV(own.distribution.dist.name, *own.distribution.args, **own.distribution.kwds)
-        for name, own in task.priors.items()
-    }
+    # It moves in the same scores. On the parameters' own scales its proposal's density underflows.
+    bench, priors = Bench(task, None), {name: pyabc.RV("norm") for name in task.priors}
     target = summaries(task.observed[None])[0]
     abc = pyabc.ABCSMC(
         model,
@@ -184,6 +193,6 @@ def reproduce():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", be.BayesepiWarning)
-    for part in (simulations, hubei, exact, calibration, reproduce):
+    for part in (reproduce, simulations, hubei, exact, calibration):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

@@ -72,5 +72,7 @@ def by_date(
         raise InputError(f"The dates begin before day 0, {site.start:%Y-%m-%d}. Give later ones.")
     outputs = run(site, int(days[-1]) + 1, values.values.reshape(-1, values.shape[-1]))
     dims, shape = (*values.dims[:-1], "date"), (*values.shape[:-1], days.size)
-    variables = {name: (dims, own[:, days].reshape(shape)) for name, own in outputs.items()}
+    # A slice spares a copy of every output.
+    kept = slice(days[0], None) if (np.diff(days) == 1).all() else days
+    variables = {name: (dims, own[:, kept].reshape(shape)) for name, own in outputs.items()}
     return xr.Dataset(variables, {**values.coords, "date": index})

@@ -316,7 +316,7 @@ class MLSim(Simulated):
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
             outputs = self.runner(site, days, self._checked(scenario))(matrix, np.empty(0))
             found = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
-            return found | {"new": np.diff(outputs[:, 0]), "cumulative": found["confirmed"]}
+            return found | {"new": np.diff(outputs[:, 0]), "cumulative": found["confirmed"].copy()}
 
         result = batch.by_date(self, values, dates, run)
         return result if outcomes else result.drop_vars(["deaths", "recovered"])

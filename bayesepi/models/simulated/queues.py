@@ -6,7 +6,7 @@ import numpy as np
 from bayesepi.arrays import Array
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _age(queue: Array, kept: float, newest: float) -> tuple[float, float]:
     """Keep a share of each cohort, and take in a new one. Gives what falls out, and the new sum."""
     leaving, total = queue[-1] * kept, newest
@@ -17,7 +17,7 @@ def _age(queue: Array, kept: float, newest: float) -> tuple[float, float]:
     return leaving, total
 
 
-@numba.njit(cache=True, nogil=True)  # type: ignore[untyped-decorator]
+@numba.njit(cache=True, nogil=True, error_model="numpy")  # type: ignore[untyped-decorator]
 def run(
     parameters: Array,
     changes: Array,
@@ -58,13 +58,13 @@ def run(
         own[0, 1], own[4, 1], own[5, 1] = ill, spreading + found, spreading
 
         for day in range(1, days):
-            scale, added = changes[day, 0], changes[day, 1]
             for at in range(8):
-                today[at] = given[at] * scale[at] + added[at]
+                today[at] = given[at] * changes[day, 0, at] + changes[day, 1, at]
             beta, k, k_travel = today[0], today[1], today[7]
             gamma, delta = min(today[2], 1.0), min(today[3], 1.0)
             sigma, theta = min(today[5], 1.0), min(today[6], 1.0)
-            met = (contacts + (k - contacts) * added[9]) * scale[8] + added[8]
+            met = contacts + (k - contacts) * changes[day, 1, 9]
+            met = met * changes[day, 0, 8] + changes[day, 1, 8]
             leaving, arriving = travel[0, latent_days - 1 + day], travel[1, latent_days - 1 + day]
 
             spared = max(people - own[4, day], 0.0)
