@@ -69,7 +69,9 @@ def test_a_scenario_averts_what_two_simulations_differ_by(map_fit):
     assert averted.mean() == pytest.approx(
         (drawn[0] - drawn[1]).sum(("region", "date")).mean().item(), rel=0.03
     )
-    assert (averted > 0).all()
+    # Where the random walk takes infection down to zero, halving it changes nothing.
+    assert averted.min() >= 0
+    assert (averted > 0).mean() > 0.99
     assert not map_fit.averted(14, "transfer*1 from 2021-03-20")["cases"].any()
     past = map_fit.forecast(1, scenario="infection*0.5 from 2021-03-10")["cumulative_cases"]
     assert past.sum("region").median() < 0.7 * map_fit.counts["cases"].sum()
@@ -114,7 +116,7 @@ def test_growth_allows_for_the_immune_and_the_headline_for_a_silent_region():
 
 
 def test_an_ensemble_cannot_hold_it():
-    with pytest.raises(be.InputError, match="no final size"):
+    with pytest.raises(be.InputError, match="cannot hold the CA-SUIR"):
         be.models.Ensemble([CASUIR(), be.models.SEIR()])
 
 
