@@ -1,6 +1,6 @@
 """The CA-SUIR automaton on Germany: python -m tests.benchmarks.automaton [PART]...
 
-The parts are movies, nuts, counties, networks, posterior and reproduce.
+The parts are movies, nuts, counties, networks, posterior, engines and reproduce.
 """
 
 import os
@@ -149,6 +149,11 @@ def posterior():
         held.append({name: abs(rank - 0.5) < 0.45 for name, rank in ranks.items()})
         warned += bool(fit.convergence["outside_training"].item())
     print(pd.DataFrame(held).mean(), f"\nOutside the training set: {warned}")
+
+
+def engines():
+    """One simulated week, by NUTS and by the network."""
+    every, rng, model = germany(), np.random.default_rng(1), CASUIR(days=7, map="germany")
     counts, true = simulated(
         SEPTEMBER.cut(every), model, rng, **SEPTEMBER.parameters, dispersion=10
     )
@@ -178,7 +183,7 @@ def reproduce():
 if __name__ == "__main__":
     warnings.simplefilter("ignore", be.BayesepiWarning)
     # Commands come first: a child process inherits the peak memory of this one.
-    parts = (reproduce, nuts, movies, counties, networks, posterior)
+    parts = (reproduce, nuts, movies, counties, networks, posterior, engines)
     for part in parts:
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()
