@@ -55,7 +55,8 @@ def _of_reports(fit: "Fit") -> Iterator[Caution]:
             continue
         mean, periods = projector.expected_reports(region, fit.signal)[recent], seen.periods[recent]
         rng, noise = stream(fit.seed, "recent", region), projector.noise(region, fit.signal)
-        drawn = projector.errors.draw(rng, mean, periods[:, None], noise).sum(axis=0)
+        # Far outside its training set a network gives draws that blow up. They expect nothing.
+        drawn = projector.errors.draw(rng, np.nan_to_num(mean), periods[:, None], noise).sum(axis=0)
         own = seen.figures[recent].sum()
         reported, expected = reported + own, expected + drawn
         if abs(np.sqrt(own) - np.sqrt(drawn).mean()) > furthest * max(np.sqrt(drawn).std(), 0.5):
