@@ -73,6 +73,7 @@ def estimate(
     a network the first time; or give "exponential". Its estimate is of all regions together.
     That of MLSim or a `Simulator` is "zoopt", a random search, which alone uses `seed` and
     `progress`. It gives the medians of several searches, and each search's figures as `repeats`.
+    SINDy prints its equations, and gives `coefficient` and `coefficient_before_lm` by term.
 
     Returns
     -------
@@ -84,6 +85,8 @@ def estimate(
     point = estimation.estimate(
         *_prepared(counts, model, signal), method, seed=seed, progress=progress
     )
+    for line in estimation.equation_lines(point):
+        print(line)
     if notice := estimation.unstable_notice(point):
         warnings.warn(notice, FitWarning, stacklevel=2)
     return point

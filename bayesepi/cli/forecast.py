@@ -63,7 +63,7 @@ def forecast(
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
     SOURCE may also be a fit.nc, which is forecast again without refitting. Scenarios add
-    scenarios.csv, and the automaton risk.csv.
+    scenarios.csv, the automaton risk.csv, and SINDy terms.csv.
     """
     from bayesepi import api
     from bayesepi.cli import outlook

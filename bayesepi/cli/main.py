@@ -74,7 +74,8 @@ def datasets() -> None:
 @app.command()
 def reproduce(
     paper: Annotated[
-        str, typer.Argument(metavar="PAPER", help="fu2020, zeng2020, wang2021 or yu2020.")
+        str,
+        typer.Argument(metavar="PAPER", help="fu2020, zeng2020, wang2021, yu2020 or jiang2021."),
     ],
     out: Out,
     quick: Annotated[

@@ -7,7 +7,7 @@ from typing import Any
 from bayesepi.errors import InputError
 
 _ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
-_AUTOMATON, _MLSIM = "The CA-SUIR automaton", "MLSim"
+_AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
@@ -33,8 +33,8 @@ class ModelFlags:
     model: str | None = _flag(
         _ANY,
         "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
-        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, or "
-        "a TOML file.",
+        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, "
+        "sindy, or a TOML file.",
     )
     noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
     weekday: bool | None = _flag(
@@ -54,7 +54,8 @@ class ModelFlags:
         "with commas.",
     )
     signals: str | None = _flag(
-        _COMPARTMENTAL, "The signals to fit, as cases,deaths. By default, all that the model knows."
+        _ANY,
+        "The signals to fit, as cases,deaths. By default, all that a compartmental model knows.",
     )
     travel: str | None = _flag(
         _COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
@@ -90,6 +91,10 @@ class ModelFlags:
     tolerance: float | None = _flag(
         _MLSIM, "ABC's, as a multiple of the noise. By default a pilot run chooses it.", of=float
     )
+    library: str | None = _flag(
+        _SINDY, "The terms' highest degree, or the terms, as 1,x,x^2,1/x. By default cubic."
+    )
+    sparsity: str | None = _flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
 
     def settings(self) -> dict[str, Any]:
         """The model's arguments."""

@@ -6,7 +6,7 @@ import xarray as xr
 
 from bayesepi.cli import terminal
 from bayesepi.errors import listing
-from bayesepi.output import mechanism, risk_report, simulation, wording
+from bayesepi.output import discovery, mechanism, risk_report, simulation, wording
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
@@ -22,7 +22,7 @@ def show(
     others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
     terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
     first = _show_risks(fit, risk) if risk else _show_waves(fit, table, until)
-    for sentence in simulation.uncounted(fit):
+    for sentence in (*simulation.uncounted(fit), *discovery.likeliest(fit, first)):
         terminal.say(sentence)
     if (count := len(fit.regions)) > _ROWS_SHOWN:
         terminal.say(f"… and {count - _ROWS_SHOWN} more of the {count} regions.")

@@ -25,6 +25,7 @@ from bayesepi.models.registry import curves, from_dict, from_json, named
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
+from bayesepi.models.sindy.base import SINDy
 
 __all__ = [
     "CASUIR",
@@ -49,6 +50,7 @@ __all__ = [
     "ReversedGompertz",
     "Richards",
     "SEIRSDNetwork",
+    "SINDy",
     "Simulated",
     "Simulator",
     "Tanh",

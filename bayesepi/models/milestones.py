@@ -13,13 +13,13 @@ LOOK_AHEAD_DAYS = 1095
 def ending_day(daily: Array, threshold: float | Array) -> Array:
     """The first day after the peak with fewer new counts than the threshold."""
     days = np.arange(len(daily)).reshape(-1, *[1] * (daily.ndim - 1))
-    return _first((days > daily.argmax(axis=0)) & (daily < threshold))
+    return first((days > daily.argmax(axis=0)) & (daily < threshold))
 
 
 def deceleration_day(daily: Array) -> Array:
     """The first day with fewer new counts than the day before, and over 1.22 times the next's."""
     today = daily[1:-1]
-    return _first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:])) + 1
+    return first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:])) + 1
 
 
 def read_off(daily: Array, threshold: float, later: Array | None = None) -> dict[str, Array]:
@@ -35,5 +35,6 @@ def read_off(daily: Array, threshold: float, later: Array | None = None) -> dict
     }
 
 
-def _first(holds: Array) -> Array:
+def first(holds: Array) -> Array:
+    """The first day on which something holds."""
     return np.where(holds.any(axis=0), holds.argmax(axis=0), np.nan)

@@ -24,13 +24,14 @@ from bayesepi.models.curve.families import (
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
+from bayesepi.models.sindy.base import SINDy
 
 CLASSES: dict[str, type[Model]] = {
     model.name: model
     for family in (
         (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
         (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
-        (CASUIR, MLSim),
+        (CASUIR, MLSim, SINDy),
     )
     for model in family
 }

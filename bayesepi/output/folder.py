@@ -29,9 +29,13 @@ def write_forecast(
             pd.concat(map(quantile_rows, tables), ignore_index=True), staging / "forecast.csv"
         )
         write_csv(fit.summary().reset_index(), staging / "summary.csv")
-        # An earlier run's scenarios or risks must not pass for this one's, so are emptied.
+        # An earlier run's scenarios, terms or risks must not pass for this one's, so are emptied.
         if comparisons or Path(folder, "scenarios.csv").is_file():
             write_csv(scenario_rows(comparisons), staging / "scenarios.csv")
+        if "effect" in fit.posterior:
+            write_csv(fit.terms().reset_index(), staging / "terms.csv")
+        elif Path(folder, "terms.csv").is_file():
+            write_csv(pd.DataFrame(columns=["region"]), staging / "terms.csv")
         fit.save(staging / "fit.nc")
         if risk:
             write_csv(risk.table.reset_index(), staging / "risk.csv")

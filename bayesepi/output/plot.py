@@ -294,6 +294,7 @@ def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset |
         curve = curve[["new", "cumulative"]].reindex(date=pd.date_range(series.origin, until))
     else:
         curve = model.simulate(point, pd.date_range(series.origin, until))
+        curve = curve.sel(signal=signal) if "signal" in curve.dims else curve
     total = curve["cumulative"]
     if getattr(model, "scale", "new") == "new":
         days, totals = series.totals()

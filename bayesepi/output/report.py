@@ -15,7 +15,8 @@ from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
 from bayesepi.models.simulated.base import Simulated
-from bayesepi.output import mechanism, plot, simulation, style, wording
+from bayesepi.models.sindy.base import SINDy
+from bayesepi.output import discovery, mechanism, plot, simulation, style, wording
 from bayesepi.output.page import write_page
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.estimate import unstable_notice
@@ -68,11 +69,13 @@ def write_report(
         "forecast.html",
         path,
         **wording.span_of_report(fit, table),
-        headline=wording.headline(fit, table, regions) + simulation.uncounted(fit),
+        headline=wording.headline(fit, table, regions)
+        + simulation.uncounted(fit)
+        + discovery.likeliest(fit, regions[0].region),
         regions=regions,
         charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
         scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
-        mechanistic=_mechanistic(fit, regions[0].region),
+        mechanistic=_mechanistic(fit, regions[0].region, table.sizes["date"]),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
         notices=[
             *(notices or findings(fit.counts)),
@@ -103,7 +106,13 @@ def _charts(
     return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 
-def _mechanistic(fit: Fit, region: str) -> dict[str, Any] | None:
+def _mechanistic(fit: Fit, region: str, horizon: int) -> dict[str, Any] | None:
+    if isinstance(fit.model, SINDy):
+        return {
+            "discovery": discovery.tables(fit, region, horizon),
+            "parameters": mechanism.sampled_parameters(fit, region, ()),
+            "paragraphs": discovery.method(fit, fit.model),
+        }
     if isinstance(fit.model, Simulated):
         return {
             "parameters": simulation.parameters(fit, fit.model, region),

@@ -117,9 +117,14 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
             for name in ("peak_date", "end_date")
         )
         total, final_size = (
-            Figure(*(rounded(round(value), floor=round(series.total)) for value in values))
+            Figure(
+                *(rounded(float(np.round(value)), floor=round(series.total)) for value in values)
+            )
             for values in (totals[index], levels["final_size"])
         )
+        if np.isnan(levels["final_size"]).any():
+            ends = (final_size.median, final_size.low, final_size.high)
+            final_size = Figure(*(own.replace("–", "no end") for own in ends))
         height = Figure(*map(rounded, levels["peak_height"]))
         peaked = float(np.mean(draws["peak_date"][:, index] <= series.end[-1]))
         latest = fit.posterior["Rt"].isel(region=index, date=-1) if "Rt" in fit.posterior else None

@@ -17,6 +17,7 @@ from bayesepi.models.compartments.base import STEP_TOLERANCE, Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.curve.base import Curve
 from bayesepi.models.projector import Observations
+from bayesepi.models.sindy.base import SINDy
 from bayesepi.models.usable import FEWEST_REPORTS
 from bayesepi.results import identification
 from bayesepi.results.groups import replicate
@@ -28,6 +29,7 @@ if TYPE_CHECKING:
 _FEWEST_COUNTS = 10
 _NUISANCE = re.compile(
     "(dispersion|noise_sd|weekday_sd).*|(drift|transmission|growth)_sd|local_(memory|weight)"
+    "|(global|slab)_scale"
 )
 _FAR_OUT = 3.3
 _EULER_TOLERANCE = 0.05
@@ -94,7 +96,7 @@ def _singles(fit: "Fit") -> list["Fit"]:
 
 
 def _is_mechanistic(fit: "Fit") -> bool:
-    return not any(isinstance(single.model, Curve) for single in _singles(fit))
+    return not any(isinstance(single.model, Curve | SINDy) for single in _singles(fit))
 
 
 def _parameters(fit: "Fit", region: str, chosen: Callable[[Any], Any]) -> str | None:

@@ -8,9 +8,12 @@ from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.sindy.base import SINDy
 from bayesepi.results import curves
 from bayesepi.results.provenance import provenance
 from bayesepi.results.quantities import KEY_QUANTITIES
+
+_MOST_PRINTED = 12
 
 
 def estimate(
@@ -41,12 +44,28 @@ def estimate(
         from bayesepi.results import simulated
 
         point = simulated.estimate(counts, model, method, seed, progress)
-    elif method in (None, "levenberg-marquardt"):
-        point = curves.estimate(counts, curves.require_curve(model))
+    elif method not in (None, "levenberg-marquardt"):
+        raise InputError(
+            f"The {model.title} is estimated by 'levenberg-marquardt', not by {method!r}."
+        )
+    elif isinstance(model, SINDy):
+        from bayesepi.results import sindy
+
+        point = sindy.estimate(counts, model)
     else:
-        raise InputError(f"A curve is estimated by 'levenberg-marquardt', not by {method!r}.")
-    made = provenance(model, counts, *["zoopt"] * isinstance(model, Simulated))
+        point = curves.estimate(counts, curves.require_curve(model))
+    packages = ["zoopt"] * isinstance(model, Simulated) + ["pysindy"] * isinstance(model, SINDy)
+    made = provenance(model, counts, *packages)
     return point.assign_attrs(signal=next(iter(counts.data_vars)), **made)
+
+
+def equation_lines(point: xr.Dataset) -> list[str]:
+    """The first few regions' learnt equations, if the estimate has any."""
+    if "equation" not in point:
+        return []
+    found = point["equation"].to_series().replace("", "no equation")
+    more = [f"… and {len(found) - _MOST_PRINTED:,} more regions"] * (len(found) > _MOST_PRINTED)
+    return [f"{region}: {own}" for region, own in found.head(_MOST_PRINTED).items()] + more
 
 
 def unstable_notice(point: xr.Dataset) -> str | None:

@@ -22,6 +22,7 @@ from bayesepi.models.registry import from_json
 from bayesepi.models.scenario import Scenario
 from bayesepi.models.simulated.base import Simulated, name_of
 from bayesepi.models.simulated.own import Simulator
+from bayesepi.models.sindy.base import SINDy
 from bayesepi.results import (
     abc_cautions,
     automaton_cautions,
@@ -31,8 +32,10 @@ from bayesepi.results import (
     identification,
     risk,
     scenarios,
+    sindy_cautions,
     storage,
     summary,
+    terms,
 )
 from bayesepi.results.parts import Part, projector_of
 from bayesepi.results.quantities import flat_draws
@@ -132,6 +135,8 @@ class Fit:
             return automaton_cautions.cautions(self)
         if isinstance(self.model, Simulated):
             return abc_cautions.cautions(self)
+        if isinstance(self.model, SINDy):
+            return sindy_cautions.cautions(self, self.model)
         return cautions.cautions(self)
 
     @cached_property
@@ -151,6 +156,25 @@ class Fit:
         deviations. `verdict` is "identified", "only in combination" or "prior only".
         """
         return identification.identification(self)
+
+    def terms(self) -> pd.DataFrame:
+        """For SINDy, a row for each region, signal and term: its `probability` and coefficient.
+
+        That is the share of draws in which the term's effect is above 0.1: somewhere in the range
+        of the counts, it adds or takes away a tenth of their fastest growth.
+        """
+        return terms.terms(self)
+
+    def equations(self, most: int = 5) -> pd.DataFrame:
+        """For SINDy, each region's most probable sets of terms, with their median coefficients."""
+        return terms.equations(self, most)
+
+    def stability(self, horizon: int | None = None) -> pd.DataFrame:
+        """For SINDy, each region's shares of draws that blow up, fall, and have a final size.
+
+        The first two are within so many periods, or by default within three years.
+        """
+        return terms.stability(self, horizon)
 
     def forecast(
         self, horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None

@@ -17,6 +17,7 @@ from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.sindy.base import SINDy
 from bayesepi.results import curves
 from bayesepi.results.estimate import estimate
 from bayesepi.results.fit import Fit
@@ -91,6 +92,10 @@ def _jobs(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> li
         from bayesepi.results import compartments
 
         return compartments.jobs(counts, model, seed, sampling)
+    if isinstance(model, SINDy):
+        from bayesepi.results import sindy
+
+        return sindy.jobs(counts, model, seed, sampling)
     return curves.jobs(counts, curves.require_curve(model), seed, sampling)
 
 

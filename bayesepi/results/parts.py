@@ -18,6 +18,7 @@ from bayesepi.models.projector import Projector
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.projector import SimulatedProjector
 from bayesepi.models.simulated.task import tasks_of
+from bayesepi.models.sindy.base import SINDy
 from bayesepi.results.curves import require_curve
 from bayesepi.results.quantities import flat_draws, region_draws
 
@@ -58,6 +59,11 @@ def projector_of(
 
     if isinstance(model, Simulated):
         return SimulatedProjector(tasks_of(model, counts), draws)
+    if isinstance(model, SINDy):
+        from bayesepi.models.sindy.projector import SINDyProjector
+        from bayesepi.models.sindy.window import usable_windows
+
+        return SINDyProjector(usable_windows(model, counts), draws)
     if isinstance(model, Compartmental):
         from bayesepi.models.compartments.outbreak import outbreaks
         from bayesepi.models.compartments.projector import CompartmentProjector

@@ -38,6 +38,13 @@ MEANINGS = {
     "growth_rate": "exponential growth a day at the start",
     "attack_rate": "infections by the last date, as a share of the population",
     "transmission_factor": "transmission from this date, as a multiple of its first level",
+    "coefficient": "a term's coefficient, in the units of the counts and days",
+    "effect": "a term's largest size over the counts, as a multiple of their fastest growth",
+    "initial_total": "the total from which the equation starts",
+    "global_scale": "the typical effect of a term that is not needed",
+    "slab_scale": "the typical effect of a term that is needed",
+    "blow_up_date": "the day on which the solution passes the population, if within three years",
+    "fall_date": "the first day ahead on which a total falls, if within three years",
     "transmission_sd": "the typical change in the log of transmission",
 }
 

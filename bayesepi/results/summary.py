@@ -1,5 +1,6 @@
 """A fit's quantities as a table."""
 
+import itertools
 import re
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,9 @@ if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 # Coordinates that the sampler moves in, and that mean nothing to a reader.
-_WORKING = re.compile("log_seen|lead|simulation_seed|member|.*_(steps|contrasts|deviation)")
+_WORKING = re.compile(
+    "log_seen|lead|simulation_seed|member|effect|(blow_up|fall)_date|.*_(steps|contrasts|deviation)"
+)
 
 
 def summary(fit: "Fit", interval: float) -> pd.DataFrame:
@@ -83,6 +86,11 @@ def _shown(posterior: xr.Dataset) -> xr.Dataset:
         elif "weekday" in values.dims:
             for day in values["weekday"].values:
                 shown[f"{name}[{day}]"] = values.sel(weekday=day, drop=True)
+        elif "signal" in values.dims:
+            labelled = [dim for dim in ("signal", "term") if dim in values.dims]
+            for labels in itertools.product(*(values[dim].values for dim in labelled)):
+                place = dict(zip(labelled, labels, strict=True))
+                shown[f"{name}[{', '.join(labels)}]"] = values.sel(place, drop=True)
         else:
             shown[name] = values
     return xr.Dataset(shown)

@@ -32,8 +32,10 @@ class _Generated(Op):  # type: ignore[misc]
 class Integrate(_Generated):
     """From `values` and a packed schedule to the tallies, and the tape that the adjoint reads."""
 
+    ranks = (3, 4)
+
     def make_node(self, values: Tensor, schedule: Tensor) -> Any:
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in (3, 4)]
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
         return Apply(self, _doubles([values, schedule]), outputs)
 
     def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
@@ -46,6 +48,12 @@ class Integrate(_Generated):
         return [Adjoint(self.source)(*inputs, outputs[1], weights[0]), DisconnectedType()()]
 
     L_op = pullback
+
+
+class Whiten(Integrate):
+    """The same for `solvers.whitening`, whose outputs are a vector and a matrix."""
+
+    ranks = (1, 2)
 
 
 class Adjoint(_Generated):

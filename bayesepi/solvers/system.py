@@ -34,7 +34,8 @@ class System:
     leaving
         For each state, the amount that a route with a share of 1 carries off after each day.
     people
-        How many of the first states count people, and so cannot be negative.
+        How many of the first states count people, and so cannot be negative. With none, a run that
+        blows up is returned as it is.
     jumps
         For each state, what is added when one set of coefficients gives way to the next.
     """

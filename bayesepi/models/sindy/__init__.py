@@ -1,0 +1,1 @@
+"""SINDy: equations that are learnt from a library of terms."""

@@ -1,0 +1,70 @@
+"""Priors that keep most effects near zero. Each is Normal, given one local number a term."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import ClassVar
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.models.algebra import Algebra
+from bayesepi.models.priors import Prior
+
+# A term is in the equation if its effect is larger than this.
+NEGLIGIBLE = 0.1
+# The logistic curve's two terms have effects of 4.
+_SLAB = Prior.around(4, 0.5)
+_SPIKE, _STEEPNESS = 0.01, 4.0
+# An error in the first total acts as a small constant term, so that one is never held to zero.
+_LEAST_CONSTANT = 0.01
+
+
+class Sparsity(ABC):
+    """A scale mixture of Normal priors. `local` is the log of a draw from PyMC's `family`."""
+
+    label: ClassVar[str]
+    priors: ClassVar[Mapping[str, Prior]]
+    family: ClassVar[tuple[str, Mapping[str, float]]]
+
+    @abstractmethod
+    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
+        """That of `local`, but for a constant."""
+
+    @abstractmethod
+    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor: ...
+
+    def variance(
+        self, local: Tensor, p: Mapping[str, Tensor], constant: Array, xp: Algebra
+    ) -> Tensor:
+        """Each effect's prior variance. `constant` marks the constant terms."""
+        return self._variance(local, p, xp) + constant * _LEAST_CONSTANT**2
+
+
+class Horseshoe(Sparsity):
+    """Piironen and Vehtari's regularised horseshoe."""
+
+    label = "regularised horseshoe"
+    priors: ClassVar = {"global_scale": Prior.around(0.05, 0.5), "slab_scale": _SLAB}
+    family = ("HalfCauchy", {"beta": 1.0})
+
+    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
+        return local - xp.softplus(2 * local)
+
+    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
+        return 1 / (xp.exp(-2 * local) / p["global_scale"] ** 2 + 1 / p["slab_scale"] ** 2)
+
+
+class SpikeAndSlab(Sparsity):
+    """A narrow spike or the slab, at even odds, with a steep ramp between for the sampler."""
+
+    label = "spike-and-slab"
+    priors: ClassVar = {"slab_scale": _SLAB}
+    family = ("LogNormal", {"mu": 0.0, "sigma": 1.0})
+
+    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
+        return -0.5 * local**2
+
+    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
+        ratio = xp.log(p["slab_scale"] / _SPIKE)
+        return _SPIKE**2 * xp.exp(2 * ratio * xp.expit(_STEEPNESS * local))
+
+
+SPARSITIES: dict[str, Sparsity] = {"horseshoe": Horseshoe(), "spike-and-slab": SpikeAndSlab()}
