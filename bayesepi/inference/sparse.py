@@ -12,6 +12,8 @@ from bayesepi.models.sindy.window import Window
 _THRESHOLDS = np.geomspace(0.01, 4, 27)
 # A total that is out by this many times the last one is as bad as a blow-up.
 _WORST = 100.0
+# Differences of exact totals miss their slope by up to this share, which no term should chase.
+_DIFFERENCING_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ def _chosen_threshold(terms: Array, slopes: Array) -> float:
     points, scores = len(terms) / 2, []
     for threshold in _THRESHOLDS:
         effects = _thresholded(terms, slopes, threshold)
-        misfit = np.mean((terms @ effects.T - slopes) ** 2, axis=0) + 1e-8
+        misfit = np.mean((terms @ effects.T - slopes) ** 2, axis=0) + _DIFFERENCING_ERROR**2
         scores.append(points * np.log(misfit).sum() + np.count_nonzero(effects) * np.log(points))
     best = _THRESHOLDS[np.isclose(scores, min(scores), rtol=0, atol=1e-6)]
     return float(best[best.size // 2])

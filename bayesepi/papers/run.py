@@ -12,13 +12,13 @@ from bayesepi.files import PathLike, check_writable, whole_files, write_csv
 from bayesepi.output import style
 from bayesepi.output.bands import draw_plate
 from bayesepi.output.page import write_page
-from bayesepi.papers import fu2020, wang2021, yu2020, zeng2020
+from bayesepi.papers import fu2020, jiang2021, wang2021, yu2020, zeng2020
 from bayesepi.papers.comparison import compare
 from bayesepi.papers.steps import UNFINISHED, Steps
 from bayesepi.progress import track
 from bayesepi.seeds import settle_seed
 
-PAPERS = {own.PAPER.key: own.PAPER for own in (fu2020, zeng2020, wang2021, yu2020)}
+PAPERS = {own.PAPER.key: own.PAPER for own in (fu2020, zeng2020, wang2021, yu2020, jiang2021)}
 
 
 def reproduce(

@@ -4,7 +4,7 @@ import pytest
 
 import bayesepi as be
 from bayesepi import api
-from bayesepi.papers import fu2020, yu2020_baselines, yu2020_data
+from bayesepi.papers import fu2020, jiang2021, yu2020_baselines, yu2020_data
 from bayesepi.papers.comparison import judge, published
 
 COLUMNS = "item published reproduced posterior_median posterior_low posterior_high verdict note"
@@ -137,3 +137,19 @@ def test_yu2020_in_a_quick_run(public_data, tmp_path):
     ]
     assert sigmas[1] < 0.03 <= sigmas[0]
     assert len(list(tmp_path.glob("figure-*.png"))) == 3
+
+
+def test_jiang2021s_equations(public_data):
+    targets = published("jiang2021")["published"]
+    for study in jiang2021.studies()[:5]:
+        found = be.estimate(study.counts, jiang2021.QUADRATIC)["coefficient"].values.ravel()
+        printed = [0, *(float(targets[f"{study.name}/{own}"]) for own in ("b1", "b2"))]
+        np.testing.assert_allclose(found, printed, rtol=0.04)
+
+
+@pytest.mark.slow
+def test_jiang2021_in_a_quick_run(public_data, tmp_path):
+    rows = be.reproduce("jiang2021", tmp_path, quick=True).set_index("item")
+    assert rows["verdict"].value_counts().to_dict() == {"met": 12, "no tolerance": 12}
+    assert rows["reproduced"].notna().all()
+    assert "New South Wales" in rows.loc["Australia/cases/b1", "note"]
