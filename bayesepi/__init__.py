@@ -11,47 +11,64 @@ from bayesepi.version import __version__
 
 if TYPE_CHECKING:
     from bayesepi import models
-    from bayesepi.api import choose_model, estimate, fit, monte_carlo
+    from bayesepi.api.evidence import backtest, calibrate, check_priors, score
+    from bayesepi.api.modelling import choose_model, estimate, fit, monte_carlo
     from bayesepi.counts.dataset import cumulative_counts, new_counts
     from bayesepi.counts.datasets import datasets, load_dataset
     from bayesepi.counts.maps.read import read_map
     from bayesepi.counts.read import read_counts
     from bayesepi.counts.reshape import sum_regions, to_weekly
+    from bayesepi.evaluation.backtest import Backtest
+    from bayesepi.evaluation.calibration import Calibration
     from bayesepi.models.priors import Prior
     from bayesepi.models.scenario import Scenario
     from bayesepi.output import plot
+    from bayesepi.output.methods import methods
     from bayesepi.output.report import report
     from bayesepi.papers.run import reproduce
     from bayesepi.results.fit import Fit, load_fit
     from bayesepi.results.forecast import forecast_table
+    from bayesepi.results.loo import compare
     from bayesepi.results.quantities import as_dates
+    from bayesepi.results.scores import rank
 
 _MODULES = {"models": "models", "plot": "output.plot"}
 _HOMES = {
+    "Backtest": "evaluation.backtest",
+    "Calibration": "evaluation.calibration",
     "Fit": "results.fit",
     "Prior": "models.priors",
     "Scenario": "models.scenario",
     "as_dates": "results.quantities",
-    "choose_model": "api",
+    "backtest": "api.evidence",
+    "calibrate": "api.evidence",
+    "check_priors": "api.evidence",
+    "choose_model": "api.modelling",
+    "compare": "results.loo",
     "cumulative_counts": "counts.dataset",
     "datasets": "counts.datasets",
-    "estimate": "api",
-    "fit": "api",
+    "estimate": "api.modelling",
+    "fit": "api.modelling",
     "forecast_table": "results.forecast",
     "load_dataset": "counts.datasets",
     "load_fit": "results.fit",
-    "monte_carlo": "api",
+    "methods": "output.methods",
+    "monte_carlo": "api.modelling",
     "new_counts": "counts.dataset",
+    "rank": "results.scores",
     "read_counts": "counts.read",
     "read_map": "counts.maps.read",
     "report": "output.report",
     "reproduce": "papers.run",
+    "score": "api.evidence",
     "sum_regions": "counts.reshape",
     "to_weekly": "counts.reshape",
 }
 
 __all__ = [
+    "Backtest",
     "BayesepiWarning",
+    "Calibration",
     "DataWarning",
     "Fit",
     "FitWarning",
@@ -60,7 +77,11 @@ __all__ = [
     "Scenario",
     "__version__",
     "as_dates",
+    "backtest",
+    "calibrate",
+    "check_priors",
     "choose_model",
+    "compare",
     "cumulative_counts",
     "datasets",
     "estimate",
@@ -68,14 +89,17 @@ __all__ = [
     "forecast_table",
     "load_dataset",
     "load_fit",
+    "methods",
     "models",
     "monte_carlo",
     "new_counts",
     "plot",
+    "rank",
     "read_counts",
     "read_map",
     "report",
     "reproduce",
+    "score",
     "sum_regions",
     "to_weekly",
 ]

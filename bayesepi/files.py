@@ -36,15 +36,23 @@ def cache_folder() -> Path:
     return Path(os.environ.get("BAYESEPI_CACHE") or platformdirs.user_cache_dir("bayesepi"))
 
 
-def csv_text(table: "pd.DataFrame") -> str:
-    """A table as CSV, with an apostrophe before any text that a spreadsheet would run."""
-    guarded = table.copy()
+def guarded(table: "pd.DataFrame") -> "pd.DataFrame":
+    """A table with an apostrophe before any text that a spreadsheet would run."""
+    safe = table.copy()
     for column in table.select_dtypes(exclude=["number", "bool", "datetime"]):
         text = table[column].astype("str")
         runs = text.str.match("'*" + FORMULA_START, na=False)
         negative_number = text.str.fullmatch(r"-\d+(\.\d+)?(e[-+]\d+)?", na=False)
-        guarded[column] = text.mask(runs & ~negative_number, "'" + text)
-    return str(guarded.to_csv(index=False, lineterminator="\n", float_format="%.12g"))
+        safe[column] = text.mask(runs & ~negative_number, "'" + text)
+    return safe
+
+
+def csv_text(table: "pd.DataFrame") -> str:
+    """A guarded table as CSV."""
+    import pandas as pd
+
+    plain = guarded(pd.DataFrame(table))
+    return str(plain.to_csv(index=False, lineterminator="\n", float_format="%.12g"))
 
 
 def write_csv(table: "pd.DataFrame", path: PathLike) -> None:

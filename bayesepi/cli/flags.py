@@ -18,7 +18,29 @@ Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to.")
 Seed = Annotated[
     int | None, typer.Option(metavar="N", help="The same seed gives the same numbers.")
 ]
-
+Horizon = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Periods to forecast: days, or weeks for weekly counts. By default, four weeks.",
+    ),
+]
+Draws = Annotated[
+    int | None,
+    typer.Option(
+        metavar="N",
+        help="Draws in each of the four chains. By default 1000, or 500 in an ensemble.",
+    ),
+]
+SchedulerAddress = Annotated[
+    str | None,
+    typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers then do the fitting."),
+]
+MODELS = (
+    "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, reversed-gompertz, "
+    "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, baseline, or a TOML "
+    "file."
+)
 
 Command: TypeAlias = Callable[..., None]
 

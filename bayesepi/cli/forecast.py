@@ -8,7 +8,17 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from bayesepi.cli import terminal
-from bayesepi.cli.flags import Out, Seed, Source, reads_counts, takes_model
+from bayesepi.cli.flags import (
+    MODELS,
+    Draws,
+    Horizon,
+    Out,
+    SchedulerAddress,
+    Seed,
+    Source,
+    reads_counts,
+    takes_model,
+)
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
@@ -26,13 +36,10 @@ def forecast(
     out: Out,
     options: ReadOptions,
     flags: ModelFlags,
-    horizon: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            help="Periods to forecast: days, or weeks for weekly counts. By default, four weeks.",
-        ),
+    model: Annotated[
+        str | None, typer.Option(metavar="M", help=MODELS, rich_help_panel="The model")
     ] = None,
+    horizon: Horizon = None,
     seed: Seed = None,
     scenario: Annotated[
         list[str] | None,
@@ -52,20 +59,15 @@ def forecast(
             rich_help_panel="The CA-SUIR automaton",
         ),
     ] = None,
-    draws: Annotated[
-        int | None,
-        typer.Option(
-            metavar="N",
-            help="Draws in each of the four chains. By default 1000, or 500 in an ensemble.",
-        ),
-    ] = None,
+    draws: Draws = None,
+    scheduler: SchedulerAddress = None,
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
     SOURCE may also be a fit.nc, which is forecast again without refitting. Scenarios add
     scenarios.csv, the automaton risk.csv, and SINDy terms.csv.
     """
-    from bayesepi import api
+    from bayesepi.api import modelling
     from bayesepi.cli import outlook
     from bayesepi.counts.dataset import period_of
     from bayesepi.counts.limits import check_horizon
@@ -86,25 +88,27 @@ def forecast(
     saved, notices = None, list[str]()
     if is_netcdf(source):
         saved = load_fit(source)
-        counts, model = saved.counts, saved.model
-        if flags != ModelFlags() or draws or options != ReadOptions():
+        counts, chosen = saved.counts, saved.model
+        if flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
                 f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed and "
                 "--out apply."
             )
     else:
-        counts, model, notices = _prepare(source, options, flags)
-    mapped = isinstance(model, CASUIR)
+        counts, chosen, notices = _prepare(source, options, model or "auto", flags, horizon)
+    mapped = isinstance(chosen, CASUIR)
     if threshold is not None and not mapped:
-        raise InputError(f"The {model.title} draws no maps, so it takes no --threshold.")
+        raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
     check_threshold(threshold := THRESHOLD if threshold is None else threshold)
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
     for own in scenarios:
-        terminal.tell("Warning", check_scenario(model, counts, horizon, own))
+        terminal.tell("Warning", check_scenario(chosen, counts, horizon, own))
     with terminal.own_warnings():
         with _about(source):
-            fit = saved or api.fit(counts, model, seed=seed, draws=draws, progress=True)
+            fit = saved or modelling.fit(
+                counts, chosen, seed=seed, draws=draws, scheduler=scheduler, progress=True
+            )
         tables = signal_quantiles(fit, horizon, seed)
         risks = risk(fit, horizon, threshold, seed) if mapped else None
         comparisons = compare(fit, horizon, scenarios, seed)
@@ -123,15 +127,16 @@ def _about(source: str) -> Iterator[None]:
 
 
 def _prepare(
-    source: str, options: ReadOptions, flags: ModelFlags
+    source: str, options: ReadOptions, name: str, flags: ModelFlags, horizon: int | None
 ) -> tuple["xr.Dataset", "Model", list[str]]:
     """The signals to fit, the model, and the notices on those signals."""
     from bayesepi.counts.datasets import open_source
-    from bayesepi.evaluation.choose import model_named
+    from bayesepi.evaluation.choose import chosen, model_of
 
     counts, record = open_source(source, options)
-    model = model_named(flags.model or "auto", counts, **flags.settings())
+    given = model_of(name, **flags.settings(name))
     with _about(source):
+        model = chosen(counts, given, options.signal, horizon)
         signals = model.signals_in(counts, options.signal)
         record.notices += model.notices(counts, signals)
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)

@@ -11,6 +11,7 @@ import typer
 
 from bayesepi import files
 from bayesepi.cli import terminal
+from bayesepi.cli.backtest import backtest
 from bayesepi.cli.flags import Out, Source, reads_counts
 from bayesepi.cli.forecast import forecast
 from bayesepi.counts.options import ReadOptions
@@ -36,6 +37,7 @@ def _about(
 
 
 app.command()(forecast)
+app.command()(backtest)
 
 
 @app.command()

@@ -30,12 +30,6 @@ def _flag(
 class ModelFlags:
     """What the user gave. Everything else is the model's default."""
 
-    model: str | None = _flag(
-        _ANY,
-        "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, "
-        "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, "
-        "sindy, or a TOML file.",
-    )
     noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
     weekday: bool | None = _flag(
         _ANY, "Give each day of the week its own share of reports.", of=bool
@@ -96,9 +90,9 @@ class ModelFlags:
     )
     sparsity: str | None = _flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
 
-    def settings(self) -> dict[str, Any]:
-        """The model's arguments."""
-        given = {own.name: getattr(self, own.name) for own in fields(self) if own.name != "model"}
+    def settings(self, model: str) -> dict[str, Any]:
+        """The named model's arguments."""
+        given = {own.name: getattr(self, own.name) for own in fields(self)}
         settings = {name: value for name, value in given.items() if value is not None}
         if texts := settings.pop("prior", None):
             settings["priors"] = _priors(texts)
@@ -110,7 +104,7 @@ class ModelFlags:
             from bayesepi.counts.geography import read_regions
 
             columns = read_regions(path)
-            wanted = ("population", "area") if self.model == "seirsd-network" else ("population",)
+            wanted = ("population", "area") if model == "seirsd-network" else ("population",)
             settings |= {name: columns[name] for name in wanted if name in columns}
         return settings
 

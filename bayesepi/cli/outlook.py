@@ -6,7 +6,15 @@ import xarray as xr
 
 from bayesepi.cli import terminal
 from bayesepi.errors import listing
-from bayesepi.output import discovery, mechanism, risk_report, simulation, wording
+from bayesepi.output import (
+    discovery,
+    evidence,
+    mechanism,
+    risk_report,
+    simulation,
+    trend_report,
+    wording,
+)
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
@@ -21,11 +29,13 @@ def show(
     until = wording.day(table["date"].values[-1])
     others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
     terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
-    first = _show_risks(fit, risk) if risk else _show_waves(fit, table, until)
+    rows = _show_waves if fit.model.describes_wave else _show_trends
+    first = _show_risks(fit, risk) if risk else rows(fit, table, until)
     for sentence in (*simulation.uncounted(fit), *discovery.likeliest(fit, first)):
         terminal.say(sentence)
     if (count := len(fit.regions)) > _ROWS_SHOWN:
         terminal.say(f"… and {count - _ROWS_SHOWN} more of the {count} regions.")
+    terminal.say(evidence.verdict(fit))
     for comparison in comparisons:
         row = mechanism.scenario_rows([comparison], fit, [first])[0]
         averted, where = row["averted"][fit.signal], f" ({row['region']})" * (count > 1)
@@ -49,6 +59,27 @@ def _show_waves(fit: Fit, table: xr.DataArray, until: str) -> str:
                 own.total.median,
                 own.total.interval,
                 own.peak_date.median,
+                *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
+            )
+            for own in regions[:_ROWS_SHOWN]
+        ],
+    )
+    return regions[0].region
+
+
+def _show_trends(fit: Fit, table: xr.DataArray, until: str) -> str:
+    regions = trend_report.trends(fit, table)
+    span = trend_report.stretch_in_words(fit, table.sizes["date"])
+    header = ["Region", f"Latest {span}", f"{span.capitalize()} to {until}", "95% interval", "Rise"]
+    terminal.table(
+        header + ["Rt now"] * bool(regions[0].rt),
+        [
+            (
+                own.region,
+                f"{own.latest:,.0f}",
+                own.ahead.median,
+                own.ahead.interval,
+                wording.chance(own.chance_higher),
                 *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
             )
             for own in regions[:_ROWS_SHOWN]

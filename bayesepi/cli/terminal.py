@@ -4,10 +4,10 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
-from bayesepi.errors import BayesepiWarning, CacheWarning
+from bayesepi.errors import BayesepiWarning, CacheWarning, FitWarning
 
 _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
@@ -29,21 +29,31 @@ def tell(label: str, messages: Iterable[object]) -> None:
 
 
 @contextmanager
-def own_warnings() -> Iterator[None]:
-    """Silence the warnings that a command tells in its own form, and tell of a damaged cache."""
+def _telling(*kinds: type[Warning]) -> Iterator[None]:
     usual = warnings.showwarning
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
-        if issubclass(category, CacheWarning):
-            tell("Note", [message])
+        if issubclass(category, kinds):
+            tell("Warning" if category is FitWarning else "Note", [message])
         else:
             usual(message, category, *place)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesepiWarning)
-        warnings.simplefilter("always", CacheWarning)
+        for kind in kinds:
+            warnings.simplefilter("always", kind)
         warnings.showwarning = show  # type: ignore[assignment]
         yield
+
+
+def own_warnings() -> AbstractContextManager[None]:
+    """Silence the warnings that a command tells in its own form, and tell of a damaged cache."""
+    return _telling(CacheWarning)
+
+
+def told_warnings() -> AbstractContextManager[None]:
+    """Tell each of the package's warnings as it comes."""
+    return _telling(CacheWarning, BayesepiWarning)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -6,17 +6,27 @@ from pathlib import Path
 from typing import Unpack
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.counts import limits
-from bayesepi.counts.dataset import choose_signal, is_counts, period_of, region_names, select
+from bayesepi.counts.dataset import (
+    as_date,
+    choose_signal,
+    is_counts,
+    period_of,
+    region_names,
+    select,
+)
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.quality import aggregate_region, findings, refuse_negative_totals
 from bayesepi.counts.reading.across import read_across
 from bayesepi.counts.reading.assembly import assemble
+from bayesepi.counts.reading.dates import UNIX_ZERO
 from bayesepi.counts.reading.down import read_down
 from bayesepi.counts.reading.header import find_table
-from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.measures import Reading
+from bayesepi.counts.reading.record import Record, Versions
 from bayesepi.counts.reading.sources import file_grid, memory_grid
 from bayesepi.counts.reading.vocabulary import signal_in_titles
 from bayesepi.counts.reshape import sum_regions, to_weekly
@@ -67,7 +77,9 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
             table = find_table(grid, options, record, named=named)
             layout = read_across if table.dates_as_columns else read_down
             default = signal_in_titles(path.name if path else "", *table.titles)
-            counts = assemble(layout(table, default, options, record), options, record)
+            reading = layout(table, default, options, record)
+            counts = assemble(reading, options, record)
+            record.versions = _versions(reading, options)
         counts = _narrow(counts, options, record)
     except InputError as error:
         message = str(error)
@@ -75,6 +87,17 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
             f"{path}: {message}" if path else message[0].upper() + message[1:]
         ) from None
     return counts, record
+
+
+def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
+    def read(own: ReadOptions) -> xr.Dataset:
+        return _narrow(assemble(reading, own, Record()), own, Record())
+
+    if reading.version is None:
+        return None
+    dates = pd.DatetimeIndex((np.unique(reading.version) - UNIX_ZERO).astype("datetime64[D]"))
+    first, last = as_date(options.since, "--since"), as_date(options.as_of, "--as-of")
+    return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:

@@ -40,6 +40,17 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     return xr.DataTree.from_dict(dict(groups))
 
 
+def leave_one_out(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
+    """Each report's left-out log density and Pareto k, from values over (chain, draw, report)."""
+    values = xr.Dataset({"counts": (("chain", "draw", "report"), log_likelihood)})
+    groups = inference_data({"posterior": values.isel(report=0), "log_likelihood": values})
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        found = arviz().loo(groups, pointwise=True, reff=efficiency)
+    each = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
+    return each.values, found.pareto_k.values
+
+
 def nutpie_model(density: Any, copy: Any, buffer: Any, name: str, size: int) -> Any:
     """nutpie's model of one vector, from C functions that were compiled elsewhere."""
     from nutpie.compile_pymc import CompiledPyMCModel

@@ -11,8 +11,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from typing import TypeAlias, TypeVar
 
+from bayesepi.errors import InputError
 from bayesepi.progress import track
 
+CORES = "BAYESEPI_CORES"
 Result = TypeVar("Result")
 # A job is told when its result is no longer wanted.
 Job: TypeAlias = Callable[[threading.Event], Result]
@@ -20,6 +22,10 @@ Job: TypeAlias = Callable[[threading.Event], Result]
 
 def cores() -> int:
     """The cores that this process may use."""
+    if given := os.environ.get(CORES):
+        if not (given.isdecimal() and int(given)):
+            raise InputError(f"{CORES} is {given!r}, but must be a whole number, 1 or more.")
+        return int(given)
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -28,7 +34,7 @@ def run_queues(
 ) -> list[list[Result]]:
     """Run every queue's jobs, all queues at once. The first error or Ctrl-C stops them all."""
     stop = threading.Event()
-    pools = [ThreadPoolExecutor(2 if len(queues) == 1 else 1) for _ in queues]
+    pools = [ThreadPoolExecutor(min(cores(), 2) if len(queues) == 1 else 1) for _ in queues]
     # Libraries change the warning filters as they go; in threads they can restore the wrong ones.
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

@@ -22,6 +22,7 @@ from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
+from bayesepi.models.series.baseline import Baseline
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
@@ -33,6 +34,7 @@ __all__ = [
     "SEIRSD",
     "SIR",
     "SUIR",
+    "Baseline",
     "Boltzmann",
     "Compartmental",
     "Curve",

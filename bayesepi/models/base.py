@@ -79,6 +79,16 @@ class Model(ABC):
     def title(self) -> str:
         """The model's name in a sentence."""
 
+    @property
+    def describes_wave(self) -> bool:
+        """Whether it has a final size, a peak and an end."""
+        return True
+
+    @property
+    def regions_apart(self) -> bool:
+        """Whether each region's numbers depend on its own counts alone."""
+        return False
+
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         """The signals that a fit would use, the main one first."""
         return (choose_signal(counts, signal),)

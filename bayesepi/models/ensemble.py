@@ -60,6 +60,14 @@ class Ensemble(Model):
         return f"ensemble of {len(self.members)} models"
 
     @property
+    def regions_apart(self) -> bool:
+        return all(member.regions_apart for member in self.members)
+
+    @property
+    def describes_wave(self) -> bool:
+        return all(member.describes_wave for member in self.members)
+
+    @property
     def labels(self) -> tuple[str, ...]:
         """A distinct name for each member."""
         names = [member.name for member in self.members]

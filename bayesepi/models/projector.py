@@ -35,6 +35,8 @@ class Projector(ABC):
 
     errors: Noise
     observes_totals: bool = False
+    # Whether each report is modelled given those before it, on a scale that they set.
+    conditional: bool = False
 
     @abstractmethod
     def observations(self, region: str, signal: str) -> Observations:
@@ -77,9 +79,9 @@ class Projector(ABC):
         """The reported total, or what it would be had the future's scenario held."""
         return total
 
-    @abstractmethod
     def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
         """The first signal's final size, peak and dates. With `rng`, the size carries noise."""
+        return {}
 
     @abstractmethod
     def priors(self, region: str) -> dict[str, Prior]:

@@ -22,6 +22,7 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.series.baseline import Baseline
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
 from bayesepi.models.sindy.base import SINDy
@@ -32,6 +33,7 @@ CLASSES: dict[str, type[Model]] = {
         (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
         (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
         (CASUIR, MLSim, SINDy),
+        (Baseline,),
     )
     for model in family
 }
@@ -52,15 +54,25 @@ def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
 REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves}
 
 
+def _is_file(name: str) -> bool:
+    return name.lower().endswith(".toml")
+
+
+def settings_of(name: str) -> set[str]:
+    """The arguments that the model of this name takes."""
+    if not _is_file(name) and name not in ("auto", *REGISTRY):
+        raise unknown_name("model", name, ["auto", *REGISTRY])
+    kind: Any = Compartmental if _is_file(name) else CLASSES.get(name, Gompertz)
+    return {own.name for own in fields(kind)}
+
+
 def named(name: str, **settings: Any) -> Model:
     """The registered model with this name, or that of a TOML file."""
-    own_file = name.lower().endswith(".toml")
-    if not own_file and name not in REGISTRY:
-        raise unknown_name("model", name, ["auto", *REGISTRY])
-    kind: Any = Compartmental if own_file else CLASSES.get(name, Gompertz)
-    for setting in settings.keys() - {own.name for own in fields(kind)}:
+    if name == "auto":
+        raise InputError("What 'auto' means depends on the counts. Ask bayesepi.choose_model.")
+    for setting in settings.keys() - settings_of(name):
         raise InputError(f"The model {name!r} takes no {setting}. Leave it out, or choose another.")
-    return from_toml(name, **settings) if own_file else REGISTRY[name](**settings)
+    return from_toml(name, **settings) if _is_file(name) else REGISTRY[name](**settings)
 
 
 def from_dict(data: Mapping[str, Any]) -> Model:

@@ -3,13 +3,14 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesepi.output import style
-from bayesepi.output.plot import panel_grid
+from bayesepi.output.fans import panel_grid
 
 # Two columns of a journal page, in inches.
 _PAGE_WIDTH = 7.2
@@ -90,7 +91,7 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
         zorder=4,
         label="Fitted reports",
     )
-    highest = max(float(fitted.max()), median.max(), 1)
+    highest = max(float(fitted.max()), np.nanmax(np.r_[median, 1]))
     if panel.later is not None:
         later = panel.later.sel(date=slice(None, dates[-1])).dropna("date")
         axes.scatter(
@@ -104,7 +105,7 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
             label="Later reports",
         )
         highest = max(highest, later.values.max(initial=0))
-    axes.set_ylim(0, 1.06 * min(max(high.max(), highest), 2.5 * highest))
+    axes.set_ylim(0, 1.06 * min(np.nanmax(np.r_[high, highest]), 2.5 * highest))
     axes.set_xlim(min(dates[0], fitted["date"].values[0]), dates[-1])
     axes.set_title(panel.title)
     style.count_axes(axes, most_dates=4)

@@ -1,4 +1,4 @@
-"""The files of a forecast."""
+"""The files of a forecast and of a backtest."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,13 +6,16 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
+from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike, whole_files, write_csv
+from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.report import write_report
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison, scenario_rows
+from bayesepi.results.scores import SCALES
 
 
 def write_forecast(
@@ -44,3 +47,16 @@ def write_forecast(
             if Path(folder, "risk.csv").is_file():
                 write_csv(pd.DataFrame(columns=["region"]), staging / "risk.csv")
             write_report(fit, tables, staging / "report.html", notices, comparisons)
+
+
+def write_backtest(result: Backtest, folder: PathLike) -> None:
+    """Write all the files, or none."""
+    ranking = pd.DataFrame(columns=["scale", "model"])
+    if not result.scores.empty:
+        each = {scale: result.summary(scale=scale) for scale in SCALES}
+        ranking = pd.concat(each, names=["scale"]).reset_index()
+    with whole_files(folder) as staging:
+        for name in ("forecasts", "scores", "failures"):
+            write_csv(getattr(result, name), staging / f"{name}.csv")
+        write_csv(ranking, staging / "ranking.csv")
+        write_backtest_report(result, staging / "report.html")

@@ -10,15 +10,20 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from bayesepi.counts.quality import findings
+from bayesepi.errors import InputError
+from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.scenario import Scenario
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.sindy.base import SINDy
-from bayesepi.output import discovery, mechanism, plot, simulation, style, wording
+from bayesepi.output import discovery, fans, mechanism, simulation, style, wording
+from bayesepi.output.backtest_report import write_backtest_report
+from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
 from bayesepi.output.risk_report import write_risk_report
+from bayesepi.output.trend_report import write_trend_report
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import default_horizon, signal_quantiles
@@ -30,7 +35,7 @@ _MOST_CHARTED = 100
 
 
 def report(
-    fit: Fit,
+    fit: Fit | Backtest,
     path: PathLike,
     horizon: int | None = None,
     *,
@@ -42,7 +47,13 @@ def report(
     `horizon` counts periods of the data; by default it is four weeks. Each of the `scenarios` is
     charted beside the forecast, with what it averts. The automaton's page has maps, among them of
     the chance that a week's cases for each 100,000 people pass the `threshold`.
+
+    A `Backtest` gives the page of its ranking, coverage and past forecasts.
     """
+    if isinstance(fit, Backtest):
+        if horizon is not None or scenarios:
+            raise InputError("The report of a backtest takes no horizon and no scenarios.")
+        return write_backtest_report(fit, path)
     horizon = default_horizon(fit.period) if horizon is None else horizon
     comparisons = compare(fit, horizon, scenarios)
     tables = signal_quantiles(fit, horizon)
@@ -61,6 +72,8 @@ def write_report(
     comparisons: Sequence[Comparison] = (),
 ) -> Path:
     """The report of each signal's forecast. `notices` are those of reading the counts."""
+    if not fit.model.describes_wave:
+        return write_trend_report(fit, tables, path, notices)
     table = tables[0]
     regions = wording.outlooks(fit, table)
     charted = regions[:_MOST_CHARTED]
@@ -82,6 +95,7 @@ def write_report(
             *[f"{unstable} The forecast does not use them."] * bool(unstable),
         ],
         members=_members(fit, regions[0].region),
+        evidence=evidence(fit),
         colours=style,
     )
 
@@ -96,13 +110,13 @@ def _charts(
         for kind, word in (("new", "New"), ("cumulative", "Total")):
             fan = table.sel(region=region, kind=kind)
             label = f"{word} {signal} in {region}, reported and forecast"
-            drawings[label] = partial(plot.fan_chart, fit=fit, fan=fan)
+            drawings[label] = partial(fans.fan_chart, fit=fit, fan=fan)
     if "Rt" in fit.posterior:
-        drawings[f"Rt in {region}"] = partial(plot.rt_chart, fit=fit, region=region)
+        drawings[f"Rt in {region}"] = partial(fans.rt_chart, fit=fit, region=region)
     for own in comparisons:
-        fans = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
+        pair = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
         label = f"{region} with and without the scenario {own.scenario.name}"
-        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, scenario=own.scenario)
+        drawings[label] = partial(fans.scenario_chart, fit=fit, fans=pair, scenario=own.scenario)
     return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 

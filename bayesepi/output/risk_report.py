@@ -18,7 +18,8 @@ from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR, NEURAL
 from bayesepi.models.automaton.window import Window
 from bayesepi.models.compartments.settings import WALK
-from bayesepi.output import maps, mechanism, plot, style, wording
+from bayesepi.output import fans, maps, mechanism, style, wording
+from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import HUB_QUANTILES
@@ -117,6 +118,7 @@ def write_risk_report(
         parameters=mechanism.sampled_parameters(fit, fit.regions[0], _DERIVED),
         assumptions=_assumptions(fit, model),
         notices=list(notices) or [*findings(fit.counts), *model.notices(fit.counts, fit.signals)],
+        evidence=evidence(fit),
         colours=style,
     )
 
@@ -129,21 +131,21 @@ def _charts(
     fit: Fit, region: str, table: xr.DataArray, comparisons: Sequence[Comparison]
 ) -> list[tuple[str, Markup]]:
     fan = table.sel(region=region, kind="new")
-    drawings = {f"Forecast for {region}": partial(plot.fan_chart, fit=fit, fan=fan)}
+    drawings = {f"Forecast for {region}": partial(fans.fan_chart, fit=fit, fan=fan)}
     for own in comparisons:
-        fans = [fan, own.tables[0].sel(region=region, kind="new")]
+        pair = [fan, own.tables[0].sel(region=region, kind="new")]
         label = f"{region} with and without the scenario {own.scenario.name}"
-        drawings[label] = partial(plot.scenario_chart, fit=fit, fans=fans, scenario=own.scenario)
+        drawings[label] = partial(fans.scenario_chart, fit=fit, fans=pair, scenario=own.scenario)
     return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 
 def _draw_together(axes: Axes, fit: Fit, risk: Risk) -> None:
     reported = new_counts(fit.counts)[fit.signal].sum("region", skipna=False)[1:]
-    reported = reported.sel(date=slice(plot.first_shown(fit), None)).dropna("date")
+    reported = reported.sel(date=slice(fans.first_shown(fit), None)).dropna("date")
     levels = {"quantile": list(HUB_QUANTILES), "date": pd.DatetimeIndex(risk.together["date"])}
     fan = xr.DataArray(quantiles(risk.together.values.T, HUB_QUANTILES), levels)
     fan = fan.assign_coords(region="All regions", kind="new").assign_attrs(signal=fit.signal)
-    plot.plain_fan(axes, fit, fan, reported)
+    fans.plain_fan(axes, fit, fan, reported)
 
 
 def _assumptions(fit: Fit, model: CASUIR) -> list[str]:

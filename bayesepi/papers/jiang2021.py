@@ -94,7 +94,7 @@ def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
     findings = {}
     for study, fit in zip(every, fits, strict=True):
         point, posterior = (own.isel(region=0, signal=0) for own in (fit.point, fit.posterior))
-        note = _australia(float(point["final_size"])) if "Australia" in study.name else ""
+        note = _australia(float(point["plateau"])) if "Australia" in study.name else ""
         for name, term in _TERMS.items():
             own, draws = point.sel(term=term), posterior["coefficient"].sel(term=term)
             findings[f"{study.name}/{name}"] = Finding(float(own["coefficient"]), draws, note)
@@ -105,8 +105,9 @@ def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
             )
         peak = be.as_dates(point["peak_date"]).values[()]
         findings[f"{study.name}/turning_point"] = Finding(peak, posterior["peak_date"])
-        size = float(-point["coefficient"].sel(term="x") / point["coefficient"].sel(term="x^2"))
-        findings[f"{study.name}/final_size"] = Finding(size, posterior["final_size"])
+        findings[f"{study.name}/final_size"] = Finding(
+            float(point["plateau"]), posterior["plateau"]
+        )
     return findings
 
 
@@ -115,7 +116,7 @@ def _australia(size: float) -> str:
     own = _point(_from_first_case("New South Wales", state, 100).counts, QUADRATIC)
     return (
         "The published coefficients give a final size of 3,242, but the country's counts give "
-        f"{size:,.0f}. New South Wales alone gives {float(own['final_size']):,.0f}."
+        f"{size:,.0f}. New South Wales alone gives {float(own['plateau']):,.0f}."
     )
 
 
@@ -160,7 +161,7 @@ def _sizes(every: list[Study], *posteriors: list[be.Fit]) -> Section:
         rows.append(
             (
                 study.name,
-                wording.rounded(float(fits[0].point["final_size"].item())),
+                wording.rounded(float(fits[0].point["plateau"].item())),
                 *(with_interval(own, wording.rounded).replace("–", "no end") for own in sizes),
                 f"{float(later):,.0f}\nby {wording.day(later['date'].values)}",
             )

@@ -12,7 +12,7 @@ import bayesepi as be
 from bayesepi.arrays import Array
 from bayesepi.output import style
 from bayesepi.output.bands import Picture
-from bayesepi.output.plot import panel_grid
+from bayesepi.output.fans import panel_grid
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Section
 from bayesepi.papers.steps import Steps

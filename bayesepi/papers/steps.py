@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 import xarray as xr
 
-from bayesepi import api
+from bayesepi.api import modelling
 from bayesepi.errors import BayesepiWarning, InputError
 from bayesepi.models.base import Model
 from bayesepi.models.simulated.base import Simulated
@@ -40,7 +40,7 @@ class Steps:
         self.fits[name] = self._step(
             f"posterior-{name}.nc",
             wanted=provenance(model, counts) | {"seed": self.seed, "size": draws},
-            compute=lambda: api.fit(
+            compute=lambda: modelling.fit(
                 counts, model, seed=self.seed, draws=draws, chains=chains, progress=self.progress
             ),
             save=Fit.save,
@@ -55,7 +55,7 @@ class Steps:
         return self._step(
             f"estimate-{name}.nc",
             wanted=provenance(model, counts, "zoopt") | {"seed": seed},
-            compute=lambda: api.estimate(counts, model, seed=seed, progress=self.progress),
+            compute=lambda: modelling.estimate(counts, model, seed=seed, progress=self.progress),
             save=write_netcdf,
             load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
             describe=lambda point: point.attrs,
@@ -67,7 +67,7 @@ class Steps:
         return self._step(
             f"monte-carlo-{name}.nc",
             wanted=provenance(model, counts) | {"seed": self.seed, "size": repeats},
-            compute=lambda: api.monte_carlo(
+            compute=lambda: modelling.monte_carlo(
                 counts, model, repeats=repeats, seed=self.seed, progress=self.progress
             ),
             save=write_netcdf,

@@ -14,7 +14,7 @@ from bayesepi.arrays import Array
 from bayesepi.models.simulated.regional import of_region
 from bayesepi.output import style
 from bayesepi.output.bands import Picture
-from bayesepi.output.plot import panel_grid
+from bayesepi.output.fans import panel_grid
 from bayesepi.papers import yu2020_baselines as baselines
 from bayesepi.papers import yu2020_data as data
 from bayesepi.papers.paper import Outcome, Section

@@ -69,6 +69,8 @@ def _not_converged(fit: "Fit", region: str) -> str | None:
     own = (
         fit.convergence.sel(region=region) if "region" in fit.convergence.dims else fit.convergence
     )
+    if "r_hat" not in own:
+        return None
     r_hat, ess, divergences = (own[name].item() for name in ("r_hat", "ess_bulk", "divergences"))
     if converged(r_hat, ess, divergences):
         return None

@@ -27,6 +27,8 @@ from bayesepi.results.quantities import KEY_QUANTITIES, described, region_draws
 from bayesepi.results.solved import Solved, by_region
 from bayesepi.seeds import settle_seed, stream
 
+METHOD = "levenberg-marquardt"
+
 
 def require_curve(model: Model) -> Curve:
     """The model, if it is a single curve."""
@@ -122,7 +124,10 @@ def jobs(counts: xr.Dataset, curve: Curve, seed: int, sampling: nuts.Sampling) -
     """The sampler's runs."""
     group = {series.region: series for series in checked_series(curve, counts, None)}
     tasks = problems(curve, list(group.values()))
-    return [partial(_solve, curve, task, group, seed, sampling) for task in tasks]
+    return [
+        partial(_solve, curve, task, {own: group[own] for own in task.regions}, seed, sampling)
+        for task in tasks
+    ]
 
 
 def _solve(

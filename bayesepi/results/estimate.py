@@ -9,7 +9,7 @@ from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.sindy.base import SINDy
-from bayesepi.results import curves
+from bayesepi.results.families import family_of
 from bayesepi.results.provenance import provenance
 from bayesepi.results.quantities import KEY_QUANTITIES
 
@@ -26,7 +26,7 @@ def estimate(
 ) -> xr.Dataset:
     """Every region's estimate; for an ensemble, every member's too. `counts` holds what to fit."""
     if isinstance(model, Ensemble):
-        shared = [*KEY_QUANTITIES, "r_squared", "stable", "note"]
+        shared = [*KEY_QUANTITIES, "r_squared"] * model.describes_wave + ["stable", "note"]
         parts = [
             estimate(counts, member, method)[shared].reset_coords(drop=True)
             for member in model.members
@@ -44,16 +44,10 @@ def estimate(
         from bayesepi.results import simulated
 
         point = simulated.estimate(counts, model, method, seed, progress)
-    elif method not in (None, "levenberg-marquardt"):
-        raise InputError(
-            f"The {model.title} is estimated by 'levenberg-marquardt', not by {method!r}."
-        )
-    elif isinstance(model, SINDy):
-        from bayesepi.results import sindy
-
-        point = sindy.estimate(counts, model)
+    elif method not in (None, own := family_of(model).METHOD):
+        raise InputError(f"The {model.title} is estimated by {own!r}, not by {method!r}.")
     else:
-        point = curves.estimate(counts, curves.require_curve(model))
+        point = family_of(model).estimate(counts, model)
     packages = ["zoopt"] * isinstance(model, Simulated) + ["pysindy"] * isinstance(model, SINDy)
     made = provenance(model, counts, *packages)
     return point.assign_attrs(signal=next(iter(counts.data_vars)), **made)

@@ -17,6 +17,7 @@ from bayesepi.errors import FitWarning, InputError, listing
 from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
+from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import from_json
 from bayesepi.models.scenario import Scenario
@@ -27,11 +28,13 @@ from bayesepi.results import (
     abc_cautions,
     automaton_cautions,
     cautions,
+    checks,
     forecast,
     groups,
     identification,
     risk,
     scenarios,
+    series_cautions,
     sindy_cautions,
     storage,
     summary,
@@ -137,16 +140,61 @@ class Fit:
             return abc_cautions.cautions(self)
         if isinstance(self.model, SINDy):
             return sindy_cautions.cautions(self, self.model)
+        if not self.model.describes_wave:
+            return series_cautions.cautions(self)
         return cautions.cautions(self)
 
     @cached_property
     def idata(self) -> Any:
         """The fit as the installed ArviZ takes it, with every standard group."""
-        return groups.inference_data_of(self)
+        return groups.inference_data_of(self.representative)
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
-        """A row for each region and quantity: estimate, median, interval, R-hat and ESS."""
+        """A row for each region and quantity: estimate, median, interval, R-hat and ESS.
+
+        Its `to_csv`, `to_markdown` and `to_latex` escape the names, and the last two round.
+        """
         return summary.summary(self, interval)
+
+    def check(self) -> xr.Dataset:
+        """Compare the reports with replicates of them. Each failure comes as a `FitWarning`.
+
+        Returns
+        -------
+        xarray.Dataset
+            Over (region, signal, statistic): the `observed` value, the replicates' `low`, `median`
+            and `high` (their middle 95%), the `p_value`, and whether it has `failed`, at 0.002.
+            `finding` and `advice` say so in words. `pit` is each report's randomised PIT.
+        """
+        for failure in checks.failures(self.checked):
+            warnings.warn(str(failure), FitWarning, stacklevel=2)
+        return self.checked.copy(deep=True)
+
+    @cached_property
+    def checked(self) -> xr.Dataset:
+        """What `check` returns, without the warnings."""
+        own = self.representative
+        found = checks.check(own.parts, own.counts[own.signals], self.regions, own.seed)
+        return found.assign_attrs(own.provenance)
+
+    @cached_property
+    def representative(self) -> "Fit":
+        """The fit; or its heaviest member, if its members do not model the same reports."""
+        seen = [
+            [
+                own.parts[0].projector.observations(r, self.signal).days.tolist()
+                for r in self.regions
+            ]
+            for own in self.members.values()
+        ]
+        return self if all(own == seen[0] for own in seen) else self.heaviest
+
+    @property
+    def heaviest(self) -> "Fit":
+        """An ensemble's member with the most weight, or else the fit itself."""
+        if not isinstance(self.model, Ensemble):
+            return self
+        return list(self.members.values())[int(np.argmax(self.model.weights))]
 
     def identification(self) -> pd.DataFrame:
         """A row for each region and parameter, on how far the counts determine it.

@@ -10,21 +10,30 @@ import xarray as xr
 from bayesepi.counts.series import origin_of
 from bayesepi.inference import neural
 from bayesepi.inference.nuts import Sampling
-from bayesepi.inference.threads import Job, run_queues
+from bayesepi.inference.threads import Job, cores, run_queues
+from bayesepi.inference.workers import Scheduler, in_order
 from bayesepi.models.automaton.base import CASUIR, NEURAL
 from bayesepi.models.automaton.network import ESTIMATED
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.simulated.base import Simulated
-from bayesepi.models.sindy.base import SINDy
-from bayesepi.results import curves
 from bayesepi.results.estimate import estimate
+from bayesepi.results.families import family_of
 from bayesepi.results.fit import Fit
 from bayesepi.results.provenance import provenance, versions
 from bayesepi.results.quantities import KEY_QUANTITIES, described
 from bayesepi.results.solved import Solved
 from bayesepi.seeds import settle_seed, stream
+
+# Threads share Python's lock, but processes must each import and compile.
+_WORTH_PROCESSES = 40
+
+
+def usual(model: Model, draws: int | None, **settings: int) -> Sampling:
+    """How long to sample. By default an ensemble's members keep half as many draws."""
+    default = Sampling.draws // 2 if isinstance(model, Ensemble) else Sampling.draws
+    return Sampling(default if draws is None else draws, **settings)
 
 
 def fit(
@@ -33,10 +42,14 @@ def fit(
     *,
     seed: int | None = None,
     sampling: Sampling | None = None,
+    scheduler: Scheduler = None,
     progress: bool = False,
 ) -> Fit:
     """Sample the posterior. `counts` holds just the signals to fit."""
     seed, sampling = settle_seed(seed), sampling or Sampling()
+    if scheduler is not None and isinstance(model, CASUIR | Simulated):
+        whole = partial(fit, counts, model, seed=seed, sampling=sampling)
+        return in_order([whole], f"Fitting the {model.title}", scheduler, progress=progress)[0]
     if isinstance(model, CASUIR):
         return _of_automaton(counts, model, seed, sampling, progress)
     if isinstance(model, Simulated):
@@ -45,8 +58,11 @@ def fit(
     if isinstance(model, Ensemble):
         singles = list(model.members)
         seeds = stream(seed, "members").integers(2**31, size=len(singles)).tolist()
-    queues = [_jobs(counts, *each, sampling) for each in zip(singles, seeds, strict=True)]
-    solved = run_queues(queues, f"Fitting the {model.title}", progress=progress)
+    queues = [
+        family_of(single).jobs(counts, single, own, sampling)
+        for single, own in zip(singles, seeds, strict=True)
+    ]
+    solved = _run(queues, f"Fitting the {model.title}", scheduler, progress)
     fits = [_joined(counts, *each) for each in zip(singles, seeds, solved, strict=True)]
     return combine(model, fits, seed) if isinstance(model, Ensemble) else fits[0]
 
@@ -87,16 +103,18 @@ def _by_abc(
     )
 
 
-def _jobs(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-    if isinstance(model, Compartmental):
-        from bayesepi.results import compartments
+def _run(
+    queues: list[list[Job[Solved]]], label: str, scheduler: Scheduler, progress: bool
+) -> list[list[Solved]]:
+    every = [partial(_unstoppable, job) for queue in queues for job in queue]
+    if scheduler is None and (len(every) < _WORTH_PROCESSES * len(queues) or cores() == 1):
+        return run_queues(queues, label, progress=progress)
+    solved = iter(in_order(every, label, scheduler, progress=progress))
+    return [[next(solved) for _ in queue] for queue in queues]
 
-        return compartments.jobs(counts, model, seed, sampling)
-    if isinstance(model, SINDy):
-        from bayesepi.results import sindy
 
-        return sindy.jobs(counts, model, seed, sampling)
-    return curves.jobs(counts, curves.require_curve(model), seed, sampling)
+def _unstoppable(job: Job[Solved]) -> Solved:
+    return job(threading.Event())
 
 
 def _joined(counts: xr.Dataset, model: Model, seed: int, solved: Sequence[Solved]) -> Fit:
@@ -129,21 +147,30 @@ def combine(model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
     chosen = xr.DataArray(shuffled, dims=("chain", "draw"))
 
     def mixed(parts: Sequence[xr.Dataset]) -> xr.Dataset:
-        return xr.concat(parts, "member").isel(member=chosen)
+        return xr.concat(parts, "member", join="inner").isel(member=chosen)
 
-    keys = [member.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for member in members]
-    posterior, judged = mixed(keys), ["r_hat", "ess_bulk", "divergences"]
-    each = xr.concat([member.convergence[judged] for member in members], "member")
-    convergence = each.max("member").assign(
-        ess_bulk=each["ess_bulk"].min("member"), divergences=each["divergences"].sum("member")
+    regions = [own for own in members[0].regions if all(own in m.regions for m in members)]
+    posterior = stats = (
+        first[["chain", "draw", "region"]].reset_coords(drop=True).sel(region=regions)
     )
+    if model.describes_wave:
+        keys = [
+            member.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for member in members
+        ]
+        posterior, stats = mixed(keys), mixed([member.sample_stats for member in members])
+    judged, convergence = ["r_hat", "ess_bulk", "divergences"], first[["region"]]
+    if sampled := [own.convergence[judged] for own in members if "divergences" in own.convergence]:
+        each = xr.concat(sampled, "member", join="inner")
+        convergence = each.max("member").assign(
+            ess_bulk=each["ess_bulk"].min("member"), divergences=each["divergences"].sum("member")
+        )
     return Fit(
         model=model,
         counts=members[0].counts,
         seed=seed,
         versions=versions(),
         posterior=posterior.assign(member=chosen),
-        sample_stats=mixed([member.sample_stats for member in members]),
+        sample_stats=stats,
         convergence=convergence,
         point=members[int(np.argmax(model.weights))].point,
         members=dict(zip(model.labels, members, strict=True)),

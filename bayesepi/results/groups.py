@@ -9,13 +9,13 @@ from bayesepi.arrays import Array
 from bayesepi.inference.compat import arviz, inference_data
 from bayesepi.models.noise import Exact
 from bayesepi.models.projector import Projector
-from bayesepi.results.parts import Part, gather, projector_of
+from bayesepi.results.parts import Part, gather
+from bayesepi.results.prior import prior_parts
 from bayesepi.seeds import stream
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
-PRIOR_DRAWS = 500
 # The observed variable, as `model.build` names it.
 OBSERVED = "counts"
 
@@ -26,7 +26,9 @@ def replicate(fit: "Fit", region: str, signal: str, parts: list[Part], purpose: 
     return gather(parts, lambda own: own.replicated(region, signal, rng))
 
 
-def _log_likelihood(fit: "Fit", region: str, signal: str) -> Array:
+def log_likelihood(fit: "Fit", region: str, signal: str) -> Array:
+    """Each report's, over (report, draw)."""
+
     def log_density(own: Projector) -> Array:
         _, figures, periods = own.observations(region, signal)
         mean, noise = own.expected_reports(region, signal), own.noise(region, signal)
@@ -39,44 +41,18 @@ def _each_series(fit: "Fit") -> list[tuple[str, str]]:
     return [(region, signal) for region in fit.regions for signal in fit.signals]
 
 
-def _prior(fit: "Fit", draws: int) -> xr.Dataset:
-    """Draws from a single model's prior, by PyMC from the model's own graph."""
-    import pymc as pm
-
-    model = fit.model.build(fit.counts)
-    variables = [*model.free_RVs, *model.deterministics]
-    seed = stream(fit.seed, "prior")
-    values = pm.draw(variables, draws=max(draws, 2), random_seed=seed, mode="FAST_COMPILE")
-    prior = {
-        variable.name: (
-            ("chain", "draw", *(model.named_vars_to_dims.get(variable.name) or ())),
-            drawn[None, :draws],
-        )
-        for variable, drawn in zip(variables, values, strict=True)
-    }
-    coords = {name: list(labels) for name, labels in model.coords.items()}
-    return xr.Dataset(prior, coords | {"chain": [0], "draw": np.arange(draws)})
-
-
 def _prior_groups(fit: "Fit") -> tuple[xr.Dataset, list[Array]]:
     """The prior, and each series' prior predictive draws. An ensemble's mixes its members'."""
-    singles = list(fit.members.values()) or [fit]
-    weights = np.array(getattr(fit.model, "weights", [1.0]))
-    priors, predictions = [], []
-    for single, draws in zip(singles, np.ceil(weights * PRIOR_DRAWS).astype(int), strict=True):
-        prior = _prior(single, draws)
-        projector = projector_of(single.model, single.counts, prior, single.convergence)
-        parts = [Part(projector, np.arange(draws))]
-        predictions.append([replicate(single, *own, parts, "prior") for own in _each_series(fit)])
-        rng = stream(single.seed, "prior key quantities")
+    priors, parts = prior_parts(fit.model, fit.counts, fit.seed)
+    rng = stream(fit.seed, "prior key quantities")
+    for prior, (projector, _) in zip(priors, parts, strict=True):
         implied = [projector.key_quantities(region, rng) for region in fit.regions]
         for name in implied[0]:
             columns = np.column_stack([found[name] for found in implied])
             prior[name] = (("chain", "draw", "region"), columns[None])
-        priors.append(prior[[name for name in prior.data_vars if name in fit.posterior]])
-    prior = xr.concat(priors, "draw")
-    by_region = [np.concatenate(each, axis=1) for each in zip(*predictions, strict=True)]
-    return prior.assign_coords(draw=np.arange(prior.sizes["draw"])), by_region
+    kept = [own[[name for name in own.data_vars if name in fit.posterior]] for own in priors]
+    prior = xr.concat(kept, "draw").assign_coords(draw=np.arange(parts[-1].positions[-1] + 1))
+    return prior, [replicate(fit, *own, parts, "prior") for own in _each_series(fit)]
 
 
 def inference_data_of(fit: "Fit") -> Any:
@@ -103,19 +79,19 @@ def inference_data_of(fit: "Fit") -> Any:
         return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
     replicated = [replicate(fit, *own, fit.parts, "replicate") for own in every]
-    prior, prior_predictive = _prior_groups(fit)
-    likelihood = {}
+    optional = {}
+    if fit.parts[0].projector.priors(fit.regions[0]):
+        prior, predictive = _prior_groups(fit)
+        optional |= {"prior": prior, "prior_predictive": by_report(predictive, prior)}
     if not isinstance(fit.parts[0].projector.errors, Exact):
-        each = [_log_likelihood(fit, *own) for own in every]
-        likelihood["log_likelihood"] = by_report(each, fit.posterior)
+        each = [log_likelihood(fit, *own) for own in every]
+        optional["log_likelihood"] = by_report(each, fit.posterior)
     return inference_data(
         {
             "posterior": fit.posterior.assign_attrs(fit.provenance),
             "sample_stats": _per_draw(fit.sample_stats),
-            **likelihood,
+            **optional,
             "posterior_predictive": by_report(replicated, fit.posterior),
-            "prior": prior,
-            "prior_predictive": by_report(prior_predictive, prior),
             "observed_data": xr.Dataset({OBSERVED: ("report", figures)}, reports),
             "constant_data": xr.Dataset({"periods": ("report", periods)}, reports),
         }
@@ -124,7 +100,7 @@ def inference_data_of(fit: "Fit") -> Any:
 
 def _per_draw(by_region: xr.Dataset) -> xr.Dataset:
     """ArviZ expects one value a draw: the worst of the regions', or their sum where that adds."""
-    if "region" not in by_region.dims:
+    if "region" not in by_region.dims or not by_region.data_vars:
         return by_region
     stats = by_region.max("region")
     if "energy" not in stats:

@@ -45,6 +45,8 @@ def identification(fit: "Fit") -> pd.DataFrame:
     """The table that `Fit.identification` returns."""
     if fit.members:
         raise InputError("An ensemble has no parameters of its own. Ask one of fit.members.")
+    if not fit.priors(fit.regions[0])[0]:
+        raise InputError(f"The {fit.model.title} has no priors to compare with.")
     regional = any("region" in own.dims for own in fit.posterior.values())
     places = dict(zip(fit.regions if regional else [ALL_REGIONS], fit.regions, strict=False))
     return pd.concat({name: of_region(fit, own) for name, own in places.items()}, names=["region"])

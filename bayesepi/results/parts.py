@@ -15,6 +15,7 @@ from bayesepi.models.base import Draws, Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.curve.projector import CurveProjector
 from bayesepi.models.projector import Projector
+from bayesepi.models.series.base import Recurrent
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.projector import SimulatedProjector
 from bayesepi.models.simulated.task import tasks_of
@@ -41,10 +42,12 @@ def projector_of(
     model: Model,
     counts: xr.Dataset,
     sampled: xr.Dataset,
-    convergence: xr.Dataset,
+    convergence: xr.Dataset | None = None,
     positions: Array | slice = slice(None),
 ) -> Projector:
     """What a single model's draws, or those at some positions, imply."""
+    if isinstance(model, Recurrent):
+        return model.projector(counts, sampled, positions)
     if isinstance(model, CASUIR):
         from bayesepi.models.automaton.projector import AutomatonProjector
         from bayesepi.models.automaton.window import Window
@@ -69,8 +72,9 @@ def projector_of(
         from bayesepi.models.compartments.projector import CompartmentProjector
 
         groups = outbreaks(model, counts)
-        for group in groups:
-            group.use_steps(int(convergence["steps_per_day"].sel(region=group.regions[0])))
+        if convergence is not None:
+            for group in groups:
+                group.use_steps(int(convergence["steps_per_day"].sel(region=group.regions[0])))
         return CompartmentProjector(groups, draws)
     fitted = counts.sel(region=region_names(sampled))
     return CurveProjector(require_curve(model), series_of(next(iter(fitted.values()))), draws)

@@ -41,10 +41,12 @@ MEANINGS = {
     "coefficient": "a term's coefficient, in the units of the counts and days",
     "effect": "a term's largest size over the counts, as a multiple of their fastest growth",
     "initial_total": "the total from which the equation starts",
+    "plateau": "the total at which the equation levels off, free of the noise in the reports",
     "global_scale": "the typical effect of a term that is not needed",
     "slab_scale": "the typical effect of a term that is needed",
     "blow_up_date": "the day on which the solution passes the population, if within three years",
     "fall_date": "the first day ahead on which a total falls, if within three years",
+    "level": "the last count, a period",
     "transmission_sd": "the typical change in the log of transmission",
 }
 

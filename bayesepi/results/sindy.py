@@ -21,6 +21,8 @@ from bayesepi.results.quantities import KEY_QUANTITIES, described, region_draws
 from bayesepi.results.solved import Solved, by_region
 from bayesepi.seeds import stream
 
+METHOD = "levenberg-marquardt"
+
 
 def estimate(counts: xr.Dataset, model: SINDy) -> xr.Dataset:
     """Every region's equations, at both stages."""
@@ -40,11 +42,11 @@ def _point(window: Window) -> xr.Dataset:
         found = discover(window)
     units, solved = unknown if window.fault else window.units, np.isfinite(found.effects).all()
     coefficients = found.effects * units
-    key: dict[str, Any] = dict.fromkeys(KEY_QUANTITIES, np.nan)
+    key: dict[str, Any] = dict.fromkeys((*KEY_QUANTITIES, "plateau"), np.nan)
     if solved:
         draws = {"coefficient": coefficients[None], "initial_total": found.initial[None]}
         implied = SINDyProjector([window], lambda _: draws).key_quantities(window.region, None)
-        key = {name: implied[name][0] for name in KEY_QUANTITIES}
+        key = {name: implied[name][0] for name in key}
     variables = {
         "coefficient": (by_term, coefficients),
         "coefficient_se": (by_term, found.standard_errors * units),

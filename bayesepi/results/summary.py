@@ -17,6 +17,7 @@ from bayesepi.results.quantities import (
     flat_draws,
     quantiles,
 )
+from bayesepi.results.tables import Table
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -31,6 +32,13 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     """The table that `Fit.summary` returns. The interval is equal-tailed."""
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
+    if fit.members and not fit.model.describes_wave:
+        # Its members share no quantity, so each has its own rows.
+        tables = [
+            summary(own, interval).rename(f"{label}: {{}}".format, level="quantity")
+            for label, own in fit.members.items()
+        ]
+        return _by_region(pd.concat(tables).reset_index(), fit.regions)
     shown = _shown(fit.posterior)
     # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
     each = [r_hat_and_ess(_shown(member.posterior[list(shown)])) for member in fit.members.values()]
@@ -67,10 +75,13 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
             for column in ("estimate", "median", "low", "high"):
                 table[f"{column}_date"] = dates_of_days(table[column], origin)
         tables.append(table)
-    rows = pd.concat(tables, ignore_index=True)
-    place = {region: index for index, region in enumerate(fit.regions)}
+    return _by_region(pd.concat(tables, ignore_index=True), fit.regions)
+
+
+def _by_region(rows: pd.DataFrame, regions: list[str]) -> pd.DataFrame:
+    place = {region: index for index, region in enumerate(regions)}
     rows = rows.sort_values("region", key=lambda names: names.map(place), kind="stable")
-    return rows.set_index(["region", "quantity"])
+    return Table(rows.set_index(["region", "quantity"]))
 
 
 def _shown(posterior: xr.Dataset) -> xr.Dataset:

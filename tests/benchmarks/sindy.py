@@ -1,4 +1,4 @@
-"""SINDy on known equations: python -m tests.benchmarks.sindy [recovery|system|peers|commands]"""
+"""SINDy on known equations: python -m tests.benchmarks.sindy [PART]"""
 
 import sys
 import tempfile
@@ -25,33 +25,43 @@ def outbreak(seed, *, bend=0, share=0.95, ahead=0):
     return truth, size, totals[: np.argmax(totals > share * size) + 1 + ahead]
 
 
-def recovery():
-    row("Equation", "Prior", "True terms > 0.8, spurious < 0.5", "90% holds K", "Converged")
-    for bend, name in ((0, "logistic"), (6, "cubic")):
-        for sparsity in SPARSITIES:
+def holds(fit, quantity, truth):
+    low, high = fit.summary(0.9).loc[("all", quantity), ["low", "high"]]
+    return low <= truth <= np.nan_to_num(high, nan=np.inf)
+
+
+def recovery(sparsities=SPARSITIES, bends=(0, 6)):
+    """The final size is what is reported in the end, and the plateau is the equation's K."""
+    row("Equation", "Prior", "Terms found", "Final size held", "Plateau held", "Converged")
+    for bend in bends:
+        for sparsity in sparsities:
             found = []
             for seed in range(20):
                 truth, size, totals = outbreak(seed, bend=bend)
-                counts = counts_of(reported(totals, seed), "cumulative")
+                whole = reported(np.maximum.accumulate(polynomial(truth, days=300)), seed)
+                counts = counts_of(whole[: totals.size], "cumulative")
                 fit = be.fit(counts, be.models.SINDy(sparsity=sparsity), seed=seed)
                 chances = fit.terms()["probability"].to_numpy()
-                low, high = fit.summary(0.9).loc[("all", "final_size"), ["low", "high"]]
                 found.append(
                     (
                         np.where(truth != 0, chances > 0.8, chances < 0.5).all(),
-                        low <= size <= np.nan_to_num(high, nan=np.inf),
+                        holds(fit, "final_size", whole[-1]),
+                        holds(fit, "plateau", size),
                         "not-converged" not in [own.code for own in fit.warnings],
                     )
                 )
-            row(name, sparsity, *np.sum(found, axis=0))
+            row("cubic" if bend else "logistic", sparsity, *np.sum(found, axis=0))
 
 
-def system():
-    row("Seed", "Probability", "Likeliest equations", "R-hat", "Divergences")
-    for seed in range(5):
-        fit = be.fit(sir(seed), be.models.SINDy(signals=["cases", "recovered"]), seed=seed)
-        judged = fit.convergence.squeeze()
-        row(seed, *fit.equations(1).iloc[0], f"{judged['r_hat']:.3f}", int(judged["divergences"]))
+def system(dispersions=(1000, 50), seeds=3):
+    row("Dispersion", "Probability", "Likeliest equations", "R-hat", "Divergences", "Estimate")
+    for dispersion in dispersions:
+        for seed in range(seeds):
+            model = be.models.SINDy(signals=["cases", "recovered"])
+            fit = be.fit(sir(seed, dispersion), model, seed=seed)
+            judged, point = fit.convergence.squeeze(), fit.point["equation"].item()
+            worst = f"{judged['r_hat']:.3f}", int(judged["divergences"])
+            row(dispersion, *fit.equations(1).iloc[0], *worst, point)
 
 
 def pysindy_method(optimiser):
@@ -83,8 +93,8 @@ def by_fit(totals, seed):
     return fit.terms()["median"].to_numpy(), float(fit.forecast(14)["cases"].sum("date").median())
 
 
-def peers():
-    """Median errors over ten logistic outbreaks, each fitted up to 75% of its size."""
+def peers(dispersions=(100, 20, 5), outbreaks=10, without=()):
+    """Median errors over logistic outbreaks, each fitted up to 75% of its size."""
     methods = {
         "`fit`": by_fit,
         "`estimate`": by_estimate,
@@ -99,10 +109,10 @@ def peers():
         ),
     }
     row("Dispersion", "Method", "Coefficients", "14 days", "Seconds")
-    for dispersion in (100, 20, 5):
-        for name, learn in methods.items():
+    for dispersion in dispersions:
+        for name, learn in ((k, v) for k, v in methods.items() if k not in without):
             found = []
-            for seed in range(100, 110):
+            for seed in range(100, 100 + outbreaks):
                 truth, size, totals = outbreak(seed, share=0.75, ahead=14)
                 started = time.perf_counter()
                 coefficients, ahead = learn(reported(totals[:-14], seed, dispersion), seed)
@@ -111,6 +121,11 @@ def peers():
                 found.append((off, abs(ahead / (totals[-1] - totals[-15]) - 1), seconds))
             off, ahead, seconds = np.median(np.nan_to_num(found, nan=np.inf), axis=0)
             row(dispersion, name, f"{off:.1%}", f"{ahead:.1%}", seconds)
+
+
+def quiet():
+    """The least noise again, where the methods are close."""
+    peers([100], 50, ["SBR"])
 
 
 def commands():
@@ -125,5 +140,5 @@ def commands():
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("recovery", "system", "peers", "commands"):
+    for part in sys.argv[1:] or ("recovery", "system", "peers", "quiet", "commands"):
         globals()[part]()

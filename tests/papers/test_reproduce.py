@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi import api
+from bayesepi.api import modelling as api
 from bayesepi.papers import fu2020, jiang2021, yu2020_baselines, yu2020_data
 from bayesepi.papers.comparison import judge, published
 

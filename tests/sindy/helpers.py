@@ -21,14 +21,14 @@ def reported(totals, seed, dispersion=20):
     return np.cumsum(np.r_[np.round(totals[0]), noisy(np.diff(totals), seed, dispersion)])
 
 
-def sir(seed, beta=0.35, gamma=0.1, people=100_000, days=90):
+def sir(seed, dispersion=50, beta=0.35, gamma=0.1, people=100_000, days=90):
     """Reported cases and recoveries."""
 
     def slope(x):
         return beta * (x[0] - x[1]) * (1 - x[0] / people), gamma * (x[0] - x[1])
 
     cases, recovered = (
-        counts_of(reported(own, seed + 1000 * index, 50), "cumulative", signal=name)
+        counts_of(reported(own, seed + 1000 * index, dispersion), "cumulative", signal=name)
         for index, (name, own) in enumerate(
             zip(("cases", "recovered"), solved(slope, [50, 10], days), strict=True)
         )

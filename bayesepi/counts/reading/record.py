@@ -1,6 +1,17 @@
 """The account of how a source was read."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from bayesepi.counts.options import ReadOptions
+
+
+class Versions(NamedTuple):
+    """The dates of a table's versions, and its counts under other options, such as `as_of`."""
+
+    dates: Any
+    read: Callable[[ReadOptions], Any]
 
 
 @dataclass
@@ -11,6 +22,7 @@ class Record:
     used: dict[str, str] = field(default_factory=dict)
     ignored: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
+    versions: Versions | None = None
 
     def notice(self, text: str) -> None:
         """Add a notice, once."""

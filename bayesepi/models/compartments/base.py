@@ -139,6 +139,10 @@ class Compartmental(Model):
         return f"{self.declaration.title} model"
 
     @property
+    def regions_apart(self) -> bool:
+        return not (self.pooled or self.coupled)
+
+    @property
     def errors(self) -> Noise:
         """The observation model."""
         return noise_named(self.noise)

@@ -111,6 +111,10 @@ class Curve(Model):
         return f"{self.label} curve"
 
     @property
+    def regions_apart(self) -> bool:
+        return not self.pooled
+
+    @property
     def errors(self) -> Noise:
         """The observation model."""
         return noise_named(self.noise)

@@ -83,6 +83,10 @@ class SINDy(Model):
         return "SINDy model"
 
     @property
+    def regions_apart(self) -> bool:
+        return True
+
+    @property
     def errors(self) -> Noise:
         """The observation model."""
         return noise_named(self.noise)

@@ -11,7 +11,8 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.models.algebra import NUMPY, Algebra
 from bayesepi.models.base import Density, Problem
 from bayesepi.models.noise import WEEKDAYS, weekday_factors
-from bayesepi.models.sindy.coordinates import natural, observed_data
+from bayesepi.models.sindy.coordinates import flat_data, natural, observed_data
+from bayesepi.models.sindy.sparsity import NEGLIGIBLE
 from bayesepi.models.sindy.window import Window
 from bayesepi.solvers import whitening
 
@@ -63,6 +64,10 @@ def problem(window: Window, mode: Mode) -> Problem:
     start = np.zeros(layout.scores.stop)
     # Every term starts in the slab, where the Gaussian holds best.
     start[layout.local] = 2.0
+    if len(window.signals) > 1:
+        # One total is nearly a function of another, so from there chains fall into poor rivals.
+        effects = natural(library, mode.point, flat_data(window), NUMPY)[0]
+        start[layout.local] = np.where(np.abs(effects) > NEGLIGIBLE, 3.0, -1.0)
     for name, value in mode.noise.items():
         start[layout.scores.start + layout.names.index(name)] = window.priors[name].score(value)
     structure = (

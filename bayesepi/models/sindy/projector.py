@@ -123,9 +123,10 @@ class SINDyProjector(DailyProjector):
         rest, noise = daily[seen:], {} if rng is None else self.noise(region, signal)
         squares = (rest**2).sum(axis=0) * window.series[signal].period
         size = window.totals[seen, 0] + self.errors.total(rng, rest.sum(axis=0), squares, noise)
+        plateau = draws["initial_total"][:, 0] + daily.sum(axis=0)
         if self.observes_totals:
-            size = draws["initial_total"][:, 0] + daily.sum(axis=0)
-        found = {"final_size": size} | milestones.read_off(daily, threshold)
+            size = plateau
+        found = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
         found = {name: np.where(over[-1], own, np.nan) for name, own in found.items()}
         found |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
         first_day = window.offsets[signal] + 1

@@ -1,6 +1,5 @@
 """The modelling functions of the public interface: validate at the door, then hand down."""
 
-import os
 import warnings
 from typing import Any
 
@@ -10,18 +9,19 @@ from bayesepi.counts.datasets import open_source
 from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
-from bayesepi.errors import DataWarning, FitWarning, InputError
-from bayesepi.evaluation.choose import model_named
+from bayesepi.errors import DataWarning, FitWarning
+from bayesepi.evaluation import choose
 from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.workers import Scheduler
 from bayesepi.models.base import Model
-from bayesepi.models.ensemble import Ensemble
 from bayesepi.results import curves, fitting
 from bayesepi.results import estimate as estimation
 from bayesepi.results.fit import Fit
 
 
-def _counts(source: Any, signal: str | None) -> xr.Dataset:
+def open_counts(source: Any, signal: str | None) -> xr.Dataset:
+    """Counts from whatever a user may give for them."""
     counts, record = open_source(source, ReadOptions(signal=signal))
     # Counts that came from `read_counts` have had their notices.
     if record.facts:
@@ -29,32 +29,19 @@ def _counts(source: Any, signal: str | None) -> xr.Dataset:
     return counts
 
 
-def _prepared(source: Any, given: Model | PathLike, signal: str | None) -> tuple[xr.Dataset, Model]:
-    """The model, and the signals that it is to fit."""
-    counts = _counts(source, signal)
-    model = _model(given, counts)
-    signals = model.signals_in(counts, signal)
-    for notice in model.notices(counts, signals):
+def prepare(source: Any, given: Model | PathLike, signal: str | None) -> tuple[xr.Dataset, Model]:
+    """The signals to fit and the model, with the model's notices given."""
+    counts = open_counts(source, signal)
+    model = choose.chosen(counts, choose.model_of(given), signal)
+    for notice in model.notices(counts, model.signals_in(counts, signal)):
         warnings.warn(notice, DataWarning, stacklevel=3)
-    counts = counts[list(signals)]
-    return counts, model.settled(counts)
-
-
-def _model(model: Model | PathLike, counts: xr.Dataset) -> Model:
-    if isinstance(model, str | os.PathLike):
-        return model_named(os.fspath(model), counts)
-    if not isinstance(model, Model):
-        raise InputError(
-            f"{model!r} is not a model. Give a name such as 'boltzmann', or an instance such as "
-            "bayesepi.models.Boltzmann(), with its brackets."
-        )
-    return model
+    return choose.prepared(counts, model, signal)
 
 
 def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -> Model:
     """What "auto" means for these counts: the ensemble `curves`, unpooled if regions are many."""
     check_horizon(horizon)
-    return model_named("auto", _counts(counts, signal))
+    return choose.Auto().chosen(open_counts(counts, signal), signal, horizon)
 
 
 def estimate(
@@ -83,7 +70,7 @@ def estimate(
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
     """
     point = estimation.estimate(
-        *_prepared(counts, model, signal), method, seed=seed, progress=progress
+        *prepare(counts, model, signal), method, seed=seed, progress=progress
     )
     for line in estimation.equation_lines(point):
         print(line)
@@ -114,7 +101,7 @@ def monte_carlo(
         optimum to start from.
     """
     refits = curves.monte_carlo(
-        *_prepared(counts, model, signal),
+        *prepare(counts, model, signal),
         repeats=repeats,
         underreporting=underreporting,
         seed=seed,
@@ -134,6 +121,7 @@ def fit(
     draws: int | None = None,
     tune: int = Sampling.tune,
     chains: int = Sampling.chains,
+    scheduler: Scheduler = None,
     progress: bool = False,
 ) -> Fit:
     """Sample a model's posterior. Each reason not to trust it comes as a `FitWarning`.
@@ -153,14 +141,16 @@ def fit(
         The draws kept and the tuning steps of each chain, and the number of chains. By default a
         chain keeps 1000 draws, or 500 for each member of an ensemble. In ABC a chain is an
         independent run, a draw is a particle, and nothing is tuned.
+    scheduler
+        A Dask client or a scheduler's address, to fit the regions there.
     progress
         Show a progress bar on standard error.
     """
-    counts, model = _prepared(counts, model, signal)
-    if draws is None:
-        draws = Sampling.draws // 2 if isinstance(model, Ensemble) else Sampling.draws
-    sampling = Sampling(draws, tune, chains)
-    result = fitting.fit(counts, model, seed=seed, sampling=sampling, progress=progress)
+    counts, model = prepare(counts, model, signal)
+    sampling = fitting.usual(model, draws, tune=tune, chains=chains)
+    result = fitting.fit(
+        counts, model, seed=seed, sampling=sampling, scheduler=scheduler, progress=progress
+    )
     for caution in result.warnings:
         warnings.warn(str(caution), FitWarning, stacklevel=2)
     return result

@@ -1,0 +1,257 @@
+"""Backtests, scores, checks of priors and calibration."""
+
+import os
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from numbers import Integral
+from typing import Any, TypeAlias, Unpack
+
+import pandas as pd
+import xarray as xr
+
+from bayesepi.api.modelling import prepare
+from bayesepi.counts.dataset import choose_signal, period_of, region_names
+from bayesepi.counts.datasets import open_source
+from bayesepi.counts.history import History
+from bayesepi.counts.limits import check_horizon
+from bayesepi.counts.options import ReadArguments, ReadOptions
+from bayesepi.counts.read import announce
+from bayesepi.errors import FitWarning, InputError, counted, listing
+from bayesepi.evaluation import backtest as backtests
+from bayesepi.evaluation import calibration, choose, submitted
+from bayesepi.evaluation import cutoffs as dating
+from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
+from bayesepi.evaluation.store import Store
+from bayesepi.files import PathLike
+from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.workers import Scheduler, connected
+from bayesepi.models.base import Model
+from bayesepi.models.series.baseline import Baseline
+from bayesepi.results import checks
+from bayesepi.results.forecast import default_horizon
+from bayesepi.results.prior import prior_parts
+from bayesepi.results.provenance import provenance
+from bayesepi.seeds import settle_seed
+
+Given: TypeAlias = Model | choose.Auto | PathLike
+
+
+def _by_name(
+    models: Given | Sequence[Given] | Mapping[str, Given],
+) -> dict[str, Model | choose.Auto]:
+    if not isinstance(models, Mapping):
+        listed = list(models) if isinstance(models, list | tuple) else [models]
+        names = [
+            os.fspath(own) if isinstance(own, str | os.PathLike) else getattr(own, "name", "")
+            for own in listed
+        ]
+        names = [
+            f"{n}-{names[:i].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)
+        ]
+        models = dict(zip(names, listed, strict=True))
+    found = {str(name): choose.model_of(own) for name, own in models.items()}
+    if not found:
+        raise InputError("Give at least one model, such as 'auto'.")
+    if not isinstance(found.get(BASELINE, Baseline()), Baseline):
+        raise InputError(f"The name {BASELINE!r} is the baseline's. Give that model another.")
+    return found
+
+
+def _signal(
+    counts: xr.Dataset, models: Mapping[str, Model | choose.Auto], asked: str | None
+) -> str:
+    main = {
+        name: own.signals_in(counts, asked)[0]
+        if isinstance(own, Model)
+        else choose_signal(counts, asked)
+        for name, own in models.items()
+        if name != BASELINE
+    }
+    if len(set(main.values())) > 1:
+        each = listing(f"{name} {signal}" for name, signal in main.items())
+        raise InputError(
+            f"The models forecast different signals ({each}). Choose one with --signal."
+        )
+    return next(iter(main.values()), None) or choose_signal(counts, asked)
+
+
+def _truth(source: Any, history: History, signal: str) -> xr.Dataset:
+    """The counts to score against, on the same dates and under the same names."""
+    if source is None:
+        return history.latest
+    own = replace(history.options, as_of=None, as_of_column=None, until=None)
+    try:
+        truth = open_source(source, own)[0]
+    except InputError:
+        # It may be laid out otherwise than the counts.
+        own = ReadOptions(
+            weekly=own.weekly, week_system=own.week_system, sum_regions=own.sum_regions
+        )
+        truth = open_source(source, own)[0]
+    if signal not in truth and len(truth.data_vars) == 1 and "count" in truth:
+        truth = truth.rename(count=signal)
+    choose_signal(truth, signal)
+    offset = (truth.indexes["date"][-1] - history.latest.indexes["date"][-1]).days
+    if period_of(truth) != history.period or offset % history.period:
+        raise InputError(
+            "The periods of --truth are not those of the counts. Give both by the same weeks."
+        )
+    if not set(region_names(truth)) & set(region_names(history.latest)):
+        raise InputError(
+            f"--truth names {listing(region_names(truth), 3)}, but the counts name "
+            f"{listing(region_names(history.latest), 3)}. Give both the same names."
+        )
+    return truth
+
+
+def backtest(
+    counts: Any,
+    models: Given | Sequence[Given] | Mapping[str, Given] = "auto",
+    *,
+    horizon: int | None = None,
+    forecast_dates: Any = None,
+    cutoffs: int | None = None,
+    every: int | None = None,
+    truth: Any = None,
+    seed: int | None = None,
+    draws: int | None = None,
+    scheduler: Scheduler = None,
+    keep: PathLike | None = None,
+    progress: bool = False,
+    **options: Unpack[ReadArguments],
+) -> Backtest:
+    """Refit each model on past dates, with only what was known then, and score its forecasts.
+
+    Parameters
+    ----------
+    counts
+        As for `fit`. Give a versioned table as its file or DataFrame, so that every version is
+        there.
+    models
+        Models or their names, in a list or a dict by name. The baseline is always scored too.
+    horizon
+        The periods to forecast, from the last whole one known. By default, four weeks.
+    forecast_dates
+        The dates to forecast on. By default, those of a versioned table's versions, or ten of a
+        plain table's latest, up to a week apart.
+    cutoffs, every
+        Instead, how many dates to take, and how many periods or versions apart.
+    truth
+        The counts to score against. By default, the table's latest.
+    seed, draws
+        As for `fit`. Each forecast is the one that `fit` gives on that date with this seed.
+    scheduler
+        A Dask client or a scheduler's address. By default, the local cores do the work.
+    keep
+        A folder for finished tasks. A later call does only the rest, and without a seed it
+        takes the one that the first drew.
+    **options
+        Those of `read_counts`, such as `signal` and `weekly`.
+    """
+    named, store = _by_name(models), Store(keep)
+    Sampling(Sampling.draws if draws is None else draws)
+    with connected(scheduler) as client:
+        history = History(counts, ReadOptions(**options))
+        if history.record.facts:
+            announce(history.latest, history.record)
+        horizon = default_horizon(history.period) if horizon is None else horizon
+        check_horizon(horizon, history.period)
+        asked = history.options.signal
+        dates = dating.forecast_dates(history, forecast_dates, cutoffs, every)
+        signal = _signal(history.latest, named, asked)
+        outcome = _truth(truth, history, signal)
+        plan = Plan(
+            models=named,
+            dates=dates,
+            signal=signal,
+            asked=asked,
+            horizon=horizon,
+            seed=store.seed(seed),
+            draws=draws,
+        )
+        result = backtests.run(history, plan, outcome, store, client, progress=progress)
+    for (name, status), rows in result.failures.groupby(["model", "status"]):
+        fate = "failed" if status == FAILED else "did not converge"
+        said = f"{name}: {counted(len(rows), 'fit')} {fate}."
+        cause = f" The first, for {rows['region'].iloc[0]}: {rows['cause'].iloc[0]}"
+        warnings.warn(said + cause * (status == FAILED), FitWarning, stacklevel=2)
+    return result
+
+
+def score(forecasts: Any, truth: Any, **options: Unpack[ReadArguments]) -> pd.DataFrame:
+    """Score quantile forecasts of new counts. `rank` sums the scores up.
+
+    Parameters
+    ----------
+    forecasts
+        A file or DataFrame with the columns of `forecasts.csv`; or with a column for each quantile,
+        as `q0.025`; or a hubverse model-output file.
+    truth, **options
+        The counts, and how to read them, as for `read_counts`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each forecast whose outcome is known, and each `scale`: "count", or "log" for
+        log(1 + count). `wis` is the sum of `dispersion`, `overprediction` and `underprediction`.
+        `bias` runs from −1, for a forecast wholly too low, to 1. CRPS needs draws, so is NaN.
+    """
+    counts = open_source(truth, ReadOptions(**options))[0]
+    table = submitted.scored(submitted.read_forecasts(forecasts, counts), counts)
+    if table.empty:
+        raise InputError("The truth has none of the forecasts' regions, signals and dates.")
+    return table
+
+
+def check_priors(
+    counts: Any, model: Model | PathLike, *, signal: str | None = None, seed: int | None = None
+) -> xr.Dataset:
+    """Before fitting: could the priors have made an outbreak of this size and timing?
+
+    It returns the total, peak height and peak date in the form of `Fit.check`, and warns of each
+    that the priors rule out.
+    """
+    (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
+    priors, parts = prior_parts(model, counts, seed)
+    regions = region_names(priors[0] if "region" in priors[0].dims else counts)
+    found = checks.check(parts, counts, regions, seed, prior=True)
+    for failure in checks.failures(found):
+        warnings.warn(f"Under the priors alone. {failure}", FitWarning, stacklevel=2)
+    return found.assign_attrs(seed=seed, **provenance(model, counts))
+
+
+def calibrate(
+    counts: Any,
+    model: Model | PathLike,
+    *,
+    runs: int = 200,
+    simulate_from: Model | None = None,
+    signal: str | None = None,
+    seed: int | None = None,
+    scheduler: Scheduler = None,
+    progress: bool = False,
+) -> calibration.Calibration:
+    """Simulation-based calibration: does the fit recover outbreaks drawn from its own prior?
+
+    Parameters
+    ----------
+    counts
+        They give the dates, the gaps and the default priors, which are then held fixed. The
+        first region's parameters are ranked.
+    runs
+        The outbreaks to draw and fit.
+    simulate_from
+        Another model to draw them from, to see what a wrong assumption does.
+    signal, seed, scheduler, progress
+        As for `fit`.
+    """
+    if not (isinstance(runs, Integral) and calibration.FEWEST_RUNS <= runs <= 100_000):
+        raise InputError(
+            f"runs is {runs!r}, but must be from {calibration.FEWEST_RUNS} to 100,000."
+        )
+    counts, model = prepare(counts, model, signal)
+    source = None if simulate_from is None else prepare(counts, simulate_from, signal)[1]
+    return calibration.calibrate(
+        counts, model, source, runs, settle_seed(seed), scheduler, progress
+    )

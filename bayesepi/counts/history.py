@@ -1,0 +1,42 @@
+"""What a table said on each date: its own versions, or else its rows up to that date."""
+
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import period_of
+from bayesepi.counts.datasets import open_source
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.read import read_with_record
+
+
+class History:
+    """`latest` is the whole table. `published` has the dates of its versions, if it has any."""
+
+    def __init__(self, source: object, options: ReadOptions) -> None:
+        self.options = options
+        self._whole, self.record = open_source(source, replace(options, weekly=None))
+        self._versions = self.record.versions
+        self.published = None if self._versions is None else self._versions.dates
+        self.latest = self._by_period(self._whole)
+
+    @property
+    def period(self) -> int:
+        """The days in one step of a forecast."""
+        return period_of(self.latest)
+
+    def _by_period(self, counts: xr.Dataset) -> xr.Dataset:
+        options = ReadOptions(weekly=self.options.weekly, week_system=self.options.week_system)
+        return read_with_record(counts, options)[0]
+
+    def known_on(self, date: Any) -> xr.Dataset:
+        """The counts as they stood, without the regions that had yet to report."""
+        if self._versions is not None:
+            counts = self._versions.read(replace(self.options, as_of=pd.Timestamp(date)))
+        else:
+            cut = read_with_record(self._whole.drop_attrs(deep=False), ReadOptions(until=date))[0]
+            counts = self._by_period(cut)
+        reporting = counts.to_dataarray().notnull().any(("variable", "date"))
+        return counts.isel(region=reporting.values) if reporting.any() else counts

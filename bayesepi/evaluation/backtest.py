@@ -1,0 +1,187 @@
+"""Refit at each forecast date, forecast, and score."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import fingerprint, period_of, region_names
+from bayesepi.counts.history import History
+from bayesepi.errors import InputError
+from bayesepi.evaluation.choose import Auto
+from bayesepi.evaluation.store import Store
+from bayesepi.evaluation.task import LEVELS, Forecasted, Task
+from bayesepi.inference.workers import Scheduler, run_tasks
+from bayesepi.models.base import Model
+from bayesepi.models.series.baseline import Baseline
+from bayesepi.results import scores
+from bayesepi.results.forecast import HUB_QUANTILES
+from bayesepi.results.provenance import versions
+from bayesepi.results.tables import Table
+
+BASELINE = Baseline.name
+FAILED, NOT_CONVERGED = "failed", "not converged"
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Backtest:
+    """Past forecasts, and how they did.
+
+    Attributes
+    ----------
+    forecasts
+        `model, forecast_date, region, signal, date, quantile, value`: new counts, whether or not
+        the outcome is known, from the models that were asked for.
+    scores
+        A row for each forecast whose outcome is known, and each `scale`, "count" or "log". The
+        baseline's are always there.
+    failures
+        `model, forecast_date, region, status, cause`. A fit that "failed" gave no forecast. One
+        that has "not converged" is scored like any other.
+    truth
+        The counts that were scored against.
+    models, seed, versions
+        What it was made from. Each model is in the form of `Model.to_dict`.
+    tasks, reused
+        How many tasks it had, and how many of them an earlier run had finished.
+    """
+
+    forecasts: pd.DataFrame
+    scores: pd.DataFrame
+    failures: pd.DataFrame
+    truth: xr.Dataset
+    signal: str
+    horizon: int
+    versioned: bool
+    models: Mapping[str, Mapping[str, Any]]
+    seed: int
+    tasks: int
+    reused: int
+    baseline: str = BASELINE
+    versions: Mapping[str, str] = field(default_factory=versions)
+
+    @property
+    def fingerprint(self) -> str:
+        """A SHA-256 of the truth."""
+        return fingerprint(self.truth)
+
+    def summary(self, by: str | Sequence[str] = (), *, scale: str = "count") -> Table:
+        """The models' mean scores, the best first, as `bayesepi.rank` gives them."""
+        if self.scores.empty:
+            raise InputError("No forecast's outcome is known yet. Give earlier forecast dates.")
+        return scores.rank(self.scores, by, scale=scale, baseline=self.baseline)
+
+    def __repr__(self) -> str:
+        dates = self.forecasts["forecast_date"].nunique()
+        return f"<Backtest: {', '.join(self.models)}; {self.signal} on {dates} date(s)>"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan:
+    """What to forecast. `signal` is scored, and `asked` is the signal that the user named."""
+
+    models: Mapping[str, Model | Auto]
+    dates: pd.DatetimeIndex
+    signal: str
+    asked: str | None
+    horizon: int
+    seed: int
+    draws: int | None
+
+
+def _tasks(history: History, plan: Plan) -> list[tuple[str, Any, Task]]:
+    found = []
+    for date in plan.dates:
+        try:
+            counts = history.known_on(date)
+        except InputError as error:
+            raise InputError(f"As known on {date:%Y-%m-%d}: {error}") from error
+        for name, model in {BASELINE: Baseline(), **plan.models}.items():
+            # A model of several signals sees them all, unless one was named.
+            signal = plan.signal if isinstance(model, Baseline) else plan.asked
+            whole = Task(counts, model, signal, plan.horizon, plan.seed, plan.draws)
+            found += [(name, date, own) for own in whole.split()]
+    # The latest dates take longest, and a long task started last would leave cores idle.
+    return found[::-1]
+
+
+def _rows(name: str, date: Any, signal: str, task: Task, result: Forecasted) -> pd.DataFrame:
+    step = pd.Timedelta(days=period_of(task.counts))
+    dates = pd.date_range(task.counts.indexes["date"][-1] + step, periods=task.horizon, freq=step)
+    labels = [[name], [date], result.regions, [signal], dates]
+    index = pd.MultiIndex.from_product(labels, names=scores.FORECAST)
+    return pd.DataFrame(result.values.reshape(-1, LEVELS.size), index)
+
+
+def run(
+    history: History,
+    plan: Plan,
+    truth: xr.Dataset,
+    store: Store,
+    scheduler: Scheduler,
+    *,
+    progress: bool,
+) -> Backtest:
+    """Run the tasks that are not kept yet, and score them all."""
+    tasks = _tasks(history, plan)
+    results = {at: kept for at, (*_, task) in enumerate(tasks) if (kept := store.get(task))}
+    waiting = [at for at in range(len(tasks)) if at not in results]
+    label = "Backtesting" + f", {len(results)} tasks kept from before" * bool(results)
+    for at, result in run_tasks(
+        [tasks[at][2] for at in waiting], label, scheduler, progress=progress
+    ):
+        results[waiting[at]] = result
+        store.put(tasks[waiting[at]][2], result)
+    done = [(*own, results[at]) for at, own in enumerate(tasks)]
+    faults = [
+        (name, date, region, status, cause)
+        for name, date, _, own in done
+        for status, causes in (
+            (FAILED, own.failed),
+            (NOT_CONVERGED, dict.fromkeys(own.unconverged, "")),
+        )
+        for region, cause in causes.items()
+    ]
+    columns = ["model", "forecast_date", "region", "status", "cause"]
+    failures = pd.DataFrame(faults, columns=columns).sort_values(columns[:3], ignore_index=True)
+    if not any(own.regions for name, *_, own in done if name in plan.models):
+        cause = next(
+            cause for name, *_, own in done if name in plan.models for cause in own.failed.values()
+        )
+        raise InputError(f"No fit succeeded. On the last date: {cause}")
+    wide = pd.concat(
+        [_rows(n, d, plan.signal, task, own) for n, d, task, own in done if own.regions]
+    )
+    names = list(dict.fromkeys([*plan.models, BASELINE]))
+    long = _long(wide, names, region_names(history.latest))
+    period, draws = period_of(truth), wide.iloc[:, len(HUB_QUANTILES) :]
+    table = scores.score_table(long, scores.outcomes(truth[[plan.signal]]), period, draws)
+    table.attrs["models"] = names
+    return Backtest(
+        forecasts=long[long["model"].isin(plan.models)].reset_index(drop=True),
+        scores=table,
+        failures=failures,
+        truth=truth[[plan.signal]],
+        signal=plan.signal,
+        horizon=plan.horizon,
+        versioned=history.published is not None,
+        models={name: model.to_dict() for name, model in plan.models.items()},
+        seed=plan.seed,
+        tasks=len(tasks),
+        reused=len(tasks) - len(waiting),
+    )
+
+
+def _long(wide: pd.DataFrame, models: list[str], regions: list[str]) -> pd.DataFrame:
+    """The rows of `forecasts.csv`, in one order whichever task finished first."""
+    keys = wide.index.to_frame(index=False)
+    places = [
+        pd.Index(own).get_indexer(keys[k]) for k, own in (("region", regions), ("model", models))
+    ]
+    order = np.lexsort([keys["date"], places[0], keys["forecast_date"], places[1]])
+    levels = pd.Index(HUB_QUANTILES, name="quantile")
+    ordered = wide.iloc[order, : levels.size].set_axis(levels, axis=1)
+    return ordered.stack().rename("value").reset_index()

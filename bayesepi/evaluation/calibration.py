@@ -1,0 +1,211 @@
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman)."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import stats
+
+from bayesepi.arrays import Array
+from bayesepi.counts.series import Series, series_of
+from bayesepi.errors import InputError
+from bayesepi.evaluation.task import has_converged
+from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.workers import Scheduler, in_order
+from bayesepi.models.base import Model
+from bayesepi.models.curve.base import Curve
+from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.projector import Projector
+from bayesepi.results import fitting
+from bayesepi.results.parts import projector_of
+from bayesepi.results.prior import prior_draws
+from bayesepi.results.provenance import provenance
+from bayesepi.results.quantities import flat_draws
+from bayesepi.seeds import stream
+
+# Ranks run from 0 to this, among draws thinned until they are nearly independent.
+DRAWS_RANKED, LEVEL = 99, 0.01
+_SAMPLING = Sampling(draws=500, chains=2)
+FEWEST_RUNS, _SPARE = 10, 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Calibration:
+    """Where true values ranked among their posterior's draws. They should be uniform.
+
+    Attributes
+    ----------
+    ranks
+        Over (run, parameter), from 0 to 99, for the runs that could be fitted.
+    failures
+        The cause of each other run's failure, by its number.
+    unconverged
+        The runs whose chains did not converge. They are ranked like any other.
+    """
+
+    ranks: xr.DataArray
+    failures: Mapping[int, str]
+    unconverged: list[int]
+
+    @property
+    def histogram(self) -> xr.DataArray:
+        """The runs in each of up to ten bins of ranks, which expect five or more each."""
+        bins = next(own for own in (10, 5, 4, 2) if own == 2 or self.ranks.sizes["run"] >= 5 * own)
+        index = self.ranks // ((DRAWS_RANKED + 1) // bins)
+        return (index == xr.DataArray(np.arange(bins), dims="bin")).sum("run")
+
+    def summary(self) -> pd.DataFrame:
+        """For each parameter, a χ² test's `p_value`, and how often 90% intervals held the truth.
+
+        A parameter has `passed` if its p-value is above 1% over the number of parameters.
+        """
+        p_value = stats.chisquare(self.histogram.transpose("bin", ...).values).pvalue
+        held = ((self.ranks >= 5) & (self.ranks < 95)).mean("run").values
+        columns = {"p_value": p_value, "coverage_90": held, "passed": p_value > LEVEL / held.size}
+        return pd.DataFrame(columns, self.ranks.indexes["parameter"])
+
+    @property
+    def passed(self) -> bool:
+        """Whether every parameter did. A sound model fails about one time in a hundred."""
+        return bool(self.summary()["passed"].all())
+
+    def __repr__(self) -> str:
+        return (
+            f"<Calibration: {'passed' if self.passed else 'failed'}; {self.ranks.sizes['run']} "
+            f"runs ranked, {len(self.unconverged)} not converged, {len(self.failures)} not fitted>"
+        )
+
+
+def _fixed(model: Model, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Model:
+    """The model with the priors that these counts give it, whatever counts it meets later."""
+    if isinstance(model, Ensemble):
+        raise InputError("An ensemble is no single posterior. Calibrate each of its members.")
+    projector = projector_of(model, counts, prior_draws(model, counts, seed, 2))
+    if projector.conditional:
+        raise InputError(
+            f"The {model.title} takes its scale and its predictors from the counts themselves, so "
+            "it cannot draw them from a prior. Test its intervals with a backtest."
+        )
+    priors = projector.priors(str(counts["region"].values[0]))
+    own: Any = model
+    shared = {name: given.get(name, prior) for name, prior in priors.items()}
+    return replace(own, priors={**own.priors, **shared})  # type: ignore[no-any-return]
+
+
+def _figures(series: Series, kind: str, projector: Projector, signal: str, drawn: Array) -> Array:
+    """A region's figures on the dates of its reports, over (report, draw)."""
+    days = projector.observations(series.region, signal).days
+    if projector.observes_totals:
+        every, totals = series.totals()
+        running = np.tile(totals[:, None], drawn.shape[1])
+        running[np.searchsorted(every, days)] = drawn
+        return running if kind == "cumulative" else np.diff(running, axis=0, prepend=0)
+    new = np.tile(series.count[:, None], drawn.shape[1])
+    new[np.searchsorted(series.end, days)] = drawn
+    if kind == "new":
+        return new
+    return np.cumsum(np.vstack([np.full(drawn.shape[1], series.baseline), new]), axis=0)
+
+
+def _simulated(
+    projector: Projector, counts: xr.Dataset, runs: int, rng: np.random.Generator
+) -> xr.Dataset:
+    """Counts like these, with a first dimension `run`."""
+    every = counts.expand_dims(run=runs).astype(float).copy(deep=True)
+    for name, signal in counts.data_vars.items():
+        for row, series in enumerate(series_of(signal)):
+            if series.count.size:
+                with np.errstate(all="ignore"):
+                    drawn = projector.replicated(series.region, str(name), rng)
+                figures = _figures(series, signal.attrs["kind"], projector, str(name), drawn)
+                every[name].values[:, row, signal[row].notnull().values] = figures.T
+    return every
+
+
+def _alike_first(simulated: xr.Dataset, counts: xr.Dataset) -> list[int]:
+    """The runs, starting with those whose first case comes on the same day as in the counts.
+
+    A model that starts from the first case is the same model only for those. Choosing runs by
+    their counts alone leaves the ranks uniform.
+    """
+
+    def first_day(own: xr.Dataset) -> int:
+        series = series_of(next(iter(own.values())).isel(region=[0]))[0]
+        return -1 if series.baseline else series.first_case_day if series.count.any() else -2
+
+    wanted = first_day(counts)
+    runs = range(simulated.sizes["run"])
+    return sorted(runs, key=lambda at: first_day(simulated.isel(run=at)) != wanted)
+
+
+def _run(
+    counts: xr.Dataset, model: Model, truth: Mapping[str, float], seed: int
+) -> tuple[list[int], bool] | str:
+    """The ranks and whether the chains converged, or the cause of a failure."""
+    try:
+        fit = fitting.fit(counts, model, seed=seed, sampling=_SAMPLING)
+    except InputError as error:
+        return str(error)
+    region = str(counts["region"].values[0])
+    if region not in fit.regions:
+        return "The model left the first region out."
+    draws = np.array([flat_draws(fit.posterior.sel(region=region)[name]) for name in truth])
+    thinned = draws[:, np.linspace(0, draws.shape[1] - 1, DRAWS_RANKED).astype(int)]
+    ranks = (thinned < np.array(list(truth.values()))[:, None]).sum(axis=1)
+    return ranks.tolist(), has_converged(fit, region)
+
+
+def calibrate(
+    counts: xr.Dataset,
+    model: Model,
+    source: Model | None,
+    runs: int,
+    seed: int,
+    scheduler: Scheduler,
+    progress: bool,
+) -> Calibration:
+    """Draw outbreaks from the prior of `source`, fit `model` to each, and rank the true values."""
+    counts = counts.isel(region=[0]) if model.regions_apart else counts
+    region, drawing = str(counts["region"].values[0]), _fixed(source or model, counts, seed, {})
+    anchored = not isinstance(model, Curve) or model.drift
+    drawn = runs * (_SPARE if anchored else 1)
+    prior = prior_draws(drawing, counts, seed, drawn)
+    projector = projector_of(drawing, counts, prior)
+    priors = projector.priors(region)
+    model = drawing if source is None else _fixed(model, counts, seed, priors)
+    own: Any = model
+    first = prior.isel(region=0, missing_dims="ignore")
+    truth = {name: first[name] for name in priors if name in own.priors}
+    if not truth:
+        raise InputError("The two models share no parameter, so there is nothing to rank.")
+    simulated = _simulated(projector, counts, drawn, stream(seed, "calibration"))
+    chosen = _alike_first(simulated, counts)[:runs] if anchored else range(runs)
+    seeds = stream(seed, "calibration fits").integers(2**31, size=runs).tolist()
+    tasks = [
+        partial(
+            _run,
+            simulated.isel(run=at),
+            model,
+            {k: v.values.flat[at] for k, v in truth.items()},
+            own_seed,
+        )
+        for at, own_seed in zip(chosen, seeds, strict=True)
+    ]
+    results = dict(enumerate(in_order(tasks, "Calibrating", scheduler, progress=progress)))
+    failures = {at: own for at, own in results.items() if isinstance(own, str)}
+    ranked = {at: own for at, own in results.items() if not isinstance(own, str)}
+    if len(ranked) < FEWEST_RUNS:
+        raise InputError(
+            f"Only {len(ranked)} of {runs} simulated outbreaks could be fitted. "
+            f"{next(iter(failures.values()))}"
+        )
+    ranks = xr.DataArray(
+        [own for own, _ in ranked.values()],
+        {"run": list(ranked), "parameter": list(truth)},
+        attrs={"seed": seed, **provenance(model, counts)},
+    )
+    return Calibration(ranks, failures, [at for at, (_, sound) in ranked.items() if not sound])

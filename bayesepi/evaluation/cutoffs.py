@@ -1,0 +1,56 @@
+"""The dates on which a backtest forecasts."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.counts.dataset import as_date
+from bayesepi.counts.history import History
+from bayesepi.errors import InputError, counted
+
+_USUAL_NUMBER = 10
+# The first cut-off leaves so many dates to fit, and a third of the table.
+_FEWEST_DATES = 7
+
+
+def forecast_dates(
+    history: History, given: Sequence[Any] | Any | None, number: int | None, every: int | None
+) -> pd.DatetimeIndex:
+    """Those given; or the last `number` of a table's versions or of its dates, `every` apart."""
+    for name, value in (("--cutoffs", number), ("--every", every)):
+        if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
+            raise InputError(f"{name} is {value!r}, but must be a whole number, 1 or more.")
+    if given is not None:
+        if number or every:
+            raise InputError("Give either --forecast-date, or --cutoffs and --every.")
+        return _checked(history, list(given) if pd.api.types.is_list_like(given) else [given])
+    if history.published is not None:
+        return history.published[:: -(every or 1)][:number][::-1]
+    dates = history.latest.indexes["date"]
+    room = dates[max(_FEWEST_DATES, dates.size // 3 * (number is None)) - 1 :]
+    week = max(7 // history.period, 1)
+    every = every or max(min(week, (room.size - 1) // (number or _USUAL_NUMBER)), 1)
+    found = room[::-every][1:][: number or _USUAL_NUMBER][::-1]
+    if found.size < (number or 1):
+        raise InputError(
+            f"The table's {counted(dates.size, 'date')} leave room for "
+            f"{counted(found.size, 'cut-off')}, each with {_FEWEST_DATES} dates before it and one "
+            "after. Give a longer series, fewer --cutoffs or a smaller --every."
+        )
+    return found
+
+
+def _checked(history: History, given: list[Any]) -> pd.DatetimeIndex:
+    if not given:
+        raise InputError("Give at least one --forecast-date.")
+    dates = pd.DatetimeIndex([as_date(own, "--forecast-date") for own in given]).unique()
+    known = history.latest.indexes["date"] if history.published is None else history.published
+    for date in dates[(dates < known[0]) | (dates >= known[-1] + pd.Timedelta(days=7))]:
+        raise InputError(
+            f"The --forecast-date {date:%Y-%m-%d} lies outside the table's "
+            f"{'dates' if history.published is None else 'versions'}, {known[0]:%Y-%m-%d} to "
+            f"{known[-1]:%Y-%m-%d}. Choose one between them."
+        )
+    return dates.sort_values()

@@ -1,0 +1,140 @@
+"""Other people's forecasts: reading their files, and scoring them beside a backtest's."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import choose_signal, period_of
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.evaluation.backtest import Backtest
+from bayesepi.files import FORMULA_START
+from bayesepi.results import scores
+
+_ALIASES = {
+    "model_id": "model",
+    "reference_date": "forecast_date",
+    "origin_date": "forecast_date",
+    "location": "region",
+    "target_end_date": "date",
+    "output_type_id": "quantile",
+}
+_COLUMNS = [*scores.FORECAST, "quantile", "value"]
+# A hub dates a round by some day of the week in which its forecasts are made.
+_SAME_ROUND = pd.Timedelta(days=3)
+
+
+def read_table(source: Any) -> pd.DataFrame:
+    """A CSV or Parquet file. Nothing in a CSV is taken for a number, so `01` stays `01`."""
+    if isinstance(source, pd.DataFrame):
+        return pd.DataFrame(source).copy()
+    try:
+        if Path(source).suffix.lower() == ".parquet":
+            return pd.read_parquet(Path(source))
+        return pd.read_csv(Path(source), dtype="str", keep_default_na=False, na_values=[""])
+    except (OSError, ValueError, EOFError, TypeError) as error:
+        raise InputError(f"{source} cannot be read as CSV or Parquet: {error}") from error
+
+
+def read_forecasts(source: Any, counts: xr.Dataset, target: str | None = None) -> pd.DataFrame:
+    """Quantile forecasts of these counts, with the columns of `forecasts.csv`."""
+    name = "The table" if isinstance(source, pd.DataFrame) else Path(source).name
+    table = read_table(source)
+    try:
+        return _tidy(table, name, counts, target)
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from error
+
+
+def _tidy(table: pd.DataFrame, name: str, counts: xr.Dataset, target: str | None) -> pd.DataFrame:
+    table = table.rename(columns={k: v for k, v in _ALIASES.items() if v not in table})
+    if "output_type" in table:
+        table = table[table["output_type"] == "quantile"]
+    if "date" in table:
+        # A season's peak has no date, and is no count of a period.
+        table = table[table["date"].notna() & (table["date"] != "NA")]
+    if "target" in table:
+        known = list(table["target"].unique())
+        if target is not None and target not in known:
+            raise unknown_name("target", target, known)
+        if target is None and len(known) > 1:
+            raise InputError(f"it has several targets: {listing(known)}. Choose one with --target.")
+        table = table[table["target"] == target] if target else table
+    if levels := [own for own in table if re.fullmatch(r"q0?\.\d+", str(own))]:
+        others = [own for own in table if own not in levels]
+        table = table.melt(others, levels, "quantile").dropna(subset="value")
+        table["quantile"] = table["quantile"].str[1:]
+    if "model" not in table:
+        table["model"] = re.sub(r"^\d{4}-\d\d-\d\d-|\.(csv|parquet)(\.gz)?$", "", name)
+    if "signal" not in table:
+        table["signal"] = choose_signal(counts)
+    if missing := [own for own in _COLUMNS if own not in table]:
+        raise InputError(f"it has no column {listing(missing)}. Give those of forecasts.csv.")
+    if table.empty:
+        raise InputError("it has no quantile forecasts.")
+    return _typed(table[_COLUMNS].copy())
+
+
+def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    for column in _COLUMNS:
+        given = table[column]
+        if column.endswith("date"):
+            table[column] = pd.to_datetime(given, format="ISO8601", errors="coerce").dt.as_unit(
+                "ns"
+            )
+        elif column in ("quantile", "value"):
+            table[column] = pd.to_numeric(given, errors="coerce").astype(float).round(9)
+        else:
+            table[column] = given.astype("str").str.replace(
+                f"^'('*{FORMULA_START})", r"\1", regex=True
+            )
+        if (bad := table[column].isna()).any():
+            raise InputError(
+                f"{given[bad].iloc[0]!r} is no {column.replace('_', ' ')}. Mend that row."
+            )
+    if (twice := table.duplicated(_COLUMNS[:-1])).any():
+        row = table[twice].iloc[0]
+        raise InputError(
+            f"{row['model']} has two values for {row['region']} on {row['date']:%Y-%m-%d} at the "
+            f"quantile {row['quantile']:g}. Keep one."
+        )
+    return table.reset_index(drop=True)
+
+
+def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
+    """Their scores. A forecast's own draws are unknown, so it has no CRPS."""
+    return scores.score_table(forecasts, scores.outcomes(truth), period_of(truth))
+
+
+def beside(backtest: Backtest, forecasts: Sequence[pd.DataFrame], baseline: str | None) -> Backtest:
+    """The backtest, with these forecasts scored on its own targets.
+
+    A model that has the name of one of the backtest's is called `submitted-NAME`.
+    """
+    ours, names = backtest.scores, list(backtest.scores.attrs["models"])
+    if forecasts:
+        theirs = pd.concat(forecasts, ignore_index=True)
+        theirs["model"] = theirs["model"].mask(
+            theirs["model"].isin(names), "submitted-" + theirs["model"]
+        )
+        dates = pd.DatetimeIndex(np.unique(ours["forecast_date"])).as_unit("ns")
+        nearest = dates.get_indexer(theirs["forecast_date"], "nearest", tolerance=_SAME_ROUND)
+        theirs = theirs.assign(forecast_date=dates[nearest])[nearest >= 0]
+        targets = ours[[*scores.TARGET, "horizon"]].drop_duplicates(scores.TARGET)
+        theirs = theirs.merge(targets[scores.TARGET])
+        if theirs.empty:
+            raise InputError(
+                "The --submitted forecasts share no forecast date, region, signal and date with "
+                "the backtest's. Check --weekly, --signal and the regions' names."
+            )
+        table = scored(_typed(theirs), backtest.truth).drop(columns="horizon").merge(targets)
+        ours = pd.concat([ours, table], ignore_index=True)
+        ours.attrs["models"] = names = [*names, *table["model"].unique()]
+    if baseline is not None and baseline not in names:
+        raise unknown_name("--relative-to model", baseline, names)
+    return replace(backtest, scores=ours, baseline=baseline or backtest.baseline)

@@ -1,0 +1,128 @@
+"""One model's forecast from one date's counts: the unit of a backtest's work."""
+
+import json
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import fingerprint, populations_of, region_names
+from bayesepi.errors import InputError
+from bayesepi.evaluation.choose import Auto, prepared
+from bayesepi.inference.convergence import converged
+from bayesepi.models.base import Model
+from bayesepi.models.projector import Future
+from bayesepi.models.simulated.own import Simulator
+from bayesepi.results import fitting
+from bayesepi.results.fit import Fit
+from bayesepi.results.forecast import HUB_QUANTILES, region_forecast
+from bayesepi.results.quantities import quantiles
+
+# The hubs' quantiles, and then evenly spaced ones, which stand in for the draws in the CRPS.
+LEVELS = np.r_[HUB_QUANTILES, (np.arange(100) + 0.5) / 100]
+_REGIONS_IN_A_TASK = 16
+
+
+class Forecasted(NamedTuple):
+    """`values` are over (region, date, level). `failed` gives the cause for each other region."""
+
+    regions: list[str]
+    values: Array
+    failed: dict[str, str]
+    unconverged: list[str]
+    # Whether the same task would fail in the same way again.
+    settled: bool = True
+
+
+@dataclass(frozen=True)
+class Task:
+    """It holds all that it needs, and nothing dated after its counts."""
+
+    counts: xr.Dataset
+    model: Model | Auto
+    signal: str | None
+    horizon: int
+    seed: int
+    draws: int | None
+
+    @property
+    def description(self) -> str | None:
+        """All that its result depends on, or None if that is a function of the user's."""
+        if isinstance(self.model, Simulator):
+            return None
+        counts = (fingerprint(self.counts), populations_of(self.counts), self.counts.attrs)
+        return json.dumps(
+            [counts, self.model.to_dict(), self.signal, self.horizon, self.seed, self.draws],
+            default=repr,
+        )
+
+    def split(self) -> Iterator["Task"]:
+        """Smaller tasks, if regions are fitted apart. Each gets a share of the largest ones."""
+        if isinstance(self.model, Auto) or not self.model.regions_apart:
+            yield self
+            return
+        signal = self.counts[self.signal or next(iter(self.counts.data_vars))].fillna(0)
+        sizes = (signal.max("date") - signal.min("date")).values
+        parts = max(min(-(-sizes.size // _REGIONS_IN_A_TASK), np.count_nonzero(sizes)), 1)
+        for first in range(parts):
+            rows = np.sort(np.argsort(-sizes, kind="stable")[first::parts])
+            yield replace(self, counts=self.counts.isel(region=rows))
+
+    def __call__(self) -> Forecasted:
+        regions = region_names(self.counts)
+        try:
+            counts, model = prepared(self.counts, self.model, self.signal, self.horizon)
+            fit = fitting.fit(
+                counts, model, seed=self.seed, sampling=fitting.usual(model, self.draws)
+            )
+            return self._forecast(fit)
+        except MemoryError:
+            raise
+        except Exception as error:
+            if len(regions) > 1 and isinstance(self.model, Model) and self.model.regions_apart:
+                return self._singly()
+            known = isinstance(error, InputError)
+            cause = str(error) if known else f"{type(error).__name__}: {error}"
+            return Forecasted([], self._table([]), dict.fromkeys(regions, cause), [], known)
+
+    def _table(self, values: list[Array]) -> Array:
+        return np.reshape(values, (len(values), self.horizon, LEVELS.size))
+
+    def _singly(self) -> Forecasted:
+        """One region's fault must not cost the others their forecasts."""
+        rows = range(self.counts.sizes["region"])
+        each = [replace(self, counts=self.counts.isel(region=[row]))() for row in rows]
+        return Forecasted(
+            [region for own in each for region in own.regions],
+            np.concatenate([own.values for own in each]),
+            {region: cause for own in each for region, cause in own.failed.items()},
+            [region for own in each for region in own.unconverged],
+            all(own.settled for own in each),
+        )
+
+    def _forecast(self, fit: Fit) -> Forecasted:
+        values, failed = {}, {}
+        for region in region_names(self.counts):
+            if region not in fit.regions:
+                failed[region] = "The model left it out, for too few reports or no growth."
+                continue
+            drawn = region_forecast(fit, region, fit.signal, self.horizon, Future(self.seed))
+            if np.isfinite(own := quantiles(drawn["new"].T, LEVELS).T).all():
+                values[region] = own
+            else:
+                failed[region] = "Its forecast is not finite."
+        unconverged = [region for region in values if not has_converged(fit, region)]
+        return Forecasted(list(values), self._table(list(values.values())), failed, unconverged)
+
+
+def has_converged(fit: Fit, region: str) -> bool:
+    """Whether the region's chains, if it has any, meet the standard."""
+    own = (
+        fit.convergence.sel(region=region) if "region" in fit.convergence.dims else fit.convergence
+    )
+    if "r_hat" not in own:
+        return True
+    return converged(float(own["r_hat"]), float(own["ess_bulk"]), int(own.get("divergences", 0)))

@@ -1,0 +1,1 @@
+"""Models of a disease that keeps coming back."""

@@ -1,0 +1,127 @@
+"""Figures of a backtest."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from bayesepi.counts.dataset import period_of
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.evaluation.backtest import Backtest
+from bayesepi.output import fans, style
+from bayesepi.results.scores import outcomes
+
+_COLOURS = (style.FORECAST, style.ESTIMATE, style.SCENARIO, "#8a4fa8", "#b08a00", "#c23b72")
+_MARKERS, _MOST_PANELS, _USUAL_PANELS = "os^Dv", 60, 12
+
+
+def largest_regions(result: Backtest) -> list[str]:
+    """The regions that were forecast, by the size of their forecasts."""
+    medians = result.forecasts[result.forecasts["quantile"] == 0.5]
+    sizes = medians.groupby("region", sort=False)["value"].median()
+    return list(sizes.sort_values(ascending=False, kind="stable").index)
+
+
+def backtest(
+    result: Backtest, model: str | None = None, *, regions: Sequence[str] | str | None = None
+) -> Figure:
+    """A model's past forecasts over what happened: medians, and 50 and 95% intervals.
+
+    By default it is the first model, in the 12 largest regions. Forecasts that would overlap
+    are left out.
+    """
+    model, known = model or next(iter(result.models)), largest_regions(result)
+    if model not in result.models:
+        raise unknown_name("model of this backtest", model, result.models)
+    names = [regions] if isinstance(regions, str) else list(regions or known[:_USUAL_PANELS])
+    for name in (name for name in names if name not in known):
+        raise unknown_name("region", name, known)
+    if len(names) > _MOST_PANELS:
+        raise InputError(f"Choose up to {_MOST_PANELS} regions for one figure.")
+    return fans.region_panels(names, lambda axes, name: past_chart(axes, result, model, name))
+
+
+def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
+    """Draw one model's forecasts of one region."""
+    every, step = result.forecasts, pd.Timedelta(days=period_of(result.truth))
+    rows = every[(every["model"] == model) & (every["region"] == region)]
+    first, last = every["date"].min(), every["date"].max()
+    truth = outcomes(result.truth.reindex(region=[region])).droplevel([0, 1])
+    truth = truth[
+        (truth.index >= first - max((last - first) / 4, 8 * step)) & (truth.index <= last)
+    ]
+    # The dots show what happened, so a fan may be cut short to make room for the next.
+    length, free, highest = min(result.horizon * step, (last - first) / 3 + step), first, 1.0
+    for _, own in rows.groupby("forecast_date"):
+        fan = own.pivot(index="date", columns="quantile", values="value")
+        if fan.index[0] < free:
+            continue
+        label, free = "_" * (free != first), fan.index[0] + length
+        fan = fan[fan.index < free]
+        if len(fan) == 1:
+            fan = fan.iloc[[0, 0]].set_axis([fan.index[0] - step / 3, fan.index[0] + step / 3])
+        for low, high, opacity in ((0.025, 0.975, 0.16), (0.25, 0.75, 0.3)):
+            axes.fill_between(
+                fan.index, fan[low], fan[high], color=style.FORECAST, alpha=opacity, lw=0,
+                label=f"{label}{high - low:.0%} interval",
+            )  # fmt: skip
+        axes.plot(
+            fan.index, fan[0.5], color=style.FORECAST, lw=1.5, label=f"{label}Forecast median"
+        )
+        highest = max(highest, fan[0.975].max())
+    seen = fans.draw_dots(axes, truth.index.to_numpy(), truth.to_numpy()).max()
+    axes.set_ylim(0, 1.06 * max(min(highest, 2.5 * seen), seen, 1))
+    axes.set_title(f"{style.shortened(region, 22)}: {style.shortened(model, 22)}")
+    style.count_axes(axes, 5)
+
+
+def _lines(axes: Axes, result: Backtest, values: pd.Series) -> None:
+    table = values.unstack("model")
+    for index, model in enumerate(own for own in result.scores.attrs["models"] if own in table):
+        colour = style.LATER if model == result.baseline else _COLOURS[index % len(_COLOURS)]
+        marker = _MARKERS[index % len(_MARKERS)]
+        axes.plot(table[model], marker=marker, ms=3.5, color=colour, label=style.shortened(model))
+    period = period_of(result.truth)
+    axes.set_xlabel(f"{ {1: 'Days', 7: 'Weeks'}.get(period, 'Periods') } ahead")
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+
+
+def _pair(draw: Callable[[Axes, int], None]) -> Figure:
+    with style.styled():
+        figure, panels = fans.panel_grid(2, width=9)
+        for index, axes in enumerate(panels):
+            draw(axes, index)
+        lines = [own for own in panels[0].lines if own.get_marker() != "None"]
+        # Matplotlib would drop a name that starts with an underscore.
+        figure.legend(lines, [f" {own.get_label()}" for own in lines], loc=style.BELOW, ncols=4)
+    return figure
+
+
+def scores(result: Backtest) -> Figure:
+    """Each model's weighted interval score over the baseline's, by horizon, on both scales."""
+
+    def draw(axes: Axes, index: int) -> None:
+        scale, title = [("count", "counts"), ("log", "log counts")][index]
+        values = result.summary("horizon", scale=scale)["charged_wis"]
+        _lines(axes, result, values.where(np.isfinite(values)))
+        axes.set_title(f"Relative score on {title}: lower is better")
+        axes.set_ylim(0, None)
+
+    return _pair(draw)
+
+
+def coverage(result: Backtest) -> Figure:
+    """The share of outcomes inside each model's 50% and 95% intervals, by horizon."""
+    table = result.summary("horizon")
+
+    def draw(axes: Axes, index: int) -> None:
+        width = (50, 95)[index]
+        axes.axhline(width / 100, color=style.REPORTED, lw=0.8, ls="--")
+        _lines(axes, result, table[f"coverage_{width}"])
+        axes.set(title=f"Outcomes inside the {width}% interval", ylim=(0, 1.03))
+        axes.yaxis.set_major_formatter(PercentFormatter(1))
+
+    return _pair(draw)

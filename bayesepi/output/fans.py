@@ -1,0 +1,316 @@
+"""Charts of a fit's forecast, its Rt and its risks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from bayesepi.counts.dataset import cumulative_counts, new_counts, select
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.automaton.base import CASUIR
+from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.scenario import Scenario
+from bayesepi.models.simulated.base import Simulated
+from bayesepi.output import maps, style
+from bayesepi.results.fit import Fit
+from bayesepi.results.forecast import forecast_quantiles
+from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.results.risk import THRESHOLD
+from bayesepi.results.scenarios import hindsight
+
+_MOST_PANELS = 60
+_BANDS = ((0.025, 0.975, 0.16), (0.1, 0.9, 0.18), (0.25, 0.75, 0.26))
+# A band may rise this far above the data and the median before it is cut off.
+_HEADROOM, _DAYS_BEFORE = 4, 28
+
+
+def forecast(
+    fit: Fit,
+    horizon: int,
+    *,
+    regions: Sequence[str] | str | None = None,
+    kind: str = "new",
+    signal: str | None = None,
+    scenario: Scenario | str | None = None,
+) -> Figure:
+    """Fan charts: the reports, the point estimate, and the median with 50, 80 and 95% intervals.
+
+    Parameters
+    ----------
+    fit, horizon
+        As for `Fit.forecast`.
+    regions
+        The regions to draw, a panel each. By default, all.
+    kind
+        "new" or "cumulative".
+    signal
+        One of the fit's signals. By default, the main one.
+    scenario
+        A scenario to draw beside the forecast.
+    """
+    if kind not in ("new", "cumulative"):
+        raise unknown_name("kind", kind, ("new", "cumulative"))
+    names = chosen_regions(fit, regions)
+    tables = [
+        forecast_quantiles(fit, horizon, regions=names, signal=signal, scenario=own)
+        for own in dict.fromkeys([None, scenario])
+    ]
+
+    def draw(axes: Axes, region: str) -> None:
+        fans = [table.sel(region=region, kind=kind) for table in tables]
+        if scenario is None:
+            fan_chart(axes, fit, fans[0])
+        else:
+            scenario_chart(axes, fit, fans, Scenario.of(scenario))
+
+    return region_panels(names, draw, legend=scenario is None)
+
+
+def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
+    """Rt over the dates of the counts, with 50, 80 and 95% intervals."""
+    if (holder := holder_of_rt(fit)) is None:
+        able = [f"fit.members[{k!r}]" for k, own in fit.members.items() if "Rt" in own.posterior]
+        remedy = f"Draw {listing(able)}." if able else "Use a compartmental model, such as 'seir'."
+        raise InputError(f"The {fit.model.title} has no Rt. {remedy}")
+    names = chosen_regions(fit, regions)
+    return region_panels(names, lambda axes, region: rt_chart(axes, holder, region))
+
+
+def holder_of_rt(fit: Fit) -> Fit | None:
+    """The fit, if it has Rt; or such a member of an ensemble for a long series."""
+    singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
+    return next((own for own in singles if "Rt" in own.posterior), None)
+
+
+def risk(
+    fit: Fit, horizon: int, threshold: float = THRESHOLD, *, scenario: Scenario | str | None = None
+) -> Figure:
+    """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence."""
+    if not isinstance(fit.model, CASUIR):
+        raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
+    table = fit.risk(horizon, threshold, scenario=scenario)
+    layers = maps.risk_layers(table, fit.signal.replace("_", " "), threshold)
+    return maps.map_figure(fit.model.map, layers, table["population"])
+
+
+def chosen_regions(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
+    names = [regions] if isinstance(regions, str) else list(regions or fit.regions)
+    select(fit.counts.sel(region=fit.regions), regions=names)
+    if len(names) > _MOST_PANELS:
+        raise InputError(
+            f"{len(names)} regions do not fit in one figure. Choose up to {_MOST_PANELS} with "
+            "regions=."
+        )
+    return names
+
+
+def region_panels(
+    names: list[str], draw: Callable[[Axes, str], None], *, legend: bool = True
+) -> Figure:
+    with style.styled():
+        figure, panels = panel_grid(len(names))
+        for axes, region in zip(panels, names, strict=True):
+            draw(axes, region)
+        if legend:
+            handles, labels = panels[0].get_legend_handles_labels()
+            figure.legend(handles, labels, loc=style.BELOW, ncols=2 if len(names) == 1 else 6)
+    return figure
+
+
+def panel_grid(
+    panels: int, *, columns: int = 4, width: float | None = None
+) -> tuple[Figure, list[Axes]]:
+    """A figure with so many panels."""
+    columns = min(panels, columns)
+    rows = -(-panels // columns)
+    width = width or max(3.4 * columns, 5.5)
+    figure = Figure(
+        figsize=(width, min(width / columns, 4.4) * 0.75 * rows + 0.6), layout="constrained"
+    )
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
+    """Draw one region and kind of `forecast_quantiles`."""
+    reported = _draw_reports(axes, fit, fan)
+    draw_bands(axes, _joined_on(fit, fan), "Forecast median")
+    region, signal = str(fan["region"].item()), fan.attrs["signal"]
+    if (curve := _point_curve(fit, region, signal, fan["date"].values[-1])) is not None:
+        values = curve[fan["kind"].item()]
+        axes.plot(
+            values["date"], values, color=style.ESTIMATE, lw=1.1, ls="--", label="Point estimate"
+        )
+    _finish(axes, fit, fan, reported)
+
+
+def plain_fan(axes: Axes, fit: Fit, fan: xr.DataArray, reported: xr.DataArray) -> None:
+    """Draw a fan that is of no one region, after these reports."""
+    dots = draw_dots(axes, reported["date"].values, reported.values)
+    draw_bands(axes, widened(fan, fit.period), "Forecast median")
+    _finish(axes, fit, fan, dots)
+
+
+def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario: Scenario) -> None:
+    """Draw a forecast and a scenario's, each as its median and 95% interval.
+
+    New counts also show what the scenario would have made of the past.
+    """
+    reported, lines = _draw_reports(axes, fit, fans[0]), []
+    if fans[1]["kind"].item() == "new" and (past := hindsight(fit, fans[1], scenario)).size:
+        whole = xr.concat([past, fans[1].reset_coords(drop=True)], "date")
+        fans = [
+            fans[0],
+            whole.assign_coords(region=fans[1]["region"], kind="new").assign_attrs(fans[1].attrs),
+        ]
+    for fan, colour in zip(fans, (style.FORECAST, style.SCENARIO), strict=True):
+        wide = widened(fan, fit.period)
+        low, median, high = wide.sel(quantile=[0.025, 0.5, 0.975]).transpose("quantile", ...).values
+        axes.fill_between(wide["date"].values, low, high, color=colour, alpha=0.2, lw=0)
+        lines += axes.plot(wide["date"].values, median, color=colour, lw=1.8)
+    higher = max(fans, key=lambda fan: float(fan.sel(quantile=0.5).max()))
+    _finish(axes, fit, higher, reported)
+    axes.set_title(f"{axes.get_title('left')}, scenario", parse_math=False)
+    axes.legend(
+        lines,
+        ["Forecast", style.shortened(scenario.name, 36)],
+        loc="upper left",
+        bbox_to_anchor=(0, 0.93),
+        fontsize=8,
+    )
+
+
+def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
+    """Draw one region's Rt."""
+    levels = [0.5, *(end for band in _BANDS for end in band[:2])]
+    draws = fit.posterior["Rt"].sel(region=region)
+    coords = {"quantile": levels, "date": draws["date"].values}
+    draw_bands(axes, xr.DataArray(quantiles(flat_draws(draws), levels), coords), "Median")
+    axes.axhline(1, color=style.REPORTED, lw=0.8)
+    axes.set_ylim(0, None)
+    axes.margins(x=0.02)
+    axes.set_title(f"{_name(fit, region)}: Rt, infections caused by one", parse_math=False)
+    style.date_axis(axes)
+
+
+def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
+    dates, reported = _reports(
+        fit, str(fan["region"].item()), fan.attrs["signal"], fan["kind"].item()
+    )
+    shown = dates >= first_shown(fit)
+    return draw_dots(axes, dates[shown], reported[shown])
+
+
+def draw_dots(axes: Axes, dates: Any, reported: Any) -> Any:
+    marker = 9 if dates.size < 120 else 3
+    axes.scatter(dates, reported, s=marker, color=style.REPORTED, lw=0, zorder=4, label="Reported")
+    return reported if reported.size else np.zeros(1)
+
+
+def _joined_on(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
+    """A fan of totals starts from the last total, if that is of the last date."""
+    series = fit.series_by_signal[fan.attrs["signal"]][str(fan["region"].item())]
+    if (
+        fan["kind"].item() == "cumulative"
+        and series.end.size
+        and series.last_report == series.last_day
+    ):
+        start = xr.full_like(fan.isel(date=[0]), series.total)
+        return xr.concat([start.assign_coords(date=fit.counts["date"].values[-1:]), fan], "date")
+    return widened(fan, fit.period)
+
+
+def widened(fan: xr.DataArray, period: int) -> xr.DataArray:
+    """A single date, given enough width to be seen."""
+    if fan.sizes["date"] > 1:
+        return fan
+    date, half = fan["date"].values[0], np.timedelta64(8 * period, "h")
+    return fan.isel(date=[0, 0]).assign_coords(date=[date - half, date + half])
+
+
+def draw_bands(axes: Axes, fan: xr.DataArray, label: str) -> None:
+    dates = fan["date"].values
+    for low, high, opacity in _BANDS:
+        bottom, top = (fan.sel(quantile=level).values for level in (low, high))
+        width = f"{high - low:.0%} interval"
+        axes.fill_between(
+            dates, bottom, top, color=style.FORECAST, alpha=opacity, lw=0, label=width
+        )
+    axes.plot(dates, fan.sel(quantile=0.5).values, color=style.FORECAST, lw=1.8, label=label)
+
+
+def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
+    region, kind, median = (
+        str(fan["region"].item()),
+        fan["kind"].item(),
+        fan.sel(quantile=0.5).values,
+    )
+    highest = float(fan.sel(quantile=0.975).max())
+    ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
+    axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, 1.06 * max(ceiling, 1))
+    if highest > ceiling:
+        note = f"95% interval reaches {highest:,.0f}"
+        axes.text(
+            0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, color=style.FORECAST
+        )
+    every = {1: "a day", 7: "a week"}.get(fit.period, f"in {fit.period} days")
+    signal = fan.attrs["signal"].replace("_", " ")
+    what = f"new {signal} {every}" if kind == "new" else f"total {signal}"
+    axes.set_title(f"{_name(fit, region)}: {what}", parse_math=False)
+    axes.margins(x=0.02)
+    style.count_axes(axes)
+
+
+def _name(fit: Fit, region: str) -> str:
+    labels = fit.model.map.labels if isinstance(fit.model, CASUIR) else {}
+    return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
+
+
+def first_shown(fit: Fit) -> Any:
+    """The date from which reports are drawn: not long before those that were fitted."""
+    if not fit.model.describes_wave:
+        return fit.counts.indexes["date"][-1] - pd.Timedelta(days=max(90, 30 * fit.period))
+    return fit.model.fitted_from(fit.counts) - pd.Timedelta(days=_DAYS_BEFORE)
+
+
+def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
+    """Reported figures. A rise that covers a gap is drawn as its average over the gap."""
+    own = fit.counts.sel(region=[region])
+    figures = (new_counts if kind == "new" else cumulative_counts)(own)[signal][0]
+    series = fit.series_by_signal[signal][region]
+    if kind == "new":
+        dates = series.dates(series.end)
+        return dates.to_numpy(), figures.sel(date=dates).values / series.periods
+    figures = figures.dropna("date")
+    return figures["date"].values, figures.values
+
+
+def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
+    """The point estimate's counts by period, if it has a stable optimum."""
+    point, model = fit.point.sel(region=region), fit.point_model
+    series = fit.series_by_signal[signal][region]
+    if not point["stable"] or isinstance(model, CASUIR | Simulated) or not model.describes_wave:
+        return None
+    if isinstance(model, Compartmental):
+        observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]
+        model = replace(model, signals=[observed], steps_per_day=int(point["steps_per_day"]))
+        together = fit.point if model.coupled else fit.point.sel(region=[region])
+        curve = model.simulate(together, pd.date_range(first, until)).sel(region=region)
+        curve = curve[["new", "cumulative"]].reindex(date=pd.date_range(series.origin, until))
+    else:
+        curve = model.simulate(point, pd.date_range(series.origin, until))
+        curve = curve.sel(signal=signal) if "signal" in curve.dims else curve
+    total = curve["cumulative"]
+    if getattr(model, "scale", "new") == "new":
+        days, totals = series.totals()
+        # The model's total is of all days, and the reported one only of those since some start.
+        known = days.size and (series.baseline_day is not None or isinstance(model, Compartmental))
+        total = total + (totals[0] - total[days[0]] if known else 0)
+    by_period = xr.Dataset(
+        {"new": curve["new"].rolling(date=fit.period).sum(), "cumulative": total}
+    )
+    return by_period.isel(date=slice(series.last_day % fit.period, None, fit.period))

@@ -1,0 +1,123 @@
+"""The report of a disease that keeps coming back: where counts are heading, not how a wave ends."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.counts.quality import findings
+from bayesepi.errors import counted
+from bayesepi.files import PathLike
+from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.projector import Future
+from bayesepi.output import fans, style, wording
+from bayesepi.output.evidence import evidence
+from bayesepi.output.page import write_page
+from bayesepi.results.fit import Fit
+from bayesepi.results.forecast import region_forecast
+from bayesepi.results.quantities import quantiles
+
+_LIKELY, _MOST_CHARTED = 0.75, 100
+
+
+@dataclass(frozen=True)
+class Trend:
+    """One region's latest week, or period, and the last such of the forecast."""
+
+    region: str
+    latest: float
+    ahead: wording.Figure
+    in_all: wording.Figure
+    chance_higher: float
+    rt: wording.Figure | None
+
+
+def stretch(fit: Fit, horizon: int) -> int:
+    """The periods that are compared: a week of daily counts, or else one."""
+    return min(7, horizon) if fit.period == 1 else 1
+
+
+def stretch_in_words(fit: Fit, horizon: int) -> str:
+    """'week', 'day' or '3 days'."""
+    days = stretch(fit, horizon) * fit.period
+    return {1: "day", 7: "week"}.get(days, f"{days} days")
+
+
+def trends(fit: Fit, table: xr.DataArray) -> list[Trend]:
+    """Every region's, the highest latest count first."""
+    horizon, found, with_rt = table.sizes["date"], [], fans.holder_of_rt(fit)
+    periods = stretch(fit, horizon)
+    for region in fit.regions:
+        new = region_forecast(fit, region, fit.signal, horizon, Future(table.attrs["seed"]))["new"]
+        daily = fit.series[region].daily()
+        latest = daily[~np.isnan(daily)][-periods * fit.period :].mean() * periods * fit.period
+        last = new[-periods:].sum(axis=0)
+        ahead, in_all = (
+            wording.Figure(*map(wording.rounded, np.round(quantiles(own, wording.LEVELS))))
+            for own in (last, new.sum(axis=0))
+        )
+        rt = with_rt and wording.figure(
+            with_rt.posterior["Rt"].sel(region=region)[..., -1], "{:.2f}".format
+        )
+        higher = np.mean(last > latest + 1e-6) + np.mean(np.isclose(last, latest)) / 2
+        found.append(Trend(region, latest, ahead, in_all, float(higher), rt or None))
+    return sorted(found, key=lambda own: -own.latest)
+
+
+def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
+    """The forecast in two or three sentences."""
+    first, span = regions[0], stretch_in_words(fit, table.sizes["date"])
+    where = f" in {first.region}, the most of any region" * (len(regions) > 1)
+    said = [
+        f"{first.latest:,.0f} {fit.signal.replace('_', ' ')} were reported in the latest {span}"
+        f"{where}. In the {span} to {wording.day(table['date'].values[-1])}, about "
+        f"{first.ahead.median} are expected (95% interval {first.ahead.interval})."
+    ]
+    if len(regions) == 1:
+        return [*said, f"The chance that this is a rise is {wording.chance(first.chance_higher)}."]
+    rising = sum(own.chance_higher > _LIKELY for own in regions)
+    falling = sum(own.chance_higher < 1 - _LIKELY for own in regions)
+    return [
+        *said,
+        f"By then, counts will probably be higher in {counted(rising, 'region')} and lower in "
+        f"{falling}. In {len(regions) - rising - falling} it is too close to call.",
+    ]
+
+
+def write_trend_report(
+    fit: Fit, tables: Sequence[xr.DataArray], path: PathLike, notices: Sequence[str] = ()
+) -> Path:
+    """The report of each signal's forecast."""
+    regions, with_rt, charts = trends(fit, tables[0]), fans.holder_of_rt(fit), []
+    for own in regions[:_MOST_CHARTED]:
+        drawings = {
+            f"New {table.attrs['signal']} in {own.region}, reported and forecast": partial(
+                fans.fan_chart, fit=fit, fan=table.sel(region=own.region, kind="new")
+            )
+            for table in tables
+        }
+        if with_rt:
+            drawings[f"Rt in {own.region}"] = partial(fans.rt_chart, fit=with_rt, region=own.region)
+        charts.append((own, [(label, style.small_chart(draw)) for label, draw in drawings.items()]))
+    singles = list(fit.members.values()) or [fit]
+    weights = fit.model.weights if isinstance(fit.model, Ensemble) else [1.0]
+    return write_page(
+        "trend.html",
+        path,
+        **wording.span_of_report(fit, tables[0]),
+        headline=headline(fit, tables[0], regions),
+        stretch=stretch_in_words(fit, tables[0].sizes["date"]),
+        regions=regions,
+        charts=charts,
+        chance=wording.chance,
+        notices=notices or findings(fit.counts),
+        members=[
+            (own.model.title, weight, own.model.assumptions(own.counts))  # type: ignore[attr-defined]
+            for own, weight in zip(singles, weights, strict=True)
+        ],
+        evidence=evidence(fit),
+        colours=style,
+    )

@@ -1,0 +1,122 @@
+"""Models compared by ArviZ's Pareto-smoothed leave-one-out cross-validation."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.errors import FitWarning, InputError, listing, unknown_name
+from bayesepi.inference.compat import leave_one_out
+from bayesepi.models.noise import Exact
+from bayesepi.results.groups import log_likelihood
+
+if TYPE_CHECKING:
+    from bayesepi.results.fit import Fit
+
+LIMITS = (
+    "Leaving one report out asks how well a model fills a gap, with later reports in view. It does "
+    "not ask how well it forecasts, and it flatters flexible models. Errors that run together "
+    "also make its standard errors too small. To choose a model for forecasting, use a backtest."
+)
+_HIGHEST_K = 0.7
+
+
+def why_not(fit: "Fit") -> str | None:
+    """The reason that a fit has no LOO."""
+    if fit.members:
+        return "An ensemble is no single posterior. Compare fit.members."
+    if isinstance(fit.parts[0].projector.errors, Exact):
+        return f"The {fit.model.title} has no likelihood of single reports. Use a backtest."
+    if "tolerance" in fit.convergence:
+        return "ABC's draws are not weighed by a likelihood, which LOO needs. Use a backtest."
+    return None
+
+
+def _pointwise(fit: "Fit", regions: Sequence[str]) -> Array:
+    """Each report's left-out log density, Pareto k, and density within the fit."""
+    if reason := why_not(fit):
+        raise InputError(reason)
+    chains, draws = (fit.posterior.sizes[name] for name in ("chain", "draw"))
+    found = []
+    for region in regions:
+        each = np.concatenate([log_likelihood(fit, region, signal) for signal in fit.signals])
+        top = each.max(axis=1)
+        within = top + np.log(np.exp(each - top[:, None]).mean(axis=1))
+        ess = float(fit.convergence["ess_bulk"].min()) if "ess_bulk" in fit.convergence else np.inf
+        left_out, k = leave_one_out(each.T.reshape(chains, draws, -1), min(ess / chains / draws, 1))
+        # A report that every draw finds equally likely has no tail to smooth.
+        flat = np.ptp(each, axis=1) < 1e-6
+        found.append([np.where(flat, within, left_out), np.where(flat, 0, k), within])
+    return np.concatenate(found, axis=1)
+
+
+def _reports(fit: "Fit", regions: Sequence[str]) -> list[bytes]:
+    seen = (fit.parts[0].projector.observations(r, s) for r in regions for s in fit.signals)
+    return [np.asarray([own.days, own.figures], dtype=float).tobytes() for own in seen]
+
+
+def table(fits: Mapping[str, "Fit"], regions: Sequence[str]) -> pd.DataFrame:
+    """The table of `compare`."""
+    (first, one), *others = fits.items()
+    for name, fit in fits.items():
+        for region in (region for region in regions if region not in fit.regions):
+            raise unknown_name(f"region of {name}", region, fit.regions)
+    points = {name: _pointwise(fit, regions) for name, fit in fits.items()}
+    for name, fit in others:
+        if _reports(fit, regions) != _reports(one, regions):
+            raise InputError(
+                f"{first} and {name} were fitted to different reports, so their likelihoods cannot "
+                "be compared. Give them the same signals, dates and kind of noise, or backtest."
+            )
+    best = max(points.values(), key=lambda own: own[0].sum())[0]
+    rows = {
+        name: {
+            "elpd": left_out.sum(),
+            "se": np.sqrt(left_out.size) * left_out.std(),
+            "difference": (left_out - best).sum(),
+            "difference_se": np.sqrt(left_out.size) * (left_out - best).std(),
+            "parameters": (within - left_out).sum(),
+            "reports": left_out.size,
+            "unreliable": int(np.sum(~(k <= _HIGHEST_K))),
+        }
+        for name, (left_out, k, within) in points.items()
+    }
+    found = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+    found.attrs["limits"] = LIMITS
+    return found.sort_values("elpd", ascending=False, kind="stable")
+
+
+def compare(
+    fits: "Mapping[str, Fit] | Sequence[Fit]", *, regions: Sequence[str] | str | None = None
+) -> pd.DataFrame:
+    """Rank fits of the same reports by leave-one-out cross-validation, the best first.
+
+    LOO asks how well a model fills a gap, with later reports in view, and not how well it
+    forecasts. To choose a model for forecasting, use `backtest`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `elpd` is the expected log density of a left-out report, summed. `difference` is from the
+        best, and matters only if it is several times `difference_se`. `parameters` is their
+        effective number. `unreliable` counts the reports whose Pareto k is above 0.7.
+    """
+    if not isinstance(fits, Mapping | list | tuple) or not fits:
+        raise InputError("Give a list of fits, or a dict of them by name.")
+    if not isinstance(fits, Mapping):
+        names = [own.model.name for own in fits]
+        numbered = [f"{n}-{i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
+        fits = dict(zip(numbered, fits, strict=True))
+    chosen = [regions] if isinstance(regions, str) else regions
+    found = table(fits, chosen or next(iter(fits.values())).regions)
+    if (doubtful := found.index[found["unreliable"] > 0]).size:
+        warnings.warn(
+            f"LOO is unreliable for {listing(doubtful)}: single reports sway the fit. Look for "
+            "backlogs, or use a backtest.",
+            FitWarning,
+            stacklevel=2,
+        )
+    return found

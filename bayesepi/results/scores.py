@@ -1,0 +1,166 @@
+"""Scores of quantile forecasts, as the forecast hubs define them. Lower is better."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import new_counts
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.results.tables import Table
+
+TARGET = ["forecast_date", "region", "signal", "date"]
+FORECAST = ["model", *TARGET]
+INTERVALS = (50, 80, 95)
+SCALES = ("count", "log")
+_MEANS = [
+    "wis",
+    "dispersion",
+    "overprediction",
+    "underprediction",
+    "crps",
+    "absolute_error",
+    "bias",
+]
+
+
+def on_scale(values: Array, scale: str) -> Array:
+    """Counts, or log(1 + count), for which a negative correction is zero."""
+    return np.log1p(np.maximum(values, 0)) if scale == "log" else values
+
+
+def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Array]:
+    """Scores of `values` over (forecast, level). The levels are symmetric, and hold the median."""
+    import scoringrules
+
+    # Its `weighted_interval_score` with NumPy adds the median, not its error. This is the same sum.
+    each = 2 * scoringrules.quantile_score(observed[:, None], values, levels, backend="numpy")
+    middle = levels.size // 2
+    median, half = values[:, middle], np.r_[np.ones(middle), 0.5]
+    over = np.maximum(values[:, : middle + 1] - observed[:, None], 0) @ half
+    under = np.maximum(observed[:, None] - values[:, middle:], 0) @ half[::-1]
+    widths = (values[:, :middle:-1] - values[:, :middle]) @ levels[:middle]
+    below = np.where(values <= observed[:, None], levels, 0).max(axis=1)
+    above = np.where(values >= observed[:, None], levels, 1).min(axis=1)
+    found = {
+        "wis": each.mean(axis=1),
+        "dispersion": 2 * widths / levels.size,
+        "overprediction": 2 * over / levels.size,
+        "underprediction": 2 * under / levels.size,
+        "absolute_error": np.abs(median - observed),
+        "bias": np.select([observed < median, observed > median], [1 - 2 * below, 1 - 2 * above]),
+    }
+    for width in INTERVALS:
+        found[f"coverage_{width}"] = np.full(observed.size, np.nan)
+        for low in np.flatnonzero(np.isclose(levels, 0.5 - width / 200)):
+            held = (values[:, low] <= observed) & (observed <= values[:, -1 - low])
+            found[f"coverage_{width}"] = held.astype(float)
+    return found
+
+
+def outcomes(counts: xr.Dataset) -> pd.Series:
+    """New counts by region, signal and date. A rise that covers a gap is no one period's."""
+    rises = new_counts(counts).reset_coords(drop=True)
+    for name, signal in counts.data_vars.items():
+        if signal.attrs["kind"] == "cumulative":
+            rises[name] = rises[name].where(signal.shift(date=1).notnull().values)
+    return rises.to_dataarray("signal").transpose(*TARGET[1:]).to_series().dropna()
+
+
+def _check(wide: pd.DataFrame) -> None:
+    levels, model = wide.columns.to_numpy(dtype=float), wide.index[0][0]
+    if levels.size % 2 == 0 or not np.allclose(levels + levels[::-1], 1) or levels[0] <= 0:
+        raise InputError(
+            f"{model}'s quantile levels, {listing(levels, 23)}, are not a median and pairs about "
+            "it. Give both ends of each interval."
+        )
+    faults = {
+        "lacks some of its quantiles": ~np.isfinite(wide.to_numpy()).all(axis=1),
+        "has quantiles that fall as their level rises": (np.diff(wide, axis=1) < -1e-6).any(axis=1),
+    }
+    for fault, found in faults.items():
+        if found.any():
+            _, made, region, _, date = wide.index[found.argmax()]
+            raise InputError(
+                f"{model}'s forecast of {made:%Y-%m-%d} for {region} on {date:%Y-%m-%d} {fault}. "
+                "Mend it, or leave it out."
+            )
+
+
+def score_table(
+    forecasts: pd.DataFrame, truth: pd.Series, period: int, draws: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """A row for each forecast whose outcome is known, and each scale.
+
+    `forecasts` has the columns of `forecasts.csv`. CRPS needs `draws`, indexed by `FORECAST`.
+    """
+    import scoringrules
+
+    tables = []
+    for _, own in forecasts.groupby("model", sort=False):
+        wide = own.set_index([*FORECAST, "quantile"])["value"].unstack()
+        _check(wide)
+        keys = wide.index.to_frame(index=False)
+        first = keys.groupby("forecast_date")["date"].transform("min")
+        keys["horizon"] = (keys["date"] - first).dt.days // period + 1
+        observed = truth.reindex(pd.MultiIndex.from_frame(keys[TARGET[1:]])).to_numpy()
+        known, levels = ~np.isnan(observed), wide.columns.to_numpy(dtype=float)
+        for scale in SCALES:
+            seen = on_scale(observed[known], scale)
+            found = of_quantiles(seen, on_scale(wide.to_numpy()[known], scale), levels)
+            found["crps"] = np.full(seen.size, np.nan)
+            if draws is not None and seen.size:
+                sample = on_scale(draws.reindex(wide.index[known]).to_numpy(dtype=float), scale)
+                found["crps"] = scoringrules.crps_ensemble(seen, sample, backend="numpy")
+            tables.append(keys[known].assign(scale=scale, observed=observed[known], **found))
+    return pd.concat(tables, ignore_index=True)
+
+
+def rank(
+    scores: pd.DataFrame,
+    by: str | Sequence[str] = (),
+    *,
+    scale: str = "count",
+    baseline: str = "baseline",
+) -> Table:
+    """Each model's mean scores, the best first; `by` "horizon", "region" or "forecast_date".
+
+    Returns
+    -------
+    pandas.DataFrame
+        `relative_wis` is the mean weighted interval score over the baseline's, on the targets that
+        both forecast. `missed` counts the baseline's targets that the model has no forecast of.
+        `charged_wis`, which ranks the models, gives each such target the worst score that any
+        model got on it, and is never below `relative_wis`: failing cannot help.
+    """
+    keys = [by] if isinstance(by, str) else list(by)
+    for name in (name for name in keys if name not in (*TARGET, "horizon")):
+        raise unknown_name("column to group by", name, (*TARGET, "horizon"))
+    if scale not in SCALES:
+        raise unknown_name("scale", scale, SCALES)
+    rows = scores[scores["scale"] == scale]
+    if baseline not in set(rows["model"]):
+        raise unknown_name("baseline among the scored models", baseline, rows["model"].unique())
+    targets = rows[rows["model"] == baseline][[*TARGET, "horizon", "wis"]]
+    targets = targets.rename(columns={"wis": "reference"}).merge(
+        rows.groupby(TARGET)["wis"].max().rename("worst").reset_index()
+    )
+    models = pd.DataFrame({"model": scores.attrs.get("models") or rows["model"].unique()})
+    grid = models.merge(targets, how="cross").merge(rows.drop(columns="horizon"), how="left")
+    made = grid["wis"].notna()
+    grid = grid.assign(
+        forecasts=made,
+        missed=~made,
+        shared=grid["reference"].where(made),
+        charged=grid["wis"].fillna(grid["worst"]),
+    )
+    groups = grid.groupby([*keys, "model"])
+    sums = groups[["forecasts", "missed", "wis", "shared", "charged", "reference"]].sum()
+    relative = sums["wis"] / sums["shared"]
+    found = sums[["forecasts", "missed"]].assign(
+        relative_wis=relative, charged_wis=np.maximum(relative, sums["charged"] / sums["reference"])
+    )
+    found = found.join(groups[[*_MEANS, *(f"coverage_{own}" for own in INTERVALS)]].mean())
+    return Table(found.sort_values([*keys, "charged_wis"], kind="stable"))

@@ -1,0 +1,62 @@
+"""A DataFrame whose exports keep text as text."""
+
+import re
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.files import guarded
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
+
+
+class Table(pd.DataFrame):  # type: ignore[misc]
+    """A pandas DataFrame that exports for a paper: escaped, rounded and with blanks for NaN.
+
+    `to_csv`, `to_markdown` and `to_latex` take pandas' arguments.
+    """
+
+    @property
+    def _constructor(self) -> type["Table"]:
+        return Table
+
+    def _flat(self, index: bool) -> pd.DataFrame:
+        plain = pd.DataFrame(self)
+        return plain.reset_index() if index and any(self.index.names) else plain
+
+    def _written(self, index: bool) -> pd.DataFrame:
+        """Every cell as text. A quantity that is a date is written as one."""
+        flat = self._flat(index)
+        text = flat.map(lambda v: _number(v) if isinstance(v, float) else str(v)).astype(object)
+        for name in flat.select_dtypes("datetime"):
+            text[name] = flat[name].dt.strftime("%Y-%m-%d")
+            if (number := str(name).removesuffix("_date")) != name and number in flat:
+                text[number] = text.pop(name).where(flat[name].notna(), text[number])
+        return text.where(flat[text.columns].notna(), "")
+
+    def _numeric(self, columns: Any) -> list[bool]:
+        return [own in self and pd.api.types.is_numeric_dtype(self[own]) for own in columns]
+
+    def to_csv(self, path_or_buf: Any = None, *, index: bool = True, **options: Any) -> Any:
+        """CSV in full precision, with an apostrophe before text that a spreadsheet would run."""
+        return guarded(self._flat(index)).to_csv(path_or_buf, index=False, **options)
+
+    def to_markdown(self, buf: Any = None, *, index: bool = True, **options: Any) -> Any:
+        """A Markdown table."""
+
+        def escaped(cell: str) -> str:
+            plain = " ".join(cell.split()).replace("&", "&amp;").replace("<", "&lt;")
+            return re.sub(r"[\\`*\[\]|~$]|\b_|_\b", lambda mark: "\\" + mark[0], plain)
+
+        text = self._written(index)
+        sides = ["right" if own else "left" for own in self._numeric(text.columns)]
+        defaults = {"disable_numparse": True, "colalign": sides if len(text) else None}
+        return text.map(escaped).to_markdown(buf, index=False, **defaults | options)
+
+    def to_latex(self, buf: Any = None, *, index: bool = True, **options: Any) -> Any:
+        """A LaTeX table, for the package booktabs."""
+        text = self._written(index)
+        sides = "".join("r" if own else "l" for own in self._numeric(text.columns))
+        return text.to_latex(buf, index=False, **{"escape": True, "column_format": sides} | options)

@@ -1,0 +1,208 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi.cli.main import run
+from bayesepi.evaluation import submitted
+from bayesepi.evaluation.task import Task
+from bayesepi.inference import nuts
+from bayesepi.results import fitting
+from tests.helpers import HOSTILE_NAMES, START, counts_of, logistic_wave, noisy
+
+QUICK = {"horizon": 5, "seed": 1, "draws": 100}
+DATES = ["2021-03-25", "2021-04-05"]
+
+
+@pytest.fixture(autouse=True)
+def in_this_process(monkeypatch):
+    monkeypatch.setenv("BAYESEPI_CORES", "1")
+
+
+def waves():
+    return counts_of(
+        {own: noisy(logistic_wave(45), at) for at, own in enumerate(HOSTILE_NAMES[:2])}
+    )
+
+
+def versioned():
+    """Each week is first published at half its count, on the Monday after it."""
+    weeks = pd.date_range("2021-01-02", periods=14, freq="7D")
+    rows = [(weeks[9], own, 100 + 10 * at) for at, own in enumerate(weeks[:9])]
+    for at, own in enumerate(weeks[9:], 9):
+        rows += [(own, own, 50 + 5 * at), (own + pd.Timedelta(days=7), own, 100 + 10 * at)]
+    table = pd.DataFrame(rows[:-1], columns=["as_of", "date", "new_cases"])
+    return table.assign(as_of=table["as_of"] + pd.Timedelta(days=2))
+
+
+def medians(result):
+    return result.forecasts.query("quantile == 0.5").groupby("forecast_date")["value"].first()
+
+
+def test_a_forecast_is_that_of_the_fit_on_its_date_and_compiles_nothing_new(fit):
+    compiled = len(nuts._compiled)
+    result = be.backtest(waves(), "boltzmann", forecast_dates=DATES, **QUICK)
+    assert len(nuts._compiled) == compiled
+    alone = be.fit(waves().sel(date=slice(None, DATES[0])), "boltzmann", seed=1, draws=100)
+    ours = result.forecasts[result.forecasts["forecast_date"] == DATES[0]]
+    assert (
+        ours["value"].tolist()
+        == be.forecast_table(alone, 5).query("kind == 'new'")["value"].tolist()
+    )
+    assert list(ours) == ["model", "forecast_date", "region", "signal", "date", "quantile", "value"]
+    assert result.summary().index.tolist() == ["boltzmann", "baseline"]
+    assert result.summary("horizon")["forecasts"].tolist() == [4] * 10
+
+
+def test_later_counts_change_no_forecast():
+    changed = waves().reindex(region=[*HOSTILE_NAMES[:2], "joins later"])
+    changed["cases"].loc[:, "2021-03-26":] = 7000
+    changed["cases"][0, -3] = -9000
+    before, after = (
+        be.backtest(own, ["boltzmann", "baseline"], forecast_dates=DATES[0], **QUICK)
+        for own in (waves(), changed)
+    )
+    pd.testing.assert_frame_equal(before.forecasts, after.forecasts, check_exact=True)
+    assert after.summary()["wis"].min() > 10 * before.summary()["wis"].max()
+
+
+def test_each_version_sees_only_what_was_published():
+    result = be.backtest(versioned(), "baseline", horizon=2, seed=1)
+    assert medians(result).tolist() == [95, 100, 105, 110, 115]
+    first = result.scores.query("scale == 'count'").iloc[0]
+    assert (first["date"] - first["forecast_date"]).days == 5
+    assert first["observed"] == 200
+    assert result.forecasts["date"].max() > result.truth.indexes["date"][-1]
+
+
+def test_another_truth():
+    truth = counts_of([1000] * 20, period=7, start="2021-01-02")
+    result = be.backtest(versioned(), "baseline", horizon=1, truth=truth, cutoffs=2, every=2)
+    assert medians(result).tolist() == [105, 115]
+    assert result.summary().loc["baseline", "absolute_error"] == 890
+
+
+def test_the_weekly_horizon_counts_from_the_last_whole_week():
+    result = be.backtest(waves(), "baseline", weekly=True, horizon=1, forecast_dates="2021-04-02")
+    assert set(result.forecasts["date"]) == {pd.Timestamp("2021-04-03")}
+    assert (
+        result.forecasts.query("quantile == 0.5")["value"].iloc[0]
+        == waves()["cases"][0, 20:27].sum()
+    )
+
+
+@pytest.mark.parametrize(
+    ("days", "options", "expected"),
+    [
+        (200, {}, range(129, 199, 7)),
+        (27, {}, range(16, 26)),
+        (60, {"cutoffs": 2, "every": 10}, [39, 49]),
+    ],
+)
+def test_rolling_cutoffs(days, options, expected):
+    result = be.backtest(counts_of(noisy(np.full(days, 50), 1)), "baseline", **options)
+    assert (medians(result).index - START).days.tolist() == list(expected)
+
+
+def test_one_regions_failure_is_counted_and_costs_the_others_nothing():
+    counts = waves()
+    counts["cases"][1, 30] = 0.5
+    with pytest.warns(be.FitWarning, match="1 fit failed.*not a whole number"):
+        result = be.backtest(counts, "boltzmann", forecast_dates=DATES, **QUICK)
+    failed = result.failures.query("status == 'failed'")
+    assert failed[["region", "forecast_date"]].values.tolist() == [["=1+1", pd.Timestamp(DATES[1])]]
+    row = result.summary().loc["boltzmann"]
+    assert row[["forecasts", "missed"]].tolist() == [15, 5]
+    assert row["charged_wis"] > row["relative_wis"]
+
+
+def test_only_unchanged_work_is_reused(tmp_path):
+    def reused(counts=None, model="baseline", **options):
+        settings = QUICK | {"forecast_dates": DATES, "keep": tmp_path} | options
+        return be.backtest(counts or waves(), model, **settings).reused
+
+    edited = waves()
+    edited["cases"][0, 30] += 1
+    assert [reused(), reused(), reused(edited), reused(seed=2), reused(horizon=4)] == [
+        0,
+        2,
+        1,
+        0,
+        0,
+    ]
+    assert [reused(seed=None), reused(seed=None)] == [0, 2]
+    models = [be.models.Boltzmann(priors={"width": (5, high)}) for high in (50, 60, 50)]
+    assert [reused(model=own, forecast_dates=DATES[0]) for own in models] == [1, 1, 2]
+    for path in tmp_path.glob("*.npz"):
+        path.write_bytes(path.read_bytes()[:-40])
+    assert reused() == 0
+
+
+def test_an_unforeseen_error_is_recorded_and_tried_again(tmp_path, monkeypatch):
+    real = fitting.fit
+    monkeypatch.setattr(
+        fitting, "fit", lambda c, *a, **k: real(c, *a, **k) if c.sizes["date"] > 30 else 1 / 0
+    )
+    result = be.backtest(waves(), "baseline", forecast_dates=DATES, keep=tmp_path, **QUICK)
+    assert set(result.failures["cause"]) == {"ZeroDivisionError: division by zero"}
+    assert len(list(tmp_path.glob("*.npz"))) == 1
+
+
+def test_regions_are_shared_out_so_that_every_task_has_counts():
+    counts = counts_of({str(own): np.arange(9) * (own >= 38) for own in range(40)})
+    parts = list(Task(counts, be.models.Boltzmann(), None, 1, 1, None).split())
+    assert [bool(own.counts["cases"].any()) for own in parts] == [True, True]
+    assert sum(own.counts.sizes["region"] for own in parts) == 40
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"forecast_dates": "2022-01-01"}, "outside the table's dates"),
+        ({"forecast_dates": "1/4/2021"}, "YYYY-MM-DD"),
+        ({"cutoffs": 99}, "leave room for 38 cut-offs"),
+        ({"every": 0}, "1 or more"),
+        ({"models": "seir", "cutoffs": 1}, "No fit succeeded.*population"),
+        ({"models": {"baseline": "tanh"}}, "is the baseline's"),
+        ({"truth": counts_of({"elsewhere": [1] * 50})}, "same names"),
+        ({"truth": counts_of([1] * 9, period=7)}, "periods of --truth"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises(be.InputError, match=message):
+        be.backtest(waves(), **{"models": "baseline"} | options)
+
+
+def test_the_command(tmp_path, capsys):
+    source, out = tmp_path / "cases.csv", tmp_path / "out"
+    waves()["cases"].rename("new_cases").to_dataframe().to_csv(source)
+    arguments = [
+        "backtest",
+        str(source),
+        "--model",
+        "boltzmann",
+        "--cutoffs",
+        "2",
+        "--draws",
+        "100",
+    ]
+    for more in ([], ["--submitted", str(tmp_path / "theirs.csv")]):
+        with pytest.raises(SystemExit, match="0"):
+            run([*arguments, "--out", str(out), *more])
+        (tmp_path / "theirs.csv").write_bytes((out / "forecasts.csv").read_bytes())
+    assert "4 of 4 tasks were finished before" in capsys.readouterr().err
+    ranking = pd.read_csv(out / "ranking.csv", index_col=["scale", "model"]).loc["count", "wis"]
+    assert ranking["submitted-boltzmann"] == pytest.approx(ranking["boltzmann"])
+    assert "'=1+1" in set(pd.read_csv(out / "scores.csv")["region"])
+    assert HOSTILE_NAMES[0] not in (out / "report.html").read_text(encoding="utf-8")
+
+
+def test_our_baseline_is_near_the_hubs(hubs):
+    folder = hubs / "flusight-2023-24"
+    result = be.backtest(
+        folder / "as_of.csv.gz", "baseline", truth=folder / "final.csv.gz", seed=1, draws=250
+    )
+    theirs = submitted.read_forecasts(folder / "submitted.csv.gz", result.truth)
+    table = submitted.beside(result, [theirs], "submitted-baseline").summary()
+    assert table.loc[["baseline", "ensemble"], "missed"].tolist() == [0, 0]
+    assert table.loc["baseline", "relative_wis"] == pytest.approx(1, abs=0.1)
