@@ -21,6 +21,7 @@ from bayesepi.errors import FitWarning, InputError, counted, listing
 from bayesepi.evaluation import backtest as backtests
 from bayesepi.evaluation import calibration, choose, submitted
 from bayesepi.evaluation import cutoffs as dating
+from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
 from bayesepi.evaluation.store import Store
 from bayesepi.files import PathLike
@@ -34,12 +35,12 @@ from bayesepi.results.prior import prior_parts
 from bayesepi.results.provenance import provenance
 from bayesepi.seeds import settle_seed
 
-Given: TypeAlias = Model | choose.Auto | PathLike
+Given: TypeAlias = Model | Auto | PathLike
 
 
 def _by_name(
     models: Given | Sequence[Given] | Mapping[str, Given],
-) -> dict[str, Model | choose.Auto]:
+) -> dict[str, Model | Auto]:
     if not isinstance(models, Mapping):
         listed = list(models) if isinstance(models, list | tuple) else [models]
         names = [
@@ -58,9 +59,7 @@ def _by_name(
     return found
 
 
-def _signal(
-    counts: xr.Dataset, models: Mapping[str, Model | choose.Auto], asked: str | None
-) -> str:
+def _signal(counts: xr.Dataset, models: Mapping[str, Model | Auto], asked: str | None) -> str:
     main = {
         name: own.signals_in(counts, asked)[0]
         if isinstance(own, Model)
@@ -80,7 +79,7 @@ def _truth(source: Any, history: History, signal: str) -> xr.Dataset:
     """The counts to score against, on the same dates and under the same names."""
     if source is None:
         return history.latest
-    own = replace(history.options, as_of=None, as_of_column=None, until=None)
+    own = replace(history.options, as_of=None, as_of_column=None, until=None, incomplete=None)
     try:
         truth = open_source(source, own)[0]
     except InputError:
@@ -152,9 +151,10 @@ def backtest(
     named, store = _by_name(models), Store(keep)
     Sampling(Sampling.draws if draws is None else draws)
     with connected(scheduler) as client:
-        history = History(counts, ReadOptions(**options))
-        if history.record.facts:
-            announce(history.latest, history.record)
+        history = History(
+            counts, ReadOptions(**options), others=any(map(choose.takes_indicators, named.values()))
+        )
+        announce(history.latest, history.record)
         horizon = default_horizon(history.period) if horizon is None else horizon
         check_horizon(horizon, history.period)
         asked = history.options.signal
@@ -215,7 +215,7 @@ def check_priors(
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
     priors, parts = prior_parts(model, counts, seed)
     regions = region_names(priors[0] if "region" in priors[0].dims else counts)
-    found = checks.check(parts, counts, regions, seed, prior=True)
+    found = checks.check(parts, counts.drop_vars(model.leading), regions, seed, prior=True)
     for failure in checks.failures(found):
         warnings.warn(f"Under the priors alone. {failure}", FitWarning, stacklevel=2)
     return found.assign_attrs(seed=seed, **provenance(model, counts))

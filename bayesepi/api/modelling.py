@@ -11,6 +11,7 @@ from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import DataWarning, FitWarning
 from bayesepi.evaluation import choose
+from bayesepi.evaluation.auto import Auto
 from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
 from bayesepi.inference.workers import Scheduler
@@ -20,28 +21,38 @@ from bayesepi.results import estimate as estimation
 from bayesepi.results.fit import Fit
 
 
-def open_counts(source: Any, signal: str | None) -> xr.Dataset:
+def _counts(source: Any, given: Model | Auto, signal: str | None) -> xr.Dataset:
     """Counts from whatever a user may give for them."""
-    counts, record = open_source(source, ReadOptions(signal=signal))
+    counts, record = open_source(
+        source, ReadOptions(signal=signal), others=choose.takes_indicators(given)
+    )
     # Counts that came from `read_counts` have had their notices.
     if record.facts:
         announce(counts, record)
     return counts
 
 
-def prepare(source: Any, given: Model | PathLike, signal: str | None) -> tuple[xr.Dataset, Model]:
+def prepare(
+    source: Any, given: Model | Auto | PathLike, signal: str | None
+) -> tuple[xr.Dataset, Model]:
     """The signals to fit and the model, with the model's notices given."""
-    counts = open_counts(source, signal)
-    model = choose.chosen(counts, choose.model_of(given), signal)
+    counts = _counts(source, named := choose.model_of(given), signal)
+    model = choose.chosen(counts, named, signal)
     for notice in model.notices(counts, model.signals_in(counts, signal)):
         warnings.warn(notice, DataWarning, stacklevel=3)
     return choose.prepared(counts, model, signal)
 
 
-def choose_model(counts: Any, *, horizon: int = 28, signal: str | None = None) -> Model:
-    """What "auto" means for these counts: the ensemble `curves`, unpooled if regions are many."""
-    check_horizon(horizon)
-    return choose.Auto().chosen(open_counts(counts, signal), signal, horizon)
+def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None = None) -> Model:
+    """What "auto" means for these counts: an `Ensemble`, whose `reason` says why.
+
+    One young outbreak gets three curves. Any other series gets the autoregression and the renewal
+    model, weighed by how they forecast its last weeks, `horizon` periods ahead and four weeks at
+    most.
+    """
+    if horizon is not None:
+        check_horizon(horizon)
+    return Auto().chosen(_counts(counts, Auto(), signal), signal, horizon)
 
 
 def estimate(

@@ -38,8 +38,8 @@ SchedulerAddress = Annotated[
 ]
 MODELS = (
     "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, reversed-gompertz, "
-    "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, baseline, or a TOML "
-    "file."
+    "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, renewal, "
+    "autoregression, baseline, or a TOML file."
 )
 
 Command: TypeAlias = Callable[..., None]

@@ -131,10 +131,10 @@ def _prepare(
 ) -> tuple["xr.Dataset", "Model", list[str]]:
     """The signals to fit, the model, and the notices on those signals."""
     from bayesepi.counts.datasets import open_source
-    from bayesepi.evaluation.choose import chosen, model_of
+    from bayesepi.evaluation.choose import chosen, model_of, takes_indicators
 
-    counts, record = open_source(source, options)
     given = model_of(name, **flags.settings(name))
+    counts, record = open_source(source, options, others=takes_indicators(given))
     with _about(source):
         model = chosen(counts, given, options.signal, horizon)
         signals = model.signals_in(counts, options.signal)
@@ -142,4 +142,5 @@ def _prepare(
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
     notices = [notice for notice in record.notices if not notice.startswith(others)]
     terminal.tell("Note", notices)
-    return counts[list(signals)], model, notices
+    counts = counts[list(signals)]
+    return counts, model if model.describes_wave else model.settled(counts), notices

@@ -8,6 +8,7 @@ from bayesepi.errors import InputError
 
 _ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
 _AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
+_SERIES = "The renewal model and the autoregression"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
@@ -70,11 +71,17 @@ class ModelFlags:
         _AUTOMATON, "GeoJSON, a table of region and neighbour, or germany.", metavar="FILE"
     )
     map_key: str | None = _flag(_AUTOMATON, "The GeoJSON property that names the regions.")
-    days: int | None = _flag(_AUTOMATON, "The latest days to fit. By default 28.", of=int)
+    days: int | None = _flag(
+        _ANY,
+        "The latest days that ca-suir (28), renewal (182) or autoregression (1100) fits.",
+        of=int,
+    )
     spread: str | None = _flag(
         _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
     )
-    engine: str | None = _flag(_AUTOMATON, "nuts (the default), or neural, which trains once.")
+    engine: str | None = _flag(
+        _ANY, "nuts (the default); neural for ca-suir, or laplace for renewal."
+    )
     containment: str | None = _flag(_MLSIM, "The date on which contacts were cut.", metavar="DATE")
     start: str | None = _flag(
         _MLSIM, "Day 0. By default two weeks before the first count.", metavar="DATE"
@@ -89,6 +96,21 @@ class ModelFlags:
         _SINDY, "The terms' highest degree, or the terms, as 1,x,x^2,1/x. By default cubic."
     )
     sparsity: str | None = _flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
+    generation_interval: str | None = _flag(
+        _SERIES, "From infection to infection, in days. By default 4,2.5.", metavar="MEAN,SD"
+    )
+    reporting_delay: str | None = _flag(
+        _SERIES, "From infection to report. By default 5,3.", metavar="MEAN,SD"
+    )
+    death_delay: str | None = _flag(
+        _SERIES, "From a reported case to a reported death. By default 14,8.", metavar="MEAN,SD"
+    )
+    damping: float | None = _flag(
+        _SERIES, "The share of log Rt that is left after a week. By default 0.8.", of=float
+    )
+    indicators: str | None = _flag(
+        _SERIES, "Signals that run ahead of the one forecast, or none. By default cases."
+    )
 
     def settings(self, model: str) -> dict[str, Any]:
         """The named model's arguments."""
@@ -98,6 +120,9 @@ class ModelFlags:
             settings["priors"] = _priors(texts)
         if self.signals:
             settings["signals"] = [name.strip() for name in self.signals.split(",")]
+        if self.indicators:
+            names = [name.strip() for name in self.indicators.split(",")]
+            settings["indicators"] = [] if names == ["none"] else names
         if self.restrictions == "none":
             settings["restrictions"] = None
         if path := settings.pop("geography", None):

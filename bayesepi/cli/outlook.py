@@ -29,6 +29,8 @@ def show(
     until = wording.day(table["date"].values[-1])
     others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
     terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
+    if reason := getattr(fit.model, "reason", ""):
+        terminal.say(reason)
     rows = _show_waves if fit.model.describes_wave else _show_trends
     first = _show_risks(fit, risk) if risk else rows(fit, table, until)
     for sentence in (*simulation.uncounted(fit), *discovery.likeliest(fit, first)):

@@ -18,6 +18,9 @@ from bayesepi.errors import InputError, listing, unknown_name
 
 # Coordinates of counts and forecasts, which no signal may be named.
 RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
+# Two attributes that a signal may have, as JSON. Weekly sums keep the faults that only their days
+# show, and a versioned table's counts keep how they tend to be revised.
+IRREGULAR, REVISIONS = "irregular", "revisions"
 
 
 def signal_array(
@@ -161,5 +164,6 @@ def fingerprint(counts: xr.Dataset) -> str:
     for name in sorted(map(str, counts.data_vars)):
         signal = counts[name]
         digest.update(f"{name}/{signal.attrs['kind']}/{signal.attrs['period']}".encode())
+        digest.update("".join(signal.attrs.get(own, "") for own in (IRREGULAR, REVISIONS)).encode())
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()

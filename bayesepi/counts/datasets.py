@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
-from bayesepi.counts.read import announce, read_with_record
+from bayesepi.counts.read import announce, read_with_record, with_others
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.files import bundled
@@ -47,8 +47,17 @@ def load_dataset(name: str, **options: Unpack[ReadArguments]) -> xr.Dataset:
     return announce(*_load(name, ReadOptions(**options)))
 
 
-def open_source(source: object, options: ReadOptions) -> tuple[xr.Dataset, Record]:
-    """Read a file, a table in memory, or the data set of that name. A file of the name wins."""
+def open_source(
+    source: object, options: ReadOptions, *, others: bool = False
+) -> tuple[xr.Dataset, Record]:
+    """Read a file, a table in memory, or the data set of that name. A file of the name wins.
+
+    With `others`, the table's other signals follow the one that was chosen.
+    """
+    if others:
+        counts, record = open_source(source, options)
+        read = record.versions.read if record.versions else lambda own: open_source(source, own)[0]
+        return with_others(counts, options, read), record
     if isinstance(source, str) and not Path(source).is_file():
         if source in _registry():
             return _load(source, options)

@@ -6,21 +6,31 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import period_of
+from bayesepi.counts.dataset import REVISIONS, period_of
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.read import read_with_record
+from bayesepi.counts.read import read_with_record, with_others
+from bayesepi.counts.revisions import without_revisions
 
 
 class History:
     """`latest` is the whole table. `published` has the dates of its versions, if it has any."""
 
-    def __init__(self, source: object, options: ReadOptions) -> None:
-        self.options = options
-        self._whole, self.record = open_source(source, replace(options, weekly=None))
-        self._versions = self.record.versions
+    def __init__(self, source: object, options: ReadOptions, *, others: bool = False) -> None:
+        self.options, self._others = options, others
+        bare = replace(options, weekly=None, incomplete=None)
+        whole, self.record = open_source(source, bare, others=others)
+        self._whole, self._versions = without_revisions(whole), self.record.versions
         self.published = None if self._versions is None else self._versions.dates
         self.latest = self._by_period(self._whole)
+        if not self.record.facts:
+            # Counts that came from `read_counts` have had their notices.
+            self.record.notices = []
+            if any(REVISIONS in own.attrs for own in whole.values()):
+                self.record.notice(
+                    "These counts are the last version of a versioned table. To see only what was "
+                    "known on each date, give the backtest the file itself."
+                )
 
     @property
     def period(self) -> int:
@@ -28,15 +38,20 @@ class History:
         return period_of(self.latest)
 
     def _by_period(self, counts: xr.Dataset) -> xr.Dataset:
-        options = ReadOptions(weekly=self.options.weekly, week_system=self.options.week_system)
+        options = ReadOptions(
+            incomplete=self.options.incomplete,
+            weekly=self.options.weekly,
+            week_system=self.options.week_system,
+        )
         return read_with_record(counts, options)[0]
 
     def known_on(self, date: Any) -> xr.Dataset:
         """The counts as they stood, without the regions that had yet to report."""
         if self._versions is not None:
-            counts = self._versions.read(replace(self.options, as_of=pd.Timestamp(date)))
+            counts = self._versions.read(own := replace(self.options, as_of=pd.Timestamp(date)))
+            counts = with_others(counts, own, self._versions.read) if self._others else counts
         else:
-            cut = read_with_record(self._whole.drop_attrs(deep=False), ReadOptions(until=date))[0]
+            cut = read_with_record(self._whole, ReadOptions(until=date))[0]
             counts = self._by_period(cut)
         reporting = counts.to_dataarray().notnull().any(("variable", "date"))
         return counts.isel(region=reporting.values) if reporting.any() else counts

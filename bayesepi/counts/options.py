@@ -13,6 +13,7 @@ KINDS = ("new", "cumulative")
 CHOICES = (
     "since",
     "until",
+    "incomplete",
     "signal",
     "region",
     "exclude",
@@ -66,6 +67,10 @@ class ReadOptions:
     as_of: Any = _option("Read a versioned table as it stood on this date (YYYY-MM-DD).")
     since: Any = _option("Leave out dates before this one (YYYY-MM-DD).")
     until: Any = _option("Leave out dates after this one (YYYY-MM-DD).")
+    incomplete: int | None = _option(
+        "So many of the last dates are still being reported: forecast them, and do not fit them.",
+        of=int,
+    )
     signal: str | None = _option("The signal to use, such as cases or deaths.")
     region: Sequence[str] = _option("A region to keep. Repeat it for several.", many=True)
     exclude: Sequence[str] = _option("A region to leave out. Repeat it for several.", many=True)
@@ -127,6 +132,7 @@ class ReadArguments(TypedDict, total=False):
     as_of: Any
     since: Any
     until: Any
+    incomplete: int | None
     signal: str | None
     region: Sequence[str]
     exclude: Sequence[str]

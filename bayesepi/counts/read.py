@@ -2,6 +2,10 @@
 
 import os
 import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 from typing import Unpack
 
@@ -9,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts import limits
+from bayesepi.counts import limits, revisions
 from bayesepi.counts.dataset import (
     as_date,
     choose_signal,
@@ -81,6 +85,9 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
             counts = assemble(reading, options, record)
             record.versions = _versions(reading, options)
         counts = _narrow(counts, options, record)
+        if record.versions:
+            counts = record.versions.read(options)
+            record.notices += filter(None, map(revisions.shortfall, counts.values()))
     except InputError as error:
         message = str(error)
         raise InputError(
@@ -90,14 +97,38 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
 
 
 def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
-    def read(own: ReadOptions) -> xr.Dataset:
-        return _narrow(assemble(reading, own, Record()), own, Record())
-
     if reading.version is None:
         return None
     dates = pd.DatetimeIndex((np.unique(reading.version) - UNIX_ZERO).astype("datetime64[D]"))
+
+    @lru_cache(maxsize=4 * revisions.MOST_VERSIONS)
+    def as_published(own: ReadOptions) -> xr.Dataset:
+        return _narrow(assemble(reading, own, Record()), own, Record())
+
+    def read(own: ReadOptions) -> xr.Dataset:
+        earlier, known = [], dates[dates.slice_indexer(None, as_date(own.as_of, "--as-of"))]
+        # Counts that are cut short by --until have had time to settle.
+        for date in known[-revisions.MOST_VERSIONS - 1 : -1] if own.until is None else ():
+            with suppress(InputError):
+                earlier.append(as_published(replace(own, as_of=date)))
+        return revisions.learnt(earlier, as_published(own))
+
     first, last = as_date(options.since, "--since"), as_date(options.as_of, "--as-of")
     return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)
+
+
+def with_others(
+    counts: xr.Dataset, options: ReadOptions, read: Callable[[ReadOptions], xr.Dataset]
+) -> xr.Dataset:
+    """The chosen signal, and then the table's others on its dates, unless they cannot be read."""
+    if options.signal is not None:
+        with suppress(InputError):
+            others = read(replace(options, signal=None)).reset_coords(drop=True)
+            if period_of(others) == period_of(counts):
+                return counts.assign(
+                    others.drop_vars(counts.data_vars, errors="ignore").reindex_like(counts)
+                )
+    return counts
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
@@ -117,6 +148,13 @@ def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
 def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
     regions = [name for name in options.region if name not in options.exclude]
     counts = select(counts, regions=regions, since=options.since, until=options.until)
+    if options.incomplete:
+        if options.incomplete >= counts.sizes["date"]:
+            raise InputError(f"--incomplete {options.incomplete} leaves no dates. Give fewer.")
+        counts = counts.isel(date=slice(-options.incomplete))
+        record.notice(
+            f"The dates after {counts.indexes['date'][-1]:%Y-%m-%d} were left out as incomplete."
+        )
     refuse_negative_totals(counts)
     if whole := aggregate_region(counts):
         if options.sum_regions is not None:

@@ -5,6 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.counts.dataset import period_of, region_names, signal_array
+from bayesepi.counts.irregular import note_on_weeks
 from bayesepi.errors import InputError, unknown_name
 
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
@@ -38,6 +39,7 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
         else:
             values = values[:, ends]
         weekly[name] = signal_array(values, region_names(counts), dates[ends], kind, 7)
+        weekly[name].attrs |= note_on_weeks(signal, weekly[name])
         if kind == "cumulative" and ends[0] < 6:
             weekly[name].attrs["partial_until"] = f"{dates[ends[0]]:%Y-%m-%d}"
     return xr.Dataset(weekly, counts.drop_dims("date").coords, counts.attrs)

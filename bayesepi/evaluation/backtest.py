@@ -11,7 +11,7 @@ import xarray as xr
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.history import History
 from bayesepi.errors import InputError
-from bayesepi.evaluation.choose import Auto
+from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.store import Store
 from bayesepi.evaluation.task import LEVELS, Forecasted, Task
 from bayesepi.inference.workers import Scheduler, run_tasks

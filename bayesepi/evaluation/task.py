@@ -11,7 +11,8 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import fingerprint, populations_of, region_names
 from bayesepi.errors import InputError
-from bayesepi.evaluation.choose import Auto, prepared
+from bayesepi.evaluation.auto import Auto
+from bayesepi.evaluation.choose import prepared
 from bayesepi.inference.convergence import converged
 from bayesepi.models.base import Model
 from bayesepi.models.projector import Future

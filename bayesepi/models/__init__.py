@@ -22,7 +22,9 @@ from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
+from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.baseline import Baseline
+from bayesepi.models.series.renewal.base import Renewal
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
@@ -34,6 +36,7 @@ __all__ = [
     "SEIRSD",
     "SIR",
     "SUIR",
+    "Autoregression",
     "Baseline",
     "Boltzmann",
     "Compartmental",
@@ -49,6 +52,7 @@ __all__ = [
     "Observed",
     "Poisson",
     "Prior",
+    "Renewal",
     "ReversedGompertz",
     "Richards",
     "SEIRSDNetwork",

@@ -71,7 +71,7 @@ class Model(ABC):
     """An immutable description of equations, priors and noise, holding no data and no results."""
 
     name: ClassVar[str]
-    # Whether an ensemble can sum it up with others: by final size, peak, end and NUTS's checks.
+    # Whether its fit comes as jobs that can run beside those of other members.
     joins_ensembles: ClassVar[bool] = True
 
     @property
@@ -89,9 +89,18 @@ class Model(ABC):
         """Whether each region's numbers depend on its own counts alone."""
         return False
 
+    @property
+    def leading(self) -> tuple[str, ...]:
+        """The signals that only inform a fit, and are not forecast."""
+        return ()
+
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         """The signals that a fit would use, the main one first."""
         return (choose_signal(counts, signal),)
+
+    def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """The model in sentences, for the report of a long series."""
+        return ["It describes one wave."]
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
         """What a user should know of how the model takes these counts, of which it fits some."""

@@ -2,14 +2,33 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any, Self
 
+import numpy as np
 import xarray as xr
 
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError
 from bayesepi.models.base import Model
 from bayesepi.models.scenario import Scenario
+
+
+def rooted(counts: Array) -> Array:
+    """The scale on which a forecast's spread is changed."""
+    return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
+
+
+def stretched(roots: Array, middle: Array, spread: float) -> Array:
+    """Roots, further from their middle or nearer to it."""
+    return np.asarray(np.maximum(middle + spread * (roots - middle), rooted(np.zeros(1))))
+
+
+def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
+    """The signals that a member fits, from an ensemble's, whose main one comes first."""
+    return counts[[next(iter(counts.data_vars)), *member.leading]]
 
 
 @dataclass(frozen=True, init=False)
@@ -22,14 +41,31 @@ class Ensemble(Model):
         The models.
     weights
         One for each member, scaled to sum to 1. By default they are equal.
+    spread
+        What each draw's distance from the forecast's median is multiplied by, in fourth roots.
+    reason
+        Why it was chosen, for the report.
     """
 
     name = "ensemble"
 
     members: tuple[Model, ...]
     weights: tuple[float, ...]
+    spread: float
+    reason: str = field(compare=False)
 
-    def __init__(self, members: Sequence[Model], weights: Sequence[float] | None = None) -> None:
+    def __init__(
+        self,
+        members: Sequence[Model],
+        weights: Sequence[float] | None = None,
+        *,
+        spread: float = 1.0,
+        reason: str = "",
+    ) -> None:
+        if not (isinstance(spread, Real) and 0 < spread < math.inf):
+            raise InputError(f"The spread is {spread!r}, but must be a number above zero.")
+        object.__setattr__(self, "spread", float(spread))
+        object.__setattr__(self, "reason", str(reason))
         if not members or not all(isinstance(member, Model) for member in members):
             raise InputError(
                 "An ensemble needs a list of models, such as [Boltzmann(), Gompertz()]."
@@ -38,8 +74,8 @@ class Ensemble(Model):
             raise InputError("An ensemble cannot hold another. List its members instead.")
         for member in (member for member in members if not member.joins_ensembles):
             raise InputError(
-                f"An ensemble cannot hold the {member.title}: its members must have a final size "
-                "and a peak, and be sampled by NUTS."
+                f"An ensemble cannot hold the {member.title}: it is fitted by an engine of its "
+                "own, which cannot run beside the others."
             )
         if len({getattr(member, "observes_totals", False) for member in members}) > 1:
             raise InputError(
@@ -76,6 +112,31 @@ class Ensemble(Model):
             for index, name in enumerate(names)
         )
 
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(own for member in self.members for own in member.leading))
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        main = choose_signal(counts.drop_vars(self.leading, errors="ignore") or counts, signal)
+        each = [own.signals_in(counts, main) for own in self.members if not own.describes_wave]
+        return tuple(dict.fromkeys([main, *(own for signals in each for own in signals)]))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        main = str(next(iter(counts.data_vars)))
+        members = [
+            own if own.describes_wave else own.settled(counts[list(own.signals_in(counts, main))])
+            for own in self.members
+        ]
+        return type(self)(members, self.weights, spread=self.spread, reason=self.reason)
+
+    def calibrated(self, draws: Array) -> Array:
+        """New counts over (date, draw), with the ensemble's spread."""
+        if self.spread == 1:
+            return draws
+        roots = rooted(draws)
+        middle = np.median(roots, axis=1, keepdims=True)
+        return np.abs(np.round(stretched(roots, middle, self.spread) ** 4 - 0.5))
+
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         notes = [member.check_scenario(scenario, signals) for member in self.members]
         return list(dict.fromkeys(note for own in notes for note in own))
@@ -99,8 +160,9 @@ class Ensemble(Model):
 
     def to_dict(self) -> dict[str, Any]:
         members = [member.to_dict() for member in self.members]
-        return {"model": self.name, "members": members, "weights": list(self.weights)}
+        settings = {"weights": list(self.weights), "spread": self.spread, "reason": self.reason}
+        return {"model": self.name, "members": members, **settings}
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
-        return cls(settings["members"], settings.get("weights"))
+        return cls(**settings)

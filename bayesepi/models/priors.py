@@ -5,7 +5,7 @@ not used because they import PyTensor or Numba, and a saved fit must open withou
 """
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -15,6 +15,7 @@ from scipy import special, stats
 
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.frozen import Frozen
 
 # Each family's SciPy twin, by PyMC's parameter names.
 _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
@@ -123,3 +124,17 @@ class Prior:
     def __repr__(self) -> str:
         numbers = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
         return f"Prior({self.family!r}, {numbers})"
+
+
+def log_normal_priors(given: Mapping[str, Any], known: Iterable[str]) -> Frozen[Prior]:
+    """A user's priors, with ranges made LogNormal."""
+    priors = {}
+    for name, own in given.items():
+        if name not in known:
+            raise unknown_name("prior for this model", name, known)
+        priors[name] = (
+            Prior.between(*own) if isinstance(own, tuple | list) and len(own) == 2 else own
+        )
+        if getattr(priors[name], "family", None) != "LogNormal":
+            raise InputError(f"The prior for {name} must be a range or LogNormal, not {own!r}.")
+    return Frozen(priors)

@@ -22,7 +22,9 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.baseline import Baseline
+from bayesepi.models.series.renewal.base import Renewal
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
 from bayesepi.models.sindy.base import SINDy
@@ -33,7 +35,7 @@ CLASSES: dict[str, type[Model]] = {
         (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
         (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
         (CASUIR, MLSim, SINDy),
-        (Baseline,),
+        (Renewal, Autoregression, Baseline),
     )
     for model in family
 }
@@ -62,6 +64,13 @@ def settings_of(name: str) -> set[str]:
     """The arguments that the model of this name takes."""
     if not _is_file(name) and name not in ("auto", *REGISTRY):
         raise unknown_name("model", name, ["auto", *REGISTRY])
+    if name == "auto":
+        return settings_of("curves") | {
+            "generation_interval",
+            "reporting_delay",
+            "death_delay",
+            "damping",
+        }
     kind: Any = Compartmental if _is_file(name) else CLASSES.get(name, Gompertz)
     return {own.name for own in fields(kind)}
 

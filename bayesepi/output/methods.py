@@ -14,7 +14,7 @@ def _model(fit: Fit, region: str) -> str:
     projector, (priors,) = fit.parts[0].projector, fit.priors(region)
     said = []
     if not fit.model.describes_wave:
-        said += fit.model.assumptions(fit.counts)  # type: ignore[attr-defined]
+        said += fit.model.assumptions(fit.counts)
     elif not isinstance(projector.errors, Exact):
         scale = "running totals" if projector.observes_totals else "new counts"
         extras = {

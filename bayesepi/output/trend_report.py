@@ -115,7 +115,7 @@ def write_trend_report(
         chance=wording.chance,
         notices=notices or findings(fit.counts),
         members=[
-            (own.model.title, weight, own.model.assumptions(own.counts))  # type: ignore[attr-defined]
+            (own.model.title, weight, own.model.assumptions(own.counts))
             for own, weight in zip(singles, weights, strict=True)
         ],
         evidence=evidence(fit),

@@ -6,7 +6,7 @@ from bayesepi.errors import InputError, listing
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble import Ensemble, own_counts
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.sindy.base import SINDy
 from bayesepi.results.families import family_of
@@ -28,7 +28,7 @@ def estimate(
     if isinstance(model, Ensemble):
         shared = [*KEY_QUANTITIES, "r_squared"] * model.describes_wave + ["stable", "note"]
         parts = [
-            estimate(counts, member, method)[shared].reset_coords(drop=True)
+            estimate(own_counts(member, counts), member, method)[shared].reset_coords(drop=True)
             for member in model.members
         ]
         point = xr.concat(parts, dim="member").assign_coords(member=list(model.labels))

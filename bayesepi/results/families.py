@@ -10,13 +10,17 @@ from bayesepi.errors import InputError
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.curve.base import Curve
+from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.baseline import Baseline
+from bayesepi.models.series.renewal.base import Renewal
 from bayesepi.models.sindy.base import SINDy
 
 _MODULES = {
     Curve: "curves",
     Compartmental: "compartments",
     SINDy: "sindy",
+    Renewal: "renewal",
+    Autoregression: "autoregression",
     Baseline: "baseline",
 }
 

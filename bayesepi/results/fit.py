@@ -85,8 +85,8 @@ class Fit:
 
     @property
     def signals(self) -> list[str]:
-        """Every signal that was fitted."""
-        return [str(name) for name in self.counts.data_vars]
+        """Every signal that is forecast. `counts` also holds any that only lead them."""
+        return [str(name) for name in self.counts.data_vars if name not in self.model.leading]
 
     @property
     def regions(self) -> list[str]:

@@ -16,7 +16,7 @@ from bayesepi.models.automaton.base import CASUIR, NEURAL
 from bayesepi.models.automaton.network import ESTIMATED
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble import Ensemble, own_counts
 from bayesepi.models.simulated.base import Simulated
 from bayesepi.results.estimate import estimate
 from bayesepi.results.families import family_of
@@ -54,17 +54,15 @@ def fit(
         return _of_automaton(counts, model, seed, sampling, progress)
     if isinstance(model, Simulated):
         return _by_abc(counts, model, seed, sampling, progress)
-    singles, seeds = [model], [seed]
+    singles = [(counts, model, seed)]
     if isinstance(model, Ensemble):
-        singles = list(model.members)
-        seeds = stream(seed, "members").integers(2**31, size=len(singles)).tolist()
-    queues = [
-        family_of(single).jobs(counts, single, own, sampling)
-        for single, own in zip(singles, seeds, strict=True)
-    ]
+        seeds = stream(seed, "members").integers(2**31, size=len(model.members)).tolist()
+        pairs = zip(model.members, seeds, strict=True)
+        singles = [(own_counts(member, counts), member, own) for member, own in pairs]
+    queues = [family_of(own[1]).jobs(*own, sampling) for own in singles]
     solved = _run(queues, f"Fitting the {model.title}", scheduler, progress)
-    fits = [_joined(counts, *each) for each in zip(singles, seeds, solved, strict=True)]
-    return combine(model, fits, seed) if isinstance(model, Ensemble) else fits[0]
+    fits = [_joined(*own, parts) for own, parts in zip(singles, solved, strict=True)]
+    return combine(counts, model, fits, seed) if isinstance(model, Ensemble) else fits[0]
 
 
 def _of_automaton(
@@ -134,7 +132,7 @@ def _joined(counts: xr.Dataset, model: Model, seed: int, solved: Sequence[Solved
     )
 
 
-def combine(model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
+def combine(counts: xr.Dataset, model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
     """An ensemble's fit from its members' fits. Each draw is one member's, chosen by weight.
 
     A draw keeps its member in all regions, because doubt about the shape of a wave is shared
@@ -166,7 +164,7 @@ def combine(model: Ensemble, members: Sequence[Fit], seed: int) -> Fit:
         )
     return Fit(
         model=model,
-        counts=members[0].counts,
+        counts=counts,
         seed=seed,
         versions=versions(),
         posterior=posterior.assign(member=chosen),

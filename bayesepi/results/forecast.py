@@ -12,6 +12,7 @@ from bayesepi.counts import limits
 from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.errors import FitWarning, InputError
 from bayesepi.models.base import Model
+from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.projector import Future, Projector
 from bayesepi.models.scenario import Scenario
 from bayesepi.results.parts import gather
@@ -80,7 +81,11 @@ def region_forecast(
         total = projector.total_so_far(region, signal, series.total, future)
         return np.stack([new, total + np.cumsum(new, axis=0)])[:, missed:]
 
-    return dict(zip(("new", "cumulative"), gather(fit.parts, both), strict=True))
+    new, cumulative = gather(fit.parts, both)
+    if isinstance(fit.model, Ensemble):
+        added = fit.model.calibrated(new) - new
+        new, cumulative = new + added, cumulative + added.cumsum(axis=0)
+    return {"new": new, "cumulative": cumulative}
 
 
 def forecast(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
@@ -120,7 +125,10 @@ def forecast_quantiles(
     """
     dates = forecast_dates(fit, horizon)
     future = future_of(fit, horizon, fit.seed if seed is None else seed, scenario)
-    regions, signal = regions or fit.regions, choose_signal(fit.counts, signal or fit.signal)
+    regions, signal = (
+        regions or fit.regions,
+        choose_signal(fit.counts[fit.signals], signal or fit.signal),
+    )
     values = [
         [
             quantiles(draws.T, HUB_QUANTILES)

@@ -5,7 +5,7 @@ import xarray as xr
 
 from bayesepi.inference.compat import arviz
 from bayesepi.models.base import Model
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble import Ensemble, own_counts
 from bayesepi.results.parts import Part, projector_of
 from bayesepi.seeds import stream
 
@@ -50,6 +50,7 @@ def prior_parts(
     sizes = np.ceil(np.multiply(weights, draws)).astype(int)
     priors, parts = [], []
     for member, size, end in zip(members, sizes, np.cumsum(sizes), strict=True):
-        priors.append(prior_draws(member, counts, seed + int(end - size), size))
-        parts.append(Part(projector_of(member, counts, priors[-1]), np.arange(end - size, end)))
+        own = own_counts(member, counts) if mixture else counts
+        priors.append(prior_draws(member, own, seed + int(end - size), size))
+        parts.append(Part(projector_of(member, own, priors[-1]), np.arange(end - size, end)))
     return priors, parts

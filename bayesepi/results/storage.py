@@ -52,10 +52,11 @@ def _stored_names(signals: list[str]) -> dict[str, str]:
 
 def _nodes(fit: "Fit", root: str) -> dict[str, xr.Dataset]:
     nodes = {root or "/": xr.Dataset(attrs=fit.provenance | {"signal": fit.signal})}
-    nodes[root or "/"].attrs["signals"] = json.dumps(fit.signals)
+    signals = list(map(str, fit.counts.data_vars))
+    nodes[root or "/"].attrs["signals"] = json.dumps(signals)
     nodes |= {f"{root}/{name}": getattr(fit, name).drop_encoding() for name in _GROUPS}
     # A signal's name is the user's text, which NetCDF may not allow as a variable's.
-    nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename(_stored_names(fit.signals))
+    nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename(_stored_names(signals))
     for label, member in fit.members.items():
         nodes |= _nodes(member, f"{root}/members/{label}")
     return nodes

@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 # Coordinates that the sampler moves in, and that mean nothing to a reader.
 _WORKING = re.compile(
     "log_seen|lead|simulation_seed|member|effect|(blow_up|fall)_date|.*_(steps|contrasts|deviation)"
+    r"|indicator\d+_.*|recent"
 )
 
 
@@ -40,15 +41,7 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
     shown = _shown(fit.posterior)
-    # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
-    each = [r_hat_and_ess(_shown(member.posterior[list(shown)])) for member in fit.members.values()]
-    r_hats, sizes = (
-        xr.concat(part, "member") for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
-    )
-    r_hat, ess = r_hats.max("member"), sizes.min("member")
-    if "r_hat" not in fit.convergence:
-        # Independent draws would pass both, however wrong they were.
-        r_hat, ess = r_hat * np.nan, ess * np.nan
+    r_hat, ess = _diagnostics(fit, shown)
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     point = _shown(fit.point.sel(region=fit.regions))
@@ -78,6 +71,20 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     return _by_region(pd.concat(tables, ignore_index=True), fit.regions)
 
 
+def _diagnostics(fit: "Fit", shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    if "r_hat" not in fit.convergence:
+        # Independent draws would pass both, however wrong they were.
+        unknown = shown.isel(chain=0, draw=0) * np.nan
+        return unknown, unknown
+    # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
+    each = [r_hat_and_ess(_shown(member.posterior[list(shown)])) for member in fit.members.values()]
+    r_hats, sizes = (
+        xr.concat(part, "member", join="inner")
+        for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
+    )
+    return r_hats.max("member"), sizes.min("member")
+
+
 def _by_region(rows: pd.DataFrame, regions: list[str]) -> pd.DataFrame:
     place = {region: index for index, region in enumerate(regions)}
     rows = rows.sort_values("region", key=lambda names: names.map(place), kind="stable")
@@ -97,7 +104,7 @@ def _shown(posterior: xr.Dataset) -> xr.Dataset:
         elif "weekday" in values.dims:
             for day in values["weekday"].values:
                 shown[f"{name}[{day}]"] = values.sel(weekday=day, drop=True)
-        elif "signal" in values.dims:
+        elif {"signal", "term"} & set(values.dims):
             labelled = [dim for dim in ("signal", "term") if dim in values.dims]
             for labels in itertools.product(*(values[dim].values for dim in labelled)):
                 place = dict(zip(labelled, labels, strict=True))

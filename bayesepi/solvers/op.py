@@ -56,6 +56,10 @@ class Whiten(Integrate):
     ranks = (1, 2)
 
 
+class Renew(Whiten):
+    """The same for `solvers.renewal`."""
+
+
 class Adjoint(_Generated):
     """The gradient of the tallies' weighted sum."""
 

@@ -3,13 +3,29 @@
 from abc import abstractmethod
 from collections.abc import Mapping
 from dataclasses import fields
+from numbers import Integral
 from typing import Any, Self
 
 import xarray as xr
 
+from bayesepi.counts.limits import SPAN_DAYS
+from bayesepi.errors import InputError
 from bayesepi.models.base import Model
 from bayesepi.models.priors import Prior
 from bayesepi.models.projector import Projector
+
+LATENESS = (
+    "Backlogs and corrections are replaced by the trend before them, and the latest counts are "
+    "made whole if earlier versions of the table show that they come late."
+)
+
+
+def check_days(days: int) -> None:
+    """Refuse a window that no fit could use."""
+    if not (isinstance(days, Integral) and 14 <= days <= SPAN_DAYS):
+        raise InputError(
+            f"--days is {days!r}, but must be a whole number from 14 to {SPAN_DAYS:,}."
+        )
 
 
 class Recurrent(Model):
@@ -22,10 +38,6 @@ class Recurrent(Model):
     @abstractmethod
     def projector(self, counts: xr.Dataset, sampled: xr.Dataset, positions: Any) -> Projector:
         """What the draws at these positions imply."""
-
-    @abstractmethod
-    def assumptions(self, counts: xr.Dataset) -> list[str]:
-        """The model, in sentences for a report."""
 
     def to_dict(self) -> dict[str, Any]:
         own: Any = self

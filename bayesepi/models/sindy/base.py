@@ -13,9 +13,8 @@ import xarray as xr
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.base import Model, checked_dates
-from bayesepi.models.frozen import Frozen
 from bayesepi.models.noise import WEEKDAY_SD, Noise, noise_named
-from bayesepi.models.priors import Prior
+from bayesepi.models.priors import Prior, log_normal_priors
 from bayesepi.models.sindy.library import HIGHEST_POWER, Library, factors, library_of
 from bayesepi.models.sindy.sparsity import SPARSITIES, Sparsity
 
@@ -75,8 +74,7 @@ class SINDy(Model):
         if self.observes_totals and self.weekday:
             raise InputError("Gaussian noise is on totals, and takes no weekday effect.")
         known = self.default_priors([1.0] * len(self.signals or "x"))
-        priors = {name: _checked_prior(name, own, known) for name, own in self.priors.items()}
-        object.__setattr__(self, "priors", Frozen(priors))
+        object.__setattr__(self, "priors", log_normal_priors(self.priors, known))
 
     @property
     def title(self) -> str:
@@ -211,15 +209,6 @@ def _checked_signals(given: Sequence[str]) -> tuple[str, ...]:
             "underscores only."
         )
     return signals
-
-
-def _checked_prior(name: str, given: Any, known: Mapping[str, Prior]) -> Prior:
-    if name not in known:
-        raise unknown_name("prior for this SINDy model", name, known)
-    prior = Prior.between(*given) if isinstance(given, tuple | list) and len(given) == 2 else given
-    if not isinstance(prior, Prior) or prior.family != "LogNormal":
-        raise InputError(f"The prior for {name} must be a range or LogNormal, not {given!r}.")
-    return prior
 
 
 def _labelled(given: Any, library: Library, name: str, dims: tuple[str, ...]) -> xr.DataArray:

@@ -1,0 +1,86 @@
+"""Reports that say more about the reporting than about the outbreak, and what to take instead."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import IRREGULAR, region_names
+
+_SMALLEST, _TIMES_HIGHEST, _TIMES_MEAN, _TIMES_TREND = 30, 2, 4, 2.5
+_GROWTH = (0.5, 3.0)
+
+
+def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
+    """Each report's count a period, and the periods that it covers."""
+    values = signal.values.astype(float)
+    if signal.attrs["kind"] == "new":
+        return values, np.ones(values.shape)
+    position = np.where(np.isnan(values), np.nan, np.arange(values.shape[1]))
+    rises, periods = (
+        own - pd.DataFrame(own.T).ffill().shift().to_numpy().T for own in (values, position)
+    )
+    return rises / periods, periods
+
+
+def _trend(past: Array, cycle: int) -> float:
+    """The count of a cycle ago, grown as the last cycle grew."""
+    known = np.nan_to_num(np.maximum(past, 0), nan=float(np.nanmean(np.r_[np.maximum(past, 0), 0])))
+    if known.size < cycle:
+        return float(known.mean()) if known.size else 0.0
+    growth = (known[-cycle:].sum() + 5) / (known[-2 * cycle : -cycle].sum() + 5)
+    return float(known[-cycle] * (np.clip(growth, *_GROWTH) if known.size >= 2 * cycle else 1))
+
+
+def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Array]:
+    """New counts as reported, and with each irregular one replaced by the trend before it.
+
+    Those are falls, backlogs far above the reports before them, and a week or more of zero after
+    high counts. With `hindsight`, a jump that the next reports keep up is left as it is.
+    """
+    rates, periods = _rates(signal)
+    reported, daily = rates * periods, signal.attrs["period"] == 1
+    regions, dates = region_names(signal), signal.indexes["date"].strftime("%Y-%m-%d")
+    for region, date, summed, steady in json.loads(signal.attrs.get(IRREGULAR, "[]")):
+        if region in regions and date in dates:
+            at = regions.index(region), dates.get_loc(date)
+            if np.isclose(reported[at], summed):
+                rates[at] = steady / periods[at]
+    cycle, reach = (7, 7) if daily else (1, 3)
+    padded = np.pad(np.nan_to_num(np.maximum(rates, 0)), ((0, 0), (reach, reach)))
+    near = sliding_window_view(padded, reach, axis=1)
+    before, after = near[:, : dates.size], near[:, reach + 1 :]
+    spike = (rates >= _SMALLEST) & (rates > _TIMES_HIGHEST * before.max(axis=2))
+    spike &= (rates > _TIMES_MEAN * before.mean(axis=2)) & (before > 0).any(axis=2)
+    spike[:, :reach] = False
+    if hindsight:
+        spike &= rates > _TIMES_HIGHEST * after.max(axis=2)
+    blank = (rates == 0) & (before[..., -1] >= _SMALLEST) & (not daily)
+    for row, at in zip(*np.nonzero(spike | blank | (rates < 0)), strict=True):
+        expected = _trend(rates[row, max(at - 2 * cycle, 0) : at], cycle)
+        if blank[row, at] and expected < _SMALLEST:
+            continue
+        if rates[row, at] <= 0 or rates[row, at] > _TIMES_TREND * expected:
+            rates[row, at] = np.round(expected)
+    return np.round(reported, 6), np.round(rates * periods, 6)
+
+
+def note_on_weeks(daily: xr.DataArray, weekly: xr.DataArray) -> dict[str, str]:
+    """The attribute that keeps, for weekly sums, what only their days show.
+
+    It lists [region, week, its sum, its sum without the irregular reports].
+    """
+    reported, steady = steadied(daily, hindsight=False)
+    ends, (rises, periods) = weekly.indexes["date"], _rates(weekly)
+    excess = np.zeros((weekly.sizes["region"], ends.size + 1))
+    week = ends.searchsorted(daily.indexes["date"])
+    np.add.at(excess, (slice(None), week), np.nan_to_num(reported - steady))
+    sums, regions = rises * periods, region_names(weekly)
+    entries = [
+        [regions[row], f"{ends[at]:%Y-%m-%d}", sums[row, at], sums[row, at] - excess[row, at]]
+        for row, at in zip(*np.nonzero(excess[:, :-1] * ~np.isnan(sums)), strict=True)
+    ]
+    return {IRREGULAR: json.dumps(entries)} if entries else {}

@@ -1,0 +1,103 @@
+"""How a versioned table's latest counts tend to be revised."""
+
+import json
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import REVISIONS, new_counts, region_names
+
+MOST_VERSIONS = 30
+_DAYS, _FEWEST_PAIRS, _LEAST_SHARE = 28, 3, 0.05
+# Counts above this weigh alike, and a region's own pattern has to outweigh so many such counts.
+_FULL_COUNT, _POOLING = 30, 4
+_NOTABLE = 0.05
+
+
+def learnt(earlier: Sequence[xr.Dataset], latest: xr.Dataset) -> xr.Dataset:
+    """The latest counts, with what their earlier versions show of revisions."""
+    rises, now = [new_counts(own) for own in earlier], new_counts(latest)
+    for name, signal in now.data_vars.items():
+        if found := _of_signal([own[name] for own in rises if name in own], signal):
+            latest = latest.assign({name: latest[name].assign_attrs({REVISIONS: found})})
+    return latest
+
+
+def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None:
+    dates, period = now.indexes["date"], now.attrs["period"]
+    lags = min(max(_DAYS // period, 1), dates.size - 1)
+    # The last of several versions that end on one date stands for them.
+    by_age = {(dates[-1] - own.indexes["date"][-1]).days // period: own for own in earlier}
+    by_age = {age: own for age, own in by_age.items() if age > 0 and own.attrs["period"] == period}
+    if not by_age or not lags:
+        return None
+    ages = np.array(list(by_age))
+    first = np.array([own.reindex_like(now).values[:, ::-1] for own in by_age.values()])
+    settled = now.values[:, ::-1].copy()
+    shares, spreads = np.ones((len(settled), lags)), np.zeros((len(settled), lags))
+    # The oldest lags come first, so that counts which are still short can be made whole.
+    for lag in reversed(range(lags)):
+        used = np.flatnonzero(ages + lag < dates.size)
+        then, final = first[used, :, ages[used] + lag].T, settled[:, ages[used] + lag]
+        sound = (then >= 0) & (final > 0)
+        if sound.sum() >= _FEWEST_PAIRS:
+            shares[:, lag], spreads[:, lag] = _pattern(
+                np.where(sound, then, 0), np.where(sound, final, 0)
+            )
+            settled[:, lag] /= shares[:, lag]
+    if np.allclose(shares, 1) and not spreads.round(3).any():
+        return None
+    table = dict(
+        zip(region_names(now), np.stack([shares, spreads], 1).round(3).tolist(), strict=True)
+    )
+    return json.dumps({"last": f"{dates[-1]:%Y-%m-%d}", "regions": table})
+
+
+def _pattern(then: Array, final: Array) -> tuple[Array, Array]:
+    """Each region's share and spread, drawn towards those of all. Arrays are (region, version)."""
+    scale = np.maximum(final, _FULL_COUNT)
+    weight, part = final / scale, np.minimum(then, 2 * final) / scale
+
+    def pooled(sums: Array) -> Array:
+        usual = sums.sum() / weight.sum()
+        return np.asarray((sums.sum(axis=1) + _POOLING * usual) / (weight.sum(axis=1) + _POOLING))
+
+    share = np.maximum(pooled(part), _LEAST_SHARE)
+    errors = np.log((then + 1) / (share[:, None] * final + 1)).clip(-1, 1)
+    return share, np.sqrt(pooled(weight * errors**2))
+
+
+def completeness(signal: xr.DataArray) -> tuple[Array, Array]:
+    """Over (region, date): the share of each count that is in, and the spread of its log."""
+    found = np.stack([np.ones(signal.shape), np.zeros(signal.shape)])
+    if REVISIONS in signal.attrs:
+        known = json.loads(signal.attrs[REVISIONS])
+        lags = (pd.Timestamp(known["last"]) - signal.indexes["date"]).days // signal.attrs["period"]
+        for row, region in enumerate(region_names(signal)):
+            own = np.array(known["regions"].get(region, [[], []]))
+            recent = np.flatnonzero((lags >= 0) & (lags < own.shape[1]))
+            found[:, row, recent] = own[:, lags[recent]]
+    return found[0], found[1]
+
+
+def without_revisions(counts: xr.Dataset) -> xr.Dataset:
+    """Counts for an earlier date, which must know nothing of later revisions."""
+    bare = counts.copy()
+    for signal in bare.values():
+        signal.attrs.pop(REVISIONS, None)
+    return bare
+
+
+def shortfall(signal: xr.DataArray) -> str | None:
+    """A sentence, if the latest counts are usually well short."""
+    share = float(np.median(completeness(signal)[0][:, -1]))
+    if abs(share - 1) < _NOTABLE:
+        return None
+    return (
+        f"{signal.name}: in earlier versions, the latest count was about {share:.0%} of what it "
+        "became. The models renewal and autoregression allow for that; with others, leave such "
+        "dates out with --incomplete."
+    )

@@ -1,0 +1,94 @@
+"""The one rule by which "auto" chooses a model from the counts alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from bayesepi.counts.dataset import choose_signal, period_of
+from bayesepi.errors import InputError, counted, listing
+from bayesepi.evaluation import weighing
+from bayesepi.evaluation.shape import why_recurrent
+from bayesepi.models import registry
+from bayesepi.models.base import Model
+from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.series.autoregression.base import Autoregression
+from bayesepi.models.series.renewal.base import LAPLACE, Renewal
+from bayesepi.results.forecast import default_horizon
+
+# Pooled regions are one problem for the sampler, whose cost grows faster than their number.
+MOST_POOLED_REGIONS = 60
+# The renewal model needs only enough of the past to learn its noise from.
+_RENEWAL_DAYS, _RENEWAL_PERIODS = 112, 12
+
+
+@dataclass(frozen=True)
+class Auto:
+    """A model that is yet to be chosen from the counts, and the settings to give its members."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    name = "auto"
+
+    def __post_init__(self) -> None:
+        for setting in self.settings.keys() - registry.settings_of(self.name):
+            raise InputError(
+                f"The model 'auto' takes no {setting}. Leave it out, or choose another."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        """As `Model.to_dict`."""
+        return {"model": self.name, **self.settings}
+
+    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None) -> Model:
+        """Curves for one young outbreak. Otherwise the two models of long series, weighed."""
+        signal, of_curves = choose_signal(counts, signal), registry.settings_of("curves")
+        of_series = registry.settings_of(Renewal.name) - {"priors"}
+        wave, series = (sorted(self.settings.keys() - own) for own in (of_series, of_curves))
+        if wave and series:
+            raise InputError(f"No one model takes both {wave[0]} and {series[0]}. Leave one out.")
+        if wave:
+            return self._curves(counts, f"the settings ({listing(wave)}) are those of curves")
+        if series:
+            return self._series(
+                counts, signal, horizon, f"the settings ({listing(series)}) are theirs"
+            )
+        if why := why_recurrent(counts[signal]):
+            return self._series(
+                counts, signal, horizon, f"the counts are no single young outbreak: {why}"
+            )
+        return self._curves(counts, "the counts look like one young outbreak")
+
+    def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
+        many = {"pooled": False} if counts.sizes["region"] > MOST_POOLED_REGIONS else {}
+        members = registry.curves(**{**many, **self.settings}).members
+        return Ensemble(
+            members,
+            reason=f"Three curves were chosen, because {why}. Its first weeks cannot tell which "
+            "suits its end, so they weigh alike.",
+        )
+
+    def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
+        period = period_of(counts)
+        days = max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period)
+        pair = Ensemble(
+            [Autoregression(), Renewal(**{"engine": LAPLACE, "days": days, **self.settings})]
+        )
+        counts = counts[list(pair.signals_in(counts, signal))]
+        members = pair.settled(counts).members
+        found = weighing.weigh(weighing.trial(counts, members, horizon or default_horizon(period)))
+        said = f"The autoregression and the renewal model were chosen, because {why}. "
+        if not found.cutoffs:
+            return Ensemble(
+                members,
+                reason=said + "The series is too short to test them on, so they weigh alike.",
+            )
+        ratio = found.scores[0] / max(found.scores[1], 1e-12)
+        said += (
+            f"Refitted on {counted(found.cutoffs, 'earlier date')}, the first scored "
+            f"{abs(1 - ratio):.0%} {'better' if ratio < 1 else 'worse'} than the second. Those trials set "
+            f"the weights, {found.weights[0]:.0%} and {found.weights[1]:.0%}, and multiplied the "
+            f"forecast's spread by {found.spread:.2f}."
+        )
+        return Ensemble(members, found.weights, spread=found.spread, reason=said)

@@ -1,0 +1,122 @@
+"""An ensemble's weights and spread, from how its members would have forecast the latest weeks."""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import period_of, region_names
+from bayesepi.counts.irregular import steadied
+from bayesepi.counts.revisions import completeness, without_revisions
+from bayesepi.counts.series import series_of
+from bayesepi.errors import InputError
+from bayesepi.inference.nuts import Sampling
+from bayesepi.models.base import Model
+from bayesepi.models.ensemble import own_counts, rooted, stretched
+from bayesepi.models.projector import Future
+from bayesepi.results.families import family_of
+from bayesepi.results.forecast import HUB_QUANTILES
+from bayesepi.results.parts import projector_of
+from bayesepi.seeds import stream
+
+_CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 60
+_SAMPLING = Sampling(draws=100, chains=2)
+# The choice is the same whatever seed the fit has.
+_SEED = 0
+_SHARES, _SPREADS = np.linspace(0, 1, 11), np.geomspace(0.5, 2, 13)
+# So few weeks are thin evidence, so the best values are followed only this far, at most.
+_TRUST, _FEW_FORECASTS = 0.5, 8
+
+
+class Trial(NamedTuple):
+    """Fourth roots of outcomes, and of each member's draws over (member, outcome, draw)."""
+
+    outcomes: Array
+    draws: Array
+    cutoffs: int
+    forecasts: int
+
+
+class Weighing(NamedTuple):
+    """`scores` are the members' own mean weighted interval scores, on fourth roots."""
+
+    weights: list[float]
+    spread: float
+    scores: list[float]
+    cutoffs: int
+
+
+def _forecast(counts: xr.Dataset, model: Model, horizon: int) -> Array:
+    """Draws over (region, date, draw); NaN where the model has none."""
+    counts = own_counts(model, without_revisions(counts))
+    signal = str(next(iter(counts.data_vars)))
+    found = np.full((counts.sizes["region"], horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
+    with suppress(InputError):
+        jobs = family_of(model).jobs(counts, model, _SEED, _SAMPLING)
+        sampled = xr.concat(
+            [job(threading.Event()).posterior for job in jobs], "region", data_vars="minimal"
+        )
+        projector, fitted = projector_of(model, counts, sampled), set(region_names(sampled))
+        for row, series in enumerate(series_of(counts[signal])):
+            if series.region in fitted and series.last_report == series.last_day:
+                rng = stream(_SEED, "weighing", series.region)
+                found[row] = projector.predict(series.region, signal, horizon, rng, Future(_SEED))
+    return found
+
+
+def trial(counts: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
+    """Refit each member a week back, two weeks back, and so on. The main signal comes first."""
+    period, signal = period_of(counts), next(iter(counts.data_vars))
+    step, horizon = max(7 // period, 1), min(horizon, max(_LONGEST_DAYS // period, 1))
+    # Evenly spaced by size, so that the cost stops growing with the number of regions.
+    by_size = np.argsort(counts[signal].sum("date").values, kind="stable")[::-1]
+    counts = counts.isel(region=np.sort(by_size[:: -(-by_size.size // _MOST_REGIONS)]))
+    share, main = completeness(counts[signal])[0], counts[signal]
+    truth = np.where(share > 0.5, steadied(main)[1] / share, np.nan)
+    if main.attrs["kind"] == "cumulative":
+        truth[main.shift(date=1).isnull().values] = np.nan
+    outcomes, draws, forecasts = [], [], 0
+    for end in range(truth.shape[1] - step, 0, -step)[:_CUTOFFS]:
+        seen = truth[:, end : end + horizon]
+        each = np.array(
+            [_forecast(counts.isel(date=slice(end)), own, seen.shape[1]) for own in members]
+        )
+        if (sound := ~np.isnan(seen) & np.isfinite(each).all(axis=(0, 3))).any():
+            outcomes.append(rooted(seen[sound]))
+            draws.append(rooted(each[:, sound]))
+            forecasts += int(sound.any(axis=1).sum())
+    if not outcomes:
+        return Trial(np.zeros(0), np.zeros((len(members), 0, 0)), 0, 0)
+    return Trial(np.concatenate(outcomes), np.concatenate(draws, axis=1), len(outcomes), forecasts)
+
+
+def _quantiles(draws: Array) -> Array:
+    return np.asarray(np.quantile(draws, HUB_QUANTILES, axis=-1).T)
+
+
+def _score(outcomes: Array, quantiles: Array) -> float:
+    errors, levels = outcomes[:, None] - quantiles, np.array(HUB_QUANTILES)
+    return float(2 * np.maximum(levels * errors, (levels - 1) * errors).mean())
+
+
+def weigh(past: Trial) -> Weighing:
+    """The weights of two members, and then the spread of their mixture."""
+    if not past.cutoffs:
+        return Weighing([0.5, 0.5], 1.0, [], 0)
+
+    def mixed(share: float) -> Array:
+        first = round(share * past.draws.shape[-1])
+        return _quantiles(np.hstack([past.draws[0, :, :first], past.draws[1, :, first:]]))
+
+    trust = _TRUST * past.forecasts / (past.forecasts + _FEW_FORECASTS)
+    scores = [_score(past.outcomes, mixed(own)) for own in _SHARES]
+    share = 0.5 + trust * (_SHARES[np.argmin(scores)] - 0.5)
+    quantiles = mixed(share)
+    middle = quantiles[:, [len(HUB_QUANTILES) // 2]]
+    best = min(_SPREADS, key=lambda own: _score(past.outcomes, stretched(quantiles, middle, own)))
+    weights = [round(float(own), 2) for own in (share, 1 - share)]
+    return Weighing(weights, round(float(best**trust), 2), [scores[-1], scores[0]], past.cutoffs)

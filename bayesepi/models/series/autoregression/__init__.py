@@ -1,0 +1,1 @@
+"""An autoregression of weekly changes, pooled over regions."""

@@ -1,0 +1,1 @@
+"""Infections by the renewal equation."""

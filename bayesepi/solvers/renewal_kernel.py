@@ -1,0 +1,52 @@
+"""The compiled part of `renewal`."""
+
+import numba
+import numpy as np
+
+from bayesepi.arrays import Array
+
+# Infections from outside, a day, so that an outbreak which has died out can start again.
+IMPORTED = 0.001
+# Infections level off here, far above any real number, and so never overflow.
+CEILING = 1e12
+
+compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
+
+
+@compiled  # type: ignore[untyped-decorator]
+def forward(values: Array, generation: Array) -> tuple[Array, Array]:
+    """Each day's infections; and as a tape, each day's R and the part that it caused."""
+    days, reach = values.size - 1, generation.size
+    infected, tape = np.full(reach + days, np.exp(min(values[0], 27.0))), np.empty((2, days))
+    for day in range(days):
+        force = 0.0
+        for lag in range(1, reach):
+            force += generation[lag] * infected[reach + day - lag]
+        rate = np.exp(min(values[day + 1], 27.0))
+        capped = rate * force > CEILING
+        tape[0, day], tape[1, day] = (0.0, 0.0) if capped else (rate, rate * force)
+        infected[reach + day] = CEILING if capped else rate * force + IMPORTED
+    return infected[reach:].copy(), tape
+
+
+@compiled  # type: ignore[untyped-decorator]
+def backward(values: Array, generation: Array, tape: Array, weights: Array) -> Array:
+    """The gradient of the infections' weighted sum."""
+    days, reach = values.size - 1, generation.size
+    owed, slopes = np.zeros(reach + days), np.empty(days + 1)
+    for day in range(days - 1, -1, -1):
+        own = owed[reach + day] + weights[day]
+        slopes[day + 1] = own * tape[1, day]
+        for lag in range(1, reach):
+            owed[reach + day - lag] += own * tape[0, day] * generation[lag]
+    slopes[0] = owed[:reach].sum() * np.exp(min(values[0], 27.0))
+    return slopes
+
+
+@compiled  # type: ignore[untyped-decorator]
+def many(values: Array, generation: Array) -> Array:
+    """The infections of each row."""
+    found = np.empty((values.shape[0], values.shape[1] - 1))
+    for row in range(values.shape[0]):
+        found[row] = forward(values[row], generation)[0]
+    return found
