@@ -110,8 +110,8 @@ def findings(counts: xr.Dataset) -> list[str]:
         if (dumps := backlogs(signal, values)).any():
             found.append(
                 f"{name}: {counted(int(dumps.sum()), 'possible backlog')} reported at once "
-                f"({_examples(signal, dumps, values, lambda size: f': {size:,.0f}')}). Models of one "
-                "wave take such a figure as it stands, which widens their intervals and can shift "
-                "a peak. The renewal model and the autoregression set it aside."
+                f"({_examples(signal, dumps, values, lambda size: f': {size:,.0f}')}). Models of "
+                "one wave take such a figure as it stands, which widens their intervals and can "
+                "shift a peak. The renewal model and the autoregression set it aside."
             )
     return found

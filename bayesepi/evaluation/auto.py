@@ -21,6 +21,10 @@ from bayesepi.results.forecast import default_horizon
 MOST_POOLED_REGIONS = 60
 # The renewal model needs only enough of the past to learn its noise from.
 _RENEWAL_DAYS, _RENEWAL_PERIODS = 112, 12
+# Growth that is carried on for weeks overshoots each peak, so it fades faster than by default.
+_DAMPING = 0.6
+# Before any trial, the autoregression's weight grows with the weeks that all regions teach it.
+_MOST_EXPECTED, _FEW_WEEKS = 0.75, 50
 
 
 @dataclass(frozen=True)
@@ -72,23 +76,22 @@ class Auto:
     def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
         period = period_of(counts)
         days = max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period)
-        pair = Ensemble(
-            [Autoregression(), Renewal(**{"engine": LAPLACE, "days": days, **self.settings})]
-        )
+        usual = {"engine": LAPLACE, "days": days, "damping": _DAMPING}
+        pair = Ensemble([Autoregression(), Renewal(**{**usual, **self.settings})])
         counts = counts[list(pair.signals_in(counts, signal))]
         members = pair.settled(counts).members
-        found = weighing.weigh(weighing.trial(counts, members, horizon or default_horizon(period)))
+        weeks = int(counts[signal].notnull().sum()) * min(period / 7, 1)
+        past = weighing.trial(counts, members, horizon or default_horizon(period))
+        found = weighing.weigh(past, _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS))
         said = f"The autoregression and the renewal model were chosen, because {why}. "
         if not found.cutoffs:
-            return Ensemble(
-                members,
-                reason=said + "The series is too short to test them on, so they weigh alike.",
-            )
+            said += "The series is too short to test them on."
+            return Ensemble(members, found.weights, reason=said)
         ratio = found.scores[0] / max(found.scores[1], 1e-12)
         said += (
             f"Refitted on {counted(found.cutoffs, 'earlier date')}, the first scored "
-            f"{abs(1 - ratio):.0%} {'better' if ratio < 1 else 'worse'} than the second. Those trials set "
-            f"the weights, {found.weights[0]:.0%} and {found.weights[1]:.0%}, and multiplied the "
-            f"forecast's spread by {found.spread:.2f}."
+            f"{abs(1 - ratio):.0%} {'better' if ratio < 1 else 'worse'} than the second. Those "
+            f"trials set the weights, {found.weights[0]:.0%} and {found.weights[1]:.0%}, and "
+            f"multiplied the forecast's spread by {found.spread:.2f}."
         )
         return Ensemble(members, found.weights, spread=found.spread, reason=said)

@@ -16,7 +16,7 @@ from bayesepi.counts.series import series_of
 from bayesepi.errors import InputError
 from bayesepi.inference.nuts import Sampling
 from bayesepi.models.base import Model
-from bayesepi.models.ensemble import own_counts, rooted, stretched
+from bayesepi.models.ensemble import averaged, own_counts, rooted
 from bayesepi.models.projector import Future
 from bayesepi.results.families import family_of
 from bayesepi.results.forecast import HUB_QUANTILES
@@ -28,8 +28,8 @@ _SAMPLING = Sampling(draws=100, chains=2)
 # The choice is the same whatever seed the fit has.
 _SEED = 0
 _SHARES, _SPREADS = np.linspace(0, 1, 11), np.geomspace(0.5, 2, 13)
-# So few weeks are thin evidence, so the best values are followed only this far, at most.
-_TRUST, _FEW_FORECASTS = 0.5, 8
+# The last weeks mislead at each turning point, so their best values are followed only this far.
+_TRUST, _FEW_FORECASTS = 0.25, 8
 
 
 class Trial(NamedTuple):
@@ -103,20 +103,21 @@ def _score(outcomes: Array, quantiles: Array) -> float:
     return float(2 * np.maximum(levels * errors, (levels - 1) * errors).mean())
 
 
-def weigh(past: Trial) -> Weighing:
-    """The weights of two members, and then the spread of their mixture."""
+def weigh(past: Trial, expected: float) -> Weighing:
+    """The weights of two members, from the first's `expected` one, and then their spread."""
     if not past.cutoffs:
-        return Weighing([0.5, 0.5], 1.0, [], 0)
+        return Weighing(_pair(expected), 1.0, [], 0)
+    quantiles = [_quantiles(own) for own in past.draws]
 
-    def mixed(share: float) -> Array:
-        first = round(share * past.draws.shape[-1])
-        return _quantiles(np.hstack([past.draws[0, :, :first], past.draws[1, :, first:]]))
+    def score(share: float, spread: float = 1.0) -> float:
+        return _score(past.outcomes, averaged(quantiles, [share, 1 - share], spread))
 
     trust = _TRUST * past.forecasts / (past.forecasts + _FEW_FORECASTS)
-    scores = [_score(past.outcomes, mixed(own)) for own in _SHARES]
-    share = 0.5 + trust * (_SHARES[np.argmin(scores)] - 0.5)
-    quantiles = mixed(share)
-    middle = quantiles[:, [len(HUB_QUANTILES) // 2]]
-    best = min(_SPREADS, key=lambda own: _score(past.outcomes, stretched(quantiles, middle, own)))
-    weights = [round(float(own), 2) for own in (share, 1 - share)]
-    return Weighing(weights, round(float(best**trust), 2), [scores[-1], scores[0]], past.cutoffs)
+    share = expected + trust * (min(_SHARES, key=score) - expected)
+    spread = min(_SPREADS, key=lambda own: score(share, own)) ** trust
+    return Weighing(_pair(share), round(float(spread), 2), [score(1), score(0)], past.cutoffs)
+
+
+def _pair(share: float) -> list[float]:
+    first = round(float(np.clip(share, 0.05, 0.95)), 2)
+    return [first, round(1 - first, 2)]

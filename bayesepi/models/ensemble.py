@@ -21,9 +21,14 @@ def rooted(counts: Array) -> Array:
     return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
 
 
-def stretched(roots: Array, middle: Array, spread: float) -> Array:
-    """Roots, further from their middle or nearer to it."""
-    return np.asarray(np.maximum(middle + spread * (roots - middle), rooted(np.zeros(1))))
+def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float) -> Array:
+    """The members' weighted mean of rooted quantiles, with the spread changed about its median.
+
+    The last axis holds the quantiles, in order.
+    """
+    mean = sum(weight * own for weight, own in zip(weights, quantiles, strict=True))
+    middle = np.median(mean, axis=-1, keepdims=True)
+    return np.asarray(np.maximum(middle + spread * (mean - middle), rooted(np.zeros(1))))
 
 
 def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
@@ -35,6 +40,9 @@ def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
 class Ensemble(Model):
     """Models that are fitted apart, and forecast together in proportion to their weights.
 
+    Models of a wave are mixed: each draw is one member's. With a model of a long series among
+    them, the members' quantiles are averaged instead, which scores better there.
+
     Parameters
     ----------
     members
@@ -42,7 +50,7 @@ class Ensemble(Model):
     weights
         One for each member, scaled to sum to 1. By default they are equal.
     spread
-        What each draw's distance from the forecast's median is multiplied by, in fourth roots.
+        What the forecast's width is multiplied by, in fourth roots. Not for models of a wave.
     reason
         Why it was chosen, for the report.
     """
@@ -90,6 +98,8 @@ class Ensemble(Model):
         scale = 1.0 if math.isclose(total, 1, abs_tol=1e-12) else total
         object.__setattr__(self, "members", tuple(members))
         object.__setattr__(self, "weights", tuple(share / scale for share in shares))
+        if spread != 1 and self.describes_wave:
+            raise InputError("A mixture of waves takes no spread: its final size could not follow.")
 
     @property
     def title(self) -> str:
@@ -129,13 +139,17 @@ class Ensemble(Model):
         ]
         return type(self)(members, self.weights, spread=self.spread, reason=self.reason)
 
-    def calibrated(self, draws: Array) -> Array:
-        """New counts over (date, draw), with the ensemble's spread."""
-        if self.spread == 1:
-            return draws
-        roots = rooted(draws)
-        middle = np.median(roots, axis=1, keepdims=True)
-        return np.abs(np.round(stretched(roots, middle, self.spread) ** 4 - 0.5))
+    def blended(self, draws: Sequence[Array], chosen: Array, rng: np.random.Generator) -> Array:
+        """New counts over (date, draw), from each member's. Each draw has a `chosen` member.
+
+        It keeps its rank among that member's draws, and so its ties to other dates and regions.
+        """
+        quantiles = averaged([np.sort(rooted(own)) for own in draws], self.weights, self.spread)
+        # Equal counts are ranked at random, but alike on every date.
+        ties = np.broadcast_to(rng.random(chosen.size), quantiles.shape)
+        ranks = np.array([np.lexsort([ties, own]).argsort() for own in draws])
+        own_ranks = np.take_along_axis(ranks, chosen[None, None], axis=0)[0]
+        return np.abs(np.round(np.take_along_axis(quantiles, own_ranks, axis=1) ** 4 - 0.5))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         notes = [member.check_scenario(scenario, signals) for member in self.members]

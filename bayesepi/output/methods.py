@@ -75,7 +75,7 @@ def methods(fit: Fit) -> str:
     if isinstance(fit.model, Ensemble):
         pairs = zip(fit.model.members, fit.model.weights, strict=True)
         shares = ", ".join(f"{own.title} {weight:.0%}" for own, weight in pairs)
-        said.append(f"Its members were fitted apart, and mixed with these weights: {shares}.")
+        said.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
     said += [_model(own, region) for own in fit.members.values() or [fit]]
     software = ", ".join(f"{name} {fit.versions[key]}" for key, name in _NAMES.items())
     said.append(

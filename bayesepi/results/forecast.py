@@ -16,7 +16,7 @@ from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.projector import Future, Projector
 from bayesepi.models.scenario import Scenario
 from bayesepi.results.parts import gather
-from bayesepi.results.quantities import quantiles
+from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.seeds import settle_seed, stream
 
 if TYPE_CHECKING:
@@ -81,11 +81,14 @@ def region_forecast(
         total = projector.total_so_far(region, signal, series.total, future)
         return np.stack([new, total + np.cumsum(new, axis=0)])[:, missed:]
 
-    new, cumulative = gather(fit.parts, both)
-    if isinstance(fit.model, Ensemble):
-        added = fit.model.calibrated(new) - new
-        new, cumulative = new + added, cumulative + added.cumsum(axis=0)
-    return {"new": new, "cumulative": cumulative}
+    if not isinstance(fit.model, Ensemble) or fit.model.describes_wave:
+        return dict(zip(("new", "cumulative"), gather(fit.parts, both), strict=True))
+    each = [
+        own.parts[0].projector.predict(region, signal, missed + horizon, rng, future)
+        for own in fit.members.values()
+    ]
+    new = fit.model.blended(each, flat_draws(fit.posterior["member"]), rng)
+    return {"new": new[missed:], "cumulative": (series.total + new.cumsum(axis=0))[missed:]}
 
 
 def forecast(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:

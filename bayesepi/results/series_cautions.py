@@ -35,7 +35,8 @@ def _set_aside(fit: "Fit", region: str) -> str | None:
     )
     return (
         ", ".join(
-            f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} taken as {series.count[at]:,.0f}"
+            f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} "
+            f"taken as {series.count[at]:,.0f}"
             for at in recent[-2:]
         )
         or None
@@ -72,7 +73,7 @@ _CHECKS: shared.Checks = {code: shared.CHECKS[code] for code in ("not-converged"
     ),
     "short-history": (
         _short,
-        "The autoregression has too few past changes to learn from, so its priors shape the forecast",
+        "The autoregression has too few past changes to learn from, so it leans on its priors",
         "Give a longer series or more regions, or use --model renewal.",
     ),
     "few-counts": (
@@ -83,7 +84,7 @@ _CHECKS: shared.Checks = {code: shared.CHECKS[code] for code in ("not-converged"
     "recent-misfit": (
         _recent_misfit,
         "The renewal model misses the latest reports, so its forecast starts from the wrong level",
-        "If they are still coming in, give --incomplete. If they are real, widen the prior of Rt_sd.",
+        "If they are still coming in, give --incomplete. Otherwise widen the prior of Rt_sd.",
     ),
 }
 
