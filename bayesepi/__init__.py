@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     from bayesepi.models.priors import Prior
     from bayesepi.models.scenario import Scenario
     from bayesepi.output import plot
+    from bayesepi.output.hub.submission import hub_table
+    from bayesepi.output.hub.validation import check_hub_file
     from bayesepi.output.methods import methods
     from bayesepi.output.report import report
     from bayesepi.papers.run import reproduce
@@ -42,6 +44,7 @@ _HOMES = {
     "as_dates": "results.quantities",
     "backtest": "api.evidence",
     "calibrate": "api.evidence",
+    "check_hub_file": "output.hub.validation",
     "check_priors": "api.evidence",
     "choose_model": "api.modelling",
     "compare": "results.loo",
@@ -50,6 +53,7 @@ _HOMES = {
     "estimate": "api.modelling",
     "fit": "api.modelling",
     "forecast_table": "results.forecast",
+    "hub_table": "output.hub.submission",
     "load_dataset": "counts.datasets",
     "load_fit": "results.fit",
     "methods": "output.methods",
@@ -79,6 +83,7 @@ __all__ = [
     "as_dates",
     "backtest",
     "calibrate",
+    "check_hub_file",
     "check_priors",
     "choose_model",
     "compare",
@@ -87,6 +92,7 @@ __all__ = [
     "estimate",
     "fit",
     "forecast_table",
+    "hub_table",
     "load_dataset",
     "load_fit",
     "methods",

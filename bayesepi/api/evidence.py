@@ -42,7 +42,7 @@ def _by_name(
     models: Given | Sequence[Given] | Mapping[str, Given],
 ) -> dict[str, Model | Auto]:
     if not isinstance(models, Mapping):
-        listed = list(models) if isinstance(models, list | tuple) else [models]
+        listed: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
         names = [
             os.fspath(own) if isinstance(own, str | os.PathLike) else getattr(own, "name", "")
             for own in listed

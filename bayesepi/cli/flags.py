@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeAlias
 
 import typer
 
+from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import CHOICES, ReadOptions
 
@@ -89,3 +90,4 @@ reads_counts = gathered(
     ),
 )
 takes_model = gathered(ModelFlags, "flags", lambda option: str(option.metadata["panel"]))
+serves_hub = gathered(HubFlags, "hub_flags", lambda option: str(option.metadata["panel"]))

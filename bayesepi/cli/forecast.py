@@ -17,8 +17,10 @@ from bayesepi.cli.flags import (
     Seed,
     Source,
     reads_counts,
+    serves_hub,
     takes_model,
 )
+from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
@@ -30,12 +32,14 @@ if TYPE_CHECKING:
 
 
 @reads_counts
+@serves_hub
 @takes_model
 def forecast(
     source: Source,
     out: Out,
     options: ReadOptions,
     flags: ModelFlags,
+    hub_flags: HubFlags,
     model: Annotated[
         str | None, typer.Option(metavar="M", help=MODELS, rich_help_panel="The model")
     ] = None,
@@ -91,8 +95,8 @@ def forecast(
         counts, chosen = saved.counts, saved.model
         if flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
-                f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed and "
-                "--out apply."
+                f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
+                "--out and a hub's flags apply."
             )
     else:
         counts, chosen, notices = _prepare(source, options, model or "auto", flags, horizon)
@@ -102,6 +106,7 @@ def forecast(
     check_threshold(threshold := THRESHOLD if threshold is None else threshold)
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
+    submission = hub_flags.submission(counts)
     for own in scenarios:
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, own))
     with terminal.own_warnings():
@@ -112,9 +117,12 @@ def forecast(
         tables = signal_quantiles(fit, horizon, seed)
         risks = risk(fit, horizon, threshold, seed) if mapped else None
         comparisons = compare(fit, horizon, scenarios, seed)
-    write_forecast(fit, tables, out, notices, comparisons, risks)
+        for_hub = {submission[1]: submission[0].table(fit, seed)} if submission else {}
+    write_forecast(fit, tables, out, notices, comparisons, risks, for_hub)
     terminal.tell("Warning", fit.warnings)
     outlook.show(fit, tables[0], risks, comparisons)
+    for name in for_hub:
+        terminal.say(f"For the hub, checked against its tasks: {Path(out) / name}")
     terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 

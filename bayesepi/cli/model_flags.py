@@ -13,9 +13,10 @@ _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
 
-def _flag(
+def flag(
     panel: str, text: str, *, of: type = str, many: bool = False, metavar: str | None = None
 ) -> Any:
+    """A dataclass's field that becomes a flag."""
     metadata = {
         "help": text,
         "panel": panel,
@@ -31,84 +32,82 @@ def _flag(
 class ModelFlags:
     """What the user gave. Everything else is the model's default."""
 
-    noise: str | None = _flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
-    weekday: bool | None = _flag(
+    noise: str | None = flag(_ANY, "negative-binomial (the default), poisson or gaussian.")
+    weekday: bool | None = flag(
         _ANY, "Give each day of the week its own share of reports.", of=bool
     )
-    pooled: bool | None = _flag(_ANY, "Let the regions inform each other.", of=bool)
-    drift: bool | None = _flag(_ANY, "Let a single curve's counts wander from it.", of=bool)
-    prior: list[str] | None = _flag(
+    pooled: bool | None = flag(_ANY, "Let the regions inform each other.", of=bool)
+    drift: bool | None = flag(_ANY, "Let a single curve's counts wander from it.", of=bool)
+    prior: list[str] | None = flag(
         _ANY,
         "A parameter's 95% range, as R0=1.5..4, or its fixed value, as latent_period=5. Repeat it "
         "for several.",
         many=True,
     )
-    transmission: str | None = _flag(
+    transmission: str | None = flag(
         _COMPARTMENTAL,
         "constant (the default), random-walk (the automaton's), or the dates on which it changes, "
         "with commas.",
     )
-    signals: str | None = _flag(
+    signals: str | None = flag(
         _ANY,
         "The signals to fit, as cases,deaths. By default, all that a compartmental model knows.",
     )
-    travel: str | None = _flag(
+    travel: str | None = flag(
         _COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
     )
-    geography: str | None = _flag(
+    geography: str | None = flag(
         _COMPARTMENTAL, "A table of regions, with columns population and area.", metavar="FILE"
     )
-    solver: str | None = _flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
-    steps_per_day: int | None = _flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
-    hub: str | None = _flag(_NETWORK, "The region with a contact share of its own.")
-    delay: int | None = _flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
-    restrictions: str | None = _flag(
+    solver: str | None = flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
+    steps_per_day: int | None = flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
+    hub: str | None = flag(_NETWORK, "The region with a contact share of its own.")
+    delay: int | None = flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
+    restrictions: str | None = flag(
         _NETWORK,
         "The date by which half of them hold, or none. By default 2020-01-21.",
         metavar="DATE",
     )
-    map: str | None = _flag(
+    map: str | None = flag(
         _AUTOMATON, "GeoJSON, a table of region and neighbour, or germany.", metavar="FILE"
     )
-    map_key: str | None = _flag(_AUTOMATON, "The GeoJSON property that names the regions.")
-    days: int | None = _flag(
+    map_key: str | None = flag(_AUTOMATON, "The GeoJSON property that names the regions.")
+    days: int | None = flag(
         _ANY,
         "The latest days that ca-suir (28), renewal (182) or autoregression (1100) fits.",
         of=int,
     )
-    spread: str | None = _flag(
+    spread: str | None = flag(
         _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
     )
-    engine: str | None = _flag(
+    engine: str | None = flag(
         _ANY, "nuts (the default); neural for ca-suir, or laplace for renewal."
     )
-    containment: str | None = _flag(_MLSIM, "The date on which contacts were cut.", metavar="DATE")
-    start: str | None = _flag(
+    containment: str | None = flag(_MLSIM, "The date on which contacts were cut.", metavar="DATE")
+    start: str | None = flag(
         _MLSIM, "Day 0. By default two weeks before the first count.", metavar="DATE"
     )
-    box: str | None = _flag(
-        _MLSIM, "Uniform priors on hubei, provinces or countries, as published."
-    )
-    tolerance: float | None = _flag(
+    box: str | None = flag(_MLSIM, "Uniform priors on hubei, provinces or countries, as published.")
+    tolerance: float | None = flag(
         _MLSIM, "ABC's, as a multiple of the noise. By default a pilot run chooses it.", of=float
     )
-    library: str | None = _flag(
+    library: str | None = flag(
         _SINDY, "The terms' highest degree, or the terms, as 1,x,x^2,1/x. By default cubic."
     )
-    sparsity: str | None = _flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
-    generation_interval: str | None = _flag(
+    sparsity: str | None = flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
+    generation_interval: str | None = flag(
         _SERIES, "From infection to infection, in days. By default 4,2.5.", metavar="MEAN,SD"
     )
-    reporting_delay: str | None = _flag(
+    reporting_delay: str | None = flag(
         _SERIES, "From infection to report. By default 5,3.", metavar="MEAN,SD"
     )
-    death_delay: str | None = _flag(
+    death_delay: str | None = flag(
         _SERIES, "From a reported case to a reported death. By default 14,8.", metavar="MEAN,SD"
     )
-    damping: float | None = _flag(
+    damping: float | None = flag(
         _SERIES, "The share of log Rt that is left after a week. By default 0.8.", of=float
     )
-    indicators: str | None = _flag(
+    indicators: str | None = flag(
         _SERIES, "Signals that run ahead of the one forecast, or none. By default cases."
     )
 

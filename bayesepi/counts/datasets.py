@@ -2,7 +2,9 @@
 
 import os
 import tomllib
+from contextlib import suppress
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -10,10 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.counts.dataset import period_of
 from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
-from bayesepi.counts.read import announce, read_with_record, with_others
-from bayesepi.counts.reading.record import Record
+from bayesepi.counts.read import announce, read_with_record
+from bayesepi.counts.reading.record import Record, Versions
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.files import bundled
 
@@ -52,12 +55,17 @@ def open_source(
 ) -> tuple[xr.Dataset, Record]:
     """Read a file, a table in memory, or the data set of that name. A file of the name wins.
 
-    With `others`, the table's other signals follow the one that was chosen.
+    With `others`, the table's other signals follow the one that was chosen, if they can be read.
     """
-    if others:
+    if others and options.signal is not None:
         counts, record = open_source(source, options)
-        read = record.versions.read if record.versions else lambda own: open_source(source, own)[0]
-        return with_others(counts, options, read), record
+        with suppress(InputError):
+            every, of_every = open_source(source, replace(options, signal=None))
+            counts = _beside(counts, every)
+            if record.versions and of_every.versions:
+                both = partial(_version_beside, record.versions, of_every.versions)
+                record.versions = record.versions._replace(read=both)
+        return counts, record
     if isinstance(source, str) and not Path(source).is_file():
         if source in _registry():
             return _load(source, options)
@@ -66,6 +74,20 @@ def open_source(
                 f"There is no file {source!r}. {unknown_name('data set', source, _registry())}"
             )
     return read_with_record(source, options)
+
+
+def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
+    if period_of(every) != period_of(counts):
+        return counts
+    others = every.reset_coords(drop=True).drop_vars(counts.data_vars, errors="ignore")
+    return counts.assign(others.reindex_like(counts))
+
+
+def _version_beside(chosen: Versions, every: Versions, options: ReadOptions) -> xr.Dataset:
+    counts: xr.Dataset = chosen.read(options)
+    with suppress(InputError):
+        return _beside(counts, every.read(replace(options, signal=None)))
+    return counts
 
 
 def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:

@@ -9,7 +9,7 @@ import xarray as xr
 from bayesepi.counts.dataset import REVISIONS, period_of
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.read import read_with_record, with_others
+from bayesepi.counts.read import read_with_record
 from bayesepi.counts.revisions import without_revisions
 
 
@@ -17,7 +17,7 @@ class History:
     """`latest` is the whole table. `published` has the dates of its versions, if it has any."""
 
     def __init__(self, source: object, options: ReadOptions, *, others: bool = False) -> None:
-        self.options, self._others = options, others
+        self.options = options
         bare = replace(options, weekly=None, incomplete=None)
         whole, self.record = open_source(source, bare, others=others)
         self._whole, self._versions = without_revisions(whole), self.record.versions
@@ -48,8 +48,9 @@ class History:
     def known_on(self, date: Any) -> xr.Dataset:
         """The counts as they stood, without the regions that had yet to report."""
         if self._versions is not None:
-            counts = self._versions.read(own := replace(self.options, as_of=pd.Timestamp(date)))
-            counts = with_others(counts, own, self._versions.read) if self._others else counts
+            counts: xr.Dataset = self._versions.read(
+                replace(self.options, as_of=pd.Timestamp(date))
+            )
         else:
             cut = read_with_record(self._whole, ReadOptions(until=date))[0]
             counts = self._by_period(cut)

@@ -77,7 +77,7 @@ def note_on_weeks(daily: xr.DataArray, weekly: xr.DataArray) -> dict[str, str]:
     ends, (rises, periods) = weekly.indexes["date"], _rates(weekly)
     excess = np.zeros((weekly.sizes["region"], ends.size + 1))
     week = ends.searchsorted(daily.indexes["date"])
-    np.add.at(excess, (slice(None), week), np.nan_to_num(reported - steady))
+    np.add.at(excess.T, week, np.nan_to_num(reported - steady).T)
     sums, regions = rises * periods, region_names(weekly)
     entries = [
         [regions[row], f"{ends[at]:%Y-%m-%d}", sums[row, at], sums[row, at] - excess[row, at]]

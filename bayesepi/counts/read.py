@@ -2,7 +2,6 @@
 
 import os
 import warnings
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -115,20 +114,6 @@ def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
 
     first, last = as_date(options.since, "--since"), as_date(options.as_of, "--as-of")
     return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)
-
-
-def with_others(
-    counts: xr.Dataset, options: ReadOptions, read: Callable[[ReadOptions], xr.Dataset]
-) -> xr.Dataset:
-    """The chosen signal, and then the table's others on its dates, unless they cannot be read."""
-    if options.signal is not None:
-        with suppress(InputError):
-            others = read(replace(options, signal=None)).reset_coords(drop=True)
-            if period_of(others) == period_of(counts):
-                return counts.assign(
-                    others.drop_vars(counts.data_vars, errors="ignore").reindex_like(counts)
-                )
-    return counts
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:

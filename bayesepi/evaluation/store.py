@@ -10,7 +10,6 @@ from pathlib import Path
 
 import numpy as np
 
-import bayesepi
 from bayesepi.evaluation.task import Forecasted, Task
 from bayesepi.files import PathLike, check_writable, whole_file
 from bayesepi.results.provenance import versions
@@ -21,7 +20,7 @@ from bayesepi.seeds import settle_seed
 def _software() -> bytes:
     digest = hashlib.sha256(json.dumps(versions()).encode())
     # A checkout's code changes while its version does not.
-    for path in sorted(Path(bayesepi.__file__).parent.rglob("*.py")):
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
     return digest.digest()
 

@@ -67,7 +67,7 @@ class Task:
             return
         signal = self.counts[self.signal or next(iter(self.counts.data_vars))].fillna(0)
         sizes = (signal.max("date") - signal.min("date")).values
-        parts = max(min(-(-sizes.size // _REGIONS_IN_A_TASK), np.count_nonzero(sizes)), 1)
+        parts = max(min(-(-sizes.size // _REGIONS_IN_A_TASK), int(np.count_nonzero(sizes))), 1)
         for first in range(parts):
             rows = np.sort(np.argsort(-sizes, kind="stable")[first::parts])
             yield replace(self, counts=self.counts.isel(region=rows))

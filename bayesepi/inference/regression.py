@@ -50,6 +50,12 @@ class _Grouped:
         self.pulls, self._cross = pulls - cross @ self.shared, cross
         self.local = self.pulls * self.variance
 
+    def push(self, slope: Array) -> None:
+        """Add a slope in the shared coefficients to the log density."""
+        step = self.covariance @ slope
+        self.shared, self.pulls = self.shared + step, self.pulls - self._cross @ step
+        self.local = self.pulls * self.variance
+
     def spreads(self, prior: Prior) -> tuple[Array, Array]:
         """A grid of the groups' spread, and its posterior."""
         grid = np.exp(prior.values[0] + prior.values[1] * _GRID)
@@ -131,6 +137,10 @@ def approximate(rows: Rows, scale: Array, priors: Mapping[str, Prior]) -> Approx
         scales = _Grouped(
             shares, regional, _ON_SCALE * rows.used.T, target, sigma, spreads["region_sd"]
         )
+        # Integrating the regions' scales out charges for the share of the noise that they govern.
+        changes = 2 * shares * (np.array([1, 1, 0]) - regional[..., None])
+        charged = _ON_SCALE * rows.used.T * regional * scales.variance[:, None]
+        scales.push(-np.einsum("rt,rtk->k", charged, changes))
         moves = np.r_[
             (mean.shared - coefficients) / np.sqrt(centres.covariance.diagonal()),
             (scales.shared - noises) / np.sqrt(scales.covariance.diagonal()),

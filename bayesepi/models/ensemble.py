@@ -149,7 +149,8 @@ class Ensemble(Model):
         ties = np.broadcast_to(rng.random(chosen.size), quantiles.shape)
         ranks = np.array([np.lexsort([ties, own]).argsort() for own in draws])
         own_ranks = np.take_along_axis(ranks, chosen[None, None], axis=0)[0]
-        return np.abs(np.round(np.take_along_axis(quantiles, own_ranks, axis=1) ** 4 - 0.5))
+        roots = np.take_along_axis(quantiles, own_ranks, axis=1)
+        return np.asarray(np.abs(np.round(roots**4 - 0.5)))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         notes = [member.check_scenario(scenario, signals) for member in self.members]

@@ -43,7 +43,7 @@ def verdict(fit: Fit) -> str:
     )
 
 
-def _rows(fit: Fit, region: str) -> list[tuple[str, ...]]:
+def _rows(fit: Fit, region: str) -> list[tuple[str, str, str, str]]:
     own, rows = fit.checked.sel(region=region, signal=fit.signal), []
     for name, row in own.drop_dims("date").to_dataframe().dropna(subset="p_value").iterrows():
         values = row[["observed", "low", "high"]].to_numpy(dtype=float)

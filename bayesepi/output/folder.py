@@ -1,6 +1,6 @@
 """The files of a forecast and of a backtest."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -9,6 +9,7 @@ import xarray as xr
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike, whole_files, write_csv
 from bayesepi.output.backtest_report import write_backtest_report
+from bayesepi.output.hub.submission import write_table
 from bayesepi.output.report import write_report
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.fit import Fit
@@ -25,6 +26,7 @@ def write_forecast(
     notices: Sequence[str],
     comparisons: Sequence[Comparison] = (),
     risk: Risk | None = None,
+    for_hub: Mapping[str, pd.DataFrame] | None = None,
 ) -> None:
     """Write all the files, or none. `tables` has the quantiles of each signal."""
     with whole_files(folder) as staging:
@@ -39,6 +41,8 @@ def write_forecast(
             write_csv(fit.terms().reset_index(), staging / "terms.csv")
         elif Path(folder, "terms.csv").is_file():
             write_csv(pd.DataFrame(columns=["region"]), staging / "terms.csv")
+        for name, table in (for_hub or {}).items():
+            write_table(table, staging / name)
         fit.save(staging / "fit.nc")
         if risk:
             write_csv(risk.table.reset_index(), staging / "risk.csv")

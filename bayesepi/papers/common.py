@@ -70,7 +70,7 @@ def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray
     first, last = totals.dropna("date")[[0, -1]]
     start, end = (curves.sel(date=report["date"], drop=True) for report in (first, last))
     between = float(first) + (curves - start) / (end - start) * float(last - first)
-    return curves.where(curves["date"] >= last["date"].values, between)
+    return (curves - end + float(last)).where(curves["date"] >= last["date"].values, between)
 
 
 def short_date(date: Any) -> str:

@@ -25,7 +25,7 @@ def _each_signal(
     every = model.panels(counts)
     for index, panel in enumerate(every):
         rows = panel.rows([] if index else every[1:])
-        found = approximate(rows, panel.scale.count, model.priors_for(len(panel.steady)))
+        found = approximate(rows, panel.scale.mean, model.priors_for(len(panel.steady)))
         yield walk.prefix(index), panel, rows, found
 
 
@@ -44,8 +44,8 @@ def estimate(counts: xr.Dataset, model: Autoregression) -> xr.Dataset:
     """The posterior's mode, and what `simulate` starts from."""
     parts, settled = [], True
     for prefix, panel, rows, found in _each_signal(counts, model):
-        recent = terms.to_count(panel.levels[:, -terms.MEMORY :], panel.scale.count)
-        state = {"recent": recent, "mean_count": panel.scale.count, "mean_level": panel.scale.level}
+        recent = terms.to_count(panel.levels[:, -terms.MEMORY :], panel.scale.mean)
+        state = {"recent": recent, "mean_count": panel.scale.mean, "mean_level": panel.scale.level}
         parts.append(_labelled(prefix, panel, rows, found.mode | state, ()))
         settled &= found.settled
     note = "" if settled else "the search for the mode did not settle"

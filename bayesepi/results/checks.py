@@ -124,7 +124,7 @@ def _in_words(result: xr.Dataset, prior: bool) -> xr.Dataset:
     lower, higher, advice = (xr.DataArray(own, dims="statistic") for own in texts)
     failed = result["p_value"] < LEVEL
     is_higher = ((result["observed"] > result["median"]) & (higher != "")) | (lower == "")
-    finding = xr.where(is_higher, higher, lower).where(failed, "").transpose(*failed.dims)
+    finding = higher.where(is_higher, lower).where(failed, "").transpose(*failed.dims)
     return result.assign(
         failed=failed, finding=finding, advice=xr.full_like(advice, _PRIORS) if prior else advice
     )
@@ -147,5 +147,5 @@ def failures(checked: xr.Dataset) -> list[Failure]:
     if checked.sizes["signal"] > 1:
         rows["region"] = rows["region"].astype(str) + " (" + rows["signal"].astype(str) + ")"
     groups = rows.groupby(["finding", "advice"], sort=False)["region"]
-    found = [Failure(*texts, list(regions)) for texts, regions in groups]
+    found = [Failure(what, advice, list(regions)) for (what, advice), regions in groups]
     return sorted(found, key=lambda own: -len(own.series))

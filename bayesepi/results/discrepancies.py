@@ -42,12 +42,11 @@ def of_pit(pit: Array) -> dict[str, Comparison]:
     found, levels = {}, [0.025, 0.5, 0.975]
     for share in (0.5, 0.95):
         inside, chance = int(np.sum(np.abs(pit - 0.5) <= share / 2)), stats.binom(pit.size, share)
-        found[f"coverage_{100 * share:.0f}"] = Comparison(
-            inside / pit.size, *(chance.ppf(levels) / pit.size), chance.cdf(inside)
-        )
+        shares = np.r_[inside, chance.ppf(levels)] / pit.size
+        found[f"coverage_{100 * share:.0f}"] = Comparison._make([*shares, chance.cdf(inside)])
     test = stats.kstest(pit, "uniform", method="asymp")
     usual = stats.kstwobign.ppf(levels) / np.sqrt(pit.size)
-    return found | {"pit_distance": Comparison(test.statistic, *usual, test.pvalue)}
+    return found | {"pit_distance": Comparison._make([test.statistic, *usual, test.pvalue])}
 
 
 def of_counts(seen: Observations, replicated: Array, *, totals: bool) -> dict[str, Comparison]:

@@ -79,7 +79,7 @@ def inference_data_of(fit: "Fit") -> Any:
         return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
     replicated = [replicate(fit, *own, fit.parts, "replicate") for own in every]
-    optional = {}
+    optional: dict[str, xr.Dataset] = {}
     if fit.parts[0].projector.priors(fit.regions[0]):
         prior, predictive = _prior_groups(fit)
         optional |= {"prior": prior, "prior_predictive": by_report(predictive, prior)}

@@ -29,4 +29,6 @@ def packed(information: Array, pull: Array, rows: Array, offsets: Array) -> Arra
 def whitened(values: Array, constants: Array) -> Array:
     """`forward` over the last axis."""
     forward, constants = module_of(source()).forward, own_copy(constants)
-    return np.apply_along_axis(lambda own: forward(own_copy(own), constants)[0], -1, values)
+    return np.asarray(
+        np.apply_along_axis(lambda own: forward(own_copy(own), constants)[0], -1, values)
+    )

@@ -23,7 +23,7 @@ class Steady(NamedTuple):
     def after(self, day: int) -> "Steady":
         """The windows that start after a day."""
         later = self.series.start > day
-        return Steady(self.series.after(day), *(own[later] for own in self[1:]))  # type: ignore[index]
+        return Steady(self.series.after(day), *(own[later] for own in self[1:]))
 
 
 def steady_series(signal: xr.DataArray) -> dict[str, Steady]:

@@ -44,7 +44,8 @@ def course(window: Window, draws: Draws, days: int) -> Course:
     daily = np.where(blown, np.where(blown[0], 0.0, held), daily)
     ahead = np.arange(days)[:, None] >= window.days
     fallen = np.logical_or.accumulate((daily < -_FALL) & ahead, axis=1)
-    return Course(np.where(fallen, 0.0, daily), *map(milestones.first, (blown, fallen.any(axis=0))))
+    ends = milestones.first(blown), milestones.first(np.asarray(fallen.any(axis=0)))
+    return Course(np.where(fallen, 0.0, daily), *ends)
 
 
 class SINDyProjector(DailyProjector):

@@ -133,7 +133,7 @@ class Autoregression(Recurrent):
                 "The terms are of several regions. Give the whole estimate."
             ) from error
         regions = np.atleast_1d(parameters["recent"]["region"].values)
-        counts = terms.to_count(levels[0], walkers[0].scale.count)
+        counts = terms.to_count(levels[0], walkers[0].scale.mean)
         new = xr.DataArray(counts, {"region": regions, "date": index})
         return xr.Dataset({"new": new, "cumulative": new.cumsum("date", skipna=False)})
 

@@ -35,7 +35,7 @@ def whole_graph(model: Autoregression, counts: xr.Dataset) -> Any:
                 )
             scales = pm.Deterministic(named("region_scale"), scales, dims="region")
             parts = terms.variances(
-                now, panel.scale.count[region], p | {"region_scale": scales[region]}
+                now, panel.scale.mean[region], p | {"region_scale": scales[region]}
             )
             pm.StudentT(
                 named("changes"),

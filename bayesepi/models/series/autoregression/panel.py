@@ -43,7 +43,7 @@ def step_of(counts: xr.Dataset) -> int:
 
 def angle(dates: Any) -> Array:
     """Where in the year dates lie."""
-    return np.asarray(2 * np.pi * pd.DatetimeIndex(dates).dayofyear.to_numpy() / YEAR)
+    return np.asarray(2 * np.pi * pd.DatetimeIndex(dates).day_of_year.to_numpy() / YEAR)
 
 
 def _by_step(own: Steady, values: Array, days: int, step: int) -> Array:
@@ -99,7 +99,7 @@ class Panel:
     @cached_property
     def levels(self) -> Array:
         """With gaps filled in, and after `MEMORY` - 1 copies of the first."""
-        own = terms.to_level(self._filled, self.scale.count)
+        own = terms.to_level(self._filled, self.scale.mean)
         return np.pad(own, ((0, 0), (MEMORY - 1, 0)), mode="edge")
 
     def _pasts(self) -> Array:

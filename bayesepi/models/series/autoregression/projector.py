@@ -55,7 +55,7 @@ class AutoregressionProjector(Projector):
         return now, now[:, None] + self._rows.design[used, row] @ self.p[0]["coefficient"].T
 
     def _scale(self, region: str) -> Array:
-        return self.main.scale.count[[self.places[region]]]
+        return self.main.scale.mean[[self.places[region]]]
 
     def expected_reports(self, region: str, signal: str) -> Array:
         return terms.to_count(self._expected(region)[1], self._scale(region))
@@ -96,7 +96,7 @@ class AutoregressionProjector(Projector):
             own = self.panels[index]
             counts, spread = own.counts[:, step - back], own.spread[:, step - back]
             revised = counts * np.exp(spread * rng.standard_normal((draws, counts.size)))
-            return terms.to_level(revised.T, own.scale.count).T
+            return terms.to_level(revised.T, own.scale.mean).T
 
         step = pd.Timedelta(days=self.main.step)
         dates = pd.date_range(
@@ -105,7 +105,7 @@ class AutoregressionProjector(Projector):
         seasons = [own if self.main.seasonal else None for own in angle(dates)]
         levels = walk.walk(walkers, seasons, rng, known)
         whole = np.concatenate([walkers[0].levels[..., -1:], levels], axis=-1)
-        return np.round(terms.to_count(whole, self.main.scale.count)).clip(0, 1e15)
+        return np.round(terms.to_count(whole, self.main.scale.mean)).clip(0, 1e15)
 
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future

@@ -24,7 +24,7 @@ _LARGEST_GAP = 1.5
 class Scale(NamedTuple):
     """Each region's mean count, plus 1, and its mean level."""
 
-    count: Array
+    mean: Array
     level: Array
 
 
@@ -51,7 +51,7 @@ def terms(
     """
     now, pooled = levels[..., -1], levels.shape[-2] >= FEWEST_POOLED
     change, growth = np.diff(levels)[..., ::-1], np.diff(np.log(levels))[..., ::-1]
-    noisy = 1 / (1 + scale.count * now ** (1 / POWER) / _NOISY_COUNT)
+    noisy = 1 / (1 + scale.mean * now ** (1 / POWER) / _NOISY_COUNT)
 
     def twice(name: str, value: Array) -> Iterator[tuple[str, float, Array]]:
         # A small count's own past is mostly noise, so it gets coefficients of its own.

@@ -62,8 +62,8 @@ def walk(
             now = own.levels[..., -1]
             level = now + drift(own, season, {} if index else leading)
             if rng is not None:
-                level = level + noise(now, own.scale.count, own.p, rng)
-            level = np.clip(level, terms.to_level(np.zeros(1), own.scale.count).T, highest[index])
+                level = level + noise(now, own.scale.mean, own.p, rng)
+            level = np.clip(level, terms.to_level(np.zeros(1), own.scale.mean).T, highest[index])
             level = np.where(np.isnan(given := known(index, step)), level, given)
             levels = np.concatenate([own.levels[..., 1:], level[..., None]], axis=-1)
             walkers[index] = own._replace(levels=levels)

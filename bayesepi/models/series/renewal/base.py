@@ -159,24 +159,12 @@ class Renewal(Recurrent):
         index = checked_dates(dates)
         days = pd.date_range(index[0], index[-1], name="date")
 
-        def daily(given: Any) -> xr.DataArray:
-            if not isinstance(given, xr.DataArray):
-                if np.size(given) not in (1, index.size):
-                    raise InputError(f"Give one value, or one for each of the {index.size} dates.")
-                given = xr.DataArray(np.broadcast_to(given, index.size).astype(float), [index])
-            if given.sizes.get("date", 0) < 2:
-                return (
-                    given.squeeze("date", drop=True).expand_dims(date=days)
-                    if "date" in given.dims
-                    else given.expand_dims(date=days)
-                )
-            within = days.to_series().clip(*given.indexes["date"][[0, -1]]).to_numpy()
-            return given.interp(date=within).assign_coords(date=days)
-
         first = parameters.get("infections", parameters.get("initial_infections"))
         if first is None or "Rt" not in parameters:
             raise InputError("The renewal model needs Rt and initial_infections.")
-        seed, rt = xr.broadcast(daily(first).isel(date=0, drop=True), daily(parameters["Rt"]))
+        seed, rt = xr.broadcast(
+            _daily(first, index).isel(date=0, drop=True), _daily(parameters["Rt"], index)
+        )
         seed, rt = seed.transpose(..., "date"), rt.transpose(..., "date")
         with np.errstate(divide="ignore"):
             values = np.log(np.concatenate([seed.values[..., :1], rt.values], axis=-1))
@@ -188,7 +176,7 @@ class Renewal(Recurrent):
         run["cumulative"] = run["new"].cumsum("date", skipna=False)
         if "share" in parameters:
             late = new @ delays.matrix(delays.chances(self.death_delay), days.size)
-            run["deaths"] = run["new"].copy(data=late) * daily(parameters["share"])
+            run["deaths"] = run["new"].copy(data=late) * _daily(parameters["share"], index)
         return run.sel(date=index)
 
     def build(self, counts: xr.Dataset, *, signal: str | None = None) -> Any:
@@ -208,3 +196,17 @@ class Renewal(Recurrent):
             return {k: v[:, :, at].reshape(-1, *v.shape[3:])[positions] for k, v in arrays.items()}
 
         return RenewalProjector(windows(self, counts), draws)
+
+
+def _daily(given: Any, index: Any) -> xr.DataArray:
+    """A number, or values by date, on every day from the first date to the last."""
+    days = pd.date_range(index[0], index[-1], name="date")
+    if not isinstance(given, xr.DataArray):
+        if np.size(given) not in (1, index.size):
+            raise InputError(f"Give one value, or one for each of the {index.size} dates.")
+        given = xr.DataArray(np.broadcast_to(given, index.size).astype(float), [index])
+    values: xr.DataArray = given
+    if values.sizes.get("date", 1) == 1:
+        return values.isel(date=0, drop=True, missing_dims="ignore").expand_dims(date=days)
+    within = days.to_series().clip(*values.indexes["date"][[0, -1]]).to_numpy()
+    return values.interp(date=within).assign_coords(date=days)

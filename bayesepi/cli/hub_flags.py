@@ -1,0 +1,61 @@
+"""The flags of a forecast for a hub."""
+
+from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
+
+from bayesepi.cli.model_flags import flag
+from bayesepi.errors import InputError
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from bayesepi.output.hub.submission import Submission
+
+_HUB = "A forecast hub"
+
+
+@dataclass(frozen=True, kw_only=True)
+class HubFlags:
+    """What the user gave."""
+
+    tasks: str | None = flag(
+        _HUB, "Also write a model-output file for this tasks.json.", metavar="FILE"
+    )
+    model_id: str | None = flag(
+        _HUB, "For the file's name. By default bayesepi-forecast.", metavar="TEAM-MODEL"
+    )
+    target: str | None = flag(_HUB, "The target, if the hub has several of counts.")
+    reference_date: str | None = flag(
+        _HUB, "The round. By default, the first after the counts.", metavar="DATE"
+    )
+    output_type: list[str] | None = flag(
+        _HUB, "quantile (the default) or sample. Repeat it for both.", many=True
+    )
+    hub_format: str | None = flag(_HUB, "csv (the default) or parquet.")
+    locations: str | None = flag(
+        _HUB, "The hub's table of locations, for regions given by name.", metavar="FILE"
+    )
+    task_id: list[str] | None = flag(_HUB, "Another task ID, as age_group=65+.", many=True)
+
+    def submission(self, counts: "xr.Dataset") -> "tuple[Submission, str] | None":
+        """What the hub wants of these counts, and its file's name."""
+        if self.tasks is None:
+            for own in (own for own in fields(self) if getattr(self, own.name) is not None):
+                raise InputError(
+                    f"--{own.name.replace('_', '-')} is for a hub. Give its --tasks too."
+                )
+            return None
+        from bayesepi.output.hub.submission import Submission
+
+        wanted = Submission(
+            counts,
+            self.tasks,
+            target=self.target,
+            reference_date=self.reference_date,
+            output_types=self.output_type or (),
+            locations=self.locations,
+            task_ids=dict(own.partition("=")[::2] for own in self.task_id or ()),
+        )
+        return wanted, wanted.file_name(
+            self.model_id or "bayesepi-forecast", self.hub_format or "csv"
+        )

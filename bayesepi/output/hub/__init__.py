@@ -1,0 +1,1 @@
+"""Model-output files for a hubverse hub."""

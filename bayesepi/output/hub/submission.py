@@ -1,0 +1,280 @@
+"""A forecast as a hub's model output."""
+
+import re
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.counts.dataset import as_date, period_of, region_names
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.evaluation.submitted import read_table
+from bayesepi.files import PathLike, whole_file
+from bayesepi.models.projector import Future
+from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, read_tasks
+from bayesepi.output.hub.validation import ID, TYPE, VALUE, require_valid
+from bayesepi.results.fit import Fit
+from bayesepi.results.forecast import region_forecast
+from bayesepi.results.quantities import quantiles
+from bayesepi.seeds import settle_seed
+
+OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample"), 100
+
+
+def _of_counts(task: Task) -> bool:
+    ceilings = [
+        task.outputs[own].get(VALUE, {}).get("maximum", np.inf)
+        for own in OUTPUTS
+        if own in task.outputs
+    ]
+    return bool(task.step_days) and max(ceilings, default=0) > 100
+
+
+def _round(task: Task, last: Any, given: Any) -> str | None:
+    """The round that was asked for, or else the task's first after the last count."""
+    if not task.from_column:
+        return None
+    dates = sorted(task.allowed(task.round_id))
+    if given is not None:
+        return next((own for own in dates if own == f"{given:%Y-%m-%d}"), None)
+    return next((own for own in dates if own > f"{last:%Y-%m-%d}"), None)
+
+
+class Submission:
+    """What a hub wants of these counts. It is made before the fit, so that mistakes show early."""
+
+    def __init__(
+        self,
+        counts: xr.Dataset,
+        tasks: PathLike,
+        *,
+        target: str | None = None,
+        reference_date: Any = None,
+        output_types: Sequence[str] | str = (),
+        locations: PathLike | None = None,
+        task_ids: Mapping[str, str] | None = None,
+    ) -> None:
+        self.tasks, last = read_tasks(tasks), counts.indexes["date"][-1]
+        self.task, self.round, target = self._choose(
+            last, as_date(reference_date, "--reference-date"), target
+        )
+        task, self.period = self.task, period_of(counts)
+        if self.period != task.step_days:
+            remedy = "Give --weekly." if self.period == 1 else "Give such counts."
+            raise InputError(
+                f"The hub wants counts of {task.step_days} day(s), not {self.period}. {remedy}"
+            )
+        asked = [output_types] if isinstance(output_types, str) else list(output_types)
+        offered = [own for own in OUTPUTS if own in task.outputs]
+        for own in (own for own in asked if own not in offered):
+            raise unknown_name("output type of this target", own, offered)
+        self.outputs = [
+            own for own in offered if own in (asked or offered[:1]) or task.requires(own)
+        ]
+        self.columns = list(
+            dict.fromkeys(
+                k for t in self.tasks if _round(t, last, pd.Timestamp(self.round)) for k in t.ids
+            )
+        )
+        self.fixed = self._fixed({"target": target, task.round_id: self.round, **(task_ids or {})})
+        self.codes = self._codes(region_names(counts), locations)
+        self.dates = self._dates(last)
+
+    def _choose(self, last: Any, given: Any, target: str | None) -> tuple[Task, str, str]:
+        able = [(own, _round(own, last, given)) for own in self.tasks if _of_counts(own)]
+        if not (dated := [(task, date) for task, date in able if date]):
+            when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
+            raise InputError(
+                f"The hub has no dated round of counts {when}. Check --reference-date."
+            )
+        first = min(date for _, date in dated)
+        by_name = {
+            name: task for task, date in dated if date == first for name in task.allowed("target")
+        }
+        if target is not None and target not in by_name:
+            raise unknown_name("target of counts", target, by_name)
+        if target is None and len(by_name) > 1:
+            raise InputError(
+                f"The hub has several targets: {listing(by_name)}. Choose one with --target."
+            )
+        target = target or next(iter(by_name))
+        return by_name[target], first, target
+
+    def _fixed(self, given: Mapping[str, str]) -> dict[str, str]:
+        fixed = {}
+        for name in given.keys() - {"target", *self.columns}:
+            raise unknown_name("task ID", name, self.columns)
+        for name in self.columns:
+            allowed = self.task.allowed(name)
+            if name in ("location", "horizon", *TARGET_DATES) and allowed != [MISSING]:
+                continue
+            if name not in given and len(allowed) > 1:
+                raise InputError(
+                    f"The hub's {name} may be {listing(allowed)}. Give --task-id {name}=VALUE."
+                )
+            if (own := given.get(name, allowed[0])) not in allowed:
+                raise unknown_name(name, own, allowed)
+            fixed[name] = own
+        return fixed
+
+    def _codes(self, regions: list[str], path: PathLike | None) -> dict[str, str]:
+        allowed, codes = self.task.allowed("location"), dict[str, str]()
+        if allowed == [MISSING] and len(regions) == 1:
+            return {regions[0]: MISSING}
+        if path is not None:
+            if "location" not in (table := read_table(path)):
+                raise InputError(
+                    f"{path} has no column 'location'. Give the hub's table of locations."
+                )
+            for column in table:
+                if table[column].is_unique:
+                    codes |= dict(zip(table[column].astype(str), table["location"], strict=True))
+        codes |= {own: own for own in allowed}
+        if unknown := [own for own in regions if codes.get(own, "") not in allowed]:
+            raise InputError(
+                f"The hub has no location {listing(unknown)}; it has {listing(allowed, 4)}. Give "
+                "its table of names with --locations, or choose regions with --region or --exclude."
+            )
+        return {own: codes[own] for own in regions}
+
+    def _dates(self, last: Any) -> pd.DataFrame:
+        """The coming periods that the hub takes, each with its place in the forecast."""
+        task, dates = (
+            self.task,
+            pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D")[1:]),
+        )
+        table = pd.DataFrame(
+            {"horizon": task.horizons(pd.Timestamp(self.round), dates).astype(str)}
+        )
+        table = table.assign(**dict.fromkeys(TARGET_DATES, dates.dt.strftime("%Y-%m-%d")))
+        table = table[[own for own in table if own in self.columns and own not in self.fixed]]
+        for name in table:
+            table = table[table[name].isin(task.allowed(name))]
+        if table.empty:
+            raise InputError(
+                f"No target of the round {self.round} is the end of a period after "
+                f"{last:%Y-%m-%d}. Check --reference-date and --week-system."
+            )
+        return table
+
+    def table(self, fit: Fit, seed: int | None = None) -> pd.DataFrame:
+        """The rows, checked against the tasks."""
+        future, parts = Future(fit.seed if seed is None else settle_seed(seed)), []
+        for place, region in enumerate(fit.regions):
+            drawn = region_forecast(fit, region, fit.signal, int(self.dates.index[-1]) + 1, future)
+            for output in self.outputs:
+                labels, values = self._values(output, drawn["new"][self.dates.index], place)
+                rows = self.dates.loc[self.dates.index.repeat(len(labels))]
+                own = {TYPE: output, ID: labels * len(self.dates), VALUE: values.ravel()}
+                parts.append(rows.assign(**self.fixed | {"location": self.codes[region]} | own))
+        table = pd.concat(parts, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
+        require_valid(table, self.tasks)
+        return self._typed(table.mask(table == MISSING))
+
+    def _values(self, output: str, new: np.ndarray, place: int) -> tuple[list[str], np.ndarray]:
+        rule = self.task.outputs[output]
+        if output == "quantile":
+            labels = sorted(self.task.output_ids(output, "required", "optional"), key=float)
+            values = quantiles(new.T, list(map(float, labels))).T
+        else:
+            rules = rule.get("output_type_id_params", {})
+            number = int(
+                np.clip(
+                    _USUAL_SAMPLES,
+                    rules.get("min_samples_per_task", 1),
+                    rules.get("max_samples_per_task"),
+                )
+            )
+            if number > new.shape[1]:
+                raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
+            # Rows with one ID are one trajectory, so a location's are its own unless it is joint.
+            first = 1 + number * place * (
+                "location" in (rules.get("compound_taskid_set") or ["location"])
+            )
+            labels = [str(first + own) for own in range(number)]
+            values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
+        return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
+
+    def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
+        """The types that hubverse's tools expect of a Parquet file."""
+        for name in self.columns:
+            given = [
+                own
+                for task in self.tasks
+                for kind in task.ids.get(name, {}).values()
+                for own in kind or ()
+            ]
+            if given and all(isinstance(own, int) for own in given):
+                table[name] = table[name].astype("Int32")
+            elif given and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(own)) for own in given):
+                table[name] = pd.to_datetime(table[name]).dt.date
+        if {output for task in self.tasks for output in task.outputs} <= {
+            "quantile",
+            "mean",
+            "median",
+        }:
+            table[ID] = table[ID].astype(float)
+        return table
+
+    def file_name(self, model_id: str, file_format: str) -> str:
+        """ROUND-TEAM-MODEL, as hubs name their files."""
+        if not re.fullmatch(r"\w+-\w+", model_id, re.ASCII):
+            raise InputError(
+                f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."
+            )
+        if file_format not in ("csv", "parquet"):
+            raise unknown_name("--hub-format", file_format, ("csv", "parquet"))
+        return f"{self.round}-{model_id}.{file_format}"
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write the rows as CSV or Parquet. All their text is the hub's own."""
+    with whole_file(path) as draft:
+        if Path(path).suffix == ".parquet":
+            table.to_parquet(draft, index=False)
+        else:
+            table.to_csv(
+                draft, index=False, na_rep=MISSING, lineterminator="\n", float_format="%.12g"
+            )
+
+
+def hub_table(
+    fit: Fit,
+    tasks: PathLike,
+    *,
+    target: str | None = None,
+    reference_date: Any = None,
+    output_types: Sequence[str] | str = (),
+    locations: PathLike | None = None,
+    task_ids: Mapping[str, str] | None = None,
+    seed: int | None = None,
+) -> pd.DataFrame:
+    """The forecast as a hubverse model-output table, checked against the hub's tasks.json.
+
+    It has every horizon of the round that lies after the counts.
+
+    Parameters
+    ----------
+    target
+        The hub's name for what is forecast, if it has several targets of counts.
+    reference_date
+        The round. By default, the first after the last count.
+    output_types
+        "quantile", "sample" or both. Those that the hub requires are always there.
+    locations
+        The hub's table of locations, if the regions go by their names or abbreviations.
+    task_ids
+        Values for any other task IDs, such as an age group.
+    """
+    return Submission(
+        fit.counts.sel(region=fit.regions),
+        tasks,
+        target=target,
+        reference_date=reference_date,
+        output_types=output_types,
+        locations=locations,
+        task_ids=task_ids,
+    ).table(fit, seed)

@@ -1,0 +1,94 @@
+"""A hub's tasks.json. Every value is compared as text."""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.errors import InputError
+from bayesepi.files import PathLike
+
+MISSING = "NA"
+UNIT_DAYS = {"day": 1, "week": 7}
+TARGET_DATES = ("target_end_date", "target_date")
+
+
+def as_text(value: Any) -> str:
+    """A value of a task or an output, in one spelling whichever format it came from."""
+    if value is None or value == "" or pd.isna(value):
+        return MISSING
+    if hasattr(value, "strftime"):
+        return str(value.strftime("%Y-%m-%d"))
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def _values(entry: Mapping[str, Any] | None, *kinds: str) -> list[str]:
+    return [as_text(own) for kind in kinds for own in (entry or {}).get(kind) or ()]
+
+
+@dataclass(frozen=True)
+class Task:
+    """One modelling task of one round. `round_id` is a column's name if it is `from_column`."""
+
+    round_id: str
+    from_column: bool
+    ids: Mapping[str, Any]
+    outputs: Mapping[str, Any]
+    targets: list[Mapping[str, Any]]
+
+    def allowed(self, column: str) -> list[str]:
+        """The values of a task ID. One that the task does not use must be NA."""
+        return _values(self.ids.get(column), "required", "optional") or [MISSING]
+
+    def required(self, column: str) -> list[str]:
+        """Those that every submission must have."""
+        return _values(self.ids.get(column), "required")
+
+    def output_ids(self, output: str, *kinds: str) -> list[str]:
+        """The quantile levels or categories of an output type: "required", "optional" or both."""
+        return _values(self.outputs[output].get("output_type_id"), *kinds)
+
+    def requires(self, output: str) -> bool:
+        """Whether the task needs this output type. Before schema 4, its IDs said so."""
+        own = self.outputs[output]
+        older = own.get("output_type_id_params", {}).get("is_required")
+        return bool(own.get("is_required", older or self.output_ids(output, "required")))
+
+    @property
+    def step_days(self) -> int | None:
+        """The days in a step of its horizon, if it has one."""
+        units = {str(own.get("time_unit")) for own in self.targets if own.get("is_step_ahead")}
+        return UNIT_DAYS.get(units.pop()) if len(units) == 1 else None
+
+    def horizons(self, made: pd.Series, dates: pd.Series) -> pd.Series:
+        """The steps from a round's date to a target's, rounded up."""
+        return -((made - dates).dt.days // self.step_days)
+
+
+def read_tasks(path: PathLike) -> list[Task]:
+    """Every task of every round."""
+    try:
+        rounds = json.loads(Path(path).read_text(encoding="utf-8-sig"))["rounds"]
+        tasks = [
+            Task(
+                own["round_id"],
+                bool(own["round_id_from_variable"]),
+                dict(task["task_ids"]),
+                dict(task["output_type"]),
+                list(task.get("target_metadata", ())),
+            )
+            for own in rounds
+            for task in own["model_tasks"]
+        ]
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is not a hub's tasks.json ({error!r}). It is in hub-config/."
+        ) from error
+    if not tasks:
+        raise InputError(f"{path} has no tasks.")
+    return tasks

@@ -1,0 +1,170 @@
+"""Checking a model-output file against its hub's tasks."""
+
+import itertools
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.errors import InputError, counted, listing
+from bayesepi.evaluation.submitted import read_table
+from bayesepi.files import PathLike
+from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, as_text, read_tasks
+
+TYPE, ID, VALUE = "output_type", "output_type_id", "value"
+
+
+def _at(rows: pd.DataFrame, fault: str) -> str:
+    return f"{fault}, in {counted(len(rows), 'row')} from row {rows.index[0] + 2}"
+
+
+def _matches(table: pd.DataFrame, task: Task, ids: list[str]) -> pd.DataFrame:
+    """For each row and column, whether the task allows its value."""
+    found = pd.DataFrame({own: table[own].isin(task.allowed(own)) for own in ids})
+    found[TYPE], found[ID] = table[TYPE].isin(task.outputs), ~table[TYPE].isin(task.outputs)
+    for output in task.outputs:
+        allowed = task.output_ids(output, "required", "optional") or [MISSING]
+        found[ID] |= (table[TYPE] == output) & (table[ID].isin(allowed) | (output == "sample"))
+    return found
+
+
+def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> Iterator[str]:
+    rule, values = task.outputs[output].get(VALUE, {}), rows[VALUE]
+    least, most = rule.get("minimum", -np.inf), rule.get("maximum", np.inf)
+    faults = {
+        "the value is no finite number": ~np.isfinite(values),
+        f"the value is outside {least} to {most}": (values < least) | (values > most),
+        "the value is not whole": (values % 1 > 0) & (rule.get("type") == "integer"),
+    }
+    groups = rows.groupby(ids)
+    if (
+        output in ("quantile", "cdf")
+        and (levels := pd.to_numeric(rows[ID], errors="coerce")).notna().all()
+    ):
+        rises = rows.loc[levels.sort_values().index].groupby(ids)[VALUE].diff()
+        faults[f"the {output} falls as its level rises"] = rises.reindex(rows.index) < 0
+    if output == "pmf":
+        faults["the probabilities do not sum to 1"] = (
+            groups[VALUE].transform("sum") - 1
+        ).abs() > 1e-6
+    if needed := task.output_ids(output, "required"):
+        given = rows[ID].where(rows[ID].isin(needed))
+        present = given.groupby([rows[own] for own in ids]).transform("nunique")
+        faults[f"some of the {output}'s {len(needed)} required IDs are missing"] = present < len(
+            needed
+        )
+    if output == "sample":
+        faults |= _of_samples(rows, task.outputs[output].get("output_type_id_params", {}), ids)
+    yield from (_at(rows[bad], fault) for fault, bad in faults.items() if bad.any())
+
+
+def _of_samples(rows: pd.DataFrame, rule: dict[str, Any], ids: list[str]) -> dict[str, pd.Series]:
+    least, most = rule.get("min_samples_per_task", 1), rule.get("max_samples_per_task", np.inf)
+    joint = [rows[own] for own in rule.get("compound_taskid_set") or ids]
+    number = rows[ID].groupby(joint).transform("nunique")
+    return {
+        f"the samples do not number from {least} to {most}": ~number.between(least, most),
+        "a sample lacks some of its rows": rows.groupby(ids)[ID].transform("size") != number,
+        "a sample's ID is too long": rows[ID].str.len() > rule.get("max_length", np.inf),
+        "a sample's ID is no integer": ~rows[ID].str.isdecimal() & (rule.get("type") == "integer"),
+    }
+
+
+def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
+    for output, own in rows.groupby(TYPE):
+        yield from _of_values(own, task, output, ids)
+    for output in filter(task.requires, task.outputs):
+        has = (rows[TYPE] == output).groupby([rows[own] for own in ids]).transform("any")
+        if len(rows) and not has.all():
+            yield _at(rows[~has], f"the required output type {output} is missing")
+    # A task is required only if each of its IDs has values that are.
+    used = [
+        own
+        for own in ids
+        if task.allowed(own) != [MISSING] and own not in (task.round_id, *TARGET_DATES)
+    ]
+    needed = {own: task.required(own) for own in used if task.required(own)}
+    if needed and (
+        len(rows) or (len(needed) == len(used) and any(map(task.requires, task.outputs)))
+    ):
+        present = set(rows[list(needed)].itertuples(index=False, name=None))
+        if absent := [own for own in itertools.product(*needed.values()) if own not in present]:
+            some = listing(map("/".join, absent), 4)
+            yield f"required values of {', '.join(needed)} are missing: {some}"
+    dated = next(
+        (own for own in TARGET_DATES if own in used or task.allowed(own) != [MISSING]), None
+    )
+    if dated and task.step_days and task.from_column and "horizon" in used:
+        made, dates = (pd.to_datetime(rows[own], errors="coerce") for own in (task.round_id, dated))
+        if (wrong := task.horizons(made, dates) != pd.to_numeric(rows["horizon"])).any():
+            yield _at(rows[wrong], f"{dated} is not {task.round_id} plus the horizon")
+
+
+def _of_round(table: pd.DataFrame, every: Sequence[Task], name: str) -> list[Task]:
+    """The tasks of the round that the file's name, or else its first row, gives."""
+
+    def holds(task: Task) -> bool:
+        if not task.from_column:
+            return not name or name.startswith(task.round_id)
+        return task.round_id in table and as_text(table[task.round_id].iloc[0]) in task.allowed(
+            task.round_id
+        )
+
+    return [task for task in every if holds(task)] or list(every)
+
+
+def faults(table: pd.DataFrame, every: Sequence[Task], name: str = "") -> list[str]:
+    """All that is wrong with a table, and with its file's name if it has one."""
+    if table.empty:
+        return ["it has no rows"]
+    tasks = _of_round(table, every, name)
+    ids = list(dict.fromkeys(own for task in tasks for own in task.ids))
+    if set(table) != {*ids, TYPE, ID, VALUE}:
+        return [f"its columns are {listing(table, 20)}, not {listing([*ids, TYPE, ID, VALUE], 20)}"]
+    values = pd.to_numeric(table[VALUE], errors="coerce").to_numpy(dtype=float)
+    table = (
+        table[[*ids, TYPE, ID]]
+        .astype(object)
+        .map(as_text)
+        .reset_index(drop=True)
+        .assign(value=values)
+    )
+    levels = pd.to_numeric(table[ID].where(table[TYPE] == "quantile"), errors="coerce").dropna()
+    table.loc[levels.index, ID] = levels.map(as_text)
+    matches = [_matches(table, task, ids) for task in tasks]
+    nearest, found = np.argmax([own.sum(axis=1) for own in matches], axis=0), []
+    for index, (task, match) in enumerate(zip(tasks, matches, strict=True)):
+        for column in match:
+            if len(bad := table[(nearest == index) & ~match[column]]):
+                found.append(
+                    _at(bad, f"{column} {listing(bad[column].unique(), 4)} is not allowed")
+                )
+        found += _of_task(table[(nearest == index) & match.all(axis=1)], task, ids)
+    if (twice := table.duplicated([*ids, TYPE, ID])).any():
+        found.append(_at(table[twice], "a forecast is given twice"))
+    rounds = table[tasks[0].round_id].unique() if tasks[0].from_column else [tasks[0].round_id]
+    if len(rounds) > 1:
+        found.append(f"it has several rounds: {listing(rounds)}")
+    elif name and not re.fullmatch(rf"{re.escape(rounds[0])}-\w+-\w+\.(csv|parquet)", name):
+        found.append(f"its name is not {rounds[0]}-TEAM-MODEL.csv or .parquet")
+    return found
+
+
+def require_valid(table: pd.DataFrame, tasks: Sequence[Task], name: str = "") -> None:
+    """Raise one error with every fault."""
+    if found := faults(table, tasks, name):
+        raise InputError(f"{name or 'The table'} fails the hub's checks: {'; '.join(found[:10])}.")
+
+
+def check_hub_file(file: PathLike | pd.DataFrame, tasks: PathLike) -> None:
+    """Raise an `InputError` that lists the ways in which a model-output file breaks a tasks.json.
+
+    It checks the file's name, columns, task IDs, output types and their IDs, what is required,
+    duplicates, values, the order of quantiles, samples, and target dates against horizons. It does
+    not check the deadline or the model's metadata.
+    """
+    name = "" if isinstance(file, pd.DataFrame) else Path(file).name
+    require_valid(read_table(file), read_tasks(tasks), name)

@@ -1,0 +1,37 @@
+"""Long series, simulated apart from the package."""
+
+import numpy as np
+from scipy import stats
+
+from tests.helpers import counts_of, noisy
+
+
+def gamma_days(mean, sd, first=0):
+    edges = stats.gamma((mean / sd) ** 2, scale=sd**2 / mean).cdf(np.arange(60) + 0.5)
+    edges[:first] = 0
+    return np.diff(edges, prepend=0)
+
+
+def renewal_cases(rt, level=200):
+    """Expected reports, after 60 days at the level and 21 at the first Rt."""
+    infections, generation = [level] * 60, gamma_days(4, 2.5, first=1)[1:]
+    for own in np.r_[[rt[0]] * 21, rt]:
+        infections.append(own * np.dot(infections[:-60:-1], generation))
+    return np.convolve(infections, gamma_days(5, 3))[81 : 81 + len(rt)]
+
+
+def wavy_rt(days=90, phase=0.0):
+    return np.exp(0.25 * np.sin(np.arange(days) * 2 * np.pi / 70 + phase))
+
+
+def seasons(regions=6, weeks=110, seed=1, level=300):
+    """Weekly counts that peak each January, and end on a Saturday."""
+    rng, time = np.random.default_rng(seed), np.arange(weeks) * 2 * np.pi / 52.18
+    means = {
+        f"{at + 1:02}": level
+        * rng.uniform(0.3, 3)
+        * np.exp(1.5 * np.cos(time + rng.normal(0, 0.1)))
+        for at in range(regions)
+    }
+    values = {name: noisy(own, seed + int(name), 100) for name, own in means.items()}
+    return counts_of(values, period=7, start="2022-01-08")

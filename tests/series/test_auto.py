@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bayesepi as be
+from bayesepi.evaluation import weighing
+from bayesepi.evaluation.shape import why_recurrent
+from bayesepi.models import Baseline, Ensemble, from_json
+from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
+from tests.series.helpers import seasons
+
+
+@pytest.mark.parametrize(
+    ("mean", "reason"),
+    [
+        (logistic_wave(25), None),
+        (logistic_wave(120, peak=50, width=30), None),
+        (logistic_wave(90, peak=110), None),
+        (logistic_wave(120) + logistic_wave(120, peak=95), "they have more than one wave"),
+        (np.full(70, 50), "they were already high at the start"),
+        (logistic_wave(300, peak=100, width=150), "they go back 42 weeks"),
+    ],
+)
+def test_what_counts_as_one_young_outbreak(mean, reason):
+    assert why_recurrent(counts_of(noisy(mean, 1))["cases"]) == reason
+
+
+def test_the_provinces_get_the_curves():
+    assert be.choose_model("china-provinces") == be.models.curves()
+
+
+def test_names_and_years_change_no_choice():
+    counts = seasons(3, 40)
+    other = counts.assign_coords(date=counts["date"] + np.timedelta64(7 * 333, "D"))
+    assert be.choose_model(counts).weights == be.choose_model(other).weights
+
+
+def test_trials_favour_the_better_member_and_widen_a_narrow_pair():
+    rng = np.random.default_rng(1)
+    outcomes, noise = 5 + rng.normal(0, 0.3, 400), rng.normal(0, 0.1, (400, 200))
+    found = weighing.weigh(weighing.Trial(outcomes, np.array([6 + noise, 5 + noise]), 8, 100), 0.5)
+    assert found.weights[0] < 0.4
+    assert found.spread > 1.1
+    assert found.scores[0] > found.scores[1]
+
+
+def test_blending_averages_quantiles_and_keeps_each_draws_rank():
+    pair, rng = Ensemble([Baseline(), Baseline()]), np.random.default_rng(1)
+    low, high = (np.array([own]) ** 4.0 - 0.5 for own in ([10, 30, 20], [50, 30, 40]))
+    blended = pair.blended([low, high], np.array([0, 1, 1]), rng)
+    np.testing.assert_allclose(blended, np.array([[20, 20, 30]]) ** 4, atol=1)
+
+
+def test_a_long_series_from_fit_to_report(tmp_path):
+    counts = seasons(4, 60).assign_coords(region=np.array(HOSTILE_NAMES, dtype=object))
+    fit = be.fit(counts, seed=1, draws=100)
+    assert fit.model.labels == ("autoregression", "renewal")
+    assert from_json(fit.model.to_json()).reason == fit.model.reason
+    fit.save(tmp_path / "fit.nc")
+    xr.testing.assert_identical(
+        be.load_fit(tmp_path / "fit.nc").forecast(4), drawn := fit.forecast(4)
+    )
+    assert (drawn["cumulative_cases"].diff("date") == drawn["cases"][..., 1:]).all()
+    assert pd.notna(fit.summary().loc[("=1+1", "renewal: Rt"), "median"])
+    assert "posterior_predictive" in fit.idata
+    html = be.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "they go back 60 weeks" in html
+    assert HOSTILE_NAMES[0] not in html

@@ -1,0 +1,128 @@
+import json
+
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+
+import bayesepi as be
+from bayesepi.cli.main import run
+from tests.helpers import counts_of
+
+
+@pytest.fixture(scope="module")
+def tasks(hubs):
+    return hubs / "format/tasks.json"
+
+
+@pytest.fixture(scope="module")
+def states():
+    values = {"Alabama": range(20, 40), "CA": range(200, 400, 10)}
+    return be.fit(counts_of(values, period=7, start="2023-08-26"), "baseline", seed=1, draws=50)
+
+
+@pytest.fixture(scope="module")
+def ours(states, tasks):
+    locations = tasks.with_name("locations.csv")
+    return be.hub_table(states, tasks, locations=locations, output_types="sample")
+
+
+def test_the_real_ensembles_file_passes_and_is_scored(hubs, tasks):
+    file = hubs / "format/2024-01-13-FluSight-ensemble.csv"
+    be.check_hub_file(file, tasks)
+    scored = be.score(file, hubs / "flusight-2023-24/final.csv.gz")
+    assert set(scored["model"]) == {"FluSight-ensemble"}
+    assert scored["region"].nunique() == 52
+
+
+def test_our_table_is_the_forecast(ours, states):
+    assert set(ours["location"]) == {"01", "06"}
+    assert set(ours["horizon"]) == {0, 1, 2, 3}
+    assert set(map(str, ours["reference_date"])) == {"2024-01-13"}
+    expected = be.forecast_table(states, 4).query("kind == 'new'")["value"]
+    assert ours.query("output_type == 'quantile'")["value"].tolist() == expected.tolist()
+    assert (
+        ours.query("output_type == 'sample'").groupby("output_type_id").size().tolist() == [4] * 200
+    )
+
+
+@pytest.mark.parametrize(
+    ("row", "column", "value", "message"),
+    [
+        (0, "location", "1", "location 1 is not allowed"),
+        (0, "target_end_date", "2024-01-14", "target_end_date 2024-01-14 is not allowed"),
+        (0, "target_end_date", "2024-03-02", "not reference_date plus the horizon"),
+        (5, "reference_date", "2024-01-06", "several rounds"),
+        (0, "output_type_id", "0.02", "output_type_id 0.02 is not allowed"),
+        (0, "output_type_id", "0.025", "required IDs are missing.*given twice"),
+        (0, "value", -1, "outside 0 to inf"),
+        (0, "value", 1e6, "falls as its level rises"),
+        (100, "value", 0.5, "not whole"),
+        (100, "output_type_id", "new", "do not number from 100 to 100"),
+        (0, "team", "x", "its columns are"),
+    ],
+)
+def test_faults_are_found(ours, tasks, row, column, value, message):
+    table = ours.astype(object)
+    table.loc[row, column] = value
+    with pytest.raises(be.InputError, match=message):
+        be.check_hub_file(table, tasks)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({}, "no location Alabama, CA"),
+        ({"reference_date": "2024-01-14"}, "no dated round"),
+        ({"target": "wk flu hosp rate change"}, "Unknown target"),
+    ],
+)
+def test_what_the_hub_does_not_take(states, tasks, options, message):
+    with pytest.raises(be.InputError, match=message):
+        be.hub_table(states, tasks, **options)
+
+
+def test_an_older_hub_with_other_task_ids(states, tmp_path):
+    ids = {
+        "origin_date": ["2024-01-06"],
+        "horizon": [1, 2],
+        "location": ["Alabama", "CA"],
+        "age": ["0-4", "5+"],
+    }
+    task = {
+        "task_ids": {
+            k: {"required": v if k == "location" else None, "optional": v} for k, v in ids.items()
+        },
+        "output_type": {
+            "quantile": {"output_type_id": {"required": [0.5], "optional": [0.1, 0.9]}}
+        },
+        "target_metadata": [{"is_step_ahead": True, "time_unit": "week"}],
+    }
+    rounds = [{"round_id_from_variable": True, "round_id": "origin_date", "model_tasks": [task]}]
+    (path := tmp_path / "tasks.json").write_text(json.dumps({"rounds": rounds}))
+    with pytest.raises(be.InputError, match="--task-id age=VALUE"):
+        be.hub_table(states, path, reference_date="2024-01-06")
+    table = be.hub_table(states, path, reference_date="2024-01-06", task_ids={"age": "5+"})
+    assert len(table) == 12
+    with pytest.raises(be.InputError, match="required values of location are missing: CA"):
+        be.check_hub_file(table[:6], path)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet"])
+def test_the_command(hubs, tasks, form, tmp_path):
+    arguments = ["forecast", hubs / "flusight-2023-24/as_of.csv.gz", "--as-of", "2024-01-13"]
+    arguments += ["--region", "01", "--region", "06", "--draws", 50, "--tasks", tasks]
+    with pytest.raises(SystemExit, match="0"):
+        run(
+            list(
+                map(
+                    str,
+                    [*arguments, "--hub-format", form, "--model-id", "us-auto", "--out", tmp_path],
+                )
+            )
+        )
+    be.check_hub_file(file := tmp_path / f"2024-01-13-us-auto.{form}", tasks)
+    if form == "csv":
+        assert len(pd.read_csv(file)) == 2 * 4 * 23
+    else:
+        types = {own.name: str(own.type) for own in pq.read_schema(file)}
+        assert (types["reference_date"], types["horizon"]) == ("date32[day]", "int32")
