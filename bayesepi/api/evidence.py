@@ -3,7 +3,6 @@
 import os
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeAlias, Unpack
 
@@ -11,7 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.api.modelling import prepare
-from bayesepi.counts.dataset import choose_signal, period_of, region_names
+from bayesepi.counts.dataset import choose_signal, region_names
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.history import History
 from bayesepi.counts.limits import check_horizon
@@ -24,10 +23,12 @@ from bayesepi.evaluation import cutoffs as dating
 from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
 from bayesepi.evaluation.store import Store
+from bayesepi.evaluation.truth import read_truth
 from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
 from bayesepi.inference.workers import Scheduler, connected
 from bayesepi.models.base import Model
+from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.series.baseline import Baseline
 from bayesepi.results import checks
 from bayesepi.results.forecast import default_horizon
@@ -73,35 +74,6 @@ def _signal(counts: xr.Dataset, models: Mapping[str, Model | Auto], asked: str |
             f"The models forecast different signals ({each}). Choose one with --signal."
         )
     return next(iter(main.values()), None) or choose_signal(counts, asked)
-
-
-def _truth(source: Any, history: History, signal: str) -> xr.Dataset:
-    """The counts to score against, on the same dates and under the same names."""
-    if source is None:
-        return history.latest
-    own = replace(history.options, as_of=None, as_of_column=None, until=None, incomplete=None)
-    try:
-        truth = open_source(source, own)[0]
-    except InputError:
-        # It may be laid out otherwise than the counts.
-        own = ReadOptions(
-            weekly=own.weekly, week_system=own.week_system, sum_regions=own.sum_regions
-        )
-        truth = open_source(source, own)[0]
-    if signal not in truth and len(truth.data_vars) == 1 and "count" in truth:
-        truth = truth.rename(count=signal)
-    choose_signal(truth, signal)
-    offset = (truth.indexes["date"][-1] - history.latest.indexes["date"][-1]).days
-    if period_of(truth) != history.period or offset % history.period:
-        raise InputError(
-            "The periods of --truth are not those of the counts. Give both by the same weeks."
-        )
-    if not set(region_names(truth)) & set(region_names(history.latest)):
-        raise InputError(
-            f"--truth names {listing(region_names(truth), 3)}, but the counts name "
-            f"{listing(region_names(history.latest), 3)}. Give both the same names."
-        )
-    return truth
 
 
 def backtest(
@@ -160,7 +132,7 @@ def backtest(
         asked = history.options.signal
         dates = dating.forecast_dates(history, forecast_dates, cutoffs, every)
         signal = _signal(history.latest, named, asked)
-        outcome = _truth(truth, history, signal)
+        outcome = history.latest if truth is None else read_truth(truth, history, signal)
         plan = Plan(
             models=named,
             dates=dates,
@@ -213,6 +185,10 @@ def check_priors(
     that the priors rule out.
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
+    if isinstance(model, Ensemble) and not model.describes_wave:
+        raise InputError(
+            "This ensemble of long series has no prior of its own. Check its member 'renewal'."
+        )
     priors, parts = prior_parts(model, counts, seed)
     regions = region_names(priors[0] if "region" in priors[0].dims else counts)
     found = checks.check(parts, counts.drop_vars(model.leading), regions, seed, prior=True)

@@ -87,6 +87,11 @@ def forecast(
 
     if horizon is not None:
         check_horizon(horizon)
+    if hub_flags.tasks and options.incomplete and not hub_flags.reference_date:
+        raise InputError(
+            "With --incomplete, the last count does not say which round is due. Give "
+            "--reference-date."
+        )
     check_writable(out)
     scenarios = distinct([Scenario.parse(text) for text in scenario or ()])
     saved, notices = None, list[str]()

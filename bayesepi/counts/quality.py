@@ -105,7 +105,8 @@ def findings(counts: xr.Dataset) -> list[str]:
             found.append(
                 f"{name}: {counted(int(falls.sum()), 'correction')} "
                 f"({_examples(signal, falls, values, lambda fall: f': {fall:,.0f}')}). The figures "
-                "are kept; models take each fall off earlier reports, so the total is unchanged."
+                "are kept. Models of one wave take each fall off earlier reports, so the total is "
+                "unchanged; those of long series replace it by the trend."
             )
         if (dumps := backlogs(signal, values)).any():
             found.append(

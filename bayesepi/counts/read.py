@@ -106,11 +106,14 @@ def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
 
     def read(own: ReadOptions) -> xr.Dataset:
         earlier, known = [], dates[dates.slice_indexer(None, as_date(own.as_of, "--as-of"))]
-        # Counts that are cut short by --until have had time to settle.
-        for date in known[-revisions.MOST_VERSIONS - 1 : -1] if own.until is None else ():
+        # How late a count is follows from the table's last date, and not from --until.
+        counts, uncut = as_published(own), replace(own, until=None)
+        for date in known[-revisions.MOST_VERSIONS - 1 : -1]:
             with suppress(InputError):
-                earlier.append(as_published(replace(own, as_of=date)))
-        return revisions.learnt(earlier, as_published(own))
+                earlier.append(as_published(replace(uncut, as_of=date)))
+        with suppress(InputError):
+            return revisions.learnt(earlier, as_published(uncut), counts)
+        return counts
 
     first, last = as_date(options.since, "--since"), as_date(options.as_of, "--as-of")
     return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)

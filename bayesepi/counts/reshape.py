@@ -1,14 +1,26 @@
 """Counts summed by week or over regions."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import period_of, region_names, signal_array
+from bayesepi.counts.dataset import REVISIONS, period_of, region_names, signal_array
 from bayesepi.counts.irregular import note_on_weeks
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import DataWarning, InputError, unknown_name
 
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
+
+
+def _tell_of_lost_revisions(counts: xr.Dataset, argument: str) -> None:
+    if any(REVISIONS in signal.attrs for signal in counts.values()):
+        warnings.warn(
+            "These sums forget how late the table's reports come. To keep that, give "
+            f"{argument} when the versioned table is read.",
+            DataWarning,
+            stacklevel=3,
+        )
 
 
 def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
@@ -30,6 +42,7 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
         ends = ends[ends >= 6]
     if not ends.size or ends[-1] < 6:
         raise InputError("The counts cover no whole week. Leave out --weekly.")
+    _tell_of_lost_revisions(counts, "weekly=True")
     weekly = {}
     for name, signal in counts.data_vars.items():
         kind, values = signal.attrs["kind"], signal.values
@@ -51,6 +64,9 @@ def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
     A region adds nothing before its first report. After it, a date that the region misses is
     missing from the sum.
     """
+    if not isinstance(name, str):
+        raise InputError(f"The sum of the regions needs a name, such as 'all', and not {name!r}.")
+    _tell_of_lost_revisions(counts, f"sum_regions={name!r}")
     summed = {}
     for key, signal in counts.data_vars.items():
         values = signal.values

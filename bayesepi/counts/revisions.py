@@ -17,13 +17,15 @@ _FULL_COUNT, _POOLING = 30, 4
 _NOTABLE = 0.05
 
 
-def learnt(earlier: Sequence[xr.Dataset], latest: xr.Dataset) -> xr.Dataset:
-    """The latest counts, with what their earlier versions show of revisions."""
+def learnt(earlier: Sequence[xr.Dataset], latest: xr.Dataset, kept: xr.Dataset) -> xr.Dataset:
+    """The `kept` part of the latest counts, with what earlier versions show of revisions."""
+    if (latest.indexes["date"][-1] - kept.indexes["date"][-1]).days >= _DAYS:
+        return kept
     rises, now = [new_counts(own) for own in earlier], new_counts(latest)
-    for name, signal in now.data_vars.items():
-        if found := _of_signal([own[name] for own in rises if name in own], signal):
-            latest = latest.assign({name: latest[name].assign_attrs({REVISIONS: found})})
-    return latest
+    for name in kept.data_vars:
+        if found := _of_signal([own[name] for own in rises if name in own], now[name]):
+            kept = kept.assign({name: kept[name].assign_attrs({REVISIONS: found})})
+    return kept
 
 
 def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None:

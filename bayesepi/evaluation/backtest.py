@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import fingerprint, period_of, region_names
+from bayesepi.counts.dataset import choose_signal, fingerprint, period_of, region_names
 from bayesepi.counts.history import History
 from bayesepi.errors import InputError
 from bayesepi.evaluation.auto import Auto
@@ -24,6 +24,10 @@ from bayesepi.results.tables import Table
 
 BASELINE = Baseline.name
 FAILED, NOT_CONVERGED = "failed", "not converged"
+UNSCORED = (
+    "Nothing was scored: the forecasts' dates are still to come, or have no count of their own. "
+    "Give earlier forecast dates; or, if reports cover several days, their --period or --weekly."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -71,7 +75,7 @@ class Backtest:
     def summary(self, by: str | Sequence[str] = (), *, scale: str = "count") -> Table:
         """The models' mean scores, the best first, as `bayesepi.rank` gives them."""
         if self.scores.empty:
-            raise InputError("No forecast's outcome is known yet. Give earlier forecast dates.")
+            raise InputError(UNSCORED)
         return scores.rank(self.scores, by, scale=scale, baseline=self.baseline)
 
     def __repr__(self) -> str:
@@ -92,13 +96,24 @@ class Plan:
     draws: int | None
 
 
-def _tasks(history: History, plan: Plan) -> list[tuple[str, Any, Task]]:
-    found = []
+def _known(history: History, plan: Plan) -> tuple[dict[Any, xr.Dataset], dict[Any, str]]:
+    """The counts on each date; and why some dates have none, as before a region joined."""
+    known, unknown = {}, {}
     for date in plan.dates:
         try:
             counts = history.known_on(date)
+            choose_signal(counts, plan.signal)
+            known[date] = counts
         except InputError as error:
-            raise InputError(f"As known on {date:%Y-%m-%d}: {error}") from error
+            unknown[date] = f"As known on {date:%Y-%m-%d}: {error}"
+    if not known:
+        raise InputError(unknown[plan.dates[-1]])
+    return known, unknown
+
+
+def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, Task]]:
+    found = []
+    for date, counts in known.items():
         for name, model in {BASELINE: Baseline(), **plan.models}.items():
             # A model of several signals sees them all, unless one was named.
             signal = plan.signal if isinstance(model, Baseline) else plan.asked
@@ -126,7 +141,8 @@ def run(
     progress: bool,
 ) -> Backtest:
     """Run the tasks that are not kept yet, and score them all."""
-    tasks = _tasks(history, plan)
+    known, unknown = _known(history, plan)
+    tasks = _tasks(known, plan)
     results = {at: kept for at, (*_, task) in enumerate(tasks) if (kept := store.get(task))}
     waiting = [at for at in range(len(tasks)) if at not in results]
     label = "Backtesting" + f", {len(results)} tasks kept from before" * bool(results)
@@ -144,6 +160,12 @@ def run(
             (NOT_CONVERGED, dict.fromkeys(own.unconverged, "")),
         )
         for region, cause in causes.items()
+    ]
+    faults += [
+        (name, date, region, FAILED, cause)
+        for name in plan.models
+        for date, cause in unknown.items()
+        for region in region_names(history.latest)
     ]
     columns = ["model", "forecast_date", "region", "status", "cause"]
     failures = pd.DataFrame(faults, columns=columns).sort_values(columns[:3], ignore_index=True)

@@ -15,6 +15,7 @@ from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import FORMULA_START
 from bayesepi.results import scores
+from bayesepi.results.forecast import HUB_QUANTILES
 
 _ALIASES = {
     "model_id": "model",
@@ -108,7 +109,24 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
 
 def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
     """Their scores. A forecast's own draws are unknown, so it has no CRPS."""
+    levels = forecasts.groupby("model")["quantile"].agg(frozenset)
+    for model in levels.index[levels != levels.iloc[0]]:
+        raise InputError(
+            f"{model} and {levels.index[0]} have different quantile levels, so their scores cannot "
+            "be compared. Keep the levels that they share."
+        )
     return scores.score_table(forecasts, scores.outcomes(truth), period_of(truth))
+
+
+def _at_our_levels(forecasts: pd.DataFrame) -> pd.DataFrame:
+    ours = np.round(HUB_QUANTILES, 9)
+    for model, own in forecasts.groupby("model"):
+        if (lacking := np.setdiff1d(ours, own["quantile"])).size:
+            raise InputError(
+                f"--submitted: {model} lacks the quantile levels {listing(lacking)}. Scores can be "
+                "compared only at the same levels, so give the hubs' 23."
+            )
+    return forecasts[forecasts["quantile"].isin(ours)].copy()
 
 
 def beside(backtest: Backtest, forecasts: Sequence[pd.DataFrame], baseline: str | None) -> Backtest:
@@ -118,7 +136,7 @@ def beside(backtest: Backtest, forecasts: Sequence[pd.DataFrame], baseline: str 
     """
     ours, names = backtest.scores, list(backtest.scores.attrs["models"])
     if forecasts:
-        theirs = pd.concat(forecasts, ignore_index=True)
+        theirs = _at_our_levels(pd.concat(forecasts, ignore_index=True))
         theirs["model"] = theirs["model"].mask(
             theirs["model"].isin(names), "submitted-" + theirs["model"]
         )

@@ -70,6 +70,7 @@ def settings_of(name: str) -> set[str]:
             "reporting_delay",
             "death_delay",
             "damping",
+            "days",
         }
     kind: Any = Compartmental if _is_file(name) else CLASSES.get(name, Gompertz)
     return {own.name for own in fields(kind)}

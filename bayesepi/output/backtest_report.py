@@ -8,7 +8,7 @@ from markupsafe import Markup
 
 from bayesepi.counts.dataset import period_of
 from bayesepi.errors import counted
-from bayesepi.evaluation.backtest import FAILED, Backtest
+from bayesepi.evaluation.backtest import FAILED, UNSCORED, Backtest
 from bayesepi.files import PathLike
 from bayesepi.output import backtest_plots, style, wording
 from bayesepi.output.page import write_page
@@ -42,12 +42,14 @@ def ranking(result: Backtest) -> list[tuple[str, ...]]:
 def headline(result: Backtest) -> list[str]:
     """What the backtest shows, in two or three sentences."""
     if result.scores.empty:
-        return ["No forecast's outcome is known yet, so nothing was scored."]
+        return [UNSCORED]
     table = result.summary()
     rivals = table.drop(result.baseline) if len(table) > 1 else table
     name, best = rivals.index[0], rivals.iloc[0]
     gain = float(1 - best["charged_wis"])
     against = f"{abs(gain):.0%} {'better' if gain > 0 else 'worse'} than {result.baseline}"
+    if abs(gain) < 0.005:
+        against = f"the same as {result.baseline}"
     said = [
         f"{name} scored {'best, ' * (len(rivals) > 1 and gain > 0)}{against}. "
         * (len(table) > 1)

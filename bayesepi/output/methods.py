@@ -65,18 +65,20 @@ def _engine(fit: Fit) -> str:
 def methods(fit: Fit) -> str:
     """The counts, model, priors, sampler, diagnostics and versions of a fit, in a paragraph."""
     region, dates = largest_region(fit), fit.counts["date"].values
+    singles = list(fit.members.values()) or [fit]
+    first = min(own.model.fitted_from(own.counts) for own in singles)
     often = {1: "daily counts", 7: "weekly counts"}.get(fit.period, f"{fit.period}-day counts")
     where = region if len(fit.regions) == 1 else f"{len(fit.regions)} regions"
     said = [
         f"We fitted the {fit.model.title} to {often} of {' and '.join(fit.signals)}"
-        f"{f' in {where}' * (where != 'all')}, from {wording.day(dates[0])} to "
+        f"{f' in {where}' * (where != 'all')}, from {wording.day(first)} to "
         f"{wording.day(dates[-1])}."
     ]
     if isinstance(fit.model, Ensemble):
         pairs = zip(fit.model.members, fit.model.weights, strict=True)
         shares = ", ".join(f"{own.title} {weight:.0%}" for own, weight in pairs)
         said.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
-    said += [_model(own, region) for own in fit.members.values() or [fit]]
+    said += [_model(own, region) for own in singles]
     software = ", ".join(f"{name} {fit.versions[key]}" for key, name in _NAMES.items())
     said.append(
         "Intervals are equal-tailed, and forecasts include the noise of reporting. We used "

@@ -32,6 +32,7 @@ class Trend:
     ahead: wording.Figure
     in_all: wording.Figure
     chance_higher: float
+    chance_lower: float
     rt: wording.Figure | None
 
 
@@ -62,8 +63,8 @@ def trends(fit: Fit, table: xr.DataArray) -> list[Trend]:
         rt = with_rt and wording.figure(
             with_rt.posterior["Rt"].sel(region=region)[..., -1], "{:.2f}".format
         )
-        higher = np.mean(last > latest + 1e-6) + np.mean(np.isclose(last, latest)) / 2
-        found.append(Trend(region, latest, ahead, in_all, float(higher), rt or None))
+        higher, lower = float(np.mean(last > latest + 1e-6)), float(np.mean(last < latest - 1e-6))
+        found.append(Trend(region, latest, ahead, in_all, higher, lower, rt or None))
     return sorted(found, key=lambda own: -own.latest)
 
 
@@ -77,13 +78,14 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
         f"{first.ahead.median} are expected (95% interval {first.ahead.interval})."
     ]
     if len(regions) == 1:
-        return [*said, f"The chance that this is a rise is {wording.chance(first.chance_higher)}."]
+        return [*said, f"The chance of a rise by then is {wording.chance(first.chance_higher)}."]
     rising = sum(own.chance_higher > _LIKELY for own in regions)
-    falling = sum(own.chance_higher < 1 - _LIKELY for own in regions)
+    falling = sum(own.chance_lower > _LIKELY for own in regions)
+    unsure = len(regions) - rising - falling
     return [
         *said,
         f"By then, counts will probably be higher in {counted(rising, 'region')} and lower in "
-        f"{falling}. In {len(regions) - rising - falling} it is too close to call.",
+        f"{falling}." + f" In {unsure} it is too close to call." * bool(unsure),
     ]
 
 

@@ -275,7 +275,7 @@ def cautions(fit: "Fit", checks: Checks = CHECKS) -> list[Caution]:
     fitted = set(fit.regions)
     left_out = Caution(
         "left-out",
-        f"Regions with fewer than {FEWEST_REPORTS} reports were left out",
+        f"Regions with fewer than {FEWEST_REPORTS} reports in the days fitted were left out",
         "Give them a longer series.",
         {region: "" for region in fit.series if region not in fitted},
     )

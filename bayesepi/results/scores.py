@@ -127,6 +127,8 @@ def rank(
 ) -> Table:
     """Each model's mean scores, the best first; `by` "horizon", "region" or "forecast_date".
 
+    `scale` is "count" or "log", and `baseline` names the model that scores are relative to.
+
     Returns
     -------
     pandas.DataFrame
@@ -142,7 +144,10 @@ def rank(
         raise unknown_name("scale", scale, SCALES)
     rows = scores[scores["scale"] == scale]
     if baseline not in set(rows["model"]):
-        raise unknown_name("baseline among the scored models", baseline, rows["model"].unique())
+        raise InputError(
+            f"Scores are relative to {baseline!r}, which is not among the models "
+            f"({listing(rows['model'].unique())}). Name one of them with baseline=."
+        )
     targets = rows[rows["model"] == baseline][[*TARGET, "horizon", "wis"]]
     targets = targets.rename(columns={"wis": "reference"}).merge(
         rows.groupby(TARGET)["wis"].max().rename("worst").reset_index()

@@ -23,7 +23,8 @@ def source() -> str:
 
 def packed(information: Array, pull: Array, rows: Array, offsets: Array) -> Array:
     """H, r, the rows t and the offsets v as one vector."""
-    return np.r_[pull.size, offsets.size, information.ravel(), pull, rows.ravel(), offsets]
+    sizes = [pull.size, offsets.size]
+    return np.concatenate([sizes, information.ravel(), pull, rows.ravel(), offsets])
 
 
 def whitened(values: Array, constants: Array) -> Array:

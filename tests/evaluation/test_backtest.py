@@ -82,6 +82,36 @@ def test_another_truth():
     assert result.summary().loc["baseline", "absolute_error"] == 890
 
 
+def test_an_override_for_the_counts_is_not_forced_on_the_truth():
+    dates, new = pd.date_range(START, periods=30), noisy(np.full(30, 50), 1)
+    result = be.backtest(
+        pd.DataFrame({"date": dates, "cases": new.cumsum()}),
+        "baseline",
+        kind="cumulative",
+        truth=pd.DataFrame({"date": dates, "new_cases": new}),
+        forecast_dates=dates[20],
+        horizon=3,
+    )
+    assert result.scores.query("scale == 'count'")["observed"].tolist() == new[21:24].tolist()
+
+
+def test_dates_before_a_region_joined_are_recorded():
+    early = versioned().assign(region="early")
+    late = early[early["as_of"] > "2021-03-16"].assign(region="late")
+    with pytest.warns(be.FitWarning, match="2 fits failed.*As known on 2021-03-08"):
+        result = be.backtest(pd.concat([early, late]), "baseline", region="late", horizon=1)
+    assert medians(result).tolist() == [105, 110, 115]
+
+
+def test_submitted_forecasts_need_the_same_levels():
+    result = be.backtest(waves(), "baseline", forecast_dates=DATES, **QUICK)
+    fewer = result.forecasts.query("quantile in (0.25, 0.5, 0.75)").assign(model="theirs")
+    with pytest.raises(be.InputError, match=r"theirs lacks the quantile levels 0\.01"):
+        submitted.beside(result, [fewer], None)
+    with pytest.raises(be.InputError, match="different quantile levels"):
+        be.score(pd.concat([result.forecasts, fewer]), waves())
+
+
 def test_the_weekly_horizon_counts_from_the_last_whole_week():
     result = be.backtest(waves(), "baseline", weekly=True, horizon=1, forecast_dates="2021-04-02")
     assert set(result.forecasts["date"]) == {pd.Timestamp("2021-04-03")}

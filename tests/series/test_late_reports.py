@@ -116,3 +116,18 @@ def test_cases_reach_a_backtest_of_deaths(versioned):
         assert set(result.forecasts["signal"]) == {"deaths"}
         medians.append(result.forecasts.query("quantile == 0.5")["value"].sum())
     assert medians[1] > 1.3 * medians[0]
+
+
+def test_until_keeps_the_lateness_of_the_dates_that_it_leaves():
+    table = versions({"a": [0.6, 0.9]})
+    last = [
+        completeness(be.read_counts(table, until=date)["cases"])[0][0, -1]
+        for date in (WEEKS[-1], WEEKS[-2], WEEKS[20])
+    ]
+    assert last == pytest.approx([0.6, 0.9, 1], abs=0.02)
+
+
+def test_a_sum_says_that_it_forgets_the_lateness():
+    counts = be.read_counts(versions({"a": [0.6], "b": [0.6]}))
+    with pytest.warns(be.DataWarning, match="give sum_regions='both' when"):
+        be.sum_regions(counts, "both")

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.counts.dataset import choose_signal
@@ -71,6 +72,8 @@ class Autoregression(Recurrent):
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         others = [own for own in counts.data_vars if own not in self.leading]
+        if signal in self.leading:
+            raise InputError(f"{signal} cannot lead itself. Take it out of --indicators.")
         if self.leading and not others:
             raise InputError(
                 f"{listing(self.leading)} cannot lead itself. Give another signal too."
@@ -82,6 +85,10 @@ class Autoregression(Recurrent):
 
     def settled(self, counts: xr.Dataset) -> Self:
         return replace(self, indicators=list(map(str, counts.data_vars))[1:])
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        dates = counts.indexes["date"]
+        return max(dates[0], dates[-1] - pd.Timedelta(days=self.days - 1))
 
     def panels(self, counts: xr.Dataset) -> list[Panel]:
         """The counts in steps. `counts` holds the main signal, and then its indicators."""
