@@ -6,6 +6,7 @@ Names are imported on first use, so that ``import bayesepi`` and ``bayesepi --he
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from bayesepi import home
 from bayesepi.errors import BayesepiWarning, DataWarning, FitWarning, InputError
 from bayesepi.version import __version__
 
@@ -33,6 +34,8 @@ if TYPE_CHECKING:
     from bayesepi.results.loo import compare
     from bayesepi.results.quantities import as_dates
     from bayesepi.results.scores import rank
+
+home.spare_read_only_home()
 
 _MODULES = {"models": "models", "plot": "output.plot"}
 _HOMES = {

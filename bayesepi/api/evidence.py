@@ -18,11 +18,12 @@ from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError, counted, listing
 from bayesepi.evaluation import backtest as backtests
-from bayesepi.evaluation import calibration, choose, submitted
+from bayesepi.evaluation import calibration, choose
 from bayesepi.evaluation import cutoffs as dating
 from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
 from bayesepi.evaluation.store import Store
+from bayesepi.evaluation.submitted import beside, read_forecasts, scored
 from bayesepi.evaluation.truth import read_truth
 from bayesepi.files import PathLike
 from bayesepi.inference.nuts import Sampling
@@ -85,6 +86,9 @@ def backtest(
     cutoffs: int | None = None,
     every: int | None = None,
     truth: Any = None,
+    submitted: Any = (),
+    target: str | None = None,
+    relative_to: str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     scheduler: Scheduler = None,
@@ -110,6 +114,11 @@ def backtest(
         Instead, how many dates to take, and how many periods or versions apart.
     truth
         The counts to score against. By default, the table's latest.
+    submitted, target
+        Others' forecasts to score on the same targets: one or a list of what `score` takes, and
+        their target if they have several.
+    relative_to
+        The model that scores are relative to. By default, the baseline.
     seed, draws
         As for `fit`. Each forecast is the one that `fit` gives on that date with this seed.
     scheduler
@@ -133,6 +142,8 @@ def backtest(
         dates = dating.forecast_dates(history, forecast_dates, cutoffs, every)
         signal = _signal(history.latest, named, asked)
         outcome = history.latest if truth is None else read_truth(truth, history, signal)
+        files = submitted if isinstance(submitted, list | tuple) else [submitted]
+        others = [read_forecasts(own, history.latest[[signal]], target) for own in files]
         plan = Plan(
             models=named,
             dates=dates,
@@ -148,10 +159,12 @@ def backtest(
         said = f"{name}: {counted(len(rows), 'fit')} {fate}."
         cause = f" The first, for {rows['region'].iloc[0]}: {rows['cause'].iloc[0]}"
         warnings.warn(said + cause * (status == FAILED), FitWarning, stacklevel=2)
-    return result
+    return beside(result, others, relative_to)
 
 
-def score(forecasts: Any, truth: Any, **options: Unpack[ReadArguments]) -> pd.DataFrame:
+def score(
+    forecasts: Any, truth: Any, *, target: str | None = None, **options: Unpack[ReadArguments]
+) -> pd.DataFrame:
     """Score quantile forecasts of new counts. `rank` sums the scores up.
 
     Parameters
@@ -159,8 +172,12 @@ def score(forecasts: Any, truth: Any, **options: Unpack[ReadArguments]) -> pd.Da
     forecasts
         A file or DataFrame with the columns of `forecasts.csv`; or with a column for each quantile,
         as `q0.025`; or a hubverse model-output file.
-    truth, **options
-        The counts, and how to read them, as for `read_counts`.
+    truth
+        The counts, as for `read_counts`.
+    target
+        The one to score, if a hub's file has several.
+    **options
+        How to read the truth, as for `read_counts`.
 
     Returns
     -------
@@ -170,7 +187,7 @@ def score(forecasts: Any, truth: Any, **options: Unpack[ReadArguments]) -> pd.Da
         `bias` runs from −1, for a forecast wholly too low, to 1. CRPS needs draws, so is NaN.
     """
     counts = open_source(truth, ReadOptions(**options))[0]
-    table = submitted.scored(submitted.read_forecasts(forecasts, counts), counts)
+    table = scored(read_forecasts(forecasts, counts, target), counts)
     if table.empty:
         raise InputError("The truth has none of the forecasts' regions, signals and dates.")
     return table

@@ -70,17 +70,12 @@ def backtest(
     It also writes ranking.csv and failures.csv. Run again, it does only the unfinished work.
     """
     from bayesepi.api import evidence
-    from bayesepi.counts.datasets import open_source
-    from bayesepi.evaluation.submitted import beside, read_forecasts
     from bayesepi.files import check_writable
     from bayesepi.output import backtest_report
     from bayesepi.output.folder import write_backtest
 
     check_writable(out)
-    models, others = _models(model or ["auto"], flags), []
-    if submitted:
-        counts = open_source(source, options)[0]
-        others = [read_forecasts(path, counts, target) for path in submitted]
+    models = _models(model or ["auto"], flags)
     kept = Path(out, _KEPT)
     with terminal.told_warnings():
         result = evidence.backtest(
@@ -91,6 +86,9 @@ def backtest(
             cutoffs=cutoffs,
             every=every,
             truth=truth,
+            submitted=submitted or (),
+            target=target,
+            relative_to=relative_to,
             seed=seed,
             draws=draws,
             scheduler=scheduler,
@@ -98,7 +96,6 @@ def backtest(
             progress=True,
             **asdict(options),
         )
-    result = beside(result, others, relative_to)
     write_backtest(result, out)
     if result.reused:
         terminal.tell("Note", [f"{result.reused} of {result.tasks} tasks were finished before."])

@@ -62,7 +62,7 @@ class ModelFlags:
     solver: str | None = flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
     steps_per_day: int | None = flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
     hub: str | None = flag(_NETWORK, "The region with a contact share of its own.")
-    delay: int | None = flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
+    hub_delay: int | None = flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
     restrictions: str | None = flag(
         _NETWORK,
         "The date by which half of them hold, or none. By default 2020-01-21.",
@@ -77,7 +77,7 @@ class ModelFlags:
         "The latest days that ca-suir (28), renewal (182) or autoregression (1100) fits.",
         of=int,
     )
-    spread: str | None = flag(
+    seeding: str | None = flag(
         _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
     )
     engine: str | None = flag(

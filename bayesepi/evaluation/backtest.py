@@ -47,6 +47,9 @@ class Backtest:
         that has "not converged" is scored like any other.
     truth
         The counts that were scored against.
+    signal, horizon, versioned, relative_to
+        What was forecast and how far, whether the table had versions, and the model that scores
+        are relative to.
     models, seed, versions
         What it was made from. Each model is in the form of `Model.to_dict`.
     tasks, reused
@@ -64,7 +67,7 @@ class Backtest:
     seed: int
     tasks: int
     reused: int
-    baseline: str = BASELINE
+    relative_to: str = BASELINE
     versions: Mapping[str, str] = field(default_factory=versions)
 
     @property
@@ -76,7 +79,7 @@ class Backtest:
         """The models' mean scores, the best first, as `bayesepi.rank` gives them."""
         if self.scores.empty:
             raise InputError(UNSCORED)
-        return scores.rank(self.scores, by, scale=scale, baseline=self.baseline)
+        return scores.rank(self.scores, by, scale=scale, relative_to=self.relative_to)
 
     def __repr__(self) -> str:
         dates = self.forecasts["forecast_date"].nunique()

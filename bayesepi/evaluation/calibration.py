@@ -25,6 +25,7 @@ from bayesepi.results.parts import projector_of
 from bayesepi.results.prior import prior_draws
 from bayesepi.results.provenance import provenance
 from bayesepi.results.quantities import flat_draws
+from bayesepi.results.tables import Table
 from bayesepi.seeds import stream
 
 # Ranks run from 0 to this, among draws thinned until they are nearly independent.
@@ -66,7 +67,7 @@ class Calibration:
         p_value = stats.chisquare(self.histogram.transpose("bin", ...).values).pvalue
         held = ((self.ranks >= 5) & (self.ranks < 95)).mean("run").values
         columns = {"p_value": p_value, "coverage_90": held, "passed": p_value > LEVEL / held.size}
-        return pd.DataFrame(columns, self.ranks.indexes["parameter"])
+        return Table(columns, self.ranks.indexes["parameter"])
 
     @property
     def passed(self) -> bool:

@@ -129,7 +129,9 @@ def _at_our_levels(forecasts: pd.DataFrame) -> pd.DataFrame:
     return forecasts[forecasts["quantile"].isin(ours)].copy()
 
 
-def beside(backtest: Backtest, forecasts: Sequence[pd.DataFrame], baseline: str | None) -> Backtest:
+def beside(
+    backtest: Backtest, forecasts: Sequence[pd.DataFrame], relative_to: str | None
+) -> Backtest:
     """The backtest, with these forecasts scored on its own targets.
 
     A model that has the name of one of the backtest's is called `submitted-NAME`.
@@ -153,6 +155,6 @@ def beside(backtest: Backtest, forecasts: Sequence[pd.DataFrame], baseline: str 
         table = scored(_typed(theirs), backtest.truth).drop(columns="horizon").merge(targets)
         ours = pd.concat([ours, table], ignore_index=True)
         ours.attrs["models"] = names = [*names, *table["model"].unique()]
-    if baseline is not None and baseline not in names:
-        raise unknown_name("--relative-to model", baseline, names)
-    return replace(backtest, scores=ours, baseline=baseline or backtest.baseline)
+    if relative_to is not None and relative_to not in names:
+        raise unknown_name("--relative-to model", relative_to, names)
+    return replace(backtest, scores=ours, relative_to=relative_to or backtest.relative_to)

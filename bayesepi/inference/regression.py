@@ -20,6 +20,7 @@ _NOISES = ("constant_noise", "relative_noise", "counting_noise")
 # Student's t has this much information on its centre, and on the log of its scale.
 _ON_CENTRE, _ON_SCALE = (TAILS + 1) / (TAILS + 3), 2 * TAILS / (TAILS + 3)
 _GRID, _MOST_ROUNDS, _SETTLED, _LONGEST_STEP = np.linspace(-4, 4, 161), 200, 0.02, 0.5
+_SLOWEST = 0.02
 
 
 class _Grouped:
@@ -107,6 +108,7 @@ def approximate(rows: Rows, scale: Array, priors: Mapping[str, Prior]) -> Approx
         for k in ("shock_sd", "region_sd")
     }
     coefficients, settled = np.zeros(rows.prior_sd.size), False
+    pace, before = 0.7, np.zeros(3)
     for _ in range(_MOST_ROUNDS):
         p = dict(zip(_NOISES, np.exp(mu + noises), strict=True)) | {"region_scale": np.exp(regions)}
         parts = np.stack(variances(rows.now, scale, p), axis=-1)
@@ -146,8 +148,12 @@ def approximate(rows: Rows, scale: Array, priors: Mapping[str, Prior]) -> Approx
             (scales.shared - noises) / np.sqrt(scales.covariance.diagonal()),
         ]
         coefficients = mean.shared
-        noises = noises + 0.7 * (scales.shared - noises).clip(-_LONGEST_STEP, _LONGEST_STEP)
-        regions = regions + 0.7 * (scales.local - regions).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        # Where counting explains all the noise, the other two parts swing about their modes.
+        step = (scales.shared - noises).clip(-_LONGEST_STEP, _LONGEST_STEP)
+        swinging = step @ before < -0.8 * before @ before
+        pace, before = max(pace / 2, _SLOWEST) if swinging else pace, step
+        noises = noises + pace * step
+        regions = regions + pace * (scales.local - regions).clip(-_LONGEST_STEP, _LONGEST_STEP)
         # The shocks' own errors are those of the robust fit, at the information that it has.
         centres.pulls = mean.pulls * centres.information / np.maximum(mean.information, 1e-300)
         for name, half in (("shock_sd", centres), ("region_sd", scales)):

@@ -1,7 +1,7 @@
 """Model families, priors and the observation model."""
 
 from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.automaton.network import Network
+from bayesepi.models.automaton.network import NeuralNetwork
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
@@ -19,13 +19,11 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.milestones import deceleration_day, ending_day
 from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
 from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.baseline import Baseline
 from bayesepi.models.series.renewal.base import Renewal
-from bayesepi.models.simulated.base import Simulated
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.simulated.own import Simulator
 from bayesepi.models.sindy.base import SINDy
@@ -48,7 +46,7 @@ __all__ = [
     "Gompertz",
     "MLSim",
     "Model",
-    "Network",
+    "NeuralNetwork",
     "Observed",
     "Poisson",
     "Prior",
@@ -57,12 +55,9 @@ __all__ = [
     "Richards",
     "SEIRSDNetwork",
     "SINDy",
-    "Simulated",
     "Simulator",
     "Tanh",
     "curves",
-    "deceleration_day",
-    "ending_day",
     "from_dict",
     "from_json",
     "from_toml",

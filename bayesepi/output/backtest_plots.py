@@ -81,7 +81,7 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
 def _lines(axes: Axes, result: Backtest, values: pd.Series) -> None:
     table = values.unstack("model")
     for index, model in enumerate(own for own in result.scores.attrs["models"] if own in table):
-        colour = style.LATER if model == result.baseline else _COLOURS[index % len(_COLOURS)]
+        colour = style.LATER if model == result.relative_to else _COLOURS[index % len(_COLOURS)]
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(table[model], marker=marker, ms=3.5, color=colour, label=style.shortened(model))
     period = period_of(result.truth)

@@ -44,12 +44,12 @@ def headline(result: Backtest) -> list[str]:
     if result.scores.empty:
         return [UNSCORED]
     table = result.summary()
-    rivals = table.drop(result.baseline) if len(table) > 1 else table
+    rivals = table.drop(result.relative_to) if len(table) > 1 else table
     name, best = rivals.index[0], rivals.iloc[0]
     gain = float(1 - best["charged_wis"])
-    against = f"{abs(gain):.0%} {'better' if gain > 0 else 'worse'} than {result.baseline}"
+    against = f"{abs(gain):.0%} {'better' if gain > 0 else 'worse'} than {result.relative_to}"
     if abs(gain) < 0.005:
-        against = f"the same as {result.baseline}"
+        against = f"the same as {result.relative_to}"
     said = [
         f"{name} scored {'best, ' * (len(rivals) > 1 and gain > 0)}{against}. "
         * (len(table) > 1)

@@ -37,12 +37,13 @@ def forecast(
     kind: str = "new",
     signal: str | None = None,
     scenario: Scenario | str | None = None,
+    seed: int | None = None,
 ) -> Figure:
     """Fan charts: the reports, the point estimate, and the median with 50, 80 and 95% intervals.
 
     Parameters
     ----------
-    fit, horizon
+    fit, horizon, seed
         As for `Fit.forecast`.
     regions
         The regions to draw, a panel each. By default, all.
@@ -57,7 +58,7 @@ def forecast(
         raise unknown_name("kind", kind, ("new", "cumulative"))
     names = chosen_regions(fit, regions)
     tables = [
-        forecast_quantiles(fit, horizon, regions=names, signal=signal, scenario=own)
+        forecast_quantiles(fit, horizon, seed, regions=names, signal=signal, scenario=own)
         for own in dict.fromkeys([None, scenario])
     ]
 
@@ -88,12 +89,17 @@ def holder_of_rt(fit: Fit) -> Fit | None:
 
 
 def risk(
-    fit: Fit, horizon: int, threshold: float = THRESHOLD, *, scenario: Scenario | str | None = None
+    fit: Fit,
+    horizon: int,
+    threshold: float = THRESHOLD,
+    *,
+    scenario: Scenario | str | None = None,
+    seed: int | None = None,
 ) -> Figure:
     """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence."""
     if not isinstance(fit.model, CASUIR):
         raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
-    table = fit.risk(horizon, threshold, scenario=scenario)
+    table = fit.risk(horizon, threshold, scenario=scenario, seed=seed)
     layers = maps.risk_layers(table, fit.signal.replace("_", " "), threshold)
     return maps.map_figure(fit.model.map, layers, table["population"])
 

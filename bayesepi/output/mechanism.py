@@ -92,7 +92,7 @@ def assumptions(fit: Fit, model: Compartmental) -> list[str]:
     if isinstance(model, SEIRSDNetwork):
         said.append(
             f"Only a pool of contacts in each region can be infected. The hub is {model.hub}, "
-            f"whose reports come {counted(model.delay, 'day')} late."
+            f"whose reports come {counted(model.hub_delay, 'day')} late."
             + (
                 f" Restrictions half hold by {wording.day(model.restrictions)}."
                 if model.restrictions

@@ -41,12 +41,14 @@ def report(
     *,
     scenarios: Sequence[Scenario | str] = (),
     threshold: float = THRESHOLD,
+    seed: int | None = None,
 ) -> Path:
     """Write one self-contained HTML page: headline, charts, key quantities, warnings, method.
 
     `horizon` counts periods of the data; by default it is four weeks. Each of the `scenarios` is
     charted beside the forecast, with what it averts. The automaton's page has maps, among them of
-    the chance that a week's cases for each 100,000 people pass the `threshold`.
+    the chance that a week's cases for each 100,000 people pass the `threshold`. `seed` is as for
+    `Fit.forecast`.
 
     A `Backtest` gives the page of its ranking, coverage and past forecasts.
     """
@@ -55,11 +57,11 @@ def report(
             raise InputError("The report of a backtest takes no horizon and no scenarios.")
         return write_backtest_report(fit, path)
     horizon = default_horizon(fit.period) if horizon is None else horizon
-    comparisons = compare(fit, horizon, scenarios)
-    tables = signal_quantiles(fit, horizon)
+    comparisons = compare(fit, horizon, scenarios, seed)
+    tables = signal_quantiles(fit, horizon, seed)
     if isinstance(fit.model, CASUIR):
         return write_risk_report(
-            fit, tables[0], risk(fit, horizon, threshold), path, (), comparisons
+            fit, tables[0], risk(fit, horizon, threshold, seed), path, (), comparisons
         )
     return write_report(fit, tables, path, (), comparisons)
 

@@ -8,6 +8,7 @@ import xarray as xr
 
 import bayesepi as be
 from bayesepi.files import bundled
+from bayesepi.models import milestones
 from bayesepi.output.bands import Plate
 from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
 from bayesepi.papers.comparison import published
@@ -75,7 +76,7 @@ def key_date(parameters: xr.Dataset) -> xr.DataArray:
     """The first day after the peak with fewer new cases than 0.1% of the final size, A2."""
     daily = MODEL.simulate(parameters, pd.date_range(FIRST, periods=200))["new"]
     final = parameters["A2"]
-    days = be.models.ending_day(
+    days = milestones.ending_day(
         daily.transpose("date", *final.dims).values, KEY_SHARE * final.values
     )
     return final.copy(data=days).drop_attrs().assign_attrs(days_since=FIRST)

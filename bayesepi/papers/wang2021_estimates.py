@@ -24,7 +24,7 @@ _FIRST_WEEK = "The posterior lets infection change by the week, and is of the fi
 def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome:
     """Three networks are trained, unless the cache holds them."""
     tiny: dict[str, Any] = {"channels": 4, "hidden": 16, "movies": 200, "epochs": 2}
-    network = be.models.Network(**tiny if steps.quick else {})
+    network = be.models.NeuralNetwork(**tiny if steps.quick else {})
     close = as_run(days=MARCH.days, network=replace(network, around=MARCH.parameters))
     scores = be.estimate(MARCH.cut(known), close)
     found, rows = Outcome(), []
@@ -33,7 +33,7 @@ def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome
         note = f"No estimator can pass {float(own['r2_ceiling']):.3f} on these movies."
         found.findings[f"network_r2/{name}"] = Finding(float(own["held_out_r2"]), note=note)
     for wave, fit in fits.items():
-        model = be.models.CASUIR(days=wave.days, spread="cases", network=network)
+        model = be.models.CASUIR(days=wave.days, seeding="cases", network=network)
         # Appendix B is in continuous time, with S/N at 1.
         smooth = replace(model, solver="rk4", depletion=False)
         curve = be.estimate(wave.cut(known), smooth, method="exponential")
@@ -140,7 +140,7 @@ def _parameters(rows: list[list[str]], doubt: str) -> Section:
     return Section("The parameters of two waves", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
-def _one_week(steps: Steps, counts: xr.Dataset, network: be.models.Network) -> Section:
+def _one_week(steps: Steps, counts: xr.Dataset, network: be.models.NeuralNetwork) -> Section:
     model = be.models.CASUIR(days=7, network=network)
     fits = [
         steps.fit(f"week-{engine}", counts, replace(model, engine=engine))

@@ -13,7 +13,7 @@ from bayesepi.models.frozen import Frozen
 
 def as_run(**settings: Any) -> be.models.CASUIR:
     """One Euler step a day, S/N held at 1, and the undiagnosed placed as the cases so far."""
-    return be.models.CASUIR(map="germany", spread="cases", depletion=False, **settings)
+    return be.models.CASUIR(map="germany", seeding="cases", depletion=False, **settings)
 
 
 def totals_on(counts: xr.Dataset, date: Any) -> xr.DataArray:

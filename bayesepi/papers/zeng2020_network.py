@@ -8,6 +8,7 @@ import xarray as xr
 
 import bayesepi as be
 from bayesepi.files import bundled
+from bayesepi.models import milestones
 from bayesepi.output.bands import Panel, Plate
 from bayesepi.papers.common import median_and_interval, with_interval
 from bayesepi.papers.comparison import published
@@ -18,8 +19,8 @@ DATES = pd.date_range("2020-01-10", "2020-07-31")
 TRAINED_TO, SHOWN_TO, FIRST_CASES = "2020-02-01", "2020-03-15", 41
 SETTINGS = {
     "no_delay": ("No delay", be.models.SEIRSDNetwork()),
-    "one_day_delay": ("One day's delay", be.models.SEIRSDNetwork(delay=1)),
-    "two_day_delay": ("Two days' delay", be.models.SEIRSDNetwork(delay=2)),
+    "one_day_delay": ("One day's delay", be.models.SEIRSDNetwork(hub_delay=1)),
+    "two_day_delay": ("Two days' delay", be.models.SEIRSDNetwork(hub_delay=2)),
     "no_restrictions": ("No restrictions", be.models.SEIRSDNetwork(restrictions=None)),
 }
 _RANDOM_RUNS, _DRAWS_USED = 50, 250
@@ -63,8 +64,8 @@ def key_days(national: xr.DataArray) -> dict[str, xr.DataArray]:
     """The deceleration and the ending, as days since the first date."""
     new = national.diff("date").transpose("date", ...)
     days = {
-        "deceleration": be.models.deceleration_day(new.values),
-        "ending": be.models.ending_day(new.values, 1),
+        "deceleration": milestones.deceleration_day(new.values),
+        "ending": milestones.ending_day(new.values, 1),
     }
     since = {"days_since": f"{DATES[0]:%Y-%m-%d}"}
     return {k: xr.DataArray(v + 1, dims=new.dims[1:], attrs=since) for k, v in days.items()}

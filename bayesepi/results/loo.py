@@ -12,6 +12,7 @@ from bayesepi.errors import FitWarning, InputError, listing, unknown_name
 from bayesepi.inference.compat import leave_one_out
 from bayesepi.models.noise import Exact
 from bayesepi.results.groups import log_likelihood
+from bayesepi.results.tables import Table
 
 if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
@@ -84,7 +85,7 @@ def table(fits: Mapping[str, "Fit"], regions: Sequence[str]) -> pd.DataFrame:
         }
         for name, (left_out, k, within) in points.items()
     }
-    found = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
+    found = Table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))
     found.attrs["limits"] = LIMITS
     return found.sort_values("elpd", ascending=False, kind="stable")
 

@@ -123,11 +123,11 @@ def rank(
     by: str | Sequence[str] = (),
     *,
     scale: str = "count",
-    baseline: str = "baseline",
+    relative_to: str = "baseline",
 ) -> Table:
     """Each model's mean scores, the best first; `by` "horizon", "region" or "forecast_date".
 
-    `scale` is "count" or "log", and `baseline` names the model that scores are relative to.
+    `scale` is "count" or "log", and `relative_to` names the model that scores are relative to.
 
     Returns
     -------
@@ -143,12 +143,12 @@ def rank(
     if scale not in SCALES:
         raise unknown_name("scale", scale, SCALES)
     rows = scores[scores["scale"] == scale]
-    if baseline not in set(rows["model"]):
+    if relative_to not in set(rows["model"]):
         raise InputError(
-            f"Scores are relative to {baseline!r}, which is not among the models "
-            f"({listing(rows['model'].unique())}). Name one of them with baseline=."
+            f"Scores are relative to {relative_to!r}, which is not among the models "
+            f"({listing(rows['model'].unique())}). Name one of them with relative_to=."
         )
-    targets = rows[rows["model"] == baseline][[*TARGET, "horizon", "wis"]]
+    targets = rows[rows["model"] == relative_to][[*TARGET, "horizon", "wis"]]
     targets = targets.rename(columns={"wis": "reference"}).merge(
         rows.groupby(TARGET)["wis"].max().rename("worst").reset_index()
     )

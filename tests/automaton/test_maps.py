@@ -149,7 +149,9 @@ def test_a_bad_file_is_named_with_its_fault(tmp_path, name, content, message):
 
 
 def test_a_model_carries_its_map_and_a_saved_one_can_name_no_file():
-    model = CASUIR(map=geojson(), priors={"transfer": 0.05}, network=be.models.Network(around=TRUE))
+    model = CASUIR(
+        map=geojson(), priors={"transfer": 0.05}, network=be.models.NeuralNetwork(around=TRUE)
+    )
     assert be.models.from_json(model.to_json()) == model
     with pytest.raises(be.InputError, match="not written out"):
         be.models.from_dict({"model": "ca-suir", "map": "some.geojson"})

@@ -8,11 +8,11 @@ from scipy import stats
 import bayesepi as be
 from bayesepi.errors import CacheWarning
 from bayesepi.inference.neural.ranges import Ranges, r_squared
-from bayesepi.models import CASUIR, Network
+from bayesepi.models import CASUIR, NeuralNetwork
 from bayesepi.models.automaton.window import Window
 from tests.automaton.helpers import NAMES, TRUE, geojson, outbreak
 
-TINY = Network(channels=2, hidden=8, movies=100, epochs=3)
+TINY = NeuralNetwork(channels=2, hidden=8, movies=100, epochs=3)
 MODEL = CASUIR(map=geojson(), network=TINY)
 
 
@@ -53,7 +53,9 @@ class TestWithPyTorch:
         return kind(Window(model.settled(counts), counts))
 
     def test_the_published_network_has_the_papers_weights(self, networks):
-        network = self.trainer(outbreak(), replace(MODEL, network=Network.published())).untrained()
+        network = self.trainer(
+            outbreak(), replace(MODEL, network=NeuralNetwork.published())
+        ).untrained()
         convolutions = 64 * (9 + 1) + 3 * 64 * (9 * 64 + 1)
         lstm, dense = 4 * 256 * (13 * 13 * 64 + 256 + 2), 256 * 257 + 4 * 257
         assert sum(own.numel() for own in network.parameters()) == convolutions + lstm + dense
@@ -66,7 +68,7 @@ class TestWithPyTorch:
         assert sorted(weeks.day[0] for weeks, _ in examples) == list(range(24))
 
     def test_a_tiny_network_learns_growth_and_says_when_maps_are_unlike_its_own(self, networks):
-        network = Network(channels=4, hidden=16, movies=1500, epochs=8, around=TRUE)
+        network = NeuralNetwork(channels=4, hidden=16, movies=1500, epochs=8, around=TRUE)
         point = be.estimate(outbreak(), replace(MODEL, network=network))
         assert point["held_out_r2"].sel(parameter="infection") > 0.4
         assert (point["held_out_r2"] < point["r2_ceiling"] + 0.05).all()
@@ -117,7 +119,7 @@ class TestWithPyTorch:
         assert not networks.exists()
 
     def test_the_posterior_is_a_fit_like_any_other_and_agrees_with_nuts(self, networks, tmp_path):
-        network = Network(channels=4, hidden=32, movies=3000, epochs=8)
+        network = NeuralNetwork(channels=4, hidden=32, movies=3000, epochs=8)
         model = CASUIR(map=geojson(), days=14, network=network, engine="neural")
         counts = outbreak(days=14).assign_coords(
             date=lambda own: own["date"] + np.timedelta64(2, "D")

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 import bayesepi as be
-from bayesepi.models import CASUIR, Network
+from bayesepi.models import CASUIR, NeuralNetwork
 from bayesepi.models.automaton.problem import coordinates_of
 from bayesepi.models.automaton.projector import AutomatonProjector
 from bayesepi.models.automaton.window import Window
@@ -56,7 +56,7 @@ def movies():
     counts = MARCH.cut(germany())
     row("10,000 movies of 30 days", "Seconds")
     models = {
-        "As published": as_run(days=MARCH.days, network=Network(around=MARCH.parameters)),
+        "As published": as_run(days=MARCH.days, network=NeuralNetwork(around=MARCH.parameters)),
         "Wide, with reporting noise": CASUIR(days=MARCH.days),
     }
     for label, model in models.items():
@@ -115,7 +115,7 @@ def counties():
 def networks():
     """Each on the published training set. The times are those of its first training."""
     counts = MARCH.cut(be.load_dataset("germany-counties-2020-11-26")[["cases"]])
-    for label, network in (("Default", Network()), ("Published", Network.published())):
+    for label, network in (("Default", NeuralNetwork()), ("Published", NeuralNetwork.published())):
         model = as_run(days=MARCH.days, network=replace(network, around=MARCH.parameters))
         point = be.estimate(counts, model)
         row(label, int(point["weights"]), float(point["training_seconds"]))

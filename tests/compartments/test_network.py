@@ -55,7 +55,9 @@ def by_the_papers_rules():
 def test_a_users_regions_follow_the_papers_rules():
     run = SEIRSDNetwork(**OWN, hub="y").simulate(GIVEN | {"initial_infected": 30}, DATES)
     np.testing.assert_allclose(run["cumulative"], by_the_papers_rules(), rtol=1e-9)
-    late = SEIRSDNetwork(**OWN, hub="y", delay=2).simulate(GIVEN | {"initial_infected": 30}, DATES)
+    late = SEIRSDNetwork(**OWN, hub="y", hub_delay=2).simulate(
+        GIVEN | {"initial_infected": 30}, DATES
+    )
     expected = by_the_papers_rules()
     expected[1] = np.r_[30, 30, expected[1, :-2]]
     np.testing.assert_allclose(late["cumulative"], expected, rtol=1e-9)
@@ -74,10 +76,12 @@ def test_random_travel_is_seeded_and_averages_to_its_mean():
 @pytest.mark.parametrize("delay", [0, 2])
 def test_an_estimate_finds_the_hub_and_its_counts_again(delay):
     priors = {name: GIVEN[name] for name in ("alpha", "gamma1", "gamma2", "delta", "theta")}
-    model = SEIRSDNetwork(**OWN, hub="y", delay=delay)
+    model = SEIRSDNetwork(**OWN, hub="y", hub_delay=delay)
     totals = model.simulate(GIVEN | {"initial_infected": 30}, DATES)["cumulative"].values
     counts = counts_of(dict(zip(REGIONS, totals, strict=True)), kind="cumulative")
-    point = be.estimate(counts, SEIRSDNetwork(**OWN, delay=delay, priors=priors, noise="gaussian"))
+    point = be.estimate(
+        counts, SEIRSDNetwork(**OWN, hub_delay=delay, priors=priors, noise="gaussian")
+    )
     for name in ("beta", "contact_share", "hub_contact_share"):
         np.testing.assert_allclose(point[name], GIVEN[name], rtol=0.01)
 

@@ -4,7 +4,6 @@ import pytest
 
 import bayesepi as be
 from bayesepi.cli.main import run
-from bayesepi.evaluation import submitted
 from bayesepi.evaluation.task import Task
 from bayesepi.inference import nuts
 from bayesepi.results import fitting
@@ -107,7 +106,7 @@ def test_submitted_forecasts_need_the_same_levels():
     result = be.backtest(waves(), "baseline", forecast_dates=DATES, **QUICK)
     fewer = result.forecasts.query("quantile in (0.25, 0.5, 0.75)").assign(model="theirs")
     with pytest.raises(be.InputError, match=r"theirs lacks the quantile levels 0\.01"):
-        submitted.beside(result, [fewer], None)
+        be.backtest(waves(), "baseline", forecast_dates=DATES, submitted=fewer, **QUICK)
     with pytest.raises(be.InputError, match="different quantile levels"):
         be.score(pd.concat([result.forecasts, fewer]), waves())
 
@@ -229,10 +228,14 @@ def test_the_command(tmp_path, capsys):
 
 def test_our_baseline_is_near_the_hubs(hubs):
     folder = hubs / "flusight-2023-24"
-    result = be.backtest(
-        folder / "as_of.csv.gz", "baseline", truth=folder / "final.csv.gz", seed=1, draws=250
-    )
-    theirs = submitted.read_forecasts(folder / "submitted.csv.gz", result.truth)
-    table = submitted.beside(result, [theirs], "submitted-baseline").summary()
+    table = be.backtest(
+        folder / "as_of.csv.gz",
+        "baseline",
+        truth=folder / "final.csv.gz",
+        submitted=folder / "submitted.csv.gz",
+        relative_to="submitted-baseline",
+        seed=1,
+        draws=250,
+    ).summary()
     assert table.loc[["baseline", "ensemble"], "missed"].tolist() == [0, 0]
     assert table.loc["baseline", "relative_wis"] == pytest.approx(1, abs=0.1)

@@ -7,7 +7,17 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
-from bayesepi.models import Boltzmann, Ensemble, Gaussian, Gompertz, Poisson, Prior, Richards, Tanh
+from bayesepi.models import (
+    Boltzmann,
+    Ensemble,
+    Gaussian,
+    Gompertz,
+    Poisson,
+    Prior,
+    Richards,
+    Tanh,
+    milestones,
+)
 from tests.helpers import CURVES
 
 DATES = pd.date_range("2020-01-10", periods=60)
@@ -65,9 +75,9 @@ def test_richards_spans_boltzmann_and_gompertz():
 
 def test_milestones_by_hand():
     daily = np.array([0.5, 10, 20, 19, 18, 12, 5, 0.9, 0.1])
-    assert be.models.deceleration_day(daily) == 4
-    assert be.models.ending_day(daily, 1) == 7
-    assert np.isnan(be.models.ending_day(daily, 0.01))
+    assert milestones.deceleration_day(daily) == 4
+    assert milestones.ending_day(daily, 1) == 7
+    assert np.isnan(milestones.ending_day(daily, 0.01))
 
 
 @pytest.mark.parametrize(

@@ -114,3 +114,10 @@ def test_too_short_a_series():
     assert "short-history" in [
         own.code for own in be.fit(counts_of(np.arange(30)), "autoregression").warnings
     ]
+
+
+@pytest.mark.parametrize(("regions", "level"), [(1, 1000), (5, 500), (20, 200)])
+def test_the_search_settles_on_pure_counting_noise(regions, level):
+    values = np.random.default_rng(0).poisson(level, (regions, 100))
+    counts = counts_of({str(at): own for at, own in enumerate(values)}, period=7)
+    assert be.fit(counts, "autoregression", seed=1, draws=20).convergence["settled"].all()

@@ -10,7 +10,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.maps.region_map import SIDE
 from bayesepi.inference.neural.planes import DERIVED_PLANES, planes
 from bayesepi.models.automaton.movies import Movies
-from bayesepi.models.automaton.network import Network
+from bayesepi.models.automaton.network import NeuralNetwork
 
 
 class Scaled(nn.Module):
@@ -39,7 +39,7 @@ class Encoder(nn.Module):
 
     pixels: Tensor
 
-    def __init__(self, network: Network, squares: Array, *, noisy: bool) -> None:
+    def __init__(self, network: NeuralNetwork, squares: Array, *, noisy: bool) -> None:
         super().__init__()
         self.derived, self.noisy = network.derived, noisy
         self.rows, self.columns = (max(SIDE, int(last)) for last in squares.max(axis=0))

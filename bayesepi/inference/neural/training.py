@@ -17,7 +17,7 @@ from bayesepi.files import check_writable
 from bayesepi.inference.neural import checkpoints
 from bayesepi.inference.neural.layers import Estimator
 from bayesepi.models.automaton.movies import Movies, Studio
-from bayesepi.models.automaton.network import Network
+from bayesepi.models.automaton.network import NeuralNetwork
 from bayesepi.models.automaton.window import Window
 from bayesepi.progress import track
 from bayesepi.seeds import stream
@@ -68,7 +68,7 @@ class Trainer(ABC, Generic[Kind]):
 
     def __init__(self, window: Window) -> None:
         self.window, self.studio = window, Studio(window)
-        self.settings: Network = window.model.network
+        self.settings: NeuralNetwork = window.model.network
         self.held_out = self.settings.movies // 10
         self.training = self.settings.movies - self.held_out
 

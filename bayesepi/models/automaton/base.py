@@ -12,7 +12,7 @@ from bayesepi.counts.maps.germany import germany, is_germany
 from bayesepi.counts.maps.read import read_map
 from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.automaton.network import FRAMES, Network
+from bayesepi.models.automaton.network import FRAMES, NeuralNetwork
 from bayesepi.models.base import Model
 from bayesepi.models.compartments.base import MOST_STEPS
 from bayesepi.models.compartments.declaration import Setting, settings_to_dict, whole_number
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 NUTS, NEURAL = "nuts", "neural"
 MOST_DAYS = 180
 _CHOICES = {
-    "spread": ("recent", "cases", "population"),
+    "seeding": ("recent", "cases", "population"),
     "transmission": (WALK, CONSTANT),
     "noise": ("negative-binomial", "poisson"),
     "engine": (NUTS, NEURAL),
@@ -71,7 +71,7 @@ class CASUIR(Model):
         By name: a `Prior`, a (low, high) range, or a number that fixes the parameter.
     days
         How many of the latest days are fitted. By default 28, or 7 by the neural engine.
-    spread
+    seeding
         Where the undiagnosed start: as the cases of the week before ("recent"), as all cases so
         far ("cases", the authors' scripts), or as the "population" (their text).
     transmission
@@ -83,8 +83,8 @@ class CASUIR(Model):
     noise
         "negative-binomial" or "poisson".
     engine, network
-        `fit` samples by "nuts", or from a "neural" posterior with this `Network`, which also sets
-        up the Conv2LSTM of `estimate`.
+        `fit` samples by "nuts", or from a "neural" posterior with this `NeuralNetwork`, which also
+        sets up the Conv2LSTM of `estimate`.
     solver, steps_per_day, depletion
         The SUIR step. Without `depletion` S/N stays at 1, as in the authors' scripts.
     """
@@ -97,13 +97,13 @@ class CASUIR(Model):
     population: Any = None
     priors: Mapping[str, Any] = field(default_factory=dict)
     days: int | None = None
-    spread: str = "recent"
+    seeding: str = "recent"
     transmission: str = WALK
     local: bool = True
     weekday: bool | None = None
     noise: str = "negative-binomial"
     engine: str = NUTS
-    network: Any = field(default_factory=Network)
+    network: Any = field(default_factory=NeuralNetwork)
     solver: str = "euler"
     steps_per_day: int = 1
     depletion: bool = True
@@ -121,8 +121,10 @@ class CASUIR(Model):
                 f"The {self.title} needs each region's population, not one number. Give a "
                 "population column, or a table of them as --geography."
             )
-        if not isinstance(self.network, Network | Mapping):
-            raise InputError(f"network is {self.network!r}. Give a bayesepi.models.Network().")
+        if not isinstance(self.network, NeuralNetwork | Mapping):
+            raise InputError(
+                f"network is {self.network!r}. Give a bayesepi.models.NeuralNetwork()."
+            )
         defaults = self._defaults(1.0)
         for name in self.priors.keys() - defaults.keys():
             raise unknown_name(f"parameter of the {self.title}", name, defaults)
@@ -135,7 +137,7 @@ class CASUIR(Model):
             "map_key": self.map_key if self.map is None else None,
             "population": population,
             "priors": Frozen(priors),
-            "network": Network(**self.network)
+            "network": NeuralNetwork(**self.network)
             if isinstance(self.network, Mapping)
             else self.network,
         }

@@ -109,7 +109,7 @@ class Studio:
             np.minimum(weekly * log_uniform(rng, *_HISTORY, (count, 1)), people / 5)
         )
         cases = np.minimum(recent + earlier, people / 2)
-        return FirstMaps(cases, *starting_point(self.model.spread, recent, cases, people))
+        return FirstMaps(cases, *starting_point(self.model.seeding, recent, cases, people))
 
     def film(
         self,

@@ -16,8 +16,8 @@ FRAMES, MOVIE_DAYS = 7, 30
 
 
 @dataclass(frozen=True, kw_only=True)
-class Network:
-    """A Conv2LSTM and its training. `Network.published()` is Wang et al.'s.
+class NeuralNetwork:
+    """A Conv2LSTM and its training. `NeuralNetwork.published()` is Wang et al.'s.
 
     Parameters
     ----------
@@ -70,7 +70,7 @@ class Network:
         object.__setattr__(self, "around", values)
 
     @classmethod
-    def published(cls, **settings: Any) -> "Network":
+    def published(cls, **settings: Any) -> "NeuralNetwork":
         """The paper's 11.5 million weights, on maps of cumulative cases alone."""
         return replace(cls(channels=64, hidden=256, derived=False), **settings)
 

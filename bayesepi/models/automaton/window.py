@@ -24,11 +24,11 @@ _CREDITED = 0.5
 
 
 def starting_point(
-    spread: str, recent: Array, cases: Array, populations: Array
+    seeding: str, recent: Array, cases: Array, populations: Array
 ) -> tuple[Array, Array]:
     """Each region's share of the undiagnosed, and the cases a day that their prior is set by."""
     credited = recent + _CREDITED * populations / populations.mean()
-    weights = {"recent": credited, "cases": cases, "population": populations + 0 * recent}[spread]
+    weights = {"recent": credited, "cases": cases, "population": populations + 0 * recent}[seeding]
     return weights / weights.sum(axis=-1, keepdims=True), credited.sum(axis=-1) / WEEK
 
 
@@ -46,7 +46,7 @@ def _first_week(daily: Array) -> Array:
 def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
     """The last day before those that are fitted, counted from the signal's origin."""
     period, last = signal.attrs["period"], (signal.indexes["date"][-1] - origin_of(signal)).days
-    before = {"recent": WEEK, "cases": 1, "population": 0}[model.spread]
+    before = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
     # A cumulative series opens with a total, which is all that "cases" needs.
     earliest = before - 1 if signal.attrs["kind"] == "new" else before * (before == WEEK)
     periods = min(math.ceil(model.wanted_days / period), (last - earliest) // period)
@@ -106,7 +106,7 @@ class Window:
         self.recent = np.where(self.late, _first_week(self.daily), _first_week(earlier[:, -WEEK:]))
         self._check_first_map()
         self.spread, level = starting_point(
-            model.spread, self.recent, self.cases, self.cells.populations
+            model.seeding, self.recent, self.cases, self.cells.populations
         )
         self.settings = model.settings_for(float(level))
         self.levels = weekly_levels(self.days, model.transmission == WALK)
@@ -120,10 +120,10 @@ class Window:
             self.ends[own] = series.end + 1 - self.offset
 
     def _check_first_map(self) -> None:
-        if self.model.spread == "cases" and not self.cases.any():
+        if self.model.seeding == "cases" and not self.cases.any():
             raise InputError(
                 f"No {self.signal} had been reported by {self.start:%Y-%m-%d}, so they cannot "
-                "place the undiagnosed. Give --spread recent."
+                "place the undiagnosed. Give --seeding recent."
             )
         totals = np.array([series.total for series in self.whole])
         if (above := np.flatnonzero(totals >= self.cells.populations)).size:
@@ -185,10 +185,10 @@ class Window:
             "recent": "the cases of the week before",
             "cases": "all earlier cases",
             "population": "the population",
-        }[self.model.spread]
+        }[self.model.seeding]
         late = [name for name, own in zip(self.regions, self.late, strict=True) if own]
         stand_in = f" For {listing(late)}, with no report then, the first later week stands in."
         return (
             f"The automaton is fitted to the {self.days} days from {self.dates[0]:%Y-%m-%d} to "
             f"{self.dates[-1]:%Y-%m-%d}, and its undiagnosed start in proportion to {placed}."
-        ) + stand_in * (bool(late) and self.model.spread == "recent")
+        ) + stand_in * (bool(late) and self.model.seeding == "recent")

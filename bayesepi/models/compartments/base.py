@@ -86,7 +86,7 @@ class Compartmental(Model):
     declaration: Declaration
     priors: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
     transmission: Any = field(default=CONSTANT, kw_only=True)
-    signals: Sequence[str] = field(default=(), kw_only=True)
+    signals: Sequence[str] | None = field(default=None, kw_only=True)
     population: Any = field(default=None, kw_only=True)
     pooled: bool = field(default=False, kw_only=True)
     travel: Any = field(default=None, kw_only=True)
@@ -100,9 +100,10 @@ class Compartmental(Model):
         if not isinstance(self.declaration, Declaration):
             raise InputError("Give a Declaration, or read a file with bayesepi.models.from_toml.")
         self._put(
-            "signals", (self.signals,) if isinstance(self.signals, str) else tuple(self.signals)
+            "signals",
+            (self.signals,) if isinstance(self.signals, str) else tuple(self.signals or ()),
         )
-        for signal in self.signals:
+        for signal in self.signals or ():
             if signal not in self.declaration.observed:
                 raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
         self._put("transmission", tidy_transmission(self.transmission))

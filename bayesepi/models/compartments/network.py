@@ -101,7 +101,7 @@ class SEIRSDNetwork(Compartmental):
         By region, for the densities that scale the contact pools. Without it, they are equal.
     hub
         The region with a contact share of its own. By default, that with the largest first total.
-    delay
+    hub_delay
         The days by which the hub's reports come late.
     restrictions
         The date by which half of the restrictions hold, or None if there are none.
@@ -118,7 +118,7 @@ class SEIRSDNetwork(Compartmental):
     solver: str = field(default="euler", kw_only=True)
     area: Any = field(default=None, kw_only=True)
     hub: str | None = field(default=None, kw_only=True)
-    delay: int = field(default=0, kw_only=True)
+    hub_delay: int = field(default=0, kw_only=True)
     restrictions: Any = field(default="2020-01-21", kw_only=True)
 
     def __post_init__(self) -> None:
@@ -127,7 +127,7 @@ class SEIRSDNetwork(Compartmental):
         self._put("area", by_region("area", self.area))
         if isinstance(self.area, float):
             raise InputError("Give an area for each region, by name.")
-        whole_number("The delay", self.delay, 0, 60)
+        whole_number("hub_delay", self.hub_delay, 0, 60)
         if self.pooled:
             raise InputError("The network's regions already share every parameter. Drop --pooled.")
         for name in self.priors.keys() & {*self.local, SEED}:
@@ -206,7 +206,7 @@ class SEIRSDNetwork(Compartmental):
         }
 
     def lags(self, regions: Sequence[str]) -> Array:
-        return self.delay * self._hub_among(regions)
+        return self.hub_delay * self._hub_among(regions)
 
     def seeds(self, regions: Sequence[str], total: Array) -> Array:
         return np.asarray(total * self._hub_among(regions))

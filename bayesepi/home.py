@@ -1,0 +1,52 @@
+"""Other folders for the caches, where the user's own cannot be written.
+
+PyTensor, ArviZ, Numba and Matplotlib each settle on a folder when they are imported, and the first
+three fail if they cannot write to it. Only the environment reaches them, and worker processes too.
+"""
+
+import atexit
+import os
+import shutil
+import sys
+import tempfile
+from functools import cache
+from pathlib import Path
+
+
+def _writable(folder: str) -> bool:
+    path = Path(os.path.expanduser(folder))  # noqa: PTH111 (it does not raise without a home)
+    nearest = next((own for own in (path, *path.parents) if os.path.exists(own)), path)  # noqa: PTH110
+    return path.is_absolute() and nearest.is_dir() and os.access(nearest, os.W_OK)
+
+
+@cache
+def _spare() -> Path:
+    """`BAYESEPI_CACHE`, or else a private folder that lasts as long as this process."""
+    given = os.environ.get("BAYESEPI_CACHE")
+    if given and _writable(str(Path(given).absolute())):
+        return Path(given).absolute()
+    folder = tempfile.mkdtemp(prefix="bayesepi-")
+    owner = os.getpid()
+    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    return Path(folder)
+
+
+def spare_read_only_home() -> None:
+    """Move each cache that could not be written. With an ordinary home, nothing changes."""
+    if sys.platform == "win32":
+        return
+    env = os.environ
+    if not _writable(env.get("XDG_CACHE_HOME") or "~/.cache"):
+        env["XDG_CACHE_HOME"] = str(_spare())
+        env.setdefault("MPLCONFIGDIR", str(_spare() / "matplotlib"))
+    flags = env.get("PYTENSOR_FLAGS", "")
+    if "compiledir" not in flags and not _writable("~/.pytensor") and not _names_compile_folder():
+        env["PYTENSOR_FLAGS"] = f"base_compiledir={_spare() / 'pytensor'},{flags}".rstrip(",")
+
+
+def _names_compile_folder() -> bool:
+    try:
+        path = Path(os.environ.get("PYTENSORRC", "~/.pytensorrc")).expanduser()
+        return "compiledir" in path.read_text(encoding="utf-8")
+    except (OSError, RuntimeError, ValueError):
+        return False
