@@ -39,14 +39,19 @@ def spare_read_only_home() -> None:
     if not _writable(env.get("XDG_CACHE_HOME") or "~/.cache"):
         env["XDG_CACHE_HOME"] = str(_spare())
         env.setdefault("MPLCONFIGDIR", str(_spare() / "matplotlib"))
+        env.setdefault("NUMBA_CACHE_DIR", str(_spare() / "numba"))
     flags = env.get("PYTENSOR_FLAGS", "")
-    if "compiledir" not in flags and not _writable("~/.pytensor") and not _names_compile_folder():
+    if (
+        "base_compiledir" not in flags
+        and not _writable("~/.pytensor")
+        and not _names_compile_folder()
+    ):
         env["PYTENSOR_FLAGS"] = f"base_compiledir={_spare() / 'pytensor'},{flags}".rstrip(",")
 
 
 def _names_compile_folder() -> bool:
     try:
         path = Path(os.environ.get("PYTENSORRC", "~/.pytensorrc")).expanduser()
-        return "compiledir" in path.read_text(encoding="utf-8")
+        return "base_compiledir" in path.read_text(encoding="utf-8")
     except (OSError, RuntimeError, ValueError):
         return False

@@ -29,7 +29,10 @@ class HubFlags:
         _HUB, "The round. By default, the first after the counts.", metavar="DATE"
     )
     output_type: list[str] | None = flag(
-        _HUB, "quantile (the default) or sample. Repeat it for both.", many=True
+        _HUB, "quantile (the default), sample, mean or median. Repeat it for several.", many=True
+    )
+    first_horizon: int | None = flag(
+        _HUB, "The hub's horizon for the first period after the counts, if it is asked for.", of=int
     )
     hub_format: str | None = flag(_HUB, "csv (the default) or parquet.")
     locations: str | None = flag(
@@ -55,6 +58,7 @@ class HubFlags:
             output_types=self.output_type or (),
             locations=self.locations,
             task_ids=dict(own.partition("=")[::2] for own in self.task_id or ()),
+            first_horizon=self.first_horizon,
         )
         return wanted, wanted.file_name(
             self.model_id or "bayesepi-forecast", self.hub_format or "csv"

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from dataclasses import MISSING, fields
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 
@@ -13,7 +14,11 @@ def arviz() -> Any:
     """ArviZ, imported without version 0's notice about version 1."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        import arviz as az
+        try:
+            import arviz as az
+        except FileNotFoundError:
+            # Processes that start together race to write the date of that notice.
+            import arviz as az
     return az
 
 
@@ -42,11 +47,16 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 
 def leave_one_out(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
     """Each report's left-out log density and Pareto k, from values over (chain, draw, report)."""
-    values = xr.Dataset({"counts": (("chain", "draw", "report"), log_likelihood)})
+    # ArviZ 1 raises where a tail's values are all tied.
+    chains, draws, _ = log_likelihood.shape
+    untied = log_likelihood + np.linspace(0, 1e-9, chains * draws).reshape(chains, draws, 1)
+    values = xr.Dataset({"counts": (("chain", "draw", "report"), untied)})
+    # ArviZ 0 would take the scale from the user's settings.
+    scale = {"scale": "log"} if arviz().__version__.startswith("0.") else {}
     groups = inference_data({"posterior": values.isel(report=0), "log_likelihood": values})
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        found = arviz().loo(groups, pointwise=True, reff=efficiency)
+        found = arviz().loo(groups, pointwise=True, reff=efficiency, **scale)
     each = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
     return each.values, found.pareto_k.values
 

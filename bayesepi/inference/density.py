@@ -30,7 +30,10 @@ import numpy as np
 def entry(size, point, gradient, value, buffer):
     length = numba.carray(buffer, 1, np.int64)[0]
     whole, real = numba.carray(buffer, length, np.int64), numba.carray(buffer, length, np.float64)
-    found, slopes = density(numba.carray(point, size), {arguments})
+    try:
+        found, slopes = density(numba.carray(point, size), {arguments})
+    except Exception:
+        return 1
     value[0] = total = found.item()
     for index in range(size):
         gradient[index] = slopes[index]

@@ -87,5 +87,7 @@ def minimise(jobs: Sequence[tuple[Task, int]], *, progress: bool) -> Array:
 
     work = sum(search_of(task).budget for task, _ in jobs)
     workers = min(cores(), len(jobs)) if work >= _WORTH_WORKERS else 1
-    found = Parallel(workers, return_as="generator")(delayed(_minimise)(*job) for job in jobs)
+    # Threads would share the global generator that ZOOpt seeds.
+    run = Parallel(workers, backend="loky", return_as="generator")
+    found = run(delayed(_minimise)(*job) for job in jobs)
     return np.array([next(found) for _ in track(jobs, "Searching with ZOOpt", show=progress)])

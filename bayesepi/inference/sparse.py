@@ -54,7 +54,8 @@ def _thresholded(terms: Array, slopes: Array, threshold: float) -> Array:
     with warnings.catch_warnings():
         # It warns when no term is left, which the caller says in its own words.
         warnings.simplefilter("ignore")
-        return np.array(ps.STLSQ(threshold=threshold).fit(terms, slopes).coef_)
+        optimiser = ps.STLSQ(threshold=threshold, alpha=0.05, unbias=True)
+        return np.array(optimiser.fit(terms, slopes).coef_)
 
 
 def _chosen_threshold(terms: Array, slopes: Array) -> float:

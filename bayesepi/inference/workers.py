@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar
 
-from bayesepi.errors import InputError
+from bayesepi.errors import BayesepiWarning, InputError
 from bayesepi.inference.threads import CORES, cores
 from bayesepi.progress import track
 
@@ -21,6 +21,8 @@ Scheduler: TypeAlias = Any
 # A process takes seconds to start, and some 600 MB.
 _WORTH_PROCESSES, _MOST_PROCESSES = 4, 16
 _CONNECT_SECONDS, _WORKER_SECONDS = 6, 60
+# A fit changes settings of the whole process: PyTensor's flags, and the warning filters.
+_one_at_a_time = threading.RLock()
 
 
 def run_tasks(
@@ -47,7 +49,7 @@ def in_order(
 
 
 def _numbered(index: int, task: Callable[[], Result]) -> tuple[int, Result]:
-    with warnings.catch_warnings():
+    with _one_at_a_time, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return index, task()
 
@@ -59,7 +61,9 @@ def _locally(tasks: Sequence[Callable[[], Any]]) -> Any:
     if processes == 1 or len(tasks) < _WORTH_PROCESSES:
         yield from (task() for task in tasks)
         return
-    run = Parallel(processes, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+    run = Parallel(
+        processes, backend="loky", return_as="generator_unordered", batch_size=1, max_nbytes=None
+    )
     share = cores() // processes
     try:
         yield from run(delayed(_in_process)(os.getpid(), share, task) for task in tasks)
@@ -123,6 +127,13 @@ def _check_workers(client: Any) -> None:
             f"No worker joined the scheduler in {_WORKER_SECONDS} s. Start one with 'dask worker "
             f"{client.scheduler.address}'."
         ) from error
+    if max(client.nthreads().values(), default=1) > 1:
+        warnings.warn(
+            "Some Dask workers have several threads, but a process fits only one task at a time. "
+            "Start more workers, with --nthreads 1.",
+            BayesepiWarning,
+            stacklevel=2,
+        )
     for package in ("bayesepi", "pymc", "nutpie", "numpy"):
         ours = metadata.version(package)
         for worker, theirs in client.run(metadata.version, package, on_error="return").items():

@@ -19,7 +19,6 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.priors import Prior
 from bayesepi.models.registry import curves, from_dict, from_json, named
 from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.baseline import Baseline
@@ -49,7 +48,6 @@ __all__ = [
     "NeuralNetwork",
     "Observed",
     "Poisson",
-    "Prior",
     "Renewal",
     "ReversedGompertz",
     "Richards",

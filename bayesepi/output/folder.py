@@ -9,7 +9,7 @@ import xarray as xr
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike, whole_files, write_csv
 from bayesepi.output.backtest_report import write_backtest_report
-from bayesepi.output.hub.submission import write_table
+from bayesepi.output.hub.formats import write_table
 from bayesepi.output.report import write_report
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.results.fit import Fit

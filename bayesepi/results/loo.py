@@ -22,7 +22,7 @@ LIMITS = (
     "not ask how well it forecasts, and it flatters flexible models. Errors that run together "
     "also make its standard errors too small. To choose a model for forecasting, use a backtest."
 )
-_HIGHEST_K = 0.7
+_HIGHEST_K, _FEWEST_DRAWS = 0.7, 25
 
 
 def why_not(fit: "Fit") -> str | None:
@@ -33,6 +33,8 @@ def why_not(fit: "Fit") -> str | None:
         return f"The {fit.model.title} has no likelihood of single reports. Use a backtest."
     if "tolerance" in fit.convergence:
         return "ABC's draws are not weighed by a likelihood, which LOO needs. Use a backtest."
+    if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < _FEWEST_DRAWS:
+        return f"LOO needs at least {_FEWEST_DRAWS} draws. Fit with more."
     return None
 
 
@@ -47,7 +49,9 @@ def _pointwise(fit: "Fit", regions: Sequence[str]) -> Array:
         top = each.max(axis=1)
         within = top + np.log(np.exp(each - top[:, None]).mean(axis=1))
         ess = float(fit.convergence["ess_bulk"].min()) if "ess_bulk" in fit.convergence else np.inf
-        left_out, k = leave_one_out(each.T.reshape(chains, draws, -1), min(ess / chains / draws, 1))
+        left_out, k = leave_one_out(
+            each.T.reshape(chains, draws, -1), min(max(1, ess) / chains / draws, 1)
+        )
         # A report that every draw finds equally likely has no tail to smooth.
         flat = np.ptp(each, axis=1) < 1e-6
         found.append([np.where(flat, within, left_out), np.where(flat, 0, k), within])

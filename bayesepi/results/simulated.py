@@ -10,6 +10,7 @@ from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.inference import racos
 from bayesepi.inference.abc.diagnostics import halving
+from bayesepi.inference.compat import arviz
 from bayesepi.inference.convergence import worst
 from bayesepi.inference.nuts import Sampling
 from bayesepi.models.simulated.base import Simulated
@@ -80,6 +81,7 @@ def estimate(
 
 def _solve(task: Task, seed: int, sampling: Sampling, progress: bool) -> tuple[xr.Dataset, ...]:
     """One region's posterior, sample statistics, convergence and point."""
+    arviz()
     from bayesepi.inference.abc import smc
 
     region, shape = task.site.region, (sampling.chains, sampling.draws)

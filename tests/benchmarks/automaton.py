@@ -67,7 +67,10 @@ def movies():
 
 def nuts():
     with tempfile.TemporaryDirectory() as folder:
-        cold = os.environ | {"BAYESEPI_CACHE": folder, "PYTENSOR_FLAGS": f"compiledir={folder}"}
+        cold = os.environ | {
+            "BAYESEPI_CACHE": folder,
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+        }
         command = (
             "-m bayesepi forecast germany-counties --model ca-suir --until 2020-10-07 --seed 1"
         )
@@ -171,7 +174,10 @@ def engines():
 
 def reproduce():
     with tempfile.TemporaryDirectory() as folder:
-        cold = os.environ | {"BAYESEPI_CACHE": folder, "PYTENSOR_FLAGS": f"compiledir={folder}"}
+        cold = os.environ | {
+            "BAYESEPI_CACHE": folder,
+            "PYTENSOR_FLAGS": f"base_compiledir={folder}",
+        }
         for label in ("untrained", "trained"):
             command = ("-m", "bayesepi", "reproduce", "wang2021", "--out", f"out/wang2021-{label}")
             row(label, *measure(*command, env=cold))

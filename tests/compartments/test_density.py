@@ -7,9 +7,10 @@ import xarray as xr
 from scipy import special
 
 import bayesepi as be
+from bayesepi import Prior
 from bayesepi.inference.descent import descend
 from bayesepi.inference.frames import frame_of
-from bayesepi.models import SEIR, Prior
+from bayesepi.models import SEIR
 from bayesepi.models.algebra import NUMPY, log_gamma
 from bayesepi.models.compartments.outbreak import outbreaks
 from bayesepi.models.compartments.problem import density, problem

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
+from bayesepi import Prior
 from bayesepi.counts.series import series_of
-from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Prior, Richards, Tanh
+from bayesepi.models import Boltzmann, Gaussian, Gompertz, Poisson, Richards, Tanh
 from bayesepi.models.curve.problem import observations
 from bayesepi.models.curve.projection import expected_reports
 from tests.helpers import counts_of, logistic_wave, noisy

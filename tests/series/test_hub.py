@@ -126,3 +126,80 @@ def test_the_command(hubs, tasks, form, tmp_path):
     else:
         types = {own.name: str(own.type) for own in pq.read_schema(file)}
         assert (types["reference_date"], types["horizon"]) == ("date32[day]", "int32")
+
+
+QUANTILE = {"quantile": {"output_type_id": {"required": [0.5]}, "value": {"type": "integer"}}}
+
+
+def small_hub(folder, *changes, date="2024-01-06", **whole):
+    """A hub with a task for each of the changes."""
+    ids = {"origin_date": [date], "target": ["inc"], "location": ["Alabama", "CA"]}
+    ends = pd.date_range("2024-01-06", periods=5, freq="7D").strftime("%Y-%m-%d").tolist()
+    ids |= {"horizon": [0, 1, 2], "target_end_date": ends}
+    tasks = [
+        {
+            "task_ids": {k: {"optional": v} for k, v in ids.items()} | own.get("ids", {}),
+            "output_type": own.get("outputs", QUANTILE),
+            "target_metadata": [
+                {"is_step_ahead": True, "time_unit": "week", **own.get("about", {})}
+            ],
+        }
+        for own in changes or [{}]
+    ]
+    rounds = [{"round_id_from_variable": True, "round_id": "origin_date", "model_tasks": tasks}]
+    (path := folder / "tasks.json").write_text(json.dumps({"rounds": rounds, **whole}))
+    return path
+
+
+def test_a_round_in_mid_week_needs_its_first_horizon(states, tmp_path):
+    path = small_hub(tmp_path, date="2024-01-10")
+    with pytest.raises(be.InputError, match="ends on 2024-01-13, with --first-horizon"):
+        be.hub_table(states, path)
+    table = be.hub_table(states, path, first_horizon=2)
+    assert set(zip(table["horizon"], table["target_end_date"].map(str), strict=True)) == {
+        (2, "2024-01-13")
+    }
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"about": {"target_id": "wk cum death"}}, "Totals and rates"),
+        ({"about": {"target_units": "cases per 100,000"}}, "Totals and rates"),
+        ({"outputs": QUANTILE | {"cdf": {"is_required": True}}}, "requires the output type cdf"),
+        ({"ids": {"horizon": {"required": [0, 1]}}}, "requires the horizon 0"),
+    ],
+)
+def test_what_cannot_be_written_is_refused(states, tmp_path, change, message):
+    with pytest.raises(be.InputError, match=message):
+        be.hub_table(states, small_hub(tmp_path, change), reference_date="2024-01-06")
+
+
+def test_required_means_split_tasks_and_column_types(states, tmp_path):
+    mean = {"mean": {"is_required": True, "value": {"type": "integer"}}}
+    elsewhere = {"ids": {"location": {"optional": ["US"]}}}
+    for whole, kind in (({}, "float64"), ({"output_type_id_datatype": "character"}, "str")):
+        path = small_hub(tmp_path, {"outputs": QUANTILE | mean}, elsewhere, **whole)
+        table = be.hub_table(states, path, reference_date="2024-01-06")
+        assert table["output_type"].value_counts().to_dict() == {"quantile": 4, "mean": 4}
+        assert (table["output_type_id"].dtype, table["value"].dtype) == (kind, "int32")
+
+
+def test_each_location_needs_the_required_horizons(states, tmp_path):
+    path = small_hub(tmp_path, {"ids": {"horizon": {"required": [1, 2]}}})
+    table = be.hub_table(states, path, reference_date="2024-01-06")
+    with pytest.raises(be.InputError, match="required values of horizon are missing: 2"):
+        be.check_hub_file(table[:-1], path)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        {"output_type_id": {"optional": [1, 2, 3]}},
+        {"output_type_id_params": {"max_samples_per_task": 3, "compound_taskid_set": []}},
+    ],
+)
+def test_samples_that_all_locations_share(states, tmp_path, rule):
+    path = small_hub(tmp_path, {"outputs": {"sample": rule}})
+    table = be.hub_table(states, path, reference_date="2024-01-06")
+    assert table.groupby("output_type_id").size().tolist() == [4, 4, 4]

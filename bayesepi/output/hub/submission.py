@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,8 +11,9 @@ import xarray as xr
 from bayesepi.counts.dataset import as_date, period_of, region_names
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.evaluation.submitted import read_table
-from bayesepi.files import PathLike, whole_file
+from bayesepi.files import PathLike
 from bayesepi.models.projector import Future
+from bayesepi.output.hub.formats import FORMATS, typed
 from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, read_tasks
 from bayesepi.output.hub.validation import ID, TYPE, VALUE, require_valid
 from bayesepi.results.fit import Fit
@@ -21,7 +21,7 @@ from bayesepi.results.forecast import region_forecast
 from bayesepi.results.quantities import quantiles
 from bayesepi.seeds import settle_seed
 
-OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample"), 100
+OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample", "mean", "median"), 100
 
 
 def _of_counts(task: Task) -> bool:
@@ -30,7 +30,7 @@ def _of_counts(task: Task) -> bool:
         for own in OUTPUTS
         if own in task.outputs
     ]
-    return bool(task.step_days) and max(ceilings, default=0) > 100
+    return bool(task.step_days) and task.counts_new and max(ceilings, default=0) > 100
 
 
 def _round(task: Task, last: Any, given: Any) -> str | None:
@@ -56,18 +56,29 @@ class Submission:
         output_types: Sequence[str] | str = (),
         locations: PathLike | None = None,
         task_ids: Mapping[str, str] | None = None,
+        first_horizon: int | None = None,
     ) -> None:
         self.tasks, last = read_tasks(tasks), counts.indexes["date"][-1]
-        self.task, self.round, target = self._choose(
+        matching, self.round, target = self._choose(
             last, as_date(reference_date, "--reference-date"), target
         )
-        task, self.period = self.task, period_of(counts)
+        asked = [output_types] if isinstance(output_types, str) else list(output_types)
+        # A hub may split one target among tasks, by output type or by location.
+        self.task = task = max(
+            matching,
+            key=lambda own: (
+                len({*(asked or OUTPUTS[:1])} & {*own.outputs}),
+                len({*region_names(counts)} & {*own.allowed("location")}),
+            ),
+        )
+        self.period = period_of(counts)
         if self.period != task.step_days:
             remedy = "Give --weekly." if self.period == 1 else "Give such counts."
             raise InputError(
                 f"The hub wants counts of {task.step_days} day(s), not {self.period}. {remedy}"
             )
-        asked = [output_types] if isinstance(output_types, str) else list(output_types)
+        for own in (own for own in task.outputs if own not in OUTPUTS and task.requires(own)):
+            raise InputError(f"The hub requires the output type {own}, which cannot be written.")
         offered = [own for own in OUTPUTS if own in task.outputs]
         for own in (own for own in asked if own not in offered):
             raise unknown_name("output type of this target", own, offered)
@@ -81,19 +92,21 @@ class Submission:
         )
         self.fixed = self._fixed({"target": target, task.round_id: self.round, **(task_ids or {})})
         self.codes = self._codes(region_names(counts), locations)
-        self.dates = self._dates(last)
+        self.dates = self._dates(last, first_horizon)
 
-    def _choose(self, last: Any, given: Any, target: str | None) -> tuple[Task, str, str]:
-        able = [(own, _round(own, last, given)) for own in self.tasks if _of_counts(own)]
-        if not (dated := [(task, date) for task, date in able if date]):
+    def _choose(self, last: Any, given: Any, target: str | None) -> tuple[list[Task], str, str]:
+        each = [(name, own.of_target(name)) for own in self.tasks for name in own.allowed("target")]
+        able = [(name, own, _round(own, last, given)) for name, own in each if _of_counts(own)]
+        if not (dated := [(name, task, date) for name, task, date in able if date]):
             when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
             raise InputError(
-                f"The hub has no dated round of counts {when}. Check --reference-date."
+                f"The hub has no dated round of new counts {when}. Check --reference-date. "
+                "Totals and rates cannot be written."
             )
-        first = min(date for _, date in dated)
-        by_name = {
-            name: task for task, date in dated if date == first for name in task.allowed("target")
-        }
+        first, by_name = min(date for *_, date in dated), dict[str, list[Task]]()
+        for name, task, date in dated:
+            if date == first:
+                by_name.setdefault(name, []).append(task)
         if target is not None and target not in by_name:
             raise unknown_name("target of counts", target, by_name)
         if target is None and len(by_name) > 1:
@@ -140,15 +153,22 @@ class Submission:
             )
         return {own: codes[own] for own in regions}
 
-    def _dates(self, last: Any) -> pd.DataFrame:
+    def _dates(self, last: Any, first_horizon: int | None) -> pd.DataFrame:
         """The coming periods that the hub takes, each with its place in the forecast."""
         task, dates = (
             self.task,
             pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D")[1:]),
         )
-        table = pd.DataFrame(
-            {"horizon": task.horizons(pd.Timestamp(self.round), dates).astype(str)}
-        )
+        steps = task.horizons(pd.Timestamp(self.round), dates)
+        if first_horizon is not None:
+            steps = pd.Series(first_horizon + dates.index)
+        elif steps[0] % 1 and "horizon" in self.columns and "horizon" not in self.fixed:
+            raise InputError(
+                f"The round {self.round} is not a whole number of periods from the counts' dates, "
+                "and hubs number such horizons differently. Give the hub's horizon for the period "
+                f"that ends on {dates[0]:%Y-%m-%d}, with --first-horizon."
+            )
+        table = pd.DataFrame({"horizon": steps.astype(int).astype(str)})
         table = table.assign(**dict.fromkeys(TARGET_DATES, dates.dt.strftime("%Y-%m-%d")))
         table = table[[own for own in table if own in self.columns and own not in self.fixed]]
         for name in table:
@@ -157,6 +177,11 @@ class Submission:
             raise InputError(
                 f"No target of the round {self.round} is the end of a period after "
                 f"{last:%Y-%m-%d}. Check --reference-date and --week-system."
+            )
+        if lacking := sorted({*task.required("horizon")} - {*table.get("horizon", ())}):
+            raise InputError(
+                f"The hub requires the horizon {listing(lacking)}, which does not lie after the "
+                "counts. Leave the latest dates out with --incomplete."
             )
         return table
 
@@ -172,16 +197,20 @@ class Submission:
                 parts.append(rows.assign(**self.fixed | {"location": self.codes[region]} | own))
         table = pd.concat(parts, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
         require_valid(table, self.tasks)
-        return self._typed(table.mask(table == MISSING))
+        return typed(table.mask(table == MISSING), self.tasks)
 
     def _values(self, output: str, new: np.ndarray, place: int) -> tuple[list[str], np.ndarray]:
         rule = self.task.outputs[output]
         if output == "quantile":
             labels = sorted(self.task.output_ids(output, "required", "optional"), key=float)
             values = quantiles(new.T, list(map(float, labels))).T
+        elif output != "sample":
+            labels, values = [MISSING], getattr(np, output)(new, axis=1, keepdims=True)
         else:
+            # Before schema 3, a hub listed its samples' IDs.
+            listed = self.task.output_ids(output, "required", "optional")
             rules = rule.get("output_type_id_params", {})
-            number = int(
+            number = len(listed) or int(
                 np.clip(
                     _USUAL_SAMPLES,
                     rules.get("min_samples_per_task", 1),
@@ -191,33 +220,11 @@ class Submission:
             if number > new.shape[1]:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
             # Rows with one ID are one trajectory, so a location's are its own unless it is joint.
-            first = 1 + number * place * (
-                "location" in (rules.get("compound_taskid_set") or ["location"])
-            )
-            labels = [str(first + own) for own in range(number)]
+            joint = rules.get("compound_taskid_set")
+            first = 1 + number * place * (joint is None or "location" in joint)
+            labels = listed or [str(first + own) for own in range(number)]
             values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
         return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
-
-    def _typed(self, table: pd.DataFrame) -> pd.DataFrame:
-        """The types that hubverse's tools expect of a Parquet file."""
-        for name in self.columns:
-            given = [
-                own
-                for task in self.tasks
-                for kind in task.ids.get(name, {}).values()
-                for own in kind or ()
-            ]
-            if given and all(isinstance(own, int) for own in given):
-                table[name] = table[name].astype("Int32")
-            elif given and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(own)) for own in given):
-                table[name] = pd.to_datetime(table[name]).dt.date
-        if {output for task in self.tasks for output in task.outputs} <= {
-            "quantile",
-            "mean",
-            "median",
-        }:
-            table[ID] = table[ID].astype(float)
-        return table
 
     def file_name(self, model_id: str, file_format: str) -> str:
         """ROUND-TEAM-MODEL, as hubs name their files."""
@@ -225,20 +232,10 @@ class Submission:
             raise InputError(
                 f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."
             )
-        if file_format not in ("csv", "parquet"):
-            raise unknown_name("--hub-format", file_format, ("csv", "parquet"))
+        taken = [own for own in FORMATS if own in (self.task.file_formats or FORMATS)]
+        if file_format not in taken:
+            raise unknown_name("--hub-format of this round", file_format, taken)
         return f"{self.round}-{model_id}.{file_format}"
-
-
-def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write the rows as CSV or Parquet. All their text is the hub's own."""
-    with whole_file(path) as draft:
-        if Path(path).suffix == ".parquet":
-            table.to_parquet(draft, index=False)
-        else:
-            table.to_csv(
-                draft, index=False, na_rep=MISSING, lineterminator="\n", float_format="%.12g"
-            )
 
 
 def hub_table(
@@ -250,6 +247,7 @@ def hub_table(
     output_types: Sequence[str] | str = (),
     locations: PathLike | None = None,
     task_ids: Mapping[str, str] | None = None,
+    first_horizon: int | None = None,
     seed: int | None = None,
 ) -> pd.DataFrame:
     """The forecast as a hubverse model-output table, checked against the hub's tasks.json.
@@ -263,11 +261,14 @@ def hub_table(
     reference_date
         The round. By default, the first after the last count.
     output_types
-        "quantile", "sample" or both. Those that the hub requires are always there.
+        Any of "quantile", "sample", "mean" and "median". Those that the hub requires are added.
     locations
         The hub's table of locations, if the regions go by their names or abbreviations.
     task_ids
         Values for any other task IDs, such as an age group.
+    first_horizon
+        The hub's horizon for the first period after the counts. It is needed only where a round's
+        date is not the end of a period.
     """
     return Submission(
         fit.counts.sel(region=fit.regions),
@@ -277,4 +278,5 @@ def hub_table(
         output_types=output_types,
         locations=locations,
         task_ids=task_ids,
+        first_horizon=first_horizon,
     ).table(fit, seed)

@@ -1,8 +1,9 @@
 """A hub's tasks.json. Every value is compared as text."""
 
 import json
+import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from bayesepi.files import PathLike
 MISSING = "NA"
 UNIT_DAYS = {"day": 1, "week": 7}
 TARGET_DATES = ("target_end_date", "target_date")
+_NOT_NEW_COUNTS = re.compile(r"(?<![a-z])(cum|per \d|rates?\b|percent|proportion)", re.IGNORECASE)
 
 
 def as_text(value: Any) -> str:
@@ -38,6 +40,19 @@ class Task:
     ids: Mapping[str, Any]
     outputs: Mapping[str, Any]
     targets: list[Mapping[str, Any]]
+    file_formats: tuple[str, ...] = ()
+    id_type: str = "auto"
+
+    def of_target(self, name: str) -> "Task":
+        """The task with the metadata of this target alone, if it has any of its own."""
+        own = [t for t in self.targets if name in (t.get("target_keys") or {}).values()]
+        return replace(self, targets=own or self.targets)
+
+    @property
+    def counts_new(self) -> bool:
+        """Whether its targets are a period's new counts, and not totals or rates."""
+        keys = ("target_id", "target_name", "target_units")
+        return not any(_NOT_NEW_COUNTS.search(str(t.get(k))) for t in self.targets for k in keys)
 
     def allowed(self, column: str) -> list[str]:
         """The values of a task ID. One that the task does not use must be NA."""
@@ -64,14 +79,14 @@ class Task:
         return UNIT_DAYS.get(units.pop()) if len(units) == 1 else None
 
     def horizons(self, made: pd.Series, dates: pd.Series) -> pd.Series:
-        """The steps from a round's date to a target's, rounded up."""
-        return -((made - dates).dt.days // self.step_days)
+        """The steps from a round's date to a target's. Hubs round a fraction in their own ways."""
+        return (dates - made).dt.days / self.step_days
 
 
 def read_tasks(path: PathLike) -> list[Task]:
     """Every task of every round."""
     try:
-        rounds = json.loads(Path(path).read_text(encoding="utf-8-sig"))["rounds"]
+        whole = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         tasks = [
             Task(
                 own["round_id"],
@@ -79,8 +94,10 @@ def read_tasks(path: PathLike) -> list[Task]:
                 dict(task["task_ids"]),
                 dict(task["output_type"]),
                 list(task.get("target_metadata", ())),
+                tuple(own.get("file_format") or ()),
+                whole.get("output_type_id_datatype", "auto"),
             )
-            for own in rounds
+            for own in whole["rounds"]
             for task in own["model_tasks"]
         ]
     except OSError as error:

@@ -15,6 +15,7 @@ from bayesepi.files import PathLike
 from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, as_text, read_tasks
 
 TYPE, ID, VALUE = "output_type", "output_type_id", "value"
+_CODEC = "(snappy|gzip|gz|brotli|zstd|lz4|lzo|bz2)"
 
 
 def _at(rows: pd.DataFrame, fault: str) -> str:
@@ -26,8 +27,9 @@ def _matches(table: pd.DataFrame, task: Task, ids: list[str]) -> pd.DataFrame:
     found = pd.DataFrame({own: table[own].isin(task.allowed(own)) for own in ids})
     found[TYPE], found[ID] = table[TYPE].isin(task.outputs), ~table[TYPE].isin(task.outputs)
     for output in task.outputs:
-        allowed = task.output_ids(output, "required", "optional") or [MISSING]
-        found[ID] |= (table[TYPE] == output) & (table[ID].isin(allowed) | (output == "sample"))
+        listed = task.output_ids(output, "required", "optional")
+        free = output == "sample" and not listed
+        found[ID] |= (table[TYPE] == output) & (table[ID].isin(listed or [MISSING]) | free)
     return found
 
 
@@ -63,7 +65,8 @@ def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> I
 
 def _of_samples(rows: pd.DataFrame, rule: dict[str, Any], ids: list[str]) -> dict[str, pd.Series]:
     least, most = rule.get("min_samples_per_task", 1), rule.get("max_samples_per_task", np.inf)
-    joint = [rows[own] for own in rule.get("compound_taskid_set") or ids]
+    named = ids if rule.get("compound_taskid_set") is None else rule["compound_taskid_set"]
+    joint = [rows[own] for own in named] or [rows[TYPE]]
     number = rows[ID].groupby(joint).transform("nunique")
     return {
         f"the samples do not number from {least} to {most}": ~number.between(least, most),
@@ -90,16 +93,24 @@ def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
     if needed and (
         len(rows) or (len(needed) == len(used) and any(map(task.requires, task.outputs)))
     ):
-        present = set(rows[list(needed)].itertuples(index=False, name=None))
-        if absent := [own for own in itertools.product(*needed.values()) if own not in present]:
-            some = listing(map("/".join, absent), 4)
-            yield f"required values of {', '.join(needed)} are missing: {some}"
+        # Each combination of the optional values that is given needs all the required ones.
+        optional = [own for own in used if own not in needed]
+        for _, group in rows.groupby(optional) if optional and len(rows) else [(None, rows)]:
+            present = set(group[list(needed)].itertuples(index=False, name=None))
+            if absent := [own for own in itertools.product(*needed.values()) if own not in present]:
+                some = listing(map("/".join, absent), 4)
+                yield f"required values of {', '.join(needed)} are missing: {some}"
+                break
     dated = next(
         (own for own in TARGET_DATES if own in used or task.allowed(own) != [MISSING]), None
     )
     if dated and task.step_days and task.from_column and "horizon" in used:
         made, dates = (pd.to_datetime(rows[own], errors="coerce") for own in (task.round_id, dated))
-        if (wrong := task.horizons(made, dates) != pd.to_numeric(rows["horizon"])).any():
+        steps = task.horizons(made, dates)
+        offset = (steps - pd.to_numeric(rows["horizon"])).round(6)
+        # Where the steps are not whole, a hub's own rounding is unknown, but must be one rule.
+        usual = offset.mode().iloc[0] if (steps % 1 > 0).any() else 0
+        if (wrong := offset != usual).any():
             yield _at(rows[wrong], f"{dated} is not {task.round_id} plus the horizon")
 
 
@@ -148,8 +159,10 @@ def faults(table: pd.DataFrame, every: Sequence[Task], name: str = "") -> list[s
     rounds = table[tasks[0].round_id].unique() if tasks[0].from_column else [tasks[0].round_id]
     if len(rounds) > 1:
         found.append(f"it has several rounds: {listing(rounds)}")
-    elif name and not re.fullmatch(rf"{re.escape(rounds[0])}-\w+-\w+\.(csv|parquet)", name):
-        found.append(f"its name is not {rounds[0]}-TEAM-MODEL.csv or .parquet")
+    elif name:
+        endings = "|".join(tasks[0].file_formats or ("csv", "parquet"))
+        if not re.fullmatch(rf"{re.escape(rounds[0])}-\w+-\w+(\.{_CODEC})?\.({endings})", name):
+            found.append(f"its name is not {rounds[0]}-TEAM-MODEL.{endings.replace('|', ' or .')}")
     return found
 
 

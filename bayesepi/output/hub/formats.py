@@ -1,0 +1,54 @@
+"""A model-output table in the types and files that hubverse's tools expect."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.files import PathLike, whole_file
+from bayesepi.output.hub.tasks import MISSING, Task
+from bayesepi.output.hub.validation import ID, TYPE, VALUE
+
+FORMATS = ("csv", "parquet")
+
+
+def _listed(entry: Any) -> list[Any]:
+    values = (own for kind in ("required", "optional") for own in (entry or {}).get(kind) or ())
+    return [own for own in values if own != MISSING]
+
+
+def _id_type(tasks: Sequence[Task]) -> str:
+    """The hub's own choice, or else the widest type among all its output types' IDs."""
+    if tasks[0].id_type != "auto":
+        return tasks[0].id_type
+    rules = [rule for task in tasks for rule in task.outputs.values()]
+    names = {str: "character", float: "double", int: "integer"}
+    found = {names.get(type(own)) for rule in rules for own in _listed(rule.get(ID))}
+    found |= {rule.get("output_type_id_params", {}).get("type") for rule in rules}
+    return next((own for own in names.values() if own in found), "character")
+
+
+def typed(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
+    """The table, with each column's type taken from all of the hub's tasks."""
+    for name in table.columns.drop([TYPE, ID, VALUE]):
+        given = [own for task in tasks for own in _listed(task.ids.get(name))]
+        if given and all(isinstance(own, int) for own in given):
+            table[name] = table[name].astype("Int32")
+        elif given and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(own)) for own in given):
+            table[name] = pd.to_datetime(table[name]).dt.date
+    table[ID] = table[ID].astype({"double": float, "integer": "Int32"}.get(_id_type(tasks), "str"))
+    kinds = {rule.get(VALUE, {}).get("type") for task in tasks for rule in task.outputs.values()}
+    return table.astype({VALUE: "int32" if kinds == {"integer"} else float})
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write the rows as CSV or Parquet. All their text is the hub's own."""
+    with whole_file(path) as draft:
+        if Path(path).suffix == ".parquet":
+            table.to_parquet(draft, index=False)
+        else:
+            table.to_csv(
+                draft, index=False, na_rep=MISSING, lineterminator="\n", float_format="%.12g"
+            )
