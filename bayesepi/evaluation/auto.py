@@ -17,8 +17,9 @@ from bayesepi.models.series.autoregression.base import Autoregression
 from bayesepi.models.series.renewal.base import LAPLACE, Renewal
 from bayesepi.results.forecast import default_horizon
 
-# Pooled regions are one problem for the sampler, whose cost grows faster than their number.
-MOST_POOLED_REGIONS = 60
+# Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the
+# sampler, whose cost grows faster than their number.
+FEWEST_POOLED_REGIONS, MOST_POOLED_REGIONS = 5, 60
 # The renewal model needs only enough of the past to learn its noise from.
 _RENEWAL_DAYS, _RENEWAL_PERIODS = 112, 12
 # Growth that is carried on for weeks overshoots each peak, so it fades faster than by default.
@@ -65,8 +66,8 @@ class Auto:
         return self._curves(counts, "the counts look like one young outbreak")
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
-        many = {"pooled": False} if counts.sizes["region"] > MOST_POOLED_REGIONS else {}
-        members = registry.curves(**{**many, **self.settings}).members
+        pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
+        members = registry.curves(**{"pooled": None if pools else False, **self.settings}).members
         return Ensemble(
             members,
             reason=f"Three curves were chosen, because {why}. Its first weeks cannot tell which "

@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 # Coordinates that the sampler moves in, and that mean nothing to a reader.
 _WORKING = re.compile(
     "log_seen|lead|simulation_seed|member|effect|(blow_up|fall)_date|.*_(steps|contrasts|deviation)"
-    r"|indicator\d+_.*|recent"
+    r"|indicator\d+_.*|recent|(peak|width|shape|dispersion|drift_sd)_average"
 )
 
 

@@ -1,9 +1,10 @@
-"""Do the curves' intervals hold on real outbreaks? python -m tests.benchmarks.coverage
+"""Do the curves' intervals hold on real outbreaks? python -m tests.benchmarks.coverage [MODEL]...
 
 Each model is fitted up to a cut-off, and scored on the total reported 15 days later. Prints the
 totals inside the 95% and 50% intervals, and the mean weighted interval score over 23 quantiles.
 """
 
+import sys
 import warnings
 
 import numpy as np
@@ -76,12 +77,12 @@ def scores(counts, model, cutoff):
         yield at[0.025] <= truth <= at[0.975], at[0.25] <= truth <= at[0.75], score
 
 
-def main():
+def main(models):
     warnings.simplefilter("ignore", be.BayesepiWarning)
-    row("Outbreak", "Forecasts", *MODELS)
+    row("Outbreak", "Forecasts", *models)
     for name, counts, cutoffs in outbreaks():
         cells = []
-        for model in MODELS:
+        for model in models:
             found = np.array([s for cutoff in cutoffs for s in scores(counts, model, cutoff)])
             cells.append(
                 f"{found[:, 0].sum():.0f}, {found[:, 1].sum():.0f}, {found[:, 2].mean():.1f}"
@@ -90,4 +91,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or MODELS)

@@ -5,7 +5,7 @@ import bayesepi as be
 from tests.helpers import counts_of, logistic_wave, noisy
 
 
-@pytest.mark.parametrize(("regions", "pooled_members"), [(31, 1), (61, 0)])
+@pytest.mark.parametrize(("regions", "pooled_members"), [(4, 0), (5, 1), (31, 1), (61, 0)])
 def test_auto_pools_only_a_manageable_number_of_regions(regions, pooled_members):
     model = be.choose_model(counts_of({f"r{index}": np.ones(9) for index in range(regions)}))
     assert sum(member.pooled for member in model.members) == pooled_members

@@ -68,3 +68,12 @@ def test_the_samplers_coordinates_leave_the_priors_as_stated(gappy):
     drawn = pm.draw([model[name] for name in priors], 1500, random_seed=1, mode="FAST_COMPILE")
     for prior, values in zip(priors.values(), drawn, strict=True):
         assert stats.kstest(values[:, 0], prior.distribution.cdf).pvalue > 0.001
+
+
+def test_pooled_regions_vary_independently_around_a_centre_with_the_stated_prior(gappy):
+    model = Gaussian(pooled=True, priors={"peak": Prior("Normal", mu=20, sigma=6)}).build(gappy)
+    wanted = [model[own] for own in ("peak", "peak_centre", "peak_spread")]
+    peak, centre, spread = pm.draw(wanted, 1500, random_seed=1, mode="FAST_COMPILE")
+    scores = np.c_[(centre - 20) / 6, (peak - centre[:, None]) / spread[:, None]]
+    assert min(stats.kstest(own, "norm").pvalue for own in scores.T) > 0.001
+    np.testing.assert_allclose(np.cov(scores.T), np.eye(3), atol=0.12)

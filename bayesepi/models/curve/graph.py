@@ -48,7 +48,8 @@ class _Builder:
     ) -> None:
         self.curve, self.priors, self.scalar = curve, priors, task.scalar
         # One region has nobody to pool with.
-        self.pooled = curve.pooled and len(task.regions) > 1
+        self.regions = len(task.regions)
+        self.pooled = curve.pooled and self.regions > 1
         self.dims: tuple[str, ...] = () if task.scalar else ("region",)
         self.xp = symbolic()
         self.data: dict[str, Tensor] = {}
@@ -73,11 +74,25 @@ class _Builder:
         family, numbers = self.priors[name].family, self._numbers(name)
         if not (self.pooled and name in POOLED):
             return getattr(pm, family)(name, **numbers, dims=self.dims or None)
-        centre = pm.Normal(f"{name}_centre", numbers["mu"][0], numbers["sigma"][0])
-        spread = pm.HalfNormal(f"{name}_spread", _SPREAD[family])
-        value = centre + spread * pm.Normal(f"{name}_deviation", dims=self.dims)
+        value = self._around_centre(name, numbers["mu"][0], numbers["sigma"][0], _SPREAD[family])
         value = pt.exp(value) if family == "LogNormal" else value
         return pm.Deterministic(name, value, dims=self.dims)
+
+    def _around_centre(self, name: str, mu: Tensor, sigma: Tensor, scale: float) -> Tensor:
+        """Normal(centre, spread) in each region, with a centre from Normal(mu, sigma).
+
+        The counts fix the regions' average, but a few regions fix the centre only to within the
+        spread, which makes a funnel. So the average is sampled, and the centre follows from it and
+        from the deviations' own average. The prior is unchanged.
+        """
+        spread = pm.HalfNormal(f"{name}_spread", scale)
+        error = spread**2 / self.regions
+        average = pm.Normal(f"{name}_average", mu, pt.sqrt(sigma**2 + error))
+        deviation = pm.Normal(f"{name}_deviation", dims=self.dims)
+        weight = sigma**2 / (sigma**2 + error)
+        doubt = pt.sqrt(weight) * spread * deviation.mean()
+        pm.Deterministic(f"{name}_centre", mu + weight * (average - mu) - doubt)
+        return average + spread * (deviation - deviation.mean())
 
     def _peak(self) -> Tensor:
         """The peak day, sampled as its lead on the counts in quarters of the width.

@@ -130,5 +130,5 @@ def _start(
             start[f"{name}_spread"] = np.array(2.0 if priors[0][name].family == "Normal" else 0.2)
         if name in start:
             mean = start[name].mean()
-            start[f"{name}_centre"] = np.log(mean) if priors[0][name].family != "Normal" else mean
+            start[f"{name}_average"] = mean if priors[0][name].family == "Normal" else np.log(mean)
     return start
