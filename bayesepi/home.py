@@ -26,9 +26,14 @@ def _spare() -> Path:
     if given and _writable(str(Path(given).absolute())):
         return Path(given).absolute()
     folder = tempfile.mkdtemp(prefix="bayesepi-")
-    owner = os.getpid()
-    atexit.register(lambda: os.getpid() == owner and shutil.rmtree(folder, ignore_errors=True))
+    atexit.register(_remove, folder, os.getpid())
     return Path(folder)
+
+
+def _remove(folder: str, owner: int) -> None:
+    # A forked worker inherits this hook, and ends before its parent.
+    if os.getpid() == owner:
+        shutil.rmtree(folder, ignore_errors=True)
 
 
 def spare_read_only_home() -> None:

@@ -96,7 +96,7 @@ def _pair(draw: Callable[[Axes, int], None]) -> Figure:
             draw(axes, index)
         lines = [own for own in panels[0].lines if own.get_marker() != "None"]
         # Matplotlib would drop a name that starts with an underscore.
-        figure.legend(lines, [f" {own.get_label()}" for own in lines], loc=style.BELOW, ncols=4)
+        style.legend_below(figure, lines, [f" {own.get_label()}" for own in lines])
     return figure
 
 

@@ -67,7 +67,7 @@ def _of_panels(plate: Plate) -> Figure:
             handles, labels = axes.get_legend_handles_labels()
             entries |= dict(zip(labels, handles, strict=True))
         figure.supylabel(plate.measure, fontsize="large")
-        figure.legend(handles=entries.values(), loc=style.BELOW, ncols=5)
+        style.legend_below(figure, list(entries.values()), list(entries))
     return figure
 
 

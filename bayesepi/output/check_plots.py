@@ -41,7 +41,7 @@ def checks(fit: Fit, region: str | None = None, *, signal: str | None = None) ->
         figure, (left, right) = fans.panel_grid(2, width=9)
         replicates_chart(left, fit, region, signal)
         pit_chart(right, fit, region, signal)
-        figure.legend(*left.get_legend_handles_labels(), loc=style.BELOW, ncols=5)
+        style.legend_below(figure, *left.get_legend_handles_labels())
     return figure
 
 
@@ -92,7 +92,7 @@ def prior_predictive(fit: Fit, region: str | None = None, *, signal: str | None 
     with style.styled():
         figure, (axes,) = fans.panel_grid(1)
         prior_chart(axes, fit, region, signal)
-        figure.legend(loc=style.BELOW, ncols=3)
+        style.legend_below(figure, *axes.get_legend_handles_labels())
     return figure
 
 
@@ -121,11 +121,13 @@ def prior_posterior(fit: Fit, region: str | None = None) -> Figure:
         raise InputError(f"The {own.model.title} has no priors to draw.")
     posterior = own.posterior.sel(region=region)
     with style.styled():
-        figure, panels = fans.panel_grid(len(priors), width=max(2.4 * min(len(priors), 4), 5))
+        # A longer row could not be read on a phone.
+        columns = 2 if len(priors) <= 4 else 3
+        figure, panels = fans.panel_grid(len(priors), columns=columns, width=2.5 * columns)
         for axes, (name, prior) in zip(panels, priors.items(), strict=True):
             _densities(axes, flat_draws(posterior[name]), prior)
             axes.set_title(name)
-        figure.legend(*panels[0].get_legend_handles_labels(), loc=style.BELOW, ncols=2)
+        style.legend_below(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 

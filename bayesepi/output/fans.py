@@ -123,8 +123,7 @@ def region_panels(
         for axes, region in zip(panels, names, strict=True):
             draw(axes, region)
         if legend:
-            handles, labels = panels[0].get_legend_handles_labels()
-            figure.legend(handles, labels, loc=style.BELOW, ncols=2 if len(names) == 1 else 6)
+            style.legend_below(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 
@@ -240,12 +239,14 @@ def widened(fan: xr.DataArray, period: int) -> xr.DataArray:
 
 def draw_bands(axes: Axes, fan: xr.DataArray, label: str) -> None:
     dates = fan["date"].values
+    clear = 1.0
     for low, high, opacity in _BANDS:
         bottom, top = (fan.sel(quantile=level).values for level in (low, high))
+        axes.fill_between(dates, bottom, top, color=style.FORECAST, alpha=opacity, lw=0)
+        # A band lies on the wider ones, so its key is as dark as they are together.
+        clear *= 1 - opacity
         width = f"{high - low:.0%} interval"
-        axes.fill_between(
-            dates, bottom, top, color=style.FORECAST, alpha=opacity, lw=0, label=width
-        )
+        axes.fill_between(dates[:0], [], color=style.FORECAST, alpha=1 - clear, lw=0, label=width)
     axes.plot(dates, fan.sel(quantile=0.5).values, color=style.FORECAST, lw=1.8, label=label)
 
 

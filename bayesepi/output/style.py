@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from typing import Any
@@ -12,6 +12,7 @@ import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib import dates as mdates
 from matplotlib import font_manager, ticker
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -21,7 +22,7 @@ ESTIMATE = "#c4541b"
 SCENARIO = "#1b8a6b"
 LATER = "#7a8594"
 # A place for a legend that Matplotlib takes, but its type hints lack.
-BELOW: Any = "outside lower center"
+_BELOW: Any = "outside lower center"
 
 _CJK_FONTS = (
     "Noto Sans CJK SC", "Noto Sans CJK JP", "Noto Sans SC", "Source Han Sans SC", "PingFang SC",
@@ -83,6 +84,15 @@ def count_axes(axes: Axes, most_dates: int = 6) -> None:
     date_axis(axes, most_dates)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_count_format(axes.get_ylim()[1]))
+
+
+def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
+    """One legend for all panels, in as few rows as the figure's width allows."""
+    for rows in range(1, len(labels) + 1):
+        legend = figure.legend(handles, labels, loc=_BELOW, ncols=-(-len(labels) // rows))
+        if rows == len(labels) or legend.get_window_extent().width <= figure.bbox.width:
+            return
+        legend.remove()
 
 
 def shortened(name: str, most: int = 30) -> str:

@@ -85,7 +85,7 @@ def _draw(trials: list[Trial]) -> Figure:
             axes.set_title(trial.fit.regions[0])
             style.count_axes(axes, most_dates=4)
         figure.supylabel("New cases a day")
-        figure.legend(*panels[0].get_legend_handles_labels(), loc=style.BELOW, ncols=6)
+        style.legend_below(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 

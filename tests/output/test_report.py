@@ -30,6 +30,7 @@ def test_the_report_in_a_browser(browser, report, fit, width):
         "Charts",
         "Key quantities",
         "Warnings",
+        "Does the model fit?",
         "Method",
     ]
     assert "8 regions by 19 Apr 2021" in page.inner_text("#headline")
@@ -72,6 +73,14 @@ def test_the_plot_draws_the_forecasts_median(fit, kind, horizon):
     assert median.get_ydata()[-horizon:].tolist() == rows["value"].tolist()
     assert estimate.get_label() == "Point estimate"
     axes.figure.savefig(io.BytesIO(), format="png")
+
+
+@pytest.mark.parametrize("panels", [1, 2, 3])
+def test_a_plots_legend_is_whole(fit, panels):
+    figure = be.plot.forecast(fit, 5, regions=fit.regions[:panels])
+    (legend,) = figure.legends
+    assert len(legend.get_texts()) == 6
+    assert legend.get_window_extent().width <= figure.bbox.width
 
 
 def test_csv_text_is_never_a_formula_and_reads_back(tmp_path):
