@@ -2,13 +2,23 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test neural lint
+# Compiling takes one core, so two files are tested at once. Their libraries must not add threads.
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder
+TESTS ?= not slow
+
+.PHONY: demo test test-all neural lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/bayesepi forecast china-provinces --horizon 28 --seed 1 --out out/demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) -m "$(TESTS)" $(PYTEST_ARGS)
+
+test-all: $(VENV)/.installed-test
+	$(PYTEST) $(PYTEST_ARGS)
+
+docs: $(VENV)/.installed-docs
+	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 # The neural estimators, whose tests skip without them. mypy reads PyTorch's types.
 neural: $(VENV)/.installed-neural

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
 
@@ -15,6 +16,11 @@ from bayesepi.models.registry import CLASSES
 CURVES = {name: kind for name, kind in CLASSES.items() if issubclass(kind, Curve)}
 START = pd.Timestamp("2021-03-01")
 HOSTILE_NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "湖北"]
+
+
+def thorough(*cases):
+    """Cases of a parametrised test that only `make test-all` runs."""
+    return [pytest.param(own, marks=pytest.mark.thorough) for own in cases]
 
 
 def counts_of(values, kind="new", period=1, start=START, signal="cases"):

@@ -67,6 +67,12 @@ def checked_dates(dates: Any) -> Any:
     )
 
 
+def as_estimated(parameters: Any, setting: str) -> Any:
+    """A setting that the counts settled for the estimate behind these parameters, or None."""
+    described = getattr(parameters, "attrs", {}).get("model")
+    return json.loads(described).get(setting) if described else None
+
+
 class Model(ABC):
     """An immutable description of equations, priors and noise, holding no data and no results."""
 

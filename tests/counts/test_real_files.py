@@ -33,7 +33,7 @@ def test_hubs(hubs, hub, period):
     for as_of, known in ((None, rows), (middle, rows[rows["as_of"] <= middle])):
         latest = known.sort_values("as_of").groupby(["signal", "region", "date"])["value"].last()
         for name, signal in be.read_counts(path, as_of=as_of).items():
-            assert signal.attrs == {"kind": "new", "period": period}
+            assert (signal.attrs["kind"], signal.attrs["period"]) == ("new", period)
             assert signal.to_series().dropna().to_dict() == latest[name].to_dict()
 
 

@@ -6,18 +6,18 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
+from bayesepi import Prior
 from bayesepi.inference import nuts
 from bayesepi.models import (
     Boltzmann,
     Gaussian,
     Gompertz,
     Poisson,
-    Prior,
     ReversedGompertz,
     Richards,
     Tanh,
 )
-from tests.helpers import START, counts_of, logistic_wave, noisy
+from tests.helpers import START, counts_of, logistic_wave, noisy, thorough
 
 FAMILIES = [Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards]
 WAVE = {"size": 20_000, "peak": 30, "width": 18, "shape": 0.5, "offset": 0}
@@ -46,7 +46,14 @@ def test_every_curve_recovers_its_size_timing_and_shape(family):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    "family",
+    [
+        Boltzmann,
+        Gaussian,
+        *thorough(*(own for own in FAMILIES if own not in (Boltzmann, Gaussian))),
+    ],
+)
 def test_gaussian_noise_and_wide_priors_give_least_squares(family):
     wide = {"size": Prior.around(1e4, 5), "width": Prior.around(20, 3), "shape": Prior.around(1, 3)}
     curve = family(noise="gaussian", priors={n: p for n, p in wide.items() if n in family.free})

@@ -90,6 +90,7 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_wang2021_with_tiny_networks(public_data, networks, tmp_path):
     rows = be.reproduce("wang2021", tmp_path / "out", quick=True).set_index("item")
     assert list(rows.index) == list(published("wang2021").index)

@@ -22,7 +22,7 @@ DATES = COUNTS.indexes["date"]
 QUICK = {"seed": 1, "draws": 100}
 # A model gets those that it takes: what the counts cannot tell it, and short searches.
 SETTINGS = {
-    "map": pd.DataFrame({"region": REGIONS, "row": [0, 0], "column": [0, 1]}),
+    "map": pd.DataFrame({"region": REGIONS, "row": [1, 1], "column": [1, 2]}),
     "network": be.models.NeuralNetwork(channels=2, hidden=8, movies=100, epochs=1),
     "containment": START + pd.Timedelta(days=30),
     "restrictions": START + pd.Timedelta(days=30),
@@ -69,8 +69,10 @@ def test_an_estimate_can_be_simulated(name, model, tmp_path, monkeypatch):
         point = dict(
             zip(model.labels, (be.estimate(COUNTS, m) for m in model.members), strict=True)
         )
-    run = model.simulate(point, DATES)
-    assert run["new"].sizes["date"] == run["cumulative"].sizes["date"] == DATES.size
+    # The automaton starts from a map of the last weeks, and cannot run before it.
+    dates = DATES[-14:]
+    run = model.simulate(point, dates)
+    assert run["new"].sizes["date"] == run["cumulative"].sizes["date"] == dates.size
     assert np.isfinite(run["new"].isel(date=slice(1, None))).all()
     assert (run["new"].sum("date") > 0).all()
 

@@ -76,6 +76,7 @@ def test_other_models_have_no_terms(fit):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_an_sir_system_is_recovered():
     fit = be.fit(sir(1), SINDy(signals=["cases", "recovered"]), seed=1)
     terms = fit.terms().loc["all"]

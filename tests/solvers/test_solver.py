@@ -20,7 +20,7 @@ from bayesepi.models.compartments.steering import Steering
 from bayesepi.solvers.adaptive import adaptive_tallies
 from bayesepi.solvers.cache import module_of
 from bayesepi.solvers.schedule import Routes, Schedule
-from tests.helpers import counts_of, with_population
+from tests.helpers import counts_of, thorough, with_population
 
 DATES = pd.date_range("2021-03-01", periods=121)
 N = 1e6
@@ -161,7 +161,7 @@ def check_derivatives(solver, values, schedule, rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("which", [*BY_HAND, "seirsd-network", 0, 1, 2, 3])
+@pytest.mark.parametrize("which", [*BY_HAND, "seirsd-network", 0, *thorough(1, 2, 3)])
 def test_gradients_and_solutions_of_built_in_and_random_models(which):
     model = random_model(which) if isinstance(which, int) else be.models.named(which)
     rng = np.random.default_rng(1)

@@ -13,6 +13,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import as_date, cumulative_counts, region_names
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.files import bundled
+from bayesepi.models.base import as_estimated
 from bayesepi.models.compartments import families
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed, whole_number
@@ -217,3 +218,9 @@ class SEIRSDNetwork(Compartmental):
         totals = np.nan_to_num(next(iter(cumulative_counts(counts).values())).values)
         first = totals[:, np.argmax((totals > 0).any(axis=0))]
         return replace(self, hub=region_names(counts)[int(np.argmax(first))])
+
+    def simulate(
+        self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
+    ) -> xr.Dataset:
+        model = replace(self, hub=self.hub or as_estimated(parameters, "hub"))
+        return Compartmental.simulate(model, parameters, dates, seed=seed)

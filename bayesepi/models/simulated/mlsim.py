@@ -12,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import as_date, choose_signal, populations_of, region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.base import as_estimated
 from bayesepi.models.compartments.declaration import Setting, whole_number
 from bayesepi.models.compartments.notices import on_signals
 from bayesepi.models.compartments.settings import by_region, in_place_of
@@ -310,6 +311,8 @@ class MLSim(Simulated):
         deaths or recovered. Day 0 is `start`, or that of a posterior or estimate, or else the first
         of the `dates`.
         """
+        if self.population is None and (people := as_estimated(parameters, "population")):
+            return replace(self, population=people).simulate(parameters, dates, scenario=scenario)
         outcomes = any(name in parameters or name in self.priors for name in ("delta", "theta"))
         values = self._values(parameters, () if outcomes else ("delta", "theta"))
 
