@@ -1,0 +1,63 @@
+site_name: bayesepi
+site_description: Bayesian epidemic modelling and forecasting
+site_dir: out/site
+use_directory_urls: false
+strict: true
+theme:
+  name: readthedocs
+  highlightjs: false
+  navigation_depth: 2
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            docstring_options: { warnings: false }
+            heading_level: 3
+            members: false
+            separate_signature: true
+            show_bases: true
+            show_root_heading: true
+            show_source: false
+nav:
+  - index.md
+  - tutorial.md
+  - How to:
+      - how-to/own-file.md
+      - how-to/choose.md
+      - how-to/priors.md
+      - how-to/warnings.md
+      - how-to/checks.md
+      - how-to/own-compartments.md
+      - how-to/own-simulator.md
+      - how-to/scenarios.md
+      - how-to/backtests.md
+      - how-to/hub.md
+      - how-to/cluster.md
+  - Models:
+      - models/auto.md
+      - models/curves.md
+      - models/compartments.md
+      - models/network.md
+      - models/automaton.md
+      - models/mlsim.md
+      - models/sindy.md
+      - models/renewal.md
+      - models/autoregression.md
+  - Evidence:
+      - papers.md
+      - benchmarks.md
+  - Reference:
+      - reference/command.md
+      - reference/fit.md
+      - reference/python.md
+      - reference/limits.md
+  - contributing.md
