@@ -159,7 +159,8 @@ def approximate(rows: Rows, scale: Array, priors: Mapping[str, Prior]) -> Approx
         for name, half in (("shock_sd", centres), ("region_sd", scales)):
             if name in priors:
                 grid, chances = half.spreads(priors[name])
-                spreads[name] = float(np.exp(chances @ np.log(grid)))
+                # At the noises' pace, or the two chase each other away from the mode.
+                spreads[name] *= float(np.exp(pace * (chances @ np.log(grid / spreads[name]))))
         if settled := bool(np.abs(moves).max() < _SETTLED):
             break
     mode = (

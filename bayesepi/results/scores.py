@@ -36,7 +36,7 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
     import scoringrules
 
     # Its `weighted_interval_score` with NumPy adds the median, not its error. This is the same sum.
-    each = 2 * scoringrules.quantile_score(observed[:, None], values, levels, backend="numpy")
+    each = 2 * scoringrules.quantile_score(observed[:, None], values, levels)
     middle = levels.size // 2
     median, half = values[:, middle], np.r_[np.ones(middle), 0.5]
     over = np.maximum(values[:, : middle + 1] - observed[:, None], 0) @ half
@@ -113,7 +113,7 @@ def score_table(
             found["crps"] = np.full(seen.size, np.nan)
             if draws is not None and seen.size:
                 sample = on_scale(draws.reindex(wide.index[known]).to_numpy(dtype=float), scale)
-                found["crps"] = scoringrules.crps_ensemble(seen, sample, backend="numpy")
+                found["crps"] = scoringrules.crps_ensemble(seen, sample)
             tables.append(keys[known].assign(scale=scale, observed=observed[known], **found))
     return pd.concat(tables, ignore_index=True)
 

@@ -74,7 +74,7 @@ def test_with_no_movement_each_cell_is_plain_suir():
             slopes, (0, 30), [size - first, first, 0, 0], t_eval=range(31), rtol=1e-11, atol=1e-9
         )
         np.testing.assert_allclose(
-            run[list("SUIR")].isel(region=index).to_array(), exact.y, rtol=1e-5
+            run[list("SUIR")].isel(region=index).to_dataarray(), exact.y, rtol=1e-5
         )
 
 

@@ -123,7 +123,7 @@ def test_models_survive_json_and_pickle():
     for model in (
         be.models.from_toml(EXAMPLE, priors={"stay": (4, 12)}, transmission=["2021-04-01"]),
         be.models.SUIR(travel=travel, population={"a": 100, "b": 200}, pooled=True),
-        be.models.SEIRSDNetwork(delay=2, restrictions=None),
+        be.models.SEIRSDNetwork(hub_delay=2, restrictions=None),
         be.models.Ensemble([be.models.SIR(), be.models.Gompertz()]),
     ):
         for copy in (be.models.from_json(model.to_json()), pickle.loads(pickle.dumps(model))):

@@ -7,13 +7,13 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
+from bayesepi import Prior
 from bayesepi.models import (
     Boltzmann,
     Ensemble,
     Gaussian,
     Gompertz,
     Poisson,
-    Prior,
     Richards,
     Tanh,
     milestones,
