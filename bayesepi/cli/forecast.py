@@ -80,7 +80,12 @@ def forecast(
     from bayesepi.models.scenario import Scenario
     from bayesepi.output.folder import write_forecast
     from bayesepi.results.fit import load_fit
-    from bayesepi.results.forecast import check_scenario, default_horizon, signal_quantiles
+    from bayesepi.results.forecast import (
+        check_scenario,
+        default_horizon,
+        horizon_warnings,
+        signal_quantiles,
+    )
     from bayesepi.results.risk import THRESHOLD, check_threshold, risk
     from bayesepi.results.scenarios import compare, distinct
     from bayesepi.results.storage import is_netcdf
@@ -124,7 +129,7 @@ def forecast(
         comparisons = compare(fit, horizon, scenarios, seed)
         for_hub = {submission[1]: submission[0].table(fit, seed)} if submission else {}
     write_forecast(fit, tables, out, notices, comparisons, risks, for_hub)
-    terminal.tell("Warning", fit.warnings)
+    terminal.tell("Warning", [*fit.warnings, *horizon_warnings(fit, horizon)])
     outlook.show(fit, tables[0], risks, comparisons)
     for name in for_hub:
         terminal.say(f"For the hub, checked against its tasks: {Path(out) / name}")

@@ -57,7 +57,9 @@ class ModelFlags:
         _COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
     )
     geography: str | None = flag(
-        _COMPARTMENTAL, "A table of regions, with columns population and area.", metavar="FILE"
+        _COMPARTMENTAL,
+        "A table of each region's population; for the network, its area too.",
+        metavar="FILE",
     )
     solver: str | None = flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
     steps_per_day: int | None = flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
@@ -105,7 +107,9 @@ class ModelFlags:
         _SERIES, "From a reported case to a reported death. By default 14,8.", metavar="MEAN,SD"
     )
     damping: float | None = flag(
-        _SERIES, "The share of log Rt that is left after a week. By default 0.8.", of=float
+        _SERIES,
+        "The share of log Rt that is left after a week. By default 0.8, or 0.6 in auto.",
+        of=float,
     )
     indicators: str | None = flag(
         _SERIES, "Signals that run ahead of the one forecast, or none. By default cases."

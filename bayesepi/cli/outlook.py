@@ -37,7 +37,8 @@ def show(
         terminal.say(sentence)
     if (count := len(fit.regions)) > _ROWS_SHOWN:
         terminal.say(f"… and {count - _ROWS_SHOWN} more of the {count} regions.")
-    terminal.say(evidence.verdict(fit))
+    for sentence in (*trend_report.basis_of_rt(fit), evidence.verdict(fit)):
+        terminal.say(sentence)
     for comparison in comparisons:
         row = mechanism.scenario_rows([comparison], fit, [first])[0]
         averted, where = row["averted"][fit.signal], f" ({row['region']})" * (count > 1)
@@ -72,9 +73,9 @@ def _show_waves(fit: Fit, table: xr.DataArray, until: str) -> str:
 def _show_trends(fit: Fit, table: xr.DataArray, until: str) -> str:
     regions = trend_report.trends(fit, table)
     span = trend_report.stretch_in_words(fit, table.sizes["date"])
-    header = ["Region", f"Latest {span}", f"{span.capitalize()} to {until}", "95% interval", "Rise"]
+    header = ["Region", f"Latest {span}", f"{span.capitalize()} to {until}", "95% interval"]
     terminal.table(
-        header + ["Rt now"] * bool(regions[0].rt),
+        [*header, "Chance of rise"] + ["Rt now"] * bool(regions[0].rt),
         [
             (
                 own.region,

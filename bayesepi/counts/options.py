@@ -75,7 +75,9 @@ class ReadOptions:
     region: Sequence[str] = _option("A region to keep. Repeat it for several.", many=True)
     exclude: Sequence[str] = _option("A region to leave out. Repeat it for several.", many=True)
     sum_regions: str | None = _option("Add the regions up, as one region of this name.")
-    population: float | None = _option("The population, for a table of one region.", of=float)
+    population: float | None = _option(
+        "The population of one region. For several, see --geography.", of=float
+    )
     weekly: bool | None = _option("Sum the counts by whole weeks.", of=bool)
 
     def __post_init__(self) -> None:

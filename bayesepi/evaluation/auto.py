@@ -61,7 +61,7 @@ class Auto:
             )
         if why := why_recurrent(counts[signal]):
             return self._series(
-                counts, signal, horizon, f"the counts are no single young outbreak: {why}"
+                counts, signal, horizon, f"the counts are not of one young outbreak: {why}"
             )
         return self._curves(counts, "the counts look like one young outbreak")
 
@@ -70,8 +70,8 @@ class Auto:
         members = registry.curves(**{"pooled": None if pools else False, **self.settings}).members
         return Ensemble(
             members,
-            reason=f"Three curves were chosen, because {why}. Its first weeks cannot tell which "
-            "suits its end, so they weigh alike.",
+            reason=f"Three curves were chosen, because {why}. They have equal weights, as the "
+            "first weeks do not tell how a wave will end.",
         )
 
     def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:

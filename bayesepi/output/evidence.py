@@ -35,12 +35,8 @@ def verdict(fit: Fit) -> str:
         return "There are too few reports to check the fit."
     if len(fit.regions) == 1:
         return f"The fit {'fails some' if failed else 'passes all'} of its predictive checks."
-    among = counted(int(tested.sum()), "region")
-    return (
-        f"Predictive checks fail in {failed} of {among}."
-        if failed
-        else f"All {among} pass the predictive checks."
-    )
+    outcome = f"fail in {failed}" if failed else f"pass in {int(tested.sum())}"
+    return f"Predictive checks {outcome} of {counted(int(tested.sum()), 'region')}."
 
 
 def _rows(fit: Fit, region: str) -> list[tuple[str, str, str, str]]:

@@ -22,6 +22,7 @@ from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.results.risk import THRESHOLD
 from bayesepi.results.scenarios import hindsight
+from bayesepi.results.summary import estimate_is_astray
 
 _MOST_PANELS = 60
 _BANDS = ((0.025, 0.975, 0.16), (0.1, 0.9, 0.18), (0.25, 0.75, 0.26))
@@ -198,7 +199,7 @@ def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
     axes.axhline(1, color=style.REPORTED, lw=0.8)
     axes.set_ylim(0, None)
     axes.margins(x=0.02)
-    axes.set_title(f"{_name(fit, region)}: Rt, infections caused by one", parse_math=False)
+    axes.set_title(f"{_name(fit, region)}: reproduction number Rt", parse_math=False)
     style.date_axis(axes)
 
 
@@ -258,8 +259,8 @@ def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
     )
     highest = float(fan.sel(quantile=0.975).max())
     ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
-    axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, 1.06 * max(ceiling, 1))
-    if highest > ceiling:
+    axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, top := 1.06 * max(ceiling, 1))
+    if highest > top:
         note = f"95% interval reaches {highest:,.0f}"
         axes.text(
             0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, color=style.FORECAST
@@ -280,7 +281,8 @@ def _name(fit: Fit, region: str) -> str:
 def first_shown(fit: Fit) -> Any:
     """The date from which reports are drawn: not long before those that were fitted."""
     if not fit.model.describes_wave:
-        return fit.counts.indexes["date"][-1] - pd.Timedelta(days=max(90, 30 * fit.period))
+        # Weekly counts show last year's season too.
+        return fit.counts.indexes["date"][-1] - pd.Timedelta(days=max(90, 60 * fit.period))
     return fit.model.fitted_from(fit.counts) - pd.Timedelta(days=_DAYS_BEFORE)
 
 
@@ -297,10 +299,12 @@ def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
 
 
 def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
-    """The point estimate's counts by period, if it has a stable optimum."""
+    """The point estimate's counts by period, if it is stable and not far from the posterior."""
     point, model = fit.point.sel(region=region), fit.point_model
     series = fit.series_by_signal[signal][region]
     if not point["stable"] or isinstance(model, CASUIR | Simulated) or not model.describes_wave:
+        return None
+    if estimate_is_astray(fit, region):
         return None
     if isinstance(model, Compartmental):
         observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]

@@ -10,7 +10,7 @@ from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from bayesepi.counts.quality import findings
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, listing
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike
 from bayesepi.models.automaton.base import CASUIR
@@ -29,6 +29,7 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import default_horizon, signal_quantiles
 from bayesepi.results.risk import THRESHOLD, risk
 from bayesepi.results.scenarios import Comparison, compare
+from bayesepi.results.summary import estimate_is_astray
 
 # Past this many regions the page would open slowly; the table still lists them all.
 _MOST_CHARTED = 100
@@ -79,7 +80,6 @@ def write_report(
     table = tables[0]
     regions = wording.outlooks(fit, table)
     charted = regions[:_MOST_CHARTED]
-    unstable = unstable_notice(fit.point.sel(region=fit.regions))
     return write_page(
         "forecast.html",
         path,
@@ -92,14 +92,24 @@ def write_report(
         scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
         mechanistic=_mechanistic(fit, regions[0].region, table.sizes["date"]),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
-        notices=[
-            *(notices or findings(fit.counts)),
-            *[f"{unstable} The forecast does not use them."] * bool(unstable),
-        ],
+        notices=[*(notices or findings(fit.counts)), *_on_the_estimate(fit)],
         members=_members(fit, regions[0].region),
         evidence=evidence(fit),
         colours=style,
     )
+
+
+def _on_the_estimate(fit: Fit) -> list[str]:
+    point, said = fit.point.sel(region=fit.regions), []
+    if unstable := unstable_notice(point):
+        said.append(f"{unstable} The forecast does not use them.")
+    stable = [own for own in fit.regions if point.sel(region=own)["stable"]]
+    if astray := [own for own in stable if estimate_is_astray(fit, own)]:
+        said.append(
+            f"The point estimate is far from the forecast in {listing(astray)}, and is not drawn. "
+            "It is a separate fit, which the forecast does not use: quote the median."
+        )
+    return said
 
 
 def _charts(

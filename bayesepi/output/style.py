@@ -104,7 +104,7 @@ def small_chart(draw: Callable[[Axes], None], width: float = 4.6) -> Markup:
     """One chart of a report."""
     with styled():
         figure = Figure(figsize=(width, 2.6))
-        draw(figure.add_axes((0.53 / width, 0.11, 1 - 0.74 / width, 0.77)))
+        draw(figure.add_axes((0.53 / width, 0.11, 1 - 0.86 / width, 0.77)))
     return Markup(svg(figure))
 
 

@@ -9,15 +9,16 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.counts.quality import findings
-from bayesepi.errors import counted
 from bayesepi.files import PathLike
 from bayesepi.models.ensemble import Ensemble
 from bayesepi.models.projector import Future
+from bayesepi.models.series.renewal import delays
+from bayesepi.models.series.renewal.base import Renewal
 from bayesepi.output import fans, style, wording
 from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import region_forecast
+from bayesepi.results.forecast import horizon_warnings, region_forecast
 from bayesepi.results.quantities import quantiles
 
 _LIKELY, _MOST_CHARTED = 0.75, 100
@@ -79,13 +80,28 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
     ]
     if len(regions) == 1:
         return [*said, f"The chance of a rise by then is {wording.chance(first.chance_higher)}."]
-    rising = sum(own.chance_higher > _LIKELY for own in regions)
-    falling = sum(own.chance_lower > _LIKELY for own in regions)
-    unsure = len(regions) - rising - falling
+    states = {
+        own.region: "Counts will probably be higher by then"
+        if own.chance_higher > _LIKELY
+        else "Counts will probably be lower by then"
+        if own.chance_lower > _LIKELY
+        else "The direction is too close to call"
+        for own in regions
+    }
+    return [*said, wording.where_each(states)]
+
+
+def basis_of_rt(fit: Fit) -> list[str]:
+    """What a reader must know before quoting Rt, if the fit has one."""
+    holder = fans.holder_of_rt(fit)
+    if holder is None or not isinstance(holder.model, Renewal):
+        return []
+    interval = delays.mean_of(holder.model.generation_interval)
     return [
-        *said,
-        f"By then, counts will probably be higher in {counted(rising, 'region')} and lower in "
-        f"{falling}." + f" In {unsure} it is too close to call." * bool(unsure),
+        f"Rt assumes a mean generation interval of {interval:.3g} days; --generation-interval sets "
+        "your disease's. The latest Rt leans towards 1, as its infections are not yet reported."
+        + " It is the renewal model's alone, so the forecast may differ from what it suggests."
+        * (holder is not fit)
     ]
 
 
@@ -112,6 +128,8 @@ def write_trend_report(
         **wording.span_of_report(fit, tables[0]),
         headline=headline(fit, tables[0], regions),
         stretch=stretch_in_words(fit, tables[0].sizes["date"]),
+        too_far=horizon_warnings(fit, tables[0].sizes["date"]),
+        basis_of_rt=basis_of_rt(fit),
         regions=regions,
         charts=charts,
         chance=wording.chance,

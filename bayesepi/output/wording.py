@@ -1,7 +1,8 @@
 """Numbers, dates and forecasts in words, for the report and the terminal."""
 
 import math
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.errors import counted
+from bayesepi.errors import counted, listing
 from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.compartments.base import Compartmental
 from bayesepi.results.fit import Fit
@@ -71,6 +72,12 @@ def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
     return Figure(*(write(float(value)) for value in quantiles(flat_draws(draws), LEVELS)))
 
 
+def _dated(dates: Any, this_year: int) -> Figure:
+    """All three dates have their year, if one is not of this year."""
+    other = any(pd.Timestamp(own).year != this_year for own in dates if not pd.isna(own))
+    return Figure(*(day(own, year=other) for own in dates))
+
+
 def is_joint(fit: Fit) -> bool:
     """Whether the fit has several regions whose draws go together."""
     model = fit.model
@@ -108,12 +115,7 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
         levels["final_size"] = np.maximum(levels["final_size"], totals[index])
         this_year = series.dates(series.last_day).year
         peak, end = (
-            Figure(
-                *(
-                    day(date, year=pd.Timestamp(date).year != this_year)
-                    for date in dates_of_days(levels[name], series.origin)
-                )
-            )
+            _dated(dates_of_days(levels[name], series.origin), this_year)
             for name in ("peak_date", "end_date")
         )
         total, final_size = (
@@ -165,6 +167,16 @@ def chance(probability: float) -> str:
     )
 
 
+def where_each(states: Mapping[str, str]) -> str:
+    """A sentence for each state that regions are in, the commonest first. A few are named."""
+    said = []
+    for state, number in Counter(states.values()).most_common():
+        names = [region for region, own in states.items() if own == state]
+        named = " and ".join(filter(None, (listing(names[:-1]), names[-1])))
+        said.append(f"{state} in {named if number <= 3 else counted(number, 'region')}.")
+    return " ".join(said)
+
+
 def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]:
     """The forecast in two or three sentences."""
     signal, largest = fit.signal.replace("_", " "), regions[0]
@@ -177,22 +189,20 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
             f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}."
             + _spreading(largest.rt),
         ]
-    peaked = sum(region.chance_peaked > 0.75 for region in regions)
-    rising = sum(region.chance_peaked < 0.25 for region in regions)
-    numbers = {
-        "has probably peaked": peaked,
-        "may well rise higher": rising,
-        "is too close to call": len(regions) - peaked - rising,
+    states = {
+        own.region: "The wave has probably peaked"
+        if own.chance_peaked > 0.75
+        else "The wave may well rise higher"
+        if own.chance_peaked < 0.25
+        else "It is too early to tell whether it has peaked"
+        for own in regions
     }
-    states = [
-        f"{state} in {counted(number, 'region')}" for state, number in numbers.items() if number
-    ]
     return [
         f"{sum(region.reported for region in regions):,.0f} {signal} had been reported in "
         f"{len(regions)} regions by {last}. The largest outbreak, in {largest.region}, is expected "
         f"to go from {largest.reported:,.0f} to about {largest.total.median} by {until} (95% "
         f"interval {largest.total.interval}).",
-        f"The wave {'; '.join(states)}.",
+        where_each(states),
         *([_whole_size(fit)] if is_joint(fit) else []),
     ]
 

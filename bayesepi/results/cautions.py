@@ -199,7 +199,7 @@ CHECKS: Checks = {
     "not-converged": (
         _not_converged,
         "The sampler did not converge, so the intervals may be wrong",
-        "Ask for more draws, or try another model or tighter priors.",
+        "Ask for more draws (such as --draws 2000), or try another model or tighter priors.",
     ),
     "few-counts": (
         _few_counts,
@@ -214,7 +214,8 @@ CHECKS: Checks = {
     "prior-only": (
         _prior_only,
         "The counts say little about some parameters, which stay close to their priors",
-        "Check that those priors suit the disease, or use a model with fewer parameters.",
+        "Check that those priors suit the disease (--prior sets one), or use a model with fewer "
+        "parameters.",
     ),
     "combined": (
         _combined,
@@ -224,8 +225,9 @@ CHECKS: Checks = {
     "against-prior": (
         _against_prior,
         "Some parameters lie far outside their priors, so the model may fit for the wrong reason",
-        "Check the population and the priors. If control measures turned the wave, let "
-        "transmission change (--transmission random-walk).",
+        "Check the population, the priors, and whether some were immune at the start (--prior). "
+        "If control measures turned the wave, let transmission change (--transmission "
+        "random-walk).",
     ),
     "coarse-steps": (
         partial(_coarse_steps, solver="rk4", tolerance=STEP_TOLERANCE),

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from bayesepi.results.fit import Fit
 
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
+_FARTHEST_DAYS = 56
 
 
 def default_horizon(period: int) -> int:
@@ -37,8 +38,22 @@ def forecast_dates(fit: "Fit", horizon: int) -> pd.DatetimeIndex:
     return pd.date_range(last, periods=horizon + 1, freq=f"{fit.period}D", name="date")[1:]
 
 
+def horizon_warnings(fit: "Fit", horizon: int) -> list[str]:
+    """A sentence, if the horizon is beyond what a model of a long series can tell."""
+    days = horizon * fit.period
+    if fit.model.describes_wave or days <= max(_FARTHEST_DAYS, fit.period):
+        return []
+    unit = " The horizon counts weeks here, not days." * (fit.period == 7)
+    return [
+        f"The forecast reaches {days / 7:.0f} weeks ahead, but this model is made for the next "
+        f"few. Rely on the first four only.{unit}"
+    ]
+
+
 def future_of(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> Future:
-    """The course of a forecast, with its scenario checked."""
+    """The course of a forecast, with its horizon and scenario checked."""
+    for note in horizon_warnings(fit, horizon):
+        warnings.warn(note, FitWarning, stacklevel=4)
     if scenario is None:
         return Future(settle_seed(seed))
     scenario = Scenario.of(scenario)

@@ -27,6 +27,7 @@ _WORKING = re.compile(
     "log_seen|lead|simulation_seed|member|effect|(blow_up|fall)_date|.*_(steps|contrasts|deviation)"
     r"|indicator\d+_.*|recent|(peak|width|shape|dispersion|drift_sd)_average"
 )
+_ASTRAY = 2
 
 
 def summary(fit: "Fit", interval: float) -> pd.DataFrame:
@@ -56,19 +57,30 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
         columns = {
             "region": fit.regions if regional else [ALL_REGIONS],
             "quantity": name,
-            "estimate": estimate,
             "median": median,
             "low": low,
             "high": high,
+            "estimate": estimate,
             "r_hat": r_hat[name].values,
             "ess_bulk": ess[name].values.round(),
         }
         table = pd.DataFrame(columns)
         if origin := shown[name].attrs.get("days_since"):
-            for column in ("estimate", "median", "low", "high"):
+            for column in ("median", "low", "high", "estimate"):
                 table[f"{column}_date"] = dates_of_days(table[column], origin)
         tables.append(table)
     return _by_region(pd.concat(tables, ignore_index=True), fit.regions)
+
+
+def estimate_is_astray(fit: "Fit", region: str) -> bool:
+    """Whether the point estimate's final size is far outside the posterior's 95% interval."""
+    if "final_size" not in fit.point or "final_size" not in fit.posterior:
+        return False
+    size = float(fit.point["final_size"].sel(region=region))
+    low, high = quantiles(
+        flat_draws(fit.posterior["final_size"].sel(region=region)), (0.025, 0.975)
+    )
+    return bool(size < low / _ASTRAY or size > high * _ASTRAY)
 
 
 def _diagnostics(fit: "Fit", shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:

@@ -36,6 +36,12 @@ class Table(pd.DataFrame):  # type: ignore[misc]
                 text[number] = text.pop(name).where(flat[name].notna(), text[number])
         return text.where(flat[text.columns].notna(), "")
 
+    def __repr__(self) -> str:
+        # pandas would cut out the middle columns, and show a date as a day number.
+        if "median_date" not in self.columns or self.columns.has_duplicates:
+            return str(super().__repr__())
+        return str(self._written(index=False).to_string(max_rows=pd.get_option("display.max_rows")))
+
     def _numeric(self, columns: Any) -> list[bool]:
         return [own in self and pd.api.types.is_numeric_dtype(self[own]) for own in columns]
 

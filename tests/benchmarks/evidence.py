@@ -6,6 +6,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -39,10 +40,11 @@ def calibration():
         ("wrong", wave, be.models.Boltzmann(noise="poisson"), be.models.Boltzmann()),
     ):
         started = time.perf_counter()
-        found = be.calibrate(counts, model, simulate_from=source, runs=200, seed=1)
+        found = be.calibrate(counts, model, simulate_from=source, runs=300, seed=1)
         table, seconds = found.summary(), time.perf_counter() - started
         held = f"{table['coverage_90'].min():.0%} to {table['coverage_90'].max():.0%}"
         row(name, found, f"{table['p_value'].min():.2g}", held, seconds)
+        row("", Counter(own[:70] for own in found.failures.values()).most_common(3))
         be.plot.ranks(found).savefig(Path(tempfile.gettempdir(), f"ranks-{name}.png"))
 
 

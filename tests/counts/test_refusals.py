@@ -154,3 +154,9 @@ def test_every_option_is_an_argument():
     assert [option.name for option in dataclasses.fields(ReadOptions)] == list(
         ReadArguments.__annotations__
     )
+
+
+def test_a_mistyped_file_name_gets_the_nearest(tmp_path):
+    (tmp_path / "measles.csv").touch()
+    with pytest.raises(be.InputError, match=r"no such file. Did you mean 'measles.csv'"):
+        be.read_counts(tmp_path / "measels.csv")

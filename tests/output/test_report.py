@@ -1,6 +1,7 @@
 import csv
 import io
 import re
+from dataclasses import replace
 
 import pandas as pd
 import pytest
@@ -97,3 +98,24 @@ def test_rounding_never_goes_below_what_was_reported():
     assert wording.rounded(123_456) == "123,000"
     assert wording.rounded(123_460, floor=123_456) == "123,460"
     assert wording.rounded(124_457, floor=123_456) == "124,460"
+
+
+def test_an_estimate_far_from_the_posterior_is_named_and_not_drawn(fit, tmp_path):
+    point = fit.point.copy(deep=True)
+    point["final_size"].loc[{"region": "$x$"}] *= 10
+    astray = replace(fit, point=point)
+    (axes,) = be.plot.forecast(astray, 5, regions="$x$").axes
+    assert [own.get_label() for own in axes.lines] == ["Forecast median"]
+    assert "far from the forecast in $x$," in be.report(astray, tmp_path / "r.html").read_text()
+
+
+def test_a_printed_summary_shows_intervals_and_dates(fit):
+    rows = [own.split() for own in str(fit.summary().loc[["$x$"]]).splitlines()]
+    assert rows[0] == ["median", "low", "high", "estimate", "r_hat", "ess_bulk"]
+    peak = next(own for own in rows if own[0] == "peak_date")
+    assert pd.Timestamp(peak[2]) <= pd.Timestamp(peak[1]) <= pd.Timestamp(peak[3])
+
+
+def test_a_few_regions_are_named_and_many_are_counted():
+    states = dict(zip("abcde", ["Up", "Down", "Down", "Down", "Down"], strict=True))
+    assert wording.where_each(states) == "Down in 4 regions. Up in a."

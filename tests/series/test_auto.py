@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,3 +69,18 @@ def test_a_long_series_from_fit_to_report(tmp_path):
     html = be.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
     assert "they go back 60 weeks" in html
     assert HOSTILE_NAMES[0] not in html
+
+
+def test_a_far_horizon_and_the_basis_of_rt_are_told(tmp_path, recwarn):
+    counts = counts_of(noisy(np.full(60, 80), 1), period=7)
+    renewal = be.models.Renewal(generation_interval=(11.5, 3.8), engine="laplace")
+    fit = be.fit(counts, Ensemble([be.models.Autoregression(), renewal]), seed=1, draws=50)
+    warnings.simplefilter("always")
+    fit.forecast(8)
+    assert not [own for own in recwarn if "weeks ahead" in str(own.message)]
+    with pytest.warns(be.FitWarning, match="28 weeks ahead.*counts weeks here"):
+        fit.forecast(28)
+    page = be.report(fit, tmp_path / "report.html", 28).read_text()
+    assert "reaches 28 weeks ahead" in page
+    assert "Rt assumes a mean generation interval of 11.5 days" in page
+    assert "alone, so the forecast may differ" in page

@@ -1,5 +1,6 @@
 """Opening a file or an in-memory table as a grid. The content decides the format, not the name."""
 
+import difflib
 import gzip
 import io
 import warnings
@@ -68,6 +69,12 @@ def memory_grid(table: object, record: Record) -> Grid:
     return grid_of_frame(table)
 
 
+def _instead_of(missing: Path) -> str:
+    beside = [own.name for own in missing.parent.glob("*")]
+    near = difflib.get_close_matches(missing.name, beside, n=1, cutoff=0.8)
+    return f"Did you mean {near[0]!r}?" if near and near != [missing.name] else "Check the path."
+
+
 def _contents(path: Path) -> bytes:
     try:
         limits.refuse_above(path.stat().st_size, limits.FILE_BYTES, "The size in bytes", _SMALLER)
@@ -75,7 +82,7 @@ def _contents(path: Path) -> bytes:
             # A pipe or a device has no size to check beforehand.
             data = stream.read() if path.is_file() else stream.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
-        raise InputError("there is no such file. Check the path.") from None
+        raise InputError(f"there is no such file. {_instead_of(path)}") from None
     except IsADirectoryError:
         raise InputError("this is a folder. Name a file in it.") from None
     except OSError as error:

@@ -287,7 +287,8 @@ class Compartmental(Model):
             where = f" for {listing(missing)}" * (len(regions) > 1 or bool(known))
             raise InputError(
                 f"The {self.title} needs a population, and has none{where}. Give --population N, "
-                "or for several regions a population column or a table of them."
+                "or for several regions a population column, or --geography FILE with the columns "
+                "region and population."
             )
         return np.array([known[region] for region in regions], dtype=float)
 

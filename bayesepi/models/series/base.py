@@ -16,7 +16,7 @@ from bayesepi.models.projector import Projector
 
 LATENESS = (
     "Backlogs and corrections are replaced by the trend before them, and the latest counts are "
-    "made whole if earlier versions of the table show that they come late."
+    "scaled up if earlier versions of the table show that they come late."
 )
 
 
