@@ -34,13 +34,13 @@ def calibration():
     wave = counts_of(noisy(logistic_wave(50), 1))
     epidemic = with_population(counts_of(noisy(seir_cases(60), 1)))
     row("Model", "Result", "Lowest p-value", "90% coverage", "Seconds")
-    for name, counts, model, source in (
-        ("boltzmann", wave, "boltzmann", None),
-        ("seir", epidemic, "seir", None),
-        ("wrong", wave, be.models.Boltzmann(noise="poisson"), be.models.Boltzmann()),
+    for name, counts, model, source, runs in (
+        ("boltzmann", wave, "boltzmann", None, 600),
+        ("seir", epidemic, "seir", None, 200),
+        ("wrong", wave, be.models.Boltzmann(noise="poisson"), be.models.Boltzmann(), 200),
     ):
         started = time.perf_counter()
-        found = be.calibrate(counts, model, simulate_from=source, runs=300, seed=1)
+        found = be.calibrate(counts, model, simulate_from=source, runs=runs, seed=1)
         table, seconds = found.summary(), time.perf_counter() - started
         held = f"{table['coverage_90'].min():.0%} to {table['coverage_90'].max():.0%}"
         row(name, found, f"{table['p_value'].min():.2g}", held, seconds)

@@ -313,3 +313,18 @@ def test_damage_gives_counts_or_an_input_error(tmp_path_factory, edits, length):
     except be.InputError as error:
         outcome = str(error)
     assert outcome.startswith(str(path)) if isinstance(outcome, str) else outcome.data_vars
+
+
+@pytest.mark.parametrize("twin", ["HENAN", "Henan.", "Ｈｅｎａｎ", "Hénan"])
+def test_regions_spelt_nearly_alike_are_named(tmp_path, twin):
+    rows = [f"2020-01-2{day},{own},{day}" for own in ("Henan", twin) for day in range(3)]
+    (path := tmp_path / "c.csv").write_text("\n".join(["date,region,new_cases", *rows]), "utf-8")
+    with pytest.warns(be.BayesepiWarning, match="differ only in letter case, accents"):
+        assert be.read_counts(path).sizes["region"] == 2
+
+
+@pytest.mark.parametrize("signal", ["インフルエンザ", "확진자", "случай"])
+def test_a_signal_in_another_script_keeps_its_letters(tmp_path, signal):
+    rows = [f"2020-01-2{day},{signal},{5 - day}" for day in range(3)]
+    (path := tmp_path / "c.csv").write_text("\n".join(["date,signal,value", *rows]), "utf-8")
+    assert list(be.read_counts(path, kind="new").data_vars) == [signal]

@@ -113,8 +113,11 @@ def regions_without_totals(
     totals = [i for i, name in enumerate(names) if any(map(vocabulary.is_total, name.split(", ")))]
     keep = ~np.isin(region, totals) if len(totals) < len(names) else np.ones(region.size, bool)
     drop_rows(table, ~keep, "totals", record)
-    lowered = pd.Series([name.casefold() for name in names])
-    if (alike := lowered.duplicated(keep=False)).any():
+    bare = pd.Series([re.sub(r"[\s.,'’-]", "", vocabulary.plain(name)) for name in names])
+    if (alike := bare.duplicated(keep=False)).any():
         twins = listing(repr(names[index]) for index in np.flatnonzero(alike))
-        record.notice(f"These regions differ only in letter case, and were kept apart: {twins}.")
+        record.notice(
+            "These regions differ only in letter case, accents or punctuation, and were kept "
+            f"apart: {twins}."
+        )
     return keep, region[keep], names

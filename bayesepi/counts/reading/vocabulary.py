@@ -103,9 +103,9 @@ _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%
 
 
 def plain(text: str) -> str:
-    """Text in lower case, without accents."""
+    """Text in lower case, without accents on Latin letters. Other scripts' marks make a letter."""
     letters = unicodedata.normalize("NFKD", text.casefold())
-    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+    return unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters))
 
 
 def _spans(header: str) -> list[tuple[str, int, int]]:
