@@ -91,7 +91,7 @@ BOTH_SIGNALS = {
     "utf-16": LONG.to_csv(index=False, sep="\t").encode("utf-16"),
     "utf-16 unmarked": CSV.encode("utf-16-le"),
     "cp1252": CSV.encode("cp1252"),
-    "gzip": gzip.compress(CSV.encode()),
+    "gzip": gzip.compress(CSV.encode(), mtime=0),
     "crlf": CSV.replace("\n", "\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "semicolons": LONG.to_csv(index=False, sep=";"),

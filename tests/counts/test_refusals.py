@@ -96,7 +96,7 @@ def test_ambiguity_names_the_flag_that_settles_it(tmp_path, content, options, ca
         (table("date,rate per 100k", 1.5, 2.5, 1.1), "no column holds counts"),
         ("place,2020-01-01,2020-01-02,2020-13-03,2020-01-04\nA,1,2,3,4", "column 4"),
         (table("date,region,cases", *["Zürich,1"] * 9).encode() + b"\xff", "line 10 is not UTF-8"),
-        (gzip.compress(table("date,cases", 1, 2).encode())[:-9], "cut short"),
+        (gzip.compress(table("date,cases", 1, 2).encode(), mtime=0)[:-9], "cut short"),
         (b"PK\x03\x04 and then nothing", "cut short"),
         (b"PAR1 and then nothing", "cut short"),
         (b"\xd0\xcf\x11\xe0....", "old .xls"),
