@@ -12,7 +12,7 @@ demo: $(VENV)/.installed
 	$(BIN)/bayesepi forecast china-provinces --horizon 28 --seed 1 --out out/demo
 
 test: $(VENV)/.installed-test
-	$(PYTEST) -m "$(TESTS)" $(PYTEST_ARGS)
+	$(PYTEST) -m "$(TESTS)" $(PYTEST_ARGS) $(FILES)
 
 test-all: $(VENV)/.installed-test
 	$(PYTEST) $(PYTEST_ARGS)

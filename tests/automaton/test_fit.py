@@ -148,6 +148,7 @@ def test_the_report_has_six_maps_and_keeps_names_as_text(map_fit, tmp_path, brow
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_the_command_on_weekly_counts_with_a_table_of_neighbours(tmp_path):
     outbreak(days=35).to_dataframe().reset_index().to_csv(tmp_path / "cases.csv", index=False)
     pairs = [(NAMES[a], NAMES[b]) for a, b in np.argwhere(adjacency())]

@@ -44,6 +44,7 @@ def test_the_ceiling_is_what_neighbours_in_the_two_combinations_reach(around):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 class TestWithPyTorch:
     def trainer(self, counts, model):
         from bayesepi.inference.neural.point import PointTrainer
@@ -118,6 +119,7 @@ class TestWithPyTorch:
             be.estimate(outbreak(), replace(MODEL, map={name: [] for name in NAMES}))
         assert not networks.exists()
 
+    @pytest.mark.thorough
     def test_the_posterior_is_a_fit_like_any_other_and_agrees_with_nuts(self, networks, tmp_path):
         network = NeuralNetwork(channels=4, hidden=32, movies=3000, epochs=8)
         model = CASUIR(map=geojson(), days=14, network=network, engine="neural")

@@ -100,6 +100,7 @@ RECOVERY = {
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", RECOVERY)
 def test_each_model_recovers_what_its_signals_identify(name):
     own, identified, unidentified = RECOVERY[name]
@@ -127,6 +128,7 @@ def test_each_model_recovers_what_its_signals_identify(name):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_random_walk_follows_a_fall_that_constant_transmission_misreads():
     counts = with_population(
         counts_of(noisy(seir_cases(people=1e8, change=(41, 0.3)), 1, 100)), 1e8
@@ -143,6 +145,7 @@ def test_a_random_walk_follows_a_fall_that_constant_transmission_misreads():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -166,6 +169,7 @@ def test_changing_transmission_converges_on_real_series(public_data, name, optio
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_pooled_regions_share_the_disease_and_keep_their_own_r0():
     truths = {"a": 2.0, "b": 2.5, "c": 3.0}
     figures = {

@@ -22,6 +22,7 @@ def test_level_ranks_pass_and_a_narrow_posterior_fails():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_a_curve_passes_and_a_wrong_likelihood_fails():
     curve = be.models.Boltzmann(priors={"peak": (15, 35), "dispersion": (2, 10)})
     assert be.calibrate(COUNTS, curve, runs=30, seed=1).passed

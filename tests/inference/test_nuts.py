@@ -105,6 +105,7 @@ def test_missing_days_are_estimated_not_taken_for_zero():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_weekday_effect_is_recovered_and_forecast():
     factors = np.array([1.5, 1.2, 1.2, 1.1, 1.0, 0.6, 0.4])
     dates = pd.date_range(START + pd.Timedelta(days=3), periods=60)

@@ -70,6 +70,7 @@ def test_an_interrupted_run_goes_on_but_a_new_seed_starts_again(public_data, tmp
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
     def offline(download):
         raise be.InputError("No connection.")
@@ -90,6 +91,7 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 @pytest.mark.thorough
 def test_wang2021_with_tiny_networks(public_data, networks, tmp_path):
     rows = be.reproduce("wang2021", tmp_path / "out", quick=True).set_index("item")
@@ -119,6 +121,7 @@ def test_the_seir_baseline_finds_its_own_run():
 
 
 @pytest.mark.slow
+@pytest.mark.torch
 def test_the_lstm_baseline_goes_on_with_a_cycle(networks):
     cycle = 100 + 50 * np.sin(np.arange(56) * np.pi / 4)
     ahead = yu2020_baselines.lstm(cycle[:48], 56, seed=1)[48:]
@@ -126,6 +129,7 @@ def test_the_lstm_baseline_goes_on_with_a_cycle(networks):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_yu2020_in_a_quick_run(public_data, tmp_path):
     rows = be.reproduce("yu2020", tmp_path, quick=True).set_index("item")
     assert list(rows.index) == list(published("yu2020").index)
