@@ -1,7 +1,5 @@
 """One contract for every registered model. A new model gets it by being registered."""
 
-import importlib.util
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,19 +30,18 @@ SETTINGS = {
 }
 TRAVEL = pd.DataFrame([[0, 50], [50, 0]], REGIONS, REGIONS)
 # The steps that cannot apply, and what the model says instead.
-REFUSALS = {("curves", "build"): "no single PyMC model", ("baseline", "build"): "no priors"}
+REFUSALS = {("ensemble", "build"): "no single PyMC model", ("baseline", "build"): "no priors"}
 
 
-@pytest.fixture(scope="module", params=[*REGISTRY])
-def name(request):
-    return request.param
-
-
-@pytest.fixture(scope="module")
-def model(name):
+def model_of(name):
     settings = {k: v for k, v in SETTINGS.items() if k in settings_of(name)}
     # Travel couples the regions, so only a model with a hub gets it.
     return named(name, **settings, **({"travel": TRAVEL} if "hub" in settings_of(name) else {}))
+
+
+@pytest.fixture(scope="module", params=[*REGISTRY])
+def model(request):
+    return model_of(request.param)
 
 
 @pytest.fixture(scope="module")
@@ -56,12 +53,17 @@ def test_its_description_comes_back(model):
     assert be.models.from_json(model.to_json()) == model
 
 
-def test_an_estimate_can_be_simulated(name, model, tmp_path, monkeypatch):
-    monkeypatch.setattr("bayesepi.inference.neural.checkpoints.cache_folder", lambda: tmp_path)
-    if "network" in settings_of(name) and not importlib.util.find_spec("torch"):
-        with pytest.raises(be.InputError, match=r"\[neural\]"):
-            be.estimate(COUNTS, model)
-        return
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(own, marks=[pytest.mark.torch] if "network" in settings_of(own) else [])
+        for own in REGISTRY
+    ],
+)
+def test_an_estimate_can_be_simulated(name, request):
+    if "network" in settings_of(name):
+        request.getfixturevalue("networks")
+    model = model_of(name)
     point = be.estimate(COUNTS, model, seed=1)
     assert {"stable", "note"} <= set(point)
     assert {"model", "fingerprint", "versions"} <= set(point.attrs)
@@ -77,10 +79,10 @@ def test_an_estimate_can_be_simulated(name, model, tmp_path, monkeypatch):
     assert (run["new"].sum("date") > 0).all()
 
 
-def test_build(name, model):
+def test_build(model):
     import pymc as pm
 
-    if reason := REFUSALS.get((name, "build")):
+    if reason := REFUSALS.get((model.name, "build")):
         with pytest.raises(be.InputError, match=reason):
             model.build(COUNTS)
         return
