@@ -100,7 +100,10 @@ def agreement():
 
 
 def by_numpyro(counts, seed):
-    """The same priors and likelihood, with standardised steps and a dense mass matrix."""
+    """The same priors and likelihood, with standardised steps and a dense mass matrix.
+
+    It needs the long warm-up to converge; a diagonal matrix takes over twice the time.
+    """
     import jax
     import jax.numpy as jnp
     import numpyro
@@ -131,7 +134,7 @@ def by_numpyro(counts, seed):
 
     kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
     run = numpyro.infer.MCMC(
-        kernel, num_warmup=300, num_samples=1000, num_chains=4, progress_bar=False
+        kernel, num_warmup=1000, num_samples=1000, num_chains=4, progress_bar=False
     )
     run.run(jax.random.key(seed))
     return np.asarray(run.get_samples(group_by_chain=True)["Rt"])
