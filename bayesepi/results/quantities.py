@@ -82,7 +82,9 @@ def dates_of_days(days: Any, origin: Any) -> Array:
     """Day numbers as dates. NaN, or a day centuries away, is NaT."""
     numbers = np.asarray(days, dtype=float)
     near = np.where(np.abs(numbers) < 50_000, np.round(numbers), np.nan)
-    dates = pd.Timestamp(origin) + pd.to_timedelta(near.ravel(), unit="D")
+    # pandas 3.0.0 warns of NaN, though it gives NaT.
+    with np.errstate(invalid="ignore"):
+        dates = pd.Timestamp(origin) + pd.to_timedelta(near.ravel(), unit="D")
     return np.asarray(dates.to_numpy()).reshape(numbers.shape)
 
 
