@@ -15,7 +15,7 @@ from pathlib import Path
 
 def _writable(folder: str) -> bool:
     path = Path(os.path.expanduser(folder))  # noqa: PTH111 (it does not raise without a home)
-    nearest = next((own for own in (path, *path.parents) if os.path.exists(own)), path)  # noqa: PTH110
+    nearest = next((up for up in (path, *path.parents) if os.path.exists(up)), path)  # noqa: PTH110
     return path.is_absolute() and nearest.is_dir() and os.access(nearest, os.W_OK)
 
 

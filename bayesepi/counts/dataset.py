@@ -164,6 +164,6 @@ def fingerprint(counts: xr.Dataset) -> str:
     for name in sorted(map(str, counts.data_vars)):
         signal = counts[name]
         digest.update(f"{name}/{signal.attrs['kind']}/{signal.attrs['period']}".encode())
-        digest.update("".join(signal.attrs.get(own, "") for own in (IRREGULAR, REVISIONS)).encode())
+        digest.update("".join(signal.attrs.get(key, "") for key in (IRREGULAR, REVISIONS)).encode())
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()

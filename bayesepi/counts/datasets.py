@@ -113,9 +113,9 @@ def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
     )
     about = datasets().loc[name]
     record.facts = {"Data set": about["description"], "Credit": about["credit"]} | records[0].facts
-    for own in records:
-        record.used |= own.used
-        record.ignored |= own.ignored
+    for other in records:
+        record.used |= other.used
+        record.ignored |= other.ignored
     return counts, record
 
 

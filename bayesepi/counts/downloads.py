@@ -32,14 +32,14 @@ def downloads() -> dict[str, Download]:
 def fetch(download: Download) -> Path:
     """The file on disk, with its checksum verified. `BAYESEPI_DATA` is looked in first."""
     if (folder := os.environ.get("BAYESEPI_DATA")) and (
-        own := Path(folder, download.name)
+        local := Path(folder, download.name)
     ).is_file():
-        if hashlib.sha256(own.read_bytes()).hexdigest() != download.sha256:
+        if hashlib.sha256(local.read_bytes()).hexdigest() != download.sha256:
             raise InputError(
-                f"{own} is not the expected file: its checksum differs. Replace it with "
+                f"{local} is not the expected file: its checksum differs. Replace it with "
                 f"{download.url}, or give its path as the source to read it as it is."
             )
-        return own
+        return local
     import pooch
     import requests
 

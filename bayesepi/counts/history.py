@@ -26,7 +26,7 @@ class History:
         if not self.record.facts:
             # Counts that came from `read_counts` have had their notices.
             self.record.notices = []
-            if any(REVISIONS in own.attrs for own in whole.values()):
+            if any(REVISIONS in signal.attrs for signal in whole.values()):
                 self.record.notice(
                     "These counts are the last version of a versioned table. To see only what was "
                     "known on each date, give the backtest the file itself."

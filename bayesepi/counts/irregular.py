@@ -21,7 +21,7 @@ def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
         return values, np.ones(values.shape)
     position = np.where(np.isnan(values), np.nan, np.arange(values.shape[1]))
     rises, periods = (
-        own - pd.DataFrame(own.T).ffill().shift().to_numpy().T for own in (values, position)
+        rows - pd.DataFrame(rows.T).ffill().shift().to_numpy().T for rows in (values, position)
     )
     return rises / periods, periods
 

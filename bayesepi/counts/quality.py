@@ -62,12 +62,12 @@ def backlogs(signal: xr.DataArray, rises: Array) -> Array:
     offsets = np.delete(np.arange(2 * reach + 1), reach)
     near = padded[region[:, None], day[:, None] + offsets]
     known = np.count_nonzero(~np.isnan(near), axis=1)
-    near, own = np.nan_to_num(near), rate[region, day]
+    near, peak = np.nan_to_num(near), rate[region, day]
     found = np.zeros(rate.shape, dtype=bool)
     found[region, day] = (
         (known >= reach)
-        & (own > 2 * near.max(axis=1, initial=0))
-        & (own * known > _BACKLOG_TIMES_MEAN * near.sum(axis=1))
+        & (peak > 2 * near.max(axis=1, initial=0))
+        & (peak * known > _BACKLOG_TIMES_MEAN * near.sum(axis=1))
     )
     return found
 

@@ -101,13 +101,13 @@ def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
     dates = pd.DatetimeIndex((np.unique(reading.version) - UNIX_ZERO).astype("datetime64[D]"))
 
     @lru_cache(maxsize=4 * revisions.MOST_VERSIONS)
-    def as_published(own: ReadOptions) -> xr.Dataset:
-        return _narrow(assemble(reading, own, Record()), own, Record())
+    def as_published(asked: ReadOptions) -> xr.Dataset:
+        return _narrow(assemble(reading, asked, Record()), asked, Record())
 
-    def read(own: ReadOptions) -> xr.Dataset:
-        earlier, known = [], dates[dates.slice_indexer(None, as_date(own.as_of, "--as-of"))]
+    def read(asked: ReadOptions) -> xr.Dataset:
+        earlier, known = [], dates[dates.slice_indexer(None, as_date(asked.as_of, "--as-of"))]
         # How late a count is follows from the table's last date, and not from --until.
-        counts, uncut = as_published(own), replace(own, until=None)
+        counts, uncut = as_published(asked), replace(asked, until=None)
         for date in known[-revisions.MOST_VERSIONS - 1 : -1]:
             with suppress(InputError):
                 earlier.append(as_published(replace(uncut, as_of=date)))

@@ -21,9 +21,9 @@ def learnt(earlier: Sequence[xr.Dataset], latest: xr.Dataset, kept: xr.Dataset) 
     """The `kept` part of the latest counts, with what earlier versions show of revisions."""
     if (latest.indexes["date"][-1] - kept.indexes["date"][-1]).days >= _DAYS:
         return kept
-    rises, now = [new_counts(own) for own in earlier], new_counts(latest)
+    rises, now = [new_counts(version) for version in earlier], new_counts(latest)
     for name in kept.data_vars:
-        if found := _of_signal([own[name] for own in rises if name in own], now[name]):
+        if found := _of_signal([version[name] for version in rises if name in version], now[name]):
             kept = kept.assign({name: kept[name].assign_attrs({REVISIONS: found})})
     return kept
 
@@ -32,12 +32,12 @@ def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None
     dates, period = now.indexes["date"], now.attrs["period"]
     lags = min(max(_DAYS // period, 1), dates.size - 1)
     # The last of several versions that end on one date stands for them.
-    by_age = {(dates[-1] - own.indexes["date"][-1]).days // period: own for own in earlier}
-    by_age = {age: own for age, own in by_age.items() if age > 0 and own.attrs["period"] == period}
+    by_age = {(dates[-1] - old.indexes["date"][-1]).days // period: old for old in earlier}
+    by_age = {age: old for age, old in by_age.items() if age > 0 and old.attrs["period"] == period}
     if not by_age or not lags:
         return None
     ages = np.array(list(by_age))
-    first = np.array([own.reindex_like(now).values[:, ::-1] for own in by_age.values()])
+    first = np.array([old.reindex_like(now).values[:, ::-1] for old in by_age.values()])
     settled = now.values[:, ::-1].copy()
     shares, spreads = np.ones((len(settled), lags)), np.zeros((len(settled), lags))
     # The oldest lags come first, so that counts which are still short can be made whole.
@@ -79,9 +79,9 @@ def completeness(signal: xr.DataArray) -> tuple[Array, Array]:
         known = json.loads(signal.attrs[REVISIONS])
         lags = (pd.Timestamp(known["last"]) - signal.indexes["date"]).days // signal.attrs["period"]
         for row, region in enumerate(region_names(signal)):
-            own = np.array(known["regions"].get(region, [[], []]))
-            recent = np.flatnonzero((lags >= 0) & (lags < own.shape[1]))
-            found[:, row, recent] = own[:, lags[recent]]
+            by_lag = np.array(known["regions"].get(region, [[], []]))
+            recent = np.flatnonzero((lags >= 0) & (lags < by_lag.shape[1]))
+            found[:, row, recent] = by_lag[:, lags[recent]]
     return found[0], found[1]
 
 

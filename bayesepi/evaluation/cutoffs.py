@@ -45,7 +45,7 @@ def forecast_dates(
 def _checked(history: History, given: list[Any]) -> pd.DatetimeIndex:
     if not given:
         raise InputError("Give at least one --forecast-date.")
-    dates = pd.DatetimeIndex([as_date(own, "--forecast-date") for own in given]).unique()
+    dates = pd.DatetimeIndex([as_date(date, "--forecast-date") for date in given]).unique()
     known = history.latest.indexes["date"] if history.published is None else history.published
     for date in dates[(dates < known[0]) | (dates >= known[-1] + pd.Timedelta(days=7))]:
         raise InputError(

@@ -66,15 +66,15 @@ def _tidy(table: pd.DataFrame, name: str, counts: xr.Dataset, target: str | None
         if target is None and len(known) > 1:
             raise InputError(f"it has several targets: {listing(known)}. Choose one with --target.")
         table = table[table["target"] == target] if target else table
-    if levels := [own for own in table if re.fullmatch(r"q0?\.\d+", str(own))]:
-        others = [own for own in table if own not in levels]
+    if levels := [column for column in table if re.fullmatch(r"q0?\.\d+", str(column))]:
+        others = [column for column in table if column not in levels]
         table = table.melt(others, levels, "quantile").dropna(subset="value")
         table["quantile"] = table["quantile"].str[1:]
     if "model" not in table:
         table["model"] = re.sub(r"^\d{4}-\d\d-\d\d-|\.(csv|parquet)(\.gz)?$", "", name)
     if "signal" not in table:
         table["signal"] = choose_signal(counts)
-    if missing := [own for own in _COLUMNS if own not in table]:
+    if missing := [column for column in _COLUMNS if column not in table]:
         raise InputError(f"it has no column {listing(missing)}. Give those of forecasts.csv.")
     if table.empty:
         raise InputError("it has no quantile forecasts.")
@@ -120,8 +120,8 @@ def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
 
 def _at_our_levels(forecasts: pd.DataFrame) -> pd.DataFrame:
     ours = np.round(HUB_QUANTILES, 9)
-    for model, own in forecasts.groupby("model"):
-        if (lacking := np.setdiff1d(ours, own["quantile"])).size:
+    for model, rows in forecasts.groupby("model"):
+        if (lacking := np.setdiff1d(ours, rows["quantile"])).size:
             raise InputError(
                 f"--submitted: {model} lacks the quantile levels {listing(lacking)}. Scores can be "
                 "compared only at the same levels, so give the hubs' 23."

@@ -34,7 +34,7 @@ def read_truth(source: Any, history: History, signal: str) -> xr.Dataset:
             errors.append(error)
     if not readings:
         raise errors[-1]
-    ratios = [_ratio(own, history.latest, signal) for own in readings]
+    ratios = [_ratio(reading, history.latest, signal) for reading in readings]
     nearest = int(np.abs(np.log(ratios)).argmin())
     if not 1 / _FAR < ratios[nearest] < _FAR:
         warnings.warn(
@@ -47,7 +47,7 @@ def read_truth(source: Any, history: History, signal: str) -> xr.Dataset:
 
 
 def _ratio(truth: xr.Dataset, counts: xr.Dataset, signal: str) -> float:
-    theirs, ours = xr.align(*(abs(new_counts(own)[signal]) for own in (truth, counts)))
+    theirs, ours = xr.align(*(abs(new_counts(table)[signal]) for table in (truth, counts)))
     both = theirs.notnull().values & ours.notnull().values
     return float((theirs.values[both].sum() + 1) / (ours.values[both].sum() + 1))
 

@@ -55,8 +55,8 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
     ]
     # The dots show what happened, so a fan may be cut short to make room for the next.
     length, free, highest = min(result.horizon * step, (last - first) / 3 + step), first, 1.0
-    for _, own in rows.groupby("forecast_date"):
-        fan = own.pivot(index="date", columns="quantile", values="value")
+    for _, group in rows.groupby("forecast_date"):
+        fan = group.pivot(index="date", columns="quantile", values="value")
         if fan.index[0] < free:
             continue
         label, free = "_" * (free != first), fan.index[0] + length
@@ -80,7 +80,7 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
 
 def _lines(axes: Axes, result: Backtest, values: pd.Series) -> None:
     table = values.unstack("model")
-    for index, model in enumerate(own for own in result.scores.attrs["models"] if own in table):
+    for index, model in enumerate(name for name in result.scores.attrs["models"] if name in table):
         colour = style.LATER if model == result.relative_to else _COLOURS[index % len(_COLOURS)]
         marker = _MARKERS[index % len(_MARKERS)]
         axes.plot(table[model], marker=marker, ms=3.5, color=colour, label=style.shortened(model))
@@ -94,9 +94,9 @@ def _pair(draw: Callable[[Axes, int], None]) -> Figure:
         figure, panels = fans.panel_grid(2, width=9)
         for index, axes in enumerate(panels):
             draw(axes, index)
-        lines = [own for own in panels[0].lines if own.get_marker() != "None"]
+        lines = [line for line in panels[0].lines if line.get_marker() != "None"]
         # Matplotlib would drop a name that starts with an underscore.
-        style.legend_below(figure, lines, [f" {own.get_label()}" for own in lines])
+        style.legend_below(figure, lines, [f" {line.get_label()}" for line in lines])
     return figure
 
 

@@ -109,7 +109,7 @@ def write_backtest_report(result: Backtest, path: PathLike) -> Path:
             for region in charted
             for model in result.models
         ],
-        faults=[(*keys, len(own), own.iloc[0]) for keys, own in faults][:50],
+        faults=[(*keys, len(group), group.iloc[0]) for keys, group in faults][:50],
         failed=FAILED,
     )
 

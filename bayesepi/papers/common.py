@@ -56,10 +56,10 @@ def simulated_panel(
     """MLSim's daily counts of its one region, with the median of some searches' runs."""
     dates, (region,) = pd.date_range(fit.counts.indexes["date"][0], until), fit.regions
     curves, lines = (
-        fit.model.simulate(own, dates)["confirmed" if signal == "cases" else signal].diff("date")
-        for own in (fit.posterior.sel(region=region), searches)
+        fit.model.simulate(draws, dates)["confirmed" if signal == "cases" else signal].diff("date")
+        for draws in (fit.posterior.sel(region=region), searches)
     )
-    fitted, later = (new_counts(own)[signal][0, 1:] for own in (fit.counts, outcome or fit.counts))
+    fitted, later = (new_counts(c)[signal][0, 1:] for c in (fit.counts, outcome or fit.counts))
     later = later.where(later["date"] > fitted["date"][-1])
     title = region if outcome else f"{region}: {signal}"
     return Panel(title, fitted, lines.median("repeat"), curves, later if outcome else None)

@@ -43,7 +43,7 @@ def studies() -> list[Study]:
         found.append(
             Study(f"China/{name}", whole.sel(date=slice("2020-01-10", "2020-02-23")), whole)
         )
-    states = [own for own in world["region"].values if own.endswith("Australia")]
+    states = [region for region in world["region"].values if region.endswith("Australia")]
     return [
         *found,
         _from_first_case("Egypt", world.sel(region=["Egypt"]), 180),
@@ -64,18 +64,18 @@ def _point(counts: xr.Dataset, model: be.models.SINDy) -> xr.Dataset:
 def run(steps: Steps) -> Outcome:
     every = studies()
     twins, cubics = (
-        [steps.fit(f"{own.name.lower().replace('/', '-')}-{k}", own.counts, model) for own in every]
+        [steps.fit(f"{s.name.lower().replace('/', '-')}-{k}", s.counts, model) for s in every]
         for k, model in (("quadratic", QUADRATIC), ("cubic", CUBIC))
     )
     panels = []
     for study, fit in zip(every, cubics, strict=True):
         until = study.counts.indexes["date"][-1] + pd.Timedelta(days=_DAYS_DRAWN_AFTER)
-        own = panel(fit, fit.regions[0], until, outcome=study.outcome)
+        base = panel(fit, fit.regions[0], until, outcome=study.outcome)
         line = QUADRATIC.simulate(
-            _point(study.counts, QUADRATIC).expand_dims("signal"), own.curves["date"].values
+            _point(study.counts, QUADRATIC).expand_dims("signal"), base.curves["date"].values
         )
         panels.append(
-            replace(own, title=study.name.replace("/", ": "), estimate=line["cumulative"])
+            replace(base, title=study.name.replace("/", ": "), estimate=line["cumulative"])
         )
     caption = (
         "The published equation, refitted, and the posterior over the cubic library's equations. "
@@ -93,13 +93,13 @@ def run(steps: Steps) -> Outcome:
 def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
     findings = {}
     for study, fit in zip(every, fits, strict=True):
-        point, posterior = (own.isel(region=0, signal=0) for own in (fit.point, fit.posterior))
+        point, posterior = (data.isel(region=0, signal=0) for data in (fit.point, fit.posterior))
         note = _australia(float(point["plateau"])) if "Australia" in study.name else ""
         for name, term in _TERMS.items():
-            own, draws = point.sel(term=term), posterior["coefficient"].sel(term=term)
-            findings[f"{study.name}/{name}"] = Finding(float(own["coefficient"]), draws, note)
+            fitted, draws = point.sel(term=term), posterior["coefficient"].sel(term=term)
+            findings[f"{study.name}/{name}"] = Finding(float(fitted["coefficient"]), draws, note)
             findings[f"{study.name}/{name}_before_lm"] = Finding(
-                float(own["coefficient_before_lm"]),
+                float(fitted["coefficient_before_lm"]),
                 note="This stage depends on how the derivative is taken and the gaps are filled, "
                 "which the paper does not say.",
             )
@@ -113,24 +113,24 @@ def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
 
 def _australia(size: float) -> str:
     state = be.load_dataset("world", signal="cases", region="New South Wales, Australia")
-    own = _point(_from_first_case("New South Wales", state, 100).counts, QUADRATIC)
+    point = _point(_from_first_case("New South Wales", state, 100).counts, QUADRATIC)
     return (
         "The published coefficients give a final size of 3,242, but the country's counts give "
-        f"{size:,.0f}. New South Wales alone gives {float(own['plateau']):,.0f}."
+        f"{size:,.0f}. New South Wales alone gives {float(point['plateau']):,.0f}."
     )
 
 
 def _equations(every: list[Study], cubics: list[be.Fit]) -> Section:
     def logistic(threshold: float) -> bool:
         model = replace(QUADRATIC, threshold=threshold)
-        kept = (_point(own.counts, model)["coefficient_before_lm"] != 0 for own in every)
-        return all(own.values.tolist() == [False, True, True] for own in kept)
+        kept = (_point(study.counts, model)["coefficient_before_lm"] != 0 for study in every)
+        return all(terms.values.tolist() == [False, True, True] for terms in kept)
 
-    working = [own for own in _THRESHOLDS if logistic(own)]
+    working = [threshold for threshold in _THRESHOLDS if logistic(threshold)]
     rows = [
         (
             study.name,
-            *(str(own["equation"].item()) for own in (_point(study.counts, QUADRATIC), fit.point)),
+            *(str(p["equation"].item()) for p in (_point(study.counts, QUADRATIC), fit.point)),
         )
         for study, fit in zip(every, cubics, strict=True)
     ]
@@ -162,7 +162,7 @@ def _sizes(every: list[Study], *posteriors: list[be.Fit]) -> Section:
             (
                 study.name,
                 wording.rounded(float(fits[0].point["plateau"].item())),
-                *(with_interval(own, wording.rounded).replace("–", "no end") for own in sizes),
+                *(with_interval(size, wording.rounded).replace("–", "no end") for size in sizes),
                 f"{float(later):,.0f}\nby {wording.day(later['date'].values)}",
             )
         )

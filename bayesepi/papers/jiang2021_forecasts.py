@@ -51,10 +51,10 @@ def run(steps: Steps, cases: xr.Dataset, model: be.models.SINDy) -> Outcome:
     for ahead in _AHEAD:
         day, row = _TRAINED + ahead - 1, [str(ahead)]
         posterior = abs(drawn.isel(date=ahead - 1) / totals[day] - 1)
-        for name, own in errors.items():
+        for name, error in errors.items():
             item = f"relative_error/{name}/{ahead}"
-            findings[item] = Finding(float(own[day]), None if name == "elm" else posterior, note)
-            row += [f"{float(printed[item]):.1%}", f"{own[day]:.1%}"]
+            findings[item] = Finding(float(error[day]), None if name == "elm" else posterior, note)
+            row += [f"{float(printed[item]):.1%}", f"{error[day]:.1%}"]
         rows.append(row)
     text = (
         f"Relative errors of China's total, after training on {_TRAINED} days. The paper gives "
@@ -86,7 +86,7 @@ def run(steps: Steps, cases: xr.Dataset, model: be.models.SINDy) -> Outcome:
 def _by_window(counts: xr.Dataset, model: be.models.SINDy) -> pd.DataFrame:
     totals, lengths = counts["cases"].values[0], range(20, _DAYS + 1, 2)
     known = ~np.isnan(totals)
-    squares = [np.mean((_solution(counts, model, own) - totals)[known] ** 2) for own in lengths]
+    squares = [np.mean((_solution(counts, model, days) - totals)[known] ** 2) for days in lengths]
     table = pd.DataFrame({"Mean squared error": squares}, lengths)
     return table.assign(**{"R²": 1 - table["Mean squared error"] / totals[known].var()})
 

@@ -18,7 +18,7 @@ from bayesepi.papers.steps import UNFINISHED, Steps
 from bayesepi.progress import track
 from bayesepi.seeds import settle_seed
 
-PAPERS = {own.PAPER.key: own.PAPER for own in (fu2020, zeng2020, wang2021, yu2020, jiang2021)}
+PAPERS = {mod.PAPER.key: mod.PAPER for mod in (fu2020, zeng2020, wang2021, yu2020, jiang2021)}
 
 
 def reproduce(

@@ -71,9 +71,9 @@ def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
             drawn = unlocked if policy == "unlocked" else _from_posterior(fit, policy, reading)
             ours, draws = _figures(line), _figures(drawn)
             if reading == "every rate":
-                for name, own in ours.items():
+                for name, value in ours.items():
                     found.findings[f"christmas_{name}/{policy}"] = Finding(
-                        float(own), draws[name], _NOTE
+                        float(value), draws[name], _NOTE
                     )
             label = f"{policy.replace('_', '-').capitalize()}, {reading}"
             row = [label]

@@ -32,8 +32,8 @@ def run(known: xr.Dataset, revised: xr.Dataset, fit: be.Fit) -> Outcome:
         "Reported": since.sel(date=_MAPPED),
     }
     people = fit.posterior["population"].to_series()
-    rates = {title: own.to_series() / people * 1e5 for title, own in values.items()}
-    layers = [maps.Layer(title, own, maps.span_of(*rates.values())) for title, own in rates.items()]
+    rates = {title: new.to_series() / people * 1e5 for title, new in values.items()}
+    layers = [maps.Layer(name, rate, maps.span_of(*rates.values())) for name, rate in rates.items()]
     caption = (
         f"New cases for each 100,000 people after {short_date(last)}, up to "
         f"{short_date(_MAPPED)} 2020. {be.read_map('germany').credit}"
@@ -57,9 +57,9 @@ def _as_published(known: xr.Dataset) -> Section:
         firsts = totals.isel(date=0), totals_on(known, wave.start)
         for date in dates:
             both = totals.sel(date=date), totals_on(known, date)
-            national = [f"{float(own.sum()):,.0f}" for own in both]
+            national = [f"{float(total.sum()):,.0f}" for total in both]
             label = f"{short_date(wave.start)} to {short_date(date)}"
-            new = ((own - first).clip(0) for own, first in zip(both, firsts, strict=True))
+            new = ((total - first).clip(0) for total, first in zip(both, firsts, strict=True))
             rows.append([label, *national, *_agreement(*new)])
     text = (
         "The mean-field automaton with the published parameters, run as the authors' scripts run "
@@ -73,13 +73,13 @@ def _as_published(known: xr.Dataset) -> Section:
 def _of_posterior(drawn: xr.DataArray, reported: xr.DataArray, last: pd.Timestamp) -> Section:
     rows = []
     for date in _FORECAST_TO:
-        own, seen = drawn.sel(date=date), reported.sel(date=date)
-        levels = own.quantile([0.025, 0.25, 0.5, 0.75, 0.975], ("chain", "draw"))
+        draws, seen = drawn.sel(date=date), reported.sel(date=date)
+        levels = draws.quantile([0.025, 0.25, 0.5, 0.75, 0.975], ("chain", "draw"))
         held = [((levels[i] <= seen) & (seen <= levels[-1 - i])).mean() for i in (0, 1)]
         rows.append(
             [
                 short_date(date),
-                with_interval(median_and_interval(own.sum("region"))),
+                with_interval(median_and_interval(draws.sum("region"))),
                 f"{float(seen.sum()):,.0f}",
                 *_agreement(levels[2], seen),
                 *(f"{float(share):.0%}" for share in held),

@@ -29,9 +29,9 @@ def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome
     scores = be.estimate(MARCH.cut(known), close)
     found, rows = Outcome(), []
     for name in ESTIMATED:
-        own = scores.sel(parameter=name)
-        note = f"No estimator can pass {float(own['r2_ceiling']):.3f} on these movies."
-        found.findings[f"network_r2/{name}"] = Finding(float(own["held_out_r2"]), note=note)
+        score = scores.sel(parameter=name)
+        note = f"No estimator can pass {float(score['r2_ceiling']):.3f} on these movies."
+        found.findings[f"network_r2/{name}"] = Finding(float(score["held_out_r2"]), note=note)
     for wave, fit in fits.items():
         model = be.models.CASUIR(days=wave.days, seeding="cases", network=network)
         # Appendix B is in continuous time, with S/N at 1.

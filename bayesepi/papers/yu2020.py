@@ -26,16 +26,16 @@ def _countries(steps: Steps) -> Outcome:
         point = steps.estimate(key, counts, data.country_model(name, **data.effort(steps)))
         fit, searched = steps.fit(key, counts, model), data.searches(point).sel(region=name)
         lines, draws = (
-            model.simulate(own, [_APRIL, _JULY])
-            for own in (searched, fit.posterior.sel(region=name))
+            model.simulate(parameters, [_APRIL, _JULY])
+            for parameters in (searched, fit.posterior.sel(region=name))
         )
         row = [name]
         for quantity, date, item in (
             ("latent", _APRIL, "latent_april_15"),
             ("confirmed", _JULY, "confirmed_july_15"),
         ):
-            each, drawn = (own[quantity].sel(date=date) for own in (lines, draws))
-            middle, low, high = (float(own) for own in (each.median(), each.min(), each.max()))
+            each, drawn = (runs[quantity].sel(date=date) for runs in (lines, draws))
+            middle, low, high = (float(end) for end in (each.median(), each.min(), each.max()))
             note = f"The searches run from {low:,.0f} to {high:,.0f}."
             note += f" {_LATENT}" * (quantity == "latent") + f" {_LATE}" * (name == "France")
             found.findings[f"{name}/{item}"] = Finding(middle, drawn, note)

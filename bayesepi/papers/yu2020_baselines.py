@@ -48,7 +48,7 @@ def lstm(new: Array, days: int, seed: int, also: Sequence[Array] = ()) -> Array:
 
     every = np.concatenate([new, *also])
     low, span = every.min(), np.ptp(every) or 1.0
-    episodes = [torch.tensor((own - low) / span, dtype=torch.float32) for own in (new, *also)]
+    episodes = [torch.tensor((row - low) / span, dtype=torch.float32) for row in (new, *also)]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
         enter, memory = torch.nn.Linear(_LAGS, _WIDTH), torch.nn.LSTM(_WIDTH, _WIDTH)

@@ -98,10 +98,10 @@ def _hubei(point: xr.Dataset, fits: dict[str, be.Fit]) -> Outcome:
             value = float(point[name].item())
             found.findings[item] = Finding(value, drawn[0][name], _NOTES.get(name, ""))
         ends = (searched[name].median(), searched[name].min(), searched[name].max())
-        cells = [with_interval(map(float, ends), _number), *(_cell(own[name]) for own in drawn)]
+        cells = [with_interval(map(float, ends), _number), *(_cell(draws[name]) for draws in drawn)]
         rows.append([name, printed.get(item, "–"), *cells])
     inside, unbounded = (
-        "{1:.0%} to {2:.0%}".format(*median_and_interval(own["undetected_share"])) for own in drawn
+        "{1:.0%} to {2:.0%}".format(*median_and_interval(d["undetected_share"])) for d in drawn
     )
     paragraphs = [
         "The undetected share is (1 − σ)¹⁴. The paper's 65% (64 to 65%) is that of σ = 0.03, the "

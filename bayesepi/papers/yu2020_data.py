@@ -61,7 +61,7 @@ def provinces(*, merged: bool) -> xr.Dataset:
     if not merged:
         return others
     # A province's total stands until its next report.
-    whole = others.map(lambda own: own.copy(data=own.to_pandas().ffill(axis=1)), keep_attrs=True)
+    whole = others.map(lambda var: var.copy(data=var.to_pandas().ffill(axis=1)), keep_attrs=True)
     people = ("region", [float(others["population"].sum())])
     whole = whole.sum("region", keep_attrs=True).expand_dims(region=np.array([OTHERS], object))
     return whole.assign_coords(population=people)

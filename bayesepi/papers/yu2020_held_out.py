@@ -62,7 +62,7 @@ def _trial(
         lines["LSTM"] = baselines.lstm(known, dates.size, steps.seed, also)
     drawn = fit.forecast(dates.size - known.size)["cases"].isel(region=0)
     band = drawn.quantile([0.025, 0.5, 0.975], ("chain", "draw")).to_pandas().T
-    by_date = {name: pd.Series(np.asarray(own), dates) for name, own in lines.items()}
+    by_date = {name: pd.Series(np.asarray(line), dates) for name, line in lines.items()}
     return Trial(fit, data.searches(point), reported, by_date, band)
 
 
@@ -110,8 +110,8 @@ def run(steps: Steps) -> Outcome:
         steps, "hubei", data.china().sel(region=[data.HUBEI]), _CHINA_SEEN, (model, model)
     )
     searched, drawn = (
-        data.province_model(others, data.middle_travellers(model, own, data.LAST))
-        for own in (hubei.searches, hubei.fit.posterior)
+        data.province_model(others, data.middle_travellers(model, draws, data.LAST))
+        for draws in (hubei.searches, hubei.fit.posterior)
     )
     korea, mainland = data.country_model(data.KOREA), _new_cases(data.china()).to_numpy()
     trials = [

@@ -119,8 +119,8 @@ def _findings(key: str, national: xr.DataArray, drawn: xr.DataArray | None) -> d
 def _as_specified(seed: int) -> Section:
     printed, rows = published("zeng2020")["published"], []
     for key, (label, model) in SETTINGS.items():
-        own = printed[printed.index.str.startswith(f"network/{key}/")].astype(float)
-        dates = pd.DatetimeIndex(own.index.str.rpartition("/").get_level_values(2))
+        paper = printed[printed.index.str.startswith(f"network/{key}/")].astype(float)
+        dates = pd.DatetimeIndex(paper.index.str.rpartition("/").get_level_values(2))
         euler, accurate = (
             published_totals(key, each).sum("region").sel(date=dates).values
             for each in (model, replace(model, solver="rk4", steps_per_day=8))
@@ -132,9 +132,9 @@ def _as_specified(seed: int) -> Section:
         rows.append(
             [
                 label,
-                *(f"{values[-1]:,.0f}" for values in (own.values, euler, accurate)),
+                *(f"{values[-1]:,.0f}" for values in (paper.values, euler, accurate)),
                 f"{min(random):,.0f} to {max(random):,.0f}",
-                *(f"{np.abs(values / own.values - 1).max():.1%}" for values in (euler, accurate)),
+                *(f"{np.abs(values / paper.values - 1).max():.1%}" for values in (euler, accurate)),
             ]
         )
     columns = [
@@ -158,14 +158,14 @@ def _refitted(refits: list[_Refit], counts: xr.Dataset) -> Section:
     trained = counts["date"] <= np.datetime64(TRAINED_TO)
     rows = [
         [
-            own.label,
+            refit.label,
             *(
                 f"{loss(totals, counts.sel(date=days)):,.0f}"
                 for days in (trained, ~trained)
-                for totals in (own.as_published, own.estimated)
+                for totals in (refit.as_published, refit.estimated)
             ),
         ]
-        for own in refits
+        for refit in refits
     ]
     columns = [
         "Setting",
@@ -185,14 +185,14 @@ def _refitted(refits: list[_Refit], counts: xr.Dataset) -> Section:
 
 def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
     rows, ends = [], list[float]()
-    for own in refits:
-        interval = median_and_interval(own.fit.posterior["final_size"].sum("region"))
+    for refit in refits:
+        interval = median_and_interval(refit.fit.posterior["final_size"].sum("region"))
         ends += interval[1:]
-        sizes = (own.as_published.isel(date=-1).sum(), own.estimated.isel(date=-1).sum())
-        verdicts = own.fit.identification().loc[own.fit.regions[0], "verdict"]
+        sizes = (refit.as_published.isel(date=-1).sum(), refit.estimated.isel(date=-1).sum())
+        verdicts = refit.fit.identification().loc[refit.fit.regions[0], "verdict"]
         free = ", ".join(verdicts.index[verdicts != "identified"])
         rows.append(
-            [own.label, *(f"{float(size):,.0f}" for size in sizes), with_interval(interval), free]
+            [refit.label, *(f"{float(size):,.0f}" for size in sizes), with_interval(interval), free]
         )
     paragraphs = [
         f"The counts to 1 February fix the final size only loosely: across the three delays, the "
@@ -221,13 +221,13 @@ def _plate(refits: list[_Refit], training: xr.Dataset, later: xr.Dataset) -> Pla
     afterwards = later["cases"].sum("region", skipna=False)
     panels = [
         Panel(
-            title=own.label,
+            title=refit.label,
             fitted=training["cases"].sum("region"),
-            estimate=own.as_published.sum("region").sel(shown),
-            curves=own.drawn.sel(shown),
+            estimate=refit.as_published.sum("region").sel(shown),
+            curves=refit.drawn.sel(shown),
             later=afterwards.where(afterwards["date"] > np.datetime64(TRAINED_TO)),
         )
-        for own in refits
+        for refit in refits
     ]
     caption = "The SEIRSD network for mainland China, 2020. The posterior is fitted to 1 February."
     return Plate(

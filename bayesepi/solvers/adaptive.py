@@ -25,11 +25,11 @@ def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array
     shape = (count + len(system.tallies), *values.shape[:2])
     tallies = np.full((schedule.levels.size, len(system.tallies), *values.shape[:2]), np.nan)
 
-    def slope(t: float, flat: Array, day: int, own: Array, started: Array) -> Array:
-        return np.asarray(rates(t, day, *own, *flat.reshape(shape)[:count]) * started).ravel()
+    def slope(t: float, flat: Array, day: int, today: Array, started: Array) -> Array:
+        return np.asarray(rates(t, day, *today, *flat.reshape(shape)[:count]) * started).ravel()
 
     for index, level in enumerate(schedule.levels):
-        day, own = schedule.first_t + index, coefficients[level]
+        day, today = schedule.first_t + index, coefficients[level]
         run = solve_ivp(
             slope,
             (day, day + 1),
@@ -38,13 +38,13 @@ def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array
             first_step=0.5,
             rtol=1e-9,
             atol=1e-12,
-            args=(day, own, index >= schedule.starts),
+            args=(day, today, index >= schedule.starts),
         )
         if not run.success:
             break
         state, tallies[index] = np.split(run.y[:, -1].reshape(shape), [count])
         shares = routes.shares if routes.shares.ndim == 1 else routes.shares[index]
-        moved = (leaving(day + 1, day, *own, *state)[..., routes.origins] * shares).T
+        moved = (leaving(day + 1, day, *today, *state)[..., routes.origins] * shares).T
         np.subtract.at(state.T, routes.origins, moved)
         np.add.at(state.T, routes.destinations, moved)
     return tallies.transpose(2, 3, 1, 0)

@@ -42,9 +42,9 @@ def map_of_geojson(content: Any, key: str | None = None) -> RegionMap:
             "it is not a GeoJSON FeatureCollection. Convert a shapefile or TopoJSON to one first."
         )
     limits.refuse_above(len(features), limits.REGIONS, "The number of features", "Merge some.")
-    shapes = np.array([_polygon(own, number) for number, own in enumerate(features, 1)])
+    shapes = np.array([_polygon(feature, number) for number, feature in enumerate(features, 1)])
     properties = [_properties(feature) for feature in features]
-    keys = list(dict.fromkeys(name for own in properties for name in own))
+    keys = list(dict.fromkeys(name for entry in properties for name in entry))
     if not keys:
         raise InputError("its features have no properties. Give each one that names its region.")
     if key is not None and key not in keys:
@@ -53,21 +53,21 @@ def map_of_geojson(content: Any, key: str | None = None) -> RegionMap:
     label = next((folded[name] for name in _NAMES if name in folded), "")
     people = folded.get("population", "")
     keys = [key] if key else sorted(keys, key=lambda name: name != label)
-    distinct = (name for name in keys if len({own.get(name) for own in properties}) == len(shapes))
+    distinct = (name for name in keys if len({row.get(name) for row in properties}) == len(shapes))
     naming = next(distinct, keys[0])
     shapes = _projected(shapes)
     neighbours, squares = _neighbours(shapes), _squares(shapes)
     places = [
         Place(
-            own.get(naming, ""),
-            own.get(label, ""),
-            _population(own.get(people)),
+            entry.get(naming, ""),
+            entry.get(label, ""),
+            _population(entry.get(people)),
             neighbours[index],
             ((*squares[index], 1.0),),
             (index,),
-            tuple(own.get(name, "") for name in keys),
+            tuple(entry.get(name, "") for name in keys),
         )
-        for index, own in enumerate(properties)
+        for index, entry in enumerate(properties)
     ]
     drawn = shapely.simplify(shapes, _DETAIL)
     return RegionMap(tuple(places), outlines=tuple(map(_rings, drawn)), keys=tuple(keys))
@@ -86,8 +86,8 @@ def _polygon(feature: Any, number: int) -> Any:
 
 
 def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
-    own = feature.get("properties")
-    given = {"id": feature.get("id"), **(own if isinstance(own, Mapping) else {})}
+    entry = feature.get("properties")
+    given = {"id": feature.get("id"), **(entry if isinstance(entry, Mapping) else {})}
     return {
         str(name): str(value).removesuffix(".0" * isinstance(value, float)).strip()
         for name, value in given.items()
@@ -124,14 +124,14 @@ def _neighbours(shapes: Any) -> list[tuple[int, ...]]:
     for first, second in np.column_stack([one, other])[shared > _CORNER * _GAP].tolist():
         found[first].append(second)
         found[second].append(first)
-    return [tuple(sorted(own)) for own in found]
+    return [tuple(sorted(beside)) for beside in found]
 
 
 def _squares(shapes: Any) -> list[tuple[int, int]]:
     """The row and column of each centre, with north at the top."""
     centres = shapely.get_coordinates(shapely.centroid(shapes)) / shapely.total_bounds(shapes)[2:]
     steps = np.minimum(centres * SIDE, SIDE - 1).astype(int)
-    ranks = np.column_stack([np.searchsorted(np.sort(own), own) for own in centres.round(9).T])
+    ranks = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in centres.round(9).T])
     ranked = ranks * SIDE // len(shapes)
     # A distant territory would crowd all the other regions into a few squares.
     if 2 * len(np.unique(steps, axis=0)) < len(np.unique(ranked, axis=0)):

@@ -54,9 +54,9 @@ def _without_outlines(given: Any) -> RegionMap:
     if isinstance(given, Mapping) and "on_lattice" in given:
         return RegionMap.from_dict(given)
     if isinstance(given, Mapping) and given:
-        lists = {str(name): [own] if isinstance(own, str) else own for name, own in given.items()}
-        if all(isinstance(own, Iterable) for own in lists.values()):
-            return map_of_neighbours({name: list(map(str, own)) for name, own in lists.items()})
+        lists = {str(name): [to] if isinstance(to, str) else to for name, to in given.items()}
+        if all(isinstance(near, Iterable) for near in lists.values()):
+            return map_of_neighbours({name: list(map(str, near)) for name, near in lists.items()})
     raise InputError(
         'give "germany", a GeoJSON file, a table of neighbours, or them by region as {"A": ["B"]}.'
     )

@@ -84,12 +84,12 @@ class RegionMap:
         for place, owner in zip(self.places, owners, strict=True):
             if owner is not None:
                 parts[owner].append(place)
-        drawn = sorted({number for own in parts for place in own for number in place.outlines})
+        drawn = sorted({number for group in parts for place in group for number in place.outlines})
         numbers = {old: new for new, old in enumerate(drawn)}
         places = [_merged(name, at, parts[at], owners, numbers) for at, name in enumerate(regions)]
         doubt = ", which may only number its features. Check that" * self._numbers_rows(key)
         notices = [f"The map was matched to the regions{by}{doubt}."] * bool(key)
-        if joined := [name for name, own in zip(regions, parts, strict=True) if len(own) > 1]:
+        if joined := [name for name, group in zip(regions, parts, strict=True) if len(group) > 1]:
             notices.append(f"Places of the map that share a name were joined: {listing(joined)}.")
         if left := [
             p.label or p.name for p, at in zip(self.places, owners, strict=True) if at is None
@@ -123,7 +123,7 @@ class RegionMap:
             key: [exact.get(name, loose.get(_plain(name))) for name in self._names(key)]
             for key in self.keys or [""]
         }
-        found = {key: len(set(own) - {None}) for key, own in owners.items()}
+        found = {key: len(set(matches) - {None}) for key, matches in owners.items()}
         best = max(found, key=found.__getitem__)
         # Row numbers match any small codes, and would win if the right property lacked one.
         enough = len(regions) / 2 if self._numbers_rows(best) else len(regions)
@@ -148,7 +148,7 @@ class RegionMap:
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "RegionMap":
         """The inverse of `to_dict`."""
-        places = [Place(**{k: _tupled(v) for k, v in own.items()}) for own in data["places"]]
+        places = [Place(**{k: _tupled(v) for k, v in place.items()}) for place in data["places"]]
         settings: dict[str, Any] = {k: _tupled(v) for k, v in {**data, "places": places}.items()}
         return cls(**settings)
 

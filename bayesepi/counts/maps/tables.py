@@ -36,8 +36,8 @@ def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
     beside: dict[str, list[str]] = {region: [] for region in regions}
     for region, neighbour in zip(regions, neighbours, strict=True):
         # A name may have a comma, so a cell is a list only if its pieces are regions and it is not.
-        pieces = [own.strip() for own in re.split("[,;|]", neighbour)]
-        listed = neighbour not in beside and all(own in beside for own in pieces)
+        pieces = [piece.strip() for piece in re.split("[,;|]", neighbour)]
+        listed = neighbour not in beside and all(piece in beside for piece in pieces)
         beside[region] += pieces if listed else [neighbour] * bool(neighbour)
     return map_of_neighbours(beside)
 
@@ -56,9 +56,9 @@ def map_of_neighbours(beside: Mapping[str, Iterable[str]]) -> RegionMap:
 def _lattice(table: pd.DataFrame) -> RegionMap:
     squares: dict[str, list[Sequence[str]]] = {}
     for row in table.to_dict("records"):
-        own = (row["row"], row["column"], row.get("share") or "1")
-        squares.setdefault(row["region"], []).append(own)
-    places = [Place(name, squares=squares_of(name, own)) for name, own in squares.items()]
+        square = (row["row"], row["column"], row.get("share") or "1")
+        squares.setdefault(row["region"], []).append(square)
+    places = [Place(name, squares=squares_of(name, given)) for name, given in squares.items()]
     return RegionMap(tuple(places), on_lattice=True)
 
 

@@ -204,7 +204,7 @@ def _telling_columns(
 
 def _is_constant(table: Table, column: int, region: list[int]) -> bool:
     cells = table.body.cells
-    keys = [cells[:, own] for own in region]
+    keys = [cells[:, place] for place in region]
     regions = groups_of(keys, len(cells)).max() + 1
     unvarying = groups_of([*keys, cells[:, column]], len(cells)).max() + 1 == regions
     return bool(unvarying and len(cells) > 3 * regions and not meaning(table.names[column]).kind)

@@ -105,8 +105,8 @@ def read_date_columns(table: Table, columns: tuple[int, ...], options: ReadOptio
     """A day for each row."""
     texts, index = table.body.distinct(table.body.cells[:, columns[0]])
     for column in columns[1:]:
-        more, own = table.body.distinct(table.body.cells[:, column])
-        index, pairs = pd.factorize(index * len(more) + own)
+        more, codes = table.body.distinct(table.body.cells[:, column])
+        index, pairs = pd.factorize(index * len(more) + codes)
         texts = (
             texts.take(pairs // len(more))
             .reset_index(drop=True)

@@ -142,9 +142,9 @@ def _read_long(
         if roles.signal is not None and not label:
             raise InputError(f"{table.place(rows[0], roles.signal)} names no signal. Fill it in.")
         if vocabulary.is_population(label):
-            own = table.keep(rows)
+            part = table.keep(rows)
             reading.population = read_population(
-                own, roles.counts[0], region[rows], options, record
+                part, roles.counts[0], region[rows], options, record
             )
             continue
         if what := vocabulary.not_a_count(label):

@@ -32,7 +32,7 @@ class Table:
     def column(self, name: str) -> int:
         """The column that the user named, in any letter case or spacing."""
         for key in (str, lambda text: re.sub(r"[\W_]+", "", text.casefold()) or text):
-            found = [index for index, own in enumerate(self.names) if key(own) == key(name)]
+            found = [index for index, header in enumerate(self.names) if key(header) == key(name)]
             if found:
                 return found[0]
         raise unknown_name("column", name, filter(None, self.names))
@@ -176,8 +176,8 @@ def _with_second_header(top: list[list[str]], at: int) -> tuple[list[str], int]:
 
     def join(upper: list[str], lower: list[str]) -> list[str]:
         return [
-            f"{a} {b}".strip() if b else own
-            for a, b, own in zip(spread(upper), lower, upper, strict=True)
+            f"{a} {b}".strip() if b else alone
+            for a, b, alone in zip(spread(upper), lower, upper, strict=True)
         ]
 
     def repeats(row: list[str]) -> bool:

@@ -79,7 +79,7 @@ def _ticks_cases(table: Table, column: int) -> bool:
     of_cases = meaning(table.names[column]).signal in ("cases", "")
     cells = table.body.cells
     # With a row for each region and date, zeros and ones are simply small counts.
-    others = [own for own, name in enumerate(table.names) if not identifies_case(name)]
+    others = [index for index, name in enumerate(table.names) if not identifies_case(name)]
     shared = groups_of(list(cells[:, others].T), len(cells)).max() + 1 < 0.7 * len(cells)
     return values == {"1"} or (not of_cases and shared and values <= {"0", "1", ""})
 

@@ -44,8 +44,8 @@ def groups_of(columns: Sequence[Array], rows: int) -> Array:
     """Number the different combinations of values, in order of appearance."""
     key = np.zeros(rows, dtype=np.int64)
     for values in columns:
-        own, distinct = pd.factorize(values)
-        key = pd.factorize(key * len(distinct) + own)[0]
+        codes, distinct = pd.factorize(values)
+        key = pd.factorize(key * len(distinct) + codes)[0]
     return key
 
 
@@ -85,7 +85,7 @@ def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]
     firsts = np.unique(group, return_index=True)[1]
     parts = zip(*(table.body.text(cells[firsts, column]) for column in columns), strict=True)
     index, names = pd.factorize(
-        np.array([", ".join(dict.fromkeys(filter(None, own))) for own in parts], dtype=object)
+        np.array([", ".join(dict.fromkeys(filter(None, row))) for row in parts], dtype=object)
     )
     return index[group], list(names)
 

@@ -70,7 +70,7 @@ def memory_grid(table: object, record: Record) -> Grid:
 
 
 def _instead_of(missing: Path) -> str:
-    beside = [own.name for own in missing.parent.glob("*")]
+    beside = [path.name for path in missing.parent.glob("*")]
     near = difflib.get_close_matches(missing.name, beside, n=1, cutoff=0.8)
     return f"Did you mean {near[0]!r}?" if near and near != [missing.name] else "Check the path."
 

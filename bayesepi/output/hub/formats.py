@@ -15,8 +15,8 @@ FORMATS = ("csv", "parquet")
 
 
 def _listed(entry: Any) -> list[Any]:
-    values = (own for kind in ("required", "optional") for own in (entry or {}).get(kind) or ())
-    return [own for own in values if own != MISSING]
+    values = (item for kind in ("required", "optional") for item in (entry or {}).get(kind) or ())
+    return [item for item in values if item != MISSING]
 
 
 def _id_type(tasks: Sequence[Task]) -> str:
@@ -25,18 +25,18 @@ def _id_type(tasks: Sequence[Task]) -> str:
         return tasks[0].id_type
     rules = [rule for task in tasks for rule in task.outputs.values()]
     names = {str: "character", float: "double", int: "integer"}
-    found = {names.get(type(own)) for rule in rules for own in _listed(rule.get(ID))}
+    found = {names.get(type(value)) for rule in rules for value in _listed(rule.get(ID))}
     found |= {rule.get("output_type_id_params", {}).get("type") for rule in rules}
-    return next((own for own in names.values() if own in found), "character")
+    return next((kind for kind in names.values() if kind in found), "character")
 
 
 def typed(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
     """The table, with each column's type taken from all of the hub's tasks."""
     for name in table.columns.drop([TYPE, ID, VALUE]):
-        given = [own for task in tasks for own in _listed(task.ids.get(name))]
-        if given and all(isinstance(own, int) for own in given):
+        given = [value for task in tasks for value in _listed(task.ids.get(name))]
+        if given and all(isinstance(value, int) for value in given):
             table[name] = table[name].astype("Int32")
-        elif given and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(own)) for own in given):
+        elif given and all(re.fullmatch(r"\d{4}-\d\d-\d\d", str(value)) for value in given):
             table[name] = pd.to_datetime(table[name]).dt.date
     table[ID] = table[ID].astype({"double": float, "integer": "Int32"}.get(_id_type(tasks), "str"))
     kinds = {rule.get(VALUE, {}).get("type") for task in tasks for rule in task.outputs.values()}

@@ -26,9 +26,9 @@ OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample", "mean", "median"), 100
 
 def _of_counts(task: Task) -> bool:
     ceilings = [
-        task.outputs[own].get(VALUE, {}).get("maximum", np.inf)
-        for own in OUTPUTS
-        if own in task.outputs
+        task.outputs[output].get(VALUE, {}).get("maximum", np.inf)
+        for output in OUTPUTS
+        if output in task.outputs
     ]
     return bool(task.step_days) and task.counts_new and max(ceilings, default=0) > 100
 
@@ -39,8 +39,8 @@ def _round(task: Task, last: Any, given: Any) -> str | None:
         return None
     dates = sorted(task.allowed(task.round_id))
     if given is not None:
-        return next((own for own in dates if own == f"{given:%Y-%m-%d}"), None)
-    return next((own for own in dates if own > f"{last:%Y-%m-%d}"), None)
+        return next((date for date in dates if date == f"{given:%Y-%m-%d}"), None)
+    return next((date for date in dates if date > f"{last:%Y-%m-%d}"), None)
 
 
 class Submission:
@@ -66,9 +66,9 @@ class Submission:
         # A hub may split one target among tasks, by output type or by location.
         self.task = task = max(
             matching,
-            key=lambda own: (
-                len({*(asked or OUTPUTS[:1])} & {*own.outputs}),
-                len({*region_names(counts)} & {*own.allowed("location")}),
+            key=lambda match: (
+                len({*(asked or OUTPUTS[:1])} & {*match.outputs}),
+                len({*region_names(counts)} & {*match.allowed("location")}),
             ),
         )
         self.period = period_of(counts)
@@ -77,13 +77,13 @@ class Submission:
             raise InputError(
                 f"The hub wants counts of {task.step_days} day(s), not {self.period}. {remedy}"
             )
-        for own in (own for own in task.outputs if own not in OUTPUTS and task.requires(own)):
-            raise InputError(f"The hub requires the output type {own}, which cannot be written.")
-        offered = [own for own in OUTPUTS if own in task.outputs]
-        for own in (own for own in asked if own not in offered):
-            raise unknown_name("output type of this target", own, offered)
+        for kind in (kind for kind in task.outputs if kind not in OUTPUTS and task.requires(kind)):
+            raise InputError(f"The hub requires the output type {kind}, which cannot be written.")
+        offered = [kind for kind in OUTPUTS if kind in task.outputs]
+        for kind in (kind for kind in asked if kind not in offered):
+            raise unknown_name("output type of this target", kind, offered)
         self.outputs = [
-            own for own in offered if own in (asked or offered[:1]) or task.requires(own)
+            kind for kind in offered if kind in (asked or offered[:1]) or task.requires(kind)
         ]
         self.columns = list(
             dict.fromkeys(
@@ -95,8 +95,8 @@ class Submission:
         self.dates = self._dates(last, first_horizon)
 
     def _choose(self, last: Any, given: Any, target: str | None) -> tuple[list[Task], str, str]:
-        each = [(name, own.of_target(name)) for own in self.tasks for name in own.allowed("target")]
-        able = [(name, own, _round(own, last, given)) for name, own in each if _of_counts(own)]
+        each = [(name, t.of_target(name)) for t in self.tasks for name in t.allowed("target")]
+        able = [(name, task, _round(task, last, given)) for name, task in each if _of_counts(task)]
         if not (dated := [(name, task, date) for name, task, date in able if date]):
             when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
             raise InputError(
@@ -128,9 +128,9 @@ class Submission:
                 raise InputError(
                     f"The hub's {name} may be {listing(allowed)}. Give --task-id {name}=VALUE."
                 )
-            if (own := given.get(name, allowed[0])) not in allowed:
-                raise unknown_name(name, own, allowed)
-            fixed[name] = own
+            if (value := given.get(name, allowed[0])) not in allowed:
+                raise unknown_name(name, value, allowed)
+            fixed[name] = value
         return fixed
 
     def _codes(self, regions: list[str], path: PathLike | None) -> dict[str, str]:
@@ -145,13 +145,13 @@ class Submission:
             for column in table:
                 if table[column].is_unique:
                     codes |= dict(zip(table[column].astype(str), table["location"], strict=True))
-        codes |= {own: own for own in allowed}
-        if unknown := [own for own in regions if codes.get(own, "") not in allowed]:
+        codes |= {code: code for code in allowed}
+        if unknown := [name for name in regions if codes.get(name, "") not in allowed]:
             raise InputError(
                 f"The hub has no location {listing(unknown)}; it has {listing(allowed, 4)}. Give "
                 "its table of names with --locations, or choose regions with --region or --exclude."
             )
-        return {own: codes[own] for own in regions}
+        return {name: codes[name] for name in regions}
 
     def _dates(self, last: Any, first_horizon: int | None) -> pd.DataFrame:
         """The coming periods that the hub takes, each with its place in the forecast."""
@@ -170,7 +170,7 @@ class Submission:
             )
         table = pd.DataFrame({"horizon": steps.astype(int).astype(str)})
         table = table.assign(**dict.fromkeys(TARGET_DATES, dates.dt.strftime("%Y-%m-%d")))
-        table = table[[own for own in table if own in self.columns and own not in self.fixed]]
+        table = table[[key for key in table if key in self.columns and key not in self.fixed]]
         for name in table:
             table = table[table[name].isin(task.allowed(name))]
         if table.empty:
@@ -193,8 +193,8 @@ class Submission:
             for output in self.outputs:
                 labels, values = self._values(output, drawn["new"][self.dates.index], place)
                 rows = self.dates.loc[self.dates.index.repeat(len(labels))]
-                own = {TYPE: output, ID: labels * len(self.dates), VALUE: values.ravel()}
-                parts.append(rows.assign(**self.fixed | {"location": self.codes[region]} | own))
+                cells = {TYPE: output, ID: labels * len(self.dates), VALUE: values.ravel()}
+                parts.append(rows.assign(**self.fixed | {"location": self.codes[region]} | cells))
         table = pd.concat(parts, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
         require_valid(table, self.tasks)
         return typed(table.mask(table == MISSING), self.tasks)
@@ -222,7 +222,7 @@ class Submission:
             # Rows with one ID are one trajectory, so a location's are its own unless it is joint.
             joint = rules.get("compound_taskid_set")
             first = 1 + number * place * (joint is None or "location" in joint)
-            labels = listed or [str(first + own) for own in range(number)]
+            labels = listed or [str(first + index) for index in range(number)]
             values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
         return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
 
@@ -232,7 +232,7 @@ class Submission:
             raise InputError(
                 f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."
             )
-        taken = [own for own in FORMATS if own in (self.task.file_formats or FORMATS)]
+        taken = [suffix for suffix in FORMATS if suffix in (self.task.file_formats or FORMATS)]
         if file_format not in taken:
             raise unknown_name("--hub-format of this round", file_format, taken)
         return f"{self.round}-{model_id}.{file_format}"

@@ -28,7 +28,7 @@ def as_text(value: Any) -> str:
 
 
 def _values(entry: Mapping[str, Any] | None, *kinds: str) -> list[str]:
-    return [as_text(own) for kind in kinds for own in (entry or {}).get(kind) or ()]
+    return [as_text(value) for kind in kinds for value in (entry or {}).get(kind) or ()]
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class Task:
 
     def of_target(self, name: str) -> "Task":
         """The task with the metadata of this target alone, if it has any of its own."""
-        own = [t for t in self.targets if name in (t.get("target_keys") or {}).values()]
-        return replace(self, targets=own or self.targets)
+        matching = [t for t in self.targets if name in (t.get("target_keys") or {}).values()]
+        return replace(self, targets=matching or self.targets)
 
     @property
     def counts_new(self) -> bool:
@@ -68,14 +68,14 @@ class Task:
 
     def requires(self, output: str) -> bool:
         """Whether the task needs this output type. Before schema 4, its IDs said so."""
-        own = self.outputs[output]
-        older = own.get("output_type_id_params", {}).get("is_required")
-        return bool(own.get("is_required", older or self.output_ids(output, "required")))
+        rule = self.outputs[output]
+        older = rule.get("output_type_id_params", {}).get("is_required")
+        return bool(rule.get("is_required", older or self.output_ids(output, "required")))
 
     @property
     def step_days(self) -> int | None:
         """The days in a step of its horizon, if it has one."""
-        units = {str(own.get("time_unit")) for own in self.targets if own.get("is_step_ahead")}
+        units = {str(t.get("time_unit")) for t in self.targets if t.get("is_step_ahead")}
         return UNIT_DAYS.get(units.pop()) if len(units) == 1 else None
 
     def horizons(self, made: pd.Series, dates: pd.Series) -> pd.Series:
@@ -89,16 +89,16 @@ def read_tasks(path: PathLike) -> list[Task]:
         whole = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         tasks = [
             Task(
-                own["round_id"],
-                bool(own["round_id_from_variable"]),
+                round_["round_id"],
+                bool(round_["round_id_from_variable"]),
                 dict(task["task_ids"]),
                 dict(task["output_type"]),
                 list(task.get("target_metadata", ())),
-                tuple(own.get("file_format") or ()),
+                tuple(round_.get("file_format") or ()),
                 whole.get("output_type_id_datatype", "auto"),
             )
-            for own in whole["rounds"]
-            for task in own["model_tasks"]
+            for round_ in whole["rounds"]
+            for task in round_["model_tasks"]
         ]
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from error

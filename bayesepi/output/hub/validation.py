@@ -24,7 +24,7 @@ def _at(rows: pd.DataFrame, fault: str) -> str:
 
 def _matches(table: pd.DataFrame, task: Task, ids: list[str]) -> pd.DataFrame:
     """For each row and column, whether the task allows its value."""
-    found = pd.DataFrame({own: table[own].isin(task.allowed(own)) for own in ids})
+    found = pd.DataFrame({name: table[name].isin(task.allowed(name)) for name in ids})
     found[TYPE], found[ID] = table[TYPE].isin(task.outputs), ~table[TYPE].isin(task.outputs)
     for output in task.outputs:
         listed = task.output_ids(output, "required", "optional")
@@ -54,7 +54,7 @@ def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> I
         ).abs() > 1e-6
     if needed := task.output_ids(output, "required"):
         given = rows[ID].where(rows[ID].isin(needed))
-        present = given.groupby([rows[own] for own in ids]).transform("nunique")
+        present = given.groupby([rows[name] for name in ids]).transform("nunique")
         faults[f"some of the {output}'s {len(needed)} required IDs are missing"] = present < len(
             needed
         )
@@ -66,7 +66,7 @@ def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> I
 def _of_samples(rows: pd.DataFrame, rule: dict[str, Any], ids: list[str]) -> dict[str, pd.Series]:
     least, most = rule.get("min_samples_per_task", 1), rule.get("max_samples_per_task", np.inf)
     named = ids if rule.get("compound_taskid_set") is None else rule["compound_taskid_set"]
-    joint = [rows[own] for own in named] or [rows[TYPE]]
+    joint = [rows[name] for name in named] or [rows[TYPE]]
     number = rows[ID].groupby(joint).transform("nunique")
     return {
         f"the samples do not number from {least} to {most}": ~number.between(least, most),
@@ -77,35 +77,35 @@ def _of_samples(rows: pd.DataFrame, rule: dict[str, Any], ids: list[str]) -> dic
 
 
 def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
-    for output, own in rows.groupby(TYPE):
-        yield from _of_values(own, task, output, ids)
+    for output, part in rows.groupby(TYPE):
+        yield from _of_values(part, task, output, ids)
     for output in filter(task.requires, task.outputs):
-        has = (rows[TYPE] == output).groupby([rows[own] for own in ids]).transform("any")
+        has = (rows[TYPE] == output).groupby([rows[name] for name in ids]).transform("any")
         if len(rows) and not has.all():
             yield _at(rows[~has], f"the required output type {output} is missing")
     # A task is required only if each of its IDs has values that are.
     used = [
-        own
-        for own in ids
-        if task.allowed(own) != [MISSING] and own not in (task.round_id, *TARGET_DATES)
+        name
+        for name in ids
+        if task.allowed(name) != [MISSING] and name not in (task.round_id, *TARGET_DATES)
     ]
-    needed = {own: task.required(own) for own in used if task.required(own)}
+    needed = {name: task.required(name) for name in used if task.required(name)}
     if needed and (
         len(rows) or (len(needed) == len(used) and any(map(task.requires, task.outputs)))
     ):
         # Each combination of the optional values that is given needs all the required ones.
-        optional = [own for own in used if own not in needed]
+        optional = [name for name in used if name not in needed]
         for _, group in rows.groupby(optional) if optional and len(rows) else [(None, rows)]:
             present = set(group[list(needed)].itertuples(index=False, name=None))
-            if absent := [own for own in itertools.product(*needed.values()) if own not in present]:
+            if absent := [key for key in itertools.product(*needed.values()) if key not in present]:
                 some = listing(map("/".join, absent), 4)
                 yield f"required values of {', '.join(needed)} are missing: {some}"
                 break
     dated = next(
-        (own for own in TARGET_DATES if own in used or task.allowed(own) != [MISSING]), None
+        (col for col in TARGET_DATES if col in used or task.allowed(col) != [MISSING]), None
     )
     if dated and task.step_days and task.from_column and "horizon" in used:
-        made, dates = (pd.to_datetime(rows[own], errors="coerce") for own in (task.round_id, dated))
+        made, dates = (pd.to_datetime(rows[col], errors="coerce") for col in (task.round_id, dated))
         steps = task.horizons(made, dates)
         offset = (steps - pd.to_numeric(rows["horizon"])).round(6)
         # Where the steps are not whole, a hub's own rounding is unknown, but must be one rule.
@@ -132,7 +132,7 @@ def faults(table: pd.DataFrame, every: Sequence[Task], name: str = "") -> list[s
     if table.empty:
         return ["it has no rows"]
     tasks = _of_round(table, every, name)
-    ids = list(dict.fromkeys(own for task in tasks for own in task.ids))
+    ids = list(dict.fromkeys(column for task in tasks for column in task.ids))
     if set(table) != {*ids, TYPE, ID, VALUE}:
         return [f"its columns are {listing(table, 20)}, not {listing([*ids, TYPE, ID, VALUE], 20)}"]
     values = pd.to_numeric(table[VALUE], errors="coerce").to_numpy(dtype=float)
@@ -146,7 +146,7 @@ def faults(table: pd.DataFrame, every: Sequence[Task], name: str = "") -> list[s
     levels = pd.to_numeric(table[ID].where(table[TYPE] == "quantile"), errors="coerce").dropna()
     table.loc[levels.index, ID] = levels.map(as_text)
     matches = [_matches(table, task, ids) for task in tasks]
-    nearest, found = np.argmax([own.sum(axis=1) for own in matches], axis=0), []
+    nearest, found = np.argmax([match.sum(axis=1) for match in matches], axis=0), []
     for index, (task, match) in enumerate(zip(tasks, matches, strict=True)):
         for column in match:
             if len(bad := table[(nearest == index) & ~match[column]]):
