@@ -78,11 +78,10 @@ def _examples(
     cells = np.argwhere(where)
     largest = cells[np.argsort(-np.nan_to_num(np.abs(size[where])), kind="stable")[:_EXAMPLES]]
     regions, dates = signal["region"].values, signal.indexes["date"]
-    names = [
-        f"{f'{regions[r]} ' * (regions.size > 1)}{dates[d]:%Y-%m-%d}{detail(size[r, d])}"
-        for r, d in largest
-    ]
-    return listing(names) + f" and {len(cells) - len(names):,} more" * (len(cells) > len(names))
+    prefixes = [f"{region} " for region in regions] if regions.size > 1 else [""]
+    names = [f"{prefixes[r]}{dates[d]:%Y-%m-%d}{detail(size[r, d])}" for r, d in largest]
+    more = len(cells) - len(names)
+    return listing(names) + (f" and {more:,} more" if more else "")
 
 
 def findings(counts: xr.Dataset) -> list[str]:

@@ -29,7 +29,7 @@ def forecast_dates(
     if history.published is not None:
         return history.published[:: -(every or 1)][:number][::-1]
     dates = history.latest.indexes["date"]
-    room = dates[max(_FEWEST_DATES, dates.size // 3 * (number is None)) - 1 :]
+    room = dates[max(_FEWEST_DATES, dates.size // 3 if number is None else 0) - 1 :]
     week = max(7 // history.period, 1)
     every = every or max(min(week, (room.size - 1) // (number or _USUAL_NUMBER)), 1)
     found = room[::-every][1:][: number or _USUAL_NUMBER][::-1]

@@ -59,7 +59,7 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
         fan = group.pivot(index="date", columns="quantile", values="value")
         if fan.index[0] < free:
             continue
-        label, free = "_" * (free != first), fan.index[0] + length
+        label, free = ("" if free == first else "_"), fan.index[0] + length
         fan = fan[fan.index < free]
         if len(fan) == 1:
             fan = fan.iloc[[0, 0]].set_axis([fan.index[0] - step / 3, fan.index[0] + step / 3])

@@ -50,9 +50,9 @@ def headline(result: Backtest) -> list[str]:
     against = f"{abs(gain):.0%} {'better' if gain > 0 else 'worse'} than {result.relative_to}"
     if abs(gain) < 0.005:
         against = f"the same as {result.relative_to}"
+    rank = "best, " if len(rivals) > 1 and gain > 0 else ""
     said = [
-        f"{name} scored {'best, ' * (len(rivals) > 1 and gain > 0)}{against}. "
-        * (len(table) > 1)
+        (f"{name} scored {rank}{against}. " if len(table) > 1 else "")
         + f"The 95% intervals of {name} held {best['coverage_95']:.0%} of the outcomes, and its "
         f"50% intervals {best['coverage_50']:.0%}."
     ]

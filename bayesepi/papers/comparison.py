@@ -58,7 +58,7 @@ def compare(key: str, findings: Mapping[str, Finding], *, quick: bool) -> pd.Dat
             levels = quantiles(flat_draws(finding.draws), [0.5, 0.025, 0.975])
             origin = finding.draws.attrs.get("days_since")
             median, low, high = dates_of_days(levels, origin) if origin else levels
-        note = " ".join(filter(None, ["Quick run." * quick, difference, finding.note]))
+        note = " ".join(filter(None, ["Quick run." if quick else "", difference, finding.note]))
         rows.append((item, printed, *map(_cell, (finding.value, median, low, high)), verdict, note))
     columns = [
         "item",

@@ -92,9 +92,8 @@ def run(steps: Steps) -> Outcome:
     for region in fit.regions:
         point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
         sizes, draws = refits["A2"].sel(region=region), posterior["final_size"]
-        note = "The paper's adjusted series is not printed, so it is rebuilt from the text." * (
-            region in WHOLE[:3]
-        )
+        rebuilt = "The paper's adjusted series is not printed, so it is rebuilt from the text."
+        note = rebuilt if region in WHOLE[:3] else ""
         findings[f"total/{region}"] = Finding(float(point["A2"]), draws, note)
         findings[f"key_date/{region}"] = Finding(
             be.as_dates(key_date(point)).values[()], key_date(posterior), note

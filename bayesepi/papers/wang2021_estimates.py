@@ -49,7 +49,7 @@ def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome
 
 
 def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> dict[str, Finding]:
-    doubt = f" Here {wide['note'].item()}." * (not wide["stable"])
+    doubt = "" if wide["stable"] else f" Here {wide['note'].item()}."
     notes = {
         "fit": f"Appendix B's fit, with diagnosis held at its prior's median. {_ON_PRIORS}",
         "network": f"Conv2LSTM, trained on wide ranges and noisy reports.{doubt} {_ON_PRIORS}",

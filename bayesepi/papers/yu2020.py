@@ -37,7 +37,8 @@ def _countries(steps: Steps) -> Outcome:
             each, drawn = (runs[quantity].sel(date=date) for runs in (lines, draws))
             middle, low, high = (float(end) for end in (each.median(), each.min(), each.max()))
             note = f"The searches run from {low:,.0f} to {high:,.0f}."
-            note += f" {_LATENT}" * (quantity == "latent") + f" {_LATE}" * (name == "France")
+            note += f" {_LATENT}" if quantity == "latent" else ""
+            note += f" {_LATE}" if name == "France" else ""
             found.findings[f"{name}/{item}"] = Finding(middle, drawn, note)
             row += [with_interval((middle, low, high)), with_interval(median_and_interval(drawn))]
         row.append(f"{float(later.sel(region=name, date=_JULY)):,.0f}")

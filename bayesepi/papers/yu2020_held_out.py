@@ -123,7 +123,9 @@ def run(steps: Steps) -> Outcome:
         "The root mean squared error of daily new cases, on the days from 10 February to 13 March "
         "in China, and from 5 March to 8 April in South Korea. As in the paper, Hubei's earlier "
         "days include a share of the cases that were announced on 13 February."
-    ) + " The LSTM was left out, because it needs the extra neural." * ("LSTM" not in hubei.lines)
+    )
+    if "LSTM" not in hubei.lines:
+        text += " The LSTM was left out, because it needs the extra neural."
     caption = "Forecasts of the held-out days by MLSim and by the paper's baselines."
     return Outcome(
         sections=[Section("The held-out days", [text], pd.DataFrame(map(_row, trials)))],

@@ -84,13 +84,13 @@ def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, flo
         )
         for values in ({name: float(point[name]) for name in theirs}, theirs)
     )
-    notes = [f"No stable optimum: {point['note'].item()}." * (not point["stable"])]
+    notes = [] if point["stable"] else [f"No stable optimum: {point['note'].item()}."]
     if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in theirs.items()):
         notes.append(
             f"The sum of squared errors is {ours:,.6g} here, and {published_loss:,.6g} at the "
             "published values."
         )
-    return " ".join(filter(None, notes))
+    return " ".join(notes)
 
 
 def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:

@@ -101,7 +101,7 @@ def _national(model: be.models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray
 
 
 def _findings(key: str, national: xr.DataArray, drawn: xr.DataArray | None) -> dict[str, Finding]:
-    found, note = {}, _STEPS + f" {_UNRESTRICTED}" * (drawn is None)
+    found, note = {}, (f"{_STEPS} {_UNRESTRICTED}" if drawn is None else _STEPS)
     for item in published("zeng2020").index:
         if item.startswith(f"network/{key}/"):
             date = item.rpartition("/")[2]

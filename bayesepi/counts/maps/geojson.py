@@ -89,7 +89,7 @@ def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
     entry = feature.get("properties")
     given = {"id": feature.get("id"), **(entry if isinstance(entry, Mapping) else {})}
     return {
-        str(name): str(value).removesuffix(".0" * isinstance(value, float)).strip()
+        str(name): str(value).removesuffix(".0" if isinstance(value, float) else "").strip()
         for name, value in given.items()
         if isinstance(value, str | int | float)
     }

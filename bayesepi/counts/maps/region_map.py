@@ -70,14 +70,14 @@ class RegionMap:
         if list(regions) == self.regions and not self.keys:
             return self, []
         key, owners = self._best_match(regions)
-        by = f" by its property {key!r}" * bool(key)
+        by = f" by its property {key!r}" if key else ""
         if missing := [name for index, name in enumerate(regions) if index not in set(owners)]:
             names = self._names(key)
             unused = [repr(name) for name, at in zip(names, owners, strict=True) if at is None]
             raise InputError(
                 f"The map lacks {len(missing)} of the {len(regions)} regions{by}: "
                 f"{listing(map(repr, missing))}."
-                + f" It has no counts for {listing(unused)}." * bool(unused)
+                + (f" It has no counts for {listing(unused)}." if unused else "")
                 + " Spell them alike in both, add them to the map, or choose others with --region."
             )
         parts: list[list[Place]] = [[] for _ in regions]
@@ -87,8 +87,9 @@ class RegionMap:
         drawn = sorted({number for group in parts for place in group for number in place.outlines})
         numbers = {old: new for new, old in enumerate(drawn)}
         places = [_merged(name, at, parts[at], owners, numbers) for at, name in enumerate(regions)]
-        doubt = ", which may only number its features. Check that" * self._numbers_rows(key)
-        notices = [f"The map was matched to the regions{by}{doubt}."] * bool(key)
+        numbered = self._numbers_rows(key)
+        doubt = ", which may only number its features. Check that" if numbered else ""
+        notices = [f"The map was matched to the regions{by}{doubt}."] if key else []
         if joined := [name for name, group in zip(regions, parts, strict=True) if len(group) > 1]:
             notices.append(f"Places of the map that share a name were joined: {listing(joined)}.")
         if left := [
@@ -153,7 +154,8 @@ class RegionMap:
         return cls(**settings)
 
     def __repr__(self) -> str:
-        return f"<RegionMap of {len(self.places)} regions{' on a lattice' * self.on_lattice}>"
+        lattice = " on a lattice" if self.on_lattice else ""
+        return f"<RegionMap of {len(self.places)} regions{lattice}>"
 
 
 def _plain(name: str) -> str:

@@ -38,7 +38,8 @@ def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
         # A name may have a comma, so a cell is a list only if its pieces are regions and it is not.
         pieces = [piece.strip() for piece in re.split("[,;|]", neighbour)]
         listed = neighbour not in beside and all(piece in beside for piece in pieces)
-        beside[region] += pieces if listed else [neighbour] * bool(neighbour)
+        if listed or neighbour:
+            beside[region] += pieces if listed else [neighbour]
     return map_of_neighbours(beside)
 
 

@@ -80,7 +80,7 @@ def read_down(table: Table, default: Meaning, options: ReadOptions, record: Reco
 def _not_a_date(table: Table, row: int, columns: tuple[int, ...]) -> InputError:
     text = "-".join(table.body.text(table.body.cells[row, list(columns)]))
     found = f"holds {text!r}, which is not a date or week that exists" if text else "has no date"
-    weeks = " If it is a week, give --week-system." * (text.isdigit() and len(text) == 6)
+    weeks = " If it is a week, give --week-system." if text.isdigit() and len(text) == 6 else ""
     return InputError(
         f"{table.place(row, columns[-1])} {found}. Correct it to a form such as 2020-01-31, or "
         f"remove the row.{weeks}"

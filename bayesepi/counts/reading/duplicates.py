@@ -99,5 +99,5 @@ def _describe(clashes: Measure, reading: Reading) -> str:
         values = listing((f"{value:.12g}" for value in clashes.value[same]), 4)
         region = reading.regions[clashes.region[same[0]]]
         examples.append(f"{region} on {iso(clashes.day[same[0]])} (rows {rows}: {values})")
-    more = f", and {distinct.size - _MOST_NAMED:,} more" * (distinct.size > _MOST_NAMED)
+    more = f", and {distinct.size - _MOST_NAMED:,} more" if distinct.size > _MOST_NAMED else ""
     return f"there is more than one row of {clashes.meaning.signal} for {'; '.join(examples)}{more}"

@@ -90,12 +90,10 @@ def cell_text(value: object) -> str:
         number = float(value)
         if not math.isfinite(number):
             return "" if math.isnan(number) else repr(number)
+        if number.is_integer():
+            return f"{number:.0f}"
         # An exponent keeps 1.234 from being taken for 1,234.
-        return (
-            f"{number:.0f}"
-            if number.is_integer()
-            else f"{number!r}" + "e0" * ("e" not in repr(number))
-        )
+        return repr(number) if "e" in repr(number) else f"{number!r}e0"
     if isinstance(value, tuple):
         return " ".join(filter(None, map(cell_text, value)))
     return str(value)

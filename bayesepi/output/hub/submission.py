@@ -221,7 +221,7 @@ class Submission:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
             # Rows with one ID are one trajectory, so a location's are its own unless it is joint.
             joint = rules.get("compound_taskid_set")
-            first = 1 + number * place * (joint is None or "location" in joint)
+            first = 1 + (number * place if joint is None or "location" in joint else 0)
             labels = listed or [str(first + index) for index in range(number)]
             values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
         return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
