@@ -102,7 +102,7 @@ def abandon_drafts() -> None:
     """Clear away whatever is being staged, as the process is about to end."""
     for staging, complete in list(_staging_folders.items()):
         if complete:
-            # Some files have already replaced their elders; the rest must follow.
+            # Some files may already have replaced the old ones, so move the rest too.
             _publish(staging)
         shutil.rmtree(staging, ignore_errors=True)
 

@@ -1,7 +1,7 @@
 """Other folders for the caches, where the user's own cannot be written.
 
 PyTensor, ArviZ, Numba and Matplotlib each settle on a folder when they are imported, and the first
-three fail if they cannot write to it. Only the environment reaches them, and worker processes too.
+three fail if they cannot write to it. Environment variables redirect them, in workers too.
 """
 
 import atexit

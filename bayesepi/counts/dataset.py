@@ -18,8 +18,8 @@ from bayesepi.errors import InputError, listing, unknown_name
 
 # Coordinates of counts and forecasts, which no signal may be named.
 RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
-# Two attributes that a signal may have, as JSON. Weekly sums keep the faults that only their days
-# show, and a versioned table's counts keep how they tend to be revised.
+# Optional attributes of a signal, as JSON: the outliers found in the days behind weekly sums, and
+# the reporting delays estimated from a versioned table.
 IRREGULAR, REVISIONS = "irregular", "revisions"
 
 
@@ -137,7 +137,7 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
         if signal.attrs["kind"] == "cumulative":
             before = pd.DataFrame(values.T).ffill().shift().fillna(0).to_numpy().T
             values = values - before
-            # Part of a week is never passed off as a week's count.
+            # The first weekly total may cover only part of a week, so its new count is missing.
             partial = signal.indexes["date"] == signal.attrs.get("partial_until")
             values[:, partial] = np.nan
         return signal.copy(data=values).assign_attrs(kind="new")

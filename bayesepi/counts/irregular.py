@@ -1,4 +1,4 @@
-"""Reports that say more about the reporting than about the outbreak, and what to take instead."""
+"""Reporting outliers (backlogs, corrections, skipped weeks), and their replacement values."""
 
 import json
 
@@ -15,7 +15,7 @@ _GROWTH = (0.5, 3.0)
 
 
 def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
-    """Each report's count a period, and the periods that it covers."""
+    """Each report's count per period, and the number of periods that it covers."""
     values = signal.values.astype(float)
     if signal.attrs["kind"] == "new":
         return values, np.ones(values.shape)
@@ -27,7 +27,7 @@ def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
 
 
 def _trend(past: Array, cycle: int) -> float:
-    """The count of a cycle ago, grown as the last cycle grew."""
+    """The count of one cycle ago, times the growth between the last two cycles."""
     known = np.nan_to_num(np.maximum(past, 0), nan=float(np.nanmean(np.r_[np.maximum(past, 0), 0])))
     if known.size < cycle:
         return float(known.mean()) if known.size else 0.0
@@ -69,7 +69,7 @@ def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Ar
 
 
 def note_on_weeks(daily: xr.DataArray, weekly: xr.DataArray) -> dict[str, str]:
-    """The attribute that keeps, for weekly sums, what only their days show.
+    """The attribute that records daily outliers, which weekly sums would hide.
 
     It lists [region, week, its sum, its sum without the irregular reports].
     """

@@ -17,7 +17,7 @@ _SMALLEST_BACKLOG = 30
 
 
 def refuse_negative_totals(counts: xr.Dataset) -> None:
-    """A total that dips just under zero is a correction; one that plunges there is not a total."""
+    """Refuse a negative cumulative count, unless a small correction explains it."""
     for name, signal in counts.data_vars.items():
         if signal.attrs["kind"] == "cumulative" and (signal.values < 0).any():
             plunges = (signal < 0) & (new_counts(counts[[name]])[name] < -_LARGEST_DIP)

@@ -1,4 +1,4 @@
-"""`read_counts`: the one door through which counts come in."""
+"""`read_counts`: the entry point for all counts."""
 
 import os
 import warnings

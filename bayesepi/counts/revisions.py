@@ -12,7 +12,7 @@ from bayesepi.counts.dataset import REVISIONS, new_counts, region_names
 
 MOST_VERSIONS = 30
 _DAYS, _FEWEST_PAIRS, _LEAST_SHARE = 28, 3, 0.05
-# Counts above this weigh alike, and a region's own pattern has to outweigh so many such counts.
+# The count at which a report gets full weight, and the pooled mean's weight, in such reports.
 _FULL_COUNT, _POOLING = 30, 4
 _NOTABLE = 0.05
 
@@ -40,7 +40,7 @@ def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None
     first = np.array([old.reindex_like(now).values[:, ::-1] for old in by_age.values()])
     settled = now.values[:, ::-1].copy()
     shares, spreads = np.ones((len(settled), lags)), np.zeros((len(settled), lags))
-    # The oldest lags come first, so that counts which are still short can be made whole.
+    # Longest lags first, so that incomplete counts are scaled up before shorter lags use them.
     for lag in reversed(range(lags)):
         used = np.flatnonzero(ages + lag < dates.size)
         then, final = first[used, :, ages[used] + lag].T, settled[:, ages[used] + lag]
@@ -59,7 +59,7 @@ def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None
 
 
 def _pattern(then: Array, final: Array) -> tuple[Array, Array]:
-    """Each region's share and spread, drawn towards those of all. Arrays are (region, version)."""
+    """Completeness and its log-scale SD, shrunk to the pooled values. Inputs: (region, version)."""
     scale = np.maximum(final, _FULL_COUNT)
     weight, part = final / scale, np.minimum(then, 2 * final) / scale
 
@@ -73,7 +73,7 @@ def _pattern(then: Array, final: Array) -> tuple[Array, Array]:
 
 
 def completeness(signal: xr.DataArray) -> tuple[Array, Array]:
-    """Over (region, date): the share of each count that is in, and the spread of its log."""
+    """Over (region, date): the share of each count reported so far, and the SD of its log."""
     found = np.stack([np.ones(signal.shape), np.zeros(signal.shape)])
     if REVISIONS in signal.attrs:
         known = json.loads(signal.attrs[REVISIONS])
@@ -94,7 +94,7 @@ def without_revisions(counts: xr.Dataset) -> xr.Dataset:
 
 
 def shortfall(signal: xr.DataArray) -> str | None:
-    """A sentence, if the latest counts are usually well short."""
+    """A notice, if the latest count is usually revised by 5% or more."""
     share = float(np.median(completeness(signal)[0][:, -1]))
     if abs(share - 1) < _NOTABLE:
         return None

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import region_names
 
-# A fall this many times any count of the week before the last report is of that report alone.
+# A fall above this multiple of the 7 counts before the previous report corrects only that report.
 _SPIKE = 2
 
 
@@ -134,7 +134,7 @@ def series_of(signal: xr.DataArray) -> list[Series]:
 def absorb_corrections(rises: Array) -> Array:
     """Counts with no negatives, and the same total.
 
-    A fall straight after a spike undoes a slip of the pen, and the two reports share what is left.
+    A fall straight after a spike corrects an entry error, and the two reports share the rest.
     Any other fall is a revision. It hides that period's own count, for which the median of the
     three before stands in, and all reports up to it shrink in proportion. Whatever exceeds them
     comes off the reports that follow.

@@ -11,7 +11,7 @@ from bayesepi.counts.history import History
 from bayesepi.errors import InputError, counted
 
 _USUAL_NUMBER = 10
-# The first cut-off leaves so many dates to fit, and a third of the table.
+# The first cut-off leaves at least this many dates to fit, and by default a third of the table.
 _FEWEST_DATES = 7
 
 

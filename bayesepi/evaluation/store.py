@@ -26,7 +26,7 @@ def _software() -> bytes:
 
 
 class Store:
-    """With no folder, it keeps nothing."""
+    """A cache of backtest results. With no folder, it keeps nothing."""
 
     def __init__(self, folder: PathLike | None) -> None:
         self.folder = folder
@@ -61,7 +61,7 @@ class Store:
             return None
 
     def put(self, task: Task, result: Forecasted) -> None:
-        """Keep a result, unless it failed in a way that may pass."""
+        """Keep a result, unless its failure may be temporary."""
         if (path := self._path(task)) is not None and result.settled:
             rest = result._asdict()
             with whole_file(path) as draft:

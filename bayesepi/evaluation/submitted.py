@@ -108,7 +108,7 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
-    """Their scores. A forecast's own draws are unknown, so it has no CRPS."""
+    """The scores of quantile forecasts. Without draws, there is no CRPS."""
     levels = forecasts.groupby("model")["quantile"].agg(frozenset)
     for model in levels.index[levels != levels.iloc[0]]:
         raise InputError(

@@ -21,7 +21,7 @@ REPORTED = "#1c2430"
 ESTIMATE = "#c4541b"
 SCENARIO = "#1b8a6b"
 LATER = "#7a8594"
-# A place for a legend that Matplotlib takes, but its type hints lack.
+# A legend location that Matplotlib accepts, but its type hints lack.
 _BELOW: Any = "outside lower center"
 
 _CJK_FONTS = (

@@ -17,7 +17,7 @@ from bayesepi.papers.steps import Steps
 from bayesepi.results.estimate import estimate
 from bayesepi.results.terms import DEFINITION
 
-# An eighth of the effect that either term of a finished logistic wave has.
+# The threshold is an eighth of the effect of either term in a completed logistic wave.
 QUADRATIC = be.models.SINDy(library=2, threshold=0.5)
 CUBIC = replace(QUADRATIC, library=3)
 _CHINA = {"cases": "cases", "deaths": "deaths", "recovered": "recovered"}

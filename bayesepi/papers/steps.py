@@ -35,7 +35,7 @@ class Steps:
     def fit(self, name: str, counts: xr.Dataset, model: Model, *, draws: int = 1000) -> Fit:
         """A posterior, saved as `posterior-NAME.nc`."""
         draws, model = 150 if self.quick else draws, model.settled(counts)
-        # ABC needs as many particles for few draws, so a quick run saves on runs.
+        # ABC needs the same particles however few the draws, so a quick run uses fewer chains.
         chains = 2 if self.quick and isinstance(model, Simulated) else 4
         self.fits[name] = self._step(
             f"posterior-{name}.nc",

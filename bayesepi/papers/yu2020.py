@@ -64,7 +64,7 @@ def _countries(steps: Steps) -> Outcome:
 
 
 def run(steps: Steps) -> Outcome:
-    """Every posterior has the paper's box for its prior, but Hubei's second."""
+    """The priors follow the paper's search box, except in Hubei's fit with no floor on σ."""
     return Outcome.joined([*yu2020_china.run(steps), _countries(steps), yu2020_held_out.run(steps)])
 
 

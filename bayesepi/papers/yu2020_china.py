@@ -69,7 +69,7 @@ class Mainland:
 
 
 def _by_searches(steps: Steps, point: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
-    """Each of Hubei's searches has a search of every other province."""
+    """The mainland's figures for each of Hubei's searches, refitting the other provinces."""
     model, found = data.hubei_model(), []
     for repeat in point["repeat"].values.tolist():
         hubei = data.searches(point).sel(repeat=repeat)

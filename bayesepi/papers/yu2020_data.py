@@ -23,7 +23,7 @@ COUNTRIES = {
     "United Kingdom": (67_890_000, "2020-03-27"),
 }
 COUNTRIES_START, COUNTRIES_LAST = "2020-01-24", "2020-04-08"
-# The people for each point of Baidu's index. At this scale the authors' runs are matched.
+# People per point of Baidu's index. At this scale the authors' runs are matched.
 _PEOPLE_A_POINT = 110_000
 _CLINICAL_DAY, _SPREAD_DAYS, _SPREAD_GROWTH = "2020-02-13", 32, 1.15
 
@@ -102,7 +102,7 @@ def effort(steps: Steps) -> dict[str, Any]:
 
 
 def hubei_model(**settings: Any) -> be.models.MLSim:
-    """With the people who left."""
+    """MLSim for Hubei, with its daily outflow of travellers."""
     fixed = {"containment": CONTAINMENT, "start": START, "outflow": _baidu()[0], "box": "hubei"}
     return be.models.MLSim(population=59_170_000, **fixed, **settings)
 

@@ -1,4 +1,4 @@
-"""The same run by SciPy's adaptive solver: slow, and sharing no generated code with the other."""
+"""Integration by SciPy's adaptive solver: slow, and independent of the generated solver."""
 
 import numpy as np
 from scipy.integrate import solve_ivp

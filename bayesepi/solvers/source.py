@@ -70,7 +70,7 @@ def _block(*parts: tuple[list[str], list[Expression]]) -> str:
 def _pulled(
     weights: str, expressions: Sequence[Expression], names: Iterable[Expression]
 ) -> list[Expression]:
-    """The derivatives of the expressions' weighted sum."""
+    """The vector-Jacobian product: the derivatives of the expressions' weighted sum."""
     pairs = list(zip(_numbered(weights, len(expressions)), expressions, strict=True))
     return [
         sympy.Add(*(weight * derivative(expression, name) for weight, expression in pairs))

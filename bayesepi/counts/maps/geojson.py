@@ -16,7 +16,7 @@ from bayesepi.errors import InputError, unknown_name
 
 # As shares of the map's extent: the gap that two borders may have, and the detail that is drawn.
 _GAP, _DETAIL = 2e-5, 1.2e-3
-# A border longer than so many gaps is more than a corner.
+# A shared border no longer than this multiple of `_GAP` is only a touching corner.
 _CORNER = 6
 # A country that seems to span more degrees than this lies across the date line.
 _WIDEST = 200

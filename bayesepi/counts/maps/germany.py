@@ -24,7 +24,7 @@ def is_germany(regions: Sequence[str]) -> bool:
 
 @cache
 def germany() -> RegionMap:
-    """The authors' table has Kusel twice over; its shares are halved, so that nobody is made."""
+    """The map. Kusel's shares sum to 2 in the authors' table, and are rescaled to sum to 1."""
     from bayesepi.counts.maps.geojson import map_of_geojson, read_geojson
 
     grid, people, borders = (

@@ -35,7 +35,7 @@ def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
         raise InputError(f"row {(regions == '').idxmax()} names no region.")
     beside: dict[str, list[str]] = {region: [] for region in regions}
     for region, neighbour in zip(regions, neighbours, strict=True):
-        # A name may have a comma, so a cell is a list only if its pieces are regions and it is not.
+        # Names may hold commas: split a cell only if it is not a region and all its pieces are.
         pieces = [piece.strip() for piece in re.split("[,;|]", neighbour)]
         listed = neighbour not in beside and all(piece in beside for piece in pieces)
         if listed or neighbour:

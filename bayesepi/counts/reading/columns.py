@@ -166,7 +166,7 @@ def _count_columns(
 
 
 def _mostly_not_words(table: Table, column: int) -> bool:
-    """Under "cases", text is bad counts; under "confirmed", yes and no are not."""
+    """Whether a text column is meant as counts: it has digits, or is headed "cases"."""
     name = vocabulary.words(table.names[column])
     return any(re.search(r"\d", text) for text in table.sample(column)) or name in (
         ("cases",),
@@ -219,7 +219,7 @@ def _is_row_total(table: Table, column: int, counts: list[int]) -> bool:
 
 
 def _set_aside_doubtful(table: Table, roles: Roles, record: Record) -> None:
-    """Beside familiar counts, an unfamiliar column must earn its place."""
+    """If some headers are recognised, drop the other columns that do not look like counts."""
     familiar = [column for column in roles.counts if meaning(table.names[column]).recognised]
     totals = [column for column in familiar if _is_row_total(table, column, roles.counts)]
     for column in [c for c in roles.counts if familiar and (c not in familiar or c in totals)]:

@@ -200,7 +200,7 @@ def _in_order(triples: Sequence[_Written], order: str) -> Array:
 def _date_order(triples: dict[int, _Written], describe: Callable[[int], str]) -> str:
     positions = list(triples)
     readings = {order: _in_order(list(triples.values()), order) for order in ("dmy", "mdy", "ymd")}
-    # With two-digit years, the wrong end for the year makes each day a year long.
+    # With two-digit years, taking the day for the year puts consecutive dates a year apart.
     spans = {order: np.ptp(days[days > 0]) for order, days in readings.items() if (days > 0).any()}
     shortest = min((spans[o] for o in spans if (readings[o] > 0).mean() > 0.9), default=np.inf)
     plausible = {o: readings[o] for o in spans if spans[o] <= max(60 * shortest, 366)}

@@ -65,7 +65,7 @@ def _sample_rows(text: str, delimiter: str) -> list[list[str]]:
 
 
 def _delimiter(text: str) -> str:
-    """Of the characters that split most rows alike, the one that frees most numbers and dates."""
+    """Of the delimiters that split most rows evenly, the one giving most numbers and dates."""
     shares, figures = {}, {}
     for candidate in _DELIMITERS:
         rows = _sample_rows(text, candidate)

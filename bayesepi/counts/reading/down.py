@@ -165,7 +165,7 @@ def _read_long(
                     table, table.body.cells[rows, column], place, options, record
                 )
             except InputError as error:
-                # An unfamiliar column beside familiar ones is more likely no count than a bad one.
+                # An unrecognised column that does not parse is probably not a column of counts.
                 if column not in roles.doubtful:
                     raise
                 record.ignored[header] = f"not counts: {str(error).split('. ')[0]}"

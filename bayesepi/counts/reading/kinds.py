@@ -142,7 +142,7 @@ def _one_of_two(
             f"{np.count_nonzero(~agree):,} of their dates. Choose with --kind new or --kind "
             "cumulative."
         )
-    # A total covers gaps and what came before the table. Without those, new counts keep day one.
+    # Totals cover gaps and earlier cases. With neither, prefer new counts: they keep the first day.
     reported = ~np.isnan(total.values)
     same = np.array_equal(
         np.where(reported, np.nancumsum(new.values, axis=1), np.nan), total.values, equal_nan=True

@@ -219,7 +219,7 @@ class Submission:
             )
             if number > new.shape[1]:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
-            # Rows with one ID are one trajectory, so a location's are its own unless it is joint.
+            # One ID is one trajectory, so locations share IDs only if they are sampled jointly.
             joint = rules.get("compound_taskid_set")
             first = 1 + (number * place if joint is None or "location" in joint else 0)
             labels = listed or [str(first + index) for index in range(number)]
