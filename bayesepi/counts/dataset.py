@@ -126,10 +126,20 @@ def as_date(value: Any, flag: str) -> Any:
 
 
 def new_counts(counts: xr.Dataset) -> xr.Dataset:
-    """The rise of each signal at each report.
+    """The new counts of each signal: its increase at each report.
 
     After a gap in a cumulative series the rise covers the whole gap, and the first total stands
     whole on its date. A correction stays negative.
+
+    Parameters
+    ----------
+    counts
+        New or cumulative counts, from `read_counts` or `load_dataset`.
+
+    Examples
+    --------
+    >>> be.new_counts(counts)["cases"].values[0, -3:]
+    array([ 73., 109.,  89.])
     """
 
     def rise(signal: xr.DataArray) -> xr.DataArray:
@@ -146,7 +156,18 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
 
 
 def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
-    """The running total of what was reported, and NaN on dates with no report."""
+    """The running total of what was reported, and NaN on dates with no report.
+
+    Parameters
+    ----------
+    counts
+        New or cumulative counts, from `read_counts` or `load_dataset`.
+
+    Examples
+    --------
+    >>> be.cumulative_counts(be.new_counts(counts))["cases"].values[0, -3:]
+    array([566., 675., 764.])
+    """
 
     def total(signal: xr.DataArray) -> xr.DataArray:
         values = signal.values

@@ -26,7 +26,18 @@ def _registry() -> dict[str, dict[str, Any]]:
 
 
 def datasets() -> pd.DataFrame:
-    """Every data set's name, description, source, licence and credit."""
+    """Every data set's name, description, source, licence and credit.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each data set, indexed by the name that `load_dataset` takes.
+
+    Examples
+    --------
+    >>> be.datasets().loc["china-provinces", "source"]
+    'the package'
+    """
     known, rows = downloads(), []
     for name, entry in _registry().items():
         files = [known[file] for file in entry.get("files", ())]
@@ -46,6 +57,18 @@ def load_dataset(name: str, **options: Unpack[ReadArguments]) -> xr.Dataset:
     """A named data set, as `read_counts` returns a file. `datasets` lists the names.
 
     All but `china-provinces` are downloaded once, unless the folder `BAYESEPI_DATA` holds them.
+
+    Parameters
+    ----------
+    name
+        The data set, such as "china-provinces".
+    **options
+        Those of `read_counts`, such as `region`, `signal`, `since` and `until`.
+
+    Examples
+    --------
+    >>> be.load_dataset("china-provinces", region="Henan", since="2020-02-03")["cases"].values
+    array([[566., 675., 764.]])
     """
     return announce(*_load(name, ReadOptions(**options)))
 

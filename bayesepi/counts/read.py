@@ -56,6 +56,12 @@ def read_counts(source: object, **options: Unpack[ReadArguments]) -> xr.Dataset:
     xarray.Dataset
         Over (region, date), with a variable for each signal that holds the figures as reported.
         Its attribute `kind` is "new" or "cumulative"; `new_counts` and `cumulative_counts` convert.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"date": ["2020-03-01", "2020-03-02"], "new_cases": [3, 5]})
+    >>> be.read_counts(table)["cases"].values
+    array([[3., 5.]])
     """
     return announce(*read_with_record(source, ReadOptions(**options)))
 

@@ -24,10 +24,22 @@ def _tell_of_lost_revisions(counts: xr.Dataset, argument: str) -> None:
 
 
 def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
-    """Counts by whole weeks: Sunday to Saturday ("mmwr") or Monday to Sunday ("iso").
+    """Counts by whole weeks.
 
     A week is dated by its last day. New counts need all seven days, or the week is missing. A
     cumulative series needs only its total on the last day. Weekly counts are returned as they are.
+
+    Parameters
+    ----------
+    counts
+        New or cumulative counts, from `read_counts` or `load_dataset`.
+    week_system
+        "mmwr" for Sunday to Saturday, or "iso" for Monday to Sunday.
+
+    Examples
+    --------
+    >>> be.to_weekly(counts)["cases"].values
+    array([[  0.,   0.,  32., 422.]])
     """
     if week_system not in _LAST_WEEKDAY:
         raise unknown_name("--week-system value", week_system, _LAST_WEEKDAY)
@@ -59,10 +71,23 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
 
 
 def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
-    """All regions as one.
+    """The sum of all regions, as one region.
 
     A region adds nothing before its first report. After it, a date that the region misses is
     missing from the sum.
+
+    Parameters
+    ----------
+    counts
+        New or cumulative counts, from `read_counts` or `load_dataset`.
+    name
+        The name of the summed region.
+
+    Examples
+    --------
+    >>> provinces = be.load_dataset("china-provinces")
+    >>> be.sum_regions(provinces, "China")["cases"].values[:, -1]
+    array([27415.])
     """
     if not isinstance(name, str):
         raise InputError(f"The sum of the regions needs a name, such as 'all', and not {name!r}.")

@@ -28,7 +28,23 @@ def reproduce(
 
     Writes `comparison.csv`, NetCDF posteriors, figures as PNG and PDF, and `report.html` into the
     folder `out`, and returns the comparison. Run again, it reuses the steps that had finished.
-    `quick` takes fewer draws and refits, and says so in every file.
+
+    Parameters
+    ----------
+    paper
+        "fu2020", "zeng2020", "wang2021", "yu2020" or "jiang2021".
+    out
+        The folder to write into.
+    quick
+        Take fewer draws and refits, and say so in every file.
+    seed
+        The seed of all random draws.
+    progress
+        Whether to show progress bars.
+
+    Examples
+    --------
+    >>> comparison = be.reproduce("fu2020", "fu2020-report", quick=True)  # doctest: +SKIP
     """
     if paper not in PAPERS:
         raise unknown_name("paper", paper, PAPERS)

@@ -26,6 +26,11 @@ def read_map(source: Any, *, key: str | None = None) -> RegionMap:
         as {"A": ["B", "C"]}.
     key
         The GeoJSON property that names the regions. By default, the one that matches the counts.
+
+    Examples
+    --------
+    >>> be.read_map({"A": ["B", "C"], "C": ["D"]}).regions
+    ['A', 'C', 'B', 'D']
     """
     is_file = isinstance(source, str | os.PathLike)
     if is_file and source == "germany" and not Path(source).is_file():

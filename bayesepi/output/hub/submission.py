@@ -256,6 +256,10 @@ def hub_table(
 
     Parameters
     ----------
+    fit
+        The fit to forecast from.
+    tasks
+        The path of the hub's `hub-config/tasks.json`.
     target
         The hub's name for what is forecast, if it has several targets of counts.
     reference_date
@@ -269,6 +273,12 @@ def hub_table(
     first_horizon
         The hub's horizon for the first period after the counts. It is needed only where a round's
         date is not the end of a period.
+    seed
+        The seed of the forecast's draws. By default, the fit's.
+
+    Examples
+    --------
+    >>> table = be.hub_table(fit, "hub-config/tasks.json")  # doctest: +SKIP
     """
     return Submission(
         fit.counts.sel(region=fit.regions),

@@ -178,6 +178,17 @@ def check_hub_file(file: PathLike | pd.DataFrame, tasks: PathLike) -> None:
     It checks the file's name, columns, task IDs, output types and their IDs, what is required,
     duplicates, values, the order of quantiles, samples, and target dates against horizons. It does
     not check the deadline or the model's metadata.
+
+    Parameters
+    ----------
+    file
+        A CSV or Parquet file, or its table, for which no name is checked.
+    tasks
+        The path of the hub's `hub-config/tasks.json`.
+
+    Examples
+    --------
+    >>> be.check_hub_file("2024-11-23-team-model.csv", "hub-config/tasks.json")  # doctest: +SKIP
     """
     name = "" if isinstance(file, pd.DataFrame) else Path(file).name
     require_valid(read_table(file), read_tasks(tasks), name)
