@@ -16,9 +16,8 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     every = {1: "daily", 7: f"weekly, weeks ending on {dates[0].day_name()}"}
     lines: dict[str, list[str]] = {name: [fact] for name, fact in record.facts.items()}
     lines["Columns used"] = [f"{name}: {role}" for name, role in record.used.items()]
-    lines["Columns ignored"] = [f"{name}: {why}" for name, why in record.ignored.items()] or [
-        "none"
-    ]
+    ignored = [f"{name}: {why}" for name, why in record.ignored.items()]
+    lines["Columns ignored"] = ignored or ["none"]
     lines["Regions"] = [f"{len(regions):,}: {listing(map(repr, regions))}"]
     lines["Dates"] = [f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d} ({len(dates):,})"]
     lines["Period"] = [every.get(period, f"{period} days")]

@@ -31,9 +31,8 @@ def downloads() -> dict[str, Download]:
 
 def fetch(download: Download) -> Path:
     """The file on disk, with its checksum verified. `BAYESEPI_DATA` is looked in first."""
-    if (folder := os.environ.get("BAYESEPI_DATA")) and (
-        local := Path(folder, download.name)
-    ).is_file():
+    folder = os.environ.get("BAYESEPI_DATA")
+    if folder and (local := Path(folder, download.name)).is_file():
         if hashlib.sha256(local.read_bytes()).hexdigest() != download.sha256:
             raise InputError(
                 f"{local} is not the expected file: its checksum differs. Replace it with "
