@@ -24,11 +24,13 @@ def test_a_saved_fit(name, tmp_path):
     fit = opened(name, tmp_path)
     sums = {k: float(own.astype(float).sum()) for k, own in fit.posterior.items()}
     assert sums == pytest.approx(EXPECTED[name]["sums"])
-    assert (fit.regions, fit.seed, fit.versions["bayesepi"]) == (["Henan"], 1, "0.1.0")
+    regions = EXPECTED[name].get("regions", ["Henan"])
+    assert (fit.regions, fit.seed, fit.versions["bayesepi"]) == (regions, 1, "0.1.0")
     # NumPy does not promise the same random numbers in every release.
     week = fit.forecast(7)["cases"].sum("date").median()
     assert float(week) == pytest.approx(EXPECTED[name]["week"], rel=0.25)
-    assert "Henan" in fit.summary().index
+    assert fit.summary()["median"].notna().any()
+    assert fit.checked["p_value"].notnull().any()
     fit.save(tmp_path / "again.nc")
     assert be.load_fit(tmp_path / "again.nc").posterior.identical(fit.posterior)
 
