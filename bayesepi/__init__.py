@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from bayesepi import models
     from bayesepi.api.evidence import backtest, calibrate, check_priors, score
     from bayesepi.api.modelling import choose_model, estimate, fit, monte_carlo
+    from bayesepi.core.quantities import as_dates
+    from bayesepi.core.scenario import Scenario
     from bayesepi.counts.dataset import cumulative_counts, new_counts
     from bayesepi.counts.datasets import datasets, load_dataset
     from bayesepi.counts.maps.read import read_map
@@ -21,18 +23,16 @@ if TYPE_CHECKING:
     from bayesepi.counts.reshape import sum_regions, to_weekly
     from bayesepi.evaluation.backtest import Backtest
     from bayesepi.evaluation.calibration import Calibration
-    from bayesepi.models.priors import Prior
-    from bayesepi.models.scenario import Scenario
     from bayesepi.output import plot
     from bayesepi.output.hub.submission import hub_table
     from bayesepi.output.hub.validation import check_hub_file
     from bayesepi.output.methods import methods
     from bayesepi.output.report import report
     from bayesepi.papers.run import reproduce
+    from bayesepi.probability.priors import Prior
     from bayesepi.results.fit import Fit, load_fit
     from bayesepi.results.forecast import forecast_table
     from bayesepi.results.loo import compare
-    from bayesepi.results.quantities import as_dates
     from bayesepi.results.scores import rank
 
 home.spare_read_only_home()
@@ -42,9 +42,9 @@ _HOMES = {
     "Backtest": "evaluation.backtest",
     "Calibration": "evaluation.calibration",
     "Fit": "results.fit",
-    "Prior": "models.priors",
-    "Scenario": "models.scenario",
-    "as_dates": "results.quantities",
+    "Prior": "probability.priors",
+    "Scenario": "core.scenario",
+    "as_dates": "core.quantities",
     "backtest": "api.evidence",
     "calibrate": "api.evidence",
     "check_hub_file": "output.hub.validation",

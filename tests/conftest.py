@@ -8,7 +8,8 @@ import pytest
 from hypothesis import settings
 
 import bayesepi as be
-from bayesepi.inference import neural
+from bayesepi.models.automaton import neural
+from bayesepi.models.registry import FAMILIES
 from tests.helpers import (
     HOSTILE_NAMES,
     counts_of,
@@ -63,7 +64,9 @@ def networks(tmp_path, monkeypatch):
     """An empty folder for trained networks."""
     if not all(map(importlib.util.find_spec, neural.PACKAGES)):
         lacking("needs the extra neural: make neural")
-    monkeypatch.setattr("bayesepi.inference.neural.checkpoints.cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(
+        "bayesepi.models.automaton.neural.checkpoints.cache_folder", lambda: tmp_path
+    )
     return tmp_path / "networks"
 
 
@@ -116,3 +119,12 @@ def seir_fit():
     """Ninety days of a simulated epidemic, past its peak, under an awkward name."""
     counts = counts_of({HOSTILE_NAMES[0]: noisy(seir_cases(), 1)})
     return be.fit(with_population(counts), be.models.SEIR(), seed=1)
+
+
+@pytest.fixture
+def registry():
+    """The table of families, which is put back as it was after the test."""
+    before = dict(FAMILIES)
+    yield FAMILIES
+    FAMILIES.clear()
+    FAMILIES.update(before)

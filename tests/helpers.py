@@ -1,5 +1,6 @@
 """Simulated outbreaks, and running the command."""
 
+import ctypes
 import subprocess
 import sys
 
@@ -10,10 +11,11 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 from bayesepi.counts.dataset import signal_array
+from bayesepi.inference.density import compiled_model
 from bayesepi.models import Curve
-from bayesepi.models.registry import CLASSES
+from bayesepi.models.registry import FAMILIES
 
-CURVES = {name: kind for name, kind in CLASSES.items() if issubclass(kind, Curve)}
+CURVES = {name: kind for name, kind in FAMILIES.items() if issubclass(kind, Curve)}
 START = pd.Timestamp("2021-03-01")
 HOSTILE_NAMES = ["<script>alert(1)</script>", "=1+1", "$x$", "湖北"]
 
@@ -71,3 +73,16 @@ def with_population(counts, people=1e6):
     return counts.assign_coords(
         population=("region", np.broadcast_to(people, counts.sizes["region"]).astype(float))
     )
+
+
+def sampler_function(log_density, size):
+    """The C function that nutpie calls, from a point to its log density and gradient."""
+    model = compiled_model(log_density, size)
+
+    def call(point):
+        arrays = np.tile(np.asarray(point, dtype=float), (3, 1))
+        pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays]
+        model.compiled_logp_func.ctypes(size, *pointers, model.user_data.ctypes.data)
+        return arrays[2, 0], arrays[1]
+
+    return call

@@ -10,39 +10,36 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.api.modelling import prepare
+from bayesepi.core.model import Model, ModelChoice
 from bayesepi.counts.dataset import choose_signal, region_names
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.history import History
-from bayesepi.counts.limits import check_horizon
+from bayesepi.counts.limits import check_horizon, default_horizon
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError, counted, listing
 from bayesepi.evaluation import backtest as backtests
-from bayesepi.evaluation import calibration, choose
+from bayesepi.evaluation import calibration
 from bayesepi.evaluation import cutoffs as dating
-from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
 from bayesepi.evaluation.store import Store
 from bayesepi.evaluation.submitted import beside, read_forecasts, scored
 from bayesepi.evaluation.truth import read_truth
 from bayesepi.files import PathLike
-from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler, connected
-from bayesepi.models.base import Model
-from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.series.baseline import Baseline
+from bayesepi.models.registry import model_of
 from bayesepi.results import checks
-from bayesepi.results.forecast import default_horizon
-from bayesepi.results.prior import prior_parts
+from bayesepi.results.prior import prior_members
 from bayesepi.results.provenance import provenance
 from bayesepi.seeds import settle_seed
 
-Given: TypeAlias = Model | Auto | PathLike
+Given: TypeAlias = ModelChoice | PathLike
 
 
 def _by_name(
     models: Given | Sequence[Given] | Mapping[str, Given],
-) -> dict[str, Model | Auto]:
+) -> dict[str, ModelChoice]:
     if not isinstance(models, Mapping):
         listed: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
         names = [
@@ -53,21 +50,17 @@ def _by_name(
             f"{n}-{names[:i].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)
         ]
         models = dict(zip(names, listed, strict=True))
-    found = {str(name): choose.model_of(own) for name, own in models.items()}
+    found = {str(name): model_of(own) for name, own in models.items()}
     if not found:
         raise InputError("Give at least one model, such as 'auto'.")
-    if not isinstance(found.get(BASELINE, Baseline()), Baseline):
+    if BASELINE in found and found[BASELINE].name != BASELINE:
         raise InputError(f"The name {BASELINE!r} is the baseline's. Give that model another.")
     return found
 
 
-def _signal(counts: xr.Dataset, models: Mapping[str, Model | Auto], asked: str | None) -> str:
+def _signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | None) -> str:
     main = {
-        name: own.signals_in(counts, asked)[0]
-        if isinstance(own, Model)
-        else choose_signal(counts, asked)
-        for name, own in models.items()
-        if name != BASELINE
+        name: own.signals_in(counts, asked)[0] for name, own in models.items() if name != BASELINE
     }
     if len(set(main.values())) > 1:
         each = listing(f"{name} {signal}" for name, signal in main.items())
@@ -133,7 +126,9 @@ def backtest(
     Sampling(Sampling.draws if draws is None else draws)
     with connected(scheduler) as client:
         history = History(
-            counts, ReadOptions(**options), others=any(map(choose.takes_indicators, named.values()))
+            counts,
+            ReadOptions(**options),
+            others=any(model.takes_indicators for model in named.values()),
         )
         announce(history.latest, history.record)
         horizon = default_horizon(history.period) if horizon is None else horizon
@@ -202,13 +197,13 @@ def check_priors(
     that the priors rule out.
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
-    if isinstance(model, Ensemble) and not model.describes_wave:
+    if model.mixture and not model.describes_wave:
         raise InputError(
             "This ensemble of long series has no prior of its own. Check its member 'renewal'."
         )
-    priors, parts = prior_parts(model, counts, seed)
+    priors, members = prior_members(model, counts, seed)
     regions = region_names(priors[0] if "region" in priors[0].dims else counts)
-    found = checks.check(parts, counts.drop_vars(model.leading), regions, seed, prior=True)
+    found = checks.check(members, counts.drop_vars(model.leading), regions, seed, prior=True)
     for failure in checks.failures(found):
         warnings.warn(f"Under the priors alone. {failure}", FitWarning, stacklevel=2)
     return found.assign_attrs(seed=seed, **provenance(model, counts))

@@ -5,27 +5,25 @@ from typing import Any
 
 import xarray as xr
 
+from bayesepi.core.model import Model, ModelChoice
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
 from bayesepi.errors import DataWarning, FitWarning
-from bayesepi.evaluation import choose
-from bayesepi.evaluation.auto import Auto
 from bayesepi.files import PathLike
-from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler
-from bayesepi.models.base import Model
-from bayesepi.results import curves, fitting
+from bayesepi.models.registry import model_of
 from bayesepi.results import estimate as estimation
+from bayesepi.results import fitting
 from bayesepi.results.fit import Fit
+from bayesepi.seeds import settle_seed
 
 
-def _counts(source: Any, given: Model | Auto, signal: str | None) -> xr.Dataset:
+def _counts(source: Any, given: ModelChoice, signal: str | None) -> xr.Dataset:
     """Counts from whatever a user may give for them."""
-    counts, record = open_source(
-        source, ReadOptions(signal=signal), others=choose.takes_indicators(given)
-    )
+    counts, record = open_source(source, ReadOptions(signal=signal), others=given.takes_indicators)
     # Counts that came from `read_counts` have had their notices.
     if record.facts:
         announce(counts, record)
@@ -33,14 +31,14 @@ def _counts(source: Any, given: Model | Auto, signal: str | None) -> xr.Dataset:
 
 
 def prepare(
-    source: Any, given: Model | Auto | PathLike, signal: str | None
+    source: Any, given: ModelChoice | PathLike, signal: str | None
 ) -> tuple[xr.Dataset, Model]:
     """The signals to fit and the model, with the model's notices given."""
-    counts = _counts(source, named := choose.model_of(given), signal)
-    model = choose.chosen(counts, named, signal)
+    counts = _counts(source, named := model_of(given), signal)
+    model = named.chosen(counts, signal)
     for notice in model.notices(counts, model.signals_in(counts, signal)):
         warnings.warn(notice, DataWarning, stacklevel=3)
-    return choose.prepared(counts, model, signal)
+    return model.prepared(counts, signal)
 
 
 def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None = None) -> Model:
@@ -52,7 +50,8 @@ def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None 
     """
     if horizon is not None:
         check_horizon(horizon)
-    return Auto().chosen(_counts(counts, Auto(), signal), signal, horizon)
+    auto = model_of("auto")
+    return auto.chosen(_counts(counts, auto, signal), signal, horizon)
 
 
 def estimate(
@@ -111,13 +110,11 @@ def monte_carlo(
         The parameters and key quantities over (repeat, region); NaN where there is no stable
         optimum to start from.
     """
-    refits = curves.monte_carlo(
-        *prepare(counts, model, signal),
-        repeats=repeats,
-        underreporting=underreporting,
-        seed=seed,
-        progress=progress,
+    (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
+    refits = estimation.stamped(
+        model.refits(counts, repeats, underreporting, seed, progress), model, counts
     )
+    refits = refits.assign_attrs(seed=seed, underreporting=underreporting)
     if notice := estimation.unstable_notice(refits):
         warnings.warn(notice, FitWarning, stacklevel=2)
     return refits

@@ -107,8 +107,7 @@ def backtest(
 
 def _models(names: list[str], flags: ModelFlags) -> dict[str, Any]:
     """Each model, with those of the flags that it takes."""
-    from bayesepi.evaluation.choose import model_of
-    from bayesepi.models.registry import settings_of
+    from bayesepi.models.registry import model_of, settings_of
 
     given = {name: flags.settings(name) for name in names}
     taken = {

@@ -40,7 +40,7 @@ SchedulerAddress = Annotated[
 MODELS = (
     "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, reversed-gompertz, "
     "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, renewal, "
-    "autoregression, baseline, or a TOML file."
+    "autoregression, baseline, an installed family, or a TOML file."
 )
 
 Command: TypeAlias = Callable[..., None]

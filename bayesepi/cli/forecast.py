@@ -28,7 +28,7 @@ from bayesepi.errors import InputError
 if TYPE_CHECKING:
     import xarray as xr
 
-    from bayesepi.models.base import Model
+    from bayesepi.core.model import Model
 
 
 @reads_counts
@@ -72,17 +72,15 @@ def forecast(
     scenarios.csv, the automaton risk.csv, and SINDy terms.csv.
     """
     from bayesepi.api import modelling
-    from bayesepi.cli import outlook
+    from bayesepi.cli import summary
+    from bayesepi.core.scenario import Scenario
     from bayesepi.counts.dataset import period_of
-    from bayesepi.counts.limits import check_horizon
+    from bayesepi.counts.limits import check_horizon, default_horizon
     from bayesepi.files import check_writable
-    from bayesepi.models.automaton.base import CASUIR
-    from bayesepi.models.scenario import Scenario
     from bayesepi.output.folder import write_forecast
     from bayesepi.results.fit import load_fit
     from bayesepi.results.forecast import (
         check_scenario,
-        default_horizon,
         horizon_warnings,
         signal_quantiles,
     )
@@ -110,7 +108,7 @@ def forecast(
             )
     else:
         counts, chosen, notices = _prepare(source, options, model or "auto", flags, horizon)
-    mapped = isinstance(chosen, CASUIR)
+    mapped = chosen.region_map is not None
     if threshold is not None and not mapped:
         raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
     check_threshold(threshold := THRESHOLD if threshold is None else threshold)
@@ -130,7 +128,7 @@ def forecast(
         for_hub = {submission[1]: submission[0].table(fit, seed)} if submission else {}
     write_forecast(fit, tables, out, notices, comparisons, risks, for_hub)
     terminal.tell("Warning", [*fit.warnings, *horizon_warnings(fit, horizon)])
-    outlook.show(fit, tables[0], risks, comparisons)
+    summary.show(fit, tables[0], risks, comparisons)
     for name in for_hub:
         terminal.say(f"For the hub, checked against its tasks: {Path(out) / name}")
     terminal.say(f"Report: {Path(out) / 'report.html'}")
@@ -149,16 +147,16 @@ def _prepare(
 ) -> tuple["xr.Dataset", "Model", list[str]]:
     """The signals to fit, the model, and the notices on those signals."""
     from bayesepi.counts.datasets import open_source
-    from bayesepi.evaluation.choose import chosen, model_of, takes_indicators
+    from bayesepi.models.registry import model_of
 
     given = model_of(name, **flags.settings(name))
-    counts, record = open_source(source, options, others=takes_indicators(given))
+    counts, record = open_source(source, options, others=given.takes_indicators)
     with _about(source):
-        model = chosen(counts, given, options.signal, horizon)
+        model = given.chosen(counts, options.signal, horizon)
         signals = model.signals_in(counts, options.signal)
         record.notices += model.notices(counts, signals)
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
     notices = [notice for notice in record.notices if not notice.startswith(others)]
     terminal.tell("Note", notices)
-    counts = counts[list(signals)]
-    return counts, model if model.describes_wave else model.settled(counts), notices
+    with _about(source):
+        return counts[list(signals)], model.settled(counts[list(signals)]), notices

@@ -101,7 +101,9 @@ class ModelFlags:
         _SERIES, "From infection to infection, in days. By default 4,2.5.", metavar="MEAN,SD"
     )
     reporting_delay: str | None = flag(
-        _SERIES, "From infection to report. By default 5,3.", metavar="MEAN,SD"
+        _ANY,
+        "From an event to its report, in days. By default none, or 5,3 for renewal.",
+        metavar="MEAN,SD",
     )
     death_delay: str | None = flag(
         _SERIES, "From a reported case to a reported death. By default 14,8.", metavar="MEAN,SD"
@@ -130,9 +132,10 @@ class ModelFlags:
             settings["restrictions"] = None
         if path := settings.pop("geography", None):
             from bayesepi.counts.geography import read_regions
+            from bayesepi.models.registry import settings_of
 
             columns = read_regions(path)
-            wanted = ("population", "area") if model == "seirsd-network" else ("population",)
+            wanted = {"population", *({"area"} & settings_of(model))}
             settings |= {name: columns[name] for name in wanted if name in columns}
         return settings
 

@@ -31,3 +31,8 @@ def check_horizon(horizon: int, period: int = 1) -> None:
             "Give, for example, --horizon 14."
         )
     refuse_above(horizon * period, HORIZON_DAYS, "The horizon in days", "Give a shorter --horizon.")
+
+
+def default_horizon(period: int) -> int:
+    """Four weeks, in periods."""
+    return max(28 // period, 1)

@@ -8,21 +8,20 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.model import ModelChoice
+from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.counts.dataset import choose_signal, fingerprint, period_of, region_names
 from bayesepi.counts.history import History
 from bayesepi.errors import InputError
-from bayesepi.evaluation.auto import Auto
 from bayesepi.evaluation.store import Store
-from bayesepi.evaluation.task import LEVELS, Forecasted, Task
+from bayesepi.evaluation.task import LEVELS, BacktestTask, Forecasted
 from bayesepi.inference.workers import Scheduler, run_tasks
-from bayesepi.models.base import Model
-from bayesepi.models.series.baseline import Baseline
+from bayesepi.models.registry import named
 from bayesepi.results import scores
-from bayesepi.results.forecast import HUB_QUANTILES
 from bayesepi.results.provenance import versions
 from bayesepi.results.tables import Table
 
-BASELINE = Baseline.name
+BASELINE = "baseline"
 FAILED, NOT_CONVERGED = "failed", "not converged"
 UNSCORED = (
     "Nothing was scored: the forecasts' dates are still to come, or have no count of their own. "
@@ -90,7 +89,7 @@ class Backtest:
 class Plan:
     """What to forecast. `signal` is scored, and `asked` is the signal that the user named."""
 
-    models: Mapping[str, Model | Auto]
+    models: Mapping[str, ModelChoice]
     dates: pd.DatetimeIndex
     signal: str
     asked: str | None
@@ -114,19 +113,21 @@ def _known(history: History, plan: Plan) -> tuple[dict[Any, xr.Dataset], dict[An
     return known, unknown
 
 
-def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, Task]]:
+def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, BacktestTask]]:
     found = []
     for date, counts in known.items():
-        for name, model in {BASELINE: Baseline(), **plan.models}.items():
+        for name, model in {BASELINE: named(BASELINE), **plan.models}.items():
             # A model of several signals sees them all, unless one was named.
-            signal = plan.signal if isinstance(model, Baseline) else plan.asked
-            whole = Task(counts, model, signal, plan.horizon, plan.seed, plan.draws)
+            signal = plan.signal if name == BASELINE else plan.asked
+            whole = BacktestTask(counts, model, signal, plan.horizon, plan.seed, plan.draws)
             found += [(name, date, own) for own in whole.split()]
     # The latest dates take longest, and a long task started last would leave cores idle.
     return found[::-1]
 
 
-def _rows(name: str, date: Any, signal: str, task: Task, result: Forecasted) -> pd.DataFrame:
+def _rows(
+    name: str, date: Any, signal: str, task: BacktestTask, result: Forecasted
+) -> pd.DataFrame:
     step = pd.Timedelta(days=period_of(task.counts))
     dates = pd.date_range(task.counts.indexes["date"][-1] + step, periods=task.horizon, freq=step)
     labels = [[name], [date], result.regions, [signal], dates]

@@ -11,20 +11,16 @@ import xarray as xr
 from scipy import stats
 
 from bayesepi.arrays import Array
+from bayesepi.core.model import Model
+from bayesepi.core.predictor import Predictor
+from bayesepi.core.quantities import flat_draws
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError
-from bayesepi.evaluation.task import has_converged
-from bayesepi.inference.nuts import Sampling
+from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler, in_order
-from bayesepi.models.base import Model
-from bayesepi.models.curve.base import Curve
-from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.projector import Projector
 from bayesepi.results import fitting
-from bayesepi.results.parts import projector_of
-from bayesepi.results.prior import prior_draws
+from bayesepi.results.prior import prior_members
 from bayesepi.results.provenance import provenance
-from bayesepi.results.quantities import flat_draws
 from bayesepi.results.tables import Table
 from bayesepi.seeds import stream
 
@@ -83,24 +79,24 @@ class Calibration:
 
 def _fixed(model: Model, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Model:
     """The model with the priors that these counts give it, whatever counts it meets later."""
-    if isinstance(model, Ensemble):
+    if model.mixture:
         raise InputError("An ensemble is no single posterior. Calibrate each of its members.")
-    projector = projector_of(model, counts, prior_draws(model, counts, seed, 2))
-    if projector.conditional:
+    predictor = prior_members(model, counts, seed, 2)[1][0].predictor
+    if predictor.conditional:
         raise InputError(
             f"The {model.title} takes its scale and its predictors from the counts themselves, so "
             "it cannot draw them from a prior. Test its intervals with a backtest."
         )
-    priors = projector.priors(str(counts["region"].values[0]))
+    priors = predictor.priors(str(counts["region"].values[0]))
     own: Any = model
     shared = {name: given.get(name, prior) for name, prior in priors.items()}
     return replace(own, priors={**own.priors, **shared})  # type: ignore[no-any-return]
 
 
-def _figures(series: Series, kind: str, projector: Projector, signal: str, drawn: Array) -> Array:
+def _figures(series: Series, kind: str, predictor: Predictor, signal: str, drawn: Array) -> Array:
     """A region's figures on the dates of its reports, over (report, draw)."""
-    days = projector.observations(series.region, signal).days
-    if projector.observes_totals:
+    days = predictor.observations(series.region, signal).days
+    if predictor.observes_totals:
         every, totals = series.totals()
         running = np.tile(totals[:, None], drawn.shape[1])
         running[np.searchsorted(every, days)] = drawn
@@ -113,7 +109,7 @@ def _figures(series: Series, kind: str, projector: Projector, signal: str, drawn
 
 
 def _simulated(
-    projector: Projector, counts: xr.Dataset, runs: int, rng: np.random.Generator
+    predictor: Predictor, counts: xr.Dataset, runs: int, rng: np.random.Generator
 ) -> xr.Dataset:
     """Counts like these, with a first dimension `run`."""
     every = counts.expand_dims(run=runs).astype(float).copy(deep=True)
@@ -121,8 +117,8 @@ def _simulated(
         for row, series in enumerate(series_of(signal)):
             if series.count.size:
                 with np.errstate(all="ignore"):
-                    drawn = projector.replicated(series.region, str(name), rng)
-                figures = _figures(series, signal.attrs["kind"], projector, str(name), drawn)
+                    drawn = predictor.replicated(series.region, str(name), rng)
+                figures = _figures(series, signal.attrs["kind"], predictor, str(name), drawn)
                 every[name].values[:, row, signal[row].notnull().values] = figures.T
     return every
 
@@ -157,7 +153,7 @@ def _run(
     draws = np.array([flat_draws(fit.posterior.sel(region=region)[name]) for name in truth])
     thinned = draws[:, np.linspace(0, draws.shape[1] - 1, DRAWS_RANKED).astype(int)]
     ranks = (thinned < np.array(list(truth.values()))[:, None]).sum(axis=1)
-    return ranks.tolist(), has_converged(fit, region)
+    return ranks.tolist(), fit.has_converged(region)
 
 
 def calibrate(
@@ -172,18 +168,17 @@ def calibrate(
     """Draw outbreaks from the prior of `source`, fit `model` to each, and rank the true values."""
     counts = counts.isel(region=[0]) if model.regions_apart else counts
     region, drawing = str(counts["region"].values[0]), _fixed(source or model, counts, seed, {})
-    anchored = not isinstance(model, Curve) or model.drift
+    anchored = model.starts_at_first_case
     drawn = runs * (_SPARE if anchored else 1)
-    prior = prior_draws(drawing, counts, seed, drawn)
-    projector = projector_of(drawing, counts, prior)
-    priors = projector.priors(region)
+    (prior,), ((predictor, _),) = prior_members(drawing, counts, seed, drawn)
+    priors = predictor.priors(region)
     model = drawing if source is None else _fixed(model, counts, seed, priors)
     own: Any = model
     first = prior.isel(region=0, missing_dims="ignore")
     truth = {name: first[name] for name in priors if name in own.priors}
     if not truth:
         raise InputError("The two models share no parameter, so there is nothing to rank.")
-    simulated = _simulated(projector, counts, drawn, stream(seed, "calibration"))
+    simulated = _simulated(predictor, counts, drawn, stream(seed, "calibration"))
     chosen = _alike_first(simulated, counts)[:runs] if anchored else range(runs)
     seeds = stream(seed, "calibration fits").integers(2**31, size=runs).tolist()
     tasks = [

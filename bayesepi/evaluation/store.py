@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesepi.evaluation.task import Forecasted, Task
+from bayesepi.evaluation.task import BacktestTask, Forecasted
 from bayesepi.files import PathLike, check_writable, whole_file
 from bayesepi.results.provenance import versions
 from bayesepi.seeds import settle_seed
@@ -44,13 +44,13 @@ class Store:
             draft.write_text(str(drawn := settle_seed(None)), encoding="ascii")
         return drawn
 
-    def _path(self, task: Task) -> Path | None:
+    def _path(self, task: BacktestTask) -> Path | None:
         if self.folder is None or (description := task.description) is None:
             return None
         name = hashlib.sha256(_software() + description.encode()).hexdigest()
         return Path(self.folder, f"{name}.npz")
 
-    def get(self, task: Task) -> Forecasted | None:
+    def get(self, task: BacktestTask) -> Forecasted | None:
         """The task's result, if it was kept and is whole."""
         if (path := self._path(task)) is None:
             return None
@@ -60,7 +60,7 @@ class Store:
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
 
-    def put(self, task: Task, result: Forecasted) -> None:
+    def put(self, task: BacktestTask, result: Forecasted) -> None:
         """Keep a result, unless its failure may be temporary."""
         if (path := self._path(task)) is not None and result.settled:
             rest = result._asdict()

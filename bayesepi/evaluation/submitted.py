@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import FORMULA_START
 from bayesepi.results import scores
-from bayesepi.results.forecast import HUB_QUANTILES
 
 _ALIASES = {
     "model_id": "model",

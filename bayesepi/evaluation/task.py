@@ -9,18 +9,14 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.model import ModelChoice
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import HUB_QUANTILES, quantiles
 from bayesepi.counts.dataset import fingerprint, populations_of, region_names
 from bayesepi.errors import InputError
-from bayesepi.evaluation.auto import Auto
-from bayesepi.evaluation.choose import prepared
-from bayesepi.inference.convergence import converged
-from bayesepi.models.base import Model
-from bayesepi.models.projector import Future
-from bayesepi.models.simulated.own import Simulator
 from bayesepi.results import fitting
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import HUB_QUANTILES, region_forecast
-from bayesepi.results.quantities import quantiles
+from bayesepi.results.forecast import region_forecast
 
 # The hubs' quantiles, and then evenly spaced ones, which stand in for the draws in the CRPS.
 LEVELS = np.r_[HUB_QUANTILES, (np.arange(100) + 0.5) / 100]
@@ -39,11 +35,11 @@ class Forecasted(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class BacktestTask:
     """It holds all that it needs, and nothing dated after its counts."""
 
     counts: xr.Dataset
-    model: Model | Auto
+    model: ModelChoice
     signal: str | None
     horizon: int
     seed: int
@@ -52,7 +48,7 @@ class Task:
     @property
     def description(self) -> str | None:
         """All that its result depends on, or None if that is a function of the user's."""
-        if isinstance(self.model, Simulator):
+        if not self.model.is_its_description:
             return None
         counts = (fingerprint(self.counts), populations_of(self.counts), self.counts.attrs)
         return json.dumps(
@@ -60,9 +56,9 @@ class Task:
             default=repr,
         )
 
-    def split(self) -> Iterator["Task"]:
+    def split(self) -> Iterator["BacktestTask"]:
         """Smaller tasks, if regions are fitted apart. Each gets a share of the largest ones."""
-        if isinstance(self.model, Auto) or not self.model.regions_apart:
+        if not self.model.regions_apart:
             yield self
             return
         signal = self.counts[self.signal or next(iter(self.counts.data_vars))].fillna(0)
@@ -75,7 +71,7 @@ class Task:
     def __call__(self) -> Forecasted:
         regions = region_names(self.counts)
         try:
-            counts, model = prepared(self.counts, self.model, self.signal, self.horizon)
+            counts, model = self.model.prepared(self.counts, self.signal, self.horizon)
             fit = fitting.fit(
                 counts, model, seed=self.seed, sampling=fitting.usual(model, self.draws)
             )
@@ -83,7 +79,7 @@ class Task:
         except MemoryError:
             raise
         except Exception as error:
-            if len(regions) > 1 and isinstance(self.model, Model) and self.model.regions_apart:
+            if len(regions) > 1 and self.model.regions_apart:
                 return self._singly()
             known = isinstance(error, InputError)
             cause = str(error) if known else f"{type(error).__name__}: {error}"
@@ -115,15 +111,5 @@ class Task:
                 values[region] = own
             else:
                 failed[region] = "Its forecast is not finite."
-        unconverged = [region for region in values if not has_converged(fit, region)]
+        unconverged = [region for region in values if not fit.has_converged(region)]
         return Forecasted(list(values), self._table(list(values.values())), failed, unconverged)
-
-
-def has_converged(fit: Fit, region: str) -> bool:
-    """Whether the region's chains, if it has any, meet the standard."""
-    own = (
-        fit.convergence.sel(region=region) if "region" in fit.convergence.dims else fit.convergence
-    )
-    if "r_hat" not in own:
-        return True
-    return converged(float(own["r_hat"]), float(own["ess_bulk"]), int(own.get("divergences", 0)))

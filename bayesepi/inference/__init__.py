@@ -1,1 +1,1 @@
-"""Engines: NUTS and Levenberg–Marquardt."""
+"""Engines that find a posterior or an optimum. They know no model family."""

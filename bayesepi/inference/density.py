@@ -1,43 +1,51 @@
-"""A PyTensor log density as the C function that nutpie calls, kept whole on disk.
+"""A log density as the C function that nutpie calls: its tape, and the compiled interpreter.
 
-nutpie's own wrapper is compiled in every process, which makes LLVM optimise the whole graph
-again and costs far more than sampling does. This one is loaded in a fraction of a second.
+What is compiled depends only on the solvers that the tape calls, and is kept on disk. Models,
+priors, lengths of series and numbers of regions differ in their tapes alone.
 """
 
-import hashlib
-from collections.abc import Callable, Mapping
-from functools import cache
-from importlib import metadata
+import threading
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-import bayesepi.models
-import bayesepi.solvers
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import nutpie_model
-from bayesepi.models.base import Density, Problem
-from bayesepi.solvers.cache import module_of
+from bayesepi.inference.tape import KernelCall, Run, Tape
+from bayesepi.probability.parameters import LogDensity
+from bayesepi.solvers.cache import module_of, writable_copy
 
-# The data lie in one buffer of 8-byte numbers, after a header with its size and each array's
-# start and end. A result other than 0 makes nutpie reject the point.
-_ENTRY = """# {key}
-import numba
+# A buffer of 8-byte words holds where each array starts, and then the arrays: the first values of
+# the slots, the instructions' slots, the runs before each solver and after the last, and each
+# solver's shapes, input, output and constants. A result other than 0 makes nutpie reject the point.
+_ENTRY = """import numba
 import numpy as np
+{imports}
+
+
+@numba.njit(inline="always")
+def part(words, places, index):
+    return words[places[index] : places[index + 1]]
 
 
 def entry(size, point, gradient, value, buffer):
-    length = numba.carray(buffer, 1, np.int64)[0]
-    whole, real = numba.carray(buffer, length, np.int64), numba.carray(buffer, length, np.float64)
-    try:
-        found, slopes = density(numba.carray(point, size), {arguments})
-    except Exception:
-        return 1
-    value[0] = total = found.item()
-    for index in range(size):
-        gradient[index] = slopes[index]
-        total += slopes[index]
+    places = numba.carray(buffer, {arrays} + 1, np.int64)
+    whole = numba.carray(buffer, places[-1], np.int64)
+    real = numba.carray(buffer, places[-1], np.float64)
+    values = part(real, places, 0).copy()
+    slopes, adjoints = np.empty(values.size), np.zeros(values.size)
+    slots = part(whole, places, 1).view(np.uint32).reshape((-1, 4))
+    first, result = whole[places[2]], whole[places[2] + 1]
+    for index in range(np.int64(size)):
+        values[first + index] = point[index]
+    adjoints[result] = 1.0
+{sweeps}
+    value[0] = total = values[result]
+    for index in range(np.int64(size)):
+        gradient[index] = adjoints[first + index]
+        total += gradient[index]
     return 0 if np.isfinite(total) else 3
 
 
@@ -46,104 +54,81 @@ def copy(size, kept, point, out, buffer):
         out[index] = point[index]
     return 0
 """
+_FORWARD = """    runs{n} = part(whole, places, {at}).reshape((-1, 3))
+    tape.forward(runs{n}, slots, values, slopes)
+"""
+_BACKWARD = "    tape.backward(runs{n}, slots, values, slopes, adjoints)\n"
+_SOLVE = """    shape, reads{n} = part(whole, places, {at} + 1), part(whole, places, {at} + 2)
+    first{n} = whole[places[{at} + 3]]
+    given{n}, constants{n} = np.empty(({shape})), part(real, places, {at} + 4)
+    for index, slot in enumerate(reads{n}):
+        given{n}.flat[index] = values[slot]
+    output{n}, record{n} = solver{n}.forward(given{n}, constants{n})
+    for index, number in enumerate(output{n}.flat):
+        values[first{n} + index] = number
+"""
+_ADJOINT = """    weights{n} = adjoints[first{n} :][: output{n}.size].reshape(output{n}.shape)
+    pulled{n} = solver{n}.backward(given{n}, constants{n}, record{n}, weights{n})
+    for index, number in enumerate(pulled{n}.flat):
+        adjoints[reads{n}[index]] += number
+"""
+_compiling = threading.Lock()
 
 
 @cache
-def _code_fingerprint() -> str:
-    """Everything besides a problem's structure that can change its compiled code."""
-    digest = hashlib.sha256(Path(__file__).read_bytes())
-    for package in (bayesepi.models, bayesepi.solvers):
-        for path in sorted(Path(package.__path__[0]).rglob("*.py")):
-            digest.update(path.read_bytes())
-    digest.update(
-        repr([metadata.version(name) for name in ("pytensor", "numba", "numpy", "scipy")]).encode()
+def _compiled(solvers: tuple[tuple[str, int], ...]) -> tuple[Any, Any]:
+    """The two C functions for tapes that call these solvers, each with its input's rank."""
+    import numba
+    from numba import types
+
+    sources = {"tape": Path(__file__).with_name("tape_kernel.py").read_text(encoding="utf-8")}
+    forward, backward = "", ""
+    for n in range(len(solvers) + 1):
+        forward += _FORWARD.format(n=n, at=3 + 5 * n)
+        backward = _BACKWARD.format(n=n) + backward
+        if n < len(solvers):
+            sources[f"solver{n}"], rank = solvers[n]
+            forward += _SOLVE.format(
+                n=n, at=3 + 5 * n, shape="".join(f"shape[{axis}], " for axis in range(rank))
+            )
+            backward = _ADJOINT.format(n=n) + backward
+    imports = "\n".join(
+        f"import {module_of(source).__name__} as {name}" for name, source in sources.items()
     )
-    return digest.hexdigest()
-
-
-def _arrays(problem: Problem) -> dict[str, Array]:
-    arrays = {name: own for group in problem.data.values() for name, own in group.items()}
-    if len(arrays) != sum(map(len, problem.data.values())):
-        raise ValueError("Two of a problem's arrays have one name.")
-    return arrays
-
-
-def _argument(index: int, values: Array) -> str:
-    view = "whole" if values.dtype.kind == "i" else "real"
-    flat = f"{view}[whole[{index + 1}] : whole[{index + 2}]]"
-    return flat if values.ndim == 1 else f"{flat}.reshape({values.shape})"
-
-
-def _buffer(arrays: Mapping[str, Array]) -> Array:
-    parts = [
-        np.ravel(own).astype(np.int64 if own.dtype.kind == "i" else float).view(np.int64)
-        for own in arrays.values()
-    ]
-    ends = len(parts) + 2 + np.cumsum([0, *(part.size for part in parts)])
-    return np.concatenate([ends[-1:], ends, *parts])
-
-
-def _compiled_graph(density: Density, problem: Problem, size: int) -> Callable[..., Any]:
-    import pytensor
-    import pytensor.tensor as pt
-    from pytensor.link.numba.dispatch import numba_funcify
-
-    position = pt.tensor(shape=(size,), dtype="float64")
-    data = {
-        name: pt.tensor(
-            dtype="int64" if own.dtype.kind == "i" else "float64",
-            shape=own.shape if own.ndim > 1 or group in density.fixed_groups else (None,),
-        )
-        for group, arrays in problem.data.items()
-        for name, own in arrays.items()
-    }
-    value = density.function(position, data)
-    function = pytensor.function(
-        [position, *data.values()],
-        [value, pytensor.grad(value, position)],
-        mode="NUMBA",
-        on_unused_input="ignore",
+    module = module_of(
+        _ENTRY.format(imports=imports, arrays=4 + 5 * len(solvers), sweeps=forward + backward)
     )
-    return numba_funcify(function.maker.fgraph)  # type: ignore[no-any-return]
+    pointer, count = types.CPointer(types.double), types.uint64
+    compiler: Any = partial(numba.cfunc, cache=True, error_model="numpy")
+    return (
+        compiler(types.int64(count, pointer, pointer, pointer, types.voidptr))(module.entry),
+        compiler(types.int64(count, count, pointer, pointer, types.voidptr))(module.copy),
+    )
 
 
-class CompiledDensity:
-    """One structure's log density and gradient, ready for any problem's data."""
+def _buffer(tape: Tape) -> Array:
+    slots, runs, parts, written = [np.zeros((0, 3), int)], [], [], 0
+    for step in tape.steps:
+        if isinstance(step, Run):
+            slots.append(step.slots)
+            runs.append((step.code, written, written := written + len(step.slots)))
+        else:
+            constants = writable_copy(step.constants).view(np.int64)
+            parts += [runs, step.inputs.shape, step.inputs, [step.outputs.flat[0]], constants]
+            runs = []
+    # Unsigned slots spare the interpreter a test for negative indices. The fourth is padding.
+    packed = np.pad(np.concatenate(slots), ((0, 0), (0, 1))).astype(np.uint32).view(np.int64)
+    every = [tape.start.view(np.int64), packed, [tape.position[0], tape.result], *parts, runs]
+    arrays = [np.ravel(np.asarray(part, dtype=np.int64)) for part in every]
+    return np.concatenate([len(arrays) + 1 + np.cumsum([0, *map(len, arrays)]), *arrays])
 
-    def __init__(self, density: Density, problem: Problem) -> None:
-        import numba
-        from numba import types
 
-        ((self.name, start),) = problem.start.items()
-        self.kept, self.size = [self.name], start.size
-        arguments = [_argument(*each) for each in enumerate(_arrays(problem).values())]
-        key = hashlib.sha256(repr((problem.structure, _code_fingerprint())).encode()).hexdigest()
-        module = module_of(_ENTRY.format(key=key, arguments=", ".join(arguments)))
-        # Numba's cache names these modules, so they must be there before it is read.
-        for source in density.sources:
-            module_of(source)
-        pointer, count = types.CPointer(types.double), types.uint64
-        compile_entry: Any = numba.cfunc(
-            types.int64(count, pointer, pointer, pointer, types.voidptr),
-            cache=True,
-            error_model="numpy",
-        )
-        try:
-            self.entry = compile_entry(module.entry)
-        except numba.TypingError:
-            # It is not in the cache, and `density` is not defined yet.
-            import pytensor
-
-            # Fast maths rounds differently in fresh and in cached code.
-            with pytensor.config.change_flags(numba__fastmath=False, floatX="float64"):
-                vars(module)["density"] = _compiled_graph(density, problem, self.size)
-                self.entry = compile_entry(module.entry)
-        compile_copy: Any = numba.cfunc(
-            types.int64(count, count, pointer, pointer, types.voidptr), cache=True
-        )
-        self.copy = compile_copy(module.copy)
-
-    def prepared(self, problem: Problem) -> tuple[Any, Array]:
-        """nutpie's model of a problem, and its starting point."""
-        model = nutpie_model(self.entry, self.copy, _buffer(_arrays(problem)), self.name, self.size)
-        return model, problem.start[self.name]
+def compiled_model(log_density: LogDensity, size: int) -> Any:
+    """nutpie's model of a vector of this size, whose variable is `position`."""
+    tape = Tape(log_density, size)
+    solvers = tuple(
+        (step.source, step.inputs.ndim) for step in tape.steps if isinstance(step, KernelCall)
+    )
+    with _compiling:
+        entry, copy = _compiled(solvers)
+    return nutpie_model(entry, copy, _buffer(tape), "position", size)

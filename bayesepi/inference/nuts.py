@@ -1,12 +1,11 @@
-"""NUTS through nutpie: compile a graph once, then swap each problem's data into it."""
+"""NUTS through nutpie, run again until the chains meet the standard."""
 
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from numbers import Integral
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -15,10 +14,9 @@ from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
-from bayesepi.inference.density import CompiledDensity
+from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import cores
-from bayesepi.models.base import Density, Problem
-from bayesepi.models.packing import pack
+from bayesepi.probability.parameters import LogDensity
 
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
 # is kept, and joined by another.
@@ -39,82 +37,34 @@ _STATISTICS = {
 
 
 @dataclass(frozen=True)
-class Sampling:
-    """How long to sample."""
+class SamplerInput:
+    """One posterior to sample.
 
-    draws: int = 1000
-    tune: int = 300
-    chains: int = 4
+    Attributes
+    ----------
+    label
+        What an error calls it.
+    log_density
+        A function of the position and an algebra.
+    start, jitter
+        Chains start up to `jitter` away from `start`, in each coordinate.
+    named
+        From positions over (chain, draw, coordinate) to the draws that are judged and kept.
+    """
 
-    def __post_init__(self) -> None:
-        for name, least in (("draws", 10), ("tune", 50), ("chains", 2)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or not least <= int(value) <= 100_000:
-                raise InputError(f"{name} is {value!r}, but must be from {least} to 100,000.")
-
-
-@dataclass(frozen=True)
-class Trace:
-    """One problem's draws, and the worst of their diagnostics."""
-
-    posterior: xr.Dataset
-    sample_stats: xr.Dataset
-    r_hat: float
-    ess: float
-    divergences: int
+    label: str
+    log_density: LogDensity
+    start: Array
+    jitter: Array | float
+    named: Callable[[Array], xr.Dataset]
 
 
-class _Compiled:
-    def __init__(self, model: Any, problem: Problem) -> None:
-        import nutpie
-        import pytensor
-
-        self.model = model
-        self.lock = threading.Lock()
-        free = {variable.name for variable in model.free_RVs}
-        self.starts = {
-            name: pytensor.shared(np.asarray(value, dtype=float))
-            for name, value in problem.start.items()
-            if name in free
-        }
-        self.kept = [variable.name for variable in (*model.free_RVs, *model.deterministics)]
-        model.check_bounds = False
-        # A starting point is found once a run: not worth a C compiler's time. Fast maths
-        # rounds differently in fresh and in cached code, so one seed would give two answers.
-        flags = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", numba__fastmath=False)
-        with flags:
-            self.sampler = nutpie.compile_pymc_model(
-                model, initial_points=self.starts, jitter_rvs=set()
-            )
-        functions = (self.sampler.logp_func, self.sampler.expand_func)
-        self.inputs = {shared.name for function in functions for shared in function.get_shared()}
-
-    def prepared(self, problem: Problem) -> tuple[Any, Array]:
-        """nutpie's model of a problem, and its starting point."""
-        packed = {group: pack(arrays) for group, arrays in problem.data.items()}
-        with self.lock:
-            # nutpie finds its starting point from the graph itself, not from `with_data`.
-            for name, value in packed.items():
-                self.model[name].set_value(value)
-            for name, shared in self.starts.items():
-                shared.set_value(np.asarray(problem.start[name], dtype=float))
-            start = self.sampler.initial_point_func(0)
-        return self.sampler.with_data(
-            **{k: v for k, v in packed.items() if k in self.inputs}
-        ), start
-
-
-_Sampler: TypeAlias = _Compiled | CompiledDensity
-
-
-def _run(compiled: _Sampler, problem: Problem, stop: threading.Event, **settings: Any) -> Any:
+def _run(model: Any, given: SamplerInput, stop: threading.Event, **settings: Any) -> Any:
     import nutpie
-
-    model, start = compiled.prepared(problem)
 
     def jittered(seed: int) -> Array:
         rng = np.random.default_rng(seed)
-        return np.asarray(start + rng.uniform(-problem.jitter, problem.jitter, start.size))
+        return np.asarray(given.start + rng.uniform(-given.jitter, given.jitter, given.start.size))
 
     running = nutpie.sample(
         replace(model, initial_point_func=jittered),
@@ -134,41 +84,25 @@ def _run(compiled: _Sampler, problem: Problem, stop: threading.Event, **settings
         raise
 
 
-_compiled: dict[Hashable, _Sampler] = {}
-# PyTensor's settings are global, so only one graph is built at a time.
-_compiling = threading.Lock()
-
-
-def _compiled_for(problem: Problem, build: Callable[[], Any], stop: threading.Event) -> _Sampler:
-    if problem.structure not in _compiled:
-        with _compiling:
-            if stop.is_set():
-                raise CancelledError
-            if problem.structure not in _compiled:
-                arviz()
-                built = build()
-                kind = CompiledDensity if isinstance(built, Density) else _Compiled
-                _compiled[problem.structure] = kind(built, problem)
-    return _compiled[problem.structure]
-
-
 def sample(
-    problem: Problem,
-    build: Callable[[], Any],
-    sampling: Sampling,
-    rng: np.random.Generator,
-    stop: threading.Event,
-) -> Trace:
-    """Sample one problem. `build` gives a PyMC model or a `Density`, if its structure is new."""
-    compiled = _compiled_for(problem, build, stop)
+    given: SamplerInput, sampling: Sampling, rng: np.random.Generator, stop: threading.Event
+) -> Solved:
+    """The draws, and the worst of their diagnostics."""
+    if not given.start.size:
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
+    # Numba is imported only now.
+    from bayesepi.inference.density import compiled_model
+
+    arviz()
+    model = compiled_model(given.log_density, given.start.size)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
     diverged, runs = 0, []
     for _ in range(_MOST_RUNS):
         try:
             run = _run(
-                compiled,
-                problem,
+                model,
+                given,
                 stop,
                 draws=sampling.draws,
                 tune=sampling.tune,
@@ -180,21 +114,22 @@ def sample(
             )
         except RuntimeError as error:
             raise InputError(
-                f"The sampler could not run for {', '.join(problem.regions[:3])}: "
+                f"The sampler could not run for {given.label}: "
                 f"{str(error).splitlines()[0]}. Check that the priors allow counts of this size."
             ) from error
         runs.append(run)
-        trace = _tidy(runs, compiled.kept, problem)
-        if hopeless or converged(trace.r_hat, trace.ess, trace.divergences):
+        solved = _joined(runs, given)
+        r_hat, ess, divergences = (value.item() for value in solved.convergence.values())
+        if hopeless or converged(r_hat, ess, divergences):
             break
-        if trace.divergences or trace.r_hat > _STUCK_R_HAT:
+        if divergences or r_hat > _STUCK_R_HAT:
             diverged, runs = diverged + 1, []
         if diverged == len(_TARGET_ACCEPT):
             break
-    return trace
+    return solved
 
 
-def _tidy(runs: list[Any], kept: list[str], problem: Problem) -> Trace:
+def _joined(runs: list[Any], given: SamplerInput) -> Solved:
     """Runs laid end to end in each chain, and thinned to the length of one."""
 
     def joined(group: str, names: list[str]) -> xr.Dataset:
@@ -204,11 +139,11 @@ def _tidy(runs: list[Any], kept: list[str], problem: Problem) -> Trace:
         group = group.isel(draw=slice(None, None, len(runs)))
         return group.assign_coords(draw=np.arange(group.sizes["draw"]))
 
-    posterior = thinned(joined("posterior", kept))
-    if problem.named:
-        posterior = problem.named(posterior)
+    posterior = given.named(thinned(joined("posterior", ["position"]))["position"].values)
     every = joined("sample_stats", list(_STATISTICS)).rename(_STATISTICS)
     # Thinning must not hide a divergence.
     diverging = every["diverging"].values.reshape(every.sizes["chain"], -1, len(runs)).any(axis=-1)
     stats = thinned(every).assign(diverging=(("chain", "draw"), diverging))
-    return Trace(posterior, stats, *worst(posterior), int(diverging.sum()))
+    r_hat, ess = worst(posterior)
+    judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(diverging.sum())}
+    return Solved(posterior, stats, xr.Dataset(judged))

@@ -1,6 +1,6 @@
-"""Running the sampler's problems side by side.
+"""Running the sampler's jobs side by side.
 
-nutpie samples outside Python's lock, so threads let one problem sample while another compiles or is
+nutpie samples outside Python's lock, so threads let one job sample while another compiles or is
 tidied. There are no worker processes to guard against, or to leave behind.
 """
 

@@ -1,14 +1,17 @@
-"""Model families, priors and the observation model."""
+"""The model families. Each is one folder or file here, built on `bayesepi.core`."""
 
-from bayesepi.models.automaton.base import CASUIR
+from bayesepi.core.model import Model
+from bayesepi.core.process import Process
+from bayesepi.models.auto.rule import curves
+from bayesepi.models.automaton.model import CASUIR
 from bayesepi.models.automaton.network import NeuralNetwork
-from bayesepi.models.base import Model
-from bayesepi.models.compartments.base import Compartmental
+from bayesepi.models.autoregression.model import Autoregression
+from bayesepi.models.baseline import Baseline
 from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
 from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
+from bayesepi.models.compartments.model import Compartmental
 from bayesepi.models.compartments.model_file import from_toml
 from bayesepi.models.compartments.network import SEIRSDNetwork
-from bayesepi.models.curve.base import Curve
 from bayesepi.models.curve.families import (
     Boltzmann,
     Gaussian,
@@ -18,14 +21,13 @@ from bayesepi.models.curve.families import (
     Richards,
     Tanh,
 )
+from bayesepi.models.curve.model import Curve
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.registry import curves, from_dict, from_json, named
-from bayesepi.models.series.autoregression.base import Autoregression
-from bayesepi.models.series.baseline import Baseline
-from bayesepi.models.series.renewal.base import Renewal
+from bayesepi.models.registry import from_dict, from_json, named, register
+from bayesepi.models.renewal.model import Renewal
+from bayesepi.models.simulated.custom import Simulator
 from bayesepi.models.simulated.mlsim import MLSim
-from bayesepi.models.simulated.own import Simulator
-from bayesepi.models.sindy.base import SINDy
+from bayesepi.models.sindy.model import SINDy
 
 __all__ = [
     "CASUIR",
@@ -48,6 +50,7 @@ __all__ = [
     "NeuralNetwork",
     "Observed",
     "Poisson",
+    "Process",
     "Renewal",
     "ReversedGompertz",
     "Richards",
@@ -60,4 +63,5 @@ __all__ = [
     "from_json",
     "from_toml",
     "named",
+    "register",
 ]

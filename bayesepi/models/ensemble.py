@@ -3,37 +3,19 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from numbers import Real
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
-from bayesepi.arrays import Array
+from bayesepi.core.cautions import Check
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Estimation, Mixture, Model
+from bayesepi.core.quantities import KEY_QUANTITIES
+from bayesepi.core.scenario import Scenario
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError
-from bayesepi.models.base import Model
-from bayesepi.models.scenario import Scenario
-
-
-def rooted(counts: Array) -> Array:
-    """The scale on which a forecast's spread is changed."""
-    return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
-
-
-def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float) -> Array:
-    """The members' weighted mean of rooted quantiles, with the spread changed about its median.
-
-    The last axis holds the quantiles, in order.
-    """
-    mean = sum(weight * own for weight, own in zip(weights, quantiles, strict=True))
-    middle = np.median(mean, axis=-1, keepdims=True)
-    return np.asarray(np.maximum(middle + spread * (mean - middle), rooted(np.zeros(1))))
-
-
-def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
-    """The signals that a member fits, from an ensemble's, whose main one comes first."""
-    return counts[[next(iter(counts.data_vars)), *member.leading]]
 
 
 @dataclass(frozen=True, init=False)
@@ -53,6 +35,11 @@ class Ensemble(Model):
         What the forecast's width is multiplied by, in fourth roots. Not for models of a wave.
     reason
         Why it was chosen, for the report.
+
+    Examples
+    --------
+    >>> be.models.Ensemble([be.models.Gompertz(), be.models.Richards()], weights=[3, 1]).weights
+    (0.75, 0.25)
     """
 
     name = "ensemble"
@@ -72,8 +59,7 @@ class Ensemble(Model):
     ) -> None:
         if not (isinstance(spread, Real) and 0 < spread < math.inf):
             raise InputError(f"The spread is {spread!r}, but must be a number above zero.")
-        object.__setattr__(self, "spread", float(spread))
-        object.__setattr__(self, "reason", str(reason))
+        self._set(spread=float(spread), reason=str(reason))
         if not members or not all(isinstance(member, Model) for member in members):
             raise InputError(
                 "An ensemble needs a list of models, such as [Boltzmann(), Gompertz()]."
@@ -85,7 +71,7 @@ class Ensemble(Model):
                 f"An ensemble cannot hold the {member.title}: it is fitted by an engine of its "
                 "own, which cannot run beside the others."
             )
-        if len({getattr(member, "observes_totals", False) for member in members}) > 1:
+        if len({member.observes_totals for member in members}) > 1:
             raise InputError(
                 "An ensemble's members must all describe new counts, or all running totals. "
                 "Give them the same noise, other than gaussian."
@@ -96,8 +82,7 @@ class Ensemble(Model):
         total = math.fsum(shares)
         # Dividing again would change the last digit of weights that were saved.
         scale = 1.0 if math.isclose(total, 1, abs_tol=1e-12) else total
-        object.__setattr__(self, "members", tuple(members))
-        object.__setattr__(self, "weights", tuple(share / scale for share in shares))
+        self._set(members=tuple(members), weights=tuple(share / scale for share in shares))
         if spread != 1 and self.describes_wave:
             raise InputError("A mixture of waves takes no spread: its final size could not follow.")
 
@@ -112,6 +97,15 @@ class Ensemble(Model):
     @property
     def describes_wave(self) -> bool:
         return all(member.describes_wave for member in self.members)
+
+    @property
+    def takes_indicators(self) -> bool:
+        return not self.describes_wave
+
+    @property
+    def mixture(self) -> Mixture:
+        members = dict(zip(self.labels, self.members, strict=True))
+        return Mixture(members, self.weights, self.spread, self.reason)
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -139,19 +133,6 @@ class Ensemble(Model):
         ]
         return type(self)(members, self.weights, spread=self.spread, reason=self.reason)
 
-    def blended(self, draws: Sequence[Array], chosen: Array, rng: np.random.Generator) -> Array:
-        """New counts over (date, draw), from each member's. Each draw has a `chosen` member.
-
-        It keeps its rank among that member's draws, and so its ties to other dates and regions.
-        """
-        quantiles = averaged([np.sort(rooted(own)) for own in draws], self.weights, self.spread)
-        # Equal counts are ranked at random, but alike on every date.
-        ties = np.broadcast_to(rng.random(chosen.size), quantiles.shape)
-        ranks = np.array([np.lexsort([ties, own]).argsort() for own in draws])
-        own_ranks = np.take_along_axis(ranks, chosen[None, None], axis=0)[0]
-        roots = np.take_along_axis(quantiles, own_ranks, axis=1)
-        return np.asarray(np.abs(np.round(roots**4 - 0.5)))
-
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         notes = [member.check_scenario(scenario, signals) for member in self.members]
         return list(dict.fromkeys(note for own in notes for note in own))
@@ -166,18 +147,42 @@ class Ensemble(Model):
         ]
         return sum(runs[1:], runs[0])
 
-    def build(self, counts: xr.Dataset, *, signal: str | None = None) -> Any:
-        """An ensemble has no single graph; this says so."""
+    def graph(self, counts: xr.Dataset) -> Any:
         raise InputError(
             "An ensemble's members are fitted apart, so it has no single PyMC model. "
             "Build one of them: ensemble.members[0].build(counts)."
         )
 
-    def to_dict(self) -> dict[str, Any]:
-        members = [member.to_dict() for member in self.members]
-        settings = {"weights": list(self.weights), "spread": self.spread, "reason": self.reason}
-        return {"model": self.name, "members": members, **settings}
+    def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """What the members' estimates share, over `member`."""
+        shared = [
+            *([*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []),
+            "stable",
+            "note",
+        ]
+        points = [
+            member.estimated(member.own_counts(counts), how)[shared] for member in self.members
+        ]
+        points = [point.reset_coords(drop=True) for point in points]
+        return xr.concat(points, "member", join="outer").assign_coords(member=list(self.labels))
 
-    @classmethod
-    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
-        return cls(**settings)
+    @property
+    def checks(self) -> Mapping[str, Check]:
+        """Those of its members, but for a wave's if it has no final size or peak itself."""
+        found: dict[str, list[tuple[str, Check]]] = {}
+        for label, member in zip(self.labels, self.members, strict=True):
+            if member.describes_wave == self.describes_wave:
+                for code, check in member.checks.items():
+                    found.setdefault(code, []).append((label, check))
+        return {
+            code: each[0][1]._replace(find=partial(_first_found, each))
+            for code, each in found.items()
+        }
+
+
+def _first_found(checks: Sequence[tuple[str, Check]], fit: Fitted, region: str) -> str | None:
+    """One code's check of the whole fit, or else of each member that brings it."""
+    if not (first := checks[0][1]).of_member:
+        return first.find(fit, region)
+    details = (check.find(fit.members[label], region) for label, check in checks)
+    return next((detail for detail in details if detail is not None), None)

@@ -1,59 +1,114 @@
-"""Models by name, and from their JSON."""
+"""Model families by name: the built-in ones, and those that users register or install."""
 
+import inspect
 import json
-from collections.abc import Callable, Mapping
-from dataclasses import fields
-from typing import Any
+import os
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import fields, is_dataclass
+from importlib import metadata
+from typing import Any, TypeVar
 
-from bayesepi.errors import InputError, unknown_name
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.base import Model
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
+from bayesepi.core.model import Model, ModelChoice
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.files import PathLike
+from bayesepi.models.auto import rule
+from bayesepi.models.auto.rule import Auto
+from bayesepi.models.automaton.model import CASUIR
+from bayesepi.models.autoregression.model import Autoregression
+from bayesepi.models.baseline import Baseline
+from bayesepi.models.compartments import families as compartmental
+from bayesepi.models.compartments.model import Compartmental
 from bayesepi.models.compartments.model_file import from_toml
 from bayesepi.models.compartments.network import SEIRSDNetwork
-from bayesepi.models.curve.families import (
-    Boltzmann,
-    Gaussian,
-    Gompertz,
-    Poisson,
-    ReversedGompertz,
-    Richards,
-    Tanh,
-)
+from bayesepi.models.curve import families as curve
 from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.series.autoregression.base import Autoregression
-from bayesepi.models.series.baseline import Baseline
-from bayesepi.models.series.renewal.base import Renewal
+from bayesepi.models.renewal.model import Renewal
+from bayesepi.models.simulated.custom import Simulator
 from bayesepi.models.simulated.mlsim import MLSim
-from bayesepi.models.simulated.own import Simulator
-from bayesepi.models.sindy.base import SINDy
+from bayesepi.models.sindy.model import SINDy
 
-CLASSES: dict[str, type[Model]] = {
-    model.name: model
-    for family in (
-        (Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Richards),
-        (SIR, SEIR, SEIRSD, SUIR, SEIRSDNetwork),
-        (CASUIR, MLSim, SINDy),
-        (Renewal, Autoregression, Baseline),
-    )
-    for model in family
+ENTRY_POINTS = "bayesepi.models"
+Family = TypeVar("Family", bound=type[Model])
+FAMILIES: dict[str, type[Model]] = {}
+# These can be saved, but need more than a name to be made.
+_UNNAMED: dict[str, type[Model]] = {
+    kind.name: kind for kind in (Ensemble, Compartmental, Simulator)
 }
+_CURVES = "curves"
 
 
-def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
-    """The default ensemble: three equally weighted views of how a wave may go on.
+def register(family: Family) -> Family:
+    """Add a family, so that it can be named, saved and loaded. It serves as a class decorator.
 
-    The Gaussian curve falls as fast as it rose, and is pooled so that it follows the other regions.
-    The Gompertz curve falls more slowly and its reverse faster, each with drift. `pooled` set to
-    True or False applies to all three, and `settings` go to every member.
+    An installed package can instead list its class in the entry point group `bayesepi.models`,
+    under the family's name, which makes it known to the command line too.
+
+    Parameters
+    ----------
+    family
+        A frozen dataclass derived from `Process`, `Curve`, `Compartmental` or `Model`, with a
+        `name` of its own.
+
+    Examples
+    --------
+    >>> @be.models.register
+    ... class SlowGompertz(be.models.Gompertz):
+    ...     name = "slow-gompertz"
+    >>> type(be.models.named("slow-gompertz")).__name__
+    'SlowGompertz'
     """
-    own = {"drift": True, "pooled": bool(pooled), **settings}
-    shared = {"pooled": pooled is not False, **settings}
-    return Ensemble([Gaussian(**shared), Gompertz(**own), ReversedGompertz(**own)])
+    if not (isinstance(family, type) and issubclass(family, Model) and is_dataclass(family)):
+        raise InputError(
+            f"{family!r} is no model family. Give a class derived from bayesepi.models.Process."
+        )
+    name = getattr(family, "name", None)
+    if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
+        raise InputError(f'Give {family.__name__} a name in lower case, such as name = "my-model".')
+    if inspect.isabstract(family):
+        raise InputError(
+            f"{family.__name__} must define {listing(sorted(family.__abstractmethods__))}."
+        )
+    # A notebook's cell may be run again, which makes a new class of the same name.
+    taken = (FAMILIES | _UNNAMED).get(name, family)
+    if name in (Auto.name, _CURVES) or (taken.__module__, taken.__qualname__) != (
+        family.__module__,
+        family.__qualname__,
+    ):
+        raise InputError(
+            f"The name {name!r} is another model's. Give {family.__name__} a name of its own."
+        )
+    FAMILIES[name] = family
+    return family
 
 
-REGISTRY: dict[str, Callable[..., Model]] = {**CLASSES, "curves": curves}
+for _family in (
+    *(curve.Boltzmann, curve.Tanh, curve.Gaussian, curve.Poisson, curve.Gompertz),
+    *(curve.ReversedGompertz, curve.Richards),
+    *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
+    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Baseline),
+):
+    register(_family)
+
+
+def _family_named(name: Any, others: Iterable[str], remedy: str = "") -> type[Model]:
+    """An installed family is imported only when it is asked for."""
+    if name not in FAMILIES:
+        installed = metadata.entry_points(group=ENTRY_POINTS)
+        if name not in installed.names:
+            raise InputError(
+                f"{unknown_name('model', name, [*others, *FAMILIES, *installed.names])}{remedy}"
+            )
+        source = f"The installed model {name!r} ({installed[name].value})"
+        try:
+            family = register(installed[name].load())
+        except Exception as error:
+            raise InputError(f"{source} cannot be loaded: {error}") from error
+        if family.name != name:
+            raise InputError(
+                f"{source} calls itself {family.name!r}. Give its entry point that name."
+            )
+    return FAMILIES[name]
 
 
 def _is_file(name: str) -> bool:
@@ -62,46 +117,114 @@ def _is_file(name: str) -> bool:
 
 def settings_of(name: str) -> set[str]:
     """The arguments that the model of this name takes."""
-    if not _is_file(name) and name not in ("auto", *REGISTRY):
-        raise unknown_name("model", name, ["auto", *REGISTRY])
-    if name == "auto":
-        return settings_of("curves") | {
-            "generation_interval",
-            "reporting_delay",
-            "death_delay",
-            "damping",
-            "days",
-        }
-    kind: Any = Compartmental if _is_file(name) else CLASSES.get(name, Gompertz)
-    return {own.name for own in fields(kind)}
+    if name == Auto.name:
+        return rule.SETTINGS
+    if _is_file(name):
+        family: Any = Compartmental
+    else:
+        family = curve.Gompertz if name == _CURVES else _family_named(name, (Auto.name, _CURVES))
+    return {setting.name for setting in fields(family) if setting.init}
 
 
 def named(name: str, **settings: Any) -> Model:
-    """The registered model with this name, or that of a TOML file."""
-    if name == "auto":
+    """A model by its name on the command line.
+
+    Parameters
+    ----------
+    name
+        That of a registered or installed family, "curves", or the path of a TOML file.
+    **settings
+        The model's arguments.
+
+    Examples
+    --------
+    >>> be.models.named("seir", weekday=True) == be.models.SEIR(weekday=True)
+    True
+    """
+    if name == Auto.name:
         raise InputError("What 'auto' means depends on the counts. Ask bayesepi.choose_model.")
     for setting in settings.keys() - settings_of(name):
         raise InputError(f"The model {name!r} takes no {setting}. Leave it out, or choose another.")
-    return from_toml(name, **settings) if _is_file(name) else REGISTRY[name](**settings)
+    if _is_file(name):
+        return from_toml(name, **settings)
+    return rule.curves(**settings) if name == _CURVES else FAMILIES[name](**settings)
+
+
+def model_of(given: ModelChoice | PathLike, **settings: Any) -> ModelChoice:
+    """A model, from itself, its name or its file."""
+    if isinstance(given, str | os.PathLike):
+        return Auto(settings) if given == Auto.name else named(os.fspath(given), **settings)
+    if not isinstance(given, ModelChoice):
+        raise InputError(
+            f"{given!r} is not a model. Give a name such as 'boltzmann', or an instance such as "
+            "bayesepi.models.Boltzmann(), with its brackets."
+        )
+    return given
 
 
 def from_dict(data: Mapping[str, Any]) -> Model:
-    """The model that `Model.to_dict` described."""
-    known: dict[str, type[Model]] = CLASSES | {
-        kind.name: kind for kind in (Ensemble, Compartmental, Simulator)
-    }
+    """The model that `Model.to_dict` described.
+
+    Parameters
+    ----------
+    data
+        The family's name as `model`, and its settings.
+
+    Examples
+    --------
+    >>> be.models.from_dict({"model": "gompertz", "drift": True}).drift
+    True
+    """
     settings = dict(data)
     name = settings.pop("model", None)
-    if name not in known:
-        raise unknown_name("model", name, known)
+    remedy = " If it is a family of your own, install it or register it first."
+    family = _UNNAMED.get(name) or _family_named(name, _UNNAMED, remedy)
     try:
-        if "members" in settings:
+        if family is Ensemble:
             settings["members"] = [from_dict(member) for member in settings["members"]]
-        return known[name].from_settings(settings)
+        return family.from_settings(settings)
     except (KeyError, TypeError) as error:
         raise InputError(f"The description of model {name!r} is not valid: {error}.") from error
 
 
 def from_json(text: str) -> Model:
-    """The model that `Model.to_json` described."""
+    """The model that `Model.to_json` described.
+
+    Parameters
+    ----------
+    text
+        JSON, such as the attribute `model` of any result.
+
+    Examples
+    --------
+    >>> be.models.from_json('{"model": "sir"}').title
+    'SIR model'
+    """
     return from_dict(json.loads(text))
+
+
+def check_loadable(model: Model) -> None:
+    """Refuse a model that would not come back from its JSON as itself."""
+    kind = type(model).__name__
+    for member in model.mixture.members.values() if model.mixture else ():
+        check_loadable(member)
+    try:
+        loaded = from_json(text := model.to_json())
+    except (InputError, TypeError) as error:
+        raise InputError(
+            f"A fit of {kind} is not saved, as it could not be loaded. {error}"
+        ) from error
+    if (type(loaded).__module__, type(loaded).__qualname__) != (
+        type(model).__module__,
+        type(model).__qualname__,
+    ):
+        raise InputError(
+            f"A fit of {kind} is not saved, as it would be loaded as {type(loaded).__name__}. Give "
+            f"{kind} a name of its own, and pass it to bayesepi.models.register."
+        )
+    if model.is_its_description and (
+        loaded.to_json() != text or any(map(callable, vars(model).values()))
+    ):
+        raise InputError(
+            f"A fit of {kind} is not saved, as its settings change when they are loaded."
+        )

@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 from markupsafe import Markup
 
+from bayesepi.core import phrases
 from bayesepi.counts.dataset import period_of
 from bayesepi.errors import counted
 from bayesepi.evaluation.backtest import FAILED, UNSCORED, Backtest
@@ -77,15 +78,15 @@ def write_backtest_report(result: Backtest, path: PathLike) -> Path:
         horizon=wording.span(result.horizon, period_of(result.truth)),
         dates=(
             counted(dates.nunique(), "date"),
-            wording.day(dates.min()),
-            wording.day(dates.max()),
+            phrases.day(dates.min()),
+            phrases.day(dates.max()),
         ),
         regions=(len(charted), len(regions)),
         headline=headline(result),
         header=HEADER,
         ranking=ranking(result) if scored else [],
         parts=[
-            (model, *map(wording.significant, row))
+            (model, *map(phrases.significant, row))
             for model, row in result.summary()[list(_PARTS)].iterrows()
         ]
         if scored

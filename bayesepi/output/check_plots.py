@@ -6,15 +6,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy import stats
 
+from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError
 from bayesepi.evaluation.calibration import Calibration
-from bayesepi.models.priors import Prior
 from bayesepi.output import fans, style
+from bayesepi.probability.priors import Prior
 from bayesepi.results.checks import Replicates, replicates
 from bayesepi.results.fit import Fit
-from bayesepi.results.prior import prior_parts
-from bayesepi.results.quantities import flat_draws, quantiles
+from bayesepi.results.prior import prior_members
 
 _LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
 _PIT_BINS, _PRIOR_DRAWS = 10, 200
@@ -62,7 +62,7 @@ def _among(axes: Axes, fit: Fit, region: str, signal: str, found: Replicates, ti
 def replicates_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the posterior predictive check of one series."""
     own = fit.representative
-    found = replicates(own.parts, region, signal, own.seed)
+    found = replicates(own.member_draws, region, signal, own.seed)
     highest = _among(axes, own, region, signal, found, f"{style.shortened(signal, 16)} and the fit")
     axes.set_ylim(0, 1.06 * min(highest, 3 * found.seen.figures.max(initial=1)))
     style.count_axes(axes, 5)
@@ -101,7 +101,9 @@ def prior_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     own = fit.representative
     alone = own.model.regions_apart and own.series[region].count.any()
     counts = own.counts.sel(region=[region]) if alone else own.counts
-    found = replicates(prior_parts(own.model, counts, own.seed, _PRIOR_DRAWS)[1], region, signal, 0)
+    found = replicates(
+        prior_members(own.model, counts, own.seed, _PRIOR_DRAWS)[1], region, signal, 0
+    )
     highest = _among(
         axes, own, region, signal, found, f"{style.shortened(signal, 16)} and the priors"
     )

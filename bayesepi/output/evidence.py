@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from markupsafe import Markup
 
+from bayesepi.core import phrases
+from bayesepi.core.quantities import dates_of_days
 from bayesepi.errors import InputError, counted
-from bayesepi.output import check_plots, style, wording
+from bayesepi.output import check_plots, style
 from bayesepi.output.methods import methods
 from bayesepi.results import checks, loo
 from bayesepi.results.fit import Fit
-from bayesepi.results.quantities import dates_of_days
 
 _LABELS = {
     "coverage_50": "Share inside the 50% interval",
@@ -44,10 +45,10 @@ def _rows(fit: Fit, region: str) -> list[tuple[str, str, str, str]]:
     for name, row in own.drop_dims("date").to_dataframe().dropna(subset="p_value").iterrows():
         values = row[["observed", "low", "high"]].to_numpy(dtype=float)
         if name == "peak_date":
-            cells = [wording.day(day) for day in dates_of_days(values, own.attrs["days_since"])]
+            cells = [phrases.day(day) for day in dates_of_days(values, own.attrs["days_since"])]
         else:
             cells = [
-                wording.significant(value if abs(value) > 10 else np.round(value, 2) + 0)
+                phrases.significant(value if abs(value) > 10 else np.round(value, 2) + 0)
                 for value in values
             ]
         rows.append(

@@ -1,7 +1,6 @@
 """Charts of a fit's forecast, its Rt and its risks."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +9,13 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesepi.core.quantities import flat_draws, quantiles
+from bayesepi.core.scenario import Scenario
 from bayesepi.counts.dataset import cumulative_counts, new_counts, select
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.scenario import Scenario
-from bayesepi.models.simulated.base import Simulated
 from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
-from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.results.risk import THRESHOLD
 from bayesepi.results.scenarios import hindsight
 from bayesepi.results.summary import estimate_is_astray
@@ -98,11 +94,11 @@ def risk(
     seed: int | None = None,
 ) -> Figure:
     """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence."""
-    if not isinstance(fit.model, CASUIR):
+    if not (region_map := fit.model.region_map):
         raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
     table = fit.risk(horizon, threshold, scenario=scenario, seed=seed)
     layers = maps.risk_layers(table, fit.signal.replace("_", " "), threshold)
-    return maps.map_figure(fit.model.map, layers, table["population"])
+    return maps.map_figure(region_map, layers, table["population"])
 
 
 def chosen_regions(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
@@ -146,7 +142,7 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     reported = _draw_reports(axes, fit, fan)
     draw_bands(axes, _joined_on(fit, fan), "Forecast median")
     region, signal = str(fan["region"].item()), fan.attrs["signal"]
-    if (curve := _point_curve(fit, region, signal, fan["date"].values[-1])) is not None:
+    if (curve := point_curve(fit, region, signal, fan["date"].values[-1])) is not None:
         values = curve[fan["kind"].item()]
         axes.plot(
             values["date"], values, color=style.ESTIMATE, lw=1.1, ls="--", label="Point estimate"
@@ -274,7 +270,7 @@ def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
 
 
 def _name(fit: Fit, region: str) -> str:
-    labels = fit.model.map.labels if isinstance(fit.model, CASUIR) else {}
+    labels = fit.model.region_map.labels if fit.model.region_map else {}
     return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
 
 
@@ -298,30 +294,16 @@ def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
     return figures["date"].values, figures.values
 
 
-def _point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
+def point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
     """The point estimate's counts by period, if it is stable and not far from the posterior."""
-    point, model = fit.point.sel(region=region), fit.point_model
-    series = fit.series_by_signal[signal][region]
-    if not point["stable"] or isinstance(model, CASUIR | Simulated) or not model.describes_wave:
+    series, single = fit.series_by_signal[signal][region], fit.heaviest
+    if not fit.point.sel(region=region)["stable"] or not single.model.describes_wave:
         return None
     if estimate_is_astray(fit, region):
         return None
-    if isinstance(model, Compartmental):
-        observed, first = model.observed_as(signal), fit.counts.indexes["date"][0]
-        model = replace(model, signals=[observed], steps_per_day=int(point["steps_per_day"]))
-        together = fit.point if model.coupled else fit.point.sel(region=[region])
-        curve = model.simulate(together, pd.date_range(first, until)).sel(region=region)
-        curve = curve[["new", "cumulative"]].reindex(date=pd.date_range(series.origin, until))
-    else:
-        curve = model.simulate(point, pd.date_range(series.origin, until))
-        curve = curve.sel(signal=signal) if "signal" in curve.dims else curve
-    total = curve["cumulative"]
-    if getattr(model, "scale", "new") == "new":
-        days, totals = series.totals()
-        # The model's total is of all days, and the reported one only of those since some start.
-        known = days.size and (series.baseline_day is not None or isinstance(model, Compartmental))
-        total = total + (totals[0] - total[days[0]] if known else 0)
+    if (curve := single.model.estimated_counts(single, series, signal, until)) is None:
+        return None
     by_period = xr.Dataset(
-        {"new": curve["new"].rolling(date=fit.period).sum(), "cumulative": total}
+        {"new": curve["new"].rolling(date=fit.period).sum(), "cumulative": curve["cumulative"]}
     )
     return by_period.isel(date=slice(series.last_day % fit.period, None, fit.period))

@@ -37,7 +37,7 @@ def write_forecast(
         # An earlier run's scenarios, terms or risks must not pass for this one's, so are emptied.
         if comparisons or Path(folder, "scenarios.csv").is_file():
             write_csv(scenario_rows(comparisons), staging / "scenarios.csv")
-        if "effect" in fit.posterior:
+        if "terms" in fit.model.tables:
             write_csv(fit.terms().reset_index(), staging / "terms.csv")
         elif Path(folder, "terms.csv").is_file():
             write_csv(pd.DataFrame(columns=["region"]), staging / "terms.csv")

@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 
 from bayesepi.arrays import Array
-from bayesepi.counts.maps.region_map import RegionMap
-from bayesepi.models.automaton.cells import squares_of
+from bayesepi.counts.maps.region_map import RegionMap, lattice_shares
 from bayesepi.output import style
 
 _MOST_RANKED = 25
@@ -66,7 +65,7 @@ def _shapes(regions: RegionMap) -> tuple[list[Path], Array]:
             shares[row, list(place.outlines)] = 1
         rings = [[Path(ring, closed=True) for ring in own] for own in regions.outlines]
         return [Path.make_compound_path(*own) for own in rings], shares
-    squares, on = squares_of(regions)
+    squares, on = lattice_shares(regions)
     return [Path(_SQUARE + np.array([c, -r]), closed=True) for r, c in squares], on.toarray()
 
 

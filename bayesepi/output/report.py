@@ -9,16 +9,14 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
+from bayesepi.core import phrases
+from bayesepi.core.scenario import Scenario
+from bayesepi.counts.limits import default_horizon
 from bayesepi.counts.quality import findings
 from bayesepi.errors import InputError, listing
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.scenario import Scenario
-from bayesepi.models.simulated.base import Simulated
-from bayesepi.models.sindy.base import SINDy
-from bayesepi.output import discovery, fans, mechanism, simulation, style, wording
+from bayesepi.output import fans, style, wording
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
@@ -26,7 +24,7 @@ from bayesepi.output.risk_report import write_risk_report
 from bayesepi.output.trend_report import write_trend_report
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import default_horizon, signal_quantiles
+from bayesepi.results.forecast import signal_quantiles
 from bayesepi.results.risk import THRESHOLD, risk
 from bayesepi.results.scenarios import Comparison, compare
 from bayesepi.results.summary import estimate_is_astray
@@ -60,7 +58,7 @@ def report(
     horizon = default_horizon(fit.period) if horizon is None else horizon
     comparisons = compare(fit, horizon, scenarios, seed)
     tables = signal_quantiles(fit, horizon, seed)
-    if isinstance(fit.model, CASUIR):
+    if fit.model.region_map:
         return write_risk_report(
             fit, tables[0], risk(fit, horizon, threshold, seed), path, (), comparisons
         )
@@ -78,19 +76,22 @@ def write_report(
     if not fit.model.describes_wave:
         return write_trend_report(fit, tables, path, notices)
     table = tables[0]
-    regions = wording.outlooks(fit, table)
+    regions = wording.region_summaries(fit, table)
     charted = regions[:_MOST_CHARTED]
     return write_page(
         "forecast.html",
         path,
         **wording.span_of_report(fit, table),
-        headline=wording.headline(fit, table, regions)
-        + simulation.uncounted(fit)
-        + discovery.likeliest(fit, regions[0].region),
+        headline=wording.headline(fit, table, regions) + fit.model.remarks(fit, regions[0].region),
         regions=regions,
         charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
-        scenarios=mechanism.scenario_rows(comparisons, fit, [own.region for own in charted]),
-        mechanistic=_mechanistic(fit, regions[0].region, table.sizes["date"]),
+        scenarios=wording.averted_rows(comparisons, fit, [own.region for own in charted]),
+        sections=fit.model.sections(fit, regions[0].region, table.sizes["date"]),
+        method=fit.model.method(fit, regions[0].region),
+        shows_estimate=any(
+            fans.point_curve(fit, one.region, fit.signal, table["date"].values[-1]) is not None
+            for one in charted
+        ),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
         notices=[*(notices or findings(fit.counts)), *_on_the_estimate(fit)],
         members=_members(fit, regions[0].region),
@@ -132,35 +133,14 @@ def _charts(
     return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 
-def _mechanistic(fit: Fit, region: str, horizon: int) -> dict[str, Any] | None:
-    if isinstance(fit.model, SINDy):
-        return {
-            "discovery": discovery.tables(fit, region, horizon),
-            "parameters": mechanism.sampled_parameters(fit, region, ()),
-            "paragraphs": discovery.method(fit, fit.model),
-        }
-    if isinstance(fit.model, Simulated):
-        return {
-            "parameters": simulation.parameters(fit, fit.model, region),
-            "paragraphs": simulation.method(fit, fit.model, region),
-        }
-    if not isinstance(fit.model, Compartmental):
-        return None
-    return {
-        "parameters": mechanism.parameters(fit, fit.model, region),
-        "assumptions": mechanism.assumptions(fit, fit.model),
-    }
-
-
 def _members(fit: Fit, region: str) -> list[dict[str, Any]]:
     """Each model, its weight, and its priors for one region."""
-    models = [single.model for single in fit.members.values() or [fit]]
-    weights = getattr(fit.model, "weights", [1.0])
     return [
         {
-            "model": model,
+            "model": single.model,
+            "predictor": single.predictor,
             "weight": weight,
-            "priors": {k: f"{mechanism.prior_range(v)} ({v.family})" for k, v in priors.items()},
+            "priors": {k: f"{phrases.prior_range(v)} ({v.family})" for k, v in priors.items()},
         }
-        for model, weight, priors in zip(models, weights, fit.priors(region), strict=True)
+        for single, weight, priors in zip(fit.singles, fit.weights, fit.priors(region), strict=True)
     ]

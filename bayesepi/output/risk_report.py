@@ -1,9 +1,9 @@
-"""The report of the automaton: all regions together, maps of risk, and the regions most at risk."""
+"""The report of a model that has a map: the total, maps of risk, and the regions most at risk."""
 
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,25 +11,22 @@ import xarray as xr
 from markupsafe import Markup
 from matplotlib.axes import Axes
 
+from bayesepi.core import phrases
+from bayesepi.core.quantities import HUB_QUANTILES, quantiles
 from bayesepi.counts.dataset import new_counts
+from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.counts.quality import findings
 from bayesepi.errors import counted
 from bayesepi.files import PathLike
-from bayesepi.models.automaton.base import CASUIR, NEURAL
-from bayesepi.models.automaton.window import Window
-from bayesepi.models.compartments.settings import WALK
-from bayesepi.output import fans, maps, mechanism, style, wording
+from bayesepi.output import fans, maps, style, wording
 from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import HUB_QUANTILES
-from bayesepi.results.quantities import quantiles
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
 
 _MOST_CHARTED, _MOST_IN_SCENARIOS = 12, 3
 _LIKELY = 0.5
-_DERIVED = ("growth_rate", "latest_growth_rate", "first_cases")
 
 
 def ranked(risk: Risk) -> list[dict[str, Any]]:
@@ -39,11 +36,11 @@ def ranked(risk: Risk) -> list[dict[str, Any]]:
         {
             "region": region,
             "name": row["name"],
-            "now": wording.rounded(row["incidence_now"]),
-            "chance": "–" if np.isnan(row["chance"]) else wording.chance(row["chance"]),
+            "now": phrases.rounded(row["incidence_now"]),
+            "chance": "–" if np.isnan(row["chance"]) else phrases.chance(row["chance"]),
             **{
-                name: wording.Figure(
-                    *(wording.rounded(row[f"{name}_{own}"]) for own in ("median", "low", "high"))
+                name: phrases.Figure(
+                    *(phrases.rounded(row[f"{name}_{own}"]) for own in ("median", "low", "high"))
                 )
                 for name in ("cases", "incidence")
             },
@@ -61,8 +58,8 @@ def headline(fit: Fit, risk: Risk) -> list[str]:
     """The forecast in three sentences."""
     signal, table = fit.signal.replace("_", " "), risk.table
     total = risk.together.sum("date").values
-    more = wording.Figure(*map(wording.rounded, quantiles(total, wording.LEVELS)))
-    last, until = (wording.day(own["date"].values[-1]) for own in (fit.counts, risk.together))
+    more = phrases.Figure(*map(phrases.rounded, quantiles(total, phrases.LEVELS)))
+    last, until = (phrases.day(own["date"].values[-1]) for own in (fit.counts, risk.together))
     said = [
         f"{sum(own.total for own in fit.series.values()):,.0f} {signal} had been reported in "
         f"{counted(len(table), 'region')} by {last}. About {more.median} more are expected by "
@@ -71,12 +68,7 @@ def headline(fit: Fit, risk: Risk) -> list[str]:
         f"{risk.threshold:g} {signal} for each 100,000 people. In the week to {last}, "
         f"{_so_many(table['incidence_now'], risk.threshold)} had.",
     ]
-    if (name := "latest_growth_rate") in fit.posterior:
-        growth = wording.figure(fit.posterior[name], lambda own: f"{own:+.1%}".replace("-", "−"))
-        said.append(
-            f"New {signal} are changing by about {growth.median} a day ({growth.interval})."
-        )
-    return said
+    return said + fit.model.remarks(fit, fit.regions[0])
 
 
 def write_risk_report(
@@ -88,10 +80,10 @@ def write_risk_report(
     comparisons: Sequence[Comparison] = (),
 ) -> Path:
     """`table` has the forecast's quantiles. `notices` are those of reading the counts."""
-    model: Any = fit.model
+    model, region_map = fit.model, cast(RegionMap, fit.model.region_map)
     rows, signal = ranked(risk), fit.signal.replace("_", " ")
     charted = [own["region"] for own in rows[:_MOST_CHARTED]]
-    scenarios = mechanism.scenario_rows(comparisons, fit, charted[:_MOST_IN_SCENARIOS])
+    scenarios = wording.averted_rows(comparisons, fit, charted[:_MOST_IN_SCENARIOS])
     return write_page(
         "risk.html",
         path,
@@ -99,7 +91,7 @@ def write_risk_report(
         headline=headline(fit, risk),
         together=style.small_chart(partial(_draw_together, fit=fit, risk=risk), width=7.5),
         maps=[
-            (own.title, _map(model, risk, own))
+            (own.title, _map(region_map, risk, own))
             for own in maps.risk_layers(risk.table, signal, risk.threshold)
         ],
         threshold=risk.threshold,
@@ -112,19 +104,19 @@ def write_risk_report(
             )
         ],
         scenarios=[
-            own | {"region": model.map.labels.get(own["region"], own["region"])}
+            own | {"region": region_map.labels.get(own["region"], own["region"])}
             for own in scenarios
         ],
-        parameters=mechanism.sampled_parameters(fit, fit.regions[0], _DERIVED),
-        assumptions=_assumptions(fit, model),
+        sections=model.sections(fit, fit.regions[0], table.sizes["date"]),
+        method=model.method(fit, fit.regions[0]),
         notices=list(notices) or [*findings(fit.counts), *model.notices(fit.counts, fit.signals)],
         evidence=evidence(fit),
         colours=style,
     )
 
 
-def _map(model: CASUIR, risk: Risk, layer: maps.Layer) -> Markup:
-    return Markup(style.svg(maps.map_figure(model.map, [layer], risk.table["population"], 1)))
+def _map(region_map: RegionMap, risk: Risk, layer: maps.Layer) -> Markup:
+    return Markup(style.svg(maps.map_figure(region_map, [layer], risk.table["population"], 1)))
 
 
 def _charts(
@@ -146,37 +138,3 @@ def _draw_together(axes: Axes, fit: Fit, risk: Risk) -> None:
     fan = xr.DataArray(quantiles(risk.together.values.T, HUB_QUANTILES), levels)
     fan = fan.assign_coords(region="All regions", kind="new").assign_attrs(signal=fit.signal)
     fans.plain_fan(axes, fit, fan, reported)
-
-
-def _assumptions(fit: Fit, model: CASUIR) -> list[str]:
-    window = Window(model, fit.counts)
-    cells = window.cells.people.size
-    where = (
-        f"The regions are laid on {cells} squares of a lattice, and each square's cases are shared "
-        "among its regions by their people."
-        if model.map.on_lattice
-        else "Each region is a cell."
-    )
-    said = [
-        f"{where} Each day, in every cell, the undiagnosed infect others or are diagnosed; then a "
-        "share of the susceptible and undiagnosed moves to the neighbouring cells.",
-        window.description,
-        "The infection rate takes a random step each week, and goes on doing so in the forecast."
-        if model.transmission == WALK
-        else "The rates are constant, so the intervals leave out any change in growth.",
-        "Each region's expected cases are corrected by how its recent reports compared with them."
-        if model.local
-        else "Regions are taken to follow the automaton but for daily noise, which makes their "
-        "intervals too narrow if they do not.",
-        f"Noise is {model.errors.label}, on new counts"
-        f"{', with a weekday effect' * bool(model.weekday)}.",
-    ]
-    if model.engine == NEURAL:
-        movies = int(fit.convergence["held_out_movies"])
-        coverage = fit.convergence["held_out_coverage"]
-        said.append(
-            f"The posterior comes from a neural network. In {movies:,} "
-            f"simulations that it had not seen, its 90% intervals held {float(coverage.min()):.0%} "
-            f"to {float(coverage.max()):.0%} of the true values, by parameter."
-        )
-    return said

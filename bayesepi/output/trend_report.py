@@ -8,18 +8,16 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 
+from bayesepi.core import phrases
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import quantiles
 from bayesepi.counts.quality import findings
 from bayesepi.files import PathLike
-from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.projector import Future
-from bayesepi.models.series.renewal import delays
-from bayesepi.models.series.renewal.base import Renewal
 from bayesepi.output import fans, style, wording
 from bayesepi.output.evidence import evidence
 from bayesepi.output.page import write_page
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import horizon_warnings, region_forecast
-from bayesepi.results.quantities import quantiles
 
 _LIKELY, _MOST_CHARTED = 0.75, 100
 
@@ -30,11 +28,11 @@ class Trend:
 
     region: str
     latest: float
-    ahead: wording.Figure
-    in_all: wording.Figure
+    ahead: phrases.Figure
+    in_all: phrases.Figure
     chance_higher: float
     chance_lower: float
-    rt: wording.Figure | None
+    rt: phrases.Figure | None
 
 
 def stretch(fit: Fit, horizon: int) -> int:
@@ -58,10 +56,10 @@ def trends(fit: Fit, table: xr.DataArray) -> list[Trend]:
         latest = daily[~np.isnan(daily)][-periods * fit.period :].mean() * periods * fit.period
         last = new[-periods:].sum(axis=0)
         ahead, in_all = (
-            wording.Figure(*map(wording.rounded, np.round(quantiles(own, wording.LEVELS))))
+            phrases.Figure(*map(phrases.rounded, np.round(quantiles(own, phrases.LEVELS))))
             for own in (last, new.sum(axis=0))
         )
-        rt = with_rt and wording.figure(
+        rt = with_rt and phrases.figure(
             with_rt.posterior["Rt"].sel(region=region)[..., -1], "{:.2f}".format
         )
         higher, lower = float(np.mean(last > latest + 1e-6)), float(np.mean(last < latest - 1e-6))
@@ -75,11 +73,11 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
     where = f" in {first.region}, the most of any region" * (len(regions) > 1)
     said = [
         f"{first.latest:,.0f} {fit.signal.replace('_', ' ')} were reported in the latest {span}"
-        f"{where}. In the {span} to {wording.day(table['date'].values[-1])}, about "
+        f"{where}. In the {span} to {phrases.day(table['date'].values[-1])}, about "
         f"{first.ahead.median} are expected (95% interval {first.ahead.interval})."
     ]
     if len(regions) == 1:
-        return [*said, f"The chance of a rise by then is {wording.chance(first.chance_higher)}."]
+        return [*said, f"The chance of a rise by then is {phrases.chance(first.chance_higher)}."]
     states = {
         own.region: "Counts will probably be higher by then"
         if own.chance_higher > _LIKELY
@@ -94,15 +92,11 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
 def basis_of_rt(fit: Fit) -> list[str]:
     """What a reader must know before quoting Rt, if the fit has one."""
     holder = fans.holder_of_rt(fit)
-    if holder is None or not isinstance(holder.model, Renewal):
+    if holder is None or not holder.model.rt_basis:
         return []
-    interval = delays.mean_of(holder.model.generation_interval)
-    return [
-        f"Rt assumes a mean generation interval of {interval:.3g} days; --generation-interval sets "
-        "your disease's. The latest Rt leans towards 1, as its infections are not yet reported."
-        + " It is the renewal model's alone, so the forecast may differ from what it suggests."
-        * (holder is not fit)
-    ]
+    alone = f" It is the {holder.model.title}'s alone, so the forecast may differ from what "
+    alone += "it suggests."
+    return [holder.model.rt_basis + ("" if holder is fit else alone)]
 
 
 def write_trend_report(
@@ -120,8 +114,6 @@ def write_trend_report(
         if with_rt:
             drawings[f"Rt in {own.region}"] = partial(fans.rt_chart, fit=with_rt, region=own.region)
         charts.append((own, [(label, style.small_chart(draw)) for label, draw in drawings.items()]))
-    singles = list(fit.members.values()) or [fit]
-    weights = fit.model.weights if isinstance(fit.model, Ensemble) else [1.0]
     return write_page(
         "trend.html",
         path,
@@ -131,12 +123,13 @@ def write_trend_report(
         too_far=horizon_warnings(fit, tables[0].sizes["date"]),
         basis_of_rt=basis_of_rt(fit),
         regions=regions,
+        sections=fit.model.sections(fit, regions[0].region, tables[0].sizes["date"]),
         charts=charts,
-        chance=wording.chance,
+        chance=phrases.chance,
         notices=notices or findings(fit.counts),
         members=[
             (own.model.title, weight, own.model.assumptions(own.counts))
-            for own, weight in zip(singles, weights, strict=True)
+            for own, weight in zip(fit.singles, fit.weights, strict=True)
         ],
         evidence=evidence(fit),
         colours=style,

@@ -1,8 +1,7 @@
 """Numbers, dates and forecasts in words, for the report and the terminal."""
 
-import math
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,66 +9,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.phrases import LEVELS, Figure, chance, day, figure, rounded
+from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
 from bayesepi.errors import counted, listing
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.compartments.base import Compartmental
+from bayesepi.inference.sampling import NUTS
 from bayesepi.results.fit import Fit
-from bayesepi.results.quantities import dates_of_days, flat_draws, quantiles
-
-LEVELS = (0.5, 0.025, 0.975)
-
-
-def rounded(value: float, *, floor: float = 0) -> str:
-    """A count to three significant figures above `floor`, which is known exactly."""
-    if math.isnan(value):
-        return "–"
-    if 0 < value < 10 and not float(value).is_integer():
-        return f"{value:.1f}"
-    digits = len(f"{abs(value - floor):.0f}")
-    return f"{max(round(value, min(3 - digits, 0)), floor):,.0f}"
-
-
-def day(date: Any, *, year: bool = True) -> str:
-    """A date as 5 Feb 2020."""
-    if pd.isna(date):
-        return "beyond 3 years"
-    stamp = pd.Timestamp(date)
-    return f"{stamp.day} {stamp:%b}" + f" {stamp.year}" * year
+from bayesepi.results.scenarios import Comparison
 
 
 def span(periods: int, period: int) -> str:
     """A horizon as '28 days' or '4 weeks'."""
     return counted(periods, "week") if period == 7 else counted(periods * period, "day")
-
-
-@dataclass(frozen=True)
-class Figure:
-    """A median and its 95% interval, as text."""
-
-    median: str
-    low: str
-    high: str
-
-    @property
-    def interval(self) -> str:
-        """The two ends."""
-        return f"{self.low} to {self.high}"
-
-
-def significant(value: float) -> str:
-    """A parameter's value, to three figures at most."""
-    if not math.isfinite(value):
-        return "–"
-    return (
-        rounded(value)
-        if abs(value) >= 100
-        else np.format_float_positional(value, 3, fractional=False, trim="-")
-    )
-
-
-def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
-    """The median and interval of draws."""
-    return Figure(*(write(float(value)) for value in quantiles(flat_draws(draws), LEVELS)))
 
 
 def _dated(dates: Any, this_year: int) -> Figure:
@@ -78,15 +28,8 @@ def _dated(dates: Any, this_year: int) -> Figure:
     return Figure(*(day(own, year=other) for own in dates))
 
 
-def is_joint(fit: Fit) -> bool:
-    """Whether the fit has several regions whose draws go together."""
-    model = fit.model
-    joined = isinstance(model, Compartmental) and (model.coupled or model.pooled)
-    return (joined or isinstance(model, CASUIR)) and len(fit.regions) > 1
-
-
 @dataclass(frozen=True)
-class Outlook:
+class RegionSummary:
     """What a reader wants to know of one region."""
 
     region: str
@@ -100,8 +43,8 @@ class Outlook:
     rt: Figure | None
 
 
-def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
-    """Every region's outlook, the largest outbreak first."""
+def region_summaries(fit: Fit, table: xr.DataArray) -> list[RegionSummary]:
+    """Every region's summary, the largest outbreak first."""
     totals = table.isel(date=-1).sel(kind="cumulative", quantile=list(LEVELS)).values
     draws = {
         name: flat_draws(fit.posterior[name])
@@ -132,9 +75,9 @@ def outlooks(fit: Fit, table: xr.DataArray) -> list[Outlook]:
         latest = fit.posterior["Rt"].isel(region=index, date=-1) if "Rt" in fit.posterior else None
         rt = None if latest is None or latest.isnull().any() else figure(latest, "{:.2f}".format)
         found.append(
-            Outlook(region, series.total, total, final_size, peak, height, end, peaked, rt)
+            RegionSummary(region, series.total, total, final_size, peak, height, end, peaked, rt)
         )
-    return sorted(found, key=lambda outlook: -outlook.reported)
+    return sorted(found, key=lambda summary: -summary.reported)
 
 
 def seeds(fit: Fit, table: xr.DataArray) -> str:
@@ -147,6 +90,7 @@ def span_of_report(fit: Fit, table: xr.DataArray) -> dict[str, Any]:
     """What every report says of what was forecast, and when."""
     return {
         "fit": fit,
+        "sampled": any(single.model.engine_name == NUTS for single in fit.singles),
         "seeds": seeds(fit, table),
         "signal": fit.signal.replace("_", " "),
         "horizon": span(table.sizes["date"], fit.period),
@@ -154,17 +98,6 @@ def span_of_report(fit: Fit, table: xr.DataArray) -> dict[str, Any]:
         "last": day(fit.counts["date"].values[-1]),
         "until": day(table["date"].values[-1]),
     }
-
-
-def chance(probability: float) -> str:
-    """A probability that never claims certainty."""
-    return (
-        "over 99%"
-        if probability > 0.99
-        else "under 1%"
-        if probability < 0.01
-        else f"{probability:.0%}"
-    )
 
 
 def where_each(states: Mapping[str, str]) -> str:
@@ -177,7 +110,7 @@ def where_each(states: Mapping[str, str]) -> str:
     return " ".join(said)
 
 
-def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]:
+def headline(fit: Fit, table: xr.DataArray, regions: list[RegionSummary]) -> list[str]:
     """The forecast in two or three sentences."""
     signal, largest = fit.signal.replace("_", " "), regions[0]
     last, until = day(fit.counts["date"].values[-1]), day(table["date"].values[-1])
@@ -203,7 +136,7 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Outlook]) -> list[str]
         f"to go from {largest.reported:,.0f} to about {largest.total.median} by {until} (95% "
         f"interval {largest.total.interval}).",
         where_each(states),
-        *([_whole_size(fit)] if is_joint(fit) else []),
+        *([_whole_size(fit)] if fit.model.regions_joined else []),
     ]
 
 
@@ -214,3 +147,28 @@ def _whole_size(fit: Fit) -> str:
 
 def _spreading(rt: Figure | None) -> str:
     return f" Each infection now causes about {rt.median} more ({rt.interval})." if rt else ""
+
+
+def averted_rows(
+    comparisons: Sequence[Comparison], fit: Fit, regions: Sequence[str]
+) -> list[dict[str, Any]]:
+    """What each scenario averts: in all regions if their draws are joint, then in each."""
+    rows, joined = [], fit.model.regions_joined and len(fit.regions) > 1
+    for comparison in comparisons:
+        places: dict[str | None, xr.Dataset] = (
+            {None: comparison.averted.sum("region")} if joined else {}
+        )
+        places |= {region: comparison.averted.sel(region=region) for region in regions}
+        rows += [
+            {
+                "scenario": comparison.scenario,
+                "region": "All regions" if region is None else region,
+                "averted": {name: figure(own, _people) for name, own in averted.items()},
+            }
+            for region, averted in places.items()
+        ]
+    return rows
+
+
+def _people(value: float) -> str:
+    return ("−" if value <= -0.5 else "") + rounded(float(np.round(abs(value))))

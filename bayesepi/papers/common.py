@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core import phrases
+from bayesepi.core.quantities import quantiles
 from bayesepi.counts.dataset import cumulative_counts, new_counts
-from bayesepi.output import wording
 from bayesepi.output.bands import Panel
 from bayesepi.results.fit import Fit
-from bayesepi.results.quantities import quantiles
 
 _DRAWS_IN_A_BAND = 250
 
@@ -75,7 +75,7 @@ def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray
 
 def short_date(date: Any) -> str:
     """A date without its year, or 'never'."""
-    return "never" if pd.isna(date) else wording.day(date, year=False)
+    return "never" if pd.isna(date) else phrases.day(date, year=False)
 
 
 def with_interval(values: Iterable[Any], write: Callable[[Any], str] = "{:,.0f}".format) -> str:
@@ -86,5 +86,5 @@ def with_interval(values: Iterable[Any], write: Callable[[Any], str] = "{:,.0f}"
 
 def median_and_interval(draws: xr.DataArray) -> tuple[float, float, float]:
     """The median and the ends of the 95% interval."""
-    median, low, high = quantiles(np.ravel(draws.values), wording.LEVELS)
+    median, low, high = quantiles(np.ravel(draws.values), phrases.LEVELS)
     return median, low, high

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
+from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
 from bayesepi.files import bundled
 from bayesepi.papers.paper import Finding
-from bayesepi.results.quantities import dates_of_days, flat_draws, quantiles
 
 MET, MISSED, NO_TOLERANCE, NOT_COMPUTED = "met", "missed", "no tolerance", "not computed"
 

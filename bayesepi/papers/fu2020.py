@@ -6,14 +6,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.core import milestones
+from bayesepi.core.quantities import as_dates
+from bayesepi.counts.datasets import load_dataset
+from bayesepi.counts.read import read_counts
+from bayesepi.counts.reshape import sum_regions
 from bayesepi.files import bundled
-from bayesepi.models import milestones
 from bayesepi.output.bands import Plate
 from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Paper, Section
 from bayesepi.papers.steps import Steps
+from bayesepi.results.fit import Fit
 
 FIRST, LAST, AFTERWARDS = "2020-01-21", "2020-02-14", "2020-03-15"
 WHOLE = ["China", "Hubei", "Wuhan", "Other provinces"]
@@ -23,21 +28,21 @@ CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
 HUBEI_CLINICAL = np.array([13_332, 2_052, 1_138])
 WUHAN_CLINICAL = HUBEI_CLINICAL * 12_364 / 13_332
 KEY_SHARE = 0.001
-MODEL = be.models.Boltzmann()
+MODEL = models.Boltzmann()
 
 
 def reported() -> xr.Dataset:
     """The 14 regions' cumulative cases, as reported up to 15 March."""
-    provinces = be.load_dataset("china-dxy", signal="cases", since=FIRST, until=AFTERWARDS)
+    provinces = load_dataset("china-dxy", signal="cases", since=FIRST, until=AFTERWARDS)
     towns = {
         "Wuhan, Hubei": "Wuhan",
         "Guangzhou, Guangdong": "Guangzhou",
         "Shenzhen, Guangdong": "Shenzhen",
     }
-    cities = be.load_dataset("china-cities", region=list(towns), since=FIRST)
+    cities = load_dataset("china-cities", region=list(towns), since=FIRST)
     parts = [
-        be.sum_regions(provinces, "China"),
-        be.sum_regions(provinces.drop_sel(region="Hubei"), "Other provinces"),
+        sum_regions(provinces, "China"),
+        sum_regions(provinces.drop_sel(region="Hubei"), "Other provinces"),
         provinces,
         cities.assign_coords(region=np.array(list(towns.values()), dtype=object)),
     ]
@@ -64,12 +69,12 @@ def adjusted(counts: xr.Dataset) -> xr.Dataset:
 
 def sars() -> xr.Dataset:
     """China and the world from 26 March 2003, when China's cases entered the reports."""
-    counts = be.load_dataset("sars-2003", signal="cases")
+    counts = load_dataset("sars-2003", signal="cases")
     table = counts["cases"].to_series().unstack("date")
     # A country that a report leaves out keeps its last total.
     world = table.ffill(axis=1).sum().where(table.notna().any())
     both = pd.DataFrame({"China": table.loc["China"], "World": world}).rename_axis(columns=None)
-    return be.read_counts(both, kind="cumulative", since="2003-03-26")
+    return read_counts(both, kind="cumulative", since="2003-03-26")
 
 
 def key_date(parameters: xr.Dataset) -> xr.DataArray:
@@ -96,7 +101,7 @@ def run(steps: Steps) -> Outcome:
         note = rebuilt if region in WHOLE[:3] else ""
         findings[f"total/{region}"] = Finding(float(point["A2"]), draws, note)
         findings[f"key_date/{region}"] = Finding(
-            be.as_dates(key_date(point)).values[()], key_date(posterior), note
+            as_dates(key_date(point)).values[()], key_date(posterior), note
         )
         levels = {"mean": sizes.mean(), "low": sizes.quantile(0.025), "high": sizes.quantile(0.975)}
         for name, value in levels.items():
@@ -112,7 +117,7 @@ def run(steps: Steps) -> Outcome:
     return Outcome(findings, sections, [*_plates(fit, refits, sars_fit, outcome)])
 
 
-def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
+def _final_sizes(fit: Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
     printed = published("fu2020")["published"]
     rows, held = [], pd.Series(0, ["least squares", "Monte Carlo", "posterior"])
     for region in fit.regions:
@@ -164,7 +169,7 @@ def _final_sizes(fit: be.Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Sectio
     )
 
 
-def _key_dates(fit: be.Fit, refits: xr.Dataset) -> Section:
+def _key_dates(fit: Fit, refits: xr.Dataset) -> Section:
     theirs = pd.read_csv(bundled("fu2020/key_dates.csv"), index_col="region")
     rows = []
     for region in fit.regions:
@@ -176,9 +181,9 @@ def _key_dates(fit: be.Fit, refits: xr.Dataset) -> Section:
         rows.append(
             (
                 region,
-                short_date(be.as_dates(key_date(fit.point.sel(region=region))).values[()]),
+                short_date(as_dates(key_date(fit.point.sel(region=region))).values[()]),
                 " to ".join(map(short_date, theirs.loc[region])),
-                " to ".join(map(short_date, be.as_dates(key_date(ends)).values)),
+                " to ".join(map(short_date, as_dates(key_date(ends)).values)),
                 with_interval(fit.series[region].dates(list(days)), write=short_date),
             )
         )
@@ -203,7 +208,7 @@ def _key_dates(fit: be.Fit, refits: xr.Dataset) -> Section:
     )
 
 
-def _plates(fit: be.Fit, refits: xr.Dataset, sars_fit: be.Fit, outcome: xr.Dataset) -> list[Plate]:
+def _plates(fit: Fit, refits: xr.Dataset, sars_fit: Fit, outcome: xr.Dataset) -> list[Plate]:
     panels = {region: panel(fit, region, AFTERWARDS, outcome=outcome) for region in fit.regions}
     dates = pd.date_range(FIRST, AFTERWARDS)
     refitted = [

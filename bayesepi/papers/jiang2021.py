@@ -7,18 +7,22 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
-from bayesepi.output import wording
+from bayesepi import models
+from bayesepi.core import phrases
+from bayesepi.core.quantities import as_dates
+from bayesepi.counts.datasets import load_dataset
+from bayesepi.counts.reshape import sum_regions
+from bayesepi.models.sindy.tables import DEFINITION
 from bayesepi.output.bands import Plate
 from bayesepi.papers import jiang2021_forecasts
 from bayesepi.papers.common import median_and_interval, panel, with_interval
 from bayesepi.papers.paper import Finding, Outcome, Paper, Section
 from bayesepi.papers.steps import Steps
 from bayesepi.results.estimate import estimate
-from bayesepi.results.terms import DEFINITION
+from bayesepi.results.fit import Fit
 
 # The threshold is an eighth of the effect of either term in a completed logistic wave.
-QUADRATIC = be.models.SINDy(library=2, threshold=0.5)
+QUADRATIC = models.SINDy(library=2, threshold=0.5)
 CUBIC = replace(QUADRATIC, library=3)
 _CHINA = {"cases": "cases", "deaths": "deaths", "recovered": "recovered"}
 _CHINA |= {"contacts": "close_contacts"}
@@ -36,7 +40,7 @@ class Study(NamedTuple):
 
 def studies() -> list[Study]:
     """The six series."""
-    china, world = be.load_dataset("china-national"), be.load_dataset("world", signal="cases")
+    china, world = load_dataset("china-national"), load_dataset("world", signal="cases")
     found = []
     for name, signal in _CHINA.items():
         whole = china[[signal]].assign_coords(region=np.array(["China"], dtype=object))
@@ -52,12 +56,12 @@ def studies() -> list[Study]:
 
 
 def _from_first_case(name: str, parts: xr.Dataset, days: int) -> Study:
-    whole = be.sum_regions(parts, name)
+    whole = sum_regions(parts, name)
     first = int(np.argmax(whole["cases"].values[0] > 0))
     return Study(f"{name}/cases", whole.isel(date=slice(first, first + days)), whole)
 
 
-def _point(counts: xr.Dataset, model: be.models.SINDy) -> xr.Dataset:
+def _point(counts: xr.Dataset, model: models.SINDy) -> xr.Dataset:
     return estimate(counts, model).isel(region=0, signal=0)
 
 
@@ -90,7 +94,7 @@ def run(steps: Steps) -> Outcome:
     return Outcome.joined([tables, forecasts, Outcome(sections=[_METHOD])])
 
 
-def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
+def _findings(every: list[Study], fits: list[Fit]) -> dict[str, Finding]:
     findings = {}
     for study, fit in zip(every, fits, strict=True):
         point, posterior = (data.isel(region=0, signal=0) for data in (fit.point, fit.posterior))
@@ -103,7 +107,7 @@ def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
                 note="This stage depends on how the derivative is taken and the gaps are filled, "
                 "which the paper does not say.",
             )
-        peak = be.as_dates(point["peak_date"]).values[()]
+        peak = as_dates(point["peak_date"]).values[()]
         findings[f"{study.name}/turning_point"] = Finding(peak, posterior["peak_date"])
         findings[f"{study.name}/final_size"] = Finding(
             float(point["plateau"]), posterior["plateau"]
@@ -112,7 +116,7 @@ def _findings(every: list[Study], fits: list[be.Fit]) -> dict[str, Finding]:
 
 
 def _australia(size: float) -> str:
-    state = be.load_dataset("world", signal="cases", region="New South Wales, Australia")
+    state = load_dataset("world", signal="cases", region="New South Wales, Australia")
     point = _point(_from_first_case("New South Wales", state, 100).counts, QUADRATIC)
     return (
         "The published coefficients give a final size of 3,242, but the country's counts give "
@@ -120,7 +124,7 @@ def _australia(size: float) -> str:
     )
 
 
-def _equations(every: list[Study], cubics: list[be.Fit]) -> Section:
+def _equations(every: list[Study], cubics: list[Fit]) -> Section:
     def logistic(threshold: float) -> bool:
         model = replace(QUADRATIC, threshold=threshold)
         kept = (_point(study.counts, model)["coefficient_before_lm"] != 0 for study in every)
@@ -144,16 +148,16 @@ def _equations(every: list[Study], cubics: list[be.Fit]) -> Section:
     )
 
 
-def _probabilities(every: list[Study], fits: list[be.Fit]) -> Section:
+def _probabilities(every: list[Study], fits: list[Fit]) -> Section:
     rows = [
-        (study.name, *map(wording.chance, fit.terms()["probability"]))
+        (study.name, *map(phrases.chance, fit.terms()["probability"]))
         for study, fit in zip(every, fits, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["Series", "1", "x", "x²", "x³"])
     return Section("The probability of each term", [DEFINITION], table)
 
 
-def _sizes(every: list[Study], *posteriors: list[be.Fit]) -> Section:
+def _sizes(every: list[Study], *posteriors: list[Fit]) -> Section:
     rows = []
     for study, *fits in zip(every, *posteriors, strict=True):
         later = study.outcome[fits[0].signal][0].dropna("date")[-1]
@@ -161,9 +165,9 @@ def _sizes(every: list[Study], *posteriors: list[be.Fit]) -> Section:
         rows.append(
             (
                 study.name,
-                wording.rounded(float(fits[0].point["plateau"].item())),
-                *(with_interval(size, wording.rounded).replace("–", "no end") for size in sizes),
-                f"{float(later):,.0f}\nby {wording.day(later['date'].values)}",
+                phrases.rounded(float(fits[0].point["plateau"].item())),
+                *(with_interval(size, phrases.rounded).replace("–", "no end") for size in sizes),
+                f"{float(later):,.0f}\nby {phrases.day(later['date'].values)}",
             )
         )
     text = (

@@ -8,7 +8,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 from scipy import special
 
-import bayesepi as be
+from bayesepi import models
 from bayesepi.arrays import Array
 from bayesepi.output import style
 from bayesepi.output.bands import Picture
@@ -31,12 +31,12 @@ def extreme_learning_machine(totals: Array, days: int, rng: np.random.Generator)
     return np.asarray(hidden @ (np.linalg.pinv(hidden[known]) @ totals[known]))
 
 
-def _solution(counts: xr.Dataset, model: be.models.SINDy, trained: int) -> Array:
+def _solution(counts: xr.Dataset, model: models.SINDy, trained: int) -> Array:
     point = estimate(counts.isel(date=slice(trained)), model).isel(region=0)
     return np.asarray(model.simulate(point, counts["date"].values)["cumulative"].values)
 
 
-def run(steps: Steps, cases: xr.Dataset, model: be.models.SINDy) -> Outcome:
+def run(steps: Steps, cases: xr.Dataset, model: models.SINDy) -> Outcome:
     counts = cases.sel(date=slice("2020-01-10", None)).isel(date=slice(_DAYS))
     totals, rng = counts["cases"].values[0], stream(steps.seed, "extreme learning machine")
     machines = [extreme_learning_machine(totals[:_TRAINED], _DAYS, rng) for _ in range(_MACHINES)]
@@ -83,7 +83,7 @@ def run(steps: Steps, cases: xr.Dataset, model: be.models.SINDy) -> Outcome:
     )
 
 
-def _by_window(counts: xr.Dataset, model: be.models.SINDy) -> pd.DataFrame:
+def _by_window(counts: xr.Dataset, model: models.SINDy) -> pd.DataFrame:
     totals, lengths = counts["cases"].values[0], range(20, _DAYS + 1, 2)
     known = ~np.isnan(totals)
     squares = [np.mean((_solution(counts, model, days) - totals)[known] ** 2) for days in lengths]

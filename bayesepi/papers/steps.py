@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 import xarray as xr
 
 from bayesepi.api import modelling
+from bayesepi.core.model import Model
 from bayesepi.errors import BayesepiWarning, InputError
-from bayesepi.models.base import Model
-from bayesepi.models.simulated.base import Simulated
+from bayesepi.models.simulated.model import Simulated
 from bayesepi.results.fit import Fit, load_fit
 from bayesepi.results.provenance import provenance
 from bayesepi.results.storage import write_netcdf

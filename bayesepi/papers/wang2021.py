@@ -1,7 +1,8 @@
 """Wang et al.: the CA-SUIR automaton on Germany's counties, and its Conv2LSTM."""
 
-import bayesepi as be
-from bayesepi.inference import neural
+from bayesepi import models
+from bayesepi.counts.datasets import load_dataset
+from bayesepi.models.automaton import neural
 from bayesepi.papers import wang2021_christmas, wang2021_counties, wang2021_estimates
 from bayesepi.papers.paper import Outcome, Paper
 from bayesepi.papers.steps import Steps
@@ -12,11 +13,11 @@ def run(steps: Steps) -> Outcome:
     """The published runs use the counts that the authors had, and posteriors the revised ones."""
     neural.require("reproduce another paper")
     known, revised = (
-        be.load_dataset(name)[["cases"]]
+        load_dataset(name)[["cases"]]
         for name in ("germany-counties-2020-11-26", "germany-counties")
     )
     fits = {
-        wave: steps.fit(wave.key, wave.cut(revised), be.models.CASUIR(days=wave.days))
+        wave: steps.fit(wave.key, wave.cut(revised), models.CASUIR(days=wave.days))
         for wave in (MARCH, SEPTEMBER)
     }
     parts = (

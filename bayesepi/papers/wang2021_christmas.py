@@ -5,13 +5,16 @@ from dataclasses import replace
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.core.scenario import Scenario
+from bayesepi.counts.dataset import cumulative_counts
 from bayesepi.output.bands import Panel, Plate
 from bayesepi.papers.common import median_and_interval, with_interval
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Section
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.wang2021_setup import SEPTEMBER, totals_on
+from bayesepi.results.fit import Fit
 from bayesepi.results.risk import risk
 
 START, CHRISTMAS, _DAYS, _SHOWN_FROM = "2020-11-25", "2020-12-25", 30, "2020-11-01"
@@ -39,10 +42,8 @@ def as_published(known: xr.Dataset, policy: str, reading: str) -> xr.DataArray:
     return run["cumulative"].sum("region")
 
 
-def _from_posterior(fit: be.Fit, policy: str, reading: str) -> xr.DataArray:
-    scenario = be.Scenario(
-        pd.Timestamp(START) + pd.Timedelta(days=1), scale=_factors(policy, reading)
-    )
+def _from_posterior(fit: Fit, policy: str, reading: str) -> xr.DataArray:
+    scenario = Scenario(pd.Timestamp(START) + pd.Timedelta(days=1), scale=_factors(policy, reading))
     new = risk(fit, _DAYS, scenario=None if policy == "unlocked" else scenario).together
     rises = new.cumsum("date").reindex(date=pd.date_range(START, CHRISTMAS), fill_value=0)
     return (rises + float(totals_on(fit.counts, START).sum())).expand_dims("chain")
@@ -55,11 +56,9 @@ def _figures(totals: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
     """The published runs and the posterior's, beside what was reported."""
-    model = be.models.CASUIR(days=SEPTEMBER.days)
+    model = models.CASUIR(days=SEPTEMBER.days)
     fit = steps.fit("november", revised.sel(date=slice(None, START)), model)
-    reported = (
-        be.cumulative_counts(revised)["cases"].sum("region").sel(date=slice(_SHOWN_FROM, None))
-    )
+    reported = cumulative_counts(revised)["cases"].sum("region").sel(date=slice(_SHOWN_FROM, None))
     found, rows, panels = Outcome(), [], []
     printed, unlocked = (
         published("wang2021")["published"],

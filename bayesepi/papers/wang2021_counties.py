@@ -6,12 +6,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi.counts.dataset import cumulative_counts
+from bayesepi.counts.maps.read import read_map
 from bayesepi.output import maps
 from bayesepi.output.bands import Picture
 from bayesepi.papers.common import median_and_interval, short_date, with_interval
 from bayesepi.papers.paper import Outcome, Section
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, totals_on
+from bayesepi.results.fit import Fit
 
 _CHECKED = {MARCH: ["2020-03-28"], SEPTEMBER: ["2020-09-25", "2020-10-25", "2020-11-25"]}
 _FORECAST_TO = ["2020-10-14", "2020-10-25", "2020-11-04"]
@@ -19,12 +21,12 @@ _MAPPED = "2020-10-25"
 _AGREEMENT = ["Counties: median factor off", "Within a factor of 2"]
 
 
-def run(known: xr.Dataset, revised: xr.Dataset, fit: be.Fit) -> Outcome:
+def run(known: xr.Dataset, revised: xr.Dataset, fit: Fit) -> Outcome:
     """`fit` is of the September wave."""
     last = fit.counts.indexes["date"][-1]
     forecast = fit.forecast((pd.Timestamp(_FORECAST_TO[-1]) - last).days)["cumulative_cases"]
     drawn = forecast.sel(date=_FORECAST_TO) - totals_on(revised, last)
-    since = be.cumulative_counts(revised)["cases"] - totals_on(revised, last)
+    since = cumulative_counts(revised)["cases"] - totals_on(revised, last)
     simulated = SEPTEMBER.simulate(known, _MAPPED)["cumulative"]
     values = {
         "Published parameters": simulated.sel(date=_MAPPED) - simulated.sel(date=last),
@@ -36,9 +38,9 @@ def run(known: xr.Dataset, revised: xr.Dataset, fit: be.Fit) -> Outcome:
     layers = [maps.Layer(name, rate, maps.span_of(*rates.values())) for name, rate in rates.items()]
     caption = (
         f"New cases for each 100,000 people after {short_date(last)}, up to "
-        f"{short_date(_MAPPED)} 2020. {be.read_map('germany').credit}"
+        f"{short_date(_MAPPED)} 2020. {read_map('germany').credit}"
     )
-    draw = partial(maps.map_figure, be.read_map("germany"), layers, people)
+    draw = partial(maps.map_figure, read_map("germany"), layers, people)
     sections = [_as_published(known), _of_posterior(drawn, since, last)]
     return Outcome({}, sections, [Picture("figure-8", caption, draw)])
 

@@ -7,37 +7,39 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.api.modelling import estimate
+from bayesepi.core.phrases import significant
 from bayesepi.models.automaton.network import ESTIMATED
-from bayesepi.output.wording import significant
 from bayesepi.papers.common import median_and_interval, with_interval
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Section
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, Wave, as_run
+from bayesepi.results.fit import Fit
 
 _COMBINATIONS = ("growth_rate", "first_cases")
 _ON_PRIORS = "Cases fix only infection − diagnosis and diagnosis × undiagnosed."
 _FIRST_WEEK = "The posterior lets infection change by the week, and is of the first."
 
 
-def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome:
+def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, Fit]) -> Outcome:
     """Three networks are trained, unless the cache holds them."""
     tiny: dict[str, Any] = {"channels": 4, "hidden": 16, "movies": 200, "epochs": 2}
-    network = be.models.NeuralNetwork(**tiny if steps.quick else {})
+    network = models.NeuralNetwork(**tiny if steps.quick else {})
     close = as_run(days=MARCH.days, network=replace(network, around=MARCH.parameters))
-    scores = be.estimate(MARCH.cut(known), close)
+    scores = estimate(MARCH.cut(known), close)
     found, rows = Outcome(), []
     for name in ESTIMATED:
         score = scores.sel(parameter=name)
         note = f"No estimator can pass {float(score['r2_ceiling']):.3f} on these movies."
         found.findings[f"network_r2/{name}"] = Finding(float(score["held_out_r2"]), note=note)
     for wave, fit in fits.items():
-        model = be.models.CASUIR(days=wave.days, seeding="cases", network=network)
+        model = models.CASUIR(days=wave.days, seeding="cases", network=network)
         # Appendix B is in continuous time, with S/N at 1.
         smooth = replace(model, solver="rk4", depletion=False)
-        curve = be.estimate(wave.cut(known), smooth, method="exponential")
-        wide = be.estimate(wave.cut(known), model)
+        curve = estimate(wave.cut(known), smooth, method="exponential")
+        wide = estimate(wave.cut(known), model)
         found.findings |= _findings(wave, curve, wide, fit)
         rows += _rows(wave, curve, wide, fit)
     found.sections += [
@@ -48,7 +50,7 @@ def run(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, be.Fit]) -> Outcome
     return found
 
 
-def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> dict[str, Finding]:
+def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> dict[str, Finding]:
     doubt = "" if wide["stable"] else f" Here {wide['note'].item()}."
     notes = {
         "fit": f"Appendix B's fit, with diagnosis held at its prior's median. {_ON_PRIORS}",
@@ -63,7 +65,7 @@ def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> d
     }
 
 
-def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> list[list[str]]:
+def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> list[list[str]]:
     p, label = wave.parameters, wave.key.capitalize()
     printed = {**p, "growth_rate": p["infection"] - p["diagnosis"]}
     printed["first_cases"] = p["diagnosis"] * p["undiagnosed"]
@@ -84,7 +86,7 @@ def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: be.Fit) -> list[
     return rows
 
 
-def _drawn(fit: be.Fit, name: str) -> str:
+def _drawn(fit: Fit, name: str) -> str:
     return with_interval(median_and_interval(fit.posterior[name]), significant)
 
 
@@ -140,8 +142,8 @@ def _parameters(rows: list[list[str]], doubt: str) -> Section:
     return Section("The parameters of two waves", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
-def _one_week(steps: Steps, counts: xr.Dataset, network: be.models.NeuralNetwork) -> Section:
-    model = be.models.CASUIR(days=7, network=network)
+def _one_week(steps: Steps, counts: xr.Dataset, network: models.NeuralNetwork) -> Section:
+    model = models.CASUIR(days=7, network=network)
     fits = [
         steps.fit(f"week-{engine}", counts, replace(model, engine=engine))
         for engine in ("nuts", "neural")

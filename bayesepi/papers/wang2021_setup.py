@@ -7,18 +7,19 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
-from bayesepi.models.frozen import Frozen
+from bayesepi import models
+from bayesepi.counts.dataset import cumulative_counts
+from bayesepi.frozen import Frozen
 
 
-def as_run(**settings: Any) -> be.models.CASUIR:
+def as_run(**settings: Any) -> models.CASUIR:
     """One Euler step a day, S/N held at 1, and the undiagnosed placed as the cases so far."""
-    return be.models.CASUIR(map="germany", seeding="cases", depletion=False, **settings)
+    return models.CASUIR(map="germany", seeding="cases", depletion=False, **settings)
 
 
 def totals_on(counts: xr.Dataset, date: Any) -> xr.DataArray:
     """Each county's cumulative cases."""
-    return be.cumulative_counts(counts)["cases"].sel(date=date, drop=True)
+    return cumulative_counts(counts)["cases"].sel(date=date, drop=True)
 
 
 @dataclass(frozen=True)

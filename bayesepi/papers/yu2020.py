@@ -4,7 +4,7 @@ import re
 
 import pandas as pd
 
-import bayesepi as be
+from bayesepi.counts.datasets import load_dataset
 from bayesepi.output.bands import Plate
 from bayesepi.papers import yu2020_china, yu2020_held_out
 from bayesepi.papers import yu2020_data as data
@@ -19,7 +19,7 @@ _LATE = "Containment came 12 days before the last count, so the counts hardly sh
 
 def _countries(steps: Steps) -> Outcome:
     found, rows, panels = Outcome(), [], []
-    later = be.load_dataset("world")["cases"]
+    later = load_dataset("world")["cases"]
     for name in data.COUNTRIES:
         key, counts = re.sub(r"\W+", "-", name.lower()), data.country(name)
         model = data.country_model(name)

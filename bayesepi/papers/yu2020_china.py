@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.core.scenario import Scenario
 from bayesepi.output.bands import Plate
 from bayesepi.papers import yu2020_data as data
 from bayesepi.papers.common import median_and_interval, simulated_panel, with_interval
@@ -13,6 +14,7 @@ from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Section
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.yu2020_data import HUBEI
+from bayesepi.results.fit import Fit
 
 UNTIL = "2020-06-12"
 # The published items of Hubei, by our names.
@@ -35,12 +37,12 @@ _NOTES = {
 class Mainland:
     """Hubei's parameters, and those that the other provinces have given them."""
 
-    hubei_model: be.models.MLSim
+    hubei_model: models.MLSim
     hubei: xr.Dataset
     counts: xr.Dataset
     others: xr.Dataset
 
-    def totals(self, scenario: be.Scenario | None = None) -> xr.Dataset:
+    def totals(self, scenario: Scenario | None = None) -> xr.Dataset:
         """All provinces together on 12 June. Travel stays as it was recorded."""
         leaving = data.middle_travellers(self.hubei_model, self.hubei, UNTIL, scenario)
         runs = (
@@ -59,7 +61,7 @@ class Mainland:
         scenarios |= {f"contained_{n}_days_earlier": model.containment_moved(-n) for n in (1, 5)}
         for more in (30, 60):
             scale = {"k": 1 + more / 100}
-            scenarios[f"contacts_up_{more}"] = be.Scenario(data.CONTAINMENT, scale=scale)
+            scenarios[f"contacts_up_{more}"] = Scenario(data.CONTAINMENT, scale=scale)
         found = {
             "confirmed": plain["confirmed"],
             "self_healed": plain["self_healed"],
@@ -88,7 +90,7 @@ def _cell(draws: xr.DataArray) -> str:
     return with_interval(median_and_interval(draws), _number)
 
 
-def _hubei(point: xr.Dataset, fits: dict[str, be.Fit]) -> Outcome:
+def _hubei(point: xr.Dataset, fits: dict[str, Fit]) -> Outcome:
     printed, found, rows = published("yu2020")["published"], Outcome(), []
     searched = data.searches(point).sel(region=HUBEI)
     drawn = [fit.posterior.sel(region=HUBEI) for fit in fits.values()]
@@ -142,7 +144,7 @@ def _mainland(searched: xr.Dataset, drawn: xr.Dataset) -> Outcome:
     return found
 
 
-def _provinces(fit: be.Fit) -> Section:
+def _provinces(fit: Fit) -> Section:
     names = ("R0", "R_contained", "undetected_share", "self_healed")
     rows = [
         [region, f"{fit.series[region].total:,.0f}"]

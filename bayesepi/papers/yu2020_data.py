@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.core.scenario import Scenario
+from bayesepi.counts.dataset import cumulative_counts
+from bayesepi.counts.datasets import load_dataset
 from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.files import bundled
 from bayesepi.papers.steps import Steps
@@ -41,15 +44,15 @@ def _spread_clinical_cases(totals: pd.Series) -> pd.Series:
 @cache
 def china() -> xr.Dataset:
     """Running totals by province, dated by their publication."""
-    counts = be.load_dataset("china-dxy")[["cases", "deaths", "recovered"]]
+    counts = load_dataset("china-dxy")[["cases", "deaths", "recovered"]]
     counts = counts.assign_coords(date=counts.indexes["date"] + pd.Timedelta(days=1))
     counts = counts.reindex(date=pd.date_range(START, LAST).as_unit(counts.indexes["date"].unit))
     begun = counts.notnull().cumsum("date").assign_coords(counts.coords) > 0
     # Hubei's early deaths and recoveries are not known by day. Elsewhere there were none.
     known = (counts["region"] != HUBEI) | (counts["date"] == counts["date"][0])
     counts = counts.where(begun | ~known, 0)
-    early = be.load_dataset("china-provinces")["cases"].sel(region=HUBEI).to_series()
-    hubei = be.cumulative_counts(counts)["cases"].sel(region=HUBEI)
+    early = load_dataset("china-provinces")["cases"].sel(region=HUBEI).to_series()
+    hubei = cumulative_counts(counts)["cases"].sel(region=HUBEI)
     totals = hubei.where(begun["cases"].sel(region=HUBEI)).to_series().fillna(early.shift(freq="D"))
     counts["cases"].loc[HUBEI] = _spread_clinical_cases(totals).to_numpy()
     return counts
@@ -74,7 +77,7 @@ def country(name: str, until: str = COUNTRIES_LAST) -> xr.Dataset:
 
 @cache
 def _world() -> xr.Dataset:
-    return be.load_dataset("world-2020-04-15")[["cases", "deaths", "recovered"]]
+    return load_dataset("world-2020-04-15")[["cases", "deaths", "recovered"]]
 
 
 @cache
@@ -101,27 +104,25 @@ def effort(steps: Steps) -> dict[str, Any]:
     return {"budget": 500, "repeats": 2} if steps.quick else {}
 
 
-def hubei_model(**settings: Any) -> be.models.MLSim:
+def hubei_model(**settings: Any) -> models.MLSim:
     """MLSim for Hubei, with its daily outflow of travellers."""
     fixed = {"containment": CONTAINMENT, "start": START, "outflow": _baidu()[0], "box": "hubei"}
-    return be.models.MLSim(population=59_170_000, **fixed, **settings)
+    return models.MLSim(population=59_170_000, **fixed, **settings)
 
 
-def province_model(
-    counts: xr.Dataset, travellers: xr.DataArray, **settings: Any
-) -> be.models.MLSim:
+def province_model(counts: xr.Dataset, travellers: xr.DataArray, **settings: Any) -> models.MLSim:
     """Every infection descends from one who came from Hubei."""
     arriving = arrivals(travellers, counts["region"].values)
     fixed = {"containment": CONTAINMENT, "start": START, "arrivals": arriving, "box": "provinces"}
-    return be.models.MLSim(population=counts["population"], **fixed, **settings)
+    return models.MLSim(population=counts["population"], **fixed, **settings)
 
 
-def country_model(name: str, **settings: Any) -> be.models.MLSim:
+def country_model(name: str, **settings: Any) -> models.MLSim:
     """The authors let the United Kingdom keep its 15 contacts."""
     population, containment = COUNTRIES[name]
     settings |= {"containment": containment, "start": COUNTRIES_START, "box": "countries"}
     priors = {"k": 15} if name == "United Kingdom" else {}
-    return be.models.MLSim(population=population, priors=priors, **settings)
+    return models.MLSim(population=population, priors=priors, **settings)
 
 
 def searches(point: xr.Dataset) -> xr.Dataset:
@@ -130,7 +131,7 @@ def searches(point: xr.Dataset) -> xr.Dataset:
 
 
 def middle_travellers(
-    model: be.models.MLSim, draws: xr.Dataset, until: str, scenario: be.Scenario | None = None
+    model: models.MLSim, draws: xr.Dataset, until: str, scenario: Scenario | None = None
 ) -> xr.DataArray:
     """The latent who leave Hubei each day: the median over any draws."""
     each = model.travellers(draws, until, scenario=scenario)

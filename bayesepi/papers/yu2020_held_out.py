@@ -9,8 +9,9 @@ import pandas as pd
 import xarray as xr
 from matplotlib.figure import Figure
 
-import bayesepi as be
+from bayesepi import models
 from bayesepi.arrays import Array
+from bayesepi.counts.dataset import new_counts
 from bayesepi.models.simulated.regional import of_region
 from bayesepi.output import style
 from bayesepi.output.bands import Picture
@@ -19,6 +20,7 @@ from bayesepi.papers import yu2020_baselines as baselines
 from bayesepi.papers import yu2020_data as data
 from bayesepi.papers.paper import Outcome, Section
 from bayesepi.papers.steps import Steps
+from bayesepi.results.fit import Fit
 
 _CHINA_SEEN, _KOREA_SEEN = "2020-02-09", "2020-03-04"
 _LINES = {"ZOOpt": (style.ESTIMATE, "--"), "SEIR": ("#2a7f62", "-."), "LSTM": ("#7b5ea7", ":")}
@@ -28,7 +30,7 @@ _LINES = {"ZOOpt": (style.ESTIMATE, "--"), "SEIR": ("#2a7f62", "-."), "LSTM": ("
 class Trial:
     """One region's new cases, and each model's, by date. `band` is the posterior's forecast."""
 
-    fit: be.Fit
+    fit: Fit
     searches: xr.Dataset
     reported: pd.Series
     lines: dict[str, pd.Series]
@@ -36,7 +38,7 @@ class Trial:
 
 
 def _new_cases(counts: xr.Dataset) -> pd.Series:
-    return be.new_counts(counts)["cases"].sum("region").to_series().iloc[1:]
+    return new_counts(counts)["cases"].sum("region").to_series().iloc[1:]
 
 
 def _trial(
@@ -44,14 +46,14 @@ def _trial(
     key: str,
     counts: xr.Dataset,
     until: str,
-    models: tuple[be.models.MLSim, be.models.MLSim],
+    pair: tuple[models.MLSim, models.MLSim],
     also: tuple[Array, ...] = (),
 ) -> Trial:
-    """`models` are those of the searches and of the posterior."""
+    """`pair` holds the models of the searches and of the posterior."""
     seen, reported = counts.sel(date=slice(None, until)), _new_cases(counts)
-    model, dates, known = models[0], reported.index, reported[:until].to_numpy()
+    model, dates, known = pair[0], reported.index, reported[:until].to_numpy()
     point = steps.estimate(f"held-out-{key}", seen, replace(model, **data.effort(steps)))
-    fit = steps.fit(f"held-out-{key}", seen, models[1])
+    fit = steps.fit(f"held-out-{key}", seen, pair[1])
     people = of_region(model.population, fit.regions[0], "population")
     containment = dates.get_loc(model.containment)
     lines = {

@@ -4,7 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.core.quantities import as_dates
+from bayesepi.counts.dataset import new_counts
+from bayesepi.counts.datasets import load_dataset
+from bayesepi.counts.reshape import sum_regions
+from bayesepi.errors import InputError
 from bayesepi.files import bundled
 from bayesepi.output.bands import Plate
 from bayesepi.papers import zeng2020_network
@@ -12,9 +17,10 @@ from bayesepi.papers.common import median_and_interval, panel, short_date, with_
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Paper, Section
 from bayesepi.papers.steps import Steps
+from bayesepi.results.fit import Fit
 
 NATION, AFTERWARDS = "Mainland China", "2020-03-15"
-CURVES = (be.models.Tanh(), be.models.Gaussian(), be.models.Poisson())
+CURVES = (models.Tanh(), models.Gaussian(), models.Poisson())
 DATE_NOTES = {
     "deceleration": "The paper states its rule (a fall by a factor of 1.22 to the next day) "
     "for the network. Its dates for the curves lie within about three days of their peaks, long "
@@ -26,11 +32,11 @@ DATE_NOTES = {
 
 def with_nation(provinces: xr.Dataset) -> xr.Dataset:
     """The provinces, and their sum."""
-    return xr.concat([provinces, be.sum_regions(provinces, NATION)], "region")
+    return xr.concat([provinces, sum_regions(provinces, NATION)], "region")
 
 
 def run(steps: Steps) -> Outcome:
-    counts = with_nation(be.load_dataset("china-provinces"))
+    counts = with_nation(load_dataset("china-provinces"))
     codes = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")[
         "code"
     ].to_dict() | {NATION: "SUM"}
@@ -48,14 +54,14 @@ def run(steps: Steps) -> Outcome:
                 for name, item in items.items()
             }
         for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
-            date = be.as_dates(fit.point[name]).sel(region=NATION).values[()]
+            date = as_dates(fit.point[name]).sel(region=NATION).values[()]
             findings[f"{item}/{curve.name}"] = Finding(
                 date, fit.posterior[name].sel(region=NATION), DATE_NOTES[item]
             )
     try:
-        outcome = with_nation(be.load_dataset("china-dxy", signal="cases", until=AFTERWARDS))
+        outcome = with_nation(load_dataset("china-dxy", signal="cases", until=AFTERWARDS))
         afterwards = _provinces(fits, outcome)
-    except be.InputError as error:
+    except InputError as error:
         outcome, afterwards = (
             None,
             Section("What happened", [f"The later counts are not at hand. {error}"]),
@@ -70,11 +76,11 @@ def run(steps: Steps) -> Outcome:
     )
 
 
-def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, float]) -> str:
+def _why(curve: models.Curve, fit: Fit, region: str, theirs: dict[str, float]) -> str:
     """Say if there is no stable optimum, or if the published values are not it."""
     point, counts = fit.point.sel(region=region), fit.counts.sel(region=[region])
     first = int(curve.scale == "new")
-    seen = (be.new_counts(counts) if first else counts)["cases"].values[0, first:]
+    seen = (new_counts(counts) if first else counts)["cases"].values[0, first:]
     ours, published_loss = (
         float(
             np.sum(
@@ -93,7 +99,7 @@ def _why(curve: be.models.Curve, fit: be.Fit, region: str, theirs: dict[str, flo
     return " ".join(notes)
 
 
-def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
+def _nation(fits: list[Fit], outcome: xr.Dataset | None) -> Section:
     printed, rows = published("zeng2020")["published"], []
     for curve, fit in zip(CURVES, fits, strict=True):
         point, posterior = fit.point.sel(region=NATION), fit.posterior.sel(region=NATION)
@@ -106,13 +112,13 @@ def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
             ends = fit.series[NATION].dates(list(median_and_interval(posterior[name])))
             row += [
                 short_date(printed[f"{item}/{curve.name}"]),
-                short_date(be.as_dates(point[name]).values[()]),
+                short_date(as_dates(point[name]).values[()]),
                 with_interval(ends, write=short_date),
             ]
         rows.append(row)
     paragraphs = list(DATE_NOTES.values())
     if outcome is not None:
-        new = be.new_counts(outcome)["cases"].sel(region=NATION)
+        new = new_counts(outcome)["cases"].sel(region=NATION)
         paragraphs.insert(
             0,
             f"By 15 March the mainland had reported {float(new.sum()):,.0f} cases, and never "
@@ -134,7 +140,7 @@ def _nation(fits: list[be.Fit], outcome: xr.Dataset | None) -> Section:
     return Section("The national forecast", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
-def _provinces(fits: list[be.Fit], outcome: xr.Dataset) -> Section:
+def _provinces(fits: list[Fit], outcome: xr.Dataset) -> Section:
     later = outcome["cases"].isel(date=-1).drop_sel(region=NATION).to_series()
     table, held = pd.DataFrame({"Province": later.index}), []
     for curve, fit in zip(CURVES, fits, strict=True):
@@ -156,7 +162,7 @@ def _provinces(fits: list[be.Fit], outcome: xr.Dataset) -> Section:
     return Section("The provinces, and what happened", [text], table)
 
 
-def _plates(fits: list[be.Fit], outcome: xr.Dataset | None) -> list[Plate]:
+def _plates(fits: list[Fit], outcome: xr.Dataset | None) -> list[Plate]:
     plates = []
     for number, (curve, fit) in enumerate(zip(CURVES, fits, strict=True), start=1):
         panels = [

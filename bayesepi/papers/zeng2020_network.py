@@ -6,22 +6,26 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-import bayesepi as be
+from bayesepi import models
+from bayesepi.api.modelling import estimate
+from bayesepi.core import milestones
+from bayesepi.core.quantities import as_dates
+from bayesepi.counts.datasets import load_dataset
 from bayesepi.files import bundled
-from bayesepi.models import milestones
 from bayesepi.output.bands import Panel, Plate
 from bayesepi.papers.common import median_and_interval, with_interval
 from bayesepi.papers.comparison import published
 from bayesepi.papers.paper import Finding, Outcome, Section
 from bayesepi.papers.steps import Steps
+from bayesepi.results.fit import Fit
 
 DATES = pd.date_range("2020-01-10", "2020-07-31")
 TRAINED_TO, SHOWN_TO, FIRST_CASES = "2020-02-01", "2020-03-15", 41
 SETTINGS = {
-    "no_delay": ("No delay", be.models.SEIRSDNetwork()),
-    "one_day_delay": ("One day's delay", be.models.SEIRSDNetwork(hub_delay=1)),
-    "two_day_delay": ("Two days' delay", be.models.SEIRSDNetwork(hub_delay=2)),
-    "no_restrictions": ("No restrictions", be.models.SEIRSDNetwork(restrictions=None)),
+    "no_delay": ("No delay", models.SEIRSDNetwork()),
+    "one_day_delay": ("One day's delay", models.SEIRSDNetwork(hub_delay=1)),
+    "two_day_delay": ("Two days' delay", models.SEIRSDNetwork(hub_delay=2)),
+    "no_restrictions": ("No restrictions", models.SEIRSDNetwork(restrictions=None)),
 }
 _RANDOM_RUNS, _DRAWS_USED = 50, 250
 _STEPS = "Two Euler steps a day."
@@ -34,14 +38,14 @@ class _Refit:
     """One delay, fitted to the training days. The totals are national, over `date`."""
 
     label: str
-    fit: be.Fit
+    fit: Fit
     as_published: xr.DataArray
     estimated: xr.DataArray
     drawn: xr.DataArray
 
 
 def published_totals(
-    key: str, model: be.models.SEIRSDNetwork, seed: int | None = None
+    key: str, model: models.SEIRSDNetwork, seed: int | None = None
 ) -> xr.DataArray:
     """Each province's total with Table S6's parameters."""
     parameters = pd.read_csv(bundled("zeng2020/network.csv"), index_col="setting").loc[key]
@@ -49,10 +53,10 @@ def published_totals(
     return run["cumulative"]
 
 
-def refitted_totals(model: be.models.SEIRSDNetwork, training: xr.Dataset) -> xr.DataArray:
+def refitted_totals(model: models.SEIRSDNetwork, training: xr.Dataset) -> xr.DataArray:
     """Each province's total after conjugate gradient, with alpha free as in the paper."""
     free = replace(model, priors={"alpha": (0.05, 0.95)})
-    return free.simulate(be.estimate(training, free), DATES)["cumulative"]
+    return free.simulate(estimate(training, free), DATES)["cumulative"]
 
 
 def loss(totals: xr.DataArray, counts: xr.Dataset) -> float:
@@ -73,7 +77,7 @@ def key_days(national: xr.DataArray) -> dict[str, xr.DataArray]:
 
 def run(steps: Steps, outcome: xr.Dataset | None) -> Outcome:
     """`outcome` holds the totals that the provinces reported afterwards."""
-    counts = be.load_dataset("china-provinces")
+    counts = load_dataset("china-provinces")
     training = counts.sel(date=slice(None, TRAINED_TO))
     found, refits = Outcome(), []
     for key, (label, model) in SETTINGS.items():
@@ -96,7 +100,7 @@ def run(steps: Steps, outcome: xr.Dataset | None) -> Outcome:
     return found
 
 
-def _national(model: be.models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray:
+def _national(model: models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray:
     return replace(model, signals=["cases"]).simulate(draws, DATES)["cumulative"].sum("region")
 
 
@@ -112,7 +116,7 @@ def _findings(key: str, national: xr.DataArray, drawn: xr.DataArray | None) -> d
         why = _ENDING if name == "ending" else _STEPS
         if name == "deceleration" and drawn is None:
             why += " The paper's rule gives 23 February on its own table."
-        found[f"{name}/{key}"] = Finding(be.as_dates(day).values[()], posterior.get(name), why)
+        found[f"{name}/{key}"] = Finding(as_dates(day).values[()], posterior.get(name), why)
     return found
 
 

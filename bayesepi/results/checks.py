@@ -8,13 +8,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.member_draws import MemberDraws, gather
+from bayesepi.core.predictor import Observations
 from bayesepi.counts.dataset import period_of
 from bayesepi.counts.series import origin_of
 from bayesepi.errors import listing
-from bayesepi.models.projector import Observations
 from bayesepi.results import discrepancies
 from bayesepi.results.discrepancies import Comparison
-from bayesepi.results.parts import Part, gather
 from bayesepi.seeds import stream
 
 # With ten statistics, at most one region in fifty fails by chance.
@@ -63,19 +63,22 @@ class Replicates(NamedTuple):
     expected: Array
 
 
-def replicates(parts: Sequence[Part], region: str, signal: str, seed: int) -> Replicates:
+def replicates(members: Sequence[MemberDraws], region: str, signal: str, seed: int) -> Replicates:
     """Each draw's, several times over if draws are few. Draws that blew up are left out."""
     rng, seen = (
         stream(seed, "check", region, signal),
-        parts[0].projector.observations(region, signal),
+        members[0].predictor.observations(region, signal),
     )
     if not seen.days.size:
         return Replicates(seen, np.zeros((0, 1)), np.zeros((0, 1)))
     with np.errstate(all="ignore"):
-        expected = gather(parts, lambda own: own.expected_reports(region, signal))
+        expected = gather(members, lambda own: own.expected_reports(region, signal))
         rounds = -(-_FEWEST_REPLICATES // expected.shape[1])
         drawn = np.hstack(
-            [gather(parts, lambda own: own.replicated(region, signal, rng)) for _ in range(rounds)]
+            [
+                gather(members, lambda own: own.replicated(region, signal, rng))
+                for _ in range(rounds)
+            ]
         )
     expected = np.tile(expected, rounds)
     sound = np.isfinite(drawn).all(axis=0) & (np.abs(expected) < 1e100).all(axis=0)
@@ -83,7 +86,7 @@ def replicates(parts: Sequence[Part], region: str, signal: str, seed: int) -> Re
 
 
 def check(
-    parts: Sequence[Part],
+    members: Sequence[MemberDraws],
     counts: xr.Dataset,
     regions: Sequence[str],
     seed: int,
@@ -92,12 +95,12 @@ def check(
 ) -> xr.Dataset:
     """The Dataset of `Fit.check`, for every signal of `counts`."""
     signals, names = list(map(str, counts.data_vars)), list(_OF_PRIORS if prior else STATISTICS)
-    dates, totals = counts.indexes["date"], parts[0].projector.observes_totals
+    dates, totals = counts.indexes["date"], members[0].predictor.observes_totals
     table = np.full((len(regions), len(signals), len(names), len(Comparison._fields)), np.nan)
     pit = np.full((len(regions), len(signals), dates.size), np.nan)
     for at in np.ndindex(len(regions), len(signals)):
         region, signal = regions[at[0]], signals[at[1]]
-        seen, drawn, expected = replicates(parts, region, signal, seed)
+        seen, drawn, expected = replicates(members, region, signal, seed)
         if seen.days.size < _FEWEST_REPORTS or not drawn.size:
             continue
         own = discrepancies.randomised_pit(seen.figures, drawn, stream(seed, "pit", region, signal))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from bayesepi.arrays import Array
-from bayesepi.models.projector import Observations
+from bayesepi.core.predictor import Observations
 
 # Half the spread of a Poisson count's root, so that days of certain zeros weigh little.
 _LEAST_SPREAD = 0.25

@@ -2,16 +2,9 @@
 
 import xarray as xr
 
-from bayesepi.errors import InputError, listing
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.base import Model
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.ensemble import Ensemble, own_counts
-from bayesepi.models.simulated.base import Simulated
-from bayesepi.models.sindy.base import SINDy
-from bayesepi.results.families import family_of
+from bayesepi.core.model import Estimation, Model
+from bayesepi.errors import listing
 from bayesepi.results.provenance import provenance
-from bayesepi.results.quantities import KEY_QUANTITIES
 
 _MOST_PRINTED = 12
 
@@ -25,32 +18,15 @@ def estimate(
     progress: bool = False,
 ) -> xr.Dataset:
     """Every region's estimate; for an ensemble, every member's too. `counts` holds what to fit."""
-    if isinstance(model, Ensemble):
-        shared = [*KEY_QUANTITIES, "r_squared"] * model.describes_wave + ["stable", "note"]
-        parts = [
-            estimate(own_counts(member, counts), member, method)[shared].reset_coords(drop=True)
-            for member in model.members
-        ]
-        point = xr.concat(parts, dim="member").assign_coords(member=list(model.labels))
-    elif isinstance(model, Compartmental):
-        from bayesepi.results import compartments
+    point = model.estimated(counts, Estimation(method, seed, progress))
+    return stamped(point, model, counts, *model.estimator_packages)
 
-        point = compartments.estimate(counts, model, method or model.estimator)
-    elif isinstance(model, CASUIR):
-        from bayesepi.results import automaton
 
-        point = automaton.estimate(counts, model, method)
-    elif isinstance(model, Simulated):
-        from bayesepi.results import simulated
-
-        point = simulated.estimate(counts, model, method, seed, progress)
-    elif method not in (None, own := family_of(model).METHOD):
-        raise InputError(f"The {model.title} is estimated by {own!r}, not by {method!r}.")
-    else:
-        point = family_of(model).estimate(counts, model)
-    packages = ["zoopt"] * isinstance(model, Simulated) + ["pysindy"] * isinstance(model, SINDy)
-    made = provenance(model, counts, *packages)
-    return point.assign_attrs(signal=next(iter(counts.data_vars)), **made)
+def stamped(result: xr.Dataset, model: Model, counts: xr.Dataset, *packages: str) -> xr.Dataset:
+    """A result with its signal and provenance."""
+    return result.assign_attrs(
+        signal=next(iter(counts.data_vars)), **provenance(model, counts, *packages)
+    )
 
 
 def equation_lines(point: xr.Dataset) -> list[str]:

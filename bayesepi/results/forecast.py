@@ -1,44 +1,35 @@
 """Forecast draws, and their quantiles."""
 
 import warnings
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.blending import blended
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.member_draws import gather
+from bayesepi.core.model import Model
+from bayesepi.core.predictor import Future, Predictor
+from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
+from bayesepi.core.scenario import Scenario
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.errors import FitWarning, InputError
-from bayesepi.models.base import Model
-from bayesepi.models.ensemble import Ensemble
-from bayesepi.models.projector import Future, Projector
-from bayesepi.models.scenario import Scenario
-from bayesepi.results.parts import gather
-from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.seeds import settle_seed, stream
 
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
-
-HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 _FARTHEST_DAYS = 56
 
 
-def default_horizon(period: int) -> int:
-    """Four weeks, in periods."""
-    return max(28 // period, 1)
-
-
-def forecast_dates(fit: "Fit", horizon: int) -> pd.DatetimeIndex:
+def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
     """The last day of each period to be forecast."""
     limits.check_horizon(horizon, fit.period)
     last = fit.counts.indexes["date"][-1]
     return pd.date_range(last, periods=horizon + 1, freq=f"{fit.period}D", name="date")[1:]
 
 
-def horizon_warnings(fit: "Fit", horizon: int) -> list[str]:
+def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
     """A sentence, if the horizon is beyond what a model of a long series can tell."""
     days = horizon * fit.period
     if fit.model.describes_wave or days <= max(_FARTHEST_DAYS, fit.period):
@@ -50,8 +41,8 @@ def horizon_warnings(fit: "Fit", horizon: int) -> list[str]:
     ]
 
 
-def future_of(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> Future:
-    """The course of a forecast, with its horizon and scenario checked."""
+def future_of(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | None) -> Future:
+    """A forecast's seed and scenario, with both checked against the horizon."""
     for note in horizon_warnings(fit, horizon):
         warnings.warn(note, FitWarning, stacklevel=4)
     if scenario is None:
@@ -77,13 +68,13 @@ def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Sce
 
 
 def attributes(future: Future) -> dict[str, object]:
-    """What a result records of its course."""
+    """What a result records of its seed and scenario."""
     scenario = {"scenario": future.scenario.description} if future.scenario else {}
     return {"forecast_seed": future.seed, **scenario}
 
 
 def region_forecast(
-    fit: "Fit", region: str, signal: str, horizon: int, future: Future
+    fit: Fitted, region: str, signal: str, horizon: int, future: Future
 ) -> dict[str, Array]:
     """One region's `new` and `cumulative` reports of a signal, over (date, draw)."""
     series = fit.series_by_signal[signal][region]
@@ -91,22 +82,22 @@ def region_forecast(
     missed = (series.last_day - series.last_report) // series.period
     rng = stream(future.seed, "forecast", region, *[signal] * (signal != fit.signal))
 
-    def both(projector: Projector) -> Array:
-        new = projector.predict(region, signal, missed + horizon, rng, future)
-        total = projector.total_so_far(region, signal, series.total, future)
+    def both(predictor: Predictor) -> Array:
+        new = predictor.predict(region, signal, missed + horizon, rng, future)
+        total = predictor.total_so_far(region, signal, series.total, future)
         return np.stack([new, total + np.cumsum(new, axis=0)])[:, missed:]
 
-    if not isinstance(fit.model, Ensemble) or fit.model.describes_wave:
-        return dict(zip(("new", "cumulative"), gather(fit.parts, both), strict=True))
+    if not (mixture := fit.model.mixture) or fit.model.describes_wave:
+        return dict(zip(("new", "cumulative"), gather(fit.member_draws, both), strict=True))
     each = [
-        own.parts[0].projector.predict(region, signal, missed + horizon, rng, future)
+        own.predictor.predict(region, signal, missed + horizon, rng, future)
         for own in fit.members.values()
     ]
-    new = fit.model.blended(each, flat_draws(fit.posterior["member"]), rng)
+    new = blended(mixture, each, flat_draws(fit.posterior["member"]), rng)
     return {"new": new[missed:], "cumulative": (series.total + new.cumsum(axis=0))[missed:]}
 
 
-def forecast(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
+def forecast(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
     """Every region's draws."""
     dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions), horizon)
@@ -129,7 +120,7 @@ def forecast(fit: "Fit", horizon: int, seed: int, scenario: Scenario | str | Non
 
 
 def forecast_quantiles(
-    fit: "Fit",
+    fit: Fitted,
     horizon: int,
     seed: int | None = None,
     *,
@@ -167,7 +158,7 @@ def forecast_quantiles(
 
 
 def signal_quantiles(
-    fit: "Fit", horizon: int, seed: int | None = None, scenario: Scenario | str | None = None
+    fit: Fitted, horizon: int, seed: int | None = None, scenario: Scenario | str | None = None
 ) -> list[xr.DataArray]:
     """`forecast_quantiles` of every signal."""
     return [
@@ -184,7 +175,7 @@ def quantile_rows(table: xr.DataArray) -> pd.DataFrame:
 
 
 def forecast_table(
-    fit: "Fit", horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
+    fit: Fitted, horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
 ) -> pd.DataFrame:
     """The forecast as `region, signal, date, kind, quantile, value`, at the 23 hub levels."""
     tables = signal_quantiles(fit, horizon, seed, scenario)

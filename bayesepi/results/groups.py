@@ -1,65 +1,58 @@
 """ArviZ's standard groups for a fit."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.member_draws import gather
+from bayesepi.core.predictor import Predictor
+from bayesepi.core.quantities import with_regional
 from bayesepi.inference.compat import arviz, inference_data
-from bayesepi.models.noise import Exact
-from bayesepi.models.projector import Projector
-from bayesepi.results.parts import Part, gather
-from bayesepi.results.prior import prior_parts
+from bayesepi.probability.noise import Exact
+from bayesepi.results.prior import prior_members
 from bayesepi.seeds import stream
-
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
 
 # The observed variable, as `model.build` names it.
 OBSERVED = "counts"
 
 
-def replicate(fit: "Fit", region: str, signal: str, parts: list[Part], purpose: str) -> Array:
-    """Reports drawn afresh for the region's own windows, over (report, draw)."""
-    rng = stream(fit.seed, purpose, region, *[signal] * (signal != fit.signal))
-    return gather(parts, lambda own: own.replicated(region, signal, rng))
-
-
-def log_likelihood(fit: "Fit", region: str, signal: str) -> Array:
+def log_likelihood(fit: Fitted, region: str, signal: str) -> Array:
     """Each report's, over (report, draw)."""
 
-    def log_density(own: Projector) -> Array:
+    def log_density(own: Predictor) -> Array:
         _, figures, periods = own.observations(region, signal)
         mean, noise = own.expected_reports(region, signal), own.noise(region, signal)
-        return np.asarray(own.errors.log_density(figures[:, None], mean, periods[:, None], noise))
+        return np.asarray(
+            own.noise_model.log_density(figures[:, None], mean, periods[:, None], noise)
+        )
 
-    return gather(fit.parts, log_density)
+    return gather(fit.member_draws, log_density)
 
 
-def _each_series(fit: "Fit") -> list[tuple[str, str]]:
+def _each_series(fit: Fitted) -> list[tuple[str, str]]:
     return [(region, signal) for region in fit.regions for signal in fit.signals]
 
 
-def _prior_groups(fit: "Fit") -> tuple[xr.Dataset, list[Array]]:
+def _prior_groups(fit: Fitted) -> tuple[xr.Dataset, list[Array]]:
     """The prior, and each series' prior predictive draws. An ensemble's mixes its members'."""
-    priors, parts = prior_parts(fit.model, fit.counts, fit.seed)
+    priors, members = prior_members(fit.model, fit.counts, fit.seed)
     rng = stream(fit.seed, "prior key quantities")
-    for prior, (projector, _) in zip(priors, parts, strict=True):
-        implied = [projector.key_quantities(region, rng) for region in fit.regions]
-        for name in implied[0]:
-            columns = np.column_stack([found[name] for found in implied])
-            prior[name] = (("chain", "draw", "region"), columns[None])
+    for prior, (predictor, _) in zip(priors, members, strict=True):
+        implied = [predictor.key_quantities(region, rng) for region in fit.regions]
+        prior.update(with_regional(prior, implied))
     kept = [own[[name for name in own.data_vars if name in fit.posterior]] for own in priors]
-    prior = xr.concat(kept, "draw").assign_coords(draw=np.arange(parts[-1].positions[-1] + 1))
-    return prior, [replicate(fit, *own, parts, "prior") for own in _each_series(fit)]
+    prior = xr.concat(kept, "draw").assign_coords(draw=np.arange(members[-1].positions[-1] + 1))
+    return prior, [fit.replicates(*own, "prior", members) for own in _each_series(fit)]
 
 
-def inference_data_of(fit: "Fit") -> Any:
+def inference_data_of(fit: Fitted) -> Any:
     """Every standard group. Reports of all regions and signals lie along one dimension."""
     arviz()
     every = _each_series(fit)
-    seen = [fit.parts[0].projector.observations(*own) for own in every]
+    seen = [fit.predictor.observations(*own) for own in every]
     days, figures, periods = (np.concatenate(column) for column in zip(*seen, strict=True))
     regions, signals = np.repeat(every, [own.days.size for own in seen], axis=0).T
     dates = [
@@ -78,12 +71,12 @@ def inference_data_of(fit: "Fit") -> Any:
         coords = {"chain": like["chain"], "draw": like["draw"], **reports}
         return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
-    replicated = [replicate(fit, *own, fit.parts, "replicate") for own in every]
+    replicated = [fit.replicates(*own, "replicate") for own in every]
     optional: dict[str, xr.Dataset] = {}
-    if fit.parts[0].projector.priors(fit.regions[0]):
+    if fit.predictor.priors(fit.regions[0]):
         prior, predictive = _prior_groups(fit)
         optional |= {"prior": prior, "prior_predictive": by_report(predictive, prior)}
-    if not isinstance(fit.parts[0].projector.errors, Exact):
+    if not isinstance(fit.predictor.noise_model, Exact):
         each = [log_likelihood(fit, *own) for own in every]
         optional["log_likelihood"] = by_report(each, fit.posterior)
     return inference_data(

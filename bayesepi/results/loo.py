@@ -2,20 +2,18 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
+from bayesepi.core.fitted import Fitted
 from bayesepi.errors import FitWarning, InputError, listing, unknown_name
 from bayesepi.inference.compat import leave_one_out
-from bayesepi.models.noise import Exact
+from bayesepi.inference.sampling import ENGINES
+from bayesepi.probability.noise import Exact
 from bayesepi.results.groups import log_likelihood
 from bayesepi.results.tables import Table
-
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
 
 LIMITS = (
     "Leaving one report out asks how well a model fills a gap, with later reports in view. It does "
@@ -25,20 +23,20 @@ LIMITS = (
 _HIGHEST_K, _FEWEST_DRAWS = 0.7, 25
 
 
-def why_not(fit: "Fit") -> str | None:
+def why_not(fit: Fitted) -> str | None:
     """The reason that a fit has no LOO."""
     if fit.members:
         return "An ensemble is no single posterior. Compare fit.members."
-    if isinstance(fit.parts[0].projector.errors, Exact):
+    if isinstance(fit.predictor.noise_model, Exact):
         return f"The {fit.model.title} has no likelihood of single reports. Use a backtest."
-    if "tolerance" in fit.convergence:
-        return "ABC's draws are not weighed by a likelihood, which LOO needs. Use a backtest."
+    if reason := ENGINES[fit.model.engine_name].no_loo:
+        return reason
     if fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"] < _FEWEST_DRAWS:
         return f"LOO needs at least {_FEWEST_DRAWS} draws. Fit with more."
     return None
 
 
-def _pointwise(fit: "Fit", regions: Sequence[str]) -> Array:
+def _pointwise(fit: Fitted, regions: Sequence[str]) -> Array:
     """Each report's left-out log density, Pareto k, and density within the fit."""
     if reason := why_not(fit):
         raise InputError(reason)
@@ -58,12 +56,12 @@ def _pointwise(fit: "Fit", regions: Sequence[str]) -> Array:
     return np.concatenate(found, axis=1)
 
 
-def _reports(fit: "Fit", regions: Sequence[str]) -> list[bytes]:
-    seen = (fit.parts[0].projector.observations(r, s) for r in regions for s in fit.signals)
+def _reports(fit: Fitted, regions: Sequence[str]) -> list[bytes]:
+    seen = (fit.predictor.observations(r, s) for r in regions for s in fit.signals)
     return [np.asarray([own.days, own.figures], dtype=float).tobytes() for own in seen]
 
 
-def table(fits: Mapping[str, "Fit"], regions: Sequence[str]) -> pd.DataFrame:
+def table(fits: Mapping[str, Fitted], regions: Sequence[str]) -> pd.DataFrame:
     """The table of `compare`."""
     (first, one), *others = fits.items()
     for name, fit in fits.items():
@@ -95,7 +93,7 @@ def table(fits: Mapping[str, "Fit"], regions: Sequence[str]) -> pd.DataFrame:
 
 
 def compare(
-    fits: "Mapping[str, Fit] | Sequence[Fit]", *, regions: Sequence[str] | str | None = None
+    fits: Mapping[str, Fitted] | Sequence[Fitted], *, regions: Sequence[str] | str | None = None
 ) -> pd.DataFrame:
     """Rank fits of the same reports by leave-one-out cross-validation, the best first.
 

@@ -6,8 +6,8 @@ from importlib import metadata
 
 import xarray as xr
 
+from bayesepi.core.model import Model
 from bayesepi.counts.dataset import fingerprint
-from bayesepi.models.base import Model
 from bayesepi.version import __version__
 
 _PACKAGES = (

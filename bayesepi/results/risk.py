@@ -3,21 +3,17 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.quantities import quantiles
+from bayesepi.core.scenario import Scenario
 from bayesepi.counts.dataset import populations_of
 from bayesepi.errors import InputError, listing
-from bayesepi.models.automaton.base import CASUIR
-from bayesepi.models.scenario import Scenario
 from bayesepi.results import forecast
-from bayesepi.results.quantities import quantiles
-
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
 
 # Cases in seven days for each 100,000 people. At 50, Germany's counties had to act in 2020.
 THRESHOLD, _DAYS, _PEOPLE = 50.0, 7, 100_000
@@ -44,7 +40,7 @@ def check_threshold(threshold: float) -> None:
         )
 
 
-def _populations(fit: "Fit") -> dict[str, float]:
+def _populations(fit: Fitted) -> dict[str, float]:
     known = populations_of(fit.counts) | populations_of(fit.point)
     if missing := [region for region in fit.regions if not known.get(region, 0) > 0]:
         raise InputError(
@@ -55,7 +51,7 @@ def _populations(fit: "Fit") -> dict[str, float]:
 
 
 def risk(
-    fit: "Fit",
+    fit: Fitted,
     horizon: int,
     threshold: float = THRESHOLD,
     seed: int | None = None,
@@ -65,7 +61,7 @@ def risk(
     check_threshold(threshold)
     dates, people = forecast.forecast_dates(fit, horizon), _populations(fit)
     future = forecast.future_of(fit, horizon, fit.seed if seed is None else seed, scenario)
-    labels = fit.model.map.labels if isinstance(fit.model, CASUIR) else {}
+    labels = fit.model.region_map.labels if fit.model.region_map else {}
     periods, rows = math.ceil(_DAYS / fit.period), []
     together = np.zeros(1)
     for region in fit.regions:

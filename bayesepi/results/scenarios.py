@@ -2,35 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.member_draws import gather
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
+from bayesepi.core.scenario import Scenario
 from bayesepi.errors import InputError
-from bayesepi.models.projector import Future
-from bayesepi.models.scenario import Scenario
 from bayesepi.results import forecast
-from bayesepi.results.parts import gather
-from bayesepi.results.quantities import flat_draws, quantiles
 from bayesepi.seeds import settle_seed
-
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
 
 _COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
 
 
-def averted(fit: "Fit", horizon: int, scenario: Scenario | str, seed: int) -> xr.Dataset:
+def averted(fit: Fitted, horizon: int, scenario: Scenario | str, seed: int) -> xr.Dataset:
     """The Dataset that `Fit.averted` returns."""
     dates = forecast.forecast_dates(fit, horizon)
     future = forecast.future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions))
     found: dict[str, Array] = {}
-    for projector, positions in fit.parts:
-        for name, values in projector.averted(dates[-1], future).items():
+    for predictor, positions in fit.member_draws:
+        for name, values in predictor.averted(dates[-1], future).items():
             found.setdefault(name, np.empty((shape[0] * shape[1], shape[2])))[positions] = values
     dims = ("chain", "draw", "region")
     return xr.Dataset(
@@ -40,7 +37,7 @@ def averted(fit: "Fit", horizon: int, scenario: Scenario | str, seed: int) -> xr
     )
 
 
-def hindsight(fit: "Fit", fan: xr.DataArray, scenario: Scenario) -> xr.DataArray:
+def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArray:
     """The reports expected on each past date from a scenario's start, at a forecast's quantiles."""
     region, signal = str(fan["region"].item()), fan.attrs["signal"]
     dates, series = fit.counts.indexes["date"], fit.series_by_signal[signal][region]
@@ -49,7 +46,7 @@ def hindsight(fit: "Fit", fan: xr.DataArray, scenario: Scenario) -> xr.DataArray
     values = np.empty((0, levels.size))
     if dates.size:
         daily = gather(
-            fit.parts, lambda own: own.daily(region, signal, series.last_day + 1, future)
+            fit.member_draws, lambda own: own.daily(region, signal, series.last_day + 1, future)
         )
         by_period = (
             daily[-dates.size * series.period :].reshape(dates.size, series.period, -1).sum(1)
@@ -78,7 +75,7 @@ def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scena
 
 
 def compare(
-    fit: "Fit", horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
+    fit: Fitted, horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
 ) -> list[Comparison]:
     """Forecast each scenario."""
     seed, found = settle_seed(fit.seed if seed is None else seed), list[Comparison]()
@@ -96,7 +93,7 @@ def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     for comparison in comparisons:
         rows = [forecast.quantile_rows(table) for table in comparison.tables]
         for signal, draws in comparison.averted.data_vars.items():
-            levels = quantiles(flat_draws(draws), forecast.HUB_QUANTILES).T.round(1) + 0.0
+            levels = quantiles(flat_draws(draws), HUB_QUANTILES).T.round(1) + 0.0
             like = comparison.tables[0].isel(date=[-1], kind=[0]).assign_coords(kind=["averted"])
             table = like.copy(data=levels[:, None, None]).assign_attrs(signal=signal)
             rows.append(forecast.quantile_rows(table))

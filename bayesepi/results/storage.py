@@ -5,26 +5,25 @@ hold the rest, and `members/LABEL` repeats the layout for an ensemble's members.
 """
 
 import json
-from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import xarray as xr
 
+from bayesepi.core.fitted import Fitted
 from bayesepi.errors import InputError
 from bayesepi.files import PathLike, whole_file
-from bayesepi.models.registry import from_json
+from bayesepi.models.registry import check_loadable, from_json
 
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
-
+Kind = TypeVar("Kind", bound=Fitted)
 FORMAT_VERSION = 1
 _GROUPS = ("posterior", "sample_stats", "convergence", "point", "counts")
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def save(fit: "Fit", path: PathLike) -> None:
+def save(fit: Fitted, path: PathLike) -> None:
     """Write the file whole, or leave an earlier one as it was."""
+    check_loadable(fit.model)
     tree = xr.DataTree.from_dict(_nodes(fit, ""))
     tree.attrs["format_version"] = FORMAT_VERSION
     # Checksums turn a damaged block into an error, not into wrong draws.
@@ -50,7 +49,7 @@ def _stored_names(signals: list[str]) -> dict[str, str]:
     return {signal: "counts" + f"_{index}" * bool(index) for index, signal in enumerate(signals)}
 
 
-def _nodes(fit: "Fit", root: str) -> dict[str, xr.Dataset]:
+def _nodes(fit: Fitted, root: str) -> dict[str, xr.Dataset]:
     nodes = {root or "/": xr.Dataset(attrs=fit.provenance | {"signal": fit.signal})}
     signals = list(map(str, fit.counts.data_vars))
     nodes[root or "/"].attrs["signals"] = json.dumps(signals)
@@ -74,7 +73,7 @@ def is_netcdf(path: PathLike) -> bool:
         return False
 
 
-def load(path: PathLike, make: Callable[..., "Fit"]) -> "Fit":
+def load(path: PathLike, make: type[Kind]) -> Kind:
     """Read the whole file into memory, and close it."""
     if not Path(path).is_file():
         raise InputError(f"{path}: there is no such file. Check the path.")
@@ -104,7 +103,7 @@ def _check_version(attrs: dict[Any, Any]) -> None:
         )
 
 
-def _fit_at(node: Any, make: Callable[..., "Fit"]) -> "Fit":
+def _fit_at(node: Any, make: type[Kind]) -> Kind:
     groups = {name: node[name].to_dataset().drop_encoding() for name in _GROUPS}
     for name, group in groups.items():
         if "region" in group.coords:
@@ -113,7 +112,7 @@ def _fit_at(node: Any, make: Callable[..., "Fit"]) -> "Fit":
     stored = groups["counts"][list(names.values())]
     groups["counts"] = stored.rename({own: signal for signal, own in names.items()})
     model = from_json(node.attrs["model"])
-    labels = getattr(model, "labels", ())
+    labels = model.mixture.members if model.mixture else ()
     fit = make(
         model=model,
         seed=int(node.attrs["seed"]),

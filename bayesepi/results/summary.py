@@ -2,35 +2,31 @@
 
 import itertools
 import re
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.errors import InputError
-from bayesepi.inference.convergence import r_hat_and_ess
-from bayesepi.results.quantities import (
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Model
+from bayesepi.core.quantities import (
     ALL_REGIONS,
     KEY_QUANTITIES,
     dates_of_days,
     flat_draws,
     quantiles,
 )
+from bayesepi.errors import InputError
+from bayesepi.inference.convergence import r_hat_and_ess
 from bayesepi.results.tables import Table
 
-if TYPE_CHECKING:
-    from bayesepi.results.fit import Fit
-
-# Coordinates that the sampler moves in, and that mean nothing to a reader.
-_WORKING = re.compile(
-    "log_seen|lead|simulation_seed|member|effect|(blow_up|fall)_date|.*_(steps|contrasts|deviation)"
-    r"|indicator\d+_.*|recent|(peak|width|shape|dispersion|drift_sd)_average"
-)
+# What means nothing to a reader. A family may hide more.
+_HIDDEN = "member|.*_(steps|contrasts|deviation)"
 _ASTRAY = 2
 
 
-def summary(fit: "Fit", interval: float) -> pd.DataFrame:
+def summary(fit: Fitted, interval: float) -> pd.DataFrame:
     """The table that `Fit.summary` returns. The interval is equal-tailed."""
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
@@ -41,11 +37,11 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
             for label, own in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
-    shown = _shown(fit.posterior)
+    shown = _shown(fit.posterior, fit.model)
     r_hat, ess = _diagnostics(fit, shown)
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
-    point = _shown(fit.point.sel(region=fit.regions))
+    point = _shown(fit.point.sel(region=fit.regions), fit.point_model)
     tables = []
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
@@ -72,7 +68,7 @@ def summary(fit: "Fit", interval: float) -> pd.DataFrame:
     return _by_region(pd.concat(tables, ignore_index=True), fit.regions)
 
 
-def estimate_is_astray(fit: "Fit", region: str) -> bool:
+def estimate_is_astray(fit: Fitted, region: str) -> bool:
     """Whether the point estimate's final size is far outside the posterior's 95% interval."""
     if "final_size" not in fit.point or "final_size" not in fit.posterior:
         return False
@@ -83,13 +79,13 @@ def estimate_is_astray(fit: "Fit", region: str) -> bool:
     return bool(size < low / _ASTRAY or size > high * _ASTRAY)
 
 
-def _diagnostics(fit: "Fit", shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+def _diagnostics(fit: Fitted, shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     if "r_hat" not in fit.convergence:
         # Independent draws would pass both, however wrong they were.
         unknown = shown.isel(chain=0, draw=0) * np.nan
         return unknown, unknown
     # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
-    each = [r_hat_and_ess(_shown(member.posterior[list(shown)])) for member in fit.members.values()]
+    each = [r_hat_and_ess(member.posterior[list(shown)]) for member in fit.members.values()]
     r_hats, sizes = (
         xr.concat(part, "member", join="inner")
         for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
@@ -103,24 +99,15 @@ def _by_region(rows: pd.DataFrame, regions: list[str]) -> pd.DataFrame:
     return Table(rows.set_index(["region", "quantity"]))
 
 
-def _shown(posterior: xr.Dataset) -> xr.Dataset:
-    names = dict.fromkeys([*KEY_QUANTITIES, *map(str, posterior.data_vars)])
-    shown = {}
-    for name in (name for name in names if name in posterior and not _WORKING.fullmatch(name)):
-        values = posterior[name]
-        if "date" in values.dims:
-            shown[name] = values.isel(date=-1, drop=True)
-        elif "change" in values.dims:
-            for date in values.indexes["change"]:
-                shown[f"{name}[{date:%Y-%m-%d}]"] = values.sel(change=date, drop=True)
-        elif "weekday" in values.dims:
-            for day in values["weekday"].values:
-                shown[f"{name}[{day}]"] = values.sel(weekday=day, drop=True)
-        elif {"signal", "term"} & set(values.dims):
-            labelled = [dim for dim in ("signal", "term") if dim in values.dims]
-            for labels in itertools.product(*(values[dim].values for dim in labelled)):
-                place = dict(zip(labelled, labels, strict=True))
-                shown[f"{name}[{', '.join(labels)}]"] = values.sel(place, drop=True)
-        else:
-            shown[name] = values
+def _shown(draws: xr.Dataset, model: Model) -> xr.Dataset:
+    """One quantity for each label of a further dimension, or for the last date."""
+    hidden, shown = re.compile(f"{_HIDDEN}|{model.hidden}"), {}
+    for name in dict.fromkeys([*KEY_QUANTITIES, *map(str, draws.data_vars)]):
+        if name in draws and not hidden.fullmatch(name):
+            values = draws[name].isel(date=-1, drop=True, missing_dims="ignore")
+            dims = [dim for dim in values.dims if dim not in ("chain", "draw", "region")]
+            for labels in itertools.product(*(values.get_index(dim) for dim in dims)):
+                text = ", ".join(str(label).removesuffix(" 00:00:00") for label in labels)
+                place = dict(zip(dims, labels, strict=True))
+                shown[f"{name}[{text}]" if dims else name] = values.sel(place, drop=True)
     return xr.Dataset(shown)

@@ -10,6 +10,9 @@ from functools import cache
 from pathlib import Path
 from types import ModuleType
 
+import numpy as np
+
+from bayesepi.arrays import Array
 from bayesepi.files import cache_folder
 
 _loading = threading.Lock()
@@ -49,3 +52,22 @@ def module_of(source: str) -> ModuleType:
             spec.loader.exec_module(module)
             sys.modules[name] = module
         return sys.modules[name]
+
+
+def writable_copy(values: Array) -> Array:
+    """A writable array in C order. Any other kind would make Numba compile again."""
+    return np.array(values, dtype=float, order="C")
+
+
+def run_kernel(source: str, values: Array, constants: Array, rank: int) -> Array:
+    """A generated module's `forward`, for each block of `rank` trailing axes of `values`."""
+    module, leading = module_of(source), values.shape[: values.ndim - rank]
+    blocks, constants = (
+        writable_copy(values.reshape(-1, *values.shape[-rank:])),
+        writable_copy(constants),
+    )
+    if hasattr(module, "many"):
+        outputs: Array = module.many(blocks, constants)
+    else:
+        outputs = np.array([module.forward(block, constants)[0] for block in blocks])
+    return outputs.reshape(*leading, *outputs.shape[1:])

@@ -1,4 +1,4 @@
-"""The solver as a PyTensor Op, for PyTensor 2 and 3. Under Numba it makes no Python call."""
+"""A compiled solver as a PyTensor Op, for PyTensor 2 and 3. Under Numba it makes no Python call."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,8 +10,7 @@ from pytensor.graph.op import Op
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.solvers.cache import module_of
-from bayesepi.solvers.solver import own_copy
+from bayesepi.solvers.cache import module_of, writable_copy
 
 
 def _doubles(inputs: Sequence[Tensor]) -> list[Tensor]:
@@ -19,27 +18,27 @@ def _doubles(inputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 class _Generated(Op):  # type: ignore[misc]
-    # PyTensor's key for its disk cache covers only these, so the whole source is one.
-    __props__ = ("source",)
+    # PyTensor's key for its disk cache covers only these, so the whole source is among them.
+    __props__ = ("source", "rank")
 
-    def __init__(self, source: str) -> None:
-        self.source = source
+    def __init__(self, source: str, rank: int = 3) -> None:
+        self.source, self.rank = source, rank
 
     def __str__(self) -> str:
         return type(self).__name__
 
 
-class Integrate(_Generated):
-    """From `values` and a packed schedule to the tallies, and the tape that the adjoint reads."""
-
-    ranks = (3, 4)
+class Kernel(_Generated):
+    """A module's `forward`: from values and constants to its output, and the adjoint's tape."""
 
     def make_node(self, values: Tensor, schedule: Tensor) -> Any:
-        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in self.ranks]
+        outputs = [
+            pt.tensor(dtype="float64", shape=(None,) * rank) for rank in (self.rank, self.rank + 1)
+        ]
         return Apply(self, _doubles([values, schedule]), outputs)
 
     def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
-        outputs[0][0], outputs[1][0] = module_of(self.source).forward(*map(own_copy, inputs))
+        outputs[0][0], outputs[1][0] = module_of(self.source).forward(*map(writable_copy, inputs))
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
         return [[True, False], [False, False]]
@@ -50,16 +49,6 @@ class Integrate(_Generated):
     L_op = pullback
 
 
-class Whiten(Integrate):
-    """The same for `solvers.whitening`, whose outputs are a vector and a matrix."""
-
-    ranks = (1, 2)
-
-
-class Renew(Whiten):
-    """The same for `solvers.renewal`."""
-
-
 class Adjoint(_Generated):
     """The gradient of the tallies' weighted sum."""
 
@@ -68,13 +57,13 @@ class Adjoint(_Generated):
         return Apply(self, tensors, [tensors[0].type()])
 
     def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:
-        outputs[0][0] = module_of(self.source).backward(*map(own_copy, inputs))
+        outputs[0][0] = module_of(self.source).backward(*map(writable_copy, inputs))
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
         return [arguments[-1][0]]
 
 
-def _compiled_integrate(op: Integrate, *_: Any, **__: Any) -> Callable[..., Any]:
+def _compiled_kernel(op: Kernel, *_: Any, **__: Any) -> Callable[..., Any]:
     forward = module_of(op.source).forward
 
     def integrate(values: Array, schedule: Array) -> Any:
@@ -92,5 +81,5 @@ def _compiled_adjoint(op: Adjoint, *_: Any, **__: Any) -> Callable[..., Any]:
     return numba_njit(adjoint)  # type: ignore[no-any-return]
 
 
-register_funcify_default_op_cache_key(Integrate)(_compiled_integrate)
+register_funcify_default_op_cache_key(Kernel)(_compiled_kernel)
 register_funcify_default_op_cache_key(Adjoint)(_compiled_adjoint)

@@ -5,12 +5,9 @@ Its input is the log of the daily infections before day 0, followed by each day'
 
 from functools import cache
 from pathlib import Path
+from typing import Any
 
-import numpy as np
-
-from bayesepi.arrays import Array
-from bayesepi.solvers.cache import module_of
-from bayesepi.solvers.solver import own_copy
+from bayesepi.arrays import Tensor
 
 
 @cache
@@ -19,8 +16,6 @@ def source() -> str:
     return Path(__file__).with_name("renewal_kernel.py").read_text(encoding="utf-8")
 
 
-def infections(values: Array, generation: Array) -> Array:
-    """`forward` over the last axis. `generation` has the chances of 0, 1, 2… days."""
-    rows = own_copy(values.reshape(-1, values.shape[-1]))
-    found = module_of(source()).many(rows, own_copy(generation))
-    return np.reshape(found, (*values.shape[:-1], -1))
+def infections(values: Tensor, generation: Tensor, xp: Any) -> Tensor:
+    """Each day's infections. `generation` has the chances of 0, 1, 2… days."""
+    return xp.kernel(source(), values, generation, 1)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.solvers.cache import module_of
+from bayesepi.solvers.cache import module_of, writable_copy
 from bayesepi.solvers.schedule import Schedule
 from bayesepi.solvers.source import source_of
 from bayesepi.solvers.system import System
@@ -23,11 +23,6 @@ class Solution(NamedTuple):
     def states(self) -> Array:
         """Over (region, state, day): the initial state, and then that after each day."""
         return self.tape[:, :, 0].transpose(1, 2, 0)
-
-
-def own_copy(values: Array) -> Array:
-    """A writable array in C order. Any other kind would make Numba compile again."""
-    return np.array(values, dtype=float, order="C")
 
 
 class Solver:
@@ -50,20 +45,20 @@ class Solver:
         return Solver(self.system.tangent())
 
     def solve(self, values: Array, schedule: Schedule) -> Solution:
-        """Integrate over the schedule's days."""
+        """Kernel over the schedule's days."""
         regions, levels, coefficients = values.shape
         # Compiled code checks no bounds.
         if (regions, coefficients) != (schedule.starts.size, len(self.system.coefficients)) or (
             levels <= schedule.levels.max(initial=0)
         ):
             raise ValueError(f"Coefficients of shape {values.shape} do not fit the schedule.")
-        return Solution(*self._module.forward(own_copy(values), schedule.packed))
+        return Solution(*self._module.forward(writable_copy(values), schedule.packed))
 
     def pull(self, values: Array, schedule: Schedule, solution: Solution, weights: Array) -> Array:
         """The gradient, by `values`, of the tallies' weighted sum."""
-        weighting = own_copy(np.broadcast_to(weights, solution.tallies.shape))
+        weighting = writable_copy(np.broadcast_to(weights, solution.tallies.shape))
         return np.asarray(
-            self._module.backward(own_copy(values), schedule.packed, solution.tape, weighting)
+            self._module.backward(writable_copy(values), schedule.packed, solution.tape, weighting)
         )
 
     def push(self, values: Array, schedule: Schedule, direction: Array) -> Array:

@@ -11,8 +11,6 @@ from pathlib import Path
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.solvers.cache import module_of
-from bayesepi.solvers.solver import own_copy
 
 
 @cache
@@ -25,11 +23,3 @@ def packed(information: Array, pull: Array, rows: Array, offsets: Array) -> Arra
     """H, r, the rows t and the offsets v as one vector."""
     sizes = [pull.size, offsets.size]
     return np.concatenate([sizes, information.ravel(), pull, rows.ravel(), offsets])
-
-
-def whitened(values: Array, constants: Array) -> Array:
-    """`forward` over the last axis."""
-    forward, constants = module_of(source()).forward, own_copy(constants)
-    return np.asarray(
-        np.apply_along_axis(lambda own: forward(own_copy(own), constants)[0], -1, values)
-    )

@@ -1,28 +1,19 @@
 import numpy as np
-import pytensor
-import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import bayesepi as be
 from bayesepi.models import CASUIR
-from bayesepi.models.algebra import NUMPY
-from bayesepi.models.automaton.problem import coordinates_of, density, problem
-from bayesepi.models.automaton.projector import AutomatonProjector
-from bayesepi.models.automaton.reporting import Reporter, means
-from bayesepi.models.automaton.window import Window
-from bayesepi.models.noise import NOISES
-from tests.automaton.helpers import NAMES, PEOPLE, TRUE, daily_cases, geojson, outbreak
-
-
-def gappy():
-    counts = be.cumulative_counts(outbreak(days=16))
-    counts["cases"][0, 10:13] = counts["cases"][1, -2:] = counts["cases"][2, 5:9] = np.nan
-    return counts
+from bayesepi.models.automaton.correction import Reporter, corrected_means
+from bayesepi.models.automaton.joint import AutomatonJoint, GrowthCoordinates
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.probability.algebra import NUMPY
+from bayesepi.probability.noise import NOISES
+from tests.automaton.helpers import PEOPLE, TRUE, daily_cases, geojson, outbreak
 
 
 def window_of(counts, **settings):
-    return Window(CASUIR(map=geojson(), **settings).settled(counts), counts)
+    return MapCounts(CASUIR(map=geojson(), **settings).settled(counts), counts)
 
 
 def test_the_plain_likelihood_is_negative_binomial_about_the_mean_field():
@@ -39,61 +30,13 @@ def test_the_plain_likelihood_is_negative_binomial_about_the_mean_field():
     )
 
 
-@pytest.mark.parametrize(
-    ("counts", "settings"),
-    [
-        (gappy(), {}),
-        (be.to_weekly(outbreak()), {"noise": "poisson", "priors": {"diagnosis": 0.15}}),
-        (outbreak(), {"priors": {"infection": be.Prior("Uniform", lower=0.1, upper=0.4)}}),
-    ],
-)
-def test_the_samplers_density_is_pymcs_and_the_projectors_and_its_gradient_is_exact(
-    counts, settings
-):
-    window = window_of(counts, **settings)
-    coordinates, task = coordinates_of(window), problem(window, 0.07, 450)
-    data, position = task.data["all"], pt.dvector()
-    value = density(window).function(position, {k: pt.as_tensor(v) for k, v in data.items()})
-    sampled = pytensor.function([position], [value, pt.grad(value, position)], mode="FAST_COMPILE")
-    graph = window.model.build(counts)
-    of_graph = graph.compile_logp(jacobian=False, mode="FAST_COMPILE")
-
-    def flat(at):
-        return np.hstack(list(coordinates.named(data["centre"] + data["scale"] * at).values()))
-
-    differences = []
-    for at in np.random.default_rng(1).normal(size=(3, coordinates.size)):
-        steps = 1e-5 * np.eye(at.size)
-        slopes = [(sampled(at + h)[0] - sampled(at - h)[0]) / 2e-5 for h in steps]
-        np.testing.assert_allclose(sampled(at)[1], slopes, rtol=1e-4, atol=1e-3)
-        jacobian = np.linalg.slogdet([(flat(at + h) - flat(at - h)) / 2e-5 for h in steps])[1]
-        p, point = coordinates.named(data["centre"] + data["scale"] * at), {}
-        for variable in graph.free_RVs:
-            own, transform = pt.as_tensor(p[variable.name]), graph.rvs_to_transforms[variable]
-            own = transform.forward(own, *variable.owner.inputs) if transform else own
-            point[graph.rvs_to_values[variable].name] = own.eval(mode="FAST_COMPILE")
-        projector = AutomatonProjector(window, {k: np.asarray(v)[None] for k, v in p.items()})
-        likelihood = 0
-        for region in NAMES:
-            _, figures, periods = projector.observations(region, "cases")
-            mean, noise = (
-                projector.expected_reports(region, "cases")[:, 0],
-                projector.noise(region, "cases"),
-            )
-            likelihood += projector.errors.log_density(figures, mean, periods, noise).sum()
-        observed = graph.compile_logp(graph.observed_RVs, mode="FAST_COMPILE")(point)
-        assert likelihood == pytest.approx(observed, rel=1e-5)
-        differences.append(sampled(at)[0] - of_graph(point) - jacobian)
-    assert np.ptp(differences) < 1e-4
-
-
 def test_positions_and_parameters_map_both_ways():
-    coordinates = coordinates_of(window_of(outbreak()))
-    drawn = coordinates.draw(50, np.random.default_rng(1))
-    position = coordinates.position(drawn)
+    coordinates = GrowthCoordinates(AutomatonJoint(window_of(outbreak())))
+    drawn = coordinates.joint.draw(50, np.random.default_rng(1))
+    position = coordinates.combinations(drawn)
     np.testing.assert_allclose(position[:, 0], drawn["infection"] - drawn["diagnosis"])
     np.testing.assert_allclose(np.exp(position[:, 2]), drawn["undiagnosed"] * drawn["diagnosis"])
-    for name, values in coordinates.named(position).items():
+    for name, values in coordinates.unknowns(position).items():
         np.testing.assert_allclose(values, drawn[name])
 
 
@@ -106,7 +49,7 @@ def test_the_local_correction_by_hand_and_report_by_report():
         "ends": np.array([1, 3, 5]),
     }
     by_hand = [4, 6 * (2 + 8) / (2 + 4), 10 * (2 + 8 / 8 + 2 / 2) / (2 + 4 / 8 + 6 / 2)]
-    np.testing.assert_allclose(means(own, reports, p, NUMPY), by_hand)
+    np.testing.assert_allclose(corrected_means(own, reports, p, NUMPY), by_hand)
     reporter = Reporter(NOISES["poisson"], p, np.random.default_rng(0))
     for mean, figure, start, end, expected in zip(own, *reports.values(), by_hand, strict=True):
         assert reporter.mean(mean, start) == pytest.approx(expected)

@@ -7,9 +7,9 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.errors import CacheWarning
-from bayesepi.inference.neural.ranges import Ranges, r_squared
 from bayesepi.models import CASUIR, NeuralNetwork
-from bayesepi.models.automaton.window import Window
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.models.automaton.neural.ranges import Ranges, r_squared
 from tests.automaton.helpers import NAMES, TRUE, geojson, outbreak
 
 TINY = NeuralNetwork(channels=2, hidden=8, movies=100, epochs=3)
@@ -17,7 +17,7 @@ MODEL = CASUIR(map=geojson(), network=TINY)
 
 
 def test_without_pytorch_the_message_says_what_to_install(monkeypatch):
-    monkeypatch.setattr("bayesepi.inference.neural.find_spec", lambda name: None)
+    monkeypatch.setattr("bayesepi.models.automaton.neural.find_spec", lambda name: None)
     with pytest.raises(be.InputError, match=r"need torch.*\[neural\].*exponential"):
         be.estimate(outbreak(), MODEL)
     with pytest.raises(be.InputError, match=r"\[neural\].*NUTS"):
@@ -47,11 +47,11 @@ def test_the_ceiling_is_what_neighbours_in_the_two_combinations_reach(around):
 @pytest.mark.torch
 class TestWithPyTorch:
     def trainer(self, counts, model):
-        from bayesepi.inference.neural.point import PointTrainer
-        from bayesepi.inference.neural.posterior import PosteriorTrainer
+        from bayesepi.models.automaton.neural.point import PointTrainer
+        from bayesepi.models.automaton.neural.posterior import PosteriorTrainer
 
         kind = PosteriorTrainer if model.engine == "neural" else PointTrainer
-        return kind(Window(model.settled(counts), counts))
+        return kind(MapCounts(model.settled(counts), counts))
 
     def test_the_published_network_has_the_papers_weights(self, networks):
         network = self.trainer(
@@ -80,7 +80,7 @@ class TestWithPyTorch:
     def test_training_resumes_to_the_same_weights_and_a_cut_file_is_replaced(
         self, networks, monkeypatch
     ):
-        from bayesepi.inference.neural.training import Trainer
+        from bayesepi.models.automaton.neural.training import Trainer
 
         whole = be.estimate(outbreak(), MODEL).drop_vars("training_seconds")
         (file,) = networks.iterdir()

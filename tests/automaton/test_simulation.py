@@ -5,10 +5,10 @@ import xarray as xr
 from scipy.integrate import solve_ivp
 
 import bayesepi as be
-from bayesepi.inference.exponential import fit_exponential
 from bayesepi.models import CASUIR
-from bayesepi.models.automaton.course import under
-from bayesepi.models.automaton.window import Window
+from bayesepi.models.automaton.exponential import fit_exponential
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.models.automaton.runs import under
 from bayesepi.papers import wang2021_christmas
 from bayesepi.papers.comparison import judge, published
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER
@@ -164,7 +164,7 @@ def test_fewer_contacts_scale_infection_before_clearance():
 def test_a_region_silent_in_the_first_week_is_placed_by_its_next():
     counts = with_population(counts_of({"a": np.full(35, 90.0), "b": np.full(35, 30.0)}), 1e6)
     counts["cases"][1, :9] = np.nan
-    window = Window(CASUIR(map={"a": ["b"]}).settled(counts), counts)
+    window = MapCounts(CASUIR(map={"a": ["b"]}).settled(counts), counts)
     assert window.spread == pytest.approx([0.75, 0.25], abs=0.001)
     assert "For b, with no report then" in window.description
 

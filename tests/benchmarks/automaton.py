@@ -15,10 +15,11 @@ import pandas as pd
 import xarray as xr
 
 import bayesepi as be
+from bayesepi.core.quantities import PosteriorDraws
 from bayesepi.models import CASUIR, NeuralNetwork
-from bayesepi.models.automaton.problem import coordinates_of
-from bayesepi.models.automaton.projector import AutomatonProjector
-from bayesepi.models.automaton.window import Window
+from bayesepi.models.automaton.joint import AutomatonJoint
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.models.automaton.predictor import AutomatonPredictor
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, as_run
 from tests.benchmarks.common import measure, row
 
@@ -51,7 +52,7 @@ def numpy_movies(window, count):
 
 
 def movies():
-    from bayesepi.inference.neural.point import PointTrainer
+    from bayesepi.models.automaton.neural.point import PointTrainer
 
     counts = MARCH.cut(germany())
     row("10,000 movies of 30 days", "Seconds")
@@ -60,7 +61,7 @@ def movies():
         "Wide, with reporting noise": CASUIR(days=MARCH.days),
     }
     for label, model in models.items():
-        window = Window(model.settled(counts), counts)
+        window = MapCounts(model.settled(counts), counts)
         row(label, timed(getattr, PointTrainer(window), "movies")[1])
     row("NumPy, U alone", timed(numpy_movies, window, 10_000)[1])
 
@@ -127,10 +128,13 @@ def networks():
 
 def simulated(counts, model, rng, **values):
     """The counts with their last week simulated, from the priors but for `values`."""
-    window = Window(model.settled(counts), counts)
-    true = coordinates_of(window).draw(1, rng) | {k: np.array([v]) for k, v in values.items()}
-    projector, counts = AutomatonProjector(window, true), counts.copy(deep=True)
-    week = [projector.replicated(region, "cases", rng)[:, 0] for region in window.regions]
+    window = MapCounts(model.settled(counts), counts)
+    joint = AutomatonJoint(window)
+    true = PosteriorDraws(joint.prior_draws(1, rng)).whole() | {
+        k: np.array([v]) for k, v in values.items()
+    }
+    predictor, counts = AutomatonPredictor([joint], lambda _: true), counts.copy(deep=True)
+    week = [predictor.replicated(region, "cases", rng)[:, 0] for region in window.regions]
     counts["cases"][:, -7:] = np.array(week)
     true |= {"growth_rate": true["infection"] - true["diagnosis"]}
     return counts, true | {"first_cases": true["diagnosis"] * true["undiagnosed"]}

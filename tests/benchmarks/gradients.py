@@ -14,14 +14,10 @@ from functools import partial
 import numpy as np
 
 import bayesepi as be
-from bayesepi.inference import nuts
 from bayesepi.inference.compat import arviz
-from bayesepi.inference.density import CompiledDensity
-from bayesepi.inference.descent import descend
-from bayesepi.inference.frames import frame_of
+from bayesepi.inference.density import compiled_model
+from bayesepi.inference.sampling import Sampling
 from bayesepi.models.compartments.outbreak import outbreaks
-from bayesepi.models.compartments.problem import density, problem
-from bayesepi.models.compartments.unknowns import Unknowns
 from tests.benchmarks.common import row
 from tests.helpers import counts_of, noisy, seir_cases
 
@@ -62,7 +58,7 @@ def pytensor_routes():
     import pytensor
     import pytensor.tensor as pt
 
-    from bayesepi.solvers.op import Integrate
+    from bayesepi.solvers.op import Kernel
 
     p = pt.tensor(shape=(6,), dtype="float64")
     start = pt.stack([N - p[4], 0.0, p[4], 0.0])
@@ -76,7 +72,7 @@ def pytensor_routes():
     (outbreak,) = outbreaks(MODEL, counts_of(CASES))
     equations, known = outbreak.plan.equations, dict(zip(NAMES, p, strict=True)) | {"N": N}
     values = pt.stack([known.get(name, 0.0) for name in equations.coefficients])[None, None]
-    tallies = Integrate(equations.solver.source)(values, outbreak.plan.schedule(DAYS - 1).packed)[0]
+    tallies = Kernel(equations.solver.source)(values, outbreak.plan.schedule(DAYS - 1).packed)[0]
     yield "bayesepi's Op, Numba", compiled(tallies[0, 0], "NUMBA")
     scanned = pytensor.scan(
         lambda state, own: one_day(state, own, pt.stack),
@@ -128,20 +124,18 @@ def microseconds(calls):
     return {name: min(own[name] for own in rounds) * 1e6 for name in calls}
 
 
-def sampler_problem(cases):
-    (outbreak,) = outbreaks(MODEL, counts_of(cases))
-    found, unknowns = descend(outbreak, "levenberg-marquardt"), Unknowns(outbreak)
-    frame = frame_of(unknowns, found.objective, found.scores)
-    return outbreak, problem(unknowns, frame), density(unknowns, frame.loose)
+def coordinates_of(cases):
+    return MODEL.reparameterisation(MODEL.joints(counts_of(cases))[0])
 
 
 def sampler_call(cases):
     """The C function that nutpie calls, with the priors and the change of variables."""
-    _, task, own = sampler_problem(cases)
-    compiled = CompiledDensity(own, task)
-    buffer, arrays = compiled.prepared(task)[0].user_data, np.zeros((3, compiled.size))
-    pointers = [own.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for own in arrays]
-    call, arguments = compiled.entry.ctypes, (compiled.size, *pointers, buffer.ctypes.data)
+    coordinates = coordinates_of(cases)
+    size = coordinates.start.size
+    compiled = compiled_model(coordinates.log_density, size)
+    buffer, arrays = compiled.user_data, np.zeros((3, size))
+    pointers = [array.ctypes.data_as(ctypes.POINTER(ctypes.c_double)) for array in arrays]
+    call, arguments = compiled.compiled_logp_func.ctypes, (size, *pointers, buffer.ctypes.data)
     assert call(*arguments) == 0
     return lambda kept=(compiled, buffer, arrays): call(*arguments)
 
@@ -155,11 +149,10 @@ def efficiency(name, sample):
 
 
 def our_sampler():
-    _, task, own = sampler_problem(CASES)
-    trace = nuts.sample(
-        task, lambda: own, nuts.Sampling(500, 300, 2), np.random.default_rng(1), threading.Event()
+    solved = coordinates_of(CASES).sample(
+        Sampling(500, 300, 2), np.random.default_rng(1), threading.Event()
     )
-    return trace.posterior.isel(region=0), trace.divergences
+    return solved.posterior.isel(region=0), solved.convergence["divergences"]
 
 
 def numpyro_sampler():
@@ -168,7 +161,7 @@ def numpyro_sampler():
     from numpyro import distributions as dist
     from numpyro.infer import MCMC, NUTS, init_to_value
 
-    priors = sampler_problem(CASES)[0].priors(0)
+    priors = MODEL.joints(counts_of(CASES))[0].priors[counts_of(CASES).region.item()]
 
     def model():
         p = []

@@ -18,10 +18,11 @@ from joblib import Parallel, delayed
 
 import bayesepi as be
 from bayesepi.inference.abc import pilot
-from bayesepi.inference.abc.population import Bench
+from bayesepi.inference.abc.population import Evaluator
 from bayesepi.inference.abc.proposal import Proposal
+from bayesepi.inference.abc.target import new_seeds
 from bayesepi.models.simulated.boxes import BOXES
-from bayesepi.models.simulated.task import new_seeds, tasks_of
+from bayesepi.models.simulated.joint import simulated_joints
 from bayesepi.papers import yu2020_data
 from bayesepi.seeds import stream
 from tests.benchmarks.common import measure, row
@@ -76,11 +77,11 @@ def by_pyabc(task, summaries, tolerance, particles):
 
     def model(p):
         rng = np.random.default_rng()
-        values = bench.values(np.array([[p[name] for name in task.priors]]))
+        values = bench.values(np.array([[p[name] for name in task.free]]))
         return {"s": summaries(task.reports(values, new_seeds(1, rng), rng))[0]}
 
     # It moves in the same scores. On the parameters' own scales its proposal's density underflows.
-    bench, priors = Bench(task, None), {name: pyabc.RV("norm") for name in task.priors}
+    bench, priors = Evaluator(task, None), {name: pyabc.RV("norm") for name in task.free}
     target = summaries(task.observed[None])[0]
     abc = pyabc.ABCSMC(
         model,
@@ -110,8 +111,8 @@ def hubei():
         figures = (own[name].item() for name in ("tolerance", "simulations", "ess_bulk"))
         row(f"bayesepi, seed {seed}, {draws} draws", time.perf_counter() - began, *figures)
         print(fit.summary().loc["Hubei"].loc[list(SHOWN), ["median", "low", "high", "r_hat"]])
-    (task,) = tasks_of(fit.model, counts)
-    summaries, tolerance, _ = pilot.choose(Bench(task, None), stream(1, "abc", "Hubei"))
+    (task,) = simulated_joints(fit.model, counts)
+    summaries, tolerance, _ = pilot.choose(Evaluator(task, None), stream(1, "abc", "Hubei"))
     began = time.perf_counter()
     *figures, _ = by_pyabc(task, summaries, tolerance, int(own["ess_bulk"]))
     row("pyABC", time.perf_counter() - began, *figures)
@@ -119,31 +120,33 @@ def hubei():
 
 def by_likelihood(fit, rng, sweeps=300):
     """MLSim has an exact likelihood too. Metropolis steps on it take ABC's particles there."""
-    (task,) = tasks_of(fit.model, fit.counts)
-    bench, errors = Bench(task, None), fit.model.errors
+    (task,) = simulated_joints(fit.model, fit.counts)
+    bench, errors = Evaluator(task, None), fit.model.noise_model
 
     def log_density(scores):
-        p = task.named(bench.values(scores))
+        p = task.by_name(bench.values(scores))
         mean = task.expected(task.arranged(p, len(scores)), np.zeros(len(scores))) + 1e-9
         return -(scores**2).sum(axis=1) / 2 + sum(
             errors.log_density(
                 task.observed[span],
                 mean[:, span],
                 task.series[signal].periods,
-                {"dispersion": p[task.noise_names[signal]["dispersion"]][:, None]},
+                {"dispersion": p["dispersion" + suffix][:, None]},
             ).sum(axis=1)
-            for signal, span in task.spans.items()
+            for (signal, span), suffix in zip(
+                task.spans.items(), fit.model.suffixes(task.signals), strict=True
+            )
         )
 
     own = fit.posterior.isel(draw=slice(250))
-    scores = np.column_stack([v.score(own[k].values.ravel()) for k, v in task.priors.items()])
+    scores = np.column_stack([v.score(own[k].values.ravel()) for k, v in task.free.items()])
     now = log_density(scores)
     for _ in range(sweeps):
         moved, ratio = Proposal(scores).propose(scores, rng.choice([1, 0.3], len(scores)), rng)
         new = log_density(moved)
         taken = -rng.exponential(size=now.size) < new - now + ratio
         scores[taken], now[taken] = moved[taken], new[taken]
-    p = task.named(bench.values(scores))
+    p = task.by_name(bench.values(scores))
     return p | fit.model.derived(p)
 
 
@@ -163,7 +166,7 @@ def one_outbreak(seed):
     true = {
         name: own.distribution.rvs(random_state=rng) for name, own in BOXES["hubei"].box.items()
     }
-    dispersions = model.errors.default_priors(1)["dispersion"].distribution.rvs(3, rng)
+    dispersions = model.noise_model.default_priors(1)["dispersion"].distribution.rvs(3, rng)
     counts = outbreak(true, seed, dispersions)
     # Noise can take reports above the population, which a fit would refuse.
     if not 0 < counts["cases"].sum() < model.population:

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import bayesepi as be
+from bayesepi.core.reporting import WEEKDAY_CONTRASTS
 from bayesepi.inference.compat import arviz, group_of
-from bayesepi.models.series.renewal.window import FLOOR, windows
 from tests.benchmarks.common import best, measure, row
 from tests.helpers import counts_of, noisy
 from tests.series.helpers import renewal_cases, wavy_rt
@@ -109,16 +109,21 @@ def by_numpyro(counts, seed):
     import numpyro
     from numpyro import distributions as dist
 
-    from bayesepi.models.noise import WEEKDAY_CONTRASTS
-
-    (window,) = windows(be.models.Renewal(days=90), counts)
-    layout, reports = window.layout, window.reports(window.layout.days)
-    data, generation = layout.fitted_matrices, layout.generation[1:]
+    (joint,) = be.models.Renewal(days=90).joints(counts)
+    data, generation, weekdays = (
+        joint.matrices,
+        joint.matrices["generation"][1:],
+        joint.rows[0].weekdays(joint.days),
+    )
 
     def model():
-        p = {k: numpyro.sample(k, dist.LogNormal(*v.values)) for k, v in window.priors.items()}
-        steps = p["Rt_sd"] * numpyro.sample("steps", dist.Normal().expand([layout.knots - 1]))
-        rt = jnp.exp(jnp.r_[jnp.log(p["initial_Rt"]), steps] @ data["Rt_basis"])
+        p = {
+            k: numpyro.sample(k, dist.LogNormal(*v.values)) for k, v in joint.priors["all"].items()
+        }
+        steps = p["Rt_sd"] * numpyro.sample(
+            "steps", dist.Normal().expand([joint.process.knots - 1])
+        )
+        rt = jnp.exp(jnp.r_[jnp.log(p["initial_Rt"]), steps] @ data["Rt basis"])
 
         def day(past, own):
             new = own * past @ generation + 0.001
@@ -127,10 +132,10 @@ def by_numpyro(counts, seed):
         infections = jax.lax.scan(day, jnp.full(generation.size, p["initial_infections"]), rt)[1]
         contrasts = p["weekday_sd"] * numpyro.sample("contrasts", dist.Normal().expand([6]))
         factors = jnp.exp(contrasts @ WEEKDAY_CONTRASTS)
-        daily = (infections @ data["reporting"]) * (factors / factors.mean() @ data["weekdays"])
+        daily = (infections @ data["reporting"]) * (factors / factors.mean())[weekdays]
         numpyro.deterministic("Rt", rt[-90:])
-        noise = dist.NegativeBinomial2(daily[reports["opens"]] + FLOOR, p["dispersion"])
-        numpyro.sample("counts", noise, obs=reports["reported"])
+        noise = dist.NegativeBinomial2(daily[-90:] + joint.model.floor, p["dispersion"])
+        numpyro.sample("counts", noise, obs=joint.reporting.figures)
 
     kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
     run = numpyro.infer.MCMC(

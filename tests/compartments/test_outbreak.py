@@ -7,8 +7,8 @@ import xarray as xr
 
 import bayesepi as be
 from bayesepi.counts.geography import read_regions
-from bayesepi.inference.objective import Objective
 from bayesepi.models import SEIR, Compartmental, Declaration, Flow, Observed
+from bayesepi.models.compartments.objective import Objective
 from bayesepi.models.compartments.outbreak import outbreaks
 from bayesepi.models.compartments.travel import Travel
 from tests.helpers import START, counts_of, noisy, seir_cases, with_population

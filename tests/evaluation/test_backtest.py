@@ -4,8 +4,8 @@ import pytest
 
 import bayesepi as be
 from bayesepi.cli.main import run
-from bayesepi.evaluation.task import Task
-from bayesepi.inference import nuts
+from bayesepi.evaluation.task import BacktestTask
+from bayesepi.inference import density
 from bayesepi.results import fitting
 from tests.helpers import HOSTILE_NAMES, START, counts_of, logistic_wave, noisy
 
@@ -39,9 +39,9 @@ def medians(result):
 
 
 def test_a_forecast_is_that_of_the_fit_on_its_date_and_compiles_nothing_new(fit):
-    compiled = len(nuts._compiled)
+    compiled = density._compiled.cache_info().misses
     result = be.backtest(waves(), "boltzmann", forecast_dates=DATES, **QUICK)
-    assert len(nuts._compiled) == compiled
+    assert density._compiled.cache_info().misses == compiled
     alone = be.fit(waves().sel(date=slice(None, DATES[0])), "boltzmann", seed=1, draws=100)
     ours = result.forecasts[result.forecasts["forecast_date"] == DATES[0]]
     assert (
@@ -179,7 +179,7 @@ def test_an_unforeseen_error_is_recorded_and_tried_again(tmp_path, monkeypatch):
 
 def test_regions_are_shared_out_so_that_every_task_has_counts():
     counts = counts_of({str(own): np.arange(9) * (own >= 38) for own in range(40)})
-    parts = list(Task(counts, be.models.Boltzmann(), None, 1, 1, None).split())
+    parts = list(BacktestTask(counts, be.models.Boltzmann(), None, 1, 1, None).split())
     assert [bool(own.counts["cases"].any()) for own in parts] == [True, True]
     assert sum(own.counts.sizes["region"] for own in parts) == 40
 

@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import bayesepi as be
+from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.results import scores
-from bayesepi.results.forecast import HUB_QUANTILES
 from tests.helpers import START, counts_of
 
 

@@ -7,7 +7,6 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi import Prior
-from bayesepi.inference import nuts
 from bayesepi.models import (
     Boltzmann,
     Gaussian,
@@ -143,8 +142,8 @@ def test_drift_follows_a_tail_that_the_curve_lacks():
     assert [holds(week, 7 * 15, 0.95) for week in weeks] == [False, True]
 
 
-def test_one_compilation_serves_other_regions_dates_and_prior_values(fit, monkeypatch):
-    monkeypatch.setattr(nuts, "_Compiled", None)
-    curve = Boltzmann(priors={"width": Prior.between(5, 50)})
+def test_one_compilation_serves_other_curves_regions_dates_and_priors(fit, monkeypatch):
+    monkeypatch.setattr("bayesepi.inference.density.module_of", None)
+    curve = Tanh(priors={"width": Prior.between(5, 50)})
     other = be.fit(counts_of(noisy(logistic_wave(33), 1), start="2019-05-05"), curve, seed=1)
     assert holds(other.posterior["peak"], 30)

@@ -8,6 +8,7 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi import Prior
+from bayesepi.core import milestones
 from bayesepi.models import (
     Boltzmann,
     Ensemble,
@@ -16,7 +17,6 @@ from bayesepi.models import (
     Poisson,
     Richards,
     Tanh,
-    milestones,
 )
 from tests.helpers import CURVES
 

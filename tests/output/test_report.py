@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
+from bayesepi.core import phrases
 from bayesepi.files import csv_text
 from bayesepi.output import wording
 from tests.helpers import HOSTILE_NAMES
@@ -95,9 +96,9 @@ def test_csv_text_is_never_a_formula_and_reads_back(tmp_path):
 
 
 def test_rounding_never_goes_below_what_was_reported():
-    assert wording.rounded(123_456) == "123,000"
-    assert wording.rounded(123_460, floor=123_456) == "123,460"
-    assert wording.rounded(124_457, floor=123_456) == "124,460"
+    assert phrases.rounded(123_456) == "123,000"
+    assert phrases.rounded(123_460, floor=123_456) == "123,460"
+    assert phrases.rounded(124_457, floor=123_456) == "124,460"
 
 
 def test_an_estimate_far_from_the_posterior_is_named_and_not_drawn(fit, tmp_path):

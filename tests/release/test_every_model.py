@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import bayesepi as be
-from bayesepi.models.registry import REGISTRY, named, settings_of
+from bayesepi.models.registry import FAMILIES, named, settings_of
 from tests.helpers import START, counts_of, noisy, seir_cases, with_population
 
 pytestmark = pytest.mark.slow
@@ -39,7 +39,7 @@ def model_of(name):
     return named(name, **settings, **({"travel": TRAVEL} if "hub" in settings_of(name) else {}))
 
 
-@pytest.fixture(scope="module", params=[*REGISTRY])
+@pytest.fixture(scope="module", params=[*FAMILIES, "curves"])
 def model(request):
     return model_of(request.param)
 
@@ -57,7 +57,7 @@ def test_its_description_comes_back(model):
     "name",
     [
         pytest.param(own, marks=[pytest.mark.torch] if "network" in settings_of(own) else [])
-        for own in REGISTRY
+        for own in [*FAMILIES, "curves"]
     ],
 )
 def test_an_estimate_can_be_simulated(name, request):

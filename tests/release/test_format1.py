@@ -30,7 +30,7 @@ def test_a_saved_fit(name, tmp_path):
     week = fit.forecast(7)["cases"].sum("date").median()
     assert float(week) == pytest.approx(EXPECTED[name]["week"], rel=0.25)
     assert fit.summary()["median"].notna().any()
-    assert fit.checked["p_value"].notnull().any()
+    assert not fit.check()["failed"].all()
     fit.save(tmp_path / "again.nc")
     assert be.load_fit(tmp_path / "again.nc").posterior.identical(fit.posterior)
 

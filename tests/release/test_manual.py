@@ -11,7 +11,7 @@ import pytest
 import bayesepi as be
 from bayesepi.cli.flags import MODELS
 from bayesepi.cli.main import run
-from bayesepi.models.registry import REGISTRY
+from bayesepi.models.registry import FAMILIES
 
 ROOT = Path(__file__).parents[2]
 
@@ -44,9 +44,9 @@ def test_a_pages_commands_and_code_run(page, checkout, capsys):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("script", sorted(own.stem for own in (ROOT / "examples").glob("*.py")))
-def test_an_example_runs(script, checkout, request):
-    path = checkout / "examples" / f"{script}.py"
+@pytest.mark.parametrize("script", sorted(path.stem for path in (ROOT / "examples").rglob("*.py")))
+def test_an_example_runs(script, checkout, request, registry):
+    (path,) = (checkout / "examples").rglob(f"{script}.py")
     if set(re.findall(r'load_dataset\("(.*?)"', path.read_text())) - {"china-provinces"}:
         request.getfixturevalue("public_data")
     runpy.run_path(str(path), run_name="__main__")
@@ -59,7 +59,7 @@ def test_the_readmes_links_lead_somewhere():
 
 
 def test_help_names_every_model():
-    assert set(REGISTRY) <= set(re.findall(r"[\w-]+", MODELS))
+    assert {*FAMILIES, "curves"} <= set(re.findall(r"[\w-]+", MODELS))
 
 
 def test_the_citation_is_of_this_version():

@@ -4,8 +4,8 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
+from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.inference.compat import arviz, group_of
-from bayesepi.results.forecast import HUB_QUANTILES
 from tests.helpers import HOSTILE_NAMES, START, counts_of, logistic_wave, noisy
 
 

@@ -6,9 +6,10 @@ import pytest
 import xarray as xr
 
 import bayesepi as be
-from bayesepi.evaluation import weighing
-from bayesepi.evaluation.shape import why_recurrent
+from bayesepi.core.blending import blended
 from bayesepi.models import Baseline, Ensemble, from_json
+from bayesepi.models.auto import weighing
+from bayesepi.models.auto.shape import why_recurrent
 from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
 from tests.series.helpers import seasons
 
@@ -50,8 +51,8 @@ def test_trials_favour_the_better_member_and_widen_a_narrow_pair():
 def test_blending_averages_quantiles_and_keeps_each_draws_rank():
     pair, rng = Ensemble([Baseline(), Baseline()]), np.random.default_rng(1)
     low, high = (np.array([own]) ** 4.0 - 0.5 for own in ([10, 30, 20], [50, 30, 40]))
-    blended = pair.blended([low, high], np.array([0, 1, 1]), rng)
-    np.testing.assert_allclose(blended, np.array([[20, 20, 30]]) ** 4, atol=1)
+    mixed = blended(pair.mixture, [low, high], np.array([0, 1, 1]), rng)
+    np.testing.assert_allclose(mixed, np.array([[20, 20, 30]]) ** 4, atol=1)
 
 
 def test_a_long_series_from_fit_to_report(tmp_path):

@@ -3,9 +3,10 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi.inference.regression import approximate
 from bayesepi.models import Autoregression
-from bayesepi.models.series.autoregression.panel import Rows
+from bayesepi.models.autoregression.laplace import approximate
+from bayesepi.models.autoregression.model import DEFAULT_PRIORS, POOLED_PRIORS
+from bayesepi.models.autoregression.panel import Rows
 from tests.helpers import counts_of, noisy
 from tests.series.helpers import renewal_cases, seasons, wavy_rt
 
@@ -24,7 +25,7 @@ def standardised_errors(seed):
     noise = np.sqrt(regional + 1 / (16 * 20 * now**2)) * rng.standard_t(4, shape)
     change = design @ [0.5, -0.2, 0] + rng.normal(0, 0.04, (80, 1)) * now + noise
     rows = Rows(list("abc"), np.full(3, 0.3), design, now, change, np.ones(shape, bool))
-    draws = approximate(rows, scale, Autoregression().priors_for(40)).draws(500, rng)
+    draws = approximate(rows, scale, DEFAULT_PRIORS | POOLED_PRIORS).draws(500, rng)
     errors = np.column_stack(
         [draws["coefficient"] - [0.5, -0.2, 0], *(np.log(draws[k] / v) for k, v in truth.items())]
     )

@@ -13,7 +13,7 @@ WEEKS = pd.date_range("2022-01-01", periods=40, freq="7D")
 
 
 def versions(shares):
-    """Steady counts of about 1,000 a week, of which each region has its shares by age."""
+    """SteadySeries counts of about 1,000 a week, of which each region has its shares by age."""
     rows = []
     for at, (region, own) in enumerate(shares.items()):
         final = noisy(np.full(40, 1000), at, 400)

@@ -6,10 +6,10 @@ import pytest
 import xarray as xr
 
 import bayesepi as be
+from bayesepi.core import delays
 from bayesepi.models import Renewal
-from bayesepi.models.series.renewal import delays
 from bayesepi.solvers import renewal
-from bayesepi.solvers.op import Renew
+from bayesepi.solvers.op import Kernel
 from tests.helpers import START, counts_of, noisy
 from tests.series.helpers import gamma_days, renewal_cases, wavy_rt
 
@@ -43,13 +43,13 @@ def test_growth_is_that_of_euler_and_lotka():
 
 
 def test_a_delay_loses_no_one():
-    np.testing.assert_allclose(delays.matrix(delays.chances((14, 8)), 20).sum(axis=0), 1)
+    np.testing.assert_allclose(delays.matrix((14, 8), 20, steady_before=True).sum(axis=0), 1)
 
 
 def test_the_gradient():
     rng, generation = np.random.default_rng(1), pt.as_tensor(np.array([0, 0.2, 0.5, 0.3]))
     pytensor.gradient.verify_grad(
-        lambda values: Renew(renewal.source())(values, generation)[0],
+        lambda values: Kernel(renewal.source(), 1)(values, generation)[0],
         [rng.normal(0, 0.3, 12)],
         rng=rng,
         mode="FAST_COMPILE",
@@ -120,7 +120,7 @@ def test_the_pymc_model_has_the_same_density():
         ({"reporting_delay": (-1, 2)}, "--reporting-delay"),
         ({"damping": 2}, "from 0 to 1"),
         ({"signals": ["cases", "recovered"]}, "cases and deaths"),
-        ({"priors": {"R0": (1, 2)}}, "Unknown prior"),
+        ({"priors": {"R0": (1, 2)}}, "Unknown parameter"),
     ],
 )
 def test_bad_settings(settings, message):

@@ -6,14 +6,11 @@ import pytest
 import xarray as xr
 
 import bayesepi as be
-from bayesepi.inference.sparse_mode import mode_of
 from bayesepi.models import SINDy
-from bayesepi.models.sindy.likelihood import log_posterior
-from bayesepi.models.sindy.problem import POSITION, problem
-from bayesepi.models.sindy.projector import course
-from bayesepi.models.sindy.window import windows
+from bayesepi.models.sindy.predictor import trajectory_of
+from bayesepi.models.sindy.totals import totals_by_region
 from bayesepi.solvers import whitening
-from bayesepi.solvers.op import Whiten
+from bayesepi.solvers.op import Kernel
 from tests.helpers import HOSTILE_NAMES, bayesepi, counts_of
 from tests.sindy.helpers import polynomial, reported, sir
 
@@ -54,9 +51,11 @@ def test_solutions_that_blow_up_are_counted_and_stay_finite(learnt):
 
 
 def test_a_total_that_falls_has_no_more_counts():
-    (window,) = windows(SINDy(), counts_of(reported(polynomial(LOGISTIC), 1), "cumulative"))
+    (window,) = totals_by_region(
+        SINDy(), counts_of(reported(polynomial(LOGISTIC), 1), "cumulative")
+    )
     draws = {"coefficient": np.array([[[-3.0, 0, 0, 0]]]), "initial_total": np.array([[500.0]])}
-    run = course(window, draws, 70)
+    run = trajectory_of(window, draws, 70)
     assert run.falls.tolist() == [60]
     assert not run.daily[0, 60:].any()
 
@@ -93,41 +92,8 @@ def test_the_whitening_has_the_gradient_of_its_values():
         root.T @ root, rng.normal(size=4), rng.normal(size=(3, 4)), rng.normal(size=3)
     )
     pytensor.gradient.verify_grad(
-        lambda values: Whiten(whitening.source())(values, pt.as_tensor(packed))[0],
+        lambda values: Kernel(whitening.source(), 1)(values, pt.as_tensor(packed))[0],
         [np.r_[rng.normal(size=4), rng.uniform(1, 2, 3)]],
         rng=rng,
         mode="FAST_COMPILE",
     )
-
-
-@pytest.mark.parametrize(
-    "model", [SINDy(), SINDy(library="x,x^2", sparsity="spike-and-slab", noise="gaussian")]
-)
-def test_the_samplers_density_is_that_of_the_pymc_model(model):
-    counts = counts_of(reported(polynomial(LOGISTIC), 1), "cumulative")
-    (window,) = windows(model, counts)
-    task, graph = problem(window, mode_of(window)), model.build(counts)
-    data = {k: pt.as_tensor(v) for own in task.data.values() for k, v in own.items()}
-    start, position = task.start[POSITION], pt.vector()
-    ours = pytensor.function([position], log_posterior(window, position, data), mode="FAST_COMPILE")
-    theirs, terms = graph.compile_logp(mode="FAST_COMPILE"), window.library.shape[1]
-
-    def values(points):
-        named = task.named(xr.Dataset({POSITION: (("chain", "draw", "x"), points[None])}))
-        logs = [np.log(named[name].values[0]) for name in window.priors]
-        natural = [named["effect"].values[0, :, 0], named["initial_total"].values[0]]
-        return np.column_stack([*natural, points[:, terms + 1 : 2 * terms + 1], *logs])
-
-    def difference(point):
-        own, steps = values(point[None])[0], 1e-5 * np.eye(point.size)
-        jacobian = np.linalg.slogdet((values(point + steps) - values(point - steps)) / 2e-5)[1]
-        given = {"effect": own[None, None, :terms], "initial_total": own[None, terms : terms + 1]}
-        given["local_scale_log__"] = own[None, None, terms + 1 : 2 * terms + 1]
-        given |= {
-            f"{k}_log__": [v] for k, v in zip(window.priors, own[2 * terms + 1 :], strict=True)
-        }
-        return ours(point) - theirs(given) - jacobian
-
-    rng = np.random.default_rng(1)
-    differences = [difference(start + rng.normal(0, 0.5, start.size)) for _ in range(3)]
-    assert np.ptp(differences) < 1e-3

@@ -256,7 +256,7 @@ def test_pytensors_cache_tells_the_ops_of_two_declarations_apart():
     import pytensor
     import pytensor.tensor as pt
 
-    from bayesepi.solvers.op import Integrate
+    from bayesepi.solvers.op import Kernel
 
     one_day = Schedule(
         method="rk4", steps_per_day=8, first_t=0, levels=np.zeros(1), starts=np.zeros(1)
@@ -266,7 +266,7 @@ def test_pytensors_cache_tells_the_ops_of_two_declarations_apart():
             pt.dtensor3(),
             decay(f"{factor} * k * A").equations(("cases",)).solver.source,
         )
-        cases = Integrate(source)(values, one_day.packed)[0][0, 0, 0]
+        cases = Kernel(source)(values, one_day.packed)[0][0, 0, 0]
         slope = pytensor.grad(cases, values)[0, 0, 0]
         found = pytensor.function([values], [cases, slope], mode="NUMBA")([[[0.1, 2000, 0]]])
         left = 1000 * np.exp(-0.1 * factor)

@@ -6,6 +6,9 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
 
+import numpy as np
+
+from bayesepi.arrays import Array
 from bayesepi.errors import InputError, listing
 
 # The side of Wang et al.'s lattice, on which regions with outlines are pictured too.
@@ -186,3 +189,13 @@ def _merged(
 
 def _tupled(value: Any) -> Any:
     return tuple(map(_tupled, value)) if isinstance(value, list) else value
+
+
+def lattice_shares(regions: RegionMap) -> tuple[Array, Any]:
+    """The row and column of each square in use, and the shares over (region, square)."""
+    from scipy import sparse
+
+    entries = [(at, *own) for at, place in enumerate(regions.places) for own in place.squares]
+    table = np.array(entries)
+    squares, square = np.unique(table[:, 1:3].astype(int), axis=0, return_inverse=True)
+    return squares, sparse.csr_array((table[:, 3], (table[:, 0].astype(int), square)))

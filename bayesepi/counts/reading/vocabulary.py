@@ -198,7 +198,7 @@ def meaning(header: str) -> Meaning:
 
 
 def split_place(header: str) -> tuple[str, str]:
-    """Part a header such as "new_cases_New York" into its signal and its place."""
+    """MemberDraws a header such as "new_cases_New York" into its signal and its place."""
     spans = _spans(header)
     inside = [index for index, (word, _, _) in enumerate(spans) if word in _SIGNAL_OF]
     if not inside:

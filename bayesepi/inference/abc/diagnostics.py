@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from bayesepi.arrays import Array
-from bayesepi.models.priors import Prior
+from bayesepi.probability.priors import Prior
 
 # Draws are piled on a bound if their first quartile is nearer to it than this share of the next
 # but one's width. That share is 1 for a flat posterior, 0.67 for half a Normal.

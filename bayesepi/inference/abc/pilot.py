@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, stats
 
 from bayesepi.arrays import Array
-from bayesepi.inference.abc.population import Bench, Population
-from bayesepi.models.simulated.summaries import Features, Summaries
+from bayesepi.inference.abc.population import Evaluator, Population
+from bayesepi.inference.abc.summaries import Features, Summaries
 
 PARTICLES = 1000
 # Kernels this narrow, in standard deviations of the noise, widen a posterior by 2%.
@@ -50,10 +50,10 @@ def _descend(population: Population, least_tolerance: float) -> list[_Stage]:
 
 
 def _moments(
-    bench: Bench, features: Features, scores: Array, rng: np.random.Generator
+    evaluator: Evaluator, features: Features, scores: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The features' mean, and their covariances that are due to the parameters and to noise."""
-    found = bench.run(np.repeat(scores, _REPEATS, axis=0), features, rng)[0]
+    found = evaluator.run(np.repeat(scores, _REPEATS, axis=0), features, rng)[0]
     found = found.reshape(len(scores), _REPEATS, -1)
     means = found.mean(axis=1)
     errors = (found - means[:, None]).reshape(-1, features.size)
@@ -63,53 +63,55 @@ def _moments(
 
 
 def _learn(
-    bench: Bench, features: Features, stages: list[_Stage], rng: np.random.Generator
+    evaluator: Evaluator, features: Features, stages: list[_Stage], rng: np.random.Generator
 ) -> Summaries:
     """The sums of features in which the parameters show most clearly, each with unit noise."""
-    noise = _moments(bench, features, stages[-1].scores, rng)[2]
-    if features.own is not None:
+    noise = _moments(evaluator, features, stages[-1].scores, rng)[2]
+    if features.custom is not None:
         return Summaries(features, np.diag(noise.diagonal() ** -0.5))
     wide = [own for own in stages if own.precision <= stages[-1].precision / _WIDER**2][-1]
-    ratios, directions = linalg.eigh(_moments(bench, features, wide.scores, rng)[1], noise)
-    count = np.clip((ratios > _TELLING).sum(), 1, len(bench.task.priors))
+    ratios, directions = linalg.eigh(_moments(evaluator, features, wide.scores, rng)[1], noise)
+    count = np.clip((ratios > _TELLING).sum(), 1, len(evaluator.target.free))
     return Summaries(features, directions[:, -count:])
 
 
-def _misfit(bench: Bench, summaries: Summaries, scores: Array, rng: np.random.Generator) -> float:
+def _misfit(
+    evaluator: Evaluator, summaries: Summaries, scores: Array, rng: np.random.Generator
+) -> float:
     """Pearson's dispersion of what the summaries leave out, or 1 if chance explains it."""
     features, weights = summaries.features, summaries.weights
     if (freedom := features.size - weights.shape[1]) < 1:
         return 1.0
-    mean, signal, noise = _moments(bench, features, scores, rng)
-    errors, spread = features(bench.task.observed[None])[0] - mean, signal + noise
+    mean, signal, noise = _moments(evaluator, features, scores, rng)
+    errors, spread = features(evaluator.target.observed[None])[0] - mean, signal + noise
     seen = errors @ weights
     left = errors @ np.linalg.solve(spread, errors)
     left -= seen @ np.linalg.solve(weights.T @ spread @ weights, seen)
     return float(left / freedom) if left > stats.chi2.isf(_BY_CHANCE, freedom) else 1.0
 
 
-def _first_guess(bench: Bench, rng: np.random.Generator) -> Population:
+def _first_guess(evaluator: Evaluator, rng: np.random.Generator) -> Population:
     """The features as they are. A user's own have unknown units, so are scaled by their spread."""
-    summaries = Summaries.plain(bench.task)
-    if (features := summaries.features).own is not None:
-        scores = rng.standard_normal((PARTICLES, len(bench.task.priors)))
-        found = bench.run(scores, features, rng)[0]
+    summaries = Summaries.plain(evaluator.target)
+    if (features := summaries.features).custom is not None:
+        scores = rng.standard_normal((PARTICLES, len(evaluator.target.free)))
+        found = evaluator.run(scores, features, rng)[0]
         spread = np.median(np.abs(found - np.median(found, axis=0)), axis=0)
         summaries = Summaries(features, np.diag((spread**2 + features.least_variance()) ** -0.5))
-    return Population.from_prior(bench, summaries, PARTICLES, rng)
+    return Population.from_prior(evaluator, summaries, PARTICLES, rng)
 
 
-def choose(bench: Bench, rng: np.random.Generator) -> Choice:
+def choose(evaluator: Evaluator, rng: np.random.Generator) -> Choice:
     """A first round finds where the counts lie, and a second how near the particles can come.
 
     Where the model misses the counts by more than their noise, the kernel takes the place of that
     error, as in a quasi-likelihood. A narrower one would give sure answers of a wrong model.
     """
-    population = _first_guess(bench, rng)
+    population = _first_guess(evaluator, rng)
     features = population.summaries.features
-    summaries = _learn(bench, features, _descend(population, 1e-3), rng)
-    population = Population.from_prior(bench, summaries, PARTICLES, rng)
+    summaries = _learn(evaluator, features, _descend(population, 1e-3), rng)
+    population = Population.from_prior(evaluator, summaries, PARTICLES, rng)
     last = _descend(population, LEAST_TOLERANCE)[-1]
-    misfit = _misfit(bench, summaries, last.scores, rng)
+    misfit = _misfit(evaluator, summaries, last.scores, rng)
     tolerance = max(1 / last.precision, misfit - 1) ** 0.5
-    return Choice(summaries, bench.task.model.tolerance or tolerance, misfit)
+    return Choice(summaries, evaluator.target.tolerance or tolerance, misfit)

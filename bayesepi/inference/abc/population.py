@@ -1,6 +1,5 @@
 """Particles, each a set of parameters and a run of the simulator, drawn ever nearer the counts."""
 
-from collections.abc import Callable
 from concurrent.futures import Executor
 
 import numpy as np
@@ -8,9 +7,9 @@ from scipy import optimize, special
 
 from bayesepi.arrays import Array
 from bayesepi.inference.abc.proposal import Proposal
-from bayesepi.models.priors import NORMAL_SCALES
-from bayesepi.models.simulated.summaries import Features, Summaries
-from bayesepi.models.simulated.task import Task, new_seeds
+from bayesepi.inference.abc.summaries import Features, Summaries
+from bayesepi.inference.abc.target import Target, new_seeds
+from bayesepi.probability.priors import Prior
 
 # A stage keeps this share of the particles' effective number.
 _KEPT = 0.5
@@ -24,23 +23,16 @@ _CHUNK = 250
 _FURTHEST = 7.5
 
 
-class Bench:
+class Evaluator:
     """Runs the simulator at scores, in which every prior is standard Normal, and counts runs."""
 
-    def __init__(self, task: Task, pool: Executor | None) -> None:
-        self.task, self.pool, self.runs = task, pool, 0
-        self.ways_back: list[Callable[[Array], Array]] = []
-        for prior in task.priors.values():
-            if prior.family in NORMAL_SCALES:
-                back, (mu, sigma) = NORMAL_SCALES[prior.family][1], prior.values
-                self.ways_back.append(lambda z, f=back, mu=mu, sd=sigma: f(mu + sd * z))  # type: ignore[misc]
-            else:
-                self.ways_back.append(lambda z, f=prior.distribution.ppf: f(special.ndtr(z)))  # type: ignore[misc]
+    def __init__(self, target: Target, pool: Executor | None) -> None:
+        self.target, self.pool, self.runs = target, pool, 0
 
     def values(self, scores: Array) -> Array:
         """The parameters, over (run, parameter)."""
         held = np.clip(scores, -_FURTHEST, _FURTHEST).T
-        return np.column_stack([back(own) for back, own in zip(self.ways_back, held, strict=True)])
+        return np.column_stack(list(map(Prior.at_scores, self.target.free.values(), held)))
 
     def run(
         self, scores: Array, summarise: Summaries | Features, rng: np.random.Generator
@@ -51,7 +43,7 @@ class Bench:
         self.runs += len(scores)
 
         def one(rows: Array, own: np.random.Generator) -> Array:
-            return summarise(self.task.reports(values[rows], seeds[rows], own))
+            return summarise(self.target.reports(values[rows], seeds[rows], own))
 
         mapped = (self.pool.map if self.pool else map)(one, pieces, rng.spawn(len(pieces)))
         return np.concatenate(list(mapped)), seeds
@@ -61,24 +53,26 @@ class Population:
     """Particles from the prior times exp(−precision × distance² / 2). Tolerance is precision^−½."""
 
     def __init__(
-        self, bench: Bench, summaries: Summaries, scores: Array, rng: np.random.Generator
+        self, evaluator: Evaluator, summaries: Summaries, scores: Array, rng: np.random.Generator
     ) -> None:
-        self.bench, self.summaries, self.scores, self.rng = bench, summaries, scores, rng
-        self.target = summaries(bench.task.observed[None])
+        self.evaluator, self.summaries, self.scores, self.rng = evaluator, summaries, scores, rng
+        self.observed = summaries(evaluator.target.observed[None])
         self.squares, self.seeds = self._run(scores)
         self.precision, self.acceptance, self.mobility = 0.0, 1.0, 1.0
         self.chances = np.full(_SIZES.size, 1 / _SIZES.size)
 
     @classmethod
     def from_prior(
-        cls, bench: Bench, summaries: Summaries, size: int, rng: np.random.Generator
+        cls, evaluator: Evaluator, summaries: Summaries, size: int, rng: np.random.Generator
     ) -> "Population":
         """So many particles, at no precision."""
-        return cls(bench, summaries, rng.standard_normal((size, len(bench.task.priors))), rng)
+        return cls(
+            evaluator, summaries, rng.standard_normal((size, len(evaluator.target.free))), rng
+        )
 
     def _run(self, scores: Array) -> tuple[Array, Array]:
-        found, seeds = self.bench.run(scores, self.summaries, self.rng)
-        return ((found - self.target) ** 2).sum(axis=1), seeds
+        found, seeds = self.evaluator.run(scores, self.summaries, self.rng)
+        return ((found - self.observed) ** 2).sum(axis=1), seeds
 
     def weights(self, rise: float) -> Array:
         """The particles' weights, were the precision so much higher."""

@@ -15,10 +15,10 @@ from threadpoolctl import threadpool_limits
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.inference.abc import pilot
-from bayesepi.inference.abc.population import Bench, Population
+from bayesepi.inference.abc.graph import region_graph
+from bayesepi.inference.abc.population import Evaluator, Population
+from bayesepi.inference.abc.target import Target
 from bayesepi.inference.threads import cores
-from bayesepi.models.simulated.graph import region_graph
-from bayesepi.models.simulated.task import Task
 from bayesepi.progress import track
 
 _MOST_STAGES, _FEWEST_PARTICLES = 200, 500
@@ -49,14 +49,19 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
     }
 
     def __init__(
-        self, draws: int, model: Any, bench: Bench, finished: list[Population], **unused: Any
+        self,
+        draws: int,
+        model: Any,
+        evaluator: Evaluator,
+        finished: list[Population],
+        **unused: Any,
     ) -> None:
         simulator = model.observed_RVs[0].owner.op
         self.summaries, self.most = (
             simulator._sum_stat.summaries,
             float(simulator.epsilon.data) ** -2,
         )
-        self.draws, self.bench, self.finished = draws, bench, finished
+        self.draws, self.evaluator, self.finished = draws, evaluator, finished
         self.variables = model.value_vars
         self.var_info = {variable.name: ((), 1) for variable in self.variables}
 
@@ -68,10 +73,10 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
     @property
     def tempered_posterior(self) -> Array:
         """The particles' parameters."""
-        return self.bench.values(self.population.scores)
+        return self.evaluator.values(self.population.scores)
 
     def initialize(self, start: Any, rng: np.random.Generator) -> None:
-        self.population = Population.from_prior(self.bench, self.summaries, self.draws, rng)
+        self.population = Population.from_prior(self.evaluator, self.summaries, self.draws, rng)
         self.iteration = 0
 
     def update_beta_and_weights(self) -> None:
@@ -115,17 +120,17 @@ def _quietly() -> Iterator[None]:
 
 
 def sample(
-    task: Task, draws: int, runs: int, rng: np.random.Generator, *, progress: bool
+    target: Target, draws: int, runs: int, rng: np.random.Generator, *, progress: bool
 ) -> Particles:
     """A pilot, and then so many runs from the prior, each giving `draws` particles."""
     size, values, finished = max(draws, _FEWEST_PARTICLES), [], list[Population]()
-    threads = ThreadPoolExecutor(cores()) if task.model.threaded else nullcontext()
+    threads = ThreadPoolExecutor(cores()) if target.threaded else nullcontext()
     with threads as pool, _quietly():
-        bench = Bench(task, pool)
-        for run in track(range(1 + runs), f"Fitting the {task.model.title}", show=progress):
+        evaluator = Evaluator(target, pool)
+        for run in track(range(1 + runs), f"Fitting the {target.title}", show=progress):
             if not run:
-                summaries, tolerance, misfit = pilot.choose(bench, rng)
-                graph = region_graph(task, summaries, tolerance)
+                summaries, tolerance, misfit = pilot.choose(evaluator, rng)
+                graph = region_graph(target, summaries, tolerance)
                 continue
             trace = pm.sample_smc(
                 size,
@@ -137,10 +142,10 @@ def sample(
                 progressbar=False,
                 compute_convergence_checks=False,
                 return_inferencedata=False,
-                bench=bench,
+                evaluator=evaluator,
                 finished=finished,
             )
-            values.append(np.column_stack([trace.get_values(name) for name in task.priors]))
+            values.append(np.column_stack([trace.get_values(name) for name in target.free]))
     # Relatives stay side by side, so that the effective sample size sees what they share.
     kept = np.arange(draws) * size // draws
     return Particles(
@@ -151,5 +156,5 @@ def sample(
         misfit,
         summaries.weights.shape[1],
         float(np.mean([own.acceptance for own in finished])),
-        bench.runs,
+        evaluator.runs,
     )

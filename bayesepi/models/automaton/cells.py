@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bayesepi.arrays import Array
-from bayesepi.counts.maps.region_map import RegionMap
+from bayesepi.counts.maps.region_map import RegionMap, lattice_shares
 from bayesepi.solvers.schedule import Routes
 
 
@@ -23,7 +23,7 @@ class Cells:
     def __init__(self, regions: RegionMap, populations: Array) -> None:
         self.map, self.populations = regions, populations
         if regions.on_lattice:
-            self.squares, self.on = squares_of(regions)
+            self.squares, self.on = lattice_shares(regions)
             number = {square: cell for cell, square in enumerate(map(tuple, self.squares.tolist()))}
             beside = [
                 [
@@ -62,11 +62,3 @@ class Cells:
         """The regions that nobody can enter or leave."""
         linked = self.on @ self.degrees > 0
         return [name for name, own in zip(self.map.regions, linked, strict=True) if not own]
-
-
-def squares_of(regions: RegionMap) -> tuple[Array, sparse.csr_array]:
-    """The row and column of each square in use, and the shares over (region, square)."""
-    entries = [(at, *own) for at, place in enumerate(regions.places) for own in place.squares]
-    table = np.array(entries)
-    squares, square = np.unique(table[:, 1:3].astype(int), axis=0, return_inverse=True)
-    return squares, sparse.csr_array((table[:, 3], (table[:, 0].astype(int), square)))

@@ -56,9 +56,9 @@ class Automaton:
         names = np.array(self.equations.coefficients)
 
         def columns(own: Mapping[str, Tensor]) -> Tensor:
-            return sum(v[:, None] * (names == name).astype(float) for name, v in own.items())
+            return sum(v[..., None] * (names == name).astype(float) for name, v in own.items())
 
-        return columns(by_cell)[:, None] + columns(by_level)[None]
+        return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :]
 
     def schedule(self, levels: Array, rng: np.random.Generator | None = None) -> Schedule:
         """A day for each entry of `levels`. With `rng`, the movers' directions are drawn."""

@@ -8,12 +8,13 @@ import numpy as np
 from scipy import sparse
 
 from bayesepi.arrays import Array
+from bayesepi.core.reporting import weekday_factors
+from bayesepi.counts.maps.region_map import lattice_shares
 from bayesepi.errors import InputError
-from bayesepi.models.algebra import NUMPY
-from bayesepi.models.automaton.cells import squares_of
-from bayesepi.models.automaton.course import day_factors, placed, rates_by_level, runs
-from bayesepi.models.automaton.reporting import FLOOR, Reporter
-from bayesepi.models.automaton.window import WEEK, Window, starting_point
+from bayesepi.models.automaton.correction import Reporter
+from bayesepi.models.automaton.map_counts import WEEK, MapCounts, starting_point
+from bayesepi.models.automaton.runs import CONTRASTS, placed, rates_by_level, runs
+from bayesepi.probability.algebra import NUMPY
 
 # A first map's cases in a week, in all regions: from a handful to this share of the people.
 _FEWEST_RECENT, _MOST_RECENT = 3, 0.02
@@ -65,23 +66,23 @@ class FirstMaps:
 
 
 class Studio:
-    """Makes movies on a window's map. Only `own_first_maps` and `real` look at its counts."""
+    """Makes movies on a map's map. Only `own_first_maps` and `real` look at its counts."""
 
-    def __init__(self, window: Window) -> None:
-        self.window, self.model, self.cells = window, window.model, window.cells
+    def __init__(self, maps: MapCounts) -> None:
+        self.maps, self.model, self.cells = maps, maps.model, maps.cells
         if not all(place.squares for place in self.cells.map.places):
             raise InputError(
                 "A network looks at pictures of the map, and a table of neighbours does not say "
                 "where regions lie. Give --map a GeoJSON file or a lattice. Or use NUTS, and "
                 'method="exponential" for an estimate.'
             )
-        self.squares, self.pictured = squares_of(self.cells.map)
+        self.squares, self.pictured = lattice_shares(self.cells.map)
 
     def own_first_maps(self, count: int) -> FirstMaps:
-        """The window's first map, so many times."""
-        window = self.window
-        level = starting_point("recent", window.recent, window.cases, self.cells.populations)[1]
-        cases, spread = (np.tile(own, (count, 1)) for own in (window.cases, window.spread))
+        """The map's first map, so many times."""
+        maps = self.maps
+        level = starting_point("recent", maps.recent, maps.cases, self.cells.populations)[1]
+        cases, spread = (np.tile(own, (count, 1)) for own in (maps.cases, maps.spread))
         return FirstMaps(cases, spread, np.full(count, level))
 
     def random_first_maps(self, count: int, rng: np.random.Generator) -> FirstMaps:
@@ -127,16 +128,19 @@ class Studio:
         undiagnosed = placed(p["undiagnosed"], first.spread @ cells.on, cells.people - cases, NUMPY)
         rates = rates_by_level(p, levels.max() + 1, NUMPY)
         moving = rng if random_movement else None
-        solved = runs(self.window.automaton, rates, levels, undiagnosed, cases, moving)
+        solved = runs(self.maps.automaton, rates, levels, undiagnosed, cases, moving)
         by_day = np.stack([own.tallies[:, 0].T for own in solved], axis=1)
         if noisy:
             sound = np.isfinite(by_day[0, :, :1])
             single = {name: own[:, None] for name, own in p.items() if own.ndim == 1}
-            reporter = Reporter(self.model.errors, single, rng)
-            factors = day_factors(p, np.arange(levels.size) % WEEK) * np.ones(levels.size)
+            reporter = Reporter(self.model.noise_model, single, rng)
+            factors = np.ones(levels.size)
+            if CONTRASTS in p:
+                weekdays = np.arange(levels.size) % WEEK
+                factors = weekday_factors(p[CONTRASTS], NUMPY)[:, weekdays]
             frames = []
             for day, own in enumerate(np.nan_to_num(by_day)):
-                mean = own @ cells.back.T * factors[..., day, None] + FLOOR
+                mean = own @ cells.back.T * factors[..., day, None] + self.model.floor
                 frames.append(
                     np.where(sound, reporter.draw(mean, day, day + 1) @ self.pictured, np.nan)
                 )
@@ -145,18 +149,16 @@ class Studio:
         return self._movies(np.stack(frames, axis=1), first)
 
     def real(self) -> Movies:
-        """The window's own reports, as one movie."""
-        window = self.window
-        gaps = (window.present.sum(axis=1) < window.days).nonzero()[0]
+        """The map's own reports, as one movie."""
+        maps = self.maps
+        gaps = (maps.present.sum(axis=1) < maps.days).nonzero()[0]
         if gaps.size:
-            cause = (
-                "they are not daily" if window.period > 1 else f"{window.regions[gaps[0]]} has gaps"
-            )
+            cause = "they are not daily" if maps.period > 1 else f"{maps.regions[gaps[0]]} has gaps"
             raise InputError(
                 f"A network needs every region's report of every day, but {cause}. Use NUTS, and "
                 'method="exponential" for an estimate, which take any reports.'
             )
-        return self._movies((window.daily.T @ self.pictured)[None], self.own_first_maps(1))
+        return self._movies((maps.daily.T @ self.pictured)[None], self.own_first_maps(1))
 
     def _movies(self, new: Array, first: FirstMaps) -> Movies:
         cases, spread = (own @ self.pictured for own in (first.cases, first.spread))

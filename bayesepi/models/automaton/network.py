@@ -6,9 +6,9 @@ from dataclasses import dataclass, fields, replace
 from numbers import Real
 from typing import Any
 
+from bayesepi.core.settings import whole_number
 from bayesepi.errors import InputError, listing
-from bayesepi.models.compartments.declaration import whole_number
-from bayesepi.models.frozen import Frozen
+from bayesepi.frozen import Frozen
 
 # What Conv2LSTM estimates, the days of maps that it sees, and the days of a training movie.
 ESTIMATED = ("transfer", "infection", "diagnosis", "undiagnosed")

@@ -9,18 +9,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core import delays
+from bayesepi.core.settings import checked_dates
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, region_names
 from bayesepi.counts.maps.region_map import SIDE
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.algebra import NUMPY
-from bayesepi.models.automaton.base import CASUIR
 from bayesepi.models.automaton.cells import Cells
-from bayesepi.models.automaton.coordinates import STEPS
-from bayesepi.models.automaton.course import rates_by_level, runs
 from bayesepi.models.automaton.dynamics import RATES
-from bayesepi.models.base import checked_dates
-from bayesepi.models.priors import Prior
+from bayesepi.models.automaton.runs import STEPS, rates_by_level, runs
+from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.probability.algebra import NUMPY
+from bayesepi.probability.priors import Prior
 from bayesepi.seeds import settle_seed, stream
 
 _NUMBERS, _BY_REGION = (*RATES, "undiagnosed"), ("cases", "spread", "population")
@@ -28,7 +28,11 @@ _VARIABLES = ("S", "U", "I", "R", "new", "cumulative")
 
 
 def simulate(
-    model: CASUIR, parameters: Mapping[Any, Any], dates: Any, seed: int | None, by_cell: bool
+    model: AutomatonSettings,
+    parameters: Mapping[Any, Any],
+    dates: Any,
+    seed: int | None,
+    by_cell: bool,
 ) -> xr.Dataset:
     """The result has the dimensions of the parameters, then the places, then `date`."""
     index, given = checked_dates(dates), _given(model, parameters)
@@ -66,7 +70,10 @@ def simulate(
     found = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
     rates = rates_by_level(numbers, changes.size + 1, NUMPY)
     for at, run in enumerate(runs(automaton, rates, levels, undiagnosed, cases, rng)):
-        new = np.pad(run.tallies[:, 0], ((0, 0), (1, 0)))
+        new = np.pad(
+            delays.delayed(run.tallies[:, 0], model.reporting_delay, steady_before=True),
+            ((0, 0), (1, 0)),
+        )
         whole = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
         found[:, at] = np.array(whole)[..., days]
     if np.isnan(found).any():
@@ -82,7 +89,7 @@ def simulate(
     return xr.Dataset(variables, {**{k: like[k] for k in like.indexes}, **places, "date": index})
 
 
-def _given(model: CASUIR, parameters: Mapping[Any, Any]) -> dict[str, Any]:
+def _given(model: AutomatonSettings, parameters: Mapping[Any, Any]) -> dict[str, Any]:
     known = (*_NUMBERS, *_BY_REGION, STEPS, "start")
     # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
     for name in () if isinstance(parameters, xr.Dataset) else parameters:

@@ -1,20 +1,16 @@
 """A compartmental model as its author states it."""
 
 import json
-import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from numbers import Integral, Real
-from typing import Any, TypeAlias
+from typing import Any
 
-from bayesepi.errors import InputError, unknown_name
-from bayesepi.models.frozen import Frozen
-from bayesepi.models.priors import Prior
-
-# A prior, or a number that fixes the parameter.
-Setting: TypeAlias = Prior | float
+from bayesepi.core.settings import check_known, checked_table, plain, setting_of, whole_number
+from bayesepi.errors import InputError
+from bayesepi.frozen import Frozen
+from bayesepi.probability.priors import Setting
 
 # The one parameter that needs no declaring: its default prior follows from the counts.
 SEED = "initial_infected"
@@ -173,24 +169,24 @@ class Declaration:
     def _check_references(self) -> None:
         for name, flow in self.flows.items():
             ends = [end for end in (flow.source, flow.target) if end is not None]
-            _known(f"flows.{name}", "compartment", ends, self.compartments)
+            check_known(f"flows.{name}", "compartment", ends, self.compartments)
             if flow.source == flow.target:
                 raise InputError(f"flows.{name} must go from one compartment to another.")
         for name, observed in self.observed.items():
-            _known(f"observed.{name}", "flow", [observed.flow], self.flows)
+            check_known(f"observed.{name}", "flow", [observed.flow], self.flows)
             whole_number(f"observed.{name}.stages", observed.stages, 1, _MOST_STAGES)
         for part in ("initial", "infected", "moving"):
-            _known(part, "compartment", getattr(self, part), self.compartments)
-        _known(
+            check_known(part, "compartment", getattr(self, part), self.compartments)
+        check_known(
             "meanings",
             "name",
             self.meanings,
             [*self.compartments, *self.parameters, *self.definitions, SEED],
         )
-        _known("environment", "definition", self.environment, self.definitions)
+        check_known("environment", "definition", self.environment, self.definitions)
         if self.transmission is not None:
-            _known("transmission", "parameter", [self.transmission], self.parameters)
-        _known("regional", "parameter", self.regional or (), [*self.parameters, SEED])
+            check_known("transmission", "parameter", [self.transmission], self.parameters)
+        check_known("regional", "parameter", self.regional or (), [*self.parameters, SEED])
         if (first := self.compartments[0]) in self.initial:
             raise InputError(
                 f"initial.{first}: the first compartment starts with everyone who is not "
@@ -218,7 +214,7 @@ class Declaration:
                 for name, flow in self.flows.items()
             },
             "observed": {name: vars(observed).copy() for name, observed in self.observed.items()},
-            "parameters": settings_to_dict(self.parameters),
+            "parameters": plain(self.parameters),
         }
 
     @cached_property
@@ -230,12 +226,12 @@ class Declaration:
     def from_dict(cls, data: Mapping[str, Any]) -> "Declaration":
         """The inverse of `to_dict`, which also reads the tables of a model file."""
         needed = ("compartments", "flows", "parameters", "initial", "observed")
-        given = _entry(
+        given = checked_table(
             "The model", data, [*(part.name for part in fields(cls)), "settings"], needed
         )
         flows = {
-            name: _entry(f"flows.{name}", flow, ("from", "to", "rate"), ["rate"])
-            for name, flow in _entry("flows", given["flows"]).items()
+            name: checked_table(f"flows.{name}", flow, ("from", "to", "rate"), ["rate"])
+            for name, flow in checked_table("flows", given["flows"]).items()
         }
         given["flows"] = {
             name: Flow(flow.get("from"), flow.get("to"), flow["rate"])
@@ -243,62 +239,7 @@ class Declaration:
         }
         keys = [part.name for part in fields(Observed)]
         given["observed"] = {
-            name: Observed(**_entry(f"observed.{name}", entry, keys, ["flow"]))
-            for name, entry in _entry("observed", given["observed"]).items()
+            name: Observed(**checked_table(f"observed.{name}", entry, keys, ["flow"]))
+            for name, entry in checked_table("observed", given["observed"]).items()
         }
         return cls(**given)
-
-
-def whole_number(place: str, value: object, least: int, most: int) -> None:
-    """Refuse anything but a whole number in this range."""
-    if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
-        raise InputError(f"{place} is {value!r}, but must be a whole number, {least} to {most}.")
-
-
-def _known(place: str, what: str, names: Any, known: Any) -> None:
-    for name in names:
-        if not isinstance(name, str) or name not in known:
-            raise InputError(f"{place}: {unknown_name(what, name, known)}")
-
-
-def _entry(
-    place: str, entry: object, keys: Sequence[str] | None = None, needed: Sequence[str] = ()
-) -> dict[str, Any]:
-    if not isinstance(entry, Mapping):
-        raise InputError(f"{place} must be a table of named entries, not {entry!r}.")
-    _known(place, "entry", entry if keys else (), keys)
-    if missing := [key for key in needed if key not in entry]:
-        raise InputError(f"{place} lacks the entry {missing[0]!r}.")
-    return dict(entry)
-
-
-def setting_of(place: str, given: Any, family: str = "LogNormal") -> Setting:
-    """A prior or a fixed number, from either, from a (low, high) range, or from a table."""
-    try:
-        if isinstance(given, Prior):
-            return given
-        if _is_number(given):
-            return float(given)
-        if isinstance(given, Mapping) and "between" in given:
-            table = _entry("A range", given, ("between", "dist"))
-            given, family = table["between"], str(table.get("dist", family))
-        elif isinstance(given, Mapping) and "dist" in given:
-            numbers = {key: value for key, value in given.items() if key != "dist"}
-            return Prior(str(given["dist"]), **numbers.get("kwargs", numbers))
-        if isinstance(given, list | tuple) and len(given) == 2 and all(map(_is_number, given)):
-            return Prior.between(given[0], given[1], family)
-    except (InputError, TypeError) as error:
-        raise InputError(f"{place}: {error}") from error
-    raise InputError(
-        f"{place} is {given!r}. Give a number to fix it, a range such as [2, 8] that holds it with "
-        "95% probability, or a prior."
-    )
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def settings_to_dict(settings: Mapping[str, Setting]) -> dict[str, Any]:
-    """Priors and fixed numbers as JSON-ready data, which `setting_of` reads."""
-    return {k: v.to_dict() if isinstance(v, Prior) else v for k, v in settings.items()}

@@ -65,12 +65,10 @@ def step_error(outbreak: Outbreak, parameters: Mapping[str, Array]) -> float:
 
     Reports expected to be under 1 are judged as if they were 1.
     """
-    plan, reports = outbreak.plan, outbreak.reports
+    plan, sums = outbreak.plan, outbreak.report_sums
     chosen = np.unique(np.linspace(0, len(parameters[CHANGE]) - 1, _DRAWS_CHECKED).astype(int))
     values = plan.values({name: own[chosen] for name, own in parameters.items()})
     schedule, solver = plan.schedule(outbreak.last_day), plan.equations.solver
-    stepped = np.array([reports.sums(solver.solve(own, schedule).tallies) for own in values])
-    exact = np.array(
-        [reports.sums(own) for own in adaptive_tallies(solver.system, values, schedule)]
-    )
+    stepped = np.array([sums(solver.solve(own, schedule).tallies) for own in values])
+    exact = np.array([sums(own) for own in adaptive_tallies(solver.system, values, schedule)])
     return float(np.nan_to_num(np.abs(stepped - exact) / np.maximum(exact, 1), nan=1).max())

@@ -3,9 +3,9 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed, Setting
-from bayesepi.models.priors import Prior
+from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed
+from bayesepi.models.compartments.model import Compartmental
+from bayesepi.probability.priors import Prior, Setting
 
 _PARAMETERS: dict[str, tuple[Setting, str]] = {
     "R0": (Prior.between(1, 8), "infections caused by one, where nobody is immune"),

@@ -3,9 +3,9 @@
 from collections.abc import Iterable
 from dataclasses import replace
 
+from bayesepi.core.scenario import Scenario
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.equations import CHANGE, Equations, equations_of
-from bayesepi.models.scenario import Scenario
 from bayesepi.solvers.system import Expression
 
 

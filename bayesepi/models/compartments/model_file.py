@@ -7,8 +7,8 @@ from typing import Any
 
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.files import PathLike
-from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import Declaration
+from bayesepi.models.compartments.model import Compartmental
 
 _MOST_BYTES = 1_000_000
 

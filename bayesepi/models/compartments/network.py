@@ -10,16 +10,18 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core import phrases
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.sections import Passage
+from bayesepi.core.settings import as_estimated, by_region, whole_number
 from bayesepi.counts.dataset import as_date, cumulative_counts, region_names
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, counted, listing, unknown_name
 from bayesepi.files import bundled
-from bayesepi.models.base import as_estimated
-from bayesepi.models.compartments import families
-from bayesepi.models.compartments.base import Compartmental
-from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed, whole_number
-from bayesepi.models.compartments.settings import by_region
+from bayesepi.models.compartments import description, families
+from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed
+from bayesepi.models.compartments.model import Compartmental
 from bayesepi.models.compartments.travel import Travel
-from bayesepi.models.priors import Prior
+from bayesepi.probability.priors import Prior
 
 # A route carries 0.9 T + 0.2 r of the travellers: T is its share, and r is uniform on (0, 1).
 _PLANNED, _RANDOM = 0.9, 0.2
@@ -110,7 +112,7 @@ class SEIRSDNetwork(Compartmental):
 
     name = "seirsd-network"
     loss = "absolute-totals"
-    estimator = "conjugate-gradient"
+    estimators = Compartmental.estimators[::-1]
     shares = ("alpha", "travel_cut", "theta")
     local = ("restriction_day", "pool_size", "is_hub")
     starts_from_totals = True
@@ -124,8 +126,8 @@ class SEIRSDNetwork(Compartmental):
 
     def __post_init__(self) -> None:
         if self.restrictions is not None:
-            self._put("restrictions", f"{as_date(self.restrictions, '--restrictions'):%Y-%m-%d}")
-        self._put("area", by_region("area", self.area))
+            self._set(restrictions=f"{as_date(self.restrictions, '--restrictions'):%Y-%m-%d}")
+        self._set(area=by_region("area", self.area))
         if isinstance(self.area, float):
             raise InputError("Give an area for each region, by name.")
         whole_number("hub_delay", self.hub_delay, 0, 60)
@@ -224,3 +226,17 @@ class SEIRSDNetwork(Compartmental):
     ) -> xr.Dataset:
         model = replace(self, hub=self.hub or as_estimated(parameters, "hub"))
         return Compartmental.simulate(model, parameters, dates, seed=seed)
+
+    def method(self, fit: Fitted, region: str) -> list[Passage]:
+        said = [
+            f"Only a pool of contacts in each region can be infected. The hub is {self.hub}, whose "
+            f"reports come {counted(self.hub_delay, 'day')} late.",
+            *(
+                [f"Restrictions half hold by {phrases.day(self.restrictions)}."]
+                if self.restrictions
+                else []
+            ),
+            "The confirmed transmit until they recover or die, which can take weeks, so the "
+            "network's R0 and Rt can be far above the usual estimates. Do not quote them as such.",
+        ]
+        return description.method(fit, self, said)

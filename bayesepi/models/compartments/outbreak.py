@@ -1,7 +1,7 @@
 """A compartmental model joined to the counts of the regions that are fitted together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -9,57 +9,39 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.joint import Joint
+from bayesepi.core.reporting import Row
+from bayesepi.core.validation import FEWEST_REPORTS, fittable_series
 from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing
-from bayesepi.models.compartments.base import MOST_STEPS, Compartmental
-from bayesepi.models.compartments.declaration import SEED, Setting
+from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.plan import Plan
-from bayesepi.models.compartments.settings import CONSTANT, WALK
-from bayesepi.models.priors import Prior
-from bayesepi.models.usable import FEWEST_REPORTS, check_series, usable_series
+from bayesepi.models.compartments.settings import MOST_STEPS, CompartmentalSettings
+from bayesepi.models.compartments.transmission import CONSTANT, STEPS, WALK
+from bayesepi.probability.algebra import Algebra, joined
+from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
+from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
 from bayesepi.solvers.schedule import NO_ROUTES, Routes
-
-# Reports a period that are always expected, so that a stray one is possible.
-FLOOR = 1e-3
+from bayesepi.solvers.solver import Solver
 
 
-@dataclass(frozen=True, eq=False)
-class Reports:
-    """Every figure of an outbreak along one axis, by region and then by signal.
-
-    `of_cell` is over the solver's (region, tally, day), and gives the report that includes each
-    cell, or the number of reports if none does.
-    """
-
-    figures: Array
-    periods: Array
-    region: Array
-    signal: Array
-    of_cell: Array
-
-    def sums(self, tallies: Array) -> Array:
-        """The solver's tallies summed into reports."""
-        return np.bincount(self.of_cell.ravel(), tallies.ravel(), self.figures.size + 1)[:-1]
-
-    def spread(self, by_report: Array) -> Array:
-        """The transpose of `sums`."""
-        return np.asarray(np.append(by_report, 0)[self.of_cell])
-
-
-class Outbreak:
+class Outbreak(Joint[CompartmentalSettings]):
     """One region, or several that are pooled or coupled. `series` is by region, then signal."""
 
     def __init__(
-        self, model: Compartmental, counts: xr.Dataset, series: Mapping[str, Mapping[str, Series]]
+        self,
+        model: CompartmentalSettings,
+        counts: xr.Dataset,
+        series: Mapping[str, Mapping[str, Series]],
     ) -> None:
         self.model, self.regions = model, tuple(series)
         self.observed = {signal: model.observed_as(signal) for signal in map(str, counts.data_vars)}
         self.main = next(iter(self.observed))
         dates = counts.indexes["date"]
         self.first_date, self.last_day = dates[0], (dates[-1] - dates[0]).days
-        self.dates = dates
+        self.dates, self.counts = dates, counts.sel(region=list(series))
         self.series = {region: dict(own) for region, own in series.items()}
         self.populations = model.populations(self.regions, populations_of(counts))
         self._check_totals()
@@ -81,7 +63,20 @@ class Outbreak:
             steps_per_day=model.steps_per_day,
             routes=routes,
             shares=model.all_shares,
+            delay=model.reporting_delay,
         )
+        rows = [
+            Row(
+                signal,
+                one,
+                self.plan.first + 1 + self.offset(one) + lag,
+                model.signal_suffixes[self.observed[signal]],
+            )
+            for by_signal, lag in zip(self.series.values(), self.plan.lags, strict=True)
+            for signal, one in by_signal.items()
+        ]
+        super().__init__(model, rows, self.last_day - self.plan.first)
+        self.settings = self._settings()
         if (
             model.transmission != WALK
             and (idle := self.change_dates[~self.live_changes.any(axis=0)]).size
@@ -178,8 +173,7 @@ class Outbreak:
         settling = 7 if self.model.transmission == WALK else 1
         return np.asarray(self.plan.changes >= self._first_cases[:, None] + settling)
 
-    @cached_property
-    def settings(self) -> list[dict[str, Setting]]:
+    def _settings(self) -> list[dict[str, Setting]]:
         """Each region's priors and fixed values, for the parameters that the fit uses."""
         declared = {*self.model.declaration.parameters, SEED}
         unused = declared - set(self.plan.equations.coefficients)
@@ -188,57 +182,98 @@ class Outbreak:
             settings = self.model.settings_for({self.observed[s]: own[s] for s in own})
             fixed = {name: float(values[index]) for name, values in self.plan.constants.items()}
             found.append({k: fixed.get(k, v) for k, v in settings.items() if k not in unused})
-        return found
-
-    def priors(self, index: int) -> dict[str, Prior]:
-        """A region's priors. A shared parameter has those of the largest outbreak."""
-        largest = int(np.argmax([own[self.main].total for own in self.series.values()]))
-        settings = {
-            name: self.settings[index if self.is_regional(name) else largest][name]
-            for name in self.settings[index]
+        # A shared parameter has the prior of the largest outbreak.
+        largest = found[int(np.argmax([own[self.main].total for own in self.series.values()]))]
+        shared = {
+            k: v for k, v in largest.items() if isinstance(v, Prior) and not self.is_regional(k)
         }
-        return {name: prior for name, prior in settings.items() if isinstance(prior, Prior)}
+        return [settings | shared for settings in found]
 
     @cached_property
     def free(self) -> list[str]:
         """The coefficients of the equations that have priors."""
-        return [name for name in self.priors(0) if name in self.plan.equations.coefficients]
+        return [
+            name
+            for name in self.priors[self.regions[0]]
+            if name in self.plan.equations.coefficients
+        ]
 
     def is_regional(self, name: str) -> bool:
         """Whether each region has its own value of a parameter."""
         regional = (SEED, *(self.model.declaration.regional or ()))
         # Gaussian errors have the scale of the counts.
         own = name in regional or name.startswith("noise_sd")
-        return own or len(self.regions) == 1 or not (self.model.pooled or self.model.coupled)
+        return own or len(self.regions) == 1 or self.model.regions_apart
 
-    @cached_property
-    def reports(self) -> Reports:
-        """The figures, laid against the solver's days."""
-        plan, columns, count = self.plan, [], 0
-        shape = (len(self.regions), len(self.observed) + 1, self.last_day - plan.first)
-        of_cell = np.full(shape, -1)
-        for region, own in enumerate(self.series.values()):
-            for signal, series in enumerate(own.values()):
-                size = series.count.size
-                days = np.arange(plan.first + 1, self.last_day + 1)
-                days += self.offset(series) + plan.lags[region]
-                if size:
-                    window = np.minimum(np.searchsorted(series.end, days), size - 1)
-                    inside = (series.start[window] <= days) & (days <= series.end[window])
-                    of_cell[region, signal] = np.where(inside, count + window, -1)
-                columns.append((series.count, series.periods, [region] * size, [signal] * size))
-                count += size
-        figures, periods, regions, signals = map(np.concatenate, zip(*columns, strict=True))
-        of_cell[of_cell < 0] = count
-        return Reports(figures, periods, regions.astype(int), signals.astype(int), of_cell)
+    def declare(self, parameters: Parameters) -> None:
+        pooled = (
+            self.model.declaration.regional if self.model.pooled and len(self.regions) > 1 else ()
+        )
+        for name, first in self.settings[0].items():
+            if not isinstance(first, Prior):
+                parameters.add(name, [settings[name] for settings in self.settings], ("region",))
+            elif not self.is_regional(name):
+                parameters.add(name, first)
+            elif name in (pooled or ()) and name != SEED and first.family in NORMAL_SCALES:
+                # Regions are expected to differ by half as much as the prior is uncertain.
+                parameters.add_pooled(name, first, Prior.around(first.values[1] / 2, 0.5))
+            else:
+                parameters.add(name, [settings[name] for settings in self.settings], ("region",))
+
+        def step_prior(p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
+            # A change before a region's first reports does nothing, and is standard Normal.
+            return 0.0, 1 + self.live_changes * (parameters.spread(p, "transmission_sd", 2) - 1)
+
+        if self.plan.changes.size:
+            parameters.coords["change"] = self.change_dates
+            parameters.add(STEPS, STANDARD_NORMAL, ("region", "change"), step_prior)
+
+    def tallies(
+        self, solver: Solver, p: Values, levels: Tensor, xp: Algebra, *more: Array
+    ) -> Tensor:
+        """A solver's, given the log of transmission after each change, and `more` coefficients."""
+        plan = self.plan
+        coefficients = [
+            self.parameters.spread(p, name, 3)
+            if name in self.free
+            else plan.constants[name][:, None, None]
+            for name in plan.equations.coefficients[:-1]
+        ]
+        change = joined(
+            [np.zeros((len(self.regions), 1)), *([levels] if plan.changes.size else [])], xp
+        )
+        values = joined([*coefficients, change[..., None], *more], xp)
+        return xp.kernel(solver.source, values, plan.schedule(self.last_day).packed, 3)
+
+    def reported(self, tallies: Tensor) -> Tensor:
+        """The tallies over (row, day), without the last, which is of new infections."""
+        return tallies[..., :-1, :].reshape((*tuple(tallies.shape)[:-3], len(self.rows), self.days))
+
+    def events(self, p: Values, xp: Algebra) -> Tensor:
+        levels = (p[STEPS] * self.live_changes).cumsum(axis=-1) if STEPS in p else None
+        return self.reported(self.tallies(self.plan.equations.solver, p, levels, xp))
+
+    def report_sums(self, tallies: Array) -> Array:
+        """The solver's tallies summed into reports, as the point estimator sees them."""
+        return np.asarray(self.reporting.sums(self.reporting.daily(self.reported(tallies))))
+
+    def over_tallies(self, by_report: Array) -> Array:
+        """The transpose of `report_sums`."""
+        reporting, tallies = (
+            self.reporting,
+            np.zeros((len(self.regions), len(self.observed) + 1, self.days)),
+        )
+        by_day = np.append(by_report, 0)[reporting.report_of_day].reshape(tallies[:, :-1].shape)
+        tallies[:, :-1] = by_day if reporting.delay is None else by_day @ reporting.delay.T
+        return tallies
 
 
 def outbreaks(
-    model: Compartmental, counts: xr.Dataset, *, joint: bool | None = None
+    model: CompartmentalSettings, counts: xr.Dataset, *, joint: bool | None = None
 ) -> list[Outbreak]:
     """The groups of regions that are fitted together. `counts` holds just the signals to fit."""
     signals = list(map(str, counts.data_vars))
-    usable = [series.region for series in usable_series(counts, signals[0])]
+    usable = [series.region for series in fittable_series(counts, signals[0])]
     if model.coupled and (short := [name for name in region_names(counts) if name not in usable]):
         raise InputError(
             f"Regions joined by travel each need {FEWEST_REPORTS} reports, and {listing(short)} "
@@ -247,7 +282,7 @@ def outbreaks(
     counts = counts.sel(region=usable)
     by_signal = {signal: series_of(counts[signal]) for signal in signals}
     for signal, group in by_signal.items():
-        check_series(group, signal, model.errors, weekday=model.weekday, main=signal == signals[0])
+        model.check_series(group, signal, main=signal == signals[0])
     series = {
         region: {signal: group[index] for signal, group in by_signal.items()}
         for index, region in enumerate(usable)

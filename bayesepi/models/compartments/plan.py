@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.models.compartments.base import STEP_TOLERANCE
+from bayesepi.core import delays
+from bayesepi.core.scenario import Scenario
 from bayesepi.models.compartments.equations import CHANGE, Equations
 from bayesepi.models.compartments.interventions import equations_under
-from bayesepi.models.scenario import Scenario
+from bayesepi.models.compartments.settings import STEP_TOLERANCE
 from bayesepi.solvers.schedule import NO_ROUTES, Routes, Schedule
 from bayesepi.solvers.solver import Solution
 from bayesepi.solvers.system import symbol
@@ -51,6 +52,8 @@ class Plan:
         The first day of each level but the first.
     lags
         The whole days by which each region's reports come late.
+    delay
+        The model's `reporting_delay`.
     shares
         The parameters that a scenario cannot raise above 1.
     checked
@@ -70,6 +73,7 @@ class Plan:
     scenario: Scenario | None = None
     shares: frozenset[str] = frozenset()
     checked: bool = False
+    delay: tuple[float, ...] | None = None
 
     @property
     def first(self) -> int:
@@ -196,4 +200,5 @@ class Plan:
             reports, lag = tallies[:, region, :-1], self.lags[region]
             reports[:] = np.roll(reports, lag, axis=-1)
             reports[..., :lag] = 0
+        tallies[:, :, :-1] = delays.delayed(tallies[:, :, :-1], self.delay)
         return tallies

@@ -1,58 +1,262 @@
-"""Checking and tidying what a user gives a compartmental model."""
+"""What every compartmental model shares: its settings, and their meaning for some regions."""
 
-import math
-from collections.abc import Iterable
-from numbers import Real
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
+import numpy as np
 import xarray as xr
 
-from bayesepi.counts.dataset import as_date
-from bayesepi.errors import InputError, unknown_name
-from bayesepi.models.compartments.declaration import Setting, setting_of
-from bayesepi.models.frozen import Frozen
-from bayesepi.models.priors import NORMAL_SCALES, Prior
+from bayesepi.arrays import Array
+from bayesepi.core.joint_model import JointModel
+from bayesepi.core.scenario import Scenario
+from bayesepi.core.settings import by_region, check_number, checked_priors, whole_number
+from bayesepi.counts.dataset import choose_signal, populations_of, region_names
+from bayesepi.counts.series import Series
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.models.compartments import notices
+from bayesepi.models.compartments.declaration import SEED, Declaration
+from bayesepi.models.compartments.equations import Equations, Variant, equations_of
+from bayesepi.models.compartments.interventions import equations_under, side_effects
+from bayesepi.models.compartments.plausibility import check_plausible
+from bayesepi.models.compartments.transmission import CONSTANT, WALK, tidy_transmission
+from bayesepi.models.compartments.travel import Travel
+from bayesepi.probability.priors import Prior, Setting
+from bayesepi.solvers.schedule import STAGES
 
-CONSTANT, WALK = "constant", "random-walk"
-
-
-def tidy_transmission(given: Any) -> str | tuple[str, ...]:
-    """One of the two words, or ISO dates in order."""
-    if isinstance(given, str) and not given[:1].isdigit():
-        if given not in (CONSTANT, WALK):
-            raise unknown_name("transmission", given, (CONSTANT, WALK, "YYYY-MM-DD"))
-        return given
-    listed = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
-    dates = [
-        as_date(own, "--transmission")
-        for own in (listed if isinstance(listed, Iterable) else [listed])
-    ]
-    return tuple(sorted({f"{date:%Y-%m-%d}" for date in dates if date is not None})) or CONSTANT
-
-
-def by_region(what: str, given: Any) -> float | Frozen[float] | None:
-    """One positive number, or one for each region."""
-    if given is None:
-        return None
-    if isinstance(given, xr.DataArray):
-        given = given.to_series() if given.ndim else given.item()
-    values = dict(given.items()) if hasattr(given, "items") else {None: given}
-    for region, value in values.items():
-        if isinstance(value, bool) or not (isinstance(value, Real) and 0 < float(value) < math.inf):
-            where = "" if region is None else f" of {region}"
-            raise InputError(f"The {what}{where} is {value!r}, but must be a number above zero.")
-    return float(given) if None in values else Frozen({str(r): float(v) for r, v in values.items()})
+MOST_STEPS = 256
+# Signals that must never be taken for a model's cases.
+_OUTCOMES = ("deaths", "recovered")
+# The share by which a report's expected value may differ from a more accurate solution's.
+STEP_TOLERANCE = 1e-3
 
 
-def in_place_of(default: Setting, name: str, given: Any, *, share: bool = False) -> Setting:
-    """A user's setting. A range takes the default's family, and so stays within its bounds."""
-    family = default.family if isinstance(default, Prior) else "LogNormal"
-    family = "LogitNormal" if share or family == "Beta" else family
-    setting = setting_of(name, given, family if family in NORMAL_SCALES else "LogNormal")
-    if family in ("LogNormal", "LogitNormal") and (isinstance(default, Prior) or default >= 0):
-        ends = setting.distribution.support() if isinstance(setting, Prior) else (setting, setting)
-        most = 1 if family == "LogitNormal" else math.inf
-        if ends[0] < 0 or ends[1] > most:
-            allowed = "lies between 0 and 1" if most == 1 else "cannot be negative"
-            raise InputError(f"{name} {allowed}, but is given as {setting}.")
-    return setting
+@dataclass(frozen=True)
+class CompartmentalSettings(JointModel):
+    """What `Compartmental` documents, but for the ways in which it is run and fitted."""
+
+    name: ClassVar[str] = "compartmental"
+    floor = 1e-3
+    # What conjugate gradient minimises: "squares" or "absolute-totals".
+    loss: ClassVar[str] = "squares"
+    # Parameters that lie between 0 and 1, though no prior says so.
+    shares: ClassVar[tuple[str, ...]] = ()
+    # Parameters whose values `local_constants` gives.
+    local: ClassVar[tuple[str, ...]] = ()
+    # Whether the first reported totals are the initial infected.
+    starts_from_totals: ClassVar[bool] = False
+
+    declaration: Declaration
+    transmission: Any = field(default=CONSTANT, kw_only=True)
+    signals: Sequence[str] | None = field(default=None, kw_only=True)
+    population: Any = field(default=None, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
+    travel: Any = field(default=None, kw_only=True)
+    end_threshold: float = field(default=1.0, kw_only=True)
+    solver: str = field(default="rk4", kw_only=True)
+    steps_per_day: int = field(default=2, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(weekday=bool(self.weekday))
+        if not isinstance(self.declaration, Declaration):
+            raise InputError("Give a Declaration, or read a file with bayesepi.models.from_toml.")
+        self._set(
+            signals=(self.signals,) if isinstance(self.signals, str) else tuple(self.signals or ()),
+        )
+        for signal in self.signals or ():
+            if signal not in self.declaration.observed:
+                raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
+        self._set(transmission=tidy_transmission(self.transmission))
+        if self.transmission != CONSTANT and self.declaration.transmission is None:
+            raise InputError(
+                "For transmission to change, the model must say which parameter it is, as "
+                'transmission = "beta".'
+            )
+        self._set(population=by_region("population", self.population))
+        self._set(travel=None if self.travel is None else Travel.of(self.travel))
+        if self.solver not in STAGES:
+            raise unknown_name("solver", self.solver, STAGES)
+        whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
+        check_number("end_threshold", self.end_threshold)
+        defaults = self._defaults(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
+        self._check_priors(defaults, shares=self.all_shares)
+        # Parsing every expression now names a mistake before any data are read.
+
+        check_plausible(self.equations(tuple(self.declaration.observed)))
+
+    @property
+    def title(self) -> str:
+        return f"{self.declaration.title} model"
+
+    @property
+    def regions_apart(self) -> bool:
+        return not self.regions_joined
+
+    @property
+    def regions_joined(self) -> bool:
+        return self.pooled or self.coupled
+
+    @property
+    def signal_suffixes(self) -> dict[str, str]:
+        """What the names of each declared signal's noise parameters end in."""
+        return {name: f"_{name}" * bool(i) for i, name in enumerate(self.declaration.observed)}
+
+    def _defaults(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
+        settings = {**self.declaration.parameters}
+        settings.setdefault(SEED, Prior.around(seed, 2.5))
+        if self.transmission == WALK:
+            settings["transmission_sd"] = Prior.around(0.2, 0.5)
+        elif self.transmission != CONSTANT:
+            settings["transmission_sd"] = 0.75
+        for observed, figure in typical.items():
+            settings |= self.reporting_priors(figure, self.signal_suffixes[observed])
+        return settings
+
+    def settings_for(self, series: Mapping[str, Series]) -> dict[str, Setting]:
+        """Every prior and fixed value for one region, given its series by declared signal."""
+        main = next(iter(series.values()))
+        early = (main.start >= main.first_case_day) & (main.start < main.first_case_day + 7)
+        days = (main.end - main.start + 1)[early].sum()
+        # About as many as are reported on a day of the first week, within a factor of 130.
+        seed = max(float(main.count[early].sum() / max(days, 1)), 1.0)
+        typical = {name: float(own.count.max(initial=0)) for name, own in series.items()}
+        return self.with_own_priors(self._defaults(typical, seed))
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that are numbers."""
+        settings = {**self.declaration.parameters, **self.priors, "travel": 1.0}
+        return {
+            k: v for k, v in settings.items() if not isinstance(v, Prior) and k not in self.local
+        }
+
+    def equations(
+        self,
+        observed: tuple[str, ...],
+        fixed: Mapping[str, float] | None = None,
+        given: frozenset[str] = frozenset(),
+    ) -> Equations:
+        """The equations that tally these signals."""
+
+        fixed = self.fixed if fixed is None else fixed
+        zero = frozenset(name for name, value in fixed.items() if value == 0)
+        return equations_of(self.declaration, Variant(observed, zero, given, self.coupled))
+
+    @property
+    def all_shares(self) -> frozenset[str]:
+        """The parameters that lie between 0 and 1."""
+        declared = self.declaration.parameters.items()
+        families = {name: own.family for name, own in declared if isinstance(own, Prior)}
+        # A number that is used as a share is one too.
+        reported = [own.share for own in self.declaration.observed.values()]
+        families = {name: "Beta" for name, _ in declared if name in reported} | families
+        return frozenset(self.shares) | {
+            k for k, v in families.items() if v in ("LogitNormal", "Beta")
+        }
+
+    @property
+    def coupled(self) -> bool:
+        """Whether people travel between regions."""
+        return self.travel is not None
+
+    @property
+    def links(self) -> Travel | None:
+        """The travel matrix in use."""
+        return None if self.travel is None else Travel.of(self.travel)
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        if signal is not None and self.signals and self.signals != (signal,):
+            raise InputError("Give either --signal or --signals, not both.")
+        if self.signals:
+            return tuple(choose_signal(counts, name) for name in dict.fromkeys(self.signals))
+        main, *_ = observed = self.declaration.observed
+        declared = tuple(name for name in observed if name in counts.data_vars)
+        if signal is None and (main in declared or len(declared) == len(counts)):
+            return declared
+        chosen = choose_signal(counts, signal)
+        if chosen in _OUTCOMES and chosen not in observed:
+            raise InputError(
+                f"The {self.title} observes {listing(observed)}, and no {chosen}. Choose another "
+                "--signal, or a model that declares this one."
+            )
+        return (chosen,)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said = notices.on_signals(self.title, list(self.declaration.observed), counts, signals)
+        return said + ([] if self.travel is None else self._travel_notices(counts))
+
+    def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        regions, dates = region_names(counts), counts.indexes["date"]
+        people = self.populations(regions, populations_of(counts))
+        days = (dates[-1] - dates[0]).days + self.declaration.lead_in
+        return notices.on_balance(regions, people, self.travel_shares(regions, people), days)
+
+    def observed_as(self, signal: str) -> str:
+        """The declared signal that a signal of the counts is. One not declared is the main one."""
+        observed = self.declaration.observed
+        return signal if signal in observed else next(iter(observed))
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+
+        equations = self.equations(tuple(map(self.observed_as, signals)))
+        equations_under(equations, scenario)
+        for name, value in scenario.set.items():
+            if name in self.declaration.parameters:
+                checked_priors(
+                    {name: value}, self.declaration.parameters, self.title, shares=self.all_shares
+                )
+        raised = [name for name in self.all_shares if scenario.scale.get(name, 1) > 1]
+        capped = [
+            f"In {scenario.name!r}, {name} is a share, and stops at 1." for name in sorted(raised)
+        ]
+        return side_effects(equations, scenario) + capped
+
+    def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
+        """Each region's population: this model's, or else from `own`."""
+        if isinstance(self.population, float) and len(regions) > 1:
+            raise InputError(
+                "The population is one number, but there are several regions. Give one for each "
+                "by name, or choose one region."
+            )
+        single = isinstance(self.population, float)
+        known = {**own, **({regions[0]: self.population} if single else self.population or {})}
+        if missing := [region for region in regions if not known.get(region, 0) > 0]:
+            where = f" for {listing(missing)}" * (len(regions) > 1 or bool(known))
+            raise InputError(
+                f"The {self.title} needs a population, and has none{where}. Give --population N, "
+                "or for several regions a population column, or --geography FILE with the columns "
+                "region and population."
+            )
+        return np.array([known[region] for region in regions], dtype=float)
+
+    def travel_shares(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Array:
+        """The share of each region's people who go to each other region in a day."""
+        trips = self.travel.matrix(regions)
+        if 0 < trips.max() < 1:
+            raise InputError(
+                "Every entry of the travel matrix is below 1, so they seem to be shares. Give the "
+                "number of people a day."
+            )
+        for index in np.flatnonzero(trips.sum(axis=1) > populations).tolist():
+            raise InputError(
+                f"{trips[index].sum():,.0f} people a day leave {regions[index]}, whose population "
+                f"is {populations[index]:,.0f}. Give travel as people a day."
+            )
+        return np.asarray(trips / populations[:, None])
+
+    def local_constants(
+        self, regions: Sequence[str], populations: Array, first_date: Any
+    ) -> dict[str, Array]:
+        """Coefficients that follow from the regions and dates."""
+        return {"N": populations}
+
+    def lags(self, regions: Sequence[str]) -> Array:
+        """The whole days by which each region's reports come late."""
+        return np.zeros(len(regions), dtype=int)
+
+    def seeds(self, regions: Sequence[str], total: Array) -> Array:
+        """Each region's initial infected, where a simulation is given one number."""
+        return np.asarray(total * np.ones(len(regions)))

@@ -8,15 +8,15 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.settings import checked_dates
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.base import checked_dates
-from bayesepi.models.compartments.base import Compartmental
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
 from bayesepi.models.compartments.plan import Plan
-from bayesepi.models.compartments.settings import CONSTANT, WALK
+from bayesepi.models.compartments.settings import CompartmentalSettings
+from bayesepi.models.compartments.transmission import CONSTANT, WALK
 from bayesepi.seeds import settle_seed, stream
 from bayesepi.solvers.schedule import NO_ROUTES, Routes
 
@@ -25,7 +25,7 @@ _ONLY_REGION = "the region"
 
 
 def simulate(
-    model: Compartmental, parameters: Mapping[Any, Any], dates: Any, seed: int | None
+    model: CompartmentalSettings, parameters: Mapping[Any, Any], dates: Any, seed: int | None
 ) -> xr.Dataset:
     """See `Compartmental.simulate`."""
     index = checked_dates(dates).normalize()
@@ -70,7 +70,7 @@ def simulate(
     return result.isel(region=0, drop=True) if regions == [_ONLY_REGION] else result
 
 
-def _given(model: Compartmental, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
+def _given(model: CompartmentalSettings, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
     """What the model can use. A Dataset may hold more, and its definitions only repeat the rest."""
     declaration = model.declaration
     known = [*declaration.parameters, SEED, "travel", "population", "start", _FACTOR]
@@ -103,7 +103,7 @@ def _array(name: str, value: Any) -> xr.DataArray:
         ) from None
 
 
-def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[str]:
+def _regions(model: CompartmentalSettings, given: Mapping[str, xr.DataArray]) -> list[str]:
     named = {name: region_names(own) for name, own in given.items() if "region" in own.dims}
     if isinstance(model.population, Mapping):
         named.setdefault("population", list(model.population))
@@ -116,7 +116,7 @@ def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[st
     return regions
 
 
-def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
+def _factor(model: CompartmentalSettings, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
     """Transmission as a multiple of its first level, and the dates from which each holds."""
     if factor is not None and "change" in factor.indexes:
         dated = factor.assign_coords(change=pd.DatetimeIndex(factor.indexes["change"]))
@@ -133,7 +133,7 @@ def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataA
     return factor, pd.DatetimeIndex(dates)
 
 
-def _equations(model: Compartmental, values: Mapping[str, Array]) -> Equations:
+def _equations(model: CompartmentalSettings, values: Mapping[str, Array]) -> Equations:
     """The equations of the main signal, and of each other whose parameters are all given."""
     declaration = model.declaration
     given = frozenset(values.keys() & {*declaration.definitions, *declaration.compartments})
@@ -159,7 +159,7 @@ def _equations(model: Compartmental, values: Mapping[str, Array]) -> Equations:
 
 
 def _plan(
-    model: Compartmental,
+    model: CompartmentalSettings,
     equations: Equations,
     values: dict[str, Array],
     regions: list[str],
@@ -198,11 +198,12 @@ def _plan(
         steps_per_day=model.steps_per_day,
         routes=routes,
         checked=True,
+        delay=model.reporting_delay,
     )
 
 
 def _outputs(
-    model: Compartmental, plan: Plan, values: Mapping[str, Array], days: Array
+    model: CompartmentalSettings, plan: Plan, values: Mapping[str, Array], days: Array
 ) -> dict[str, Array]:
     """Each output over (draw, region, date). Before the start, the initial state stands."""
     places, equations = np.maximum(days - plan.first, 0), plan.equations

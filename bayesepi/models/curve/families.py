@@ -8,11 +8,12 @@ import math
 from collections.abc import Mapping
 
 from bayesepi.arrays import Tensor
-from bayesepi.models.algebra import Algebra
-from bayesepi.models.curve.base import Curve
-from bayesepi.models.priors import Prior
+from bayesepi.counts.series import Series
+from bayesepi.models.curve.model import Curve
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.priors import Prior, Setting
 
-Parameters = Mapping[str, Tensor]
+Named = Mapping[str, Tensor]
 
 
 class Boltzmann(Curve):
@@ -25,11 +26,11 @@ class Boltzmann(Curve):
     free = ("size", "peak", "width", "offset")
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         return p["A2"] + (p["A1"] - p["A2"]) * xp.expit((p["x0"] - t) / p["dx"])
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         return {
             "A1": common["offset"],
             "A2": common["offset"] + common["size"],
@@ -48,11 +49,11 @@ class Tanh(Curve):
     free = ("size", "peak", "width", "offset")
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         return p["a"] * xp.tanh(p["b"] * (t + p["c"])) + p["d"]
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         return {
             "a": common["size"] / 2,
             "b": 2 / common["width"],
@@ -75,11 +76,11 @@ class Gaussian(Curve):
     first_t = 0
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         return p["a"] * xp.exp(-(((t - p["b"]) / (2 * p["c"])) ** 2))
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         return {
             "a": common["size"] / common["width"],
             "b": common["peak"],
@@ -103,20 +104,17 @@ class Poisson(Curve):
     free = ("size", "peak")
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         positive = xp.maximum(t, 1)
         log_factorial = t * xp.log(positive) - t + (t > 0) * xp.log(2 * math.pi * positive) / 2
         return p["a"] * xp.exp(t * xp.log(p["b"]) - p["b"] - log_factorial)
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         return {"a": common["size"], "b": common["peak"] + 0.5}
 
-    def _default_priors(
-        self, seen: float, typical: float, last_day: int, span: int
-    ) -> dict[str, Prior]:
-        priors = super()._default_priors(seen, typical, last_day, span)
-        return priors | {"peak": Prior.around(max(last_day, 1), 1)}
+    def default_priors(self, series: Series) -> dict[str, Setting]:
+        return super().default_priors(series) | {"peak": Prior.around(max(series.last_day, 1), 1)}
 
 
 class Gompertz(Curve):
@@ -128,12 +126,12 @@ class Gompertz(Curve):
     parameter_names = ("K", "r", "t0")
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         # The curve is zero long before the cap, which keeps the gradient finite.
         return p["K"] * xp.exp(-xp.exp(xp.minimum(p["r"] * (p["t0"] - t), 30)))
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         return {"K": common["size"], "r": math.e / common["width"], "t0": common["peak"] + 0.5}
 
 
@@ -145,7 +143,7 @@ class ReversedGompertz(Gompertz):
     equation = "C(t) = K·(1 − exp(−exp(r(t − t0))))"
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         return p["K"] - Gompertz.formula(2 * p["t0"] - t, p, xp)
 
 
@@ -159,11 +157,11 @@ class Richards(Curve):
     free = ("size", "peak", "width", "shape")
 
     @staticmethod
-    def formula(t: Tensor, p: Parameters, xp: Algebra) -> Tensor:
+    def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
         return p["K"] * xp.exp(-xp.softplus(xp.log(p["nu"]) + p["r"] * (p["t0"] - t)) / p["nu"])
 
     @staticmethod
-    def published(common: Parameters, xp: Algebra) -> dict[str, Tensor]:
+    def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
         nu = common["shape"]
         return {
             "K": common["size"],

@@ -9,10 +9,10 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.settings import checked_dates
 from bayesepi.errors import DataWarning, InputError, listing
-from bayesepi.models.base import checked_dates
-from bayesepi.models.priors import Prior
-from bayesepi.models.simulated.base import Simulated, Site
+from bayesepi.models.simulated.settings import SimulatedSettings, Site
+from bayesepi.probability.priors import Prior
 
 
 def _labelled(name: str, given: Any) -> xr.DataArray:
@@ -30,7 +30,9 @@ def _labelled(name: str, given: Any) -> xr.DataArray:
 
 
 def gathered(
-    model: Simulated, parameters: Mapping[Any, Any], defaults: Mapping[str, Any] | None = None
+    model: SimulatedSettings,
+    parameters: Mapping[Any, Any],
+    defaults: Mapping[str, Any] | None = None,
 ) -> xr.DataArray:
     """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
     # A posterior or a table has other quantities too, but a dict is typed by hand.
@@ -53,7 +55,7 @@ def gathered(
 
 
 def by_date(
-    model: Simulated,
+    model: SimulatedSettings,
     values: xr.DataArray,
     dates: Any,
     run: Callable[[Site, int, Array], Mapping[str, Array]],

@@ -5,9 +5,8 @@ import math
 import numpy as np
 
 from bayesepi.counts.series import Series
-from bayesepi.models.compartments.declaration import Setting
-from bayesepi.models.priors import Prior
-from bayesepi.models.simulated.base import Search
+from bayesepi.models.simulated.settings import Search
+from bayesepi.probability.priors import Prior, Setting
 
 _EVERYWHERE = {"k": (0, 5), "gamma": (0, 0.3), "delta": (0, 0.01), "k_travel": (0, 15)}
 # A guess at the early growth a day, and at the reports a day for each latent patient.

@@ -2,28 +2,29 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core import phrases
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.scenario import Scenario
+from bayesepi.core.sections import Passage
+from bayesepi.core.settings import as_estimated, by_region, check_number, whole_number
 from bayesepi.counts.dataset import as_date, choose_signal, populations_of, region_names
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.base import as_estimated
-from bayesepi.models.compartments.declaration import Setting, whole_number
 from bayesepi.models.compartments.notices import on_signals
-from bayesepi.models.compartments.settings import by_region, in_place_of
-from bayesepi.models.frozen import Frozen
-from bayesepi.models.priors import Prior
-from bayesepi.models.scenario import Scenario
-from bayesepi.models.simulated import batch, steering
-from bayesepi.models.simulated.base import Runner, Search, Simulated, Site, check_number
+from bayesepi.models.simulated import batch, description, interventions
 from bayesepi.models.simulated.boxes import BOXES, default_priors, first_latent
+from bayesepi.models.simulated.interventions import PARAMETERS, SHARES
+from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.regional import of_region, on_dates, tidy_daily, tidy_dates
-from bayesepi.models.simulated.steering import PARAMETERS, SHARES
+from bayesepi.models.simulated.settings import Runner, Search, Site
+from bayesepi.probability.priors import Prior, Setting
 
 OUTPUTS = ("confirmed", "deaths", "recovered", "self_healed", "infections", "latent")
 SIGNALS = ("cases", "deaths", "recovered")
@@ -54,27 +55,18 @@ class MLSim(Simulated):
         One of the paper's search boxes, with its budget and loss: "hubei", "provinces" or
         "countries". The priors are then uniform on it, and a range in `priors` is a new side of
         it. Without one the priors are smooth, and `estimate` searches that of the countries.
+
+    Examples
+    --------
+    >>> model = be.models.MLSim(population=1e7, containment="2020-01-24")
+    >>> rates = {"beta": 0.02, "k": 2, "gamma": 0.1, "i0": 50, "sigma": 0.05}
+    >>> model.simulate(rates, pd.date_range("2020-01-10", periods=40))["new"].size
+    40
     """
 
     name = "mlsim"
-    threaded, seeded = True, False
-    meanings: ClassVar[Mapping[str, str]] = {
-        "beta": "β: infections for each contact of a latent patient",
-        "k": "contacts a day after containment",
-        "gamma": "γ: share of the quarantined who are confirmed each day",
-        "delta": "δ: share of the confirmed who die each day",
-        "i0": "latent patients at the start of the warm-up",
-        "sigma": "σ: share of the latent who are quarantined each day",
-        "theta": "θ: share of the longer confirmed who recover each day",
-        "k_travel": "k′: contacts of a latent traveller on the way",
-        "R0": "infections caused by one before containment",
-        "R_contained": "infections caused by one after containment",
-        "doubling_days": "days in which the latent double before containment, if none heal",
-        "contact_drop": "share of contacts that containment takes away",
-        "undetected_share": "share of the infected who heal without ever being counted",
-        "latent": "infectious people not in quarantine, on the last date",
-        "self_healed": "people who had healed uncounted by the last date",
-    }
+    threaded, seeded, reported_outputs = True, False, len(SIGNALS)
+    title = "MLSim simulator"
 
     population: Any = None
     containment: Any = None
@@ -100,23 +92,16 @@ class MLSim(Simulated):
             containment=tidy_dates("--containment", self.containment),
             outflow=tidy_daily("outflow", self.outflow),
             arrivals=tidy_daily("arrivals", self.arrivals),
-            priors=Frozen({name: self._setting(name, own) for name, own in self.priors.items()}),
+            priors={name: self._side_of_box(name, given) for name, given in self.priors.items()},
+        )
+        self._check_priors(
+            default_priors(self.contacts, 1) | self.noise_priors(dict.fromkeys(("", *SIGNALS), 1))
         )
 
-    def _setting(self, name: str, given: Any) -> Setting:
-        defaults = default_priors(self.contacts, 1) | self.noise_priors(("", *SIGNALS))
-        if name not in defaults:
-            raise unknown_name(f"parameter of the {self.title}", name, defaults)
+    def _side_of_box(self, name: str, given: Any) -> Any:
         if self.box and name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
-            given = Prior("Uniform", lower=given[0], upper=given[1])
-        setting = in_place_of(defaults[name], name, given)
-        if setting == 0 and name not in PARAMETERS:
-            raise InputError(f"{name} must be above zero.")
-        return setting
-
-    @property
-    def title(self) -> str:
-        return "MLSim simulator"
+            return Prior("Uniform", lower=given[0], upper=given[1])
+        return given
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -226,14 +211,14 @@ class MLSim(Simulated):
         containment = of_region(self.containment, site.region, "containment")
         lengths = (self.latent_days, self.quarantine_days, self.confirmed_days, self.recovery_after)
         return (
-            steering.changes(dates[-days:], containment, scenario),
+            interventions.changes(dates[-days:], containment, scenario),
             np.array(travel, dtype=float),
             float(of_region(self.population, site.region, "population")),
             float(self.contacts),
             tuple(map(int, lengths)),
         )
 
-    def runner(self, site: Site, days: int, scenario: Scenario | None = None) -> Runner:
+    def simulator(self, site: Site, days: int, scenario: Scenario | None) -> Runner:
         from bayesepi.models.simulated import queues
 
         inputs = self._inputs(site, days, scenario)
@@ -252,7 +237,7 @@ class MLSim(Simulated):
             "undetected_share": stay**self.latent_days,
         }
 
-    def hidden(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
+    def unobserved(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
         own = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
         changes, _, people, *_ = self._inputs(site, outputs.shape[-1] - 1, None)
         beta, k, sigma = (np.reshape(p[name], (-1, 1)) for name in ("beta", "k", "sigma"))
@@ -267,7 +252,7 @@ class MLSim(Simulated):
         }
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        changed = {*steering.check(scenario).scale, *scenario.set}
+        changed = {*interventions.check(scenario).scale, *scenario.set}
         idle = changed & self._unused(signals)
         dates = (
             self.containment.values()
@@ -283,7 +268,7 @@ class MLSim(Simulated):
 
     def containment_moved(self, days: int) -> Scenario:
         """The scenario in which containment begins so many days later, or earlier if negative."""
-        return steering.moved(self.containment, days)
+        return interventions.moved(self.containment, days)
 
     def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
         box = BOXES[self.box].box if self.box else {}
@@ -298,7 +283,7 @@ class MLSim(Simulated):
         return values
 
     def _checked(self, scenario: Scenario | str | None) -> Scenario | None:
-        return None if scenario is None else steering.check(Scenario.of(scenario))
+        return None if scenario is None else interventions.check(Scenario.of(scenario))
 
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, scenario: Scenario | str | None = None
@@ -348,3 +333,21 @@ class MLSim(Simulated):
 
         values = self._values(parameters, ("delta", "theta")).drop_vars("start", errors="ignore")
         return batch.by_date(replace(self, start=None), values, dates, run)["travellers"]
+
+    @property
+    def meanings(self) -> Mapping[str, str]:
+        return {**super().meanings, **description.MLSIM_MEANINGS}
+
+    def remarks(self, fit: Fitted, region: str) -> list[str]:
+        return description.uncounted(fit)
+
+    def method(self, fit: Fitted, region: str) -> list[Passage]:
+        containment = phrases.day(of_region(self.containment, region, "containment"))
+        rules = (
+            f"The forecast comes from MLSim. The infected are latent for up to {self.latent_days} "
+            "days, and only then do they infect others. Each day a share of them is quarantined, "
+            f"to be confirmed within {self.quarantine_days} days; the rest heal uncounted. The "
+            f"confirmed die or recover within {self.confirmed_days} days. In {region} each has "
+            f"{self.contacts:g} contacts a day before {containment}, and k from then on for good."
+        )
+        return description.method(fit, self, region, rules)

@@ -10,7 +10,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import as_date
 from bayesepi.errors import InputError
-from bayesepi.models.frozen import Frozen
+from bayesepi.frozen import Frozen
 
 # By region, or under "" for any, and then by ISO date.
 Daily: TypeAlias = Frozen[Frozen[float]]

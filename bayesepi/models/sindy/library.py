@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.algebra import NUMPY, Algebra
+from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.solvers.schedule import Schedule
 from bayesepi.solvers.solver import Solver
 from bayesepi.solvers.system import System, symbol

@@ -5,8 +5,9 @@ from collections.abc import Mapping
 from typing import ClassVar
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.models.algebra import Algebra
-from bayesepi.models.priors import Prior
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
+from bayesepi.probability.priors import Prior
 
 # A term is in the equation if its effect is larger than this.
 NEGLIGIBLE = 0.1
@@ -18,22 +19,16 @@ _LEAST_CONSTANT = 0.01
 
 
 class Sparsity(ABC):
-    """A scale mixture of Normal priors. `local` is the log of a draw from PyMC's `family`."""
+    """A scale mixture of Normal priors. `local` is the log of a term's own scale."""
 
     label: ClassVar[str]
     priors: ClassVar[Mapping[str, Prior]]
-    family: ClassVar[tuple[str, Mapping[str, float]]]
+    local_scale: ClassVar[Prior]
 
     @abstractmethod
-    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
-        """That of `local`, but for a constant."""
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor: ...
 
-    @abstractmethod
-    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor: ...
-
-    def variance(
-        self, local: Tensor, p: Mapping[str, Tensor], constant: Array, xp: Algebra
-    ) -> Tensor:
+    def variance(self, local: Tensor, p: Values, constant: Array, xp: Algebra) -> Tensor:
         """Each effect's prior variance. `constant` marks the constant terms."""
         return self._variance(local, p, xp) + constant * _LEAST_CONSTANT**2
 
@@ -43,12 +38,9 @@ class Horseshoe(Sparsity):
 
     label = "regularised horseshoe"
     priors: ClassVar = {"global_scale": Prior.around(0.05, 0.5), "slab_scale": _SLAB}
-    family = ("HalfCauchy", {"beta": 1.0})
+    local_scale = Prior("HalfCauchy", beta=1)
 
-    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
-        return local - xp.softplus(2 * local)
-
-    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
         return 1 / (xp.exp(-2 * local) / p["global_scale"] ** 2 + 1 / p["slab_scale"] ** 2)
 
 
@@ -57,12 +49,9 @@ class SpikeAndSlab(Sparsity):
 
     label = "spike-and-slab"
     priors: ClassVar = {"slab_scale": _SLAB}
-    family = ("LogNormal", {"mu": 0.0, "sigma": 1.0})
+    local_scale = Prior.around(1, 1)
 
-    def log_density(self, local: Tensor, xp: Algebra) -> Tensor:
-        return -0.5 * local**2
-
-    def _variance(self, local: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
         ratio = xp.log(p["slab_scale"] / _SPIKE)
         return _SPIKE**2 * xp.exp(2 * ratio * xp.expit(_STEEPNESS * local))
 

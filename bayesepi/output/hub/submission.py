@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import quantiles
 from bayesepi.counts.dataset import as_date, period_of, region_names
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
-from bayesepi.models.projector import Future
 from bayesepi.output.hub.formats import FORMATS, typed
 from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, read_tasks
 from bayesepi.output.hub.validation import ID, TYPE, VALUE, require_valid
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import region_forecast
-from bayesepi.results.quantities import quantiles
 from bayesepi.seeds import settle_seed
 
 OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample", "mean", "median"), 100

@@ -1,0 +1,96 @@
+"""Delays in whole days."""
+
+from collections.abc import Callable
+from functools import lru_cache
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import linalg, stats
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError
+
+# A gamma's mean and standard deviation, or the chances of 0, 1, 2… days.
+Delay: TypeAlias = Any
+_LONGEST = 120
+
+
+def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, ...]:
+    """The delay as a tuple. Text is numbers with commas."""
+    flag = "--" + name.replace("_", "-")
+    try:
+        parts = (
+            given.split(",")
+            if isinstance(given, str)
+            else [given]
+            if isinstance(given, Real)
+            else given
+        )
+        numbers = tuple(float(own) for own in parts)
+    except (TypeError, ValueError):
+        numbers = ()
+    gamma = len(numbers) == 2 and min(numbers) > 0 and sum(numbers) < _LONGEST / 2
+    listed = 2 < len(numbers) <= _LONGEST and min(numbers) >= 0 and abs(sum(numbers) - 1) < 0.02
+    if not (gamma or listed or (same_day and numbers == (0,))):
+        raise InputError(
+            f"{flag} is {given!r}. Give its mean and standard deviation in days, as 5,2; or the "
+            f"chances of 0, 1, 2… days, which sum to 1{'; or 0 for none' * same_day}."
+        )
+    if listed and not same_day and numbers[0]:
+        raise InputError(f"The chances of {flag} start with that of 0 days, which must be 0.")
+    return numbers
+
+
+@lru_cache(maxsize=64)
+def chances(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
+    """The chances of 0, 1, 2… days. A gamma is rounded to whole days, and cut at its 99.9%."""
+    if len(delay) != 2:
+        return np.array([1.0]) if len(delay) == 1 else np.divide(delay, sum(delay))
+    mean, sd = delay
+    gamma = stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
+    below = gamma.cdf(np.arange(min(np.ceil(gamma.ppf(0.999)), _LONGEST) + 2) + 0.5)
+    below[0] *= same_day
+    return np.asarray(np.diff(below, prepend=0) / below[-1])
+
+
+def mean_of(delay: tuple[float, ...]) -> float:
+    """In days."""
+    return delay[0] if len(delay) == 2 else float(chances(delay) @ np.arange(len(delay)))
+
+
+def matrix(delay: tuple[float, ...], days: int, *, steady_before: bool = False) -> Array:
+    """Over (day of the event, day of its report).
+
+    Before the first day there are no events; or with `steady_before`, as many as on that day.
+    """
+    padded = np.r_[chances(delay), np.zeros(days)]
+    found = np.triu(linalg.toeplitz(padded[:days]))
+    if steady_before:
+        found[0] = padded[::-1].cumsum()[::-1][:days]
+    return np.asarray(found)
+
+
+def delayed(
+    events: Array, delay: tuple[float, ...] | None, *, steady_before: bool = False
+) -> Array:
+    """Reports from events, with the days on the last axis."""
+    if delay is None:
+        return events
+    return np.asarray(events @ matrix(delay, events.shape[-1], steady_before=steady_before))
+
+
+def delayed_formula(
+    formula: Callable[[Any], Any], day: Any, delay: tuple[float, ...] | None
+) -> Any:
+    """The same for events that are a formula of the day."""
+    if delay is None:
+        return formula(day)
+    return sum(chance * formula(day - lag) for lag, chance in enumerate(chances(delay)))
+
+
+def growth_rate(reproduction: Array, generation: Array) -> Array:
+    """The growth a day that a reproduction number settles to: Euler and Lotka's equation."""
+    rates = np.linspace(-1.5, 3, 901)
+    logs = -np.log(np.exp(-rates[:, None] * np.arange(generation.size)) @ generation)
+    return np.asarray(np.interp(np.log(reproduction), logs, rates))

@@ -1,0 +1,153 @@
+"""The predictor of any joint distribution: the core's reporting, around a family's trajectory."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.joint import Joint
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws
+from bayesepi.core.reported_model import ReportedModel
+from bayesepi.core.reporting import Reporting
+from bayesepi.counts.series import Series
+from bayesepi.probability.noise import rises
+from bayesepi.probability.priors import Prior
+
+Kind = TypeVar("Kind", bound=Joint[Any])
+
+
+class JointPredictor(Predictor, Generic[Kind]):
+    """A family gives `trajectory`. `draws` gives a region's, by name."""
+
+    def __init__(self, joints: Sequence[Kind], draws: Callable[[str], Draws]) -> None:
+        self.joints, self._draws = joints, draws
+        self.home = {region: joint for joint in joints for region in joint.regions}
+        self.rows = {(row.series.region, row.signal): row for joint in joints for row in joint.rows}
+        self.signal = joints[0].rows[0].signal
+        self.model: ReportedModel = joints[0].model
+        self.noise_model, self.observes_totals = self.model.noise_model, self.model.observes_totals
+        self.values = lru_cache(maxsize=4)(self._values)
+
+    @abstractmethod
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        """The events, after any delay, over (day, draw): from `first_day` to before day `days`."""
+
+    def first_day(self, region: str, signal: str) -> int:
+        """The series' day on which a trajectory starts. A model of the latest days starts late."""
+        return 0
+
+    def _values(self, region: str) -> dict[str, Array]:
+        """A region's parameters, the fixed ones too, with the draws on the first axis."""
+        joint, drawn = self.home[region], dict(self._draws(region))
+        count = max(map(len, drawn.values()), default=1)
+        settings = joint.settings[joint.regions.index(region)]
+        return {
+            k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)
+        } | drawn
+
+    def series(self, region: str, signal: str) -> Series:
+        """The windows that were fitted."""
+        return self.rows[region, signal].series
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return self.home[region].priors[region]
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self.rows[region, signal].observations(self.observes_totals)
+
+    def _reporting(self, region: str, signal: str, days: int | None = None) -> Reporting:
+        """That of one row, for so many days of its trajectory: by default, the table's."""
+        row = replace(self.rows[region, signal], first_day=self.first_day(region, signal))
+        return Reporting(self.model, [row], days or row.series.last_day + 1 - row.first_day)
+
+    def noise_ahead(self, region: str, signal: str) -> Draws:
+        """The noise's parameters for reports that are complete."""
+        names = self.model.noise_names(self.rows[region, signal].suffix)
+        return {name: self.values(region)[named] for name, named in names.items()}
+
+    def noise(self, region: str, signal: str) -> Draws:
+        by_row = {name: draws[:, None] for name, draws in self.noise_ahead(region, signal).items()}
+        return {k: v.T for k, v in self._reporting(region, signal).noise_by_report(by_row).items()}
+
+    def on_weekdays(self, region: str, signal: str, daily: Array) -> Array:
+        """A trajectory with the weekday effect, if there is one."""
+        factors = self.values(region).get(f"weekday_factor{self.rows[region, signal].suffix}")
+        return np.asarray(
+            self._reporting(region, signal, len(daily)).daily(daily.T[:, None], factors).T
+        )
+
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        return self.on_weekdays(region, signal, self.trajectory(region, signal, days, future))
+
+    def level(self, region: str, signal: str) -> Array:
+        """Where running totals are fitted: each draw's total before the first window."""
+        raise NotImplementedError
+
+    def window_means(self, region: str, signal: str, daily: Array) -> Array:
+        """The figures' means, from counts over (day, draw) up to the table's last day."""
+        levels = self.level(region, signal)[:, None] if self.observes_totals else None
+        return np.asarray(self._reporting(region, signal).means(daily.T, levels).T)
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        days = self.series(region, signal).last_day + 1
+        return self.window_means(region, signal, self.daily(region, signal, days))
+
+    def days_through(self, region: str, signal: str, periods: int) -> int:
+        """The days from day 0 to the end of so many periods after the last report."""
+        series = self.series(region, signal)
+        return series.last_report + 1 + periods * series.period
+
+    def period_means(self, region: str, signal: str, daily: Array) -> Array:
+        """The means of the periods after the last report, from counts over (day, draw)."""
+        series = self.series(region, signal)
+        ahead = daily[series.last_report + 1 - self.first_day(region, signal) :]
+        return np.asarray(
+            ahead.reshape(-1, series.period, ahead.shape[1]).sum(axis=1) + self.model.floor
+        )
+
+    def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
+        """New counts of successive periods, from their means."""
+        noise = self.noise_ahead(region, signal)
+        if self.observes_totals:
+            return rises(self.noise_model.draw(rng, means.cumsum(axis=0), 1.0, noise))
+        return self.noise_model.forecast(rng, means, noise)
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        daily = self.daily(region, signal, self.days_through(region, signal, periods), future)
+        return self.with_noise(region, signal, self.period_means(region, signal, daily), rng)
+
+    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        series = self.series(region, signal)
+        if not (future.scenario and future.scenario.start <= series.dates(series.last_report)):
+            return total
+        without, under = (
+            self.reported_so_far(region, signal, run) + self.model.floor
+            for run in (Future(future.seed), future)
+        )
+        return np.asarray(np.round(series.baseline + series.count.sum() * under / without))
+
+    def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
+        """What each draw expects up to the last report, perhaps under a scenario."""
+        series = self.series(region, signal)
+        daily = self.daily(region, signal, series.last_day + 1, future)
+        return np.asarray(daily[: series.last_report + 1].sum(axis=0))
+
+    def final_size(
+        self, region: str, rest: Array, squares: Array, rng: np.random.Generator | None
+    ) -> Array:
+        """What was reported, and the rest: the two sums of `milestones.unreported`."""
+        series = self.series(region, self.signal)
+        noise = self.noise_ahead(region, self.signal) if rng else {}
+        return series.total + self.noise_model.total(rng, rest, squares * series.period, noise)
+
+
+def from_day_zero(values: Array, first_day: int) -> Array:
+    """Values over (day, draw) that begin on some day, cut or padded to begin on day 0."""
+    return np.pad(values, ((first_day, 0), (0, 0))) if first_day > 0 else values[-first_day:]

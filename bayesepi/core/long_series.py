@@ -1,0 +1,64 @@
+"""What the models of long series share."""
+
+from numbers import Integral
+
+import numpy as np
+
+from bayesepi.core.cautions import Check
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.standard_checks import CHECKS, standard
+from bayesepi.counts.limits import SPAN_DAYS
+from bayesepi.counts.steady import steady_series
+from bayesepi.errors import InputError
+
+LATENESS = (
+    "Backlogs and corrections are replaced by the trend before them, and the latest counts are "
+    "scaled up if earlier versions of the table show that they come late."
+)
+_RECENT_DAYS = 21
+
+
+def check_days(days: int) -> None:
+    """Refuse a window that no fit could use."""
+    if not (isinstance(days, Integral) and 14 <= days <= SPAN_DAYS):
+        raise InputError(
+            f"--days is {days!r}, but must be a whole number from 14 to {SPAN_DAYS:,}."
+        )
+
+
+def _set_aside(fit: Fitted, region: str) -> str | None:
+    series, _, _, reported = steady_series(fit.counts[fit.signal].sel(region=[region]))[region]
+    changed = np.abs(series.count - reported) > np.maximum(0.1 * series.count, 5)
+    recent = np.flatnonzero(
+        changed & (series.end > series.last_day - max(_RECENT_DAYS, series.period))
+    )
+    return (
+        ", ".join(
+            f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} "
+            f"taken as {series.count[at]:,.0f}"
+            for at in recent[-2:]
+        )
+        or None
+    )
+
+
+SERIES_CHECKS = standard("not-converged stale") | {
+    "few-counts": CHECKS["few-counts"]._replace(
+        problem="There are too few counts to show a trend, so the priors alone shape the forecast",
+        advice="Merge such regions with their neighbours.",
+    ),
+}
+# For a model that sets irregular reports aside, and may be fitted by a Laplace approximation.
+STEADIED_CHECKS = SERIES_CHECKS | {
+    "no-mode": Check(
+        lambda fit, region: None if fit.convergence.sel(region=region).get("settled", 1) else "",
+        "The search for the posterior's mode did not settle, so its approximation may be wrong",
+        "Use --model renewal, which samples by NUTS.",
+        of_member=True,
+    ),
+    "set-aside": Check(
+        _set_aside,
+        "Recent reports look like backlogs or corrections, and were replaced by the trend",
+        "If such a jump is real, the forecast is too low until more reports confirm it.",
+    ),
+}

@@ -1,0 +1,330 @@
+"""What the rest of the package may ask of any model. A family answers by overriding methods."""
+
+import json
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import fields
+from typing import Any, ClassVar, NamedTuple, Self, cast
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.core.cautions import Caution, Check, earned
+from bayesepi.core.predictor import Predictor
+from bayesepi.core.quantities import PosteriorDraws, described
+from bayesepi.core.scenario import Scenario
+from bayesepi.core.sections import Passage, Section
+from bayesepi.core.settings import plain
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.maps.region_map import RegionMap
+from bayesepi.counts.series import Series, origin_of
+from bayesepi.errors import InputError
+from bayesepi.inference.sampling import NUTS, Sampling, Solved
+from bayesepi.inference.threads import Job
+
+
+class Estimation(NamedTuple):
+    """How a point estimate is to be found. Only a random search uses the last two."""
+
+    method: str | None = None
+    seed: int | None = None
+    progress: bool = False
+
+
+class ModelChoice(ABC):
+    """What a user may give as the model: one, or a rule that chooses one from the counts."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> "Model":
+        """The model for these counts."""
+
+    @abstractmethod
+    def to_dict(self) -> dict[str, Any]:
+        """It as JSON-ready data."""
+
+    @property
+    def takes_indicators(self) -> bool:
+        """Whether it may use signals other than the one that a user names."""
+        return False
+
+    @property
+    def regions_apart(self) -> bool:
+        """Whether each region's numbers depend on its own counts alone."""
+        return False
+
+    @property
+    def is_its_description(self) -> bool:
+        """Whether `to_dict` says all that its results depend on. A user's function is not there."""
+        return True
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """The signals that a fit would use, the main one first."""
+        return (choose_signal(counts, signal),)
+
+    def prepared(
+        self, counts: xr.Dataset, signal: str | None, horizon: int | None = None
+    ) -> tuple[xr.Dataset, "Model"]:
+        """The signals to fit, and the model with every choice made."""
+        model = self.chosen(counts, signal, horizon)
+        counts = counts[list(model.signals_in(counts, signal))]
+        return counts, model.settled(counts)
+
+
+class Model(ModelChoice):
+    """An immutable description of equations, priors and noise, holding no data and no results.
+
+    Every model is a frozen dataclass, whose fields are its settings. To write a new one, subclass
+    `Process`, `Curve` or `Compartmental`, and `register` it.
+
+    Examples
+    --------
+    >>> model = be.models.Gompertz(weekday=True)
+    >>> be.models.from_json(model.to_json()) == model
+    True
+    """
+
+    # The methods of `point_estimate`, the default first, and any optional packages that they use.
+    estimators: ClassVar[tuple[str, ...]] = ("posterior-mode",)
+    estimator_packages: ClassVar[tuple[str, ...]] = ()
+    joins_ensembles: ClassVar[bool] = True
+    # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
+    hidden: ClassVar[str] = ""
+    nuisance: ClassVar[str] = ""
+
+    # Its traits.
+
+    @property
+    def title(self) -> str:
+        """The model's name in a sentence."""
+        return f"{self.name} model"
+
+    @property
+    def describes_wave(self) -> bool:
+        """Whether it has a final size, a peak and an end."""
+        return True
+
+    @property
+    def observes_totals(self) -> bool:
+        """Whether the likelihood is of running totals, not of new counts."""
+        return False
+
+    @property
+    def regions_joined(self) -> bool:
+        """Whether its regions' draws go together, so that their sum has an interval."""
+        return False
+
+    @property
+    def starts_at_first_case(self) -> bool:
+        """Whether its equations depend on the day of the first case."""
+        return True
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        """The signals that only inform a fit, and are not forecast."""
+        return ()
+
+    @property
+    def mixture(self) -> "Mixture | None":
+        """The models that it combines, if it does."""
+        return None
+
+    @property
+    def region_map(self) -> RegionMap | None:
+        """Where its regions lie, if it knows. Its report then has maps."""
+        return None
+
+    @property
+    def engine_name(self) -> str:
+        """The key in `ENGINES` of what finds its posterior."""
+        return NUTS
+
+    # Meeting the counts. Those given to the methods below hold just the signals to fit.
+
+    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
+        return self
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        """The model with any choice that it leaves to the counts made."""
+        return self
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """What a user should know of how the model takes these counts, of which it fits some."""
+        return []
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        """The first date of the counts that the model accounts for."""
+        return counts.indexes["date"][0]
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Refuse a scenario that the model cannot follow. Return what a user should know of it."""
+        raise InputError(
+            f"The {self.title} has no mechanism for a scenario to change. Use a compartmental "
+            "model, such as --model seir."
+        )
+
+    # Its mathematics.
+
+    @abstractmethod
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+        """The deterministic model, with no noise and no weekday effect.
+
+        Parameters
+        ----------
+        parameters
+            Numbers or DataArrays by name, such as an estimate or a posterior.
+        dates
+            The dates to give, in order.
+
+        Returns
+        -------
+        xarray.Dataset
+            `new` and `cumulative` counts, over the parameters' dimensions and `date`.
+        """
+
+    def build(self, counts: xr.Dataset, *, signal: str | None = None) -> Any:
+        """A plain `pymc.Model`, with a variable for each parameter.
+
+        Parameters
+        ----------
+        counts, signal
+            What `read_counts` returns, and the signal to fit.
+        """
+        counts, model = self.prepared(counts, signal)
+        return model.graph(counts)
+
+    def graph(self, counts: xr.Dataset) -> Any:
+        """What `build` returns, for a settled model."""
+        raise InputError(f"The {self.title} has no priors and no likelihood, so no PyMC model.")
+
+    def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """So many draws from the prior, as one chain."""
+        raise InputError(f"The {self.title} has no priors and no likelihood, so no PyMC model.")
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """The parameters, with `stable` and a `note` that says why not."""
+        raise InputError(f"No estimator is known for the {self.title}.")
+
+    def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """`point_estimate` by a method that the model has, with the meanings of its quantities."""
+        if how.method not in (None, *self.estimators):
+            known = " or ".join(map(repr, self.estimators))
+            raise InputError(f"The {self.title} is estimated by {known}, not by {how.method!r}.")
+        point = self.point_estimate(counts, how._replace(method=how.method or self.estimators[0]))
+        return self.described(point, counts)
+
+    def refits(
+        self, counts: xr.Dataset, repeats: int, underreporting: float, seed: int, progress: bool
+    ) -> xr.Dataset:
+        """What `monte_carlo` returns."""
+        raise InputError(f"This needs a single curve, such as 'boltzmann', not the {self.title}.")
+
+    def described(self, result: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
+        """A result of these counts, with the meanings of its quantities."""
+        return described(result, origin_of(next(iter(counts.values()))), self.meanings)
+
+    def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        """The work of a fit, in pieces that can be pickled and run side by side."""
+        raise InputError(f"No engine is known for the {self.title}.")
+
+    def predictor(
+        self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
+    ) -> Predictor:
+        """What draws of its parameters imply."""
+        raise InputError(f"The {self.title} makes no predictions of its own.")
+
+    # What results say of it. `fit` is a `Fitted`, which cannot be imported here.
+
+    @property
+    def meanings(self) -> Mapping[str, str]:
+        """A few words on each of its own quantities."""
+        return {}
+
+    @property
+    def checks(self) -> Mapping[str, Check]:
+        """The reasons not to trust a fit of it, by code."""
+        return {}
+
+    def cautions(self, fit: Any) -> list[Caution]:
+        """Those that a fit earns."""
+        return earned(fit, self.checks)
+
+    def remarks(self, fit: Any, region: str) -> list[str]:
+        """Sentences for the headline, after the forecast's."""
+        return []
+
+    def sections(self, fit: Any, region: str, horizon: int) -> list[Section]:
+        """Its own sections of the report."""
+        return []
+
+    def method(self, fit: Any, region: str) -> list[Passage]:
+        """The report's account of it. Without one, it is a row of a table of models."""
+        return []
+
+    def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """The model in sentences, for the report of a long series."""
+        return ["It describes one wave."]
+
+    @property
+    def equation_text(self) -> str:
+        """Its process in one line."""
+        return ""
+
+    @property
+    def effects(self) -> list[str]:
+        """What it adds to its process, such as "a weekday effect"."""
+        return []
+
+    @property
+    def rt_basis(self) -> str:
+        """What a reader must know before quoting its Rt."""
+        return ""
+
+    @property
+    def tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
+        """Its own tables of a fit, such as `terms`, each as a function of the fit."""
+        return {}
+
+    def estimated_counts(self, fit: Any, series: Series, signal: str, until: Any) -> Any:
+        """The point estimate's `new` and `cumulative` counts by day, or None not to draw them."""
+        return None
+
+    # Saving.
+
+    def with_function(self, function: Callable[..., Any]) -> Self:
+        """The model with the user's function, of which a saved fit keeps only the name."""
+        raise InputError(f"this is a fit of the {self.title}, so takes no simulator.")
+
+    def _set(self, **tidied: Any) -> None:
+        """For `__post_init__`, since the dataclass is frozen."""
+        for name, value in tidied.items():
+            object.__setattr__(self, name, value)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The model as JSON-ready data, which `bayesepi.models.from_dict` reads."""
+        names = [setting.name for setting in fields(cast(Any, self)) if setting.init]
+        return {"model": self.name, **{name: plain(getattr(self, name)) for name in names}}
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """The model that `to_dict` described, given everything but its name."""
+        return cls(**settings)
+
+    def to_json(self) -> str:
+        """The model as JSON text, which `bayesepi.models.from_json` reads."""
+        return json.dumps(self.to_dict())
+
+    def own_counts(self, counts: xr.Dataset) -> xr.Dataset:
+        """The signals that it fits as a member, from an ensemble's, whose main one comes first."""
+        return counts[[next(iter(counts.data_vars)), *self.leading]]
+
+
+class Mixture(NamedTuple):
+    """An ensemble's members by label, their weights, the factor on its spread, and its reason."""
+
+    members: dict[str, Model]
+    weights: tuple[float, ...]
+    spread: float
+    reason: str

@@ -1,0 +1,87 @@
+"""What a single model's draws imply for the counts that it was fitted to."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.quantities import Draws
+from bayesepi.core.scenario import Scenario
+from bayesepi.probability.noise import Noise
+from bayesepi.probability.priors import Prior
+
+
+class Observations(NamedTuple):
+    """What the likelihood sees: each figure, its last day, and its length in periods."""
+
+    days: Array
+    figures: Array
+    periods: Array
+
+
+@dataclass(frozen=True)
+class Future:
+    """One forecast. The seed settles whatever regions, signals and scenarios share."""
+
+    seed: int
+    scenario: Scenario | None = None
+
+
+class Predictor(ABC):
+    """Arrays are over (report, draw), and days count from the origin of the signal's series."""
+
+    noise_model: Noise
+    observes_totals: bool = False
+    # Whether each report is modelled given those before it, on a scale that they set.
+    conditional: bool = False
+
+    @abstractmethod
+    def observations(self, region: str, signal: str) -> Observations:
+        """The figures that were fitted."""
+
+    @abstractmethod
+    def expected_reports(self, region: str, signal: str) -> Array:
+        """The mean of each of those figures."""
+
+    @abstractmethod
+    def noise(self, region: str, signal: str) -> Draws:
+        """The parameters of `noise_model`."""
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        """Those figures drawn afresh. Draws of a model that blew up are NaN."""
+        periods, mean = (
+            self.observations(region, signal).periods,
+            self.expected_reports(region, signal),
+        )
+        drawn = self.noise_model.draw(
+            rng, np.nan_to_num(mean), periods[:, None], self.noise(region, signal)
+        )
+        return np.where(np.isnan(mean), np.nan, drawn)
+
+    @abstractmethod
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        """Reports, with noise, for so many periods after the region's last report."""
+
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        """The reports expected on so many days from day 0, perhaps under a scenario."""
+        raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        """By signal and over (draw, region): the expected reports that a scenario prevents."""
+        raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
+
+    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        """The reported total, or what it would be had the future's scenario held."""
+        return total
+
+    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+        """The first signal's final size, peak and dates. With `rng`, the size carries noise."""
+        return {}
+
+    @abstractmethod
+    def priors(self, region: str) -> dict[str, Prior]:
+        """The priors that the region was fitted with."""

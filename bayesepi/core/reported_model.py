@@ -1,0 +1,101 @@
+"""The settings of reporting, which every model of daily events takes."""
+
+import re
+from collections.abc import Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from bayesepi.core import delays
+from bayesepi.core.model import Model
+from bayesepi.core.settings import checked_priors
+from bayesepi.core.validation import check_series
+from bayesepi.counts.series import Series
+from bayesepi.errors import unknown_name
+from bayesepi.probability.noise import NOISES, Noise
+from bayesepi.probability.priors import Prior, Setting
+
+WEEKDAY_SD = Prior.around(0.25, 0.75)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReportedModel(Model):
+    """A process whose events are reported through the core. `Process` documents the settings."""
+
+    noises: ClassVar[Mapping[str, Noise]] = NOISES
+    # The counts a period that are always expected, so that a stray one is possible.
+    floor: ClassVar[float] = 1e-9
+    # What the sd of Gaussian noise is called.
+    noise_sd_name: ClassVar[str] = "noise_sd"
+
+    priors: Mapping[str, Any] = field(default_factory=dict)
+    noise: str = "negative-binomial"
+    weekday: bool | None = False
+    reporting_delay: Any = None
+
+    def __post_init__(self) -> None:
+        if self.noise not in self.noises:
+            raise unknown_name(f"noise model of the {self.title}", self.noise, self.noises)
+        if self.reporting_delay is not None:
+            self._set(reporting_delay=delays.checked("reporting_delay", self.reporting_delay))
+
+    def _check_priors(
+        self,
+        defaults: Mapping[str, Setting],
+        positive: Iterable[str] = (),
+        shares: Container[str] = (),
+    ) -> None:
+        """Tidy `priors`, which may replace these defaults."""
+        of_noise = re.compile(f"(dispersion|{self.noise_sd_name})(_.*)?")
+        positive = {*positive, *filter(of_noise.fullmatch, defaults)}
+        self._set(priors=checked_priors(self.priors, defaults, self.title, positive, shares))
+
+    @property
+    def noise_model(self) -> Noise:
+        """How reports scatter about their means."""
+        return self.noises[self.noise]
+
+    @property
+    def noise_text(self) -> str:
+        """That in a sentence."""
+        scale = "totals" if self.observes_totals else "new counts"
+        weekday = ", with a weekday effect" if self.weekday else ""
+        return f"Noise is {self.noise_model.label}, on {scale}{weekday}.{self.delay_text}"
+
+    @property
+    def delay_text(self) -> str:
+        """The delay in a sentence, to follow another."""
+        if self.reporting_delay is None:
+            return ""
+        return f" Reports come {delays.mean_of(self.reporting_delay):.3g} days late on average."
+
+    @property
+    def effects(self) -> list[str]:
+        used = {"a weekday effect": self.weekday, "a reporting delay": self.reporting_delay}
+        return [effect for effect, setting in used.items() if setting]
+
+    def noise_names(self, suffix: str) -> dict[str, str]:
+        """This model's name for each parameter of one signal's noise."""
+        names = self.noise_model.default_priors(1)
+        return {name: (self.noise_sd_name if name == "sigma" else name) + suffix for name in names}
+
+    def reporting_priors(self, typical: float = 1.0, suffix: str = "") -> dict[str, Prior]:
+        """The defaults of one signal, given the size of its typical figure."""
+        priors = self.noise_model.default_priors(typical)
+        found = {named: priors[name] for name, named in self.noise_names(suffix).items()}
+        return found if self.weekday is False else found | {f"weekday_sd{suffix}": WEEKDAY_SD}
+
+    def with_own_priors(self, defaults: Mapping[str, Setting]) -> dict[str, Setting]:
+        """The defaults, but for those that the user has replaced."""
+        return {name: self.priors.get(name, default) for name, default in defaults.items()}
+
+    def check_series(self, group: Sequence[Series], signal: str, *, main: bool = True) -> None:
+        """Refuse counts that its reporting cannot describe."""
+        gaussian = "gaussian" in self.noises
+        check_series(
+            group,
+            signal,
+            self.noise_model,
+            weekday=bool(self.weekday),
+            main=main,
+            gaussian=gaussian,
+        )

@@ -1,0 +1,62 @@
+"""Which counts a likelihood can describe."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.counts.series import Series, series_of
+from bayesepi.errors import InputError, counted
+from bayesepi.probability.noise import Noise
+
+FEWEST_REPORTS = 5
+
+
+def fittable_series(counts: xr.Dataset, signal: str) -> list[Series]:
+    """The regions that have enough reports for a fit. It is an error if none has."""
+    every = series_of(counts[signal])
+    usable = [series for series in every if series.count.size >= FEWEST_REPORTS]
+    if not usable:
+        most = max(series.count.size for series in every)
+        raise InputError(
+            f"Too few points: {signal} has {counted(most, 'new count')}, and a fit needs at "
+            f"least {FEWEST_REPORTS} (or {FEWEST_REPORTS + 1} cumulative totals). Give a longer "
+            "series."
+        )
+    return usable
+
+
+def check_series(
+    group: Sequence[Series],
+    signal: str,
+    noise: Noise,
+    *,
+    weekday: bool,
+    main: bool = True,
+    gaussian: bool = True,
+) -> None:
+    """Refuse counts that the noise cannot describe. A `main` signal must have some.
+
+    `gaussian` says whether the model offers that noise, which takes fractions.
+    """
+    if main and not any(series.count.any() for series in group):
+        raise InputError(f"There are no new {signal} on any date, so there is no wave to fit.")
+    if weekday and group[0].period != 1:
+        raise InputError("A weekday effect needs daily counts. Leave out --weekday or --weekly.")
+    for series in group if noise.whole_counts else ():
+        if (fractions := np.flatnonzero(series.count != np.round(series.count))).size:
+            raise InputError(
+                f"{signal} in {series.region} is not a whole number on "
+                f"{series.dates(series.end[fractions[0]]):%Y-%m-%d}. Round the counts"
+                f"{', or give --noise gaussian' if gaussian else ''}."
+            )
+
+
+def over_all_regions(points: Sequence[xr.Dataset], counts: xr.Dataset) -> xr.Dataset:
+    """The estimates of some regions as one, with NaN for those that were left out."""
+    absent = {"stable": False, "note": f"it has fewer than {FEWEST_REPORTS} reports"}
+    point = xr.concat(points, "region")
+    point["note"] = point["note"].astype(object)
+    point = point.reindex(region=counts["region"].values, fill_value=absent)
+    point["note"] = point["note"].astype(str)
+    return point

@@ -1,0 +1,36 @@
+"""Counts as the models of long series see them: without backlogs, and with lateness known."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.irregular import steadied
+from bayesepi.counts.revisions import completeness
+from bayesepi.counts.series import Series, series_of
+
+
+class SteadySeries(NamedTuple):
+    """For each window: the share of it that is in, that share's log spread, and its raw count."""
+
+    series: Series
+    share: Array
+    spread: Array
+    reported: Array
+
+    def after(self, day: int) -> "SteadySeries":
+        """The windows that start after a day."""
+        later = self.series.start > day
+        return SteadySeries(self.series.after(day), *(own[later] for own in self[1:]))
+
+
+def steady_series(signal: xr.DataArray) -> dict[str, SteadySeries]:
+    """Every region's."""
+    (reported, steady), (share, spread), found = steadied(signal), completeness(signal), {}
+    for row, series in enumerate(series_of(signal)):
+        at = ~np.isnan(steady[row])
+        own = replace(series, count=np.round(steady[row, at]))
+        found[series.region] = SteadySeries(own, share[row, at], spread[row, at], reported[row, at])
+    return found

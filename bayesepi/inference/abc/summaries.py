@@ -1,0 +1,101 @@
+"""The few numbers by which ABC compares simulated reports with the real ones."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError
+from bayesepi.inference.abc.target import Target
+
+_FEWEST_BLOCKS, _MOST_BLOCKS = 5, 26
+# The variance of a block's log is taken to be at least this share of a Poisson count's.
+_LEAST_NOISE = 0.25
+
+
+def _block_starts(reports: int, period: int) -> Array:
+    """Blocks end on the last report, and are whole weeks where there are enough of those."""
+    unit = 1
+    if period == 1:
+        unit = 7 if reports >= 7 * _FEWEST_BLOCKS else max(reports // 10, 1)
+    length = unit * math.ceil(reports / (unit * _MOST_BLOCKS))
+    return np.unique(np.r_[0, np.arange(reports - length, 0, -length)]).astype(int)
+
+
+class Features:
+    """For each signal, the log of its sum over each block, and of its day-to-day roughness.
+
+    The model's own `summaries` take their place.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.custom = target, target.summaries
+        if isinstance(self.custom, str):
+            raise InputError(
+                f"A saved model keeps only the name of its summaries, {self.custom}. Give the "
+                "function again, or summaries=None."
+            )
+        self.blocks = {
+            name: _block_starts(own.count.size, own.period)
+            for name, own in target.series.items()
+            if own.count.size
+        }
+        self.size = 0
+        self.size = self(target.observed[None]).size
+
+    def __call__(self, reports: Array) -> Array:
+        """From (run, report) to (run, feature)."""
+        if self.custom is not None:
+            return np.array([self._of_custom(row) for row in reports])
+        found = []
+        for name, starts in self.blocks.items():
+            own = reports[:, self.target.spans[name]]
+            found.append(np.arcsinh(np.add.reduceat(own, starts, axis=1)))
+            roots = np.sqrt(np.abs(own) / self.target.series[name].periods)
+            bends = np.abs(np.diff(roots, 2, axis=1)).sum(axis=1, keepdims=True)
+            found.append(np.log1p(bends))
+        return np.hstack(found)
+
+    def _of_custom(self, row: Array) -> Array:
+        reports = {name: row[span].copy() for name, span in self.target.spans.items()}
+        try:
+            found = np.asarray(self.custom(reports), dtype=float).ravel()
+        except Exception as error:
+            fault = f"raised {type(error).__name__}: {error}"
+            raise InputError(f"The summaries {fault}, given {reports}.") from error
+        if not found.size or not np.isfinite(found).all() or self.size not in (0, found.size):
+            raise InputError(
+                f"The summaries gave {found}, given {reports}. They must always be the same "
+                "number of finite values."
+            )
+        return found
+
+    def least_variance(self) -> Array:
+        """A floor for each feature's noise, so that one which never varies is not all-important."""
+        if self.custom is not None:
+            seen = np.abs(self(self.target.observed[None])[0])
+            return np.asarray((1e-3 * np.where(seen > 0, seen, 1)) ** 2)
+        sums = [
+            np.r_[np.add.reduceat(own := self.target.series[name].count, starts), own.sum()]
+            for name, starts in self.blocks.items()
+        ]
+        return np.asarray(_LEAST_NOISE / (1 + np.concatenate(sums)))
+
+
+@dataclass(frozen=True, eq=False)
+class Summaries:
+    """Weighted sums of the features. `weights` is over (feature, summary)."""
+
+    features: Features
+    weights: Array
+
+    @classmethod
+    def plain(cls, target: Target) -> "Summaries":
+        """The features as they are."""
+        features = Features(target)
+        return cls(features, np.eye(features.size))
+
+    def __call__(self, reports: Array) -> Array:
+        """From (run, report) to (run, summary)."""
+        return np.asarray(self.features(reports) @ self.weights)

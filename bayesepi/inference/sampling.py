@@ -1,0 +1,93 @@
+"""What every engine is asked for and gives back, and how a report names each."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from bayesepi.errors import InputError
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How long to sample, and whether an engine that has a progress bar shows it."""
+
+    draws: int = 1000
+    tune: int = 300
+    chains: int = 4
+    progress: bool = False
+
+    def __post_init__(self) -> None:
+        for name, least in (("draws", 10), ("tune", 50), ("chains", 2)):
+            value = getattr(self, name)
+            if not isinstance(value, Integral) or not least <= int(value) <= 100_000:
+                raise InputError(f"{name} is {value!r}, but must be from {least} to 100,000.")
+
+
+class Solved(NamedTuple):
+    """The groups of a `Fit`, for the regions of one job. Some engines bring their `point`."""
+
+    posterior: xr.Dataset
+    sample_stats: xr.Dataset
+    convergence: xr.Dataset
+    point: xr.Dataset | None = None
+
+    @classmethod
+    def independent(cls, posterior: xr.Dataset, **convergence: Any) -> "Solved":
+        """Draws that come from no chain, and so have no sampler's statistics."""
+        labels = posterior[["chain", "draw", "region"]]
+        return cls(posterior, labels, labels[["region"]].assign(convergence))
+
+    def by_region(self) -> "Solved":
+        """With the one run's statistics repeated for each region of the posterior."""
+        regions = {"region": self.posterior["region"].values}
+        return self._replace(
+            sample_stats=self.sample_stats.expand_dims(regions, axis=2),
+            convergence=self.convergence.expand_dims(regions),
+        )
+
+
+class Engine(NamedTuple):
+    """One way to find a posterior.
+
+    Attributes
+    ----------
+    sentence
+        For a methods paragraph, with a fit's figures in braces.
+    no_loo
+        Why leave-one-out cross-validation cannot use its draws, if it cannot.
+    in_foreground
+        Whether it has warnings and a progress bar of its own, and so needs the main thread.
+    packages
+        The optional packages whose versions can change its numbers.
+    """
+
+    sentence: str
+    no_loo: str = ""
+    in_foreground: bool = False
+    packages: tuple[str, ...] = ()
+
+
+_WORST = "the highest R-hat was {r_hat:.3f} and the lowest bulk effective sample size {ess:,.0f}"
+NUTS, LAPLACE, NEURAL = "nuts", "laplace", "neural"
+ENGINES = {
+    NUTS: Engine(
+        "We ran {chains} chains of the No-U-Turn sampler for {draws:,} draws each after tuning; "
+        + _WORST
+        + ", with {divergences}."
+    ),
+    LAPLACE: Engine("A Laplace approximation gave {total:,} draws."),
+    "abc": Engine(
+        "We used approximate Bayesian computation by sequential Monte Carlo, in {chains} runs of "
+        "{draws:,} particles; " + _WORST + ".",
+        no_loo="ABC's draws are not weighed by a likelihood, which LOO needs. Use a backtest.",
+        in_foreground=True,
+    ),
+    NEURAL: Engine(
+        "A neural posterior, trained on simulations, gave {total:,} draws.",
+        in_foreground=True,
+        packages=("torch", "safetensors", "zuko"),
+    ),
+    "none": Engine(""),
+}

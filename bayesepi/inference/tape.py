@@ -1,0 +1,226 @@
+"""A log density recorded as a tape of scalar instructions, for reverse-mode differentiation.
+
+Compiling a PyTensor graph takes about a minute for each model. A tape takes milliseconds to record,
+and one compiled interpreter runs them all. The data are known while recording, so indexing costs
+nothing at run time, and arithmetic that is repeated or unused is left out.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.lib.mixins import NDArrayOperatorsMixin
+from scipy import special
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.inference import tape_kernel as codes
+from bayesepi.probability.algebra import NUMPY
+from bayesepi.probability.parameters import LogDensity
+from bayesepi.solvers.cache import run_kernel
+
+_ZERO, _ONE = 0, 1
+_UFUNCS = {
+    np.add: codes.ADD, np.subtract: codes.SUBTRACT, np.multiply: codes.MULTIPLY,
+    np.divide: codes.DIVIDE, np.maximum: codes.MAXIMUM, np.minimum: codes.MINIMUM,
+    np.exp: codes.EXP, np.log: codes.LOG, np.sqrt: codes.SQRT, np.tanh: codes.TANH,
+    np.sin: codes.SIN, np.cos: codes.COS, np.greater: codes.GREATER,
+    special.expit: codes.EXPIT, special.gammaln: codes.LOG_GAMMA,
+}  # fmt: skip
+
+
+def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    if isinstance(exponent, Real) and exponent in (0.5, *range(-5, 6)):
+        if exponent == 0.5:
+            return np.sqrt(base)
+        product = math.prod([base] * int(abs(float(exponent))), start=1 + 0 * base)
+        return product if float(exponent) >= 0 else 1 / product
+    return np.exp(exponent * np.log(base))
+
+
+# Those that are written in terms of the others.
+_COMPOSED: dict[Any, Callable[..., Tensor]] = {
+    np.negative: lambda x: 0 - x,
+    np.absolute: lambda x: np.maximum(x, -x),
+    np.less: lambda x, y: y > x,
+    np.less_equal: lambda x, y: 1 - (x > y),
+    np.greater_equal: lambda x, y: 1 - (y > x),
+    np.power: _power,
+}
+
+
+class Run(NamedTuple):
+    """Instructions of one kind: the slots that they write, and the two that each reads."""
+
+    code: int
+    slots: Array
+
+
+class KernelCall(NamedTuple):
+    """A compiled solver, with its `constants` and the slots of its input and output."""
+
+    source: str
+    constants: Array
+    inputs: Array
+    outputs: Array
+
+
+class Recorded(NDArrayOperatorsMixin):
+    """Stands for an array of numbers, and holds the slot of each on its tape."""
+
+    def __init__(self, tape: "Tape", slots: Array) -> None:
+        self.tape, self.slots = tape, np.asarray(slots)
+        self.shape, self.ndim = self.slots.shape, self.slots.ndim
+
+    def __getitem__(self, index: Any) -> "Recorded":
+        return Recorded(self.tape, self.slots[index])
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in ("ravel", "reshape", "swapaxes"):
+            raise AttributeError(name)
+        return lambda *arguments: Recorded(self.tape, getattr(self.slots, name)(*arguments))
+
+    def __bool__(self) -> bool:
+        raise TypeError("an equation cannot branch on a parameter; use xp.maximum or xp.expit")
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *operands: Any, **options: Any) -> Any:
+        if ufunc is np.matmul and isinstance(operands[1], np.ndarray):
+            rows, columns = np.nonzero(operands[1])
+            return self.tape.sums(
+                self[..., rows], columns, operands[1].shape[1], operands[1][rows, columns]
+            )
+        if method != "__call__" or ufunc not in (*_UFUNCS, *_COMPOSED):
+            raise TypeError(f"an equation cannot apply {ufunc.__name__} to a parameter")
+        return (
+            _COMPOSED[ufunc](*operands)
+            if ufunc in _COMPOSED
+            else self.tape.apply(_UFUNCS[ufunc], *operands)
+        )
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function is not np.concatenate:
+            raise TypeError(f"an equation cannot apply {function.__name__} to a parameter")
+        return Recorded(
+            self.tape, np.concatenate(list(map(self.tape.slots, arguments[0])), **options)
+        )
+
+    def sum(self, axis: int | tuple[int, ...], keepdims: bool = False) -> "Recorded":
+        """As in NumPy."""
+        axes = np.atleast_1d(axis).tolist()
+        last = np.moveaxis(self.slots, axes, range(-len(axes), 0))
+        last = last.reshape(*last.shape[: -len(axes)], -1)
+        total = self.tape.sums(Recorded(self.tape, last), np.zeros(last.shape[-1], int), 1).slots[
+            ..., 0
+        ]
+        return Recorded(self.tape, np.expand_dims(total, axes) if keepdims else total)
+
+    def mean(self, axis: int, keepdims: bool = False) -> Any:
+        """As in NumPy."""
+        return self.sum(axis, keepdims) * (1 / self.shape[axis])
+
+    def cumsum(self, axis: int) -> "Recorded":
+        """As in NumPy."""
+        layers = (Recorded(self.tape, layer) for layer in np.moveaxis(self.slots, axis, 0))
+        return Recorded(
+            self.tape, np.stack([total.slots for total in itertools.accumulate(layers)], axis)
+        )
+
+
+class Tape:
+    """The `steps` from the slots `position` to the slot `result`. Slots begin as `start`."""
+
+    def __init__(self, log_density: LogDensity, size: int) -> None:
+        self._counter, self.steps = itertools.count(), list[Run | KernelCall]()
+        # The slot of each constant by its value, and of each result by its operands.
+        self._constants: dict[float, int] = defaultdict(self._counter.__next__)
+        self._results: dict[int, dict[int, int]] = defaultdict(
+            lambda: defaultdict(self._counter.__next__)
+        )
+        self.slots(np.array([0.0, 1.0]))
+        self.position = self._new(size)
+        algebra = replace(
+            NUMPY,
+            softplus=partial(self.apply, codes.SOFTPLUS),
+            sum_by=lambda values, groups, size: self.sums(values, groups, size + 1)[..., :size],
+            kernel=self._kernel,
+        )
+        self.result = self.slots(log_density(Recorded(self, self.position), algebra))
+        self._prune()
+
+    def _new(self, *shape: int) -> Array:
+        return np.fromiter(self._counter, int, math.prod(shape)).reshape(shape)
+
+    def slots(self, values: Tensor) -> Array:
+        """Those of recorded numbers, or of constants."""
+        if isinstance(values, Recorded):
+            return values.slots
+        numbers = np.ravel(values).astype(float).tolist()
+        return np.fromiter(map(self._constants.__getitem__, numbers), int).reshape(np.shape(values))
+
+    def apply(self, code: int, first: Tensor, second: Tensor = 0.0) -> Recorded:
+        """One operation on each entry. Adding zero, and multiplying by zero or one, take none."""
+        a, b = np.broadcast_arrays(self.slots(first), self.slots(second))
+        known = {
+            codes.ADD: ((a == _ZERO, b), (b == _ZERO, a)),
+            codes.SUBTRACT: ((b == _ZERO, a),),
+            codes.MULTIPLY: ((a == _ONE, b), (b == _ONE, a), (a == _ZERO, a), (b == _ZERO, b)),
+            codes.DIVIDE: ((b == _ONE, a),),
+        }
+        out = np.full(a.shape, -1)
+        for holds, slots in known.get(code, ()):
+            np.copyto(out, slots, where=holds)
+        a, b, unused = a[out < 0], b[out < 0], next(self._counter)
+        out[out < 0] = results = np.fromiter(
+            map(self._results[code].__getitem__, (a << 32 | b).tolist()), int
+        )
+        fresh, at = np.unique(results, return_index=True)
+        self.steps.append(Run(code, np.column_stack([fresh, a[at], b[at]])[fresh > unused]))
+        return Recorded(self, out)
+
+    def sums(self, values: Tensor, groups: Array, size: int, weights: Tensor = 1.0) -> Recorded:
+        """The weighted sums of the last axis's entries, by groups."""
+        terms, factors = self.slots(values), self.slots(weights)
+        out = self._new(*terms.shape[:-1], size)
+        # A group of one entry, unweighted, is that entry.
+        alone = (np.bincount(groups, minlength=size)[groups] == 1) & (factors == _ONE)
+        slots = np.stack(np.broadcast_arrays(out[..., groups], terms, factors), axis=-1)[
+            ..., ~alone, :
+        ].reshape(-1, 3)
+        self.steps.append(Run(codes.ACCUMULATE, slots[slots[:, 1] != _ZERO]))
+        out[..., groups[alone]] = terms[..., alone]
+        return Recorded(self, out)
+
+    def _kernel(self, source: str, values: Tensor, constants: Array, rank: int) -> Recorded:
+        outputs = self._new(*run_kernel(source, np.ones(values.shape), constants, rank).shape)
+        self.steps.append(KernelCall(source, constants, self.slots(values), outputs))
+        return Recorded(self, outputs)
+
+    def _prune(self) -> None:
+        """Drop what the result does not need, and number the other slots afresh."""
+        needed, kept = np.zeros(next(self._counter), dtype=bool), list[Run | KernelCall]()
+        needed[self.result] = needed[self.position] = True
+        for step in reversed(self.steps):
+            if isinstance(step, KernelCall):
+                needed[step.inputs] = needed[step.outputs] = True
+                kept.append(step)
+            elif (slots := step.slots[needed[step.slots[:, 0]]]).size:
+                needed[slots] = True
+                kept.append(Run(step.code, slots))
+        start, place = np.zeros(needed.size), np.cumsum(needed) - 1
+        start[list(self._constants.values())] = list(self._constants)
+        self.start, self.position, self.result = (
+            start[needed],
+            place[self.position],
+            place[self.result],
+        )
+        self.steps = [
+            step._replace(slots=place[step.slots])
+            if isinstance(step, Run)
+            else step._replace(inputs=place[step.inputs], outputs=place[step.outputs])
+            for step in reversed(kept)
+        ]

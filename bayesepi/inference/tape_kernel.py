@@ -1,0 +1,123 @@
+"""The interpreter of a tape: a sweep forward for the values, and one back for the gradient.
+
+`runs` has a row for each run of like instructions: their code, and where they start and end in
+`slots`. That has a row for each instruction: the slot that it writes, and the two that it reads.
+"""
+
+import math
+
+import numba
+
+from bayesepi.arrays import Array
+
+ADD, SUBTRACT, MULTIPLY, DIVIDE, ACCUMULATE, MAXIMUM, MINIMUM, GREATER = range(8)
+EXP, LOG, SQRT, TANH, SIN, COS, EXPIT, SOFTPLUS, LOG_GAMMA = range(8, 17)
+compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
+
+
+@compiled  # type: ignore[untyped-decorator]
+def _log_gamma(x: float) -> tuple[float, float]:
+    """And its derivative, to 1e-10, by Stirling's series. C's own is slow in several threads."""
+    product, reciprocals = 1.0, 0.0
+    while 0 <= x < 7:
+        product, reciprocals, x = product * x, reciprocals + 1 / x, x + 1
+    log, inverse = math.log(x), 1 / x
+    square = inverse * inverse
+    value = (
+        (x - 0.5) * log
+        - x
+        + inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260 - square / 1680)))
+    )
+    slope = (
+        log
+        - inverse / 2
+        - square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
+    )
+    return value + 0.5 * math.log(2 * math.pi) - (
+        math.log(product) if reciprocals else 0.0
+    ), slope - reciprocals
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _function(code: int, x: float, y: float) -> tuple[float, float]:
+    """A function's value, and its derivative by x."""
+    if code == LOG:
+        return math.log(x), 1 / x
+    if code == EXP:
+        value = math.exp(x)
+        return value, value
+    if code == LOG_GAMMA:
+        return _log_gamma(x)  # type: ignore[no-any-return]
+    if code in (MAXIMUM, MINIMUM):
+        return (y, 0.0) if (x < y if code == MAXIMUM else x > y) else (x, 1.0)
+    if code == EXPIT:
+        value = 1 / (1 + math.exp(-x))
+        return value, value * (1 - value)
+    if code == SOFTPLUS:
+        small = math.exp(-abs(x))
+        return max(x, 0.0) + math.log1p(small), (1.0 if x > 0 else small) / (1 + small)
+    if code == SQRT:
+        return math.sqrt(x), 0.5 / math.sqrt(x)
+    if code == TANH:
+        value = math.tanh(x)
+        return value, 1 - value * value
+    if code == GREATER:
+        return (1.0 if x > y else 0.0), 0.0
+    return (math.sin(x), math.cos(x)) if code == SIN else (math.cos(x), -math.sin(x))
+
+
+@compiled  # type: ignore[untyped-decorator]
+def forward(runs: Array, slots: Array, values: Array, slopes: Array) -> None:
+    """Fill in the `values`, and each function's derivative in `slopes`."""
+    for run in range(len(runs)):
+        code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])
+        if code == MULTIPLY:
+            for i in span:
+                values[slots[i, 0]] = values[slots[i, 1]] * values[slots[i, 2]]
+        elif code == ADD:
+            for i in span:
+                values[slots[i, 0]] = values[slots[i, 1]] + values[slots[i, 2]]
+        elif code == SUBTRACT:
+            for i in span:
+                values[slots[i, 0]] = values[slots[i, 1]] - values[slots[i, 2]]
+        elif code == DIVIDE:
+            for i in span:
+                values[slots[i, 0]] = values[slots[i, 1]] / values[slots[i, 2]]
+        elif code == ACCUMULATE:
+            for i in span:
+                values[slots[i, 0]] += values[slots[i, 1]] * values[slots[i, 2]]
+        else:
+            for i in span:
+                out = slots[i, 0]
+                values[out], slopes[out] = _function(code, values[slots[i, 1]], values[slots[i, 2]])
+
+
+@compiled  # type: ignore[untyped-decorator]
+def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: Array) -> None:
+    """Pass each slot's adjoint, the result's derivative by it, to the slots that it read."""
+    for run in range(len(runs) - 1, -1, -1):
+        code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])
+        if code == MULTIPLY:
+            for i in span:
+                adjoint, a, b = adjoints[slots[i, 0]], slots[i, 1], slots[i, 2]
+                adjoints[a] += adjoint * values[b]
+                adjoints[b] += adjoint * values[a]
+        elif code in (ADD, SUBTRACT):
+            for i in span:
+                adjoint = adjoints[slots[i, 0]]
+                adjoints[slots[i, 1]] += adjoint
+                adjoints[slots[i, 2]] += adjoint if code == ADD else -adjoint
+        elif code == DIVIDE:
+            for i in span:
+                adjoint = adjoints[slots[i, 0]] / values[slots[i, 2]]
+                adjoints[slots[i, 1]] += adjoint
+                adjoints[slots[i, 2]] -= adjoint * values[slots[i, 0]]
+        elif code == ACCUMULATE:
+            for i in span:
+                adjoints[slots[i, 1]] += adjoints[slots[i, 0]] * values[slots[i, 2]]
+        else:
+            for i in span:
+                adjoint, slope = adjoints[slots[i, 0]], slopes[slots[i, 0]]
+                adjoints[slots[i, 1]] += adjoint * slope
+                if code in (MAXIMUM, MINIMUM):
+                    adjoints[slots[i, 2]] += adjoint * (1 - slope)

@@ -1,0 +1,1 @@
+"""The default: a model chosen from the counts."""

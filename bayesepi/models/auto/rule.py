@@ -1,0 +1,120 @@
+"""The one rule by which "auto" chooses a model from the counts alone."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from bayesepi.core.model import Model, ModelChoice
+from bayesepi.counts.dataset import choose_signal, period_of
+from bayesepi.counts.limits import default_horizon
+from bayesepi.errors import InputError, counted, listing
+from bayesepi.inference.sampling import LAPLACE
+from bayesepi.models.auto import weighing
+from bayesepi.models.auto.shape import why_recurrent
+from bayesepi.models.autoregression.model import Autoregression
+from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
+from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.renewal.model import Renewal
+
+# Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the
+# sampler, whose cost grows faster than their number.
+FEWEST_POOLED_REGIONS, MOST_POOLED_REGIONS = 5, 60
+# The renewal model needs only enough of the past to learn its noise from.
+_RENEWAL_DAYS, _RENEWAL_PERIODS = 112, 12
+# Growth that is carried on for weeks overshoots each peak, so it fades faster than by default.
+_DAMPING = 0.6
+# Before any trial, the autoregression's weight grows with the weeks that all regions teach it.
+_MOST_EXPECTED, _FEW_WEEKS = 0.75, 50
+
+# The settings that choose curves, those that choose the models of long series, and all of them.
+_OF_CURVES = {"priors", "noise", "pooled", "drift", "end_threshold"}
+_OF_SERIES = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
+SETTINGS = {"weekday", *_OF_CURVES, *_OF_SERIES}
+
+
+def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
+    """The default ensemble: three equally weighted views of how a wave may go on.
+
+    The Gaussian curve falls as fast as it rose, and is pooled so that it follows the other regions.
+    The Gompertz curve falls more slowly and its reverse faster, each with drift. `pooled` set to
+    True or False applies to all three, and `settings` go to every member.
+
+    Examples
+    --------
+    >>> be.models.curves(weekday=True).labels
+    ('gaussian', 'gompertz', 'reversed-gompertz')
+    """
+    own = {"drift": True, "pooled": bool(pooled), **settings}
+    shared = {"pooled": pooled is not False, **settings}
+    return Ensemble([Gaussian(**shared), Gompertz(**own), ReversedGompertz(**own)])
+
+
+@dataclass(frozen=True)
+class Auto(ModelChoice):
+    """A model that is yet to be chosen from the counts, and the settings to give its members."""
+
+    settings: Mapping[str, Any] = field(default_factory=dict)
+
+    name = "auto"
+    takes_indicators = True
+
+    def __post_init__(self) -> None:
+        for setting in self.settings.keys() - SETTINGS:
+            raise InputError(
+                f"The model 'auto' takes no {setting}. Leave it out, or choose another."
+            )
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"model": self.name, **self.settings}
+
+    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
+        """Curves for one young outbreak. Otherwise the two models of long series, weighed."""
+        signal = choose_signal(counts, signal)
+        wave, series = (sorted(self.settings.keys() & names) for names in (_OF_CURVES, _OF_SERIES))
+        if wave and series:
+            raise InputError(f"No one model takes both {wave[0]} and {series[0]}. Leave one out.")
+        if wave:
+            return self._curves(counts, f"the settings ({listing(wave)}) are those of curves")
+        if series:
+            return self._series(
+                counts, signal, horizon, f"the settings ({listing(series)}) are theirs"
+            )
+        if why := why_recurrent(counts[signal]):
+            return self._series(
+                counts, signal, horizon, f"the counts are not of one young outbreak: {why}"
+            )
+        return self._curves(counts, "the counts look like one young outbreak")
+
+    def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
+        pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
+        members = curves(**{"pooled": None if pools else False, **self.settings}).members
+        return Ensemble(
+            members,
+            reason=f"Three curves were chosen, because {why}. They have equal weights, as the "
+            "first weeks do not tell how a wave will end.",
+        )
+
+    def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
+        period = period_of(counts)
+        days = max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period)
+        usual = {"engine": LAPLACE, "days": days, "damping": _DAMPING}
+        pair = Ensemble([Autoregression(), Renewal(**{**usual, **self.settings})])
+        counts = counts[list(pair.signals_in(counts, signal))]
+        members = pair.settled(counts).members
+        weeks = int(counts[signal].notnull().sum()) * min(period / 7, 1)
+        past = weighing.trial(counts, members, horizon or default_horizon(period))
+        found = weighing.weigh(past, _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS))
+        said = f"The autoregression and the renewal model were chosen, because {why}. "
+        if not found.cutoffs:
+            said += "The series is too short to test them on."
+            return Ensemble(members, found.weights, reason=said)
+        ratio = found.scores[0] / max(found.scores[1], 1e-12)
+        said += (
+            f"Refitted on {counted(found.cutoffs, 'earlier date')}, the first scored "
+            f"{abs(1 - ratio):.0%} {'better' if ratio < 1 else 'worse'} than the second. Those "
+            f"trials set the weights, {found.weights[0]:.0%} and {found.weights[1]:.0%}, and "
+            f"multiplied the forecast's spread by {found.spread:.2f}."
+        )
+        return Ensemble(members, found.weights, spread=found.spread, reason=said)

@@ -1,0 +1,42 @@
+"""Whether counts show one young outbreak, or a disease that keeps coming back."""
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.steady import steady_series
+
+_YOUNG_WEEKS, _OLDEST_WEEKS = 6, 26
+# A trough is under half of both its peaks, and an outbreak starts below a third of its own.
+_TROUGH, _START, _NOTABLE_PEAK = 0.5, 1 / 3, 0.1
+
+
+def _weeks(signal: xr.DataArray) -> tuple[Array, int]:
+    """All regions' counts a day, by weeks or longer periods, and the days since the first count."""
+    every = [own.series for own in steady_series(signal).values()]
+    daily, step = np.array([own.daily() for own in every]), max(signal.attrs["period"], 7)
+    begun = np.flatnonzero(np.nansum(daily, axis=0) > 0)
+    days = daily.shape[1] - begun[0] if begun.size else 0
+    steps = daily[:, daily.shape[1] - days // step * step :].reshape(len(every), -1, step)
+    known = (~np.isnan(steps)).sum(axis=2)
+    rates = (np.nansum(steps, axis=2) / np.maximum(known, 1)).sum(axis=0)
+    return rates[known.any(axis=0)] * step, int(days)
+
+
+def why_recurrent(signal: xr.DataArray) -> str | None:
+    """The reason that these are not one young outbreak, if there is any."""
+    totals, days = _weeks(signal)
+    if days < 7 * _YOUNG_WEEKS or totals.size < 3:
+        return None
+    if days > 7 * _OLDEST_WEEKS:
+        return f"they go back {days // 7} weeks"
+    before, after = np.maximum.accumulate(totals), np.maximum.accumulate(totals[::-1])[::-1]
+    lower = np.minimum(before, after)
+    # The trough must be too deep for chance, and the lower peak more than a ripple.
+    if np.any(
+        (totals < _TROUGH * lower - 2 * np.sqrt(lower)) & (lower > _NOTABLE_PEAK * totals.max())
+    ):
+        return "they have more than one wave"
+    if totals[0] > _START * totals.max() + 2 * np.sqrt(totals.max()):
+        return "they were already high at the start"
+    return None

@@ -1,0 +1,69 @@
+"""From the automaton's cases to a region's reports.
+
+Regions stray from the automaton for weeks on end. With `local`, a report's mean is the automaton's
+times (weight + reported) / (weight + expected), where both are sums over the region's earlier
+reports that fade with age. No region needs a parameter, and a forecast's noise persist.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.noise import Noise
+from bayesepi.probability.parameters import Values
+
+# In days. With less, the sums of the longest window overflow.
+_SHORTEST_MEMORY = 0.3
+
+
+def _corrected(own: Tensor, reported: Tensor, expected: Tensor, p: Values) -> Tensor:
+    return own * (p["local_weight"] + reported) / (p["local_weight"] + expected)
+
+
+def corrected_means(own: Tensor, reports: Mapping[str, Tensor], p: Values, xp: Algebra) -> Tensor:
+    """Each report's mean given those before it, from the automaton's `own`, on the last axis."""
+    if "local_memory" not in p:
+        return own
+    # Padding comes last, where no report can feel it.
+    memory = xp.maximum(p["local_memory"], _SHORTEST_MEMORY)
+    grown, faded = xp.exp(reports["ends"] / memory), xp.exp(-reports["starts"] / memory)
+    reported, expected = (
+        faded * xp.concatenate([0 * each[..., :1], each[..., :-1]], axis=-1).cumsum(axis=-1)
+        for each in (grown * reports["figures"], grown * own)
+    )
+    return _corrected(own, reported, expected, p)
+
+
+class Reporter:
+    """Draws reports one after another, each with the mean that `corrected_means` would give it."""
+
+    def __init__(self, noise: Noise, p: Mapping[str, Any], rng: np.random.Generator) -> None:
+        self.noise, self.p, self.rng = noise, p, rng
+        self.reported: Any = 0.0
+        self.expected: Any = 0.0
+        self.day = 0
+
+    def _fade(self, day: int) -> None:
+        memory = np.maximum(self.p.get("local_memory", np.inf), _SHORTEST_MEMORY)
+        kept = np.exp((self.day - day) / memory)
+        self.reported, self.expected, self.day = self.reported * kept, self.expected * kept, day
+
+    def note(self, figure: Any, own: Array, end: int) -> None:
+        """Take in a report whose days end before `end`."""
+        self._fade(end)
+        self.reported, self.expected = self.reported + figure, self.expected + own
+
+    def mean(self, own: Array, start: int) -> Array:
+        """The mean of a report that starts on a day."""
+        self._fade(start)
+        local = "local_memory" in self.p
+        return np.asarray(_corrected(own, self.reported, self.expected, self.p) if local else own)
+
+    def draw(self, own: Array, start: int, end: int, periods: float = 1) -> Array:
+        """Draw the next report, and take it in."""
+        figure = self.noise.draw(self.rng, self.mean(own, start), periods, self.p)
+        self.note(figure, own, end)
+        return figure

@@ -1,0 +1,163 @@
+"""Estimating the automaton, and sampling its posterior by NUTS or from a network."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from bayesepi.core.reparameterisation import Reparameterisation
+from bayesepi.errors import DataWarning, InputError, listing
+from bayesepi.inference.sampling import Sampling, Solved
+from bayesepi.models.automaton import neural
+from bayesepi.models.automaton.exponential import Exponential, fit_exponential
+from bayesepi.models.automaton.joint import AutomatonJoint, GrowthCoordinates
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.models.automaton.network import ESTIMATED, MOVIE_DAYS
+from bayesepi.models.automaton.runs import STEPS
+from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.probability.priors import median_of
+from bayesepi.seeds import stream
+
+CONV2LSTM, EXPONENTIAL = "conv2lstm", "exponential"
+
+
+def _exponential(maps: MapCounts) -> Exponential:
+    totals = maps.cases.sum() + np.r_[0, maps.national.cumsum()]
+    days = np.arange(0, maps.days + 1, maps.period)
+    return fit_exponential(days.astype(float), totals[days])
+
+
+def _middle(maps: MapCounts, name: str) -> float:
+    return median_of(maps.settings[name])
+
+
+def _growth(maps: MapCounts, p: Any, *, latest: bool = False) -> Any:
+    gross = (p["infection"] + p["clearance"]) * maps.susceptible(latest=latest)
+    return gross - p["clearance"] - p["diagnosis"]
+
+
+def _infection(maps: MapCounts, growth: float, diagnosis: float) -> float:
+    """The inverse of `_growth` at the start."""
+    clearance = _middle(maps, "clearance")
+    return (growth + diagnosis + clearance) / maps.susceptible() - clearance
+
+
+def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
+    """Two combinations give three parameters once one is fixed: by the user, or else diagnosis."""
+    curve, model = _exponential(maps), maps.model
+    # Euler's steps need higher rates than continuous time does to follow the same curve.
+    step = curve.growth_rate / model.steps_per_day * (model.solver == "euler")
+    growth, first_cases = (own * special.exprel(step) for own in curve[:2])
+    fixed = AutomatonJoint(maps).parameters.fixed
+    held = next((k for k in ("diagnosis", "infection", "undiagnosed") if k in fixed), "diagnosis")
+    value, clearance = _middle(maps, held), _middle(maps, "clearance")
+    diagnosis = {
+        "diagnosis": value,
+        "infection": _growth(
+            maps, {"infection": value, "clearance": clearance, "diagnosis": growth}
+        ),
+        "undiagnosed": first_cases / max(value, 1e-300),
+    }[held]
+    found: dict[str, Any] = {
+        "infection": _infection(maps, growth, diagnosis),
+        "diagnosis": diagnosis,
+        "undiagnosed": first_cases / diagnosis if diagnosis else np.nan,
+    }
+    sound = all(own >= 0 for own in found.values())
+    note = "" if sound else f"with {held} held at {value:.3g}, the curve needs a negative parameter"
+    found |= curve._asdict() | {
+        "exponent": curve.growth_rate,
+        "growth_rate": growth,
+        "growth_rate_se": curve.growth_rate_se * np.exp(step),
+        "first_cases": first_cases,
+        "first_cases_se": curve.first_cases_se * special.exprel(step),
+    }
+    return found | {
+        "assumed": f"{held} and transfer",
+        "transfer": _middle(maps, "transfer"),
+    }, note
+
+
+def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
+    if given := [name for name in ESTIMATED if name in maps.model.priors]:
+        raise InputError(
+            f"Conv2LSTM estimates {listing(given)} on ranges of its own, so it cannot keep to a "
+            'prior or a fixed value. Leave them out, or give method="exponential".'
+        )
+    if maps.model.reporting_delay:
+        raise InputError('Conv2LSTM is trained with no reporting delay. Give method="exponential".')
+    neural.require('give method="exponential"')
+    if maps.days > MOVIE_DAYS:
+        said = f"Conv2LSTM reads the first {MOVIE_DAYS} of the {maps.days} days, as in training."
+        warnings.warn(said, DataWarning, stacklevel=2)
+    from bayesepi.models.automaton.neural.point import PointTrainer
+
+    trainer = PointTrainer(maps)
+    values, doubts = trainer.estimate()
+    notes = trainer.trained[1]
+    names = {"r_squared": "held_out_r2", "r_squared_of_movies": "held_out_r2_of_movies"}
+    found: dict[str, Any] = {
+        names.get(name, "r2_ceiling"): xr.DataArray(
+            list(own.values()), {"parameter": list(ESTIMATED)}
+        )
+        for name, own in notes["scores"].items()
+    }
+    found |= {"weights": notes["weights"], "training_seconds": notes["seconds"]}
+    note = f"the maps lie outside the network's training set ({'; '.join(doubts)})" * bool(doubts)
+    implied = _combinations(maps, values | {"clearance": _middle(maps, "clearance")})
+    return values | implied | found, note
+
+
+def _combinations(maps: MapCounts, p: Any) -> dict[str, Any]:
+    return {"growth_rate": _growth(maps, p), "first_cases": p["diagnosis"] * p["undiagnosed"]}
+
+
+def estimate(counts: xr.Dataset, model: AutomatonSettings, method: str) -> xr.Dataset:
+    """One estimate for all regions, with the first map that `simulate` needs."""
+    maps = MapCounts(model, counts)
+    found, note = _by_network(maps) if method == CONV2LSTM else _by_exponential(maps)
+    point = xr.Dataset(found | {"stable": not note, "note": note}, maps.first_map)
+    return point.assign_attrs(method=method)
+
+
+def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
+    """Chains start from an exponential curve through the cases of all regions."""
+    maps = joint.counts
+    growth = float(np.clip(np.expm1(_exponential(maps).growth_rate), -0.3, 0.5))
+    # The curve's own first cases can be negative, so the start matches the total instead.
+    first_cases = maps.national.sum() / ((1 + growth) ** np.arange(maps.days)).sum()
+    diagnosis = _middle(maps, "diagnosis")
+    return GrowthCoordinates(joint, _infection(maps, growth, diagnosis) - diagnosis, first_cases)
+
+
+def completed(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.Dataset:
+    """The draws with the combinations that counts identify, and with the first map."""
+    maps = joint.counts
+    p: dict[Any, Any] = {**joint.parameters.fixed, **posterior.data_vars}
+    implied = _combinations(maps, p)
+    if STEPS in posterior:
+        p["infection"] = np.maximum(p["infection"] + posterior[STEPS].sum("change"), 0)
+    implied["latest_growth_rate"] = _growth(maps, p, latest=True)
+    uncertain = {k: v for k, v in implied.items() if isinstance(v, xr.DataArray)}
+    return posterior.assign(uncertain).assign_coords(maps.first_map)
+
+
+def from_network(joint: AutomatonJoint, seed: int, sampling: Sampling) -> Solved:
+    """The neural posterior."""
+    neural.require("leave out --engine, to sample by NUTS")
+    from bayesepi.models.automaton.neural.posterior import PosteriorTrainer
+
+    trainer, shape = PosteriorTrainer(joint.counts), (sampling.chains, sampling.draws)
+    draws, doubts = trainer.sample(int(np.prod(shape)), stream(seed, "neural"))
+    posterior = joint.named({k: own.reshape(*shape, *own.shape[1:]) for k, own in draws.items()})
+    notes = trainer.trained[1]
+    coverage = notes["scores"]["coverage"]
+    judged = {
+        "held_out_coverage": xr.DataArray(list(coverage.values()), {"parameter": list(coverage)}),
+        "held_out_movies": notes["scores"]["movies"],
+        "training_seconds": notes["seconds"],
+        "outside_training": "; ".join(doubts),
+    }
+    return Solved(posterior, posterior[["chain", "draw"]], xr.Dataset(judged))

@@ -1,0 +1,137 @@
+"""The mean-field automaton joined to a map's counts, and the coordinates in which it is sampled."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.joint import Joint
+from bayesepi.core.reparameterisation import Point, Reparameterisation
+from bayesepi.core.reporting import Row
+from bayesepi.models.automaton.correction import corrected_means
+from bayesepi.models.automaton.map_counts import MapCounts
+from bayesepi.models.automaton.runs import STEPS, placed, rates_by_level
+from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.probability.algebra import NUMPY, Algebra, flattened
+from bayesepi.probability.parameters import Parameters, Values, to_unbounded
+from bayesepi.probability.priors import Prior, Setting
+
+# How far apart chains start in a growth rate a day, and in every other coordinate.
+_GROWTH_JITTER, _JITTER = 0.01, 0.2
+
+
+class AutomatonJoint(Joint[AutomatonSettings]):
+    """All regions share every parameter. The `settings` are by default those of the counts."""
+
+    steady_before = shares_weekdays = True
+
+    def __init__(self, counts: MapCounts, settings: Mapping[str, Setting] | None = None) -> None:
+        self.counts, self.shared = counts, settings or counts.settings
+        rows = [Row(counts.signal, series, counts.offset) for series in counts.series]
+        super().__init__(counts.model, rows, counts.days)
+        self.settings = [self.shared] * len(rows)
+
+    def declare(self, parameters: Parameters) -> None:
+        for name, setting in self.shared.items():
+            parameters.add(name, setting)
+        if self.counts.levels.max() and self.shared.get("growth_sd", 0) != 0:
+            parameters.coords["change"] = self.counts.change_dates
+            parameters.add_normal(STEPS, "growth_sd", ("change",))
+
+    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Every parameter so many times: the fixed numbers, and draws from the priors."""
+        fixed = {k: np.full(count, v) for k, v in self.shared.items() if not isinstance(v, Prior)}
+        return fixed | self.parameters.draw(count, rng)
+
+    def events(self, p: Values, xp: Algebra) -> Tensor:
+        counts, cells, automaton = self.counts, self.counts.cells, self.counts.automaton
+        cases, back = counts.cases @ cells.on, cells.back.tocoo()
+        undiagnosed = placed(p["undiagnosed"], counts.spread @ cells.on, cells.people - cases, xp)
+        values = automaton.coefficients(
+            rates_by_level(p, counts.levels.max() + 1, xp), cells.people, undiagnosed, cases
+        )
+        tallies = xp.kernel(
+            automaton.equations.solver.source, values, automaton.schedule(counts.levels).packed, 3
+        )
+        by_day = tallies[..., back.col, 0, :].swapaxes(-1, -2) * back.data
+        return xp.sum_by(by_day, back.row, len(self.regions)).swapaxes(-1, -2)
+
+    def means(self, p: Values, xp: Algebra, events: Tensor = None) -> Tensor:
+        """With `local`, each report's mean depends on the reports before it."""
+        means, counts, present = super().means(p, xp, events), self.counts, self.counts.present > 0
+        if not self.model.local:
+            return means
+        padded = means[..., np.maximum(present.cumsum() - 1, 0).reshape(present.shape)]
+        reports = {"figures": counts.figures, "starts": counts.starts, "ends": counts.ends}
+        local = {name: p[name][..., None, None] for name in ("local_memory", "local_weight")}
+        return flattened(corrected_means(padded, reports, local, xp))[..., np.flatnonzero(present)]
+
+
+class GrowthCoordinates(Reparameterisation):
+    """The combinations that counts identify, with chains that start near a guess of them.
+
+    Counts fix the growth rate, infection − diagnosis, and the first cases, diagnosis × undiagnosed.
+    Those two are coordinates. The third, the log of the two rates' geometric mean, rests on the
+    priors. A prior with two bounds has no log scale, so its parameter is in no combination.
+    """
+
+    joint: AutomatonJoint
+
+    def __init__(
+        self, joint: AutomatonJoint, growth: float = 0.0, first_cases: float = 1.0
+    ) -> None:
+        self.places = {name: block.places for name, block in joint.parameters.blocks.items()}
+        logged = {name for name, block in joint.parameters.blocks.items() if block.is_logged}
+        self.by_growth = {"infection", "diagnosis"} <= logged
+        self.by_cases = {"diagnosis", "undiagnosed"} <= logged
+        self.centre = self._combined(joint.parameters.linearised()[0])
+        self.scale = np.full(self.centre.size, _JITTER)
+        self.scale[self.places.get(STEPS, [])] = _GROWTH_JITTER
+        if self.by_growth:
+            self.centre[self.places["infection"]], self.scale[self.places["infection"]] = (
+                growth,
+                _GROWTH_JITTER,
+            )
+        if self.by_cases:
+            self.centre[self.places["undiagnosed"]] = np.log(first_cases)
+        super().__init__(joint, np.zeros(self.centre.size), 1.0)
+
+    def _combined(self, unbounded: Array) -> Array:
+        combined, at = unbounded.copy(), self.places
+        if self.by_cases:
+            combined[..., at["undiagnosed"]] += unbounded[..., at["diagnosis"]]
+        if self.by_growth:
+            infection, diagnosis = unbounded[..., at["infection"]], unbounded[..., at["diagnosis"]]
+            combined[..., at["infection"]] = np.exp(infection) - np.exp(diagnosis)
+            combined[..., at["diagnosis"]] = (infection + diagnosis) / 2
+        return combined
+
+    def _separated(self, combined: Tensor, xp: Algebra) -> Point:
+        u, log_jacobian = self.parameters.split(combined), 0.0
+        if self.by_growth:
+            growth = u["infection"]
+            both = (growth**2 + 4 * xp.exp(2 * u["diagnosis"])) ** 0.5
+            u["infection"], u["diagnosis"] = (
+                xp.log((both + growth) / 2),
+                xp.log((both - growth) / 2),
+            )
+            log_jacobian = -xp.log(both)
+        if self.by_cases:
+            u["undiagnosed"] = u["undiagnosed"] - u["diagnosis"]
+        return Point(u, log_jacobian)
+
+    def point(self, position: Tensor, xp: Algebra) -> Point:
+        return self._separated(self.centre + self.scale * position, xp)
+
+    def combinations(self, drawn: Mapping[str, Array]) -> Array:
+        """Draws of the unknowns as combinations, over (draw, coordinate), for a network."""
+        each = [
+            to_unbounded(block.priors[0], drawn[k])[0]
+            for k, block in self.parameters.blocks.items()
+        ]
+        return self._combined(np.column_stack(each))
+
+    def unknowns(self, combined: Array) -> dict[str, Array]:
+        """The inverse of `combinations`."""
+        p = self.parameters.values(self._separated(combined, NUMPY).unbounded, NUMPY)
+        return {name: p[name] for name in self.places}

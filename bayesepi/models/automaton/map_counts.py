@@ -1,0 +1,192 @@
+"""The counts as the automaton takes them: a first map, and the reports that follow it."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import period_of, populations_of
+from bayesepi.counts.series import origin_of, series_of
+from bayesepi.errors import InputError, listing
+from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.models.compartments.transmission import WALK
+
+WEEK = 7
+_FEWEST_PERIODS = 3
+# A region with no recent case may still have undiagnosed ones. An average region is credited with
+# so many cases, and the others in proportion to their people.
+_CREDITED = 0.5
+
+
+def starting_point(
+    seeding: str, recent: Array, cases: Array, populations: Array
+) -> tuple[Array, Array]:
+    """Each region's share of the undiagnosed, and the cases a day that their prior is set by."""
+    credited = recent + _CREDITED * populations / populations.mean()
+    weights = {"recent": credited, "cases": cases, "population": populations + 0 * recent}[seeding]
+    return weights / weights.sum(axis=-1, keepdims=True), credited.sum(axis=-1) / WEEK
+
+
+def weekly_levels(days: int, walks: bool) -> Array:
+    """Which infection rate holds on each day. Weeks count back from the last, which is whole."""
+    return np.asarray(np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks)
+
+
+def _first_week(daily: Array) -> Array:
+    """A week's cases at the rate of each row's first seven reported days."""
+    seen = np.isfinite(daily) & (np.isfinite(daily).cumsum(axis=1) <= WEEK)
+    return np.asarray(WEEK * np.where(seen, daily, 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1))
+
+
+def _start_day(model: AutomatonSettings, signal: xr.DataArray) -> int:
+    """The last day before those that are fitted, counted from the signal's origin."""
+    period, last = signal.attrs["period"], (signal.indexes["date"][-1] - origin_of(signal)).days
+    before = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
+    # A cumulative series opens with a total, which is all that "cases" needs.
+    earliest = before - 1 if signal.attrs["kind"] == "new" else before * (before == WEEK)
+    periods = min(math.ceil(model.wanted_days / period), (last - earliest) // period)
+    if model.wanted_days <= (_FEWEST_PERIODS - 1) * period:
+        raise InputError(
+            f"{model.wanted_days} days hold fewer than {_FEWEST_PERIODS} of these reports. Give "
+            f"--days {_FEWEST_PERIODS * period} or more, and sample by NUTS."
+        )
+    if periods < _FEWEST_PERIODS or periods * period < WEEK:
+        raise InputError(
+            f"Too few dates: the {model.title} needs a week of reports, and at least "
+            f"{_FEWEST_PERIODS}, to fit{', after a week that sets its first map' * (before > 1)}. "
+            "Give a longer series."
+        )
+    return int(last - periods * period)
+
+
+def first_fitted_date(model: AutomatonSettings, counts: xr.Dataset) -> Any:
+    """The first day whose cases the automaton accounts for."""
+    signal = next(iter(counts.values()))
+    return origin_of(signal) + pd.Timedelta(days=_start_day(model, signal) + 1)
+
+
+class MapCounts:
+    """The latest counts of a settled model's regions. Its days count from the first fitted.
+
+    Attributes
+    ----------
+    cases, recent
+        By region: all cases by the start, and those of the week before it.
+    late
+        The regions with no report in that week, whose first later reports stand in for it.
+    daily
+        Over (region, day): each report shared evenly among its days, and NaN where there is none.
+    figures, starts, ends, present
+        Over (region, report), padded: counts, and the days from which and before which they run.
+    """
+
+    def __init__(self, model: AutomatonSettings, counts: xr.Dataset) -> None:
+        (self.signal,) = map(str, counts.data_vars)
+        self.model, self.period = model, period_of(counts)
+        self.automaton = model.automaton(populations_of(counts))
+        self.cells = self.automaton.cells
+        self.whole = series_of(counts[self.signal])
+        self.offset = _start_day(model, counts[self.signal]) + 1
+        self.days = self.whole[0].last_day + 1 - self.offset
+        self.start = self.whole[0].dates(self.offset - 1)
+        self.series = [series.after(self.offset - 1) for series in self.whole]
+        model.check_series(self.series, self.signal)
+        every = np.array([series.daily() for series in self.whole])
+        self.daily, earlier = every[:, self.offset :], every[:, : self.offset]
+        self.cases = np.nansum(earlier, axis=1) + [
+            own.baseline * ((own.baseline_day or 0) < self.offset) for own in self.whole
+        ]
+        self.late = np.isnan(earlier[:, -WEEK:]).all(axis=1)
+        self.recent = np.where(self.late, _first_week(self.daily), _first_week(earlier[:, -WEEK:]))
+        self._check_first_map()
+        self.spread, level = starting_point(
+            model.seeding, self.recent, self.cases, self.cells.populations
+        )
+        self.settings = model.settings_for(float(level))
+        self.levels = weekly_levels(self.days, model.transmission == WALK)
+        shape = (len(self.series), max(series.count.size for series in self.series))
+        self.figures, self.present = np.zeros(shape), np.zeros(shape)
+        self.starts, self.ends = np.zeros(shape, dtype=int), np.full(shape, self.period)
+        for row, series in enumerate(self.series):
+            own = (row, slice(series.count.size))
+            self.figures[own], self.present[own] = series.count, 1
+            self.starts[own] = series.start - self.offset
+            self.ends[own] = series.end + 1 - self.offset
+
+    def _check_first_map(self) -> None:
+        if self.model.seeding == "cases" and not self.cases.any():
+            raise InputError(
+                f"No {self.signal} had been reported by {self.start:%Y-%m-%d}, so they cannot "
+                "place the undiagnosed. Give --seeding recent."
+            )
+        totals = np.array([series.total for series in self.whole])
+        if (above := np.flatnonzero(totals >= self.cells.populations)).size:
+            raise InputError(
+                f"There are more {self.signal} than people in "
+                f"{listing(self.regions[index] for index in above)}. Check the populations, which "
+                "must not be in thousands."
+            )
+
+    @property
+    def regions(self) -> list[str]:
+        """The regions, in the order of the counts."""
+        return self.cells.map.regions
+
+    @cached_property
+    def dates(self) -> Any:
+        """The dates that are fitted."""
+        return pd.date_range(self.start, periods=self.days + 1)[1:]
+
+    @property
+    def change_dates(self) -> Any:
+        """The dates on which the infection rate takes a step."""
+        return self.dates[1:][np.diff(self.levels) > 0]
+
+    @cached_property
+    def national(self) -> Array:
+        """The cases of all regions on each day, scaled up for regions that did not report."""
+        shares = np.nansum(self.daily, axis=1) + 1e-9
+        reporting = shares @ np.isfinite(self.daily) / shares.sum()
+        seen = np.flatnonzero(reporting)
+        totals = np.nansum(self.daily, axis=0)[seen] / reporting[seen]
+        return np.asarray(np.interp(np.arange(self.days), seen, totals))
+
+    def susceptible(self, *, latest: bool = False) -> float:
+        """S/N where the undiagnosed are, at the start or the end, going by the reported cases."""
+        if not self.model.depletion:
+            return 1.0
+        cases, weights = self.cases, self.spread
+        if latest:
+            cases = cases + np.nansum(self.daily, axis=1)
+            weights = _first_week(self.daily[:, ::-1]) + self.spread
+        return float(1 - np.average(cases / self.cells.populations, weights=weights))
+
+    @property
+    def first_map(self) -> dict[str, Any]:
+        """The coordinates with which `simulate` repeats a fitted run."""
+        return {
+            "region": np.array(self.regions, dtype=object),
+            "cases": ("region", self.cases),
+            "spread": ("region", self.spread),
+            "population": ("region", self.cells.populations),
+            "start": self.start.to_datetime64(),
+        }
+
+    @property
+    def description(self) -> str:
+        """What is fitted, in a sentence."""
+        placed = {
+            "recent": "the cases of the week before",
+            "cases": "all earlier cases",
+            "population": "the population",
+        }[self.model.seeding]
+        late = [name for name, own in zip(self.regions, self.late, strict=True) if own]
+        stand_in = f" For {listing(late)}, with no report then, the first later week stands in."
+        return (
+            f"The automaton is fitted to the {self.days} days from {self.dates[0]:%Y-%m-%d} to "
+            f"{self.dates[-1]:%Y-%m-%d}, and its undiagnosed start in proportion to {placed}."
+        ) + stand_in * (bool(late) and self.model.seeding == "recent")

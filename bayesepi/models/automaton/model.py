@@ -1,0 +1,154 @@
+"""The CA-SUIR family: how the automaton is simulated, estimated, sampled and described."""
+
+import threading
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from bayesepi.core.cautions import Caution
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Estimation
+from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.reparameterisation import Reparameterisation
+from bayesepi.core.sections import Passage, Section
+from bayesepi.counts.dataset import populations_of, region_names
+from bayesepi.counts.series import Series
+from bayesepi.errors import InputError, listing
+from bayesepi.inference.sampling import NEURAL, Sampling, Solved
+from bayesepi.inference.threads import Job
+from bayesepi.models.automaton import cautions, description, estimation, simulation
+from bayesepi.models.automaton.joint import AutomatonJoint
+from bayesepi.models.automaton.map_counts import MapCounts, first_fitted_date
+from bayesepi.models.automaton.network import ESTIMATED
+from bayesepi.models.automaton.predictor import AutomatonPredictor
+from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.seeds import stream
+
+
+@dataclass(frozen=True, kw_only=True)
+class CASUIR(AutomatonSettings):
+    """Wang et al.'s automaton: SUIR in every cell of a map, and movement between neighbours.
+
+    Parameters
+    ----------
+    map, map_key
+        Anything that `bayesepi.read_map` reads, and its `key`. Germany's counties need none.
+    population
+        By region. By default, the counts' own or the map's.
+    priors
+        By name: a `Prior`, a (low, high) range, or a number that fixes the parameter.
+    days
+        How many of the latest days are fitted. By default 28, or 7 by the neural engine.
+    seeding
+        Where the undiagnosed start: as the cases of the week before ("recent"), as all cases so
+        far ("cases", the authors' scripts), or as the "population" (their text).
+    transmission
+        "random-walk" gives the infection rate a step each week; the paper's is "constant".
+    local
+        Correct each region's expected cases by how its recent reports compared with them.
+    weekday
+        Give each day of the week its own share of reports. By default, if the counts are daily.
+    noise
+        "negative-binomial" or "poisson".
+    reporting_delay
+        From diagnosis to report, as for a `Process`. The neural estimators take none.
+    engine, network
+        `fit` samples by "nuts", or from a "neural" posterior with this `NeuralNetwork`, which also
+        sets up the Conv2LSTM of `estimate`.
+    solver, steps_per_day, depletion
+        The SUIR step. Without `depletion` S/N stays at 1, as in the authors' scripts.
+
+    Examples
+    --------
+    >>> lattice = pd.DataFrame({"region": ["west", "east"], "row": 1, "column": [1, 2]})
+    >>> model = be.models.CASUIR(map=lattice, population={"west": 5e5, "east": 2e5})
+    >>> rates = {"infection": 0.2, "diagnosis": 0.15, "undiagnosed": 100, "transfer": 0.1}
+    >>> model.simulate(rates, pd.date_range("2021-03-01", periods=8))["new"].shape
+    (2, 8)
+    """
+
+    estimators = (estimation.CONV2LSTM, estimation.EXPONENTIAL)
+    nuisance = "growth_sd|local_(memory|weight)"
+    predictor_of = AutomatonPredictor
+    meanings = description.MEANINGS
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said, model = self.matched(region_names(counts))[1], self.settled(counts)
+        if islands := model.automaton(populations_of(counts)).cells.islands:
+            said.append(
+                f"Nobody moves to or from regions with no neighbours: {listing(islands)}. To join "
+                "one, as by a ferry, give a table of neighbours that has the pair."
+            )
+        return [*said, MapCounts(model, counts[list(signals)]).description]
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        return first_fitted_date(self, counts)
+
+    def simulate(
+        self,
+        parameters: Mapping[Any, Any],
+        dates: Any,
+        *,
+        seed: int | None = None,
+        cells: bool = False,
+    ) -> xr.Dataset:
+        """S, U, I, R, and `new` and `cumulative` cases, at the end of each date.
+
+        `parameters` gives `infection`, `diagnosis`, `undiagnosed` and `transfer`, as numbers or as
+        DataArrays such as an estimate or a posterior. By region, it may give the `cases` reported
+        by the first date, and the `spread` of the undiagnosed, which is otherwise that of `cases`
+        or else of the population. A region that they leave out has none. The state is that of the
+        first date, or of an earlier `start`.
+
+        With a `seed`, each cell's movers go to one random neighbour each day; without, they split
+        evenly. With `cells`, the result is over the lattice's `row` and `column`, not `region`.
+        """
+        return simulation.simulate(self, parameters, dates, seed, cells)
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        return estimation.estimate(counts, self, str(how.method))
+
+    def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[AutomatonJoint]:
+        return [AutomatonJoint(MapCounts(self, counts))]
+
+    def reparameterisation(self, joint: AutomatonJoint) -> Reparameterisation:
+        return estimation.reparameterisation(joint)
+
+    def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        return [partial(self._solve, counts, seed, sampling)]
+
+    def _solve(
+        self, counts: xr.Dataset, seed: int, sampling: Sampling, stop: threading.Event
+    ) -> Solved:
+        """The posterior, which all regions share."""
+        (joint,) = self.joints(counts)
+        if not joint.parameters.blocks:
+            raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
+        if self.engine == NEURAL:
+            solved = estimation.from_network(joint, seed, sampling)
+        else:
+            solved = self.reparameterisation(joint).sample(sampling, stream(seed, "nuts"), stop)
+        # Conv2LSTM would need PyTorch, and minutes of training.
+        point = self.estimated(counts, Estimation(estimation.EXPONENTIAL))
+        return solved._replace(
+            posterior=estimation.completed(joint, solved.posterior),
+            point=point.drop_vars([*ESTIMATED, "assumed"]).assign(stable=True, note=""),
+        )
+
+    def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
+        """None: a fit's `point` has only the combinations that counts identify."""
+
+    def cautions(self, fit: Fitted) -> list[Caution]:
+        return cautions.cautions(fit)
+
+    def remarks(self, fit: Fitted, region: str) -> list[str]:
+        return description.growth(fit)
+
+    def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
+        return [parameter_section(fit, region, description.DERIVED)]
+
+    def method(self, fit: Fitted, region: str) -> list[Passage]:
+        return description.method(fit, self)

@@ -1,0 +1,17 @@
+"""The automaton's neural estimators. They need the extra `neural`, so call `require` first."""
+
+from importlib.util import find_spec
+
+from bayesepi.errors import InputError
+from bayesepi.inference.sampling import ENGINES, NEURAL
+
+PACKAGES = ENGINES[NEURAL].packages
+
+
+def require(instead: str) -> None:
+    """Say what to install, or what to do `instead`, if a package is missing."""
+    if missing := [name for name in PACKAGES if find_spec(name) is None]:
+        raise InputError(
+            f"The neural estimators need {', '.join(missing)}. Install the extra neural: in a "
+            f"clone of bayesepi, pip install '.[neural]'. Or {instead}."
+        )

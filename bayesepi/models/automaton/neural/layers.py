@@ -1,0 +1,144 @@
+"""The Conv2LSTM encoder, and the two heads that it is given."""
+
+from collections.abc import Sequence
+
+import torch
+import zuko
+from torch import Tensor, nn
+
+from bayesepi.arrays import Array
+from bayesepi.counts.maps.region_map import SIDE
+from bayesepi.models.automaton.movies import Movies
+from bayesepi.models.automaton.network import NeuralNetwork
+from bayesepi.models.automaton.neural.planes import DERIVED_PLANES, planes
+
+
+class Scaled(nn.Module):
+    """Standardises the last axis by the first values that it is shown."""
+
+    centre: Tensor
+    spread: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("centre", torch.zeros(size))
+        self.register_buffer("spread", torch.ones(size))
+
+    def set_by(self, values: Tensor) -> None:
+        """Take the centre and spread from a sample."""
+        flat = values.flatten(end_dim=-2)
+        self.centre.copy_(flat.mean(0))
+        self.spread.copy_(torch.where(flat.std(0) > 1e-6, flat.std(0), 1.0))
+
+    def forward(self, values: Tensor) -> Tensor:
+        return (values - self.centre) / self.spread
+
+
+class Encoder(nn.Module):
+    """Four 3 × 3 convolutions of each frame, the second with stride 2; an LSTM; a dense layer."""
+
+    pixels: Tensor
+
+    def __init__(self, network: NeuralNetwork, squares: Array, *, noisy: bool) -> None:
+        super().__init__()
+        self.derived, self.noisy = network.derived, noisy
+        self.rows, self.columns = (max(SIDE, int(last)) for last in squares.max(axis=0))
+        pixels = torch.as_tensor((squares - 1) @ (self.columns, 1))
+        self.register_buffer("pixels", pixels, persistent=False)
+        width, inputs = network.channels, DERIVED_PLANES if network.derived else 1
+        self.scaled = Scaled(inputs)
+        layers: list[nn.Module] = []
+        for before, stride in ((inputs, 1), (width, 2), (width, 1), (width, 1)):
+            layers += [nn.Conv2d(before, width, 3, stride, padding=1), nn.ReLU(inplace=True)]
+        self.convolutions = nn.Sequential(*layers)
+        flat = width * ((self.rows + 1) // 2) * ((self.columns + 1) // 2)
+        self.lstm = nn.LSTM(flat, network.hidden, batch_first=True)
+        self.dense = nn.Linear(network.hidden, network.hidden)
+        # PyTorch starts an LSTM's weights by its own width, which so many inputs would saturate.
+        nn.init.normal_(self.lstm.get_parameter("weight_ih_l0"), std=flat**-0.5)
+        for layer in layers[::2]:
+            nn.init.kaiming_normal_(layer.get_parameter("weight"), nonlinearity="relu")
+
+    def planes(self, movies: Movies) -> Tensor:
+        """What the network is shown, over (movie, frame, square, plane)."""
+        return planes(movies, self.pixels.device, derived=self.derived, noisy=self.noisy)
+
+    def forward(self, movies: Movies) -> Tensor:
+        shown = self.scaled(self.planes(movies))
+        count, frames, _, depth = shown.shape
+        pictures = shown.new_zeros(count * frames, self.rows * self.columns, depth)
+        pictures[:, self.pixels] = shown.flatten(end_dim=1)
+        # Channels stay last in memory, where convolutions on a CPU are fastest.
+        pictures = pictures.unflatten(1, (self.rows, self.columns)).permute(0, 3, 1, 2)
+        features = self.convolutions(pictures).permute(0, 2, 3, 1).reshape(count, frames, -1)
+        return torch.relu(self.dense(self.lstm(features)[0][:, -1]))
+
+
+class Estimator(nn.Module):
+    """An encoder with a head."""
+
+    def __init__(self, encoder: Encoder) -> None:
+        super().__init__()
+        self.encoder = encoder
+
+    def tensor(self, values: Array) -> Tensor:
+        """Values where the weights are."""
+        return torch.tensor(values, dtype=torch.float32, device=self.encoder.pixels.device)
+
+    def set_scales(self, movies: Movies, targets: Array) -> None:
+        """Standardise by a sample of the training set."""
+        self.encoder.scaled.set_by(self.encoder.planes(movies))
+
+    def loss(self, movies: Movies, targets: Array) -> Tensor:
+        """What training lowers."""
+        raise NotImplementedError
+
+
+class Conv2LSTM(Estimator):
+    """Sigmoid outputs for parameters that are scaled to their ranges, and a squared error."""
+
+    def __init__(self, encoder: Encoder, outputs: int) -> None:
+        super().__init__(encoder)
+        self.output = nn.Linear(encoder.dense.out_features, outputs)
+
+    def forward(self, movies: Movies) -> Tensor:
+        return torch.sigmoid(self.output(self.encoder(movies)))
+
+    def loss(self, movies: Movies, targets: Array) -> Tensor:
+        return nn.functional.mse_loss(self(movies), self.tensor(targets))
+
+
+class DensityEstimator(Estimator):
+    """A masked autoregressive flow over the targets, given the encoding and a few summaries."""
+
+    def __init__(
+        self, encoder: Encoder, outputs: int, summaries: int, widths: Sequence[int]
+    ) -> None:
+        super().__init__(encoder)
+        self.outputs, self.scaled = outputs, Scaled(outputs + summaries)
+        context = encoder.dense.out_features + summaries
+        self.flow = zuko.flows.MAF(
+            outputs, context, transforms=3, hidden_features=widths, activation=nn.SiLU
+        )
+
+    def set_scales(self, movies: Movies, targets: Array) -> None:
+        super().set_scales(movies, targets)
+        self.scaled.set_by(self.tensor(targets))
+
+    def _given(self, movies: Movies, scaled: Tensor) -> torch.distributions.Distribution:
+        context = torch.cat([self.encoder(movies), scaled[:, self.outputs :]], dim=1)
+        given: torch.distributions.Distribution = self.flow(context)
+        return given
+
+    def loss(self, movies: Movies, targets: Array) -> Tensor:
+        """`targets` ends in the summaries."""
+        scaled = self.scaled(self.tensor(targets))
+        return -self._given(movies, scaled).log_prob(scaled[:, : self.outputs]).mean()
+
+    def draws(self, movies: Movies, summaries: Array, normal: Array) -> Array:
+        """Targets over (draw, movie, output), from standard Normal draws of that shape."""
+        scaled = self.scaled(nn.functional.pad(self.tensor(summaries), (self.outputs, 0)))
+        drawn = self._given(movies, scaled).transform.inv(self.tensor(normal))  # type: ignore[attr-defined]
+        centre, spread = (own[: self.outputs] for own in (self.scaled.centre, self.scaled.spread))
+        found: Array = (centre + spread * drawn).cpu().double().numpy()
+        return found

@@ -1,0 +1,182 @@
+"""The automaton's draws as a `Predictor`."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+from weakref import WeakSet
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core import delays
+from bayesepi.core.joint_predictor import JointPredictor
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import Draws
+from bayesepi.counts import limits
+from bayesepi.errors import InputError
+from bayesepi.models.automaton import runs
+from bayesepi.models.automaton.correction import Reporter, corrected_means
+from bayesepi.models.automaton.joint import AutomatonJoint
+from bayesepi.models.automaton.map_counts import WEEK
+from bayesepi.models.automaton.runs import STEPS
+from bayesepi.models.compartments.transmission import WALK
+from bayesepi.probability.algebra import NUMPY
+from bayesepi.seeds import stream
+
+_MOST_VALUES = 2 * limits.FORECAST_VALUES
+# A set of runs takes hundreds of megabytes, so only the fit that was run last keeps any.
+_KEEPING: "WeakSet[AutomatonPredictor]" = WeakSet()
+
+
+class AutomatonPredictor(JointPredictor[AutomatonJoint]):
+    """All regions are run together, and the last runs are kept."""
+
+    def __init__(self, joints: Sequence[AutomatonJoint], draws: Callable[[str], Draws]) -> None:
+        super().__init__(joints, draws)
+        self.maps = joints[0].counts
+        self.p = self.values(self.maps.regions[0])
+        self.count = len(self.p["infection"])
+        self.places = {region: row for row, region in enumerate(self.maps.regions)}
+        self._by_cell = lru_cache(maxsize=2)(self._diagnoses)
+        self._totals = lru_cache(maxsize=2)(self._summed)
+
+    def _runs(self, days: int, future: Future | None) -> Any:
+        """Runs of so many days from the start. In a forecast, the random walk goes on."""
+        maps, cells, p = self.maps, self.maps.cells, dict(self.p)
+        later = np.arange(max(days - maps.days, 0))
+        levels = np.r_[maps.levels, maps.levels[-1] + 0 * later][:days]
+        if later.size and future and maps.model.transmission == WALK:
+            levels[maps.days :] += 1 + later // WEEK
+            # Week by week, so that a longer forecast begins as a shorter one does.
+            steps = stream(future.seed, "random walk").standard_normal(
+                (later[-1] // WEEK + 1, self.count)
+            )
+            past = p.get(STEPS, np.zeros((self.count, maps.levels.max())))
+            p[STEPS] = np.hstack([past, (p["growth_sd"] * steps).T])
+        rates = runs.rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
+        if future and future.scenario:
+            dates = pd.date_range(maps.dates[0], periods=days)
+            levels, rates = runs.under(future.scenario, dates, levels, rates)
+        cases = maps.cases @ cells.on
+        undiagnosed = runs.placed(
+            p["undiagnosed"], maps.spread @ cells.on, cells.people - cases, NUMPY
+        )
+        for run in runs.runs(maps.automaton, rates, levels, undiagnosed, cases):
+            if future is not None and np.isnan(run.tallies[0, 0, 0]):
+                where = f" under the scenario {future.scenario.name!r}" if future.scenario else ""
+                raise InputError(
+                    f"The {maps.model.title} blows up{where}: a compartment goes negative. Give "
+                    "a shorter horizon, lower rates or more --steps-per-day."
+                )
+            run.tallies[:, 0] = delays.delayed(
+                run.tallies[:, 0], self.model.reporting_delay, steady_before=True
+            )
+            yield run.tallies
+
+    def _diagnoses(self, days: int, future: Future | None) -> Array:
+        """Over (cell, day, draw), in single precision."""
+        shape = (self.count, self.maps.cells.people.size, days)
+        limits.refuse_above(
+            int(np.prod(shape)),
+            _MOST_VALUES,
+            "The number of simulated values (draws × cells × days)",
+            "Give a shorter --horizon, or fewer --draws.",
+        )
+        for other in set(_KEEPING) - {self}:
+            other._by_cell.cache_clear()
+        _KEEPING.add(self)
+        found = np.empty(shape, dtype=np.float32)
+        for index, tallies in enumerate(self._runs(days, future)):
+            found[index] = tallies[:, 0]
+        return found.transpose(1, 2, 0)
+
+    def first_day(self, region: str, signal: str) -> int:
+        return self.maps.offset
+
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        back, by_cell = self.maps.cells.back, self._by_cell(days - self.maps.offset, future)
+        at = slice(*back.indptr[self.places[region] :][:2])
+        return np.asarray(
+            sum(s * by_cell[c] for s, c in zip(back.data[at], back.indices[at], strict=True))
+        )
+
+    def _daily(self, region: str, days: int, future: Future | None) -> Array:
+        """The uncorrected reports on so many days from the start, over (day, draw)."""
+        return super().daily(region, self.signal, self.maps.offset + days, future)
+
+    def _reports(self, region: str, daily: Array) -> tuple[dict[str, Array], Array]:
+        """The region's reports, and the uncorrected mean of each, over (report, draw)."""
+        maps, row = self.maps, self.places[region]
+        count, names = maps.series[row].count.size, ("figures", "starts", "ends")
+        reports = {name: getattr(maps, name)[row, :count] for name in names}
+        return reports, self.window_means(region, self.signal, daily[: maps.days])
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        reports, own = self._reports(region, self._daily(region, self.maps.days, None))
+        single = {name: values[:, None] for name, values in self.p.items() if values.ndim == 1}
+        return np.asarray(corrected_means(own.T, reports, single, NUMPY).T)
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        reports, own = self._reports(region, self._daily(region, self.maps.days, None))
+        reporter, found = Reporter(self.noise_model, self.p, rng), np.full(own.shape, np.nan)
+        for index, (start, end) in enumerate(zip(reports["starts"], reports["ends"], strict=True)):
+            mean, periods = (
+                np.nan_to_num(own[index], nan=self.model.floor),
+                (end - start) / self.maps.period,
+            )
+            found[index] = reporter.draw(mean, start, end, periods)
+        return np.where(np.isnan(own), np.nan, found)
+
+    def _caught_up(self, region: str, daily: Array, rng: np.random.Generator) -> Reporter:
+        """A reporter that has seen the region's reports, and what the automaton made of them."""
+        reporter, (reports, own) = (
+            Reporter(self.noise_model, self.p, rng),
+            self._reports(region, daily),
+        )
+        for figure, mean, end in zip(reports["figures"], own, reports["ends"], strict=True):
+            reporter.note(figure, mean, end)
+        return reporter
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        maps, period = self.maps, self.maps.period
+        first = maps.whole[self.places[region]].last_report + 1 - maps.offset
+        days = first + periods * period
+        without, daily = (self._daily(region, days, own) for own in (Future(future.seed), future))
+        reporter, found = self._caught_up(region, without, rng), np.empty((periods, self.count))
+        for index, start in enumerate(range(first, days, period)):
+            # Before its start the automaton is taken to have stood still.
+            own = (
+                daily[np.maximum(np.arange(start, start + period), 0)].sum(axis=0)
+                + self.model.floor
+            )
+            found[index] = reporter.draw(own, max(start, 0), max(start + period, 0))
+        return found
+
+    def _correction(self, region: str, days: int, future: Future | None) -> Array:
+        """The factor by which the region's reports have lately exceeded the automaton's."""
+        without = self._daily(region, days, future and Future(future.seed))
+        reporter = self._caught_up(region, without, np.random.default_rng(0))
+        return reporter.mean(np.ones(self.count), self.maps.days)
+
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        days -= self.maps.offset
+        own = self._daily(region, days, future) * self._correction(region, days, future)
+        return np.pad(own, ((self.maps.offset, 0), (0, 0)))
+
+    def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
+        cells = self.maps.cells.back[[self.places[region]]]
+        return np.asarray((cells @ self._totals(self.maps.days, future)[0])[0])
+
+    def _summed(self, days: int, future: Future) -> Array:
+        """Diagnoses and infections in so many days, over (tally, cell, draw)."""
+        return np.ascontiguousarray(np.array([own.sum(-1) for own in self._runs(days, future)]).T)
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        maps, days = self.maps, (until - self.maps.start).days
+        prevented = self._totals(days, Future(future.seed)) - self._totals(days, future)
+        factors = np.array([self._correction(region, days, future) for region in maps.regions])
+        cases, infections = ((maps.cells.back @ own * factors).T for own in prevented)
+        return {maps.signal: cases, "infections": infections} | {maps.signal: cases}

@@ -1,0 +1,182 @@
+"""The CA-SUIR model: its settings, and their meaning for some counts."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self, cast
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.core.joint_model import JointModel
+from bayesepi.core.scenario import Scenario
+from bayesepi.core.settings import by_region, whole_number
+from bayesepi.counts.dataset import period_of, region_names
+from bayesepi.counts.maps.germany import germany, is_germany
+from bayesepi.counts.maps.read import read_map
+from bayesepi.counts.maps.region_map import RegionMap
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.inference.sampling import NEURAL, NUTS
+from bayesepi.models.automaton.cells import Cells
+from bayesepi.models.automaton.dynamics import Automaton
+from bayesepi.models.automaton.network import FRAMES, NeuralNetwork
+from bayesepi.models.compartments.settings import MOST_STEPS
+from bayesepi.models.compartments.transmission import CONSTANT, WALK
+from bayesepi.probability.noise import NOISES
+from bayesepi.probability.priors import Prior, Setting
+from bayesepi.solvers.schedule import STAGES
+
+MOST_DAYS = 180
+_CHOICES = {
+    "seeding": ("recent", "cases", "population"),
+    "transmission": (WALK, CONSTANT),
+    "engine": (NUTS, NEURAL),
+    "solver": tuple(STAGES),
+}
+_DIAGNOSIS = Prior.between(0.05, 0.4)
+_LOCAL: dict[str, Setting] = {
+    "local_memory": Prior.around(5, 0.7),
+    "local_weight": Prior.around(5, 1.5),
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class AutomatonSettings(JointModel):
+    """What `CASUIR` documents, but for the ways in which it is run and fitted."""
+
+    name = "ca-suir"
+    joins_ensembles, floor = False, 1e-4
+    title = "CA-SUIR automaton"
+    regions_joined = True
+    # Gaussian reports can be negative, which the local correction cannot take.
+    noises: ClassVar = {name: NOISES[name] for name in ("negative-binomial", "poisson")}
+
+    map: Any = None
+    map_key: str | None = None
+    population: Any = None
+    days: int | None = None
+    seeding: str = "recent"
+    transmission: str = WALK
+    local: bool = True
+    weekday: bool | None = None
+    engine: str = NUTS
+    network: Any = field(default_factory=NeuralNetwork)
+    solver: str = "euler"
+    steps_per_day: int = 1
+    depletion: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.engine == NEURAL and self.reporting_delay:
+            raise InputError(
+                "The neural posterior is trained with no reporting delay. Sample by NUTS."
+            )
+        for name, known in _CHOICES.items():
+            if getattr(self, name) not in known:
+                raise unknown_name(f"{name} of the {self.title}", getattr(self, name), known)
+        whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
+        if self.days is not None:
+            whole_number("days", self.days, FRAMES, MOST_DAYS)
+        population = by_region("population", self.population)
+        if isinstance(population, float):
+            raise InputError(
+                f"The {self.title} needs each region's population, not one number. Give a "
+                "population column, or a table of them as --geography."
+            )
+        if not isinstance(self.network, NeuralNetwork | Mapping):
+            raise InputError(
+                f"network is {self.network!r}. Give a bayesepi.models.NeuralNetwork()."
+            )
+        self._check_priors(self._defaults(1.0), positive=("diagnosis", "undiagnosed", *_LOCAL))
+        tidy = {
+            "map": None if self.map is None else read_map(self.map, key=self.map_key),
+            "map_key": self.map_key if self.map is None else None,
+            "population": population,
+            "network": NeuralNetwork(**self.network)
+            if isinstance(self.network, Mapping)
+            else self.network,
+        }
+        self._set(**tidy)
+
+    @property
+    def region_map(self) -> RegionMap | None:
+        return cast(RegionMap | None, self.map)
+
+    @property
+    def engine_name(self) -> str:
+        return self.engine
+
+    @property
+    def wanted_days(self) -> int:
+        """The days to fit, if the counts have so many."""
+        return self.days or (FRAMES if self.engine == NEURAL else 28)
+
+    def _defaults(self, daily_cases: float) -> dict[str, Setting]:
+        settings: dict[str, Setting] = {
+            "infection": Prior.between(0.05, 0.6),
+            "diagnosis": _DIAGNOSIS,
+            "undiagnosed": Prior.around(daily_cases / _DIAGNOSIS.at_score(0)[0], 1.5),
+            "transfer": Prior.between(0.005, 0.3, "LogitNormal"),
+            "clearance": 0.0,
+            "removal": 0.628,
+            **self.noise_model.default_priors(1),
+        }
+        if self.transmission == WALK:
+            settings["growth_sd"] = Prior.around(0.02, 0.5)
+        return settings | self.reporting_priors() | (_LOCAL if self.local else {})
+
+    def settings_for(self, daily_cases: float) -> dict[str, Setting]:
+        """Every prior and fixed value, given the cases a day before the start."""
+        return self.with_own_priors(self._defaults(daily_cases))
+
+    def matched(self, regions: Sequence[str]) -> tuple[RegionMap, list[str]]:
+        """The map of these regions, and what a user should know of how it was found."""
+        if self.map is not None:
+            found: tuple[RegionMap, list[str]] = self.map.matched(regions)
+            return found
+        if not is_germany(regions):
+            raise InputError(
+                f"The {self.title} needs a map of the regions. Give --map a GeoJSON file, a table "
+                "with the columns region and neighbour, or 'germany'."
+            )
+        said = "These are Germany's counties, so they were put on Wang et al.'s lattice."
+        return germany().matched(regions)[0], [said]
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        daily = period_of(counts) == 1
+        weekday = daily if self.weekday is None else self.weekday
+        return replace(self, map=self.matched(region_names(counts))[0], weekday=weekday)
+
+    def automaton(self, own: Mapping[str, float] | None = None) -> Automaton:
+        """The automaton on this model's map, with populations from the model, `own` or the map."""
+
+        regions = self.map or self.matched([])[0]
+        known = regions.populations | {k: v for k, v in (own or {}).items() if v > 0}
+        known |= self.population or {}
+        if missing := [region for region in regions.regions if region not in known]:
+            raise InputError(
+                f"The {self.title} needs populations, and has none for {listing(missing)}. Give a "
+                "population column, or a table of them as --geography."
+            )
+        cells = Cells(regions, np.array([known[region] for region in regions.regions], dtype=float))
+        return Automaton(cells, self.solver, self.steps_per_day, self.depletion)
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        known = ("infection", "diagnosis", "transfer")
+        for name in (*scenario.scale, *scenario.set):
+            if name not in known and (name != "transmission" or name in scenario.set):
+                raise unknown_name("parameter for a scenario", name, known)
+        for name, value in scenario.set.items():
+            if not 0 <= value <= 1:
+                raise InputError(f"The scenario sets {name} to {value:g}. Give a rate from 0 to 1.")
+        if {*scenario.scale, *scenario.set} == {"transfer"}:
+            return []
+        return [
+            f"The effect of {scenario.name!r} depends on the infection and diagnosis rates "
+            "themselves. Counts fix only their difference, so it leans on their priors."
+        ]
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        if not isinstance(settings.get("map"), Mapping | None):
+            raise TypeError("its map is not written out")
+        return cls(**settings)

@@ -1,0 +1,211 @@
+"""The autoregression: its settings and priors, and how it is simulated, fitted and described."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.core.cautions import Check
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.long_series import LATENESS, STEADIED_CHECKS, check_days
+from bayesepi.core.model import Estimation, Model
+from bayesepi.core.predictor import Predictor
+from bayesepi.core.quantities import PosteriorDraws, run_of
+from bayesepi.core.settings import checked_dates, checked_priors
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.errors import InputError, counted, listing
+from bayesepi.inference.compat import arviz
+from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
+from bayesepi.inference.threads import Job
+from bayesepi.models.autoregression import laplace, terms, walk
+from bayesepi.models.autoregression.panel import Panel, angle, panels
+from bayesepi.models.autoregression.predictor import AutoregressionPredictor
+from bayesepi.models.autoregression.regression import Regression
+from bayesepi.probability.priors import Prior
+
+DEFAULT_PRIORS = {
+    "constant_noise": Prior.around(0.02, 1),
+    "relative_noise": Prior.around(0.03, 1),
+    "counting_noise": Prior.around(1, 0.5),
+}
+POOLED_PRIORS = {"shock_sd": Prior.around(0.02, 1), "region_sd": Prior.around(0.4, 0.5)}
+_MEANINGS = {
+    "coefficient": "how far a term moves the next change in level",
+    "constant_noise": "the part of a change's noise that is the same at any level",
+    "relative_noise": "the part that grows with the level",
+    "counting_noise": "the part from counting, as a multiple of Poisson noise",
+    "shock_sd": "the shock that all regions share, as a share of their levels",
+    "region_scale": "the region's noise, as a multiple of the usual",
+    "region_sd": "how far regions differ in that, on the log scale",
+}
+_FEWEST_STEPS = 20
+# What `simulate` needs of each signal.
+STATE = ("coefficient", "recent", "mean_count", "mean_level")
+
+
+def _short_history(fit: Fitted, region: str) -> str | None:
+    if not isinstance(fit.heaviest.model, Autoregression):
+        return None
+    steps = fit.heaviest.predictor.observations(region, fit.signal).days.size
+    return counted(steps, "change") if steps * len(fit.regions) < _FEWEST_STEPS else None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Autoregression(Model):
+    """Each week's change in the fourth root of the counts, regressed on the weeks before.
+
+    Regions share the coefficients and a weekly shock, and each has its own scale of heavy-tailed
+    noise. The posterior is a Laplace approximation.
+
+    Parameters
+    ----------
+    indicators
+        Other signals that run ahead of the one forecast. By default `cases`, if it is another.
+    seasonal
+        Whether to have yearly harmonics. By default, if there are 18 months of counts.
+    days
+        The latest days to fit.
+    priors
+        A `Prior`, a 95% range or a fixed number, by name: `constant_noise`, `relative_noise`,
+        `counting_noise`, `shock_sd` and `region_sd`.
+
+    Examples
+    --------
+    >>> model = be.models.Autoregression(seasonal=False, priors={"counting_noise": 1})
+    >>> model.describes_wave
+    False
+    """
+
+    name = "autoregression"
+    hidden = r"indicator\d+_.*|recent"
+    title = "autoregression"
+    describes_wave = False
+    takes_indicators = True
+    engine_name = LAPLACE
+    meanings = _MEANINGS
+    checks = STEADIED_CHECKS | {
+        "short-history": Check(
+            _short_history,
+            "The autoregression has too few past changes to learn from, so it leans on its priors",
+            "Give a longer series or more regions, or use --model renewal.",
+        )
+    }
+
+    indicators: Sequence[str] | None = None
+    seasonal: bool | None = None
+    days: int = 1100
+    priors: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if self.indicators is not None:
+            names = [self.indicators] if isinstance(self.indicators, str) else self.indicators
+            self._set(indicators=tuple(dict.fromkeys(names)))
+        check_days(self.days)
+        self._set(
+            priors=checked_priors(
+                self.priors, DEFAULT_PRIORS | POOLED_PRIORS, self.title, DEFAULT_PRIORS
+            )
+        )
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return tuple(self.indicators or ())
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        others = [own for own in counts.data_vars if own not in self.leading]
+        if signal in self.leading:
+            raise InputError(f"{signal} cannot lead itself. Take it out of --indicators.")
+        if self.leading and not others:
+            raise InputError(
+                f"{listing(self.leading)} cannot lead itself. Give another signal too."
+            )
+        main = choose_signal(counts[others], signal)
+        if self.indicators is None:
+            return (main, *["cases"] * ("cases" in counts and main != "cases"))
+        return (main, *(choose_signal(counts, own) for own in self.indicators))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        return replace(self, indicators=list(map(str, counts.data_vars))[1:])
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        dates = counts.indexes["date"]
+        return max(dates[0], dates[-1] - pd.Timedelta(days=self.days - 1))
+
+    def panels(self, counts: xr.Dataset) -> list[Panel]:
+        """The counts in steps. `counts` holds the main signal, and then its indicators."""
+        return panels(counts, self.days, self.seasonal)
+
+    def assumptions(self, counts: xr.Dataset) -> list[str]:
+        main = self.panels(counts)[0]
+        pooled = len(main.steady) >= terms.FEWEST_POOLED
+        used = ["its last three changes", "its distance from its mean"]
+        used += ["the median growth and level of all regions"] * pooled
+        used += ["the time of year"] * main.seasonal + [f"recent {own}" for own in self.leading]
+        return [
+            f"An autoregression predicts each {main.step}-day change in the fourth root of "
+            f"{main.name} from {', '.join(used[:-1])} and {used[-1]}. Its noise is Student-t with "
+            f"{terms.TAILS} degrees of freedom, and larger for small counts.",
+            *["Regions share the coefficients and a shock at each step."] * pooled,
+            LATENESS,
+        ]
+
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+        """The counts of the next steps, one a date, with no noise.
+
+        `parameters` is an estimate, which holds the `coefficient` of each term, the `recent` counts
+        and the `mean_count` and `mean_level` of each region.
+        """
+        index, walkers = checked_dates(dates), []
+        for at, name in enumerate(
+            ("", *(self.leading or ["cases"] * ("indicator1_recent" in parameters)))
+        ):
+            wanted = [walk.prefix(at) + own for own in STATE]
+            if missing := [
+                own for own in wanted if not isinstance(parameters.get(own), xr.DataArray)
+            ]:
+                raise InputError(f"The autoregression needs {listing(missing)}, as in an estimate.")
+            coefficients, recent, *scale = (parameters[own].values for own in wanted)
+            levels = terms.to_level(np.atleast_2d(recent), np.atleast_1d(scale[0]))[None]
+            p = {"coefficient": coefficients[None]}
+            walkers.append(walk.Walker(name, levels, terms.Scale(*np.atleast_1d(*scale)), p))
+        seasonal = "sine 1" in parameters["coefficient"].indexes["term"]
+        pooled = "common level" in parameters["coefficient"].indexes["term"]
+        if pooled != (walkers[0].scale.mean.size >= terms.FEWEST_POOLED):
+            raise InputError("The terms are of several regions. Give the whole estimate.")
+        levels = walk.walk(walkers, [own if seasonal else None for own in angle(index)], None)
+        regions = np.atleast_1d(parameters["recent"]["region"].values)
+        counts = terms.to_count(levels[0], walkers[0].scale.mean)
+        new = xr.DataArray(counts, {"region": regions, "date": index})
+        return run_of(new)
+
+    def _regression(self, counts: xr.Dataset) -> Regression:
+        every = self.panels(counts)
+        pooled = POOLED_PRIORS if len(every[0].steady) >= terms.FEWEST_POOLED else {}
+        return Regression(
+            every, {k: self.priors.get(k, v) for k, v in (DEFAULT_PRIORS | pooled).items()}
+        )
+
+    def graph(self, counts: xr.Dataset) -> Any:
+        arviz()
+        from bayesepi.models.autoregression.graph import graph_of_changes
+
+        return graph_of_changes(self._regression(counts))
+
+    def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+        return self._regression(counts).prior_draws(count, rng)
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        return laplace.estimate(self._regression(counts))
+
+    def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        """One job, because the regions are pooled."""
+        return [partial(laplace.solve, self._regression(counts), seed, sampling)]
+
+    def predictor(
+        self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
+    ) -> Predictor:
+        return AutoregressionPredictor(self._regression(counts), draws.whole())

@@ -1,0 +1,126 @@
+"""The forecast hubs' baseline, which other models are measured against."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.core.model import Estimation, Model
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws, PosteriorDraws, run_of
+from bayesepi.core.settings import checked_dates
+from bayesepi.core.standard_checks import standard
+from bayesepi.counts.series import Series, series_of
+from bayesepi.errors import InputError
+from bayesepi.inference.sampling import Sampling, Solved
+from bayesepi.inference.threads import Job
+from bayesepi.probability.noise import Exact
+from bayesepi.probability.priors import Prior
+
+_TOO_FEW = "it has fewer than 2 reports of new counts"
+
+
+@dataclass(frozen=True)
+class Baseline(Model):
+    """The last count again, with past changes, each as likely to fall as to rise, as its noise.
+
+    Examples
+    --------
+    >>> be.estimate(counts, be.models.Baseline())["level"].dims
+    ('region',)
+    """
+
+    name = "baseline"
+    estimators = ("last-count",)
+    title = "baseline"
+    describes_wave = False
+    engine_name = "none"
+    meanings: ClassVar = {"level": "the last count, a period"}
+    checks = standard("stale")
+
+    def assumptions(self, counts: xr.Dataset) -> list[str]:
+        return [
+            "The median forecast is the last count. Each period adds one of the region's past "
+            "changes, with either sign, and a count below zero is taken as zero."
+        ]
+
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+        """The count `level` on every date."""
+        if "level" not in parameters:
+            raise InputError("The baseline needs level.")
+        index = checked_dates(dates)
+        return run_of(xr.DataArray(np.ones(index.size), [index]) * parameters["level"])
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """Each region's last count a period."""
+        signal = next(iter(counts.values()))
+        level = np.array(
+            [rates(own)[-1] if own.count.size > 1 else np.nan for own in series_of(signal)]
+        )
+        if np.isnan(level).all():
+            raise InputError(f"Too few points in {signal.name}: {_TOO_FEW}. Give a longer series.")
+        columns = {"level": level, "stable": ~np.isnan(level)}
+        columns["note"] = np.where(columns["stable"], "", _TOO_FEW)
+        return xr.Dataset(
+            {k: ("region", v) for k, v in columns.items()}, {"region": counts["region"].values}
+        )
+
+    def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        """One job, which samples nothing: every draw is the estimate."""
+        point = self.point_estimate(counts, Estimation())[["level"]].dropna("region")
+        posterior = point.expand_dims(
+            chain=range(sampling.chains), draw=range(sampling.draws)
+        ).copy()
+        return [lambda stop: Solved.independent(posterior)]
+
+    def predictor(
+        self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
+    ) -> Predictor:
+        return _Predictor(counts, draws.count)
+
+
+def rates(series: Series) -> Array:
+    """Each report's count a period."""
+    return np.asarray(series.count / series.periods)
+
+
+class _Predictor(Predictor):
+    noise_model, conditional = Exact(), True
+
+    def __init__(self, counts: xr.Dataset, draws: int) -> None:
+        self.series = {own.region: own for own in series_of(next(iter(counts.values())))}
+        self.draws = draws
+
+    def _changes(self, region: str, rows: int, rng: np.random.Generator) -> Array:
+        """Every draw has its mirror image, and one pair stays put, so the median is no change."""
+        changes = np.abs(np.diff(rates(self.series[region])))
+        half = rng.choice(np.r_[changes, -changes], (rows, -(-self.draws // 2)))
+        half[:, 0] = 0
+        return np.stack([half, -half], axis=-1).reshape(rows, -1)[:, : self.draws]
+
+    def observations(self, region: str, signal: str) -> Observations:
+        own = self.series[region]
+        return Observations(own.end[1:], own.count[1:], own.periods[1:])
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        own = self.series[region]
+        return np.tile((rates(own)[:-1] * own.periods[1:])[:, None], self.draws)
+
+    def noise(self, region: str, signal: str) -> Draws:
+        return {}
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        mean, periods = self.expected_reports(region, signal), self.series[region].periods[1:, None]
+        return np.asarray(np.maximum(mean + periods * self._changes(region, len(mean), rng), 0))
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        walk = self._changes(region, periods, rng).cumsum(axis=0)
+        return np.asarray(np.maximum(rates(self.series[region])[-1] + walk, 0))
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return {}

@@ -1,0 +1,146 @@
+"""What a report says of a compartmental model, and its reasons for caution."""
+
+from collections.abc import Iterator, Sequence
+from functools import partial
+
+from bayesepi.core import phrases
+from bayesepi.core.cautions import Check
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.sections import Code, Grid, Passage, Section, Text
+from bayesepi.core.standard_checks import CHECKS, against_prior, standard
+from bayesepi.models.compartments.declaration import SEED
+from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.models.compartments.transmission import CONSTANT, WALK
+
+_DERIVED = ("R0", "R0_next_generation", "growth_rate", "attack_rate")
+_EULER_TOLERANCE = 0.05
+MEANINGS = {
+    "initial_infected": "people infectious when the model starts",
+    "R0_next_generation": "R0 by the next-generation matrix",
+    "growth_rate": "exponential growth a day at the start",
+    "attack_rate": "infections by the last date, as a share of the population",
+    "transmission_factor": "transmission from this date, as a multiple of its first level",
+    "transmission_sd": "the typical change in the log of transmission",
+}
+
+
+def _step_error(tolerance: float, fit: Fitted, region: str) -> str | None:
+    error = float(fit.convergence["step_error"].sel(region=region))
+    return f"by up to {error:.1%}" if error > tolerance else None
+
+
+# The code and the check of each solver's steps.
+_STEP_CHECKS = {
+    "rk4": {
+        "coarse-steps": Check(
+            partial(_step_error, STEP_TOLERANCE),
+            "The solver's steps are too coarse, and its counts differ from an adaptive solver's",
+            "Give more --steps-per-day, or keep the fastest rates down with priors.",
+            of_member=True,
+        )
+    },
+    "euler": {
+        "euler-steps": Check(
+            partial(_step_error, _EULER_TOLERANCE),
+            "Euler steps give other counts than the equations, so the rates hold only for such "
+            "steps",
+            "Give --solver rk4 for the rates of the equations themselves.",
+            of_member=True,
+        )
+    },
+}
+
+
+def checks(solver: str) -> dict[str, Check]:
+    """Those of a model with this solver."""
+    advice = (
+        "Let transmission change (--transmission random-walk) if it does not, or fit only the "
+        "latest wave."
+    )
+    return {
+        **standard("not-converged few-counts not-peaked prior-only combined"),
+        "against-prior": CHECKS["against-prior"]._replace(find=partial(against_prior, but=SEED)),
+        **_STEP_CHECKS[solver],
+        **{code: CHECKS[code]._replace(advice=advice) for code in ("recent-misfit", "wrong-shape")},
+        **standard("stale"),
+    }
+
+
+def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Section:
+    """The table of parameters, with the changes of transmission and what was fixed."""
+    draws, changes = fit.posterior.sel(region=region), []
+    if "transmission_factor" in draws and model.transmission != WALK:
+        for factor in draws["transmission_factor"].transpose("change", ...):
+            since = (
+                f"transmission from {phrases.day(factor['change'].values)}, over its first level"
+            )
+            changes.append(
+                ("transmission_factor", since, phrases.figure(factor, phrases.significant), "", "")
+            )
+    used = model.equations(tuple(map(model.observed_as, fit.signals))).coefficients
+    fixed = {k: v for k, v in model.fixed.items() if k in used and k not in draws and k != "travel"}
+    return parameter_section(fit, region, _DERIVED, fixed, changes)
+
+
+def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
+    if model.transmission == CONSTANT:
+        yield "Transmission is constant, so the wave turns only when susceptible people run short."
+    elif model.transmission == WALK:
+        yield (
+            "Transmission takes a random step each week, and goes on doing so in the forecast. The "
+            "final size, peak and end suppose instead that it stays at its latest level."
+        )
+    else:
+        dates = ", ".join(map(phrases.day, model.transmission))
+        yield f"Transmission changes on {dates}, and then stays as it is."
+    if len(fit.regions) > 1 and model.regions_joined:
+        regional = [name for name in model.declaration.regional or () if name in fit.posterior]
+        but = f" but {', '.join(regional)} and their first infections" if regional else ""
+        travel = ", and travel joins them" if model.coupled else ""
+        yield f"The regions share all parameters{but}{travel}."
+
+
+def _reported_as(
+    model: CompartmentalSettings, flow: str, signals: Sequence[str]
+) -> list[str | Code]:
+    said: list[str | Code] = []
+    for signal in signals:
+        if (seen := model.declaration.observed[model.observed_as(signal)]).flow == flow:
+            said.append(f"; {signal}" if said else signal)
+            if seen.share != 1:
+                said += [" (× ", Code(str(seen.share)), ")"]
+            if seen.delay and model.fixed.get(str(seen.delay)) != 0:
+                said += [", after ", Code(str(seen.delay)), " days"]
+    return said
+
+
+def method(fit: Fitted, model: CompartmentalSettings, more: Sequence[str] = ()) -> list[Passage]:
+    """How the model was set up, with `more` sentences on that, and its equations."""
+    declaration, solver = model.declaration, "Euler" if model.solver == "euler" else "Runge–Kutta"
+    steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))
+    solving = (
+        f"The equations were solved in {steps} {solver} steps a day, whose counts lie within "
+        f"{max(error, 1e-4):.2%} of an adaptive solver's."
+    )
+    flows: list[Sequence[Text]] = [
+        (
+            name,
+            flow.source or "–",
+            flow.target or "–",
+            Code(flow.rate),
+            _reported_as(model, name, fit.signals),
+        )
+        for name, flow in declaration.flows.items()
+    ]
+    passages: list[Passage] = [
+        f"The forecast comes from the {model.title}, in which people move between the compartments "
+        f"{', '.join(declaration.compartments)}. It cannot foresee new measures, a new variant or "
+        "a change in testing. It forecasts what will be reported, not all infections.",
+        " ".join([*_setup(fit, model), *more, solving, model.noise_text]),
+        Grid(("Flow", "From", "To", "People a day", "Reported as"), flows, prose=(3, 4)),
+    ]
+    definitions: list[str | Code] = []
+    for name, text in declaration.definitions.items():
+        definitions += ["; " if definitions else "Here ", Code(f"{name} = {text}")]
+    return [*passages, [*definitions, "."]] if definitions else passages

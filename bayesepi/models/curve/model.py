@@ -1,0 +1,148 @@
+"""The curves' family: how a curve is simulated, estimated, sampled and described."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.core import delays
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.joint_model import JointModel, anchored
+from bayesepi.core.model import Estimation
+from bayesepi.core.quantities import REPORTING_NAMES, PosteriorDraws, with_regional
+from bayesepi.core.sections import Section
+from bayesepi.core.settings import checked_dates
+from bayesepi.counts.series import Series
+from bayesepi.errors import InputError, listing
+from bayesepi.models.curve import estimation
+from bayesepi.models.curve.formula import CurveFormula
+from bayesepi.models.curve.joint import CurveCoordinates, CurveJoint
+from bayesepi.models.curve.least_squares import reported_totals
+from bayesepi.models.curve.predictor import CurvePredictor
+from bayesepi.probability.algebra import NUMPY
+
+MEANINGS = {
+    "size": "all counts under the curve",
+    "peak": "the curve's highest day, counted from day 0",
+    "width": "size over peak height, in days",
+    "shape": "skew: 1 is symmetric, and near 0 the decline is slow",
+    "offset": "the level from which the cumulative curve starts",
+    "sigma": REPORTING_NAMES["noise_sd"],
+    "drift_sd": "how far the log of the counts wanders from the curve in a week",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Curve(CurveFormula):
+    """A single wave.
+
+    Every curve has its published parameters, and a common set in which priors are stated: `size`
+    (all the counts under the curve), `peak` (the day of fastest growth, from day 0) and `width`
+    (size over peak height, in days).
+
+    Parameters
+    ----------
+    priors
+        By name: a `Prior`, a (low, high) range, or a number that fixes the parameter. The
+        defaults follow from the scale of the counts.
+    noise
+        "negative-binomial" or "poisson" on new counts, or "gaussian" on the scale that the
+        curve's least-squares estimate uses.
+    weekday
+        Give each day of the week its own share of reports.
+    reporting_delay
+        From an event to its report: a gamma's (mean, standard deviation) in days, or the chances
+        of 0, 1, 2… days. The curve is then of the events, and the key dates of the reports.
+    pooled
+        Let regions inform each other's timing, width, shape and noise.
+    drift
+        Let the counts wander slowly away from the curve, in the past and in the forecast.
+    end_threshold
+        The wave has ended when it expects fewer new counts a day than this.
+
+    Examples
+    --------
+    >>> model = be.models.Gompertz(priors={"width": (10, 30)}, weekday=True)
+    >>> model.title
+    'Gompertz curve'
+    """
+
+    estimators, joint_kind = ("levenberg-marquardt",), CurveJoint
+    # Fits of format 1 hold the sampler's coordinates.
+    hidden, nuisance = "log_seen|lead|.*_average", "drift_sd|sigma|offset"
+    reparameterisation: ClassVar[Any] = CurveCoordinates
+    predictor_of = CurvePredictor
+    meanings = MEANINGS
+
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+        """The curve as published, with day 0 on the first date.
+
+        `parameters` maps the published names to numbers, or to DataArrays such as those of an
+        estimate. `new` holds each date's own day, whatever the spacing of the dates.
+        """
+        if missing := [name for name in self.parameter_names if name not in parameters]:
+            raise InputError(
+                f"The {self.title} needs {listing(self.parameter_names)}; "
+                f"{listing(missing)} not given."
+            )
+        index = checked_dates(dates)
+        every_day = pd.date_range(index[0], index[-1], name="date")
+        t = xr.DataArray(np.arange(len(every_day)) + self.first_t, coords=[every_day])
+        p = {name: parameters[name] for name in self.parameter_names}
+        formula = partial(
+            delays.delayed_formula,
+            lambda at: self.formula(at, p, NUMPY),
+            delay=self.reporting_delay,
+        )
+        value = formula(t)
+        if self.scale == "new":
+            new, cumulative = value, value.cumsum("date", skipna=False)
+        else:
+            new, cumulative = value - formula(t - 1), value
+        curve = xr.Dataset({"new": new.drop_attrs(), "cumulative": cumulative.drop_attrs()})
+        return curve.sel(date=index).transpose(..., "date")
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        return estimation.estimate(counts, self)
+
+    def refits(
+        self, counts: xr.Dataset, repeats: int, underreporting: float, seed: int, progress: bool
+    ) -> xr.Dataset:
+        return estimation.monte_carlo(counts, self, repeats, underreporting, seed, progress)
+
+    def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
+        predictor, published = self.predictor_of([joint], PosteriorDraws(posterior)), []
+        for series in (row.series for row in joint.rows):
+            common = predictor.values(series.region)
+            if "offset" in self.free and "offset" not in common:
+                # New counts say nothing of an offset, so the reported total anchors it.
+                common = common | {
+                    "offset": series.total - reported_totals(self, series, common)[-1]
+                }
+            published.append(self.published(common, NUMPY))
+        return super().completed(joint, with_regional(posterior, published), seed)
+
+    def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
+        run = JointModel.estimated_counts(self, fit, series, signal, until)
+        # A curve of new counts has no total from before day 0.
+        return (
+            anchored(run, series)
+            if self.scale == "new" and series.baseline_day is not None
+            else run
+        )
+
+    @property
+    def equation_text(self) -> str:
+        return self.equation
+
+    @property
+    def effects(self) -> list[str]:
+        return super().effects + (["a random walk about the curve"] if self.drift else [])
+
+    def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
+        """None: its parameters say no more than the key quantities do."""
+        return []

@@ -1,0 +1,92 @@
+"""What a curve's draws imply: its drift, and its final size, peak and dates."""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core import milestones
+from bayesepi.core.predictor import Future
+from bayesepi.core.process_joint import ProcessPredictor
+from bayesepi.core.quantities import Draws
+from bayesepi.models.curve.drift import drift_path
+from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
+from bayesepi.models.curve.joint import first_level
+
+_DRAWS_AT_ONCE = 250
+
+
+class CurvePredictor(ProcessPredictor):
+    """A curve describes one signal, and each region apart."""
+
+    model: CurveFormula
+
+    def _drifted(
+        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
+    ) -> Array:
+        if not self.model.drift:
+            return self.run(region, values, days)
+        path = drift_path(
+            self.series(region, self.signal), values["drift_steps"], values["drift_sd"], days, rng
+        )
+        return self.run(
+            region,
+            values,
+            days,
+            np.exp(np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")).T,
+        )
+
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        return self._drifted(region, self.values(region), days, None)
+
+    def level(self, region: str, signal: str) -> Array:
+        day, included = first_level(self.model, self.series(region, signal))
+        return np.asarray(included * self.model.value(day, self.values(region)))
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        drift_rng, noise_rng = rng.spawn(2)
+        events = self._drifted(
+            region, self.values(region), self.days_through(region, signal, periods), drift_rng
+        )
+        means = self.period_means(region, signal, self.on_weekdays(region, signal, events))
+        return self.with_noise(region, signal, means, noise_rng)
+
+    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+        values, last_day = self.values(region), self.series(region, self.signal).last_day
+        width = values["width"] if "width" in values else np.sqrt(2 * np.pi * values["peak"]) + 1
+        # Far enough for the slowest tail, Gompertz's, to fall well below the ending threshold.
+        efolds = np.log1p(values["size"] / self.model.end_threshold) + 3
+        reach = (
+            np.maximum(values["peak"] + width * efolds / np.e, last_day) + 14 - self.model.first_day
+        )
+        reach = np.minimum(reach, last_day + milestones.LOOK_AHEAD_DAYS)
+        found: dict[str, Array] = {}
+        # In order of reach, so that a few long waves do not lengthen the grid for all.
+        for block in np.array_split(np.argsort(reach), -(-reach.size // _DRAWS_AT_ONCE)):
+            some = {name: draws[block] for name, draws in values.items()}
+            for name, read in self._read_off(region, some, int(reach[block].max()), rng).items():
+                found.setdefault(name, np.empty(reach.size))[block] = read
+        return {
+            "final_size": self.final_size(region, found.pop("rest"), found.pop("squares"), rng),
+            **found,
+        }
+
+    def _read_off(
+        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
+    ) -> dict[str, Array]:
+        curve, bare = self.model, self.run(region, values, days)
+        daily = self._drifted(region, values, days, rng) if curve.drift else bare
+        highest = daily.argmax(axis=0)
+        on_grid = bool(curve.drift or curve.reporting_delay) & (highest > 0) & (highest < days - 1)
+        peak = np.where(on_grid, highest, values["peak"])
+        # The pace of decline is the bare curve's from the peak on: the floor is not the wave.
+        declining = (np.arange(days)[:, None] >= np.floor(peak)) & (
+            bare > 1e4 * SHARE_FLOOR * values["size"]
+        )
+        height = values["size"] * curve.daily_share(values["peak"], values)
+        return milestones.unreported(daily, self.series(region, self.signal)) | {
+            "peak_date": peak,
+            "peak_height": np.where(on_grid, daily.max(axis=0), height),
+            "deceleration_date": milestones.deceleration_day(np.where(declining, bare, np.nan)),
+            "end_date": milestones.ending_day(daily, curve.end_threshold),
+        }

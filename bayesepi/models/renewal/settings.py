@@ -1,0 +1,110 @@
+"""The renewal model's settings and priors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from bayesepi.core import delays
+from bayesepi.core.joint_model import JointModel
+from bayesepi.core.long_series import check_days
+from bayesepi.core.reported_model import WEEKDAY_SD
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.series import origin_of
+from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.inference.sampling import LAPLACE, NUTS
+from bayesepi.probability.priors import Prior
+
+_BOTH = {"cases", "deaths"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RenewalSettings(JointModel):
+    """What `Renewal` documents, but for the ways in which it is run and fitted."""
+
+    name = "renewal"
+    floor = 0.01
+    describes_wave = False
+    takes_indicators = True
+    regions_apart = True
+
+    generation_interval: Any = (4.0, 2.5)
+    reporting_delay: Any = (5.0, 3.0)
+    death_delay: Any = (14.0, 8.0)
+    damping: float = 0.8
+    signals: Sequence[str] | None = None
+    indicators: Sequence[str] | None = None
+    weekday: bool | None = None
+    days: int = 182
+    engine: str = NUTS
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("generation_interval", "reporting_delay", "death_delay"):
+            own = delays.checked(name, getattr(self, name), same_day=name != "generation_interval")
+            self._set(**{name: own})
+        for name in ("signals", "indicators"):
+            if (own := getattr(self, name)) is not None:
+                self._set(**{name: (own,) if isinstance(own, str) else tuple(own)})
+        if (
+            self.signals is not None
+            and len(self.signals) != 1
+            and sorted(self.signals) != sorted(_BOTH)
+        ):
+            raise InputError(
+                f"The renewal model fits one signal, or cases and deaths, not "
+                f"{listing(self.signals)}."
+            )
+        if self.leading not in ((), ("cases",)):
+            raise InputError("In the renewal model, only cases can be an indicator.")
+        if not (isinstance(self.damping, Real) and 0 <= self.damping <= 1):
+            raise InputError(f"--damping is {self.damping!r}, but must be from 0 to 1.")
+        if self.engine not in (NUTS, LAPLACE):
+            raise unknown_name("engine of the renewal model", self.engine, (NUTS, LAPLACE))
+        check_days(self.days)
+        known = self.default_priors(1.0, 1.0)
+        for suffix in ("", "_cases", "_deaths"):
+            known |= self.reporting_priors(1.0, suffix) | {f"weekday_sd{suffix}": WEEKDAY_SD}
+        self._check_priors(known, positive=self.default_priors(1.0, 1.0))
+
+    def default_priors(self, first_counts: float, share: float) -> dict[str, Prior]:
+        """Those of the process, given the first counts a day and the deaths for each case."""
+        return {
+            "initial_infections": Prior.around(first_counts, 2),
+            "initial_Rt": Prior.around(1, 0.4),
+            "initial_share": Prior.around(share, 1.5),
+            "Rt_sd": Prior.around(0.1, 0.5),
+            "share_sd": Prior.around(0.08, 0.5),
+        }
+
+    @property
+    def engine_name(self) -> str:
+        return self.engine
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return tuple(self.indicators or ())
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        if self.signals is not None and len(self.signals) > 1:
+            if signal is not None:
+                raise InputError(f"The model is of {listing(self.signals)}. Leave out --signal.")
+            return tuple(choose_signal(counts, own) for own in self.signals)
+        if self.leading:
+            return choose_signal(counts.drop_vars("cases", errors="ignore"), signal), choose_signal(
+                counts, "cases"
+            )
+        main = choose_signal(counts, self.signals[0] if self.signals else signal)
+        led = main == "deaths" and "cases" in counts and self.indicators is None
+        return (main, *(["cases"] if led else []))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        others = list(map(str, counts.data_vars))[1:]
+        return replace(self, indicators=[own for own in others if own not in (self.signals or ())])
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        first = min(origin_of(own) for own in counts.values())
+        return max(first, counts.indexes["date"][-1] - pd.Timedelta(days=self.days - 1))

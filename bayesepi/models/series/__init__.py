@@ -1,1 +1,0 @@
-"""Models of a disease that keeps coming back."""

@@ -1,0 +1,114 @@
+"""A simulated model joined to one region's counts."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.core.joint import Joint
+from bayesepi.core.reporting import Row
+from bayesepi.core.validation import FEWEST_REPORTS, fittable_series
+from bayesepi.counts.series import Series, series_of
+from bayesepi.errors import InputError, unknown_name
+from bayesepi.models.simulated.settings import Runner, SimulatedSettings, Site
+from bayesepi.probability.algebra import flattened
+from bayesepi.probability.parameters import Parameters
+
+
+class SimulatedJoint(Joint[SimulatedSettings]):
+    """ABC's `Target`. Parameters are matrices over (run, free parameter)."""
+
+    def __init__(self, model: SimulatedSettings, series: Mapping[str, Series]) -> None:
+        self.model, self.signals = model, list(series)
+        region = series[self.signals[0]].region
+        self.site = Site(region, model.start_of(region))
+        # For each signal, the series' day that is the model's day 0.
+        self.offsets = {name: (self.site.start - own.origin).days for name, own in series.items()}
+        self.series = {name: own.after(self.offsets[name] - 1) for name, own in series.items()}
+        self.main = self.series[self.signals[0]]
+        self.days = self.main.last_day - self.offsets[self.signals[0]] + 1
+        suffixes = model.suffixes(self.signals)
+        super().__init__(
+            model,
+            list(map(Row, self.signals, self.series.values(), self.offsets.values(), suffixes)),
+            self.days,
+        )
+        noise = model.with_own_priors(
+            model.noise_priors({k: v.count.max(initial=0) for k, v in self.series.items()})
+        )
+        for name in model.priors.keys() - {*model.parameter_names, *noise}:
+            raise unknown_name("parameter of a fit of these signals", name, noise)
+        self.settings = [model.settings_for(self.site, self.series) | noise]
+        self.free, self.observed = self.priors[region], self.reporting.figures
+        self.title, self.threaded = model.title, model.threaded
+        self.summaries, self.tolerance = model.summaries, model.tolerance
+        self._outputs = [model.output_of(name) for name in self.signals]
+        edges = np.cumsum([0, *(own.count.size for own in self.series.values())])
+        self.spans = dict(zip(self.signals, map(slice, edges, edges[1:]), strict=True))
+
+    @property
+    def delay(self) -> None:
+        """None is left: the runner delays its reports."""
+
+    def declare(self, parameters: Parameters) -> None:
+        for name, setting in self.settings[0].items():
+            parameters.add(name, setting, ("region",))
+
+    @cached_property
+    def runner(self) -> Runner:
+        """The simulator, up to the last date of the counts."""
+        return self.model.runner(self.site, self.days)
+
+    def by_name(self, values: Array) -> dict[str, Any]:
+        """Every parameter, free or fixed."""
+        return dict(self.settings[0]) | dict(zip(self.free, values.T, strict=True))
+
+    def arranged(self, p: Mapping[str, Any], runs: int) -> Array:
+        """The simulator's own parameters, in its order. One that nothing depends on is 0."""
+        matrix = np.zeros((runs, len(self.model.parameter_names)))
+        for column, name in enumerate(self.model.parameter_names):
+            matrix[:, column] = p.get(name, 0.0)
+        return matrix
+
+    def expected(self, arranged: Array, seeds: Array) -> Array:
+        """The mean of each report, over (run, report)."""
+        totals = self.runner(arranged, seeds).take(self._outputs, axis=1)
+        daily = flattened(totals[..., 1:] - totals[..., :-1])
+        return np.asarray(self.reporting.sums(daily))
+
+    def reports(self, values: Array, seeds: Array, rng: np.random.Generator) -> Array:
+        """Simulated reports with their noise, over (run, report)."""
+        p = self.by_name(values)
+        reports = self.expected(self.arranged(p, len(values)), seeds)
+        for row, span in zip(self.rows, self.spans.values(), strict=True):
+            noise = {
+                k: np.reshape(p[name], (-1, 1))
+                for k, name in self.model.noise_names(row.suffix).items()
+            }
+            means = reports[:, span] + self.model.floor
+            reports[:, span] = self.model.noise_model.draw(rng, means, row.series.periods, noise)
+        return reports
+
+
+def simulated_joints(model: SimulatedSettings, counts: xr.Dataset) -> list[SimulatedJoint]:
+    """One for each region that has enough reports from day 0 on."""
+    main, *_ = signals = [str(name) for name in counts.data_vars]
+    every = {name: {own.region: own for own in series_of(counts[name])} for name in signals}
+    joints = [
+        SimulatedJoint(model, {name: every[name][own.region] for name in signals})
+        for own in fittable_series(counts, main)
+    ]
+    if not (joints := [joint for joint in joints if joint.main.count.size >= FEWEST_REPORTS]):
+        raise InputError(
+            f"There are fewer than {FEWEST_REPORTS} reports of {main} from day 0 on. "
+            "Give an earlier --start."
+        )
+    for name in signals:
+        group = [joint.series[name] for joint in joints]
+        model.check_series(group, name, main=name == main)
+    if not any(name in model.parameter_names for name in joints[0].free):
+        raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
+    return joints

@@ -1,0 +1,118 @@
+"""The family of simulators: how one is estimated, sampled and described."""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import xarray as xr
+
+from bayesepi.core.cautions import Check
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Estimation
+from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.sections import Passage, Section
+from bayesepi.counts.series import Series
+from bayesepi.inference.abc.summaries import Summaries
+from bayesepi.inference.compat import arviz
+from bayesepi.inference.sampling import Sampling, Solved
+from bayesepi.models.simulated import description, estimation
+from bayesepi.models.simulated.cautions import abc_checks
+from bayesepi.models.simulated.joint import SimulatedJoint, simulated_joints
+from bayesepi.models.simulated.predictor import SEED, SimulatedPredictor
+from bayesepi.models.simulated.settings import SimulatedSettings
+
+
+@dataclass(frozen=True, kw_only=True)
+class Simulated(SimulatedSettings):
+    """A model that `fit` samples by ABC, and `estimate` searches with ZOOpt, region by region.
+
+    Parameters
+    ----------
+    priors
+        By name: a `Prior`, a (low, high) range, or a number that fixes the parameter.
+    signals
+        The signals to fit, the main one first.
+    start
+        The date of day 0, perhaps by region. Reports of earlier days are not fitted.
+    noise
+        What is added to the simulator's counts: "negative-binomial", "poisson", "gaussian" or
+        "none".
+    reporting_delay
+        From the simulator's counts to their reports, as for a `Process`.
+    summaries
+        A function from the reports, as an array for each signal, to the numbers that ABC compares.
+        By default a pilot run learns them.
+    tolerance
+        The width of ABC's Gaussian kernel, in standard deviations of the summaries' own noise. By
+        default, the least at which the pilot's particles still move.
+    budget, repeats, recency
+        ZOOpt's runs of the simulator in one search; the searches; and the power of t/T by which
+        its loss weights day t.
+    end_threshold
+        The wave ends on the first day after the peak with fewer expected counts than this.
+    """
+
+    estimators = estimator_packages = (estimation.ZOOPT,)
+    hidden = SEED
+    predictor_of = SimulatedPredictor
+
+    @property
+    def engine_name(self) -> str:
+        return "abc"
+
+    @property
+    def is_its_description(self) -> bool:
+        return not any(map(callable, vars(self).values()))
+
+    def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[SimulatedJoint]:
+        return simulated_joints(self, counts)
+
+    def graph(self, counts: xr.Dataset) -> Any:
+        """The priors, and a `pymc.Simulator` for each region, for `pymc.sample_smc`.
+
+        No pilot is run, so the summaries are the plain ones that it would start from, or the
+        model's own, and the tolerance is in their units: by default 1.
+        """
+        arviz()
+        import pymc as pm
+
+        from bayesepi.core.graph import variables
+        from bayesepi.inference.abc.graph import observe
+
+        joints = self.joints(counts)
+        with pm.Model() as graph:
+            each = variables([joint.parameters for joint in joints])
+            for at, (joint, p) in enumerate(zip(joints, each, strict=True)):
+                scalars = {name: p[name][0] for name in joint.free}
+                observe(
+                    f"counts_{at}" if at else "counts",
+                    scalars,
+                    Summaries.plain(joint),
+                    self.tolerance or 1.0,
+                )
+        return graph
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        return estimation.estimate(counts, self, how.seed, how.progress)
+
+    def solve(self, joint: Any, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
+        return estimation.solve(joint, seed, sampling)
+
+    def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
+        """None: a fit's `point` is only its best draw."""
+
+    @property
+    def meanings(self) -> Mapping[str, str]:
+        # A user's parameter need not mean what its name usually does.
+        return dict.fromkeys(self.parameter_names, "")
+
+    @property
+    def checks(self) -> Mapping[str, Check]:
+        return abc_checks(runs=True)
+
+    def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
+        return [parameter_section(fit, region, self.meanings, self.priors)]
+
+    def method(self, fit: Fitted, region: str) -> list[Passage]:
+        return description.method(fit, self, region, f"The forecast comes from the {self.title}.")

@@ -1,0 +1,92 @@
+"""A simulated model's draws as a `Predictor`."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core import milestones
+from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
+from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import Draws
+from bayesepi.core.scenario import Scenario
+from bayesepi.errors import FitWarning
+from bayesepi.models.simulated.joint import SimulatedJoint
+from bayesepi.models.simulated.settings import SimulatedSettings, SimulatorError
+
+# With its seed, a draw of a stochastic simulator goes on along the path that matched the counts.
+SEED = "simulation_seed"
+_BLOCK = 500
+
+
+class SimulatedPredictor(JointPredictor[SimulatedJoint]):
+    """Runs the simulator once for each draw, and keeps the last few sets of runs."""
+
+    model: SimulatedSettings
+
+    def __init__(self, joints: Sequence[SimulatedJoint], draws: Callable[[str], Draws]) -> None:
+        super().__init__(joints, draws)
+        self.outputs = lru_cache(maxsize=3)(self._run)
+
+    def _inputs(self, region: str) -> tuple[Array, Array]:
+        joint, draws = self.home[region], self.values(region)
+        runs = len(draws[next(iter(joint.free))])
+        return joint.arranged(draws, runs), draws.get(SEED, np.arange(runs))
+
+    def _run(self, region: str, days: int, scenario: Scenario | None) -> Array:
+        return self.model.runner(self.home[region].site, days, scenario)(*self._inputs(region))
+
+    def _new(self, joint: SimulatedJoint, signal: str, outputs: Array) -> Array:
+        """Daily counts over (day, draw), from the series' day 0."""
+        return from_day_zero(
+            np.diff(outputs[:, self.model.output_of(signal)]).T, joint.offsets[signal]
+        )
+
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        joint = self.home[region]
+        outputs = self.outputs(region, days - joint.offsets[signal], future and future.scenario)
+        return self._new(joint, signal, outputs)
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        found: dict[str, list[Array]] = {}
+        for region, joint in self.home.items():
+            days = (until - joint.site.start).days + 1
+            without, under = (self.outputs(region, days, own) for own in (None, future.scenario))
+            for name in dict.fromkeys([*joint.signals, "infections"]):
+                at = self.model.output_of(name)
+                found.setdefault(name, []).append(without[:, at, -1] - under[:, at, -1])
+        return {name: np.column_stack(own) for name, own in found.items()}
+
+    def implied(self, region: str) -> dict[str, Array]:
+        """The model's own quantities, over (draw,) or (draw, day)."""
+        joint, p = self.home[region], self.values(region)
+        outputs = self.outputs(region, joint.days, None)
+        derived = {k: np.broadcast_to(v, len(outputs)) for k, v in self.model.derived(p).items()}
+        return derived | self.model.unobserved(joint.site, p, outputs)
+
+    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+        joint, (arranged, seeds) = self.home[region], self._inputs(region)
+        runner, blocks = self.model.runner(joint.site, joint.days + LOOK_AHEAD_DAYS), []
+        lost = np.zeros(seeds.size, dtype=bool)
+        for first in range(0, seeds.size, _BLOCK):
+            block = slice(first, first + _BLOCK)
+            try:
+                daily = self._new(joint, joint.signals[0], runner(arranged[block], seeds[block]))
+            except SimulatorError as error:
+                # Unchecked growth overflows in three years, yet serves a forecast of some weeks.
+                if not lost.any():
+                    said = f"Some draws have no final size or key dates. {error}"
+                    warnings.warn(said, FitWarning, stacklevel=2)
+                daily, lost[block] = np.zeros((joint.main.last_day + 3, seeds[block].size)), True
+            blocks.append(
+                read_off(daily, self.model.end_threshold) | milestones.unreported(daily, joint.main)
+            )
+        found = {name: np.concatenate([own[name] for own in blocks]) for name in blocks[0]}
+        rest, squares = np.minimum(found.pop("rest"), 1e100), found.pop("squares")
+        found = {"final_size": self.final_size(region, rest, squares, rng), **found}
+        implied = {name: own for name, own in self.implied(region).items() if own.ndim == 1}
+        return {name: np.where(lost, np.nan, own) for name, own in found.items()} | implied

@@ -1,0 +1,92 @@
+"""What SINDy's draws imply, with solutions that blow up or fall kept within bounds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core import milestones
+from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import Draws
+from bayesepi.models.sindy.joint import SINDyJoint
+from bayesepi.models.sindy.settings import SINDySettings
+from bayesepi.models.sindy.totals import Totals
+
+# A total falls if it loses more than this in a day.
+_FALL = 0.5
+
+
+class Trajectory(NamedTuple):
+    """`daily` is over (signal, day, draw). The others give each draw's day, or NaN for never."""
+
+    daily: Array
+    blows_up: Array
+    falls: Array
+
+
+def trajectory_of(totals: Totals, draws: Draws, days: int) -> Trajectory:
+    """The days after the equations' start.
+
+    From the day on which a draw blows up, its counts stay at the last day's level, which keeps it
+    among the highest. Once a total has fallen past the last report, it has no more counts.
+    """
+    initial = draws["initial_total"]
+    daily = totals.library.daily(draws["coefficient"], initial, days).transpose(1, 2, 0)
+    ceiling = max(totals.ceiling, 2 * totals.totals.max())
+    with np.errstate(all="ignore"):
+        within = np.abs(initial.T[:, None] + daily.cumsum(axis=1)) <= ceiling
+    blown = np.logical_or.accumulate(~within.all(axis=0), axis=0)
+    last = np.maximum((~blown).sum(axis=0) - 1, 0)
+    held = np.take_along_axis(daily, last[None, None], axis=1)
+    daily = np.where(blown, np.where(blown[0], 0.0, held), daily)
+    ahead = np.arange(days)[:, None] >= totals.days
+    fallen = np.logical_or.accumulate((daily < -_FALL) & ahead, axis=1)
+    ends = milestones.first(blown), milestones.first(np.asarray(fallen.any(axis=0)))
+    return Trajectory(np.where(fallen, 0.0, daily), *ends)
+
+
+class SINDyPredictor(JointPredictor[SINDyJoint]):
+    """The reports of each region's equations."""
+
+    model: SINDySettings
+
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        joint, first = self.home[region], self.rows[region, signal].first_day
+        run = trajectory_of(joint.totals, self.values(region), days - first)
+        return from_day_zero(joint.counts_of(run.daily[joint.totals.signals.index(signal)]), first)
+
+    def level(self, region: str, signal: str) -> Array:
+        return self.values(region)["initial_total"][
+            :, self.home[region].totals.signals.index(signal)
+        ]
+
+    def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
+        if self.observes_totals:
+            # The forecast goes on from the equation's total, not from the reported one.
+            last = self.observations(region, signal).figures[-1]
+            means[0] += self.expected_reports(region, signal)[-1] - last
+        return super().with_noise(region, signal, means, rng)
+
+    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+        totals, draws = self.home[region].totals, self.values(region)
+        signal, threshold = totals.signals[0], self.model.end_threshold
+        run = trajectory_of(totals, draws, totals.days + milestones.LOOK_AHEAD_DAYS)
+        daily, seen = np.maximum(run.daily[0], 0), int(totals.times(signal)[1][-1])
+        # The wave is over once it is low and not rising. What comes after that is another.
+        low = (daily < threshold) & (np.diff(daily, axis=0, append=np.inf) <= 0)
+        over = np.logical_or.accumulate(low & (np.arange(len(daily))[:, None] >= seen), axis=0)
+        daily = np.where(over, np.minimum.accumulate(np.where(over, daily, np.inf), axis=0), daily)
+        rest, noise = daily[seen:], {} if rng is None else self.noise_ahead(region, signal)
+        squares = (rest**2).sum(axis=0) * totals.series[signal].period
+        size = totals.totals[seen, 0] + self.noise_model.total(
+            rng, rest.sum(axis=0), squares, noise
+        )
+        plateau = draws["initial_total"][:, 0] + daily.sum(axis=0)
+        if self.observes_totals:
+            size = plateau
+        found = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
+        found = {name: np.where(over[-1], own, np.nan) for name, own in found.items()}
+        found |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
+        first_day = totals.offsets[signal] + 1
+        return {name: own + first_day * name.endswith("_date") for name, own in found.items()}

@@ -1,0 +1,1 @@
+"""Priors, noise, and the array functions that they are written in."""

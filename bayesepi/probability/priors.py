@@ -1,0 +1,142 @@
+"""Priors: a PyMC distribution's name and numbers, light enough to import, compare and save.
+
+The call and its JSON follow `pymc_extras.prior.Prior`. That class and PreliZ's distributions are
+not used because they import PyTensor or Numba, and a saved fit must open without that wait.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special, stats
+
+from bayesepi.arrays import Array
+from bayesepi.errors import InputError, unknown_name
+
+# Each family's SciPy twin, by PyMC's parameter names.
+_FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
+    "Normal": (("mu", "sigma"), lambda mu, sigma: stats.norm(mu, sigma)),
+    "LogNormal": (("mu", "sigma"), lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu))),
+    "LogitNormal": (("mu", "sigma"), lambda mu, sigma: stats.johnsonsb(-mu / sigma, 1 / sigma)),
+    "HalfNormal": (("sigma",), lambda sigma: stats.halfnorm(scale=sigma)),
+    "HalfCauchy": (("beta",), lambda beta: stats.halfcauchy(scale=beta)),
+    "Exponential": (("lam",), lambda lam: stats.expon(scale=1 / lam)),
+    "Gamma": (("alpha", "beta"), lambda alpha, beta: stats.gamma(alpha, scale=1 / beta)),
+    "Beta": (("alpha", "beta"), lambda alpha, beta: stats.beta(alpha, beta)),
+    "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
+}
+# The families that are Normal on some scale: the way to that scale, and the way back.
+NORMAL_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
+    "Normal": (np.asarray, np.asarray),
+    "LogNormal": (np.log, np.exp),
+    "LogitNormal": (special.logit, special.expit),
+}
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Prior:
+    """A prior distribution, such as ``Prior("LogNormal", mu=3, sigma=0.5)``.
+
+    Families and their parameters are PyMC's: Normal, LogNormal, LogitNormal, HalfNormal,
+    HalfCauchy, Exponential, Gamma, Beta and Uniform. `Prior.between` builds one from a range.
+    """
+
+    family: str
+    values: tuple[float, ...]
+
+    def __init__(self, family: str, **parameters: float) -> None:
+        if family not in _FAMILIES:
+            raise unknown_name("prior family", family, _FAMILIES)
+        names = _FAMILIES[family][0]
+        if set(parameters) != set(names):
+            raise InputError(f"A {family} prior takes {' and '.join(names)}.")
+        given: list[Any] = [parameters[name] for name in names]
+        if not all(isinstance(value, Real) and math.isfinite(value) for value in given):
+            raise InputError(f"A {family} prior takes finite numbers, not {parameters}.")
+        object.__setattr__(self, "family", family)
+        object.__setattr__(self, "values", tuple(float(value) for value in given))
+        scales = [parameters[name] for name in names if name not in ("mu", "lower", "upper")]
+        if any(scale <= 0 for scale in scales) or (family == "Uniform" and given[0] >= given[1]):
+            raise InputError(f"{self} has no spread. Give positive scales, and lower below upper.")
+
+    @classmethod
+    def between(cls, low: float, high: float, family: str = "LogNormal") -> "Prior":
+        """The LogNormal, LogitNormal or Normal prior with 95% of its mass in this range."""
+        if family not in NORMAL_SCALES:
+            raise unknown_name("family for a range", family, NORMAL_SCALES)
+        least, most = cls(family, mu=0, sigma=1).distribution.support()
+        if not least < low < high < most:
+            raise InputError(
+                f"{low} to {high} is not a range for a {family} prior, which lies strictly "
+                f"between {least:g} and {most:g}. Put the lower end first, and choose the "
+                "family Normal if it must reach further."
+            )
+        low, high = (float(NORMAL_SCALES[family][0](end)) for end in (low, high))
+        return cls(family, mu=(low + high) / 2, sigma=(high - low) / (2 * stats.norm.ppf(0.975)))
+
+    @classmethod
+    def around(cls, median: float, log_sd: float) -> "Prior":
+        """The LogNormal prior with this median, and this standard deviation of the logarithm."""
+        return cls("LogNormal", mu=math.log(median), sigma=log_sd)
+
+    @property
+    def parameters(self) -> dict[str, float]:
+        """The numbers, by PyMC's names."""
+        return dict(zip(_FAMILIES[self.family][0], self.values, strict=True))
+
+    @cached_property
+    def distribution(self) -> Any:
+        """The same distribution in SciPy."""
+        return _FAMILIES[self.family][1](*self.values)
+
+    def score(self, value: Any) -> Array:
+        """How many standard deviations out a value lies, were the prior Normal."""
+        if self.family not in NORMAL_SCALES:
+            return np.asarray(
+                special.ndtri(np.clip(self.distribution.cdf(value), 1e-15, 1 - 1e-15))
+            )
+        mu, sigma = self.values
+        return np.asarray((NORMAL_SCALES[self.family][0](value) - mu) / sigma)
+
+    def at_scores(self, scores: Any) -> Array:
+        """The inverse of `score`."""
+        if self.family not in NORMAL_SCALES:
+            return np.asarray(self.distribution.ppf(special.ndtr(scores)))
+        return np.asarray(NORMAL_SCALES[self.family][1](self.values[0] + self.values[1] * scores))
+
+    def at_score(self, score: float) -> tuple[float, float]:
+        """The value with this score, and its derivative by the score."""
+        if self.family not in NORMAL_SCALES:
+            score = min(max(score, -7), 7)
+            value = float(self.at_scores(score))
+            return value, float(stats.norm.pdf(score) / self.distribution.pdf(value))
+        mu, sigma = self.values
+        value = float(NORMAL_SCALES[self.family][1](mu + sigma * score))
+        slopes = {"Normal": 1.0, "LogNormal": value, "LogitNormal": value * (1 - value)}
+        return value, sigma * slopes[self.family]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The prior as JSON-ready data."""
+        return {"dist": self.family, "kwargs": self.parameters}
+
+    @classmethod
+    def from_dict(cls, data: Mapping[str, Any]) -> "Prior":
+        """The inverse of `to_dict`."""
+        return cls(data["dist"], **data["kwargs"])
+
+    def __repr__(self) -> str:
+        numbers = ", ".join(f"{name}={value:.4g}" for name, value in self.parameters.items())
+        return f"Prior({self.family!r}, {numbers})"
+
+
+# A prior, or a number that fixes the parameter.
+Setting: TypeAlias = Prior | float
+
+
+def median_of(setting: Setting) -> float:
+    """A prior's median, or the fixed number."""
+    return setting.at_score(0)[0] if isinstance(setting, Prior) else setting
