@@ -124,13 +124,11 @@ class Declaration:
                     wanted = getattr(kind, "__name__", "number or an expression")
                     raise InputError(f"{name}.{key} must be a {wanted}, not {entry!r}.")
             self._put(name, Frozen(entries))
-        shares = [own.share for own in self.observed.values()]
-        settings = {
-            name: setting_of(
-                f"parameters.{name}", given, "LogitNormal" if name in shares else "LogNormal"
-            )
-            for name, given in self.parameters.items()
-        }
+        shares = [observed.share for observed in self.observed.values()]
+        settings = {}
+        for name, given in self.parameters.items():
+            family = "LogitNormal" if name in shares else "LogNormal"
+            settings[name] = setting_of(f"parameters.{name}", given, family)
         for name, value in settings.items():
             if name in shares and isinstance(value, float) and not 0 <= value <= 1:
                 raise InputError(
@@ -177,12 +175,8 @@ class Declaration:
             whole_number(f"observed.{name}.stages", observed.stages, 1, _MOST_STAGES)
         for part in ("initial", "infected", "moving"):
             check_known(part, "compartment", getattr(self, part), self.compartments)
-        check_known(
-            "meanings",
-            "name",
-            self.meanings,
-            [*self.compartments, *self.parameters, *self.definitions, SEED],
-        )
+        named = [*self.compartments, *self.parameters, *self.definitions, SEED]
+        check_known("meanings", "name", self.meanings, named)
         check_known("environment", "definition", self.environment, self.definitions)
         if self.transmission is not None:
             check_known("transmission", "parameter", [self.transmission], self.parameters)
@@ -226,17 +220,12 @@ class Declaration:
     def from_dict(cls, data: Mapping[str, Any]) -> "Declaration":
         """The inverse of `to_dict`, which also reads the tables of a model file."""
         needed = ("compartments", "flows", "parameters", "initial", "observed")
-        given = checked_table(
-            "The model", data, [*(part.name for part in fields(cls)), "settings"], needed
-        )
-        flows = {
-            name: checked_table(f"flows.{name}", flow, ("from", "to", "rate"), ["rate"])
-            for name, flow in checked_table("flows", given["flows"]).items()
-        }
-        given["flows"] = {
-            name: Flow(flow.get("from"), flow.get("to"), flow["rate"])
-            for name, flow in flows.items()
-        }
+        entries = [*(part.name for part in fields(cls)), "settings"]
+        given = checked_table("The model", data, entries, needed)
+        given["flows"] = flows = checked_table("flows", given["flows"])
+        for name, entry in flows.items():
+            flow = checked_table(f"flows.{name}", entry, ("from", "to", "rate"), ["rate"])
+            flows[name] = Flow(flow.get("from"), flow.get("to"), flow["rate"])
         keys = [part.name for part in fields(Observed)]
         given["observed"] = {
             name: Observed(**checked_table(f"observed.{name}", entry, keys, ["flow"]))

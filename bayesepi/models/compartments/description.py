@@ -30,26 +30,18 @@ def _step_error(tolerance: float, fit: Fitted, region: str) -> str | None:
     return f"by up to {error:.1%}" if error > tolerance else None
 
 
-# The code and the check of each solver's steps.
-_STEP_CHECKS = {
-    "rk4": {
-        "coarse-steps": Check(
-            partial(_step_error, STEP_TOLERANCE),
-            "The solver's steps are too coarse, and its counts differ from an adaptive solver's",
-            "Give more --steps-per-day, or keep the fastest rates down with priors.",
-            of_member=True,
-        )
-    },
-    "euler": {
-        "euler-steps": Check(
-            partial(_step_error, _EULER_TOLERANCE),
-            "Euler steps give other counts than the equations, so the rates hold only for such "
-            "steps",
-            "Give --solver rk4 for the rates of the equations themselves.",
-            of_member=True,
-        )
-    },
-}
+_COARSE_STEPS = Check(
+    partial(_step_error, STEP_TOLERANCE),
+    "The solver's steps are too coarse, and its counts differ from an adaptive solver's",
+    "Give more --steps-per-day, or keep the fastest rates down with priors.",
+    of_member=True,
+)
+_EULER_STEPS = Check(
+    partial(_step_error, _EULER_TOLERANCE),
+    "Euler steps give other counts than the equations, so the rates hold only for such steps",
+    "Give --solver rk4 for the rates of the equations themselves.",
+    of_member=True,
+)
 
 
 def checks(solver: str) -> dict[str, Check]:
@@ -61,7 +53,7 @@ def checks(solver: str) -> dict[str, Check]:
     return {
         **standard("not-converged few-counts not-peaked prior-only combined"),
         "against-prior": CHECKS["against-prior"]._replace(find=partial(against_prior, but=SEED)),
-        **_STEP_CHECKS[solver],
+        **({"euler-steps": _EULER_STEPS} if solver == "euler" else {"coarse-steps": _COARSE_STEPS}),
         **{code: CHECKS[code]._replace(advice=advice) for code in ("recent-misfit", "wrong-shape")},
         **standard("stale"),
     }
@@ -72,12 +64,10 @@ def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Sectio
     draws, changes = fit.posterior.sel(region=region), []
     if "transmission_factor" in draws and model.transmission != WALK:
         for factor in draws["transmission_factor"].transpose("change", ...):
-            since = (
-                f"transmission from {phrases.day(factor['change'].values)}, over its first level"
-            )
-            changes.append(
-                ("transmission_factor", since, phrases.figure(factor, phrases.significant), "", "")
-            )
+            since = phrases.day(factor["change"].values)
+            meaning = f"transmission from {since}, over its first level"
+            figure = phrases.figure(factor, phrases.significant)
+            changes.append(("transmission_factor", meaning, figure, "", ""))
     used = model.equations(tuple(map(model.observed_as, fit.signals))).coefficients
     fixed = {k: v for k, v in model.fixed.items() if k in used and k not in draws and k != "travel"}
     return parameter_section(fit, region, _DERIVED, fixed, changes)
@@ -104,15 +94,15 @@ def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
 def _reported_as(
     model: CompartmentalSettings, flow: str, signals: Sequence[str]
 ) -> list[str | Code]:
-    said: list[str | Code] = []
+    text: list[str | Code] = []
     for signal in signals:
         if (seen := model.declaration.observed[model.observed_as(signal)]).flow == flow:
-            said.append(f"; {signal}" if said else signal)
+            text.append(f"; {signal}" if text else signal)
             if seen.share != 1:
-                said += [" (× ", Code(str(seen.share)), ")"]
+                text += [" (× ", Code(str(seen.share)), ")"]
             if seen.delay and model.fixed.get(str(seen.delay)) != 0:
-                said += [", after ", Code(str(seen.delay)), " days"]
-    return said
+                text += [", after ", Code(str(seen.delay)), " days"]
+    return text
 
 
 def method(fit: Fitted, model: CompartmentalSettings, more: Sequence[str] = ()) -> list[Passage]:
@@ -123,16 +113,10 @@ def method(fit: Fitted, model: CompartmentalSettings, more: Sequence[str] = ()) 
         f"The equations were solved in {steps} {solver} steps a day, whose counts lie within "
         f"{max(error, 1e-4):.2%} of an adaptive solver's."
     )
-    flows: list[Sequence[Text]] = [
-        (
-            name,
-            flow.source or "–",
-            flow.target or "–",
-            Code(flow.rate),
-            _reported_as(model, name, fit.signals),
-        )
-        for name, flow in declaration.flows.items()
-    ]
+    flows: list[Sequence[Text]] = []
+    for name, flow in declaration.flows.items():
+        reported = _reported_as(model, name, fit.signals)
+        flows.append((name, flow.source or "–", flow.target or "–", Code(flow.rate), reported))
     passages: list[Passage] = [
         f"The forecast comes from the {model.title}, in which people move between the compartments "
         f"{', '.join(declaration.compartments)}. It cannot foresee new measures, a new variant or "

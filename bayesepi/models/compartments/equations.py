@@ -1,14 +1,15 @@
 """From a declaration to the equations that the solver integrates."""
 
 import json
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 
 import sympy
 
 from bayesepi.arrays import Array
-from bayesepi.errors import InputError
+from bayesepi.core.scenario import Scenario
+from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.declaration import SEED, Declaration
 from bayesepi.models.compartments.expressions import parse
 from bayesepi.solvers.solver import Solver
@@ -69,22 +70,19 @@ class Equations:
         self.solver = Solver(self.system)
         self.coefficients = [str(name.name) for name in self.system.coefficients]
 
-    def net_flow(self, compartment: str, flows: Iterable[str]) -> Expression:
+    def net_flow(self, compartment: str, flows: Collection[str]) -> Expression:
         """What these flows add to a compartment, less what they take."""
-        ends = {name: self.declaration.flows[name] for name in flows}
-        return sympy.Add(
-            *(
-                ((flow.target == compartment) - (flow.source == compartment)) * self.rates[name]
-                for name, flow in ends.items()
-            )
-        )
+        declared = self.declaration.flows
+        inflows = [self.rates[name] for name in flows if declared[name].target == compartment]
+        outflows = [-self.rates[name] for name in flows if declared[name].source == compartment]
+        return sympy.Add(*inflows, *outflows)
 
     def written_out(self, expression: Expression) -> Expression:
         """The expression in states and coefficients alone."""
-        whole = expression.xreplace(self.environment)
+        expression = expression.xreplace(self.environment)
         if self.variant.coupled:
-            whole = whole.xreplace({symbol("N"): sympy.Add(*self.compartments.values())})
-        return whole
+            return expression.xreplace({symbol("N"): sympy.Add(*self.compartments.values())})
+        return expression
 
     def _without_compartments(self, text: str | float, place: str) -> Expression:
         value = parse(text, self.names, place).xreplace(self.environment)
@@ -93,17 +91,14 @@ class Equations:
         return value
 
     def _initial(self) -> list[Expression]:
-        first, *others = self.compartments
-        rest = [
-            symbol(f"initial {name}")
-            if name in self.variant.given
-            else self._without_compartments(
-                self.declaration.initial.get(name, 0), f"initial.{name}"
-            )
-            for name in others
-        ]
+        def declared(name: str) -> Expression:
+            text = self.declaration.initial.get(name, 0)
+            return self._without_compartments(text, f"initial.{name}")
+
+        (first, *others), given = self.compartments, self.variant.given
+        rest = [symbol(f"initial {name}") if name in given else declared(name) for name in others]
         everyone_else = symbol("N") - sympy.Add(*rest)
-        return [symbol(f"initial {first}") if first in self.variant.given else everyone_else, *rest]
+        return [symbol(f"initial {first}") if first in given else everyone_else, *rest]
 
     def reported_rate(self, signal: str) -> Expression:
         """The rate of the events that will be reported as a signal."""
@@ -128,33 +123,24 @@ class Equations:
 
     def _system(self) -> System:
         declaration, zero = self.declaration, sympy.S.Zero
-        slopes = {own: self.net_flow(name, self.rates) for name, own in self.compartments.items()}
+        slopes = {symbol(name): self.net_flow(name, self.rates) for name in self.compartments}
         tallies = [self._reports(signal, slopes) for signal in self.variant.observed]
         tallies.append(sympy.Add(*map(self.rates.get, declaration.new_infections)))
-        leaving = {
-            symbol(name): symbol("travel")
-            * parse(text, self.names, f"moving.{name}")
-            * symbol(name)
-            for name, text in (declaration.moving or {}).items()
-        }
-        parts = [
-            tuple(map(self.written_out, part))
-            for part in (
-                slopes.values(),
-                tallies,
-                [leaving.get(state, zero) if self.variant.coupled else zero for state in slopes],
-            )
-        ]
-        initial = (*self._initial(), *[zero] * (len(slopes) - len(self.compartments)))
-        used = set().union(*(value.free_symbols for part in (initial, *parts) for value in part))
-        used = used - {*slopes, TIME, DAY, symbol(CHANGE)} | {symbol("N")}
-        place = {name: index for index, name in enumerate(declaration.parameters)}
-        ordered = sorted(used, key=lambda own: (place.get(own.name, len(place)), own.name))
-        coefficients = (*ordered, symbol(CHANGE))
-        rates, tallied, leavers = parts
-        return System(
-            tuple(slopes), coefficients, initial, rates, tallied, leavers, len(self.compartments)
-        )
+        leaving = dict.fromkeys(slopes, zero)
+        for name, text in (declaration.moving or {}).items():
+            factor = parse(text, self.names, f"moving.{name}")
+            if self.variant.coupled:
+                leaving[symbol(name)] = symbol("travel") * factor * symbol(name)
+        rates = tuple(map(self.written_out, slopes.values()))
+        tallied = tuple(map(self.written_out, tallies))
+        leavers = tuple(map(self.written_out, leaving.values()))
+        people = len(self.compartments)
+        initial = (*self._initial(), *[zero] * (len(slopes) - people))
+        used = names_in([*initial, *rates, *tallied, *leavers]) | {"N"}
+        used -= names_in([*slopes, TIME, DAY, symbol(CHANGE)])
+        declared = [name for name in declaration.parameters if name in used]
+        coefficients = tuple(map(symbol, [*declared, *sorted(used - {*declared}), CHANGE]))
+        return System(tuple(slopes), coefficients, initial, rates, tallied, leavers, people)
 
     @cached_property
     def constants(self) -> dict[str, Expression]:
@@ -179,3 +165,29 @@ def equations_of(declaration: Declaration, variant: Variant) -> Equations:
 @lru_cache(maxsize=64)
 def _cached(declaration: str, variant: Variant) -> Equations:
     return Equations(Declaration.from_dict(json.loads(declaration)), variant)
+
+
+def names_in(expressions: Iterable[Expression]) -> set[str]:
+    """The names of the symbols that some expressions use."""
+    return {used.name for expression in expressions for used in expression.free_symbols}
+
+
+def equations_under(equations: Equations, scenario: Scenario) -> Equations:
+    """The equations in which everything that a scenario changes is a coefficient."""
+    names, varying = [*scenario.scale, *scenario.set], equations.declaration.transmission
+    known = [name for name in equations.coefficients if name not in ("N", CHANGE)]
+    coefficients = set(equations.coefficients)
+    known += [name for name, v in equations.constants.items() if names_in([v]) <= coefficients]
+    known += ["transmission"] if varying else []
+    for name in names:
+        if name not in known:
+            raise unknown_name("parameter for a scenario", name, known)
+    if "transmission" in scenario.set:
+        raise InputError(f"A scenario can scale transmission, but not set it. Set {varying}.")
+    given = equations.variant.given | (equations.constants.keys() & names)
+    changed = equations_of(equations.declaration, replace(equations.variant, given=given))
+    system, defined = changed.system, [v for k, v in changed.constants.items() if k in given]
+    acting = names_in([*system.slopes, *system.tallies, *system.leaving, *defined])
+    if idle := [name for name in names if name not in {*acting, "transmission"}]:
+        raise InputError(f"Changing {listing(idle)} has no effect once an outbreak has begun.")
+    return changed

@@ -27,7 +27,7 @@ _TOKEN = re.compile(
     r"|(?P<mark>\*\*|\S))"
 )
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_LONGEST, _DEEPEST, _MOST_PARTS = 1000, 20, 2000
+_LONGEST, _DEEPEST, _MOST_NODES = 1000, 20, 2000
 
 
 class _Token(NamedTuple):
@@ -42,27 +42,27 @@ def parse(text: str | float, names: Mapping[str, Expression], place: str) -> Exp
         raise InputError(f"{place} must be an expression in quotes or a number, not {text!r}.")
     if len(text := str(text)) > _LONGEST:
         raise InputError(f"{place} is over {_LONGEST:,} characters. Name its parts as definitions.")
-    return _Parser(text, names, place).whole()
+    return _Parser(text, names, place).expression()
 
 
 class _Parser:
     def __init__(self, text: str, names: Mapping[str, Expression], place: str) -> None:
         self.text, self.names, self.place, self.depth = text, names, place, 0
-        found = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
-        tokens = [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in found]
+        matches = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
+        tokens = [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in matches]
         self.ahead = [_Token("end", "", len(text) + 1), *reversed(tokens)]
 
-    def whole(self) -> Expression:
+    def expression(self) -> Expression:
         value = self._sum()
         self._expect("", "an operator (+ - * / ^)")
         # Definitions that each use the last one twice double in size every time.
         for count, _ in enumerate(sympy.preorder_traversal(value)):
-            if count > _MOST_PARTS:
+            if count > _MOST_NODES:
                 raise InputError(f"{self.place} is too large with its definitions written out.")
         return value
 
-    def _error(self, token: _Token, problem: object) -> InputError:
-        return InputError(f"{self.place}, column {token.column} of {self.text!r}: {problem}")
+    def _error(self, token: _Token, cause: object) -> InputError:
+        return InputError(f"{self.place}, column {token.column} of {self.text!r}: {cause}")
 
     def _unexpected(self, token: _Token, wanted: str) -> InputError:
         found = repr(token.text) if token.text else "the end"
@@ -76,11 +76,11 @@ class _Parser:
             raise self._unexpected(self.ahead[-1], wanted)
 
     def _apply(
-        self, token: _Token, function: Callable[..., Expression], *parts: Expression
+        self, token: _Token, function: Callable[..., Expression], *operands: Expression
     ) -> Expression:
         """The result, refused unless its numbers are ordinary ones, which also bounds the work."""
         try:
-            value = function(*parts)
+            value = function(*operands)
             numbers = [part for part in sympy.preorder_traversal(value) if part.is_number]
             if all(math.isfinite(number) for number in numbers):
                 return value

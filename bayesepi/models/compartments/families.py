@@ -28,17 +28,17 @@ _RATES = {
 }
 
 
-def _declared(title: str, parameters: str, meanings: dict[str, str], **parts: Any) -> Declaration:
+def _declared(title: str, parameters: str, meanings: dict[str, str], **entries: Any) -> Declaration:
     names = [*parameters.split(), "report_delay", "immune_share"]
     usual = {name: _PARAMETERS[name][1] for name in names}
-    usual |= {name: text for name, text in _RATES.items() if name in parts["definitions"]}
+    usual |= {name: text for name, text in _RATES.items() if name in entries["definitions"]}
     return Declaration(
         title=title,
         parameters={name: _PARAMETERS[name][0] for name in names},
         meanings=usual | meanings,
         transmission="R0",
         regional=[name for name in names if name == "R0" or name.endswith("ed_share")],
-        **parts,
+        **entries,
     )
 
 

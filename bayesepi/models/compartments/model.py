@@ -21,15 +21,13 @@ from bayesepi.counts.series import Series
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import Job
 from bayesepi.models.compartments import description, estimation, simulation
-from bayesepi.models.compartments.curvature import straightening_at
 from bayesepi.models.compartments.declaration import Declaration
 from bayesepi.models.compartments.derived import step_error
-from bayesepi.models.compartments.descent import CONJUGATE_GRADIENT, LEVENBERG_MARQUARDT
+from bayesepi.models.compartments.estimation import CONJUGATE_GRADIENT, LEVENBERG_MARQUARDT
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
 from bayesepi.models.compartments.predictor import CompartmentPredictor
 from bayesepi.models.compartments.reparameterisation import OutbreakCoordinates
 from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
-from bayesepi.models.compartments.transmission import WALK
 from bayesepi.seeds import stream
 
 _MOST_REFITS = 2
@@ -90,17 +88,16 @@ class Compartmental(CompartmentalSettings):
         return estimation.estimate(counts, self, str(how.method))
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[Outbreak]:
-        return outbreaks(self, counts, joint=together or None)
+        return outbreaks(self, counts, together=together or None)
 
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
         joints = self.joints(counts)
         if convergence is not None:
+            steps = convergence["steps_per_day"]
             for outbreak in joints:
-                outbreak.use_steps(
-                    int(convergence["steps_per_day"].sel(region=outbreak.regions[0]))
-                )
+                outbreak.use_steps(int(steps.sel(region=outbreak.regions[0])))
         return self.predictor_of(joints, draws)
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
@@ -113,10 +110,7 @@ class Compartmental(CompartmentalSettings):
         return super().jobs(counts, seed, sampling)
 
     def reparameterisation(self, joint: Outbreak) -> Reparameterisation:
-        objective, scores = estimation.optimum(joint)
-        walks = self.transmission == WALK and joint.live_changes.size
-        steering = objective.steer(scores) if walks else None
-        return OutbreakCoordinates(joint, straightening_at(objective, scores), steering)
+        return OutbreakCoordinates(*estimation.sampling_centre(joint))
 
     def solve(
         self, joint: Outbreak, seed: int, sampling: Sampling, stop: threading.Event
@@ -131,12 +125,9 @@ class Compartmental(CompartmentalSettings):
                 break
         sizes = {"chain": sampling.chains, "draw": sampling.draws}
         implied = estimation.labelled(joint, estimation.implied(predictor, seed), sizes)
-        return solved._replace(
-            posterior=solved.posterior.assign(implied.data_vars),
-            convergence=solved.convergence.assign(
-                steps_per_day=joint.plan.steps_per_day, step_error=error
-            ),
-        ).by_region()
+        posterior, steps = solved.posterior.assign(implied.data_vars), joint.plan.steps_per_day
+        convergence = solved.convergence.assign(steps_per_day=steps, step_error=error)
+        return solved._replace(posterior=posterior, convergence=convergence).by_region()
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         point = fit.point if self.coupled else fit.point.sel(region=[series.region])

@@ -21,17 +21,17 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
     """
     try:
         data = _read(Path(path))
-        own = data.pop("settings", {})
+        in_file = data.pop("settings", {})
         known = [setting.name for setting in fields(Compartmental) if setting.kw_only]
-        if not isinstance(own, dict) or not isinstance(own.get("priors", {}), dict):
+        if not isinstance(in_file, dict) or not isinstance(in_file.get("priors", {}), dict):
             raise InputError("settings, and any priors in it, must be tables.")
-        for name in own.keys() - set(known):
+        for name in in_file.keys() - set(known):
             raise InputError(f"settings: {unknown_name('entry', name, known)}")
-        if isinstance(own.get("travel"), str):
-            own["travel"] = Path(path).parent / own["travel"]
-        priors = {**own.get("priors", {}), **settings.get("priors", {})}
-        whole: dict[str, Any] = own | settings | {"priors": priors}
-        return Compartmental(Declaration.from_dict(data), **whole)
+        if isinstance(in_file.get("travel"), str):
+            in_file["travel"] = Path(path).parent / in_file["travel"]
+        priors = {**in_file.get("priors", {}), **settings.get("priors", {})}
+        merged: dict[str, Any] = in_file | settings | {"priors": priors}
+        return Compartmental(Declaration.from_dict(data), **merged)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

@@ -51,7 +51,7 @@ _NETWORK = Declaration(
         "hub_contact_share": _share(0.00001, 0.5),
         "travel_cut": 0.9,
         "exposed_stay": 30.0,
-        # `local_constants` gives these their values.
+        # `constants` gives these their values.
         "restriction_day": 0.0,
         "pool_size": 0.0,
         "is_hub": 0.0,
@@ -153,15 +153,15 @@ class SEIRSDNetwork(Compartmental):
     def fixed(self) -> dict[str, float]:
         return super().fixed | ({"travel_cut": 0.0} if self.restrictions is None else {})
 
-    def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
+    def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
         if self.travel is None:
             if set(regions) != set(self.links.regions):
                 raise InputError(
                     "The network's own travel matrix is of China's 31 provinces, by their English "
                     f"names, and does not match the regions {listing(regions, 4)}. Give --travel."
                 )
-            own = {**_china()[0]["population"], **own}
-        return super().populations(regions, own)
+            in_counts = {**_china()[0]["population"], **in_counts}
+        return super().populations(regions, in_counts)
 
     def travel_shares(
         self, regions: Sequence[str], populations: Array, chance: Array | None = None
@@ -193,7 +193,7 @@ class SEIRSDNetwork(Compartmental):
             raise unknown_name("hub", hub, regions)
         return np.array([region == hub for region in regions])
 
-    def local_constants(
+    def constants(
         self, regions: Sequence[str], populations: Array, first_date: Any
     ) -> dict[str, Array]:
         areas = self.area or (_china()[0]["area"] if self.travel is None else None)
@@ -201,8 +201,7 @@ class SEIRSDNetwork(Compartmental):
             raise InputError(f"There is no area for {listing(missing)}. Give all areas, or none.")
         density = np.ones(1) if areas is None else populations / [areas[name] for name in regions]
         halfway = (pd.Timestamp(self.restrictions or first_date) - first_date).days
-        return {
-            "N": populations,
+        return super().constants(regions, populations, first_date) | {
             "pool_size": populations * density / density.max(),
             "is_hub": self._hub_among(regions).astype(float),
             "restriction_day": np.full(len(regions), float(halfway)),
@@ -228,15 +227,14 @@ class SEIRSDNetwork(Compartmental):
         return Compartmental.simulate(model, parameters, dates, seed=seed)
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
-        said = [
+        sentences = [
             f"Only a pool of contacts in each region can be infected. The hub is {self.hub}, whose "
-            f"reports come {counted(self.hub_delay, 'day')} late.",
-            *(
-                [f"Restrictions half hold by {phrases.day(self.restrictions)}."]
-                if self.restrictions
-                else []
-            ),
-            "The confirmed transmit until they recover or die, which can take weeks, so the "
-            "network's R0 and Rt can be far above the usual estimates. Do not quote them as such.",
+            f"reports come {counted(self.hub_delay, 'day')} late."
         ]
-        return description.method(fit, self, said)
+        if self.restrictions:
+            sentences.append(f"Restrictions half hold by {phrases.day(self.restrictions)}.")
+        sentences.append(
+            "The confirmed transmit until they recover or die, which can take weeks, so the "
+            "network's R0 and Rt can be far above the usual estimates. Do not quote them as such."
+        )
+        return description.method(fit, self, sentences)

@@ -1,4 +1,4 @@
-"""What a user should know of how a compartmental model takes their counts."""
+"""What a user should know of how a compartmental model takes their counts and scenarios."""
 
 import difflib
 from collections.abc import Sequence
@@ -7,7 +7,9 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.scenario import Scenario
 from bayesepi.errors import listing
+from bayesepi.models.compartments.equations import Equations, names_in
 
 _NOTABLE_DRIFT = 0.1
 
@@ -16,13 +18,13 @@ def on_signals(
     title: str, declared: list[str], counts: xr.Dataset, fitted: Sequence[str]
 ) -> list[str]:
     """Signals that are taken for another, or left out for a slip in their name."""
-    said = [
+    renamed = [
         f"The {title} declares no signal {signal!r}, so takes it for its {declared[0]!r}."
         for signal in fitted
         if signal not in declared
     ]
     unused = [str(name) for name in counts.data_vars if name not in (*declared, *fitted)]
-    return said + [
+    return renamed + [
         f"The counts' {near!r} is not fitted, as the {title} calls it {name!r}."
         for name in declared
         if name not in counts.data_vars
@@ -33,10 +35,26 @@ def on_signals(
 def on_balance(regions: Sequence[str], people: Array, shares: Array, days: int) -> list[str]:
     """Regions that travel fills or empties over so many days."""
     daily = shares + np.diag(1 - shares.sum(axis=1))
-    changes = zip(regions, people @ np.linalg.matrix_power(daily, days) / people - 1, strict=True)
-    moved = [f"{region} ({own:+.0%})" for region, own in changes if abs(own) > _NOTABLE_DRIFT]
+    drifts = zip(regions, people @ np.linalg.matrix_power(daily, days) / people - 1, strict=True)
+    moved = [f"{region} ({drift:+.0%})" for region, drift in drifts if abs(drift) > _NOTABLE_DRIFT]
     text = (
         f"Travel is unbalanced, and by the last date changes the population of {listing(moved)}. "
         "If travellers return, give their trips home too."
     )
     return [text] if moved else []
+
+
+def on_scenario(equations: Equations, scenario: Scenario) -> list[str]:
+    """Warnings of parameters that also set the rate of infection, as a period does given R0."""
+    declaration = equations.declaration
+    infecting = names_in(equations.rates[flow] for flow in declaration.new_infections)
+    others = names_in(v for k, v in equations.rates.items() if k not in declaration.new_infections)
+    notes = []
+    for name in sorted({*scenario.scale, *scenario.set} & infecting & others):
+        rates = [rate for rate, value in equations.constants.items() if name in names_in([value])]
+        notes.append(
+            f"In {scenario.name!r} the other parameters stay as they are, so changing {name} also "
+            "changes the rate of infection. To change one rate alone, name it instead"
+            + (f": {listing(rates)}." if rates else ".")
+        )
+    return notes

@@ -5,6 +5,7 @@ standard Normal. Any scores give parameters within their bounds.
 """
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -14,6 +15,7 @@ from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak
 from bayesepi.models.compartments.steering import Steering
 from bayesepi.probability.priors import Prior, median_of
+from bayesepi.solvers.solver import Solver
 
 # The k of variance = mean + mean² / k, by which residuals are weighed.
 _DISPERSION = {"negative-binomial": 10.0, "poisson": 1e7}
@@ -23,38 +25,49 @@ _FURTHEST_SCORE = 30
 _SMALLEST_SCALE = 1e-4
 
 
+class Unknown(NamedTuple):
+    """A value that is added to a coefficient in some regions, from one level on."""
+
+    name: str
+    prior: Prior
+    regions: slice
+    level: int = 0
+
+
 class Objective:
-    """The misfit of one outbreak. `scales` divides each signal's residuals."""
+    """The misfit of one outbreak. `scales` divides each signal's residuals.
+
+    The first `parameter_count` unknowns are parameters, and the rest are steps in transmission.
+    """
 
     def __init__(self, outbreak: Outbreak) -> None:
         self.outbreak, self.reports = outbreak, outbreak.reporting
         self.signal_of_report = self.reports.row_of_report % len(outbreak.observed)
+        self.floors = outbreak.model.floor * self.reports.periods
         self.plan, self.solver = outbreak.plan, outbreak.plan.equations.solver
         self.schedule = self.plan.schedule(outbreak.last_day)
         regions = range(len(outbreak.regions))
         priors = list(outbreak.priors.values())
-        # An unknown is a coefficient's name, its prior, its regions, and its first level.
-        self.unknowns: list[tuple[str, Prior, slice, int]] = []
+        self.unknowns: list[Unknown] = []
         for name in outbreak.free:
             if outbreak.is_regional(name):
-                self.unknowns += [(name, priors[r][name], slice(r, r + 1), 0) for r in regions]
+                self.unknowns += [Unknown(name, priors[r][name], slice(r, r + 1)) for r in regions]
             else:
-                self.unknowns.append((name, priors[0][name], slice(None), 0))
-        self.constant = len(self.unknowns)
+                self.unknowns.append(Unknown(name, priors[0][name], slice(None)))
+        self.parameter_count = len(self.unknowns)
         sd = outbreak.settings[0].get("transmission_sd", 1.0)
         self.step_sd = max(median_of(sd), 1e-9)
         for region, change in np.argwhere(outbreak.live_changes):
             step = Prior("Normal", mu=0, sigma=self.step_sd)
-            self.unknowns.append((CHANGE, step, slice(region, region + 1), change + 1))
+            self.unknowns.append(Unknown(CHANGE, step, slice(region, region + 1), change + 1))
         names = self.plan.equations.coefficients
         self.places = [
             (where, slice(level, None), names.index(name))
             for name, _, where, level in self.unknowns
         ]
         zeros = {name: np.zeros((1, len(regions))) for name in outbreak.free}
-        self.fixed = self.plan.values(
-            zeros | {CHANGE: np.zeros((1, *outbreak.live_changes.shape))}
-        )[0]
+        zeros[CHANGE] = np.zeros((1, *outbreak.live_changes.shape))
+        self.fixed = self.plan.values(zeros)[0]
         self.steering: Steering | None = None
         self.scales = np.ones(len(outbreak.observed))
         if not outbreak.model.noise_model.whole_counts:
@@ -64,27 +77,24 @@ class Objective:
         """The solver's coefficients, and each unknown's derivative by its score."""
         values, slopes = self.fixed.copy(), np.empty(scores.size)
         for index, score in enumerate(np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE)):
-            value, slopes[index] = self.unknowns[index][1].at_score(score)
+            value, slopes[index] = self.unknowns[index].prior.at_score(score)
             values[self.places[index]] += value
         return values, slopes
 
     def parameters(self, scores: Array) -> dict[str, Array]:
         """The scores as one draw, in the form that `Plan` takes."""
         values, names = self.values(scores)[0], self.plan.equations.coefficients
-        found = {name: values[None, :, 0, names.index(name)] for name in self.outbreak.free}
-        return found | {CHANGE: values[None, :, 1:, -1]}
+        free = {name: values[None, :, 0, names.index(name)] for name in self.outbreak.free}
+        return free | {CHANGE: values[None, :, 1:, -1]}
 
     def scores(self, parameters: Mapping[str, Array]) -> Array:
         """The inverse of `parameters`."""
         steps = np.diff(parameters[CHANGE][0], prepend=0)
-        return np.array(
-            [
-                prior.score(
-                    steps[regions, level - 1] if name == CHANGE else parameters[name][0, regions]
-                )[0]
-                for name, prior, regions, level in self.unknowns
-            ]
-        )
+        scores = []
+        for name, prior, regions, level in self.unknowns:
+            value = steps[regions, level - 1] if name == CHANGE else parameters[name][0, regions]
+            scores.append(prior.score(value)[0])
+        return np.array(scores)
 
     def rescale(self, scores: Array) -> bool:
         """Let the residuals' own size set their weight. Say whether that changed much."""
@@ -102,30 +112,26 @@ class Objective:
 
         This is one round of expectation–maximisation, so it counts what the steps might be too.
         """
-        prior, count = self.outbreak.settings[0].get("transmission_sd"), scores.size - self.constant
-        if not (isinstance(prior, Prior) and count):
+        prior, first = self.outbreak.settings[0].get("transmission_sd"), self.parameter_count
+        steps = scores[first:]
+        if not (isinstance(prior, Prior) and steps.size):
             return scores
-        doubt = (np.linalg.pinv(self.jacobian(scores))[self.constant :] ** 2).sum()
-        squares = self.step_sd**2 * ((scores[self.constant :] ** 2).sum() + doubt)
+        variance = (np.linalg.pinv(self.jacobian(scores))[first:] ** 2).sum()
+        squares = self.step_sd**2 * ((steps**2).sum() + variance)
         grid = np.linspace(-4, 4, 161)
         sizes = np.maximum([prior.at_score(score)[0] for score in grid], 1e-9)
-        best = sizes[np.argmin(grid**2 + squares / sizes**2 + 2 * count * np.log(sizes))]
+        best = sizes[np.argmin(grid**2 + squares / sizes**2 + 2 * steps.size * np.log(sizes))]
         step, ratio = Prior("Normal", mu=0, sigma=best), self.step_sd / best
         self.step_sd = best
-        self.unknowns[self.constant :] = [
-            (CHANGE, step, *own[2:]) for own in self.unknowns[self.constant :]
-        ]
-        return np.append(scores[: self.constant], ratio * scores[self.constant :])
+        self.unknowns[first:] = [unknown._replace(prior=step) for unknown in self.unknowns[first:]]
+        return np.append(scores[:first], ratio * steps)
 
     def expected(self, scores: Array) -> Array:
         """The mean of each report."""
         return self._means(self.solver.solve(self.values(scores)[0], self.schedule).tallies)
 
     def _means(self, tallies: Array) -> Array:
-        return np.asarray(
-            np.maximum(self.outbreak.report_sums(tallies), 0)
-            + self.outbreak.model.floor * self.reports.periods
-        )
+        return np.asarray(np.maximum(self.outbreak.report_sums(tallies), 0) + self.floors)
 
     def typical(self, by_report: Array) -> Array:
         """Each signal's root mean square."""
@@ -149,42 +155,45 @@ class Objective:
         return residual, slope
 
     def steer(self, scores: Array) -> Steering:
-        """From now on, take a walk's steps as they are before steering towards this course."""
+        """From now on, take a walk's steps as they are before steering towards this optimum."""
         self.steering = Steering(self.outbreak, self.values(scores)[0])
         return self.steering
 
-    def _tallies(self, values: Array) -> Array:
+    def _steered(self, values: Array) -> tuple[Solver, Array]:
+        """The solver in use, and its coefficients."""
         if self.steering:
-            return self.steering.solver.solve(self.steering.extended(values), self.schedule).tallies
-        return self.solver.solve(values, self.schedule).tallies
+            return self.steering.solver, self.steering.extended(values)
+        return self.solver, values
+
+    def _scaled_errors(self, mean: Array) -> tuple[Array, Array]:
+        (residual, slope), scale = self.errors(mean), self.scales[self.signal_of_report]
+        return residual / scale, slope / scale
 
     def _added_scores(self, corrections: Array) -> Array:
         steps = np.diff(corrections, prepend=0)[self.outbreak.live_changes]
-        return np.append(np.zeros(self.constant), steps / self.step_sd)
+        return np.append(np.zeros(self.parameter_count), steps / self.step_sd)
 
     def residuals(self, scores: Array) -> Array:
         """The scaled residuals, then the scores, which hold what the counts leave free."""
-        tallies = self._tallies(self.values(scores)[0])
-        scaled = self.errors(self._means(tallies))[0] / self.scales[self.signal_of_report]
+        solver, values = self._steered(self.values(scores)[0])
+        tallies = solver.solve(values, self.schedule).tallies
+        scaled = self._scaled_errors(self._means(tallies))[0]
         if self.steering:
             scores = scores + self._added_scores(self.steering.corrections(tallies))
-        return np.nan_to_num(
-            np.append(scaled, scores), nan=BLOWN_UP, posinf=BLOWN_UP, neginf=BLOWN_UP
-        )
+        residuals = np.append(scaled, scores)
+        return np.where(np.isfinite(residuals), residuals, BLOWN_UP)
 
     def jacobian(self, scores: Array) -> Array:
         """The derivatives of `residuals`, by forward sensitivities."""
         (values, slopes), steering = self.values(scores), self.steering
-        tallies = self._tallies(values)
-        weights = self.errors(self._means(tallies))[1] / self.scales[self.signal_of_report]
-        solver, given = (
-            (steering.solver, steering.extended(values)) if steering else (self.solver, values)
-        )
+        solver, values = self._steered(values)
+        tallies = solver.solve(values, self.schedule).tallies
+        weights = self._scaled_errors(self._means(tallies))[1]
         fit, prior = np.empty((weights.size, scores.size)), np.eye(scores.size)
         for index, place in enumerate(self.places):
-            direction = np.zeros_like(given)
+            direction = np.zeros_like(values)
             direction[place] = slopes[index]
-            pushed = solver.push(given, self.schedule, direction)
+            pushed = solver.push(values, self.schedule, direction)
             fit[:, index] = self.outbreak.report_sums(pushed) * weights
             if steering:
                 relative = pushed.ravel()[steering.cells] / tallies.ravel()[steering.cells]
@@ -195,9 +204,7 @@ class Objective:
         """The sum of the squared `residuals`, and its gradient by the adjoint."""
 
         def loss(mean: Array) -> tuple[float, Array]:
-            residual, slope = (
-                part / self.scales[self.signal_of_report] for part in self.errors(mean)
-            )
+            residual, slope = self._scaled_errors(mean)
             return float(residual @ residual), 2 * residual * slope
 
         value, gradient = self._with_gradient(scores, loss)
@@ -205,15 +212,11 @@ class Objective:
 
     def absolute_totals(self, scores: Array) -> tuple[float, Array]:
         """Zeng et al.'s loss: the absolute error of the totals, summed and averaged over dates."""
-        reports = self.reports
-        cuts = reports.firsts[1:]
-        dates = self.outbreak.dates.size
+        reports, dates = self.reports, self.outbreak.dates.size
 
         def loss(mean: Array) -> tuple[float, Array]:
-            rises = np.split(
-                mean - self.outbreak.model.floor * reports.periods - reports.figures, cuts
-            )
-            gaps = [np.cumsum(own) for own in rises]
+            by_row = np.split(mean - self.floors - reports.figures, reports.firsts[1:])
+            gaps = [np.cumsum(errors) for errors in by_row]
             slopes = [np.cumsum(np.sign(gap)[::-1])[::-1] for gap in gaps]
             return float(np.abs(np.concatenate(gaps)).sum() / dates), np.concatenate(slopes) / dates
 
@@ -227,7 +230,6 @@ class Objective:
         value, by_mean = loss(self._means(solution.tallies))
         if not np.isfinite(value):
             return BLOWN_UP, np.zeros(scores.size)
-        pulled = self.solver.pull(
-            values, self.schedule, solution, self.outbreak.over_tallies(by_mean)
-        )
+        by_tally = self.outbreak.over_tallies(by_mean)
+        pulled = self.solver.pull(values, self.schedule, solution, by_tally)
         return value, np.nan_to_num([pulled[place].sum() for place in self.places]) * slopes

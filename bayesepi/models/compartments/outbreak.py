@@ -23,7 +23,6 @@ from bayesepi.models.compartments.transmission import CONSTANT, STEPS, WALK
 from bayesepi.probability.algebra import Algebra, joined
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
-from bayesepi.solvers.schedule import NO_ROUTES, Routes
 from bayesepi.solvers.solver import Solver
 
 
@@ -42,45 +41,30 @@ class Outbreak(Joint[CompartmentalSettings]):
         dates = counts.indexes["date"]
         self.first_date, self.last_day = dates[0], (dates[-1] - dates[0]).days
         self.dates, self.counts = dates, counts.sel(region=list(series))
-        self.series = {region: dict(own) for region, own in series.items()}
+        self.series = {region: dict(by_signal) for region, by_signal in series.items()}
         self.populations = model.populations(self.regions, populations_of(counts))
         self._check_totals()
-        constants = {name: np.full(len(series), value) for name, value in model.fixed.items()}
-        constants |= model.local_constants(self.regions, self.populations, self.first_date)
-        starts = self._starts(constants)
-        routes = NO_ROUTES
-        if model.coupled:
-            routes = Routes.of_matrix(model.travel_shares(self.regions, self.populations))
+        constants = model.constants(self.regions, self.populations, self.first_date)
         self.plan: Plan = Plan(
+            model=model,
+            starts=self._starts(constants),
+            routes=model.routes(self.regions, self.populations),
             equations=model.equations(tuple(self.observed.values())),
             regions=self.regions,
             first_date=self.first_date,
             constants=constants,
-            starts=starts,
             changes=self._changes(),
-            lags=model.lags(self.regions),
-            method=model.solver,
             steps_per_day=model.steps_per_day,
-            routes=routes,
-            shares=model.all_shares,
-            delay=model.reporting_delay,
         )
-        rows = [
-            Row(
-                signal,
-                one,
-                self.plan.first + 1 + self.offset(one) + lag,
-                model.signal_suffixes[self.observed[signal]],
-            )
-            for by_signal, lag in zip(self.series.values(), self.plan.lags, strict=True)
-            for signal, one in by_signal.items()
-        ]
+        rows, suffixes = [], model.signal_suffixes
+        for by_signal, lag in zip(self.series.values(), model.lags(self.regions), strict=True):
+            for signal, reports in by_signal.items():
+                first_day = self.plan.first + 1 + self.offset(reports) + lag
+                rows.append(Row(signal, reports, first_day, suffixes[self.observed[signal]]))
         super().__init__(model, rows, self.last_day - self.plan.first)
         self.settings = self._settings()
-        if (
-            model.transmission != WALK
-            and (idle := self.change_dates[~self.live_changes.any(axis=0)]).size
-        ):
+        idle = self.change_dates[~self.live_changes.any(axis=0)]
+        if idle.size and model.transmission != WALK:
             raise InputError(
                 f"Transmission is to change on {idle[0]:%Y-%m-%d}, which is not after the first "
                 f"case in {listing(self.regions, 3)}. Give a later date, or leave that region out."
@@ -96,13 +80,13 @@ class Outbreak(Joint[CompartmentalSettings]):
 
     def refine(self) -> bool:
         """Halve the step, if the solver allows that and it is not yet at its finest."""
-        able = self.plan.method == "rk4" and 2 * self.plan.steps_per_day <= MOST_STEPS
-        self.use_steps(self.plan.steps_per_day * (1 + able))
+        if able := self.model.solver == "rk4" and 2 * self.plan.steps_per_day <= MOST_STEPS:
+            self.use_steps(2 * self.plan.steps_per_day)
         return able
 
     def _check_totals(self) -> None:
-        for population, (region, own) in zip(self.populations, self.series.items(), strict=True):
-            for signal, series in own.items():
+        for population, region in zip(self.populations, self.regions, strict=True):
+            for signal, series in self.series[region].items():
                 if series.total > population:
                     raise InputError(
                         f"{region} has {series.total:,.0f} {signal}, more than its population of "
@@ -112,23 +96,21 @@ class Outbreak(Joint[CompartmentalSettings]):
 
     def _starts(self, constants: dict[str, Array]) -> Array:
         """The day of each initial state. If reported totals are that state, they are not fitted."""
-        mains = [own[self.main] for own in self.series.values()]
+        mains = [by_signal[self.main] for by_signal in self.series.values()]
         if self.model.starts_from_totals:
             running = [series.totals() for series in mains]
             known = int(np.concatenate([days[totals > 0] for days, totals in running]).min())
             start = known - self.offset(mains[0])
-            for own in self.series.values():
-                own |= {
-                    name: series.after(start + self.offset(series)) for name, series in own.items()
-                }
-            if not any(own[self.main].count.size for own in self.series.values()):
+            for by_signal in self.series.values():
+                for signal, series in by_signal.items():
+                    by_signal[signal] = series.after(start + self.offset(series))
+            if not any(by_signal[self.main].count.size for by_signal in self.series.values()):
                 raise InputError(
                     f"The {self.model.title} starts from the first {self.main} reported, and no "
                     "report follows them. Give a longer series."
                 )
-            constants[SEED] = np.array(
-                [totals[days <= known].max(initial=0) for days, totals in running]
-            )
+            seeds = [totals[days <= known].max(initial=0) for days, totals in running]
+            constants[SEED] = np.array(seeds)
             return np.full(len(mains), start)
         firsts = self._first_cases
         if self.model.coupled:
@@ -137,16 +119,16 @@ class Outbreak(Joint[CompartmentalSettings]):
 
     @cached_property
     def _first_cases(self) -> Array:
-        def first(own: Sequence[Series]) -> int:
+        def first(signals: Sequence[Series]) -> int:
             days = [
                 int(series.start[0] if series.baseline else series.first_case_day)
                 - self.offset(series)
-                for series in own
+                for series in signals
                 if series.total and series.count.size
             ]
-            return min(days, default=own[0].first_case_day - self.offset(own[0]))
+            return min(days, default=signals[0].first_case_day - self.offset(signals[0]))
 
-        return np.array([first(list(own.values())) for own in self.series.values()])
+        return np.array([first(list(by_signal.values())) for by_signal in self.series.values()])
 
     def _changes(self) -> Array:
         """A walk's weeks are counted back from the last date, and the first is at least a week."""
@@ -177,44 +159,38 @@ class Outbreak(Joint[CompartmentalSettings]):
         """Each region's priors and fixed values, for the parameters that the fit uses."""
         declared = {*self.model.declaration.parameters, SEED}
         unused = declared - set(self.plan.equations.coefficients)
-        found = []
-        for index, own in enumerate(self.series.values()):
-            settings = self.model.settings_for({self.observed[s]: own[s] for s in own})
+        by_region = []
+        for index, by_signal in enumerate(self.series.values()):
+            settings = self.model.settings_for({self.observed[k]: v for k, v in by_signal.items()})
             fixed = {name: float(values[index]) for name, values in self.plan.constants.items()}
-            found.append({k: fixed.get(k, v) for k, v in settings.items() if k not in unused})
+            by_region.append({k: fixed.get(k, v) for k, v in settings.items() if k not in unused})
         # A shared parameter has the prior of the largest outbreak.
-        largest = found[int(np.argmax([own[self.main].total for own in self.series.values()]))]
-        shared = {
-            k: v for k, v in largest.items() if isinstance(v, Prior) and not self.is_regional(k)
-        }
-        return [settings | shared for settings in found]
+        totals = [by_signal[self.main].total for by_signal in self.series.values()]
+        largest = by_region[int(np.argmax(totals))]
+        priors = {name: value for name, value in largest.items() if isinstance(value, Prior)}
+        shared = {name: prior for name, prior in priors.items() if not self.is_regional(name)}
+        return [settings | shared for settings in by_region]
 
     @cached_property
     def free(self) -> list[str]:
         """The coefficients of the equations that have priors."""
-        return [
-            name
-            for name in self.priors[self.regions[0]]
-            if name in self.plan.equations.coefficients
-        ]
+        coefficients = self.plan.equations.coefficients
+        return [name for name in self.priors[self.regions[0]] if name in coefficients]
 
     def is_regional(self, name: str) -> bool:
         """Whether each region has its own value of a parameter."""
         regional = (SEED, *(self.model.declaration.regional or ()))
         # Gaussian errors have the scale of the counts.
-        own = name in regional or name.startswith("noise_sd")
-        return own or len(self.regions) == 1 or self.model.regions_apart
+        differs = name in regional or name.startswith("noise_sd")
+        return differs or len(self.regions) == 1 or self.model.regions_apart
 
     def declare(self, parameters: Parameters) -> None:
-        pooled = (
-            self.model.declaration.regional if self.model.pooled and len(self.regions) > 1 else ()
-        )
+        pools = self.model.pooled and len(self.regions) > 1
+        pooled = set(self.model.declaration.regional or ()) - {SEED} if pools else set()
         for name, first in self.settings[0].items():
-            if not isinstance(first, Prior):
-                parameters.add(name, [settings[name] for settings in self.settings], ("region",))
-            elif not self.is_regional(name):
+            if isinstance(first, Prior) and not self.is_regional(name):
                 parameters.add(name, first)
-            elif name in (pooled or ()) and name != SEED and first.family in NORMAL_SCALES:
+            elif isinstance(first, Prior) and name in pooled and first.family in NORMAL_SCALES:
                 # Regions are expected to differ by half as much as the prior is uncertain.
                 parameters.add_pooled(name, first, Prior.around(first.values[1] / 2, 0.5))
             else:
@@ -239,9 +215,8 @@ class Outbreak(Joint[CompartmentalSettings]):
             else plan.constants[name][:, None, None]
             for name in plan.equations.coefficients[:-1]
         ]
-        change = joined(
-            [np.zeros((len(self.regions), 1)), *([levels] if plan.changes.size else [])], xp
-        )
+        before = np.zeros((len(self.regions), 1))
+        change = joined([before, levels] if plan.changes.size else [before], xp)
         values = joined([*coefficients, change[..., None], *more], xp)
         return xp.kernel(solver.source, values, plan.schedule(self.last_day).packed, 3)
 
@@ -259,36 +234,35 @@ class Outbreak(Joint[CompartmentalSettings]):
 
     def over_tallies(self, by_report: Array) -> Array:
         """The transpose of `report_sums`."""
-        reporting, tallies = (
-            self.reporting,
-            np.zeros((len(self.regions), len(self.observed) + 1, self.days)),
-        )
+        reporting = self.reporting
+        tallies = np.zeros((len(self.regions), len(self.observed) + 1, self.days))
         by_day = np.append(by_report, 0)[reporting.report_of_day].reshape(tallies[:, :-1].shape)
         tallies[:, :-1] = by_day if reporting.delay is None else by_day @ reporting.delay.T
         return tallies
 
 
 def outbreaks(
-    model: CompartmentalSettings, counts: xr.Dataset, *, joint: bool | None = None
+    model: CompartmentalSettings, counts: xr.Dataset, *, together: bool | None = None
 ) -> list[Outbreak]:
     """The groups of regions that are fitted together. `counts` holds just the signals to fit."""
     signals = list(map(str, counts.data_vars))
-    usable = [series.region for series in fittable_series(counts, signals[0])]
-    if model.coupled and (short := [name for name in region_names(counts) if name not in usable]):
+    regions = [series.region for series in fittable_series(counts, signals[0])]
+    if model.coupled and (short := [name for name in region_names(counts) if name not in regions]):
         raise InputError(
             f"Regions joined by travel each need {FEWEST_REPORTS} reports, and {listing(short)} "
             "has fewer. Leave it out of both the counts and the travel matrix."
         )
-    counts = counts.sel(region=usable)
+    counts = counts.sel(region=regions)
     by_signal = {signal: series_of(counts[signal]) for signal in signals}
     for signal, group in by_signal.items():
         model.check_series(group, signal, main=signal == signals[0])
     series = {
         region: {signal: group[index] for signal, group in by_signal.items()}
-        for index, region in enumerate(usable)
+        for index, region in enumerate(regions)
     }
     model = model.settled(counts)
-    if model.coupled or (model.pooled if joint is None else joint):
+    if model.coupled or (model.pooled if together is None else together):
         return [Outbreak(model, counts, series)]
-    model.populations(usable, populations_of(counts))
-    return [Outbreak(model, counts, {region: series[region]}) for region in usable]
+    # So that one error names every region without a population.
+    model.populations(regions, populations_of(counts))
+    return [Outbreak(model, counts, {region: series[region]}) for region in regions]

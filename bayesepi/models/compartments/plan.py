@@ -13,10 +13,9 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.core import delays
 from bayesepi.core.scenario import Scenario
-from bayesepi.models.compartments.equations import CHANGE, Equations
-from bayesepi.models.compartments.interventions import equations_under
-from bayesepi.models.compartments.settings import STEP_TOLERANCE
-from bayesepi.solvers.schedule import NO_ROUTES, Routes, Schedule
+from bayesepi.models.compartments.equations import CHANGE, Equations, equations_under
+from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.solvers.schedule import Routes, Schedule
 from bayesepi.solvers.solver import Solution
 from bayesepi.solvers.system import symbol
 
@@ -50,30 +49,21 @@ class Plan:
         Each region's day of the initial state.
     changes
         The first day of each level but the first.
-    lags
-        The whole days by which each region's reports come late.
-    delay
-        The model's `reporting_delay`.
-    shares
-        The parameters that a scenario cannot raise above 1.
     checked
         Whether each run is held against one with finer steps, as no fit has vouched for its own.
     """
 
+    model: CompartmentalSettings
     equations: Equations
     regions: tuple[str, ...]
     first_date: Any
     constants: Mapping[str, Array]
     starts: Array
     changes: Array
-    lags: Array
-    method: str
     steps_per_day: int
-    routes: Routes = NO_ROUTES
+    routes: Routes
     scenario: Scenario | None = None
-    shares: frozenset[str] = frozenset()
     checked: bool = False
-    delay: tuple[float, ...] | None = None
 
     @property
     def first(self) -> int:
@@ -100,7 +90,7 @@ class Plan:
         """The solver's schedule up to a day."""
         days = np.arange(self.first + 1, last_day + 1)
         return Schedule(
-            method=self.method,
+            method=self.model.solver,
             steps_per_day=self.steps_per_day,
             first_t=self.first,
             levels=np.searchsorted(self._level_starts, days, side="right"),
@@ -112,11 +102,7 @@ class Plan:
         """The plan with a scenario's changes."""
         if scenario is None:
             return self
-        return replace(
-            self,
-            equations=equations_under(self.equations, scenario),
-            scenario=scenario,
-        )
+        return replace(self, equations=equations_under(self.equations, scenario), scenario=scenario)
 
     def values(self, parameters: Mapping[str, Array]) -> Array:
         """Coefficients over (draw, region, level, coefficient).
@@ -142,7 +128,7 @@ class Plan:
         def change(name: str) -> None:
             if name in scenario.scale:
                 named[name] = named[name] * np.where(during, scenario.scale[name], 1)
-                if name in self.shares:
+                if name in self.model.all_shares:
                     named[name] = np.minimum(named[name], 1)
             elif name in scenario.set:
                 named[name] = np.where(during, scenario.set[name], named[name])
@@ -166,14 +152,14 @@ class Plan:
         days, regions = schedule.levels.size + 1, len(self.regions)
         width = len(system.states) + len(system.coefficients) if states else len(system.tallies)
         size = max(_VALUES_AT_ONCE // (days * regions * width), 1)
-        halvings = range(_MOST_HALVINGS + 1 if self.method == "rk4" else 1)
+        halvings = range(_MOST_HALVINGS + 1 if self.model.solver == "rk4" else 1)
         attempts = [replace(schedule, steps_per_day=self.steps_per_day * 2**n) for n in halvings]
         for at in range(0, len(parameters[CHANGE]), size):
-            values = self.values({name: own[at : at + size] for name, own in parameters.items()})
+            values = self.values({name: v[at : at + size] for name, v in parameters.items()})
             tallies = np.zeros((len(values), regions, len(system.tallies), days))
             kept = np.empty((len(values), regions, days if states else 0, len(system.states)))
-            for draw, own in enumerate(values):
-                solution = self._solved(own, attempts)
+            for draw, coefficients in enumerate(values):
+                solution = self._solved(coefficients, attempts)
                 tallies[draw, ..., 1:] = solution.tallies
                 if states:
                     kept[draw] = solution.tape[:, :, 0].swapaxes(0, 1)
@@ -196,9 +182,10 @@ class Plan:
         return solution
 
     def _lagged(self, tallies: Array) -> Array:
-        for region in np.flatnonzero(self.lags):
-            reports, lag = tallies[:, region, :-1], self.lags[region]
+        lags = self.model.lags(self.regions)
+        for region in np.flatnonzero(lags):
+            reports, lag = tallies[:, region, :-1], lags[region]
             reports[:] = np.roll(reports, lag, axis=-1)
             reports[..., :lag] = 0
-        tallies[:, :, :-1] = delays.delayed(tallies[:, :, :-1], self.delay)
+        tallies[:, :, :-1] = delays.delayed(tallies[:, :, :-1], self.model.reporting_delay)
         return tallies

@@ -22,7 +22,7 @@ def check_plausible(equations: Equations) -> None:
                 "Write 40% as 0.4."
             )
     texts = [flow.rate for flow in declaration.flows.values()]
-    texts += [str(part) for own in declaration.observed.values() for part in (own.share, own.delay)]
+    texts += [f"{observed.share} {observed.delay}" for observed in declaration.observed.values()]
     for part in (declaration.definitions, declaration.initial, declaration.moving or {}):
         texts += map(str, part.values())
     used = set(re.findall(NAME, " ".join(map(str, texts))))

@@ -41,12 +41,12 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def parameters(self, outbreak: Outbreak) -> dict[str, Array]:
         """The draws as `Plan` takes them."""
         by_region = [self.values(region) for region in outbreak.regions]
-        found = {name: np.stack([own[name] for own in by_region], 1) for name in outbreak.free}
+        free = {name: np.stack([draws[name] for draws in by_region], 1) for name in outbreak.free}
         if outbreak.plan.changes.size:
-            steps = np.stack([own[STEPS] for own in by_region], 1)
-            return found | {CHANGE: np.cumsum(steps * outbreak.live_changes, axis=-1)}
+            steps = np.stack([draws[STEPS] for draws in by_region], 1)
+            return free | {CHANGE: np.cumsum(steps * outbreak.live_changes, axis=-1)}
         count = len(next(iter(by_region[0].values())))
-        return found | {CHANGE: np.zeros((count, len(by_region), 0))}
+        return free | {CHANGE: np.zeros((count, len(by_region), 0))}
 
     def planned(
         self, outbreak: Outbreak, last_day: int, future: Future | None
@@ -81,23 +81,20 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         outbreak = self.home[region]
         series = outbreak.series[region][signal]
         tallies = self._tallies(outbreak, days - 1 - outbreak.offset(series), future)
-        own = tallies[:, outbreak.regions.index(region), list(outbreak.observed).index(signal)]
-        return _from_day_zero(own.T, outbreak, series)
+        daily = tallies[:, outbreak.regions.index(region), list(outbreak.observed).index(signal)]
+        return _from_day_zero(daily.T, outbreak, series)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
         blocks = []
         for outbreak in self.joints:
             last_day = outbreak.plan.day_of(until)
-            without, under = (
-                self._tallies(outbreak, last_day, own) for own in (Future(future.seed), future)
-            )
-            blocks.append((without - under).sum(axis=-1))
-        names = [*self.joints[0].observed, *["infections"] * bool(self.model.declaration.infected)]
+            without = self._tallies(outbreak, last_day, Future(future.seed))
+            blocks.append((without - self._tallies(outbreak, last_day, future)).sum(axis=-1))
         differences = np.concatenate(blocks, axis=1)
-        found: dict[str, Array] = {}
-        for index, name in enumerate(names):
-            found.setdefault(name, differences[..., index])
-        return found
+        averted = {name: differences[..., i] for i, name in enumerate(self.joints[0].observed)}
+        if self.model.declaration.infected:
+            averted.setdefault("infections", differences[..., -1])
+        return averted
 
     def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
         """These take transmission to stay at its last level."""
@@ -105,10 +102,10 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         if outbreak not in self._ahead:
             self._ahead = {outbreak: self._look_ahead(outbreak)}
         index = outbreak.regions.index(region)
-        found = {name: values[:, index] for name, values in self._ahead[outbreak].items()}
-        rest, squares = found.pop("rest"), found.pop("squares")
+        key = {name: values[:, index] for name, values in self._ahead[outbreak].items()}
+        rest, squares = key.pop("rest"), key.pop("squares")
         size = self.final_size(region, np.nan_to_num(rest), np.nan_to_num(squares), rng)
-        return {"final_size": np.where(np.isnan(rest), np.nan, size), **found}
+        return {"final_size": np.where(np.isnan(rest), np.nan, size), **key}
 
     def waves(self, outbreak: Outbreak) -> Iterator[tuple[Array, Array]]:
         """Blocks of draws, and their tallies until the main signal has died away."""
@@ -127,19 +124,19 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
             places = np.concatenate(again)
 
     def _look_ahead(self, outbreak: Outbreak) -> dict[str, Array]:
-        found: dict[str, Array] = {}
+        key: dict[str, Array] = {}
         shape = (len(self.parameters(outbreak)[CHANGE]), len(outbreak.regions))
         for block, tallies in self.waves(outbreak):
-            for index, own in enumerate(outbreak.series.values()):
-                series = own[outbreak.main]
+            for index, region in enumerate(outbreak.regions):
+                series = outbreak.series[region][outbreak.main]
                 daily = _from_day_zero(tallies[:, index, 0].T, outbreak, series)
                 later = _later_waves(daily, series.last_day + _SETTLING_DAYS)
                 daily = np.where(later, 0, daily)
                 read = read_off(daily, self.model.end_threshold, later)
                 read |= milestones.unreported(daily, series)
                 for name, values in read.items():
-                    found.setdefault(name, np.empty(shape))[block, index] = values
-        return found
+                    key.setdefault(name, np.empty(shape))[block, index] = values
+        return key
 
 
 def _later_waves(daily: Array, since: int) -> Array:

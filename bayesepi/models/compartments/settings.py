@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import numpy as np
 import xarray as xr
@@ -16,17 +16,17 @@ from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments import notices
 from bayesepi.models.compartments.declaration import SEED, Declaration
-from bayesepi.models.compartments.equations import Equations, Variant, equations_of
-from bayesepi.models.compartments.interventions import equations_under, side_effects
+from bayesepi.models.compartments.equations import Equations, Variant, equations_of, equations_under
 from bayesepi.models.compartments.plausibility import check_plausible
 from bayesepi.models.compartments.transmission import CONSTANT, WALK, tidy_transmission
 from bayesepi.models.compartments.travel import Travel
 from bayesepi.probability.priors import Prior, Setting
-from bayesepi.solvers.schedule import STAGES
+from bayesepi.solvers.schedule import NO_ROUTES, STAGES, Routes
 
 MOST_STEPS = 256
 # Signals that must never be taken for a model's cases.
 _OUTCOMES = ("deaths", "recovered")
+_SHARE_FAMILIES = ("LogitNormal", "Beta")
 # The share by which a report's expected value may differ from a more accurate solution's.
 STEP_TOLERANCE = 1e-3
 
@@ -41,7 +41,7 @@ class CompartmentalSettings(JointModel):
     loss: ClassVar[str] = "squares"
     # Parameters that lie between 0 and 1, though no prior says so.
     shares: ClassVar[tuple[str, ...]] = ()
-    # Parameters whose values `local_constants` gives.
+    # Parameters whose values follow from the regions and dates, in `constants`.
     local: ClassVar[tuple[str, ...]] = ()
     # Whether the first reported totals are the initial infected.
     starts_from_totals: ClassVar[bool] = False
@@ -61,10 +61,9 @@ class CompartmentalSettings(JointModel):
         self._set(weekday=bool(self.weekday))
         if not isinstance(self.declaration, Declaration):
             raise InputError("Give a Declaration, or read a file with bayesepi.models.from_toml.")
-        self._set(
-            signals=(self.signals,) if isinstance(self.signals, str) else tuple(self.signals or ()),
-        )
-        for signal in self.signals or ():
+        signals = [self.signals] if isinstance(self.signals, str) else self.signals or ()
+        self._set(signals=tuple(signals))
+        for signal in signals:
             if signal not in self.declaration.observed:
                 raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
         self._set(transmission=tidy_transmission(self.transmission))
@@ -82,7 +81,6 @@ class CompartmentalSettings(JointModel):
         defaults = self._defaults(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
         self._check_priors(defaults, shares=self.all_shares)
         # Parsing every expression now names a mistake before any data are read.
-
         check_plausible(self.equations(tuple(self.declaration.observed)))
 
     @property
@@ -100,7 +98,7 @@ class CompartmentalSettings(JointModel):
     @property
     def signal_suffixes(self) -> dict[str, str]:
         """What the names of each declared signal's noise parameters end in."""
-        return {name: f"_{name}" * bool(i) for i, name in enumerate(self.declaration.observed)}
+        return {name: f"_{name}" if i else "" for i, name in enumerate(self.declaration.observed)}
 
     def _defaults(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
         settings = {**self.declaration.parameters}
@@ -120,16 +118,15 @@ class CompartmentalSettings(JointModel):
         days = (main.end - main.start + 1)[early].sum()
         # About as many as are reported on a day of the first week, within a factor of 130.
         seed = max(float(main.count[early].sum() / max(days, 1)), 1.0)
-        typical = {name: float(own.count.max(initial=0)) for name, own in series.items()}
+        typical = {name: float(series[name].count.max(initial=0)) for name in series}
         return self.with_own_priors(self._defaults(typical, seed))
 
     @property
     def fixed(self) -> dict[str, float]:
         """The parameters that are numbers."""
         settings = {**self.declaration.parameters, **self.priors, "travel": 1.0}
-        return {
-            k: v for k, v in settings.items() if not isinstance(v, Prior) and k not in self.local
-        }
+        numbers = {name: value for name, value in settings.items() if not isinstance(value, Prior)}
+        return {name: value for name, value in numbers.items() if name not in self.local}
 
     def equations(
         self,
@@ -138,7 +135,6 @@ class CompartmentalSettings(JointModel):
         given: frozenset[str] = frozenset(),
     ) -> Equations:
         """The equations that tally these signals."""
-
         fixed = self.fixed if fixed is None else fixed
         zero = frozenset(name for name, value in fixed.items() if value == 0)
         return equations_of(self.declaration, Variant(observed, zero, given, self.coupled))
@@ -146,13 +142,12 @@ class CompartmentalSettings(JointModel):
     @property
     def all_shares(self) -> frozenset[str]:
         """The parameters that lie between 0 and 1."""
-        declared = self.declaration.parameters.items()
-        families = {name: own.family for name, own in declared if isinstance(own, Prior)}
-        # A number that is used as a share is one too.
-        reported = [own.share for own in self.declaration.observed.values()]
-        families = {name: "Beta" for name, _ in declared if name in reported} | families
+        reported = [observed.share for observed in self.declaration.observed.values()]
+        # A number has no bounds of its own, but is a share if it is used as one.
         return frozenset(self.shares) | {
-            k for k, v in families.items() if v in ("LogitNormal", "Beta")
+            name
+            for name, value in self.declaration.parameters.items()
+            if (value.family in _SHARE_FAMILIES if isinstance(value, Prior) else name in reported)
         }
 
     @property
@@ -163,7 +158,7 @@ class CompartmentalSettings(JointModel):
     @property
     def links(self) -> Travel | None:
         """The travel matrix in use."""
-        return None if self.travel is None else Travel.of(self.travel)
+        return cast(Travel | None, self.travel)
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         if signal is not None and self.signals and self.signals != (signal,):
@@ -183,8 +178,10 @@ class CompartmentalSettings(JointModel):
         return (chosen,)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = notices.on_signals(self.title, list(self.declaration.observed), counts, signals)
-        return said + ([] if self.travel is None else self._travel_notices(counts))
+        on_signals = notices.on_signals(
+            self.title, list(self.declaration.observed), counts, signals
+        )
+        return on_signals + ([] if self.travel is None else self._travel_notices(counts))
 
     def _travel_notices(self, counts: xr.Dataset) -> list[str]:
         regions, dates = region_names(counts), counts.indexes["date"]
@@ -198,31 +195,27 @@ class CompartmentalSettings(JointModel):
         return signal if signal in observed else next(iter(observed))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-
         equations = self.equations(tuple(map(self.observed_as, signals)))
         equations_under(equations, scenario)
-        for name, value in scenario.set.items():
-            if name in self.declaration.parameters:
-                checked_priors(
-                    {name: value}, self.declaration.parameters, self.title, shares=self.all_shares
-                )
-        raised = [name for name in self.all_shares if scenario.scale.get(name, 1) > 1]
-        capped = [
-            f"In {scenario.name!r}, {name} is a share, and stops at 1." for name in sorted(raised)
-        ]
-        return side_effects(equations, scenario) + capped
+        declared = self.declaration.parameters
+        values = {name: value for name, value in scenario.set.items() if name in declared}
+        checked_priors(values, declared, self.title, shares=self.all_shares)
+        raised = sorted(name for name in self.all_shares if scenario.scale.get(name, 1) > 1)
+        capped = [f"In {scenario.name!r}, {name} is a share, and stops at 1." for name in raised]
+        return notices.on_scenario(equations, scenario) + capped
 
-    def populations(self, regions: Sequence[str], own: Mapping[str, float]) -> Array:
-        """Each region's population: this model's, or else from `own`."""
-        if isinstance(self.population, float) and len(regions) > 1:
+    def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
+        """Each region's population: this model's, or else the counts'."""
+        single = isinstance(self.population, float)
+        if single and len(regions) > 1:
             raise InputError(
                 "The population is one number, but there are several regions. Give one for each "
                 "by name, or choose one region."
             )
-        single = isinstance(self.population, float)
-        known = {**own, **({regions[0]: self.population} if single else self.population or {})}
+        given = {regions[0]: self.population} if single else self.population or {}
+        known = {**in_counts, **given}
         if missing := [region for region in regions if not known.get(region, 0) > 0]:
-            where = f" for {listing(missing)}" * (len(regions) > 1 or bool(known))
+            where = f" for {listing(missing)}" if len(regions) > 1 or known else ""
             raise InputError(
                 f"The {self.title} needs a population, and has none{where}. Give --population N, "
                 "or for several regions a population column, or --geography FILE with the columns "
@@ -247,11 +240,20 @@ class CompartmentalSettings(JointModel):
             )
         return np.asarray(trips / populations[:, None])
 
-    def local_constants(
+    def routes(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Routes:
+        """Travel as the solver takes it."""
+        if not self.coupled:
+            return NO_ROUTES
+        return Routes.of_matrix(self.travel_shares(regions, populations, chance))
+
+    def constants(
         self, regions: Sequence[str], populations: Array, first_date: Any
     ) -> dict[str, Array]:
-        """Coefficients that follow from the regions and dates."""
-        return {"N": populations}
+        """Each region's fixed coefficients, with those that follow from the regions and dates."""
+        fixed = {name: np.full(len(regions), value) for name, value in self.fixed.items()}
+        return fixed | {"N": populations}
 
     def lags(self, regions: Sequence[str]) -> Array:
         """The whole days by which each region's reports come late."""

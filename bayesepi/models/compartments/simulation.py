@@ -18,7 +18,6 @@ from bayesepi.models.compartments.plan import Plan
 from bayesepi.models.compartments.settings import CompartmentalSettings
 from bayesepi.models.compartments.transmission import CONSTANT, WALK
 from bayesepi.seeds import settle_seed, stream
-from bayesepi.solvers.schedule import NO_ROUTES, Routes
 
 _FACTOR = "transmission_factor"
 _ONLY_REGION = "the region"
@@ -39,15 +38,15 @@ def simulate(
     given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
     factor, changes = _factor(model, given.pop(_FACTOR, None))
     shapes = [*given.values(), factor.sum("change")]
-    plain = [own.isel(region=0, drop=True, missing_dims="ignore") for own in shapes]
-    draws = xr.broadcast(*plain)[0]
+    shapes = [array.isel(region=0, drop=True, missing_dims="ignore") for array in shapes]
+    draws = xr.broadcast(*shapes)[0]
     grid = draws.reset_coords(drop=True).expand_dims(region=regions, axis=-1)
 
     def flat(values: xr.DataArray, *last: str) -> Array:
-        whole = values.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims, *last)
-        return whole.values.reshape(draws.size, len(regions), *whole.shape[grid.ndim :])
+        full = values.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims, *last)
+        return full.values.reshape(draws.size, len(regions), *full.shape[grid.ndim :])
 
-    values = {name: flat(own) for name, own in given.items()}
+    values = {name: flat(array) for name, array in given.items()}
     for name in {SEED, *model.declaration.infected} & given.keys():
         if "region" not in given[name].dims:
             values[name] = model.seeds(regions, values[name])
@@ -58,10 +57,10 @@ def simulate(
     plan = _plan(model, equations, values, regions, index, changes, seed)
     values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
     values[CHANGE] = np.log(np.maximum(flat(factor, "change"), 1e-100))
-    found = _outputs(model, plan, values, np.asarray((index - index[0]).days))
+    outputs = _outputs(model, plan, values, np.asarray((index - index[0]).days))
     dims = (*grid.dims, "date")
     result = xr.Dataset(
-        {name: (dims, own.reshape(*grid.shape, -1)) for name, own in found.items()},
+        {name: (dims, output.reshape(*grid.shape, -1)) for name, output in outputs.items()},
         {**grid.coords, "date": index},
         {"solver": model.solver, "steps_per_day": model.steps_per_day},
     )
@@ -104,14 +103,13 @@ def _array(name: str, value: Any) -> xr.DataArray:
 
 
 def _regions(model: CompartmentalSettings, given: Mapping[str, xr.DataArray]) -> list[str]:
-    named = {name: region_names(own) for name, own in given.items() if "region" in own.dims}
+    named = {name: region_names(array) for name, array in given.items() if "region" in array.dims}
     if isinstance(model.population, Mapping):
         named.setdefault("population", list(model.population))
-    regions = next(
-        iter(named.values()), list(model.links.regions) if model.links else [_ONLY_REGION]
-    )
-    for name, own in named.items():
-        if missing := [region for region in regions if region not in own]:
+    default = list(model.links.regions) if model.links else [_ONLY_REGION]
+    regions = next(iter(named.values()), default)
+    for name, covered in named.items():
+        if missing := [region for region in regions if region not in covered]:
             raise InputError(f"{name} has no value for {listing(missing)}.")
     return regions
 
@@ -138,18 +136,17 @@ def _equations(model: CompartmentalSettings, values: Mapping[str, Array]) -> Equ
     declaration = model.declaration
     given = frozenset(values.keys() & {*declaration.definitions, *declaration.compartments})
     fixed = model.fixed | {k: float(v.any()) for k, v in values.items() if k != "start"}
+    unset = {*declaration.parameters, SEED} - {*fixed, *model.local}
 
     def lacking(equations: Equations) -> list[str]:
-        needed = [
-            name for name in equations.coefficients if name in (*declaration.parameters, SEED)
-        ]
-        return [name for name in needed if name not in fixed and name not in model.local]
+        return [name for name in equations.coefficients if name in unset]
 
     main, *others = model.signals or declaration.observed
     if missing := lacking(model.equations((main,), fixed, given)):
         raise InputError(f"The {model.title} needs {listing(missing)}, which are not given.")
     able = [name for name in others if not lacking(model.equations((name,), fixed, given))]
-    equations, usual = (model.equations((main, *able), fixed, own) for own in (given, frozenset()))
+    equations = model.equations((main, *able), fixed, given)
+    usual = model.equations((main, *able), fixed)
     if idle := sorted(values.keys() & set(usual.coefficients) - set(equations.coefficients)):
         raise InputError(
             f"{listing(idle)} would have no effect, since {listing(sorted(given))} is given. Give "
@@ -168,10 +165,10 @@ def _plan(
     seed: int | None,
 ) -> Plan:
     """The plan. The population and start are taken out of `values`."""
-    own = values.pop("population", None)
-    if own is not None and (own > 0).all():
-        populations = own[0].astype(float)
-        if (own != populations).any():
+    given = values.pop("population", None)
+    if given is not None and (given > 0).all():
+        populations = given[0].astype(float)
+        if (given != populations).any():
             raise InputError("The population may differ by region, but by nothing else.")
     else:
         populations = model.populations(regions, {})
@@ -180,25 +177,20 @@ def _plan(
         starts = np.asarray((pd.DatetimeIndex(values.pop("start")[0]) - index[0]).days)
     days = max((index[-1] - index[0]).days - int(starts.min()), 0)
     limits.refuse_above(days, limits.SPAN_DAYS, "The number of days", "Simulate fewer.")
-    routes = NO_ROUTES
-    if model.coupled:
-        shape = (days, len(regions), len(regions))
-        chance = None if seed is None else stream(settle_seed(seed), "travel").random(shape)
-        routes = Routes.of_matrix(model.travel_shares(regions, populations, chance))
-    constants = {name: np.full(len(regions), value) for name, value in model.fixed.items()}
+    chance = None
+    if model.coupled and seed is not None:
+        chance = stream(settle_seed(seed), "travel").random((days, len(regions), len(regions)))
     return Plan(
+        model=model,
         equations=equations,
         regions=tuple(regions),
         first_date=index[0],
-        constants=constants | model.local_constants(regions, populations, index[0]),
+        routes=model.routes(regions, populations, chance),
+        constants=model.constants(regions, populations, index[0]),
         starts=starts,
         changes=np.asarray((changes - index[0]).days, dtype=int),
-        lags=model.lags(regions),
-        method=model.solver,
         steps_per_day=model.steps_per_day,
-        routes=routes,
         checked=True,
-        delay=model.reporting_delay,
     )
 
 
@@ -207,29 +199,22 @@ def _outputs(
 ) -> dict[str, Array]:
     """Each output over (draw, region, date). Before the start, the initial state stands."""
     places, equations = np.maximum(days - plan.first, 0), plan.equations
-    runs = [
-        (
-            run.states[:, :, 0],
-            run.states[:, :, places],
-            run.tallies[..., places],
-            run.tallies.cumsum(-1)[..., places],
-        )
-        for run in plan.runs(values, max(int(days[-1]), plan.first), states=True)
-    ]
-    first, states, new, total = map(np.concatenate, zip(*runs, strict=True))
-    sound = np.all(
-        [np.isfinite(own).all(axis=tuple(range(1, own.ndim))) for own in values.values()], 0
-    )
-    if np.isnan(states[sound]).any() or not sound.any():
+    blocks = []
+    for run in plan.runs(values, max(int(days[-1]), plan.first), states=True):
+        daily, running = run.tallies[..., places], run.tallies.cumsum(-1)[..., places]
+        blocks.append((run.states[:, :, 0], run.states[:, :, places], daily, running))
+    first, states, new, total = map(np.concatenate, zip(*blocks, strict=True))
+    finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in values.values()], 0)
+    if np.isnan(states[finite]).any() or not finite.any():
         raise InputError(
             f"The {model.title} blows up with these parameters: a compartment goes negative or "
             "has no finite value. Check them, and that the initial values fit in the population."
         )
-    found = {name: states[..., index] for index, name in enumerate(equations.compartments)}
-    tallied = [*equations.variant.observed, *["infections"] * bool(model.declaration.infected)]
+    outputs = {name: states[..., index] for index, name in enumerate(equations.compartments)}
+    tallied = equations.variant.observed + (("infections",) if model.declaration.infected else ())
     for index, name in enumerate(tallied):
-        found |= {name: new[:, :, index], f"cumulative_{name}": total[:, :, index]}
+        outputs |= {name: new[:, :, index], f"cumulative_{name}": total[:, :, index]}
     if model.starts_from_totals and (main := next(iter(model.declaration.observed))) in tallied:
         seeded = list(equations.compartments).index(next(iter(model.declaration.initial)))
-        found[f"cumulative_{main}"] += first[..., [seeded]]
-    return found
+        outputs[f"cumulative_{main}"] += first[..., [seeded]]
+    return outputs

@@ -2,8 +2,8 @@
 
 A small change in one week's transmission shifts every later count, so the counts tie the weeks
 together along a thin, twisting ridge. The sampler therefore draws each week's level *before* a
-correction that steers the epidemic back towards a reference course. The correction depends only on
-earlier weeks, so the Jacobian is 1, and the prior is applied to the corrected level. The model
+correction that steers the epidemic back towards a reference trajectory. The correction depends only
+on earlier weeks, so the Jacobian is 1, and the prior is applied to the corrected level. The model
 and its posterior are unchanged.
 """
 
@@ -19,7 +19,7 @@ from bayesepi.models.compartments.outbreak import Outbreak
 from bayesepi.solvers.solver import Solver
 from bayesepi.solvers.system import DAY, TIME, Expression, symbol, vectorised
 
-# The correction of log transmission for each unit by which the log of the counts is off course.
+# The correction of log transmission for each unit by which the log of the counts is off target.
 _GAIN = 0.35
 # Reports a day below which the counts say too little to steer by.
 _FEW = 0.3
@@ -40,7 +40,7 @@ def _solver(equations: Equations) -> Solver:
     level = sympy.exp(symbol(CHANGE))
 
     def steered(expressions: tuple[Expression, ...]) -> list[Expression]:
-        return [own.subs(level, level * factor) for own in expressions]
+        return [rate.subs(level, level * factor) for rate in expressions]
 
     jump = sympy.exp(gain * (aim - _gauge(equations))) - factor
     return Solver(
@@ -59,7 +59,7 @@ def _solver(equations: Equations) -> Solver:
 
 
 class Steering:
-    """Steering towards the course that some coefficients give.
+    """Steering towards the trajectory that some coefficients give.
 
     Attributes
     ----------
@@ -76,16 +76,14 @@ class Steering:
         firsts = plan.changes - 1 - plan.first
         gauge = vectorised((TIME, DAY, *system.coefficients, *system.states), [_gauge(equations)])
         states = solution.states[..., np.maximum(firsts, 0)].swapaxes(0, 1)
-        aims = gauge(
-            plan.changes - 1, plan.changes - 2, *np.moveaxis(values[:, :-1], -1, 0), *states
-        )
-        live = outbreak.live_changes
+        coefficients = np.moveaxis(values[:, :-1], -1, 0)
+        aims = gauge(plan.changes - 1, plan.changes - 2, *coefficients, *states)
+        self.live = live = outbreak.live_changes
         self.extra = np.zeros((*values.shape[:2], 2))
         self.extra[:, :-1] = np.stack([_GAIN * live, np.nan_to_num(aims[0])], axis=-1)
         every = np.arange(solution.tallies.size).reshape(solution.tallies.shape)[:, -1]
         # A change that does nothing may come before the start, where nothing is tallied.
         self.cells = np.where(live, every[:, np.maximum(firsts, 0)], every[:, -1:])
-        self.live = live
 
     def extended(self, values: Array) -> Array:
         """The steered solver's coefficients."""

@@ -18,8 +18,6 @@ def tidy_transmission(given: Any) -> str | tuple[str, ...]:
             raise unknown_name("transmission", given, (CONSTANT, WALK, "YYYY-MM-DD"))
         return given
     listed = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
-    dates = [
-        as_date(own, "--transmission")
-        for own in (listed if isinstance(listed, Iterable) else [listed])
-    ]
+    listed = listed if isinstance(listed, Iterable) else [listed]
+    dates = [as_date(entry, "--transmission") for entry in listed]
     return tuple(sorted({f"{date:%Y-%m-%d}" for date in dates if date is not None})) or CONSTANT

@@ -83,7 +83,7 @@ class Travel:
         return f"<Travel between {len(self.regions)} regions>"
 
 
-def _difference(one: Sequence[str], name: str, other: Sequence[str], other_name: str) -> str:
-    sides = ((one, set(other), name), (other, set(one), other_name))
-    extra = [(label, [repr(r) for r in own if r not in rest]) for own, rest, label in sides]
+def _difference(left: Sequence[str], left_name: str, right: Sequence[str], right_name: str) -> str:
+    sides = ((left, set(right), left_name), (right, set(left), right_name))
+    extra = [(label, [repr(r) for r in side if r not in other]) for side, other, label in sides]
     return " ".join(f"Only in the {label}: {listing(names)}." for label, names in extra if names)
