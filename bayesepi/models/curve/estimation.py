@@ -1,11 +1,17 @@
-"""Estimating a curve by least squares, and refitting it by Monte Carlo."""
+"""A curve's estimate by Levenberg–Marquardt, and its refits by Monte Carlo."""
 
-from dataclasses import replace
+import itertools
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import optimize
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core import delays
 from bayesepi.core.quantities import KEY_QUANTITIES
 from bayesepi.core.reporting import Row
 from bayesepi.core.validation import fittable_series
@@ -13,10 +19,187 @@ from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError
 from bayesepi.models.curve.formula import CurveFormula
-from bayesepi.models.curve.least_squares import Optimum, least_squares, refits
+from bayesepi.models.curve.joint import rough_wave
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.progress import track
 from bayesepi.seeds import stream
+
+_STARTS_KEPT = 3
+_MOST_EVALUATIONS = 2000
+# A size is stable if its standard error is smaller than itself.
+_LARGEST_RELATIVE_ERROR = 1.0
+_GOMPERTZ_LIKE_SHAPE = 1e-3
+_LARGEST_BASELINE = 0.25
+_NOT_FINITE = 1e30
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A least-squares fit. `note` is empty for a stable optimum, and otherwise says why not."""
+
+    common: dict[str, float]
+    note: str
+    published: dict[str, float] = field(default_factory=dict)
+    standard_errors: dict[str, float] = field(default_factory=dict)
+    r_squared: float = np.nan
+
+
+def _delayed(curve: CurveFormula, day: Any, common: Mapping[str, Tensor]) -> Any:
+    return delays.delayed_formula(lambda t: curve.value(t, common), day, curve.reporting_delay)
+
+
+def reported_totals(curve: CurveFormula, series: Series, common: Mapping[str, Tensor]) -> Array:
+    """A cumulative curve's running totals of the reports in closed form, over (report, draw).
+
+    A total of new counts leaves out the missing days, so the curve's counts on them come off.
+    """
+    total = partial(_delayed, curve, common=common)
+    days = series.totals()[0]
+    totals = total(days[:, None])
+    if (missing := np.flatnonzero(series.unreported(days[-1]))).size:
+        missed = np.cumsum(total(missing[:, None]) - total(missing[:, None] - 1), axis=0)
+        totals = totals - np.pad(missed, ((1, 0), (0, 0)))[np.searchsorted(missing, days)]
+    return np.asarray(totals - total(-1) if curve.starts_from_zero(series) else totals)
+
+
+class SquaredError:
+    """The squared error of a curve on one series, on the scale that the curve's paper fits.
+
+    The optimiser moves a vector of the common parameters, with the positive ones in logs.
+    """
+
+    def __init__(self, curve: CurveFormula, series: Series) -> None:
+        self.curve, self.series = curve, series
+        if curve.scale == "cumulative":
+            self.figures = series.totals()[1]
+            self.weights = np.ones(self.figures.size)
+        else:
+            self.figures, self.weights = series.count, series.periods**-0.5
+        self.unit = max(float(np.abs(self.figures).max(initial=0)), 1.0)
+        signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
+        self.logged = np.array([name not in signed for name in curve.free])
+        self.scales = np.array([self.unit if n in ("size", "offset") else 1 for n in curve.free])
+
+    def common(self, vector: Array) -> dict[str, Any]:
+        """The common parameters at a point of the search."""
+        values = np.where(self.logged, np.exp(np.clip(vector, -200, 200)), vector) * self.scales
+        return dict(zip(self.curve.free, values, strict=True))
+
+    def vector(self, common: dict[str, float]) -> Array:
+        """The inverse of `common`."""
+        values = np.array([common[name] for name in self.curve.free]) / self.scales
+        values[self.logged] = np.log(values[self.logged])
+        return np.asarray(values)
+
+    def fitted(self, common: dict[str, Any]) -> Array:
+        """The curve's counterpart of each figure."""
+        if self.curve.scale == "cumulative":
+            return reported_totals(self.curve, self.series, common)[:, 0]
+        days = np.arange(self.series.last_day + 1.0)
+        return self.series.sum_windows(_delayed(self.curve, days, common))
+
+    def residuals(self, vector: Array, figures: Array) -> Array:
+        """Weighted errors, in units of the largest figure."""
+        errors = (self.fitted(self.common(vector)) - figures) * self.weights / self.unit
+        return np.where(np.isfinite(errors), errors, _NOT_FINITE)
+
+    def descend(self, start: Array, figures: Array) -> tuple[Array, float, bool]:
+        """One run of MINPACK's Levenberg–Marquardt: the point, its loss, and whether it settled."""
+        with np.errstate(all="ignore"):
+            vector, _, info, _, status = optimize.leastsq(
+                self.residuals,
+                start,
+                args=(figures,),
+                full_output=True,
+                ftol=1e-12,
+                xtol=1e-10,
+                maxfev=_MOST_EVALUATIONS,
+            )
+        return vector, float(np.sum(info["fvec"] ** 2)), status != 5
+
+
+def _least_squares(objective: SquaredError) -> Optimum:
+    """The best of several runs, started from the most promising points of a grid."""
+    curve, series = objective.curve, objective.series
+    blank = dict.fromkeys(curve.free, np.nan)
+    if objective.figures.size <= len(curve.free):
+        return Optimum(blank, "there are too few reports")
+    if not series.count.any():
+        return Optimum(blank, "there are no new counts")
+    with np.errstate(all="ignore"):
+        runs = [objective.descend(start, objective.figures) for start in _starts(objective)]
+        vector, _, settled = min(runs, key=lambda run: run[1])
+        return _assess(objective, vector, settled)
+
+
+def _starts(objective: SquaredError) -> list[Array]:
+    """Grid over timing and width. Size is linear in the curve, so it is solved for."""
+    series, wave = objective.series, rough_wave(objective.series)
+    peaks = [wave["peak"] + step * wave["width"] for step in (-0.5, -0.2, 0, 0.2, 0.5, 1, 2)]
+    peaks.append(float(series.end[np.argmax(series.count / series.periods)]))
+    widths = [wave["width"] * factor for factor in (0.25, 0.5, 1, 2)]
+    if "width" not in objective.curve.free:
+        peaks, widths = [max(peak, 0.5) for peak in peaks], [np.nan]
+    scored = []
+    for peak, width in itertools.product(peaks, widths):
+        point = {"size": 1.0, "peak": peak, "width": width, "shape": 1.0, "offset": 0.0}
+        if "offset" in objective.curve.free:
+            point["offset"] = float(objective.figures[0])
+        shape = objective.fitted({**point, "offset": 0.0})
+        size = shape @ (objective.figures - point["offset"]) / (shape @ shape)
+        vector = objective.vector({**point, "size": size if 0 < size < np.inf else wave["size"]})
+        scored.append((np.sum(objective.residuals(vector, objective.figures) ** 2), vector))
+    return [vector for _, vector in sorted(scored, key=lambda pair: pair[0])[:_STARTS_KEPT]]
+
+
+def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
+    curve, figures = objective.curve, objective.figures
+    common = {name: float(value) for name, value in objective.common(vector).items()}
+
+    def published(point: Array) -> Array:
+        values = curve.published({"offset": 0.0, **objective.common(point)}, NUMPY)
+        return np.array([values[name] for name in curve.parameter_names])
+
+    residuals = objective.residuals(vector, figures)
+    jacobian = _jacobian(lambda point: objective.residuals(point, figures), vector)
+    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
+    spread = np.sqrt(residuals @ residuals / (figures.size - vector.size))
+    root = directions.T * spread / singular
+    errors = np.linalg.norm(_jacobian(published, vector) @ root, axis=1)
+    size_error = np.linalg.norm(root[0])
+    flat = not singular[-1] > 1e-7 * singular[0]
+
+    note = ""
+    if np.count_nonzero(objective.series.count) < min(len(curve.free), 3):
+        note = "too few reports have a count above zero to fix the curve's shape"
+    elif not settled or flat or not size_error < _LARGEST_RELATIVE_ERROR:
+        if common.get("shape", 1) < _GOMPERTZ_LIKE_SHAPE:
+            note = "the best shape is the limit at 0, which is the Gompertz curve"
+        elif common["peak"] > objective.series.end[-1]:
+            note = "the series has not turned, so very different final sizes fit equally well"
+        else:
+            note = "very different parameters fit equally well"
+    elif (
+        curve.scale == "cumulative"
+        and "offset" not in curve.free
+        and objective.series.baseline > _LARGEST_BASELINE * figures[-1]
+    ):
+        note = "the totals start high, and this curve has no offset to set earlier waves apart"
+    variation = np.sum((figures - figures.mean()) ** 2)
+    misfit = np.sum((figures - objective.fitted(common)) ** 2)
+    return Optimum(
+        common,
+        note,
+        dict(zip(curve.parameter_names, map(float, published(vector)), strict=True)),
+        dict(zip(curve.parameter_names, np.where(flat, np.nan, errors).tolist(), strict=True)),
+        float(1 - misfit / variation) if variation > 0 else np.nan,
+    )
+
+
+def _jacobian(function: Callable[[Array], Array], point: Array, step: float = 1e-5) -> Array:
+    rises = [function(point + move) - function(point - move) for move in step * np.eye(point.size)]
+    slopes: Array = np.column_stack(rises) / (2 * step)
+    return np.nan_to_num(slopes, posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
 
 
 def estimate(counts: xr.Dataset, curve: CurveFormula) -> xr.Dataset:
@@ -29,7 +212,7 @@ def estimate(counts: xr.Dataset, curve: CurveFormula) -> xr.Dataset:
 
 
 def _row(curve: CurveFormula, series: Series) -> dict[str, object]:
-    optimum = least_squares(curve, series)
+    optimum = _least_squares(SquaredError(curve, series))
     row: dict[str, object] = {}
     for name in curve.parameter_names:
         row[name] = optimum.published.get(name, np.nan)
@@ -44,14 +227,13 @@ def _row(curve: CurveFormula, series: Series) -> dict[str, object]:
 def _implied(curve: CurveFormula, series: Series, common: dict[str, Array]) -> dict[str, Array]:
     """Key quantities of the bare curve. Its final size is its own plateau, as in the papers."""
     bare = replace(curve, drift=False, priors={})
-    predictor = bare.predictor_of(
-        [bare.joint_of([Row("", series, bare.first_day)])], lambda _: common
-    )
+    joint = bare.joint_of([Row("", series, bare.first_day)])
+    predictor = bare.predictor_of([joint], lambda _: common)
     with np.errstate(all="ignore"):
-        found: dict[str, Array] = predictor.key_quantities(series.region, None)
+        key: dict[str, Array] = predictor.key_quantities(series.region, None)
         if curve.scale == "cumulative":
-            found["final_size"] = common["size"] + common.get("offset", 0.0)
-    return found
+            key["final_size"] = common["size"] + common.get("offset", 0.0)
+    return key
 
 
 def monte_carlo(
@@ -62,7 +244,7 @@ def monte_carlo(
     seed: int,
     progress: bool,
 ) -> xr.Dataset:
-    """Least-squares refits to randomly inflated counts, over (repeat, region)."""
+    """Fu et al.'s refits, over (repeat, region): each figure × (1 + |N(0, underreporting)|)."""
     signal = choose_signal(counts)
     if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
         raise InputError(
@@ -70,28 +252,26 @@ def monte_carlo(
             f"and {underreporting}."
         )
     fittable_series(counts, signal)
-    parts = []
+    by_region = []
     for series in track(series_of(counts[signal]), "Monte Carlo refits", show=progress):
-        optimum = least_squares(curve, series)
-        rng = stream(seed, "monte carlo", series.region)
-        found = _refit(curve, series, optimum, repeats, underreporting, rng)
-        part = xr.Dataset({name: ("repeat", values) for name, values in found.items()})
-        parts.append(part.assign(stable=not optimum.note, note=optimum.note))
-    result = xr.concat(parts, "region", data_vars="all").transpose("repeat", "region")
+        objective, rng = SquaredError(curve, series), stream(seed, "monte carlo", series.region)
+        optimum = _least_squares(objective)
+        factors = 1 + np.abs(rng.normal(0, underreporting, (repeats, objective.figures.size)))
+        refits = _refits(objective, optimum, factors)
+        region = xr.Dataset({name: ("repeat", values) for name, values in refits.items()})
+        by_region.append(region.assign(stable=not optimum.note, note=optimum.note))
+    result = xr.concat(by_region, "region", data_vars="all").transpose("repeat", "region")
     return curve.described(result.assign_coords(region=counts["region"].values), counts)
 
 
-def _refit(
-    curve: CurveFormula,
-    series: Series,
-    optimum: Optimum,
-    repeats: int,
-    underreporting: float,
-    rng: np.random.Generator,
-) -> dict[str, Array]:
+def _refits(objective: SquaredError, optimum: Optimum, factors: Array) -> dict[str, Array]:
+    """A refit for each row of `factors`, by which the figures are multiplied."""
+    curve, series = objective.curve, objective.series
     if optimum.note:
         names = (*curve.parameter_names, *curve.free, *KEY_QUANTITIES)
-        return {name: np.full(repeats, np.nan) for name in names}
-    common = refits(curve, series, optimum, repeats=repeats, underreporting=underreporting, rng=rng)
+        return {name: np.full(len(factors), np.nan) for name in names}
+    start = objective.vector(optimum.common)
+    refits = [objective.common(objective.descend(start, objective.figures * f)[0]) for f in factors]
+    common = {name: np.array([refit[name] for refit in refits]) for name in curve.free}
     published = curve.published({"offset": 0.0, **common}, NUMPY)
     return published | common | _implied(curve, series, common)

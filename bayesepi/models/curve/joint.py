@@ -1,4 +1,8 @@
-"""A curve joined to counts, and the coordinates in which it is sampled."""
+"""A curve joined to counts, and the coordinates in which it is sampled.
+
+The drift is the slow discrepancy between a curve and the counts: a random walk in the log of their
+ratio, which is straight between knots over the data. `drift_sd` is its standard deviation a week.
+"""
 
 from functools import cached_property
 
@@ -8,10 +12,34 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core.process_joint import PooledCoordinates, ProcessJoint
 from bayesepi.core.reparameterisation import Point
 from bayesepi.counts.series import Series
-from bayesepi.models.curve.drift import STEPS, drift_basis
 from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
+
+_DRIFT_STEPS = 6
+
+
+def drift_basis(series: Series) -> Array:
+    """Rows that turn standard normal steps into the walk on each day, at `drift_sd` 1."""
+    first = series.first_case_day
+    length = max(int(series.end[-1]) - first, 1) / _DRIFT_STEPS
+    days = np.arange(series.last_day + 1)
+    ramps = np.clip((days - first) / length - np.arange(_DRIFT_STEPS)[:, None], 0, 1)
+    # Centring on the counts leaves the overall level to `size`, and the drift only its wiggles.
+    weights = np.bincount(series.end, series.count + 1e-9, minlength=days.size)
+    ramps -= np.average(ramps, axis=1, weights=weights)[:, None]
+    return np.asarray(ramps * np.sqrt(length / 7))
+
+
+def drift_path(
+    series: Series, steps: Array, sd: Array, days: int, rng: np.random.Generator | None
+) -> Array:
+    """The walk over (day, draw) for `days` days. Past the last report it needs `rng` to move."""
+    known = int(series.end[-1]) + 1
+    past = drift_basis(series).T[:known] @ steps.T
+    shape = (max(days - known, 0), sd.size)
+    moves = np.zeros(shape) if rng is None else rng.standard_normal(shape) / np.sqrt(7)
+    return np.asarray(sd * np.concatenate([past, past[-1] + np.cumsum(moves, axis=0)])[:days])
 
 
 def rough_wave(series: Series) -> dict[str, float]:
@@ -36,7 +64,7 @@ class CurveJoint(ProcessJoint):
     def declare(self, parameters: Parameters) -> None:
         super().declare(parameters)
         if self.model.drift:
-            parameters.coords["step"] = range(STEPS)
+            parameters.coords["step"] = range(_DRIFT_STEPS)
             parameters.add("drift_steps", STANDARD_NORMAL, ("region", "step"))
 
     @cached_property
@@ -72,9 +100,8 @@ class CurveCoordinates(PooledCoordinates):
         families = {name: block.family for name, block in blocks.items() if not block.conditional}
         self.by_lead = families.get("peak") == "Normal" and "width" in joint.model.free
         self.by_seen = families.get("size") == "LogNormal"
-        self.covered = np.array(
-            [row.report_of_day(joint.days, totals=False) >= 0 for row in joint.rows]
-        )
+        reports = [row.report_of_day(joint.days, totals=False) for row in joint.rows]
+        self.covered = np.array(reports) >= 0
         self.middle = np.array([wave["peak"] for wave in waves])
         if self.by_lead:
             p = self.parameters.values(super().point(self.start, NUMPY).unbounded, NUMPY)

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -19,9 +18,9 @@ from bayesepi.core.settings import checked_dates
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing
 from bayesepi.models.curve import estimation
+from bayesepi.models.curve.estimation import reported_totals
 from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.models.curve.joint import CurveCoordinates, CurveJoint
-from bayesepi.models.curve.least_squares import reported_totals
 from bayesepi.models.curve.predictor import CurvePredictor
 from bayesepi.probability.algebra import NUMPY
 
@@ -93,11 +92,11 @@ class Curve(CurveFormula):
         every_day = pd.date_range(index[0], index[-1], name="date")
         t = xr.DataArray(np.arange(len(every_day)) + self.first_t, coords=[every_day])
         p = {name: parameters[name] for name in self.parameter_names}
-        formula = partial(
-            delays.delayed_formula,
-            lambda at: self.formula(at, p, NUMPY),
-            delay=self.reporting_delay,
-        )
+
+        def formula(day: Any) -> Any:
+            delay = self.reporting_delay
+            return delays.delayed_formula(lambda at: self.formula(at, p, NUMPY), day, delay)
+
         value = formula(t)
         if self.scale == "new":
             new, cumulative = value, value.cumsum("date", skipna=False)
@@ -120,20 +119,17 @@ class Curve(CurveFormula):
             common = predictor.values(series.region)
             if "offset" in self.free and "offset" not in common:
                 # New counts say nothing of an offset, so the reported total anchors it.
-                common = common | {
-                    "offset": series.total - reported_totals(self, series, common)[-1]
-                }
+                offset = series.total - reported_totals(self, series, common)[-1]
+                common = common | {"offset": offset}
             published.append(self.published(common, NUMPY))
         return super().completed(joint, with_regional(posterior, published), seed)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         run = JointModel.estimated_counts(self, fit, series, signal, until)
         # A curve of new counts has no total from before day 0.
-        return (
-            anchored(run, series)
-            if self.scale == "new" and series.baseline_day is not None
-            else run
-        )
+        if self.scale == "new" and series.baseline_day is not None:
+            return anchored(run, series)
+        return run
 
     @property
     def equation_text(self) -> str:

@@ -7,9 +7,8 @@ from bayesepi.core import milestones
 from bayesepi.core.predictor import Future
 from bayesepi.core.process_joint import ProcessPredictor
 from bayesepi.core.quantities import Draws
-from bayesepi.models.curve.drift import drift_path
 from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
-from bayesepi.models.curve.joint import first_level
+from bayesepi.models.curve.joint import drift_path, first_level
 
 _DRAWS_AT_ONCE = 250
 
@@ -24,15 +23,10 @@ class CurvePredictor(ProcessPredictor):
     ) -> Array:
         if not self.model.drift:
             return self.run(region, values, days)
-        path = drift_path(
-            self.series(region, self.signal), values["drift_steps"], values["drift_sd"], days, rng
-        )
-        return self.run(
-            region,
-            values,
-            days,
-            np.exp(np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")).T,
-        )
+        series = self.series(region, self.signal)
+        path = drift_path(series, values["drift_steps"], values["drift_sd"], days, rng)
+        path = np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")
+        return self.run(region, values, days, np.exp(path).T)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         return self._drifted(region, self.values(region), days, None)
@@ -45,9 +39,8 @@ class CurvePredictor(ProcessPredictor):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         drift_rng, noise_rng = rng.spawn(2)
-        events = self._drifted(
-            region, self.values(region), self.days_through(region, signal, periods), drift_rng
-        )
+        days = self.days_through(region, signal, periods)
+        events = self._drifted(region, self.values(region), days, drift_rng)
         means = self.period_means(region, signal, self.on_weekdays(region, signal, events))
         return self.with_noise(region, signal, means, noise_rng)
 
@@ -56,20 +49,16 @@ class CurvePredictor(ProcessPredictor):
         width = values["width"] if "width" in values else np.sqrt(2 * np.pi * values["peak"]) + 1
         # Far enough for the slowest tail, Gompertz's, to fall well below the ending threshold.
         efolds = np.log1p(values["size"] / self.model.end_threshold) + 3
-        reach = (
-            np.maximum(values["peak"] + width * efolds / np.e, last_day) + 14 - self.model.first_day
-        )
-        reach = np.minimum(reach, last_day + milestones.LOOK_AHEAD_DAYS)
-        found: dict[str, Array] = {}
+        end = np.maximum(values["peak"] + width * efolds / np.e, last_day)
+        reach = np.minimum(end + 14 - self.model.first_day, last_day + milestones.LOOK_AHEAD_DAYS)
+        key: dict[str, Array] = {}
         # In order of reach, so that a few long waves do not lengthen the grid for all.
         for block in np.array_split(np.argsort(reach), -(-reach.size // _DRAWS_AT_ONCE)):
             some = {name: draws[block] for name, draws in values.items()}
             for name, read in self._read_off(region, some, int(reach[block].max()), rng).items():
-                found.setdefault(name, np.empty(reach.size))[block] = read
-        return {
-            "final_size": self.final_size(region, found.pop("rest"), found.pop("squares"), rng),
-            **found,
-        }
+                key.setdefault(name, np.empty(reach.size))[block] = read
+        size = self.final_size(region, key.pop("rest"), key.pop("squares"), rng)
+        return {"final_size": size, **key}
 
     def _read_off(
         self, region: str, values: Draws, days: int, rng: np.random.Generator | None
@@ -80,9 +69,8 @@ class CurvePredictor(ProcessPredictor):
         on_grid = bool(curve.drift or curve.reporting_delay) & (highest > 0) & (highest < days - 1)
         peak = np.where(on_grid, highest, values["peak"])
         # The pace of decline is the bare curve's from the peak on: the floor is not the wave.
-        declining = (np.arange(days)[:, None] >= np.floor(peak)) & (
-            bare > 1e4 * SHARE_FLOOR * values["size"]
-        )
+        above_floor = bare > 1e4 * SHARE_FLOOR * values["size"]
+        declining = above_floor & (np.arange(days)[:, None] >= np.floor(peak))
         height = values["size"] * curve.daily_share(values["peak"], values)
         return milestones.unreported(daily, self.series(region, self.signal)) | {
             "peak_date": peak,
