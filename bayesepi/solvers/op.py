@@ -32,9 +32,8 @@ class Kernel(_Generated):
     """A module's `forward`: from values and constants to its output, and the adjoint's tape."""
 
     def make_node(self, values: Tensor, schedule: Tensor) -> Any:
-        outputs = [
-            pt.tensor(dtype="float64", shape=(None,) * rank) for rank in (self.rank, self.rank + 1)
-        ]
+        ranks = (self.rank, self.rank + 1)
+        outputs = [pt.tensor(dtype="float64", shape=(None,) * rank) for rank in ranks]
         return Apply(self, _doubles([values, schedule]), outputs)
 
     def perform(self, node: Any, inputs: Sequence[Array], outputs: Any) -> None:

@@ -61,5 +61,5 @@ class Schedule:
         if routes.shares.shape not in ((routes.origins.size,), (days, routes.origins.size)):
             raise ValueError(f"Travel shares of shape {routes.shares.shape} do not fit the days.")
         header = [self.steps_per_day, STAGES[self.method], self.first_t, days, routes.origins.size]
-        parts = (self.starts, self.levels, routes.origins, routes.destinations, routes.shares)
-        return np.concatenate([header, *map(np.ravel, parts)]).astype(float)
+        arrays = (self.starts, self.levels, routes.origins, routes.destinations, routes.shares)
+        return np.concatenate([header, *map(np.ravel, arrays)]).astype(float)

@@ -45,7 +45,7 @@ class Solver:
         return Solver(self.system.tangent())
 
     def solve(self, values: Array, schedule: Schedule) -> Solution:
-        """Kernel over the schedule's days."""
+        """Integrate over the schedule's days."""
         regions, levels, coefficients = values.shape
         # Compiled code checks no bounds.
         if (regions, coefficients) != (schedule.starts.size, len(self.system.coefficients)) or (
@@ -57,9 +57,8 @@ class Solver:
     def pull(self, values: Array, schedule: Schedule, solution: Solution, weights: Array) -> Array:
         """The gradient, by `values`, of the tallies' weighted sum."""
         weighting = writable_copy(np.broadcast_to(weights, solution.tallies.shape))
-        return np.asarray(
-            self._module.backward(writable_copy(values), schedule.packed, solution.tape, weighting)
-        )
+        values = writable_copy(values)
+        return np.asarray(self._module.backward(values, schedule.packed, solution.tape, weighting))
 
     def push(self, values: Array, schedule: Schedule, direction: Array) -> Array:
         """The derivative of every tally as `values` moves in one direction."""

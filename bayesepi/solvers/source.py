@@ -63,8 +63,9 @@ def _assign(pattern: str, expressions: Sequence[Expression]) -> tuple[list[str],
     return [pattern.format(index) for index in range(len(expressions))], list(expressions)
 
 
-def _block(*parts: tuple[list[str], list[Expression]]) -> str:
-    return _statements([t for part in parts for t in part[0]], [e for p in parts for e in p[1]])
+def _block(*assignments: tuple[list[str], list[Expression]]) -> str:
+    targets = [target for group, _ in assignments for target in group]
+    return _statements(targets, [value for _, group in assignments for value in group])
 
 
 def _pulled(

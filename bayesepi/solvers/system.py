@@ -60,9 +60,8 @@ class System:
         Its coefficients are these, followed by the direction. A Runge–Kutta step of the
         variational equations is the exact derivative of the step of the equations themselves.
         """
-        moved = {
-            name: symbol(f"tangent of {name.name}") for name in (*self.states, *self.coefficients)
-        }
+        names = (*self.states, *self.coefficients)
+        moved = {name: symbol(f"tangent of {name.name}") for name in names}
 
         def along(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
             return tuple(
@@ -84,8 +83,8 @@ class System:
 
 def derivative(expression: Expression, name: Expression) -> Expression:
     """The derivative away from kinks, with x**a / x merged so that it has a value at zero."""
-    found = sympy.diff(expression, name).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
-    return sympy.powsimp(found, combine="exp") if found.has(sympy.Pow) else found
+    slope = sympy.diff(expression, name).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
+    return sympy.powsimp(slope, combine="exp") if slope.has(sympy.Pow) else slope
 
 
 def vectorised(
@@ -94,19 +93,15 @@ def vectorised(
     """A NumPy function of the arguments, which stacks the expressions on a new first axis."""
     # Only these plain names reach the code that SymPy writes, never a user's.
     plain = {name: symbol(f"x{index}") for index, name in enumerate(arguments)}
-    function = sympy.lambdify(
-        list(plain.values()),
-        [sympy.sympify(expression, strict=True).xreplace(plain) for expression in expressions],
-        "numpy",
-        docstring_limit=0,
-    )
+    renamed = [sympy.sympify(expression, strict=True).xreplace(plain) for expression in expressions]
+    function = sympy.lambdify(list(plain.values()), renamed, "numpy", docstring_limit=0)
 
     def evaluate(*values: Any) -> Array:
         arrays = [np.asarray(value, dtype=float) for value in values]
-        found = np.empty((len(expressions), *np.broadcast_shapes(*(a.shape for a in arrays))))
+        stacked = np.empty((len(expressions), *np.broadcast_shapes(*(a.shape for a in arrays))))
         with np.errstate(all="ignore"):
             for index, result in enumerate(function(*arrays)):
-                found[index] = result
-        return found
+                stacked[index] = result
+        return stacked
 
     return evaluate
