@@ -113,8 +113,11 @@ def test_a_range_holds_95_percent():
     ("make", "message"),
     [
         (lambda: Boltzmann(priors={"sise": Prior.between(1, 2)}), "Did you mean 'size'"),
-        (lambda: Boltzmann(priors={"size": Prior("Normal", mu=5, sigma=1)}), "below zero"),
-        (lambda: Boltzmann(priors={"size": 5}), "a range or a bayesepi.Prior"),
+        (
+            lambda: Boltzmann(priors={"size": Prior("Normal", mu=5, sigma=1)}),
+            "size cannot be negative",
+        ),
+        (lambda: Boltzmann(priors={"size": "5"}), "Give a number to fix it"),
         (lambda: Boltzmann(noise="poison"), "Did you mean 'poisson'"),
         (lambda: Boltzmann(noise="gaussian", weekday=True), "no weekday effect"),
         (lambda: Boltzmann(pooled=True, priors={"width": Prior("HalfNormal", sigma=9)}), "pooled"),
