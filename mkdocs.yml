@@ -38,6 +38,7 @@ nav:
       - how-to/checks.md
       - how-to/own-compartments.md
       - how-to/own-simulator.md
+      - how-to/own-family.md
       - how-to/scenarios.md
       - how-to/backtests.md
       - how-to/hub.md

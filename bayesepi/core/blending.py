@@ -18,7 +18,7 @@ def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float
 
     The last axis holds the quantiles, in order.
     """
-    mean = sum(weight * own for weight, own in zip(weights, quantiles, strict=True))
+    mean = sum(weight * member for weight, member in zip(weights, quantiles, strict=True))
     middle = np.median(mean, axis=-1, keepdims=True)
     return np.asarray(np.maximum(middle + spread * (mean - middle), rooted(np.zeros(1))))
 

@@ -20,14 +20,8 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
     """The delay as a tuple. Text is numbers with commas."""
     flag = "--" + name.replace("_", "-")
     try:
-        parts = (
-            given.split(",")
-            if isinstance(given, str)
-            else [given]
-            if isinstance(given, Real)
-            else given
-        )
-        numbers = tuple(float(own) for own in parts)
+        parts = given.split(",") if isinstance(given, str) else given
+        numbers = tuple(map(float, [parts] if isinstance(parts, Real) else parts))
     except (TypeError, ValueError):
         numbers = ()
     gamma = len(numbers) == 2 and min(numbers) > 0 and sum(numbers) < _LONGEST / 2
@@ -35,7 +29,7 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
     if not (gamma or listed or (same_day and numbers == (0,))):
         raise InputError(
             f"{flag} is {given!r}. Give its mean and standard deviation in days, as 5,2; or the "
-            f"chances of 0, 1, 2… days, which sum to 1{'; or 0 for none' * same_day}."
+            f"chances of 0, 1, 2… days, which sum to 1{'; or 0 for none' if same_day else ''}."
         )
     if listed and not same_day and numbers[0]:
         raise InputError(f"The chances of {flag} start with that of 0 days, which must be 0.")

@@ -10,9 +10,8 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.member_draws import MemberDraws, gather
 from bayesepi.core.model import Model
-from bayesepi.core.predictor import Predictor
+from bayesepi.core.predictor import MemberDraws, Predictor, gather
 from bayesepi.core.quantities import PosteriorDraws, flat_draws
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.series import Series, series_of

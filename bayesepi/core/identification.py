@@ -21,8 +21,8 @@ def of_region(fit: Fitted, region: str) -> pd.DataFrame:
     In scores, where the priors are standard Normal, a Gaussian posterior's covariance is
     C = C·C + C·H·C, with H the counts' information. The first term is what the priors contribute.
     """
-    (priors,), own = fit.priors(region), fit.posterior.sel(region=region)
-    scores = np.array([prior.score(flat_draws(own[name])) for name, prior in priors.items()])
+    (priors,), draws = fit.priors(region), fit.posterior.sel(region=region)
+    scores = np.array([prior.score(flat_draws(draws[name])) for name, prior in priors.items()])
     scores = np.clip(scores, -40, 40)
     covariance = np.atleast_2d(np.cov(scores))
     low, median, high = np.quantile(scores, [0.25, 0.5, 0.75], axis=1)
@@ -44,4 +44,6 @@ def identification(fit: Fitted) -> pd.DataFrame:
     if not fit.priors(fit.regions[0])[0]:
         raise InputError(f"The {fit.model.title} has no priors to compare with.")
     places = dict(zip(fit.regions if fit.is_regional else [ALL_REGIONS], fit.regions, strict=False))
-    return pd.concat({name: of_region(fit, own) for name, own in places.items()}, names=["region"])
+    return pd.concat(
+        {name: of_region(fit, region) for name, region in places.items()}, names=["region"]
+    )

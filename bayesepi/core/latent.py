@@ -91,14 +91,10 @@ class Whitened(Reparameterisation):
         return self.parameters.split(self.centre + self.slope * steps[..., self.model.order])
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        deviates, scores = (
-            position[..., : self.model.latent.size],
-            position[..., self.model.latent.size :],
-        )
+        deviates = position[..., : self.model.latent.size]
+        scores = position[..., self.model.latent.size :]
         log_sd = self.model.log_sd(self.parameters.values(self._unbounded(position), xp), xp)
-        step = xp.kernel(
-            whitening.source(), joined([deviates, xp.exp(-2 * log_sd)], xp), self.gaussian, 1
-        )
-        return Point(
-            self._unbounded(xp.concatenate([step[..., :-1], scores], axis=-1)), step[..., -1]
-        )
+        given = joined([deviates, xp.exp(-2 * log_sd)], xp)
+        step = xp.kernel(whitening.source(), given, self.gaussian, 1)
+        whole = xp.concatenate([step[..., :-1], scores], axis=-1)
+        return Point(self._unbounded(whole), step[..., -1])

@@ -29,17 +29,13 @@ def check_days(days: int) -> None:
 def _set_aside(fit: Fitted, region: str) -> str | None:
     series, _, _, reported = steady_series(fit.counts[fit.signal].sel(region=[region]))[region]
     changed = np.abs(series.count - reported) > np.maximum(0.1 * series.count, 5)
-    recent = np.flatnonzero(
-        changed & (series.end > series.last_day - max(_RECENT_DAYS, series.period))
-    )
-    return (
-        ", ".join(
-            f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} "
-            f"taken as {series.count[at]:,.0f}"
-            for at in recent[-2:]
-        )
-        or None
-    )
+    recent = series.end > series.last_day - max(_RECENT_DAYS, series.period)
+    details = [
+        f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} "
+        f"taken as {series.count[at]:,.0f}"
+        for at in np.flatnonzero(changed & recent)[-2:]
+    ]
+    return ", ".join(details) or None
 
 
 SERIES_CHECKS = standard("not-converged stale") | {

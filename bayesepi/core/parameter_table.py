@@ -34,18 +34,14 @@ def parameter_section(
         if not isinstance(value, Prior):
             rows.append((name, fit.model.meanings.get(name, ""), f"{value:g}", "", "fixed"))
     several = len(fit.regions) > 1 and fit.is_regional
-    header = (
-        "Parameter",
-        "Meaning",
-        "Median and 95% interval",
-        "Prior, 95% range",
-        "From the counts",
-    )
-    said = (
+    header = ("Parameter", "Meaning", "Median and 95% interval", "Prior, 95% range")
+    note = (
         "The last column says how far the counts determine each. One that is not “identified” "
         "largely repeats what the priors assumed."
     )
     if several:
-        said += " The summary table lists every region."
+        note += " The summary table lists every region."
     title = f"Parameters for {region}" if several else "Parameters"
-    return Section("parameters", title, [said, Grid(header, rows, prose=(1,))])
+    return Section(
+        "parameters", title, [note, Grid((*header, "From the counts"), rows, prose=(1,))]
+    )

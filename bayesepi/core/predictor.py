@@ -1,6 +1,7 @@
 """What a single model's draws imply for the counts that it was fitted to."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -85,3 +86,16 @@ class Predictor(ABC):
     @abstractmethod
     def priors(self, region: str) -> dict[str, Prior]:
         """The priors that the region was fitted with."""
+
+
+class MemberDraws(NamedTuple):
+    """The draws that come from one model, and their places among all the fit's draws."""
+
+    predictor: Predictor
+    positions: Array
+
+
+def gather(members: Sequence[MemberDraws], compute: Callable[[Predictor], Array]) -> Array:
+    """Compute an array over (anything, draw) for each member, and put the draws back in order."""
+    values = np.concatenate([compute(member.predictor) for member in members], axis=-1)
+    return values[..., np.argsort(np.concatenate([member.positions for member in members]))]

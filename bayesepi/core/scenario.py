@@ -31,6 +31,11 @@ class Scenario:
         definition. "transmission" scales transmission in any model.
     name
         What reports call it. By default, a description of the change.
+
+    Examples
+    --------
+    >>> be.Scenario("2020-03-20", scale={"transmission": 0.7}).name
+    'transmission*0.7 from 2020-03-20'
     """
 
     start: Any

@@ -15,15 +15,15 @@ FEWEST_REPORTS = 5
 def fittable_series(counts: xr.Dataset, signal: str) -> list[Series]:
     """The regions that have enough reports for a fit. It is an error if none has."""
     every = series_of(counts[signal])
-    usable = [series for series in every if series.count.size >= FEWEST_REPORTS]
-    if not usable:
+    enough = [series for series in every if series.count.size >= FEWEST_REPORTS]
+    if not enough:
         most = max(series.count.size for series in every)
         raise InputError(
             f"Too few points: {signal} has {counted(most, 'new count')}, and a fit needs at "
             f"least {FEWEST_REPORTS} (or {FEWEST_REPORTS + 1} cumulative totals). Give a longer "
             "series."
         )
-    return usable
+    return enough
 
 
 def check_series(

@@ -120,7 +120,7 @@ def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, 
             # A model of several signals sees them all, unless one was named.
             signal = plan.signal if name == BASELINE else plan.asked
             whole = BacktestTask(counts, model, signal, plan.horizon, plan.seed, plan.draws)
-            found += [(name, date, own) for own in whole.split()]
+            found += [(name, date, task) for task in whole.split()]
     # The latest dates take longest, and a long task started last would leave cores idle.
     return found[::-1]
 
@@ -149,19 +149,18 @@ def run(
     tasks = _tasks(known, plan)
     results = {at: kept for at, (*_, task) in enumerate(tasks) if (kept := store.get(task))}
     waiting = [at for at in range(len(tasks)) if at not in results]
-    label = "Backtesting" + f", {len(results)} tasks kept from before" * bool(results)
-    for at, result in run_tasks(
-        [tasks[at][2] for at in waiting], label, scheduler, progress=progress
-    ):
+    label = f"Backtesting, {len(results)} tasks kept from before" if results else "Backtesting"
+    to_run = [tasks[at][2] for at in waiting]
+    for at, result in run_tasks(to_run, label, scheduler, progress=progress):
         results[waiting[at]] = result
-        store.put(tasks[waiting[at]][2], result)
-    done = [(*own, results[at]) for at, own in enumerate(tasks)]
+        store.put(to_run[at], result)
+    done = [(*entry, results[at]) for at, entry in enumerate(tasks)]
     faults = [
         (name, date, region, status, cause)
-        for name, date, _, own in done
+        for name, date, _, result in done
         for status, causes in (
-            (FAILED, own.failed),
-            (NOT_CONVERGED, dict.fromkeys(own.unconverged, "")),
+            (FAILED, result.failed),
+            (NOT_CONVERGED, dict.fromkeys(result.unconverged, "")),
         )
         for region, cause in causes.items()
     ]
@@ -173,13 +172,12 @@ def run(
     ]
     columns = ["model", "forecast_date", "region", "status", "cause"]
     failures = pd.DataFrame(faults, columns=columns).sort_values(columns[:3], ignore_index=True)
-    if not any(own.regions for name, *_, own in done if name in plan.models):
-        cause = next(
-            cause for name, *_, own in done if name in plan.models for cause in own.failed.values()
-        )
+    asked = [result for name, *_, result in done if name in plan.models]
+    if not any(result.regions for result in asked):
+        cause = next(cause for result in asked for cause in result.failed.values())
         raise InputError(f"No fit succeeded. On the last date: {cause}")
     wide = pd.concat(
-        [_rows(n, d, plan.signal, task, own) for n, d, task, own in done if own.regions]
+        [_rows(n, d, plan.signal, task, result) for n, d, task, result in done if result.regions]
     )
     names = list(dict.fromkeys([*plan.models, BASELINE]))
     long = _long(wide, names, region_names(history.latest))
@@ -205,7 +203,8 @@ def _long(wide: pd.DataFrame, models: list[str], regions: list[str]) -> pd.DataF
     """The rows of `forecasts.csv`, in one order whichever task finished first."""
     keys = wide.index.to_frame(index=False)
     places = [
-        pd.Index(own).get_indexer(keys[k]) for k, own in (("region", regions), ("model", models))
+        pd.Index(names).get_indexer(keys[k])
+        for k, names in (("region", regions), ("model", models))
     ]
     order = np.lexsort([keys["date"], places[0], keys["forecast_date"], places[1]])
     levels = pd.Index(HUB_QUANTILES, name="quantile")

@@ -51,7 +51,7 @@ class Calibration:
     @property
     def histogram(self) -> xr.DataArray:
         """The runs in each of up to ten bins of ranks, which expect five or more each."""
-        bins = next(own for own in (10, 5, 4, 2) if own == 2 or self.ranks.sizes["run"] >= 5 * own)
+        bins = next((n for n in (10, 5, 4) if self.ranks.sizes["run"] >= 5 * n), 2)
         index = self.ranks // ((DRAWS_RANKED + 1) // bins)
         return (index == xr.DataArray(np.arange(bins), dims="bin")).sum("run")
 
@@ -77,7 +77,7 @@ class Calibration:
         )
 
 
-def _fixed(model: Model, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Model:
+def _fixed(model: Any, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Any:
     """The model with the priors that these counts give it, whatever counts it meets later."""
     if model.mixture:
         raise InputError("An ensemble is no single posterior. Calibrate each of its members.")
@@ -88,9 +88,8 @@ def _fixed(model: Model, counts: xr.Dataset, seed: int, given: Mapping[str, Any]
             "it cannot draw them from a prior. Test its intervals with a backtest."
         )
     priors = predictor.priors(str(counts["region"].values[0]))
-    own: Any = model
     shared = {name: given.get(name, prior) for name, prior in priors.items()}
-    return replace(own, priors={**own.priors, **shared})  # type: ignore[no-any-return]
+    return replace(model, priors={**model.priors, **shared})
 
 
 def _figures(series: Series, kind: str, predictor: Predictor, signal: str, drawn: Array) -> Array:
@@ -130,8 +129,8 @@ def _alike_first(simulated: xr.Dataset, counts: xr.Dataset) -> list[int]:
     their counts alone leaves the ranks uniform.
     """
 
-    def first_day(own: xr.Dataset) -> int:
-        series = series_of(next(iter(own.values())).isel(region=[0]))[0]
+    def first_day(table: xr.Dataset) -> int:
+        series = series_of(next(iter(table.values())).isel(region=[0]))[0]
         return -1 if series.baseline else series.first_case_day if series.count.any() else -2
 
     wanted = first_day(counts)
@@ -172,36 +171,30 @@ def calibrate(
     drawn = runs * (_SPARE if anchored else 1)
     (prior,), ((predictor, _),) = prior_members(drawing, counts, seed, drawn)
     priors = predictor.priors(region)
-    model = drawing if source is None else _fixed(model, counts, seed, priors)
-    own: Any = model
+    fitted = drawing if source is None else _fixed(model, counts, seed, priors)
     first = prior.isel(region=0, missing_dims="ignore")
-    truth = {name: first[name] for name in priors if name in own.priors}
+    truth = {name: first[name] for name in priors if name in fitted.priors}
     if not truth:
         raise InputError("The two models share no parameter, so there is nothing to rank.")
     simulated = _simulated(predictor, counts, drawn, stream(seed, "calibration"))
     chosen = _alike_first(simulated, counts)[:runs] if anchored else range(runs)
     seeds = stream(seed, "calibration fits").integers(2**31, size=runs).tolist()
+    truths = [{name: values.values.flat[at] for name, values in truth.items()} for at in chosen]
     tasks = [
-        partial(
-            _run,
-            simulated.isel(run=at),
-            model,
-            {k: v.values.flat[at] for k, v in truth.items()},
-            own_seed,
-        )
-        for at, own_seed in zip(chosen, seeds, strict=True)
+        partial(_run, simulated.isel(run=at), fitted, true_values, its_seed)
+        for at, true_values, its_seed in zip(chosen, truths, seeds, strict=True)
     ]
     results = dict(enumerate(in_order(tasks, "Calibrating", scheduler, progress=progress)))
-    failures = {at: own for at, own in results.items() if isinstance(own, str)}
-    ranked = {at: own for at, own in results.items() if not isinstance(own, str)}
+    failures = {at: result for at, result in results.items() if isinstance(result, str)}
+    ranked = {at: result for at, result in results.items() if not isinstance(result, str)}
     if len(ranked) < FEWEST_RUNS:
         raise InputError(
             f"Only {len(ranked)} of {runs} simulated outbreaks could be fitted. "
             f"{next(iter(failures.values()))}"
         )
     ranks = xr.DataArray(
-        [own for own, _ in ranked.values()],
+        [rank for rank, _ in ranked.values()],
         {"run": list(ranked), "parameter": list(truth)},
-        attrs={"seed": seed, **provenance(model, counts)},
+        attrs={"seed": seed, **provenance(fitted, counts)},
     )
     return Calibration(ranks, failures, [at for at, (_, sound) in ranked.items() if not sound])

@@ -85,15 +85,13 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
     for column in _COLUMNS:
         given = table[column]
         if column.endswith("date"):
-            table[column] = pd.to_datetime(given, format="ISO8601", errors="coerce").dt.as_unit(
-                "ns"
-            )
+            dates = pd.to_datetime(given, format="ISO8601", errors="coerce")
+            table[column] = dates.dt.as_unit("ns")
         elif column in ("quantile", "value"):
             table[column] = pd.to_numeric(given, errors="coerce").astype(float).round(9)
         else:
-            table[column] = given.astype("str").str.replace(
-                f"^'('*{FORMULA_START})", r"\1", regex=True
-            )
+            escaped = f"^'('*{FORMULA_START})"
+            table[column] = given.astype("str").str.replace(escaped, r"\1", regex=True)
         if (bad := table[column].isna()).any():
             raise InputError(
                 f"{given[bad].iloc[0]!r} is no {column.replace('_', ' ')}. Mend that row."

@@ -91,13 +91,13 @@ class BacktestTask:
     def _singly(self) -> Forecasted:
         """One region's fault must not cost the others their forecasts."""
         rows = range(self.counts.sizes["region"])
-        each = [replace(self, counts=self.counts.isel(region=[row]))() for row in rows]
+        results = [replace(self, counts=self.counts.isel(region=[row]))() for row in rows]
         return Forecasted(
-            [region for own in each for region in own.regions],
-            np.concatenate([own.values for own in each]),
-            {region: cause for own in each for region, cause in own.failed.items()},
-            [region for own in each for region in own.unconverged],
-            all(own.settled for own in each),
+            [region for result in results for region in result.regions],
+            np.concatenate([result.values for result in results]),
+            {region: cause for result in results for region, cause in result.failed.items()},
+            [region for result in results for region in result.unconverged],
+            all(result.settled for result in results),
         )
 
     def _forecast(self, fit: Fit) -> Forecasted:
@@ -107,8 +107,8 @@ class BacktestTask:
                 failed[region] = "The model left it out, for too few reports or no growth."
                 continue
             drawn = region_forecast(fit, region, fit.signal, self.horizon, Future(self.seed))
-            if np.isfinite(own := quantiles(drawn["new"].T, LEVELS).T).all():
-                values[region] = own
+            if np.isfinite(table := quantiles(drawn["new"].T, LEVELS).T).all():
+                values[region] = table
             else:
                 failed[region] = "Its forecast is not finite."
         unconverged = [region for region in values if not fit.has_converged(region)]

@@ -78,8 +78,8 @@ def nutpie_model(density: Any, copy: Any, buffer: Any, name: str, size: int) -> 
     }
     # The other fields serve `with_data`, and differ between releases.
     unused = [
-        own.name
-        for own in fields(CompiledPyMCModel)
-        if own.default is MISSING and own.default_factory is MISSING
+        field.name
+        for field in fields(CompiledPyMCModel)
+        if field.default is MISSING and field.default_factory is MISSING
     ]
     return CompiledPyMCModel(**dict.fromkeys(unused) | given)

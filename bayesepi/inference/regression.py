@@ -11,23 +11,22 @@ GRID = np.linspace(-4, 4, 161)
 
 
 class GroupedRegression:
-    """A weighted regression over (group, row), with the groups' own coefficients eliminated
-    by the Schur complement."""
+    """Weighted, over (group, row). The Schur complement eliminates the groups' coefficients."""
 
     def __init__(
         self,
         design: Array,
-        own: Array,
+        local_design: Array,
         weights: Array,
         target: Array,
         prior_sd: Array,
         spread: float,
     ) -> None:
         weighted, flat = design * weights[..., None], design.reshape(-1, prior_sd.size)
-        cross = np.einsum("grk,gr->gk", weighted, own)
+        cross = np.einsum("grk,gr->gk", weighted, local_design)
         self.information, pulls = (
-            (weights * own**2).sum(axis=1),
-            (weights * own * target).sum(axis=1),
+            (weights * local_design**2).sum(axis=1),
+            (weights * local_design * target).sum(axis=1),
         )
         self.variance = spread**2 / (1 + spread**2 * self.information)
         self.coupling = cross * self.variance[:, None]

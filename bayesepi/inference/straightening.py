@@ -31,18 +31,16 @@ class Straightening:
     def unknowns(self, position: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:
         """The vector at a position, and the log Jacobian but for a constant."""
         if not self.loose:
-            return self.centre + (
-                self.axes * position if self.axes.ndim == 1 else position @ self.axes
-            ), 0.0
+            step = self.axes * position if self.axes.ndim == 1 else position @ self.axes
+            return self.centre + step, 0.0
         # Only the loose entries have bounds.
         loose, bounds = position[..., : self.loose], self.bounds
         below, above = _SOFTNESS * (bounds[0] - loose), _SOFTNESS * (loose - bounds[1])
         loose = loose + (1 - _SLOPE) * (xp.softplus(below) - xp.softplus(above)) / _SOFTNESS
         straight = xp.concatenate([loose, position[..., self.loose :]], axis=-1) @ self.axes
         slope = 1 - (1 - _SLOPE) * (xp.expit(below) + xp.expit(above))
-        return self.centre + straight + features(loose, self.loose, xp) @ self.bend, xp.log(
-            slope
-        ).sum(axis=-1)
+        bent = features(loose, self.loose, xp) @ self.bend
+        return self.centre + straight + bent, xp.log(slope).sum(axis=-1)
 
 
 def features(position: Tensor, loose: int, xp: Algebra) -> Tensor:
@@ -50,7 +48,7 @@ def features(position: Tensor, loose: int, xp: Algebra) -> Tensor:
 
     All are 0 at the origin. Hinges can follow any curve, and go on straight beyond their knots.
     """
-    entry, side, knot = (own.ravel() for own in np.meshgrid(range(loose), (-1, 1), _KNOTS))
+    entry, side, knot = (axis.ravel() for axis in np.meshgrid(range(loose), (-1, 1), _KNOTS))
     hinges = xp.softplus(_SHARPNESS * (side * position[..., entry] - knot))
     one, other = np.triu_indices(loose)
     pairs = (one != other).astype(float)

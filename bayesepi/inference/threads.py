@@ -1,6 +1,6 @@
 """Running the sampler's jobs side by side.
 
-nutpie samples outside Python's lock, so threads let one job sample while another compiles or is
+nutpie samples outside Python's lock, so threads let one job sample while another is recorded or
 tidied. There are no worker processes to guard against, or to leave behind.
 """
 
@@ -43,7 +43,7 @@ def run_queues(
                 [pool.submit(job, stop) for job in queue]
                 for pool, queue in zip(pools, queues, strict=True)
             ]
-            every = [future for own in futures for future in own]
+            every = [future for queue in futures for future in queue]
             finished = as_completed(every)
             for _ in track(every, label, show=progress):
                 next(finished).result()
@@ -51,4 +51,4 @@ def run_queues(
             stop.set()
             for pool in pools:
                 pool.shutdown(cancel_futures=True)
-    return [[future.result() for future in own] for own in futures]
+    return [[future.result() for future in queue] for queue in futures]

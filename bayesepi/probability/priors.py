@@ -39,10 +39,18 @@ NORMAL_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
 
 @dataclass(frozen=True, init=False, repr=False)
 class Prior:
-    """A prior distribution, such as ``Prior("LogNormal", mu=3, sigma=0.5)``.
+    """A prior distribution. `Prior.between` builds one from a range.
 
-    Families and their parameters are PyMC's: Normal, LogNormal, LogitNormal, HalfNormal,
-    HalfCauchy, Exponential, Gamma, Beta and Uniform. `Prior.between` builds one from a range.
+    Parameters
+    ----------
+    family, parameters
+        By PyMC's names: Normal, LogNormal, LogitNormal, HalfNormal, HalfCauchy, Exponential,
+        Gamma, Beta or Uniform, and its numbers.
+
+    Examples
+    --------
+    >>> be.Prior("Gamma", alpha=4, beta=2).distribution.mean().item()
+    2.0
     """
 
     family: str

@@ -8,8 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.member_draws import MemberDraws, gather
-from bayesepi.core.predictor import Observations
+from bayesepi.core.predictor import MemberDraws, Observations, gather
 from bayesepi.counts.dataset import period_of
 from bayesepi.counts.series import origin_of
 from bayesepi.errors import listing

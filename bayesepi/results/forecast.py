@@ -9,9 +9,8 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.blending import blended
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.member_draws import gather
 from bayesepi.core.model import Model
-from bayesepi.core.predictor import Future, Predictor
+from bayesepi.core.predictor import Future, Predictor, gather
 from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.counts import limits

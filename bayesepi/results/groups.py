@@ -7,8 +7,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.member_draws import gather
-from bayesepi.core.predictor import Predictor
+from bayesepi.core.predictor import Predictor, gather
 from bayesepi.core.quantities import with_regional
 from bayesepi.inference.compat import arviz, inference_data
 from bayesepi.probability.noise import Exact

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from bayesepi.core.member_draws import MemberDraws
 from bayesepi.core.model import Model
+from bayesepi.core.predictor import MemberDraws
 from bayesepi.core.quantities import PosteriorDraws
 from bayesepi.seeds import stream
 

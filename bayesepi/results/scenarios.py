@@ -9,8 +9,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.member_draws import gather
-from bayesepi.core.predictor import Future
+from bayesepi.core.predictor import Future, gather
 from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.errors import InputError

@@ -23,6 +23,13 @@ def _scratch() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="bayesepi-")
 
 
+@cache
+def _announce() -> None:
+    """Explain the wait to someone at a terminal, once. A module that is new is yet to compile."""
+    if sys.stderr and sys.stderr.isatty():
+        print("Compiling. This happens once: later runs reuse the result.", file=sys.stderr)
+
+
 def _stored(name: str, source: str, folder: Path) -> Path:
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
@@ -33,6 +40,7 @@ def _stored(name: str, source: str, folder: Path) -> Path:
         draft = path.with_suffix(f".{os.getpid()}.draft")
         draft.write_bytes(source.encode())
         draft.replace(path)
+        _announce()
     return path
 
 

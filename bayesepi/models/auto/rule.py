@@ -46,9 +46,9 @@ def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
     >>> be.models.curves(weekday=True).labels
     ('gaussian', 'gompertz', 'reversed-gompertz')
     """
-    own = {"drift": True, "pooled": bool(pooled), **settings}
+    drifting = {"drift": True, "pooled": bool(pooled), **settings}
     shared = {"pooled": pooled is not False, **settings}
-    return Ensemble([Gaussian(**shared), Gompertz(**own), ReversedGompertz(**own)])
+    return Ensemble([Gaussian(**shared), Gompertz(**drifting), ReversedGompertz(**drifting)])
 
 
 @dataclass(frozen=True)
@@ -78,13 +78,11 @@ class Auto(ModelChoice):
         if wave:
             return self._curves(counts, f"the settings ({listing(wave)}) are those of curves")
         if series:
-            return self._series(
-                counts, signal, horizon, f"the settings ({listing(series)}) are theirs"
-            )
-        if why := why_recurrent(counts[signal]):
-            return self._series(
-                counts, signal, horizon, f"the counts are not of one young outbreak: {why}"
-            )
+            why = f"the settings ({listing(series)}) are theirs"
+            return self._series(counts, signal, horizon, why)
+        if recurs := why_recurrent(counts[signal]):
+            why = f"the counts are not of one young outbreak: {recurs}"
+            return self._series(counts, signal, horizon, why)
         return self._curves(counts, "the counts look like one young outbreak")
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
@@ -105,16 +103,16 @@ class Auto(ModelChoice):
         members = pair.settled(counts).members
         weeks = int(counts[signal].notnull().sum()) * min(period / 7, 1)
         past = weighing.trial(counts, members, horizon or default_horizon(period))
-        found = weighing.weigh(past, _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS))
-        said = f"The autoregression and the renewal model were chosen, because {why}. "
-        if not found.cutoffs:
-            said += "The series is too short to test them on."
-            return Ensemble(members, found.weights, reason=said)
-        ratio = found.scores[0] / max(found.scores[1], 1e-12)
-        said += (
-            f"Refitted on {counted(found.cutoffs, 'earlier date')}, the first scored "
+        weighed = weighing.weigh(past, _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS))
+        reason = f"The autoregression and the renewal model were chosen, because {why}. "
+        if not weighed.cutoffs:
+            reason += "The series is too short to test them on."
+            return Ensemble(members, weighed.weights, reason=reason)
+        ratio = weighed.scores[0] / max(weighed.scores[1], 1e-12)
+        reason += (
+            f"Refitted on {counted(weighed.cutoffs, 'earlier date')}, the first scored "
             f"{abs(1 - ratio):.0%} {'better' if ratio < 1 else 'worse'} than the second. Those "
-            f"trials set the weights, {found.weights[0]:.0%} and {found.weights[1]:.0%}, and "
-            f"multiplied the forecast's spread by {found.spread:.2f}."
+            f"trials set the weights, {weighed.weights[0]:.0%} and {weighed.weights[1]:.0%}, and "
+            f"multiplied the forecast's spread by {weighed.spread:.2f}."
         )
-        return Ensemble(members, found.weights, spread=found.spread, reason=said)
+        return Ensemble(members, weighed.weights, spread=weighed.spread, reason=reason)

@@ -55,13 +55,10 @@ def _forecast(counts: xr.Dataset, model: Model, horizon: int) -> Array:
     found = np.full((counts.sizes["region"], horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
     with suppress(InputError):
         jobs = model.jobs(counts, _SEED, _SAMPLING)
-        sampled = xr.concat(
-            [job(threading.Event()).posterior for job in jobs], "region", data_vars="minimal"
-        )
-        predictor, fitted = (
-            model.predictor(counts, PosteriorDraws(sampled)),
-            set(region_names(sampled)),
-        )
+        posteriors = [job(threading.Event()).posterior for job in jobs]
+        sampled = xr.concat(posteriors, "region", data_vars="minimal")
+        predictor = model.predictor(counts, PosteriorDraws(sampled))
+        fitted = set(region_names(sampled))
         for row, series in enumerate(series_of(counts[signal])):
             if series.region in fitted and series.last_report == series.last_day:
                 rng = stream(_SEED, "weighing", series.region)
@@ -84,7 +81,7 @@ def trial(counts: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
     for end in range(truth.shape[1] - step, 0, -step)[:_CUTOFFS]:
         seen = truth[:, end : end + horizon]
         each = np.array(
-            [_forecast(counts.isel(date=slice(end)), own, seen.shape[1]) for own in members]
+            [_forecast(counts.isel(date=slice(end)), model, seen.shape[1]) for model in members]
         )
         if (sound := ~np.isnan(seen) & np.isfinite(each).all(axis=(0, 3))).any():
             outcomes.append(rooted(seen[sound]))
@@ -108,14 +105,14 @@ def weigh(past: Trial, expected: float) -> Weighing:
     """The weights of two members, from the first's `expected` one, and then their spread."""
     if not past.cutoffs:
         return Weighing(_pair(expected), 1.0, [], 0)
-    quantiles = [_quantiles(own) for own in past.draws]
+    quantiles = [_quantiles(draws) for draws in past.draws]
 
     def score(share: float, spread: float = 1.0) -> float:
         return _score(past.outcomes, averaged(quantiles, [share, 1 - share], spread))
 
     trust = _TRUST * past.forecasts / (past.forecasts + _FEW_FORECASTS)
     share = expected + trust * (min(_SHARES, key=score) - expected)
-    spread = min(_SPREADS, key=lambda own: score(share, own)) ** trust
+    spread = min(_SPREADS, key=lambda spread: score(share, spread)) ** trust
     return Weighing(_pair(share), round(float(spread), 2), [score(1), score(0)], past.cutoffs)
 
 

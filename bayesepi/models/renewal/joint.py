@@ -73,9 +73,8 @@ class RenewalJoint(Joint[RenewalSettings]):
         p = process.inputs({**self.parameters.fixed, **unknowns})
         for name in process.walks:
             on_dates = {f"{name} basis": self.matrices[f"{name} basis"][:, process.day_of_date]}
-            found[name] = np.exp(process.walk(name, p, on_dates, NUMPY))[:, :, None].astype(
-                "float32"
-            )
+            walk = process.walk(name, p, on_dates, NUMPY)
+            found[name] = np.exp(walk)[:, :, None].astype("float32")
         growth = delays.growth_rate(found["Rt"][..., -1], self.matrices["generation"])
         dated: Labelled = {name: (("region", "date"), values) for name, values in found.items()}
         return dated | {"latest_growth_rate": (("region",), growth)}
@@ -90,9 +89,8 @@ def renewal_joints(model: RenewalSettings, counts: xr.Dataset) -> list[RenewalJo
         RenewalJoint(process, {k: v[series.region] for k, v in every.items()}) for series in group
     ]
     at = process.signals.index(main)
-    if not (
-        joints := [joint for joint in joints if joint.rows[at].series.count.size >= FEWEST_REPORTS]
-    ):
+    joints = [joint for joint in joints if joint.rows[at].series.count.size >= FEWEST_REPORTS]
+    if not joints:
         raise InputError(
             f"The last {model.days} days hold fewer than {FEWEST_REPORTS} reports of {main}. Give "
             "more --days."

@@ -78,7 +78,7 @@ class Renewal(RenewalSettings):
     days
         The latest days to fit.
     engine
-        "nuts", or "laplace", an approximation that needs no compiling and is far faster.
+        "nuts", or "laplace", an approximation that is far faster.
     noise
         "negative-binomial", "poisson" or "gaussian".
     priors
@@ -104,7 +104,6 @@ class Renewal(RenewalSettings):
         estimate, `infections` over `date` gives it. With a `share`, there are `deaths` too.
         """
         index = checked_dates(dates)
-
         first = parameters.get("infections", parameters.get("initial_infections"))
         if first is None or "Rt" not in parameters:
             raise InputError("The renewal model needs Rt and initial_infections.")
@@ -140,20 +139,14 @@ class Renewal(RenewalSettings):
         for joint in joints:
             found, process = Laplace(model := LatentJoint(joint, joint.scales)), joint.process
             modes.append(p := model.values(found.vector[None, None], found.scores))
-            infections.append(
-                process.infections(process.inputs(p), joint.matrices, NUMPY)[
-                    0, 0, process.day_of_date
-                ]
-            )
+            daily = process.infections(process.inputs(p), joint.matrices, NUMPY)
+            infections.append(daily[0, 0, process.day_of_date])
             settled.append(found.settled)
-        return (
-            _stacked(joints, modes)
-            .isel(chain=0, draw=0, drop=True)
-            .assign(
-                infections=(("region", "date"), infections),
-                stable=("region", settled),
-                note=("region", np.where(settled, "", "the search for the mode did not settle")),
-            )
+        point = _stacked(joints, modes).isel(chain=0, draw=0, drop=True)
+        return point.assign(
+            infections=(("region", "date"), infections),
+            stable=("region", settled),
+            note=("region", np.where(settled, "", "the search for the mode did not settle")),
         )
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
@@ -167,11 +160,9 @@ class Renewal(RenewalSettings):
         )
         if self.engine != LAPLACE:
             return [partial(self.solve, joint, seed, sampling) for joint in joints]
-        firsts = range(0, len(joints), _REGIONS_IN_A_JOB)
-        return [
-            partial(_approximate, joints[at : at + _REGIONS_IN_A_JOB], seed, sampling)
-            for at in firsts
-        ]
+        starts = range(0, len(joints), _REGIONS_IN_A_JOB)
+        batches = (joints[start : start + _REGIONS_IN_A_JOB] for start in starts)
+        return [partial(_approximate, batch, seed, sampling) for batch in batches]
 
     @property
     def rt_basis(self) -> str:
@@ -183,20 +174,17 @@ class Renewal(RenewalSettings):
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         generation, reporting, dying = (
-            f"{delays.mean_of(own):.3g} days"
-            for own in (self.generation_interval, self.reporting_delay, self.death_delay)
+            f"{delays.mean_of(delay):.3g} days"
+            for delay in (self.generation_interval, self.reporting_delay, self.death_delay)
         )
         weekday = self.weekday is not False and period_of(counts) == 1
+        deaths = f"Deaths are a drifting share of the cases of about {dying} before."
         return [
             f"Infections follow the renewal equation from {self.fitted_from(counts):%Y-%m-%d}, "
             f"with a mean generation interval of {generation}, and are reported {reporting} later "
             "on average. Rt holds only if those suit the disease.",
             f"Log Rt is a weekly random walk that keeps {self.damping:.0%} of its value each week.",
-            *(
-                [f"Deaths are a drifting share of the cases of about {dying} before."]
-                if len(counts) > 1
-                else []
-            ),
+            *([deaths] if len(counts) > 1 else []),
             f"Noise is {self.noise_model.label}{', with a weekday effect' if weekday else ''}.",
             LATENESS,
         ]

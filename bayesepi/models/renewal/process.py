@@ -44,11 +44,11 @@ class RenewalProcess:
         knots = np.arange(live + ahead)
         at_knots = np.triu(damping ** np.abs(knots - knots[:, None]))
         places = self.days - 1 + 7 * (knots - live + 1)
-        rows = np.array([np.interp(np.arange(days), places, own) for own in at_knots])
+        rows = np.array([np.interp(np.arange(days), places, walk) for walk in at_knots])
         return np.concatenate([rows[:live], np.zeros((self.knots - live, days)), rows[live:]])
 
     def matrices(self, days: int) -> dict[str, Array]:
-        """The data of `run`, for so many days. Each week past the fitted ones adds a step."""
+        """The matrices of `run`, for so many days. Each week past the fitted ones adds a step."""
         model, ahead = self.model, self.weeks_ahead(days)
         if days not in self._matrices:
             found = {
@@ -66,22 +66,22 @@ class RenewalProcess:
         """Those that a run of so many days reaches past the fitted ones."""
         return -((self.days - days) // 7)
 
-    def walk(self, name: str, p: Values, data: Values, xp: Algebra) -> Tensor:
+    def walk(self, name: str, p: Values, matrices: Values, xp: Algebra) -> Tensor:
         """The log of Rt or of the share, by day. Each parameter has a last axis, of any length."""
         steps = joined([xp.log(p[f"initial_{name}"]), p[f"{name}_steps"]], xp)
-        return steps @ data[f"{name} basis"]
+        return steps @ matrices[f"{name} basis"]
 
-    def infections(self, p: Values, data: Values, xp: Algebra) -> Tensor:
+    def infections(self, p: Values, matrices: Values, xp: Algebra) -> Tensor:
         """By day."""
-        logs = joined([xp.log(p["initial_infections"]), self.walk("Rt", p, data, xp)], xp)
-        return renewal.infections(logs, data["generation"], xp)
+        logs = joined([xp.log(p["initial_infections"]), self.walk("Rt", p, matrices, xp)], xp)
+        return renewal.infections(logs, matrices["generation"], xp)
 
-    def run(self, p: Values, data: Values, xp: Algebra) -> list[Tensor]:
+    def run(self, p: Values, matrices: Values, xp: Algebra) -> list[Tensor]:
         """Each signal's expected counts by day. Deaths follow the reported cases."""
-        counts = self.infections(p, data, xp) @ data["reporting"]
+        counts = self.infections(p, matrices, xp) @ matrices["reporting"]
         if "share" not in self.walks:
             return [counts]
-        return [counts, (counts @ data["dying"]) * xp.exp(self.walk("share", p, data, xp))]
+        return [counts, (counts @ matrices["dying"]) * xp.exp(self.walk("share", p, matrices, xp))]
 
     def inputs(self, p: Values) -> dict[str, Tensor]:
         """The parameters as `run` takes them, from those that have an axis for their one region."""

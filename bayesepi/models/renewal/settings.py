@@ -18,7 +18,7 @@ from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.inference.sampling import LAPLACE, NUTS
 from bayesepi.probability.priors import Prior
 
-_BOTH = {"cases", "deaths"}
+_BOTH = ["cases", "deaths"]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,16 +44,14 @@ class RenewalSettings(JointModel):
     def __post_init__(self) -> None:
         super().__post_init__()
         for name in ("generation_interval", "reporting_delay", "death_delay"):
-            own = delays.checked(name, getattr(self, name), same_day=name != "generation_interval")
-            self._set(**{name: own})
+            delay = delays.checked(
+                name, getattr(self, name), same_day=name != "generation_interval"
+            )
+            self._set(**{name: delay})
         for name in ("signals", "indicators"):
-            if (own := getattr(self, name)) is not None:
-                self._set(**{name: (own,) if isinstance(own, str) else tuple(own)})
-        if (
-            self.signals is not None
-            and len(self.signals) != 1
-            and sorted(self.signals) != sorted(_BOTH)
-        ):
+            if (given := getattr(self, name)) is not None:
+                self._set(**{name: (given,) if isinstance(given, str) else tuple(given)})
+        if self.signals is not None and len(self.signals) != 1 and sorted(self.signals) != _BOTH:
             raise InputError(
                 f"The renewal model fits one signal, or cases and deaths, not "
                 f"{listing(self.signals)}."
@@ -92,19 +90,20 @@ class RenewalSettings(JointModel):
         if self.signals is not None and len(self.signals) > 1:
             if signal is not None:
                 raise InputError(f"The model is of {listing(self.signals)}. Leave out --signal.")
-            return tuple(choose_signal(counts, own) for own in self.signals)
+            return tuple(choose_signal(counts, name) for name in self.signals)
         if self.leading:
-            return choose_signal(counts.drop_vars("cases", errors="ignore"), signal), choose_signal(
-                counts, "cases"
-            )
+            others = counts.drop_vars("cases", errors="ignore")
+            return choose_signal(others, signal), choose_signal(counts, "cases")
         main = choose_signal(counts, self.signals[0] if self.signals else signal)
         led = main == "deaths" and "cases" in counts and self.indicators is None
         return (main, *(["cases"] if led else []))
 
     def settled(self, counts: xr.Dataset) -> Self:
         others = list(map(str, counts.data_vars))[1:]
-        return replace(self, indicators=[own for own in others if own not in (self.signals or ())])
+        return replace(
+            self, indicators=[name for name in others if name not in (self.signals or ())]
+        )
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
-        first = min(origin_of(own) for own in counts.values())
+        first = min(origin_of(signal) for signal in counts.values())
         return max(first, counts.indexes["date"][-1] - pd.Timedelta(days=self.days - 1))
