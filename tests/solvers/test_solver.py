@@ -17,6 +17,7 @@ import bayesepi as be
 from bayesepi.models import Compartmental, Declaration, Flow, Observed
 from bayesepi.models.compartments.outbreak import outbreaks
 from bayesepi.models.compartments.steering import Steering
+from bayesepi.solvers import cache
 from bayesepi.solvers.adaptive import adaptive_tallies
 from bayesepi.solvers.cache import module_of
 from bayesepi.solvers.schedule import Routes, Schedule
@@ -271,3 +272,15 @@ def test_pytensors_cache_tells_the_ops_of_two_declarations_apart():
         found = pytensor.function([values], [cases, slope], mode="NUMBA")([[[0.1, 2000, 0]]])
         left = 1000 * np.exp(-0.1 * factor)
         np.testing.assert_allclose(found, [1000 - left, factor * left], rtol=1e-6)
+
+
+@pytest.mark.parametrize("terminal", [True, False])
+def test_a_terminal_is_told_once_of_code_that_is_new(terminal, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
+    notices = []
+    for sources in (["a = 1", "a = 2"], ["a = 1"]):
+        cache._announce.cache_clear()
+        for source in sources:
+            cache._stored(f"module_{source[-1]}", source, tmp_path)
+        notices.append(capsys.readouterr().err.count("happens once"))
+    assert notices == [int(terminal), 0]
