@@ -9,7 +9,7 @@ import bayesepi as be
 from bayesepi.errors import CacheWarning
 from bayesepi.models import CASUIR, NeuralNetwork
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.neural.ranges import Ranges, r_squared
+from bayesepi.models.automaton.network import Ranges, r_squared
 from tests.automaton.helpers import NAMES, TRUE, geojson, outbreak
 
 TINY = NeuralNetwork(channels=2, hidden=8, movies=100, epochs=3)

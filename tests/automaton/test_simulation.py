@@ -6,9 +6,9 @@ from scipy.integrate import solve_ivp
 
 import bayesepi as be
 from bayesepi.models import CASUIR
-from bayesepi.models.automaton.exponential import fit_exponential
+from bayesepi.models.automaton.dynamics import under
+from bayesepi.models.automaton.estimation import fit_exponential
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.runs import under
 from bayesepi.papers import wang2021_christmas
 from bayesepi.papers.comparison import judge, published
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER

@@ -20,9 +20,9 @@ import bayesepi as be
 from bayesepi.inference.abc import pilot
 from bayesepi.inference.abc.population import Evaluator
 from bayesepi.inference.abc.proposal import Proposal
-from bayesepi.inference.abc.target import new_seeds
-from bayesepi.models.simulated.boxes import BOXES
+from bayesepi.inference.abc.summaries import new_seeds
 from bayesepi.models.simulated.joint import simulated_joints
+from bayesepi.models.simulated.mlsim_parameters import BOXES
 from bayesepi.papers import yu2020_data
 from bayesepi.seeds import stream
 from tests.benchmarks.common import measure, row

@@ -10,8 +10,7 @@ from pytensor.graph.basic import Apply
 from pytensor.graph.op import Op
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.inference.abc.summaries import Summaries
-from bayesepi.inference.abc.target import Target, new_seeds
+from bayesepi.inference.abc.summaries import Summaries, Target, new_seeds
 
 
 class Summarise(Op):  # type: ignore[misc]

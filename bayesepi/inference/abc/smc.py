@@ -17,7 +17,7 @@ from bayesepi.errors import InputError
 from bayesepi.inference.abc import pilot
 from bayesepi.inference.abc.graph import region_graph
 from bayesepi.inference.abc.population import Evaluator, Population
-from bayesepi.inference.abc.target import Target
+from bayesepi.inference.abc.summaries import Target
 from bayesepi.inference.threads import cores
 from bayesepi.progress import track
 

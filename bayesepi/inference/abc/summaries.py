@@ -1,17 +1,42 @@
-"""The few numbers by which ABC compares simulated reports with the real ones."""
+"""What ABC needs of a simulator, and the few numbers by which it compares reports."""
 
 import math
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
-from bayesepi.inference.abc.target import Target
+from bayesepi.probability.priors import Prior
 
 _FEWEST_BLOCKS, _MOST_BLOCKS = 5, 26
 # The variance of a block's log is taken to be at least this share of a Poisson count's.
 _LEAST_NOISE = 0.25
+
+
+class Target(Protocol):
+    """One region's simulator. The reports of all its signals lie in one row."""
+
+    title: str
+    free: dict[str, Prior]
+    series: dict[str, Series]
+    # Where each signal's reports lie in the row.
+    spans: dict[str, slice]
+    observed: Array
+    # The user's own function of the reports, and tolerance, if there are any.
+    summaries: Any
+    tolerance: float | None
+    threaded: bool
+
+    def reports(self, values: Array, seeds: Array, rng: np.random.Generator) -> Array:
+        """Noisy reports over (run, report), from parameters over (run, parameter)."""
+
+
+def new_seeds(count: int, rng: np.random.Generator) -> Array:
+    """A seed for each run, small enough to be exact as a float."""
+    return rng.integers(2**48, size=count)
 
 
 def _block_starts(reports: int, period: int) -> Array:

@@ -9,8 +9,8 @@ from bayesepi.core.joint import Joint
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.core.reporting import Row
 from bayesepi.models.automaton.correction import corrected_means
+from bayesepi.models.automaton.dynamics import STEPS, placed, rates_by_level
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.runs import STEPS, placed, rates_by_level
 from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.parameters import Parameters, Values, to_unbounded

@@ -19,7 +19,7 @@ from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing
 from bayesepi.inference.sampling import NEURAL, Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.automaton import cautions, description, estimation, simulation
+from bayesepi.models.automaton import description, estimation, simulation
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import MapCounts, first_fitted_date
 from bayesepi.models.automaton.network import ESTIMATED
@@ -142,7 +142,7 @@ class CASUIR(AutomatonSettings):
         """None: a fit's `point` has only the combinations that counts identify."""
 
     def cautions(self, fit: Fitted) -> list[Caution]:
-        return cautions.cautions(fit)
+        return description.cautions(fit)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         return description.growth(fit)

@@ -12,8 +12,8 @@ from bayesepi.core.reporting import weekday_factors
 from bayesepi.counts.maps.region_map import lattice_shares
 from bayesepi.errors import InputError
 from bayesepi.models.automaton.correction import Reporter
+from bayesepi.models.automaton.dynamics import CONTRASTS, placed, rates_by_level, runs
 from bayesepi.models.automaton.map_counts import WEEK, MapCounts, starting_point
-from bayesepi.models.automaton.runs import CONTRASTS, placed, rates_by_level, runs
 from bayesepi.probability.algebra import NUMPY
 
 # A first map's cases in a week, in all regions: from a handful to this share of the people.

@@ -15,11 +15,10 @@ from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.counts import limits
 from bayesepi.errors import InputError
-from bayesepi.models.automaton import runs
 from bayesepi.models.automaton.correction import Reporter, corrected_means
+from bayesepi.models.automaton.dynamics import STEPS, placed, rates_by_level, runs, under
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import WEEK
-from bayesepi.models.automaton.runs import STEPS
 from bayesepi.models.compartments.transmission import WALK
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
@@ -54,15 +53,13 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
             )
             past = p.get(STEPS, np.zeros((self.count, maps.levels.max())))
             p[STEPS] = np.hstack([past, (p["growth_sd"] * steps).T])
-        rates = runs.rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
+        rates = rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
         if future and future.scenario:
             dates = pd.date_range(maps.dates[0], periods=days)
-            levels, rates = runs.under(future.scenario, dates, levels, rates)
+            levels, rates = under(future.scenario, dates, levels, rates)
         cases = maps.cases @ cells.on
-        undiagnosed = runs.placed(
-            p["undiagnosed"], maps.spread @ cells.on, cells.people - cases, NUMPY
-        )
-        for run in runs.runs(maps.automaton, rates, levels, undiagnosed, cases):
+        undiagnosed = placed(p["undiagnosed"], maps.spread @ cells.on, cells.people - cases, NUMPY)
+        for run in runs(maps.automaton, rates, levels, undiagnosed, cases):
             if future is not None and np.isnan(run.tallies[0, 0, 0]):
                 where = f" under the scenario {future.scenario.name!r}" if future.scenario else ""
                 raise InputError(

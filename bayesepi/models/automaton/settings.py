@@ -16,8 +16,7 @@ from bayesepi.counts.maps.read import read_map
 from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.inference.sampling import NEURAL, NUTS
-from bayesepi.models.automaton.cells import Cells
-from bayesepi.models.automaton.dynamics import Automaton
+from bayesepi.models.automaton.dynamics import Automaton, Cells
 from bayesepi.models.automaton.network import FRAMES, NeuralNetwork
 from bayesepi.models.compartments.settings import MOST_STEPS
 from bayesepi.models.compartments.transmission import CONSTANT, WALK

@@ -15,9 +15,7 @@ from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, region_names
 from bayesepi.counts.maps.region_map import SIDE
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.automaton.cells import Cells
-from bayesepi.models.automaton.dynamics import RATES
-from bayesepi.models.automaton.runs import STEPS, rates_by_level, runs
+from bayesepi.models.automaton.dynamics import RATES, STEPS, Cells, rates_by_level, runs
 from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.priors import Prior

@@ -18,9 +18,9 @@ from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, origin_of
 from bayesepi.errors import FitWarning, InputError, listing
 from bayesepi.frozen import Frozen
-from bayesepi.inference.abc.target import new_seeds
+from bayesepi.inference.abc.summaries import new_seeds
 from bayesepi.models.simulated import batch
-from bayesepi.models.simulated.cautions import abc_checks
+from bayesepi.models.simulated.description import abc_checks
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.predictor import SEED
 from bayesepi.models.simulated.settings import Runner, SimulatorError, Site

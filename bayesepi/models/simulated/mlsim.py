@@ -18,9 +18,17 @@ from bayesepi.counts.dataset import as_date, choose_signal, populations_of, regi
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.notices import on_signals
-from bayesepi.models.simulated import batch, description, interventions
-from bayesepi.models.simulated.boxes import BOXES, default_priors, first_latent
-from bayesepi.models.simulated.interventions import PARAMETERS, SHARES
+from bayesepi.models.simulated import batch, description
+from bayesepi.models.simulated.mlsim_parameters import (
+    BOXES,
+    PARAMETERS,
+    SHARES,
+    checked_scenario,
+    daily_changes,
+    default_priors,
+    first_latent,
+    moved_containment,
+)
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.regional import of_region, on_dates, tidy_daily, tidy_dates
 from bayesepi.models.simulated.settings import Runner, Search, Site
@@ -211,7 +219,7 @@ class MLSim(Simulated):
         containment = of_region(self.containment, site.region, "containment")
         lengths = (self.latent_days, self.quarantine_days, self.confirmed_days, self.recovery_after)
         return (
-            interventions.changes(dates[-days:], containment, scenario),
+            daily_changes(dates[-days:], containment, scenario),
             np.array(travel, dtype=float),
             float(of_region(self.population, site.region, "population")),
             float(self.contacts),
@@ -252,7 +260,7 @@ class MLSim(Simulated):
         }
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        changed = {*interventions.check(scenario).scale, *scenario.set}
+        changed = {*checked_scenario(scenario).scale, *scenario.set}
         idle = changed & self._unused(signals)
         dates = (
             self.containment.values()
@@ -268,7 +276,7 @@ class MLSim(Simulated):
 
     def containment_moved(self, days: int) -> Scenario:
         """The scenario in which containment begins so many days later, or earlier if negative."""
-        return interventions.moved(self.containment, days)
+        return moved_containment(self.containment, days)
 
     def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
         box = BOXES[self.box].box if self.box else {}
@@ -283,7 +291,7 @@ class MLSim(Simulated):
         return values
 
     def _checked(self, scenario: Scenario | str | None) -> Scenario | None:
-        return None if scenario is None else interventions.check(Scenario.of(scenario))
+        return None if scenario is None else checked_scenario(Scenario.of(scenario))
 
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, scenario: Scenario | str | None = None

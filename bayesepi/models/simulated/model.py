@@ -17,7 +17,7 @@ from bayesepi.inference.abc.summaries import Summaries
 from bayesepi.inference.compat import arviz
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.models.simulated import description, estimation
-from bayesepi.models.simulated.cautions import abc_checks
+from bayesepi.models.simulated.description import abc_checks
 from bayesepi.models.simulated.joint import SimulatedJoint, simulated_joints
 from bayesepi.models.simulated.predictor import SEED, SimulatedPredictor
 from bayesepi.models.simulated.settings import SimulatedSettings

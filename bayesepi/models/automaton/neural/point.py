@@ -9,9 +9,8 @@ import torch
 from bayesepi.arrays import Array
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.movies import Movies
-from bayesepi.models.automaton.network import ESTIMATED, FRAMES, MOVIE_DAYS
+from bayesepi.models.automaton.network import ESTIMATED, FRAMES, MOVIE_DAYS, Ranges, r_squared
 from bayesepi.models.automaton.neural.layers import Conv2LSTM, Encoder
-from bayesepi.models.automaton.neural.ranges import Ranges, r_squared
 from bayesepi.models.automaton.neural.training import Trainer, chunks, sound
 
 _WEEKS = MOVIE_DAYS - FRAMES + 1

@@ -8,12 +8,12 @@ import torch
 
 from bayesepi.arrays import Array
 from bayesepi.core.reporting import WEEKDAY_CONTRASTS
+from bayesepi.models.automaton.dynamics import CONTRASTS
 from bayesepi.models.automaton.joint import AutomatonJoint, GrowthCoordinates
 from bayesepi.models.automaton.map_counts import WEEK
 from bayesepi.models.automaton.movies import Movies
 from bayesepi.models.automaton.neural.layers import DensityEstimator, Encoder
 from bayesepi.models.automaton.neural.training import Trainer, chunks, sound
-from bayesepi.models.automaton.runs import CONTRASTS
 
 LEVEL = 0.9
 _DRAWS_TO_SCORE = 400

@@ -1,5 +1,6 @@
-"""How containment and scenarios change MLSim's parameters from day to day."""
+"""MLSim's parameters: default priors, Yu et al.'s search boxes, and changes from day to day."""
 
+import math
 from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
@@ -9,15 +10,59 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.core.scenario import Scenario
+from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, counted, unknown_name
+from bayesepi.models.simulated.settings import Search
+from bayesepi.probability.priors import Prior, Setting
 
+_EVERYWHERE = {"k": (0, 5), "gamma": (0, 0.3), "delta": (0, 0.01), "k_travel": (0, 15)}
+# A guess at the early growth a day, and at the reports a day for each latent patient.
+_GROWTH, _REPORTED = 0.2, 0.05
 PARAMETERS = ("beta", "k", "gamma", "delta", "i0", "sigma", "theta", "k_travel")
 SHARES = ("gamma", "delta", "sigma", "theta", "contained")
 # The day's contacts, and how far containment holds: from 0 before it to 1.
 _COLUMNS = (*PARAMETERS, "contacts", "contained")
 
 
-def check(scenario: Scenario) -> Scenario:
+def _box(budget: int, recency: float, **ranges: tuple[float, float]) -> Search:
+    box: dict[str, Setting] = {
+        name: Prior("Uniform", lower=low, upper=high) if low < high else float(low)
+        for name, (low, high) in (_EVERYWHERE | ranges).items()
+    }
+    return Search(box, budget, recency)
+
+
+BOXES = {
+    "hubei": _box(200_000, 0, beta=(0, 0.1), sigma=(0.03, 0.24), i0=(0, 400), theta=(0, 0.1)),
+    "provinces": _box(80_000, 0, beta=(0, 0.05), sigma=(0.03, 0.12), i0=(0, 0), theta=(0, 0.1)),
+    "countries": _box(
+        80_000, 1.5, beta=(0, 0.05), sigma=(0.03, 0.12), i0=(0, 400), theta=(0, 0.15)
+    ),
+}
+
+
+def default_priors(contacts: float, first_latent: float) -> dict[str, Setting]:
+    """Smooth priors, with no edge for a posterior to rest on."""
+    return {
+        "beta": Prior.between(0.075 / contacts, 0.9 / contacts),
+        "k": Prior.between(0.03 * contacts, contacts),
+        "gamma": Prior.between(0.01, 0.5, "LogitNormal"),
+        "delta": Prior.between(0.0002, 0.03, "LogitNormal"),
+        "i0": Prior.around(first_latent, 3),
+        "sigma": Prior.between(0.005, 0.3, "LogitNormal"),
+        "theta": Prior.between(0.005, 0.3, "LogitNormal"),
+        "k_travel": Prior.between(0.03 * contacts, contacts),
+    }
+
+
+def first_latent(series: Series, warm_up_day: int) -> float:
+    """The order of i0: the first week with counts, taken back to the start of the warm-up."""
+    first = series.first_case_day
+    daily = np.nan_to_num(series.daily()[first : first + 7]).sum() / 7
+    return float(max(daily, 0.1)) / _REPORTED * math.exp(-_GROWTH * min(first - warm_up_day, 200))
+
+
+def checked_scenario(scenario: Scenario) -> Scenario:
     """The scenario, if MLSim can follow it."""
     known = [name for name in _COLUMNS if name != "i0"]
     for name in (*scenario.scale, *scenario.set):
@@ -32,7 +77,7 @@ def check(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
+def daily_changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
     """Over (day, 2, column): what each is multiplied by, and what is then added."""
     found = np.zeros((len(dates), 2, len(_COLUMNS)))
     found[:, 0], found[:, 1, -1] = 1, dates >= containment
@@ -45,7 +90,7 @@ def changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
     return found
 
 
-def moved(containment: Any, days: int) -> Scenario:
+def moved_containment(containment: Any, days: int) -> Scenario:
     """Containment so many days later, or earlier."""
     dates = set(containment.values()) if isinstance(containment, Mapping) else {containment}
     if len(dates) != 1 or None in dates:
