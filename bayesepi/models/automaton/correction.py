@@ -2,7 +2,7 @@
 
 Regions stray from the automaton for weeks on end. With `local`, a report's mean is the automaton's
 times (weight + reported) / (weight + expected), where both are sums over the region's earlier
-reports that fade with age. No region needs a parameter, and a forecast's noise persist.
+reports that fade with age. No region needs a parameter, and a forecast's noise persists.
 """
 
 from collections.abc import Mapping
@@ -15,26 +15,26 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.noise import Noise
 from bayesepi.probability.parameters import Values
 
-# In days. With less, the sums of the longest window overflow.
+# In days. With less, the sums of the longest fit overflow.
 _SHORTEST_MEMORY = 0.3
 
 
-def _corrected(own: Tensor, reported: Tensor, expected: Tensor, p: Values) -> Tensor:
-    return own * (p["local_weight"] + reported) / (p["local_weight"] + expected)
+def _corrected(mean: Tensor, reported: Tensor, expected: Tensor, p: Values) -> Tensor:
+    return mean * (p["local_weight"] + reported) / (p["local_weight"] + expected)
 
 
-def corrected_means(own: Tensor, reports: Mapping[str, Tensor], p: Values, xp: Algebra) -> Tensor:
-    """Each report's mean given those before it, from the automaton's `own`, on the last axis."""
+def corrected_means(means: Tensor, reports: Mapping[str, Tensor], p: Values, xp: Algebra) -> Tensor:
+    """Each report's mean given those before it, from the uncorrected `means`, on the last axis."""
     if "local_memory" not in p:
-        return own
+        return means
     # Padding comes last, where no report can feel it.
     memory = xp.maximum(p["local_memory"], _SHORTEST_MEMORY)
     grown, faded = xp.exp(reports["ends"] / memory), xp.exp(-reports["starts"] / memory)
     reported, expected = (
-        faded * xp.concatenate([0 * each[..., :1], each[..., :-1]], axis=-1).cumsum(axis=-1)
-        for each in (grown * reports["figures"], grown * own)
+        faded * xp.concatenate([0 * terms[..., :1], terms[..., :-1]], axis=-1).cumsum(axis=-1)
+        for terms in (grown * reports["figures"], grown * means)
     )
-    return _corrected(own, reported, expected, p)
+    return _corrected(means, reported, expected, p)
 
 
 class Reporter:
@@ -51,19 +51,20 @@ class Reporter:
         kept = np.exp((self.day - day) / memory)
         self.reported, self.expected, self.day = self.reported * kept, self.expected * kept, day
 
-    def note(self, figure: Any, own: Array, end: int) -> None:
+    def note(self, figure: Any, raw_mean: Array, end: int) -> None:
         """Take in a report whose days end before `end`."""
         self._fade(end)
-        self.reported, self.expected = self.reported + figure, self.expected + own
+        self.reported, self.expected = self.reported + figure, self.expected + raw_mean
 
-    def mean(self, own: Array, start: int) -> Array:
+    def mean(self, raw_mean: Array, start: int) -> Array:
         """The mean of a report that starts on a day."""
         self._fade(start)
-        local = "local_memory" in self.p
-        return np.asarray(_corrected(own, self.reported, self.expected, self.p) if local else own)
+        if "local_memory" not in self.p:
+            return np.asarray(raw_mean)
+        return np.asarray(_corrected(raw_mean, self.reported, self.expected, self.p))
 
-    def draw(self, own: Array, start: int, end: int, periods: float = 1) -> Array:
+    def draw(self, raw_mean: Array, start: int, end: int, periods: float = 1) -> Array:
         """Draw the next report, and take it in."""
-        figure = self.noise.draw(self.rng, self.mean(own, start), periods, self.p)
-        self.note(figure, own, end)
+        figure = self.noise.draw(self.rng, self.mean(raw_mean, start), periods, self.p)
+        self.note(figure, raw_mean, end)
         return figure

@@ -34,7 +34,7 @@ MEANINGS = {
     "local_memory": "days over which a region's own reports correct its expected cases",
     "local_weight": "cases at which a region's own reports count as much as the automaton",
 }
-_SHARED = ("not-converged", "prior-only", "combined", "against-prior")
+_SHARED = ("prior-only", "combined", "against-prior")
 # What a trained posterior's 90% intervals must hold, give or take the chance in its test.
 _COVERAGE, _BY_CHANCE = (0.85, 0.95), 2
 _FEWEST_CASES = 50
@@ -44,13 +44,10 @@ def growth(fit: Fitted) -> list[str]:
     """The latest growth in a sentence, unless it is fixed."""
     if "latest_growth_rate" not in fit.posterior:
         return []
-    rate = phrases.figure(
-        fit.posterior["latest_growth_rate"], lambda value: f"{value:+.1%}".replace("-", "−")
-    )
-    return [
-        f"New {fit.signal.replace('_', ' ')} are changing by about {rate.median} a day "
-        f"({rate.interval})."
-    ]
+    draws = fit.posterior["latest_growth_rate"]
+    rate = phrases.figure(draws, lambda value: f"{value:+.1%}".replace("-", "−"))
+    signal = fit.signal.replace("_", " ")
+    return [f"New {signal} are changing by about {rate.median} a day ({rate.interval})."]
 
 
 def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
@@ -63,7 +60,7 @@ def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
         if model.map.on_lattice
         else "Each region is a cell."
     )
-    said = [
+    sentences = [
         f"{where} Each day, in every cell, the undiagnosed infect others or are diagnosed; then a "
         "share of the susceptible and undiagnosed moves to the neighbouring cells.",
         maps.description,
@@ -79,7 +76,7 @@ def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
     if model.engine == NEURAL:
         movies = int(fit.convergence["held_out_movies"])
         coverage = fit.convergence["held_out_coverage"]
-        said.append(
+        sentences.append(
             f"The posterior comes from a neural network. In {movies:,} "
             f"simulations that it had not seen, its 90% intervals held {float(coverage.min()):.0%} "
             f"to {float(coverage.max()):.0%} of the true values, by parameter."
@@ -88,14 +85,14 @@ def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
         f"The forecast comes from the {model.title} of Wang, Xu, Stoecker, Stoecker, Jiang and "
         "Zhou. It carries recent growth forward, and cannot foresee new measures, a new variant or "
         "a change in testing. It forecasts what will be reported, not all infections.",
-        " ".join(said),
+        " ".join(sentences),
     ]
 
 
 def _of_network(fit: Fitted) -> Iterator[Caution]:
-    judged = fit.convergence
-    slack = _BY_CHANCE * math.sqrt(0.9 * 0.1 / int(judged["held_out_movies"]))
-    coverage = judged["held_out_coverage"].to_series()
+    convergence = fit.convergence
+    slack = _BY_CHANCE * math.sqrt(0.9 * 0.1 / int(convergence["held_out_movies"]))
+    coverage = convergence["held_out_coverage"].to_series()
     off = coverage[~coverage.between(_COVERAGE[0] - slack, _COVERAGE[1] + slack)]
     if off.size:
         yield Caution(
@@ -105,7 +102,7 @@ def _of_network(fit: Fitted) -> Iterator[Caution]:
             "Train it for more epochs, or sample by NUTS.",
             {ALL_REGIONS: ", ".join(f"{name} {share:.0%}" for name, share in off.items())},
         )
-    if outside := str(judged["outside_training"].item()):
+    if outside := str(convergence["outside_training"].item()):
         yield Caution(
             "outside-training",
             "The maps are unlike those that trained the network, so its posterior may be wrong",
@@ -116,57 +113,53 @@ def _of_network(fit: Fitted) -> Iterator[Caution]:
 
 def _of_reports(fit: Fitted) -> Iterator[Caution]:
     """The last week's reports against their means given the earlier ones."""
-    predictor, found = fit.predictor, {}
-    reported, expected, every = 0.0, np.zeros(1), 0.0
+    predictor, misfits = fit.predictor, {}
+    reported, expected, total = 0.0, np.zeros(1), 0.0
     # Among hundreds of regions some are rare by chance, so the bar rises with their number.
     furthest = stats.norm.isf(0.002 / len(fit.regions))
     for region in fit.regions:
         seen = predictor.observations(region, fit.signal)
-        every += seen.figures.sum()
+        total += seen.figures.sum()
         if not (recent := seen.days > fit.series[region].last_day - RECENT_DAYS).any():
             continue
         mean, periods = predictor.expected_reports(region, fit.signal)[recent], seen.periods[recent]
         rng = stream(fit.seed, "recent", region)
         noise = {name: rows[recent] for name, rows in predictor.noise(region, fit.signal).items()}
         # Far outside its training set a network gives draws that blow up. They expect nothing.
-        drawn = predictor.noise_model.draw(rng, np.nan_to_num(mean), periods[:, None], noise).sum(
-            axis=0
-        )
-        own = seen.figures[recent].sum()
-        reported, expected = reported + own, expected + drawn
-        if abs(np.sqrt(own) - np.sqrt(drawn).mean()) > furthest * max(np.sqrt(drawn).std(), 0.5):
-            found[region] = f"{own:,.0f} reported, about {np.median(drawn):,.0f} expected"
+        drawn = predictor.noise_model.draw(rng, np.nan_to_num(mean), periods[:, None], noise)
+        drawn, cases = drawn.sum(axis=0), seen.figures[recent].sum()
+        reported, expected = reported + cases, expected + drawn
+        if abs(np.sqrt(cases) - np.sqrt(drawn).mean()) > furthest * max(np.sqrt(drawn).std(), 0.5):
+            misfits[region] = f"{cases:,.0f} reported, about {np.median(drawn):,.0f} expected"
     if surprise := recent_surprise(reported, expected):
         advice = (
             "If the last days are still incomplete, leave them out with --until. Otherwise fit "
             "fewer --days."
         )
-        yield Caution(
-            "recent-misfit", CHECKS["recent-misfit"].problem, advice, {ALL_REGIONS: surprise}
-        )
+        problem = CHECKS["recent-misfit"].problem
+        yield Caution("recent-misfit", problem, advice, {ALL_REGIONS: surprise})
     yield Caution(
         "local-misfit",
         "In some regions the last week's reports are far from what the automaton expected",
         "Look there for a cluster or a fault in reporting, and do not rely on their forecasts.",
-        found,
+        misfits,
     )
-    if every < _FEWEST_CASES:
+    if total < _FEWEST_CASES:
         problem = "There are so few cases that the priors shape the forecast"
-        yield Caution(
-            "few-counts", problem, "Fit more --days.", {ALL_REGIONS: f"{every:.0f} in all"}
-        )
+        detail = f"{total:.0f} in all"
+        yield Caution("few-counts", problem, "Fit more --days.", {ALL_REGIONS: detail})
 
 
 def cautions(fit: Fitted) -> list[Caution]:
-    """Every caution that the whole map or some region earns."""
+    """Every caution that the whole map, which shares every parameter, or some region earns."""
     sampled = fit.model.engine_name == NUTS
-    found = [] if sampled else list(_of_network(fit))
-    for code in _SHARED[not sampled :]:
+    earned = [] if sampled else list(_of_network(fit))
+    for code in ("not-converged", *_SHARED) if sampled else _SHARED:
         check, problem, advice, _ = CHECKS[code]
         if detail := check(fit, fit.regions[0]):
             advice = "Check the priors and the map." if code == "against-prior" else advice
-            found.append(Caution(code, problem, advice, {ALL_REGIONS: detail}))
+            earned.append(Caution(code, problem, advice, {ALL_REGIONS: detail}))
     check, problem, advice, _ = CHECKS["stale"]
     stale = {region: detail for region in fit.regions if (detail := check(fit, region))}
-    found += [*_of_reports(fit), Caution("stale", problem, advice, stale)]
-    return [caution for caution in found if caution.regions]
+    earned += [*_of_reports(fit), Caution("stale", problem, advice, stale)]
+    return [caution for caution in earned if caution.regions]

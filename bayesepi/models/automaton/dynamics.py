@@ -1,9 +1,9 @@
 """The automaton itself: its cells, its rates, and its days, run by the compiled SUIR solver."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -23,6 +23,8 @@ RATES = ("infection", "diagnosis", "transfer", "clearance", "removal")
 STEPS, CONTRASTS = "growth_steps", "weekday_contrasts"
 # A prior can ask for more undiagnosed people than a cell has. This share of them is the most.
 _MOST_UNDIAGNOSED = 0.5
+# The undiagnosed and the cases, each over (..., cell).
+Start: TypeAlias = tuple[Tensor, Tensor]
 
 
 class Cells:
@@ -40,22 +42,16 @@ class Cells:
         if regions.on_lattice:
             self.squares, self.on = lattice_shares(regions)
             number = {square: cell for cell, square in enumerate(map(tuple, self.squares.tolist()))}
-            beside = [
-                [
-                    number[own]
-                    for own in ((r - 1, c), (r + 1, c), (r, c - 1), (r, c + 1))
-                    if own in number
-                ]
-                for r, c in number
-            ]
+            around = [((r - 1, c), (r + 1, c), (r, c - 1), (r, c + 1)) for r, c in number]
+            beside = [[number[square] for square in four if square in number] for four in around]
         else:
             self.on = sparse.eye_array(len(regions.places), format="csr")
             beside = [list(place.neighbours) for place in regions.places]
         self.people: Array = populations @ self.on
         self.back = sparse.csr_array(self.on * populations[:, None] / self.people)
-        self.degrees = np.array([len(own) for own in beside])
+        self.degrees = np.array([len(cells) for cells in beside])
         self.origins = np.repeat(np.arange(self.degrees.size), self.degrees)
-        self.destinations = np.array([cell for own in beside for cell in own], dtype=int)
+        self.destinations = np.array([cell for cells in beside for cell in cells], dtype=int)
 
     @cached_property
     def even_routes(self) -> Routes:
@@ -65,18 +61,22 @@ class Cells:
     def random_routes(self, days: int, rng: np.random.Generator) -> Routes:
         """Each day, all of a cell's movers go to one of its neighbours."""
         leaving = self.degrees[self.degrees > 0]
-        chosen = (
-            np.cumsum(leaving) - leaving + (rng.random((days, leaving.size)) * leaving).astype(int)
-        )
+        chosen = (rng.random((days, leaving.size)) * leaving).astype(int)
         shares = np.zeros((days, self.origins.size))
-        np.put_along_axis(shares, chosen, 1.0, axis=1)
+        np.put_along_axis(shares, np.cumsum(leaving) - leaving + chosen, 1.0, axis=1)
         return Routes(self.origins, self.destinations, shares)
+
+    def seeded(self, undiagnosed: Tensor, cases: Array, spread: Array, xp: Algebra) -> Start:
+        """The start by cell, from the undiagnosed in all, and their spread and cases by region."""
+        cases = cases @ self.on
+        most = _MOST_UNDIAGNOSED * (self.people - cases)
+        return xp.minimum(undiagnosed[..., None] * (spread @ self.on), most), cases
 
     @property
     def islands(self) -> list[str]:
         """The regions that nobody can enter or leave."""
         linked = self.on @ self.degrees > 0
-        return [name for name, own in zip(self.map.regions, linked, strict=True) if not own]
+        return [self.map.regions[row] for row in np.flatnonzero(~linked)]
 
 
 @cache
@@ -103,9 +103,7 @@ class Automaton:
         """SUIR, with its rates given as they are."""
         return _equations(self.depletion)
 
-    def coefficients(
-        self, rates: Mapping[str, Tensor], people: Tensor, undiagnosed: Tensor, cases: Tensor
-    ) -> Tensor:
+    def coefficients(self, rates: Values, undiagnosed: Tensor, cases: Tensor) -> Tensor:
         """The solver's values, in NumPy or PyTensor. Rates are by level, and the rest by cell."""
         by_level = {
             "lambda": rates["infection"] + rates["clearance"],
@@ -114,11 +112,11 @@ class Automaton:
             "gamma": rates["removal"],
             "travel": rates["transfer"],
         }
-        by_cell = {"N": people, SEED: undiagnosed, "initial R": cases}
+        by_cell = {"N": self.cells.people, SEED: undiagnosed, "initial R": cases}
         names = np.array(self.equations.coefficients)
 
-        def columns(own: Mapping[str, Tensor]) -> Tensor:
-            return sum(v[..., None] * (names == name).astype(float) for name, v in own.items())
+        def columns(values: Values) -> Tensor:
+            return sum(v[..., None] * (names == name).astype(float) for name, v in values.items())
 
         return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :]
 
@@ -134,12 +132,15 @@ class Automaton:
             routes=cells.even_routes if rng is None else cells.random_routes(levels.size, rng),
         )
 
-    def run(
-        self, rates: Mapping[str, Array], undiagnosed: Array, cases: Array, schedule: Schedule
-    ) -> Solution:
-        """One run. Its tallies are diagnoses, and then infections."""
-        values = self.coefficients(rates, self.cells.people, undiagnosed, cases)
-        return self.equations.solver.solve(values, schedule)
+    def runs(
+        self, rates: Values, levels: Array, start: Start, rng: np.random.Generator | None = None
+    ) -> Iterator[Solution]:
+        """A run for each row of the rates and the start. It tallies diagnoses, then infections."""
+        mean_field = self.schedule(levels)
+        for row, state in enumerate(zip(*np.broadcast_arrays(*start), strict=True)):
+            schedule = mean_field if rng is None else self.schedule(levels, rng)
+            values = self.coefficients({name: rate[row] for name, rate in rates.items()}, *state)
+            yield self.equations.solver.solve(values, schedule)
 
 
 def rates_by_level(p: Values, levels: int, xp: Algebra) -> dict[str, Tensor]:
@@ -152,38 +153,16 @@ def rates_by_level(p: Values, levels: int, xp: Algebra) -> dict[str, Tensor]:
     return rates
 
 
-def placed(undiagnosed: Tensor, spread: Tensor, free: Tensor, xp: Algebra) -> Tensor:
-    """The undiagnosed by cell, given the people there who are not yet cases."""
-    return xp.minimum(undiagnosed[..., None] * spread, _MOST_UNDIAGNOSED * free)
-
-
-def under(
-    scenario: Scenario, dates: Any, levels: Array, rates: Mapping[str, Array]
-) -> tuple[Array, dict[str, Array]]:
+def under(scenario: Scenario, dates: Any, levels: Array, rates: Values) -> tuple[Array, Values]:
     """The levels and rates with a scenario's changes on its dates."""
     holds = (dates >= scenario.start) & (dates <= (scenario.end or dates[-1]))
     (old, changed), levels = np.unique([levels, holds], axis=1, return_inverse=True)
-    found = {name: own[..., old] for name, own in rates.items()}
+    rates = {name: rate[..., old] for name, rate in rates.items()}
     for name, value in scenario.set.items():
-        found[name] = np.where(changed, value, found[name])
+        rates[name] = np.where(changed, value, rates[name])
     for name, factor in scenario.scale.items():
         # Infection is net of clearance, which fewer contacts leave as it is.
-        name, offset = ("infection", found["clearance"]) if name == "transmission" else (name, 0)
-        found[name] = (found[name] + offset) * np.where(changed, factor, 1) - offset
-    found["transfer"] = np.minimum(found["transfer"], 1)
-    return levels, found
-
-
-def runs(
-    automaton: Automaton,
-    rates: Mapping[str, Array],
-    levels: Array,
-    undiagnosed: Array,
-    cases: Array,
-    rng: np.random.Generator | None = None,
-) -> Iterator[Solution]:
-    """A run for each row of the rates and of the undiagnosed by cell. `rng` draws the movement."""
-    schedule, cases = automaton.schedule(levels), np.broadcast_to(cases, undiagnosed.shape)
-    for index, own in enumerate(undiagnosed):
-        schedule = schedule if rng is None else automaton.schedule(levels, rng)
-        yield automaton.run({k: v[index] for k, v in rates.items()}, own, cases[index], schedule)
+        name, offset = ("infection", rates["clearance"]) if name == "transmission" else (name, 0)
+        rates[name] = (rates[name] + offset) * np.where(changed, factor, 1) - offset
+    rates["transfer"] = np.minimum(rates["transfer"], 1)
+    return levels, rates

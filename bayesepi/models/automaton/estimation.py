@@ -53,17 +53,17 @@ def fit_exponential(days: Array, totals: Array) -> Exponential:
         bounded = float(np.clip(growth[0], -3, 300 / span))
         return np.asarray(basis(bounded) @ linear(bounded) - totals)
 
-    start = min(np.linspace(-0.5, 0.5, 41), key=lambda own: (residuals(np.array([own])) ** 2).sum())
-    found = optimize.least_squares(residuals, [start], method="lm", x_scale=1 / span)
-    growth = float(np.clip(found.x[0], -3, 300 / span))
+    start = min(np.linspace(-0.5, 0.5, 41), key=lambda c: (residuals(np.array([c])) ** 2).sum())
+    solution = optimize.least_squares(residuals, [start], method="lm", x_scale=1 / span)
+    growth = float(np.clip(solution.x[0], -3, 300 / span))
     first_cases, first_total = linear(growth)
     step = 1e-4 / span
     slope = first_cases * (basis(growth + step) - basis(growth - step))[:, 0] / (2 * step)
     jacobian = np.column_stack([slope, basis(growth)])
     size = np.maximum(np.abs(jacobian).max(axis=0), 1e-300)
-    variance = 2 * found.cost / max(days.size - 3, 1)
+    variance = 2 * solution.cost / max(days.size - 3, 1)
     errors = np.sqrt(variance * (np.linalg.pinv(jacobian / size) ** 2).sum(axis=1)) / size
-    explained = 1 - 2 * found.cost / max(totals.var() * totals.size, 1e-300)
+    explained = 1 - 2 * solution.cost / max(totals.var() * totals.size, 1e-300)
     return Exponential(growth, *map(float, (first_cases, first_total, *errors[:2], explained)))
 
 
@@ -73,7 +73,7 @@ def _exponential(maps: MapCounts) -> Exponential:
     return fit_exponential(days.astype(float), totals[days])
 
 
-def _middle(maps: MapCounts, name: str) -> float:
+def _prior_median(maps: MapCounts, name: str) -> float:
     return median_of(maps.settings[name])
 
 
@@ -84,7 +84,7 @@ def _growth(maps: MapCounts, p: Any, *, latest: bool = False) -> Any:
 
 def _infection(maps: MapCounts, growth: float, diagnosis: float) -> float:
     """The inverse of `_growth` at the start."""
-    clearance = _middle(maps, "clearance")
+    clearance = _prior_median(maps, "clearance")
     return (growth + diagnosis + clearance) / maps.susceptible() - clearance
 
 
@@ -92,36 +92,36 @@ def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
     """Two combinations give three parameters once one is fixed: by the user, or else diagnosis."""
     curve, model = _exponential(maps), maps.model
     # Euler's steps need higher rates than continuous time does to follow the same curve.
-    step = curve.growth_rate / model.steps_per_day * (model.solver == "euler")
-    growth, first_cases = (own * special.exprel(step) for own in curve[:2])
+    step = curve.growth_rate / model.steps_per_day if model.solver == "euler" else 0.0
+    growth, first_cases = (rate * special.exprel(step) for rate in curve[:2])
     fixed = AutomatonJoint(maps).parameters.fixed
     held = next((k for k in ("diagnosis", "infection", "undiagnosed") if k in fixed), "diagnosis")
-    value, clearance = _middle(maps, held), _middle(maps, "clearance")
-    diagnosis = {
-        "diagnosis": value,
-        "infection": _growth(
-            maps, {"infection": value, "clearance": clearance, "diagnosis": growth}
-        ),
-        "undiagnosed": first_cases / max(value, 1e-300),
-    }[held]
-    found: dict[str, Any] = {
+    value, clearance = _prior_median(maps, held), _prior_median(maps, "clearance")
+    if held == "infection":
+        diagnosis = _growth(maps, {"infection": value, "clearance": clearance, "diagnosis": growth})
+    else:
+        diagnosis = value if held == "diagnosis" else first_cases / max(value, 1e-300)
+    point: dict[str, Any] = {
         "infection": _infection(maps, growth, diagnosis),
         "diagnosis": diagnosis,
         "undiagnosed": first_cases / diagnosis if diagnosis else np.nan,
     }
-    sound = all(own >= 0 for own in found.values())
+    sound = all(estimate >= 0 for estimate in point.values())
     note = "" if sound else f"with {held} held at {value:.3g}, the curve needs a negative parameter"
-    found |= curve._asdict() | {
+    point |= curve._asdict() | {
         "exponent": curve.growth_rate,
         "growth_rate": growth,
         "growth_rate_se": curve.growth_rate_se * np.exp(step),
         "first_cases": first_cases,
         "first_cases_se": curve.first_cases_se * special.exprel(step),
-    }
-    return found | {
         "assumed": f"{held} and transfer",
-        "transfer": _middle(maps, "transfer"),
-    }, note
+        "transfer": _prior_median(maps, "transfer"),
+    }
+    return point, note
+
+
+def _by_parameter(scores: dict[str, float]) -> xr.DataArray:
+    return xr.DataArray(list(scores.values()), {"parameter": list(scores)})
 
 
 def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
@@ -134,24 +134,19 @@ def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
         raise InputError('Conv2LSTM is trained with no reporting delay. Give method="exponential".')
     neural.require('give method="exponential"')
     if maps.days > MOVIE_DAYS:
-        said = f"Conv2LSTM reads the first {MOVIE_DAYS} of the {maps.days} days, as in training."
-        warnings.warn(said, DataWarning, stacklevel=2)
+        message = f"Conv2LSTM reads the first {MOVIE_DAYS} of the {maps.days} days, as in training."
+        warnings.warn(message, DataWarning, stacklevel=2)
     from bayesepi.models.automaton.neural.point import PointTrainer
 
     trainer = PointTrainer(maps)
     values, doubts = trainer.estimate()
     notes = trainer.trained[1]
     names = {"r_squared": "held_out_r2", "r_squared_of_movies": "held_out_r2_of_movies"}
-    found: dict[str, Any] = {
-        names.get(name, "r2_ceiling"): xr.DataArray(
-            list(own.values()), {"parameter": list(ESTIMATED)}
-        )
-        for name, own in notes["scores"].items()
-    }
-    found |= {"weights": notes["weights"], "training_seconds": notes["seconds"]}
-    note = f"the maps lie outside the network's training set ({'; '.join(doubts)})" * bool(doubts)
-    implied = _combinations(maps, values | {"clearance": _middle(maps, "clearance")})
-    return values | implied | found, note
+    scores = {names.get(k, "r2_ceiling"): _by_parameter(v) for k, v in notes["scores"].items()}
+    training = {"weights": notes["weights"], "training_seconds": notes["seconds"]}
+    note = f"the maps lie outside the network's training set ({'; '.join(doubts)})"
+    implied = _combinations(maps, values | {"clearance": _prior_median(maps, "clearance")})
+    return values | implied | scores | training, note if doubts else ""
 
 
 def _combinations(maps: MapCounts, p: Any) -> dict[str, Any]:
@@ -161,8 +156,8 @@ def _combinations(maps: MapCounts, p: Any) -> dict[str, Any]:
 def estimate(counts: xr.Dataset, model: AutomatonSettings, method: str) -> xr.Dataset:
     """One estimate for all regions, with the first map that `simulate` needs."""
     maps = MapCounts(model, counts)
-    found, note = _by_network(maps) if method == CONV2LSTM else _by_exponential(maps)
-    point = xr.Dataset(found | {"stable": not note, "note": note}, maps.first_map)
+    values, note = _by_network(maps) if method == CONV2LSTM else _by_exponential(maps)
+    point = xr.Dataset(values | {"stable": not note, "note": note}, maps.first_map)
     return point.assign_attrs(method=method)
 
 
@@ -172,7 +167,7 @@ def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
     growth = float(np.clip(np.expm1(_exponential(maps).growth_rate), -0.3, 0.5))
     # The curve's own first cases can be negative, so the start matches the total instead.
     first_cases = maps.national.sum() / ((1 + growth) ** np.arange(maps.days)).sum()
-    diagnosis = _middle(maps, "diagnosis")
+    diagnosis = _prior_median(maps, "diagnosis")
     return GrowthCoordinates(joint, _infection(maps, growth, diagnosis) - diagnosis, first_cases)
 
 
@@ -195,13 +190,12 @@ def from_network(joint: AutomatonJoint, seed: int, sampling: Sampling) -> Solved
 
     trainer, shape = PosteriorTrainer(joint.counts), (sampling.chains, sampling.draws)
     draws, doubts = trainer.sample(int(np.prod(shape)), stream(seed, "neural"))
-    posterior = joint.named({k: own.reshape(*shape, *own.shape[1:]) for k, own in draws.items()})
+    posterior = joint.named({k: v.reshape(*shape, *v.shape[1:]) for k, v in draws.items()})
     notes = trainer.trained[1]
-    coverage = notes["scores"]["coverage"]
-    judged = {
-        "held_out_coverage": xr.DataArray(list(coverage.values()), {"parameter": list(coverage)}),
+    convergence = {
+        "held_out_coverage": _by_parameter(notes["scores"]["coverage"]),
         "held_out_movies": notes["scores"]["movies"],
         "training_seconds": notes["seconds"],
         "outside_training": "; ".join(doubts),
     }
-    return Solved(posterior, posterior[["chain", "draw"]], xr.Dataset(judged))
+    return Solved(posterior, posterior[["chain", "draw"]], xr.Dataset(convergence))

@@ -9,7 +9,7 @@ from bayesepi.core.joint import Joint
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.core.reporting import Row
 from bayesepi.models.automaton.correction import corrected_means
-from bayesepi.models.automaton.dynamics import STEPS, placed, rates_by_level
+from bayesepi.models.automaton.dynamics import STEPS, rates_by_level
 from bayesepi.models.automaton.map_counts import MapCounts
 from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
@@ -44,15 +44,11 @@ class AutomatonJoint(Joint[AutomatonSettings]):
         return fixed | self.parameters.draw(count, rng)
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        counts, cells, automaton = self.counts, self.counts.cells, self.counts.automaton
-        cases, back = counts.cases @ cells.on, cells.back.tocoo()
-        undiagnosed = placed(p["undiagnosed"], counts.spread @ cells.on, cells.people - cases, xp)
-        values = automaton.coefficients(
-            rates_by_level(p, counts.levels.max() + 1, xp), cells.people, undiagnosed, cases
-        )
-        tallies = xp.kernel(
-            automaton.equations.solver.source, values, automaton.schedule(counts.levels).packed, 3
-        )
+        counts, automaton, back = self.counts, self.counts.automaton, self.counts.cells.back.tocoo()
+        start = counts.cells.seeded(p["undiagnosed"], counts.cases, counts.spread, xp)
+        values = automaton.coefficients(rates_by_level(p, counts.levels.max() + 1, xp), *start)
+        schedule = automaton.schedule(counts.levels)
+        tallies = xp.kernel(automaton.equations.solver.source, values, schedule.packed, 3)
         by_day = tallies[..., back.col, 0, :].swapaxes(-1, -2) * back.data
         return xp.sum_by(by_day, back.row, len(self.regions)).swapaxes(-1, -2)
 
@@ -77,9 +73,7 @@ class GrowthCoordinates(Reparameterisation):
 
     joint: AutomatonJoint
 
-    def __init__(
-        self, joint: AutomatonJoint, growth: float = 0.0, first_cases: float = 1.0
-    ) -> None:
+    def __init__(self, joint: AutomatonJoint, growth: float = 0, first_cases: float = 1) -> None:
         self.places = {name: block.places for name, block in joint.parameters.blocks.items()}
         logged = {name for name, block in joint.parameters.blocks.items() if block.is_logged}
         self.by_growth = {"infection", "diagnosis"} <= logged
@@ -88,10 +82,8 @@ class GrowthCoordinates(Reparameterisation):
         self.scale = np.full(self.centre.size, _JITTER)
         self.scale[self.places.get(STEPS, [])] = _GROWTH_JITTER
         if self.by_growth:
-            self.centre[self.places["infection"]], self.scale[self.places["infection"]] = (
-                growth,
-                _GROWTH_JITTER,
-            )
+            self.centre[self.places["infection"]] = growth
+            self.scale[self.places["infection"]] = _GROWTH_JITTER
         if self.by_cases:
             self.centre[self.places["undiagnosed"]] = np.log(first_cases)
         super().__init__(joint, np.zeros(self.centre.size), 1.0)
@@ -111,10 +103,8 @@ class GrowthCoordinates(Reparameterisation):
         if self.by_growth:
             growth = u["infection"]
             both = (growth**2 + 4 * xp.exp(2 * u["diagnosis"])) ** 0.5
-            u["infection"], u["diagnosis"] = (
-                xp.log((both + growth) / 2),
-                xp.log((both - growth) / 2),
-            )
+            u["infection"] = xp.log((both + growth) / 2)
+            u["diagnosis"] = xp.log((both - growth) / 2)
             log_jacobian = -xp.log(both)
         if self.by_cases:
             u["undiagnosed"] = u["undiagnosed"] - u["diagnosis"]
@@ -125,11 +115,9 @@ class GrowthCoordinates(Reparameterisation):
 
     def combinations(self, drawn: Mapping[str, Array]) -> Array:
         """Draws of the unknowns as combinations, over (draw, coordinate), for a network."""
-        each = [
-            to_unbounded(block.priors[0], drawn[k])[0]
-            for k, block in self.parameters.blocks.items()
-        ]
-        return self._combined(np.column_stack(each))
+        blocks = self.parameters.blocks
+        unbounded = [to_unbounded(block.priors[0], drawn[k])[0] for k, block in blocks.items()]
+        return self._combined(np.column_stack(unbounded))
 
     def unknowns(self, combined: Array) -> dict[str, Array]:
         """The inverse of `combinations`."""

@@ -12,7 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import period_of, populations_of
 from bayesepi.counts.series import origin_of, series_of
 from bayesepi.errors import InputError, listing
-from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.models.automaton.settings import SEEDINGS, AutomatonSettings
 from bayesepi.models.compartments.transmission import WALK
 
 WEEK = 7
@@ -33,7 +33,8 @@ def starting_point(
 
 def weekly_levels(days: int, walks: bool) -> Array:
     """Which infection rate holds on each day. Weeks count back from the last, which is whole."""
-    return np.asarray(np.maximum(np.arange(days) - days % WEEK, 0) // WEEK * walks)
+    weeks = np.maximum(np.arange(days) - days % WEEK, 0) // WEEK
+    return weeks if walks else np.zeros_like(weeks)
 
 
 def _first_week(daily: Array) -> Array:
@@ -47,7 +48,8 @@ def _start_day(model: AutomatonSettings, signal: xr.DataArray) -> int:
     period, last = signal.attrs["period"], (signal.indexes["date"][-1] - origin_of(signal)).days
     before = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
     # A cumulative series opens with a total, which is all that "cases" needs.
-    earliest = before - 1 if signal.attrs["kind"] == "new" else before * (before == WEEK)
+    of_totals = WEEK if model.seeding == "recent" else 0
+    earliest = before - 1 if signal.attrs["kind"] == "new" else of_totals
     periods = min(math.ceil(model.wanted_days / period), (last - earliest) // period)
     if model.wanted_days <= (_FEWEST_PERIODS - 1) * period:
         raise InputError(
@@ -55,10 +57,10 @@ def _start_day(model: AutomatonSettings, signal: xr.DataArray) -> int:
             f"--days {_FEWEST_PERIODS * period} or more, and sample by NUTS."
         )
     if periods < _FEWEST_PERIODS or periods * period < WEEK:
+        first_map = ", after a week that sets its first map" if model.seeding == "recent" else ""
         raise InputError(
             f"Too few dates: the {model.title} needs a week of reports, and at least "
-            f"{_FEWEST_PERIODS}, to fit{', after a week that sets its first map' * (before > 1)}. "
-            "Give a longer series."
+            f"{_FEWEST_PERIODS}, to fit{first_map}. Give a longer series."
         )
     return int(last - periods * period)
 
@@ -95,27 +97,25 @@ class MapCounts:
         self.start = self.whole[0].dates(self.offset - 1)
         self.series = [series.after(self.offset - 1) for series in self.whole]
         model.check_series(self.series, self.signal)
-        every = np.array([series.daily() for series in self.whole])
-        self.daily, earlier = every[:, self.offset :], every[:, : self.offset]
-        self.cases = np.nansum(earlier, axis=1) + [
-            own.baseline * ((own.baseline_day or 0) < self.offset) for own in self.whole
-        ]
+        daily = np.array([series.daily() for series in self.whole])
+        self.daily, earlier = daily[:, self.offset :], daily[:, : self.offset]
+        baselines = [s.baseline if (s.baseline_day or 0) < self.offset else 0 for s in self.whole]
+        self.cases = np.nansum(earlier, axis=1) + baselines
         self.late = np.isnan(earlier[:, -WEEK:]).all(axis=1)
         self.recent = np.where(self.late, _first_week(self.daily), _first_week(earlier[:, -WEEK:]))
         self._check_first_map()
-        self.spread, level = starting_point(
-            model.seeding, self.recent, self.cases, self.cells.populations
-        )
+        populations = self.cells.populations
+        self.spread, level = starting_point(model.seeding, self.recent, self.cases, populations)
         self.settings = model.settings_for(float(level))
         self.levels = weekly_levels(self.days, model.transmission == WALK)
         shape = (len(self.series), max(series.count.size for series in self.series))
         self.figures, self.present = np.zeros(shape), np.zeros(shape)
         self.starts, self.ends = np.zeros(shape, dtype=int), np.full(shape, self.period)
         for row, series in enumerate(self.series):
-            own = (row, slice(series.count.size))
-            self.figures[own], self.present[own] = series.count, 1
-            self.starts[own] = series.start - self.offset
-            self.ends[own] = series.end + 1 - self.offset
+            filled = (row, slice(series.count.size))
+            self.figures[filled], self.present[filled] = series.count, 1
+            self.starts[filled] = series.start - self.offset
+            self.ends[filled] = series.end + 1 - self.offset
 
     def _check_first_map(self) -> None:
         if self.model.seeding == "cases" and not self.cases.any():
@@ -179,14 +179,10 @@ class MapCounts:
     @property
     def description(self) -> str:
         """What is fitted, in a sentence."""
-        placed = {
-            "recent": "the cases of the week before",
-            "cases": "all earlier cases",
-            "population": "the population",
-        }[self.model.seeding]
-        late = [name for name, own in zip(self.regions, self.late, strict=True) if own]
+        placed = SEEDINGS[self.model.seeding]
+        late = [self.regions[row] for row in np.flatnonzero(self.late)]
         stand_in = f" For {listing(late)}, with no report then, the first later week stands in."
         return (
             f"The automaton is fitted to the {self.days} days from {self.dates[0]:%Y-%m-%d} to "
             f"{self.dates[-1]:%Y-%m-%d}, and its undiagnosed start in proportion to {placed}."
-        ) + stand_in * (bool(late) and self.model.seeding == "recent")
+        ) + (stand_in if late and self.model.seeding == "recent" else "")

@@ -12,7 +12,6 @@ from bayesepi.core.cautions import Caution
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Estimation
 from bayesepi.core.parameter_table import parameter_section
-from bayesepi.core.reparameterisation import Reparameterisation
 from bayesepi.core.sections import Passage, Section
 from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.counts.series import Series
@@ -73,16 +72,17 @@ class CASUIR(AutomatonSettings):
     estimators = (estimation.CONV2LSTM, estimation.EXPONENTIAL)
     nuisance = "growth_sd|local_(memory|weight)"
     predictor_of = AutomatonPredictor
+    reparameterisation = staticmethod(estimation.reparameterisation)
     meanings = description.MEANINGS
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said, model = self.matched(region_names(counts))[1], self.settled(counts)
+        notices, model = self.matched(region_names(counts))[1], self.settled(counts)
         if islands := model.automaton(populations_of(counts)).cells.islands:
-            said.append(
+            notices.append(
                 f"Nobody moves to or from regions with no neighbours: {listing(islands)}. To join "
                 "one, as by a ferry, give a table of neighbours that has the pair."
             )
-        return [*said, MapCounts(model, counts[list(signals)]).description]
+        return [*notices, MapCounts(model, counts[list(signals)]).description]
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
         return first_fitted_date(self, counts)
@@ -114,9 +114,6 @@ class CASUIR(AutomatonSettings):
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[AutomatonJoint]:
         return [AutomatonJoint(MapCounts(self, counts))]
 
-    def reparameterisation(self, joint: AutomatonJoint) -> Reparameterisation:
-        return estimation.reparameterisation(joint)
-
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
         return [partial(self._solve, counts, seed, sampling)]
 
@@ -133,10 +130,8 @@ class CASUIR(AutomatonSettings):
             solved = self.reparameterisation(joint).sample(sampling, stream(seed, "nuts"), stop)
         # Conv2LSTM would need PyTorch, and minutes of training.
         point = self.estimated(counts, Estimation(estimation.EXPONENTIAL))
-        return solved._replace(
-            posterior=estimation.completed(joint, solved.posterior),
-            point=point.drop_vars([*ESTIMATED, "assumed"]).assign(stable=True, note=""),
-        )
+        point = point.drop_vars([*ESTIMATED, "assumed"]).assign(stable=True, note="")
+        return solved._replace(posterior=estimation.completed(joint, solved.posterior), point=point)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
         """None: a fit's `point` has only the combinations that counts identify."""

@@ -84,7 +84,7 @@ class NeuralNetwork:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as JSON-ready data."""
-        settings = {own.name: getattr(self, own.name) for own in fields(self)}
+        settings = {field.name: getattr(self, field.name) for field in fields(self)}
         return settings | {"around": self.around and dict(self.around)}
 
 
@@ -110,8 +110,8 @@ class Ranges:
     def values(self, scaled: Array, level: Array | float) -> dict[str, Array]:
         """The parameters, from their scaled values on the last axis."""
         low, high = np.array([self.ends[name] for name in ESTIMATED]).T
-        found = dict(zip(ESTIMATED, np.moveaxis(low + scaled * (high - low), -1, 0), strict=True))
-        return found | {"undiagnosed": level * np.exp(found["undiagnosed"])} if self.wide else found
+        p = dict(zip(ESTIMATED, np.moveaxis(low + scaled * (high - low), -1, 0), strict=True))
+        return p | {"undiagnosed": level * np.exp(p["undiagnosed"])} if self.wide else p
 
     def best(self, scaled: Array) -> Array:
         """The means of the scaled parameters, given exactly the three things that maps depend on.
@@ -119,12 +119,11 @@ class Ranges:
         Those are transfer, infection − diagnosis and diagnosis × undiagnosed. Along the line that
         they leave, the density of diagnosis is the Jacobian of the product.
         """
-        true = {name: own[:, None] for name, own in self.values(scaled, 1.0).items()}
+        true = {name: values[:, None] for name, values in self.values(scaled, 1.0).items()}
         (low, high), steps = self.ends["diagnosis"], (np.arange(_GRID) + 0.5) / _GRID
         # The true value is on the line too, however short the line is.
-        diagnosis = np.hstack(
-            [true["diagnosis"], np.tile(low + steps * (high - low), (len(scaled), 1))]
-        )
+        grid = np.tile(low + steps * (high - low), (len(scaled), 1))
+        diagnosis = np.hstack([true["diagnosis"], grid])
         undiagnosed = true["undiagnosed"] * true["diagnosis"] / diagnosis
         line = {
             "transfer": true["transfer"] + 0 * diagnosis,

@@ -16,11 +16,12 @@ from bayesepi.core.quantities import Draws
 from bayesepi.counts import limits
 from bayesepi.errors import InputError
 from bayesepi.models.automaton.correction import Reporter, corrected_means
-from bayesepi.models.automaton.dynamics import STEPS, placed, rates_by_level, runs, under
+from bayesepi.models.automaton.dynamics import STEPS, rates_by_level, under
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import WEEK
 from bayesepi.models.compartments.transmission import WALK
 from bayesepi.probability.algebra import NUMPY
+from bayesepi.probability.parameters import Values
 from bayesepi.seeds import stream
 
 _MOST_VALUES = 2 * limits.FORECAST_VALUES
@@ -42,33 +43,29 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
 
     def _runs(self, days: int, future: Future | None) -> Any:
         """Runs of so many days from the start. In a forecast, the random walk goes on."""
-        maps, cells, p = self.maps, self.maps.cells, dict(self.p)
+        maps, p, delay = self.maps, dict(self.p), self.model.reporting_delay
         later = np.arange(max(days - maps.days, 0))
         levels = np.r_[maps.levels, maps.levels[-1] + 0 * later][:days]
         if later.size and future and maps.model.transmission == WALK:
             levels[maps.days :] += 1 + later // WEEK
             # Week by week, so that a longer forecast begins as a shorter one does.
-            steps = stream(future.seed, "random walk").standard_normal(
-                (later[-1] // WEEK + 1, self.count)
-            )
+            weeks = later[-1] // WEEK + 1
+            steps = stream(future.seed, "random walk").standard_normal((weeks, self.count))
             past = p.get(STEPS, np.zeros((self.count, maps.levels.max())))
             p[STEPS] = np.hstack([past, (p["growth_sd"] * steps).T])
-        rates = rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
+        rates: Values = rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
         if future and future.scenario:
             dates = pd.date_range(maps.dates[0], periods=days)
             levels, rates = under(future.scenario, dates, levels, rates)
-        cases = maps.cases @ cells.on
-        undiagnosed = placed(p["undiagnosed"], maps.spread @ cells.on, cells.people - cases, NUMPY)
-        for run in runs(maps.automaton, rates, levels, undiagnosed, cases):
+        start = maps.cells.seeded(p["undiagnosed"], maps.cases, maps.spread, NUMPY)
+        for run in maps.automaton.runs(rates, levels, start):
             if future is not None and np.isnan(run.tallies[0, 0, 0]):
                 where = f" under the scenario {future.scenario.name!r}" if future.scenario else ""
                 raise InputError(
                     f"The {maps.model.title} blows up{where}: a compartment goes negative. Give "
                     "a shorter horizon, lower rates or more --steps-per-day."
                 )
-            run.tallies[:, 0] = delays.delayed(
-                run.tallies[:, 0], self.model.reporting_delay, steady_before=True
-            )
+            run.tallies[:, 0] = delays.delayed(run.tallies[:, 0], delay, steady_before=True)
             yield run.tallies
 
     def _diagnoses(self, days: int, future: Future | None) -> Array:
@@ -83,10 +80,10 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         for other in set(_KEEPING) - {self}:
             other._by_cell.cache_clear()
         _KEEPING.add(self)
-        found = np.empty(shape, dtype=np.float32)
+        diagnoses = np.empty(shape, dtype=np.float32)
         for index, tallies in enumerate(self._runs(days, future)):
-            found[index] = tallies[:, 0]
-        return found.transpose(1, 2, 0)
+            diagnoses[index] = tallies[:, 0]
+        return diagnoses.transpose(1, 2, 0)
 
     def first_day(self, region: str, signal: str) -> int:
         return self.maps.offset
@@ -94,9 +91,8 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         back, by_cell = self.maps.cells.back, self._by_cell(days - self.maps.offset, future)
         at = slice(*back.indptr[self.places[region] :][:2])
-        return np.asarray(
-            sum(s * by_cell[c] for s, c in zip(back.data[at], back.indices[at], strict=True))
-        )
+        shares = zip(back.data[at], back.indices[at], strict=True)
+        return np.asarray(sum(share * by_cell[cell] for share, cell in shares))
 
     def _daily(self, region: str, days: int, future: Future | None) -> Array:
         """The uncorrected reports on so many days from the start, over (day, draw)."""
@@ -110,28 +106,23 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         return reports, self.window_means(region, self.signal, daily[: maps.days])
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        reports, own = self._reports(region, self._daily(region, self.maps.days, None))
+        reports, means = self._reports(region, self._daily(region, self.maps.days, None))
         single = {name: values[:, None] for name, values in self.p.items() if values.ndim == 1}
-        return np.asarray(corrected_means(own.T, reports, single, NUMPY).T)
+        return np.asarray(corrected_means(means.T, reports, single, NUMPY).T)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        reports, own = self._reports(region, self._daily(region, self.maps.days, None))
-        reporter, found = Reporter(self.noise_model, self.p, rng), np.full(own.shape, np.nan)
+        reports, means = self._reports(region, self._daily(region, self.maps.days, None))
+        reporter, drawn = Reporter(self.noise_model, self.p, rng), np.full(means.shape, np.nan)
         for index, (start, end) in enumerate(zip(reports["starts"], reports["ends"], strict=True)):
-            mean, periods = (
-                np.nan_to_num(own[index], nan=self.model.floor),
-                (end - start) / self.maps.period,
-            )
-            found[index] = reporter.draw(mean, start, end, periods)
-        return np.where(np.isnan(own), np.nan, found)
+            mean = np.nan_to_num(means[index], nan=self.model.floor)
+            drawn[index] = reporter.draw(mean, start, end, (end - start) / self.maps.period)
+        return np.where(np.isnan(means), np.nan, drawn)
 
     def _caught_up(self, region: str, daily: Array, rng: np.random.Generator) -> Reporter:
         """A reporter that has seen the region's reports, and what the automaton made of them."""
-        reporter, (reports, own) = (
-            Reporter(self.noise_model, self.p, rng),
-            self._reports(region, daily),
-        )
-        for figure, mean, end in zip(reports["figures"], own, reports["ends"], strict=True):
+        reporter = Reporter(self.noise_model, self.p, rng)
+        reports, means = self._reports(region, daily)
+        for figure, mean, end in zip(reports["figures"], means, reports["ends"], strict=True):
             reporter.note(figure, mean, end)
         return reporter
 
@@ -141,16 +132,14 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         maps, period = self.maps, self.maps.period
         first = maps.whole[self.places[region]].last_report + 1 - maps.offset
         days = first + periods * period
-        without, daily = (self._daily(region, days, own) for own in (Future(future.seed), future))
-        reporter, found = self._caught_up(region, without, rng), np.empty((periods, self.count))
+        without, daily = (self._daily(region, days, run) for run in (Future(future.seed), future))
+        reporter, drawn = self._caught_up(region, without, rng), np.empty((periods, self.count))
         for index, start in enumerate(range(first, days, period)):
             # Before its start the automaton is taken to have stood still.
-            own = (
-                daily[np.maximum(np.arange(start, start + period), 0)].sum(axis=0)
-                + self.model.floor
-            )
-            found[index] = reporter.draw(own, max(start, 0), max(start + period, 0))
-        return found
+            window = np.maximum(np.arange(start, start + period), 0)
+            mean = daily[window].sum(axis=0) + self.model.floor
+            drawn[index] = reporter.draw(mean, max(start, 0), max(start + period, 0))
+        return drawn
 
     def _correction(self, region: str, days: int, future: Future | None) -> Array:
         """The factor by which the region's reports have lately exceeded the automaton's."""
@@ -160,8 +149,8 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
         days -= self.maps.offset
-        own = self._daily(region, days, future) * self._correction(region, days, future)
-        return np.pad(own, ((self.maps.offset, 0), (0, 0)))
+        corrected = self._daily(region, days, future) * self._correction(region, days, future)
+        return np.pad(corrected, ((self.maps.offset, 0), (0, 0)))
 
     def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
         cells = self.maps.cells.back[[self.places[region]]]
@@ -169,11 +158,12 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
 
     def _summed(self, days: int, future: Future) -> Array:
         """Diagnoses and infections in so many days, over (tally, cell, draw)."""
-        return np.ascontiguousarray(np.array([own.sum(-1) for own in self._runs(days, future)]).T)
+        return np.ascontiguousarray(np.array([run.sum(-1) for run in self._runs(days, future)]).T)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
         maps, days = self.maps, (until - self.maps.start).days
         prevented = self._totals(days, Future(future.seed)) - self._totals(days, future)
         factors = np.array([self._correction(region, days, future) for region in maps.regions])
-        cases, infections = ((maps.cells.back @ own * factors).T for own in prevented)
+        cases, infections = ((maps.cells.back @ tally * factors).T for tally in prevented)
+        # A signal that is itself called "infections" keeps the name.
         return {maps.signal: cases, "infections": infections} | {maps.signal: cases}

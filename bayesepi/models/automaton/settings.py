@@ -25,17 +25,20 @@ from bayesepi.probability.priors import Prior, Setting
 from bayesepi.solvers.schedule import STAGES
 
 MOST_DAYS = 180
+# What the undiagnosed start in proportion to.
+SEEDINGS = {
+    "recent": "the cases of the week before",
+    "cases": "all earlier cases",
+    "population": "the population",
+}
 _CHOICES = {
-    "seeding": ("recent", "cases", "population"),
+    "seeding": tuple(SEEDINGS),
     "transmission": (WALK, CONSTANT),
     "engine": (NUTS, NEURAL),
     "solver": tuple(STAGES),
 }
 _DIAGNOSIS = Prior.between(0.05, 0.4)
-_LOCAL: dict[str, Setting] = {
-    "local_memory": Prior.around(5, 0.7),
-    "local_weight": Prior.around(5, 1.5),
-}
+_LOCAL = {"local_memory": Prior.around(5, 0.7), "local_weight": Prior.around(5, 1.5)}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -86,15 +89,11 @@ class AutomatonSettings(JointModel):
                 f"network is {self.network!r}. Give a bayesepi.models.NeuralNetwork()."
             )
         self._check_priors(self._defaults(1.0), positive=("diagnosis", "undiagnosed", *_LOCAL))
-        tidy = {
-            "map": None if self.map is None else read_map(self.map, key=self.map_key),
-            "map_key": self.map_key if self.map is None else None,
-            "population": population,
-            "network": NeuralNetwork(**self.network)
-            if isinstance(self.network, Mapping)
-            else self.network,
-        }
-        self._set(**tidy)
+        if self.map is not None:
+            self._set(map=read_map(self.map, key=self.map_key), map_key=None)
+        if isinstance(self.network, Mapping):
+            self._set(network=NeuralNetwork(**self.network))
+        self._set(population=population)
 
     @property
     def region_map(self) -> RegionMap | None:
@@ -130,33 +129,31 @@ class AutomatonSettings(JointModel):
     def matched(self, regions: Sequence[str]) -> tuple[RegionMap, list[str]]:
         """The map of these regions, and what a user should know of how it was found."""
         if self.map is not None:
-            found: tuple[RegionMap, list[str]] = self.map.matched(regions)
-            return found
+            return cast(RegionMap, self.map).matched(regions)
         if not is_germany(regions):
             raise InputError(
                 f"The {self.title} needs a map of the regions. Give --map a GeoJSON file, a table "
                 "with the columns region and neighbour, or 'germany'."
             )
-        said = "These are Germany's counties, so they were put on Wang et al.'s lattice."
-        return germany().matched(regions)[0], [said]
+        notice = "These are Germany's counties, so they were put on Wang et al.'s lattice."
+        return germany().matched(regions)[0], [notice]
 
     def settled(self, counts: xr.Dataset) -> Self:
         daily = period_of(counts) == 1
         weekday = daily if self.weekday is None else self.weekday
         return replace(self, map=self.matched(region_names(counts))[0], weekday=weekday)
 
-    def automaton(self, own: Mapping[str, float] | None = None) -> Automaton:
-        """The automaton on this model's map, with populations from the model, `own` or the map."""
-
+    def automaton(self, known: Mapping[str, float] | None = None) -> Automaton:
+        """The automaton on the map. Populations are the model's, else `known`, else the map's."""
         regions = self.map or self.matched([])[0]
-        known = regions.populations | {k: v for k, v in (own or {}).items() if v > 0}
-        known |= self.population or {}
-        if missing := [region for region in regions.regions if region not in known]:
+        people = regions.populations | {k: v for k, v in (known or {}).items() if v > 0}
+        people |= self.population or {}
+        if missing := [region for region in regions.regions if region not in people]:
             raise InputError(
                 f"The {self.title} needs populations, and has none for {listing(missing)}. Give a "
                 "population column, or a table of them as --geography."
             )
-        cells = Cells(regions, np.array([known[region] for region in regions.regions], dtype=float))
+        cells = Cells(regions, np.array([people[name] for name in regions.regions], dtype=float))
         return Automaton(cells, self.solver, self.steps_per_day, self.depletion)
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:

@@ -15,7 +15,7 @@ from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, region_names
 from bayesepi.counts.maps.region_map import SIDE
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.automaton.dynamics import RATES, STEPS, Cells, rates_by_level, runs
+from bayesepi.models.automaton.dynamics import RATES, STEPS, Cells, rates_by_level
 from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.priors import Prior
@@ -36,7 +36,7 @@ def simulate(
     index, given = checked_dates(dates), _given(model, parameters)
     maps = {name: _by_region(name, given[name]) for name in _BY_REGION if name in given}
     if maps:
-        regions = list(dict.fromkeys(name for own in maps.values() for name in own.index))
+        regions = list(dict.fromkeys(name for series in maps.values() for name in series.index))
         # Populations say which regions there are. Cases may be given for just a few of them.
         if "population" in maps:
             regions = list(maps["population"].index)
@@ -52,7 +52,7 @@ def simulate(
     limits.refuse_above(days[-1], limits.SPAN_DAYS, "The number of days", "Give fewer dates.")
     numbers, like = _numbers(given)
     limits.refuse_above(
-        len(_VARIABLES) * like.size * days.size * max(*cells.on.shape, SIDE**2 * by_cell),
+        len(_VARIABLES) * like.size * days.size * max(*cells.on.shape, SIDE**2 if by_cell else 0),
         limits.FORECAST_VALUES,
         "The number of simulated values",
         "Give fewer draws or dates.",
@@ -65,25 +65,21 @@ def simulate(
     later = pd.date_range(start, periods=days[-1] + 1)[1:]
     levels = np.searchsorted(changes, later.to_numpy(), side="right")
     rng = None if seed is None else stream(settle_seed(seed), "movement")
-    found = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
+    results = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
     rates = rates_by_level(numbers, changes.size + 1, NUMPY)
-    for at, run in enumerate(runs(automaton, rates, levels, undiagnosed, cases, rng)):
-        new = np.pad(
-            delays.delayed(run.tallies[:, 0], model.reporting_delay, steady_before=True),
-            ((0, 0), (1, 0)),
-        )
+    for at, run in enumerate(automaton.runs(rates, levels, (undiagnosed, cases), rng)):
+        reported = delays.delayed(run.tallies[:, 0], model.reporting_delay, steady_before=True)
+        new = np.pad(reported, ((0, 0), (1, 0)))
         whole = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
-        found[:, at] = np.array(whole)[..., days]
-    if np.isnan(found).any():
+        results[:, at] = np.array(whole)[..., days]
+    if np.isnan(results).any():
         raise InputError(
             f"The {model.title} blows up: a compartment goes negative. Give lower rates or more "
-            "steps_per_day" + ", or keep depletion on" * (not model.depletion) + "."
+            f"steps_per_day{'' if model.depletion else ', or keep depletion on'}."
         )
-    values, places = _on_lattice(cells, found) if by_cell else _on_regions(cells, found)
+    values, places = _on_lattice(cells, results) if by_cell else _on_regions(cells, results)
     dims, shape = (*like.dims, *places, "date"), (*like.shape, *values.shape[2:])
-    variables = {
-        name: (dims, own.reshape(shape)) for name, own in zip(_VARIABLES, values, strict=True)
-    }
+    variables = {k: (dims, v.reshape(shape)) for k, v in zip(_VARIABLES, values, strict=True)}
     return xr.Dataset(variables, {**{k: like[k] for k in like.indexes}, **places, "date": index})
 
 
@@ -118,53 +114,51 @@ def _numbers(given: Mapping[str, Any]) -> tuple[dict[str, Array], xr.DataArray]:
     """The parameters with one row a run, and an array of the shape that the runs unfold to."""
     arrays = {}
     for name in _NUMBERS:
-        own, most = given[name], 1 if name == "transfer" else np.inf
-        own = own if isinstance(own, xr.DataArray) or np.ndim(own) else xr.DataArray(own)
+        value, most = given[name], 1 if name == "transfer" else np.inf
+        value = value if isinstance(value, xr.DataArray) or np.ndim(value) else xr.DataArray(value)
         if (
-            not isinstance(own, xr.DataArray)
-            or own.dtype.kind not in "fiu"
-            or "region" in own.dims
-            or not ((own >= 0) & (own <= most) & np.isfinite(own)).all()
+            not isinstance(value, xr.DataArray)
+            or value.dtype.kind not in "fiu"
+            or "region" in value.dims
+            or not ((value >= 0) & (value <= most) & np.isfinite(value)).all()
         ):
             raise InputError(
-                f"{name} must be a number from 0{' to 1' * (most == 1)}, or a DataArray of them, "
-                "for all regions alike."
+                f"{name} must be a number from 0{' to 1' if most == 1 else ''}, or a DataArray of "
+                "them, for all regions alike."
             )
-        arrays[name] = own
+        arrays[name] = value
     steps = [given[STEPS].sum("change")] if STEPS in given else []
-    like, *_ = spread = xr.broadcast(*arrays.values(), *steps)
-    found = {
-        name: own.values.ravel().astype(float) for name, own in zip(arrays, spread, strict=False)
-    }
+    like, *_ = broadcast = xr.broadcast(*arrays.values(), *steps)
+    by_run = {k: v.values.ravel().astype(float) for k, v in zip(arrays, broadcast, strict=False)}
     if steps:
         ordered = given[STEPS].broadcast_like(like).transpose(*like.dims, "change")
-        found[STEPS] = ordered.values.reshape(like.size, -1)
-    return found, like
+        by_run[STEPS] = ordered.values.reshape(like.size, -1)
+    return by_run, like
 
 
 def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Array]:
     """The cases, and the shares of the undiagnosed, by cell."""
-    regions, found = cells.map.regions, {"cases": np.zeros(cells.populations.size)}
-    for name, own in maps.items():
-        if unknown := own.index.difference(regions).tolist():
+    regions, arrays = cells.map.regions, {"cases": np.zeros(cells.populations.size)}
+    for name, series in maps.items():
+        if unknown := series.index.difference(regions).tolist():
             raise InputError(f"{name} is given for {listing(unknown)}, but no population is.")
-        found[name] = own.reindex(regions, fill_value=0).to_numpy()
-    spread = found.get("spread", found["cases"] if found["cases"].any() else cells.populations)
+        arrays[name] = series.reindex(regions, fill_value=0).to_numpy()
+    spread = arrays.get("spread", arrays["cases"] if arrays["cases"].any() else cells.populations)
     if not spread.any():
         raise InputError("spread is zero everywhere, so the undiagnosed have nowhere to start.")
-    return found["cases"] @ cells.on, spread / spread.sum() @ cells.on
+    return arrays["cases"] @ cells.on, spread / spread.sum() @ cells.on
 
 
-def _on_regions(cells: Cells, found: Array) -> tuple[Array, dict[str, Any]]:
-    moved = np.moveaxis(found, 2, 0)
+def _on_regions(cells: Cells, results: Array) -> tuple[Array, dict[str, Any]]:
+    moved = np.moveaxis(results, 2, 0)
     back = (cells.back @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
     return np.moveaxis(back, 0, 2), {"region": np.array(cells.map.regions, dtype=object)}
 
 
-def _on_lattice(cells: Cells, found: Array) -> tuple[Array, dict[str, Any]]:
+def _on_lattice(cells: Cells, results: Array) -> tuple[Array, dict[str, Any]]:
     if not cells.map.on_lattice:
         raise InputError("This map is no lattice: its cells are its regions. Leave out cells=True.")
     rows, columns = np.maximum(cells.squares.max(axis=0), SIDE)
-    lattice = np.full((*found.shape[:2], rows, columns, found.shape[-1]), np.nan)
-    lattice[:, :, *(cells.squares - 1).T] = found
+    lattice = np.full((*results.shape[:2], rows, columns, results.shape[-1]), np.nan)
+    lattice[:, :, *(cells.squares - 1).T] = results
     return lattice, {"row": np.arange(rows) + 1, "column": np.arange(columns) + 1}

@@ -35,7 +35,7 @@ def _checksum(tensors: Mapping[str, Tensor], notes: str) -> str:
 
 def write(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> None:
     """Replace the file whole."""
-    plain = {name: own.detach().cpu().contiguous() for name, own in tensors.items()}
+    plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps(notes)
     content = safetensors.torch.save(plain, {"notes": text, "sha256": _checksum(plain, text)})
     with whole_file(path) as draft:
@@ -65,7 +65,7 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
 def adam_tensors(optimiser: torch.optim.Adam) -> dict[str, Tensor]:
     """An optimiser's state, flat."""
     state = optimiser.state_dict()["state"]
-    return {f"adam/{index}/{k}": v for index, own in state.items() for k, v in own.items()}
+    return {f"adam/{index}/{k}": v for index, moments in state.items() for k, v in moments.items()}
 
 
 def restore(
@@ -75,6 +75,6 @@ def restore(
     network.load_state_dict({k: v for k, v in tensors.items() if not k.startswith("adam/")})
     state: dict[int, dict[str, Tensor]] = {}
     for name in filter(lambda name: name.startswith("adam/"), tensors):
-        _, index, part = name.split("/")
-        state.setdefault(int(index), {})[part] = tensors[name]
+        _, index, key = name.split("/")
+        state.setdefault(int(index), {})[key] = tensors[name]
     optimiser.load_state_dict(optimiser.state_dict() | {"state": state})

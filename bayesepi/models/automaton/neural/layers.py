@@ -1,7 +1,8 @@
 """The planes that a network is shown of each map, the Conv2LSTM encoder, and its two heads."""
 
-from collections.abc import Sequence
+from typing import cast
 
+import numpy as np
 import torch
 import zuko
 from torch import Tensor, nn
@@ -20,20 +21,18 @@ _FINE, _DEEPEST = 0.03, 6
 
 def planes(movies: Movies, device: torch.device, *, derived: bool, noisy: bool) -> Tensor:
     """The log of the cumulative cases, or the `derived` planes: (movie, frame, square, plane)."""
-    new, cases, spread, level, day = (
-        torch.as_tensor(own, dtype=torch.float32, device=device)
-        for own in (movies.new, movies.cases, movies.spread, movies.level, movies.day)
-    )
+    tensors = (torch.as_tensor(array, dtype=torch.float32, device=device) for array in movies)
+    new, cases, spread, level, day = tensors
     if not derived:
         return torch.log1p(cases[:, None] + new.cumsum(1))[..., None]
     floor = _NOISY if noisy else _EXACT
     whole = new.sum(-1, keepdim=True) + floor
-    before, whole_before = (torch.cat([own[:, :1], own[:, :-1]], 1) for own in (new, whole))
+    before, whole_before = (torch.cat([x[:, :1], x[:, :-1]], 1) for x in (new, whole))
     first = spread[:, None] * whole
     growth = torch.log((new + floor) / (before * whole / whole_before + floor))
     # Noisy counts are put in Poisson deviations, so that a square counts for as much as it tells.
     growth = growth * (torch.sqrt((new + before) / 2) if noisy else 1 / _FINE)
-    found = (
+    shown = (
         torch.log(new + _NOISY),
         torch.asinh(torch.log((new + floor) / (first + floor))),
         torch.asinh(growth),
@@ -45,7 +44,7 @@ def planes(movies: Movies, device: torch.device, *, derived: bool, noisy: bool) 
         torch.log(level)[:, None, None],
         day[:, None, None],
     )
-    return torch.stack([own.expand_as(new) for own in found], dim=-1)
+    return torch.stack([plane.expand_as(new) for plane in shown], dim=-1)
 
 
 class Scaled(nn.Module):
@@ -146,9 +145,7 @@ class Conv2LSTM(Estimator):
 class DensityEstimator(Estimator):
     """A masked autoregressive flow over the targets, given the encoding and a few summaries."""
 
-    def __init__(
-        self, encoder: Encoder, outputs: int, summaries: int, widths: Sequence[int]
-    ) -> None:
+    def __init__(self, encoder: Encoder, outputs: int, summaries: int, widths: list[int]) -> None:
         super().__init__(encoder)
         self.outputs, self.scaled = outputs, Scaled(outputs + summaries)
         context = encoder.dense.out_features + summaries
@@ -162,8 +159,7 @@ class DensityEstimator(Estimator):
 
     def _given(self, movies: Movies, scaled: Tensor) -> torch.distributions.Distribution:
         context = torch.cat([self.encoder(movies), scaled[:, self.outputs :]], dim=1)
-        given: torch.distributions.Distribution = self.flow(context)
-        return given
+        return cast(torch.distributions.Distribution, self.flow(context))
 
     def loss(self, movies: Movies, targets: Array) -> Tensor:
         """`targets` ends in the summaries."""
@@ -174,6 +170,5 @@ class DensityEstimator(Estimator):
         """Targets over (draw, movie, output), from standard Normal draws of that shape."""
         scaled = self.scaled(nn.functional.pad(self.tensor(summaries), (self.outputs, 0)))
         drawn = self._given(movies, scaled).transform.inv(self.tensor(normal))  # type: ignore[attr-defined]
-        centre, spread = (own[: self.outputs] for own in (self.scaled.centre, self.scaled.spread))
-        found: Array = (centre + spread * drawn).cpu().double().numpy()
-        return found
+        centre, spread = self.scaled.centre[: self.outputs], self.scaled.spread[: self.outputs]
+        return np.asarray((centre + spread * drawn).cpu().double().numpy())

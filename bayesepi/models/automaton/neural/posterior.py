@@ -13,7 +13,7 @@ from bayesepi.models.automaton.joint import AutomatonJoint, GrowthCoordinates
 from bayesepi.models.automaton.map_counts import WEEK
 from bayesepi.models.automaton.movies import Movies
 from bayesepi.models.automaton.neural.layers import DensityEstimator, Encoder
-from bayesepi.models.automaton.neural.training import Trainer, chunks, sound
+from bayesepi.models.automaton.neural.training import Trainer, chunks
 
 LEVEL = 0.9
 _DRAWS_TO_SCORE = 400
@@ -35,38 +35,25 @@ class PosteriorTrainer(Trainer[DensityEstimator]):
 
     def description(self) -> dict[str, Any]:
         described = super().description()
-        return described | {
-            "days": self.maps.days,
-            "network": described["network"] | {"around": None},
-        }
+        network = described["network"] | {"around": None}
+        return described | {"days": self.maps.days, "network": network}
 
     def untrained(self) -> DensityEstimator:
-        encoder = Encoder(self.settings, self.studio.squares, noisy=True)
+        encoder = Encoder(self.settings, self.maker.squares, noisy=True)
         widths = [2 * self.settings.hidden] * 2
         return DensityEstimator(encoder, self.coordinates.start.size, self.maps.days + 2, widths)
 
     def _level(self, level: Array) -> Array:
-        own = "undiagnosed" in self.maps.model.priors
-        return np.ones(level.shape) if own else level.astype(float)
+        has_prior = "undiagnosed" in self.maps.model.priors
+        return np.ones(level.shape) if has_prior else level.astype(float)
 
-    def _some_movies(self, count: int, rng: np.random.Generator) -> tuple[Movies, Array]:
-        first, drawn = (
-            self.studio.random_first_maps(count, rng),
-            self.coordinates.joint.draw(count, rng),
-        )
-        parameters = dict(drawn)
-        parameters["undiagnosed"] = parameters["undiagnosed"] * self._level(first.level)
+    def simulate(self, count: int, rng: np.random.Generator) -> tuple[Movies, Array]:
+        first = self.maker.random_first_maps(count, rng)
+        drawn = self.coordinates.joint.draw(count, rng)
+        parameters = drawn | {"undiagnosed": drawn["undiagnosed"] * self._level(first.level)}
         levels = self.maps.levels
-        movies = self.studio.film(parameters, first, levels, rng, noisy=True, random_movement=False)
-        kept = sound(movies)
-        return movies.take(kept), self.coordinates.combinations(drawn)[kept]
-
-    def _movies(self, count: int, *purpose: object) -> tuple[Movies, Array]:
-        parts = [
-            self._some_movies(own.stop - own.start, self.rng(*purpose, own.start))
-            for own in chunks(count)
-        ]
-        return Movies.joined([own for own, _ in parts]), np.concatenate([own for _, own in parts])
+        movies = self.maker.film(parameters, first, levels, rng, noisy=True, random_movement=False)
+        return movies, self.coordinates.combinations(drawn)
 
     def _log_totals(self, movies: Movies) -> Array:
         totals = movies.new.sum(axis=2, dtype=float) + 0.5
@@ -80,25 +67,25 @@ class PosteriorTrainer(Trainer[DensityEstimator]):
     def _shifted(self, movies: Movies, given: Array, sign: int) -> Array:
         """Positions less what the totals suggest (`sign` −1), or the reverse (+1)."""
         coordinates, totals = self.coordinates, self._log_totals(movies)
-        days, found = np.arange(self.maps.days), given.copy()
+        days, shifted = np.arange(self.maps.days), given.copy()
         centred = days - days.mean()
         slope = totals @ centred / (centred @ centred)
         if coordinates.by_growth:
             at = coordinates.places["infection"]
-            found[..., at] += sign * np.expm1(slope)
-            growth = (given if sign < 0 else found)[..., at]
+            shifted[..., at] += sign * np.expm1(slope)
+            growth = (given if sign < 0 else shifted)[..., at]
             slope = np.log1p(np.maximum(growth, -0.9))
         rest = totals - slope[..., None] * days
         if coordinates.by_cases:
-            found[..., coordinates.places["undiagnosed"]] += sign * rest.mean(axis=-1)
+            shifted[..., coordinates.places["undiagnosed"]] += sign * rest.mean(axis=-1)
         if CONTRASTS in coordinates.places:
             on = days[:, None] % WEEK == np.arange(WEEK)
             effects = rest @ (on / on.sum(axis=0))
-            found[..., coordinates.places[CONTRASTS]] += sign * effects @ WEEKDAY_CONTRASTS.T
-        return found
+            shifted[..., coordinates.places[CONTRASTS]] += sign * effects @ WEEKDAY_CONTRASTS.T
+        return shifted
 
     def examples(self, epoch: int) -> tuple[Movies, Array]:
-        movies, positions = self._movies(self.training, "movies", epoch)
+        movies, positions = self.finite_movies(self.training, "movies", epoch)
         return movies, np.hstack([self._shifted(movies, positions, -1), self._summaries(movies)])
 
     def _draws(
@@ -112,21 +99,19 @@ class PosteriorTrainer(Trainer[DensityEstimator]):
 
     def scores(self, network: DensityEstimator) -> dict[str, Any]:
         """How often each parameter's 90% interval holds the truth."""
-        movies, positions = self._movies(self.held_out, "held out")
+        movies, positions = self.finite_movies(self.held_out, "held out")
         held: dict[str, list[bool]] = {}
-        for own in chunks(len(positions), 50):
-            drawn = self._draws(network, movies.take(own), _DRAWS_TO_SCORE, self.rng(own.start))
-            for name, true in self.coordinates.unknowns(positions[own]).items():
+        for rows in chunks(len(positions), 50):
+            drawn = self._draws(network, movies.take(rows), _DRAWS_TO_SCORE, self.rng(rows.start))
+            for name, true in self.coordinates.unknowns(positions[rows]).items():
                 rank = (drawn[name] < true).mean(axis=0)
                 held.setdefault(name, []).extend(np.abs(rank - 0.5).ravel() < LEVEL / 2)
-        return {
-            "coverage": {k: float(np.mean(v)) for k, v in held.items()},
-            "movies": len(positions),
-        }
+        coverage = {name: float(np.mean(hits)) for name, hits in held.items()}
+        return {"coverage": coverage, "movies": len(positions)}
 
     def sample(self, count: int, rng: np.random.Generator) -> tuple[dict[str, Array], list[str]]:
-        """Draws of the unknowns given the maps, and how it is unlike the training set."""
-        real = self.studio.real()
+        """Draws of the unknowns given the maps, and how they are unlike the training set."""
+        real = self.maker.real()
         drawn = {k: v[:, 0] for k, v in self._draws(self.trained[0], real, count, rng).items()}
         if "undiagnosed" in drawn:
             drawn["undiagnosed"] = drawn["undiagnosed"] * self._level(real.level)

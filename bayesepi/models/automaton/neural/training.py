@@ -15,7 +15,7 @@ from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.files import check_writable
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.movies import Movies, Studio
+from bayesepi.models.automaton.movies import MovieMaker, Movies
 from bayesepi.models.automaton.network import NeuralNetwork
 from bayesepi.models.automaton.neural import checkpoints
 from bayesepi.models.automaton.neural.layers import Estimator
@@ -48,26 +48,24 @@ def traits(movies: Movies) -> dict[str, Array]:
     new = movies.new.astype(float)
     whole, by_square = new.sum(axis=2) + 0.5, new.sum(axis=1)
     shares = by_square / whole.sum(axis=1, keepdims=True)
-    smooth = shares[:, None] * whole[..., None]
+    scatter = np.abs(new - shares[:, None] * whole[..., None]).sum(axis=(1, 2))
     days = np.arange(new.shape[1]) - (new.shape[1] - 1) / 2
     return {
         "cases a day": whole.mean(axis=1),
         "growth a day": np.log(whole) @ days / (days @ days),
         "share of cases away from the first map": np.abs(shares - movies.spread).sum(axis=1) / 2,
-        "share of cases that is day-to-day scatter": (
-            np.abs(new - smooth).sum(axis=(1, 2)) / whole.sum(axis=1) / 2
-        ),
+        "share of cases that is day-to-day scatter": scatter / whole.sum(axis=1) / 2,
     }
 
 
 class Trainer(ABC, Generic[Kind]):
-    """A network for a map's map and model. Its weights are trained once, and then kept."""
+    """A network for one map and model. Its weights are trained once, and then kept."""
 
     kind: ClassVar[str]
     title: ClassVar[str]
 
     def __init__(self, maps: MapCounts) -> None:
-        self.maps, self.studio = maps, Studio(maps)
+        self.maps, self.maker = maps, MovieMaker(maps)
         self.settings: NeuralNetwork = maps.model.network
         self.held_out = self.settings.movies // 10
         self.training = self.settings.movies - self.held_out
@@ -75,6 +73,10 @@ class Trainer(ABC, Generic[Kind]):
     @abstractmethod
     def untrained(self) -> Kind:
         """The network with its first weights."""
+
+    @abstractmethod
+    def simulate(self, count: int, rng: np.random.Generator) -> tuple[Movies, Array]:
+        """So many movies, and the parameters that made them, in the network's coordinates."""
 
     @abstractmethod
     def examples(self, epoch: int) -> tuple[Movies, Array]:
@@ -87,17 +89,28 @@ class Trainer(ABC, Generic[Kind]):
     def description(self) -> dict[str, Any]:
         """Everything that shapes the weights."""
         model = self.maps.model.to_dict()
-        places = [(own.neighbours, own.squares) for own in self.maps.cells.map.places]
+        places = [(place.neighbours, place.squares) for place in self.maps.cells.map.places]
         model |= {"map": places, "population": self.maps.cells.populations.tolist()}
-        return {
-            name: own
-            for name, own in model.items()
-            if name not in ("days", "engine", "reporting_delay")
-        }
+        return {k: v for k, v in model.items() if k not in ("days", "engine", "reporting_delay")}
 
     def rng(self, *purpose: object) -> np.random.Generator:
         """A stream that follows from the network's seed."""
         return stream(self.settings.seed, self.kind, *purpose)
+
+    def finite_movies(self, count: int, *purpose: object) -> tuple[Movies, Array]:
+        """So many simulations, less those that blew up. It is an error if most did."""
+        batches, targets = [], []
+        for chunk in chunks(count):
+            movies, true = self.simulate(chunk.stop - chunk.start, self.rng(*purpose, chunk.start))
+            finite = np.isfinite(movies.new).all(axis=(1, 2))
+            if finite.mean() < 0.5:
+                raise InputError(
+                    "Most training movies run out of susceptible people. Keep depletion on, or "
+                    "give lower rates."
+                )
+            batches.append(movies.take(finite))
+            targets.append(true[finite])
+        return Movies.joined(batches), np.concatenate(targets)
 
     @cached_property
     def trained(self) -> tuple[Kind, dict[str, Any]]:
@@ -118,7 +131,7 @@ class Trainer(ABC, Generic[Kind]):
         except InputError as error:
             raise InputError(f"{error} BAYESEPI_CACHE moves the trained networks.") from error
         left = range(len(notes["losses"]), self.settings.epochs)
-        label = f"Training {self.title}" + f", from epoch {left.start + 1}" * bool(left.start)
+        label = f"Training {self.title}" + (f", from epoch {left.start + 1}" if left.start else "")
         # It takes minutes and is done once, so the bar is always shown.
         for epoch in track(left, label, show=True):
             began = time.perf_counter()
@@ -128,11 +141,10 @@ class Trainer(ABC, Generic[Kind]):
                 notes["traits"] = _ranges(movies)
             notes["losses"].append(self._epoch(network, optimiser, epoch, movies, targets))
             notes["seconds"] += time.perf_counter() - began
-            checkpoints.write(
-                path, network.state_dict() | checkpoints.adam_tensors(optimiser), notes
-            )
+            state = network.state_dict() | checkpoints.adam_tensors(optimiser)
+            checkpoints.write(path, state, notes)
         notes["scores"] = self.scores(network)
-        notes["weights"] = sum(own.numel() for own in network.parameters())
+        notes["weights"] = sum(weights.numel() for weights in network.parameters())
         checkpoints.write(path, network.state_dict(), notes)
         return network, json.loads(json.dumps(notes))
 
@@ -163,29 +175,16 @@ class Trainer(ABC, Generic[Kind]):
 
     def unlike_training(self, movies: Movies) -> list[str]:
         """How real maps lie outside the training set, if they do."""
-        ranges, found = self.trained[1]["traits"], []
+        ranges, doubts = self.trained[1]["traits"], []
         for name, values in traits(movies).items():
             low, high = ranges[name]
             if (outside := values[(values < low) | (values > high)]).size:
                 value = outside[np.abs(outside - (low + high) / 2).argmax()]
-                found.append(f"{name} {value:,.3g}, against {low:,.3g} to {high:,.3g} in training")
-        return found
+                doubts.append(f"{name} {value:,.3g}, against {low:,.3g} to {high:,.3g} in training")
+        return doubts
 
 
 def _ranges(movies: Movies) -> dict[str, Sequence[float]]:
-    parts = [traits(movies.take(own)) for own in chunks(len(movies.day))]
-    return {
-        name: np.quantile(np.concatenate([own[name] for own in parts]), [_RARE, 1 - _RARE]).tolist()
-        for name in parts[0]
-    }
-
-
-def sound(movies: Movies) -> Array:
-    """Which movies did not blow up. It is an error if most did."""
-    finite = np.isfinite(movies.new).all(axis=(1, 2))
-    if finite.mean() < 0.5:
-        raise InputError(
-            "Most training movies run out of susceptible people. Keep depletion on, or give lower "
-            "rates."
-        )
-    return np.asarray(finite)
+    batches = [traits(movies.take(chunk)) for chunk in chunks(len(movies.day))]
+    joined = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
+    return {k: np.quantile(v, [_RARE, 1 - _RARE]).tolist() for k, v in joined.items()}
