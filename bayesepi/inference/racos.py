@@ -55,7 +55,6 @@ def minimise(searches: Sequence[BoxSearch], *, progress: bool) -> Array:
     work = sum(search.budget for search in searches)
     workers = min(cores(), len(searches)) if work >= _WORTH_WORKERS else 1
     # Threads would share the global generator that ZOOpt seeds.
-    found = Parallel(workers, backend="loky", return_as="generator")(
-        map(delayed(_minimise), searches)
-    )
-    return np.array([next(found) for _ in track(searches, "Searching with ZOOpt", show=progress)])
+    parallel = Parallel(workers, backend="loky", return_as="generator")
+    best = parallel(map(delayed(_minimise), searches))
+    return np.array([next(best) for _ in track(searches, "Searching with ZOOpt", show=progress)])

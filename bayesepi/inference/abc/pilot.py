@@ -53,10 +53,10 @@ def _moments(
     evaluator: Evaluator, features: Features, scores: Array, rng: np.random.Generator
 ) -> tuple[Array, Array, Array]:
     """The features' mean, and their covariances that are due to the parameters and to noise."""
-    found = evaluator.run(np.repeat(scores, _REPEATS, axis=0), features, rng)[0]
-    found = found.reshape(len(scores), _REPEATS, -1)
-    means = found.mean(axis=1)
-    errors = (found - means[:, None]).reshape(-1, features.size)
+    simulated = evaluator.run(np.repeat(scores, _REPEATS, axis=0), features, rng)[0]
+    simulated = simulated.reshape(len(scores), _REPEATS, -1)
+    means = simulated.mean(axis=1)
+    errors = (simulated - means[:, None]).reshape(-1, features.size)
     noise = errors.T @ errors / (len(scores) * (_REPEATS - 1))
     signal = np.atleast_2d(np.cov(means.T)) - noise / _REPEATS
     return means.mean(axis=0), signal, noise + np.diag(features.least_variance())
@@ -69,7 +69,7 @@ def _learn(
     noise = _moments(evaluator, features, stages[-1].scores, rng)[2]
     if features.custom is not None:
         return Summaries(features, np.diag(noise.diagonal() ** -0.5))
-    wide = [own for own in stages if own.precision <= stages[-1].precision / _WIDER**2][-1]
+    wide = [s for s in stages if s.precision <= stages[-1].precision / _WIDER**2][-1]
     ratios, directions = linalg.eigh(_moments(evaluator, features, wide.scores, rng)[1], noise)
     count = np.clip((ratios > _TELLING).sum(), 1, len(evaluator.target.free))
     return Summaries(features, directions[:, -count:])
@@ -95,10 +95,10 @@ def _first_guess(evaluator: Evaluator, rng: np.random.Generator) -> Population:
     summaries = Summaries.plain(evaluator.target)
     if (features := summaries.features).custom is not None:
         scores = rng.standard_normal((PARTICLES, len(evaluator.target.free)))
-        found = evaluator.run(scores, features, rng)[0]
-        spread = np.median(np.abs(found - np.median(found, axis=0)), axis=0)
+        simulated = evaluator.run(scores, features, rng)[0]
+        spread = np.median(np.abs(simulated - np.median(simulated, axis=0)), axis=0)
         summaries = Summaries(features, np.diag((spread**2 + features.least_variance()) ** -0.5))
-    return Population.from_prior(evaluator, summaries, PARTICLES, rng)
+    return Population(evaluator, summaries, PARTICLES, rng)
 
 
 def choose(evaluator: Evaluator, rng: np.random.Generator) -> Choice:
@@ -110,7 +110,7 @@ def choose(evaluator: Evaluator, rng: np.random.Generator) -> Choice:
     population = _first_guess(evaluator, rng)
     features = population.summaries.features
     summaries = _learn(evaluator, features, _descend(population, 1e-3), rng)
-    population = Population.from_prior(evaluator, summaries, PARTICLES, rng)
+    population = Population(evaluator, summaries, PARTICLES, rng)
     last = _descend(population, LEAST_TOLERANCE)[-1]
     misfit = _misfit(evaluator, summaries, last.scores, rng)
     tolerance = max(1 / last.precision, misfit - 1) ** 0.5

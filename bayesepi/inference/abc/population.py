@@ -44,10 +44,10 @@ class Evaluator:
         pieces = np.array_split(np.arange(len(scores)), max(len(scores) // _CHUNK // 2 * 2, 2))
         self.runs += len(scores)
 
-        def one(rows: Array, own: np.random.Generator) -> Array:
-            return summarise(self.target.reports(values[rows], seeds[rows], own))
+        def run_piece(rows: Array, piece_rng: np.random.Generator) -> Array:
+            return summarise(self.target.reports(values[rows], seeds[rows], piece_rng))
 
-        mapped = (self.pool.map if self.pool else map)(one, pieces, rng.spawn(len(pieces)))
+        mapped = (self.pool.map if self.pool else map)(run_piece, pieces, rng.spawn(len(pieces)))
         return np.concatenate(list(mapped)), seeds
 
 
@@ -55,26 +55,19 @@ class Population:
     """Particles from the prior times exp(−precision × distance² / 2). Tolerance is precision^−½."""
 
     def __init__(
-        self, evaluator: Evaluator, summaries: Summaries, scores: Array, rng: np.random.Generator
+        self, evaluator: Evaluator, summaries: Summaries, size: int, rng: np.random.Generator
     ) -> None:
-        self.evaluator, self.summaries, self.scores, self.rng = evaluator, summaries, scores, rng
+        self.evaluator, self.summaries, self.rng = evaluator, summaries, rng
+        # At no precision, the particles are draws from the prior.
+        self.scores = rng.standard_normal((size, len(evaluator.target.free)))
         self.observed = summaries(evaluator.target.observed[None])
-        self.squares, self.seeds = self._run(scores)
+        self.squares, self.seeds = self._run(self.scores)
         self.precision, self.acceptance, self.mobility = 0.0, 1.0, 1.0
         self.chances = np.full(_SIZES.size, 1 / _SIZES.size)
 
-    @classmethod
-    def from_prior(
-        cls, evaluator: Evaluator, summaries: Summaries, size: int, rng: np.random.Generator
-    ) -> "Population":
-        """So many particles, at no precision."""
-        return cls(
-            evaluator, summaries, rng.standard_normal((size, len(evaluator.target.free))), rng
-        )
-
     def _run(self, scores: Array) -> tuple[Array, Array]:
-        found, seeds = self.evaluator.run(scores, self.summaries, self.rng)
-        return ((found - self.observed) ** 2).sum(axis=1), seeds
+        simulated, seeds = self.evaluator.run(scores, self.summaries, self.rng)
+        return ((simulated - self.observed) ** 2).sum(axis=1), seeds
 
     def weights(self, rise: float) -> Array:
         """The particles' weights, were the precision so much higher."""
@@ -84,20 +77,16 @@ class Population:
         """Raise the precision as far as one stage may, and resample."""
 
         def spare(log_rise: float) -> float:
-            return float(
-                1 / (self.weights(np.exp(log_rise)) ** 2).sum() / self.squares.size - _KEPT
-            )
+            effective = 1 / (self.weights(np.exp(log_rise)) ** 2).sum()
+            return float(effective / self.squares.size - _KEPT)
 
         room = np.log(most - self.precision)
         rise = np.exp(room if spare(room) >= 0 else optimize.brentq(spare, room - 80, room))
         self.precision = most if spare(room) >= 0 else self.precision + rise
         marks = (self.rng.random() + np.arange(self.squares.size)) / self.squares.size
         kept = np.minimum(np.searchsorted(self.weights(rise).cumsum(), marks), marks.size - 1)
-        self.scores, self.squares, self.seeds = (
-            self.scores[kept],
-            self.squares[kept],
-            self.seeds[kept],
-        )
+        self.scores, self.squares = self.scores[kept], self.squares[kept]
+        self.seeds = self.seeds[kept]
 
     def move(self, wanted: float, most_sweeps: int) -> None:
         """Metropolis sweeps, until the correlation with the start is about exp(−wanted)."""
@@ -107,11 +96,11 @@ class Population:
         while sweeps < most_sweeps and taken @ _FORGETS < wanted * count:
             if sweeps % _REFIT == 0:
                 # A proposal that was fitted to a particle would draw it out of the tails.
-                proposals = [Proposal(np.delete(self.scores, own, axis=0)) for own in folds]
+                proposals = [Proposal(np.delete(self.scores, fold, axis=0)) for fold in folds]
             kinds = self.rng.choice(_SIZES.size, count, p=self.chances)
             proposed = [
-                proposal.propose(self.scores[own], _SIZES[kinds[own]], self.rng)
-                for proposal, own in zip(proposals, folds, strict=True)
+                proposal.propose(self.scores[fold], _SIZES[kinds[fold]], self.rng)
+                for proposal, fold in zip(proposals, folds, strict=True)
             ]
             scores, log_ratio = map(np.concatenate, zip(*proposed, strict=True))
             log_ratio += ((self.scores**2).sum(axis=1) - (scores**2).sum(axis=1)) / 2

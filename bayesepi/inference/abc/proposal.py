@@ -22,10 +22,10 @@ def _terms(residuals: Array, newest: int) -> Iterator[Array]:
     yield residuals[newest]
     if newest < _SQUARED:
         held = np.clip(residuals[: newest + 1], -_REACH, _REACH)
-        for one in range(newest + 1):
-            yield held[newest] * held[one]
-            for other in range(one + 1 if newest < _CUBED else 0):
-                yield held[newest] * held[one] * held[other]
+        for i in range(newest + 1):
+            yield held[newest] * held[i]
+            for j in range(i + 1 if newest < _CUBED else 0):
+                yield held[newest] * held[i] * held[j]
 
 
 def _pruned(gram: Array, cross: Array, slopes: Array, spread: float) -> Array:
@@ -49,11 +49,11 @@ class Proposal:
             slopes = np.linalg.solve(gram + _RIDGE * np.eye(len(terms)), cross)
             spreads = (points[:, left].T - slopes.T @ basis).std(axis=1)
             widest = int(spreads.argmax())
-            own = _pruned(gram, cross[:, widest], slopes[:, widest], spreads[widest])
-            errors = points[:, left[widest]] - own @ basis
+            pruned = _pruned(gram, cross[:, widest], slopes[:, widest], spreads[widest])
+            errors = points[:, left[widest]] - pruned @ basis
             spread = max(float(np.sqrt((errors**2).mean())), _LEAST_SPREAD)
             residuals[at] = errors / spread
-            self.steps.append((left.pop(widest), own, spread))
+            self.steps.append((left.pop(widest), pruned, spread))
             terms += _terms(residuals, at)
         self.width = len(terms)
 

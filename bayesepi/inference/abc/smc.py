@@ -43,24 +43,14 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
     This one takes the summaries and tolerance from the graph's `pm.Simulator`.
     """
 
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {
-        "beta": (float, []),
-        "accept_rate": (float, []),
-    }
+    stats_dtypes_shapes: ClassVar[Any] = {"beta": (float, []), "accept_rate": (float, [])}
 
     def __init__(
-        self,
-        draws: int,
-        model: Any,
-        evaluator: Evaluator,
-        finished: list[Population],
-        **unused: Any,
+        self, draws: int, model: Any, evaluator: Evaluator, finished: list[Population], **_: Any
     ) -> None:
         simulator = model.observed_RVs[0].owner.op
-        self.summaries, self.most = (
-            simulator._sum_stat.summaries,
-            float(simulator.epsilon.data) ** -2,
-        )
+        self.summaries = simulator._sum_stat.summaries
+        self.final_precision = float(simulator.epsilon.data) ** -2
         self.draws, self.evaluator, self.finished = draws, evaluator, finished
         self.variables = model.value_vars
         self.var_info = {variable.name: ((), 1) for variable in self.variables}
@@ -68,7 +58,7 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
     @property
     def beta(self) -> float:
         """How far the tempering has come."""
-        return self.population.precision / self.most
+        return self.population.precision / self.final_precision
 
     @property
     def tempered_posterior(self) -> Array:
@@ -76,17 +66,18 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
         return self.evaluator.values(self.population.scores)
 
     def initialize(self, start: Any, rng: np.random.Generator) -> None:
-        self.population = Population.from_prior(self.evaluator, self.summaries, self.draws, rng)
+        self.population = Population(self.evaluator, self.summaries, self.draws, rng)
         self.iteration = 0
 
     def update_beta_and_weights(self) -> None:
         self.iteration += 1
         if self.iteration > _MOST_STAGES:
             raise InputError(
-                f"The simulations do not come within the tolerance of {self.most**-0.5:.3g}: they "
-                f"stop at {self.population.precision**-0.5:.3g}. Give a larger one, or none."
+                f"The simulations do not come within the tolerance of "
+                f"{self.final_precision**-0.5:.3g}: they stop at "
+                f"{self.population.precision**-0.5:.3g}. Give a larger one, or none."
             )
-        self.population.tighten(self.most)
+        self.population.tighten(self.final_precision)
 
     def step(self) -> dict[str, float]:
         self.mutate()
@@ -150,11 +141,11 @@ def sample(
     kept = np.arange(draws) * size // draws
     return Particles(
         np.array(values)[:, kept],
-        np.array([own.seeds[kept] for own in finished]),
-        np.sqrt([own.squares[kept] for own in finished]),
+        np.array([population.seeds[kept] for population in finished]),
+        np.sqrt([population.squares[kept] for population in finished]),
         tolerance,
         misfit,
         summaries.weights.shape[1],
-        float(np.mean([own.acceptance for own in finished])),
+        float(np.mean([population.acceptance for population in finished])),
         evaluator.runs,
     )

@@ -61,11 +61,8 @@ class Features:
                 f"A saved model keeps only the name of its summaries, {self.custom}. Give the "
                 "function again, or summaries=None."
             )
-        self.blocks = {
-            name: _block_starts(own.count.size, own.period)
-            for name, own in target.series.items()
-            if own.count.size
-        }
+        reported = {name: series for name, series in target.series.items() if series.count.size}
+        self.blocks = {k: _block_starts(v.count.size, v.period) for k, v in reported.items()}
         self.size = 0
         self.size = self(target.observed[None]).size
 
@@ -73,38 +70,36 @@ class Features:
         """From (run, report) to (run, feature)."""
         if self.custom is not None:
             return np.array([self._of_custom(row) for row in reports])
-        found = []
+        features = []
         for name, starts in self.blocks.items():
-            own = reports[:, self.target.spans[name]]
-            found.append(np.arcsinh(np.add.reduceat(own, starts, axis=1)))
-            roots = np.sqrt(np.abs(own) / self.target.series[name].periods)
+            counts = reports[:, self.target.spans[name]]
+            features.append(np.arcsinh(np.add.reduceat(counts, starts, axis=1)))
+            roots = np.sqrt(np.abs(counts) / self.target.series[name].periods)
             bends = np.abs(np.diff(roots, 2, axis=1)).sum(axis=1, keepdims=True)
-            found.append(np.log1p(bends))
-        return np.hstack(found)
+            features.append(np.log1p(bends))
+        return np.hstack(features)
 
     def _of_custom(self, row: Array) -> Array:
         reports = {name: row[span].copy() for name, span in self.target.spans.items()}
         try:
-            found = np.asarray(self.custom(reports), dtype=float).ravel()
+            values = np.asarray(self.custom(reports), dtype=float).ravel()
         except Exception as error:
             fault = f"raised {type(error).__name__}: {error}"
             raise InputError(f"The summaries {fault}, given {reports}.") from error
-        if not found.size or not np.isfinite(found).all() or self.size not in (0, found.size):
+        if not values.size or not np.isfinite(values).all() or self.size not in (0, values.size):
             raise InputError(
-                f"The summaries gave {found}, given {reports}. They must always be the same "
+                f"The summaries gave {values}, given {reports}. They must always be the same "
                 "number of finite values."
             )
-        return found
+        return values
 
     def least_variance(self) -> Array:
         """A floor for each feature's noise, so that one which never varies is not all-important."""
         if self.custom is not None:
             seen = np.abs(self(self.target.observed[None])[0])
             return np.asarray((1e-3 * np.where(seen > 0, seen, 1)) ** 2)
-        sums = [
-            np.r_[np.add.reduceat(own := self.target.series[name].count, starts), own.sum()]
-            for name, starts in self.blocks.items()
-        ]
+        counts = {name: self.target.series[name].count for name in self.blocks}
+        sums = [np.r_[np.add.reduceat(v, self.blocks[k]), v.sum()] for k, v in counts.items()]
         return np.asarray(_LEAST_NOISE / (1 + np.concatenate(sums)))
 
 

@@ -21,7 +21,7 @@ def _labelled(name: str, given: Any) -> xr.DataArray:
             values = given.astype(float)
         else:
             plain = np.asarray(given, dtype=float)
-            values = xr.DataArray(plain, dims=("draw",) * bool(plain.ndim))
+            values = xr.DataArray(plain, dims=("draw",) if plain.ndim else ())
         if np.isfinite(values).all():
             return values
     except (TypeError, ValueError):
@@ -30,27 +30,25 @@ def _labelled(name: str, given: Any) -> xr.DataArray:
 
 
 def gathered(
-    model: SimulatedSettings,
-    parameters: Mapping[Any, Any],
-    defaults: Mapping[str, Any] | None = None,
+    model: SimulatedSettings, parameters: Mapping[Any, Any], **defaults: Any
 ) -> xr.DataArray:
     """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
     # A posterior or a table has other quantities too, but a dict is typed by hand.
     if type(parameters) is dict and (others := parameters.keys() - {*model.parameter_names}):
-        said = f"The {model.title} has no parameter {listing(sorted(map(str, others)))}."
-        warnings.warn(f"{said} It is ignored.", DataWarning, stacklevel=4)
-    settings = {**(defaults or {}), **model.priors}
-    known = {name: own for name, own in settings.items() if not isinstance(own, Prior)}
+        message = f"The {model.title} has no parameter {listing(sorted(map(str, others)))}."
+        warnings.warn(f"{message} It is ignored.", DataWarning, stacklevel=4)
+    settings = {**defaults, **model.priors}
+    known = {k: v for k, v in settings.items() if not isinstance(v, Prior)}
     known |= {name: parameters[name] for name in model.parameter_names if name in parameters}
     if missing := [name for name in model.parameter_names if name not in known]:
         raise InputError(f"To simulate the {model.title}, give {listing(missing)} too.")
-    each = [_labelled(name, known[name]) for name in model.parameter_names]
+    arrays = [_labelled(name, known[name]) for name in model.parameter_names]
     try:
-        together = xr.broadcast(*xr.align(*each, join="exact"))
+        together = xr.broadcast(*xr.align(*arrays, join="exact"))
     except ValueError as error:
         raise InputError(f"The parameters do not have matching sizes: {error}") from error
-    stacked = np.stack([own.values for own in together], axis=-1)
-    coords = {name: own for values in together for name, own in values.coords.items()}
+    stacked = np.stack([array.values for array in together], axis=-1)
+    coords = {name: coord for array in together for name, coord in array.coords.items()}
     return xr.DataArray(stacked, coords, (*together[0].dims, "parameter"))
 
 
@@ -62,19 +60,19 @@ def by_date(
 ) -> xr.Dataset:
     """Lay out what `run` gives over (run, day), for a site, a number of days and parameters."""
     if "region" in values.dims:
-        parts = [by_date(model, own, dates, run) for own in values.transpose("region", ...)]
-        regional = [name for name, own in values.coords.items() if "region" in own.dims]
-        joined = xr.concat(parts, "region", coords=regional, compat="equals")
+        runs = [by_date(model, row, dates, run) for row in values.transpose("region", ...)]
+        regional = [name for name, coord in values.coords.items() if "region" in coord.dims]
+        joined = xr.concat(runs, "region", coords=regional, compat="equals")
         return joined.transpose(*values.dims[:-1], "date")
     index = checked_dates(dates)
     region = str(values["region"].item()) if "region" in values.coords else ""
-    own = values["start"].values if "start" in values.coords else index[0]
-    site = Site(region, model.start_of(region) or pd.Timestamp(own).normalize())
+    start = values["start"].values if "start" in values.coords else index[0]
+    site = Site(region, model.start_of(region) or pd.Timestamp(start).normalize())
     if (days := (index - site.start).days.to_numpy())[0] < 0:
         raise InputError(f"The dates begin before day 0, {site.start:%Y-%m-%d}. Give later ones.")
     outputs = run(site, int(days[-1]) + 1, values.values.reshape(-1, values.shape[-1]))
     dims, shape = (*values.dims[:-1], "date"), (*values.shape[:-1], days.size)
     # A slice spares a copy of every output.
     kept = slice(days[0], None) if (np.diff(days) == 1).all() else days
-    variables = {name: (dims, own[:, kept].reshape(shape)) for name, own in outputs.items()}
+    variables = {name: (dims, array[:, kept].reshape(shape)) for name, array in outputs.items()}
     return xr.Dataset(variables, {**values.coords, "date": index})

@@ -67,9 +67,9 @@ class Simulator(Simulated):
             raise InputError("A Simulator needs a function of (parameters, days, rng).")
         super().__post_init__()
         noise, priors = self._noise_defaults, {}
-        for name, own in self.priors.items():
+        for name, given in self.priors.items():
             if name in noise:
-                priors[name] = checked_priors({name: own}, noise, self.title, noise)[name]
+                priors[name] = checked_priors({name: given}, noise, self.title, noise)[name]
             elif str(name).startswith("dispersion"):
                 raise InputError(
                     f"With this noise and these signals there is no {name}. Leave it out."
@@ -77,7 +77,7 @@ class Simulator(Simulated):
             elif not str(name).isidentifier() or _TAKEN.fullmatch(name):
                 raise InputError(f"A parameter cannot be called {name!r}. Give it another name.")
             else:
-                priors[name] = setting_of(name, own)
+                priors[name] = setting_of(name, given)
         self._set(priors=Frozen(priors))
         if not self.parameter_names:
             raise InputError("A Simulator needs priors, such as {'R0': (1.2, 4)}.")
@@ -107,18 +107,17 @@ class Simulator(Simulated):
         return replace(self, start=self.start or origin_of(next(iter(counts.values()))))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = super().notices(counts, signals)
+        notices = super().notices(counts, signals)
         if not self._repeats_itself(counts.sizes["date"]):
-            said.append(
+            notices.append(
                 f"The {self.title} gives other counts for the same days when it is run for longer "
                 "or in another batch. So forecasts start afresh, and not from the runs that "
                 "matched. To mend that, take all chance from rng, day by day, and unbatched."
             )
-        return said
+        return notices
 
     def _repeats_itself(self, days: int) -> bool:
-        settings = [self.priors[name] for name in self.parameter_names]
-        middle = list(map(median_of, settings))
+        middle = [median_of(self.priors[name]) for name in self.parameter_names]
         rows, seeds, site = np.tile(middle, (3, 1)), np.arange(3), Site("", None)
         try:
             short = self.runner(site, days)(rows, seeds)
@@ -181,25 +180,25 @@ class Simulator(Simulated):
         if isinstance(result, Mapping) and (signals or len(result) == 1):
             if missing := [name for name in signals if name not in result]:
                 raise self._error(f"gave no {listing(missing)}", values, days, seed)
-            parts = [result[name] for name in signals or result]
+            outputs = [result[name] for name in signals or result]
         elif isinstance(result, Mapping) or len(signals) > 1:
             fault = "must give a dict of counts, with the keys that the model has as signals"
             raise self._error(fault, values, days, seed)
         else:
-            parts = [result]
+            outputs = [result]
         try:
-            arrays = [np.asarray(part, dtype=float) for part in parts]
+            arrays = [np.asarray(part, dtype=float) for part in outputs]
         except (TypeError, ValueError) as error:
             raise self._error(f"gave what are not numbers ({error})", values, days, seed) from error
-        for own in arrays:
-            if own.shape != wanted:
-                gave = "None" if result is None else f"the shape {own.shape}"
+        for array in arrays:
+            if array.shape != wanted:
+                gave = "None" if result is None else f"the shape {array.shape}"
                 raise self._error(f"gave {gave}, not the shape {wanted}", values, days, seed)
         return np.array(arrays)
 
     def _error(self, fault: str, values: Array, days: int, seed: int) -> SimulatorError:
         first = dict(zip(self.parameter_names, np.atleast_2d(values)[0].tolist(), strict=True))
-        among = " in a batch," * self.batched
+        among = " in a batch," if self.batched else ""
         return SimulatorError(
             f"The {self.title} {fault}. It was given {first},{among} {days} days and "
             f"numpy.random.default_rng({int(seed)}). Mend it, or keep the priors from such values."
@@ -233,6 +232,6 @@ class Simulator(Simulated):
 
     def with_function(self, function: Callable[..., Any]) -> Self:
         if name_of(function) != self.function:
-            said = f"This is a fit of the {self.title}, but is given {name_of(function)}."
-            warnings.warn(f"{said} Its forecasts hold only if they are the same.", FitWarning, 3)
+            warning = f"This is a fit of the {self.title}, but is given {name_of(function)}."
+            warnings.warn(f"{warning} Its forecasts hold only if they are the same.", FitWarning, 3)
         return replace(self, function=function)

@@ -31,42 +31,38 @@ MLSIM_MEANINGS = {
 }
 # Beyond this, the kernel is most of the posterior's width.
 _LOOSE = 2.0
-_SHIFT, _SPREAD, FEWEST_TO_TELL = 0.5, 0.6, 10
+_SHIFT, _SPREAD, _FEWEST_TO_TELL = 0.5, 0.6, 10
 _MISFIT = (
     "Check the model's dates and priors, or fit a shorter stretch: give a --start after any early "
     "imported cases, and an --until before any later wave."
 )
-_ADVICE = {
-    "few-counts": "Merge such regions with their neighbours.",
-    "against-prior": _MISFIT,
-    "recent-misfit": _MISFIT,
-    "wrong-shape": _MISFIT,
-}
+
 _SHARED = ("few-counts", "not-peaked", "prior-only", "combined", "against-prior", "stale")
 _NEED_RUNS = ("recent-misfit", "wrong-shape")
+_ADVICE = dict.fromkeys(("against-prior", *_NEED_RUNS), _MISFIT)
+_ADVICE["few-counts"] = "Merge such regions with their neighbours."
 
 
 def method(fit: Fitted, model: SimulatedSettings, region: str, about: str) -> list[Passage]:
     """The model, which `about` introduces, and the sampler, in paragraphs."""
-    judged, sizes = fit.convergence, fit.posterior.sizes
-    own = {name: values.item() for name, values in judged.sel(region=region).items()}
+    convergence, sizes = fit.convergence, fit.posterior.sizes
+    figures = _diagnostics(fit, region)
     halved = (
-        f"Halving it would move no parameter's mean by more than {own['halving_shift']:.1f} "
-        f"standard deviations, and shrink no spread below {own['halving_spread']:.0%}."
+        f"Halving it would move no parameter's mean by more than {figures['halving_shift']:.1f} "
+        f"standard deviations, and shrink no spread below {figures['halving_spread']:.0%}."
     )
     untold = "Too few particles come within half of it to tell what that would change."
     return [
-        f"{about} Day 0 is "
-        f"{phrases.day(model.start_of(region))}, and the noise of reporting is "
+        f"{about} Day 0 is {phrases.day(model.start_of(region))}, and the noise of reporting is "
         f"{model.noise_model.label}.{model.delay_text} It cannot foresee new measures, a new "
         "variant or a change in testing.",
         "Posteriors were sampled by approximate Bayesian computation (ABC) with sequential Monte "
         f"Carlo, in {sizes['chain']} independent runs of {sizes['draw']:,} particles. The highest "
-        f"R-hat is {float(judged['r_hat'].max()):.3f}, and the fewest distinct particles are "
-        f"{int(judged['distinct_particles'].min()):,}.",
-        f"For {region}, {own['simulations']:,} simulations were compared with the counts by "
-        f"{own['summaries']} summaries, at a tolerance of {own['tolerance']:.2f} times their "
-        f"noise. {halved if own['halving_ess'] >= FEWEST_TO_TELL else untold}",
+        f"R-hat is {float(convergence['r_hat'].max()):.3f}, and the fewest distinct particles are "
+        f"{int(convergence['distinct_particles'].min()):,}.",
+        f"For {region}, {figures['simulations']:,} simulations were compared with the counts by "
+        f"{figures['summaries']} summaries, at a tolerance of {figures['tolerance']:.2f} times "
+        f"their noise. {halved if figures['halving_ess'] >= _FEWEST_TO_TELL else untold}",
     ]
 
 
@@ -85,46 +81,47 @@ def uncounted(fit: Fitted) -> list[str]:
     ]
 
 
-def _judged(fit: Fitted, region: str) -> dict[Any, Any]:
-    return {name: own.item() for name, own in fit.convergence.sel(region=region).items()}
+def _diagnostics(fit: Fitted, region: str) -> dict[Any, Any]:
+    return {name: value.item() for name, value in fit.convergence.sel(region=region).items()}
 
 
 def _disagree(fit: Fitted, region: str) -> str | None:
-    r_hat = _judged(fit, region)["r_hat"]
+    r_hat = _diagnostics(fit, region)["r_hat"]
     return f"R-hat {r_hat:.3f}" if r_hat > HIGHEST_R_HAT else None
 
 
 def _few_particles(fit: Fitted, region: str) -> str | None:
-    own = _judged(fit, region)
-    said = f"{own['distinct_particles']:,} distinct, ESS {own['ess_bulk']:.0f}"
-    return said if own["ess_bulk"] < LOWEST_ESS else None
+    figures = _diagnostics(fit, region)
+    detail = f"{figures['distinct_particles']:,} distinct, ESS {figures['ess_bulk']:.0f}"
+    return detail if figures["ess_bulk"] < LOWEST_ESS else None
 
 
 def _loose(fit: Fitted, region: str) -> str | None:
-    own = _judged(fit, region)
-    misses = ", because the model misses the counts by as much" * (own["misfit"] > 1 + _LOOSE**2)
-    said = f"{own['tolerance']:.1f} times the noise{misses}"
-    return said if own["tolerance"] > _LOOSE else None
+    figures = _diagnostics(fit, region)
+    detail = f"{figures['tolerance']:.1f} times the noise"
+    if figures["misfit"] > 1 + _LOOSE**2:
+        detail += ", because the model misses the counts by as much"
+    return detail if figures["tolerance"] > _LOOSE else None
 
 
 def _moves_when_halved(fit: Fitted, region: str) -> str | None:
-    own = _judged(fit, region)
-    if own["halving_ess"] < FEWEST_TO_TELL:
+    figures = _diagnostics(fit, region)
+    if figures["halving_ess"] < _FEWEST_TO_TELL:
         return None
-    chance = 3 / own["halving_ess"] ** 0.5
-    if own["halving_shift"] > _SHIFT + chance:
-        return f"a mean would move by {own['halving_shift']:.1f} standard deviations"
-    narrows = own["halving_spread"] < _SPREAD - chance / 2
-    return f"an interval would shrink to {own['halving_spread']:.0%}" if narrows else None
+    chance = 3 / figures["halving_ess"] ** 0.5
+    if figures["halving_shift"] > _SHIFT + chance:
+        return f"a mean would move by {figures['halving_shift']:.1f} standard deviations"
+    narrows = figures["halving_spread"] < _SPREAD - chance / 2
+    return f"an interval would shrink to {figures['halving_spread']:.0%}" if narrows else None
 
 
 def _cannot_halve(fit: Fitted, region: str) -> str | None:
-    return "" if _judged(fit, region)["halving_ess"] < FEWEST_TO_TELL else None
+    return "" if _diagnostics(fit, region)["halving_ess"] < _FEWEST_TO_TELL else None
 
 
 def _at_bound(fit: Fitted, region: str) -> str | None:
-    own, (priors,) = fit.posterior.sel(region=region), fit.priors(region)
-    bounds = {name: pressed_bound(flat_draws(own[name]), prior) for name, prior in priors.items()}
+    draws, (priors,) = fit.posterior.sel(region=region), fit.priors(region)
+    bounds = {name: pressed_bound(flat_draws(draws[name]), prior) for name, prior in priors.items()}
     return ", ".join(f"{k} at {v:g}" for k, v in bounds.items() if v is not None) or None
 
 

@@ -30,34 +30,28 @@ _EDGE = 0.01
 _WORSE = 1.5
 
 
-def search_of(joint: SimulatedJoint) -> Search:
+def _search_of(joint: SimulatedJoint) -> Search:
     """The model's search, without the parameters of the noise."""
     names = joint.model.parameter_names
-    return joint.model.search(
-        {name: own for name, own in joint.settings[0].items() if name in names}
-    )
+    return joint.model.search({k: v for k, v in joint.settings[0].items() if k in names})
 
 
-def sides(search: Search) -> dict[str, tuple[float, float]]:
+def _sides(search: Search) -> dict[str, tuple[float, float]]:
     """The range of each free parameter: a uniform prior's own, or another's central 95%."""
     return {
-        name: own.distribution.interval(1 if own.family == "Uniform" else 0.95)
-        for name, own in search.box.items()
-        if isinstance(own, Prior)
+        name: prior.distribution.interval(1 if prior.family == "Uniform" else 0.95)
+        for name, prior in search.box.items()
+        if isinstance(prior, Prior)
     }
 
 
-class Loss:
+class _Loss:
     """Of the new counts of each signal. Errors of day t of T are weighted by (t/T)^recency."""
 
     def __init__(self, joint: SimulatedJoint, recency: float) -> None:
         self.joint = joint
-        self.weights = np.concatenate(
-            [
-                ((own.end - joint.offsets[name] + 1) / joint.days) ** recency / max(own.end.size, 1)
-                for name, own in joint.series.items()
-            ]
-        )
+        days = [series.end - joint.offsets[name] + 1 for name, series in joint.series.items()]
+        self.weights = np.concatenate([(t / joint.days) ** recency / max(t.size, 1) for t in days])
 
     def __call__(self, arranged: Array, seeds: Array) -> Array:
         """One for each run."""
@@ -65,56 +59,54 @@ class Loss:
         return np.asarray(np.sqrt((errors * errors) @ self.weights))
 
 
-def _loss_at(loss: Loss, row: Array, columns: Array, seeds: Array, point: list[float]) -> float:
+def _loss_at(loss: _Loss, row: Array, columns: Array, seeds: Array, point: list[float]) -> float:
     row[0, columns] = point
     return float(loss(row, seeds)[0])
 
 
-def searched(jobs: Sequence[tuple[SimulatedJoint, int]], *, progress: bool) -> Array:
+def _searched(jobs: Sequence[tuple[SimulatedJoint, int]], *, progress: bool) -> Array:
     """For each region and seed: the best parameters in the simulator's order, and their loss."""
     searches, rows = [], []
     for joint, seed in jobs:
-        ranges = sides(search := search_of(joint))
+        ranges = _sides(search := _search_of(joint))
         row = joint.arranged({k: v for k, v in search.box.items() if k not in ranges}, 1)
         columns = np.array([joint.model.parameter_names.index(name) for name in ranges])
-        loss = partial(_loss_at, Loss(joint, search.recency), row, columns, np.array([seed]))
+        loss = partial(_loss_at, _Loss(joint, search.recency), row, columns, np.array([seed]))
         box = [[float(low), float(high)] for low, high in ranges.values()]
         searches.append(BoxSearch(loss, box, search.budget, seed))
         rows.append((np.append(row[0], np.nan), [*columns, -1]))
-    for (found, places), best in zip(rows, minimise(searches, progress=progress), strict=True):
-        found[places] = best
-    return np.array([found for found, _ in rows])
+    for (result, places), best in zip(rows, minimise(searches, progress=progress), strict=True):
+        result[places] = best
+    return np.array([result for result, _ in rows])
 
 
 def _of_region(result: xr.Dataset, joint: SimulatedJoint) -> xr.Dataset:
     """With the dimension `region`, and the region's day 0 for `simulate`."""
     labelled = result.expand_dims(region=np.array(joint.regions, dtype=object))
-    labelled = labelled.assign_coords(
-        start=("region", pd.DatetimeIndex([joint.site.start]).to_numpy())
-    )
+    labelled.coords["start"] = ("region", pd.DatetimeIndex([joint.site.start]).to_numpy())
     return labelled.transpose("chain", "draw", "region", ..., missing_dims="ignore")
 
 
-def _of_searches(joint: SimulatedJoint, found: Array, seeds: Array) -> xr.Dataset:
+def _of_searches(joint: SimulatedJoint, results: Array, seeds: Array) -> xr.Dataset:
     """The medians of one region's searches, and every search's own figures."""
-    search, model = search_of(joint), joint.model
-    every = dict(zip((*model.parameter_names, "loss"), found.T, strict=True))
-    p = {name: every[name] for name in search.box}
-    draws = dict.fromkeys(joint.free, np.ones(len(found))) | p | {SEED: seeds}
+    search, model = _search_of(joint), joint.model
+    columns = dict(zip((*model.parameter_names, "loss"), results.T, strict=True))
+    p = {name: columns[name] for name in search.box}
+    draws = dict.fromkeys(joint.free, np.ones(len(results))) | p | {SEED: seeds}
     implied = SimulatedPredictor([joint], lambda _: draws).key_quantities(joint.site.region, None)
-    table = pd.DataFrame(p | implied | {"loss": every["loss"]})
+    table = pd.DataFrame(p | implied | {"loss": columns["loss"]})
     medians = table.fillna(np.inf).median().replace(np.inf, np.nan)
     notes = [
         f"{name} rests on the edge of its search box, {side:g}"
-        for name, ends in sides(search).items()
+        for name, ends in _sides(search).items()
         for side in ends
         if side and abs(medians[name] - side) < _EDGE * (ends[1] - ends[0])
     ]
-    arranged = joint.arranged(medians.to_dict(), len(found))
-    if np.median(Loss(joint, search.recency)(arranged, seeds)) > _WORSE * medians["loss"]:
+    arranged = joint.arranged(medians.to_dict(), len(results))
+    if np.median(_Loss(joint, search.recency)(arranged, seeds)) > _WORSE * medians["loss"]:
         notes.append("the searches differ so much that their medians together fit poorly")
     figures: dict[str, Any] = medians.to_dict() | {"stable": not notes, "note": "; ".join(notes)}
-    labels = {"repeat": np.arange(len(found)), "quantity": list(table.columns)}
+    labels = {"repeat": np.arange(len(results)), "quantity": list(table.columns)}
     return xr.Dataset(figures | {"repeats": (("repeat", "quantity"), table.to_numpy())}, labels)
 
 
@@ -123,11 +115,12 @@ def estimate(
 ) -> xr.Dataset:
     """Every region's estimate."""
     seed, joints = settle_seed(seed), simulated_joints(model, counts)
-    seeds = [stream(seed, ZOOPT, t.site.region).integers(1, 2**31, model.repeats) for t in joints]
-    jobs = [(joint, int(own)) for joint, each in zip(joints, seeds, strict=True) for own in each]
-    found = searched(jobs, progress=progress).reshape(len(joints), model.repeats, -1)
-    parts = [_of_searches(*each) for each in zip(joints, found, seeds, strict=True)]
-    return xr.concat(map(_of_region, parts, joints), "region").assign_attrs(method=ZOOPT, seed=seed)
+    seeds = [stream(seed, ZOOPT, j.site.region).integers(1, 2**31, model.repeats) for j in joints]
+    jobs = [(joint, int(s)) for joint, row in zip(joints, seeds, strict=True) for s in row]
+    results = _searched(jobs, progress=progress).reshape(len(joints), model.repeats, -1)
+    points = map(_of_searches, joints, results, seeds)
+    point = xr.concat(map(_of_region, points, joints), "region")
+    return point.assign_attrs(method=ZOOPT, seed=seed)
 
 
 def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
@@ -137,40 +130,36 @@ def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
 
     region, shape = joint.site.region, (sampling.chains, sampling.draws)
     rng = stream(seed, "abc", region)
-    found = smc.sample(joint, sampling.draws, sampling.chains, rng, progress=sampling.progress)
-    values, seeds = found.values.reshape(-1, len(joint.free)), found.seeds.ravel()
+    abc = smc.sample(joint, sampling.draws, sampling.chains, rng, progress=sampling.progress)
+    values, seeds = abc.values.reshape(-1, len(joint.free)), abc.seeds.ravel()
     draws = dict(zip(joint.free, values.T, strict=True))
     draws |= {SEED: seeds} if joint.model.seeded else {}
     predictor = SimulatedPredictor([joint], lambda _: draws)
     flat = draws | predictor.key_quantities(region, stream(seed, "key quantities", region))
     flat |= predictor.implied(region)
     dims, coords = ("chain", "draw", "date"), {"chain": range(shape[0]), "draw": range(shape[1])}
-    posterior = xr.Dataset(
-        {k: (dims[: v.ndim + 1], v.reshape(*shape, *v.shape[1:])) for k, v in flat.items()}, coords
-    )
+    by_chain = {k: (dims[: v.ndim + 1], v.reshape(*shape, *v.shape[1:])) for k, v in flat.items()}
+    posterior = xr.Dataset(by_chain, coords)
     if "date" in posterior.dims:
         posterior["date"] = pd.date_range(joint.site.start, periods=joint.days)
 
     r_hat, ess = worst(posterior[list(joint.free)])
     scores = np.column_stack([prior.score(draws[name]) for name, prior in joint.free.items()])
     distinct = len(np.unique(values, axis=0))
-    convergence = xr.Dataset(
-        {
-            "r_hat": r_hat,
-            "ess_bulk": min(ess, distinct),
-            "distinct_particles": distinct,
-            "tolerance": found.tolerance,
-            "misfit": found.misfit,
-            "summaries": found.summaries,
-            "acceptance_rate": found.acceptance,
-            "simulations": found.simulations,
-        }
-        | halving(scores, found.distances.ravel(), found.tolerance)
-    )
-    loss = Loss(joint, search_of(joint).recency)
+    convergence = {
+        "r_hat": r_hat,
+        "ess_bulk": min(ess, distinct),
+        "distinct_particles": distinct,
+        "tolerance": abc.tolerance,
+        "misfit": abc.misfit,
+        "summaries": abc.summaries,
+        "acceptance_rate": abc.acceptance,
+        "simulations": abc.simulations,
+    } | halving(scores, abc.distances.ravel(), abc.tolerance)
+    loss = _Loss(joint, _search_of(joint).recency)
     losses = loss(joint.arranged(joint.by_name(values), len(values)), seeds)
     best = {k: v[losses.argmin()] for k, v in flat.items() if v.ndim == 1 and k != SEED}
     point = xr.Dataset(best | {"loss": losses.min(), "stable": True, "note": ""})
-    stats = xr.Dataset({"distance": (dims[:2], found.distances)}, coords)
+    stats = xr.Dataset({"distance": (dims[:2], abc.distances)}, coords)
     point = _of_region(point, joint).assign_attrs(method="best draw")
-    return Solved(_of_region(posterior, joint), stats, convergence, point).by_region()
+    return Solved(_of_region(posterior, joint), stats, xr.Dataset(convergence), point).by_region()

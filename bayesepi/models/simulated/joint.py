@@ -26,19 +26,15 @@ class SimulatedJoint(Joint[SimulatedSettings]):
         region = series[self.signals[0]].region
         self.site = Site(region, model.start_of(region))
         # For each signal, the series' day that is the model's day 0.
-        self.offsets = {name: (self.site.start - own.origin).days for name, own in series.items()}
-        self.series = {name: own.after(self.offsets[name] - 1) for name, own in series.items()}
+        self.offsets = {name: (self.site.start - s.origin).days for name, s in series.items()}
+        self.series = {name: s.after(self.offsets[name] - 1) for name, s in series.items()}
         self.main = self.series[self.signals[0]]
         self.days = self.main.last_day - self.offsets[self.signals[0]] + 1
         suffixes = model.suffixes(self.signals)
-        super().__init__(
-            model,
-            list(map(Row, self.signals, self.series.values(), self.offsets.values(), suffixes)),
-            self.days,
-        )
-        noise = model.with_own_priors(
-            model.noise_priors({k: v.count.max(initial=0) for k, v in self.series.items()})
-        )
+        rows = list(map(Row, self.signals, self.series.values(), self.offsets.values(), suffixes))
+        super().__init__(model, rows, self.days)
+        largest = {name: s.count.max(initial=0) for name, s in self.series.items()}
+        noise = model.with_own_priors(model.noise_priors(largest))
         for name in model.priors.keys() - {*model.parameter_names, *noise}:
             raise unknown_name("parameter of a fit of these signals", name, noise)
         self.settings = [model.settings_for(self.site, self.series) | noise]
@@ -46,7 +42,7 @@ class SimulatedJoint(Joint[SimulatedSettings]):
         self.title, self.threaded = model.title, model.threaded
         self.summaries, self.tolerance = model.summaries, model.tolerance
         self._outputs = [model.output_of(name) for name in self.signals]
-        edges = np.cumsum([0, *(own.count.size for own in self.series.values())])
+        edges = np.cumsum([0, *(s.count.size for s in self.series.values())])
         self.spans = dict(zip(self.signals, map(slice, edges, edges[1:]), strict=True))
 
     @property
@@ -76,18 +72,15 @@ class SimulatedJoint(Joint[SimulatedSettings]):
     def expected(self, arranged: Array, seeds: Array) -> Array:
         """The mean of each report, over (run, report)."""
         totals = self.runner(arranged, seeds).take(self._outputs, axis=1)
-        daily = flattened(totals[..., 1:] - totals[..., :-1])
-        return np.asarray(self.reporting.sums(daily))
+        return np.asarray(self.reporting.sums(flattened(totals[..., 1:] - totals[..., :-1])))
 
     def reports(self, values: Array, seeds: Array, rng: np.random.Generator) -> Array:
         """Simulated reports with their noise, over (run, report)."""
         p = self.by_name(values)
         reports = self.expected(self.arranged(p, len(values)), seeds)
         for row, span in zip(self.rows, self.spans.values(), strict=True):
-            noise = {
-                k: np.reshape(p[name], (-1, 1))
-                for k, name in self.model.noise_names(row.suffix).items()
-            }
+            names = self.model.noise_names(row.suffix)
+            noise = {k: np.reshape(p[name], (-1, 1)) for k, name in names.items()}
             means = reports[:, span] + self.model.floor
             reports[:, span] = self.model.noise_model.draw(rng, means, row.series.periods, noise)
         return reports
@@ -96,19 +89,16 @@ class SimulatedJoint(Joint[SimulatedSettings]):
 def simulated_joints(model: SimulatedSettings, counts: xr.Dataset) -> list[SimulatedJoint]:
     """One for each region that has enough reports from day 0 on."""
     main, *_ = signals = [str(name) for name in counts.data_vars]
-    every = {name: {own.region: own for own in series_of(counts[name])} for name in signals}
-    joints = [
-        SimulatedJoint(model, {name: every[name][own.region] for name in signals})
-        for own in fittable_series(counts, main)
-    ]
+    series = {(name, s.region): s for name in signals for s in series_of(counts[name])}
+    regions = [s.region for s in fittable_series(counts, main)]
+    joints = [SimulatedJoint(model, {name: series[name, r] for name in signals}) for r in regions]
     if not (joints := [joint for joint in joints if joint.main.count.size >= FEWEST_REPORTS]):
         raise InputError(
             f"There are fewer than {FEWEST_REPORTS} reports of {main} from day 0 on. "
             "Give an earlier --start."
         )
     for name in signals:
-        group = [joint.series[name] for joint in joints]
-        model.check_series(group, name, main=name == main)
+        model.check_series([joint.series[name] for joint in joints], name, main=name == main)
     if not any(name in model.parameter_names for name in joints[0].free):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
     return joints

@@ -18,24 +18,19 @@ from bayesepi.counts.dataset import as_date, choose_signal, populations_of, regi
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.compartments.notices import on_signals
-from bayesepi.models.simulated import batch, description
-from bayesepi.models.simulated.mlsim_parameters import (
-    BOXES,
-    PARAMETERS,
-    SHARES,
-    checked_scenario,
-    daily_changes,
-    default_priors,
-    first_latent,
-    moved_containment,
-)
+from bayesepi.models.simulated import batch, description, mlsim_parameters, regional
+from bayesepi.models.simulated.mlsim_parameters import BOXES, PARAMETERS, default_priors
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.regional import of_region, on_dates, tidy_daily, tidy_dates
 from bayesepi.models.simulated.settings import Runner, Search, Site
-from bayesepi.probability.priors import Prior, Setting
+from bayesepi.probability.priors import Setting
 
 OUTPUTS = ("confirmed", "deaths", "recovered", "self_healed", "infections", "latent")
 SIGNALS = ("cases", "deaths", "recovered")
+
+
+def _by_name(outputs: Array) -> dict[str, Array]:
+    return dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,16 +95,10 @@ class MLSim(Simulated):
             containment=tidy_dates("--containment", self.containment),
             outflow=tidy_daily("outflow", self.outflow),
             arrivals=tidy_daily("arrivals", self.arrivals),
-            priors={name: self._side_of_box(name, given) for name, given in self.priors.items()},
+            priors=mlsim_parameters.as_sides(self.priors) if self.box else self.priors,
         )
-        self._check_priors(
-            default_priors(self.contacts, 1) | self.noise_priors(dict.fromkeys(("", *SIGNALS), 1))
-        )
-
-    def _side_of_box(self, name: str, given: Any) -> Any:
-        if self.box and name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
-            return Prior("Uniform", lower=given[0], upper=given[1])
-        return given
+        noise = self.noise_priors(dict.fromkeys(("", *SIGNALS), 1))
+        self._check_priors(default_priors(self.contacts, 1) | noise)
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -132,21 +121,19 @@ class MLSim(Simulated):
         return chosen
 
     def _require(self, population: Any) -> None:
-        needs = [
-            *["a --population, or a population column"] * (population is None),
-            *["the date on which contacts were cut, as --containment YYYY-MM-DD"]
-            * (self.containment is None),
-        ]
+        needs = ["a --population, or a population column"] if population is None else []
+        if self.containment is None:
+            needs.append("the date on which contacts were cut, as --containment YYYY-MM-DD")
         if needs:
             raise InputError(f"The {self.title} needs {', and '.join(needs)}.")
 
     def settled(self, counts: xr.Dataset) -> Self:
         regions, main = region_names(counts), next(iter(counts.values()))
-        own = {name: people for name, people in populations_of(counts).items() if people > 0}
-        population = self.population or own or None
+        known = {name: people for name, people in populations_of(counts).items() if people > 0}
+        population = self.population or known or None
         self._require(population)
         for series in series_of(main):
-            of_region(self.containment, series.region, "containment")
+            self._containment_of(series.region)
             if series.total > (people := of_region(population, series.region, "population")):
                 raise InputError(
                     f"{series.region} has {series.total:,.0f} {main.name} but a population of "
@@ -157,30 +144,28 @@ class MLSim(Simulated):
                 f"One population is given for {len(regions)} regions. Choose one --region, or give "
                 "each its own."
             )
-        starts = {own.region: self._default_start(own) for own in series_of(main)}
+        starts = {series.region: self._default_start(series) for series in series_of(main)}
         start = starts if len(set(starts.values())) > 1 else starts[regions[0]]
         return replace(self, population=population, start=self.start or start)
+
+    def _containment_of(self, region: str) -> str:
+        return str(of_region(self.containment, region, "containment"))
 
     def _default_start(self, series: Series) -> Any:
         first = 0 if series.baseline else series.first_case_day
         return series.dates(max(first - self.latent_days, 0))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = on_signals(self.title, list(SIGNALS), counts, signals)
-        said += super().notices(counts, signals)
+        notices = on_signals(self.title, list(SIGNALS), counts, signals)
+        notices += super().notices(counts, signals)
         model, last = self.settled(counts[list(signals)]), counts.indexes["date"][-1]
-        if outside := [
-            region
-            for region in region_names(counts)
-            if not model.start_of(region)
-            < pd.Timestamp(of_region(self.containment, region, "containment"))
-            < last
-        ]:
-            said.append(
+        dates = {region: self._containment_of(region) for region in region_names(counts)}
+        if outside := [r for r in dates if not model.start_of(r) < pd.Timestamp(dates[r]) < last]:
+            notices.append(
                 f"Containment is not between day 0 and the last date in {listing(outside)}, so "
                 "the counts cannot show what it changed."
             )
-        return said
+        return notices
 
     def _unused(self, signals: Sequence[str]) -> set[str]:
         unused = {"k_travel"} if self.arrivals is None else set()
@@ -188,7 +173,8 @@ class MLSim(Simulated):
 
     def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
         main = next(iter(series.values()))
-        guess = first_latent(main, (site.start - main.origin).days - self.latent_days)
+        warm_up_day = (site.start - main.origin).days - self.latent_days
+        guess = mlsim_parameters.first_latent(main, warm_up_day)
         defaults = BOXES[self.box].box if self.box else default_priors(self.contacts, guess)
         unused = self._unused(list(series))
         if self.priors.get("i0", defaults["i0"]) == 0 and self.arrivals is None:
@@ -200,27 +186,20 @@ class MLSim(Simulated):
 
     def search(self, settings: Mapping[str, Setting]) -> Search:
         box, budget, recency = BOXES[self.box or "countries"]
-        return Search(
-            {name: self.priors.get(name, box[name]) for name in settings},
-            self.budget or budget,
-            recency if self.recency is None else self.recency,
-        )
+        box = {name: self.priors.get(name, box[name]) for name in settings}
+        return Search(box, self.budget or budget, recency if self.recency is None else self.recency)
 
     def _inputs(self, site: Site, days: int, scenario: Scenario | None) -> tuple[Any, ...]:
         self._require(self.population)
         # The warm-up's last step makes day 0's cohort.
-        dates = pd.date_range(
-            end=site.start + pd.Timedelta(days=days - 1), periods=self.latent_days - 1 + days
-        )
-        travel = [
-            on_dates(self.outflow, site.region, dates, carried=True),
-            on_dates(self.arrivals, site.region, dates, carried=False),
-        ]
-        containment = of_region(self.containment, site.region, "containment")
+        last = site.start + pd.Timedelta(days=days - 1)
+        dates = pd.date_range(end=last, periods=self.latent_days - 1 + days)
+        leaving = on_dates(self.outflow, site.region, dates, carried=True)
+        arriving = on_dates(self.arrivals, site.region, dates, carried=False)
         lengths = (self.latent_days, self.quarantine_days, self.confirmed_days, self.recovery_after)
         return (
-            daily_changes(dates[-days:], containment, scenario),
-            np.array(travel, dtype=float),
+            mlsim_parameters.changes(dates[-days:], self._containment_of(site.region), scenario),
+            np.array([leaving, arriving], dtype=float),
             float(of_region(self.population, site.region, "population")),
             float(self.contacts),
             tuple(map(int, lengths)),
@@ -246,27 +225,20 @@ class MLSim(Simulated):
         }
 
     def unobserved(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
-        own = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
+        named = _by_name(outputs)
         changes, _, people, *_ = self._inputs(site, outputs.shape[-1] - 1, None)
         beta, k, sigma = (np.reshape(p[name], (-1, 1)) for name in ("beta", "k", "sigma"))
         # The rules infect from a patient's first day. The paper's R leaves that day out.
         days_latent = sum((1 - sigma) ** age for age in range(self.latent_days))
         contacts = np.where(changes[:, 1, -1] > 0, k, self.contacts)
-        spared = np.maximum(1 - own["infections"] / people, 0)
-        return {
-            "latent": own["latent"][:, -1],
-            "self_healed": own["self_healed"][:, -1],
-            "Rt": contacts * beta * days_latent * spared,
-        }
+        spared = np.maximum(1 - named["infections"] / people, 0)
+        last = {name: named[name][:, -1] for name in ("latent", "self_healed")}
+        return last | {"Rt": contacts * beta * days_latent * spared}
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        changed = {*checked_scenario(scenario).scale, *scenario.set}
+        changed = {*mlsim_parameters.checked(scenario).scale, *scenario.set}
         idle = changed & self._unused(signals)
-        dates = (
-            self.containment.values()
-            if isinstance(self.containment, Mapping)
-            else [self.containment]
-        )
+        dates = regional.all_values(self.containment)
         if scenario.end and "contained" not in changed and f"{scenario.end:%Y-%m-%d}" < min(dates):
             idle |= changed & {"k"}
         return [
@@ -276,22 +248,17 @@ class MLSim(Simulated):
 
     def containment_moved(self, days: int) -> Scenario:
         """The scenario in which containment begins so many days later, or earlier if negative."""
-        return moved_containment(self.containment, days)
+        return mlsim_parameters.moved(self.containment, days)
 
     def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
         box = BOXES[self.box].box if self.box else {}
-        defaults = dict.fromkeys([*optional, *["k_travel"] * (not self.arrivals)], 0.0)
-        values = batch.gathered(self, parameters, {**box, **defaults})
-        for name, own in zip(PARAMETERS, np.moveaxis(values.values, -1, 0), strict=True):
-            if (own < 0).any() or (name in SHARES and (own > 1).any()):
-                allowed = "lies between 0 and 1" if name in SHARES else "cannot be negative"
-                raise InputError(
-                    f"{name} {allowed}, but is {own.min() if own.min() < 0 else own.max():g}."
-                )
+        zeros = dict.fromkeys(optional if self.arrivals else [*optional, "k_travel"], 0.0)
+        values = batch.gathered(self, parameters, **{**box, **zeros})
+        mlsim_parameters.check_values(values.values)
         return values
 
     def _checked(self, scenario: Scenario | str | None) -> Scenario | None:
-        return None if scenario is None else checked_scenario(Scenario.of(scenario))
+        return None if scenario is None else mlsim_parameters.checked(Scenario.of(scenario))
 
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, scenario: Scenario | str | None = None
@@ -311,8 +278,8 @@ class MLSim(Simulated):
 
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
             outputs = self.runner(site, days, self._checked(scenario))(matrix, np.empty(0))
-            found = dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
-            return found | {"new": np.diff(outputs[:, 0]), "cumulative": found["confirmed"].copy()}
+            named = _by_name(outputs)
+            return named | {"new": np.diff(outputs[:, 0]), "cumulative": named["confirmed"].copy()}
 
         result = batch.by_date(self, values, dates, run)
         return result if outcomes else result.drop_vars(["deaths", "recovered"])
@@ -332,12 +299,11 @@ class MLSim(Simulated):
         dates = pd.date_range(start - pd.Timedelta(days=self.latent_days - 1), max(last, start))
 
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
-            own = self._inputs(
-                site._replace(start=start), days - self.latent_days + 1, self._checked(scenario)
-            )
-            outputs, warming = queues.run(matrix, *own)
+            site, days = site._replace(start=start), days - self.latent_days + 1
+            changes, travel, people, *rest = self._inputs(site, days, self._checked(scenario))
+            outputs, warming = queues.run(matrix, changes, travel, people, *rest)
             latent = np.hstack([warming, outputs[:, OUTPUTS.index("latent"), 1:-1]])
-            return {"travellers": latent * np.minimum(own[1][0] / own[2], 1)}
+            return {"travellers": latent * np.minimum(travel[0] / people, 1)}
 
         values = self._values(parameters, ("delta", "theta")).drop_vars("start", errors="ignore")
         return batch.by_date(replace(self, start=None), values, dates, run)["travellers"]
@@ -350,7 +316,7 @@ class MLSim(Simulated):
         return description.uncounted(fit)
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
-        containment = phrases.day(of_region(self.containment, region, "containment"))
+        containment = phrases.day(self._containment_of(region))
         rules = (
             f"The forecast comes from MLSim. The infected are latent for up to {self.latent_days} "
             "days, and only then do they infect others. Each day a share of them is quarantined, "

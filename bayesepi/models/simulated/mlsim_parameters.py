@@ -12,6 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.scenario import Scenario
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, counted, unknown_name
+from bayesepi.models.simulated.regional import all_values
 from bayesepi.models.simulated.settings import Search
 from bayesepi.probability.priors import Prior, Setting
 
@@ -41,6 +42,15 @@ BOXES = {
 }
 
 
+def as_sides(priors: Mapping[str, Any]) -> dict[str, Any]:
+    """The priors, with each (low, high) range of a parameter as a side of a box."""
+    sides = dict(priors)
+    for name, given in priors.items():
+        if name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
+            sides[name] = Prior("Uniform", lower=given[0], upper=given[1])
+    return sides
+
+
 def default_priors(contacts: float, first_latent: float) -> dict[str, Setting]:
     """Smooth priors, with no edge for a posterior to rest on."""
     return {
@@ -62,7 +72,16 @@ def first_latent(series: Series, warm_up_day: int) -> float:
     return float(max(daily, 0.1)) / _REPORTED * math.exp(-_GROWTH * min(first - warm_up_day, 200))
 
 
-def checked_scenario(scenario: Scenario) -> Scenario:
+def check_values(values: Array) -> None:
+    """Refuse values, over (..., parameter), that are negative, or are shares above 1."""
+    for name, given in zip(PARAMETERS, np.moveaxis(values, -1, 0), strict=True):
+        if (given < 0).any() or (name in SHARES and (given > 1).any()):
+            allowed = "lies between 0 and 1" if name in SHARES else "cannot be negative"
+            worst = given.min() if given.min() < 0 else given.max()
+            raise InputError(f"{name} {allowed}, but is {worst:g}.")
+
+
+def checked(scenario: Scenario) -> Scenario:
     """The scenario, if MLSim can follow it."""
     known = [name for name in _COLUMNS if name != "i0"]
     for name in (*scenario.scale, *scenario.set):
@@ -77,22 +96,22 @@ def checked_scenario(scenario: Scenario) -> Scenario:
     return scenario
 
 
-def daily_changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
+def changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
     """Over (day, 2, column): what each is multiplied by, and what is then added."""
-    found = np.zeros((len(dates), 2, len(_COLUMNS)))
-    found[:, 0], found[:, 1, -1] = 1, dates >= containment
+    table = np.zeros((len(dates), 2, len(_COLUMNS)))
+    table[:, 0], table[:, 1, -1] = 1, dates >= containment
     if scenario is not None:
         during = (dates >= scenario.start) & (dates <= (scenario.end or dates[-1]))
         for name, value in scenario.set.items():
-            found[during, :, _COLUMNS.index(name)] = 0, value
+            table[during, :, _COLUMNS.index(name)] = 0, value
         for name, factor in scenario.scale.items():
-            found[during, :, _COLUMNS.index("beta" if name == "transmission" else name)] *= factor
-    return found
+            table[during, :, _COLUMNS.index("beta" if name == "transmission" else name)] *= factor
+    return table
 
 
-def moved_containment(containment: Any, days: int) -> Scenario:
+def moved(containment: Any, days: int) -> Scenario:
     """Containment so many days later, or earlier."""
-    dates = set(containment.values()) if isinstance(containment, Mapping) else {containment}
+    dates = all_values(containment)
     if len(dates) != 1 or None in dates:
         raise InputError("Containment can be moved only if all regions have one date for it.")
     if not isinstance(days, Integral) or not 0 < abs(days) < 10_000:

@@ -54,12 +54,9 @@ class Simulated(SimulatedSettings):
     """
 
     estimators = estimator_packages = (estimation.ZOOPT,)
+    engine_name = "abc"
     hidden = SEED
     predictor_of = SimulatedPredictor
-
-    @property
-    def engine_name(self) -> str:
-        return "abc"
 
     @property
     def is_its_description(self) -> bool:
@@ -82,15 +79,11 @@ class Simulated(SimulatedSettings):
 
         joints = self.joints(counts)
         with pm.Model() as graph:
-            each = variables([joint.parameters for joint in joints])
-            for at, (joint, p) in enumerate(zip(joints, each, strict=True)):
+            by_region = variables([joint.parameters for joint in joints])
+            for at, (joint, p) in enumerate(zip(joints, by_region, strict=True)):
                 scalars = {name: p[name][0] for name in joint.free}
-                observe(
-                    f"counts_{at}" if at else "counts",
-                    scalars,
-                    Summaries.plain(joint),
-                    self.tolerance or 1.0,
-                )
+                name = f"counts_{at}" if at else "counts"
+                observe(name, scalars, Summaries.plain(joint), self.tolerance or 1.0)
         return graph
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:

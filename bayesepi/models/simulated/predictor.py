@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.core import milestones
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
-from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off
+from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off, unreported
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.scenario import Scenario
@@ -42,9 +41,8 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
 
     def _new(self, joint: SimulatedJoint, signal: str, outputs: Array) -> Array:
         """Daily counts over (day, draw), from the series' day 0."""
-        return from_day_zero(
-            np.diff(outputs[:, self.model.output_of(signal)]).T, joint.offsets[signal]
-        )
+        new = np.diff(outputs[:, self.model.output_of(signal)])
+        return from_day_zero(new.T, joint.offsets[signal])
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         joint = self.home[region]
@@ -52,14 +50,14 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         return self._new(joint, signal, outputs)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        found: dict[str, list[Array]] = {}
+        averted: dict[str, list[Array]] = {}
         for region, joint in self.home.items():
             days = (until - joint.site.start).days + 1
-            without, under = (self.outputs(region, days, own) for own in (None, future.scenario))
+            without, under = (self.outputs(region, days, s) for s in (None, future.scenario))
             for name in dict.fromkeys([*joint.signals, "infections"]):
                 at = self.model.output_of(name)
-                found.setdefault(name, []).append(without[:, at, -1] - under[:, at, -1])
-        return {name: np.column_stack(own) for name, own in found.items()}
+                averted.setdefault(name, []).append(without[:, at, -1] - under[:, at, -1])
+        return {name: np.column_stack(columns) for name, columns in averted.items()}
 
     def implied(self, region: str) -> dict[str, Array]:
         """The model's own quantities, over (draw,) or (draw, day)."""
@@ -79,14 +77,12 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
             except SimulatorError as error:
                 # Unchecked growth overflows in three years, yet serves a forecast of some weeks.
                 if not lost.any():
-                    said = f"Some draws have no final size or key dates. {error}"
-                    warnings.warn(said, FitWarning, stacklevel=2)
+                    message = f"Some draws have no final size or key dates. {error}"
+                    warnings.warn(message, FitWarning, stacklevel=2)
                 daily, lost[block] = np.zeros((joint.main.last_day + 3, seeds[block].size)), True
-            blocks.append(
-                read_off(daily, self.model.end_threshold) | milestones.unreported(daily, joint.main)
-            )
-        found = {name: np.concatenate([own[name] for own in blocks]) for name in blocks[0]}
-        rest, squares = np.minimum(found.pop("rest"), 1e100), found.pop("squares")
-        found = {"final_size": self.final_size(region, rest, squares, rng), **found}
-        implied = {name: own for name, own in self.implied(region).items() if own.ndim == 1}
-        return {name: np.where(lost, np.nan, own) for name, own in found.items()} | implied
+            blocks.append(read_off(daily, self.model.end_threshold) | unreported(daily, joint.main))
+        key = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
+        rest, squares = np.minimum(key.pop("rest"), 1e100), key.pop("squares")
+        key = {"final_size": self.final_size(region, rest, squares, rng), **key}
+        implied = {name: draws for name, draws in self.implied(region).items() if draws.ndim == 1}
+        return {name: np.where(lost, np.nan, draws) for name, draws in key.items()} | implied

@@ -34,10 +34,8 @@ def run(
     """
     latent_days, quarantine_days, confirmed_days, recovery_after = lengths
     days = len(changes)
-    out, warming = (
-        np.zeros((len(parameters), 6, days + 1)),
-        np.empty((len(parameters), latent_days)),
-    )
+    out = np.zeros((len(parameters), 6, days + 1))
+    warming = np.empty((len(parameters), latent_days))
     latent, waiting = np.empty(latent_days), np.empty(quarantine_days)
     confirmed, today = np.empty(confirmed_days), np.empty(8)
     for index, given in enumerate(parameters):
@@ -49,13 +47,13 @@ def run(
             new = min(new + travel[1, day] * (1 + beta * k_travel), people - total)
             latent[latent_days - 1 - day] = new
             total += new
-        found = sigma * (first + latent[1:].sum())
+        quarantined = sigma * (first + latent[1:].sum())
         latent[1:] *= 1 - sigma
         waiting[:], confirmed[:] = 0, 0
-        waiting[0], confirmed[0] = (1 - gamma) * found, gamma * found
+        waiting[0], confirmed[0] = (1 - gamma) * quarantined, gamma * quarantined
         spreading, isolated, ill = latent.sum(), waiting[0], confirmed[0]
-        own = out[index]
-        own[0, 1], own[4, 1], own[5, 1] = ill, spreading + found, spreading
+        totals = out[index]
+        totals[0, 1], totals[4, 1], totals[5, 1] = ill, spreading + quarantined, spreading
 
         for day in range(1, days):
             for at in range(8):
@@ -67,22 +65,22 @@ def run(
             met = met * changes[day, 0, 8] + changes[day, 1, 8]
             leaving, arriving = travel[0, latent_days - 1 + day], travel[1, latent_days - 1 + day]
 
-            spared = max(people - own[4, day], 0.0)
+            spared = max(people - totals[4, day], 0.0)
             new = min(beta * met * spreading * spared / people, people / 10, spared)
             new += arriving * (1 + beta * k_travel)
-            found, diagnosed, died = sigma * spreading, gamma * isolated, delta * ill
+            quarantined, diagnosed, died = sigma * spreading, gamma * isolated, delta * ill
             healed, spreading = _age(latent, max(1 - sigma - leaving / people, 0.0), new)
-            overdue, isolated = _age(waiting, 1 - gamma, found)
+            overdue, isolated = _age(waiting, 1 - gamma, quarantined)
             recovered = 0.0
             for age in range(recovery_after, confirmed_days):
                 recovered += theta * (1 - delta) * confirmed[age]
                 confirmed[age] *= 1 - theta
             discharged, ill = _age(confirmed, 1 - delta, diagnosed + overdue)
 
-            own[0, day + 1] = own[0, day] + diagnosed + overdue
-            own[1, day + 1] = own[1, day] + died
-            own[2, day + 1] = own[2, day] + recovered + discharged
-            own[3, day + 1] = own[3, day] + healed
-            own[4, day + 1] = own[4, day] + new
-            own[5, day + 1] = spreading
+            totals[0, day + 1] = totals[0, day] + diagnosed + overdue
+            totals[1, day + 1] = totals[1, day] + died
+            totals[2, day + 1] = totals[2, day] + recovered + discharged
+            totals[3, day + 1] = totals[3, day] + healed
+            totals[4, day + 1] = totals[4, day] + new
+            totals[5, day + 1] = spreading
     return out, warming

@@ -14,18 +14,19 @@ from bayesepi.frozen import Frozen
 
 # By region, or under "" for any, and then by ISO date.
 Daily: TypeAlias = Frozen[Frozen[float]]
+_NUMBER = int | float | np.number
 
 
 def tidy_dates(flag: str, given: Any) -> str | Frozen[str] | None:
     """An ISO date, or one for each region."""
 
     def iso(value: Any) -> str:
-        if value is None or isinstance(value, int | float | np.number):
+        if value is None or isinstance(value, _NUMBER):
             raise InputError(f"{value!r} is not a date. Give {flag} as YYYY-MM-DD.")
         return f"{as_date(value, flag):%Y-%m-%d}"
 
     if hasattr(given, "items"):
-        return Frozen({str(region): iso(own) for region, own in given.items()})
+        return Frozen({str(region): iso(date) for region, date in given.items()})
     return None if given is None else iso(given)
 
 
@@ -37,35 +38,33 @@ def tidy_daily(what: str, given: Any) -> Daily | None:
         given = given.transpose("date", ...).to_pandas()
     if not hasattr(given, "items") or not len(given):
         raise InputError(f"Give {what} as people a day by date, such as a pandas Series.")
-    by_region = all(hasattr(own, "items") for _, own in given.items())
+    by_region = all(hasattr(column, "items") for _, column in given.items())
     tables = given.items() if by_region else [("", given)]
-    return Frozen({str(region): _by_date(what, own) for region, own in tables})
+    return Frozen({str(region): _by_date(what, column) for region, column in tables})
 
 
 def _by_date(what: str, given: Any) -> Frozen[float]:
-    found = {}
+    figures = {}
     for key, value in given.items():
-        if isinstance(key, int | float | np.number):
+        if isinstance(key, _NUMBER):
             raise InputError(f"{what} is indexed by numbers, such as {key}. Index it by date.")
         date = f"{as_date(key, f'the dates of {what}'):%Y-%m-%d}"
-        if date in found or not (
-            isinstance(value, int | float | np.number) and 0 <= value < np.inf
-        ):
+        if date in figures or not (isinstance(value, _NUMBER) and 0 <= value < np.inf):
             raise InputError(f"{what} has {value} on {date}. Give one number from 0 for each date.")
-        found[date] = float(value)
-    if not found:
+        figures[date] = float(value)
+    if not figures:
         raise InputError(f"{what} has no dates. Leave it out.")
-    return Frozen(dict(sorted(found.items())))
+    return Frozen(dict(sorted(figures.items())))
 
 
 def on_dates(table: Daily | None, region: str, dates: Any, *, carried: bool) -> Array:
     """A region's figures. On other dates they are 0, or are `carried` from the last one given."""
     if table is None:
         return np.zeros(len(dates))
-    own = of_region(table, region, "travel")
-    series = pd.Series(list(own.values()), pd.DatetimeIndex(list(own)))
+    figures = of_region(table, region, "travel")
+    series = pd.Series(list(figures.values()), pd.DatetimeIndex(list(figures)))
     filled = series.reindex(dates, method="ffill" if carried else None)
-    return np.asarray(filled.fillna(series.iloc[0] * carried).to_numpy())
+    return np.asarray(filled.fillna(series.iloc[0] if carried else 0.0).to_numpy())
 
 
 def of_region(by_region: Any, region: str, what: str) -> Any:
@@ -78,3 +77,8 @@ def of_region(by_region: Any, region: str, what: str) -> Any:
         return next(iter(by_region.values()))
     advice = f"Add {region!r}." if region else "Give parameters that have a region."
     raise InputError(f"The {what} is given by region, and not for this one. {advice}")
+
+
+def all_values(by_region: Any) -> set[Any]:
+    """A setting's one value, or those of all regions."""
+    return set(by_region.values()) if isinstance(by_region, Mapping) else {by_region}

@@ -85,10 +85,10 @@ class SimulatedSettings(JointModel):
         signals = [self.signals] if isinstance(self.signals, str) else self.signals
         signals = tuple(dict.fromkeys(map(str, () if signals is None else signals)))
         self._set(signals=signals or None, start=tidy_dates("--start", self.start))
-        for own in fields(self):
+        for setting in fields(self):
             # NumPy's numbers cannot be written as JSON.
-            if isinstance(value := getattr(self, own.name), np.number | np.bool_):
-                self._set(**{own.name: value.item()})
+            if isinstance(value := getattr(self, setting.name), np.number | np.bool_):
+                self._set(**{setting.name: value.item()})
 
     def start_of(self, region: str) -> Any:
         """A region's day 0, if it has been given or settled."""
@@ -100,10 +100,10 @@ class SimulatedSettings(JointModel):
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
         silent = {name: counts[name].isnull().all("date").to_series() for name in signals[1:]}
         return [
-            f"There are no reports of {name} in {listing(own.index[own])}, so that forecast rests "
-            "on the priors, and its total counts from the last date."
-            for name, own in silent.items()
-            if own.any()
+            f"There are no reports of {name} in {listing(empty.index[empty])}, so that forecast "
+            "rests on the priors, and its total counts from the last date."
+            for name, empty in silent.items()
+            if empty.any()
         ]
 
     @property
@@ -148,12 +148,10 @@ class SimulatedSettings(JointModel):
 
     def suffixes(self, signals: Sequence[str]) -> list[str]:
         """What the names of each signal's parameters of noise end in."""
-        return [
-            "",
-            *(f"_{name if name.isidentifier() else at}" for at, name in enumerate(signals) if at),
-        ]
+        names = [name if name.isidentifier() else at for at, name in enumerate(signals)]
+        return ["", *(f"_{name}" for name in names[1:])]
 
     def noise_priors(self, typical: Mapping[str, float]) -> dict[str, Prior]:
         """The defaults of those parameters, given the size of each signal's typical figure."""
-        each = map(self.reporting_priors, typical.values(), self.suffixes(list(typical)))
-        return {name: prior for priors in each for name, prior in priors.items()}
+        by_signal = map(self.reporting_priors, typical.values(), self.suffixes(list(typical)))
+        return {name: prior for priors in by_signal for name, prior in priors.items()}
