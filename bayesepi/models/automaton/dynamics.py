@@ -1,20 +1,82 @@
-"""The automaton's days, run by the compiled solver of the SUIR declaration."""
+"""The automaton itself: its cells, its rates, and its days, run by the compiled SUIR solver."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import sparse
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.models.automaton.cells import Cells
+from bayesepi.core.scenario import Scenario
+from bayesepi.counts.maps.region_map import RegionMap, lattice_shares
 from bayesepi.models.compartments.declaration import SEED, Flow
 from bayesepi.models.compartments.equations import Equations, Variant, equations_of
 from bayesepi.models.compartments.families import SUIR
-from bayesepi.solvers.schedule import Schedule
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
+from bayesepi.solvers.schedule import Routes, Schedule
 from bayesepi.solvers.solver import Solution
 
 RATES = ("infection", "diagnosis", "transfer", "clearance", "removal")
+STEPS, CONTRASTS = "growth_steps", "weekday_contrasts"
+# A prior can ask for more undiagnosed people than a cell has. This share of them is the most.
+_MOST_UNDIAGNOSED = 0.5
+# The undiagnosed and the cases, each over (..., cell).
+Start: TypeAlias = tuple[Tensor, Tensor]
+
+
+class Cells:
+    """The inhabited squares of a lattice, or else the regions themselves.
+
+    Attributes
+    ----------
+    on, back
+        Over (region, cell). A region is spread over its cells by its shares, and a cell is divided
+        among its regions by their people in it. Neither makes or loses anyone.
+    """
+
+    def __init__(self, regions: RegionMap, populations: Array) -> None:
+        self.map, self.populations = regions, populations
+        if regions.on_lattice:
+            self.squares, self.on = lattice_shares(regions)
+            number = {square: cell for cell, square in enumerate(map(tuple, self.squares.tolist()))}
+            around = [((r - 1, c), (r + 1, c), (r, c - 1), (r, c + 1)) for r, c in number]
+            beside = [[number[square] for square in four if square in number] for four in around]
+        else:
+            self.on = sparse.eye_array(len(regions.places), format="csr")
+            beside = [list(place.neighbours) for place in regions.places]
+        self.people: Array = populations @ self.on
+        self.back = sparse.csr_array(self.on * populations[:, None] / self.people)
+        self.degrees = np.array([len(cells) for cells in beside])
+        self.origins = np.repeat(np.arange(self.degrees.size), self.degrees)
+        self.destinations = np.array([cell for cells in beside for cell in cells], dtype=int)
+
+    @cached_property
+    def even_routes(self) -> Routes:
+        """The mean field: a cell's movers split evenly over its neighbours."""
+        return Routes(self.origins, self.destinations, 1 / self.degrees[self.origins])
+
+    def random_routes(self, days: int, rng: np.random.Generator) -> Routes:
+        """Each day, all of a cell's movers go to one of its neighbours."""
+        leaving = self.degrees[self.degrees > 0]
+        chosen = (rng.random((days, leaving.size)) * leaving).astype(int)
+        shares = np.zeros((days, self.origins.size))
+        np.put_along_axis(shares, np.cumsum(leaving) - leaving + chosen, 1.0, axis=1)
+        return Routes(self.origins, self.destinations, shares)
+
+    def seeded(self, undiagnosed: Tensor, cases: Array, spread: Array, xp: Algebra) -> Start:
+        """The start by cell, from the undiagnosed in all, and their spread and cases by region."""
+        cases = cases @ self.on
+        most = _MOST_UNDIAGNOSED * (self.people - cases)
+        return xp.minimum(undiagnosed[..., None] * (spread @ self.on), most), cases
+
+    @property
+    def islands(self) -> list[str]:
+        """The regions that nobody can enter or leave."""
+        linked = self.on @ self.degrees > 0
+        return [self.map.regions[row] for row in np.flatnonzero(~linked)]
 
 
 @cache
@@ -41,9 +103,7 @@ class Automaton:
         """SUIR, with its rates given as they are."""
         return _equations(self.depletion)
 
-    def coefficients(
-        self, rates: Mapping[str, Tensor], people: Tensor, undiagnosed: Tensor, cases: Tensor
-    ) -> Tensor:
+    def coefficients(self, rates: Values, undiagnosed: Tensor, cases: Tensor) -> Tensor:
         """The solver's values, in NumPy or PyTensor. Rates are by level, and the rest by cell."""
         by_level = {
             "lambda": rates["infection"] + rates["clearance"],
@@ -52,11 +112,11 @@ class Automaton:
             "gamma": rates["removal"],
             "travel": rates["transfer"],
         }
-        by_cell = {"N": people, SEED: undiagnosed, "initial R": cases}
+        by_cell = {"N": self.cells.people, SEED: undiagnosed, "initial R": cases}
         names = np.array(self.equations.coefficients)
 
-        def columns(own: Mapping[str, Tensor]) -> Tensor:
-            return sum(v[..., None] * (names == name).astype(float) for name, v in own.items())
+        def columns(values: Values) -> Tensor:
+            return sum(v[..., None] * (names == name).astype(float) for name, v in values.items())
 
         return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :]
 
@@ -72,9 +132,37 @@ class Automaton:
             routes=cells.even_routes if rng is None else cells.random_routes(levels.size, rng),
         )
 
-    def run(
-        self, rates: Mapping[str, Array], undiagnosed: Array, cases: Array, schedule: Schedule
-    ) -> Solution:
-        """One run. Its tallies are diagnoses, and then infections."""
-        values = self.coefficients(rates, self.cells.people, undiagnosed, cases)
-        return self.equations.solver.solve(values, schedule)
+    def runs(
+        self, rates: Values, levels: Array, start: Start, rng: np.random.Generator | None = None
+    ) -> Iterator[Solution]:
+        """A run for each row of the rates and the start. It tallies diagnoses, then infections."""
+        mean_field = self.schedule(levels)
+        for row, state in enumerate(zip(*np.broadcast_arrays(*start), strict=True)):
+            schedule = mean_field if rng is None else self.schedule(levels, rng)
+            values = self.coefficients({name: rate[row] for name, rate in rates.items()}, *state)
+            yield self.equations.solver.solve(values, schedule)
+
+
+def rates_by_level(p: Values, levels: int, xp: Algebra) -> dict[str, Tensor]:
+    """Each rate over (..., level), from parameters over (...). Infection takes the steps."""
+    rates = {name: p[name][..., None] * np.ones(levels) for name in RATES}
+    if STEPS in p:
+        taken = np.arange(levels) > np.arange(levels - 1)[:, None]
+        moved = (p[STEPS][..., None] * taken.astype(float)).sum(-2)
+        rates["infection"] = xp.maximum(rates["infection"] + moved, 0)
+    return rates
+
+
+def under(scenario: Scenario, dates: Any, levels: Array, rates: Values) -> tuple[Array, Values]:
+    """The levels and rates with a scenario's changes on its dates."""
+    holds = (dates >= scenario.start) & (dates <= (scenario.end or dates[-1]))
+    (old, changed), levels = np.unique([levels, holds], axis=1, return_inverse=True)
+    rates = {name: rate[..., old] for name, rate in rates.items()}
+    for name, value in scenario.set.items():
+        rates[name] = np.where(changed, value, rates[name])
+    for name, factor in scenario.scale.items():
+        # Infection is net of clearance, which fewer contacts leave as it is.
+        name, offset = ("infection", rates["clearance"]) if name == "transmission" else (name, 0)
+        rates[name] = (rates[name] + offset) * np.where(changed, factor, 1) - offset
+    rates["transfer"] = np.minimum(rates["transfer"], 1)
+    return levels, rates
