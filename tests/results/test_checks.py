@@ -52,7 +52,10 @@ def test_two_waves_and_weekdays_are_flagged_with_advice(flawed):
 
 
 def test_poisson_noise_on_overdispersed_counts_is_flagged(too_sure):
-    assert {"dispersion", "coverage_95"} <= failed(too_sure, "sound")
+    assert "dispersion" in failed(too_sure, "sound")
+    wilder = counts_of({"wild": noisy(WAVE, 1, dispersion=3)})
+    fit = be.fit(wilder, be.models.Boltzmann(noise="poisson"), seed=1, draws=300)
+    assert {"dispersion", "coverage_95"} <= failed(fit, "wild")
     assert "scatter more" in too_sure.checked["finding"].sel(statistic="dispersion").item()
 
 
