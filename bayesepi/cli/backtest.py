@@ -1,69 +1,43 @@
 """`bayesepi backtest`."""
 
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import typer
-
-from bayesepi.cli import terminal
-from bayesepi.cli.flags import (
-    MODELS,
-    Draws,
-    Horizon,
-    Out,
-    SchedulerAddress,
-    Seed,
-    Source,
-    reads_counts,
-    takes_model,
-)
+from bayesepi.cli import flags, terminal
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import BayesepiWarning, InputError, listing
 
 _KEPT = ".tasks"
+_MODELS = f"{flags.MODELS} Repeat it for several."
+_FORECAST_DATE = "A date to forecast on. Repeat it for several."
+_CUTOFFS = "How many of the latest dates to forecast on. By default 10, or every version."
+_SUBMITTED = "Others' forecasts, to score too. Repeat it for several."
+_RELATIVE_TO = "The model that scores are relative to. By default baseline."
+_option = partial(flags.option, panel="The backtest")
 
 
-def _option(metavar: str, text: str) -> Any:
-    return typer.Option(metavar=metavar, help=text, rich_help_panel="The backtest")
-
-
-@reads_counts
-@takes_model
+@flags.reads_counts
+@flags.takes_model
 def backtest(
-    source: Source,
-    out: Out,
+    source: flags.Source,
+    out: flags.Out,
     options: ReadOptions,
-    flags: ModelFlags,
-    model: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="M", help=f"{MODELS} Repeat it for several.", rich_help_panel="The model"
-        ),
-    ] = None,
-    horizon: Horizon = None,
-    seed: Seed = None,
-    draws: Draws = None,
-    scheduler: SchedulerAddress = None,
-    forecast_date: Annotated[
-        list[str] | None, _option("DATE", "A date to forecast on. Repeat it for several.")
-    ] = None,
-    cutoffs: Annotated[
-        int | None,
-        _option(
-            "N", "How many of the latest dates to forecast on. By default 10, or every version."
-        ),
-    ] = None,
+    model_flags: ModelFlags,
+    model: Annotated[list[str] | None, flags.option("M", _MODELS, "The model")] = None,
+    horizon: flags.Horizon = None,
+    seed: flags.Seed = None,
+    draws: flags.Draws = None,
+    scheduler: flags.SchedulerAddress = None,
+    forecast_date: Annotated[list[str] | None, _option("DATE", _FORECAST_DATE)] = None,
+    cutoffs: Annotated[int | None, _option("N", _CUTOFFS)] = None,
     every: Annotated[int | None, _option("N", "The periods, or versions, between them.")] = None,
     truth: Annotated[str | None, _option("FILE", "The counts to score against.")] = None,
-    submitted: Annotated[
-        list[str] | None, _option("FILE", "Others' forecasts, to score too. Repeat it for several.")
-    ] = None,
+    submitted: Annotated[list[str] | None, _option("FILE", _SUBMITTED)] = None,
     target: Annotated[str | None, _option("NAME", "Their target, if they have several.")] = None,
-    relative_to: Annotated[
-        str | None, _option("MODEL", "The model that scores are relative to. By default baseline.")
-    ] = None,
+    relative_to: Annotated[str | None, _option("MODEL", _RELATIVE_TO)] = None,
 ) -> None:
     """Refit on past dates, and write forecasts.csv, scores.csv and report.html.
 
@@ -75,9 +49,8 @@ def backtest(
     from bayesepi.output.folder import write_backtest
 
     check_writable(out)
-    models = _models(model or ["auto"], flags)
-    kept = Path(out, _KEPT)
-    with terminal.told_warnings():
+    models = _models(model or ["auto"], model_flags)
+    with terminal.telling(BayesepiWarning):
         result = evidence.backtest(
             source,
             models,
@@ -92,7 +65,7 @@ def backtest(
             seed=seed,
             draws=draws,
             scheduler=scheduler,
-            keep=kept,
+            keep=Path(out, _KEPT),
             progress=True,
             **asdict(options),
         )
@@ -105,15 +78,14 @@ def backtest(
     terminal.say(f"Seed {result.seed}. Report: {Path(out) / 'report.html'}")
 
 
-def _models(names: list[str], flags: ModelFlags) -> dict[str, Any]:
+def _models(names: list[str], model_flags: ModelFlags) -> dict[str, Any]:
     """Each model, with those of the flags that it takes."""
     from bayesepi.models.registry import model_of, settings_of
 
-    given = {name: flags.settings(name) for name in names}
+    given = {name: model_flags.settings(name) for name in names}
     taken = {
-        name: {k: v for k, v in own.items() if k in settings_of(name)}
-        for name, own in given.items()
+        name: {k: given[name][k] for k in given[name] if k in settings_of(name)} for name in names
     }
     if unused := set().union(*given.values()) - set().union(*taken.values()):
         raise InputError(f"None of the models takes {listing(sorted(unused))}. Leave it out.")
-    return {name: model_of(name, **own) for name, own in taken.items()}
+    return {name: model_of(name, **settings) for name, settings in taken.items()}

@@ -12,31 +12,24 @@ from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import CHOICES, ReadOptions
 
-Source = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="A file of counts, or the name of a data set.")
-]
-Out = Annotated[str, typer.Option(metavar="DIR", help="The folder to write to.")]
-Seed = Annotated[
-    int | None, typer.Option(metavar="N", help="The same seed gives the same numbers.")
-]
-Horizon = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N",
-        help="Periods to forecast: days, or weeks for weekly counts. By default, four weeks.",
-    ),
-]
-Draws = Annotated[
-    int | None,
-    typer.Option(
-        metavar="N",
-        help="Draws in each of the four chains. By default 1000, or 500 in an ensemble.",
-    ),
-]
-SchedulerAddress = Annotated[
-    str | None,
-    typer.Option(metavar="ADDRESS", help="A Dask scheduler, whose workers then do the fitting."),
-]
+
+def option(metavar: str, text: str, panel: str | None = None) -> Any:
+    """A flag of one command, with its help."""
+    return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
+
+
+_SOURCE = "A file of counts, or the name of a data set."
+_HORIZON = "Periods to forecast: days, or weeks for weekly counts. By default, four weeks."
+_DRAWS = "Draws in each of the four chains. By default 1000, or 500 in an ensemble."
+_SCHEDULER = "A Dask scheduler, whose workers then do the fitting."
+SEED = "The same seed gives the same numbers."
+
+Source = Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE)]
+Out = Annotated[str, option("DIR", "The folder to write to.")]
+Seed = Annotated[int | None, option("N", SEED)]
+Horizon = Annotated[int | None, option("N", _HORIZON)]
+Draws = Annotated[int | None, option("N", _DRAWS)]
+SchedulerAddress = Annotated[str | None, option("ADDRESS", _SCHEDULER)]
 MODELS = (
     "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, reversed-gompertz, "
     "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, renewal, "
@@ -46,48 +39,42 @@ MODELS = (
 Command: TypeAlias = Callable[..., None]
 
 
-def gathered(kind: Any, argument: str, panel: Callable[[Any], str]) -> Callable[[Command], Command]:
+def gathered(kind: Any, argument: str) -> Callable[[Command], Command]:
     """Give a command a flag for each field of a dataclass, gathered into one of its arguments."""
 
     def decorate(command: Command) -> Command:
-        flags = [_flag(option, panel(option)) for option in fields(kind)]
+        flags = [_flag(field) for field in fields(kind)]
 
         @functools.wraps(command)
         def with_flags(**arguments: Any) -> None:
             whole = kind(**{flag.name: arguments.pop(flag.name) for flag in flags})
             command(**{argument: whole}, **arguments)
 
-        own = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
-        with_flags.__signature__ = inspect.Signature([*own, *flags])  # type: ignore[attr-defined]
-        with_flags.__annotations__ = {p.name: p.annotation for p in (*own, *flags)}
+        kept = [p for p in inspect.signature(command).parameters.values() if p.name != argument]
+        with_flags.__signature__ = inspect.Signature([*kept, *flags])  # type: ignore[attr-defined]
+        with_flags.__annotations__ = {p.name: p.annotation for p in (*kept, *flags)}
         return with_flags
 
     return decorate
 
 
-def _flag(option: Any, panel: str) -> inspect.Parameter:
-    about = option.metadata
-    metavar = (
-        "|".join(about["choices"]) or {int: "N", float: "N", str: "TEXT", bool: None}[about["type"]]
-    )
+def _flag(field: Any) -> inspect.Parameter:
+    about = field.metadata
+    metavar = {int: "N", float: "N", str: "TEXT", bool: None}[about["type"]]
+    metavar = about.get("metavar") or "|".join(about.get("choices", ())) or metavar
+    panel = "Choosing counts" if field.name in CHOICES else "Overriding the reader's guesses"
     flag = typer.Option(
-        "--" + option.name.replace("_", "-"),
+        "--" + field.name.replace("_", "-"),
         help=about["help"],
-        metavar="DATE" if option.type is Any else about.get("metavar") or metavar,
-        rich_help_panel=panel,
+        metavar="DATE" if field.type is Any else metavar,
+        rich_help_panel=about.get("panel", panel),
     )
     kind = list[str] if about["many"] else about["type"]
     annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
     keyword = inspect.Parameter.KEYWORD_ONLY
-    return inspect.Parameter(option.name, keyword, default=None, annotation=annotation)
+    return inspect.Parameter(field.name, keyword, default=None, annotation=annotation)
 
 
-reads_counts = gathered(
-    ReadOptions,
-    "options",
-    lambda option: (
-        "Choosing counts" if option.name in CHOICES else "Overriding the reader's guesses"
-    ),
-)
-takes_model = gathered(ModelFlags, "flags", lambda option: str(option.metadata["panel"]))
-serves_hub = gathered(HubFlags, "hub_flags", lambda option: str(option.metadata["panel"]))
+reads_counts = gathered(ReadOptions, "options")
+takes_model = gathered(ModelFlags, "model_flags")
+serves_hub = gathered(HubFlags, "hub_flags")

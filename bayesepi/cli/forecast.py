@@ -5,23 +5,9 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from bayesepi.cli import terminal
-from bayesepi.cli.flags import (
-    MODELS,
-    Draws,
-    Horizon,
-    Out,
-    SchedulerAddress,
-    Seed,
-    Source,
-    reads_counts,
-    serves_hub,
-    takes_model,
-)
+from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
-from bayesepi.cli.model_flags import ModelFlags
+from bayesepi.cli.model_flags import AUTOMATON, COMPARTMENTAL, ModelFlags
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
 
@@ -30,41 +16,30 @@ if TYPE_CHECKING:
 
     from bayesepi.core.model import Model
 
+_SCENARIO = (
+    "A change to compare with, as 'transmission*0.7 from 2020-03-20'. Repeat it for several."
+)
+_THRESHOLD = (
+    "Map the chance of passing so many cases in 7 days for each 100,000 people. By default 50."
+)
 
-@reads_counts
-@serves_hub
-@takes_model
+
+@flags.reads_counts
+@flags.serves_hub
+@flags.takes_model
 def forecast(
-    source: Source,
-    out: Out,
+    source: flags.Source,
+    out: flags.Out,
     options: ReadOptions,
-    flags: ModelFlags,
+    model_flags: ModelFlags,
     hub_flags: HubFlags,
-    model: Annotated[
-        str | None, typer.Option(metavar="M", help=MODELS, rich_help_panel="The model")
-    ] = None,
-    horizon: Horizon = None,
-    seed: Seed = None,
-    scenario: Annotated[
-        list[str] | None,
-        typer.Option(
-            metavar="TEXT",
-            help="A change to compare with, as 'transmission*0.7 from 2020-03-20'. Repeat it for "
-            "several.",
-            rich_help_panel="Compartmental models",
-        ),
-    ] = None,
-    threshold: Annotated[
-        float | None,
-        typer.Option(
-            metavar="N",
-            help="Map the chance of passing so many cases in 7 days for each 100,000 people. By "
-            "default 50.",
-            rich_help_panel="The CA-SUIR automaton",
-        ),
-    ] = None,
-    draws: Draws = None,
-    scheduler: SchedulerAddress = None,
+    model: Annotated[str | None, flags.option("M", flags.MODELS, "The model")] = None,
+    horizon: flags.Horizon = None,
+    seed: flags.Seed = None,
+    scenario: Annotated[list[str] | None, flags.option("TEXT", _SCENARIO, COMPARTMENTAL)] = None,
+    threshold: Annotated[float | None, flags.option("N", _THRESHOLD, AUTOMATON)] = None,
+    draws: flags.Draws = None,
+    scheduler: flags.SchedulerAddress = None,
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
@@ -79,11 +54,7 @@ def forecast(
     from bayesepi.files import check_writable
     from bayesepi.output.folder import write_forecast
     from bayesepi.results.fit import load_fit
-    from bayesepi.results.forecast import (
-        check_scenario,
-        horizon_warnings,
-        signal_quantiles,
-    )
+    from bayesepi.results.forecast import check_scenario, horizon_warnings, signal_quantiles
     from bayesepi.results.risk import THRESHOLD, check_threshold, risk
     from bayesepi.results.scenarios import compare, distinct
     from bayesepi.results.storage import is_netcdf
@@ -101,13 +72,13 @@ def forecast(
     if is_netcdf(source):
         saved = load_fit(source)
         counts, chosen = saved.counts, saved.model
-        if flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
+        if model_flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
                 f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
                 "--out and a hub's flags apply."
             )
     else:
-        counts, chosen, notices = _prepare(source, options, model or "auto", flags, horizon)
+        counts, chosen, notices = _prepare(source, options, model or "auto", model_flags, horizon)
     mapped = chosen.region_map is not None
     if threshold is not None and not mapped:
         raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
@@ -115,9 +86,9 @@ def forecast(
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
     submission = hub_flags.submission(counts)
-    for own in scenarios:
-        terminal.tell("Warning", check_scenario(chosen, counts, horizon, own))
-    with terminal.own_warnings():
+    for change in scenarios:
+        terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
+    with terminal.telling():
         with _about(source):
             fit = saved or modelling.fit(
                 counts, chosen, seed=seed, draws=draws, scheduler=scheduler, progress=True
@@ -143,13 +114,13 @@ def _about(source: str) -> Iterator[None]:
 
 
 def _prepare(
-    source: str, options: ReadOptions, name: str, flags: ModelFlags, horizon: int | None
+    source: str, options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
 ) -> tuple["xr.Dataset", "Model", list[str]]:
     """The signals to fit, the model, and the notices on those signals."""
     from bayesepi.counts.datasets import open_source
     from bayesepi.models.registry import model_of
 
-    given = model_of(name, **flags.settings(name))
+    given = model_of(name, **model_flags.settings(name))
     counts, record = open_source(source, options, others=given.takes_indicators)
     with _about(source):
         model = given.chosen(counts, options.signal, horizon)

@@ -1,6 +1,6 @@
 """The flags of a forecast for a hub."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from bayesepi.cli.model_flags import flag
@@ -43,10 +43,8 @@ class HubFlags:
     def submission(self, counts: "xr.Dataset") -> "tuple[Submission, str] | None":
         """What the hub wants of these counts, and its file's name."""
         if self.tasks is None:
-            for own in (own for own in fields(self) if getattr(self, own.name) is not None):
-                raise InputError(
-                    f"--{own.name.replace('_', '-')} is for a hub. Give its --tasks too."
-                )
+            for name in (name for name, value in vars(self).items() if value is not None):
+                raise InputError(f"--{name.replace('_', '-')} is for a hub. Give its --tasks too.")
             return None
         from bayesepi.output.hub.submission import Submission
 
@@ -57,9 +55,8 @@ class HubFlags:
             reference_date=self.reference_date,
             output_types=self.output_type or (),
             locations=self.locations,
-            task_ids=dict(own.partition("=")[::2] for own in self.task_id or ()),
+            task_ids=dict(text.partition("=")[::2] for text in self.task_id or ()),
             first_horizon=self.first_horizon,
         )
-        return wanted, wanted.file_name(
-            self.model_id or "bayesepi-forecast", self.hub_format or "csv"
-        )
+        name = wanted.file_name(self.model_id or "bayesepi-forecast", self.hub_format or "csv")
+        return wanted, name

@@ -12,12 +12,13 @@ import typer
 from bayesepi import files
 from bayesepi.cli import terminal
 from bayesepi.cli.backtest import backtest
-from bayesepi.cli.flags import Out, Source, reads_counts
+from bayesepi.cli.flags import SEED, Out, Source, option, reads_counts
 from bayesepi.cli.forecast import forecast
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
 from bayesepi.version import __version__
 
+_PAPERS = "fu2020, zeng2020, wang2021, yu2020 or jiang2021."
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
@@ -75,32 +76,29 @@ def datasets() -> None:
 
 @app.command()
 def reproduce(
-    paper: Annotated[
-        str,
-        typer.Argument(metavar="PAPER", help="fu2020, zeng2020, wang2021, yu2020 or jiang2021."),
-    ],
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help=_PAPERS)],
     out: Out,
     quick: Annotated[
         bool, typer.Option("--quick", help="A smaller run, labelled as such.")
     ] = False,
-    seed: Annotated[
-        int, typer.Option(metavar="N", help="The same seed gives the same numbers.")
-    ] = 1,
+    seed: Annotated[int, option("N", SEED)] = 1,
 ) -> None:
     """Compute a paper's published figures from its data, with posteriors beside them."""
     from bayesepi.papers import run
 
-    with terminal.own_warnings():
+    with terminal.telling():
         comparison = run.reproduce(paper, out, quick=quick, seed=seed, progress=True)
     verdicts = comparison["verdict"].value_counts()
     terminal.table(("Verdict", "Figures"), [(name, str(count)) for name, count in verdicts.items()])
-    terminal.say(f"Report{' of a quick run' * quick}: {os.path.join(out, 'report.html')}")  # noqa: PTH118
+    label = "Report of a quick run" if quick else "Report"
+    terminal.say(f"{label}: {os.path.join(out, 'report.html')}")  # noqa: PTH118
 
 
 def _stop(number: int, _frame: FrameType | None) -> None:
     """Leave at once: a compiler or sampler in mid-call can swallow KeyboardInterrupt."""
     files.abandon_drafts()
-    os.write(2, b"\x1b[?25h" * os.isatty(2) + b"\nInterrupted. No partial file was left.\n")
+    show_cursor = b"\x1b[?25h" if os.isatty(2) else b""
+    os.write(2, show_cursor + b"\nInterrupted. No partial file was left.\n")
     os._exit(128 + number)
 
 

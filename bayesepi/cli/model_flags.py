@@ -1,13 +1,13 @@
 """The flags that choose and set up a model, for every command that fits one."""
 
 import re
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from bayesepi.errors import InputError
 
-_ANY, _COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
-_AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
+_ANY, COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
+AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
 _SERIES = "The renewal model and the autoregression"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
@@ -17,14 +17,7 @@ def flag(
     panel: str, text: str, *, of: type = str, many: bool = False, metavar: str | None = None
 ) -> Any:
     """A dataclass's field that becomes a flag."""
-    metadata = {
-        "help": text,
-        "panel": panel,
-        "type": of,
-        "many": many,
-        "metavar": metavar,
-        "choices": (),
-    }
+    metadata = {"help": text, "panel": panel, "type": of, "many": many, "metavar": metavar}
     return field(default=None, metadata=metadata)
 
 
@@ -45,7 +38,7 @@ class ModelFlags:
         many=True,
     )
     transmission: str | None = flag(
-        _COMPARTMENTAL,
+        COMPARTMENTAL,
         "constant (the default), random-walk (the automaton's), or the dates on which it changes, "
         "with commas.",
     )
@@ -54,15 +47,15 @@ class ModelFlags:
         "The signals to fit, as cases,deaths. By default, all that a compartmental model knows.",
     )
     travel: str | None = flag(
-        _COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
+        COMPARTMENTAL, "A table of the people a day who travel between regions.", metavar="FILE"
     )
     geography: str | None = flag(
-        _COMPARTMENTAL,
+        COMPARTMENTAL,
         "A table of each region's population; for the network, its area too.",
         metavar="FILE",
     )
-    solver: str | None = flag(_COMPARTMENTAL, "rk4, or euler (the network's default).")
-    steps_per_day: int | None = flag(_COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
+    solver: str | None = flag(COMPARTMENTAL, "rk4, or euler (the network's default).")
+    steps_per_day: int | None = flag(COMPARTMENTAL, "The solver's steps. By default 2.", of=int)
     hub: str | None = flag(_NETWORK, "The region with a contact share of its own.")
     hub_delay: int | None = flag(_NETWORK, "The days by which the hub's reports come late.", of=int)
     restrictions: str | None = flag(
@@ -71,16 +64,16 @@ class ModelFlags:
         metavar="DATE",
     )
     map: str | None = flag(
-        _AUTOMATON, "GeoJSON, a table of region and neighbour, or germany.", metavar="FILE"
+        AUTOMATON, "GeoJSON, a table of region and neighbour, or germany.", metavar="FILE"
     )
-    map_key: str | None = flag(_AUTOMATON, "The GeoJSON property that names the regions.")
+    map_key: str | None = flag(AUTOMATON, "The GeoJSON property that names the regions.")
     days: int | None = flag(
         _ANY,
         "The latest days that ca-suir (28), renewal (182) or autoregression (1100) fits.",
         of=int,
     )
     seeding: str | None = flag(
-        _AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
+        AUTOMATON, "What places the first undiagnosed: recent (the default), cases or population."
     )
     engine: str | None = flag(
         _ANY, "nuts (the default); neural for ca-suir, or laplace for renewal."
@@ -119,8 +112,7 @@ class ModelFlags:
 
     def settings(self, model: str) -> dict[str, Any]:
         """The named model's arguments."""
-        given = {own.name: getattr(self, own.name) for own in fields(self)}
-        settings = {name: value for name, value in given.items() if value is not None}
+        settings = {name: value for name, value in vars(self).items() if value is not None}
         if texts := settings.pop("prior", None):
             settings["priors"] = _priors(texts)
         if self.signals:
@@ -143,12 +135,12 @@ class ModelFlags:
 def _priors(texts: list[str]) -> dict[str, Any]:
     priors: dict[str, Any] = {}
     for text in texts:
-        if not (found := _PRIOR.fullmatch(text)):
+        if not (match := _PRIOR.fullmatch(text)):
             raise InputError(
                 f"--prior {text!r} cannot be read. Give a range, as R0=1.5..4, or a fixed value, "
                 "as latent_period=5."
             )
-        name, low, high = found.groups()
+        name, low, high = match.groups()
         if name in priors:
             raise InputError(f"--prior is given twice for {name}.")
         priors[name] = float(low) if high is None else (float(low), float(high))

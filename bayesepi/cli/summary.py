@@ -20,7 +20,7 @@ def show(
 ) -> None:
     """The largest outbreaks, or the regions most at risk, and what each scenario averts."""
     until = phrases.day(table["date"].values[-1])
-    others = f" fitted with {listing(fit.signals[1:])}" * (len(fit.signals) > 1)
+    others = f" fitted with {listing(fit.signals[1:])}" if len(fit.signals) > 1 else ""
     terminal.say(f"{fit.signal}: {fit.model.title}{others}, {wording.seeds(fit, table)}")
     if fit.model.mixture and fit.model.mixture.reason:
         terminal.say(fit.model.mixture.reason)
@@ -34,53 +34,31 @@ def show(
         terminal.say(sentence)
     for comparison in comparisons:
         row = wording.averted_rows([comparison], fit, [first])[0]
-        averted, where = row["averted"][fit.signal], f" ({row['region']})" * (count > 1)
+        averted, where = row["averted"][fit.signal], f" ({row['region']})" if count > 1 else ""
+        sign = ". A negative figure is an increase." if "−" in averted.interval else ""
         terminal.say(
             f"{comparison.scenario.name}: {fit.signal} averted by {until}: {averted.median}, 95% "
-            f"interval {averted.interval}{where}"
-            + ". A negative figure is an increase."
-            * ("−" in averted.interval)
+            f"interval {averted.interval}{where}{sign}"
         )
 
 
 def _show_waves(fit: Fit, table: xr.DataArray, until: str) -> str:
-    regions = wording.region_summaries(fit, table)
+    regions = wording.region_summaries(fit, table)[:_ROWS_SHOWN]
+    rows = [[r.region, f"{r.reported:,.0f}", *_cells(r.total), r.peak_date.median] for r in regions]
     header = ["Region", "Reported", f"By {until}", "95% interval", "Peak"]
-    terminal.table(
-        header + ["Rt now"] * bool(regions[0].rt),
-        [
-            (
-                own.region,
-                f"{own.reported:,.0f}",
-                own.total.median,
-                own.total.interval,
-                own.peak_date.median,
-                *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
-            )
-            for own in regions[:_ROWS_SHOWN]
-        ],
-    )
+    _with_rt(header, rows, [region.rt for region in regions])
     return regions[0].region
 
 
 def _show_trends(fit: Fit, table: xr.DataArray, until: str) -> str:
-    regions = trend_report.trends(fit, table)
+    regions = trend_report.trends(fit, table)[:_ROWS_SHOWN]
     span = trend_report.stretch_in_words(fit, table.sizes["date"])
     header = ["Region", f"Latest {span}", f"{span.capitalize()} to {until}", "95% interval"]
-    terminal.table(
-        [*header, "Chance of rise"] + ["Rt now"] * bool(regions[0].rt),
-        [
-            (
-                own.region,
-                f"{own.latest:,.0f}",
-                own.ahead.median,
-                own.ahead.interval,
-                phrases.chance(own.chance_higher),
-                *([f"{own.rt.median} ({own.rt.interval})"] if own.rt else []),
-            )
-            for own in regions[:_ROWS_SHOWN]
-        ],
-    )
+    rows = [
+        [r.region, f"{r.latest:,.0f}", *_cells(r.ahead), phrases.chance(r.chance_higher)]
+        for r in regions
+    ]
+    _with_rt([*header, "Chance of rise"], rows, [region.rt for region in regions])
     return regions[0].region
 
 
@@ -89,15 +67,16 @@ def _show_risks(fit: Fit, risk: Risk) -> str:
     rows = risk_report.ranked(risk)[:_ROWS_SHOWN]
     terminal.table(
         ("Region", "Incidence now", "Last week ahead", "95% interval", f"Above {risk.threshold:g}"),
-        [
-            (
-                own["name"],
-                own["now"],
-                own["incidence"].median,
-                own["incidence"].interval,
-                own["chance"],
-            )
-            for own in rows
-        ],
+        [(row["name"], row["now"], *_cells(row["incidence"]), row["chance"]) for row in rows],
     )
     return str(rows[0]["region"])
+
+
+def _cells(figure: phrases.Figure) -> tuple[str, str]:
+    return figure.median, figure.interval
+
+
+def _with_rt(header: list[str], rows: list[list[str]], rts: list[phrases.Figure | None]) -> None:
+    for row, rt in zip(rows, rts, strict=True):
+        row += [f"{rt.median} ({rt.interval})"] if rt else []
+    terminal.table([*header, "Rt now"] if rts[0] else header, rows)

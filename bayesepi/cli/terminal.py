@@ -4,7 +4,7 @@ import re
 import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import contextmanager
 from typing import Any
 
 from bayesepi.errors import BayesepiWarning, CacheWarning, FitWarning
@@ -14,7 +14,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 def printable(text: str) -> str:
     """Text from a file must not move the cursor or recolour the terminal."""
-    return _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+    return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
 def say(text: str) -> None:
@@ -29,8 +29,9 @@ def tell(label: str, messages: Iterable[object]) -> None:
 
 
 @contextmanager
-def _telling(*kinds: type[Warning]) -> Iterator[None]:
-    usual = warnings.showwarning
+def telling(*kinds: type[Warning]) -> Iterator[None]:
+    """Tell of these warnings, and of a damaged cache, as they come. Silence our other warnings."""
+    usual, kinds = warnings.showwarning, (CacheWarning, *kinds)
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if issubclass(category, kinds):
@@ -44,16 +45,6 @@ def _telling(*kinds: type[Warning]) -> Iterator[None]:
             warnings.simplefilter("always", kind)
         warnings.showwarning = show  # type: ignore[assignment]
         yield
-
-
-def own_warnings() -> AbstractContextManager[None]:
-    """Silence the warnings that a command tells in its own form, and tell of a damaged cache."""
-    return _telling(CacheWarning)
-
-
-def told_warnings() -> AbstractContextManager[None]:
-    """Tell each of the package's warnings as it comes."""
-    return _telling(CacheWarning, BayesepiWarning)
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:

@@ -1,6 +1,6 @@
 """Figures of a backtest."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -30,8 +30,18 @@ def backtest(
 ) -> Figure:
     """A model's past forecasts over what happened: medians, and 50 and 95% intervals.
 
-    By default it is the first model, in the 12 largest regions. Forecasts that would overlap
-    are left out.
+    Forecasts that would overlap are left out.
+
+    Parameters
+    ----------
+    result, model
+        A `Backtest`, and the name of one of its models. By default, the first.
+    regions
+        The regions to draw, a panel each. By default, the 12 largest.
+
+    Examples
+    --------
+    >>> figure = be.plot.backtest(be.backtest(counts, "baseline", horizon=3, cutoffs=2, seed=1))
     """
     model, known = model or next(iter(result.models)), largest_regions(result)
     if model not in result.models:
@@ -41,18 +51,20 @@ def backtest(
         raise unknown_name("region", name, known)
     if len(names) > _MOST_PANELS:
         raise InputError(f"Choose up to {_MOST_PANELS} regions for one figure.")
-    return fans.region_panels(names, lambda axes, name: past_chart(axes, result, model, name))
+    with style.panel_grid(len(names)) as (figure, panels):
+        for axes, name in zip(panels, names, strict=True):
+            past_chart(axes, result, model, name)
+    return figure
 
 
 def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
     """Draw one model's forecasts of one region."""
-    every, step = result.forecasts, pd.Timedelta(days=period_of(result.truth))
-    rows = every[(every["model"] == model) & (every["region"] == region)]
-    first, last = every["date"].min(), every["date"].max()
+    forecasts, step = result.forecasts, pd.Timedelta(days=period_of(result.truth))
+    rows = forecasts[(forecasts["model"] == model) & (forecasts["region"] == region)]
+    first, last = forecasts["date"].min(), forecasts["date"].max()
     truth = outcomes(result.truth.reindex(region=[region])).droplevel([0, 1])
-    truth = truth[
-        (truth.index >= first - max((last - first) / 4, 8 * step)) & (truth.index <= last)
-    ]
+    since = first - max((last - first) / 4, 8 * step)
+    truth = truth[(truth.index >= since) & (truth.index <= last)]
     # The dots show what happened, so a fan may be cut short to make room for the next.
     length, free, highest = min(result.horizon * step, (last - first) / 3 + step), first, 1.0
     for _, group in rows.groupby("forecast_date"):
@@ -64,13 +76,9 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
         if len(fan) == 1:
             fan = fan.iloc[[0, 0]].set_axis([fan.index[0] - step / 3, fan.index[0] + step / 3])
         for low, high, opacity in ((0.025, 0.975, 0.16), (0.25, 0.75, 0.3)):
-            axes.fill_between(
-                fan.index, fan[low], fan[high], color=style.FORECAST, alpha=opacity, lw=0,
-                label=f"{label}{high - low:.0%} interval",
-            )  # fmt: skip
-        axes.plot(
-            fan.index, fan[0.5], color=style.FORECAST, lw=1.5, label=f"{label}Forecast median"
-        )
+            interval = f"{label}{high - low:.0%} interval"
+            style.shade(axes, fan.index, fan[low], fan[high], opacity, interval)
+        axes.plot(fan[0.5], color=style.FORECAST, lw=1.5, label=f"{label}Forecast median")
         highest = max(highest, fan[0.975].max())
     seen = fans.draw_dots(axes, truth.index.to_numpy(), truth.to_numpy()).max()
     axes.set_ylim(0, 1.06 * max(min(highest, 2.5 * seen), seen, 1))
@@ -89,39 +97,51 @@ def _lines(axes: Axes, result: Backtest, values: pd.Series) -> None:
     axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _pair(draw: Callable[[Axes, int], None]) -> Figure:
-    with style.styled():
-        figure, panels = fans.panel_grid(2, width=9)
-        for index, axes in enumerate(panels):
-            draw(axes, index)
-        lines = [line for line in panels[0].lines if line.get_marker() != "None"]
-        # Matplotlib would drop a name that starts with an underscore.
-        style.legend_below(figure, lines, [f" {line.get_label()}" for line in lines])
-    return figure
+def _legend_of_models(figure: Figure) -> None:
+    lines = [line for line in figure.axes[0].lines if line.get_marker() != "None"]
+    # Matplotlib would drop a name that starts with an underscore.
+    style.legend_below(figure, lines, [f" {line.get_label()}" for line in lines])
 
 
 def scores(result: Backtest) -> Figure:
-    """Each model's weighted interval score over the baseline's, by horizon, on both scales."""
+    """Each model's weighted interval score over the baseline's, by horizon, on both scales.
 
-    def draw(axes: Axes, index: int) -> None:
-        scale, title = [("count", "counts"), ("log", "log counts")][index]
-        values = result.summary("horizon", scale=scale)["charged_wis"]
-        _lines(axes, result, values.where(np.isfinite(values)))
-        axes.set_title(f"Relative score on {title}: lower is better")
-        axes.set_ylim(0, None)
+    Parameters
+    ----------
+    result
+        A `Backtest` that has scores.
 
-    return _pair(draw)
+    Examples
+    --------
+    >>> figure = be.plot.scores(be.backtest(counts, "baseline", horizon=3, cutoffs=2, seed=1))
+    """
+    with style.panel_grid(2, width=9, legend=False) as (figure, panels):
+        for axes, scale, unit in (panels[0], "count", "counts"), (panels[1], "log", "log counts"):
+            values = result.summary("horizon", scale=scale)["charged_wis"]
+            _lines(axes, result, values.where(np.isfinite(values)))
+            axes.set(title=f"Relative score on {unit}: lower is better", ylim=(0, None))
+        _legend_of_models(figure)
+    return figure
 
 
 def coverage(result: Backtest) -> Figure:
-    """The share of outcomes inside each model's 50% and 95% intervals, by horizon."""
+    """The share of outcomes inside each model's 50% and 95% intervals, by horizon.
+
+    Parameters
+    ----------
+    result
+        A `Backtest` that has scores.
+
+    Examples
+    --------
+    >>> figure = be.plot.coverage(be.backtest(counts, "baseline", horizon=3, cutoffs=2, seed=1))
+    """
     table = result.summary("horizon")
-
-    def draw(axes: Axes, index: int) -> None:
-        width = (50, 95)[index]
-        axes.axhline(width / 100, color=style.REPORTED, lw=0.8, ls="--")
-        _lines(axes, result, table[f"coverage_{width}"])
-        axes.set(title=f"Outcomes inside the {width}% interval", ylim=(0, 1.03))
-        axes.yaxis.set_major_formatter(PercentFormatter(1))
-
-    return _pair(draw)
+    with style.panel_grid(2, width=9, legend=False) as (figure, panels):
+        for axes, width in zip(panels, (50, 95), strict=True):
+            axes.axhline(width / 100, color=style.REPORTED, lw=0.8, ls="--")
+            _lines(axes, result, table[f"coverage_{width}"])
+            axes.set(title=f"Outcomes inside the {width}% interval", ylim=(0, 1.03))
+            axes.yaxis.set_major_formatter(PercentFormatter(1))
+        _legend_of_models(figure)
+    return figure

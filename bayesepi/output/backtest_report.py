@@ -1,10 +1,10 @@
 """The report of a backtest, and its ranking in words."""
 
+import itertools
 from functools import partial
 from pathlib import Path
 
 import pandas as pd
-from markupsafe import Markup
 
 from bayesepi.core import phrases
 from bayesepi.counts.dataset import period_of
@@ -12,7 +12,6 @@ from bayesepi.errors import counted
 from bayesepi.evaluation.backtest import FAILED, UNSCORED, Backtest
 from bayesepi.files import PathLike
 from bayesepi.output import backtest_plots, style, wording
-from bayesepi.output.page import write_page
 
 HEADER = ("Model", "Relative score", "On logs", "In 50%", "In 95%", "Bias", "Scored", "Missed")
 _MOST_CHARTS, _FEW_DATES, _LEAST_COVERAGE = 48, 5, 0.85
@@ -52,70 +51,53 @@ def headline(result: Backtest) -> list[str]:
     if abs(gain) < 0.005:
         against = f"the same as {result.relative_to}"
     rank = "best, " if len(rivals) > 1 and gain > 0 else ""
-    said = [
+    sentences = [
         (f"{name} scored {rank}{against}. " if len(table) > 1 else "")
         + f"The 95% intervals of {name} held {best['coverage_95']:.0%} of the outcomes, and its "
         f"50% intervals {best['coverage_50']:.0%}."
     ]
     if best["coverage_95"] < _LEAST_COVERAGE:
-        said.append("Those intervals are too narrow to rely on for these counts.")
+        sentences.append("Those intervals are too narrow to rely on for these counts.")
     if (dates := result.scores["forecast_date"].nunique()) < _FEW_DATES:
-        said.append(f"With {counted(dates, 'forecast date')}, the ranking may be chance.")
-    return said
+        sentences.append(f"With {counted(dates, 'forecast date')}, the ranking may be chance.")
+    return sentences
 
 
 def write_backtest_report(result: Backtest, path: PathLike) -> Path:
     """One self-contained page."""
-    regions, scored = backtest_plots.largest_regions(result), not result.scores.empty
+    regions, dates = backtest_plots.largest_regions(result), result.forecasts["forecast_date"]
     charted = regions[: max(min(_MOST_CHARTS // len(result.models), 12), 1)]
-    dates = result.forecasts["forecast_date"]
     faults = result.failures.groupby(["model", "status", "cause"])["region"]
-    return write_page(
+    charts, figures, ranks, means = [], [], [], []
+    for region, model in itertools.product(charted, result.models):
+        draw = partial(backtest_plots.past_chart, result=result, model=model, region=region)
+        charts.append((f"Past forecasts of {region} by {model}", style.small_chart(draw)))
+    if not result.scores.empty:
+        ranks = ranking(result)
+        means = list(result.summary()[list(_MEAN_SCORES)].map(phrases.significant).itertuples())
+        figures.append(("Relative score by horizon", style.svg(backtest_plots.scores(result))))
+        figures.append(("Coverage by horizon", style.svg(backtest_plots.coverage(result))))
+    return style.write_page(
         "backtest.html",
         path,
         result=result,
         signal=result.signal.replace("_", " "),
         horizon=wording.span(result.horizon, period_of(result.truth)),
-        dates=(
-            counted(dates.nunique(), "date"),
-            phrases.day(dates.min()),
-            phrases.day(dates.max()),
-        ),
+        dates=(counted(dates.nunique(), "date"), *map(phrases.day, (dates.min(), dates.max()))),
         regions=(len(charted), len(regions)),
         headline=headline(result),
         header=HEADER,
-        ranking=ranking(result) if scored else [],
-        parts=[
-            (model, *map(phrases.significant, row))
-            for model, row in result.summary()[list(_PARTS)].iterrows()
-        ]
-        if scored
-        else [],
-        part_names=_PARTS.values(),
-        figures=[
-            (label, Markup(style.svg(draw(result))))
-            for label, draw in (
-                ("Relative score by horizon", backtest_plots.scores),
-                ("Coverage by horizon", backtest_plots.coverage),
-            )
-            if scored
-        ],
-        charts=[
-            (
-                f"Past forecasts of {region} by {model}",
-                style.small_chart(
-                    partial(backtest_plots.past_chart, result=result, model=model, region=region)
-                ),
-            )
-            for region in charted
-            for model in result.models
-        ],
+        ranking=ranks,
+        means=means,
+        mean_names=_MEAN_SCORES.values(),
+        figures=figures,
+        charts=charts,
         faults=[(*keys, len(group), group.iloc[0]) for keys, group in faults][:50],
         failed=FAILED,
     )
 
 
-_PARTS = {
+_MEAN_SCORES = {
     "wis": "Interval score",
     "dispersion": "Width",
     "overprediction": "Too high",

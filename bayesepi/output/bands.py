@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,10 +11,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from bayesepi.output import style
-from bayesepi.output.fans import panel_grid
 
 # Two columns of a journal page, in inches.
-_PAGE_WIDTH = 7.2
+PAGE_WIDTH = 7.2
+_DOT: dict[str, Any] = {"s": 6, "color": style.REPORTED, "lw": 0, "zorder": 4}
+_RING: dict[str, Any] = {"s": 6, "facecolor": "white", "ec": style.LATER, "lw": 0.6, "zorder": 3}
 
 
 @dataclass(frozen=True)
@@ -59,8 +61,9 @@ def draw_plate(plate: Plate | Picture, *, quick: bool) -> Figure:
 
 
 def _of_panels(plate: Plate) -> Figure:
-    with style.styled(size=8 if plate.columns < 4 else 6):
-        figure, panels = panel_grid(len(plate.panels), columns=plate.columns, width=_PAGE_WIDTH)
+    count, columns, size = len(plate.panels), plate.columns, 8 if plate.columns < 4 else 6
+    grid = style.panel_grid(count, columns=columns, width=PAGE_WIDTH, size=size, legend=False)
+    with grid as (figure, panels):
         entries: dict[str, Artist] = {}
         for axes, panel in zip(panels, plate.panels, strict=True):
             _draw(axes, panel, plate)
@@ -75,35 +78,16 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
     draws = [dim for dim in panel.curves.dims if dim != "date"]
     low, median, high = panel.curves.quantile([0.025, 0.5, 0.975], dim=draws, skipna=False).values
     dates = panel.curves["date"].values
-    axes.fill_between(dates, low, high, color=style.FORECAST, alpha=0.22, lw=0, label="95% band")
+    style.shade(axes, dates, low, high, 0.22, "95% band")
     axes.plot(dates, median, color=style.FORECAST, lw=1.3, label=f"{plate.band} median")
     if panel.estimate is not None:
-        axes.plot(
-            dates, panel.estimate.values, color=style.ESTIMATE, lw=1, ls="--", label=plate.line
-        )
+        axes.plot(dates, panel.estimate.values, "--", color=style.ESTIMATE, lw=1, label=plate.line)
     fitted = panel.fitted.dropna("date")
-    axes.scatter(
-        fitted["date"].values,
-        fitted.values,
-        s=6,
-        color=style.REPORTED,
-        lw=0,
-        zorder=4,
-        label="Fitted reports",
-    )
+    axes.scatter(fitted["date"].values, fitted.values, label="Fitted reports", **_DOT)
     highest = max(float(fitted.max()), np.nanmax(np.r_[median, 1]))
     if panel.later is not None:
         later = panel.later.sel(date=slice(None, dates[-1])).dropna("date")
-        axes.scatter(
-            later["date"].values,
-            later.values,
-            s=6,
-            facecolor="white",
-            edgecolor=style.LATER,
-            lw=0.6,
-            zorder=3,
-            label="Later reports",
-        )
+        axes.scatter(later["date"].values, later.values, label="Later reports", **_RING)
         highest = max(highest, later.values.max(initial=0))
     axes.set_ylim(0, 1.06 * min(np.nanmax(np.r_[high, highest]), 2.5 * highest))
     axes.set_xlim(min(dates[0], fitted["date"].values[0]), dates[-1])

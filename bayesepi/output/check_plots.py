@@ -34,25 +34,32 @@ def checks(fit: Fit, region: str | None = None, *, signal: str | None = None) ->
     """One region's reports among their replicates, and their randomised PIT.
 
     The PIT's histogram is flat if the model is right, U-shaped if its intervals are too narrow, and
-    humped if they are too wide. By default the region is the largest.
+    humped if they are too wide.
+
+    Parameters
+    ----------
+    fit, region, signal
+        A fit, and one of its series. By default, the largest region and the main signal.
+
+    Examples
+    --------
+    >>> figure = be.plot.checks(fit, "Henan")
     """
     region, signal = _series(fit, region, signal)
-    with style.styled():
-        figure, (left, right) = fans.panel_grid(2, width=9)
+    with style.panel_grid(2, width=9) as (figure, (left, right)):
         replicates_chart(left, fit, region, signal)
         pit_chart(right, fit, region, signal)
-        style.legend_below(figure, *left.get_legend_handles_labels())
     return figure
 
 
-def _among(axes: Axes, fit: Fit, region: str, signal: str, found: Replicates, title: str) -> float:
+def _among(axes: Axes, fit: Fit, region: str, signal: str, check: Replicates, source: str) -> float:
     """Draw reports over the bands of their replicates, and return the highest thing drawn."""
-    seen, series = found.seen, fit.series_by_signal[signal][region]
-    axes.set_title(f"{style.shortened(region, 22)}: {title}")
-    if not found.drawn.size:
+    seen, series = check.seen, fit.series_by_signal[signal][region]
+    axes.set_title(f"{style.shortened(region, 22)}: {style.shortened(signal, 16)} and {source}")
+    if not check.drawn.size:
         return 1.0
     dates, rates = series.dates(seen.days), seen.figures / seen.periods
-    bands = quantiles(found.drawn.T / seen.periods, _LEVELS)
+    bands = quantiles(check.drawn.T / seen.periods, _LEVELS)
     fans.draw_bands(axes, xr.DataArray(bands, {"quantile": _LEVELS, "date": dates}), "Median")
     fans.draw_dots(axes, dates, rates)
     axes.margins(x=0.02)
@@ -61,10 +68,10 @@ def _among(axes: Axes, fit: Fit, region: str, signal: str, found: Replicates, ti
 
 def replicates_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the posterior predictive check of one series."""
-    own = fit.representative
-    found = replicates(own.member_draws, region, signal, own.seed)
-    highest = _among(axes, own, region, signal, found, f"{style.shortened(signal, 16)} and the fit")
-    axes.set_ylim(0, 1.06 * min(highest, 3 * found.seen.figures.max(initial=1)))
+    single = fit.representative
+    check = replicates(single.member_draws, region, signal, single.seed)
+    highest = _among(axes, single, region, signal, check, "the fit")
+    axes.set_ylim(0, 1.06 * min(highest, 3 * check.seen.figures.max(initial=1)))
     style.count_axes(axes, 5)
 
 
@@ -72,10 +79,8 @@ def _uniform_chart(axes: Axes, counts: np.ndarray) -> None:
     """Bars that should be level, and the range that holds 99% of such bars."""
     low, high = stats.binom(counts.sum(), 1 / counts.size).interval(0.99)
     axes.axhspan(low, high, color=style.LATER, alpha=0.18, lw=0, label="99% of level bars")
-    edges = np.arange(counts.size) / counts.size
-    axes.bar(
-        edges, counts, 1 / counts.size, align="edge", color=style.FORECAST, ec="white", zorder=2
-    )
+    edges, width = np.arange(counts.size) / counts.size, 1 / counts.size
+    axes.bar(edges, counts, width, align="edge", color=style.FORECAST, ec="white", zorder=2)
     axes.set_xlim(0, 1)
 
 
@@ -87,25 +92,31 @@ def pit_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
 
 
 def prior_predictive(fit: Fit, region: str | None = None, *, signal: str | None = None) -> Figure:
-    """One region's reports among those that the priors alone would make, on a log scale."""
+    """One region's reports among those that the priors alone would make, on a log scale.
+
+    Parameters
+    ----------
+    fit, region, signal
+        A fit, and one of its series. By default, the largest region and the main signal.
+
+    Examples
+    --------
+    >>> figure = be.plot.prior_predictive(fit)
+    """
     region, signal = _series(fit, region, signal)
-    with style.styled():
-        figure, (axes,) = fans.panel_grid(1)
+    with style.panel_grid(1) as (figure, (axes,)):
         prior_chart(axes, fit, region, signal)
-        style.legend_below(figure, *axes.get_legend_handles_labels())
     return figure
 
 
 def prior_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the prior predictive check of one series."""
-    own = fit.representative
-    alone = own.model.regions_apart and own.series[region].count.any()
-    counts = own.counts.sel(region=[region]) if alone else own.counts
-    found = replicates(
-        prior_members(own.model, counts, own.seed, _PRIOR_DRAWS)[1], region, signal, 0
-    )
+    single = fit.representative
+    alone = single.model.regions_apart and single.series[region].count.any()
+    counts = single.counts.sel(region=[region]) if alone else single.counts
+    members = prior_members(single.model, counts, single.seed, _PRIOR_DRAWS)[1]
     highest = _among(
-        axes, own, region, signal, found, f"{style.shortened(signal, 16)} and the priors"
+        axes, single, region, signal, replicates(members, region, signal, 0), "the priors"
     )
     axes.set_yscale("symlog", linthresh=1)
     axes.set_ylim(0, 2 * highest)
@@ -115,21 +126,29 @@ def prior_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
 
 
 def prior_posterior(fit: Fit, region: str | None = None) -> Figure:
-    """Each parameter's prior and posterior in one region. An ensemble shows its heaviest member."""
+    """Each parameter's prior and posterior in one region. An ensemble shows its heaviest member.
+
+    Parameters
+    ----------
+    fit, region
+        A fit, and one of its regions. By default, the largest.
+
+    Examples
+    --------
+    >>> figure = be.plot.prior_posterior(fit)
+    """
     region, _ = _series(fit, region, None)
-    own = fit.heaviest
-    (priors,) = own.priors(region)
+    single = fit.heaviest
+    (priors,) = single.priors(region)
     if not priors:
-        raise InputError(f"The {own.model.title} has no priors to draw.")
-    posterior = own.posterior.sel(region=region)
-    with style.styled():
-        # A longer row could not be read on a phone.
-        columns = 2 if len(priors) <= 4 else 3
-        figure, panels = fans.panel_grid(len(priors), columns=columns, width=2.5 * columns)
+        raise InputError(f"The {single.model.title} has no priors to draw.")
+    posterior = single.posterior.sel(region=region)
+    # A longer row could not be read on a phone.
+    columns = 2 if len(priors) <= 4 else 3
+    with style.panel_grid(len(priors), columns=columns, width=2.5 * columns) as (figure, panels):
         for axes, (name, prior) in zip(panels, priors.items(), strict=True):
             _densities(axes, flat_draws(posterior[name]), prior)
             axes.set_title(name)
-        style.legend_below(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 
@@ -141,23 +160,31 @@ def _densities(axes: Axes, draws: np.ndarray, prior: Prior) -> None:
     edges = space(ends.min(), ends.max(), 81)
     before, after = np.diff(prior.distribution.cdf(edges)), np.histogram(draws, edges)[0]
     axes.stairs(after / after.max(), edges, fill=True, color=style.FORECAST, label="Posterior")
-    axes.plot(
-        (edges[1:] + edges[:-1]) / 2, before / before.max(), color=style.ESTIMATE, label="Prior"
-    )
+    middles = (edges[1:] + edges[:-1]) / 2
+    axes.plot(middles, before / before.max(), color=style.ESTIMATE, label="Prior")
     axes.set(xscale="log" if logged else "linear", yticks=[], ylim=(0, 1.05))
     axes.spines["left"].set_visible(False)
-    ticks = [float(f"{own:.2g}") for own in space(edges[8], edges[-9], 3)]
-    axes.set_xticks(
-        ticks, [f"{own:,.0f}" if 100 <= abs(own) < 1e7 else f"{own:.2g}" for own in ticks]
-    )
+    ticks = [float(f"{tick:.2g}") for tick in space(edges[8], edges[-9], 3)]
+    labels = [f"{tick:,.0f}" if 100 <= abs(tick) < 1e7 else f"{tick:.2g}" for tick in ticks]
+    axes.set_xticks(ticks, labels)
     axes.minorticks_off()
 
 
 def ranks(calibration: Calibration) -> Figure:
-    """The ranks of the true values. Level bars pass; a U is a posterior that is too narrow."""
+    """The ranks of the true values. Level bars pass; a U is a posterior that is too narrow.
+
+    Parameters
+    ----------
+    calibration
+        The result of `calibrate`, which fits the model once for each run.
+
+    Examples
+    --------
+    >>> figure = be.plot.ranks(be.calibrate(counts, "gompertz", seed=1))  # doctest: +SKIP
+    """
     table, histogram = calibration.summary(), calibration.histogram
-    with style.styled():
-        figure, panels = fans.panel_grid(len(table), width=max(2.6 * min(len(table), 4), 5))
+    width = max(2.6 * min(len(table), 4), 5)
+    with style.panel_grid(len(table), width=width, legend=False) as (figure, panels):
         for axes, (name, row) in zip(panels, table.iterrows(), strict=True):
             _uniform_chart(axes, histogram.sel(parameter=name).values)
             colour = style.REPORTED if row["passed"] else style.ESTIMATE

@@ -1,15 +1,16 @@
-"""The part of every forecast report that asks whether the model fits."""
+"""What every forecast report has: its dates and seeds, and the evidence that the model fits."""
 
 from functools import partial
 from typing import Any
 
 import numpy as np
-from markupsafe import Markup
+import xarray as xr
 
 from bayesepi.core import phrases
 from bayesepi.core.quantities import dates_of_days
 from bayesepi.errors import InputError, counted
-from bayesepi.output import check_plots, style
+from bayesepi.inference.sampling import NUTS
+from bayesepi.output import check_plots, style, wording
 from bayesepi.output.methods import methods
 from bayesepi.results import checks, loo
 from bayesepi.results.fit import Fit
@@ -41,24 +42,16 @@ def verdict(fit: Fit) -> str:
 
 
 def _rows(fit: Fit, region: str) -> list[tuple[str, str, str, str]]:
-    own, rows = fit.checked.sel(region=region, signal=fit.signal), []
-    for name, row in own.drop_dims("date").to_dataframe().dropna(subset="p_value").iterrows():
+    checked, rows = fit.checked.sel(region=region, signal=fit.signal), []
+    for name, row in checked.drop_dims("date").to_dataframe().dropna(subset="p_value").iterrows():
         values = row[["observed", "low", "high"]].to_numpy(dtype=float)
         if name == "peak_date":
-            cells = [phrases.day(day) for day in dates_of_days(values, own.attrs["days_since"])]
+            cells = [phrases.day(day) for day in dates_of_days(values, checked.attrs["days_since"])]
         else:
-            cells = [
-                phrases.significant(value if abs(value) > 10 else np.round(value, 2) + 0)
-                for value in values
-            ]
-        rows.append(
-            (
-                _LABELS[name],
-                cells[0],
-                f"{cells[1]} to {cells[2]}",
-                "fails" if row["failed"] else "passes",
-            )
-        )
+            values = np.where(abs(values) > 10, values, values.round(2) + 0)
+            cells = [phrases.significant(value) for value in values]
+        outcome = "fails" if row["failed"] else "passes"
+        rows.append((_LABELS[name], cells[0], f"{cells[1]} to {cells[2]}", outcome))
     return rows
 
 
@@ -79,28 +72,24 @@ def _loo(fit: Fit, region: str) -> dict[str, Any]:
     return {"rows": rows, "note": loo.LIMITS}
 
 
-def evidence(fit: Fit) -> dict[str, Any]:
+def _evidence(fit: Fit) -> dict[str, Any]:
     """Failures in all regions, and the details of the largest and of the worst."""
-    region, failed = (
-        check_plots.largest_region(fit),
-        fit.checked["failed"].sum(("signal", "statistic")),
-    )
-    worst = [str(failed.idxmax().item())] * bool(failed.any())
+    region = check_plots.largest_region(fit)
+    failed = fit.checked["failed"].sum(("signal", "statistic"))
+    worst = str(failed.idxmax().item()) if failed.any() else region
+    kinds = {"Replicates of": check_plots.replicates_chart, "The PIT of": check_plots.pit_chart}
     drawings = {
-        f"{what} {signal} in {own}": partial(draw, fit=fit, region=own, signal=signal)
-        for own in dict.fromkeys([region, *worst])
+        f"{what} {signal} in {name}": partial(draw, fit=fit, region=name, signal=signal)
+        for name in dict.fromkeys([region, worst])
         for signal in fit.representative.signals
-        for what, draw in (
-            ("Replicates of", check_plots.replicates_chart),
-            ("The PIT of", check_plots.pit_chart),
-        )
+        for what, draw in kinds.items()
     }
-    found = {
+    content = {
         "verdict": verdict(fit),
         "member": None if fit.representative is fit else fit.representative.model.title,
         "failures": checks.failures(fit.checked),
         "region": region,
-        "charts": [(label, style.small_chart(draw)) for label, draw in drawings.items()],
+        "charts": style.small_charts(drawings),
         "rows": _rows(fit, region),
         "loo": _loo(fit, region),
         "methods": methods(fit),
@@ -108,8 +97,25 @@ def evidence(fit: Fit) -> dict[str, Any]:
     }
     try:
         draw = partial(check_plots.prior_chart, fit=fit, region=region, signal=fit.signal)
-        found["prior"] = style.small_chart(draw)
-        found["posterior"] = Markup(style.svg(check_plots.prior_posterior(fit, region)))
+        content["prior"] = style.small_chart(draw)
+        content["posterior"] = style.svg(check_plots.prior_posterior(fit, region))
     except InputError as error:
-        found["no_prior"] = str(error)
-    return found
+        content["no_prior"] = str(error)
+    return content
+
+
+def common_content(fit: Fit, table: xr.DataArray, region: str) -> dict[str, Any]:
+    """What every template of a forecast is given. The family's sections describe `region`."""
+    return {
+        "fit": fit,
+        "sampled": any(single.model.engine_name == NUTS for single in fit.singles),
+        "seeds": wording.seeds(fit, table),
+        "signal": fit.signal.replace("_", " "),
+        "horizon": wording.span(table.sizes["date"], fit.period),
+        "first": phrases.day(fit.counts["date"].values[0]),
+        "last": phrases.day(fit.counts["date"].values[-1]),
+        "until": phrases.day(table["date"].values[-1]),
+        "sections": fit.model.sections(fit, region, table.sizes["date"]),
+        "evidence": _evidence(fit),
+        "colours": style,
+    }

@@ -1,6 +1,7 @@
 """Charts of a fit's forecast, its Rt and its risks."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.risk import THRESHOLD
-from bayesepi.results.scenarios import hindsight
+from bayesepi.results.scenarios import Comparison, hindsight
 from bayesepi.results.summary import estimate_is_astray
 
 _MOST_PANELS = 60
@@ -50,39 +51,57 @@ def forecast(
         One of the fit's signals. By default, the main one.
     scenario
         A scenario to draw beside the forecast.
+
+    Examples
+    --------
+    >>> figure = be.plot.forecast(fit, 14, kind="cumulative")
     """
     if kind not in ("new", "cumulative"):
         raise unknown_name("kind", kind, ("new", "cumulative"))
     names = chosen_regions(fit, regions)
     tables = [
-        forecast_quantiles(fit, horizon, seed, regions=names, signal=signal, scenario=own)
-        for own in dict.fromkeys([None, scenario])
+        forecast_quantiles(fit, horizon, seed, regions=names, signal=signal, scenario=change)
+        for change in dict.fromkeys([None, scenario])
     ]
-
-    def draw(axes: Axes, region: str) -> None:
-        fans = [table.sel(region=region, kind=kind) for table in tables]
-        if scenario is None:
-            fan_chart(axes, fit, fans[0])
-        else:
-            scenario_chart(axes, fit, fans, Scenario.of(scenario))
-
-    return region_panels(names, draw, legend=scenario is None)
+    with style.panel_grid(len(names), legend=scenario is None) as (figure, panels):
+        for axes, region in zip(panels, names, strict=True):
+            fans = [table.sel(region=region, kind=kind) for table in tables]
+            if scenario is None:
+                fan_chart(axes, fit, fans[0])
+            else:
+                scenario_chart(axes, fit, fans, Scenario.of(scenario))
+    return figure
 
 
 def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
-    """Rt over the dates of the counts, with 50, 80 and 95% intervals."""
+    """Rt over the dates of the counts, with 50, 80 and 95% intervals.
+
+    Parameters
+    ----------
+    fit
+        Of a compartmental or renewal model, or of an ensemble for a long series.
+    regions
+        The regions to draw, a panel each. By default, all.
+
+    Examples
+    --------
+    >>> figure = be.plot.rt(be.fit(counts, be.models.Renewal(engine="laplace"), seed=1))
+    """
     if (holder := holder_of_rt(fit)) is None:
-        able = [f"fit.members[{k!r}]" for k, own in fit.members.items() if "Rt" in own.posterior]
+        able = [f"fit.members[{k!r}]" for k in fit.members if "Rt" in fit.members[k].posterior]
         remedy = f"Draw {listing(able)}." if able else "Use a compartmental model, such as 'seir'."
         raise InputError(f"The {fit.model.title} has no Rt. {remedy}")
     names = chosen_regions(fit, regions)
-    return region_panels(names, lambda axes, region: rt_chart(axes, holder, region))
+    with style.panel_grid(len(names)) as (figure, panels):
+        for axes, region in zip(panels, names, strict=True):
+            rt_chart(axes, holder, region)
+    return figure
 
 
 def holder_of_rt(fit: Fit) -> Fit | None:
     """The fit, if it has Rt; or such a member of an ensemble for a long series."""
     singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
-    return next((own for own in singles if "Rt" in own.posterior), None)
+    return next((single for single in singles if "Rt" in single.posterior), None)
 
 
 def risk(
@@ -93,7 +112,19 @@ def risk(
     scenario: Scenario | str | None = None,
     seed: int | None = None,
 ) -> Figure:
-    """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence."""
+    """Maps of `Fit.risk`: expected cases, the chance of passing the threshold, and incidence.
+
+    Parameters
+    ----------
+    fit
+        Of a model that has a map, such as "ca-suir".
+    horizon, threshold, scenario, seed
+        As for `Fit.risk`.
+
+    Examples
+    --------
+    >>> figure = be.plot.risk(be.load_fit("counties/fit.nc"), 14, threshold=35)  # doctest: +SKIP
+    """
     if not (region_map := fit.model.region_map):
         raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
     table = fit.risk(horizon, threshold, scenario=scenario, seed=seed)
@@ -112,31 +143,6 @@ def chosen_regions(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
     return names
 
 
-def region_panels(
-    names: list[str], draw: Callable[[Axes, str], None], *, legend: bool = True
-) -> Figure:
-    with style.styled():
-        figure, panels = panel_grid(len(names))
-        for axes, region in zip(panels, names, strict=True):
-            draw(axes, region)
-        if legend:
-            style.legend_below(figure, *panels[0].get_legend_handles_labels())
-    return figure
-
-
-def panel_grid(
-    panels: int, *, columns: int = 4, width: float | None = None
-) -> tuple[Figure, list[Axes]]:
-    """A figure with so many panels."""
-    columns = min(panels, columns)
-    rows = -(-panels // columns)
-    width = width or max(3.4 * columns, 5.5)
-    figure = Figure(
-        figsize=(width, min(width / columns, 4.4) * 0.75 * rows + 0.6), layout="constrained"
-    )
-    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
-
-
 def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     """Draw one region and kind of `forecast_quantiles`."""
     reported = _draw_reports(axes, fit, fan)
@@ -144,9 +150,7 @@ def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     region, signal = str(fan["region"].item()), fan.attrs["signal"]
     if (curve := point_curve(fit, region, signal, fan["date"].values[-1])) is not None:
         values = curve[fan["kind"].item()]
-        axes.plot(
-            values["date"], values, color=style.ESTIMATE, lw=1.1, ls="--", label="Point estimate"
-        )
+        axes.plot(curve["date"], values, "--", color=style.ESTIMATE, lw=1.1, label="Point estimate")
     _finish(axes, fit, fan, reported)
 
 
@@ -165,10 +169,8 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario:
     reported, lines = _draw_reports(axes, fit, fans[0]), []
     if fans[1]["kind"].item() == "new" and (past := hindsight(fit, fans[1], scenario)).size:
         whole = xr.concat([past, fans[1].reset_coords(drop=True)], "date")
-        fans = [
-            fans[0],
-            whole.assign_coords(region=fans[1]["region"], kind="new").assign_attrs(fans[1].attrs),
-        ]
+        whole = whole.assign_coords(region=fans[1]["region"], kind="new")
+        fans = [fans[0], whole.assign_attrs(fans[1].attrs)]
     for fan, colour in zip(fans, (style.FORECAST, style.SCENARIO), strict=True):
         wide = widened(fan, fit.period)
         low, median, high = wide.sel(quantile=[0.025, 0.5, 0.975]).transpose("quantile", ...).values
@@ -177,13 +179,8 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario:
     higher = max(fans, key=lambda fan: float(fan.sel(quantile=0.5).max()))
     _finish(axes, fit, higher, reported)
     axes.set_title(f"{axes.get_title('left')}, scenario", parse_math=False)
-    axes.legend(
-        lines,
-        ["Forecast", style.shortened(scenario.name, 36)],
-        loc="upper left",
-        bbox_to_anchor=(0, 0.93),
-        fontsize=8,
-    )
+    labels = ["Forecast", style.shortened(scenario.name, 36)]
+    axes.legend(lines, labels, loc="upper left", bbox_to_anchor=(0, 0.93), fontsize=8)
 
 
 def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
@@ -200,11 +197,15 @@ def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
 
 
 def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
-    dates, reported = _reports(
-        fit, str(fan["region"].item()), fan.attrs["signal"], fan["kind"].item()
-    )
-    shown = dates >= first_shown(fit)
-    return draw_dots(axes, dates[shown], reported[shown])
+    """Draw the reports. A rise that covers a gap is drawn as its average over the gap."""
+    region, signal = str(fan["region"].item()), fan.attrs["signal"]
+    counts, series = fit.counts.sel(region=[region]), fit.series_by_signal[signal][region]
+    if fan["kind"] == "new":
+        reports = new_counts(counts)[signal][0].sel(date=series.dates(series.end)) / series.periods
+    else:
+        reports = cumulative_counts(counts)[signal][0].dropna("date")
+    shown = reports["date"].values >= first_shown(fit)
+    return draw_dots(axes, reports["date"].values[shown], reports.values[shown])
 
 
 def draw_dots(axes: Axes, dates: Any, reported: Any) -> Any:
@@ -216,11 +217,7 @@ def draw_dots(axes: Axes, dates: Any, reported: Any) -> Any:
 def _joined_on(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
     """A fan of totals starts from the last total, if that is of the last date."""
     series = fit.series_by_signal[fan.attrs["signal"]][str(fan["region"].item())]
-    if (
-        fan["kind"].item() == "cumulative"
-        and series.end.size
-        and series.last_report == series.last_day
-    ):
+    if fan["kind"] == "cumulative" and series.end.size and series.last_report == series.last_day:
         start = xr.full_like(fan.isel(date=[0]), series.total)
         return xr.concat([start.assign_coords(date=fit.counts["date"].values[-1:]), fan], "date")
     return widened(fan, fit.period)
@@ -235,25 +232,19 @@ def widened(fan: xr.DataArray, period: int) -> xr.DataArray:
 
 
 def draw_bands(axes: Axes, fan: xr.DataArray, label: str) -> None:
-    dates = fan["date"].values
-    clear = 1.0
+    dates, clear = fan["date"].values, 1.0
     for low, high, opacity in _BANDS:
         bottom, top = (fan.sel(quantile=level).values for level in (low, high))
-        axes.fill_between(dates, bottom, top, color=style.FORECAST, alpha=opacity, lw=0)
+        style.shade(axes, dates, bottom, top, opacity)
         # A band lies on the wider ones, so its key is as dark as they are together.
         clear *= 1 - opacity
-        width = f"{high - low:.0%} interval"
-        axes.fill_between(dates[:0], [], color=style.FORECAST, alpha=1 - clear, lw=0, label=width)
+        style.shade(axes, dates[:0], [], 0, 1 - clear, f"{high - low:.0%} interval")
     axes.plot(dates, fan.sel(quantile=0.5).values, color=style.FORECAST, lw=1.8, label=label)
 
 
 def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
-    region, kind, median = (
-        str(fan["region"].item()),
-        fan["kind"].item(),
-        fan.sel(quantile=0.5).values,
-    )
-    highest = float(fan.sel(quantile=0.975).max())
+    region, kind = str(fan["region"].item()), fan["kind"].item()
+    median, highest = fan.sel(quantile=0.5).values, float(fan.sel(quantile=0.975).max())
     ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
     axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, top := 1.06 * max(ceiling, 1))
     if highest > top:
@@ -261,9 +252,9 @@ def _finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
         axes.text(
             0.02, 0.98, note, transform=axes.transAxes, va="top", fontsize=8, color=style.FORECAST
         )
-    every = {1: "a day", 7: "a week"}.get(fit.period, f"in {fit.period} days")
+    unit = {1: "a day", 7: "a week"}.get(fit.period, f"in {fit.period} days")
     signal = fan.attrs["signal"].replace("_", " ")
-    what = f"new {signal} {every}" if kind == "new" else f"total {signal}"
+    what = f"new {signal} {unit}" if kind == "new" else f"total {signal}"
     axes.set_title(f"{_name(fit, region)}: {what}", parse_math=False)
     axes.margins(x=0.02)
     style.count_axes(axes)
@@ -282,28 +273,26 @@ def first_shown(fit: Fit) -> Any:
     return fit.model.fitted_from(fit.counts) - pd.Timedelta(days=_DAYS_BEFORE)
 
 
-def _reports(fit: Fit, region: str, signal: str, kind: str) -> tuple[Any, Any]:
-    """Reported figures. A rise that covers a gap is drawn as its average over the gap."""
-    own = fit.counts.sel(region=[region])
-    figures = (new_counts if kind == "new" else cumulative_counts)(own)[signal][0]
-    series = fit.series_by_signal[signal][region]
-    if kind == "new":
-        dates = series.dates(series.end)
-        return dates.to_numpy(), figures.sel(date=dates).values / series.periods
-    figures = figures.dropna("date")
-    return figures["date"].values, figures.values
-
-
 def point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
     """The point estimate's counts by period, if it is stable and not far from the posterior."""
     series, single = fit.series_by_signal[signal][region], fit.heaviest
-    if not fit.point.sel(region=region)["stable"] or not single.model.describes_wave:
-        return None
-    if estimate_is_astray(fit, region):
+    stable = fit.point.sel(region=region)["stable"]
+    if not stable or not single.model.describes_wave or estimate_is_astray(fit, region):
         return None
     if (curve := single.model.estimated_counts(single, series, signal, until)) is None:
         return None
-    by_period = xr.Dataset(
-        {"new": curve["new"].rolling(date=fit.period).sum(), "cumulative": curve["cumulative"]}
-    )
+    new = curve["new"].rolling(date=fit.period).sum()
+    by_period = xr.Dataset({"new": new, "cumulative": curve["cumulative"]})
     return by_period.isel(date=slice(series.last_day % fit.period, None, fit.period))
+
+
+def scenario_drawings(
+    fit: Fit, fan: xr.DataArray, comparisons: Sequence[Comparison]
+) -> style.Drawings:
+    """For a report, how to draw each scenario beside one region's fan of new counts."""
+    region, drawings = fan["region"].item(), style.Drawings()
+    for other in comparisons:
+        pair = [fan, other.tables[0].sel(region=region, kind="new")]
+        label = f"{region} with and without the scenario {other.scenario.name}"
+        drawings[label] = partial(scenario_chart, fit=fit, fans=pair, scenario=other.scenario)
+    return drawings

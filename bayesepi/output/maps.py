@@ -33,9 +33,9 @@ class Layer:
 
 def span_of(*values: pd.Series) -> tuple[float, float]:
     """A scale that several maps can share. Anything below one gets the palest colour."""
-    every = pd.concat(values)
-    low = max(float(every.quantile(0.01)), 1.0) if every.notna().any() else 1.0
-    return low, max(3 * low, float(every.max()))
+    pooled = pd.concat(values)
+    low = max(float(pooled.quantile(0.01)), 1.0) if pooled.notna().any() else 1.0
+    return low, max(3 * low, float(pooled.max()))
 
 
 def risk_layers(table: pd.DataFrame, signal: str, threshold: float) -> list[Layer]:
@@ -47,7 +47,7 @@ def risk_layers(table: pd.DataFrame, signal: str, threshold: float) -> list[Laye
         "Last week ahead: high (97.5%)": "high",
     }
     columns = {title: table[f"incidence_{name}"] for title, name in incidence.items()}
-    now, *ahead = (Layer(k, own, span_of(*columns.values())) for k, own in columns.items())
+    now, *ahead = (Layer(k, column, span_of(*columns.values())) for k, column in columns.items())
     cases = table["cases_median"]
     return [
         Layer(f"New {signal} expected (median)", cases, span_of(cases), adds=True),
@@ -63,8 +63,8 @@ def _shapes(regions: RegionMap) -> tuple[list[Path], Array]:
         shares = np.zeros((len(regions.places), len(regions.outlines)))
         for row, place in enumerate(regions.places):
             shares[row, list(place.outlines)] = 1
-        rings = [[Path(ring, closed=True) for ring in own] for own in regions.outlines]
-        return [Path.make_compound_path(*own) for own in rings], shares
+        outlines = [[Path(ring, closed=True) for ring in rings] for rings in regions.outlines]
+        return [Path.make_compound_path(*rings) for rings in outlines], shares
     squares, on = lattice_shares(regions)
     return [Path(_SQUARE + np.array([c, -r]), closed=True) for r, c in squares], on.toarray()
 
@@ -95,9 +95,8 @@ def _draw_layer(axes: Axes, regions: RegionMap, layer: Layer, populations: pd.Se
     if layer.span:
         shown = np.maximum(shown, layer.span[0])
     norm = colors.LogNorm(*layer.span) if layer.span else colors.BoundaryNorm(_CHANCES, 256)
-    drawn = PathCollection(
-        paths, array=np.where(missing, np.nan, shown), norm=norm, edgecolors="#55606f", lw=0.12
-    )
+    shown = np.where(missing, np.nan, shown)
+    drawn = PathCollection(paths, array=shown, norm=norm, edgecolors="#55606f", lw=0.12)
     drawn.set_cmap("YlOrRd" if layer.span else "Purples")
     drawn.set_cmap(drawn.get_cmap().with_extremes(bad=style.LATER))
     axes.add_collection(drawn)

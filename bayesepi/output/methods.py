@@ -12,20 +12,20 @@ _NAMES = {"pymc": "PyMC", "nutpie": "nutpie", "arviz": "ArviZ", "python": "Pytho
 
 def _model(fit: Fit, region: str) -> str:
     predictor, (priors,) = fit.predictor, fit.priors(region)
-    said = []
+    text = []
     if not fit.model.describes_wave:
-        said += fit.model.assumptions(fit.counts)
+        text += fit.model.assumptions(fit.counts)
     elif not isinstance(predictor.noise_model, Exact):
         scale = "running totals" if predictor.observes_totals else "new counts"
         effects = f", with {' and '.join(fit.model.effects)}" if fit.model.effects else ""
-        said.append(
+        text.append(
             f"The {fit.model.title} had {predictor.noise_model.label} noise on {scale}{effects}."
         )
     if priors:
         ranges = "; ".join(f"{k}, {v.family}, {phrases.prior_range(v)}" for k, v in priors.items())
-        where = f" for {region}" * (len(fit.regions) > 1)
-        said.append(f"Its priors{where}, with their central 95%, were: {ranges}.")
-    return " ".join([*said, _engine(fit)]).strip()
+        where = f" for {region}" if len(fit.regions) > 1 else ""
+        text.append(f"Its priors{where}, with their central 95%, were: {ranges}.")
+    return " ".join([*text, _engine(fit)]).strip()
 
 
 def _engine(fit: Fit) -> str:
@@ -46,23 +46,22 @@ def _engine(fit: Fit) -> str:
 def methods(fit: Fit) -> str:
     """The counts, model, priors, sampler, diagnostics and versions of a fit, in a paragraph."""
     region, dates = largest_region(fit), fit.counts["date"].values
-    singles = fit.singles
-    first = min(own.model.fitted_from(own.counts) for own in singles)
+    first = min(single.model.fitted_from(single.counts) for single in fit.singles)
     often = {1: "daily counts", 7: "weekly counts"}.get(fit.period, f"{fit.period}-day counts")
     where = region if len(fit.regions) == 1 else f"{len(fit.regions)} regions"
-    said = [
+    where = "" if where == "all" else f" in {where}"
+    text = [
         f"We fitted the {fit.model.title} to {often} of {' and '.join(fit.signals)}"
-        f"{f' in {where}' * (where != 'all')}, from {phrases.day(first)} to "
-        f"{phrases.day(dates[-1])}."
+        f"{where}, from {phrases.day(first)} to {phrases.day(dates[-1])}."
     ]
     if fit.members:
-        pairs = zip(singles, fit.weights, strict=True)
+        pairs = zip(fit.singles, fit.weights, strict=True)
         shares = ", ".join(f"{member.model.title} {weight:.0%}" for member, weight in pairs)
-        said.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
-    said += [_model(own, region) for own in singles]
+        text.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
+    text += [_model(single, region) for single in fit.singles]
     software = ", ".join(f"{name} {fit.versions[key]}" for key, name in _NAMES.items())
-    said.append(
+    text.append(
         "Intervals are equal-tailed, and forecasts include the noise of reporting. We used "
         f"bayesepi {fit.versions['bayesepi']} ({software}), with the seed {fit.seed}."
     )
-    return " ".join(said)
+    return " ".join(text)

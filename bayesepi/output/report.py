@@ -1,13 +1,12 @@
 """The forecast report: one page for a reader who does not know the model."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
 from markupsafe import Markup
-from matplotlib.axes import Axes
 
 from bayesepi.core import phrases
 from bayesepi.core.scenario import Scenario
@@ -18,14 +17,13 @@ from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import PathLike
 from bayesepi.output import fans, style, wording
 from bayesepi.output.backtest_report import write_backtest_report
-from bayesepi.output.evidence import evidence
-from bayesepi.output.page import write_page
+from bayesepi.output.evidence import common_content
 from bayesepi.output.risk_report import write_risk_report
 from bayesepi.output.trend_report import write_trend_report
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import signal_quantiles
-from bayesepi.results.risk import THRESHOLD, risk
+from bayesepi.results.risk import THRESHOLD, Risk, risk
 from bayesepi.results.scenarios import Comparison, compare
 from bayesepi.results.summary import estimate_is_astray
 
@@ -58,66 +56,61 @@ def report(
     horizon = default_horizon(fit.period) if horizon is None else horizon
     comparisons = compare(fit, horizon, scenarios, seed)
     tables = signal_quantiles(fit, horizon, seed)
-    if fit.model.region_map:
-        return write_risk_report(
-            fit, tables[0], risk(fit, horizon, threshold, seed), path, (), comparisons
-        )
-    return write_report(fit, tables, path, (), comparisons)
+    risks = risk(fit, horizon, threshold, seed) if fit.model.region_map else None
+    return write_report(fit, tables, path, (), comparisons, risks)
 
 
 def write_report(
     fit: Fit,
     tables: Sequence[xr.DataArray],
     path: PathLike,
-    notices: Sequence[str] = (),
-    comparisons: Sequence[Comparison] = (),
+    notices: Sequence[str],
+    comparisons: Sequence[Comparison],
+    risks: Risk | None,
 ) -> Path:
     """The report of each signal's forecast. `notices` are those of reading the counts."""
+    if risks:
+        return write_risk_report(fit, tables[0], risks, path, notices, comparisons)
     if not fit.model.describes_wave:
         return write_trend_report(fit, tables, path, notices)
     table = tables[0]
     regions = wording.region_summaries(fit, table)
-    charted = regions[:_MOST_CHARTED]
-    return write_page(
+    charted = [summary.region for summary in regions[:_MOST_CHARTED]]
+    curves = (fans.point_curve(fit, name, fit.signal, table["date"].values[-1]) for name in charted)
+    return style.write_page(
         "forecast.html",
         path,
-        **wording.span_of_report(fit, table),
-        headline=wording.headline(fit, table, regions) + fit.model.remarks(fit, regions[0].region),
+        **common_content(fit, table, charted[0]),
+        headline=wording.headline(fit, table, regions) + fit.model.remarks(fit, charted[0]),
         regions=regions,
-        charts=[(own, _charts(fit, own.region, tables, comparisons)) for own in charted],
-        scenarios=wording.averted_rows(comparisons, fit, [own.region for own in charted]),
-        sections=fit.model.sections(fit, regions[0].region, table.sizes["date"]),
-        method=fit.model.method(fit, regions[0].region),
-        shows_estimate=any(
-            fans.point_curve(fit, one.region, fit.signal, table["date"].values[-1]) is not None
-            for one in charted
-        ),
+        charts=[_charts(fit, name, tables, comparisons) for name in charted],
+        scenarios=wording.averted_rows(comparisons, fit, charted),
+        method=fit.model.method(fit, charted[0]),
+        shows_estimate=any(curve is not None for curve in curves),
         flags={name: [c for c in fit.warnings if name in c.regions] for name in fit.regions},
         notices=[*(notices or findings(fit.counts)), *_on_the_estimate(fit)],
-        members=_members(fit, regions[0].region),
-        evidence=evidence(fit),
-        colours=style,
+        members=_members(fit, charted[0]),
     )
 
 
 def _on_the_estimate(fit: Fit) -> list[str]:
-    point, said = fit.point.sel(region=fit.regions), []
+    point, notices = fit.point.sel(region=fit.regions), []
     if unstable := unstable_notice(point):
-        said.append(f"{unstable} The forecast does not use them.")
-    stable = [own for own in fit.regions if point.sel(region=own)["stable"]]
-    if astray := [own for own in stable if estimate_is_astray(fit, own)]:
-        said.append(
+        notices.append(f"{unstable} The forecast does not use them.")
+    stable = [name for name in fit.regions if point.sel(region=name)["stable"]]
+    if astray := [name for name in stable if estimate_is_astray(fit, name)]:
+        notices.append(
             f"The point estimate is far from the forecast in {listing(astray)}, and is not drawn. "
             "It is a separate fit, which the forecast does not use: quote the median."
         )
-    return said
+    return notices
 
 
 def _charts(
     fit: Fit, region: str, tables: Sequence[xr.DataArray], comparisons: Sequence[Comparison]
 ) -> list[tuple[str, Markup]]:
     """A region's charts, each with words for a reader who cannot see it."""
-    drawings: dict[str, Callable[[Axes], None]] = {}
+    drawings: style.Drawings = {}
     for table in tables:
         signal = table.attrs["signal"].replace("_", " ")
         for kind, word in (("new", "New"), ("cumulative", "Total")):
@@ -126,11 +119,8 @@ def _charts(
             drawings[label] = partial(fans.fan_chart, fit=fit, fan=fan)
     if "Rt" in fit.posterior:
         drawings[f"Rt in {region}"] = partial(fans.rt_chart, fit=fit, region=region)
-    for own in comparisons:
-        pair = [each[0].sel(region=region, kind="new") for each in (tables, own.tables)]
-        label = f"{region} with and without the scenario {own.scenario.name}"
-        drawings[label] = partial(fans.scenario_chart, fit=fit, fans=pair, scenario=own.scenario)
-    return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
+    drawings |= fans.scenario_drawings(fit, tables[0].sel(region=region, kind="new"), comparisons)
+    return style.small_charts(drawings)
 
 
 def _members(fit: Fit, region: str) -> list[dict[str, Any]]:

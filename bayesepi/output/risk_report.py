@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 import xarray as xr
-from markupsafe import Markup
 from matplotlib.axes import Axes
 
 from bayesepi.core import phrases
@@ -19,8 +18,7 @@ from bayesepi.counts.quality import findings
 from bayesepi.errors import counted
 from bayesepi.files import PathLike
 from bayesepi.output import fans, maps, style, wording
-from bayesepi.output.evidence import evidence
-from bayesepi.output.page import write_page
+from bayesepi.output.evidence import common_content
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
@@ -38,15 +36,16 @@ def ranked(risk: Risk) -> list[dict[str, Any]]:
             "name": row["name"],
             "now": phrases.rounded(row["incidence_now"]),
             "chance": "–" if np.isnan(row["chance"]) else phrases.chance(row["chance"]),
-            **{
-                name: phrases.Figure(
-                    *(phrases.rounded(row[f"{name}_{own}"]) for own in ("median", "low", "high"))
-                )
-                for name in ("cases", "incidence")
-            },
+            "cases": _figure(row, "cases"),
+            "incidence": _figure(row, "incidence"),
         }
         for region, row in rows.iterrows()
     ]
+
+
+def _figure(row: pd.Series, name: str) -> phrases.Figure:
+    levels = (row[f"{name}_{level}"] for level in ("median", "low", "high"))
+    return phrases.Figure(*map(phrases.rounded, levels))
 
 
 def _so_many(values: pd.Series, above: float) -> str:
@@ -59,16 +58,16 @@ def headline(fit: Fit, risk: Risk) -> list[str]:
     signal, table = fit.signal.replace("_", " "), risk.table
     total = risk.together.sum("date").values
     more = phrases.Figure(*map(phrases.rounded, quantiles(total, phrases.LEVELS)))
-    last, until = (phrases.day(own["date"].values[-1]) for own in (fit.counts, risk.together))
-    said = [
-        f"{sum(own.total for own in fit.series.values()):,.0f} {signal} had been reported in "
+    last, until = (phrases.day(data["date"].values[-1]) for data in (fit.counts, risk.together))
+    return [
+        f"{sum(series.total for series in fit.series.values()):,.0f} {signal} had been reported in "
         f"{counted(len(table), 'region')} by {last}. About {more.median} more are expected by "
         f"{until} (95% interval {more.interval}).",
         f"In the week to {until}, {_so_many(table['chance'], _LIKELY)} will probably have over "
         f"{risk.threshold:g} {signal} for each 100,000 people. In the week to {last}, "
         f"{_so_many(table['incidence_now'], risk.threshold)} had.",
+        *fit.model.remarks(fit, fit.regions[0]),
     ]
-    return said + fit.model.remarks(fit, fit.regions[0])
 
 
 def write_risk_report(
@@ -76,59 +75,38 @@ def write_risk_report(
     table: xr.DataArray,
     risk: Risk,
     path: PathLike,
-    notices: Sequence[str] = (),
-    comparisons: Sequence[Comparison] = (),
+    notices: Sequence[str],
+    comparisons: Sequence[Comparison],
 ) -> Path:
     """`table` has the forecast's quantiles. `notices` are those of reading the counts."""
     model, region_map = fit.model, cast(RegionMap, fit.model.region_map)
     rows, signal = ranked(risk), fit.signal.replace("_", " ")
-    charted = [own["region"] for own in rows[:_MOST_CHARTED]]
+    charted = [row["region"] for row in rows[:_MOST_CHARTED]]
     scenarios = wording.averted_rows(comparisons, fit, charted[:_MOST_IN_SCENARIOS])
-    return write_page(
+    for row in scenarios:
+        row["region"] = region_map.labels.get(row["region"], row["region"])
+    drawings: style.Drawings = {}
+    for rank, region in enumerate(charted):
+        fan = table.sel(region=region, kind="new")
+        drawings[f"Forecast for {region}"] = partial(fans.fan_chart, fit=fit, fan=fan)
+        if rank < _MOST_IN_SCENARIOS:
+            drawings |= fans.scenario_drawings(fit, fan, comparisons)
+    layers = maps.risk_layers(risk.table, signal, risk.threshold)
+    draw_map = partial(maps.map_figure, region_map, populations=risk.table["population"], columns=1)
+    return style.write_page(
         "risk.html",
         path,
-        **wording.span_of_report(fit, table),
+        **common_content(fit, table, fit.regions[0]),
         headline=headline(fit, risk),
         together=style.small_chart(partial(_draw_together, fit=fit, risk=risk), width=7.5),
-        maps=[
-            (own.title, _map(region_map, risk, own))
-            for own in maps.risk_layers(risk.table, signal, risk.threshold)
-        ],
+        maps=[(layer.title, style.svg(draw_map([layer]))) for layer in layers],
         threshold=risk.threshold,
         rows=rows,
-        charts=[
-            chart
-            for rank, region in enumerate(charted)
-            for chart in _charts(
-                fit, region, table, comparisons if rank < _MOST_IN_SCENARIOS else ()
-            )
-        ],
-        scenarios=[
-            own | {"region": region_map.labels.get(own["region"], own["region"])}
-            for own in scenarios
-        ],
-        sections=model.sections(fit, fit.regions[0], table.sizes["date"]),
+        charts=style.small_charts(drawings),
+        scenarios=scenarios,
         method=model.method(fit, fit.regions[0]),
         notices=list(notices) or [*findings(fit.counts), *model.notices(fit.counts, fit.signals)],
-        evidence=evidence(fit),
-        colours=style,
     )
-
-
-def _map(region_map: RegionMap, risk: Risk, layer: maps.Layer) -> Markup:
-    return Markup(style.svg(maps.map_figure(region_map, [layer], risk.table["population"], 1)))
-
-
-def _charts(
-    fit: Fit, region: str, table: xr.DataArray, comparisons: Sequence[Comparison]
-) -> list[tuple[str, Markup]]:
-    fan = table.sel(region=region, kind="new")
-    drawings = {f"Forecast for {region}": partial(fans.fan_chart, fit=fit, fan=fan)}
-    for own in comparisons:
-        pair = [fan, own.tables[0].sel(region=region, kind="new")]
-        label = f"{region} with and without the scenario {own.scenario.name}"
-        drawings[label] = partial(fans.scenario_chart, fit=fit, fans=pair, scenario=own.scenario)
-    return [(label, style.small_chart(draw)) for label, draw in drawings.items()]
 
 
 def _draw_together(axes: Axes, fit: Fit, risk: Risk) -> None:

@@ -1,13 +1,15 @@
-"""The look of every figure, and figures as SVG."""
+"""The look of figures and pages: shared settings, inline SVG, and the HTML templates."""
 
 import io
 import re
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
+from pathlib import Path
 from typing import Any
 
+import jinja2
 import matplotlib as mpl
 from markupsafe import Markup
 from matplotlib import dates as mdates
@@ -16,6 +18,9 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from bayesepi.files import PathLike, whole_file
+from bayesepi.version import __version__
+
 FORECAST = "#1f66a8"
 REPORTED = "#1c2430"
 ESTIMATE = "#c4541b"
@@ -23,6 +28,8 @@ SCENARIO = "#1b8a6b"
 LATER = "#7a8594"
 # A legend location that Matplotlib accepts, but its type hints lack.
 _BELOW: Any = "outside lower center"
+# How to draw each of a report's charts, by its label.
+Drawings = dict[str, Callable[[Axes], None]]
 
 _CJK_FONTS = (
     "Noto Sans CJK SC", "Noto Sans CJK JP", "Noto Sans SC", "Source Han Sans SC", "PingFang SC",
@@ -60,6 +67,27 @@ def styled(size: float = 9) -> Iterator[None]:
     }
     with mpl.rc_context(settings):
         yield
+
+
+@contextmanager
+def panel_grid(
+    count: int, *, columns: int = 4, width: float = 0, size: float = 9, legend: bool = True
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A styled figure and its panels. Once they are drawn, the first one's legend goes below."""
+    columns = min(count, columns)
+    rows, width = -(-count // columns), width or max(3.4 * columns, 5.5)
+    height = min(width / columns, 4.4) * 0.75 * rows + 0.6
+    with styled(size):
+        figure = Figure(figsize=(width, height), layout="constrained")
+        panels = [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+        yield figure, panels
+        if legend:
+            legend_below(figure, *panels[0].get_legend_handles_labels())
+
+
+def shade(axes: Axes, dates: Any, low: Any, high: Any, opacity: float, label: str = "") -> None:
+    """Fill an interval in the forecast's colour."""
+    axes.fill_between(dates, low, high, color=FORECAST, alpha=opacity, lw=0, label=label)
 
 
 def _count_format(highest: float) -> ticker.Formatter:
@@ -105,20 +133,38 @@ def small_chart(draw: Callable[[Axes], None], width: float = 4.6) -> Markup:
     with styled():
         figure = Figure(figsize=(width, 2.6))
         draw(figure.add_axes((0.53 / width, 0.11, 1 - 0.86 / width, 0.77)))
-    return Markup(svg(figure))
+    return svg(figure)
 
 
-def svg(figure: Figure) -> str:
+def small_charts(drawings: Mapping[str, Callable[[Axes], None]]) -> list[tuple[str, Markup]]:
+    """Charts, each with its words for a reader who cannot see it."""
+    return [(label, small_chart(draw)) for label, draw in drawings.items()]
+
+
+def svg(figure: Figure) -> Markup:
     """A figure to put inside a page. Its text stays text, so the browser supplies any alphabet."""
-    buffer = io.StringIO()
+    buffer, blank = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        figure.savefig(
-            buffer, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
-        )
+        figure.savefig(buffer, format="svg", metadata=blank)
     text = buffer.getvalue()
     text = text[text.index("<svg") :]
     # Group ids would repeat from figure to figure, and the style sheet would reach the whole page.
     text = re.sub(r'<g id="[^"]*"', "<g", text)
     text = re.sub(r"<style.*?</style>", "", text, count=1, flags=re.DOTALL)
-    return re.sub(r"\n\s*", " ", text)
+    return Markup(re.sub(r"\n\s*", " ", text))
+
+
+def write_page(template: str, path: PathLike, **content: Any) -> Path:
+    """Fill a template, escaping everything that is not marked safe, and write the file whole."""
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).with_name("templates")),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    html = environment.get_template(template).render(version=__version__, **content)
+    with whole_file(path) as draft:
+        draft.write_text(html, encoding="utf-8")
+    return Path(path)

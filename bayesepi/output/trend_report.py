@@ -14,8 +14,7 @@ from bayesepi.core.quantities import quantiles
 from bayesepi.counts.quality import findings
 from bayesepi.files import PathLike
 from bayesepi.output import fans, style, wording
-from bayesepi.output.evidence import evidence
-from bayesepi.output.page import write_page
+from bayesepi.output.evidence import common_content
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import horizon_warnings, region_forecast
 
@@ -48,45 +47,45 @@ def stretch_in_words(fit: Fit, horizon: int) -> str:
 
 def trends(fit: Fit, table: xr.DataArray) -> list[Trend]:
     """Every region's, the highest latest count first."""
-    horizon, found, with_rt = table.sizes["date"], [], fans.holder_of_rt(fit)
+    horizon, rows, with_rt = table.sizes["date"], [], fans.holder_of_rt(fit)
     periods = stretch(fit, horizon)
     for region in fit.regions:
         new = region_forecast(fit, region, fit.signal, horizon, Future(table.attrs["seed"]))["new"]
         daily = fit.series[region].daily()
         latest = daily[~np.isnan(daily)][-periods * fit.period :].mean() * periods * fit.period
         last = new[-periods:].sum(axis=0)
-        ahead, in_all = (
-            phrases.Figure(*map(phrases.rounded, np.round(quantiles(own, phrases.LEVELS))))
-            for own in (last, new.sum(axis=0))
-        )
-        rt = with_rt and phrases.figure(
-            with_rt.posterior["Rt"].sel(region=region)[..., -1], "{:.2f}".format
-        )
+        levels = np.round([quantiles(draws, phrases.LEVELS) for draws in (last, new.sum(axis=0))])
+        ahead, in_all = (phrases.Figure(*map(phrases.rounded, values)) for values in levels)
+        rts = with_rt.posterior["Rt"].sel(region=region) if with_rt else None
+        rt = None if rts is None else phrases.figure(rts[..., -1], "{:.2f}".format)
         higher, lower = float(np.mean(last > latest + 1e-6)), float(np.mean(last < latest - 1e-6))
-        found.append(Trend(region, latest, ahead, in_all, higher, lower, rt or None))
-    return sorted(found, key=lambda own: -own.latest)
+        rows.append(Trend(region, latest, ahead, in_all, higher, lower, rt))
+    return sorted(rows, key=lambda trend: -trend.latest)
 
 
 def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
     """The forecast in two or three sentences."""
     first, span = regions[0], stretch_in_words(fit, table.sizes["date"])
-    where = f" in {first.region}, the most of any region" * (len(regions) > 1)
-    said = [
+    where = f" in {first.region}, the most of any region" if len(regions) > 1 else ""
+    sentences = [
         f"{first.latest:,.0f} {fit.signal.replace('_', ' ')} were reported in the latest {span}"
         f"{where}. In the {span} to {phrases.day(table['date'].values[-1])}, about "
         f"{first.ahead.median} are expected (95% interval {first.ahead.interval})."
     ]
     if len(regions) == 1:
-        return [*said, f"The chance of a rise by then is {phrases.chance(first.chance_higher)}."]
+        return [
+            *sentences,
+            f"The chance of a rise by then is {phrases.chance(first.chance_higher)}.",
+        ]
     states = {
-        own.region: "Counts will probably be higher by then"
-        if own.chance_higher > _LIKELY
+        trend.region: "Counts will probably be higher by then"
+        if trend.chance_higher > _LIKELY
         else "Counts will probably be lower by then"
-        if own.chance_lower > _LIKELY
+        if trend.chance_lower > _LIKELY
         else "The direction is too close to call"
-        for own in regions
+        for trend in regions
     }
-    return [*said, wording.where_each(states)]
+    return [*sentences, wording.where_each(states)]
 
 
 def basis_of_rt(fit: Fit) -> list[str]:
@@ -104,33 +103,26 @@ def write_trend_report(
 ) -> Path:
     """The report of each signal's forecast."""
     regions, with_rt, charts = trends(fit, tables[0]), fans.holder_of_rt(fit), []
-    for own in regions[:_MOST_CHARTED]:
-        drawings = {
-            f"New {table.attrs['signal']} in {own.region}, reported and forecast": partial(
-                fans.fan_chart, fit=fit, fan=table.sel(region=own.region, kind="new")
-            )
-            for table in tables
-        }
+    for name in (trend.region for trend in regions[:_MOST_CHARTED]):
+        drawings: style.Drawings = {}
+        for table in tables:
+            label = f"New {table.attrs['signal']} in {name}, reported and forecast"
+            fan = table.sel(region=name, kind="new")
+            drawings[label] = partial(fans.fan_chart, fit=fit, fan=fan)
         if with_rt:
-            drawings[f"Rt in {own.region}"] = partial(fans.rt_chart, fit=with_rt, region=own.region)
-        charts.append((own, [(label, style.small_chart(draw)) for label, draw in drawings.items()]))
-    return write_page(
+            drawings[f"Rt in {name}"] = partial(fans.rt_chart, fit=with_rt, region=name)
+        charts.append(style.small_charts(drawings))
+    return style.write_page(
         "trend.html",
         path,
-        **wording.span_of_report(fit, tables[0]),
+        **common_content(fit, tables[0], regions[0].region),
         headline=headline(fit, tables[0], regions),
         stretch=stretch_in_words(fit, tables[0].sizes["date"]),
         too_far=horizon_warnings(fit, tables[0].sizes["date"]),
         basis_of_rt=basis_of_rt(fit),
         regions=regions,
-        sections=fit.model.sections(fit, regions[0].region, tables[0].sizes["date"]),
         charts=charts,
         chance=phrases.chance,
         notices=notices or findings(fit.counts),
-        members=[
-            (own.model.title, weight, own.model.assumptions(own.counts))
-            for own, weight in zip(fit.singles, fit.weights, strict=True)
-        ],
-        evidence=evidence(fit),
-        colours=style,
+        members=list(zip(fit.singles, fit.weights, strict=True)),
     )

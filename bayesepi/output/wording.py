@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,6 @@ import xarray as xr
 from bayesepi.core.phrases import LEVELS, Figure, chance, day, figure, rounded
 from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
 from bayesepi.errors import counted, listing
-from bayesepi.inference.sampling import NUTS
 from bayesepi.results.fit import Fit
 from bayesepi.results.scenarios import Comparison
 
@@ -24,8 +24,8 @@ def span(periods: int, period: int) -> str:
 
 def _dated(dates: Any, this_year: int) -> Figure:
     """All three dates have their year, if one is not of this year."""
-    other = any(pd.Timestamp(own).year != this_year for own in dates if not pd.isna(own))
-    return Figure(*(day(own, year=other) for own in dates))
+    other = any(pd.Timestamp(date).year != this_year for date in dates if not pd.isna(date))
+    return Figure(*(day(date, year=other) for date in dates))
 
 
 @dataclass(frozen=True)
@@ -46,68 +46,45 @@ class RegionSummary:
 def region_summaries(fit: Fit, table: xr.DataArray) -> list[RegionSummary]:
     """Every region's summary, the largest outbreak first."""
     totals = table.isel(date=-1).sel(kind="cumulative", quantile=list(LEVELS)).values
-    draws = {
-        name: flat_draws(fit.posterior[name])
-        for name in ("final_size", "peak_date", "peak_height", "end_date")
-    }
-    found = []
+    names = ("final_size", "peak_date", "peak_height", "end_date")
+    draws = {name: flat_draws(fit.posterior[name]) for name in names}
+    summaries = []
     for index, region in enumerate(fit.regions):
         series = fit.series[region]
         levels = {name: quantiles(values[:, index], LEVELS) for name, values in draws.items()}
         # The two are simulated apart, so chance could put the final size a little under the total.
         levels["final_size"] = np.maximum(levels["final_size"], totals[index])
         this_year = series.dates(series.last_day).year
-        peak, end = (
-            _dated(dates_of_days(levels[name], series.origin), this_year)
-            for name in ("peak_date", "end_date")
-        )
-        total, final_size = (
-            Figure(
-                *(rounded(float(np.round(value)), floor=round(series.total)) for value in values)
-            )
-            for values in (totals[index], levels["final_size"])
-        )
-        if np.isnan(levels["final_size"]).any():
-            ends = (final_size.median, final_size.low, final_size.high)
-            final_size = Figure(*(own.replace("–", "no end") for own in ends))
+        peak = _dated(dates_of_days(levels["peak_date"], series.origin), this_year)
+        end = _dated(dates_of_days(levels["end_date"], series.origin), this_year)
+        write = partial(rounded, floor=round(series.total))
+        total = Figure(*map(write, np.round(totals[index]).astype(float).tolist()))
+        sizes = map(write, np.round(levels["final_size"]).tolist())
+        final_size = Figure(*(size.replace("–", "no end") for size in sizes))
         height = Figure(*map(rounded, levels["peak_height"]))
         peaked = float(np.mean(draws["peak_date"][:, index] <= series.end[-1]))
         latest = fit.posterior["Rt"].isel(region=index, date=-1) if "Rt" in fit.posterior else None
         rt = None if latest is None or latest.isnull().any() else figure(latest, "{:.2f}".format)
-        found.append(
+        summaries.append(
             RegionSummary(region, series.total, total, final_size, peak, height, end, peaked, rt)
         )
-    return sorted(found, key=lambda summary: -summary.reported)
+    return sorted(summaries, key=lambda summary: -summary.reported)
 
 
 def seeds(fit: Fit, table: xr.DataArray) -> str:
     """The fit's seed, and the forecast's if it is another."""
-    own = int(table.attrs["seed"])
-    return f"seed {fit.seed}" + f", forecast seed {own}" * (own != fit.seed)
-
-
-def span_of_report(fit: Fit, table: xr.DataArray) -> dict[str, Any]:
-    """What every report says of what was forecast, and when."""
-    return {
-        "fit": fit,
-        "sampled": any(single.model.engine_name == NUTS for single in fit.singles),
-        "seeds": seeds(fit, table),
-        "signal": fit.signal.replace("_", " "),
-        "horizon": span(table.sizes["date"], fit.period),
-        "first": day(fit.counts["date"].values[0]),
-        "last": day(fit.counts["date"].values[-1]),
-        "until": day(table["date"].values[-1]),
-    }
+    seed = int(table.attrs["seed"])
+    return f"seed {seed}" if seed == fit.seed else f"seed {fit.seed}, forecast seed {seed}"
 
 
 def where_each(states: Mapping[str, str]) -> str:
     """A sentence for each state that regions are in, the commonest first. A few are named."""
-    said = []
+    sentences = []
     for state, number in Counter(states.values()).most_common():
-        names = [region for region, own in states.items() if own == state]
+        names = [region for region, its_state in states.items() if its_state == state]
         named = " and ".join(filter(None, (listing(names[:-1]), names[-1])))
-        said.append(f"{state} in {named if number <= 3 else counted(number, 'region')}.")
-    return " ".join(said)
+        sentences.append(f"{state} in {named if number <= 3 else counted(number, 'region')}.")
+    return " ".join(sentences)
 
 
 def headline(fit: Fit, table: xr.DataArray, regions: list[RegionSummary]) -> list[str]:
@@ -115,20 +92,21 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[RegionSummary]) -> lis
     signal, largest = fit.signal.replace("_", " "), regions[0]
     last, until = day(fit.counts["date"].values[-1]), day(table["date"].values[-1])
     if len(regions) == 1:
+        rt = largest.rt
         return [
             f"{largest.reported:,.0f} {signal} had been reported by {last}. The total is expected "
             f"to reach about {largest.total.median} by {until}, and is 95% likely to lie between "
             f"{largest.total.low} and {largest.total.high}.",
             f"The chance that the wave has already peaked is {chance(largest.chance_peaked)}."
-            + _spreading(largest.rt),
+            + (f" Each infection now causes about {rt.median} more ({rt.interval})." if rt else ""),
         ]
     states = {
-        own.region: "The wave has probably peaked"
-        if own.chance_peaked > 0.75
+        summary.region: "The wave has probably peaked"
+        if summary.chance_peaked > 0.75
         else "The wave may well rise higher"
-        if own.chance_peaked < 0.25
+        if summary.chance_peaked < 0.25
         else "It is too early to tell whether it has peaked"
-        for own in regions
+        for summary in regions
     }
     return [
         f"{sum(region.reported for region in regions):,.0f} {signal} had been reported in "
@@ -145,28 +123,17 @@ def _whole_size(fit: Fit) -> str:
     return f"The final size of all regions is about {size.median} (95% interval {size.interval})."
 
 
-def _spreading(rt: Figure | None) -> str:
-    return f" Each infection now causes about {rt.median} more ({rt.interval})." if rt else ""
-
-
 def averted_rows(
     comparisons: Sequence[Comparison], fit: Fit, regions: Sequence[str]
 ) -> list[dict[str, Any]]:
     """What each scenario averts: in all regions if their draws are joint, then in each."""
     rows, joined = [], fit.model.regions_joined and len(fit.regions) > 1
     for comparison in comparisons:
-        places: dict[str | None, xr.Dataset] = (
-            {None: comparison.averted.sum("region")} if joined else {}
-        )
-        places |= {region: comparison.averted.sel(region=region) for region in regions}
-        rows += [
-            {
-                "scenario": comparison.scenario,
-                "region": "All regions" if region is None else region,
-                "averted": {name: figure(own, _people) for name, own in averted.items()},
-            }
-            for region, averted in places.items()
-        ]
+        places = [("All regions", comparison.averted.sum("region"))] if joined else []
+        places += [(region, comparison.averted.sel(region=region)) for region in regions]
+        for region, averted in places:
+            figures = {name: figure(draws, _people) for name, draws in averted.items()}
+            rows.append({"scenario": comparison.scenario, "region": region, "averted": figures})
     return rows
 
 

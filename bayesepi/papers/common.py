@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.core import phrases
-from bayesepi.core.quantities import quantiles
+from bayesepi.core.quantities import as_dates, quantiles
 from bayesepi.counts.dataset import cumulative_counts, new_counts
 from bayesepi.output.bands import Panel
 from bayesepi.results.fit import Fit
@@ -88,3 +88,13 @@ def median_and_interval(draws: xr.DataArray) -> tuple[float, float, float]:
     """The median and the ends of the 95% interval."""
     median, low, high = quantiles(np.ravel(draws.values), phrases.LEVELS)
     return median, low, high
+
+
+def summarised(draws: xr.DataArray, write: Callable[[Any], str] = "{:,.0f}".format) -> str:
+    """A table cell of the draws' median and 95% interval."""
+    return with_interval(median_and_interval(draws), write)
+
+
+def date_of(day: xr.DataArray) -> Any:
+    """The date of one estimated day."""
+    return as_dates(day).values[()]

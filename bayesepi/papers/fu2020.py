@@ -14,9 +14,8 @@ from bayesepi.counts.read import read_counts
 from bayesepi.counts.reshape import sum_regions
 from bayesepi.files import bundled
 from bayesepi.output.bands import Plate
-from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
-from bayesepi.papers.comparison import published
-from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.papers.common import date_of, median_and_interval, panel, short_date, with_interval
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
@@ -34,20 +33,16 @@ MODEL = models.Boltzmann()
 def reported() -> xr.Dataset:
     """The 14 regions' cumulative cases, as reported up to 15 March."""
     provinces = load_dataset("china-dxy", signal="cases", since=FIRST, until=AFTERWARDS)
-    towns = {
-        "Wuhan, Hubei": "Wuhan",
-        "Guangzhou, Guangdong": "Guangzhou",
-        "Shenzhen, Guangdong": "Shenzhen",
-    }
-    cities = load_dataset("china-cities", region=list(towns), since=FIRST)
-    parts = [
+    towns = ["Wuhan, Hubei", "Guangzhou, Guangdong", "Shenzhen, Guangdong"]
+    cities = load_dataset("china-cities", region=towns, since=FIRST)
+    groups = [
         sum_regions(provinces, "China"),
         sum_regions(provinces.drop_sel(region="Hubei"), "Other provinces"),
         provinces,
-        cities.assign_coords(region=np.array(list(towns.values()), dtype=object)),
+        cities.assign_coords(region=np.array([town.split(",")[0] for town in towns], dtype=object)),
     ]
-    parts = [part.reset_coords(drop=True) for part in parts]
-    return xr.concat(parts, "region", join="outer").sel(region=WHOLE + PROVINCES + CITIES)
+    groups = [group.reset_coords(drop=True) for group in groups]
+    return xr.concat(groups, "region", join="outer").sel(region=WHOLE + PROVINCES + CITIES)
 
 
 def spread_clinical(totals: np.ndarray, clinical: np.ndarray) -> np.ndarray:
@@ -81,9 +76,8 @@ def key_date(parameters: xr.Dataset) -> xr.DataArray:
     """The first day after the peak with fewer new cases than 0.1% of the final size, A2."""
     daily = MODEL.simulate(parameters, pd.date_range(FIRST, periods=200))["new"]
     final = parameters["A2"]
-    days = milestones.ending_day(
-        daily.transpose("date", *final.dims).values, KEY_SHARE * final.values
-    )
+    by_date = daily.transpose("date", *final.dims).values
+    days = milestones.ending_day(by_date, KEY_SHARE * final.values)
     return final.copy(data=days).drop_attrs().assign_attrs(days_since=FIRST)
 
 
@@ -94,25 +88,20 @@ def run(steps: Steps) -> Outcome:
     sars_fit = steps.fit("sars", sars(), MODEL)
 
     findings = {}
+    rebuilt = "The paper's adjusted series is not printed, so it is rebuilt from the text."
+    noisy = "Monte Carlo error is part of the difference. The posterior is of the final size."
     for region in fit.regions:
         point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
         sizes, draws = refits["A2"].sel(region=region), posterior["final_size"]
-        rebuilt = "The paper's adjusted series is not printed, so it is rebuilt from the text."
-        note = rebuilt if region in WHOLE[:3] else ""
+        note, date = rebuilt if region in WHOLE[:3] else "", date_of(key_date(point))
         findings[f"total/{region}"] = Finding(float(point["A2"]), draws, note)
-        findings[f"key_date/{region}"] = Finding(
-            as_dates(key_date(point)).values[()], key_date(posterior), note
-        )
+        findings[f"key_date/{region}"] = Finding(date, key_date(posterior), note)
         levels = {"mean": sizes.mean(), "low": sizes.quantile(0.025), "high": sizes.quantile(0.975)}
         for name, value in levels.items():
-            note = (
-                "Monte Carlo error is part of the difference. The posterior is of the final size."
-            )
-            findings[f"monte_carlo_{name}/{region}"] = Finding(float(value), draws, note)
+            findings[f"monte_carlo_{name}/{region}"] = Finding(float(value), draws, noisy)
     for region in sars_fit.regions:
-        findings[f"sars_r2/{region}"] = Finding(
-            float(sars_fit.point["r_squared"].sel(region=region))
-        )
+        r_squared = float(sars_fit.point["r_squared"].sel(region=region))
+        findings[f"sars_r2/{region}"] = Finding(r_squared)
     sections = [_final_sizes(fit, refits, outcome), _key_dates(fit, refits), _METHOD]
     return Outcome(findings, sections, [*_plates(fit, refits, sars_fit, outcome)])
 
@@ -130,43 +119,26 @@ def _final_sizes(fit: Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
         ]
         last = outcome["cases"].sel(region=region).dropna("date")[-1]
         held += [low <= float(last) <= high for _, low, high in intervals]
-        theirs = [
-            float(printed[f"monte_carlo_{name}/{region}"]) for name in ("mean", "low", "high")
-        ]
-        ours = [with_interval(interval) for interval in intervals]
-        later = f"{float(last):,.0f}\n{short_date(last['date'].values)}"
-        rows.append(
-            (
-                region,
-                f"{float(printed[f'total/{region}']):,.0f}",
-                ours[0],
-                with_interval(theirs),
-                *ours[1:],
-                later,
-            )
-        )
-    columns = [
-        "Region",
-        "Published",
-        "Least squares",
-        "Published Monte Carlo",
-        "Monte Carlo",
-        "Posterior",
-        "Reported later",
-    ]
+        theirs = printed[[f"monte_carlo_{name}/{region}" for name in ("mean", "low", "high")]]
+        row = {
+            "Region": region,
+            "Published": f"{float(printed[f'total/{region}']):,.0f}",
+            "Least squares": with_interval(intervals[0]),
+            "Published Monte Carlo": with_interval(map(float, theirs)),
+            "Monte Carlo": with_interval(intervals[1]),
+            "Posterior": with_interval(intervals[2]),
+            "Reported later": f"{float(last):,.0f}\n{short_date(last['date'].values)}",
+        }
+        rows.append(row)
     tally = ", ".join(f"{count} for {method}" for method, count in held.items())
-    return Section(
-        "Final sizes, and what happened",
-        [
-            f"Of the {len(rows)} totals reported later, the number inside the 95% interval is "
-            f"{tally}.",
-            "Least squares treats the errors of a running total as independent, so its intervals "
-            "are far too narrow. The Monte Carlo inflates every figure, by 8% on average, which "
-            "moves its whole interval up. The posterior models new cases and their noise, but "
-            "takes the curve's shape as known.",
-        ],
-        pd.DataFrame(rows, columns=columns),
-    )
+    paragraphs = [
+        f"Of the {len(rows)} totals reported later, the number inside the 95% interval is {tally}.",
+        "Least squares treats the errors of a running total as independent, so its intervals "
+        "are far too narrow. The Monte Carlo inflates every figure, by 8% on average, which "
+        "moves its whole interval up. The posterior models new cases and their noise, but "
+        "takes the curve's shape as known.",
+    ]
+    return Section("Final sizes, and what happened", paragraphs, pd.DataFrame(rows))
 
 
 def _key_dates(fit: Fit, refits: xr.Dataset) -> Section:
@@ -174,72 +146,42 @@ def _key_dates(fit: Fit, refits: xr.Dataset) -> Section:
     rows = []
     for region in fit.regions:
         ranked = refits.sel(region=region).sortby("A2")
-        ends = ranked.isel(
-            repeat=[round(level * (ranked.sizes["repeat"] - 1)) for level in (0.025, 0.975)]
-        )
+        places = [round(level * (ranked.sizes["repeat"] - 1)) for level in (0.025, 0.975)]
+        ends = as_dates(key_date(ranked.isel(repeat=places))).values
         days = median_and_interval(key_date(fit.posterior.sel(region=region)))
-        rows.append(
-            (
-                region,
-                short_date(as_dates(key_date(fit.point.sel(region=region))).values[()]),
-                " to ".join(map(short_date, theirs.loc[region])),
-                " to ".join(map(short_date, as_dates(key_date(ends)).values)),
-                with_interval(fit.series[region].dates(list(days)), write=short_date),
-            )
-        )
-    return Section(
-        "Key dates",
-        [
-            "The key date is the first day after the peak with fewer new cases than 0.1% of the "
-            "final size. The Monte Carlo dates are those of the two refits at the ends of the "
-            "final size's interval. Most come some days before the published ones; the paper "
-            "does not say how it formed the curves at those ends."
-        ],
-        pd.DataFrame(
-            rows,
-            columns=[
-                "Region",
-                "Least squares",
-                "Published Monte Carlo",
-                "Monte Carlo",
-                "Posterior",
-            ],
-        ),
+        row = {
+            "Region": region,
+            "Least squares": short_date(date_of(key_date(fit.point.sel(region=region)))),
+            "Published Monte Carlo": " to ".join(map(short_date, theirs.loc[region])),
+            "Monte Carlo": " to ".join(map(short_date, ends)),
+            "Posterior": with_interval(fit.series[region].dates(list(days)), short_date),
+        }
+        rows.append(row)
+    text = (
+        "The key date is the first day after the peak with fewer new cases than 0.1% of the "
+        "final size. The Monte Carlo dates are those of the two refits at the ends of the "
+        "final size's interval. Most come some days before the published ones; the paper "
+        "does not say how it formed the curves at those ends."
     )
+    return Section("Key dates", [text], pd.DataFrame(rows))
 
 
 def _plates(fit: Fit, refits: xr.Dataset, sars_fit: Fit, outcome: xr.Dataset) -> list[Plate]:
     panels = {region: panel(fit, region, AFTERWARDS, outcome=outcome) for region in fit.regions}
     dates = pd.date_range(FIRST, AFTERWARDS)
     refitted = [
-        replace(
-            panels[region],
-            curves=MODEL.simulate(refits.sel(region=region), dates)["cumulative"],
-        )
-        for region in WHOLE
+        replace(panels[r], curves=MODEL.simulate(refits.sel(region=r), dates)["cumulative"])
+        for r in WHOLE
     ]
+    of_sars = [panel(sars_fit, region, "2003-07-11") for region in sars_fit.regions]
     total = "Cumulative confirmed cases"
+    china = "China, Hubei, Wuhan and the other provinces, 2020, fitted to 14 February."
+    provinces = "The six provinces with the most cases after Hubei, 2020."
     return [
-        Plate(
-            "figure-1",
-            "China, Hubei, Wuhan and the other provinces, 2020, fitted to 14 February.",
-            total,
-            [panels[r] for r in WHOLE],
-        ),
-        Plate(
-            "figure-2",
-            "The six provinces with the most cases after Hubei, 2020.",
-            total,
-            [panels[r] for r in PROVINCES],
-            3,
-        ),
+        Plate("figure-1", china, total, [panels[r] for r in WHOLE]),
+        Plate("figure-2", provinces, total, [panels[r] for r in PROVINCES], 3),
         Plate("figure-3", "The Monte Carlo refits, 2020.", total, refitted, band="Monte Carlo"),
-        Plate(
-            "figure-4",
-            "SARS in 2003.",
-            "Cumulative probable cases",
-            [panel(sars_fit, r, "2003-07-11") for r in sars_fit.regions],
-        ),
+        Plate("figure-4", "SARS in 2003.", "Cumulative probable cases", of_sars),
         Plate("figure-s1", "The four largest cities, 2020.", total, [panels[r] for r in CITIES]),
     ]
 

@@ -1,25 +1,29 @@
 """Jiang et al.: an equation learnt for each of four Chinese series, Egypt and Australia."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.figure import Figure
+from scipy import special
 
 from bayesepi import models
+from bayesepi.arrays import Array
 from bayesepi.core import phrases
-from bayesepi.core.quantities import as_dates
 from bayesepi.counts.datasets import load_dataset
 from bayesepi.counts.reshape import sum_regions
 from bayesepi.models.sindy.tables import DEFINITION
-from bayesepi.output.bands import Plate
-from bayesepi.papers import jiang2021_forecasts
-from bayesepi.papers.common import median_and_interval, panel, with_interval
-from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.output import style
+from bayesepi.output.bands import PAGE_WIDTH, Picture, Plate
+from bayesepi.papers.common import date_of, panel, summarised
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.estimate import estimate
 from bayesepi.results.fit import Fit
+from bayesepi.seeds import stream
 
 # The threshold is an eighth of the effect of either term in a completed logistic wave.
 QUADRATIC = models.SINDy(library=2, threshold=0.5)
@@ -28,6 +32,8 @@ _CHINA = {"cases": "cases", "deaths": "deaths", "recovered": "recovered"}
 _CHINA |= {"contacts": "close_contacts"}
 _THRESHOLDS, _DAYS_DRAWN_AFTER = np.geomspace(0.01, 4, 27), 45
 _TERMS = {"b1": "x", "b2": "x^2"}
+_TRAINED, _DAYS, _AHEAD = 40, 80, (1, 3, 5, 7)
+_HIDDEN, _MACHINES = 20, 101
 
 
 class Study(NamedTuple):
@@ -41,22 +47,18 @@ class Study(NamedTuple):
 def studies() -> list[Study]:
     """The six series."""
     china, world = load_dataset("china-national"), load_dataset("world", signal="cases")
-    found = []
+    series = []
     for name, signal in _CHINA.items():
         whole = china[[signal]].assign_coords(region=np.array(["China"], dtype=object))
-        found.append(
-            Study(f"China/{name}", whole.sel(date=slice("2020-01-10", "2020-02-23")), whole)
-        )
+        fitted = whole.sel(date=slice("2020-01-10", "2020-02-23"))
+        series.append(Study(f"China/{name}", fitted, whole))
     states = [region for region in world["region"].values if region.endswith("Australia")]
-    return [
-        *found,
-        _from_first_case("Egypt", world.sel(region=["Egypt"]), 180),
-        _from_first_case("Australia", world.sel(region=states), 100),
-    ]
+    series.append(_from_first_case("Egypt", world.sel(region=["Egypt"]), 180))
+    return [*series, _from_first_case("Australia", world.sel(region=states), 100)]
 
 
-def _from_first_case(name: str, parts: xr.Dataset, days: int) -> Study:
-    whole = sum_regions(parts, name)
+def _from_first_case(name: str, regions: xr.Dataset, days: int) -> Study:
+    whole = sum_regions(regions, name)
     first = int(np.argmax(whole["cases"].values[0] > 0))
     return Study(f"{name}/cases", whole.isel(date=slice(first, first + days)), whole)
 
@@ -66,37 +68,34 @@ def _point(counts: xr.Dataset, model: models.SINDy) -> xr.Dataset:
 
 
 def run(steps: Steps) -> Outcome:
-    every = studies()
+    series = studies()
     twins, cubics = (
-        [steps.fit(f"{s.name.lower().replace('/', '-')}-{k}", s.counts, model) for s in every]
+        [steps.fit(f"{s.name.lower().replace('/', '-')}-{k}", s.counts, model) for s in series]
         for k, model in (("quadratic", QUADRATIC), ("cubic", CUBIC))
     )
     panels = []
-    for study, fit in zip(every, cubics, strict=True):
+    for study, fit in zip(series, cubics, strict=True):
         until = study.counts.indexes["date"][-1] + pd.Timedelta(days=_DAYS_DRAWN_AFTER)
         base = panel(fit, fit.regions[0], until, outcome=study.outcome)
-        line = QUADRATIC.simulate(
-            _point(study.counts, QUADRATIC).expand_dims("signal"), base.curves["date"].values
-        )
-        panels.append(
-            replace(base, title=study.name.replace("/", ": "), estimate=line["cumulative"])
-        )
+        point = _point(study.counts, QUADRATIC).expand_dims("signal")
+        line = QUADRATIC.simulate(point, base.curves["date"].values)["cumulative"]
+        panels.append(replace(base, title=study.name.replace("/", ": "), estimate=line))
     caption = (
         "The published equation, refitted, and the posterior over the cubic library's equations. "
         "A band ends where some of its solutions blow up."
     )
     tables = Outcome(
-        _findings(every, twins),
-        [_equations(every, cubics), _probabilities(every, cubics), _sizes(every, twins, cubics)],
+        _findings(series, twins),
+        [_equations(series, cubics), _probabilities(series, cubics), _sizes(series, twins, cubics)],
         [Plate("figure-1", caption, "Running total", panels, columns=3, line="SINDy-LM")],
     )
-    forecasts = jiang2021_forecasts.run(steps, every[0].outcome, QUADRATIC)
+    forecasts = _forecasts(steps, series[0].outcome, QUADRATIC)
     return Outcome.joined([tables, forecasts, Outcome(sections=[_METHOD])])
 
 
-def _findings(every: list[Study], fits: list[Fit]) -> dict[str, Finding]:
+def _findings(series: list[Study], fits: list[Fit]) -> dict[str, Finding]:
     findings = {}
-    for study, fit in zip(every, fits, strict=True):
+    for study, fit in zip(series, fits, strict=True):
         point, posterior = (data.isel(region=0, signal=0) for data in (fit.point, fit.posterior))
         note = _australia(float(point["plateau"])) if "Australia" in study.name else ""
         for name, term in _TERMS.items():
@@ -107,11 +106,10 @@ def _findings(every: list[Study], fits: list[Fit]) -> dict[str, Finding]:
                 note="This stage depends on how the derivative is taken and the gaps are filled, "
                 "which the paper does not say.",
             )
-        peak = as_dates(point["peak_date"]).values[()]
+        peak = date_of(point["peak_date"])
         findings[f"{study.name}/turning_point"] = Finding(peak, posterior["peak_date"])
-        findings[f"{study.name}/final_size"] = Finding(
-            float(point["plateau"]), posterior["plateau"]
-        )
+        size = float(point["plateau"])
+        findings[f"{study.name}/final_size"] = Finding(size, posterior["plateau"])
     return findings
 
 
@@ -124,58 +122,118 @@ def _australia(size: float) -> str:
     )
 
 
-def _equations(every: list[Study], cubics: list[Fit]) -> Section:
+def _equations(series: list[Study], cubics: list[Fit]) -> Section:
     def logistic(threshold: float) -> bool:
         model = replace(QUADRATIC, threshold=threshold)
-        kept = (_point(study.counts, model)["coefficient_before_lm"] != 0 for study in every)
+        kept = (_point(study.counts, model)["coefficient_before_lm"] != 0 for study in series)
         return all(terms.values.tolist() == [False, True, True] for terms in kept)
 
     working = [threshold for threshold in _THRESHOLDS if logistic(threshold)]
-    rows = [
-        (
-            study.name,
-            *(str(p["equation"].item()) for p in (_point(study.counts, QUADRATIC), fit.point)),
-        )
-        for study, fit in zip(every, cubics, strict=True)
-    ]
+    rows = []
+    for study, fit in zip(series, cubics, strict=True):
+        points = _point(study.counts, QUADRATIC), fit.point
+        rows.append((study.name, *(str(point["equation"].item()) for point in points)))
     text = (
         f"All are found with one threshold, {QUADRATIC.threshold:g} of the fastest growth. From "
         f"the library 1, x, x², the thresholds from {min(working):.2g} to {max(working):.2g} give "
         "the logistic equation for all six series. With x³ on offer, most keep it."
     )
-    return Section(
-        "The equations", [text], pd.DataFrame(rows, columns=["Series", "Up to x²", "Up to x³"])
-    )
+    table = pd.DataFrame(rows, columns=["Series", "Up to x²", "Up to x³"])
+    return Section("The equations", [text], table)
 
 
-def _probabilities(every: list[Study], fits: list[Fit]) -> Section:
+def _probabilities(series: list[Study], fits: list[Fit]) -> Section:
     rows = [
         (study.name, *map(phrases.chance, fit.terms()["probability"]))
-        for study, fit in zip(every, fits, strict=True)
+        for study, fit in zip(series, fits, strict=True)
     ]
     table = pd.DataFrame(rows, columns=["Series", "1", "x", "x²", "x³"])
     return Section("The probability of each term", [DEFINITION], table)
 
 
-def _sizes(every: list[Study], *posteriors: list[Fit]) -> Section:
+def _sizes(series: list[Study], *posteriors: list[Fit]) -> Section:
     rows = []
-    for study, *fits in zip(every, *posteriors, strict=True):
+    for study, *fits in zip(series, *posteriors, strict=True):
         later = study.outcome[fits[0].signal][0].dropna("date")[-1]
-        sizes = (median_and_interval(fit.posterior["final_size"]) for fit in fits)
-        rows.append(
-            (
-                study.name,
-                phrases.rounded(float(fits[0].point["plateau"].item())),
-                *(with_interval(size, phrases.rounded).replace("–", "no end") for size in sizes),
-                f"{float(later):,.0f}\nby {phrases.day(later['date'].values)}",
-            )
-        )
+        size = phrases.rounded(float(fits[0].point["plateau"].item()))
+        cells = (summarised(fit.posterior["final_size"], phrases.rounded) for fit in fits)
+        reported = f"{float(later):,.0f}\nby {phrases.day(later['date'].values)}"
+        rows.append((study.name, size, *(cell.replace("–", "no end") for cell in cells), reported))
     text = (
         "An equation of the total alone knows of no second wave, which Egypt and Australia both "
         "had. China's recoveries had not turned by 23 February."
     )
     columns = ["Series", "SINDy-LM", "Posterior, up to x²", "Posterior, up to x³", "Reported later"]
     return Section("Final sizes, and what happened", [text], pd.DataFrame(rows, columns=columns))
+
+
+def extreme_learning_machine(totals: Array, days: int, rng: np.random.Generator) -> Array:
+    """Totals on so many days, from the day's number through one random sigmoid layer."""
+    time = np.linspace(-1, 2 * (days - 1) / (totals.size - 1) - 1, days)[:, None]
+    hidden = special.expit(time * rng.uniform(-1, 1, _HIDDEN) + rng.uniform(0, 1, _HIDDEN))
+    known = np.flatnonzero(~np.isnan(totals))
+    return np.asarray(hidden @ (np.linalg.pinv(hidden[known]) @ totals[known]))
+
+
+def _solution(counts: xr.Dataset, model: models.SINDy, trained: int) -> Array:
+    point = estimate(counts.isel(date=slice(trained)), model).isel(region=0)
+    return np.asarray(model.simulate(point, counts["date"].values)["cumulative"].values)
+
+
+def _forecasts(steps: Steps, cases: xr.Dataset, model: models.SINDy) -> Outcome:
+    """The tests on China's cases: the length of the training window, and a rival."""
+    counts = cases.sel(date=slice("2020-01-10", None)).isel(date=slice(_DAYS))
+    totals, rng = counts["cases"].values[0], stream(steps.seed, "extreme learning machine")
+    machines = [extreme_learning_machine(totals[:_TRAINED], _DAYS, rng) for _ in range(_MACHINES)]
+    fit = steps.fit("china-cases-40-days", counts.isel(date=slice(_TRAINED)), model)
+    drawn = fit.forecast(max(_AHEAD))["cumulative_cases"].isel(region=0)
+    errors = {
+        "sindy_lm": np.abs(_solution(counts, model, _TRAINED) / totals - 1),
+        "elm": np.median(np.abs(machines / totals - 1), axis=0),
+    }
+    note = "The paper does not say from which day it counts. This is China's cases from day 40."
+    findings, rows, printed = {}, [], published("jiang2021")["published"]
+    for ahead in _AHEAD:
+        day, row = _TRAINED + ahead - 1, [str(ahead)]
+        posterior = abs(drawn.isel(date=ahead - 1) / totals[day] - 1)
+        for name, error in errors.items():
+            item = f"relative_error/{name}/{ahead}"
+            findings[item] = Finding(float(error[day]), None if name == "elm" else posterior, note)
+            row += [f"{float(printed[item]):.1%}", f"{error[day]:.1%}"]
+        rows.append(row)
+    text = (
+        f"Relative errors of China's total, after training on {_TRAINED} days. The paper gives "
+        f"neither its machine's inputs nor its size. Ours takes the day's number, has {_HIDDEN} "
+        f"hidden units, and is the median of {_MACHINES} random layers."
+    )
+    columns = ["Days ahead", "SINDy-LM, published", "Reproduced"]
+    table = pd.DataFrame(rows, columns=[*columns, "Machine, published", "Reproduced"])
+    caption = (
+        f"How well the equation learnt from China's first days fits all {_DAYS}. Windows that give "
+        "no equation, or one that blows up, are left out."
+    )
+    picture = Picture("figure-2", caption, partial(_draw_by_window, _by_window(counts, model)))
+    section = Section("Beside an extreme learning machine", [text], table)
+    return Outcome(findings, [section], [picture])
+
+
+def _by_window(counts: xr.Dataset, model: models.SINDy) -> pd.DataFrame:
+    totals, lengths = counts["cases"].values[0], range(20, _DAYS + 1, 2)
+    known = ~np.isnan(totals)
+    squares = [np.mean((_solution(counts, model, days) - totals)[known] ** 2) for days in lengths]
+    table = pd.DataFrame({"Mean squared error": squares}, lengths)
+    return table.assign(**{"R²": 1 - table["Mean squared error"] / totals[known].var()})
+
+
+def _draw_by_window(table: pd.DataFrame) -> Figure:
+    with style.panel_grid(2, width=PAGE_WIDTH, size=8, legend=False) as (figure, panels):
+        for axes, name in zip(panels, ("R²", "Mean squared error"), strict=True):
+            axes.plot(table.index, table[name], "o-", color=style.FORECAST, ms=3, lw=1)
+            axes.set(title=name, xlabel="Days of training")
+        panels[0].set_ylim(max(table["R²"].min(), -1) - 0.05, 1.05)
+        panels[1].set_yscale("log")
+        panels[1].yaxis.set_major_formatter("{x:.0e}")
+    return figure
 
 
 _METHOD = Section(

@@ -1,14 +1,19 @@
-"""What a paper's module hands back."""
+"""What a paper's module hands back, and the verdict on each published figure by its tolerance."""
 
-from collections.abc import Callable, Iterable
+import re
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 import xarray as xr
 
+from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
+from bayesepi.files import bundled
 from bayesepi.output.bands import Picture, Plate
 from bayesepi.papers.steps import Steps
+
+MET, MISSED, NO_TOLERANCE, NOT_COMPUTED = "met", "missed", "no tolerance", "not computed"
 
 
 @dataclass(frozen=True)
@@ -38,13 +43,13 @@ class Outcome:
     plates: list[Plate | Picture] = field(default_factory=list)
 
     @classmethod
-    def joined(cls, parts: Iterable["Outcome"]) -> "Outcome":
+    def joined(cls, outcomes: Iterable["Outcome"]) -> "Outcome":
         """Several as one, in their order."""
         whole = cls()
-        for part in parts:
-            whole.findings |= part.findings
-            whole.sections += part.sections
-            whole.plates += part.plates
+        for outcome in outcomes:
+            whole.findings |= outcome.findings
+            whole.sections += outcome.sections
+            whole.plates += outcome.plates
         return whole
 
 
@@ -57,3 +62,55 @@ class Paper:
     title: str
     claim: str
     run: Callable[[Steps], Outcome]
+
+
+def published(key: str) -> pd.DataFrame:
+    """A paper's published figures and tolerances, as text, by item."""
+    return pd.read_csv(
+        bundled(f"{key}/published.csv"), dtype="str", keep_default_na=False, index_col="item"
+    )
+
+
+def judge(printed: str, value: Any, tolerance: str) -> tuple[str, str]:
+    """The verdict, and the difference in words."""
+    if value is None:
+        return NOT_COMPUTED, ""
+    if pd.isna(value):
+        return (MISSED if tolerance else NO_TOLERANCE), "It has no value here."
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", printed):
+        difference = (pd.Timestamp(value) - pd.Timestamp(printed)).days
+        words = f"{difference:+d} d"
+    elif tolerance.endswith("%") or not tolerance:
+        difference = 100 * (value - float(printed)) / abs(float(printed))
+        words = f"{difference:+.2f}%" if abs(difference) < 1000 else "over tenfold"
+    else:
+        difference = value - float(printed)
+        words = f"{difference:+.2g}"
+    if not tolerance:
+        return NO_TOLERANCE, f"Differs by {words}."
+    within = abs(difference) <= float(tolerance.rstrip("%d"))
+    return (MET if within else MISSED), f"Differs by {words}; the tolerance is {tolerance}."
+
+
+def _cell(value: Any) -> Any:
+    if value is None or pd.isna(value):
+        return None
+    return float(f"{value:.6g}") if isinstance(value, float) else f"{pd.Timestamp(value):%Y-%m-%d}"
+
+
+def compare(key: str, findings: Mapping[str, Finding], *, quick: bool) -> pd.DataFrame:
+    """The rows of `comparison.csv`: one for every published figure."""
+    rows = []
+    for item, printed, tolerance in published(key).itertuples():
+        finding = findings[item]
+        verdict, difference = judge(printed, finding.value, tolerance)
+        median = low = high = None
+        if finding.draws is not None:
+            levels = quantiles(flat_draws(finding.draws), [0.5, 0.025, 0.975])
+            origin = finding.draws.attrs.get("days_since")
+            median, low, high = dates_of_days(levels, origin) if origin else levels
+        note = " ".join(filter(None, ["Quick run." if quick else "", difference, finding.note]))
+        rows.append((item, printed, *map(_cell, (finding.value, median, low, high)), verdict, note))
+    posterior = [f"posterior_{level}" for level in ("median", "low", "high")]
+    columns = ["item", "published", "reproduced", *posterior, "verdict", "note"]
+    return pd.DataFrame(rows, columns=columns, dtype=object)

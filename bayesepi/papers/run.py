@@ -5,15 +5,13 @@ import warnings
 from pathlib import Path
 
 import pandas as pd
-from markupsafe import Markup
 
 from bayesepi.errors import BayesepiWarning, unknown_name
 from bayesepi.files import PathLike, check_writable, whole_files, write_csv
 from bayesepi.output import style
 from bayesepi.output.bands import draw_plate
-from bayesepi.output.page import write_page
 from bayesepi.papers import fu2020, jiang2021, wang2021, yu2020, zeng2020
-from bayesepi.papers.comparison import compare
+from bayesepi.papers.paper import compare
 from bayesepi.papers.steps import UNFINISHED, Steps
 from bayesepi.progress import track
 from bayesepi.seeds import settle_seed
@@ -51,6 +49,7 @@ def reproduce(
     check_writable(out)
     steps = Steps(Path(out), quick, settle_seed(seed), progress)
     with warnings.catch_warnings():
+        # The report shows them.
         warnings.simplefilter("ignore", BayesepiWarning)
         outcome = PAPERS[paper].run(steps)
     comparison = compare(paper, outcome.findings, quick=quick)
@@ -62,8 +61,8 @@ def reproduce(
             with style.styled():
                 figure.savefig(staging / f"{plate.name}.png", dpi=300)
                 figure.savefig(staging / f"{plate.name}.pdf", metadata={"CreationDate": None})
-            pictures.append((plate, Markup(style.svg(figure))))
-        write_page(
+            pictures.append((plate, style.svg(figure)))
+        style.write_page(
             "reproduction.html",
             staging / "report.html",
             paper=PAPERS[paper],

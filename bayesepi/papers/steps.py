@@ -1,6 +1,5 @@
 """The long steps of a reproduction, kept on disk so that an interrupted run goes on."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -10,7 +9,7 @@ import xarray as xr
 
 from bayesepi.api import modelling
 from bayesepi.core.model import Model
-from bayesepi.errors import BayesepiWarning, InputError
+from bayesepi.errors import InputError
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.results.fit import Fit, load_fit
 from bayesepi.results.provenance import provenance
@@ -56,8 +55,6 @@ class Steps:
             f"estimate-{name}.nc",
             wanted=provenance(model, counts, "zoopt") | {"seed": seed},
             compute=lambda: modelling.estimate(counts, model, seed=seed, progress=self.progress),
-            save=write_netcdf,
-            load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
             describe=lambda point: point.attrs,
         )
 
@@ -70,8 +67,6 @@ class Steps:
             compute=lambda: modelling.monte_carlo(
                 counts, model, repeats=repeats, seed=self.seed, progress=self.progress
             ),
-            save=write_netcdf,
-            load=lambda path: xr.load_dataset(path, engine="h5netcdf"),
             describe=lambda refits: refits.attrs | {"size": refits.sizes["repeat"]},
         )
 
@@ -81,23 +76,20 @@ class Steps:
         *,
         wanted: dict[str, Any],
         compute: Callable[[], Result],
-        save: Callable[[Result, Path], None],
-        load: Callable[[Path], Result],
+        save: Callable[[Any, Path], None] = write_netcdf,
+        load: Callable[[Path], Any] = lambda path: xr.load_dataset(path, engine="h5netcdf"),
         describe: Callable[[Result], dict[Any, Any]],
     ) -> Result:
         draft = self.out / UNFINISHED / file
         for path in (draft, self.out / file):
             try:
-                kept = load(path)
+                kept: Result = load(path)
                 if wanted.items() <= describe(kept).items():
                     self.files.append(path)
                     return kept
             except (InputError, OSError, ValueError, KeyError):
                 continue
-        with warnings.catch_warnings():
-            # The report shows them.
-            warnings.simplefilter("ignore", BayesepiWarning)
-            result = compute()
+        result = compute()
         save(result, draft)
         self.files.append(draft)
         return result

@@ -1,12 +1,28 @@
-"""Wang et al.: the CA-SUIR automaton on Germany's counties, and its Conv2LSTM."""
+"""Wang et al.: the CA-SUIR automaton on Germany's counties, its Conv2LSTM, and their estimates."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+import xarray as xr
 
 from bayesepi import models
+from bayesepi.api.modelling import estimate
+from bayesepi.core.phrases import significant
 from bayesepi.counts.datasets import load_dataset
 from bayesepi.models.automaton import neural
-from bayesepi.papers import wang2021_christmas, wang2021_counties, wang2021_estimates
-from bayesepi.papers.paper import Outcome, Paper
+from bayesepi.models.automaton.network import ESTIMATED
+from bayesepi.papers import wang2021_christmas, wang2021_counties
+from bayesepi.papers.common import summarised
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
-from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER
+from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, Wave, as_run
+from bayesepi.results.fit import Fit
+
+_COMBINATIONS = ("growth_rate", "first_cases")
+_ON_PRIORS = "Cases fix only infection − diagnosis and diagnosis × undiagnosed."
+_FIRST_WEEK = "The posterior lets infection change by the week, and is of the first."
 
 
 def run(steps: Steps) -> Outcome:
@@ -20,12 +36,138 @@ def run(steps: Steps) -> Outcome:
         wave: steps.fit(wave.key, wave.cut(revised), models.CASUIR(days=wave.days))
         for wave in (MARCH, SEPTEMBER)
     }
-    parts = (
-        wang2021_estimates.run(steps, known, fits),
+    outcomes = (
+        _estimates(steps, known, fits),
         wang2021_counties.run(known, revised, fits[SEPTEMBER]),
         wang2021_christmas.run(steps, known, revised),
     )
-    return Outcome.joined(parts)
+    return Outcome.joined(outcomes)
+
+
+def _estimates(steps: Steps, known: xr.Dataset, fits: Mapping[Wave, Fit]) -> Outcome:
+    """Three networks are trained, unless the cache holds them."""
+    tiny: dict[str, Any] = {"channels": 4, "hidden": 16, "movies": 200, "epochs": 2}
+    network = models.NeuralNetwork(**tiny if steps.quick else {})
+    close = as_run(days=MARCH.days, network=replace(network, around=MARCH.parameters))
+    scores = estimate(MARCH.cut(known), close)
+    outcome, rows = Outcome(), []
+    for name in ESTIMATED:
+        score = scores.sel(parameter=name)
+        note = f"No estimator can pass {float(score['r2_ceiling']):.3f} on these movies."
+        outcome.findings[f"network_r2/{name}"] = Finding(float(score["held_out_r2"]), note=note)
+    for wave, fit in fits.items():
+        model = models.CASUIR(days=wave.days, seeding="cases", network=network)
+        # Appendix B is in continuous time, with S/N at 1.
+        smooth = replace(model, solver="rk4", depletion=False)
+        curve = estimate(wave.cut(known), smooth, method="exponential")
+        wide = estimate(wave.cut(known), model)
+        outcome.findings |= _findings(wave, curve, wide, fit)
+        rows += _rows(wave, curve, wide, fit)
+    outcome.sections += [
+        _scores(scores, wide),
+        _parameters(rows, str(scores["note"].item())),
+        _one_week(steps, fits[SEPTEMBER].counts, network),
+    ]
+    return outcome
+
+
+def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> dict[str, Finding]:
+    doubt = "" if wide["stable"] else f" Here {wide['note'].item()}."
+    notes = {
+        "fit": f"Appendix B's fit, with diagnosis held at its prior's median. {_ON_PRIORS}",
+        "network": f"Conv2LSTM, trained on wide ranges and noisy reports.{doubt} {_ON_PRIORS}",
+    }
+    return {
+        f"{wave.key}_{method}/{name}": Finding(
+            float(point[name]), fit.posterior[name], f"{notes[method]} {_FIRST_WEEK}"
+        )
+        for method, point in (("fit", curve), ("network", wide))
+        for name in ESTIMATED
+    }
+
+
+def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> list[list[str]]:
+    p, label = wave.parameters, wave.key.capitalize()
+    printed = {**p, "growth_rate": p["infection"] - p["diagnosis"]}
+    printed["first_cases"] = p["diagnosis"] * p["undiagnosed"]
+    verdicts = fit.identification()["verdict"].droplevel("region")
+    rows = [
+        [
+            f"{label}: {name}",
+            significant(printed[name]),
+            "–" if name == "transfer" else significant(float(curve[name])),
+            significant(float(wide[name])),
+            _drawn(fit, name),
+            verdicts.get(name, "a combination"),
+        ]
+        for name in (*_COMBINATIONS, *ESTIMATED)
+    ]
+    latest = _drawn(fit, "latest_growth_rate")
+    rows.insert(1, [f"{label}: latest_growth_rate", "–", "–", "–", latest, "a combination"])
+    return rows
+
+
+def _drawn(fit: Fit, name: str) -> str:
+    return summarised(fit.posterior[name], significant)
+
+
+def _scores(close: xr.Dataset, wide: xr.Dataset) -> Section:
+    printed = published("wang2021")["published"]
+    rows, kinds = [], ("held_out_r2", "r2_ceiling")
+    for name in ESTIMATED:
+        scores = (point[kind].sel(parameter=name) for point in (close, wide) for kind in kinds)
+        rows.append([name, printed[f"network_r2/{name}"], *(f"{float(r2):.3f}" for r2 in scores)])
+    columns = ["Parameter", "Published R²"]
+    columns += ["Within 10%", "Its ceiling", "Wide ranges", "Its ceiling "]
+    paragraphs = [
+        "The maps depend on infection, diagnosis and the first undiagnosed only through two "
+        "combinations. The ceiling is the R² of an estimator that knew those two and the transfer "
+        "rate exactly. Three of the published scores are above it, so they cannot have come from "
+        "parameters drawn independently and movies that were held out whole.",
+        f"Ours are over every week of the held-out movies, from a narrower network of "
+        f"{int(close['weights']):,} weights that is shown each day's new cases. The first is "
+        "trained as published: within 10% of the March parameters, with no reporting noise. The "
+        "second, for real maps, is trained on wide ranges with noise; its ceiling ignores that.",
+    ]
+    return Section("What Conv2LSTM can learn", paragraphs, pd.DataFrame(rows, columns=columns))
+
+
+def _parameters(rows: list[list[str]], doubt: str) -> Section:
+    paragraphs = [
+        "March runs from 25 February to 28 March, and September from the 8th to 7 October. The "
+        "growth rate is infection − diagnosis, and the first cases are diagnosis × undiagnosed. "
+        "Appendix B's fit holds diagnosis at its prior's median. Least squares on totals follows "
+        "the last days, so where growth slowed or quickened it misses the first cases.",
+        "The posterior is of the default model: infection changes by the week, each county is "
+        "corrected by its own recent reports, and the undiagnosed start as the last week's cases. "
+        "Its transfer rate is therefore not quite the paper's, which alone must account for how "
+        "the map changes.",
+    ]
+    if doubt:
+        paragraphs.append(f"The network of the published ranges cannot serve March: {doubt}.")
+    columns = ["Wave", "Published", "Appendix B", "Conv2LSTM", "Posterior", "From the counts"]
+    return Section("The parameters of two waves", paragraphs, pd.DataFrame(rows, columns=columns))
+
+
+def _one_week(steps: Steps, counts: xr.Dataset, network: models.NeuralNetwork) -> Section:
+    model = models.CASUIR(days=7, network=network)
+    fits = [
+        steps.fit(f"week-{engine}", counts, replace(model, engine=engine))
+        for engine in ("nuts", "neural")
+    ]
+    coverage = fits[1].convergence["held_out_coverage"].to_series()
+    rows = []
+    for name in (*_COMBINATIONS, *ESTIMATED, "dispersion"):
+        held_out = f"{coverage[name]:.0%}" if name in coverage else "–"
+        rows.append([name, *(_drawn(fit, name) for fit in fits), held_out])
+    text = (
+        "The same model and priors, fitted to 1 to 7 October by NUTS and by a network that never "
+        "saw these counts. One week cannot tell growth from the pattern of the weekdays, so both "
+        "are unsure of it. The last column is how often the network's 90% intervals held the truth "
+        "in simulations that it was not trained on."
+    )
+    columns = ["Parameter", "NUTS", "Neural posterior", "Held out"]
+    return Section("A posterior from one week of maps", [text], pd.DataFrame(rows, columns=columns))
 
 
 PAPER = Paper(

@@ -9,9 +9,8 @@ from bayesepi import models
 from bayesepi.core.scenario import Scenario
 from bayesepi.counts.dataset import cumulative_counts
 from bayesepi.output.bands import Panel, Plate
-from bayesepi.papers.common import median_and_interval, with_interval
-from bayesepi.papers.comparison import published
-from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.common import summarised
+from bayesepi.papers.paper import Finding, Outcome, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.wang2021_setup import SEPTEMBER, totals_on
 from bayesepi.results.fit import Fit
@@ -59,11 +58,10 @@ def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
     model = models.CASUIR(days=SEPTEMBER.days)
     fit = steps.fit("november", revised.sel(date=slice(None, START)), model)
     reported = cumulative_counts(revised)["cases"].sum("region").sel(date=slice(_SHOWN_FROM, None))
-    found, rows, panels = Outcome(), [], []
-    printed, unlocked = (
-        published("wang2021")["published"],
-        _from_posterior(fit, "unlocked", "every rate"),
-    )
+    findings, rows, panels = {}, [], []
+    printed = published("wang2021")["published"]
+    unlocked = _from_posterior(fit, "unlocked", "every rate")
+    before, after = reported.sel(date=slice(None, START)), reported.sel(date=slice(START, None))
     for reading in READINGS:
         for policy in POLICIES:
             line = as_published(known, policy, reading)
@@ -71,30 +69,19 @@ def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
             ours, draws = _figures(line), _figures(drawn)
             if reading == "every rate":
                 for name, value in ours.items():
-                    found.findings[f"christmas_{name}/{policy}"] = Finding(
-                        float(value), draws[name], _NOTE
-                    )
+                    finding = Finding(float(value), draws[name], _NOTE)
+                    findings[f"christmas_{name}/{policy}"] = finding
             label = f"{policy.replace('_', '-').capitalize()}, {reading}"
             row = [label]
             for name in ("total", "daily"):
-                row += [
-                    f"{float(printed[f'christmas_{name}/{policy}']):,.0f}",
-                    f"{float(ours[name]):,.0f}",
-                    with_interval(median_and_interval(draws[name])),
-                ]
+                totals = printed[f"christmas_{name}/{policy}"], ours[name]
+                row += [*(f"{float(total):,.0f}" for total in totals), summarised(draws[name])]
             rows.append(row)
-            before, after = (
-                reported.sel(date=slice(None, START)),
-                reported.sel(date=slice(START, None)),
-            )
             panels.append(Panel(label, before, line, drawn, after[1:]))
     outcome = reported.sel(date=slice(None, CHRISTMAS))
     caption = "Germany's cumulative cases under the three policies, from 25 November 2020."
-    found.plates.append(
-        Plate("figure-9", caption, "Cumulative cases", panels, 3, line="Published parameters")
-    )
-    found.sections.append(_section(rows, outcome))
-    return found
+    plate = Plate("figure-9", caption, "Cumulative cases", panels, 3, line="Published parameters")
+    return Outcome(findings, [_section(rows, outcome)], [plate])
 
 
 def _section(rows: list[list[str]], reported: xr.DataArray) -> Section:
@@ -109,9 +96,6 @@ def _section(rows: list[list[str]], reported: xr.DataArray) -> Section:
         "to 25 November, so its “unlocked” means no further change, and its others come on "
         "top of the soft lockdown. Their effects lean on the priors of the two rates.",
     ]
-    columns = [
-        f"{name}: {source}"
-        for name in ("Total", "Daily")
-        for source in ("published", "reproduced", "posterior")
-    ]
+    sources = ("published", "reproduced", "posterior")
+    columns = [f"{name}: {source}" for name in ("Total", "Daily") for source in sources]
     return Section("Christmas 2020", paragraphs, pd.DataFrame(rows, columns=["Scenario", *columns]))

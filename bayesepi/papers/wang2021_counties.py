@@ -10,7 +10,7 @@ from bayesepi.counts.dataset import cumulative_counts
 from bayesepi.counts.maps.read import read_map
 from bayesepi.output import maps
 from bayesepi.output.bands import Picture
-from bayesepi.papers.common import median_and_interval, short_date, with_interval
+from bayesepi.papers.common import short_date, summarised
 from bayesepi.papers.paper import Outcome, Section
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, totals_on
 from bayesepi.results.fit import Fit
@@ -78,15 +78,9 @@ def _of_posterior(drawn: xr.DataArray, reported: xr.DataArray, last: pd.Timestam
         draws, seen = drawn.sel(date=date), reported.sel(date=date)
         levels = draws.quantile([0.025, 0.25, 0.5, 0.75, 0.975], ("chain", "draw"))
         held = [((levels[i] <= seen) & (seen <= levels[-1 - i])).mean() for i in (0, 1)]
-        rows.append(
-            [
-                short_date(date),
-                with_interval(median_and_interval(draws.sum("region"))),
-                f"{float(seen.sum()):,.0f}",
-                *_agreement(levels[2], seen),
-                *(f"{float(share):.0%}" for share in held),
-            ]
-        )
+        national = summarised(draws.sum("region")), f"{float(seen.sum()):,.0f}"
+        shares = (f"{float(share):.0%}" for share in held)
+        rows.append([short_date(date), *national, *_agreement(levels[2], seen), *shares])
     text = (
         f"New cases after {short_date(last)}, forecast from the counts up to then. Counties share "
         "the national growth, so they are not independent tests of the intervals."

@@ -8,59 +8,52 @@ from bayesepi.counts.datasets import load_dataset
 from bayesepi.output.bands import Plate
 from bayesepi.papers import yu2020_china, yu2020_held_out
 from bayesepi.papers import yu2020_data as data
-from bayesepi.papers.common import median_and_interval, simulated_panel, with_interval
+from bayesepi.papers.common import simulated_panel, summarised, with_interval
 from bayesepi.papers.paper import Finding, Outcome, Paper, Section
 from bayesepi.papers.steps import Steps
 
 _APRIL, _JULY = "2020-04-15", "2020-07-15"
+_ITEMS = {"latent_april_15": ("latent", _APRIL), "confirmed_july_15": ("confirmed", _JULY)}
 _LATENT = "No report counts the latent, and their number follows σ, which the counts hardly fix."
 _LATE = "Containment came 12 days before the last count, so the counts hardly show its strength."
 
 
 def _countries(steps: Steps) -> Outcome:
-    found, rows, panels = Outcome(), [], []
+    findings, rows, panels = {}, [], []
     later = load_dataset("world")["cases"]
     for name in data.COUNTRIES:
         key, counts = re.sub(r"\W+", "-", name.lower()), data.country(name)
         model = data.country_model(name)
         point = steps.estimate(key, counts, data.country_model(name, **data.effort(steps)))
         fit, searched = steps.fit(key, counts, model), data.searches(point).sel(region=name)
-        lines, draws = (
-            model.simulate(parameters, [_APRIL, _JULY])
-            for parameters in (searched, fit.posterior.sel(region=name))
-        )
+        lines = model.simulate(searched, [_APRIL, _JULY])
+        draws = model.simulate(fit.posterior.sel(region=name), [_APRIL, _JULY])
         row = [name]
-        for quantity, date, item in (
-            ("latent", _APRIL, "latent_april_15"),
-            ("confirmed", _JULY, "confirmed_july_15"),
-        ):
-            each, drawn = (runs[quantity].sel(date=date) for runs in (lines, draws))
-            middle, low, high = (float(end) for end in (each.median(), each.min(), each.max()))
+        for item, (quantity, date) in _ITEMS.items():
+            ends, drawn = (runs[quantity].sel(date=date) for runs in (lines, draws))
+            middle, low, high = data.median_and_range(ends)
             note = f"The searches run from {low:,.0f} to {high:,.0f}."
             note += f" {_LATENT}" if quantity == "latent" else ""
             note += f" {_LATE}" if name == "France" else ""
-            found.findings[f"{name}/{item}"] = Finding(middle, drawn, note)
-            row += [with_interval((middle, low, high)), with_interval(median_and_interval(drawn))]
+            findings[f"{name}/{item}"] = Finding(middle, drawn, note)
+            row += [with_interval((middle, low, high)), summarised(drawn)]
         row.append(f"{float(later.sel(region=name, date=_JULY)):,.0f}")
         for quantity in ("R0", "R_contained", "undetected_share"):
-            row.append(with_interval(median_and_interval(fit.posterior[quantity]), "{:.2f}".format))
+            row.append(summarised(fit.posterior[quantity], "{:.2f}".format))
         rows.append(row)
         panels.append(simulated_panel(fit, searched, _APRIL, outcome=data.country(name, _APRIL)))
-    columns = [
-        f"{what}: {source}"
-        for what in ("Latent, 15 April", "Confirmed, 15 July")
-        for source in ("ZOOpt", "posterior")
-    ]
+    totals = ("Latent, 15 April", "Confirmed, 15 July")
+    columns = [f"{total}: {source}" for total in totals for source in ("ZOOpt", "posterior")]
     text = (
         "Fitted to 8 April. ZOOpt's cells have the median and range of its searches. The "
         "posteriors keep to the paper's box and its one date of containment, which several "
         "countries do not fit: read their warnings below before using them."
     )
     names = ["Country", *columns, "Reported by then", "R before", "R after", "Undetected share"]
-    found.sections.append(Section("Six countries", [text], pd.DataFrame(rows, columns=names)))
+    section = Section("Six countries", [text], pd.DataFrame(rows, columns=names))
     caption = "New cases a day in six countries, fitted to 8 April 2020."
-    found.plates.append(Plate("figure-5", caption, "New cases", panels, 3, line="ZOOpt's median"))
-    return found
+    plate = Plate("figure-5", caption, "New cases", panels, 3, line="ZOOpt's median")
+    return Outcome(findings, [section], [plate])
 
 
 def run(steps: Steps) -> Outcome:

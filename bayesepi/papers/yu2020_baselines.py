@@ -46,8 +46,8 @@ def lstm(new: Array, days: int, seed: int, also: Sequence[Array] = ()) -> Array:
     """Appendix C: a day from the three before it. It trains on the series in `also` too."""
     import torch
 
-    every = np.concatenate([new, *also])
-    low, span = every.min(), np.ptp(every) or 1.0
+    pooled = np.concatenate([new, *also])
+    low, span = pooled.min(), np.ptp(pooled) or 1.0
     episodes = [torch.tensor((row - low) / span, dtype=torch.float32) for row in (new, *also)]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
@@ -61,9 +61,8 @@ def lstm(new: Array, days: int, seed: int, also: Sequence[Array] = ()) -> Array:
     for iteration in range(_ITERATIONS):
         episode = episodes[iteration % len(episodes)]
         optimiser.zero_grad()
-        torch.autograd.backward(
-            torch.nn.functional.mse_loss(following(episode[:-1]), episode[_LAGS:])
-        )
+        loss = torch.nn.functional.mse_loss(following(episode[:-1]), episode[_LAGS:])
+        torch.autograd.backward(loss)
         optimiser.step()
     series = episodes[0]
     with torch.no_grad():

@@ -9,9 +9,8 @@ from bayesepi import models
 from bayesepi.core.scenario import Scenario
 from bayesepi.output.bands import Plate
 from bayesepi.papers import yu2020_data as data
-from bayesepi.papers.common import median_and_interval, simulated_panel, with_interval
-from bayesepi.papers.comparison import published
-from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.common import median_and_interval, simulated_panel, summarised, with_interval
+from bayesepi.papers.paper import Finding, Outcome, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.yu2020_data import HUBEI
 from bayesepi.results.fit import Fit
@@ -45,14 +44,10 @@ class Mainland:
     def totals(self, scenario: Scenario | None = None) -> xr.Dataset:
         """All provinces together on 12 June. Travel stays as it was recorded."""
         leaving = data.middle_travellers(self.hubei_model, self.hubei, UNTIL, scenario)
-        runs = (
-            self.hubei_model.simulate(self.hubei, [UNTIL], scenario=scenario),
-            data.province_model(self.counts, leaving).simulate(
-                self.others, [UNTIL], scenario=scenario
-            ),
-        )
-        here, elsewhere = (run.sum(["region", "date"]) for run in runs)
-        return here + elsewhere
+        here = self.hubei_model.simulate(self.hubei, [UNTIL], scenario=scenario)
+        provinces = data.province_model(self.counts, leaving)
+        elsewhere = provinces.simulate(self.others, [UNTIL], scenario=scenario)
+        return here.sum(["region", "date"]) + elsewhere.sum(["region", "date"])
 
     def figures(self) -> xr.Dataset:
         """The published figures of the mainland."""
@@ -62,45 +57,41 @@ class Mainland:
         for more in (30, 60):
             scale = {"k": 1 + more / 100}
             scenarios[f"contacts_up_{more}"] = Scenario(data.CONTAINMENT, scale=scale)
-        found = {
+        totals = {
             "confirmed": plain["confirmed"],
             "self_healed": plain["self_healed"],
             "detected_share": plain["confirmed"] / (plain["confirmed"] + plain["self_healed"]),
         }
-        return xr.Dataset(found | {k: self.totals(v)["confirmed"] for k, v in scenarios.items()})
+        return xr.Dataset(totals | {k: self.totals(v)["confirmed"] for k, v in scenarios.items()})
 
 
 def _by_searches(steps: Steps, point: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
     """The mainland's figures for each of Hubei's searches, refitting the other provinces."""
-    model, found = data.hubei_model(), []
+    model, figures = data.hubei_model(), []
     for repeat in point["repeat"].values.tolist():
         hubei = data.searches(point).sel(repeat=repeat)
         leaving = data.middle_travellers(model, hubei, data.LAST)
         given = data.province_model(counts, leaving, **data.effort(steps) | {"repeats": 1})
         others = steps.estimate(f"provinces-{repeat + 1}", counts, given)
-        found.append(Mainland(model, hubei, counts, others).figures())
-    return xr.concat(found, "repeat", coords="minimal", compat="override")
+        figures.append(Mainland(model, hubei, counts, others).figures())
+    return xr.concat(figures, "repeat", coords="minimal", compat="override")
 
 
 def _number(value: float) -> str:
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"
 
 
-def _cell(draws: xr.DataArray) -> str:
-    return with_interval(median_and_interval(draws), _number)
-
-
 def _hubei(point: xr.Dataset, fits: dict[str, Fit]) -> Outcome:
-    printed, found, rows = published("yu2020")["published"], Outcome(), []
+    printed, findings, rows = published("yu2020")["published"], {}, []
     searched = data.searches(point).sel(region=HUBEI)
     drawn = [fit.posterior.sel(region=HUBEI) for fit in fits.values()]
     for name in (*_ITEMS, "undetected_share", "latent", "self_healed"):
         item = f"Hubei/{_ITEMS.get(name)}"
         if name in _ITEMS:
             value = float(point[name].item())
-            found.findings[item] = Finding(value, drawn[0][name], _NOTES.get(name, ""))
-        ends = (searched[name].median(), searched[name].min(), searched[name].max())
-        cells = [with_interval(map(float, ends), _number), *(_cell(draws[name]) for draws in drawn)]
+            findings[item] = Finding(value, drawn[0][name], _NOTES.get(name, ""))
+        cells = [with_interval(data.median_and_range(searched[name]), _number)]
+        cells += [summarised(draws[name], _number) for draws in drawn]
         rows.append([name, printed.get(item, "–"), *cells])
     inside, unbounded = (
         "{1:.0%} to {2:.0%}".format(*median_and_interval(d["undetected_share"])) for d in drawn
@@ -116,23 +107,24 @@ def _hubei(point: xr.Dataset, fits: dict[str, Fit]) -> Outcome:
         "relative errors on all days. Latent and self-healed patients are of 13 March.",
     ]
     table = pd.DataFrame(rows, columns=["Quantity", "Published", "ZOOpt", *fits])
-    found.sections.append(Section("Hubei, and the share that nobody counted", paragraphs, table))
+    section = Section("Hubei, and the share that nobody counted", paragraphs, table)
     panels = [
         simulated_panel(fits["Posterior in the box"], searched, data.LAST, signal=signal)
         for signal in ("cases", "deaths", "recovered")
     ]
     caption = "Hubei's daily reports, with the cases of 13 February spread over earlier days."
-    found.plates.append(Plate("figure-3", caption, "A day", panels, 3, line="ZOOpt's median"))
-    return found
+    plate = Plate("figure-3", caption, "A day", panels, 3, line="ZOOpt's median")
+    return Outcome(findings, [section], [plate])
 
 
 def _mainland(searched: xr.Dataset, drawn: xr.Dataset) -> Outcome:
-    printed, found, rows = published("yu2020")["published"], Outcome(), []
+    printed, findings, rows = published("yu2020")["published"], {}, []
     for name in map(str, searched.data_vars):
         value, item = float(searched[name].median()), f"mainland/{name}"
-        found.findings[item] = Finding(value, drawn[name])
+        findings[item] = Finding(value, drawn[name])
         shown = _number(float(printed[item])) if item in printed else "–"
-        rows.append([name.replace("_", " "), shown, _number(value), _cell(drawn[name])])
+        posterior = summarised(drawn[name], _number)
+        rows.append([name.replace("_", " "), shown, _number(value), posterior])
     text = (
         "Totals of the mainland on 12 June. The scenarios give confirmed cases, and leave travel "
         "as it was. The authors' table of travel is not published, so ours is Baidu's index. The "
@@ -140,15 +132,15 @@ def _mainland(searched: xr.Dataset, drawn: xr.Dataset) -> Outcome:
         "of each other, so these intervals are too narrow."
     )
     table = pd.DataFrame(rows, columns=["Figure", "Published", "ZOOpt", "Posterior in the boxes"])
-    found.sections.append(Section("The mainland, and other dates of containment", [text], table))
-    return found
+    section = Section("The mainland, and other dates of containment", [text], table)
+    return Outcome(findings, [section])
 
 
 def _provinces(fit: Fit) -> Section:
     names = ("R0", "R_contained", "undetected_share", "self_healed")
     rows = [
         [region, f"{fit.series[region].total:,.0f}"]
-        + [_cell(fit.posterior[name].sel(region=region)) for name in names]
+        + [summarised(fit.posterior[name].sel(region=region), _number) for name in names]
         for region in fit.regions
     ]
     text = "Posteriors inside the paper's box, given the patients who arrived from Hubei."
@@ -169,9 +161,8 @@ def run(steps: Steps) -> list[Outcome]:
     inside = fits["Posterior in the box"].posterior
     leaving = data.middle_travellers(model, inside, data.LAST)
     fit = steps.fit("provinces", others, data.province_model(others, leaving), draws=500)
-    paired = inside.isel(
-        draw=slice(None, None, inside.sizes["draw"] // fit.posterior.sizes["draw"])
-    )
+    step = inside.sizes["draw"] // fit.posterior.sizes["draw"]
+    paired = inside.isel(draw=slice(None, None, step))
     drawn = Mainland(model, paired.assign_coords(draw=fit.posterior["draw"]), others, fit.posterior)
     return [
         _hubei(point, fits),

@@ -134,5 +134,10 @@ def middle_travellers(
     model: models.MLSim, draws: xr.Dataset, until: str, scenario: Scenario | None = None
 ) -> xr.DataArray:
     """The latent who leave Hubei each day: the median over any draws."""
-    each = model.travellers(draws, until, scenario=scenario)
-    return each.median([dim for dim in each.dims if dim != "date"])
+    leaving = model.travellers(draws, until, scenario=scenario)
+    return leaving.median([dim for dim in leaving.dims if dim != "date"])
+
+
+def median_and_range(values: xr.DataArray) -> tuple[float, float, float]:
+    """The median, least and most of the searches' values."""
+    return float(values.median()), float(values.min()), float(values.max())

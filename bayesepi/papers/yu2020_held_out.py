@@ -14,8 +14,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import new_counts
 from bayesepi.models.simulated.regional import of_region
 from bayesepi.output import style
-from bayesepi.output.bands import Picture
-from bayesepi.output.fans import panel_grid
+from bayesepi.output.bands import PAGE_WIDTH, Picture
 from bayesepi.papers import yu2020_baselines as baselines
 from bayesepi.papers import yu2020_data as data
 from bayesepi.papers.paper import Outcome, Section
@@ -69,25 +68,18 @@ def _trial(
 
 
 def _draw(trials: list[Trial]) -> Figure:
-    with style.styled(size=8):
-        figure, panels = panel_grid(len(trials), columns=3, width=7.2)
+    with style.panel_grid(len(trials), columns=3, width=PAGE_WIDTH, size=8) as (figure, panels):
         for axes, trial in zip(panels, trials, strict=True):
-            band, ahead = trial.band, trial.band.index
-            axes.fill_between(
-                ahead, band[0.025], band[0.975], color=style.FORECAST, alpha=0.22, lw=0, label="95%"
-            )
+            band, ahead, seen = trial.band, trial.band.index, trial.reported
+            style.shade(axes, ahead, band[0.025], band[0.975], 0.22, "95%")
             axes.plot(band[0.5], color=style.FORECAST, lw=1.3, label="Posterior")
             for name, line in trial.lines.items():
                 axes.plot(line[ahead], color=_LINES[name][0], ls=_LINES[name][1], lw=1, label=name)
-            reported = trial.reported
-            axes.scatter(
-                reported.index, reported, s=5, color=style.REPORTED, lw=0, label="Reported"
-            )
-            axes.set_ylim(0, 2 * reported.max())
+            axes.scatter(seen.index, seen, s=5, color=style.REPORTED, lw=0, label="Reported")
+            axes.set_ylim(0, 2 * seen.max())
             axes.set_title(trial.fit.regions[0])
             style.count_axes(axes, most_dates=4)
         figure.supylabel("New cases a day")
-        style.legend_below(figure, *panels[0].get_legend_handles_labels())
     return figure
 
 
@@ -98,19 +90,15 @@ def _row(trial: Trial) -> dict[str, str]:
         for name, line in (trial.lines | {"Posterior median": band[0.5]}).items()
     }
     inside = outcome.between(band[0.025], band[0.975])
-    return {
-        "Region": trial.fit.regions[0],
-        **errors,
-        "In its 95%": f"{inside.sum()} of {inside.size}",
-    }
+    held = f"{inside.sum()} of {inside.size}"
+    return {"Region": trial.fit.regions[0], **errors, "In its 95%": held}
 
 
 def run(steps: Steps) -> Outcome:
     """Hubei, the other provinces as one, and South Korea."""
     model, others = data.hubei_model(), data.provinces(merged=True)
-    hubei = _trial(
-        steps, "hubei", data.china().sel(region=[data.HUBEI]), _CHINA_SEEN, (model, model)
-    )
+    counts = data.china().sel(region=[data.HUBEI])
+    hubei = _trial(steps, "hubei", counts, _CHINA_SEEN, (model, model))
     searched, drawn = (
         data.province_model(others, data.middle_travellers(model, draws, data.LAST))
         for draws in (hubei.searches, hubei.fit.posterior)

@@ -5,7 +5,6 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi import models
-from bayesepi.core.quantities import as_dates
 from bayesepi.counts.dataset import new_counts
 from bayesepi.counts.datasets import load_dataset
 from bayesepi.counts.reshape import sum_regions
@@ -13,14 +12,22 @@ from bayesepi.errors import InputError
 from bayesepi.files import bundled
 from bayesepi.output.bands import Plate
 from bayesepi.papers import zeng2020_network
-from bayesepi.papers.common import median_and_interval, panel, short_date, with_interval
-from bayesepi.papers.comparison import published
-from bayesepi.papers.paper import Finding, Outcome, Paper, Section
+from bayesepi.papers.common import (
+    date_of,
+    median_and_interval,
+    panel,
+    short_date,
+    summarised,
+    with_interval,
+)
+from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
 NATION, AFTERWARDS = "Mainland China", "2020-03-15"
 CURVES = (models.Tanh(), models.Gaussian(), models.Poisson())
+_MEASURES = {"cumulative": "Cumulative confirmed cases", "new": "New confirmed cases a day"}
+_DATES = {"deceleration": "deceleration_date", "ending": "end_date"}
 DATE_NOTES = {
     "deceleration": "The paper states its rule (a fall by a factor of 1.22 to the next day) "
     "for the network. Its dates for the curves lie within about three days of their peaks, long "
@@ -37,38 +44,29 @@ def with_nation(provinces: xr.Dataset) -> xr.Dataset:
 
 def run(steps: Steps) -> Outcome:
     counts = with_nation(load_dataset("china-provinces"))
-    codes = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")[
-        "code"
-    ].to_dict() | {NATION: "SUM"}
+    provinces = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")
+    codes = provinces["code"].to_dict() | {NATION: "SUM"}
     printed, findings = published("zeng2020")["published"], dict[str, Finding]()
     fits = [steps.fit(curve.name, counts, curve) for curve in CURVES]
     for curve, fit in zip(CURVES, fits, strict=True):
         for region, code in codes.items():
             point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
             items = {name: f"{curve.name}/{code}/{name}" for name in curve.parameter_names}
-            note = _why(
-                curve, fit, region, {name: float(printed[item]) for name, item in items.items()}
-            )
-            findings |= {
-                item: Finding(float(point[name]), posterior[name], note)
-                for name, item in items.items()
-            }
-        for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
-            date = as_dates(fit.point[name]).sel(region=NATION).values[()]
-            findings[f"{item}/{curve.name}"] = Finding(
-                date, fit.posterior[name].sel(region=NATION), DATE_NOTES[item]
-            )
+            theirs = {name: float(printed[item]) for name, item in items.items()}
+            note = _why(curve, fit, region, theirs)
+            for name, item in items.items():
+                findings[item] = Finding(float(point[name]), posterior[name], note)
+        for item, name in _DATES.items():
+            day, draws = (data[name].sel(region=NATION) for data in (fit.point, fit.posterior))
+            findings[f"{item}/{curve.name}"] = Finding(date_of(day), draws, DATE_NOTES[item])
     try:
         outcome = with_nation(load_dataset("china-dxy", signal="cases", until=AFTERWARDS))
         afterwards = _provinces(fits, outcome)
     except InputError as error:
-        outcome, afterwards = (
-            None,
-            Section("What happened", [f"The later counts are not at hand. {error}"]),
-        )
-    network = zeng2020_network.run(
-        steps, None if outcome is None else outcome.drop_sel(region=NATION)
-    )
+        outcome = None
+        afterwards = Section("What happened", [f"The later counts are not at hand. {error}"])
+    later = None if outcome is None else outcome.drop_sel(region=NATION)
+    network = zeng2020_network.run(steps, later)
     return Outcome(
         findings | network.findings,
         [_nation(fits, outcome), afterwards, *network.sections, _METHOD],
@@ -81,15 +79,9 @@ def _why(curve: models.Curve, fit: Fit, region: str, theirs: dict[str, float]) -
     point, counts = fit.point.sel(region=region), fit.counts.sel(region=[region])
     first = int(curve.scale == "new")
     seen = (new_counts(counts) if first else counts)["cases"].values[0, first:]
-    ours, published_loss = (
-        float(
-            np.sum(
-                (curve.simulate(values, counts["date"].values)[curve.scale].values[first:] - seen)
-                ** 2
-            )
-        )
-        for values in ({name: float(point[name]) for name in theirs}, theirs)
-    )
+    optimum = {name: float(point[name]) for name in theirs}
+    runs = (curve.simulate(values, counts["date"].values) for values in (optimum, theirs))
+    ours, published_loss = (np.sum((run[curve.scale].values[first:] - seen) ** 2) for run in runs)
     notes = [] if point["stable"] else [f"No stable optimum: {point['note'].item()}."]
     if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in theirs.items()):
         notes.append(
@@ -103,18 +95,12 @@ def _nation(fits: list[Fit], outcome: xr.Dataset | None) -> Section:
     printed, rows = published("zeng2020")["published"], []
     for curve, fit in zip(CURVES, fits, strict=True):
         point, posterior = fit.point.sel(region=NATION), fit.posterior.sel(region=NATION)
-        row = [
-            curve.label,
-            f"{float(point['final_size']):,.0f}",
-            with_interval(median_and_interval(posterior["final_size"])),
-        ]
-        for item, name in (("deceleration", "deceleration_date"), ("ending", "end_date")):
+        size = f"{float(point['final_size']):,.0f}"
+        row = [curve.label, size, summarised(posterior["final_size"])]
+        for item, name in _DATES.items():
             ends = fit.series[NATION].dates(list(median_and_interval(posterior[name])))
-            row += [
-                short_date(printed[f"{item}/{curve.name}"]),
-                short_date(as_dates(point[name]).values[()]),
-                with_interval(ends, write=short_date),
-            ]
+            dates = printed[f"{item}/{curve.name}"], date_of(point[name])
+            row += [*map(short_date, dates), with_interval(ends, short_date)]
         rows.append(row)
     paragraphs = list(DATE_NOTES.values())
     if outcome is not None:
@@ -126,17 +112,9 @@ def _nation(fits: list[Fit], outcome: xr.Dataset | None) -> Section:
             "since 5 February. On 12 February, when Hubei began to count clinical diagnoses, it "
             f"reported {float(new.sel(date='2020-02-12')):,.0f}, which no curve could foresee.",
         )
-    columns = [
-        "Curve",
-        "Final size",
-        "Posterior",
-        "Published deceleration",
-        "Reproduced",
-        "Posterior",
-        "Published ending",
-        "Reproduced",
-        "Posterior",
-    ]
+    columns = ["Curve", "Final size", "Posterior"]
+    for item in _DATES:
+        columns += [f"Published {item}", "Reproduced", "Posterior"]
     return Section("The national forecast", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
@@ -144,14 +122,11 @@ def _provinces(fits: list[Fit], outcome: xr.Dataset) -> Section:
     later = outcome["cases"].isel(date=-1).drop_sel(region=NATION).to_series()
     table, held = pd.DataFrame({"Province": later.index}), []
     for curve, fit in zip(CURVES, fits, strict=True):
-        intervals = [
-            median_and_interval(fit.posterior["final_size"].sel(region=region))
-            for region in later.index
-        ]
+        sizes = fit.posterior["final_size"]
+        intervals = [median_and_interval(sizes.sel(region=region)) for region in later.index]
         table[curve.label] = [with_interval(interval) for interval in intervals]
-        inside = sum(
-            low <= total <= high for (_, low, high), total in zip(intervals, later, strict=True)
-        )
+        pairs = zip(intervals, later, strict=True)
+        inside = sum(low <= total <= high for (_, low, high), total in pairs)
         held.append(f"{inside} for the {curve.title}")
     table["Reported by 15 March"] = [f"{total:,.0f}" for total in later]
     text = (
@@ -165,15 +140,9 @@ def _provinces(fits: list[Fit], outcome: xr.Dataset) -> Section:
 def _plates(fits: list[Fit], outcome: xr.Dataset | None) -> list[Plate]:
     plates = []
     for number, (curve, fit) in enumerate(zip(CURVES, fits, strict=True), start=1):
-        panels = [
-            panel(fit, region, AFTERWARDS, kind=curve.scale, outcome=outcome)
-            for region in [NATION, *fit.regions[:-1]]
-        ]
-        measure = (
-            "Cumulative confirmed cases"
-            if curve.scale == "cumulative"
-            else "New confirmed cases a day"
-        )
+        regions = [NATION, *fit.regions[:-1]]
+        panels = [panel(fit, r, AFTERWARDS, kind=curve.scale, outcome=outcome) for r in regions]
+        measure = _MEASURES[curve.scale]
         caption = f"The {curve.title}, 2020, fitted to 5 February. Least squares where stable."
         plates.append(Plate(f"figure-{number}", caption, measure, panels, columns=5))
     return plates

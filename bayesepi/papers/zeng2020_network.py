@@ -9,13 +9,11 @@ import xarray as xr
 from bayesepi import models
 from bayesepi.api.modelling import estimate
 from bayesepi.core import milestones
-from bayesepi.core.quantities import as_dates
 from bayesepi.counts.datasets import load_dataset
 from bayesepi.files import bundled
 from bayesepi.output.bands import Panel, Plate
-from bayesepi.papers.common import median_and_interval, with_interval
-from bayesepi.papers.comparison import published
-from bayesepi.papers.paper import Finding, Outcome, Section
+from bayesepi.papers.common import date_of, median_and_interval, with_interval
+from bayesepi.papers.paper import Finding, Outcome, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
@@ -79,25 +77,19 @@ def run(steps: Steps, outcome: xr.Dataset | None) -> Outcome:
     """`outcome` holds the totals that the provinces reported afterwards."""
     counts = load_dataset("china-provinces")
     training = counts.sel(date=slice(None, TRAINED_TO))
-    found, refits = Outcome(), []
+    findings, refits = dict[str, Finding](), []
     for key, (label, model) in SETTINGS.items():
         totals, drawn = published_totals(key, model), None
         if model.restrictions:
             fit = steps.fit(f"network-{key.replace('_', '-')}", training, model)
             some = fit.posterior.isel(draw=slice(_DRAWS_USED))
-            drawn = xr.concat(
-                [_national(model, some.sel(chain=[chain])) for chain in some["chain"].values],
-                "chain",
-            )
+            chains = [_national(model, some.sel(chain=[chain])) for chain in some["chain"].values]
+            drawn = xr.concat(chains, "chain")
             refits.append(_Refit(label, fit, totals, refitted_totals(model, training), drawn))
-        found.findings |= _findings(key, totals.sum("region"), drawn)
-    found.sections += [
-        _as_specified(steps.seed),
-        _refitted(refits, counts),
-        _final_size(refits, outcome),
-    ]
-    found.plates.append(_plate(refits, training, counts if outcome is None else outcome))
-    return found
+        findings |= _findings(key, totals.sum("region"), drawn)
+    sections = [_as_specified(steps.seed), _refitted(refits, counts), _final_size(refits, outcome)]
+    plate = _plate(refits, training, counts if outcome is None else outcome)
+    return Outcome(findings, sections, [plate])
 
 
 def _national(model: models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray:
@@ -105,19 +97,19 @@ def _national(model: models.SEIRSDNetwork, draws: xr.Dataset) -> xr.DataArray:
 
 
 def _findings(key: str, national: xr.DataArray, drawn: xr.DataArray | None) -> dict[str, Finding]:
-    found, note = {}, (f"{_STEPS} {_UNRESTRICTED}" if drawn is None else _STEPS)
+    findings, note = {}, (f"{_STEPS} {_UNRESTRICTED}" if drawn is None else _STEPS)
     for item in published("zeng2020").index:
         if item.startswith(f"network/{key}/"):
             date = item.rpartition("/")[2]
             draws = None if drawn is None else drawn.sel(date=date)
-            found[item] = Finding(float(national.sel(date=date)), draws, note)
+            findings[item] = Finding(float(national.sel(date=date)), draws, note)
     posterior = {} if drawn is None else key_days(drawn)
     for name, day in key_days(national).items():
         why = _ENDING if name == "ending" else _STEPS
         if name == "deceleration" and drawn is None:
             why += " The paper's rule gives 23 February on its own table."
-        found[f"{name}/{key}"] = Finding(as_dates(day).values[()], posterior.get(name), why)
-    return found
+        findings[f"{name}/{key}"] = Finding(date_of(day), posterior.get(name), why)
+    return findings
 
 
 def _as_specified(seed: int) -> Section:
@@ -126,65 +118,47 @@ def _as_specified(seed: int) -> Section:
         paper = printed[printed.index.str.startswith(f"network/{key}/")].astype(float)
         dates = pd.DatetimeIndex(paper.index.str.rpartition("/").get_level_values(2))
         euler, accurate = (
-            published_totals(key, each).sum("region").sel(date=dates).values
-            for each in (model, replace(model, solver="rk4", steps_per_day=8))
+            published_totals(key, variant).sum("region").sel(date=dates).values
+            for variant in (model, replace(model, solver="rk4", steps_per_day=8))
         )
         random = [
             float(published_totals(key, model, seed + run).sel(date=dates[-1]).sum())
             for run in range(_RANDOM_RUNS)
         ]
-        rows.append(
-            [
-                label,
-                *(f"{values[-1]:,.0f}" for values in (paper.values, euler, accurate)),
-                f"{min(random):,.0f} to {max(random):,.0f}",
-                *(f"{np.abs(values / paper.values - 1).max():.1%}" for values in (euler, accurate)),
-            ]
-        )
-    columns = [
-        "Setting",
-        "Published, 9 March",
-        "Euler steps",
-        "Accurate solver",
-        f"{_RANDOM_RUNS} runs with random travel",
-        "Largest difference, Euler",
-        "Largest difference, accurate",
-    ]
+        row = {
+            "Setting": label,
+            "Published, 9 March": f"{paper.values[-1]:,.0f}",
+            "Euler steps": f"{euler[-1]:,.0f}",
+            "Accurate solver": f"{accurate[-1]:,.0f}",
+            f"{_RANDOM_RUNS} runs with random travel": f"{min(random):,.0f} to {max(random):,.0f}",
+            "Largest difference, Euler": f"{np.abs(euler / paper.values - 1).max():.1%}",
+            "Largest difference, accurate": f"{np.abs(accurate / paper.values - 1).max():.1%}",
+        }
+        rows.append(row)
     text = (
         "The network with the parameters of Table S6, against the 38 national totals of Table S7. "
         "The paper gives neither its solver nor P_Eout. Two Euler steps a day and P_Eout = 30 were "
         "chosen because they match that table, so the match is no independent test of those two."
     )
-    return Section("The network as published", [text], pd.DataFrame(rows, columns=columns))
+    return Section("The network as published", [text], pd.DataFrame(rows))
 
 
 def _refitted(refits: list[_Refit], counts: xr.Dataset) -> Section:
     trained = counts["date"] <= np.datetime64(TRAINED_TO)
-    rows = [
-        [
-            refit.label,
-            *(
-                f"{loss(totals, counts.sel(date=days)):,.0f}"
-                for days in (trained, ~trained)
-                for totals in (refit.as_published, refit.estimated)
-            ),
-        ]
-        for refit in refits
-    ]
-    columns = [
-        "Setting",
-        "Training, published",
-        "Training, refitted",
-        "Test, published",
-        "Test, refitted",
-    ]
+    rows = []
+    for refit in refits:
+        row = {"Setting": refit.label}
+        for name, days in ("Training", trained), ("Test", ~trained):
+            row[f"{name}, published"] = f"{loss(refit.as_published, counts.sel(date=days)):,.0f}"
+            row[f"{name}, refitted"] = f"{loss(refit.estimated, counts.sel(date=days)):,.0f}"
+        rows.append(row)
     text = (
         "The loss is the absolute error of total cases, summed over provinces and averaged over "
         "days. Conjugate gradient, on exact gradients and from starts spread over the priors, is "
         "trained to 1 February. The test is the four days after. The paper adds deaths to its "
         "loss, but prints none."
     )
-    return Section("The network refitted", [text], pd.DataFrame(rows, columns=columns))
+    return Section("The network refitted", [text], pd.DataFrame(rows))
 
 
 def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
@@ -192,12 +166,15 @@ def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
     for refit in refits:
         interval = median_and_interval(refit.fit.posterior["final_size"].sum("region"))
         ends += interval[1:]
-        sizes = (refit.as_published.isel(date=-1).sum(), refit.estimated.isel(date=-1).sum())
         verdicts = refit.fit.identification().loc[refit.fit.regions[0], "verdict"]
-        free = ", ".join(verdicts.index[verdicts != "identified"])
-        rows.append(
-            [refit.label, *(f"{float(size):,.0f}" for size in sizes), with_interval(interval), free]
-        )
+        row = {
+            "Setting": refit.label,
+            "Published parameters": f"{float(refit.as_published.isel(date=-1).sum()):,.0f}",
+            "Conjugate gradient": f"{float(refit.estimated.isel(date=-1).sum()):,.0f}",
+            "Posterior": with_interval(interval),
+            "Not identified": ", ".join(verdicts.index[verdicts != "identified"]),
+        }
+        rows.append(row)
     paragraphs = [
         f"The counts to 1 February fix the final size only loosely: across the three delays, the "
         f"95% intervals run from {min(ends):,.0f} to {max(ends):,.0f}. The wave ends when Hubei's "
@@ -208,16 +185,7 @@ def _final_size(refits: list[_Refit], outcome: xr.Dataset | None) -> Section:
     if outcome is not None:
         total = float(outcome["cases"].isel(date=-1).sum())
         paragraphs.append(f"By 15 March the mainland had reported {total:,.0f}.")
-    columns = [
-        "Setting",
-        "Published parameters",
-        "Conjugate gradient",
-        "Posterior",
-        "Not identified",
-    ]
-    return Section(
-        "How well is the final size known?", paragraphs, pd.DataFrame(rows, columns=columns)
-    )
+    return Section("How well is the final size known?", paragraphs, pd.DataFrame(rows))
 
 
 def _plate(refits: list[_Refit], training: xr.Dataset, later: xr.Dataset) -> Plate:
@@ -234,6 +202,5 @@ def _plate(refits: list[_Refit], training: xr.Dataset, later: xr.Dataset) -> Pla
         for refit in refits
     ]
     caption = "The SEIRSD network for mainland China, 2020. The posterior is fitted to 1 February."
-    return Plate(
-        "figure-4", caption, "Cumulative confirmed cases", panels, 3, line="Published parameters"
-    )
+    measure = "Cumulative confirmed cases"
+    return Plate("figure-4", caption, measure, panels, 3, line="Published parameters")

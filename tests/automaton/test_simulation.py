@@ -10,7 +10,7 @@ from bayesepi.models.automaton.exponential import fit_exponential
 from bayesepi.models.automaton.map_counts import MapCounts
 from bayesepi.models.automaton.runs import under
 from bayesepi.papers import wang2021_christmas
-from bayesepi.papers.comparison import judge, published
+from bayesepi.papers.paper import judge, published
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER
 from tests.automaton.helpers import (
     DATES,

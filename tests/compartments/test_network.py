@@ -7,7 +7,7 @@ import pytest
 import bayesepi as be
 from bayesepi.models import SEIRSDNetwork
 from bayesepi.papers import zeng2020_network as paper
-from bayesepi.papers.comparison import published
+from bayesepi.papers.paper import published
 from tests.helpers import START, counts_of
 
 DELAYS = ["no_delay", "one_day_delay", "two_day_delay"]

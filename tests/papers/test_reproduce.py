@@ -5,7 +5,7 @@ import pytest
 import bayesepi as be
 from bayesepi.api import modelling as api
 from bayesepi.papers import fu2020, jiang2021, yu2020_baselines, yu2020_data
-from bayesepi.papers.comparison import judge, published
+from bayesepi.papers.paper import judge, published
 
 COLUMNS = "item published reproduced posterior_median posterior_low posterior_high verdict note"
 

@@ -25,9 +25,9 @@ def _id_type(tasks: Sequence[Task]) -> str:
         return tasks[0].id_type
     rules = [rule for task in tasks for rule in task.outputs.values()]
     names = {str: "character", float: "double", int: "integer"}
-    found = {names.get(type(value)) for rule in rules for value in _listed(rule.get(ID))}
-    found |= {rule.get("output_type_id_params", {}).get("type") for rule in rules}
-    return next((kind for kind in names.values() if kind in found), "character")
+    kinds = {names.get(type(value)) for rule in rules for value in _listed(rule.get(ID))}
+    kinds |= {rule.get("output_type_id_params", {}).get("type") for rule in rules}
+    return next((kind for kind in names.values() if kind in kinds), "character")
 
 
 def typed(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:

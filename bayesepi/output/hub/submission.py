@@ -25,11 +25,8 @@ OUTPUTS, _USUAL_SAMPLES = ("quantile", "sample", "mean", "median"), 100
 
 
 def _of_counts(task: Task) -> bool:
-    ceilings = [
-        task.outputs[output].get(VALUE, {}).get("maximum", np.inf)
-        for output in OUTPUTS
-        if output in task.outputs
-    ]
+    rules = [task.outputs[output].get(VALUE, {}) for output in OUTPUTS if output in task.outputs]
+    ceilings = [rule.get("maximum", np.inf) for rule in rules]
     return bool(task.step_days) and task.counts_new and max(ceilings, default=0) > 100
 
 
@@ -59,17 +56,14 @@ class Submission:
         first_horizon: int | None = None,
     ) -> None:
         self.tasks, last = read_tasks(tasks), counts.indexes["date"][-1]
-        matching, self.round, target = self._choose(
-            last, as_date(reference_date, "--reference-date"), target
-        )
+        given = as_date(reference_date, "--reference-date")
+        matching, self.round, target = self._choose(last, given, target)
         asked = [output_types] if isinstance(output_types, str) else list(output_types)
         # A hub may split one target among tasks, by output type or by location.
+        kinds, places = set(asked or OUTPUTS[:1]), set(region_names(counts))
         self.task = task = max(
             matching,
-            key=lambda match: (
-                len({*(asked or OUTPUTS[:1])} & {*match.outputs}),
-                len({*region_names(counts)} & {*match.allowed("location")}),
-            ),
+            key=lambda t: (len(kinds & {*t.outputs}), len(places & {*t.allowed("location")})),
         )
         self.period = period_of(counts)
         if self.period != task.step_days:
@@ -82,21 +76,17 @@ class Submission:
         offered = [kind for kind in OUTPUTS if kind in task.outputs]
         for kind in (kind for kind in asked if kind not in offered):
             raise unknown_name("output type of this target", kind, offered)
-        self.outputs = [
-            kind for kind in offered if kind in (asked or offered[:1]) or task.requires(kind)
-        ]
-        self.columns = list(
-            dict.fromkeys(
-                k for t in self.tasks if _round(t, last, pd.Timestamp(self.round)) for k in t.ids
-            )
-        )
+        wanted = asked or offered[:1]
+        self.outputs = [kind for kind in offered if kind in wanted or task.requires(kind)]
+        of_round = [t for t in self.tasks if _round(t, last, pd.Timestamp(self.round))]
+        self.columns = list(dict.fromkeys(column for t in of_round for column in t.ids))
         self.fixed = self._fixed({"target": target, task.round_id: self.round, **(task_ids or {})})
         self.codes = self._codes(region_names(counts), locations)
         self.dates = self._dates(last, first_horizon)
 
     def _choose(self, last: Any, given: Any, target: str | None) -> tuple[list[Task], str, str]:
-        each = [(name, t.of_target(name)) for t in self.tasks for name in t.allowed("target")]
-        able = [(name, task, _round(task, last, given)) for name, task in each if _of_counts(task)]
+        pairs = [(name, t.of_target(name)) for t in self.tasks for name in t.allowed("target")]
+        able = [(name, task, _round(task, last, given)) for name, task in pairs if _of_counts(task)]
         if not (dated := [(name, task, date) for name, task, date in able if date]):
             when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
             raise InputError(
@@ -155,10 +145,8 @@ class Submission:
 
     def _dates(self, last: Any, first_horizon: int | None) -> pd.DataFrame:
         """The coming periods that the hub takes, each with its place in the forecast."""
-        task, dates = (
-            self.task,
-            pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D")[1:]),
-        )
+        task = self.task
+        dates = pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D")[1:])
         steps = task.horizons(pd.Timestamp(self.round), dates)
         if first_horizon is not None:
             steps = pd.Series(first_horizon + dates.index)
@@ -187,15 +175,15 @@ class Submission:
 
     def table(self, fit: Fit, seed: int | None = None) -> pd.DataFrame:
         """The rows, checked against the tasks."""
-        future, parts = Future(fit.seed if seed is None else settle_seed(seed)), []
+        future, blocks = Future(fit.seed if seed is None else settle_seed(seed)), []
         for place, region in enumerate(fit.regions):
             drawn = region_forecast(fit, region, fit.signal, int(self.dates.index[-1]) + 1, future)
             for output in self.outputs:
                 labels, values = self._values(output, drawn["new"][self.dates.index], place)
                 rows = self.dates.loc[self.dates.index.repeat(len(labels))]
                 cells = {TYPE: output, ID: labels * len(self.dates), VALUE: values.ravel()}
-                parts.append(rows.assign(**self.fixed | {"location": self.codes[region]} | cells))
-        table = pd.concat(parts, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
+                blocks.append(rows.assign(**self.fixed | {"location": self.codes[region]} | cells))
+        table = pd.concat(blocks, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
         require_valid(table, self.tasks)
         return typed(table.mask(table == MISSING), self.tasks)
 
@@ -210,13 +198,8 @@ class Submission:
             # Before schema 3, a hub listed its samples' IDs.
             listed = self.task.output_ids(output, "required", "optional")
             rules = rule.get("output_type_id_params", {})
-            number = len(listed) or int(
-                np.clip(
-                    _USUAL_SAMPLES,
-                    rules.get("min_samples_per_task", 1),
-                    rules.get("max_samples_per_task"),
-                )
-            )
+            least, most = rules.get("min_samples_per_task", 1), rules.get("max_samples_per_task")
+            number = len(listed) or int(np.clip(_USUAL_SAMPLES, least, most))
             if number > new.shape[1]:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
             # One ID is one trajectory, so locations share IDs only if they are sampled jointly.

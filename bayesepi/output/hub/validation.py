@@ -24,13 +24,13 @@ def _at(rows: pd.DataFrame, fault: str) -> str:
 
 def _matches(table: pd.DataFrame, task: Task, ids: list[str]) -> pd.DataFrame:
     """For each row and column, whether the task allows its value."""
-    found = pd.DataFrame({name: table[name].isin(task.allowed(name)) for name in ids})
-    found[TYPE], found[ID] = table[TYPE].isin(task.outputs), ~table[TYPE].isin(task.outputs)
+    fits = pd.DataFrame({name: table[name].isin(task.allowed(name)) for name in ids})
+    fits[TYPE], fits[ID] = table[TYPE].isin(task.outputs), ~table[TYPE].isin(task.outputs)
     for output in task.outputs:
         listed = task.output_ids(output, "required", "optional")
         free = output == "sample" and not listed
-        found[ID] |= (table[TYPE] == output) & (table[ID].isin(listed or [MISSING]) | free)
-    return found
+        fits[ID] |= (table[TYPE] == output) & (table[ID].isin(listed or [MISSING]) | free)
+    return fits
 
 
 def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> Iterator[str]:
@@ -41,23 +41,17 @@ def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> I
         f"the value is outside {least} to {most}": (values < least) | (values > most),
         "the value is not whole": (values % 1 > 0) & (rule.get("type") == "integer"),
     }
-    groups = rows.groupby(ids)
-    if (
-        output in ("quantile", "cdf")
-        and (levels := pd.to_numeric(rows[ID], errors="coerce")).notna().all()
-    ):
+    levels = pd.to_numeric(rows[ID], errors="coerce")
+    if output in ("quantile", "cdf") and levels.notna().all():
         rises = rows.loc[levels.sort_values().index].groupby(ids)[VALUE].diff()
         faults[f"the {output} falls as its level rises"] = rises.reindex(rows.index) < 0
     if output == "pmf":
-        faults["the probabilities do not sum to 1"] = (
-            groups[VALUE].transform("sum") - 1
-        ).abs() > 1e-6
+        sums = rows.groupby(ids)[VALUE].transform("sum")
+        faults["the probabilities do not sum to 1"] = (sums - 1).abs() > 1e-6
     if needed := task.output_ids(output, "required"):
         given = rows[ID].where(rows[ID].isin(needed))
-        present = given.groupby([rows[name] for name in ids]).transform("nunique")
-        faults[f"some of the {output}'s {len(needed)} required IDs are missing"] = present < len(
-            needed
-        )
+        short = given.groupby([rows[name] for name in ids]).transform("nunique") < len(needed)
+        faults[f"some of the {output}'s {len(needed)} required IDs are missing"] = short
     if output == "sample":
         faults |= _of_samples(rows, task.outputs[output].get("output_type_id_params", {}), ids)
     yield from (_at(rows[bad], fault) for fault, bad in faults.items() if bad.any())
@@ -77,22 +71,18 @@ def _of_samples(rows: pd.DataFrame, rule: dict[str, Any], ids: list[str]) -> dic
 
 
 def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
-    for output, part in rows.groupby(TYPE):
-        yield from _of_values(part, task, output, ids)
+    for output, of_output in rows.groupby(TYPE):
+        yield from _of_values(of_output, task, output, ids)
     for output in filter(task.requires, task.outputs):
         has = (rows[TYPE] == output).groupby([rows[name] for name in ids]).transform("any")
         if len(rows) and not has.all():
             yield _at(rows[~has], f"the required output type {output} is missing")
     # A task is required only if each of its IDs has values that are.
-    used = [
-        name
-        for name in ids
-        if task.allowed(name) != [MISSING] and name not in (task.round_id, *TARGET_DATES)
-    ]
+    dating = (task.round_id, *TARGET_DATES)
+    used = [name for name in ids if task.allowed(name) != [MISSING] and name not in dating]
     needed = {name: task.required(name) for name in used if task.required(name)}
-    if needed and (
-        len(rows) or (len(needed) == len(used) and any(map(task.requires, task.outputs)))
-    ):
+    required = len(needed) == len(used) and any(map(task.requires, task.outputs))
+    if needed and (len(rows) or required):
         # Each combination of the optional values that is given needs all the required ones.
         optional = [name for name in used if name not in needed]
         for _, group in rows.groupby(optional) if optional and len(rows) else [(None, rows)]:
@@ -101,9 +91,7 @@ def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
                 some = listing(map("/".join, absent), 4)
                 yield f"required values of {', '.join(needed)} are missing: {some}"
                 break
-    dated = next(
-        (col for col in TARGET_DATES if col in used or task.allowed(col) != [MISSING]), None
-    )
+    dated = next((col for col in TARGET_DATES if task.allowed(col) != [MISSING]), None)
     if dated and task.step_days and task.from_column and "horizon" in used:
         made, dates = (pd.to_datetime(rows[col], errors="coerce") for col in (task.round_id, dated))
         steps = task.horizons(made, dates)
@@ -114,62 +102,55 @@ def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
             yield _at(rows[wrong], f"{dated} is not {task.round_id} plus the horizon")
 
 
-def _of_round(table: pd.DataFrame, every: Sequence[Task], name: str) -> list[Task]:
+def _of_round(table: pd.DataFrame, tasks: Sequence[Task], name: str) -> list[Task]:
     """The tasks of the round that the file's name, or else its first row, gives."""
 
     def holds(task: Task) -> bool:
         if not task.from_column:
             return not name or name.startswith(task.round_id)
-        return task.round_id in table and as_text(table[task.round_id].iloc[0]) in task.allowed(
-            task.round_id
-        )
+        column = task.round_id
+        return column in table and as_text(table[column].iloc[0]) in task.allowed(column)
 
-    return [task for task in every if holds(task)] or list(every)
+    return [task for task in tasks if holds(task)] or list(tasks)
 
 
-def faults(table: pd.DataFrame, every: Sequence[Task], name: str = "") -> list[str]:
+def _faults(table: pd.DataFrame, all_tasks: Sequence[Task], name: str = "") -> list[str]:
     """All that is wrong with a table, and with its file's name if it has one."""
     if table.empty:
         return ["it has no rows"]
-    tasks = _of_round(table, every, name)
+    tasks = _of_round(table, all_tasks, name)
     ids = list(dict.fromkeys(column for task in tasks for column in task.ids))
     if set(table) != {*ids, TYPE, ID, VALUE}:
         return [f"its columns are {listing(table, 20)}, not {listing([*ids, TYPE, ID, VALUE], 20)}"]
     values = pd.to_numeric(table[VALUE], errors="coerce").to_numpy(dtype=float)
-    table = (
-        table[[*ids, TYPE, ID]]
-        .astype(object)
-        .map(as_text)
-        .reset_index(drop=True)
-        .assign(value=values)
-    )
+    table = table[[*ids, TYPE, ID]].astype(object).map(as_text).reset_index(drop=True)
+    table[VALUE] = values
     levels = pd.to_numeric(table[ID].where(table[TYPE] == "quantile"), errors="coerce").dropna()
     table.loc[levels.index, ID] = levels.map(as_text)
     matches = [_matches(table, task, ids) for task in tasks]
-    nearest, found = np.argmax([match.sum(axis=1) for match in matches], axis=0), []
+    nearest, faults = np.argmax([match.sum(axis=1) for match in matches], axis=0), []
     for index, (task, match) in enumerate(zip(tasks, matches, strict=True)):
         for column in match:
             if len(bad := table[(nearest == index) & ~match[column]]):
-                found.append(
-                    _at(bad, f"{column} {listing(bad[column].unique(), 4)} is not allowed")
-                )
-        found += _of_task(table[(nearest == index) & match.all(axis=1)], task, ids)
+                fault = f"{column} {listing(bad[column].unique(), 4)} is not allowed"
+                faults.append(_at(bad, fault))
+        faults += _of_task(table[(nearest == index) & match.all(axis=1)], task, ids)
     if (twice := table.duplicated([*ids, TYPE, ID])).any():
-        found.append(_at(table[twice], "a forecast is given twice"))
+        faults.append(_at(table[twice], "a forecast is given twice"))
     rounds = table[tasks[0].round_id].unique() if tasks[0].from_column else [tasks[0].round_id]
     if len(rounds) > 1:
-        found.append(f"it has several rounds: {listing(rounds)}")
+        faults.append(f"it has several rounds: {listing(rounds)}")
     elif name:
         endings = "|".join(tasks[0].file_formats or ("csv", "parquet"))
         if not re.fullmatch(rf"{re.escape(rounds[0])}-\w+-\w+(\.{_CODEC})?\.({endings})", name):
-            found.append(f"its name is not {rounds[0]}-TEAM-MODEL.{endings.replace('|', ' or .')}")
-    return found
+            faults.append(f"its name is not {rounds[0]}-TEAM-MODEL.{endings.replace('|', ' or .')}")
+    return faults
 
 
 def require_valid(table: pd.DataFrame, tasks: Sequence[Task], name: str = "") -> None:
     """Raise one error with every fault."""
-    if found := faults(table, tasks, name):
-        raise InputError(f"{name or 'The table'} fails the hub's checks: {'; '.join(found[:10])}.")
+    if faults := _faults(table, tasks, name):
+        raise InputError(f"{name or 'The table'} fails the hub's checks: {'; '.join(faults[:10])}.")
 
 
 def check_hub_file(file: PathLike | pd.DataFrame, tasks: PathLike) -> None:
