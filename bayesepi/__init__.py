@@ -3,124 +3,70 @@
 Names are imported on first use, so that ``import bayesepi`` and ``bayesepi --help`` are instant.
 """
 
+import ast
 import importlib
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import TYPE_CHECKING
 
 from bayesepi import home
-from bayesepi.errors import BayesepiWarning, DataWarning, FitWarning, InputError
-from bayesepi.version import __version__
 
+# The one list of public names: type checkers read these imports, and so does `__getattr__`.
 if TYPE_CHECKING:
-    from bayesepi import models
-    from bayesepi.api.evidence import backtest, calibrate, check_priors, score
-    from bayesepi.api.modelling import choose_model, estimate, fit, monte_carlo
-    from bayesepi.core.quantities import as_dates
-    from bayesepi.core.scenario import Scenario
-    from bayesepi.counts.dataset import cumulative_counts, new_counts
-    from bayesepi.counts.datasets import datasets, load_dataset
-    from bayesepi.counts.maps.read import read_map
-    from bayesepi.counts.read import read_counts
-    from bayesepi.counts.reshape import sum_regions, to_weekly
-    from bayesepi.evaluation.backtest import Backtest
-    from bayesepi.evaluation.calibration import Calibration
-    from bayesepi.output import plot
-    from bayesepi.output.hub.submission import hub_table
-    from bayesepi.output.hub.validation import check_hub_file
-    from bayesepi.output.methods import methods
-    from bayesepi.output.report import report
-    from bayesepi.papers.run import reproduce
-    from bayesepi.probability.priors import Prior
-    from bayesepi.results.fit import Fit, load_fit
-    from bayesepi.results.forecast import forecast_table
-    from bayesepi.results.loo import compare
-    from bayesepi.results.scores import rank
+    from bayesepi import models as models
+    from bayesepi.api.evidence import backtest as backtest
+    from bayesepi.api.evidence import calibrate as calibrate
+    from bayesepi.api.evidence import check_priors as check_priors
+    from bayesepi.api.evidence import score as score
+    from bayesepi.api.modelling import choose_model as choose_model
+    from bayesepi.api.modelling import estimate as estimate
+    from bayesepi.api.modelling import fit as fit
+    from bayesepi.api.modelling import monte_carlo as monte_carlo
+    from bayesepi.core.quantities import as_dates as as_dates
+    from bayesepi.core.scenario import Scenario as Scenario
+    from bayesepi.counts.dataset import cumulative_counts as cumulative_counts
+    from bayesepi.counts.dataset import new_counts as new_counts
+    from bayesepi.counts.datasets import datasets as datasets
+    from bayesepi.counts.datasets import load_dataset as load_dataset
+    from bayesepi.counts.maps.read import read_map as read_map
+    from bayesepi.counts.read import read_counts as read_counts
+    from bayesepi.counts.reshape import sum_regions as sum_regions
+    from bayesepi.counts.reshape import to_weekly as to_weekly
+    from bayesepi.errors import BayesepiWarning as BayesepiWarning
+    from bayesepi.errors import DataWarning as DataWarning
+    from bayesepi.errors import FitWarning as FitWarning
+    from bayesepi.errors import InputError as InputError
+    from bayesepi.evaluation.backtest import Backtest as Backtest
+    from bayesepi.evaluation.calibration import Calibration as Calibration
+    from bayesepi.output import plot as plot
+    from bayesepi.output.hub.submission import hub_table as hub_table
+    from bayesepi.output.hub.validation import check_hub_file as check_hub_file
+    from bayesepi.output.methods import methods as methods
+    from bayesepi.output.report import report as report
+    from bayesepi.papers.run import reproduce as reproduce
+    from bayesepi.probability.priors import Prior as Prior
+    from bayesepi.results.fit import Fit as Fit
+    from bayesepi.results.fit import load_fit as load_fit
+    from bayesepi.results.forecast import forecast_table as forecast_table
+    from bayesepi.results.loo import compare as compare
+    from bayesepi.results.scores import rank as rank
+    from bayesepi.version import __version__ as __version__
+else:
+    _HOMES = {
+        node.names[0].asname: node.module
+        for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
+        if isinstance(node, ast.ImportFrom) and node.names[0].asname
+    }
+    __all__ = sorted(_HOMES)
+
+    def __getattr__(name: str) -> object:
+        if name in ("models", "plot"):
+            return importlib.import_module(f"{_HOMES[name]}.{name}")
+        if name in _HOMES:
+            return getattr(importlib.import_module(_HOMES[name]), name)
+        raise AttributeError(f"module 'bayesepi' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return __all__
+
 
 home.spare_read_only_home()
-
-_MODULES = {"models": "models", "plot": "output.plot"}
-_HOMES = {
-    "Backtest": "evaluation.backtest",
-    "Calibration": "evaluation.calibration",
-    "Fit": "results.fit",
-    "Prior": "probability.priors",
-    "Scenario": "core.scenario",
-    "as_dates": "core.quantities",
-    "backtest": "api.evidence",
-    "calibrate": "api.evidence",
-    "check_hub_file": "output.hub.validation",
-    "check_priors": "api.evidence",
-    "choose_model": "api.modelling",
-    "compare": "results.loo",
-    "cumulative_counts": "counts.dataset",
-    "datasets": "counts.datasets",
-    "estimate": "api.modelling",
-    "fit": "api.modelling",
-    "forecast_table": "results.forecast",
-    "hub_table": "output.hub.submission",
-    "load_dataset": "counts.datasets",
-    "load_fit": "results.fit",
-    "methods": "output.methods",
-    "monte_carlo": "api.modelling",
-    "new_counts": "counts.dataset",
-    "rank": "results.scores",
-    "read_counts": "counts.read",
-    "read_map": "counts.maps.read",
-    "report": "output.report",
-    "reproduce": "papers.run",
-    "score": "api.evidence",
-    "sum_regions": "counts.reshape",
-    "to_weekly": "counts.reshape",
-}
-
-__all__ = [
-    "Backtest",
-    "BayesepiWarning",
-    "Calibration",
-    "DataWarning",
-    "Fit",
-    "FitWarning",
-    "InputError",
-    "Prior",
-    "Scenario",
-    "__version__",
-    "as_dates",
-    "backtest",
-    "calibrate",
-    "check_hub_file",
-    "check_priors",
-    "choose_model",
-    "compare",
-    "cumulative_counts",
-    "datasets",
-    "estimate",
-    "fit",
-    "forecast_table",
-    "hub_table",
-    "load_dataset",
-    "load_fit",
-    "methods",
-    "models",
-    "monte_carlo",
-    "new_counts",
-    "plot",
-    "rank",
-    "read_counts",
-    "read_map",
-    "report",
-    "reproduce",
-    "score",
-    "sum_regions",
-    "to_weekly",
-]
-
-
-def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"bayesepi.{_MODULES[name]}")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"bayesepi.{_HOMES[name]}"), name)
-    raise AttributeError(f"module 'bayesepi' has no attribute {name!r}")
-
-
-def __dir__() -> list[str]:
-    return __all__
