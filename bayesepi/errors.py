@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 
 
 class InputError(ValueError):
@@ -52,3 +52,10 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
     else:
         advice = f"Choose from: {listing(folded.values(), most=20)}."
     return InputError(f"Unknown {what} {name!r}. {advice}")
+
+
+def check_known(what: str, names: Iterable[object], known: Collection[str]) -> None:
+    """Refuse the first of the names that is not a known one."""
+    for name in names:
+        if name not in known:
+            raise unknown_name(what, name, known)

@@ -46,11 +46,7 @@ def spare_read_only_home() -> None:
         env.setdefault("MPLCONFIGDIR", str(_spare() / "matplotlib"))
         env.setdefault("NUMBA_CACHE_DIR", str(_spare() / "numba"))
     flags = env.get("PYTENSOR_FLAGS", "")
-    if (
-        "base_compiledir" not in flags
-        and not _writable("~/.pytensor")
-        and not _names_compile_folder()
-    ):
+    if not ("base_compiledir" in flags or _writable("~/.pytensor") or _names_compile_folder()):
         env["PYTENSOR_FLAGS"] = f"base_compiledir={_spare() / 'pytensor'},{flags}".rstrip(",")
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import KINDS
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 
 # Coordinates of counts and forecasts, which no signal may be named.
 RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
@@ -27,15 +27,9 @@ def signal_array(
     values: Array, regions: Sequence[str], dates: Any, kind: str, period: int
 ) -> xr.DataArray:
     """One signal of a counts Dataset."""
-    return xr.DataArray(
-        np.asarray(values, dtype=float),
-        dims=("region", "date"),
-        coords={
-            "region": np.array(regions, dtype=object),
-            "date": pd.DatetimeIndex(dates).as_unit("ns"),
-        },
-        attrs={"kind": kind, "period": period},
-    )
+    days = pd.DatetimeIndex(dates).as_unit("ns")
+    coords = [("region", np.array(regions, dtype=object)), ("date", days)]
+    return xr.DataArray(np.asarray(values, float), coords, attrs={"kind": kind, "period": period})
 
 
 def is_counts(data: object) -> bool:
@@ -49,14 +43,14 @@ def is_counts(data: object) -> bool:
     regions = data.indexes["region"]
     if not (regions.is_unique and all(isinstance(region, str) for region in regions)):
         return False
-    steps = np.diff(data["date"].values) / np.timedelta64(1, "D")
+    spacing = np.diff(data["date"].values) / np.timedelta64(1, "D")
     return all(
         signal.dims == ("region", "date")
         and signal.size > 0
         and signal.dtype.kind in "fiu"
         and signal.attrs.get("kind") in KINDS
         and "period" in signal.attrs
-        and bool(np.all(steps == signal.attrs["period"]))
+        and bool(np.all(spacing == signal.attrs["period"]))
         for signal in data.data_vars.values()
     )
 
@@ -80,8 +74,7 @@ def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
     """The signal asked for; otherwise `cases`, or the only one."""
     names = [str(name) for name in counts.data_vars]
     if signal is not None:
-        if signal not in names:
-            raise unknown_name("signal", signal, names)
+        check_known("signal", [signal], names)
         return signal
     if "cases" in names:
         return "cases"
@@ -99,10 +92,7 @@ def select(
 ) -> xr.Dataset:
     """The counts of some regions and dates, with a clear error for a choice that is not there."""
     if regions:
-        known = region_names(counts)
-        for region in regions:
-            if region not in known:
-                raise unknown_name("region", region, known)
+        check_known("region", regions, region_names(counts))
         counts = counts.sel(region=list(dict.fromkeys(regions)))
     dates = counts.indexes["date"]
     chosen = counts.sel(date=slice(as_date(since, "--since"), as_date(until, "--until")))
@@ -188,3 +178,13 @@ def fingerprint(counts: xr.Dataset) -> str:
         digest.update("".join(signal.attrs.get(key, "") for key in (IRREGULAR, REVISIONS)).encode())
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def steps(values: Array) -> Array:
+    """Over (region, date): the change at each report since the one before. The first is NaN."""
+    return np.asarray(values - pd.DataFrame(values.T).ffill().shift().to_numpy().T)
+
+
+def periods_covered(values: Array) -> Array:
+    """Over (region, date): the periods from the report before to each report. The first is NaN."""
+    return steps(np.where(np.isnan(values), np.nan, np.arange(values.shape[1])))

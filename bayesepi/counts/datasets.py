@@ -3,7 +3,7 @@
 import os
 import tomllib
 from contextlib import suppress
-from dataclasses import fields, replace
+from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Unpack
@@ -41,16 +41,11 @@ def datasets() -> pd.DataFrame:
     known, rows = downloads(), []
     for name, entry in _registry().items():
         files = [known[file] for file in entry.get("files", ())]
-        rows.append(
-            {
-                "name": name,
-                "description": entry["description"],
-                "source": " ".join(file.url for file in files) or "the package",
-                "licence": files[0].licence if files else entry["licence"],
-                "credit": files[0].credit if files else entry["credit"],
-            }
-        )
-    return pd.DataFrame(rows).set_index("name")
+        source = " ".join(file.url for file in files) or "the package"
+        terms = asdict(files[0]) if files else entry
+        rows.append((name, entry["description"], source, terms["licence"], terms["credit"]))
+    columns = ["name", "description", "source", "licence", "credit"]
+    return pd.DataFrame(rows, columns=columns).set_index("name")
 
 
 def load_dataset(name: str, **options: Unpack[ReadArguments]) -> xr.Dataset:
@@ -107,7 +102,7 @@ def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
 
 
 def _version_beside(chosen: Versions, every: Versions, options: ReadOptions) -> xr.Dataset:
-    counts: xr.Dataset = chosen.read(options)
+    counts = chosen.read(options)
     with suppress(InputError):
         return _beside(counts, every.read(replace(options, signal=None)))
     return counts
@@ -118,22 +113,16 @@ def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
     if name not in registry:
         raise unknown_name("data set", name, registry)
     entry = registry[name]
-    given = {
-        option.name: value
-        for option in fields(options)
-        if (value := getattr(options, option.name)) not in (None, ())
-    }
+    given = {key: value for key, value in vars(options).items() if value not in (None, ())}
     choices = {key: given.pop(key) for key in CHOICES if key in given}
     reading = replace(ReadOptions(**entry.get("options", {})), **given)
-    paths = [fetch(downloads()[file]) for file in entry.get("files", ())] or [
-        bundled(entry["bundled"])
-    ]
-    parts, records = zip(*(read_with_record(path, reading) for path in paths), strict=True)
-    regions = pd.unique(np.concatenate([part["region"].values for part in parts]))
-    counts = xr.merge([part.reindex(region=regions) for part in parts], join="outer")
-    counts, record = read_with_record(
-        _renamed(counts, entry).drop_attrs(deep=False), ReadOptions(**choices)
-    )
+    fetched = [fetch(downloads()[file]) for file in entry.get("files", ())]
+    paths = fetched or [bundled(entry["bundled"])]
+    tables, records = zip(*(read_with_record(path, reading) for path in paths), strict=True)
+    regions = pd.unique(np.concatenate([table["region"].values for table in tables]))
+    merged = xr.merge([table.reindex(region=regions) for table in tables], join="outer")
+    renamed = _renamed(merged, entry).drop_attrs(deep=False)
+    counts, record = read_with_record(renamed, ReadOptions(**choices))
     about = datasets().loc[name]
     record.facts = {"Data set": about["description"], "Credit": about["credit"]} | records[0].facts
     for other in records:

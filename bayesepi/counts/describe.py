@@ -53,13 +53,6 @@ def counts_table(counts: xr.Dataset) -> pd.DataFrame:
         form(ordered).to_dataarray("signal").transpose("region", "date", "signal")
         for form in (new_counts, cumulative_counts)
     )
-    region, date, signal = np.nonzero(~np.isnan(total.values))
-    return pd.DataFrame(
-        {
-            "region": total["region"].values[region],
-            "date": total["date"].values[date],
-            "signal": total["signal"].values[signal],
-            "new": new.values[region, date, signal],
-            "cumulative": total.values[region, date, signal],
-        }
-    )
+    cells = np.nonzero(~np.isnan(total.values))
+    labels = {dim: total[dim].values[index] for dim, index in zip(total.dims, cells, strict=True)}
+    return pd.DataFrame(labels | {"new": new.values[cells], "cumulative": total.values[cells]})

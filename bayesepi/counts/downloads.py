@@ -43,15 +43,10 @@ def fetch(download: Download) -> Path:
     import requests
 
     target = cache_folder() / "data" / download.name
+    checksum = f"sha256:{download.sha256}"
     downloader = pooch.HTTPDownloader(timeout=_TIMEOUT_SECONDS)
     try:
-        pooch.retrieve(
-            download.url,
-            f"sha256:{download.sha256}",
-            target.name,
-            target.parent,
-            downloader=downloader,
-        )
+        pooch.retrieve(download.url, checksum, target.name, target.parent, downloader=downloader)
     except requests.HTTPError as error:
         cause = f"the server answered {error.response.status_code}"
     except requests.exceptions.ChunkedEncodingError:

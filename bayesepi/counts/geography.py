@@ -43,10 +43,9 @@ def _numbers(grid: Grid, columns: list[int]) -> Array:
         return f"row {grid.rows[row + 1]}, column {header[column]!r}"
 
     try:
-        found = parse_numbers(grid, grid.cells[1:, columns], options, place)
+        return parse_numbers(grid, grid.cells[1:, columns], options, place).values
     except InputError as error:
         raise InputError(str(error).partition(", or if it stands")[0].rstrip(".") + ".") from error
-    return found.values
 
 
 def _once(names: list[object], what: str) -> None:

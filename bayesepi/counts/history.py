@@ -38,19 +38,13 @@ class History:
         return period_of(self.latest)
 
     def _by_period(self, counts: xr.Dataset) -> xr.Dataset:
-        options = ReadOptions(
-            incomplete=self.options.incomplete,
-            weekly=self.options.weekly,
-            week_system=self.options.week_system,
-        )
-        return read_with_record(counts, options)[0]
+        kept = {key: getattr(self.options, key) for key in ("incomplete", "weekly", "week_system")}
+        return read_with_record(counts, ReadOptions(**kept))[0]
 
     def known_on(self, date: Any) -> xr.Dataset:
         """The counts as they stood, without the regions that had yet to report."""
         if self._versions is not None:
-            counts: xr.Dataset = self._versions.read(
-                replace(self.options, as_of=pd.Timestamp(date))
-            )
+            counts = self._versions.read(replace(self.options, as_of=pd.Timestamp(date)))
         else:
             cut = read_with_record(self._whole, ReadOptions(until=date))[0]
             counts = self._by_period(cut)

@@ -3,12 +3,11 @@
 import json
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import IRREGULAR, region_names
+from bayesepi.counts.dataset import IRREGULAR, periods_covered, region_names, steps
 
 _SMALLEST, _TIMES_HIGHEST, _TIMES_MEAN, _TIMES_TREND = 30, 2, 4, 2.5
 _GROWTH = (0.5, 3.0)
@@ -19,11 +18,8 @@ def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
     values = signal.values.astype(float)
     if signal.attrs["kind"] == "new":
         return values, np.ones(values.shape)
-    position = np.where(np.isnan(values), np.nan, np.arange(values.shape[1]))
-    rises, periods = (
-        rows - pd.DataFrame(rows.T).ffill().shift().to_numpy().T for rows in (values, position)
-    )
-    return rises / periods, periods
+    periods = periods_covered(values)
+    return steps(values) / periods, periods
 
 
 def _trend(past: Array, cycle: int) -> float:

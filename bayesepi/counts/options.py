@@ -10,18 +10,9 @@ from bayesepi.errors import InputError, unknown_name
 LAYOUTS = ("long", "dates-as-columns", "regions-as-columns", "line-list")
 KINDS = ("new", "cumulative")
 # The options that choose among counts, as against those that say how a file is written.
-CHOICES = (
-    "since",
-    "until",
-    "incomplete",
-    "signal",
-    "region",
-    "exclude",
-    "sum_regions",
-    "population",
-    "weekly",
-    "week_system",
-)
+_DATE_CHOICES = ("since", "until", "incomplete")
+_REGION_CHOICES = ("region", "exclude", "sum_regions", "population")
+CHOICES = (*_DATE_CHOICES, "signal", *_REGION_CHOICES, "weekly", "week_system")
 WEEK_SYSTEMS = ("mmwr", "iso")
 
 
@@ -93,9 +84,8 @@ class ReadOptions:
             elif option.metadata["type"] is int and not (isinstance(value, int) and value >= 1):
                 raise InputError(f"{flag} is {value!r}, but must be a whole number, 1 or more.")
         people = self.population
-        if people is not None and not (
-            isinstance(people, Real) and float(people).is_integer() and people >= 1
-        ):
+        whole = isinstance(people, Real) and float(people).is_integer()
+        if people is not None and not (whole and people >= 1):
             raise InputError(f"--population is {people!r}, but must be a whole number, 1 or more.")
         for entry in self.kind:
             if entry.rpartition("=")[2] not in KINDS:

@@ -1,12 +1,10 @@
 """What a user should know about their counts: gaps, corrections and backlogs."""
 
-from collections.abc import Callable
-
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import new_counts
+from bayesepi.counts.dataset import new_counts, periods_covered
 from bayesepi.errors import InputError, counted, listing
 
 _EXAMPLES = 5
@@ -47,46 +45,36 @@ def gaps(signal: xr.DataArray) -> Array:
 
 def backlogs(signal: xr.DataArray, rises: Array) -> Array:
     """Reports far above their neighbours on both sides."""
-    rate = rises.copy()
-    if signal.attrs["kind"] == "cumulative":
-        # A rise after a gap is spread over the gap, and the first total is no rise at all.
-        position = np.where(np.isnan(rises), -np.inf, np.arange(rises.shape[1]))
-        previous = np.maximum.accumulate(position, axis=1)[:, :-1]
-        rate[:, 0] = np.nan
-        rate[:, 1:] /= np.where(np.isinf(previous), np.nan, np.arange(1, rises.shape[1]) - previous)
+    # A total's rise after a gap is spread over the gap, and the first total is no rise at all.
+    rate = rises / periods_covered(rises) if signal.attrs["kind"] == "cumulative" else rises
     reach = 7 if signal.attrs["period"] == 1 else 3
     padded = np.pad(np.maximum(rate, 0), ((0, 0), (reach, reach)), constant_values=np.nan)
-    region, day = np.nonzero(
-        (rate >= _SMALLEST_BACKLOG) & ~(rate <= 2 * padded[:, reach - 1 : -reach - 1])
-    )
+    previous = padded[:, reach - 1 : -reach - 1]
+    region, day = np.nonzero((rate >= _SMALLEST_BACKLOG) & ~(rate <= 2 * previous))
     offsets = np.delete(np.arange(2 * reach + 1), reach)
     near = padded[region[:, None], day[:, None] + offsets]
     known = np.count_nonzero(~np.isnan(near), axis=1)
     near, peak = np.nan_to_num(near), rate[region, day]
-    found = np.zeros(rate.shape, dtype=bool)
-    found[region, day] = (
-        (known >= reach)
-        & (peak > 2 * near.max(axis=1, initial=0))
-        & (peak * known > _BACKLOG_TIMES_MEAN * near.sum(axis=1))
-    )
-    return found
+    above_mean = peak * known > _BACKLOG_TIMES_MEAN * near.sum(axis=1)
+    backlog = np.zeros(rate.shape, dtype=bool)
+    backlog[region, day] = (known >= reach) & above_mean & (peak > 2 * near.max(axis=1, initial=0))
+    return backlog
 
 
-def _examples(
-    signal: xr.DataArray, where: Array, size: Array, detail: Callable[[float], str]
-) -> str:
+def _examples(signal: xr.DataArray, where: Array, size: Array) -> str:
     cells = np.argwhere(where)
     largest = cells[np.argsort(-np.nan_to_num(np.abs(size[where])), kind="stable")[:_EXAMPLES]]
     regions, dates = signal["region"].values, signal.indexes["date"]
     prefixes = [f"{region} " for region in regions] if regions.size > 1 else [""]
-    names = [f"{prefixes[r]}{dates[d]:%Y-%m-%d}{detail(size[r, d])}" for r, d in largest]
+    detail = "" if np.isnan(size[where]).all() else ": {:,.0f}"
+    names = [f"{prefixes[r]}{dates[d]:%Y-%m-%d}{detail.format(size[r, d])}" for r, d in largest]
     more = len(cells) - len(names)
     return listing(names) + (f" and {more:,} more" if more else "")
 
 
 def findings(counts: xr.Dataset) -> list[str]:
     """A sentence for each kind of irregularity in each signal, with the largest examples."""
-    found = []
+    sentences = []
     for name, rises in new_counts(counts).data_vars.items():
         signal, values = counts[name], rises.values
         unit = {1: "day", 7: "week"}.get(signal.attrs["period"], "period")
@@ -96,22 +84,20 @@ def findings(counts: xr.Dataset) -> list[str]:
                 if signal.attrs["kind"] == "cumulative"
                 else "They are treated as unknown, not as zero; --gaps changes that."
             )
-            examples = _examples(signal, missing, values, lambda _: "")
-            found.append(
-                f"{name}: {counted(int(missing.sum()), unit)} missing ({examples}). {treatment}"
-            )
+            number, examples = counted(int(missing.sum()), unit), _examples(signal, missing, values)
+            sentences.append(f"{name}: {number} missing ({examples}). {treatment}")
         if (falls := values < 0).any():
-            found.append(
+            sentences.append(
                 f"{name}: {counted(int(falls.sum()), 'correction')} "
-                f"({_examples(signal, falls, values, lambda fall: f': {fall:,.0f}')}). The figures "
-                "are kept. Models of one wave take each fall off earlier reports, so the total is "
-                "unchanged; those of long series replace it by the trend."
+                f"({_examples(signal, falls, values)}). The figures are kept. Models of one wave "
+                "take each fall off earlier reports, so the total is unchanged; those of long "
+                "series replace it by the trend."
             )
         if (dumps := backlogs(signal, values)).any():
-            found.append(
+            sentences.append(
                 f"{name}: {counted(int(dumps.sum()), 'possible backlog')} reported at once "
-                f"({_examples(signal, dumps, values, lambda size: f': {size:,.0f}')}). Models of "
-                "one wave take such a figure as it stands, which widens their intervals and can "
-                "shift a peak. The renewal model and the autoregression set it aside."
+                f"({_examples(signal, dumps, values)}). Models of one wave take such a figure as "
+                "it stands, which widens their intervals and can shift a peak. The renewal model "
+                "and the autoregression set it aside."
             )
-    return found
+    return sentences

@@ -12,15 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts import limits, revisions
-from bayesepi.counts.dataset import (
-    as_date,
-    choose_signal,
-    is_counts,
-    period_of,
-    region_names,
-    select,
-)
+from bayesepi.counts import dataset, limits, revisions
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.quality import aggregate_region, findings, refuse_negative_totals
 from bayesepi.counts.reading.across import read_across
@@ -31,9 +23,8 @@ from bayesepi.counts.reading.header import find_table
 from bayesepi.counts.reading.measures import Reading
 from bayesepi.counts.reading.record import Record, Versions
 from bayesepi.counts.reading.sources import file_grid, memory_grid
-from bayesepi.counts.reading.vocabulary import signal_in_titles
 from bayesepi.counts.reshape import sum_regions, to_weekly
-from bayesepi.errors import DataWarning, InputError, unknown_name
+from bayesepi.errors import DataWarning, InputError, check_known
 
 
 def read_counts(source: object, **options: Unpack[ReadArguments]) -> xr.Dataset:
@@ -78,15 +69,12 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
     record = Record()
     path = Path(source).expanduser() if isinstance(source, str | os.PathLike) else None
     try:
-        if isinstance(source, xr.Dataset) and is_counts(source) and not options.kind:
+        if isinstance(source, xr.Dataset) and dataset.is_counts(source) and not options.kind:
             counts = _checked(source.copy(), options)
         else:
             grid = memory_grid(source, record) if path is None else file_grid(path, options, record)
-            named = path is None or record.facts["Format"] == "Parquet"
-            table = find_table(grid, options, record, named=named)
-            layout = read_across if table.dates_as_columns else read_down
-            default = signal_in_titles(path.name if path else "", *table.titles)
-            reading = layout(table, default, options, record)
+            table = find_table(grid, options, record, path.name if path else None)
+            reading = (read_across if table.dates_as_columns else read_down)(table, options, record)
             counts = assemble(reading, options, record)
             record.versions = _versions(reading, options)
         counts = _narrow(counts, options, record)
@@ -94,10 +82,8 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
             counts = record.versions.read(options)
             record.notices += filter(None, map(revisions.shortfall, counts.values()))
     except InputError as error:
-        message = str(error)
-        raise InputError(
-            f"{path}: {message}" if path else message[0].upper() + message[1:]
-        ) from None
+        cause = str(error)
+        raise InputError(f"{path}: {cause}" if path else cause[0].upper() + cause[1:]) from None
     return counts, record
 
 
@@ -111,7 +97,8 @@ def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
         return _narrow(assemble(reading, asked, Record()), asked, Record())
 
     def read(asked: ReadOptions) -> xr.Dataset:
-        earlier, known = [], dates[dates.slice_indexer(None, as_date(asked.as_of, "--as-of"))]
+        as_of = dataset.as_date(asked.as_of, "--as-of")
+        earlier, known = [], dates[dates.slice_indexer(None, as_of)]
         # How late a count is follows from the table's last date, and not from --until.
         counts, uncut = as_published(asked), replace(asked, until=None)
         for date in known[-revisions.MOST_VERSIONS - 1 : -1]:
@@ -121,27 +108,24 @@ def _versions(reading: Reading, options: ReadOptions) -> Versions | None:
             return revisions.learnt(earlier, as_published(uncut), counts)
         return counts
 
-    first, last = as_date(options.since, "--since"), as_date(options.as_of, "--as-of")
+    first = dataset.as_date(options.since, "--since")
+    last = dataset.as_date(options.as_of, "--as-of")
     return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
     """A Dataset that is already in shape may still have been edited."""
     for name, signal in counts.data_vars.items():
-        values = signal.values
-        if (np.abs(values) > limits.COUNT).any():
+        if (np.abs(signal.values) > limits.COUNT).any():
             raise InputError(f"{name} holds a figure past the limit of {limits.COUNT:,}.")
-    known = region_names(counts)
-    for name in options.exclude:
-        if name not in known:
-            raise unknown_name("region", name, known)
+    check_known("region", options.exclude, dataset.region_names(counts))
     counts = counts.drop_sel(region=list(options.exclude))
-    return counts[[choose_signal(counts, options.signal)]] if options.signal else counts
+    return counts[[dataset.choose_signal(counts, options.signal)]] if options.signal else counts
 
 
 def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
     regions = [name for name in options.region if name not in options.exclude]
-    counts = select(counts, regions=regions, since=options.since, until=options.until)
+    counts = dataset.select(counts, regions=regions, since=options.since, until=options.until)
     if options.incomplete:
         if options.incomplete >= counts.sizes["date"]:
             raise InputError(f"--incomplete {options.incomplete} leaves no dates. Give fewer.")
@@ -177,9 +161,8 @@ def _narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Data
 def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
     weekly = to_weekly(counts, options.week_system or "mmwr")
     last, end = counts.indexes["date"][-1], weekly.indexes["date"][-1]
-    if period_of(counts) == 7 and last.day_name() != (
-        "Sunday" if options.week_system == "iso" else "Saturday"
-    ):
+    week_end = "Sunday" if options.week_system == "iso" else "Saturday"
+    if dataset.period_of(counts) == 7 and last.day_name() != week_end:
         record.notice(f"The counts are weekly already, and their weeks end on {last.day_name()}s.")
     if end < last:
         record.notice(f"The days after {end:%Y-%m-%d} are not a whole week, and were left out.")

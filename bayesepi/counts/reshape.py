@@ -3,7 +3,6 @@
 import warnings
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesepi.counts.dataset import REVISIONS, period_of, region_names, signal_array
@@ -97,9 +96,8 @@ def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
         values = signal.values
         started = np.logical_or.accumulate(~np.isnan(values), axis=1)
         total = np.where(started.any(axis=0), np.where(started, values, 0).sum(axis=0), np.nan)
-        dates = pd.DatetimeIndex(counts["date"].values)
         kind, period = signal.attrs["kind"], signal.attrs["period"]
-        summed[key] = signal_array(total[None], [name], dates, kind, period)
+        summed[key] = signal_array(total[None], [name], counts["date"].values, kind, period)
     whole = xr.Dataset(summed, attrs=counts.attrs)
     if "population" in counts.coords:
         whole = whole.assign_coords(population=("region", [counts["population"].values.sum()]))

@@ -23,8 +23,8 @@ def learnt(earlier: Sequence[xr.Dataset], latest: xr.Dataset, kept: xr.Dataset) 
         return kept
     rises, now = [new_counts(version) for version in earlier], new_counts(latest)
     for name in kept.data_vars:
-        if found := _of_signal([version[name] for version in rises if name in version], now[name]):
-            kept = kept.assign({name: kept[name].assign_attrs({REVISIONS: found})})
+        if text := _of_signal([version[name] for version in rises if name in version], now[name]):
+            kept = kept.assign({name: kept[name].assign_attrs({REVISIONS: text})})
     return kept
 
 
@@ -46,15 +46,13 @@ def _of_signal(earlier: Sequence[xr.DataArray], now: xr.DataArray) -> str | None
         then, final = first[used, :, ages[used] + lag].T, settled[:, ages[used] + lag]
         sound = (then >= 0) & (final > 0)
         if sound.sum() >= _FEWEST_PAIRS:
-            shares[:, lag], spreads[:, lag] = _pattern(
-                np.where(sound, then, 0), np.where(sound, final, 0)
-            )
+            then, final = np.where(sound, then, 0), np.where(sound, final, 0)
+            shares[:, lag], spreads[:, lag] = _pattern(then, final)
             settled[:, lag] /= shares[:, lag]
     if np.allclose(shares, 1) and not spreads.round(3).any():
         return None
-    table = dict(
-        zip(region_names(now), np.stack([shares, spreads], 1).round(3).tolist(), strict=True)
-    )
+    by_region = np.stack([shares, spreads], 1).round(3).tolist()
+    table = dict(zip(region_names(now), by_region, strict=True))
     return json.dumps({"last": f"{dates[-1]:%Y-%m-%d}", "regions": table})
 
 
@@ -74,15 +72,15 @@ def _pattern(then: Array, final: Array) -> tuple[Array, Array]:
 
 def completeness(signal: xr.DataArray) -> tuple[Array, Array]:
     """Over (region, date): the share of each count reported so far, and the SD of its log."""
-    found = np.stack([np.ones(signal.shape), np.zeros(signal.shape)])
+    share, spread = np.ones(signal.shape), np.zeros(signal.shape)
     if REVISIONS in signal.attrs:
         known = json.loads(signal.attrs[REVISIONS])
         lags = (pd.Timestamp(known["last"]) - signal.indexes["date"]).days // signal.attrs["period"]
         for row, region in enumerate(region_names(signal)):
             by_lag = np.array(known["regions"].get(region, [[], []]))
             recent = np.flatnonzero((lags >= 0) & (lags < by_lag.shape[1]))
-            found[:, row, recent] = by_lag[:, lags[recent]]
-    return found[0], found[1]
+            share[row, recent], spread[row, recent] = by_lag[:, lags[recent]]
+    return share, spread
 
 
 def without_revisions(counts: xr.Dataset) -> xr.Dataset:

@@ -118,17 +118,17 @@ def series_of(signal: xr.DataArray) -> list[Series]:
     """Every region's series, with corrections absorbed."""
     origin, period = origin_of(signal), int(signal.attrs["period"])
     days = (signal.indexes["date"] - origin).days.to_numpy().astype(np.int64)
-    found = []
+    every = []
     for region, values in zip(region_names(signal), signal.values.astype(float), strict=True):
         reported = ~np.isnan(values)
         end, figures = days[reported], values[reported]
         common = (region, origin, period, int(days[-1]))
         if signal.attrs["kind"] == "new" or not reported.any():
-            found.append(Series(*common, end - period + 1, end, absorb_corrections(figures)))
+            every.append(Series(*common, end - period + 1, end, absorb_corrections(figures)))
         else:
             rises = absorb_corrections(np.diff(figures, prepend=0.0))
-            found.append(Series(*common, end[:-1] + 1, end[1:], rises[1:], rises[0], int(end[0])))
-    return found
+            every.append(Series(*common, end[:-1] + 1, end[1:], rises[1:], rises[0], int(end[0])))
+    return every
 
 
 def absorb_corrections(rises: Array) -> Array:

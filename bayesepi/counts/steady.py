@@ -23,14 +23,15 @@ class SteadySeries(NamedTuple):
     def after(self, day: int) -> "SteadySeries":
         """The windows that start after a day."""
         later = self.series.start > day
-        return SteadySeries(self.series.after(day), *(own[later] for own in self[1:]))
+        return SteadySeries(self.series.after(day), *(values[later] for values in self[1:]))
 
 
 def steady_series(signal: xr.DataArray) -> dict[str, SteadySeries]:
-    """Every region's."""
-    (reported, steady), (share, spread), found = steadied(signal), completeness(signal), {}
+    """Each region's series, with its outliers replaced by the trend."""
+    (reported, steady), (share, spread) = steadied(signal), completeness(signal)
+    by_region = {}
     for row, series in enumerate(series_of(signal)):
-        at = ~np.isnan(steady[row])
-        own = replace(series, count=np.round(steady[row, at]))
-        found[series.region] = SteadySeries(own, share[row, at], spread[row, at], reported[row, at])
-    return found
+        at = row, ~np.isnan(steady[row])
+        counts = replace(series, count=np.round(steady[at]))
+        by_region[series.region] = SteadySeries(counts, share[at], spread[at], reported[at])
+    return by_region

@@ -57,18 +57,11 @@ def map_of_geojson(content: Any, key: str | None = None) -> RegionMap:
     naming = next(distinct, keys[0])
     shapes = _projected(shapes)
     neighbours, squares = _neighbours(shapes), _squares(shapes)
-    places = [
-        Place(
-            entry.get(naming, ""),
-            entry.get(label, ""),
-            _population(entry.get(people)),
-            neighbours[index],
-            ((*squares[index], 1.0),),
-            (index,),
-            tuple(entry.get(name, "") for name in keys),
-        )
-        for index, entry in enumerate(properties)
-    ]
+    places = []
+    for index, entry in enumerate(properties):
+        about = entry.get(naming, ""), entry.get(label, ""), _population(entry.get(people))
+        square, aliases = (*squares[index], 1.0), tuple(entry.get(name, "") for name in keys)
+        places.append(Place(*about, neighbours[index], (square,), (index,), aliases))
     drawn = shapely.simplify(shapes, _DETAIL)
     return RegionMap(tuple(places), outlines=tuple(map(_rings, drawn)), keys=tuple(keys))
 
@@ -77,8 +70,8 @@ def _polygon(feature: Any, number: int) -> Any:
     try:
         geometry = shape(feature["geometry"])
         if np.isfinite(shapely.get_coordinates(geometry)).all():
-            parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometry)))
-            if areas := [part for part in parts if part.area > 0]:
+            pieces = shapely.get_parts(shapely.get_parts(shapely.make_valid(geometry)))
+            if areas := [piece for piece in pieces if piece.area > 0]:
                 return shapely.MultiPolygon(areas)
     except (AttributeError, KeyError, TypeError, ValueError, shapely.errors.ShapelyError):
         pass
@@ -115,16 +108,16 @@ def _projected(shapes: Any) -> Any:
 def _neighbours(shapes: Any) -> list[tuple[int, ...]]:
     widened, borders = shapely.buffer(shapes, _GAP, quad_segs=1), shapely.boundary(shapes)
     pairs = shapely.STRtree(shapes).query(widened, predicate="intersects")
-    one, other = pairs[:, pairs[0] < pairs[1]]
+    lower, upper = pairs[:, pairs[0] < pairs[1]]
     shared = np.maximum(
-        shapely.length(shapely.intersection(widened[one], borders[other])),
-        shapely.length(shapely.intersection(widened[other], borders[one])),
+        shapely.length(shapely.intersection(widened[lower], borders[upper])),
+        shapely.length(shapely.intersection(widened[upper], borders[lower])),
     )
-    found: list[list[int]] = [[] for _ in shapes]
-    for first, second in np.column_stack([one, other])[shared > _CORNER * _GAP].tolist():
-        found[first].append(second)
-        found[second].append(first)
-    return [tuple(sorted(beside)) for beside in found]
+    adjoining: list[list[int]] = [[] for _ in shapes]
+    for first, second in np.column_stack([lower, upper])[shared > _CORNER * _GAP].tolist():
+        adjoining[first].append(second)
+        adjoining[second].append(first)
+    return [tuple(sorted(beside)) for beside in adjoining]
 
 
 def _squares(shapes: Any) -> list[tuple[int, int]]:

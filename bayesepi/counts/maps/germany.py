@@ -7,8 +7,7 @@ from functools import cache
 import pandas as pd
 
 from bayesepi.counts.downloads import downloads, fetch
-from bayesepi.counts.maps.region_map import Place, RegionMap
-from bayesepi.counts.maps.tables import squares_of
+from bayesepi.counts.maps.region_map import Place, RegionMap, squares_of
 
 _SQUARE = re.compile(r"\((\d+),\s*(\d+),\s*([\d/]+)\)")
 _COUNTIES = 412
@@ -27,10 +26,8 @@ def germany() -> RegionMap:
     """The map. Kusel's shares sum to 2 in the authors' table, and are rescaled to sum to 1."""
     from bayesepi.counts.maps.geojson import map_of_geojson, read_geojson
 
-    grid, people, borders = (
-        downloads()[f"germany/{name}"]
-        for name in ("districtgrid.xlsx", "rki_counties.csv", "counties.geojson")
-    )
+    names = ("districtgrid.xlsx", "rki_counties.csv", "counties.geojson")
+    grid, people, borders = (downloads()[f"germany/{name}"] for name in names)
     outlined = map_of_geojson(read_geojson(fetch(borders)), "ARS")
     outlines = {place.name: place.outlines for place in outlined.places}
     counties = pd.read_csv(fetch(people), index_col="RS")

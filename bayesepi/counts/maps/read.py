@@ -1,7 +1,8 @@
 """A map from whatever a user has."""
 
 import os
-from collections.abc import Iterable, Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,11 @@ import pandas as pd
 
 from bayesepi.counts.geography import read_text_table
 from bayesepi.counts.maps.germany import germany
-from bayesepi.counts.maps.region_map import RegionMap
-from bayesepi.counts.maps.tables import map_of_neighbours, map_of_table
-from bayesepi.errors import InputError
+from bayesepi.counts.maps.region_map import Place, RegionMap, squares_of
+from bayesepi.errors import InputError, listing
+
+_FIRST = ("region", "origin", "from", "source", "a")
+_SECOND = ("neighbour", "neighbor", "neighbours", "neighbors", "destination", "to", "target", "b")
 
 
 def read_map(source: Any, *, key: str | None = None) -> RegionMap:
@@ -55,13 +58,62 @@ def _without_outlines(given: Any) -> RegionMap:
         return given
     if isinstance(given, pd.DataFrame):
         # A blank turns a column of whole numbers into decimals.
-        return map_of_table(given.convert_dtypes().astype("string").fillna(""))
+        return _map_of_table(given.convert_dtypes().astype("string").fillna(""))
     if isinstance(given, Mapping) and "on_lattice" in given:
         return RegionMap.from_dict(given)
     if isinstance(given, Mapping) and given:
         lists = {str(name): [to] if isinstance(to, str) else to for name, to in given.items()}
         if all(isinstance(near, Iterable) for near in lists.values()):
-            return map_of_neighbours({name: list(map(str, near)) for name, near in lists.items()})
+            return _map_of_neighbours({name: list(map(str, near)) for name, near in lists.items()})
     raise InputError(
         'give "germany", a GeoJSON file, a table of neighbours, or them by region as {"A": ["B"]}.'
     )
+
+
+def _map_of_table(table: pd.DataFrame) -> RegionMap:
+    """The map that a table of text describes. Its index numbers the rows for messages."""
+    table = table.rename(columns=lambda name: str(name).strip().casefold())
+    columns = list(table.columns)
+    if table.columns.is_unique and len(table):
+        if {"region", "row", "column"} <= set(columns):
+            return _lattice(table)
+        ends = [[name for name in columns if name in words] for words in (_FIRST, _SECOND)]
+        if len(columns) == 2 and all(ends):
+            return _pairs(table[ends[0][0]], table[ends[1][0]])
+    raise InputError(
+        "it needs the two columns region and neighbour, with a row for each pair, or for a lattice "
+        f"the columns region, row and column. Its columns are {listing(columns)}."
+    )
+
+
+def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
+    if (regions == "").any():
+        raise InputError(f"row {(regions == '').idxmax()} names no region.")
+    beside: dict[str, list[str]] = {region: [] for region in regions}
+    for region, neighbour in zip(regions, neighbours, strict=True):
+        # Names may hold commas: split a cell only if it is not a region and all its pieces are.
+        pieces = [piece.strip() for piece in re.split("[,;|]", neighbour)]
+        listed = neighbour not in beside and all(piece in beside for piece in pieces)
+        if listed or neighbour:
+            beside[region] += pieces if listed else [neighbour]
+    return _map_of_neighbours(beside)
+
+
+def _map_of_neighbours(beside: Mapping[str, Iterable[str]]) -> RegionMap:
+    """A pair need be given only one way round."""
+    pairs = [(name, other) for name, others in beside.items() for other in others if name != other]
+    names = {name: i for i, name in enumerate(dict.fromkeys([*beside, *(b for _, b in pairs)]))}
+    near: dict[str, set[int]] = {name: set() for name in names}
+    for name, other in pairs:
+        near[name].add(names[other])
+        near[other].add(names[name])
+    return RegionMap(tuple(Place(name, neighbours=tuple(sorted(near[name]))) for name in names))
+
+
+def _lattice(table: pd.DataFrame) -> RegionMap:
+    squares: dict[str, list[Sequence[str]]] = {}
+    for row in table.to_dict("records"):
+        square = (row["row"], row["column"], row.get("share") or "1")
+        squares.setdefault(row["region"], []).append(square)
+    places = [Place(name, squares=squares_of(name, given)) for name, given in squares.items()]
+    return RegionMap(tuple(places), on_lattice=True)

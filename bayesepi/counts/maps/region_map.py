@@ -1,7 +1,8 @@
 """A map of regions, and matching it to the regions of some counts."""
 
 import json
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, TypeAlias
@@ -13,6 +14,7 @@ from bayesepi.errors import InputError, listing
 
 # The side of Wang et al.'s lattice, on which regions with outlines are pictured too.
 SIDE = 25
+_LARGEST_SIDE = 200
 Ring: TypeAlias = tuple[tuple[float, float], ...]
 
 
@@ -83,21 +85,22 @@ class RegionMap:
                 + (f" It has no counts for {listing(unused)}." if unused else "")
                 + " Spell them alike in both, add them to the map, or choose others with --region."
             )
-        parts: list[list[Place]] = [[] for _ in regions]
+        groups: list[list[Place]] = [[] for _ in regions]
+        left = []
         for place, owner in zip(self.places, owners, strict=True):
-            if owner is not None:
-                parts[owner].append(place)
-        drawn = sorted({number for group in parts for place in group for number in place.outlines})
+            if owner is None:
+                left.append(place.label or place.name)
+            else:
+                groups[owner].append(place)
+        drawn = sorted({number for group in groups for place in group for number in place.outlines})
         numbers = {old: new for new, old in enumerate(drawn)}
-        places = [_merged(name, at, parts[at], owners, numbers) for at, name in enumerate(regions)]
+        places = [_merged(name, i, groups[i], owners, numbers) for i, name in enumerate(regions)]
         numbered = self._numbers_rows(key)
         doubt = ", which may only number its features. Check that" if numbered else ""
         notices = [f"The map was matched to the regions{by}{doubt}."] if key else []
-        if joined := [name for name, group in zip(regions, parts, strict=True) if len(group) > 1]:
+        if joined := [name for name, group in zip(regions, groups, strict=True) if len(group) > 1]:
             notices.append(f"Places of the map that share a name were joined: {listing(joined)}.")
-        if left := [
-            p.label or p.name for p, at in zip(self.places, owners, strict=True) if at is None
-        ]:
+        if left:
             notices.append(
                 f"The map's places with no counts were left out, so nobody moves to or from them: "
                 f"{listing(left)}."
@@ -127,12 +130,12 @@ class RegionMap:
             key: [exact.get(name, loose.get(_plain(name))) for name in self._names(key)]
             for key in self.keys or [""]
         }
-        found = {key: len(set(matches) - {None}) for key, matches in owners.items()}
-        best = max(found, key=found.__getitem__)
+        hits = {key: len(set(matches) - {None}) for key, matches in owners.items()}
+        best = max(hits, key=hits.__getitem__)
         # Row numbers match any small codes, and would win if the right property lacked one.
         enough = len(regions) / 2 if self._numbers_rows(best) else len(regions)
-        rivals = [key for key in owners if found[key] >= enough and owners[key] != owners[best]]
-        if rivals and found[best] == len(regions):
+        rivals = [key for key in owners if hits[key] >= enough and owners[key] != owners[best]]
+        if rivals and hits[best] == len(regions):
             raise InputError(
                 f"The map's properties {listing(map(repr, [best, *rivals]))} each match "
                 "regions, but to different places. Name the right one with --map-key."
@@ -141,8 +144,7 @@ class RegionMap:
 
     def to_dict(self) -> dict[str, Any]:
         """The map as JSON-ready data, so that a saved fit needs no other file."""
-        data: dict[str, Any] = json.loads(self._json)
-        return data
+        return dict(json.loads(self._json))
 
     @cached_property
     def _json(self) -> str:
@@ -170,20 +172,20 @@ def _plain(name: str) -> str:
 def _merged(
     name: str,
     index: int,
-    parts: Sequence[Place],
+    group: Sequence[Place],
     owners: Sequence[int | None],
     outlines: Mapping[int, int],
 ) -> Place:
-    beside = {owners[other] for place in parts for other in place.neighbours}
+    beside = {owners[other] for place in group for other in place.neighbours}
     # The pieces of an archipelago often each carry the population of the whole.
-    people = {place.population or 0.0 for place in parts}
+    people = {place.population or 0.0 for place in group}
     return Place(
         name,
-        parts[0].label,
+        group[0].label,
         sum(people) if all(people) else None,
         tuple(sorted(other for other in beside if other is not None and other != index)),
-        tuple((r, c, share / len(parts)) for place in parts for r, c, share in place.squares),
-        tuple(outlines[number] for place in parts for number in place.outlines),
+        tuple((r, c, share / len(group)) for place in group for r, c, share in place.squares),
+        tuple(outlines[number] for place in group for number in place.outlines),
     )
 
 
@@ -195,7 +197,26 @@ def lattice_shares(regions: RegionMap) -> tuple[Array, Any]:
     """The row and column of each square in use, and the shares over (region, square)."""
     from scipy import sparse
 
-    entries = [(at, *own) for at, place in enumerate(regions.places) for own in place.squares]
+    entries = [(at, *entry) for at, place in enumerate(regions.places) for entry in place.squares]
     table = np.array(entries)
     squares, square = np.unique(table[:, 1:3].astype(int), axis=0, return_inverse=True)
     return squares, sparse.csr_array((table[:, 3], (table[:, 0].astype(int), square)))
+
+
+def squares_of(region: str, given: Iterable[Sequence[str]]) -> tuple[tuple[int, int, float], ...]:
+    """Rows, columns and shares from their text. The shares are scaled to sum to one."""
+    shares: dict[tuple[int, int], float] = {}
+    for row, column, share in given:
+        try:
+            above, _, below = share.partition("/")
+            square, size = (int(row), int(column)), float(above) / float(below or 1)
+            sound = min(square) >= 1 and max(square) <= _LARGEST_SIDE and 0 < size < math.inf
+        except (ValueError, ZeroDivisionError):
+            sound = False
+        if not sound:
+            raise InputError(
+                f"{region!r} is put in row {row!r}, column {column!r}, with share {share!r}. Give "
+                f"whole numbers from 1 to {_LARGEST_SIDE}, and a share such as 0.5 or 1/2."
+            )
+        shares[square] = shares.get(square, 0) + size
+    return tuple((*square, size / sum(shares.values())) for square, size in shares.items())

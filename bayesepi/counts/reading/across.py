@@ -7,65 +7,49 @@ from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import NO_DATE, parse_dates
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, date_headers
-from bayesepi.counts.reading.measures import (
-    Measure,
-    Reading,
-    find_column,
-    named_regions,
-    read_figures,
-    read_population,
-    resolve,
-    signal_labels,
-)
+from bayesepi.counts.reading.measures import Measure, Reading, read_figures, read_population
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import drop_rows, fewest_columns, regions_without_totals
-from bayesepi.counts.reading.vocabulary import Meaning
 from bayesepi.errors import InputError
 
 
-def read_across(table: Table, default: Meaning, options: ReadOptions, record: Record) -> Reading:
+def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
     """Read a table whose rows are regions, or regions and signals."""
     record.facts["Layout"] = "dates-as-columns"
     dated = _date_columns(table)
-    dates = parse_dates(
-        [table.names[c] for c in dated], "", options, lambda i: f"column {dated[i] + 1}"
-    )
+    headers = [table.names[column] for column in dated]
+    dates = parse_dates(headers, "", options, lambda at: f"column {dated[at] + 1}")
     if (dates.days == NO_DATE).any():
         raise _not_a_date(table, dated[int(np.argmax(dates.days == NO_DATE))])
-    record.used[f"{table.names[dated[0]]} … {table.names[dated[-1]]}"] = dates.style
+    record.used[f"{headers[0]} … {headers[-1]}"] = dates.style
     table = drop_rows(table, _without_counts(table, dated), "notes, or with no counts", record)
 
     others = [column for column in range(len(table.names)) if column not in set(dated)]
     others = [column for column in others if table.body.cells[:, column].any()]
-    population = find_column(table, options.population_column, vocabulary.is_population)
+    population = table.find(options.population_column, vocabulary.is_population)
     signal = _signal_column(table, others, options)
     rest = [column for column in others if column not in (population, signal)]
-    region_columns = named_regions(table, options)
-    if region_columns is None:
+    region_columns = table.find_all(options.region_column)
+    if not options.region_column:
         region_columns = fewest_columns(table, _name_columns(table, rest, dated[0]))
     _account_for(table, rest, region_columns, dated[-1], record)
 
     keep, region, regions = regions_without_totals(table, region_columns, record)
     table = table.keep(keep)
-    labels, label_of_row = signal_labels(table, signal)
+    labels, label_of_row = table.signal_labels(signal)
     if signal is not None:
         record.used[table.label(signal)] = "signal"
-    measures = []
+    reading = Reading(table, regions, weeks=dates.weeks)
     for index, label in enumerate(labels):
         if what := vocabulary.not_a_count(label):
             record.ignored[label] = what
             continue
         rows = np.flatnonzero(label_of_row == index)
         row, column = np.repeat(rows, len(dated)), np.tile(dated, rows.size)
-
-        def place(cell: int, row: np.ndarray = row, column: np.ndarray = column) -> str:
-            return table.place(row[cell], column[cell])
-
-        value, withheld = read_figures(table, table.body.cells[row, column], place, options, record)
+        value, withheld = read_figures(table, row, column, options, record)
         day = np.tile(dates.days, rows.size)
-        meaning = resolve(label, default, options)
-        measures.append(Measure(label, meaning, region[row], day, value, row, withheld))
-    reading = Reading(table, regions, measures, weeks=dates.weeks)
+        meaning = table.meaning(label)
+        reading.measures.append(Measure(label, meaning, region[row], day, value, row, withheld))
     if population is not None:
         reading.population = read_population(table, population, region, options, record)
     return reading
@@ -104,7 +88,7 @@ def _without_counts(table: Table, dated: list[int]) -> np.ndarray:
 
 def _signal_column(table: Table, others: list[int], options: ReadOptions) -> int | None:
     if options.signal_column is not None:
-        return find_column(table, options.signal_column, bool)
+        return table.find(options.signal_column)
     for column in others:
         meanings = [vocabulary.meaning(text) for text in set(table.sample(column))]
         known = [meaning.recognised and bool(meaning.signal) for meaning in meanings]
@@ -119,15 +103,10 @@ def _name_columns(table: Table, rest: list[int], first_date: int) -> list[int]:
     before = [column for column in rest if column < first_date]
     counted_by = [c for c in before if not vocabulary.says(table.names[c], vocabulary.PERSON)]
     places = [c for c in rest if vocabulary.says(table.names[c], vocabulary.REGION)]
-    places = [
-        c
-        for c in places
-        if not vocabulary.not_a_count(table.names[c])
-        or not table.is_numeric(c)
-        or "code" in vocabulary.words(table.names[c])
-    ]
+    uncoded = [c for c in places if "code" not in vocabulary.words(table.names[c])]
+    figures = {c for c in uncoded if vocabulary.not_a_count(table.names[c]) and table.is_numeric(c)}
     text = [column for column in counted_by if not table.is_numeric(column)]
-    return sorted({*places, *text}) or counted_by[:1]
+    return sorted((set(places) - figures) | set(text)) or counted_by[:1]
 
 
 def _account_for(

@@ -11,32 +11,31 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import RESERVED_NAMES, as_date, signal_array
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading.calendar import check_span, report_period
 from bayesepi.counts.reading.dates import UNIX_ZERO, iso
 from bayesepi.counts.reading.duplicates import one_row_each, subset
 from bayesepi.counts.reading.kinds import Candidate, settle_kinds
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, check_known
 
 _MARGIN_DAYS = 90
+_FAR_DAYS = 180
+# The years that a date with nanoseconds can hold, with room for a forecast.
+_YEARS = (1700, 2200)
 
 
 def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Dataset:
     """Lay the measures on one grid of regions and dates."""
     measures = _wanted(reading, options, record)
     every_day = np.unique(np.concatenate([pd.unique(measure.day) for measure in measures]))
-    check_span(every_day, measures, reading, options)
-    period = report_period(every_day, reading, options)
+    _check_span(every_day, measures, reading, options)
+    period = _report_period(every_day, reading, options)
     days = np.arange(every_day[0], every_day[-1] + 1, period)
     present = np.unique(np.concatenate([pd.unique(measure.region) for measure in measures]))
     regions = [reading.regions[index] for index in present]
-    limits.refuse_above(
-        len(regions) * days.size * len(measures),
-        limits.CELLS,
-        "The number of regions × dates × signals",
-        "Narrow it with --since, --until, --region or --signal.",
-    )
+    size = len(regions) * days.size * len(measures)
+    remedy = "Narrow it with --since, --until, --region or --signal."
+    limits.refuse_above(size, limits.CELLS, "The number of regions × dates × signals", remedy)
     signals: dict[str, list[Candidate]] = defaultdict(list)
     withheld = {}
     for measure in measures:
@@ -48,9 +47,8 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         if np.isnan(values).all():
             record.ignored[measure.header] = "empty"
         else:
-            signals[measure.meaning.signal].append(
-                Candidate(measure.header, measure.meaning.kind, values)
-            )
+            candidate = Candidate(measure.header, measure.meaning.kind, values)
+            signals[measure.meaning.signal].append(candidate)
     if not signals:
         raise InputError("every count is missing. Check the columns, and --count-column.")
 
@@ -88,30 +86,20 @@ def _wanted(reading: Reading, options: ReadOptions, record: Record) -> list[Meas
     if not measures:
         raise InputError("no column holds counts. Name one with --count-column.")
     if options.signal_name and len({measure.meaning.signal for measure in measures}) == 1:
-        measures = [
-            replace(m, meaning=replace(m.meaning, signal=options.signal_name)) for m in measures
-        ]
+        name = options.signal_name
+        measures = [replace(m, meaning=replace(m.meaning, signal=name)) for m in measures]
     if options.signal is not None:
-        known = [measure.meaning.signal for measure in measures]
-        if options.signal not in known:
-            raise unknown_name("signal", options.signal, known)
+        check_known("signal", [options.signal], [measure.meaning.signal for measure in measures])
         measures = [measure for measure in measures if measure.meaning.signal == options.signal]
-    for name in (*options.region, *options.exclude):
-        if name not in reading.regions:
-            raise unknown_name("region", name, reading.regions)
-    chosen = np.array(
-        [
-            name in (options.region or (name,)) and name not in options.exclude
-            for name in reading.regions
-        ]
-    )
+    check_known("region", (*options.region, *options.exclude), reading.regions)
+    wanted = set(options.region or reading.regions) - set(options.exclude)
+    chosen = np.array([name in wanted for name in reading.regions])
     as_of = as_date(options.as_of, "--as-of")
     if as_of is not None and reading.version is None:
         raise InputError("--as-of needs a versioned table, with an as_of column.")
     if reading.version is not None:
-        record.facts["Version"] = (
-            f"as known on {iso(min(reading.version.max(), as_of.toordinal() if as_of else np.inf))}"
-        )
+        latest = min(reading.version.max(), as_of.toordinal() if as_of else np.inf)
+        record.facts["Version"] = f"as known on {iso(latest)}"
     since, until = as_date(options.since, "--since"), as_date(options.until, "--until")
 
     def rows(measure: Measure) -> Array:
@@ -160,3 +148,51 @@ def _fill_gaps(
                 "since the last, --gaps zero if there were none, or --gaps missing if unknown."
             )
     return values, "new"
+
+
+def _check_span(
+    days: Array, measures: list[Measure], reading: Reading, options: ReadOptions
+) -> None:
+    """Refuse a span past the limit, or a lone date so far off that its year must be mistyped."""
+
+    def where(day: int) -> str:
+        measure = next(measure for measure in measures if (measure.day == day).any())
+        if reading.table.dates_as_columns:
+            return f"{iso(day)}, in the header,"
+        return f"{iso(day)}, in row {reading.table.body.rows[measure.row[measure.day == day][0]]},"
+
+    remedy = "Correct its year, or choose the dates to keep with --since and --until."
+    middle = np.median(days)
+    outermost = days[0] if middle - days[0] > days[-1] - middle else days[-1]
+    what = f"{where(outermost)} stretches the table: its span in days"
+    limits.refuse_above(days[-1] - days[0], limits.SPAN_DAYS, what, remedy)
+    if not all(_YEARS[0] <= int(iso(day)[:4]) <= _YEARS[1] for day in days[[0, -1]]):
+        years = f"the years {_YEARS[0]} to {_YEARS[1]}"
+        raise InputError(f"{where(outermost)} is outside {years}. {remedy}")
+    if days.size < 5 or options.since is not None or options.until is not None:
+        return
+    steps = np.diff(days)
+    widest = int(steps.argmax())
+    apart = min(widest + 1, days.size - widest - 1)
+    far = steps[widest] > max(_FAR_DAYS, 10 * np.median(steps)) and apart <= min(2, days.size / 4)
+    if far and not (reading.absent_is_zero and steps[widest] < steps.sum() / 2):
+        lone = where(days[widest] if apart == widest + 1 else days[widest + 1])
+        raise InputError(f"{lone} lies {steps[widest]:,} days from the other dates. {remedy}")
+
+
+def _report_period(days: Array, reading: Reading, options: ReadOptions) -> int:
+    """The days that one report covers: a whole number of weeks if the dates allow, or else 1."""
+    steps = np.diff(days)
+    if options.period is not None:
+        limits.refuse_above(options.period, 366, "--period", "Give a shorter one.")
+        if (uneven := steps % options.period != 0).any():
+            at = int(uneven.argmax())
+            raise InputError(
+                f"{iso(days[at])} and {iso(days[at + 1])} are {steps[at]} days apart, which does "
+                f"not fit --period {options.period}. Leave it out, and give --gaps covered."
+            )
+        return options.period
+    common = int(np.gcd.reduce(steps)) if steps.size else 1
+    if reading.weeks and (common % 7 == 0 or not steps.size):
+        return 7
+    return common if common % 7 == 0 and (days.size > 2 or not reading.absent_is_zero) else 1

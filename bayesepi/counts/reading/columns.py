@@ -13,9 +13,8 @@ from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
 from bayesepi.counts.reading.layout import identifies_case, layout_of
-from bayesepi.counts.reading.measures import find_column, named_regions
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import fewest_columns, groups_of
+from bayesepi.counts.reading.rows import distinct_rows, fewest_columns, groups_of
 from bayesepi.counts.reading.vocabulary import meaning, not_a_count, says
 from bayesepi.errors import InputError, listing
 
@@ -27,7 +26,7 @@ _NOT_PLACES = vocabulary.PERSON | frozenset(
 
 @dataclass
 class Roles:
-    """Columns by their part. `doubtful` counts are dropped, not refused, if they do not parse."""
+    """Columns by their role. `doubtful` counts are dropped, not refused, if they do not parse."""
 
     layout: str = "long"
     region: list[int] = field(default_factory=list)
@@ -41,11 +40,9 @@ class Roles:
 def assign_roles(
     table: Table, day: Array, taken: Collection[int | None], options: ReadOptions, record: Record
 ) -> Roles:
-    """Decide the layout and every column's part, from headers and values."""
+    """Decide the layout and every column's role, from headers and values."""
     names = table.names
-    roles = Roles(
-        population=find_column(table, options.population_column, vocabulary.is_population)
-    )
+    roles = Roles(population=table.find(options.population_column, vocabulary.is_population))
     free = [c for c in range(len(names)) if c not in taken and c != roles.population]
     _refuse_stray_cells(table, free)
     free = [column for column in free if table.body.cells[:, column].any()]
@@ -56,21 +53,19 @@ def assign_roles(
     free = [column for column in free if column != roles.signal]
 
     repeats = pd.unique(day).size < day.size
-    given = named_regions(table, options)
+    given = table.find_all(options.region_column) if options.region_column else None
     if options.layout == "regions-as-columns":
         given = []
     places = _place_columns(table, free, numeric, repeats) if given is None else given
     roles.region = fewest_columns(table, places) if given is None else given
     free = [column for column in free if column not in places]
-    record.ignored |= {
-        table.label(c): "not needed to tell regions apart" for c in places if c not in roles.region
-    }
+    spare = [table.label(column) for column in places if column not in roles.region]
+    record.ignored |= dict.fromkeys(spare, "not needed to tell regions apart")
 
     if not options.count_column:
         roles.counts = _count_columns(table, free, numeric, roles, record)
-    roles.layout = options.layout or layout_of(
-        table, day, roles.counts, keyed=bool(roles.region) or roles.signal is not None
-    )
+    keyed = bool(roles.region) or roles.signal is not None
+    roles.layout = options.layout or layout_of(table, day, roles.counts, keyed=keyed)
     if roles.layout == "line-list":
         roles.counts, roles.signal = [], None
         roles.identifier = next((c for c in free if identifies_case(names[c])), None)
@@ -90,9 +85,8 @@ def assign_roles(
     if roles.signal is not None:
         record.used[table.label(roles.signal)] = "signal"
     for column in set(free) - {*roles.counts, *roles.region}:
-        record.ignored.setdefault(
-            table.label(column), "not needed" if column in numeric else "text"
-        )
+        why = "not needed" if column in numeric else "text"
+        record.ignored.setdefault(table.label(column), why)
     return roles
 
 
@@ -101,7 +95,7 @@ def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
     last = max((index for index, name in enumerate(table.names) if name), default=len(table.names))
     for column in (column for column in columns if column > last):
         for row in np.flatnonzero(table.body.cells[:, column] != BLANK)[:1000]:
-            if is_number(text := table.body.text(table.body.cells[row, [column]])[0]):
+            if is_number(text := table.text(row, [column])[0]):
                 raise InputError(
                     f"row {table.body.rows[row]} has more cells than the header: {text!r} stands "
                     'under no name. Put quotes round numbers such as "1,234", or name the column.'
@@ -110,7 +104,7 @@ def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
 
 def _signal_column(table: Table, text: list[int], options: ReadOptions) -> int | None:
     if options.signal_column is not None:
-        return find_column(table, options.signal_column, bool)
+        return table.find(options.signal_column)
     for column in text:
         if says(table.names[column], vocabulary.REGION | vocabulary.PERSON):
             continue
@@ -147,40 +141,33 @@ def _count_columns(
     names = table.names
     familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in free)
     may_be_place = not roles.region and roles.signal is None
-    found = []
+    counts = []
     for column in free:
         name = names[column]
         place = vocabulary.split_place(name)[1] if familiar else name
         what = not_a_count(name)
         if may_be_place and what and place and (not familiar or place != name):
-            what = not_a_count(place, may_be_place=True) or (
-                "a rate" if says(name, frozenset(["per"])) else None
-            )
+            rate = "a rate" if "per" in vocabulary.words(name) else None
+            what = not_a_count(place, may_be_place=True) or rate
         if not name or (name == "ID" and _is_row_number(table, column)):
             what = "an identifier"
         if what:
             record.ignored[table.label(column)] = what
         elif column in numeric or (meaning(name).recognised and _mostly_not_words(table, column)):
-            found.append(column)
-    return found
+            counts.append(column)
+    return counts
 
 
 def _mostly_not_words(table: Table, column: int) -> bool:
     """Whether a text column is meant as counts: it has digits, or is headed "cases"."""
-    name = vocabulary.words(table.names[column])
-    return any(re.search(r"\d", text) for text in table.sample(column)) or name in (
-        ("cases",),
-        ("new", "cases"),
-    )
+    headed = vocabulary.words(table.names[column]) in (("cases",), ("new", "cases"))
+    return headed or any(re.search(r"\d", text) for text in table.sample(column))
 
 
 def _is_row_number(table: Table, column: int) -> bool:
-    texts = table.body.text(table.body.cells[:50, column])
-    return (
-        len(texts) > 3
-        and all(map(str.isdecimal, texts))
-        and set(np.diff(list(map(int, texts)))) == {1}
-    )
+    texts = table.text(slice(50), column)
+    whole = len(texts) > 3 and all(map(str.isdecimal, texts))
+    return whole and set(np.diff(list(map(int, texts)))) == {1}
 
 
 def _telling_columns(
@@ -203,17 +190,15 @@ def _telling_columns(
 
 
 def _is_constant(table: Table, column: int, region: list[int]) -> bool:
-    cells = table.body.cells
-    keys = [cells[:, place] for place in region]
-    regions = groups_of(keys, len(cells)).max() + 1
-    unvarying = groups_of([*keys, cells[:, column]], len(cells)).max() + 1 == regions
-    return bool(unvarying and len(cells) > 3 * regions and not meaning(table.names[column]).kind)
+    regions, rows = distinct_rows(table, region), len(table.body.cells)
+    unvarying = distinct_rows(table, [*region, column]) == regions
+    return unvarying and rows > 3 * regions and not meaning(table.names[column]).kind
 
 
 def _is_row_total(table: Table, column: int, counts: list[int]) -> bool:
     if not vocabulary.is_total(table.names[column]) or len(counts) < 3:
         return False
-    texts, index = table.body.distinct(table.body.cells[:, counts])
+    texts, index = table.distinct(counts)
     values = np.nan_to_num(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float))[index]
     return bool(np.array_equal(2 * values[:, counts.index(column)], values.sum(axis=1)))
 

@@ -17,7 +17,15 @@ from bayesepi.errors import InputError
 NO_DATE = -1
 _EXCEL_ZERO = dt.date(1899, 12, 30).toordinal()
 UNIX_ZERO = dt.date(1970, 1, 1).toordinal()
+# Ways of numbering time: the ordinal of 0, the units in a day, and the range that is accepted.
+_SERIALS = (
+    (_EXCEL_ZERO, 1, 29_221, 73_050),
+    (0, 1, 693_596, 766_645),
+    (UNIX_ZERO, 86_400, 10**9 // 2, 4 * 10**9),
+    (UNIX_ZERO, 86_400_000, 10**12 // 2, 4 * 10**12),
+)
 
+_FIRST_IN = {"dmy": "day", "mdy": "month", "ymd": "year"}
 _MONTH_NAMES = (
     "january januar janvier enero gennaio janeiro januari janner",
     "february februar fevrier febrero febbraio fevereiro februari",
@@ -89,14 +97,15 @@ def _full_year(year: int) -> int:
 
 
 def _named_month(text: str) -> _Written | None:
-    parts = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
-    names, digits = [p for p in parts if not p.isdigit()], [p for p in parts if p.isdigit()]
+    tokens = re.findall(
+        r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text)
+    )
+    names, digits = [p for p in tokens if not p.isdigit()], [p for p in tokens if p.isdigit()]
     if len(names) != 1 or len(digits) != 2 or not (month := _month(names[0])):
         return None
     day, year = reversed(digits) if len(digits[0]) == 4 else digits
-    return (
-        _Written("date", (_full_year(int(year)), month, int(day))) if len(year) in (2, 4) else None
-    )
+    date = _full_year(int(year)), month, int(day)
+    return _Written("date", date) if len(year) in (2, 4) else None
 
 
 def _serial(text: str) -> _Written | None:
@@ -107,20 +116,9 @@ def _serial(text: str) -> _Written | None:
     if not re.fullmatch(r"\d{5,13}(?:[.,]\d+)?(?:e0)?", text):
         return None
     number = int(float(text.replace(",", ".")))
-    days = (
-        _EXCEL_ZERO + number,
-        number,
-        UNIX_ZERO + number // 86_400,
-        UNIX_ZERO + number // 86_400_000,
-    )
-    ranges = (
-        (29_221, 73_050),
-        (693_596, 766_645),
-        (10**9 // 2, 4 * 10**9),
-        (10**12 // 2, 4 * 10**12),
-    )
-    for day, (low, high) in zip(days, ranges, strict=True):
+    for zero, per_day, low, high in _SERIALS:
         if low <= number <= high:
+            day = zero + number // per_day
             return _Written("date", dt.date.fromordinal(day).timetuple()[:3])
     return None
 
@@ -129,14 +127,14 @@ def _read(text: str, *, numbers: bool, weeks: bool) -> _Written | None:
     if len(text) > 60:
         return None
     text = _WEEKDAY.sub("", _REMARK.sub("", vocabulary.plain(text)))
-    if found := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
-        return _Written("date", tuple(map(int, found.groups())))
-    if found := _TRIPLE.fullmatch(text):
-        return _Written("triple", tuple(map(int, found.groups())))
+    if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
+        return _Written("date", tuple(map(int, match.groups())))
+    if match := _TRIPLE.fullmatch(text):
+        return _Written("triple", tuple(map(int, match.groups())))
     for pattern in _WEEKS + (_BARE_WEEKS if weeks else ()):
-        if found := pattern.fullmatch(text):
+        if match := pattern.fullmatch(text):
             marked = bool(re.fullmatch(r"\d{4}-?w\d{1,2}", text))
-            return _Written("week", (int(found["year"]), int(found["week"])), marked)
+            return _Written("week", (int(match["year"]), int(match["week"])), marked)
     return _named_month(text) or (_serial(text) if numbers else None)
 
 
@@ -177,16 +175,11 @@ def parse_dates(
     if triples := positions("triple"):
         order = options.date_order or _date_order(triples, describe)
         days[list(triples)] = _in_order(list(triples.values()), order)
-        style = {
-            "dmy": "dates, day first",
-            "mdy": "dates, month first",
-            "ymd": "dates, year first",
-        }[order]
+        style = f"dates, {_FIRST_IN[order]} first"
     if numbered := positions("week"):
         system = options.week_system or _week_system(header, numbered, describe)
-        days[list(numbered)] = [
-            _week_end(*cell.numbers, system=system) for cell in numbered.values()
-        ]
+        for position, cell in numbered.items():
+            days[position] = _week_end(*cell.numbers, system=system)
         style = f"{system.upper()} weeks"
     return Dates(days[index], bool(numbered), style)
 
@@ -199,18 +192,18 @@ def _in_order(triples: Sequence[_Written], order: str) -> Array:
 
 def _date_order(triples: dict[int, _Written], describe: Callable[[int], str]) -> str:
     positions = list(triples)
-    readings = {order: _in_order(list(triples.values()), order) for order in ("dmy", "mdy", "ymd")}
+    readings = {order: _in_order(list(triples.values()), order) for order in _FIRST_IN}
     # With two-digit years, taking the day for the year puts consecutive dates a year apart.
     spans = {order: np.ptp(days[days > 0]) for order, days in readings.items() if (days > 0).any()}
     shortest = min((spans[o] for o in spans if (readings[o] > 0).mean() > 0.9), default=np.inf)
     plausible = {o: readings[o] for o in spans if spans[o] <= max(60 * shortest, 366)}
     valid = {order: days for order, days in plausible.items() if (days > 0).all()}
     if len({days.tobytes() for days in valid.values()}) > 1:
-        (one, first), (other, second) = list(valid.items())[:2]
+        (order, first), (other, second) = list(valid.items())[:2]
         at = int(np.argmax(first != second))
         raise InputError(
             f"{describe(positions[at])} could be {iso(first[at])} or {iso(second[at])}, and no "
-            f"other date settles it. Give --date-order {one} or --date-order {other}."
+            f"other date settles it. Give --date-order {order} or --date-order {other}."
         )
     if valid:
         return next(iter(valid))

@@ -1,9 +1,11 @@
-"""CSV and its relatives."""
+"""CSV and its relatives: from bytes to text, and from text to cells."""
 
+import codecs
 import csv
 import io
 import itertools
 import re
+import unicodedata
 from collections import Counter
 
 import pandas as pd
@@ -15,6 +17,15 @@ from bayesepi.errors import InputError
 # Commas come last because they also stand inside numbers and names.
 _DELIMITERS = ("\t", ";", "|", ",")
 _FIGURE = re.compile(r"[-+\d.,/: ]+")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_OTHER_CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1254", "cp932", "cp949", "big5", "gb18030"]
+_SAMPLE_BYTES = 200_000
 _SAMPLE_ROWS = 300
 _SAMPLE_CHARACTERS = 2_000_000
 
@@ -37,7 +48,7 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
     width = max([1, *ends, *(line.count(delimiter) + 1 for line in last_lines)])
     check_size(text.count("\n") + 1, width)
     try:
-        frame = pd.read_csv(
+        table = pd.read_csv(
             # The first line fixes the width: pandas would take a longer row's extra for an index.
             io.BytesIO((delimiter * (width - 1) + "-\n" + text).encode(errors="replace")),
             sep=delimiter,
@@ -49,7 +60,7 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
         ).iloc[1:]
     except pd.errors.ParserError as error:
         raise InputError(_explain(str(error))) from None
-    columns = [pd.factorize(values) for _, values in frame.items()]
+    columns = [pd.factorize(values) for _, values in table.items()]
     for codes, texts in columns:
         _refuse_swallowed_rows(codes, texts, delimiter, width)
     return grid_of(columns, delimiter)
@@ -79,28 +90,98 @@ def _delimiter(text: str) -> str:
 
 
 def _explain(message: str) -> str:
-    if found := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", message):
+    if match := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", message):
         return (
-            f"row {int(found[2]) - 1} has {found[3]} cells, more than the rows above it. Put "
+            f"row {int(match[2]) - 1} has {match[3]} cells, more than the rows above it. Put "
             "quotes round any cell that holds the delimiter, or give the right --delimiter."
         )
-    if found := re.search(r"EOF inside string starting at row (\d+)", message):
-        return f"row {found[1]} opens a quotation mark that is never closed. Close or remove it."
+    if match := re.search(r"EOF inside string starting at row (\d+)", message):
+        return f"row {match[1]} opens a quotation mark that is never closed. Close or remove it."
     return f"the text cannot be split into cells ({message.strip()}). Save it again as CSV."
 
 
-def _refuse_swallowed_rows(
-    codes: "pd.Series", texts: "pd.Index", delimiter: str, width: int
-) -> None:
+def _refuse_swallowed_rows(codes: pd.Series, texts: pd.Index, delimiter: str, width: int) -> None:
     """Two stray quotation marks turn the rows between them into one cell."""
     for index in texts.str.contains("\n", regex=False).nonzero()[0]:
         cell = texts[index]
-        if (
-            width > 1
-            and cell.count(delimiter) >= width - 1
-            and re.search(r"\d[-/.]\d+[-/.]\d", cell)
-        ):
+        if cell.count(delimiter) >= width - 1 > 0 and re.search(r"\d[-/.]\d+[-/.]\d", cell):
             raise InputError(
                 f"row {(codes == index).argmax() + 1} opens a quotation mark that runs on into "
                 "the next rows. Close or remove it."
             )
+
+
+def decode(data: bytes, encoding: str | None, record: Record) -> str:
+    """The file's text. A guess at a code page is announced, since it can garble names."""
+    chosen = encoding or _declared(data)
+    try:
+        text = data.decode(chosen or "utf-8")
+    except LookupError:
+        raise InputError(
+            f"{encoding!r} is not an encoding. Give --encoding one such as cp1252 or gb18030."
+        ) from None
+    except UnicodeError as error:
+        if chosen or not (chosen := _guess(data)):
+            line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
+            raise InputError(
+                f"line {line} is not {chosen or 'UTF-8'} text. Save the file as UTF-8 CSV, or "
+                "name its encoding with --encoding."
+            ) from None
+        record.notice(
+            f"The file is not UTF-8, and was read as {chosen}. If names look wrong, give "
+            "--encoding."
+        )
+        return decode(data, chosen, record)
+    text = text.rstrip("\x00\x1a")
+    if "\x00" in text:
+        raise InputError(
+            "this is not a text table: it holds zero bytes. Save it as CSV, xlsx or Parquet, or "
+            "name its encoding with --encoding."
+        )
+    record.facts["Encoding"] = chosen or "utf-8"
+    return text.lstrip("\ufeff")
+
+
+def _declared(data: bytes) -> str | None:
+    for mark, name in _MARKS:
+        if data.startswith(mark):
+            return name
+    # Digits and commas in UTF-16 leave a zero in every other byte.
+    even, odd = data[0:2000:2], data[1:2000:2]
+    if odd.count(0) > len(odd) / 2 > 2 * even.count(0):
+        return "utf-16-le"
+    if even.count(0) > len(even) / 2 > 2 * odd.count(0):
+        return "utf-16-be"
+    return None
+
+
+def _guess(data: bytes) -> str | None:
+    """A table has too little prose for a statistical guess, so the two usual cases come first."""
+    start = re.search(rb"[\x80-\xff]", data)
+    first = data.rfind(b"\n", 0, start.start() if start else 0) + 1
+    sample = data[first : data.find(b"\n", first + _SAMPLE_BYTES) + 1 or None]
+    as_utf8 = sample.decode(errors="replace")
+    if len(re.findall("[^\\x00-\\x7f\ufffd]", as_utf8)) > 2 * as_utf8.count("\ufffd"):
+        return None  # UTF-8 with a damaged byte: another code page would garble every name.
+    runs = re.findall(rb"[\x80-\xff]+", sample)
+    if any(len(run) > 3 for run in runs):
+        # Everyday Chinese characters start with these bytes; lower-case Cyrillic and Greek do not.
+        leads = [byte for run in runs for byte in run[::2]]
+        everyday = sum(byte <= 0xD7 for byte in leads) > 0.8 * len(leads)
+        if everyday and _reads_as(sample, "gb2312", ("CJK", "LATIN")):
+            return "gb18030"
+    elif _reads_as(sample, "cp1252", ("LATIN", "MASCULINE", "FEMININE", "MICRO")):
+        return "cp1252"
+    import charset_normalizer
+
+    best = charset_normalizer.from_bytes(sample, cp_isolation=_OTHER_CODE_PAGES).best()
+    return best.encoding if best else None
+
+
+def _reads_as(sample: bytes, encoding: str, scripts: tuple[str, ...]) -> bool:
+    try:
+        letters = {letter for letter in sample.decode(encoding) if letter > "\x7f"}
+    except UnicodeError:
+        return False
+    names = [unicodedata.name(letter, "") for letter in letters if letter.isalpha()]
+    return all(name.startswith(scripts) for name in names)

@@ -1,5 +1,6 @@
 """The layouts whose dates run down a column: long, a column a region, and line lists."""
 
+import re
 from collections import defaultdict
 from dataclasses import replace
 
@@ -13,53 +14,42 @@ from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.columns import Roles, assign_roles
 from bayesepi.counts.reading.date_column import choose_date_columns, read_date_columns
 from bayesepi.counts.reading.dates import NO_DATE
+from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
-from bayesepi.counts.reading.line_list import count_rows
-from bayesepi.counts.reading.measures import (
-    Measure,
-    Reading,
-    find_column,
-    read_figures,
-    read_population,
-    resolve,
-    signal_labels,
-)
+from bayesepi.counts.reading.measures import Measure, Reading, read_figures, read_population
 from bayesepi.counts.reading.numbers import MISSING
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import (
-    check_regions,
-    drop_rows,
-    is_note_or_total,
-    regions_without_totals,
-)
+from bayesepi.counts.reading.rows import check_regions, drop_rows, groups_of, regions_without_totals
 from bayesepi.counts.reading.vocabulary import Meaning
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, counted, listing
+
+_NOT_A_CASE = "negative|negativ[oa]?|not a case|non-case|discarded|ruled out|not detected"
+_NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|数据来源|注)\b|.*[:：]$", re.IGNORECASE)
 
 
-def read_down(table: Table, default: Meaning, options: ReadOptions, record: Record) -> Reading:
+def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     """Read a table that has a column of dates."""
-    versions = find_column(table, options.as_of_column, vocabulary.is_version)
+    versions = table.find(options.as_of_column, vocabulary.is_version)
     if options.date_column is not None and versions == table.column(options.date_column):
         versions = None
-    chosen = choose_date_columns(table, versions, options)
-    dates = read_date_columns(table, chosen.columns, options)
-    record.used |= {table.label(column): dates.style for column in chosen.columns}
-    record.ignored |= {table.label(column): "another date" for column in chosen.passed_over}
+    date_columns, other_dates = choose_date_columns(table, versions, options)
+    dates = read_date_columns(table, date_columns, options)
+    record.used |= {table.label(column): dates.style for column in date_columns}
+    record.ignored |= {table.label(column): "another date" for column in other_dates}
     dated = dates.days != NO_DATE
     if not dated.any():
-        raise _not_a_date(table, 0, chosen.columns)
-    taken = {*chosen.columns, *chosen.passed_over, versions}
+        raise _not_a_date(table, 0, date_columns)
+    taken = {*date_columns, *other_dates, versions}
     roles = assign_roles(table.keep(dated), dates.days[dated], taken, options, record)
-    _account_for_undated(table, dated, chosen.columns, roles, record)
+    _account_for_undated(table, dated, date_columns, roles, record)
     table, day = table.keep(dated), dates.days[dated]
 
-    keep, region, regions = regions_without_totals(
-        table, roles.region, record, blank_is_unknown=roles.layout == "line-list"
-    )
+    line_list = roles.layout == "line-list"
+    keep, region, regions = regions_without_totals(table, roles.region, record, line_list=line_list)
     table, day = table.keep(keep), day[keep]
-    header = " ".join(table.names[column] for column in chosen.columns)
+    header = " ".join(table.names[column] for column in date_columns)
     starts = vocabulary.says(header, vocabulary.START) and not dates.weeks
-    reading = Reading(table, regions, [], weeks=dates.weeks, dated_by_start=starts)
+    reading = Reading(table, regions, weeks=dates.weeks, dated_by_start=starts)
     record.facts["Layout"] = roles.layout + (", versioned" if versions is not None else "")
     if versions is not None:
         reading.version = read_date_columns(table, (versions,), options).days
@@ -68,21 +58,21 @@ def read_down(table: Table, default: Meaning, options: ReadOptions, record: Reco
         record.used[table.label(versions)] = "the date of each version"
     if roles.population is not None and roles.layout != "regions-as-columns":
         reading.population = read_population(table, roles.population, region, options, record)
-    if roles.layout == "line-list":
-        count_rows(reading, roles, region, day, resolve("new", default, options), record)
+    if line_list:
+        _count_cases(reading, roles, region, day, record)
     elif roles.layout == "long":
-        _read_long(reading, roles, region, day, default, options, record)
+        _read_long(reading, roles, region, day, options, record)
     else:
-        _read_region_columns(reading, roles, day, default, options, record)
+        _read_region_columns(reading, roles, day, options, record)
     return reading
 
 
 def _not_a_date(table: Table, row: int, columns: tuple[int, ...]) -> InputError:
-    text = "-".join(table.body.text(table.body.cells[row, list(columns)]))
-    found = f"holds {text!r}, which is not a date or week that exists" if text else "has no date"
+    text = "-".join(table.text(row, list(columns)))
+    fault = f"holds {text!r}, which is not a date or week that exists" if text else "has no date"
     weeks = " If it is a week, give --week-system." if text.isdigit() and len(text) == 6 else ""
     return InputError(
-        f"{table.place(row, columns[-1])} {found}. Correct it to a form such as 2020-01-31, or "
+        f"{table.place(row, columns[-1])} {fault}. Correct it to a form such as 2020-01-31, or "
         f"remove the row.{weeks}"
     )
 
@@ -95,7 +85,7 @@ def _account_for_undated(
         return
     unknown = np.zeros(dated.size, dtype=bool)
     if roles.layout == "line-list":
-        texts, index = table.body.distinct(table.body.cells[:, columns[0]])
+        texts, index = table.distinct(columns[0])
         unknown = texts.str.lower().str.fullmatch(MISSING).to_numpy()[index]
         drop_rows(table, unknown, "cases with no date", record)
     for row in np.flatnonzero(~dated & ~unknown).tolist():
@@ -106,84 +96,74 @@ def _account_for_undated(
                 "Give all rows the same columns, or put each table in its own file."
             )
         mistyped = cells[columns[0]][:1].isdigit() and sum(map(bool, cells)) >= min(2, len(cells))
-        if mistyped or not (is_note_or_total(cells) or _sums_the_rest(table, row, dated, roles)):
+        if mistyped or not (_is_note_or_total(cells) or _sums_the_rest(table, row, dated, roles)):
             raise _not_a_date(table, row, columns)
     drop_rows(table, ~dated & ~unknown, "notes or totals", record)
+
+
+def _is_note_or_total(cells: list[str]) -> bool:
+    """Whether a row that has no date, or no counts, is an aside and not a damaged row of data."""
+    texts = [cell for cell in cells if cell]
+    return (
+        not any(map(is_number, texts))
+        or any(vocabulary.says(text, vocabulary.TOTAL) for text in texts)
+        or bool(_NOTE.match(texts[0]))
+    )
 
 
 def _sums_the_rest(table: Table, row: int, dated: Array, roles: Roles) -> bool:
     """An unlabelled last row that holds the sum of a column of counts."""
     if dated[row:].any() or not roles.counts:
         return False
-    texts, index = table.body.distinct(table.body.cells[:, roles.counts[0]])
+    texts, index = table.distinct(roles.counts[0])
     values = pd.to_numeric(texts, errors="coerce").to_numpy()[index]
-    words_only = not any(map(is_number, table.body.text(table.body.cells[row, : roles.counts[0]])))
+    words_only = not any(map(is_number, table.text(row, slice(roles.counts[0]))))
     return words_only and bool(values[row] == np.nansum(values[dated]))
 
 
 def _read_long(
-    reading: Reading,
-    roles: Roles,
-    region: Array,
-    day: Array,
-    default: Meaning,
-    options: ReadOptions,
-    record: Record,
+    reading: Reading, roles: Roles, region: Array, day: Array, options: ReadOptions, record: Record
 ) -> None:
     table = reading.table
-    labels, label_of_row = signal_labels(table, roles.signal)
+    labels, label_of_row = table.signal_labels(roles.signal)
     remedy = "Name the columns with --count-column, or check --signal-column and --layout."
-    limits.refuse_above(
-        len(labels) * len(roles.counts), limits.SIGNALS, "The number of signals", remedy
-    )
+    signals = len(labels) * len(roles.counts)
+    limits.refuse_above(signals, limits.SIGNALS, "The number of signals", remedy)
     known = []
     for index, label in enumerate(labels):
         rows = np.flatnonzero(label_of_row == index)
         if roles.signal is not None and not label:
             raise InputError(f"{table.place(rows[0], roles.signal)} names no signal. Fill it in.")
         if vocabulary.is_population(label):
-            part = table.keep(rows)
-            reading.population = read_population(
-                part, roles.counts[0], region[rows], options, record
-            )
+            people, column = table.keep(rows), roles.counts[0]
+            reading.population = read_population(people, column, region[rows], options, record)
             continue
         if what := vocabulary.not_a_count(label):
             record.ignored[label] = what
             continue
         for column in roles.counts:
             header = f"{label} {table.names[column]}".strip()
-            meaning = resolve(header, default, options)
+            meaning = table.meaning(header)
             known.append(meaning.signal)
             if options.signal not in (None, meaning.signal):
                 continue
-
-            def place(cell: int, rows: Array = rows, column: int = column) -> str:
-                return table.place(rows[cell], column)
-
+            columns = np.broadcast_to(column, rows.shape)
             try:
-                value, withheld = read_figures(
-                    table, table.body.cells[rows, column], place, options, record
-                )
+                value, withheld = read_figures(table, rows, columns, options, record)
             except InputError as error:
                 # An unrecognised column that does not parse is probably not a column of counts.
                 if column not in roles.doubtful:
                     raise
                 record.ignored[header] = f"not counts: {str(error).split('. ')[0]}"
                 continue
-            reading.measures.append(
-                Measure(header, meaning, region[rows], day[rows], value, rows, withheld)
-            )
-    if options.signal is not None and options.signal not in known:
-        raise unknown_name("signal", options.signal, known)
+            measure = Measure(header, meaning, region[rows], day[rows], value, rows, withheld)
+            reading.measures.append(measure)
+    if options.signal is not None:
+        check_known("signal", [options.signal], known)
 
 
 def _read_region_columns(
-    reading: Reading,
-    roles: Roles,
-    day: Array,
-    default: Meaning,
-    options: ReadOptions,
-    record: Record,
+    reading: Reading, roles: Roles, day: Array, options: ReadOptions, record: Record
 ) -> None:
     table = reading.table
     check_regions(len(roles.counts))
@@ -195,7 +175,7 @@ def _read_region_columns(
         if vocabulary.is_total(place) or not place:
             record.ignored[table.label(column)] = "a total"
             continue
-        meaning = replace(resolve(header, default, options), recognised=True)
+        meaning = replace(table.meaning(header), recognised=True)
         headers[meaning] = header
         by_signal[meaning].append((column, places.setdefault(place, len(places))))
     reading.regions = list(places)
@@ -207,14 +187,42 @@ def _read_region_columns(
     for meaning, members in by_signal.items():
         columns, regions = (np.repeat(part, day.size) for part in zip(*members, strict=True))
         rows = np.tile(np.arange(day.size), len(members))
-
-        def where(cell: int, rows: Array = rows, columns: Array = columns) -> str:
-            return table.place(rows[cell], columns[cell])
-
-        value, withheld = read_figures(
-            table, table.body.cells[rows, columns], where, options, record
-        )
-        reading.measures.append(
-            Measure(headers[meaning], meaning, regions, day[rows], value, rows, withheld)
-        )
+        value, withheld = read_figures(table, rows, columns, options, record)
+        measure = Measure(headers[meaning], meaning, regions, day[rows], value, rows, withheld)
+        reading.measures.append(measure)
         record.used[f"{table.label(members[0][0])} … {table.label(members[-1][0])}"] = "regions"
+
+
+def _count_cases(reading: Reading, roles: Roles, region: Array, day: Array, record: Record) -> None:
+    """Add the number of rows for each region and day to the reading."""
+    table = reading.table
+    _notice_non_cases(table, record)
+    rows = np.arange(day.size)
+    if roles.identifier is not None:
+        cells = table.body.cells
+        copies = pd.Series(groups_of(list(cells.T), day.size)).duplicated().to_numpy()
+        numbered = cells[:, roles.identifier] != BLANK
+        copies = copies & numbered
+        drop_rows(table, copies, "exact copies of a case", record)
+        rows = rows[~copies]
+        identifiers = pd.Series(groups_of([cells[rows, roles.identifier], region[rows]], rows.size))
+        if again := int((identifiers.duplicated() & numbered[rows]).sum()):
+            name = table.label(roles.identifier)
+            record.notice(f"{name!r} repeats in {counted(again, 'row')}; each counts as a case.")
+    group = groups_of([region[rows], day[rows]], rows.size)
+    first = rows[np.unique(group, return_index=True)[1]]
+    counts = np.bincount(group).astype(float)
+    meaning, none = table.meaning("new"), np.zeros(first.size, dtype=bool)
+    reading.measures.append(Measure("", meaning, region[first], day[first], counts, first, none))
+    reading.absent_is_zero = True
+
+
+def _notice_non_cases(table: Table, record: Record) -> None:
+    doubtful = table.body.texts.str.lower().str.fullmatch(_NOT_A_CASE).to_numpy()[table.body.cells]
+    for column in np.flatnonzero(doubtful.any(axis=0)).tolist():
+        rows = np.flatnonzero(doubtful[:, column])
+        text = table.text(rows[:1], column)[0]
+        record.notice(
+            f"Every row was counted as a case, but {table.label(column)!r} says {text!r} or the "
+            f"like in {counted(rows.size, 'row')}. Remove any rows that are not cases."
+        )

@@ -13,7 +13,7 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import groups_of
 from bayesepi.errors import InputError, counted, listing
 
-_PARTS = ("region", "day", "value", "row", "withheld")
+_ARRAYS = ("region", "day", "value", "row", "withheld")
 _MOST_NAMED = 5
 
 
@@ -21,7 +21,7 @@ def subset(measure: Measure, keep: Array) -> Measure:
     """Some of a measure's figures."""
     if keep.dtype == bool and keep.all():
         return measure
-    return replace(measure, **{part: getattr(measure, part)[keep] for part in _PARTS})
+    return replace(measure, **{name: getattr(measure, name)[keep] for name in _ARRAYS})
 
 
 def _key(measure: Measure) -> Array:
@@ -41,24 +41,17 @@ def one_row_each(
 
     table = reading.table
     # Rows of different strata can hold equal counts by chance, so their labels are compared too.
-    labels = [
-        column
-        for column, name in enumerate(table.names)
-        if table.label(column) in record.ignored and name
-    ]
+    labels = [column for column, name in enumerate(table.names) if name and name in record.ignored]
+    others = {other.header for other in reading.measures} - {measure.header}
+    counts = [c for c, name in enumerate(table.names) if name in others]
+    compared = labels if table.dates_as_columns else labels + counts
     facts = [_key(measure), np.nan_to_num(measure.value, nan=np.inf)]
-    facts += [table.body.cells[measure.row, column] for column in labels]
-    if not table.dates_as_columns:
-        others = {other.header for other in reading.measures} - {measure.header}
-        facts += [
-            table.body.cells[measure.row, c] for c, name in enumerate(table.names) if name in others
-        ]
+    facts += [table.body.cells[measure.row, column] for column in compared]
     copies = pd.Series(groups_of(facts, measure.day.size)).duplicated().to_numpy()
     if copies.any() and options.duplicates != "sum":
         rows = np.unique(table.body.rows[measure.row[copies]])
-        record.notice(
-            f"Counted {counted(rows.size, 'exact duplicate row')} once: row {listing(rows, 5)}."
-        )
+        number = counted(rows.size, "exact duplicate row")
+        record.notice(f"Counted {number} once: row {listing(rows, 5)}.")
         measure = subset(measure, ~copies)
 
     keys = pd.Series(_key(measure))
@@ -71,22 +64,19 @@ def one_row_each(
         differing = [table.label(c) for c in labels if len(set(table.body.cells[first, c])) > 1]
         hint = ""
         if differing:
-            dates = record.ignored[differing[0]] == "another date"
-            flag = (
-                "--as-of-column can read as versions" if dates else "--region-column can keep apart"
-            )
+            flag = "--region-column can keep apart"
+            if record.ignored[differing[0]] == "another date":
+                flag = "--as-of-column can read as versions"
             hint = f" They differ in {listing(map(repr, differing), 3)}, which {flag}."
-        raise InputError(
-            f"{description}.{hint} Correct the table, or give --duplicates first, last or sum."
-        )
+        remedy = "Correct the table, or give --duplicates first, last or sum."
+        raise InputError(f"{description}.{hint} {remedy}")
     record.notice(f"{description[0].upper()}{description[1:]}. Took the {options.duplicates}.")
     if options.duplicates == "sum":
         sums = pd.Series(measure.value).groupby(keys).transform("sum", skipna=False)
         hidden = pd.Series(measure.withheld).groupby(keys).transform("any")
         measure = replace(measure, value=sums.to_numpy(), withheld=hidden.to_numpy())
-    return subset(
-        measure, ~keys.duplicated("last" if options.duplicates == "last" else "first").to_numpy()
-    )
+    kept = "last" if options.duplicates == "last" else "first"
+    return subset(measure, ~keys.duplicated(kept).to_numpy())
 
 
 def _describe(clashes: Measure, reading: Reading) -> str:

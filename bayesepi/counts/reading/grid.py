@@ -33,8 +33,8 @@ class Grid:
 
     def distinct(self, codes: Array) -> tuple[Any, Array]:
         """The different texts among some cells, in order of appearance, and each cell's index."""
-        index, found = pd.factorize(codes.ravel())
-        return self.texts.take(found).reset_index(drop=True), index.reshape(codes.shape)
+        index, used = pd.factorize(codes.ravel())
+        return self.texts.take(used).reset_index(drop=True), index.reshape(codes.shape)
 
     def keep(self, rows: Any) -> "Grid":
         """Some of the rows."""

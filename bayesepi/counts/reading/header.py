@@ -1,18 +1,22 @@
 """Finding the header among titles, and the table under it."""
 
 import re
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from itertools import takewhile
+from itertools import accumulate, takewhile
+from typing import Any
 
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import looks_like_date
 from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.numbers import MISSING, NUMBER_LIKE
 from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.vocabulary import Meaning
 from bayesepi.errors import InputError, unknown_name
 
 _ROWS_SEARCHED = 100
@@ -27,15 +31,42 @@ class Table:
     body: Grid
     header_row: int
     dates_as_columns: bool
-    titles: list[str]
+    # What is counted, where a header does not say.
+    signal: str
 
     def column(self, name: str) -> int:
         """The column that the user named, in any letter case or spacing."""
         for key in (str, lambda text: re.sub(r"[\W_]+", "", text.casefold()) or text):
-            found = [index for index, header in enumerate(self.names) if key(header) == key(name)]
-            if found:
-                return found[0]
+            if key(name) in (headers := list(map(key, self.names))):
+                return headers.index(key(name))
         raise unknown_name("column", name, filter(None, self.names))
+
+    def find(self, chosen: str | None, matches: Callable[[str], bool] = bool) -> int | None:
+        """The column that the user named ('none' for none), or the first whose header matches."""
+        if chosen is not None:
+            return None if chosen == "none" and chosen not in self.names else self.column(chosen)
+        return next((index for index, name in enumerate(self.names) if matches(name)), None)
+
+    def find_all(self, chosen: Sequence[str]) -> list[int]:
+        """The columns that the user named, apart from 'none'."""
+        return [column for column in map(self.find, chosen) if column is not None]
+
+    def meaning(self, header: str) -> Meaning:
+        """A header's meaning, with the table's signal where it names none."""
+        meaning = vocabulary.meaning(header)
+        return replace(meaning, signal=meaning.signal or self.signal)
+
+    def signal_labels(self, column: int | None) -> tuple[list[str], Array]:
+        """A signal column's labels, and each row's. Labels that differ only in spelling are one."""
+        if column is None:
+            return [""], np.zeros(len(self.body.cells), dtype=int)
+        written, index = self.distinct(column)
+        remedy = "Name the right column with --signal-column, or give it 'none'."
+        limits.refuse_above(len(written), limits.SIGNALS, "The number of signals", remedy)
+        first: dict[tuple[str, ...], str] = {}
+        spelled = [first.setdefault(vocabulary.words(label), label) for label in written]
+        labels = list(first.values())
+        return labels, np.array([labels.index(label) for label in spelled])[index]
 
     def label(self, column: int) -> str:
         """The column's name, for a message."""
@@ -45,6 +76,14 @@ class Table:
         """A cell's place, for a message."""
         name = repr(self.names[column]) if self.names[column] else column + 1
         return f"row {self.body.rows[row]}, column {name}"
+
+    def text(self, rows: Any, columns: Any) -> list[str]:
+        """The text of some cells of one row or one column."""
+        return self.body.text(self.body.cells[rows, columns])
+
+    def distinct(self, columns: Any) -> tuple[Any, Array]:
+        """The different texts in one column or several, and each cell's index among them."""
+        return self.body.distinct(self.body.cells[:, columns])
 
     def sample(self, column: int) -> list[str]:
         """Cells that hold something, from all down the column."""
@@ -73,8 +112,9 @@ def date_headers(names: list[str], *, numbers: bool = True) -> list[int]:
     return [i for i, name in enumerate(names) if looks_like_date(name, numbers=numbers)]
 
 
-def find_table(grid: Grid, options: ReadOptions, record: Record, *, named: bool) -> Table:
-    """Split a grid into header and body. A `named` grid has its header in its first row."""
+def find_table(grid: Grid, options: ReadOptions, record: Record, file_name: str | None) -> Table:
+    """Split a grid into header and body. Tables in memory and Parquet have the header first."""
+    named = file_name is None or record.facts["Format"] == "Parquet"
     if len(grid.cells) < 2:
         raise InputError("the table is empty: it has no rows of counts under a header.")
     top = [grid.text(row) for row in grid.cells[: max(_ROWS_SEARCHED, options.header_row or 0)]]
@@ -89,13 +129,14 @@ def find_table(grid: Grid, options: ReadOptions, record: Record, *, named: bool)
     )
     names, first = (top[at], at + 1) if across or named else _with_second_header(top, at)
     body = grid.keep(slice(first, None))
-    repeated = (body.cells == grid.cells[at]).all(axis=1)
-    if repeated.any():
+    if (repeated := (body.cells == grid.cells[at]).all(axis=1)).any():
         body = body.keep(~repeated)
     if not len(body.cells):
         raise InputError("the table is empty: it has no rows of counts under its header.")
     record.facts["Header"] = f"row {grid.rows[at]}"
-    return Table(names, body, int(grid.rows[at]), across, [" ".join(row) for row in top[:at]])
+    titles = [file_name or "", *map(" ".join, top[:at])]
+    signal = options.signal_name or vocabulary.signal_in_titles(titles)
+    return Table(names, body, int(grid.rows[at]), across, signal)
 
 
 def _heads_dates(top: list[list[str]], at: int) -> bool:
@@ -104,36 +145,32 @@ def _heads_dates(top: list[list[str]], at: int) -> bool:
     columns = date_headers(row, numbers=False)
     if len(columns) < 2:
         columns = date_headers(row)
-        numbers = sorted(
-            float(row[i].replace(",", "."))
-            for i in columns
-            if re.fullmatch(r"\d+([.,]\d+)?", row[i])
-        )
+        serials = [row[i] for i in columns if re.fullmatch(r"\d+([.,]\d+)?", row[i])]
+        numbers = sorted(float(text.replace(",", ".")) for text in serials)
         # Region codes can look like day numbers, but then the dates stand in a column.
         dated = any(looks_like_date(cell) for lower in below for cell in lower[:3])
         if len(numbers) < 3 or dated or np.median(np.diff(numbers)) not in (1, 7, 86_400, 604_800):
             return False
     dated_below = sum(looks_like_date(lower[i]) for lower in below for i in columns[:5])
-    return bool(below) and not dated_below and len(columns) >= min(sum(map(bool, row)) / 4, 10)
+    return bool(below) and not dated_below and len(columns) >= min(_filled(row) / 4, 10)
 
 
 def _heads_date_column(top: list[list[str]], at: int, options: ReadOptions) -> bool:
+    chosen, lower, width = options.date_column, top[at + 1 : at + 6], _filled(top[at])
     for column, name in enumerate(top[at]):
-        wanted = options.date_column and vocabulary.words(name) == vocabulary.words(
-            options.date_column
-        )
+        wanted = chosen and vocabulary.words(name) == vocabulary.words(chosen)
         if wanted or (vocabulary.says(name, vocabulary.DATE) and not looks_like_date(name)):
-            below = [row[column] for row in top[at + 1 : at + 6] if row[column]]
+            below = [row[column] for row in lower if row[column]]
             dated = [looks_like_date(cell, weeks=True) or is_number(cell) for cell in below]
             # Under a title that mentions a date stands the real header, which is fuller.
-            undated = _before_dates(top[at + 1 : at + 6], column)
-            rival = any(
-                sum(map(bool, row)) >= sum(map(bool, top[at])) and _names_dates(row)
-                for row in undated
-            )
-            if dated and sum(dated) >= len(dated) / 2 and not rival:
+            fuller = [row for row in _before_dates(lower, column) if _filled(row) >= width]
+            if dated and sum(dated) >= len(dated) / 2 and not any(map(_names_dates, fuller)):
                 return True
     return False
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
 
 
 def _before_dates(rows: list[list[str]], column: int) -> list[list[str]]:
@@ -146,7 +183,7 @@ def _names_dates(row: list[str]) -> bool:
 
 
 def _header_position(top: list[list[str]], options: ReadOptions) -> int:
-    filled = [sum(map(bool, row)) for row in top]
+    filled = [_filled(row) for row in top]
     usual = np.median(filled)
     full = [at for at, count in enumerate(filled) if count >= min(max(usual / 2, 2), usual)]
     for at in full:
@@ -169,24 +206,19 @@ def _with_second_header(top: list[list[str]], at: int) -> tuple[list[str], int]:
     """Names, joined with the row above or below where they alone do not tell columns apart."""
     names, first = top[at], at + 1
 
-    def spread(row: list[str]) -> list[str]:
-        """A merged cell is saved in the first of its columns."""
-        last = ""
-        return [last := cell or last for cell in row]
-
     def join(upper: list[str], lower: list[str]) -> list[str]:
-        return [
-            f"{a} {b}".strip() if b else alone
-            for a, b, alone in zip(spread(upper), lower, upper, strict=True)
-        ]
+        # A merged cell is saved in the first of its columns.
+        merged: Iterable[str] = accumulate(upper, lambda last, cell: cell or last)
+        cells = zip(merged, lower, upper, strict=True)
+        return [f"{above} {under}".strip() if under else alone for above, under, alone in cells]
 
     def repeats(row: list[str]) -> bool:
-        return len(set(filter(None, row))) < sum(map(bool, row))
+        return len(set(filter(None, row))) < _filled(row)
 
     below = top[first] if first < len(top) else []
     if below and not any(looks_like_date(cell) or is_number(cell) for cell in below):
         if repeats(names) or any(b and not a for a, b in zip(names, below, strict=True)):
             return join(names, below), first + 1
-    elif at > 0 and repeats(names) and sum(map(bool, top[at - 1])) > 1:
+    elif at > 0 and repeats(names) and _filled(top[at - 1]) > 1:
         return join(top[at - 1], names), first
     return names, first

@@ -4,9 +4,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-import pandas as pd
 
 from bayesepi.arrays import Array
+from bayesepi.counts import dataset
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, listing, unknown_name
@@ -26,29 +26,19 @@ class Candidate:
     values: Array
 
 
-def _steps(values: Array) -> Array:
-    """The change at each report since the one before."""
-    before = pd.DataFrame(values.T).ffill().shift().to_numpy().T
-    return np.asarray(values - before)
-
-
 def _evidence(values: Array) -> str:
     """What the figures alone say: "new", "cumulative", "rising", "unclear" or "either"."""
-    found = _evidence_of_steps(values)
-    return "new" if found != "cumulative" and (values < 0).any() else found
+    evidence = _evidence_of_steps(values)
+    return "new" if evidence != "cumulative" and (values < 0).any() else evidence
 
 
 def _evidence_of_steps(values: Array) -> str:
-    steps = _steps(values)
+    steps = dataset.steps(values)
     if not np.nansum(values) or np.isnan(steps).all():
         return "either"
     falls, changes = np.count_nonzero(steps < 0), np.count_nonzero(np.abs(steps) > 0, axis=1)
     fallen, risen = -steps[steps < 0].sum(), steps[steps > 0].sum()
-    if (
-        falls >= 2
-        and falls >= 0.2 * changes.sum()
-        and fallen >= (0.15 if falls < 8 else 0.03) * risen
-    ):
+    if falls >= max(2, 0.2 * changes.sum()) and fallen >= (0.15 if falls < 8 else 0.03) * risen:
         return "new"
     if falls > 0.1 * changes.sum() or fallen > 0.5 * risen:
         return "unclear"
@@ -130,11 +120,9 @@ def _one_of_two(
     if new.hint == total.hint and _agree(total.values, new.values).all():
         new, total = total, new
     agree = _agree(new.values, total.values)
-    paired = (
-        new.hint == "new" != total.hint or rank[total.hint] > 1 >= rank[new.hint] or agree.all()
-    )
+    headed_apart = new.hint == "new" != total.hint or rank[total.hint] > 1 >= rank[new.hint]
     overlap = (~np.isnan(new.values) & ~np.isnan(total.values)).any()
-    if len(candidates) > 2 or not (paired and overlap):
+    if len(candidates) > 2 or not overlap or not (headed_apart or agree.all()):
         raise InputError(f"{headers} all count {signal}. Choose one with --count-column.")
     if not given and not agree.all():
         raise InputError(
@@ -143,12 +131,9 @@ def _one_of_two(
             "cumulative."
         )
     # Totals cover gaps and earlier cases. With neither, prefer new counts: they keep the first day.
-    reported = ~np.isnan(total.values)
-    same = np.array_equal(
-        np.where(reported, np.nancumsum(new.values, axis=1), np.nan), total.values, equal_nan=True
-    )
-    fuller = np.count_nonzero(~np.isnan(new.values)) > np.count_nonzero(reported)
-    kind = given or ("new" if fuller or (same and reported.all()) else "cumulative")
+    same = np.array_equal(np.nancumsum(new.values, axis=1), total.values)
+    fuller = np.isnan(new.values).sum() < np.isnan(total.values).sum()
+    kind = given or ("new" if fuller or same else "cumulative")
     chosen, other = (new, total) if kind == "new" else (total, new)
     record.ignored[other.header] = f"{signal} is read from {chosen.header!r}"
     return chosen, kind

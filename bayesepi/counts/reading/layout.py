@@ -8,7 +8,7 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.header import Table
-from bayesepi.counts.reading.rows import groups_of
+from bayesepi.counts.reading.rows import distinct_rows
 from bayesepi.counts.reading.vocabulary import meaning, says
 
 _OF_A_CASE = frozenset(["case", "patient", "person", "no", "number"])
@@ -16,8 +16,8 @@ _OF_A_CASE = frozenset(["case", "patient", "person", "no", "number"])
 
 def identifies_case(name: str) -> bool:
     """Whether a header could name the number of a case, and not of a household, say."""
-    found = set(vocabulary.words(name))
-    return bool(found - {"number"}) and found <= vocabulary.IDENTIFIER | _OF_A_CASE
+    terms = set(vocabulary.words(name))
+    return bool(terms - {"number"}) and terms <= vocabulary.IDENTIFIER | _OF_A_CASE
 
 
 def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -> str:
@@ -31,8 +31,7 @@ def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -
 
 
 def _distinct_rows(table: Table) -> int:
-    cells = table.body.cells
-    return int(groups_of(list(cells[:, :50].T), len(cells)).max()) + 1
+    return distinct_rows(table, range(min(len(table.names), 50)))
 
 
 def _dates_are_shared(table: Table, day: Array) -> bool:
@@ -47,23 +46,14 @@ def _is_line_list(table: Table, day: Array, counts: Sequence[int]) -> bool:
     names, cells = table.names, table.body.cells
     people = any(says(name, vocabulary.PERSON) for name in names)
     repeats = pd.unique(day).size < day.size
-    numbering = [
-        column
-        for column, name in enumerate(names)
-        if identifies_case(name)
-        and (
-            column not in counts
-            or ((people or repeats) and pd.unique(cells[:, column]).size > 0.9 * day.size)
-        )
-    ]
-    # A column of ones, or of who died, says something of each case and counts nothing.
-    ticks = [
-        column
-        for column in counts
-        if (people or numbering or _distinct_rows(table) < 0.7 * day.size)
-        and repeats
-        and _ticks_cases(table, column)
-    ]
+    numbering = [column for column, name in enumerate(names) if identifies_case(name)]
+    # A column that may be counts numbers the cases only if it hardly ever repeats.
+    unique = [c for c in numbering if pd.unique(cells[:, c]).size > 0.9 * day.size]
+    numbering = [c for c in numbering if c not in counts or ((people or repeats) and c in unique)]
+    ticks = []
+    if counts and repeats and (people or numbering or _distinct_rows(table) < 0.7 * day.size):
+        # A column of ones, or of who died, says something of each case and counts nothing.
+        ticks = [column for column in counts if _ticks_cases(table, column)]
     counts = [column for column in counts if column not in ticks]
     for column, name in enumerate(names):
         counted = meaning(name).recognised or vocabulary.not_a_count(name) == vocabulary.DERIVED
@@ -75,12 +65,11 @@ def _is_line_list(table: Table, day: Array, counts: Sequence[int]) -> bool:
 
 
 def _ticks_cases(table: Table, column: int) -> bool:
-    values = set(table.body.distinct(table.body.cells[:, column])[0])
+    values = set(table.distinct(column)[0])
     of_cases = meaning(table.names[column]).signal in ("cases", "")
-    cells = table.body.cells
     # With a row for each region and date, zeros and ones are simply small counts.
     others = [index for index, name in enumerate(table.names) if not identifies_case(name)]
-    shared = groups_of(list(cells[:, others].T), len(cells)).max() + 1 < 0.7 * len(cells)
+    shared = distinct_rows(table, others) < 0.7 * len(table.body.cells)
     return values == {"1"} or (not of_cases and shared and values <= {"0", "1", ""})
 
 
@@ -91,13 +80,10 @@ def _is_place(text: str) -> bool:
 
 def _name_places(names: Sequence[str]) -> bool:
     """Whether headers are all places, or all a signal and a place."""
-    parts = [vocabulary.split_place(name) for name in names]
-    places = [place for _, place in parts if not vocabulary.is_total(place)]
-    if any(signal for signal, _ in parts):
-        return (
-            all(signal for signal, _ in parts)
-            and all(map(_is_place, places))
-            and len(set(places)) > 1
-        )
+    pairs = [vocabulary.split_place(name) for name in names]
+    places = [place for _, place in pairs if not vocabulary.is_total(place)]
+    if any(signal for signal, _ in pairs):
+        several = len(set(places)) > 1
+        return several and all(signal for signal, _ in pairs) and all(map(_is_place, places))
     kinds = [meaning(place).kind for place in places if not re.match("New[ _]?[A-Z]", place)]
     return all(map(_is_place, places)) and not {"new", "cumulative"} & set(kinds)

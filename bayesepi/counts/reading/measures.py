@@ -1,14 +1,11 @@
 """The form that every layout is brought to: runs of (region, day, value)."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.numbers import parse_numbers
 from bayesepi.counts.reading.record import Record
@@ -33,11 +30,11 @@ class Measure:
 
 @dataclass
 class Reading:
-    """Everything that a layout found."""
+    """Everything that was read from a table."""
 
     table: Table
     regions: list[str]
-    measures: list[Measure]
+    measures: list[Measure] = field(default_factory=list)
     # By row of the table.
     version: Array | None = None
     population: dict[int, float] = field(default_factory=dict)
@@ -48,13 +45,14 @@ class Reading:
 
 
 def read_figures(
-    table: Table,
-    codes: Array,
-    place: Callable[[int], str],
-    options: ReadOptions,
-    record: Record,
+    table: Table, rows: Array, columns: Array, options: ReadOptions, record: Record
 ) -> tuple[Array, Array]:
     """Cells as counts, and which were withheld. Fractions pass only in columns the user named."""
+
+    def place(cell: int) -> str:
+        return table.place(rows[cell], columns[cell])
+
+    codes = table.body.cells[rows, columns]
     numbers = parse_numbers(table.body, codes, options, place)
     values = numbers.values
 
@@ -78,42 +76,6 @@ def read_figures(
             number = counted(int(among.sum()), what).replace("dashs", "dashes")
             record.notice(f"Read {number} as missing, not as a number: {first(among)}.")
     return values if options.count_column else np.round(values) + 0.0, numbers.suppressed
-
-
-def resolve(header: str, default: Meaning, options: ReadOptions) -> Meaning:
-    """A header's meaning, with the table's own signal where it names none."""
-    found = vocabulary.meaning(header)
-    return Meaning(
-        found.signal or options.signal_name or default.signal, found.kind, found.recognised
-    )
-
-
-def signal_labels(table: Table, column: int | None) -> tuple[list[str], Array]:
-    """A signal column's labels, and each row's. Labels that differ only in spelling are one."""
-    if column is None:
-        return [""], np.zeros(len(table.body.cells), dtype=int)
-    written, index = table.body.distinct(table.body.cells[:, column])
-    remedy = "Name the right column with --signal-column, or give it 'none'."
-    limits.refuse_above(len(written), limits.SIGNALS, "The number of signals", remedy)
-    first: dict[tuple[str, ...], str] = {}
-    spelled = [first.setdefault(vocabulary.words(label), label) for label in written]
-    labels = list(first.values())
-    return labels, np.array([labels.index(label) for label in spelled])[index]
-
-
-def find_column(table: Table, chosen: str | None, matches: Callable[[str], bool]) -> int | None:
-    """The column that the user named ('none' for no column), or the first whose header matches."""
-    if chosen is not None:
-        return None if chosen == "none" and chosen not in table.names else table.column(chosen)
-    return next((index for index, name in enumerate(table.names) if matches(name)), None)
-
-
-def named_regions(table: Table, options: ReadOptions) -> list[int] | None:
-    """The region columns that the user named, if any were."""
-    if not options.region_column:
-        return None
-    found = [find_column(table, name, bool) for name in options.region_column]
-    return [column for column in found if column is not None]
 
 
 def read_population(

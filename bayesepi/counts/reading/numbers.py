@@ -64,9 +64,8 @@ def parse_numbers(
     thousands = _OTHER[decimal]
     grouped = texts.str.fullmatch(_grouped(thousands) + rf"(?:[{decimal}]\d*)?", na=False)
     texts = texts.mask(grouped, texts.str.replace(thousands, ""))
-    stray = texts.str.contains(thousands, regex=False, na=False) & ~texts.str.contains(
-        "e", na=False
-    )
+    exponent = texts.str.contains("e", na=False)
+    stray = texts.str.contains(thousands, regex=False, na=False) & ~exponent
     texts = texts.str.replace(",", ".")
     if (unreadable := (~texts.str.fullmatch(_PLAIN, na=True)) | stray).any():
         raise InputError(

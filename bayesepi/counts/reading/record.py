@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import xarray as xr
+
 from bayesepi.counts.options import ReadOptions
 
 
@@ -11,7 +13,7 @@ class Versions(NamedTuple):
     """The dates of a table's versions, and its counts under other options, such as `as_of`."""
 
     dates: Any
-    read: Callable[[ReadOptions], Any]
+    read: Callable[[ReadOptions], xr.Dataset]
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Telling the rows of counts from notes and totals, and naming each row's region."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,23 +10,12 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.grid import BLANK
-from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, counted, listing
 
 WHOLE_AREA = "all"
 UNKNOWN_AREA = "(no region)"
-_NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|数据来源|注)\b|.*[:：]$", re.IGNORECASE)
-
-
-def is_note_or_total(cells: Sequence[str]) -> bool:
-    """Whether a row that has no date, or no counts, is an aside and not a damaged row of data."""
-    texts = [cell for cell in cells if cell]
-    return (
-        not any(map(is_number, texts))
-        or any(vocabulary.says(text, vocabulary.TOTAL) for text in texts)
-        or bool(_NOTE.match(texts[0]))
-    )
 
 
 def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table:
@@ -49,28 +38,29 @@ def groups_of(columns: Sequence[Array], rows: int) -> Array:
     return key
 
 
+def distinct_rows(table: Table, columns: Iterable[int]) -> int:
+    """How many different rows these columns have."""
+    cells = table.body.cells
+    return int(groups_of([cells[:, column] for column in columns], len(cells)).max()) + 1
+
+
 def fewest_columns(table: Table, candidates: Sequence[int]) -> list[int]:
     """The leftmost columns that tell apart all that the candidates together tell apart."""
-    cells = table.body.cells
-
-    def distinct(columns: Sequence[int]) -> int:
-        return int(groups_of([cells[:, column] for column in columns], len(cells)).max()) + 1
-
-    def named(columns: Sequence[int]) -> bool:
-        return bool((cells[:, list(columns)] != BLANK).any(axis=1).all())
-
     if len(candidates) < 2:
         return list(candidates)
-    target = distinct(candidates)
-    chosen = next(
-        list(candidates[:count])
-        for count in range(1, len(candidates) + 1)
-        if distinct(candidates[:count]) == target
-        and (named(candidates[:count]) or count == len(candidates))
-    )
+    target = distinct_rows(table, candidates)
+
+    def named(columns: list[int]) -> bool:
+        return bool((table.body.cells[:, columns] != BLANK).any(axis=1).all())
+
+    def enough(columns: list[int]) -> bool:
+        return distinct_rows(table, columns) == target and named(columns)
+
+    leftmost = (list(candidates[:count]) for count in range(1, len(candidates)))
+    chosen = next(filter(enough, leftmost), list(candidates))
     for column in reversed(chosen[:-1]):
         rest = [other for other in chosen if other != column]
-        if distinct(rest) == target and named(rest) and named([column]):
+        if enough(rest) and named([column]):
             chosen = rest
     return chosen
 
@@ -83,10 +73,9 @@ def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]
     group = groups_of([cells[:, column] for column in columns], len(cells))
     check_regions(int(group.max()) + 1)
     firsts = np.unique(group, return_index=True)[1]
-    parts = zip(*(table.body.text(cells[firsts, column]) for column in columns), strict=True)
-    index, names = pd.factorize(
-        np.array([", ".join(dict.fromkeys(filter(None, row))) for row in parts], dtype=object)
-    )
+    rows = zip(*(table.text(firsts, column) for column in columns), strict=True)
+    joined = [", ".join(dict.fromkeys(filter(None, row))) for row in rows]
+    index, names = pd.factorize(np.array(joined, dtype=object))
     return index[group], list(names)
 
 
@@ -97,11 +86,11 @@ def check_regions(number: int) -> None:
 
 
 def regions_without_totals(
-    table: Table, columns: Sequence[int], record: Record, *, blank_is_unknown: bool = False
+    table: Table, columns: Sequence[int], record: Record, *, line_list: bool = False
 ) -> tuple[Array, Array, list[str]]:
     """Which rows to keep, their regions, and the names. A total would count everyone twice."""
     region, names = name_regions(table, columns)
-    if "" in names and blank_is_unknown and UNKNOWN_AREA not in names:
+    if "" in names and line_list and UNKNOWN_AREA not in names:
         record.notice(f"Rows that name no region are counted under {UNKNOWN_AREA!r}.")
         names[names.index("")] = UNKNOWN_AREA
     if "" in names:

@@ -15,11 +15,10 @@ import xarray as xr
 
 from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading.decoding import decode
-from bayesepi.counts.reading.delimited import delimited_grid
+from bayesepi.counts.reading.delimited import decode, delimited_grid
 from bayesepi.counts.reading.grid import Grid, cell_text, check_size, grid_of, grid_of_frame
 from bayesepi.counts.reading.record import Record
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 
 _SMALLER = "Keep only the rows and columns that you need."
 _UNSUPPORTED = {
@@ -91,6 +90,10 @@ def _contents(path: Path) -> bytes:
     return data
 
 
+def _damaged(what: str, error: Exception, remedy: str = "Copy") -> InputError:
+    return InputError(f"the {what} is cut short or damaged ({error}). {remedy} it again.")
+
+
 def _gunzip(data: bytes) -> bytes:
     try:
         # Measured first, a piece at a time, so that an oversized one is never held.
@@ -102,9 +105,7 @@ def _gunzip(data: bytes) -> bytes:
                 limits.refuse_above(size, limits.UNPACKED_BYTES, what, _SMALLER)
         return gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
-        raise InputError(
-            f"the gzip file is cut short or damaged ({error}). Copy it again."
-        ) from None
+        raise _damaged("gzip file", error) from None
 
 
 def _parquet_grid(data: bytes) -> Grid:
@@ -121,9 +122,7 @@ def _parquet_grid(data: bytes) -> Grid:
         text = [field.name for field in file.schema_arrow if "string" in str(field.type)]
         frame = pq.ParquetFile(io.BytesIO(data), read_dictionary=text).read().to_pandas()
     except (pa.ArrowException, OSError) as error:
-        raise InputError(
-            f"the Parquet file is cut short or damaged ({error}). Copy it again."
-        ) from None
+        raise _damaged("Parquet file", error) from None
     return grid_of_frame(frame)
 
 
@@ -137,8 +136,7 @@ def _workbook_grid(data: bytes, sheet: str | None, record: Record) -> Grid:
                 raise InputError("this is a zip archive, not an xlsx workbook. Unpack it first.")
         what = "The workbook's unpacked size in bytes"
         limits.refuse_above(unpacked, limits.WORKBOOK_BYTES, what, "Save the sheet as CSV.")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
             chosen = _choose_sheet(book, sheet)
             record.facts["Format"] = f"xlsx, sheet {chosen.title!r}"
@@ -146,9 +144,7 @@ def _workbook_grid(data: bytes, sheet: str | None, record: Record) -> Grid:
     except InputError:
         raise
     except Exception as error:  # openpyxl lets through whatever its zip and XML readers raise
-        raise InputError(
-            f"the workbook is cut short or damaged ({error}). Save it again."
-        ) from None
+        raise _damaged("workbook", error, "Save") from None
     columns = [pd.factorize(values) for _, values in pd.DataFrame(rows, dtype="str").items()]
     return grid_of(columns or [(np.array([-1]), [])])
 
@@ -159,8 +155,7 @@ def _choose_sheet(book: Any, name: str | None) -> Any:
         # The size that a sheet declares is often wrong, and would cut rows off.
         sheet.reset_dimensions()
     if name is not None:
-        if name not in sheets:
-            raise unknown_name("sheet", name, sheets)
+        check_known("sheet", [name], sheets)
         return sheets[name]
     tables = [sheet for sheet in sheets.values() if _looks_like_table(sheet)]
     if len(tables) > 1:
@@ -171,10 +166,8 @@ def _choose_sheet(book: Any, name: str | None) -> Any:
 
 def _looks_like_table(sheet: Any) -> bool:
     rows = sheet.iter_rows(max_row=60, values_only=True)
-    with_digits = [
-        sum(cell_text(cell)[:1].isdigit() for cell in row if cell is not None) for row in rows
-    ]
-    return sheet.sheet_state == "visible" and sum(with_digits) >= 4 and max(with_digits) >= 1
+    with_digits = sum(cell_text(cell)[:1].isdigit() for row in rows for cell in row)
+    return sheet.sheet_state == "visible" and with_digits >= 4
 
 
 def _sheet_rows(sheet: Any) -> list[list[str]]:

@@ -110,12 +110,12 @@ def plain(text: str) -> str:
 
 def _spans(header: str) -> list[tuple[str, int, int]]:
     """The header's words and where they stand, split at punctuation and at camelCase."""
-    found = []
+    spans = []
     for match in _WORD.finditer(header):
         cuts = [cut.start() for cut in re.finditer(r"(?<=[a-z])(?=[A-Z])", match[0])]
         for start, end in zip([0, *cuts], [*cuts, len(match[0])], strict=True):
-            found.append((plain(match[0][start:end]), match.start() + start, match.start() + end))
-    return found
+            spans.append((plain(match[0][start:end]), match.start() + start, match.start() + end))
+    return spans
 
 
 @lru_cache(maxsize=4096)
@@ -154,22 +154,22 @@ def is_population(header: str) -> bool:
 
 def is_total(text: str) -> bool:
     """Whether a cell labels a sum of other rows or columns."""
-    found = set(words(text))
+    terms = set(words(text))
     extras = _set("grand general all regions row column")
-    return (bool(found & TOTAL) and found <= TOTAL | extras) or found == {"all", "regions"}
+    return (bool(terms & TOTAL) and terms <= TOTAL | extras) or terms == {"all", "regions"}
 
 
 def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
     """What a column is, if its header shows that it does not count events."""
-    found = set(words(header))
-    if found & _DERIVED or "%" in found:
+    terms = set(words(header))
+    if terms & _DERIVED or "%" in terms:
         return DERIVED
     if may_be_place and re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY"):
         return None
     for what, group in _NOT_COUNTS.items():
-        if found & group and not (may_be_place and found - group - _FILLER - _set("of is")):
+        if terms & group and not (may_be_place and terms - group - _FILLER - _set("of is")):
             return what
-    if found & _IN_CARE and not found & (_NEW | _CUMULATIVE | _SIGNALS["admissions"]):
+    if terms & _IN_CARE and not terms & (_NEW | _CUMULATIVE | _SIGNALS["admissions"]):
         return _LEVEL
     return None
 
@@ -186,19 +186,19 @@ class Meaning:
 
 def meaning(header: str) -> Meaning:
     """Read a header as the name of a signal. The name is empty for one such as "value"."""
-    found = words(header)
+    terms = words(header)
     kinds = (("cumulative", _CUMULATIVE), ("new", _NEW), ("total", TOTAL))
-    kind = next((kind for kind, group in kinds if group.intersection(found)), None)
-    rest = [word for word in found if word not in _FILLER | _NEW | _CUMULATIVE | TOTAL]
+    kind = next((kind for kind, group in kinds if group.intersection(terms)), None)
+    rest = [word for word in terms if word not in _FILLER | _NEW | _CUMULATIVE | TOTAL]
     names = list(dict.fromkeys(_SIGNAL_OF.get(word, word) for word in rest))
     known = [name for name in names if name in _SIGNALS]
     if "cases" in known and len(known) > 1:
         names.remove("cases")  # "confirmed deaths"
-    return Meaning("_".join(names), kind, bool(known) or (bool(found) and not names))
+    return Meaning("_".join(names), kind, bool(known) or (bool(terms) and not names))
 
 
 def split_place(header: str) -> tuple[str, str]:
-    """MemberDraws a header such as "new_cases_New York" into its signal and its place."""
+    """Split a header such as "new_cases_New York" into its signal and its place."""
     spans = _spans(header)
     inside = [index for index, (word, _, _) in enumerate(spans) if word in _SIGNAL_OF]
     if not inside:
@@ -208,9 +208,8 @@ def split_place(header: str) -> tuple[str, str]:
     while first > 0 and spans[first - 1][0] in attached:
         first -= 1
     while last + 1 < len(spans) and spans[last + 1][0] in attached:
-        if re.match(r"New [A-Z]", header[spans[last + 1][1] :]) or (
-            first == 0 and last + 2 == len(spans)
-        ):
+        only_word_left = first == 0 and last + 2 == len(spans)
+        if only_word_left or re.match(r"New [A-Z]", header[spans[last + 1][1] :]):
             break
         last += 1
     start, end = spans[first][1], spans[last][2]
@@ -218,7 +217,7 @@ def split_place(header: str) -> tuple[str, str]:
     return header[start:end], re.sub(r"^[(\[](.*)[)\]]$", r"\1", place)
 
 
-def signal_in_titles(*titles: str) -> Meaning:
+def signal_in_titles(titles: list[str]) -> str:
     """What a file's name and titles say is counted: "cases", unless they name one other signal."""
-    found = {_SIGNAL_OF[word] for title in titles for word in words(title) if word in _SIGNAL_OF}
-    return Meaning(found.pop() if len(found) == 1 else "cases", None, True)
+    signals = {_SIGNAL_OF[word] for title in titles for word in words(title) if word in _SIGNAL_OF}
+    return signals.pop() if len(signals) == 1 else "cases"
