@@ -160,3 +160,40 @@ def test_a_mistyped_file_name_gets_the_nearest(tmp_path):
     (tmp_path / "measles.csv").touch()
     with pytest.raises(be.InputError, match=r"no such file. Did you mean 'measles.csv'"):
         be.read_counts(tmp_path / "measels.csv")
+
+
+def test_colour_codes_are_no_part_of_a_name(tmp_path):
+    content = table("date,region,new cases", "\x1b[1;32mBern\x1b[0m,1", "Bern,2")
+    assert read(tmp_path, content)["cases"].sel(region="Bern").values.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize("name", ["<b>Bern</b>&nbsp;", "**Bern**"])
+def test_regions_that_differ_only_in_markup_are_announced(tmp_path, name):
+    content = f"date,region,new cases\n2020-01-13,{name},1\n2020-01-13,Bern,2"
+    with pytest.warns(be.DataWarning, match="markup, and were kept apart"):
+        assert list(read(tmp_path, content)["region"]) == [name, "Bern"]
+
+
+def test_a_bold_first_cell_does_not_make_a_table_html(tmp_path):
+    content = "<b>region</b>,2020-01-13,2020-01-14\nBern,5,2"
+    assert read(tmp_path, content, kind="new")["cases"].sel(region="Bern").values.tolist() == [5, 2]
+    with pytest.raises(be.InputError, match="this is HTML"):
+        read(tmp_path, "<body>" + content)
+
+
+def test_a_stray_zero_byte_is_located(tmp_path):
+    with pytest.raises(be.InputError, match="line 3 holds a zero byte"):
+        read(tmp_path, table("date,region,new cases", "Bern,1", "Bern\x00,2"))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "date,new cases\n2020-01-13,1\n2020-01-13,2",
+        "date,region,new cases\n2020-01-13,,1\n2020-01-13,,2",
+        ",2020-01-13,2020-01-14\n,1,3\n,2,4",
+    ],
+)
+def test_clashing_rows_point_to_missing_region_names(tmp_path, content):
+    with pytest.raises(be.InputError, match="No column names regions"):
+        read(tmp_path, content)

@@ -16,6 +16,8 @@ from bayesepi.errors import InputError
 
 # Commas come last because they also stand inside numbers and names.
 _DELIMITERS = ("\t", ";", "|", ",")
+# The start of HTML, XML or JSON. A tag that only styles text can begin a table's first cell.
+_DOCUMENT = re.compile(r'\s*(<(?!(b|i|u|em|strong)>)[?!a-zA-Z]|\[?\s*\{\s*")')
 _FIGURE = re.compile(r"[-+\d.,/: ]+")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,7 +39,7 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
         text = text.replace("\r", "\n")
     if declared := re.match(r'"?sep=(.)"?[^\n]*', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
-    if text.lstrip()[:1] in ("<", "{", "[") and re.match(r'\s*(<[?!a-zA-Z]|\[?\s*\{\s*")', text):
+    if text.lstrip()[:1] in ("<", "{", "[") and _DOCUMENT.match(text):
         raise InputError("this is HTML, XML or JSON, not a table. Save it as CSV or xlsx.")
     delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _delimiter(text)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\n\r':
@@ -134,9 +136,10 @@ def decode(data: bytes, encoding: str | None, record: Record) -> str:
         return decode(data, chosen, record)
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
+        line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(
-            "this is not a text table: it holds zero bytes. Save it as CSV, xlsx or Parquet, or "
-            "name its encoding with --encoding."
+            f"this is not a text table: line {line} holds a zero byte. Remove it, save the file "
+            "as CSV, xlsx or Parquet, or name its encoding with --encoding."
         )
     record.facts["Encoding"] = chosen or "utf-8"
     return text.lstrip("\ufeff")

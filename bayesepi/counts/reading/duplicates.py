@@ -10,7 +10,7 @@ from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import groups_of
+from bayesepi.counts.reading.rows import WHOLE_AREA, groups_of
 from bayesepi.errors import InputError, counted, listing
 
 _ARRAYS = ("region", "day", "value", "row", "withheld")
@@ -68,6 +68,8 @@ def one_row_each(
             if record.ignored[differing[0]] == "another date":
                 flag = "--as-of-column can read as versions"
             hint = f" They differ in {listing(map(repr, differing), 3)}, which {flag}."
+        elif reading.regions == [WHOLE_AREA]:
+            hint = " No column names regions: add one if these rows are of different places."
         remedy = "Correct the table, or give --duplicates first, last or sum."
         raise InputError(f"{description}.{hint} {remedy}")
     record.notice(f"{description[0].upper()}{description[1:]}. Took the {options.duplicates}.")

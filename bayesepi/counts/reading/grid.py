@@ -15,7 +15,8 @@ from bayesepi.counts import limits
 from bayesepi.files import FORMULA_START
 
 BLANK = 0
-_INVISIBLE = "[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
+# Marks of direction and joining, and a terminal's colour codes.
+_INVISIBLE = "\x1b\\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,8 @@ from bayesepi.errors import InputError, counted, listing
 
 WHOLE_AREA = "all"
 UNKNOWN_AREA = "(no region)"
+# Punctuation, and what is left of HTML or Markdown in a name that was pasted.
+_DECORATION = re.compile(r"[\s.,'’*_`-]|</?[a-z][^<>]*>|&nbsp;")
 
 
 def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table:
@@ -102,11 +104,11 @@ def regions_without_totals(
     totals = [i for i, name in enumerate(names) if any(map(vocabulary.is_total, name.split(", ")))]
     keep = ~np.isin(region, totals) if len(totals) < len(names) else np.ones(region.size, bool)
     drop_rows(table, ~keep, "totals", record)
-    bare = pd.Series([re.sub(r"[\s.,'’-]", "", vocabulary.plain(name)) for name in names])
+    bare = pd.Series([_DECORATION.sub("", vocabulary.plain(name)) for name in names])
     if (alike := bare.duplicated(keep=False)).any():
         twins = listing(repr(names[index]) for index in np.flatnonzero(alike))
         record.notice(
-            "These regions differ only in letter case, accents or punctuation, and were kept "
-            f"apart: {twins}."
+            "These regions differ only in letter case, accents, punctuation or markup, and were "
+            f"kept apart: {twins}."
         )
     return keep, region[keep], names
