@@ -15,7 +15,8 @@ from bayesepi.counts import limits
 from bayesepi.files import FORMULA_START
 
 BLANK = 0
-_INVISIBLE = "[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
+# Marks of direction and joining, and a terminal's colour codes.
+_INVISIBLE = "\x1b\\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
 
 
 @dataclass(frozen=True)
@@ -33,8 +34,8 @@ class Grid:
 
     def distinct(self, codes: Array) -> tuple[Any, Array]:
         """The different texts among some cells, in order of appearance, and each cell's index."""
-        index, found = pd.factorize(codes.ravel())
-        return self.texts.take(found).reset_index(drop=True), index.reshape(codes.shape)
+        index, used = pd.factorize(codes.ravel())
+        return self.texts.take(used).reset_index(drop=True), index.reshape(codes.shape)
 
     def keep(self, rows: Any) -> "Grid":
         """Some of the rows."""
