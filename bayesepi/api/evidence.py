@@ -22,6 +22,7 @@ from bayesepi.evaluation import backtest as backtests
 from bayesepi.evaluation import calibration
 from bayesepi.evaluation import cutoffs as dating
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
+from bayesepi.evaluation.calibration import FEWEST_RUNS
 from bayesepi.evaluation.store import Store
 from bayesepi.evaluation.submitted import beside, read_forecasts, scored
 from bayesepi.evaluation.truth import read_truth
@@ -37,35 +38,31 @@ from bayesepi.seeds import settle_seed
 Given: TypeAlias = ModelChoice | PathLike
 
 
-def _by_name(
-    models: Given | Sequence[Given] | Mapping[str, Given],
-) -> dict[str, ModelChoice]:
+def _by_name(models: Given | Sequence[Given] | Mapping[str, Given]) -> dict[str, ModelChoice]:
     if not isinstance(models, Mapping):
         listed: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
         names = [
-            os.fspath(own) if isinstance(own, str | os.PathLike) else getattr(own, "name", "")
-            for own in listed
+            os.fspath(given) if isinstance(given, str | os.PathLike) else getattr(given, "name", "")
+            for given in listed
         ]
         names = [
             f"{n}-{names[:i].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)
         ]
         models = dict(zip(names, listed, strict=True))
-    found = {str(name): model_of(own) for name, own in models.items()}
-    if not found:
+    named = {str(name): model_of(given) for name, given in models.items()}
+    if not named:
         raise InputError("Give at least one model, such as 'auto'.")
-    if BASELINE in found and found[BASELINE].name != BASELINE:
+    if BASELINE in named and named[BASELINE].name != BASELINE:
         raise InputError(f"The name {BASELINE!r} is the baseline's. Give that model another.")
-    return found
+    return named
 
 
 def _signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | None) -> str:
-    main = {
-        name: own.signals_in(counts, asked)[0] for name, own in models.items() if name != BASELINE
-    }
+    main = {name: models[name].signals_in(counts, asked)[0] for name in models if name != BASELINE}
     if len(set(main.values())) > 1:
-        each = listing(f"{name} {signal}" for name, signal in main.items())
+        pairs = listing(f"{name} {signal}" for name, signal in main.items())
         raise InputError(
-            f"The models forecast different signals ({each}). Choose one with --signal."
+            f"The models forecast different signals ({pairs}). Choose one with --signal."
         )
     return next(iter(main.values()), None) or choose_signal(counts, asked)
 
@@ -125,11 +122,8 @@ def backtest(
     named, store = _by_name(models), Store(keep)
     Sampling(Sampling.draws if draws is None else draws)
     with connected(scheduler) as client:
-        history = History(
-            counts,
-            ReadOptions(**options),
-            others=any(model.takes_indicators for model in named.values()),
-        )
+        others = any(model.takes_indicators for model in named.values())
+        history = History(counts, ReadOptions(**options), others=others)
         announce(history.latest, history.record)
         horizon = default_horizon(history.period) if horizon is None else horizon
         check_horizon(horizon, history.period)
@@ -138,7 +132,7 @@ def backtest(
         signal = _signal(history.latest, named, asked)
         outcome = history.latest if truth is None else read_truth(truth, history, signal)
         files = submitted if isinstance(submitted, list | tuple) else [submitted]
-        others = [read_forecasts(own, history.latest[[signal]], target) for own in files]
+        theirs = [read_forecasts(file, history.latest[[signal]], target) for file in files]
         plan = Plan(
             models=named,
             dates=dates,
@@ -151,10 +145,11 @@ def backtest(
         result = backtests.run(history, plan, outcome, store, client, progress=progress)
     for (name, status), rows in result.failures.groupby(["model", "status"]):
         fate = "failed" if status == FAILED else "did not converge"
-        said = f"{name}: {counted(len(rows), 'fit')} {fate}."
-        cause = f" The first, for {rows['region'].iloc[0]}: {rows['cause'].iloc[0]}"
-        warnings.warn(said + cause * (status == FAILED), FitWarning, stacklevel=2)
-    return beside(result, others, relative_to)
+        notice = f"{name}: {counted(len(rows), 'fit')} {fate}."
+        if status == FAILED:
+            notice += f" The first, for {rows['region'].iloc[0]}: {rows['cause'].iloc[0]}"
+        warnings.warn(notice, FitWarning, stacklevel=2)
+    return beside(result, theirs, relative_to)
 
 
 def score(
@@ -203,10 +198,10 @@ def check_priors(
         )
     priors, members = prior_members(model, counts, seed)
     regions = region_names(priors[0] if "region" in priors[0].dims else counts)
-    found = checks.check(members, counts.drop_vars(model.leading), regions, seed, prior=True)
-    for failure in checks.failures(found):
+    checked = checks.check(members, counts.drop_vars(model.leading), regions, seed, prior=True)
+    for failure in checks.failures(checked):
         warnings.warn(f"Under the priors alone. {failure}", FitWarning, stacklevel=2)
-    return found.assign_attrs(seed=seed, **provenance(model, counts))
+    return checked.assign_attrs(seed=seed, **provenance(model, counts))
 
 
 def calibrate(
@@ -234,12 +229,9 @@ def calibrate(
     signal, seed, scheduler, progress
         As for `fit`.
     """
-    if not (isinstance(runs, Integral) and calibration.FEWEST_RUNS <= runs <= 100_000):
-        raise InputError(
-            f"runs is {runs!r}, but must be from {calibration.FEWEST_RUNS} to 100,000."
-        )
+    if not (isinstance(runs, Integral) and FEWEST_RUNS <= runs <= 100_000):
+        raise InputError(f"runs is {runs!r}, but must be from {FEWEST_RUNS} to 100,000.")
     counts, model = prepare(counts, model, signal)
     source = None if simulate_from is None else prepare(counts, simulate_from, signal)[1]
-    return calibration.calibrate(
-        counts, model, source, runs, settle_seed(seed), scheduler, progress
-    )
+    seed = settle_seed(seed)
+    return calibration.calibrate(counts, model, source, runs, seed, scheduler, progress)

@@ -79,9 +79,8 @@ def estimate(
         the key quantities, and `stable`. Where that is false `note` says why, as does a
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
     """
-    point = estimation.estimate(
-        *prepare(counts, model, signal), method, seed=seed, progress=progress
-    )
+    counts, model = prepare(counts, model, signal)
+    point = estimation.estimate(counts, model, method, seed=seed, progress=progress)
     for line in estimation.equation_lines(point):
         print(line)
     if notice := estimation.unstable_notice(point):
@@ -111,9 +110,8 @@ def monte_carlo(
         optimum to start from.
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
-    refits = estimation.stamped(
-        model.refits(counts, repeats, underreporting, seed, progress), model, counts
-    )
+    refits = model.refits(counts, repeats, underreporting, seed, progress)
+    refits = estimation.stamped(refits, model, counts)
     refits = refits.assign_attrs(seed=seed, underreporting=underreporting)
     if notice := estimation.unstable_notice(refits):
         warnings.warn(notice, FitWarning, stacklevel=2)

@@ -57,24 +57,19 @@ class Baseline(Model):
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """Each region's last count a period."""
         signal = next(iter(counts.values()))
-        level = np.array(
-            [rates(own)[-1] if own.count.size > 1 else np.nan for own in series_of(signal)]
-        )
+        by_region = map(rates, series_of(signal))
+        level = np.array([rate[-1] if rate.size > 1 else np.nan for rate in by_region])
         if np.isnan(level).all():
             raise InputError(f"Too few points in {signal.name}: {_TOO_FEW}. Give a longer series.")
-        columns = {"level": level, "stable": ~np.isnan(level)}
-        columns["note"] = np.where(columns["stable"], "", _TOO_FEW)
-        return xr.Dataset(
-            {k: ("region", v) for k, v in columns.items()}, {"region": counts["region"].values}
-        )
+        point = xr.Dataset({"level": ("region", level)}, {"region": counts["region"].values})
+        stable = point["level"].notnull()
+        return point.assign(stable=stable, note=("region", np.where(stable, "", _TOO_FEW)))
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
         """One job, which samples nothing: every draw is the estimate."""
         point = self.point_estimate(counts, Estimation())[["level"]].dropna("region")
-        posterior = point.expand_dims(
-            chain=range(sampling.chains), draw=range(sampling.draws)
-        ).copy()
-        return [lambda stop: Solved.independent(posterior)]
+        posterior = point.expand_dims(chain=range(sampling.chains), draw=range(sampling.draws))
+        return [lambda stop: Solved.independent(posterior.copy())]
 
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
@@ -91,7 +86,7 @@ class _Predictor(Predictor):
     noise_model, conditional = Exact(), True
 
     def __init__(self, counts: xr.Dataset, draws: int) -> None:
-        self.series = {own.region: own for own in series_of(next(iter(counts.values())))}
+        self.series = {series.region: series for series in series_of(next(iter(counts.values())))}
         self.draws = draws
 
     def _changes(self, region: str, rows: int, rng: np.random.Generator) -> Array:
@@ -102,12 +97,12 @@ class _Predictor(Predictor):
         return np.stack([half, -half], axis=-1).reshape(rows, -1)[:, : self.draws]
 
     def observations(self, region: str, signal: str) -> Observations:
-        own = self.series[region]
-        return Observations(own.end[1:], own.count[1:], own.periods[1:])
+        series = self.series[region]
+        return Observations(series.end[1:], series.count[1:], series.periods[1:])
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        own = self.series[region]
-        return np.tile((rates(own)[:-1] * own.periods[1:])[:, None], self.draws)
+        series = self.series[region]
+        return np.tile((rates(series)[:-1] * series.periods[1:])[:, None], self.draws)
 
     def noise(self, region: str, signal: str) -> Draws:
         return {}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
+from itertools import chain
 from numbers import Real
 from typing import Any, Self
 
@@ -118,24 +119,25 @@ class Ensemble(Model):
 
     @property
     def leading(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(own for member in self.members for own in member.leading))
+        return tuple(dict.fromkeys(name for member in self.members for name in member.leading))
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         main = choose_signal(counts.drop_vars(self.leading, errors="ignore") or counts, signal)
-        each = [own.signals_in(counts, main) for own in self.members if not own.describes_wave]
-        return tuple(dict.fromkeys([main, *(own for signals in each for own in signals)]))
+        long_series = [member for member in self.members if not member.describes_wave]
+        others = [name for member in long_series for name in member.signals_in(counts, main)]
+        return tuple(dict.fromkeys([main, *others]))
 
     def settled(self, counts: xr.Dataset) -> Self:
         main = str(next(iter(counts.data_vars)))
-        members = [
-            own if own.describes_wave else own.settled(counts[list(own.signals_in(counts, main))])
-            for own in self.members
-        ]
+        members = list(self.members)
+        for index, member in enumerate(members):
+            if not member.describes_wave:
+                members[index] = member.settled(counts[list(member.signals_in(counts, main))])
         return type(self)(members, self.weights, spread=self.spread, reason=self.reason)
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         notes = [member.check_scenario(scenario, signals) for member in self.members]
-        return list(dict.fromkeys(note for own in notes for note in own))
+        return list(dict.fromkeys(chain(*notes)))
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The members' weighted mean. `parameters` maps each member's label to its parameters."""
@@ -155,28 +157,22 @@ class Ensemble(Model):
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """What the members' estimates share, over `member`."""
-        shared = [
-            *([*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []),
-            "stable",
-            "note",
-        ]
-        points = [
-            member.estimated(member.own_counts(counts), how)[shared] for member in self.members
-        ]
-        points = [point.reset_coords(drop=True) for point in points]
+        shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []
+        points = [member.estimated(member.own_counts(counts), how) for member in self.members]
+        points = [point[[*shared, "stable", "note"]].reset_coords(drop=True) for point in points]
         return xr.concat(points, "member", join="outer").assign_coords(member=list(self.labels))
 
     @property
     def checks(self) -> Mapping[str, Check]:
         """Those of its members, but for a wave's if it has no final size or peak itself."""
-        found: dict[str, list[tuple[str, Check]]] = {}
+        by_code: dict[str, list[tuple[str, Check]]] = {}
         for label, member in zip(self.labels, self.members, strict=True):
             if member.describes_wave == self.describes_wave:
                 for code, check in member.checks.items():
-                    found.setdefault(code, []).append((label, check))
+                    by_code.setdefault(code, []).append((label, check))
         return {
-            code: each[0][1]._replace(find=partial(_first_found, each))
-            for code, each in found.items()
+            code: checks[0][1]._replace(find=partial(_first_found, checks))
+            for code, checks in by_code.items()
         }
 
 

@@ -32,10 +32,13 @@ ENTRY_POINTS = "bayesepi.models"
 Family = TypeVar("Family", bound=type[Model])
 FAMILIES: dict[str, type[Model]] = {}
 # These can be saved, but need more than a name to be made.
-_UNNAMED: dict[str, type[Model]] = {
-    kind.name: kind for kind in (Ensemble, Compartmental, Simulator)
-}
+_UNNAMED: dict[str, type[Model]] = {cls.name: cls for cls in (Ensemble, Compartmental, Simulator)}
 _CURVES = "curves"
+
+
+def _path(family: type) -> tuple[str, str]:
+    """What identifies a class. A notebook's cell, run again, makes a new one of the same path."""
+    return family.__module__, family.__qualname__
 
 
 def register(family: Family) -> Family:
@@ -66,15 +69,10 @@ def register(family: Family) -> Family:
     if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
         raise InputError(f'Give {family.__name__} a name in lower case, such as name = "my-model".')
     if inspect.isabstract(family):
-        raise InputError(
-            f"{family.__name__} must define {listing(sorted(family.__abstractmethods__))}."
-        )
-    # A notebook's cell may be run again, which makes a new class of the same name.
+        missing = listing(sorted(family.__abstractmethods__))
+        raise InputError(f"{family.__name__} must define {missing}.")
     taken = (FAMILIES | _UNNAMED).get(name, family)
-    if name in (Auto.name, _CURVES) or (taken.__module__, taken.__qualname__) != (
-        family.__module__,
-        family.__qualname__,
-    ):
+    if name in (Auto.name, _CURVES) or _path(taken) != _path(family):
         raise InputError(
             f"The name {name!r} is another model's. Give {family.__name__} a name of its own."
         )
@@ -96,9 +94,8 @@ def _family_named(name: Any, others: Iterable[str], remedy: str = "") -> type[Mo
     if name not in FAMILIES:
         installed = metadata.entry_points(group=ENTRY_POINTS)
         if name not in installed.names:
-            raise InputError(
-                f"{unknown_name('model', name, [*others, *FAMILIES, *installed.names])}{remedy}"
-            )
+            known = [*others, *FAMILIES, *installed.names]
+            raise InputError(f"{unknown_name('model', name, known)}{remedy}")
         source = f"The installed model {name!r} ({installed[name].value})"
         try:
             family = register(installed[name].load())
@@ -206,25 +203,18 @@ def from_json(text: str) -> Model:
 def check_loadable(model: Model) -> None:
     """Refuse a model that would not come back from its JSON as itself."""
     kind = type(model).__name__
+    refusal = f"A fit of {kind} is not saved, as"
     for member in model.mixture.members.values() if model.mixture else ():
         check_loadable(member)
     try:
         loaded = from_json(text := model.to_json())
     except (InputError, TypeError) as error:
+        raise InputError(f"{refusal} it could not be loaded. {error}") from error
+    if _path(type(loaded)) != _path(type(model)):
         raise InputError(
-            f"A fit of {kind} is not saved, as it could not be loaded. {error}"
-        ) from error
-    if (type(loaded).__module__, type(loaded).__qualname__) != (
-        type(model).__module__,
-        type(model).__qualname__,
-    ):
-        raise InputError(
-            f"A fit of {kind} is not saved, as it would be loaded as {type(loaded).__name__}. Give "
+            f"{refusal} it would be loaded as {type(loaded).__name__}. Give "
             f"{kind} a name of its own, and pass it to bayesepi.models.register."
         )
-    if model.is_its_description and (
-        loaded.to_json() != text or any(map(callable, vars(model).values()))
-    ):
-        raise InputError(
-            f"A fit of {kind} is not saved, as its settings change when they are loaded."
-        )
+    changed = loaded.to_json() != text or any(map(callable, vars(model).values()))
+    if model.is_its_description and changed:
+        raise InputError(f"{refusal} its settings change when they are loaded.")

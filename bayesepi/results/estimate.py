@@ -24,18 +24,18 @@ def estimate(
 
 def stamped(result: xr.Dataset, model: Model, counts: xr.Dataset, *packages: str) -> xr.Dataset:
     """A result with its signal and provenance."""
-    return result.assign_attrs(
-        signal=next(iter(counts.data_vars)), **provenance(model, counts, *packages)
-    )
+    signal = next(iter(counts.data_vars))
+    return result.assign_attrs(signal=signal, **provenance(model, counts, *packages))
 
 
 def equation_lines(point: xr.Dataset) -> list[str]:
     """The first few regions' learnt equations, if the estimate has any."""
     if "equation" not in point:
         return []
-    found = point["equation"].to_series().replace("", "no equation")
-    more = [f"… and {len(found) - _MOST_PRINTED:,} more regions"] * (len(found) > _MOST_PRINTED)
-    return [f"{region}: {own}" for region, own in found.head(_MOST_PRINTED).items()] + more
+    equations = point["equation"].to_series().replace("", "no equation")
+    lines = [f"{region}: {text}" for region, text in equations.head(_MOST_PRINTED).items()]
+    more = len(equations) - len(lines)
+    return [*lines, f"… and {more:,} more regions"] if more else lines
 
 
 def unstable_notice(point: xr.Dataset) -> str | None:

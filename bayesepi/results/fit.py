@@ -76,18 +76,18 @@ class Fit(Fitted):
     @cached_property
     def checked(self) -> xr.Dataset:
         """What `check` returns, without the warnings."""
-        own = self.representative
-        found = checks.check(own.member_draws, own.counts[own.signals], self.regions, own.seed)
-        return found.assign_attrs(own.provenance)
+        fit = self.representative
+        checked = checks.check(fit.member_draws, fit.counts[fit.signals], self.regions, fit.seed)
+        return checked.assign_attrs(fit.provenance)
 
     @cached_property
     def representative(self) -> "Fit":
         """The fit; or its heaviest member, if its members do not model the same reports."""
         seen = [
-            [own.predictor.observations(r, self.signal).days.tolist() for r in self.regions]
-            for own in self.members.values()
+            [fit.predictor.observations(r, self.signal).days.tolist() for r in self.regions]
+            for fit in self.members.values()
         ]
-        return self if all(own == seen[0] for own in seen) else self.heaviest
+        return self if all(days == seen[0] for days in seen) else self.heaviest
 
     def identification(self) -> pd.DataFrame:
         """A row for each region and parameter, on how far the counts determine it.
@@ -120,10 +120,9 @@ class Fit(Fitted):
     def _table(self, name: str, *arguments: Any) -> pd.DataFrame:
         if name in self.model.tables:
             return self.model.tables[name](self, *arguments)
-        able = [
-            f"fit.members[{k!r}]" for k, fit in self.members.items() if name in fit.model.tables
-        ]
-        remedy = f"Ask {listing(able)}." if able else "Fit the model 'sindy'."
+        labels = [label for label, fit in self.members.items() if name in fit.model.tables]
+        able = listing(f"fit.members[{label!r}]" for label in labels)
+        remedy = f"Ask {able}." if able else "Fit the model 'sindy'."
         raise InputError(f"The {self.model.title} has no library of terms. {remedy}")
 
     def forecast(
@@ -146,7 +145,7 @@ class Fit(Fitted):
         There is a variable for each signal, and `infections`. Each is the difference of expected
         counts, without the noise of reporting, and is negative where the scenario does harm.
         """
-        return scenarios.averted(self, horizon, scenario, self.seed if seed is None else seed)
+        return scenarios.averted(self, horizon, scenario, seed)
 
     def risk(
         self,

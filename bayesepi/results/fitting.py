@@ -52,9 +52,7 @@ def fit(
         jobs = model.jobs(counts, seed, replace(sampling, progress=progress and alone))
         solved = [[_unstoppable(job) for job in track(jobs, label, show=progress and not alone)]]
     else:
-        queues = [
-            single.jobs(its_counts, its_seed, sampling) for its_counts, single, its_seed in singles
-        ]
+        queues = [member.jobs(data, its_seed, sampling) for data, member, its_seed in singles]
         solved = _run(queues, label, scheduler, progress)
     fits = [_joined(*single, pieces) for single, pieces in zip(singles, solved, strict=True)]
     return combine(counts, model, fits, seed) if mixture else fits[0]
@@ -76,11 +74,9 @@ def _unstoppable(job: Job[Solved]) -> Solved:
 
 def _joined(counts: xr.Dataset, model: Model, seed: int, solved: Sequence[Solved]) -> Fit:
     def joined(pieces: Sequence[Any]) -> Any:
-        return (
-            xr.concat(pieces, "region", data_vars="minimal", join="outer")
-            if len(pieces) > 1
-            else pieces[0]
-        )
+        if len(pieces) == 1:
+            return pieces[0]
+        return xr.concat(pieces, "region", data_vars="minimal", join="outer")
 
     posteriors, sample_stats, convergence, points = zip(*solved, strict=True)
     if points[0] is None:
@@ -111,24 +107,21 @@ def combine(counts: xr.Dataset, model: Model, members: Sequence[Fit], seed: int)
     shuffled = stream(seed, "mixture").permuted(np.tile(in_proportion, (chains, 1)), axis=1)
     chosen = xr.DataArray(shuffled, dims=("chain", "draw"))
 
-    def mixed(parts: Sequence[xr.Dataset]) -> xr.Dataset:
-        return xr.concat(parts, "member", join="inner").isel(member=chosen)
+    def mixed(by_member: Sequence[xr.Dataset]) -> xr.Dataset:
+        return xr.concat(by_member, "member", join="inner").isel(member=chosen)
 
-    regions = [own for own in members[0].regions if all(own in m.regions for m in members)]
-    posterior = stats = (
-        first[["chain", "draw", "region"]].reset_coords(drop=True).sel(region=regions)
-    )
+    regions = [name for name in members[0].regions if all(name in fit.regions for fit in members)]
+    coords = first[["chain", "draw", "region"]].reset_coords(drop=True)
+    posterior = stats = coords.sel(region=regions)
     if model.describes_wave:
-        keys = [
-            member.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for member in members
-        ]
-        posterior, stats = mixed(keys), mixed([member.sample_stats for member in members])
+        keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in members]
+        posterior, stats = mixed(keys), mixed([fit.sample_stats for fit in members])
     judged, convergence = ["r_hat", "ess_bulk", "divergences"], first[["region"]]
-    if sampled := [own.convergence[judged] for own in members if own.model.engine_name == NUTS]:
-        each = xr.concat(sampled, "member", join="inner")
-        convergence = each.max("member").assign(
-            ess_bulk=each["ess_bulk"].min("member"), divergences=each["divergences"].sum("member")
-        )
+    if sampled := [fit.convergence[judged] for fit in members if fit.model.engine_name == NUTS]:
+        by_member = xr.concat(sampled, "member", join="inner")
+        convergence = by_member.max("member")
+        convergence["ess_bulk"] = by_member["ess_bulk"].min("member")
+        convergence["divergences"] = by_member["divergences"].sum("member")
     return Fit(
         model=model,
         counts=counts,

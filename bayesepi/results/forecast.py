@@ -34,15 +34,18 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
     days = horizon * fit.period
     if fit.model.describes_wave or days <= max(_FARTHEST_DAYS, fit.period):
         return []
-    unit = " The horizon counts weeks here, not days." * (fit.period == 7)
+    unit = " The horizon counts weeks here, not days." if fit.period == 7 else ""
     return [
         f"The forecast reaches {days / 7:.0f} weeks ahead, but this model is made for the next "
         f"few. Rely on the first four only.{unit}"
     ]
 
 
-def future_of(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | None) -> Future:
-    """A forecast's seed and scenario, with both checked against the horizon."""
+def future_of(
+    fit: Fitted, horizon: int, seed: int | None, scenario: Scenario | str | None
+) -> Future:
+    """A forecast's seed, by default the fit's, and its scenario, checked against the horizon."""
+    seed = fit.seed if seed is None else seed
     for note in horizon_warnings(fit, horizon):
         warnings.warn(note, FitWarning, stacklevel=4)
     if scenario is None:
@@ -80,7 +83,7 @@ def region_forecast(
     series = fit.series_by_signal[signal][region]
     # A region whose reports stop early is carried over the periods that it has missed.
     missed = (series.last_day - series.last_report) // series.period
-    rng = stream(future.seed, "forecast", region, *[signal] * (signal != fit.signal))
+    rng = stream(future.seed, "forecast", region, *([signal] if signal != fit.signal else []))
 
     def both(predictor: Predictor) -> Array:
         new = predictor.predict(region, signal, missed + horizon, rng, future)
@@ -89,11 +92,9 @@ def region_forecast(
 
     if not (mixture := fit.model.mixture) or fit.model.describes_wave:
         return dict(zip(("new", "cumulative"), gather(fit.member_draws, both), strict=True))
-    each = [
-        own.predictor.predict(region, signal, missed + horizon, rng, future)
-        for own in fit.members.values()
-    ]
-    new = blended(mixture, each, flat_draws(fit.posterior["member"]), rng)
+    predictors = [member.predictor for member in fit.singles]
+    by_member = [p.predict(region, signal, missed + horizon, rng, future) for p in predictors]
+    new = blended(mixture, by_member, flat_draws(fit.posterior["member"]), rng)
     return {"new": new[missed:], "cumulative": (series.total + new.cumsum(axis=0))[missed:]}
 
 
@@ -132,28 +133,21 @@ def forecast_quantiles(
 
     Only the draws of the regions that were fitted together are held at a time.
     """
-    dates = forecast_dates(fit, horizon)
-    future = future_of(fit, horizon, fit.seed if seed is None else seed, scenario)
-    regions, signal = (
-        regions or fit.regions,
-        choose_signal(fit.counts[fit.signals], signal or fit.signal),
-    )
-    values = [
-        [
-            quantiles(draws.T, HUB_QUANTILES)
-            for draws in region_forecast(fit, region, signal, horizon, future).values()
-        ]
-        for region in regions
-    ]
+    dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
+    regions = regions or fit.regions
+    signal = choose_signal(fit.counts[fit.signals], signal or fit.signal)
+    values = []
+    for region in regions:
+        by_kind = region_forecast(fit, region, signal, horizon, future)
+        values.append([quantiles(draws.T, HUB_QUANTILES) for draws in by_kind.values()])
     coords = {
         "region": np.array(regions, dtype=object),
         "kind": ["new", "cumulative"],
         "quantile": list(HUB_QUANTILES),
         "date": dates,
     }
-    table = xr.DataArray(
-        np.array(values), coords, name="value", attrs={"signal": signal, "seed": future.seed}
-    )
+    attrs = {"signal": signal, "seed": future.seed}
+    table = xr.DataArray(np.array(values), coords, name="value", attrs=attrs)
     return table.transpose("region", "date", "kind", "quantile")
 
 

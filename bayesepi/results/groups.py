@@ -1,5 +1,6 @@
 """ArviZ's standard groups for a fit."""
 
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -22,18 +23,13 @@ OBSERVED = "counts"
 def log_likelihood(fit: Fitted, region: str, signal: str) -> Array:
     """Each report's, over (report, draw)."""
 
-    def log_density(own: Predictor) -> Array:
-        _, figures, periods = own.observations(region, signal)
-        mean, noise = own.expected_reports(region, signal), own.noise(region, signal)
-        return np.asarray(
-            own.noise_model.log_density(figures[:, None], mean, periods[:, None], noise)
-        )
+    def log_density(predictor: Predictor) -> Array:
+        _, figures, periods = predictor.observations(region, signal)
+        mean, noise = predictor.expected_reports(region, signal), predictor.noise(region, signal)
+        logp = predictor.noise_model.log_density(figures[:, None], mean, periods[:, None], noise)
+        return np.asarray(logp)
 
     return gather(fit.member_draws, log_density)
-
-
-def _each_series(fit: Fitted) -> list[tuple[str, str]]:
-    return [(region, signal) for region in fit.regions for signal in fit.signals]
 
 
 def _prior_groups(fit: Fitted) -> tuple[xr.Dataset, list[Array]]:
@@ -43,21 +39,22 @@ def _prior_groups(fit: Fitted) -> tuple[xr.Dataset, list[Array]]:
     for prior, (predictor, _) in zip(priors, members, strict=True):
         implied = [predictor.key_quantities(region, rng) for region in fit.regions]
         prior.update(with_regional(prior, implied))
-    kept = [own[[name for name in own.data_vars if name in fit.posterior]] for own in priors]
+    kept = [prior[[name for name in prior.data_vars if name in fit.posterior]] for prior in priors]
     prior = xr.concat(kept, "draw").assign_coords(draw=np.arange(members[-1].positions[-1] + 1))
-    return prior, [fit.replicates(*own, "prior", members) for own in _each_series(fit)]
+    keys = product(fit.regions, fit.signals)
+    return prior, [fit.replicates(*key, "prior", members) for key in keys]
 
 
 def inference_data_of(fit: Fitted) -> Any:
     """Every standard group. Reports of all regions and signals lie along one dimension."""
     arviz()
-    every = _each_series(fit)
-    seen = [fit.predictor.observations(*own) for own in every]
+    every = list(product(fit.regions, fit.signals))
+    seen = [fit.predictor.observations(*key) for key in every]
     days, figures, periods = (np.concatenate(column) for column in zip(*seen, strict=True))
-    regions, signals = np.repeat(every, [own.days.size for own in seen], axis=0).T
+    regions, signals = np.repeat(every, [series.days.size for series in seen], axis=0).T
     dates = [
-        fit.series_by_signal[signal][region].dates(own.days).to_numpy()
-        for (region, signal), own in zip(every, seen, strict=True)
+        fit.series_by_signal[signal][region].dates(series.days).to_numpy()
+        for (region, signal), series in zip(every, seen, strict=True)
     ]
     reports = {
         "report": np.arange(days.size),
@@ -71,24 +68,19 @@ def inference_data_of(fit: Fitted) -> Any:
         coords = {"chain": like["chain"], "draw": like["draw"], **reports}
         return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
-    replicated = [fit.replicates(*own, "replicate") for own in every]
-    optional: dict[str, xr.Dataset] = {}
+    replicated = [fit.replicates(*key, "replicate") for key in every]
+    groups = {"posterior": fit.posterior.assign_attrs(fit.provenance)}
+    groups["sample_stats"] = _per_draw(fit.sample_stats)
     if fit.predictor.priors(fit.regions[0]):
         prior, predictive = _prior_groups(fit)
-        optional |= {"prior": prior, "prior_predictive": by_report(predictive, prior)}
+        groups |= {"prior": prior, "prior_predictive": by_report(predictive, prior)}
     if not isinstance(fit.predictor.noise_model, Exact):
-        each = [log_likelihood(fit, *own) for own in every]
-        optional["log_likelihood"] = by_report(each, fit.posterior)
-    return inference_data(
-        {
-            "posterior": fit.posterior.assign_attrs(fit.provenance),
-            "sample_stats": _per_draw(fit.sample_stats),
-            **optional,
-            "posterior_predictive": by_report(replicated, fit.posterior),
-            "observed_data": xr.Dataset({OBSERVED: ("report", figures)}, reports),
-            "constant_data": xr.Dataset({"periods": ("report", periods)}, reports),
-        }
-    )
+        pointwise = [log_likelihood(fit, *key) for key in every]
+        groups["log_likelihood"] = by_report(pointwise, fit.posterior)
+    groups["posterior_predictive"] = by_report(replicated, fit.posterior)
+    groups["observed_data"] = xr.Dataset({OBSERVED: ("report", figures)}, reports)
+    groups["constant_data"] = xr.Dataset({"periods": ("report", periods)}, reports)
+    return inference_data(groups)
 
 
 def _per_draw(by_region: xr.Dataset) -> xr.Dataset:

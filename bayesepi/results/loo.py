@@ -41,40 +41,38 @@ def _pointwise(fit: Fitted, regions: Sequence[str]) -> Array:
     if reason := why_not(fit):
         raise InputError(reason)
     chains, draws = (fit.posterior.sizes[name] for name in ("chain", "draw"))
-    found = []
+    ess = float(fit.convergence["ess_bulk"].min()) if "ess_bulk" in fit.convergence else np.inf
+    efficiency, by_region = min(max(1, ess) / chains / draws, 1), []
     for region in regions:
-        each = np.concatenate([log_likelihood(fit, region, signal) for signal in fit.signals])
-        top = each.max(axis=1)
-        within = top + np.log(np.exp(each - top[:, None]).mean(axis=1))
-        ess = float(fit.convergence["ess_bulk"].min()) if "ess_bulk" in fit.convergence else np.inf
-        left_out, k = leave_one_out(
-            each.T.reshape(chains, draws, -1), min(max(1, ess) / chains / draws, 1)
-        )
+        logp = np.concatenate([log_likelihood(fit, region, signal) for signal in fit.signals])
+        top = logp.max(axis=1)
+        within = top + np.log(np.exp(logp - top[:, None]).mean(axis=1))
+        left_out, k = leave_one_out(logp.T.reshape(chains, draws, -1), efficiency)
         # A report that every draw finds equally likely has no tail to smooth.
-        flat = np.ptp(each, axis=1) < 1e-6
-        found.append([np.where(flat, within, left_out), np.where(flat, 0, k), within])
-    return np.concatenate(found, axis=1)
+        flat = np.ptp(logp, axis=1) < 1e-6
+        by_region.append([np.where(flat, within, left_out), np.where(flat, 0, k), within])
+    return np.concatenate(by_region, axis=1)
 
 
 def _reports(fit: Fitted, regions: Sequence[str]) -> list[bytes]:
     seen = (fit.predictor.observations(r, s) for r in regions for s in fit.signals)
-    return [np.asarray([own.days, own.figures], dtype=float).tobytes() for own in seen]
+    return [np.asarray([days, figures], dtype=float).tobytes() for days, figures, _ in seen]
 
 
 def table(fits: Mapping[str, Fitted], regions: Sequence[str]) -> pd.DataFrame:
     """The table of `compare`."""
-    (first, one), *others = fits.items()
+    (first, reference), *others = fits.items()
     for name, fit in fits.items():
         for region in (region for region in regions if region not in fit.regions):
             raise unknown_name(f"region of {name}", region, fit.regions)
     points = {name: _pointwise(fit, regions) for name, fit in fits.items()}
     for name, fit in others:
-        if _reports(fit, regions) != _reports(one, regions):
+        if _reports(fit, regions) != _reports(reference, regions):
             raise InputError(
                 f"{first} and {name} were fitted to different reports, so their likelihoods cannot "
                 "be compared. Give them the same signals, dates and kind of noise, or backtest."
             )
-    best = max(points.values(), key=lambda own: own[0].sum())[0]
+    best = max(points.values(), key=lambda pointwise: pointwise[0].sum())[0]
     rows = {
         name: {
             "elpd": left_out.sum(),
@@ -87,9 +85,9 @@ def table(fits: Mapping[str, Fitted], regions: Sequence[str]) -> pd.DataFrame:
         }
         for name, (left_out, k, within) in points.items()
     }
-    found = Table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))
-    found.attrs["limits"] = LIMITS
-    return found.sort_values("elpd", ascending=False, kind="stable")
+    ranking = Table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))
+    ranking.attrs["limits"] = LIMITS
+    return ranking.sort_values("elpd", ascending=False, kind="stable")
 
 
 def compare(
@@ -110,16 +108,16 @@ def compare(
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise InputError("Give a list of fits, or a dict of them by name.")
     if not isinstance(fits, Mapping):
-        names = [own.model.name for own in fits]
+        names = [fit.model.name for fit in fits]
         numbered = [f"{n}-{i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
         fits = dict(zip(numbered, fits, strict=True))
     chosen = [regions] if isinstance(regions, str) else regions
-    found = table(fits, chosen or next(iter(fits.values())).regions)
-    if (doubtful := found.index[found["unreliable"] > 0]).size:
+    ranking = table(fits, chosen or next(iter(fits.values())).regions)
+    if (doubtful := ranking.index[ranking["unreliable"] > 0]).size:
         warnings.warn(
             f"LOO is unreliable for {listing(doubtful)}: single reports sway the fit. Look for "
             "backlogs, or use a backtest.",
             FitWarning,
             stacklevel=2,
         )
-    return found
+    return ranking

@@ -10,23 +10,13 @@ from bayesepi.core.model import Model
 from bayesepi.counts.dataset import fingerprint
 from bayesepi.version import __version__
 
-_PACKAGES = (
-    "pymc",
-    "pytensor",
-    "nutpie",
-    "numba",
-    "arviz",
-    "numpy",
-    "scipy",
-    "pandas",
-    "sympy",
-    "xarray",
-)
+_SAMPLING = ("pymc", "pytensor", "nutpie", "numba", "arviz")
+_NUMERICS = ("numpy", "scipy", "pandas", "sympy", "xarray")
 
 
 def versions(*extras: str) -> dict[str, str]:
     """The installed versions of everything that can change a number."""
-    installed = {name: metadata.version(name) for name in (*_PACKAGES, *extras)}
+    installed = {name: metadata.version(name) for name in (*_SAMPLING, *_NUMERICS, *extras)}
     return {"bayesepi": __version__, "python": platform.python_version(), **installed}
 
 

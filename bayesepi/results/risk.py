@@ -17,7 +17,7 @@ from bayesepi.results import forecast
 
 # Cases in seven days for each 100,000 people. At 50, Germany's counties had to act in 2020.
 THRESHOLD, _DAYS, _PEOPLE = 50.0, 7, 100_000
-_LEVELS = {"median": 0.5, "low": 0.025, "high": 0.975}
+_LEVELS = (("median", 0.5), ("low", 0.025), ("high", 0.975))
 
 
 @dataclass(frozen=True)
@@ -31,9 +31,8 @@ class Risk:
 
 def check_threshold(threshold: float) -> None:
     """Refuse anything but a positive number."""
-    if isinstance(threshold, bool) or not (
-        isinstance(threshold, Real) and 0 < threshold < math.inf
-    ):
+    is_number = isinstance(threshold, Real) and not isinstance(threshold, bool)
+    if not (is_number and 0 < threshold < math.inf):
         raise InputError(
             f"The threshold is {threshold!r}. Give --threshold as cases in 7 days for each 100,000 "
             "people, such as 50."
@@ -60,7 +59,7 @@ def risk(
     """From the very draws of `Fit.forecast`, of which one region's are held at a time."""
     check_threshold(threshold)
     dates, people = forecast.forecast_dates(fit, horizon), _populations(fit)
-    future = forecast.future_of(fit, horizon, fit.seed if seed is None else seed, scenario)
+    future = forecast.future_of(fit, horizon, seed, scenario)
     labels = fit.model.region_map.labels if fit.model.region_map else {}
     periods, rows = math.ceil(_DAYS / fit.period), []
     together = np.zeros(1)
@@ -75,8 +74,7 @@ def risk(
         row = {"region": region, "name": labels.get(region, region), "population": people[region]}
         row |= {"incidence_now": latest.sum() * scale, "cases_mean": cases.mean()}
         for name, draws in (("cases", cases), ("incidence", incidence)):
-            levels = quantiles(draws, list(_LEVELS.values()))
-            row |= {f"{name}_{level}": own for level, own in zip(_LEVELS, levels, strict=True)}
+            row |= {f"{name}_{label}": float(quantiles(draws, level)) for label, level in _LEVELS}
         rows.append(row | {"chance": np.nan if np.isnan(known) else np.mean(incidence > threshold)})
     whole = xr.DataArray(together, {"date": dates}, ("date", "draw"))
     return Risk(pd.DataFrame(rows).set_index("region"), whole, float(threshold))

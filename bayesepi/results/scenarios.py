@@ -20,18 +20,20 @@ from bayesepi.seeds import settle_seed
 _COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
 
 
-def averted(fit: Fitted, horizon: int, scenario: Scenario | str, seed: int) -> xr.Dataset:
+def averted(fit: Fitted, horizon: int, scenario: Scenario | str, seed: int | None) -> xr.Dataset:
     """The Dataset that `Fit.averted` returns."""
     dates = forecast.forecast_dates(fit, horizon)
     future = forecast.future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions))
-    found: dict[str, Array] = {}
+    by_signal: dict[str, Array] = {}
     for predictor, positions in fit.member_draws:
         for name, values in predictor.averted(dates[-1], future).items():
-            found.setdefault(name, np.empty((shape[0] * shape[1], shape[2])))[positions] = values
+            by_signal.setdefault(name, np.empty((shape[0] * shape[1], shape[2])))[positions] = (
+                values
+            )
     dims = ("chain", "draw", "region")
     return xr.Dataset(
-        {name: (dims, values.reshape(shape)) for name, values in found.items()},
+        {name: (dims, values.reshape(shape)) for name, values in by_signal.items()},
         {name: fit.posterior[name].values for name in dims},
         fit.provenance | forecast.attributes(future) | {"until": f"{dates[-1]:%Y-%m-%d}"},
     )
@@ -45,13 +47,10 @@ def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArra
     future, levels = Future(int(fan.attrs["seed"]), scenario), fan["quantile"].values
     values = np.empty((0, levels.size))
     if dates.size:
-        daily = gather(
-            fit.member_draws, lambda own: own.daily(region, signal, series.last_day + 1, future)
-        )
-        by_period = (
-            daily[-dates.size * series.period :].reshape(dates.size, series.period, -1).sum(1)
-        )
-        values = quantiles(by_period.T, levels).T
+        days = series.last_day + 1
+        daily = gather(fit.member_draws, lambda model: model.daily(region, signal, days, future))
+        by_period = daily[-dates.size * series.period :].reshape(dates.size, series.period, -1)
+        values = quantiles(by_period.sum(axis=1).T, levels).T
     return xr.DataArray(values, {"date": dates, "quantile": levels})
 
 
@@ -67,29 +66,29 @@ class Comparison:
 def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scenario]:
     """The scenarios, refused if two have one name."""
     given = [scenarios] if isinstance(scenarios, Scenario | str) else scenarios
-    found = [Scenario.of(own) for own in given]
-    names = [scenario.name for scenario in found]
+    parsed = list(map(Scenario.of, given))
+    names = [scenario.name for scenario in parsed]
     if twice := [name for name in names if names.count(name) > 1]:
         raise InputError(f"Two scenarios are named {twice[0]!r}. Rename one.")
-    return found
+    return parsed
 
 
 def compare(
     fit: Fitted, horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
 ) -> list[Comparison]:
     """Forecast each scenario."""
-    seed, found = settle_seed(fit.seed if seed is None else seed), list[Comparison]()
+    seed, comparisons = settle_seed(fit.seed if seed is None else seed), []
     for scenario in distinct(scenarios):
         tables = forecast.signal_quantiles(fit, horizon, seed, scenario)
-        found.append(Comparison(scenario, tables, averted(fit, horizon, scenario, seed)))
-    return found
+        comparisons.append(Comparison(scenario, tables, averted(fit, horizon, scenario, seed)))
+    return comparisons
 
 
 def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date."""
     if not comparisons:
         return pd.DataFrame(columns=_COLUMNS)
-    parts = {}
+    by_name = {}
     for comparison in comparisons:
         rows = [forecast.quantile_rows(table) for table in comparison.tables]
         for signal, draws in comparison.averted.data_vars.items():
@@ -97,9 +96,5 @@ def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
             like = comparison.tables[0].isel(date=[-1], kind=[0]).assign_coords(kind=["averted"])
             table = like.copy(data=levels[:, None, None]).assign_attrs(signal=signal)
             rows.append(forecast.quantile_rows(table))
-        parts[comparison.scenario.name] = pd.concat(rows)
-    return (
-        pd.concat(parts, names=["scenario"])
-        .reset_index("scenario")
-        .reset_index(drop=True)[_COLUMNS]
-    )
+        by_name[comparison.scenario.name] = pd.concat(rows)
+    return pd.concat(by_name, names=["scenario", None]).reset_index()[_COLUMNS]

@@ -15,15 +15,8 @@ TARGET = ["forecast_date", "region", "signal", "date"]
 FORECAST = ["model", *TARGET]
 INTERVALS = (50, 80, 95)
 SCALES = ("count", "log")
-_MEANS = [
-    "wis",
-    "dispersion",
-    "overprediction",
-    "underprediction",
-    "crps",
-    "absolute_error",
-    "bias",
-]
+_WIS_COMPONENTS = ("dispersion", "overprediction", "underprediction")
+_MEANS = ["wis", *_WIS_COMPONENTS, "crps", "absolute_error", "bias"]
 
 
 def on_scale(values: Array, scale: str) -> Array:
@@ -36,7 +29,7 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
     import scoringrules
 
     # Its `weighted_interval_score` with NumPy adds the median, not its error. This is the same sum.
-    each = 2 * scoringrules.quantile_score(observed[:, None], values, levels)
+    by_level = 2 * scoringrules.quantile_score(observed[:, None], values, levels)
     middle = levels.size // 2
     median, half = values[:, middle], np.r_[np.ones(middle), 0.5]
     over = np.maximum(values[:, : middle + 1] - observed[:, None], 0) @ half
@@ -44,8 +37,8 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
     widths = (values[:, :middle:-1] - values[:, :middle]) @ levels[:middle]
     below = np.where(values <= observed[:, None], levels, 0).max(axis=1)
     above = np.where(values >= observed[:, None], levels, 1).min(axis=1)
-    found = {
-        "wis": each.mean(axis=1),
+    scores = {
+        "wis": by_level.mean(axis=1),
         "dispersion": 2 * widths / levels.size,
         "overprediction": 2 * over / levels.size,
         "underprediction": 2 * under / levels.size,
@@ -53,11 +46,11 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
         "bias": np.select([observed < median, observed > median], [1 - 2 * below, 1 - 2 * above]),
     }
     for width in INTERVALS:
-        found[f"coverage_{width}"] = np.full(observed.size, np.nan)
+        scores[f"coverage_{width}"] = np.full(observed.size, np.nan)
         for low in np.flatnonzero(np.isclose(levels, 0.5 - width / 200)):
             held = (values[:, low] <= observed) & (observed <= values[:, -1 - low])
-            found[f"coverage_{width}"] = held.astype(float)
-    return found
+            scores[f"coverage_{width}"] = held.astype(float)
+    return scores
 
 
 def outcomes(counts: xr.Dataset) -> pd.Series:
@@ -80,9 +73,9 @@ def _check(wide: pd.DataFrame) -> None:
         "lacks some of its quantiles": ~np.isfinite(wide.to_numpy()).all(axis=1),
         "has quantiles that fall as their level rises": (np.diff(wide, axis=1) < -1e-6).any(axis=1),
     }
-    for fault, found in faults.items():
-        if found.any():
-            _, made, region, _, date = wide.index[found.argmax()]
+    for fault, faulty in faults.items():
+        if faulty.any():
+            _, made, region, _, date = wide.index[faulty.argmax()]
             raise InputError(
                 f"{model}'s forecast of {made:%Y-%m-%d} for {region} on {date:%Y-%m-%d} {fault}. "
                 "Mend it, or leave it out."
@@ -99,8 +92,8 @@ def score_table(
     import scoringrules
 
     tables = []
-    for _, own in forecasts.groupby("model", sort=False):
-        wide = own.set_index([*FORECAST, "quantile"])["value"].unstack()
+    for _, rows in forecasts.groupby("model", sort=False):
+        wide = rows.set_index([*FORECAST, "quantile"])["value"].unstack()
         _check(wide)
         keys = wide.index.to_frame(index=False)
         first = keys.groupby("forecast_date")["date"].transform("min")
@@ -109,12 +102,12 @@ def score_table(
         known, levels = ~np.isnan(observed), wide.columns.to_numpy(dtype=float)
         for scale in SCALES:
             seen = on_scale(observed[known], scale)
-            found = of_quantiles(seen, on_scale(wide.to_numpy()[known], scale), levels)
-            found["crps"] = np.full(seen.size, np.nan)
+            scores = of_quantiles(seen, on_scale(wide.to_numpy()[known], scale), levels)
+            scores["crps"] = np.full(seen.size, np.nan)
             if draws is not None and seen.size:
                 sample = on_scale(draws.reindex(wide.index[known]).to_numpy(dtype=float), scale)
-                found["crps"] = scoringrules.crps_ensemble(seen, sample)
-            tables.append(keys[known].assign(scale=scale, observed=observed[known], **found))
+                scores["crps"] = scoringrules.crps_ensemble(seen, sample)
+            tables.append(keys[known].assign(scale=scale, observed=observed[known], **scores))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -164,8 +157,8 @@ def rank(
     groups = grid.groupby([*keys, "model"])
     sums = groups[["forecasts", "missed", "wis", "shared", "charged", "reference"]].sum()
     relative = sums["wis"] / sums["shared"]
-    found = sums[["forecasts", "missed"]].assign(
+    ranking = sums[["forecasts", "missed"]].assign(
         relative_wis=relative, charged_wis=np.maximum(relative, sums["charged"] / sums["reference"])
     )
-    found = found.join(groups[[*_MEANS, *(f"coverage_{own}" for own in INTERVALS)]].mean())
-    return Table(found.sort_values([*keys, "charged_wis"], kind="stable"))
+    ranking = ranking.join(groups[[*_MEANS, *(f"coverage_{width}" for width in INTERVALS)]].mean())
+    return Table(ranking.sort_values([*keys, "charged_wis"], kind="stable"))

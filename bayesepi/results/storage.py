@@ -46,13 +46,13 @@ def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, encoding: Any =
 
 
 def _stored_names(signals: list[str]) -> dict[str, str]:
-    return {signal: "counts" + f"_{index}" * bool(index) for index, signal in enumerate(signals)}
+    return {name: f"counts_{index}" if index else "counts" for index, name in enumerate(signals)}
 
 
 def _nodes(fit: Fitted, root: str) -> dict[str, xr.Dataset]:
-    nodes = {root or "/": xr.Dataset(attrs=fit.provenance | {"signal": fit.signal})}
     signals = list(map(str, fit.counts.data_vars))
-    nodes[root or "/"].attrs["signals"] = json.dumps(signals)
+    attrs = fit.provenance | {"signal": fit.signal, "signals": json.dumps(signals)}
+    nodes = {root or "/": xr.Dataset(attrs=attrs)}
     nodes |= {f"{root}/{name}": getattr(fit, name).drop_encoding() for name in _GROUPS}
     # A signal's name is the user's text, which NetCDF may not allow as a variable's.
     nodes[f"{root}/counts"] = nodes[f"{root}/counts"].rename(_stored_names(signals))
@@ -110,7 +110,7 @@ def _fit_at(node: Any, make: type[Kind]) -> Kind:
             groups[name] = group.assign_coords(region=group["region"].values.astype(object))
     names = _stored_names(json.loads(node.attrs.get("signals", "[]")) or [node.attrs["signal"]])
     stored = groups["counts"][list(names.values())]
-    groups["counts"] = stored.rename({own: signal for signal, own in names.items()})
+    groups["counts"] = stored.rename({key: signal for signal, key in names.items()})
     model = from_json(node.attrs["model"])
     labels = model.mixture.members if model.mixture else ()
     fit = make(

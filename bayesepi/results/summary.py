@@ -33,8 +33,8 @@ def summary(fit: Fitted, interval: float) -> pd.DataFrame:
     if fit.members and not fit.model.describes_wave:
         # Its members share no quantity, so each has its own rows.
         tables = [
-            summary(own, interval).rename(f"{label}: {{}}".format, level="quantity")
-            for label, own in fit.members.items()
+            summary(member, interval).rename(f"{label}: {{}}".format, level="quantity")
+            for label, member in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
     shown = _shown(fit.posterior, fit.model)
@@ -73,9 +73,8 @@ def estimate_is_astray(fit: Fitted, region: str) -> bool:
     if "final_size" not in fit.point or "final_size" not in fit.posterior:
         return False
     size = float(fit.point["final_size"].sel(region=region))
-    low, high = quantiles(
-        flat_draws(fit.posterior["final_size"].sel(region=region)), (0.025, 0.975)
-    )
+    draws = flat_draws(fit.posterior["final_size"].sel(region=region))
+    low, high = quantiles(draws, (0.025, 0.975))
     return bool(size < low / _ASTRAY or size > high * _ASTRAY)
 
 
@@ -85,12 +84,10 @@ def _diagnostics(fit: Fitted, shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset
         unknown = shown.isel(chain=0, draw=0) * np.nan
         return unknown, unknown
     # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
-    each = [r_hat_and_ess(member.posterior[list(shown)]) for member in fit.members.values()]
-    r_hats, sizes = (
-        xr.concat(part, "member", join="inner")
-        for part in zip(*each or [r_hat_and_ess(shown)], strict=True)
-    )
-    return r_hats.max("member"), sizes.min("member")
+    posteriors = [member.posterior[list(shown)] for member in fit.members.values()] or [shown]
+    r_hats, sizes = zip(*map(r_hat_and_ess, posteriors), strict=True)
+    highest = xr.concat(r_hats, "member", join="inner").max("member")
+    return highest, xr.concat(sizes, "member", join="inner").min("member")
 
 
 def _by_region(rows: pd.DataFrame, regions: list[str]) -> pd.DataFrame:

@@ -43,7 +43,7 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         return str(self._written(index=False).to_string(max_rows=pd.get_option("display.max_rows")))
 
     def _numeric(self, columns: Any) -> list[bool]:
-        return [own in self and pd.api.types.is_numeric_dtype(self[own]) for own in columns]
+        return [name in self and pd.api.types.is_numeric_dtype(self[name]) for name in columns]
 
     def to_csv(self, path_or_buf: Any = None, *, index: bool = True, **options: Any) -> Any:
         """CSV in full precision, with an apostrophe before text that a spreadsheet would run."""
@@ -57,12 +57,12 @@ class Table(pd.DataFrame):  # type: ignore[misc]
             return re.sub(r"[\\`*\[\]|~$]|\b_|_\b", lambda mark: "\\" + mark[0], plain)
 
         text = self._written(index)
-        sides = ["right" if own else "left" for own in self._numeric(text.columns)]
+        sides = ["right" if numeric else "left" for numeric in self._numeric(text.columns)]
         defaults = {"disable_numparse": True, "colalign": sides if len(text) else None}
         return text.map(escaped).to_markdown(buf, index=False, **defaults | options)
 
     def to_latex(self, buf: Any = None, *, index: bool = True, **options: Any) -> Any:
         """A LaTeX table, for the package booktabs."""
         text = self._written(index)
-        sides = "".join("r" if own else "l" for own in self._numeric(text.columns))
+        sides = "".join("r" if numeric else "l" for numeric in self._numeric(text.columns))
         return text.to_latex(buf, index=False, **{"escape": True, "column_format": sides} | options)

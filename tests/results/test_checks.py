@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 import bayesepi as be
-from bayesepi.results import discrepancies
+from bayesepi.results.checks import randomised_pit
 from bayesepi.results.groups import log_likelihood
 from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
 
@@ -58,7 +58,7 @@ def test_poisson_noise_on_overdispersed_counts_is_flagged(too_sure):
 
 def test_the_pit_of_small_counts_is_uniform():
     rng = np.random.default_rng(1)
-    pit = discrepancies.randomised_pit(rng.poisson(0.3, 2000), rng.poisson(0.3, (2000, 200)), rng)
+    pit = randomised_pit(rng.poisson(0.3, 2000), rng.poisson(0.3, (2000, 200)), rng)
     assert stats.kstest(pit, "uniform").pvalue > 0.01
 
 

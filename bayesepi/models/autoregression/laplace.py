@@ -2,7 +2,7 @@
 
 Both of its halves are regressions with shared coefficients and one more for each group: the changes
 with a shock for each step, and their log scales with a term for each region. Fisher scoring
-takes the two in turn, and each group's spread is integrated on a grid. The three parts of the noise
+takes the two in turn, and each group's spread is integrated on a grid. The three noise components
 move in the scores of their priors. A test holds these derivatives to the density of `build`.
 """
 
@@ -21,7 +21,7 @@ from bayesepi.models.autoregression import terms
 from bayesepi.models.autoregression.panel import Panel, Rows
 from bayesepi.models.autoregression.regression import Regression
 from bayesepi.models.autoregression.terms import TAILS, variances
-from bayesepi.probability.parameters import Labelled
+from bayesepi.probability.parameters import Labelled, Values
 from bayesepi.probability.priors import Prior, Setting, median_of
 from bayesepi.seeds import stream
 
@@ -48,23 +48,27 @@ class Approximation(NamedTuple):
         noises, regions = self.scales.draws(number, rng)
         priors = {k: v for k, v in self.settings.items() if isinstance(v, Prior)}
         scores = dict(zip(_NOISES, (self.scores + noises).T, strict=True))
-        found = {name: priors[name].at_scores(scores[name]) for name in _NOISES if name in priors}
+        drawn = {name: priors[name].at_scores(scores[name]) for name in _NOISES if name in priors}
         for name, half in (("shock_sd", self.centres), ("region_sd", self.scales)):
             if name in priors:
                 jitter = (GRID[1] - GRID[0]) * rng.uniform(-0.5, 0.5, number)
                 chosen = rng.choice(GRID, number, p=half.spreads(priors[name])[1])
-                found[name] = priors[name].at_scores(chosen + jitter)
-        found["coefficient"] = self.mode["coefficient"] + self.centres.draws(number, rng)[0]
-        return found | {"region_scale": self.mode["region_scale"] * np.exp(regions)}
+                drawn[name] = priors[name].at_scores(chosen + jitter)
+        drawn["coefficient"] = self.mode["coefficient"] + self.centres.draws(number, rng)[0]
+        return drawn | {"region_scale": self.mode["region_scale"] * np.exp(regions)}
 
 
 def _noises(settings: Mapping[str, Setting], scores: Array) -> Array:
-    """The noise's parts at these scores, and the slopes of their logs. A fixed one has none."""
+    """The noise components at these scores, and the slopes of their logs. A fixed one has none."""
     pairs = zip(map(settings.__getitem__, _NOISES), scores, strict=True)
-    values, slopes = np.array(
-        [one.at_score(z) if isinstance(one, Prior) else (one, 0) for one, z in pairs]
-    ).T
+    scored = [given.at_score(z) if isinstance(given, Prior) else (given, 0) for given, z in pairs]
+    values, slopes = np.array(scored).T
     return np.array([values, slopes / values])
+
+
+def _regressed(rows: Rows, weights: Array, variance: Array, spreads: Values) -> GroupedRegression:
+    precision, shock_sd = weights * rows.used / variance, spreads["shock_sd"]
+    return GroupedRegression(rows.design, rows.now, precision, rows.change, rows.prior_sd, shock_sd)
 
 
 def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Approximation:
@@ -77,49 +81,34 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
     for _ in range(_MOST_ROUNDS):
         (values, slopes), at = _noises(settings, noises), noises
         p = dict(zip(_NOISES, values, strict=True)) | {"region_scale": np.exp(regions)}
-        parts = np.stack(variances(rows.now, scale, p), axis=-1)
-        variance = parts.sum(axis=-1)
-
-        def regressed(weights: Array, variance: Array = variance) -> GroupedRegression:
-            own = weights * rows.used / variance
-            return GroupedRegression(
-                rows.design, rows.now, own, rows.change, rows.prior_sd, spreads["shock_sd"]
-            )
-
-        mean, centres = (
-            regressed((TAILS + 1) / (TAILS + squares / variance)),
-            regressed(np.array(_ON_CENTRE)),
-        )
+        components = np.stack(variances(rows.now, scale, p), axis=-1)
+        variance = components.sum(axis=-1)
+        # The mean is fitted with Student's weights, and its errors with their expectation.
+        mean = _regressed(rows, (TAILS + 1) / (TAILS + squares / variance), variance, spreads)
+        centres = _regressed(rows, np.array(_ON_CENTRE), variance, spreads)
         squares = (rows.change - rows.design @ mean.shared - mean.local[:, None] * rows.now) ** 2
         # Errors of a fitted mean are too small by that mean's own variance.
         apart = rows.design - rows.now[..., None] * centres.coupling[:, None]
-        doubt = ((apart @ centres.covariance) * apart).sum(axis=-1) + centres.variance[
-            :, None
-        ] * rows.now**2
-        slope = (
-            (TAILS + 1) * squares / (TAILS * variance + squares) - 1 + _ON_CENTRE * doubt / variance
-        )
-        shares = (parts / variance[..., None]).swapaxes(0, 1)
+        doubt = ((apart @ centres.covariance) * apart).sum(axis=-1)
+        doubt += centres.variance[:, None] * rows.now**2
+        slope = (TAILS + 1) * squares / (TAILS * variance + squares) - 1
+        slope += _ON_CENTRE * doubt / variance
+        shares = (components / variance[..., None]).swapaxes(0, 1)
         regional = shares[..., :2].sum(axis=-1)
-        target = (shares * slopes) @ noises + regional * regions[:, None] + slope.T / _ON_SCALE
-        scales = GroupedRegression(
-            shares * slopes,
-            regional,
-            _ON_SCALE * rows.used.T,
-            target,
-            np.ones(3),
-            spreads["region_sd"],
-        )
+        design, weights = shares * slopes, _ON_SCALE * rows.used.T
+        target = design @ noises + regional * regions[:, None] + slope.T / _ON_SCALE
+        region_sd = spreads["region_sd"]
+        scales = GroupedRegression(design, regional, weights, target, np.ones(3), region_sd)
         # Integrating the regions' scales out charges for the share of the noise that they govern.
         changes = 2 * shares * (np.array([1, 1, 0]) - regional[..., None])
-        charged = _ON_SCALE * rows.used.T * regional * scales.variance[:, None]
+        charged = weights * regional * scales.variance[:, None]
         scales.push(-np.einsum("rt,rtk->k", charged, changes) * slopes)
         moves = np.r_[
             (mean.shared - coefficients) / np.sqrt(centres.covariance.diagonal()),
             (scales.shared - noises) / np.sqrt(scales.covariance.diagonal()),
         ]
         coefficients = mean.shared
-        # Where counting explains all the noise, the other two parts swing about their modes.
+        # Where counting explains all the noise, the other two components swing about their modes.
         step = (slopes * (scales.shared - noises)).clip(-_LONGEST_STEP, _LONGEST_STEP)
         swinging = step @ before < -0.8 * before @ before
         damping, before = max(damping / 2, _SLOWEST) if swinging else damping, step
@@ -134,18 +123,14 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
                 spreads[name] *= float(np.exp(damping * (chances @ np.log(grid / spreads[name]))))
         if settled := bool(np.abs(moves).max() < _SETTLED):
             break
-    mode = (
-        p
-        | {"coefficient": coefficients}
-        | {k: np.array(v) for k, v in spreads.items() if k in settings}
-    )
+    mode = p | {"coefficient": coefficients}
+    mode |= {name: np.array(spread) for name, spread in spreads.items() if name in settings}
     return Approximation(mode, settled, centres, scales, settings, at)
 
 
 def _approximations(regression: Regression) -> Iterator[tuple[str, Panel, Approximation]]:
-    for prefix, panel, rows in zip(
-        regression.prefixes, regression.panels, regression.rows, strict=True
-    ):
+    signals = zip(regression.prefixes, regression.panels, regression.rows, strict=True)
+    for prefix, panel, rows in signals:
         yield prefix, panel, approximate(rows, panel.scale.mean, regression.settings)
 
 
@@ -157,27 +142,28 @@ def _labelled(prefix: str, values: Mapping[str, Array]) -> Labelled:
 
 def estimate(regression: Regression) -> xr.Dataset:
     """The posterior's mode, and what `simulate` starts from."""
-    found: Labelled = {}
+    variables: Labelled = {}
     settled = True
     for prefix, panel, approximation in _approximations(regression):
         recent = terms.to_count(panel.levels[:, -terms.MEMORY :], panel.scale.mean)
         state = {"recent": recent, "mean_count": panel.scale.mean, "mean_level": panel.scale.level}
-        found |= _labelled(prefix, approximation.mode | state)
+        variables |= _labelled(prefix, approximation.mode | state)
         settled &= approximation.settled
     note = "" if settled else "the search for the mode did not settle"
     coords = {dim: labels for dim, labels in regression.parameters.coords.items() if dim != "step"}
-    return xr.Dataset(found, coords).assign(stable=settled, note=note)
+    return xr.Dataset(variables, coords).assign(stable=settled, note=note)
 
 
 def solve(regression: Regression, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
     """Draws from the approximation."""
-    found: Labelled = {}
+    variables: Labelled = {}
     shape, settled = (sampling.chains, sampling.draws), True
     for prefix, panel, approximation in _approximations(regression):
         drawn = approximation.draws(math.prod(shape), stream(seed, "autoregression", panel.name))
-        found |= _labelled(prefix, {k: v.reshape(*shape, *v.shape[1:]) for k, v in drawn.items()})
+        variables |= _labelled(
+            prefix, {k: v.reshape(*shape, *v.shape[1:]) for k, v in drawn.items()}
+        )
         settled &= approximation.settled
-    posterior = regression.parameters.labelled(found)
-    return Solved.independent(
-        posterior, settled=("region", [int(settled)] * posterior.sizes["region"])
-    )
+    posterior = regression.parameters.labelled(variables)
+    by_region = np.full(posterior.sizes["region"], int(settled))
+    return Solved.independent(posterior, settled=("region", by_region))

@@ -18,11 +18,10 @@ from bayesepi.core.quantities import PosteriorDraws, run_of
 from bayesepi.core.settings import checked_dates, checked_priors
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError, counted, listing
-from bayesepi.inference.compat import arviz
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.autoregression import laplace, terms, walk
-from bayesepi.models.autoregression.panel import Panel, angle, panels
+from bayesepi.models.autoregression import laplace, terms
+from bayesepi.models.autoregression.panel import angle, panels
 from bayesepi.models.autoregression.predictor import AutoregressionPredictor
 from bayesepi.models.autoregression.regression import Regression
 from bayesepi.probability.priors import Prior
@@ -105,18 +104,15 @@ class Autoregression(Model):
             names = [self.indicators] if isinstance(self.indicators, str) else self.indicators
             self._set(indicators=tuple(dict.fromkeys(names)))
         check_days(self.days)
-        self._set(
-            priors=checked_priors(
-                self.priors, DEFAULT_PRIORS | POOLED_PRIORS, self.title, DEFAULT_PRIORS
-            )
-        )
+        known = DEFAULT_PRIORS | POOLED_PRIORS
+        self._set(priors=checked_priors(self.priors, known, self.title, positive=DEFAULT_PRIORS))
 
     @property
     def leading(self) -> tuple[str, ...]:
         return tuple(self.indicators or ())
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
-        others = [own for own in counts.data_vars if own not in self.leading]
+        others = [name for name in counts.data_vars if name not in self.leading]
         if signal in self.leading:
             raise InputError(f"{signal} cannot lead itself. Take it out of --indicators.")
         if self.leading and not others:
@@ -125,8 +121,8 @@ class Autoregression(Model):
             )
         main = choose_signal(counts[others], signal)
         if self.indicators is None:
-            return (main, *["cases"] * ("cases" in counts and main != "cases"))
-        return (main, *(choose_signal(counts, own) for own in self.indicators))
+            return (main, "cases") if "cases" in counts and main != "cases" else (main,)
+        return (main, *(choose_signal(counts, name) for name in self.indicators))
 
     def settled(self, counts: xr.Dataset) -> Self:
         return replace(self, indicators=list(map(str, counts.data_vars))[1:])
@@ -135,21 +131,17 @@ class Autoregression(Model):
         dates = counts.indexes["date"]
         return max(dates[0], dates[-1] - pd.Timedelta(days=self.days - 1))
 
-    def panels(self, counts: xr.Dataset) -> list[Panel]:
-        """The counts in steps. `counts` holds the main signal, and then its indicators."""
-        return panels(counts, self.days, self.seasonal)
-
     def assumptions(self, counts: xr.Dataset) -> list[str]:
-        main = self.panels(counts)[0]
-        pooled = len(main.steady) >= terms.FEWEST_POOLED
+        main = self._regression(counts).panels[0]
         used = ["its last three changes", "its distance from its mean"]
-        used += ["the median growth and level of all regions"] * pooled
-        used += ["the time of year"] * main.seasonal + [f"recent {own}" for own in self.leading]
+        used += ["the median growth and level of all regions"] if main.pooled else []
+        used += ["the time of year"] if main.seasonal else []
+        used += [f"recent {name}" for name in self.leading]
         return [
             f"An autoregression predicts each {main.step}-day change in the fourth root of "
             f"{main.name} from {', '.join(used[:-1])} and {used[-1]}. Its noise is Student-t with "
             f"{terms.TAILS} degrees of freedom, and larger for small counts.",
-            *["Regions share the coefficients and a shock at each step."] * pooled,
+            *(["Regions share the coefficients and a shock at each step."] if main.pooled else []),
             LATENESS,
         ]
 
@@ -160,40 +152,33 @@ class Autoregression(Model):
         and the `mean_count` and `mean_level` of each region.
         """
         index, walkers = checked_dates(dates), []
-        for at, name in enumerate(
-            ("", *(self.leading or ["cases"] * ("indicator1_recent" in parameters)))
-        ):
-            wanted = [walk.prefix(at) + own for own in STATE]
-            if missing := [
-                own for own in wanted if not isinstance(parameters.get(own), xr.DataArray)
-            ]:
+        indicators = self.leading or (["cases"] if "indicator1_recent" in parameters else [])
+        for at, name in enumerate(("", *indicators)):
+            keys = [terms.prefix(at) + key for key in STATE]
+            if missing := [k for k in keys if not isinstance(parameters.get(k), xr.DataArray)]:
                 raise InputError(f"The autoregression needs {listing(missing)}, as in an estimate.")
-            coefficients, recent, *scale = (parameters[own].values for own in wanted)
+            coefficients, recent, *scale = (parameters[key].values for key in keys)
             levels = terms.to_level(np.atleast_2d(recent), np.atleast_1d(scale[0]))[None]
             p = {"coefficient": coefficients[None]}
-            walkers.append(walk.Walker(name, levels, terms.Scale(*np.atleast_1d(*scale)), p))
+            walkers.append(terms.Walker(name, levels, terms.Scale(*np.atleast_1d(*scale)), p))
         seasonal = "sine 1" in parameters["coefficient"].indexes["term"]
         pooled = "common level" in parameters["coefficient"].indexes["term"]
         if pooled != (walkers[0].scale.mean.size >= terms.FEWEST_POOLED):
             raise InputError("The terms are of several regions. Give the whole estimate.")
-        levels = walk.walk(walkers, [own if seasonal else None for own in angle(index)], None)
+        seasons = list(angle(index)) if seasonal else [None] * index.size
+        levels = terms.walk(walkers, seasons, None)
         regions = np.atleast_1d(parameters["recent"]["region"].values)
         counts = terms.to_count(levels[0], walkers[0].scale.mean)
-        new = xr.DataArray(counts, {"region": regions, "date": index})
-        return run_of(new)
+        return run_of(xr.DataArray(counts, {"region": regions, "date": index}))
 
     def _regression(self, counts: xr.Dataset) -> Regression:
-        every = self.panels(counts)
-        pooled = POOLED_PRIORS if len(every[0].steady) >= terms.FEWEST_POOLED else {}
-        return Regression(
-            every, {k: self.priors.get(k, v) for k, v in (DEFAULT_PRIORS | pooled).items()}
-        )
+        """`counts` holds the main signal, and then its indicators."""
+        by_signal = panels(counts, self.days, self.seasonal)
+        defaults = DEFAULT_PRIORS | POOLED_PRIORS if by_signal[0].pooled else DEFAULT_PRIORS
+        return Regression(by_signal, {k: self.priors.get(k, v) for k, v in defaults.items()})
 
     def graph(self, counts: xr.Dataset) -> Any:
-        arviz()
-        from bayesepi.models.autoregression.graph import graph_of_changes
-
-        return graph_of_changes(self._regression(counts))
+        return self._regression(counts).graph()
 
     def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
         return self._regression(counts).prior_draws(count, rng)

@@ -1,4 +1,4 @@
-"""What the autoregression's draws imply."""
+"""What the autoregression's draws imply, with weekly totals shared out among their days."""
 
 from functools import cached_property, lru_cache
 
@@ -8,14 +8,49 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
-from bayesepi.models.autoregression import terms, walk
-from bayesepi.models.autoregression.days import by_day
+from bayesepi.models.autoregression import terms
 from bayesepi.models.autoregression.panel import angle
 from bayesepi.models.autoregression.regression import Regression
 from bayesepi.models.autoregression.terms import MEMORY
 from bayesepi.probability.noise import Exact
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
+
+_WEEKS, _TREND = 6, (np.arange(7) - 3) / 7
+_CONCENTRATION = (2.0, 1e4)
+
+
+def _tilts(totals: Array) -> Array:
+    """Each week's rise from day to day, from its neighbours' totals on the first axis."""
+    growth = np.gradient(np.log(totals + 3), axis=0).clip(-1.5, 1.5)
+    return np.asarray(np.exp(growth[..., None] * _TREND))
+
+
+def _habits(daily: Array) -> tuple[Array, float]:
+    """The weekdays' shares, and the Dirichlet concentration of the scatter about them."""
+    weeks = daily[daily.size % 7 :].reshape(-1, 7)
+    weeks = weeks[~np.isnan(weeks).any(axis=1)][-_WEEKS:]
+    if len(weeks) < 2:
+        return np.ones(7), 50.0
+    totals, tilts = weeks.sum(axis=1, keepdims=True), _tilts(weeks.sum(axis=1))
+    level = (weeks / tilts / (totals + 30)).sum(axis=0) + 1 / (totals.mean() + 3)
+    chances = level * tilts / (level * tilts).sum(axis=1, keepdims=True)
+    squares = (weeks - totals * chances) ** 2 / np.maximum(totals * chances, 0.5)
+    # Its variance is the multinomial's times 1 + total / concentration, near enough.
+    excess = squares.sum() / (6 * (len(weeks) - 1)) * (1 + 1 / len(weeks)) - 1
+    return level, float(np.clip(totals.mean() / max(excess, 1e-9), *_CONCENTRATION))
+
+
+def by_day(totals: Array, past: Array, rng: np.random.Generator) -> Array:
+    """Counts over (day, draw), from totals over (week, draw) whose first week is already known.
+
+    `past` holds daily counts up to the end of some week.
+    """
+    level, concentration = _habits(past)
+    weights = level * _tilts(totals)[1:]
+    drawn = rng.gamma(concentration * weights / weights.sum(axis=-1, keepdims=True)) + 1e-300
+    shared = rng.multinomial(totals[1:].astype(np.int64), drawn / drawn.sum(axis=-1, keepdims=True))
+    return np.asarray(shared.swapaxes(1, 2).reshape(-1, totals.shape[1]).astype(float))
 
 
 class AutoregressionPredictor(Predictor):
@@ -24,11 +59,8 @@ class AutoregressionPredictor(Predictor):
     noise_model, conditional = Exact(), True
 
     def __init__(self, regression: Regression, draws: Draws) -> None:
-        self.regression, self.panels, self.main = (
-            regression,
-            regression.panels,
-            regression.panels[0],
-        )
+        self.regression, self.panels = regression, regression.panels
+        self.main, self.rows = self.panels[0], regression.rows[0]
         count, settings = len(draws["coefficient"]), regression.settings
         fixed = {k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)}
         self.p = [
@@ -40,7 +72,7 @@ class AutoregressionPredictor(Predictor):
 
     def observations(self, region: str, signal: str) -> Observations:
         row, series = self.places[region], self.main.steady[region].series
-        used = self.regression.rows[0].used[:, row]
+        used = self.rows.used[:, row]
         days = (self.main.dates[1:][used] - series.origin).days.to_numpy()
         periods = np.full(days.size, self.main.step / series.period)
         return Observations(days, np.round(self.main.counts[row, 1:][used]), periods)
@@ -48,9 +80,8 @@ class AutoregressionPredictor(Predictor):
     def _expected(self, region: str) -> tuple[Array, Array]:
         """The levels before each figure, and those expected of it over (figure, draw)."""
         row = self.places[region]
-        used = self.regression.rows[0].used[:, row]
-        now = self.regression.rows[0].now[used, row]
-        design = self.regression.rows[0].design[used, row]
+        used = self.rows.used[:, row]
+        now, design = self.rows.now[used, row], self.rows.design[used, row]
         return now, (now + terms.expected_change(self.p[0]["coefficient"], design.T)).T
 
     def _scale(self, region: str) -> Array:
@@ -65,7 +96,7 @@ class AutoregressionPredictor(Predictor):
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
         now, expected = self._expected(region)
         p = {**self.p[0], "region_scale": self.p[0]["region_scale"][:, self.places[region]]}
-        noises = [walk.noise(own, self._scale(region), p, rng)[:, 0] for own in now[:, None]]
+        noises = [terms.noise(level, self._scale(region), p, rng)[:, 0] for level in now[:, None]]
         drawn = expected + np.reshape(noises, expected.shape)
         return np.round(terms.to_count(drawn, self._scale(region)))
 
@@ -73,36 +104,32 @@ class AutoregressionPredictor(Predictor):
     def _back(self) -> int:
         """The latest steps that are walked again, because some count in them is in doubt."""
         steps = min(MEMORY, self.main.dates.size - 1)
-        doubt = np.any(
-            [np.isnan(own.counts) | (own.spread > 0) for own in self.panels], axis=(0, 1)
-        )
+        unsure = [np.isnan(panel.counts) | (panel.spread > 0) for panel in self.panels]
+        doubt = np.any(unsure, axis=(0, 1))
         return int(steps - np.argmax(np.r_[doubt[-steps:], True]))
 
     def _run(self, seed: int, steps: int) -> Array:
         """Counts over (draw, region, step): those of `_back` + 1 past steps, and so many more."""
         rng, back, draws = stream(seed, "autoregression"), self._back, len(self.p[0]["coefficient"])
         end = self.main.levels.shape[1] - back
-        walkers = [
-            walk.Walker(
-                own.name, np.tile(own.levels[:, end - MEMORY : end], (draws, 1, 1)), own.scale, p
-            )
-            for own, p in zip(self.panels, self.p, strict=True)
-        ]
+        walkers = []
+        for panel, p in zip(self.panels, self.p, strict=True):
+            recent = np.tile(panel.levels[:, end - MEMORY : end], (draws, 1, 1))
+            walkers.append(terms.Walker(panel.name, recent, panel.scale, p))
 
         def known(index: int, step: int) -> Array | float:
             if step >= back:
                 return np.nan
-            own = self.panels[index]
-            counts, spread = own.counts[:, step - back], own.spread[:, step - back]
+            panel = self.panels[index]
+            counts, spread = panel.counts[:, step - back], panel.spread[:, step - back]
             revised = counts * np.exp(spread * rng.standard_normal((draws, counts.size)))
-            return terms.to_level(revised.T, own.scale.mean).T
+            return terms.to_level(revised.T, panel.scale.mean).T
 
         step = pd.Timedelta(days=self.main.step)
-        dates = pd.date_range(
-            self.main.dates[-1] + (1 - back) * step, periods=back + steps, freq=step
-        )
-        seasons = [own if self.main.seasonal else None for own in angle(dates)]
-        levels = walk.walk(walkers, seasons, rng, known)
+        last = self.main.dates[-1] + steps * step
+        dates = pd.date_range(end=last, periods=back + steps, freq=step)
+        seasons = list(angle(dates)) if self.main.seasonal else [None] * dates.size
+        levels = terms.walk(walkers, seasons, rng, known)
         whole = np.concatenate([walkers[0].levels[..., -1:], levels], axis=-1)
         return np.round(terms.to_count(whole, self.main.scale.mean)).clip(0, 1e15)
 
@@ -112,9 +139,8 @@ class AutoregressionPredictor(Predictor):
         series = self.main.steady[region].series
         missed = (series.last_day - series.last_report) // series.period
         per_step = self.main.step // series.period
-        totals = self._counts(future.seed, -((missed - periods) // per_step))[
-            :, self.places[region]
-        ].T
+        steps = -((missed - periods) // per_step)
+        totals = self._counts(future.seed, steps)[:, self.places[region]].T
         new = by_day(totals, series.daily(), rng) if per_step > 1 else totals[1:]
         # A region that stopped reporting long ago is held at its level until the walk starts.
         first = self._back * per_step - missed

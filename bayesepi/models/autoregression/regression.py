@@ -2,14 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Tensor
-from bayesepi.models.autoregression import walk
+from bayesepi.inference.compat import arviz
+from bayesepi.models.autoregression import terms
 from bayesepi.models.autoregression.panel import Panel, Rows
-from bayesepi.probability.algebra import NUMPY, Algebra
+from bayesepi.probability.algebra import NUMPY, Algebra, symbolic
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 
@@ -22,7 +24,7 @@ class Regression:
 
     def __init__(self, panels: Sequence[Panel], settings: Mapping[str, Setting]) -> None:
         self.panels, self.settings = panels, settings
-        self.prefixes = [walk.prefix(index) for index in range(len(panels))]
+        self.prefixes = [terms.prefix(index) for index in range(len(panels))]
 
     @cached_property
     def rows(self) -> list[Rows]:
@@ -34,9 +36,8 @@ class Regression:
     def parameters(self) -> Parameters:
         """Every signal's, by its prefix."""
         main = self.panels[0]
-        parameters = Parameters(
-            region=np.array(list(main.steady), dtype=object), step=main.dates[1:]
-        )
+        regions = np.array(list(main.steady), dtype=object)
+        parameters = Parameters(region=regions, step=main.dates[1:])
         for prefix, rows in zip(self.prefixes, self.rows, strict=True):
             parameters.coords[prefix + "term"] = rows.names
             for name, setting in self.settings.items():
@@ -58,10 +59,32 @@ class Regression:
         """So many, as one chain."""
         parameters = self.parameters
         p = {name: values[None] for name, values in parameters.draw(count, rng).items()}
-        found = {name: (parameters.blocks[name].dims, values) for name, values in p.items()}
+        draws = {name: (parameters.blocks[name].dims, values) for name, values in p.items()}
         for prefix in self.prefixes:
-            found[prefix + "region_scale"] = (
-                ("region",),
-                self.region_scales(parameters.fixed | p, prefix, NUMPY),
-            )
-        return parameters.labelled(found)
+            scales = self.region_scales(parameters.fixed | p, prefix, NUMPY)
+            draws[prefix + "region_scale"] = (("region",), scales)
+        return parameters.labelled(draws)
+
+    def graph(self) -> Any:
+        """A plain PyMC model. What it observes are the changes in level."""
+        arviz()
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesepi.core.graph import variables
+
+        with pm.Model(coords={"region": self.parameters.coords["region"]}) as graph:
+            (every,) = variables([self.parameters])
+            for prefix, panel, rows in zip(self.prefixes, self.panels, self.rows, strict=True):
+                p = {name: every[prefix + name] for name in (*self.settings, "coefficient")}
+                (step, region), now = np.nonzero(rows.used), rows.now[rows.used]
+                mean = terms.expected_change(p["coefficient"], rows.design[rows.used].T)
+                if "shock_sd" in p:
+                    mean += p["shock_sd"] * every[prefix + "shock_deviation"][step] * now
+                scales = self.region_scales(every, prefix, symbolic())
+                scales = pm.Deterministic(prefix + "region_scale", scales, dims="region")
+                p["region_scale"] = scales[region]
+                sigma = pt.sqrt(sum(terms.variances(now, panel.scale.mean[region], p)))
+                seen = rows.change[rows.used]
+                pm.StudentT(prefix + "changes", nu=terms.TAILS, mu=mean, sigma=sigma, observed=seen)
+        return graph

@@ -1,14 +1,15 @@
-"""The regression: what the next change in a region's level depends on, and how noisy it is.
+"""What the next change in a region's level depends on, its noise, and the resulting walk.
 
 A level is the fourth root of a count over its region's mean. Arrays end in (region, step).
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
+from bayesepi.core.quantities import Draws
 from bayesepi.probability.parameters import Values
 
 POWER, MEMORY, TAILS = 0.25, 8, 4
@@ -20,6 +21,8 @@ _CHANGE, _LEVEL, _SEASON, _DRIFT = 0.3, 0.02, 0.05, 0.1
 # At this count, Poisson noise is as large as a typical week's true change of 15%.
 _NOISY_COUNT = 1 / 0.15**2
 _LARGEST_GAP = 1.5
+# No draw passes so many times the higher of its region's mean and latest levels: 10,000 in counts.
+_HIGHEST = 10.0
 
 
 class Scale(NamedTuple):
@@ -73,18 +76,14 @@ def terms(
     if leading:
         yield "drift", _LEVEL, now
     for name, other in leading.items():
-        theirs, recent = (
-            np.diff(np.log(other))[..., ::-1],
-            (levels[..., -4:] ** (1 / POWER)).sum(-1),
-        )
+        theirs = np.diff(np.log(other))[..., ::-1]
+        recent = (levels[..., -4:] ** (1 / POWER)).sum(-1)
         for lag in range(4):
             yield f"{name} growth {lag + 1}", _CHANGE, theirs[..., lag] * now
         for lag in (1, 2, 3):
             # The next level, were its ratio to the other signal of `lag` steps before unchanged.
             ratio = recent / (other[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
-            implied = np.clip(
-                ratio**POWER * other[..., -lag], now / _LARGEST_GAP, now * _LARGEST_GAP
-            )
+            implied = (ratio**POWER * other[..., -lag]).clip(now / _LARGEST_GAP, now * _LARGEST_GAP)
             yield from twice(f"{name} gap {lag}", implied - now)
         if pooled:
             outgrown = growth[..., :4].sum(axis=-1) - theirs[..., 2:6].sum(axis=-1)
@@ -92,7 +91,7 @@ def terms(
 
 
 def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
-    """The three parts of a change's squared scale: constant, proportional, and of counting."""
+    """The three components of a change's squared scale: constant, proportional, and of counting."""
     counting = POWER**2 * now ** (2 - 1 / POWER) / scale
     return [
         (p["region_scale"] * p["constant_noise"]) ** 2 * np.ones(now.shape),
@@ -104,3 +103,54 @@ def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
 def expected_change(coefficients: Tensor, values: Iterable[Tensor]) -> Tensor:
     """The terms' values, each times its coefficient. The terms are the coefficients' last axis."""
     return sum(coefficients[..., at, None] * value for at, value in enumerate(values))
+
+
+class Walker(NamedTuple):
+    """A signal's latest `levels` over (draw, region, step), and its parameters by draw."""
+
+    name: str
+    levels: Array
+    scale: Scale
+    p: Draws
+
+
+def prefix(index: int) -> str:
+    """What the names of a signal's parameters start with. The main signal's come first."""
+    return f"indicator{index}_" if index else ""
+
+
+def noise(now: Array, scale: Array, p: Draws, rng: np.random.Generator) -> Array:
+    """Each region's own heavy-tailed change, and a shock that they share, over (draw, region)."""
+    shaped = {name: draws[:, None] if draws.ndim == 1 else draws for name, draws in p.items()}
+    spread = np.sqrt(sum(variances(now, scale, shaped)))
+    shock = shaped.get("shock_sd", 0.0) * rng.standard_normal((len(spread), 1))
+    return np.asarray(shock * now + spread * rng.standard_t(TAILS, spread.shape))
+
+
+def walk(
+    walkers: Sequence[Walker],
+    seasons: Sequence[Array | None],
+    rng: np.random.Generator | None,
+    known: Callable[[int, int], Array | float] = lambda *_: np.nan,
+) -> Array:
+    """The first signal's levels over (draw, region, step), a step for each season.
+
+    `known` gives, for a signal and step, the levels that are not to be drawn. With no `rng`,
+    there is no noise.
+    """
+    walkers, path = list(walkers), []
+    highest = [_HIGHEST * np.maximum(walker.levels.max(axis=-1), 1) for walker in walkers]
+    for step, season in enumerate(seasons):
+        leading = {walker.name: walker.levels for walker in walkers[1:]}
+        for index, walker in enumerate(walkers):
+            now, recent = walker.levels[..., -1], walker.levels[..., -MEMORY:]
+            design = terms(recent, walker.scale, season, {} if index else leading)
+            level = now + expected_change(walker.p["coefficient"], (x for *_, x in design))
+            if rng is not None:
+                level = level + noise(now, walker.scale.mean, walker.p, rng)
+            level = np.clip(level, to_level(np.zeros(1), walker.scale.mean).T, highest[index])
+            level = np.where(np.isnan(given := known(index, step)), level, given)
+            levels = np.concatenate([walker.levels[..., 1:], level[..., None]], axis=-1)
+            walkers[index] = walker._replace(levels=levels)
+        path.append(walkers[0].levels[..., -1])
+    return np.stack(path, axis=-1)

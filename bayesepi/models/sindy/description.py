@@ -1,15 +1,21 @@
-"""What a report and the terminal say of learnt equations."""
+"""What reports, warnings and the terminal say of learnt equations."""
 
 from collections.abc import Sequence
+from functools import partial
 
 from bayesepi.core import phrases
+from bayesepi.core.cautions import Caution, Check, earned
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import REPORTING_NAMES
 from bayesepi.core.sections import Code, Grid, Passage, Section, Text
+from bayesepi.core.standard_checks import standard
+from bayesepi.counts.limits import default_horizon
 from bayesepi.models.sindy import tables
 from bayesepi.models.sindy.settings import SINDySettings
+from bayesepi.models.sindy.totals import totals_by_region
 
 _LIKELIEST = 3
+_NOTABLE_SHARE, _LEAST_CERTAIN = 0.01, 0.5
 MEANINGS = {
     "coefficient": "a term's coefficient, in the units of the counts and days",
     "effect": "a term's largest size over the counts, as a multiple of their fastest growth",
@@ -28,9 +34,8 @@ def likeliest(fit: Fitted, region: str) -> str:
     probability, equation = tables.equations(fit, 1).loc[(region, 1)]
     where = f" for {region}" if len(fit.regions) > 1 else ""
     total = f", where x is the total of {fit.signal}" if len(fit.signals) == 1 else ""
-    return (
-        f"The most probable equation{where} ({phrases.chance(probability)}) is {equation}{total}."
-    )
+    chance = phrases.chance(probability)
+    return f"The most probable equation{where} ({chance}) is {equation}{total}."
 
 
 def equations(fit: Fitted, region: str, horizon: int) -> Section:
@@ -47,13 +52,7 @@ def equations(fit: Fitted, region: str, horizon: int) -> Section:
         )
         for (signal, term), row in tables.terms(fit).loc[region].iterrows()
     ]
-    header = (
-        "Growth of",
-        "Term",
-        "Inclusion probability",
-        "Coefficient, with 95% interval",
-        "Point estimate",
-    )
+    estimates = ("Coefficient, with 95% interval", "Point estimate")
     passages: list[Passage] = [
         Grid(
             ("The most probable, with median coefficients", "Probability"),
@@ -61,15 +60,14 @@ def equations(fit: Fitted, region: str, horizon: int) -> Section:
             prose=(0,),
         ),
         tables.DEFINITION,
-        Grid(header, terms, prose=(1,)),
+        Grid(("Growth of", "Term", "Inclusion probability", *estimates), terms, prose=(1,)),
         f"Within the forecast, {soon['blows_up']:.1%} of the solutions blow up and "
         f"{soon['falls']:.1%} fall; within three years, {ever['blows_up']:.1%} and "
         f"{ever['falls']:.1%}. {ever['has_final_size']:.1%} have a final size. One that blows "
         "up is held at its last daily count, and one that falls has no more counts.",
     ]
-    return Section(
-        "equations", f"Equations for {region}" if len(fit.regions) > 1 else "Equations", passages
-    )
+    title = f"Equations for {region}" if len(fit.regions) > 1 else "Equations"
+    return Section("equations", title, passages)
 
 
 def method(fit: Fitted, model: SINDySettings) -> list[Passage]:
@@ -84,3 +82,50 @@ def method(fit: Fitted, model: SINDySettings) -> list[Passage]:
         "point estimate is that of Jiang et al., “Modeling and prediction of the transmission "
         "dynamics of COVID-19 based on the SINDy-LM method”.",
     ]
+
+
+def _share(column: str, fit: Fitted, region: str) -> str | None:
+    ever = tables.stability(fit, None).loc[region, column]
+    if ever < _NOTABLE_SHARE:
+        return None
+    soon = tables.stability(fit, default_horizon(fit.period)).loc[region, column]
+    return f"{ever:.0%} of draws within three years, {soon:.0%} within four weeks"
+
+
+def _uncertain(fit: Fitted, region: str) -> str | None:
+    best = tables.equations(fit, 1).loc[(region, 1), "probability"]
+    return f"the likeliest has {best:.0%}" if best < _LEAST_CERTAIN else None
+
+
+SINDY_CHECKS = standard("not-converged few-counts not-peaked recent-misfit wrong-shape stale") | {
+    "blows-up": Check(
+        partial(_share, "blows_up"),
+        "Some solutions blow up, and have no final size or peak",
+        "From then on, the forecast holds their counts at the last level. Rely on its first days "
+        "only, or give a smaller --library.",
+        of_member=True,
+    ),
+    "falls": Check(
+        partial(_share, "falls"),
+        "In some solutions a running total falls, which no real one can",
+        "From then on, the forecast gives that total no more counts.",
+        of_member=True,
+    ),
+    "uncertain-equation": Check(
+        _uncertain,
+        "The counts do not single out one equation",
+        "The forecast averages over them. Quote the terms' probabilities, not one equation.",
+        of_member=True,
+    ),
+}
+
+
+def cautions(fit: Fitted, model: SINDySettings) -> list[Caution]:
+    """Every caution that some region earns."""
+    regions = totals_by_region(model, fit.counts)
+    faults = {totals.region: totals.fault for totals in regions if totals.fault}
+    left_out = Caution(
+        "left-out", "No equation can be lraised for some regions", "They were left out.", faults
+    )
+    raised = earned(fit, SINDY_CHECKS)
+    return [left_out if caution.code == left_out.code else caution for caution in raised]

@@ -8,7 +8,6 @@ import numpy as np
 from bayesepi.arrays import Tensor
 from bayesepi.core.joint import Joint
 from bayesepi.core.reporting import Row
-from bayesepi.models.sindy.coordinates import logged, positive
 from bayesepi.models.sindy.library import schedule
 from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.totals import Totals
@@ -17,6 +16,8 @@ from bayesepi.probability.parameters import STANDARD_NORMAL, Labelled, Parameter
 from bayesepi.probability.priors import Prior
 
 _BY_TERM = ("region", "signal", "term")
+# The new counts expected on a day when the equation gives none.
+_FLOOR = 0.02
 
 
 def _row(totals: Totals, signal: str, suffix: str) -> Row:
@@ -38,9 +39,8 @@ class SINDyJoint(Joint[SINDySettings]):
         self.totals, self.library = totals, totals.library
         rows = list(map(partial(_row, totals), totals.signals, totals.model.suffixes))
         super().__init__(totals.model, rows, totals.days)
-        self.settings = [
-            self.model.with_own_priors(self.model.default_priors(totals.totals[-1].tolist()))
-        ]
+        defaults = self.model.default_priors(totals.totals[-1].tolist())
+        self.settings = [self.model.with_own_priors(defaults)]
 
     def declare(self, parameters: Parameters) -> None:
         totals = self.totals
@@ -52,9 +52,8 @@ class SINDyJoint(Joint[SINDySettings]):
             "effect", STANDARD_NORMAL, _BY_TERM, lambda p, xp: (0.0, self.variance(p, xp) ** 0.5)
         )
         firsts = zip(totals.totals[0], totals.initial_sd, strict=True)
-        parameters.add(
-            "initial_total", [Prior("Normal", mu=mu, sigma=sd) for mu, sd in firsts], _BY_TERM[:2]
-        )
+        priors = [Prior("Normal", mu=mu, sigma=sd) for mu, sd in firsts]
+        parameters.add("initial_total", priors, _BY_TERM[:2])
 
     def variance(self, p: Values, xp: Algebra) -> Tensor:
         """Each effect's under its prior."""
@@ -62,18 +61,19 @@ class SINDyJoint(Joint[SINDySettings]):
         shared = {name: p[name][..., None, None] for name in shrinkage.priors}
         return shrinkage.variance(xp.log(p["local_scale"]), shared, constant, xp)
 
+    def _coefficients(self, p: Values) -> Tensor:
+        return p["effect"] * self.totals.units
+
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        values = xp.concatenate(
-            [flattened(p["effect"] * self.totals.units), p["initial_total"]], axis=-1
-        )
-        rises = xp.kernel(
-            self.library.solver.source, values[..., None, :], schedule(self.days).packed, 3
-        )
-        return self.counts_of(rises[..., 0, :, :])
+        values = xp.concatenate([flattened(self._coefficients(p)), p["initial_total"]], axis=-1)
+        source, packed = self.library.solver.source, schedule(self.days).packed
+        return self.counts_of(xp.kernel(source, values[..., None, :], packed, 3)[..., 0, :, :])
 
     def counts_of(self, rises: Tensor) -> Tensor:
-        """The counts expected of the equations' daily rises."""
-        return rises if self.model.observes_totals else positive(rises)
+        """The counts expected of the equations' daily rises: a smooth positive part of them."""
+        if self.model.observes_totals:
+            return rises
+        return 0.5 * (rises + (rises**2 + 4 * _FLOOR**2) ** 0.5)
 
     def levels(self, p: Values, xp: Algebra) -> Tensor:
         return flattened(p["initial_total"])
@@ -81,18 +81,12 @@ class SINDyJoint(Joint[SINDySettings]):
     def possible(self, p: Values, xp: Algebra) -> Tensor:
         """The totals must start rising."""
         initial = self.levels(p, xp)
-        rising = (initial * logged(self.library) >= 0).all(axis=-1)
+        rising = (initial * self.library.logged >= 0).all(axis=-1)
         if not self.library.is_constant.any():
             return rising
-        slopes = (
-            p["effect"][..., 0, :, :]
-            * self.totals.units
-            * self.library.values(initial, xp)[..., None, :]
-        )
+        terms = self.library.values(initial, xp)[..., None, :]
+        slopes = self._coefficients(p)[..., 0, :, :] * terms
         return rising & (slopes.sum(axis=-1) >= 0).all(axis=-1)
 
     def derived(self, p: Values, xp: Algebra) -> Labelled:
-        return {
-            "coefficient": (_BY_TERM, p["effect"] * self.totals.units),
-            **super().derived(p, xp),
-        }
+        return {"coefficient": (_BY_TERM, self._coefficients(p)), **super().derived(p, xp)}

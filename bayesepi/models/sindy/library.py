@@ -21,7 +21,7 @@ HIGHEST_POWER, MOST_COEFFICIENTS = 5, 60
 _RAISED = "²³⁴⁵"
 _FACTOR = re.compile(r"\s*([*/])\s*(\w+)(?:\s*\^\s*(-?\d{1,3}))?\s*")
 _STEPS_PER_DAY = 2
-# So many runs are solved at once; their tape takes the memory.
+# So many runs are solved at once; their stored states take the memory.
 _BATCH = 200
 
 
@@ -57,13 +57,13 @@ class Library:
     def labels(self) -> list[str]:
         """The terms, as `factors` reads them."""
 
-        def product(powers: Sequence[int], sign: int, joint: str) -> str:
+        def product(powers: Sequence[int], sign: int, operator: str) -> str:
             used = [(n, sign * p) for n, p in zip(self.bases, powers, strict=True) if sign * p > 0]
-            return joint.join(name + f"^{power}" * (power > 1) for name, power in used)
+            return operator.join(f"{name}^{power}" if power > 1 else name for name, power in used)
 
         return [
-            "/".join(filter(None, [product(own, 1, "*") or "1", product(own, -1, "/")]))
-            for own in self.powers
+            "/".join(filter(None, [product(term, 1, "*") or "1", product(term, -1, "/")]))
+            for term in self.powers
         ]
 
     @property
@@ -74,24 +74,30 @@ class Library:
     @property
     def is_constant(self) -> Array:
         """For each term, whether it is 1."""
-        return np.array([not any(own) for own in self.powers])
+        return np.array([not any(term) for term in self.powers])
 
     @property
     def divisors(self) -> Array:
         """For each base, whether some term divides by it."""
         return np.asarray(np.min(self.powers, axis=0) < 0)
 
+    @property
+    def logged(self) -> Array:
+        """For each signal, 1 if its first total must be positive, and so is sampled as a log."""
+        first = np.arange(self.shape[0]) == 0
+        return np.asarray(self.divisors.any() | (first & ~self.is_constant.any()), dtype=float)
+
     def _terms(self, totals: Sequence[Tensor]) -> list[Tensor]:
         bases = [sum(w * x for w, x in zip(row, totals, strict=True) if w) for row in self.mixing]
         return [
-            math.prod((b**p for b, p in zip(bases, own, strict=True) if p), start=totals[0] ** 0)
-            for own in self.powers
+            math.prod((b**p for b, p in zip(bases, term, strict=True) if p), start=totals[0] ** 0)
+            for term in self.powers
         ]
 
     def values(self, totals: Tensor, xp: Algebra = NUMPY) -> Tensor:
         """The terms on the last axis, from the signals' totals on the last axis."""
-        each = [totals[..., index : index + 1] for index in range(len(self.variables))]
-        return xp.concatenate(self._terms(each), axis=-1)
+        columns = [totals[..., index : index + 1] for index in range(len(self.variables))]
+        return xp.concatenate(self._terms(columns), axis=-1)
 
     @property
     def solver(self) -> Solver:
@@ -102,21 +108,20 @@ class Library:
         """Each day's rise over (run, signal, day). It may be negative, infinite or NaN."""
         values = np.column_stack([coefficients.reshape(len(initial), -1), initial])[:, None]
         batches = np.split(values, range(_BATCH, len(values), _BATCH))
-        return np.concatenate(
-            [self.solver.solve(own, schedule(days, len(own))).tallies for own in batches]
-        )
+        runs = [self.solver.solve(batch, schedule(days, len(batch))) for batch in batches]
+        return np.concatenate([run.tallies for run in runs])
 
     def written(self, coefficients: Array) -> str:
         """The equations in one line, without the terms whose coefficient is zero."""
         lines = []
         for name, row in zip(self.variables, coefficients, strict=True):
-            parts = [
+            summands = [
                 f"{'−' if value < 0 else '+'} {abs(value):.4g}"
                 + (label[1:] if label[0] == "1" else f"·{_pretty(label)}")
                 for value, label in zip(row, self.labels, strict=True)
                 if value
             ]
-            right = re.sub("^− ", "−", " ".join(parts).removeprefix("+ "))
+            right = re.sub("^− ", "−", " ".join(summands).removeprefix("+ "))
             lines.append(f"{name}′ = {right or 0}")
         return "; ".join(lines)
 
@@ -127,13 +132,8 @@ def _pretty(label: str) -> str:
 
 def schedule(days: int, runs: int = 1) -> Schedule:
     """So many days of so many runs."""
-    return Schedule(
-        method="rk4",
-        steps_per_day=_STEPS_PER_DAY,
-        first_t=0,
-        levels=np.zeros(days, int),
-        starts=np.zeros(runs, int),
-    )
+    levels, starts = np.zeros(days, int), np.zeros(runs, int)
+    return Schedule("rk4", _STEPS_PER_DAY, first_t=0, levels=levels, starts=starts)
 
 
 @cache
@@ -155,7 +155,7 @@ def library_of(given: int | tuple[str, ...] | None, signals: Sequence[str]) -> L
     default = list(variables)
     if "cases" in variables and set(CLOSED) & set(variables) and ACTIVE not in variables:
         known[ACTIVE] = tuple((name == "cases") - (name in CLOSED) for name in variables)
-        default = ["cases", ACTIVE, *(own for own in variables if own not in ("cases", *CLOSED))]
+        default = ["cases", ACTIVE, *(name for name in variables if name not in ("cases", *CLOSED))]
     if not isinstance(given, tuple):
         degree = given or (3 if len(signals) == 1 else 2)
         given = tuple(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
@@ -15,13 +15,13 @@ from bayesepi.core.model import Estimation
 from bayesepi.core.sections import Passage, Section
 from bayesepi.core.settings import checked_dates
 from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.sindy import cautions, description, estimation
+from bayesepi.models.sindy import description, estimation
 from bayesepi.models.sindy.joint import SINDyJoint
 from bayesepi.models.sindy.library import Library
 from bayesepi.models.sindy.predictor import SINDyPredictor
 from bayesepi.models.sindy.reparameterisation import SparseCoordinates
 from bayesepi.models.sindy.settings import SINDySettings
-from bayesepi.models.sindy.tables import TABLES
+from bayesepi.models.sindy.tables import equations, stability, terms
 from bayesepi.models.sindy.totals import fittable_totals
 
 
@@ -68,9 +68,9 @@ class SINDy(SINDySettings):
     reparameterisation = SparseCoordinates
     predictor_of = SINDyPredictor
     meanings = description.MEANINGS
-    checks = cautions.SINDY_CHECKS
+    checks = description.SINDY_CHECKS
     equation_text = "a sparse sum of terms for the growth of the total"
-    tables = TABLES
+    tables: ClassVar = {"terms": terms, "equations": equations, "stability": stability}
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The equations' own solution, which may fall, and is NaN once it has blown up.
@@ -82,10 +82,8 @@ class SINDy(SINDySettings):
         if missing := [name for name in ("coefficient", "initial_total") if name not in parameters]:
             raise InputError(f"The {self.title} needs {listing(missing)}.")
         index, library = checked_dates(dates), self.library_for(self.signals or ["x"])
-        coefficients, initial = (
-            _labelled(parameters[name], library, name, dims)
-            for name, dims in (("coefficient", ("signal", "term")), ("initial_total", ("signal",)))
-        )
+        coefficients = _labelled(parameters, "coefficient", library, ("signal", "term"))
+        initial = _labelled(parameters, "initial_total", library, ("signal",))
         start = xr.DataArray(getattr(parameters, "coords", parameters).get("start", index[0]))
         every_day = pd.date_range(index[0] - pd.Timedelta(days=1), index[-1], name="date")
 
@@ -118,30 +116,25 @@ class SINDy(SINDySettings):
         return list(map(SINDyJoint, fittable_totals(self, counts)))
 
     def completed(self, joint: SINDyJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
-        return (
-            super()
-            .completed(joint, posterior, seed)
-            .assign_coords(start=("region", [joint.totals.start]))
-        )
+        posterior = super().completed(joint, posterior, seed)
+        return posterior.assign_coords(start=("region", [joint.totals.start]))
 
     def cautions(self, fit: Fitted) -> list[Caution]:
-        return cautions.cautions(fit, self)
+        return description.cautions(fit, self)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         return [description.likeliest(fit, region)]
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
-        return [
-            description.equations(fit, region, horizon),
-            *super().sections(fit, region, horizon),
-        ]
+        section = description.equations(fit, region, horizon)
+        return [section, *super().sections(fit, region, horizon)]
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
         return description.method(fit, self)
 
 
-def _labelled(given: Any, library: Library, name: str, dims: tuple[str, ...]) -> xr.DataArray:
-    shape = library.shape[: len(dims)]
+def _labelled(parameters: Any, name: str, library: Library, dims: tuple[str, ...]) -> xr.DataArray:
+    given, shape = parameters[name], library.shape[: len(dims)]
     if isinstance(given, Mapping) and "term" in dims:
         for label in given.keys() - set(library.labels):
             raise unknown_name("term", label, library.labels)

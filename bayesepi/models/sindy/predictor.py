@@ -57,9 +57,8 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         return from_day_zero(joint.counts_of(run.daily[joint.totals.signals.index(signal)]), first)
 
     def level(self, region: str, signal: str) -> Array:
-        return self.values(region)["initial_total"][
-            :, self.home[region].totals.signals.index(signal)
-        ]
+        column = self.home[region].totals.signals.index(signal)
+        return self.values(region)["initial_total"][:, column]
 
     def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
         if self.observes_totals:
@@ -79,14 +78,11 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         daily = np.where(over, np.minimum.accumulate(np.where(over, daily, np.inf), axis=0), daily)
         rest, noise = daily[seen:], {} if rng is None else self.noise_ahead(region, signal)
         squares = (rest**2).sum(axis=0) * totals.series[signal].period
-        size = totals.totals[seen, 0] + self.noise_model.total(
-            rng, rest.sum(axis=0), squares, noise
-        )
+        to_come = self.noise_model.total(rng, rest.sum(axis=0), squares, noise)
         plateau = draws["initial_total"][:, 0] + daily.sum(axis=0)
-        if self.observes_totals:
-            size = plateau
-        found = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
-        found = {name: np.where(over[-1], own, np.nan) for name, own in found.items()}
-        found |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
+        size = plateau if self.observes_totals else totals.totals[seen, 0] + to_come
+        key = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
+        key = {name: np.where(over[-1], values, np.nan) for name, values in key.items()}
+        key |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
         first_day = totals.offsets[signal] + 1
-        return {name: own + first_day * name.endswith("_date") for name, own in found.items()}
+        return key | {name: key[name] + first_day for name in key if name.endswith("_date")}

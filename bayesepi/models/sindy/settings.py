@@ -1,18 +1,70 @@
-"""SINDy's settings and priors."""
+"""SINDy's settings, and the priors that keep most effects near zero."""
 
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import xarray as xr
 
+from bayesepi.arrays import Array, Tensor
 from bayesepi.core.joint_model import JointModel
 from bayesepi.core.settings import check_number
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.models.sindy.library import HIGHEST_POWER, Library, factors, library_of
-from bayesepi.models.sindy.sparsity import SPARSITIES, Sparsity
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior
+
+# A term is in the equation if its effect is larger than this.
+NEGLIGIBLE = 0.1
+# The logistic curve's two terms have effects of 4.
+_SLAB = Prior.around(4, 0.5)
+_SPIKE, _STEEPNESS = 0.01, 4.0
+# An error in the first total acts as a small constant term, so that one is never held to zero.
+_LEAST_CONSTANT = 0.01
+
+
+class Sparsity(ABC):
+    """A scale mixture of Normal priors. `local` is the log of a term's own scale."""
+
+    label: ClassVar[str]
+    priors: ClassVar[Mapping[str, Prior]]
+    local_scale: ClassVar[Prior]
+
+    @abstractmethod
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor: ...
+
+    def variance(self, local: Tensor, p: Values, constant: Array, xp: Algebra) -> Tensor:
+        """Each effect's prior variance. `constant` marks the constant terms."""
+        return self._variance(local, p, xp) + constant * _LEAST_CONSTANT**2
+
+
+class Horseshoe(Sparsity):
+    """Piironen and Vehtari's regularised horseshoe."""
+
+    label = "regularised horseshoe"
+    priors: ClassVar = {"global_scale": Prior.around(0.05, 0.5), "slab_scale": _SLAB}
+    local_scale = Prior("HalfCauchy", beta=1)
+
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
+        return 1 / (xp.exp(-2 * local) / p["global_scale"] ** 2 + 1 / p["slab_scale"] ** 2)
+
+
+class SpikeAndSlab(Sparsity):
+    """A narrow spike or the slab, at even odds, with a steep ramp between for the sampler."""
+
+    label = "spike-and-slab"
+    priors: ClassVar = {"slab_scale": _SLAB}
+    local_scale = Prior.around(1, 1)
+
+    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
+        ratio = xp.log(p["slab_scale"] / _SPIKE)
+        return _SPIKE**2 * xp.exp(2 * ratio * xp.expit(_STEEPNESS * local))
+
+
+SPARSITIES: dict[str, Sparsity] = {"horseshoe": Horseshoe(), "spike-and-slab": SpikeAndSlab()}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,8 +86,7 @@ class SINDySettings(JointModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._set(weekday=bool(self.weekday))
-        self._set(library=_checked_library(self.library))
+        self._set(weekday=bool(self.weekday), library=_checked_library(self.library))
         if self.signals is not None:
             self._set(signals=_checked_signals(self.signals))
             self.library_for(self.signals)
@@ -81,7 +132,7 @@ class SINDySettings(JointModel):
             return (choose_signal(counts, signal),)
         if signal is not None and (signal,) != self.signals:
             raise InputError(f"The model is of {listing(self.signals)}. Leave out --signal.")
-        return tuple(choose_signal(counts, own) for own in self.signals)
+        return tuple(choose_signal(counts, name) for name in self.signals)
 
 
 def _checked_library(given: Any) -> int | tuple[str, ...] | None:
@@ -89,7 +140,7 @@ def _checked_library(given: Any) -> int | tuple[str, ...] | None:
         given = int(given) if given.strip().isdecimal() else given.split(",")
     if given is None or (type(given) is int and 1 <= given <= HIGHEST_POWER):
         return given
-    if not (isinstance(given, Sequence) and given and all(isinstance(own, str) for own in given)):
+    if not (isinstance(given, Sequence) and given and all(isinstance(term, str) for term in given)):
         raise InputError(
             f"The library is {given!r}. Give --library a degree from 1 to {HIGHEST_POWER}, or "
             "terms such as 1,x,x^2."

@@ -1,6 +1,5 @@
 """Which terms a SINDy posterior keeps, and how its solutions behave."""
 
-from collections.abc import Callable
 from typing import cast
 
 import numpy as np
@@ -9,8 +8,7 @@ import pandas as pd
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.limits import check_horizon
-from bayesepi.models.sindy.settings import SINDySettings
-from bayesepi.models.sindy.sparsity import NEGLIGIBLE
+from bayesepi.models.sindy.settings import NEGLIGIBLE, SINDySettings
 
 DEFINITION = (
     "A term's inclusion probability is the share of draws in which it adds or takes away more than "
@@ -21,24 +19,22 @@ DEFINITION = (
 def terms(fit: Fitted) -> pd.DataFrame:
     """The table that `Fit.terms` returns."""
     posterior = fit.posterior
-    table = (abs(posterior["effect"]) > NEGLIGIBLE).mean(("chain", "draw")).to_series()
+    included = (abs(posterior["effect"]) > NEGLIGIBLE).mean(("chain", "draw")).to_series()
     levels = quantiles(flat_draws(posterior["coefficient"]), [0.5, 0.025, 0.975]).reshape(3, -1)
     point = fit.point["coefficient"].where(fit.point["stable"]).sel(region=fit.regions)
-    columns = {"probability": table, "estimate": point.values.ravel()}
-    found = pd.DataFrame(columns | dict(zip(("median", "low", "high"), levels, strict=True)))
-    found.attrs["definition"] = DEFINITION
-    return found
+    columns = {"probability": included, "estimate": point.values.ravel()}
+    table = pd.DataFrame(columns | dict(zip(("median", "low", "high"), levels, strict=True)))
+    table.attrs["definition"] = DEFINITION
+    return table
 
 
 def equations(fit: Fitted, most: int) -> pd.DataFrame:
     """The table that `Fit.equations` returns."""
     library, rows = cast(SINDySettings, fit.model).library_for(fit.signals), []
     for region in fit.regions:
-        own = fit.posterior.sel(region=region)
-        included, coefficients = (
-            np.abs(flat_draws(own["effect"])) > NEGLIGIBLE,
-            flat_draws(own["coefficient"]),
-        )
+        posterior = fit.posterior.sel(region=region)
+        included = np.abs(flat_draws(posterior["effect"])) > NEGLIGIBLE
+        coefficients = flat_draws(posterior["coefficient"])
         kinds, kind_of, draws = np.unique(included, return_inverse=True, return_counts=True, axis=0)
         for rank, index in enumerate(np.argsort(-draws, kind="stable")[:most], 1):
             middle = np.median(coefficients[kind_of.ravel() == index], axis=0) * kinds[index]
@@ -59,10 +55,3 @@ def stability(fit: Fitted, horizon: int | None) -> pd.DataFrame:
         "has_final_size": fit.posterior["final_size"].notnull(),
     }
     return pd.DataFrame({k: v.mean(("chain", "draw")).to_series() for k, v in shares.items()})
-
-
-TABLES: dict[str, Callable[..., pd.DataFrame]] = {
-    "terms": terms,
-    "equations": equations,
-    "stability": stability,
-}

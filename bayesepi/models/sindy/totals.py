@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -30,34 +31,34 @@ class Totals:
         self.ceiling = population if population > 0 else _EVERYONE
         main = whole[self.signals[0]]
         self.region, self.whole = main.region, whole
-        known = [own.dates(own.baseline_day) for own in whole.values() if own.baseline]
+        known = [series.dates(series.baseline_day) for series in whole.values() if series.baseline]
         begun = main.baseline_day if main.baseline else main.first_case_day - 1
         if self.library.divisors.any() and not main.baseline and main.count.any():
             begun = int(main.end[np.argmax(main.count > 0)])
         self.start: Any = max([main.dates(begun), *known])
         # The day of each signal's own series at whose end the equations start.
-        self.offsets = {name: (self.start - own.origin).days for name, own in whole.items()}
-        self.series = {name: own.after(self.offsets[name]) for name, own in whole.items()}
+        self.offsets = {name: (self.start - whole[name].origin).days for name in whole}
+        self.series = {name: whole[name].after(self.offsets[name]) for name in whole}
         self.days = main.last_day - self.offsets[self.signals[0]]
 
     @cached_property
     def fault(self) -> str | None:
         """A cause and its remedy."""
         terms = self.library.shape[1]
-        for name, own in self.whole.items():
-            if own.count.size and not own.count.any():
+        for name, series in self.whole.items():
+            if series.count.size and not series.count.any():
                 return (
-                    f"the total of {name} stays at {own.total:,.0f}, so there is no growth to "
+                    f"the total of {name} stays at {series.total:,.0f}, so there is no growth to "
                     "explain. Choose other dates or signals"
                 )
-        for name, own in self.series.items():
-            if own.count.size < (least := max(terms + 1, FEWEST_REPORTS)):
+        for name, series in self.series.items():
+            if series.count.size < (least := max(terms + 1, FEWEST_REPORTS)):
                 return (
-                    f"{name} has {counted(own.count.size, 'report')} from the first case on, and "
-                    f"{counted(terms, 'term')} need at least {least}. Give a longer series, or a "
-                    "smaller --library"
+                    f"{name} has {counted(series.count.size, 'report')} from the first case on, "
+                    f"and {counted(terms, 'term')} need at least {least}. Give a longer series, "
+                    "or a smaller --library"
                 )
-            if not own.count.any():
+            if not series.count.any():
                 return f"{name} does not grow after {self.start:%Y-%m-%d}. Choose other signals"
         return self._zero_divisor()
 
@@ -65,9 +66,7 @@ class Totals:
         library, main = self.library, self.whole[self.signals[0]]
         bases = self.totals @ np.transpose(library.mixing)
         for index in np.flatnonzero(library.divisors):
-            zeros = [
-                self.start + pd.Timedelta(days=t) for t in np.flatnonzero(bases[:, index] <= 0)
-            ]
+            zeros = self.start + pd.to_timedelta(np.flatnonzero(bases[:, index] <= 0), unit="D")
             days, totals = main.totals()
             if zeros := [*main.dates(days[totals == 0]), *zeros]:
                 return (
@@ -78,21 +77,21 @@ class Totals:
 
     def times(self, signal: str) -> tuple[Array, Array]:
         """When each of a signal's windows opens, and when it closes."""
-        own, offset = self.series[signal], self.offsets[signal]
-        return own.start - 1 - offset, own.end - offset
+        series, offset = self.series[signal], self.offsets[signal]
+        return series.start - 1 - offset, series.end - offset
 
     @cached_property
     def totals(self) -> Array:
         """Over (time, signal). Days with no report are filled in from their neighbours."""
         columns = []
-        for name, own in self.series.items():
+        for name, series in self.series.items():
             opens, closes = self.times(name)
-            rates = own.count / (closes - opens)
+            rates = series.count / (closes - opens)
             days = np.arange(1, self.days + 1)
             within = np.minimum(np.searchsorted(closes, days), closes.size - 1)
             reported = (opens[within] < days) & (days <= closes[within])
             daily = np.where(reported, rates[within], np.interp(days, closes, rates))
-            columns.append(np.cumsum(np.r_[own.baseline, daily * (days > opens[0])]))
+            columns.append(np.cumsum(np.r_[series.baseline, daily * (days > opens[0])]))
         return np.column_stack(columns)
 
     @cached_property
@@ -121,21 +120,22 @@ def totals_by_region(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
     """Every region's totals. It is an error if each has a fault."""
     signals = list(model.signals or map(str, counts.data_vars))
     model.signals_in(counts)
-    people = counts["population"].values if "population" in counts.coords else None
-    found = [
-        Totals(model, dict(zip(signals, own, strict=True)), 0 if people is None else people[index])
-        for index, own in enumerate(zip(*(series_of(counts[s]) for s in signals), strict=True))
+    people = counts["population"].values if "population" in counts.coords else repeat(0)
+    by_region = zip(*(series_of(counts[signal]) for signal in signals), strict=True)
+    regions = [
+        Totals(model, dict(zip(signals, series, strict=True)), population)
+        for series, population in zip(by_region, people, strict=False)
     ]
-    if all(own.fault for own in found):
-        where = f" for {listing(own.region for own in found)}. In the first," * (len(found) > 1)
-        raise InputError(f"No equation can be learnt{where or ':'} {found[0].fault}.")
-    return found
+    if all(totals.fault for totals in regions):
+        names = listing(totals.region for totals in regions)
+        where = f" for {names}. In the first," if len(regions) > 1 else ":"
+        raise InputError(f"No equation can be learnt{where} {regions[0].fault}.")
+    return regions
 
 
 def fittable_totals(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
     """Those with no fault, checked against the noise."""
-    usable = [own for own in totals_by_region(model, counts) if not own.fault]
-    for signal in usable[0].signals:
-        group = [own.series[signal] for own in usable]
-        model.check_series(group, signal)
-    return usable
+    fittable = [totals for totals in totals_by_region(model, counts) if not totals.fault]
+    for signal in fittable[0].signals:
+        model.check_series([totals.series[signal] for totals in fittable], signal)
+    return fittable
