@@ -118,6 +118,11 @@ def backtest(
         takes the one that the first drew.
     **options
         Those of `read_counts`, such as `signal` and `weekly`.
+
+    Examples
+    --------
+    >>> be.backtest(counts, "baseline", horizon=2, cutoffs=3, seed=1).summary()["forecasts"].item()
+    6
     """
     named, store = _by_name(models), Store(keep)
     Sampling(Sampling.draws if draws is None else draws)
@@ -175,6 +180,12 @@ def score(
         A row for each forecast whose outcome is known, and each `scale`: "count", or "log" for
         log(1 + count). `wis` is the sum of `dispersion`, `overprediction` and `underprediction`.
         `bias` runs from −1, for a forecast wholly too low, to 1. CRPS needs draws, so is NaN.
+
+    Examples
+    --------
+    >>> forecasts = be.backtest(counts, "baseline", horizon=2, cutoffs=3, seed=1).forecasts
+    >>> be.score(forecasts, counts)["scale"].unique().tolist()
+    ['count', 'log']
     """
     counts = open_source(truth, ReadOptions(**options))[0]
     table = scored(read_forecasts(forecasts, counts, target), counts)
@@ -190,6 +201,16 @@ def check_priors(
 
     It returns the total, peak height and peak date in the form of `Fit.check`, and warns of each
     that the priors rule out.
+
+    Parameters
+    ----------
+    counts, model, signal, seed
+        As for `fit`.
+
+    Examples
+    --------
+    >>> be.check_priors(counts, "gompertz", seed=1)["statistic"].values.tolist()
+    ['total', 'peak_height', 'peak_date']
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
     if model.mixture and not model.describes_wave:
@@ -228,6 +249,10 @@ def calibrate(
         Another model to draw them from, to see what a wrong assumption does.
     signal, seed, scheduler, progress
         As for `fit`.
+
+    Examples
+    --------
+    >>> be.calibrate(counts, "gompertz", runs=50, seed=1).summary()  # doctest: +SKIP
     """
     if not (isinstance(runs, Integral) and FEWEST_RUNS <= runs <= 100_000):
         raise InputError(f"runs is {runs!r}, but must be from {FEWEST_RUNS} to 100,000.")

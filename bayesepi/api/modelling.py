@@ -45,8 +45,19 @@ def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None 
     """What "auto" means for these counts: an `Ensemble`, whose `reason` says why.
 
     One young outbreak gets three curves. Any other series gets the autoregression and the renewal
-    model, weighed by how they forecast its last weeks, `horizon` periods ahead and four weeks at
-    most.
+    model, weighed by how they forecast its last weeks.
+
+    Parameters
+    ----------
+    counts, signal
+        As for `fit`.
+    horizon
+        The periods ahead at which members are weighed, and four weeks at most.
+
+    Examples
+    --------
+    >>> be.choose_model(counts).name
+    'ensemble'
     """
     if horizon is not None:
         check_horizon(horizon)
@@ -65,12 +76,20 @@ def estimate(
 ) -> xr.Dataset:
     """Fit a model by its paper's own estimator.
 
-    That is "levenberg-marquardt", except for the SEIRSD network's "conjugate-gradient". A
-    compartmental model takes either as its `method`. The automaton's is "conv2lstm", which trains
-    a network the first time; or give "exponential". Its estimate is of all regions together.
-    That of MLSim or a `Simulator` is "zoopt", a random search, which alone uses `seed` and
-    `progress`. It gives the medians of several searches, and each search's figures as `repeats`.
-    SINDy prints its equations, and gives `coefficient` and `coefficient_before_lm` by term.
+    The automaton's estimate is of all regions together. A random search gives the medians of
+    several searches, and each search's figures as `repeats`. SINDy prints its equations, and gives
+    `coefficient` and `coefficient_before_lm` by term.
+
+    Parameters
+    ----------
+    counts, model, signal
+        As for `fit`.
+    method
+        By default "levenberg-marquardt", or "conjugate-gradient" for the SEIRSD network. A
+        compartmental model takes either. The automaton's is "conv2lstm", which trains a network the
+        first time, or "exponential". That of MLSim or a `Simulator` is "zoopt".
+    seed, progress
+        Used only by "zoopt", a random search.
 
     Returns
     -------
@@ -78,6 +97,11 @@ def estimate(
         Over `region`: each published parameter and its standard error (`A2`, `A2_se`), `r_squared`,
         the key quantities, and `stable`. Where that is false `note` says why, as does a
         `FitWarning`. An ensemble gives its members' key quantities, over `member` too.
+
+    Examples
+    --------
+    >>> be.estimate(counts, "gompertz")["stable"].item()
+    True
     """
     counts, model = prepare(counts, model, signal)
     point = estimation.estimate(counts, model, method, seed=seed, progress=progress)
@@ -100,14 +124,26 @@ def monte_carlo(
 ) -> xr.Dataset:
     """Fu et al.'s Monte Carlo: refit a curve with every figure multiplied by 1 + |z|.
 
-    z is normal with standard deviation `underreporting`. The spread shows what that assumed
-    underreporting does to the estimate. It is not a forecast interval: use `fit` for that.
+    The spread shows what that assumed underreporting does to the estimate. It is not a forecast
+    interval: use `fit` for that.
+
+    Parameters
+    ----------
+    counts, model, signal, seed, progress
+        As for `fit`. The model must be a single curve.
+    repeats, underreporting
+        The number of refits, and the standard deviation of z, which is normal.
 
     Returns
     -------
     xarray.Dataset
         The parameters and key quantities over (repeat, region); NaN where there is no stable
         optimum to start from.
+
+    Examples
+    --------
+    >>> be.monte_carlo(counts, "boltzmann", repeats=10, seed=1).sizes["repeat"]
+    10
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
     refits = model.refits(counts, repeats, underreporting, seed, progress)
@@ -151,6 +187,11 @@ def fit(
         A Dask client or a scheduler's address, to fit the regions there.
     progress
         Show a progress bar on standard error.
+
+    Examples
+    --------
+    >>> be.fit(counts, "gompertz", seed=1, draws=200, chains=2).regions
+    ['Henan']
     """
     counts, model = prepare(counts, model, signal)
     sampling = fitting.usual(model, draws, tune=tune, chains=chains)

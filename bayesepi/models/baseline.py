@@ -48,7 +48,13 @@ class Baseline(Model):
         ]
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
-        """The count `level` on every date."""
+        """The same count on every date.
+
+        Parameters
+        ----------
+        parameters, dates
+            A mapping that holds `level`, and the dates to give.
+        """
         if "level" not in parameters:
             raise InputError("The baseline needs level.")
         index = checked_dates(dates)

@@ -140,7 +140,13 @@ class Ensemble(Model):
         return list(dict.fromkeys(chain(*notes)))
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
-        """The members' weighted mean. `parameters` maps each member's label to its parameters."""
+        """The members' weighted mean.
+
+        Parameters
+        ----------
+        parameters, dates
+            Each member's parameters by its label, and the dates to give.
+        """
         if missing := [label for label in self.labels if label not in parameters]:
             raise InputError(f"Give parameters for each member, by label: {missing[0]} has none.")
         runs = [

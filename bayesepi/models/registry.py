@@ -212,8 +212,8 @@ def check_loadable(model: Model) -> None:
         raise InputError(f"{refusal} it could not be loaded. {error}") from error
     if _path(type(loaded)) != _path(type(model)):
         raise InputError(
-            f"{refusal} it would be loaded as {type(loaded).__name__}. Give "
-            f"{kind} a name of its own, and pass it to bayesepi.models.register."
+            f"{refusal} it would be loaded as {type(loaded).__name__}. Give {kind} a name of its "
+            "own, and pass it to bayesepi.models.register."
         )
     changed = loaded.to_json() != text or any(map(callable, vars(model).values()))
     if model.is_its_description and changed:

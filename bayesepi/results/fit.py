@@ -40,6 +40,11 @@ class Fit(Fitted):
         of least loss.
     members
         An ensemble's member fits, by label.
+
+    Examples
+    --------
+    >>> fit.forecast(7)["cases"].dims
+    ('chain', 'draw', 'region', 'date')
     """
 
     @cached_property
@@ -56,6 +61,11 @@ class Fit(Fitted):
         """A row for each region and quantity: estimate, median, interval, R-hat and ESS.
 
         Its `to_csv`, `to_markdown` and `to_latex` escape the names, and the last two round.
+
+        Parameters
+        ----------
+        interval
+            The probability within the interval, which is equal-tailed.
         """
         return summary.summary(self, interval)
 
@@ -107,13 +117,22 @@ class Fit(Fitted):
         return self._table("terms")
 
     def equations(self, most: int = 5) -> pd.DataFrame:
-        """For SINDy, each region's most probable sets of terms, with their median coefficients."""
+        """For SINDy, each region's most probable sets of terms, with their median coefficients.
+
+        Parameters
+        ----------
+        most
+            How many to give for each region.
+        """
         return self._table("equations", most)
 
     def stability(self, horizon: int | None = None) -> pd.DataFrame:
         """For SINDy, each region's shares of draws that blow up, fall, and have a final size.
 
-        The first two are within so many periods, or by default within three years.
+        Parameters
+        ----------
+        horizon
+            The periods within which the first two happen. By default, three years.
         """
         return self._table("stability", horizon)
 
@@ -130,10 +149,17 @@ class Fit(Fitted):
     ) -> xr.Dataset:
         """Joint draws of future reports, over (chain, draw, region, date).
 
-        `horizon` counts periods of the data. For the signal `cases` the variables are `cases` (new
-        counts) and `cumulative_cases`, which goes on from the last reported total. The draws
-        follow from the fit's seed unless another is given. With a `scenario`, each draw has the
-        same parameters and random walk as without it.
+        For the signal `cases` the variables are `cases` (new counts) and `cumulative_cases`, which
+        goes on from the last reported total.
+
+        Parameters
+        ----------
+        horizon
+            How many periods of the data to forecast.
+        seed
+            By default, the fit's.
+        scenario
+            A `Scenario` or its text. Each draw keeps its parameters and random walk.
         """
         return forecast.forecast(self, horizon, self.seed if seed is None else seed, scenario)
 
@@ -144,6 +170,11 @@ class Fit(Fitted):
 
         There is a variable for each signal, and `infections`. Each is the difference of expected
         counts, without the noise of reporting, and is negative where the scenario does harm.
+
+        Parameters
+        ----------
+        horizon, scenario, seed
+            As for `forecast`.
         """
         return scenarios.averted(self, horizon, scenario, seed)
 
@@ -159,12 +190,25 @@ class Fit(Fitted):
 
         `cases_*` are the mean, median and 95% interval of the new counts over the horizon.
         `incidence_*` are counts in seven days for each 100,000 people: now, and in the horizon's
-        last week. `chance` is the probability that this last is above the `threshold`.
+        last week.
+
+        Parameters
+        ----------
+        horizon, seed, scenario
+            As for `forecast`.
+        threshold
+            An incidence. `chance` is the probability that the last week's is above it.
         """
         return risk.risk(self, horizon, threshold, seed, scenario).table
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open."""
+        """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open.
+
+        Parameters
+        ----------
+        path
+            The file, which is written whole or not at all.
+        """
         storage.save(self, path)
 
     def __repr__(self) -> str:
@@ -178,7 +222,18 @@ class Fit(Fitted):
 def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote, under any supported PyMC. No code in the file is run.
 
-    The fit of a `Simulator` therefore needs its function again, as `simulator`, to forecast.
+    Parameters
+    ----------
+    path
+        The NetCDF file.
+    simulator
+        The function of a `Simulator`, which its fit needs again to forecast.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> be.load_fit("fit.nc").seed
+    1
     """
     fit = storage.load(path, Fit)
     if simulator is None:

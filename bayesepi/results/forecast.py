@@ -171,6 +171,19 @@ def quantile_rows(table: xr.DataArray) -> pd.DataFrame:
 def forecast_table(
     fit: Fitted, horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
 ) -> pd.DataFrame:
-    """The forecast as `region, signal, date, kind, quantile, value`, at the 23 hub levels."""
+    """The forecast as `region, signal, date, kind, quantile, value`, at the 23 hub levels.
+
+    Parameters
+    ----------
+    fit
+        What `fit` or `load_fit` returns.
+    horizon, seed, scenario
+        As for `Fit.forecast`.
+
+    Examples
+    --------
+    >>> be.forecast_table(fit, 7)["date"].nunique()
+    7
+    """
     tables = signal_quantiles(fit, horizon, seed, scenario)
     return pd.concat(map(quantile_rows, tables), ignore_index=True)

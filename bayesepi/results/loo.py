@@ -98,12 +98,24 @@ def compare(
     LOO asks how well a model fills a gap, with later reports in view, and not how well it
     forecasts. To choose a model for forecasting, use `backtest`.
 
+    Parameters
+    ----------
+    fits
+        A list of fits, or a dict of them by name.
+    regions
+        Those whose reports count. By default, all of the first fit's.
+
     Returns
     -------
     pandas.DataFrame
         `elpd` is the expected log density of a left-out report, summed. `difference` is from the
         best, and matters only if it is several times `difference_se`. `parameters` is their
         effective number. `unreliable` counts the reports whose Pareto k is above 0.7.
+
+    Examples
+    --------
+    >>> be.compare([fit, be.fit(counts, "boltzmann", seed=1)])["difference"].iloc[0].item()
+    0.0
     """
     if not isinstance(fits, Mapping | list | tuple) or not fits:
         raise InputError("Give a list of fits, or a dict of them by name.")

@@ -118,9 +118,16 @@ def rank(
     scale: str = "count",
     relative_to: str = "baseline",
 ) -> Table:
-    """Each model's mean scores, the best first; `by` "horizon", "region" or "forecast_date".
+    """Each model's mean scores, the best first.
 
-    `scale` is "count" or "log", and `relative_to` names the model that scores are relative to.
+    Parameters
+    ----------
+    scores
+        What `score` returns, or a backtest's `scores`.
+    by
+        Rank apart for each "horizon", "region" or "forecast_date".
+    scale, relative_to
+        "count" or "log", and the model that scores are relative to.
 
     Returns
     -------
@@ -129,6 +136,12 @@ def rank(
         both forecast. `missed` counts the baseline's targets that the model has no forecast of.
         `charged_wis`, which ranks the models, gives each such target the worst score that any
         model got on it, and is never below `relative_wis`: failing cannot help.
+
+    Examples
+    --------
+    >>> scores = be.backtest(counts, "baseline", horizon=2, cutoffs=3, seed=1).scores
+    >>> be.rank(scores, by="horizon")["relative_wis"].tolist()
+    [1.0, 1.0]
     """
     keys = [by] if isinstance(by, str) else list(by)
     for name in (name for name in keys if name not in (*TARGET, "horizon")):

@@ -160,9 +160,8 @@ def solve(regression: Regression, seed: int, sampling: Sampling, stop: threading
     shape, settled = (sampling.chains, sampling.draws), True
     for prefix, panel, approximation in _approximations(regression):
         drawn = approximation.draws(math.prod(shape), stream(seed, "autoregression", panel.name))
-        variables |= _labelled(
-            prefix, {k: v.reshape(*shape, *v.shape[1:]) for k, v in drawn.items()}
-        )
+        by_chain = {name: draws.reshape(shape + draws.shape[1:]) for name, draws in drawn.items()}
+        variables |= _labelled(prefix, by_chain)
         settled &= approximation.settled
     posterior = regression.parameters.labelled(variables)
     by_region = np.full(posterior.sizes["region"], int(settled))

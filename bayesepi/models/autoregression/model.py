@@ -148,8 +148,11 @@ class Autoregression(Model):
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The counts of the next steps, one a date, with no noise.
 
-        `parameters` is an estimate, which holds the `coefficient` of each term, the `recent` counts
-        and the `mean_count` and `mean_level` of each region.
+        Parameters
+        ----------
+        parameters, dates
+            An estimate, which holds each term's `coefficient` and each region's `recent` counts,
+            `mean_count` and `mean_level`; and the last date of each step.
         """
         index, walkers = checked_dates(dates), []
         indicators = self.leading or (["cases"] if "indicator1_recent" in parameters else [])

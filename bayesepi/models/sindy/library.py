@@ -133,7 +133,9 @@ def _pretty(label: str) -> str:
 def schedule(days: int, runs: int = 1) -> Schedule:
     """So many days of so many runs."""
     levels, starts = np.zeros(days, int), np.zeros(runs, int)
-    return Schedule("rk4", _STEPS_PER_DAY, first_t=0, levels=levels, starts=starts)
+    return Schedule(
+        method="rk4", steps_per_day=_STEPS_PER_DAY, first_t=0, levels=levels, starts=starts
+    )
 
 
 @cache

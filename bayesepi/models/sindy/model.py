@@ -75,9 +75,13 @@ class SINDy(SINDySettings):
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The equations' own solution, which may fall, and is NaN once it has blown up.
 
-        `parameters` holds `coefficient`, by term or over (signal, term), and `initial_total`: the
-        totals on the first date, or on the date `start` if that is given too. An estimate or a
-        posterior has all three. With several signals the result is over `signal`.
+        Parameters
+        ----------
+        parameters
+            `coefficient`, by term or over (signal, term), and `initial_total`: the totals on the
+            first date, or on the date `start` if that is given. An estimate or a posterior has all.
+        dates
+            The dates to give. With several signals the result is over `signal` too.
         """
         if missing := [name for name in ("coefficient", "initial_total") if name not in parameters]:
             raise InputError(f"The {self.title} needs {listing(missing)}.")

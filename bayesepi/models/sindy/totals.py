@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -120,11 +119,11 @@ def totals_by_region(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
     """Every region's totals. It is an error if each has a fault."""
     signals = list(model.signals or map(str, counts.data_vars))
     model.signals_in(counts)
-    people = counts["population"].values if "population" in counts.coords else repeat(0)
+    people = np.asarray(counts.coords.get("population", np.zeros(counts.sizes["region"])))
     by_region = zip(*(series_of(counts[signal]) for signal in signals), strict=True)
     regions = [
         Totals(model, dict(zip(signals, series, strict=True)), population)
-        for series, population in zip(by_region, people, strict=False)
+        for series, population in zip(by_region, people, strict=True)
     ]
     if all(totals.fault for totals in regions):
         names = listing(totals.region for totals in regions)
