@@ -40,6 +40,11 @@ class Fit(Fitted):
         of least loss.
     members
         An ensemble's member fits, by label.
+
+    Examples
+    --------
+    >>> fit.forecast(7)["cases"].dims
+    ('chain', 'draw', 'region', 'date')
     """
 
     @cached_property
@@ -56,6 +61,11 @@ class Fit(Fitted):
         """A row for each region and quantity: estimate, median, interval, R-hat and ESS.
 
         Its `to_csv`, `to_markdown` and `to_latex` escape the names, and the last two round.
+
+        Parameters
+        ----------
+        interval
+            The probability within the interval, which is equal-tailed.
         """
         return summary.summary(self, interval)
 
@@ -76,18 +86,18 @@ class Fit(Fitted):
     @cached_property
     def checked(self) -> xr.Dataset:
         """What `check` returns, without the warnings."""
-        own = self.representative
-        found = checks.check(own.member_draws, own.counts[own.signals], self.regions, own.seed)
-        return found.assign_attrs(own.provenance)
+        fit = self.representative
+        checked = checks.check(fit.member_draws, fit.counts[fit.signals], self.regions, fit.seed)
+        return checked.assign_attrs(fit.provenance)
 
     @cached_property
     def representative(self) -> "Fit":
         """The fit; or its heaviest member, if its members do not model the same reports."""
         seen = [
-            [own.predictor.observations(r, self.signal).days.tolist() for r in self.regions]
-            for own in self.members.values()
+            [fit.predictor.observations(r, self.signal).days.tolist() for r in self.regions]
+            for fit in self.members.values()
         ]
-        return self if all(own == seen[0] for own in seen) else self.heaviest
+        return self if all(days == seen[0] for days in seen) else self.heaviest
 
     def identification(self) -> pd.DataFrame:
         """A row for each region and parameter, on how far the counts determine it.
@@ -107,23 +117,31 @@ class Fit(Fitted):
         return self._table("terms")
 
     def equations(self, most: int = 5) -> pd.DataFrame:
-        """For SINDy, each region's most probable sets of terms, with their median coefficients."""
+        """For SINDy, each region's most probable sets of terms, with their median coefficients.
+
+        Parameters
+        ----------
+        most
+            How many to give for each region.
+        """
         return self._table("equations", most)
 
     def stability(self, horizon: int | None = None) -> pd.DataFrame:
         """For SINDy, each region's shares of draws that blow up, fall, and have a final size.
 
-        The first two are within so many periods, or by default within three years.
+        Parameters
+        ----------
+        horizon
+            The periods within which the first two happen. By default, three years.
         """
         return self._table("stability", horizon)
 
     def _table(self, name: str, *arguments: Any) -> pd.DataFrame:
         if name in self.model.tables:
             return self.model.tables[name](self, *arguments)
-        able = [
-            f"fit.members[{k!r}]" for k, fit in self.members.items() if name in fit.model.tables
-        ]
-        remedy = f"Ask {listing(able)}." if able else "Fit the model 'sindy'."
+        labels = [label for label, fit in self.members.items() if name in fit.model.tables]
+        able = listing(f"fit.members[{label!r}]" for label in labels)
+        remedy = f"Ask {able}." if able else "Fit the model 'sindy'."
         raise InputError(f"The {self.model.title} has no library of terms. {remedy}")
 
     def forecast(
@@ -131,10 +149,17 @@ class Fit(Fitted):
     ) -> xr.Dataset:
         """Joint draws of future reports, over (chain, draw, region, date).
 
-        `horizon` counts periods of the data. For the signal `cases` the variables are `cases` (new
-        counts) and `cumulative_cases`, which goes on from the last reported total. The draws
-        follow from the fit's seed unless another is given. With a `scenario`, each draw has the
-        same parameters and random walk as without it.
+        For the signal `cases` the variables are `cases` (new counts) and `cumulative_cases`, which
+        goes on from the last reported total.
+
+        Parameters
+        ----------
+        horizon
+            How many periods of the data to forecast.
+        seed
+            By default, the fit's.
+        scenario
+            A `Scenario` or its text. Each draw keeps its parameters and random walk.
         """
         return forecast.forecast(self, horizon, self.seed if seed is None else seed, scenario)
 
@@ -145,8 +170,13 @@ class Fit(Fitted):
 
         There is a variable for each signal, and `infections`. Each is the difference of expected
         counts, without the noise of reporting, and is negative where the scenario does harm.
+
+        Parameters
+        ----------
+        horizon, scenario, seed
+            As for `forecast`.
         """
-        return scenarios.averted(self, horizon, scenario, self.seed if seed is None else seed)
+        return scenarios.averted(self, horizon, scenario, seed)
 
     def risk(
         self,
@@ -160,12 +190,25 @@ class Fit(Fitted):
 
         `cases_*` are the mean, median and 95% interval of the new counts over the horizon.
         `incidence_*` are counts in seven days for each 100,000 people: now, and in the horizon's
-        last week. `chance` is the probability that this last is above the `threshold`.
+        last week.
+
+        Parameters
+        ----------
+        horizon, seed, scenario
+            As for `forecast`.
+        threshold
+            An incidence. `chance` is the probability that the last week's is above it.
         """
         return risk.risk(self, horizon, threshold, seed, scenario).table
 
     def save(self, path: PathLike) -> None:
-        """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open."""
+        """Write one NetCDF file, which `bayesepi.load_fit` and xarray both open.
+
+        Parameters
+        ----------
+        path
+            The file, which is written whole or not at all.
+        """
         storage.save(self, path)
 
     def __repr__(self) -> str:
@@ -179,7 +222,18 @@ class Fit(Fitted):
 def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> Fit:
     """Open a fit that `Fit.save` wrote, under any supported PyMC. No code in the file is run.
 
-    The fit of a `Simulator` therefore needs its function again, as `simulator`, to forecast.
+    Parameters
+    ----------
+    path
+        The NetCDF file.
+    simulator
+        The function of a `Simulator`, which its fit needs again to forecast.
+
+    Examples
+    --------
+    >>> fit.save("fit.nc")
+    >>> be.load_fit("fit.nc").seed
+    1
     """
     fit = storage.load(path, Fit)
     if simulator is None:
