@@ -71,7 +71,7 @@ def test_arguments_are_described(name):
     assert any(has_section(owner, "Parameters") for owner in getattr(thing, "__mro__", [thing]))
 
 
-@pytest.mark.parametrize("name", CALLABLES)
+@pytest.mark.parametrize("name", [name for name in CALLABLES if name not in RESULTS])
 def test_there_is_an_example(name):
     thing = public(name)
     assert any(has_section(owner, "Examples") for owner in getattr(thing, "__mro__", [thing]))

@@ -119,7 +119,13 @@ class Fitted:
         return converged(*self.diagnostics(region))
 
     def priors(self, region: str) -> list[dict[str, Prior]]:
-        """The priors that a region was fitted with: a single model's, or each member's."""
+        """The priors that a region was fitted with: a single model's, or each member's.
+
+        Parameters
+        ----------
+        region
+            Its name. Default priors are scaled to each region's counts.
+        """
         return [single.predictor.priors(region) for single in self.singles]
 
     @cached_property

@@ -50,11 +50,9 @@ def variables(declared: Sequence[Parameters]) -> list[dict[str, Tensor]]:
 
 def graph_of(joints: Sequence[Joint[Any]]) -> Any:
     """One model of all regions, whose observed variable is `counts`."""
-    xp, declared, noise = (
-        symbolic(),
-        [joint.parameters for joint in joints],
-        joints[0].reporting.noise,
-    )
+    xp = symbolic()
+    declared = [joint.parameters for joint in joints]
+    noise = joints[0].reporting.noise
     with pm.Model() as graph:
         arguments, derived, possible = [], [], []
         for joint, p in zip(joints, variables(declared), strict=True):

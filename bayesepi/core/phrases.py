@@ -51,11 +51,9 @@ def significant(value: float) -> str:
     """A parameter's value, to three figures at most."""
     if not math.isfinite(value):
         return "–"
-    return (
-        rounded(value)
-        if abs(value) >= 100
-        else np.format_float_positional(value, 3, fractional=False, trim="-")
-    )
+    if abs(value) >= 100:
+        return rounded(value)
+    return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 
 def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
@@ -65,13 +63,9 @@ def figure(draws: xr.DataArray, write: Callable[[float], str]) -> Figure:
 
 def chance(probability: float) -> str:
     """A probability that never claims certainty."""
-    return (
-        "over 99%"
-        if probability > 0.99
-        else "under 1%"
-        if probability < 0.01
-        else f"{probability:.0%}"
-    )
+    if probability > 0.99:
+        return "over 99%"
+    return "under 1%" if probability < 0.01 else f"{probability:.0%}"
 
 
 def prior_range(prior: Prior) -> str:

@@ -52,10 +52,8 @@ class Predictor(ABC):
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
         """Those figures drawn afresh. Draws of a model that blew up are NaN."""
-        periods, mean = (
-            self.observations(region, signal).periods,
-            self.expected_reports(region, signal),
-        )
+        periods = self.observations(region, signal).periods
+        mean = self.expected_reports(region, signal)
         drawn = self.noise_model.draw(
             rng, np.nan_to_num(mean), periods[:, None], self.noise(region, signal)
         )

@@ -178,11 +178,9 @@ class Process(JointModel):
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[ProcessJoint]:
         rows = self._rows(counts)
-        return (
-            [self.joint_of(rows)]
-            if together or self.pooled
-            else [self.joint_of([row]) for row in rows]
-        )
+        if together or self.pooled:
+            return [self.joint_of(rows)]
+        return [self.joint_of([row]) for row in rows]
 
     def _mode(self, row: Row) -> tuple[ProcessJoint, xr.Dataset, bool]:
         """One region's mode, as a single draw."""

@@ -93,11 +93,9 @@ class PooledCoordinates(Reparameterisation):
         u, log_jacobian, count = self.parameters.split(position), 0.0, len(self.joint.regions)
         for name in self.joint.spreads:
             mu, sigma = self.parameters.blocks[name].priors[0].values
-            average, log_spread, mean = (
-                u[f"{name}_centre"],
-                u[f"{name}_spread"],
-                u[name].mean(axis=-1),
-            )
+            average = u[f"{name}_centre"]
+            log_spread = u[f"{name}_spread"]
+            mean = u[name].mean(axis=-1)
             # The weight of the average in the centre's conditional mean.
             weight = 1 / (1 + ((spread := xp.exp(log_spread)) / sigma) ** 2 / count)
             u[f"{name}_centre"] = mu + weight * (average - mu) - xp.sqrt(weight) * spread * mean

@@ -57,7 +57,18 @@ def dates_of_days(days: Any, origin: Any) -> Array:
 
 
 def as_dates(quantity: xr.DataArray) -> xr.DataArray:
-    """A quantity such as `fit.posterior["peak_date"]`, turned from day numbers into dates."""
+    """A quantity turned from day numbers into dates.
+
+    Parameters
+    ----------
+    quantity
+        Such as `fit.posterior["peak_date"]`, with the attribute `days_since`.
+
+    Examples
+    --------
+    >>> be.as_dates(fit.posterior["peak_date"]).dtype.kind
+    'M'
+    """
     return quantity.copy(data=dates_of_days(quantity.values, quantity.attrs["days_since"]))
 
 

@@ -81,7 +81,13 @@ class Scenario:
 
     @classmethod
     def parse(cls, text: str) -> "Scenario":
-        """Read "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]"."""
+        """The scenario that the command's `--scenario` would give.
+
+        Parameters
+        ----------
+        text
+            "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]".
+        """
         whole = _WRITTEN.fullmatch(text) if len(text) < 1000 else None
         parts = whole["changes"].split(",") if whole else []
         changes = [found.groups() for part in parts if (found := _CHANGE.fullmatch(part))]

@@ -75,7 +75,13 @@ class Backtest:
         return fingerprint(self.truth)
 
     def summary(self, by: str | Sequence[str] = (), *, scale: str = "count") -> Table:
-        """The models' mean scores, the best first, as `bayesepi.rank` gives them."""
+        """The models' mean scores, the best first.
+
+        Parameters
+        ----------
+        by, scale
+            As for `bayesepi.rank`.
+        """
         if self.scores.empty:
             raise InputError(UNSCORED)
         return scores.rank(self.scores, by, scale=scale, relative_to=self.relative_to)

@@ -24,10 +24,8 @@ class GroupedRegression:
     ) -> None:
         weighted, flat = design * weights[..., None], design.reshape(-1, prior_sd.size)
         cross = np.einsum("grk,gr->gk", weighted, local_design)
-        self.information, pulls = (
-            (weights * local_design**2).sum(axis=1),
-            (weights * local_design * target).sum(axis=1),
-        )
+        self.information = (weights * local_design**2).sum(axis=1)
+        pulls = (weights * local_design * target).sum(axis=1)
         self.variance = spread**2 / (1 + spread**2 * self.information)
         self.coupling = cross * self.variance[:, None]
         precision = weighted.reshape(flat.shape).T @ flat - cross.T @ self.coupling

@@ -96,11 +96,9 @@ class Recorded(NDArrayOperatorsMixin):
             )
         if method != "__call__" or ufunc not in (*_UFUNCS, *_COMPOSED):
             raise TypeError(f"an equation cannot apply {ufunc.__name__} to a parameter")
-        return (
-            _COMPOSED[ufunc](*operands)
-            if ufunc in _COMPOSED
-            else self.tape.apply(_UFUNCS[ufunc], *operands)
-        )
+        if ufunc in _COMPOSED:
+            return _COMPOSED[ufunc](*operands)
+        return self.tape.apply(_UFUNCS[ufunc], *operands)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
         if function is not np.concatenate:
@@ -213,11 +211,9 @@ class Tape:
                 kept.append(Run(step.code, slots))
         start, place = np.zeros(needed.size), np.cumsum(needed) - 1
         start[list(self._constants.values())] = list(self._constants)
-        self.start, self.position, self.result = (
-            start[needed],
-            place[self.position],
-            place[self.result],
-        )
+        self.start = start[needed]
+        self.position = place[self.position]
+        self.result = place[self.result]
         self.steps = [
             step._replace(slots=place[step.slots])
             if isinstance(step, Run)

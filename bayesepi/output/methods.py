@@ -44,7 +44,18 @@ def _engine(fit: Fit) -> str:
 
 
 def methods(fit: Fit) -> str:
-    """The counts, model, priors, sampler, diagnostics and versions of a fit, in a paragraph."""
+    """The counts, model, priors, sampler, diagnostics and versions of a fit, in a paragraph.
+
+    Parameters
+    ----------
+    fit
+        What `bayesepi.fit` returns.
+
+    Examples
+    --------
+    >>> be.methods(fit).startswith("We fitted the Gompertz curve")
+    True
+    """
     region, dates = largest_region(fit), fit.counts["date"].values
     first = min(single.model.fitted_from(single.counts) for single in fit.singles)
     often = {1: "daily counts", 7: "weekly counts"}.get(fit.period, f"{fit.period}-day counts")

@@ -42,12 +42,21 @@ def report(
 ) -> Path:
     """Write one self-contained HTML page: headline, charts, key quantities, warnings, method.
 
-    `horizon` counts periods of the data; by default it is four weeks. Each of the `scenarios` is
-    charted beside the forecast, with what it averts. The automaton's page has maps, among them of
-    the chance that a week's cases for each 100,000 people pass the `threshold`. `seed` is as for
-    `Fit.forecast`.
+    Parameters
+    ----------
+    fit, path
+        A `Fit` and the file to write. A `Backtest` gives its ranking, coverage and past forecasts.
+    horizon, seed
+        As for `Fit.forecast`. By default the horizon is four weeks.
+    scenarios
+        Each is charted beside the forecast, with what it averts.
+    threshold
+        The automaton's page maps the chance that a week's cases for each 100,000 people pass it.
 
-    A `Backtest` gives the page of its ranking, coverage and past forecasts.
+    Examples
+    --------
+    >>> be.report(fit, "report.html", horizon=7).name
+    'report.html'
     """
     if isinstance(fit, Backtest):
         if horizon is not None or scenarios:

@@ -82,11 +82,9 @@ class Block:
 
     def numbers(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
         """Its prior's, by PyMC's names."""
-        return (
-            dict(zip(self._numbers, self.conditional(p, xp), strict=True))
-            if self.conditional
-            else self._numbers
-        )
+        if self.conditional:
+            return dict(zip(self._numbers, self.conditional(p, xp), strict=True))
+        return self._numbers
 
     def natural(self, u: Tensor, xp: Algebra) -> Tensor:
         """Its values, from u."""

@@ -73,7 +73,13 @@ class Prior:
 
     @classmethod
     def between(cls, low: float, high: float, family: str = "LogNormal") -> "Prior":
-        """The LogNormal, LogitNormal or Normal prior with 95% of its mass in this range."""
+        """The prior with 95% of its mass in a range.
+
+        Parameters
+        ----------
+        low, high, family
+            The ends of the range, and "LogNormal", "LogitNormal" or "Normal".
+        """
         if family not in NORMAL_SCALES:
             raise unknown_name("family for a range", family, NORMAL_SCALES)
         least, most = cls(family, mu=0, sigma=1).distribution.support()
@@ -88,7 +94,13 @@ class Prior:
 
     @classmethod
     def around(cls, median: float, log_sd: float) -> "Prior":
-        """The LogNormal prior with this median, and this standard deviation of the logarithm."""
+        """A LogNormal prior.
+
+        Parameters
+        ----------
+        median, log_sd
+            Its median, and the standard deviation of its logarithm.
+        """
         return cls("LogNormal", mu=math.log(median), sigma=log_sd)
 
     @property

@@ -70,10 +70,8 @@ def writable_copy(values: Array) -> Array:
 def run_kernel(source: str, values: Array, constants: Array, rank: int) -> Array:
     """A generated module's `forward`, for each block of `rank` trailing axes of `values`."""
     module, leading = module_of(source), values.shape[: values.ndim - rank]
-    blocks, constants = (
-        writable_copy(values.reshape(-1, *values.shape[-rank:])),
-        writable_copy(constants),
-    )
+    blocks = writable_copy(values.reshape(-1, *values.shape[-rank:]))
+    constants = writable_copy(constants)
     if hasattr(module, "many"):
         outputs: Array = module.many(blocks, constants)
     else:

@@ -38,8 +38,12 @@ def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
     """The default ensemble: three equally weighted views of how a wave may go on.
 
     The Gaussian curve falls as fast as it rose, and is pooled so that it follows the other regions.
-    The Gompertz curve falls more slowly and its reverse faster, each with drift. `pooled` set to
-    True or False applies to all three, and `settings` go to every member.
+    The Gompertz curve falls more slowly and its reverse faster, each with drift.
+
+    Parameters
+    ----------
+    pooled, settings
+        These go to all three members, if they are given.
 
     Examples
     --------

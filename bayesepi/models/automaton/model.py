@@ -97,14 +97,19 @@ class CASUIR(AutomatonSettings):
     ) -> xr.Dataset:
         """S, U, I, R, and `new` and `cumulative` cases, at the end of each date.
 
-        `parameters` gives `infection`, `diagnosis`, `undiagnosed` and `transfer`, as numbers or as
-        DataArrays such as an estimate or a posterior. By region, it may give the `cases` reported
-        by the first date, and the `spread` of the undiagnosed, which is otherwise that of `cases`
-        or else of the population. A region that they leave out has none. The state is that of the
-        first date, or of an earlier `start`.
-
-        With a `seed`, each cell's movers go to one random neighbour each day; without, they split
-        evenly. With `cells`, the result is over the lattice's `row` and `column`, not `region`.
+        Parameters
+        ----------
+        parameters, dates
+            `infection`, `diagnosis`, `undiagnosed` and `transfer`, as numbers or as DataArrays such
+            as an estimate or a posterior. By region, it may give the `cases` reported by the first
+            date, and the `spread` of the undiagnosed, which is otherwise that of `cases` or else of
+            the population. A region that they leave out has none. The state is that of the first
+            date, or of an earlier `start`.
+        seed
+            With one, each cell's movers go to a random neighbour each day. Otherwise they split
+            evenly.
+        cells
+            Give the result over the lattice's `row` and `column`, not `region`.
         """
         return simulation.simulate(self, parameters, dates, seed, cells)
 

@@ -44,6 +44,10 @@ class NeuralNetwork:
         Passes over the movies, each of which takes one week from every movie.
     seed
         Of the movies, the first weights and the order of training.
+
+    Examples
+    --------
+    >>> quick = be.models.NeuralNetwork(movies=2_000, epochs=5)
     """
 
     channels: int = 16
@@ -79,7 +83,13 @@ class NeuralNetwork:
 
     @classmethod
     def published(cls, **settings: Any) -> "NeuralNetwork":
-        """The paper's 11.5 million weights, on maps of cumulative cases alone."""
+        """The paper's 11.5 million weights, on maps of cumulative cases alone.
+
+        Parameters
+        ----------
+        settings
+            Any others of `NeuralNetwork`, such as `epochs`.
+        """
         return replace(cls(channels=64, hidden=256, derived=False), **settings)
 
     def to_dict(self) -> dict[str, Any]:

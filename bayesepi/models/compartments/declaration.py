@@ -28,7 +28,19 @@ _TAKEN = re.compile(
 
 @dataclass(frozen=True)
 class Flow:
-    """People a day who go from one compartment to another. None is outside: births or deaths."""
+    """People who go from one compartment to another.
+
+    Parameters
+    ----------
+    source, target
+        Compartments. None is outside: births or deaths.
+    rate
+        An expression for the people a day.
+
+    Examples
+    --------
+    >>> recovery = be.models.Flow("I", "R", "I / infectious_period")
+    """
 
     source: str | None
     target: str | None
@@ -37,10 +49,19 @@ class Flow:
 
 @dataclass(frozen=True)
 class Observed:
-    """A signal: the `share` of a flow that is reported, after a mean `delay` in days.
+    """A signal: the part of a flow that is reported.
 
-    The delay is gamma distributed with the whole-number shape `stages`: the more, the less it
-    varies. A delay that is fixed at 0 is left out.
+    Parameters
+    ----------
+    flow, share
+        The flow's name, and an expression for the share of it that is reported.
+    delay, stages
+        The mean in days and the whole-number shape of a gamma delay: the more stages, the less it
+        varies. A delay that is fixed at 0 is left out.
+
+    Examples
+    --------
+    >>> deaths = be.models.Observed("onset", share="fatality", delay="death_delay")
     """
 
     flow: str
@@ -87,6 +108,11 @@ class Declaration:
         settled into their proportions by then.
     meanings
         A few words on each name, for results and reports.
+
+    Examples
+    --------
+    >>> list(be.models.SIR().declaration.compartments)
+    ['S', 'I', 'R']
     """
 
     compartments: Sequence[str]

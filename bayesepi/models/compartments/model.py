@@ -76,11 +76,17 @@ class Compartmental(CompartmentalSettings):
     ) -> xr.Dataset:
         """The compartments at the end of each date, and each signal's expected reports.
 
-        `parameters` maps names to numbers or DataArrays, such as an estimate or a posterior. It may
-        also give `population`, a definition (`beta`) in place of the parameters behind it, a
-        compartment's initial value, `transmission_factor` for each date of change, and a `start`
-        for the initial state other than the first date. `new` and `cumulative` repeat the main
-        signal. `seed` draws the random travel of a model that has it, in place of its mean.
+        `new` and `cumulative` repeat the main signal.
+
+        Parameters
+        ----------
+        parameters
+            Numbers or DataArrays by name, such as an estimate or a posterior. It may also give
+            `population`, a definition (`beta`) in place of the parameters behind it, a
+            compartment's initial value, `transmission_factor` for each date of change, and a
+            `start` for the initial state other than the first date.
+        dates, seed
+            The dates to give. A seed draws a model's random travel, in place of its mean.
         """
         return simulation.simulate(self, parameters, dates, seed)
 

@@ -16,8 +16,16 @@ _MOST_BYTES = 1_000_000
 def from_toml(path: PathLike, **settings: Any) -> Compartmental:
     """The model that a file declares.
 
-    Its entries are those of `Declaration`, and a table `[settings]` may hold those of
-    `Compartmental`, which the arguments here override.
+    Parameters
+    ----------
+    path
+        A file whose entries are those of `Declaration`.
+    settings
+        Those of `Compartmental`. They override any in the file's table `[settings]`.
+
+    Examples
+    --------
+    >>> model = be.models.from_toml("examples/hospital.toml", weekday=True)  # doctest: +SKIP
     """
     try:
         data = _read(Path(path))

@@ -80,8 +80,12 @@ class Curve(CurveFormula):
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The curve as published, with day 0 on the first date.
 
-        `parameters` maps the published names to numbers, or to DataArrays such as those of an
-        estimate. `new` holds each date's own day, whatever the spacing of the dates.
+        Parameters
+        ----------
+        parameters
+            Numbers by their published names, or DataArrays such as those of an estimate.
+        dates
+            `new` holds each one's own day, whatever their spacing.
         """
         if missing := [name for name in self.parameter_names if name not in parameters]:
             raise InputError(

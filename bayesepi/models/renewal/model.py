@@ -99,9 +99,12 @@ class Renewal(RenewalSettings):
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """Expected reports a day, and `infections`, with no noise and no weekday effect.
 
-        `parameters` holds `Rt`: a number, one for each date, or a DataArray over `date`, which is
-        interpolated. `initial_infections` is the number a day before the first date; or, as in an
-        estimate, `infections` over `date` gives it. With a `share`, there are `deaths` too.
+        Parameters
+        ----------
+        parameters, dates
+            `Rt` is a number, one for each date, or a DataArray over `date`, which is interpolated.
+            `initial_infections` is the number a day before the first date; or, as in an estimate,
+            `infections` over `date` gives it. With a `share`, there are `deaths` too.
         """
         index = checked_dates(dates)
         first = parameters.get("infections", parameters.get("initial_infections"))

@@ -26,10 +26,8 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         run_days = max(days - first, process.days)
         for name in process.walks if future else ():
             # Signals share these steps, so that their draws go together.
-            rng, sd = (
-                stream(cast(Future, future).seed, "renewal", region, name),
-                values[f"{name}_sd"],
-            )
+            rng = stream(cast(Future, future).seed, "renewal", region, name)
+            sd = values[f"{name}_sd"]
             steps = (rng.standard_normal((process.weeks_ahead(run_days), sd.size)) * sd).T
             p[f"{name}_steps"] = np.concatenate([p[f"{name}_steps"], steps], axis=1)
         daily = process.run(p, process.matrices(run_days), NUMPY)[process.signals.index(signal)]

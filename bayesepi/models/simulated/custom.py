@@ -209,7 +209,10 @@ class Simulator(Simulated):
     ) -> xr.Dataset:
         """`new` and `cumulative` counts of the main signal, and each other's running total.
 
-        A posterior's draws repeat their own runs, unless a `seed` is given.
+        Parameters
+        ----------
+        parameters, dates, seed
+            As for any model. A posterior's draws repeat their own runs, unless a seed is given.
         """
         values = batch.gathered(self, parameters)
         seeds = values.isel(parameter=0)

@@ -247,7 +247,13 @@ class MLSim(Simulated):
         ]
 
     def containment_moved(self, days: int) -> Scenario:
-        """The scenario in which containment begins so many days later, or earlier if negative."""
+        """The scenario in which containment begins on another day.
+
+        Parameters
+        ----------
+        days
+            How much later; or, if negative, earlier.
+        """
         return mlsim_parameters.moved(self.containment, days)
 
     def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
@@ -266,10 +272,15 @@ class MLSim(Simulated):
         """Cumulative `confirmed`, `deaths`, `recovered`, `self_healed` and `infections`, and the
         current `latent`. `new` and `cumulative` are the confirmed.
 
-        `parameters` gives beta, k, gamma, delta, i0, sigma and theta, and with arrivals k_travel:
-        as numbers, lists, or DataArrays such as a posterior. Without delta and theta there are no
-        deaths or recovered. Day 0 is `start`, or that of a posterior or estimate, or else the first
-        of the `dates`.
+        Parameters
+        ----------
+        parameters
+            beta, k, gamma, delta, i0, sigma and theta, and with arrivals k_travel: as numbers,
+            lists, or DataArrays such as a posterior. Without delta and theta there are no deaths or
+            recovered.
+        dates, scenario
+            The dates to give, and any change to run under. Day 0 is `start`, or that of a posterior
+            or estimate, or else the first date.
         """
         if self.population is None and (people := as_estimated(parameters, "population")):
             return replace(self, population=people).simulate(parameters, dates, scenario=scenario)
@@ -290,6 +301,11 @@ class MLSim(Simulated):
         """The latent patients who leave each day from the warm-up on. The model needs a `start`.
 
         A share of these is another region's `arrivals`.
+
+        Parameters
+        ----------
+        parameters, until, scenario
+            As for `simulate`, with the last date in place of the dates.
         """
         from bayesepi.models.simulated import queues
 
