@@ -51,7 +51,7 @@ def bayesepi(*arguments, **options):
 
 
 def seir_cases(
-    days=90, r0=2.5, latent=4, infectious=5, share=0.4, people=1e6, seed=50, change=None
+    days=90, r0=2.5, latent=4, infectious=5, share=0.4, people=1e6, seed=50, change=None, first=0
 ):
     """Expected daily cases by SciPy, apart from the package. `change` is (day, factor)."""
     when, factor = change or (days, 1)
@@ -62,7 +62,7 @@ def seir_cases(
         return -infections, infections - e / latent, e / latent - i / infectious, share * e / latent
 
     # The outbreak starts two weeks before the reports do.
-    times = np.arange(days + 1)
+    times = np.arange(first, days + 1)
     run = solve_ivp(
         slope, (-14, days), [people - seed, 0, seed, 0], t_eval=times, rtol=1e-10, atol=1e-9
     )

@@ -7,6 +7,7 @@ from pathlib import Path
 from tests.benchmarks.common import best, measure, row
 
 FORECAST = ("-m", "bayesepi", "forecast", "china-provinces", "--horizon", 28, "--seed", 1)
+README = ("-m", "bayesepi", "forecast", "examples/cases.csv", "--horizon", 14, "--seed", 1)
 
 
 def main():
@@ -21,7 +22,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         out = Path(folder)
         for model in ("boltzmann", "curves"):
-            fresh = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={out / 'cache' / model}"}
+            fresh = os.environ | {"BAYESEPI_CACHE": str(out / "cache" / model)}
             runs = [out / model / run for run in ("first", "repeat")]
             for run in runs:
                 show(
@@ -30,6 +31,7 @@ def main():
                 )
             same = len({(run / "forecast.csv").read_bytes() for run in runs}) == 1
             row(f"{model}: the two forecasts are identical", same)
+        show("The README's forecast", measure(*README, "--out", out / "readme", env=fresh))
         show(
             "reproduce fu2020",
             measure("-m", "bayesepi", "reproduce", "fu2020", "--out", out / "fu"),

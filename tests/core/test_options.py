@@ -72,9 +72,9 @@ def test_a_curves_estimate_sees_through_the_delay():
 
 @pytest.mark.slow
 def test_seir_dates_a_lockdowns_effect_through_the_delay():
-    counts = with_population(
-        counts_of(noisy(delayed_by_a_week(seir_cases(75, change=(35, 0.3))), 1, 100))
-    )
+    # The first reports are of onsets before the table starts.
+    reports = delayed_by_a_week(seir_cases(75, change=(35, 0.3), first=-14))[14:]
+    counts = with_population(counts_of(noisy(reports, 1, 100)))
     model = SEIR(
         transmission=[DATES[35]],
         reporting_delay=(7, 3),
