@@ -46,10 +46,12 @@ class Algebra:
 
 
 def _sum_by(values: Array, groups: Array, size: int) -> Array:
-    if values.ndim == 1:
-        return np.bincount(groups, values, size + 1)[:size]
+    shape = values.shape[:-1]
+    # A search makes one run at a time, and this is several times quicker for it.
+    if values.size == groups.size:
+        return np.bincount(groups, values.ravel(), size + 1)[:size].reshape(*shape, size)
     firsts = np.flatnonzero(np.concatenate([[True], groups[1:] != groups[:-1]]))
-    sums = np.zeros((*values.shape[:-1], size + 1))
+    sums = np.zeros((*shape, size + 1))
     sums[..., groups[firsts]] = np.add.reduceat(values, firsts, axis=-1)
     return sums[..., :size]
 
