@@ -26,8 +26,10 @@ def checkout(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("page", ["README.md", "docs/tutorial.md", "docs/how-to/priors.md"])
-def test_a_pages_commands_and_code_run(page, checkout, capsys):
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/tutorial.md", "docs/how-to/priors.md", "docs/how-to/own-family.md"]
+)
+def test_a_pages_commands_and_code_run(page, checkout, capsys, registry):
     text = (ROOT / page).read_text(encoding="utf-8")
     for language, block in re.findall(r"```(sh|python)\n(.*?)```", text, re.DOTALL):
         if language == "python":
