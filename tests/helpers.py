@@ -3,6 +3,7 @@
 import ctypes
 import subprocess
 import sys
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -86,3 +87,9 @@ def sampler_function(log_density, size):
         return arrays[2, 0], arrays[1]
 
     return call
+
+
+def group_of(trace: Any, name: str) -> xr.Dataset:
+    """One group of an InferenceData or DataTree, as a plain Dataset."""
+    group = trace[name]
+    return group.to_dataset() if isinstance(group, xr.DataTree) else xr.Dataset.copy(group)

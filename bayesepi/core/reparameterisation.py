@@ -27,8 +27,10 @@ class Point(NamedTuple):
 class Reparameterisation:
     """This one changes nothing. A poor one costs speed, but cannot change the posterior.
 
-    Chains start up to `jitter` from `start`.
+    Chains start up to `jitter` from `start`, and the first run aims at `target_accept`.
     """
+
+    target_accept = nuts.TARGET_ACCEPT[0]
 
     def __init__(self, joint: Joint[Any], start: Array, jitter: Array | float) -> None:
         self.joint, self.parameters = joint, joint.parameters
@@ -53,5 +55,7 @@ class Reparameterisation:
     def sample(self, sampling: Sampling, rng: np.random.Generator, stop: threading.Event) -> Solved:
         """The posterior, by NUTS."""
         label = ", ".join(self.joint.regions[:3])
-        given = nuts.SamplerInput(label, self.log_density, self.start, self.jitter, self.named)
+        given = nuts.SamplerInput(
+            label, self.log_density, self.start, self.jitter, self.named, self.target_accept
+        )
         return nuts.sample(given, sampling, rng, stop)

@@ -31,12 +31,6 @@ def low_rank_adaptation() -> dict[str, Any]:
     return {"low_rank_modified_mass_matrix": True}
 
 
-def group_of(trace: Any, name: str) -> xr.Dataset:
-    """One group of an InferenceData or DataTree, as a plain Dataset."""
-    group = trace[name]
-    return group.to_dataset() if isinstance(group, xr.DataTree) else xr.Dataset.copy(group)
-
-
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     """The container that the installed ArviZ takes."""
     az = arviz()

@@ -54,7 +54,7 @@ def copy(size, kept, point, out, buffer):
         out[index] = point[index]
     return 0
 """
-_FORWARD = """    runs{n} = part(whole, places, {at}).reshape((-1, 3))
+_FORWARD = """    runs{n} = part(whole, places, {at}).reshape((-1, 5))
     tape.forward(runs{n}, slots, values, slopes)
 """
 _BACKWARD = "    tape.backward(runs{n}, slots, values, slopes, adjoints)\n"
@@ -111,7 +111,8 @@ def _buffer(tape: Tape) -> Array:
     for step in tape.steps:
         if isinstance(step, Run):
             slots.append(step.slots)
-            runs.append((step.code, written, written := written + len(step.slots)))
+            varies = tape.varies[step.slots[:, 1:]].any(axis=0)
+            runs.append((step.code, written, written := written + len(step.slots), *varies))
         else:
             constants = writable_copy(step.constants).view(np.int64)
             parts += [runs, step.inputs.shape, step.inputs, [step.outputs.flat[0]], constants]

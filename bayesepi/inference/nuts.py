@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
-from bayesepi.inference.compat import arviz, group_of, low_rank_adaptation
+from bayesepi.inference.compat import low_rank_adaptation
 from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import cores
@@ -20,7 +20,7 @@ from bayesepi.probability.parameters import LogDensity
 
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
 # is kept, and joined by another.
-_TARGET_ACCEPT = (0.97, 0.99, 0.998)
+TARGET_ACCEPT = (0.97, 0.99, 0.998)
 _MOST_RUNS = 5
 # Chains this far apart were badly tuned or are stuck, and count as diverged.
 _STUCK_R_HAT = 1.2
@@ -50,6 +50,8 @@ class SamplerInput:
         Chains start up to `jitter` away from `start`, in each coordinate.
     named
         From positions over (chain, draw, coordinate) to the draws that are judged and kept.
+    target_accept
+        That of the first run.
     """
 
     label: str
@@ -57,9 +59,13 @@ class SamplerInput:
     start: Array
     jitter: Array | float
     named: Callable[[Array], xr.Dataset]
+    target_accept: float = TARGET_ACCEPT[0]
 
 
-def _run(model: Any, given: SamplerInput, stop: threading.Event, **settings: Any) -> Any:
+def _run(
+    model: Any, given: SamplerInput, stop: threading.Event, **settings: Any
+) -> dict[str, Array]:
+    """The positions and the sampler's statistics after the warm-up, over (chain, draw, ...)."""
     import nutpie
 
     def jittered(seed: int) -> Array:
@@ -70,18 +76,30 @@ def _run(model: Any, given: SamplerInput, stop: threading.Event, **settings: Any
         replace(model, initial_point_func=jittered),
         blocking=False,
         progress_bar=False,
-        save_warmup=False,
+        return_raw_trace=True,
         **settings,
     )
     try:
         while not stop.is_set():
             with suppress(TimeoutError):
-                return running.wait(timeout=0.5)
+                return _columns(*running.wait(timeout=0.5).get_arrow_trace(), settings["tune"])
         raise CancelledError
     except BaseException:
         with suppress(RuntimeError, ValueError):
             running.cancel()
         raise
+
+
+def _columns(draws: list[Any], statistics: list[Any], tune: int) -> dict[str, Array]:
+    """From each chain's Arrow tables. Having ArviZ convert them takes as long as a short run."""
+    import pyarrow
+
+    def kept(tables: list[Any], name: str) -> Array:
+        columns = (pyarrow.record_batch(table)[name][tune:] for table in tables)
+        return np.array([c.flatten() if name == "position" else c for c in columns])
+
+    found = {ours: kept(statistics, theirs) for theirs, ours in _STATISTICS.items()}
+    return found | {"position": kept(draws, "position").reshape(*found["lp"].shape, -1)}
 
 
 def sample(
@@ -93,11 +111,10 @@ def sample(
     # Numba is imported only now.
     from bayesepi.inference.density import compiled_model
 
-    arviz()
     model = compiled_model(given.log_density, given.start.size)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
-    diverged, runs = 0, []
+    diverged, runs, targets = 0, [], sorted({given.target_accept, *TARGET_ACCEPT})
     for _ in range(_MOST_RUNS):
         try:
             run = _run(
@@ -109,7 +126,7 @@ def sample(
                 chains=sampling.chains,
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
-                target_accept=_TARGET_ACCEPT[diverged],
+                target_accept=targets[diverged],
                 **low_rank_adaptation(),
             )
         except RuntimeError as error:
@@ -124,26 +141,20 @@ def sample(
             break
         if divergences or r_hat > _STUCK_R_HAT:
             diverged, runs = diverged + 1, []
-        if diverged == len(_TARGET_ACCEPT):
+        if diverged == len(targets):
             break
     return solved
 
 
-def _joined(runs: list[Any], given: SamplerInput) -> Solved:
+def _joined(runs: list[dict[str, Array]], given: SamplerInput) -> Solved:
     """Runs laid end to end in each chain, and thinned to the length of one."""
-
-    def joined(group: str, names: list[str]) -> xr.Dataset:
-        return xr.concat([group_of(run, group)[names].drop_attrs() for run in runs], "draw")
-
-    def thinned(group: xr.Dataset) -> xr.Dataset:
-        group = group.isel(draw=slice(None, None, len(runs)))
-        return group.assign_coords(draw=np.arange(group.sizes["draw"]))
-
-    posterior = given.named(thinned(joined("posterior", ["position"]))["position"].values)
-    every = joined("sample_stats", list(_STATISTICS)).rename(_STATISTICS)
+    every = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
+    kept = {name: values[:, :: len(runs)] for name, values in every.items()}
+    posterior = given.named(kept.pop("position"))
     # Thinning must not hide a divergence.
-    diverging = every["diverging"].values.reshape(every.sizes["chain"], -1, len(runs)).any(axis=-1)
-    stats = thinned(every).assign(diverging=(("chain", "draw"), diverging))
+    kept["diverging"] = every["diverging"].reshape(*kept["lp"].shape, -1).any(axis=-1)
+    dims = ("chain", "draw")
+    stats = xr.Dataset({k: (dims, v) for k, v in kept.items()}, {k: posterior[k] for k in dims})
     r_hat, ess = worst(posterior)
-    judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(diverging.sum())}
+    judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(kept["diverging"].sum())}
     return Solved(posterior, stats, xr.Dataset(judged))

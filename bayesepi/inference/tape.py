@@ -210,8 +210,9 @@ class Tape:
                 needed[slots] = True
                 kept.append(Run(step.code, slots))
         start, place = np.zeros(needed.size), np.cumsum(needed) - 1
-        start[list(self._constants.values())] = list(self._constants)
-        self.start = start[needed]
+        constants, varies = list(self._constants.values()), needed.copy()
+        start[constants], varies[constants] = list(self._constants), False
+        self.start, self.varies = start[needed], varies[needed]
         self.position = place[self.position]
         self.result = place[self.result]
         self.steps = [

@@ -1,7 +1,11 @@
 """The interpreter of a tape: a sweep forward for the values, and one back for the gradient.
 
-`runs` has a row for each run of like instructions: their code, and where they start and end in
-`slots`. That has a row for each instruction: the slot that it writes, and the two that it reads.
+`runs` has a row for each run of like instructions: their code, where they start and end in `slots`,
+and whether their first and their second operands vary. `slots` has a row for each instruction: the
+slot that it writes, and the two that it reads.
+
+Instructions that follow each other often add to one slot. Their sum is kept in a register, which is
+several times quicker than memory.
 """
 
 import math
@@ -84,12 +88,41 @@ def forward(runs: Array, slots: Array, values: Array, slopes: Array) -> None:
             for i in span:
                 values[slots[i, 0]] = values[slots[i, 1]] / values[slots[i, 2]]
         elif code == ACCUMULATE:
+            target, total = slots[runs[run, 1], 0], 0.0
             for i in span:
-                values[slots[i, 0]] += values[slots[i, 1]] * values[slots[i, 2]]
+                if slots[i, 0] != target:
+                    values[target] += total
+                    target, total = slots[i, 0], 0.0
+                total += values[slots[i, 1]] * values[slots[i, 2]]
+            values[target] += total
         else:
             for i in span:
                 out = slots[i, 0]
                 values[out], slopes[out] = _function(code, values[slots[i, 1]], values[slots[i, 2]])
+
+
+@numba.njit(inline="always")  # type: ignore[untyped-decorator]
+def _pass_back(
+    code: int, side: int, span: range, slots: Array, values: Array, slopes: Array, adjoints: Array
+) -> None:
+    """From a run's results to their first operands, on side 1, or their second."""
+    target, total = slots[span.start, side], 0.0
+    for i in span:
+        if slots[i, side] != target:
+            adjoints[target] += total
+            target, total = slots[i, side], 0.0
+        out = slots[i, 0]
+        if code == MULTIPLY:
+            total += adjoints[out] * values[slots[i, 3 - side]]
+        elif code == ADD:
+            total += adjoints[out]
+        elif code == SUBTRACT:
+            total -= adjoints[out]
+        elif code == DIVIDE:
+            total += adjoints[out] * (1.0 if side == 1 else -values[out]) / values[slots[i, 2]]
+        else:
+            total += adjoints[out] * (slopes[out] if side == 1 else 1 - slopes[out])
+    adjoints[target] += total
 
 
 @compiled  # type: ignore[untyped-decorator]
@@ -97,27 +130,15 @@ def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: 
     """Pass each slot's adjoint, the result's derivative by it, to the slots that it read."""
     for run in range(len(runs) - 1, -1, -1):
         code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])
-        if code == MULTIPLY:
-            for i in span:
-                adjoint, a, b = adjoints[slots[i, 0]], slots[i, 1], slots[i, 2]
-                adjoints[a] += adjoint * values[b]
-                adjoints[b] += adjoint * values[a]
-        elif code in (ADD, SUBTRACT):
-            for i in span:
-                adjoint = adjoints[slots[i, 0]]
-                adjoints[slots[i, 1]] += adjoint
-                adjoints[slots[i, 2]] += adjoint if code == ADD else -adjoint
-        elif code == DIVIDE:
-            for i in span:
-                adjoint = adjoints[slots[i, 0]] / values[slots[i, 2]]
-                adjoints[slots[i, 1]] += adjoint
-                adjoints[slots[i, 2]] -= adjoint * values[slots[i, 0]]
-        elif code == ACCUMULATE:
-            for i in span:
-                adjoints[slots[i, 1]] += adjoints[slots[i, 0]] * values[slots[i, 2]]
-        else:
-            for i in span:
-                adjoint, slope = adjoints[slots[i, 0]], slopes[slots[i, 0]]
-                adjoints[slots[i, 1]] += adjoint * slope
-                if code in (MAXIMUM, MINIMUM):
-                    adjoints[slots[i, 2]] += adjoint * (1 - slope)
+        for side in range(2 - runs[run, 3], 2 + runs[run, 4]):
+            # With its code written out, each call compiles to a loop that tests for none.
+            if code in (MULTIPLY, ACCUMULATE):
+                _pass_back(MULTIPLY, side, span, slots, values, slopes, adjoints)
+            elif code == ADD or (code == SUBTRACT and side == 1):
+                _pass_back(ADD, side, span, slots, values, slopes, adjoints)
+            elif code == SUBTRACT:
+                _pass_back(SUBTRACT, side, span, slots, values, slopes, adjoints)
+            elif code == DIVIDE:
+                _pass_back(DIVIDE, side, span, slots, values, slopes, adjoints)
+            else:
+                _pass_back(EXP, side, span, slots, values, slopes, adjoints)

@@ -44,6 +44,7 @@ def _stored(name: str, source: str, folder: Path) -> Path:
     return path
 
 
+@cache
 def module_of(source: str) -> ModuleType:
     """The module with this source. It is named for its SHA-256, so no two sources share one."""
     name = f"bayesepi_solver_{hashlib.sha256(source.encode()).hexdigest()}"

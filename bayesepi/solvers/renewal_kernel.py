@@ -18,10 +18,12 @@ def forward(values: Array, generation: Array) -> tuple[Array, Array]:
     """Each day's infections; and as a tape, each day's R and the part that it caused."""
     days, reach = values.size - 1, generation.size
     infected, tape = np.full(reach + days, np.exp(min(values[0], 27.0))), np.empty((2, days))
+    oldest_first = generation[:0:-1].copy()
     for day in range(days):
-        force = 0.0
-        for lag in range(1, reach):
-            force += generation[lag] * infected[reach + day - lag]
+        # Yesterday's infections come last, so that most of the sum need not wait for them.
+        force, before = 0.0, infected[day + 1 :]
+        for at in range(reach - 1):
+            force += oldest_first[at] * before[at]
         rate = np.exp(min(values[day + 1], 27.0))
         capped = rate * force > CEILING
         tape[0, day], tape[1, day] = (0.0, 0.0) if capped else (rate, rate * force)

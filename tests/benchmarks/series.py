@@ -11,9 +11,9 @@ import numpy as np
 
 import bayesepi as be
 from bayesepi.core.reporting import WEEKDAY_CONTRASTS
-from bayesepi.inference.compat import arviz, group_of
+from bayesepi.inference.compat import arviz
 from tests.benchmarks.common import best, measure, row
-from tests.helpers import counts_of, noisy
+from tests.helpers import counts_of, group_of, noisy
 from tests.series.helpers import renewal_cases, wavy_rt
 
 FLU = Path(os.environ.get("BAYESEPI_DATA", "."), "../hubs/flusight-2023-24/as_of.csv.gz").resolve()

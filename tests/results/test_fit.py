@@ -5,8 +5,8 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.core.quantities import HUB_QUANTILES
-from bayesepi.inference.compat import arviz, group_of
-from tests.helpers import HOSTILE_NAMES, START, counts_of, logistic_wave, noisy
+from bayesepi.inference.compat import arviz
+from tests.helpers import HOSTILE_NAMES, START, counts_of, group_of, logistic_wave, noisy
 
 
 def warned(fit):

@@ -22,6 +22,8 @@ from bayesepi.inference.sampling import Sampling
 from bayesepi.seeds import stream
 
 _CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 60
+# On each date only so many regions are scored, in turn. They err together, so more tell little.
+_SCORED_REGIONS = 8
 _SAMPLING = Sampling(draws=100, chains=2)
 # The choice is the same whatever seed the fit has.
 _SEED = 0
@@ -48,18 +50,19 @@ class Weighing(NamedTuple):
     cutoffs: int
 
 
-def _forecast(counts: xr.Dataset, model: Model, horizon: int) -> Array:
-    """Draws over (region, date, draw); NaN where the model has none."""
+def _forecast(counts: xr.Dataset, model: Model, rows: Array, horizon: int) -> Array:
+    """Those regions' draws, over (region, date, draw); NaN where the model has none."""
     counts = model.own_counts(without_revisions(counts))
-    signal = str(next(iter(counts.data_vars)))
-    found = np.full((counts.sizes["region"], horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
+    signal, scored = str(next(iter(counts.data_vars))), counts.isel(region=rows)
+    counts = scored if model.regions_apart else counts
+    found = np.full((rows.size, horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
     with suppress(InputError):
         jobs = model.jobs(counts, _SEED, _SAMPLING)
         posteriors = [job(threading.Event()).posterior for job in jobs]
         sampled = xr.concat(posteriors, "region", data_vars="minimal")
         predictor = model.predictor(counts, PosteriorDraws(sampled))
         fitted = set(region_names(sampled))
-        for row, series in enumerate(series_of(counts[signal])):
+        for row, series in enumerate(series_of(scored[signal])):
             if series.region in fitted and series.last_report == series.last_day:
                 rng = stream(_SEED, "weighing", series.region)
                 found[row] = predictor.predict(series.region, signal, horizon, rng, Future(_SEED))
@@ -78,11 +81,12 @@ def trial(counts: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
     if main.attrs["kind"] == "cumulative":
         truth[main.shift(date=1).isnull().values] = np.nan
     outcomes, draws, forecasts = [], [], 0
-    for end in range(truth.shape[1] - step, 0, -step)[:_CUTOFFS]:
-        seen = truth[:, end : end + horizon]
-        each = np.array(
-            [_forecast(counts.isel(date=slice(end)), model, seen.shape[1]) for model in members]
-        )
+    by_size = np.argsort(-main.sum("date").values, kind="stable")
+    turns = -(-by_size.size // _SCORED_REGIONS)
+    for turn, end in enumerate(range(truth.shape[1] - step, 0, -step)[:_CUTOFFS]):
+        rows = np.sort(by_size[turn % turns :: turns])
+        seen, known = truth[rows, end : end + horizon], counts.isel(date=slice(end))
+        each = np.array([_forecast(known, model, rows, seen.shape[1]) for model in members])
         if (sound := ~np.isnan(seen) & np.isfinite(each).all(axis=(0, 3))).any():
             outcomes.append(rooted(seen[sound]))
             draws.append(rooted(each[:, sound]))

@@ -19,7 +19,7 @@ from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError
 from bayesepi.models.curve.formula import CurveFormula
-from bayesepi.models.curve.joint import rough_wave
+from bayesepi.models.curve.reparameterisation import rough_wave
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.progress import track
 from bayesepi.seeds import stream

@@ -124,6 +124,7 @@ class Gompertz(Curve):
     label = "Gompertz"
     equation = "C(t) = K·exp(−exp(−r(t − t0)))"
     parameter_names = ("K", "r", "t0")
+    skew = 1
 
     @staticmethod
     def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:
@@ -141,6 +142,7 @@ class ReversedGompertz(Gompertz):
     name = "reversed-gompertz"
     label = "reversed Gompertz"
     equation = "C(t) = K·(1 − exp(−exp(r(t − t0))))"
+    skew = -1
 
     @staticmethod
     def formula(t: Tensor, p: Named, xp: Algebra) -> Tensor:

@@ -27,6 +27,8 @@ class CurveFormula(Process):
     scale: ClassVar[str] = "cumulative"
     # The formula's t on day 0.
     first_t: ClassVar[int] = 1
+    # 1 if the start of the wave is a double exponential, and -1 if its end is.
+    skew: ClassVar[int] = 0
     # The common parameters that this curve leaves free.
     free: ClassVar[tuple[str, ...]] = ("size", "peak", "width")
 

@@ -1,4 +1,4 @@
-"""A curve joined to counts, and the coordinates in which it is sampled.
+"""A curve joined to counts.
 
 The drift is the slow discrepancy between a curve and the counts: a random walk in the log of their
 ratio, which is straight between knots over the data. `drift_sd` is its standard deviation a week.
@@ -9,26 +9,25 @@ from functools import cached_property
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.core.process_joint import PooledCoordinates, ProcessJoint
-from bayesepi.core.reparameterisation import Point
+from bayesepi.core.process_joint import ProcessJoint
 from bayesepi.counts.series import Series
 from bayesepi.models.curve.formula import CurveFormula
-from bayesepi.probability.algebra import NUMPY, Algebra
+from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 
 _DRIFT_STEPS = 6
 
 
-def drift_basis(series: Series) -> Array:
-    """Rows that turn standard normal steps into the walk on each day, at `drift_sd` 1."""
-    first = series.first_case_day
+def drift_basis(series: Series) -> tuple[Array, Array]:
+    """Matrices from standard normal steps to the knots, at `drift_sd` 1, and from those to days."""
+    first, knots = series.first_case_day, np.arange(_DRIFT_STEPS + 1)
     length = max(int(series.end[-1]) - first, 1) / _DRIFT_STEPS
-    days = np.arange(series.last_day + 1)
-    ramps = np.clip((days - first) / length - np.arange(_DRIFT_STEPS)[:, None], 0, 1)
+    place = np.clip((np.arange(series.last_day + 1) - first) / length, 0, _DRIFT_STEPS)
+    to_knots, to_days = knots > knots[:-1, None], np.maximum(1 - np.abs(place - knots[:, None]), 0)
     # Centring on the counts leaves the overall level to `size`, and the drift only its wiggles.
-    weights = np.bincount(series.end, series.count + 1e-9, minlength=days.size)
-    ramps -= np.average(ramps, axis=1, weights=weights)[:, None]
-    return np.asarray(ramps * np.sqrt(length / 7))
+    weights = np.bincount(series.end, series.count + 1e-9, minlength=place.size)
+    centre = np.average(to_knots @ to_days, axis=1, weights=weights)
+    return (to_knots - centre[:, None]) * np.sqrt(length / 7), to_days
 
 
 def drift_path(
@@ -36,18 +35,16 @@ def drift_path(
 ) -> Array:
     """The walk over (day, draw) for `days` days. Past the last report it needs `rng` to move."""
     known = int(series.end[-1]) + 1
-    past = drift_basis(series).T[:known] @ steps.T
+    past = np.matmul(*drift_basis(series)).T[:known] @ steps.T
     shape = (max(days - known, 0), sd.size)
     moves = np.zeros(shape) if rng is None else rng.standard_normal(shape) / np.sqrt(7)
     return np.asarray(sd * np.concatenate([past, past[-1] + np.cumsum(moves, axis=0)])[:days])
 
 
-def rough_wave(series: Series) -> dict[str, float]:
-    """Size, peak and width from the moments of the counts: a place to start, not an estimate."""
-    middle, weights = (series.start + series.end) / 2, series.count + 1e-9
-    peak = float(np.average(middle, weights=weights))
-    spread = float(np.sqrt(np.average((middle - peak) ** 2, weights=weights)))
-    return {"size": max(float(series.count.sum()), 1), "peak": peak, "width": 2.5 * spread + 2}
+def by_region(values: Tensor, matrices: Array, xp: Algebra) -> Tensor:
+    """Each region's row of `values` times its own matrix."""
+    rows = [values[..., at : at + 1, :] @ matrix for at, matrix in enumerate(matrices)]
+    return xp.concatenate(rows, axis=-2)
 
 
 def first_level(curve: CurveFormula, series: Series) -> tuple[float, float]:
@@ -68,56 +65,24 @@ class CurveJoint(ProcessJoint):
             parameters.add("drift_steps", STANDARD_NORMAL, ("region", "step"))
 
     @cached_property
-    def _drift_basis(self) -> Array:
-        days = np.maximum(self.day, 0).astype(int)
-        return np.array([drift_basis(row.series)[:, days] for row in self.rows])
+    def drift_basis(self) -> tuple[Array, Array]:
+        """Those two matrices, for each region and the process's days."""
+        to_knots, to_days = zip(*(drift_basis(row.series) for row in self.rows), strict=True)
+        return np.array(to_knots), np.array(to_days)[..., np.maximum(self.day, 0).astype(int)]
+
+    def bare(self, p: Values, xp: Algebra) -> Tensor:
+        """The curve's events, without drift."""
+        return self.formula(self.day, self.by_day(p), xp)
+
+    def drift(self, p: Values, xp: Algebra) -> Tensor:
+        """What the drift multiplies them by."""
+        steps = p["drift_sd"][..., None] * p["drift_steps"]
+        to_knots, to_days = self.drift_basis
+        return xp.exp(by_region(by_region(steps, to_knots, xp), to_days, xp))
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        events = self.formula(self.day, self.by_day(p), xp)
-        if not self.model.drift:
-            return events
-        steps = p["drift_sd"][..., None] * p["drift_steps"]
-        return events * xp.exp((steps[..., None] * self._drift_basis).sum(axis=-2))
+        return self.bare(p, xp) * self.drift(p, xp) if self.model.drift else self.bare(p, xp)
 
     def levels(self, p: Values, xp: Algebra) -> Tensor:
         day, included = np.transpose([first_level(self.model, row.series) for row in self.rows])
         return included * self.model.value(day, p, xp)
-
-
-class CurveCoordinates(PooledCoordinates):
-    """Before the peak, size, peak and width trade off along a curved ridge. Two changes undo it.
-
-    The peak is sampled as its lead on the counts, in quarters of the width: a rising series fixes
-    its growth rate, which a wider wave matches by peaking later. The size is sampled as the part
-    of it that the reports cover, which is known well.
-    """
-
-    joint: CurveJoint
-
-    def __init__(self, joint: CurveJoint) -> None:
-        waves, blocks = [rough_wave(row.series) for row in joint.rows], joint.parameters.blocks
-        super().__init__(joint, waves)
-        families = {name: block.family for name, block in blocks.items() if not block.conditional}
-        self.by_lead = families.get("peak") == "Normal" and "width" in joint.model.free
-        self.by_seen = families.get("size") == "LogNormal"
-        reports = [row.report_of_day(joint.days, totals=False) for row in joint.rows]
-        self.covered = np.array(reports) >= 0
-        self.middle = np.array([wave["peak"] for wave in waves])
-        if self.by_lead:
-            p = self.parameters.values(super().point(self.start, NUMPY).unbounded, NUMPY)
-            self.start[blocks["peak"].places] = (p["peak"] - self.middle) / (p["width"] / 4)
-        if self.by_seen:
-            self.start[blocks["size"].places] = np.log([wave["size"] for wave in waves])
-
-    def point(self, position: Tensor, xp: Algebra) -> Point:
-        u, log_jacobian, _ = super().point(position, xp)
-        p = self.parameters.values(u, xp)
-        if self.by_lead:
-            u["peak"] = p["peak"] = self.middle + p["width"] / 4 * u["peak"]
-            log_jacobian = log_jacobian + xp.log(p["width"]).sum(axis=-1)
-        if not self.by_seen:
-            return Point(u, log_jacobian)
-        shares, delay = self.joint.events(p | {"size": np.ones(1)}, xp), self.joint.reporting.delay
-        seen = ((shares if delay is None else shares @ delay) * self.covered).sum(axis=-1)
-        u["size"] = u["size"] - xp.log(seen)
-        return Point(u, log_jacobian, xp.exp(u["size"])[..., None] * shares)

@@ -20,8 +20,9 @@ from bayesepi.errors import InputError, listing
 from bayesepi.models.curve import estimation
 from bayesepi.models.curve.estimation import reported_totals
 from bayesepi.models.curve.formula import CurveFormula
-from bayesepi.models.curve.joint import CurveCoordinates, CurveJoint
+from bayesepi.models.curve.joint import CurveJoint
 from bayesepi.models.curve.predictor import CurvePredictor
+from bayesepi.models.curve.reparameterisation import CurveCoordinates
 from bayesepi.probability.algebra import NUMPY
 
 MEANINGS = {

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from bayesepi.models.renewal.joint import RenewalJoint, renewal_joints
 from bayesepi.models.renewal.predictor import RenewalPredictor
 from bayesepi.models.renewal.settings import RenewalSettings
 from bayesepi.probability.algebra import NUMPY
-from bayesepi.probability.parameters import Parameters
+from bayesepi.probability.parameters import Parameters, Values
 from bayesepi.seeds import stream
 from bayesepi.solvers import renewal
 
@@ -138,18 +138,9 @@ class Renewal(RenewalSettings):
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """Each region's mode, at the posterior mean of its scales."""
-        joints, modes, infections, settled = self.joints(counts), [], [], []
-        for joint in joints:
-            found, process = Laplace(model := LatentJoint(joint, joint.scales)), joint.process
-            modes.append(p := model.values(found.vector[None, None], found.scores))
-            daily = process.infections(process.inputs(p), joint.matrices, NUMPY)
-            infections.append(daily[0, 0, process.day_of_date])
-            settled.append(found.settled)
-        point = _stacked(joints, modes).isel(chain=0, draw=0, drop=True)
-        return point.assign(
-            infections=(("region", "date"), infections),
-            stable=("region", settled),
-            note=("region", np.where(settled, "", "the search for the mode did not settle")),
+        joints = self.joints(counts)
+        return _point(
+            joints, [_mode(joint, Laplace(LatentJoint(joint, joint.scales))) for joint in joints]
         )
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
@@ -211,16 +202,38 @@ def _stacked(joints: Sequence[RenewalJoint], unknowns: Sequence[Mapping[str, Arr
     )
 
 
+def _mode(joint: RenewalJoint, found: Laplace) -> tuple[Values, Array, bool]:
+    """The parameters as one draw, the infections on the table's dates, and whether it settled."""
+    p = cast(LatentJoint, found.model).values(found.vector[None, None], found.scores)
+    daily = joint.process.infections(joint.process.inputs(p), joint.matrices, NUMPY)
+    return p, daily[0, 0, joint.process.day_of_date], found.settled
+
+
+def _point(joints: Sequence[RenewalJoint], modes: Sequence[Any]) -> xr.Dataset:
+    unknowns, infections, settled = map(list, zip(*modes, strict=True))
+    return (
+        _stacked(joints, unknowns)
+        .isel(chain=0, draw=0, drop=True)
+        .assign(
+            infections=(("region", "date"), infections),
+            stable=("region", settled),
+            note=("region", np.where(settled, "", "the search for the mode did not settle")),
+        )
+    )
+
+
 def _approximate(
     joints: Sequence[RenewalJoint], seed: int, sampling: Sampling, stop: threading.Event
 ) -> Solved:
-    shape, drawn, settled = (sampling.chains, sampling.draws), [], []
+    shape, drawn, modes = (sampling.chains, sampling.draws), [], []
     for joint in joints:
         found = Laplace(model := LatentJoint(joint, joint.scales))
         parts = found.draws(math.prod(shape), stream(seed, LAPLACE, *joint.regions))
         drawn.append(model.values(*(part.reshape(*shape, part.shape[-1]) for part in parts)))
-        settled.append(int(found.settled))
-    return Solved.independent(_stacked(joints, drawn), settled=("region", settled))
+        modes.append(_mode(joint, found))
+    point = _point(joints, modes)
+    solved = Solved.independent(_stacked(joints, drawn), settled=point["stable"].astype(int))
+    return solved._replace(point=point)
 
 
 def _daily(given: Any, index: Any) -> xr.DataArray:
