@@ -10,7 +10,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -38,7 +38,7 @@ def _power(base: Tensor, exponent: Tensor) -> Tensor:
     if isinstance(exponent, Real) and exponent in (0.5, *range(-5, 6)):
         if exponent == 0.5:
             return np.sqrt(base)
-        product = math.prod([base] * int(abs(float(exponent))), start=1 + 0 * base)
+        product = reduce(np.multiply, [base] * int(abs(float(exponent))) or [1 + 0 * base])
         return product if float(exponent) >= 0 else 1 / product
     return np.exp(exponent * np.log(base))
 

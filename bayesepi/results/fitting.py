@@ -20,8 +20,9 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.provenance import versions
 from bayesepi.seeds import settle_seed, stream
 
-# Threads share Python's lock, but processes must each import and compile.
-_WORTH_PROCESSES = 40
+# Threads share Python's lock, which lets them keep two cores busy. Processes can use more, but each
+# takes seconds to start, and some 400 MB.
+_CORES_OF_THREADS, _WORTH_PROCESSES = 2, 40
 
 
 def usual(model: Model, draws: int | None, **settings: Any) -> Sampling:
@@ -52,17 +53,29 @@ def fit(
         jobs = model.jobs(counts, seed, replace(sampling, progress=progress and alone))
         solved = [[_unstoppable(job) for job in track(jobs, label, show=progress and not alone)]]
     else:
-        queues = [member.jobs(data, its_seed, sampling) for data, member, its_seed in singles]
+        queues = [_queue(*single, sampling) for single in singles]
         solved = _run(queues, label, scheduler, progress)
     fits = [_joined(*single, pieces) for single, pieces in zip(singles, solved, strict=True)]
     return combine(counts, model, fits, seed) if mixture else fits[0]
 
 
+def _queue(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Any]]:
+    """A model's jobs. NUTS leaves Python idle, so the point estimate is found meanwhile."""
+    jobs = model.jobs(counts, seed, sampling)
+    return [*jobs, partial(_estimate, counts, model)] if model.engine_name == NUTS else jobs
+
+
+def _estimate(counts: xr.Dataset, model: Model, stop: threading.Event) -> xr.Dataset:
+    return estimate(counts, model)
+
+
 def _run(
-    queues: list[list[Job[Solved]]], label: str, scheduler: Scheduler, progress: bool
-) -> list[list[Solved]]:
+    queues: list[list[Job[Any]]], label: str, scheduler: Scheduler, progress: bool
+) -> list[list[Any]]:
     every = [partial(_unstoppable, job) for queue in queues for job in queue]
-    if scheduler is None and (len(every) < _WORTH_PROCESSES * len(queues) or cores() == 1):
+    if scheduler is None and (
+        len(every) < _WORTH_PROCESSES * len(queues) or cores() <= _CORES_OF_THREADS
+    ):
         return run_queues(queues, label, progress=progress)
     solved = iter(in_order(every, label, scheduler, progress=progress))
     return [[next(solved) for _ in queue] for queue in queues]
@@ -72,14 +85,17 @@ def _unstoppable(job: Job[Solved]) -> Solved:
     return job(threading.Event())
 
 
-def _joined(counts: xr.Dataset, model: Model, seed: int, solved: Sequence[Solved]) -> Fit:
+def _joined(counts: xr.Dataset, model: Model, seed: int, results: Sequence[Any]) -> Fit:
     def joined(pieces: Sequence[Any]) -> Any:
         if len(pieces) == 1:
             return pieces[0]
         return xr.concat(pieces, "region", data_vars="minimal", join="outer")
 
+    solved = [result for result in results if isinstance(result, Solved)]
     posteriors, sample_stats, convergence, points = zip(*solved, strict=True)
-    if points[0] is None:
+    if len(solved) < len(results):
+        point = results[-1]
+    elif points[0] is None:
         point = estimate(counts, model)
     else:
         point = stamped(model.described(joined(points), counts), model, counts)

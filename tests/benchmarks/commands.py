@@ -1,42 +1,49 @@
-"""Whole commands, beside `import pymc`: python -m tests.benchmarks.commands"""
+"""Whole commands, beside `import pymc`: python -m tests.benchmarks.commands [PART]
+
+`hub` needs the hubs' tables, in a folder 'hubs' beside BAYESEPI_DATA.
+"""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 
 from tests.benchmarks.common import best, measure, row
 
-FORECAST = ("-m", "bayesepi", "forecast", "china-provinces", "--horizon", 28, "--seed", 1)
-README = ("-m", "bayesepi", "forecast", "examples/cases.csv", "--horizon", 14, "--seed", 1)
+DEMO = ("forecast", "china-provinces", "--horizon", 28)
 
 
-def main():
-    peer = best("-c", "import pymc")
+def timed(name, out, *arguments, env=None):
+    seconds, memory = measure("-m", "bayesepi", *arguments, "--seed", 1, "--out", out, env=env)
+    row(name, seconds, seconds / PEER[0], round(memory))
 
-    def show(name, result):
-        row(name, result[0], result[0] / peer[0], round(result[1]))
 
-    row("Command", "Seconds", "Times import pymc", "MB")
-    show("import pymc", peer)
-    show("--help", best("-m", "bayesepi", "--help"))
-    with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder)
-        for model in ("boltzmann", "curves"):
-            fresh = os.environ | {"BAYESEPI_CACHE": str(out / "cache" / model)}
-            runs = [out / model / run for run in ("first", "repeat")]
-            for run in runs:
-                show(
-                    f"{model}, {run.name} run",
-                    measure(*FORECAST, "--model", model, "--out", run, env=fresh),
-                )
-            same = len({(run / "forecast.csv").read_bytes() for run in runs}) == 1
-            row(f"{model}: the two forecasts are identical", same)
-        show("The README's forecast", measure(*README, "--out", out / "readme", env=fresh))
-        show(
-            "reproduce fu2020",
-            measure("-m", "bayesepi", "reproduce", "fu2020", "--out", out / "fu"),
-        )
+def default(out):
+    empty = {name: str(out / name) for name in ("BAYESEPI_CACHE", "MPLCONFIGDIR")}
+    for run in ("first", "repeat"):
+        timed(f"The demo, {run} run", out / run, *DEMO, env=os.environ | empty)
+    files = {(out / run / "forecast.csv").read_bytes() for run in ("first", "repeat")}
+    row("The two forecasts are identical", len(files) == 1)
+    readme = ("forecast", "examples/cases.csv", "--horizon", 14)
+    timed("The README's forecast", out / "readme", *readme, env=os.environ | empty)
+
+
+def hub(out):
+    source = Path(os.environ["BAYESEPI_DATA"]).parent / "hubs/flusight-2023-24/as_of.csv.gz"
+    arguments = ["--model", "auto", "--weekly", "--horizon", 4, "--signal", "admissions"]
+    timed("The FluSight backtest", out, "backtest", source, *arguments)
+
+
+def others(out):
+    row("--help", *best("-m", "bayesepi", "--help"))
+    timed("The demo by one curve", out, *DEMO, "--model", "boltzmann")
+    timed("reproduce fu2020", out / "fu", "reproduce", "fu2020")
 
 
 if __name__ == "__main__":
-    main()
+    PEER = best("-c", "import pymc")
+    row("Command", "Seconds", "Times import pymc", "MB")
+    row("import pymc", PEER[0], 1, round(PEER[1]))
+    for part in sys.argv[1:] or ("default", "hub", "others"):
+        with tempfile.TemporaryDirectory() as folder:
+            globals()[part](Path(folder))

@@ -93,7 +93,7 @@ def counties():
     from playwright.sync_api import sync_playwright
 
     names = be.load_dataset("germany-counties")["region"].values
-    common = ["forecast", "germany-counties", "--model", "boltzmann", "--signal", "cases"]
+    common = ["forecast", "germany-counties", "--signal", "cases"]
     common += ["--since", "2020-03-01", "--until", "2020-04-30"]
     with tempfile.TemporaryDirectory() as out, sync_playwright() as playwright:
         some = [own for name in names[:410:10] for own in ("--region", name)]

@@ -19,6 +19,7 @@ from bayesepi.models import (
     Gompertz,
     Poisson,
     Renewal,
+    ReversedGompertz,
     Richards,
     SINDy,
     Tanh,
@@ -62,6 +63,8 @@ FITS = {
     "curve of Gaussian counts": (Gaussian(noise="gaussian"), TOTALS),
     "curve without a width": (Poisson(noise="poisson"), be.to_weekly(WAVES, "iso")),
     "pooled curves": (Gompertz(pooled=True, drift=True), TOTALS),
+    "skewed curve": (Gompertz(drift=True, noise="poisson"), be.to_weekly(WAVES, "iso")),
+    "reversed curve": (ReversedGompertz(drift=True, priors={"drift_sd": 0.2}), TOTALS),
     "curve with odd priors": (
         Richards(
             priors={"size": Prior("Uniform", lower=1e3, upper=1e5), "peak": Prior.between(9, 40)}
