@@ -11,18 +11,20 @@ from bayesepi.core.joint import Joint
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
-from bayesepi.core.reparameterisation import Point, Reparameterisation
+from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
 from bayesepi.core.reported_model import ReportedModel
 from bayesepi.core.reporting import Row
 from bayesepi.inference.mode import find_mode
 from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Parameters, Values, unbounded_at
-from bayesepi.probability.priors import Prior, Setting
+from bayesepi.probability.priors import Prior, Setting, median_of
 
 # From day numbers, parameters with a last axis for the days, and an algebra, to each day's events.
 Formula: TypeAlias = Callable[[Tensor, Mapping[str, Tensor], Algebra], Tensor]
 # Chains start up to so far apart, and near guesses that are within so many of their priors' sds.
 _JITTER, _FURTHEST_START = 0.5, 2.6
+# A spread is sampled on a linear scale down to this fraction of its prior's median.
+_KNEES_IN_A_SPREAD = 15
 
 
 class ProcessJoint(Joint[ReportedModel]):
@@ -80,7 +82,7 @@ class PooledCoordinates(Reparameterisation):
                     start[place] = unbounded_at(prior, float(score))[0]
             if name in joint.spreads:
                 start[blocks[f"{name}_centre"].places] = start[block.places].mean()
-                start[blocks[f"{name}_spread"].places] -= 1
+                start[blocks[f"{name}_spread"].places] = 3
             if block.conditional:
                 start[block.places], slope[block.places] = 0, 1
         super().__init__(joint, start, _JITTER * np.minimum(slope, 1))
@@ -94,13 +96,15 @@ class PooledCoordinates(Reparameterisation):
         for name in self.joint.spreads:
             mu, sigma = self.parameters.blocks[name].priors[0].values
             average = u[f"{name}_centre"]
-            log_spread = u[f"{name}_spread"]
+            log_knees, of_spread = log_softplus(u[f"{name}_spread"], xp)
+            knee = median_of(self.joint.spreads[name]) / _KNEES_IN_A_SPREAD
+            u[f"{name}_spread"] = log_spread = log_knees + np.log(knee)
             mean = u[name].mean(axis=-1)
             # The weight of the average in the centre's conditional mean.
             weight = 1 / (1 + ((spread := xp.exp(log_spread)) / sigma) ** 2 / count)
             u[f"{name}_centre"] = mu + weight * (average - mu) - xp.sqrt(weight) * spread * mean
             u[name] = average[..., None] + spread[..., None] * (u[name] - mean[..., None])
-            log_jacobian = log_jacobian + count * log_spread + 0.5 * xp.log(weight)
+            log_jacobian = log_jacobian + of_spread + count * log_spread + 0.5 * xp.log(weight)
         return Point(u, log_jacobian)
 
 

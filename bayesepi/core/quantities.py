@@ -130,3 +130,9 @@ def run_of(new: xr.DataArray) -> xr.Dataset:
     """What `simulate` returns, from its new counts."""
     new = new.drop_attrs().transpose(..., "date")
     return xr.Dataset({"new": new, "cumulative": new.cumsum("date", skipna=False)})
+
+
+def mean_quantile_score(observed: Array, values: Array, levels: Any) -> Array:
+    """Twice the mean pinball loss of values over (forecast, level): the weighted interval score."""
+    errors = observed[:, None] - values
+    return np.asarray(2 * (errors * (np.asarray(levels) - (errors < 0))).mean(axis=1))

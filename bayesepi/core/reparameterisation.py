@@ -27,10 +27,10 @@ class Point(NamedTuple):
 class Reparameterisation:
     """This one changes nothing. A poor one costs speed, but cannot change the posterior.
 
-    Chains start up to `jitter` from `start`, and the first run aims at `target_accept`.
+    Chains start up to `jitter` from `start`.
     """
 
-    target_accept = nuts.TARGET_ACCEPT[0]
+    tuning = nuts.Tuning()
 
     def __init__(self, joint: Joint[Any], start: Array, jitter: Array | float) -> None:
         self.joint, self.parameters = joint, joint.parameters
@@ -56,6 +56,15 @@ class Reparameterisation:
         """The posterior, by NUTS."""
         label = ", ".join(self.joint.regions[:3])
         given = nuts.SamplerInput(
-            label, self.log_density, self.start, self.jitter, self.named, self.target_accept
+            label, self.log_density, self.start, self.jitter, self.named, self.tuning
         )
         return nuts.sample(given, sampling, rng, stop)
+
+
+def log_softplus(x: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:
+    """The log of a positive number that is linear in x above 1, and that log's log Jacobian.
+
+    A posterior that ends steeply above and gently below is rounder in x than in the log.
+    """
+    log = xp.log(xp.softplus(x))
+    return log, -xp.softplus(-x) - log

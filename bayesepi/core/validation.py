@@ -15,15 +15,15 @@ FEWEST_REPORTS = 5
 def fittable_series(counts: xr.Dataset, signal: str) -> list[Series]:
     """The regions that have enough reports for a fit. It is an error if none has."""
     every = series_of(counts[signal])
-    enough = [series for series in every if series.count.size >= FEWEST_REPORTS]
-    if not enough:
-        most = max(series.count.size for series in every)
+    most = max(series.count.size for series in every)
+    # A month of weekly reports is fitted too, if no region has more.
+    if most < FEWEST_REPORTS - 1:
         raise InputError(
             f"Too few points: {signal} has {counted(most, 'new count')}, and a fit needs at "
-            f"least {FEWEST_REPORTS} (or {FEWEST_REPORTS + 1} cumulative totals). Give a longer "
+            f"least {FEWEST_REPORTS - 1} (or {FEWEST_REPORTS} cumulative totals). Give a longer "
             "series."
         )
-    return enough
+    return [series for series in every if series.count.size >= min(most, FEWEST_REPORTS)]
 
 
 def check_series(

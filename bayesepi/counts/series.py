@@ -96,13 +96,6 @@ class Series:
             missing[: self.baseline_day + 1] = False
         return missing[:days]
 
-    def sum_windows(self, daily: Array) -> Array:
-        """Sum values over the windows. The first axis of `daily` counts days from 0."""
-        covered = self.window_of_day() >= 0
-        lengths = self.end - self.start + 1
-        within = daily[: covered.size][covered]
-        return np.asarray(np.add.reduceat(within, np.cumsum(lengths) - lengths, axis=0))
-
     def dates(self, days: Any) -> Any:
         """The dates of day numbers."""
         return self.origin + pd.to_timedelta(days, unit="D")

@@ -14,6 +14,8 @@ from bayesepi.arrays import Array
 
 _STEP, _NEWTON_STEPS, _SETTLED, _LONGEST_MOVE = 1e-5, 40, 1e-3, 2.0
 _ROUNDS, _PARTICLES, _WIDER = 4, 128, 1.25
+# The share of the particles that must be effective for the rounds to end early.
+_ENOUGH_EFFECTIVE = 0.6
 _SHORTER = 0.5 ** np.arange(8)[:, None]
 
 
@@ -67,6 +69,8 @@ class Laplace:
                 self._descend()
                 self.particles = particles = self._weighed(spread)
                 self.scores = particles.weights @ particles.scores
+                if _PARTICLES * np.sum(particles.weights**2) < 1 / _ENOUGH_EFFECTIVE:
+                    break
                 # Few effective particles give too narrow a spread, so the last one is kept in part.
                 trust = 1 / (1 + 2 * np.sum(particles.weights**2) * self.scores.size)
                 found = (
@@ -129,5 +133,6 @@ class Laplace:
         vectors = rng.standard_normal((number, self.size))
         used = np.unique(chosen)
         for at, inverse in zip(used, np.linalg.inv(particles.roots[used]), strict=True):
-            vectors[chosen == at] = particles.means[at] + vectors[chosen == at] @ inverse
-        return vectors, particles.scores[chosen]
+            rows = np.flatnonzero(chosen == at)
+            vectors[rows] = vectors[rows] @ inverse
+        return particles.means[chosen] + vectors, particles.scores[chosen]

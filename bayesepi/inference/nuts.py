@@ -5,7 +5,7 @@ from collections.abc import Callable
 from concurrent.futures import CancelledError
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -20,7 +20,7 @@ from bayesepi.probability.parameters import LogDensity
 
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
 # is kept, and joined by another.
-TARGET_ACCEPT = (0.97, 0.99, 0.998)
+_TARGET_ACCEPT = (0.97, 0.99, 0.998)
 _MOST_RUNS = 5
 # Chains this far apart were badly tuned or are stuck, and count as diverged.
 _STUCK_R_HAT = 1.2
@@ -34,6 +34,13 @@ _STATISTICS = {
     "step_size": "step_size",
     "mean_tree_accept": "acceptance_rate",
 }
+
+
+class Tuning(NamedTuple):
+    """The first run's acceptance rate, and whether the mass matrix learns correlations."""
+
+    target_accept: float = _TARGET_ACCEPT[0]
+    low_rank: bool = True
 
 
 @dataclass(frozen=True)
@@ -50,8 +57,6 @@ class SamplerInput:
         Chains start up to `jitter` away from `start`, in each coordinate.
     named
         From positions over (chain, draw, coordinate) to the draws that are judged and kept.
-    target_accept
-        That of the first run.
     """
 
     label: str
@@ -59,7 +64,7 @@ class SamplerInput:
     start: Array
     jitter: Array | float
     named: Callable[[Array], xr.Dataset]
-    target_accept: float = TARGET_ACCEPT[0]
+    tuning: Tuning
 
 
 def _run(
@@ -114,7 +119,7 @@ def sample(
     model = compiled_model(given.log_density, given.start.size)
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
-    diverged, runs, targets = 0, [], sorted({given.target_accept, *TARGET_ACCEPT})
+    diverged, runs, targets = 0, [], sorted({given.tuning.target_accept, *_TARGET_ACCEPT})
     for _ in range(_MOST_RUNS):
         try:
             run = _run(
@@ -127,7 +132,7 @@ def sample(
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
                 target_accept=targets[diverged],
-                **low_rank_adaptation(),
+                **(low_rank_adaptation() if given.tuning.low_rank else {}),
             )
         except RuntimeError as error:
             raise InputError(

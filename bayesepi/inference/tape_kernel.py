@@ -48,7 +48,8 @@ def _function(code: int, x: float, y: float) -> tuple[float, float]:
     if code == LOG:
         return math.log(x), 1 / x
     if code == EXP:
-        value = math.exp(x)
+        # C takes a slow route to report an underflow.
+        value = 0.0 if x < -700 else math.exp(x)
         return value, value
     if code == LOG_GAMMA:
         return _log_gamma(x)  # type: ignore[no-any-return]

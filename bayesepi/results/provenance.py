@@ -2,6 +2,7 @@
 
 import json
 import platform
+from functools import cache
 from importlib import metadata
 
 import xarray as xr
@@ -12,11 +13,12 @@ from bayesepi.version import __version__
 
 _SAMPLING = ("pymc", "pytensor", "nutpie", "numba", "arviz")
 _NUMERICS = ("numpy", "scipy", "pandas", "sympy", "xarray")
+_version = cache(metadata.version)
 
 
 def versions(*extras: str) -> dict[str, str]:
     """The installed versions of everything that can change a number."""
-    installed = {name: metadata.version(name) for name in (*_SAMPLING, *_NUMERICS, *extras)}
+    installed = {name: _version(name) for name in (*_SAMPLING, *_NUMERICS, *extras)}
     return {"bayesepi": __version__, "python": platform.python_version(), **installed}
 
 

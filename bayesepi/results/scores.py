@@ -7,6 +7,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.quantities import mean_quantile_score
 from bayesepi.counts.dataset import new_counts
 from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.results.tables import Table
@@ -26,10 +27,6 @@ def on_scale(values: Array, scale: str) -> Array:
 
 def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Array]:
     """Scores of `values` over (forecast, level). The levels are symmetric, and hold the median."""
-    import scoringrules
-
-    # Its `weighted_interval_score` with NumPy adds the median, not its error. This is the same sum.
-    by_level = 2 * scoringrules.quantile_score(observed[:, None], values, levels)
     middle = levels.size // 2
     median, half = values[:, middle], np.r_[np.ones(middle), 0.5]
     over = np.maximum(values[:, : middle + 1] - observed[:, None], 0) @ half
@@ -38,7 +35,7 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
     below = np.where(values <= observed[:, None], levels, 0).max(axis=1)
     above = np.where(values >= observed[:, None], levels, 1).min(axis=1)
     scores = {
-        "wis": by_level.mean(axis=1),
+        "wis": mean_quantile_score(observed, values, levels),
         "dispersion": 2 * widths / levels.size,
         "overprediction": 2 * over / levels.size,
         "underprediction": 2 * under / levels.size,
@@ -51,6 +48,12 @@ def of_quantiles(observed: Array, values: Array, levels: Array) -> dict[str, Arr
             held = (values[:, low] <= observed) & (observed <= values[:, -1 - low])
             scores[f"coverage_{width}"] = held.astype(float)
     return scores
+
+
+def of_draws(observed: Array, draws: Array) -> Array:
+    """The CRPS of draws over (forecast, draw), by its decomposition into quantile scores."""
+    count = draws.shape[1]
+    return mean_quantile_score(observed, np.sort(draws), (np.arange(count) + 0.5) / count)
 
 
 def outcomes(counts: xr.Dataset) -> pd.Series:
@@ -89,8 +92,6 @@ def score_table(
 
     `forecasts` has the columns of `forecasts.csv`. CRPS needs `draws`, indexed by `FORECAST`.
     """
-    import scoringrules
-
     tables = []
     for _, rows in forecasts.groupby("model", sort=False):
         wide = rows.set_index([*FORECAST, "quantile"])["value"].unstack()
@@ -106,7 +107,7 @@ def score_table(
             scores["crps"] = np.full(seen.size, np.nan)
             if draws is not None and seen.size:
                 sample = on_scale(draws.reindex(wide.index[known]).to_numpy(dtype=float), scale)
-                scores["crps"] = scoringrules.crps_ensemble(seen, sample)
+                scores["crps"] = of_draws(seen, sample)
             tables.append(keys[known].assign(scale=scale, observed=observed[known], **scores))
     return pd.concat(tables, ignore_index=True)
 

@@ -15,7 +15,7 @@ def test_a_total_after_a_gap_covers_the_gap():
     (series,) = series_of(counts_of([NAN, 4, 6, NAN, NAN, 15], "cumulative")["cases"])
     assert (series.baseline, series.baseline_day, series.total) == (4, 1, 15)
     assert list(zip(series.start, series.end, series.count, strict=True)) == [(2, 2, 2), (3, 5, 9)]
-    assert series.sum_windows(np.arange(6.0)).tolist() == [2, 3 + 4 + 5]
+    assert series.window_of_day().tolist() == [-1, -1, 0, 1, 1, 1]
 
 
 def test_a_missing_new_count_is_in_no_window():

@@ -12,7 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.blending import averaged, rooted
 from bayesepi.core.model import Model
 from bayesepi.core.predictor import Future
-from bayesepi.core.quantities import HUB_QUANTILES, PosteriorDraws
+from bayesepi.core.quantities import HUB_QUANTILES, PosteriorDraws, mean_quantile_score
 from bayesepi.counts.dataset import period_of, region_names
 from bayesepi.counts.irregular import steadied
 from bayesepi.counts.revisions import completeness, without_revisions
@@ -100,11 +100,6 @@ def _quantiles(draws: Array) -> Array:
     return np.asarray(np.quantile(draws, HUB_QUANTILES, axis=-1).T)
 
 
-def _score(outcomes: Array, quantiles: Array) -> float:
-    errors, levels = outcomes[:, None] - quantiles, np.array(HUB_QUANTILES)
-    return float(2 * np.maximum(levels * errors, (levels - 1) * errors).mean())
-
-
 def weigh(past: Trial, expected: float) -> Weighing:
     """The weights of two members, from the first's `expected` one, and then their spread."""
     if not past.cutoffs:
@@ -112,7 +107,8 @@ def weigh(past: Trial, expected: float) -> Weighing:
     quantiles = [_quantiles(draws) for draws in past.draws]
 
     def score(share: float, spread: float = 1.0) -> float:
-        return _score(past.outcomes, averaged(quantiles, [share, 1 - share], spread))
+        blend = averaged(quantiles, [share, 1 - share], spread)
+        return float(mean_quantile_score(past.outcomes, blend, HUB_QUANTILES).mean())
 
     trust = _TRUST * past.forecasts / (past.forecasts + _FEW_FORECASTS)
     share = expected + trust * (min(_SHARES, key=score) - expected)

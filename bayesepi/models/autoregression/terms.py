@@ -43,7 +43,9 @@ def to_count(levels: Array, scale: Array) -> Array:
 
 
 def _of_all(values: Array) -> Array:
-    return np.asarray(np.median(values, axis=-1, keepdims=True))
+    """The median over regions. For so few, sorting is several times quicker than `np.median`."""
+    ordered, half = np.sort(values), values.shape[-1] // 2
+    return np.asarray((ordered[..., [half]] + ordered[..., [~half]]) / 2)
 
 
 def terms(
@@ -54,7 +56,8 @@ def terms(
     `season` is the next step's angle in the year. `leading` holds other signals' levels.
     """
     now, pooled = levels[..., -1], levels.shape[-2] >= FEWEST_POOLED
-    change, growth = np.diff(levels)[..., ::-1], np.diff(np.log(levels))[..., ::-1]
+    recent = levels[..., -5 if leading else -3 :]
+    change, growth = np.diff(levels[..., -4:])[..., ::-1], np.diff(np.log(recent))[..., ::-1]
     noisy = 1 / (1 + scale.mean * now ** (1 / POWER) / _NOISY_COUNT)
 
     def twice(name: str, value: Array) -> Iterator[tuple[str, float, Array]]:
@@ -77,12 +80,12 @@ def terms(
         yield "drift", _LEVEL, now
     for name, other in leading.items():
         theirs = np.diff(np.log(other))[..., ::-1]
-        recent = (levels[..., -4:] ** (1 / POWER)).sum(-1)
+        total = (levels[..., -4:] ** (1 / POWER)).sum(-1)
         for lag in range(4):
             yield f"{name} growth {lag + 1}", _CHANGE, theirs[..., lag] * now
         for lag in (1, 2, 3):
             # The next level, were its ratio to the other signal of `lag` steps before unchanged.
-            ratio = recent / (other[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
+            ratio = total / (other[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
             implied = (ratio**POWER * other[..., -lag]).clip(now / _LARGEST_GAP, now * _LARGEST_GAP)
             yield from twice(f"{name} gap {lag}", implied - now)
         if pooled:

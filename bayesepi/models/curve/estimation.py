@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -31,6 +30,7 @@ _LARGEST_RELATIVE_ERROR = 1.0
 _GOMPERTZ_LIKE_SHAPE = 1e-3
 _LARGEST_BASELINE = 0.25
 _NOT_FINITE = 1e30
+_ROOT_EPSILON = np.finfo(float).eps ** 0.5
 
 
 @dataclass(frozen=True)
@@ -48,18 +48,24 @@ def _delayed(curve: CurveFormula, day: Any, common: Mapping[str, Tensor]) -> Any
     return delays.delayed_formula(lambda t: curve.value(t, common), day, curve.reporting_delay)
 
 
-def reported_totals(curve: CurveFormula, series: Series, common: Mapping[str, Tensor]) -> Array:
-    """A cumulative curve's running totals of the reports in closed form, over (report, draw).
+def totals_of(curve: CurveFormula, series: Series) -> Callable[[Mapping[str, Tensor]], Array]:
+    """From a cumulative curve's parameters to its running totals, over (report, draw).
 
     A total of new counts leaves out the missing days, so the curve's counts on them come off.
     """
-    total = partial(_delayed, curve, common=common)
     days = series.totals()[0]
-    totals = total(days[:, None])
-    if (missing := np.flatnonzero(series.unreported(days[-1]))).size:
-        missed = np.cumsum(total(missing[:, None]) - total(missing[:, None] - 1), axis=0)
-        totals = totals - np.pad(missed, ((1, 0), (0, 0)))[np.searchsorted(missing, days)]
-    return np.asarray(totals - total(-1) if curve.starts_from_zero(series) else totals)
+    missing = np.flatnonzero(series.unreported(days[-1]))
+    every, before = np.r_[-1, days, missing, missing - 1][:, None], np.searchsorted(missing, days)
+
+    def totals(common: Mapping[str, Tensor]) -> Array:
+        values = _delayed(curve, every, common)
+        found, gaps = values[1 : days.size + 1], values[days.size + 1 :]
+        if missing.size:
+            missed = np.cumsum(np.subtract(*np.split(gaps, 2)), axis=0)
+            found = found - np.pad(missed, ((1, 0), (0, 0)))[before]
+        return np.asarray(found - values[0] if curve.starts_from_zero(series) else found)
+
+    return totals
 
 
 class SquaredError:
@@ -72,18 +78,20 @@ class SquaredError:
         self.curve, self.series = curve, series
         if curve.scale == "cumulative":
             self.figures = series.totals()[1]
-            self.weights = np.ones(self.figures.size)
+            self.weights, self._totals = np.ones(self.figures.size), totals_of(curve, series)
         else:
             self.figures, self.weights = series.count, series.periods**-0.5
+            self._days = np.flatnonzero(series.window_of_day() >= 0)[:, None]
+            self._firsts = np.searchsorted(self._days[:, 0], series.start)
         self.unit = max(float(np.abs(self.figures).max(initial=0)), 1.0)
         signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
         self.logged = np.array([name not in signed for name in curve.free])
         self.scales = np.array([self.unit if n in ("size", "offset") else 1 for n in curve.free])
 
     def common(self, vector: Array) -> dict[str, Any]:
-        """The common parameters at a point of the search."""
+        """The common parameters at a point of the search, or at each of several."""
         values = np.where(self.logged, np.exp(np.clip(vector, -200, 200)), vector) * self.scales
-        return dict(zip(self.curve.free, values, strict=True))
+        return dict(zip(self.curve.free, values.T, strict=True))
 
     def vector(self, common: dict[str, float]) -> Array:
         """The inverse of `common`."""
@@ -92,16 +100,24 @@ class SquaredError:
         return np.asarray(values)
 
     def fitted(self, common: dict[str, Any]) -> Array:
-        """The curve's counterpart of each figure."""
+        """The curve's counterpart of each figure, on the last axis."""
         if self.curve.scale == "cumulative":
-            return reported_totals(self.curve, self.series, common)[:, 0]
-        days = np.arange(self.series.last_day + 1.0)
-        return self.series.sum_windows(_delayed(self.curve, days, common))
+            found = self._totals(common)
+        else:
+            daily = _delayed(self.curve, self._days, common)
+            found = np.add.reduceat(daily, self._firsts)
+        return found.T if np.ndim(common["size"]) else found[:, 0]
 
     def residuals(self, vector: Array, figures: Array) -> Array:
         """Weighted errors, in units of the largest figure."""
         errors = (self.fitted(self.common(vector)) - figures) * self.weights / self.unit
         return np.where(np.isfinite(errors), errors, _NOT_FINITE)
+
+    def slopes(self, vector: Array, figures: Array) -> Array:
+        """The Jacobian by MINPACK's own forward differences, but from one call to the curve."""
+        steps = _ROOT_EPSILON * np.where(vector, np.abs(vector), 1)
+        errors = self.residuals(vector + np.eye(vector.size + 1, vector.size, -1) * steps, figures)
+        return np.asarray((errors[1:] - errors[0]).T / steps)
 
     def descend(self, start: Array, figures: Array) -> tuple[Array, float, bool]:
         """One run of MINPACK's Levenberg–Marquardt: the point, its loss, and whether it settled."""
@@ -110,10 +126,11 @@ class SquaredError:
                 self.residuals,
                 start,
                 args=(figures,),
+                Dfun=self.slopes,
                 full_output=True,
                 ftol=1e-12,
                 xtol=1e-10,
-                maxfev=_MOST_EVALUATIONS,
+                maxfev=_MOST_EVALUATIONS // (start.size + 1),
             )
         return vector, float(np.sum(info["fvec"] ** 2)), status != 5
 

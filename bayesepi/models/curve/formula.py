@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import ClassVar
 
+import numpy as np
+
 from bayesepi.arrays import Tensor
 from bayesepi.core.process import Process
 from bayesepi.counts.series import Series
@@ -79,6 +81,10 @@ class CurveFormula(Process):
         unit = {**common, "size": 1.0, "offset": 0.0}
         if self.scale == "new":
             return self.value(day, unit, xp)
+        if np.ndim(day) == 1 and len(day) > 2 and (np.diff(day) == 1).all():
+            # On successive days, each total serves twice.
+            totals = self.value(np.r_[day[0] - 1, day], unit, xp)
+            return totals[..., 1:] - totals[..., :-1]
         return self.value(day, unit, xp) - self.value(day - 1, unit, xp)
 
     def starts_from_zero(self, series: Series) -> bool:

@@ -18,7 +18,7 @@ from bayesepi.core.settings import checked_dates
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing
 from bayesepi.models.curve import estimation
-from bayesepi.models.curve.estimation import reported_totals
+from bayesepi.models.curve.estimation import totals_of
 from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.models.curve.joint import CurveJoint
 from bayesepi.models.curve.predictor import CurvePredictor
@@ -124,7 +124,7 @@ class Curve(CurveFormula):
             common = predictor.values(series.region)
             if "offset" in self.free and "offset" not in common:
                 # New counts say nothing of an offset, so the reported total anchors it.
-                offset = series.total - reported_totals(self, series, common)[-1]
+                offset = series.total - totals_of(self, series)(common)[-1]
                 common = common | {"offset": offset}
             published.append(self.published(common, NUMPY))
         return super().completed(joint, with_regional(posterior, published), seed)

@@ -10,7 +10,7 @@ from bayesepi.core.quantities import Draws
 from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
 from bayesepi.models.curve.joint import drift_path, first_level
 
-_DRAWS_AT_ONCE = 250
+_DRAWS_AT_ONCE, _SHORTENINGS, _SHORTER = 125, 6, 0.8
 
 
 class CurvePredictor(ProcessPredictor):
@@ -18,15 +18,20 @@ class CurvePredictor(ProcessPredictor):
 
     model: CurveFormula
 
+    def _drift(
+        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
+    ) -> Array:
+        """What multiplies the events, over (draw, day)."""
+        if not self.model.drift:
+            return np.ones(1)
+        series = self.series(region, self.signal)
+        path = drift_path(series, values["drift_steps"], values["drift_sd"], days, rng)
+        return np.exp(np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")).T
+
     def _drifted(
         self, region: str, values: Draws, days: int, rng: np.random.Generator | None
     ) -> Array:
-        if not self.model.drift:
-            return self.run(region, values, days)
-        series = self.series(region, self.signal)
-        path = drift_path(series, values["drift_steps"], values["drift_sd"], days, rng)
-        path = np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")
-        return self.run(region, values, days, np.exp(path).T)
+        return self.run(region, values, days, self._drift(region, values, days, rng))
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         return self._drifted(region, self.values(region), days, None)
@@ -49,7 +54,12 @@ class CurvePredictor(ProcessPredictor):
         width = values["width"] if "width" in values else np.sqrt(2 * np.pi * values["peak"]) + 1
         # Far enough for the slowest tail, Gompertz's, to fall well below the ending threshold.
         efolds = np.log1p(values["size"] / self.model.end_threshold) + 3
-        end = np.maximum(values["peak"] + width * efolds / np.e, last_day)
+        ahead = width * efolds / np.e
+        # Most curves are down to their floor long before that.
+        for _ in range(_SHORTENINGS):
+            share = self.model.daily_share(values["peak"] + _SHORTER * ahead, values)
+            ahead = np.where(share < 100 * SHARE_FLOOR, _SHORTER * ahead, ahead)
+        end = np.maximum(values["peak"] + ahead, last_day)
         reach = np.minimum(end + 14 - self.model.first_day, last_day + milestones.LOOK_AHEAD_DAYS)
         key: dict[str, Array] = {}
         # In order of reach, so that a few long waves do not lengthen the grid for all.
@@ -64,7 +74,8 @@ class CurvePredictor(ProcessPredictor):
         self, region: str, values: Draws, days: int, rng: np.random.Generator | None
     ) -> dict[str, Array]:
         curve, bare = self.model, self.run(region, values, days)
-        daily = self._drifted(region, values, days, rng) if curve.drift else bare
+        drift = self._drift(region, values, days, rng)
+        daily = self.run(region, values, days, drift) if curve.reporting_delay else bare * drift.T
         highest = daily.argmax(axis=0)
         on_grid = bool(curve.drift or curve.reporting_delay) & (highest > 0) & (highest < days - 1)
         peak = np.where(on_grid, highest, values["peak"])

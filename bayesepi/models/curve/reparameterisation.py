@@ -5,14 +5,16 @@ from scipy import linalg, ndimage
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core.process_joint import PooledCoordinates
-from bayesepi.core.reparameterisation import Point
+from bayesepi.core.reparameterisation import Point, log_softplus
 from bayesepi.counts.series import Series
+from bayesepi.inference.nuts import Tuning
 from bayesepi.models.curve.joint import CurveJoint, by_region
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.parameters import Values
 
-# With all the changes below, a posterior is round enough for longer steps.
-_TARGET_ACCEPT = 0.9
+# These posteriors are round enough for longer steps. That of many pooled regions has too many
+# dimensions for a warm-up to learn its correlations.
+_OF_ONE_REGION, _OF_MANY, _MANY_REGIONS = Tuning(0.9), Tuning(0.9, low_rank=False), 20
 _SMOOTHING_DAYS, _USUAL_DISPERSION, _SMALL = 3, 10.0, 1e-3
 
 
@@ -22,12 +24,6 @@ def rough_wave(series: Series) -> dict[str, float]:
     peak = float(np.average(middle, weights=weights))
     spread = float(np.sqrt(np.average((middle - peak) ** 2, weights=weights)))
     return {"size": max(float(series.count.sum()), 1), "peak": peak, "width": 2.5 * spread + 2}
-
-
-def _log_softplus(x: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:
-    """And the log of its derivative, summed over the regions."""
-    log = xp.log(xp.softplus(x))
-    return log, (-xp.softplus(-x) - log).sum(axis=-1)
 
 
 class CurveCoordinates(PooledCoordinates):
@@ -61,9 +57,13 @@ class CurveCoordinates(PooledCoordinates):
         if self.by_lead:
             self.start[blocks["peak"].places] = (p["peak"] - self.middle) / self._unit(p["width"])
         if self.by_rate:
-            self.target_accept, rate = _TARGET_ACCEPT, self.knee / p["width"]
+            rate = self.knee / p["width"]
             for name in ["width", "peak"] if self.skew else ["width"]:
                 self.start[blocks[name].places] = rate + np.log(-np.expm1(-rate))
+        if len(waves) >= _MANY_REGIONS:
+            self.tuning = _OF_MANY
+        elif self.by_rate:
+            self.tuning = _OF_ONE_REGION
         if self.by_seen:
             self.start[blocks["size"].places] = np.log(size)
 
@@ -75,11 +75,14 @@ class CurveCoordinates(PooledCoordinates):
     def point(self, position: Tensor, xp: Algebra) -> Point:
         u, log_jacobian, _ = super().point(position, xp)
         if self.by_rate:
-            rate, of_rate = _log_softplus(u["width"], xp)
-            u["width"], log_jacobian = np.log(self.knee) - rate, log_jacobian + of_rate
+            rate, of_rate = log_softplus(u["width"], xp)
+            u["width"], log_jacobian = np.log(self.knee) - rate, log_jacobian + of_rate.sum(axis=-1)
         if self.skew:
-            pace, of_pace = _log_softplus(u["peak"], xp)
-            u["peak"], log_jacobian = self.skew * 4 / np.e * (pace - rate), log_jacobian + of_pace
+            pace, of_pace = log_softplus(u["peak"], xp)
+            u["peak"], log_jacobian = (
+                self.skew * 4 / np.e * (pace - rate),
+                log_jacobian + of_pace.sum(axis=-1),
+            )
         p = self.parameters.values(u, xp)
         if self.by_lead:
             unit = self._unit(p["width"])
