@@ -182,7 +182,8 @@ def fit(
     draws, tune, chains
         The draws kept and the tuning steps of each chain, and the number of chains. By default a
         chain keeps 1000 draws, or 500 for each member of an ensemble. In ABC a chain is an
-        independent run, a draw is a particle, and nothing is tuned.
+        independent run, a draw is a particle, and nothing is tuned. A curve of one region first
+        tries a third of `tune`, and takes it all if that does not converge.
     scheduler
         A Dask client or a scheduler's address, to fit the regions there.
     progress

@@ -21,7 +21,7 @@ from bayesepi.probability.parameters import LogDensity
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
 # is kept, and joined by another.
 _TARGET_ACCEPT = (0.97, 0.99, 0.998)
-_MOST_RUNS = 5
+_MOST_RUNS, _SHORT_TUNE = 5, 100
 # Chains this far apart were badly tuned or are stuck, and count as diverged.
 _STUCK_R_HAT = 1.2
 
@@ -37,9 +37,10 @@ _STATISTICS = {
 
 
 class Tuning(NamedTuple):
-    """The first run's acceptance rate, and whether the mass matrix learns correlations."""
+    """The first run's acceptance rate and share of `tune`, and whether to learn correlations."""
 
     target_accept: float = _TARGET_ACCEPT[0]
+    warm_up: float = 1.0
     low_rank: bool = True
 
 
@@ -120,14 +121,15 @@ def sample(
     # Chains too short ever to reach the standard were asked for on purpose.
     hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
     diverged, runs, targets = 0, [], sorted({given.tuning.target_accept, *_TARGET_ACCEPT})
-    for _ in range(_MOST_RUNS):
+    shortened = max(round(given.tuning.warm_up * sampling.tune), min(sampling.tune, _SHORT_TUNE))
+    for attempt in range(_MOST_RUNS):
         try:
             run = _run(
                 model,
                 given,
                 stop,
                 draws=sampling.draws,
-                tune=sampling.tune,
+                tune=sampling.tune if attempt else shortened,
                 chains=sampling.chains,
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),

@@ -147,3 +147,11 @@ def test_one_compilation_serves_other_curves_regions_dates_and_priors(fit, monke
     curve = Tanh(priors={"width": Prior.between(5, 50)})
     other = be.fit(counts_of(noisy(logistic_wave(33), 1), start="2019-05-05"), curve, seed=1)
     assert holds(other.posterior["peak"], 30)
+
+
+def test_a_month_of_weekly_reports_is_fitted_unless_other_regions_have_more():
+    month, longer = [41, 4, 18, 11], [9, 20, 31, 25, 14]
+    alone = be.fit(be.to_weekly(counts_of(np.repeat(month, 7)), "iso"), seed=1)
+    assert holds(alone.forecast(1)["cases"], 7 * 11, 0.95)
+    both = counts_of({"short": np.r_[np.nan, month], "long": longer})
+    assert be.fit(both, "gaussian", seed=1).regions == ["long"]

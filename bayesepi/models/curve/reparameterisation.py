@@ -12,9 +12,13 @@ from bayesepi.models.curve.joint import CurveJoint, by_region
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.parameters import Values
 
-# These posteriors are round enough for longer steps. That of many pooled regions has too many
-# dimensions for a warm-up to learn its correlations.
-_OF_ONE_REGION, _OF_MANY, _MANY_REGIONS = Tuning(0.9), Tuning(0.9, low_rank=False), 20
+# These posteriors are round enough for longer steps. One region's is soon learnt, but that of many
+# has too many dimensions for a warm-up to learn its correlations.
+_OF_ONE_REGION, _OF_MANY, _MANY_REGIONS = (
+    Tuning(0.9, warm_up=1 / 3),
+    Tuning(0.9, low_rank=False),
+    20,
+)
 _SMOOTHING_DAYS, _USUAL_DISPERSION, _SMALL = 3, 10.0, 1e-3
 
 
