@@ -90,6 +90,8 @@ class Model(ModelChoice):
     estimators: ClassVar[tuple[str, ...]] = ("posterior-mode",)
     estimator_packages: ClassVar[tuple[str, ...]] = ()
     joins_ensembles: ClassVar[bool] = True
+    # Whether the sampler's jobs bring a fit's point estimate with them.
+    jobs_estimate: ClassVar[bool] = False
     # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
     hidden: ClassVar[str] = ""
     nuisance: ClassVar[str] = ""

@@ -111,7 +111,7 @@ def _buffer(tape: Tape) -> Array:
     for step in tape.steps:
         if isinstance(step, Run):
             slots.append(step.slots)
-            varies = tape.varies[step.slots[:, 1:]].any(axis=0)
+            varies = np.ravel(tape.varies[step.slots[:, 1:]].any(axis=0))
             runs.append((step.code, written, written := written + len(step.slots), *varies))
         else:
             constants = writable_copy(step.constants).view(np.int64)

@@ -88,7 +88,8 @@ def _run(
     try:
         while not stop.is_set():
             with suppress(TimeoutError):
-                return _columns(*running.wait(timeout=0.5).get_arrow_trace(), settings["tune"])
+                draws, statistics = running.wait(timeout=0.5).get_arrow_trace()
+                return _columns(draws, statistics, settings["tune"])
         raise CancelledError
     except BaseException:
         with suppress(RuntimeError, ValueError):
@@ -159,7 +160,7 @@ def _joined(runs: list[dict[str, Array]], given: SamplerInput) -> Solved:
     kept = {name: values[:, :: len(runs)] for name, values in every.items()}
     posterior = given.named(kept.pop("position"))
     # Thinning must not hide a divergence.
-    kept["diverging"] = every["diverging"].reshape(*kept["lp"].shape, -1).any(axis=-1)
+    kept["diverging"] = np.asarray(every["diverging"].reshape(*kept["lp"].shape, -1).any(axis=-1))
     dims = ("chain", "draw")
     stats = xr.Dataset({k: (dims, v) for k, v in kept.items()}, {k: posterior[k] for k in dims})
     r_hat, ess = worst(posterior)

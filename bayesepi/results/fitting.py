@@ -62,7 +62,8 @@ def fit(
 def _queue(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Any]]:
     """A model's jobs. NUTS leaves Python idle, so the point estimate is found meanwhile."""
     jobs = model.jobs(counts, seed, sampling)
-    return [*jobs, partial(_estimate, counts, model)] if model.engine_name == NUTS else jobs
+    apart = model.engine_name == NUTS and not model.jobs_estimate
+    return [*jobs, partial(_estimate, counts, model)] if apart else jobs
 
 
 def _estimate(counts: xr.Dataset, model: Model, stop: threading.Event) -> xr.Dataset:

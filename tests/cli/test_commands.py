@@ -62,7 +62,7 @@ def test_forecast_writes_its_four_files(source, earlier, fit, capsys):
     )
     printed = capsys.readouterr()
     assert f"Report: {earlier / 'report.html'}" in printed.out
-    assert "4/4" in printed.err
+    assert "5/5" in printed.err
     assert sorted(path.name for path in earlier.iterdir()) == FILES
     table = pd.read_csv(earlier / "forecast.csv")
     assert list(table) == ["region", "signal", "date", "kind", "quantile", "value"]

@@ -70,6 +70,7 @@ class CASUIR(AutomatonSettings):
     """
 
     estimators = (estimation.CONV2LSTM, estimation.EXPONENTIAL)
+    jobs_estimate = True
     nuisance = "growth_sd|local_(memory|weight)"
     predictor_of = AutomatonPredictor
     reparameterisation = staticmethod(estimation.reparameterisation)

@@ -26,7 +26,8 @@ class CurvePredictor(ProcessPredictor):
             return np.ones(1)
         series = self.series(region, self.signal)
         path = drift_path(series, values["drift_steps"], values["drift_sd"], days, rng)
-        return np.exp(np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")).T
+        path = np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")
+        return np.asarray(np.exp(path).T)
 
     def _drifted(
         self, region: str, values: Draws, days: int, rng: np.random.Generator | None
