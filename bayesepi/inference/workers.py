@@ -1,5 +1,6 @@
 """Independent tasks on the local cores or on Dask, with the same numbers from either."""
 
+import gc
 import os
 import threading
 import time
@@ -20,6 +21,8 @@ Scheduler: TypeAlias = Any
 
 # A process takes seconds to start, and some 600 MB.
 _WORTH_PROCESSES, _MOST_PROCESSES = 4, 16
+# Allocations between garbage collections, each of which scans the libraries' many objects.
+_RARELY = 100_000
 _CONNECT_SECONDS, _WORKER_SECONDS = 6, 60
 # A fit changes settings of the whole process: PyTensor's flags, and the warning filters.
 _one_at_a_time = threading.RLock()
@@ -77,6 +80,7 @@ def _locally(tasks: Sequence[Callable[[], Any]]) -> Any:
 def _in_process(parent: int, share: int, task: Callable[[], Result]) -> Result:
     if os.getpid() != parent:
         os.environ[CORES] = str(share)
+        gc.set_threshold(_RARELY)
         _die_with(parent)
     return task()
 

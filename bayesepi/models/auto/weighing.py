@@ -21,7 +21,7 @@ from bayesepi.errors import InputError
 from bayesepi.inference.sampling import Sampling
 from bayesepi.seeds import stream
 
-_CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 60
+_CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 30
 # On each date only so many regions are scored, in turn. They err together, so more tell little.
 _SCORED_REGIONS = 8
 _SAMPLING = Sampling(draws=100, chains=2)

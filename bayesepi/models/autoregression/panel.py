@@ -1,6 +1,5 @@
 """One signal's counts of all regions in whole steps, and the rows of their regression."""
 
-import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -48,10 +47,9 @@ def _in_steps(steady: SteadySeries, steps: int, step: int) -> Array:
         return np.full((3, steps), np.nan)
     values = np.array([series.count / steady.share / series.periods, steady.share, steady.spread])
     window = np.r_[np.full(days, -1), series.window_of_day()][-days:].reshape(steps, step)
-    daily = np.where(window < 0, np.nan, values.take(window, axis=1))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        return np.where(np.isnan(daily).mean(axis=2) < 0.5, np.nanmean(daily, axis=2), np.nan)
+    sums = np.where(window < 0, 0, values.take(window, axis=1)).sum(axis=2)
+    known = (window >= 0).sum(axis=1)
+    return np.asarray(sums / np.where(known > step / 2, known, np.nan))
 
 
 class Panel:
