@@ -17,7 +17,7 @@ from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
 from bayesepi.counts.read import announce, read_with_record
 from bayesepi.counts.reading.record import Record, Versions
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, check_known, unknown_name
 from bayesepi.files import bundled
 
 
@@ -110,8 +110,7 @@ def _version_beside(chosen: Versions, every: Versions, options: ReadOptions) -> 
 
 def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
     registry = _registry()
-    if name not in registry:
-        raise unknown_name("data set", name, registry)
+    check_known("data set", [name], registry)
     entry = registry[name]
     given = {key: value for key, value in vars(options).items() if value not in (None, ())}
     choices = {key: given.pop(key) for key in CHOICES if key in given}

@@ -7,7 +7,7 @@ import xarray as xr
 
 from bayesepi.counts.dataset import REVISIONS, period_of, region_names, signal_array
 from bayesepi.counts.irregular import note_on_weeks
-from bayesepi.errors import DataWarning, InputError, unknown_name
+from bayesepi.errors import DataWarning, InputError, check_known
 
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
 
@@ -40,8 +40,7 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
     >>> be.to_weekly(counts)["cases"].values
     array([[  0.,   0.,  32., 422.]])
     """
-    if week_system not in _LAST_WEEKDAY:
-        raise unknown_name("--week-system value", week_system, _LAST_WEEKDAY)
+    check_known("--week-system value", [week_system], _LAST_WEEKDAY)
     period = period_of(counts)
     if period == 7:
         return counts

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayesepi.counts.dataset import period_of
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, check_known
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.output import fans, style
 from bayesepi.results.scores import outcomes
@@ -44,11 +44,9 @@ def backtest(
     >>> figure = be.plot.backtest(be.backtest(counts, "baseline", horizon=3, cutoffs=2, seed=1))
     """
     model, known = model or next(iter(result.models)), largest_regions(result)
-    if model not in result.models:
-        raise unknown_name("model of this backtest", model, result.models)
+    check_known("model of this backtest", [model], result.models)
     names = [regions] if isinstance(regions, str) else list(regions or known[:_USUAL_PANELS])
-    for name in (name for name in names if name not in known):
-        raise unknown_name("region", name, known)
+    check_known("region", names, known)
     if len(names) > _MOST_PANELS:
         raise InputError(f"Choose up to {_MOST_PANELS} regions for one figure.")
     with style.panel_grid(len(names)) as (figure, panels):

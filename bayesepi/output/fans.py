@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.counts.dataset import cumulative_counts, new_counts, select
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
@@ -56,8 +56,7 @@ def forecast(
     --------
     >>> figure = be.plot.forecast(fit, 14, kind="cumulative")
     """
-    if kind not in ("new", "cumulative"):
-        raise unknown_name("kind", kind, ("new", "cumulative"))
+    check_known("kind", [kind], ("new", "cumulative"))
     names = chosen_regions(fit, regions)
     tables = [
         forecast_quantiles(fit, horizon, seed, regions=names, signal=signal, scenario=change)

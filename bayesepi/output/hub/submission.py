@@ -11,7 +11,7 @@ import xarray as xr
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import quantiles
 from bayesepi.counts.dataset import as_date, period_of, region_names
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
 from bayesepi.output.hub.formats import FORMATS, typed
@@ -74,8 +74,7 @@ class Submission:
         for kind in (kind for kind in task.outputs if kind not in OUTPUTS and task.requires(kind)):
             raise InputError(f"The hub requires the output type {kind}, which cannot be written.")
         offered = [kind for kind in OUTPUTS if kind in task.outputs]
-        for kind in (kind for kind in asked if kind not in offered):
-            raise unknown_name("output type of this target", kind, offered)
+        check_known("output type of this target", asked, offered)
         wanted = asked or offered[:1]
         self.outputs = [kind for kind in offered if kind in wanted or task.requires(kind)]
         of_round = [t for t in self.tasks if _round(t, last, pd.Timestamp(self.round))]
@@ -97,9 +96,9 @@ class Submission:
         for name, task, date in dated:
             if date == first:
                 by_name.setdefault(name, []).append(task)
-        if target is not None and target not in by_name:
-            raise unknown_name("target of counts", target, by_name)
-        if target is None and len(by_name) > 1:
+        if target is not None:
+            check_known("target of counts", [target], by_name)
+        elif len(by_name) > 1:
             raise InputError(
                 f"The hub has several targets: {listing(by_name)}. Choose one with --target."
             )
@@ -108,8 +107,7 @@ class Submission:
 
     def _fixed(self, given: Mapping[str, str]) -> dict[str, str]:
         fixed = {}
-        for name in given.keys() - {"target", *self.columns}:
-            raise unknown_name("task ID", name, self.columns)
+        check_known("task ID", given.keys() - {"target"}, self.columns)
         for name in self.columns:
             allowed = self.task.allowed(name)
             if name in ("location", "horizon", *TARGET_DATES) and allowed != [MISSING]:
@@ -118,9 +116,8 @@ class Submission:
                 raise InputError(
                     f"The hub's {name} may be {listing(allowed)}. Give --task-id {name}=VALUE."
                 )
-            if (value := given.get(name, allowed[0])) not in allowed:
-                raise unknown_name(name, value, allowed)
-            fixed[name] = value
+            fixed[name] = given.get(name, allowed[0])
+            check_known(name, [fixed[name]], allowed)
         return fixed
 
     def _codes(self, regions: list[str], path: PathLike | None) -> dict[str, str]:
@@ -216,8 +213,7 @@ class Submission:
                 f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."
             )
         taken = [suffix for suffix in FORMATS if suffix in (self.task.file_formats or FORMATS)]
-        if file_format not in taken:
-            raise unknown_name("--hub-format of this round", file_format, taken)
+        check_known("--hub-format of this round", [file_format], taken)
         return f"{self.round}-{model_id}.{file_format}"
 
 
