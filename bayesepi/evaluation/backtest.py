@@ -161,15 +161,10 @@ def run(
         results[waiting[at]] = result
         store.put(to_run[at], result)
     done = [(*entry, results[at]) for at, entry in enumerate(tasks)]
-    faults = [
-        (name, date, region, status, cause)
-        for name, date, _, result in done
-        for status, causes in (
-            (FAILED, result.failed),
-            (NOT_CONVERGED, dict.fromkeys(result.unconverged, "")),
-        )
-        for region, cause in causes.items()
-    ]
+    faults = []
+    for name, date, _, result in done:
+        faults += [(name, date, region, FAILED, cause) for region, cause in result.failed.items()]
+        faults += [(name, date, region, NOT_CONVERGED, "") for region in result.unconverged]
     faults += [
         (name, date, region, FAILED, cause)
         for name in plan.models
@@ -208,11 +203,9 @@ def run(
 def _long(wide: pd.DataFrame, models: list[str], regions: list[str]) -> pd.DataFrame:
     """The rows of `forecasts.csv`, in one order whichever task finished first."""
     keys = wide.index.to_frame(index=False)
-    places = [
-        pd.Index(names).get_indexer(keys[k])
-        for k, names in (("region", regions), ("model", models))
-    ]
-    order = np.lexsort([keys["date"], places[0], keys["forecast_date"], places[1]])
+    region = pd.Index(regions).get_indexer(keys["region"])
+    model = pd.Index(models).get_indexer(keys["model"])
+    order = np.lexsort([keys["date"], region, keys["forecast_date"], model])
     levels = pd.Index(HUB_QUANTILES, name="quantile")
     ordered = wide.iloc[order, : levels.size].set_axis(levels, axis=1)
     return ordered.stack().rename("value").reset_index()

@@ -67,16 +67,13 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
     """The forecast in two or three sentences."""
     first, span = regions[0], stretch_in_words(fit, table.sizes["date"])
     where = f" in {first.region}, the most of any region" if len(regions) > 1 else ""
-    sentences = [
+    opening = (
         f"{first.latest:,.0f} {fit.signal.replace('_', ' ')} were reported in the latest {span}"
         f"{where}. In the {span} to {phrases.day(table['date'].values[-1])}, about "
         f"{first.ahead.median} are expected (95% interval {first.ahead.interval})."
-    ]
+    )
     if len(regions) == 1:
-        return [
-            *sentences,
-            f"The chance of a rise by then is {phrases.chance(first.chance_higher)}.",
-        ]
+        return [opening, f"The chance of a rise by then is {phrases.chance(first.chance_higher)}."]
     states = {
         trend.region: "Counts will probably be higher by then"
         if trend.chance_higher > _LIKELY
@@ -85,7 +82,7 @@ def headline(fit: Fit, table: xr.DataArray, regions: list[Trend]) -> list[str]:
         else "The direction is too close to call"
         for trend in regions
     }
-    return [*sentences, wording.where_each(states)]
+    return [opening, wording.where_each(states)]
 
 
 def basis_of_rt(fit: Fit) -> list[str]:
