@@ -23,9 +23,8 @@ _ORIGINS, _DESTINATIONS = ("origin", "from", "source"), ("destination", "to", "t
 def _table(path: PathLike) -> Iterator[Grid]:
     try:
         grid = file_grid(Path(path), ReadOptions(), Record())
-        filled = grid.cells != BLANK
-        grid = grid.keep(filled.any(axis=1))
-        grid = Grid(grid.cells[:, filled.any(axis=0)], grid.texts, grid.rows, grid.delimiter)
+        filled = (grid.cells != BLANK).any(axis=0)
+        grid = Grid(grid.cells[:, filled], grid.texts, grid.rows, grid.delimiter)
         if min(grid.cells.shape) < 2:
             raise InputError("it needs a row of column names, then a row for each region.")
         yield grid

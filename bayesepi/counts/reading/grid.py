@@ -79,14 +79,12 @@ def cell_text(value: object) -> str:
     """A typed cell as text that can be read back in only one way."""
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
-    if isinstance(value, str | bool | np.bool_):
+    if isinstance(value, str | Integral):
         return str(value)
     if isinstance(value, pd.Period):
         return f"{value.end_time:%Y-%m-%d}"
     if isinstance(value, dt.date):
         return value.isoformat()[:10]
-    if isinstance(value, Integral):
-        return str(value)
     if isinstance(value, Real):
         number = float(value)
         if not math.isfinite(number):
