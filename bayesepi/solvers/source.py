@@ -3,7 +3,7 @@
 The code holds only numbered names and numbers. Nothing that a user wrote appears in it.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -47,25 +47,21 @@ def _numbered(prefix: str, count: int) -> list[Expression]:
     return [symbol(f"{prefix}{index}") for index in range(count)]
 
 
-def _statements(targets: Sequence[str], expressions: Sequence[Expression]) -> str:
+def _block(assignments: Mapping[str, Expression]) -> str:
     """Lines that compute the expressions, sharing their common parts. A target ends in = or +=."""
+    expressions = list(assignments.values())
     shared, reduced = sympy.cse(expressions, symbols=sympy.numbered_symbols("c", real=True))
     write = _Printer().doprint
     lines = [f"{name} = {write(value)}" for name, value in shared]
     lines += [
         f"{target} {write(value if value.free_symbols else sympy.Float(value, 17))}"
-        for target, value in zip(targets, reduced, strict=True)
+        for target, value in zip(assignments, reduced, strict=True)
     ]
     return "\n".join(lines)
 
 
-def _assign(pattern: str, expressions: Sequence[Expression]) -> tuple[list[str], list[Expression]]:
-    return [pattern.format(index) for index in range(len(expressions))], list(expressions)
-
-
-def _block(*assignments: tuple[list[str], list[Expression]]) -> str:
-    targets = [target for group, _ in assignments for target in group]
-    return _statements(targets, [value for _, group in assignments for value in group])
+def _assign(pattern: str, expressions: Sequence[Expression]) -> dict[str, Expression]:
+    return {pattern.format(index): value for index, value in enumerate(expressions)}
 
 
 def _pulled(
@@ -96,16 +92,17 @@ def source_of(system: System) -> str:
         "daily": _block(_assign("h{} =", daily)),
         "rates": _block(_assign("f{} =", rates)),
         "leaving": _block(_assign("leaving[{}, region] =", leaving)),
-        "jumps": _statements([f"y{index} +=" for index in jumping], jumps),
+        "jumps": _block({f"y{i} +=": jump for i, jump in zip(jumping, jumps, strict=True)}),
         "pull_jumps": _block(
-            _assign("gy{} +=", _pulled("gj", jumps, x)), _assign("gh{} +=", _pulled("gj", jumps, h))
+            _assign("gy{} +=", _pulled("gj", jumps, x))
+            | _assign("gh{} +=", _pulled("gj", jumps, h))
         ),
         "pull_rates": _block(
-            _assign("gx{} =", _pulled("gf", rates, x)), _assign("gh{} +=", _pulled("gf", rates, h))
+            _assign("gx{} =", _pulled("gf", rates, x)) | _assign("gh{} +=", _pulled("gf", rates, h))
         ),
         "pull_leaving": _block(
-            _assign("gy{} +=", _pulled("gl", leaving, x)),
-            _assign("gh{} +=", _pulled("gl", leaving, h)),
+            _assign("gy{} +=", _pulled("gl", leaving, x))
+            | _assign("gh{} +=", _pulled("gl", leaving, h))
         ),
         "pull_daily": _block(_assign("gradient[region, level, {}] +=", _pulled("gh", daily, k))),
         "pull_initial": _block(_assign("gradient[region, 0, {}] +=", _pulled("gy", initial, k))),
