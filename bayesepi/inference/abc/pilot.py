@@ -23,14 +23,6 @@ _TELLING = 0.3
 _WIDER = 4
 
 
-class Choice(NamedTuple):
-    """`misfit` is the counts' squared distance from the model, over what noise would give."""
-
-    summaries: Summaries
-    tolerance: float
-    misfit: float
-
-
 class _Stage(NamedTuple):
     precision: float
     scores: Array
@@ -101,11 +93,14 @@ def _first_guess(evaluator: Evaluator, rng: np.random.Generator) -> Population:
     return Population(evaluator, summaries, PARTICLES, rng)
 
 
-def choose(evaluator: Evaluator, rng: np.random.Generator) -> Choice:
+def choose(evaluator: Evaluator, rng: np.random.Generator) -> tuple[Summaries, float, float]:
     """A first round finds where the counts lie, and a second how near the particles can come.
 
     Where the model misses the counts by more than their noise, the kernel takes the place of that
     error, as in a quasi-likelihood. A narrower one would give sure answers of a wrong model.
+
+    Gives the summaries, the tolerance and the misfit: the counts' squared distance from the model,
+    over what noise would give.
     """
     population = _first_guess(evaluator, rng)
     features = population.summaries.features
@@ -114,4 +109,4 @@ def choose(evaluator: Evaluator, rng: np.random.Generator) -> Choice:
     last = _descend(population, LEAST_TOLERANCE)[-1]
     misfit = _misfit(evaluator, summaries, last.scores, rng)
     tolerance = max(1 / last.precision, misfit - 1) ** 0.5
-    return Choice(summaries, evaluator.target.tolerance or tolerance, misfit)
+    return summaries, evaluator.target.tolerance or tolerance, misfit

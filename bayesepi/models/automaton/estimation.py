@@ -73,10 +73,6 @@ def _exponential(maps: MapCounts) -> Exponential:
     return fit_exponential(days.astype(float), totals[days])
 
 
-def _prior_median(maps: MapCounts, name: str) -> float:
-    return median_of(maps.settings[name])
-
-
 def _growth(maps: MapCounts, p: Any, *, latest: bool = False) -> Any:
     gross = (p["infection"] + p["clearance"]) * maps.susceptible(latest=latest)
     return gross - p["clearance"] - p["diagnosis"]
@@ -84,7 +80,7 @@ def _growth(maps: MapCounts, p: Any, *, latest: bool = False) -> Any:
 
 def _infection(maps: MapCounts, growth: float, diagnosis: float) -> float:
     """The inverse of `_growth` at the start."""
-    clearance = _prior_median(maps, "clearance")
+    clearance = median_of(maps.settings["clearance"])
     return (growth + diagnosis + clearance) / maps.susceptible() - clearance
 
 
@@ -96,7 +92,7 @@ def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
     growth, first_cases = (rate * special.exprel(step) for rate in curve[:2])
     fixed = AutomatonJoint(maps).parameters.fixed
     held = next((k for k in ("diagnosis", "infection", "undiagnosed") if k in fixed), "diagnosis")
-    value, clearance = _prior_median(maps, held), _prior_median(maps, "clearance")
+    value, clearance = median_of(maps.settings[held]), median_of(maps.settings["clearance"])
     if held == "infection":
         diagnosis = _growth(maps, {"infection": value, "clearance": clearance, "diagnosis": growth})
     else:
@@ -115,7 +111,7 @@ def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
         "first_cases": first_cases,
         "first_cases_se": curve.first_cases_se * special.exprel(step),
         "assumed": f"{held} and transfer",
-        "transfer": _prior_median(maps, "transfer"),
+        "transfer": median_of(maps.settings["transfer"]),
     }
     return point, note
 
@@ -145,7 +141,7 @@ def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
     scores = {names.get(k, "r2_ceiling"): _by_parameter(v) for k, v in notes["scores"].items()}
     training = {"weights": notes["weights"], "training_seconds": notes["seconds"]}
     note = f"the maps lie outside the network's training set ({'; '.join(doubts)})"
-    implied = _combinations(maps, values | {"clearance": _prior_median(maps, "clearance")})
+    implied = _combinations(maps, values | {"clearance": median_of(maps.settings["clearance"])})
     return values | implied | scores | training, note if doubts else ""
 
 
@@ -167,7 +163,7 @@ def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
     growth = float(np.clip(np.expm1(_exponential(maps).growth_rate), -0.3, 0.5))
     # The curve's own first cases can be negative, so the start matches the total instead.
     first_cases = maps.national.sum() / ((1 + growth) ** np.arange(maps.days)).sum()
-    diagnosis = _prior_median(maps, "diagnosis")
+    diagnosis = median_of(maps.settings["diagnosis"])
     return GrowthCoordinates(joint, _infection(maps, growth, diagnosis) - diagnosis, first_cases)
 
 

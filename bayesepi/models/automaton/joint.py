@@ -35,7 +35,8 @@ class AutomatonJoint(Joint[AutomatonSettings]):
         for name, setting in self.shared.items():
             parameters.add(name, setting)
         if self.counts.levels.max() and self.shared.get("growth_sd", 0) != 0:
-            parameters.coords["change"] = self.counts.change_dates
+            # The dates on which the infection rate takes a step.
+            parameters.coords["change"] = self.counts.dates[1:][np.diff(self.counts.levels) > 0]
             parameters.add_normal(STEPS, "growth_sd", ("change",))
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:

@@ -141,11 +141,6 @@ class MapCounts:
         """The dates that are fitted."""
         return pd.date_range(self.start, periods=self.days + 1)[1:]
 
-    @property
-    def change_dates(self) -> Any:
-        """The dates on which the infection rate takes a step."""
-        return self.dates[1:][np.diff(self.levels) > 0]
-
     @cached_property
     def national(self) -> Array:
         """The cases of all regions on each day, scaled up for regions that did not report."""

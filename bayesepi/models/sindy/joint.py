@@ -18,6 +18,8 @@ from bayesepi.probability.priors import Prior
 _BY_TERM = ("region", "signal", "term")
 # The new counts expected on a day when the equation gives none.
 _FLOOR = 0.02
+# An error in the first total acts as a small constant term, so that one is never held to zero.
+_LEAST_CONSTANT = 0.01
 
 
 def _row(totals: Totals, signal: str, suffix: str) -> Row:
@@ -59,7 +61,8 @@ class SINDyJoint(Joint[SINDySettings]):
         """Each effect's under its prior."""
         shrinkage, constant = self.model.shrinkage, self.library.is_constant.astype(float)
         shared = {name: p[name][..., None, None] for name in shrinkage.priors}
-        return shrinkage.variance(xp.log(p["local_scale"]), shared, constant, xp)
+        variance = shrinkage.variance(xp.log(p["local_scale"]), shared, xp)
+        return variance + constant * _LEAST_CONSTANT**2
 
     def _coefficients(self, p: Values) -> Tensor:
         return p["effect"] * self.totals.units

@@ -22,7 +22,7 @@ from bayesepi.models.sindy.predictor import SINDyPredictor
 from bayesepi.models.sindy.reparameterisation import SparseCoordinates
 from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.tables import equations, stability, terms
-from bayesepi.models.sindy.totals import fittable_totals
+from bayesepi.models.sindy.totals import totals_by_region
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -117,7 +117,11 @@ class SINDy(SINDySettings):
         return estimation.estimate(counts, self)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[SINDyJoint]:
-        return list(map(SINDyJoint, fittable_totals(self, counts)))
+        """One for each region with no fault, checked against the noise."""
+        fittable = [totals for totals in totals_by_region(self, counts) if not totals.fault]
+        for signal in fittable[0].signals:
+            self.check_series([totals.series[signal] for totals in fittable], signal)
+        return list(map(SINDyJoint, fittable))
 
     def completed(self, joint: SINDyJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         posterior = super().completed(joint, posterior, seed)

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import xarray as xr
 
-from bayesepi.arrays import Array, Tensor
+from bayesepi.arrays import Tensor
 from bayesepi.core.joint_model import JointModel
 from bayesepi.core.settings import check_number
 from bayesepi.counts.dataset import choose_signal
@@ -22,8 +22,6 @@ NEGLIGIBLE = 0.1
 # The logistic curve's two terms have effects of 4.
 _SLAB = Prior.around(4, 0.5)
 _SPIKE, _STEEPNESS = 0.01, 4.0
-# An error in the first total acts as a small constant term, so that one is never held to zero.
-_LEAST_CONSTANT = 0.01
 
 
 class Sparsity(ABC):
@@ -34,11 +32,8 @@ class Sparsity(ABC):
     local_scale: ClassVar[Prior]
 
     @abstractmethod
-    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor: ...
-
-    def variance(self, local: Tensor, p: Values, constant: Array, xp: Algebra) -> Tensor:
-        """Each effect's prior variance. `constant` marks the constant terms."""
-        return self._variance(local, p, xp) + constant * _LEAST_CONSTANT**2
+    def variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
+        """Each effect's prior variance."""
 
 
 class Horseshoe(Sparsity):
@@ -48,7 +43,7 @@ class Horseshoe(Sparsity):
     priors: ClassVar = {"global_scale": Prior.around(0.05, 0.5), "slab_scale": _SLAB}
     local_scale = Prior("HalfCauchy", beta=1)
 
-    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
+    def variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
         return 1 / (xp.exp(-2 * local) / p["global_scale"] ** 2 + 1 / p["slab_scale"] ** 2)
 
 
@@ -59,7 +54,7 @@ class SpikeAndSlab(Sparsity):
     priors: ClassVar = {"slab_scale": _SLAB}
     local_scale = Prior.around(1, 1)
 
-    def _variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
+    def variance(self, local: Tensor, p: Values, xp: Algebra) -> Tensor:
         ratio = xp.log(p["slab_scale"] / _SPIKE)
         return _SPIKE**2 * xp.exp(2 * ratio * xp.expit(_STEEPNESS * local))
 

@@ -130,11 +130,3 @@ def totals_by_region(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
         where = f" for {names}. In the first," if len(regions) > 1 else ":"
         raise InputError(f"No equation can be learnt{where} {regions[0].fault}.")
     return regions
-
-
-def fittable_totals(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
-    """Those with no fault, checked against the noise."""
-    fittable = [totals for totals in totals_by_region(model, counts) if not totals.fault]
-    for signal in fittable[0].signals:
-        model.check_series([totals.series[signal] for totals in fittable], signal)
-    return fittable

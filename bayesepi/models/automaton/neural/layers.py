@@ -19,34 +19,6 @@ _NOISY, _EXACT = 0.5, 1e-6
 _FINE, _DEEPEST = 0.03, 6
 
 
-def planes(movies: Movies, device: torch.device, *, derived: bool, noisy: bool) -> Tensor:
-    """The log of the cumulative cases, or the `derived` planes: (movie, frame, square, plane)."""
-    tensors = (torch.as_tensor(array, dtype=torch.float32, device=device) for array in movies)
-    new, cases, spread, level, day = tensors
-    if not derived:
-        return torch.log1p(cases[:, None] + new.cumsum(1))[..., None]
-    floor = _NOISY if noisy else _EXACT
-    whole = new.sum(-1, keepdim=True) + floor
-    before, whole_before = (torch.cat([x[:, :1], x[:, :-1]], 1) for x in (new, whole))
-    first = spread[:, None] * whole
-    growth = torch.log((new + floor) / (before * whole / whole_before + floor))
-    # Noisy counts are put in Poisson deviations, so that a square counts for as much as it tells.
-    growth = growth * (torch.sqrt((new + before) / 2) if noisy else 1 / _FINE)
-    shown = (
-        torch.log(new + _NOISY),
-        torch.asinh(torch.log((new + floor) / (first + floor))),
-        torch.asinh(growth),
-        # The squares that fell most are those that people left and nobody entered.
-        growth.clamp(-_DEEPEST, 0) ** 4,
-        torch.log(first + _NOISY),
-        torch.log(whole),
-        torch.log(whole / whole_before),
-        torch.log(level)[:, None, None],
-        day[:, None, None],
-    )
-    return torch.stack([plane.expand_as(new) for plane in shown], dim=-1)
-
-
 class Scaled(nn.Module):
     """Standardises the last axis by the first values that it is shown."""
 
@@ -94,8 +66,32 @@ class Encoder(nn.Module):
             nn.init.kaiming_normal_(layer.get_parameter("weight"), nonlinearity="relu")
 
     def planes(self, movies: Movies) -> Tensor:
-        """What the network is shown, over (movie, frame, square, plane)."""
-        return planes(movies, self.pixels.device, derived=self.derived, noisy=self.noisy)
+        """Log cumulative cases, or the `derived` planes, over (movie, frame, square, plane)."""
+        device = self.pixels.device
+        tensors = (torch.as_tensor(array, dtype=torch.float32, device=device) for array in movies)
+        new, cases, spread, level, day = tensors
+        if not self.derived:
+            return torch.log1p(cases[:, None] + new.cumsum(1))[..., None]
+        floor = _NOISY if self.noisy else _EXACT
+        whole = new.sum(-1, keepdim=True) + floor
+        before, whole_before = (torch.cat([x[:, :1], x[:, :-1]], 1) for x in (new, whole))
+        first = spread[:, None] * whole
+        growth = torch.log((new + floor) / (before * whole / whole_before + floor))
+        # Noisy counts are put in Poisson deviations, so a square counts for as much as it tells.
+        growth = growth * (torch.sqrt((new + before) / 2) if self.noisy else 1 / _FINE)
+        shown = (
+            torch.log(new + _NOISY),
+            torch.asinh(torch.log((new + floor) / (first + floor))),
+            torch.asinh(growth),
+            # The squares that fell most are those that people left and nobody entered.
+            growth.clamp(-_DEEPEST, 0) ** 4,
+            torch.log(first + _NOISY),
+            torch.log(whole),
+            torch.log(whole / whole_before),
+            torch.log(level)[:, None, None],
+            day[:, None, None],
+        )
+        return torch.stack([plane.expand_as(new) for plane in shown], dim=-1)
 
     def forward(self, movies: Movies) -> Tensor:
         shown = self.scaled(self.planes(movies))
