@@ -116,6 +116,7 @@ class SEIRSDNetwork(Compartmental):
     shares = ("alpha", "travel_cut", "theta")
     local = ("restriction_day", "pool_size", "is_hub")
     starts_from_totals = True
+    coupled = True
 
     declaration: Declaration = families.built_in(_NETWORK)
     solver: str = field(default="euler", kw_only=True)
@@ -140,10 +141,6 @@ class SEIRSDNetwork(Compartmental):
     @property
     def title(self) -> str:
         return self.declaration.title
-
-    @property
-    def coupled(self) -> bool:
-        return True
 
     @property
     def links(self) -> Travel:

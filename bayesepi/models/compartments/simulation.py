@@ -57,7 +57,7 @@ def simulate(
     plan = _plan(model, equations, values, regions, index, changes, seed)
     values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
     values[CHANGE] = np.log(np.maximum(flat(factor, "change"), 1e-100))
-    outputs = _outputs(model, plan, values, np.asarray((index - index[0]).days))
+    outputs = _outputs(plan, values, np.asarray((index - index[0]).days))
     dims = (*grid.dims, "date")
     result = xr.Dataset(
         {name: (dims, output.reshape(*grid.shape, -1)) for name, output in outputs.items()},
@@ -194,11 +194,9 @@ def _plan(
     )
 
 
-def _outputs(
-    model: CompartmentalSettings, plan: Plan, values: Mapping[str, Array], days: Array
-) -> dict[str, Array]:
+def _outputs(plan: Plan, values: Mapping[str, Array], days: Array) -> dict[str, Array]:
     """Each output over (draw, region, date). Before the start, the initial state stands."""
-    places, equations = np.maximum(days - plan.first, 0), plan.equations
+    places, model, equations = np.maximum(days - plan.first, 0), plan.model, plan.equations
     blocks = []
     for run in plan.runs(values, max(int(days[-1]), plan.first), states=True):
         daily, running = run.tallies[..., places], run.tallies.cumsum(-1)[..., places]

@@ -70,6 +70,7 @@ class MLSim(Simulated):
     name = "mlsim"
     threaded, seeded, reported_outputs = True, False, len(SIGNALS)
     title = "MLSim simulator"
+    parameter_names = PARAMETERS
 
     population: Any = None
     containment: Any = None
@@ -99,10 +100,6 @@ class MLSim(Simulated):
         )
         noise = self.noise_priors(dict.fromkeys(("", *SIGNALS), 1))
         self._check_priors(default_priors(self.contacts, 1) | noise)
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        return PARAMETERS
 
     def output_of(self, signal: str) -> int:
         return OUTPUTS.index(signal) if signal in ("deaths", "recovered", "infections") else 0
