@@ -2,7 +2,8 @@
 
 import difflib
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
 
 
 class InputError(ValueError):
@@ -59,3 +60,12 @@ def check_known(what: str, names: Iterable[object], known: Collection[str]) -> N
     for name in names:
         if name not in known:
             raise unknown_name(what, name, known)
+
+
+@contextmanager
+def about(source: object) -> Iterator[None]:
+    """Name the file or other source in any `InputError` that is raised within."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{source}: {error}") from error

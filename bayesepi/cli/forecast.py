@@ -1,7 +1,5 @@
 """`bayesepi forecast`."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,7 +7,7 @@ from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import AUTOMATON, COMPARTMENTAL, ModelFlags
 from bayesepi.counts.options import ReadOptions
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, about
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -89,7 +87,7 @@ def forecast(
     for change in scenarios:
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
     with terminal.telling():
-        with _about(source):
+        with about(source):
             fit = saved or modelling.fit(
                 counts, chosen, seed=seed, draws=draws, scheduler=scheduler, progress=True
             )
@@ -105,14 +103,6 @@ def forecast(
     terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 
-@contextmanager
-def _about(source: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from error
-
-
 def _prepare(
     source: str, options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
 ) -> tuple["xr.Dataset", "Model", list[str]]:
@@ -122,12 +112,12 @@ def _prepare(
 
     given = model_of(name, **model_flags.settings(name))
     counts, record = open_source(source, options, others=given.takes_indicators)
-    with _about(source):
+    with about(source):
         model = given.chosen(counts, options.signal, horizon)
         signals = model.signals_in(counts, options.signal)
         record.notices += model.notices(counts, signals)
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
     notices = [notice for notice in record.notices if not notice.startswith(others)]
     terminal.tell("Note", notices)
-    with _about(source):
+    with about(source):
         return counts[list(signals)], model.settled(counts[list(signals)]), notices

@@ -10,7 +10,7 @@ from bayesepi.core.model import Model
 from bayesepi.core.settings import checked_priors
 from bayesepi.core.validation import check_series
 from bayesepi.counts.series import Series
-from bayesepi.errors import unknown_name
+from bayesepi.errors import check_known
 from bayesepi.probability.noise import NOISES, Noise
 from bayesepi.probability.priors import Prior, Setting
 
@@ -33,8 +33,7 @@ class ReportedModel(Model):
     reporting_delay: Any = None
 
     def __post_init__(self) -> None:
-        if self.noise not in self.noises:
-            raise unknown_name(f"noise model of the {self.title}", self.noise, self.noises)
+        check_known(f"noise model of the {self.title}", [self.noise], self.noises)
         if self.reporting_delay is not None:
             self._set(reporting_delay=delays.checked("reporting_delay", self.reporting_delay))
 

@@ -13,7 +13,7 @@ from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.numbers import parse_numbers
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.sources import file_grid
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import InputError, about, listing
 from bayesepi.files import PathLike
 
 _ORIGINS, _DESTINATIONS = ("origin", "from", "source"), ("destination", "to", "target")
@@ -21,15 +21,13 @@ _ORIGINS, _DESTINATIONS = ("origin", "from", "source"), ("destination", "to", "t
 
 @contextmanager
 def _table(path: PathLike) -> Iterator[Grid]:
-    try:
+    with about(path):
         grid = file_grid(Path(path), ReadOptions(), Record())
         filled = (grid.cells != BLANK).any(axis=0)
         grid = Grid(grid.cells[:, filled], grid.texts, grid.rows, grid.delimiter)
         if min(grid.cells.shape) < 2:
             raise InputError("it needs a row of column names, then a row for each region.")
         yield grid
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def _numbers(grid: Grid, columns: list[int]) -> Array:

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.counts.dataset import choose_signal, period_of
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, about, listing, unknown_name
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import FORMULA_START
 from bayesepi.results import scores
@@ -46,10 +46,8 @@ def read_forecasts(source: Any, counts: xr.Dataset, target: str | None = None) -
     """Quantile forecasts of these counts, with the columns of `forecasts.csv`."""
     name = "The table" if isinstance(source, pd.DataFrame) else Path(source).name
     table = read_table(source)
-    try:
+    with about(name):
         return _tidy(table, name, counts, target)
-    except InputError as error:
-        raise InputError(f"{name}: {error}") from error
 
 
 def _tidy(table: pd.DataFrame, name: str, counts: xr.Dataset, target: str | None) -> pd.DataFrame:

@@ -10,20 +10,27 @@ from bayesepi.arrays import Array
 _SCREENED, _FOLLOWED, _STEP, _WORST = 256, 4, 1e-5, 1e30
 
 
+def central_differences(
+    function: Callable[[Array], Array], point: Array, step: float = _STEP
+) -> Array:
+    """The Jacobian of a function that takes many points at once, on the first axis."""
+    steps = step * np.eye(point.size)
+    ahead, behind = np.split(function(point + np.concatenate([steps, -steps])), 2)
+    return np.asarray((ahead - behind).T / (2 * step))
+
+
 def find_mode(log_density: Callable[[Array], Array], size: int) -> tuple[Array, bool]:
     """The best of a few climbs, and whether it settled.
 
     `log_density` takes points over (point, coordinate), whose prior is about standard Normal.
     """
-    nudges = _STEP * np.vstack([np.zeros(size), np.eye(size), -np.eye(size)])
 
     def losses(points: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.nan_to_num(-log_density(points), nan=_WORST).clip(-_WORST, _WORST)
 
     def with_gradient(point: Array) -> tuple[float, Array]:
-        here, ahead, behind = np.split(losses(point + nudges), [1, size + 1])
-        return here[0], (ahead - behind) / (2 * _STEP)
+        return losses(point[None])[0], central_differences(losses, point)
 
     if not size:
         return np.zeros(0), True

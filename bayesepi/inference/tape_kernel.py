@@ -141,5 +141,5 @@ def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: 
                 _pass_back(SUBTRACT, side, span, slots, values, slopes, adjoints)
             elif code == DIVIDE:
                 _pass_back(DIVIDE, side, span, slots, values, slopes, adjoints)
-            else:
+            elif code != GREATER:
                 _pass_back(EXP, side, span, slots, values, slopes, adjoints)

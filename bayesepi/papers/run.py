@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from bayesepi.errors import BayesepiWarning, unknown_name
+from bayesepi.errors import BayesepiWarning, check_known
 from bayesepi.files import PathLike, check_writable, whole_files, write_csv
 from bayesepi.output import style
 from bayesepi.output.bands import draw_plate
@@ -44,8 +44,7 @@ def reproduce(
     --------
     >>> comparison = be.reproduce("fu2020", "fu2020-report", quick=True)  # doctest: +SKIP
     """
-    if paper not in PAPERS:
-        raise unknown_name("paper", paper, PAPERS)
+    check_known("paper", [paper], PAPERS)
     check_writable(out)
     steps = Steps(Path(out), quick, settle_seed(seed), progress)
     with warnings.catch_warnings():

@@ -15,7 +15,7 @@ import numpy as np
 from scipy import special, stats
 
 from bayesepi.arrays import Array
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, check_known
 
 # Each family's SciPy twin, by PyMC's parameter names.
 _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
@@ -57,8 +57,7 @@ class Prior:
     values: tuple[float, ...]
 
     def __init__(self, family: str, **parameters: float) -> None:
-        if family not in _FAMILIES:
-            raise unknown_name("prior family", family, _FAMILIES)
+        check_known("prior family", [family], _FAMILIES)
         names = _FAMILIES[family][0]
         if set(parameters) != set(names):
             raise InputError(f"A {family} prior takes {' and '.join(names)}.")
@@ -80,8 +79,7 @@ class Prior:
         low, high, family
             The ends of the range, and "LogNormal", "LogitNormal" or "Normal".
         """
-        if family not in NORMAL_SCALES:
-            raise unknown_name("family for a range", family, NORMAL_SCALES)
+        check_known("family for a range", [family], NORMAL_SCALES)
         least, most = cls(family, mu=0, sigma=1).distribution.support()
         if not least < low < high < most:
             raise InputError(

@@ -13,7 +13,7 @@ from bayesepi.core import identification
 from bayesepi.core.cautions import Caution
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.scenario import Scenario
-from bayesepi.errors import FitWarning, InputError, listing
+from bayesepi.errors import FitWarning, InputError, about, listing
 from bayesepi.files import PathLike
 from bayesepi.results import checks, forecast, groups, risk, scenarios, storage, summary
 
@@ -238,7 +238,5 @@ def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> 
     fit = storage.load(path, Fit)
     if simulator is None:
         return fit
-    try:
+    with about(path):
         return replace(fit, model=fit.model.with_function(simulator))
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.errors import FitWarning, InputError, listing, unknown_name
+from bayesepi.errors import FitWarning, InputError, check_known, listing
 from bayesepi.inference.compat import leave_one_out
 from bayesepi.inference.sampling import ENGINES
 from bayesepi.probability.noise import Exact
@@ -63,8 +63,7 @@ def table(fits: Mapping[str, Fitted], regions: Sequence[str]) -> pd.DataFrame:
     """The table of `compare`."""
     (first, reference), *others = fits.items()
     for name, fit in fits.items():
-        for region in (region for region in regions if region not in fit.regions):
-            raise unknown_name(f"region of {name}", region, fit.regions)
+        check_known(f"region of {name}", regions, fit.regions)
     points = {name: _pointwise(fit, regions) for name, fit in fits.items()}
     for name, fit in others:
         if _reports(fit, regions) != _reports(reference, regions):

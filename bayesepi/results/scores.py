@@ -9,7 +9,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import mean_quantile_score
 from bayesepi.counts.dataset import new_counts
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.results.tables import Table
 
 TARGET = ["forecast_date", "region", "signal", "date"]
@@ -145,10 +145,8 @@ def rank(
     [1.0, 1.0]
     """
     keys = [by] if isinstance(by, str) else list(by)
-    for name in (name for name in keys if name not in (*TARGET, "horizon")):
-        raise unknown_name("column to group by", name, (*TARGET, "horizon"))
-    if scale not in SCALES:
-        raise unknown_name("scale", scale, SCALES)
+    check_known("column to group by", keys, (*TARGET, "horizon"))
+    check_known("scale", [scale], SCALES)
     rows = scores[scores["scale"] == scale]
     if relative_to not in set(rows["model"]):
         raise InputError(

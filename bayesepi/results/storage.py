@@ -5,6 +5,7 @@ hold the rest, and `members/LABEL` repeats the layout for an ensemble's members.
 """
 
 import json
+import shutil
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -18,6 +19,7 @@ from bayesepi.models.registry import check_loadable, from_json
 Kind = TypeVar("Kind", bound=Fitted)
 FORMAT_VERSION = 1
 _GROUPS = ("posterior", "sample_stats", "convergence", "point", "counts")
+_LARGE_BYTES = 2**27
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -39,10 +41,12 @@ def save(fit: Fitted, path: PathLike) -> None:
 
 
 def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, encoding: Any = None) -> None:
-    """Build the file in memory first, because on a full disk HDF5 crashes the process."""
-    content = data.to_netcdf(engine="h5netcdf", encoding=encoding)
+    """On a full disk HDF5 crashes the process, so it writes only large files itself, given room."""
     with whole_file(path) as draft:
-        draft.write_bytes(content)
+        if _LARGE_BYTES < data.nbytes < shutil.disk_usage(draft.parent).free / 2:
+            data.to_netcdf(draft, engine="h5netcdf", encoding=encoding)
+        else:
+            draft.write_bytes(data.to_netcdf(engine="h5netcdf", encoding=encoding))
 
 
 def _stored_names(signals: list[str]) -> dict[str, str]:

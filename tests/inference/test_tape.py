@@ -25,6 +25,7 @@ FUNCTIONS = {
     "kinks": lambda x, xp: (
         xp.maximum(x, x[::-1]) * xp.minimum(x, 0.1) + abs(x) + x * (x > 0) + x * (x <= 0.3)
     ),
+    "comparisons": lambda x, xp: x * (x > x[::-1]) + x[0] * (x[1] <= x),
     "matrices": lambda x, xp: flattened(xp.exp(x[:2, None] * x @ MATRIX)),
     "sums": lambda x, xp: (
         ((x[:, None] * x).cumsum(axis=-2) ** 2).mean(axis=-1) * x.sum(axis=-1, keepdims=True)

@@ -88,3 +88,9 @@ def test_another_netcdf_file_is_refused(tmp_path):
     xr.Dataset({"x": ("t", [1])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
     with pytest.raises(be.InputError, match="not a saved fit"):
         be.load_fit(tmp_path / "other.nc")
+
+
+def test_a_large_fit_goes_straight_to_disk_and_comes_back_the_same(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr("bayesepi.results.storage._LARGE_BYTES", 0)
+    fit.save(tmp_path / "fit.nc")
+    assert be.load_fit(tmp_path / "fit.nc").posterior.identical(fit.posterior)

@@ -14,7 +14,7 @@ from bayesepi.counts.dataset import period_of, region_names
 from bayesepi.counts.maps.germany import germany, is_germany
 from bayesepi.counts.maps.read import read_map
 from bayesepi.counts.maps.region_map import RegionMap
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing, unknown_name
 from bayesepi.inference.sampling import NEURAL, NUTS
 from bayesepi.models.automaton.dynamics import Automaton, Cells
 from bayesepi.models.automaton.network import FRAMES, NeuralNetwork
@@ -73,8 +73,7 @@ class AutomatonSettings(JointModel):
                 "The neural posterior is trained with no reporting delay. Sample by NUTS."
             )
         for name, known in _CHOICES.items():
-            if getattr(self, name) not in known:
-                raise unknown_name(f"{name} of the {self.title}", getattr(self, name), known)
+            check_known(f"{name} of the {self.title}", [getattr(self, name)], known)
         whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
         if self.days is not None:
             whole_number("days", self.days, FRAMES, MOST_DAYS)

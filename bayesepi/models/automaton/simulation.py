@@ -14,7 +14,7 @@ from bayesepi.core.settings import checked_dates
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, region_names
 from bayesepi.counts.maps.region_map import SIDE
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.automaton.dynamics import RATES, STEPS, Cells, rates_by_level
 from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY
@@ -87,8 +87,7 @@ def _given(model: AutomatonSettings, parameters: Mapping[Any, Any]) -> dict[str,
     known = (*_NUMBERS, *_BY_REGION, STEPS, "start")
     # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
     for name in () if isinstance(parameters, xr.Dataset) else parameters:
-        if name not in known:
-            raise unknown_name(f"parameter of the {model.title}", name, known)
+        check_known(f"parameter of the {model.title}", [name], known)
     fixed = {k: v for k, v in model.settings_for(1).items() if not isinstance(v, Prior)}
     given = fixed | {name: parameters[name] for name in known if name in parameters}
     if missing := [name for name in _NUMBERS if name not in given]:

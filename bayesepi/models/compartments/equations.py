@@ -9,7 +9,7 @@ import sympy
 
 from bayesepi.arrays import Array
 from bayesepi.core.scenario import Scenario
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.compartments.declaration import SEED, Declaration
 from bayesepi.models.compartments.expressions import parse
 from bayesepi.solvers.solver import Solver
@@ -179,9 +179,7 @@ def equations_under(equations: Equations, scenario: Scenario) -> Equations:
     coefficients = set(equations.coefficients)
     known += [name for name, v in equations.constants.items() if names_in([v]) <= coefficients]
     known += ["transmission"] if varying else []
-    for name in names:
-        if name not in known:
-            raise unknown_name("parameter for a scenario", name, known)
+    check_known("parameter for a scenario", names, known)
     if "transmission" in scenario.set:
         raise InputError(f"A scenario can scale transmission, but not set it. Set {varying}.")
     given = equations.variant.given | (equations.constants.keys() & names)

@@ -5,7 +5,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, about, unknown_name
 from bayesepi.files import PathLike
 from bayesepi.models.compartments.declaration import Declaration
 from bayesepi.models.compartments.model import Compartmental
@@ -27,7 +27,7 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
     --------
     >>> model = be.models.from_toml("examples/hospital.toml", weekday=True)  # doctest: +SKIP
     """
-    try:
+    with about(path):
         data = _read(Path(path))
         in_file = data.pop("settings", {})
         known = [setting.name for setting in fields(Compartmental) if setting.kw_only]
@@ -40,8 +40,6 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
         priors = {**in_file.get("priors", {}), **settings.get("priors", {})}
         merged: dict[str, Any] = in_file | settings | {"priors": priors}
         return Compartmental(Declaration.from_dict(data), **merged)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from error
 
 
 def _read(path: Path) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.sections import Passage
 from bayesepi.core.settings import as_estimated, by_region, whole_number
 from bayesepi.counts.dataset import as_date, cumulative_counts, region_names
-from bayesepi.errors import InputError, counted, listing, unknown_name
+from bayesepi.errors import InputError, check_known, counted, listing
 from bayesepi.files import bundled
 from bayesepi.models.compartments import description, families
 from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Observed
@@ -186,8 +186,7 @@ class SEIRSDNetwork(Compartmental):
         hub = self.hub or ("Hubei" if self.travel is None else None)
         if hub is None:
             raise InputError("Name the region in which the outbreak starts, as hub=.")
-        if hub not in regions:
-            raise unknown_name("hub", hub, regions)
+        check_known("hub", [hub], regions)
         return np.array([region == hub for region in regions])
 
     def constants(

@@ -13,7 +13,7 @@ from bayesepi.core.scenario import Scenario
 from bayesepi.core.settings import by_region, check_number, checked_priors, whole_number
 from bayesepi.counts.dataset import choose_signal, populations_of, region_names
 from bayesepi.counts.series import Series
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.compartments import notices
 from bayesepi.models.compartments.declaration import SEED, Declaration
 from bayesepi.models.compartments.equations import Equations, Variant, equations_of, equations_under
@@ -64,8 +64,7 @@ class CompartmentalSettings(JointModel):
         signals = [self.signals] if isinstance(self.signals, str) else self.signals or ()
         self._set(signals=tuple(signals))
         for signal in signals:
-            if signal not in self.declaration.observed:
-                raise unknown_name(f"signal of the {self.title}", signal, self.declaration.observed)
+            check_known(f"signal of the {self.title}", [signal], self.declaration.observed)
         self._set(transmission=tidy_transmission(self.transmission))
         if self.transmission != CONSTANT and self.declaration.transmission is None:
             raise InputError(
@@ -74,8 +73,7 @@ class CompartmentalSettings(JointModel):
             )
         self._set(population=by_region("population", self.population))
         self._set(travel=None if self.travel is None else Travel.of(self.travel))
-        if self.solver not in STAGES:
-            raise unknown_name("solver", self.solver, STAGES)
+        check_known("solver", [self.solver], STAGES)
         whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
         check_number("end_threshold", self.end_threshold)
         defaults = self._defaults(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)

@@ -11,7 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.settings import checked_dates
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
 from bayesepi.models.compartments.plan import Plan
@@ -79,8 +79,7 @@ def _given(model: CompartmentalSettings, parameters: Mapping[Any, Any]) -> dict[
     given = {}
     for key, value in parameters.items():
         name = "population" if key == "N" else key
-        if name not in known:
-            raise unknown_name(f"parameter of the {model.title}", name, known)
+        check_known(f"parameter of the {model.title}", [name], known)
         given[name] = _array(name, value)
     return given
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.geography import read_travel
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import InputError, about, listing
 
 
 @dataclass(frozen=True, repr=False)
@@ -28,10 +28,8 @@ class Travel:
             return given
         if isinstance(given, str | os.PathLike):
             table = read_travel(given)
-            try:
+            with about(given):
                 return cls.of(table)
-            except InputError as error:
-                raise InputError(f"{given}: {error}") from error
         if isinstance(given, Mapping) and set(given) == {"regions", "rows"}:
             given = pd.DataFrame(given["rows"], given["regions"], given["regions"])
         if isinstance(given, xr.DataArray) and given.ndim == 2:

@@ -17,6 +17,7 @@ from bayesepi.core.validation import fittable_series
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError
+from bayesepi.inference.mode import central_differences
 from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.models.curve.reparameterisation import rough_wave
 from bayesepi.probability.algebra import NUMPY
@@ -175,14 +176,14 @@ def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
 
     def published(point: Array) -> Array:
         values = curve.published({"offset": 0.0, **objective.common(point)}, NUMPY)
-        return np.array([values[name] for name in curve.parameter_names])
+        return np.transpose([values[name] for name in curve.parameter_names])
 
     residuals = objective.residuals(vector, figures)
-    jacobian = _jacobian(lambda point: objective.residuals(point, figures), vector)
+    jacobian = central_differences(lambda points: objective.residuals(points, figures), vector)
     _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
     spread = np.sqrt(residuals @ residuals / (figures.size - vector.size))
     root = directions.T * spread / singular
-    errors = np.linalg.norm(_jacobian(published, vector) @ root, axis=1)
+    errors = np.linalg.norm(central_differences(published, vector) @ root, axis=1)
     size_error = np.linalg.norm(root[0])
     flat = not singular[-1] > 1e-7 * singular[0]
 
@@ -211,12 +212,6 @@ def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
         dict(zip(curve.parameter_names, np.where(flat, np.nan, errors).tolist(), strict=True)),
         float(1 - misfit / variation) if variation > 0 else np.nan,
     )
-
-
-def _jacobian(function: Callable[[Array], Array], point: Array, step: float = 1e-5) -> Array:
-    rises = [function(point + move) - function(point - move) for move in step * np.eye(point.size)]
-    slopes: Array = np.column_stack(rises) / (2 * step)
-    return np.nan_to_num(slopes, posinf=_NOT_FINITE, neginf=-_NOT_FINITE)
 
 
 def estimate(counts: xr.Dataset, curve: CurveFormula) -> xr.Dataset:

@@ -29,13 +29,9 @@ class CurvePredictor(ProcessPredictor):
         path = np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")
         return np.asarray(np.exp(path).T)
 
-    def _drifted(
-        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
-    ) -> Array:
-        return self.run(region, values, days, self._drift(region, values, days, rng))
-
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        return self._drifted(region, self.values(region), days, None)
+        values = self.values(region)
+        return self.run(region, values, days, self._drift(region, values, days, None))
 
     def level(self, region: str, signal: str) -> Array:
         day, included = first_level(self.model, self.series(region, signal))
@@ -45,8 +41,8 @@ class CurvePredictor(ProcessPredictor):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         drift_rng, noise_rng = rng.spawn(2)
-        days = self.days_through(region, signal, periods)
-        events = self._drifted(region, self.values(region), days, drift_rng)
+        values, days = self.values(region), self.days_through(region, signal, periods)
+        events = self.run(region, values, days, self._drift(region, values, days, drift_rng))
         means = self.period_means(region, signal, self.on_weekdays(region, signal, events))
         return self.with_noise(region, signal, means, noise_rng)
 

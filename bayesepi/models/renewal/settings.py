@@ -14,7 +14,7 @@ from bayesepi.core.long_series import check_days
 from bayesepi.core.reported_model import WEEKDAY_SD
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import origin_of
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.inference.sampling import LAPLACE, NUTS
 from bayesepi.probability.priors import Prior
 
@@ -60,8 +60,7 @@ class RenewalSettings(JointModel):
             raise InputError("In the renewal model, only cases can be an indicator.")
         if not (isinstance(self.damping, Real) and 0 <= self.damping <= 1):
             raise InputError(f"--damping is {self.damping!r}, but must be from 0 to 1.")
-        if self.engine not in (NUTS, LAPLACE):
-            raise unknown_name("engine of the renewal model", self.engine, (NUTS, LAPLACE))
+        check_known("engine of the renewal model", [self.engine], (NUTS, LAPLACE))
         check_days(self.days)
         known = self.default_priors(1.0, 1.0)
         for suffix in ("", "_cases", "_deaths"):

@@ -125,7 +125,7 @@ def cautions(fit: Fitted, model: SINDySettings) -> list[Caution]:
     regions = totals_by_region(model, fit.counts)
     faults = {totals.region: totals.fault for totals in regions if totals.fault}
     left_out = Caution(
-        "left-out", "No equation can be lraised for some regions", "They were left out.", faults
+        "left-out", "No equation can be learnt for some regions", "They were left out.", faults
     )
     raised = earned(fit, SINDY_CHECKS)
     return [left_out if caution.code == left_out.code else caution for caution in raised]

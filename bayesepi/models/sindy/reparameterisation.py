@@ -5,7 +5,7 @@ timing of a wave follows the log of its first slope, so that takes the constant 
 the log of the first total does, if the library has no constant.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core.reparameterisation import Point, Reparameterisation
+from bayesepi.inference.mode import central_differences
 from bayesepi.models.sindy.joint import SINDyJoint
 from bayesepi.models.sindy.settings import NEGLIGIBLE
 from bayesepi.models.sindy.totals import Totals
@@ -58,13 +59,6 @@ class Mode(NamedTuple):
     point: Array
     gaussian: Array
     noise: Mapping[str, float]
-
-
-def _slopes(function: Callable[[Array], Array], point: Array) -> Array:
-    """The Jacobian, by central differences of a function that takes many points at once."""
-    steps = _STEP * np.eye(point.size)
-    ahead, behind = np.split(function(point + np.concatenate([steps, -steps])), 2)
-    return np.asarray((ahead - behind).T / (2 * _STEP))
 
 
 class _Misfit:
@@ -115,7 +109,7 @@ class _Misfit:
         result = optimize.least_squares(
             lambda point: self(point[None])[0],
             start,
-            lambda point: _slopes(self, point),
+            lambda point: central_differences(self, point, _STEP),
             x_scale="jac",
             max_nfev=200,
         )
@@ -165,8 +159,11 @@ def mode_of(joint: SINDyJoint) -> Mode:
         for _ in range(_ROUNDS):
             misfit.fit_noise(point)
             point = misfit.descend(point)[1]
-        slopes, errors = _slopes(misfit.of_counts, point), misfit.of_counts(point[None])[0]
-        rows, effects = _slopes(misfit.effects, point), misfit.effects(point)
+        slopes, errors = (
+            central_differences(misfit.of_counts, point, _STEP),
+            misfit.of_counts(point[None])[0],
+        )
+        rows, effects = central_differences(misfit.effects, point, _STEP), misfit.effects(point)
     information = slopes.T @ slopes
     # Where the counts say nothing of a log, a unit step in it is as far as the Gaussian holds.
     logs = np.r_[np.tile(region.library.is_constant, len(region.signals)), region.library.logged]

@@ -11,7 +11,7 @@ from bayesepi.arrays import Tensor
 from bayesepi.core.joint_model import JointModel
 from bayesepi.core.settings import check_number
 from bayesepi.counts.dataset import choose_signal
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.sindy.library import HIGHEST_POWER, Library, factors, library_of
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
@@ -101,8 +101,7 @@ class SINDySettings(JointModel):
     @property
     def shrinkage(self) -> Sparsity:
         """The prior on the effects."""
-        if self.sparsity not in SPARSITIES:
-            raise unknown_name("sparsity prior", self.sparsity, SPARSITIES)
+        check_known("sparsity prior", [self.sparsity], SPARSITIES)
         return SPARSITIES[self.sparsity]
 
     @property
