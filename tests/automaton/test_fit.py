@@ -120,6 +120,7 @@ def test_an_ensemble_cannot_hold_it():
         be.models.Ensemble([CASUIR(), be.models.SEIR()])
 
 
+@pytest.mark.slow
 def test_a_saved_fit_needs_no_map_file_and_the_command_forecasts_it(map_fit, tmp_path):
     map_fit.save(tmp_path / "fit.nc")
     again = be.load_fit(tmp_path / "fit.nc")

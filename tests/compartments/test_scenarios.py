@@ -78,6 +78,7 @@ def command(capsys, *arguments):
     return stopped.value.code, capsys.readouterr()
 
 
+@pytest.mark.slow
 def test_scenarios_from_the_command_line_reach_the_files(seir_fit, tmp_path, capsys):
     seir_fit.save(tmp_path / "fit.nc")
     name = f"={HOSTILE_NAMES[0]}"

@@ -125,7 +125,9 @@ def coordinates_of(model, counts):
     return model.reparameterisation(joint), counts.sel(region=list(joint.regions))
 
 
-@pytest.mark.parametrize("name", FITS)
+@pytest.mark.parametrize(
+    "name", [pytest.param(k, marks=[pytest.mark.slow] if k == "travel" else []) for k in FITS]
+)
 def test_the_sampled_density_is_builds_but_for_the_jacobian_and_a_constant(name):
     coordinates, counts = coordinates_of(*FITS[name])
     joint, size = coordinates.joint, coordinates.start.size

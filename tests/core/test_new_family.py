@@ -72,12 +72,14 @@ def test_it_is_reported(fitted, tmp_path):
     assert "<b>south" not in page
 
 
+@pytest.mark.slow
 def test_a_backtest_finds_it_better_than_the_baseline(family):
     result = be.backtest(COUNTS, "endemic-wave", horizon=7, forecast_dates=DATES[[52, 59]], seed=1)
     assert result.failures.empty
     assert result.summary().loc["endemic-wave", "relative_wis"] < 0.7
 
 
+@pytest.mark.slow
 def test_it_joins_an_ensemble(family, tmp_path):
     model = be.models.Ensemble([family(), be.models.Renewal(engine="laplace")], [3, 1])
     fit = be.fit(COUNTS, model, seed=1)

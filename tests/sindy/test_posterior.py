@@ -60,6 +60,7 @@ def test_a_total_that_falls_has_no_more_counts():
     assert not run.daily[0, 60:].any()
 
 
+@pytest.mark.slow
 def test_a_saved_fit_is_forecast_by_the_command(learnt, tmp_path):
     learnt.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(be.load_fit(tmp_path / "fit.nc").forecast(5), learnt.forecast(5))
