@@ -83,7 +83,9 @@ def trial(counts: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
     outcomes, draws, forecasts = [], [], 0
     by_size = np.argsort(-main.sum("date").values, kind="stable")
     turns = -(-by_size.size // _SCORED_REGIONS)
-    for turn, end in enumerate(range(truth.shape[1] - step, 0, -step)[:_CUTOFFS]):
+    # Neighbouring dates' forecasts overlap, so with many regions every other date is enough.
+    ends = range(truth.shape[1] - step, 0, -step)[: _CUTOFFS : min(turns, 2)]
+    for turn, end in enumerate(ends):
         rows = np.sort(by_size[turn % turns :: turns])
         seen, known = truth[rows, end : end + horizon], counts.isel(date=slice(end))
         each = np.array([_forecast(known, model, rows, seen.shape[1]) for model in members])

@@ -8,7 +8,7 @@ move in the scores of their priors. A test holds these derivatives to the densit
 
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from bayesepi.arrays import Array
 from bayesepi.inference.regression import GRID, GroupedRegression
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.models.autoregression import terms
-from bayesepi.models.autoregression.panel import Panel, Rows
+from bayesepi.models.autoregression.panel import Rows
 from bayesepi.models.autoregression.regression import Regression
 from bayesepi.models.autoregression.terms import TAILS, variances
 from bayesepi.probability.parameters import Labelled, Values
@@ -128,10 +128,9 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
     return Approximation(mode, settled, centres, scales, settings, at)
 
 
-def _approximations(regression: Regression) -> Iterator[tuple[str, Panel, Approximation]]:
-    signals = zip(regression.prefixes, regression.panels, regression.rows, strict=True)
-    for prefix, panel, rows in signals:
-        yield prefix, panel, approximate(rows, panel.scale.mean, regression.settings)
+def _approximations(regression: Regression) -> list[Approximation]:
+    signals = zip(regression.panels, regression.rows, strict=True)
+    return [approximate(rows, panel.scale.mean, regression.settings) for panel, rows in signals]
 
 
 def _labelled(prefix: str, values: Mapping[str, Array]) -> Labelled:
@@ -140,15 +139,17 @@ def _labelled(prefix: str, values: Mapping[str, Array]) -> Labelled:
     return {prefix + name: (dims.get(name, ()), array) for name, array in values.items()}
 
 
-def estimate(regression: Regression) -> xr.Dataset:
+def estimate(regression: Regression, found: Sequence[Approximation] = ()) -> xr.Dataset:
     """The posterior's mode, and what `simulate` starts from."""
     variables: Labelled = {}
-    settled = True
-    for prefix, panel, approximation in _approximations(regression):
+    found = found or _approximations(regression)
+    settled = all(approximation.settled for approximation in found)
+    for prefix, panel, approximation in zip(
+        regression.prefixes, regression.panels, found, strict=True
+    ):
         recent = terms.to_count(panel.levels[:, -terms.MEMORY :], panel.scale.mean)
         state = {"recent": recent, "mean_count": panel.scale.mean, "mean_level": panel.scale.level}
         variables |= _labelled(prefix, approximation.mode | state)
-        settled &= approximation.settled
     note = "" if settled else "the search for the mode did not settle"
     coords = {dim: labels for dim, labels in regression.parameters.coords.items() if dim != "step"}
     return xr.Dataset(variables, coords).assign(stable=settled, note=note)
@@ -157,12 +158,13 @@ def estimate(regression: Regression) -> xr.Dataset:
 def solve(regression: Regression, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
     """Draws from the approximation."""
     variables: Labelled = {}
-    shape, settled = (sampling.chains, sampling.draws), True
-    for prefix, panel, approximation in _approximations(regression):
+    shape, found = (sampling.chains, sampling.draws), _approximations(regression)
+    for prefix, panel, approximation in zip(
+        regression.prefixes, regression.panels, found, strict=True
+    ):
         drawn = approximation.draws(math.prod(shape), stream(seed, "autoregression", panel.name))
         by_chain = {name: draws.reshape(shape + draws.shape[1:]) for name, draws in drawn.items()}
         variables |= _labelled(prefix, by_chain)
-        settled &= approximation.settled
-    posterior = regression.parameters.labelled(variables)
-    by_region = np.full(posterior.sizes["region"], int(settled))
-    return Solved.independent(posterior, settled=("region", by_region))
+    posterior, point = regression.parameters.labelled(variables), estimate(regression, found)
+    by_region = np.full(posterior.sizes["region"], int(point["stable"]))
+    return Solved.independent(posterior, settled=("region", by_region))._replace(point=point)
