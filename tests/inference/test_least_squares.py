@@ -86,3 +86,12 @@ def test_monte_carlo_inflates_the_size_by_the_mean_of_a_half_normal():
     assert refits.identical(
         be.monte_carlo(counts, "boltzmann", repeats=300, underreporting=0.2, seed=1)
     )
+
+
+@pytest.mark.parametrize("curve", ["boltzmann", "gaussian"])
+def test_a_region_with_no_new_counts_does_not_stop_the_others(curve):
+    totals = np.cumsum(noisy(logistic_wave(50), 1))
+    counts = counts_of({"full": totals, "once": np.r_[np.full(49, np.nan), 5]}, "cumulative")
+    point = be.estimate(counts, curve)
+    assert point["stable"].values.tolist() == [True, False]
+    assert point["note"].sel(region="once") == "there are too few reports"

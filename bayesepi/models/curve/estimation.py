@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -79,15 +80,22 @@ class SquaredError:
         self.curve, self.series = curve, series
         if curve.scale == "cumulative":
             self.figures = series.totals()[1]
-            self.weights, self._totals = np.ones(self.figures.size), totals_of(curve, series)
+            self.weights = np.ones(self.figures.size)
         else:
             self.figures, self.weights = series.count, series.periods**-0.5
-            self._days = np.flatnonzero(series.window_of_day() >= 0)[:, None]
-            self._firsts = np.searchsorted(self._days[:, 0], series.start)
         self.unit = max(float(np.abs(self.figures).max(initial=0)), 1.0)
         signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
         self.logged = np.array([name not in signed for name in curve.free])
         self.scales = np.array([self.unit if n in ("size", "offset") else 1 for n in curve.free])
+
+    @cached_property
+    def _by_report(self) -> Callable[[Mapping[str, Tensor]], Array]:
+        """From parameters to figures. It is made on first use, as a series may have no report."""
+        if self.curve.scale == "cumulative":
+            return totals_of(self.curve, self.series)
+        days = np.flatnonzero(self.series.window_of_day() >= 0)
+        firsts = np.searchsorted(days, self.series.start)
+        return lambda common: np.add.reduceat(_delayed(self.curve, days[:, None], common), firsts)
 
     def common(self, vector: Array) -> dict[str, Any]:
         """The common parameters at a point of the search, or at each of several."""
@@ -102,11 +110,7 @@ class SquaredError:
 
     def fitted(self, common: dict[str, Any]) -> Array:
         """The curve's counterpart of each figure, on the last axis."""
-        if self.curve.scale == "cumulative":
-            found = self._totals(common)
-        else:
-            daily = _delayed(self.curve, self._days, common)
-            found = np.add.reduceat(daily, self._firsts)
+        found = self._by_report(common)
         return found.T if np.ndim(common["size"]) else found[:, 0]
 
     def residuals(self, vector: Array, figures: Array) -> Array:
@@ -176,7 +180,7 @@ def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
 
     def published(point: Array) -> Array:
         values = curve.published({"offset": 0.0, **objective.common(point)}, NUMPY)
-        return np.transpose([values[name] for name in curve.parameter_names])
+        return np.transpose(np.broadcast_arrays(*(values[name] for name in curve.parameter_names)))
 
     residuals = objective.residuals(vector, figures)
     jacobian = central_differences(lambda points: objective.residuals(points, figures), vector)
