@@ -1,7 +1,7 @@
 """Rebuild what the model 'learned' knows: python -m scripts.learn_from_epidemics OUT.npz
 
 It needs the extra `neural`, and takes a few minutes. Its sources are ILINet, COVID-19 cases by
-country in 2020, and simulations. With --young it trains the networks of young outbreaks instead.
+country in 2020, and simulations.
 """
 
 import argparse
@@ -18,10 +18,10 @@ from scipy import ndimage, special
 import bayesepi as be
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import HUB_QUANTILES
-from bayesepi.models.learned import features, young
+from bayesepi.models.learned import features
 from bayesepi.models.learned.experience import TAILS, UNIT
 from bayesepi.models.learned.features import WEEKS_AHEAD, State
-from scripts.simulated_epidemics import reports, roughened, wave
+from scripts.simulated_epidemics import reports
 
 ILINET = (
     "https://raw.githubusercontent.com/reichlab/flusion/ab82656e4724f1c33b4cf8b133f49befc4dc8e63/"
@@ -30,7 +30,6 @@ ILINET = (
 # COVID-19 distorted the visits between these dates.
 PANDEMIC = slice("2020-03-01", "2022-06-30")
 ROWS = {"influenza": 120_000, "covid-19": 30_000, "simulated": 60_000, "seasonal": 50_000}
-YOUNG_ROUNDS = 2500
 NETWORKS, WIDTH, EPOCHS, BATCH = 4, 48, 12, 512
 
 
@@ -127,7 +126,7 @@ def rows(panel: Panel, rng: np.random.Generator, left_out: Collection[int]) -> A
         len(panel.counts)
     )
     return np.concatenate(
-        [x[:weeks], changes.clip(-3, 3) / UNIT, weight, -np.inf * weight], axis=-1, dtype=np.float32
+        [x[:weeks], changes.clip(-3, 3) / UNIT, weight], axis=-1, dtype=np.float32
     )[used]
 
 
@@ -151,36 +150,14 @@ def examples(ilinet: str, without: Collection[str], seasons: Collection[int]) ->
             yield found
 
 
-def young_examples() -> Iterator[Array]:
-    """Rows from simulated outbreaks, cut off in their first half year. A third are weekly."""
-    rng, longest = np.random.default_rng(1), 7 * young.WEEKS
-    days = longest + 7 * (WEEKS_AHEAD + 1)
-    for _ in range(YOUNG_ROUNDS):
-        pasts, is_daily, outcomes = [], [], []
-        for drawn in (*reports(rng, 6, days), *(wave(rng, days) for _ in range(6))):
-            daily, step = roughened(rng, drawn), rng.choice([1, 1, 7])
-            # Some tables start late.
-            daily = daily[np.argmax(daily > 0) + (rng.random() < 0.3) * rng.integers(42) :]
-            daily = daily[: daily.size // 7 * 7].reshape(-1, step).mean(axis=1).repeat(step)
-            cutoffs = np.arange(max(5, 3 * step), min(daily.size - 28, longest) + 1, step)
-            for cutoff in rng.permutation(cutoffs)[:8]:
-                if daily[:cutoff][-28:].sum() >= 10 or rng.random() < 0.1:
-                    pasts.append(np.r_[np.full(longest - cutoff, np.nan), daily[:cutoff]])
-                    outcomes.append(daily[cutoff : cutoff + 28].reshape(-1, 7).sum(axis=1))
-                    is_daily.append(step == 1)
-        now = young.weekly_levels(np.array(pasts))[:, :1]
-        x = young.of_outbreaks(np.array(pasts), np.array(is_daily))
-        yield np.hstack([x, np.log1p(outcomes) - now, np.ones_like(now), -now], dtype=np.float32)
-
-
 def trained(table: Array) -> dict[str, Array]:
     """The networks' weights, which minimise the weighted interval score. All train side by side.
 
-    A row has features, changes in level, a weight, and the change that would leave no count.
+    A row has features, changes in level, and a weight.
     """
     torch.manual_seed(1)
-    x, changes, weight, floor = torch.tensor(table).split(
-        [table.shape[1] - WEEKS_AHEAD - 2, WEEKS_AHEAD, 1, 1], 1
+    x, changes, weight = torch.tensor(table).split(
+        [table.shape[1] - WEEKS_AHEAD - 1, WEEKS_AHEAD, 1], 1
     )
     sizes, weights = [x.shape[1], WIDTH, WIDTH, 3 * WEEKS_AHEAD], {}
     for layer, (inputs, outputs) in enumerate(pairwise(sizes)):
@@ -204,10 +181,6 @@ def trained(table: Array) -> dict[str, Array]:
             median + deviates.clamp(max=0) * below.exp() + deviates.clamp(min=0) * above.exp()
         )
         errors = changes[batch][..., None] - quantiles
-        # A quantile below the floor says that there will be no count.
-        errors = errors.where(
-            (changes[batch] > floor[batch] + 0.01)[..., None], errors.clamp(max=0)
-        )
         optimiser.zero_grad()
         (weight[batch][..., None] * errors * (levels - (errors < 0).float())).mean().backward()
         optimiser.step()
@@ -225,10 +198,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--seasons", nargs="*", default=(), type=int, help="the same, by their first years"
     )
-    parser.add_argument("--young", action="store_true")
     given = parser.parse_args()
     warnings.simplefilter("ignore", be.DataWarning)
-    found = (
-        young_examples() if given.young else examples(given.ilinet, given.without, given.seasons)
-    )
+    found = examples(given.ilinet, given.without, given.seasons)
     np.savez(given.out, **trained(np.concatenate(list(found))))

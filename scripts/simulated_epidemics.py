@@ -1,7 +1,7 @@
 """Epidemics with varied generation intervals, controls, immunity and reporting, to learn from."""
 
 import numpy as np
-from scipy import signal, special
+from scipy import signal
 
 from bayesepi.arrays import Array
 from bayesepi.core import delays
@@ -69,31 +69,3 @@ def reports(rng: np.random.Generator, regions: int, days: int, *, winters: bool 
     mean *= np.exp(_between(rng, 0.01, 0.25) * rng.standard_t(5, (regions, days // 7))).repeat(7, 1)
     dispersion = _between(rng, 2, 200)
     return np.asarray(rng.poisson(mean * rng.gamma(dispersion, 1 / dispersion, mean.shape)), float)
-
-
-def wave(rng: np.random.Generator, days: int) -> Array:
-    """One region's daily counts, whose growth wanders, and at some time turns slowly or at once."""
-    rise = _between(rng, 0.015, 0.45)
-    fall = min(rise * _between(rng, 0.15, 1.5), 0.3) * (rng.random() < 0.85)
-    turn, lasting = rng.uniform(0.1, 1) * min(8 / rise, 140), min(_between(rng, 0.3, 2) / rise, 30)
-    growth = (rise + fall) * special.expit((turn - np.arange(days)) / lasting) - fall
-    growth += _wandering(rng, 1, days, _between(rng, 0.01, 0.07), _between(rng, 5, 60))[0]
-    mean = _between(rng, 0.2, 10) * np.exp(growth.cumsum().clip(-20, 12))
-    # Half of all places have the disease anyway.
-    mean += (
-        (rng.random() < 0.5) * _between(rng, 0.02, 10) * np.exp(_wandering(rng, 1, days, 1, 60)[0])
-    )
-    mean *= np.exp(_wandering(rng, 1, days, _between(rng, 0.05, 0.7), _between(rng, 2, 10))[0])
-    dispersion = _between(rng, 0.5, 100)
-    return np.asarray(rng.poisson(mean * rng.gamma(dispersion, 1 / dispersion, days)), float)
-
-
-def roughened(rng: np.random.Generator, daily: Array) -> Array:
-    """Often with weeks that are far off, or with reports that come in batches."""
-    if rng.random() < 0.4:
-        factors = np.exp(_between(rng, 0.05, 0.4) * rng.standard_t(3, daily.size // 7).clip(-9, 9))
-        daily = rng.poisson(daily * factors.repeat(7)).astype(float)
-    if rng.random() < 0.25:
-        sent = rng.random(daily.size) < rng.uniform(0.2, 1)
-        daily = np.diff(np.maximum.accumulate(np.where(sent, daily.cumsum(), 0)), prepend=0)
-    return daily

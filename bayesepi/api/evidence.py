@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesepi.api.modelling import prepare
 from bayesepi.core.model import Model, ModelChoice
+from bayesepi.core.quantities import PRIOR_DRAWS
 from bayesepi.counts.dataset import choose_signal, region_names
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.history import History
@@ -31,7 +32,6 @@ from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler, connected
 from bayesepi.models.registry import model_of
 from bayesepi.results import checks
-from bayesepi.results.prior import prior_members
 from bayesepi.results.provenance import provenance
 from bayesepi.seeds import settle_seed
 
@@ -235,13 +235,9 @@ def check_priors(
     ['total', 'peak_height', 'peak_date']
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
-    if model.mixture and not model.describes_wave:
-        raise InputError(
-            "This ensemble of long series has no prior of its own. Check its member 'renewal'."
-        )
-    priors, members = prior_members(model, counts, seed)
-    regions = region_names(priors[0] if "region" in priors[0].dims else counts)
-    checked = checks.check(members, counts.drop_vars(model.leading), regions, seed, prior=True)
+    prior, predictor = model.prior_predictor(counts, PRIOR_DRAWS, seed)
+    regions = region_names(prior if "region" in prior.dims else counts)
+    checked = checks.check(predictor, counts.drop_vars(model.leading), regions, seed, prior=True)
     for failure in checks.failures(checked):
         warnings.warn(f"Under the priors alone. {failure}", FitWarning, stacklevel=2)
     return checked.assign_attrs(seed=seed, **provenance(model, counts))

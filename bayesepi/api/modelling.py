@@ -44,8 +44,8 @@ def prepare(
 def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None = None) -> Model:
     """What "auto" means for these counts: an `Ensemble`, whose `reason` says why.
 
-    One young outbreak gets three curves. Any other series gets the autoregression and the renewal
-    model, weighed by how they forecast its last weeks.
+    One young outbreak gets the growth model. Any other series gets the autoregression, the renewal
+    model and the learned model, weighed by how they forecast its last weeks.
 
     Parameters
     ----------

@@ -10,6 +10,8 @@ from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import BayesepiWarning, InputError, listing
 
+# A longer table by horizon is left to the report.
+_MOST_ROWS = 32
 _KEPT = ".tasks"
 _MODELS = f"{flags.MODELS} Repeat it for several."
 _FORECAST_DATE = "A date to forecast on. Repeat it for several."
@@ -75,6 +77,9 @@ def backtest(
     terminal.say("\n".join(backtest_report.headline(result)))
     if not result.scores.empty:
         terminal.table(backtest_report.HEADER, backtest_report.ranking(result))
+        if len(rows := backtest_report.by_horizon(result)) <= _MOST_ROWS:
+            terminal.say("")
+            terminal.table(backtest_report.BY_HORIZON, rows)
     terminal.say(f"Seed {result.seed}. Report: {Path(out) / 'report.html'}")
 
 

@@ -31,9 +31,9 @@ Horizon = Annotated[int | None, option("N", _HORIZON)]
 Draws = Annotated[int | None, option("N", _DRAWS)]
 SchedulerAddress = Annotated[str | None, option("ADDRESS", _SCHEDULER)]
 MODELS = (
-    "auto (the default), curves, boltzmann, tanh, gaussian, poisson, gompertz, reversed-gompertz, "
-    "richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, renewal, "
-    "autoregression, learned, baseline, an installed family, or a TOML file."
+    "auto (the default), growth, curves, boltzmann, tanh, gaussian, poisson, gompertz, "
+    "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, "
+    "renewal, autoregression, learned, baseline, an installed family, or a TOML file."
 )
 
 Command: TypeAlias = Callable[..., None]

@@ -28,6 +28,11 @@ _TRACK_RECORD = (
 _THRESHOLD = (
     "Map the chance of passing so many cases in 7 days for each 100,000 people. By default 50."
 )
+_ABOVE = (
+    "Give the chance of passing this figure in each period, in the signal's own unit. Repeat it "
+    "for several."
+)
+_PREVIOUS = "An earlier run's folder, to say what has changed since."
 
 
 @flags.reads_counts
@@ -45,6 +50,8 @@ def forecast(
     scenario: Annotated[list[str] | None, flags.option("TEXT", _SCENARIO, COMPARTMENTAL)] = None,
     threshold: Annotated[float | None, flags.option("N", _THRESHOLD, AUTOMATON)] = None,
     track_record: Annotated[int | None, flags.option("N", _TRACK_RECORD)] = None,
+    above: Annotated[list[float] | None, flags.option("N", _ABOVE)] = None,
+    previous: Annotated[str | None, flags.option("DIR", _PREVIOUS)] = None,
     draws: flags.Draws = None,
     scheduler: flags.SchedulerAddress = None,
 ) -> None:
@@ -59,9 +66,11 @@ def forecast(
     from bayesepi.core.settings import whole_number
     from bayesepi.counts.dataset import period_of
     from bayesepi.counts.limits import check_horizon, default_horizon
+    from bayesepi.evaluation.previous import read_run
     from bayesepi.files import check_writable
     from bayesepi.output.folder import write_forecast
     from bayesepi.output.report import charts_of
+    from bayesepi.results import thresholds
     from bayesepi.results.fit import load_fit
     from bayesepi.results.forecast import check_scenario, horizon_warnings
     from bayesepi.results.risk import THRESHOLD, check_threshold
@@ -85,7 +94,7 @@ def forecast(
         if model_flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
                 f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
-                "--track-record, --out and a hub's flags apply."
+                "--above, --previous, --track-record, --out and a hub's flags apply."
             )
     else:
         counts, chosen, notices = _prepare(source, options, model or "auto", model_flags, horizon)
@@ -95,6 +104,8 @@ def forecast(
     check_threshold(threshold := THRESHOLD if threshold is None else threshold)
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
+    above = thresholds.checked(above or (), next(iter(counts.values())))
+    earlier = None if previous is None else read_run(previous, counts)
     with terminal.telling(FitWarning):
         wanted = hub_flags.submissions(counts)
     shares = list(_shares(source, options, model_flags, hub_flags, wanted[0])) if wanted else []
@@ -106,7 +117,9 @@ def forecast(
         with about(source):
             fit = saved or fitting(counts, chosen)
         later = None if saved else _later(source, options)
-        charts = charts_of(fit, horizon, scenarios, threshold, seed, later, track_record)
+        charts = charts_of(
+            fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier
+        )
         for_hub = {}
         if hub_file:
             from bayesepi.output.hub.table import checked_table

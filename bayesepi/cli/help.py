@@ -18,6 +18,8 @@ _COMMON = {
     "weekly": "Sum the counts by whole weeks.",
     "kind": "new or cumulative, if the file does not say.",
     "late_by": "The days until a case is reported.",
+    "above": "A threshold, for the chance of passing it.",
+    "previous": "An earlier run's folder, to see what changed.",
     "seed": "The same seed gives the same numbers.",
     "csv": "Print the counts as they were read.",
 }

@@ -8,37 +8,29 @@ from bayesepi.core import phrases
 from bayesepi.errors import listing
 from bayesepi.output import wording
 from bayesepi.output.chart_data import Charts
-from bayesepi.output.overview import PEAK, RT, Overview
+from bayesepi.output.overview import CHANCE, RT, RT_ABOVE_1, Overview
 from bayesepi.output.report import trust
 
 _ROWS_SHOWN = 12
 
 
 def show(charts: Charts) -> None:
-    """The answers, the first rows of the report's table, and what each scenario averts."""
+    """The answers, and the first rows of the report's table."""
     overview, fit = charts.overview, charts.overview.fit
-    terminal.say("\n".join([*overview.headline, ""]))
+    terminal.say("\n".join([*charts.headline, phrases.RULE, ""]))
     _show_rows(overview)
     others = f" fitted with {listing(fit.signals[1:])}" if len(fit.signals) > 1 else ""
     seeds = wording.seeds(fit, overview.outlook.tables[0])
     terminal.say(f"\n{fit.signal}: {fit.model.title}{others}, {seeds}")
-    if fit.model.mixture and fit.model.mixture.reason:
-        terminal.say(fit.model.mixture.reason)
+    if fit.model.reason:
+        terminal.say(fit.model.reason)
     terminal.say("\n".join([*overview.basis_of_rt, *trust(charts)]))
-    for comparison in charts.comparisons:
-        row = wording.averted_rows([comparison], fit, overview.outlook.regions[:1])[0]
-        averted, where = row["averted"][fit.signal], f" ({row['region']})" * (len(fit.regions) > 1)
-        sign = ". A negative figure is an increase." if "−" in averted.interval else ""
-        terminal.say(
-            f"{comparison.scenario.name}: {fit.signal} averted by {overview.until}: "
-            f"{averted.median}, 95% interval {averted.interval}{where}{sign}"
-        )
 
 
 def _show_rows(overview: Overview) -> None:
-    """The latest figure, the forecast of the same stretch, and a few other columns' medians."""
+    """The latest figure, the forecast of the next stretch, and a few other columns' medians."""
     latest, ahead, *others = overview.rows[0].cells
-    others = [name for name in others if name in (PEAK, RT) or name.startswith("Chance")]
+    others = [name for name in others if name in (CHANCE, RT, RT_ABOVE_1) or "above" in name]
     rows = []
     for row in overview.rows[:_ROWS_SHOWN]:
         shown = [row.cells[name].shown for name in (latest, ahead, *others)]

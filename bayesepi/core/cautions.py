@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from bayesepi.core.quantities import ALL_REGIONS
 from bayesepi.core.validation import FEWEST_REPORTS
+from bayesepi.counts.series import Series
 from bayesepi.counts.switches import low_last_figures
 from bayesepi.errors import listing
 
@@ -44,15 +45,22 @@ class Check(NamedTuple):
     of_member: bool = False
 
 
+def _why_few(series: Series) -> str:
+    if series.count.size >= FEWEST_REPORTS and series.missed:
+        return f"its reports stopped on {series.dates(series.last_report):%Y-%m-%d}"
+    return "it has too few reports"
+
+
 def earned(fit: Any, checks: Mapping[str, Check]) -> list[Caution]:
     """Every caution that some region of a `Fitted` earns."""
     fitted = set(fit.regions)
     found = [
         Caution(
             "left-out",
-            f"Regions with fewer than {FEWEST_REPORTS} reports in the days fitted were left out",
-            "Give them a longer series.",
-            {region: "" for region in fit.series if region not in fitted},
+            f"Regions with fewer than {FEWEST_REPORTS} reports in the days fitted were left out, "
+            "of any total too",
+            "They are forecast once they have that many.",
+            {name: _why_few(one) for name, one in fit.series.items() if name not in fitted},
         ),
         Caution(
             "incomplete",

@@ -1,19 +1,18 @@
 """What a fit holds, and what a family may read of it. `Fit` adds what users do with one."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from functools import cached_property
-from typing import Any, Self, cast
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.combined import CombinedPredictor
-from bayesepi.core.model import Mixture, Model
-from bayesepi.core.predictor import MemberDraws, Predictor, gather
-from bayesepi.core.quantities import PosteriorDraws, flat_draws
+from bayesepi.core.model import Model
+from bayesepi.core.predictor import Predictor
+from bayesepi.core.waves import shows_wave
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.periods import Period
 from bayesepi.counts.series import Series, series_of
@@ -97,7 +96,7 @@ class Fitted:
     @property
     def weights(self) -> tuple[float, ...]:
         """Those of `singles`."""
-        return self.model.mixture.weights if self.model.mixture else (1.0,)
+        return self.model.weights
 
     @property
     def heaviest(self) -> Self:
@@ -131,52 +130,22 @@ class Fitted:
         return [single.predictor.priors(region) for single in self.singles]
 
     @cached_property
-    def member_draws(self) -> list[MemberDraws]:
-        """The draws, split by the model that each comes from."""
-        if not self.members:
-            every = PosteriorDraws(self.posterior)
-            predictor = self.model.predictor(self.counts, every, self.convergence)
-            return [MemberDraws(predictor, np.arange(every.count))]
-        chosen, found = flat_draws(self.posterior["member"]), []
-        for index, member in enumerate(self.singles):
-            if (positions := np.flatnonzero(chosen == index)).size:
-                draws = PosteriorDraws(member.posterior, positions)
-                predictor = member.model.predictor(member.counts, draws, member.convergence)
-                found.append(MemberDraws(predictor, positions))
-        return found
-
-    @cached_property
-    def is_mixture(self) -> bool:
-        """Whether each draw is a single model's, and all those models describe the same reports."""
-        if not self.members:
-            return True
-        seen = [
-            [fit.predictor.observations(r, self.signal).days.tolist() for r in self.regions]
-            for fit in self.singles
-        ]
-        return self.model.describes_wave and all(days == seen[0] for days in seen)
-
-    @cached_property
-    def replicating(self) -> list[MemberDraws]:
-        """What replicates the reports: `member_draws`, or else one predictor that combines them."""
-        if self.is_mixture:
-            return self.member_draws
-        chosen, members = flat_draws(self.posterior["member"]), [f.predictor for f in self.singles]
-        mixture, blends = cast(Mixture, self.model.mixture), not self.model.describes_wave
-        combined = CombinedPredictor(members, mixture, chosen, self.period, blends=blends)
-        return [MemberDraws(combined, np.arange(chosen.size))]
-
-    @property
     def predictor(self) -> Predictor:
-        """A single model's, or the first member's."""
-        return self.member_draws[0].predictor
+        """What the draws imply."""
+        return self.model.fit_predictor(self)
 
     def replicates(
-        self, region: str, signal: str, purpose: str, members: Sequence[MemberDraws] = ()
+        self, region: str, signal: str, purpose: str, predictor: Predictor | None = None
     ) -> Array:
         """The region's reports drawn afresh, over (report, draw): by default from the posterior."""
         rng = stream(self.seed, purpose, region, *([signal] if signal != self.signal else []))
-        return gather(members or self.replicating, lambda one: one.replicated(region, signal, rng))
+        return (predictor or self.predictor).replicated(region, signal, rng)
+
+    def wave(self, region: str) -> dict[str, Array]:
+        """A region's draws of the key quantities. Flat or sporadic counts have none."""
+        if not (self.model.describes_wave and shows_wave(self.series[region])):
+            return {}
+        return self.model.wave_draws(self, region)
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached holds compiled code, which cannot be pickled.

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.parameter_table import parameter_section
-from bayesepi.core.predictor import Predictor
+from bayesepi.core.predictor import Future, Predictor
 from bayesepi.core.quantities import PosteriorDraws, with_regional
 from bayesepi.core.reported_model import ReportedModel
 from bayesepi.core.sections import Section
@@ -66,14 +66,10 @@ class JointModel(ReportedModel):
         return solved._replace(posterior=self.completed(joint, solved.posterior, seed))
 
     def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
-        """The draws with their key quantities. With a seed, the final size carries noise."""
+        """The draws with their key quantities. With a seed, those of that seed's forecast."""
         predictor = self.predictor_of([joint], PosteriorDraws(posterior))
-        each = [
-            predictor.key_quantities(
-                region, None if seed is None else stream(seed, "key quantities", region)
-            )
-            for region in joint.regions
-        ]
+        future = None if seed is None else Future(seed)
+        each = [predictor.key_quantities(region, future) for region in joint.regions]
         return with_regional(posterior, each)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:

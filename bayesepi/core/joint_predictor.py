@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.core import milestones
 from bayesepi.core.joint import Joint
 from bayesepi.core.predictor import FinalReports, Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
@@ -17,6 +18,7 @@ from bayesepi.core.reporting import Reporting
 from bayesepi.counts.series import Series
 from bayesepi.probability.noise import rises
 from bayesepi.probability.priors import Prior
+from bayesepi.seeds import stream
 
 Kind = TypeVar("Kind", bound=Joint[Any])
 # The dispersion of a nowcast, where the noise has none.
@@ -156,14 +158,30 @@ class JointPredictor(Predictor, Generic[Kind]):
         daily = self.daily(region, signal, series.last_day + 1, future)
         return np.asarray(daily[: series.last_report + 1].sum(axis=0))
 
-    def final_size(
-        self, region: str, rest: Array, squares: Array, rng: np.random.Generator | None
-    ) -> Array:
-        """What was reported, and the rest: the two sums of `milestones.unreported`."""
+    def growth_rate(self, region: str) -> Array | None:
+        days = self.series(region, self.signal).last_day + 1
+        before, last = self.trajectory(region, self.signal, days, None)[-2:].clip(1e-300)
+        return np.asarray(np.log(last) - np.log(before))
+
+    def unreported(self, region: str, daily: Array, future: Future | None) -> dict[str, Array]:
+        """The `rest` and `squares` that `final_size` needs, from counts over (day, draw)."""
         series = self.series(region, self.signal)
-        noise = self.noise_ahead(region, self.signal) if rng else {}
-        so_far = series.total + self.still_to_come(series, self.signal)
-        return so_far + self.noise_model.total(rng, rest, squares * series.period, noise)
+        return milestones.unreported(daily, series, past_forecast=future is not None)
+
+    def final_size(self, region: str, rest: Array, squares: Array, future: Future | None) -> Array:
+        """What was reported, the future's own forecast, and one noisy sum of the rest."""
+        series = self.series(region, self.signal)
+        if future is None:
+            return series.total + self.still_to_come(series, self.signal) + rest
+        so_far, new = self.forecast(
+            series, self.signal, milestones.forecast_periods(series), future
+        )
+        rng, noise = (
+            stream(future.seed, "final size", region),
+            self.noise_ahead(region, self.signal),
+        )
+        later = self.noise_model.total(rng, rest, squares * series.period, noise)
+        return np.asarray(so_far + new.sum(axis=0) + later)
 
 
 def from_day_zero(values: Array, first_day: int) -> Array:

@@ -17,6 +17,7 @@ LATENESS = (
     "scaled up if they are known to come late."
 )
 _RECENT_DAYS = 21
+_USE_NUTS = "Use --model renewal, which samples by NUTS. Give --engine nuts."
 
 
 def check_days(days: int) -> None:
@@ -56,13 +57,13 @@ STEADIED_CHECKS = SERIES_CHECKS | {
     "no-mode": Check(
         lambda fit, region: None if fit.convergence.sel(region=region).get("settled", 1) else "",
         "The search for the posterior's mode did not settle, so its approximation may be wrong",
-        "Use --model renewal, which samples by NUTS.",
+        _USE_NUTS,
         of_member=True,
     ),
     "rough-approximation": Check(
         _rough,
         "The Laplace approximation is far from the posterior, so its intervals may be wrong",
-        "Use --model renewal, which samples by NUTS.",
+        _USE_NUTS,
         of_member=True,
     ),
     "set-aside": Check(

@@ -9,6 +9,8 @@ from bayesepi.counts.series import Series
 DECELERATION_RATIO = 1.22
 # Key dates are sought this far past the data, and no further.
 LOOK_AHEAD_DAYS = 1095
+# A final size holds the forecast's own reports for so many days, and one draw of the rest.
+FORECAST_DAYS = 112
 
 
 def ending_day(daily: Array, threshold: float | Array) -> Array:
@@ -36,10 +38,23 @@ def read_off(daily: Array, threshold: float, later: Array | None = None) -> dict
     }
 
 
-def unreported(daily: Array, series: Series) -> dict[str, Array]:
-    """The sum of the counts on the days that no report covers, and the sum of their squares."""
+def forecast_periods(series: Series) -> int:
+    """The periods after the last report for which a final size adds up the forecast itself."""
+    return series.missed + -(-FORECAST_DAYS // int(series.period))
+
+
+def unreported(daily: Array, series: Series, *, past_forecast: bool) -> dict[str, Array]:
+    """The sum of the counts on the days that no report covers, and the sum of their squares.
+
+    With `past_forecast`, the days of `forecast_periods` are left out too.
+    """
+    missing = series.unreported(len(daily))
+    if past_forecast:
+        missing[series.last_report + 1 : series.ends_ahead(forecast_periods(series))[-1] + 1] = (
+            False
+        )
     # Unchecked growth must not overflow.
-    rest = daily[series.unreported(len(daily))].clip(0, 1e100)
+    rest = daily[missing].clip(0, 1e100)
     return {"rest": rest.sum(axis=0), "squares": (rest**2).sum(axis=0)}
 
 

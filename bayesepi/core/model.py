@@ -16,7 +16,7 @@ from bayesepi.core.cautions import Caution, Check, earned
 from bayesepi.core.diseases import Disease
 from bayesepi.core.notebook import as_html
 from bayesepi.core.predictor import Predictor
-from bayesepi.core.quantities import PosteriorDraws, described
+from bayesepi.core.quantities import KEY_QUANTITIES, PosteriorDraws, described, flat_draws
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section
 from bayesepi.core.settings import plain
@@ -28,6 +28,7 @@ from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, Sampling, Solved
 from bayesepi.inference.threads import Job
+from bayesepi.seeds import stream
 
 
 class Estimation(NamedTuple):
@@ -36,6 +37,14 @@ class Estimation(NamedTuple):
     method: str | None = None
     seed: int | None = None
     progress: bool = False
+
+
+class Part(NamedTuple):
+    """One model to fit, with its counts and its seed."""
+
+    counts: xr.Dataset
+    model: "Model"
+    seed: int
 
 
 class ModelChoice(ABC):
@@ -127,6 +136,11 @@ class Model(ModelChoice):
     # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
     hidden: ClassVar[str] = ""
     nuisance: ClassVar[str] = ""
+    # The draws that each chain keeps, unless the user says.
+    usual_draws: ClassVar[int] = Sampling.draws
+    # The shares of its fit's `singles`, and why it was chosen, if a rule chose it.
+    weights: tuple[float, ...] = (1.0,)
+    reason: str = ""
 
     # Its traits.
 
@@ -166,9 +180,14 @@ class Model(ModelChoice):
         return ()
 
     @property
-    def mixture(self) -> "Mixture | None":
-        """The models that it combines, if it does."""
-        return None
+    def sees_weeks_ahead(self) -> bool:
+        """Whether it is made for the next few weeks, so that a far horizon earns a warning."""
+        return not self.describes_wave
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """Those of the fits that its own fit holds as `members`."""
+        return ()
 
     @property
     def region_map(self) -> RegionMap | None:
@@ -274,9 +293,25 @@ class Model(ModelChoice):
         """What draws of its parameters imply."""
         raise InputError(f"The {self.title} makes no predictions of its own.")
 
-    def revised(self, new: Array, series: Series, seed: int) -> Array:
-        """A region's forecast over (date, draw), with any draws that come from elsewhere."""
-        return new
+    def fitted(self, counts: xr.Dataset, seed: int, fit_each: Callable[[list[Part]], Any]) -> Any:
+        """Its fit. `fit_each` runs the `jobs` of several models side by side, and gives fits."""
+        return fit_each([Part(counts, self, seed)])[0]
+
+    def fit_predictor(self, fit: Any) -> Predictor:
+        """What all the draws of a fit of it imply."""
+        return self.predictor(fit.counts, PosteriorDraws(fit.posterior), fit.convergence)
+
+    def prior_predictor(
+        self, counts: xr.Dataset, count: int, seed: int
+    ) -> tuple[xr.Dataset, Predictor]:
+        """About so many draws from the prior, and what they imply."""
+        prior = self.prior_draws(counts, count, stream(seed, "prior"))
+        return prior, self.predictor(counts, PosteriorDraws(prior))
+
+    def wave_draws(self, fit: Any, region: str) -> dict[str, Array]:
+        """A region's draws of the key quantities, or none if the model has no such quantities."""
+        names = [name for name in KEY_QUANTITIES if name in fit.posterior]
+        return {name: flat_draws(fit.posterior[name].sel(region=region)) for name in names}
 
     # What results say of it. `fit` is a `Fitted`, which cannot be imported here.
 
@@ -370,27 +405,5 @@ class Model(ModelChoice):
         return json.dumps(self.to_dict())
 
     def size_of(self, region: str) -> float:
-        """The count that a figure of 1 stands for in its members."""
+        """The count that a figure of 1 stands for, where a rate is fitted as counts."""
         return 1.0
-
-    def from_members(self, counts: Array, region: str) -> Array:
-        """Its members' counts, in the signal's own unit."""
-        return counts
-
-    def for_members(self, counts: xr.Dataset) -> xr.Dataset:
-        """The counts from which its members take their own."""
-        return counts
-
-    def own_counts(self, counts: xr.Dataset) -> xr.Dataset:
-        """The signals that it fits as a member, from an ensemble's, whose main one comes first."""
-        return counts[[next(iter(counts.data_vars)), *self.leading]]
-
-
-class Mixture(NamedTuple):
-    """An ensemble's members by label, their weights, and its other settings."""
-
-    members: dict[str, Model]
-    weights: tuple[float, ...]
-    spread: float
-    reason: str
-    young: float = 0.0

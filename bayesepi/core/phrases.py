@@ -13,6 +13,11 @@ from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.probability.priors import Prior
 
 LEVELS = (0.5, 0.025, 0.975)
+_PROBABLE_PERCENT = 75
+RULE = (
+    f"“Probably” means a chance of {_PROBABLE_PERCENT}% or more. Where no outcome has that chance, "
+    "the matter is “not clear”."
+)
 
 
 def rounded(value: float, *, floor: float = 0) -> str:
@@ -28,7 +33,7 @@ def rounded(value: float, *, floor: float = 0) -> str:
 def day(date: Any, *, year: bool = True) -> str:
     """A date as 5 Feb 2020."""
     if pd.isna(date):
-        return "beyond 3 years"
+        return "not in sight"
     stamp = pd.Timestamp(date)
     return f"{stamp.day} {stamp:%b}" + f" {stamp.year}" * year
 
@@ -66,6 +71,11 @@ def chance(probability: float) -> str:
     if probability > 0.99:
         return "over 99%"
     return "under 1%" if probability < 0.01 else f"{probability:.0%}"
+
+
+def is_probable(probability: float) -> bool:
+    """The one `RULE`. It goes by the whole percentage that `chance` shows."""
+    return bool(probability >= 0 and int(f"{probability:.0%}"[:-1]) >= _PROBABLE_PERCENT)
 
 
 def prior_range(prior: Prior) -> str:

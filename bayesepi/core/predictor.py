@@ -1,7 +1,6 @@
 """What a single model's draws imply for the counts that it was fitted to."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from bayesepi.core.scenario import Scenario
 from bayesepi.counts.series import Series
 from bayesepi.probability.noise import Exact, Noise
 from bayesepi.probability.priors import Prior
+from bayesepi.seeds import stream
 
 
 class Observations(NamedTuple):
@@ -38,6 +38,17 @@ class Future:
     seed: int
     scenario: Scenario | None = None
 
+    def noise(self, region: str, signal: str, main: bool = True) -> np.random.Generator:
+        """The stream of one series' own noise. A final size draws from it as the forecast does."""
+        return stream(self.seed, "forecast", region, *([] if main else [signal]))
+
+
+class Forecast(NamedTuple):
+    """The total `so_far`, by draw or for all, and the `new` reports over (period, draw)."""
+
+    so_far: Array
+    new: Array
+
 
 class Predictor(ABC):
     """Arrays are over (report, draw), and days count from the origin of the signal's series."""
@@ -46,6 +57,8 @@ class Predictor(ABC):
     observes_totals: bool = False
     # Whether each report is modelled given those before it, on a scale that they set.
     conditional: bool = False
+    # Whether its figures are sums of what several models describe, and so have no likelihood.
+    combined: bool = False
 
     @abstractmethod
     def observations(self, region: str, signal: str) -> Observations:
@@ -86,6 +99,27 @@ class Predictor(ABC):
     ) -> Array:
         """Reports, with noise, for so many periods after the region's last report."""
 
+    def forecast(
+        self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
+    ) -> Forecast:
+        """`predict`, with the total that it goes on from. `main` marks the fit's first signal."""
+        region = series.region
+        new = self.predict(region, signal, periods, future.noise(region, signal, main), future)
+        total = self.total_so_far(region, signal, series.total, future)
+        return Forecast(np.asarray(total + self.still_to_come(series, signal)), new)
+
+    def growth_rate(self, region: str) -> Array | None:
+        """Draws of the daily change in log expected counts on the last date, if it has those."""
+        return None
+
+    def in_weeks(self) -> "Predictor":
+        """It, to be checked on whole weeks. Days that are each forecast apart add up to no week."""
+        return self
+
+    def in_own_unit(self, counts: Array, region: str) -> Array:
+        """Its figures in the signal's unit. A rate may have been fitted as counts."""
+        return counts
+
     def final_reports(self, region: str, signal: str) -> FinalReports | None:
         """What a nowcast starts from, if the model has events behind its reports."""
         return None
@@ -106,23 +140,13 @@ class Predictor(ABC):
         """The reported total, or what it would be had the future's scenario held."""
         return total
 
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
-        """The first signal's final size, peak and dates. With `rng`, the size carries noise."""
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """The first signal's final size, peak and dates: of that future's forecast, run on.
+
+        With no future they are those of the expected counts, as a point estimate needs.
+        """
         return {}
 
     @abstractmethod
     def priors(self, region: str) -> dict[str, Prior]:
         """The priors that the region was fitted with."""
-
-
-class MemberDraws(NamedTuple):
-    """The draws that come from one model, and their places among all the fit's draws."""
-
-    predictor: Predictor
-    positions: Array
-
-
-def gather(members: Sequence[MemberDraws], compute: Callable[[Predictor], Array]) -> Array:
-    """Compute an array over (anything, draw) for each member, and put the draws back in order."""
-    values = np.concatenate([compute(member.predictor) for member in members], axis=-1)
-    return values[..., np.argsort(np.concatenate([member.positions for member in members]))]

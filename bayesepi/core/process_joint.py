@@ -126,12 +126,12 @@ class ProcessPredictor(JointPredictor[ProcessJoint]):
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         return self.run(region, self.values(region), days)
 
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         if not self.model.describes_wave:
             return {}
         series = self.series(region, self.signal)
         daily = self.trajectory(
             region, self.signal, series.last_day + milestones.LOOK_AHEAD_DAYS, None
         )
-        size = self.final_size(region, **milestones.unreported(daily, series), rng=rng)
+        size = self.final_size(region, **self.unreported(region, daily, future), future=future)
         return {"final_size": size, **milestones.read_off(daily, self.model.end_threshold)}

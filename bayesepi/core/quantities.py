@@ -14,13 +14,14 @@ from bayesepi.arrays import Array
 ALL_REGIONS = "(all regions)"
 KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
 
+PRIOR_DRAWS = 500
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 MEANINGS = {
     "final_size": "all counts by the end of the wave, those already reported included",
     "peak_date": "the day with the most new counts expected",
     "peak_height": "new counts a day expected at the peak",
     "deceleration_date": "the first day after the peak from which counts fall by a factor of 1.22",
-    "end_date": "the first day after the peak with fewer expected counts than the threshold",
+    "end_date": "the day after the peak from which expected counts stay under the threshold",
     "R0": "infections caused by one, where nobody is immune",
     "Rt": "infections caused by one, at the date's transmission and immunity",
 }
@@ -76,6 +77,11 @@ def quantiles(draws: Array, levels: Any) -> Array:
     """Quantiles over the first axis, each a value that was drawn. NaN ranks last, as 'never'."""
     found = np.quantile(np.where(np.isnan(draws), np.inf, draws), levels, 0, method="inverted_cdf")
     return np.where(np.isinf(found), np.nan, found)
+
+
+def rooted(counts: Array) -> Array:
+    """(count + 0.5)^¼, a scale on which small and large counts are about equally noisy."""
+    return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
 
 
 def flat_draws(values: xr.DataArray) -> Array:

@@ -12,14 +12,14 @@ from bayesepi.arrays import Array
 from bayesepi.core import identification
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.phrases import is_probable
 from bayesepi.core.predictor import Observations
-from bayesepi.core.quantities import REPORTING_NAMES, flat_draws
+from bayesepi.core.quantities import REPORTING_NAMES
 from bayesepi.errors import counted
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS
 
 _FEWEST_COUNTS = 10
 _FAR_OUT = 3.3
-_CHANCE_OF_LATER_PEAK = 0.25
 RECENT_DAYS = 7
 _SURPRISE = 0.002
 _PERSISTENCE = 0.6
@@ -43,14 +43,19 @@ def _second_mode(fit: Fitted, region: str) -> str | None:
 
 
 def _few_counts(fit: Fitted, region: str) -> str | None:
-    seen = fit.series[region].count.sum() * fit.model.size_of(region)
+    seen = fit.heaviest.series[region].count.sum()
     return f"{seen:.0f} in all" if seen < _FEWEST_COUNTS else None
 
 
+def _no_wave(fit: Fitted, region: str) -> str | None:
+    return None if fit.wave(region) or _few_counts(fit, region) else ""
+
+
 def _not_peaked(fit: Fitted, region: str) -> str | None:
-    peaks = flat_draws(fit.posterior["peak_date"].sel(region=region))
-    later = 1 - np.mean(peaks <= fit.series[region].end[-1])
-    return "" if later > _CHANCE_OF_LATER_PEAK and not _few_counts(fit, region) else None
+    if not (wave := fit.wave(region)):
+        return None
+    peaked = float(np.mean(wave["peak_date"] <= fit.series[region].last_report))
+    return None if is_probable(peaked) or _few_counts(fit, region) else ""
 
 
 def _parameters(fit: Fitted, region: str, chosen: Callable[[Any], Any]) -> str | None:
@@ -58,11 +63,12 @@ def _parameters(fit: Fitted, region: str, chosen: Callable[[Any], Any]) -> str |
     if fit.is_regional and _few_counts(fit, region):
         return None
     picked = Counter[str]()
-    for single in fit.singles:
+    singles = [single for single in fit.singles if single.predictor.priors(region)]
+    for single in singles:
         table = identification.of_region(single, region)
         nuisance = re.compile(f"({'|'.join(REPORTING_NAMES)})(_.*)?|{single.model.nuisance}")
         picked.update(name for name in table.index[chosen(table)] if not nuisance.fullmatch(name))
-    return ", ".join(name for name, votes in picked.items() if votes > len(fit.singles) / 2) or None
+    return ", ".join(name for name, votes in picked.items() if votes > len(singles) / 2) or None
 
 
 def _with_verdict(verdict: str, fit: Fitted, region: str) -> str | None:
@@ -80,7 +86,7 @@ def _each_signal(
     check: Callable[[Observations, Array, bool], str | None], fit: Fitted, region: str
 ) -> str | None:
     """Run a check of the reports against their replicates, for every signal."""
-    predictor, found = fit.replicating[0].predictor, []
+    predictor, found = fit.predictor, []
     for signal in fit.signals:
         if (seen := predictor.observations(region, signal)).days.size:
             replicated = fit.replicates(region, signal, "replicate")
@@ -145,7 +151,12 @@ CHECKS = {
     "few-counts": Check(
         _few_counts,
         "There are too few counts to show a wave, so the priors alone shape the forecast",
-        "Merge such regions with their neighbours, or pool regions that are fitted apart.",
+        "Merge such regions with their neighbours. Give --pooled, so that they inform each other.",
+    ),
+    "no-wave": Check(
+        _no_wave,
+        "The counts are flat or sporadic, and this model takes them for a wave",
+        "Its peak and final size are not given. Use --model auto.",
     ),
     "not-peaked": Check(
         _not_peaked,
@@ -201,6 +212,6 @@ def standard(codes: str) -> dict[str, Check]:
 
 # Those of a curve, or of any other wave that has no mechanism behind it.
 WAVE_CHECKS = standard(
-    "not-converged second-mode few-counts not-peaked prior-only recent-misfit wrong-shape "
+    "not-converged second-mode few-counts no-wave not-peaked prior-only recent-misfit wrong-shape "
     "above-population stale"
 )

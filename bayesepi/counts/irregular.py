@@ -11,6 +11,7 @@ from bayesepi.counts.dataset import IRREGULAR, periods_covered, region_names, st
 
 _SMALLEST, _TIMES_HIGHEST, _TIMES_MEAN, _TIMES_TREND = 30, 2, 4, 2.5
 _GROWTH = (0.5, 3.0)
+_BY_CHANCE = 4
 
 
 def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
@@ -27,7 +28,10 @@ def _trend(past: Array, cycle: int) -> float:
     known = np.nan_to_num(np.maximum(past, 0), nan=float(np.nanmean(np.r_[np.maximum(past, 0), 0])))
     if known.size < cycle:
         return float(known.mean()) if known.size else 0.0
-    growth = (known[-cycle:].sum() + 5) / (known[-2 * cycle : -cycle].sum() + 5)
+    last, before = known[-cycle:].sum() + 5, known[-2 * cycle : -cycle].sum() + 5
+    # A change that Poisson noise could explain is mostly not carried on.
+    surprise = (last - before) ** 2 / (last + before)
+    growth = (last / before) ** (surprise / (surprise + _BY_CHANCE))
     return float(known[-cycle] * (np.clip(growth, *_GROWTH) if known.size >= 2 * cycle else 1))
 
 

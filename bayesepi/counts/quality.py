@@ -96,15 +96,15 @@ def findings(counts: xr.Dataset) -> list[str]:
         if (falls := values < 0).any():
             sentences.append(
                 f"{name}: {counted(int(falls.sum()), 'correction')} "
-                f"({_examples(signal, falls, values)}). The figures are kept. Models of one wave "
-                "take each fall off earlier reports, so the total is unchanged; those of long "
-                "series replace it by the trend."
+                f"({_examples(signal, falls, values)}). The figures are kept. The default "
+                "replaces each by the trend. Curves and compartments take it off earlier reports, "
+                "so the total is unchanged."
             )
         if (dumps := backlogs(signal, values)).any():
             sentences.append(
                 f"{name}: {counted(int(dumps.sum()), 'possible backlog')} reported at once "
-                f"({_examples(signal, dumps, values)}). Models of one wave take such a figure as "
-                "it stands, which widens their intervals and can shift a peak. The renewal model "
-                "and the autoregression set it aside."
+                f"({_examples(signal, dumps, values)}). The default sets such a figure aside. "
+                "Curves and compartments take it as it stands, which widens their intervals and "
+                "can shift a peak."
             )
     return sentences

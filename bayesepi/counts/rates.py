@@ -18,6 +18,8 @@ CEILINGS = {"share": 1.0, "percentage": 100.0, "rate": np.inf}
 # With no denominator, a region's record stands for a count between these.
 _RECORD_COUNTS = (200, 1e5)
 _RECENT = 8
+_MOST_SHORT = 0.005
+_LEAST_SHORT = 1e-5
 
 
 def unit_of(signal: xr.DataArray) -> str | None:
@@ -64,7 +66,11 @@ def over(counts: xr.Dataset, denominator: xr.DataArray) -> xr.Dataset:
 
 def _odds(signal: xr.DataArray) -> Array:
     """A share as odds, whose growth has no bound to run into. A rate stays as it is."""
-    return np.asarray(signal.values / np.maximum(1 - signal.values / ceiling_of(signal), 0.01))
+    rest = 1 - signal.values / ceiling_of(signal)
+    # A share that is whole is taken to fall short by half as much as the nearest that is not.
+    nearest = np.min(rest, axis=1, keepdims=True, where=rest > 0, initial=1)
+    least = np.where(nearest < 1, np.minimum(nearest / 2, _MOST_SHORT), _LEAST_SHORT)
+    return np.asarray(signal.values / np.maximum(rest, np.maximum(least, _LEAST_SHORT)))
 
 
 def sizes_of(signal: xr.DataArray) -> dict[str, float]:

@@ -79,7 +79,8 @@ def weekly_flags(signal: xr.DataArray, skipped: Array) -> str | None:
 def low_last_figures(signal: xr.DataArray) -> dict[str, str]:
     """By region, in words: a last count that has fallen further than its past allows.
 
-    A day is compared with the same day of the week before. A versioned table knows its lateness.
+    A day is compared with the same day of the week before. A versioned table knows its lateness,
+    and a negative figure is a correction.
     """
     lag = 7 if period_of(signal) == 1 else 1
     if comes_late(signal) or signal.sizes["date"] < 2 * lag + _FEWEST_PAST:
@@ -88,7 +89,7 @@ def low_last_figures(signal: xr.DataArray) -> dict[str, str]:
     logs = np.log(np.maximum(new, 0) + 1)
     growth = logs[:, lag:] - logs[:, :-lag]
     found = {}
-    for row in np.flatnonzero(growth[:, -1] < np.log(_LOW_SHARE)):
+    for row in np.flatnonzero((growth[:, -1] < np.log(_LOW_SHARE)) & (new[:, -1] >= 0)):
         past = growth[row, :-1][~np.isnan(growth[row, :-1])]
         if past.size < _FEWEST_PAST:
             continue

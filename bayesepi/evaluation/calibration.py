@@ -19,7 +19,6 @@ from bayesepi.errors import InputError
 from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler, in_order
 from bayesepi.results import fitting
-from bayesepi.results.prior import prior_members
 from bayesepi.results.provenance import provenance
 from bayesepi.results.tables import Table
 from bayesepi.seeds import stream
@@ -79,9 +78,9 @@ class Calibration:
 
 def _fixed(model: Any, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Any:
     """The model with the priors that these counts give it, whatever counts it meets later."""
-    if model.mixture:
+    if model.labels:
         raise InputError("An ensemble is no single posterior. Calibrate each of its members.")
-    predictor = prior_members(model, counts, seed, 2)[1][0].predictor
+    predictor = model.prior_predictor(counts, 2, seed)[1]
     if predictor.conditional:
         raise InputError(
             f"The {model.title} takes its scale and its predictors from the counts themselves, so "
@@ -169,7 +168,7 @@ def calibrate(
     region, drawing = str(counts["region"].values[0]), _fixed(source or model, counts, seed, {})
     anchored = model.starts_at_first_case
     drawn = runs * (_SPARE if anchored else 1)
-    (prior,), ((predictor, _),) = prior_members(drawing, counts, seed, drawn)
+    prior, predictor = drawing.prior_predictor(counts, drawn, seed)
     priors = predictor.priors(region)
     fitted = drawing if source is None else _fixed(model, counts, seed, priors)
     first = prior.isel(region=0, missing_dims="ignore")

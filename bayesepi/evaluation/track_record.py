@@ -10,7 +10,7 @@ from bayesepi.core.settings import whole_number
 from bayesepi.counts.dataset import new_counts
 from bayesepi.counts.late.lateness import completeness, without_lateness
 from bayesepi.evaluation.task import BacktestTask
-from bayesepi.inference.sampling import LAPLACE
+from bayesepi.inference.sampling import AMORTISED, LAPLACE
 from bayesepi.models.registry import model_of
 from bayesepi.results.fit import Fit
 
@@ -46,7 +46,9 @@ def share_inside(fan: xr.DataArray, seen: xr.DataArray, low: float) -> float:
 def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | None:
     """Refits on so many dates, a horizon apart. By default only a model that is quick gets any."""
     if cutoffs is None:
-        cutoffs = _USUAL * all(single.model.engine_name == LAPLACE for single in fit.singles)
+        cutoffs = _USUAL * all(
+            single.model.engine_name in (LAPLACE, AMORTISED) for single in fit.singles
+        )
     whole_number("--track-record", cutoffs, 0, _MOST)
     counts, dates = without_lateness(fit.counts.sel(region=fit.regions)), fit.counts.indexes["date"]
     if not fit.model.regions_joined:

@@ -70,7 +70,10 @@ class Engine(NamedTuple):
 
 
 _WORST = "the highest R-hat was {r_hat:.3f} and the lowest bulk effective sample size {ess:,.0f}"
-NUTS, LAPLACE, NEURAL = "nuts", "laplace", "neural"
+NUTS = "nuts"
+LAPLACE = "laplace"
+NEURAL = "neural"
+AMORTISED = "amortised"
 ENGINES = {
     NUTS: Engine(
         "We ran {chains} chains of the No-U-Turn sampler for {draws:,} draws each after tuning; "
@@ -89,5 +92,6 @@ ENGINES = {
         in_foreground=True,
         packages=("torch", "safetensors", "zuko"),
     ),
+    AMORTISED: Engine("Networks that were trained beforehand gave {total:,} posterior draws."),
     "none": Engine(""),
 }

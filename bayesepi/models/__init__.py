@@ -22,7 +22,8 @@ from bayesepi.models.curve.families import (
     Tanh,
 )
 from bayesepi.models.curve.model import Curve
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble.model import Ensemble
+from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
 from bayesepi.models.registry import from_dict, from_json, named, register
 from bayesepi.models.renewal.model import Renewal
@@ -46,6 +47,7 @@ __all__ = [
     "Flow",
     "Gaussian",
     "Gompertz",
+    "Growth",
     "Learned",
     "MLSim",
     "Model",

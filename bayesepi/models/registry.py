@@ -23,7 +23,8 @@ from bayesepi.models.compartments.model import Compartmental
 from bayesepi.models.compartments.model_file import from_toml
 from bayesepi.models.compartments.network import SEIRSDNetwork
 from bayesepi.models.curve import families as curve
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble.model import Ensemble
+from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
 from bayesepi.models.renewal.model import Renewal
 from bayesepi.models.simulated.custom import Simulator
@@ -86,7 +87,7 @@ for _family in (
     *(curve.Boltzmann, curve.Tanh, curve.Gaussian, curve.Poisson, curve.Gompertz),
     *(curve.ReversedGompertz, curve.Richards),
     *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
-    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned, Baseline),
+    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned, Growth, Baseline),
 ):
     register(_family)
 
@@ -212,7 +213,7 @@ def check_loadable(model: Model) -> None:
     """Refuse a model that would not come back from its JSON as itself."""
     kind = type(model).__name__
     refusal = f"A fit of {kind} is not saved, as"
-    for member in model.mixture.members.values() if model.mixture else ():
+    for member in model.members if isinstance(model, Ensemble) else ():
         check_loadable(member)
     try:
         loaded = from_json(text := model.to_json())

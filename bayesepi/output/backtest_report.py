@@ -14,6 +14,7 @@ from bayesepi.files import PathLike
 from bayesepi.output import backtest_plots, style, wording
 
 HEADER = ("Model", "Relative score", "On logs", "In 50%", "In 95%", "Bias", "Scored", "Missed")
+BY_HORIZON = ("Model", "Ahead", "Relative score", "On logs", "In 50%", "In 95%", "Outcomes")
 _MOST_CHARTS, _FEW_DATES, _LEAST_COVERAGE = 48, 5, 0.85
 
 
@@ -37,6 +38,28 @@ def ranking(result: Backtest) -> list[tuple[str, ...]]:
         )
         for model, row in result.summary().iterrows()
     ]
+
+
+def by_horizon(result: Backtest) -> list[tuple[str, ...]]:
+    """The rows under `BY_HORIZON`, each model's together."""
+    table, logs = (result.summary("horizon", scale=scale) for scale in ("count", "log"))
+    table = table.assign(logs=logs["charged_wis"]).reset_index()
+    period = period_of(result.truth)
+    rows: list[tuple[str, ...]] = []
+    for model in result.summary().index:
+        for _, row in table[table["model"] == model].sort_values("horizon").iterrows():
+            rows.append(
+                (
+                    str(model),
+                    wording.span(int(row["horizon"]), period),
+                    _cell(row["charged_wis"], ".2f"),
+                    _cell(row["logs"], ".2f"),
+                    _cell(row["coverage_50"], ".0%"),
+                    _cell(row["coverage_95"], ".0%"),
+                    f"{row['forecasts']:,.0f}",
+                )
+            )
+    return rows
 
 
 def headline(result: Backtest) -> list[str]:
@@ -88,6 +111,8 @@ def write_backtest_report(result: Backtest, path: PathLike) -> Path:
         headline=headline(result),
         header=HEADER,
         ranking=ranks,
+        horizon_header=BY_HORIZON,
+        by_horizon=by_horizon(result) if ranks else [],
         means=means,
         mean_names=_MEAN_SCORES.values(),
         figures=figures,

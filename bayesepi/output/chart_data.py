@@ -11,10 +11,12 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.dataset import cumulative_counts, new_counts, periods_covered
+from bayesepi.evaluation.previous import Changes
 from bayesepi.evaluation.track_record import TrackRecord
-from bayesepi.output import fans, style
+from bayesepi.output import fans, headline, since, style
 from bayesepi.output.overview import Overview, Row
 from bayesepi.results.nowcast import nowcast_quantiles
+from bayesepi.results.outlook import holder_of_rt
 from bayesepi.results.scenarios import Comparison, hindsight
 
 # A fan's rows: the median, the 95% interval, and the 50% interval.
@@ -28,6 +30,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "nowcast": {"name": "Nowcast", "colour": style.SCENARIO, "dots": False, "dash": [3, 3]},
     "scenario": {"name": "Scenario", "colour": style.ESTIMATE, "dots": False, "dash": [9, 5]},
     "earlier": {"name": "Earlier forecast", "colour": "#8e5aa8", "dots": False, "dash": [6, 3]},
+    "previous": {"name": "Previous run", "colour": "#8e5aa8", "dots": False, "dash": [2, 3]},
     "rt": {"name": "Rt", "colour": style.FORECAST, "dots": False, "dash": []},
 }
 _WIDTH, _HEIGHT = 150, 50
@@ -72,6 +75,7 @@ class Charts:
     comparisons: Sequence[Comparison]
     record: TrackRecord | None
     later: xr.Dataset | None
+    changes: Changes | None = None
 
     @cached_property
     def _dots(self) -> dict[str, dict[str, xr.Dataset]]:
@@ -89,7 +93,7 @@ class Charts:
                 )
         return found
 
-    def _seen(self, name: str, signal: str, kind: str = "new", since: Any = None) -> list[Layer]:
+    def _seen(self, name: str, signal: str, kind: str = "new", start: Any = None) -> list[Layer]:
         parts, layers = self.overview.outlook.parts.get(name, [name]), []
         for layer, counts in self._dots[kind].items():
             if signal in counts:
@@ -97,7 +101,7 @@ class Charts:
                 # In a sum, a region adds nothing before its first report.
                 begun = np.logical_or.accumulate(~np.isnan(rows), axis=1)
                 rows = np.where(begun | ~begun.any(axis=0), rows, 0)
-                shown = counts.indexes["date"].slice_indexer(since)
+                shown = counts.indexes["date"].slice_indexer(start)
                 layers += _layer(layer, counts["date"].values[shown], rows.sum(axis=0)[shown])
         return layers
 
@@ -105,17 +109,17 @@ class Charts:
         """Replicates of the reports. Those of a window are drawn at its middle, for each period."""
         whole = self.overview.fit
         # The members of a long series model different periods, and share few of them.
-        fit = whole if whole.is_mixture else whole.heaviest
+        fit = whole.heaviest if whole.predictor.combined else whole
         if signal not in fit.signals:
             return []
-        seen = fit.replicating[0].predictor.observations(region, signal)
+        seen = fit.predictor.observations(region, signal)
         series = fit.series_by_signal[signal][region]
         levels = quantiles(fit.replicates(region, signal, "report").T, _LEVELS[:3])
         dates = series.dates(seen.days)
         if not fit.model.observes_totals:
             levels = levels / seen.periods
             dates = series.dates(seen.days - (seen.periods - 1) // 2 * series.period)
-        levels = whole.model.from_members(levels, region)
+        levels = whole.predictor.in_own_unit(levels, region)
         return _layer("fit", dates, np.where(dates >= fans.first_shown(whole), levels, np.nan))
 
     def _of(self, name: str) -> Iterator[tuple[str, list[Layer]]]:
@@ -142,7 +146,7 @@ class Charts:
                     f"Total {words}",
                     [*on_totals, *ahead, *self._seen(name, signal, "cumulative")],
                 )
-        if is_region and (holder := fans.holder_of_rt(fit)):
+        if is_region and (holder := holder_of_rt(fit)):
             draws = holder.posterior["Rt"].sel(region=name)
             yield "Rt", _layer("rt", draws["date"].values, quantiles(flat_draws(draws), _LEVELS))
         earlier = [
@@ -152,28 +156,44 @@ class Charts:
         ]
         if earlier:
             layers = [layer for fan in earlier for layer in _fan("earlier", fan)]
-            since = earlier[-1].indexes["date"][0] - earlier[-1].sizes["date"] * np.timedelta64(
+            start = earlier[-1].indexes["date"][0] - earlier[-1].sizes["date"] * np.timedelta64(
                 fit.period, "D"
             )
-            yield "Track record", [*layers, *self._seen(name, fit.signal, since=since)]
-        for other in self.comparisons if is_region else ():
-            fan = other.tables[0].sel(region=name, kind="new")
-            whole = xr.concat(
-                [hindsight(fit, fan, other.scenario), fan.reset_coords(drop=True)], "date"
-            )
-            layers = [*_fan("forecast", outlook.fan(name), 3), *_fan("scenario", whole, 3)]
+            yield "Track record", [*layers, *self._seen(name, fit.signal, start=start)]
+        if self.changes and name in self.changes.by_name:
+            then = self.changes.earlier.fan.sel(region=name)
+            start = then.indexes["date"][0] - np.timedelta64(max(21, 8 * fit.period), "D")
+            layers = [*_fan("previous", then, 3), *_fan("forecast", outlook.fan(name), 3)]
+            yield "Since the previous run", [*layers, *self._seen(name, fit.signal, start=start)]
+        for other in self.comparisons:
+            fan = other.outlook.fan(name)
+            if is_region:
+                past = hindsight(fit, fan, other.scenario)
+                fan = xr.concat([past, fan.reset_coords(drop=True)], "date")
+            layers = [*_fan("forecast", outlook.fan(name), 3), *_fan("scenario", fan, 3)]
             yield f"Scenario: {other.scenario.name}", [*layers, *self._seen(name, fit.signal)]
+
+    @cached_property
+    def headline(self) -> list[str]:
+        """The sentences at the top of the report, and on the terminal."""
+        said = headline.headline(self.overview, self.comparisons)
+        if self.changes:
+            said.append(" ".join(since.sentences(self.changes, self.overview)))
+        return said
 
     def _notes(self, row: Row) -> list[str]:
         problems = (caution.problem for caution in row.warnings)
         warnings = (f"Warning: {text[0].lower()}{text[1:]}." for text in problems)
-        return [" ".join(self.overview.answer(row.name)), *warnings]
+        return [" ".join(headline.answer(self.overview, row.name)), *warnings]
 
     @cached_property
     def regions(self) -> list[dict[str, Any]]:
         """For each row of the table: sentences, and charts. A chart reaches its `least` level."""
         return [
             {
+                "name": row.name,
+                # A file of one region need not name it.
+                "label": "" if row.name == "all" else row.label,
                 # Of a single region, the top of the page has said these.
                 "notes": self._notes(row) if len(self.overview.rows) > 1 else [],
                 "charts": [

@@ -14,7 +14,6 @@ from bayesepi.output import fans, style
 from bayesepi.probability.priors import Prior
 from bayesepi.results.checks import Replicates, replicates
 from bayesepi.results.fit import Fit
-from bayesepi.results.prior import prior_members
 
 _LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
 _PIT_BINS, _PRIOR_DRAWS = 10, 200
@@ -68,7 +67,7 @@ def _among(axes: Axes, fit: Fit, region: str, signal: str, check: Replicates, so
 
 def replicates_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the posterior predictive check of one series."""
-    check = replicates(fit.replicating, region, signal, fit.seed)
+    check = replicates(fit.predictor, region, signal, fit.seed)
     highest = _among(axes, fit, region, signal, check, "the fit")
     axes.set_ylim(0, 1.06 * min(highest, 3 * check.seen.figures.max(initial=1)))
     style.count_axes(axes, 5)
@@ -110,12 +109,12 @@ def prior_predictive(fit: Fit, region: str | None = None, *, signal: str | None 
 
 def prior_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the prior predictive check of one series."""
-    single = fit if fit.is_mixture else fit.heaviest
+    single = fit.heaviest if fit.predictor.combined else fit
     alone = single.model.regions_apart and single.series[region].count.any()
     counts = single.counts.sel(region=[region]) if alone else single.counts
-    members = prior_members(single.model, counts, single.seed, _PRIOR_DRAWS)[1]
+    predictor = single.model.prior_predictor(counts, _PRIOR_DRAWS, single.seed)[1]
     highest = _among(
-        axes, single, region, signal, replicates(members, region, signal, 0), "the priors"
+        axes, single, region, signal, replicates(predictor, region, signal, 0), "the priors"
     )
     axes.set_yscale("symlog", linthresh=1)
     axes.set_ylim(0, 2 * highest)

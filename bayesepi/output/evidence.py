@@ -54,7 +54,7 @@ def _rows(fit: Fit, region: str) -> list[tuple[str, str, str, str]]:
 
 
 def _loo(fit: Fit, region: str) -> dict[str, Any]:
-    singles = (fit.members or {fit.model.name: fit}) if fit.is_mixture else {}
+    singles = {} if fit.predictor.combined else fit.members or {fit.model.name: fit}
     if not (able := {name: single for name, single in singles.items() if not loo.why_not(single)}):
         return {"rows": [], "note": loo.why_not(fit.heaviest if singles else fit)}
     rows = [
@@ -85,7 +85,7 @@ def evidence(fit: Fit) -> dict[str, Any]:
     dates = fit.checked["pit"].sel(region=region, signal=fit.signal).dropna("date")["date"].values
     content = {
         "verdict": verdict(fit),
-        "combined": not fit.is_mixture,
+        "combined": fit.predictor.combined,
         "failures": checks.failures(fit.checked),
         "region": region,
         "span": [phrases.day(day) for day in dates[[0, -1]]] if dates.size else (),

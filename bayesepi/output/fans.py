@@ -19,6 +19,7 @@ from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.nowcast import nowcast_quantiles
+from bayesepi.results.outlook import holder_of_rt
 from bayesepi.results.risk import THRESHOLD
 from bayesepi.results.scenarios import hindsight
 from bayesepi.results.summary import estimate_is_astray
@@ -97,12 +98,6 @@ def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
         for axes, region in zip(panels, names, strict=True):
             rt_chart(axes, holder, region)
     return figure
-
-
-def holder_of_rt(fit: Fit) -> Fit | None:
-    """The fit, if it has Rt; or such a member of an ensemble for a long series."""
-    singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
-    return next((single for single in singles if "Rt" in single.posterior), None)
 
 
 def risk(

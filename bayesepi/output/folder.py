@@ -17,6 +17,7 @@ from bayesepi.output.report import write_report
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
 from bayesepi.results.nowcast import delay_rows, nowcast_quantiles
+from bayesepi.results.outlook import Outlook
 from bayesepi.results.scenarios import scenario_rows
 from bayesepi.results.scores import SCALES
 
@@ -38,7 +39,9 @@ def write_forecast(
             write_csv(scenario_rows(charts.comparisons), staging / "scenarios.csv")
         tables = {
             "forecast.csv": rows(outlook.tables),
-            "summary.csv": fit.summary().reset_index(),
+            "summary.csv": _summary(fit, outlook),
+            "outlook.csv": outlook.table(totals=not charts.overview.is_rate).reset_index(),
+            "chances.csv": None if outlook.chances.empty else outlook.chances,
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,
@@ -54,6 +57,15 @@ def write_forecast(
             write_table(table, staging / name)
         fit.save(staging / "fit.nc")
         write_report(charts, staging / "report.html", notices)
+
+
+def _summary(fit: Fit, outlook: Outlook) -> pd.DataFrame:
+    """The fit's, with the final sizes that the report gives."""
+    rows = fit.summary().reset_index()
+    for at in rows.index[rows["quantity"] == "final_size"]:
+        if wave := outlook.trends[rows.at[at, "region"]].wave:
+            rows.loc[at, ["median", "low", "high"]] = wave.quantities["final_size"]
+    return rows
 
 
 def _nowcast_tables(fits: Sequence[Fit]) -> dict[str, pd.DataFrame | None]:

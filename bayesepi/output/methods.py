@@ -15,7 +15,7 @@ _NAMES = {"pymc": "PyMC", "nutpie": "nutpie", "arviz": "ArviZ", "python": "Pytho
 def _model(fit: Fit, region: str) -> str:
     predictor, (priors,) = fit.predictor, fit.priors(region)
     text = []
-    if not fit.model.describes_wave:
+    if fit.model.sees_weeks_ahead:
         text += fit.model.assumptions(fit.counts)
     elif not isinstance(predictor.noise_model, Exact):
         scale = "running totals" if predictor.observes_totals else "new counts"
@@ -82,15 +82,10 @@ def methods(fit: Fit) -> str:
         f"{' and '.join(fit.signals)}{where}, from {phrases.day(first)} to "
         f"{phrases.day(dates[-1])}."
     ]
-    if fit.members:
+    if len(fit.members) > 1:
         pairs = zip(fit.singles, fit.weights, strict=True)
         shares = ", ".join(f"{member.model.title} {weight:.0%}" for member, weight in pairs)
         text.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
-    if fit.model.mixture and (young := fit.model.mixture.young):
-        text.append(
-            f"A share of {young:.0%} of the forecast draws came instead from neural networks that "
-            "were trained on simulated outbreaks."
-        )
     text += [_model(single, region) for single in fit.singles]
     software = ", ".join(f"{name} {fit.versions[key]}" for key, name in _NAMES.items())
     text.append(

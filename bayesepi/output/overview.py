@@ -1,4 +1,4 @@
-"""A forecast's answers, as sentences and as a table, for the report and the terminal alike."""
+"""A forecast's figures as text and as a table, for the report and the terminal alike."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,22 +9,23 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.cautions import Caution
-from bayesepi.core.phrases import LEVELS, Figure, chance, day, rounded, significant
-from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
+from bayesepi.core.phrases import Figure, chance, day, is_probable, rounded, significant
+from bayesepi.core.quantities import dates_of_days
 from bayesepi.counts.groups import age_band, place_and_group
 from bayesepi.counts.periods import is_month
-from bayesepi.counts.rates import unit_of
+from bayesepi.counts.rates import ceiling_of, unit_of
 from bayesepi.counts.reading.vocabulary import origin_in
-from bayesepi.errors import counted, listing
 from bayesepi.output import wording
-from bayesepi.output.fans import holder_of_rt
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import implausible
-from bayesepi.results.outlook import Outlook, Trend
+from bayesepi.results.outlook import Outlook, Trend, Wave, holder_of_rt
 from bayesepi.results.risk import Risk
 
-_LIKELY, _NAMED = 0.75, 3
-CHANCE, PEAK, RT = "Chance of a rise", "Peak date", "Rt now"
+CHANCE = "Chance of a rise"
+RT = "Rt now"
+RT_ABOVE_1 = "Chance that Rt > 1"
+FINAL_SIZE = "Final size"
+PEAK = "Peak date"
 
 
 class Cell(NamedTuple):
@@ -51,22 +52,8 @@ def _cell(levels: Array, write: Callable[[float], str]) -> Cell:
     return Cell(Figure(*map(write, levels.tolist())), np.nan_to_num(levels[0], nan=1e30))
 
 
-def _named(names: list[str]) -> str:
-    """The first few. A name of a place and a group has its own comma."""
-    return ("; " if "," in "".join(names[:_NAMED]) else ", ").join(names[:_NAMED])
-
-
 def _chance(probability: float) -> Cell:
     return _EMPTY if np.isnan(probability) else Cell(chance(probability), probability)
-
-
-def _direction(trend: Trend) -> str:
-    if trend.chance_higher > _LIKELY:
-        return "probably rising"
-    if trend.chance_higher_first > _LIKELY:
-        later = "and then likely to fall" if trend.chance_lower > _LIKELY else "but may turn"
-        return f"probably still rising, {later}"
-    return "probably falling" if trend.chance_lower > _LIKELY else "not clearly rising or falling"
 
 
 @dataclass(frozen=True)
@@ -96,9 +83,14 @@ class Overview:
         return bool(unit_of(self.fit.counts[self.fit.signal]))
 
     @property
-    def lets_growth_last(self) -> bool:
-        """Whether the forecast has draws that the final size and peak do not allow for."""
-        return bool(self.fit.model.mixture and self.fit.model.mixture.young)
+    def shows_waves(self) -> bool:
+        """Whether a region whose counts have a wave gets its peak and final size."""
+        return self.fit.model.describes_wave and not self.risk
+
+    @property
+    def first_until(self) -> str:
+        """The last date of the forecast's first stretch."""
+        return day(self.outlook.tables[0]["date"].values[self.outlook.stretch - 1])
 
     @property
     def until(self) -> str:
@@ -122,8 +114,31 @@ class Overview:
 
     def _write(self, value: float, floor: float = 0) -> str:
         if unit := unit_of(self.fit.counts[self.fit.signal]):
-            return significant(value) + "%" * (unit == "percentage")
+            # Near its ceiling, a share is told by how far it falls short.
+            ceiling = ceiling_of(self.fit.counts[self.fit.signal])
+            close = 0.99 * ceiling < value < ceiling
+            text = (
+                f"{ceiling - float(f'{ceiling - value:.2g}'):.10g}" if close else significant(value)
+            )
+            return text + "%" * (unit == "percentage")
         return rounded(np.round(value), floor=round(floor))
+
+    def figure(self, levels: Array) -> Figure:
+        """A median and its interval, in the signal's unit."""
+        return Figure(*map(self._write, levels.tolist()))
+
+    def latest(self, trend: Trend) -> str:
+        """The latest stretch's figure."""
+        return self._write(trend.latest) if self.is_rate else f"{trend.latest:,.0f}"
+
+    def threshold(self, value: float) -> str:
+        """One that the user gave."""
+        return f"{value:,.10g}" + "%" * (unit_of(self.fit.counts[self.fit.signal]) == "percentage")
+
+    def final_size(self, levels: Array, reported: float) -> Figure:
+        """NaN is an outbreak with no end in sight."""
+        texts = (wording.NO_END if np.isnan(x) else self._write(x, reported) for x in levels)
+        return Figure(*texts)
 
     def label(self, name: str) -> str:
         """A region as people know it."""
@@ -137,31 +152,41 @@ class Overview:
         """The sums, and then the regions: the most at risk first, or else the highest."""
         regions = self.outlook.regions
         if self.risk:
-            regions = list(
-                self.risk.table["incidence_median"]
-                .sort_values(ascending=False, kind="stable")
-                .index
-            )
+            incidence = self.risk.table["incidence_median"]
+            regions = list(incidence.sort_values(ascending=False, kind="stable").index)
         sums = [name for name, parts in self.outlook.parts.items() if len(parts) > 1]
         cells = {name: self._cells(name) for name in (*sums, *regions)}
-        blank, rows = dict.fromkeys(cells[regions[0]], _EMPTY), []
+        columns = (column for name in regions for column in cells[name])
+        blank, rows = dict.fromkeys(columns, _EMPTY), []
         for name, filled in cells.items():
-            trend = self.outlook.trends[name]
-            arrow = (
-                "▲" if trend.chance_higher > _LIKELY else "▼" * bool(trend.chance_lower > _LIKELY)
-            )
+            first = self.outlook.trends[name].first
+            arrow = "▲" * is_probable(first.rise) + "▼" * is_probable(first.fall)
             warnings = [caution for caution in self.cautions if name in caution.regions]
             rows.append(Row(name, self.label(name), arrow, blank | filled, warnings))
         return rows
 
+    @cached_property
+    def _by_then(self) -> dict[str, dict[str, Cell]]:
+        """By name, the chance of passing each threshold within the horizon."""
+        rows = self.outlook.chances[self.outlook.chances["signal"] == self.fit.signal]
+        found: dict[str, dict[str, Cell]] = {}
+        last = rows.groupby(["region", "threshold"])["probability_by_then"].last()
+        for (name, threshold), probability in last.items():
+            header = f"Chance above {self.threshold(threshold)} by {self.until}"
+            found.setdefault(name, {})[header] = _chance(probability)
+        return found
+
     def _cells(self, name: str) -> dict[str, Cell]:
         trend = self.outlook.trends[name]
-        latest = self._write(trend.latest) if self.is_rate else f"{trend.latest:,.0f}"
         cells = {
-            f"Latest {self.stretch}": Cell(latest, trend.latest),
-            f"{self.stretch.capitalize()} to {self.until}": _cell(trend.ahead, self._write),
-            CHANCE: _chance(trend.chance_higher),
+            f"Latest {self.stretch}": Cell(self.latest(trend), trend.latest),
+            f"Next {self.stretch}": _cell(trend.first.levels, self._write),
+            CHANCE: _chance(trend.first.rise),
         }
+        if self.first_until != self.until:
+            header = f"{self.stretch.capitalize()} to {self.until}"
+            cells[header] = _cell(trend.last.levels, self._write)
+        cells |= self._by_then.get(name, {})
         if self.fit.model.describes_wave:
             cells["Reported"] = Cell(f"{trend.reported:,.0f}", trend.reported)
             cells[f"Total by {self.until}"] = _cell(
@@ -172,6 +197,9 @@ class Overview:
             cells[f"All {span}"] = _cell(trend.in_all, self._write)
         if name in self.outlook.parts:
             return cells
+        if trend.rt is not None:
+            cells[RT] = _cell(trend.rt, "{:.2f}".format)
+        cells[RT_ABOVE_1] = _chance(trend.rt_above_1)
         if self.risk:
             row = self.risk.table.loc[name]
             levels = row[[f"incidence_{end}" for end in ("median", "low", "high")]].to_numpy(float)
@@ -180,24 +208,12 @@ class Overview:
             )
             cells["Incidence ahead"] = _cell(levels, rounded)
             cells[f"Chance above {self.risk.threshold:g}"] = _chance(row["chance"])
-        elif self.fit.model.describes_wave:
-            cells |= self._wave(name)
-        if holder := holder_of_rt(self.fit):
-            draws = flat_draws(holder.posterior["Rt"].sel(region=name).isel(date=-1))
-            cells[RT] = (
-                _EMPTY
-                if np.isnan(draws).any()
-                else _cell(quantiles(draws, LEVELS), "{:.2f}".format)
-            )
+        elif trend.wave:
+            cells |= self._wave(name, trend.wave)
         return cells
 
-    def _draws(self, quantity: str, region: str) -> Array:
-        return flat_draws(self.fit.posterior[quantity].sel(region=region))
-
-    def _wave(self, region: str) -> dict[str, Cell]:
-        series = self.fit.series[region]
-        names = ("final_size", "peak_date", "peak_height", "end_date")
-        size, peak, height, end = (quantiles(self._draws(name, region), LEVELS) for name in names)
+    def _wave(self, region: str, wave: Wave) -> dict[str, Cell]:
+        series, size = self.fit.series[region], wave.quantities["final_size"]
 
         def dated(days: Array) -> Cell:
             dates = dates_of_days(days, series.origin)
@@ -205,102 +221,13 @@ class Overview:
                 shown=wording.dated(dates, series.dates(series.last_day).year)
             )
 
-        if not self.lets_growth_last:
-            # The two are drawn apart, so chance could put the final size a little under the total.
-            size = np.maximum(size, self.outlook.trends[region].total)
         return {
-            "Final size": _cell(
-                size, lambda value: self._write(value, series.total).replace("–", "no end")
-            ),
-            PEAK: dated(peak),
-            "Peak height, a day": _cell(height, rounded),
-            "End date": dated(end),
+            FINAL_SIZE: _cell(size, str)._replace(shown=self.final_size(size, series.total)),
+            "Chance that it has peaked": _chance(wave.peaked),
+            PEAK: dated(wave.quantities["peak_date"]),
+            "Peak height, a day": _cell(wave.quantities["peak_height"], rounded),
+            "End date": dated(wave.quantities["end_date"]),
         }
-
-    def answer(self, name: str) -> list[str]:
-        """How many are to come in a region or a sum, and which way counts are heading."""
-        trend, last = self.outlook.trends[name], day(self.fit.counts["date"].values[-1])
-        more, ahead = (Figure(*map(self._write, levels)) for levels in (trend.in_all, trend.ahead))
-        where = "" if len(self.fit.regions) == 1 else f" in {self.label(name)}"
-        if name == self.outlook.whole and (parts := self.outlook.parts.get(name)):
-            where = f" in {parts[0] if len(parts) == 1 else counted(len(parts), self.unit)}"
-        late = any(
-            self.fit.series[one].late is not None for one in self.outlook.parts.get(name, [name])
-        )
-        latest = (
-            self._write(trend.latest)
-            if self.is_rate
-            else f"{'an estimated ' * late}{trend.latest:,.0f}"
-        )
-        heading = (
-            f"{_direction(trend)}: from {latest} in the latest {self.stretch} to about "
-            f"{ahead.median} ({ahead.interval}) in the {self.stretch} to {self.until}. The chance "
-            f"of a rise is {chance(trend.chance_higher)}."
-        )
-        if self.is_rate:
-            return [f"The figure{where} is {heading}"]
-        so_far = (
-            f" {trend.reported:,.0f} had been reported by {last}." * self.fit.model.describes_wave
-        )
-        parts = self.outlook.parts.get(name, [name])
-        if stale := [self.label(one) for one in parts if self.fit.series[one].missed]:
-            heading += f" The latest figure of {listing(stale, 3)} is from an earlier date."
-        return [
-            f"About {more.median} more {self.signal} are expected{where} by {self.until} (95% "
-            f"interval {more.interval}).{so_far}",
-            f"Counts are {heading}",
-        ]
-
-    def _attention(self) -> str:
-        if self.risk:
-            return wording.at_risk(self.fit, self.risk, self.until)
-        # A nation's own row is the total, and not one of the regions.
-        nation = parts if len(parts := self.outlook.parts.get(self.outlook.whole, [])) == 1 else []
-        trends = {
-            name: self.outlook.trends[name] for name in self.outlook.regions if name not in nation
-        }
-        rising = [name for name, trend in trends.items() if trend.chance_higher > _LIKELY]
-        rising.sort(key=lambda name: trends[name].latest - trends[name].ahead[0])
-        if not rising:
-            highest = f"The highest now: {_named(list(trends))}."
-            return f"No {self.unit} is likely to be higher by {self.until}. {highest}"
-        among = f"{len(rising)} of the {len(trends)} {self.unit}s"
-        return f"A rise is likely in {among}, most in {_named(rising)}."
-
-    def _peaks(self) -> str:
-        chances = {
-            name: float(np.mean(self._draws("peak_date", name) <= self.fit.series[name].end[-1]))
-            for name in self.outlook.regions
-        }
-        lead = "Suppose that it is one wave, which dies away. " * self.lets_growth_last
-        if len(chances) == 1:
-            return (
-                f"{lead}The chance that the wave has already peaked is {chance(*chances.values())}."
-            )
-        states = (
-            "The wave may well rise higher",
-            "It is too early to tell whether it has peaked",
-            "The wave has probably peaked",
-        )
-        return lead + wording.where_each(
-            {k: states[(p >= 1 - _LIKELY) + (p > _LIKELY)] for k, p in chances.items()}
-        )
-
-    @cached_property
-    def headline(self) -> list[str]:
-        """How many in all, which way, and where to look."""
-        fit, sentences = self.fit, self.answer(self.outlook.whole)
-        if len(fit.regions) > 1:
-            sentences.append(self._attention())
-        if fit.model.describes_wave and not self.risk:
-            sentences.append(self._peaks())
-            if len(fit.regions) > 1 and fit.model.regions_joined:
-                sentences[-1] += f" {wording.whole_size(fit)}"
-        if len(self.rows) == 1 and isinstance(
-            rt := self.rows[0].cells.get(RT, _EMPTY).shown, Figure
-        ):
-            sentences[-1] += f" Each infection now causes about {rt.median} more ({rt.interval})."
-        return sentences + fit.model.remarks(fit, self.outlook.regions[0])
 
     @property
     def basis_of_rt(self) -> list[str]:

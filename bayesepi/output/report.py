@@ -20,12 +20,14 @@ from bayesepi.counts.quality import findings
 from bayesepi.errors import InputError, counted, listing
 from bayesepi.evaluation import track_record as records
 from bayesepi.evaluation.backtest import Backtest
+from bayesepi.evaluation.previous import EarlierRun, changes_since, read_run
 from bayesepi.files import PathLike
 from bayesepi.inference.sampling import NUTS
-from bayesepi.output import evidence, fans, maps, style, wording
+from bayesepi.output import evidence, fans, maps, since, style, wording
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts, sketch
-from bayesepi.output.overview import RT, Overview
+from bayesepi.output.overview import FINAL_SIZE, RT, Overview
+from bayesepi.results import thresholds
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import horizon_warnings
@@ -48,6 +50,8 @@ def report(
     seed: int | None = None,
     later: xr.Dataset | None = None,
     track_record: int | None = None,
+    above: float | Sequence[float] = (),
+    previous: PathLike | None = None,
 ) -> Path:
     """Write one self-contained HTML page: the answers, each region's charts, and the evidence.
 
@@ -65,7 +69,11 @@ def report(
         Counts that go on past those that were fitted, to lay over the forecast.
     track_record
         The earlier dates on which to refit the model, to show how it did. By default 3 for the
-        quick models of long series, and otherwise none.
+        quick models, and otherwise none.
+    above
+        Thresholds in the signal's own unit, for the chance of passing each.
+    previous
+        The folder of an earlier `bayesepi forecast`, to say what has changed since.
 
     Examples
     --------
@@ -78,9 +86,12 @@ def report(
         return write_backtest_report(fit, path)
     if later is not None and not _goes_on(later, fit):
         raise InputError(f"The later counts must have {fit.period.adjective} {fit.signal}.")
-    return write_report(
-        charts_of(fit, horizon, scenarios, threshold, seed, later, track_record), path
+    above = thresholds.checked(above, fit.counts[fit.signal])
+    earlier = None if previous is None else read_run(previous, fit.counts)
+    charts = charts_of(
+        fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier
     )
+    return write_report(charts, path)
 
 
 def _goes_on(later: xr.Dataset, fit: Fit) -> bool:
@@ -95,14 +106,19 @@ def charts_of(
     seed: int | None,
     later: xr.Dataset | None,
     cutoffs: int | None,
+    above: Sequence[float] = (),
+    earlier: EarlierRun | None = None,
 ) -> Charts:
     """All that is worked out for a report. The arguments are those of `report`."""
     horizon = default_horizon(fit.period) if horizon is None else horizon
     later = later if later is not None and _goes_on(later, fit) else None
     comparisons = compare(fit, horizon, scenarios, seed)
     risks = risk(fit, horizon, threshold, seed) if fit.model.region_map else None
-    overview = Overview(fit, outlook(fit, horizon, seed), risks)
-    return Charts(overview, comparisons, records.track_record(fit, horizon, cutoffs), later)
+    overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks)
+    changes = changes_since(earlier, fit, overview.outlook) if earlier else None
+    return Charts(
+        overview, comparisons, records.track_record(fit, horizon, cutoffs), later, changes
+    )
 
 
 def trust(charts: Charts) -> list[str]:
@@ -133,11 +149,13 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
     table, dates = overview.outlook.tables[0], fit.counts["date"].values
     regions = [row.name for row in overview.rows if row.name not in overview.outlook.parts]
     scenarios = wording.averted_rows(charts.comparisons, fit, regions[:_MOST_IN_SCENARIOS])
-    parts = ("uplot/LICENSE", "uplot/uPlot.iife.min.js", "charts.js")
-    licence, library, own = ((_SCRIPTS / name).read_text(encoding="utf-8") for name in parts)
-    script = f"/* uPlot: {licence}*/\n{library}\n{own}"
+    parts = ("uplot/LICENSE", "uplot/uPlot.iife.min.js", "charts.js", "saving.js", "page.js")
+    licence, *scripts = ((_SCRIPTS / name).read_text(encoding="utf-8") for name in parts)
+    script = "\n".join([f"/* uPlot: {licence}*/", *scripts])
     too_far = horizon_warnings(fit, table.sizes["date"])
-    data = {"regions": charts.regions, "styles": charts.styles}
+    # The charts can be zoomed to four weeks, or eight periods, before the forecast.
+    recent = dates[-1].astype("datetime64[D]").astype(int) - max(28, 8 * fit.period)
+    data = {"regions": charts.regions, "styles": charts.styles, "recent": int(recent)}
     return style.write_page(
         "forecast.html",
         path,
@@ -148,7 +166,8 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         first=phrases.day(dates[0]),
         last=phrases.day(dates[-1]),
         until=overview.until,
-        headline=overview.headline,
+        headline=charts.headline,
+        rule=phrases.RULE,
         trust=[*trust(charts), *too_far],
         too_far=too_far,
         cautions=overview.cautions,
@@ -166,7 +185,10 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         ),
         notes=_notes(overview),
         scenarios=[row | {"region": overview.label(row["region"])} for row in scenarios],
-        sections=fit.model.sections(fit, regions[0], table.sizes["date"]),
+        sections=[
+            *([since.section(charts.changes, overview)] if charts.changes else []),
+            *fit.model.sections(fit, regions[0], table.sizes["date"]),
+        ],
         notices=[
             *(notices or [*findings(fit.counts), *fit.model.notices(fit.counts, fit.signals)]),
             *_on_the_estimate(fit),
@@ -193,27 +215,26 @@ def _notes(overview: Overview) -> list[str]:
         notes.append(
             "A total allows for how regions err together, so its interval is not the sum of theirs."
         )
-    if "Final size" in overview.rows[0].cells:
+    if FINAL_SIZE in overview.rows[0].cells:
         notes.append(
-            "The final size, peak and end suppose one wave that dies away. The final size is the "
-            "total by then, or after three years, and fills in any days with no report. The wave "
-            f"ends when fewer than {vars(fit.singles[0].model).get('end_threshold', 1):g} are "
-            "expected a day, which is earlier than an outbreak would be declared over."
+            "The final size, peak and end are read from the forecast's own draws, run on. The wave "
+            f"ends once fewer than {vars(fit.singles[0].model).get('end_threshold', 1):g} are "
+            "expected a day, which is earlier than an outbreak would be declared over. “No end” "
+            "means that it goes on in too many draws to give that figure. Flat or sporadic counts "
+            "have no wave."
         )
-        if overview.lets_growth_last:
-            notes.append(
-                "The forecast also allows that growth goes on, so can pass the final size."
-            )
+    notes.append("Rt is the number of infections that one infected person causes.")
     if RT in overview.rows[0].cells:
-        notes += [
-            "Rt is the number of infections that one infected person causes.",
-            *overview.basis_of_rt,
-        ]
+        return notes + overview.basis_of_rt
+    notes.append(
+        "It is above 1 when the expected counts are growing, which is the chance that is given. "
+        "A model with no such counts gives the chance of a rise."
+    )
     return notes
 
 
 def _on_the_estimate(fit: Fit) -> list[str]:
-    if not fit.model.describes_wave or fit.model.region_map:
+    if fit.model.sees_weeks_ahead or fit.model.region_map:
         return []
     point, notices = fit.point.sel(region=fit.regions), []
     if unstable := unstable_notice(point):
@@ -248,9 +269,9 @@ def _method(fit: Fit, region: str) -> list[Passage]:
         "The forecast is of what will be reported, not of all infections. It cannot foresee new "
         "measures, a new variant or a change in testing."
     ]
-    if not fit.model.describes_wave:
+    if fit.model.sees_weeks_ahead:
         for single, weight in members:
-            share = f", with a weight of {weight:.0%}" if fit.members else ""
+            share = f", with a weight of {weight:.0%}" if len(members) > 1 else ""
             passages.append(
                 f"The {single.model.title}{share}. "
                 f"{' '.join(single.model.assumptions(single.counts))}"

@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.core.phrases import Figure, day, figure, rounded
+from bayesepi.core.phrases import Figure, day, figure, is_probable, rounded
 from bayesepi.counts.periods import Period
 from bayesepi.errors import counted, listing
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
+
+NO_END = "no end"
 
 
 def span(periods: int, period: Period) -> str:
@@ -47,24 +49,19 @@ def where_each(states: Mapping[str, str]) -> str:
     return " ".join(sentences)
 
 
-def whole_size(fit: Fit) -> str:
-    """That of regions whose draws are joint."""
-    size = figure(fit.posterior["final_size"].sum("region", skipna=False), rounded)
-    return f"The final size of all regions is about {size.median} (95% interval {size.interval})."
-
-
 def at_risk(fit: Fit, risk: Risk, until: str) -> str:
     """How many regions pass the threshold, ahead and now."""
 
-    def so_many(values: pd.Series, above: float) -> str:
+    def so_many(values: pd.Series, holds: pd.Series) -> str:
         among = f"{values.count()} with a whole week of reports" if values.hasnans else "regions"
-        return f"{(values > above).sum()} of the {among}"
+        return f"{holds.sum()} of the {among}"
 
+    ahead, now = risk.table["chance"], risk.table["incidence_now"]
     return (
-        f"In the week to {until}, {so_many(risk.table['chance'], 0.5)} will probably have over "
+        f"In the week to {until}, {so_many(ahead, ahead.map(is_probable))} will probably have over "
         f"{risk.threshold:g} {fit.signal.replace('_', ' ')} for each 100,000 people. In the week "
         f"to {day(fit.counts['date'].values[-1])}, "
-        f"{so_many(risk.table['incidence_now'], risk.threshold)} had."
+        f"{so_many(now, now > risk.threshold)} had."
     )
 
 

@@ -72,13 +72,13 @@ class Noise(ABC):
         return drawn if self.whole_counts else rises(np.cumsum(drawn, axis=0))
 
     def total(
-        self, rng: np.random.Generator | None, mean: Array, squares: Array, p: Mapping[str, Array]
+        self, rng: np.random.Generator, mean: Array, squares: Array, p: Mapping[str, Array]
     ) -> Array:
         """A total of periods, from the sum of their means and of their squares.
 
-        With `rng` it is one draw, with the mean and variance of the sum of the periods' own draws.
+        It is one draw, with the mean and variance of the sum of the periods' own draws.
         """
-        if rng is None or not self.whole_counts:
+        if not self.whole_counts:
             return mean
         return self.draw(rng, mean, np.maximum(mean**2 / np.maximum(squares, 1e-300), 1), p)
 

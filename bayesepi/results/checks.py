@@ -1,7 +1,6 @@
 """Predictive checks: could the model have made these reports? Arrays are (report, draw)."""
 
 from collections.abc import Sequence
-from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
@@ -10,7 +9,7 @@ import xarray as xr
 from scipy import stats
 
 from bayesepi.arrays import Array
-from bayesepi.core.predictor import MemberDraws, Observations, gather
+from bayesepi.core.predictor import Observations, Predictor
 from bayesepi.counts.dataset import period_of
 from bayesepi.counts.series import origin_of
 from bayesepi.errors import listing
@@ -25,12 +24,12 @@ _LEAST_SPREAD = 0.25
 _FEWEST_FOR_WEEKDAYS = 14
 
 _SHAPE = (
-    "If there has been more than one wave, fit only the latest (--since) or use --model renewal. "
-    "Otherwise add --drift to a curve, or --transmission random-walk to compartments."
+    "If the counts changed course, fit only those since then (--since). Use --model renewal, which "
+    "follows several waves. Add --drift. Let transmission change (--transmission random-walk)."
 )
 _NOISE = (
-    "Use --noise negative-binomial, add --weekday, or sum the counts with --weekly. Look for "
-    "backlogs with 'bayesepi inspect'."
+    "Look for backlogs with 'bayesepi inspect'. Use --noise negative-binomial. Add --weekday. Sum "
+    "the counts with --weekly."
 )
 _PRIORS = "Check the units and the population, and widen the priors that govern it."
 # What it means when each is too low and too high, and what to try.
@@ -49,10 +48,14 @@ STATISTICS = {
     "zeros": (
         "The model expects more reports of zero",
         "There are more reports of zero than the model expects",
-        "If a zero means that nobody reported, leave it blank, or give --weekly.",
+        "If a zero means that nobody reported, leave it blank. Sum the counts with --weekly.",
     ),
     "autocorrelation": ("", "The reports stay above or below the model for long runs", _SHAPE),
-    "weekday": ("", "The errors follow the day of the week", "Give --weekday, or --weekly."),
+    "weekday": (
+        "",
+        "The errors follow the day of the week",
+        "Add --weekday. Sum the counts with --weekly.",
+    ),
 }
 _OF_PRIORS = ("total", "peak_height", "peak_date")
 
@@ -147,24 +150,23 @@ class Replicates(NamedTuple):
     expected: Array
 
 
-def replicates(members: Sequence[MemberDraws], region: str, signal: str, seed: int) -> Replicates:
+def replicates(predictor: Predictor, region: str, signal: str, seed: int) -> Replicates:
     """Each draw's, several times over if draws are few. Draws that blew up are left out."""
     rng = stream(seed, "check", region, signal)
-    seen = members[0].predictor.observations(region, signal)
+    seen = predictor.observations(region, signal)
     if not seen.days.size:
         return Replicates(seen, np.zeros((0, 1)), np.zeros((0, 1)))
     with np.errstate(all="ignore"):
-        expected = gather(members, lambda model: model.expected_reports(region, signal))
+        expected = predictor.expected_reports(region, signal)
         rounds = -(-_FEWEST_REPLICATES // expected.shape[1])
-        replicate = methodcaller("replicated", region, signal, rng)
-        drawn = np.hstack([gather(members, replicate) for _ in range(rounds)])
+        drawn = np.hstack([predictor.replicated(region, signal, rng) for _ in range(rounds)])
     expected = np.tile(expected, rounds)
     sound = np.isfinite(drawn).all(axis=0) & (np.abs(expected) < 1e100).all(axis=0)
     return Replicates(seen, drawn[:, sound], expected[:, sound])
 
 
 def check(
-    members: Sequence[MemberDraws],
+    predictor: Predictor,
     counts: xr.Dataset,
     regions: Sequence[str],
     seed: int,
@@ -173,12 +175,12 @@ def check(
 ) -> xr.Dataset:
     """The Dataset of `Fit.check`, for every signal of `counts`."""
     signals, names = list(map(str, counts.data_vars)), list(_OF_PRIORS if prior else STATISTICS)
-    dates, totals = counts.indexes["date"], members[0].predictor.observes_totals
+    dates, totals = counts.indexes["date"], predictor.observes_totals
     table = np.full((len(regions), len(signals), len(names), len(Comparison._fields)), np.nan)
     pit = np.full((len(regions), len(signals), dates.size), np.nan)
     for at in np.ndindex(len(regions), len(signals)):
         region, signal = regions[at[0]], signals[at[1]]
-        seen, drawn, expected = replicates(members, region, signal, seed)
+        seen, drawn, expected = replicates(predictor, region, signal, seed)
         if seen.days.size < _FEWEST_REPORTS or not drawn.size:
             continue
         ranks = randomised_pit(seen.figures, drawn, stream(seed, "pit", region, signal))

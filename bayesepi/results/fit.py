@@ -1,22 +1,36 @@
 """The `Fit`: a posterior, with everything needed to forecast from it and to judge it."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
 from bayesepi.core import identification
+from bayesepi.core.advice import suited
 from bayesepi.core.cautions import Caution
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.notebook import as_html
 from bayesepi.core.scenario import Scenario
+from bayesepi.counts.rates import unit_of
 from bayesepi.errors import FitWarning, InputError, about, listing
 from bayesepi.files import PathLike
-from bayesepi.results import checks, forecast, groups, nowcast, risk, scenarios, storage, summary
+from bayesepi.results import (
+    checks,
+    forecast,
+    groups,
+    nowcast,
+    risk,
+    scenarios,
+    storage,
+    summary,
+    thresholds,
+)
+from bayesepi.results.outlook import outlook
 from bayesepi.results.tables import Table
 
 
@@ -54,7 +68,7 @@ class Fit(Fitted):
     @cached_property
     def warnings(self) -> list[Caution]:
         """Every reason not to trust this fit, in plain words and with what to try."""
-        return self.model.cautions(self)
+        return [replace(one, advice=suited(one.advice, self)) for one in self.model.cautions(self)]
 
     @cached_property
     def idata(self) -> Any:
@@ -63,6 +77,9 @@ class Fit(Fitted):
 
     def summary(self, interval: float = 0.95) -> pd.DataFrame:
         """A row for each region and quantity: estimate, median, interval, R-hat and ESS.
+
+        A final size or date is blank where the outbreak goes on in too many draws to give it, and
+        the final size's `low` is then a lower bound. Flat or sporadic counts have neither.
 
         Its `to_csv`, `to_markdown` and `to_latex` escape the names, and the last two round.
 
@@ -90,7 +107,9 @@ class Fit(Fitted):
     @cached_property
     def checked(self) -> xr.Dataset:
         """What `check` returns, without the warnings."""
-        checked = checks.check(self.replicating, self.counts[self.signals], self.regions, self.seed)
+        checked = checks.check(self.predictor, self.counts[self.signals], self.regions, self.seed)
+        advice = [suited(text, self) for text in checked["advice"].values]
+        checked["advice"] = checked["advice"].copy(data=np.array(advice, dtype=object))
         return checked.assign_attrs(self.provenance)
 
     def identification(self) -> pd.DataFrame:
@@ -171,6 +190,33 @@ class Fit(Fitted):
             As for `forecast`.
         """
         return forecast.total(self, horizon, self.seed if seed is None else seed, scenario)
+
+    def outlook(self, horizon: int, *, seed: int | None = None) -> pd.DataFrame:
+        """The figures behind a report's sentences: the rows of `outlook.csv`, by region and sum.
+
+        Parameters
+        ----------
+        horizon, seed
+            As for `forecast`.
+        """
+        return outlook(self, horizon, seed).table(totals=not unit_of(self.counts[self.signal]))
+
+    def chances(
+        self, horizon: int, above: float | Sequence[float], *, seed: int | None = None
+    ) -> pd.DataFrame:
+        """The `probability` of passing a threshold in each period, and `probability_by_then`.
+
+        There is a row for each region or sum, signal, threshold and date, as in `chances.csv`.
+
+        Parameters
+        ----------
+        horizon, seed
+            As for `forecast`.
+        above
+            One threshold or several, in the signal's own unit. To pass one is to be above it.
+        """
+        above = thresholds.checked(above, self.counts[self.signal])
+        return outlook(self, horizon, seed, above=above).chances
 
     def nowcast(self, *, seed: int | None = None) -> xr.Dataset:
         """What the latest counts will finally be, by this model. See `bayesepi.nowcast`.

@@ -6,11 +6,9 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
-import numpy as np
 import xarray as xr
 
-from bayesepi.core.model import Mixture, Model
-from bayesepi.core.quantities import KEY_QUANTITIES, side_by_side
+from bayesepi.core.model import Model, Part
 from bayesepi.inference.sampling import ENGINES, NUTS, Sampling, Solved
 from bayesepi.inference.threads import Job, cores, run_queues
 from bayesepi.inference.workers import Scheduler, in_order
@@ -18,19 +16,16 @@ from bayesepi.progress import track
 from bayesepi.results.estimate import estimate, stamped
 from bayesepi.results.fit import Fit
 from bayesepi.results.provenance import versions
-from bayesepi.seeds import settle_seed, stream
+from bayesepi.seeds import settle_seed
 
 # Threads share Python's lock, which lets them keep two cores busy. Processes can use more, but each
 # takes seconds to start, and some 400 MB.
 _CORES_OF_THREADS, _WORTH_PROCESSES = 2, 40
-# How an ensemble's diagnostics follow from its members'.
-_WORST = {"r_hat": "max", "ess_bulk": "min", "divergences": "sum", "pareto_k": "max"}
 
 
 def usual(model: Model, draws: int | None, **settings: Any) -> Sampling:
-    """How long to sample. By default an ensemble's members keep half as many draws."""
-    default = Sampling.draws // 2 if model.mixture else Sampling.draws
-    return Sampling(default if draws is None else draws, **settings)
+    """How long to sample: by default, as the model usually does."""
+    return Sampling(model.usual_draws if draws is None else draws, **settings)
 
 
 def fit(
@@ -43,23 +38,23 @@ def fit(
     progress: bool = False,
 ) -> Fit:
     """Sample the posterior. `counts` holds just the signals to fit."""
-    seed, sampling = settle_seed(seed), sampling or Sampling()
-    singles = [(counts, model, seed)]
-    if mixture := model.mixture:
-        seeds = stream(seed, "members").integers(2**31, size=len(mixture.members)).tolist()
-        pairs = zip(mixture.members.values(), seeds, strict=True)
-        counted = model.for_members(counts)
-        singles = [(member.own_counts(counted), member, its_seed) for member, its_seed in pairs]
-    label = f"Fitting the {model.title}"
-    if scheduler is None and ENGINES[model.engine_name].in_foreground:
-        alone = counts.sizes["region"] == 1 or model.regions_joined
-        jobs = model.jobs(counts, seed, replace(sampling, progress=progress and alone))
-        solved = [[_unstoppable(job) for job in track(jobs, label, show=progress and not alone)]]
-    else:
-        queues = [_queue(*single, sampling) for single in singles]
-        solved = _run(queues, label, scheduler, progress)
-    fits = [_joined(*single, pieces) for single, pieces in zip(singles, solved, strict=True)]
-    return combine(counts, model, fits, seed) if mixture else fits[0]
+    label, how = f"Fitting the {model.title}", sampling or Sampling()
+
+    def fit_each(parts: list[Part]) -> list[Fit]:
+        if scheduler is None and ENGINES[model.engine_name].in_foreground:
+            solved = [_in_foreground(part, how, label, progress) for part in parts]
+        else:
+            solved = _run([_queue(*part, how) for part in parts], label, scheduler, progress)
+        return [_joined(*part, pieces) for part, pieces in zip(parts, solved, strict=True)]
+
+    return cast(Fit, model.fitted(counts, settle_seed(seed), fit_each))
+
+
+def _in_foreground(part: Part, sampling: Sampling, label: str, progress: bool) -> list[Solved]:
+    counts, model, seed = part
+    alone = counts.sizes["region"] == 1 or model.regions_joined
+    jobs = model.jobs(counts, seed, replace(sampling, progress=progress and alone))
+    return [_unstoppable(job) for job in track(jobs, label, show=progress and not alone)]
 
 
 def _queue(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Any]]:
@@ -112,54 +107,4 @@ def _joined(counts: xr.Dataset, model: Model, seed: int, results: Sequence[Any])
         sample_stats=joined(sample_stats),
         convergence=joined(convergence),
         point=point,
-    )
-
-
-def combine(counts: xr.Dataset, model: Model, members: Sequence[Fit], seed: int) -> Fit:
-    """An ensemble's fit from its members' fits. Each draw is one member's, chosen by weight.
-
-    A draw keeps its member in all regions, because doubt about the shape of a wave is shared
-    among them, and a sum over regions must carry it.
-    """
-    first, mixture = members[0].posterior, cast(Mixture, model.mixture)
-    chains, draws = first.sizes["chain"], first.sizes["draw"]
-    in_proportion = np.searchsorted(np.cumsum(mixture.weights), (np.arange(draws) + 0.5) / draws)
-    shuffled = stream(seed, "mixture").permuted(np.tile(in_proportion, (chains, 1)), axis=1)
-    chosen = xr.DataArray(shuffled, dims=("chain", "draw"))
-
-    def mixed(by_member: Sequence[xr.Dataset]) -> xr.Dataset:
-        return xr.concat(by_member, "member", join="inner").isel(member=chosen)
-
-    regions = [name for name in members[0].regions if all(name in fit.regions for fit in members)]
-    labelled = dict(zip(mixture.members, members, strict=True))
-    stats = first[["chain", "draw", "region"]].reset_coords(drop=True).sel(region=regions)
-
-    def of_members(name: str) -> xr.Dataset:
-        groups = {label: getattr(fit, name) for label, fit in labelled.items()}
-        # Selecting copies, and a posterior can be large.
-        if any(fit.regions != regions for fit in members):
-            groups = {label: group.sel(region=regions) for label, group in groups.items()}
-        return side_by_side(groups)
-
-    if model.describes_wave:
-        keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in members]
-        posterior, stats = mixed(keys), mixed([fit.sample_stats for fit in members])
-    else:
-        posterior = of_members("posterior")
-    convergence = of_members("convergence")
-    for name, worst in _WORST.items():
-        if found := [
-            convergence[key] for label in labelled if (key := f"{label}_{name}") in convergence
-        ]:
-            convergence[name] = getattr(xr.concat(found, "member"), worst)("member")
-    return Fit(
-        model=model,
-        counts=counts,
-        seed=seed,
-        versions=versions(),
-        posterior=posterior.assign(member=chosen),
-        sample_stats=stats,
-        convergence=convergence,
-        point=members[int(np.argmax(mixture.weights))].point,
-        members=labelled,
     )

@@ -9,13 +9,13 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.blending import blended
+from bayesepi.core.advice import suited
 from bayesepi.core.cautions import Caution
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Model
 from bayesepi.core.phrases import significant
-from bayesepi.core.predictor import Future, Predictor, gather
-from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import HUB_QUANTILES, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import choose_signal, period_of, populations_of, region_names
@@ -24,7 +24,7 @@ from bayesepi.counts.periods import is_month
 from bayesepi.counts.rates import ceiling_of, refuse_rates
 from bayesepi.errors import FitWarning, InputError, check_known
 from bayesepi.results.totals import Totals, sums_of
-from bayesepi.seeds import settle_seed, stream
+from bayesepi.seeds import settle_seed
 
 _FARTHEST_DAYS, _FARTHEST_MONTHS = 56, 6
 # No forecast passes so many times a region's highest report without a warning.
@@ -39,10 +39,10 @@ def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
 
 
 def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
-    """A sentence, if the horizon is beyond what a model of a long series can tell."""
+    """A sentence, if the horizon is beyond what the model is made for."""
     monthly, days = is_month(fit.period), horizon * fit.period
     farthest = _FARTHEST_MONTHS * fit.period if monthly else max(_FARTHEST_DAYS, fit.period)
-    if fit.model.describes_wave or days <= farthest:
+    if not fit.model.sees_weeks_ahead or days <= farthest:
         return []
     unit = f" The horizon counts {fit.period.unit}s here, not days." if fit.period > 1 else ""
     reach = f"{horizon} months" if monthly else f"{days / 7:.0f} weeks"
@@ -75,7 +75,11 @@ def implausible(fit: Fitted, tables: Sequence[xr.DataArray]) -> list[Caution]:
     problem = (
         "The forecast's 95% interval reaches past anything plausible, as nothing checks its growth"
     )
-    advice = "Give a shorter --horizon, or use --model seir with a --population."
+    advice = suited(
+        "Give a shorter --horizon. Check the --population. Use --model seir with a --population, "
+        "which bounds the growth.",
+        fit,
+    )
     return [Caution("implausible", problem, advice, regions)] if regions else []
 
 
@@ -130,25 +134,8 @@ def region_forecast(
     series = fit.series_by_signal[signal][region]
     # A region whose reports stop early is carried over the periods that it has missed.
     missed = series.missed
-    rng = stream(future.seed, "forecast", region, *([signal] if signal != fit.signal else []))
-
-    def predicted(predictor: Predictor) -> Array:
-        return predictor.predict(region, signal, missed + horizon, rng, future)
-
-    def with_total(predictor: Predictor) -> Array:
-        new = predicted(predictor)
-        total = predictor.total_so_far(region, signal, series.total, future)
-        return np.vstack(
-            [np.full(new.shape[1], total + predictor.still_to_come(series, signal)), new]
-        )
-
-    if (mixture := fit.model.mixture) and not fit.model.describes_wave:
-        by_member = [predicted(member.predictor) for member in fit.singles]
-        new = blended(mixture, by_member, flat_draws(fit.posterior["member"]), rng)
-        total = np.array(series.total + series.unreported_count)
-    else:
-        total, new = np.split(gather(fit.member_draws, with_total), [1])
-    new = fit.model.revised(new, series, future.seed)
+    main = signal == fit.signal
+    total, new = fit.predictor.forecast(series, signal, missed + horizon, future, main=main)
     new = np.minimum(new, ceiling_of(fit.counts[signal]))
     return {"new": new[missed:], "cumulative": (total + new.cumsum(axis=0))[missed:]}
 

@@ -10,11 +10,9 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.predictor import gather
-from bayesepi.core.quantities import side_by_side, with_regional
+from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import PRIOR_DRAWS, side_by_side, with_regional
 from bayesepi.inference.compat import inference_data
-from bayesepi.results.prior import prior_members
-from bayesepi.seeds import stream
 
 # The observed variable, as `model.build` names it.
 OBSERVED = "counts"
@@ -25,7 +23,7 @@ _FLAT = 1e-3
 
 def log_likelihood(fit: Fitted, region: str, signal: str) -> Array:
     """Each report's, over (report, draw)."""
-    return gather(fit.member_draws, lambda predictor: predictor.log_likelihood(region, signal))
+    return fit.predictor.log_likelihood(region, signal)
 
 
 def _series(fit: Fitted) -> list[tuple[str, str]]:
@@ -34,7 +32,7 @@ def _series(fit: Fitted) -> list[tuple[str, str]]:
 
 def _reports(fit: Fitted) -> xr.Dataset:
     """The figures and their periods. Those of all regions and signals lie along one dimension."""
-    seen = [fit.replicating[0].predictor.observations(*key) for key in _series(fit)]
+    seen = [fit.predictor.observations(*key) for key in _series(fit)]
     days, figures, periods = (np.concatenate(column) for column in zip(*seen, strict=True))
     regions, signals = np.repeat(_series(fit), [series.days.size for series in seen], axis=0).T
     dates = [
@@ -64,10 +62,10 @@ def _untied(logs: Array) -> Array:
 
 def _log_likelihoods(fit: Fitted) -> xr.Dataset:
     """An ensemble that has no one likelihood has each member's."""
-    if not fit.is_mixture:
+    if fit.predictor.combined:
         each = {label: _log_likelihoods(member) for label, member in fit.members.items()}
         return side_by_side({label: found for label, found in each.items() if found})
-    if not all(member.predictor.has_likelihood for member in fit.member_draws):
+    if not fit.predictor.has_likelihood:
         return xr.Dataset()
     pointwise = (log_likelihood(fit, *key) for key in _series(fit))
     return _by_report(map(_untied, pointwise), fit.posterior, _reports(fit))
@@ -86,7 +84,7 @@ def _pointwise_groups(fit: Fitted) -> dict[str, xr.Dataset]:
 
 def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     """The prior and its predictive draws. An ensemble's mix its members', or hold each one's."""
-    if not fit.is_mixture:
+    if fit.predictor.combined:
         each = {label: _prior_groups(member) for label, member in fit.members.items()}
         return {
             name: side_by_side({label: groups[name] for label, groups in each.items() if groups})
@@ -94,14 +92,11 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
         }
     if not all(fit.priors(fit.regions[0])):
         return {}
-    priors, members = prior_members(fit.model, fit.counts, fit.seed)
-    rng = stream(fit.seed, "prior key quantities")
-    for prior, (predictor, _) in zip(priors, members, strict=True):
-        implied = [predictor.key_quantities(region, rng) for region in fit.regions]
-        prior.update(with_regional(prior, implied))
-    kept = [prior[[name for name in prior.data_vars if name in fit.posterior]] for prior in priors]
-    prior = xr.concat(kept, "draw").assign_coords(draw=np.arange(members[-1].positions[-1] + 1))
-    predictive = (fit.replicates(*key, "prior", members) for key in _series(fit))
+    prior, predictor = fit.model.prior_predictor(fit.counts, PRIOR_DRAWS, fit.seed)
+    implied = [predictor.key_quantities(region, Future(fit.seed)) for region in fit.regions]
+    prior = with_regional(prior, implied)
+    prior = prior[[name for name in prior.data_vars if name in fit.posterior]]
+    predictive = (fit.replicates(*key, "prior", predictor) for key in _series(fit))
     return {"prior": prior, "prior_predictive": _by_report(predictive, prior, _reports(fit))}
 
 

@@ -24,12 +24,12 @@ _HIGHEST_K, _FEWEST_DRAWS = 0.7, 25
 
 def why_not(fit: Fitted) -> str | None:
     """The reason that a fit has no LOO."""
-    if not fit.is_mixture:
+    if fit.predictor.combined:
         return (
             "This ensemble has no one likelihood, and its members model different reports. To "
             "compare them, use bayesepi.backtest(counts, fit.model.members)."
         )
-    if fit.members:
+    if len(fit.members) > 1:
         return "An ensemble is no single posterior. Compare fit.members."
     if not fit.predictor.has_likelihood:
         return f"The {fit.model.title} has no likelihood of single reports. Use a backtest."

@@ -13,7 +13,7 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.predictor import FinalReports, MemberDraws, Predictor, gather
+from bayesepi.core.predictor import FinalReports
 from bayesepi.core.quantities import HUB_QUANTILES, quantiles
 from bayesepi.counts import limits
 from bayesepi.counts.late.departures import TAILS
@@ -74,14 +74,6 @@ def _rest(
     return np.asarray(np.sign(rest) * rng.poisson(np.abs(rest).clip(max=limits.COUNT)))
 
 
-def _members(fit: Fitted, region: str, signal: str) -> list[MemberDraws]:
-    """Those that give the nowcast. Of members that are blended, the first with events does."""
-    if fit.model.describes_wave or not fit.members:
-        return list(fit.member_draws)
-    able = [one for one in fit.singles if one.predictor.final_reports(region, signal)]
-    return list((able or fit.singles)[0].member_draws)
-
-
 def _deviates(fit: Fitted, signal: str, seed: int, dates: int) -> Array:
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     return stream(seed, "delay", signal).standard_normal((1 + dates, draws))
@@ -97,19 +89,12 @@ def region_nowcast(
     reported = pd.Series(series.count, series.end).reindex(days).to_numpy()[:, None]
     if late is None:
         return np.asarray(reported + 0 * common[0])
-    members = _members(fit, region, signal)
-    places = {id(member.predictor): member.positions for member in members}
-
-    def rest(predictor: Predictor) -> Array:
-        shared = common[:, places[id(predictor)]]
-        final = predictor.final_reports(region, signal) or _rough(series, shared.shape[1])
-        found = np.zeros((days.size, shared.shape[1]))
-        at = np.flatnonzero(np.isin(final.series.end, days) & _is_open(final.series.lateness))
-        if at.size:
-            found[days.searchsorted(final.series.end[at])] = _rest(final, at, late, shared, rng)
-        return found
-
-    return np.asarray(np.maximum(reported + gather(members, rest), 0))
+    final = fit.predictor.final_reports(region, signal) or _rough(series, common.shape[1])
+    rest = np.zeros((days.size, common.shape[1]))
+    at = np.flatnonzero(np.isin(final.series.end, days) & _is_open(final.series.lateness))
+    if at.size:
+        rest[days.searchsorted(final.series.end[at])] = _rest(final, at, late, common, rng)
+    return np.asarray(np.maximum(reported + rest, 0))
 
 
 def _rough(series: Series, draws: int) -> FinalReports:

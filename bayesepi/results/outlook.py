@@ -1,43 +1,107 @@
-"""Where counts are heading, in each region and in their sums, from one pass over the draws."""
+"""Where counts are heading, in each region and in their sums, from one pass over the draws.
 
-from dataclasses import dataclass
+Every sentence and table of a report is written from an `Outlook`.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.phrases import LEVELS
-from bayesepi.core.quantities import HUB_QUANTILES, quantiles
+from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
+from bayesepi.core.scenario import Scenario
+from bayesepi.core.waves import wave_quantiles
 from bayesepi.counts.rates import unit_of
-from bayesepi.results import forecast
+from bayesepi.counts.steady import steady_series
+from bayesepi.results import forecast, thresholds
+from bayesepi.results.tables import Table
 from bayesepi.results.totals import TOTAL, Totals
+
+_ENDS = ("median", "low", "high")
+
+
+class Stretch(NamedTuple):
+    """A stretch of the forecast at `LEVELS`, and the probabilities that it is above the latest
+    stretch and below it."""
+
+    levels: Array
+    rise: float
+    fall: float
+
+
+class Wave(NamedTuple):
+    """The key quantities at `LEVELS`, and the probabilities of a past peak and of an end."""
+
+    quantities: dict[str, Array]
+    peaked: float
+    ends: float
 
 
 class Trend(NamedTuple):
-    """The latest week, or period, beside the forecast's last. Arrays are at `LEVELS`.
+    """One region's or sum's figures. Arrays are at `LEVELS`.
 
-    `in_all` is of the whole horizon, and `total` adds what was `reported` before it.
-    `chance_higher_first` is that of a rise in the forecast's first week, or period.
+    Attributes
+    ----------
+    reported, latest
+        All counts so far, and those of the latest stretch as the model used them.
+    first, last
+        The forecast's first and last stretches.
+    in_all, total
+        The counts of the whole horizon, without and with those reported before it.
+    rt, rt_above_1
+        The latest Rt, if the model has one, and the probability that it is above 1.
+    wave
+        None where the model or the counts have no wave.
     """
 
     reported: float
     latest: float
-    ahead: Array
+    first: Stretch
+    last: Stretch
     in_all: Array
     total: Array
-    chance_higher: float
-    chance_lower: float
-    chance_higher_first: float
+    rt: Array | None = None
+    rt_above_1: float = np.nan
+    wave: Wave | None = None
+
+    def row(self) -> dict[str, Any]:
+        """The figures by the names of `outlook.csv`."""
+        unknown = np.full(len(LEVELS), np.nan)
+        intervals = {
+            "next": self.first.levels,
+            "last": self.last.levels,
+            "horizon": self.in_all,
+            "total": self.total,
+            "Rt": unknown if self.rt is None else self.rt,
+            "final_size": self.wave.quantities["final_size"] if self.wave else unknown,
+        }
+        row = {"reported": self.reported, "latest": self.latest}
+        for name, levels in intervals.items():
+            row |= {f"{name}_{end}": value for end, value in zip(_ENDS, levels, strict=True)}
+        return row | {
+            "probability_rise_next": self.first.rise,
+            "probability_fall_next": self.first.fall,
+            "probability_rise_last": self.last.rise,
+            "probability_fall_last": self.last.fall,
+            "probability_Rt_above_1": self.rt_above_1,
+            "probability_peaked": self.wave.peaked if self.wave else np.nan,
+            "probability_ends": self.wave.ends if self.wave else np.nan,
+        }
 
 
 @dataclass(frozen=True)
 class Outlook:
     """`tables` has each signal's quantiles by region, and `sums` those of the sums of `parts`.
 
-    The trends are of the main signal. They compare so many periods: a `stretch`.
+    The trends are of the main signal. They compare so many periods: a `stretch`. `chances` has the
+    rows of `chances.csv`.
     """
 
     tables: list[xr.DataArray]
@@ -45,6 +109,7 @@ class Outlook:
     parts: dict[str, list[str]]
     trends: dict[str, Trend]
     stretch: int
+    chances: pd.DataFrame
 
     @property
     def regions(self) -> list[str]:
@@ -63,55 +128,116 @@ class Outlook:
             region=name, kind=kind
         )
 
+    def table(self, *, totals: bool) -> pd.DataFrame:
+        """The trends, a row each. A rate has no `totals`."""
+        rows = Table({name: trend.row() for name, trend in self.trends.items()}).T
+        if not totals:
+            rows[rows.filter(regex="^(reported|horizon|total)").columns] = np.nan
+        return rows.rename_axis("region")
 
-def outlook(fit: Fitted, horizon: int, seed: int | None = None) -> Outlook:
-    """That of every signal."""
+
+def holder_of_rt(fit: Any) -> Any:
+    """The fit, if it has Rt; or such a member of an ensemble for a long series; or None."""
+    singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
+    return next((single for single in singles if "Rt" in single.posterior), None)
+
+
+def _latest(fit: Fitted, stretch: int) -> dict[str, float]:
+    """Each region's last periods, as the model used them: completed, or without backlogs."""
+    used, single = fit.series, fit.heaviest
+    if "set-aside" in fit.model.checks:
+        used = dict(used)
+        for region, steady in steady_series(single.counts[fit.signal]).items():
+            series, changed = steady.series, np.abs(steady.series.count - steady.reported) > 1
+            if not unit_of(fit.counts[fit.signal]):
+                used[region] = series
+            elif region in fit.regions and changed[-1:].any():
+                figures = fit.predictor.in_own_unit(series.count, region)
+                used[region] = replace(series, count=figures)
+    by_period = {
+        region: np.repeat(series.completed / series.periods, series.periods.astype(int))
+        for region, series in used.items()
+    }
+    return {region: by_period[region][-stretch:].mean() * stretch for region in fit.regions}
+
+
+def _stretch(draws: Array, latest: float) -> Stretch:
+    rise, fall = np.mean(draws > latest * (1 + 1e-9)), np.mean(draws < latest * (1 - 1e-9))
+    return Stretch(quantiles(draws, LEVELS), float(rise), float(fall))
+
+
+def _with_rt(trend: Trend, fit: Fitted, region: str) -> Trend:
+    """Rt is above 1 just when the expected counts grow, so a model without Rt can still say."""
+    if holder := holder_of_rt(fit):
+        draws = flat_draws(holder.posterior["Rt"].sel(region=region).isel(date=-1))
+        if not np.isnan(draws).any():
+            return trend._replace(rt=quantiles(draws, LEVELS), rt_above_1=float(np.mean(draws > 1)))
+    rates = fit.predictor.growth_rate(region)
+    return trend._replace(
+        rt_above_1=trend.first.rise if rates is None else float(np.mean(rates > 0))
+    )
+
+
+def _wave(draws: Mapping[str, Array], last_day: int, total: Array) -> Wave:
+    quantities = wave_quantiles(draws, LEVELS)
+    # A forecast with another seed, or of many months, is drawn apart from the final size.
+    quantities["final_size"] = np.maximum(quantities["final_size"], total)
+    ends = np.isfinite(draws["end_date"] + draws["final_size"])
+    return Wave(quantities, float(np.mean(draws["peak_date"] <= last_day)), float(ends.mean()))
+
+
+def outlook(
+    fit: Fitted,
+    horizon: int,
+    seed: int | None = None,
+    *,
+    above: Sequence[float] = (),
+    scenario: Scenario | None = None,
+) -> Outlook:
+    """That of every signal. Under a scenario it has no Rt and no wave, which are the fit's."""
     stretch = min(7, horizon) if fit.period == 1 and not unit_of(fit.counts[fit.signal]) else 1
-    seed, trends, tables, sums = fit.seed if seed is None else seed, {}, [], []
+    seed, dates = fit.seed if seed is None else seed, forecast.forecast_dates(fit, horizon)
+    latest, trends, tables, sums = _latest(fit, stretch), {}, [], []
+    chances: list[pd.DataFrame] = []
 
     def trend(regions: list[str], drawn: dict[str, Array]) -> Trend:
-        every = [fit.series[region] for region in regions]
-        by_period = (
-            np.repeat(one.completed / one.periods, one.periods.astype(int)) for one in every
+        now, new = sum(latest[region] for region in regions), drawn["new"]
+        return Trend(
+            sum(fit.series[region].total for region in regions),
+            now,
+            _stretch(new[:stretch].sum(axis=0), now),
+            _stretch(new[-stretch:].sum(axis=0), now),
+            quantiles(new.sum(axis=0), LEVELS),
+            quantiles(drawn["cumulative"][-1], LEVELS),
         )
-        latest = sum(counts[-stretch:].mean() * stretch for counts in by_period)
-        last = drawn["new"][-stretch:].sum(axis=0)
-        levels = (
-            quantiles(x, LEVELS) for x in (last, drawn["new"].sum(axis=0), drawn["cumulative"][-1])
-        )
-        ahead, in_all, total = levels
-        higher, lower = np.mean(last > latest * (1 + 1e-9)), np.mean(last < latest * (1 - 1e-9))
-        first = np.mean(drawn["new"][:stretch].sum(axis=0) > latest * (1 + 1e-9))
-        reported = sum(one.total for one in every)
-        return Trend(reported, latest, ahead, in_all, total, higher, lower, first)
 
-    def see(totals: Totals, is_main: bool, region: str, drawn: dict[str, Array]) -> None:
+    def see(totals: Totals, signal: str, region: str, drawn: dict[str, Array]) -> None:
         totals.add(region, drawn)
-        if is_main:
-            trends[region] = trend([region], drawn)
+        chances.extend(thresholds.rows(region, signal, drawn["new"], dates, above))
+        if signal == fit.signal:
+            trends[region] = found = trend([region], drawn)
+            if scenario is None:
+                draws, last_day = fit.wave(region), fit.series[region].last_report
+                wave = _wave(draws, last_day, found.total) if draws else None
+                trends[region] = _with_rt(found, fit, region)._replace(wave=wave)
 
     for signal in fit.signals:
         totals = Totals(fit, signal, seed)
-        each = partial(see, totals, signal == fit.signal)
+        each = partial(see, totals, signal)
         tables.append(
-            table := forecast.forecast_quantiles(fit, horizon, seed, signal=signal, each=each)
-        )
-        values = [
-            [quantiles(x.T, HUB_QUANTILES) for x in drawn.values()]
-            for drawn in totals.draws.values()
-        ]
-        if values:
-            sums.append(
-                forecast.quantile_table(
-                    np.array(values),
-                    list(totals.parts),
-                    HUB_QUANTILES,
-                    table.indexes["date"],
-                    signal,
-                )
+            forecast.forecast_quantiles(
+                fit, horizon, seed, signal=signal, scenario=scenario, each=each
             )
-        if signal == fit.signal:
-            trends |= {
-                name: trend(totals.parts[name], drawn) for name, drawn in totals.draws.items()
-            }
-    return Outlook(tables, sums, totals.parts, trends, stretch)
+        )
+        values = []
+        for name, drawn in totals.draws.items():
+            values.append([quantiles(draws.T, HUB_QUANTILES) for draws in drawn.values()])
+            chances.extend(thresholds.rows(name, signal, drawn["new"], dates, above))
+            if signal == fit.signal:
+                trends[name] = trend(totals.parts[name], drawn)
+        if values:
+            names = list(totals.parts)
+            sums.append(
+                forecast.quantile_table(np.array(values), names, HUB_QUANTILES, dates, signal)
+            )
+    return Outlook(tables, sums, totals.parts, trends, stretch, thresholds.table(chances))

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.predictor import Future, gather
+from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.errors import InputError
 from bayesepi.results import forecast
+from bayesepi.results.outlook import Outlook, outlook
 from bayesepi.seeds import settle_seed
 
 _COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
@@ -24,12 +24,7 @@ def averted(fit: Fitted, horizon: int, scenario: Scenario | str, seed: int | Non
     dates = forecast.forecast_dates(fit, horizon)
     future = forecast.future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions))
-    by_signal: dict[str, Array] = {}
-    for predictor, positions in fit.member_draws:
-        for name, values in predictor.averted(dates[-1], future).items():
-            by_signal.setdefault(name, np.empty((shape[0] * shape[1], shape[2])))[positions] = (
-                values
-            )
+    by_signal = fit.predictor.averted(dates[-1], future)
     dims = ("chain", "draw", "region")
     return xr.Dataset(
         {name: (dims, values.reshape(shape)) for name, values in by_signal.items()},
@@ -49,7 +44,7 @@ def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArra
     values = np.empty((0, levels.size))
     if dates.size:
         days = series.last_day + 1
-        daily = gather(fit.member_draws, lambda model: model.daily(region, signal, days, future))
+        daily = fit.predictor.daily(region, signal, days, future)
         starts = (series.period.ends(dates[0], np.arange(dates.size) - 1) - series.origin).days + 1
         values = quantiles(np.add.reduceat(daily, starts).T, levels).T
     return xr.DataArray(values, {"date": dates, "quantile": levels})
@@ -57,10 +52,10 @@ def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArra
 
 @dataclass(frozen=True)
 class Comparison:
-    """A scenario, the quantiles of its forecast for each signal, and what it averts."""
+    """A scenario, its forecast, and what it averts."""
 
     scenario: Scenario
-    tables: list[xr.DataArray]
+    outlook: Outlook
     averted: xr.Dataset
 
 
@@ -80,8 +75,8 @@ def compare(
     """Forecast each scenario."""
     seed, comparisons = settle_seed(fit.seed if seed is None else seed), []
     for scenario in distinct(scenarios):
-        tables = forecast.signal_quantiles(fit, horizon, seed, scenario)
-        comparisons.append(Comparison(scenario, tables, averted(fit, horizon, scenario, seed)))
+        under = outlook(fit, horizon, seed, scenario=scenario)
+        comparisons.append(Comparison(scenario, under, averted(fit, horizon, scenario, seed)))
     return comparisons
 
 
@@ -91,10 +86,14 @@ def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
         return pd.DataFrame(columns=_COLUMNS)
     by_name = {}
     for comparison in comparisons:
-        rows = [forecast.quantile_rows(table) for table in comparison.tables]
+        rows = [forecast.quantile_rows(table) for table in comparison.outlook.tables]
         for signal, draws in comparison.averted.data_vars.items():
             levels = quantiles(flat_draws(draws), HUB_QUANTILES).T.round(1) + 0.0
-            like = comparison.tables[0].isel(date=[-1], kind=[0]).assign_coords(kind=["averted"])
+            like = (
+                comparison.outlook.tables[0]
+                .isel(date=[-1], kind=[0])
+                .assign_coords(kind=["averted"])
+            )
             table = like.copy(data=levels[:, None, None]).assign_attrs(signal=signal)
             rows.append(forecast.quantile_rows(table))
         by_name[comparison.scenario.name] = pd.concat(rows)

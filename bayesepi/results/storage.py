@@ -151,12 +151,11 @@ def _fit_at(node: Any, make: type[Kind]) -> Kind:
     counts = groups["counts"][list(names.values())]
     groups["counts"] = counts.rename({key: signal for signal, key in names.items()})
     model = from_json(node.attrs["model"])
-    labels = model.mixture.members if model.mixture else ()
     fit = make(
         model=model,
         seed=int(node.attrs["seed"]),
         versions=json.loads(node.attrs["versions"]),
-        members={label: _fit_at(node[f"members/{label}"], make) for label in labels},
+        members={label: _fit_at(node[f"members/{label}"], make) for label in model.labels},
         **groups,
     )
     if fit.fingerprint != node.attrs["fingerprint"]:

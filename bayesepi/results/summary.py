@@ -17,6 +17,7 @@ from bayesepi.core.quantities import (
     flat_draws,
     quantiles,
 )
+from bayesepi.core.waves import wave_quantiles
 from bayesepi.errors import InputError
 from bayesepi.inference.convergence import r_hat_and_ess
 from bayesepi.results.tables import Table
@@ -37,19 +38,26 @@ def summary(fit: Fitted, interval: float) -> pd.DataFrame:
             for label, member in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
-    shown = _shown(fit.posterior, fit.model)
+    shown = _shown(fit.posterior, fit.heaviest.model)
     r_hat, ess = _diagnostics(fit, shown)
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     point = _shown(fit.point.sel(region=fit.regions), fit.point_model)
+    draws = map(fit.wave, fit.regions)
+    waves = [wave_quantiles(wave, levels.tolist()) if wave else {} for wave in draws]
     tables = []
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
+        if name in KEY_QUANTITIES and fit.model.describes_wave:
+            unknown = np.full(levels.size, np.nan)
+            median, low, high = np.transpose([wave.get(name, unknown) for wave in waves])
         regional = "region" in shown[name].dims
         estimate: Any = np.ravel(point[name].where(point["stable"]) if name in point else np.nan)
         if not regional or name not in point:
             # Regions that were estimated apart have no one value of a parameter that they share.
             estimate = estimate[0] if len(set(estimate)) == 1 else np.nan
+        if name in KEY_QUANTITIES and fit.model.describes_wave:
+            estimate = np.where([bool(wave) for wave in waves], estimate, np.nan)
         columns = {
             "region": fit.regions if regional else [ALL_REGIONS],
             "quantity": name,
@@ -84,7 +92,10 @@ def _diagnostics(fit: Fitted, shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset
         unknown = shown.isel(chain=0, draw=0) * np.nan
         return unknown, unknown
     # Mixing members' draws would hide one that has not converged, so the worst of theirs stands.
-    posteriors = [member.posterior[list(shown)] for member in fit.members.values()] or [shown]
+    sampled = [member for member in fit.members.values() if "r_hat" in member.convergence]
+    posteriors = (
+        [member.posterior[list(shown)] for member in sampled] if len(fit.members) > 1 else [shown]
+    )
     r_hats, sizes = zip(*map(r_hat_and_ess, posteriors), strict=True)
     highest = xr.concat(r_hats, "member", join="inner").max("member")
     return highest, xr.concat(sizes, "member", join="inner").min("member")

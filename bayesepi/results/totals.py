@@ -10,8 +10,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.core.blending import rooted
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.quantities import rooted
 from bayesepi.counts.aggregates import known_aggregates
 from bayesepi.counts.groups import margins, without_overlaps
 from bayesepi.counts.rates import unit_of

@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from bayesepi.core.blending import blended
 
 import bayesepi as be
-from bayesepi.core.blending import blended
 from bayesepi.models import Baseline, Ensemble, from_json
 from bayesepi.models.auto import weighing
 from bayesepi.models.auto.shape import why_recurrent

@@ -1,6 +1,6 @@
 """The one rule by which "auto" chooses a model from the counts alone."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -13,16 +13,18 @@ from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts import rates
 from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.imports import imports_beside
+from bayesepi.counts.late.lateness import lateness_of
 from bayesepi.counts.limits import default_horizon
 from bayesepi.counts.periods import is_month
 from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError, listing
 from bayesepi.inference.sampling import LAPLACE
 from bayesepi.models.auto import weighing
-from bayesepi.models.auto.shape import why_recurrent, youth
+from bayesepi.models.auto.shape import any_wave, days_with_reports, why_recurrent, youth
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
-from bayesepi.models.ensemble import Ensemble
+from bayesepi.models.ensemble.model import Ensemble
+from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
 from bayesepi.models.renewal.model import Renewal
 
@@ -42,18 +44,27 @@ _EXPECTED_MONTHLY = 0.9
 # The learned model's weight with no seasons and with them; it is halved where an indicator leads.
 _LEARNED_WEIGHTS = (0.3, 0.75)
 _FEWEST_DAYS = 21
-# The share of draws in which a young outbreak's growth may go on, whichever models are chosen.
-_YOUNG = 0.5
+# The growth model's weight beside other members, while the counts are young.
+_GROWTH_BESIDE_SERIES = 0.7
+_GROWTH_BESIDE_CURVES = 0.5
+# What is left of that where the counts show no wave, and so are less like an outbreak.
+_GROWTH_IF_FLAT = 0.7
 
-# The settings that choose curves, those that choose the models of long series, and all of them.
-_OF_CURVES = {"priors", "noise", "pooled", "drift", "end_threshold"}
-_OF_SERIES = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
+# The settings of each kind of member. Those of curves and of the learned model bring theirs in.
+_OF_CURVES = {"priors", "noise", "pooled", "drift"}
+_OF_RENEWAL = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
 _OF_LEARNED = {"history", "calendar"}
-SETTINGS = {"weekday", *_OF_CURVES, *_OF_SERIES, *_OF_LEARNED}
+_OF_GROWTH = {"generation_interval", "end_threshold"}
+SETTINGS = {"weekday", *_OF_CURVES, *_OF_RENEWAL, *_OF_LEARNED, *_OF_GROWTH}
+
+
+def _flags(settings: Iterable[str]) -> str:
+    names = ("prior" if name == "priors" else name.replace("_", "-") for name in settings)
+    return listing(f"--{name}" for name in sorted(names))
 
 
 def curves(*, pooled: bool | None = None, **settings: Any) -> Ensemble:
-    """The default ensemble: three equally weighted views of how a wave may go on.
+    """An ensemble of three equally weighted views of how a wave may go on.
 
     The Gaussian curve falls as fast as it rose, and is pooled so that it follows the other regions.
     The Gompertz curve falls more slowly and its reverse faster, each with drift.
@@ -112,55 +123,99 @@ class Auto(ModelChoice):
         )
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
-        """Curves for one young outbreak. Otherwise the models of long series, weighed."""
+        """The growth model for one young outbreak. Otherwise the models of long series, weighed."""
         counts, signal = with_weekly_reports(counts), choose_signal(counts, signal)
-        wave, series = (
-            sorted(self.settings.keys() & names) for names in (_OF_CURVES, _OF_SERIES | _OF_LEARNED)
-        )
-        if wave and series:
-            raise InputError(f"No one model takes both {wave[0]} and {series[0]}. Leave one out.")
-        if wave:
-            return self._curves(counts, f"the settings ({listing(wave)}) are those of curves")
-        if unit := rates.unit_of(counts[signal]):
+        given = self.settings.keys()
+        of_waves = sorted(given & {*_OF_CURVES, "end_threshold"})
+        if of_waves and (of_series := sorted(given & (_OF_RENEWAL | _OF_LEARNED) - _OF_GROWTH)):
+            raise InputError(
+                f"No one model takes both {of_waves[0]} and {of_series[0]}. Leave one out."
+            )
+        if (unit := rates.unit_of(counts[signal])) and not of_waves:
             sizes = rates.sizes_of(counts[signal])
             why = f"{signal} is a {unit}, and not the count of one wave"
             ensemble = self._series(rates.as_counts(counts[[signal]], sizes), signal, horizon, why)
             return replace(
                 ensemble, sizes=sizes, ceiling=None if unit == "rate" else rates.CEILINGS[unit]
             )
-        ensemble = self._by_shape(counts, signal, horizon, series)
-        # What is known of a seasonal disease says more than outbreaks in general do.
-        young = round(
-            _YOUNG * youth(counts[signal]) * (1 - (self.disease.seasonal if self.disease else 0)), 2
-        )
-        if series or imports_beside(counts, signal) or not young or period_of(counts) not in (1, 7):
-            return ensemble
-        return replace(
-            ensemble,
-            young=young,
-            reason=f"{ensemble.reason} In {young:.0%} of the forecast, the counts instead go on as "
-            "simulated young outbreaks did, whose growth can last.",
-        )
+        why_not = self._why_not_one_outbreak(counts, signal)
+        if given & _OF_CURVES or (of_waves and why_not):
+            ensemble = self._curves(counts, f"only curves take {_flags(of_waves)}")
+            note = (
+                f"Only curves take {_flags(of_waves)}, so three were fitted, which the default "
+                "otherwise does without. Leave that out for the usual forecast."
+            )
+            return self._with_growth(replace(ensemble, notes=(note,)), counts, signal)
+        if why_not:
+            return self._with_growth(self._series(counts, signal, horizon, why_not), counts, signal)
+        if of_learned := given & _OF_LEARNED:
+            why = f"only the learned model takes {_flags(of_learned)}"
+            note = (
+                f"Only the learned model takes {_flags(of_learned)}, so the models of long series "
+                "joined the forecast. Leave that out for the usual one of a young outbreak."
+            )
+            ensemble = replace(self._series(counts, signal, horizon, why), notes=(note,))
+            return self._with_growth(ensemble, counts, signal)
+        return self._young(counts, signal)
 
-    def _by_shape(
-        self, counts: xr.Dataset, signal: str, horizon: int | None, series: list[str]
-    ) -> Ensemble:
-        if series:
-            why = f"the settings ({listing(series)}) are for long series"
-            return self._series(counts, signal, horizon, why)
+    def _why_not_one_outbreak(self, counts: xr.Dataset, signal: str) -> str | None:
+        """The reason to use the models of long series, if there is any."""
         if recurs := why_recurrent(counts[signal]):
-            why = f"the counts are not of one young outbreak: {recurs}"
-            return self._series(counts, signal, horizon, why)
-        long_enough = counts.sizes["date"] >= max(FEWEST_REPORTS, _FEWEST_DAYS / period_of(counts))
-        if imports_beside(counts, signal) and long_enough:
-            return self._series(counts, signal, horizon, "some cases are imported")
-        if self.disease and self.disease.seasonal > 0.5 and long_enough:
-            return self._series(counts, signal, horizon, f"{self.disease.name} comes in seasons")
-        return self._curves(counts, "the counts look like one young outbreak")
+            return f"the counts are not of one young outbreak: {recurs}"
+        if counts.sizes["date"] < max(FEWEST_REPORTS, _FEWEST_DAYS / period_of(counts)):
+            return None
+        if imports_beside(counts, signal):
+            return "some cases are imported"
+        if self.disease and self.disease.seasonal > 0.5:
+            return f"{self.disease.name} comes in seasons"
+        return None if any_wave(counts[signal]) else "the counts are flat or sporadic"
+
+    def _young(self, counts: xr.Dataset, signal: str) -> Ensemble:
+        """One young outbreak's. Only curves know other periods, or counts that are incomplete."""
+        used = {"weekday", *_OF_GROWTH}
+        if period_of(counts) not in (1, 7):
+            used -= {"generation_interval"}
+            why = f"the counts are {period_of(counts).adjective}, and of one young outbreak"
+            ensemble = self._curves(counts, why)
+        elif lateness_of(counts[signal]):
+            why = "the counts are of one young outbreak, and the latest are incomplete"
+            ensemble = self._with_growth(self._curves(counts, why), counts, signal)
+        else:
+            why = "look like one young outbreak" if any_wave(counts[signal]) else "are few"
+            reason = f"The growth model was chosen, because the counts {why}."
+            ensemble = Ensemble([self._growth], reason=reason)
+        if unused := self.settings.keys() - used:
+            note = (
+                f"The forecast of a young outbreak has no use for {_flags(unused)}. To use that, "
+                "give --model renewal."
+            )
+            return replace(ensemble, notes=(note,))
+        return ensemble
+
+    @property
+    def _growth(self) -> Growth:
+        model = Growth(**{k: v for k, v in self.settings.items() if k in _OF_GROWTH})
+        return model.for_disease(self.disease) if self.disease else model
+
+    def _with_growth(self, ensemble: Ensemble, counts: xr.Dataset, signal: str) -> Ensemble:
+        """With the growth model too, whose weight fades as the counts grow old."""
+        most = _GROWTH_BESIDE_CURVES if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
+        most *= 1 if any_wave(counts[signal]) else _GROWTH_IF_FLAT
+        # What is known of a seasonal disease says more than outbreaks in general do.
+        seasonal = self.disease.seasonal if self.disease else 0
+        weight = round(most * youth(counts[signal]) * (1 - seasonal), 2)
+        if not weight or imports_beside(counts, signal) or period_of(counts) not in (1, 7):
+            return ensemble
+        reason = (
+            f"{ensemble.reason} As the counts are young, the growth model takes {weight:.0%} of "
+            "the whole."
+        )
+        return replace(ensemble.with_growth(self._growth, weight), reason=reason)
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
         pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
-        members = curves(**{"pooled": None if pools else False, **self.settings}).members
+        settings = {k: v for k, v in self.settings.items() if k not in _OF_RENEWAL}
+        members = curves(**{"pooled": None if pools else False, **settings}).members
         return Ensemble(
             members,
             reason=f"Three curves were chosen, because {why}. They have equal weights, as the "
@@ -169,7 +224,7 @@ class Auto(ModelChoice):
 
     def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
         period = period_of(counts)
-        days = max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period)
+        days = days_with_reports(counts[signal], max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period))
         usual: dict[str, Any] = {"engine": LAPLACE, "days": days, "damping": _DAMPING}
         if imports_beside(counts, signal):
             del usual["damping"]

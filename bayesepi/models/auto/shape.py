@@ -4,11 +4,15 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.validation import FEWEST_REPORTS
+from bayesepi.core.waves import shows_wave
+from bayesepi.counts.series import series_of
 from bayesepi.counts.steady import steady_series
 
 _YOUNG_WEEKS, _OLDEST_WEEKS = 6, 26
 # A trough is under half of both its peaks, and an outbreak starts below a third of its own.
 _TROUGH, _START, _NOTABLE_PEAK = 0.5, 1 / 3, 0.1
+_LONGEST_GAP_DAYS = 280
 
 
 def _weeks(signal: xr.DataArray) -> tuple[Array, int]:
@@ -27,6 +31,24 @@ def _weeks(signal: xr.DataArray) -> tuple[Array, int]:
 def youth(signal: xr.DataArray) -> float:
     """1 while the counts could be one young outbreak, and then falling to 0 in three months."""
     return float(np.interp(_weeks(signal)[1] / 7, (_OLDEST_WEEKS, 1.5 * _OLDEST_WEEKS), (1, 0)))
+
+
+def days_with_reports(signal: xr.DataArray, usual: int) -> int:
+    """The latest days to fit: more than usual, if a gap leaves a region too few reports there.
+
+    Such gaps are summers with no surveillance, and regions that have stopped reporting.
+    """
+    days = usual
+    for series in series_of(signal):
+        ages = series.last_day + 1 - series.start
+        if (ages <= usual).sum() < FEWEST_REPORTS <= (ages <= usual + _LONGEST_GAP_DAYS).sum():
+            days = max(days, min(ages[-2 * FEWEST_REPORTS :][0], usual + _LONGEST_GAP_DAYS))
+    return int(days)
+
+
+def any_wave(signal: xr.DataArray) -> bool:
+    """Whether some region's counts are neither flat nor sporadic."""
+    return any(shows_wave(steady.series) for steady in steady_series(signal).values())
 
 
 def why_recurrent(signal: xr.DataArray) -> str | None:

@@ -9,16 +9,17 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.blending import averaged, rooted
 from bayesepi.core.model import Model
 from bayesepi.core.predictor import Future
-from bayesepi.core.quantities import HUB_QUANTILES, PosteriorDraws, mean_quantile_score
+from bayesepi.core.quantities import HUB_QUANTILES, PosteriorDraws, mean_quantile_score, rooted
 from bayesepi.counts.dataset import period_of, region_names
 from bayesepi.counts.irregular import steadied
 from bayesepi.counts.late.lateness import completeness, without_lateness
 from bayesepi.counts.series import series_of
 from bayesepi.errors import InputError, counted
 from bayesepi.inference.sampling import Sampling
+from bayesepi.models.ensemble.blending import averaged
+from bayesepi.models.ensemble.model import own_counts
 from bayesepi.seeds import stream
 
 _CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 30
@@ -52,7 +53,7 @@ class Weighing(NamedTuple):
 
 def _forecast(counts: xr.Dataset, model: Model, rows: Array, horizon: int) -> Array:
     """Those regions' draws, over (region, date, draw); NaN where the model has none."""
-    counts = model.own_counts(without_lateness(counts))
+    counts = own_counts(model, without_lateness(counts))
     signal, scored = str(next(iter(counts.data_vars))), counts.isel(region=rows)
     counts = scored if model.regions_apart else counts
     found = np.full((rows.size, horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)

@@ -86,6 +86,9 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
             diagnoses[index] = tallies[:, 0]
         return diagnoses.transpose(1, 2, 0)
 
+    def growth_rate(self, region: str) -> Array | None:
+        return self.p.get("latest_growth_rate")
+
     def first_day(self, region: str, signal: str) -> int:
         return self.maps.offset
 

@@ -48,11 +48,11 @@ _EULER_STEPS = Check(
 def checks(solver: str) -> dict[str, Check]:
     """Those of a model with this solver."""
     advice = (
-        "Let transmission change (--transmission random-walk) if it does not, or fit only the "
-        "latest wave."
+        "Let transmission change (--transmission random-walk). If there has been more than one "
+        "wave, fit only the latest (--since)."
     )
     return {
-        **standard("not-converged second-mode few-counts not-peaked prior-only combined"),
+        **standard("not-converged second-mode few-counts no-wave not-peaked prior-only combined"),
         "against-prior": CHECKS["against-prior"]._replace(find=partial(against_prior, but=SEED)),
         **({"euler-steps": _EULER_STEPS} if solver == "euler" else {"coarse-steps": _COARSE_STEPS}),
         **{code: CHECKS[code]._replace(advice=advice) for code in ("recent-misfit", "wrong-shape")},

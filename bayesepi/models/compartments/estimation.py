@@ -10,6 +10,7 @@ import xarray as xr
 from scipy import optimize, stats
 
 from bayesepi.arrays import Array
+from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.validation import over_all_regions
 from bayesepi.errors import InputError, listing
@@ -21,7 +22,6 @@ from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
 from bayesepi.models.compartments.predictor import CompartmentPredictor
 from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
 from bayesepi.models.compartments.transmission import STEPS
-from bayesepi.seeds import stream
 
 LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT = "levenberg-marquardt", "conjugate-gradient"
 # Of so many points spread over the priors, the best few are each followed downhill.
@@ -149,10 +149,8 @@ def labelled(
 def implied(predictor: CompartmentPredictor, seed: int | None) -> dict[str, Array]:
     """Key and derived quantities, over (draw, region, perhaps one more)."""
     (outbreak,) = predictor.joints
-    by_region = []
-    for region in outbreak.regions:
-        rng = None if seed is None else stream(seed, "key quantities", region)
-        by_region.append(predictor.key_quantities(region, rng))
+    future = None if seed is None else Future(seed)
+    by_region = [predictor.key_quantities(region, future) for region in outbreak.regions]
     key = {name: np.stack([draws[name] for draws in by_region], axis=1) for name in by_region[0]}
     return derived(outbreak, predictor.parameters(outbreak)) | key
 

@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.core import milestones
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
-from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off
+from bayesepi.core.milestones import FORECAST_DAYS, LOOK_AHEAD_DAYS, read_off
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.counts.series import Series
@@ -36,7 +35,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def __init__(self, joints: Sequence[Outbreak], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)
         self._tallies = lru_cache(maxsize=3)(self._run)
-        self._ahead: dict[Outbreak, dict[str, Array]] = {}
+        self._ahead: dict[tuple[Outbreak, Future | None], dict[str, Array]] = {}
 
     def parameters(self, outbreak: Outbreak) -> dict[str, Array]:
         """The draws as `Plan` takes them."""
@@ -96,20 +95,27 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
             averted.setdefault("infections", differences[..., -1])
         return averted
 
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
-        """These take transmission to stay at its last level."""
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """A random walk goes on as in the forecast, for `FORECAST_DAYS`, and then stays."""
         outbreak = self.home[region]
-        if outbreak not in self._ahead:
-            self._ahead = {outbreak: self._look_ahead(outbreak)}
+        if (outbreak, future) not in self._ahead:
+            self._ahead = {(outbreak, future): self._look_ahead(outbreak, future)}
         index = outbreak.regions.index(region)
-        key = {name: values[:, index] for name, values in self._ahead[outbreak].items()}
+        key = {name: values[:, index] for name, values in self._ahead[outbreak, future].items()}
         rest, squares = key.pop("rest"), key.pop("squares")
-        size = self.final_size(region, np.nan_to_num(rest), np.nan_to_num(squares), rng)
+        try:
+            size = self.final_size(region, np.nan_to_num(rest), np.nan_to_num(squares), future)
+        except InputError:
+            # Draws that blow up have no forecast to go on from. The others keep expected sizes.
+            return self.key_quantities(region, None)
         return {"final_size": np.where(np.isnan(rest), np.nan, size), **key}
 
-    def waves(self, outbreak: Outbreak) -> Iterator[tuple[Array, Array]]:
+    def waves(
+        self, outbreak: Outbreak, future: Future | None = None
+    ) -> Iterator[tuple[Array, Array]]:
         """Blocks of draws, and their tallies until the main signal has died away."""
-        plan, parameters = outbreak.plan, self.parameters(outbreak)
+        walking = future if self.model.transmission == WALK else None
+        plan, parameters = self.planned(outbreak, outbreak.last_day + FORECAST_DAYS, walking)
         places = np.arange(len(parameters[CHANGE]))
         for ahead in (_FIRST_LOOK_DAYS, LOOK_AHEAD_DAYS):
             chosen, at, again = {k: v[places] for k, v in parameters.items()}, 0, [places[:0]]
@@ -123,17 +129,18 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
                     yield block[~going], run.tallies[~going]
             places = np.concatenate(again)
 
-    def _look_ahead(self, outbreak: Outbreak) -> dict[str, Array]:
+    def _look_ahead(self, outbreak: Outbreak, future: Future | None) -> dict[str, Array]:
         key: dict[str, Array] = {}
         shape = (len(self.parameters(outbreak)[CHANGE]), len(outbreak.regions))
-        for block, tallies in self.waves(outbreak):
+        settling = _SETTLING_DAYS + FORECAST_DAYS * bool(future and self.model.transmission == WALK)
+        for block, tallies in self.waves(outbreak, future):
             for index, region in enumerate(outbreak.regions):
                 series = outbreak.series[region][outbreak.main]
                 daily = _from_day_zero(tallies[:, index, 0].T, outbreak, series)
-                later = _later_waves(daily, series.last_day + _SETTLING_DAYS)
+                later = _later_waves(daily, series.last_day + settling)
                 daily = np.where(later, 0, daily)
                 read = read_off(daily, self.model.end_threshold, later)
-                read |= milestones.unreported(daily, series)
+                read |= self.unreported(region, daily, future)
                 for name, values in read.items():
                     key.setdefault(name, np.empty(shape))[block, index] = values
         return key

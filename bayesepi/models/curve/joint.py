@@ -30,15 +30,16 @@ def drift_basis(series: Series) -> tuple[Array, Array]:
     return (to_knots - centre[:, None]) * np.sqrt(length / 7), to_days
 
 
-def drift_path(
-    series: Series, steps: Array, sd: Array, days: int, rng: np.random.Generator | None
-) -> Array:
-    """The walk over (day, draw) for `days` days. Past the last report it needs `rng` to move."""
+def drift_path(series: Series, steps: Array, sd: Array, days: int, moves: Array | None) -> Array:
+    """The walk over (day, draw) for `days` days. Past the last report it stays, or takes `moves`.
+
+    Those are standard Normal, over (day, draw).
+    """
     known = int(series.end[-1]) + 1
     past = np.matmul(*drift_basis(series)).T[:known] @ steps.T
-    shape = (max(days - known, 0), sd.size)
-    moves = np.zeros(shape) if rng is None else rng.standard_normal(shape) / np.sqrt(7)
-    return np.asarray(sd * np.concatenate([past, past[-1] + np.cumsum(moves, axis=0)])[:days])
+    ahead = max(days - known, 0)
+    walk = np.zeros((ahead, sd.size)) if moves is None else moves[:ahead].cumsum(0) / np.sqrt(7)
+    return np.asarray(sd * np.concatenate([past, past[-1] + walk])[:days])
 
 
 def by_region(values: Tensor, matrices: Array, xp: Algebra) -> Tensor:

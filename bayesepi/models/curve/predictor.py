@@ -9,6 +9,7 @@ from bayesepi.core.process_joint import ProcessPredictor
 from bayesepi.core.quantities import Draws
 from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
 from bayesepi.models.curve.joint import drift_path, first_level
+from bayesepi.seeds import stream
 
 _DRAWS_AT_ONCE, _SHORTENINGS, _SHORTER = 125, 6, 0.8
 
@@ -18,35 +19,33 @@ class CurvePredictor(ProcessPredictor):
 
     model: CurveFormula
 
-    def _drift(
-        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
-    ) -> Array:
+    def _moves(self, region: str, days: int, future: Future | None) -> Array | None:
+        """The drift's steps after the last report, over (day, draw), up to day `days`."""
+        if not (self.model.drift and future):
+            return None
+        ahead = max(days - self.series(region, self.signal).last_report - 1, 0)
+        rng = stream(future.seed, "drift", region)
+        return rng.standard_normal((ahead, len(self.values(region)["size"])), dtype=np.float32)
+
+    def _drift(self, region: str, values: Draws, days: int, moves: Array | None) -> Array:
         """What multiplies the events, over (draw, day)."""
         if not self.model.drift:
             return np.ones(1)
         series = self.series(region, self.signal)
-        path = drift_path(series, values["drift_steps"], values["drift_sd"], days, rng)
+        path = drift_path(series, values["drift_steps"], values["drift_sd"], days, moves)
         path = np.pad(path, ((-self.model.first_day, 0), (0, 0)), "edge")
         return np.asarray(np.exp(path).T)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         values = self.values(region)
-        return self.run(region, values, days, self._drift(region, values, days, None))
+        drift = self._drift(region, values, days, self._moves(region, days, future))
+        return self.run(region, values, days, drift)
 
     def level(self, region: str, signal: str) -> Array:
         day, included = first_level(self.model, self.series(region, signal))
         return np.asarray(included * self.model.value(day, self.values(region)))
 
-    def predict(
-        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
-    ) -> Array:
-        drift_rng, noise_rng = rng.spawn(2)
-        values, days = self.values(region), self.days_through(region, signal, periods)
-        events = self.run(region, values, days, self._drift(region, values, days, drift_rng))
-        means = self.period_means(region, signal, self.on_weekdays(region, signal, events))
-        return self.with_noise(region, signal, means, noise_rng)
-
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         values, last_day = self.values(region), self.series(region, self.signal).last_day
         width = values["width"] if "width" in values else np.sqrt(2 * np.pi * values["peak"]) + 1
         # Far enough for the slowest tail, Gompertz's, to fall well below the ending threshold.
@@ -59,19 +58,21 @@ class CurvePredictor(ProcessPredictor):
         end = np.maximum(values["peak"] + ahead, last_day)
         reach = np.minimum(end + 14 - self.model.first_day, last_day + milestones.LOOK_AHEAD_DAYS)
         key: dict[str, Array] = {}
+        moves = self._moves(region, int(reach.max()), future)
         # In order of reach, so that a few long waves do not lengthen the grid for all.
         for block in np.array_split(np.argsort(reach), -(-reach.size // _DRAWS_AT_ONCE)):
             some = {name: draws[block] for name, draws in values.items()}
-            for name, read in self._read_off(region, some, int(reach[block].max()), rng).items():
+            days = int(reach[block].max())
+            drift = self._drift(region, some, days, None if moves is None else moves[:days, block])
+            for name, read in self._read_off(region, some, days, drift, future).items():
                 key.setdefault(name, np.empty(reach.size))[block] = read
-        size = self.final_size(region, key.pop("rest"), key.pop("squares"), rng)
+        size = self.final_size(region, key.pop("rest"), key.pop("squares"), future)
         return {"final_size": size, **key}
 
     def _read_off(
-        self, region: str, values: Draws, days: int, rng: np.random.Generator | None
+        self, region: str, values: Draws, days: int, drift: Array, future: Future | None
     ) -> dict[str, Array]:
         curve, bare = self.model, self.run(region, values, days)
-        drift = self._drift(region, values, days, rng)
         daily = self.run(region, values, days, drift) if curve.reporting_delay else bare * drift.T
         highest = daily.argmax(axis=0)
         on_grid = bool(curve.drift or curve.reporting_delay) & (highest > 0) & (highest < days - 1)
@@ -80,7 +81,7 @@ class CurvePredictor(ProcessPredictor):
         above_floor = bare > 1e4 * SHARE_FLOOR * values["size"]
         declining = above_floor & (np.arange(days)[:, None] >= np.floor(peak))
         height = values["size"] * curve.daily_share(values["peak"], values)
-        return milestones.unreported(daily, self.series(region, self.signal)) | {
+        return self.unreported(region, daily, future) | {
             "peak_date": peak,
             "peak_height": np.where(on_grid, daily.max(axis=0), height),
             "deceleration_date": milestones.deceleration_day(np.where(declining, bare, np.nan)),

@@ -12,6 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.predictor import Future
 from bayesepi.inference.abc.population import halving
 from bayesepi.inference.compat import arviz
 from bayesepi.inference.convergence import worst
@@ -135,7 +136,7 @@ def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
     draws = dict(zip(joint.free, values.T, strict=True))
     draws |= {SEED: seeds} if joint.model.seeded else {}
     predictor = SimulatedPredictor([joint], lambda _: draws)
-    flat = draws | predictor.key_quantities(region, stream(seed, "key quantities", region))
+    flat = draws | predictor.key_quantities(region, Future(seed))
     flat |= predictor.implied(region)
     dims, coords = ("chain", "draw", "date"), {"chain": range(shape[0]), "draw": range(shape[1])}
     by_chain = {k: (dims[: v.ndim + 1], v.reshape(*shape, *v.shape[1:])) for k, v in flat.items()}

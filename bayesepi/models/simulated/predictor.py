@@ -9,7 +9,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
-from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off, unreported
+from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.scenario import Scenario
@@ -66,7 +66,7 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         derived = {k: np.broadcast_to(v, len(outputs)) for k, v in self.model.derived(p).items()}
         return derived | self.model.unobserved(joint.site, p, outputs)
 
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         joint, (arranged, seeds) = self.home[region], self._inputs(region)
         runner, blocks = self.model.runner(joint.site, joint.days + LOOK_AHEAD_DAYS), []
         lost = np.zeros(seeds.size, dtype=bool)
@@ -80,9 +80,14 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
                     message = f"Some draws have no final size or key dates. {error}"
                     warnings.warn(message, FitWarning, stacklevel=2)
                 daily, lost[block] = np.zeros((joint.main.last_day + 3, seeds[block].size)), True
-            blocks.append(read_off(daily, self.model.end_threshold) | unreported(daily, joint.main))
+            read = read_off(daily, self.model.end_threshold)
+            blocks.append(read | self.unreported(region, daily, future))
         key = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         rest, squares = np.minimum(key.pop("rest"), 1e100), key.pop("squares")
-        key = {"final_size": self.final_size(region, rest, squares, rng), **key}
+        try:
+            key = {"final_size": self.final_size(region, rest, squares, future), **key}
+        except SimulatorError:
+            # Its blocks of draws failed above too, with a warning.
+            key, lost[:] = {"final_size": rest, **key}, True
         implied = {name: draws for name, draws in self.implied(region).items() if draws.ndim == 1}
         return {name: np.where(lost, np.nan, draws) for name, draws in key.items()} | implied

@@ -67,7 +67,7 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
             means[0] += self.expected_reports(region, signal)[-1] - last
         return super().with_noise(region, signal, means, rng)
 
-    def key_quantities(self, region: str, rng: np.random.Generator | None) -> dict[str, Array]:
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         totals, draws = self.home[region].totals, self.values(region)
         signal, threshold = totals.signals[0], self.model.end_threshold
         run = trajectory_of(totals, draws, totals.days + milestones.LOOK_AHEAD_DAYS)
@@ -76,13 +76,15 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         low = (daily < threshold) & (np.diff(daily, axis=0, append=np.inf) <= 0)
         over = np.logical_or.accumulate(low & (np.arange(len(daily))[:, None] >= seen), axis=0)
         daily = np.where(over, np.minimum.accumulate(np.where(over, daily, np.inf), axis=0), daily)
-        rest, noise = daily[seen:], {} if rng is None else self.noise_ahead(region, signal)
-        squares = (rest**2).sum(axis=0) * totals.series[signal].period
-        to_come = self.noise_model.total(rng, rest.sum(axis=0), squares, noise)
         plateau = draws["initial_total"][:, 0] + daily.sum(axis=0)
-        size = plateau if self.observes_totals else totals.totals[seen, 0] + to_come
+        first_day = totals.offsets[signal] + 1
+        if future is None:
+            size = plateau if self.observes_totals else totals.totals[seen, 0] + daily[seen:].sum(0)
+        else:
+            ahead = np.where(np.arange(len(daily))[:, None] >= seen, daily, 0)
+            later = self.unreported(region, from_day_zero(ahead, first_day), future)
+            size = self.final_size(region, **later, future=future)
         key = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
         key = {name: np.where(over[-1], values, np.nan) for name, values in key.items()}
         key |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
-        first_day = totals.offsets[signal] + 1
         return key | {name: key[name] + first_day for name in key if name.endswith("_date")}

@@ -1,9 +1,7 @@
-// Choosing a region, sorting and filtering the table, and drawing the charts of chart_data.py.
+// Drawing the charts of chart_data.py.
 "use strict";
 const page = JSON.parse(document.getElementById("chart-data").textContent);
-const [choice, logScale, holder, filter] = ["choice-of-region", "log-scale", "region-charts", "filter"]
-  .map((id) => document.getElementById(id));
-let plots = [];
+const HEIGHT = 230;
 
 const number = (value) => value.toLocaleString("en", { maximumSignificantDigits: value < 100 ? 3 : 12 });
 const short = new Intl.NumberFormat("en", { notation: "compact", maximumSignificantDigits: 3 });
@@ -13,18 +11,30 @@ function element(tag, parent, text = "") {
   return parent.appendChild(Object.assign(document.createElement(tag), { textContent: text }));
 }
 
+// Round values on a log axis: powers of ten, with their doubles and fives where there is room.
+function logTicks(low, high) {
+  const decades = Math.log10(high / low), step = Math.ceil(decades / 6), ticks = [];
+  const digits = decades < 0.8 ? [1, 1.2, 1.5, 2, 3, 4, 5, 6, 8] : decades < 2.5 ? [1, 2, 5] : [1];
+  for (let power = Math.floor(Math.log10(low)); power <= Math.log10(high); power += step) {
+    ticks.push(...digits.map((digit) => Number(`${digit}e${power}`)));
+  }
+  return ticks.filter((tick) => low <= tick && tick <= high);
+}
+
 // A layer has one row of dots, or the rows of a fan: its median, and then the ends of its intervals.
-function draw(chart) {
-  const figure = element("figure", holder);
-  element("figcaption", figure, chart.title);
-  const days = [...new Set(chart.layers.flatMap((layer) => layer.days))].sort((a, b) => a - b);
+function draw(chart, region, holder, options) {
+  const days = [...new Set(chart.layers.flatMap((layer) => layer.days))].filter((day) => day > options.since).sort((a, b) => a - b);
+  if (!days.length) return null;
+  const title = region.label ? `${region.label}: ${chart.title}` : chart.title;
+  const figure = element("figure", holder), caption = element("figcaption", figure);
+  element("span", caption, title);
   const onDays = (layer, row) => {
     const known = new Map(layer.days.map((day, at) => [day, row[at]]));
     return days.map((day) => known.get(day) ?? null);
   };
   const layers = chart.layers.map((layer) => ({ ...layer, rows: layer.rows.map((row) => onDays(layer, row)) }));
   const every = layers.flatMap((layer) => layer.rows.flat()).filter((value) => value > 0);
-  const log = logScale.checked && every.length > 0;
+  const log = options.log && every.length > 0;
   const highest = every.reduce((a, b) => Math.max(a, b), chart.least), lowest = every.reduce((a, b) => Math.min(a, b), highest) / 2;
   const central = Math.max(chart.least, ...layers.flatMap((layer) => layer.rows[0]));
   const top = 1.06 * (log ? highest : Math.min(highest, 3 * central)) || 1;
@@ -39,7 +49,7 @@ function draw(chart) {
     });
   }
   const frame = element("div", figure), values = element("p", figure);
-  Object.assign(frame, { tabIndex: 0, role: "img", ariaLabel: `${chart.title}. The arrow keys read out its values.` });
+  Object.assign(frame, { tabIndex: 0, role: "img", ariaLabel: `${title}. The arrow keys read out its values.` });
   Object.assign(values, { className: "values", ariaLive: "polite" });
   const resting = highest > top ? `An interval reaches ${number(highest)}; the log scale shows it.` : "";
   const readOut = ({ cursor: { idx } }) => {
@@ -55,13 +65,16 @@ function draw(chart) {
   };
   const parts = days.at(-1) - days[0] > 300 ? { month: "short", year: "numeric" } : { day: "numeric", month: "short" };
   const plot = new uPlot({
-    width: frame.clientWidth, height: 230, series, bands, legend: { show: false },
+    width: frame.clientWidth, height: HEIGHT, series, bands, legend: { show: false },
     tzDate: (seconds) => uPlot.tzDate(new Date(1000 * seconds), "Etc/UTC"),
     cursor: { y: false, points: { show: false }, drag: { x: false } },
-    scales: { y: { distr: log ? 3 : 1, range: [log ? lowest : 0, top] } },
+    scales: { y: { distr: log ? 3 : 1, range: () => [log ? lowest : 0, top] } },
     axes: [
       { space: 75, size: 30, grid: { show: false }, values: (_, ticks) => ticks.map((tick) => date(tick, parts)) },
-      { size: 56, grid: { width: 1, show: !log }, values: (_, ticks) => ticks.map((tick) => tick === null ? "" : short.format(tick)) },
+      {
+        size: 56, grid: { width: 1 }, values: (_, ticks) => ticks.map((tick) => short.format(tick)),
+        ...(log && { splits: () => logTicks(lowest, top), filter: (_, ticks) => ticks }),
+      },
     ],
     hooks: { setCursor: [readOut], ready: [readOut], draw: [markLevel] },
   }, data, frame);
@@ -70,46 +83,9 @@ function draw(chart) {
     const at = Math.min(Math.max((plot.cursor.idx ?? days.length - 1) + step, 0), days.length - 1);
     if (step) plot.setCursor({ left: plot.valToPos(data[0][at], "x"), top: 1 });
   });
+  const saving = Object.assign(element("span", caption, "Save as"), { className: "saving" });
+  const kinds = [...new Set(chart.layers.map((layer) => layer.kind))];
+  element("button", saving, "image").addEventListener("click", () => saveImage(plot, kinds, title));
+  element("button", saving, "CSV").addEventListener("click", () => saveCsv(chart, region, title));
   return plot;
 }
-
-function fitWidths() {
-  for (const plot of plots) plot.setSize({ width: plot.root.parentNode.clientWidth, height: 230 });
-}
-
-function show() {
-  const region = page.regions[choice.value];
-  plots.forEach((plot) => plot.destroy());
-  holder.replaceChildren();
-  document.getElementById("region-notes").replaceChildren(
-    ...region.notes.map((note) => Object.assign(document.createElement("p"), { textContent: note })));
-  plots = region.charts.map(draw);
-  fitWidths();
-}
-
-const body = document.querySelector("#quantities tbody"), headers = [...document.querySelectorAll("#quantities thead th")];
-headers.forEach((header, column) => {
-  const button = Object.assign(document.createElement("button"), { textContent: header.textContent });
-  header.replaceChildren(button);
-  button.addEventListener("click", () => {
-    const rising = header.ariaSort ? header.ariaSort === "descending" : column === 0;
-    headers.forEach((other) => other.ariaSort = null);
-    header.ariaSort = rising ? "ascending" : "descending";
-    const key = (row) => row.cells[column].dataset.key;
-    const order = (a, b) => column ? key(a) - key(b) : key(a).localeCompare(key(b), "en", { numeric: true });
-    body.append(...[...body.rows].sort((a, b) => rising ? order(a, b) : order(b, a)));
-  });
-});
-filter?.addEventListener("input", () => {
-  for (const row of body.rows) row.hidden = !row.cells[0].textContent.toLowerCase().includes(filter.value.toLowerCase());
-});
-document.addEventListener("click", ({ target }) => {
-  const link = target.closest("[data-region]");
-  if (link) { choice.value = link.dataset.region; show(); }
-});
-choice.addEventListener("change", show);
-logScale.addEventListener("change", show);
-addEventListener("resize", fitWidths);
-addEventListener("beforeprint", () => document.querySelectorAll("details").forEach((part) => part.open = true));
-document.querySelectorAll(".scripted").forEach((part) => part.hidden = false);
-show();

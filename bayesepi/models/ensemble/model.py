@@ -1,7 +1,8 @@
 """A weighted mixture of models."""
 
 import math
-from collections.abc import Mapping, Sequence
+import threading
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
@@ -15,15 +16,24 @@ from bayesepi.arrays import Array
 from bayesepi.core.cautions import Check
 from bayesepi.core.diseases import Disease
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.model import Estimation, Mixture, Model
+from bayesepi.core.model import Estimation, Model, Part
+from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import KEY_QUANTITIES
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.settings import by_region
-from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.rates import as_counts
-from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
-from bayesepi.models.learned.young import mixed_in
+from bayesepi.inference.sampling import Sampling
+from bayesepi.models.ensemble.fitting import combined
+from bayesepi.models.ensemble.predictor import EnsemblePredictor, WithYoungShare, member_seeds
+from bayesepi.models.ensemble.replicates import MemberDraws, SameReports
+from bayesepi.models.growth.model import Growth
+
+
+def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
+    """The signals that a member fits, from an ensemble's, whose main one comes first."""
+    return counts[[next(iter(counts.data_vars)), *member.leading]]
 
 
 @dataclass(frozen=True, init=False)
@@ -42,13 +52,12 @@ class Ensemble(Model):
     spread
         What the forecast's width is multiplied by, in fourth roots. Not for models of a wave.
     young
-        The share of forecast draws that instead come from networks that learnt how young outbreaks
-        go on. They need daily or weekly counts, and have no part in a final size or peak.
+        The weight of a further member, `Growth()`, which joins where counts are daily or weekly.
     sizes, ceiling
         For a rate or a share: by region, the count that a figure of 1 stands for; and a share's
         highest figure. Its members forecast a share's odds.
-    reason
-        Why it was chosen, for the report.
+    reason, notes
+        Why it was chosen, for the report; and what its user is to be told when it is fitted.
 
     Examples
     --------
@@ -57,6 +66,7 @@ class Ensemble(Model):
     """
 
     name = "ensemble"
+    usual_draws = Sampling.draws // 2
 
     members: tuple[Model, ...]
     weights: tuple[float, ...]
@@ -65,6 +75,7 @@ class Ensemble(Model):
     sizes: Any
     ceiling: Any
     reason: str = field(compare=False)
+    notes: tuple[str, ...] = field(compare=False)
 
     def __init__(
         self,
@@ -76,12 +87,13 @@ class Ensemble(Model):
         sizes: Mapping[str, float] | None = None,
         ceiling: float | None = None,
         reason: str = "",
+        notes: Sequence[str] = (),
     ) -> None:
         if not (isinstance(spread, Real) and 0 < spread < math.inf):
             raise InputError(f"The spread is {spread!r}, but must be a number above zero.")
         if not (isinstance(young, Real) and 0 <= young <= 1):
             raise InputError(f"young is {young!r}, but must be from 0 to 1.")
-        self._set(young=float(young), spread=float(spread), reason=str(reason))
+        self._set(young=float(young), spread=float(spread), reason=str(reason), notes=tuple(notes))
         if not members or not all(isinstance(member, Model) for member in members):
             raise InputError(
                 "An ensemble needs a list of models, such as [Boltzmann(), Gompertz()]."
@@ -113,7 +125,8 @@ class Ensemble(Model):
 
     @property
     def title(self) -> str:
-        return f"ensemble of {len(self.members)} models"
+        size = len(self.members)
+        return self.members[0].title if size == 1 else f"ensemble of {size} models"
 
     @property
     def regions_apart(self) -> bool:
@@ -122,6 +135,10 @@ class Ensemble(Model):
     @property
     def describes_wave(self) -> bool:
         return all(member.describes_wave for member in self.members)
+
+    @property
+    def sees_weeks_ahead(self) -> bool:
+        return any(member.sees_weeks_ahead for member in self.members)
 
     @property
     def takes_indicators(self) -> bool:
@@ -138,17 +155,58 @@ class Ensemble(Model):
     def size_of(self, region: str) -> float:
         return float(self.sizes[region]) if self.sizes else 1.0
 
-    def from_members(self, counts: Array, region: str) -> Array:
-        odds = counts / self.size_of(region)
-        return np.asarray(odds / (1 + odds / self.ceiling) if self.ceiling else odds)
+    def _parts(self, counts: xr.Dataset, seed: int) -> list[Part]:
+        """Each member, with the counts that it takes and its seed."""
+        counts = as_counts(counts, self.sizes) if self.sizes else counts
+        pairs = zip(self.members, member_seeds(seed, len(self.members)), strict=True)
+        return [Part(own_counts(member, counts), member, its_seed) for member, its_seed in pairs]
 
-    def for_members(self, counts: xr.Dataset) -> xr.Dataset:
-        return as_counts(counts, self.sizes) if self.sizes else counts
+    def fitted(self, counts: xr.Dataset, seed: int, fit_each: Callable[[list[Part]], Any]) -> Any:
+        fits = fit_each(self._parts(counts, seed))
+        return combined(Part(counts, self, seed), dict(zip(self.labels, fits, strict=True)))
+
+    def fit_predictor(self, fit: Fitted) -> Predictor:
+        if not (self.young and fit.period in (1, 7)):
+            return EnsemblePredictor(fit)
+        growth, counts = Growth(), fit.counts[[fit.signal]]
+        sampling = Sampling(fit.posterior.sizes["draw"], chains=fit.posterior.sizes["chain"])
+        each = [job(threading.Event()).posterior for job in growth.jobs(counts, fit.seed, sampling)]
+        posterior = xr.concat(each, "region")
+        return WithYoungShare(
+            fit, replace(fit, model=growth, counts=counts, posterior=posterior, members={})
+        )
+
+    def wave_draws(self, fit: Fitted, region: str) -> dict[str, Array]:
+        own = super().wave_draws(fit, region)
+        if not (self.young and isinstance(predictor := fit.predictor, WithYoungShare)):
+            return own
+        young = predictor.growth.model.wave_draws(predictor.growth, region)
+        return {name: np.where(predictor.taken, young[name], own[name]) for name in own}
+
+    def prior_predictor(
+        self, counts: xr.Dataset, count: int, seed: int
+    ) -> tuple[xr.Dataset, Predictor]:
+        """Each member's share of the draws. They have no parameter in common."""
+        if not self.describes_wave:
+            raise InputError(
+                "This ensemble of long series has no prior of its own. Check its member 'renewal'."
+            )
+        sizes = np.ceil(np.multiply(self.weights, count)).astype(int)
+        members, priors = [], []
+        for member, size, end in zip(self.members, sizes, np.cumsum(sizes), strict=True):
+            its_counts, start = own_counts(member, counts), int(end - size)
+            prior, predictor = member.prior_predictor(its_counts, size, seed + start)
+            members.append(MemberDraws(predictor, np.arange(start, end)))
+            priors.append(prior)
+        labels = priors[0][["chain", "region"]].reset_coords(drop=True)
+        return labels.assign_coords(draw=np.arange(sizes.sum())), SameReports(members)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        return list(self.notes)
 
     @property
-    def mixture(self) -> Mixture:
-        members = dict(zip(self.labels, self.members, strict=True))
-        return Mixture(members, self.weights, self.spread, self.reason, self.young)
+    def rt_basis(self) -> str:
+        return self.members[0].rt_basis if len(self.members) == 1 else ""
 
     @property
     def labels(self) -> tuple[str, ...]:
@@ -175,13 +233,22 @@ class Ensemble(Model):
         for index, member in enumerate(members):
             if not member.describes_wave:
                 members[index] = member.settled(counts[list(member.signals_in(counts, main))])
-        return replace(self, members=tuple(members))
+        settled = replace(self, members=tuple(members), young=0.0)
+        return settled.with_growth(Growth(), self.young * (period_of(counts) in (1, 7)))
+
+    def with_growth(self, growth: Growth, weight: float) -> Self:
+        """With that model as a further member, which leaves the others the rest of the weight."""
+        shares = [*((1 - weight) * own for own in self.weights), weight]
+        kept = [pair for pair in zip((*self.members, growth), shares, strict=True) if pair[1]]
+        members, weights = zip(*kept, strict=True)
+        return replace(self, members=members, weights=weights)
 
     def for_disease(self, disease: Disease) -> Self:
         return replace(self, members=tuple(one.for_disease(disease) for one in self.members))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        notes = [member.check_scenario(scenario, signals) for member in self.members]
+        members = (*self.members, *([Growth()] if self.young else []))
+        notes = [member.check_scenario(scenario, signals) for member in members]
         return list(dict.fromkeys(chain(*notes)))
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -200,14 +267,9 @@ class Ensemble(Model):
         ]
         return sum(runs[1:], runs[0])
 
-    def revised(self, new: Array, series: Series, seed: int) -> Array:
-        return (
-            mixed_in(new, self.young, series, seed)
-            if self.young
-            else self.from_members(new, series.region)
-        )
-
     def graph(self, counts: xr.Dataset) -> Any:
+        if len(self.members) == 1:
+            return self.members[0].graph(counts)
         raise InputError(
             "An ensemble's members are fitted apart, so it has no single PyMC model. "
             "Build one of them: ensemble.members[0].build(counts)."
@@ -216,10 +278,7 @@ class Ensemble(Model):
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """What the members' estimates share, over `member`."""
         shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []
-        points = [
-            member.estimated(member.own_counts(self.for_members(counts)), how)
-            for member in self.members
-        ]
+        points = [member.estimated(own, how) for own, member, _ in self._parts(counts, 0)]
         points = [point[[*shared, "stable", "note"]].reset_coords(drop=True) for point in points]
         return xr.concat(points, "member", join="outer").assign_coords(member=list(self.labels))
 

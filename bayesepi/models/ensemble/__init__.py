@@ -1,0 +1,1 @@
+"""Models that are fitted apart, and forecast together."""

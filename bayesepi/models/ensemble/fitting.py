@@ -1,0 +1,67 @@
+"""An ensemble's fit, from its members' fits."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Part
+from bayesepi.core.quantities import KEY_QUANTITIES, side_by_side
+from bayesepi.seeds import stream
+
+# How an ensemble's diagnostics follow from its members'.
+_WORST = {"r_hat": "max", "ess_bulk": "min", "divergences": "sum", "pareto_k": "max"}
+
+
+def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
+    """Each draw is one member's, chosen by weight.
+
+    A draw keeps its member in all regions, because doubt about the shape of a wave is shared
+    among them, and a sum over regions must carry it.
+    """
+    counts, model, seed = whole
+    fits = list(members.values())
+    chains, draws = (fits[0].posterior.sizes[name] for name in ("chain", "draw"))
+    in_proportion = np.searchsorted(np.cumsum(model.weights), (np.arange(draws) + 0.5) / draws)
+    shuffled = stream(seed, "mixture").permuted(np.tile(in_proportion, (chains, 1)), axis=1)
+    chosen = xr.DataArray(shuffled, dims=("chain", "draw"))
+    regions = [name for name in fits[0].regions if all(name in fit.regions for fit in fits)]
+
+    def mixed(by_member: Sequence[xr.Dataset]) -> xr.Dataset:
+        return xr.concat(by_member, "member", join="inner").isel(member=chosen)
+
+    def of_members(name: str) -> xr.Dataset:
+        groups = {label: getattr(fit, name) for label, fit in members.items()}
+        # Selecting copies, and a posterior can be large.
+        if any(fit.regions != regions for fit in fits):
+            groups = {label: group.sel(region=regions) for label, group in groups.items()}
+        return side_by_side(groups)
+
+    stats = fits[0].posterior[["chain", "draw", "region"]].reset_coords(drop=True)
+    stats = stats.sel(region=regions)
+    if not model.describes_wave:
+        posterior = of_members("posterior")
+    elif len(fits) == 1:
+        posterior, stats = fits[0].posterior, fits[0].sample_stats
+    else:
+        keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in fits]
+        posterior = mixed(keys)
+        if all(fit.sample_stats.data_vars for fit in fits):
+            stats = mixed([fit.sample_stats for fit in fits])
+    convergence = of_members("convergence")
+    for name, worst in _WORST.items():
+        keyed = [f"{label}_{name}" for label in members]
+        if found := [convergence[key] for key in keyed if key in convergence]:
+            convergence[name] = getattr(xr.concat(found, "member"), worst)("member")
+    return replace(
+        fits[int(np.argmax(model.weights))],
+        model=model,
+        counts=counts,
+        seed=seed,
+        posterior=posterior.assign(member=chosen),
+        sample_stats=stats,
+        convergence=convergence,
+        members=dict(members),
+    )

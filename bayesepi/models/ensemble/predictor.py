@@ -1,0 +1,154 @@
+"""What an ensemble's draws imply. Each draw has one chosen member, the same in every region."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.predictor import FinalReports, Forecast, Future, Observations, Predictor
+from bayesepi.core.quantities import PosteriorDraws, flat_draws
+from bayesepi.counts.series import Series
+from bayesepi.models.ensemble.blending import blended, picked
+from bayesepi.models.ensemble.replicates import MemberDraws, OfMembers, SameReports, SharedWindows
+from bayesepi.seeds import stream
+
+
+def member_seeds(seed: int, members: int) -> list[int]:
+    """The members' seeds, for a fit and a forecast alike: their final sizes go on from it."""
+    return [int(own) for own in stream(seed, "members").integers(2**31, size=members)]
+
+
+class EnsemblePredictor(OfMembers):
+    """Models of a wave are mixed, so a draw is one member's trajectory. Others are blended."""
+
+    def __init__(self, fit: Fitted) -> None:
+        self.fit = fit
+        self.model: Any = fit.model
+        self.chosen = flat_draws(fit.posterior["member"])
+        self.members = [single.predictor for single in fit.singles]
+        self.past = self._past()
+        self.combined, self.conditional = self.past.combined, self.past.conditional
+        self.observes_totals = self.past.observes_totals
+
+    def _past(self) -> Predictor:
+        fit = self.fit
+        if len(self.members) == 1 and self.model.describes_wave:
+            return self.members[0]
+        days = (
+            [member.observations(region, fit.signal).days.tolist() for region in fit.regions]
+            for member in self.members
+        )
+        alike = len({member.conditional for member in self.members}) == 1
+        if self.model.describes_wave and alike and len({str(own) for own in days}) == 1:
+            return SameReports(list(self._own_draws()))
+        members = [one if self.model.describes_wave else one.in_weeks() for one in self.members]
+        return SharedWindows(members, fit.period, self._means, self._counts)
+
+    def _own_draws(self) -> Iterator[MemberDraws]:
+        for index, member in enumerate(self.fit.singles):
+            if (positions := np.flatnonzero(self.chosen == index)).size:
+                draws = PosteriorDraws(member.posterior, positions)
+                predictor = member.model.predictor(member.counts, draws, member.convergence)
+                yield MemberDraws(predictor, positions)
+
+    def _means(self, by_member: Sequence[Array]) -> Array:
+        if self.model.describes_wave:
+            return picked(by_member, self.chosen)
+        return np.asarray(np.average(by_member, axis=0, weights=self.model.weights))
+
+    def _counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
+        if self.model.describes_wave:
+            return picked(by_member, self.chosen)
+        return blended(by_member, self.chosen, self.model.weights, self.model.spread, rng)
+
+    def _futures(self, future: Future) -> list[tuple[Predictor, Future]]:
+        seeds = member_seeds(future.seed, len(self.members))
+        pairs = zip(self.members, seeds, strict=True)
+        return [(member, replace(future, seed=seed)) for member, seed in pairs]
+
+    @property
+    def has_likelihood(self) -> bool:
+        return self.past.has_likelihood
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self.past.observations(region, signal)
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        return self.past.expected_reports(region, signal)
+
+    def log_likelihood(self, region: str, signal: str) -> Array:
+        return self.past.log_likelihood(region, signal)
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        return self.past.replicated(region, signal, rng)
+
+    def in_own_unit(self, counts: Array, region: str) -> Array:
+        odds = counts / self.model.size_of(region)
+        return np.asarray(odds / (1 + odds / self.model.ceiling) if self.model.ceiling else odds)
+
+    def forecast(
+        self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
+    ) -> Forecast:
+        each = [
+            member.forecast(series, signal, periods, its_future, main=main)
+            for member, its_future in self._futures(future)
+        ]
+        new = self._counts([one.new for one in each], future.noise(series.region, signal, main))
+        if self.model.describes_wave:
+            return Forecast(picked([one.so_far for one in each], self.chosen), new)
+        so_far = np.array(series.total + series.unreported_count)
+        return Forecast(so_far, self.in_own_unit(new, series.region))
+
+    def growth_rate(self, region: str) -> Array | None:
+        each = [member.growth_rate(region) for member in self.members]
+        known = [rate for rate in each if rate is not None]
+        return self._means(known) if len(known) == len(each) else None
+
+    def final_reports(self, region: str, signal: str) -> FinalReports | None:
+        """The first member that has events behind its reports stands in for any that has none."""
+        each = [member.final_reports(region, signal) for member in self.members]
+        first = next((final for final in each if final), None)
+        if first is None or not self.model.describes_wave:
+            return first
+        alike = [
+            final if final and np.array_equal(final.series.end, first.series.end) else first
+            for final in each
+        ]
+        means = picked([final.means for final in alike], self.chosen)
+        dispersion = picked([np.asarray(final.dispersion) for final in alike], self.chosen)
+        return FinalReports(first.series, means, dispersion)
+
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        pairs = self._futures(future) if future else [(member, None) for member in self.members]
+        each = [member.daily(region, signal, days, its_future) for member, its_future in pairs]
+        return picked(each, self.chosen)
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        each = [member.averted(until, its_future) for member, its_future in self._futures(future)]
+        shared = [name for name in each[0] if all(name in one for one in each)]
+        return {name: picked([one[name].T for one in each], self.chosen).T for name in shared}
+
+
+class WithYoungShare(EnsemblePredictor):
+    """That of a saved fit whose model has a `young` share: those draws are the `growth` fit's."""
+
+    def __init__(self, fit: Fitted, growth: Fitted) -> None:
+        super().__init__(fit)
+        self.growth = growth
+
+    @cached_property
+    def taken(self) -> Array:
+        """For each draw, whether it is the growth model's."""
+        places = stream(self.fit.seed, "young").permutation(self.chosen.size)
+        return np.asarray(places < self.model.young * self.chosen.size)
+
+    def forecast(
+        self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
+    ) -> Forecast:
+        own = super().forecast(series, signal, periods, future, main=main)
+        young = self.growth.predictor.forecast(series, signal, periods, future)
+        return Forecast(*(np.where(self.taken, *pair) for pair in zip(young, own, strict=True)))

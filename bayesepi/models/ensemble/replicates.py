@@ -1,0 +1,127 @@
+"""An ensemble's account of the past reports, which its predictive checks test."""
+
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws
+from bayesepi.counts.periods import Period
+from bayesepi.probability.noise import Exact
+from bayesepi.probability.priors import Prior
+
+# Makes one array over (report, draw) of the members'.
+Combine = Callable[[Sequence[Array], np.random.Generator], Array]
+
+
+class MemberDraws(NamedTuple):
+    """The draws that come from one model, and their places among all the draws."""
+
+    predictor: Predictor
+    positions: Array
+
+
+class OfMembers(Predictor):
+    """A predictor with no parameters and no process of its own."""
+
+    noise_model = Exact()
+
+    def noise(self, region: str, signal: str) -> Draws:
+        return {}
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return {}
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        raise NotImplementedError("An ensemble's members each forecast with their own seed.")
+
+
+class SameReports(OfMembers):
+    """Members that model the same reports. Each draw is one member's, with its likelihood."""
+
+    def __init__(self, members: Sequence[MemberDraws]) -> None:
+        self.members, self.first = members, members[0].predictor
+        self.observes_totals, self.conditional = self.first.observes_totals, self.first.conditional
+        self._order = np.argsort(np.concatenate([member.positions for member in members]))
+
+    def _gathered(self, compute: Callable[[Predictor], Array]) -> Array:
+        each = [compute(member.predictor) for member in self.members]
+        return np.asarray(np.concatenate(each, axis=-1)[..., self._order])
+
+    @property
+    def has_likelihood(self) -> bool:
+        return all(member.predictor.has_likelihood for member in self.members)
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self.first.observations(region, signal)
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        return self._gathered(lambda one: one.expected_reports(region, signal))
+
+    def log_likelihood(self, region: str, signal: str) -> Array:
+        return self._gathered(lambda one: one.log_likelihood(region, signal))
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        return self._gathered(lambda one: one.replicated(region, signal, rng))
+
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        each = [member.predictor.key_quantities(region, future) for member in self.members]
+        shared = [name for name in each[0] if all(name in one for one in each)]
+        return {name: np.concatenate([one[name] for one in each])[self._order] for name in shared}
+
+
+class SharedWindows(OfMembers):
+    """Members that model different reports, compared on the longest windows that all of them model.
+
+    Those are weeks, say, of daily counts. `means` and `counts` combine the members' expected
+    figures and their replicates, as the ensemble's forecast does.
+    """
+
+    combined = True
+
+    def __init__(
+        self,
+        members: Sequence[Predictor],
+        period: Period,
+        means: Callable[[Sequence[Array]], Array],
+        counts: Combine,
+    ) -> None:
+        self.members, self.period, self.means, self.counts = members, period, means, counts
+        self.observes_totals = members[0].observes_totals
+        self._windows = lru_cache(maxsize=2)(self._shared)
+
+    def _shared(self, region: str, signal: str) -> tuple[Observations, list[Array]]:
+        """The windows, and for each member a matrix that sums its figures into them."""
+        each = [member.observations(region, signal) for member in self.members]
+        days, figures, periods = max(
+            each, key=lambda seen: seen.periods.sum() / (seen.days.size or 1)
+        )
+        shared, ages = np.ones(days.size, dtype=bool), (days[:, None] - seen.days for seen in each)
+        sums = [(age >= 0) & (self.period.counted(age) < periods[:, None]) for age in ages]
+        for matrix, seen in zip(sums, each, strict=True):
+            # A member that has raised a late count, or filled a gap, models another figure.
+            shared &= np.isclose(matrix @ seen.periods, periods)
+            shared &= np.abs(matrix @ seen.figures - figures) < 1
+        seen = Observations(days[shared], figures[shared], periods[shared])
+        return seen, [matrix[shared].astype(float) for matrix in sums]
+
+    def _summed(self, region: str, signal: str, of: Callable[[Predictor], Array]) -> list[Array]:
+        """Each member's, over (window, draw)."""
+        pairs = zip(self._windows(region, signal)[1], self.members, strict=True)
+        return [matrix @ of(member) for matrix, member in pairs]
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self._windows(region, signal)[0]
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        each = self._summed(region, signal, lambda one: one.expected_reports(region, signal))
+        return self.means(each)
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        drawn = self._summed(region, signal, lambda one: one.replicated(region, signal, rng))
+        return self.counts(drawn, rng) if drawn[0].size else drawn[0]

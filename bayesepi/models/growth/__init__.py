@@ -1,0 +1,1 @@
+"""The default for a young outbreak: a learned prior on how growth changes."""

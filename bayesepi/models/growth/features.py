@@ -1,0 +1,128 @@
+"""What the growth model's networks see of a series. Training and forecasts share this file.
+
+Counts are by day, over (series, day), and end on the last day that is known. Days before a
+series began are NaN. A weekly count is shared evenly among its days.
+"""
+
+import numpy as np
+
+from bayesepi.arrays import Array
+
+# The weeks of the past that the networks see.
+WEEKS = 26
+_PATTERN_WEEKS = 6
+_LARGEST_FEATURE = 4.0
+
+
+def last_days(daily: Array, days: int) -> Array:
+    """The last `days` columns, padded in front with NaN."""
+    padding = max(days - daily.shape[1], 0)
+    return np.pad(daily, ((0, 0), (padding, 0)), constant_values=np.nan)[:, -days:]
+
+
+def weekly_totals(daily: Array) -> Array:
+    """Totals over (series, week), the latest first. A week with under 3 known days is NaN."""
+    weeks = last_days(daily, 7 * WEEKS)[:, ::-1].reshape(len(daily), WEEKS, 7)
+    known = (~np.isnan(weeks)).sum(axis=-1)
+    return np.asarray(7 * np.nansum(weeks, axis=-1) / np.where(known > 2, known, np.nan))
+
+
+def weekday_factors(daily: Array) -> tuple[Array, Array]:
+    """The next 7 days' factors, over (series, day), and the relative variance that they leave.
+
+    Each of the last weeks' counts is divided by the mean of the 7 days around it. The weekdays'
+    means of those ratios are shrunk towards 1, as in a one-way analysis of variance with random
+    effects.
+    """
+    days = 7 * _PATTERN_WEEKS
+    recent = last_days(daily, days + 3)
+    running = np.cumsum(np.pad(np.nan_to_num(recent), ((0, 0), (1, 0))), axis=1)
+    smooth = np.pad((running[:, 7:] - running[:, :-7]) / 7, ((0, 0), (0, 3)))
+    usable = (smooth > 0) & ~np.isnan(recent[:, :days])
+    ratio = np.where(usable, recent[:, 3:] / np.maximum(smooth, 1e-9), 0)
+    # Ratios of small counts are mostly Poisson noise.
+    weight = usable * smooth / (smooth + 10)
+    ratio, weight = (values.reshape(-1, _PATTERN_WEEKS, 7) for values in (ratio, weight))
+    weights = weight.sum(axis=1) + 1e-9
+    means = ((weight * ratio).sum(axis=1) + 1e-9) / weights
+    squares = (weight * (ratio - means[:, None]) ** 2).sum(axis=(1, 2))
+    within = (squares + 0.05) / np.maximum(usable.sum(axis=1) - 7, 0.1)
+    between = (weights * (means - 1) ** 2).sum(axis=1) / 7
+    effect_variance = np.maximum(between - 1.2 * within, 0) / weights.mean(axis=1)
+    shrinkage = effect_variance[:, None] / (effect_variance[:, None] + within[:, None] / weights)
+    factors = np.maximum(1 + shrinkage * (means - 1), 0.02)
+    return factors / factors.mean(axis=1, keepdims=True), within
+
+
+def of_weeks(totals: Array) -> Array:
+    """Features over (series, feature), from `weekly_totals`."""
+    levels = np.log1p(totals)
+    known = ~np.isnan(levels)
+    weeks, now = known.sum(axis=1), levels[:, 0]
+    changes = np.nan_to_num(-np.diff(levels))
+    peak = np.nanmax(levels, axis=1)
+    first = levels[np.arange(len(levels)), WEEKS - 1 - known[:, ::-1].argmax(axis=1)]
+    bends = np.abs(np.diff(levels[:, :12], 2))
+    roughness = np.nansum(bends, axis=1) / np.maximum((~np.isnan(bends)).sum(axis=1), 1)
+    # The weeks since the counts were first a tenth of their peak give the wave's pace.
+    pace = WEEKS - (totals >= 0.1 * np.expm1(peak)[:, None])[:, ::-1].argmax(axis=1)
+    columns = [
+        now / 4 - 1,
+        np.exp(-now / 2),
+        *(1.5 * changes[:, :6].T),
+        changes[:, 6:9].sum(axis=1),
+        changes[:, 9:14].sum(axis=1),
+        np.log1p(np.nanmean(totals[:, :4], axis=1)) - now,
+        np.log1p(np.nanmean(totals[:, :8], axis=1)) - now,
+        (np.log1p(np.nansum(totals, axis=1)) - now) / 2,
+        (peak - now) / 2,
+        (peak - first) / 3,
+        (now - np.nanmin(levels[:, :10], axis=1)) / 2,
+        changes.max(axis=1),
+        np.log1p(np.nanargmax(levels, axis=1)) / 2,
+        np.log(pace) - 1.5,
+        np.log(weeks) - 2,
+        1 / weeks,
+        np.log(roughness + 0.03) / 2,
+    ]
+    return np.stack(columns, axis=-1)
+
+
+def of_days(daily: Array) -> Array:
+    """Features over (series, feature) that only daily counts have: the latest days, and noise."""
+    factors, variance = weekday_factors(daily)
+    days = last_days(daily, 14)[:, ::-1]
+    shares = np.tile(factors, 2)[:, ::-1]
+    now = np.log1p(weekly_totals(daily)[:, 0])
+
+    def level(start: int, stop: int) -> Array:
+        week = 7 * days[:, start:stop].sum(axis=1) / shares[:, start:stop].sum(axis=1)
+        return np.asarray(np.log1p(week))
+
+    roots = np.sqrt(days / shares + 0.4)
+    scatter = np.nansum(np.abs(np.diff(roots)), axis=1) / np.nansum(roots, axis=1)
+    columns = [
+        np.ones(len(days)),
+        level(0, 1) - now,
+        2 * (level(0, 2) - now),
+        2 * (level(0, 3) - now),
+        2 * (level(0, 5) - now),
+        1.5 * (level(0, 3) - level(7, 10)),
+        level(7, 10) - level(10, 14),
+        2 * (days == 0).mean(axis=1),
+        2 * np.nan_to_num(days[:, :7]).max(axis=1) / np.exp(now),
+        np.log(scatter + 0.005) / 2 + 1,
+        np.log(variance) / 3 + 1,
+        factors.std(axis=1),
+    ]
+    return np.stack(columns, axis=-1)
+
+
+DAY_FEATURES = 12
+
+
+def joined(weeks: Array, days: Array | None = None) -> Array:
+    """The networks' input. Without `days`, it is that of weekly counts."""
+    days = np.zeros((len(weeks), DAY_FEATURES)) if days is None else days
+    both = np.nan_to_num(np.hstack([weeks, days])).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE)
+    return np.asarray(both, dtype=np.float32)

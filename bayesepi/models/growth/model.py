@@ -1,0 +1,246 @@
+"""The growth model: its settings, and how it is fitted and described."""
+
+import threading
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.core import delays
+from bayesepi.core.diseases import Disease
+from bayesepi.core.long_series import LATENESS, SERIES_CHECKS, STEADIED_CHECKS
+from bayesepi.core.model import Estimation, Model
+from bayesepi.core.predictor import Future, Predictor
+from bayesepi.core.quantities import PosteriorDraws, flat_draws, quantiles, run_of, with_regional
+from bayesepi.core.settings import checked_dates
+from bayesepi.core.standard_checks import CHECKS
+from bayesepi.core.validation import check_series, fittable_series, over_all_regions
+from bayesepi.core.waves import wave_quantiles
+from bayesepi.counts.dataset import period_of
+from bayesepi.counts.steady import steady_series
+from bayesepi.errors import InputError, check_known, listing
+from bayesepi.inference.sampling import AMORTISED, Sampling, Solved
+from bayesepi.inference.threads import Job
+from bayesepi.models.growth import features, paths
+from bayesepi.models.growth.history import History
+from bayesepi.models.growth.network import EDITIONS, WEEKS_AHEAD
+from bayesepi.models.growth.predictor import GrowthPredictor
+from bayesepi.probability.noise import NOISES
+
+_MEANINGS = {
+    "level": "the counts a day that are expected on the last date, but for the weekday",
+    "growth_rate": "the daily change in log expected counts, from the last week to the next",
+    "expected_weeks": "the expected counts of the next four weeks",
+    "Rt": "infections caused by one, from the growth rate as it was known on the date",
+}
+_CHECKS = {
+    "few-counts": SERIES_CHECKS["few-counts"]._replace(
+        problem="There are too few counts to show a trend, so the prior alone shapes the forecast"
+    ),
+    "not-peaked": CHECKS["not-peaked"]._replace(
+        problem="A higher peak may be still to come, so the final size and dates lean on how other "
+        "outbreaks went",
+    ),
+    "set-aside": STEADIED_CHECKS["set-aside"],
+    "recent-misfit": CHECKS["recent-misfit"]._replace(
+        problem="The model did not foresee the latest reports, so the outbreak may have changed "
+        "course",
+        advice="Check those reports, and refit as more arrive.",
+    ),
+    "stale": CHECKS["stale"],
+}
+_FOR_AN_ESTIMATE = Sampling(draws=250)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Growth(Model):
+    """A young outbreak, whose growth goes on, slows or turns as it did in many others.
+
+    Networks that were trained on simulations give the posterior of the expected counts, now and
+    for four weeks. Each draw then goes on four weeks at a time, to its peak and its end.
+
+    Parameters
+    ----------
+    generation_interval
+        Its mean and standard deviation in days, or its pmf from day 0. It turns the growth rate
+        into Rt, and leaves the forecast as it is.
+    end_threshold
+        The wave ends when fewer counts a day are expected from then on.
+    edition
+        Which of the bundled trainings to use.
+
+    Examples
+    --------
+    >>> "Rt" in be.fit(counts, be.models.Growth(generation_interval=(5, 2)), seed=1).posterior
+    True
+    """
+
+    name = "growth"
+    hidden = "expected_weeks|r_squared"
+    estimators = ("posterior-median",)
+    engine_name = AMORTISED
+    regions_apart = True
+    sees_weeks_ahead = True
+    meanings = _MEANINGS
+    checks = _CHECKS
+
+    generation_interval: Any = None
+    end_threshold: float = 1.0
+    edition: str = EDITIONS[-1]
+
+    def __post_init__(self) -> None:
+        check_known("edition", [self.edition], EDITIONS)
+        if not (isinstance(self.end_threshold, Real) and 0 < self.end_threshold < np.inf):
+            raise InputError(f"end_threshold is {self.end_threshold!r}, but must be above zero.")
+        if self.generation_interval is not None:
+            given = delays.checked("generation_interval", self.generation_interval, same_day=False)
+            self._set(generation_interval=given)
+
+    def for_disease(self, disease: Disease) -> Self:
+        return self._unless_set(generation_interval=disease.generation_interval)
+
+    def _histories(self, counts: xr.Dataset) -> dict[str, History]:
+        if period_of(counts) not in (1, 7):
+            raise InputError(
+                "The growth model knows daily and weekly counts, and these are "
+                f"{period_of(counts).adjective}. Use --model curves."
+            )
+        signal = str(next(iter(counts.data_vars)))
+        fittable, steady = fittable_series(counts, signal), steady_series(counts[signal])
+        check_series(fittable, signal, NOISES["poisson"], weekday=False, gaussian=False)
+        return {
+            one.region: History(
+                steady[one.region].series, one.total + one.unreported_count, self.edition
+            )
+            for one in fittable
+        }
+
+    def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        dates = counts.indexes["date"][-7 * features.WEEKS // period_of(counts) :]
+        histories = self._histories(counts).values()
+        return [partial(self._solve, history, dates, seed, sampling) for history in histories]
+
+    def _solve(
+        self, history: History, dates: Any, seed: int, sampling: Sampling, stop: threading.Event
+    ) -> Solved:
+        """One region's posterior, with its key quantities."""
+        region, shape = history.series.region, (sampling.chains, sampling.draws, 1)
+        normal = paths.Deviates(history, seed, "growth", sampling.chains * sampling.draws).drawn()
+        now, totals, _ = history.now
+        targets = now.at(normal)
+        means = paths.expected_counts(targets[:, 1:], totals[:, :1], history)
+        dims = ("chain", "draw", "region")
+        posterior = xr.Dataset(
+            {
+                "level": (dims, means[:, 0].reshape(shape) / 7),
+                "growth_rate": (dims, targets[:, 0].reshape(shape) / 7),
+                "expected_weeks": ((*dims, "week"), means[:, 1:].reshape(*shape, -1)),
+            },
+            {
+                "chain": range(sampling.chains),
+                "draw": range(sampling.draws),
+                "region": np.array([region], dtype=object),
+                "week": range(1, WEEKS_AHEAD + 1),
+            },
+        )
+        predictor = GrowthPredictor(
+            {region: history}, PosteriorDraws(posterior), self.end_threshold
+        )
+        posterior = with_regional(posterior, [predictor.key_quantities(region, Future(seed))])
+        point = _medians(posterior).assign(
+            r_squared=("region", [_r_squared(predictor, region)]),
+            stable=("region", [True]),
+            note=("region", [""]),
+        )
+        if self.generation_interval:
+            rt = self._rt(history, dates, normal).reshape(*shape, -1)
+            posterior["Rt"] = xr.DataArray(rt, {"date": dates}, (*dims, "date"))
+        return Solved.independent(posterior)._replace(point=point)
+
+    def _rt(self, history: History, dates: Any, normal: Array) -> Array:
+        """Rt = 1 / Σ g[s] exp(−r s), for the growth rate r on each date. Shape (draw, date)."""
+        days = np.minimum((dates - history.series.origin).days.to_numpy(), history.last)
+        begun = days >= min(history.first + 6, history.last)
+        rates = np.full((len(normal), days.size), np.nan)
+        rates[:, begun] = history.inferred(days[begun])[0].at(normal[:, None])[..., 0] / 7
+        pmf = delays.chances(self.generation_interval, same_day=False)
+        return np.asarray(1 / np.polynomial.polynomial.polyval(np.exp(-rates.clip(-2, 2)), pmf))
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """The posterior medians."""
+        solved = (job(threading.Event()) for job in self.jobs(counts, 0, _FOR_AN_ESTIMATE))
+        return over_all_regions([one.point for one in solved if one.point is not None], counts)
+
+    def predictor(
+        self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
+    ) -> Predictor:
+        return GrowthPredictor(self._histories(counts), draws, self.end_threshold)
+
+    def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+        """The expected counts of up to 28 days after the last report.
+
+        Parameters
+        ----------
+        parameters, dates
+            An estimate or a posterior, and the days to give, of which the first follows the counts.
+        """
+        index, needed = checked_dates(dates), ("level", "expected_weeks")
+        if missing := [k for k in needed if not isinstance(parameters.get(k), xr.DataArray)]:
+            raise InputError(f"The growth model needs {listing(missing)}, as in an estimate.")
+        if (days := (index - index[0]).days.to_numpy())[-1] >= 7 * WEEKS_AHEAD:
+            raise InputError("The growth model has expected counts for 28 days. Use fit.forecast.")
+        level = parameters["level"]
+        weeks = parameters["expected_weeks"].transpose("week", *level.dims)
+        new = paths.by_day(level.values, weeks.values)[days]
+        return run_of(level.expand_dims(date=index).copy(data=new))
+
+    def graph(self, counts: xr.Dataset) -> Any:
+        raise InputError(
+            "The growth model's prior is learnt from simulations and has no density, so it has no "
+            "PyMC model. Build 'renewal' or a curve instead."
+        )
+
+    @property
+    def rt_basis(self) -> str:
+        if not self.generation_interval:
+            return ""
+        return (
+            "Rt follows from the growth of the reports and a mean generation interval of "
+            f"{delays.mean_of(self.generation_interval):.3g} days, so it lags transmission by the "
+            "delay from infection to report."
+        )
+
+    def assumptions(self, counts: xr.Dataset) -> list[str]:
+        return [
+            "Its prior on how growth goes on, slows and turns was learnt from simulated outbreaks, "
+            "some of which had the shapes of real ones. Networks that were trained on those give "
+            "each region's posterior from its last 26 weeks.",
+            "A week's reports are negative binomial. Each draw goes on four weeks at a time, for "
+            "up to a year, and the forecast, peak, end and final size are read from those draws.",
+            LATENESS,
+        ]
+
+
+def _medians(posterior: xr.Dataset) -> xr.Dataset:
+    """Those of one region. A draw that never ends ranks last."""
+    like = posterior.isel(chain=0, draw=0, drop=True)
+    draws = {str(name): flat_draws(values) for name, values in posterior.items()}
+    medians = {name: quantiles(values, 0.5) for name, values in draws.items()}
+    medians["final_size"] = wave_quantiles(
+        {k: v[:, 0] for k, v in draws.items() if v.ndim == 2}, [0.5]
+    )["final_size"]
+    return like.copy(data=medians)
+
+
+def _r_squared(predictor: GrowthPredictor, region: str) -> float:
+    """The share of the reports' variance that was foreseen one report ahead."""
+    figures = predictor.observations(region, "").figures
+    if figures.size < 2 or not figures.var():
+        return np.nan
+    errors = figures - predictor.expected_reports(region, "")[:, 0]
+    return float(1 - np.mean(errors**2) / figures.var())

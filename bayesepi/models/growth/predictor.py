@@ -1,0 +1,158 @@
+"""What the growth model's draws imply. The forecast, peak, end and final size share one run."""
+
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+
+import numpy as np
+from scipy import ndimage
+
+from bayesepi.arrays import Array
+from bayesepi.core import milestones
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws
+from bayesepi.models.growth import network, paths
+from bayesepi.models.growth.history import History
+from bayesepi.models.growth.network import TARGETS, Posterior
+from bayesepi.probability.noise import Exact
+from bayesepi.probability.priors import Prior
+from bayesepi.seeds import stream
+
+# A draw is followed for a year. It has ended if it stays under the threshold for the last weeks.
+WEEKS_FOLLOWED = 52
+_SETTLED_DAYS = 56
+# The standard deviation of the kernel that smooths counts before their peak is read.
+_SMOOTHING_DAYS = 2.5
+
+
+class GrowthPredictor(Predictor):
+    """Its figures are single reports, each forecast from those before it as the next one is."""
+
+    noise_model = Exact()
+    conditional = True
+
+    def __init__(
+        self,
+        histories: Mapping[str, History],
+        draws: Callable[[str], Draws],
+        threshold: float,
+        *,
+        by_week: bool = False,
+    ) -> None:
+        self.histories, self.draws, self.threshold = histories, draws, threshold
+        self.by_week = by_week
+        self._before = lru_cache(maxsize=1)(self._inferred_before)
+
+    def in_weeks(self) -> Predictor:
+        return GrowthPredictor(self.histories, self.draws, self.threshold, by_week=True)
+
+    def _days(self, region: str) -> int:
+        """Those of one figure."""
+        return 7 if self.by_week else int(self.histories[region].series.period)
+
+    def _run(self, region: str, weeks: int, future: Future) -> paths.Weeks:
+        first_weeks = self.draws(region)["expected_weeks"].T
+        return paths.run(self.histories[region], first_weeks, weeks, future.seed, self.threshold)
+
+    def _ahead(self, region: str, run: paths.Weeks, weeks: int, future: Future) -> Array:
+        """The reports of a run's first weeks, over (period, draw)."""
+        history = self.histories[region]
+        if history.series.period > 1:
+            return run.reported[:weeks]
+        rng, (now, _, factors) = stream(future.seed, "growth days", region), history.now
+        daily = paths.by_day(self.draws(region)["level"], run.expected[: weeks + 1])
+        each = []
+        for week in range(weeks):
+            shares = paths.day_shares(daily[7 * week : 7 * week + 7], factors.T)
+            each.append(paths.shared_out(rng, run.reported[week], shares, now.concentration))
+        return np.concatenate(each)
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        history = self.histories[region]
+        end = history.unsure + periods
+        weeks = -(-end * history.series.period // 7)
+        # A week's days lean towards the next week.
+        run = self._run(region, weeks + 1, future)
+        return self._ahead(region, run, weeks, future)[history.unsure : end]
+
+    def growth_rate(self, region: str) -> Array:
+        return self.draws(region)["growth_rate"]
+
+    def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        future, history = future or Future(0), self.histories[region]
+        series, run = history.series, self._run(region, WEEKS_FOLLOWED, future)
+        to_come = run.reported.sum(axis=0)
+        if history.unsure:
+            weeks = -(-history.unsure * series.period // 7)
+            to_come -= self._ahead(region, run, weeks, future)[: history.unsure].sum(axis=0)
+        ahead = paths.by_day(self.draws(region)["level"], run.expected)
+        daily = np.vstack([self._past(region, ahead.shape[1], future), ahead])
+        daily = ndimage.gaussian_filter1d(daily, _SMOOTHING_DAYS, axis=0, mode="nearest")
+        key = milestones.read_off(daily, self.threshold)
+        above = daily >= self.threshold
+        end = np.where(above.any(axis=0), len(daily) - above[::-1].argmax(axis=0), 0)
+        end = np.maximum(end, key["peak_date"] + 1)
+        key["end_date"] = np.where(end < len(daily) - _SETTLED_DAYS, end, np.nan)
+        slowed = key["deceleration_date"]
+        key["deceleration_date"] = np.where(slowed < key["end_date"], slowed, np.nan)
+        dated = {name: key[name] + history.first for name in key if name.endswith("_date")}
+        return {"final_size": history.so_far + to_come} | key | dated
+
+    def _past(self, region: str, draws: int, future: Future) -> Array:
+        """Expected counts over (day, draw) to the last day: each report, in doubt by its noise."""
+        history = self.histories[region]
+        now, step = history.now[0], 1 if history.is_daily else 7
+        counts = history.daily[::-step][::-1, None] * step
+        dispersion = now.concentration / 7 if history.is_daily else now.dispersion
+        shape = 1 / (1 / np.maximum(counts, 1) + 1 / dispersion)
+        rng = stream(future.seed, "growth past", region)
+        drawn = counts * rng.gamma(shape, 1 / shape, (len(counts), draws)) / step
+        return np.asarray(drawn.repeat(step, axis=0)[-history.daily.size :])
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self.histories[region].tested(self._days(region))
+
+    def _inferred_before(self, region: str) -> tuple[Posterior, Array, Array]:
+        ends = self.observations(region, "").days
+        return self.histories[region].inferred(ends - self._days(region))
+
+    def _next_week(self, region: str, normal: Array) -> tuple[Array, Array]:
+        """Over (draw, figure): the mean of the week that a figure begins, and its share of it."""
+        history, (inferred, totals, factors) = self.histories[region], self._before(region)
+        means = paths.expected_counts(inferred.at(normal)[..., 1:4], totals[:, :1], history)
+        level, weeks = means[..., 0] / 7, np.moveaxis(means[..., 1:], -1, 0)
+        if self._days(region) > 1:
+            return weeks[0], np.ones(level.shape)
+        return weeks[0], paths.day_shares(paths.by_day(level, weeks)[:7], factors.T[:, None])[0]
+
+    def _shape(self, region: str) -> tuple[int, int]:
+        return len(self.draws(region)["level"]), self.observations(region, "").days.size
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        draws, figures = self._shape(region)
+        if not figures:
+            return np.zeros((0, draws))
+        week, share = self._next_week(region, np.zeros((1, figures, TARGETS)))
+        return np.tile((week * share).T, draws)
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        history, (draws, figures) = self.histories[region], self._shape(region)
+        if not figures:
+            return np.zeros((0, draws))
+        normal = network.correlated(rng.standard_normal((draws, figures, TARGETS)), history.weights)
+        (week, share), inferred = self._next_week(region, normal), self._before(region)[0]
+        counts = paths.reported(rng, week, inferred.dispersion)
+        if self._days(region) > 1:
+            return counts.T
+        # One day of a Dirichlet-multinomial week is beta-binomial.
+        drawn = rng.beta(
+            inferred.concentration * share, inferred.concentration * (1 - share) + 1e-9
+        )
+        return np.asarray(rng.binomial(counts.astype(np.int64), drawn).T, dtype=float)
+
+    def noise(self, region: str, signal: str) -> Draws:
+        return {}
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return {}

@@ -1,0 +1,242 @@
+"""A forecast in sentences. Each number is the `Outlook`'s, and each word follows from one rule."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesepi.core.phrases import LEVELS, Figure, chance, day, is_probable
+from bayesepi.core.waves import wave_quantiles
+from bayesepi.errors import counted, listing
+from bayesepi.output import wording
+from bayesepi.output.overview import Overview
+from bayesepi.results.outlook import Stretch, Wave
+from bayesepi.results.scenarios import Comparison
+
+_NAMED = 3
+# The chance of no change is worth a mention from here.
+_TIES = 0.03
+
+
+def _named(names: Sequence[str]) -> str:
+    """The first few. A name of a place and a group has its own comma."""
+    return ("; " if "," in "".join(names[:_NAMED]) else ", ").join(names[:_NAMED])
+
+
+def _judged(stretch: Stretch, higher: str, lower: str) -> str:
+    """Such as "probably rising: the chance of a rise is 80%"."""
+    rise, fall = f"a rise is {chance(stretch.rise)}", f"a fall is {chance(stretch.fall)}"
+    unchanged = 1 - stretch.rise - stretch.fall
+    if is_probable(stretch.rise):
+        return f"probably {higher}: the chance of {rise}"
+    if is_probable(stretch.fall):
+        return f"probably {lower}: the chance of {fall}"
+    if is_probable(unchanged):
+        return f"probably unchanged: the chance of no change is {chance(unchanged)}"
+    both = f"{rise}, and that of {fall}" if unchanged > _TIES else rise
+    return f"not clearly {higher} or {lower}: the chance of {both}"
+
+
+def _where(overview: Overview, name: str) -> str:
+    outlook = overview.outlook
+    if name == outlook.whole and (parts := outlook.parts.get(name)):
+        return f" in {parts[0] if len(parts) == 1 else counted(len(parts), overview.unit)}"
+    return "" if len(overview.fit.regions) == 1 else f" in {overview.label(name)}"
+
+
+def _latest(overview: Overview, name: str) -> str:
+    fit, trend = overview.fit, overview.outlook.trends[name]
+    parts = overview.outlook.parts.get(name, [name])
+    late = any(fit.series[one].late is not None for one in parts)
+    text = f"{'an estimated ' * late}{overview.latest(trend)} in the latest {overview.stretch}"
+    cautions = {caution.code: caution.regions for caution in overview.cautions}
+    if any(one in cautions.get("set-aside", ()) for one in parts):
+        text += ", with backlogs and corrections set aside"
+    return text
+
+
+def _next(overview: Overview, name: str) -> str:
+    """The first stretch, and which way counts are heading."""
+    trend, where = overview.outlook.trends[name], _where(overview, name)
+    first, direction = (
+        overview.figure(trend.first.levels),
+        _judged(trend.first, "rising", "falling"),
+    )
+    expected = (
+        f"the figure{where} is expected to be about {first.median}"
+        if overview.is_rate
+        else f"about {first.median} {overview.signal} are expected{where}"
+    )
+    said = (
+        f"In the next {overview.stretch}, to {overview.first_until}, {expected} (95% interval "
+        f"{first.interval}), against {_latest(overview, name)}. "
+        f"{'It is' if overview.is_rate else 'Counts are'} {direction}."
+    )
+    parts = overview.outlook.parts.get(name, [name])
+    if stale := [overview.label(one) for one in parts if overview.fit.series[one].missed]:
+        whose = f" of {listing(stale, _NAMED)}" if len(overview.fit.regions) > 1 else ""
+        said += f" The latest figure{whose} is from an earlier date."
+    if name == overview.outlook.whole and overview.outlook.parts:
+        said += _left_out(overview)
+    return said
+
+
+def _left_out(overview: Overview) -> str:
+    left_out = next((one for one in overview.cautions if one.code == "left-out"), None)
+    return f" This leaves out {left_out.where(_NAMED)}." if left_out else ""
+
+
+def _later(overview: Overview, name: str) -> list[str]:
+    """The last stretch, and the whole horizon."""
+    trend, said = overview.outlook.trends[name], []
+    if overview.first_until != overview.until:
+        last, verb = overview.figure(trend.last.levels), "be at" if overview.is_rate else "have"
+        said.append(
+            f"The {overview.stretch} to {overview.until} should {verb} about {last.median} "
+            f"({last.interval}), which is {_judged(trend.last, 'higher', 'lower')}."
+        )
+        if not overview.is_rate:
+            more = overview.figure(trend.in_all)
+            said.append(f"In all, about {more.median} more are expected by then ({more.interval}).")
+    if overview.fit.model.describes_wave and not overview.is_rate:
+        last_date = day(overview.fit.counts["date"].values[-1])
+        said.append(f"{trend.reported:,.0f} had been reported by {last_date}.")
+    return [" ".join(said)] if said else []
+
+
+def _thresholds(overview: Overview, name: str) -> list[str]:
+    rows, fit = overview.outlook.chances, overview.fit
+    rows = rows[(rows["region"] == name) & (rows["signal"] == fit.signal)]
+    unit = f"{fit.period} days" if fit.period.unit == "period" else fit.period.unit
+    said, where = [], _where(overview, name)
+    if len(overview.outlook.parts.get(name, ())) > 1:
+        where += " together"
+    for threshold, own in rows.groupby("threshold"):
+        what = overview.threshold(threshold) + ("" if overview.is_rate else f" {overview.signal}")
+        first, ever = own["probability"].iloc[0], own["probability_by_then"].iloc[-1]
+        later = f", and {chance(ever)} in at least one by {overview.until}" * (len(own) > 1)
+        said.append(
+            f"The chance of more than {what}{where} is {chance(first)} in the next {unit}{later}."
+        )
+    return [" ".join(said)] if said else []
+
+
+def _rt(overview: Overview, name: str) -> list[str]:
+    trend = overview.outlook.trends[name]
+    if trend.rt is None:
+        return []
+    rt = Figure(*map("{:.2f}".format, trend.rt))
+    return [
+        f"Each infection now causes about {rt.median} more ({rt.interval}), and the chance that "
+        f"this Rt is above 1 is {chance(trend.rt_above_1)}."
+    ]
+
+
+def _peak(wave: Wave) -> str:
+    if is_probable(wave.peaked):
+        return "The wave has probably peaked"
+    if is_probable(1 - wave.peaked):
+        return "The wave has probably not peaked"
+    return "It is not clear whether the wave has peaked"
+
+
+def _size(levels: Figure, ends: float, subject: str) -> str:
+    if wording.NO_END not in (levels.median, levels.high):
+        return f"{subject} is about {levels.median} (95% interval {levels.interval})."
+    going_on = f"The outbreak goes on with no end in sight in {chance(1 - ends)} of the draws"
+    if levels.median == wording.NO_END:
+        return f"{going_on}, too many for a final size. It will reach at least {levels.low}."
+    return (
+        f"{subject} is about {levels.median}, and at least {levels.low}. {going_on}, so no upper "
+        "bound can be given."
+    )
+
+
+def _wave(overview: Overview, name: str) -> list[str]:
+    if not overview.shows_waves or name in overview.outlook.parts:
+        return []
+    if (wave := overview.outlook.trends[name].wave) is None:
+        return ["The counts are flat or sporadic, so they have no peak and no final size."]
+    size = overview.final_size(
+        wave.quantities["final_size"], overview.outlook.trends[name].reported
+    )
+    peak = f"{_peak(wave)}: the chance that the peak has passed is {chance(wave.peaked)}."
+    return [f"{peak} {_size(size, wave.ends, 'The final size')}"]
+
+
+def answer(overview: Overview, name: str) -> list[str]:
+    """All that is said of one region or sum, the next week first."""
+    parts = (_later, _thresholds, _rt, _wave)
+    return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
+
+
+def _regions(overview: Overview) -> str:
+    """Where counts are probably rising and falling."""
+    outlook, unit = overview.outlook, overview.unit
+    if overview.risk:
+        return wording.at_risk(overview.fit, overview.risk, overview.until)
+    # A nation's own row is the total, and not one of the regions.
+    nation = parts if len(parts := outlook.parts.get(outlook.whole, [])) == 1 else []
+    trends = {name: outlook.trends[name] for name in outlook.regions if name not in nation}
+    rising = [name for name, trend in trends.items() if is_probable(trend.first.rise)]
+    rising.sort(key=lambda name: trends[name].latest - trends[name].first.levels[0])
+    falling = sum(is_probable(trend.first.fall) for trend in trends.values())
+    most = f" (most in {_named(rising)})" if len(rising) > _NAMED else f" ({_named(rising)})"
+    groups = [
+        (len(rising), "probably rising", most),
+        (falling, "probably falling", ""),
+        (len(trends) - len(rising) - falling, "not clearly rising or falling", ""),
+    ]
+    said = [f"{state} in {number}{names}" for number, state, names in groups if number]
+    each = " and ".join(filter(None, (", ".join(said[:-1]), said[-1])))
+    highest = f"The highest now: {_named(list(trends))}."
+    return f"Taking the {len(trends)} {unit}s one by one, counts are {each}. {highest}"
+
+
+def _waves(overview: Overview) -> str:
+    """The regions' peaks, and the final size of regions whose draws are joint."""
+    fit, outlook = overview.fit, overview.outlook
+    waves = {name: outlook.trends[name].wave for name in outlook.regions}
+    said = wording.where_each(
+        {name: _peak(wave) if wave else "There is no wave" for name, wave in waves.items()}
+    )
+    if not (fit.model.regions_joined and outlook.parts):
+        return said
+    each = [fit.model.wave_draws(fit, name) for name in outlook.parts[outlook.whole]]
+    whole = {
+        name: np.sum([one[name] for one in each], axis=0) for name in ("final_size", "end_date")
+    }
+    trend = outlook.trends[outlook.whole]
+    levels = np.maximum(wave_quantiles(whole, LEVELS)["final_size"], trend.total)
+    ends = float(np.isfinite(whole["final_size"] + whole["end_date"]).mean())
+    size = overview.final_size(levels, trend.reported)
+    return f"{said} {_size(size, ends, 'The final size of all regions')}"
+
+
+def scenario(overview: Overview, comparison: Comparison) -> str:
+    """The totals with and without it, and what it averts."""
+    fit, outlook = overview.fit, overview.outlook
+    under, without = (
+        overview.figure(one.trends[outlook.whole].total) for one in (comparison.outlook, outlook)
+    )
+    row = wording.averted_rows([comparison], fit, outlook.regions[:1])[0]
+    averted = row["averted"][fit.signal]
+    place = f" in {overview.label(row['region'])}" * (len(fit.regions) > 1)
+    sign = ", where a negative figure is an increase" if "−" in averted.interval else ""
+    return (
+        f"Under “{comparison.scenario.name}”, the total{_where(overview, outlook.whole)} by "
+        f"{overview.until} is about {under.median} ({under.interval}), against {without.median} "
+        f"({without.interval}) without it. Draw by draw, it averts {averted.median} "
+        f"{overview.signal}{place.replace('in All', 'in all')} ({averted.interval}){sign}."
+    )
+
+
+def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list[str]:
+    """Next week, any scenarios, the rest of the horizon, and where to look."""
+    fit = overview.fit
+    first, *others = answer(overview, overview.outlook.whole)
+    sentences = [first, *(scenario(overview, one) for one in comparisons), *others]
+    if len(fit.regions) > 1:
+        sentences.append(_regions(overview))
+        if overview.shows_waves:
+            sentences.append(_waves(overview))
+    return sentences + fit.model.remarks(fit, overview.outlook.regions[0])
