@@ -99,7 +99,8 @@ def evidence(fit: Fit) -> dict[str, Any]:
     try:
         draw = partial(check_plots.prior_chart, fit=fit, region=region, signal=fit.signal)
         content["prior"] = style.small_chart(draw)
-        content["posterior"] = style.svg(check_plots.prior_posterior(fit, region))
+        if fit.heaviest.priors(region)[0]:
+            content["posterior"] = style.svg(check_plots.prior_posterior(fit, region))
     except InputError as error:
         content["no_prior"] = str(error)
     return content

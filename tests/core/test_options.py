@@ -135,7 +135,11 @@ def test_every_family_checks_its_settings_alike(family):
 
 @pytest.mark.parametrize(
     ("settings", "first"),
-    [({"noise": "poisson"}, "gaussian"), ({"reporting_delay": (3, 2)}, "autoregression")],
+    [
+        ({"noise": "poisson"}, "gaussian"),
+        ({"calendar": "north"}, "autoregression"),
+        ({"reporting_delay": (3, 2)}, "growth"),
+    ],
 )
 def test_a_setting_tells_auto_which_models_are_meant(settings, first):
     assert (

@@ -30,13 +30,13 @@ def test_the_report_in_a_browser(browser, report, fit, width):
         "request", lambda request: request.url == report.as_uri() or surprises.append(request.url)
     )
     page.goto(report.as_uri())
-    assert "are expected in 8 regions by 3 May 2021" in page.inner_text("#headline p")
+    assert re.match("In the next week, to 26 Apr.* in 8 regions", page.inner_text("#headline p"))
     names = page.locator("#quantities tbody tr:visible th a")
     assert set(names.all_text_contents()) == {"All regions", *fit.regions}
 
     for name in HOSTILE_NAMES:
         page.select_option("#choice-of-region", label=name)
-        assert f"expected in {name} by" in page.text_content("#region-notes")
+        assert f"expected in {name} (95%" in page.text_content("#region-notes")
     page.locator(".glance a", has_text="$x$").click()
     series = fit.series["$x$"]
     chart = page.locator(".u-over").first
@@ -166,4 +166,4 @@ def test_a_wave_that_will_peak_within_the_horizon_is_not_called_falling(tmp_path
     counts = counts_of(noisy(logistic_wave(40, size=50_000, peak=43), 1, 500))
     fit = be.fit(counts, "boltzmann", seed=1, draws=200)
     html = be.report(fit, tmp_path / "r.html", 56).read_text(encoding="utf-8")
-    assert "probably still rising, and then likely to fall" in html
+    assert re.search("Counts are probably rising.*which is probably lower", html, re.DOTALL)

@@ -9,6 +9,7 @@ from scipy import stats
 import bayesepi as be
 from bayesepi.models.registry import FAMILIES, named, settings_of
 from tests.helpers import START, counts_of, noisy, seir_cases, with_population
+from tests.story import assert_draws_agree, assert_files_agree
 
 pytestmark = pytest.mark.slow
 
@@ -35,6 +36,7 @@ REFUSALS = {
     ("ensemble", "build"): "no single PyMC model",
     ("baseline", "build"): "no priors",
     ("learned", "build"): "no PyMC model",
+    ("growth", "build"): "no PyMC model",
 }
 # It starts from the first totals, which these new counts lack, so it must say that it misses them.
 MISFITS = {"seirsd-network"}
@@ -139,8 +141,10 @@ def test_it_is_saved_whole(fit, tmp_path):
     xr.testing.assert_identical(loaded.forecast(HORIZON), fit.forecast(HORIZON))
 
 
-def test_report(fit, tmp_path):
-    page = be.report(fit, tmp_path / "report.html", HORIZON).read_text(encoding="utf-8")
+def test_its_report_and_files_tell_one_story(fit, tmp_path):
+    assert_draws_agree(fit, 28)
+    assert_files_agree(fit, 14, tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "<svg" in page
     assert "&lt;b&gt;north" in page
     assert REGIONS[1] not in page

@@ -5,12 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from bayesepi.core.blending import blended
 
 import bayesepi as be
-from bayesepi.models import Baseline, Ensemble, from_json
+from bayesepi.models import Ensemble, from_json
 from bayesepi.models.auto import weighing
 from bayesepi.models.auto.shape import why_recurrent
+from bayesepi.models.ensemble.blending import blended
 from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
 from tests.series.helpers import seasons
 
@@ -30,10 +30,8 @@ def test_what_counts_as_one_young_outbreak(mean, reason):
     assert why_recurrent(counts_of(noisy(mean, 1))["cases"]) == reason
 
 
-def test_the_provinces_get_the_curves():
-    assert be.choose_model("china-provinces") == be.models.Ensemble(
-        be.models.curves().members, young=0.5
-    )
+def test_the_provinces_get_the_growth_model():
+    assert be.choose_model("china-provinces") == Ensemble([be.models.Growth()])
 
 
 def test_names_and_years_change_no_choice():
@@ -52,9 +50,9 @@ def test_trials_favour_the_better_member_and_widen_a_narrow_pair():
 
 
 def test_blending_averages_quantiles_and_keeps_each_draws_rank():
-    pair, rng = Ensemble([Baseline(), Baseline()]), np.random.default_rng(1)
+    rng = np.random.default_rng(1)
     low, high = (np.array([own]) ** 4.0 - 0.5 for own in ([10, 30, 20], [50, 30, 40]))
-    mixed = blended(pair.mixture, [low, high], np.array([0, 1, 1]), rng)
+    mixed = blended([low, high], np.array([0, 1, 1]), [0.5, 0.5], 1, rng)
     np.testing.assert_allclose(mixed, np.array([[20, 20, 30]]) ** 4, atol=1)
 
 

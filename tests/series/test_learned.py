@@ -1,16 +1,12 @@
 """The learned model, and what --disease and --history change."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi.counts.series import series_of
 from bayesepi.files import bundled
-from bayesepi.models import Baseline, Ensemble, Learned
-from bayesepi.models.learned import young
+from bayesepi.models import Learned
 from bayesepi.models.registry import model_of
 from tests.helpers import bayesepi, counts_of, noisy
 
@@ -113,37 +109,3 @@ def test_the_flags(command, tmp_path):
     done = bayesepi(*command, tmp_path / "now.csv", *flags)
     assert done.returncode == 0, done.stderr
     assert ("interval of 7.5 days." in done.stdout) == (command == ["forecast"])
-
-
-def growing(days=28, regions=1, rate=0.08):
-    mean = 20 * np.exp(rate * np.arange(days))
-    return counts_of({f"r{at}": noisy(mean, at, 100) for at in range(regions)})
-
-
-def test_a_young_outbreak_may_go_on_growing_and_a_falling_one_falls():
-    def next_week_over_last(counts):
-        (series,) = series_of(counts["cases"])
-        drawn = young.mixed_in(np.zeros((63, 400)), 1, series, seed=1)
-        assert np.isfinite(drawn).all()
-        return np.median(drawn[:7].sum(axis=0)) / series.count[-7:].sum()
-
-    assert next_week_over_last(growing()) == pytest.approx(np.exp(7 * 0.08), rel=0.25)
-    assert next_week_over_last(growing(rate=-0.05)) == pytest.approx(np.exp(-7 * 0.05), rel=0.25)
-
-
-def test_the_same_draws_are_replaced_in_every_region_and_a_saved_fit_keeps_them(tmp_path):
-    plain = be.fit(growing(regions=2), Ensemble([Baseline()]), seed=1, draws=100)
-    fit = replace(plain, model=Ensemble([Baseline()], young=0.25))
-    drawn = fit.forecast(14)
-    replaced = (drawn["cases"] != plain.forecast(14)["cases"]).any("date")
-    assert float(replaced.mean()) == 0.25
-    assert replaced[..., 0].values.tolist() == replaced[..., 1].values.tolist()
-    assert np.allclose(drawn["cumulative_cases"].diff("date"), drawn["cases"][..., 1:])
-    fit.save(tmp_path / "fit.nc")
-    assert be.load_fit(tmp_path / "fit.nc").forecast(14).equals(drawn)
-
-
-def test_the_young_share_has_no_jump_where_the_other_members_change():
-    chosen = [be.choose_model(growing(7 * weeks, rate=0.02)) for weeks in (26, 27, 33, 40)]
-    assert [model.describes_wave for model in chosen] == [True, False, False, False]
-    assert [model.young for model in chosen] == pytest.approx([0.5, 0.46, 0.23, 0], abs=0.02)

@@ -123,4 +123,4 @@ def test_a_share_that_doubles_each_week_slows_before_it_reaches_100_percent(tmp_
     assert fit.forecast(4)[fit.signal].max() < 100
     html = be.report(fit, tmp_path / "r.html", track_record=0).read_text()
     assert "Forecast of Percent positive" in html
-    assert "from 37.8% in the latest week" in html
+    assert "against 37.8% in the latest week" in html

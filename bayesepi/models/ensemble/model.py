@@ -1,13 +1,12 @@
 """A weighted mixture of models."""
 
 import math
-import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import chain
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 import xarray as xr
@@ -166,22 +165,11 @@ class Ensemble(Model):
         return combined(Part(counts, self, seed), dict(zip(self.labels, fits, strict=True)))
 
     def fit_predictor(self, fit: Fitted) -> Predictor:
-        if not (self.young and fit.period in (1, 7)):
-            return EnsemblePredictor(fit)
-        growth, counts = Growth(), fit.counts[[fit.signal]]
-        sampling = Sampling(fit.posterior.sizes["draw"], chains=fit.posterior.sizes["chain"])
-        each = [job(threading.Event()).posterior for job in growth.jobs(counts, fit.seed, sampling)]
-        posterior = xr.concat(each, "region")
-        return WithYoungShare(
-            fit, replace(fit, model=growth, counts=counts, posterior=posterior, members={})
-        )
+        return WithYoungShare(fit) if self.young else EnsemblePredictor(fit)
 
     def wave_draws(self, fit: Fitted, region: str) -> dict[str, Array]:
         own = super().wave_draws(fit, region)
-        if not (self.young and isinstance(predictor := fit.predictor, WithYoungShare)):
-            return own
-        young = predictor.growth.model.wave_draws(predictor.growth, region)
-        return {name: np.where(predictor.taken, young[name], own[name]) for name in own}
+        return cast(WithYoungShare, fit.predictor).wave(region, own) if self.young else own
 
     def prior_predictor(
         self, counts: xr.Dataset, count: int, seed: int
@@ -191,9 +179,18 @@ class Ensemble(Model):
             raise InputError(
                 "This ensemble of long series has no prior of its own. Check its member 'renewal'."
             )
-        sizes = np.ceil(np.multiply(self.weights, count)).astype(int)
+        if len(self.members) == 1:
+            return self.members[0].prior_predictor(counts, count, seed)
+        # The growth model describes other reports than any model beside it.
+        shares = [
+            0 if isinstance(one, Growth) else w
+            for one, w in zip(self.members, self.weights, strict=True)
+        ]
+        sizes = np.ceil(np.multiply(shares, count)).astype(int)
         members, priors = [], []
         for member, size, end in zip(self.members, sizes, np.cumsum(sizes), strict=True):
+            if not size:
+                continue
             its_counts, start = own_counts(member, counts), int(end - size)
             prior, predictor = member.prior_predictor(its_counts, size, seed + start)
             members.append(MemberDraws(predictor, np.arange(start, end)))

@@ -12,8 +12,10 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.predictor import FinalReports, Forecast, Future, Observations, Predictor
 from bayesepi.core.quantities import PosteriorDraws, flat_draws
 from bayesepi.counts.series import Series
+from bayesepi.counts.steady import SteadySeries, steady_series
 from bayesepi.models.ensemble.blending import blended, picked
 from bayesepi.models.ensemble.replicates import MemberDraws, OfMembers, SameReports, SharedWindows
+from bayesepi.models.ensemble.young_share import YoungShare
 from bayesepi.seeds import stream
 
 
@@ -134,21 +136,29 @@ class EnsemblePredictor(OfMembers):
 
 
 class WithYoungShare(EnsemblePredictor):
-    """That of a saved fit whose model has a `young` share: those draws are the `growth` fit's."""
-
-    def __init__(self, fit: Fitted, growth: Fitted) -> None:
-        super().__init__(fit)
-        self.growth = growth
+    """That of a saved fit in which a `young` share of the draws are not its members'."""
 
     @cached_property
-    def taken(self) -> Array:
-        """For each draw, whether it is the growth model's."""
-        places = stream(self.fit.seed, "young").permutation(self.chosen.size)
-        return np.asarray(places < self.model.young * self.chosen.size)
+    def _steady(self) -> dict[str, SteadySeries]:
+        return steady_series(self.fit.counts[self.fit.signal])
+
+    def share(self, region: str, seed: int) -> YoungShare:
+        """A region's draws of that share."""
+        return YoungShare(self._steady[region].series, self.model.young, self.chosen.size, seed)
 
     def forecast(
         self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
     ) -> Forecast:
-        own = super().forecast(series, signal, periods, future, main=main)
-        young = self.growth.predictor.forecast(series, signal, periods, future)
-        return Forecast(*(np.where(self.taken, *pair) for pair in zip(young, own, strict=True)))
+        so_far, new = super().forecast(series, signal, periods, future, main=main)
+        if (young := self.share(series.region, future.seed)).taken.any():
+            new = new.copy()
+            new[:, young.taken] = young.forecast(periods)
+        return Forecast(so_far, new)
+
+    def wave(self, region: str, own: dict[str, Array]) -> dict[str, Array]:
+        """The members' key quantities, with those of that share in their places."""
+        series, mixed = self.fit.series[region], {k: draws.copy() for k, draws in own.items()}
+        if (young := self.share(region, self.fit.seed)).taken.any():
+            for name, draws in young.wave(series.total + series.unreported_count).items():
+                mixed[name][young.taken] = draws
+        return mixed

@@ -1,5 +1,6 @@
 """One region's past, as the growth model reads it."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -40,6 +41,7 @@ class History:
 
     def __init__(self, series: Series, so_far: float, edition: str) -> None:
         self.series, self.so_far, self.weights = series, so_far, network.weights_of(edition)
+        self.edition = edition
         windows = int(np.cumprod(series.lateness[0, :0:-1] < _LEAST_SHARE).sum())
         self.last = int(series.end[-1 - windows])
         self.unsure = int(series.period.counted(series.last_report - self.last))
@@ -48,6 +50,20 @@ class History:
         self.first = min(int(np.argmax(daily > 0)), max(daily.size - 7, 0))
         self.daily = daily[self.first :]
         self.is_daily = bool(np.median(series.periods[-7:]) * series.period == 1)
+
+    def beginning(self) -> "History":
+        """The same, up to just before the first figure that is `tested`."""
+        series, tested = self.series, self.tested(int(self.series.period)).days
+        kept = series.end < tested.min(initial=series.last_day + 1)
+        early = replace(
+            series,
+            start=series.start[kept],
+            end=series.end[kept],
+            count=series.count[kept],
+            last_day=int(series.end[kept][-1]),
+            late=None,
+        )
+        return History(early, early.total, self.edition)
 
     def _pasts(self, days: Array) -> Array:
         """What was known at the end of each of these days, over (day, day before)."""

@@ -29,7 +29,7 @@ from bayesepi.inference.threads import Job
 from bayesepi.models.growth import features, paths
 from bayesepi.models.growth.history import History
 from bayesepi.models.growth.network import EDITIONS, WEEKS_AHEAD
-from bayesepi.models.growth.predictor import GrowthPredictor
+from bayesepi.models.growth.predictor import FromFirstDays, GrowthPredictor
 from bayesepi.probability.noise import NOISES
 
 _MEANINGS = {
@@ -54,6 +54,7 @@ _CHECKS = {
     ),
     "stale": CHECKS["stale"],
 }
+_DIMS = ("chain", "draw", "region")
 _FOR_AN_ESTIMATE = Sampling(draws=250)
 
 
@@ -129,25 +130,8 @@ class Growth(Model):
         self, history: History, dates: Any, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
         """One region's posterior, with its key quantities."""
-        region, shape = history.series.region, (sampling.chains, sampling.draws, 1)
-        normal = paths.Deviates(history, seed, "growth", sampling.chains * sampling.draws).drawn()
-        now, totals, _ = history.now
-        targets = now.at(normal)
-        means = paths.expected_counts(targets[:, 1:], totals[:, :1], history)
-        dims = ("chain", "draw", "region")
-        posterior = xr.Dataset(
-            {
-                "level": (dims, means[:, 0].reshape(shape) / 7),
-                "growth_rate": (dims, targets[:, 0].reshape(shape) / 7),
-                "expected_weeks": ((*dims, "week"), means[:, 1:].reshape(*shape, -1)),
-            },
-            {
-                "chain": range(sampling.chains),
-                "draw": range(sampling.draws),
-                "region": np.array([region], dtype=object),
-                "week": range(1, WEEKS_AHEAD + 1),
-            },
-        )
+        region, shape = history.series.region, (sampling.chains, sampling.draws)
+        posterior, normal = _drawn(history, seed, *shape)
         predictor = GrowthPredictor(
             {region: history}, PosteriorDraws(posterior), self.end_threshold
         )
@@ -158,8 +142,8 @@ class Growth(Model):
             note=("region", [""]),
         )
         if self.generation_interval:
-            rt = self._rt(history, dates, normal).reshape(*shape, -1)
-            posterior["Rt"] = xr.DataArray(rt, {"date": dates}, (*dims, "date"))
+            rt = self._rt(history, dates, normal).reshape(*shape, 1, -1)
+            posterior["Rt"] = xr.DataArray(rt, {"date": dates}, (*_DIMS, "date"))
         return Solved.independent(posterior)._replace(point=point)
 
     def _rt(self, history: History, dates: Any, normal: Array) -> Array:
@@ -180,6 +164,15 @@ class Growth(Model):
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
         return GrowthPredictor(self._histories(counts), draws, self.end_threshold)
+
+    def prior_predictor(
+        self, counts: xr.Dataset, count: int, seed: int
+    ) -> tuple[xr.Dataset, Predictor]:
+        """The prior has no scale of its own, so it is given each region's first few reports."""
+        whole = self._histories(counts)
+        first = {region: history.beginning() for region, history in whole.items()}
+        prior = xr.concat([_drawn(one, seed, 1, count)[0] for one in first.values()], "region")
+        return prior, FromFirstDays(whole, first, PosteriorDraws(prior), self.end_threshold)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The expected counts of up to 28 days after the last report.
@@ -224,6 +217,26 @@ class Growth(Model):
             "up to a year, and the forecast, peak, end and final size are read from those draws.",
             LATENESS,
         ]
+
+
+def _drawn(history: History, seed: int, chains: int, draws: int) -> tuple[xr.Dataset, Array]:
+    """Draws of one region's expected counts, and the Normal deviates behind them."""
+    normal = paths.Deviates(history, seed, "growth", chains * draws).drawn()
+    now, totals, _ = history.now
+    targets, shape = now.at(normal), (chains, draws, 1)
+    means = paths.expected_counts(targets[:, 1:], totals[:, :1], history)
+    variables = {
+        "level": (_DIMS, means[:, 0].reshape(shape) / 7),
+        "growth_rate": (_DIMS, targets[:, 0].reshape(shape) / 7),
+        "expected_weeks": ((*_DIMS, "week"), means[:, 1:].reshape(*shape, -1)),
+    }
+    coords = {
+        "chain": range(chains),
+        "draw": range(draws),
+        "region": np.array([history.series.region], dtype=object),
+        "week": range(1, WEEKS_AHEAD + 1),
+    }
+    return xr.Dataset(variables, coords), normal
 
 
 def _medians(posterior: xr.Dataset) -> xr.Dataset:

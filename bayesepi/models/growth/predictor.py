@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from functools import lru_cache
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special, stats
 
 from bayesepi.arrays import Array
 from bayesepi.core import milestones
@@ -22,6 +22,24 @@ WEEKS_FOLLOWED = 52
 _SETTLED_DAYS = 56
 # The standard deviation of the kernel that smooths counts before their peak is read.
 _SMOOTHING_DAYS = 2.5
+_NODES = 1000
+_SMALLEST_MEAN = 1e-3
+
+
+def read_wave(daily: Array, first_day: int, threshold: float) -> dict[str, Array]:
+    """The peak and the key dates of counts over (day, draw), which are smoothed first.
+
+    The end is the day from which a draw stays under the threshold, or NaN if it is not yet clear
+    that it does.
+    """
+    daily = ndimage.gaussian_filter1d(daily, _SMOOTHING_DAYS, axis=0, mode="nearest")
+    key, above = milestones.read_off(daily, threshold), daily >= threshold
+    end = np.where(above.any(axis=0), len(daily) - above[::-1].argmax(axis=0), 0)
+    end = np.maximum(end, key["peak_date"] + 1)
+    key["end_date"] = np.where(end < len(daily) - _SETTLED_DAYS, end, np.nan)
+    slowed = key["deceleration_date"]
+    key["deceleration_date"] = np.where(slowed < key["end_date"], slowed, np.nan)
+    return {name: draws + first_day * name.endswith("_date") for name, draws in key.items()}
 
 
 class GrowthPredictor(Predictor):
@@ -29,6 +47,7 @@ class GrowthPredictor(Predictor):
 
     noise_model = Exact()
     conditional = True
+    has_likelihood = True
 
     def __init__(
         self,
@@ -88,16 +107,8 @@ class GrowthPredictor(Predictor):
             to_come -= self._ahead(region, run, weeks, future)[: history.unsure].sum(axis=0)
         ahead = paths.by_day(self.draws(region)["level"], run.expected)
         daily = np.vstack([self._past(region, ahead.shape[1], future), ahead])
-        daily = ndimage.gaussian_filter1d(daily, _SMOOTHING_DAYS, axis=0, mode="nearest")
-        key = milestones.read_off(daily, self.threshold)
-        above = daily >= self.threshold
-        end = np.where(above.any(axis=0), len(daily) - above[::-1].argmax(axis=0), 0)
-        end = np.maximum(end, key["peak_date"] + 1)
-        key["end_date"] = np.where(end < len(daily) - _SETTLED_DAYS, end, np.nan)
-        slowed = key["deceleration_date"]
-        key["deceleration_date"] = np.where(slowed < key["end_date"], slowed, np.nan)
-        dated = {name: key[name] + history.first for name in key if name.endswith("_date")}
-        return {"final_size": history.so_far + to_come} | key | dated
+        key = read_wave(daily, history.first, self.threshold)
+        return {"final_size": history.so_far + to_come, **key}
 
     def _past(self, region: str, draws: int, future: Future) -> Array:
         """Expected counts over (day, draw) to the last day: each report, in doubt by its noise."""
@@ -151,8 +162,53 @@ class GrowthPredictor(Predictor):
         )
         return np.asarray(rng.binomial(counts.astype(np.int64), drawn).T, dtype=float)
 
+    def log_likelihood(self, region: str, signal: str) -> Array:
+        """log p(figure | those before it), which is the same for every draw.
+
+        The expected counts are integrated out by Monte Carlo. A day's count is taken as the
+        negative binomial that has its mean and variance.
+        """
+        history, (draws, figures) = self.histories[region], self._shape(region)
+        if not figures:
+            return np.zeros((0, draws))
+        independent = stream(0, "growth likelihood").standard_normal((_NODES, 1, TARGETS))
+        week, share = self._next_week(region, network.correlated(independent, history.weights))
+        inferred = self._before(region)[0]
+        of_share = (1 - share) / (share * (inferred.concentration + 1))
+        k = 1 / ((1 + 1 / inferred.dispersion) * (1 + of_share) - 1)
+        mean = np.maximum(week * share, _SMALLEST_MEAN)
+        logs = stats.nbinom.logpmf(self.observations(region, signal).figures, k, k / (k + mean))
+        return np.tile((special.logsumexp(logs, axis=0) - np.log(_NODES))[:, None], draws)
+
     def noise(self, region: str, signal: str) -> Draws:
         return {}
 
     def priors(self, region: str) -> dict[str, Prior]:
         return {}
+
+
+class FromFirstDays(GrowthPredictor):
+    """The prior's account of the `whole` series: a forecast from its first few reports alone."""
+
+    def __init__(
+        self,
+        whole: Mapping[str, History],
+        first: Mapping[str, History],
+        draws: Callable[[str], Draws],
+        threshold: float,
+    ) -> None:
+        super().__init__(first, draws, threshold)
+        self.whole = whole
+
+    def observations(self, region: str, signal: str) -> Observations:
+        return self.whole[region].tested(self._days(region))
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        return self.replicated(region, signal, stream(0, "growth prior"))
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        days = self.observations(region, signal).days - self.histories[region].series.last_report
+        ahead, future = days // self._days(region), Future(int(rng.integers(2**31)))
+        return np.asarray(
+            self.predict(region, signal, ahead.max(initial=1), rng, future)[ahead - 1]
+        )

@@ -1,0 +1,134 @@
+"""The draws that a saved fit's `young` share stands for. New fits have the growth model instead.
+
+Small networks give each further four weeks, and growth may last. A level here is the log of one
+more than a week's count.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.core.fade_out import after_fade_out
+from bayesepi.counts.series import Series
+from bayesepi.models.autoregression.predictor import by_day
+from bayesepi.models.growth.predictor import WEEKS_FOLLOWED, read_wave
+from bayesepi.models.learned.experience import correlated_deviates, expected
+from bayesepi.models.learned.features import WEEKS_AHEAD
+from bayesepi.seeds import stream
+
+WEEKS = 26
+# Saved fits forecast with these weights, so they must never change.
+EDITION = "young-2026"
+# No week passes so many times the highest so far.
+_HIGHEST = 1e4
+# Counts with less than this share of their reports in are forecast, and not forecast from.
+_LEAST_SHARE = 0.5
+
+
+def weekly_levels(daily: Array) -> Array:
+    """Over (series, week), the latest first, from counts over (series, day). NaN where unknown."""
+    padded = np.pad(daily, ((0, 0), (7 * WEEKS, 0)), constant_values=np.nan)
+    weeks = padded[:, : -7 * WEEKS - 1 : -1].reshape(len(daily), WEEKS, 7)
+    known = (~np.isnan(weeks)).sum(axis=-1)
+    return np.asarray(np.log1p(7 * np.nansum(weeks, axis=-1) / np.where(known > 2, known, np.nan)))
+
+
+def of_outbreaks(daily: Array, is_daily: Array | bool) -> Array:
+    """Features over (series, feature). Weekly counts are shared evenly among their days."""
+    levels = weekly_levels(daily)
+    now, changes = levels[:, 0], np.nan_to_num(-np.diff(levels))
+    peak, known = np.nanmax(levels, axis=1), (~np.isnan(levels)).sum(axis=1)
+    first = levels[np.arange(len(levels)), WEEKS - 1 - np.isnan(levels[:, ::-1]).argmin(axis=1)]
+    days = np.pad(daily, ((0, 0), (14, 0)), constant_values=np.nan)[:, :-15:-1]
+
+    def over(start: int, stop: int) -> Array:
+        return np.asarray(np.log1p(7 * days[:, start:stop].mean(axis=1)))
+
+    of_weeks = [
+        now / 4 - 1,
+        np.exp(-now / 2),
+        *changes[:, :4].T,
+        changes[:, 4:8].mean(axis=1),
+        np.log1p(np.nanmean(np.expm1(levels[:, :4]), axis=1)) - now,
+        (np.log1p(np.nansum(np.expm1(levels), axis=1)) - now) / 2,
+        (peak - now) / 2,
+        (peak - first) / 3,
+        np.log1p(np.nanargmax(levels, axis=1)) / 2,
+        np.log1p((np.nancumsum(levels[:, ::-1], axis=1) > 0).sum(axis=1)) - 2,
+        1 / known,
+        np.abs(np.diff(changes[:, :7])).sum(axis=1) / known.clip(max=6),
+    ]
+    of_days = [
+        np.ones(len(days)),
+        over(0, 3) - over(7, 10) - changes[:, 0],
+        over(0, 3) - now,
+        over(0, 5) - now,
+        (days == 0).mean(axis=1),
+        np.nan_to_num(days[:, :7]).max(axis=1) / np.exp(now),
+    ]
+    found = np.stack([*of_weeks, *(is_daily * values for values in of_days)], axis=-1)
+    return np.asarray(np.nan_to_num(found).clip(-3, 3), dtype=np.float32)
+
+
+def _known_days(series: Series) -> tuple[Array, int]:
+    """Counts by day from the first case, and the periods from their end to the last report."""
+    unsure = int(np.cumprod(series.lateness[0, :0:-1] < _LEAST_SHARE).sum())
+    daily = series.as_completed().daily()[: series.end[-1 - unsure] + 1]
+    daily = pd.Series(daily).interpolate().to_numpy()
+    first = min(int(np.argmax(daily > 0)), max(daily.size - 7, 0))
+    return daily[first:][-7 * WEEKS :], int(series.periods[series.end.size - unsure :].sum())
+
+
+def _weeks(daily: Array, is_daily: bool, weeks: int, draws: int, streams: Any) -> Array:
+    """Counts over (week, draw): the last known week, and at least so many more."""
+    past, levels = daily[None], weekly_levels(daily[None])
+    blocks = [np.full((draws, 1), np.expm1(levels[0, 0]))]
+    highest = np.nanmax(levels) + np.log(_HIGHEST)
+    for done in range(0, weeks, WEEKS_AHEAD):
+        learnt = expected(of_outbreaks(past, is_daily and not done), EDITION, unit=1)
+        changes = learnt.at(
+            correlated_deviates(*(rng.standard_normal((draws, WEEKS_AHEAD)) for rng in streams))
+        )
+        blocks.append(np.round(np.expm1((weekly_levels(past)[:, :1] + changes).clip(0, highest))))
+        if done + WEEKS_AHEAD < weeks:
+            past = np.hstack(
+                [np.broadcast_to(past, (draws, past.shape[1])), blocks[-1].repeat(7, axis=1) / 7]
+            )[:, -7 * WEEKS :]
+    return np.hstack(blocks).T
+
+
+class YoungShare:
+    """One region's draws of that share. They are the same draws in every region."""
+
+    def __init__(self, series: Series, share: float, draws: int, seed: int) -> None:
+        self.series = series
+        self.streams = stream(seed, "young"), stream(seed, "young", series.region)
+        self.taken = self.streams[0].permutation(draws) < share * draws
+        known = series.period in (1, 7) and series.count.any()
+        self.daily, self.unsure = _known_days(series) if known else (np.zeros(0), 0)
+        self.taken &= np.isfinite(self.daily).sum() >= 3
+
+    def _totals(self, weeks: int) -> Array:
+        is_daily = bool(np.median(self.series.periods[-7:]) * self.series.period == 1)
+        return _weeks(self.daily, is_daily, weeks, int(self.taken.sum()), self.streams)
+
+    def forecast(self, periods: int) -> Array:
+        """Reports over (period, draw taken)."""
+        series, end, own = self.series, self.unsure + periods, self.streams[1]
+        totals = self._totals(math.ceil(end * series.period / 7))
+        # A few weeks of small counts show a weekly pattern by chance.
+        telling = np.count_nonzero(weekly_levels(self.daily[None]) > np.log(50))
+        trust = float(np.interp(telling, (3, 8), (0, 1)))
+        drawn = by_day(totals, self.daily, own, trust) if series.period == 1 else totals[1:]
+        return after_fade_out(drawn[self.unsure : end], [series], own)
+
+    def wave(self, so_far: float) -> dict[str, Array]:
+        """The key quantities of the same draws, run on."""
+        weeks = self._totals(WEEKS_FOLLOWED)[1:]
+        past = np.tile(np.nan_to_num(self.daily)[:, None], weeks.shape[1])
+        first_day = self.series.last_report + 1 - self.unsure * self.series.period - len(past)
+        key = read_wave(np.vstack([past, weeks.repeat(7, axis=0) / 7]), first_day, 1.0)
+        return {"final_size": so_far + weeks.sum(axis=0), **key}
