@@ -33,6 +33,7 @@ nav:
   - How to:
       - how-to/own-file.md
       - how-to/report.md
+      - how-to/decisions.md
       - how-to/groups.md
       - how-to/rates.md
       - how-to/imports.md
@@ -51,6 +52,7 @@ nav:
       - how-to/cluster.md
   - Models:
       - models/auto.md
+      - models/growth.md
       - models/curves.md
       - models/compartments.md
       - models/network.md

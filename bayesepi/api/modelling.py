@@ -87,7 +87,8 @@ def estimate(
     method
         By default "levenberg-marquardt", or "conjugate-gradient" for the SEIRSD network. A
         compartmental model takes either. The automaton's is "conv2lstm", which trains a network the
-        first time, or "exponential". That of MLSim or a `Simulator` is "zoopt".
+        first time, or "exponential". That of MLSim or a `Simulator` is "zoopt". The growth
+        model gives its posterior medians.
     seed, progress
         Used only by "zoopt", a random search.
 

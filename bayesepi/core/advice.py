@@ -42,7 +42,8 @@ def _helps(sentence: str, fit: Any) -> bool:
     models = [single.model for single in fit.singles]
     if flag == "model":
         bounded = "--population" in sentence and all("population" in vars(one) for one in models)
-        return value != fit.model.name and not bounded
+        in_use = "auto" if fit.model.reason else fit.model.name
+        return value != in_use and not bounded
     if flag == "weekly":
         return bool(fit.period == 1)
     if flag == "weekday" and fit.period != 1:

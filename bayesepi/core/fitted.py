@@ -16,6 +16,7 @@ from bayesepi.core.waves import shows_wave
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
 from bayesepi.counts.periods import Period
 from bayesepi.counts.series import Series, series_of
+from bayesepi.counts.steady import SteadySeries, steady_series
 from bayesepi.inference.convergence import converged
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
@@ -83,6 +84,11 @@ class Fitted:
             for signal in self.signals
         }
 
+    @cached_property
+    def steady(self) -> dict[str, SteadySeries]:
+        """The main signal's, with backlogs and corrections set aside."""
+        return steady_series(self.counts[self.signal])
+
     @property
     def is_regional(self) -> bool:
         """Whether the posterior has anything that differs by region."""
@@ -143,7 +149,7 @@ class Fitted:
 
     def wave(self, region: str) -> dict[str, Array]:
         """A region's draws of the key quantities. Flat or sporadic counts have none."""
-        if not (self.model.describes_wave and shows_wave(self.series[region])):
+        if not (self.model.describes_wave and shows_wave(self.steady[region].series)):
             return {}
         return self.model.wave_draws(self, region)
 

@@ -13,10 +13,11 @@ _MOST_STRETCHES = 6
 _FLAT_RATIO = 1.2
 # However noisy they are, they are not flat beyond this one.
 _NOISY_RATIO = 2.0
-# Under four weeks of counts may be the top of a wave, unless they are high and very even.
-_TELLING_WEEKS = 4
+# Under three weeks of counts may be the top of a wave, unless they are very few, or high and even.
+_TELLING_WEEKS = 3
 _EVEN_RATIO = 1.1
 _HIGH_COUNT = 100
+_FEWEST_CASES = 5
 # The standard deviation of a Poisson count's square root.
 _POISSON_SD = 0.5
 _FEWEST_FOR_NOISE = 8
@@ -49,7 +50,8 @@ def shows_wave(series: Series) -> bool:
     totals = running[length:] - running[:-length]
     lowest, highest = max(totals.min(), 0), totals.max()
     if steps < _TELLING_WEEKS:
-        return bool(lowest < _HIGH_COUNT or highest > _EVEN_RATIO * lowest)
+        is_even = lowest >= _HIGH_COUNT and highest <= _EVEN_RATIO * lowest
+        return bool(not is_even and daily.sum() >= _FEWEST_CASES)
     # The extremes of n Normal errors lie about √(2 log n) standard deviations out.
     deviations = np.sqrt(2 * np.log(daily.size / length))
     # Under a case a day, roots are skewed and the extremes lie further out.
@@ -63,7 +65,7 @@ def shows_wave(series: Series) -> bool:
 
     clear = differ(_FLAT_RATIO, _root_sd(series)) or differ(_NOISY_RATIO, _POISSON_SD)
     # A few cases that all fall within one stretch are a small outbreak.
-    clustered = highest >= 5 and highest >= 0.8 * daily.sum()
+    clustered = highest >= _FEWEST_CASES and highest >= 0.8 * daily.sum()
     return bool(clear or clustered)
 
 
@@ -79,3 +81,14 @@ def wave_quantiles(wave: Mapping[str, Array], levels: Sequence[float]) -> dict[s
         np.less(levels, 0.5), found["final_size"], quantiles(ended, levels)
     )
     return found
+
+
+def at_least(final_size: Array, total: Array) -> Array:
+    """A final size's median, low and high, kept from lying below those of a forecast's total.
+
+    A forecast with another seed, or of many months, is drawn apart from the final size. The total
+    also gives the lower bound where the draws give none.
+    """
+    raised = np.maximum(final_size, total)
+    raised[1] = np.fmax(final_size[1], total[1])
+    return np.asarray(raised)

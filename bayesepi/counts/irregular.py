@@ -12,6 +12,8 @@ from bayesepi.counts.dataset import IRREGULAR, periods_covered, region_names, st
 _SMALLEST, _TIMES_HIGHEST, _TIMES_MEAN, _TIMES_TREND = 30, 2, 4, 2.5
 _GROWTH = (0.5, 3.0)
 _BY_CHANCE = 4
+_YOUNG_DAYS = 84
+_TIMES_WHILE_TAKING_OFF = 6
 
 
 def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
@@ -33,6 +35,14 @@ def _trend(past: Array, cycle: int) -> float:
     surprise = (last - before) ** 2 / (last + before)
     growth = (last / before) ** (surprise / (surprise + _BY_CHANCE))
     return float(known[-cycle] * (np.clip(growth, *_GROWTH) if known.size >= 2 * cycle else 1))
+
+
+def _is_taking_off(past: Array, period: int) -> bool:
+    """Whether the counts began lately, and their last reports are the highest yet by far."""
+    counts = np.trim_zeros(np.nan_to_num(past).clip(0), "f")
+    if not 0 < counts.size * period <= _YOUNG_DAYS:
+        return False
+    return bool(counts[-2:].max() == counts.max() >= 2 * counts[: -(-counts.size // 2)].mean())
 
 
 def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Array]:
@@ -63,7 +73,12 @@ def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Ar
         expected = _trend(rates[row, max(at - 2 * cycle, 0) : at], cycle)
         if blank[row, at] and expected < _SMALLEST:
             continue
-        if rates[row, at] <= 0 or rates[row, at] > _TIMES_TREND * expected:
+        times = _TIMES_TREND
+        if spike[row, at] and _is_taking_off(rates[row, :at], signal.attrs["period"]):
+            # A week ago says little of today, and only later reports can rule out a real jump.
+            expected = max(expected, float(np.nanmax(rates[row, :at])))
+            times = _TIMES_TREND if hindsight and at + 1 < dates.size else _TIMES_WHILE_TAKING_OFF
+        if rates[row, at] <= 0 or rates[row, at] > times * expected:
             rates[row, at] = np.round(expected)
     return np.round(reported, 6), np.round(rates * periods, 6)
 

@@ -26,6 +26,7 @@ class EarlierRun:
     """Its new counts' quantiles over (region, date, quantile), and its fit if that was kept."""
 
     fan: xr.DataArray
+    regions: set[str]
     last_date: Any
     fit: Fit | None
 
@@ -111,7 +112,7 @@ def read_run(folder: PathLike, counts: xr.Dataset) -> EarlierRun:
             f"{path} is from counts to {last_date:%Y-%m-%d}, later than these, which end on "
             f"{last:%Y-%m-%d}. Give --previous the earlier run."
         )
-    return EarlierRun(fan, last_date, saved)
+    return EarlierRun(fan, set(own["region"]), last_date, saved)
 
 
 def changes_since(earlier: EarlierRun, fit: Fit, outlook: Outlook) -> Changes:
@@ -121,7 +122,8 @@ def changes_since(earlier: EarlierRun, fit: Fit, outlook: Outlook) -> Changes:
     shared = dates.intersection(outlook.tables[0].indexes["date"])
     by_name = {}
     for name in (name for name in outlook.trends if name in earlier.fan.indexes["region"]):
-        if name in outlook.parts and not _same_regions(earlier, fit, outlook):
+        # Sums of different regions cannot be compared.
+        if name in outlook.parts and earlier.regions != set(fit.regions):
             continue
         fan = earlier.fan.sel(region=name)
         came = seen.sel(region=outlook.parts.get(name, [name])).sum("region", skipna=False).values
@@ -134,11 +136,6 @@ def changes_since(earlier: EarlierRun, fit: Fit, outlook: Outlook) -> Changes:
         known, above, below, inside_50 = (int(holds.sum()) for holds in counted)
         by_name[name] = Change(known, above, below, inside_50, then, now)
     return Changes(earlier, by_name, shared[-1] if shared.size else None, _revised(earlier, fit))
-
-
-def _same_regions(earlier: EarlierRun, fit: Fit, outlook: Outlook) -> bool:
-    """Sums of different regions cannot be compared."""
-    return set(earlier.fan.indexes["region"]) - set(outlook.parts) == set(fit.regions)
 
 
 def _revised(earlier: EarlierRun, fit: Fit) -> float:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesepi.core.phrases import LEVELS, Figure, chance, day, is_probable
-from bayesepi.core.waves import wave_quantiles
+from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.errors import counted, listing
 from bayesepi.output import wording
 from bayesepi.output.overview import Overview
@@ -206,7 +206,7 @@ def _waves(overview: Overview) -> str:
         name: np.sum([one[name] for one in each], axis=0) for name in ("final_size", "end_date")
     }
     trend = outlook.trends[outlook.whole]
-    levels = np.maximum(wave_quantiles(whole, LEVELS)["final_size"], trend.total)
+    levels = at_least(wave_quantiles(whole, LEVELS)["final_size"], trend.total)
     ends = float(np.isfinite(whole["final_size"] + whole["end_date"]).mean())
     size = overview.final_size(levels, trend.reported)
     return f"{said} {_size(size, ends, 'The final size of all regions')}"

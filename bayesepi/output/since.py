@@ -44,10 +44,9 @@ def _other_changes(changes: Changes, overview: Overview) -> list[str]:
         )
     if earlier.fit and earlier.fit.model.title != fit.model.title:
         said.append(f"It used the {earlier.fit.model.title}, and this run the {fit.model.title}.")
-    then = set(earlier.fan.indexes["region"]) - set(overview.outlook.parts)
-    if added := [name for name in fit.regions if name not in then]:
+    if added := [name for name in fit.regions if name not in earlier.regions]:
         said.append(f"It had no forecast of {listing(added)}.")
-    if dropped := sorted(then - set(fit.regions)):
+    if dropped := sorted(earlier.regions - set(fit.regions)):
         said.append(f"This run has no forecast of {listing(dropped)}.")
     return said
 

@@ -17,9 +17,8 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.phrases import LEVELS
 from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
-from bayesepi.core.waves import wave_quantiles
+from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.rates import unit_of
-from bayesepi.counts.steady import steady_series
 from bayesepi.results import forecast, thresholds
 from bayesepi.results.tables import Table
 from bayesepi.results.totals import TOTAL, Totals
@@ -147,7 +146,7 @@ def _latest(fit: Fitted, stretch: int) -> dict[str, float]:
     used, single = fit.series, fit.heaviest
     if "set-aside" in fit.model.checks:
         used = dict(used)
-        for region, steady in steady_series(single.counts[fit.signal]).items():
+        for region, steady in single.steady.items():
             series, changed = steady.series, np.abs(steady.series.count - steady.reported) > 1
             if not unit_of(fit.counts[fit.signal]):
                 used[region] = series
@@ -180,8 +179,7 @@ def _with_rt(trend: Trend, fit: Fitted, region: str) -> Trend:
 
 def _wave(draws: Mapping[str, Array], last_day: int, total: Array) -> Wave:
     quantities = wave_quantiles(draws, LEVELS)
-    # A forecast with another seed, or of many months, is drawn apart from the final size.
-    quantities["final_size"] = np.maximum(quantities["final_size"], total)
+    quantities["final_size"] = at_least(quantities["final_size"], total)
     ends = np.isfinite(draws["end_date"] + draws["final_size"])
     return Wave(quantities, float(np.mean(draws["peak_date"] <= last_day)), float(ends.mean()))
 

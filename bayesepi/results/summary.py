@@ -32,9 +32,11 @@ def summary(fit: Fitted, interval: float) -> pd.DataFrame:
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
     if fit.members and not fit.model.describes_wave:
-        # Its members share no quantity, so each has its own rows.
+        # Its members share no quantity, so each has its own rows. One's wave is not the whole's.
         tables = [
-            summary(member, interval).rename(f"{label}: {{}}".format, level="quantity")
+            summary(member, interval)
+            .drop(list(KEY_QUANTITIES), level="quantity", errors="ignore")
+            .rename(f"{label}: {{}}".format, level="quantity")
             for label, member in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)

@@ -163,6 +163,34 @@ def test_the_shortest_series(figures, period):
     assert_draws_agree(fit, 4)
 
 
+@pytest.mark.parametrize(
+    ("figures", "period"), [([1, 1, 2, 2, 3, 5, 7, 10, 14, 20, 30, 70], 1), ([2, 5, 9, 15, 60], 7)]
+)
+def test_a_jump_as_an_outbreak_takes_off_is_no_backlog(figures, period):
+    def set_aside(last):
+        fit = fitted(counts_of([*figures[:-1], last], period=period))
+        return next((one.regions["all"] for one in fit.warnings if one.code == "set-aside"), "")
+
+    assert not set_aside(figures[-1])
+    assert int(set_aside(5000).split()[-1]) >= figures[-2]
+
+
+def test_a_region_that_starts_late_has_no_past_before_that():
+    own = noisy(300 * np.exp(-0.05 * np.arange(20)), 1)
+    late = fitted(counts_of({"r": np.r_[np.full(49, np.nan), own], "other": np.ones(69)}))
+    alone = fitted(counts_of({"r": own}))
+    shifted = late.posterior["peak_date"].sel(region="r") - 49
+    np.testing.assert_array_equal(shifted, alone.posterior["peak_date"].sel(region="r"))
+
+
+def test_what_the_earlier_default_took_is_still_taken():
+    point = be.estimate(growing(), "auto", method="levenberg-marquardt")
+    assert "gompertz" in point["member"]
+    assert model_of("auto", noise="gaussian").chosen(growing(), None).labels[0] == "gaussian"
+    of_totals = Ensemble([be.models.Gompertz(noise="gaussian")], young=0.5)
+    assert of_totals.prepared(growing(), None)[1] == of_totals
+
+
 def test_other_periods_are_refused():
     with pytest.raises(be.InputError, match="daily and weekly counts"):
         fitted(be.read_counts(CASES / "monthly.csv"))

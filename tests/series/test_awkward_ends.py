@@ -79,15 +79,21 @@ def test_counts_with_no_wave(name, level, tmp_path):
     assert "young outbreak" not in fit.model.reason
 
 
-def test_a_flat_region_beside_a_wave_gets_no_peak():
+@pytest.mark.parametrize("backlog", [0, 900])
+def test_a_flat_region_beside_a_wave_gets_no_peak(backlog):
     fit = fitted(
-        counts_of({"wave": noisy(logistic_wave(40), 1), "flat": noisy(np.full(40, 30), 2)})
+        counts_of(
+            {
+                "wave": noisy(logistic_wave(40), 1),
+                "flat": noisy(np.full(40, 30), 2) + backlog * np.eye(40)[30],
+            }
+        )
     )
     peaks = fit.summary().xs("peak_date", level="quantity")["median"]
     assert peaks.notna().to_dict() == {"wave": True, "flat": False}
 
 
-@pytest.mark.parametrize(("days", "period"), [(35, 1), (120, 1), (12, 7)])
+@pytest.mark.parametrize(("days", "period"), [(25, 1), (35, 1), (120, 1), (12, 7)])
 def test_waves_are_told_from_chance(days, period):
     def share(mean):
         counts = counts_of({str(at): noisy(mean, at) for at in range(50)}, period=period)

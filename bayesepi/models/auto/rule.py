@@ -200,11 +200,14 @@ class Auto(ModelChoice):
     def _with_growth(self, ensemble: Ensemble, counts: xr.Dataset, signal: str) -> Ensemble:
         """With the growth model too, whose weight fades as the counts grow old."""
         most = _GROWTH_BESIDE_CURVES if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
-        most *= 1 if any_wave(counts[signal]) else _GROWTH_IF_FLAT
         # What is known of a seasonal disease says more than outbreaks in general do.
         seasonal = self.disease.seasonal if self.disease else 0
-        weight = round(most * youth(counts[signal]) * (1 - seasonal), 2)
-        if not weight or imports_beside(counts, signal) or period_of(counts) not in (1, 7):
+        weight = most * youth(counts[signal]) * (1 - seasonal)
+        weight = round(
+            weight * (_GROWTH_IF_FLAT if weight and not any_wave(counts[signal]) else 1), 2
+        )
+        suits = period_of(counts) in (1, 7) and not ensemble.members[0].observes_totals
+        if not (weight and suits) or imports_beside(counts, signal):
             return ensemble
         reason = (
             f"{ensemble.reason} As the counts are young, the growth model takes {weight:.0%} of "

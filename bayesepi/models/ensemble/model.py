@@ -24,6 +24,7 @@ from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.rates import as_counts
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import Sampling
+from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.fitting import combined
 from bayesepi.models.ensemble.predictor import EnsemblePredictor, WithYoungShare, member_seeds
 from bayesepi.models.ensemble.replicates import MemberDraws, SameReports
@@ -230,8 +231,12 @@ class Ensemble(Model):
         for index, member in enumerate(members):
             if not member.describes_wave:
                 members[index] = member.settled(counts[list(member.signals_in(counts, main))])
-        settled = replace(self, members=tuple(members), young=0.0)
-        return settled.with_growth(Growth(), self.young * (period_of(counts) in (1, 7)))
+        settled = replace(self, members=tuple(members))
+        if not self.young or self.young == 1 or members[0].observes_totals:
+            # The growth model cannot stand beside such members, so the share keeps its own draws.
+            return settled
+        weight = self.young * (period_of(counts) in (1, 7))
+        return replace(settled, young=0.0).with_growth(Growth(), weight)
 
     def with_growth(self, growth: Growth, weight: float) -> Self:
         """With that model as a further member, which leaves the others the rest of the weight."""
@@ -244,8 +249,16 @@ class Ensemble(Model):
         return replace(self, members=tuple(one.for_disease(disease) for one in self.members))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        members = (*self.members, *([Growth()] if self.young else []))
-        notes = [member.check_scenario(scenario, signals) for member in members]
+        notes = [
+            member.check_scenario(scenario, signals)
+            for member in self.members
+            if len(self.members) == 1 or not isinstance(member, Growth)
+        ]
+        if self.young or any(isinstance(member, Growth) for member in self.members):
+            raise InputError(
+                "Some of this ensemble's draws are learnt from other outbreaks, and cannot follow "
+                "a scenario. Fit it without young= and without the growth model."
+            )
         return list(dict.fromkeys(chain(*notes)))
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -274,6 +287,11 @@ class Ensemble(Model):
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """What the members' estimates share, over `member`."""
+        others = [member for member in self.members if not isinstance(member, Growth)]
+        if len(others) < len(self.members) and how.method not in (None, *Growth.estimators):
+            # The growth model has no such estimator. Where it stands alone, curves have.
+            others = others or [Gaussian(), Gompertz(), ReversedGompertz()]
+            return Ensemble(others).estimated(counts, how)
         shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []
         points = [member.estimated(own, how) for own, member, _ in self._parts(counts, 0)]
         points = [point[[*shared, "stable", "note"]].reset_coords(drop=True) for point in points]

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +11,6 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.predictor import FinalReports, Forecast, Future, Observations, Predictor
 from bayesepi.core.quantities import PosteriorDraws, flat_draws
 from bayesepi.counts.series import Series
-from bayesepi.counts.steady import SteadySeries, steady_series
 from bayesepi.models.ensemble.blending import blended, picked
 from bayesepi.models.ensemble.replicates import MemberDraws, OfMembers, SameReports, SharedWindows
 from bayesepi.models.ensemble.young_share import YoungShare
@@ -138,13 +136,9 @@ class EnsemblePredictor(OfMembers):
 class WithYoungShare(EnsemblePredictor):
     """That of a saved fit in which a `young` share of the draws are not its members'."""
 
-    @cached_property
-    def _steady(self) -> dict[str, SteadySeries]:
-        return steady_series(self.fit.counts[self.fit.signal])
-
     def share(self, region: str, seed: int) -> YoungShare:
         """A region's draws of that share."""
-        return YoungShare(self._steady[region].series, self.model.young, self.chosen.size, seed)
+        return YoungShare(self.fit.steady[region].series, self.model.young, self.chosen.size, seed)
 
     def forecast(
         self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True

@@ -46,8 +46,9 @@ class History:
         self.last = int(series.end[-1 - windows])
         self.unsure = int(series.period.counted(series.last_report - self.last))
         daily = series.as_completed().daily()[: self.last + 1]
-        daily = pd.Series(daily).interpolate(limit_direction="both").to_numpy()
-        self.first = min(int(np.argmax(daily > 0)), max(daily.size - 7, 0))
+        daily = pd.Series(daily).interpolate().to_numpy()
+        # A week is kept even if the first case is later, but nothing before the first report.
+        self.first = max(min(int(np.argmax(daily > 0)), daily.size - 7), int(series.start[0]))
         self.daily = daily[self.first :]
         self.is_daily = bool(np.median(series.periods[-7:]) * series.period == 1)
 
