@@ -96,7 +96,7 @@ def examples(rng: np.random.Generator, mean: Array, *, daily: bool) -> Array:
     expected = mean[row, within][kept, PAST - 7 :]
     weeks, totals = expected.reshape(len(past), -1, 7).sum(axis=2), features.weekly_totals(past)
     logs, now = np.log(weeks + FLOOR), np.log1p(totals[:, :1])
-    shares = expected[:, 7:14] * (features.weekday_factors(past)[0] if daily else 1) + 1e-9
+    shares = expected[:, 7:14] * (features.weekdays(past).factors if daily else 1) + 1e-9
     columns = [
         features.joined(features.of_weeks(totals), features.of_days(past) if daily else None),
         logs[:, [1]] - logs[:, [0]],

@@ -67,7 +67,7 @@ def _loo(fit: Fit, region: str) -> dict[str, Any]:
         )
         for name, row in loo.table(able, [region]).iterrows()
     ]
-    return {"rows": rows, "note": loo.LIMITS}
+    return {"rows": rows, "note": loo.ONE_AHEAD if fit.predictor.conditional else loo.LIMITS}
 
 
 def evidence(fit: Fit) -> dict[str, Any]:

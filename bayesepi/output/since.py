@@ -26,7 +26,8 @@ def sentences(changes: Changes, overview: Overview) -> list[str]:
     name = next((name for name in (outlook.whole, *outlook.regions) if name in changes.by_name), "")
     if name and changes.date is not None:
         then, now = (overview.figure(x) for x in changes.by_name[name][-2:])
-        where = f" in {overview.label(name)}" if len(overview.fit.regions) > 1 else ""
+        place = name if name in outlook.parts else overview.label(name)
+        where = f" in {place}" if len(overview.fit.regions) > 1 else ""
         period = "" if overview.fit.period == 1 else f"the {overview.fit.period.unit} to "
         said.append(
             f"The forecast{where} for {period}{day(changes.date)} was {then.median} "

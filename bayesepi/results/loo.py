@@ -19,6 +19,10 @@ LIMITS = (
     "not ask how well it forecasts, and it flatters flexible models. Errors that run together "
     "also make its standard errors too small. To choose a model for forecasting, use a backtest."
 )
+ONE_AHEAD = (
+    "This model describes each report given those before it, so the figure scores its forecasts of "
+    "one period ahead. To compare it with another kind of model, use a backtest."
+)
 _HIGHEST_K, _FEWEST_DRAWS = 0.7, 25
 
 

@@ -8,6 +8,7 @@ import xarray as xr
 import bayesepi as be
 from bayesepi.api.modelling import prepare
 from bayesepi.models import Ensemble, Growth
+from bayesepi.models.growth.features import weekdays
 from bayesepi.models.registry import model_of
 from tests.helpers import CASES, counts_of, logistic_wave, noisy
 from tests.story import assert_draws_agree
@@ -55,6 +56,11 @@ def test_a_weekly_pattern_goes_on():
     mean = 300 * np.tile([1.3, 1.3, 1.3, 1.3, 1.2, 0.4, 0.2], 7)
     week = fitted(counts_of(noisy(mean, 1, 100))).forecast(7)["cases"].median(("chain", "draw"))
     assert (week[0] / week.mean()).values == pytest.approx(mean[:7] / 300, abs=0.15)
+
+
+def test_no_pattern_is_found_in_a_few_noisy_weeks():
+    counts = np.array([noisy(np.full(18, 10.0), seed, 2) for seed in range(200)], dtype=float)
+    assert np.mean(weekdays(counts).trusted.std(axis=1) > 0.1) < 0.05
 
 
 def test_the_final_size_is_the_forecast_run_on_and_keeps_a_backlog():

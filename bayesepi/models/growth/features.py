@@ -4,13 +4,18 @@ Counts are by day, over (series, day), and end on the last day that is known. Da
 series began are NaN. A weekly count is shared evenly among its days.
 """
 
+from typing import NamedTuple
+
 import numpy as np
+from scipy import special
 
 from bayesepi.arrays import Array
 
 # The weeks of the past that the networks see.
 WEEKS = 26
 _PATTERN_WEEKS = 6
+# A weekly pattern is used in full below the first p-value, and not at all above the second.
+_LOG_P_RANGE = (-3, -1.7)
 _LARGEST_FEATURE = 4.0
 
 
@@ -27,8 +32,23 @@ def weekly_totals(daily: Array) -> Array:
     return np.asarray(7 * np.nansum(weeks, axis=-1) / np.where(known > 2, known, np.nan))
 
 
-def weekday_factors(daily: Array) -> tuple[Array, Array]:
-    """The next 7 days' factors, over (series, day), and the relative variance that they leave.
+class Weekdays(NamedTuple):
+    """The next 7 days' `factors`, over (series, day); the relative `variance` that they leave; and
+    the `p_value` of an F test that the weekdays are alike."""
+
+    factors: Array
+    variance: Array
+    p_value: Array
+
+    @property
+    def trusted(self) -> Array:
+        """The factors, evened out unless the pattern is clear. A few weeks show one by chance."""
+        trust = np.interp(np.log10(self.p_value + 1e-300), _LOG_P_RANGE, (1, 0))
+        return np.asarray(1 + trust[:, None] * (self.factors - 1))
+
+
+def weekdays(daily: Array) -> Weekdays:
+    """The weekly pattern of the latest counts.
 
     Each of the last weeks' counts is divided by the mean of the 7 days around it. The weekdays'
     means of those ratios are shrunk towards 1, as in a one-way analysis of variance with random
@@ -51,7 +71,8 @@ def weekday_factors(daily: Array) -> tuple[Array, Array]:
     effect_variance = np.maximum(between - 1.2 * within, 0) / weights.mean(axis=1)
     shrinkage = effect_variance[:, None] / (effect_variance[:, None] + within[:, None] / weights)
     factors = np.maximum(1 + shrinkage * (means - 1), 0.02)
-    return factors / factors.mean(axis=1, keepdims=True), within
+    p_value = special.fdtrc(6, np.maximum(usable.sum(axis=1) - 7, 0.1), 7 / 6 * between / within)
+    return Weekdays(factors / factors.mean(axis=1, keepdims=True), within, p_value)
 
 
 def of_weeks(totals: Array) -> Array:
@@ -90,7 +111,7 @@ def of_weeks(totals: Array) -> Array:
 
 def of_days(daily: Array) -> Array:
     """Features over (series, feature) that only daily counts have: the latest days, and noise."""
-    factors, variance = weekday_factors(daily)
+    factors, variance, _ = weekdays(daily)
     days = last_days(daily, 14)[:, ::-1]
     shares = np.tile(factors, 2)[:, ::-1]
     now = np.log1p(weekly_totals(daily)[:, 0])

@@ -86,7 +86,7 @@ class History:
             # Negative binomial days share their week with this concentration.
             return found._replace(concentration=found.dispersion), totals, np.ones((days.size, 7))
         found = found._replace(slopes=DAILY_WIDENING * found.slopes)
-        return found, totals, features.weekday_factors(pasts)[0]
+        return found, totals, features.weekdays(pasts).trusted
 
     @cached_property
     def now(self) -> tuple[Posterior, Array, Array]:
