@@ -76,7 +76,7 @@ def assert_sentences_agree(text, row, chances):
     said = re.search(f"{CHANCE} in the next \\w+, and {CHANCE} in at least one", text)
     assert_shown(said[1], chances["probability"].iloc[0])
     assert_shown(said[2], chances["probability_by_then"].iloc[-1])
-    if said := re.search(rf"{NUMBER} more \(.*Rt is above 1 is {CHANCE}", text):
+    if said := re.search(rf"Rt is now about {NUMBER} \(.*it is above 1 is {CHANCE}", text):
         assert_shown(said[2], row["probability_Rt_above_1"])
         assert (number(said[1]) - 1) * (row["probability_Rt_above_1"] - 0.5) >= 0
     if said := re.search(f"peak has passed is {CHANCE}", text):

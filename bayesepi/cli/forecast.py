@@ -57,8 +57,8 @@ def forecast(
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
 
-    Several regions add total.csv. SOURCE may also be a fit.nc, which is forecast again without
-    refitting.
+    outlook.csv has the report's figures. Several regions add total.csv, and --above chances.csv.
+    SOURCE may also be a fit.nc, which is forecast again without refitting.
     """
     from bayesepi.api import modelling
     from bayesepi.cli import summary

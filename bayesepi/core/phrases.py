@@ -13,6 +13,9 @@ from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.probability.priors import Prior
 
 LEVELS = (0.5, 0.025, 0.975)
+# What stands for a size and for a date that are never reached.
+NO_END = "no end"
+NEVER = "not in sight"
 _PROBABLE_PERCENT = 75
 RULE = (
     f"“Probably” means a chance of {_PROBABLE_PERCENT}% or more. Where no outcome has that chance, "
@@ -33,7 +36,7 @@ def rounded(value: float, *, floor: float = 0) -> str:
 def day(date: Any, *, year: bool = True) -> str:
     """A date as 5 Feb 2020."""
     if pd.isna(date):
-        return "not in sight"
+        return NEVER
     stamp = pd.Timestamp(date)
     return f"{stamp.day} {stamp:%b}" + f" {stamp.year}" * year
 
@@ -48,7 +51,10 @@ class Figure:
 
     @property
     def interval(self) -> str:
-        """The two ends."""
+        """The two ends, or the lower if there is no upper one."""
+        if self.high in (NO_END, NEVER):
+            beyond = "more" if self.high == NO_END else "later"
+            return "" if self.low == self.high else f"{self.low} or {beyond}"
         return f"{self.low} to {self.high}"
 
 

@@ -81,6 +81,9 @@ def headline(result: Backtest) -> list[str]:
     ]
     if best["coverage_95"] < _LEAST_COVERAGE:
         sentences.append("Those intervals are too narrow to rely on for these counts.")
+    if (farthest := int(result.scores["horizon"].max())) < result.horizon:
+        reach = wording.span(farthest, period_of(result.truth))
+        sentences.append(f"No outcome is known more than {reach} ahead. Give more --cutoffs.")
     if (dates := result.scores["forecast_date"].nunique()) < _FEW_DATES:
         sentences.append(f"With {counted(dates, 'forecast date')}, the ranking may be chance.")
     return sentences

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bayesepi.core.phrases import LEVELS, Figure, chance, day, is_probable
+from bayesepi.core.phrases import LEVELS, NO_END, Figure, chance, day, is_probable
 from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.errors import counted, listing
 from bayesepi.output import wording
 from bayesepi.output.overview import Overview
-from bayesepi.results.outlook import Stretch, Wave
+from bayesepi.results.outlook import Stretch, Wave, holder_of_rt
 from bayesepi.results.scenarios import Comparison
 
 _NAMED = 3
@@ -103,31 +103,47 @@ def _later(overview: Overview, name: str) -> list[str]:
     return [" ".join(said)] if said else []
 
 
+def _further_signals(overview: Overview, name: str) -> list[str]:
+    """Each signal after the main one, in the forecast's first period and its last."""
+    said = []
+    for at, signal in list(enumerate(overview.fit.signals))[1:]:
+        fan = overview.outlook.fan(name, at).sel(quantile=list(LEVELS))
+        each = []
+        for date in dict.fromkeys(fan["date"].values[[0, -1]]):
+            figure = overview.figure(fan.sel(date=date).values)
+            each.append(f"{figure.median} ({figure.interval}) for {overview.period_to(date)}")
+        said.append(f"The forecast of {signal.replace('_', ' ')} is about {', and '.join(each)}.")
+    return [" ".join(said)] if said else []
+
+
 def _thresholds(overview: Overview, name: str) -> list[str]:
     rows, fit = overview.outlook.chances, overview.fit
-    rows = rows[(rows["region"] == name) & (rows["signal"] == fit.signal)]
     unit = f"{fit.period} days" if fit.period.unit == "period" else fit.period.unit
     said, where = [], _where(overview, name)
     if len(overview.outlook.parts.get(name, ())) > 1:
         where += " together"
-    for threshold, own in rows.groupby("threshold"):
-        what = overview.threshold(threshold) + ("" if overview.is_rate else f" {overview.signal}")
+    groups = rows[rows["region"] == name].groupby(["signal", "threshold"], sort=False)
+    for (signal, threshold), own in groups:
+        words = overview.signal if signal == fit.signal else signal.replace("_", " ")
+        what = overview.threshold(threshold) + ("" if overview.is_rate else f" {words}")
         first, ever = own["probability"].iloc[0], own["probability_by_then"].iloc[-1]
-        later = f", and {chance(ever)} in at least one by {overview.until}" * (len(own) > 1)
+        later = f", and {chance(ever)} in at least one {fit.period.unit} by {overview.until}"
         said.append(
-            f"The chance of more than {what}{where} is {chance(first)} in the next {unit}{later}."
+            f"The chance of more than {what}{where} is {chance(first)} in the next "
+            f"{unit}{later if len(own) > 1 else ''}."
         )
     return [" ".join(said)] if said else []
 
 
 def _rt(overview: Overview, name: str) -> list[str]:
-    trend = overview.outlook.trends[name]
+    trend, holder = overview.outlook.trends[name], holder_of_rt(overview.fit)
     if trend.rt is None:
         return []
     rt = Figure(*map("{:.2f}".format, trend.rt))
+    whose = "" if holder is overview.fit else f"By the {holder.model.title} alone, "
     return [
-        f"Each infection now causes about {rt.median} more ({rt.interval}), and the chance that "
-        f"this Rt is above 1 is {chance(trend.rt_above_1)}."
+        f"{whose}Rt is now about {rt.median} ({rt.interval}), and the chance that it is above 1 "
+        f"is {chance(trend.rt_above_1)}."
     ]
 
 
@@ -140,14 +156,14 @@ def _peak(wave: Wave) -> str:
 
 
 def _size(levels: Figure, ends: float, subject: str) -> str:
-    if wording.NO_END not in (levels.median, levels.high):
+    if NO_END not in (levels.median, levels.high):
         return f"{subject} is about {levels.median} (95% interval {levels.interval})."
     going_on = f"The outbreak goes on with no end in sight in {chance(1 - ends)} of the draws"
-    if levels.median == wording.NO_END:
-        return f"{going_on}, too many for a final size. It will reach at least {levels.low}."
+    if levels.median == NO_END:
+        return f"{going_on}, too many for a final size. Its lower bound is {levels.low}."
     return (
-        f"{subject} is about {levels.median}, and at least {levels.low}. {going_on}, so no upper "
-        "bound can be given."
+        f"{subject} is about {levels.median}, with a lower bound of {levels.low}. {going_on}, "
+        "so no upper bound can be given."
     )
 
 
@@ -165,7 +181,7 @@ def _wave(overview: Overview, name: str) -> list[str]:
 
 def answer(overview: Overview, name: str) -> list[str]:
     """All that is said of one region or sum, the next week first."""
-    parts = (_later, _thresholds, _rt, _wave)
+    parts = (_later, _further_signals, _thresholds, _rt, _wave)
     return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
 
 
@@ -186,7 +202,11 @@ def _regions(overview: Overview) -> str:
         (falling, "probably falling", ""),
         (len(trends) - len(rising) - falling, "not clearly rising or falling", ""),
     ]
-    said = [f"{state} in {number}{names}" for number, state, names in groups if number]
+    said = [
+        f"{state} in {'all of them' if number == len(trends) else number}{names}"
+        for number, state, names in groups
+        if number
+    ]
     each = " and ".join(filter(None, (", ".join(said[:-1]), said[-1])))
     highest = f"The highest now: {_named(list(trends))}."
     return f"Taking the {len(trends)} {unit}s one by one, counts are {each}. {highest}"
@@ -233,8 +253,11 @@ def scenario(overview: Overview, comparison: Comparison) -> str:
 def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list[str]:
     """Next week, any scenarios, the rest of the horizon, and where to look."""
     fit = overview.fit
-    first, *others = answer(overview, overview.outlook.whole)
-    sentences = [first, *(scenario(overview, one) for one in comparisons), *others]
+    sentences = answer(overview, overview.outlook.whole)
+    if comparisons:
+        first, *others = sentences
+        sentences = [first, *(scenario(overview, one) for one in comparisons), *others]
+        sentences[len(comparisons)] += " All else here is without any scenario."
     if len(fit.regions) > 1:
         sentences.append(_regions(overview))
         if overview.shows_waves:

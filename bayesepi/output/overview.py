@@ -3,13 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.cautions import Caution
-from bayesepi.core.phrases import Figure, chance, day, is_probable, rounded, significant
+from bayesepi.core.phrases import NO_END, Figure, chance, day, is_probable, rounded, significant
 from bayesepi.core.quantities import dates_of_days
 from bayesepi.counts.groups import age_band, place_and_group
 from bayesepi.counts.periods import is_month
@@ -123,6 +123,10 @@ class Overview:
             return text + "%" * (unit == "percentage")
         return rounded(np.round(value), floor=round(floor))
 
+    def period_to(self, date: Any) -> str:
+        """Such as '5 Feb 2020' or 'the week to 5 Feb 2020'."""
+        return day(date) if self.fit.period == 1 else f"the {self.fit.period.unit} to {day(date)}"
+
     def figure(self, levels: Array) -> Figure:
         """A median and its interval, in the signal's unit."""
         return Figure(*map(self._write, levels.tolist()))
@@ -137,7 +141,7 @@ class Overview:
 
     def final_size(self, levels: Array, reported: float) -> Figure:
         """NaN is an outbreak with no end in sight."""
-        texts = (wording.NO_END if np.isnan(x) else self._write(x, reported) for x in levels)
+        texts = (NO_END if np.isnan(x) else self._write(x, reported) for x in levels)
         return Figure(*texts)
 
     def label(self, name: str) -> str:
@@ -192,7 +196,7 @@ class Overview:
             cells[f"Total by {self.until}"] = _cell(
                 trend.total, partial(self._write, floor=trend.reported)
             )
-        elif not self.is_rate:
+        elif not self.is_rate and self.first_until != self.until:
             span = wording.span(self.outlook.tables[0].sizes["date"], self.fit.period)
             cells[f"All {span}"] = _cell(trend.in_all, self._write)
         if name in self.outlook.parts:

@@ -227,8 +227,8 @@ def _notes(overview: Overview) -> list[str]:
     if RT in overview.rows[0].cells:
         return notes + overview.basis_of_rt
     notes.append(
-        "It is above 1 when the expected counts are growing, which is the chance that is given. "
-        "A model with no such counts gives the chance of a rise."
+        "This model has no Rt, but Rt is above 1 just when counts are growing, so the chance of "
+        "that is given."
     )
     return notes
 

@@ -10,7 +10,7 @@ _MOST_ROWS = 60
 
 
 def sentences(changes: Changes, overview: Overview) -> list[str]:
-    """Whether the new counts fell inside its intervals, and how the forecast has moved."""
+    """Whether the new counts fell inside its intervals, how the forecast has moved, and why."""
     outlook, since = overview.outlook, day(changes.earlier.last_date)
     regions = {name: one for name, one in changes.by_name.items() if name not in outlook.parts}
     if total := sum(one.outcomes for one in regions.values()):
@@ -28,12 +28,11 @@ def sentences(changes: Changes, overview: Overview) -> list[str]:
         then, now = (overview.figure(x) for x in changes.by_name[name][-2:])
         place = name if name in outlook.parts else overview.label(name)
         where = f" in {place}" if len(overview.fit.regions) > 1 else ""
-        period = "" if overview.fit.period == 1 else f"the {overview.fit.period.unit} to "
         said.append(
-            f"The forecast{where} for {period}{day(changes.date)} was {then.median} "
+            f"The forecast{where} for {overview.period_to(changes.date)} was {then.median} "
             f"({then.interval}), and is now {now.median} ({now.interval})."
         )
-    return said
+    return said + _other_changes(changes, overview)
 
 
 def _other_changes(changes: Changes, overview: Overview) -> list[str]:
@@ -70,7 +69,7 @@ def section(changes: Changes, overview: Overview) -> Section:
         counts = map(str, (one.outcomes, one.inside_50, inside_95, one.above, one.below))
         forecasts = [] if changes.date is None else map(overview.figure, (one.then, one.now))
         rows.append([overview.label(name), *counts, *forecasts])
-    said = [*sentences(changes, overview), *_other_changes(changes, overview)]
+    said = sentences(changes, overview)
     passages: list[Passage] = [" ".join(said), Grid(header, rows)]
     if len(changes.by_name) > _MOST_ROWS:
         passages.append(

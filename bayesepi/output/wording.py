@@ -15,8 +15,6 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
 from bayesepi.results.scenarios import Comparison
 
-NO_END = "no end"
-
 
 def span(periods: int, period: Period) -> str:
     """A horizon as '28 days' or '4 weeks'."""

@@ -45,7 +45,7 @@ def _is_open(lateness: Array) -> Array:
     return np.asarray((lateness[0] != 1) | lateness[1:].any(axis=0))
 
 
-def _dates(fit: Fitted) -> pd.DatetimeIndex:
+def open_dates(fit: Fitted) -> pd.DatetimeIndex:
     """Those whose counts may still change, and at least the last four weeks."""
     every, dates = late_signals(fit.counts[fit.signals], required=True), fit.counts.indexes["date"]
     is_open = np.any([_is_open(late.by_date(fit.counts[k])) for k, late in every.items()], (0, 1))
@@ -103,7 +103,7 @@ def _rough(series: Series, draws: int) -> FinalReports:
 
 def nowcast(fit: Fitted, seed: int) -> xr.Dataset:
     """Every region's draws, with those of the delay as coordinates."""
-    dates, dims = _dates(fit), ("chain", "draw", "region", "date")
+    dates, dims = open_dates(fit), ("chain", "draw", "region", "date")
     shape = (*(fit.posterior.sizes[name] for name in dims[:3]), dates.size)
     what = "The number of values (draws × regions × dates)"
     limits.refuse_above(
@@ -133,7 +133,7 @@ def nowcast_quantiles(fit: Fitted) -> dict[str, xr.DataArray]:
     """By late signal, the hubs' quantiles over (region, date, quantile), with the fit's seed."""
     tables = {}
     for signal in late_signals(fit.counts[fit.signals]):
-        dates = _dates(fit)
+        dates = open_dates(fit)
         each = (region_nowcast(fit, region, signal, dates, fit.seed) for region in fit.regions)
         values = [
             np.where(np.isnan(x[:, :1]), np.nan, quantiles(np.nan_to_num(x).T, HUB_QUANTILES).T)

@@ -19,10 +19,12 @@ from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.rates import unit_of
-from bayesepi.results import forecast, thresholds
+from bayesepi.results import forecast, nowcast, thresholds
 from bayesepi.results.tables import Table
 from bayesepi.results.totals import TOTAL, Totals
 
+_KINDS = ("new", "cumulative")
+_COMPLETE = 0.95
 _ENDS = ("median", "low", "high")
 
 
@@ -141,7 +143,7 @@ def holder_of_rt(fit: Any) -> Any:
     return next((single for single in singles if "Rt" in single.posterior), None)
 
 
-def _latest(fit: Fitted, stretch: int) -> dict[str, float]:
+def _latest(fit: Fitted, stretch: int) -> dict[str, Array]:
     """Each region's last periods, as the model used them: completed, or without backlogs."""
     used, single = fit.series, fit.heaviest
     if "set-aside" in fit.model.checks:
@@ -157,10 +159,22 @@ def _latest(fit: Fitted, stretch: int) -> dict[str, float]:
         region: np.repeat(series.completed / series.periods, series.periods.astype(int))
         for region, series in used.items()
     }
-    return {region: by_period[region][-stretch:].mean() * stretch for region in fit.regions}
+    return {region: by_period[region][-stretch:] for region in fit.regions}
 
 
-def _stretch(draws: Array, latest: float) -> Stretch:
+def _latest_draws(fit: Fitted, region: str, used: Array, stretch: int, seed: int) -> Array:
+    """The latest stretch's total by draw. Counts that are still coming in are the nowcast's."""
+    series = fit.series[region]
+    draws = np.tile(used[:, None], fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
+    is_recent = not series.missed and (series.periods[-used.size :] == 1).all()
+    if series.late is not None and is_recent and not unit_of(fit.counts[fit.signal]):
+        final = nowcast.region_nowcast(fit, region, fit.signal, nowcast.open_dates(fit), seed)
+        final, incomplete = final[-used.size :], series.lateness[0, -used.size :, None] < _COMPLETE
+        draws = np.where(incomplete & np.isfinite(final), final, draws)
+    return np.asarray(draws.sum(axis=0) * stretch / used.size)
+
+
+def _stretch(draws: Array, latest: Array) -> Stretch:
     rise, fall = np.mean(draws > latest * (1 + 1e-9)), np.mean(draws < latest * (1 - 1e-9))
     return Stretch(quantiles(draws, LEVELS), float(rise), float(fall))
 
@@ -199,10 +213,10 @@ def outlook(
     chances: list[pd.DataFrame] = []
 
     def trend(regions: list[str], drawn: dict[str, Array]) -> Trend:
-        now, new = sum(latest[region] for region in regions), drawn["new"]
+        now, new = drawn["latest"][0], drawn["new"]
         return Trend(
             sum(fit.series[region].total for region in regions),
-            now,
+            float(quantiles(now, 0.5)),
             _stretch(new[:stretch].sum(axis=0), now),
             _stretch(new[-stretch:].sum(axis=0), now),
             quantiles(new.sum(axis=0), LEVELS),
@@ -210,6 +224,9 @@ def outlook(
         )
 
     def see(totals: Totals, signal: str, region: str, drawn: dict[str, Array]) -> None:
+        if signal == fit.signal:
+            now = _latest_draws(fit, region, latest[region], stretch, seed)
+            drawn = drawn | {"latest": now[None]}
         totals.add(region, drawn)
         chances.extend(thresholds.rows(region, signal, drawn["new"], dates, above))
         if signal == fit.signal:
@@ -229,7 +246,7 @@ def outlook(
         )
         values = []
         for name, drawn in totals.draws.items():
-            values.append([quantiles(draws.T, HUB_QUANTILES) for draws in drawn.values()])
+            values.append([quantiles(drawn[kind].T, HUB_QUANTILES) for kind in _KINDS])
             chances.extend(thresholds.rows(name, signal, drawn["new"], dates, above))
             if signal == fit.signal:
                 trends[name] = trend(totals.parts[name], drawn)

@@ -192,7 +192,6 @@ def test_a_region_that_starts_late_has_no_past_before_that():
 def test_what_the_earlier_default_took_is_still_taken():
     point = be.estimate(growing(), "auto", method="levenberg-marquardt")
     assert "gompertz" in point["member"]
-    assert model_of("auto", noise="gaussian").chosen(growing(), None).labels[0] == "gaussian"
     of_totals = Ensemble([be.models.Gompertz(noise="gaussian")], young=0.5)
     assert of_totals.prepared(growing(), None)[1] == of_totals
 

@@ -54,6 +54,29 @@ def test_a_curve_has_a_chance_that_rt_is_above_1(fit, seir_fit):
     assert seir_fit.outlook(7)["probability_Rt_above_1"].item() == float((latest > 1).mean())
 
 
+def test_a_rise_is_judged_from_the_nowcast_where_reports_come_late():
+    figures = noisy(np.full(60, 110), 1, 200)
+    figures[-4:] = [80, 55, 28, 8]
+    counts = be.read_counts(counts_of(figures), late_by=(3, 2))
+    fit = be.fit(counts, be.models.Renewal(engine="laplace"), seed=1, draws=200)
+    row, latest = fit.outlook(1).iloc[0], fit.nowcast()["cases"].isel(date=-1)
+    assert row["latest"] == pytest.approx(float(latest.median()), abs=1)
+    rise = fit.forecast(1)["cases"].isel(date=0, drop=True) > latest
+    assert row["probability_rise_next"] == pytest.approx(float(rise.mean()))
+    assert row["probability_fall_next"] < 0.75
+
+
+def test_every_signal_is_in_the_headline():
+    cases = noisy(np.full(60, 400), 1)
+    counts = counts_of(cases).merge(counts_of(noisy(np.full(60, 8), 2), signal="deaths"))
+    model = be.models.Renewal(engine="laplace", signals=["cases", "deaths"])
+    fit = be.fit(counts, model, seed=1, draws=100)
+    said = " ".join(charts_of(fit, 7, (), 50, None, None, 0, [10]).headline)
+    assert re.search(r"The forecast of deaths is about [6-9] \(", said)
+    first = fit.chances(7, 10).query("signal == 'deaths'")["probability"].iloc[0]
+    assert f"more than 10 deaths is {first:.0%} in the next day" in said
+
+
 def test_an_earlier_run_is_held_against_the_new_counts(earlier, tmp_path):
     revised = [103, *STEADY[1:]]
     counts = counts_of({"=1+1": [*revised, 110, 110], "01": [*STEADY, 500, 5]}, period=7)

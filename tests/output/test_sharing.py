@@ -101,6 +101,17 @@ def test_a_chart_is_saved_as_csv_and_as_an_image(page, address, fit):
     assert 0.02 < (pixels[40:240, :, 0] < 0.95).mean() < 0.6
 
 
+def test_a_backtest_gives_its_figures_and_outcomes_by_horizon(page, counts, tmp_path):
+    result = be.backtest(
+        counts.isel(region=[0, 1]), "baseline", horizon=3, cutoffs=4, every=3, seed=1
+    )
+    page.goto(be.report(result, tmp_path / "backtest.html").as_uri())
+    rows = [row.split("\t") for row in page.locator("#by-horizon tbody tr").all_inner_texts()]
+    outcomes = result.scores.query("scale == 'count'").groupby("horizon").size()
+    assert [row[1] for row in rows] == ["1 day", "2 days", "3 days"]
+    assert [int(row[-1]) for row in rows] == outcomes.tolist()
+
+
 def test_the_filter_matches_names_only(page, address):
     page.goto(address)
     names = page.locator("#quantities tbody tr:visible th a")

@@ -206,12 +206,11 @@ class Auto(ModelChoice):
         weight = round(
             weight * (_GROWTH_IF_FLAT if weight and not any_wave(counts[signal]) else 1), 2
         )
-        suits = period_of(counts) in (1, 7) and not ensemble.members[0].observes_totals
-        if not (weight and suits) or imports_beside(counts, signal):
+        if not weight or imports_beside(counts, signal) or period_of(counts) not in (1, 7):
             return ensemble
         reason = (
-            f"{ensemble.reason} As the counts are young, the growth model takes {weight:.0%} of "
-            "the whole."
+            f"{ensemble.reason} The counts began under 39 weeks ago, so the growth model joins "
+            f"them with {weight:.0%} of the whole, and those shares are of the rest."
         )
         return replace(ensemble.with_growth(self._growth, weight), reason=reason)
 

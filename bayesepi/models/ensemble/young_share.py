@@ -108,6 +108,7 @@ class YoungShare:
         self.streams = stream(seed, "young"), stream(seed, "young", series.region)
         self.taken = self.streams[0].permutation(draws) < share * draws
         known = series.period in (1, 7) and series.count.any()
+        self.daily: Array
         self.daily, self.unsure = _known_days(series) if known else (np.zeros(0), 0)
         self.taken &= np.isfinite(self.daily).sum() >= 3
 

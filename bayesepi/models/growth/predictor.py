@@ -22,7 +22,7 @@ WEEKS_FOLLOWED = 52
 _SETTLED_DAYS = 56
 # The standard deviation of the kernel that smooths counts before their peak is read.
 _SMOOTHING_DAYS = 2.5
-_NODES = 1000
+_NODES = 1024
 _SMALLEST_MEAN = 1e-3
 
 
@@ -165,13 +165,14 @@ class GrowthPredictor(Predictor):
     def log_likelihood(self, region: str, signal: str) -> Array:
         """log p(figure | those before it), which is the same for every draw.
 
-        The expected counts are integrated out by Monte Carlo. A day's count is taken as the
+        The expected counts are integrated out on Sobol points. A day's count is taken as the
         negative binomial that has its mean and variance.
         """
         history, (draws, figures) = self.histories[region], self._shape(region)
         if not figures:
             return np.zeros((0, draws))
-        independent = stream(0, "growth likelihood").standard_normal((_NODES, 1, TARGETS))
+        nodes = stats.qmc.Sobol(TARGETS, scramble=False).random(_NODES) + 0.5 / _NODES
+        independent = special.ndtri(nodes)[:, None]
         week, share = self._next_week(region, network.correlated(independent, history.weights))
         inferred = self._before(region)[0]
         of_share = (1 - share) / (share * (inferred.concentration + 1))
