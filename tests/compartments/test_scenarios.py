@@ -87,7 +87,7 @@ def test_scenarios_from_the_command_line_reach_the_files(seir_fit, tmp_path, cap
         capsys, tmp_path / "fit.nc", "--scenario", text, "--horizon", 14, "--out", tmp_path
     )
     assert code == 0
-    assert "cases averted by" in said.out
+    assert "without it. Draw by draw, it averts" in said.out
     rows = pd.read_csv(tmp_path / "scenarios.csv")
     assert set(rows["scenario"]) == {f"'{name}"}
     median = rows.query("kind == 'averted' and signal == 'cases' and quantile == 0.5")[

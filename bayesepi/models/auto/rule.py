@@ -20,7 +20,7 @@ from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError, listing
 from bayesepi.inference.sampling import LAPLACE
 from bayesepi.models.auto import weighing
-from bayesepi.models.auto.shape import any_wave, days_with_reports, why_recurrent, youth
+from bayesepi.models.auto.shape import any_wave, days_with_reports, is_flat, why_recurrent, youth
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.model import Ensemble
@@ -168,7 +168,7 @@ class Auto(ModelChoice):
             return "some cases are imported"
         if self.disease and self.disease.seasonal > 0.5:
             return f"{self.disease.name} comes in seasons"
-        return None if any_wave(counts[signal]) else "the counts are flat or sporadic"
+        return "the counts are flat or sporadic" if is_flat(counts[signal]) else None
 
     def _young(self, counts: xr.Dataset, signal: str) -> Ensemble:
         """One young outbreak's. Only curves know other periods, or counts that are incomplete."""
@@ -181,7 +181,7 @@ class Auto(ModelChoice):
             why = "the counts are of one young outbreak, and the latest are incomplete"
             ensemble = self._with_growth(self._curves(counts, why), counts, signal)
         else:
-            why = "look like one young outbreak" if any_wave(counts[signal]) else "are few"
+            why = "look like one young outbreak" if any_wave(counts[signal]) else "began lately"
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)
         if unused := self.settings.keys() - used:
@@ -203,9 +203,7 @@ class Auto(ModelChoice):
         # What is known of a seasonal disease says more than outbreaks in general do.
         seasonal = self.disease.seasonal if self.disease else 0
         weight = most * youth(counts[signal]) * (1 - seasonal)
-        weight = round(
-            weight * (_GROWTH_IF_FLAT if weight and not any_wave(counts[signal]) else 1), 2
-        )
+        weight = round(weight * (_GROWTH_IF_FLAT if weight and is_flat(counts[signal]) else 1), 2)
         if not weight or imports_beside(counts, signal) or period_of(counts) not in (1, 7):
             return ensemble
         reason = (

@@ -13,6 +13,7 @@ _YOUNG_WEEKS, _OLDEST_WEEKS = 6, 26
 # A trough is under half of both its peaks, and an outbreak starts below a third of its own.
 _TROUGH, _START, _NOTABLE_PEAK = 0.5, 1 / 3, 0.1
 _LONGEST_GAP_DAYS = 280
+_EVEN_RATIO = 1.1
 
 
 def _weeks(signal: xr.DataArray) -> tuple[Array, int]:
@@ -44,6 +45,13 @@ def days_with_reports(signal: xr.DataArray, usual: int) -> int:
         if (ages <= usual).sum() < FEWEST_REPORTS <= (ages <= usual + _LONGEST_GAP_DAYS).sum():
             days = max(days, min(ages[-2 * FEWEST_REPORTS :][0], usual + _LONGEST_GAP_DAYS))
     return int(days)
+
+
+def is_flat(signal: xr.DataArray) -> bool:
+    """Whether the counts have had no wave for too long, or too evenly, to be the top of one."""
+    totals, days = _weeks(signal)
+    is_even = totals.size > 1 and totals.max() <= _EVEN_RATIO * totals.min()
+    return (days >= 7 * _YOUNG_WEEKS or is_even) and not any_wave(signal)
 
 
 def any_wave(signal: xr.DataArray) -> bool:
