@@ -15,6 +15,12 @@ class InputError(ValueError):
             self.add_note(f"In Python, {flag[0]} is the argument {flag[1].replace('-', '_')}.")
 
 
+class UnknownName(InputError):
+    """A name that is not among the known ones."""
+
+    name: object = None
+
+
 class BayesepiWarning(UserWarning):
     """Base of the package's warnings."""
 
@@ -52,7 +58,9 @@ def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
         advice = f"Did you mean {' or '.join(repr(folded[option]) for option in near)}?"
     else:
         advice = f"Choose from: {listing(folded.values(), most=20)}."
-    return InputError(f"Unknown {what} {name!r}. {advice}")
+    error = UnknownName(f"Unknown {what} {name!r}. {advice}")
+    error.name = name
+    return error
 
 
 def check_known(what: str, names: Iterable[object], known: Collection[str]) -> None:

@@ -18,6 +18,8 @@ PathLike: TypeAlias = str | os.PathLike[str]
 # What a spreadsheet takes for the start of a formula.
 FORMULA_START = r"[=+\-@\t\r]"
 
+# The file in which a run keeps its flags.
+CONFIG = "config.toml"
 # Within a staging folder, where the files that it replaces wait until all are replaced.
 _OLD = ".old"
 # Each staging folder in use, and whether all its files have been written.
@@ -59,8 +61,13 @@ def csv_text(table: "pd.DataFrame") -> str:
 
 def write_csv(table: "pd.DataFrame", path: PathLike) -> None:
     """Write `csv_text` as UTF-8."""
+    write_text(csv_text(table), path)
+
+
+def write_text(text: str, path: PathLike) -> None:
+    """Write text as UTF-8, whole or not at all."""
     with whole_file(path) as draft:
-        draft.write_text(csv_text(table), encoding="utf-8", newline="")
+        draft.write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
 def check_writable(folder: PathLike, names: Iterable[str] = ()) -> None:

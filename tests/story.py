@@ -94,7 +94,7 @@ def assert_sentences_agree(text, row, chances):
 def assert_files_agree(fit, horizon, folder):
     threshold = float(fit.counts[fit.signal][0, -1].round()) + 0.5
     charts = charts_of(fit, horizon, (), 50, None, None, 0, [threshold])
-    write_forecast(charts, folder, (), {})
+    write_forecast(charts, folder, (), {}, "")
     outlook, chances, forecast, summary = (
         pd.read_csv(folder / f"{name}.csv", converters={"region": lambda text: text.lstrip("'")})
         for name in ("outlook", "chances", "forecast", "summary")

@@ -5,6 +5,9 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import typer
+
+from bayesepi.cli import config as configs
 from bayesepi.cli import flags, terminal
 from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.counts.options import ReadOptions
@@ -24,6 +27,7 @@ _option = partial(flags.option, panel="The backtest")
 @flags.reads_counts
 @flags.takes_model
 def backtest(
+    ctx: typer.Context,
     source: flags.Source,
     out: flags.Out,
     options: ReadOptions,
@@ -40,10 +44,12 @@ def backtest(
     submitted: Annotated[list[str] | None, _option("FILE", _SUBMITTED)] = None,
     target: Annotated[str | None, _option("NAME", "Their target, if they have several.")] = None,
     relative_to: Annotated[str | None, _option("MODEL", _RELATIVE_TO)] = None,
+    config: configs.Config = None,
 ) -> None:
     """Refit on past dates, and write forecasts.csv, scores.csv and report.html.
 
-    It also writes ranking.csv and failures.csv. Run again, it does only the unfinished work.
+    It also writes ranking.csv, failures.csv and config.toml. Run again, it does only the
+    unfinished work.
     """
     from bayesepi.api import evidence
     from bayesepi.files import check_writable
@@ -51,6 +57,7 @@ def backtest(
     from bayesepi.output.folder import write_backtest
 
     check_writable(out)
+    configs.tell_of_dates(ctx)
     models = _models(model or ["auto"], model_flags)
     with terminal.telling(BayesepiWarning):
         result = evidence.backtest(
@@ -71,7 +78,7 @@ def backtest(
             progress=True,
             **asdict(options),
         )
-    write_backtest(result, out)
+    write_backtest(result, out, configs.text_of(ctx, result.seed))
     if result.reused:
         terminal.tell("Note", [f"{result.reused} of {result.tasks} tasks were finished before."])
     terminal.say("\n".join(backtest_report.headline(result)))

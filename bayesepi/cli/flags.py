@@ -18,13 +18,13 @@ def option(metavar: str, text: str, panel: str | None = None) -> Any:
     return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
 
 
-_SOURCE = "A file of counts, or the name of a data set."
+_SOURCE = "A file of counts, or the name of a data set. Several are joined on region and date."
 _HORIZON = "Days, weeks or months to forecast, as the counts are. By default, 4 weeks or 3 months."
 _DRAWS = "Draws in each of the four chains. By default 1000, or 500 in an ensemble."
 _SCHEDULER = "A Dask scheduler, whose workers then do the fitting."
 SEED = "The same seed gives the same numbers."
 
-Source = Annotated[str, typer.Argument(metavar="SOURCE", help=_SOURCE)]
+Source = Annotated[list[str], typer.Argument(metavar="SOURCE...", help=_SOURCE)]
 Out = Annotated[str, option("DIR", "The folder to write to.")]
 Seed = Annotated[int | None, option("N", SEED)]
 Horizon = Annotated[int | None, option("N", _HORIZON)]

@@ -7,16 +7,20 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
+import typer
+
+from bayesepi.cli import config as configs
 from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import AUTOMATON, COMPARTMENTAL, ModelFlags
 from bayesepi.counts.options import ReadOptions
-from bayesepi.errors import FitWarning, InputError, about
+from bayesepi.errors import FitWarning, InputError, about, listing
 
 if TYPE_CHECKING:
     import xarray as xr
 
     from bayesepi.core.model import Model
+    from bayesepi.counts.reading.record import Record
     from bayesepi.output.hub.submission import Submission
 
 _SCENARIO = (
@@ -39,6 +43,7 @@ _PREVIOUS = "An earlier run's folder, to say what has changed since."
 @flags.serves_hub
 @flags.takes_model
 def forecast(
+    ctx: typer.Context,
     source: flags.Source,
     out: flags.Out,
     options: ReadOptions,
@@ -54,8 +59,9 @@ def forecast(
     previous: Annotated[str | None, flags.option("DIR", _PREVIOUS)] = None,
     draws: flags.Draws = None,
     scheduler: flags.SchedulerAddress = None,
+    config: configs.Config = None,
 ) -> None:
-    """Fit a model and write forecast.csv, summary.csv, fit.nc and report.html.
+    """Fit a model and write forecast.csv, summary.csv, fit.nc, config.toml and report.html.
 
     outlook.csv has the report's figures. Several regions add total.csv, and --above chances.csv.
     SOURCE may also be a fit.nc, which is forecast again without refitting.
@@ -65,7 +71,9 @@ def forecast(
     from bayesepi.core.scenario import Scenario
     from bayesepi.core.settings import whole_number
     from bayesepi.counts.dataset import period_of
+    from bayesepi.counts.describe import in_brief
     from bayesepi.counts.limits import check_horizon, default_horizon
+    from bayesepi.counts.reading.record import Record
     from bayesepi.evaluation.previous import read_run
     from bayesepi.files import check_writable
     from bayesepi.output.folder import write_forecast
@@ -87,17 +95,21 @@ def forecast(
         )
     check_writable(out, ("forecast.csv", "summary.csv"))
     scenarios = distinct([Scenario.parse(text) for text in scenario or ()])
-    saved, notices = None, list[str]()
-    if is_netcdf(source):
-        saved = load_fit(source)
+    configs.tell_of_dates(ctx)
+    saved, record = None, Record()
+    if len(source) == 1 and is_netcdf(source[0]):
+        saved = load_fit(source[0])
         counts, chosen = saved.counts, saved.model
         if model_flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
-                f"{source} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
+                f"{source[0]} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
                 "--above, --previous, --track-record, --out and a hub's flags apply."
             )
     else:
-        counts, chosen, notices = _prepare(source, options, model or "auto", model_flags, horizon)
+        counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
+        terminal.say(f"Read {listing(source)}: {in_brief(counts, str(next(iter(counts))))}.")
+        record.notices += configs.changes(ctx, record.used)
+        terminal.tell("Note", record.notices)
     mapped = chosen.region_map is not None
     if threshold is not None and not mapped:
         raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
@@ -114,7 +126,7 @@ def forecast(
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
     with terminal.telling():
         fitting = partial(modelling.fit, seed=seed, draws=draws, scheduler=scheduler, progress=True)
-        with about(source):
+        with about(listing(source)):
             fit = saved or fitting(counts, chosen)
         later = None if saved else _later(source, options)
         charts = charts_of(
@@ -129,7 +141,8 @@ def forecast(
                 *((fitting(share, its_model), its) for share, its_model, its in shares),
             ]
             for_hub[hub_file] = checked_table(parts, seed)
-    write_forecast(charts, out, notices, for_hub)
+    flags_used = configs.text_of(ctx, fit.seed if seed is None else seed, record.used)
+    write_forecast(charts, out, record.notices, for_hub, flags_used)
     terminal.tell("Warning", [*charts.overview.cautions, *horizon_warnings(fit, horizon)])
     summary.show(charts)
     for name in for_hub:
@@ -137,7 +150,7 @@ def forecast(
     terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 
-def _later(source: str, options: ReadOptions) -> "xr.Dataset | None":
+def _later(source: list[str], options: ReadOptions) -> "xr.Dataset | None":
     """The counts without the --until or --as-of that cut them short, if they can be read so."""
     from bayesepi.counts.datasets import open_source
 
@@ -148,7 +161,7 @@ def _later(source: str, options: ReadOptions) -> "xr.Dataset | None":
 
 
 def _shares(
-    source: str,
+    source: list[str],
     options: ReadOptions,
     model_flags: ModelFlags,
     hub_flags: HubFlags,
@@ -162,15 +175,16 @@ def _shares(
     for name, tasks in main.targets.items() if hub_flags.target == "all" and not main.unit else ():
         if tasks[0].kind == SHARE:
             try:
-                if is_netcdf(source):
+                if is_netcdf(source[0]):
                     raise InputError("A saved fit lacks it. Run again on the hub's target file.")
-                counts, model, _ = _prepare(
+                counts, model, record = _prepare(
                     source,
                     replace(options, signal=name, exclude=(), region=()),
                     "auto",
                     its_flags,
                     None,
                 )
+                terminal.tell("Note", record.notices)
                 if not (regions := [one for one in main.codes if one in counts["region"]]):
                     raise InputError("The table has it for none of these regions.")
                 counts = counts.sel(region=regions)
@@ -180,20 +194,27 @@ def _shares(
 
 
 def _prepare(
-    source: str, options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
-) -> tuple["xr.Dataset", "Model", list[str]]:
-    """The signals to fit, the model, and the notices on those signals."""
+    source: list[str], options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
+) -> tuple["xr.Dataset", "Model", "Record"]:
+    """The signals to fit, the model, and the reading's record with the notices on those signals."""
+    from bayesepi.counts.dataset import refuse_other_kinds
     from bayesepi.counts.datasets import open_source
+    from bayesepi.counts.reading.record import LEFT_OUT
     from bayesepi.models.registry import model_of
 
     given = model_of(name, **model_flags.settings(name))
     counts, record = open_source(source, options, others=given.takes_indicators)
-    with about(source):
-        model = given.chosen(counts, options.signal, horizon)
-        signals = model.signals_in(counts, options.signal)
-        record.notices += model.notices(counts, signals)
+    try:
+        with about(listing(source)):
+            model = given.chosen(counts, options.signal, horizon)
+            signals = model.signals_in(counts, options.signal)
+            record.notices += model.notices(counts, signals)
+            refuse_other_kinds(counts[list(signals)])
+            model = model.settled(counts[list(signals)])
+    except InputError:
+        # The signal that is missed may be one that the reader left out.
+        terminal.tell("Note", [notice for notice in record.notices if LEFT_OUT in notice])
+        raise
     others = tuple(f"{other}: " for other in counts.data_vars if other not in signals)
-    notices = [notice for notice in record.notices if not notice.startswith(others)]
-    terminal.tell("Note", notices)
-    with about(source):
-        return counts[list(signals)], model.settled(counts[list(signals)]), notices
+    record.notices = [notice for notice in record.notices if not notice.startswith(others)]
+    return counts[list(signals)], model, record

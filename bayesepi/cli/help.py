@@ -20,6 +20,7 @@ _COMMON = {
     "late_by": "The days until a case is reported.",
     "above": "A threshold, for the chance of passing it.",
     "previous": "An earlier run's folder, to see what changed.",
+    "config": "Flags from a file, such as a run's config.toml.",
     "seed": "The same seed gives the same numbers.",
     "csv": "Print the counts as they were read.",
 }

@@ -12,6 +12,7 @@ from typing import Annotated
 import typer
 
 from bayesepi import files
+from bayesepi.cli import config as configs
 from bayesepi.cli import terminal
 from bayesepi.cli.backtest import backtest
 from bayesepi.cli.flags import SEED, Out, Source, option, reads_counts
@@ -48,17 +49,21 @@ for command in (forecast, nowcast, backtest):
 @app.command(cls=ShortHelp)
 @reads_counts
 def inspect(
+    ctx: typer.Context,
     source: Source,
     options: ReadOptions,
     csv: Annotated[
         bool, typer.Option("--csv", help="Print region,date,signal,new,cumulative.")
     ] = False,
+    config: configs.Config = None,
 ) -> None:
     """Say how a file was read: layout, columns, regions, dates, gaps and corrections."""
     from bayesepi.counts.datasets import open_source
     from bayesepi.counts.describe import counts_table, describe
 
+    configs.tell_of_dates(ctx)
     counts, record = open_source(source, options)
+    record.notices += configs.changes(ctx, record.used)
     if csv:
         terminal.tell("Note", record.notices)
         sys.stdout.flush()
@@ -80,18 +85,21 @@ def datasets() -> None:
 
 @app.command()
 def reproduce(
+    ctx: typer.Context,
     paper: Annotated[str, typer.Argument(metavar="PAPER", help=_PAPERS)],
     out: Out,
     quick: Annotated[
         bool, typer.Option("--quick", help="A smaller run, labelled as such.")
     ] = False,
     seed: Annotated[int, option("N", SEED)] = 1,
+    config: configs.Config = None,
 ) -> None:
     """Compute a paper's published figures from its data, with posteriors beside them."""
     from bayesepi.papers import run
 
     with terminal.telling():
         comparison = run.reproduce(paper, out, quick=quick, seed=seed, progress=True)
+    files.write_text(configs.text_of(ctx, seed), os.path.join(out, files.CONFIG))  # noqa: PTH118
     verdicts = comparison["verdict"].value_counts()
     terminal.table(("Verdict", "Figures"), [(name, str(count)) for name, count in verdicts.items()])
     label = "Report of a quick run" if quick else "Report"

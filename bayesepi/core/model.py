@@ -20,7 +20,7 @@ from bayesepi.core.quantities import KEY_QUANTITIES, PosteriorDraws, described, 
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section
 from bayesepi.core.settings import plain
-from bayesepi.counts.dataset import choose_signal
+from bayesepi.counts.dataset import choose_signal, refuse_other_kinds
 from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.counts.rates import refuse_rates
 from bayesepi.counts.series import Series, origin_of
@@ -105,6 +105,7 @@ class ModelChoice(ABC):
         """The signals to fit, and the model with every choice made."""
         model = self.chosen(counts, signal, horizon)
         counts = with_weekly_reports(counts[list(model.signals_in(counts, signal))])
+        refuse_other_kinds(counts)
         if not model.takes_rates:
             refuse_rates(
                 counts,

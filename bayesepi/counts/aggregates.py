@@ -8,10 +8,11 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import region_names, steps
+from bayesepi.counts.dataset import main_signals, region_names, steps
 from bayesepi.counts.groups import age_band, place_and_group, without_overlaps
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.vocabulary import is_nation
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import listing
 
 # A total may miss its parts by this share, as when some cases have no region; and by the other,
 # if its misses all lie on one side.
@@ -96,8 +97,12 @@ def aggregates(values: Array, names: Sequence[str], *, nested: bool = True) -> d
             and rank < _SEARCHED
             and 2 < smaller.sum() <= _MOST_SEARCHED
         ):
-            candidates.append(searched := smaller.copy())
-            searched[smaller] = _by_search(values[at], values[smaller])
+            # A part is hardly ever above its whole, which spares most of the search.
+            excess = np.maximum(values - values[at], 0).sum(axis=1)
+            inside = smaller & (excess <= _ONE_SIDED * np.abs(values).sum(axis=1))
+            if inside.sum() > 1:
+                candidates.append(searched := inside.copy())
+                searched[inside] = _by_search(values[at], values[inside])
         parts = next((parts for parts in candidates if _is_sum(values[at], values[parts])), None)
         # A nation may be far above its regions, if some are left out or cases have none.
         named = not rank and _contains(names[at], list(compress(names, smaller)))
@@ -110,8 +115,9 @@ def aggregates(values: Array, names: Sequence[str], *, nested: bool = True) -> d
 
 def _largest_signal(counts: xr.Dataset) -> Array:
     """Its new counts. Rates add up to nothing, so they give zeros."""
-    signal = max(counts.values(), key=lambda signal: float(signal.sum()))
-    values = signal.values.astype(float) * ("unit" not in signal.attrs)
+    signal = max(counts[main_signals(counts)].values(), key=lambda signal: float(signal.sum()))
+    adds_up = "unit" not in signal.attrs and signal.attrs["kind"] in ("new", "cumulative", "level")
+    values = signal.values.astype(float) * adds_up
     if signal.attrs["kind"] == "cumulative":
         values = np.column_stack([values[:, 0], steps(values)[:, 1:]])
     return np.asarray(np.nan_to_num(values))
@@ -161,9 +167,12 @@ def refuse_double_counting(counts: xr.Dataset, summed: Sequence[str]) -> None:
     chosen = set(summed)
     found = {k: v for k, v in aggregate_regions(counts).items() if k in chosen and chosen & set(v)}
     if len(without_overlaps(summed)) < len(summed):
-        raise InputError(
+        inner = sorted(chosen - set(without_overlaps(summed)))
+        raise Question(
             f"Some bands of age overlap, among {listing(map(repr, summed), 6)}, so people would be "
-            "counted twice. Give --exclude for those that the others cover."
+            "counted twice.",
+            [choice(exclude=inner)] if len(inner) < len(chosen) else [],
+            "Leave out those that the others cover.",
         )
     if found:
         name, parts = next(iter(found.items()))
@@ -172,7 +181,9 @@ def refuse_double_counting(counts: xr.Dataset, summed: Sequence[str]) -> None:
             if len(found) > 1
             else ""
         )
-        raise InputError(
+        raise Question(
             f"{name!r} is already the sum of {listing(parts, 4)}, or nearly, and would be counted "
-            f"twice.{more} Choose it with --region, or give --exclude for each such total."
+            f"twice.{more}",
+            [choice(exclude=list(found)), choice(region=[name])],
+            "Choose it alone, or leave out each such total.",
         )

@@ -1,11 +1,12 @@
 """The counts Dataset: over (region, date), a variable a signal, holding the figures as reported.
 
-Each variable has two attributes: `kind` is "new" or "cumulative", and `period` is the number of
-days from one report to the next, or 30 for calendar months. A date is the last day of its period.
-NaN is a missing report.
+Each variable has two attributes. `kind` is "new" or "cumulative" for counts, and otherwise "level",
+"concentration" or "measurement". `period` is the number of days from one report to the next, or 30
+for calendar months. A date is the last day of its period. NaN is a missing report.
 """
 
 import hashlib
+import shlex
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,10 +15,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.options import KINDS
+from bayesepi.counts.options import COUNT_KINDS, KINDS
 from bayesepi.counts.periods import Period, period_from
 from bayesepi.counts.reading.vocabulary import (
     are_origins,
+    is_secondary,
     meaning,
     origin_in,
     signals_of_label,
@@ -30,6 +32,8 @@ RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
 # Optional attributes of a signal, as JSON: the outliers found in the days behind weekly sums, and
 # the reporting delays estimated from a versioned table.
 IRREGULAR, DELAY, REVISIONS = "irregular", "delay", "revisions"
+# The attribute of a rate or share that stands beside the main signals, and is not one of them.
+BESIDE = "beside"
 
 
 def signal_array(
@@ -82,17 +86,41 @@ def populations_of(counts: xr.Dataset) -> dict[str, float]:
     return dict(counts["population"].to_series()) if "population" in counts.coords else {}
 
 
+def is_count(signal: xr.DataArray) -> bool:
+    """Whether its figures are of events in each period: counts, or a main rate or share."""
+    return signal.attrs["kind"] in COUNT_KINDS and BESIDE not in signal.attrs
+
+
+def main_signals(counts: xr.Dataset) -> list[str]:
+    """The signals that a table is about: its counts; failing those, all but its measurements."""
+    signals = {str(name): signal for name, signal in counts.data_vars.items()}
+    of_events = [name for name, signal in signals.items() if is_count(signal)]
+    observed = [name for name, signal in signals.items() if signal.attrs["kind"] != "measurement"]
+    return of_events or observed or list(signals)
+
+
+def refuse_other_kinds(counts: xr.Dataset) -> None:
+    """Refuse levels, concentrations and measurements, which no model takes for new counts."""
+    for name, signal in counts.data_vars.items():
+        if (kind := signal.attrs["kind"]) not in COUNT_KINDS:
+            raise InputError(
+                f"{name} is a {kind}, and the models take only counts of new events, rates and "
+                f"shares. If it does count new events, give --kind {shlex.quote(f'{name}=new')}."
+            )
+
+
 def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
-    """The signal asked for, by its name or a hub's label; otherwise `cases`, or the only one."""
+    """The signal asked for, by name, header or label; otherwise `cases`, or the only main one."""
     names = [str(name) for name in counts.data_vars]
     if signal is not None:
         of_rate = [meaning(signal).signal] if unit_in(signal) else []
-        found = next(
-            (name for name in (signal, *signals_of_label(signal), *of_rate) if name in names),
-            signal,
-        )
+        headed = [name for name in names if counts[name].attrs.get("long_name") == signal]
+        meant = (signal, *headed, *signals_of_label(signal), *of_rate)
+        found = next((name for name in meant if name in names), signal)
         check_known("signal", [found], names)
         return found
+    names = main_signals(counts)
+    names = [name for name in names if not is_secondary(name)] or names
     if "cases" in names:
         return "cases"
     if are_origins(names):
@@ -141,7 +169,7 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
     """The new counts of each signal: its increase at each report.
 
     After a gap in a cumulative series the rise covers the whole gap, and the first total stands
-    whole on its date. A correction stays negative.
+    whole on its date. A correction stays negative. Levels and the like stay as they are.
 
     Parameters
     ----------
@@ -156,6 +184,8 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
 
     def rise(signal: xr.DataArray) -> xr.DataArray:
         values = signal.values
+        if signal.attrs["kind"] not in COUNT_KINDS:
+            return signal
         if signal.attrs["kind"] == "cumulative":
             before = pd.DataFrame(values.T).ffill().shift().fillna(0).to_numpy().T
             values = values - before
@@ -170,6 +200,8 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
 def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
     """The running total of what was reported, and NaN on dates with no report.
 
+    Levels and the like have no total, and stay as they are.
+
     Parameters
     ----------
     counts
@@ -183,6 +215,8 @@ def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
 
     def total(signal: xr.DataArray) -> xr.DataArray:
         values = signal.values
+        if not is_count(signal):
+            return signal
         if signal.attrs["kind"] == "new":
             values = np.where(np.isnan(values), np.nan, np.nancumsum(values, axis=1))
         return signal.copy(data=values).assign_attrs(kind="cumulative")

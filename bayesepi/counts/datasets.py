@@ -71,9 +71,10 @@ def load_dataset(name: str, **options: Unpack[ReadArguments]) -> xr.Dataset:
 def open_source(
     source: object, options: ReadOptions, *, others: bool = False
 ) -> tuple[xr.Dataset, Record]:
-    """Read a file, a table in memory, or the data set of that name. A file of the name wins.
+    """Read a file, a table in memory, the data set of that name, or a list of those.
 
-    With `others`, the table's other signals follow the one that was chosen, if they can be read.
+    A file wins over a data set of its name. With `others`, the table's other signals follow the
+    one that was chosen, if they can be read.
     """
     if others and options.signal is not None:
         counts, record = open_source(source, options)
@@ -84,6 +85,10 @@ def open_source(
                 both = partial(_version_beside, record.versions, of_every.versions)
                 record.versions = record.versions._replace(read=both)
         return counts, record
+    if isinstance(source, list | tuple):
+        if len(source) == 1:
+            return open_source(source[0], options)
+        source = [_load(one, ReadOptions())[0] if _is_data_set(one) else one for one in source]
     if isinstance(source, str) and not Path(source).is_file():
         if source in _registry():
             return _load(source, options)
@@ -92,6 +97,10 @@ def open_source(
                 f"There is no file {source!r}. {unknown_name('data set', source, _registry())}"
             )
     return read_with_record(source, options)
+
+
+def _is_data_set(source: object) -> bool:
+    return isinstance(source, str) and source in _registry() and not Path(source).is_file()
 
 
 def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:

@@ -4,11 +4,34 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import cumulative_counts, new_counts, period_of, region_names
+from bayesepi.counts.aggregates import aggregate_regions
+from bayesepi.counts.dataset import (
+    cumulative_counts,
+    is_count,
+    main_signals,
+    new_counts,
+    period_of,
+    region_names,
+)
 from bayesepi.counts.quality import gaps
 from bayesepi.counts.rates import unit_of
 from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.vocabulary import leading_signal
 from bayesepi.errors import counted, listing
+
+# Totals within totals are sought among no more regions than this, since the search is slow.
+_MOST_NESTED = 80
+
+
+def in_brief(counts: xr.Dataset, signal: str | None = None) -> str:
+    """What was read, in one line: the regions, a signal's total, its kind and the dates."""
+    name = signal or leading_signal(main_signals(counts))
+    figures, dates = counts[name], counts.indexes["date"]
+    kind, amount = _kind_and_amount(figures, _totals(counts))
+    return (
+        f"{counted(counts.sizes['region'], 'region')}, {amount}; {name}, {kind}; "
+        f"{period_of(counts).adjective} from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
+    )
 
 
 def describe(counts: xr.Dataset, record: Record) -> str:
@@ -18,19 +41,14 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     lines: dict[str, list[str]] = {name: [fact] for name, fact in record.facts.items()}
     lines["Columns used"] = [f"{name}: {role}" for name, role in record.used.items()]
     ignored = [f"{name}: {why}" for name, why in record.ignored.items()]
-    lines["Columns ignored"] = ignored or ["none"]
+    lines["Left out"] = ignored or ["none"]
     lines["Regions"] = [f"{len(regions):,}: {listing(map(repr, regions))}"]
     lines["Dates"] = [f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d} ({len(dates):,})"]
     lines["Period"] = [f"{period} days" if period.unit == "period" else period.adjective + weeks]
     if "population" in counts.coords:
         lines["Population"] = [f"{float(counts['population'].sum()):,.0f}"]
-    rises = new_counts(counts)
-    lines["Signals"] = [
-        f"{name}: {_in_all(signal)}, "
-        f"{counted(int(gaps(signal).sum()), period.unit)} missing, "
-        f"{counted(int((rises[name] < 0).sum()), 'correction')}"
-        for name, signal in counts.data_vars.items()
-    ]
+    totals = _totals(counts)
+    lines["Signals"] = [_of_signal(str(name), counts, totals) for name in counts.data_vars]
     lines["Notices"] = record.notices or ["none"]
     width = max(map(len, lines)) + 2
     return "\n".join(
@@ -40,20 +58,34 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     )
 
 
-def _in_all(signal: xr.DataArray) -> str:
-    if unit := unit_of(signal):
-        return f"a {unit}, up to {float(signal.max()):g}"
-    return f"{signal.attrs['kind']}, {_total(signal):,.0f} in all"
+def _totals(counts: xr.Dataset) -> list[str]:
+    """The regions that are sums of others, and so are in no total."""
+    return list(aggregate_regions(counts, nested=counts.sizes["region"] <= _MOST_NESTED))
 
 
-def _total(signal: xr.DataArray) -> float:
-    if signal.attrs["kind"] == "new":
-        return float(signal.sum())
-    return float(pd.DataFrame(signal.values.T).ffill().iloc[-1].sum())
+def _of_signal(name: str, counts: xr.Dataset, totals: list[str]) -> str:
+    signal = counts[name]
+    facts = [*_kind_and_amount(signal, totals)]
+    facts.append(f"{counted(int(gaps(signal).sum()), period_of(counts).unit)} missing")
+    if is_count(signal):
+        facts.append(counted(int((new_counts(counts[[name]])[name] < 0).sum()), "correction"))
+    return f"{name}: {', '.join(facts)}"
+
+
+def _kind_and_amount(signal: xr.DataArray, totals: list[str]) -> tuple[str, str]:
+    kind = unit_of(signal) or signal.attrs["kind"]
+    if kind not in ("new", "cumulative"):
+        return f"a {kind}", f"up to {float(signal.max()):,.6g}"
+    values = signal.drop_sel(region=totals).values
+    figures = values if kind == "new" else pd.DataFrame(values.T).ffill().iloc[-1].to_numpy()
+    return kind, f"{np.nansum(figures):,.0f} in all"
 
 
 def counts_table(counts: xr.Dataset) -> pd.DataFrame:
-    """The counts as `region, date, signal, new, cumulative`, sorted, with a row for each report."""
+    """The counts as `region, date, signal, new, cumulative`, sorted, with a row for each report.
+
+    The figures of levels and the like go in a last column, `value`, if there are any.
+    """
     ordered = counts.sortby("region")[sorted(map(str, counts.data_vars))]
     new, total = (
         form(ordered).to_dataarray("signal").transpose("region", "date", "signal")
@@ -61,4 +93,8 @@ def counts_table(counts: xr.Dataset) -> pd.DataFrame:
     )
     cells = np.nonzero(~np.isnan(total.values))
     labels = {dim: total[dim].values[index] for dim, index in zip(total.dims, cells, strict=True)}
-    return pd.DataFrame(labels | {"new": new.values[cells], "cumulative": total.values[cells]})
+    table = pd.DataFrame(labels | {"new": new.values[cells], "cumulative": total.values[cells]})
+    if (other := ~np.array(list(map(is_count, ordered.values())))[cells[2]]).any():
+        table["value"] = table["new"].where(other)
+        table.loc[other, ["new", "cumulative"]] = np.nan
+    return table

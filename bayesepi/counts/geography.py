@@ -40,10 +40,7 @@ def _numbers(grid: Grid, columns: list[int]) -> Array:
         row, column = divmod(index, len(columns))
         return f"row {grid.rows[row + 1]}, column {header[column]!r}"
 
-    try:
-        return parse_numbers(grid, grid.cells[1:, columns], options, place).values
-    except InputError as error:
-        raise InputError(str(error).partition(", or if it stands")[0].rstrip(".") + ".") from error
+    return parse_numbers(grid, grid.cells[1:, columns], options, place).values
 
 
 def _once(names: list[object], what: str) -> None:

@@ -14,17 +14,31 @@ _CLOSED = re.compile(rf"{_AGE}(?:[ _]*(?:-|–|_|to|bis|a|à)[ _]*{_AGE})?")
 _OPEN = re.compile(
     rf"(?:>=?|≥|over|y_ge) ?{_AGE}|{_AGE} ?(?:\+|plus|(?:and|or) (?:over|older)){_YEARS}"
 )
+_INTERVAL = re.compile(r"([\[(]) ?(\d{1,3}) ?[,;] ?(\d{1,3}|\+?inf|∞|\+) ?([\])\[])")
 _UNDER = re.compile(rf"(?:<|under|y_lt) ?{_AGE}")
 
 
 def age_band(label: str) -> range | None:
-    """The years of age that a label such as "5-14", "<5" or "80+" covers."""
-    text = label.strip().casefold()
+    """The years of age that a label such as "5-14", "[5,15)", "<5" or "80+" covers."""
+    text = re.sub(r"(?<=\d)[-_ ](inf|plus)$", "+", label.strip().casefold())
+    if found := _INTERVAL.fullmatch(text):
+        # R's cut() writes (0,5] for its lowest band, which holds the infants too.
+        first = int(found[2]) + (found[1] == "(" and found[2] != "0")
+        stop = int(found[3]) + (found[4] == "]") if found[3].isdecimal() else OLDEST
+        return range(first, min(stop, OLDEST)) or None
     if found := _CLOSED.fullmatch(text):
         return range(int(found[1]), min(int(found[2] or found[1]) + 1, OLDEST)) or None
     if found := _OPEN.fullmatch(text):
         return range(int(found[1] or found[2]), OLDEST) or None
     return range(int(found[1])) if (found := _UNDER.fullmatch(text)) else None
+
+
+def _half_open(bands: list[range]) -> list[range]:
+    """Where every band starts at the age at which one ends, as in 00_05 and 05_10, that is left out."""
+    ordered = sorted(bands, key=lambda band: band.start)
+    if len(bands) < 3 or any(lower[-1] != upper.start for lower, upper in pairwise(ordered)):
+        return bands
+    return [band if band.stop == OLDEST or len(band) == 1 else band[:-1] for band in bands]
 
 
 def age_bands(labels: Sequence[str], of: str) -> list[range]:
@@ -35,6 +49,7 @@ def age_bands(labels: Sequence[str], of: str) -> list[range]:
             f"{listing(map(repr, unread), 4)}."
         )
     bands = [band for label in labels if (band := age_band(label))]
+    bands = _half_open(bands)
     ordered = sorted(zip(bands, labels, strict=True), key=lambda pair: pair[0].start)
     for (lower, first), (upper, second) in pairwise(ordered):
         if upper.start < lower.stop:

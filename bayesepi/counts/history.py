@@ -6,7 +6,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from bayesepi.counts.dataset import period_of
+from bayesepi.counts.dataset import main_signals, period_of
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.late.lateness import comes_late, without_lateness
 from bayesepi.counts.options import ReadOptions
@@ -49,5 +49,5 @@ class History:
         else:
             cut = read_with_record(self._whole, ReadOptions(until=date))[0]
             counts = self._by_period(cut)
-        reporting = counts.to_dataarray().notnull().any(("variable", "date"))
+        reporting = counts[main_signals(counts)].to_dataarray().notnull().any(("variable", "date"))
         return counts.isel(region=reporting.values) if reporting.any() else counts

@@ -14,6 +14,8 @@ COLUMNS = 50_000
 SPAN_DAYS = 18_300
 CELLS = 50_000_000
 COUNT = 10**12
+# A load of virus in wastewater can be far above any count.
+MEASUREMENT = 10**24
 HORIZON_DAYS = 730
 FORECAST_VALUES = 250_000_000
 

@@ -9,7 +9,10 @@ from typing import Any, TypedDict
 from bayesepi.errors import InputError, unknown_name
 
 LAYOUTS = ("long", "dates-as-columns", "regions-as-columns", "line-list")
-KINDS = ("new", "cumulative")
+COUNT_KINDS = ("new", "cumulative")
+# A level is how many there are on a date. A measurement is any other number, such as rainfall.
+KINDS = (*COUNT_KINDS, "level", "concentration", "measurement")
+UNITS = ("rate", "share", "percentage")
 # The options that choose among counts, as against those that say how a file is written.
 _DATE_CHOICES = ("since", "until", "incomplete", "late_by")
 _REGION_CHOICES = ("region", "exclude", "sum_regions", "population")
@@ -47,6 +50,10 @@ class ReadOptions:
     region_column: Sequence[str] = _option("A column that names regions, or 'none'.", many=True)
     count_column: Sequence[str] = _option("A column of counts; others are left out.", many=True)
     signal_column: str | None = _option("The column that says what each row counts, or 'none'.")
+    where: Sequence[str] = _option("COLUMN=TEXT, to read only the rows that match.", many=True)
+    rename: Sequence[str] = _option(
+        "OLD=NEW, for a region with two names, or 'none' to keep all names apart.", many=True
+    )
     population_column: str | None = _option("The column of populations, or 'none'.")
     as_of_column: str | None = _option("The column that dates each version, or 'none'.")
     triangle: str | None = _option(
@@ -55,7 +62,11 @@ class ReadOptions:
     )
     denominator: str | None = _option("The column that counts are divided by, to give shares.")
     signal_name: str | None = _option("What is counted, where the table does not say.")
-    kind: Sequence[str] = _option("'new' or 'cumulative'; SIGNAL=KIND for one signal.", many=True)
+    kind: Sequence[str] = _option(
+        "new or cumulative. As SIGNAL=KIND it is for one signal, which may also be a level, "
+        "concentration, measurement, rate, share or percentage.",
+        many=True,
+    )
     date_order: str | None = _option("The order in 01/02/03.", choices=("dmy", "mdy", "ymd"))
     week_system: str | None = _option(
         "Weeks from Sunday to Saturday (mmwr) or Monday to Sunday (iso).", choices=WEEK_SYSTEMS
@@ -73,7 +84,9 @@ class ReadOptions:
     duplicates: str | None = _option(
         "What to do with rows that disagree about one date.", choices=("first", "last", "sum")
     )
-    as_of: Any = _option("Read a versioned table as it stood on this date (YYYY-MM-DD).")
+    as_of: Any = _option(
+        "Read a versioned table or a line list as it stood on this date (YYYY-MM-DD)."
+    )
     since: Any = _option("Leave out dates before this one (YYYY-MM-DD).")
     until: Any = _option("Leave out dates after this one (YYYY-MM-DD).")
     incomplete: int | None = _option(
@@ -97,7 +110,7 @@ class ReadOptions:
             value, flag = getattr(self, option.name), "--" + option.name.replace("_", "-")
             if option.metadata["many"]:
                 values = [value] if isinstance(value, str | int) else value or ()
-                object.__setattr__(self, option.name, tuple(map(str, values)))
+                object.__setattr__(self, option.name, tuple(dict.fromkeys(map(str, values))))
             elif value is None:
                 continue
             elif (choices := option.metadata["choices"]) and value not in choices:
@@ -111,13 +124,19 @@ class ReadOptions:
         if self.late_by is not None:
             object.__setattr__(self, "late_by", _mean_and_sd(self.late_by))
         for entry in self.kind:
-            if entry.rpartition("=")[2] not in KINDS:
-                raise unknown_name("--kind value", entry, KINDS)
+            if entry.rpartition("=")[2] not in (*KINDS, *UNITS):
+                raise unknown_name("--kind value", entry, (*KINDS, *UNITS))
+        for entry in self.where:
+            if "=" not in entry:
+                raise InputError(f"--where is {entry!r}, but must be COLUMN=TEXT, as sex=female.")
+        for entry in self.rename:
+            if "=" not in entry and entry != "none":
+                raise InputError(f"--rename is {entry!r}, but must be OLD=NEW, or none.")
 
-    def kind_of(self, signal: str) -> str | None:
-        """The kind that the user gave for a signal, or for all."""
+    def kind_of(self, *names: str) -> str | None:
+        """The kind that the user gave for the first of these names. "" stands for all signals."""
         given = {name: kind for name, _, kind in (entry.rpartition("=") for entry in self.kind)}
-        return given.get(signal, given.get(""))
+        return next((given[name] for name in names if name in given), None)
 
 
 class ReadArguments(TypedDict, total=False):
@@ -132,6 +151,8 @@ class ReadArguments(TypedDict, total=False):
     region_column: Sequence[str]
     count_column: Sequence[str]
     signal_column: str | None
+    where: Sequence[str]
+    rename: Sequence[str]
     population_column: str | None
     as_of_column: str | None
     triangle: str | None

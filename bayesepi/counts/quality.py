@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import new_counts, period_of, periods_covered
+from bayesepi.counts.dataset import is_count, new_counts, period_of, periods_covered
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.switches import low_last_figures, skipped_days, weekly_flags
-from bayesepi.errors import InputError, counted, listing
+from bayesepi.errors import counted, listing
 
 LOW_LAST = "is far below those before it, and may be incomplete"
 _EXAMPLES = 5
@@ -22,10 +23,11 @@ def refuse_negative_totals(counts: xr.Dataset) -> None:
         if signal.attrs["kind"] == "cumulative" and (signal.values < 0).any():
             plunges = (signal < 0) & (new_counts(counts[[name]])[name] < -_LARGEST_DIP)
             for region, day in np.argwhere(plunges.values)[:1]:
-                raise InputError(
+                raise Question(
                     f"cumulative {name} is {signal.values[region, day]:.0f} for "
                     f"{signal['region'].values[region]} on {signal.indexes['date'][day]:%Y-%m-%d}, "
-                    "below zero. Correct it, or give it to --missing."
+                    "below zero. Correct it.",
+                    [choice(missing=[f"{signal.values[region, day]:.0f}"])],
                 )
 
 
@@ -67,7 +69,8 @@ def _examples(signal: xr.DataArray, where: Array, size: Array) -> str:
 def findings(counts: xr.Dataset) -> list[str]:
     """A sentence for each kind of irregularity in each signal, with the largest examples."""
     sentences = []
-    for name, rises in new_counts(counts).data_vars.items():
+    counted_signals = [name for name, signal in counts.data_vars.items() if is_count(signal)]
+    for name, rises in new_counts(counts[counted_signals]).data_vars.items():
         signal, values = counts[name], rises.values
         unit, skipped = period_of(signal).unit, skipped_days(signal)
         if skipped.any():

@@ -4,7 +4,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import cumulative_counts, period_of, region_names
+from bayesepi.counts.dataset import cumulative_counts, is_count, period_of, region_names
 from bayesepi.counts.late.lateness import comes_late
 
 # Weekly reporting is so many reports in a row, each this large and after so many empty days.
@@ -44,7 +44,7 @@ def _skipped(new: Array) -> Array:
 def skipped_days(signal: xr.DataArray) -> Array:
     """Over (region, date): the days on which a daily table is empty, as reports became weekly."""
     new, skipped = _new(signal), np.zeros(signal.shape, dtype=bool)
-    if period_of(signal) == 1:
+    if period_of(signal) == 1 and is_count(signal):
         for row in np.flatnonzero((np.nan_to_num(new) == 0).sum(axis=1) >= 6 * _FEWEST_WEEKS):
             skipped[row] = _skipped(new[row])
     # A running total needs no help with its blanks.

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.evaluation.backtest import Backtest
-from bayesepi.files import PathLike, whole_files, write_csv
+from bayesepi.files import CONFIG, PathLike, whole_files, write_csv, write_text
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts
 from bayesepi.output.hub.formats import write_table
@@ -23,7 +23,11 @@ from bayesepi.results.scores import SCALES
 
 
 def write_forecast(
-    charts: Charts, folder: PathLike, notices: Sequence[str], for_hub: Mapping[str, pd.DataFrame]
+    charts: Charts,
+    folder: PathLike,
+    notices: Sequence[str],
+    for_hub: Mapping[str, pd.DataFrame],
+    config: str,
 ) -> None:
     """Write all the files, or none."""
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
@@ -55,6 +59,7 @@ def write_forecast(
                 write_csv(pd.DataFrame(columns=["region"]), staging / name)
         for name, table in for_hub.items():
             write_table(table, staging / name)
+        write_text(config, staging / CONFIG)
         fit.save(staging / "fit.nc")
         write_report(charts, staging / "report.html", notices)
 
@@ -79,16 +84,17 @@ def _nowcast_tables(fits: Sequence[Fit]) -> dict[str, pd.DataFrame | None]:
 
 
 def write_nowcast(
-    fits: Sequence[Fit], folder: PathLike, notices: Sequence[str]
+    fits: Sequence[Fit], folder: PathLike, notices: Sequence[str], config: str
 ) -> list[dict[str, Any]]:
     """Write all the files, or none. It returns the rows of the report's table."""
     with whole_files(folder) as staging:
         for name, table in _nowcast_tables(fits).items():
             write_csv(table, staging / name)
+        write_text(config, staging / CONFIG)
         return write_nowcast_report(fits, staging / "report.html", notices)
 
 
-def write_backtest(result: Backtest, folder: PathLike) -> None:
+def write_backtest(result: Backtest, folder: PathLike, config: str) -> None:
     """Write all the files, or none."""
     ranking = pd.DataFrame(columns=["scale", "model"])
     if not result.scores.empty:
@@ -98,4 +104,5 @@ def write_backtest(result: Backtest, folder: PathLike) -> None:
         for name in ("forecasts", "scores", "failures"):
             write_csv(getattr(result, name), staging / f"{name}.csv")
         write_csv(ranking, staging / "ranking.csv")
+        write_text(config, staging / CONFIG)
         write_backtest_report(result, staging / "report.html")

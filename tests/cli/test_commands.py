@@ -15,7 +15,7 @@ from bayesepi.counts.options import ReadArguments
 from bayesepi.files import write_csv
 from tests.helpers import HOSTILE_NAMES, bayesepi
 
-FILES = ["fit.nc", "forecast.csv", "outlook.csv", "outlook.csv", "report.html", "summary.csv"]
+FILES = ["config.toml", "fit.nc", "forecast.csv", "outlook.csv", "report.html", "summary.csv"]
 
 
 @pytest.fixture

@@ -82,6 +82,32 @@ def test_a_matrix_is_read_with_or_without_its_labels(tmp_path, layout):
 
 
 @pytest.mark.parametrize(
+    "labels",
+    [
+        ["[0,18)", "[18,65)", "[65,Inf)"],
+        ["[0, 17]", "(17, 64]", "(64, Inf]"],
+        ["00_18", "18_65", "65_inf"],
+        ["0-18", "18-65", "65+"],
+        ["V1", "V2", "V3"],
+        ["1", "2", "3"],
+    ],
+)
+@pytest.mark.parametrize("index", [True, False])
+def test_the_usual_labels_of_a_matrix(tmp_path, labels, index):
+    pd.DataFrame(ALL.to_numpy(), labels, labels).to_csv(tmp_path / "contacts.csv", index=index)
+    read = Contacts.of(tmp_path / "contacts.csv", None).among(BANDS, PEOPLE.to_numpy())
+    np.testing.assert_allclose(read["all"], ALL)
+
+
+def test_a_matrix_of_single_years_is_regrouped(tmp_path):
+    # With equal numbers at each age and 0.1 contacts with each, a band gets 0.1 for each year.
+    np.savetxt(tmp_path / "contacts.csv", np.full((85, 85), 0.1), delimiter=",")
+    contacts = Contacts.of(tmp_path / "contacts.csv", dict.fromkeys(range(85), 1000))
+    years = np.array([18, 47, 20])
+    np.testing.assert_allclose(contacts.among(BANDS, 1000 * years)["all"], [0.1 * years] * 3)
+
+
+@pytest.mark.parametrize(
     ("settings", "message"),
     [
         ({"contacts": ALL[:2]}, "must be square, .* 2 by 3"),

@@ -152,7 +152,7 @@ CASES_ONLY = {
     "line list of ones": LINE_LIST.assign(cases=1).to_csv(index=False),
     "line list with outcomes": LINE_LIST.assign(died=LINE_LIST.index % 2).to_csv(index_label="id"),
     "code, name and population": LONG[["date", "region", "cases"]]
-    .assign(popData2019=9000, icu_patients=LONG["deaths"])
+    .assign(popData2019=9000)
     .set_index("iso " + LONG["region"])
     .to_csv(index_label="iso_code"),
     "bare line list": LINE_LIST.to_csv(index=False),

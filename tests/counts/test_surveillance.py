@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
+from bayesepi.counts.dataset import main_signals
 from bayesepi.counts.describe import describe
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import read_with_record
@@ -22,7 +23,7 @@ def read(source, **options):
 
 
 def summed(counts):
-    (signal,) = be.new_counts(counts).values()
+    (signal,) = be.new_counts(counts[main_signals(counts)]).values()
     return float(signal.sum())
 
 
@@ -172,7 +173,7 @@ def test_both_remedies_for_groups_work():
     table = table.replace({"0-17": "child", "18+": "adult"})
     with pytest.raises(be.InputError, match="--duplicates sum") as refused:
         read(table)
-    apart = shlex.split(re.search(r"(--region-column.*?)\. ", str(refused.value))[1])[1::2]
+    apart = shlex.split(re.search(r"(--region-column.*?): ", str(refused.value))[1])[1::2]
     assert read(table, region_column=apart)[0].sizes["region"] == 4
     assert (
         summed(read(table, region_column=apart)[0])
@@ -257,7 +258,7 @@ def test_each_group_keeps_its_own_latest_version():
 def test_a_triangle_that_could_be_either_asks():
     whole = triangle(shares=(0.2, 0.8))
     table = whole[["event", "report", "added"]].set_axis(["date", "report_date", "cases"], axis=1)
-    with pytest.raises(be.InputError, match="--triangle increments or --triangle totals"):
+    with pytest.raises(be.InputError, match="--triangle increments: .*\n  --triangle totals: "):
         read(table)
     assert summed(read(table, triangle="increments")[0]) == whole["added"].sum()
 
@@ -434,6 +435,5 @@ def test_unknown_columns_of_numbers_are_not_advised_to_be_summed():
 def test_a_label_that_says_what_it_is_counted_by():
     table = pd.DataFrame({"date": WEEKS, "metric": "measles_casesByOnsetWeek", "value": ALL})
     assert summed(read(table)[0]) == ALL.sum()
-    with pytest.raises(be.InputError, match="--signal-column none"):
-        read(table := table.assign(metric="day cases"))
+    assert summed(read(table := table.assign(metric="day cases"))[0]) == ALL.sum()
     assert summed(read(table, signal_column="none")[0]) == ALL.sum()

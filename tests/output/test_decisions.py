@@ -21,7 +21,7 @@ STEADY = [100, 110] * 20
 
 def run_of(counts, folder):
     fit = be.fit(counts, "baseline", seed=1, draws=100)
-    write_forecast(charts_of(fit, 4, (), 50, None, None, 0), folder, (), {})
+    write_forecast(charts_of(fit, 4, (), 50, None, None, 0), folder, (), {}, "")
     return folder
 
 

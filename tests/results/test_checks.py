@@ -47,7 +47,7 @@ def test_two_waves_and_weekdays_are_flagged_with_advice(flawed):
         flawed.check()
     said = "\n".join(str(own.message) for own in caught)
     assert "for long runs: two waves. If the counts changed course" in said
-    assert "day of the week: weekdays. Give --weekday" in said
+    assert "day of the week: weekdays. Add --weekday" in said
     assert "weekday" not in failed(flawed, "two waves")
 
 

@@ -3,13 +3,16 @@
 import numpy as np
 
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading import places, vocabulary
 from bayesepi.counts.reading.dates import NO_DATE, parse_dates
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, date_headers
-from bayesepi.counts.reading.measures import Measure, Reading, read_figures, read_population
+from bayesepi.counts.reading.hints import hint_of
+from bayesepi.counts.reading.measures import Reading, read_measure, read_population
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import drop_rows, fewest_columns, regions_without_totals
+from bayesepi.counts.reading.rows import drop_rows, regions_without_totals
+from bayesepi.counts.reading.signals import classify
+from bayesepi.counts.reading.spellings import join_series, note_codes
 from bayesepi.errors import InputError
 
 
@@ -31,27 +34,27 @@ def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
     rest = [column for column in others if column not in (population, signal)]
     region_columns = table.find_all(options.region_column)
     if not options.region_column:
-        region_columns = fewest_columns(table, _name_columns(table, rest, dated[0]))
+        region_columns = places.region_columns(table, _name_columns(table, rest, dated[0]), rest)
     _account_for(table, rest, region_columns, dated[-1], record)
 
-    keep, region, regions = regions_without_totals(table, region_columns, record)
+    keep, region, regions = regions_without_totals(table, region_columns, options, record)
     table = table.keep(keep)
-    labels, label_of_row = table.signal_labels(signal)
+    labels, label_of_row = table.signal_labels([] if signal is None else [signal])
     if signal is not None:
         record.used[table.label(signal)] = "signal"
     reading = Reading(table, regions, record.ignored, weeks=dates.weeks, months=dates.months)
+    spare = [column for column in rest if column < dated[0] and column not in region_columns]
+    note_codes(reading, places.code_column(table, region_columns, spare), region)
+    reading.dated_by = "end" if dates.spans else None
     for index, label in enumerate(labels):
-        if what := vocabulary.not_a_count(label):
-            record.ignored[label] = what
-            continue
         rows = np.flatnonzero(label_of_row == index)
-        row, column = np.repeat(rows, len(dated)), np.tile(dated, rows.size)
-        value, withheld = read_figures(table, row, column, options, record)
+        cells = np.repeat(rows, len(dated)), np.tile(dated, rows.size)
         day = np.tile(dates.days, rows.size)
-        meaning = table.meaning(label)
-        reading.measures.append(Measure(label, meaning, region[row], day, value, row, withheld))
+        reading.measures.append(read_measure(table, label, cells, region[cells[0]], day, options))
+    classify(reading, options, record)
     if population is not None:
         reading.population = read_population(table, population, region, options, record)
+    join_series(reading, options, record)
     return reading
 
 
@@ -65,10 +68,12 @@ def _not_a_date(table: Table, column: int) -> InputError:
 def _date_columns(table: Table) -> list[int]:
     dated = date_headers(table.names)
     if not dated:
-        raise InputError(f"row {table.header_row} holds no dates. Check --header-row and --layout.")
+        raise InputError(
+            f"row {table.header_row} holds no dates, so cannot head a column for each."
+        )
     for column in sorted(set(range(max(dated[0] - 1, 1), len(table.names))) - set(dated)):
         name = table.names[column]
-        mistyped = name[:1].isdigit() and not vocabulary.not_a_count(name) and len(name) > 4
+        mistyped = name[:1].isdigit() and not hint_of(name) and len(name) > 4
         if (mistyped or (not name and column > dated[0])) and table.is_numeric(column):
             raise _not_a_date(table, column)
     return dated
@@ -102,11 +107,11 @@ def _name_columns(table: Table, rest: list[int], first_date: int) -> list[int]:
     """Columns headed as places; failing those, the text before the dates; or the first column."""
     before = [column for column in rest if column < first_date]
     counted_by = [c for c in before if not vocabulary.says(table.names[c], vocabulary.PERSON)]
-    places = [c for c in rest if vocabulary.says(table.names[c], vocabulary.REGION)]
-    uncoded = [c for c in places if "code" not in vocabulary.words(table.names[c])]
-    figures = {c for c in uncoded if vocabulary.not_a_count(table.names[c]) and table.is_numeric(c)}
+    headed = [c for c in rest if vocabulary.says(table.names[c], vocabulary.REGION)]
+    uncoded = [c for c in headed if "code" not in vocabulary.words(table.names[c])]
+    figures = {c for c in uncoded if hint_of(table.names[c]) and table.is_numeric(c)}
     text = [column for column in counted_by if not table.is_numeric(column)]
-    return sorted((set(places) - figures) | set(text)) or counted_by[:1]
+    return sorted((set(headed) - figures) | set(text)) or counted_by[:1]
 
 
 def _account_for(
@@ -119,4 +124,4 @@ def _account_for(
         elif column > last_date and vocabulary.says(name, vocabulary.TOTAL):
             record.ignored[name] = "a total"
         else:
-            record.ignored[table.label(column)] = vocabulary.not_a_count(name) or "not needed"
+            record.ignored[table.label(column)] = hint_of(name) or "not needed"

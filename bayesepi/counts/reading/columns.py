@@ -1,8 +1,11 @@
-"""What each column is for, in a table whose dates run down the page."""
+"""What each column is for, in a table whose dates run down the page.
+
+The keys come first: the columns that identify a row, together with its date. They are the region,
+the signal and any groups. The numbers that are left are figures, whose kinds `signals` tells.
+"""
 
 import re
-import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -10,96 +13,158 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.groups import age_band
-from bayesepi.counts.options import KINDS, ReadOptions
-from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.options import COUNT_KINDS, ReadOptions
+from bayesepi.counts.questions import Question, as_flags, choice
+from bayesepi.counts.reading import hints, places, structure, vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
-from bayesepi.counts.reading.layout import identifies_case, layout_of
+from bayesepi.counts.reading.hints import Hint, hint_of
+from bayesepi.counts.reading.layout import (
+    are_regions_of_signals,
+    identifies_case,
+    is_line_list,
+    layout_of,
+)
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import distinct_rows, fewest_columns, groups_of
-from bayesepi.counts.reading.vocabulary import meaning, not_a_count, says
+from bayesepi.counts.reading.rows import distinct_rows
+from bayesepi.counts.reading.vocabulary import meaning, says, word_set
 from bayesepi.errors import InputError, listing
 
-_CODES = frozenset(["code", "id", "iso", "iso2", "iso3", "fips", "ags", "nuts"])
-_NOT_PLACES = vocabulary.PERSON | frozenset(
-    ["note", "notes", "comment", "comments", "source", "url", "weekday", "day", "flag", "status"]
+_NOT_PLACES = vocabulary.PERSON | word_set(
+    "note notes comment comments source url weekday day flag status"
 )
+_OF_UNITS = word_set("unit units scale escala einheit unite unidad")
+_OF_DISEASES = word_set(
+    "disease diseases pathogen virus condition label event evento enfermedad maladie krankheit "
+    "erreger agravo"
+)
+# A column whose header only says one of these is a label, however much it looks like figures.
+_LABELS = (Hint.COORDINATE, Hint.DATE_PART, Hint.DURATION, Hint.IDENTIFIER, Hint.PERSON)
+_OF_THE_DATE = "follows from the date"
+_RUNNING = "a running number"
+_OF_KEYS = (_OF_THE_DATE, _RUNNING, Hint.DATE_PART, Hint.IDENTIFIER)
+_KINDS_OF_FIGURES = (Hint.RATE, Hint.AVERAGE, Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION)
 
 
 @dataclass
 class Roles:
-    """Columns by their role. `doubtful` counts are dropped, not refused, if they do not parse."""
+    """Columns by their role."""
 
     layout: str = "long"
     region: list[int] = field(default_factory=list)
-    counts: list[int] = field(default_factory=list)
-    doubtful: list[int] = field(default_factory=list)
-    signal: int | None = None
+    # Those whose labels, joined, say what each row's figures are of.
+    signal: list[int] = field(default_factory=list)
+    figures: list[int] = field(default_factory=list)
     population: int | None = None
     identifier: int | None = None
+    # The regions' codes, where they are known by their names.
+    code: int | None = None
     # Whether the last of the `region` columns was found to hold bands of age.
     by_age: bool = False
 
 
 def assign_roles(
-    table: Table, day: Array, taken: Collection[int | None], options: ReadOptions, record: Record
+    table: Table,
+    day: Array,
+    when: Array,
+    taken: Collection[int | None],
+    options: ReadOptions,
+    record: Record,
 ) -> Roles:
-    """Decide the layout and every column's role, from headers and values."""
+    """Decide the layout and every column's role. `when` numbers each row's date and version."""
     names = table.names
     roles = Roles(population=table.find(options.population_column, vocabulary.is_population))
     below = table.column(options.denominator) if options.denominator else None
     free = [c for c in range(len(names)) if c not in (*taken, roles.population, below)]
     _refuse_stray_cells(table, free)
-    free = [column for column in free if table.body.cells[:, column].any()]
+    empty = [column for column in free if not table.body.cells[:, column].any()]
+    record.ignored |= {names[column]: "empty" for column in empty if names[column]}
+    named = [table.column(name) for name in options.count_column]
+    free = [column for column in free if column not in (*empty, *named)]
     numeric = {column for column in free if table.is_numeric(column)}
-    roles.counts = [table.column(name) for name in options.count_column]
-    free = [column for column in free if column not in roles.counts]
-    roles.signal = _signal_column(table, [c for c in free if c not in numeric], options)
-    free = [column for column in free if column != roles.signal]
+    roles.signal = _signal_columns(table, [c for c in free if c not in numeric], options)
+    free = [column for column in free if column not in roles.signal]
 
     repeats = pd.unique(day).size < day.size
     given = table.find_all(options.region_column) if options.region_column else None
     if options.layout == "regions-as-columns":
         given = []
-    places = _place_columns(table, free, numeric, repeats) if given is None else given
-    roles.region = fewest_columns(table, places) if given is None else given
-    free = [column for column in free if column not in places]
-    spare = [table.label(column) for column in places if column not in roles.region]
-    record.ignored |= dict.fromkeys(spare, "not needed to tell regions apart")
+    headed = places.headed_as_places(table, free, numeric, repeats) if given is None else given
+    rest = [column for column in free if column not in headed]
+    roles.figures = named or _figure_columns(table, day, rest, numeric, options, record)
+    keyed = bool(headed or roles.signal)
+    counts = named or _plain_counts(
+        table, roles.figures, may_be_places=not keyed or options.layout == "regions-as-columns"
+    )
+    text = [column for column in free if column not in numeric]
+    labels = [*headed, *roles.signal, *(column for column in text if column not in headed)]
 
-    if not options.count_column:
-        roles.counts = _count_columns(table, free, numeric, roles, record)
-        roles.counts = _rate_columns(table, free, roles, options, record) or roles.counts
-    keyed = bool(roles.region or options.denominator) or roles.signal is not None
-    headers = [names[column] for column in roles.counts]
-    keyed |= _tells_origins(table, headers, options)
-    keyed |= any(map(vocabulary.unit_in, headers)) and not options.count_column
-    roles.layout = options.layout or layout_of(table, day, roles.counts, keyed=keyed)
-    if roles.layout == "line-list":
-        roles.counts, roles.signal = [], None
-        roles.identifier = next((c for c in free if identifies_case(names[c])), None)
-    elif not roles.counts:
-        raise InputError(
-            f"no column holds counts among {listing(map(repr, filter(None, names)))}. Name one "
-            "with --count-column, or give --layout line-list if each row is one case."
-        )
-    elif given is None and not roles.region and repeats and roles.layout == "long":
-        roles.region = _telling_columns(table, day, free, numeric, roles)
-    if roles.layout == "long" and given is None and options.duplicates is None and repeats:
-        ages = _age_columns(table, [c for c in free if c not in roles.region], roles.region, record)
-        roles.region, roles.by_age = roles.region + ages, bool(ages)
-    if roles.layout == "long" and not options.count_column:
-        _set_aside_doubtful(table, roles, record)
-
-    for column in roles.region:
-        record.used[table.label(column)] = "region"
-        record.ignored.pop(table.label(column), None)
-    if roles.signal is not None:
-        record.used[table.label(roles.signal)] = "signal"
-    for column in set(free) - {*roles.counts, *roles.region}:
-        why = "not needed" if column in numeric else "text"
-        record.ignored.setdefault(table.label(column), why)
+    if options.layout == "line-list" or (
+        options.layout is None and is_line_list(table, day, counts, roles.figures, labels)
+    ):
+        roles.layout, roles.figures, roles.signal = "line-list", [], []
+        roles.identifier = next((c for c in rest if identifies_case(names[c])), None)
+        stable = places.of_cases(table, headed, record) if given is None else given
+    else:
+        keyed |= bool(options.denominator) or _tells_origins(table, counts, options)
+        roles.layout = options.layout or layout_of(table, day, counts, keyed=keyed)
+        if roles.signal and not (options.layout or headed or named):
+            candidates = _plain_counts(table, roles.figures, may_be_places=True)
+            is_keyed = structure.rows_told_apart(table, when, roles.signal) == when.size
+            if is_keyed and are_regions_of_signals(table, candidates):
+                roles.layout, counts = "regions-as-columns", candidates
+        stable = headed
+        if given is None:
+            stable = places.of_series(table, when, headed, roles.signal, text, record)
+        if roles.layout != "long":
+            roles.figures = counts
+    roles.region = places.region_columns(table, stable, text) if given is None else given
+    if roles.layout == "long":
+        rest = [column for column in rest if column not in roles.region]
+        stable = [*stable, *_further_keys(table, when, rest, roles, options, record)]
+        if roles.signal and not named:
+            roles.figures = _stacked_figures(table, roles.figures)
+    if roles.layout != "line-list" and not roles.figures:
+        is_key = {c: record.ignored.get(table.label(c)) in _OF_KEYS for c in rest}
+        raise no_counts(table, [c for c in rest if c in numeric and not is_key[c]])
+    spare = [column for column in stable if column not in roles.region]
+    roles.code = places.code_column(table, roles.region, spare)
+    _account_for(table, roles, free, spare, numeric, record)
     return roles
+
+
+def no_counts(table: Table, candidates: Sequence[int]) -> Question:
+    """The question for a table in which no figures were found."""
+    choices = [choice(count_column=[table.names[c]]) for c in candidates if table.names[c]]
+    return Question(
+        f"no column holds counts among {listing(map(repr, filter(None, table.names)))}.",
+        [*choices[:6], choice("each row is one case", layout="line-list")],
+    )
+
+
+def _account_for(
+    table: Table,
+    roles: Roles,
+    free: Sequence[int],
+    spare: Sequence[int],
+    numeric: Collection[int],
+    record: Record,
+) -> None:
+    """Record every column's role, or the reason why it has none."""
+    for role, columns in (("region", roles.region), ("signal", roles.signal)):
+        for column in columns:
+            record.used[table.label(column)] = role
+            record.ignored.pop(table.label(column), None)
+    for column in free:
+        if column in (*roles.figures, *roles.region, *roles.signal):
+            continue
+        if column in spare:
+            why = "a code of the region" if column == roles.code else "follows from the region"
+        elif column in numeric:
+            why = hint_of(table.names[column]) or "not needed"
+        else:
+            why = "text"
+        record.ignored.setdefault(table.label(column), why)
 
 
 def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
@@ -114,87 +179,188 @@ def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
                 )
 
 
-def _signal_column(table: Table, text: list[int], options: ReadOptions) -> int | None:
+def _signal_columns(table: Table, text: list[int], options: ReadOptions) -> list[int]:
+    """The first column whose labels name signals, if there is one."""
     if options.signal_column is not None:
-        return table.find(options.signal_column)
+        return table.find_all([options.signal_column])
+    given = table.find_all(options.region_column)
     for column in text:
-        if says(table.names[column], vocabulary.REGION | vocabulary.PERSON):
+        name, labels = table.names[column], set(table.sample(column))
+        if says(name, vocabulary.REGION | vocabulary.PERSON) or hint_of(name) is Hint.NOTE:
             continue
-        meanings = [meaning(label) for label in set(table.sample(column))]
-        known = [m.recognised and bool(m.signal or m.kind in KINDS) for m in meanings]
-        labelled = says(table.names[column], vocabulary.SIGNAL_LABEL)
-        plainly = table.names[column].lower() in ("signal", "indicator", "variable", "metric")
-        plainly |= any(map(vocabulary.signals_of_label, set(table.sample(column))))
-        plainly |= _tells_origins(table, set(table.sample(column)), options)
+        meanings = [meaning(label) for label in labels]
+        known = [m.recognised and bool(m.signal or m.kind in COUNT_KINDS) for m in meanings]
+        labelled = says(name, vocabulary.SIGNAL_LABEL)
+        plainly = name.lower() in ("signal", "indicator", "variable", "metric")
+        plainly |= any(map(vocabulary.signals_of_label, labels))
+        plainly |= vocabulary.are_origins(labels) and not _origins_as_regions(table, options)
+        plainly |= (
+            labelled and column not in given and _name_units(labels) and not _has_units(table)
+        )
         if plainly or (known and (all(known) or (labelled and any(known)))):
-            return column
-    return None
+            return [column]
+    return []
 
 
-def _tells_origins(table: Table, names: Collection[str], options: ReadOptions) -> bool:
-    """Local and imported cases are signals, unless the options treat them as regions."""
+def _name_units(labels: Collection[str]) -> bool:
+    """Whether any label says that its figures are rates or shares."""
+    return any(hint_of(label) is Hint.RATE or hints.names_incidence(label) for label in labels)
+
+
+def _has_units(table: Table) -> bool:
+    """Whether the headers give the figures' units, so that no column of labels need do so."""
+    has_values = any(meaning(name).recognised and not hint_of(name) for name in table.names)
+    return not has_values and any(map(vocabulary.unit_in, table.names))
+
+
+def _tells_origins(table: Table, counts: Sequence[int], options: ReadOptions) -> bool:
+    """Whether the headers tell local from imported cases, which are then signals."""
+    headers = [table.names[column] for column in counts]
+    return vocabulary.are_origins(headers) and not _origins_as_regions(table, options)
+
+
+def _origins_as_regions(table: Table, options: ReadOptions) -> bool:
+    """Whether the options treat local and imported cases as regions."""
     has_places = any(says(name, vocabulary.REGION) for name in table.names)
-    as_regions = (options.sum_regions or options.region or options.exclude) and not has_places
+    chooses_regions = bool(options.sum_regions or options.region or options.exclude)
     named = (table.sample(column) for column in table.find_all(options.region_column))
-    return vocabulary.are_origins(names) and not (
-        as_regions or any(map(vocabulary.are_origins, named))
+    return (chooses_regions and not has_places) or any(map(vocabulary.are_origins, named))
+
+
+def _figure_columns(
+    table: Table,
+    day: Array,
+    free: Sequence[int],
+    numeric: Collection[int],
+    options: ReadOptions,
+    record: Record,
+) -> list[int]:
+    """The columns of numbers that are not keys, nor parts of the date."""
+    figures = []
+    for column in free:
+        name, hint = table.names[column], hint_of(table.names[column])
+        headed = meaning(name).recognised or hint in _KINDS_OF_FIGURES
+        if column not in numeric and not (headed and _mostly_not_words(table, column)):
+            continue
+        of_events = vocabulary.names_a_signal(name) or bool(meaning(name).kind)
+        is_label = hint in _LABELS and hints.says_no_more(name) and not hints.could_be_place(name)
+        fewest_rows = 4 if name == "ID" else 10
+        why: str | None = None
+        if name and (options.signal == name or options.kind_of(name)):
+            pass
+        elif not name:
+            why = Hint.IDENTIFIER
+        elif is_label or hint is Hint.NOTE:
+            why = hint
+        elif structure.follows_the_date(table, column, day, exactly=of_events):
+            why = _OF_THE_DATE
+        elif (
+            not of_events
+            and len(numeric) > 1
+            and structure.numbers_the_rows(table, column, fewest_rows)
+        ):
+            why = _RUNNING
+        if why:
+            record.ignored[table.label(column)] = why
+        else:
+            figures.append(column)
+    return figures
+
+
+def _mostly_not_words(table: Table, column: int) -> bool:
+    """Whether a text column is meant as figures: it has digits, or is headed "cases"."""
+    headed = vocabulary.words(table.names[column]) in (("cases",), ("new", "cases"))
+    return headed or any(re.search(r"\d", text) for text in table.sample(column))
+
+
+def _plain_counts(table: Table, figures: Sequence[int], *, may_be_places: bool) -> list[int]:
+    """The figures whose headers do not speak against counts. The layout is judged by these."""
+    names = table.names
+    familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in figures)
+
+    def is_plain(name: str) -> bool:
+        place = vocabulary.split_place(name)[1] if familiar else name
+        if hint_of(name) is None:
+            return True
+        is_place = bool(place) and (not familiar or place != name) and hints.could_be_place(place)
+        return may_be_places and is_place
+
+    return [column for column in figures if is_plain(names[column])]
+
+
+def _further_keys(
+    table: Table,
+    when: Array,
+    free: Sequence[int],
+    roles: Roles,
+    options: ReadOptions,
+    record: Record,
+) -> list[int]:
+    """Give roles to the other columns that tell the rows of one date apart.
+
+    Such a key is of signals if its groups differ in unit. Otherwise it is the region if there is
+    none, or else of ages, diseases or groups. Any column that is taken for regions is returned.
+    """
+    names = table.names
+    text = [column for column in free if not table.is_numeric(column)]
+    codes = [c for c in free if c not in text and not meaning(names[c]).recognised]
+    codes = [column for column in codes if hint_of(names[column]) in (None, *_LABELS)]
+    by_doubt = sorted(text, key=lambda column: says(names[column], _NOT_PLACES))
+    keys = structure.further_keys(table, when, [*roles.region, *roles.signal], by_doubt + codes)
+    if options.signal_column is None:
+        constant = [c for c in text if says(names[c], _OF_UNITS) and c not in keys]
+        constant = [] if _has_units(table) else constant
+        roles.signal += [c for c in constant if _name_units(set(table.sample(c)))]
+        roles.signal += [c for c in keys if c in text and _parts_units(table, c, roles.figures)]
+    keys = [column for column in keys if column not in roles.signal]
+    found = []
+    if not roles.region and not options.region_column:
+        nameless = [column for column in keys if not says(names[column], _NOT_PLACES)]
+        found = sorted(nameless, key=lambda column: _of_diseases(names[column]))[:1]
+        roles.region = places.region_columns(table, found, text)
+    if options.duplicates is None and not options.region_column and keys:
+        others = [column for column in free if column not in (*roles.region, *roles.signal)]
+        ages = _age_columns(table, others, roles.region, record)
+        roles.region, roles.by_age = roles.region + ages, bool(ages)
+    if options.duplicates is None and options.signal_column is None:
+        groups = [c for c in keys if c in text and c not in (*found, *roles.region)]
+        roles.signal += [column for column in groups if _lists_signals(table, column)]
+    # A column of numbers that parts a region's rows may as well be figures that disagree.
+    roles.figures = [column for column in roles.figures if column not in found]
+    return found
+
+
+def _parts_units(table: Table, key: int, figures: Sequence[int]) -> bool:
+    """Whether a key tells counts from rates or the like, by its labels or by the figures."""
+    if says(table.names[key], vocabulary.PERSON):
+        return False
+    labels = set(table.sample(key))
+    units = {_name_units([label]) for label in labels}
+    headed = [column for column in figures if hint_of(table.names[column]) is None]
+    return len(units) > 1 or any(structure.differ_in_unit(table, key, c) for c in headed[:3])
+
+
+def _of_diseases(header: str) -> bool:
+    return says(header, _OF_DISEASES | vocabulary.SIGNAL_LABEL - {"type", "status"})
+
+
+def _lists_signals(table: Table, key: int) -> bool:
+    """Whether a key is of diseases or indicators, with no total that could be read alone."""
+    labels = list(table.distinct(key)[0])
+    return (
+        _of_diseases(table.names[key])
+        and all(labels)
+        and not any(map(vocabulary.is_everyone, labels))
     )
 
 
-def _place_columns(table: Table, free: list[int], numeric: set[int], repeats: bool) -> list[int]:
-    """Columns headed as places. Numbers are a place's code only if they do not vary by date."""
-    places = []
-    for column in free:
-        name = table.names[column]
-        coded = says(name, frozenset(["code"]))
-        if not (says(name, vocabulary.REGION) or (coded and repeats)):
-            continue
-        if column in numeric:
-            constant = len(set(table.sample(column))) == 1
-            counted = meaning(name).recognised or not_a_count(name) not in (None, "an identifier")
-            if counted or not (repeats or constant):
-                continue
-        places.append(column)
-    # Where a table has both, people know a region by its name.
-    return sorted(places, key=lambda column: says(table.names[column], _CODES))
-
-
-def _count_columns(
-    table: Table, free: list[int], numeric: set[int], roles: Roles, record: Record
-) -> list[int]:
+def _stacked_figures(table: Table, figures: Sequence[int]) -> list[int]:
+    """Beside a column of signals, one headed "value" or the like holds the figures, if any does."""
     names = table.names
-    familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in free)
-    may_be_place = not roles.region and roles.signal is None
-    counts = []
-    for column in free:
-        name = names[column]
-        place = vocabulary.split_place(name)[1] if familiar else name
-        what = not_a_count(name)
-        if may_be_place and what and place and (not familiar or place != name):
-            rate = "a rate" if "per" in vocabulary.words(name) else None
-            what = not_a_count(place, may_be_place=True) or rate
-        if not name or (name == "ID" and _is_row_number(table, column)):
-            what = "an identifier"
-        if what:
-            record.ignored[table.label(column)] = what + "; --signal reads it" * bool(
-                vocabulary.unit_in(name)
-            )
-        elif column in numeric or (meaning(name).recognised and _mostly_not_words(table, column)):
-            counts.append(column)
-    return counts
-
-
-def _rate_columns(
-    table: Table, free: list[int], roles: Roles, options: ReadOptions, record: Record
-) -> list[int]:
-    """Rates and shares are read if one is asked for, or the table has nothing else."""
-    names = table.names
-    rates = [c for c in free if vocabulary.unit_in(names[c]) and _mostly_not_words(table, c)]
-    asked = [c for c in rates if options.signal in (names[c], meaning(names[c]).signal)]
-    of_cases = options.layout == "line-list" or any(map(identifies_case, names))
-    for column in (chosen := asked or ([] if roles.counts or of_cases else rates)):
-        record.ignored.pop(table.label(column), None)
-    return chosen
+    headed = [c for c in figures if meaning(names[c]).recognised and hint_of(names[c]) is None]
+    if not headed:
+        return list(figures)
+    return [c for c in figures if c in headed or hint_of(names[c]) in _KINDS_OF_FIGURES]
 
 
 def _age_columns(table: Table, free: list[int], region: list[int], record: Record) -> list[int]:
@@ -207,76 +373,9 @@ def _age_columns(table: Table, free: list[int], region: list[int], record: Recor
         if len(bands) > max(1, len(labels) / 2) and all(labels) and not table.is_numeric(column):
             if distinct_rows(table.keep(is_group[index]), region) == distinct_rows(table, region):
                 return [column]
-            flags = (f"--region-column {shlex.quote(table.label(c))}" for c in (*region, column))
+            flags = as_flags({"region_column": [table.label(c) for c in (*region, column)]})
             record.notice(
                 "Only some regions have bands of age, so all ages were read together. For the "
-                f"bands, give {' '.join(flags)}."
+                f"bands, give {flags}."
             )
     return []
-
-
-def _mostly_not_words(table: Table, column: int) -> bool:
-    """Whether a text column is meant as counts: it has digits, or is headed "cases"."""
-    headed = vocabulary.words(table.names[column]) in (("cases",), ("new", "cases"))
-    return headed or any(re.search(r"\d", text) for text in table.sample(column))
-
-
-def _is_row_number(table: Table, column: int) -> bool:
-    texts = table.text(slice(50), column)
-    whole = len(texts) > 3 and all(map(str.isdecimal, texts))
-    return whole and set(np.diff(list(map(int, texts)))) == {1}
-
-
-def _telling_columns(
-    table: Table, day: Array, free: list[int], numeric: set[int], roles: Roles
-) -> list[int]:
-    """A column of unfamiliar name is the region if it tells apart the rows of one date."""
-    cells = table.body.cells
-    keys = [day] if roles.signal is None else [day, cells[:, roles.signal]]
-    before = groups_of(keys, day.size).max() + 1
-    for column in sorted(free, key=lambda column: column in numeric):
-        name, codes = table.names[column], cells[:, column]
-        if says(name, _NOT_PLACES) or (column in numeric and meaning(name).recognised):
-            continue
-        few = pd.unique(codes).size <= day.size / 2
-        after = groups_of([*keys, codes], day.size).max() + 1
-        if few and after > 1.2 * before and (column not in numeric or after > 0.98 * day.size):
-            roles.counts = [other for other in roles.counts if other != column]
-            return [column]
-    return []
-
-
-def _is_constant(table: Table, column: int, region: list[int]) -> bool:
-    regions, rows = distinct_rows(table, region), len(table.body.cells)
-    unvarying = distinct_rows(table, [*region, column]) == regions
-    return unvarying and rows > 3 * regions and not meaning(table.names[column]).kind
-
-
-def _is_row_total(table: Table, column: int, counts: list[int]) -> bool:
-    if not vocabulary.is_total(table.names[column]) or len(counts) < 3:
-        return False
-    texts, index = table.distinct(counts)
-    values = np.nan_to_num(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float))[index]
-    return bool(np.array_equal(2 * values[:, counts.index(column)], values.sum(axis=1)))
-
-
-def _set_aside_doubtful(table: Table, roles: Roles, record: Record) -> None:
-    """If some headers are recognised, drop the other columns that do not look like counts."""
-    familiar = [column for column in roles.counts if meaning(table.names[column]).recognised]
-    totals = [column for column in familiar if _is_row_total(table, column, roles.counts)]
-    for column in [c for c in roles.counts if familiar and (c not in familiar or c in totals)]:
-        if column in totals:
-            what = "the sum of the other columns"
-        elif _is_row_number(table, column):
-            what = "a running number"
-        elif _is_constant(table, column, roles.region):
-            what = "the same on every date"
-        elif set(table.sample(column)) <= {"0", "1"} and not meaning(table.names[column]).kind:
-            what = "a flag"
-        elif roles.signal is not None:
-            what = "not needed"
-        else:
-            roles.doubtful.append(column)
-            continue
-        roles.counts.remove(column)
-        record.ignored[table.label(column)] = what

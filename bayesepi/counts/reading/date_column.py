@@ -3,13 +3,15 @@
 import datetime as dt
 import re
 from collections.abc import Collection
-from itertools import combinations
+from dataclasses import replace
+from itertools import combinations, product
 
 import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import WEEK_SYSTEMS, ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import (
     Dates,
@@ -48,17 +50,25 @@ def choose_date_columns(
         chosen = table.column(options.date_column)
         parts = _split_date(table)
         columns = parts if chosen in parts and chosen not in dated else (chosen,)
-    elif dated:
-        columns = (_most_plausible(table, dated),)
+    elif dated and not (_never_change(table, dated) and _split_date(table)):
+        columns = (_most_plausible(table, dated, options),)
     elif not (columns := _split_date(table)):
         named = (c for c, name in enumerate(table.names) if says(name, vocabulary.DATE))
         held = [(table.names[c], text) for c in named for text in table.sample(c)[:1]]
         seen = " {!r} holds values such as {!r}.".format(*held[0]) if held else ""
-        raise InputError(
+        coded = [c for c, name in enumerate(table.names) if name and _could_be_dates(table, c)]
+        raise Question(
             f"there is no date column among {listing(map(repr, filter(None, table.names)))}.{seen} "
-            "Add one with whole dates, such as 2020-01-31, or name it with --date-column."
+            "Add one with whole dates, such as 2020-01-31.",
+            [choice(date_column=table.names[column]) for column in coded],
         )
     return columns, [column for column in dated if column not in columns]
+
+
+def _could_be_dates(table: Table, column: int) -> bool:
+    """Whether a column's numbers would be dates or weeks under a header that said so."""
+    sample = table.sample(column)[:40]
+    return bool(sample) and all(looks_like_date(text, numbers=True, weeks=True) for text in sample)
 
 
 def _split_date(table: Table) -> tuple[int, ...]:
@@ -73,10 +83,55 @@ def _split_date(table: Table) -> tuple[int, ...]:
     if year is not None and week is not None and year != week:
         return year, week
     named = (c for c, name in enumerate(table.names) if says(name, vocabulary.MONTH) and c != year)
-    return () if year is None or (month := next(named, None)) is None else (year, month)
+    if year is not None and (month := next(named, None)) is not None:
+        return year, month
+    return _year_and_period(table)
 
 
-def _most_plausible(table: Table, dated: list[int]) -> int:
+def _whole_numbers(table: Table, column: int, lowest: int, highest: int) -> Array | None:
+    """A column's numbers, if all are whole and within those bounds."""
+    texts, index = table.distinct(column)
+    if len(texts) > highest - lowest + 1 or not texts.str.fullmatch("[0-9]{1,4}").all():
+        return None
+    numbers = texts.astype(int).to_numpy()
+    return (
+        np.asarray(numbers[index]) if lowest <= numbers.min() <= numbers.max() <= highest else None
+    )
+
+
+def _year_and_period(table: Table) -> tuple[int, ...]:
+    """By their values alone: a column of years, and one that counts off their weeks or months."""
+    columns = range(len(table.names))
+    years = {c: v for c in columns if (v := _whole_numbers(table, c, 1900, 2100)) is not None}
+    parts = {c: v for c in columns if (v := _whole_numbers(table, c, 1, 53)) is not None}
+    for (year, of_year), (part, of_part) in product(years.items(), parts.items()):
+        periods = np.unique(100 * of_year + of_part)
+        steps, ends = np.diff(periods), periods[:-1] % 100
+        # Up to 12 in one year could be either.
+        is_told = of_part.max() > 12 or (ends[steps > 1] == 12).any()
+        # Counts can fill a range too, but then some of them recur more often than others.
+        rows = np.unique(100 * of_year + of_part, return_counts=True)[1]
+        is_even = rows.max() <= 1.5 * np.median(rows)
+        in_turn = (steps == 1) | ((periods[1:] % 100 == 1) & np.isin(ends, (12, 52, 53)))
+        if steps.size >= 8 and is_told and is_even and in_turn.mean() >= 0.95:
+            return year, part
+    return ()
+
+
+def _never_change(table: Table, dated: list[int]) -> bool:
+    """Whether the only dates are those of the file itself, such as the day of its export."""
+    return all(len(set(table.sample(column))) == 1 for column in dated)
+
+
+def _all_alike(table: Table, dated: list[int], options: ReadOptions) -> bool:
+    """Whether several columns give the same dates, written in different ways."""
+    try:
+        return len({read_date_columns(table, (c,), options).days.tobytes() for c in dated}) == 1
+    except InputError:
+        return False
+
+
+def _most_plausible(table: Table, dated: list[int], options: ReadOptions) -> int:
     names, cells = table.names, table.body.cells.T
     copies = {b for a, b in combinations(dated, 2) if np.array_equal(cells[a], cells[b])}
     dated = [column for column in dated if column not in copies]
@@ -88,9 +143,11 @@ def _most_plausible(table: Table, dated: list[int]) -> int:
     for narrowed in (dated, bare, varying, calendar, ends if only_a_range else []):
         if len(narrowed) == 1:
             return narrowed[0]
-    raise InputError(
-        f"several columns hold dates: {listing(repr(table.label(c)) for c in dated)}. "
-        "Choose one with --date-column."
+    if varying and _all_alike(table, varying, options):
+        return varying[0]
+    raise Question(
+        f"several columns hold dates: {listing(repr(table.label(c)) for c in dated)}.",
+        [choice(date_column=table.label(column)) for column in dated],
     )
 
 
@@ -108,10 +165,12 @@ def read_date_columns(table: Table, columns: tuple[int, ...], options: ReadOptio
         left, right = np.divmod(pairs, len(more))
         texts = texts.take(left).reset_index(drop=True) + "-" + more.take(right).to_numpy()
     header = " ".join(table.names[column] for column in columns)
+    if len(columns) == 2 and not says(header, vocabulary.WEEK | vocabulary.MONTH):
+        header += " week" if _whole_numbers(table, columns[1], 1, 12) is None else " month"
     dates = parse_dates(
         texts, header, options, lambda at: f"row {table.body.rows[np.argmax(index == at)]}"
     )
-    return Dates(dates.days[index], dates.weeks, dates.style, dates.months)
+    return replace(dates, days=dates.days[index])
 
 
 def week_column(table: Table, taken: Collection[int | None]) -> int | None:

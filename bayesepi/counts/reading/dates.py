@@ -4,7 +4,7 @@ import calendar
 import datetime as dt
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import WEEK_SYSTEMS, ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.errors import InputError
 
@@ -45,14 +46,15 @@ _TIME = (
     r"(?i)(?:[T ]|, ?)\d{1,2}:\d{2}(?::\d{2}(?:[.,]\d+)?)? ?(?:[ap]\.?m\.?|uhr)? ?"
     r"(?:Z|UTC|GMT|[A-Z]{3,4})? ?(?:[-+]\d{2}:?(?:\d{2})?)?$"
 )
+_BETWEEN = re.compile(r" ?(?:/|--|[-–—~_]) ?| (?:to|bis|au|al|a) ")
 _REMARK = re.compile(r" ?(\([a-z .]+\)|\*+)$")
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? ")
 _YEAR_FIRST = re.compile(r"x?(\d{4})(?:[-/._ 年] ?)(\d{1,2})(?:[-/._ 月] ?)(\d{1,2})[日.]?")
 _COMPACT = re.compile(r"((?:18|19|20|21)\d\d)(\d\d)(\d\d)(?:t\d{4,6}z?|\.0+)?")
 _TRIPLE = re.compile(r"x?(\d{1,2})[-/._] ?(\d{1,2})[-/._] ?(\d{4}|\d{2})")
-_WEEK_WORD = r"(?:w|wk|week|ew|kw|se|s(?=\d\d))"
+_WEEK_WORD = rf"(?:w|ew|se|s(?=\d\d)|{'|'.join(sorted(vocabulary.WEEK))})"
 _WEEKS = (
-    re.compile(rf"(?P<year>\d{{4}})[-/_, ]*{_WEEK_WORD}[-_ ]?(?P<week>\d{{1,2}})"),
+    re.compile(rf"(?:[a-z]+ )?(?P<year>\d{{4}})[-/_, ]*{_WEEK_WORD}[-_ ]?(?P<week>\d{{1,2}})"),
     re.compile(rf"{_WEEK_WORD}[-_ ]?(?P<week>\d{{1,2}})[-/_, ]+(?P<year>\d{{4}})"),
 )
 _BARE_WEEKS = (
@@ -74,6 +76,8 @@ class _Written:
     form: str
     numbers: tuple[int, ...]
     marked_iso: bool = False
+    # Whether it is the last day of a span, such as 2023-01-02/2023-01-08.
+    ends_span: bool = False
 
 
 @dataclass(frozen=True)
@@ -84,6 +88,8 @@ class Dates:
     weeks: bool
     style: str
     months: bool = False
+    # Whether the cells are spans of days, each read as its last.
+    spans: bool = False
 
 
 def iso(day: Any) -> str:
@@ -139,6 +145,8 @@ def _serial(text: str) -> _Written | None:
 def _read(text: str, *, numbers: bool, weeks: bool, months: bool) -> _Written | None:
     if len(text) > 60:
         return None
+    if in_brackets := re.search(r"\((\d{4}-W\d\d)\)$", text):
+        text = in_brackets[1]
     text = _WEEKDAY.sub("", _REMARK.sub("", vocabulary.plain(text)))
     if match := _YEAR_FIRST.fullmatch(text) or _COMPACT.fullmatch(text):
         return _Written("date", tuple(map(int, match.groups())))
@@ -151,7 +159,22 @@ def _read(text: str, *, numbers: bool, weeks: bool, months: bool) -> _Written | 
     for pattern in (*_MONTHS, *([_BARE_MONTH] if months else [])):
         if match := pattern.fullmatch(text):
             return _Written("month", (int(match["year"]), int(match["month"])))
-    return _named_month(text, months=months) or (_serial(text) if numbers else None)
+    serial = _serial(text) if numbers else None
+    return _named_month(text, months=months) or serial or _span_end(text)
+
+
+def _span_end(text: str) -> _Written | None:
+    """The second of two dates that are written alike, as in 2023-01-02/2023-01-08."""
+    middle = len(text) / 2
+    for mark in _BETWEEN.finditer(text) if len(text) > 14 else ():
+        if abs((mark.start() + mark.end()) / 2 - middle) <= 4:
+            first, last = (
+                _read(part, numbers=False, weeks=False, months=False)
+                for part in (text[: mark.start()], text[mark.end() :])
+            )
+            if first and last and first.form == last.form and last.form in ("date", "triple"):
+                return replace(last, ends_span=True)
+    return None
 
 
 def _ordinal(year: int, month: int, day: int) -> int:
@@ -214,7 +237,9 @@ def parse_dates(
         for position, cell in named.items():
             year, month = cell.numbers
             days[position] = _ordinal(year, month, calendar.monthrange(year, month)[1])
-    return Dates(days[index], bool(numbered), style, monthly)
+    if spans := any(cell.ends_span for cell in written if cell):
+        style = "spans of dates, read as their last days"
+    return Dates(days[index], bool(numbered), style, monthly, spans)
 
 
 def _in_order(triples: Sequence[_Written], order: str) -> Array:
@@ -232,11 +257,12 @@ def _date_order(triples: dict[int, _Written], describe: Callable[[int], str]) ->
     plausible = {o: readings[o] for o in spans if spans[o] <= max(60 * shortest, 366)}
     valid = {order: days for order, days in plausible.items() if (days > 0).all()}
     if len({days.tobytes() for days in valid.values()}) > 1:
-        (order, first), (other, second) = list(valid.items())[:2]
+        first, second = list(valid.values())[:2]
         at = int(np.argmax(first != second))
-        raise InputError(
+        raise Question(
             f"{describe(positions[at])} could be {iso(first[at])} or {iso(second[at])}, and no "
-            f"other date settles it. Give --date-order {order} or --date-order {other}."
+            "other date settles it.",
+            [choice(date_order=possible) for possible in valid],
         )
     if valid:
         return next(iter(valid))
@@ -285,9 +311,10 @@ def _week_system(header: str, weeks: dict[int, _Written], describe: Callable[[in
     # In French, an epidemiological week is ISO's in Africa and MMWR's in the Americas.
     if ("epi" in text and "semaine" not in text) != marked:
         return "iso" if marked else "mmwr"
-    raise InputError(
+    raise Question(
         f"{describe(next(iter(weeks)))} could be an ISO week (Monday to Sunday) or an MMWR week "
-        "(Sunday to Saturday). Give --week-system iso or --week-system mmwr."
+        "(Sunday to Saturday).",
+        [choice(week_system="iso"), choice(week_system="mmwr")],
     )
 
 

@@ -10,6 +10,7 @@ from collections import Counter
 
 import pandas as pd
 
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.grid import Grid, check_size, grid_of
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError
@@ -61,7 +62,9 @@ def delimited_grid(text: str, delimiter: str | None, record: Record) -> Grid:
             skipinitialspace=delimiter != "\t",
         ).iloc[1:]
     except pd.errors.ParserError as error:
-        raise InputError(_explain(str(error))) from None
+        others = ["tab" if other == "\t" else other for other in _DELIMITERS if other != delimiter]
+        choices = [choice(delimiter=other) for other in others]
+        raise Question(_explain(str(error)), choices) from None
     columns = [pd.factorize(values) for _, values in table.items()]
     for codes, texts in columns:
         _refuse_swallowed_rows(codes, texts, delimiter, width)
@@ -95,7 +98,7 @@ def _explain(message: str) -> str:
     if match := re.search(r"Expected (\d+) fields in line (\d+), saw (\d+)", message):
         return (
             f"row {int(match[2]) - 1} has {match[3]} cells, more than the rows above it. Put "
-            "quotes round any cell that holds the delimiter, or give the right --delimiter."
+            "quotes round any cell that holds the delimiter."
         )
     if match := re.search(r"EOF inside string starting at row (\d+)", message):
         return f"row {match[1]} opens a quotation mark that is never closed. Close or remove it."
@@ -125,9 +128,9 @@ def decode(data: bytes, encoding: str | None, record: Record) -> str:
     except UnicodeError as error:
         if chosen or not (chosen := _guess(data)):
             line = data.count(b"\n", 0, getattr(error, "start", 0)) + 1
-            raise InputError(
-                f"line {line} is not {chosen or 'UTF-8'} text. Save the file as UTF-8 CSV, or "
-                "name its encoding with --encoding."
+            raise Question(
+                f"line {line} is not {chosen or 'UTF-8'} text. Save the file as UTF-8 CSV.",
+                [choice("check the names", encoding=page) for page in ("cp1252", "gb18030")],
             ) from None
         record.notice(
             f"The file is not UTF-8, and was read as {chosen}. If names look wrong, give "
@@ -137,9 +140,10 @@ def decode(data: bytes, encoding: str | None, record: Record) -> str:
     text = text.rstrip("\x00\x1a")
     if "\x00" in text:
         line = text.count("\n", 0, text.index("\x00")) + 1
-        raise InputError(
-            f"this is not a text table: line {line} holds a zero byte. Remove it, save the file "
-            "as CSV, xlsx or Parquet, or name its encoding with --encoding."
+        raise Question(
+            f"this is not a text table: line {line} holds a zero byte. Remove it, or save the file "
+            "as CSV, xlsx or Parquet.",
+            [choice(encoding=wide) for wide in ("utf-16-le", "utf-16-be")],
         )
     record.facts["Encoding"] = chosen or "utf-8"
     return text.lstrip("\ufeff")

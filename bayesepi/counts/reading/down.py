@@ -3,28 +3,35 @@
 import re
 from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
-from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import vocabulary
-from bayesepi.counts.reading.columns import Roles, assign_roles
+from bayesepi.counts.options import WEEK_SYSTEMS, ReadOptions
+from bayesepi.counts.questions import Question, choice
+from bayesepi.counts.reading import spellings, vocabulary
+from bayesepi.counts.reading.columns import Roles, assign_roles, no_counts
 from bayesepi.counts.reading.date_column import (
     choose_date_columns,
     days_to_week_end,
+    holds_dates,
     read_date_columns,
     week_column,
 )
 from bayesepi.counts.reading.dates import NO_DATE
+from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
+from bayesepi.counts.reading.hints import hint_of
 from bayesepi.counts.reading.line_list import count_cases, event_and_report, report_days
-from bayesepi.counts.reading.measures import Measure, Reading, read_figures, read_population
+from bayesepi.counts.reading.measures import Reading, read_measure, read_population
 from bayesepi.counts.reading.numbers import MISSING
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.rows import check_regions, drop_rows, regions_without_totals
+from bayesepi.counts.reading.rows import check_regions, drop_rows, groups_of, regions_without_totals
+from bayesepi.counts.reading.signals import classify
+from bayesepi.counts.reading.structure import numbers_in
 from bayesepi.counts.reading.triangle import (
     as_versions,
     dates_after,
@@ -33,18 +40,18 @@ from bayesepi.counts.reading.triangle import (
     report_column,
 )
 from bayesepi.counts.reading.vocabulary import Meaning
-from bayesepi.errors import InputError, check_known, counted, listing
+from bayesepi.errors import InputError, counted, listing
 
 _NOTE = re.compile(r"[#*†]|(sources?|notes?|quelle|fuente|数据来源|注)\b|.*[:：]$", re.IGNORECASE)
 _HINTS = {
-    r"\d{4}[-/]?\d\d": " If it is a week, give --week-system. If a month, head its column 'month'.",
+    r"\d{4}[-/]?\d\d": " If it is a month, head its column 'month'.",
     r"\d\d?": " If the year has a column of its own, head the two 'year' and 'week' or 'month'.",
 }
 
 
 def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     """Read a table that has a column of dates."""
-    versions = report_column(table, options)
+    versions, named_by_user = report_column(table, options), options.date_column is not None
     if options.date_column is not None and versions == table.column(options.date_column):
         versions = None
     of_cases = options.layout == "line-list" or (options.layout is None and not has_counts(table))
@@ -61,7 +68,10 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
         raise _not_a_date(table, 0, date_columns)
     header = " ".join(table.names[column] for column in date_columns)
     taken = {*date_columns, *other_dates, versions}
-    if not dates.weeks and (weeks := week_column(table, {*date_columns, versions})) is not None:
+    if (
+        not (dates.weeks or dates.spans)
+        and (weeks := week_column(table, {*date_columns, versions})) is not None
+    ):
         shift = days_to_week_end(table.keep(dated), weeks, header, dates.days[dated], options)
         if shift is not None and options.dated_by is None:
             dates = replace(dates, days=dates.days + shift * dated, weeks=True)
@@ -74,20 +84,27 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     if versions is not None:
         # A triangle often gives its delays beside its report dates.
         taken |= {column for column in range(len(table.names)) if is_delay(table, column)}
-    roles = assign_roles(table.keep(dated), dates.days[dated], taken, options, record)
-    _account_for_undated(table, dated, date_columns, roles, record)
-    table, day = table.keep(dated), dates.days[dated]
+    whole, table, day = table, table.keep(dated), dates.days[dated]
+    when = day if versions is None else groups_of([day, table.body.cells[:, versions]], day.size)
+    roles = assign_roles(table, day, when, taken, options, record)
+    if roles.layout == "line-list" and not named_by_user:
+        _refuse_mostly_undated(whole, dated, date_columns[0], [*other_dates, versions])
+    _account_for_undated(whole, dated, date_columns, roles, record)
 
     line_list = roles.layout == "line-list"
     keep, region, regions = regions_without_totals(
-        table, roles.region, record, line_list=line_list, by_age=roles.by_age
+        table, roles.region, options, record, line_list=line_list, by_age=roles.by_age
     )
     table, day = table.keep(keep), day[keep]
     ends = {"start": vocabulary.START, "end": vocabulary.END}
     end = next((name for name, words in ends.items() if vocabulary.says(header, words)), None)
+    end = "end" if dates.spans else end
     reading = Reading(
         table, regions, record.ignored, weeks=dates.weeks, months=dates.months, dated_by=end
     )
+    spellings.note_codes(reading, roles.code, region)
+    if line_list:
+        region = spellings.joined_cases(reading, region, options, record)
     record.facts["Layout"] = roles.layout + (", versioned" if versions is not None else "")
     if versions is not None:
         if is_delay(table, versions):
@@ -118,11 +135,15 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
         reading.population = read_population(table, roles.population, region, options, record)
     if line_list:
         count_cases(reading, roles, region, day, record)
-    elif roles.layout == "long":
+        classify(reading, options, record)
+        return reading
+    if roles.layout == "long":
         _read_long(reading, roles, region, day, options, record)
     else:
         _read_region_columns(reading, roles, day, options, record)
-    if versions is not None and not line_list:
+    classify(reading, options, record)
+    spellings.join_series(reading, options, record)
+    if versions is not None:
         as_versions(reading, table.label(versions), options, record)
     return reading
 
@@ -131,10 +152,28 @@ def _not_a_date(table: Table, row: int, columns: tuple[int, ...]) -> InputError:
     text = "-".join(table.text(row, list(columns)))
     fault = f"holds {text!r}, which is not a date or week that exists" if text else "has no date"
     hint = next((hint for form, hint in _HINTS.items() if re.fullmatch(form, text)), "")
-    return InputError(
+    others = [c for c in range(len(table.names)) if c not in columns and holds_dates(table, c)]
+    choices = [choice(week_system=system) for system in WEEK_SYSTEMS]
+    choices += [choice(date_column=table.label(column)) for column in others]
+    return Question(
         f"{table.place(row, columns[-1])} {fault}. Correct it to a form such as 2020-01-31, or "
-        f"remove the row.{hint}"
+        f"remove the row.{hint}",
+        choices,
     )
+
+
+def _refuse_mostly_undated(
+    table: Table, dated: Array, column: int, others: list[int | None]
+) -> None:
+    """A line list is not read by a date that most of its cases lack, if they have another."""
+    filled = (table.body.cells != BLANK).mean(axis=0)
+    fuller = [c for c in others if c is not None and filled[c] > 1.5 * dated.mean()]
+    if dated.mean() < 0.5 and fuller:
+        choices = [choice(date_column=table.label(other)) for other in fuller]
+        choices.append(choice("the others are left out", date_column=table.label(column)))
+        raise Question(
+            f"{table.label(column)!r} dates only {dated.sum():,} of {dated.size:,} cases.", choices
+        )
 
 
 def _account_for_undated(
@@ -148,7 +187,11 @@ def _account_for_undated(
         texts, index = table.distinct(columns[0])
         unknown = texts.str.lower().str.fullmatch(MISSING).to_numpy()[index]
         drop_rows(table, unknown, "cases with no date", record)
-    for row in np.flatnonzero(~dated & ~unknown).tolist():
+    for row in (
+        []
+        if _are_totals(table, dated, columns, roles)
+        else np.flatnonzero(~dated & ~unknown).tolist()
+    ):
         cells = table.body.text(table.body.cells[row])
         if dated[row:].any() and all(cells[c] == table.names[c] != "" for c in columns):
             raise InputError(
@@ -171,13 +214,22 @@ def _is_note_or_total(cells: list[str]) -> bool:
     )
 
 
+def _are_totals(table: Table, dated: Array, columns: tuple[int, ...], roles: Roles) -> bool:
+    """Whether the rows with words for a date add up to the others, whatever the words are."""
+    labels = set(table.text(~dated, columns[0]))
+    if not roles.figures or len(labels) > 1 or re.search(r"\d|^$", labels.pop()):
+        return False
+    values = numbers_in(table, roles.figures[0])
+    return bool(0 < np.nansum(values[~dated]) == np.nansum(values[dated]))
+
+
 def _sums_the_rest(table: Table, row: int, dated: Array, roles: Roles) -> bool:
     """An unlabelled last row that holds the sum of a column of counts."""
-    if dated[row:].any() or not roles.counts:
+    if dated[row:].any() or not roles.figures:
         return False
-    texts, index = table.distinct(roles.counts[0])
+    texts, index = table.distinct(roles.figures[0])
     values = pd.to_numeric(texts, errors="coerce").to_numpy()[index]
-    words_only = not any(map(is_number, table.text(row, slice(roles.counts[0]))))
+    words_only = not any(map(is_number, table.text(row, slice(roles.figures[0]))))
     return words_only and bool(values[row] == np.nansum(values[dated]))
 
 
@@ -186,87 +238,58 @@ def _read_long(
 ) -> None:
     table = reading.table
     labels, label_of_row = table.signal_labels(roles.signal)
-    remedy = "Name the columns with --count-column, or check --signal-column and --layout."
-    signals = len(labels) * len(roles.counts)
-    limits.refuse_above(signals, limits.SIGNALS, "The number of signals", remedy)
-    known = []
+    figures = roles.figures
+    if len(labels) * len(figures) > limits.SIGNALS:
+        asked = (None, options.signal)
+        figures = [c for c in figures if not hint_of(table.names[c]) or table.names[c] in asked]
+        record.ignored |= {table.label(c): "not needed" for c in roles.figures if c not in figures}
+    if (signals := len(labels) * len(figures)) > limits.SIGNALS:
+        raise Question(
+            f"the number of signals is {signals:,}, past the limit of {limits.SIGNALS:,}.",
+            [choice(count_column=[table.names[column]]) for column in figures[:3]],
+        )
     # A hub's signal is named for its disease only if the table has several.
     plainly = [names[-1] for label in labels if (names := vocabulary.signals_of_label(label))]
     for index, label in enumerate(labels):
         rows = np.flatnonzero(label_of_row == index)
-        if roles.signal is not None and not label:
-            raise InputError(f"{table.place(rows[0], roles.signal)} names no signal. Fill it in.")
+        if roles.signal and not label:
+            raise Question(
+                f"{table.place(rows[0], roles.signal[0])} names no signal. Fill it in.",
+                [choice(signal_column="none")],
+            )
         if vocabulary.is_population(label):
-            people, column = table.keep(rows), roles.counts[0]
+            people, column = table.keep(rows), roles.figures[0]
             reading.population = read_population(people, column, region[rows], options, record)
             continue
-        asked = vocabulary.unit_in(label) and (
-            len(labels) == 1 or options.signal in (label, vocabulary.meaning(label).signal)
-        )
-        if (what := vocabulary.not_a_count(label)) and not asked:
-            if options.signal == label:
-                raise InputError(
-                    f"{label!r} is {what}, which is not read. Choose another --signal."
-                )
-            record.ignored[label] = what
-            continue
         hub_names = vocabulary.signals_of_label(label)
-        for column in roles.counts:
-            header = f"{label} {table.names[column]}".strip()
-            meaning = table.meaning(header)
-            if hub_names and len(roles.counts) == 1:
+        places = (region, day) if rows.size == day.size else (region[rows], day[rows])
+        for column in figures:
+            name = table.names[column]
+            header, cells = f"{label} {name}".strip(), (rows, np.broadcast_to(column, rows.shape))
+            measure = read_measure(table, header, cells, *places, options)
+            meaning = measure.meaning
+            if (
+                hub_names
+                and not hint_of(name)
+                and sum(not hint_of(table.names[c]) for c in figures) == 1
+            ):
                 meaning = replace(meaning, signal=hub_names[plainly.count(hub_names[1]) == 1])
-            unit = vocabulary.unit_in(header)
-            known += (
-                aliases := [meaning.signal, label or header]
-                if hub_names or unit
-                else [meaning.signal]
+            reading.measures.append(
+                replace(measure, meaning=meaning, label=label or header, column=name)
             )
-            if options.signal not in (None, *aliases):
-                continue
-            columns = np.broadcast_to(column, rows.shape)
-            try:
-                value, withheld = read_figures(
-                    table, rows, columns, options, record, rates=bool(unit)
-                )
-            except InputError as error:
-                # An unrecognised column that does not parse is probably not a column of counts.
-                if column not in roles.doubtful:
-                    raise
-                record.ignored[header] = f"not counts: {str(error).split('. ')[0]}"
-                continue
-            # A column that the user names as counts is taken as such, if it can be.
-            unit = None if options.count_column and not np.nansum(value % 1) else unit
-            measure = Measure(
-                header,
-                meaning,
-                region[rows],
-                day[rows],
-                value,
-                rows,
-                withheld,
-                label or header,
-                unit,
-            )
-            reading.measures.append(measure)
-    if options.signal is not None:
-        check_known("signal", [options.signal], known)
-    if not known and roles.signal is not None and labels[0] in record.ignored:
-        raise InputError(
-            f"no rows hold counts: {labels[0]!r} was taken for {record.ignored[labels[0]]}. If it "
-            "does count events, give --signal-column none."
-        )
+    if not reading.measures:
+        raise no_counts(table, roles.figures)
 
 
 def _read_region_columns(
     reading: Reading, roles: Roles, day: Array, options: ReadOptions, record: Record
 ) -> None:
     table = reading.table
-    check_regions(len(roles.counts))
+    check_regions(len(roles.figures))
     places: dict[str, int] = {}
     by_signal: dict[Meaning, list[tuple[int, int]]] = defaultdict(list)
     headers = {}
-    for column in roles.counts:
+    for column in roles.figures:
         header, place = vocabulary.split_place(table.names[column])
         if vocabulary.is_total(place) or not place:
             record.ignored[table.label(column)] = "a total"
@@ -280,10 +303,13 @@ def _read_region_columns(
             f"The columns were read as regions: {listing(places, 4)}. If they are different "
             "counts of one place, give --layout long."
         )
-    for meaning, members in by_signal.items():
-        columns, regions = (np.repeat(part, day.size) for part in zip(*members, strict=True))
-        rows = np.tile(np.arange(day.size), len(members))
-        value, withheld = read_figures(table, rows, columns, options, record)
-        measure = Measure(headers[meaning], meaning, regions, day[rows], value, rows, withheld)
-        reading.measures.append(measure)
+    if not by_signal:
+        raise no_counts(table, roles.figures)
+    labels, label_of_row = table.signal_labels(roles.signal)
+    for (meaning, members), (index, label) in product(by_signal.items(), enumerate(labels)):
+        own = np.flatnonzero(label_of_row == index)
+        columns, regions = (np.repeat(part, own.size) for part in zip(*members, strict=True))
+        rows, header = np.tile(own, len(members)), f"{label} {headers[meaning]}".strip()
+        measure = read_measure(table, header, (rows, columns), regions, day[rows], options)
+        reading.measures.append(measure if label else replace(measure, meaning=meaning))
         record.used[f"{table.label(members[0][0])} … {table.label(members[-1][0])}"] = "regions"

@@ -1,6 +1,5 @@
 """Rows that speak of the same region and date."""
 
-import shlex
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +9,13 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.counts.aggregates import aggregates
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import WHOLE_AREA, groups_of
-from bayesepi.errors import InputError, counted, listing
+from bayesepi.errors import counted, listing
 
 _ARRAYS = ("region", "day", "value", "row", "withheld")
 _MOST_NAMED, _MOST_GROUPS = 5, 150
@@ -81,7 +81,7 @@ def _without_parts(measure: Measure, reading: Reading, column: int, record: Reco
     names, key = list(names), pd.factorize(_key(measure))[0]
     values = np.zeros((len(names), key.max() + 1))
     np.add.at(values, (group, key), np.nan_to_num(measure.value))
-    sums = aggregates(values, names)
+    sums = {} if measure.unit or measure.kind not in (None, "level") else aggregates(values, names)
     whole = [name for name in names if vocabulary.is_everyone(name)]
     whole += [name for name, parts in sums.items() if len(parts) + len(sums) == len(names)]
     label = reading.table.label(column)
@@ -116,7 +116,7 @@ def one_row_each(
     # Rows of different strata can hold equal counts by chance, so their labels are compared too.
     table, labels = reading.table, _labels(reading)
     if options.duplicates != "sum":
-        others = {other.header for other in reading.measures} - {measure.header}
+        others = {other.header for other in (*reading.measures, *reading.beside)} - {measure.header}
         counts = [
             c for c, name in enumerate(table.names) if name in others and not table.dates_as_columns
         ]
@@ -131,16 +131,9 @@ def one_row_each(
     description = _describe(subset(measure, clashing), reading)
     if options.duplicates is None:
         first = measure.row[keys == keys[clashing.argmax()]]
-        differing = [table.label(c) for c in labels if len(set(table.body.cells[first, c])) > 1]
-        guessed = [other.header for other in reading.measures if not other.meaning.recognised]
-        if len(guessed) > 1 and not (options.count_column or table.dates_as_columns):
-            # Codes of regions, ages and cases would be added up with the counts.
-            raise InputError(
-                f"{description}. The headers {listing(map(repr, guessed), 4)} do not say which "
-                "are counts. Name those with --count-column and any regions with --region-column, "
-                "or give --layout line-list if each row is one case."
-            )
-        raise InputError(f"{description}. {_remedy(differing, reading, record)}")
+        differing = [c for c in labels if len(set(table.body.cells[first, c])) > 1]
+        differing = list(dict.fromkeys([*_strata(measure, reading), *differing]))
+        raise _question(description, differing, measure, reading, options, record)
     record.notice(f"{description[0].upper()}{description[1:]}. Took the {options.duplicates}.")
     if options.duplicates == "sum":
         sums = pd.Series(measure.value).groupby(keys).transform("sum", skipna=False)
@@ -150,20 +143,49 @@ def one_row_each(
     return subset(measure, ~keys.duplicated(kept).to_numpy())
 
 
-def _remedy(differing: list[str], reading: Reading, record: Record) -> str:
-    settle = "Correct the table, or give --duplicates first, last or sum."
+def _question(
+    description: str,
+    differing: list[int],
+    measure: Measure,
+    reading: Reading,
+    options: ReadOptions,
+    record: Record,
+) -> Question:
+    """What to ask about rows that clash. `differing` are the columns that tell them apart."""
+    table = reading.table
+    counts = [other for other in reading.measures if not (other.unit or other.kind)]
+    guessed = [other.column for other in counts if not other.meaning.recognised]
+    guessed = list(dict.fromkeys(guessed))
+    if len(guessed) > 1 and not (options.count_column or table.dates_as_columns or differing):
+        # Codes of regions, ages and cases would be added up with the counts.
+        choices = [choice("each row is one case", layout="line-list")]
+        choices += [choice(region_column=[header]) for header in guessed[:3]]
+        choices += [choice(count_column=[header]) for header in guessed[:3]]
+        cause = f"The headers {listing(map(repr, guessed), 4)} do not say which are counts."
+        return Question(f"{description}. {cause}", choices)
+    is_additive = not measure.unit and measure.kind in (None, "level")
+    add_up = [choice("the rows are added up", duplicates="sum")] if is_additive else []
+    keep_one = [choice(f"the {end} row is right", duplicates=end) for end in ("last", "first")]
     if not differing:
-        unnamed = "No column names regions: add one if these rows are of different places. "
-        return unnamed * (reading.regions == [WHOLE_AREA]) + settle
-    differ = f"They differ in {listing(map(repr, differing), 3)}"
-    if record.ignored.get(differing[0]) == "another date":
-        return f"{differ}, which --as-of-column can read as versions. {settle}"
+        unnamed = " No column names regions: add one if these rows are of different places."
+        return Question(
+            f"{description}.{unnamed * (reading.regions == [WHOLE_AREA])}", keep_one + add_up
+        )
+    names = [table.label(column) for column in differing]
+    cause = f"{description}. They differ in {listing(map(repr, names), 3)}."
+    if record.ignored.get(names[0]) == "another date":
+        return Question(cause, [choice("versions", as_of_column=names[0]), *keep_one, *add_up])
+    if differing[0] not in _strata(measure, reading):
+        return Question(cause, keep_one + add_up)
     regions = [name for name, role in record.used.items() if role == "region"]
-    apart = " ".join(f"--region-column {shlex.quote(name)}" for name in (*regions, differing[0]))
-    return (
-        f"{differ}. If those are groups, add them up with --duplicates sum, or keep them apart "
-        f"with {apart}. If one row corrects another, give --duplicates last."
-    )
+    groups = list(table.body.distinct(table.body.cells[measure.row, differing[0]])[0])
+    choices = [*add_up, choice("the groups are kept apart", region_column=[*regions, names[0]])]
+    if "signal" not in record.used.values() and not table.is_numeric(differing[0]):
+        choices.append(choice("each group is a signal", signal_column=names[0]))
+    choices += [choice(where=[f"{names[0]}={group}"]) for group in groups[:3]]
+    # Where most rows have a twin, they are groups, and keeping one would lose the others.
+    is_rare = pd.Index(_key(measure)).duplicated().mean() < 0.2
+    return Question(cause, choices + keep_one[:1] if is_rare else choices)
 
 
 def _describe(clashes: Measure, reading: Reading) -> str:

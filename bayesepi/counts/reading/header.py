@@ -2,25 +2,28 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, takewhile
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.dates import looks_like_date
 from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.numbers import MISSING, NUMBER_LIKE
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.vocabulary import Meaning
-from bayesepi.errors import InputError, unknown_name
+from bayesepi.errors import InputError, check_known, unknown_name
 
 _ROWS_SEARCHED = 100
 _CELLS_SAMPLED = 200
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,7 @@ class Table:
     signal: str
     # Whether it was made from a triangle with a column for each delay or report.
     melted: bool = False
+    _samples: dict[int, list[str]] = field(default_factory=dict, init=False, compare=False)
 
     def column(self, name: str) -> int:
         """The column that the user named, in any letter case or spacing."""
@@ -58,13 +62,21 @@ class Table:
         meaning = vocabulary.meaning(header)
         return replace(meaning, signal=meaning.signal or self.signal)
 
-    def signal_labels(self, column: int | None) -> tuple[list[str], Array]:
-        """A signal column's labels, and each row's. Labels that differ only in spelling are one."""
-        if column is None:
-            return [""], np.zeros(len(self.body.cells), dtype=int)
-        written, index = self.distinct(column)
-        remedy = "Name the right column with --signal-column, or give it 'none'."
-        limits.refuse_above(len(written), limits.SIGNALS, "The number of signals", remedy)
+    def signal_labels(self, columns: Sequence[int]) -> tuple[list[str], Array]:
+        """The labels that some columns give together, and each row's. Spelling is set aside."""
+        index = np.zeros(len(self.body.cells), dtype=int)
+        written = [""]
+        for column in columns:
+            texts, codes = self.distinct(column)
+            index, pairs = pd.factorize(index * len(texts) + codes)
+            if len(pairs) > limits.SIGNALS:
+                raise Question(
+                    f"the number of signals in {self.label(column)!r} is {len(pairs):,}, past the "
+                    f"limit of {limits.SIGNALS:,}.",
+                    [choice(signal_column="none")],
+                )
+            parts = zip(*np.divmod(pairs, len(texts)), strict=True)
+            written = [f"{written[earlier]} {texts[own]}".strip() for earlier, own in parts]
         first: dict[tuple[str, ...], str] = {}
         spelled = [first.setdefault(vocabulary.words(label), label) for label in written]
         labels = list(first.values())
@@ -89,10 +101,15 @@ class Table:
 
     def sample(self, column: int) -> list[str]:
         """Cells that hold something, from all down the column."""
-        codes = self.body.cells[:, column]
-        codes = codes[codes != BLANK]
-        texts = self.body.text(codes[:: max(len(codes) // _CELLS_SAMPLED, 1)])
-        return [text for text in texts if not re.fullmatch(MISSING, text.lower())]
+        if column not in self._samples:
+            codes = self.body.cells[:, column]
+            codes = codes[codes != BLANK]
+            # A stride that shares a factor with the number of groups would see only some of them.
+            spread = np.arange(_CELLS_SAMPLED) * _GOLDEN_RATIO % 1
+            rows = np.unique((spread * codes.size).astype(int))
+            texts = self.body.text(codes if codes.size <= 2 * _CELLS_SAMPLED else codes[rows])
+            self._samples[column] = [t for t in texts if not re.fullmatch(MISSING, t.lower())]
+        return self._samples[column]
 
     def is_numeric(self, column: int) -> bool:
         """Whether the column mostly holds numbers."""
@@ -101,6 +118,8 @@ class Table:
 
     def keep(self, rows: Array) -> "Table":
         """Some of the rows."""
+        if rows.dtype == bool and rows.all():
+            return self
         return replace(self, body=self.body.keep(rows))
 
 
@@ -141,6 +160,20 @@ def find_table(grid: Grid, options: ReadOptions, record: Record, file_name: str 
     titles = [file_name or "", *map(" ".join, top[:at])]
     signal = options.signal_name or vocabulary.signal_in_titles(titles)
     return Table(names, body, int(grid.rows[at]), across, signal)
+
+
+def rows_where(table: Table, conditions: Sequence[str], record: Record) -> Table:
+    """The rows that meet each COLUMN=TEXT. Texts that are given for one column are alternatives."""
+    wanted: dict[int, list[str]] = {}
+    for name, _, text in (condition.partition("=") for condition in conditions):
+        wanted.setdefault(table.column(name), []).append(text)
+    for column, texts in wanted.items():
+        written, index = table.distinct(column)
+        check_known(f"text in {table.label(column)!r}:", texts, list(written))
+        table = table.keep(written.isin(texts).to_numpy()[index])
+    if wanted:
+        record.facts["Rows"] = f"{len(table.body.cells):,}, where {' and '.join(conditions)}"
+    return table
 
 
 def _comment_rows(top: list[list[str]]) -> int:

@@ -7,9 +7,10 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.counts import dataset
-from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.options import COUNT_KINDS
+from bayesepi.counts.questions import Choice, Question, choice
 from bayesepi.counts.reading.record import Record
-from bayesepi.errors import InputError, listing, unknown_name
+from bayesepi.errors import listing
 
 # New counts are noisy: a run of this many changes with hardly a fall is a running total.
 _LONG_RUN = 25
@@ -24,6 +25,9 @@ class Candidate:
     header: str
     hint: str | None
     values: Array
+    # The kind that the user gave.
+    stated: str | None = None
+    column: str = ""
 
 
 def _evidence(values: Array) -> str:
@@ -56,47 +60,61 @@ def _agree(new: Array, total: Array) -> Array:
 
 
 def settle_kinds(
-    signals: Mapping[str, Sequence[Candidate]], options: ReadOptions, record: Record
-) -> dict[str, tuple[Candidate, str]]:
-    """For each signal, the figures to use and their kind."""
-    for entry in options.kind:
-        if (name := entry.rpartition("=")[0]) and name not in signals and options.signal is None:
-            raise unknown_name("signal in --kind", name, signals)
+    signals: Mapping[str, Sequence[Candidate]], record: Record
+) -> tuple[dict[str, tuple[Candidate, str]], dict[str, Question]]:
+    """For each signal, the figures to use and their kind; or else the question that it raises."""
     settled: dict[str, tuple[Candidate, str]] = {}
     silent: dict[str, tuple[Candidate, str]] = {}
+    questions: dict[str, Question] = {}
     for signal, candidates in signals.items():
-        given = options.kind_of(signal)
-        if len(candidates) > 1:
-            settled[signal] = _one_of_two(signal, candidates, given, record)
-        elif given:
-            settled[signal] = candidates[0], given
-        elif kind := _by_header(signal, candidates[0], evidence := _evidence(candidates[0].values)):
-            settled[signal] = candidates[0], kind
-        else:
-            silent[signal] = candidates[0], evidence
+        first = candidates[0]
+        try:
+            if len(candidates) > 1:
+                settled[signal] = _one_of_two(signal, candidates, record)
+            elif first.stated:
+                settled[signal] = first, first.stated
+            elif kind := _by_header(signal, first, evidence := _evidence(first.values)):
+                settled[signal] = first, kind
+            else:
+                silent[signal] = first, evidence
+        except Question as question:
+            questions[signal] = question
     clear = {evidence for _, evidence in silent.values()} & {"new", "cumulative"}
     for signal, (candidate, evidence) in silent.items():
-        settled[signal] = candidate, _by_values(signal, evidence, clear)
-        if settled[signal][1] == "cumulative":
+        if (kind := _by_values(evidence, clear)) is None:
+            cause = (
+                f"{signal} could be new counts or a running total: no header says which, and the "
+                "figures fit both."
+            )
+            # Columns that are headed alike are answered together.
+            together = len(silent) == len(signals) and not clear
+            questions[signal] = Question(cause, _either_kind(signal, together))
+            continue
+        settled[signal] = candidate, kind
+        if kind == "cumulative":
             record.notice(
                 f"No header says so, but {signal} was read as cumulative, because it hardly ever "
-                "falls. If it is new counts, give --kind new."
+                f"falls. If it is new counts, give {_either_kind(signal, len(signals) == 1)[0].flags}."
             )
-    return {signal: settled[signal] for signal in signals}
+    return {signal: settled[signal] for signal in signals if signal in settled}, questions
+
+
+def _either_kind(signal: str, for_all: bool = False) -> list[Choice]:
+    return [choice(kind=[kind if for_all else f"{signal}={kind}"]) for kind in COUNT_KINDS]
 
 
 def _by_header(signal: str, candidate: Candidate, evidence: str) -> str | None:
     if candidate.hint == "cumulative" and evidence == "new" and not (candidate.values < 0).any():
-        raise InputError(
-            f"{candidate.header!r} is headed as cumulative, but rises and falls like new counts. "
-            f"Give --kind {signal}=new or --kind {signal}=cumulative."
+        raise Question(
+            f"{candidate.header!r} is headed as cumulative, but rises and falls like new counts.",
+            _either_kind(signal),
         )
     if candidate.hint == "total":
         return "cumulative" if evidence in ("cumulative", "rising", "either") else None
     return candidate.hint
 
 
-def _by_values(signal: str, evidence: str, clear: set[str]) -> str:
+def _by_values(evidence: str, clear: set[str]) -> str | None:
     """Columns that are headed alike are of one kind, so a doubtful one may follow a clear one."""
     if evidence in ("new", "cumulative"):
         return evidence
@@ -104,17 +122,15 @@ def _by_values(signal: str, evidence: str, clear: set[str]) -> str:
         return "cumulative"
     if evidence == "either" or (clear == {"new"} and evidence == "unclear"):
         return "new"
-    raise InputError(
-        f"{signal} could be new counts or a running total: no header says which, and the figures "
-        "fit both. Give --kind new or --kind cumulative."
-    )
+    return None
 
 
 def _one_of_two(
-    signal: str, candidates: Sequence[Candidate], given: str | None, record: Record
+    signal: str, candidates: Sequence[Candidate], record: Record
 ) -> tuple[Candidate, str]:
     """A signal that the table gives both new and cumulative."""
     headers = listing(repr(candidate.header) for candidate in candidates)
+    given = candidates[0].stated
     rank = {"new": 0, None: 1, "total": 2, "cumulative": 3}
     new, total = sorted(candidates, key=lambda candidate: rank[candidate.hint])[:2]
     if new.hint == total.hint and _agree(total.values, new.values).all():
@@ -123,12 +139,16 @@ def _one_of_two(
     headed_apart = new.hint == "new" != total.hint or rank[total.hint] > 1 >= rank[new.hint]
     overlap = (~np.isnan(new.values) & ~np.isnan(total.values)).any()
     if len(candidates) > 2 or not overlap or not (headed_apart or agree.all()):
-        raise InputError(f"{headers} all count {signal}. Choose one with --count-column.")
+        columns = dict.fromkeys(candidate.column for candidate in candidates)
+        choices = [choice(count_column=[column]) for column in columns if column]
+        if len(columns) < len(candidates):
+            choices = [choice(signal=candidate.header) for candidate in candidates]
+        raise Question(f"{headers} all count {signal}.", choices)
     if not given and not agree.all():
-        raise InputError(
+        raise Question(
             f"{new.header!r} is not the rise in {total.header!r}: they differ on "
-            f"{np.count_nonzero(~agree):,} of their dates. Choose with --kind new or --kind "
-            "cumulative."
+            f"{np.count_nonzero(~agree):,} of their dates.",
+            _either_kind(signal),
         )
     # Totals cover gaps and earlier cases. With neither, prefer new counts: they keep the first day.
     same = np.array_equal(np.nancumsum(new.values, axis=1), total.values)

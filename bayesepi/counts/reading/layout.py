@@ -2,16 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from itertools import permutations
 
+import numpy as np
 import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading import evidence, structure, vocabulary
 from bayesepi.counts.reading.header import Table
+from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.rows import distinct_rows
 from bayesepi.counts.reading.vocabulary import meaning, says
 
 _OF_A_CASE = frozenset(["case", "patient", "person", "no", "number"])
+_MOST_COMPARED = 12
+_OF_A_POPULATION = (Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION, Hint.DATE_PART)
 
 
 def identifies_case(name: str) -> bool:
@@ -20,14 +25,64 @@ def identifies_case(name: str) -> bool:
     return bool(terms - {"number"}) and terms <= vocabulary.IDENTIFIER | _OF_A_CASE
 
 
+def lists_people(table: Table) -> bool:
+    """Whether each row has a number of its own and an exact age, and nothing that could be counts.
+
+    Registers code every answer as a number, under headers such as TIP_CAS that seem to name cases.
+    """
+    columns = [c for c in range(len(table.names)) if table.is_numeric(c)]
+    different = {column: len(set(table.sample(column))) for column in columns}
+    ages = [c for c in columns if says(table.names[c], vocabulary.AGE) and different[c] > 15]
+    headed = {c: meaning(table.names[c]) for c in columns if meaning(table.names[c]).recognised}
+    coded = (
+        different[c] <= 5 and said.signal and not vocabulary.is_usual_signal(said.signal)
+        for c, said in headed.items()
+    )
+    if not ages or not all(coded):
+        return False
+    rows = len(table.body.cells)
+    return any(pd.unique(table.body.cells[:, column]).size == rows for column in columns)
+
+
 def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -> str:
-    """The layout, given the columns that may be counts, and whether others key the rows."""
-    if _is_line_list(table, day, counts):
-        return "line-list"
+    """Whether the columns that may be `counts` are signals or regions. Others may key the rows."""
     if keyed or len(counts) < 2 or _dates_are_shared(table, day):
         return "long"
     names = [table.names[column] for column in counts]
-    return "regions-as-columns" if _name_places(names) else "long"
+    are_regions = _name_places(names) and not _differ_in_kind(table, day, counts)
+    return "regions-as-columns" if are_regions else "long"
+
+
+def are_regions_of_signals(table: Table, counts: Sequence[int]) -> bool:
+    """Whether, beside a column that names each row's signal, the other headers are all places."""
+    names = [table.names[column] for column in counts]
+    are_proper = all(name[:1].isupper() and "_" not in name for name in names)
+    return (
+        len(names) > 2
+        and are_proper
+        and _name_places(names)
+        and not any(map(vocabulary.names_a_signal, names))
+    )
+
+
+def _differ_in_kind(table: Table, day: Array, counts: Sequence[int]) -> bool:
+    """Whether the columns are too unlike to be one signal in different places."""
+    if len(counts) > _MOST_COMPARED or any(
+        vocabulary.names_a_signal(table.names[c]) for c in counts
+    ):
+        return False
+    order = np.argsort(day, kind="stable")
+    columns = [structure.numbers_in(table, column)[order][None] for column in counts]
+    fractions = [evidence.fraction_share(values) for values in columns if np.nansum(values)]
+    if min(fractions, default=1) == 0 and max(fractions) > 0.5:
+        return True
+    steady = (
+        evidence.is_steady(values) or (evidence.is_constant(values) and np.nanmin(values) > 1)
+        for values in columns
+    )
+    if any(steady) and any(map(evidence.is_jagged, columns)):
+        return True
+    return any(evidence.is_running_total(*pair) for pair in permutations(columns, 2))
 
 
 def _distinct_rows(table: Table) -> int:
@@ -41,9 +96,19 @@ def _dates_are_shared(table: Table, day: Array) -> bool:
     return not versioned and day.size > 1.5 * dates and _distinct_rows(table) > 1.5 * dates
 
 
-def _is_line_list(table: Table, day: Array, counts: Sequence[int]) -> bool:
-    """A table of rates has no counts either, so the rows must plainly be cases."""
+def is_line_list(
+    table: Table, day: Array, counts: Sequence[int], figures: Sequence[int], labels: Sequence[int]
+) -> bool:
+    """Whether each row is a case. A table of rates has no counts either, so that must be plain.
+
+    `counts` are those of the `figures` that are headed as counts might be. `labels` hold text.
+    """
     names, cells = table.names, table.body.cells
+    if lists_people(table):
+        return True
+    if any(hint_of(names[column]) in _OF_A_POPULATION for column in figures):
+        if structure.is_panel(table, day, structure.further_keys(table, day, [], labels)):
+            return False
     people = any(says(name, vocabulary.PERSON) for name in names)
     repeats = pd.unique(day).size < day.size
     numbering = [column for column, name in enumerate(names) if identifies_case(name)]
@@ -56,7 +121,7 @@ def _is_line_list(table: Table, day: Array, counts: Sequence[int]) -> bool:
         ticks = [column for column in counts if _ticks_cases(table, column)]
     counts = [column for column in counts if column not in ticks]
     for column, name in enumerate(names):
-        counted = meaning(name).recognised or vocabulary.not_a_count(name) == vocabulary.DERIVED
+        counted = meaning(name).recognised or hint_of(name) in (Hint.RATE, Hint.AVERAGE)
         if counted and column not in (*numbering, *ticks) and table.is_numeric(column):
             return False
     if set(counts) - set(numbering):
@@ -75,6 +140,8 @@ def _ticks_cases(table: Table, column: int) -> bool:
 
 def _is_place(text: str) -> bool:
     """Short capitals are a region's code, even where they spell a word such as NO."""
+    if re.fullmatch(r"(19|20)\d\d|(by|in|per|of) .*", text):
+        return False
     return bool(meaning(text).signal or re.fullmatch("[A-Z]{1,3}", text))
 
 

@@ -46,7 +46,7 @@ def count_cases(reading: Reading, roles: Roles, region: Array, day: Array, recor
     reading.usual_wait = int(np.quantile(version - day, 0.95))
     meaning, none = table.meaning("new"), np.zeros(first.size, dtype=bool)
     reading.measures.append(Measure("", meaning, region[first], day[first], counts, first, none))
-    reading.absent_is_zero = True
+    reading.absent_is_zero = reading.is_line_list = True
 
 
 def _notice_non_cases(table: Table, record: Record) -> None:

@@ -1,19 +1,23 @@
 """The form that every layout is brought to: runs of (region, day, value)."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.header import Table
+from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.numbers import parse_numbers
 from bayesepi.counts.reading.record import Record
-from bayesepi.counts.reading.vocabulary import Meaning
+from bayesepi.counts.reading.vocabulary import Meaning, leading_signal
 from bayesepi.errors import InputError, counted
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99999)
+_NOT_WHOLE = (Hint.RATE, Hint.CONCENTRATION, Hint.MEASUREMENT)
 
 
 @dataclass(frozen=True)
@@ -29,8 +33,20 @@ class Measure:
     withheld: Array
     # What a column of signals calls it, such as a hub's "wk inc flu hosp".
     label: str = ""
+    # The header of its column, if one column holds it all.
+    column: str = ""
     # If it is a rate or a share.
     unit: str | None = None
+    # If it is a level, a concentration or a measurement.
+    kind: str | None = None
+    # "new" or "cumulative", if the user said which.
+    stated: str | None = None
+    # Why its cells cannot be read, if they cannot. That matters only if it is needed.
+    fault: Question | None = None
+    # The place and text of its first figure that is not whole.
+    fraction: str = ""
+    percent: bool = False
+    notices: tuple[str, ...] = ()
 
 
 @dataclass
@@ -42,6 +58,11 @@ class Reading:
     # The columns that were left out, which each version's reading needs as much as the first.
     ignored: Mapping[str, str]
     measures: list[Measure] = field(default_factory=list)
+    # Levels, shares and the like, which are kept on the dates of the main measures.
+    beside: list[Measure] = field(default_factory=list)
+    # By a region's name, its code; and by a code or a former name, the region's name.
+    codes: dict[str, str] = field(default_factory=dict)
+    aliases: dict[str, str] = field(default_factory=dict)
     # By row of the table.
     version: Array | None = None
     population: dict[int, float] = field(default_factory=dict)
@@ -52,48 +73,72 @@ class Reading:
     dated_by: str | None = None
     # A line list has a row for every case, so a day without rows had none.
     absent_is_zero: bool = False
+    is_line_list: bool = False
     # The days within which nearly all its cases are reported.
     usual_wait: int = 0
 
+    @property
+    def leading(self) -> str:
+        """The signal in which a fault stops the reading. Any other is then left out."""
+        return leading_signal([measure.meaning.signal for measure in self.measures])
 
-def read_figures(
+
+def read_measure(
     table: Table,
-    rows: Array,
-    columns: Array,
+    header: str,
+    cells: tuple[Array, Array],
+    region: Array,
+    day: Array,
     options: ReadOptions,
-    record: Record,
-    *,
-    rates: bool = False,
-) -> tuple[Array, Array]:
-    """Cells as counts, and which were withheld. Only rates and named columns may have fractions."""
+) -> Measure:
+    """The figures in some (row, column) cells. A fault is kept, and not raised."""
+    rows, columns = cells
+    codes = table.body.cells[rows, columns]
 
     def place(cell: int) -> str:
         return table.place(rows[cell], columns[cell])
 
-    codes = table.body.cells[rows, columns]
-    numbers = parse_numbers(table.body, codes, options, place, percent=rates)
-    values, exact = numbers.values, rates or options.count_column
-
-    def first(among: Array) -> str:
+    def text_of_first(among: Array) -> str:
         index = int(np.argmax(among))
         return f"{place(index)} holds {table.body.text(codes[[index]])[0].removesuffix('e0')!r}"
 
-    if not exact and (fractions := np.abs(values - np.round(values)) > 1e-6).any():
-        raise InputError(
-            f"{first(fractions)}, and a count is a whole number. Correct it, give the decimal "
-            "mark with --decimal, or keep such figures by naming their column with --count-column."
+    unread = np.broadcast_to(np.nan, rows.shape), rows, np.broadcast_to(False, rows.shape)
+    measure = Measure(header, table.meaning(header), region, day, *unread, header)
+    hint = hint_of(header)
+    largest = limits.MEASUREMENT if hint in _NOT_WHOLE else limits.COUNT
+    try:
+        numbers = parse_numbers(
+            table.body, codes, options, place, whole=hint not in _NOT_WHOLE, largest=largest
         )
+    except InputError as error:
+        return replace(
+            measure, fault=error if isinstance(error, Question) else Question(str(error))
+        )
+    values, fault = numbers.values, None
     negative = values[values < 0]
     if negative.size and not options.missing and np.isin(negative, _CODES_FOR_MISSING).all():
-        raise InputError(
-            f"{first(values < 0)}, which could be a correction or a code for a missing count. "
-            f"Give --missing={negative[0]:.0f} for a code, or --missing NA for a correction."
+        codes_used = [f"{code:.0f}" for code in np.unique(negative)]
+        fault = Question(
+            f"{text_of_first(values < 0)}, which could be a correction or a code for a missing count.",
+            [choice("a code", missing=codes_used), choice("a correction", missing=["NA"])],
         )
+    notices = []
     for among, what in ((numbers.suppressed, "suppressed cell"), (numbers.dashed, "dash")):
         if among.any():
             number = counted(int(among.sum()), what).replace("dashs", "dashes")
-            record.notice(f"Read {number} as missing, not as a number: {first(among)}.")
-    return values if exact else np.round(values) + 0.0, numbers.suppressed
+            notices.append(f"Read {number} as missing, not as a number: {text_of_first(among)}.")
+    rounded = np.round(values) + 0.0
+    # A small share is no whole number that has lost its last digit.
+    fractions = np.abs(values - rounded) > (0 if hint in _NOT_WHOLE else 1e-6)
+    return replace(
+        measure,
+        value=values if fractions.any() else rounded,
+        withheld=numbers.suppressed,
+        fault=fault,
+        fraction=text_of_first(fractions) if fractions.any() else "",
+        percent=numbers.percent,
+        notices=tuple(notices),
+    )
 
 
 def read_population(
@@ -101,7 +146,14 @@ def read_population(
 ) -> dict[int, float]:
     """Each region's population: the last one given."""
     cells = table.body.cells[:, column]
-    values = parse_numbers(table.body, cells, options, lambda row: table.place(row, column)).values
+    try:
+        numbers = parse_numbers(table.body, cells, options, lambda row: table.place(row, column))
+    except InputError as error:
+        if options.population_column is not None:
+            raise
+        record.leave_out(table.label(column), str(error))
+        return {}
+    values = numbers.values
     given = values > 0
     latest = np.full(region.max() + 1, np.nan)
     latest[region[given]] = values[given]

@@ -12,6 +12,7 @@ from bayesepi.counts.reading.date_column import holds_dates
 from bayesepi.counts.reading.dates import month_named
 from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.header import Table, date_headers
+from bayesepi.counts.reading.hints import hint_of
 
 _DELAY = re.compile(
     r"(?P<stem>.*?)(?P<over>>)?[=≥]?(?P<number>(?<![^\W_])-\d{1,3}|\d{1,3})\+?"
@@ -41,7 +42,7 @@ def _delays(table: Table) -> tuple[dict[int, str], str, str]:
     staircase = len(delays) > 2 and (np.diff(blanks) > 0).all()
     rest = " ".join(word for word in vocabulary.words(stem) if word not in vocabulary.DELAY)
     named = vocabulary.says(stem, vocabulary.DELAY)
-    if vocabulary.not_a_count(rest) or not (named or staircase or (units and 0 in delays.values())):
+    if hint_of(rest) or not (named or staircase or (units and 0 in delays.values())):
         return {}, "", ""
     unit = {"w": " in weeks", "d": " in days"}.get(units.pop() if len(units) == 1 else "", "")
     return {c: str(delays[c]) for c in ordered}, f"delay{unit}", rest or "count"

@@ -9,6 +9,7 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.grid import Grid
 from bayesepi.errors import InputError
 
@@ -33,6 +34,8 @@ class Numbers:
     values: Array
     suppressed: Array
     dashed: Array
+    # Whether most figures have a percent sign.
+    percent: bool
 
 
 def _grouped(mark: str) -> str:
@@ -46,9 +49,13 @@ def parse_numbers(
     options: ReadOptions,
     place: Callable[[int], str],
     *,
-    percent: bool = False,
+    whole: bool = True,
+    largest: float = limits.COUNT,
 ) -> Numbers:
-    """Read cells that share one way of writing numbers. `place` describes a cell by its index."""
+    """Read cells that share one way of writing numbers. `place` describes a cell by its index.
+
+    Unless `whole` numbers are expected, 1.234 is read with the file's usual decimal mark.
+    """
     written, index = grid.distinct(codes)
 
     def first(among: Any) -> str:
@@ -56,7 +63,8 @@ def parse_numbers(
         return f"{place(int(np.argmax(index == position)))} holds {written[position]!r}"
 
     texts = written.str.lower().str.replace("−", "-").replace("nil", "0")
-    texts = texts.str.rstrip(" %") if percent else texts
+    percent = texts.str.endswith("%").sum() > texts.str.contains("[0-9]").sum() / 2
+    texts = texts.str.rstrip(" %") if percent or not whole else texts
     if texts.str.contains("[０-９]").any():
         texts = texts.str.normalize("NFKC")
     missing = texts.str.fullmatch(MISSING) | written.isin(options.missing)
@@ -66,7 +74,7 @@ def parse_numbers(
     spaced = texts.str.fullmatch(_grouped(" '’") + r"(?:[.,]\d+)?", na=False)
     texts = texts.mask(spaced, texts.str.replace("[ '’]", "", regex=True))
 
-    decimal = options.decimal or _decimal_mark(texts, grid.delimiter, first)
+    decimal = options.decimal or _decimal_mark(texts, grid.delimiter, first, whole)
     thousands = _OTHER[decimal]
     grouped = texts.str.fullmatch(_grouped(thousands) + rf"(?:[{decimal}]\d*)?", na=False)
     texts = texts.mask(grouped, texts.str.replace(thousands, ""))
@@ -74,17 +82,20 @@ def parse_numbers(
     stray = texts.str.contains(thousands, regex=False, na=False) & ~exponent
     texts = texts.str.replace(",", ".")
     if (unreadable := (~texts.str.fullmatch(_PLAIN, na=True)) | stray).any():
-        raise InputError(
-            f"{first(unreadable)}, which is not a number. Correct it, or if it stands for a "
-            "missing count give it to --missing."
-        )
+        words = list(written[unreadable])
+        choices = [choice("those cells are missing", missing=words)] if len(words) <= 5 else []
+        raise Question(f"{first(unreadable)}, which is not a number. Correct it.", choices)
     values = texts.astype(float).to_numpy()
-    if (huge := np.abs(values) > limits.COUNT).any():
-        raise InputError(f"{first(huge)}, past the limit of {limits.COUNT:,}. Correct it.")
-    return Numbers(values[index], suppressed.to_numpy()[index], dashed.to_numpy()[index])
+    if (huge := np.abs(values) > largest).any():
+        raise InputError(f"{first(huge)}, past the limit of {largest:,}. Correct it.")
+    return Numbers(
+        values[index], suppressed.to_numpy()[index], dashed.to_numpy()[index], bool(percent)
+    )
 
 
-def _decimal_mark(texts: Any, delimiter: str | None, first: Callable[[Any], str]) -> str:
+def _decimal_mark(
+    texts: Any, delimiter: str | None, first: Callable[[Any], str], whole: bool
+) -> str:
     usual = "," if delimiter == ";" else "."
     marked = texts[texts.str.fullmatch(r"[-+]?[\d.,]*[.,][\d.,]*", na=False)]
     if marked.empty:
@@ -97,9 +108,9 @@ def _decimal_mark(texts: Any, delimiter: str | None, first: Callable[[Any], str]
         return max((usual, _OTHER[usual]), key=lambda decimal: fits[decimal].sum())
     # Every mark is followed by three digits. Counts are whole, so the usual grouping is safe.
     doubtful = texts.str.contains(usual, regex=False, na=False) & texts.isin(marked)
-    if doubtful.any():
-        raise InputError(
-            f"{first(doubtful)}, where {usual!r} could mark thousands or decimals. Give the "
-            f"decimal mark: --decimal '{_OTHER[usual]}' if it marks thousands."
+    if whole and doubtful.any():
+        raise Question(
+            f"{first(doubtful)}, where {usual!r} could mark thousands or decimals.",
+            [choice("thousands", decimal=_OTHER[usual]), choice("decimals", decimal=usual)],
         )
     return usual

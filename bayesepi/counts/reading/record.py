@@ -8,6 +8,8 @@ import xarray as xr
 
 from bayesepi.counts.options import ReadOptions
 
+LEFT_OUT = "was left out"
+
 
 class Versions(NamedTuple):
     """The dates of a table's versions, and its counts under other options, such as `as_of`."""
@@ -25,6 +27,14 @@ class Record:
     ignored: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     versions: Versions | None = None
+    # By a region's code or former name, the name that it goes by.
+    aliases: dict[str, str] = field(default_factory=dict)
+
+    def leave_out(self, header: str, cause: str) -> None:
+        """Note a column of counts that has a fault, but is not the one that a run needs."""
+        self.ignored[header] = cause
+        self.used.pop(header, None)
+        self.notice(f"{header!r} {LEFT_OUT}, because {cause}")
 
     def notice(self, text: str) -> None:
         """Add a notice, once."""

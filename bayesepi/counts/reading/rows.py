@@ -1,6 +1,5 @@
 """Telling the rows of counts from notes and totals, and naming each row's region."""
 
-import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -8,16 +7,16 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record
-from bayesepi.errors import InputError, counted, listing
+from bayesepi.errors import InputError, check_known, counted, listing
 
 WHOLE_AREA = "all"
 UNKNOWN_AREA = "(no region)"
-# Punctuation, and what is left of HTML or Markdown in a name that was pasted.
-_DECORATION = re.compile(r"[\s.,'’*_`-]|</?[a-z][^<>]*>|&nbsp;")
 
 
 def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table:
@@ -27,7 +26,7 @@ def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table
     numbers = table.body.rows[unwanted]
     record.notice(f"Left out {counted(numbers.size, 'row')} of {what}: row {listing(numbers, 5)}.")
     if unwanted.all():
-        raise InputError(f"every row is one of {what}. Check --header-row and --layout.")
+        raise InputError(f"every row is one of {what}.")
     return table.keep(~unwanted)
 
 
@@ -76,20 +75,35 @@ def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]
     check_regions(int(group.max()) + 1)
     firsts = np.unique(group, return_index=True)[1]
     rows = zip(*(table.text(firsts, column) for column in columns), strict=True)
-    joined = [", ".join(dict.fromkeys(filter(None, row))) for row in rows]
+    parts = [list(filter(None, row)) for row in rows]
+    joined = [", ".join(dict.fromkeys(row)) for row in parts]
+    # "Berlin, Berlin" is Berlin, unless that makes two full sets of names into one.
+    in_full = pd.Series([", ".join(row) for row in parts])
+    clash = in_full.groupby([joined, list(map(len, parts))]).transform("nunique") > 1
+    joined = list(in_full.where(clash, joined))
     index, names = pd.factorize(np.array(joined, dtype=object))
     return index[group], list(names)
 
 
+def _renamed(region: Array, names: list[str], entries: Sequence[str]) -> tuple[Array, list[str]]:
+    """Apply each OLD=NEW whose new name is not a region's already. Those that are, are joins."""
+    pairs = [entry.partition("=")[::2] for entry in entries if entry != "none"]
+    check_known("region in --rename", [old for old, _ in pairs], names)
+    fresh = {old: new for old, new in pairs if new not in names}
+    index, renamed = pd.factorize(np.array([fresh.get(name, name) for name in names], dtype=object))
+    return (index[region], list(renamed)) if fresh else (region, names)
+
+
 def check_regions(number: int) -> None:
     """Refuse too many regions, which is usually a column of identifiers taken for names."""
-    remedy = "Check the column of regions, and name the right one with --region-column."
+    remedy = "Check that the column of regions does not hold identifiers."
     limits.refuse_above(number, limits.REGIONS, "The number of regions", remedy)
 
 
 def regions_without_totals(
     table: Table,
     columns: Sequence[int],
+    options: ReadOptions,
     record: Record,
     *,
     line_list: bool = False,
@@ -97,14 +111,22 @@ def regions_without_totals(
 ) -> tuple[Array, Array, list[str]]:
     """Which rows to keep, their regions, and the names. A total would count everyone twice."""
     region, names = name_regions(table, columns)
+    region, names = _renamed(region, names, options.rename)
     if "" in names and line_list and UNKNOWN_AREA not in names:
         record.notice(f"Rows that name no region are counted under {UNKNOWN_AREA!r}.")
         names[names.index("")] = UNKNOWN_AREA
     if "" in names:
         row = int(np.argmax(region == names.index("")))
-        raise InputError(
-            f"{table.place(row, columns[0])} names no region. Fill it in (a merged cell fills "
-            "only its first row), or choose other columns with --region-column."
+        others = [c for c, name in enumerate(table.names) if name and c not in columns]
+        text = [c for c in others if vocabulary.says(table.names[c], vocabulary.REGION)]
+        choices = [choice(region_column=[table.names[column]]) for column in text]
+        # Merged cells leave most rows blank, and those rows are of many regions.
+        if np.mean(region == names.index("")) <= 1.5 / len(names):
+            choices.append(choice("those rows are of no region", rename=[f"={UNKNOWN_AREA}"]))
+        raise Question(
+            f"{table.place(row, columns[0])} names no region. Fill it in: a merged cell fills "
+            "only its first row.",
+            choices,
         )
     totals = [i for i, name in enumerate(names) if any(map(vocabulary.is_total, name.split(", ")))]
     if by_age:
@@ -114,11 +136,4 @@ def regions_without_totals(
     totals = list(set(totals))
     keep = ~np.isin(region, totals) if len(totals) < len(names) else np.ones(region.size, bool)
     drop_rows(table, ~keep, "totals", record)
-    bare = pd.Series([_DECORATION.sub("", vocabulary.plain(name)) for name in names])
-    if (alike := bare.duplicated(keep=False)).any():
-        twins = listing(repr(names[index]) for index in np.flatnonzero(alike))
-        record.notice(
-            "These regions differ only in letter case, accents, punctuation or markup, and were "
-            f"kept apart: {twins}."
-        )
     return keep, region[keep], names

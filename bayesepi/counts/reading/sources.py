@@ -15,6 +15,7 @@ import xarray as xr
 
 from bayesepi.counts import limits
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.delimited import decode, delimited_grid
 from bayesepi.counts.reading.grid import Grid, cell_text, check_size, grid_of, grid_of_frame
 from bayesepi.counts.reading.record import Record
@@ -160,7 +161,8 @@ def _choose_sheet(book: Any, name: str | None) -> Any:
     tables = [sheet for sheet in sheets.values() if _looks_like_table(sheet)]
     if len(tables) > 1:
         titles = listing(repr(sheet.title) for sheet in tables)
-        raise InputError(f"several sheets hold tables: {titles}. Choose one with --sheet.")
+        choices = [choice(sheet=sheet.title) for sheet in tables]
+        raise Question(f"several sheets hold tables: {titles}.", choices)
     return (tables or book.worksheets)[0]
 
 

@@ -58,8 +58,7 @@ def _by_month(days: Array, reading: Reading, options: ReadOptions, record: Recor
     months, day = _months(days), _day_of_month(days)[0]
     if day < 31 and (apart := np.gcd.reduce(np.diff(months))) > 2:
         raise InputError(
-            f"the dates are {apart} months apart. Date each count by the last day that it covers, "
-            "and give --gaps covered."
+            f"the dates are {apart} months apart. Date each count by the last day that it covers."
         )
     # A figure dated by its end on the first of a month is of the month before.
     back = int(day == 1 and (options.dated_by or reading.dated_by) == "end")
@@ -82,7 +81,7 @@ def _report_period(days: Array, reading: Reading, options: ReadOptions) -> int:
             at = int(uneven.argmax())
             raise InputError(
                 f"{iso(days[at])} and {iso(days[at + 1])} are {steps[at]} days apart, which does "
-                f"not fit --period {options.period}. Leave it out, and give --gaps covered."
+                f"not fit --period {options.period}. Leave it out."
             )
         return options.period
     common = int(np.gcd.reduce(steps)) if steps.size else 1

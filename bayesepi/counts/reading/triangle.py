@@ -8,12 +8,13 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.date_column import holds_dates, read_date_columns
-from bayesepi.counts.reading.dates import NO_DATE, UNIX_ZERO
+from bayesepi.counts.reading.dates import NO_DATE, UNIX_ZERO, looks_like_date
 from bayesepi.counts.reading.duplicates import keys_with_strata, subset, without_copies
 from bayesepi.counts.reading.header import Table
-from bayesepi.counts.reading.layout import identifies_case
+from bayesepi.counts.reading.layout import identifies_case, lists_people
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, counted
@@ -26,6 +27,8 @@ _FEWEST_STEPS, _LARGE_COUNT = 5, 10
 
 def has_counts(table: Table) -> bool:
     """Whether rows are counts. A line list with two dates is no triangle."""
+    if lists_people(table):
+        return False
     of_cases = any(vocabulary.says(name, vocabulary.PERSON) for name in table.names)
     for column, name in enumerate(table.names):
         if vocabulary.meaning(name).recognised and table.is_numeric(column):
@@ -38,8 +41,11 @@ def has_counts(table: Table) -> bool:
 
 def report_column(table: Table, options: ReadOptions) -> int | None:
     """The column that dates each report, or gives its delay. Headers vary, so its values decide."""
-    if options.as_of_column is not None or any(map(vocabulary.is_version, table.names)):
-        return table.find(options.as_of_column, vocabulary.is_version)
+    if options.as_of_column is not None:
+        return table.find(options.as_of_column)
+    for column, name in enumerate(table.names):
+        if vocabulary.is_version(name) and _dates_versions(table, column):
+            return column
     if options.layout == "line-list" or not has_counts(table):
         return None
     dated = [c for c in range(len(table.names)) if holds_dates(table, c)]
@@ -57,6 +63,12 @@ def report_column(table: Table, options: ReadOptions) -> int | None:
         if chosen in (None, event) and again and (pairs["report"] >= pairs["event"]).mean() > 0.9:
             return report
     return next((c for c in range(len(table.names)) if is_delay(table, c)), None)
+
+
+def _dates_versions(table: Table, column: int) -> bool:
+    """Whether a column headed "version" has dates, and not the number of the file's format."""
+    texts = table.sample(column)[:40]
+    return any(looks_like_date(text, numbers=True, weeks=True) for text in texts)
 
 
 def is_delay(table: Table, column: int) -> bool:
@@ -123,11 +135,15 @@ def as_versions(reading: Reading, header: str, options: ReadOptions, record: Rec
         measure, key = subset(measure, order), key[order]
         figures = options.triangle or _evidence(key, measure.value)
         if figures is None:
-            raise InputError(
+            question = Question(
                 f"each date has several reports, told apart by {header!r}, and {measure.header!r} "
-                "could be what each one added or the total by then. Give --triangle increments or "
-                "--triangle totals."
+                "could be what each one added or the total by then.",
+                [choice(triangle=INCREMENTS), choice(triangle=TOTALS)],
             )
+            if measure.meaning.signal == reading.leading or options.count_column:
+                raise question
+            record.leave_out(measure.header, question.cause)
+            continue
         if figures == INCREMENTS:
             measure = _accumulated(measure, reading, options, record)
             if due.any():
@@ -146,6 +162,9 @@ def as_versions(reading: Reading, header: str, options: ReadOptions, record: Rec
         record.facts["Triangle"] = f"{figures}: each figure is {meant} (--triangle)"
         measures.append(measure)
     reading.measures = measures
+    if reading.absent_is_zero or reading.table.melted:
+        record.ignored |= {other.header: "not by report" for other in reading.beside}
+        reading.beside = []
 
 
 def _same(first: Measure, second: Measure) -> bool:

@@ -7,128 +7,115 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 
-def _set(text: str) -> frozenset[str]:
+def word_set(text: str) -> frozenset[str]:
+    """The words of a text."""
     return frozenset(text.split())
 
 
-WEEK = _set(
+WEEK = word_set(
     "week weeks wk epiweek isoweek yearweek yearwk mmwrweek mmwr woche kw meldewoche "
-    "kalenderwoche weeknummer weeknr semana semaine settimana 周"
+    "kalenderwoche weeknummer weeknr semana semaine settimana viikko vecka uge uke 周"
 )
-YEAR = _set("year yr epiyear isoyear mmwryear jahr meldejahr jaar ano anio annee anno 年")
-MONTH = _set("month months yearmonth monat meldemonat mes mois mese maand 月 月份")
-DAY = _set("day tag dia jour giorno 日")
+YEAR = word_set("year yr epiyear isoyear mmwryear jahr meldejahr jaar ano anio annee anno 年")
+MONTH = word_set("month months yearmonth monat meldemonat mes mois mese maand 月 月份")
+DAY = word_set("day tag dia jour giorno 日")
 DATE = (
     WEEK
     | MONTH
     | DAY
-    | _set(
+    | word_set(
         "date dates datum meldedatum fecha data time timestamp datetime dt ds onset "
         "period 日期 时间"
     )
 )
-START = _set(
+START = word_set(
     "start starts starting started startdate sdate weekstart begin begins beginning commencing "
     "commence wc from ini inicio inicial iniciada desde inizio dal debut beginn wochenbeginn "
     "anfang wochenanfang von ab vanaf 开始"
 )
-END = _set("end ends ending ended enddate edate to fin fim final fine hasta ende bis 结束")
-DELAY = _set("delay lag d verzug retraso atraso")
-REGION = _set(
+END = word_set("end ends ending ended enddate edate to fin fim final fine hasta ende bis 结束")
+DELAY = word_set("delay lag d verzug retraso atraso")
+REGION = word_set(
     "region regions regione province provincia state states country countries "
     "territories county district city town location locality area geo place "
     "prefecture prefectural provincial municipality municipio jurisdiction nation "
     "admin admin1 admin2 zone canton land bundesland kreis landkreis gebiet ort pais "
     "pays estado departamento departement dep comuna uf fips iso iso2 iso3 ags nuts zip "
-    "postcode entity reg 省 市 地区 区域 国家 行政区"
+    "postcode entity reg organisationunit orgunit 省 市 地区 区域 国家 行政区"
 )
-PERSON = _set(
+PERSON = word_set(
     "age sex gender patient person outcome alter geschlecht edad idade sexo sexe 年龄 性别"
 )
-AGE = _set("age ages agegroup ageband alter altersgruppe edad idade etaria eta leeftijd 年龄")
+AGE = word_set("age ages agegroup ageband alter altersgruppe edad idade etaria eta leeftijd 年龄")
 _ORIGINS = {
-    "imported": _set(
+    "imported": word_set(
         "imported imports overseas abroad importado importados importe importes importati "
         "importiert"
     ),
-    "local": _set(
+    "local": word_set(
         "local locally autochthonous domestic indigenous locales autoctono autoctonos autochtone "
         "autochtones"
     ),
 }
-IDENTIFIER = _set("id uid identifier record row index objectid rank order unnamed serial 序号 编号")
-POPULATION = _set("population pop inhabitants einwohner ewz bevolkerung poblacion habitantes 人口")
-SIGNAL_LABEL = _set("signal indicator variable metric measure target type series status")
-TOTAL = _set(
+IDENTIFIER = word_set(
+    "id uid identifier record row index objectid rank order unnamed serial 序号 编号"
+)
+POPULATION = word_set(
+    "population pop inhabitants einwohner ewz bevolkerung poblacion habitantes 人口"
+)
+SIGNAL_LABEL = word_set("signal indicator variable metric measure target type series status")
+TOTAL = word_set(
     "total totals tot totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
 )
 
-_NEW = _set(
+_NEW = word_set(
     "new daily weekly incr increase increment incident inc neu neue nuevos nuevas "
     "nouveaux nuovi novos 新增"
 )
-_CUMULATIVE = _set(
+_CUMULATIVE = word_set(
     "cumulative cum cumul cumsum accumulated running kumulativ kumuliert acumulado "
     "acumulados acumuladas cumules cumulatif 累计 累積"
 )
-_FILLER = _set(
+FILLER = word_set(
     "count counts number numbers num no nr nb n of s the reported value values "
     "observation anzahl zahl numero nombre de covid covid19 数 人数"
 )
 _SIGNALS = {
-    "cases": _set(
+    "cases": word_set(
         "cases case confirm confirmed positive positives infections infected incidence falle "
         "faelle fall fallzahl casos confirmados cas casi positivi 确诊 病例"
     ),
-    "deaths": _set(
+    "deaths": word_set(
         "deaths death dead died deceased fatalities todesfalle todesfaelle todesfall tote "
         "muertes fallecidos defunciones obitos deces deceduti morti 死亡"
     ),
-    "recovered": _set(
+    "recovered": word_set(
         "recovered recoveries recovery cured genesen genesene recuperados gueris guariti 治愈"
     ),
-    "admissions": _set("admissions admission admitted hospitalisations hospitalizations"),
-    "tests": _set("tests tested"),
-    "vaccinations": _set("vaccinations vaccinated doses"),
+    "admissions": word_set("admissions admission admitted hospitalisations hospitalizations"),
+    "tests": word_set("tests tested"),
+    "vaccinations": word_set("vaccinations vaccinated doses"),
 }
 _SIGNAL_OF = {word: signal for signal, words in _SIGNALS.items() for word in words}
 
-DERIVED = "a rate or an average"
-# Words that rule a column out whatever else its header says, and those that a place name may hold.
-_DERIVED = _set(
-    "rate rates ratio pct percent percentage share proportion prop positivity cfr avg "
-    "average mean median ci smoothed rolling moving ma7 7d 7day 14d 14day 100k inzidenz "
-    "tasa taux 率 比例"
-)
-_UNITS = {
-    "percentage": _set("% pct percent percentage"),
-    "share": _set("share proportion prop fraction 比例"),
-    "rate": _set("rate rates 100k positivity inzidenz tasa taux 率"),
-}
-_LEVEL = "a current level, not a count of events"
-# These are levels unless the header says that they are new or cumulative, or admissions.
-_IN_CARE = _set("icu beds inpatients hosp ventilated ventilator intensiva ricoverati isolamento")
-_NEW_PLACES = "york|jersey|mexico|hampshire|zealand|south wales|brunswick|delhi|caledonia|orleans"
-_NOT_COUNTS = {
-    "a coordinate": _set("lat latitude long lon lng longitude x y"),
-    DERIVED: _set("per ma rt"),
-    "a flag": _set("flag is holiday weekend provisional imputed revised previous"),
-    "a part of the date": WEEK
-    | YEAR
-    | MONTH
-    | DAY
-    | _set("delay lag days t doy weekday dow hour quarter"),
-    "an identifier": IDENTIFIER | _set("code"),
-    "a fact about a person": PERSON,
-    "a measurement": _set("temperature temp rainfall humidity lower upper"),
-    _LEVEL: _set("current currently active under prevalence occupancy occupied 现有"),
-}
+# Words that show a figure to be of events, where it might be of the people in care.
+OF_EVENTS = _NEW | _CUMULATIVE | _SIGNALS["admissions"] | word_set("incid incidence nouvelles")
 
-_KNOWN = DATE | REGION | PERSON | IDENTIFIER | POPULATION | TOTAL | _NEW | _CUMULATIVE | _FILLER
-_KNOWN = _KNOWN.union(_SIGNAL_OF, _DERIVED, *_NOT_COUNTS.values())
+_UNITS = {
+    "percentage": word_set("% pct percent percentage prozent pourcentage porcentaje percentual"),
+    "share": word_set("share proportion prop fraction anteil proporcion proporcao 比例"),
+    "rate": word_set("rate rates 100k positivity inzidenz tasa taxa taux 率"),
+}
+UNIT_WORDS = frozenset[str]().union(*_UNITS.values())
+_NEW_PLACES = "york|jersey|mexico|hampshire|zealand|south wales|brunswick|delhi|caledonia|orleans"
+
+_KNOWN = DATE | REGION | PERSON | IDENTIFIER | POPULATION | TOTAL | _NEW | _CUMULATIVE | FILLER
+_KNOWN = _KNOWN.union(_SIGNAL_OF, UNIT_WORDS, YEAR, ["现有"])
 # Chinese has no spaces, so its words are found by name, the longest first.
 _CHINESE = sorted((word for word in _KNOWN if not word.isascii()), key=len, reverse=True)
 _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%")
+
+_CAMEL = r"(?<=[a-z])(?=[A-Z])|(?<=dmin\d)(?=[A-Z])"
 
 # A forecast hub's name for a target, such as "wk inc flu hosp".
 _HUB_LABEL = re.compile(
@@ -155,7 +142,7 @@ def _spans(header: str) -> list[tuple[str, int, int]]:
     """The header's words and where they stand, split at punctuation and at camelCase."""
     spans = []
     for match in _WORD.finditer(header):
-        cuts = [cut.start() for cut in re.finditer(r"(?<=[a-z])(?=[A-Z])", match[0])]
+        cuts = [cut.start() for cut in re.finditer(_CAMEL, match[0])]
         for start, end in zip([0, *cuts], [*cuts, len(match[0])], strict=True):
             spans.append((plain(match[0][start:end]), match.start() + start, match.start() + end))
     return spans
@@ -165,7 +152,8 @@ def _spans(header: str) -> list[tuple[str, int, int]]:
 def words(header: str) -> tuple[str, ...]:
     """The header's words, without phrases that only say what it is counted by."""
     text = " ".join(word for word, _, _ in _spans(header[:200]))
-    text = re.sub(r"\b(per|a|by|each|this) (day|week)\b", "new", text)
+    text = re.sub(r"\b(per|a|by|each|this|current) (day|week)\b", "new", text)
+    text = re.sub(r"\b(period|organisationunit|orgunit)(id|name|code)\b", r"\1 \2", text)
     text = re.sub(r"\bby (\w+ ){0,2}date\b|\bcovid 19\b", "", text)
     text = re.sub(r"\bby (onset|specimen|report|reporting) (day|week|month)\b", "new", text)
     text = re.sub(r"^(week of|semaine du|semana del?)$", "week start", text)
@@ -178,8 +166,12 @@ def words(header: str) -> tuple[str, ...]:
     text = re.sub(rf"\bnew ({_NEW_PLACES})\b", r"new_\1", text)
     # Italy's and Germany's own names for a level and for flags.
     text = re.sub(r"\btotale positivi\b", "active", text)
+    # France's and Belgium's for the people who enter and leave hospital.
+    text = re.sub(r"^(incid hosp|new in)$", "new admissions", text)
+    text = re.sub(r"^new out$", "new discharges", text)
     text = re.sub(r"^(neuer fall|neuer todesfall|neu genesen)$", "flag", text)
     text = re.sub(r"\b(pop|populacao|popolazione|bevoelkerung)( ?(data|tcu))? ?\d*\b", "pop", text)
+    text = re.sub(r"(consultation|notification|incidence|mortality)rate", r"\1 rate", text)
     text = re.sub(r"\brate(?=total|cases|deaths)", "rate ", text)
     text = re.sub(r"\b(7|14) (day|days|tage)\b", "7day", text)
     return tuple(re.sub(r"\b(new|cum|total)(cases|deaths)\b", r"\1 \2", text).split())
@@ -214,14 +206,14 @@ def is_version(header: str) -> bool:
 def is_population(header: str) -> bool:
     """Whether the header names a population, and not a rate or a density."""
     rest = [word for word in words(header) if not word.isdigit()]
-    extras = _FILLER | TOTAL | _set("size data estimate est")
+    extras = FILLER | TOTAL | word_set("size data estimate est")
     return says(header, POPULATION) and all(word in POPULATION | extras for word in rest)
 
 
 def is_total(text: str) -> bool:
     """Whether a cell labels a sum of other rows or columns."""
     terms = set(words(text))
-    extras = _set("grand general all regions row column")
+    extras = word_set("grand general all regions row column")
     return (bool(terms & TOTAL) and terms <= TOTAL | extras) or terms == {"all", "regions"}
 
 
@@ -233,21 +225,6 @@ def is_everyone(text: str) -> bool:
 def is_nation(text: str) -> bool:
     """Whether a region's name can only stand for the whole country."""
     return bool(_NATION.fullmatch(plain(text)))
-
-
-def not_a_count(header: str, *, may_be_place: bool = False) -> str | None:
-    """What a column is, if its header shows that it does not count events."""
-    terms = set(words(header))
-    if terms & _DERIVED or "%" in terms:
-        return DERIVED
-    if may_be_place and re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY"):
-        return None
-    for what, group in _NOT_COUNTS.items():
-        if terms & group and not (may_be_place and terms - group - _FILLER - _set("of is")):
-            return what
-    if terms & _IN_CARE and not terms & (_NEW | _CUMULATIVE | _SIGNALS["admissions"]):
-        return _LEVEL
-    return None
 
 
 def unit_in(header: str) -> str | None:
@@ -262,7 +239,7 @@ def unit_in(header: str) -> str | None:
 
 def origin_in(name: str) -> str | None:
     """Whether a name says only that cases are "local", or "imported"."""
-    terms = set(meaning(name).signal.split("_")) - _set("cases acquired transmission")
+    terms = set(meaning(name).signal.split("_")) - word_set("cases acquired transmission")
     return next((origin for origin, group in _ORIGINS.items() if terms and terms <= group), None)
 
 
@@ -286,19 +263,61 @@ def meaning(header: str) -> Meaning:
     terms = words(header)
     kinds = (("cumulative", _CUMULATIVE), ("new", _NEW), ("total", TOTAL))
     kind = next((kind for kind, group in kinds if group.intersection(terms)), None)
-    rest = [word for word in terms if word not in _FILLER | _NEW | _CUMULATIVE | TOTAL]
+    rest = [word for word in terms if word not in FILLER | _NEW | _CUMULATIVE | TOTAL]
     names = list(dict.fromkeys(_SIGNAL_OF.get(word, word) for word in rest))
     known = [name for name in names if name in _SIGNALS]
-    if "cases" in known and len(known) > 1:
+    if "tests" in known and {"positive", "positives"} & set(rest):
+        names[names.index("cases")] = "positive"  # "positive tests"
+    elif "cases" in known and len(known) > 1:
         names.remove("cases")  # "confirmed deaths"
     return Meaning("_".join(names), kind, bool(known) or (bool(terms) and not names))
 
 
+def names_a_signal(header: str) -> bool:
+    """Whether a header has a word such as "cases" or "deaths"."""
+    return any(word in _SIGNAL_OF for word in words(header))
+
+
+def is_usual_signal(signal: str) -> bool:
+    """Whether a signal's name is one such as "cases" or "deaths", with nothing added."""
+    return signal in _SIGNALS
+
+
+def slug(header: str) -> str:
+    """A header's own words as a signal's name: "Beds occupied" gives "beds_occupied"."""
+    return "_".join(word.replace("%", "percent") for word, _, _ in _spans(header[:200]))
+
+
+def without_averaging(signal: str) -> str:
+    """A signal's name without the words that call it an average."""
+    averaging = word_set("avg average mean smoothed rolling moving ma ma7 7d 7day 14d 14day metric")
+    return "_".join(word for word in signal.split("_") if word not in averaging) or "cases"
+
+
+def is_secondary(signal: str) -> bool:
+    """Whether a signal, such as the number of tests, is seldom the one to forecast."""
+    parts = set(signal.split("_"))
+    return (
+        bool(parts & word_set("tests specimens spec samples discharges vaccinations"))
+        and "positive" not in parts
+    )
+
+
+def leading_signal(signals: Collection[str]) -> str:
+    """The one of these that a table is most likely read for. A fault in it stops the reading."""
+    if "cases" in signals:
+        return "cases"
+    primary = [signal for signal in signals if not is_secondary(signal)]
+    usual = ("cases", "positive", "admissions", "deaths")
+    named = [signal for word in usual for signal in primary if word in signal.split("_")]
+    return [*named, *primary, *signals][0]
+
+
 def signals_of_label(label: str) -> tuple[str, ...]:
     """The names of what a hub's label counts: with its disease, and then without."""
-    if not _HUB_LABEL.fullmatch(
-        " ".join(word for word, _, _ in _spans(label[:200]))
-    ) or not_a_count(label):
+    if not _HUB_LABEL.fullmatch(" ".join(word for word, _, _ in _spans(label[:200]))) or says(
+        label, UNIT_WORDS
+    ):
         return ()
     signal = meaning(label).signal
     return signal, next((name for name in signal.split("_") if name in _SIGNALS), signal)
@@ -311,7 +330,7 @@ def split_place(header: str) -> tuple[str, str]:
     if not inside:
         return "", header
     first, last = inside[0], inside[-1]
-    attached = (_FILLER - _set("no de s n nb")) | _NEW | _CUMULATIVE | TOTAL
+    attached = (FILLER - word_set("no de s n nb")) | _NEW | _CUMULATIVE | TOTAL
     while first > 0 and spans[first - 1][0] in attached:
         first -= 1
     while last + 1 < len(spans) and spans[last + 1][0] in attached:

@@ -11,7 +11,7 @@ from bayesepi.core.diseases import Disease
 from bayesepi.core.model import Model, ModelChoice
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts import rates
-from bayesepi.counts.dataset import choose_signal, period_of
+from bayesepi.counts.dataset import choose_signal, period_of, refuse_other_kinds
 from bayesepi.counts.imports import imports_beside
 from bayesepi.counts.late.lateness import lateness_of
 from bayesepi.counts.limits import default_horizon
@@ -125,6 +125,7 @@ class Auto(ModelChoice):
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
         """The growth model for one young outbreak. Otherwise the models of long series, weighed."""
         counts, signal = with_weekly_reports(counts), choose_signal(counts, signal)
+        refuse_other_kinds(counts[[signal]])
         given = self.settings.keys()
         of_waves = sorted(given & {*_OF_CURVES, "end_threshold"})
         if of_waves and (of_series := sorted(given & (_OF_RENEWAL | _OF_LEARNED) - _OF_GROWTH)):
@@ -238,6 +239,8 @@ class Auto(ModelChoice):
             ]
         )
         counts = counts[list(pair.signals_in(counts, signal))]
+        refuse_other_kinds(counts)
+        rates.refuse_rates(counts, "It cannot be an indicator.")
         members = pair.settled(counts).members
         weeks = int(counts[signal].notnull().sum()) * min(period / 7, 1)
         past = weighing.trial(counts, members, horizon or default_horizon(period))

@@ -20,6 +20,8 @@ from bayesepi.frozen import Frozen
 ALL, OTHER, _GERMANY = "all", "other", "germany"
 # A matrix with no labels and so many rows has bands of five years.
 _IN_FIVES = range(15, 22)
+# With so many, it has single years.
+_IN_YEARS = range(70, OLDEST + 1)
 MOST_GROUPS = 20
 
 
@@ -39,6 +41,12 @@ def _years(bands: Sequence[range]) -> Array:
     return np.array([np.isin(np.arange(OLDEST), band) for band in bands], dtype=float)
 
 
+def _only_counts(labels: Any) -> bool:
+    """Whether labels only number the rows or columns: 0, 1, 2 or V1, V2, V3."""
+    numbers = [re.sub(r"^[VX]", "", str(label)) for label in labels]
+    return any(numbers == [str(first + at) for at in range(len(numbers))] for first in (0, 1))
+
+
 def _matrix(given: Any) -> tuple[tuple[str, ...], Array]:
     """Its labels, if it has any, and its numbers."""
     if isinstance(given, str | os.PathLike):
@@ -46,6 +54,9 @@ def _matrix(given: Any) -> tuple[tuple[str, ...], Array]:
         # A header has a band that is no number, and so has a column of labels.
         is_text = cells.apply(pd.to_numeric, errors="coerce").isna()
         top, left = int(is_text.iloc[0, 1:].any()), int(is_text.iloc[1:, 0].any())
+        # Single years, or the numbers that pandas gives rows and columns, are bands too.
+        if not top and cells.shape[0] > cells.shape[1] - (cells.iloc[0, 0] == ""):
+            top, left = 1, int(left or cells.iloc[0, 0] == "")
         labels = (cells.iloc[top:, 0] if left else None, cells.iloc[0, left:] if top else None)
         with about(given):
             return _matrix(pd.DataFrame(cells.to_numpy()[top:, left:], *labels))
@@ -55,7 +66,7 @@ def _matrix(given: Any) -> tuple[tuple[str, ...], Array]:
             f"A contact matrix must be square, with a row and a column for each band of age, but "
             f"this is {table.shape[0]} by {table.shape[1]}."
         )
-    named = [tuple(map(str, axis)) for axis in table.axes if not isinstance(axis, pd.RangeIndex)]
+    named = [tuple(map(str, axis)) for axis in table.axes if not _only_counts(axis)]
     if len({tuple(age_bands(labels, "The contact matrix's bands")) for labels in named}) > 1:
         raise InputError(
             "The contact matrix must have the same bands down and across, in one order."
@@ -125,12 +136,14 @@ class Contacts:
             return age_bands(self.labels, "The contact matrix's bands")
         if size == len(wanted):
             return sorted(wanted, key=lambda band: band.start)
-        if size not in _IN_FIVES:
+        if size not in (*_IN_FIVES, *_IN_YEARS):
             raise InputError(
                 f"The contact matrix is {size} by {size}, but the counts have {len(wanted)} "
                 "groups. Give it a header with its bands of age, such as 0-4."
             )
-        return [range(5 * at, 5 * at + 5 if at + 1 < size else OLDEST) for at in range(size)]
+        width = 5 if size in _IN_FIVES else 1
+        starts = [width * at for at in range(size)]
+        return list(map(range, starts, [*starts[1:], OLDEST]))
 
     def among(self, regions: Sequence[str], sizes: Array) -> dict[str, Array]:
         """Each setting's matrix for these groups. Two groups meet each other equally often."""

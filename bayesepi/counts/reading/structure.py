@@ -1,0 +1,146 @@
+"""A table's structure, from its values: which columns identify a row, and which follow others."""
+
+import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.counts.reading import evidence
+from bayesepi.counts.reading.dates import UNIX_ZERO
+from bayesepi.counts.reading.header import Table
+from bayesepi.counts.reading.rows import distinct_rows, groups_of
+
+_ROWS_SAMPLED = 2000
+# A key must add this share of rows, and complete the key within this share if it is of numbers.
+_SPLITS = 0.2
+_NEARLY_ALL = 0.98
+_CODE = re.compile(r"[A-Za-z]{1,3}|[A-Z]{4}|[A-Za-z]{0,5}[-_. ]?\d[-_.\dA-Z]*|[A-Z]{2}-[A-Z]{1,3}")
+
+
+def numbers_in(table: Table, column: int, rows: slice | Array = slice(None)) -> Array:
+    """A column's cells as numbers, roughly: a comma is a decimal mark unless it groups digits."""
+    texts, index = table.body.distinct(table.body.cells[rows, column])
+    texts = texts.str.replace(r"[, ](?=\d{3}(\D|$))", "", regex=True).str.replace(",", ".")
+    return np.asarray(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float)[index])
+
+
+def spread_sample(table: Table) -> slice:
+    """Rows from all down the table."""
+    return slice(None, None, len(table.body.cells) // _ROWS_SAMPLED + 1)
+
+
+def is_code(table: Table, column: int) -> bool:
+    """Whether a column holds codes, such as 01, DE-BY or E0600001, and not names."""
+    texts = set(table.sample(column))
+    codes = [text for text in texts if _CODE.fullmatch(text) and not text.istitle()]
+    codes += [text for text in texts if re.fullmatch(r"[A-Z]\d+", text)]
+    return len(codes) >= 0.8 * len(texts)
+
+
+def determines(table: Table, columns: Sequence[int], other: int) -> bool:
+    """Whether rows that agree in `columns` always agree in `other`."""
+    return distinct_rows(table, [*columns, other]) == distinct_rows(table, columns)
+
+
+def rows_told_apart(table: Table, when: Array, columns: Iterable[int]) -> int:
+    """How many different combinations of date and these columns there are."""
+    cells = table.body.cells
+    return int(groups_of([when, *(cells[:, column] for column in columns)], when.size).max()) + 1
+
+
+def names_each_row(table: Table, column: int) -> bool:
+    """Whether most of a column's values stand in one row only, as those of a sort key do."""
+    cells = table.body.cells[:, column]
+    return bool(pd.unique(cells).size > cells.size / 1.5)
+
+
+def further_keys(
+    table: Table, when: Array, known: Sequence[int], candidates: Sequence[int]
+) -> list[int]:
+    """The fewest `candidates` that identify the rows, together with the date and the `known` keys.
+
+    A key's values recur from date to date, and part the rows of one date. The candidates come in
+    order of preference. A column of numbers is a key only if it leaves hardly a row alike.
+    """
+    rows = when.size
+    if not candidates or (told := rows_told_apart(table, when, known)) == rows:
+        return []
+    few = [c for c in candidates if pd.unique(table.body.cells[:, c]).size <= rows / 2]
+    found: list[int] = []
+    for column in few:
+        after = rows_told_apart(table, when, [*known, *found, column])
+        completes = after > _NEARLY_ALL * rows
+        if after > (1 + _SPLITS) * told and (completes or not table.is_numeric(column)):
+            found.append(column)
+            told = after
+    for column in reversed(found[:-1]):
+        rest = [other for other in found if other != column]
+        if rows_told_apart(table, when, [*known, *rest]) == told:
+            found = rest
+    return found
+
+
+def is_panel(table: Table, day: Array, keys: Sequence[int]) -> bool:
+    """Whether there is one row for each series and date, on most of several dates."""
+    dates = np.unique(day)
+    if dates.size < 4 or rows_told_apart(table, day, keys) < day.size:
+        return False
+    periods = np.ptp(dates) / np.median(np.diff(dates)) + 1
+    return bool(day.size >= 0.8 * periods * distinct_rows(table, keys))
+
+
+def differ_in_unit(table: Table, label: int, figures: int) -> bool:
+    """Whether a column of figures is whole under some labels, and mostly fractions under others."""
+    labels = table.body.cells[:, label]
+    if pd.unique(labels).size > 12:
+        return False
+    groups = pd.Series(numbers_in(table, figures)).groupby(labels)
+    shares = [
+        evidence.fraction_share(group.to_numpy()) for _, group in groups if (group > 0).sum() >= 5
+    ]
+    return bool(shares) and min(shares) == 0 and max(shares) > 0.5
+
+
+def follows_the_date(table: Table, column: int, day: Array, *, exactly: bool) -> bool:
+    """Whether a column's numbers are a part or a code of each row's date, such as 202403.
+
+    With `exactly`, only a whole year, month or day counts. Otherwise so do a week's number, and a
+    longer key that starts with the year.
+    """
+    rows = spread_sample(table)
+    values = numbers_in(table, column, rows)
+    known = np.isfinite(values)
+    if known.sum() < 3 or (values[known] % 1).any():
+        return False
+    values = values[known]
+    dates = pd.DatetimeIndex((day[rows][known] - UNIX_ZERO).astype("datetime64[D]"))
+    year, month = dates.year.to_numpy(), dates.month.to_numpy()
+
+    def mostly(agree: Array) -> bool:
+        return bool(np.mean(agree) >= 0.9)
+
+    codes = [100 * year + month, 10_000 * year + 100 * month + dates.day.to_numpy()]
+    if any(mostly(values == code) for code in codes):
+        return True
+    if exactly:
+        return False
+    digits = np.floor(np.log10(np.maximum(values, 1))) + 1
+    leading = values // 10 ** np.maximum(digits - 4, 0)
+    if mostly((np.abs(leading - year) <= (digits > 5)) & (digits != 5)):
+        return True
+    different = np.unique(values).size
+    if different >= 3 and mostly(values == month):
+        return True
+    # Week systems differ by one, and a week may be dated by either end.
+    week = dates.isocalendar().week.to_numpy(dtype=int)
+    parts = [week - 1, week, week + 1, dates.day.to_numpy(), dates.day_of_year.to_numpy()]
+    is_enough = different >= 8 or (different >= 3 and values.size >= 14)
+    return is_enough and any(mostly(values == part) for part in parts)
+
+
+def numbers_the_rows(table: Table, column: int, fewest: int) -> bool:
+    """Whether a column goes up by one from row to row, for at least `fewest` rows."""
+    values = numbers_in(table, column, slice(50))
+    return values.size >= fewest and bool((np.diff(values) == 1).all())

@@ -1,0 +1,76 @@
+"""Several tables, read as one."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayesepi as be
+from bayesepi.counts.history import History
+from bayesepi.counts.options import ReadOptions
+from tests.counts.test_surveillance import WEEKS, by_region, read, summed, triangle, wave
+
+CASES = by_region({"Arden": wave(60, 1), "Brill": wave(30, 2)}).reset_index()
+DEATHS = by_region({"Brill": wave(3, 3), "Arden": wave(6, 4)}).reset_index()
+DEATHS = DEATHS.rename(columns={"new_cases": "new_deaths"})
+DAYS = pd.date_range(end=WEEKS[-1], periods=140)
+
+
+def test_signals_are_joined_on_region_and_date():
+    counts, _ = read([CASES, DEATHS[1:]])
+    assert counts.identical(read(CASES.merge(DEATHS[1:], how="left"))[0])
+    chosen, _ = read([CASES, DEATHS], signal="deaths", sum_regions="both")
+    assert summed(chosen) == DEATHS["new_deaths"].sum()
+
+
+def test_the_tables_of_two_years_are_one_series():
+    early, late = CASES[CASES["date"] <= WEEKS[11]], CASES[CASES["date"] >= WEEKS[9]]
+    assert read([early, late])[0].identical(read(CASES)[0])
+    revised = late.assign(new_cases=late["new_cases"] + 1)
+    with pytest.raises(be.InputError, match="disagree about cases on 6.*\n  --duplicates last"):
+        read([early, revised])
+    assert summed(read([early, revised], duplicates="last")[0]) == CASES["new_cases"].sum() + 22
+
+
+def test_later_tables_take_the_firsts_periods():
+    daily = pd.DataFrame(
+        {"date": DAYS, "region": "Arden", "new deaths": 2, "beds": range(140, 0, -1)}
+    )
+    weather = pd.DataFrame({"date": DAYS, "temperature": np.arange(140) / 2})
+    counts, text = read([CASES, daily, weather])
+    first = counts.isel(date=0)
+    assert counts.indexes["date"].equals(WEEKS)
+    assert first["deaths"].values[0] == 14
+    assert first["beds"].values[0] == 134
+    assert first["temperature"].values.tolist() == [1.5, 1.5]
+    assert "weekly periods" in text
+    with pytest.raises(be.InputError, match="longer periods first"):
+        read([daily, CASES])
+
+
+def test_regions_meet_by_their_codes_or_are_named():
+    coded = DEATHS.replace({"Arden": "A1", "Brill": "B2"})
+    with pytest.raises(be.InputError, match="Table 2 names 'B2', 'A1', but table 1 names 'Arden'"):
+        read([CASES, coded])
+    both = read([CASES, DEATHS])[0]
+    assert read([CASES.assign(code=np.repeat(["A1", "B2"], 20)), coded])[0].identical(both)
+    assert read([CASES, coded], rename=["A1=Arden", "B2=Brill"])[0].identical(both)
+
+
+def test_a_flag_that_names_a_column_is_for_the_table_that_has_it():
+    other = DEATHS.rename(columns={"date": "died"}).assign(registered=WEEKS.repeat(2))
+    with pytest.raises(be.InputError, match="Table 2: several columns.*\n  --date-column died: 2"):
+        read([CASES, other])
+    with pytest.raises(be.InputError, match="Unknown column 'dead'"):
+        read([CASES, other], date_column="dead")
+    with pytest.raises(be.InputError, match="No table has what --kind beds=level names"):
+        read([CASES, DEATHS], kind="beds=level")
+
+
+def test_a_backtest_sees_no_table_past_its_date():
+    late = triangle()[["event", "report", "total"]].set_axis(["date", "as_of", "new_cases"], axis=1)
+    dates = late["date"].unique()
+    beds = pd.DataFrame({"date": dates, "beds": wave(90, 1, dates.size)})
+    known = History([late, beds], ReadOptions()).known_on(dates[12])
+    assert known.indexes["date"][-1] == dates[12]
+    assert list(known) == ["cases", "beds"]
+    assert known["cases"].equals(be.read_counts(late, as_of=dates[12])["cases"])
