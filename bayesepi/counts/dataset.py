@@ -20,10 +20,8 @@ from bayesepi.counts.periods import Period, period_from
 from bayesepi.counts.reading.vocabulary import (
     are_origins,
     is_secondary,
-    meaning,
+    names_meant_by,
     origin_in,
-    signals_of_label,
-    unit_in,
 )
 from bayesepi.errors import InputError, check_known, listing
 
@@ -113,9 +111,8 @@ def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
     """The signal asked for, by name, header or label; otherwise `cases`, or the only main one."""
     names = [str(name) for name in counts.data_vars]
     if signal is not None:
-        of_rate = [meaning(signal).signal] if unit_in(signal) else []
         headed = [name for name in names if counts[name].attrs.get("long_name") == signal]
-        meant = (signal, *headed, *signals_of_label(signal), *of_rate)
+        meant = (signal, *headed, *names_meant_by(signal))
         found = next((name for name in meant if name in names), signal)
         check_known("signal", [found], names)
         return found

@@ -34,7 +34,7 @@ def age_band(label: str) -> range | None:
 
 
 def _half_open(bands: list[range]) -> list[range]:
-    """Where every band starts at the age at which one ends, as in 00_05 and 05_10, that is left out."""
+    """Bands without their last year, if each ends where the next starts, as 00_05 and 05_10 do."""
     ordered = sorted(bands, key=lambda band: band.start)
     if len(bands) < 3 or any(lower[-1] != upper.start for lower, upper in pairwise(ordered)):
         return bands

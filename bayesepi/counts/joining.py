@@ -234,7 +234,8 @@ def _with_regions(
             )
         record.notice(
             f"{part.name} has regions that {first.name} lacks, which were left out: "
-            f"{listing(map(repr, unmatched), 5)}. If one is spelt differently, give --rename OLD=NEW."
+            f"{listing(map(repr, unmatched), 5)}. If one is spelt differently, give "
+            "--rename OLD=NEW."
         )
         counts = counts.isel(region=[name in regions for name in names])
         names = [name for name in names if name in regions]

@@ -18,12 +18,12 @@ class Choice:
 
     @property
     def sidesteps(self) -> bool:
-        """Whether it turns to another signal, and so is worth offering only if that reads at once."""
+        """Whether it turns to another signal, and so is offered only if that reads at once."""
         return "signal" in self.options
 
     def added_to(self, given: ReadOptions) -> ReadOptions:
         """The options as they would be with these flags at the end of the command."""
-        changes = {
+        changes: dict[str, Any] = {
             name: (*getattr(given, name), *value) if isinstance(value, list) else value
             for name, value in self.options.items()
         }

@@ -175,7 +175,7 @@ def test_sums_treat_each_kind_as_it_should_be():
 @pytest.mark.parametrize("model", ["auto", "sir", "gompertz"])
 def test_a_level_is_never_fitted_as_new_counts(model):
     table = pd.DataFrame({"date": DAYS, "in_bed": ward()[1]})
-    with pytest.raises(be.InputError, match="in_bed is a level.*--kind in_bed=new"):
+    with pytest.raises(be.InputError, match=r"in_bed is a level.*--kind in_bed=new"):
         be.fit(table, model)
     for options in (
         {"kind": "in_bed=new"},

@@ -1,4 +1,4 @@
-"""A table among decoys gives its known counts or a question, and every flag that is offered works."""
+"""A table among decoys gives its known counts or a question, and each offered flag works."""
 
 import io
 import re

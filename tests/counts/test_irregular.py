@@ -58,7 +58,7 @@ def test_reports_twice_a_week_are_summed_by_week():
     counts, _ = read(CASES / "twice_weekly.csv", gaps="covered", weekly=True)
     assert counts["cases"].sel(date="2024-03-09").item() == 2_673
     assert be.new_counts(counts)["cases"][0, 1:3].values.tolist() == [156 + 117, 166 + 121]
-    with pytest.raises(be.InputError, match="no week has cases.*\n  --gaps covered"):
+    with pytest.raises(be.InputError, match=r"no week has cases.*\n  --gaps covered"):
         read(CASES / "twice_weekly.csv", gaps="missing", weekly=True)
 
 

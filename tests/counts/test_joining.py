@@ -26,7 +26,7 @@ def test_the_tables_of_two_years_are_one_series():
     early, late = CASES[CASES["date"] <= WEEKS[11]], CASES[CASES["date"] >= WEEKS[9]]
     assert read([early, late])[0].identical(read(CASES)[0])
     revised = late.assign(new_cases=late["new_cases"] + 1)
-    with pytest.raises(be.InputError, match="disagree about cases on 6.*\n  --duplicates last"):
+    with pytest.raises(be.InputError, match=r"disagree about cases on 6.*\n  --duplicates last"):
         read([early, revised])
     assert summed(read([early, revised], duplicates="last")[0]) == CASES["new_cases"].sum() + 22
 
@@ -58,7 +58,7 @@ def test_regions_meet_by_their_codes_or_are_named():
 
 def test_a_flag_that_names_a_column_is_for_the_table_that_has_it():
     other = DEATHS.rename(columns={"date": "died"}).assign(registered=WEEKS.repeat(2))
-    with pytest.raises(be.InputError, match="Table 2: several columns.*\n  --date-column died: 2"):
+    with pytest.raises(be.InputError, match=r"Table 2: several columns.*\n  --date-column died: 2"):
         read([CASES, other])
     with pytest.raises(be.InputError, match="Unknown column 'dead'"):
         read([CASES, other], date_column="dead")

@@ -258,7 +258,7 @@ def test_each_group_keeps_its_own_latest_version():
 def test_a_triangle_that_could_be_either_asks():
     whole = triangle(shares=(0.2, 0.8))
     table = whole[["event", "report", "added"]].set_axis(["date", "report_date", "cases"], axis=1)
-    with pytest.raises(be.InputError, match="--triangle increments: .*\n  --triangle totals: "):
+    with pytest.raises(be.InputError, match=r"--triangle increments: .*\n  --triangle totals: "):
         read(table)
     assert summed(read(table, triangle="increments")[0]) == whole["added"].sum()
 

@@ -36,7 +36,7 @@ _NOT_PLACES = vocabulary.PERSON | word_set(
 _OF_UNITS = word_set("unit units scale escala einheit unite unidad")
 _OF_DISEASES = word_set(
     "disease diseases pathogen virus condition label event evento enfermedad maladie krankheit "
-    "erreger agravo"
+    "erreger erkrankung agravo"
 )
 # A column whose header only says one of these is a label, however much it looks like figures.
 _LABELS = (Hint.COORDINATE, Hint.DATE_PART, Hint.DURATION, Hint.IDENTIFIER, Hint.PERSON)
@@ -91,12 +91,12 @@ def assign_roles(
         given = []
     headed = places.headed_as_places(table, free, numeric, repeats) if given is None else given
     rest = [column for column in free if column not in headed]
-    roles.figures = named or _figure_columns(table, day, rest, numeric, options, record)
+    text = [column for column in free if column not in numeric]
+    roles.figures = named or _figure_columns(table, day, rest, numeric, text, options, record)
     keyed = bool(headed or roles.signal)
     counts = named or _plain_counts(
         table, roles.figures, may_be_places=not keyed or options.layout == "regions-as-columns"
     )
-    text = [column for column in free if column not in numeric]
     labels = [*headed, *roles.signal, *(column for column in text if column not in headed)]
 
     if options.layout == "line-list" or (
@@ -197,9 +197,16 @@ def _signal_columns(table: Table, text: list[int], options: ReadOptions) -> list
         plainly |= (
             labelled and column not in given and _name_units(labels) and not _has_units(table)
         )
+        # One label throughout, beside headers that name their own signals, is only a remark.
+        if len(labels) == 1 and not labelled and any(map(_names_counts, table.names)):
+            known = []
         if plainly or (known and (all(known) or (labelled and any(known)))):
             return [column]
     return []
+
+
+def _names_counts(header: str) -> bool:
+    return vocabulary.is_usual_signal(meaning(header).signal)
 
 
 def _name_units(labels: Collection[str]) -> bool:
@@ -232,10 +239,11 @@ def _figure_columns(
     day: Array,
     free: Sequence[int],
     numeric: Collection[int],
+    text: Sequence[int],
     options: ReadOptions,
     record: Record,
 ) -> list[int]:
-    """The columns of numbers that are not keys, nor parts of the date."""
+    """The columns of numbers that are not keys, parts of the date, or codes of the `text`."""
     figures = []
     for column in free:
         name, hint = table.names[column], hint_of(table.names[column])
@@ -260,6 +268,8 @@ def _figure_columns(
             and structure.numbers_the_rows(table, column, fewest_rows)
         ):
             why = _RUNNING
+        elif not (of_events or headed) and (named := structure.coded_by(table, column, text)):
+            why = f"follows from {table.label(named[0])!r}"
         if why:
             record.ignored[table.label(column)] = why
         else:

@@ -49,7 +49,8 @@ def fraction_share(values: Array) -> float:
 def is_constant(values: Array) -> bool:
     """Whether each series has one figure on all of several dates."""
     steps = _steps(values)
-    return steps.size >= 3 * np.count_nonzero(~np.isnan(values).all(axis=1)) > 0 and not steps.any()
+    series = np.count_nonzero(~np.isnan(values).all(axis=1))
+    return bool(series and steps.size >= 3 * series and not steps.any())
 
 
 def is_counter(values: Array) -> bool:
@@ -181,10 +182,9 @@ def derivation(derived: Array, source: Array) -> str | None:
     if np.nanmax(np.abs(derived), initial=0) < 20 * rounding:
         return None
     both = ~np.isnan(derived + source)
-    totals = [
-        np.where(both, figures, 0).sum(axis=1, keepdims=True) for figures in (derived, source)
-    ]
-    scaled = source * np.divide(*totals, out=np.zeros_like(totals[0]), where=totals[1] > 0)
+    above = np.where(both, derived, 0).sum(axis=1, keepdims=True)
+    below = np.where(both, source, 0).sum(axis=1, keepdims=True)
+    scaled = source * above / np.where(below > 0, below, np.inf)
     if fraction_share(derived) and _agree(derived, scaled, 2 * rounding):
         return "a rate"
     by_date = pd.DataFrame(source.T)

@@ -1,4 +1,4 @@
-"""What a header suggests about a column that may not count events. The values have the last word."""
+"""What a header suggests about a column that may not count events. Its values then decide."""
 
 import re
 from enum import StrEnum
@@ -51,7 +51,8 @@ _WORDS = {
         "mobility stringency rt"
     ),
     Hint.LEVEL: word_set(
-        "current currently active prevalence occupancy occupied census bed beds capacity quarantine 现有"
+        "current currently active prevalence occupancy occupied census bed beds capacity "
+        "quarantine aktuell belegt activos ativos attivi actifs 现有"
     ),
     Hint.IN_CARE: word_set(
         "icu inpatients hosp ventilated ventilator intensiva ricoverati isolamento under"

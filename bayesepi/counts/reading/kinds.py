@@ -92,9 +92,10 @@ def settle_kinds(
             continue
         settled[signal] = candidate, kind
         if kind == "cumulative":
+            as_new = _either_kind(signal, for_all=len(signals) == 1)[0]
             record.notice(
                 f"No header says so, but {signal} was read as cumulative, because it hardly ever "
-                f"falls. If it is new counts, give {_either_kind(signal, len(signals) == 1)[0].flags}."
+                f"falls. If it is new counts, give {as_new.flags}."
             )
     return {signal: settled[signal] for signal in signals if signal in settled}, questions
 

@@ -50,7 +50,24 @@ def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -
         return "long"
     names = [table.names[column] for column in counts]
     are_regions = _name_places(names) and not _differ_in_kind(table, day, counts)
+    are_regions = are_regions and not _exceed_their_total(table, counts)
     return "regions-as-columns" if are_regions else "long"
+
+
+def _exceed_their_total(table: Table, counts: Sequence[int]) -> bool:
+    """Whether a signal's columns add up to more than its total, as ages and sexes together do."""
+    pairs = {column: vocabulary.split_place(table.names[column]) for column in counts}
+
+    def is_total(column: int) -> bool:
+        return bool(pairs[column][0]) and not pairs[column][1]
+
+    for total in filter(is_total, counts):
+        signal = meaning(pairs[total][0]).signal
+        parts = [c for c in counts if not is_total(c) and meaning(pairs[c][0]).signal == signal]
+        sums = [np.nansum(structure.numbers_in(table, column)) for column in (total, *parts)]
+        if sum(sums[1:]) > 1.5 * sums[0]:
+            return True
+    return False
 
 
 def are_regions_of_signals(table: Table, counts: Sequence[int]) -> bool:
@@ -106,9 +123,10 @@ def is_line_list(
     names, cells = table.names, table.body.cells
     if lists_people(table):
         return True
-    if any(hint_of(names[column]) in _OF_A_POPULATION for column in figures):
-        if structure.is_panel(table, day, structure.further_keys(table, day, [], labels)):
-            return False
+    of_populations = any(hint_of(names[column]) in _OF_A_POPULATION for column in figures)
+    keys = structure.further_keys(table, day, [], labels) if of_populations else []
+    if of_populations and structure.is_panel(table, day, keys):
+        return False
     people = any(says(name, vocabulary.PERSON) for name in names)
     repeats = pd.unique(day).size < day.size
     numbering = [column for column, name in enumerate(names) if identifies_case(name)]

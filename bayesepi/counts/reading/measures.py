@@ -119,7 +119,8 @@ def read_measure(
     if negative.size and not options.missing and np.isin(negative, _CODES_FOR_MISSING).all():
         codes_used = [f"{code:.0f}" for code in np.unique(negative)]
         fault = Question(
-            f"{text_of_first(values < 0)}, which could be a correction or a code for a missing count.",
+            f"{text_of_first(values < 0)}, which could be a correction or a code for a missing "
+            "count.",
             [choice("a code", missing=codes_used), choice("a correction", missing=["NA"])],
         )
     notices = []

@@ -98,7 +98,7 @@ def joined_cases(reading: Reading, region: Array, options: ReadOptions, record: 
 
 
 def join_series(reading: Reading, options: ReadOptions, record: Record) -> None:
-    """Join the regions that are one under two names, and so never have a figure on the same date."""
+    """Join the regions that are one under two names, and so have no date in common."""
     names, first = reading.regions, reading.measures[0]
     joins = _stated(names, options)
     if len(names) > 1 and "none" not in options.rename:

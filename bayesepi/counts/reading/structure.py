@@ -44,6 +44,17 @@ def determines(table: Table, columns: Sequence[int], other: int) -> bool:
     return distinct_rows(table, [*columns, other]) == distinct_rows(table, columns)
 
 
+def coded_by(table: Table, column: int, text: Sequence[int]) -> list[int]:
+    """The `text` columns that settle a column's number, as a name settles its code."""
+    some = table.keep(np.arange(len(table.body.cells))[spread_sample(table)])
+    rows = len(some.body.cells)
+    if not 1 < distinct_rows(some, [column]) <= rows / 4:
+        return []
+    repeated = [other for other in text if distinct_rows(some, [other]) <= rows / 4]
+    likely = [other for other in repeated if determines(some, [other], column)]
+    return [other for other in likely if determines(table, [other], column)]
+
+
 def rows_told_apart(table: Table, when: Array, columns: Iterable[int]) -> int:
     """How many different combinations of date and these columns there are."""
     cells = table.body.cells

@@ -323,6 +323,11 @@ def signals_of_label(label: str) -> tuple[str, ...]:
     return signal, next((name for name in signal.split("_") if name in _SIGNALS), signal)
 
 
+def names_meant_by(asked: str) -> tuple[str, ...]:
+    """The names that a signal may have, if a user asks for it so. The likeliest is first."""
+    return asked, *signals_of_label(asked), slug(asked), meaning(asked).signal
+
+
 def split_place(header: str) -> tuple[str, str]:
     """Split a header such as "new_cases_New York" into its signal and its place."""
     spans = _spans(header)
