@@ -32,6 +32,7 @@ nav:
   - tutorial.md
   - How to:
       - how-to/own-file.md
+      - how-to/other-figures.md
       - how-to/report.md
       - how-to/decisions.md
       - how-to/groups.md
