@@ -107,7 +107,7 @@ def changes(ctx: typer.Context, roles: Mapping[str, str]) -> list[str]:
     before = ctx.meta.get(_COLUMNS)
     if not isinstance(before, dict):
         return []
-    now = _comparable(roles)
+    now = _comparable(ctx, roles)
     changed = [
         f"{header!r} was {role!r}, and is {repr(now[header]) if header in now else 'not read'}"
         for header, role in before.items()
@@ -117,9 +117,16 @@ def changes(ctx: typer.Context, roles: Mapping[str, str]) -> list[str]:
     return [text] if changed else []
 
 
-def _comparable(roles: Mapping[str, str]) -> dict[str, str]:
-    """Without what changes by the week: a run of dated columns, and counts of figures."""
-    return {header: role.partition(";")[0] for header, role in roles.items() if " … " not in header}
+def _comparable(ctx: typer.Context, roles: Mapping[str, str]) -> dict[str, str]:
+    """Without what changes by the week: files' names, runs of dated columns, counts of figures."""
+    kept = {}
+    for header, role in roles.items():
+        for number, source in enumerate(ctx.params["source"], start=1):
+            if header.startswith(prefix := f"{Path(source).expanduser()}, "):
+                header = f"file {number}, {header.removeprefix(prefix)}"
+        if " … " not in header:
+            kept[header] = role.partition(";")[0]
+    return kept
 
 
 def _toml(value: Any) -> str:
@@ -133,5 +140,7 @@ def text_of(ctx: typer.Context, seed: int, roles: Mapping[str, str] | None = Non
     lines = [f"{name.replace('_', '-')} = {_toml(value)}" for name, value in flags.items()]
     if roles:
         lines += ["", "# A later run says if it reads these otherwise.", f"[{_COLUMNS}]"]
-        lines += [f"{_toml(header)} = {_toml(role)}" for header, role in _comparable(roles).items()]
+        lines += [
+            f"{_toml(header)} = {_toml(role)}" for header, role in _comparable(ctx, roles).items()
+        ]
     return _PREAMBLE + "\n".join(lines) + "\n"

@@ -11,7 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.dataset import main_signals, region_names, steps
 from bayesepi.counts.groups import age_band, place_and_group, without_overlaps
 from bayesepi.counts.questions import Question, choice
-from bayesepi.counts.reading.vocabulary import is_nation
+from bayesepi.counts.reading.vocabulary import is_everyone, is_nation
 from bayesepi.errors import listing
 
 # A total may miss its parts by this share, as when some cases have no region; and by the other,
@@ -126,6 +126,21 @@ def _largest_signal(counts: xr.Dataset) -> Array:
 def aggregate_regions(counts: xr.Dataset, *, nested: bool = True) -> dict[str, list[str]]:
     """The `aggregates` among regions, by their largest signal."""
     return aggregates(_largest_signal(counts), region_names(counts), nested=nested)
+
+
+def totals_called_all(counts: xr.Dataset, asked: Sequence[str]) -> list[str]:
+    """The regions with a name such as "All" that hold all the rest, unless they are `asked` for."""
+    names = region_names(counts)
+    called = [name for name in names if name.lower().startswith("all") and is_everyone(name)]
+    if len(names) < 3 or len(called) != 1 or called[0] in asked:
+        return []
+    values, at = _largest_signal(counts), names.index(called[0])
+    # A date on which it has no figure says nothing against it.
+    values = values[:, values[at] != 0]
+    rest = np.delete(values, at, axis=0)
+    others = aggregates(rest, [name for name in names if name != called[0]])
+    parts = np.array([name not in (*called, *others) for name in names])
+    return called if _exceeds(values[at], values[parts]) else []
 
 
 def aggregate_notices(counts: xr.Dataset) -> list[str]:

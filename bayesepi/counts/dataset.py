@@ -32,6 +32,8 @@ RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
 IRREGULAR, DELAY, REVISIONS = "irregular", "delay", "revisions"
 # The attribute of a rate or share that stands beside the main signals, and is not one of them.
 BESIDE = "beside"
+# That of a rate whose figures are each over several periods, and so do not add up.
+OVERLAPPING = "overlapping"
 
 
 def signal_array(

@@ -11,6 +11,7 @@ from bayesepi.counts.groups import with_groups
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.quality import findings, refuse_negative_totals
 from bayesepi.counts.questions import Question, choice
+from bayesepi.counts.rates import unit_of
 from bayesepi.counts.reading.measures import Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.vocabulary import leading_signal
@@ -113,10 +114,11 @@ def _summed(counts: xr.Dataset, name: str, record: Record) -> xr.Dataset:
 
 def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
     counts = with_empty_days_zero(counts)
-    weekly = reshape.to_weekly(counts, system := options.week_system or "mmwr")
+    main, system = dataset.main_signals(counts), options.week_system or "mmwr"
+    counts = reshape.to_end_of_last_week(counts, leading := leading_signal(main), system)
+    weekly = reshape.to_weekly(counts, system)
     _tell_of_dropped(counts, weekly, "cannot be summed by week", record)
-    main = dataset.main_signals(counts)
-    if weekly[leading := leading_signal(main)].isnull().all():
+    if weekly[leading].isnull().all():
         raise Question(f"no week has {leading} for all its days.", _GAPS)
     last, end = counts.indexes["date"][-1], weekly.indexes["date"][-1]
     week_end = "Sunday" if options.week_system == "iso" else "Saturday"
@@ -130,7 +132,7 @@ def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dat
                 f"{name}: few reports are of a {week_end}, so each week has those that fell in it."
             )
         lost = float(signal.sum() - weekly[name].sum()) if signal.attrs["kind"] == "new" else 0
-        if lost:
+        if lost and not unit_of(signal):
             record.notice(
                 f"{name}: {lost:,.0f} reported in incomplete weeks are in no weekly count or total."
             )

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import region_names
+from bayesepi.counts.dataset import main_signals, region_names
 from bayesepi.errors import InputError
 
 UNIT, SIZES = "unit", "sizes"
@@ -54,14 +54,15 @@ def over(counts: xr.Dataset, denominator: xr.DataArray) -> xr.Dataset:
     below = denominator.reindex_like(counts).reset_coords(drop=True)
     below, shares = below.where(below > 0), {}
     recent = below.to_pandas().apply(lambda row: row.dropna()[-_RECENT:].median(), axis=1).dropna()
-    for name, signal in counts.data_vars.items():
+    main = main_signals(counts)
+    for name, signal in counts[main].data_vars.items():
         if unit_of(signal) == "rate" or signal.attrs["kind"] != "new":
             raise InputError(f"--denominator is for shares and new counts, and {name} is neither.")
         if not (unit := unit_of(signal)):
             name, unit = f"{name}_share", "share"
             signal = as_rate(signal.copy(data=signal.values / below.values).rename(name), unit)
         shares[name] = signal.assign_attrs({SIZES: json.dumps((recent / CEILINGS[unit]).to_dict())})
-    return xr.Dataset(shares)
+    return xr.Dataset(shares | dict(counts.drop_vars([*main, *shares], errors="ignore").data_vars))
 
 
 def _odds(signal: xr.DataArray) -> Array:

@@ -17,8 +17,8 @@ from bayesepi.counts import dataset, joining, limits, rates
 from bayesepi.counts.advice import advice
 from bayesepi.counts.aggregates import (
     aggregate_notices,
-    aggregate_regions,
     refuse_double_counting,
+    totals_called_all,
     with_aggregates_of,
 )
 from bayesepi.counts.late.lateness import comes_late, shortfall
@@ -26,7 +26,6 @@ from bayesepi.counts.narrowing import narrow, with_known_names
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.counts.quality import LOW_LAST
 from bayesepi.counts.questions import Question, choice
-from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.across import read_across
 from bayesepi.counts.reading.assembly import assemble
 from bayesepi.counts.reading.down import read_down
@@ -36,6 +35,8 @@ from bayesepi.counts.reading.measures import Reading
 from bayesepi.counts.reading.melting import melted_months, melted_triangle
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.sources import file_grid, memory_grid
+from bayesepi.counts.reading.span import last_known_day
+from bayesepi.counts.reshape import to_weekly
 from bayesepi.counts.versioned import versions_of, with_stated_delay
 from bayesepi.errors import DataWarning, InputError, check_known
 
@@ -143,16 +144,18 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
         whole, counts, record = given, _checked(given.copy(), options), Record()
     else:
         table, record = source.table(options)
-        table = rows_where(table, options.where, record)
-        table = melted_months(melted_triangle(table, options), options)
-        reading = (read_across if table.dates_as_columns else read_down)(table, options, record)
+        reading = _reading(rows_where(table, options.where, record), options, record)
+        if options.where and (reading.is_line_list or options.gaps == "zero"):
+            # The other rows show to what date the table is complete.
+            with suppress(InputError):
+                reading.last_day = last_known_day(_reading(table, options, Record()), options)
         _refuse_lone_regions(reading, options)
         options = with_known_names(options, reading)
         whole = counts = assemble(reading, options, record)
         if counts.sizes["region"] > 1 and (options.region or options.exclude):
             with suppress(InputError):
                 whole = assemble(reading, replace(options, region=(), exclude=()), Record())
-        if everyone := _totals_called_all(whole, options):
+        if everyone := totals_called_all(whole, options.region):
             record.notice(f"Left out {everyone[0]!r}, which is the total of the other regions.")
             options = replace(options, exclude=(*options.exclude, *everyone))
             counts = counts.drop_sel(region=everyone, errors="ignore")
@@ -178,6 +181,11 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
     return counts, record
 
 
+def _reading(table: Table, options: ReadOptions, record: Record) -> Reading:
+    table = melted_months(melted_triangle(table, options), options)
+    return (read_across if table.dates_as_columns else read_down)(table, options, record)
+
+
 def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
     """Regions that have one row each, on different dates, are a key that was taken for names."""
     first, table = reading.measures[0], reading.table
@@ -190,14 +198,6 @@ def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
             "with one row each.",
             [choice(region_column=[name]) for name in ("none", *text[:5])],
         )
-
-
-def _totals_called_all(whole: xr.Dataset, options: ReadOptions) -> list[str]:
-    """The regions with a name such as "All" that are the sum of the rest, unless asked for."""
-    names = dataset.region_names(whole)
-    called = [n for n in names if n not in options.region and vocabulary.plain(n).startswith("all")]
-    called = [name for name in called if vocabulary.is_everyone(name) and len(names) > 2]
-    return [name for name in called if name in aggregate_regions(whole, nested=False)]
 
 
 def _as_shares(
@@ -217,9 +217,10 @@ def _as_shares(
     )
     (below,) = _read_one(source, alone)[0].values()
     record.used[column] = "the denominator"
-    main = dataset.main_signals(counts)
-    shares = rates.over(counts[main], below)
-    return shares.assign(counts.drop_vars([*main, *shares], errors="ignore").data_vars)
+    if options.weekly:
+        system = options.week_system or "mmwr"
+        counts, (below,) = to_weekly(counts, system), to_weekly(below.to_dataset(), system).values()
+    return rates.over(counts, below)
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:

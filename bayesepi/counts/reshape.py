@@ -10,6 +10,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts.aggregates import refuse_double_counting
 from bayesepi.counts.dataset import (
     BESIDE,
+    OVERLAPPING,
     is_count,
     main_signals,
     period_of,
@@ -46,11 +47,27 @@ def skips_week_ends(signal: xr.DataArray, week_system: str) -> Array:
     return np.asarray((period_of(signal) == 1) & (2 * reported[:, to_end == 0].sum(axis=1) < weeks))
 
 
+def to_end_of_last_week(counts: xr.Dataset, signal: str, week_system: str) -> xr.Dataset:
+    """The dates run on to the week's end, if a running total has had its usual last report."""
+    totals, dates = counts[signal], counts.indexes["date"]
+    if totals.attrs["kind"] != "cumulative" or not skips_week_ends(totals, week_system).all():
+        return counts
+    to_end = (_LAST_WEEKDAY[week_system] - dates.day_of_week.to_numpy()) % 7
+    reported = totals.notnull().any("region").values
+    week = np.arange(dates.size) + to_end
+    usual = pd.Series(to_end[reported]).groupby(week[reported]).min().median()
+    if to_end[-1] > usual:
+        return counts
+    return counts.reindex(date=pd.date_range(dates[0], periods=week[-1] + 1).as_unit("ns"))
+
+
 def _by_week(signal: xr.DataArray, ends: Array, week_system: str) -> Array:
     """Over (region, week): a daily signal in the weeks that end at those places among its dates."""
     padded = np.pad(signal.values.astype(float), ((0, 0), (6, 0)), constant_values=np.nan)
     days = padded[:, ends[:, None] + np.arange(7)]
     kind, reported = signal.attrs["kind"], ~np.isnan(days)
+    if OVERLAPPING in signal.attrs:
+        return np.asarray(days[..., -1])
     if kind == "new":
         return np.asarray(days.sum(axis=2))
     if kind not in _ADDITIVE:

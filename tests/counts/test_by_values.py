@@ -94,6 +94,23 @@ def test_a_total_called_all_can_still_be_chosen():
     assert summed(read(file, region="ALL")[0]) == summed(read(file, exclude="ALL")[0]) == 1_794
 
 
+def test_a_total_called_all_is_known_despite_a_gap():
+    table = pd.read_csv(CASES / "total_column_doubled.csv")
+    assert summed(read(table.assign(ALL=table["ALL"][1:]))[0]) == 1_794
+
+
+def test_a_slip_in_a_name_does_not_bring_back_the_codes():
+    table = pd.read_csv(CASES / "notes_column.csv", dtype=str)
+    table.loc[3, "denominazione_regione"] = "ARDEN."
+    assert list(read(table)[0]["region"]) == ["Arden", "Brill", "Corve"]
+
+
+def test_years_and_weeks_that_were_saved_as_decimals(tmp_path):
+    rows = [f"2024.0,{week}.0,{count}" for week, count in enumerate(wave(9, 1), start=1)]
+    (tmp_path / "w.csv").write_text("\n".join(["MMWR year,MMWR week,cases", *rows]))
+    assert last(read(tmp_path / "w.csv")[0]) == "2024-05-18"
+
+
 def test_names_are_preferred_and_codes_still_choose():
     counts, _ = read(CASES / "notes_column.csv", region=["01", "Corve"])
     assert list(counts["region"]) == ["Arden", "Corve"]

@@ -98,3 +98,20 @@ def test_a_region_that_went_quiet_ends_with_its_table(step):
     end = f"{dates[-1]:%F}"
     assert last(read(rows.assign(id=range(11)), region="A")[0]) == end
     assert last(read(rows.assign(new_cases=2), region="A", gaps="zero")[0]) == end
+    assert last(read(rows.assign(id=range(11)), where="region=A")[0]) == end
+
+
+def test_a_week_is_whole_once_its_usual_reports_are_in():
+    table = pd.read_csv(CASES / "twice_weekly.csv")[:-1]
+    counts, _ = read(table, gaps="covered", weekly=True)
+    assert (last(counts), summed(counts)) == ("2024-03-09", 2_673)
+
+
+def test_rolling_sums_are_not_summed_again():
+    days = pd.date_range("2024-01-07", periods=28)
+    sums = pd.Series(wave(50, 1, 28)).rolling(7, min_periods=1).sum()
+    table = pd.DataFrame({"date": days, "cases_last_7_days": sums})
+    assert read(table, weekly=True)[0]["cases"].values.tolist() == [sums[6::7].tolist()]
+    assert "rolling sum" not in read(table[6::7], kind="new")[1]
+    fortnights = table[6::7].rename(columns={"cases_last_7_days": "cases_last_14_days"})
+    assert "rolling sum" in read(fortnights)[1]

@@ -74,3 +74,56 @@ def test_a_backtest_sees_no_table_past_its_date():
     assert known.indexes["date"][-1] == dates[12]
     assert list(known) == ["cases", "beds"]
     assert known["cases"].equals(be.read_counts(late, as_of=dates[12])["cases"])
+
+
+def test_a_backtest_of_a_versioned_table_and_another():
+    late = triangle()[["event", "report", "total"]].set_axis(["date", "as_of", "new_cases"], axis=1)
+    beds = pd.DataFrame({"date": late["date"].unique(), "beds": wave(90, 1, 25)})
+    alone, joined = (
+        be.backtest(own, "baseline", horizon=2, cutoffs=2, seed=1) for own in (late, [late, beds])
+    )
+    assert joined.forecasts.equals(alone.forecasts)
+
+
+def test_a_spelling_that_changes_between_tables_is_one_region():
+    early, late = CASES[CASES["date"] <= WEEKS[9]], CASES[CASES["date"] > WEEKS[9]]
+    counts, text = read([early, late.replace({"Arden": "ARDEN"})])
+    assert counts.identical(read(CASES)[0])
+    assert "'ARDEN' as 'Arden'" in text
+
+
+def test_a_total_that_starts_again_in_the_next_table_goes_on():
+    halves = [half for _, half in CASES.groupby(CASES["date"] > WEEKS[9])]
+    totals = [
+        half[["date", "region"]].assign(cumulative=half.groupby("region")["new_cases"].cumsum())
+        for half in halves
+    ]
+    counts, text = read(totals)
+    assert be.new_counts(counts).equals(read(CASES)[0])
+    assert "starts again in table 2" in text
+
+
+def test_line_lists_add_up():
+    def cases(days, region="A"):
+        return pd.DataFrame({"id": range(len(days)), "date": DAYS[days], "region": region})
+
+    counts, _ = read([cases([0, 1, 1]), cases([4, 5]), cases([0, 1], "B")], as_of=DAYS[6])
+    assert counts["cases"].values.tolist() == [[1, 2, 0, 0, 1, 1, 0], [1, 1, 0, 0, 0, 0, 0]]
+    with pytest.raises(
+        be.InputError, match=r"both have cases.*\n  --duplicates sum: 1 region, 4 in"
+    ):
+        read([cases([0, 1]), cases([1, 2])])
+
+
+def test_a_denominator_from_another_table_and_by_week():
+    cases = pd.DataFrame({"date": DAYS, "new cases": wave(9, 1, 140)})
+    tests = pd.DataFrame({"date": DAYS, "new tests": wave(900, 2, 140)})
+    shares = cases["new cases"][-7:].sum() / tests["new tests"][-7:].sum()
+    for source in ([cases, tests], cases.merge(tests)):
+        counts, _ = read(source, denominator="new tests", weekly=True)
+        assert counts["cases_share"].values[0, -1] == pytest.approx(shares)
+
+
+def test_a_bare_kind_leaves_a_table_of_beds_alone():
+    beds = CASES.rename(columns={"new_cases": "beds"})
+    assert read([CASES, beds], kind="new")[0]["beds"].attrs["kind"] == "level"

@@ -11,7 +11,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts import limits
-from bayesepi.counts.dataset import BESIDE, RESERVED_NAMES, as_date, signal_array
+from bayesepi.counts.dataset import BESIDE, OVERLAPPING, RESERVED_NAMES, as_date, signal_array
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.questions import Question, Unversioned, choice
 from bayesepi.counts.rates import as_rate
@@ -19,6 +19,7 @@ from bayesepi.counts.reading import span
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.duplicates import one_row_each, subset
 from bayesepi.counts.reading.gaps import fill_gaps, without_restarts
+from bayesepi.counts.reading.hints import overlaps
 from bayesepi.counts.reading.kinds import Candidate, settle_kinds
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
@@ -53,6 +54,8 @@ class _Frame:
         array = signal_array(values, self.regions, self.timeline.dates, kind, self.timeline.period)
         array = array.rename(f"{name}_count" if name in RESERVED_NAMES else name)
         if kind == "new" and measure.unit:
+            if overlaps(measure.header, self.timeline.period):
+                array = array.assign_attrs({OVERLAPPING: 1})
             return as_rate(array, measure.unit).assign_attrs(long_name=_title(measure))
         return array.assign_attrs(long_name=_title(measure)) if measure.kind else array
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection
 from dataclasses import replace
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -156,11 +157,18 @@ def _is_calendar_date(text: str) -> bool:
     return is_day and week_number(text) is None
 
 
+def _date_part(table: Table, column: int) -> tuple[Any, Array]:
+    """A year, month, week or day, without what a spreadsheet adds to numbers: 2,024 or 7.0."""
+    texts, index = table.distinct(column)
+    texts = texts.str.replace(r"^([12])[,. ](\d{3})$", r"\1\2", regex=True)
+    return texts.str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True), index
+
+
 def read_date_columns(table: Table, columns: tuple[int, ...], options: ReadOptions) -> Dates:
     """A day for each row."""
-    texts, index = table.distinct(columns[0])
+    texts, index = _date_part(table, columns[0]) if columns[1:] else table.distinct(columns[0])
     for column in columns[1:]:
-        more, codes = table.distinct(column)
+        more, codes = _date_part(table, column)
         index, pairs = pd.factorize(index * len(more) + codes)
         left, right = np.divmod(pairs, len(more))
         texts = texts.take(left).reset_index(drop=True) + "-" + more.take(right).to_numpy()

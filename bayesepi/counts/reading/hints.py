@@ -109,7 +109,7 @@ def hint_of(header: str, year: int | None = None) -> Hint | None:
         found -= {Hint.SITES, Hint.CONCENTRATION}
     if of_events:
         found.discard(Hint.IN_CARE)
-        if terms & _WORDS[Hint.LEVEL] <= {"bed", "beds", "current"}:
+        if terms & _WORDS[Hint.LEVEL] <= {"bed", "beds", "current", "active"}:
             found.discard(Hint.LEVEL)
     return next((hint for hint in _WORDS if hint in found), None)
 
@@ -140,6 +140,14 @@ def could_be_place(header: str) -> bool:
 def is_mean(header: str) -> bool:
     """Whether a header names an average."""
     return vocabulary.says(header, _MEANS)
+
+
+def overlaps(header: str, period: int) -> bool:
+    """Whether a header names a window of days that is longer than a period, or a rolling one."""
+    found = re.search(r"(?<!\d)(7|14|28)[ _-]?(d|tage)|last[ _]?(7|14|28)", header.lower())
+    if found:
+        return int(found[1] or found[3]) > period
+    return vocabulary.says(header, word_set("rolling moving"))
 
 
 def is_ratio(header: str) -> bool:

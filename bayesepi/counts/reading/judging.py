@@ -200,7 +200,7 @@ def read_average(column: Figures, is_daily: bool, record: Record) -> None:
         column.exact = False
         return
     is_sum = not (hints.is_mean(column.header) or column.measure.fraction)
-    if is_sum and not is_daily:
+    if is_sum and not hints.overlaps(column.header, 1 if is_daily else 7):
         return
     # Sums that overlap have no total, and are forecast in their own unit, as a rate is.
     column.kind = "rate" if is_sum else COUNT

@@ -56,7 +56,7 @@ def _notice_non_cases(table: Table, record: Record) -> None:
         text = table.text(rows[:1], column)[0]
         record.notice(
             f"Every row was counted as a case, but {table.label(column)!r} says {text!r} or the "
-            f"like in {counted(rows.size, 'row')}. Remove any rows that are not cases."
+            f"like in {counted(rows.size, 'row')}. --where COLUMN=TEXT reads only some rows."
         )
 
 

@@ -74,6 +74,8 @@ class Reading:
     # A line list has a row for every case, so a day without rows had none.
     absent_is_zero: bool = False
     is_line_list: bool = False
+    # The last day of any rows that --where left out.
+    last_day: int = 0
     # The days within which nearly all its cases are reported.
     usual_wait: int = 0
 

@@ -123,7 +123,8 @@ def region_columns(table: Table, places: Sequence[int], text: Sequence[int]) -> 
             twins = (
                 name
                 for name in names
-                if distinct_rows(table, [name]) == distinct_rows(table, [code, name]) == regions
+                if structure.determines(table, [name], code)
+                and len(set(map(vocabulary.bare, table.distinct(name)[0]))) == regions
                 # In a table of one place, any column that does not change would pass.
                 and (regions > 1 or _share_a_word(table.names[name], table.names[code]))
             )

@@ -88,7 +88,7 @@ def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]
 def _renamed(region: Array, names: list[str], entries: Sequence[str]) -> tuple[Array, list[str]]:
     """Apply each OLD=NEW whose new name is not a region's already. Those that are, are joins."""
     pairs = [entry.partition("=")[::2] for entry in entries if entry != "none"]
-    check_known("region in --rename", [old for old, _ in pairs], names)
+    check_known("region in --rename", [old for old, new in pairs if new not in names], names)
     fresh = {old: new for old, new in pairs if new not in names}
     index, renamed = pd.factorize(np.array([fresh.get(name, name) for name in names], dtype=object))
     return (index[region], list(renamed)) if fresh else (region, names)

@@ -68,7 +68,7 @@ def last_known_day(reading: Reading, options: ReadOptions) -> int:
     asked = np.inf if as_of is None else as_of.toordinal()
     if asked <= dt.date.today().toordinal() and (reading.is_line_list or reading.version is None):
         return int(asked)
-    last = max(int(measure.day.max()) for measure in reading.measures)
+    last = max(reading.last_day, *(int(measure.day.max()) for measure in reading.measures))
     if reading.version is not None and reading.version.max() - last <= reading.usual_wait:
         # The last days have had cases too, though none is reported yet.
         last = max(last, int(reading.version.max()))
@@ -86,7 +86,7 @@ def with_quiet_end(
     later = period.ends(end, np.arange(1, (last - end.toordinal()) // min(period, 28) + 1))
     # A row's date may name any day of its period, but --as-of ends only whole ones.
     written = max(int(measure.day.max()) for measure in reading.measures)
-    is_written = last == written and options.as_of is None
+    is_written = last == max(written, reading.last_day) and options.as_of is None
     reach = timeline.places(np.array([last]))[0] + 1 - timeline.dates.size
     later = later[:reach] if is_written else later[later <= dt.datetime.fromordinal(last)]
     dates = timeline.dates.append(later)

@@ -19,8 +19,6 @@ from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import listing
 
-# Punctuation, and what is left of HTML or Markdown in a name that was pasted.
-_DECORATION = re.compile(r"[\s.,'’*_`-]|</?[a-z][^<>]*>|&nbsp;")
 # Names are alike from this ratio of matching letters.
 _ALIKE = 0.75
 # Where more regions than this end on one date, the map was redrawn and names say nothing.
@@ -29,14 +27,10 @@ _FEWEST_COUNTS = 20
 _POINTS = re.compile(r"north|south|east|west|upper|lower|nord|sud|\d+|\b[a-z]\b|\b[ivx]+\b")
 
 
-def _bare(name: str) -> str:
-    return _DECORATION.sub("", vocabulary.plain(name))
-
-
 def _spelt_alike(names: Sequence[str]) -> list[list[int]]:
     """The sets of names that differ only in letter case, accents, punctuation or markup."""
     # "1.11" and "11.1" are two codes.
-    keys = pd.Series([f"{_bare(name)} {re.findall('[0-9]+', name)}" for name in names])
+    keys = pd.Series([f"{vocabulary.bare(name)} {re.findall('[0-9]+', name)}" for name in names])
     twins = keys[keys.duplicated(keep=False)]
     return [list(group) for group in twins.groupby(twins).groups.values()]
 
@@ -45,7 +39,7 @@ def _are_similar(first: str, second: str) -> bool:
     """Whether two names could be one. "Zone 1" and "Zone 2" could not."""
     first, second = vocabulary.plain(first), vocabulary.plain(second)
     same_points = _POINTS.findall(first) == _POINTS.findall(second)
-    ratio = difflib.SequenceMatcher(None, _bare(first), _bare(second)).ratio()
+    ratio = difflib.SequenceMatcher(None, vocabulary.bare(first), vocabulary.bare(second)).ratio()
     return same_points and ratio >= _ALIKE
 
 

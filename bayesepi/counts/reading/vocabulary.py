@@ -115,6 +115,8 @@ _KNOWN = _KNOWN.union(_SIGNAL_OF, UNIT_WORDS, YEAR, ["现有"])
 _CHINESE = sorted((word for word in _KNOWN if not word.isascii()), key=len, reverse=True)
 _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%")
 
+# Punctuation, and what is left of HTML or Markdown in a name that was pasted.
+_DECORATION = re.compile(r"[\s.,'’*_`-]|</?[a-z][^<>]*>|&nbsp;")
 _CAMEL = r"(?<=[a-z])(?=[A-Z])|(?<=dmin\d)(?=[A-Z])"
 
 # A forecast hub's name for a target, such as "wk inc flu hosp".
@@ -136,6 +138,11 @@ def plain(text: str) -> str:
     """Text in lower case, without accents on Latin letters. Other scripts' marks make a letter."""
     letters = unicodedata.normalize("NFKD", text.casefold())
     return unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters))
+
+
+def bare(name: str) -> str:
+    """A name without its letter case, accents, punctuation and markup."""
+    return _DECORATION.sub("", plain(name))
 
 
 def _spans(header: str) -> list[tuple[str, int, int]]:
@@ -290,7 +297,9 @@ def slug(header: str) -> str:
 
 def without_averaging(signal: str) -> str:
     """A signal's name without the words that call it an average."""
-    averaging = word_set("avg average mean smoothed rolling moving ma ma7 7d 7day 14d 14day metric")
+    averaging = word_set(
+        "avg average mean smoothed rolling moving ma ma7 7d 7day 14d 14day last metric"
+    )
     return "_".join(word for word in signal.split("_") if word not in averaging) or "cases"
 
 
