@@ -111,6 +111,14 @@ def test_years_and_weeks_that_were_saved_as_decimals(tmp_path):
     assert last(read(tmp_path / "w.csv")[0]) == "2024-05-18"
 
 
+def test_ages_and_sexes_side_by_side_are_not_regions():
+    young, old, women = wave(30, 1), wave(50, 2), wave(5, 3)
+    parts = {"Total": young + old, "Young": young, "Old": old, "Female": women}
+    parts["Male"] = young + old - women
+    table = pd.DataFrame({f"Cases - {name}": own for name, own in parts.items()}, DAYS[:20])
+    assert totals(read(table.rename_axis("date"))[0])["cases"] == (young + old).sum()
+
+
 def test_names_are_preferred_and_codes_still_choose():
     counts, _ = read(CASES / "notes_column.csv", region=["01", "Corve"])
     assert list(counts["region"]) == ["Arden", "Corve"]

@@ -104,7 +104,7 @@ def test_a_region_that_went_quiet_ends_with_its_table(step):
 def test_a_week_is_whole_once_its_usual_reports_are_in():
     table = pd.read_csv(CASES / "twice_weekly.csv")[:-1]
     counts, _ = read(table, gaps="covered", weekly=True)
-    assert (last(counts), summed(counts)) == ("2024-03-09", 2_673)
+    assert (last(counts), counts["cases"].values[0, -1]) == ("2024-03-09", 2_673)
 
 
 def test_rolling_sums_are_not_summed_again():

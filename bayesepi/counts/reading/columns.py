@@ -107,6 +107,9 @@ def assign_roles(
         stable = places.of_cases(table, headed, record) if given is None else given
     else:
         keyed |= bool(options.denominator) or _tells_origins(table, counts, options)
+        # Unnamed columns are not regions if another column is the one that names the counts.
+        named_counts = [c for c in roles.figures if vocabulary.names_a_signal(names[c])]
+        keyed |= bool(named_counts) and not set(named_counts) & set(counts)
         roles.layout = options.layout or layout_of(table, day, counts, keyed=keyed)
         if roles.signal and not (options.layout or headed or named):
             candidates = _plain_counts(table, roles.figures, may_be_places=True)

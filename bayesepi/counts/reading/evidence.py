@@ -20,7 +20,7 @@ _STEADY_QUANTILE = -2.88
 _SMALL = 3
 # The steps over which a trend is taken, and the days in which a correlation is told from chance.
 _TREND_STEPS = 15
-_FEWEST_DAYS = 50
+_FEWEST_DAYS = 100
 _LAGS = (1, 7, 12, 52)
 _WINDOWS = (2, 3, 4, 7, 14, 28)
 

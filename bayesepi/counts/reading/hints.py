@@ -72,6 +72,7 @@ _WORDS = {
     Hint.PERSON: vocabulary.PERSON,
 }
 _ALL_WORDS = frozenset[str]().union(*_WORDS.values(), vocabulary.FILLER, ["in", "viral", "load"])
+_NEVER_PLACES = (Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION, Hint.EARLIER, Hint.SITES)
 _MEANS = word_set("avg average mean median smoothed ma ma7")
 # These name a level in some tables and new events in others, so only the values can tell.
 _PERHAPS_IN_CARE = word_set(
@@ -134,7 +135,7 @@ def could_be_place(header: str) -> bool:
         return False
     if re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY", "ICU"):
         return True
-    return hint is None or (hint is not Hint.IN_CARE and not says_no_more(header))
+    return hint is None or (hint not in _NEVER_PLACES and not says_no_more(header))
 
 
 def is_mean(header: str) -> bool:

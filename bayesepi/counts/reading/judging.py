@@ -85,6 +85,8 @@ def _by_values(columns: Sequence[Figures], is_daily: bool) -> None:
             is_stock = column.measure.meaning.kind == "total" and not evidence.hardly_falls(values)
             if steady or is_stock or (by_day and evidence.carries_over(values)):
                 column.kind = "level"
+        elif others and not vocabulary.names_a_signal(column.header) and evidence.is_scale(values):
+            column.kind = "measurement"
         if column.is_count and not column.is_named and others:
             _without_a_name(column, others, steady=steady, has_jagged=has_jagged)
 
@@ -110,7 +112,7 @@ def _without_a_name(
         column.left_out, column.kind = str(Hint.FLAG), "measurement"
     elif has_jagged and evidence.carries_over(values):
         column.kind = "level"
-    elif steady or evidence.is_often_negative(values) or evidence.is_scale(values):
+    elif steady or evidence.is_often_negative(values):
         column.kind = "level" if column.measure.meaning.kind == "total" else "measurement"
 
 
@@ -122,7 +124,8 @@ def _promote_doubted(columns: Sequence[Figures]) -> None:
     """A word such as "week" does not rule out figures that vary as counts do, if none stand in."""
     plain = [column for column in columns if column.is_count and column.is_named]
     covered = set().union(*map(_signal_words, plain))
-    has_counts = any(column.is_count and not column.measure.fraction for column in columns)
+    whole = [column for column in columns if column.is_count and not column.measure.fraction]
+    has_counts = any(column.is_named or column.is_generic for column in whole)
     has_rates = any(column.kind in UNITS and not column.left_out for column in columns)
     for column in columns:
         if column.hint not in _DOUBTED or column.measure.fault:
@@ -133,7 +136,7 @@ def _promote_doubted(columns: Sequence[Figures]) -> None:
         if evidence.is_constant(values) or evidence.is_counter(values) or evidence.is_flag(values):
             continue
         new_signal = vocabulary.names_a_signal(column.header) and _signal_words(column) - covered
-        is_alone = not has_counts and (column.hint is Hint.DATE_PART or not has_rates)
+        is_alone = not has_counts and (column.hint is Hint.DATE_PART or not (has_rates or whole))
         if not column.measure.fraction and (new_signal or is_alone):
             column.left_out = ""
     if any(column.is_count and not column.measure.fraction for column in columns):

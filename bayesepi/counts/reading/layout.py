@@ -59,7 +59,8 @@ def _exceed_their_total(table: Table, counts: Sequence[int]) -> bool:
     pairs = {column: vocabulary.split_place(table.names[column]) for column in counts}
 
     def is_total(column: int) -> bool:
-        return bool(pairs[column][0]) and not pairs[column][1]
+        signal, place = pairs[column]
+        return bool(signal) and (not place or vocabulary.is_total(place))
 
     for total in filter(is_total, counts):
         signal = meaning(pairs[total][0]).signal

@@ -79,6 +79,9 @@ def further_keys(
     if not candidates or (told := rows_told_apart(table, when, known)) == rows:
         return []
     few = [c for c in candidates if pd.unique(table.body.cells[:, c]).size <= rows / 2]
+    for column in (c for c in few if rows > (1 + _SPLITS) * told and not table.is_numeric(c)):
+        if rows_told_apart(table, when, [*known, column]) == rows:
+            return [column]
     found: list[int] = []
     for column in few:
         after = rows_told_apart(table, when, [*known, *found, column])
