@@ -13,9 +13,9 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.groups import age_band
-from bayesepi.counts.options import COUNT_KINDS, ReadOptions
+from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.questions import Question, as_flags, choice
-from bayesepi.counts.reading import hints, places, structure, vocabulary
+from bayesepi.counts.reading import hints, labels, places, structure, vocabulary
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
 from bayesepi.counts.reading.hints import Hint, hint_of
@@ -33,17 +33,11 @@ from bayesepi.errors import InputError, listing
 _NOT_PLACES = vocabulary.PERSON | word_set(
     "note notes comment comments source url weekday day flag status"
 )
-_OF_UNITS = word_set("unit units scale escala einheit unite unidad")
-_OF_DISEASES = word_set(
-    "disease diseases pathogen virus condition label event evento enfermedad maladie krankheit "
-    "erreger erkrankung agravo"
-)
 # A column whose header only says one of these is a label, however much it looks like figures.
 _LABELS = (Hint.COORDINATE, Hint.DATE_PART, Hint.DURATION, Hint.IDENTIFIER, Hint.PERSON)
 _OF_THE_DATE = "follows from the date"
 _RUNNING = "a running number"
 _OF_KEYS = (_OF_THE_DATE, _RUNNING, Hint.DATE_PART, Hint.IDENTIFIER)
-_KINDS_OF_FIGURES = (Hint.RATE, Hint.AVERAGE, Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION)
 
 
 @dataclass
@@ -82,7 +76,7 @@ def assign_roles(
     named = [table.column(name) for name in options.count_column]
     free = [column for column in free if column not in (*empty, *named)]
     numeric = {column for column in free if table.is_numeric(column)}
-    roles.signal = _signal_columns(table, [c for c in free if c not in numeric], options)
+    roles.signal = labels.signal_columns(table, [c for c in free if c not in numeric], options)
     free = [column for column in free if column not in roles.signal]
 
     repeats = pd.unique(day).size < day.size
@@ -97,16 +91,16 @@ def assign_roles(
     counts = named or _plain_counts(
         table, roles.figures, may_be_places=not keyed or options.layout == "regions-as-columns"
     )
-    labels = [*headed, *roles.signal, *(column for column in text if column not in headed)]
+    of_text = [*headed, *roles.signal, *(column for column in text if column not in headed)]
 
     if options.layout == "line-list" or (
-        options.layout is None and is_line_list(table, day, counts, roles.figures, labels)
+        options.layout is None and is_line_list(table, day, counts, roles.figures, of_text)
     ):
         roles.layout, roles.figures, roles.signal = "line-list", [], []
         roles.identifier = next((c for c in rest if identifies_case(names[c])), None)
         stable = places.of_cases(table, headed, record) if given is None else given
     else:
-        keyed |= bool(options.denominator) or _tells_origins(table, counts, options)
+        keyed |= bool(options.denominator) or labels.tells_origins(table, counts, options)
         # Unnamed columns are not regions if another column is the one that names the counts.
         named_counts = [c for c in roles.figures if vocabulary.names_a_signal(names[c])]
         keyed |= bool(named_counts) and not set(named_counts) & set(counts)
@@ -126,7 +120,7 @@ def assign_roles(
         rest = [column for column in rest if column not in roles.region]
         stable = [*stable, *_further_keys(table, when, rest, roles, options, record)]
         if roles.signal and not named:
-            roles.figures = _stacked_figures(table, roles.figures)
+            roles.figures = labels.stacked_figures(table, roles.figures)
     if roles.layout != "line-list" and not roles.figures:
         is_key = {c: record.ignored.get(table.label(c)) in _OF_KEYS for c in rest}
         raise no_counts(table, [c for c in rest if c in numeric and not is_key[c]])
@@ -182,61 +176,6 @@ def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
                 )
 
 
-def _signal_columns(table: Table, text: list[int], options: ReadOptions) -> list[int]:
-    """The first column whose labels name signals, if there is one."""
-    if options.signal_column is not None:
-        return table.find_all([options.signal_column])
-    given = table.find_all(options.region_column)
-    for column in text:
-        name, labels = table.names[column], set(table.sample(column))
-        if says(name, vocabulary.REGION | vocabulary.PERSON) or hint_of(name) is Hint.NOTE:
-            continue
-        meanings = [meaning(label) for label in labels]
-        known = [m.recognised and bool(m.signal or m.kind in COUNT_KINDS) for m in meanings]
-        labelled = says(name, vocabulary.SIGNAL_LABEL)
-        plainly = name.lower() in ("signal", "indicator", "variable", "metric")
-        plainly |= any(map(vocabulary.signals_of_label, labels))
-        plainly |= vocabulary.are_origins(labels) and not _origins_as_regions(table, options)
-        plainly |= (
-            labelled and column not in given and _name_units(labels) and not _has_units(table)
-        )
-        # One label throughout, beside headers that name their own signals, is only a remark.
-        if len(labels) == 1 and not labelled and any(map(_names_counts, table.names)):
-            known = []
-        if plainly or (known and (all(known) or (labelled and any(known)))):
-            return [column]
-    return []
-
-
-def _names_counts(header: str) -> bool:
-    return vocabulary.is_usual_signal(meaning(header).signal)
-
-
-def _name_units(labels: Collection[str]) -> bool:
-    """Whether any label says that its figures are rates or shares."""
-    return any(hint_of(label) is Hint.RATE or hints.names_incidence(label) for label in labels)
-
-
-def _has_units(table: Table) -> bool:
-    """Whether the headers give the figures' units, so that no column of labels need do so."""
-    has_values = any(meaning(name).recognised and not hint_of(name) for name in table.names)
-    return not has_values and any(map(vocabulary.unit_in, table.names))
-
-
-def _tells_origins(table: Table, counts: Sequence[int], options: ReadOptions) -> bool:
-    """Whether the headers tell local from imported cases, which are then signals."""
-    headers = [table.names[column] for column in counts]
-    return vocabulary.are_origins(headers) and not _origins_as_regions(table, options)
-
-
-def _origins_as_regions(table: Table, options: ReadOptions) -> bool:
-    """Whether the options treat local and imported cases as regions."""
-    has_places = any(says(name, vocabulary.REGION) for name in table.names)
-    chooses_regions = bool(options.sum_regions or options.region or options.exclude)
-    named = (table.sample(column) for column in table.find_all(options.region_column))
-    return (chooses_regions and not has_places) or any(map(vocabulary.are_origins, named))
-
-
 def _figure_columns(
     table: Table,
     day: Array,
@@ -250,7 +189,7 @@ def _figure_columns(
     figures = []
     for column in free:
         name, hint = table.names[column], hint_of(table.names[column])
-        headed = meaning(name).recognised or hint in _KINDS_OF_FIGURES
+        headed = meaning(name).recognised or hint in labels.KINDS_OF_FIGURES
         if column not in numeric and not (headed and _mostly_not_words(table, column)):
             continue
         of_events = vocabulary.names_a_signal(name) or bool(meaning(name).kind)
@@ -321,15 +260,12 @@ def _further_keys(
     by_doubt = sorted(text, key=lambda column: says(names[column], _NOT_PLACES))
     keys = structure.further_keys(table, when, [*roles.region, *roles.signal], by_doubt + codes)
     if options.signal_column is None:
-        constant = [c for c in text if says(names[c], _OF_UNITS) and c not in keys]
-        constant = [] if _has_units(table) else constant
-        roles.signal += [c for c in constant if _name_units(set(table.sample(c)))]
-        roles.signal += [c for c in keys if c in text and _parts_units(table, c, roles.figures)]
+        roles.signal += labels.unit_columns(table, text, keys, roles.figures)
     keys = [column for column in keys if column not in roles.signal]
     found = []
     if not roles.region and not options.region_column:
         nameless = [column for column in keys if not says(names[column], _NOT_PLACES)]
-        found = sorted(nameless, key=lambda column: _of_diseases(names[column]))[:1]
+        found = sorted(nameless, key=lambda column: labels.of_diseases(names[column]))[:1]
         roles.region = places.region_columns(table, found, text)
     if options.duplicates is None and not options.region_column and keys:
         others = [column for column in free if column not in (*roles.region, *roles.signal)]
@@ -337,43 +273,10 @@ def _further_keys(
         roles.region, roles.by_age = roles.region + ages, bool(ages)
     if options.duplicates is None and options.signal_column is None:
         groups = [c for c in keys if c in text and c not in (*found, *roles.region)]
-        roles.signal += [column for column in groups if _lists_signals(table, column)]
+        roles.signal += [column for column in groups if labels.lists_signals(table, column)]
     # A column of numbers that parts a region's rows may as well be figures that disagree.
     roles.figures = [column for column in roles.figures if column not in found]
     return found
-
-
-def _parts_units(table: Table, key: int, figures: Sequence[int]) -> bool:
-    """Whether a key tells counts from rates or the like, by its labels or by the figures."""
-    if says(table.names[key], vocabulary.PERSON):
-        return False
-    labels = set(table.sample(key))
-    units = {_name_units([label]) for label in labels}
-    headed = [column for column in figures if hint_of(table.names[column]) is None]
-    return len(units) > 1 or any(structure.differ_in_unit(table, key, c) for c in headed[:3])
-
-
-def _of_diseases(header: str) -> bool:
-    return says(header, _OF_DISEASES | vocabulary.SIGNAL_LABEL - {"type", "status"})
-
-
-def _lists_signals(table: Table, key: int) -> bool:
-    """Whether a key is of diseases or indicators, with no total that could be read alone."""
-    labels = list(table.distinct(key)[0])
-    return (
-        _of_diseases(table.names[key])
-        and all(labels)
-        and not any(map(vocabulary.is_everyone, labels))
-    )
-
-
-def _stacked_figures(table: Table, figures: Sequence[int]) -> list[int]:
-    """Beside a column of signals, one headed "value" or the like holds the figures, if any does."""
-    names = table.names
-    headed = [c for c in figures if meaning(names[c]).recognised and hint_of(names[c]) is None]
-    if not headed:
-        return list(figures)
-    return [c for c in figures if c in headed or hint_of(names[c]) in _KINDS_OF_FIGURES]
 
 
 def _age_columns(table: Table, free: list[int], region: list[int], record: Record) -> list[int]:
@@ -381,9 +284,9 @@ def _age_columns(table: Table, free: list[int], region: list[int], record: Recor
     for column in (c for c in free if says(table.names[c], vocabulary.AGE)):
         written, index = table.distinct(column)
         is_group = ~np.array(list(map(vocabulary.is_everyone, written)))
-        labels = list(written[is_group])
-        bands = [text for text in labels if age_band(text)]
-        if len(bands) > max(1, len(labels) / 2) and all(labels) and not table.is_numeric(column):
+        groups = list(written[is_group])
+        bands = [text for text in groups if age_band(text)]
+        if len(bands) > max(1, len(groups) / 2) and all(groups) and not table.is_numeric(column):
             if distinct_rows(table.keep(is_group[index]), region) == distinct_rows(table, region):
                 return [column]
             flags = as_flags({"region_column": [table.label(c) for c in (*region, column)]})

@@ -19,6 +19,7 @@ _MOST_COMPARED = 60
 NEVER_COUNTS = (Hint.NOTE, Hint.BOUND, Hint.EARLIER, Hint.SITES, Hint.IDENTIFIER, Hint.DURATION)
 # These words are often no more than a part of the name of a count, as in "cases in the week".
 _DOUBTED = (Hint.DATE_PART, Hint.FLAG, Hint.PERSON, Hint.COORDINATE)
+_PERIODS = vocabulary.WEEK | vocabulary.MONTH | vocabulary.DAY
 _KIND_OF = {
     Hint.CONCENTRATION: "concentration",
     Hint.MEASUREMENT: "measurement",
@@ -136,7 +137,8 @@ def _promote_doubted(columns: Sequence[Figures]) -> None:
         if evidence.is_constant(values) or evidence.is_counter(values) or evidence.is_flag(values):
             continue
         new_signal = vocabulary.names_a_signal(column.header) and _signal_words(column) - covered
-        is_alone = not has_counts and (column.hint is Hint.DATE_PART or not (has_rates or whole))
+        of_period = vocabulary.says(column.header, _PERIODS)
+        is_alone = not has_counts and (of_period or not (has_rates or whole))
         if not column.measure.fraction and (new_signal or is_alone):
             column.left_out = ""
     if any(column.is_count and not column.measure.fraction for column in columns):

@@ -94,11 +94,10 @@ def _differ_in_kind(table: Table, day: Array, counts: Sequence[int]) -> bool:
     fractions = [evidence.fraction_share(values) for values in columns if np.nansum(values)]
     if min(fractions, default=1) == 0 and max(fractions) > 0.5:
         return True
-    steady = (
-        evidence.is_steady(values) or (evidence.is_constant(values) and np.nanmin(values) > 1)
-        for values in columns
-    )
-    if any(steady) and any(map(evidence.is_jagged, columns)):
+    is_fixed = any(evidence.is_constant(values) and np.nanmin(values) > 1 for values in columns)
+    if is_fixed and not all(map(evidence.hardly_falls, columns)):
+        return True
+    if any(map(evidence.is_steady, columns)) and any(map(evidence.is_jagged, columns)):
         return True
     return any(evidence.is_running_total(*pair) for pair in permutations(columns, 2))
 
