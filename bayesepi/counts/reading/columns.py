@@ -101,9 +101,7 @@ def assign_roles(
         stable = places.of_cases(table, headed, record) if given is None else given
     else:
         keyed |= bool(options.denominator) or labels.tells_origins(table, counts, options)
-        # Unnamed columns are not regions if another column is the one that names the counts.
-        named_counts = [c for c in roles.figures if vocabulary.names_a_signal(names[c])]
-        keyed |= bool(named_counts) and not set(named_counts) & set(counts)
+        keyed |= _are_of_one_place(table, counts, roles)
         roles.layout = options.layout or layout_of(table, day, counts, keyed=keyed)
         if roles.signal and not (options.layout or headed or named):
             candidates = _plain_counts(table, roles.figures, may_be_places=True)
@@ -128,6 +126,16 @@ def assign_roles(
     roles.code = places.code_column(table, roles.region, spare)
     _account_for(table, roles, free, spare, numeric, record)
     return roles
+
+
+def _are_of_one_place(table: Table, counts: Sequence[int], roles: Roles) -> bool:
+    """Whether the other figures show that columns with unfamiliar headers are not regions."""
+    named = [c for c in roles.figures if vocabulary.names_a_signal(table.names[c])]
+    if named:
+        return not set(named) & set(counts)
+    # Two that are not even written as names stand beside one place's rate or population.
+    has_more = len(roles.figures) > len(counts) or roles.population is not None
+    return has_more and len(counts) == 2 and all(table.names[c].islower() for c in counts)
 
 
 def no_counts(table: Table, candidates: Sequence[int]) -> Question:
