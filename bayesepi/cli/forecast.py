@@ -107,7 +107,6 @@ def forecast(
             )
     else:
         counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
-        terminal.say(f"Read {listing(source)}: {in_brief(counts, str(next(iter(counts))))}.")
         record.notices += configs.changes(ctx, record.used)
         terminal.tell("Note", record.notices)
     mapped = chosen.region_map is not None
@@ -144,6 +143,7 @@ def forecast(
     flags_used = configs.text_of(ctx, fit.seed if seed is None else seed, record.used)
     write_forecast(charts, out, record.notices, for_hub, flags_used)
     terminal.tell("Warning", [*charts.overview.cautions, *horizon_warnings(fit, horizon)])
+    terminal.say(f"Read {listing(source)}: {in_brief(counts, fit.signal)}.")
     summary.show(charts)
     for name in for_hub:
         terminal.say(f"For the hub, checked against its tasks: {Path(out) / name}")

@@ -71,19 +71,20 @@ def _together(chain: tuple[Choice, ...]) -> dict[str, Any]:
 def advice(
     question: Question, read: Callable[[ReadOptions], xr.Dataset], options: ReadOptions
 ) -> str:
-    """The question's cause, then a line for each set of flags that works, with what it gives."""
+    """The question's cause, then each set of flags that works, with what it gives."""
     trials, lines = _Trials(read), list[str]()
     share = max(_MOST_OFFERS // max(len(question.choices), 1), 1)
     for answer in question.choices:
         for chain, counts in islice(trials.offers(question, options, (answer,)), share):
             flags = as_flags(_together(chain))
             meanings = "; ".join(dict.fromkeys(link.meaning for link in chain if link.meaning))
-            lines.append(f"  {flags}: {in_brief(counts)}" + f" ({meanings})" * bool(meanings))
+            lines.append(f"{flags}: {in_brief(counts)}" + f" ({meanings})" * bool(meanings))
         if len(lines) >= _MOST_OFFERS:
             break
+    if len(lines) == 1:
+        return f"{question.cause} It can be read with {lines[0]}"
     if lines:
-        lead = "It can be read with:" if len(lines) == 1 else "It can be read with any one of:"
-        return "\n".join([f"{question.cause} {lead}", *lines])
+        return "\n  ".join([f"{question.cause} It can be read with any one of:", *lines])
     others = [cause for cause in trials.obstacles if cause != question.cause and "--" not in cause]
     if others:
         return f"{question.cause} Another reading stops too, because {others[0]}"

@@ -119,7 +119,10 @@ def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
         check_known("signal", [found], names)
         return found
     names = main_signals(counts)
-    names = [name for name in names if not is_secondary(name)] or names
+    # Positives are forecast before tests, and admissions before discharges.
+    primary = [name for name in names if not is_secondary(name)]
+    if len(primary) == 1 and {"cases", "positive", "admissions"} & set(primary[0].split("_")):
+        return primary[0]
     if "cases" in names:
         return "cases"
     if are_origins(names):

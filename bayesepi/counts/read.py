@@ -28,6 +28,7 @@ from bayesepi.counts.quality import LOW_LAST
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.across import read_across
 from bayesepi.counts.reading.assembly import assemble
+from bayesepi.counts.reading.date_column import holds_dates
 from bayesepi.counts.reading.down import read_down
 from bayesepi.counts.reading.grid import Grid
 from bayesepi.counts.reading.header import Table, find_table, rows_where
@@ -149,9 +150,8 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
             # The other rows show to what date the table is complete.
             with suppress(InputError):
                 reading.last_day = last_known_day(_reading(table, options, Record()), options)
-        _refuse_lone_regions(reading, options)
         options = with_known_names(options, reading)
-        whole = counts = assemble(reading, options, record)
+        whole = counts = _assembled(reading, options, record)
         if counts.sizes["region"] > 1 and (options.region or options.exclude):
             with suppress(InputError):
                 whole = assemble(reading, replace(options, region=(), exclude=()), Record())
@@ -186,6 +186,17 @@ def _reading(table: Table, options: ReadOptions, record: Record) -> Reading:
     return (read_across if table.dates_as_columns else read_down)(table, options, record)
 
 
+def _assembled(reading: Reading, options: ReadOptions, record: Record) -> xr.Dataset:
+    """Regions that make no sense are asked about before any question that they would cause."""
+    try:
+        counts = assemble(reading, options, record)
+    except Question:
+        _refuse_lone_regions(reading, options)
+        raise
+    _refuse_lone_regions(reading, options)
+    return counts
+
+
 def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
     """Regions that have one row each, on different dates, are a key that was taken for names."""
     first, table = reading.measures[0], reading.table
@@ -193,6 +204,7 @@ def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
         return
     if len(reading.regions) > 0.8 * first.day.size and pd.unique(first.day).size > 2:
         text = [name for c, name in enumerate(table.names) if name and not table.is_numeric(c)]
+        text = [name for name in text if not holds_dates(table, table.names.index(name))]
         raise Question(
             f"there would be {len(reading.regions):,} regions, such as {reading.regions[0]!r}, "
             "with one row each.",

@@ -115,6 +115,12 @@ def _by_columns(rng, counts, style):
     ).reset_index()
 
 
+def offers_in(message):
+    """An error's cause, and each set of flags that it offers with what that gives."""
+    cause, _, advice = message.partition(" It can be read with ")
+    return cause, advice.removeprefix("any one of:\n  ").split("\n  ") if advice else []
+
+
 def written(seed):
     """One table. Its dates are days or weeks, and its rows are in any order."""
     rng = np.random.default_rng(seed)

@@ -9,6 +9,7 @@ import pytest
 import bayesepi as be
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.describe import counts_table
+from tests.counts.decoys import offers_in
 from tests.counts.test_surveillance import by_region, last, read, summed, wave
 from tests.helpers import CASES
 
@@ -27,7 +28,7 @@ def kinds(counts):
 def offers(source, **options):
     with pytest.raises(be.InputError) as refused:
         read(source, **options)
-    return [line.strip() for line in str(refused.value).split("\n")[1:]]
+    return offers_in(str(refused.value))[1]
 
 
 @pytest.mark.parametrize(
@@ -251,6 +252,12 @@ def test_advice_answers_the_next_question_too():
     table = pd.DataFrame({"date": ["01/02/2020", "02/02/2020", "03/02/2020"], "cases": [1, 5, 9]})
     flags = [shlex.split(offer.partition(": ")[0]) for offer in offers(table)]
     assert ["--date-order", "dmy", "--kind", "new"] in flags
+
+
+def test_regions_with_one_row_each_are_asked_about():
+    keys = [f"key {at}" for at in range(20)]
+    table = pd.DataFrame({"date": DAYS[:20], "region": keys, "new cases": wave(9, 1)})
+    assert offers(table)[0].startswith(f"--region-column none: 1 region, {wave(9, 1).sum()} in all")
 
 
 def test_rows_can_be_chosen_by_a_column():

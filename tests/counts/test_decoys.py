@@ -11,7 +11,7 @@ import pytest
 import bayesepi as be
 from bayesepi.cli.main import run
 from bayesepi.counts.dataset import choose_signal, is_count, main_signals
-from tests.counts.decoys import written
+from tests.counts.decoys import offers_in, written
 
 SEEDS = range(120)
 
@@ -50,12 +50,12 @@ def outcome(seed, folder, capsys):
 
 
 def follow_each_offer(message, path, known, capsys):
-    cause, *offers = message.split("\n")
+    cause, offers = offers_in(message)
     assert offers, message
     assert not re.search(r"(?<!\S)--[a-z]", cause)
     gives_the_counts = False
     for offer in offers:
-        flags, regions = re.match(r"  (.*?): (\d+) regions?, ", offer).groups()
+        flags, regions = re.match(r"(.*?): (\d+) regions?, ", offer).groups()
         status, printed = inspected(capsys, path, *shlex.split(flags), "--csv")
         assert status == 0, offer
         rows = pd.read_csv(io.StringIO(printed.out), parse_dates=["date"], dtype={"region": str})

@@ -55,7 +55,7 @@ def test_regions_by_age_are_read_with_no_flags_and_totalled_either_way(tmp_path)
     )
     assert list(be.read_counts(file, region="15+")["region"]) == ["A, 15+", "B, 15+"]
     said = bayesepi("forecast", file, "--model", "baseline", "--out", tmp_path, "--seed", 1).stdout
-    assert "cases are expected in 4 groups" in said.splitlines()[0]
+    assert "cases are expected in 4 groups" in said.splitlines()[1]
     each, whole, sums = (
         pd.read_csv(tmp_path / f"{name}.csv").query("quantile == 0.5 and kind == 'new'")
         for name in ("forecast", "total", "subtotals")
