@@ -118,7 +118,7 @@ def changes(ctx: typer.Context, roles: Mapping[str, str]) -> list[str]:
 
 
 def _comparable(ctx: typer.Context, roles: Mapping[str, str]) -> dict[str, str]:
-    """Without what changes by the week: files' names, runs of dated columns, counts of figures."""
+    """The columns' roles, without the file names, dates and tallies that change each week."""
     kept = {}
     for header, role in roles.items():
         for number, source in enumerate(ctx.params["source"], start=1):

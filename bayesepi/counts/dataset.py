@@ -87,7 +87,7 @@ def populations_of(counts: xr.Dataset) -> dict[str, float]:
 
 
 def is_count(signal: xr.DataArray) -> bool:
-    """Whether its figures are of events in each period: counts, or a main rate or share."""
+    """Whether a signal is of events in each period: counts, or a main rate or share."""
     return signal.attrs["kind"] in COUNT_KINDS and BESIDE not in signal.attrs
 
 
@@ -240,6 +240,11 @@ def fingerprint(counts: xr.Dataset) -> str:
         )
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()
+
+
+def carried_forward(values: Array) -> Array:
+    """Over (region, date): the latest figure by each date, and NaN before the first."""
+    return np.asarray(pd.DataFrame(values.T).ffill().to_numpy().T)
 
 
 def steps(values: Array) -> Array:

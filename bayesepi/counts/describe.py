@@ -6,6 +6,7 @@ import xarray as xr
 
 from bayesepi.counts.aggregates import aggregate_regions
 from bayesepi.counts.dataset import (
+    carried_forward,
     cumulative_counts,
     is_count,
     main_signals,
@@ -77,7 +78,7 @@ def _kind_and_amount(signal: xr.DataArray, totals: list[str]) -> tuple[str, str]
     if kind not in ("new", "cumulative"):
         return f"a {kind}", f"up to {float(signal.max()):,.6g}"
     values = signal.drop_sel(region=totals).values
-    figures = values if kind == "new" else pd.DataFrame(values.T).ffill().iloc[-1].to_numpy()
+    figures = values if kind == "new" else carried_forward(values)[:, -1]
     return kind, f"{np.nansum(figures):,.0f} in all"
 
 

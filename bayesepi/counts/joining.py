@@ -31,7 +31,7 @@ _AFTER_THE_JOIN = ("signal", "region", "exclude", "sum_regions", "population", "
 
 
 def is_source(thing: object) -> bool:
-    """Whether it is a path, or a table that the reader takes."""
+    """Whether an object is a path, or a table that the reader takes."""
     kinds = (str, os.PathLike, pd.DataFrame, pd.Series, xr.Dataset, xr.DataArray)
     return isinstance(thing, kinds)
 
@@ -130,7 +130,7 @@ def joined(
         if asked.denominator:
             below = dataset.choose_signal(whole, asked.denominator)
             whole = rates.over(whole.drop_vars(below), whole[below])
-        choices = {key: getattr(asked, key) for key in (*_AFTER_THE_JOIN, "week_system")}
+        choices = {key: getattr(asked, key) for key in (*_AFTER_THE_JOIN, "weekly", "week_system")}
         for key in ("region", "exclude"):
             choices[key] = [record.aliases.get(name, name) for name in choices[key]]
         counts, of_choice = narrow(whole, ReadOptions(**choices))

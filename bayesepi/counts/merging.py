@@ -5,20 +5,18 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesepi.counts import dataset, rates
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.periods import Period
 from bayesepi.counts.questions import Question, choice
+from bayesepi.counts.reading.gaps import RESTART
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import WHOLE_AREA
-from bayesepi.counts.reading.vocabulary import bare
+from bayesepi.counts.reading.vocabulary import spelling
+from bayesepi.counts.reshape import in_periods
 from bayesepi.errors import InputError, listing
-
-# A running total that a later table starts below this share of has started again.
-_RESTART = 0.5
 
 
 @dataclass(frozen=True)
@@ -32,7 +30,7 @@ class Part:
 
     @property
     def is_line_list(self) -> bool:
-        """Whether its rows are cases."""
+        """Whether the table's rows are cases."""
         return self.record.facts.get("Layout", "").startswith("line-list")
 
 
@@ -50,7 +48,7 @@ def merged(
     ends = [table.indexes["date"][[0, -1]] for table in tables]
     dates = _periods_between(period, anchor, min(e[0] for e in ends), max(e[1] for e in ends))
     coords = {"region": np.array(names, dtype=object), "date": dates}
-    has_counts = any(map(_is_of_people, first.counts.values()))
+    has_counts = any(map(rates.counts_people, first.counts.values()))
     of_cases = all(part.is_line_list for part in parts)
     signals: dict[str, xr.DataArray] = {}
     people: dict[str, float] = {}
@@ -63,13 +61,13 @@ def merged(
                 signal = _combined(earlier, signal, part, of_cases, options, record)
             signals[str(name)] = signal
     counts = xr.Dataset(signals)
+    # As within one table, weather that runs on past the counts must not move their last date.
+    main = counts[dataset.main_signals(counts)].to_dataarray()
+    reported = np.flatnonzero(main.notnull().any(("variable", "region")))
+    counts = counts.isel(date=slice(reported[0], reported[-1] + 1))
     if people:
         counts = counts.assign_coords(population=("region", [people.get(n, np.nan) for n in names]))
     return counts
-
-
-def _is_of_people(signal: xr.DataArray) -> bool:
-    return dataset.is_count(signal) and not rates.unit_of(signal)
 
 
 def _under_one_name(
@@ -80,14 +78,14 @@ def _under_one_name(
     renamed = []
     for part in parts:
         own = [aliases.get(name, name) for name in dataset.region_names(part.counts)]
-        names = own if "none" in options.rename else [spellings.get(bare(n), n) for n in own]
+        names = own if "none" in options.rename else [spellings.get(spelling(n), n) for n in own]
         # Two regions of one table stay two.
         names = names if len(set(names)) == len(names) else own
         if changed := [
             f"{old!r} as {new!r}" for old, new in zip(own, names, strict=True) if old != new
         ]:
             record.notice(f"{part.name} spells some regions otherwise: read {listing(changed, 5)}.")
-        spellings = {bare(name): name for name in names} | spellings
+        spellings = {spelling(name): name for name in names} | spellings
         counts = part.counts.assign_coords(region=np.array(names, dtype=object))
         renamed.append(replace(part, counts=counts))
     return renamed
@@ -133,37 +131,19 @@ def _by_periods(part: Part, period: Period, anchor: Any, record: Record) -> xr.D
     ends = _periods_between(period, anchor, dates[0], dates[-1])
     if own == period and dates[0] == ends[0]:
         return counts
-    signals, regions = {}, dataset.region_names(counts)
-    for name, signal in counts.data_vars.items():
-        kind = signal.attrs["kind"]
-        is_count = _is_of_people(signal)
-        adds_up = rates.unit_of(signal) == "rate" and dataset.OVERLAPPING not in signal.attrs
-        groups = pd.DataFrame(signal.values.T, dates).groupby(ends[ends.searchsorted(dates)])
-        if is_count and own == period:
+    for name in (name for name, signal in counts.items() if rates.counts_people(signal)):
+        if own == period:
             raise InputError(
                 f"the periods of {part.name} end on {dates[-1].day_name()}s, and the first table's "
                 f"on {anchor.day_name()}s, so {name} cannot be joined. Give both the same weeks."
             )
-        if is_count and own != 1:
+        if own != 1:
             raise InputError(
                 f"{part.name} has {own.adjective} {name} to {dates[-1]:%Y-%m-%d}, which cannot be "
                 f"shared among the first table's {period.adjective} periods, to {anchor:%Y-%m-%d}. "
                 "Put the table with the longer periods first."
             )
-        if kind == "cumulative":
-            table = pd.DataFrame(signal.values.T, dates)
-        elif is_count or (adds_up and own == 1):
-            days = (ends - period.ends(ends[0], np.arange(ends.size) - 1)).days.to_numpy()
-            table = groups.sum().where(groups.count().to_numpy() == days[:, None])
-        else:
-            table = (
-                groups.last()
-                if kind == "level" or dataset.OVERLAPPING in signal.attrs
-                else groups.mean()
-            )
-        values = table.reindex(ends).to_numpy().T
-        kept = {key: signal.attrs[key] for key in (rates.UNIT, "long_name") if key in signal.attrs}
-        signals[name] = dataset.signal_array(values, regions, ends, kind, period).assign_attrs(kept)
+    signals = {name: in_periods(signal, period, ends) for name, signal in counts.items()}
     record.notice(
         f"{part.name} was put into the first table's {period.adjective} periods: counts and rates "
         "as sums over whole periods, levels as the latest, and other figures as the mean."
@@ -212,7 +192,7 @@ def _clash(
 ) -> Question:
     row, column = cells[0]
     choices = [choice(f"the {end} table is right", duplicates=end) for end in ("last", "first")]
-    if _is_of_people(earlier):
+    if rates.counts_people(earlier):
         choices.insert(0 if of_cases else 2, choice("they count other people", duplicates="sum"))
     return Question(
         f"{source} and a table before it {'both have' if of_cases else 'disagree about'} "
@@ -234,9 +214,9 @@ def _carried_on(
     )
     if not shared.any() or starts[0] <= ends[-1]:
         return later
-    so_far = pd.DataFrame(earlier.values.T).ffill().fillna(0).to_numpy()[-1]
-    opening = pd.DataFrame(later.values.T).bfill().to_numpy()[0]
-    if opening[shared].sum() >= _RESTART * so_far[shared].sum():
+    so_far = np.nan_to_num(dataset.carried_forward(earlier.values)[:, -1])
+    opening = dataset.carried_forward(later.values[:, ::-1])[:, -1]
+    if opening[shared].sum() >= RESTART * so_far[shared].sum():
         return later
     record.notice(
         f"The total of {earlier.name} starts again in {source}, so that of the tables before it "

@@ -18,7 +18,7 @@ class Choice:
 
     @property
     def sidesteps(self) -> bool:
-        """Whether it turns to another signal, and so is offered only if that reads at once."""
+        """Whether the choice is of another signal, which is offered only if it reads at once."""
         return "signal" in self.options
 
     def added_to(self, given: ReadOptions) -> ReadOptions:

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import main_signals, region_names
+from bayesepi.counts.dataset import is_count, main_signals, region_names
 from bayesepi.errors import InputError
 
 UNIT, SIZES = "unit", "sizes"
@@ -25,6 +25,11 @@ _LEAST_SHORT = 1e-5
 def unit_of(signal: xr.DataArray) -> str | None:
     """One of `CEILINGS`, or None for counts."""
     return signal.attrs.get(UNIT)
+
+
+def counts_people(signal: xr.DataArray) -> bool:
+    """Whether a signal is a count, and not a rate, a share or a level."""
+    return is_count(signal) and not unit_of(signal)
 
 
 def ceiling_of(signal: xr.DataArray) -> float:

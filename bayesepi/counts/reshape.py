@@ -1,6 +1,7 @@
 """Counts summed by week or over regions."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from bayesepi.counts.aggregates import refuse_double_counting
 from bayesepi.counts.dataset import (
     BESIDE,
     OVERLAPPING,
-    is_count,
+    carried_forward,
     main_signals,
     period_of,
     region_names,
@@ -19,7 +20,8 @@ from bayesepi.counts.dataset import (
 )
 from bayesepi.counts.irregular import note_on_weeks
 from bayesepi.counts.late.lateness import comes_late
-from bayesepi.counts.rates import UNIT, refuse_rates, unit_of
+from bayesepi.counts.periods import Period
+from bayesepi.counts.rates import UNIT, counts_people, refuse_rates, unit_of
 from bayesepi.errors import DataWarning, InputError, check_known
 
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
@@ -37,14 +39,19 @@ def _tell_of_lost_revisions(counts: xr.Dataset, argument: str) -> None:
         )
 
 
+def _skips_ends(signal: xr.DataArray, ends: Any) -> Array:
+    """By region: whether under half of the periods with a report have one on their last day."""
+    reported = signal.notnull().to_pandas().T.loc[: ends[-1]]
+    periods = reported.groupby(ends.searchsorted(reported.index)).any().sum().to_numpy()
+    on_last_day = reported[reported.index.isin(ends)].sum().to_numpy()
+    return np.asarray((period_of(signal) == 1) & (2 * on_last_day < periods))
+
+
 def skips_week_ends(signal: xr.DataArray, week_system: str) -> Array:
-    """By region: whether under half of the weeks that have a report have one on their last day."""
-    dates, reported = signal.indexes["date"], ~np.isnan(signal.values)
-    to_end = (_LAST_WEEKDAY[week_system] - dates.day_of_week.to_numpy()) % 7
-    week = np.arange(dates.size) + to_end
-    whole = week < dates.size
-    weeks = pd.DataFrame(reported.T[whole]).groupby(week[whole]).any().sum().to_numpy()
-    return np.asarray((period_of(signal) == 1) & (2 * reported[:, to_end == 0].sum(axis=1) < weeks))
+    """By region: whether a daily signal is seldom reported on a week's last day."""
+    dates = signal.indexes["date"]
+    ends = dates[dates.day_of_week == _LAST_WEEKDAY[week_system]]
+    return _skips_ends(signal, ends) if ends.size else np.zeros(len(signal), dtype=bool)
 
 
 def to_end_of_last_week(counts: xr.Dataset, signal: str, week_system: str) -> xr.Dataset:
@@ -61,23 +68,29 @@ def to_end_of_last_week(counts: xr.Dataset, signal: str, week_system: str) -> xr
     return counts.reindex(date=pd.date_range(dates[0], periods=week[-1] + 1).as_unit("ns"))
 
 
-def _by_week(signal: xr.DataArray, ends: Array, week_system: str) -> Array:
-    """Over (region, week): a daily signal in the weeks that end at those places among its dates."""
-    padded = np.pad(signal.values.astype(float), ((0, 0), (6, 0)), constant_values=np.nan)
-    days = padded[:, ends[:, None] + np.arange(7)]
-    kind, reported = signal.attrs["kind"], ~np.isnan(days)
+def in_periods(signal: xr.DataArray, period: Period, ends: Any) -> xr.DataArray:
+    """A signal over (region, period), for the periods that have those last dates.
+
+    Daily counts and rates are summed if every day has one. A running total is that of the last
+    day, or the period's latest if it is seldom reported on that day. A level is the latest, a
+    rolling sum that of the last day, and any other figure the mean.
+    """
+    kind, by_date = signal.attrs["kind"], signal.astype(float).to_pandas().T
+    starts = period.ends(ends[0], np.arange(ends.size) - 1)
+    inside = by_date[(by_date.index > starts[0]) & (by_date.index <= ends[-1])]
+    periods = inside.groupby(ends[ends.searchsorted(inside.index)])
     if OVERLAPPING in signal.attrs:
-        return np.asarray(days[..., -1])
-    if kind == "new":
-        return np.asarray(days.sum(axis=2))
-    if kind not in _ADDITIVE:
-        sums, reports = np.nansum(days, axis=2), reported.sum(axis=2)
-        return np.where(reports, sums / np.maximum(reports, 1), np.nan)
-    last_reported = 6 - reported[..., ::-1].argmax(axis=2)
-    latest = np.take_along_axis(days, last_reported[..., None], axis=2)[..., 0]
-    if kind == "level":
-        return latest
-    return np.where(skips_week_ends(signal, week_system)[:, None], latest, days[..., -1])
+        values = by_date.reindex(ends).to_numpy()
+    elif kind == "cumulative":
+        latest, on_last_day = periods.last().reindex(ends), by_date.reindex(ends)
+        values = np.where(_skips_ends(signal, ends), latest, on_last_day)
+    elif kind == "new" and unit_of(signal) in (None, "rate") and period_of(signal) == 1:
+        is_whole = periods.count().reindex(ends).to_numpy() == (ends - starts).days.values[:, None]
+        values = np.where(is_whole, periods.sum().reindex(ends), np.nan)
+    else:
+        values = (periods.last() if kind == "level" else periods.mean()).reindex(ends).to_numpy()
+    kept = {key: signal.attrs[key] for key in _KEPT if key in signal.attrs}
+    return signal_array(values.T, region_names(signal), ends, kind, period).assign_attrs(kept)
 
 
 def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
@@ -120,24 +133,19 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
     _tell_of_lost_revisions(counts, "weekly=True")
     weekly = {}
     for name, signal in counts.drop_vars(shares).data_vars.items():
-        kind, values = signal.attrs["kind"], _by_week(signal, ends, week_system)
-        weekly[name] = signal_array(values, region_names(counts), dates[ends], kind, 7)
-        if is_count(signal) and not unit_of(signal):
+        weekly[name] = in_periods(signal, Period(7), dates[ends])
+        if counts_people(signal):
             weekly[name].attrs |= note_on_weeks(signal, weekly[name])
-        weekly[name].attrs |= {key: signal.attrs[key] for key in _KEPT if key in signal.attrs}
-        if kind == "cumulative" and ends[0] < 6:
+        if signal.attrs["kind"] == "cumulative" and ends[0] < 6:
             weekly[name].attrs["partial_until"] = f"{dates[ends[0]]:%Y-%m-%d}"
     return xr.Dataset(weekly, counts.drop_dims("date").coords, counts.attrs)
-
-
-def _started(values: Array) -> Array:
-    return np.asarray(np.logical_or.accumulate(~np.isnan(values), axis=1))
 
 
 def report_on_different_dates(signal: xr.DataArray) -> bool:
     """Whether most dates with a report lack that of a region that reports before and after."""
     values = signal.values
-    between = np.isnan(values) & _started(values) & _started(values[:, ::-1])[:, ::-1]
+    between = np.isnan(values) & ~np.isnan(carried_forward(values))
+    between &= ~np.isnan(carried_forward(values[:, ::-1]))[:, ::-1]
     reported = ~np.isnan(values).all(axis=0)
     return bool(2 * np.count_nonzero(between.any(axis=0) & reported) > reported.sum())
 
@@ -176,11 +184,11 @@ def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
     _tell_of_lost_revisions(counts, f"sum_regions={name!r}")
     summed = {}
     for key, signal in counts.data_vars.items():
-        values, started = signal.values, _started(signal.values)
+        values, latest = signal.values, carried_forward(signal.values)
+        started = ~np.isnan(latest)
         if signal.attrs["kind"] not in _ADDITIVE or unit_of(signal):
             continue
         if signal.attrs["kind"] != "new" and report_on_different_dates(signal):
-            latest = pd.DataFrame(values.T).ffill().to_numpy().T
             values = np.where(np.isnan(values).all(axis=0), np.nan, latest)
         total = np.where(started.any(axis=0), np.where(started, values, 0).sum(axis=0), np.nan)
         kind, period = signal.attrs["kind"], signal.attrs["period"]

@@ -54,7 +54,7 @@ def versions_of(reading: Reading, options: ReadOptions, totals: Sequence[str]) -
         period, versions = dataset.period_of(counts), {}
         if (
             asked.late_by
-            or not all(map(_is_of_people, counts[dataset.main_signals(counts)].values()))
+            or not all(map(rates.counts_people, counts[dataset.main_signals(counts)].values()))
             or (known[-1] - counts.indexes["date"][-1]).days > reach(period)[1] * period
         ):
             return counts
@@ -72,15 +72,10 @@ def versions_of(reading: Reading, options: ReadOptions, totals: Sequence[str]) -
     return Versions(dates[dates.slice_indexer(first, last)].as_unit("ns"), read)
 
 
-def _is_of_people(signal: xr.DataArray) -> bool:
-    """Whether it is a count. A share's numerator and denominator are both late."""
-    return dataset.is_count(signal) and not rates.unit_of(signal)
-
-
 def with_stated_delay(counts: xr.Dataset, whole: xr.Dataset, late_by: Any) -> xr.Dataset:
     """The delay counts from the `whole` table's last date, whichever dates are kept."""
     for name, signal in counts.data_vars.items():
-        if not _is_of_people(signal):
+        if not rates.counts_people(signal):
             continue
         if found := learning.stated(signal, whole.indexes["date"][-1], *late_by):
             counts = counts.assign({name: found.on(signal)})

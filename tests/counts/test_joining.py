@@ -127,3 +127,24 @@ def test_a_denominator_from_another_table_and_by_week():
 def test_a_bare_kind_leaves_a_table_of_beds_alone():
     beds = CASES.rename(columns={"new_cases": "beds"})
     assert read([CASES, beds], kind="new")[0]["beds"].attrs["kind"] == "level"
+
+
+def test_a_later_table_is_put_into_weeks_as_weekly_would():
+    twice = DAYS[DAYS.day_of_week.isin([0, 3])]
+    table = pd.DataFrame({"date": twice, "region": "Arden", "cumulative deaths": np.arange(40) * 3})
+    alone = read(table, weekly=True)[0]["deaths"]
+    assert alone.notnull().all()
+    assert read([CASES, table])[0]["deaths"].sel(region=["Arden"]).equals(alone)
+
+
+def test_weather_past_the_counts_does_not_move_their_end():
+    days = pd.date_range(DAYS[0], periods=200)
+    weather = pd.DataFrame({"date": days, "temperature": np.arange(200) / 3})
+    assert read([CASES, weather])[0].indexes["date"].equals(WEEKS)
+
+
+def test_the_versions_of_joined_tables_are_summed_by_week():
+    late = triangle()[["event", "report", "total"]].set_axis(["date", "as_of", "new_cases"], axis=1)
+    beds = pd.DataFrame({"date": late["date"].unique(), "beds": wave(90, 1, 25)})
+    alone, joined = (History(own, ReadOptions(weekly=True)) for own in (late, [late, beds]))
+    assert joined.known_on("2024-01-28")["cases"].equals(alone.known_on("2024-01-28")["cases"])

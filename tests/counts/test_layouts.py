@@ -170,6 +170,16 @@ def test_form_with_one_signal(tmp_path, form):
     assert read(tmp_path, CASES_ONLY[form]) == expected(["cases"])
 
 
+def test_patients_in_care_are_a_level_beside_the_counts():
+    table = LONG[["date", "region", "cases"]].assign(icu_patients=LONG["deaths"])
+    counts = be.read_counts(table)
+    assert csv_text(counts_table(counts[["cases"]])) == expected(["cases"])
+    assert (list(counts), counts["icu_patients"].attrs["kind"]) == (
+        ["cases", "icu_patients"],
+        "level",
+    )
+
+
 def test_workbook_with_a_title_and_a_sheet_of_notes(tmp_path):
     path = tmp_path / "counts.xlsx"
     with pd.ExcelWriter(path) as book:

@@ -44,6 +44,7 @@ def test_the_default_forecasts_a_share_in_its_own_unit(visits, header, scale, op
 
 def test_a_share_beside_counts_is_read_when_asked_for_and_models_of_counts_refuse_it(visits):
     table = visits[0][["date", "ili_visits"]].assign(positive_pct=[f"{x:.1%}" for x in visits[1]])
+    assert list(be.read_counts(table)) == ["ili_visits", "cases_pct"]
     assert be.fit(table, "baseline", seed=1).signals == ["ili_visits"]
     (signal,) = (counts := be.read_counts(table, signal="positive_pct")).values()
     assert signal.values[0, 0] == 3

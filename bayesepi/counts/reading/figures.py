@@ -41,23 +41,23 @@ class Figures:
 
     @property
     def is_named(self) -> bool:
-        """Whether its header says what is counted, or that it is new or cumulative."""
+        """Whether the header says what is counted, or that it is new or cumulative."""
         of_events = vocabulary.meaning(self.header).kind in COUNT_KINDS
         return vocabulary.names_a_signal(self.header) or of_events or not self.header
 
     @property
     def is_generic(self) -> bool:
-        """Whether its header is no more than "n", "value" or "total"."""
+        """Whether the header is no more than "n", "value" or "total"."""
         return not self.is_named and not vocabulary.meaning(self.header).signal
 
     @property
     def is_stacked(self) -> bool:
-        """Whether it is some rows of a column, under a label, and not a column of its own."""
+        """Whether the figures are some rows of a column, under a label, and not all of it."""
         return self.measure.header != self.measure.column
 
     @property
     def has_fractions(self) -> bool:
-        """Whether so many of its figures have fractions that they cannot be slips."""
+        """Whether so many figures have fractions that they cannot be slips."""
         return evidence.fraction_share(self.values) > 0.2
 
     @property
@@ -66,7 +66,7 @@ class Figures:
 
     @property
     def name(self) -> str:
-        """Its signal's name. A figure that is not of events keeps the words of its header."""
+        """The signal's name. A figure that is not of events keeps the words of its header."""
         if self.given_name:
             return self.given_name
         if self.kind in (COUNT, *UNITS):
@@ -75,13 +75,13 @@ class Figures:
 
     @property
     def slug(self) -> str:
-        """Its header as a name. Under a column of signals, "value" adds nothing."""
+        """The column's header as a name. Under a column of signals, "value" adds nothing."""
         plain = self.measure.column and not vocabulary.meaning(self.measure.column).signal
         return vocabulary.slug(self.measure.label if plain else self.header)
 
     @property
     def aliases(self) -> tuple[str, ...]:
-        """The names by which a user may ask for it."""
+        """The names by which a user may ask for this signal."""
         names = (self.name, self.header, self.measure.label, self.slug)
         return tuple(filter(None, names))
 

@@ -8,8 +8,8 @@ from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.record import Record
 
-# A running total that falls below this share of itself in January has started again.
-_RESTART = 0.5
+# A running total that falls below this share of itself may have started again.
+RESTART = 0.5
 _COVERED = choice("each count covers the days since the last", gaps="covered")
 _ZERO = choice("there were none", gaps="zero")
 _MISSING = choice("they are unknown", gaps="missing")
@@ -49,7 +49,7 @@ def without_restarts(signal: str, totals: Array, dates: pd.DatetimeIndex, record
     so_far = pd.DataFrame(totals.T).ffill().fillna(0).to_numpy()[reported]
     sums, carried = so_far.sum(axis=1), totals.copy()
     # A total that is back at once was a slip, and one that stays at zero is no longer reported.
-    falls = (sums[1:] < _RESTART * sums[:-1]) & (np.r_[sums[2:], 0] < sums[:-1])
+    falls = (sums[1:] < RESTART * sums[:-1]) & (np.r_[sums[2:], 0] < sums[:-1])
     for at in np.flatnonzero(falls & (dates[reported[1:]].month == 1) & (sums[-1] > 0)).tolist():
         carried[:, reported[at + 1] :] += so_far[at][:, None]
         record.notice(

@@ -184,7 +184,7 @@ def _leave_out_derived(columns: Sequence[Figures]) -> None:
 
 
 def _fall_back(columns: Sequence[Figures], is_daily: bool, record: Record) -> None:
-    """With no counts and no rates, an average of counts will do, or an unknown kind of figure."""
+    """Take an average, or an unknown kind of figure, if a table has no counts and no rates."""
     has_rates = any(column.kind in UNITS and not column.left_out for column in columns)
     if has_rates or any(column.is_count or may_be_new(column) for column in columns):
         return

@@ -29,8 +29,7 @@ _POINTS = re.compile(r"north|south|east|west|upper|lower|nord|sud|\d+|\b[a-z]\b|
 
 def _spelt_alike(names: Sequence[str]) -> list[list[int]]:
     """The sets of names that differ only in letter case, accents, punctuation or markup."""
-    # "1.11" and "11.1" are two codes.
-    keys = pd.Series([f"{vocabulary.bare(name)} {re.findall('[0-9]+', name)}" for name in names])
+    keys = pd.Series(list(map(vocabulary.spelling, names)))
     twins = keys[keys.duplicated(keep=False)]
     return [list(group) for group in twins.groupby(twins).groups.values()]
 

@@ -145,6 +145,11 @@ def bare(name: str) -> str:
     return _DECORATION.sub("", plain(name))
 
 
+def spelling(name: str) -> str:
+    """What all spellings of a name share. Its numbers stay apart, since 1.11 is not 11.1."""
+    return f"{bare(name)} {re.findall('[0-9]+', name)}"
+
+
 def _spans(header: str) -> list[tuple[str, int, int]]:
     """The header's words and where they stand, split at punctuation and at camelCase."""
     spans = []
