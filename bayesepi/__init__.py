@@ -12,6 +12,7 @@ from bayesepi import home
 
 # The one list of public names: type checkers read these imports, and so does `__getattr__`.
 if TYPE_CHECKING:
+    from bayesepi import effects as effects
     from bayesepi import models as models
     from bayesepi import streams as streams
     from bayesepi.api.evidence import backtest as backtest
@@ -62,7 +63,7 @@ else:
     __all__ = sorted(_HOMES)
 
     def __getattr__(name: str) -> object:
-        if name in ("models", "plot", "streams"):
+        if name in ("effects", "models", "plot", "streams"):
             return importlib.import_module(f"{_HOMES[name]}.{name}")
         if name in _HOMES:
             return getattr(importlib.import_module(_HOMES[name]), name)

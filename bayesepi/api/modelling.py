@@ -1,12 +1,13 @@
 """The modelling functions of the public interface: validate at the door, then hand down."""
 
 import warnings
+from functools import partial
 from typing import Any
 
 import xarray as xr
 
 from bayesepi.core.model import Model, ModelChoice
-from bayesepi.counts.datasets import open_source
+from bayesepi.counts.datasets import open_source, read_covariate
 from bayesepi.counts.limits import check_horizon
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.read import announce
@@ -37,6 +38,7 @@ def prepare(
 ) -> tuple[xr.Dataset, Model]:
     """The signals to fit and the model, with the model's notices given."""
     counts = _counts(source, named := model_of(given), signal)
+    named = named.with_covariates(partial(read_covariate, source, ReadOptions()))
     model = named.chosen(counts, signal)
     for notice in model.notices(counts, model.signals_in(counts, signal)):
         warnings.warn(notice, DataWarning, stacklevel=3)
@@ -190,8 +192,9 @@ def fit(
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
         The draws kept and the tuning steps of each chain, and the number of chains. By default a
-        chain keeps 1000 draws, or 500 for each member of an ensemble. In ABC a chain is an
-        independent run, a draw is a particle, and nothing is tuned. A curve of one region first
+        chain keeps 1000 draws, 500 for each member of an ensemble, or 250 where a renewal model
+        joins over 60 regions. In ABC a chain is an independent
+        run, a draw is a particle, and nothing is tuned. A curve of one region first
         tries a third of `tune`, and takes it all if that does not converge.
     scheduler
         A Dask client or a scheduler's address, to fit the regions there.
@@ -205,7 +208,7 @@ def fit(
     """
     related = {} if history is None else {"history": history}
     counts, model = prepare(counts, model_of(model, disease=disease, **related), signal)
-    sampling = fitting.usual(model, draws, tune=tune, chains=chains)
+    sampling = fitting.usual(model, counts, draws, tune=tune, chains=chains)
     result = fitting.fit(
         counts, model, seed=seed, sampling=sampling, scheduler=scheduler, progress=progress
     )

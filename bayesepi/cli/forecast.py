@@ -12,7 +12,7 @@ import typer
 from bayesepi.cli import config as configs
 from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
-from bayesepi.cli.model_flags import AUTOMATON, COMPARTMENTAL, ModelFlags
+from bayesepi.cli.model_flags import AUTOMATON, EFFECTS, ModelFlags
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import FitWarning, InputError, about, listing
 
@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 
 _SCENARIO = (
     "A change to compare with, as 'transmission*0.7 from 2020-03-20'. Repeat it for several."
+)
+_WITHOUT = (
+    "Give what a measure averted: one, several with commas, or all. Repeat it to compare several."
 )
 _TRACK_RECORD = (
     "Refit on so many earlier dates, and show how that did. By default 3 if it is quick."
@@ -52,7 +55,8 @@ def forecast(
     model: Annotated[str | None, flags.option("M", flags.MODELS, "The model")] = None,
     horizon: flags.Horizon = None,
     seed: flags.Seed = None,
-    scenario: Annotated[list[str] | None, flags.option("TEXT", _SCENARIO, COMPARTMENTAL)] = None,
+    scenario: Annotated[list[str] | None, flags.option("TEXT", _SCENARIO, EFFECTS)] = None,
+    without: Annotated[list[str] | None, flags.option("MEASURE", _WITHOUT, EFFECTS)] = None,
     threshold: Annotated[float | None, flags.option("N", _THRESHOLD, AUTOMATON)] = None,
     track_record: Annotated[int | None, flags.option("N", _TRACK_RECORD)] = None,
     above: Annotated[list[float] | None, flags.option("N", _ABOVE)] = None,
@@ -63,7 +67,8 @@ def forecast(
 ) -> None:
     """Fit a model and write forecast.csv, summary.csv, fit.nc, config.toml and report.html.
 
-    outlook.csv has the report's figures. Several regions add total.csv, and --above chances.csv.
+    outlook.csv has the report's figures. Several regions add total.csv, --above chances.csv,
+    and measures or covariates effects.csv.
     SOURCE may also be a fit.nc, which is forecast again without refitting.
     """
     from bayesepi.api import modelling
@@ -94,7 +99,8 @@ def forecast(
             "--reference-date."
         )
     check_writable(out, ("forecast.csv", "summary.csv"))
-    scenarios = distinct([Scenario.parse(text) for text in scenario or ()])
+    undone = (Scenario(None, without=names) for names in without or ())
+    scenarios = distinct([*map(Scenario.parse, scenario or ()), *undone])
     configs.tell_of_dates(ctx)
     saved, record = None, Record()
     if len(source) == 1 and is_netcdf(source[0]):
@@ -102,8 +108,8 @@ def forecast(
         counts, chosen = saved.counts, saved.model
         if model_flags != ModelFlags() or model or draws or scheduler or options != ReadOptions():
             raise InputError(
-                f"{source[0]} is a saved fit, so only --horizon, --scenario, --threshold, --seed, "
-                "--above, --previous, --track-record, --out and a hub's flags apply."
+                f"{source[0]} is a saved fit, so only --horizon, --scenario, --without, --seed, "
+                "--threshold, --above, --previous, --track-record, --out and a hub's flags apply."
             )
     else:
         counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
@@ -197,7 +203,7 @@ def _prepare(
     source: list[str], options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
 ) -> tuple["xr.Dataset", "Model", "Record"]:
     """The signals to fit, the model, and the reading's record with the notices on those signals."""
-    from bayesepi.counts.datasets import open_source
+    from bayesepi.counts.datasets import open_source, read_covariate
     from bayesepi.counts.reading.record import LEFT_OUT
     from bayesepi.models.registry import model_of
 
@@ -206,6 +212,7 @@ def _prepare(
         source, options, others=given.takes_indicators, named=given.named_signals
     )
     try:
+        given = given.with_covariates(partial(read_covariate, source, options))
         with about(listing(source)):
             model = given.chosen(counts, options.signal, horizon)
             signals = model.signals_in(counts, options.signal)

@@ -9,6 +9,7 @@ from bayesepi.errors import InputError
 _ANY, COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
 AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
 _SERIES = "The renewal model and the autoregression"
+EFFECTS = "Effects on transmission"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
@@ -50,9 +51,30 @@ class ModelFlags:
         many=True,
     )
     transmission: str | None = flag(
-        COMPARTMENTAL,
-        "constant (the default), random-walk (the automaton's), or the dates on which it changes, "
-        "with commas.",
+        EFFECTS,
+        "constant (the default of compartments), random-walk (of others), or the dates on which it "
+        "changes, with commas. FIRST..LAST estimates a date.",
+    )
+    measures: str | None = flag(
+        EFFECTS, "A table with region, measure, from and perhaps until.", metavar="FILE"
+    )
+    measure_prior: str | None = flag(
+        EFFECTS, "neutral (the default), or sparse: no measure does harm, and few do much good."
+    )
+    covariates: str | None = flag(
+        EFFECTS, "Columns that act on transmission after a lag, as mobility,humidity."
+    )
+    effect: list[str] | None = flag(
+        EFFECTS,
+        "Another effect, as seasons, regions or 'random-walk shared=true'. Repeat it for several.",
+        many=True,
+        metavar="TEXT",
+    )
+    depletion: bool | None = flag(
+        EFFECTS,
+        "Let infection use up the susceptible. By default renewal does, given measures and "
+        "populations.",
+        of=bool,
     )
     signals: str | None = flag(
         _ANY,
@@ -71,7 +93,8 @@ class ModelFlags:
     )
     geography: str | None = flag(
         COMPARTMENTAL,
-        "A table of each region's population; for the network, its area too.",
+        "A table of each region's population; for the network its area too, and for renewal "
+        "perhaps its infection fatality.",
         metavar="FILE",
     )
     contacts: list[str] | None = flag(
@@ -119,7 +142,9 @@ class ModelFlags:
     )
     sparsity: str | None = flag(_SINDY, "horseshoe (the default) or spike-and-slab.")
     generation_interval: str | None = flag(
-        _SERIES, "From infection to infection, in days. By default 4,2.5.", metavar="MEAN,SD"
+        _SERIES,
+        "From infection to infection, in days. By default 4,2.5. Either may be a range, as 4..6,2.",
+        metavar="MEAN,SD",
     )
     reporting_delay: str | None = flag(
         _ANY,
@@ -145,6 +170,14 @@ class ModelFlags:
             settings["priors"] = _priors(texts)
         if texts := settings.pop("stream", None):
             settings["streams"] = texts
+        if texts := settings.pop("effect", None):
+            settings["effects"] = texts
+        if prior := settings.pop("measure_prior", None):
+            from bayesepi.core.effects.measures import Measures
+
+            if not self.measures:
+                raise InputError("--measure-prior needs the measures. Give --measures FILE.")
+            settings["measures"] = Measures(self.measures, bool(self.pooled), prior)
         for key in {"signals", "by_age"} & settings.keys():
             settings[key] = [name.strip() for name in settings[key].split(",")]
         if self.contacts:
@@ -165,7 +198,7 @@ class ModelFlags:
             from bayesepi.models.registry import settings_of
 
             columns = read_regions(path)
-            wanted = {"population", *({"area"} & settings_of(model))}
+            wanted = {"population", *({"area", "fatality"} & settings_of(model))}
             settings |= {name: columns[name] for name in wanted if name in columns}
         return settings
 

@@ -81,7 +81,22 @@ def delayed_formula(
 
 
 def growth_rate(reproduction: Array, generation: Array) -> Array:
-    """The growth a day that a reproduction number settles to: Euler and Lotka's equation."""
+    """The growth a day that a reproduction number settles to: Euler and Lotka's equation.
+
+    The generation interval's pmf is one for all, or has leading axes that combine with R's.
+    """
     rates = np.linspace(-1.5, 3, 901)
+    if generation.ndim > 1:
+        return _growth_by_newton(np.log(reproduction), generation).clip(rates[0], rates[-1])
     logs = -np.log(np.exp(-rates[:, None] * np.arange(generation.size)) @ generation)
     return np.asarray(np.interp(np.log(reproduction), logs, rates))
+
+
+def _growth_by_newton(log_r: Array, generation: Array) -> Array:
+    """The root of log R + log Σ g[s] exp(−rate × s), which is convex in the rate."""
+    lags, rate = np.arange(generation.shape[-1]), np.zeros(log_r.shape)
+    for _ in range(20):
+        weights = generation * np.exp(-rate[..., None] * lags)
+        total = weights.sum(axis=-1)
+        rate = (rate + (log_r + np.log(total)) * total / (weights @ lags)).clip(-1.5, 3)
+    return rate

@@ -33,6 +33,8 @@ class Joint(ABC, Generic[Settings]):
     steady_before: ClassVar[bool] = False
     # Whether all regions have one weekday effect.
     shares_weekdays: ClassVar[bool] = False
+    # Whether a region's means depend on no other region's own parameters.
+    regions_independent: bool = False
     # Each region's priors and fixed numbers, by the names that a user gives them.
     settings: Sequence[Mapping[str, Setting]]
 

@@ -177,6 +177,10 @@ class JointPredictor(Predictor, Generic[Kind]):
         means, reporting = self.period_means(region, signal, daily), self._reporting(region, signal)
         figures = self.with_noise(region, signal, means, rng)
         if reporting.persistence and reporting.figures.size:
+            if future.scenario:
+                # The latest error is that of what happened, and not of a scenario's past.
+                days = self.days_through(region, signal, periods)
+                daily = self.daily(region, signal, days, Future(future.seed))
             errors = reporting.persistence.errors(
                 reporting.means(_fitted_days(daily, reporting)), NUMPY
             )

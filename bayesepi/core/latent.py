@@ -1,6 +1,7 @@
 """A joint distribution as a latent Gaussian model, for the Laplace engine and for NUTS."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import numpy as np
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core.joint import Joint
 from bayesepi.core.reparameterisation import Point, Reparameterisation
+from bayesepi.inference.blocks import Partition
 from bayesepi.inference.laplace import Laplace
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened, joined
 from bayesepi.probability.parameters import Values
@@ -19,18 +21,41 @@ _JITTER = 0.3
 class LatentJoint:
     """The `scales` set spreads and noise. Every other unknown is latent.
 
-    An unknown whose prior stands alone is one number, given as its score, so any prior will do.
-    One with a conditional prior must be Normal about zero, and is given as it is.
+    An unknown whose prior stands alone is given as its score, so any prior will do. One with a
+    conditional prior must be Normal about zero, and is given as it is.
     """
 
     def __init__(self, joint: Joint[Any], scales: Iterable[str]) -> None:
         self.joint, self.parameters, blocks = joint, joint.parameters, joint.parameters.blocks
         self.scales = np.array(
-            [blocks[name].places.item() for name in scales if name in blocks], int
+            [at for k in scales if k in blocks for at in blocks[k].places.flat], int
         )
         self.latent = np.setdiff1d(np.arange(len(self.parameters.priors)), self.scales)
         # Where each unknown lies when the latent ones come first.
         self.order = np.argsort(np.r_[self.latent, self.scales])
+
+    @cached_property
+    def partition(self) -> Partition:
+        """The latent unknowns that are each region's own, and those that regions share."""
+        own = [
+            self.order[block.places.reshape(len(self.joint.regions), -1)]
+            for block in self.parameters.blocks.values()
+            if "region" in block.dims and block.places.flat[0] not in self.scales
+        ]
+        if not (own and self.joint.regions_independent):
+            return Partition(np.zeros((1, 0), int), np.arange(self.latent.size))
+        return Partition(np.hstack(own), np.setdiff1d(np.arange(self.latent.size), np.hstack(own)))
+
+    @cached_property
+    def block_of_report(self) -> Array:
+        """Each report's row of `partition.own`."""
+        rows_of_block = len(self.joint.rows) // len(self.partition.own)
+        return np.asarray(self.joint.reporting.row_of_report // rows_of_block)
+
+    def places(self, names: Iterable[str]) -> list[int]:
+        """Where these parameters of one number lie among the latent unknowns, unless fixed."""
+        blocks = self.parameters.blocks
+        return [int(self.order[blocks[name].places.item()]) for name in names if name in blocks]
 
     def values(self, vectors: Array | None, scores: Array | None) -> dict[str, Array]:
         """Every parameter. A part that is not given is taken as zeros."""
@@ -42,16 +67,16 @@ class LatentJoint:
             joined([x for x in parts if x.shape[-1]], NUMPY)[..., self.order]
         )
         return self.parameters.fixed | {
-            name: given[name] if block.conditional else block.priors[0].at_scores(given[name])
+            name: given[name] if block.conditional else block.at_scores(given[name], {})
             for name, block in self.parameters.blocks.items()
         }
 
     def log_sd(self, p: Values, xp: Algebra) -> Tensor:
         """That of each latent entry. A score's is 0."""
         each = [
-            flattened(xp.log(block.numbers(p, xp)["sigma"]) + 0 * block.places)
+            flattened(xp.log(block.numbers(p, xp)["sigma"]) + 0 * block.places, len(block.dims))
             if block.conditional
-            else np.zeros(1)
+            else np.zeros(block.places.size)
             for block in self.parameters.blocks.values()
             if block.places.flat[0] not in self.scales
         ]
@@ -66,6 +91,9 @@ class LatentJoint:
 
     def log_likelihood(self, mean: Array, noise: Values) -> Array:
         return np.asarray(self.joint.reporting.log_likelihood(mean, noise, NUMPY))
+
+    def log_likelihoods(self, mean: Array, noise: Values) -> Array:
+        return self.joint.reporting.log_likelihoods(mean, noise)
 
     def newton_terms(self, mean: Array, noise: Values) -> tuple[Array, Array]:
         return self.joint.reporting.newton_terms(mean, noise)

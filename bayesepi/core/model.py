@@ -14,6 +14,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.cautions import Caution, Check, earned
 from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.effect import Factor
 from bayesepi.core.notebook import as_html
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import KEY_QUANTITIES, PosteriorDraws, described, flat_draws
@@ -93,6 +94,14 @@ class ModelChoice(ABC):
         """With that disease's values in place of any defaults that it has a use for."""
         return self
 
+    def with_covariates(self, read: Callable[[str], xr.DataArray]) -> Self:
+        """With the values of any covariates that it lacks, which `read` gives by name."""
+        return self
+
+    def known_on(self, date: Any) -> Self:
+        """Without any measures or values of covariates that are dated later, for a backtest."""
+        return self
+
     def _unless_set(self, **settings: Any) -> Self:
         """With these settings, but for those that were changed from their defaults."""
         model: Any = self
@@ -135,8 +144,6 @@ class Model(ModelChoice):
     # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
     hidden: ClassVar[str] = ""
     nuisance: ClassVar[str] = ""
-    # The draws that each chain keeps, unless the user says.
-    usual_draws: ClassVar[int] = Sampling.draws
     # The shares of its fit's `singles`, and why it was chosen, if a rule chose it.
     weights: tuple[float, ...] = (1.0,)
     reason: str = ""
@@ -203,6 +210,10 @@ class Model(ModelChoice):
         """The key in `ENGINES` of what finds its posterior."""
         return NUTS
 
+    def usual_draws(self, counts: xr.Dataset) -> int:
+        """The draws that each chain keeps, unless the user says."""
+        return Sampling.draws
+
     # Meeting the counts. Those given to the methods below hold just the signals to fit.
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
@@ -231,11 +242,16 @@ class Model(ModelChoice):
         """The first date of the counts that the model accounts for."""
         return counts.indexes["date"][0]
 
+    @property
+    def first_dates(self) -> Mapping[str, Any]:
+        """Those of its measures and changes, by the names that a scenario can undo."""
+        return {}
+
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         """Refuse a scenario that the model cannot follow. Return what a user should know of it."""
         raise InputError(
-            f"The {self.title} has no mechanism for a scenario to change. Use a compartmental "
-            "model, such as --model seir."
+            f"The {self.title} has no mechanism for a scenario to change. Use --model renewal, "
+            "or a compartmental model such as --model seir."
         )
 
     # Its mathematics.
@@ -348,6 +364,14 @@ class Model(ModelChoice):
         """Sentences for the headline, after the forecast's."""
         return []
 
+    def factors(self, fit: Any) -> list[Factor]:
+        """The factors on transmission that it estimates: the rows of `effects.csv`."""
+        return []
+
+    def effect_remarks(self, fit: Any) -> list[str]:
+        """What the headline says of its effects, after their factors."""
+        return []
+
     def sections(self, fit: Any, region: str, horizon: int) -> list[Section]:
         """Its own sections of the report."""
         return []
@@ -366,7 +390,7 @@ class Model(ModelChoice):
         return ""
 
     @property
-    def effects(self) -> list[str]:
+    def additions(self) -> list[str]:
         """What it adds to its process, such as "a weekday effect"."""
         return []
 

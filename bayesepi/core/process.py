@@ -250,8 +250,8 @@ class Process(JointModel):
         return SERIES_CHECKS | standard("second-mode prior-only recent-misfit wrong-shape")
 
     @property
-    def effects(self) -> list[str]:
-        return super().effects + (["partial pooling of the regions"] if self.pooled else [])
+    def additions(self) -> list[str]:
+        return super().additions + (["partial pooling of the regions"] if self.pooled else [])
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         if self.describes_wave:

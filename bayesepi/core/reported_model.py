@@ -76,7 +76,7 @@ class ReportedModel(Model):
         return f" Reports come {delays.mean_of(self.reporting_delay):.3g} days late on average."
 
     @property
-    def effects(self) -> list[str]:
+    def additions(self) -> list[str]:
         used = {"a weekday effect": self.weekday, "a reporting delay": self.reporting_delay}
         return [effect for effect, setting in used.items() if setting]
 

@@ -209,6 +209,15 @@ class Reporting:
             total = total + family.log_kernel(figures, mean, periods, own, xp).sum(axis=-1)
         return total
 
+    def log_likelihoods(self, means: Array, noise: Values) -> Array:
+        """Each figure's term in that sum."""
+        shapes = (np.shape(values) for values in (means, *noise.values()))
+        terms = np.empty(np.broadcast_shapes(*shapes))
+        for family, at in self.noises.items():
+            figures, mean, periods, own = self.of_figures(at, means, noise)
+            terms[..., at] = family.log_kernel(figures, mean, periods, own, NUMPY)
+        return terms
+
     def newton_terms(self, means: Array, noise: Values) -> tuple[Array, Array]:
         """Each figure's slope of log likelihood in its log mean, and its positive curvature."""
         shapes = (np.shape(values) for values in (means, *noise.values()))

@@ -1,20 +1,30 @@
-"""A change to a model's parameters from a date."""
+"""A change to a model from a date: to its transmission, its parameters or its measures."""
 
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from bayesepi.arrays import Array
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.effect import Effect, Frame
 from bayesepi.counts.dataset import as_date
 from bayesepi.counts.groups import place_and_group
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, check_known
 from bayesepi.frozen import Frozen
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
 
+TRANSMISSION = "transmission"
+# What `without` takes for every measure and change.
+ALL = "all"
+_WITHOUT = re.compile(
+    r"\s*(?:(?P<name>[^:]+):\s*)?without\s+(?P<measures>.+?)"
+    r"(?:\s+from\s+(?P<start>\d\S+))?(?:\s+until\s+(?P<end>\d\S+))?\s*"
+)
 _WRITTEN = re.compile(
     r"(?:(?P<name>.+):)?(?P<changes>[^:]+?)\sfrom\s+(?P<start>\S+)(?:\s+until\s+(?P<end>\S+))?\s*"
 )
@@ -29,18 +39,21 @@ def parameter_of(target: str) -> str:
 
 
 @dataclass(frozen=True)
-class Scenario:
-    """What if some parameters were different from a date?
+class Scenario(Effect):
+    """What if some parameters were different from a date, or some measures were not in force?
 
     Parameters
     ----------
     start, end
         The first and last days of the change. The start may lie in the past. Without an end, the
-        change lasts.
+        change lasts. With `without`, the start may be None, for the measures' own.
     scale, set
         Factors to multiply by, and values to put in place, by the name of a parameter or of a
-        definition. "transmission" scales transmission in any model. In a compartmental one,
-        "vaccination[65+]" changes one region or group alone.
+        definition. "transmission" scales transmission in any model. In a compartmental or
+        a renewal model, "vaccination[65+]" or "transmission[Kent]" changes one region alone.
+    without
+        Measures or changes of the fit to undo, or "all". What such a scenario "averts" is what
+        they did.
     name
         What reports call it. By default, a description of the change.
 
@@ -50,17 +63,23 @@ class Scenario:
     'transmission*0.7 from 2020-03-20'
     """
 
+    kind = "scenario"
+
     start: Any
     scale: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     set: Mapping[str, float] = field(default_factory=dict, kw_only=True)
     end: Any = field(default=None, kw_only=True)
     name: str = field(default="", kw_only=True)
+    without: Sequence[str] = field(default=(), kw_only=True)
 
     def __post_init__(self) -> None:
         start, end = (as_date(date, "a scenario's dates") for date in (self.start, self.end))
-        if start is None or (end is not None and end < start):
+        without = (self.without,) if isinstance(self.without, str) else tuple(self.without)
+        if (start is None and not without) or (None not in (start, end) and end < start):
             raise InputError("A scenario needs a start date, and cannot end before it.")
-        if not (self.scale or self.set):
+        if without and (self.scale or self.set):
+            raise InputError("A scenario either undoes measures or changes parameters. Give two.")
+        if not (self.scale or self.set or without):
             raise InputError("A scenario must change something, as scale={'transmission': 0.7}.")
         for name, value in (*self.scale.items(), *self.set.items()):
             lowest = 0 if name in self.scale else -math.inf
@@ -71,10 +90,41 @@ class Scenario:
                 )
             if name in self.scale and name in self.set:
                 raise InputError(f"The scenario both scales and sets {name}. Choose one.")
-        tidy = {"start": start, "end": end, "scale": Frozen(self.scale), "set": Frozen(self.set)}
-        for name, tidied in tidy.items():
-            object.__setattr__(self, name, tidied)
-        object.__setattr__(self, "name", str(self.name).strip() or self.description)
+        self._set(start=start, end=end, without=without)
+        self._set(scale=Frozen(self.scale), set=Frozen(self.set))
+        self._set(name=str(self.name).strip() or self.description)
+
+    def among(self, first_dates: Mapping[str, Any], fitted_from: Any) -> Self:
+        """With the names and the start of what it undoes, given a fit's measures and changes."""
+        if not self.without:
+            return self
+        if not first_dates:
+            raise InputError(
+                f"The fit has no measures to undo for {self.name!r}. Give --measures FILE."
+            )
+        names: list[str] = []
+        for text in self.without:
+            # A name may itself hold a comma.
+            for name in [text] if text in first_dates else map(str.strip, text.split(",")):
+                is_all = name == ALL and ALL not in first_dates
+                is_date = f"change {name}" in first_dates
+                names += first_dates if is_all else [f"change {name}" if is_date else name]
+        check_known("measure", names, [*first_dates, ALL])
+        start = self.start or max(min(map(first_dates.__getitem__, names)), fitted_from)
+        return replace(self, start=start, without=tuple(dict.fromkeys(names)))
+
+    def during(self, frame: Frame) -> Array:
+        """Whether it holds, on each of a frame's days."""
+        ended = frame.days_since(self.end) > 0 if self.end else False
+        return np.asarray((frame.days_since(self.start) >= 0) & ~np.asarray(ended))
+
+    def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        """That of its factor on transmission."""
+        total = np.zeros((1, frame.days))
+        for where, factor, _ in self.changes(TRANSMISSION, frame.regions):
+            holds = self.during(frame) if where.all() else where[:, None] & self.during(frame)
+            total = total + holds * np.log(max(factor, 1e-100))
+        return total
 
     @property
     def parameters(self) -> list[str]:
@@ -97,7 +147,10 @@ class Scenario:
         changes = [f"{name}*{factor:g}" for name, factor in self.scale.items()]
         changes += [f"{name}={value:g}" for name, value in self.set.items()]
         until = "" if self.end is None else f" until {self.end:%Y-%m-%d}"
-        return f"{', '.join(changes)} from {self.start:%Y-%m-%d}{until}"
+        since = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
+        return (
+            f"{'without ' * bool(self.without)}{', '.join(changes or self.without)}{since}{until}"
+        )
 
     @classmethod
     def of(cls, given: "Scenario | str") -> "Scenario":
@@ -113,8 +166,13 @@ class Scenario:
         Parameters
         ----------
         text
-            "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]".
+            "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]", or
+            "[NAME:] without MEASURE, MEASURE [from DATE] [until DATE]".
         """
+        undoes = _WITHOUT.fullmatch(text) if len(text) < 1000 else None
+        if undoes and not _CHANGE.search(text):
+            name, measures = undoes["name"] or "", undoes["measures"]
+            return cls(undoes["start"], without=measures, end=undoes["end"], name=name)
         whole = _WRITTEN.fullmatch(text) if len(text) < 1000 else None
         parts = re.split(r",(?![^\[]*\])", whole["changes"]) if whole else []
         changes = [found.groups() for part in parts if (found := _CHANGE.fullmatch(part))]

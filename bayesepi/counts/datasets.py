@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import asdict, replace
 from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from typing import Any, Unpack, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,9 @@ from bayesepi.counts.read import announce, read_with_record
 from bayesepi.counts.reading.record import Record, Versions
 from bayesepi.errors import InputError, check_known, unknown_name
 from bayesepi.files import bundled
+
+# The kind of a named signal that is read as a measurement, whatever it looks like.
+COVARIATE = "covariate"
 
 
 def _registry() -> dict[str, dict[str, Any]]:
@@ -118,7 +121,12 @@ def _with_named(
             return choose_signal(counts, name)
         return None
 
-    if stated := [f"{name}={kind}" for name, kind in named.items() if kind and not found(name)]:
+    stated = [
+        f"{name}={'measurement' if kind == COVARIATE else kind}"
+        for name, kind in named.items()
+        if kind and (kind == COVARIATE or not found(name))
+    ]
+    if stated:
         with suppress(InputError):
             with_kinds = replace(options, kind=[*options.kind, *stated])
             counts, record = open_source(source, with_kinds, others=others)
@@ -126,7 +134,7 @@ def _with_named(
     if record.versions:
         return counts, record
     dates = counts.sizes["date"]
-    for name in named:
+    for name in (name for name, kind in named.items() if kind != COVARIATE):
         if not ((own := found(name)) and is_count(counts[own])) and named[name] != "measurement":
             with suppress(InputError):
                 counts = widened(counts, open_source(source, replace(options, signal=name))[0])
@@ -137,6 +145,18 @@ def _with_named(
                 alone = open_source(source, replace(options, signal=name))[0]
                 counts = widened(counts, alone).reindex_like(counts)
     return counts, record
+
+
+def read_covariate(source: object, options: ReadOptions, name: str) -> xr.DataArray:
+    """A column as a measurement, on all its dates: those after the last count too."""
+    if is_counts(source):
+        counts: Any = source
+    else:
+        kinds = [*options.kind, f"{name}=measurement"]
+        alone = replace(options, signal=name, kind=kinds, incomplete=None, late_by=None)
+        alone = replace(alone, denominator=None, count_column=(), since=None)
+        counts = open_source(source, alone)[0]
+    return cast(xr.DataArray, counts[choose_signal(counts, name)])
 
 
 def _is_data_set(source: object) -> bool:

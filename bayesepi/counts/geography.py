@@ -97,10 +97,10 @@ def read_travel(path: PathLike) -> pd.DataFrame:
 
 
 def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
-    """The columns `population` and `area` that a table has, by `region` or its first column."""
+    """A table's columns `population`, `area` and `fatality`, by `region` or its first column."""
     with _table(path) as grid:
         header = [name.casefold() for name in grid.text(grid.cells[0])]
-        wanted = [name for name in ("population", "area") if name in header]
+        wanted = [name for name in ("population", "area", "fatality") if name in header]
         if not wanted or (header[0] in wanted and "region" not in header):
             raise InputError(
                 f"it needs a column 'region', and a column 'population' or 'area'. "

@@ -84,9 +84,10 @@ class BacktestTask:
     def __call__(self) -> Forecasted:
         regions = region_names(self.counts)
         try:
-            counts, model = self.model.prepared(self.counts, self.signal, self.horizon)
+            known = self.model.known_on(self.counts.indexes["date"][-1])
+            counts, model = known.prepared(self.counts, self.signal, self.horizon)
             fit = fitting.fit(
-                counts, model, seed=self.seed, sampling=fitting.usual(model, self.draws)
+                counts, model, seed=self.seed, sampling=fitting.usual(model, counts, self.draws)
             )
             return self._forecast(fit)
         except MemoryError:
@@ -94,9 +95,9 @@ class BacktestTask:
         except Exception as error:
             if len(regions) > 1 and self.model.regions_apart:
                 return self._singly()
-            known = isinstance(error, InputError)
-            cause = str(error) if known else f"{type(error).__name__}: {error}"
-            return Forecasted([], self._table([]), dict.fromkeys(regions, cause), [], known)
+            refused = isinstance(error, InputError)
+            cause = str(error) if refused else f"{type(error).__name__}: {error}"
+            return Forecasted([], self._table([]), dict.fromkeys(regions, cause), [], refused)
 
     def _table(self, values: list[Array]) -> Array:
         return np.reshape(

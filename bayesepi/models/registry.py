@@ -118,7 +118,7 @@ def _is_file(name: str) -> bool:
 def settings_of(name: str) -> set[str]:
     """The arguments that the model of this name takes."""
     if name == Auto.name:
-        return rule.SETTINGS
+        return rule.SETTINGS | {"fatality"}
     if _is_file(name):
         family: Any = Compartmental
     else:
@@ -144,6 +144,11 @@ def named(name: str, **settings: Any) -> Model:
     if name == Auto.name:
         raise InputError("What 'auto' means depends on the counts. Ask bayesepi.choose_model.")
     for setting in settings.keys() - settings_of(name):
+        if setting in rule.OF_EFFECTS:
+            raise InputError(
+                f"The model {name!r} takes no {setting}, as it has no transmission for them to act "
+                "on. Use --model renewal, seir or ca-suir."
+            )
         raise InputError(f"The model {name!r} takes no {setting}. Leave it out, or choose another.")
     if _is_file(name):
         return from_toml(name, **settings)
@@ -155,7 +160,8 @@ def model_of(
 ) -> ModelChoice:
     """A model, from itself, its name or its file, with these settings and suited to a disease."""
     if isinstance(given, str | os.PathLike):
-        given = Auto(settings) if given == Auto.name else named(os.fspath(given), **settings)
+        name = Renewal.name if given == Auto.name and rule.needs_renewal(settings) else given
+        given = Auto(settings) if name == Auto.name else named(os.fspath(name), **settings)
     elif not isinstance(given, ModelChoice):
         raise InputError(
             f"{given!r} is not a model. Give a name such as 'boltzmann', or an instance such as "

@@ -53,6 +53,7 @@ def write_forecast(
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,
+            "effects.csv": fit.effects().reset_index() if fit.factors else None,
             "risk.csv": risk.table.reset_index() if risk else None,
             **_nowcast_tables([fit]),
         }

@@ -1,6 +1,7 @@
 """A forecast in sentences. Each number is the `Outlook`'s, and each word follows from one rule."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.dataset import is_count
 from bayesepi.counts.rates import adds_over_regions, unit_of
 from bayesepi.errors import counted, listing
-from bayesepi.output import wording
+from bayesepi.output import effects, wording
 from bayesepi.output.overview import Overview
 from bayesepi.results.outlook import Stretch, Wave, holder_of_rt
 from bayesepi.results.scenarios import Comparison
@@ -278,9 +279,33 @@ def _scenario_of_level(overview: Overview, comparison: Comparison) -> str:
     return said
 
 
+def _undone(overview: Overview, comparison: Comparison) -> str:
+    """What some measures have averted so far, and will have by the horizon's end."""
+    fit, regions = overview.fit, overview.outlook.regions[:1]
+    past = replace(comparison, averted=comparison.averted_so_far or comparison.averted)
+    so_far, in_all = (wording.averted_rows([one], fit, regions)[0] for one in (past, comparison))
+    if not (what := next(iter(sorted(in_all["averted"], key=lambda k: fit.signal not in k)), "")):
+        return f"The charts show the figures under “{comparison.scenario.name}”."
+    before, after = so_far["averted"][what], in_all["averted"][what]
+    place = f" in {overview.label(in_all['region']).replace('All r', 'all r')}"
+    sign = " A negative figure is an increase." if "−" in before.interval + after.interval else ""
+    *others, last = comparison.scenario.without
+    names = (
+        "the measures" if len(others) > 2 else " and ".join(filter(None, [listing(others), last]))
+    )
+    return (
+        f"Against “{comparison.scenario.name}”, draw by draw, {names} averted about "
+        f"{before.median} {what.replace('_', ' ')}{place * (len(fit.regions) > 1)} by "
+        f"{day(fit.counts['date'].values[-1])} ({before.interval}), and {after.median} by "
+        f"{overview.until} ({after.interval}).{sign}"
+    )
+
+
 def scenario(overview: Overview, comparison: Comparison) -> str:
     """The totals with and without it, and what it averts."""
     fit, outlook = overview.fit, overview.outlook
+    if comparison.scenario.without:
+        return _undone(overview, comparison)
     if not is_count(fit.counts[fit.signal]):
         return _scenario_of_level(overview, comparison)
     under, without = (
@@ -307,6 +332,7 @@ def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list
         first, *others = sentences
         sentences = [first, *(scenario(overview, one) for one in comparisons), *others]
         sentences[len(comparisons)] += " All else here is without any scenario."
+    sentences[1:1] = effects.sentences(fit)
     if len(fit.regions) > 1:
         sentences.append(_regions(overview))
         if overview.shows_waves:

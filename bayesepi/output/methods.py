@@ -20,7 +20,7 @@ def _model(fit: Fit, region: str) -> str:
         text += fit.model.assumptions(fit.counts)
     elif not isinstance(predictor.noise_model, Exact):
         scale = "running totals" if predictor.observes_totals else "new counts"
-        effects = f", with {' and '.join(fit.model.effects)}" if fit.model.effects else ""
+        effects = f", with {' and '.join(fit.model.additions)}" if fit.model.additions else ""
         text.append(
             f"The {fit.model.title} had {predictor.noise_model.label} noise on {scale}{effects}."
         )

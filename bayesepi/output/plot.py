@@ -2,6 +2,7 @@
 
 from bayesepi.output.backtest_plots import backtest, coverage, scores
 from bayesepi.output.check_plots import checks, prior_posterior, prior_predictive, ranks
+from bayesepi.output.effects import effects
 from bayesepi.output.fans import forecast, risk, rt
 from bayesepi.output.nowcasts import nowcast
 
@@ -9,6 +10,7 @@ __all__ = [
     "backtest",
     "checks",
     "coverage",
+    "effects",
     "forecast",
     "nowcast",
     "prior_posterior",

@@ -23,7 +23,7 @@ from bayesepi.evaluation.backtest import Backtest
 from bayesepi.evaluation.previous import EarlierRun, changes_since, read_run
 from bayesepi.files import PathLike
 from bayesepi.inference.sampling import NUTS
-from bayesepi.output import evidence, fans, maps, since, style, wording
+from bayesepi.output import effects, evidence, fans, maps, since, style, wording
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts, sketch
 from bayesepi.output.overview import FINAL_SIZE, RT, Overview
@@ -185,8 +185,10 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         ),
         notes=_notes(overview),
         scenarios=[row | {"region": overview.label(row["region"])} for row in scenarios],
+        figures={"effects": effects.forest(fit)},
         sections=[
             *([since.section(charts.changes, overview)] if charts.changes else []),
+            *effects.section(fit, any(one.scenario.without for one in charts.comparisons)),
             *fit.model.sections(fit, regions[0], table.sizes["date"]),
         ],
         notices=[
@@ -287,7 +289,7 @@ def _method(fit: Fit, region: str) -> list[Passage]:
     rows = []
     for (single, weight), priors in zip(members, fit.priors(region), strict=True):
         model, scale = single.model, "totals" if single.model.observes_totals else "new counts"
-        noise = "; ".join([f"{single.predictor.noise_model.label}, on {scale}", *model.effects])
+        noise = "; ".join([f"{single.predictor.noise_model.label}, on {scale}", *model.additions])
         ranges = "; ".join(f"{k} {phrases.prior_range(v)} ({v.family})" for k, v in priors.items())
         rows.append(
             (

@@ -85,9 +85,16 @@ def _kept_matrix(kernel: bytes, days: int) -> Array:
     return convolution_matrix(np.frombuffer(kernel), days, steady_before=True)
 
 
+def times(values: Tensor, matrix: Array) -> Tensor:
+    """values @ matrix. NumPy is far quicker at this when the leading axes are one."""
+    if isinstance(values, np.ndarray) and values.ndim > 2:
+        return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
+    return values @ matrix
+
+
 def _convolve(values: Tensor, kernel: Array) -> Tensor:
     if kernel.ndim == 1:
-        return values @ _kept_matrix(kernel.astype(float).tobytes(), values.shape[-1])
+        return times(values, _kept_matrix(kernel.astype(float).tobytes(), values.shape[-1]))
     lags = kernel.shape[-1]
     padded = np.concatenate([values[..., :1].repeat(lags - 1, axis=-1), values], axis=-1)
     windows = sliding_window_view(padded, lags, axis=-1)

@@ -90,6 +90,22 @@ class Block:
             return dict(zip(self._numbers, self.conditional(p, xp), strict=True))
         return self._numbers
 
+    def at_scores(self, scores: Array, p: Values) -> Array:
+        """Its values, from scores of its own shape in which its prior is standard Normal."""
+        if self.family in NORMAL_SCALES:
+            numbers = self.numbers(p, NUMPY)
+            return np.asarray(self.natural(numbers["mu"] + numbers["sigma"] * scores, NUMPY))
+        flat = scores.reshape(-1, len(self.priors))
+        by_entry = list(map(Prior.at_scores, self.priors, flat.T))
+        return np.column_stack(by_entry).reshape(scores.shape)
+
+    def scores(self, values: Array, p: Values) -> Array:
+        """The inverse of `at_scores`, for one draw."""
+        if self.family in NORMAL_SCALES:
+            numbers, u = self.numbers(p, NUMPY), to_unbounded(self.priors[0], values)[0]
+            return np.asarray((u - numbers["mu"]) / numbers["sigma"])
+        return np.reshape(list(map(Prior.score, self.priors, np.ravel(values))), values.shape)
+
     def natural(self, u: Tensor, xp: Algebra) -> Tensor:
         """Its values, from u."""
         if self.family not in _SHARES:
@@ -175,15 +191,10 @@ class Parameters:
         return centre, slope
 
     def at_scores(self, scores: Array) -> dict[str, Array]:
-        """The unknowns, from scores over (draw, entry) in which the prior is standard Normal."""
+        """The unknowns, from scores over (…, entry) in which the prior is standard Normal."""
         found: dict[str, Array] = {}
         for name, block in self.blocks.items():
-            if block.conditional:
-                mu, sigma = block.conditional(self.fixed | found, NUMPY)
-                found[name] = block.natural(mu + sigma * scores[:, block.places], NUMPY)
-            else:
-                by_entry = map(Prior.at_scores, block.priors, scores[:, block.places.ravel()].T)
-                found[name] = np.column_stack(list(by_entry)).reshape(-1, *block.places.shape)
+            found[name] = block.at_scores(scores[..., block.places], self.fixed | found)
         return found
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:

@@ -13,6 +13,7 @@ import xarray as xr
 from bayesepi.core import identification
 from bayesepi.core.advice import suited
 from bayesepi.core.cautions import Caution
+from bayesepi.core.effects.effect import Factor
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.notebook import as_html
 from bayesepi.core.scenario import Scenario
@@ -30,6 +31,7 @@ from bayesepi.results import (
     summary,
     thresholds,
 )
+from bayesepi.results.effects import effects_table
 from bayesepi.results.outlook import outlook
 from bayesepi.results.tables import Table
 
@@ -89,6 +91,25 @@ class Fit(Fitted):
             The probability within the interval, which is equal-tailed.
         """
         return summary.summary(self, interval)
+
+    @cached_property
+    def factors(self) -> list[Factor]:
+        """The draws behind `effects`."""
+        return self.model.factors(self)
+
+    def effects(self, interval: float = 0.95) -> pd.DataFrame:
+        """The rows of `effects.csv`: each effect's factor on transmission, with its interval.
+
+        A covariate's is for a rise of one unit. A factor that regions share has the region "all
+        regions", as has the mean of a pooled one. The joint factor of all measures follows, and
+        that of any which are too close to be told apart.
+
+        Parameters
+        ----------
+        interval
+            The probability within the interval, which is equal-tailed.
+        """
+        return effects_table(self.factors, interval)
 
     def check(self) -> xr.Dataset:
         """Compare the reports with replicates of them. Each failure comes as a `FitWarning`.
@@ -229,19 +250,27 @@ class Fit(Fitted):
         return nowcast.nowcast(self, self.seed if seed is None else seed)
 
     def averted(
-        self, horizon: int, scenario: Scenario | str, *, seed: int | None = None
+        self,
+        horizon: int,
+        scenario: Scenario | str,
+        *,
+        seed: int | None = None,
+        so_far: bool = False,
     ) -> xr.Dataset:
         """What a scenario prevents by the horizon's end, over (chain, draw, region).
 
         There is a variable for each signal, and `infections`. Each is the difference of expected
-        counts, without the noise of reporting, and is negative where the scenario does harm.
+        counts, without the noise of reporting, and is negative where the scenario does harm. For
+        a scenario such as "without lockdown", it is what that measure prevents.
 
         Parameters
         ----------
         horizon, scenario, seed
             As for `forecast`.
+        so_far
+            Count only to the data's last date.
         """
-        return scenarios.averted(self, horizon, scenario, seed)
+        return scenarios.averted(self, horizon, scenario, seed, so_far=so_far)
 
     def risk(
         self,

@@ -23,9 +23,9 @@ from bayesepi.seeds import settle_seed
 _CORES_OF_THREADS, _WORTH_PROCESSES = 2, 40
 
 
-def usual(model: Model, draws: int | None, **settings: Any) -> Sampling:
+def usual(model: Model, counts: xr.Dataset, draws: int | None, **settings: Any) -> Sampling:
     """How long to sample: by default, as the model usually does."""
-    return Sampling(model.usual_draws if draws is None else draws, **settings)
+    return Sampling(model.usual_draws(counts) if draws is None else draws, **settings)
 
 
 def fit(

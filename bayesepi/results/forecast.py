@@ -105,14 +105,20 @@ def future_of(
         warnings.warn(note, FitWarning, stacklevel=4)
     if scenario is None:
         return Future(settle_seed(seed))
-    scenario = Scenario.of(scenario)
+    scenario = resolved(fit.model, fit.counts, scenario)
     for note in check_scenario(fit.model, fit.counts, horizon, scenario):
         warnings.warn(note, FitWarning, stacklevel=4)
     return Future(settle_seed(seed), scenario)
 
 
+def resolved(model: Model, counts: xr.Dataset, scenario: Scenario | str) -> Scenario:
+    """The scenario, with the names and the start of any measures that it undoes."""
+    return Scenario.of(scenario).among(model.first_dates, model.fitted_from(counts))
+
+
 def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Scenario) -> list[str]:
     """Refuse a scenario that cannot touch the forecast, and return any notes on it."""
+    scenario = resolved(model, counts, scenario)
     notes = model.check_scenario(scenario, list(map(str, counts.data_vars)))
     known = {part for name in region_names(counts) for part in (name, *place_and_group(name))}
     places = (target.partition("[")[2][:-1] for target in (*scenario.scale, *scenario.set))

@@ -20,17 +20,22 @@ from bayesepi.seeds import settle_seed
 _COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
 
 
-def averted(fit: Fitted, horizon: int, scenario: Scenario | str, seed: int | None) -> xr.Dataset:
-    """The Dataset that `Fit.averted` returns."""
+def averted(
+    fit: Fitted, horizon: int, scenario: Scenario | str, seed: int | None, *, so_far: bool = False
+) -> xr.Dataset:
+    """The Dataset that `Fit.averted` returns. `so_far` stops at the data's last date."""
     dates = forecast.forecast_dates(fit, horizon)
     future = forecast.future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions))
-    by_signal = fit.predictor.averted(dates[-1], future)
+    until = fit.counts.indexes["date"][-1] if so_far else dates[-1]
+    # What is averted is the work of the measures, and not of the scenario that undoes them.
+    sign = -1 if future.scenario and future.scenario.without else 1
+    by_signal = {k: sign * v for k, v in fit.predictor.averted(until, future).items()}
     dims = ("chain", "draw", "region")
     return xr.Dataset(
         {name: (dims, values.reshape(shape)) for name, values in by_signal.items()},
         {name: fit.posterior[name].values for name in dims},
-        fit.provenance | forecast.attributes(future) | {"until": f"{dates[-1]:%Y-%m-%d}"},
+        fit.provenance | forecast.attributes(future) | {"until": f"{until:%Y-%m-%d}"},
     )
 
 
@@ -47,17 +52,20 @@ def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArra
         days = series.last_day + 1
         daily = fit.predictor.daily(region, signal, days, future)
         starts = (series.period.ends(dates[0], np.arange(dates.size) - 1) - series.origin).days + 1
+        # A model of the latest days has no earlier ones, and one with a lead-in has more.
+        starts = np.maximum(starts + len(daily) - days, 0)
         values = quantiles(np.add.reduceat(daily, starts).T, levels).T
     return xr.DataArray(values, {"date": dates[: len(values)], "quantile": levels})
 
 
 @dataclass(frozen=True)
 class Comparison:
-    """A scenario, its forecast, and what it averts."""
+    """A scenario, its forecast, and what it averts. Undone measures have a past, too."""
 
     scenario: Scenario
     outlook: Outlook
     averted: xr.Dataset
+    averted_so_far: xr.Dataset | None = None
 
 
 def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scenario]:
@@ -75,27 +83,38 @@ def compare(
 ) -> list[Comparison]:
     """Forecast each scenario."""
     seed, comparisons = settle_seed(fit.seed if seed is None else seed), []
-    for scenario in distinct(scenarios):
+    for given in distinct(scenarios):
+        scenario = forecast.resolved(fit.model, fit.counts, given)
         under = outlook(fit, horizon, seed, scenario=scenario)
-        comparisons.append(Comparison(scenario, under, averted(fit, horizon, scenario, seed)))
+        so_far = averted(fit, horizon, scenario, seed, so_far=True) if scenario.without else None
+        in_all = averted(fit, horizon, scenario, seed)
+        comparisons.append(Comparison(scenario, under, in_all, so_far))
     return comparisons
 
 
+def _averted_rows(found: xr.Dataset, kind: str, like: xr.DataArray) -> list[pd.DataFrame]:
+    until = pd.DatetimeIndex([found.attrs["until"]]).astype(like["date"].dtype)
+    like, rows = like.isel(date=[-1], kind=[0]).assign_coords(kind=[kind], date=until), []
+    for signal, draws in found.data_vars.items():
+        levels = quantiles(flat_draws(draws), HUB_QUANTILES).T.round(1) + 0.0
+        table = like.copy(data=levels[:, None, None]).drop_attrs().assign_attrs(signal=signal)
+        rows.append(forecast.quantile_rows(table))
+    return rows
+
+
 def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
-    """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date."""
+    """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date.
+
+    Undone measures add the kind `averted_so_far`, on the data's last date.
+    """
     if not comparisons:
         return pd.DataFrame(columns=_COLUMNS)
     by_name = {}
     for comparison in comparisons:
         rows = [forecast.quantile_rows(table) for table in comparison.outlook.tables]
-        for signal, draws in comparison.averted.data_vars.items():
-            levels = quantiles(flat_draws(draws), HUB_QUANTILES).T.round(1) + 0.0
-            like = (
-                comparison.outlook.tables[0]
-                .isel(date=[-1], kind=[0])
-                .assign_coords(kind=["averted"])
-            )
-            table = like.copy(data=levels[:, None, None]).drop_attrs().assign_attrs(signal=signal)
-            rows.append(forecast.quantile_rows(table))
+        by_kind = {"averted": comparison.averted, "averted_so_far": comparison.averted_so_far}
+        for kind, found in by_kind.items():
+            if found is not None:
+                rows += _averted_rows(found, kind, comparison.outlook.tables[0])
         by_name[comparison.scenario.name] = pd.concat(rows)
     return pd.concat(by_name, names=["scenario", None]).reset_index()[_COLUMNS]

@@ -1,16 +1,18 @@
 """The renewal equation: each day's infections are R times a weighted sum of the earlier ones.
 
-Its input is the log of the daily infections before day 0, followed by each day's log R. Its
-constants are the generation interval's chances, followed by each day's imported infections.
+    force[t] = Σ g[s] (I + imported)[t − s]
+    I[t] = R[t] force[t], or with depletion S[t] (1 − exp(−R[t] force[t] / N))
+
+Its input is over (region, entry): the log of the daily infections before day 0, the susceptible
+people S[0], the pmf g of 0, 1, 2… days, and each day's log R.
 """
 
 from functools import cache
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from bayesepi.arrays import Array, Tensor
+from bayesepi.arrays import Array
 
 
 @cache
@@ -19,7 +21,11 @@ def source() -> str:
     return Path(__file__).with_name("renewal_kernel.py").read_text(encoding="utf-8")
 
 
-def infections(values: Tensor, generation: Array, xp: Any, imported: Array | None = None) -> Tensor:
-    """Each day's local infections. `generation` has the chances of 0, 1, 2… days."""
-    imported = np.zeros(values.shape[-1] - 1) if imported is None else imported
-    return xp.kernel(source(), values, np.concatenate([generation, imported]), 1)
+def packed(populations: Array, imported: Array, unseen: float, *, by_pmf: bool) -> Array:
+    """The constants as one vector. A population of 0 means no depletion.
+
+    `imported` is over (region, day). `unseen` infections are added each day. `by_pmf` asks for the
+    gradient by g too.
+    """
+    header = [imported.shape[1], unseen, by_pmf]
+    return np.concatenate([header, populations, imported.ravel()])

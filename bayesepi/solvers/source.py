@@ -3,6 +3,7 @@
 The code holds only numbered names and numbers. Nothing that a user wrote appears in it.
 """
 
+import threading
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import sympy
 from sympy.printing.pycode import PythonCodePrinter
 
 from bayesepi.solvers.system import DAY, TIME, Expression, System, derivative, symbol
+
+_parsing = threading.Lock()
 
 
 class _Printer(PythonCodePrinter):  # type: ignore[misc]
@@ -80,12 +83,12 @@ def _pulled(
 
 
 def _rendered(name: str, **content: object) -> str:
-    template: jinja2.Template = jinja2.Template(
-        Path(__file__).with_name(f"{name}.py.jinja").read_text(encoding="utf-8"),
-        trim_blocks=True,
-        lstrip_blocks=True,
-        undefined=jinja2.StrictUndefined,
-    )
+    text = Path(__file__).with_name(f"{name}.py.jinja").read_text(encoding="utf-8")
+    # Python 3.13.0 has crashed with two threads in Jinja's parser at once.
+    with _parsing:
+        template: jinja2.Template = jinja2.Template(
+            text, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
+        )
     return template.render(**content)
 
 

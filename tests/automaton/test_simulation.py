@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -6,7 +8,6 @@ from scipy.integrate import solve_ivp
 
 import bayesepi as be
 from bayesepi.models import CASUIR
-from bayesepi.models.automaton.dynamics import under
 from bayesepi.models.automaton.estimation import fit_exponential
 from bayesepi.models.automaton.map_counts import MapCounts
 from bayesepi.papers import wang2021_christmas
@@ -156,9 +157,10 @@ def test_a_start_in_one_region_spreads_over_the_whole_map():
 
 
 def test_fewer_contacts_scale_infection_before_clearance():
-    rates = {name: np.array([0.2]) for name in ("infection", "clearance", "transfer")}
-    scenario = be.Scenario(DATES[0], scale={"transmission": 0})
-    assert under(scenario, DATES, np.zeros(31, int), rates)[1]["infection"] == pytest.approx(-0.2)
+    halving = be.effects.ChangePoints(DATES[0])
+    given = TRUE | {"infection": 0.3, "clearance": 0.1}
+    halved = replace(MODEL, effects=[halving]).simulate(given | {"change_1_factor": 0.5}, DATES)
+    xr.testing.assert_allclose(halved, MODEL.simulate(given | {"infection": 0.1}, DATES))
 
 
 def test_a_region_silent_in_the_first_week_is_placed_by_its_next():

@@ -5,6 +5,7 @@ import sys
 import tempfile
 import time
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -110,7 +111,7 @@ def by_numpyro(counts, seed):
     from numpyro import distributions as dist
 
     (joint,) = be.models.Renewal(days=90).joints(counts)
-    rt_basis = joint.layout.rt_walk.basis(joint.days)
+    rt_basis = replace(joint.layout.walk, damping=joint.model.damping).basis(joint.days)
     reporting = delays.matrix(joint.model.reporting_delay, joint.days, steady_before=True)
     generation = delays.chances(joint.model.generation_interval, same_day=False)[1:]
     weekdays = joint.rows[0].weekdays(joint.days)
@@ -120,7 +121,7 @@ def by_numpyro(counts, seed):
             k: numpyro.sample(k, dist.LogNormal(*v.values)) for k, v in joint.priors["all"].items()
         }
         steps = p["Rt_sd"] * numpyro.sample(
-            "steps", dist.Normal().expand([joint.layout.rt_walk.steps])
+            "steps", dist.Normal().expand([joint.layout.walk.steps])
         )
         rt = jnp.exp(jnp.r_[jnp.log(p["initial_Rt"]), steps] @ rt_basis)
 

@@ -59,7 +59,40 @@ ODD = {
 }
 STREAMED = epidemic(1, days=42).counts
 TRAVEL = pd.DataFrame(np.full((2, 2), 900), ["a", "b"], ["a", "b"])
+MEASURES = pd.DataFrame(
+    {"region": ["a", "b"], "measure": "closure", "from": ["2021-03-12", "2021-03-20"]}
+)
+WEATHER = pd.Series(np.sin(np.arange(60) / 3), pd.date_range("2021-02-20", periods=60))
+EFFECTS = [
+    be.effects.ChangePoints("2021-03-08..2021-03-14"),
+    be.effects.Covariates("weather", pooled=True, values={"weather": WEATHER}),
+    be.effects.Seasons(),
+]
 FITS = {
+    "renewal with effects": (
+        Renewal(
+            signals=["cases"],
+            measures=be.effects.Measures(MEASURES, pooled=True, prior="sparse"),
+            effects=EFFECTS,
+            generation_interval=[(3, 6), 2],
+            pooled=True,
+        ),
+        TWO,
+    ),
+    "compartments with effects": (
+        SEIR(
+            transmission="random-walk",
+            signals=["cases"],
+            measures=MEASURES,
+            effects=EFFECTS[:2],
+            pooled=True,
+        ),
+        TWO,
+    ),
+    "automaton with effects": (
+        CASUIR(map=geojson(), effects=[EFFECTS[0], be.effects.RegionEffects()]),
+        outbreak(days=16),
+    ),
     "curve": (Boltzmann(weekday=True, drift=True, reporting_delay=(3, 2)), GAPPY),
     "curve of totals": (Tanh(noise="gaussian"), TOTALS),
     "curve of summed totals": (Gompertz(noise="gaussian", priors={"width": 20}), GAPPY),
@@ -140,7 +173,7 @@ FITS = {
         outbreak(),
     ),
 }
-SLOW = ("travel", "compartments with streams")
+SLOW = ("travel", "compartments with streams", *(name for name in FITS if "effects" in name))
 
 
 @pytest.fixture(autouse=True)

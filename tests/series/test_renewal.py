@@ -48,10 +48,12 @@ def test_a_delay_loses_no_one():
 
 def test_the_gradient():
     rng = np.random.default_rng(1)
-    generation = pt.as_tensor(np.r_[0, 0.2, 0.5, 0.3, np.arange(11) / 5])
+    # Two regions, of which the second is small enough to run short of susceptible people.
+    constants = renewal.packed(np.array([0, 30]), rng.random((2, 11)), 0.001, by_pmf=True)
+    values = np.c_[[0.3, 0.5], [0, 25], [[0, 0.2, 0.5, 0.3]] * 2, rng.normal(0.3, 0.3, (2, 11))]
     pytensor.gradient.verify_grad(
-        lambda values: Kernel(renewal.source(), 1)(values, generation)[0],
-        [rng.normal(0, 0.3, 12)],
+        lambda values: Kernel(renewal.source(), 2)(values, pt.as_tensor(constants))[0],
+        [values],
         rng=rng,
         mode="FAST_COMPILE",
     )

@@ -12,8 +12,8 @@ import numpy as np
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, uncertain_delays
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.quantities import Draws
-from bayesepi.core.random_walk import WeeklyWalk
 from bayesepi.core.streams.defaults import NO_DELAY, followed, sources_first
 from bayesepi.core.streams.names import ASCERTAINMENT, StreamNames
 from bayesepi.core.streams.stream import Stream

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.core.random_walk import WeeklyWalk
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.streams.defaults import followed
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.streams.survey import Survey

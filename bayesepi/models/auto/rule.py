@@ -27,6 +27,7 @@ from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.model import Ensemble
 from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
+from bayesepi.models.renewal.generation import ranges_in
 from bayesepi.models.renewal.model import Renewal
 
 # Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the
@@ -59,6 +60,14 @@ _OF_GROWTH = {"generation_interval", "end_threshold"}
 # These bring in the renewal model alone, which then takes all of its own settings.
 _OF_STREAMS = {"signals", "streams"}
 SETTINGS = {"weekday", *_OF_STREAMS, *_OF_CURVES, *_OF_RENEWAL, *_OF_LEARNED, *_OF_GROWTH}
+
+
+OF_EFFECTS = {"measures", "covariates", "effects"}
+
+
+def needs_renewal(settings: Mapping[str, Any]) -> bool:
+    """Whether the default is the renewal model alone: with effects, or an uncertain interval."""
+    return bool(settings.keys() & OF_EFFECTS or ranges_in(settings.get("generation_interval")))
 
 
 def _flags(settings: Iterable[str]) -> str:

@@ -8,6 +8,7 @@ from scipy import stats
 
 from bayesepi.core import phrases
 from bayesepi.core.cautions import Caution
+from bayesepi.core.effects.transmission import WALK
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import ALL_REGIONS
 from bayesepi.core.sections import Passage
@@ -16,7 +17,6 @@ from bayesepi.core.streams import description as of_streams
 from bayesepi.inference.sampling import NEURAL, NUTS
 from bayesepi.models.automaton.map_counts import MapCounts
 from bayesepi.models.automaton.settings import AutomatonSettings
-from bayesepi.models.compartments.transmission import WALK
 from bayesepi.seeds import stream
 
 DERIVED = ("growth_rate", "latest_growth_rate", "first_cases")
@@ -67,11 +67,12 @@ def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
         maps.description,
         "The infection rate takes a random step each week, and goes on doing so in the forecast."
         if model.transmission == WALK
-        else "The rates are constant, so the intervals leave out any change in growth.",
+        else "The rates take no walk, so the intervals leave out any unforeseen change in growth.",
         "Each region's expected cases are corrected by how its recent reports compared with them."
         if model.local
         else "Regions are taken to follow the automaton but for daily noise, which makes their "
         "intervals too narrow if they do not.",
+        *model.effect_assumptions(fit.counts),
         model.noise_text,
         *of_streams.sentences(model, noise=True)[2:],
     ]

@@ -9,12 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.core.scenario import Scenario
+from bayesepi.core.effects import walks
+from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.counts.maps.region_map import RegionMap, lattice_shares
 from bayesepi.models.compartments.declaration import SEED, Flow
 from bayesepi.models.compartments.equations import Equations, Variant, equations_of
 from bayesepi.models.compartments.families import SUIR
-from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.solvers.schedule import Routes, Schedule
 from bayesepi.solvers.solver import Solution
@@ -74,6 +75,12 @@ class Cells:
         most = _MOST_UNDIAGNOSED * (self.people - cases)
         return xp.minimum(undiagnosed[..., None] * (spread @ self.on), most), cases
 
+    def mean_of_regions(self, values: Tensor, xp: Algebra) -> Tensor:
+        """From values over (…, region, level) to each cell's, weighted by its people."""
+        shares = self.back.T.tocsr().tocoo()
+        by_level = values[..., shares.col, :].swapaxes(-1, -2) * shares.data
+        return xp.sum_by(by_level, shares.row, self.people.size).swapaxes(-1, -2)
+
     @property
     def islands(self) -> list[str]:
         """The regions that nobody can enter or leave."""
@@ -105,8 +112,14 @@ class Automaton:
         """SUIR, with its rates given as they are."""
         return _equations(self.depletion)
 
-    def coefficients(self, rates: Values, undiagnosed: Tensor, cases: Tensor) -> Tensor:
-        """The solver's values, in NumPy or PyTensor. Rates are by level, and the rest by cell."""
+    def coefficients(
+        self, rates: Values, undiagnosed: Tensor, cases: Tensor, factor: Tensor = None
+    ) -> Tensor:
+        """The solver's values, in NumPy or PyTensor. Rates are by level, and the rest by cell.
+
+        A `factor` on transmission is over (…, cell or 1, level). It multiplies all infections, of
+        which `infection` is only those that are not cleared.
+        """
         by_level = {
             "lambda": rates["infection"] + rates["clearance"],
             "sigma": rates["diagnosis"],
@@ -120,7 +133,17 @@ class Automaton:
         def columns(values: Values) -> Tensor:
             return sum(v[..., None] * (names == name).astype(float) for name, v in values.items())
 
-        return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :]
+        if factor is None:
+            return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :]
+        transmission = columns({"lambda": by_level.pop("lambda")[..., None, :] * factor})
+        return columns(by_cell)[..., None, :] + columns(by_level)[..., None, :, :] + transmission
+
+    def factor(self, log_factor: Tensor, xp: Algebra) -> Tensor:
+        """The `factor` of `coefficients`, from a log factor over (…, region or 1, level)."""
+        if not isinstance(log_factor, np.ndarray) or log_factor.shape[-2] > 1:
+            by_region = log_factor + np.zeros((self.cells.populations.size, 1))
+            log_factor = self.cells.mean_of_regions(by_region, xp)
+        return xp.exp(log_factor)
 
     def schedule(self, levels: Array, rng: np.random.Generator | None = None) -> Schedule:
         """A day for each entry of `levels`. With `rng`, the movers' directions are drawn."""
@@ -135,13 +158,29 @@ class Automaton:
         )
 
     def runs(
-        self, rates: Values, levels: Array, start: Start, rng: np.random.Generator | None = None
+        self,
+        rates: Values,
+        levels: Array,
+        start: Start,
+        rng: np.random.Generator | None = None,
+        log_factor: Array | None = None,
     ) -> Iterator[Solution]:
-        """A run for each row of the rates and the start. It tallies diagnoses, then infections."""
+        """A run for each row of the rates and the start. It tallies diagnoses, then infections.
+
+        The effects' `log_factor` is over (run, region or 1, day).
+        """
+        if log_factor is not None:
+            # A level starts wherever the rates or the effects change.
+            changes = np.diff(levels) | np.diff(log_factor).any(axis=(0, 1))
+            firsts = np.flatnonzero(is_first := np.r_[True, changes != 0])
+            rates = {name: rate[..., levels[firsts]] for name, rate in rates.items()}
+            levels, factors = is_first.cumsum() - 1, self.factor(log_factor[..., firsts], NUMPY)
         mean_field = self.schedule(levels)
-        for row, state in enumerate(zip(*np.broadcast_arrays(*start), strict=True)):
+        for row, (undiagnosed, cases) in enumerate(zip(*np.broadcast_arrays(*start), strict=True)):
             schedule = mean_field if rng is None else self.schedule(levels, rng)
-            values = self.coefficients({name: rate[row] for name, rate in rates.items()}, *state)
+            factor = None if log_factor is None else factors[row]
+            own = {name: rate[row] for name, rate in rates.items()}
+            values = self.coefficients(own, undiagnosed, cases, factor)
             yield self.equations.solver.solve(values, schedule)
 
 
@@ -149,22 +188,19 @@ def rates_by_level(p: Values, levels: int, xp: Algebra) -> dict[str, Tensor]:
     """Each rate over (..., level), from parameters over (...). Infection takes the steps."""
     rates = {name: p[name][..., None] * np.ones(levels) for name in RATES}
     if STEPS in p:
-        taken = np.arange(levels) > np.arange(levels - 1)[:, None]
-        moved = (p[STEPS][..., None] * taken.astype(float)).sum(-2)
+        moved = p[STEPS] @ walks.accumulation(levels)[1:]
         rates["infection"] = xp.maximum(rates["infection"] + moved, 0)
     return rates
 
 
 def under(scenario: Scenario, dates: Any, levels: Array, rates: Values) -> tuple[Array, Values]:
-    """The levels and rates with a scenario's changes on its dates."""
+    """The levels and rates with a scenario's changes on its dates. Transmission is an effect's."""
     holds = (dates >= scenario.start) & (dates <= (scenario.end or dates[-1]))
     (old, changed), levels = np.unique([levels, holds], axis=1, return_inverse=True)
     rates = {name: rate[..., old] for name, rate in rates.items()}
     for name, value in scenario.set.items():
         rates[name] = np.where(changed, value, rates[name])
-    for name, factor in scenario.scale.items():
-        # Infection is net of clearance, which fewer contacts leave as it is.
-        name, offset = ("infection", rates["clearance"]) if name == "transmission" else (name, 0)
-        rates[name] = (rates[name] + offset) * np.where(changed, factor, 1) - offset
+    for name in scenario.scale.keys() - {TRANSMISSION}:
+        rates[name] = rates[name] * np.where(changed, scenario.scale[name], 1)
     rates["transfer"] = np.minimum(rates["transfer"], 1)
     return levels, rates

@@ -170,6 +170,18 @@ def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
     return GrowthCoordinates(joint, _infection(maps, growth, diagnosis) - diagnosis, first_cases)
 
 
+def _latest_factor(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.DataArray:
+    """The effects' factor on the last day, averaged over the regions by their fitted cases."""
+    effects, cases = joint.effects, np.nansum(joint.counts.daily, axis=1) + 1e-9
+    drawn = {name: posterior[name].values for name in joint.parameters.blocks}
+    p = effects.shaped(joint.parameters.fixed | drawn, joint.parameters.dims)
+    total = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]))
+    for at, region in enumerate(joint.regions):
+        own = {k: v[..., at : at + 1, :] if v.shape[-2] > 1 else v for k, v in p.items()}
+        total += cases[at] * np.exp(effects.on_days(own, joint.days, regions=[region])[..., 0, -1])
+    return xr.DataArray(total / cases.sum(), dims=("chain", "draw"))
+
+
 def completed(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.Dataset:
     """The draws with the combinations that counts identify, and with the first map."""
     maps = joint.counts
@@ -177,6 +189,9 @@ def completed(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.Dataset:
     implied = _combinations(maps, p)
     if STEPS in posterior:
         p["infection"] = np.maximum(p["infection"] + posterior[STEPS].sum("change"), 0)
+    if joint.effects:
+        gross = (p["infection"] + p["clearance"]) * _latest_factor(joint, posterior)
+        p["infection"] = gross - p["clearance"]
     implied["latest_growth_rate"] = _growth(maps, p, latest=True)
     uncertain = {k: v for k, v in implied.items() if isinstance(v, xr.DataArray)}
     return posterior.assign(uncertain).assign_coords(maps.first_map)

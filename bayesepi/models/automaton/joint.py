@@ -1,10 +1,13 @@
 """The mean-field automaton joined to a map's counts, and the coordinates in which it is sampled."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.total import EffectSum
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.joint import Joint
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.core.reporting import Row
@@ -29,6 +32,10 @@ class AutomatonJoint(Joint[AutomatonSettings]):
         self.counts, self.shared = counts, settings or counts.settings
         super().__init__(counts.model, self.all_rows(), counts.days)
         self.settings = [self.shared] * len(self.regions)
+        walk = WeeklyWalk(self.days, self.days, steps=math.ceil(self.days / 7))
+        self.effects = EffectSum(
+            self.model.effects, self.regions, counts.dates[-1], walk, self.shared
+        )
 
     def all_rows(self) -> list[Row]:
         """By region, and then by signal."""
@@ -38,6 +45,7 @@ class AutomatonJoint(Joint[AutomatonSettings]):
     def declare(self, parameters: Parameters) -> None:
         for name, setting in self.shared.items():
             parameters.add(name, setting)
+        self.effects.declare(parameters)
         if self.counts.levels.max() and self.shared.get("growth_sd", 0) != 0:
             # The dates on which the infection rate takes a step.
             parameters.coords["change"] = self.counts.dates[1:][np.diff(self.counts.levels) > 0]
@@ -52,8 +60,12 @@ class AutomatonJoint(Joint[AutomatonSettings]):
         """The diagnoses and infections of each day, over (…, cell, tally, day)."""
         counts, automaton = self.counts, self.counts.automaton
         start = counts.cells.seeded(p["undiagnosed"], counts.cases, counts.spread, xp)
-        values = automaton.coefficients(rates_by_level(p, counts.levels.max() + 1, xp), *start)
-        schedule = automaton.schedule(counts.levels)
+        rates, levels, factor = rates_by_level(p, counts.levels.max() + 1, xp), counts.levels, None
+        if self.effects:
+            rates, levels = {k: v[..., levels] for k, v in rates.items()}, np.arange(self.days)
+            log_factor = self.effects.log_factor(self.effects.shaped(p, self.parameters.dims), xp)
+            factor = automaton.factor(log_factor, xp)
+        values, schedule = automaton.coefficients(rates, *start, factor), automaton.schedule(levels)
         return xp.kernel(automaton.equations.solver.source, values, schedule.packed, 3)
 
     def by_region(self, tallies: Tensor, tally: int, xp: Algebra) -> Tensor:
@@ -96,6 +108,14 @@ class GrowthCoordinates(Reparameterisation):
         self.centre = self._combined(joint.parameters.linearised()[0])
         self.scale = np.full(self.centre.size, _JITTER)
         self.scale[self.places.get(STEPS, [])] = _GROWTH_JITTER
+        for name in joint.effects.settings.keys() & self.places.keys():
+            # Chains must start far enough apart to disagree about a lag that has two modes.
+            spread = joint.parameters.linearised()[1][self.places[name]]
+            self.scale[self.places[name]] = spread * (
+                1 if name in joint.effects.multimodal else 0.1
+            )
+        for name in joint.effects.deviations.keys() & self.places.keys():
+            self.scale[self.places[name]] = _GROWTH_JITTER
         if self.by_growth:
             self.centre[self.places["infection"]] = growth
             self.scale[self.places["infection"]] = _GROWTH_JITTER

@@ -9,11 +9,11 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.effects.transmission import WALK
 from bayesepi.counts.dataset import period_of, populations_of
 from bayesepi.counts.series import origin_of, series_of
 from bayesepi.errors import InputError, listing
 from bayesepi.models.automaton.settings import SEEDINGS, AutomatonSettings
-from bayesepi.models.compartments.transmission import WALK
 
 WEEK = 7
 # Streams see the cases of so many days before the automaton starts.

@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 
 from bayesepi.core.cautions import Caution, earned
+from bayesepi.core.effects.cautions import of_effects
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Estimation
 from bayesepi.core.parameter_table import parameter_section
@@ -52,7 +53,11 @@ class CASUIR(AutomatonSettings):
         Where the undiagnosed start: as the cases of the week before ("recent"), as all cases so
         far ("cases", the authors' scripts), or as the "population" (their text).
     transmission
-        "random-walk" gives the infection rate a step each week; the paper's is "constant".
+        "random-walk" gives the infection rate a step each week; the paper's is "constant". Or give
+        the dates on which it changes.
+    measures, covariates, effects
+        What acts on transmission: a table of measures, columns of the counts' table, and any list
+        of `Effect`s. A cell takes the mean of its regions' log factors, weighted by its people.
     local
         Correct each region's expected cases by how its recent reports compared with them.
     weekday
@@ -88,7 +93,8 @@ class CASUIR(AutomatonSettings):
 
     @property
     def meanings(self) -> Mapping[str, str]:
-        return self.stream_names(self.streams).meanings(self.streams) | description.MEANINGS
+        meanings = self.stream_names(self.streams).meanings(self.streams)
+        return meanings | description.MEANINGS | self.effect_meanings
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
         notices = self.matched(region_names(counts))[1]
@@ -99,7 +105,7 @@ class CASUIR(AutomatonSettings):
                 f"Nobody moves to or from regions with no neighbours: {listing(islands)}. To join "
                 "one, as by a ferry, give a table of neighbours that has the pair."
             )
-        notices.append(MapCounts(model, fitted).description)
+        notices += [MapCounts(model, fitted).description, *model.effect_notices(fitted)]
         return notices + (of_streams.notices(self, counts, signals)[1:] if model.streams else [])
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
@@ -135,6 +141,10 @@ class CASUIR(AutomatonSettings):
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         if len(counts) > 1:
             raise InputError("The automaton's estimators see cases alone. For streams, use fit.")
+        if self.effects:
+            raise InputError(
+                "The automaton's estimators have constant rates. For effects, use fit."
+            )
         return estimation.estimate(counts, self, str(how.method))
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[AutomatonJoint]:
@@ -159,7 +169,8 @@ class CASUIR(AutomatonSettings):
         else:
             solved = self.reparameterisation(joint).sample(sampling, stream(seed, "nuts"), stop)
         # Conv2LSTM would need PyTorch, and minutes of training.
-        point = self.estimated(counts[[joint.counts.signal]], Estimation(estimation.EXPONENTIAL))
+        cases = counts[[joint.counts.signal]]
+        point = self.described(estimation.estimate(cases, self, estimation.EXPONENTIAL), cases)
         point = point.drop_vars([*ESTIMATED, "assumed"]).assign(stable=True, note="")
         posterior = estimation.completed(joint, solved.posterior)
         if isinstance(joint, StreamedJoint):
@@ -170,7 +181,7 @@ class CASUIR(AutomatonSettings):
         """None: a fit's `point` has only the combinations that counts identify."""
 
     def cautions(self, fit: Fitted) -> list[Caution]:
-        return description.cautions(fit) + earned(fit, STREAMS_DISAGREE)
+        return description.cautions(fit) + earned(fit, STREAMS_DISAGREE) + of_effects(fit, self)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         return description.growth(fit) + of_streams.remarks(fit, self, region)

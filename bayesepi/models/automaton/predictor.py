@@ -1,6 +1,6 @@
 """The automaton's draws as a `Predictor`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any
@@ -11,21 +11,24 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.core import delays
+from bayesepi.core.effects import walks
+from bayesepi.core.effects.transmission import WALK
 from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.counts import limits
 from bayesepi.errors import InputError
 from bayesepi.models.automaton.correction import Reporter, corrected_means
-from bayesepi.models.automaton.dynamics import DIAGNOSES, STEPS, rates_by_level, under
+from bayesepi.models.automaton.dynamics import DIAGNOSES, STEPS, Start, rates_by_level, under
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import WEEK
 from bayesepi.models.automaton.settings import AutomatonSettings
-from bayesepi.models.compartments.transmission import WALK
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Values
 from bayesepi.seeds import stream
+from bayesepi.solvers.solver import Solution
 
+_DRAWS_AT_ONCE = 100
 _MOST_VALUES = 2 * limits.FORECAST_VALUES
 # A set of runs takes hundreds of megabytes, so only the fit that was run last keeps any.
 _KEEPING: "WeakSet[AutomatonPredictor]" = WeakSet()
@@ -52,17 +55,15 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         levels = np.r_[maps.levels, maps.levels[-1] + 0 * later][:days]
         if later.size and future and maps.model.transmission == WALK:
             levels[maps.days :] += 1 + later // WEEK
-            # Week by week, so that a longer forecast begins as a shorter one does.
-            weeks = later[-1] // WEEK + 1
-            steps = stream(future.seed, "random walk").standard_normal((weeks, self.count))
             past = p.get(STEPS, np.zeros((self.count, maps.levels.max())))
-            p[STEPS] = np.hstack([past, (p["growth_sd"] * steps).T])
+            rng = stream(future.seed, "random walk")
+            p[STEPS] = walks.continued(past, p["growth_sd"], later[-1] // WEEK + 1, rng)
         rates: Values = rates_by_level(p, max(levels.max(), maps.levels.max()) + 1, NUMPY)
         if future and future.scenario:
             dates = pd.date_range(maps.dates[0], periods=days)
             levels, rates = under(future.scenario, dates, levels, rates)
         start = maps.cells.seeded(p["undiagnosed"], maps.cases, maps.spread, NUMPY)
-        for run in maps.automaton.runs(rates, levels, start):
+        for run in self._with_effects(rates, levels, start, future):
             if future is not None and np.isnan(run.tallies[0, 0, 0]):
                 where = f" under the scenario {future.scenario.name!r}" if future.scenario else ""
                 raise InputError(
@@ -71,6 +72,25 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
                 )
             run.tallies[:, 0] = delays.delayed(run.tallies[:, 0], delay, steady_before=True)
             yield run.tallies
+
+    def _with_effects(
+        self, rates: Values, levels: Array, start: Start, future: Future | None
+    ) -> Iterator[Solution]:
+        """The runs under the effects and any scenario's, a block of draws at a time."""
+        effects, automaton = self.joints[0].effects, self.maps.automaton
+        seed, scenario = (future.seed, future.scenario) if future else (0, None)
+        if not (effects or scenario):
+            yield from automaton.runs(rates, levels, start)
+            return
+        regions = self.maps.regions if effects.deviations else self.maps.regions[:1]
+        p = effects.of_draws(list(map(self.values, regions)))
+        for first in range(0, self.count, _DRAWS_AT_ONCE):
+            at = slice(first, first + _DRAWS_AT_ONCE)
+            own, undiagnosed = {name: draws[at] for name, draws in p.items()}, start[0][at]
+            log_factor = effects.on_days(own, levels.size, seed, scenario, label=f"effects {first}")
+            log_factor = log_factor + np.zeros((len(undiagnosed), 1, 1))
+            block = {name: rate[at] for name, rate in rates.items()}
+            yield from automaton.runs(block, levels, (undiagnosed, start[1]), None, log_factor)
 
     def _tally(self, tally: int, days: int, future: Future | None) -> Array:
         """The diagnoses or the infections over (cell, day, draw), in single precision."""

@@ -7,12 +7,13 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import xarray as xr
 
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.effects.transmission import WALK, walk_and_changes
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.model import Model
-from bayesepi.core.random_walk import WeeklyWalk
 from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.settings import by_region, whole_number
-from bayesepi.core.streams.model import StreamedModel
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.stream import Stream
 from bayesepi.counts.dataset import choose_signal, period_of, region_names
@@ -25,7 +26,6 @@ from bayesepi.models.automaton import wiring
 from bayesepi.models.automaton.dynamics import Automaton, Cells
 from bayesepi.models.automaton.network import FRAMES, NeuralNetwork
 from bayesepi.models.compartments.settings import MOST_STEPS
-from bayesepi.models.compartments.transmission import CONSTANT, WALK
 from bayesepi.probability.noise import NOISES
 from bayesepi.probability.priors import Prior, Setting
 from bayesepi.solvers.schedule import STAGES
@@ -39,7 +39,6 @@ SEEDINGS = {
 }
 _CHOICES = {
     "seeding": tuple(SEEDINGS),
-    "transmission": (WALK, CONSTANT),
     "engine": (NUTS, NEURAL),
     "solver": tuple(STAGES),
 }
@@ -48,7 +47,7 @@ LOCAL = {"local_memory": Prior.around(5, 0.7), "local_weight": Prior.around(5, 1
 
 
 @dataclass(frozen=True, kw_only=True)
-class AutomatonSettings(StreamedModel):
+class AutomatonSettings(DrivenModel):
     """What `CASUIR` documents, but for the ways in which it is run and fitted."""
 
     name = "ca-suir"
@@ -74,6 +73,10 @@ class AutomatonSettings(StreamedModel):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        transmission, changes = walk_and_changes(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        if self.engine == NEURAL and self.effects:
+            raise InputError("The neural posterior is trained with no effects. Sample by NUTS.")
         if self.engine == NEURAL and self.reporting_delay:
             raise InputError(
                 "The neural posterior is trained with no reporting delay. Sample by NUTS."
@@ -93,7 +96,8 @@ class AutomatonSettings(StreamedModel):
             raise InputError(
                 f"network is {self.network!r}. Give a bayesepi.models.NeuralNetwork()."
             )
-        self._check_priors(self._defaults(1.0), positive=("diagnosis", "undiagnosed", *LOCAL))
+        positive = ("diagnosis", "undiagnosed", *LOCAL, *self.positive_of_effects)
+        self._check_priors(self._defaults(1.0), positive)
         if self.map is not None:
             self._set(map=read_map(self.map, key=self.map_key), map_key=None)
         if isinstance(self.network, Mapping):
@@ -125,7 +129,9 @@ class AutomatonSettings(StreamedModel):
         }
         if self.transmission == WALK:
             settings["growth_sd"] = Prior.around(0.02, 0.5)
-        return settings | self.reporting_priors() | (LOCAL if self.local else {})
+        settings |= self.reporting_priors()
+        settings |= LOCAL if self.local else {}
+        return self.with_effect_priors(settings)
 
     def settings_for(self, daily_cases: float) -> dict[str, Setting]:
         """Every prior and fixed value, given the cases a day before the start."""
@@ -147,6 +153,7 @@ class AutomatonSettings(StreamedModel):
         daily = period_of(counts) == 1
         weekday = daily if self.weekday is None else self.weekday
         model = replace(self, map=self.matched(region_names(counts))[0], weekday=weekday)
+        model = model.with_settled_effects(counts)
         if len(counts) == 1 and not self.streams:
             return model
         if self.engine == NEURAL:
@@ -156,7 +163,7 @@ class AutomatonSettings(StreamedModel):
 
     @property
     def takes_indicators(self) -> bool:  # type: ignore[override]
-        return bool(self.signals or self.streams)
+        return bool(self.named_signals)
 
     @property
     def leading(self) -> tuple[str, ...]:
@@ -212,7 +219,7 @@ class AutomatonSettings(StreamedModel):
         for name, value in scenario.set.items():
             if not 0 <= value <= 1:
                 raise InputError(f"The scenario sets {name} to {value:g}. Give a rate from 0 to 1.")
-        if {*scenario.scale, *scenario.set} == {"transfer"}:
+        if scenario.without or {*scenario.scale, *scenario.set} == {"transfer"}:
             return []
         return [
             f"The effect of {scenario.name!r} depends on the infection and diagnosis rates "

@@ -1,6 +1,6 @@
 """`CASUIR.simulate`: the automaton with given parameters."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,6 +10,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core import delays
+from bayesepi.core.effects import simulation as effects
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.streams.observation import POPULATION
 from bayesepi.core.streams.simulation import NO_WALK, of_process, simulated
@@ -80,7 +81,8 @@ def _of_cells(
     if days[0] < 0:
         raise InputError(f"The automaton starts on {start:%Y-%m-%d}. Give no date before that.")
     limits.refuse_above(days[-1], limits.SPAN_DAYS, "The number of days", "Give fewer dates.")
-    numbers, like = _numbers(given)
+    of_effects = {k: xr.DataArray(given[k]) for k in effects.names(model.effects) if k in given}
+    numbers, like = _numbers(given, of_effects.values())
     # The infections are returned only with streams.
     returned = len(_VARIABLES) - (not model.streams)
     limits.refuse_above(
@@ -99,7 +101,11 @@ def _of_cells(
     rng = None if seed is None else stream(settle_seed(seed), "movement")
     results = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
     rates = rates_by_level(numbers, changes.size + 1, NUMPY)
-    for at, run in enumerate(automaton.runs(rates, levels, (undiagnosed, cases), rng)):
+    log_factor = None
+    if model.effects and later.size:
+        span = later[-1], later.size
+        log_factor = effects.log_factor(model, of_effects, like, cells.map.regions, *span)
+    for at, run in enumerate(automaton.runs(rates, levels, (undiagnosed, cases), rng, log_factor)):
         reported = delays.delayed(run.tallies[:, 0], model.reporting_delay, steady_before=True)
         new = np.pad(reported, ((0, 0), (1, 0)))
         whole = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
@@ -117,7 +123,7 @@ def _of_cells(
 
 
 def _given(model: AutomatonSettings, parameters: Mapping[Any, Any]) -> dict[str, Any]:
-    known = (*_NUMBERS, *_BY_REGION, STEPS, "start")
+    known = (*_NUMBERS, *_BY_REGION, STEPS, "start", *effects.names(model.effects))
     # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
     for name in () if isinstance(parameters, xr.Dataset) else parameters:
         check_known(f"parameter of the {model.title}", [name], known)
@@ -142,7 +148,9 @@ def _by_region(name: str, given: Any) -> pd.Series:
     raise InputError(f"Give {name} by region, as numbers that are not negative.")
 
 
-def _numbers(given: Mapping[str, Any]) -> tuple[dict[str, Array], xr.DataArray]:
+def _numbers(
+    given: Mapping[str, Any], of_effects: Iterable[xr.DataArray]
+) -> tuple[dict[str, Array], xr.DataArray]:
     """The parameters with one row a run, and an array of the shape that the runs unfold to."""
     arrays = {}
     for name in _NUMBERS:
@@ -160,7 +168,8 @@ def _numbers(given: Mapping[str, Any]) -> tuple[dict[str, Array], xr.DataArray]:
             )
         arrays[name] = value
     steps = [given[STEPS].sum("change")] if STEPS in given else []
-    like, *_ = broadcast = xr.broadcast(*arrays.values(), *steps)
+    shapes = (one.isel(region=0, drop=True, missing_dims="ignore") for one in of_effects)
+    like, *_ = broadcast = xr.broadcast(*arrays.values(), *steps, *shapes)
     by_run = {k: v.values.ravel().astype(float) for k, v in zip(arrays, broadcast, strict=False)}
     if steps:
         ordered = given[STEPS].broadcast_like(like).transpose(*like.dims, "change")

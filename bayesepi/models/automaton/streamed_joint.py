@@ -15,8 +15,8 @@ import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, severity
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.quantities import PosteriorDraws, with_regional
-from bayesepi.core.random_walk import WeeklyWalk
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams import priors as stream_priors
 from bayesepi.core.streams.model import known_by_day

@@ -3,10 +3,15 @@
 from collections.abc import Iterator, Sequence
 from functools import partial
 
+import numpy as np
+
 from bayesepi.core import phrases
 from bayesepi.core.cautions import Check
+from bayesepi.core.effects.effect import Factor
+from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.quantities import flat_draws
 from bayesepi.core.sections import Code, Grid, Passage, Section, Text
 from bayesepi.core.standard_checks import CHECKS, against_prior, standard
 from bayesepi.core.streams import description as streams_description
@@ -15,7 +20,7 @@ from bayesepi.core.streams.defaults import followed
 from bayesepi.models.compartments.ages import factor_of
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
-from bayesepi.models.compartments.transmission import CONSTANT, WALK
+from bayesepi.models.compartments.transmission import STEPS
 
 _DERIVED = ("R0", "R0_next_generation", "growth_rate", "attack_rate")
 _EULER_TOLERANCE = 0.05
@@ -89,6 +94,19 @@ def peak_of_level(fit: Fitted, region: str) -> list[str]:
     ]
 
 
+def own_factors(fit: Fitted, model: CompartmentalSettings) -> list[Factor]:
+    """The factor of each known date of change, which is each region's own."""
+    rows = []
+    for at, name in enumerate(model.own_changes):
+        for region in fit.regions:
+            steps = flat_draws(fit.posterior[STEPS].sel(region=region).isel(change=at))
+            levels = flat_draws(fit.posterior["transmission_factor"].sel(region=region))
+            # A change before a region's first case does nothing there.
+            if np.ptp(levels[:, at]):
+                rows.append(Factor(name, steps, region if len(fit.regions) > 1 else None))
+    return rows
+
+
 def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Section:
     """The table of parameters, with the changes of transmission and what was fixed."""
     draws, changes = fit.posterior.sel(region=region), []
@@ -104,7 +122,10 @@ def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Sectio
 
 
 def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
-    if model.transmission == CONSTANT:
+    yield from model.effect_assumptions(fit.counts)
+    if model.transmission == CONSTANT and model.effects:
+        yield "Otherwise transmission is constant."
+    elif model.transmission == CONSTANT:
         yield "Transmission is constant, so the wave turns only when susceptible people run short."
     elif model.transmission == WALK:
         yield (

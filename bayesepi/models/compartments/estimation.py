@@ -19,6 +19,7 @@ from bayesepi.models.compartments.derived import derived, step_error
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.objective import BLOWN_UP, Objective
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
+from bayesepi.models.compartments.plan import EFFECTS
 from bayesepi.models.compartments.predictor import CompartmentPredictor
 from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
 from bayesepi.models.compartments.transmission import STEPS
@@ -27,6 +28,8 @@ LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT = "levenberg-marquardt", "conjugate-grad
 # Of so many points spread over the priors, the best few are each followed downhill.
 _SCREENED, _FOLLOWED = 128, 6
 _RESTARTS, _ITERATIONS, _REWEIGHINGS = 8, 300, 8
+# The scores from which a lag or a date is sought again.
+_OTHER_STARTS = (-1.5, -0.8, -0.3, 0.3, 0.8, 1.5)
 # A last axis that a quantity has besides its regions, where that is not the date.
 _LAST_AXIS = {"transmission_factor": "change", STEPS: "change"}
 
@@ -98,10 +101,16 @@ def _descend(objective: Objective, method: str) -> Optimum | None:
     if not (starts := _starts(objective, loss)):
         return None
     scores, finished = min(map(downhill, starts), key=lambda run: loss(run[0]))
+    for index, unknown in enumerate(objective.unknowns):
+        if unknown.name in objective.outbreak.effects.multimodal:
+            others = (np.where(np.arange(scores.size) == index, x, scores) for x in _OTHER_STARTS)
+            tried = [(scores, finished), *map(downhill, others)]
+            scores, finished = min(tried, key=lambda run: loss(run[0]))
     for _ in range(0 if absolute else _REWEIGHINGS):
         changed, before = objective.rescale(scores), objective.step_sd
         scores, finished = downhill(objective.relax(scores))
-        if not changed and abs(objective.step_sd / before - 1) < 0.04:
+        is_steady = abs(objective.step_sd / before - 1) < 0.04
+        if not changed and is_steady and not objective.outbreak.effects.scales:
             break
     errors = {} if absolute or not scores.size else _standard_errors(objective, scores)
     note = "" if finished else "the optimiser had not settled when it stopped"
@@ -172,6 +181,8 @@ def implied(predictor: CompartmentPredictor, seed: int | None) -> dict[str, Arra
 
 def _point(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
     values = best.parameters | {STEPS: np.diff(best.parameters[CHANGE], prepend=0)}
+    values |= best.objective.effect_parameters(best.scores)
+    values.pop(EFFECTS, None)
     reports, count = outbreak.reporting, len(outbreak.regions)
 
     def draws(region: str) -> Draws:
@@ -181,6 +192,7 @@ def _point(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
     for name in _estimated(outbreak):
         errors = best.standard_errors.get(name, np.full(count, np.nan))
         columns |= {name: values[name], f"{name}_se": errors[None]}
+    columns |= {name: values[name] for name in outbreak.effects.settings}
     columns |= implied(CompartmentPredictor([outbreak], draws), None)
     residuals, r_squared = reports.figures - best.objective.expected(best.scores), []
     for region in range(count):
@@ -194,7 +206,7 @@ def _point(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
 
 
 def estimate(counts: xr.Dataset, model: CompartmentalSettings, method: str) -> xr.Dataset:
-    """Each region's estimate. Regions are estimated together only if travel joins them."""
+    """Each region's estimate. Only travel or effects make regions be estimated together."""
     groups = outbreaks(model, counts, together=False)
     points = [_point(group, find_optimum(group, method)) for group in groups]
     return over_all_regions(points, counts).assign_attrs(method=method)
@@ -217,7 +229,7 @@ def _pooled_optimum(outbreak: Outbreak) -> dict[str, Array]:
 
 def sampling_centre(outbreak: Outbreak) -> tuple[Objective, Array]:
     """The misfit, and the scores of the point about which the sampler's coordinates are laid."""
-    if outbreak.model.interacting or len(outbreak.regions) == 1:
+    if outbreak.model.interacting or outbreak.effects or len(outbreak.regions) == 1:
         best = find_optimum(outbreak, LEVENBERG_MARQUARDT)
         return best.objective, best.scores
     parameters, objective = _pooled_optimum(outbreak), Objective(outbreak)

@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.core.cautions import Check
+from bayesepi.core.effects.effect import Factor
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.joint_model import anchored
 from bayesepi.core.model import Estimation
@@ -46,7 +47,11 @@ class Compartmental(CompartmentalSettings):
         By name: a `Prior`, a (low, high) range that holds the value with 95% probability, or a
         number that fixes it.
     transmission
-        "constant", "random-walk" (a step each week), or the dates on which it changes.
+        "constant", "random-walk" (a step each week), or the dates on which it changes. A date
+        that is to be estimated is a range, as "2020-03-10..2020-03-24".
+    measures, covariates, effects
+        What acts on transmission: a table of measures, columns of the counts' table, and any list
+        of `Effect`s. All regions are then fitted together, and share the disease's parameters.
     signals
         The signals to fit, of any kinds. By default, each that is both declared and in the counts.
     streams
@@ -55,6 +60,7 @@ class Compartmental(CompartmentalSettings):
         One number, or one for each region by name. By default, the counts' own.
     pooled
         Let regions share the disease's parameters, and inform each other's transmission.
+        Measures and covariates then have a factor for each region, about a shared one.
     travel
         The people a day who go from each row's region to each column's: a DataFrame or a file.
     contacts, ages
@@ -93,8 +99,9 @@ class Compartmental(CompartmentalSettings):
         parameters
             Numbers or DataArrays by name, such as an estimate or a posterior. It may also give
             `population`, a definition (`beta`) in place of the parameters behind it, a
-            compartment's initial value, `transmission_factor` for each date of change, and a
-            `start` for the initial state other than the first date.
+            compartment's initial value, `transmission_factor` for each date of change, the
+            parameters of any effects, and a `start` for the initial state other than the first
+            date.
         dates, seed
             The dates to give. A seed draws a model's random travel, in place of its mean.
         """
@@ -148,6 +155,8 @@ class Compartmental(CompartmentalSettings):
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         if self.streams and not wiring.is_tallied(self.streams[signal], self.declaration):
             return None
+        if any(effect.deviations() for effect in self.effects):
+            return None
         point = fit.point if self.interacting else fit.point.sel(region=[series.region])
         steps = int(point["steps_per_day"].sel(region=series.region))
         model = replace(self, signals=[self.observed_as(signal)], streams={}, steps_per_day=steps)
@@ -159,6 +168,7 @@ class Compartmental(CompartmentalSettings):
     def meanings(self) -> Mapping[str, str]:
         of_streams = self.stream_names(self.streams).meanings(self.streams)
         of_level = {} if self.describes_wave else description.OF_A_LEVEL
+        of_streams |= self.effect_meanings
         return {**of_streams, **description.MEANINGS, **of_level, **self.declaration.meanings}
 
     @property
@@ -170,8 +180,11 @@ class Compartmental(CompartmentalSettings):
         return f"compartments {', '.join(self.declaration.compartments)}"
 
     @property
-    def effects(self) -> list[str]:
-        return super().effects + (["partial pooling of the regions"] if self.pooled else [])
+    def additions(self) -> list[str]:
+        return super().additions + (["partial pooling of the regions"] if self.pooled else [])
+
+    def factors(self, fit: Fitted) -> list[Factor]:
+        return description.own_factors(fit, self) + super().factors(fit)
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
         return [description.parameters(fit, self, region)]

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.models.compartments.effect_scores import EffectScores, likeliest_sd
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak
+from bayesepi.models.compartments.plan import EFFECTS
 from bayesepi.models.compartments.residuals import least_scale, residuals
 from bayesepi.models.compartments.steering import Steering
 from bayesepi.probability.algebra import NUMPY
@@ -22,6 +24,8 @@ from bayesepi.solvers.solver import Solver
 # Stands for the misfit of a run that blew up: an optimiser cannot step back from NaN.
 BLOWN_UP = 1e30
 _FURTHEST_SCORE = 30
+# Further out, a bounded prior's quantiles are no longer finite.
+_FURTHEST_SCORE_OF_EFFECT = 8
 _FINITE_DIFFERENCE_STEP = 1e-6
 _USUAL_LOG_SCALE = 0.3
 
@@ -38,8 +42,8 @@ class Unknown(NamedTuple):
 class Objective:
     """The misfit of one outbreak. `scales` divides each signal's residuals.
 
-    The first `parameter_count` unknowns are parameters, and the rest are steps in transmission.
-    The streams' parameters are among the first. Their walks are left flat.
+    The first `parameter_count` unknowns are parameters, the streams' among them, whose walks are
+    left flat. Those `of_effects` come next, and the rest are steps in transmission.
     """
 
     def __init__(self, outbreak: Outbreak) -> None:
@@ -57,6 +61,11 @@ class Objective:
             else:
                 self.unknowns.append(Unknown(name, priors[0][name], slice(None)))
         self.parameter_count = len(self.unknowns)
+        self.effects = EffectScores(outbreak.effects)
+        for name, _ in self.effects.entries:
+            prior = self.effects.parameters.blocks[name].priors[0]
+            self.unknowns.append(Unknown(name, prior, slice(None)))
+        self.of_effects = slice(self.parameter_count, len(self.unknowns))
         sd = outbreak.settings[0].get("transmission_sd", 1.0)
         self.step_sd = max(median_of(sd), 1e-9)
         for region, change in np.argwhere(outbreak.live_changes):
@@ -64,10 +73,11 @@ class Objective:
             self.unknowns.append(Unknown(CHANGE, step, slice(region, region + 1), change + 1))
         names = self.plan.equations.coefficients
         # Where each unknown lies among the solver's coefficients, by its index.
+        self._first_levels = np.r_[0, self.plan.level_of_change]
         self.places = {
-            index: (where, slice(level, None), names.index(name))
+            index: (where, slice(self._first_levels[level], None), names.index(name))
             for index, (name, _, where, level) in enumerate(self.unknowns)
-            if name not in outbreak.of_streams
+            if name in names
         }
         zeros = {name: np.zeros((1, len(regions))) for name in outbreak.free}
         zeros[CHANGE] = np.zeros((1, *outbreak.live_changes.shape))
@@ -94,13 +104,30 @@ class Objective:
                 outbreak.parameters.blocks[f"{walk}_steps"].places.shape
             )
         for index, (name, prior, regions, _) in enumerate(self.unknowns):
-            if index not in self.places:
+            if name in outbreak.of_streams:
                 score = np.clip(scores[index], -_FURTHEST_SCORE, _FURTHEST_SCORE)
                 found[name][regions] = prior.at_score(score)[0]
         return found
 
     def values(self, scores: Array) -> tuple[Array, Array]:
         """The solver's coefficients, and each unknown's derivative by its score."""
+        values, slopes = self._without_effects(scores)
+        if self.outbreak.effects:
+            log_factor = self.effects.log_factor(self._of_effects(scores))
+            values[..., -1] += log_factor[:, self.plan.effect_day_of_level]
+        return values, slopes
+
+    def _of_effects(self, scores: Array) -> Array:
+        return scores[self.of_effects].clip(-_FURTHEST_SCORE_OF_EFFECT, _FURTHEST_SCORE_OF_EFFECT)
+
+    def _effect_slopes(self, scores: Array) -> dict[int, Array]:
+        """By index of an effect's unknown: log transmission's derivative, over (region, level)."""
+        if not self.effects.entries:
+            return {}
+        slopes = self.effects.slopes(self._of_effects(scores))[..., self.plan.effect_day_of_level]
+        return dict(enumerate(slopes, self.of_effects.start))
+
+    def _without_effects(self, scores: Array) -> tuple[Array, Array]:
         values, slopes = self.fixed.copy(), np.empty(scores.size)
         for index, score in enumerate(np.clip(scores, -_FURTHEST_SCORE, _FURTHEST_SCORE)):
             value, slopes[index] = self.unknowns[index].prior.at_score(score)
@@ -110,13 +137,23 @@ class Objective:
 
     def parameters(self, scores: Array) -> dict[str, Array]:
         """The scores as one draw, in the form that `Plan` takes."""
-        values, names = self.values(scores)[0], self.plan.equations.coefficients
+        values, names = self._without_effects(scores)[0], self.plan.equations.coefficients
         free = {name: values[None, :, 0, names.index(name)] for name in self.outbreak.free}
         free |= {name: value[None] for name, value in self.of_streams(scores).items()}
-        return free | {CHANGE: values[None, :, 1:, -1]}
+        if self.outbreak.effects:
+            free[EFFECTS] = self.effects.log_factor(self._of_effects(scores))[None]
+        return free | {CHANGE: values[:, self._first_levels[1:], -1][None]}
+
+    def effect_parameters(self, scores: Array) -> dict[str, Array]:
+        """The effects' parameters as one draw over (draw, region, …), repeated where shared."""
+        parameters, count = self.effects.parameters, len(self.outbreak.regions)
+        return {
+            name: (value if "region" in parameters.dims[name] else np.stack([value] * count))[None]
+            for name, value in self.effects.values(self._of_effects(scores)).items()
+        }
 
     def scores(self, parameters: Mapping[str, Array]) -> Array:
-        """The inverse of `parameters`."""
+        """The inverse of `parameters`, for a model with no effects."""
         steps = np.diff(parameters[CHANGE][0], prepend=0)
         scores = []
         for name, prior, regions, level in self.unknowns:
@@ -136,20 +173,24 @@ class Objective:
         self.scales = np.where(scales > 0, scales, 1)
         return not np.allclose(self.scales, before, rtol=0.05)
 
+    def variances(self, scores: Array) -> Array:
+        """The scores', by the curvature of the misfit there."""
+        return np.asarray((np.linalg.pinv(self.jacobian(scores)) ** 2).sum(axis=1))
+
     def relax(self, scores: Array) -> Array:
         """Let a walk's steps set their own typical size, and return their scores under it.
 
         This is one round of expectation–maximisation, so it counts what the steps might be too.
         """
-        prior, first = self.outbreak.settings[0].get("transmission_sd"), self.parameter_count
+        if self.outbreak.effects.scales:
+            scores, at = scores.copy(), self.of_effects
+            scores[at] = self.effects.relaxed(scores[at], self.variances(scores)[at])
+        prior, first = self.outbreak.settings[0].get("transmission_sd"), self.of_effects.stop
         steps = scores[first:]
         if not (isinstance(prior, Prior) and steps.size):
             return scores
-        variance = (np.linalg.pinv(self.jacobian(scores))[first:] ** 2).sum()
-        squares = self.step_sd**2 * ((steps**2).sum() + variance)
-        grid = np.linspace(-4, 4, 161)
-        sizes = np.maximum([prior.at_score(score)[0] for score in grid], 1e-9)
-        best = sizes[np.argmin(grid**2 + squares / sizes**2 + 2 * steps.size * np.log(sizes))]
+        squares = self.step_sd**2 * ((steps**2).sum() + self.variances(scores)[first:].sum())
+        best = likeliest_sd(prior, squares, steps.size)[1]
         step, ratio = Prior("Normal", mu=0, sigma=best), self.step_sd / best
         self.step_sd = best
         self.unknowns[first:] = [unknown._replace(prior=step) for unknown in self.unknowns[first:]]
@@ -208,7 +249,7 @@ class Objective:
 
     def _added_scores(self, corrections: Array) -> Array:
         steps = np.diff(corrections, prepend=0)[self.outbreak.live_changes]
-        return np.append(np.zeros(self.parameter_count), steps / self.step_sd)
+        return np.append(np.zeros(self.of_effects.stop), steps / self.step_sd)
 
     def residuals(self, scores: Array) -> Array:
         """The scaled residuals, then the scores, which hold what the counts leave free."""
@@ -227,11 +268,14 @@ class Objective:
         tallies = solver.solve(values, self.schedule).tallies
         weights = self._scaled_errors(self._means(tallies, scores))[1]
         fit, prior = np.empty((weights.size, scores.size)), np.eye(scores.size)
+        of_effects = self._effect_slopes(scores)
         for index in range(scores.size):
-            pushed = np.zeros_like(tallies)
+            pushed, direction = np.zeros_like(tallies), np.zeros_like(values)
             if index in self.places:
-                direction = np.zeros_like(values)
                 direction[self.places[index]] = slopes[index]
+            elif index in of_effects:
+                direction[..., self.fixed.shape[-1] - 1] = of_effects[index]
+            if direction.any():
                 pushed = solver.push(values, self.schedule, direction)
             fit[:, index] = self._pushed_means(tallies, pushed, scores, index) * weights
             if steering:
@@ -274,5 +318,9 @@ class Objective:
             return BLOWN_UP, np.zeros(scores.size)
         by_tally = self.outbreak.over_tallies(by_mean)
         pulled = self.solver.pull(values, self.schedule, solution, by_tally)
-        gradient = np.nan_to_num([pulled[place].sum() for place in self.places.values()])
-        return value, gradient * slopes
+        gradient = np.zeros(scores.size)
+        for index, place in self.places.items():
+            gradient[index] = pulled[place].sum() * slopes[index]
+        for index, slope in self._effect_slopes(scores).items():
+            gradient[index] = (pulled[..., -1] * slope).sum()
+        return value, np.nan_to_num(gradient)

@@ -12,8 +12,11 @@ import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays
+from bayesepi.core.effects import walks
+from bayesepi.core.effects.total import EffectSum
+from bayesepi.core.effects.transmission import CONSTANT, WALK
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.joint import Joint
-from bayesepi.core.random_walk import WeeklyWalk
 from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams.model import known_by_day
@@ -25,9 +28,9 @@ from bayesepi.errors import InputError, listing
 from bayesepi.models.compartments import default_priors, wiring
 from bayesepi.models.compartments.declaration import PREVALENCE, SEED
 from bayesepi.models.compartments.equations import CHANGE
-from bayesepi.models.compartments.plan import Plan
+from bayesepi.models.compartments.plan import EFFECTS, Plan
 from bayesepi.models.compartments.settings import MOST_STEPS, CompartmentalSettings
-from bayesepi.models.compartments.transmission import CONSTANT, STEPS, WALK
+from bayesepi.models.compartments.transmission import STEPS
 from bayesepi.probability.algebra import Algebra, joined
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
@@ -38,7 +41,7 @@ _LEAD_IN_OF_A_LEVEL = 3
 
 
 class Outbreak(Joint[CompartmentalSettings]):
-    """One region, or several that are pooled or coupled. `series` is by region, then signal."""
+    """One region, or several that are fitted together. `series` is by region, then signal."""
 
     def __init__(
         self,
@@ -70,10 +73,13 @@ class Outbreak(Joint[CompartmentalSettings]):
             steps_per_day=model.steps_per_day,
         )
         super().__init__(model, self._rows(), self.last_day - self.plan.first)
+        self.regions_independent = not model.interacting
+        moving = min(self.days, self.last_day + 1)
+        walk = WeeklyWalk(self.days, moving, steps=math.ceil((self.last_day + 1) / 7))
+        self.effects = EffectSum(model.effects, self.regions, dates[-1], walk, model.priors)
+        self.plan = replace(self.plan, effect_days=self.days * bool(self.effects))
         self.observation: Observation | None = None
         if model.streams:
-            moving = min(self.days, self.last_day + 1)
-            walk = WeeklyWalk(self.days, moving, steps=math.ceil((self.last_day + 1) / 7))
             names = model.stream_names(self.streams)
             self.observation = Observation(self.streams, names, walk, model.priors)
         self.settings = self._settings()
@@ -241,6 +247,8 @@ class Outbreak(Joint[CompartmentalSettings]):
 
     def is_regional(self, name: str) -> bool:
         """Whether each region has its own value of a parameter."""
+        if name in self.effects.settings:
+            return False
         regional = (
             *([] if self.model.contacts else [SEED]),
             *(self.model.declaration.regional or ()),
@@ -253,7 +261,7 @@ class Outbreak(Joint[CompartmentalSettings]):
         pools = self.model.pooled and len(self.regions) > 1
         pooled = set(self.model.declaration.regional or ()) - {SEED} if pools else set()
         for name, first in self.settings[0].items():
-            if name in self.of_streams:
+            if name in self.of_streams or name in self.effects.settings:
                 continue
             if isinstance(first, Prior) and not self.is_regional(name):
                 parameters.add(name, first)
@@ -263,6 +271,7 @@ class Outbreak(Joint[CompartmentalSettings]):
             else:
                 parameters.add(name, [settings[name] for settings in self.settings], ("region",))
 
+        self.effects.declare(parameters)
         if self.observation:
             self.observation.declare(parameters, self.settings)
 
@@ -280,6 +289,9 @@ class Outbreak(Joint[CompartmentalSettings]):
         """A solver's, given the log of transmission after each change, and `more` coefficients."""
         parameters = {name: self.parameters.spread(p, name, 1) for name in self.free}
         parameters[CHANGE] = np.zeros((len(self.regions), 0)) if levels is None else levels
+        if self.effects:
+            shaped = self.effects.shaped(p, self.parameters.dims)
+            parameters[EFFECTS] = self.effects.log_factor(shaped, xp)
         values = joined([self.plan.values(parameters, xp), *more], xp)
         return xp.kernel(solver.source, values, self.plan.schedule(self.last_day).packed, 3)
 
@@ -304,7 +316,7 @@ class Outbreak(Joint[CompartmentalSettings]):
         return by_region.reshape((*tuple(by_region.shape)[:-2], len(self.rows), self.days))
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        levels = (p[STEPS] * self.live_changes).cumsum(axis=-1) if STEPS in p else None
+        levels = walks.at_knots(p[STEPS] * self.live_changes) if STEPS in p else None
         return self.daily_means(self.tallies(self.plan.equations.solver, p, levels, xp), p, xp)
 
     def report_sums(self, tallies: Array) -> Array:
@@ -344,7 +356,7 @@ def outbreaks(
         region: {signal: group[index] for signal, group in by_signal.items()}
         for index, region in enumerate(regions)
     }
-    if model.interacting or (model.pooled if together is None else together):
+    if model.interacting or model.effects or (model.pooled if together is None else together):
         return [Outbreak(model, counts, series)]
     # So that one error names every region without a population.
     model.populations(regions, populations_of(counts))

@@ -12,7 +12,9 @@ import numpy as np
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays
+from bayesepi.core.effects.effect import Frame
 from bayesepi.core.scenario import Scenario
+from bayesepi.core.streams.simulation import NO_WALK
 from bayesepi.models.compartments.equations import CHANGE, Equations, equations_under
 from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
@@ -21,6 +23,8 @@ from bayesepi.solvers.schedule import Routes, Schedule
 from bayesepi.solvers.solver import Solution
 from bayesepi.solvers.system import symbol
 
+# Among a plan's parameters: the effects' log factor, over (…, region or 1, day).
+EFFECTS = "log factor of effects"
 _VALUES_AT_ONCE = 4_000_000
 _MOST_HALVINGS = 7
 
@@ -51,6 +55,9 @@ class Plan:
         Each region's day of the initial state.
     changes
         The first day of each level but the first.
+    effect_days
+        The days, from the first that is run, for which `EFFECTS` is given. Each is then a level of
+        its own, and the last one's factor holds from there on.
     checked
         Whether each run is held against one with finer steps, as no fit has vouched for its own.
     """
@@ -65,6 +72,7 @@ class Plan:
     steps_per_day: int
     routes: Routes
     scenario: Scenario | None = None
+    effect_days: int = 0
     checked: bool = False
 
     @property
@@ -86,7 +94,19 @@ class Plan:
     @property
     def _level_starts(self) -> Array:
         extra = [day for day in self._scenario_days if day < np.inf]
-        return np.union1d(self.changes, extra)
+        daily = self.first + 1 + np.arange(1, self.effect_days)
+        return np.union1d(self.changes, np.r_[extra, daily]).astype(int)
+
+    @property
+    def level_of_change(self) -> Array:
+        """The level that each of the `changes` starts."""
+        return np.asarray(np.searchsorted(self._level_starts, self.changes, side="right"))
+
+    @property
+    def effect_day_of_level(self) -> Array:
+        """Where each level finds its entry of `EFFECTS`."""
+        days = np.append(0, self._level_starts - self.first - 1)
+        return np.asarray(days.clip(0, self.effect_days - 1))
 
     def schedule(self, last_day: int) -> Schedule:
         """The solver's schedule up to a day."""
@@ -102,7 +122,7 @@ class Plan:
 
     def under(self, scenario: Scenario | None) -> "Plan":
         """The plan with a scenario's changes."""
-        if scenario is None:
+        if scenario is None or scenario.without:
             return self
         return replace(self, equations=equations_under(self.equations, scenario), scenario=scenario)
 
@@ -116,6 +136,8 @@ class Plan:
         named = {name: value[..., None] for name, value in {**self.constants, **parameters}.items()}
         change = joined([np.zeros((len(self.regions), 1)), parameters[CHANGE]], xp)
         named[CHANGE] = change[..., np.r_[0, np.searchsorted(self.changes, starts, side="right")]]
+        if EFFECTS in parameters:
+            named[CHANGE] = named[CHANGE] + parameters[EFFECTS][..., self.effect_day_of_level]
         for name, definition in self.equations.constants.items():
             # A rate that is given in place of its definition still follows transmission.
             if name in parameters and definition.has(symbol(CHANGE)):
@@ -141,8 +163,9 @@ class Plan:
             change(name)
         for where, _, scales in changes(str(self.equations.declaration.transmission)):
             named[CHANGE] = np.where(where & (not scales), 0, named[CHANGE])
-        for where, factor, _ in changes("transmission"):
-            named[CHANGE] = named[CHANGE] + where * np.log(max(factor, 1e-100))
+        # Every level on which a scenario holds has the factor of its first day.
+        first_day = Frame(self.regions, scenario.start, 1, NO_WALK)
+        named[CHANGE] = named[CHANGE] + scenario.log_factor({}, first_day, NUMPY) * during
         for name in self.equations.constants:
             if name in self.equations.variant.given and name not in named:
                 named[name] = self.equations.evaluate(name, named)
@@ -155,6 +178,7 @@ class Plan:
         schedule, system = self.schedule(last_day), self.equations.system
         days, regions = schedule.levels.size + 1, len(self.regions)
         width = len(system.states) + len(system.coefficients) if states else len(system.tallies)
+        width += len(system.coefficients) * bool(self.effect_days)
         size = max(_VALUES_AT_ONCE // (days * regions * width), 1)
         halvings = range(_MOST_HALVINGS + 1 if self.model.solver == "rk4" else 1)
         attempts = [replace(schedule, steps_per_day=self.steps_per_day * 2**n) for n in halvings]

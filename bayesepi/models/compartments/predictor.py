@@ -8,19 +8,22 @@ from typing import Any
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.core.effects import walks
+from bayesepi.core.effects.transmission import WALK
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
 from bayesepi.core.milestones import FORECAST_DAYS, LOOK_AHEAD_DAYS, read_off
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
+from bayesepi.core.scenario import Scenario
 from bayesepi.core.streams.observation import POPULATION
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
 from bayesepi.models.compartments import severity
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak
-from bayesepi.models.compartments.plan import Plan
+from bayesepi.models.compartments.plan import EFFECTS, Plan
 from bayesepi.models.compartments.settings import CompartmentalSettings
-from bayesepi.models.compartments.transmission import STEPS, WALK
+from bayesepi.models.compartments.transmission import STEPS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
@@ -44,31 +47,58 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         # By region, each tally's total over the wave that was last followed, over (draw, tally).
         self._eventual: dict[str, Array] = {}
 
-    def parameters(self, outbreak: Outbreak) -> dict[str, Array]:
-        """The draws as `Plan` takes them."""
-        by_region = [self.values(region) for region in outbreak.regions]
-        free = {name: np.stack([draws[name] for draws in by_region], 1) for name in outbreak.free}
+    def _stacked(self, outbreak: Outbreak, name: str) -> Array:
+        """A parameter's draws over (draw, region, …)."""
+        return np.stack([self.values(region)[name] for region in outbreak.regions], axis=1)
+
+    def _steps(self, outbreak: Outbreak) -> Array:
+        """The steps in log transmission, over (draw, region, change)."""
         if outbreak.plan.changes.size:
-            steps = np.stack([draws[STEPS] for draws in by_region], 1)
-            return free | {CHANGE: np.cumsum(steps * outbreak.live_changes, axis=-1)}
-        count = len(next(iter(by_region[0].values())))
-        return free | {CHANGE: np.zeros((count, len(by_region), 0))}
+            return np.asarray(self._stacked(outbreak, STEPS) * outbreak.live_changes)
+        count = len(next(iter(self.values(outbreak.regions[0]).values())))
+        return np.zeros((count, len(outbreak.regions), 0))
+
+    def _log_factor(
+        self, outbreak: Outbreak, days: int, seed: int = 0, undoing: Scenario | None = None
+    ) -> Array:
+        """That of the effects over (draw, region or 1, day), less what a scenario undoes."""
+        effects, steps = outbreak.effects, self._steps(outbreak)
+        p = effects.of_draws(list(map(self.values, outbreak.regions)))
+        total = effects.on_days(p, days, seed, undoing) + np.zeros((len(steps), 1, 1))
+        frame = replace(effects.frame, days=days)
+        for at, (name, date) in enumerate(self.model.own_changes.items()):
+            if undoing and name in undoing.without:
+                holds = (frame.days_since(date) >= 0) & undoing.during(frame)
+                total = total - steps[..., at, None] * holds
+        return np.asarray(total)
+
+    def parameters(self, outbreak: Outbreak) -> dict[str, Array]:
+        """The draws as the outbreak's own `Plan` takes them."""
+        free = {name: self._stacked(outbreak, name) for name in outbreak.free}
+        if outbreak.effects:
+            free[EFFECTS] = self._log_factor(outbreak, outbreak.days)
+        return free | {CHANGE: walks.at_knots(self._steps(outbreak))}
 
     def planned(
         self, outbreak: Outbreak, last_day: int, future: Future | None
     ) -> tuple[Plan, dict[str, Array]]:
         """The plan and draws up to a day. In a forecast, a random walk goes on."""
         plan, parameters = outbreak.plan, self.parameters(outbreak)
+        undoing = (
+            future.scenario if future and future.scenario and future.scenario.without else None
+        )
+        if outbreak.effects or undoing:
+            days, seed = max(last_day - plan.first, outbreak.days), future.seed if future else 0
+            parameters[EFFECTS] = self._log_factor(outbreak, days, seed, undoing)
+            plan = replace(plan, effect_days=days)
         if future is None:
             return plan, parameters
         if self.model.transmission == WALK:
-            weeks, past = np.arange(outbreak.last_day + 1, last_day + 1, 7), parameters[CHANGE]
-            sd = np.stack([self.values(r)["transmission_sd"] for r in outbreak.regions], axis=-1)
+            weeks = np.arange(outbreak.last_day + 1, last_day + 1, 7)
             rng = stream(future.seed, "random walk", *outbreak.regions)
-            # Week by week, so that a longer forecast begins as a shorter one does.
-            walk = np.cumsum(sd * rng.standard_normal((weeks.size, *past.shape[:2])), axis=0)
-            level = past[..., -1:] if past.size else 0
-            parameters[CHANGE] = np.concatenate([past, level + np.moveaxis(walk, 0, -1)], axis=-1)
+            sd = self._stacked(outbreak, "transmission_sd")
+            steps = walks.continued(self._steps(outbreak), sd, weeks.size, rng)
+            parameters[CHANGE] = walks.at_knots(steps)
             plan = replace(plan, changes=np.r_[plan.changes, weeks])
         return replace(plan, checked=True).under(future.scenario), parameters
 
@@ -153,7 +183,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return {"peak_date": reached * peak, "peak_height": reached * daily.max(axis=0)}
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
-        """A random walk goes on as in the forecast, for `FORECAST_DAYS`, and then stays."""
+        """Walks and effects go on as in the forecast, for `FORECAST_DAYS`, and then stay."""
         outbreak = self.home[region]
         if not self.model.describes_wave:
             return self._peak_of_level(region) if self.model.main_stream.kind == "level" else {}
@@ -173,7 +203,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         self, outbreak: Outbreak, future: Future | None = None
     ) -> Iterator[tuple[Array, Array]]:
         """Blocks of draws, and their tallies until the main signal has died away."""
-        walking = future if self.model.transmission == WALK else None
+        walking = future if self.model.transmission == WALK or outbreak.effects else None
         plan, parameters = self.planned(outbreak, outbreak.last_day + FORECAST_DAYS, walking)
         places = np.arange(len(parameters[CHANGE]))
         for ahead in (_FIRST_LOOK_DAYS, LOOK_AHEAD_DAYS):
@@ -190,7 +220,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
 
     def _look_ahead(self, outbreak: Outbreak, future: Future | None) -> dict[str, Array]:
         key: dict[str, Array] = {}
-        shape = (len(self.parameters(outbreak)[CHANGE]), len(outbreak.regions))
+        shape = (len(self._steps(outbreak)), len(outbreak.regions))
         settling = _SETTLING_DAYS + FORECAST_DAYS * bool(future and self.model.transmission == WALK)
         for block, tallies in self.waves(outbreak, future):
             for index, region in enumerate(outbreak.regions):

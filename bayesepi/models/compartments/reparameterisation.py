@@ -9,13 +9,14 @@ import numpy as np
 from scipy import linalg, stats
 
 from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.transmission import WALK
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.inference.nuts import Tuning
 from bayesepi.inference.straightening import NO_BOUND, Straightening, features
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.objective import BLOWN_UP, Objective
 from bayesepi.models.compartments.outbreak import Outbreak
-from bayesepi.models.compartments.transmission import STEPS, WALK
+from bayesepi.models.compartments.transmission import STEPS
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.parameters import to_unbounded
 
@@ -55,12 +56,19 @@ class OutbreakCoordinates(Reparameterisation):
         if outbreak.model.contacts:
             # Gradients cost so much that a run must not be lost to a divergence.
             self.tuning, self.seeks_modes = Tuning(target_accept=0.99, warm_up=0.4), False
+        self.leanings = _leanings(objective, scores)
         super().__init__(outbreak, np.zeros(self.straightening.centre.size), _JITTER)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
         vector, log_jacobian = self.straightening.unknowns(position, xp)
         u, events = self.parameters.split(vector), None
         joint, live = self.joint, self.joint.live_changes
+        for name, leaning in self.leanings.items():
+            # A deviation widens with its sd as far as its prior, and not the counts, holds it.
+            sd = joint.effects.deviations[name].sd
+            rise = u[sd] - self.straightening.centre[self.parameters.blocks[sd].places]
+            u[name] = u[name] * xp.exp(rise[(..., *[None] * leaning.ndim)] * leaning)
+            log_jacobian = log_jacobian + rise * leaning.sum()
         if steering := self.steering:
             p = self.parameters.values(u, xp)
             tallies = joint.tallies(steering.solver, p, u[STEPS] * live, xp, steering.extra)
@@ -69,6 +77,15 @@ class OutbreakCoordinates(Reparameterisation):
         if STEPS in u:
             u[STEPS] = u[STEPS] - (u[STEPS] * live) @ np.eye(live.shape[1], k=1)
         return Point(u, log_jacobian, events)
+
+
+def _leanings(objective: Objective, scores: Array) -> dict[str, Array]:
+    """For each effect's deviations whose sd is estimated: their posterior over prior variance."""
+    outbreak, blocks = objective.outbreak, objective.outbreak.parameters.blocks
+    names = [k for k, own in outbreak.effects.deviations.items() if own.sd in blocks]
+    variances = objective.variances(scores) if names else np.zeros(0)
+    unknowns = np.array([unknown.name for unknown in objective.unknowns])
+    return {k: variances[unknowns == k].reshape(blocks[k].places.shape).clip(0, 1) for k in names}
 
 
 def _straightening_at(objective: Objective, scores: Array) -> Straightening:
@@ -105,9 +122,17 @@ def _straightening_at(objective: Objective, scores: Array) -> Straightening:
 def _fill_in(objective: Objective, scores: Array, centre: Array) -> Array:
     """Put the optimum in `centre`. Return the derivatives of the unknowns by the scores."""
     blocks, slopes = objective.outbreak.parameters.blocks, np.zeros((scores.size, centre.size))
+    effects = objective.outbreak.effects
+    of_effects = objective.effects.values(scores[objective.of_effects])
+    for name in (name for name in effects.scales if name in blocks):
+        centre[blocks[name].places] = to_unbounded(blocks[name].priors[0], of_effects[name])[0]
     for index, (name, prior, regions, level) in enumerate(objective.unknowns):
         value, slope = prior.at_score(scores[index])
-        if name == CHANGE:
+        if name in effects.deviations:
+            entry = objective.effects.entries[index - objective.of_effects.start][1]
+            place, sd = blocks[name].places.flat[entry], of_effects[effects.deviations[name].sd]
+            centre[place], slopes[index, place] = sd * value, sd
+        elif name == CHANGE:
             later = blocks[STEPS].places[regions.start, level - 1 :]
             centre[later] += value
             slopes[index, later] = slope

@@ -5,14 +5,17 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self, cast
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.change_points import name_of_change
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.scenario import Scenario, parameter_of
 from bayesepi.core.settings import by_region, check_number, checked_priors, whole_number
 from bayesepi.core.streams import description
-from bayesepi.core.streams.model import StreamedModel
 from bayesepi.core.streams.names import slug_of
 from bayesepi.core.streams.stream import Stream
 from bayesepi.counts.dataset import choose_signal, populations_of, region_names
@@ -24,7 +27,7 @@ from bayesepi.models.compartments.declaration import PREVALENCE, SEED, Declarati
 from bayesepi.models.compartments.equations import Equations, Variant, equations_of, equations_under
 from bayesepi.models.compartments.imports import Imports
 from bayesepi.models.compartments.plausibility import check_plausible
-from bayesepi.models.compartments.transmission import CONSTANT, WALK, tidy_transmission
+from bayesepi.models.compartments.transmission import tidy_transmission
 from bayesepi.models.compartments.travel import Travel
 from bayesepi.probability.priors import Prior, Setting
 from bayesepi.solvers.schedule import NO_ROUTES, STAGES, Routes
@@ -39,7 +42,7 @@ STEP_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
-class CompartmentalSettings(StreamedModel):
+class CompartmentalSettings(DrivenModel):
     """What `Compartmental` documents, but for the ways in which it is run and fitted."""
 
     name: ClassVar[str] = "compartmental"
@@ -75,8 +78,9 @@ class CompartmentalSettings(StreamedModel):
         if isinstance(self.imports, Mapping):
             self._set(imports=Imports(**self.imports))
         self._set(signals=self.signals or ())
-        self._set(transmission=tidy_transmission(self.transmission))
-        if self.transmission != CONSTANT and self.declaration.transmission is None:
+        transmission, changes = tidy_transmission(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        if (transmission != CONSTANT or self.effects) and self.declaration.transmission is None:
             raise InputError(
                 "For transmission to change, the model must say which parameter it is, as "
                 'transmission = "beta".'
@@ -87,7 +91,7 @@ class CompartmentalSettings(StreamedModel):
         whole_number("steps_per_day", self.steps_per_day, 1, MOST_STEPS)
         check_number("end_threshold", self.end_threshold)
         defaults = self.default_settings(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
-        self._check_priors(defaults, shares=self.all_shares)
+        self._check_priors(defaults, self.positive_of_effects, self.all_shares)
         # Parsing every expression now names a mistake before any data are read.
         check_plausible(self.equations(tuple(self.declaration.observed)))
 
@@ -135,7 +139,7 @@ class CompartmentalSettings(StreamedModel):
 
     @property
     def regions_joined(self) -> bool:
-        return self.pooled or self.interacting
+        return self.pooled or self.interacting or bool(self.effects)
 
     @property
     def signal_suffixes(self) -> dict[str, str]:
@@ -167,7 +171,23 @@ class CompartmentalSettings(StreamedModel):
             settings["transmission_sd"] = 0.75
         for observed, figure in typical.items():
             settings |= self.reporting_priors(figure, self.signal_suffixes[observed])
-        return settings
+        return self.with_effect_priors(settings)
+
+    @property
+    def own_changes(self) -> dict[str, Any]:
+        """By name, the known dates on which each region's transmission takes a step."""
+        dates = () if self.transmission in (CONSTANT, WALK) else self.transmission
+        return {name_of_change(date): pd.Timestamp(date) for date in dates}
+
+    @property
+    def first_dates(self) -> Mapping[str, Any]:
+        return {**self.own_changes, **super().first_dates}
+
+    def placebo(self, name: str, days: int) -> Self:
+        if name not in (dates := self.own_changes):
+            return super().placebo(name, days)
+        dates[name] += pd.Timedelta(days=days)
+        return replace(self, transmission=list(dates.values()))
 
     @property
     def fixed(self) -> dict[str, float]:
@@ -242,7 +262,8 @@ class CompartmentalSettings(StreamedModel):
         return not any(self.declaration.is_level(self.observed_as(name)) for name in signals)
 
     def settled(self, counts: xr.Dataset) -> Self:
-        model, others = self, [k for k in list(counts)[1:] if k not in self.declaration.observed]
+        model = self.with_settled_effects(counts)
+        others = [k for k in list(counts)[1:] if k not in self.declaration.observed]
         if imported := next(filter(is_imported, others), None):
             if not self.declaration.infected:
                 raise InputError(
@@ -300,6 +321,7 @@ class CompartmentalSettings(StreamedModel):
         said = description.notices(self, counts, signals) or notices.on_signals(
             self.title, list(self.declaration.observed), counts, signals
         )
+        said += self.effect_notices(counts[list(signals)])
         return said + ([] if self.travel is None else self._travel_notices(counts))
 
     def _travel_notices(self, counts: xr.Dataset) -> list[str]:
@@ -316,6 +338,8 @@ class CompartmentalSettings(StreamedModel):
         return signal if signal in observed else next(iter(observed))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        if scenario.without:
+            return []
         fitted = (name for name in signals if name not in self.auxiliary)
         equations = self.equations(tuple(map(self.observed_as, fitted)))
         equations_under(equations, scenario)

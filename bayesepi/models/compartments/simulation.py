@@ -9,6 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.effects import simulation as effect_simulation
+from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.streams.observation import POPULATION, Observation
@@ -19,9 +21,8 @@ from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.compartments.ages import SUSCEPTIBILITY
 from bayesepi.models.compartments.declaration import PREVALENCE, SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
-from bayesepi.models.compartments.plan import Plan, Run
+from bayesepi.models.compartments.plan import EFFECTS, Plan, Run
 from bayesepi.models.compartments.settings import CompartmentalSettings
-from bayesepi.models.compartments.transmission import CONSTANT, WALK
 from bayesepi.seeds import settle_seed, stream
 from bayesepi.solvers.system import DAY, TIME, vectorised
 
@@ -63,19 +64,21 @@ def _of_equations(
 ) -> xr.Dataset:
     """The compartments and the tallies on the dates of `index`. Time counts from `first_date`."""
     given = _given(model, parameters)
+    of_effects = {k: given.pop(k) for k in effect_simulation.names(model.effects) if k in given}
     if model.contacts and SUSCEPTIBILITY not in model.fixed:
         given.setdefault(SUSCEPTIBILITY, xr.DataArray(1.0))
     if (start := given.get("start")) is not None and start.ndim and start.isnull().any():
         # An estimate is empty for the regions that it left out.
         fitted = start["region"][start.notnull()].values
-        kept = {k: v.sel(region=fitted) if "region" in v.dims else v for k, v in given.items()}
+        every = {**given, **of_effects}
+        kept = {k: v.sel(region=fitted) if "region" in v.dims else v for k, v in every.items()}
         return _of_equations(model, kept, index, first_date, seed).reindex(
             region=start["region"].values
         )
     regions = _regions(model, given)
     given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
     factor, changes = _factor(model, given.pop(_FACTOR, None))
-    shapes = [*given.values(), factor.sum("change")]
+    shapes = [*given.values(), *of_effects.values(), factor.sum("change")]
     shapes = [array.isel(region=0, drop=True, missing_dims="ignore") for array in shapes]
     draws = xr.broadcast(*shapes)[0]
     grid = draws.reset_coords(drop=True).expand_dims(region=regions, axis=-1)
@@ -95,6 +98,11 @@ def _of_equations(
     plan = _plan(model, equations, values, regions, (first_date, index[-1]), changes, seed)
     values = {f"initial {k}" if k in equations.compartments else k: v for k, v in values.items()}
     values[CHANGE] = np.log(np.maximum(flat(factor, "change"), 1e-100))
+    if model.effects:
+        plan = replace(plan, effect_days=max(plan.day_of(index[-1]) - plan.first, 1))
+        values[EFFECTS] = effect_simulation.log_factor(
+            model, of_effects, draws, regions, index[-1], plan.effect_days
+        )
     outputs = _outputs(plan, values, np.asarray((index - first_date).days))
     dims = (*grid.dims, "date")
     result = xr.Dataset(
@@ -115,6 +123,7 @@ def _given(model: CompartmentalSettings, parameters: Mapping[Any, Any]) -> dict[
     """What the model can use. A Dataset may hold more, and its definitions only repeat the rest."""
     declaration = model.declaration
     known = [*declaration.parameters, SEED, "travel", "population", "start", _FACTOR]
+    known += effect_simulation.names(model.effects)
     if isinstance(parameters, xr.Dataset):
         return {name: parameters[name] for name in known if name in parameters.variables}
     known += [*model.equations(tuple(declaration.observed)).constants, *declaration.compartments]

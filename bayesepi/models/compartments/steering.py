@@ -33,21 +33,22 @@ def _gauge(equations: Equations) -> Expression:
 
 @lru_cache(maxsize=64)
 def _solver(equations: Equations) -> Solver:
-    """The system with a factor on transmission, which is reset at the end of each level."""
+    """The system with a factor on transmission, which is reset before each change."""
     system, zero = equations.system, sympy.S.Zero
-    factor, gain, aim = (symbol(f"steering {name}") for name in ("factor", "gain", "aim"))
+    factor, *extra = (symbol(f"steering {name}") for name in ("factor", "gain", "aim", "reset"))
+    gain, aim, reset = extra
     # A change enters the equations only as this exponential.
     level = sympy.exp(symbol(CHANGE))
 
     def steered(expressions: tuple[Expression, ...]) -> list[Expression]:
         return [rate.subs(level, level * factor) for rate in expressions]
 
-    jump = sympy.exp(gain * (aim - _gauge(equations))) - factor
+    jump = reset * (sympy.exp(gain * (aim - _gauge(equations))) - factor)
     return Solver(
         replace(
             system,
             states=(*system.states, factor),
-            coefficients=(*system.coefficients, gain, aim),
+            coefficients=(*system.coefficients, *extra),
             initial=(*system.initial, sympy.S.One),
             slopes=(*steered(system.slopes), zero),
             # The factor takes the place of new infections, which no report needs.
@@ -64,7 +65,7 @@ class Steering:
     Attributes
     ----------
     extra
-        The steered solver's further coefficients, over (region, level, 2).
+        The steered solver's further coefficients, over (region, level, 3).
     cells
         Over (region, change): where the flattened tallies hold each level's factor.
     """
@@ -76,11 +77,12 @@ class Steering:
         firsts = plan.changes - 1 - plan.first
         gauge = vectorised((TIME, DAY, *system.coefficients, *system.states), [_gauge(equations)])
         states = solution.states[..., np.maximum(firsts, 0)].swapaxes(0, 1)
-        coefficients = np.moveaxis(values[:, :-1], -1, 0)
+        before = plan.level_of_change - 1
+        coefficients = np.moveaxis(values[:, before], -1, 0)
         aims = gauge(plan.changes - 1, plan.changes - 2, *coefficients, *states)
         self.live = live = outbreak.live_changes
-        self.extra = np.zeros((*values.shape[:2], 2))
-        self.extra[:, :-1] = np.stack([_GAIN * live, np.nan_to_num(aims[0])], axis=-1)
+        self.extra = np.zeros((*values.shape[:2], 3))
+        self.extra[:, before] = np.stack([_GAIN * live, np.nan_to_num(aims[0]), 1 + 0 * live], -1)
         every = np.arange(solution.tallies.size).reshape(solution.tallies.shape)[:, -1]
         # A change that does nothing may come before the start, where nothing is tallied.
         self.cells = np.where(live, every[:, np.maximum(firsts, 0)], every[:, -1:])

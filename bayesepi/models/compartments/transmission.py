@@ -1,23 +1,20 @@
-"""The ways in which transmission may change."""
+"""A compartmental model's own changes of transmission: a weekly walk, or steps on known dates.
 
-from collections.abc import Iterable
+Both hold level between their dates, so the solver keeps one set of coefficients for each stretch.
+"""
+
 from typing import Any
 
-from bayesepi.counts.dataset import as_date
-from bayesepi.errors import unknown_name
+from bayesepi.core.effects.change_points import ChangePoints
+from bayesepi.core.effects.transmission import walk_and_changes
 
-CONSTANT, WALK = "constant", "random-walk"
 # The steps in the log of transmission, one for each date of change.
 STEPS = "transmission_steps"
 
 
-def tidy_transmission(given: Any) -> str | tuple[str, ...]:
-    """One of the two words, or ISO dates in order."""
-    if isinstance(given, str) and not given[:1].isdigit():
-        if given not in (CONSTANT, WALK):
-            raise unknown_name("transmission", given, (CONSTANT, WALK, "YYYY-MM-DD"))
-        return given
-    listed = [part.strip() for part in given.split(",")] if isinstance(given, str) else given
-    listed = listed if isinstance(listed, Iterable) else [listed]
-    dates = [as_date(entry, "--transmission") for entry in listed]
-    return tuple(sorted({f"{date:%Y-%m-%d}" for date in dates if date is not None})) or CONSTANT
+def tidy_transmission(given: Any) -> tuple[str | tuple[str, ...], list[ChangePoints]]:
+    """One of the two words, or ISO dates in order; and the effect of any dates to estimate."""
+    word, changes = walk_and_changes(given)
+    if changes and not changes[0].multimodal:
+        return changes[0].dates, []
+    return word, changes

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects import walks
 from bayesepi.core.process_joint import ProcessJoint
 from bayesepi.counts.series import Series
 from bayesepi.models.curve.formula import CurveFormula
@@ -20,12 +21,12 @@ _DRIFT_STEPS = 6
 
 def drift_basis(series: Series) -> tuple[Array, Array]:
     """Matrices from standard normal steps to the knots, at `drift_sd` 1, and from those to days."""
-    first, knots = series.first_case_day, np.arange(_DRIFT_STEPS + 1)
+    first = series.first_case_day
     length = max(int(series.end[-1]) - first, 1) / _DRIFT_STEPS
-    place = np.clip((np.arange(series.last_day + 1) - first) / length, 0, _DRIFT_STEPS)
-    to_knots, to_days = knots > knots[:-1, None], np.maximum(1 - np.abs(place - knots[:, None]), 0)
+    to_knots = walks.accumulation(_DRIFT_STEPS + 1)[1:]
+    to_days = walks.interpolation(first + length * np.arange(_DRIFT_STEPS + 1), series.last_day + 1)
     # Centring on the counts leaves the overall level to `size`, and the drift only its wiggles.
-    weights = np.bincount(series.end, series.completed + 1e-9, minlength=place.size)
+    weights = np.bincount(series.end, series.completed + 1e-9, minlength=series.last_day + 1)
     centre = np.average(to_knots @ to_days, axis=1, weights=weights)
     return (to_knots - centre[:, None]) * np.sqrt(length / 7), to_days
 
@@ -38,7 +39,9 @@ def drift_path(series: Series, steps: Array, sd: Array, days: int, moves: Array 
     known = int(series.end[-1]) + 1
     past = np.matmul(*drift_basis(series)).T[:known] @ steps.T
     ahead = max(days - known, 0)
-    walk = np.zeros((ahead, sd.size)) if moves is None else moves[:ahead].cumsum(0) / np.sqrt(7)
+    walk = np.zeros((ahead, sd.size))
+    if moves is not None:
+        walk = walks.at_knots(moves[:ahead].T).T / np.sqrt(7)
     return np.asarray(sd * np.concatenate([past, past[-1] + walk])[:days])
 
 

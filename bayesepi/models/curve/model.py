@@ -141,8 +141,8 @@ class Curve(CurveFormula):
         return self.equation
 
     @property
-    def effects(self) -> list[str]:
-        return super().effects + (["a random walk about the curve"] if self.drift else [])
+    def additions(self) -> list[str]:
+        return super().additions + (["a random walk about the curve"] if self.drift else [])
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
         """None: its parameters say no more than the key quantities do."""

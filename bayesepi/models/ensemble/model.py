@@ -66,7 +66,6 @@ class Ensemble(Model):
     """
 
     name = "ensemble"
-    usual_draws = Sampling.draws // 2
 
     members: tuple[Model, ...]
     weights: tuple[float, ...]
@@ -122,6 +121,9 @@ class Ensemble(Model):
             raise InputError("Only models of long series take sizes.")
         if spread != 1 and self.describes_wave:
             raise InputError("A mixture of waves takes no spread: its final size could not follow.")
+
+    def usual_draws(self, counts: xr.Dataset) -> int:
+        return Sampling.draws // 2
 
     @property
     def title(self) -> str:

@@ -1,17 +1,14 @@
 """The renewal family: how the model is simulated, estimated, sampled and described."""
 
-import math
-import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from bayesepi.arrays import Array
-from bayesepi.core import delays
+from bayesepi.core import delays, phrases
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.latent import LatentJoint, Whitened
@@ -27,23 +24,31 @@ from bayesepi.core.streams.simulation import NO_WALK, on_every_day, simulated
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import period_of
 from bayesepi.errors import InputError, listing
-from bayesepi.inference.laplace import Laplace
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.renewal import process
+from bayesepi.models.renewal import estimation, process
+from bayesepi.models.renewal.coordinates import RenewalCoordinates
 from bayesepi.models.renewal.joint import RenewalJoint, renewal_joints
 from bayesepi.models.renewal.predictor import RenewalPredictor
-from bayesepi.models.renewal.settings import RenewalSettings
+from bayesepi.models.renewal.settings import MOST_SAMPLED_REGIONS, RenewalSettings
 from bayesepi.probability.algebra import NUMPY
-from bayesepi.probability.parameters import Parameters, Values
-from bayesepi.seeds import stream
+from bayesepi.probability.priors import Prior
 
 _REGIONS_IN_A_JOB = 64
+# More regions together than this have fewer draws, whose Rt would otherwise fill the memory.
+_MANY_REGIONS = 60
 _IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 MEANINGS = {
     "initial_infections": "infections a day when the model starts, three weeks before its reports",
+    "initial_counted": "infections a day when the model starts, of the share that is reported",
     "initial_Rt": "Rt when the model starts",
     "Rt_sd": "the typical weekly step in the log of Rt",
+    "departure_sd": "the typical weekly step in a region's departure from the shared log Rt",
+    "region_sd": "how far regions differ in log Rt throughout",
+    "susceptible": "the share of people who can be infected when the model starts",
+    "generation_interval_mean": "the mean days from one infection to the next",
+    "generation_interval_sd": "the standard deviation of those days",
+    "reported_share": "the share of infections that is reported",
     "latest_growth_rate": "exponential growth a day at the latest Rt",
     "share": "deaths as a share of the earlier cases",
     "initial_share": "that share when the model starts",
@@ -88,7 +93,8 @@ class Renewal(RenewalSettings):
     generation_interval, reporting_delay, death_delay
         From one infection to the next, from infection to report, and from a reported case to a
         reported death. Each is a gamma's (mean, standard deviation) in days, or the chances of
-        0, 1, 2… days. The last two may be 0.
+        0, 1, 2… days. The last two may be 0. The generation interval's mean and sd may each be a
+        95% range or a `Prior`, as [(4, 6), 2].
     damping
         The share of log Rt that is left after a week. At 1 it is a plain random walk.
     signals
@@ -98,18 +104,32 @@ class Renewal(RenewalSettings):
         level, and local cases have their imports.
     streams
         A `Stream` by signal, for any whose defaults do not suit. These signals are fitted too.
+    measures, covariates, effects
+        What acts on transmission: a table of measures, columns of the counts' table, and any list
+        of `Effect`s. All regions are then fitted together.
+    transmission
+        "random-walk", "constant", or the dates on which it changes, each perhaps a range.
+    pooled
+        Let the regions share a walk and depart from it. Measures and covariates then have a
+        factor for each region, about a shared one.
+    depletion, population, fatality
+        Whether infection uses up the susceptible people. By default it does where there are
+        measures and populations. That needs the share of infections that is reported, which has
+        a wide prior unless the signal is deaths and their `fatality` is given. The last two are
+        one number, or one for each region by name.
     weekday
         Give each day of the week its own share of reports. By default, if the counts are daily.
     days
         The latest days to fit.
     engine
-        "nuts", or "laplace", an approximation that is far faster.
+        "nuts", or "laplace", an approximation that is far faster. Over 20 regions that are
+        fitted together always take that.
     noise
         "negative-binomial", "poisson" or "gaussian".
     priors
         A `Prior`, a 95% range or a fixed number, by name: `initial_infections`, `initial_Rt`,
         `Rt_sd`, `initial_share`, `share_sd`, `dispersion`, `weekday_sd`, `case_fatality`, and
-        those of the streams, such as `beds_stay_mean`.
+        those of the streams and the effects, such as `beds_stay_mean` and `lockdown_factor`.
 
     Examples
     --------
@@ -122,7 +142,9 @@ class Renewal(RenewalSettings):
 
     @property
     def meanings(self) -> Mapping[str, str]:
-        return self.stream_names(self.streams).meanings(self.streams) | MEANINGS
+        return (
+            self.stream_names(self.streams).meanings(self.streams) | MEANINGS | self.effect_meanings
+        )
 
     @property
     def checks(self) -> Mapping[str, Check]:
@@ -150,7 +172,9 @@ class Renewal(RenewalSettings):
         first, rt = first.transpose(..., "date"), rt.transpose(..., "date")
         with np.errstate(divide="ignore"):
             log_rt = np.log(rt.values)
-        daily = process.infections(first.values[..., :1], log_rt, self.generation_interval, NUMPY)
+        pmf, none = process.generation_pmf(self.generation_interval), np.zeros((1, rt.shape[-1]))
+        initial = first.values[..., None, :1]
+        daily = process.infections(initial, log_rt[..., None, :], pmf, NUMPY, none)[..., 0, :]
         infections = xr.DataArray(daily, rt.coords, rt.dims)
         observation = self.observation(("cases", "deaths"), NO_WALK)
         signals = simulated(observation, lambda signal: infections, parameters, index)
@@ -164,24 +188,27 @@ class Renewal(RenewalSettings):
         return renewal_joints(self, counts)
 
     def reparameterisation(self, joint: RenewalJoint) -> Reparameterisation:
+        if self.regions_joined:
+            return RenewalCoordinates(joint)
         return Whitened(LatentJoint(joint, joint.scales))
 
     def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
-        return _stacked([joint], [unknowns], seed)
+        return estimation.stacked([joint], [unknowns], seed)
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """Each region's mode, at the posterior mean of its scales."""
-        joints = self.joints(counts)
-        return _point(
-            joints, [_mode(joint, Laplace(LatentJoint(joint, joint.scales))) for joint in joints]
-        )
+        return estimation.point_estimate(self.joints(counts))
+
+    def usual_draws(self, counts: xr.Dataset) -> int:
+        is_large = self.regions_joined and counts.sizes["region"] > _MANY_REGIONS
+        return Sampling.draws // 4 if is_large else Sampling.draws
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
         """A run of the sampler for each region, or the approximation for many at a time."""
         joints = self.joints(counts)
         limits.refuse_above(
-            sampling.chains * sampling.draws * len(joints) * joints[0].layout.dates.size,
+            sampling.chains * sampling.draws * counts.sizes["region"] * joints[0].layout.dates.size,
             limits.FORECAST_VALUES,
             "The number of values of Rt (draws × regions × dates)",
             "Fit fewer regions, or give fewer --days or --draws.",
@@ -190,18 +217,22 @@ class Renewal(RenewalSettings):
             return [partial(self.solve, joint, seed, sampling) for joint in joints]
         starts = range(0, len(joints), _REGIONS_IN_A_JOB)
         batches = (joints[start : start + _REGIONS_IN_A_JOB] for start in starts)
-        return [partial(_approximate, batch, seed, sampling) for batch in batches]
+        return [partial(estimation.approximate, batch, seed, sampling) for batch in batches]
 
     @property
     def rt_basis(self) -> str:
         mean = delays.mean_of(self.generation_interval)
         usual = self.generation_interval == RenewalSettings.generation_interval
         remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
-        basis = (
-            f"Rt assumes a mean generation interval of {mean:.3g} days{remedy if usual else ''}."
-        )
+        prior = self.priors.get("generation_interval_mean")
+        if isinstance(prior, Prior):
+            remedy = f", and allows for its being {phrases.prior_range(prior)}"
+        remedy = remedy if usual or isinstance(prior, Prior) else ""
+        basis = f"Rt assumes a mean generation interval of {mean:.3g} days{remedy}."
         if self.imports:
             return f"{basis} Imports infect others too, so local cases can go on at an Rt below 1."
+        if self.damping == 1 or not self.walks:
+            return basis
         return f"{basis} The latest Rt leans towards 1, as its infections are not yet reported."
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
@@ -215,9 +246,7 @@ class Renewal(RenewalSettings):
             f"Infections follow the renewal equation from {self.fitted_from(counts):%Y-%m-%d}, "
             f"with a mean generation interval of {generation}"
         )
-        walk = (
-            f"Log Rt is a weekly random walk that keeps {self.damping:.0%} of its value each week."
-        )
+        walk = " ".join([*self._on_rt(), *self.effect_assumptions(counts)])
         if self.streams:
             return [
                 f"{equation}. Rt holds only if that suits the disease.",
@@ -236,68 +265,37 @@ class Renewal(RenewalSettings):
             LATENESS,
         ]
 
+    def _on_rt(self) -> Iterator[str]:
+        if self.walks:
+            kept = f"{self.damping:.0%} of its value"
+            yield f"Log Rt is a weekly random walk that keeps {kept} each week."
+        else:
+            yield "Transmission is constant, but for any effects."
+        if self.pooled and self.walks:
+            yield "All regions share that walk, and each departs from it by a smaller one."
+        if self.regions_joined:
+            yield "The regions are fitted together, and share their noise."
+        if self.depletion:
+            yield (
+                "Infection makes people immune for good. Everyone is susceptible at the start, "
+                "unless the parameter susceptible says otherwise."
+            )
+
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
-        """The parameters, if streams have added any. The report charts Rt."""
-        return super().sections(fit, region, horizon) if self.streams else []
+        """The parameters, if streams, effects or pooling have added any. The report charts Rt."""
+        return super().sections(fit, region, horizon) if self.streams or self.regions_joined else []
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         return description.remarks(fit, self, region)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        return description.notices(self, counts, signals)
-
-
-def _stacked(
-    joints: Sequence[RenewalJoint], unknowns: Sequence[Mapping[str, Array]], seed: int | None = None
-) -> xr.Dataset:
-    """The regions' draws as one Dataset, which is far quicker than joining one for each."""
-    each = []
-    for joint, p in zip(joints, unknowns, strict=True):
-        rng = None if seed is None else stream(seed, "severity", *joint.regions)
-        each.append(joint.quantities(p) | joint.implied(p, rng))
-    regions = np.array([joint.regions[0] for joint in joints], dtype=object)
-    return Parameters(**joints[0].parameters.coords | {"region": regions}).labelled(
-        {
-            k: (dims, np.concatenate([one[k][1] for one in each], axis=2))
-            for k, (dims, _) in each[0].items()
-        }
-    )
-
-
-def _mode(joint: RenewalJoint, found: Laplace) -> tuple[Values, Array, bool]:
-    """The parameters as one draw, the infections on the table's dates, and whether it settled."""
-    p = cast(LatentJoint, found.model).values(found.vector[None, None], found.scores)
-    daily = joint.infections(joint.by_day(p), joint.days, NUMPY)
-    return p, daily[0, 0, joint.layout.day_of_date], found.settled
-
-
-def _point(joints: Sequence[RenewalJoint], modes: Sequence[Any]) -> xr.Dataset:
-    unknowns, infections, settled = map(list, zip(*modes, strict=True))
-    return (
-        _stacked(joints, unknowns)
-        .isel(chain=0, draw=0, drop=True)
-        .assign(
-            infections=(("region", "date"), infections),
-            stable=("region", settled),
-            note=("region", np.where(settled, "", "the search for the mode did not settle")),
-        )
-    )
-
-
-def _approximate(
-    joints: Sequence[RenewalJoint], seed: int, sampling: Sampling, stop: threading.Event
-) -> Solved:
-    shape, drawn, modes, judged = (sampling.chains, sampling.draws), [], [], []
-    for joint in joints:
-        found = Laplace(model := LatentJoint(joint, joint.scales))
-        vectors, scores, diagnosis = found.draws(
-            math.prod(shape), stream(seed, LAPLACE, *joint.regions)
-        )
-        judged.append(diagnosis | {"settled": int(found.settled)})
-        drawn.append(
-            model.values(*(part.reshape(*shape, part.shape[-1]) for part in (vectors, scores)))
-        )
-        modes.append(_mode(joint, found))
-    convergence = {name: ("region", [one[name] for one in judged]) for name in judged[0]}
-    solved = Solved.independent(_stacked(joints, drawn, seed), **convergence)
-    return solved._replace(point=_point(joints, modes))
+        said = description.notices(self, counts, signals)
+        if not self.regions_joined:
+            return said
+        fitted = self.as_fitted(counts[list(signals)])
+        if self.engine != LAPLACE and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
+            said.append(
+                f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
+                "Laplace approximation is used."
+            )
+        return said + self.settled(fitted).effect_notices(fitted)

@@ -1,11 +1,15 @@
 """What the renewal model's draws imply."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.fade_out import after_fade_out
 from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.predictor import Future
+from bayesepi.core.streams.observation import POPULATION
 from bayesepi.models.renewal.joint import RenewalJoint
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
@@ -22,26 +26,79 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         new = super().predict(region, signal, periods, rng, future)
-        if not self.rows[region, signal].stream.counts_events:
+        if not self.rows[region, signal].stream.counts_events or self._rewrites_past(future):
             return new
-        return after_fade_out(new, self.home[region].histories, rng)
+        joint = self.home[region]
+        histories = [one.series for one in joint.data[self._place(region).start].steady.values()]
+        return after_fade_out(new, histories, rng)
 
-    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        joint, draws = self.home[region], self.values(region)
-        first = self.rows[region, signal].first_day
-        run_days = max(days - first, joint.days)
+    def _rewrites_past(self, future: Future) -> bool:
+        return bool(future.scenario and future.scenario.start <= self.joints[0].layout.dates[-1])
+
+    def _place(self, region: str) -> slice:
+        """Where a region lies among those of its joint."""
+        index = self.home[region].regions.index(region)
+        return slice(index, index + 1)
+
+    def infections(self, region: str, days: int, future: Future | None) -> Array:
+        """A region's, over (draw, day) for so many of the process's days."""
+        joint, (seed, scenario) = (
+            self.home[region],
+            (future.seed, future.scenario) if future else (0, None),
+        )
+        names = [*joint.of_process, *joint.observation.scalars]
+        p = joint.effects.of_draws([self.values(region)], names)
+        # Signals share these steps, so that their draws go together.
+        log_factor = joint.effects.on_days(p, days, seed, scenario, [region], "renewal")
+        log_rt = joint.log_rt(p, log_factor, NUMPY)
+        return np.asarray(joint.infections(p, log_rt, NUMPY, self._place(region))[:, 0])
+
+    def _expected(
+        self, region: str, infections: Array, future: Future | None
+    ) -> Callable[[str], Array]:
+        """From a signal to its means over (draw, day), on the days of these infections."""
+        joint, days = self.home[region], infections.shape[-1]
 
         def rng_of(walk: str) -> np.random.Generator:
-            # Signals share these steps, so that their draws go together.
             return stream(future.seed if future else 0, "renewal", region, walk)
 
-        p = joint.observation.of_draws(draws, run_days, rng_of)
-        p |= {name: draws[name][:, None] for name in ("initial_infections", "initial_Rt")}
-        p["Rt_steps"] = joint.layout.rt_walk.continued(
-            draws["Rt_steps"], draws["Rt_sd"], run_days, rng_of("Rt")
-        )
-        daily = joint.expected(p, run_days, NUMPY)(signal)
+        p = joint.observation.of_draws(self.values(region), days, rng_of)
+        p[POPULATION] = joint.populations[self._place(region)]
+        return joint.observation.expected(lambda signal: infections, p, days, NUMPY)
+
+    def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        first = self.rows[region, signal].first_day
+        infections = self.infections(region, max(days - first, self.home[region].days), future)
+        daily = self._expected(region, infections, future)(signal)
         # A signal whose reports stopped before the fitted days stands still until they start.
         return np.asarray(
             daily.T[np.maximum(np.arange(self.first_day(region, signal), days) - first, 0)]
         )
+
+    def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        """A scenario rescales the counts that were fitted, and leaves earlier ones as they were."""
+        if not self._rewrites_past(future):
+            return total
+        series = self.series(region, signal)
+        without, under = (
+            self.window_means(region, signal, self.daily(region, signal, series.last_day + 1, run))
+            for run in (Future(future.seed), future)
+        )
+        return np.asarray(
+            np.round(total + series.count.sum() * (under.sum(0) / without.sum(0) - 1))
+        )
+
+    def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        """For a level, that is person-days. Infections count only where their number is known."""
+        averted: dict[str, list[Array]] = {}
+        for region, joint in self.home.items():
+            days = joint.days + (until - joint.layout.dates[-1]).days
+            runs = [(self.infections(region, days, x), x) for x in (Future(future.seed), future)]
+            without, under = (self._expected(region, *run) for run in runs)
+            streams = joint.observation.streams
+            for signal, own in streams.items():
+                if signal not in self.model.leading and (own.counts_events or own.kind == "level"):
+                    averted.setdefault(signal, []).append((without(signal) - under(signal)).sum(1))
+            if joint.model.depletion and "infections" not in streams:
+                averted.setdefault("infections", []).append((runs[0][0] - runs[1][0]).sum(1))
+        return {name: np.column_stack(by_region) for name, by_region in averted.items()}

@@ -9,6 +9,8 @@ from bayesepi.solvers import renewal
 
 # The process starts so many days before the first report that is fitted.
 LEAD_DAYS = 21
+# Unseen infections from outside, a day, so that an outbreak which has died out can start again.
+UNSEEN = 0.001
 
 
 def generation_pmf(generation_interval: tuple[float, ...]) -> Array:
@@ -19,14 +21,22 @@ def generation_pmf(generation_interval: tuple[float, ...]) -> Array:
 def infections(
     initial: Tensor,
     log_rt: Tensor,
-    generation_interval: tuple[float, ...],
+    pmf: Tensor,
     xp: Algebra,
-    imported: Array | None = None,
+    imported: Array,
+    *,
+    populations: Array | None = None,
+    susceptible: Tensor = 1.0,
+    unseen: float = UNSEEN,
 ) -> Tensor:
-    """Local infections over (…, day): I[t] = Rt[t] Σ g[s] (I + imported)[t − s].
+    """Local infections over (…, region, day): I[t] = Rt[t] Σ g[s] (I + imported)[t − s].
 
-    `initial` is the infections a day before the first, over (…, 1). `log_rt` is over (…, day).
+    `initial` is the infections a day before the first, over (…, region, 1). `log_rt` is over
+    (…, region or 1, day), the generation interval's `pmf` over (…, lag), and `imported` over
+    (region, day). With `populations`, infection uses up the share of them that is `susceptible`.
     """
+    people = np.zeros(len(imported)) if populations is None else populations
     with np.errstate(divide="ignore"):
-        logs = joined([xp.log(initial), log_rt], xp)
-    return renewal.infections(logs, generation_pmf(generation_interval), xp, imported)
+        values = joined([xp.log(initial), susceptible * people[:, None], pmf, log_rt], xp)
+    constants = renewal.packed(people, imported, unseen, by_pmf=not isinstance(pmf, np.ndarray))
+    return xp.kernel(renewal.source(), values, constants, 2)

@@ -4,47 +4,67 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import pandas as pd
 import xarray as xr
 
 from bayesepi.core import delays
 from bayesepi.core.diseases import Disease
+from bayesepi.core.effects import total
+from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.effects.random_walk import RandomWalk
+from bayesepi.core.effects.regions import RegionEffects
+from bayesepi.core.effects.transmission import CONSTANT, WALK, walk_and_changes
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.long_series import check_days
-from bayesepi.core.random_walk import WeeklyWalk
 from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
+from bayesepi.core.scenario import TRANSMISSION, Scenario
+from bayesepi.core.settings import by_region
 from bayesepi.core.streams import defaults
 from bayesepi.core.streams.concentration import Concentration
 from bayesepi.core.streams.level import Level
-from bayesepi.core.streams.model import StreamedModel
 from bayesepi.core.streams.names import StreamNames
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.priors import DRIFT_SD
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.core.streams.survey import Survey
-from bayesepi.counts.dataset import choose_signal, is_count
+from bayesepi.core.uncertain_delays import EstimatedGamma
+from bayesepi.counts.dataset import choose_signal, is_count, populations_of, region_names
 from bayesepi.counts.imports import imports_beside, is_imported
+from bayesepi.counts.limits import SPAN_DAYS
 from bayesepi.counts.rates import ceiling_of, counts_people
-from bayesepi.counts.series import origin_of
+from bayesepi.counts.series import origin_of, series_of
 from bayesepi.errors import InputError, check_known, listing
 from bayesepi.inference.sampling import LAPLACE, NUTS
-from bayesepi.probability.priors import Prior
+from bayesepi.models.renewal import generation
+from bayesepi.probability.priors import Prior, Setting
 
+SUSCEPTIBLE = "susceptible"
+INITIAL_COUNTED = "initial_counted"
 _REPORTED_SHARE = Prior.between(0.05, 0.95, "LogitNormal")
+# The share of infections that other signals count, where depletion needs it.
+_SHARES_OF_INFECTIONS = {
+    "deaths": Prior.between(0.001, 0.05, "LogitNormal"),
+    "admissions": Prior.between(0.003, 0.1, "LogitNormal"),
+}
+# NUTS would take hours for more regions together than this.
+MOST_SAMPLED_REGIONS = 20
+# The days that are fitted before the first measure, if the counts have them.
+_BEFORE_MEASURES = 42
 # With no counts and no survey, infections have no unit. They are scaled to about this at most,
 # which is far from the solver's floor and its ceiling.
 _ARBITRARY_PEAK = 1e4
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenewalSettings(StreamedModel):
+class RenewalSettings(DrivenModel):
     """What `Renewal` documents, but for the ways in which it is run and fitted."""
 
     name = "renewal"
     floor = 0.01
     describes_wave = False
-    regions_apart = True
 
     generation_interval: Any = (4.0, 2.5)
     reporting_delay: Any = (5.0, 3.0)
@@ -54,9 +74,20 @@ class RenewalSettings(StreamedModel):
     weekday: bool | None = None
     days: int = 182
     engine: str = NUTS
+    transmission: Any = WALK
+    pooled: bool = False
+    depletion: bool | None = None
+    population: Any = None
+    fatality: Any = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        transmission, changes = walk_and_changes(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        self._set(**{k: by_region(k, getattr(self, k)) for k in ("population", "fatality")})
+        if ranges := generation.ranges_in(self.generation_interval):
+            usual = RenewalSettings.generation_interval
+            self._set(priors={**ranges, **self.priors}, generation_interval=usual)
         for name in ("generation_interval", "reporting_delay", "death_delay"):
             delay = delays.checked(
                 name, getattr(self, name), same_day=name != "generation_interval"
@@ -68,11 +99,18 @@ class RenewalSettings(StreamedModel):
             raise InputError(f"--damping is {self.damping!r}, but must be from 0 to 1.")
         check_known("engine of the renewal model", [self.engine], (NUTS, LAPLACE))
         check_days(self.days)
-        of_means = self.default_priors(1.0) | {"initial_share": DRIFT_SD, "share_sd": DRIFT_SD}
+        self._check_own_priors()
+        if interval := generation.gamma_of(self.generation_interval, self.priors):
+            self._set(generation_interval=generation.at_medians(interval))
+
+    def _check_own_priors(self) -> None:
+        of_means = self._process_priors(1.0) | {"initial_share": DRIFT_SD, "share_sd": DRIFT_SD}
+        of_means |= dict.fromkeys((INITIAL_COUNTED, *generation.NAMES), Prior.around(1, 1))
         known = dict(of_means)
         for suffix in ("", "_cases", "_deaths"):
             known |= self.reporting_priors(1.0, suffix) | {f"weekday_sd{suffix}": WEEKDAY_SD}
-        self._check_priors(known, positive=of_means)
+        positive = [*of_means, *self.positive_of_effects]
+        self._check_priors(self.with_effect_priors(known), positive, shares=[SUSCEPTIBLE])
 
     def for_disease(self, disease: Disease) -> Self:
         model = self._unless_set(
@@ -80,16 +118,69 @@ class RenewalSettings(StreamedModel):
             reporting_delay=disease.reporting_delay,
             death_delay=disease.death_delay or self.death_delay,
         )
-        return replace(model, priors={**disease.severity_priors, **model.priors})
+        priors = disease.severity_priors
+        is_usual = self.generation_interval == RenewalSettings.generation_interval
+        if is_usual and self.priors.keys().isdisjoint(generation.NAMES):
+            priors |= disease.interval_priors
+        return replace(model, priors={**priors, **model.priors})
 
-    def default_priors(self, first_infections: float) -> dict[str, Prior]:
-        """The priors of the process, given a guess at the first infections a day."""
-        return {
-            "initial_infections": Prior.around(first_infections, 2),
+    @property
+    def regions_joined(self) -> bool:
+        return self.pooled or bool(self.effects)
+
+    @property
+    def regions_apart(self) -> bool:
+        return not self.regions_joined
+
+    @property
+    def walks(self) -> bool:
+        """Whether log Rt takes a random walk."""
+        return bool(self.transmission != CONSTANT)
+
+    @property
+    def _own_effects(self) -> list[Effect]:
+        """The walk of log Rt. Pooled regions share it, and each departs from it."""
+        own: list[Effect] = []
+        if self.walks:
+            own.append(RandomWalk(name="Rt", shared=self.pooled, damping=self.damping))
+        if self.walks and self.pooled:
+            own.append(RandomWalk(name="departure", damping=self.damping))
+        return [*own, RegionEffects()] if self.pooled else own
+
+    @property
+    def all_effects(self) -> list[Effect]:
+        """Those that sum to log Rt."""
+        return [*self._own_effects, *self.effects]
+
+    @property
+    def estimated_interval(self) -> EstimatedGamma | None:
+        """The generation interval, if its mean or sd has a prior."""
+        is_uncertain = any(isinstance(self.priors.get(name), Prior) for name in generation.NAMES)
+        return generation.gamma_of(self.generation_interval, self.priors) if is_uncertain else None
+
+    def _process_priors(self, first_infections: float) -> dict[str, Setting]:
+        priors: dict[str, Setting] = {
+            "initial_infections": Prior.around(first_infections, 3 if self.effects else 2),
             # An outbreak that imports keep going may have any Rt below 1.
             "initial_Rt": Prior.around(0.6, 1) if self.imports else Prior.around(1, 0.4),
-            "Rt_sd": Prior.around(0.1, 0.5),
+            **total.default_priors(self._own_effects),
         }
+        if self.first_dates and not self.imports:
+            # Measures are taken against outbreaks that grow.
+            priors["initial_Rt"] = Prior.around(1.5, 0.6)
+        if self.walks and not self.effects:
+            # Effects may leave a walk nothing to explain. Alone, it has every change.
+            priors["Rt_sd"] = Prior.around(0.1, 0.5)
+        return priors | {SUSCEPTIBLE: 1.0}
+
+    def default_priors(self, first_infections: float) -> dict[str, Setting]:
+        """Those of the process and its effects, given a guess at the first infections a day."""
+        priors = self.with_effect_priors(self._process_priors(first_infections))
+        if self.effects and (interval := self.estimated_interval):
+            priors |= dict(zip(generation.NAMES, interval.settings.values(), strict=True))
+        if not self.depletion:
+            del priors[SUSCEPTIBLE]
+        return priors
 
     @property
     def engine_name(self) -> str:
@@ -150,16 +241,79 @@ class RenewalSettings(StreamedModel):
         indicators = [choose_signal(counts, name) for name in self.indicators or ()]
         named += [name for name in self._given(counts) if name not in indicators]
         model = replace(self, indicators=[name for name in others if name not in named])
+        model = model._with_effects_of(counts)
         signals = [name for name in (main, *others) if name != model.imports]
         if self.needs_streams(counts, signals):
             model = model._with_streams_of(counts, signals)
         # With imports, Rt can stay below 1 for good.
         return model._unless_set(damping=1.0) if model.imports else model
 
+    def _with_effects_of(self, counts: xr.Dataset) -> Self:
+        """The model with the choices made that follow from its effects and its regions."""
+        model = self.with_settled_effects(counts)
+        if model.pooled and counts.sizes["region"] == 1:
+            model = replace(model, pooled=False)
+        if model.regions_joined and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
+            model = replace(model, engine=LAPLACE)
+        if model.first_dates:
+            # What a measure leaves is no Rt of 1 for a walk to return to.
+            span = (counts.indexes["date"][-1] - min(model.first_dates.values())).days
+            days = min(max(span + _BEFORE_MEASURES, self.days), SPAN_DAYS)
+            model = model._unless_set(damping=1.0, days=days)
+        if model.depletion is None:
+            model = replace(model, depletion=bool(model.first_dates) and model._can_deplete(counts))
+        return model
+
+    def _can_deplete(self, counts: xr.Dataset) -> bool:
+        """Whether the main signal counts people, and fewer than half of a known population."""
+        main, people = next(iter(counts.values())), self.populations(counts)
+        if not (is_count(main) and counts_people(main)):
+            return False
+        return all(2 * one.total < people.get(one.region, 0) for one in series_of(main))
+
+    def populations(self, counts: xr.Dataset) -> dict[str, float]:
+        """By region: the model's, or else the counts'."""
+        given = self.population or {}
+        if isinstance(given, float):
+            if counts.sizes["region"] > 1:
+                raise InputError(
+                    "The population is one number, but there are several regions. Give one for "
+                    "each by name, or choose one region."
+                )
+            given = dict.fromkeys(region_names(counts), given)
+        return {**populations_of(counts), **given}
+
+    def fatality_of(self, signal: str, region: str) -> float | None:
+        """The share of a region's infections that end in death, if given for a signal of deaths."""
+        if self.fatality is None or not defaults.named_for("deaths", [signal]):
+            return None
+        share = self.fatality if isinstance(self.fatality, float) else self.fatality.get(region)
+        if share is not None and share >= 1:
+            raise InputError(f"The fatality of {region} is {share:g}. Write 1% as 0.01.")
+        return cast(float | None, share)
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        if scenario.set or set(scenario.parameters) - {TRANSMISSION}:
+            raise InputError(
+                "A scenario can only scale the renewal model's transmission, as 'transmission*0.7 "
+                "from 2020-03-20', or undo its measures. For other changes use --model seir."
+            )
+        if self.depletion or not (scenario.without or max(scenario.scale.values()) > 1):
+            return []
+        return [
+            f"Under {scenario.name!r} nobody becomes immune, so nothing slows the growth and the "
+            "counts may be far too high. Give the population, and --depletion."
+        ]
+
     def _with_streams_of(self, counts: xr.Dataset, signals: Sequence[str]) -> Self:
         streams = self.streams_for(counts, signals)
         first, anchor = next(iter(streams.items()))
         surveys = [stream for stream in streams.values() if isinstance(stream, Survey)]
+        if self.depletion and not (surveys or anchor.counts_events):
+            raise InputError(
+                f"Depletion needs the number of infections, which {first} does not give. Fit new "
+                "counts or a survey too, or leave out --depletion."
+            )
         if not (surveys or anchor.counts_events or anchor.kind == "level"):
             ceiling = ceiling_of(counts[first])
             record = float(counts[first].max()) / (ceiling if math.isfinite(ceiling) else 1)
@@ -180,7 +334,8 @@ class RenewalSettings(StreamedModel):
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
         """One stream from infections, cases if there are any, comes first and sets their unit.
 
-        Its ascertainment is 1, unless a survey gives the true number. The others' drift.
+        Its ascertainment is 1, unless a survey or depletion needs the true number. The others'
+        drift.
         """
         sourced = {}
         for signal, stream in streams.items():
@@ -205,10 +360,12 @@ class RenewalSettings(StreamedModel):
         follows_level = streams.get(str(stream.source), PLAIN_COUNTS).kind == "level"
         stream = defaults.with_usual_duration(stream.with_defaults(delay=delay), follows_level)
         surveyed = any(isinstance(other, Survey) for other in streams.values())
-        if isinstance(stream, Survey) or (signal == first and not surveyed):
+        if isinstance(stream, Survey) or (signal == first and not (surveyed or self.depletion)):
             return stream.with_defaults(ascertainment=1.0, drift=False)
         if signal == first:
-            share = _REPORTED_SHARE if signal == "cases" else None
+            share = _REPORTED_SHARE if signal == "cases" or not surveyed else None
+            for outcome, prior in () if surveyed else _SHARES_OF_INFECTIONS.items():
+                share = prior if defaults.named_for(outcome, [signal]) else share
             return stream.with_defaults(ascertainment=share, drift=False)
         name = self.stream_names(streams).of_ascertainment(signal, stream)
         is_site = all(isinstance(one, Concentration) for one in (stream, streams[first]))

@@ -1,0 +1,88 @@
+"""The reasons not to read a fit's effects as causes."""
+
+from typing import Any, cast
+
+import numpy as np
+
+from bayesepi.core.cautions import Caution
+from bayesepi.core.effects import findings, placebo
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.phrases import LEVELS, Figure
+from bayesepi.core.quantities import ALL_REGIONS, quantiles
+from bayesepi.errors import listing
+
+# A placebo that loses less log density than this fits as well, and one that gains it fits better.
+_AS_WELL = 2.0
+
+
+def _close(fit: Fitted, model: Any) -> dict[str, str]:
+    details = []
+    for group in findings.close_groups(fit, model.effects):
+        name = findings.joint_name(group, model.effects)
+        (logs,) = (row.log_draws for row in model.factors(fit) if row.name == name)
+        factor = Figure(*map("{:.2f}".format, np.exp(quantiles(logs, LEVELS))))
+        details.append(
+            f"{listing(group[:-1])} and {group[-1]} together multiply transmission by "
+            f"{factor.median} ({factor.interval})"
+        )
+    return {ALL_REGIONS: "; ".join(details)} if details else {}
+
+
+def _unseen(fit: Fitted, model: Any) -> dict[str, str]:
+    """By name, why the fitted days have no contrast between a measure's being in force and not."""
+    reasons = {}
+    for name, holds in findings.exposures(fit, model.effects).items():
+        if not holds.any():
+            reasons[name] = "never"
+        elif (holds == holds[:, :1]).all():
+            reasons[name] = "always"
+    return reasons
+
+
+def _placebos(fit: Fitted, model: Any, names: list[str]) -> dict[str, str]:
+    joints, regions = cast(Any, fit.predictor).joints, {}
+    for joint, gains in zip(joints, placebo.gains(fit, model, names), strict=True):
+        details = []
+        for name in names:
+            own = {shift: gain for (moved, shift), gain in gains.items() if moved == name}
+            if own and (gain := max(own.values())) > -_AS_WELL:
+                shift = max(own, key=own.__getitem__)
+                when = f"{abs(shift)} days {'later' if shift > 0 else 'earlier'}"
+                details.append(f"{name} fits {'better' if gain > _AS_WELL else 'as well'} {when}")
+        if details:
+            is_whole = len(joints) == 1
+            regions[ALL_REGIONS if is_whole else joint.regions[0]] = "; ".join(details)
+    return regions
+
+
+def of_effects(fit: Fitted, model: Any) -> list[Caution]:
+    """Measures that are too close, that the counts never contrast, or that can be moved."""
+    if not model.first_dates:
+        return []
+    unseen = _unseen(fit, model) if model.effects else {}
+    told = "; ".join(f"{name} is {when} in force" for name, when in unseen.items())
+    found = [
+        Caution(
+            "close-measures",
+            "Some measures came too close in time to be told apart, so each one's share of their "
+            "joint effect rests on the prior and on the assumed delays",
+            "Quote the joint effect.",
+            _close(fit, model) if model.effects else {},
+        ),
+        Caution(
+            "unseen-measure",
+            "On the days fitted some measures neither begin nor end, so the prior largely sets "
+            "their effect",
+            "Fit counts from before and after they began, or give a --prior from elsewhere.",
+            {ALL_REGIONS: told} if told else {},
+        ),
+        Caution(
+            "placebo",
+            "A placebo date fits the counts as well as the date given, so they do not show that "
+            "transmission changed because of what happened on that date",
+            "Check the date and the --reporting-delay. The measure may have done little, or "
+            "something else may have changed at about that time.",
+            _placebos(fit, model, [name for name in model.first_dates if name not in unseen]),
+        ),
+    ]
+    return [caution for caution in found if caution.regions]

@@ -1,0 +1,211 @@
+"""Covariates, such as mobility or temperature, that act on transmission after a lag."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.covariate_table import CovariateTable
+from bayesepi.core.effects.effect import (
+    Deviations,
+    Effect,
+    Factor,
+    Frame,
+    pooled_factors,
+    slug_of,
+    unless_alone,
+)
+from bayesepi.core.phrases import LEVELS, day
+from bayesepi.core.quantities import quantiles
+from bayesepi.counts.dataset import region_names
+from bayesepi.errors import InputError
+from bayesepi.frozen import Frozen
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
+from bayesepi.probability.priors import Prior, Setting
+
+_LAG = Prior("Uniform", lower=0, upper=21)
+# The sd of the days over which a lag is spread, which gives it a gradient.
+_LAG_SPREAD = 0.75
+_LONGEST_LAG = 180
+# The prior sd of the change in log transmission for one sd of a covariate.
+_EFFECT_SD = 0.25
+_SPREAD = Prior.around(0.03, 0.75)
+
+
+@dataclass(frozen=True)
+class Covariates(Effect):
+    """Σ coefficient × (x[region, day − lag] − the mean of x), for each covariate x.
+
+    Each has a `NAME_coefficient`, the change in log transmission for one unit, and a `NAME_lag`,
+    of 0 to 21 days. A forecast uses the table's values for as long as it has any, and then draws
+    them from an autoregression of the covariate's own past.
+
+    Parameters
+    ----------
+    names
+        Columns of the table that has the counts.
+    pooled
+        Let each region's coefficients deviate from the shared ones.
+    values
+        By name, a DataArray over `date` and perhaps `region`, or a Series by date. By default they
+        are read with the counts.
+
+    Examples
+    --------
+    >>> list(be.effects.Covariates(["mobility"]).default_priors())
+    ['mobility_coefficient', 'mobility_lag']
+    """
+
+    kind = "covariates"
+
+    names: Any
+    pooled: bool = False
+    values: Mapping[str, Any] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        given = self.names.split(",") if isinstance(self.names, str) else self.names
+        names = tuple(dict.fromkeys(str(name).strip() for name in given))
+        if not (names and all(names)) or len(set(map(slug_of, names))) < len(names):
+            raise InputError(f"The covariates are {self.names!r}. Name each column once.")
+        tables = {name: CovariateTable.of(name, one) for name, one in self.values.items()}
+        self._set(names=names, values=Frozen(tables))
+
+    @property
+    def unread(self) -> list[str]:
+        """The covariates whose values it does not have yet."""
+        return [name for name in self.names if name not in self.values]
+
+    def with_values(self, read: Callable[[str], xr.DataArray]) -> Self:
+        """The effect with those values, which `read` gives by name."""
+        return replace(self, values={**self.values, **{name: read(name) for name in self.unread}})
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        for name in self.unread:
+            raise InputError(
+                f"The covariate {name} has no values. Give the file itself, or "
+                "Covariates(values=...)."
+            )
+        regions, dates = region_names(counts), counts.indexes["date"]
+        tables = {name: self.values[name].suited(name, regions, dates) for name in self.names}
+        effect: Self = unless_alone(replace(self, values=tables), counts)
+        return effect
+
+    def known_on(self, date: Any) -> Self:
+        return replace(self, values={k: table.until(date) for k, table in self.values.items()})
+
+    def default_priors(self) -> dict[str, Setting]:
+        priors: dict[str, Setting] = {}
+        for name in self.names:
+            sd = self.values[name].sd if name in self.values else 1.0
+            priors[f"{slug_of(name)}_coefficient"] = Prior("Normal", mu=0, sigma=_EFFECT_SD / sd)
+            priors[f"{slug_of(name)}_lag"] = _LAG
+        return priors | ({"covariate_sd": _SPREAD} if self.pooled else {})
+
+    def deviations(self) -> dict[str, Deviations]:
+        names = (f"{slug_of(name)}_deviation" for name in self.names if self.pooled)
+        return dict.fromkeys(names, Deviations("covariate_sd", ("region",)))
+
+    def _lags(self, name: str, frame: Frame) -> Array:
+        """The whole days that the lag's prior reaches."""
+        prior = frame.priors.get(f"{slug_of(name)}_lag", _LAG)
+        longest = prior.at_score(3)[0] if isinstance(prior, Prior) else prior
+        return np.arange(math.ceil(min(max(longest, 0), _LONGEST_LAG)) + 4)
+
+    def _span(self, name: str, frame: Frame) -> tuple[Any, int]:
+        """The first date and the number of days on which the values are needed."""
+        before = self._lags(name, frame).size - 1
+        return frame.first_date - pd.Timedelta(days=before), frame.days + before
+
+    def _term(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        slug, table, lags = slug_of(name), self.values[name], self._lags(name, frame)
+        values = p.get(f"{slug} values")
+        if values is None:
+            span = self._span(name, frame)
+            values = frame.kept(self, name, lambda: table.daily(frame.regions, *span))
+        lag = xp.minimum(xp.maximum(p[f"{slug}_lag"], 0.0), float(lags[-1]))
+        weights = xp.exp(-0.5 * ((lags - lag) / _LAG_SPREAD) ** 2)
+        weights = weights / weights.sum(axis=-1, keepdims=True)
+        coefficient = p[f"{slug}_coefficient"]
+        if self.pooled:
+            coefficient = coefficient + p[f"{slug}_deviation"] / table.sd
+        return coefficient * xp.convolve(values - table.mean, weights)[..., lags.size - 1 :]
+
+    def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        return sum(self._term(name, p, frame, xp) for name in self.names)
+
+    def ahead(
+        self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
+    ) -> dict[str, Array]:
+        found = {}
+        for name in self.names:
+            slug, span = slug_of(name), self._span(name, frame)
+            draws, last_fitted = len(p[f"{slug}_lag"]), frame.last_fitted_date
+            found[f"{slug} values"] = self.values[name].drawn(
+                frame.regions, *span, last_fitted, draws, rng_of("covariate", name)
+            )
+        return found
+
+    def factors(self, p: Values, frame: Frame) -> list[Factor]:
+        rows = []
+        for name in self.names:
+            slug, sd = slug_of(name), self.values[name].sd
+            deviations = p[f"{slug}_deviation"] / sd if self.pooled else None
+            # The power of ten that is nearest to a usual change.
+            per = 10.0 ** round(math.log10(sd))
+            rows += pooled_factors(name, p[f"{slug}_coefficient"], deviations, frame, per)
+        return rows
+
+    def remarks(self, p: Values, frame: Frame) -> list[str]:
+        said = []
+        for name in self.names:
+            median, low, high = quantiles(p[f"{slug_of(name)}_lag"][:, 0, 0], LEVELS)
+            if low < high:
+                said.append(
+                    f"The lag of {name} is about {median:.1f} days ({low:.1f} to {high:.1f})."
+                )
+            said.append(self._future(name, frame.last_fitted_date))
+        return said
+
+    def _future(self, name: str, last_date: Any) -> str:
+        """What a forecast assumes of a covariate."""
+        known_until = self.values[name].last_date
+        drawn = "draws it from an autoregression of its own past"
+        if known_until <= last_date:
+            return f"The table has no future values of {name}, so the forecast {drawn}."
+        return (
+            f"The forecast takes the table's values of {name} to {day(known_until)} as certain, "
+            f"and after that {drawn}."
+        )
+
+    @property
+    def multimodal(self) -> tuple[str, ...]:
+        return tuple(f"{slug_of(name)}_lag" for name in self.names)
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        meanings = {"covariate_sd": "how far regions differ in the effect of one sd of a covariate"}
+        for name in self.names:
+            slug = slug_of(name)
+            meanings[f"{slug}_coefficient"] = f"the change in log transmission for a unit of {name}"
+            meanings[f"{slug}_lag"] = f"the days until {name} acts on transmission"
+        return meanings
+
+    def assumptions(self, last_date: Any) -> list[str]:
+        linear = "Log transmission is linear in each covariate, after a lag."
+        return [linear, *(self._future(name, last_date) for name in self.names)]
+
+    def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
+        said = []
+        for name, table in self.values.items():
+            if missing := table.missing(regions, first_date, last_date):
+                said.append(
+                    f"The covariate {name} lacks {missing:.0%} of its values on the dates fitted. "
+                    "Gaps are interpolated, and the first and the last value are carried outwards."
+                )
+        return said

@@ -1,0 +1,192 @@
+"""Measures, such as closures, that multiply transmission while they are in force."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.effect import (
+    DatedEffect,
+    Deviations,
+    Factor,
+    Frame,
+    pooled_factors,
+    slug_of,
+    unless_alone,
+)
+from bayesepi.counts.groups import place_and_group
+from bayesepi.counts.measures import Spell, read_measures
+from bayesepi.errors import InputError, check_known, listing
+from bayesepi.probability.algebra import Algebra
+from bayesepi.probability.parameters import Values
+from bayesepi.probability.priors import Prior, Setting
+
+NEUTRAL, SPARSE = "neutral", "sparse"
+_FACTOR = Prior.around(1, 0.5)
+_SPREAD = Prior.around(0.1, 0.75)
+# Under the sparse prior, all measures together raise transmission by at most this factor.
+_MOST_HARM = 1.05
+
+
+def _applies(spell: Spell, region: str) -> bool:
+    return spell.region in (None, region, *place_and_group(region))
+
+
+@dataclass(frozen=True)
+class Measures(DatedEffect):
+    """Σ log factor[measure] × (1 while it is in force in the region, and otherwise 0).
+
+    Parameters
+    ----------
+    table
+        A file or a DataFrame with the columns `region`, `measure`, `from` and perhaps `until`,
+        the last day in force. A row with no region holds everywhere.
+    pooled
+        Let each region's log factors deviate from the shared ones, by `measure_sd`.
+    prior
+        "neutral" gives each `NAME_factor` a 95% range of 0.38 to 2.7. "sparse" is Flaxman et
+        al.'s: of K measures, each has the log factor log(1.05) / K − `NAME_cut`, with a
+        Gamma(1 / K, 1) cut. It expects measures to do no harm, and a few to do all the good.
+
+    Examples
+    --------
+    >>> table = pd.DataFrame({"measure": ["School closure"], "from": ["2020-03-16"]})
+    >>> list(be.effects.Measures(table).default_priors())
+    ['school_closure_factor']
+    """
+
+    kind = "measures"
+
+    table: Any
+    pooled: bool = False
+    prior: str = NEUTRAL
+
+    def __post_init__(self) -> None:
+        check_known("prior of the measures", [self.prior], (NEUTRAL, SPARSE))
+        self._set(table=read_measures(self.table))
+        if len(set(map(slug_of, self.first_dates))) < len(self.first_dates):
+            raise InputError(
+                f"Some of the measures {listing(self.first_dates)} differ only in case or "
+                "punctuation. Spell each in one way."
+            )
+
+    @cached_property
+    def first_dates(self) -> dict[str, Any]:
+        first: dict[str, Any] = {}
+        for spell in self.table:
+            first[spell.measure] = min(spell.first, first.get(spell.measure, spell.first))
+        return {name: pd.Timestamp(date) for name, date in first.items()}
+
+    def default_priors(self) -> dict[str, Setting]:
+        slugs = list(map(slug_of, self.first_dates))
+        priors: dict[str, Setting] = {f"{slug}_factor": _FACTOR for slug in slugs}
+        if self.prior == SPARSE:
+            priors = {f"{slug}_cut": Prior("Gamma", alpha=1 / len(slugs), beta=1) for slug in slugs}
+        return priors | ({"measure_sd": _SPREAD} if self.pooled and slugs else {})
+
+    def deviations(self) -> dict[str, Deviations]:
+        names = (f"{slug_of(name)}_deviation" for name in self.first_dates if self.pooled)
+        return dict.fromkeys(names, Deviations("measure_sd", ("region",)))
+
+    @cached_property
+    def _spells(self) -> dict[tuple[str, str | None], list[Spell]]:
+        """The rows of the table, by measure and region."""
+        spells: dict[tuple[str, str | None], list[Spell]] = {}
+        for spell in self.table:
+            spells.setdefault((spell.measure, spell.region), []).append(spell)
+        return spells
+
+    def in_force(self, name: str, frame: Frame) -> Array:
+        first_date = np.datetime64(frame.first_date, "D")
+        dates = first_date + np.arange(frame.days)
+        holds = np.zeros((len(frame.regions), frame.days), dtype=bool)
+        for row, region in zip(holds, frame.regions, strict=True):
+            for place in {None, region, *place_and_group(region)}:
+                for spell in self._spells.get((name, place), ()):
+                    last = np.datetime64(spell.last) if spell.last else dates[-1]
+                    row |= (dates >= np.datetime64(spell.first)) & (dates <= last)
+        return holds
+
+    def _shared(self, name: str, p: Values, log: Any) -> Tensor:
+        """The log factor that regions share, or their mean one."""
+        if self.prior == SPARSE:
+            return math.log(_MOST_HARM) / len(self.first_dates) - p[f"{slug_of(name)}_cut"]
+        return log(p[f"{slug_of(name)}_factor"])
+
+    def part(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        size = self._shared(name, p, xp.log)
+        if self.pooled:
+            size = size + p[f"{slug_of(name)}_deviation"]
+        return size * frame.kept(self, name, lambda: 1.0 * self.in_force(name, frame))
+
+    def factors(self, p: Values, frame: Frame) -> list[Factor]:
+        rows = []
+        for name in self.first_dates:
+            deviations = p[f"{slug_of(name)}_deviation"] if self.pooled else None
+            own = [spell for spell in self.table if spell.measure == name]
+            rows += [
+                row
+                for row in pooled_factors(name, self._shared(name, p, np.log), deviations, frame)
+                if row.region is None or any(_applies(spell, row.region) for spell in own)
+            ]
+        return rows
+
+    def shifted(self, name: str, days: int) -> Self:
+        table = [spell.later(days) if spell.measure == name else spell for spell in self.table]
+        return replace(self, table=table)
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        regions = list(map(str, counts["region"].values))
+        if self.table and not any(_applies(x, region) for x in self.table for region in regions):
+            named = dict.fromkeys(spell.region for spell in self.table)
+            raise InputError(
+                f"The measures are for {listing(named, 4)}, but the counts are of "
+                f"{listing(regions, 4)}. Spell the regions alike, or leave a measure's region "
+                "empty for it to hold everywhere."
+            )
+        effect: Self = unless_alone(self, counts)
+        return effect
+
+    def known_on(self, date: Any) -> Self:
+        today = f"{date:%Y-%m-%d}"
+        begun = (spell for spell in self.table if spell.first <= today)
+        table = [x._replace(last=None) if (x.last or today) > today else x for x in begun]
+        return replace(self, table=table)
+
+    def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
+        places = {part for region in regions for part in (None, region, *place_and_group(region))}
+        named = dict.fromkeys(spell.region for spell in self.table)
+        said = []
+        if unknown := [region for region in named if region not in places]:
+            said.append(
+                f"The measures of {listing(unknown)} are not used, as the counts have no such "
+                "region. Check the spelling."
+            )
+        lacking = [one for one in regions if named.keys().isdisjoint({one, *place_and_group(one)})]
+        if lacking and None not in named:
+            said.append(f"No measure is listed for {listing(lacking)}, so none acts there.")
+        return said
+
+    @property
+    def meanings(self) -> dict[str, str]:
+        meanings = {"measure_sd": "how far a measure's log factor differs between regions"}
+        for name in self.first_dates:
+            meanings[f"{slug_of(name)}_factor"] = f"the factor on transmission of {name}"
+            meanings[f"{slug_of(name)}_cut"] = f"the fall in log transmission from {name}"
+        return meanings
+
+    def assumptions(self, last_date: Any) -> list[str]:
+        where = "that varies about a shared one" if self.pooled else "that is the same everywhere"
+        said = [
+            f"Each measure multiplies transmission from its first day by a factor {where}. One "
+            "with no last day stays in force throughout the forecast."
+        ]
+        if self.prior == SPARSE:
+            said.append("The prior expects measures to do no harm, and a few to do all the good.")
+        return said

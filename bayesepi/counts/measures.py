@@ -1,0 +1,131 @@
+"""A table of measures: where and when each was in force."""
+
+import os
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import pandas as pd
+
+from bayesepi.counts.geography import read_text_table
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.questions import Question
+from bayesepi.counts.reading.dates import NO_DATE, iso, parse_dates
+from bayesepi.errors import InputError, about, listing
+
+# The names that each column may have, its own first.
+_COLUMNS = {
+    "region": ("region", "country", "state", "location", "area", "place"),
+    "measure": ("measure", "intervention", "npi", "policy"),
+    "from": ("from", "start", "start_date", "date_start", "from_date", "date"),
+    "until": ("until", "to", "end", "end_date", "date_end", "until_date"),
+}
+# Columns that would change what a row means, were they ignored.
+_OF_DEGREE = ("value", "level", "strength", "intensity", "stringency")
+_NONE = ("", "na", "n/a", "nan", "nat", "none", "null", "-")
+
+
+class Spell(NamedTuple):
+    """A measure in force from its `first` day to its `last`, as YYYY-MM-DD.
+
+    With no region it holds everywhere, and with no last day it goes on.
+    """
+
+    measure: str
+    region: str | None
+    first: str
+    last: str | None
+
+    def later(self, days: int) -> Self:
+        """The same spell so many days later."""
+
+        def moved(date: str) -> str:
+            return f"{pd.Timestamp(date) + pd.Timedelta(days=days):%Y-%m-%d}"
+
+        return self._replace(first=moved(self.first), last=self.last and moved(self.last))
+
+
+def read_measures(source: Any) -> tuple[Spell, ...]:
+    """The spells of a file, of a DataFrame, or of the rows that a saved model has."""
+    if isinstance(source, str | os.PathLike):
+        table = read_text_table(source)
+        with about(source):
+            return _spells(table)
+    if isinstance(source, pd.DataFrame):
+        text = source.astype(object).where(source.notna(), "").map(str)
+        with about("The table of measures"):
+            return _spells(text.set_axis(range(1, len(text) + 1)))
+    if isinstance(source, list | tuple) and all(
+        isinstance(row, list | tuple) and len(row) == len(Spell._fields) for row in source
+    ):
+        return tuple(Spell(*row) for row in source)
+    raise InputError(
+        f"The measures are {source!r}. Give a file or a DataFrame with the columns region, "
+        "measure, from and perhaps until."
+    )
+
+
+def _columns(table: pd.DataFrame) -> dict[str, list[str]]:
+    """The text of each of the four columns. One that is left out is empty."""
+    header = [str(name).strip().casefold().replace(" ", "_") for name in table.columns]
+    places = {
+        role: next((header.index(name) for name in names if name in header), None)
+        for role, names in _COLUMNS.items()
+    }
+    if places["measure"] is None or places["from"] is None or table.empty:
+        raise InputError(
+            "it needs the columns measure and from, perhaps region and until, and a row for each "
+            f"time that a measure was in force. Its columns are {listing(table.columns)}."
+        )
+    others = [name for at, name in enumerate(header) if name and at not in places.values()]
+    if degrees := [name for name in others if name in _OF_DEGREE]:
+        raise InputError(
+            f"it has a column {degrees[0]!r}, but a measure is either in force or not. Give each "
+            "degree its own name, or put the figure beside the counts and give --covariates."
+        )
+    if others and (absent := [role for role, at in places.items() if at is None]):
+        raise InputError(
+            f"it has no column {' or '.join(absent)}, and {listing(others)} might be meant for "
+            "that. Rename it, or add the missing column and leave it empty."
+        )
+    return {
+        role: [""] * len(table) if at is None else [text.strip() for text in table.iloc[:, at]]
+        for role, at in places.items()
+    }
+
+
+def _dates(texts: Sequence[str], rows: Sequence[Any]) -> list[str | None]:
+    """Dates as YYYY-MM-DD, with None for a cell that is empty."""
+    given = [at for at, text in enumerate(texts) if text.casefold() not in _NONE]
+    try:
+        parsed = parse_dates(
+            [texts[at] for at in given], "date", ReadOptions(), lambda at: f"row {rows[given[at]]}"
+        )
+    except Question:
+        raise InputError(
+            f"dates such as {texts[given[0]]!r} can be read in more than one way. Write them as "
+            "YYYY-MM-DD."
+        ) from None
+    dates: list[str | None] = [None] * len(texts)
+    for at, day in zip(given, parsed.days, strict=True):
+        if day == NO_DATE or parsed.months or parsed.weeks:
+            raise InputError(f"row {rows[at]}: {texts[at]!r} is not a day. Write it as YYYY-MM-DD.")
+        dates[at] = iso(day)
+    return dates
+
+
+def _spells(table: pd.DataFrame) -> tuple[Spell, ...]:
+    columns, rows = _columns(table), list(table.index)
+    # Both columns together settle whether the day or the month comes first.
+    dates = _dates([*columns["from"], *columns["until"]], rows * 2)
+    firsts, lasts, spells = dates[: len(rows)], dates[len(rows) :], []
+    for row, measure, region, first, last in zip(
+        rows, columns["measure"], columns["region"], firsts, lasts, strict=True
+    ):
+        if not (measure and first):
+            raise InputError(f"row {row} needs both a measure and the date that it is from.")
+        if last and last < first:
+            raise InputError(f"row {row}: {measure} ends on {last}, before it begins on {first}.")
+        spells.append(
+            Spell(measure, None if region in ("", "all regions") else region, first, last)
+        )
+    return tuple(dict.fromkeys(spells))

@@ -1,0 +1,104 @@
+"""The renewal model's default priors for one region, which are scaled to its figures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core import delays, persistence
+from bayesepi.core.reporting import Row
+from bayesepi.core.streams import priors as stream_priors
+from bayesepi.core.streams.survey import Survey
+from bayesepi.inference.sampling import LAPLACE
+from bayesepi.models.renewal.data import Layout
+from bayesepi.models.renewal.settings import INITIAL_COUNTED
+from bayesepi.probability.priors import Prior, Setting, median_of
+
+# The sd of the log of an ascertainment, about the value that suits the figures.
+_ASCERTAINMENT_LOG_SD = 1.5
+# That of a region's infection fatality about the figure that is given, as in Flaxman et al.
+_FATALITY_LOG_SD = 0.1
+# An outbreak is under way at so many counts. It starts so many days before their infections.
+_UNDER_WAY = 10
+_HEAD_START_DAYS = 14
+
+
+def _day_under_way(row: Row, days: int) -> int:
+    """The process's day by which a row has `_UNDER_WAY` counts, or 0 if it never has."""
+    counted = stream_priors.rough_daily(row, days) * (row.report_of_day(days, totals=False) >= 0)
+    return int(np.argmax(counted.cumsum() >= _UNDER_WAY))
+
+
+def first_day(layout: Layout, rows: Sequence[Row]) -> int:
+    """The process's day on which a region's outbreak starts.
+
+    It is 0 without effects, where the walk can account for weeks of zeros.
+    """
+    first = rows[0]
+    if not (layout.model.effects and first.stream.counts_events) or layout.model.imports:
+        return 0
+    delay = first.stream.delay
+    mean = delays.mean_of(delay) if isinstance(delay, tuple) else median_of(delay.mean)
+    return max(_day_under_way(first, layout.days) - round(mean) - _HEAD_START_DAYS, 0)
+
+
+def _infections_per_figure(
+    layout: Layout, rows: Sequence[Row], rough: Array, population: float
+) -> float:
+    """The factor from the first row's figures, `rough` by day, to the infections behind them.
+
+    A survey gives the true number. Otherwise the first row's own ascertainment does.
+    """
+    surveys = [row for row in rows if isinstance(row.stream, Survey)]
+    row = next((one for one in surveys if one.series.count.size), rows[0])
+    if row.stream.counts_events and row.stream.ascertainment == 1:
+        return 1.0
+    needed = stream_priors.matching_ascertainment(layout.observation, row, rough, population)
+    return needed / median_of(row.stream.ascertainment or 1.0)
+
+
+def _first_infections(first: Row, factor: float, started_late: bool) -> float:
+    """A guess at the infections a day when the process starts."""
+    if started_late:
+        # Ten counts so far mean about two a day, and two weeks earlier a tenth of that.
+        return factor * _UNDER_WAY / 50
+    series = first.series
+    early = series.start < series.start[:1].sum() + 7
+    early_days = max(series.periods[early].sum() * series.period, 1)
+    in_first_week = stream_priors.daily_figures(first) * (series.end - series.start + 1)
+    return float((factor * in_first_week[early].sum() + 1) / early_days)
+
+
+def of_region(
+    layout: Layout, rows: Sequence[Row], population: float, start: int
+) -> dict[str, Setting]:
+    """The priors of the process, of the effects, of the streams and of the noise."""
+    model, observation, first = layout.model, layout.observation, rows[0]
+    rough = stream_priors.rough_daily(first, layout.days)
+    factor = _infections_per_figure(layout, rows, rough, population)
+    priors = model.default_priors(_first_infections(first, factor, start > 0))
+    priors |= stream_priors.default_priors(
+        observation,
+        {row.signal: row for row in rows},
+        lambda signal: factor * rough,
+        population,
+        _ASCERTAINMENT_LOG_SD,
+    )
+    share = observation.ascertainment(first.signal)
+    if (fatality := model.fatality_of(first.signal, first.series.region)) and share in priors:
+        centre = float(np.log(fatality / (1 - fatality)))
+        priors[share] = Prior("LogitNormal", mu=centre, sigma=_FATALITY_LOG_SD)
+    if model.depletion and share in priors and "initial_infections" not in model.priors:
+        # Counts fix the product of the first infections and their share, which is then one number.
+        del priors["initial_infections"]
+        counted = model.default_priors(_first_infections(first, 1.0, start > 0))
+        priors[INITIAL_COUNTED] = counted["initial_infections"]
+    reporting: dict[str, Prior] = {}
+    for row in rows:
+        reporting |= model.reporting_priors(row.series.count.max(initial=0), row.suffix, row.stream)
+    priors |= dict(sorted(reporting.items(), key=lambda item: "weekday" not in item[0]))
+    if model.engine == LAPLACE:
+        # A mode puts it far too low, since the walks then take up the errors.
+        persisting = (f"persistence{row.suffix}" for row in rows if row.stream.persistence)
+        priors |= dict.fromkeys(persisting, persistence.TYPICAL)
+    return priors

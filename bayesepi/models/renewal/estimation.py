@@ -1,0 +1,94 @@
+"""The renewal model's mode and its Laplace approximation, and its draws as a Dataset."""
+
+import math
+import threading
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.core.latent import LatentJoint
+from bayesepi.inference.block_laplace import BlockLaplace
+from bayesepi.inference.laplace import Laplace
+from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
+from bayesepi.models.renewal.joint import RenewalJoint
+from bayesepi.probability.algebra import NUMPY
+from bayesepi.probability.parameters import Parameters, Values
+from bayesepi.seeds import stream
+
+
+class Mode(NamedTuple):
+    """The parameters as one draw, the infections over (region, date), and whether it settled."""
+
+    parameters: Values
+    infections: Array
+    settled: bool
+
+
+def stacked(
+    joints: Sequence[RenewalJoint], unknowns: Sequence[Mapping[str, Array]], seed: int | None = None
+) -> xr.Dataset:
+    """The regions' draws as one Dataset, which is far quicker than joining one for each."""
+    each = []
+    for joint, p in zip(joints, unknowns, strict=True):
+        drawn = {name: p[name] for name in joint.parameters.blocks}
+        each.append(joint.quantities(drawn) | joint.implied(drawn, seed))
+    regions = np.array([region for joint in joints for region in joint.regions], dtype=object)
+    merged = each[0]
+    if len(each) > 1:
+        merged = {
+            name: (dims, np.concatenate([one[name][1] for one in each], axis=2))
+            for name, (dims, _) in merged.items()
+        }
+    return Parameters(**joints[0].parameters.coords | {"region": regions}).labelled(merged)
+
+
+def _approximation(joint: RenewalJoint) -> tuple[LatentJoint, Laplace | BlockLaplace]:
+    """A region alone has few enough unknowns for all the scales' particles to be solved at once."""
+    model = LatentJoint(joint, joint.scales)
+    if joint.model.regions_joined:
+        return model, BlockLaplace(model, model.places(joint.effects.multimodal))
+    return model, Laplace(model)
+
+
+def _mode(joint: RenewalJoint, model: LatentJoint, found: Laplace | BlockLaplace) -> Mode:
+    p = model.values(found.vector[None, None], found.scores[None, None])
+    daily = joint.fitted_infections(joint.shaped(p), NUMPY)
+    return Mode(p, daily[0, 0][:, joint.layout.day_of_date], found.settled)
+
+
+def _point(joints: Sequence[RenewalJoint], modes: Sequence[Mode]) -> xr.Dataset:
+    settled = [mode.settled for mode in modes for _ in mode.infections]
+    return (
+        stacked(joints, [mode.parameters for mode in modes])
+        .isel(chain=0, draw=0, drop=True)
+        .assign(
+            infections=(("region", "date"), np.concatenate([mode.infections for mode in modes])),
+            stable=("region", settled),
+            note=("region", np.where(settled, "", "the search for the mode did not settle")),
+        )
+    )
+
+
+def point_estimate(joints: Sequence[RenewalJoint]) -> xr.Dataset:
+    """Each region's mode, at the centre of its scales' posterior."""
+    return _point(joints, [_mode(joint, *_approximation(joint)) for joint in joints])
+
+
+def approximate(
+    joints: Sequence[RenewalJoint], seed: int, sampling: Sampling, stop: threading.Event
+) -> Solved:
+    """Draws from the Laplace approximation of each joint."""
+    shape, drawn, modes, judged = (sampling.chains, sampling.draws), [], [], []
+    for joint in joints:
+        model, found = _approximation(joint)
+        *parts, diagnoses = found.draws(math.prod(shape), stream(seed, LAPLACE, *joint.regions))
+        for diagnosis in diagnoses if isinstance(diagnoses, list) else [diagnoses]:
+            judged.append(diagnosis | {"settled": int(found.settled)})
+        drawn.append(model.values(*(part.reshape(*shape, part.shape[-1]) for part in parts)))
+        modes.append(_mode(joint, model, found))
+    convergence = {name: ("region", [one[name] for one in judged]) for name in judged[0]}
+    solved = Solved.independent(stacked(joints, drawn, seed), **convergence)
+    return solved._replace(point=_point(joints, modes))

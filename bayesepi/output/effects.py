@@ -1,0 +1,178 @@
+"""What a report says of effects: the headline's sentences, a forest plot, and a table."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from markupsafe import Markup
+from matplotlib import ticker
+from matplotlib.figure import Figure as Drawing
+
+from bayesepi.arrays import Array
+from bayesepi.core.effects.effect import Factor
+from bayesepi.core.phrases import LEVELS, Figure, chance
+from bayesepi.core.quantities import quantiles
+from bayesepi.core.sections import Grid, Passage, Section, Text
+from bayesepi.errors import InputError
+from bayesepi.output import style
+from bayesepi.results.fit import Fit
+
+_MOST_SAID = 8
+# An effect with more regions than this shows their medians as ticks, and not a row for each.
+_MOST_DRAWN = 16
+_MOST_LISTED = 200
+_CAUSAL = (
+    "These are associations. To read one as a cause, you must assume that nothing else changed "
+    "transmission at about the same time and place, such as people's own caution, the weather or a "
+    "variant; that testing and reporting did not change; that a measure was not taken because of a "
+    "rise that would have ended anyway; that it acted in full from its first day, and only where "
+    "it was in force; and that the generation interval and the reporting delay are right."
+)
+_PLACEBOS = (
+    "Each measure was also fitted 14 days earlier and 14 days later. A warning says if such a "
+    "placebo date fits as well. Passing that test does not rule out another cause on the same date."
+)
+_COUNTERFACTUAL = (
+    "What a measure averted supposes that nothing else would have changed without it. People would "
+    "probably have taken more care as counts rose, so read it as the upper end."
+)
+
+
+def _label(factor: Factor) -> str:
+    return factor.name if factor.per is None else f"a rise of {factor.per:,.10g} in {factor.name}"
+
+
+def _levels(factor: Factor) -> Array:
+    """The median and the 95% interval of the factor as it is shown."""
+    return np.asarray(np.exp(quantiles(factor.log_draws * (factor.per or 1), LEVELS)))
+
+
+def _figure(factor: Factor) -> Figure:
+    levels = _levels(factor)
+    decimals = 3 if np.ptp(levels) < 0.05 or levels.min() < 0.1 else 2
+    return Figure(*(f"{level:.{decimals}f}" for level in levels))
+
+
+def _by_name(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
+    by_name: dict[str, list[Factor]] = {}
+    for factor in factors:
+        by_name.setdefault(factor.name, []).append(factor)
+    return by_name
+
+
+def sentences(fit: Fit) -> list[str]:
+    """Each effect's shared factor, or the range of its regions', and what effects add."""
+    said = []
+    for first, *others in _by_name(fit.factors).values():
+        if first.region is None or not others:
+            figure, mean = _figure(first), " on average" * bool(others)
+            said.append(f"{_label(first)}, {figure.median}{mean} ({figure.interval})")
+        else:
+            ordered = sorted([first, *others], key=lambda factor: np.median(factor.log_draws))
+            low, high = (
+                f"{_figure(one).median} in {one.region}" for one in ordered[:: len(others)]
+            )
+            said.append(f"{_label(first)}, from {low} to {high}")
+    if len(said) > _MOST_SAID:
+        said[_MOST_SAID - 1 : -1] = [f"{len(said) - _MOST_SAID} more in effects.csv"]
+    factors = f"Transmission is multiplied by: {'; '.join(said)}." if said else ""
+    text = " ".join(filter(None, [factors, *fit.model.effect_remarks(fit)]))
+    return [text] if text else []
+
+
+def effects(fit: Fit) -> Drawing:
+    """A forest plot: each effect's factor on transmission, with its 50% and 95% intervals.
+
+    Parameters
+    ----------
+    fit
+        A fit with measures, covariates or other effects.
+
+    Examples
+    --------
+    >>> model = be.models.Renewal(transmission="2020-02-01", engine="laplace")
+    >>> type(be.plot.effects(be.fit(counts, model, seed=1))).__name__
+    'Figure'
+    """
+    if not fit.factors:
+        raise InputError("This fit has no effects to plot. Give measures or covariates.")
+    rows: list[tuple[Factor | None, str, list[Factor]]] = []
+    for own in _by_name(fit.factors).values():
+        regional = [factor for factor in own if factor.region is not None]
+        shared = own[0] if own[0].region is None else None
+        is_crowded = len(regional) > _MOST_DRAWN
+        rows.append((shared, style.shortened(_label(own[0]), 44), regional * is_crowded))
+        rows += [(one, style.shortened(str(one.region)), []) for one in regional if not is_crowded]
+    with style.styled():
+        drawing = Drawing(figsize=(7, 0.9 + 0.21 * len(rows)), layout="constrained")
+        axes = drawing.subplots()
+        for place, (factor, _, ticks) in enumerate(rows):
+            medians = [_levels(one)[0] for one in ticks]
+            axes.plot(medians, [place] * len(medians), "|", color=style.LATER, alpha=0.5)
+            if factor is not None:
+                _draw_row(axes, place, factor)
+        axes.set_yticks(range(len(rows)), [label for _, label, _ in rows])
+        for text, (factor, _, _) in zip(axes.get_yticklabels(), rows, strict=True):
+            text.set_fontweight("normal" if factor and factor.region else "bold")
+        _factor_axis(axes)
+        axes.set_ylim(len(rows) - 0.4, -0.6)
+    return drawing
+
+
+def _draw_row(axes: Any, place: int, factor: Factor) -> None:
+    median, *ends = _levels(factor)
+    quartiles = np.exp(quantiles(factor.log_draws * (factor.per or 1), [0.25, 0.75]))
+    colour = style.FORECAST if factor.region is None else style.LATER
+    for span, width in ((ends, 1), (quartiles, 3)):
+        axes.plot(span, [place, place], color=colour, linewidth=width, solid_capstyle="butt")
+    axes.plot(median, place, "o", color=colour, markersize=5)
+
+
+def _factor_axis(axes: Any) -> None:
+    """A log scale with plain numbers, and a line where nothing changes."""
+    axes.axvline(1, color=style.REPORTED, linewidth=0.8)
+    axes.set_xscale("log")
+    low, high = axes.get_xlim()
+    is_wide = high / low > 6
+    axes.xaxis.set_major_locator(
+        ticker.LogLocator(subs=(1, 2, 5)) if is_wide else ticker.MaxNLocator(7)
+    )
+    axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axes.xaxis.set_minor_locator(ticker.NullLocator())
+    axes.grid(False, axis="y")
+    axes.grid(True, axis="x")
+    axes.set_xlabel("Factor on transmission (below 1 is a cut)")
+
+
+def forest(fit: Fit) -> Markup | None:
+    """The plot for a page, if the fit has effects."""
+    return style.svg(effects(fit)) if fit.factors else None
+
+
+def section(fit: Fit, undoes: bool) -> list[Section]:
+    """The table of factors, and what must be assumed to read them as causes."""
+    if not fit.factors:
+        return []
+    shown = fit.factors
+    if len(shown) > _MOST_LISTED:
+        shown = [factor for factor in shown if factor.region is None]
+    several = any(factor.region for factor in shown)
+    rows: list[Sequence[Text]] = [
+        (
+            _label(factor),
+            *[factor.region or "All regions"] * several,
+            _figure(factor),
+            chance(float(np.mean(factor.log_draws < 0))),
+        )
+        for factor in shown
+    ]
+    header = ("Effect", *["Region"] * several, "Factor", "Chance that it cuts transmission")
+    passages: list[Passage] = [
+        "A factor of 0.7 cuts transmission by 30%, with all else as it was. effects.csv has every "
+        "region's, and gives a covariate's for a rise of one unit.",
+        _CAUSAL,
+        *[_PLACEBOS] * bool(fit.model.first_dates),
+        *[_COUNTERFACTUAL] * undoes,
+        *[Grid(header, rows, prose=(1,) * several)] * bool(rows),
+    ]
+    return [Section("effects", "Effects on transmission", passages)]
