@@ -192,7 +192,7 @@ def fit(
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
         The draws kept and the tuning steps of each chain, and the number of chains. By default a
-        chain keeps 1000 draws, 500 for each member of an ensemble, or 250 where a renewal model
+        chain keeps 1000 draws, 500 for each member of an ensemble, or 125 where a renewal model
         joins over 60 regions. In ABC a chain is an independent
         run, a draw is a particle, and nothing is tuned. A curve of one region first
         tries a third of `tune`, and takes it all if that does not converge.

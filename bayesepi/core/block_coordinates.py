@@ -66,8 +66,8 @@ class BlockWhitened(Reparameterisation):
         self.centre, self.slope = self.parameters.linearised(mode)
         self.root_of_scales = np.linalg.cholesky(found.spread).T
         self.vector, (log_sd, noise) = found.vector, model.given(found.scores)
-        by_block, self.pull = found.information(noise)
-        information = model.partition.dense(by_block)
+        blocked, self.pull = found.information(noise)
+        information = blocked.dense(model.partition)
         long_tailed = [
             name
             for name, block in blocks.items()

@@ -52,6 +52,15 @@ class Joint(ABC, Generic[Settings]):
         """The process: how many events happen, over (row, day)."""
         raise TypeError(f"The {self.model.title} can be run, but has no density.")
 
+    @property
+    def offsets(self) -> tuple[str, Array]:
+        """Any parameter whose entries are added to reports' log means; and each report's, or −1."""
+        return "", np.zeros(0, int)
+
+    def weekday_contrasts(self, p: Values, suffix: str) -> Tensor:
+        """Those of one signal's weekday effect."""
+        return p[f"weekday{suffix}_contrasts"]
+
     def levels(self, p: Values, xp: Algebra) -> Tensor:
         """Where running totals are fitted: each row's total before its first window."""
         raise NotImplementedError
@@ -63,9 +72,12 @@ class Joint(ABC, Generic[Settings]):
     def derived(self, p: Values, xp: Algebra) -> Labelled:
         """Quantities that follow from the parameters, and are kept beside them."""
         return {
-            f"weekday_factor{suffix}": ((*block.dims[:-1], "weekday"), weekday_factors(p[name], xp))
+            f"weekday_factor{suffix}": (
+                (*block.dims[:-1], "weekday"),
+                weekday_factors(self.weekday_contrasts(p, suffix), xp),
+            )
             for suffix in self.stream_of_suffix
-            if (block := self.parameters.blocks.get(name := f"weekday{suffix}_contrasts"))
+            if (block := self.parameters.blocks.get(f"weekday{suffix}_contrasts"))
         }
 
     @cached_property
@@ -128,7 +140,7 @@ class Joint(ABC, Generic[Settings]):
         factors = None
         if self._with_weekdays:
             each = [
-                weekday_factors(p[f"weekday{suffix}_contrasts"], xp)
+                weekday_factors(self.weekday_contrasts(p, suffix), xp)
                 if suffix in self._with_weekdays
                 else np.ones(7)
                 for suffix in self.stream_of_suffix

@@ -44,7 +44,22 @@ class LatentJoint:
         ]
         if not (own and self.joint.regions_independent):
             return Partition(np.zeros((1, 0), int), np.arange(self.latent.size))
-        return Partition(np.hstack(own), np.setdiff1d(np.arange(self.latent.size), np.hstack(own)))
+        shared = np.setdiff1d(np.arange(self.latent.size), np.hstack(own))
+        is_offset = np.isin(shared, self._offset_places)
+        return Partition(np.hstack(own), np.r_[shared[~is_offset], self._offset_places])
+
+    @property
+    def _offset_places(self) -> Array:
+        name = self.joint.offsets[0]
+        block = self.parameters.blocks.get(name)
+        return np.zeros(0, int) if block is None else np.asarray(self.order[block.places])
+
+    @property
+    def offsets(self) -> tuple[int, Array]:
+        """How many of the last shared unknowns are the joint's offsets, and each report's."""
+        if not (count := self._offset_places.size):
+            return 0, np.full(self.joint.reporting.figures.size, -1)
+        return count, self.joint.offsets[1]
 
     @cached_property
     def block_of_report(self) -> Array:

@@ -46,9 +46,10 @@ def share_inside(fan: xr.DataArray, seen: xr.DataArray, low: float) -> float:
 def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | None:
     """Refits on so many dates, a horizon apart. By default only a model that is quick gets any."""
     if cutoffs is None:
-        cutoffs = _USUAL * all(
-            single.model.engine_name in (LAPLACE, AMORTISED) for single in fit.singles
-        )
+        is_quick = all(one.model.engine_name in (LAPLACE, AMORTISED) for one in fit.singles)
+        # Regions that are fitted as one cannot be refitted a few at a time.
+        is_large = fit.model.regions_joined and len(fit.regions) > _MOST_REGIONS
+        cutoffs = _USUAL * (is_quick and not is_large)
     whole_number("--track-record", cutoffs, 0, _MOST)
     counts, dates = without_lateness(fit.counts.sel(region=fit.regions)), fit.counts.indexes["date"]
     if not fit.model.regions_joined:

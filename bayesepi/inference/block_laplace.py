@@ -2,6 +2,7 @@
 
 Each report depends on its own block's unknowns and on the shared ones, so the precision is an
 `Arrow`. One nudge finds a derivative in every block at once, and the cost is linear in the blocks.
+A shared unknown that is simply added to some reports' log means, an offset, needs no nudge at all.
 """
 
 from collections.abc import Mapping, Sequence
@@ -12,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from bayesepi.arrays import Array
-from bayesepi.inference.blocks import Arrow, Partition
+from bayesepi.inference.blocks import Arrow, Blocks, Partition
 from bayesepi.inference.importance import adapted, diagnosis
 
 _FINITE_DIFFERENCE_STEP = 1e-5
@@ -30,7 +31,7 @@ _FURTHEST_SCORE = 7.0
 # The values of the scales that draws are spread over, and the candidates for each block's draw.
 _PARTICLES_DRAWN = 40
 _CANDIDATES = 3
-_VALUES_AT_ONCE = 2**21
+_VALUES_AT_ONCE = 2**19
 
 
 class BlockedGaussian(Protocol):
@@ -45,6 +46,13 @@ class BlockedGaussian(Protocol):
     @property
     def block_of_report(self) -> Array:
         """Each report's row of `partition.own`."""
+
+    @property
+    def offsets(self) -> tuple[int, Array]:
+        """How many of the last shared entries are offsets; and which each report has, or −1.
+
+        No two reports of a block have the same one.
+        """
 
     def log_means(self, vectors: Array) -> Array:
         """The log of each report's mean."""
@@ -80,7 +88,11 @@ class BlockMode:
         self._places = np.empty(order.size, int)
         self._places[order] = np.arange(order.size) - np.repeat(counts.cumsum() - counts, counts)
         self._shape = (blocks, int(counts.max(initial=0)))
-        self._known: tuple[Mapping[str, Array], Array, Array] | None = None
+        self._known: tuple[Mapping[str, Array], Blocks, Array] | None = None
+        self._offset_count, self._offset_of_report = model.offsets
+        self._nudged_shared = self.partition.shared[
+            : self.partition.shared.size - self._offset_count
+        ]
         self.settled = False
 
     def _padded(self, by_report: Array) -> Array:
@@ -94,7 +106,7 @@ class BlockMode:
         return np.concatenate([self.model.log_means(chunk) for chunk in chunks])
 
     def _linearise(self) -> None:
-        nudged = [*self.partition.own.T, *self.partition.shared]
+        nudged = [*self.partition.own.T, *self._nudged_shared]
         vectors = np.tile(self.vector, (1 + len(nudged), 1))
         for vector, places in zip(vectors[1:], nudged, strict=True):
             vector[places] += _FINITE_DIFFERENCE_STEP
@@ -106,20 +118,40 @@ class BlockMode:
 
     def moves(self, steps: Array) -> Array:
         """The linear change in each report's log mean, for steps over (draw, entry)."""
-        by_block = self.partition.by_block(steps).swapaxes(0, 1) @ self._slopes
-        return np.asarray(by_block[self.model.block_of_report, :, self._places].T)
+        own, shared = self.partition.own, self._nudged_shared
+        places = np.hstack([own, np.broadcast_to(shared, (len(own), shared.size))])
+        by_block = steps[:, places].swapaxes(0, 1) @ self._slopes
+        # The zero is for the reports that have no offset.
+        offsets = np.pad(steps[:, self.partition.shared[shared.size :]], ((0, 0), (0, 1)))
+        moves = by_block[self.model.block_of_report, :, self._places].T
+        return np.asarray(moves + offsets[:, self._offset_of_report])
 
-    def information(self, noise: Mapping[str, Array]) -> tuple[Array, Array]:
-        """The reports' curvature by block, and their slope. Most scales leave both as they were."""
+    def information(self, noise: Mapping[str, Array]) -> tuple[Blocks, Array]:
+        """The reports' curvature and slope. Most of the scales leave both as they were."""
         if not (
             self._known and all(np.array_equal(v, self._known[0][k]) for k, v in noise.items())
         ):
             terms = self.model.newton_terms(np.exp(self.log_means), noise)
-            slope, curvature = (self._padded(np.nan_to_num(term)) for term in terms)
-            information = (self._slopes * curvature[:, None]) @ self._slopes.swapaxes(1, 2)
-            by_block = (self._slopes @ slope[..., None])[..., 0]
-            self._known = noise, information, self.partition.summed(by_block)
+            self._known = noise, *self._summed(*map(np.nan_to_num, terms))
         return self._known[1:]
+
+    def _summed(self, slope: Array, curvature: Array) -> tuple[Blocks, Array]:
+        """The reports' terms, carried from their log means to the latent entries."""
+        count, blocks = self.partition.own.shape[1], self.model.block_of_report
+        weighted = self._slopes * self._padded(curvature)[:, None]
+        nudged = weighted @ self._slopes.swapaxes(1, 2)
+        has = np.flatnonzero(self._offset_of_report >= 0)
+        offset, size = self._offset_of_report[has], self._offset_count
+        with_offsets = np.zeros((*weighted.shape[:2], size))
+        with_offsets[blocks[has], :, offset] = weighted[blocks[has], :, self._places[has]]
+        rows = np.concatenate([nudged[..., count:], with_offsets], axis=-1)
+        upper = rows[:, count:].sum(axis=0)
+        of_offsets = np.diag(np.bincount(offset, curvature[has], size))
+        shared = np.vstack([upper, np.hstack([upper[:, len(upper) :].T, of_offsets])])
+        pull = (self._slopes @ self._padded(slope)[..., None])[..., 0]
+        shared_pull = np.r_[pull[:, count:].sum(axis=0), np.bincount(offset, slope[has], size)]
+        information = Blocks(nudged[:, :count, :count], rows[:, :count], shared)
+        return information, self.partition.vectors(pull[:, :count], shared_pull)
 
     def conditional(self, log_sd: Array, noise: Any) -> Conditional:
         """One Newton step from `vector`."""

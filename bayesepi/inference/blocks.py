@@ -7,10 +7,10 @@
 Everything here costs in proportion to the number of blocks.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from scipy import linalg
 
 from bayesepi.arrays import Array
 
@@ -26,47 +26,43 @@ class Partition(NamedTuple):
         """The length of the vector."""
         return int(self.own.size + self.shared.size)
 
-    def by_block(self, vectors: Array) -> Array:
-        """Over (…, block, entry): each block's own entries, and then the shared ones."""
-        shared = np.broadcast_to(self.shared, (len(self.own), self.shared.size))
-        return vectors[..., np.hstack([self.own, shared])]
-
     def vectors(self, own: Array, shared: Array) -> Array:
         """The vectors with these entries, over (…, block, entry) and (…, entry)."""
         found = np.empty((*shared.shape[:-1], self.size))
         found[..., self.own], found[..., self.shared] = own, shared
         return found
 
-    def dense(self, by_block: Array) -> Array:
-        """The sum of matrices over (block, entry, entry), as one over the whole vector."""
-        total = np.zeros((self.size, self.size))
-        for places, matrix in zip(self.by_block(np.arange(self.size)), by_block, strict=True):
-            total[np.ix_(places, places)] += matrix
-        return total
 
-    def summed(self, by_block: Array) -> Array:
-        """The transpose of `by_block`, for one vector."""
-        count = self.own.shape[1]
-        return self.vectors(by_block[:, :count], by_block[:, count:].sum(axis=0))
+class Blocks(NamedTuple):
+    """An arrow's A over (block, own, own), B over (block, own, shared), and C."""
+
+    own: Array
+    cross: Array
+    shared: Array
+
+    def dense(self, partition: Partition) -> Array:
+        """The whole matrix."""
+        own, shared = partition
+        matrix = np.zeros((partition.size, partition.size))
+        matrix[own[..., None], own[:, None]] = self.own
+        matrix[own[..., None], shared] = matrix.T[own[..., None], shared] = self.cross
+        matrix[np.ix_(shared, shared)] = self.shared
+        return matrix
 
 
 class Arrow:
-    """The precision Σ `information`[block] + diag(`diagonal`), factorised.
+    """The precision `information` + diag(`diagonal`), factorised."""
 
-    `information` is over (block, entry, entry), in the order of `Partition.by_block`.
-    """
-
-    def __init__(self, partition: Partition, information: Array, diagonal: Array) -> None:
-        self.partition, count = partition, partition.own.shape[1]
-        own = information[:, :count, :count] + diagonal[partition.own][..., None] * np.eye(count)
-        cross = information[:, :count, count:]
-        self._own, self._own_cholesky = own, np.linalg.cholesky(own)
-        # A block's mean moves by −coupling times any move in the shared entries.
-        self.coupling = np.linalg.solve(own, cross)
-        explained = np.tensordot(cross, self.coupling, axes=([0, 1], [0, 1]))
-        shared = information[:, count:, count:].sum(axis=0) - explained
-        self._shared = shared + np.diag(diagonal[partition.shared])
-        self._shared_cholesky = np.linalg.cholesky(self._shared)
+    def __init__(self, partition: Partition, information: Blocks, diagonal: Array) -> None:
+        self.partition, identity = partition, np.eye(partition.own.shape[1])
+        own = information.own + diagonal[partition.own][..., None] * identity
+        self._own_cholesky = np.linalg.cholesky(own)
+        self._own_inverse = np.linalg.inv(self._own_cholesky)
+        # L⁻¹ B, with the blocks' rows end to end.
+        whitened = self._own_inverse @ information.cross
+        self._whitened = whitened.reshape(partition.own.size, partition.shared.size)
+        shared = information.shared - self._whitened.T @ self._whitened
+        self._shared_cholesky = np.linalg.cholesky(shared + np.diag(diagonal[partition.shared]))
 
     @property
     def log_determinant(self) -> float:
@@ -76,20 +72,18 @@ class Arrow:
 
     def solve(self, vector: Array) -> Array:
         """The precision's inverse times a vector."""
-        own, shared = vector[self.partition.own], vector[self.partition.shared]
-        shared = np.linalg.solve(self._shared, shared - np.tensordot(own, self.coupling))
-        own = np.linalg.solve(self._own, own[..., None])[..., 0] - self.coupling @ shared
-        return self.partition.vectors(own, shared)
-
-    @cached_property
-    def roots(self) -> tuple[Array, Array]:
-        """Square roots of the blocks' conditional covariances, and of the shared entries' own."""
-        own, shared = map(np.linalg.inv, (self._own_cholesky, self._shared_cholesky))
-        return own.swapaxes(1, 2), shared.T
+        own = (self._own_inverse @ vector[self.partition.own][..., None])[..., 0]
+        shared = vector[self.partition.shared] - own.ravel() @ self._whitened
+        shared = linalg.solve_triangular(
+            self._shared_cholesky, shared, lower=True, check_finite=False
+        )
+        return self.deviations(self.partition.vectors(own, shared)[None])[0]
 
     def deviations(self, normals: Array) -> Array:
-        """Draws about zero over (draw, entry), from standard Normal ones."""
-        own_root, shared_root = self.roots
-        shared = normals[:, self.partition.shared] @ shared_root.T
-        own = own_root @ normals.T[self.partition.own] - self.coupling @ shared.T
-        return self.partition.vectors(np.moveaxis(own, -1, 0), shared)
+        """Draws about zero over (draw, entry), from standard Normal ones: L⁻ᵀ times each."""
+        own, shared = (normals.T[places] for places in self.partition)
+        shared = linalg.solve_triangular(self._shared_cholesky.T, shared, check_finite=False)
+        own = self._own_inverse.swapaxes(1, 2) @ (
+            own - (self._whitened @ shared).reshape(own.shape)
+        )
+        return self.partition.vectors(np.moveaxis(own, -1, 0), shared.T)

@@ -12,7 +12,8 @@ LOG_CEILING = 27.0
 # ones by the force of infection, by log R, and by the susceptible people.
 INFECTED, BY_FORCE, BY_LOG_R, BY_SUSCEPTIBLE = 0, 1, 2, 3
 
-compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
+# Sums may be reordered, so that they are vectorised.
+compiled = numba.njit(cache=True, error_model="numpy", nogil=True, fastmath={"reassoc"})
 
 
 @compiled  # type: ignore[untyped-decorator]
@@ -27,10 +28,11 @@ def forward(values: Array, constants: Array) -> tuple[Array, Array]:
         infected[:reach] = np.exp(min(own[0], LOG_CEILING)) + imported[0]
         susceptible, oldest_first = own[1], own[3 : 2 + reach][::-1].copy()
         for day in range(days):
-            # Yesterday's infections come last, so that most of the sum need not wait for them.
+            # Yesterday's infections come apart, so that most of the sum need not wait for them.
             force, before = 0.0, infected[day + 1 :]
-            for at in range(reach - 1):
+            for at in range(reach - 2):
                 force += oldest_first[at] * before[at]
+            force += oldest_first[-1] * before[reach - 2]
             rate, share = np.exp(min(own[2 + reach + day], LOG_CEILING)), 0.0
             new = rate * force
             if population > 0:

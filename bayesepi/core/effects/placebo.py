@@ -26,20 +26,30 @@ _NEWTON_STEPS = 25
 
 
 class _AtHeldScales(LatentJoint):
-    """Every latent unknown is a score, given the scales, which are `held` at these scores."""
+    """Every latent unknown is a score times its `unit`, given scales that are held at their scores.
+
+    An offset's unit is its sd, since it must be added to the log means as it is.
+    """
 
     def __init__(self, joint: Joint[Any], scores: Array) -> None:
         super().__init__(joint, filter(_HELD.fullmatch, joint.parameters.blocks))
-        self.held, self.start = scores[self.scales], scores[self.latent]
+        self.held, self.unit = scores[self.scales], np.ones(self.latent.size)
+        p = self.parameters.fixed | self.parameters.at_scores(scores)
+        if block := self.parameters.blocks.get(joint.offsets[0]):
+            self.unit[self.order[block.places]] = block.numbers(p, NUMPY)["sigma"]
+        self.start, self.noise = scores[self.latent] * self.unit, joint.noise(p, NUMPY)
 
-    def values(self, vectors: Array | None, scores: Array | None) -> dict[str, Array]:
-        vectors = self.start if vectors is None else vectors
+    def scores(self, vectors: Array) -> Array:
+        """Those of every unknown, over (…, entry)."""
         held = np.broadcast_to(self.held, (*vectors.shape[:-1], self.held.size))
-        every = np.concatenate([vectors, held], axis=-1)[..., self.order]
-        return self.parameters.fixed | self.parameters.at_scores(every)
+        return np.concatenate([vectors / self.unit, held], axis=-1)[..., self.order]
+
+    def log_means(self, vectors: Array) -> Array:
+        p = self.parameters.fixed | self.parameters.at_scores(self.scores(vectors))
+        return np.asarray(np.log(self.joint.means(p, NUMPY)))
 
     def given(self, scores: Array) -> tuple[Array, Values]:
-        return np.zeros(self.latent.size), self.joint.noise(self.values(None, None), NUMPY)
+        return np.log(self.unit), self.noise
 
 
 def _median_scores(fit: Fitted, joint: Joint[Any]) -> Array:
@@ -61,7 +71,7 @@ def _height(joint: Joint[Any], scores: Array) -> tuple[float, Array]:
     mode = BlockMode(model, model.start)
     with np.errstate(all="ignore"):
         height = mode.descend(np.zeros(0), _NEWTON_STEPS)
-    return height, np.r_[mode.vector, model.held][model.order]
+    return height, model.scores(mode.vector)
 
 
 def gains(fit: Fitted, model: Any, names: list[str]) -> list[dict[tuple[str, int], float]]:

@@ -161,10 +161,14 @@ class Observation:
         found: dict[str, Tensor] = {}
 
         def daily(signal: str) -> Tensor:
-            if signal not in found:
-                other = followed(signal, self.streams[signal], self.streams)
-                source = daily(other) if other else latent(signal)
-                found[signal] = self.of_source(signal, source, p, days, xp)
+            # A loop, since a closure that called itself would keep its arrays until a collection.
+            chain = [signal]
+            while other := followed(chain[-1], self.streams[chain[-1]], self.streams):
+                chain.append(other)
+            for name, source in zip(chain[::-1], [None, *chain[:0:-1]], strict=True):
+                if name not in found:
+                    values = found[source] if source else latent(name)
+                    found[name] = self.of_source(name, values, p, days, xp)
             return found[signal]
 
         return daily

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
@@ -10,13 +11,14 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, severity
 from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.joint import Joint
+from bayesepi.core.reporting import Row
 from bayesepi.core.streams.observation import POPULATION
 from bayesepi.core.validation import fittable_series
 from bayesepi.counts.imports import imports_on
 from bayesepi.errors import InputError
 from bayesepi.models.renewal import default_priors, generation, process
 from bayesepi.models.renewal.data import Layout, RegionData, fittable_regions
-from bayesepi.models.renewal.settings import INITIAL_COUNTED, SUSCEPTIBLE, RenewalSettings
+from bayesepi.models.renewal.settings import INITIAL_COUNTED, SHOCKS, SUSCEPTIBLE, RenewalSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior
@@ -25,6 +27,7 @@ from bayesepi.seeds import stream
 # With effects, weeks of fast growth may come first, which would make an outbreak of the unseen.
 _UNSEEN_WITH_EFFECTS = process.UNSEEN / 100
 _REGIONS_AT_ONCE = 8
+_SHARED_WEEKDAYS = Prior("Normal", mu=0, sigma=0.4)
 
 
 class RenewalJoint(Joint[RenewalSettings]):
@@ -114,11 +117,17 @@ class RenewalJoint(Joint[RenewalSettings]):
             else:
                 parameters.add(name, self.settings[0][name])
         self.effects.declare(parameters)
+        if self.model.has_shocks:
+            parameters.coords["shock_date"] = self.layout.dates
+            parameters.add_normal(SHOCKS, "shock_sd", ("shock_date",))
+        for suffix in self._with_weekdays if self.model.pooled else ():
+            parameters.add(f"shared_weekday{suffix}_contrasts", _SHARED_WEEKDAYS, ("contrast",))
         self.observation.declare(parameters, self.settings, share_delays=self.model.regions_joined)
 
     def shaped(self, p: Values) -> dict[str, Tensor]:
         """The parameters over (…, region or 1, entry), as the methods below take them."""
-        return self.effects.shaped(p, self.parameters.dims)
+        dims = {k: v for k, v in self.parameters.dims.items() if {*v} <= {"region", "step"}}
+        return self.effects.shaped(p, dims)
 
     # Its means. `at` chooses some of the regions, whose parameters alone are then given.
 
@@ -163,6 +172,29 @@ class RenewalJoint(Joint[RenewalSettings]):
         daily = self.observation.expected(lambda signal: infections, p, self.days, xp)
         by_region = joined(list(map(daily, self.observation.streams)), xp)
         return by_region.reshape((*tuple(by_region.shape)[:-2], len(self.rows), self.days))
+
+    def shock_of_report(self, row: Row) -> Array:
+        """For each of a row's reports, the place of its last date among the table's; or −1."""
+        places = self.layout.dates.searchsorted(row.series.dates(row.series.end))
+        return np.where(row.signal == self.layout.main, places, -1)
+
+    @cached_property
+    def offsets(self) -> tuple[str, Array]:
+        return SHOCKS, np.concatenate(list(map(self.shock_of_report, self.rows)))
+
+    def weekday_contrasts(self, p: Values, suffix: str) -> Tensor:
+        """Pooled regions depart from one weekday effect."""
+        own = super().weekday_contrasts(p, suffix)
+        return (
+            own + p[f"shared_weekday{suffix}_contrasts"][..., None, :] if self.model.pooled else own
+        )
+
+    def means(self, p: Values, xp: Algebra, events: Tensor = None) -> Tensor:
+        means = super().means(p, xp, events)
+        if not self.model.has_shocks:
+            return means
+        factors = xp.exp(joined([p[SHOCKS], np.zeros(1)], xp))
+        return means * factors[..., self.offsets[1]]
 
     # What its draws imply.
 

@@ -30,13 +30,11 @@ from bayesepi.models.renewal import estimation, process
 from bayesepi.models.renewal.coordinates import RenewalCoordinates
 from bayesepi.models.renewal.joint import RenewalJoint, renewal_joints
 from bayesepi.models.renewal.predictor import RenewalPredictor
-from bayesepi.models.renewal.settings import MOST_SAMPLED_REGIONS, RenewalSettings
+from bayesepi.models.renewal.settings import MANY_REGIONS, MOST_SAMPLED_REGIONS, RenewalSettings
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.priors import Prior
 
 _REGIONS_IN_A_JOB = 64
-# More regions together than this have fewer draws, whose Rt would otherwise fill the memory.
-_MANY_REGIONS = 60
 _IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 MEANINGS = {
     "initial_infections": "infections a day when the model starts, three weeks before its reports",
@@ -44,6 +42,7 @@ MEANINGS = {
     "initial_Rt": "Rt when the model starts",
     "Rt_sd": "the typical weekly step in the log of Rt",
     "departure_sd": "the typical weekly step in a region's departure from the shared log Rt",
+    "shock_sd": "the typical error, on the log scale, that all regions' reports share on a date",
     "region_sd": "how far regions differ in log Rt throughout",
     "susceptible": "the share of people who can be infected when the model starts",
     "generation_interval_mean": "the mean days from one infection to the next",
@@ -120,7 +119,8 @@ class Renewal(RenewalSettings):
     weekday
         Give each day of the week its own share of reports. By default, if the counts are daily.
     days
-        The latest days to fit.
+        The latest days to fit. Unless it is set, measures lengthen it to six weeks before the
+        first, and over 60 regions that are fitted together otherwise halve it for daily counts.
     engine
         "nuts", or "laplace", an approximation that is far faster. Over 20 regions that are
         fitted together always take that.
@@ -201,8 +201,8 @@ class Renewal(RenewalSettings):
         return estimation.point_estimate(self.joints(counts))
 
     def usual_draws(self, counts: xr.Dataset) -> int:
-        is_large = self.regions_joined and counts.sizes["region"] > _MANY_REGIONS
-        return Sampling.draws // 4 if is_large else Sampling.draws
+        is_large = self.regions_joined and counts.sizes["region"] > MANY_REGIONS
+        return Sampling.draws // 8 if is_large else Sampling.draws
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
         """A run of the sampler for each region, or the approximation for many at a time."""
@@ -275,6 +275,8 @@ class Renewal(RenewalSettings):
             yield "All regions share that walk, and each departs from it by a smaller one."
         if self.regions_joined:
             yield "The regions are fitted together, and share their noise."
+        if self.has_shocks:
+            yield "Each date's reports also have an error that is common to all regions."
         if self.depletion:
             yield (
                 "Infection makes people immune for good. Everyone is susceptible at the start, "

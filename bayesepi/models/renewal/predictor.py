@@ -1,6 +1,6 @@
 """What the renewal model's draws imply."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,27 @@ from bayesepi.arrays import Array
 from bayesepi.core.fade_out import after_fade_out
 from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.predictor import Future
+from bayesepi.core.quantities import Draws
 from bayesepi.core.streams.observation import POPULATION
 from bayesepi.models.renewal.joint import RenewalJoint
+from bayesepi.models.renewal.settings import SHOCKS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
 
 class RenewalPredictor(JointPredictor[RenewalJoint]):
     """In a forecast, the weekly walks go on."""
+
+    def __init__(self, joints: Sequence[RenewalJoint], draws: Callable[[str], Draws]) -> None:
+        super().__init__(joints, draws)
+        self._last_expected: tuple[tuple[str, str], Array] | None = None
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        """The last is kept, as a check replicates it several times over."""
+        last = self._last_expected
+        if last is None or last[0] != (region, signal):
+            last = self._last_expected = (region, signal), super().expected_reports(region, signal)
+        return last[1]
 
     def first_day(self, region: str, signal: str) -> int:
         row = self.rows[region, signal]
@@ -73,6 +86,28 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         # A signal whose reports stopped before the fitted days stands still until they start.
         return np.asarray(
             daily.T[np.maximum(np.arange(self.first_day(region, signal), days) - first, 0)]
+        )
+
+    def _has_shocks(self, signal: str) -> bool:
+        return self.joints[0].model.has_shocks and signal == self.joints[0].layout.main
+
+    def window_means(self, region: str, signal: str, daily: Array) -> Array:
+        means = super().window_means(region, signal, daily)
+        if not self._has_shocks(signal):
+            return means
+        places = self.home[region].shock_of_report(self.rows[region, signal])
+        return np.asarray(means * np.exp(self.values(region)[SHOCKS][:, places].T))
+
+    def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        """Each period after the table's last has a shock of its own, which all regions share."""
+        daily, series = super().daily(region, signal, days, future), self.series(region, signal)
+        later = np.arange(days - 1 - series.last_day) // series.period
+        if not (future and later.size and self._has_shocks(signal)):
+            return daily
+        sd = self.values(region)["shock_sd"]
+        shocks = sd * stream(future.seed, "shocks").standard_normal((later[-1] + 1, sd.size))
+        return np.asarray(
+            daily * np.exp(np.pad(shocks[later], ((len(daily) - later.size, 0), (0, 0))))
         )
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:

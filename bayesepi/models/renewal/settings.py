@@ -31,7 +31,7 @@ from bayesepi.core.streams.priors import DRIFT_SD
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.core.streams.survey import Survey
 from bayesepi.core.uncertain_delays import EstimatedGamma
-from bayesepi.counts.dataset import choose_signal, is_count, populations_of, region_names
+from bayesepi.counts.dataset import choose_signal, is_count, period_of, populations_of, region_names
 from bayesepi.counts.imports import imports_beside, is_imported
 from bayesepi.counts.limits import SPAN_DAYS
 from bayesepi.counts.rates import ceiling_of, counts_people
@@ -42,6 +42,7 @@ from bayesepi.models.renewal import generation
 from bayesepi.probability.priors import Prior, Setting
 
 SUSCEPTIBLE = "susceptible"
+SHOCKS = "shock_deviation"
 INITIAL_COUNTED = "initial_counted"
 _REPORTED_SHARE = Prior.between(0.05, 0.95, "LogitNormal")
 # The share of infections that other signals count, where depletion needs it.
@@ -51,6 +52,9 @@ _SHARES_OF_INFECTIONS = {
 }
 # NUTS would take hours for more regions together than this.
 MOST_SAMPLED_REGIONS = 20
+# More regions together than this have fewer days and fewer draws, to save time and memory.
+MANY_REGIONS = 60
+_DAYS_OF_MANY_REGIONS = 91
 # The days that are fitted before the first measure, if the counts have them.
 _BEFORE_MEASURES = 42
 # With no counts and no survey, infections have no unit. They are scaled to about this at most,
@@ -138,6 +142,14 @@ class RenewalSettings(DrivenModel):
         return bool(self.transmission != CONSTANT)
 
     @property
+    def has_shocks(self) -> bool:
+        """Whether each date's reports have an error that all regions share, as on a holiday.
+
+        Many regions would otherwise take it for a sure change in Rt. NUTS would be too slow.
+        """
+        return self.pooled and self.engine == LAPLACE
+
+    @property
     def _own_effects(self) -> list[Effect]:
         """The walk of log Rt. Pooled regions share it, and each departs from it."""
         own: list[Effect] = []
@@ -171,6 +183,8 @@ class RenewalSettings(DrivenModel):
         if self.walks and not self.effects:
             # Effects may leave a walk nothing to explain. Alone, it has every change.
             priors["Rt_sd"] = Prior.around(0.1, 0.5)
+        if self.pooled:
+            priors["shock_sd"] = Prior.around(0.05, 1)
         return priors | {SUSCEPTIBLE: 1.0}
 
     def default_priors(self, first_infections: float) -> dict[str, Setting]:
@@ -180,6 +194,8 @@ class RenewalSettings(DrivenModel):
             priors |= dict(zip(generation.NAMES, interval.settings.values(), strict=True))
         if not self.depletion:
             del priors[SUSCEPTIBLE]
+        if not self.has_shocks:
+            priors.pop("shock_sd", None)
         return priors
 
     @property
@@ -260,6 +276,12 @@ class RenewalSettings(DrivenModel):
             span = (counts.indexes["date"][-1] - min(model.first_dates.values())).days
             days = min(max(span + _BEFORE_MEASURES, self.days), SPAN_DAYS)
             model = model._unless_set(damping=1.0, days=days)
+        elif (
+            model.regions_joined
+            and counts.sizes["region"] > MANY_REGIONS
+            and period_of(counts) == 1
+        ):
+            model = model._unless_set(days=_DAYS_OF_MANY_REGIONS)
         if model.depletion is None:
             model = replace(model, depletion=bool(model.first_dates) and model._can_deplete(counts))
         return model
