@@ -181,8 +181,8 @@ class Charts:
             yield "Since the previous run", [*layers, *self._seen(name, fit.signal, start=start)]
         for other in self.comparisons:
             fan = other.outlook.fan(name)
-            if is_region:
-                past = hindsight(fit, fan, other.scenario)
+            if is_region or fit.model.regions_joined:
+                past = hindsight(fit, fan, other.scenario, outlook.parts.get(name, ()))
                 fan = xr.concat([past, fan.reset_coords(drop=True)], "date")
             layers = [*_fan("forecast", outlook.fan(name), 3), *_fan("scenario", fan, 3)]
             yield f"Scenario: {other.scenario.name}", [*layers, *self._seen(name, fit.signal)]

@@ -289,12 +289,15 @@ def _undone(overview: Overview, comparison: Comparison) -> str:
     before, after = so_far["averted"][what], in_all["averted"][what]
     place = f" in {overview.label(in_all['region']).replace('All r', 'all r')}"
     sign = " A negative figure is an increase." if "−" in before.interval + after.interval else ""
+    name = comparison.scenario.name
+    is_plain = name.startswith("without ") and " from " not in name and " until " not in name
+    opening = "Draw by draw" if is_plain else f"Against “{name}”, draw by draw"
     *others, last = comparison.scenario.without
     names = (
         "the measures" if len(others) > 2 else " and ".join(filter(None, [listing(others), last]))
     )
     return (
-        f"Against “{comparison.scenario.name}”, draw by draw, {names} averted about "
+        f"{opening}, {names} averted about "
         f"{before.median} {what.replace('_', ' ')}{place * (len(fit.regions) > 1)} by "
         f"{day(fit.counts['date'].values[-1])} ({before.interval}), and {after.median} by "
         f"{overview.until} ({after.interval}).{sign}"
@@ -329,9 +332,9 @@ def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list
     fit = overview.fit
     sentences = answer(overview, overview.outlook.whole)
     if comparisons:
-        first, *others = sentences
-        sentences = [first, *(scenario(overview, one) for one in comparisons), *others]
-        sentences[len(comparisons)] += " All else here is without any scenario."
+        sentences[1:1] = [scenario(overview, one) for one in comparisons]
+        if not all(one.scenario.without for one in comparisons):
+            sentences[len(comparisons)] += " All else here is without any scenario."
     sentences[1:1] = effects.sentences(fit)
     if len(fit.regions) > 1:
         sentences.append(_regions(overview))

@@ -39,10 +39,15 @@ def averted(
     )
 
 
-def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArray:
-    """The reports expected on each past date from a scenario's start, at a forecast's quantiles."""
-    region, signal = str(fan["region"].item()), fan.attrs["signal"]
-    dates, series = fit.counts.indexes["date"], fit.series_by_signal[signal][region]
+def hindsight(
+    fit: Fitted, fan: xr.DataArray, scenario: Scenario, parts: Sequence[str] = ()
+) -> xr.DataArray:
+    """The reports expected on each past date from a scenario's start, at a forecast's quantiles.
+
+    For a sum, `parts` are its regions, whose draws must go together.
+    """
+    regions, signal = parts or [str(fan["region"].item())], fan.attrs["signal"]
+    dates, series = fit.counts.indexes["date"], fit.series_by_signal[signal][regions[0]]
     dates = dates[
         (dates >= scenario.start) & (series.period.counted((dates - series.origin).days + 1) >= 1)
     ]
@@ -50,7 +55,10 @@ def hindsight(fit: Fitted, fan: xr.DataArray, scenario: Scenario) -> xr.DataArra
     values = np.empty((0, levels.size))
     if dates.size and is_count(fit.counts[signal]):
         days = series.last_day + 1
-        daily = fit.predictor.daily(region, signal, days, future)
+        daily = fit.predictor.daily(regions[0], signal, days, future)
+        for one in regions[1:]:
+            other = fit.predictor.daily(one, signal, days, future)
+            daily = daily[-len(other) :] + other[-len(daily) :]
         starts = (series.period.ends(dates[0], np.arange(dates.size) - 1) - series.origin).days + 1
         # A model of the latest days has no earlier ones, and one with a lead-in has more.
         starts = np.maximum(starts + len(daily) - days, 0)

@@ -1,6 +1,7 @@
 """What the renewal model's draws imply."""
 
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,20 +17,23 @@ from bayesepi.models.renewal.settings import SHOCKS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
+_VALUES_KEPT = 20_000_000
+
 
 class RenewalPredictor(JointPredictor[RenewalJoint]):
     """In a forecast, the weekly walks go on."""
 
     def __init__(self, joints: Sequence[RenewalJoint], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)
-        self._last_expected: tuple[tuple[str, str], Array] | None = None
+        # Checks, charts and the saved file each ask for these, so as many are kept as fit.
+        count = len(self.values(joints[0].regions[0])["initial_Rt"])
+        most = max(_VALUES_KEPT // (count * joints[0].layout.dates.size), 1)
+        self._expected_reports = lru_cache(maxsize=most if joints[0].model.regions_joined else 1)(
+            super().expected_reports
+        )
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        """The last is kept, as a check replicates it several times over."""
-        last = self._last_expected
-        if last is None or last[0] != (region, signal):
-            last = self._last_expected = (region, signal), super().expected_reports(region, signal)
-        return last[1]
+        return self._expected_reports(region, signal).copy()
 
     def first_day(self, region: str, signal: str) -> int:
         row = self.rows[region, signal]
