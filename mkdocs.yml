@@ -39,6 +39,7 @@ nav:
       - how-to/rates.md
       - how-to/imports.md
       - how-to/streams.md
+      - how-to/effects.md
       - how-to/choose.md
       - how-to/priors.md
       - how-to/nowcast.md

@@ -75,7 +75,7 @@ def forward(values: Array, packed: Array) -> tuple[Array, Array]:
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(values: Array, packed: Array, tape: Array, weights: Array) -> Array:
-    """The gradient of the outputs' weighted sum: back through the solves, then the factorisation."""
+    """The gradient of the outputs' weighted sum: back through the solves, then the Cholesky."""
     size, lower = values.size // 3, tape[0]
     firsts, offsets = _layout(packed, size)
     halfway = _solved(lower, firsts, offsets, values[2 * size :])

@@ -173,7 +173,8 @@ FITS = {
         outbreak(),
     ),
 }
-SLOW = ("travel", "compartments with streams", *(name for name in FITS if "effects" in name))
+MARKS = {name: [pytest.mark.slow] for name in FITS if name == "travel" or "effects" in name}
+MARKS["compartments with streams"] = [pytest.mark.slow, pytest.mark.thorough]
 
 
 @pytest.fixture(autouse=True)
@@ -189,9 +190,7 @@ def coordinates_of(model, counts):
     return model.reparameterisation(joint), counts.sel(region=list(joint.regions))
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(k, marks=[pytest.mark.slow] if k in SLOW else []) for k in FITS]
-)
+@pytest.mark.parametrize("name", [pytest.param(k, marks=MARKS.get(k, ())) for k in FITS])
 def test_the_sampled_density_is_builds_but_for_the_jacobian_and_a_constant(name):
     coordinates, counts = coordinates_of(*FITS[name])
     joint, size = coordinates.joint, coordinates.start.size

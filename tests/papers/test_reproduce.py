@@ -130,6 +130,7 @@ def test_the_lstm_baseline_goes_on_with_a_cycle(networks):
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_yu2020_in_a_quick_run(public_data, tmp_path):
     rows = be.reproduce("yu2020", tmp_path, quick=True).set_index("item")
     assert list(rows.index) == list(published("yu2020").index)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import bayesepi as be
-from tests.helpers import CASES, counts_of, noisy
+from tests.helpers import CASES, counts_of, noisy, thorough
 
 SERIES, LEAST_COVERAGE, MOST_TIMES_TRUE = 12, 0.88, 3
 
@@ -73,7 +73,7 @@ def trial(shape, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("shape", SHAPES)
+@pytest.mark.parametrize("shape", [*sorted({*SHAPES} - {"resurgent"}), *thorough("resurgent")])
 def test_intervals_hold_and_the_first_is_not_absurd(shape):
     held, ratios = zip(*(trial(shape, seed) for seed in range(SERIES)), strict=True)
     assert np.mean([own.mean() for own in held]) >= LEAST_COVERAGE
