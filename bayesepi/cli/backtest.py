@@ -99,13 +99,11 @@ def backtest(
 
 def _models(names: list[str], model_flags: ModelFlags) -> dict[str, Any]:
     """Each model, with those of the flags that it takes."""
-    from bayesepi.models.registry import model_of, settings_of
+    from bayesepi.models.registry import meant_by, model_of, settings_of
 
     given = {name: model_flags.settings(name) for name in names}
-    taken = {
-        name: {k: given[name][k] for k in given[name] if k in {"disease", *settings_of(name)}}
-        for name in names
-    }
+    known = {name: {"disease", *settings_of(meant_by(name, given[name]))} for name in names}
+    taken = {name: {k: v for k, v in given[name].items() if k in known[name]} for name in names}
     if unused := set().union(*given.values()) - set().union(*taken.values()):
         raise InputError(f"None of the models takes {listing(sorted(unused))}. Leave it out.")
     return {name: model_of(name, **settings) for name, settings in taken.items()}

@@ -195,10 +195,13 @@ class ModelFlags:
             settings["restrictions"] = None
         if path := settings.pop("geography", None):
             from bayesepi.counts.geography import read_regions
-            from bayesepi.models.registry import settings_of
+            from bayesepi.models.registry import meant_by, settings_of
 
             columns = read_regions(path)
-            wanted = {"population", *({"area", "fatality"} & settings_of(model))}
+            wanted = {
+                "population",
+                *({"area", "fatality"} & settings_of(meant_by(model, settings))),
+            }
             settings |= {name: columns[name] for name in wanted if name in columns}
         return settings
 

@@ -53,7 +53,7 @@ class Joint(ABC, Generic[Settings]):
         raise TypeError(f"The {self.model.title} can be run, but has no density.")
 
     @property
-    def offsets(self) -> tuple[str, Array]:
+    def added_to_logs(self) -> tuple[str, Array]:
         """Any parameter whose entries are added to reports' log means; and each report's, or −1."""
         return "", np.zeros(0, int)
 

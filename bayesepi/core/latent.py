@@ -50,7 +50,7 @@ class LatentJoint:
 
     @property
     def _offset_places(self) -> Array:
-        name = self.joint.offsets[0]
+        name = self.joint.added_to_logs[0]
         block = self.parameters.blocks.get(name)
         return np.zeros(0, int) if block is None else np.asarray(self.order[block.places])
 
@@ -59,7 +59,7 @@ class LatentJoint:
         """How many of the last shared unknowns are the joint's offsets, and each report's."""
         if not (count := self._offset_places.size):
             return 0, np.full(self.joint.reporting.figures.size, -1)
-        return count, self.joint.offsets[1]
+        return count, self.joint.added_to_logs[1]
 
     @cached_property
     def block_of_report(self) -> Array:

@@ -13,7 +13,7 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core.effects.effect import Effect, Frame
 from bayesepi.counts.dataset import as_date
 from bayesepi.counts.groups import place_and_group
-from bayesepi.errors import InputError, check_known
+from bayesepi.errors import InputError, unknown_name
 from bayesepi.frozen import Frozen
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
@@ -36,6 +36,23 @@ _CHANGE = re.compile(
 def parameter_of(target: str) -> str:
     """The parameter in a scenario's "parameter" or "parameter[region]"."""
     return target.partition("[")[0]
+
+
+def _names_in(text: str, known: Sequence[str]) -> list[str]:
+    """The measures and changes that some text lists, in any case. A name may hold a comma."""
+
+    def key(name: str) -> str:
+        return re.sub(r"\s*,\s*", ",", name.strip().casefold())
+
+    meant = {ALL: list(known)} | {key(name).removeprefix("change "): [name] for name in known}
+    meant |= {key(name): [name] for name in known}
+    parts, names = text.split(","), list[str]()
+    while parts:
+        sizes = range(len(parts), 0, -1)
+        if not (size := next((n for n in sizes if key(",".join(parts[:n])) in meant), 0)):
+            raise unknown_name("measure", parts[0].strip(), [*known, ALL])
+        names, parts = names + meant[key(",".join(parts[:size]))], parts[size:]
+    return names
 
 
 @dataclass(frozen=True)
@@ -102,14 +119,7 @@ class Scenario(Effect):
             raise InputError(
                 f"The fit has no measures to undo for {self.name!r}. Give --measures FILE."
             )
-        names: list[str] = []
-        for text in self.without:
-            # A name may itself hold a comma.
-            for name in [text] if text in first_dates else map(str.strip, text.split(",")):
-                is_all = name == ALL and ALL not in first_dates
-                is_date = f"change {name}" in first_dates
-                names += first_dates if is_all else [f"change {name}" if is_date else name]
-        check_known("measure", names, [*first_dates, ALL])
+        names = [name for text in self.without for name in _names_in(text, list(first_dates))]
         start = self.start or max(min(map(first_dates.__getitem__, names)), fitted_from)
         return replace(self, start=start, without=tuple(dict.fromkeys(names)))
 

@@ -108,7 +108,10 @@ def _dates(texts: Sequence[str], rows: Sequence[Any]) -> list[str | None]:
     dates: list[str | None] = [None] * len(texts)
     for at, day in zip(given, parsed.days, strict=True):
         if day == NO_DATE or parsed.months or parsed.weeks:
-            raise InputError(f"row {rows[at]}: {texts[at]!r} is not a day. Write it as YYYY-MM-DD.")
+            raise InputError(
+                f"row {rows[at]}: {texts[at]!r} is not a day. Write it as YYYY-MM-DD, or "
+                "leave until empty for a measure that goes on."
+            )
         dates[at] = iso(day)
     return dates
 

@@ -77,7 +77,7 @@ class Arrow:
         shared = linalg.solve_triangular(
             self._shared_cholesky, shared, lower=True, check_finite=False
         )
-        return self.deviations(self.partition.vectors(own, shared)[None])[0]
+        return self.deviations(self.partition.vectors(own, shared)[None]).ravel()
 
     def deviations(self, normals: Array) -> Array:
         """Draws about zero over (draw, entry), from standard Normal ones: L⁻ᵀ times each."""

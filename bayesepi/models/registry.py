@@ -118,7 +118,7 @@ def _is_file(name: str) -> bool:
 def settings_of(name: str) -> set[str]:
     """The arguments that the model of this name takes."""
     if name == Auto.name:
-        return rule.SETTINGS | {"fatality"}
+        return rule.SETTINGS
     if _is_file(name):
         family: Any = Compartmental
     else:
@@ -155,13 +155,18 @@ def named(name: str, **settings: Any) -> Model:
     return rule.curves(**settings) if name == _CURVES else FAMILIES[name](**settings)
 
 
+def meant_by(name: str, settings: Mapping[str, Any]) -> str:
+    """A model's name. With effects, "auto" means the renewal model."""
+    return Renewal.name if name == Auto.name and rule.needs_renewal(settings) else name
+
+
 def model_of(
     given: ModelChoice | PathLike, *, disease: str | None = None, **settings: Any
 ) -> ModelChoice:
     """A model, from itself, its name or its file, with these settings and suited to a disease."""
     if isinstance(given, str | os.PathLike):
-        name = Renewal.name if given == Auto.name and rule.needs_renewal(settings) else given
-        given = Auto(settings) if name == Auto.name else named(os.fspath(name), **settings)
+        name = meant_by(os.fspath(given), settings)
+        given = Auto(settings) if name == Auto.name else named(name, **settings)
     elif not isinstance(given, ModelChoice):
         raise InputError(
             f"{given!r} is not a model. Give a name such as 'boltzmann', or an instance such as "

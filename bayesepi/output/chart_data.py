@@ -182,6 +182,7 @@ class Charts:
         for other in self.comparisons:
             fan = other.outlook.fan(name)
             if is_region or fit.model.regions_joined:
+                fan = fan.assign_attrs(other.outlook.tables[0].attrs)
                 past = hindsight(fit, fan, other.scenario, outlook.parts.get(name, ()))
                 fan = xr.concat([past, fan.reset_coords(drop=True)], "date")
             layers = [*_fan("forecast", outlook.fan(name), 3), *_fan("scenario", fan, 3)]

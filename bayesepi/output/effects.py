@@ -66,6 +66,7 @@ def sentences(fit: Fit) -> list[str]:
     for first, *others in _by_name(fit.factors).values():
         if first.region is None or not others:
             figure, mean = _figure(first), " on average" * bool(others)
+            mean = " by its prior alone" if first.unseen else mean
             said.append(f"{_label(first)}, {figure.median}{mean} ({figure.interval})")
         else:
             ordered = sorted([first, *others], key=lambda factor: np.median(factor.log_draws))

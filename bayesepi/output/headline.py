@@ -296,11 +296,19 @@ def _undone(overview: Overview, comparison: Comparison) -> str:
     names = (
         "the measures" if len(others) > 2 else " and ".join(filter(None, [listing(others), last]))
     )
+    what, last_date = (
+        what.replace("_", " ") + place * (len(fit.regions) > 1),
+        fit.counts["date"].values[-1],
+    )
+    if comparison.scenario.start > last_date:
+        return (
+            f"{opening}, {names} would avert about {after.median} {what} by {overview.until} "
+            f"({after.interval}).{sign}"
+        )
     return (
-        f"{opening}, {names} averted about "
-        f"{before.median} {what.replace('_', ' ')}{place * (len(fit.regions) > 1)} by "
-        f"{day(fit.counts['date'].values[-1])} ({before.interval}), and {after.median} by "
-        f"{overview.until} ({after.interval}).{sign}"
+        f"{opening}, {names} averted about {before.median} {what} by {day(last_date)} "
+        f"({before.interval}). By {overview.until} that should be {after.median} "
+        f"({after.interval}).{sign}"
     )
 
 

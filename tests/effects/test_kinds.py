@@ -54,6 +54,14 @@ def test_a_scenario_undoes_a_measure_from_its_own_date():
     np.testing.assert_allclose(factors[1], [1] * 4 + [0.8] * 2 + [1] * 4)
 
 
+def test_measures_to_undo_are_found_in_any_case_and_with_their_commas():
+    known = dict.fromkeys(["Schools, bars", "masks", "change 2021-03-01"], START)
+    scenario = be.Scenario(None, without="MASKS,schools, bars,2021-03-01").among(known, START)
+    assert scenario.without == ("masks", "Schools, bars", "change 2021-03-01")
+    with pytest.raises(be.InputError, match="Did you mean 'masks'"):
+        be.Scenario(None, without="mask").among(known, START)
+
+
 def test_a_backtest_sees_no_later_beginning_or_end():
     known = Measures(SPELLS).known_on(pd.Timestamp("2021-03-02"))
     assert known.table == (("School closure", "a", "2021-03-02", None),)

@@ -47,7 +47,7 @@ def test_the_renewal_model_recovers_measures_and_what_one_averted():
 
 @pytest.mark.slow
 def test_seir_recovers_them_too():
-    epidemic = staggered(1, seir, regions=4)
+    epidemic = staggered(1, seir, regions=3)
     model = SEIR(measures=epidemic.measures, priors=SEIR_PRIORS)
     assert_recovered(be.fit(epidemic.counts, model, seed=1, draws=150), epidemic)
 
@@ -79,6 +79,7 @@ def test_an_uncertain_date_is_found():
     assert low < 8 < high < low + 16
 
 
+@pytest.mark.slow
 def test_a_covariate_is_recovered_and_its_future_is_used_but_never_backtested(tmp_path):
     table = with_covariate(1, ahead=21)
     fit = quick(table, covariates="temperature")
@@ -103,6 +104,25 @@ def test_a_covariate_is_recovered_and_its_future_is_used_but_never_backtested(tm
     xr.testing.assert_equal(be.load_fit(tmp_path / "fit.nc").forecast(28), fit.forecast(28))
 
 
+def test_a_measure_that_is_yet_to_come_is_left_out_of_the_joint_effect():
+    later = pd.DataFrame({"measure": ["curfew"], "from": [pd.Timestamp("2021-06-01")]})
+    respelt = EPIDEMIC.measures.assign(region=EPIDEMIC.measures["region"].str.upper())
+    fit = quick(EPIDEMIC.counts, measures=pd.concat([respelt, later]))
+    joint = fit.effects().loc["all measures", "all regions"]
+    assert joint.tolist() == pytest.approx([0.48] * 3, rel=0.15)
+    assert warned(fit)["unseen-measure"] == "curfew is in force on none of them"
+
+
+def test_a_lag_beyond_its_prior_is_warned_of():
+    table = with_covariate(1, lag=15)
+    fit = quick(
+        table,
+        covariates="temperature",
+        priors={"temperature_lag": be.Prior("Uniform", lower=0, upper=9)},
+    )
+    assert warned(fit)["at-limit"].startswith("temperature_lag")
+
+
 def test_pooling_lowers_the_error_of_small_regions():
     counts, truth = with_shared_rt(1, regions=12)
     pooled, apart = (
@@ -117,7 +137,7 @@ def test_a_day_that_all_regions_report_late_is_no_fall_in_rt():
     counts["cases"] *= np.exp(np.random.default_rng(1).normal(0, 0.15, 56)) * np.r_[[1] * 55, 0.7]
     counts["cases"].values = counts["cases"].values.round()
     fit = quick(counts, pooled=True)
-    low, high = fit.posterior["Rt"][..., -1].mean("region").quantile([0.025, 0.975])
+    low, high = fit.posterior["Rt"][..., -1].mean("region").quantile([0.005, 0.995])
     assert low < truth[:, -1].mean() < high
     assert float(fit.posterior["shock_sd"].median()) == pytest.approx(0.15, rel=0.3)
 

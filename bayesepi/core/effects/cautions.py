@@ -13,12 +13,14 @@ from bayesepi.errors import listing
 
 # A placebo that loses less log density than this fits as well, and one that gains it fits better.
 _AS_WELL = 2.0
+# A median with less than this share of its prior beyond it is at that prior's limit.
+_AT_LIMIT = 0.15
 
 
 def _close(fit: Fitted, model: Any) -> dict[str, str]:
     details = []
     for group in findings.close_groups(fit, model.effects):
-        name = findings.joint_name(group, model.effects)
+        name = findings.joint_name(fit, group, model.effects)
         (logs,) = (row.log_draws for row in model.factors(fit) if row.name == name)
         factor = Figure(*map("{:.2f}".format, np.exp(quantiles(logs, LEVELS))))
         details.append(
@@ -33,13 +35,25 @@ def _unseen(fit: Fitted, model: Any) -> dict[str, str]:
     reasons = {}
     for name, holds in findings.exposures(fit, model.effects).items():
         if not holds.any():
-            reasons[name] = "never"
+            reasons[name] = "is in force on none of them"
         elif (holds == holds[:, :1]).all():
-            reasons[name] = "always"
+            reasons[name] = "is in force throughout"
     return reasons
 
 
+def _at_limit(fit: Fitted, model: Any) -> dict[str, str]:
+    """A lag may well be zero, so only its upper end counts."""
+    (priors,), details = fit.priors(fit.regions[0]), []
+    for name in (k for effect in model.effects for k in effect.multimodal if k in priors):
+        below = priors[name].distribution.cdf(median := float(fit.posterior[name].median()))
+        if below > 1 - _AT_LIMIT or (below < _AT_LIMIT and not name.endswith("_lag")):
+            details.append(f"{name} is {median:.1f}")
+    return {ALL_REGIONS: "; ".join(details)} if details else {}
+
+
 def _placebos(fit: Fitted, model: Any, names: list[str]) -> dict[str, str]:
+    if not names:
+        return {}
     joints, regions = cast(Any, fit.predictor).joints, {}
     for joint, gains in zip(joints, placebo.gains(fit, model, names), strict=True):
         details = []
@@ -57,10 +71,10 @@ def _placebos(fit: Fitted, model: Any, names: list[str]) -> dict[str, str]:
 
 def of_effects(fit: Fitted, model: Any) -> list[Caution]:
     """Measures that are too close, that the counts never contrast, or that can be moved."""
-    if not model.first_dates:
+    if not (model.first_dates or model.effects):
         return []
     unseen = _unseen(fit, model) if model.effects else {}
-    told = "; ".join(f"{name} is {when} in force" for name, when in unseen.items())
+    told = "; ".join(f"{name} {when}" for name, when in unseen.items())
     found = [
         Caution(
             "close-measures",
@@ -72,9 +86,16 @@ def of_effects(fit: Fitted, model: Any) -> list[Caution]:
         Caution(
             "unseen-measure",
             "On the days fitted some measures neither begin nor end, so the prior largely sets "
-            "their effect",
+            "their effect, and any forecast in which they begin or end",
             "Fit counts from before and after they began, or give a --prior from elsewhere.",
             {ALL_REGIONS: told} if told else {},
+        ),
+        Caution(
+            "at-limit",
+            "An estimated lag or date lies at the end of the range that its prior allows, so it "
+            "may be beyond that range, or stand for something else",
+            "Widen its range, or fix it with --prior. Do not rely on that effect's size or sign.",
+            _at_limit(fit, model),
         ),
         Caution(
             "placebo",

@@ -23,7 +23,7 @@ from bayesepi.core.effects.effect import (
 from bayesepi.core.phrases import LEVELS, day
 from bayesepi.core.quantities import quantiles
 from bayesepi.counts.dataset import region_names
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, about
 from bayesepi.frozen import Frozen
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
@@ -83,7 +83,11 @@ class Covariates(Effect):
 
     def with_values(self, read: Callable[[str], xr.DataArray]) -> Self:
         """The effect with those values, which `read` gives by name."""
-        return replace(self, values={**self.values, **{name: read(name) for name in self.unread}})
+        values = dict(self.values)
+        for name in self.unread:
+            with about(f"The covariate {name}"):
+                values[name] = read(name)
+        return replace(self, values=values)
 
     def settled(self, counts: xr.Dataset) -> Self:
         for name in self.unread:

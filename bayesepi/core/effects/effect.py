@@ -92,12 +92,15 @@ class Factor(NamedTuple):
         None, if all regions share it or it is their mean.
     per
         For a covariate, whose factor is for one unit: the change that a report shows it for.
+    unseen
+        Whether it acts on none of the days fitted, so that the draws are those of its prior.
     """
 
     name: str
     log_draws: Array
     region: str | None = None
     per: float | None = None
+    unseen: bool = False
 
 
 @dataclass(frozen=True)

@@ -73,25 +73,28 @@ def close_groups(fit: Fitted, effects: Sequence[Effect]) -> list[list[str]]:
     return [group for group in groups if len(group) > 1]
 
 
-def joint_name(group: Sequence[str], effects: Sequence[Effect]) -> str:
+def joint_name(fit: Fitted, group: Sequence[str], effects: Sequence[Effect]) -> str:
     """What the product of some factors is called."""
-    return ALL_MEASURES if sorted(group) == sorted(_measures(effects)) else " + ".join(group)
+    return ALL_MEASURES if sorted(group) == sorted(_measures(fit, effects)) else " + ".join(group)
 
 
-def _measures(effects: Sequence[Effect]) -> list[str]:
-    return [name for one in effects if isinstance(one, Measures) for name in one.first_dates]
+def _measures(fit: Fitted, effects: Sequence[Effect]) -> list[str]:
+    """Those that are in force on some day that is fitted."""
+    measures = [effect for effect in effects if isinstance(effect, Measures)]
+    return [name for name, holds in exposures(fit, measures).items() if holds.any()]
 
 
 def factors(fit: Fitted, effects: Sequence[Effect]) -> list[Factor]:
     """Each effect's; then the joint factor of each group of close measures, and of all measures."""
     if not effects:
         return []
-    rows = _own_factors(fit, effects)
+    unseen = [name for name, holds in exposures(fit, effects).items() if not holds.any()]
+    rows = [row._replace(unseen=row.name in unseen) for row in _own_factors(fit, effects)]
     shared = {row.name: row.log_draws for row in rows if row.region is None}
     groups = [
-        group for group in (*close_groups(fit, effects), _measures(effects)) if len(group) > 1
+        group for group in (*close_groups(fit, effects), _measures(fit, effects)) if len(group) > 1
     ]
-    for name, group in {joint_name(group, effects): group for group in groups}.items():
+    for name, group in {joint_name(fit, group, effects): group for group in groups}.items():
         rows.append(Factor(name, np.sum([shared[member] for member in group], axis=0)))
     return rows
 

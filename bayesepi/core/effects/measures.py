@@ -1,6 +1,7 @@
 """Measures, such as closures, that multiply transmission while they are in force."""
 
 import math
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from bayesepi.core.effects.effect import (
     unless_alone,
 )
 from bayesepi.counts.groups import place_and_group
+from bayesepi.counts.maps.region_map import plain_name
 from bayesepi.counts.measures import Spell, read_measures
 from bayesepi.errors import InputError, check_known, listing
 from bayesepi.probability.algebra import Algebra
@@ -32,6 +34,11 @@ _FACTOR = Prior.around(1, 0.5)
 _SPREAD = Prior.around(0.1, 0.75)
 # Under the sparse prior, all measures together raise transmission by at most this factor.
 _MOST_HARM = 1.05
+
+
+def _folded(region: str) -> str:
+    """A region's name without its case, accents, spaces or punctuation."""
+    return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", plain_name(region))))
 
 
 def _applies(spell: Spell, region: str) -> bool:
@@ -143,14 +150,22 @@ class Measures(DatedEffect):
 
     def settled(self, counts: xr.Dataset) -> Self:
         regions = list(map(str, counts["region"].values))
-        if self.table and not any(_applies(x, region) for x in self.table for region in regions):
+        places = {part for region in regions for part in (region, *place_and_group(region))}
+        spelt = {_folded(place): place for place in sorted(places)}
+        table = [
+            spell._replace(region=spelt.get(_folded(spell.region), spell.region))
+            if spell.region and spell.region not in places
+            else spell
+            for spell in self.table
+        ]
+        if table and {None, *places}.isdisjoint(spell.region for spell in table):
             named = dict.fromkeys(spell.region for spell in self.table)
             raise InputError(
                 f"The measures are for {listing(named, 4)}, but the counts are of "
                 f"{listing(regions, 4)}. Spell the regions alike, or leave a measure's region "
                 "empty for it to hold everywhere."
             )
-        effect: Self = unless_alone(self, counts)
+        effect: Self = unless_alone(replace(self, table=table), counts)
         return effect
 
     def known_on(self, date: Any) -> Self:
@@ -162,13 +177,15 @@ class Measures(DatedEffect):
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
         places = {part for region in regions for part in (None, region, *place_and_group(region))}
         named = dict.fromkeys(spell.region for spell in self.table)
-        said = []
-        if unknown := [region for region in named if region not in places]:
-            said.append(
-                f"The measures of {listing(unknown)} are not used, as the counts have no such "
-                "region. Check the spelling."
-            )
+        unknown = [region for region in named if region not in places]
         lacking = [one for one in regions if named.keys().isdisjoint({one, *place_and_group(one)})]
+        said = []
+        if unknown:
+            check = f" Is one of them {listing(lacking, 4)}, spelt otherwise?" if lacking else ""
+            said.append(
+                f"The measures of {listing(unknown)} are not used, as no such region is fitted."
+                + check
+            )
         if lacking and None not in named:
             said.append(f"No measure is listed for {listing(lacking)}, so none acts there.")
         return said

@@ -35,7 +35,7 @@ class _AtHeldScales(LatentJoint):
         super().__init__(joint, filter(_HELD.fullmatch, joint.parameters.blocks))
         self.held, self.unit = scores[self.scales], np.ones(self.latent.size)
         p = self.parameters.fixed | self.parameters.at_scores(scores)
-        if block := self.parameters.blocks.get(joint.offsets[0]):
+        if block := self.parameters.blocks.get(joint.added_to_logs[0]):
             self.unit[self.order[block.places]] = block.numbers(p, NUMPY)["sigma"]
         self.start, self.noise = scores[self.latent] * self.unit, joint.noise(p, NUMPY)
 

@@ -124,10 +124,10 @@ class RegionMap:
     def _best_match(self, regions: Sequence[str]) -> tuple[str, list[int | None]]:
         """The key that finds the most regions, and the region that each place then belongs to."""
         exact = {name: index for index, name in enumerate(regions)}
-        loose = {_plain(name): index for name, index in exact.items()}
+        loose = {plain_name(name): index for name, index in exact.items()}
         loose = loose if len(loose) == len(exact) else {}
         owners = {
-            key: [exact.get(name, loose.get(_plain(name))) for name in self._names(key)]
+            key: [exact.get(name, loose.get(plain_name(name))) for name in self._names(key)]
             for key in self.keys or [""]
         }
         hits = {key: len(set(matches) - {None}) for key, matches in owners.items()}
@@ -163,7 +163,7 @@ class RegionMap:
         return f"<RegionMap of {len(self.places)} regions{lattice}>"
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
     """A name without its case, or the leading zeros that spreadsheets drop."""
     name = name.strip().casefold()
     return name.lstrip("0") or "0" if name.isdecimal() else name

@@ -67,7 +67,8 @@ OF_EFFECTS = {"measures", "covariates", "effects"}
 
 def needs_renewal(settings: Mapping[str, Any]) -> bool:
     """Whether the default is the renewal model alone: with effects, or an uncertain interval."""
-    return bool(settings.keys() & OF_EFFECTS or ranges_in(settings.get("generation_interval")))
+    of_transmission = settings.keys() & {*OF_EFFECTS, "transmission", "depletion"}
+    return bool(of_transmission or ranges_in(settings.get("generation_interval")))
 
 
 def _flags(settings: Iterable[str]) -> str:

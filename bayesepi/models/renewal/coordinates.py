@@ -38,7 +38,7 @@ class RenewalCoordinates(BlockWhitened):
         self.initial = INITIAL_COUNTED if depletes else "initial_infections"
         pmf = process.generation_pmf(joint.model.generation_interval)
         mean = pmf @ np.arange(pmf.size)
-        variance = max(pmf @ (np.arange(pmf.size) - mean) ** 2, 1e-3)
+        variance = max(float(pmf @ (np.arange(pmf.size) - mean) ** 2), 1e-3)
         self.shape = mean**2 / variance
         self.log_rt_at_mode = self._log_rt(super().point(self.start, NUMPY), NUMPY)
         growth_slopes = np.exp(self.log_rt_at_mode / self.shape) * mean / variance

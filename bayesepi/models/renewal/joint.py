@@ -179,7 +179,7 @@ class RenewalJoint(Joint[RenewalSettings]):
         return np.where(row.signal == self.layout.main, places, -1)
 
     @cached_property
-    def offsets(self) -> tuple[str, Array]:
+    def added_to_logs(self) -> tuple[str, Array]:
         return SHOCKS, np.concatenate(list(map(self.shock_of_report, self.rows)))
 
     def weekday_contrasts(self, p: Values, suffix: str) -> Tensor:
@@ -194,7 +194,7 @@ class RenewalJoint(Joint[RenewalSettings]):
         if not self.model.has_shocks:
             return means
         factors = xp.exp(joined([p[SHOCKS], np.zeros(1)], xp))
-        return means * factors[..., self.offsets[1]]
+        return means * factors[..., self.added_to_logs[1]]
 
     # What its draws imply.
 

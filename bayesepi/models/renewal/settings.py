@@ -13,6 +13,7 @@ from bayesepi.core import delays
 from bayesepi.core.diseases import Disease
 from bayesepi.core.effects import total
 from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.measures import SPARSE
 from bayesepi.core.effects.model import DrivenModel
 from bayesepi.core.effects.random_walk import RandomWalk
 from bayesepi.core.effects.regions import RegionEffects
@@ -282,6 +283,11 @@ class RenewalSettings(DrivenModel):
             and period_of(counts) == 1
         ):
             model = model._unless_set(days=_DAYS_OF_MANY_REGIONS)
+        if model.engine == LAPLACE and any(getattr(x, "prior", "") == SPARSE for x in self.effects):
+            raise InputError(
+                "The sparse prior is too far from Gaussian for the Laplace approximation. Use the "
+                f"neutral prior, or NUTS with at most {MOST_SAMPLED_REGIONS} regions."
+            )
         if model.depletion is None:
             model = replace(model, depletion=bool(model.first_dates) and model._can_deplete(counts))
         return model
