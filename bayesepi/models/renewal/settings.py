@@ -24,12 +24,11 @@ from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
 from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.settings import by_region
 from bayesepi.core.streams import defaults
-from bayesepi.core.streams.concentration import Concentration
 from bayesepi.core.streams.level import Level
 from bayesepi.core.streams.names import StreamNames
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.priors import DRIFT_SD
-from bayesepi.core.streams.stream import INFECTIONS, Stream
+from bayesepi.core.streams.stream import Stream
 from bayesepi.core.streams.survey import Survey
 from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.counts.dataset import choose_signal, is_count, period_of, populations_of, region_names
@@ -39,18 +38,12 @@ from bayesepi.counts.rates import ceiling_of, counts_people
 from bayesepi.counts.series import origin_of, series_of
 from bayesepi.errors import InputError, check_known, listing
 from bayesepi.inference.sampling import LAPLACE, NUTS
-from bayesepi.models.renewal import generation
+from bayesepi.models.renewal import generation, wiring
 from bayesepi.probability.priors import Prior, Setting
 
 SUSCEPTIBLE = "susceptible"
 SHOCKS = "shock_deviation"
 INITIAL_COUNTED = "initial_counted"
-_REPORTED_SHARE = Prior.between(0.05, 0.95, "LogitNormal")
-# The share of infections that other signals count, where depletion needs it.
-_SHARES_OF_INFECTIONS = {
-    "deaths": Prior.between(0.001, 0.05, "LogitNormal"),
-    "admissions": Prior.between(0.003, 0.1, "LogitNormal"),
-}
 # NUTS would take hours for more regions together than this.
 MOST_SAMPLED_REGIONS = 20
 # More regions together than this have fewer days and fewer draws, to save time and memory.
@@ -360,51 +353,11 @@ class RenewalSettings(DrivenModel):
     # Its streams.
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        """One stream from infections, cases if there are any, comes first and sets their unit.
-
-        Its ascertainment is 1, unless a survey or depletion needs the true number. The others'
-        drift.
-        """
-        sourced = {}
-        for signal, stream in streams.items():
-            stream = stream.with_defaults(source=defaults.usual_source(signal, streams))
-            known = [INFECTIONS, *(name for name in streams if name != signal)]
-            check_known(f"source of {signal}", [stream.source], known)
-            sourced[signal] = stream
-        sourced = defaults.sources_first(sourced)
-        latent = [signal for signal, stream in sourced.items() if stream.source == INFECTIONS]
-        first = min(
-            latent,
-            key=lambda k: (isinstance(sourced[k], Survey), k != "cases", sourced[k].kind != "new"),
-        )
-        return {k: self._wired(k, sourced, first) for k in dict.fromkeys([first, *sourced])}
-
-    def _wired(self, signal: str, streams: Mapping[str, Stream], first: str) -> Stream:
-        stream = streams[signal]
-        delay = defaults.usual_delay(signal, stream, self.reporting_delay, self.death_delay)
-        if signal != first and stream.source == INFECTIONS and delay == self.reporting_delay:
-            # A second signal shows how far it leads or lags the first.
-            delay = defaults.loosened(self.reporting_delay)
-        follows_level = streams.get(str(stream.source), PLAIN_COUNTS).kind == "level"
-        stream = defaults.with_usual_duration(stream.with_defaults(delay=delay), follows_level)
-        surveyed = any(isinstance(other, Survey) for other in streams.values())
-        if isinstance(stream, Survey) or (signal == first and not (surveyed or self.depletion)):
-            return stream.with_defaults(ascertainment=1.0, drift=False)
-        if signal == first:
-            share = _REPORTED_SHARE if signal == "cases" or not surveyed else None
-            for outcome, prior in () if surveyed else _SHARES_OF_INFECTIONS.items():
-                share = prior if defaults.named_for(outcome, [signal]) else share
-            return stream.with_defaults(ascertainment=share, drift=False)
-        name = self.stream_names(streams).of_ascertainment(signal, stream)
-        is_site = all(isinstance(one, Concentration) for one in (stream, streams[first]))
-        is_given = stream.ascertainment is not None or name in self.priors
-        return stream.with_defaults(drift=not (is_site or is_given))
+        usual = self.reporting_delay, self.death_delay
+        return wiring.wired(streams, usual, self.priors, bool(self.depletion))
 
     def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
-        names = {"cases": "reported_share"}
-        if "deaths" in streams and streams["deaths"].source == "cases":
-            names["deaths"] = "share"
-        return StreamNames(names)
+        return wiring.names_of(streams)
 
     def observation(self, signals: Iterable[str], walk: WeeklyWalk) -> Observation:
         """The observation model of its streams; or if it has none, of these signals as counts."""

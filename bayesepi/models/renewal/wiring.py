@@ -1,0 +1,83 @@
+"""How the renewal model gives each stream its source, its delay and its ascertainment."""
+
+from collections.abc import Container, Mapping
+
+from bayesepi.core.reported_model import PLAIN_COUNTS
+from bayesepi.core.streams import defaults
+from bayesepi.core.streams.concentration import Concentration
+from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.stream import INFECTIONS, Stream
+from bayesepi.core.streams.survey import Survey
+from bayesepi.errors import check_known
+from bayesepi.probability.priors import Prior
+
+_REPORTED_SHARE = Prior.between(0.05, 0.95, "LogitNormal")
+# The share of infections that other signals count, where depletion needs it.
+_SHARES_OF_INFECTIONS = {
+    "deaths": Prior.between(0.001, 0.05, "LogitNormal"),
+    "admissions": Prior.between(0.003, 0.1, "LogitNormal"),
+}
+
+
+def names_of(streams: Mapping[str, Stream]) -> StreamNames:
+    """What the ascertainments of cases, and of the deaths that follow them, are called."""
+    names = {"cases": "reported_share"}
+    if "deaths" in streams and streams["deaths"].source == "cases":
+        names["deaths"] = "share"
+    return StreamNames(names)
+
+
+def _share_of_infections(signal: str, surveyed: bool) -> Prior | None:
+    """The prior of the first signal's ascertainment. With None, it is scaled to a survey."""
+    if surveyed:
+        return _REPORTED_SHARE if signal == "cases" else None
+    own = (
+        v for outcome, v in _SHARES_OF_INFECTIONS.items() if defaults.named_for(outcome, [signal])
+    )
+    return next(own, _REPORTED_SHARE)
+
+
+def wired(
+    streams: Mapping[str, Stream],
+    delays: tuple[tuple[float, ...], tuple[float, ...]],
+    with_priors: Container[str],
+    depletion: bool,
+) -> dict[str, Stream]:
+    """One stream from infections, cases if there are any, comes first and sets their unit.
+
+    Its ascertainment is 1, unless a survey or depletion needs the true number. The others' drift.
+    `delays` are those from infection to report, and from a reported case to death.
+    """
+    sourced = {}
+    for signal, stream in streams.items():
+        stream = stream.with_defaults(source=defaults.usual_source(signal, streams))
+        known = [INFECTIONS, *(name for name in streams if name != signal)]
+        check_known(f"source of {signal}", [stream.source], known)
+        sourced[signal] = stream
+    sourced = defaults.sources_first(sourced)
+    latent = [signal for signal, stream in sourced.items() if stream.source == INFECTIONS]
+    first = min(
+        latent,
+        key=lambda k: (isinstance(sourced[k], Survey), k != "cases", sourced[k].kind != "new"),
+    )
+    surveyed = any(isinstance(stream, Survey) for stream in sourced.values())
+
+    def completed(signal: str) -> Stream:
+        stream = sourced[signal]
+        delay = defaults.usual_delay(signal, stream, *delays)
+        if signal != first and stream.source == INFECTIONS and delay == delays[0]:
+            # A second signal shows how far it leads or lags the first.
+            delay = defaults.loosened(delays[0])
+        follows_level = sourced.get(str(stream.source), PLAIN_COUNTS).kind == "level"
+        stream = defaults.with_usual_duration(stream.with_defaults(delay=delay), follows_level)
+        if isinstance(stream, Survey) or (signal == first and not (surveyed or depletion)):
+            return stream.with_defaults(ascertainment=1.0, drift=False)
+        if signal == first:
+            share = _share_of_infections(signal, surveyed)
+            return stream.with_defaults(ascertainment=share, drift=False)
+        name = names_of(sourced).of_ascertainment(signal, stream)
+        is_site = all(isinstance(one, Concentration) for one in (stream, sourced[first]))
+        is_given = stream.ascertainment is not None or name in with_priors
+        return stream.with_defaults(drift=not (is_site or is_given))
+
+    return {signal: completed(signal) for signal in dict.fromkeys([first, *sourced])}
