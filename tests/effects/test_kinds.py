@@ -65,6 +65,8 @@ def test_measures_to_undo_are_found_in_any_case_and_with_their_commas():
 def test_a_backtest_sees_no_later_beginning_or_end():
     known = Measures(SPELLS).known_on(pd.Timestamp("2021-03-02"))
     assert known.table == (("School closure", "a", "2021-03-02", None),)
+    ensemble = be.models.Ensemble([Renewal(measures=SPELLS), Renewal()])
+    assert ensemble.known_on(pd.Timestamp("2021-03-02")).members[0].effects == (known,)
 
 
 @pytest.mark.parametrize(

@@ -114,11 +114,11 @@ def test_a_measure_that_is_yet_to_come_is_left_out_of_the_joint_effect():
 
 
 def test_a_lag_beyond_its_prior_is_warned_of():
-    table = with_covariate(1, lag=15)
+    table = with_covariate(1, lag=10)
     fit = quick(
         table,
         covariates="temperature",
-        priors={"temperature_lag": be.Prior("Uniform", lower=0, upper=9)},
+        priors={"temperature_lag": be.Prior("Uniform", lower=0, upper=6)},
     )
     assert warned(fit)["at-limit"].startswith("temperature_lag")
 

@@ -100,6 +100,11 @@ class DrivenModel(StreamedModel):
     # What results say of them.
 
     @property
+    def additions(self) -> list[str]:
+        kinds = ", ".join(effect.kind.replace("-", " ") for effect in self.effects)
+        return super().additions + ([f"effects on transmission ({kinds})"] if kinds else [])
+
+    @property
     def effect_meanings(self) -> dict[str, str]:
         """A few words on each of the effects' parameters."""
         return {name: text for effect in self.effects for name, text in effect.meanings.items()}

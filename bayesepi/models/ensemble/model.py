@@ -1,6 +1,7 @@
 """A weighted mixture of models."""
 
 import math
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -121,6 +122,16 @@ class Ensemble(Model):
             raise InputError("Only models of long series take sizes.")
         if spread != 1 and self.describes_wave:
             raise InputError("A mixture of waves takes no spread: its final size could not follow.")
+
+    def _with_members(self, members: Sequence[Model]) -> Self:
+        is_same = all(map(operator.is_, members, self.members))
+        return self if is_same else replace(self, members=tuple(members))
+
+    def with_covariates(self, read: Callable[[str], xr.DataArray]) -> Self:
+        return self._with_members([member.with_covariates(read) for member in self.members])
+
+    def known_on(self, date: Any) -> Self:
+        return self._with_members([member.known_on(date) for member in self.members])
 
     def usual_draws(self, counts: xr.Dataset) -> int:
         return Sampling.draws // 2

@@ -295,7 +295,7 @@ class Renewal(RenewalSettings):
         said = description.notices(self, counts, signals)
         if not self.regions_joined:
             return said
-        fitted = self.as_fitted(counts[list(signals)])
+        fitted = self.as_fitted(counts[list(self.signals_in(counts, signals[0]))])
         if self.engine != LAPLACE and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
             said.append(
                 f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
