@@ -49,7 +49,7 @@ def read_measures(source: Any) -> tuple[Spell, ...]:
     if isinstance(source, str | os.PathLike):
         table = read_text_table(source)
         with about(source):
-            return _spells(table)
+            return _spells(_under_header(table))
     if isinstance(source, pd.DataFrame):
         text = source.astype(object).where(source.notna(), "").map(str)
         with about("The table of measures"):
@@ -64,9 +64,22 @@ def read_measures(source: Any) -> tuple[Spell, ...]:
     )
 
 
+def _plain(header: object) -> str:
+    return str(header).strip().casefold().replace(" ", "_")
+
+
+def _under_header(table: pd.DataFrame) -> pd.DataFrame:
+    """The table without any title above the row that names its measures and their dates."""
+    for at, row in enumerate([table.columns, *table.to_numpy()]):
+        names = set(map(_plain, row))
+        if all(names.intersection(_COLUMNS[role]) for role in ("measure", "from")):
+            return table.iloc[at:].set_axis(list(row), axis="columns")
+    return table
+
+
 def _columns(table: pd.DataFrame) -> dict[str, list[str]]:
     """The text of each of the four columns. One that is left out is empty."""
-    header = [str(name).strip().casefold().replace(" ", "_") for name in table.columns]
+    header = list(map(_plain, table.columns))
     places = {
         role: next((header.index(name) for name in names if name in header), None)
         for role, names in _COLUMNS.items()

@@ -87,6 +87,11 @@ def test_a_table_of_measures_is_never_misread(text, message, tmp_path):
         Measures(path)
 
 
+def test_a_table_of_measures_may_have_a_title_and_other_headers(tmp_path):
+    (path := tmp_path / "measures.csv").write_text("Our rules;;\nPolicy;Start;End\nx;14.3.2021;\n")
+    assert Measures(path).table == (("x", None, "2021-03-14", None),)
+
+
 def test_an_estimated_change_is_half_done_on_its_day():
     change = ChangePoints("2021-03-02..2021-03-09")
     factors = factor_of(change, change_1_factor=0.25, change_1_day=3.5)[0]
