@@ -155,7 +155,12 @@ def read_covariate(source: object, options: ReadOptions, name: str) -> xr.DataAr
         kinds = [*options.kind, f"{name}=measurement"]
         alone = replace(options, signal=name, kind=kinds, incomplete=None, late_by=None)
         alone = replace(alone, denominator=None, count_column=(), since=None)
-        counts = open_source(source, alone)[0]
+        try:
+            counts = open_source(source, alone)[0]
+        except InputError:
+            # The column may have been left out as text. Asked for alone, its fault is named.
+            open_source(source, replace(alone, signal=None, count_column=[name]))
+            raise
     return cast(xr.DataArray, counts[choose_signal(counts, name)])
 
 
