@@ -177,7 +177,7 @@ class Scenario(Effect):
         ----------
         text
             "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]", or
-            "[NAME:] without MEASURE, MEASURE [from DATE] [until DATE]".
+            `[NAME:] without MEASURE, MEASURE [from DATE] [until DATE]`.
         """
         undoes = _WITHOUT.fullmatch(text) if len(text) < 1000 else None
         if undoes and not _CHANGE.search(text):
