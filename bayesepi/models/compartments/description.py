@@ -137,6 +137,8 @@ def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
         yield f"Transmission changes on {dates}, and then stays as it is."
     if len(fit.regions) > 1 and model.regions_joined:
         regional = [name for name in model.declaration.regional or () if name in fit.posterior]
+        if model.shares_reporting:
+            regional = [name for name in regional if name != "reported_share"]
         regional += [] if model.contacts else ["their first infections"]
         but = f" but {', '.join(regional)}" if regional else ""
         travel = ", and travel joins them" if model.coupled else ""

@@ -249,6 +249,8 @@ class Outbreak(Joint[CompartmentalSettings]):
         """Whether each region has its own value of a parameter."""
         if name in self.effects.settings:
             return False
+        if name == "reported_share" and self.model.shares_reporting and len(self.regions) > 1:
+            return False
         regional = (
             *([] if self.model.contacts else [SEED]),
             *(self.model.declaration.regional or ()),

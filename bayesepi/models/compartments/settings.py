@@ -142,6 +142,14 @@ class CompartmentalSettings(DrivenModel):
         return self.pooled or self.interacting or bool(self.effects)
 
     @property
+    def shares_reporting(self) -> bool:
+        """Whether regions have one reported share, as they do if only effects join them.
+
+        Counts hardly fix it, and NUTS creeps along a curved ridge for each region that has its own.
+        """
+        return bool(self.effects) and not (self.pooled or self.interacting)
+
+    @property
     def signal_suffixes(self) -> dict[str, str]:
         """What the names of each declared signal's noise parameters end in."""
         return {name: f"_{name}" if i else "" for i, name in enumerate(self.declaration.observed)}
