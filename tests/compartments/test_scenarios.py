@@ -110,7 +110,7 @@ def test_scenarios_from_the_command_line_reach_the_files(seir_fit, tmp_path, cap
         ("--model seir --population 9000 --travel travel.csv", "regions do not match"),
         ("--model seir --prior R0=high", "cannot be read"),
         ("--model seir --drift", "takes no drift"),
-        ("--transmission random-walk", "takes no transmission"),
+        ("--model gompertz --transmission random-walk", "takes no transmission"),
         ("--scenario R0*2\tfrom\t2021-03-22", "no mechanism for a scenario"),
     ],
 )
