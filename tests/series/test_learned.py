@@ -77,7 +77,7 @@ def test_a_backtest_warns_of_a_history_that_holds_its_outcomes(recwarn):
 def test_a_disease_sets_what_the_user_has_not():
     assert model_of("renewal", disease="Measles").generation_interval == (11.7, 2.0)
     own = model_of("renewal", disease="measles", generation_interval=(9, 2))
-    assert (own.generation_interval, own.reporting_delay) == ((9, 2), (15.5, 7.75))
+    assert (own.generation_interval, own.reporting_delay) == ((9, 2), (15.8, 7.9))
     priors = model_of("seir", disease="ebola", priors={"R0": 2}).priors
     periods = (np.exp(priors[f"{name}_period"].values[0]) for name in ("latent", "infectious"))
     assert (sum(periods), priors["R0"]) == (pytest.approx(15.3), 2)

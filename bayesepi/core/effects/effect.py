@@ -30,7 +30,7 @@ from bayesepi.probability.priors import Setting
 class Frame:
     """The regions and days on which an effect is wanted. In a forecast they pass the data's last.
 
-    Attributes
+    Parameters
     ----------
     regions
         Their names. A forecast may ask for only some of those that were fitted.
@@ -40,6 +40,12 @@ class Frame:
         The weekly knots of the fit.
     priors
         The effects' priors and fixed numbers, with the user's in place of the defaults.
+
+    Examples
+    --------
+    >>> frame = be.effects.Frame(("Kent",), pd.Timestamp("2020-03-01"), 3, walk=None)
+    >>> frame.days_since("2020-03-02").tolist()
+    [-1, 0, 1]
     """
 
     regions: tuple[str, ...]
@@ -76,7 +82,15 @@ class Frame:
 class Deviations(NamedTuple):
     """Entries that are Normal about zero, whose `sd` is the name of another of the parameters.
 
-    `dims` is ("region",), ("step",) for each week, or ("region", "step").
+    Parameters
+    ----------
+    sd, dims
+        That name; and ("region",), ("step",) for each week, or ("region", "step").
+
+    Examples
+    --------
+    >>> be.effects.RegionEffects().deviations()
+    {'region_deviation': Deviations(sd='region_sd', dims=('region',))}
     """
 
     sd: str
@@ -86,14 +100,21 @@ class Deviations(NamedTuple):
 class Factor(NamedTuple):
     """One row of `effects.csv`: draws of the log of a factor on transmission.
 
-    Attributes
+    Parameters
     ----------
+    name, log_draws
+        What reports call it, and one value for each draw.
     region
         None, if all regions share it or it is their mean.
     per
         For a covariate, whose factor is for one unit: the change that a report shows it for.
     unseen
         Whether it acts on none of the days fitted, so that the draws are those of its prior.
+
+    Examples
+    --------
+    >>> be.effects.Factor("campaign", np.log([0.6, 0.7])).name
+    'campaign'
     """
 
     name: str

@@ -227,7 +227,7 @@ class Renewal(RenewalSettings):
         remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
         prior = self.priors.get("generation_interval_mean")
         if isinstance(prior, Prior):
-            remedy = f", and allows for its being {phrases.prior_range(prior)}"
+            remedy = f". It allows for a mean of {phrases.prior_range(prior)}"
         remedy = remedy if usual or isinstance(prior, Prior) else ""
         basis = f"Rt assumes a mean generation interval of {mean:.3g} days{remedy}."
         if self.imports:
