@@ -58,7 +58,7 @@ class Joint(ABC, Generic[Settings]):
         return "", np.zeros(0, int)
 
     def weekday_contrasts(self, p: Values, suffix: str) -> Tensor:
-        """Those of one signal's weekday effect."""
+        """The contrasts of one signal's weekday effect."""
         return p[f"weekday{suffix}_contrasts"]
 
     def levels(self, p: Values, xp: Algebra) -> Tensor:

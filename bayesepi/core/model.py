@@ -244,7 +244,7 @@ class Model(ModelChoice):
 
     @property
     def first_dates(self) -> Mapping[str, Any]:
-        """Those of its measures and changes, by the names that a scenario can undo."""
+        """The first date of each measure and change, by the name that a scenario can undo."""
         return {}
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:

@@ -129,7 +129,7 @@ class Scenario(Effect):
         return np.asarray((frame.days_since(self.start) >= 0) & ~np.asarray(ended))
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        """That of its factor on transmission."""
+        """The log of the scenario's factor on transmission, over (region or 1, day)."""
         total = np.zeros((1, frame.days))
         for where, factor, _ in self.changes(TRANSMISSION, frame.regions):
             holds = self.during(frame) if where.all() else where[:, None] & self.during(frame)

@@ -36,7 +36,7 @@ class Spell(NamedTuple):
     last: str | None
 
     def later(self, days: int) -> Self:
-        """The same spell so many days later."""
+        """The spell, moved later by `days`."""
 
         def moved(date: str) -> str:
             return f"{pd.Timestamp(date) + pd.Timedelta(days=days):%Y-%m-%d}"

@@ -254,7 +254,7 @@ class BlockLaplace(BlockMode):
         return False
 
     def _particles(self, count: int, rng: np.random.Generator) -> Array:
-        """So many draws of the scales, by importance sampling."""
+        """Draws of the scales over (count, scale), by importance sampling."""
         if not self.scores.size:
             return np.zeros((count, 0))
 

@@ -140,12 +140,12 @@ class Effect(ABC):
     kind: ClassVar[str]
 
     def default_priors(self) -> dict[str, Setting]:
-        """Its parameters of one number each, which all regions share. A user may replace them."""
+        """Priors of the effect's scalar parameters, which regions share and a user may replace."""
         return {}
 
     @abstractmethod
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        """Its term in log transmission, over (…, region, day) or, for all regions, (…, 1, day).
+        """The effect's term in log transmission, over (…, region or 1, day).
 
         Parameters
         ----------
@@ -170,7 +170,7 @@ class Effect(ABC):
     # What only some effects need.
 
     def deviations(self) -> dict[str, Deviations]:
-        """Its parameters that have an entry for each region or week."""
+        """The effect's parameters that have an entry for each region or week."""
         return {}
 
     def ahead(

@@ -21,7 +21,7 @@ _ENTANGLED = -0.8
 
 
 def effect_sum(fit: Fitted) -> EffectSum:
-    """That of a fit with effects, all of whose regions are in one joint."""
+    """The sum of a fit's effects. With effects, all regions are in one joint."""
     return cast(EffectSum, cast(Any, fit.predictor).joints[0].effects)
 
 
@@ -79,7 +79,7 @@ def joint_name(fit: Fitted, group: Sequence[str], effects: Sequence[Effect]) -> 
 
 
 def _measures(fit: Fitted, effects: Sequence[Effect]) -> list[str]:
-    """Those that are in force on some day that is fitted."""
+    """The measures that are in force on some day that is fitted."""
     measures = [effect for effect in effects if isinstance(effect, Measures)]
     return [name for name, holds in exposures(fit, measures).items() if holds.any()]
 

@@ -40,7 +40,7 @@ class _AtHeldScales(LatentJoint):
         self.start, self.noise = scores[self.latent] * self.unit, joint.noise(p, NUMPY)
 
     def scores(self, vectors: Array) -> Array:
-        """Those of every unknown, over (…, entry)."""
+        """The prior scores of every unknown, over (…, entry)."""
         held = np.broadcast_to(self.held, (*vectors.shape[:-1], self.held.size))
         return np.concatenate([vectors / self.unit, held], axis=-1)[..., self.order]
 

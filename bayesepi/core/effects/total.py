@@ -86,7 +86,7 @@ class EffectSum:
         return {k: p[k][(..., *index.get(dims[k], ()))] for k in dims if k in p}
 
     def of_draws(self, by_region: Sequence[Draws], more: Sequence[str] = ()) -> dict[str, Array]:
-        """The same from some regions' draws, with `more` parameters of one number each."""
+        """The effects' parameters and `more` scalars, each over (draw, region or 1, entry)."""
         first = by_region[0]
         p = {name: first[name][:, None, None] for name in (*self.settings, *more) if name in first}
         count = len(next(iter(p.values()), ()))
