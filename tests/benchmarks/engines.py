@@ -1,7 +1,7 @@
 """The default engine beside `engine="pymc"`: python -m tests.benchmarks.engines [FAMILY ...]
 
 Each family is fitted at its usual length. The default engine has run once before it is timed, so
-its interpreter is compiled, whereas PyMC's time includes its compiling, as it does for a user.
+its interpreter is compiled, whereas PyMC's time includes whatever PyTensor has not yet cached.
 """
 
 import sys
