@@ -38,6 +38,8 @@ OVERLAPPING = "overlapping"
 LIMIT = "limit"
 # The most days that a running total's rise covers, as text, where it was made from weekly counts.
 COVERS = "covers"
+# A side signal's figures from before and after the table's dates, as JSON.
+OUTSIDE = "outside"
 
 
 def signal_array(
@@ -241,7 +243,7 @@ def fingerprint(counts: xr.Dataset) -> str:
         digest.update(
             "".join(
                 signal.attrs.get(key, "")
-                for key in (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS)
+                for key in (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS, OUTSIDE)
             ).encode()
         )
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())

@@ -17,8 +17,9 @@ from bayesepi.counts.dataset import choose_signal, is_count, is_counts, period_o
 from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.counts.merging import widened
 from bayesepi.counts.options import CHOICES, ReadArguments, ReadOptions
+from bayesepi.counts.outside import on_dates
 from bayesepi.counts.read import announce, read_with_record
-from bayesepi.counts.reading.record import Record, Versions
+from bayesepi.counts.reading.record import LEFT_OUT, Record, Versions
 from bayesepi.errors import InputError, check_known, unknown_name
 from bayesepi.files import bundled
 
@@ -93,6 +94,8 @@ def open_source(
         with suppress(InputError):
             every, of_every = open_source(source, replace(options, signal=None))
             counts = _beside(counts, every)
+            for notice in (notice for notice in of_every.notices if LEFT_OUT in notice):
+                record.notice(notice)
             if record.versions and of_every.versions:
                 both = partial(_version_beside, record.versions, of_every.versions)
                 record.versions = record.versions._replace(read=both)
@@ -172,7 +175,8 @@ def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
     if period_of(every) != period_of(counts):
         return counts
     others = every.reset_coords(drop=True).drop_vars(counts.data_vars, errors="ignore")
-    return counts.assign(others.reindex_like(counts))
+    others = others.reindex(region=counts["region"].values)
+    return counts.assign(on_dates(others, counts.indexes["date"]))
 
 
 def _version_beside(chosen: Versions, every: Versions, options: ReadOptions) -> xr.Dataset:

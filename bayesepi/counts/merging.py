@@ -11,6 +11,7 @@ import xarray as xr
 
 from bayesepi.counts import dataset, rates
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.outside import on_dates
 from bayesepi.counts.periods import Period, is_month
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.gaps import RESTART
@@ -51,14 +52,15 @@ def merged(
     names = list(dict.fromkeys(name for table in tables for name in dataset.region_names(table)))
     ends = [table.indexes["date"][[0, -1]] for table in tables]
     dates = _periods_between(period, anchor, min(e[0] for e in ends), max(e[1] for e in ends))
-    coords = {"region": np.array(names, dtype=object), "date": dates}
+    regions = np.array(names, dtype=object)
     has_counts = any(map(rates.counts_people, first.counts.values()))
     of_cases = all(part.is_line_list for part in parts)
     signals: dict[str, xr.DataArray] = {}
     people: dict[str, float] = {}
     for part, table in zip(parts, tables, strict=True):
         people = dataset.populations_of(table) | people
-        for name, signal in table.reset_coords(drop=True).reindex(coords).data_vars.items():
+        table = table.reset_coords(drop=True)
+        for name, signal in on_dates(table.reindex(region=regions), dates).items():
             if has_counts and rates.unit_of(signal):
                 signal = signal.assign_attrs({dataset.BESIDE: 1})
             if (earlier := signals.get(str(name))) is not None:
@@ -71,7 +73,7 @@ def merged(
         leading = [dataset.choose_signal(counts, options.signal)] if options.signal else leading
     main = counts[leading].to_dataarray()
     reported = np.flatnonzero(main.notnull().any(("variable", "region")))
-    counts = counts.isel(date=slice(reported[0], reported[-1] + 1))
+    counts = on_dates(counts, dates[reported[0] : reported[-1] + 1])
     if people:
         counts = counts.assign_coords(population=("region", [people.get(n, np.nan) for n in names]))
     return counts

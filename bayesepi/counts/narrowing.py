@@ -9,11 +9,12 @@ import xarray as xr
 from bayesepi.counts import dataset, reshape
 from bayesepi.counts.groups import with_groups
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.outside import outside_between
 from bayesepi.counts.quality import findings, refuse_negative_totals
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.rates import unit_of
 from bayesepi.counts.reading.measures import Reading
-from bayesepi.counts.reading.record import Record
+from bayesepi.counts.reading.record import LEFT_OUT, Record
 from bayesepi.counts.reading.vocabulary import leading_signal
 from bayesepi.counts.switches import with_empty_days_zero
 from bayesepi.errors import InputError, listing
@@ -41,6 +42,9 @@ def narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Datas
     """The counts that the options choose, with notices of what is irregular in them."""
     regions = [name for name in options.region if name not in options.exclude]
     counts = dataset.select(counts, regions=regions, since=options.since, until=options.until)
+    if options.since is not None or options.until is not None:
+        since = dataset.as_date(options.since, "--since")
+        counts = outside_between(counts, since, dataset.as_date(options.until, "--until"))
     if options.incomplete:
         if options.incomplete >= counts.sizes["date"]:
             raise InputError(f"--incomplete {options.incomplete} leaves no dates. Give fewer.")
@@ -118,6 +122,8 @@ def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dat
     counts = reshape.to_end_of_last_week(counts, leading := leading_signal(main), system)
     weekly = reshape.to_weekly(counts, system)
     _tell_of_dropped(counts, weekly, "cannot be summed by week", record)
+    for name in (name for name in counts.data_vars if name not in weekly):
+        record.notice(f"{name!r} {LEFT_OUT}, because a share cannot be summed by week.")
     if weekly[leading].isnull().all():
         raise Question(f"no week has {leading} for all its days.", _GAPS)
     last, end = counts.indexes["date"][-1], weekly.indexes["date"][-1]

@@ -37,8 +37,9 @@ class _Month(Period):
     unit, adjective, mean_days = "month", "monthly", 365.25 / 12
 
     def ends(self, last: Any, steps: Any) -> Any:
-        following = np.datetime64(pd.Timestamp(last), "M") + np.asarray(steps) + 1
-        return pd.to_datetime((following.astype("datetime64[D]") - 1).astype("datetime64[ns]"))
+        months = (np.asarray(steps) + 1).astype("timedelta64[M]")
+        following = (np.datetime64(pd.Timestamp(last), "M") + months).astype("datetime64[D]")
+        return pd.to_datetime((following - np.timedelta64(1, "D")).astype("datetime64[ns]"))
 
     def counted(self, days: Any) -> Any:
         return np.round(days / self.mean_days)

@@ -98,13 +98,14 @@ def sizes_of(signal: xr.DataArray) -> dict[str, float]:
 
 
 def as_counts(counts: xr.Dataset, sizes: dict[str, float]) -> xr.Dataset:
-    """The first signal alone, as the whole counts that it stands for."""
+    """The table with its first signal as the whole counts that it stands for."""
     name, signal = next(iter(counts.data_vars.items()))
     if unknown := set(region_names(signal)) - set(sizes):
         raise InputError(f"The model has no size for {min(unknown)}. Let 'auto' choose again.")
     figures = np.round(_odds(signal) * [[sizes[region]] for region in region_names(signal)])
     attrs = {key: signal.attrs[key] for key in ("kind", "period")}
-    return xr.Dataset({name: signal.copy(data=figures).drop_attrs().assign_attrs(attrs)})
+    whole = signal.copy(data=figures).drop_attrs().assign_attrs(attrs)
+    return xr.Dataset({**counts.data_vars, name: whole})
 
 
 def refuse_all_but_counts(signal: xr.DataArray, why: str) -> None:

@@ -12,6 +12,7 @@ from bayesepi.counts.aggregates import refuse_double_counting
 from bayesepi.counts.dataset import (
     BESIDE,
     LIMIT,
+    OUTSIDE,
     OVERLAPPING,
     carried_forward,
     main_signals,
@@ -21,6 +22,7 @@ from bayesepi.counts.dataset import (
 )
 from bayesepi.counts.irregular import note_on_weeks
 from bayesepi.counts.late.lateness import comes_late
+from bayesepi.counts.outside import on_all_dates, with_outside
 from bayesepi.counts.periods import Period
 from bayesepi.counts.rates import UNIT, counts_people, refuse_rates, unit_of
 from bayesepi.errors import DataWarning, InputError, check_known
@@ -125,8 +127,8 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
     main = main_signals(counts)
     shares = [name for name, signal in counts.items() if unit_of(signal) not in (None, "rate")]
     refuse_rates(counts[[name for name in shares if name in main]], "It cannot be summed by week.")
-    dates = counts.indexes["date"]
-    ends = np.flatnonzero(dates.day_of_week == _LAST_WEEKDAY[week_system])
+    dates, last_weekday = counts.indexes["date"], _LAST_WEEKDAY[week_system]
+    ends = np.flatnonzero(dates.day_of_week == last_weekday)
     if all(signal.attrs["kind"] == "new" for signal in counts[main].values()):
         ends = ends[ends >= 6]
     if not ends.size or ends[-1] < 6:
@@ -135,6 +137,11 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
     weekly = {}
     for name, signal in counts.drop_vars(shares).data_vars.items():
         weekly[name] = in_periods(signal, Period(7), dates[ends])
+        if OUTSIDE in signal.attrs:
+            whole = on_all_dates(signal)
+            days = whole.indexes["date"]
+            by_week = in_periods(whole, Period(7), days[days.day_of_week == last_weekday])
+            weekly[name] = with_outside(weekly[name], by_week.to_pandas().T)
         if counts_people(signal):
             weekly[name].attrs |= note_on_weeks(signal, weekly[name])
         if signal.attrs["kind"] == "cumulative" and ends[0] < 6:

@@ -1,7 +1,8 @@
 """Long series, simulated apart from the package."""
 
 import numpy as np
-from scipy import stats
+import pandas as pd
+from scipy import signal, stats
 
 from tests.helpers import counts_of, noisy
 
@@ -35,3 +36,30 @@ def seasons(regions=6, weeks=110, seed=1, level=300):
     }
     values = {name: noisy(own, seed + int(name), 100) for name, own in means.items()}
     return counts_of(values, period=7, start="2022-01-08")
+
+
+def with_visits(regions=8, weeks=170, reported=60, fresher=0, seed=1):
+    """A long table of admissions, and of a share of visits that leads them by a week.
+
+    The share has all the weeks, the admissions only the last `reported`, but for the `fresher`.
+    """
+    rng = np.random.default_rng(seed)
+    shocks = rng.normal(0, 0.07, weeks + 51) + rng.normal(0, 0.04, (regions, weeks + 51))
+    waves = signal.lfilter([1], [1, -1.6, 0.68], shocks)[:, 50:]
+    level = np.exp(waves + 0.5 * np.cos(np.arange(weeks + 1) * 4 * np.pi / 52.18))
+    sizes = rng.uniform(80, 400, (regions, 1))
+    figures = {
+        "admissions": rng.poisson(sizes * level[:, :-1]).astype(float),
+        "ed_visits_share": rng.poisson(2000 * level[:, 1:]) / 4e5,
+    }
+    figures["admissions"][:, : weeks - fresher - reported] = np.nan
+    figures["admissions"][:, weeks - fresher :] = np.nan
+    index = pd.MultiIndex.from_product(
+        [
+            [f"r{at}" for at in range(regions)],
+            pd.date_range("2022-10-01", periods=weeks, freq="7D"),
+        ],
+        names=["region", "date"],
+    )
+    wide = pd.DataFrame({name: values.ravel() for name, values in figures.items()}, index)
+    return wide.reset_index().melt(["region", "date"], var_name="signal").dropna()

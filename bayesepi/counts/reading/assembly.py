@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,6 +21,7 @@ from bayesepi.counts.dataset import (
     signal_array,
 )
 from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.outside import on_dates, with_outside
 from bayesepi.counts.questions import Question, Unversioned, choice
 from bayesepi.counts.rates import as_rate
 from bayesepi.counts.reading import span
@@ -109,7 +111,7 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
             record.ignored[measure.header] = str(error).strip()
         else:
             counts = counts if signal.name in counts else counts.assign({signal.name: signal})
-    counts = counts.isel(date=slice(reported[0], reported[-1] + 1))
+    counts = on_dates(counts, timeline.dates[reported[0] : reported[-1] + 1])
     if reading.population:
         population = [reading.population.get(index, np.nan) for index in present]
         counts = counts.assign_coords(population=("region", population))
@@ -204,12 +206,16 @@ def _beside(
     options: ReadOptions,
     record: Record,
 ) -> xr.DataArray:
-    """A level, a share or the like, in the regions and on the dates of the main signals."""
+    """A level, a share or the like, in the regions and on the dates of the main signals.
+
+    Its earlier and later figures are kept outside those dates, unless they have a fault.
+    """
     timeline, known = frame.timeline, ~np.isnan(measure.value)
     places = timeline.places(measure.day)
-    inside = np.isin(measure.region, frame.present) & (places >= 0) & (places < timeline.dates.size)
+    on_grid = np.isin(measure.region, frame.present)
     if timeline.period.unit != "month":
-        inside &= (measure.day - first_day) % timeline.period == 0
+        on_grid &= (measure.day - first_day) % timeline.period == 0
+    inside = on_grid & (places >= 0) & (places < timeline.dates.size)
     if not (inside & known).any():
         raise InputError("empty on the dates of the counts")
     if options.duplicates == "sum" and measure.kind != "level":
@@ -217,11 +223,27 @@ def _beside(
     single = one_row_each(subset(measure, inside), reading, options, Record())
     signal = frame.signal(frame.filled(single), measure.kind or "new", measure)
     record.used[measure.header] = _role(signal)
+    if (beyond := on_grid & known & ~inside).any():
+        with suppress(InputError):
+            rest = one_row_each(subset(measure, beyond), reading, options, Record())
+            signal = with_outside(signal, _on_own_dates(rest, frame).to_pandas().T)
     if outside := np.count_nonzero(known & ~inside):
         record.used[measure.header] += (
             f"; {counted(int(outside), 'figure')} of other dates or regions, which --signal reads"
         )
     return signal.assign_attrs({BESIDE: 1}) if measure.unit else signal
+
+
+def _on_own_dates(measure: Measure, frame: _Frame) -> xr.DataArray:
+    """A measure in the frame's regions and periods, from its first figure to its last."""
+    timeline = frame.timeline
+    rows, places = frame.cells(measure)
+    steps = np.arange(places.min(), places.max() + 1)
+    values = np.full((len(frame.regions), steps.size), np.nan)
+    values[rows, places - steps[0]] = measure.value
+    dates = timeline.period.ends(timeline.dates[0], steps)
+    signal = signal_array(values, frame.regions, dates, "new", timeline.period)
+    return as_rate(signal, measure.unit) if measure.unit else signal
 
 
 def _wanted(

@@ -215,6 +215,9 @@ def _readable(beside: Sequence[Figures], record: Record) -> list[Figures]:
     for column in beside:
         if column.measure.fault:
             column.left_out = column.measure.fault.cause
+            # The default would have tried it as an indicator.
+            if column.kind != "measurement":
+                record.leave_out(column.header, column.left_out)
         elif evidence.is_constant(column.values) and not column.stated:
             column.left_out = "the same on every date"
         elif (
