@@ -7,9 +7,10 @@ import numpy as np
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.standard_checks import CHECKS, standard
+from bayesepi.core.validation import is_newcomer
 from bayesepi.counts.limits import SPAN_DAYS
 from bayesepi.counts.steady import steady_series
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, counted
 from bayesepi.inference.importance import is_rough
 
 LATENESS = (
@@ -46,10 +47,20 @@ def _set_aside(fit: Fitted, region: str) -> str | None:
     return ", ".join(details) or None
 
 
+def _late_start(fit: Fitted, region: str) -> str | None:
+    series = fit.series[region]
+    return counted(series.count.size, "report") if is_newcomer(series) else None
+
+
 SERIES_CHECKS = standard("not-converged stale") | {
     "few-counts": CHECKS["few-counts"]._replace(
         problem="There are too few counts to show a trend, so the priors alone shape the forecast",
         advice="Merge such regions with their neighbours.",
+    ),
+    "late-start": Check(
+        _late_start,
+        "Reports have only just begun, so the forecast leans on the priors and any other regions",
+        "Its intervals may be too narrow, as the noise of these reports is not yet known.",
     ),
 }
 # For a model that sets irregular reports aside, and may be fitted by a Laplace approximation.

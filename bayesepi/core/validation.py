@@ -12,8 +12,17 @@ from bayesepi.probability.noise import Noise
 FEWEST_REPORTS = 5
 
 
-def fittable_series(counts: xr.Dataset, signal: str) -> list[Series]:
-    """The regions that have enough reports for a fit. It is an error if none has."""
+def is_newcomer(series: Series) -> bool:
+    """Whether a region has only just begun to report, by the week or by longer periods."""
+    ages = series.period.counted(series.last_day - series.end)
+    return series.period >= 7 and 0 < ages.size < FEWEST_REPORTS and ages[0] < 2 * FEWEST_REPORTS
+
+
+def fittable_series(counts: xr.Dataset, signal: str, *, newcomers: bool = False) -> list[Series]:
+    """The regions that have enough reports for a fit, and perhaps the `newcomers` beside them.
+
+    It is an error if none has enough.
+    """
     every = series_of(counts[signal])
     most = max(series.count.size for series in every)
     # A month of weekly reports is fitted too, if no region has more.
@@ -23,7 +32,11 @@ def fittable_series(counts: xr.Dataset, signal: str) -> list[Series]:
             f"least {FEWEST_REPORTS - 1} (or {FEWEST_REPORTS} cumulative totals). Give a longer "
             "series."
         )
-    return [series for series in every if series.count.size >= min(most, FEWEST_REPORTS)]
+    return [
+        series
+        for series in every
+        if series.count.size >= min(most, FEWEST_REPORTS) or (newcomers and is_newcomer(series))
+    ]
 
 
 def check_series(

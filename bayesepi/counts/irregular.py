@@ -63,14 +63,18 @@ def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Ar
     padded = np.pad(np.nan_to_num(np.maximum(rates, 0)), ((0, 0), (reach, reach)))
     near = sliding_window_view(padded, reach, axis=1)
     before, after = near[:, : dates.size], near[:, reach + 1 :]
+    # A period with no report is not one of zero.
+    has_report = np.pad(~np.isnan(rates), ((0, 0), (reach, 0)))
+    reports = sliding_window_view(has_report, reach, axis=1)[:, : dates.size].sum(axis=2)
     spike = (rates >= _SMALLEST) & (rates > _TIMES_HIGHEST * before.max(axis=2))
-    spike &= (rates > _TIMES_MEAN * before.mean(axis=2)) & (before > 0).any(axis=2)
+    spike &= (rates * reports > _TIMES_MEAN * before.sum(axis=2)) & (before > 0).any(axis=2)
     spike[:, :reach] = False
     if hindsight:
         spike &= rates > _TIMES_HIGHEST * after.max(axis=2)
     blank = (rates == 0) & (before[..., -1] >= _SMALLEST) & (not daily)
     for row, at in zip(*np.nonzero(spike | blank | (rates < 0)), strict=True):
-        expected = _trend(rates[row, max(at - 2 * cycle, 0) : at], cycle)
+        past = rates[row, :at]
+        expected = _trend((past if daily else past[~np.isnan(past)])[-2 * cycle :], cycle)
         if blank[row, at] and expected < _SMALLEST:
             continue
         times = _TIMES_TREND

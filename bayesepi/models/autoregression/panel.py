@@ -22,7 +22,12 @@ from bayesepi.probability.noise import NOISES
 YEAR, FEWEST_STEPS = 365.25, 2
 # Seasons are told from waves only once part of the year has been seen twice.
 SEASONAL_DAYS = 1.5 * YEAR
-_LEAST_SHARE, _WIDEST_SPREAD, _FEWEST_COUNTS = 0.5, 0.4, 10
+_LEAST_SHARE = 0.5
+_WIDEST_SPREAD = 0.4
+_FEWEST_COUNTS = 10
+# A late starter is matched to the others over these steps. Its past is at most this multiple.
+_MATCHED_STEPS = 4
+_HIGHEST_COURSE = 50
 
 
 class Rows(NamedTuple):
@@ -41,6 +46,11 @@ def angle(dates: Any) -> Array:
     return np.asarray(2 * np.pi * pd.DatetimeIndex(dates).day_of_year.to_numpy() / YEAR)
 
 
+def trailing_gap(known: Array) -> Array:
+    """By region, the steps since the last known one, from a mask over (region, step)."""
+    return np.asarray(np.cumprod(~known[:, ::-1], axis=1).sum(axis=1))
+
+
 def _in_steps(steady: SteadySeries, edges: Any) -> Array:
     """Each step's mean completed count, reported share and spread. Half its days must be known."""
     series = steady.series
@@ -53,6 +63,22 @@ def _in_steps(steady: SteadySeries, edges: Any) -> Array:
     sums = np.add.reduceat(np.where(window < 0, 0, values.take(window, axis=1)), days[:-1], axis=1)
     known = np.add.reduceat(window >= 0, days[:-1], dtype=int)
     return np.asarray(sums / np.where(known > np.diff(days) / 2, known, np.nan))
+
+
+def _carried_back(counts: Array) -> Array:
+    """Counts over (region, step), in which a region that began late had the others' earlier course.
+
+    That course is the median of their counts, each over its own mean in the region's first steps.
+    """
+    counts, padded = counts.copy(), np.maximum(counts, 0) + 0.5
+    firsts = np.isnan(counts).argmin(axis=1)
+    for first in np.unique(firsts[firsts > 0]):
+        then = pd.DataFrame(padded[:, first : first + _MATCHED_STEPS]).mean(axis=1).to_numpy()
+        relative = pd.DataFrame(padded[:, :first] / then[:, None])
+        course = relative.median().where(relative.count() >= terms.FEWEST_POOLED).to_numpy()
+        earlier = then[firsts == first, None] * np.minimum(course, _HIGHEST_COURSE) - 0.5
+        counts[firsts == first, :first] = np.maximum(earlier, 0)
+    return counts
 
 
 class Panel:
@@ -75,8 +101,9 @@ class Panel:
 
     @cached_property
     def filled(self) -> Array:
-        """The counts, with unknown ones interpolated."""
-        roots = pd.DataFrame(self.counts.T**terms.POWER).interpolate(limit_direction="both")
+        """The counts, with unknown ones interpolated, or else taken from the other regions."""
+        roots = pd.DataFrame(_carried_back(self.counts).T ** terms.POWER)
+        roots = roots.interpolate(limit_direction="both")
         return np.asarray(roots.fillna(0).to_numpy().T ** (1 / terms.POWER))
 
     @cached_property
@@ -125,7 +152,7 @@ def panels(counts: xr.Dataset, days: int, seasonal: bool | None) -> list[Panel]:
     main, period = str(next(iter(counts.data_vars))), period_of(counts)
     # Daily counts are summed by weeks that end on their last day.
     step = Period(7) if period == 1 else period
-    fittable = fittable_series(counts, main)
+    fittable = fittable_series(counts, main, newcomers=True)
     check_series(fittable, main, NOISES["poisson"], weekday=False, gaussian=False)
     span = max(series.last_day - int(series.start[0]) + 1 for series in fittable)
     if (steps := int(step.counted(min(span, days)))) < FEWEST_STEPS:

@@ -15,7 +15,12 @@ from bayesepi.core.reporting import Row
 from bayesepi.core.streams.model import known_by_day
 from bayesepi.core.streams.names import slug_of
 from bayesepi.core.streams.survey import Survey
-from bayesepi.core.validation import FEWEST_REPORTS, fittable_series, refuse_above_population
+from bayesepi.core.validation import (
+    FEWEST_REPORTS,
+    fittable_series,
+    is_newcomer,
+    refuse_above_population,
+)
 from bayesepi.counts.dataset import period_of
 from bayesepi.counts.series import Series, series_of
 from bayesepi.counts.steady import SteadySeries, as_reported, steady_series
@@ -94,20 +99,25 @@ def _by_region(counts: xr.Dataset, regions: list[str], layout: Layout) -> list[R
 
 
 def fittable_regions(layout: Layout, counts: xr.Dataset) -> list[RegionData]:
-    """The figures of the regions that have enough reports."""
+    """The figures of the regions that have enough reports, or have only just begun to report."""
     model, main = layout.model, layout.main
-    data = _by_region(counts, [series.region for series in fittable_series(counts, main)], layout)
+    fittable = fittable_series(counts, main, newcomers=True)
+    data = _by_region(counts, [series.region for series in fittable], layout)
 
     def reports(own: RegionData) -> int:
         series = own.steady[main].series
         return int(series.after(series.last_day - layout.fitted).count.size)
 
-    if not (data := [own for own in data if reports(own) >= FEWEST_REPORTS]):
+    if max(map(reports, data)) < FEWEST_REPORTS:
         raise InputError(
             f"The last {model.days} days hold fewer than {FEWEST_REPORTS} reports of {main}. Give "
             "more --days."
         )
-    return data
+    return [
+        own
+        for own, series in zip(data, fittable, strict=True)
+        if reports(own) >= FEWEST_REPORTS or (reports(own) and is_newcomer(series))
+    ]
 
 
 def _populations(counts: xr.Dataset, regions: list[str], layout: Layout) -> dict[str, float]:

@@ -1,0 +1,73 @@
+"""What the models share that forecast a panel's next steps at once, from its latest state."""
+
+from abc import abstractmethod
+from functools import lru_cache
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.fade_out import after_fade_out
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.panel import Panel
+from bayesepi.models.autoregression.predictor import by_day
+from bayesepi.probability.noise import Exact
+from bayesepi.probability.priors import Prior
+
+
+class StepPredictor(Predictor):
+    """A predictor whose figures are whole steps, each given those before it."""
+
+    noise_model = Exact()
+    conditional = True
+    # The degrees of freedom of its Student-t noise.
+    tails: int
+
+    def __init__(self, panel: Panel, draws: Draws) -> None:
+        self.panel = panel
+        self.p = draws
+        self.places = {region: row for row, region in enumerate(panel.steady)}
+        self._counts = lru_cache(maxsize=1)(self._run)
+
+    @abstractmethod
+    def _next_step(self, region: str, deviates: Array) -> Array:
+        """The counts that follow each of `_steps`, over (step, draw), at Student-t deviates."""
+
+    @abstractmethod
+    def _run(self, seed: int, steps: int) -> Array:
+        """Counts over (draw, region, step): the table's last, and so many more."""
+
+    def _steps(self, region: str) -> Array:
+        """The steps that are known, as is the step after."""
+        known = ~np.isnan(self.panel.counts[self.places[region]])
+        return np.flatnonzero(known[1:] & known[:-1])
+
+    def observations(self, region: str, signal: str) -> Observations:
+        series, steps = self.panel.steady[region].series, self._steps(region) + 1
+        days = (self.panel.dates[steps] - series.origin).days.to_numpy()
+        figures = np.round(self.panel.counts[self.places[region], steps])
+        return Observations(days, figures, np.full(days.size, self.panel.step / series.period))
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        return self._next_step(region, np.zeros(1))
+
+    def noise(self, region: str, signal: str) -> Draws:
+        return {}
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        shape = self._steps(region).size, len(self.p["coefficient"])
+        return np.round(self._next_step(region, rng.standard_t(self.tails, shape)))
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        series = self.panel.steady[region].series
+        missed, per_step = series.missed, self.panel.step // series.period
+        steps = -((missed - periods) // per_step)
+        totals = self._counts(future.seed, steps)[:, self.places[region]].T
+        new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
+        # The first period after the table stands in for those that a region has missed.
+        return after_fade_out(new[np.maximum(np.arange(periods) - missed, 0)], [series], rng)
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return {}
