@@ -112,6 +112,7 @@ def forecast(
                 "--threshold, --above, --previous, --track-record, --out and a hub's flags apply."
             )
     else:
+        options = _for_target(source, options, hub_flags)
         counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
         record.notices += configs.changes(ctx, record.used)
         terminal.tell("Note", record.notices)
@@ -125,7 +126,8 @@ def forecast(
     earlier = None if previous is None else read_run(previous, counts)
     with terminal.telling(FitWarning):
         wanted = hub_flags.submissions(counts)
-    shares = list(_shares(source, options, model_flags, hub_flags, wanted[0])) if wanted else []
+    others = _other_targets(source, options, model_flags, hub_flags, wanted[0]) if wanted else ()
+    further = list(others)
     hub_file = hub_flags.file_name(wanted[0]) if wanted else None
     for change in scenarios:
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
@@ -143,7 +145,7 @@ def forecast(
 
             parts = [
                 (fit, wanted),
-                *((fitting(share, its_model), its) for share, its_model, its in shares),
+                *((fitting(table, its_model), its) for table, its_model, its in further),
             ]
             for_hub[hub_file] = checked_table(parts, seed)
     flags_used = configs.text_of(ctx, fit.seed if seed is None else seed, record.used)
@@ -166,37 +168,73 @@ def _later(source: list[str], options: ReadOptions) -> "xr.Dataset | None":
     return None
 
 
-def _shares(
+def _for_target(source: list[str], options: ReadOptions, hub_flags: HubFlags) -> ReadOptions:
+    """The options with the signal that a hub's --target names, if the table leaves that open.
+
+    For all targets it is the one with the most figures, and the others follow it.
+    """
+    if not (hub_flags.tasks and hub_flags.target) or options.signal:
+        return options
+    from bayesepi.counts.dataset import choose_signal
+    from bayesepi.counts.datasets import open_source
+    from bayesepi.output.hub.submission import is_named_after
+    from bayesepi.output.hub.tasks import read_tasks
+
+    if hub_flags.target != "all":
+        # Read alone, so that a fault in another target's rows does not stop this one.
+        named = replace(options, signal=hub_flags.target)
+        with suppress(InputError):
+            if is_named_after(next(iter(open_source(source, named)[0].values())), hub_flags.target):
+                return named
+        return options
+
+    counts = open_source(source, options)[0]
+    with suppress(InputError):
+        choose_signal(counts)
+        return options
+    figures = {
+        name: int(signal.count())
+        for task in read_tasks(hub_flags.tasks)
+        for name in task.allowed("target")
+        for signal in counts.values()
+        if is_named_after(signal, name)
+    }
+    return replace(options, signal=max(figures, key=figures.__getitem__, default=None))
+
+
+def _other_targets(
     source: list[str],
     options: ReadOptions,
     model_flags: ModelFlags,
     hub_flags: HubFlags,
     main: "Submission",
 ) -> Iterator[tuple["xr.Dataset", "Model", list["Submission"]]]:
-    """For all of a hub's targets: each share that it wants, and the default model of it."""
-    from bayesepi.output.hub.tasks import SHARE
+    """For all of a hub's targets: each further share or rate, and the default model of it."""
+    from bayesepi.output.hub.tasks import RATE, SHARE
     from bayesepi.results.storage import is_netcdf
 
     its_flags = ModelFlags(disease=model_flags.disease, calendar=model_flags.calendar)
-    for name, tasks in main.targets.items() if hub_flags.target == "all" and not main.unit else ():
-        if tasks[0].kind == SHARE:
-            try:
-                if is_netcdf(source[0]):
-                    raise InputError("A saved fit lacks it. Run again on the hub's target file.")
-                counts, model, record = _prepare(
-                    source,
-                    replace(options, signal=name, exclude=(), region=()),
-                    "auto",
-                    its_flags,
-                    None,
-                )
-                terminal.tell("Note", record.notices)
-                if not (regions := [one for one in main.codes if one in counts["region"]]):
-                    raise InputError("The table has it for none of these regions.")
-                counts = counts.sel(region=regions)
-                yield counts, model, hub_flags.submissions(counts, main.round)
-            except InputError as error:
-                terminal.tell("Warning", [f"{name!r} is left out. {error}"])
+    for name, tasks in main.targets.items() if hub_flags.target == "all" else ():
+        if tasks[0].kind not in (RATE, SHARE) or name == main.fixed.get("target"):
+            continue
+        try:
+            if is_netcdf(source[0]):
+                raise InputError("A saved fit lacks it. Run again on the hub's target file.")
+            alone = replace(options, signal=name, exclude=(), region=())
+            counts, model, record = _prepare(source, alone, "auto", its_flags, None)
+            terminal.tell("Note", record.notices)
+            # A target may have locations of its own, which the first one does not take.
+            own = set(tasks[0].allowed("location")) - {
+                *main.task.allowed("location"),
+                *options.exclude,
+            }
+            chosen = {*main.codes, *(own & set(options.region or own))}
+            if not (regions := [one for one in counts["region"].values if one in chosen]):
+                raise InputError("The table has it for none of these regions.")
+            counts = counts.sel(region=regions)
+            yield counts, model, hub_flags.submissions(counts, main.round)
+        except InputError as error:
+            terminal.tell("Warning", [f"{name!r} is left out. {error}"])
 
 
 def _prepare(

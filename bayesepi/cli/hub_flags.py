@@ -24,9 +24,11 @@ class HubFlags:
     model_id: str | None = flag(
         _HUB, "For the file's name. By default bayesepi-forecast.", metavar="TEAM-MODEL"
     )
-    target: str | None = flag(_HUB, "The target, if the hub has several of counts; or all.")
+    target: str | None = flag(_HUB, "The target, if the hub has several; or all.")
     reference_date: str | None = flag(
-        _HUB, "The round. By default, the first after the counts.", metavar="DATE"
+        _HUB,
+        "The round. By default, the next by the hub's calendar, or the first after the counts.",
+        metavar="DATE",
     )
     output_type: list[str] | None = flag(
         _HUB, "quantile (the default), sample, mean or median. Repeat it for several.", many=True
@@ -63,4 +65,4 @@ class HubFlags:
 
     def file_name(self, submission: "Submission") -> str:
         """That of the model output."""
-        return submission.file_name(self.model_id or "bayesepi-forecast", self.hub_format or "csv")
+        return submission.file_name(self.model_id or "bayesepi-forecast", self.hub_format)

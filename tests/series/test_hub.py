@@ -166,8 +166,8 @@ def test_a_round_in_mid_week_needs_its_first_horizon(states, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"about": {"target_id": "wk cum death"}}, "Totals and rates"),
-        ({"about": {"target_units": "cases per 100,000"}}, "Totals and rates"),
+        ({"about": {"target_id": "wk cum death"}}, "Running totals cannot be written"),
+        ({"about": {"target_units": "cases per 100,000"}}, "no target of counts, only 'inc'"),
         ({"outputs": QUANTILE | {"cdf": {"is_required": True}}}, "requires the output type cdf"),
         ({"ids": {"horizon": {"required": [0, 1]}}}, "requires the horizon 0"),
     ],
@@ -230,11 +230,16 @@ def target_file(tmp_path_factory):
 
 def test_one_command_writes_all_five_targets(tasks, target_file, tmp_path):
     flags = ["--tasks", tasks, "--locations", tasks.with_name("locations.csv"), "--target", "all"]
+    flags += ["--output-type", "quantile", "--output-type", "sample"]
     flags += ["--late-by", "2,2", "--draws", 100, "--seed", 1, "--out", tmp_path]
     with pytest.raises(SystemExit, match="0"):
         run(["forecast", str(target_file), *map(str, flags)])
     be.check_hub_file(file := tmp_path / "2026-01-31-bayesepi-forecast.csv", tasks)
-    table = pd.read_csv(file, dtype={"location": str}).query("location == '01'")
+    table = pd.read_csv(file, dtype={"location": str})
+    samples = table.query("output_type == 'sample'")
+    assert samples["target"].nunique() == 2
+    assert samples.groupby("output_type_id")["target"].nunique().max() == 1
+    table = table.query("location == '01'")
     by_target = {name: rows.set_index("output_type_id") for name, rows in table.groupby("target")}
     assert set(by_target["wk inc flu hosp"]["horizon"]) == {-1, 0, 1, 2, 3}
     assert by_target["peak week inc flu hosp"]["value"].idxmax() == "2025-12-27"

@@ -14,11 +14,12 @@ from bayesepi.core.quantities import quantiles
 from bayesepi.counts.dataset import as_date, period_of, populations_of, region_names
 from bayesepi.counts.late.lateness import comes_late
 from bayesepi.counts.options import COUNT_KINDS
-from bayesepi.counts.rates import CEILINGS, unit_of
+from bayesepi.counts.rates import CEILINGS, ceiling_of, unit_of
+from bayesepi.counts.reading.vocabulary import slug
 from bayesepi.errors import FitWarning, InputError, check_known, listing
 from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
-from bayesepi.output.hub import targets
+from bayesepi.output.hub import rounds, targets
 from bayesepi.output.hub.formats import FORMATS
 from bayesepi.output.hub.tasks import (
     CHANGES,
@@ -27,6 +28,7 @@ from bayesepi.output.hub.tasks import (
     OUTPUTS,
     PEAK_SIZE,
     PEAK_WEEK,
+    RATE,
     RATE_CHANGE,
     SHARE,
     TARGET_DATES,
@@ -40,31 +42,23 @@ from bayesepi.seeds import settle_seed, stream
 _USUAL_SAMPLES = 100
 
 
-def _round(task: Task, last: Any, given: Any) -> str | None:
-    """The round that was asked for, or else the task's first after the last count."""
-    if not task.from_column:
-        return None
-    dates = sorted(task.allowed(task.round_id))
-    if given is not None:
-        return next((date for date in dates if date == f"{given:%Y-%m-%d}"), None)
-    return next((date for date in dates if date > f"{last:%Y-%m-%d}"), None)
+def is_named_after(signal: xr.DataArray, target: str) -> bool:
+    """Whether a signal bears a hub's name for a target, as those of its target file do."""
+    return slug(target) in (signal.name, slug(signal.attrs.get("long_name", "")))
 
 
-def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, list[Task]]]:
-    """The round, and by name the tasks of each of its targets that can be written."""
-    pairs = [(name, t.of_target(name)) for t in tasks for name in t.allowed("target")]
-    dated = [(name, t, date) for name, t in pairs if t.kind and (date := _round(t, last, given))]
-    if not dated:
-        when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
-        raise InputError(
-            f"The hub has no dated round of new counts {when}. Check --reference-date, or give "
-            "--as-of or --until for a past round. Totals and rates cannot be written."
-        )
-    first, by_name = min(date for *_, date in dated), dict[str, list[Task]]()
-    for name, task, date in dated:
-        if date == first:
-            by_name.setdefault(name, []).append(task)
-    return first, by_name
+def _per(words: str) -> float | None:
+    """The people that a rate is for, if its words say."""
+    found = re.search(r"per[ _](\d[\d, ]*)(k\b)?", words, re.IGNORECASE)
+    return float(re.sub(r"\D", "", found[1])) * (1000 if found[2] else 1) if found else None
+
+
+def _to_hubs_unit(signal: xr.DataArray, task: Task) -> float:
+    """What a signal's figures are multiplied by. A rate is the hub's, unless it says not."""
+    if task.kind == SHARE:
+        return CEILINGS[str(task.unit)] / ceiling_of(signal)
+    ours, theirs = _per(signal.attrs.get("long_name", "")), _per(task.words)
+    return theirs / ours if task.kind == RATE and ours and theirs else 1.0
 
 
 class Submission:
@@ -85,11 +79,11 @@ class Submission:
     ) -> None:
         self.tasks, last = read_tasks(tasks), counts.indexes["date"][-1]
         given = as_date(reference_date, "--reference-date")
-        self.round, self.targets = due(self.tasks, last, given)
+        self.round, self.targets = rounds.due(self.tasks, last, given)
         self.unit = unit_of(signal := next(iter(counts.values())))
         if (kind := signal.attrs["kind"]) not in COUNT_KINDS:
             raise InputError(f"{signal.name} is a {kind}, but a hub's targets are of new events.")
-        matching = self.targets[target := self._chosen(target)]
+        matching = self.targets[target := self._chosen(target, signal)]
         asked = [output_types] if isinstance(output_types, str) else list(output_types)
         # A hub may split one target among tasks, by output type or by location.
         kinds, places = set(asked or OUTPUTS[:1]), set(region_names(counts))
@@ -97,6 +91,9 @@ class Submission:
             matching,
             key=lambda t: (len(kinds & {*t.outputs}), len(places & {*t.allowed("location")})),
         )
+        if given is None:
+            rounds.refuse_doubtful_round(task, self.round, last)
+        self.factor = _to_hubs_unit(signal, task)
         self.period = period_of(counts)
         if self.period != (step := task.step_days or 7):
             remedy = "Give --weekly." if self.period == 1 else "Give such counts."
@@ -108,7 +105,7 @@ class Submission:
         check_known("output type of this target", asked, offered)
         wanted = asked or offered[:1]
         self.outputs = [kind for kind in offered if kind in wanted or task.requires(kind)]
-        of_round = [t for t in self.tasks if _round(t, last, pd.Timestamp(self.round))]
+        of_round = [t for t in self.tasks if rounds.round_of(t, last, pd.Timestamp(self.round))]
         self.columns = list(dict.fromkeys(column for t in of_round for column in t.ids))
         self.fixed = self._fixed({"target": target, task.round_id: self.round, **(task_ids or {})})
         self.codes = self._codes(region_names(counts), locations)
@@ -124,24 +121,31 @@ class Submission:
                 )
                 warnings.warn(text, FitWarning, stacklevel=4)
 
-    def _chosen(self, target: str | None) -> str:
-        if self.unit == "rate":
-            raise InputError("A rate cannot be written for a hub. Give counts, or a share.")
+    def _chosen(self, target: str | None, signal: xr.DataArray) -> str:
+        own = {None: COUNT, "rate": RATE}.get(self.unit, SHARE)
+        what = {COUNT: "counts", RATE: "rates", SHARE: "shares"}[own]
         kinds = {name: tasks[0].kind for name, tasks in self.targets.items()}
-        suited = [name for name, kind in kinds.items() if (kind == SHARE) == bool(self.unit)]
-        plain = [name for name in suited if kinds[name] in (COUNT, SHARE)]
+        plain = [name for name, kind in kinds.items() if kind == own]
+        suited = plain if self.unit else [k for k in kinds if kinds[k] not in (RATE, SHARE)]
+        named = [name for name in plain if is_named_after(signal, name)]
         if target is not None:
-            check_known("target of shares" if self.unit else "target of counts", [target], suited)
+            check_known(f"target of {what}", [target], suited)
+            if named and target in plain and target not in named:
+                raise InputError(
+                    f"The signal is the hub's {named[0]!r}, and not {target!r}. Give that target's "
+                    "own figures."
+                )
         elif not plain:
             raise InputError(
-                f"The round {self.round} has no target of "
-                f"{'shares' if self.unit else 'new counts'}. Totals and rates cannot be written."
+                f"The round {self.round} has no target of {what}, only "
+                f"{listing(map(repr, kinds))}. Give figures in the hub's own unit, such as those "
+                "of its target file."
             )
-        elif len(plain) > 1:
+        elif len(named or plain) > 1:
             raise InputError(
                 f"The hub has several targets: {listing(plain)}. Choose one with --target."
             )
-        return target or plain[0]
+        return target or (named or plain)[0]
 
     def _populations(self, counts: xr.Dataset, path: PathLike | None) -> dict[str, float]:
         people = populations_of(counts)
@@ -206,16 +210,9 @@ class Submission:
         dates = pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D"))[
             int(not nowcasts) :
         ]
-        steps = task.horizons(pd.Timestamp(self.round), dates)
-        if first_horizon is not None:
-            steps = first_horizon - 1 + dates.index.to_series()
-        elif steps[1] % 1 and "horizon" in self.columns and "horizon" not in self.fixed:
-            raise InputError(
-                f"The round {self.round} is not a whole number of periods from the counts' dates, "
-                "and hubs number such horizons differently. Give the hub's horizon for the period "
-                f"that ends on {dates[1]:%Y-%m-%d}, with --first-horizon."
-            )
-        table = pd.DataFrame({"horizon": steps.astype(int).astype(str)})
+        steps = rounds.horizons(task, self.round, dates, first_horizon)
+        dates = dates.loc[steps.index]
+        table = pd.DataFrame({"horizon": steps.astype(str)})
         table = table.assign(**dict.fromkeys(TARGET_DATES, dates.dt.strftime("%Y-%m-%d")))
         table.index = pd.DatetimeIndex(dates)
         if task.kind == RATE_CHANGE:
@@ -236,8 +233,11 @@ class Submission:
             )
         return table
 
-    def rows(self, fit: Fit, seed: int | None = None) -> pd.DataFrame:
-        """The rows, as text and numbers that are yet to be checked."""
+    def rows(self, fit: Fit, seed: int | None = None, ids_used: int = 0) -> pd.DataFrame:
+        """The rows, as text and numbers that are yet to be checked.
+
+        Samples are numbered on from `ids_used`, so that no other target's seem to be joint.
+        """
         future, blocks = Future(fit.seed if seed is None else settle_seed(seed)), []
         for place, region in enumerate(fit.regions):
             drawn = self._draws(fit, region, future)
@@ -245,7 +245,7 @@ class Submission:
             known = np.isfinite(drawn).all(axis=1)
             dates = self.dates[known] if self.task.step_days else self.dates[:1]
             for output in self.outputs:
-                labels, values = self._values(output, drawn[known], place)
+                labels, values = self._values(output, drawn[known], place, ids_used)
                 rows = dates.loc[dates.index.repeat(len(labels))]
                 cells = {TYPE: output, ID: labels * len(dates), VALUE: values.ravel()}
                 blocks.append(rows.assign(**self.fixed | {"location": self.codes[region]} | cells))
@@ -268,9 +268,11 @@ class Submission:
             return targets.peak_week(drawn, stream(future.seed, "peak week", region))[None]
         if kind == PEAK_SIZE:
             return np.asarray(np.nan_to_num(drawn).max(axis=0, keepdims=True))
-        return np.asarray(drawn / CEILINGS[self.unit] if self.unit else drawn)
+        return np.asarray(drawn * self.factor)
 
-    def _values(self, output: str, new: np.ndarray, place: int) -> tuple[list[str], np.ndarray]:
+    def _values(
+        self, output: str, new: np.ndarray, place: int, ids_used: int
+    ) -> tuple[list[str], np.ndarray]:
         rule = self.task.outputs[output]
         if output == "pmf":
             labels = list(CHANGES if self.task.step_days else self.dates.index.strftime("%Y-%m-%d"))
@@ -290,17 +292,22 @@ class Submission:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
             # One ID is one trajectory, so locations share IDs only if they are sampled jointly.
             joint = rules.get("compound_taskid_set")
-            first = 1 + (number * place if joint is None or "location" in joint else 0)
+            first = ids_used + 1 + (number * place if joint is None or "location" in joint else 0)
             labels = listed or [str(first + index) for index in range(number)]
             values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
         return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
 
-    def file_name(self, model_id: str, file_format: str) -> str:
-        """ROUND-TEAM-MODEL, as hubs name their files."""
+    def file_name(self, model_id: str, file_format: str | None) -> str:
+        """ROUND-TEAM-MODEL, as hubs name their files. It is CSV by default, if that is taken."""
         if not re.fullmatch(r"\w+-\w+", model_id, re.ASCII):
             raise InputError(
                 f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."
             )
         taken = [suffix for suffix in FORMATS if suffix in (self.task.file_formats or FORMATS)]
-        check_known("--hub-format of this round", [file_format], taken)
+        if not taken:
+            raise InputError(f"The hub takes only {listing(self.task.file_formats)} files.")
+        if (file_format := file_format or taken[0]) not in taken:
+            raise InputError(
+                f"--hub-format is {file_format!r}, but this hub takes {' or '.join(taken)}."
+            )
         return f"{self.round}-{model_id}.{file_format}"

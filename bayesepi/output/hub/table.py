@@ -12,9 +12,10 @@ from bayesepi.counts.reading.vocabulary import meaning, signals_of_label
 from bayesepi.errors import FitWarning, InputError
 from bayesepi.files import PathLike
 from bayesepi.output.hub.formats import typed
-from bayesepi.output.hub.submission import Submission, due
-from bayesepi.output.hub.tasks import COUNT, MISSING, PEAK_WEEK, SHARE, read_tasks
-from bayesepi.output.hub.validation import require_valid
+from bayesepi.output.hub.rounds import due
+from bayesepi.output.hub.submission import Submission
+from bayesepi.output.hub.tasks import COUNT, MISSING, PEAK_WEEK, RATE, SHARE, read_tasks
+from bayesepi.output.hub.validation import ID, TYPE, require_valid
 from bayesepi.results.fit import Fit
 
 ALL = "all"
@@ -48,7 +49,7 @@ def submissions(
     settings["output_types"] = ()
     disease = set(main.fixed.get("target", "").split()) - {"wk", "inc"}
     for name, (task, *_) in targets.items() if main.task.kind == COUNT else ():
-        if task.kind in (COUNT, SHARE) or not disease <= set(name.split()):
+        if task.kind in (COUNT, RATE, SHARE) or not disease <= set(name.split()):
             continue
         try:
             found.append(Submission(counts, tasks, target=name, **settings))
@@ -65,7 +66,11 @@ def checked_table(
 ) -> pd.DataFrame:
     """The rows of each fit's targets, checked against the tasks."""
     pairs = [(fit, one) for fit, wanted in parts for one in wanted]
-    table = pd.concat([one.rows(fit, seed) for fit, one in pairs], ignore_index=True)
+    blocks, ids_used = [], 0
+    for fit, one in pairs:
+        blocks.append(rows := one.rows(fit, seed, ids_used))
+        ids_used += rows.loc[rows[TYPE] == "sample", ID].nunique()
+    table = pd.concat(blocks, ignore_index=True)
     require_valid(table, tasks := pairs[0][1].tasks)
     return typed(table.mask(table == MISSING), tasks)
 
@@ -89,14 +94,15 @@ def hub_table(
     Parameters
     ----------
     fit
-        The fit to forecast from. For "all" targets, it may be that of counts and that of a share.
+        The fit to forecast from. For "all" targets, it may be one fit for each signal.
     tasks
         The path of the hub's `hub-config/tasks.json`.
     target
-        The hub's name for what is forecast, if it has several targets of counts. "all" gives
+        The hub's name for what is forecast, if it has several such targets. "all" gives
         each that the fits allow, and the last period's nowcast.
     reference_date
-        The round. By default, the first after the last count.
+        The round. By default, the next by the hub's calendar, or else the first after the last
+        count.
     output_types
         Any of "quantile", "sample", "mean" and "median". Those that the hub requires are added.
     locations
@@ -105,7 +111,7 @@ def hub_table(
         Values for any other task IDs, such as an age group.
     first_horizon
         The hub's horizon for the first period after the counts. It is needed only where a round's
-        date is not the end of a period.
+        date is not the end of a period, and the hub has no calendar.
     seed
         The seed of the forecast's draws. By default, the fit's.
 

@@ -1,24 +1,29 @@
-"""A hub's tasks.json. Every value is compared as text."""
+"""A hub's tasks.json, with its admin.json and its calendar. Every value is compared as text."""
 
 import json
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from bayesepi.errors import InputError
+from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
 
 MISSING = "NA"
 OUTPUTS = ("quantile", "sample", "mean", "median")
 COUNT, SHARE, RATE_CHANGE, PEAK_SIZE, PEAK_WEEK = "count", "share", "change", "peak", "peak week"
+RATE = "rate"
 CHANGES = ("large_decrease", "decrease", "stable", "increase", "large_increase")
 UNIT_DAYS = {"day": 1, "week": 7}
 TARGET_DATES = ("target_end_date", "target_date")
-_NOT_NEW_COUNTS = re.compile(r"(?<![a-z])(cum|per \d|rates?\b|percent|proportion)", re.IGNORECASE)
+# RespiCast's table of each round's horizons and dates.
+CALENDAR = "forecasting_weeks.csv"
+# The words of a target that give its unit, in the order in which they are sought.
+_UNITS = {"share": "proportion", "percentage": r"percent|pct\b|%", "rate": r"per \d|rates?\b"}
 
 
 def as_text(value: Any) -> str:
@@ -36,7 +41,11 @@ def _values(entry: Mapping[str, Any] | None, *kinds: str) -> list[str]:
 
 @dataclass(frozen=True)
 class Task:
-    """One modelling task of one round. `round_id` is a column's name if it is `from_column`."""
+    """One modelling task of one round. `round_id` is a column's name if it is `from_column`.
+
+    Submissions are taken from `opens` days after a round's date, which is negative. The `calendar`
+    gives horizons by round and target date.
+    """
 
     round_id: str
     from_column: bool
@@ -45,6 +54,8 @@ class Task:
     targets: list[Mapping[str, Any]]
     file_formats: tuple[str, ...] = ()
     id_type: str = "auto"
+    opens: int | None = None
+    calendar: Mapping[tuple[str, str], int] = field(default_factory=dict)
 
     def of_target(self, name: str) -> "Task":
         """The task with the metadata of this target alone, if it has any of its own."""
@@ -52,10 +63,29 @@ class Task:
         return replace(self, targets=matching or self.targets)
 
     @property
+    def words(self) -> str:
+        """Its targets' units and names."""
+        keys = ("target_units", "target_id", "target_name")
+        return " ".join(str(target.get(key)) for target in self.targets for key in keys)
+
+    def _says(self, pattern: str) -> bool:
+        return bool(re.search(rf"(?<![a-z])({pattern})", self.words, re.IGNORECASE))
+
+    @property
+    def unit(self) -> str | None:
+        """'share', 'percentage' or 'rate'; or None for counts. Stated units come before names."""
+        stated = replace(
+            self, targets=[{"target_units": t.get("target_units")} for t in self.targets]
+        )
+        found = (
+            unit for task in (stated, self) for unit, says in _UNITS.items() if task._says(says)
+        )
+        return next(found, None)
+
+    @property
     def counts_new(self) -> bool:
         """Whether its targets are a period's new counts, and not totals or rates."""
-        keys = ("target_id", "target_name", "target_units")
-        return not any(_NOT_NEW_COUNTS.search(str(t.get(k))) for t in self.targets for k in keys)
+        return not (self.unit or self._says("cum"))
 
     @property
     def kind(self) -> str | None:
@@ -69,8 +99,8 @@ class Task:
             return PEAK_WEEK if dated else PEAK_SIZE if "quantile" in self.outputs else None
         if not self.step_days or not (outputs := self.outputs.keys() & set(OUTPUTS)):
             return None
-        if "proportion" in words:
-            return SHARE
+        if self.unit and not self._says("cum|change"):
+            return RATE if self.unit == "rate" else SHARE
         ceiling = max(
             self.outputs[k].get("value", {}).get("maximum", float("inf")) for k in outputs
         )
@@ -100,13 +130,58 @@ class Task:
         units = {str(t.get("time_unit")) for t in self.targets if t.get("is_step_ahead")}
         return UNIT_DAYS.get(units.pop()) if len(units) == 1 else None
 
+    def has_calendar(self, made: str) -> bool:
+        """Whether the calendar has the round of this date."""
+        return any(key[0] == made for key in self.calendar)
+
     def horizons(self, made: pd.Series, dates: pd.Series) -> pd.Series:
-        """The steps from a round's date to a target's. Hubs round a fraction in their own ways."""
+        """The steps from a round's date to a target's, or NaN if the round's calendar lacks it.
+
+        Without a calendar they may be fractions, which hubs round in their own ways.
+        """
+        if len(made) and self.has_calendar(as_text(made.iloc[0])):
+            keys = zip(made.map(as_text), dates.map(as_text), strict=True)
+            return pd.Series([self.calendar.get(key) for key in keys], dates.index, dtype=float)
         return (dates - made).dt.days / self.step_days
 
 
+def _hub_formats(tasks: Path) -> tuple[str, ...]:
+    """The file formats that the admin.json beside a tasks.json allows, if there is one."""
+    if not (path := tasks.with_name("admin.json")).is_file():
+        return ()
+    try:
+        return tuple(json.loads(path.read_text(encoding="utf-8-sig")).get("file_format") or ())
+    except (OSError, ValueError, TypeError, AttributeError) as error:
+        raise InputError(f"{path} is not a hub's admin.json ({error!r}). Copy it again.") from error
+
+
+def _calendar(tasks: Path, round_id: str) -> dict[tuple[str, str], int]:
+    """The hub's calendar, from beside its tasks.json or from its folder `supporting-files`."""
+    places = (
+        tasks.with_name(CALENDAR),
+        tasks.absolute().parent.parent / "supporting-files" / CALENDAR,
+    )
+    for path in filter(Path.is_file, places):
+        table, columns = read_table(path), [round_id, TARGET_DATES[0], "horizon"]
+        if not set(columns) <= set(table):
+            continue
+        try:
+            return {(made, end): int(steps) for made, end, steps in table[columns].to_numpy()}
+        except ValueError as error:
+            raise InputError(
+                f"{path} has a horizon that is no whole number. Copy it again from the hub."
+            ) from error
+    return {}
+
+
+def _opens(round_: Mapping[str, Any]) -> int | None:
+    window = round_.get("submissions_due") or {}
+    return int(window["start"]) if window.get("relative_to") == round_["round_id"] else None
+
+
 def read_tasks(path: PathLike) -> list[Task]:
-    """Every task of every round."""
+    """Every task of every round. A round's own file formats override the hub's."""
+    formats = _hub_formats(Path(path))
     try:
         whole = json.loads(Path(path).read_text(encoding="utf-8-sig"))
         tasks = [
@@ -116,8 +191,9 @@ def read_tasks(path: PathLike) -> list[Task]:
                 dict(task["task_ids"]),
                 dict(task["output_type"]),
                 list(task.get("target_metadata", ())),
-                tuple(round_.get("file_format") or ()),
+                tuple(round_.get("file_format") or formats),
                 whole.get("output_type_id_datatype", "auto"),
+                _opens(round_),
             )
             for round_ in whole["rounds"]
             for task in round_["model_tasks"]
@@ -130,4 +206,6 @@ def read_tasks(path: PathLike) -> list[Task]:
         ) from error
     if not tasks:
         raise InputError(f"{path} has no tasks.")
-    return tasks
+    dating = {task.round_id for task in tasks if task.from_column}
+    calendars = {name: _calendar(Path(path), name) for name in dating}
+    return [replace(task, calendar=calendars.get(task.round_id, {})) for task in tasks]

@@ -9,12 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from bayesepi.arrays import Array
 from bayesepi.errors import InputError, counted, listing
 from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
 from bayesepi.output.hub.tasks import MISSING, TARGET_DATES, Task, as_text, read_tasks
 
 TYPE, ID, VALUE = "output_type", "output_type_id", "value"
+# That of R's all.equal, which hubValidations uses.
+_SUM_TOLERANCE = 1.5e-8
 _CODEC = "(snappy|gzip|gz|brotli|zstd|lz4|lzo|bz2)"
 
 
@@ -47,7 +50,7 @@ def _of_values(rows: pd.DataFrame, task: Task, output: str, ids: list[str]) -> I
         faults[f"the {output} falls as its level rises"] = rises.reindex(rows.index) < 0
     if output == "pmf":
         sums = rows.groupby(ids)[VALUE].transform("sum")
-        faults["the probabilities do not sum to 1"] = (sums - 1).abs() > 1e-6
+        faults["the probabilities do not sum to 1"] = (sums - 1).abs() > _SUM_TOLERANCE
     if needed := task.output_ids(output, "required"):
         given = rows[ID].where(rows[ID].isin(needed))
         short = given.groupby([rows[name] for name in ids]).transform("nunique") < len(needed)
@@ -102,6 +105,17 @@ def _of_task(rows: pd.DataFrame, task: Task, ids: list[str]) -> Iterator[str]:
             yield _at(rows[wrong], f"{dated} is not {task.round_id} plus the horizon")
 
 
+def _of_shared_ids(table: pd.DataFrame, tasks: Sequence[Task], task_of_row: Array) -> list[str]:
+    """A sample's ID says that its rows were drawn together, so two tasks cannot share one."""
+    is_free = [
+        "sample" in task.outputs and not task.output_ids("sample", "required", "optional")
+        for task in tasks
+    ]
+    rows = table.assign(task=task_of_row)[(table[TYPE] == "sample") & np.take(is_free, task_of_row)]
+    shared = rows[rows.groupby(ID)["task"].transform("nunique") > 1]
+    return [_at(shared, "a sample's ID is used in several modelling tasks")] if len(shared) else []
+
+
 def _of_round(table: pd.DataFrame, tasks: Sequence[Task], name: str) -> list[Task]:
     """The tasks of the round that the file's name, or else its first row, gives."""
 
@@ -135,6 +149,7 @@ def _faults(table: pd.DataFrame, all_tasks: Sequence[Task], name: str = "") -> l
                 fault = f"{column} {listing(bad[column].unique(), 4)} is not allowed"
                 faults.append(_at(bad, fault))
         faults += _of_task(table[(nearest == index) & match.all(axis=1)], task, ids)
+    faults += _of_shared_ids(table, tasks, nearest)
     if (twice := table.duplicated([*ids, TYPE, ID])).any():
         faults.append(_at(table[twice], "a forecast is given twice"))
     rounds = table[tasks[0].round_id].unique() if tasks[0].from_column else [tasks[0].round_id]
@@ -157,8 +172,8 @@ def check_hub_file(file: PathLike | pd.DataFrame, tasks: PathLike) -> None:
     """Raise an `InputError` that lists the ways in which a model-output file breaks a tasks.json.
 
     It checks the file's name, columns, task IDs, output types and their IDs, what is required,
-    duplicates, values, the order of quantiles, samples, and target dates against horizons. It does
-    not check the deadline or the model's metadata.
+    duplicates, values, the order of quantiles, samples, and target dates against horizons. It uses
+    any admin.json and calendar of the hub's, but does not check the deadline or the metadata.
 
     Parameters
     ----------

@@ -1,0 +1,83 @@
+"""Which of a hub's rounds is due, and the horizon that each period has in it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from bayesepi.errors import InputError
+from bayesepi.output.hub.tasks import CALENDAR, MISSING, Task
+
+
+def round_of(task: Task, last: Any, given: Any) -> str | None:
+    """The round that was asked for, or else the one that follows the counts' `last` date.
+
+    By a hub's calendar, that is the round whose horizon 1 is the next period.
+    """
+    if not task.from_column:
+        return None
+    dates = sorted(task.allowed(task.round_id))
+    if given is not None:
+        return next((date for date in dates if date == f"{given:%Y-%m-%d}"), None)
+    last = f"{last:%Y-%m-%d}"
+    of_calendar = {
+        made for (made, end), steps in task.calendar.items() if steps == 1 and end > last
+    }
+    later = [date for date in dates if date in of_calendar] or [d for d in dates if d > last]
+    return later[0] if later else None
+
+
+def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, list[Task]]]:
+    """The round, and by name the tasks of each of its targets that can be written."""
+    pairs = [(name, t.of_target(name)) for t in tasks for name in t.allowed("target")]
+    dated = [(name, t, date) for name, t in pairs if t.kind and (date := round_of(t, last, given))]
+    if not dated:
+        when = f"on {given:%Y-%m-%d}" if given else f"after the last count, of {last:%Y-%m-%d}"
+        raise InputError(
+            f"The hub has no dated round of new counts, rates or shares {when}. Check "
+            "--reference-date, or give --as-of or --until for a past round. Running totals cannot "
+            "be written."
+        )
+    first, by_name = min(date for *_, date in dated), dict[str, list[Task]]()
+    for name, task, date in dated:
+        if date == first:
+            by_name.setdefault(name, []).append(task)
+    return first, by_name
+
+
+def refuse_doubtful_round(task: Task, guessed: str, last: Any) -> None:
+    """Refuse a round in mid-period that opened before the counts ended. It may have closed."""
+    if task.has_calendar(guessed) or task.opens is None or not task.step_days:
+        return
+    days = (pd.Timestamp(guessed) - last).days
+    if days % task.step_days and days + task.opens <= 0:
+        raise InputError(
+            f"The round {guessed} opened before the last count, of {last:%Y-%m-%d}, and may have "
+            "closed before that was published. Give --reference-date and --first-horizon, or put "
+            f"the hub's {CALENDAR} beside its tasks.json."
+        )
+
+
+def horizons(task: Task, made: str, dates: pd.Series, first: int | None) -> pd.Series:
+    """The horizons of periods that end on these dates, whose index is 1 for the first to come.
+
+    `first` is that period's horizon, if the user gave it. A date that has none is left out.
+    """
+    steps = task.horizons(pd.Series(pd.Timestamp(made), dates.index), dates)
+    if task.has_calendar(made):
+        if first is not None and first != steps[1]:
+            raise InputError(
+                f"By the hub's {CALENDAR}, the period that ends on {dates[1]:%Y-%m-%d} is not "
+                f"horizon {first} of the round {made}. Leave out --first-horizon, or check "
+                "--reference-date."
+            )
+        return steps.dropna().astype(int)
+    if first is not None:
+        return first - 1 + dates.index.to_series()
+    if steps[1] % 1 and task.allowed("horizon") != [MISSING]:
+        raise InputError(
+            f"The round {made} is not a whole number of periods from the counts' dates, and hubs "
+            "number such horizons differently. Give the hub's horizon for the period that ends on "
+            f"{dates[1]:%Y-%m-%d}, with --first-horizon."
+        )
+    return steps.astype(int)
