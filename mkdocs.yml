@@ -38,6 +38,7 @@ nav:
       - how-to/groups.md
       - how-to/rates.md
       - how-to/imports.md
+      - how-to/indicators.md
       - how-to/streams.md
       - how-to/effects.md
       - how-to/choose.md
@@ -65,6 +66,7 @@ nav:
       - models/renewal.md
       - models/autoregression.md
       - models/learned.md
+      - models/bridge.md
   - Evidence:
       - papers.md
       - benchmarks.md

@@ -1,6 +1,7 @@
 """The modelling functions of the public interface: validate at the door, then hand down."""
 
 import warnings
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -78,7 +79,8 @@ def choose_model(counts: Any, *, horizon: int | None = None, signal: str | None 
     """What "auto" means for these counts: an `Ensemble`, whose `reason` says why.
 
     One young outbreak gets the growth model. Any other series gets the autoregression, the renewal
-    model and the learned model, weighed by how they forecast its last weeks.
+    model and the learned model, weighed by how they forecast its last weeks, and a bridge
+    regression on each other signal that would have helped.
 
     Parameters
     ----------
@@ -195,6 +197,7 @@ def fit(
     signal: str | None = None,
     disease: str | None = None,
     history: Any = None,
+    indicators: Sequence[str] | str | None = None,
     seed: int | None = None,
     draws: int | None = None,
     tune: int = USUAL_TUNE,
@@ -221,6 +224,9 @@ def fit(
         One of `diseases`. It sets the model's intervals, and what it expects of the seasons.
     history
         Related series for "auto" or "learned" to learn from, given as the counts are.
+    indicators
+        Signals that may run ahead of the one forecast, for a model that is given by its name. By
+        default "auto" tries all the others. With an empty list it tries none.
     seed
         The same seed gives the same numbers. Without one, a seed is drawn and kept in `Fit.seed`.
     draws, tune, chains
@@ -245,8 +251,9 @@ def fit(
     ['Henan']
     """
     how: dict[str, Any] = {"tune": tune, "chains": chains, "arguments": arguments}
+    settings = {"history": history, "indicators": indicators}
     if is_pymc_model(model):
-        others = {"disease": disease, "history": history, "scheduler": scheduler}
+        others = {"disease": disease, **settings, "scheduler": scheduler}
         if given := [name for name, value in others.items() if value is not None]:
             raise InputError(f"A PyMC model is sampled as it is, here, so it takes no {given[0]}.")
         if engine not in (None, PYMC):
@@ -257,8 +264,8 @@ def fit(
         )
         result = fitting.fit_extended(extension, seed, sampling)
     else:
-        related = {} if history is None else {"history": history}
-        choice = model_of(model, disease=disease, **related)
+        settings = {name: value for name, value in settings.items() if value is not None}
+        choice = model_of(model, disease=disease, **settings)
         counts, model = prepare(counts, choice.with_engine(engine) if engine else choice, signal)
         sampling = fitting.usual(model, counts, draws, **how)
         result = fitting.fit(

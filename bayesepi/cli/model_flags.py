@@ -160,7 +160,9 @@ class ModelFlags:
         of=float,
     )
     indicators: str | None = flag(
-        _SERIES, "Signals that run ahead of the one forecast, or none. By default cases."
+        _SERIES,
+        "Signals that may run ahead of the one forecast, or none. By default auto tries every "
+        "other signal, and other models use cases.",
     )
 
     def settings(self, model: str) -> dict[str, Any]:

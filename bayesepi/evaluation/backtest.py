@@ -20,8 +20,8 @@ from bayesepi.evaluation.task import LEVELS, BacktestTask, Forecasted
 from bayesepi.inference.workers import Scheduler, run_tasks
 from bayesepi.models.registry import named
 from bayesepi.results import scores
-from bayesepi.results.provenance import versions
 from bayesepi.results.tables import Table
+from bayesepi.software import versions
 
 BASELINE = "baseline"
 FAILED, NOT_CONVERGED = "failed", "not converged"

@@ -1,28 +1,17 @@
 """Finished tasks on disk, each under a hash of everything that it depends on."""
 
-import hashlib
 import json
 import zipfile
 import zlib
 from contextlib import suppress
-from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 from bayesepi.evaluation.task import BacktestTask, Forecasted
 from bayesepi.files import PathLike, check_writable, whole_file
-from bayesepi.results.provenance import versions
 from bayesepi.seeds import settle_seed
-
-
-@cache
-def _software() -> bytes:
-    digest = hashlib.sha256(json.dumps(versions()).encode())
-    # A checkout's code changes while its version does not.
-    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.digest()
+from bayesepi.software import result_key
 
 
 class Store:
@@ -47,8 +36,7 @@ class Store:
     def _path(self, task: BacktestTask) -> Path | None:
         if self.folder is None or (description := task.description) is None:
             return None
-        name = hashlib.sha256(_software() + description.encode()).hexdigest()
-        return Path(self.folder, f"{name}.npz")
+        return Path(self.folder, f"{result_key(description)}.npz")
 
     def get(self, task: BacktestTask) -> Forecasted | None:
         """The task's result, if it was kept and is whole."""

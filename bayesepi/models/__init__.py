@@ -8,6 +8,7 @@ from bayesepi.models.automaton.model import CASUIR
 from bayesepi.models.automaton.network import NeuralNetwork
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.baseline import Baseline
+from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
 from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
 from bayesepi.models.compartments.model import Compartmental
@@ -41,6 +42,7 @@ __all__ = [
     "Autoregression",
     "Baseline",
     "Boltzmann",
+    "Bridge",
     "Compartmental",
     "Curve",
     "Declaration",

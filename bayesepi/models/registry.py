@@ -20,6 +20,7 @@ from bayesepi.models.auto.rule import Auto
 from bayesepi.models.automaton.model import CASUIR
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.baseline import Baseline
+from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.compartments import families as compartmental
 from bayesepi.models.compartments.model import Compartmental
 from bayesepi.models.compartments.model_file import from_toml
@@ -91,7 +92,8 @@ for _family in (
     *(curve.Boltzmann, curve.Tanh, curve.Gaussian, curve.Poisson, curve.Gompertz),
     *(curve.ReversedGompertz, curve.Richards),
     *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
-    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned, Growth, Baseline),
+    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned),
+    *(Bridge, Growth, Baseline),
 ):
     register(_family)
 

@@ -11,6 +11,8 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.dataset import cumulative_counts, new_counts, periods_covered
+from bayesepi.counts.imports import is_imported
+from bayesepi.counts.outside import on_all_dates
 from bayesepi.counts.rates import counts_people, unit_of
 from bayesepi.evaluation.previous import Changes
 from bayesepi.evaluation.track_record import TrackRecord
@@ -26,6 +28,12 @@ _LEVELS = [0.5, 0.025, 0.975, 0.25, 0.75]
 STYLES: dict[str, dict[str, Any]] = {
     "reported": {"name": "Reported", "colour": style.REPORTED, "dots": True, "hollow": False},
     "later": {"name": "Reported later", "colour": style.ESTIMATE, "dots": True, "hollow": True},
+    "indicator": {
+        "name": "Indicator, scaled",
+        "colour": style.SCENARIO,
+        "dots": True,
+        "hollow": True,
+    },
     "fit": {"name": "Fit to the past", "colour": style.LATER, "dots": False, "dash": []},
     "forecast": {"name": "Forecast", "colour": style.FORECAST, "dots": False, "dash": []},
     "nowcast": {"name": "Nowcast", "colour": style.SCENARIO, "dots": False, "dash": [3, 3]},
@@ -109,6 +117,30 @@ class Charts:
                 layers += _layer(layer, counts["date"].values[shown], rows.sum(axis=0)[shown])
         return layers
 
+    @cached_property
+    def _indicators(self) -> dict[str, xr.DataArray]:
+        """Each indicator's figures by period, with any that are fresher than the table."""
+        fit = self.overview.fit
+        auxiliary = {name for single in fit.singles for name in single.model.auxiliary}
+        names = [k for k in fit.model.leading if k in fit.counts and k not in auxiliary]
+        return {
+            name: _by_period(on_all_dates(fit.counts[name]).to_dataset())[name].sel(
+                date=slice(fans.first_shown(fit), None)
+            )
+            for name in names
+            if not is_imported(name)
+        }
+
+    def _scaled(self, region: str, name: str) -> list[Layer]:
+        """An indicator, scaled to the main signal's sum over the dates shown that have both."""
+        figures = self._indicators[name].sel(region=region)
+        main = self._dots["new"]["reported"][self.overview.fit.signal].sel(region=region)
+        both = (figures + main).notnull()
+        ours, theirs = (float(one.where(both).sum()) for one in (main, figures))
+        if not (ours > 0 and theirs > 0):
+            return []
+        return _layer("indicator", figures["date"].values, figures.values * ours / theirs)
+
     def _fitted(self, region: str, signal: str) -> list[Layer]:
         """Replicates of the reports. Those of a window are drawn at its middle, for each period."""
         whole = self.overview.fit
@@ -160,6 +192,12 @@ class Charts:
                     f"Total {words}",
                     [*on_totals, *ahead, *self._seen(name, signal, "cumulative")],
                 )
+        for indicator in self._indicators if is_region else ():
+            if beside := self._scaled(name, indicator):
+                title = f"{self.overview.signal.capitalize()} beside {indicator.replace('_', ' ')}"
+                ahead = _fan("forecast", outlook.fan(name), 3)
+                reported = [one for one in self._seen(name, fit.signal) if one["kind"] != "later"]
+                yield title, [*ahead, *beside, *reported]
         if is_region and (holder := holder_of_rt(fit)):
             draws = holder.posterior["Rt"].sel(region=name)
             yield "Rt", _layer("rt", draws["date"].values, quantiles(flat_draws(draws), _LEVELS))

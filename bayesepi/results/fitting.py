@@ -26,8 +26,8 @@ from bayesepi.inference.workers import Scheduler, in_order
 from bayesepi.progress import track
 from bayesepi.results.estimate import estimate, stamped
 from bayesepi.results.fit import Fit
-from bayesepi.results.provenance import versions
 from bayesepi.seeds import settle_seed
+from bayesepi.software import versions
 
 # Threads share Python's lock, which lets them keep two cores busy. Processes can use more, but each
 # takes seconds to start, and some 400 MB.

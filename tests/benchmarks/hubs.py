@@ -1,14 +1,16 @@
 """Beside a hub's ensemble: python -m tests.benchmarks.hubs FOLDER SIGNAL [DISEASE]
 
 FOLDER holds as_of.csv.gz, final.csv.gz and submitted.csv.gz, whose models include "ensemble" and
-"baseline".
+"baseline". With --visits the counts come from as_of_with_visits.csv.gz.
 """
 
 import argparse
+import os
 import tempfile
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import bayesepi as be
@@ -32,12 +34,31 @@ def near_peaks(scores):
     return scores[before.between(0, 21)]
 
 
-def main(folder, signal, disease, members):
-    source, truth = folder / "as_of.csv.gz", folder / "final.csv.gz"
+def spoilt(source, how, path):
+    """The table with visits that are noise, or that triple or turn to noise in mid-season."""
+    table = pd.read_csv(source, dtype={"region": str}, parse_dates=["as_of", "date"])
+    figure = table.groupby(["region", "date"]).ngroup()
+    noise = np.random.default_rng(1).lognormal(np.log(0.003), 0.3, figure.max() + 1)[figure]
+    rows = table["signal"] == "ed_visits_share"
+    if how != "noise":
+        rows &= table["date"] >= table["as_of"].drop_duplicates().median()
+    table["value"] = table["value"].mask(rows, 3 * table["value"] if how == "tripled" else noise)
+    table.to_csv(path, index=False)
+    return path
+
+
+def main(folder, signal, disease, members, visits):
+    source = folder / ("as_of_with_visits.csv.gz" if visits else "as_of.csv.gz")
+    truth = folder / "final.csv.gz"
     with tempfile.TemporaryDirectory() as out:
+        if visits not in (None, "real"):
+            source = spoilt(source, visits, Path(out, "spoilt.csv"))
+        # No trial is kept from an earlier run.
+        env = os.environ | {"BAYESEPI_CACHE": f"{out}/cache"}
         arguments = ["--model", "auto", "--weekly", "--horizon", 4, "--signal", signal, "--seed", 1]
         arguments += ["--disease", disease] if disease else []
-        row("Seconds", measure("-m", "bayesepi", "backtest", source, *arguments, "--out", out)[0])
+        arguments += ["--out", out]
+        row("Seconds", measure("-m", "bayesepi", "backtest", source, *arguments, env=env)[0])
         ours = [be.score(Path(out, "forecasts.csv"), truth, weekly=True)]
     if members:
         settings = {"weekly": True, "signal": signal, "truth": truth, "seed": 1, "draws": 250}
@@ -62,4 +83,5 @@ if __name__ == "__main__":
     parser.add_argument("signal")
     parser.add_argument("disease", nargs="?")
     parser.add_argument("--members", action="store_true", help="score each member alone too")
+    parser.add_argument("--visits", choices=["real", "noise", "tripled", "turns-to-noise"])
     main(**vars(parser.parse_args()))

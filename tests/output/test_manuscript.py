@@ -13,7 +13,7 @@ from bayesepi import effects, models, streams
 from bayesepi.files import bundled
 from bayesepi.inference.sampling import ENGINES
 from bayesepi.models.registry import FAMILIES
-from bayesepi.results.provenance import versions
+from bayesepi.software import versions
 from tests.automaton.helpers import geojson, outbreak, with_streams
 from tests.core.test_density import MEASURES, STREAMED, TRAVEL, TWO, WAVES, WEATHER
 from tests.series.helpers import seasons
@@ -25,7 +25,7 @@ def described(model, counts):
 
 
 def unsampled(counts, model):
-    if isinstance(model, models.Learned | models.Growth | models.Baseline):
+    if isinstance(model, models.Learned | models.Bridge | models.Growth | models.Baseline):
         return be.fit(counts, model, seed=1, draws=10, chains=2)
     own = getattr(model, "members", ())
     members = {k: unsampled(counts, one) for k, one in zip(model.labels, own, strict=True)}
@@ -191,10 +191,17 @@ CHANGES = {
         | {"batched": True},
     ),
     models.Learned: (
-        seasons(weeks=40),
+        seasons(weeks=40).assign(calls=seasons(weeks=40, seed=2)["cases"]),
         {},
         {"seasonal": 0.5, "regular": 0.5, "calendar": "south", "history": seasons(weeks=60)}
-        | {"edition": None},
+        | {"edition": None, "indicators": "calls"},
+    ),
+    models.Bridge: (
+        seasons(weeks=40).assign(
+            calls=seasons(weeks=40, seed=2)["cases"], tests=seasons(weeks=40, seed=3)["cases"]
+        ),
+        {"indicators": "calls"},
+        {"indicators": "tests"},
     ),
     models.Growth: (
         WAVES,

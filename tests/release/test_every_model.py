@@ -36,6 +36,7 @@ REFUSALS = {
     ("ensemble", "build"): "no single PyMC model",
     ("baseline", "build"): "no priors",
     ("learned", "build"): "no PyMC model",
+    ("bridge", "build"): "no PyMC model",
     ("growth", "build"): "no PyMC model",
 }
 # It starts from the first totals, which these new counts lack, so it must say that it misses them.
@@ -48,6 +49,14 @@ def model_of(name):
     return named(name, **settings, **({"travel": TRAVEL} if "hub" in settings_of(name) else {}))
 
 
+def counts_for(model):
+    """The bridge regression needs an indicator too."""
+    if model.name != "bridge":
+        return COUNTS
+    visits = counts_of({own: noisy(3 * WAVE, 5 + at) for at, own in enumerate(REGIONS)})
+    return COUNTS.assign(visits=visits["cases"])
+
+
 @pytest.fixture(scope="module", params=[*FAMILIES, "curves"])
 def model(request):
     return model_of(request.param)
@@ -55,7 +64,7 @@ def model(request):
 
 @pytest.fixture(scope="module")
 def fit(model):
-    return be.fit(COUNTS, model, **QUICK)
+    return be.fit(counts_for(model), model, **QUICK)
 
 
 def test_its_description_comes_back(model):
@@ -73,7 +82,7 @@ def test_an_estimate_can_be_simulated(name, request):
     if "network" in settings_of(name):
         request.getfixturevalue("networks")
     model = model_of(name)
-    point = be.estimate(COUNTS, model, seed=1)
+    point = be.estimate(counts_for(model), model, seed=1)
     assert {"stable", "note"} <= set(point)
     assert {"model", "fingerprint", "versions"} <= set(point.attrs)
     if isinstance(model, be.models.Ensemble):
@@ -93,7 +102,7 @@ def test_build(model):
 
     if reason := REFUSALS.get((model.name, "build")):
         with pytest.raises(be.InputError, match=reason):
-            model.build(COUNTS)
+            model.build(counts_for(model))
         return
     graph = model.build(COUNTS)
     assert isinstance(graph, pm.Model)
@@ -151,7 +160,8 @@ def test_its_report_and_files_tell_one_story(fit, tmp_path):
 
 
 def test_a_backtest_scores_the_forecast_of_the_fit(model, fit):
-    longer = COUNTS.reindex(date=pd.date_range(START, periods=DATES.size + HORIZON), fill_value=50)
+    dates = pd.date_range(START, periods=DATES.size + HORIZON)
+    longer = counts_for(model).reindex(date=dates, fill_value=50)
     result = be.backtest(longer, model, horizon=HORIZON, forecast_dates=DATES[-1], **QUICK)
     own = be.forecast_table(fit, HORIZON).query("kind == 'new'")
     assert result.forecasts["value"].tolist() == own["value"].tolist()

@@ -10,6 +10,7 @@ import bayesepi as be
 from bayesepi.models import Ensemble, from_json
 from bayesepi.models.auto import weighing
 from bayesepi.models.auto.shape import why_recurrent
+from bayesepi.models.auto.trials import Trial
 from bayesepi.models.ensemble.blending import blended
 from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
 from tests.series.helpers import seasons
@@ -43,7 +44,7 @@ def test_names_and_years_change_no_choice():
 def test_trials_favour_the_better_member_and_widen_a_narrow_pair():
     rng = np.random.default_rng(1)
     outcomes, noise = 5 + rng.normal(0, 0.3, 400), rng.normal(0, 0.1, (400, 200))
-    found = weighing.weigh(weighing.Trial(outcomes, np.array([6 + noise, 5 + noise]), 8, 100), 0.5)
+    found = weighing.weigh(Trial(outcomes, np.array([6 + noise, 5 + noise]), 8, 100), 0.5)
     assert found.weights[0] < 0.4
     assert found.spread > 1.1
     assert found.scores[0] > found.scores[1]

@@ -4,25 +4,20 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any, Self
 
-import numpy as np
 import xarray as xr
 
 from bayesepi.core.diseases import Disease
 from bayesepi.core.model import Model, ModelChoice
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts import rates
-from bayesepi.counts.dataset import choose_signal, period_of, refuse_other_kinds
+from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.imports import imports_beside
 from bayesepi.counts.late.lateness import lateness_of
-from bayesepi.counts.limits import default_horizon
 from bayesepi.counts.options import COUNT_KINDS
-from bayesepi.counts.periods import is_month
 from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError, listing
-from bayesepi.inference.sampling import LAPLACE
-from bayesepi.models.auto import weighing
-from bayesepi.models.auto.shape import any_wave, days_with_reports, is_flat, why_recurrent, youth
-from bayesepi.models.autoregression.model import Autoregression
+from bayesepi.models.auto import indicators, series
+from bayesepi.models.auto.shape import any_wave, is_flat, why_recurrent, youth
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.model import Ensemble
 from bayesepi.models.growth.model import Growth
@@ -33,18 +28,6 @@ from bayesepi.models.renewal.model import Renewal
 # Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the
 # sampler, whose cost grows faster than their number.
 FEWEST_POOLED_REGIONS, MOST_POOLED_REGIONS = 5, 60
-# The renewal model needs only enough of the past to learn its noise from.
-_RENEWAL_DAYS, _RENEWAL_PERIODS = 112, 12
-# Ten years of months have fewer changes to learn from than three years of weeks.
-_MONTHLY_DAYS = 3660
-# Growth that is carried on for weeks overshoots each peak, so it fades faster than by default.
-_DAMPING = 0.6
-# Before any trial, the autoregression's weight grows with the weeks that all regions teach it.
-_MOST_EXPECTED, _FEW_WEEKS = 0.75, 50
-# Over months a weekly walk of Rt strays far, and only the autoregression knows the seasons.
-_EXPECTED_MONTHLY = 0.9
-# The learned model's weight with no seasons and with them; it is halved where an indicator leads.
-_LEARNED_WEIGHTS = (0.3, 0.75)
 _FEWEST_DAYS = 21
 # The growth model's weight beside other members, while the counts are young.
 _GROWTH_BESIDE_SERIES = 0.7
@@ -55,11 +38,12 @@ _GROWTH_IF_FLAT = 0.7
 # The settings of each kind of member. Those of curves and of the learned model bring theirs in.
 _OF_CURVES = {"priors", "noise", "pooled", "drift"}
 _OF_RENEWAL = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
+_OF_SERIES = {"indicators", *_OF_RENEWAL}
 _OF_LEARNED = {"history", "calendar"}
 _OF_GROWTH = {"generation_interval", "end_threshold"}
 # These bring in the renewal model alone, which then takes all of its own settings.
 _OF_STREAMS = {"signals", "streams"}
-SETTINGS = {"weekday", *_OF_STREAMS, *_OF_CURVES, *_OF_RENEWAL, *_OF_LEARNED, *_OF_GROWTH}
+SETTINGS = {"weekday", *_OF_STREAMS, *_OF_CURVES, *_OF_SERIES, *_OF_LEARNED, *_OF_GROWTH}
 
 
 OF_EFFECTS = {"measures", "covariates", "effects"}
@@ -112,6 +96,9 @@ class Auto(ModelChoice):
             raise InputError(
                 f"The model 'auto' takes no {setting}. Leave it out, or choose another."
             )
+        if isinstance(name := self.settings.get("indicators"), str):
+            names = [] if name == "none" else [name]
+            object.__setattr__(self, "settings", {**self.settings, "indicators": names})
         if "history" in self.settings:
             # Only what it teaches is kept, so that a backtest reads it once.
             object.__setattr__(
@@ -170,17 +157,13 @@ class Auto(ModelChoice):
         counts, signal = with_weekly_reports(counts), choose_signal(counts, signal)
         given = self.settings.keys()
         of_waves = sorted(given & {*_OF_CURVES, "end_threshold"})
-        if of_waves and (of_series := sorted(given & (_OF_RENEWAL | _OF_LEARNED) - _OF_GROWTH)):
+        if of_waves and (of_series := sorted(given & (_OF_SERIES | _OF_LEARNED) - _OF_GROWTH)):
             raise InputError(
                 f"No one model takes both {of_waves[0]} and {of_series[0]}. Leave one out."
             )
         if (unit := rates.unit_of(counts[signal])) and not of_waves:
-            sizes = rates.sizes_of(counts[signal])
             why = f"{signal} is a {unit}, and not the count of one wave"
-            ensemble = self._series(rates.as_counts(counts[[signal]], sizes), signal, horizon, why)
-            return replace(
-                ensemble, sizes=sizes, ceiling=None if unit == "rate" else rates.CEILINGS[unit]
-            )
+            return self._series(counts, signal, horizon, why)
         why_not = self._why_not_one_outbreak(counts, signal)
         if given & _OF_CURVES or (of_waves and why_not):
             ensemble = self._curves(counts, f"only curves take {_flags(of_waves)}")
@@ -197,7 +180,8 @@ class Auto(ModelChoice):
                 f"Only the learned model takes {_flags(of_learned)}, so the models of long series "
                 "joined the forecast. Leave that out for the usual one of a young outbreak."
             )
-            ensemble = replace(self._series(counts, signal, horizon, why), notes=(note,))
+            ensemble = self._series(counts, signal, horizon, why)
+            ensemble = replace(ensemble, notes=(*ensemble.notes, note))
             return self._with_growth(ensemble, counts, signal)
         return self._young(counts, signal)
 
@@ -227,7 +211,11 @@ class Auto(ModelChoice):
             why = "look like one young outbreak" if any_wave(counts[signal]) else "began lately"
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)
-        if unused := self.settings.keys() - used:
+        others = indicators.candidates(counts, signal, self.settings.get("indicators"))
+        if others:
+            said = f" They are too young to try {listing(others)} as an indicator."
+            ensemble = replace(ensemble, reason=ensemble.reason + said)
+        if unused := self.settings.keys() - used - (set() if others else {"indicators"}):
             note = (
                 f"The forecast of a young outbreak has no use for {_flags(unused)}. To use that, "
                 "give --model renewal."
@@ -257,7 +245,7 @@ class Auto(ModelChoice):
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
         pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
-        settings = {k: v for k, v in self.settings.items() if k not in _OF_RENEWAL}
+        settings = {k: v for k, v in self.settings.items() if k not in _OF_SERIES}
         members = curves(**{"pooled": None if pools else False, **settings}).members
         return Ensemble(
             members,
@@ -266,39 +254,10 @@ class Auto(ModelChoice):
         )
 
     def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
-        period = period_of(counts)
-        days = days_with_reports(counts[signal], max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period))
-        usual: dict[str, Any] = {"engine": LAPLACE, "days": days, "damping": _DAMPING}
-        if imports_beside(counts, signal):
-            del usual["damping"]
-        renewal = Renewal(
-            **usual | {k: v for k, v in self.settings.items() if k not in _OF_LEARNED}
-        )
-        pair = Ensemble(
-            [
-                Autoregression(days=_MONTHLY_DAYS) if is_month(period) else Autoregression(),
-                renewal.for_disease(self.disease) if self.disease else renewal,
-            ]
-        )
-        counts = counts[list(pair.signals_in(counts, signal))]
-        refuse_other_kinds(counts)
-        rates.refuse_rates(counts, "It cannot be an indicator.")
-        members = pair.settled(counts).members
-        weeks = int(counts[signal].notnull().sum()) * min(period / 7, 1)
-        past = weighing.trial(counts, members, horizon or default_horizon(period))
-        expected = _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS)
-        weighed = weighing.weigh(past, _EXPECTED_MONTHLY if is_month(period) else expected)
-        reason = f"The autoregression and the renewal model were chosen, because {why}. "
-        reason += weighing.in_words(weighed)
-        if period not in (1, 7) and not self.settings.keys() & _OF_LEARNED:
-            return Ensemble(members, weighed.weights, spread=weighed.spread, reason=reason)
-        calendars = self._learned.calendar_chances(counts[[signal]])
-        seasonal, where = 1 - calendars["none"], max(("north", "south"), key=calendars.__getitem__)
-        share = round(float(np.interp(seasonal, (0, 1), _LEARNED_WEIGHTS)) / min(len(counts), 2), 2)
-        reason += (
-            f" A model that learnt from past epidemics takes {share:.0%} of the weight, and leaves "
-            f"those two the rest. It relies {seasonal:.0%} on the winter seasons that it has learnt"
-            + (f", mainly {where}ern ones." if seasonal > 0.5 else ".")
-        )
-        weights = [*((1 - share) * weight for weight in weighed.weights), share]
-        return Ensemble([*members, self._learned], weights, spread=weighed.spread, reason=reason)
+        is_asked = bool(self.settings.keys() & _OF_LEARNED)
+        learned = self._learned if period_of(counts) in (1, 7) or is_asked else None
+        of_renewal = {
+            k: v for k, v in self.settings.items() if k not in {*_OF_LEARNED, "indicators"}
+        }
+        members = series.Members(of_renewal, self.disease, learned, self.settings.get("indicators"))
+        return series.ensemble_of(counts, signal, members, horizon, why)

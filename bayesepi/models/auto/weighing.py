@@ -1,45 +1,20 @@
 """An ensemble's weights and spread, from how its members would have forecast the latest weeks."""
 
-import threading
-from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.model import Model
-from bayesepi.core.predictor import Future
-from bayesepi.core.quantities import HUB_QUANTILES, PosteriorDraws, mean_quantile_score, rooted
-from bayesepi.counts.dataset import period_of, region_names
-from bayesepi.counts.irregular import steadied
-from bayesepi.counts.late.lateness import completeness, without_lateness
-from bayesepi.counts.series import series_of
-from bayesepi.errors import InputError, counted
-from bayesepi.inference.sampling import Sampling
+from bayesepi.core.quantities import HUB_QUANTILES, mean_quantile_score
+from bayesepi.errors import counted
+from bayesepi.models.auto.trials import Trial
 from bayesepi.models.ensemble.blending import averaged
-from bayesepi.models.ensemble.model import own_counts
-from bayesepi.seeds import stream
 
-_CUTOFFS, _LONGEST_DAYS, _MOST_REGIONS = 8, 28, 30
-# On each date only so many regions are scored, in turn. They err together, so more tell little.
-_SCORED_REGIONS = 8
-_SAMPLING = Sampling(draws=100, chains=2)
-# The choice is the same whatever seed the fit has.
-_SEED = 0
-_SHARES, _SPREADS = np.linspace(0, 1, 11), np.geomspace(0.5, 2, 13)
+_SHARES = np.linspace(0, 1, 11)
+_SPREADS = np.geomspace(0.5, 2, 13)
 # The last weeks mislead at each turning point, so their best values are followed only this far.
-_TRUST, _FEW_FORECASTS = 0.25, 8
-
-
-class Trial(NamedTuple):
-    """Fourth roots of outcomes, and of each member's draws over (member, outcome, draw)."""
-
-    outcomes: Array
-    draws: Array
-    cutoffs: int
-    forecasts: int
+_TRUST = 0.25
+_FEW_FORECASTS = 8
 
 
 class Weighing(NamedTuple):
@@ -49,54 +24,6 @@ class Weighing(NamedTuple):
     spread: float
     scores: list[float]
     cutoffs: int
-
-
-def _forecast(counts: xr.Dataset, model: Model, rows: Array, horizon: int) -> Array:
-    """Those regions' draws, over (region, date, draw); NaN where the model has none."""
-    counts = own_counts(model, without_lateness(counts))
-    signal, scored = str(next(iter(counts.data_vars))), counts.isel(region=rows)
-    counts = scored if model.regions_apart else counts
-    found = np.full((rows.size, horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
-    with suppress(InputError):
-        jobs = model.jobs(counts, _SEED, _SAMPLING)
-        posteriors = [job(threading.Event()).posterior for job in jobs]
-        sampled = xr.concat(posteriors, "region", data_vars="minimal")
-        predictor = model.predictor(counts, PosteriorDraws(sampled))
-        fitted = set(region_names(sampled))
-        for row, series in enumerate(series_of(scored[signal])):
-            if series.region in fitted and series.last_report == series.last_day:
-                rng = stream(_SEED, "weighing", series.region)
-                found[row] = predictor.predict(series.region, signal, horizon, rng, Future(_SEED))
-    return found
-
-
-def trial(counts: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
-    """Refit each member a week back, two weeks back, and so on. The main signal comes first."""
-    period, signal = period_of(counts), next(iter(counts.data_vars))
-    step, horizon = max(7 // period, 1), min(horizon, max(_LONGEST_DAYS // period, 1))
-    # Evenly spaced by size, so that the cost stops growing with the number of regions.
-    by_size = np.argsort(counts[signal].sum("date").values, kind="stable")[::-1]
-    counts = counts.isel(region=np.sort(by_size[:: -(-by_size.size // _MOST_REGIONS)]))
-    share, main = completeness(counts[signal])[0], counts[signal]
-    truth = np.where(share > 0.5, steadied(main)[1] / share, np.nan)
-    if main.attrs["kind"] == "cumulative":
-        truth[main.shift(date=1).isnull().values] = np.nan
-    outcomes, draws, forecasts = [], [], 0
-    by_size = np.argsort(-main.sum("date").values, kind="stable")
-    turns = -(-by_size.size // _SCORED_REGIONS)
-    # Neighbouring dates' forecasts overlap, so with many regions every other date is enough.
-    ends = range(truth.shape[1] - step, 0, -step)[: _CUTOFFS : min(turns, 2)]
-    for turn, end in enumerate(ends):
-        rows = np.sort(by_size[turn % turns :: turns])
-        seen, known = truth[rows, end : end + horizon], counts.isel(date=slice(end))
-        each = np.array([_forecast(known, model, rows, seen.shape[1]) for model in members])
-        if (sound := ~np.isnan(seen) & np.isfinite(each).all(axis=(0, 3))).any():
-            outcomes.append(rooted(seen[sound]))
-            draws.append(rooted(each[:, sound]))
-            forecasts += int(sound.any(axis=1).sum())
-    if not outcomes:
-        return Trial(np.zeros(0), np.zeros((len(members), 0, 0)), 0, 0)
-    return Trial(np.concatenate(outcomes), np.concatenate(draws, axis=1), len(outcomes), forecasts)
 
 
 def _quantiles(draws: Array) -> Array:

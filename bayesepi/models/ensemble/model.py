@@ -26,11 +26,13 @@ from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.rates import as_counts
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, PYMC, Sampling
+from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.fitting import combined
 from bayesepi.models.ensemble.predictor import EnsemblePredictor, WithYoungShare, member_seeds
 from bayesepi.models.ensemble.replicates import MemberDraws, SameReports
 from bayesepi.models.growth.model import Growth
+from bayesepi.models.learned.model import Learned
 
 
 def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
@@ -238,6 +240,18 @@ class Ensemble(Model):
         long_series = [member for member in self.members if not member.describes_wave]
         others = [name for member in long_series for name in member.signals_in(counts, main)]
         return tuple(dict.fromkeys([main, *others]))
+
+    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
+        """A signal stays as it is if only members that take indicators of any kind use it."""
+        main = str(next(iter(counts.data_vars)))
+        users = {
+            (name, isinstance(member, Bridge | Learned))
+            for member in self.members
+            if not member.describes_wave
+            for name in member.signals_in(counts, main)[1:]
+        }
+        free = [name for name, _ in users if (name, False) not in users]
+        return counts.assign(super().as_fitted(counts.drop_vars(free)))
 
     def settled(self, counts: xr.Dataset) -> Self:
         main = str(next(iter(counts.data_vars)))

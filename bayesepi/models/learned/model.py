@@ -1,9 +1,9 @@
 """The learned model: its settings, and how it is fitted and described."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -25,6 +25,9 @@ from bayesepi.errors import InputError, about, check_known, listing
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.inference.threads import Job
 from bayesepi.models.autoregression.panel import Panel, panels
+from bayesepi.models.bridge.excess import EXCESS_TERMS, excess
+from bayesepi.models.bridge.indicator import with_indicators
+from bayesepi.models.bridge.pair import pair_of, recent_faults
 from bayesepi.models.learned import updating
 from bayesepi.models.learned.experience import AHEAD, EDITIONS
 from bayesepi.models.learned.features import CALENDARS, State, to_count
@@ -36,8 +39,6 @@ _DAYS, _HISTORY_DAYS = 1100, 7300
 # A related series counts for this share of one's own.
 _RELATED = 0.5
 _NEGLIGIBLE = 0.01
-# The last update, which the choice of a model, its fit and its forecast all ask for.
-_LATEST: dict[tuple[str, str], tuple[Panel, Lessons, Array]] = {}
 _SEASONS = {
     "none": "no seasons",
     "north": "northern winters and holidays",
@@ -45,9 +46,23 @@ _SEASONS = {
 }
 _MEANINGS = {
     "coefficient": "how far the counts correct what was learnt, by week ahead and term",
+    "indicator_coefficient": "how far an indicator's excess moves the forecast, by week ahead",
     "noise_factor": "the noise, as a multiple of what was learnt",
     "calendar_chance": "the probability of each calendar",
 }
+
+
+class _Update(NamedTuple):
+    """All that the history and the counts teach, and each calendar's posterior probability."""
+
+    panel: Panel
+    lessons: Lessons
+    chances: Array
+    excess: Array
+
+
+# The last update, which the choice of a model, its fit and its forecast all ask for.
+_LATEST: dict[tuple[str, str], _Update] = {}
 
 
 def _panel(counts: xr.Dataset, days: int = _DAYS) -> Panel:
@@ -57,6 +72,14 @@ def _panel(counts: xr.Dataset, days: int = _DAYS) -> Panel:
             f"{period_of(counts).adjective}. Use --model autoregression."
         )
     return panels(counts, days, None)[0]
+
+
+def _excess(counts: xr.Dataset, panel: Panel) -> Array:
+    """That of each signal after the first, over (week, region, term)."""
+    main, *others = counts.data_vars
+    labels = {"date": panel.dates, "region": list(panel.steady)}
+    each = [excess(pair_of(counts[[main, name]])).reindex(labels, fill_value=0) for name in others]
+    return np.concatenate([np.zeros((*panel.counts.T.shape, 0)), *each], axis=-1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,6 +99,8 @@ class Learned(Model):
         Related series to learn from, as `read_counts` takes them. Only what they teach is kept.
     edition
         Which of the bundled trainings to use.
+    indicators
+        Signals of any kind that give a second opinion on the latest counts.
 
     Examples
     --------
@@ -84,7 +109,7 @@ class Learned(Model):
     """
 
     name = "learned"
-    hidden = "calendar_chance|coefficient|roots|record|age|fresh"
+    hidden = "calendar_chance|(indicator_)?coefficient|roots|record|age|fresh|excess"
     describes_wave = False
     engine_name = LAPLACE
     meanings = _MEANINGS
@@ -95,8 +120,11 @@ class Learned(Model):
     calendar: str | None = None
     history: Any = None
     edition: str = EDITIONS[-1]
+    indicators: Sequence[str] = ()
 
     def __post_init__(self) -> None:
+        names = [self.indicators] if isinstance(self.indicators, str) else self.indicators
+        self._set(indicators=tuple(names))
         for name, value in (("seasonal", self.seasonal), ("regular", self.regular)):
             if not (isinstance(value, Real) and 0 <= value <= 1):
                 raise InputError(f"{name} is {value!r}, but must be from 0 to 1.")
@@ -117,6 +145,28 @@ class Learned(Model):
         return str(self.history["until"]) if self.history else ""
 
     @property
+    def takes_indicators(self) -> bool:
+        return bool(self.indicators)
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return tuple(self.indicators)
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        return with_indicators(counts, signal, self.leading)
+
+    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
+        """Only the main signal must be of counts."""
+        return counts.assign(super().as_fitted(counts[list(counts.data_vars)[:1]]))
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        names = tuple(map(str, counts.data_vars))[1:]
+        return replace(self, indicators=names) if self.indicators else self
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        return recent_faults(self.as_fitted(counts[list(signals)])) if self.indicators else []
+
+    @property
     def _source(self) -> updating.Source:
         return updating.Source(self.edition, self.regular)
 
@@ -126,25 +176,25 @@ class Learned(Model):
         with np.errstate(divide="ignore"):
             return np.log(np.equal(CALENDARS, self.calendar) * 1.0 if self.calendar else chances)
 
-    def _updated(self, counts: xr.Dataset) -> tuple[Panel, Lessons, Array]:
-        """All that the history and the counts teach, and each calendar's posterior probability."""
+    def _updated(self, counts: xr.Dataset) -> _Update:
         key = fingerprint(counts), self.to_json()
         if (found := _LATEST.get(key)) is None:
-            panel = _panel(counts)
-            found = panel, *self._taught(panel)
+            found = self._taught(counts)
             _LATEST.clear()
             _LATEST[key] = found
         return found
 
-    def _taught(self, panel: Panel) -> tuple[Lessons, Array]:
+    def _taught(self, counts: xr.Dataset) -> _Update:
+        panel = _panel(counts[list(counts.data_vars)[:1]])
+        of_indicators = _excess(counts, panel)
         past = (
             Lessons(*(np.array(self.history[k]) for k in Lessons._fields)) if self.history else None
         )
         log_prior = self._log_prior + (_RELATED * past.calendars if past else 0)
-        own = updating.lessons(panel, self._source, log_prior)
+        own = updating.lessons(panel, self._source, log_prior, of_indicators)
         chances = special.softmax(log_prior + own.calendars)
         chances[chances < _NEGLIGIBLE] = 0
-        return own.plus(past, _RELATED), chances / chances.sum()
+        return _Update(panel, own.plus(past, _RELATED), chances / chances.sum(), of_indicators)
 
     def for_disease(self, disease: Disease) -> Self:
         return self._unless_set(seasonal=disease.seasonal, regular=disease.regular)
@@ -161,16 +211,24 @@ class Learned(Model):
         counts
             Those of one signal.
         """
-        return dict(zip(CALENDARS, self._updated(counts)[2].tolist(), strict=True))
+        return dict(zip(CALENDARS, self._updated(counts).chances.tolist(), strict=True))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         each = (
             f"{_SEASONS[name]} {p:.0%}" for name, p in self.calendar_chances(counts).items() if p
         )
-        return [
+        learnt = (
             "The learned model forecasts the next four weeks as past epidemics went on from a like "
             "state: influenza in US states, COVID-19 in 2020, and simulations. That is then "
-            f"adjusted to these counts' own past{' and the history' if self.history else ''}.",
+            f"adjusted to these counts' own past{' and the history' if self.history else ''}."
+        )
+        if self.indicators:
+            learnt += (
+                f" It is also moved towards {listing(self.indicators)}, where that has lately "
+                "risen or fallen by more than the counts."
+            )
+        return [
+            learnt,
             f"The chances of each kind of season here are: {listing(each)}. --calendar sets them.",
             LATENESS,
         ]
@@ -195,12 +253,14 @@ class Learned(Model):
         parameters, dates
             An estimate, and the last date of each week.
         """
-        index, needed = checked_dates(dates), ("coefficient", "calendar_chance", *State._fields)
+        index, needed = checked_dates(dates), ["coefficient", "calendar_chance", *State._fields]
+        needed += ("indicator_coefficient", "excess") if self.indicators else ()
         if missing := [k for k in needed if not isinstance(parameters.get(k), xr.DataArray)]:
             raise InputError(f"The learned model needs {listing(missing)}, as in an estimate.")
         p = {name: parameters[name].values[None] for name in needed}
         state = State(*(p[name] for name in State._fields))
-        roots = run(state, index[0] - np.timedelta64(7, "D"), index.size, p, self._source, None)
+        last, latest = index[0] - np.timedelta64(7, "D"), p.get("excess", np.zeros((1, 0)))[0]
+        roots = run(state, last, index.size, p, self._source, None, latest)
         coords = {"region": parameters["roots"]["region"].values, "date": index}
         return run_of(xr.DataArray(to_count(roots[0]), coords))
 
@@ -212,9 +272,11 @@ class Learned(Model):
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """The posterior's mode, and each region's latest state."""
-        panel, found, chances = self._updated(counts)
-        state = updating.states(panel)
-        point = _labelled(panel, (), found.correction()[0], np.exp(found.log_noise()[0]), chances)
+        panel, found, chances, of_indicators = self._updated(counts)
+        state, noise = updating.states(panel), np.exp(found.log_noise()[0])
+        point = self._labelled(panel, (), found.correction()[0], noise, chances)
+        if self.indicators:
+            point["excess"] = ("region", "indicator_term"), of_indicators[-1]
         latest = {k: (("region", "week")[: v.ndim - 1], v[-1]) for k, v in state._asdict().items()}
         regions = len(panel.steady)
         return point.assign(latest).assign(
@@ -226,17 +288,14 @@ class Learned(Model):
 
         def solve(stop: object) -> Solved:
             rng, shape = stream(seed, self.name), (sampling.chains, sampling.draws)
-            panel, found, chances = self._updated(counts)
+            panel, found, chances, _ = self._updated(counts)
             mean, root = found.correction()
             # The weeks ahead share their deviates, so that a draw's path is smooth.
-            coefficients = mean + np.einsum(
-                "hij,cdj->cdhi", root, rng.standard_normal((*shape, len(TERMS)))
-            )
-            noise = rng.lognormal(*found.log_noise(), shape)
+            deviates = rng.standard_normal((*shape, mean.shape[1]))
+            coefficients = mean + np.einsum("hij,cdj->cdhi", root, deviates)
+            noise, chances = rng.lognormal(*found.log_noise(), shape), np.tile(chances, (*shape, 1))
             return Solved.independent(
-                _labelled(
-                    panel, ("chain", "draw"), coefficients, noise, np.tile(chances, (*shape, 1))
-                )
+                self._labelled(panel, ("chain", "draw"), coefficients, noise, chances)
             )
 
         return [solve]
@@ -244,24 +303,41 @@ class Learned(Model):
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
-        return LearnedPredictor(self._updated(counts)[0], draws.whole(), self._source)
+        update = self._updated(counts)
+        return LearnedPredictor(update.panel, draws.whole(), self._source, update.excess)
+
+    def _labelled(
+        self, panel: Panel, dims: tuple[str, ...], coefficients: Array, noise: Array, chances: Array
+    ) -> xr.Dataset:
+        own, of_indicators = np.split(coefficients, [len(TERMS)], axis=-1)
+        variables = {
+            "coefficient": ((*dims, "ahead", "term"), own),
+            "noise_factor": (dims, noise),
+            "calendar_chance": ((*dims, "calendar"), chances),
+        }
+        coords = {
+            "ahead": AHEAD,
+            "term": list(TERMS),
+            "calendar": list(CALENDARS),
+            "region": np.array(list(panel.steady), object),
+        }
+        if self.indicators:
+            variables["indicator_coefficient"] = (*dims, "ahead", "indicator_term"), of_indicators
+            coords["indicator_term"] = [
+                f"{term} of {name}" for name in self.indicators for term in EXCESS_TERMS
+            ]
+        sizes = zip(dims, np.shape(noise), strict=True)
+        return xr.Dataset(variables, coords | {dim: range(size) for dim, size in sizes})
 
 
-def _labelled(
-    panel: Panel, dims: tuple[str, ...], coefficients: Array, noise: Array, chances: Array
-) -> xr.Dataset:
-    variables = {
-        "coefficient": ((*dims, "ahead", "term"), coefficients),
-        "noise_factor": (dims, noise),
-        "calendar_chance": ((*dims, "calendar"), chances),
-    }
-    coords = {
-        "ahead": AHEAD,
-        "term": list(TERMS),
-        "calendar": list(CALENDARS),
-        "region": np.array(list(panel.steady), object),
-    }
-    return xr.Dataset(
-        variables,
-        coords | {dim: range(size) for dim, size in zip(dims, np.shape(noise), strict=True)},
-    )
+def past_medians(model: Learned, counts: xr.Dataset) -> xr.DataArray:
+    """The counts that a model would have forecast from each week, over (date, region, ahead).
+
+    They are from before its correction, which has seen their outcomes.
+    """
+    panel, _, chances, _ = model._updated(counts)
+    state = updating.states(panel)
+    each = updating.by_calendar(state, panel.dates, model._source, chances)
+    changes = state.record[..., None] * updating.averaged(each, chances).median
+    coords = {"date": panel.dates, "region": list(panel.steady), "ahead": AHEAD}
+    return xr.DataArray(to_count(state.roots[..., -1:] + changes), coords)

@@ -1,22 +1,19 @@
 """What the learned model's draws imply: joint forecasts of every region, four weeks at a time."""
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.core.fade_out import after_fade_out
-from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.by_steps import StepPredictor
 from bayesepi.models.autoregression.panel import Panel
-from bayesepi.models.autoregression.predictor import by_day
 from bayesepi.models.learned import updating
 from bayesepi.models.learned.experience import TAILS, Changes, correlated_deviates
 from bayesepi.models.learned.features import WEEKS_AHEAD, State, to_count
+from bayesepi.models.learned.lagging import caught_up
 from bayesepi.models.learned.updating import Source
-from bayesepi.probability.noise import Exact
-from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
 
 # No root passes so many times the record: 10,000 in counts.
@@ -30,16 +27,23 @@ def run(
     p: Draws,
     source: Source,
     rng: np.random.Generator | None,
+    excess: Array,
 ) -> Array:
-    """Roots over (draw, region, week), from the state on the `last` date. Medians, if no `rng`."""
+    """Roots over (draw, region, week), from the state on the `last` date. Medians, if no `rng`.
+
+    The indicators' `excess` on that date is over (region, term), and moves the first four weeks.
+    """
     chances, highest, blocks = p["calendar_chance"][0], _HIGHEST * state.record[..., None], []
     for done in range(0, weeks, WEEKS_AHEAD):
-        dates = [np.datetime64(last, "D") + 7 * done]
+        dates = [np.datetime64(last, "D") + np.timedelta64(7 * done, "D")]
         learnt = updating.averaged(updating.by_calendar(state, dates, source, chances), chances)
         terms = updating.design(state, dates, learnt.median)
         changes = learnt.median + np.einsum(
             "...rhi,...hi->...rh", terms, p["coefficient"], optimize=True
         )
+        if excess.size and not done:
+            shift = np.einsum("ri,dhi->drh", excess, p["indicator_coefficient"])
+            changes = changes + shift / state.record[..., None]
         if rng is not None:
             shared = rng.standard_normal((len(changes), 1, WEEKS_AHEAD))
             own = rng.standard_normal(changes.shape)
@@ -52,18 +56,16 @@ def run(
     return np.concatenate(blocks, axis=-1)[..., :weeks]
 
 
-class LearnedPredictor(Predictor):
-    """Its figures are whole weeks, each given those before it."""
+class LearnedPredictor(StepPredictor):
+    """The learned model's forecasts, and its replicates of each past week."""
 
-    noise_model, conditional = Exact(), True
+    tails = TAILS
 
-    def __init__(self, panel: Panel, draws: Draws, source: Source) -> None:
-        self.panel = panel
-        self.p = draws
+    def __init__(self, panel: Panel, draws: Draws, source: Source, excess: Array) -> None:
+        super().__init__(panel, draws)
+        self.excess = excess
         self.source = source
         self.states = updating.states(panel)
-        self.places = {region: row for row, region in enumerate(panel.steady)}
-        self._counts = lru_cache(maxsize=1)(self._run)
 
     @cached_property
     def _learnt(self) -> Changes:
@@ -76,57 +78,27 @@ class LearnedPredictor(Predictor):
     def _terms(self) -> Array:
         return updating.design(self.states, self.panel.dates, self._learnt.median)[:, :, 0]
 
-    def _weeks(self, region: str) -> Array:
-        """Those that are known, as is the week after."""
-        known = ~np.isnan(self.panel.counts[self.places[region]])
-        return np.flatnonzero(known[1:] & known[:-1])
-
-    def observations(self, region: str, signal: str) -> Observations:
-        series, weeks = self.panel.steady[region].series, self._weeks(region) + 1
-        days = (self.panel.dates[weeks] - series.origin).days.to_numpy()
-        figures = np.round(self.panel.counts[self.places[region], weeks])
-        return Observations(days, figures, np.full(days.size, 7 / series.period))
-
-    def _next_week(self, region: str, deviates: Array) -> Array:
-        at = self._weeks(region), self.places[region]
+    def _next_step(self, region: str, deviates: Array) -> Array:
+        at = self._steps(region), self.places[region]
         learnt = Changes(*(part[at][:, :1] for part in self._learnt))
         changes = (
             learnt.at(deviates * self.p["noise_factor"])
             + self._terms[at] @ self.p["coefficient"][:, 0].T
         )
-        return to_count(self.states.roots[at][:, -1:] + self.states.record[at][:, None] * changes)
+        roots = self.states.roots[at][:, -1:] + self.states.record[at][:, None] * changes
+        if self.excess.size:
+            roots = roots + self.excess[at] @ self.p["indicator_coefficient"][:, 0].T
+        return to_count(roots)
 
-    def expected_reports(self, region: str, signal: str) -> Array:
-        return self._next_week(region, np.zeros(1))
-
-    def noise(self, region: str, signal: str) -> Draws:
-        return {}
-
-    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        shape = self._weeks(region).size, len(self.p["noise_factor"])
-        return np.round(self._next_week(region, rng.standard_t(TAILS, shape)))
-
-    def _run(self, seed: int, weeks: int) -> Array:
-        """Counts over (draw, region, week): the table's last, and so many more."""
-        # The last weeks are forecast too, if most regions have too few of their reports in.
-        unsure = np.isnan(self.panel.counts).mean(axis=0)[:0:-1][: WEEKS_AHEAD - 1] > 0.5
+    def _run(self, seed: int, steps: int) -> Array:
+        # The last weeks are forecast too, if no region has enough of their reports in.
+        unsure = np.isnan(self.panel.counts[:, :0:-1][:, : WEEKS_AHEAD - 1]).all(axis=0)
         back = int(np.cumprod(unsure).sum())
-        rng, start = stream(seed, "learned"), State(*(part[[-1 - back]] for part in self.states))
-        roots = run(start, self.panel.dates[-1 - back], back + weeks, self.p, self.source, rng)
+        week, rng = self.panel.dates.size - 1 - back, stream(seed, "learned")
+        start, doubt = caught_up(self.panel, self.states, week, self.p, self.source)
+        last, excess = self.panel.dates[week], self.excess[week]
+        roots = run(start, last, back + steps, self.p, self.source, rng, excess)
         roots = np.concatenate([start.roots[..., -1:] + 0 * roots[..., :1], roots], axis=-1)
+        if doubt.any():
+            roots = roots + (doubt * rng.standard_t(TAILS, roots.shape[:2]))[..., None]
         return np.round(to_count(roots[..., back:])).clip(0, 1e15)
-
-    def predict(
-        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
-    ) -> Array:
-        series = self.panel.steady[region].series
-        missed, per_week = series.missed, 7 // series.period
-        totals = self._counts(future.seed, -((missed - periods) // per_week))[
-            :, self.places[region]
-        ].T
-        new = by_day(totals, series.as_completed().daily(), rng) if per_week > 1 else totals[1:]
-        # A region whose reports stop early is held at its level until the table ends.
-        return after_fade_out(new[np.maximum(np.arange(periods) - missed, 0)], [series], rng)
-
-    def priors(self, region: str) -> dict[str, Prior]:
-        return {}

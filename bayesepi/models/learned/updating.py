@@ -11,6 +11,7 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.models.autoregression.panel import Panel, angle
+from bayesepi.models.bridge.excess import EXCESS_TERMS
 from bayesepi.models.learned import features
 from bayesepi.models.learned.experience import AHEAD, TAILS, TOGETHER, Changes, expected
 from bayesepi.models.learned.features import CALENDARS, WEEKS_AHEAD, State
@@ -44,7 +45,7 @@ class Lessons(NamedTuple):
     """What rows say, in sums that add up over series.
 
     By calendar, the log likelihood; by week ahead, the correction's normal equations; and the
-    score and the information of the noise's log factor.
+    score and the information of the noise's log factor. Each indicator's terms follow `TERMS`.
     """
 
     calendars: Array
@@ -53,16 +54,21 @@ class Lessons(NamedTuple):
     noise: Array
 
     def plus(self, other: "Lessons | None", share: float) -> "Lessons":
-        """With a share of another's."""
-        return (
-            self
-            if other is None
-            else Lessons(*(a + share * b for a, b in zip(self, other, strict=True)))
+        """With a share of another's, which says nothing of any indicator."""
+        if other is None:
+            return self
+        padded = (
+            np.pad(theirs, [(0, more) for more in np.subtract(own.shape, theirs.shape)])
+            for own, theirs in zip(self, other, strict=True)
         )
+        return Lessons(*(own + share * theirs for own, theirs in zip(self, padded, strict=True)))
 
     def correction(self) -> tuple[Array, Array]:
         """By week ahead, the coefficients' posterior mean and a root of their covariance."""
-        covariance = np.linalg.inv(self.information + np.eye(len(TERMS)) / _PRIOR_SD[:, None] ** 2)
+        terms = self.pull.shape[1]
+        of_excess = np.resize(list(EXCESS_TERMS.values()), (WEEKS_AHEAD, terms - len(TERMS)))
+        prior_sd = np.hstack([_PRIOR_SD, of_excess])
+        covariance = np.linalg.inv(self.information + np.eye(terms) / prior_sd[:, None] ** 2)
         return (covariance @ self.pull[..., None])[..., 0], np.linalg.cholesky(covariance)
 
     def log_noise(self) -> tuple[float, float]:
@@ -82,7 +88,10 @@ def states(panel: Panel) -> State:
                 for days in each
             ]
         )
-    return State.by_week(panel.filled, daily)
+    state = State.by_week(panel.filled, daily)
+    # A region that joined late has no last year, whatever its gap was filled with.
+    since_first = np.logical_or.accumulate(~np.isnan(panel.counts), axis=1).cumsum(axis=1).T
+    return state._replace(age=np.minimum(state.age, since_first))
 
 
 def by_calendar(state: State, dates: Any, source: Source, chances: Array) -> dict[int, Changes]:
@@ -115,8 +124,11 @@ def design(state: State, dates: Any, median: Array) -> Array:
     return np.stack(np.broadcast_arrays(*terms), axis=-1)
 
 
-def lessons(panel: Panel, source: Source, log_prior: Array) -> Lessons:
-    """Those of a table's weeks. `log_prior` is the calendars'."""
+def lessons(panel: Panel, source: Source, log_prior: Array, excess: Array | None = None) -> Lessons:
+    """Those of a table's weeks.
+
+    `log_prior` is the calendars'. The indicators' `excess` is over (week, region, term).
+    """
     some = slice(None, None, -(-len(panel.steady) // _MOST_REGIONS))
     state = State(*(part[:, some] for part in states(panel)))
     roots = np.pad(
@@ -142,6 +154,9 @@ def lessons(panel: Panel, source: Source, log_prior: Array) -> Lessons:
     squares, terms = learnt.standardised(changes) ** 2, design(state, panel.dates, learnt.median)
     # One wave would pass for a season.
     terms[..., -4:] *= panel.seasonal
+    if excess is not None:
+        further = (excess[:, some] / state.record[..., None])[:, :, None]
+        terms = np.concatenate([terms, further.repeat(WEEKS_AHEAD, axis=2)], axis=-1)
     trust = (TAILS + 1) / (TAILS + squares)
     weighted = terms * (power * trust / (learnt.below * learnt.above))[..., None]
     return Lessons(

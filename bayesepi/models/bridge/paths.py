@@ -1,0 +1,105 @@
+"""The bridge run forward from its latest state, four steps at a time and jointly over regions."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.panel import trailing_gap
+from bayesepi.models.autoregression.terms import to_level
+from bayesepi.models.bridge import equations
+from bayesepi.models.bridge.equations import MEMORY, Equations
+from bayesepi.models.bridge.pair import AHEAD
+from bayesepi.models.bridge.regression import NOISES, noise_parts
+from bayesepi.models.learned.experience import correlated_deviates
+
+# No level passes so many times the higher of 1 and the latest: 10,000 in counts.
+_HIGHEST = 10.0
+
+
+class State(NamedTuple):
+    """What a forecast starts from. The arrays' first axis is the regions'.
+
+    Attributes
+    ----------
+    recent, indicator_recent
+        The last 2 levels of the counts, and the last `MEMORY` of the indicator.
+    history
+        All the indicator's levels, and NaN where they are unknown.
+    scale
+        The count whose level is 1.
+    doubt
+        The variance of the last level, in units of one step's noise: the steps that were filled in.
+    revision
+        The sd of the last count's log, if its reports are still coming in.
+    """
+
+    recent: Array
+    indicator_recent: Array
+    history: Array
+    scale: Array
+    doubt: Array
+    revision: Array
+    lead: int
+    steps_in_year: float
+
+    @classmethod
+    def latest(cls, rows: Equations) -> "State":
+        """The state at the counts' last step."""
+        pair = rows.pair
+        return cls(
+            rows.recent[-1],
+            rows.indicator_recent[-1],
+            rows.history,
+            pair.scale,
+            trailing_gap(pair.counts_known),
+            pair.panel.spread[:, -1 - pair.unreported],
+            pair.lead,
+            pair.steps_in_year,
+        )
+
+
+def noise_scale(level: Array, scale: Array, p: Draws) -> Array:
+    """The Student-t scale over (draw, region, ahead), at levels over (draw, region)."""
+    variances = np.stack([p[name] for name in NOISES], axis=-2) ** 2
+    return np.asarray(np.sqrt(noise_parts(level, scale) @ variances) * p["region_scale"][..., None])
+
+
+def _noise(state: State, now: Array, p: Draws, rng: np.random.Generator, *, first: bool) -> Array:
+    """Over (draw, region, ahead). The `first` four steps carry the doubt in the last level too."""
+    scales = noise_scale(now, state.scale, p)
+    if first:
+        doubt = state.doubt[:, None] * scales[..., :1] ** 2
+        scales = np.sqrt(scales**2 + doubt + (state.revision * now / 4)[..., None] ** 2)
+    shared = rng.standard_normal((len(scales), 1, AHEAD.size))
+    return np.asarray(scales * correlated_deviates(shared, rng.standard_normal(scales.shape)))
+
+
+def run(state: State, steps: int, p: Draws, rng: np.random.Generator | None) -> Array:
+    """The counts' levels over (draw, region, step): the last, and so many more.
+
+    Parameters have their draws on the first axis. With no `rng`, there is no noise.
+    """
+    draws = len(p["coefficient"])
+    levels = np.tile(state.recent, (draws, 1, 1))
+    indicator = state.indicator_recent[None]
+    lowest = to_level(np.zeros(1), state.scale)
+    highest = _HIGHEST * np.maximum(state.recent[:, -1:], 1)
+    ahead = equations.indicator_ahead(state.lead)
+    for done in range(0, steps, AHEAD.size):
+        step = np.array([state.history.shape[1] - 1 + done])
+        seasonal = equations.past_years(state.history, step, ahead, state.steps_in_year)
+        terms = equations.indicator_design(indicator, seasonal, state.scale)
+        forecast = equations.changes_by(terms, p["indicator_coefficient"])
+        indicator = np.broadcast_to(indicator, (draws, *indicator.shape[1:]))
+        path = equations.indicator_path(indicator, forecast, state.lead)
+        changes = equations.changes_by(equations.design(path, levels), p["coefficient"])
+        now = levels[..., -1]
+        noise = 0.0 if rng is None else _noise(state, now, p, rng, first=not done)
+        later = np.clip(now[..., None] + changes + noise, lowest, highest)
+        levels = np.concatenate([levels, later], axis=-1)
+        # Whatever surprises the counts is taken to surprise the indicator alike.
+        later = np.clip(indicator[..., -1:] + forecast[..., : AHEAD.size] + noise, lowest, highest)
+        indicator = np.concatenate([indicator, later], axis=-1)[..., -MEMORY:]
+    return levels[..., 1 : steps + 2]

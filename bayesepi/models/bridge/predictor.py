@@ -1,0 +1,45 @@
+"""What the bridge regression's draws imply."""
+
+from functools import cached_property
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.by_steps import StepPredictor
+from bayesepi.models.autoregression.terms import to_count
+from bayesepi.models.bridge import paths
+from bayesepi.models.bridge.equations import Equations
+from bayesepi.models.bridge.regression import NOISES, noise_parts
+from bayesepi.models.learned.experience import TAILS
+from bayesepi.seeds import stream
+
+
+class BridgePredictor(StepPredictor):
+    """The bridge regression's forecasts, and its replicates of each past step."""
+
+    tails = TAILS
+
+    def __init__(self, rows: Equations, draws: Draws) -> None:
+        super().__init__(rows.pair.panel, draws)
+        self.rows = rows
+
+    @cached_property
+    def _terms(self) -> Array:
+        """The terms of the counts' equation one step ahead, over (step, region, term)."""
+        return self.rows.terms(self.p["indicator_coefficient"].mean(axis=0))[:, :, 0]
+
+    def _next_step(self, region: str, deviates: Array) -> Array:
+        pair, row = self.rows.pair, self.places[region]
+        steps = self._steps(region) + pair.counts.shape[1] + pair.unreported - self.panel.dates.size
+        now = pair.counts[row, steps]
+        variances = np.array([self.p[name][:, 0] for name in NOISES]) ** 2
+        spread = np.sqrt(noise_parts(now, pair.scale[row]) @ variances)
+        changes = self._terms[steps, row] @ self.p["coefficient"][:, 0].T
+        levels = now[:, None] + changes + deviates * spread * self.p["region_scale"][:, row]
+        return np.asarray(to_count(levels, pair.scale[[row]]))
+
+    def _run(self, seed: int, steps: int) -> Array:
+        pair, rng = self.rows.pair, stream(seed, "bridge")
+        levels = paths.run(paths.State.latest(self.rows), pair.unreported + steps, self.p, rng)
+        return np.round(to_count(levels[..., pair.unreported :], pair.scale)).clip(0, 1e15)
