@@ -166,10 +166,10 @@ def interrupt(arguments, ready):
 
 @pytest.mark.slow
 def test_ctrl_c_while_fitting_leaves_nothing(earlier):
+    # This takes minutes, so even a fast machine is still sampling when it is interrupted.
+    arguments = ["forecast", "china-provinces", "--model", "curves", "--draws", 20_000]
     started = time.monotonic()
-    interrupt(
-        ["forecast", "china-provinces", "--out", earlier], lambda _: time.monotonic() > started + 8
-    )
+    interrupt([*arguments, "--out", earlier], lambda _: time.monotonic() > started + 8)
     assert untouched(earlier)
 
 
