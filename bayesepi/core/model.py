@@ -152,6 +152,8 @@ class Model(ModelChoice):
     estimators: ClassVar[tuple[str, ...]] = ("posterior-mode",)
     estimator_packages: ClassVar[tuple[str, ...]] = ()
     joins_ensembles: ClassVar[bool] = True
+    # Whether the signals after the main one may be of any kind, and are taken as they are.
+    takes_any_indicator: ClassVar[bool] = False
     # False for the mere record of a model, which has no prior draws either.
     can_be_refitted: ClassVar[bool] = True
     # Whether the sampler's jobs bring a fit's point estimate with them.
@@ -243,14 +245,16 @@ class Model(ModelChoice):
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
         """The signals in the form that the model takes. It refuses those that it cannot."""
-        refuse_other_kinds(counts)
+        modelled = counts[list(counts.data_vars)[:1]] if self.takes_any_indicator else counts
+        refuse_other_kinds(modelled)
         if not self.takes_rates:
             refuse_rates(
-                counts,
+                modelled,
                 f"The {self.title} describes people, and takes its noise from their number. Use "
                 "--model auto, or give the counts.",
             )
-        return with_weekly_reports(counts)
+        weekly = with_weekly_reports(modelled)
+        return counts.assign(weekly) if self.takes_any_indicator else weekly
 
     def settled(self, counts: xr.Dataset) -> Self:
         """The model with any choice that it leaves to the counts made."""

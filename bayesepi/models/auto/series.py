@@ -122,7 +122,8 @@ def ensemble_of(
         said.append(_learned_in_words(rest * share, calendars))
     said.append(indicators.in_words(choice))
     if given.learned or choice.weights:
-        said.append(f"That leaves the first two {rest * sum(weights[:2]):.0%} together.")
+        left = rest * sum(weights[:2])
+        said.append(f"The autoregression and the renewal model share the remaining {left:.0%}.")
     return Ensemble(
         [*members, *(Bridge(indicators=[name]) for name in choice.weights)],
         [*(rest * weight for weight in weights), *choice.weights.values()],

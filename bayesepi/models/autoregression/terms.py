@@ -45,6 +45,16 @@ def to_count(levels: Tensor, scale: Array, xp: Algebra = NUMPY) -> Tensor:
     return xp.maximum(scale[:, None] * xp.maximum(levels, 0) ** (1 / POWER) - 0.5, 0)
 
 
+def counting_variance(level: Array, scale: Array) -> Array:
+    """The variance that Poisson noise gives a level, by the delta method."""
+    return np.asarray(POWER**2 * level ** (2 - 1 / POWER) / scale)
+
+
+def counting_share(level: Array, scale: Array) -> Array:
+    """The share of a typical change's variance that is Poisson noise, at a level."""
+    return np.asarray(1 / (1 + scale * level ** (1 / POWER) / _NOISY_COUNT))
+
+
 def _of_all(values: Array) -> Array:
     """The median over regions. For so few, sorting is several times quicker than `np.median`."""
     ordered, half = np.sort(values), values.shape[-1] // 2
@@ -61,7 +71,7 @@ def terms(
     now, pooled = levels[..., -1], levels.shape[-2] >= FEWEST_POOLED
     recent = levels[..., -5 if leading else -3 :]
     change, growth = np.diff(levels[..., -4:])[..., ::-1], np.diff(np.log(recent))[..., ::-1]
-    noisy = 1 / (1 + scale.mean * now ** (1 / POWER) / _NOISY_COUNT)
+    noisy = counting_share(now, scale.mean)
 
     def twice(name: str, value: Array) -> Iterator[tuple[str, float, Array]]:
         # A small count's own past is mostly noise, so it gets coefficients of its own.
@@ -98,11 +108,10 @@ def terms(
 
 def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
     """The three components of a change's squared scale: constant, proportional, and of counting."""
-    counting = POWER**2 * now ** (2 - 1 / POWER) / scale
     return [
         (p["region_scale"] * p["constant_noise"]) ** 2 * np.ones(now.shape),
         (p["region_scale"] * p["relative_noise"] * now) ** 2,
-        p["counting_noise"] ** 2 * counting,
+        p["counting_noise"] ** 2 * counting_variance(now, scale),
     ]
 
 

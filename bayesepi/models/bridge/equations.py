@@ -16,7 +16,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesepi.arrays import Array
-from bayesepi.models.autoregression.terms import FEWEST_POOLED, POWER
+from bayesepi.models.autoregression.terms import FEWEST_POOLED, counting_share
 from bayesepi.models.bridge.pair import AHEAD, WIDEST_GAP, Pair
 from bayesepi.models.bridge.regression import Solution, noise_parts, solved
 
@@ -48,8 +48,6 @@ TERMS = {
 _YEARS = (1, 2)
 # The correlation of two regions' rows, by which the likelihood is tempered.
 _TOGETHER = 0.1
-# At this count, Poisson noise is as large as a typical week's true change of 15%.
-_NOISY_COUNT = 1 / 0.15**2
 
 
 def _common(values: Array) -> Array:
@@ -90,7 +88,7 @@ def indicator_design(recent: Array, seasonal: Array, scale: Array) -> Array:
     now, changes = recent[..., -1:], np.diff(recent)[..., ::-1]
     own = [now - 0.75, *(changes[..., [lag]] for lag in range(3))]
     own += [changes[..., 3:6].mean(axis=-1, keepdims=True), seasonal]
-    is_noisy = 1 / (1 + scale[:, None] * now ** (1 / POWER) / _NOISY_COUNT)
+    is_noisy = counting_share(now, scale[:, None])
     terms = [np.ones(1), *own, *map(_common, own), changes[..., :1] * is_noisy]
     return np.stack(np.broadcast_arrays(*terms), axis=-1)
 

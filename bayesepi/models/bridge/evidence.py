@@ -85,7 +85,7 @@ def _past_corrections(rows: Equations, rivals: Array, first: int, pairs: list[Pa
 
 
 def _gain(without: Array, with_it: Array) -> Gain:
-    """From each date's errors."""
+    """An indicator's gain, from each date's error without it and with it."""
     saved, total = without - with_it, max(without.sum(), 1e-12)
     share = saved.sum() / total
     # Forecasts from neighbouring dates share most of their outcomes, so they are taken in fours.

@@ -60,6 +60,7 @@ class Bridge(Model):
     hidden = "(indicator_)?coefficient|.*_noise|" + "|".join(paths.State._fields)
     describes_wave = False
     takes_indicators = True
+    takes_any_indicator = True
     engine_name = LAPLACE
     meanings = _MEANINGS
     checks = SERIES_CHECKS | {"set-aside": STEADIED_CHECKS["set-aside"]}
@@ -95,10 +96,6 @@ class Bridge(Model):
                 "one with --indicators, or use --model auto."
             )
         return main, others[0]
-
-    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """Only the main signal must be of counts."""
-        return counts.assign(super().as_fitted(counts[list(counts.data_vars)[:1]]))
 
     def settled(self, counts: xr.Dataset) -> Self:
         return replace(self, indicators=list(map(str, counts.data_vars))[1:])

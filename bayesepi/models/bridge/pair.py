@@ -78,7 +78,7 @@ class Pair(NamedTuple):
 
     @property
     def steps_in_year(self) -> float:
-        """52.2 for weeks."""
+        """The number of steps in a year: 52.2 for weeks."""
         return YEAR / self.panel.step.mean_days
 
     def alone(self) -> "Pair":

@@ -6,12 +6,13 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.approximation import NOISES
 from bayesepi.models.autoregression.panel import trailing_gap
 from bayesepi.models.autoregression.terms import to_level
 from bayesepi.models.bridge import equations
 from bayesepi.models.bridge.equations import MEMORY, Equations
 from bayesepi.models.bridge.pair import AHEAD
-from bayesepi.models.bridge.regression import NOISES, noise_parts
+from bayesepi.models.bridge.regression import noise_parts
 from bayesepi.models.learned.experience import correlated_deviates
 
 # No level passes so many times the higher of 1 and the latest: 10,000 in counts.

@@ -4,9 +4,10 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.models.autoregression.approximation import NOISES
 from bayesepi.models.bridge.equations import INDICATOR_TERMS, TERMS, Equations, indicator_ahead
 from bayesepi.models.bridge.pair import AHEAD
-from bayesepi.models.bridge.regression import NOISES, Solution, noise_parts
+from bayesepi.models.bridge.regression import Solution, noise_parts
 from bayesepi.models.learned.experience import TAILS
 
 # A region's log scale is Normal about zero. A row has this much information on it.

@@ -6,11 +6,12 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import Draws
+from bayesepi.models.autoregression.approximation import NOISES
 from bayesepi.models.autoregression.by_steps import StepPredictor
 from bayesepi.models.autoregression.terms import to_count
 from bayesepi.models.bridge import paths
 from bayesepi.models.bridge.equations import Equations
-from bayesepi.models.bridge.regression import NOISES, noise_parts
+from bayesepi.models.bridge.regression import noise_parts
 from bayesepi.models.learned.experience import TAILS
 from bayesepi.seeds import stream
 

@@ -12,10 +12,9 @@ import numpy as np
 from scipy import optimize
 
 from bayesepi.arrays import Array
-from bayesepi.models.autoregression.terms import POWER
+from bayesepi.models.autoregression.terms import counting_variance
 from bayesepi.models.learned.experience import TAILS
 
-NOISES = ("constant_noise", "relative_noise", "counting_noise")
 _ROUNDS = 5
 # The noise's parts start at these variances, and never fall below a hundredth of them.
 _START = np.array([0.02, 0.03, 1.0]) ** 2
@@ -32,7 +31,7 @@ class Solution(NamedTuple):
 
 def noise_parts(level: Array, scale: Array) -> Array:
     """On a last axis: what the constant, relative and counting variances are multiplied by."""
-    counting = POWER**2 * level ** (2 - 1 / POWER) / scale
+    counting = counting_variance(level, scale)
     return np.stack(np.broadcast_arrays(1.0, level**2, counting), axis=-1)
 
 

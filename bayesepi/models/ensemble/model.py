@@ -26,13 +26,11 @@ from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.rates import as_counts
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, PYMC, Sampling
-from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.fitting import combined
 from bayesepi.models.ensemble.predictor import EnsemblePredictor, WithYoungShare, member_seeds
 from bayesepi.models.ensemble.replicates import MemberDraws, SameReports
 from bayesepi.models.growth.model import Growth
-from bayesepi.models.learned.model import Learned
 
 
 def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
@@ -245,7 +243,7 @@ class Ensemble(Model):
         """A signal stays as it is if only members that take indicators of any kind use it."""
         main = str(next(iter(counts.data_vars)))
         users = {
-            (name, isinstance(member, Bridge | Learned))
+            (name, member.takes_any_indicator)
             for member in self.members
             if not member.describes_wave
             for name in member.signals_in(counts, main)[1:]

@@ -75,7 +75,7 @@ def _panel(counts: xr.Dataset, days: int = _DAYS) -> Panel:
 
 
 def _excess(counts: xr.Dataset, panel: Panel) -> Array:
-    """That of each signal after the first, over (week, region, term)."""
+    """The excess of each indicator over the counts, over (week, region, term)."""
     main, *others = counts.data_vars
     labels = {"date": panel.dates, "region": list(panel.steady)}
     each = [excess(pair_of(counts[[main, name]])).reindex(labels, fill_value=0) for name in others]
@@ -111,6 +111,7 @@ class Learned(Model):
     name = "learned"
     hidden = "calendar_chance|(indicator_)?coefficient|roots|record|age|fresh|excess"
     describes_wave = False
+    takes_any_indicator = True
     engine_name = LAPLACE
     meanings = _MEANINGS
     checks = SERIES_CHECKS | {"set-aside": STEADIED_CHECKS["set-aside"]}
@@ -154,10 +155,6 @@ class Learned(Model):
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         return with_indicators(counts, signal, self.leading)
-
-    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """Only the main signal must be of counts."""
-        return counts.assign(super().as_fitted(counts[list(counts.data_vars)[:1]]))
 
     def settled(self, counts: xr.Dataset) -> Self:
         names = tuple(map(str, counts.data_vars))[1:]

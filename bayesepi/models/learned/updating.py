@@ -125,7 +125,7 @@ def design(state: State, dates: Any, median: Array) -> Array:
 
 
 def lessons(panel: Panel, source: Source, log_prior: Array, excess: Array | None = None) -> Lessons:
-    """Those of a table's weeks.
+    """The lessons of a table's past weeks.
 
     `log_prior` is the calendars'. The indicators' `excess` is over (week, region, term).
     """

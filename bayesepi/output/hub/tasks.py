@@ -64,7 +64,7 @@ class Task:
 
     @property
     def words(self) -> str:
-        """Its targets' units and names."""
+        """The units and names of the task's targets, as one text."""
         keys = ("target_units", "target_id", "target_name")
         return " ".join(str(target.get(key)) for target in self.targets for key in keys)
 
