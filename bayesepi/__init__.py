@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from bayesepi import effects as effects
     from bayesepi import models as models
     from bayesepi import streams as streams
+    from bayesepi.api.alerting import alerts as alerts
     from bayesepi.api.evidence import backtest as backtest
     from bayesepi.api.evidence import calibrate as calibrate
     from bayesepi.api.evidence import check_priors as check_priors

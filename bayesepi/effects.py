@@ -8,6 +8,7 @@ from bayesepi.core.effects.measures import Measures
 from bayesepi.core.effects.random_walk import RandomWalk
 from bayesepi.core.effects.regions import RegionEffects
 from bayesepi.core.effects.seasons import Seasons
+from bayesepi.core.effects.steady_trend import SteadyTrend
 
 __all__ = [
     "ChangePoints",
@@ -20,5 +21,6 @@ __all__ = [
     "RandomWalk",
     "RegionEffects",
     "Seasons",
+    "SteadyTrend",
     "register",
 ]

@@ -8,6 +8,8 @@ from typer.core import TyperCommand
 _COMMON = {
     "out": "The folder to write to.",
     "horizon": "Days, weeks or months ahead.",
+    "periods": "The latest days, weeks or months to judge.",
+    "false_alerts": "How often a usual count may raise an alert.",
     "disease": "influenza, covid-19, rsv, measles, and more.",
     "model": "auto (the default), curves, seir, renewal, …",
     "signal": "Such as cases, deaths, or the header of a rate.",

@@ -14,6 +14,7 @@ import typer
 from bayesepi import files
 from bayesepi.cli import config as configs
 from bayesepi.cli import terminal
+from bayesepi.cli.alerts import alerts
 from bayesepi.cli.backtest import backtest
 from bayesepi.cli.flags import SEED, Out, Source, option, reads_counts
 from bayesepi.cli.forecast import forecast
@@ -42,7 +43,7 @@ def _about(
     """Forecasts of outbreak counts, with their uncertainty."""
 
 
-for command in (forecast, nowcast, backtest):
+for command in (forecast, nowcast, alerts, backtest):
     app.command(cls=ShortHelp)(command)
 
 

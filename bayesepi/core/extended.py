@@ -139,6 +139,7 @@ class Extended(Model):
 
     def __post_init__(self) -> None:
         self._set(replaced=tuple(self.replaced), without_priors=tuple(self.without_priors))
+        self._set(effects_act_on=self.base.effects_act_on)
         self._set(
             hidden=f"{self.base.hidden}|.*_log_(prior|likelihood)", nuisance=self.base.nuisance
         )
@@ -179,6 +180,9 @@ class Extended(Model):
     @property
     def sees_weeks_ahead(self) -> bool:
         return self.base.sees_weeks_ahead
+
+    def seasons_seen(self, counts: xr.Dataset) -> float:
+        return self.base.seasons_seen(counts)
 
     @property
     def region_map(self) -> RegionMap | None:

@@ -103,6 +103,11 @@ class JointPredictor(Predictor, Generic[Kind]):
         names = self.model.noise_names(row.suffix, row.stream)
         return {name: self.values(region)[named] for name, named in names.items()}
 
+    @property
+    def effects(self) -> Any:
+        """The sum of the model's effects. With any, all regions are in one joint."""
+        return getattr(self.joints[0], "effects", None)
+
     def noise(self, region: str, signal: str) -> Draws:
         by_row = {name: draws[:, None] for name, draws in self.noise_ahead(region, signal).items()}
         by_report = self._reporting(region, signal).noise_by_report(by_row)

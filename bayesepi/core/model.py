@@ -154,6 +154,8 @@ class Model(ModelChoice):
     joins_ensembles: ClassVar[bool] = True
     # Whether the signals after the main one may be of any kind, and are taken as they are.
     takes_any_indicator: ClassVar[bool] = False
+    # What its effects multiply.
+    effects_act_on: ClassVar[str] = "transmission"
     # False for the mere record of a model, which has no prior draws either.
     can_be_refitted: ClassVar[bool] = True
     # Whether the sampler's jobs bring a fit's point estimate with them.
@@ -213,6 +215,10 @@ class Model(ModelChoice):
     def sees_weeks_ahead(self) -> bool:
         """Whether it is made for the next few weeks, so that a far horizon earns a warning."""
         return not self.describes_wave
+
+    def seasons_seen(self, counts: xr.Dataset) -> float:
+        """The years of these counts from which it learns the seasons ahead, if it does."""
+        return 0.0
 
     @property
     def labels(self) -> tuple[str, ...]:

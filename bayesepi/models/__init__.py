@@ -29,6 +29,7 @@ from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
 from bayesepi.models.registry import from_dict, from_json, named, register
 from bayesepi.models.renewal.model import Renewal
+from bayesepi.models.seasonal.model import Seasonal
 from bayesepi.models.simulated.custom import Simulator
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.sindy.model import SINDy
@@ -64,6 +65,7 @@ __all__ = [
     "Richards",
     "SEIRSDNetwork",
     "SINDy",
+    "Seasonal",
     "Simulator",
     "Tanh",
     "curves",

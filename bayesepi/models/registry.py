@@ -30,6 +30,7 @@ from bayesepi.models.ensemble.model import Ensemble
 from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
 from bayesepi.models.renewal.model import Renewal
+from bayesepi.models.seasonal.model import Seasonal
 from bayesepi.models.simulated.custom import Simulator
 from bayesepi.models.simulated.mlsim import MLSim
 from bayesepi.models.sindy.model import SINDy
@@ -93,7 +94,7 @@ for _family in (
     *(curve.ReversedGompertz, curve.Richards),
     *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
     *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned),
-    *(Bridge, Growth, Baseline),
+    *(Seasonal, Bridge, Growth, Baseline),
 ):
     register(_family)
 

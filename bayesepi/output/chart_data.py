@@ -16,7 +16,7 @@ from bayesepi.counts.outside import on_all_dates
 from bayesepi.counts.rates import counts_people, unit_of
 from bayesepi.evaluation.previous import Changes
 from bayesepi.evaluation.track_record import TrackRecord
-from bayesepi.output import fans, headline, since, style
+from bayesepi.output import fans, headline, season_charts, since, style
 from bayesepi.output.overview import Overview, Row
 from bayesepi.results.nowcast import nowcast_quantiles
 from bayesepi.results.outlook import holder_of_rt
@@ -40,6 +40,8 @@ STYLES: dict[str, dict[str, Any]] = {
     "scenario": {"name": "Scenario", "colour": style.ESTIMATE, "dots": False, "dash": [9, 5]},
     "earlier": {"name": "Earlier forecast", "colour": "#8e5aa8", "dots": False, "dash": [6, 3]},
     "previous": {"name": "Previous run", "colour": "#8e5aa8", "dots": False, "dash": [2, 3]},
+    "usual": {"name": "Usual range", "colour": style.SCENARIO, "dots": False, "dash": [2, 3]},
+    "season": {"name": "Earlier seasons", "colour": "#aab2bd", "dots": False, "dash": []},
     "rt": {"name": "Rt", "colour": style.FORECAST, "dots": False, "dash": []},
 }
 _WIDTH, _HEIGHT = 150, 50
@@ -158,6 +160,27 @@ class Charts:
         levels = whole.predictor.in_own_unit(levels, region)
         return _layer("fit", dates, np.where(dates >= fans.first_shown(whole), levels, np.nan))
 
+    @cached_property
+    def _usual(self) -> dict[str, Array]:
+        return season_charts.usual_ranges(self.overview)
+
+    def _of_seasons(self, name: str) -> Iterator[tuple[str, list[Layer]]]:
+        """The coming season beside earlier ones, and all the figures that it is learnt from."""
+        if (season := self.overview.seasons.get(name)) is None:
+            return
+        layers = [
+            layer | ({"name": one.name} if one.name else {})
+            for one in season_charts.layers(season, self._usual[name])
+            for layer in _layer(one.kind, one.dates, one.rows)
+        ]
+        yield "The coming season beside earlier ones", layers
+        calendar = season.calendar
+        # Daily counts are shown by weeks here, which their forecast is not.
+        is_alike = calendar.step == self.overview.fit.period
+        ahead = _fan("forecast", self.overview.outlook.fan(name)) if is_alike else []
+        reported = _layer("reported", calendar.dates, calendar.figures)
+        yield f"The whole history, by {calendar.step.unit}", [*ahead, *reported]
+
     def _of(self, name: str) -> Iterator[tuple[str, list[Layer]]]:
         fit, outlook = self.overview.fit, self.overview.outlook
         is_region, late = name not in outlook.parts, nowcast_quantiles(fit)
@@ -192,6 +215,7 @@ class Charts:
                     f"Total {words}",
                     [*on_totals, *ahead, *self._seen(name, signal, "cumulative")],
                 )
+        yield from self._of_seasons(name)
         for indicator in self._indicators if is_region else ():
             if beside := self._scaled(name, indicator):
                 title = f"{self.overview.signal.capitalize()} beside {indicator.replace('_', ' ')}"

@@ -28,6 +28,10 @@ _CAUSAL = (
     "rise that would have ended anyway; that it acted in full from its first day, and only where "
     "it was in force; and that the generation interval and the reporting delay are right."
 )
+_ASSOCIATIONS = (
+    "These are associations. A covariate that follows the seasons is told from them only by the "
+    "years in which it is unusual, and anything else that was unusual then is counted with it."
+)
 _PLACEBOS = (
     "Each measure was also fitted 14 days earlier and 14 days later. A warning says if such a "
     "placebo date fits as well. Passing that test does not rule out another cause on the same date."
@@ -76,7 +80,8 @@ def sentences(fit: Fit) -> list[str]:
             said.append(f"{_label(first)}, from {low} to {high}")
     if len(said) > _MOST_SAID:
         said[_MOST_SAID - 1 : -1] = [f"{len(said) - _MOST_SAID} more in effects.csv"]
-    factors = f"Transmission is multiplied by: {'; '.join(said)}." if said else ""
+    subject = fit.model.effects_act_on.capitalize()
+    factors = f"{subject} is multiplied by: {'; '.join(said)}." if said else ""
     text = " ".join(filter(None, [factors, *fit.model.effect_remarks(fit)]))
     return [text] if text else []
 
@@ -115,7 +120,7 @@ def effects(fit: Fit) -> Drawing:
         axes.set_yticks(range(len(rows)), [label for _, label, _ in rows])
         for text, (factor, _, _) in zip(axes.get_yticklabels(), rows, strict=True):
             text.set_fontweight("normal" if factor and factor.region else "bold")
-        _factor_axis(axes)
+        _factor_axis(axes, fit.model.effects_act_on)
         axes.set_ylim(len(rows) - 0.4, -0.6)
     return drawing
 
@@ -129,7 +134,7 @@ def _draw_row(axes: Any, place: int, factor: Factor) -> None:
     axes.plot(median, place, "o", color=colour, markersize=5)
 
 
-def _factor_axis(axes: Any) -> None:
+def _factor_axis(axes: Any, target: str) -> None:
     """A log scale with plain numbers, and a line where nothing changes."""
     axes.axvline(1, color=style.REPORTED, linewidth=0.8)
     axes.set_xscale("log")
@@ -142,7 +147,7 @@ def _factor_axis(axes: Any) -> None:
     axes.xaxis.set_minor_locator(ticker.NullLocator())
     axes.grid(False, axis="y")
     axes.grid(True, axis="x")
-    axes.set_xlabel("Factor on transmission (below 1 is a cut)")
+    axes.set_xlabel(f"Factor on {target} (below 1 is a cut)")
 
 
 def forest(fit: Fit) -> Markup | None:
@@ -167,13 +172,14 @@ def section(fit: Fit, undoes: bool) -> list[Section]:
         )
         for factor in shown
     ]
-    header = ("Effect", *["Region"] * several, "Factor", "Chance that it cuts transmission")
+    target = fit.model.effects_act_on
+    header = ("Effect", *["Region"] * several, "Factor", f"Chance that it cuts {target}")
     passages: list[Passage] = [
-        "A factor of 0.7 cuts transmission by 30%, with all else as it was. effects.csv has every "
+        f"A factor of 0.7 cuts {target} by 30%, with all else as it was. effects.csv has every "
         "region's, and gives a covariate's for a rise of one unit.",
-        _CAUSAL,
+        _CAUSAL if target == "transmission" else _ASSOCIATIONS,
         *[_PLACEBOS] * bool(fit.model.first_dates),
         *[_COUNTERFACTUAL] * undoes,
         *[Grid(header, rows, prose=(1,) * several)] * bool(rows),
     ]
-    return [Section("effects", "Effects on transmission", passages)]
+    return [Section("effects", f"Effects on {target}", passages)]

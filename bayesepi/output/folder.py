@@ -10,17 +10,21 @@ import xarray as xr
 from bayesepi.counts.rates import counts_people
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import CONFIG, PathLike, whole_files, write_csv, write_text
+from bayesepi.output.alerts import write_alerts_report
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts
 from bayesepi.output.hub.formats import write_table
 from bayesepi.output.nowcasts import write_nowcast_report
 from bayesepi.output.report import write_report
+from bayesepi.results.alerts import Alerts
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
 from bayesepi.results.nowcast import delay_rows, nowcast_quantiles
 from bayesepi.results.outlook import Outlook
 from bayesepi.results.scenarios import scenario_rows
 from bayesepi.results.scores import SCALES
+from bayesepi.results.season import Season, season_table
+from bayesepi.results.summary import summary
 
 
 def write_forecast(
@@ -32,6 +36,7 @@ def write_forecast(
 ) -> None:
     """Write all the files, or none."""
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
+    seasons = charts.overview.seasons
 
     def rows(tables: Sequence[xr.DataArray]) -> pd.DataFrame | None:
         each = [
@@ -47,9 +52,10 @@ def write_forecast(
             write_csv(scenario_rows(charts.comparisons), staging / "scenarios.csv")
         tables = {
             "forecast.csv": rows(outlook.tables),
-            "summary.csv": _summary(fit, outlook),
+            "summary.csv": _summary(fit, outlook, seasons),
             "outlook.csv": outlook.table(totals=not charts.overview.lacks_totals).reset_index(),
             "chances.csv": None if outlook.chances.empty else outlook.chances,
+            "season.csv": season_table(seasons, outlook.above).reset_index() if seasons else None,
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,
@@ -69,9 +75,9 @@ def write_forecast(
         write_report(charts, staging / "report.html", notices)
 
 
-def _summary(fit: Fit, outlook: Outlook) -> pd.DataFrame:
-    """The fit's, with the final sizes that the report gives."""
-    rows = fit.summary().reset_index()
+def _summary(fit: Fit, outlook: Outlook, seasons: Mapping[str, Season]) -> pd.DataFrame:
+    """The fit's, with the final sizes and the seasons that the report gives."""
+    rows = summary(fit, 0.95, seasons).reset_index()
     for at in rows.index[rows["quantity"] == "final_size"]:
         if wave := outlook.trends[rows.at[at, "region"]].wave:
             rows.loc[at, ["median", "low", "high"]] = wave.quantities["final_size"]
@@ -97,6 +103,14 @@ def write_nowcast(
             write_csv(table, staging / name)
         write_text(config, staging / CONFIG)
         return write_nowcast_report(fits, staging / "report.html", notices)
+
+
+def write_alerts(found: Alerts, folder: PathLike, notices: Sequence[str], config: str) -> None:
+    """Write all the files, or none."""
+    with whole_files(folder) as staging:
+        write_csv(found.table, staging / "alerts.csv")
+        write_text(config, staging / CONFIG)
+        write_alerts_report(found, staging / "report.html", notices)
 
 
 def _ranking(result: Backtest) -> pd.DataFrame:

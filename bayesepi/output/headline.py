@@ -10,7 +10,7 @@ from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.dataset import is_count
 from bayesepi.counts.rates import adds_over_regions, unit_of
 from bayesepi.errors import counted, listing
-from bayesepi.output import effects, wording
+from bayesepi.output import effects, seasons, wording
 from bayesepi.output.overview import Overview
 from bayesepi.results.outlook import Stretch, Wave, holder_of_rt
 from bayesepi.results.scenarios import Comparison
@@ -206,7 +206,7 @@ def _wave(overview: Overview, name: str) -> list[str]:
 
 def answer(overview: Overview, name: str) -> list[str]:
     """All that is said of one region or sum, the next week first."""
-    parts = (_later, _further_signals, _thresholds, _rt, _wave)
+    parts = (_later, _further_signals, _thresholds, seasons.sentences, _rt, _wave)
     return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
 
 

@@ -1,6 +1,6 @@
 """A forecast's figures as text and as a table, for the report and the terminal alike."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -20,6 +20,7 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import implausible
 from bayesepi.results.outlook import Outlook, Trend, Wave, holder_of_rt
 from bayesepi.results.risk import Risk
+from bayesepi.results.season import Season
 
 CHANCE = "Chance of a rise"
 RT = "Rt now"
@@ -58,11 +59,12 @@ def _chance(probability: float) -> Cell:
 
 @dataclass(frozen=True)
 class Overview:
-    """`risk` is given for a model that has a map."""
+    """`risk` is given for a model that has a map, and `seasons` for one that foresees them."""
 
     fit: Fit
     outlook: Outlook
     risk: Risk | None
+    seasons: Mapping[str, Season]
 
     @property
     def signal(self) -> str:

@@ -24,11 +24,11 @@ from bayesepi.evaluation.backtest import Backtest
 from bayesepi.evaluation.previous import EarlierRun, changes_since, read_run
 from bayesepi.files import PathLike
 from bayesepi.inference.sampling import NUTS, PYMC
-from bayesepi.output import effects, evidence, fans, maps, since, style, wording
+from bayesepi.output import effects, evidence, fans, maps, seasons, since, style, wording
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts, sketch
 from bayesepi.output.overview import FINAL_SIZE, RT, Overview
-from bayesepi.results import thresholds
+from bayesepi.results import season, thresholds
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import horizon_warnings
@@ -36,6 +36,7 @@ from bayesepi.results.outlook import outlook
 from bayesepi.results.risk import THRESHOLD, risk
 from bayesepi.results.scenarios import compare
 from bayesepi.results.summary import estimate_is_astray
+from bayesepi.seeds import settle_seed
 
 _MOST_SKETCHED, _MOST_IN_SCENARIOS = 120, 20
 _SCRIPTS = Path(__file__).with_name("templates")
@@ -120,7 +121,8 @@ def charts_of(
     later = later if later is not None and _goes_on(later, fit) else None
     comparisons = compare(fit, horizon, scenarios, seed)
     risks = risk(fit, horizon, threshold, seed) if fit.model.region_map else None
-    overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks)
+    ahead = fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
+    overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, ahead)
     changes = changes_since(earlier, fit, overview.outlook) if earlier else None
     return Charts(
         overview, comparisons, records.track_record(fit, horizon, cutoffs), later, changes
@@ -193,6 +195,7 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         scenarios=[row | {"region": overview.label(row["region"])} for row in scenarios],
         figures={"effects": effects.forest(fit)},
         sections=[
+            *seasons.section(overview),
             *([since.section(charts.changes, overview)] if charts.changes else []),
             *effects.section(fit, any(one.scenario.without for one in charts.comparisons)),
             *fit.model.sections(fit, regions[0], table.sizes["date"]),
@@ -281,7 +284,8 @@ def _method(fit: Fit, region: str) -> list[Passage]:
     ]
     if fit.model.sees_weeks_ahead:
         for single, weight in members:
-            share = f", with a weight of {weight:.0%}" if len(members) > 1 else ""
+            share = f", with a weight of {weight:.0%}" if weight else ", for the time further ahead"
+            share = share if len(members) > 1 else ""
             passages.append(
                 f"The {single.model.title}{share}. "
                 f"{' '.join(single.model.assumptions(single.counts))}"

@@ -70,9 +70,25 @@ class Comparison(NamedTuple):
     p_value: float = np.nan
 
 
+def _at_least(observed: Array | float, replicated: Array) -> float:
+    """The posterior predictive p-value of so high a figure."""
+    return float(np.mean(replicated >= observed))
+
+
+def upper_tail(observed: float, replicated: Array, level: float) -> tuple[float, float]:
+    """One report's p-value, and the highest figure whose p-value is above a level.
+
+    The report counts among its replicates, so that its p-value is never 0. It may be NaN.
+    """
+    size = replicated.size
+    p_value = (size * _at_least(observed, replicated) + 1) / (size + 1)
+    place = size - max(int(level * (size + 1)), 1)
+    return np.nan if np.isnan(observed) else p_value, float(np.partition(replicated, place)[place])
+
+
 def _compared(observed: Array, replicated: Array, *, two_sided: bool = True) -> Comparison:
     """Ties count for both tails, so a statistic that cannot vary never fails."""
-    above, below = np.mean(replicated >= observed), np.mean(replicated <= observed)
+    above, below = _at_least(observed, replicated), _at_least(-observed, -replicated)
     p_value = min(2 * min(above, below), 1) if two_sided else above
     low, median, high = np.quantile(replicated, [0.025, 0.5, 0.975], method="inverted_cdf")
     return Comparison(float(np.median(observed)), low, median, high, float(p_value))

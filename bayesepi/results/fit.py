@@ -34,6 +34,7 @@ from bayesepi.results import (
 )
 from bayesepi.results.effects import effects_table
 from bayesepi.results.outlook import outlook
+from bayesepi.results.season import Season, season_table, seasons
 from bayesepi.results.tables import Table
 
 
@@ -83,6 +84,7 @@ class Fit(Fitted):
 
         A final size or date is blank where the outbreak goes on in too many draws to give it, and
         the final size's `low` is then a lower bound. Flat or sporadic counts have neither.
+        With years of counts, the first rows are of the coming `season`.
 
         Its `to_csv`, `to_markdown` and `to_latex` escape the names, and the last two round.
 
@@ -91,7 +93,29 @@ class Fit(Fitted):
         interval
             The probability within the interval, which is equal-tailed.
         """
-        return summary.summary(self, interval)
+        return summary.summary(self, interval, self.seasons)
+
+    @cached_property
+    def seasons(self) -> dict[str, Season]:
+        """The draws behind `season`, by region and sum."""
+        return seasons(self, self.seed)
+
+    def season(self, above: float | Sequence[float] = ()) -> pd.DataFrame:
+        """The coming season's onset, peak and total: the rows of `season.csv`, by region and sum.
+
+        It takes three years of counts, and the default or the seasonal model.
+
+        Parameters
+        ----------
+        above
+            One threshold or several, for the probability that the peak is above each.
+        """
+        if not self.seasons:
+            raise InputError(
+                f"This fit of the {self.model.title} foresees no season. That takes three years of "
+                "counts, or of weekly or monthly rates, and the model 'auto' or 'seasonal'."
+            )
+        return season_table(self.seasons, thresholds.checked(above, self.counts[self.signal]))
 
     @cached_property
     def factors(self) -> list[Factor]:

@@ -26,7 +26,12 @@ from bayesepi.errors import FitWarning, InputError, check_known
 from bayesepi.results.totals import Totals, sums_of
 from bayesepi.seeds import settle_seed
 
-_FARTHEST_DAYS, _FARTHEST_MONTHS = 56, 6
+_FARTHEST_DAYS = 56
+_FARTHEST_MONTHS = 6
+# A model that learns the seasons from at least so many years can forecast so many months.
+SEASONAL_YEARS = 2.9
+_MONTHS_BY_YEARS = ((SEASONAL_YEARS, 6), (3.9, 12), (4.9, 18))
+_LONGEST_MONTH = 31
 # No forecast passes so many times a region's highest report without a warning.
 _TIMES_THE_RECORD, _UPPER = 100, 0.975
 
@@ -39,16 +44,26 @@ def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
 
 
 def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
-    """A sentence, if the horizon is beyond what the model is made for."""
+    """A sentence, if the horizon is beyond what the model and the counts can support."""
     monthly, days = is_month(fit.period), horizon * fit.period
     farthest = _FARTHEST_MONTHS * fit.period if monthly else max(_FARTHEST_DAYS, fit.period)
     if not fit.model.sees_weeks_ahead or days <= farthest:
         return []
     unit = f" The horizon counts {fit.period.unit}s here, not days." if fit.period > 1 else ""
     reach = f"{horizon} months" if monthly else f"{days / 7:.0f} weeks"
+    years = fit.model.seasons_seen(fit.counts)
+    months = max((months for least, months in _MONTHS_BY_YEARS if years >= least), default=0)
+    if not months:
+        return [
+            f"The forecast reaches {reach} ahead, but this model is made for the next few. Rely "
+            f"on the first four only. Months ahead take three years of counts, and the default or "
+            f"the seasonal model.{unit}"
+        ]
+    if days <= months * _LONGEST_MONTH:
+        return []
     return [
-        f"The forecast reaches {reach} ahead, but this model is made for the next "
-        f"few. Rely on the first four only.{unit}"
+        f"The forecast reaches {reach} ahead, but {years:.0f} years of counts support {months} "
+        f"months at most. Beyond that it says little more than what past years were like.{unit}"
     ]
 
 

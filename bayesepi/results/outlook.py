@@ -111,6 +111,7 @@ class Outlook:
     trends: dict[str, Trend]
     stretch: int
     chances: pd.DataFrame
+    above: Sequence[float] = ()
 
     @property
     def regions(self) -> list[str]:
@@ -260,4 +261,4 @@ def outlook(
                     np.array(values), names, HUB_QUANTILES, dates, fit.counts[signal]
                 )
             )
-    return Outlook(tables, sums, totals.parts, trends, stretch, thresholds.table(chances))
+    return Outlook(tables, sums, totals.parts, trends, stretch, thresholds.table(chances), above)

@@ -2,12 +2,14 @@
 
 import itertools
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Model
 from bayesepi.core.paths import DAY
@@ -21,6 +23,7 @@ from bayesepi.core.quantities import (
 from bayesepi.core.waves import wave_quantiles
 from bayesepi.errors import InputError
 from bayesepi.inference.convergence import r_hat_and_ess
+from bayesepi.results.season import Season, summary_rows
 from bayesepi.results.tables import Table
 
 # What means nothing to a reader. A family may hide more.
@@ -28,14 +31,28 @@ _HIDDEN = "member|.*_(steps|contrasts|deviation)"
 _ASTRAY = 2
 
 
-def summary(fit: Fitted, interval: float) -> pd.DataFrame:
+def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.DataFrame:
     """The table that `Fit.summary` returns. The interval is equal-tailed."""
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
+    # Rounded, or 2.5% comes out a hair higher and picks the next draw.
+    levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
+    rows = _of_posterior(fit, levels)
+    if not seasons:
+        return rows
+    ahead = summary_rows({region: seasons[region] for region in fit.regions}, levels)
+    both = pd.concat([ahead, rows.reset_index()])
+    dated = [f"{name}_date" for name in ("median", "low", "high", "estimate")]
+    columns = dict.fromkeys(["region", "quantity", *rows.columns, *dated])
+    return _by_region(both.reindex(columns=list(columns)), fit.regions)
+
+
+def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
+    """The rows of the posterior's own quantities, at the median and an interval's two ends."""
     if fit.members and not fit.model.describes_wave:
         # Its members share no quantity, so each has its own rows. One's wave is not the whole's.
         tables = [
-            summary(member, interval)
+            _of_posterior(member, levels)
             .drop(list(KEY_QUANTITIES), level="quantity", errors="ignore")
             .rename(f"{label}: {{}}".format, level="quantity")
             for label, member in fit.members.items()
@@ -43,8 +60,6 @@ def summary(fit: Fitted, interval: float) -> pd.DataFrame:
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
     shown = _shown(fit.posterior, fit.heaviest.model)
     r_hat, ess = _diagnostics(fit, shown)
-    # Rounded, or 2.5% comes out a hair higher and picks the next draw.
-    levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     point = _shown(fit.point.sel(region=fit.regions), fit.point_model)
     draws = map(fit.wave, fit.regions)
     waves = [wave_quantiles(wave, levels.tolist()) if wave else {} for wave in draws]

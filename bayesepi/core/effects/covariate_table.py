@@ -18,6 +18,8 @@ _EVERYWHERE = ""
 # The autoregression looks back a week of daily values, and needs so many values for each lag.
 _MOST_LAGS, _VALUES_FOR_A_LAG = 7, 6
 _FEWEST_VALUES = 3
+_YEAR = 365.25
+_HARMONICS = 2
 
 
 @dataclass(frozen=True)
@@ -164,15 +166,34 @@ class CovariateTable:
         for at, (row, last) in enumerate(zip(rows, lasts, strict=True)):
             known = np.isfinite(row)
             spacing = max(float(np.median(np.diff(middles[known]))), 1.0)
+            # Months are of unequal length.
+            spacing = _YEAR / 12 if 30 <= spacing <= 31 else spacing
             grid = np.arange(last, middles[known][0] - 0.5, -spacing)[::-1]
             later = np.arange(max(fitted_days, int(last) + 1), days)
             if later.size:
                 steps = (later - last) / spacing
                 past = np.interp(grid, middles[known], row[known])
-                paths = _continued(past, int(steps[-1]) + 1, draws, np.random.default_rng(seed))
+                ahead = int(steps[-1]) + 1
+                usual = _usual_year(past, spacing, ahead)
+                paths = usual[past.size - 1 :] + _continued(
+                    past - usual[: past.size], ahead, draws, np.random.default_rng(seed)
+                )
                 before, share = steps.astype(int), steps % 1
                 found[:, at, later] = (1 - share) * paths[:, before] + share * paths[:, before + 1]
         return found
+
+
+def _usual_year(past: Array, spacing: float, ahead: int) -> Array:
+    """Yearly harmonics through values so many days apart, and on so many later ones.
+
+    With under two years of values they are zero, as seasons cannot be told from a trend.
+    """
+    years = np.arange(past.size + ahead) * spacing / _YEAR
+    if years[past.size] < 2:
+        return np.zeros(years.size)
+    angles = 2 * np.pi * years[:, None] * np.arange(1, _HARMONICS + 1)
+    design = np.column_stack([np.ones(years.size), np.cos(angles), np.sin(angles)])
+    return np.asarray(design @ np.linalg.lstsq(design[: past.size], past)[0])
 
 
 def _continued(past: Array, steps: int, draws: int, rng: np.random.Generator) -> Array:

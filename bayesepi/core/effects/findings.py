@@ -21,8 +21,8 @@ _ENTANGLED = -0.8
 
 
 def effect_sum(fit: Fitted) -> EffectSum:
-    """The sum of a fit's effects. With effects, all regions are in one joint."""
-    return cast(EffectSum, cast(Any, fit.predictor).joints[0].effects)
+    """The sum of a fit's effects."""
+    return cast(EffectSum, cast(Any, fit.predictor).effects)
 
 
 def _draws(fit: Fitted) -> dict[str, Array]:

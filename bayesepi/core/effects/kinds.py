@@ -13,6 +13,7 @@ from bayesepi.core.effects.measures import Measures
 from bayesepi.core.effects.random_walk import RandomWalk
 from bayesepi.core.effects.regions import RegionEffects
 from bayesepi.core.effects.seasons import Seasons
+from bayesepi.core.effects.steady_trend import SteadyTrend
 from bayesepi.errors import InputError, check_known, unknown_name
 
 Kind = TypeVar("Kind", bound=type[Effect])
@@ -50,7 +51,15 @@ def register(effect: Kind) -> Kind:
     return effect
 
 
-for _effect in (RandomWalk, ChangePoints, Measures, Covariates, Seasons, RegionEffects):
+for _effect in (
+    RandomWalk,
+    ChangePoints,
+    Measures,
+    Covariates,
+    Seasons,
+    SteadyTrend,
+    RegionEffects,
+):
     register(_effect)
 
 

@@ -1,4 +1,4 @@
-"""The settings that every family with transmission shares: its effects."""
+"""The settings that every family with effects shares."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,6 +13,7 @@ from bayesepi.core.effects.effect import DatedEffect, Effect, Factor
 from bayesepi.core.effects.kinds import checked_effects
 from bayesepi.core.effects.measures import SPARSE, Measures
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.model import Model
 from bayesepi.core.streams.model import StreamedModel
 from bayesepi.counts.dataset import choose_signal, region_names
 from bayesepi.counts.datasets import COVARIATE
@@ -21,8 +22,8 @@ from bayesepi.probability.priors import Prior, Setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class DrivenModel(StreamedModel):
-    """A process whose transmission is driven by `effects`. Its joint has their sum as `effects`.
+class ModelWithEffects(Model):
+    """A model that takes `effects`, and `priors` of their parameters. Its predictor has their sum.
 
     `measures` and `covariates` are short for the effects of those names, and join the others.
     """
@@ -31,8 +32,8 @@ class DrivenModel(StreamedModel):
     measures: Any = field(default=None, compare=False)
     covariates: Any = field(default=None, compare=False)
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
+    def _gather_effects(self) -> None:
+        """For `__post_init__`."""
         effects, pooled = list(checked_effects(self.effects)), bool(getattr(self, "pooled", False))
         for kind, given in ((Measures, self.measures), (Covariates, self.covariates)):
             if given is not None:
@@ -70,8 +71,9 @@ class DrivenModel(StreamedModel):
         effects = [effect.known_on(date) for effect in self.effects]
         # A measure that is yet to come has no parameter for a prior to name.
         gone = total.default_priors(self.effects).keys() - total.default_priors(effects).keys()
-        priors = {name: prior for name, prior in self.priors.items() if name not in gone}
-        return replace(self, effects=effects, priors=priors) if effects else self
+        priors = {name: prior for name, prior in vars(self)["priors"].items() if name not in gone}
+        changes: dict[str, Any] = {"effects": effects, "priors": priors}
+        return replace(self, **changes) if effects else self
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
         return self.with_covariates(lambda name: counts[choose_signal(counts, name)])
@@ -138,3 +140,12 @@ class DrivenModel(StreamedModel):
 
     def effect_remarks(self, fit: Fitted) -> list[str]:
         return findings.remarks(fit, self.effects)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DrivenModel(ModelWithEffects, StreamedModel):
+    """A process whose transmission is driven by effects. Its joint has their sum as `effects`."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._gather_effects()

@@ -15,7 +15,7 @@ from bayesepi.counts.imports import imports_beside
 from bayesepi.counts.limits import default_horizon
 from bayesepi.counts.periods import is_month
 from bayesepi.inference.sampling import LAPLACE
-from bayesepi.models.auto import indicators, trials, weighing
+from bayesepi.models.auto import indicators, months_ahead, trials, weighing
 from bayesepi.models.auto.shape import days_with_reports
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.bridge.model import Bridge
@@ -124,9 +124,15 @@ def ensemble_of(
     if given.learned or choice.weights:
         left = rest * sum(weights[:2])
         said.append(f"The autoregression and the renewal model share the remaining {left:.0%}.")
+    members = (*members, *(Bridge(indicators=[name]) for name in choice.weights))
+    weights = [*(rest * weight for weight in weights), *choice.weights.values()]
+    if far := months_ahead.handover_for(counts[[signal]]):
+        members, weights = (*members, far.model), [*weights, 0.0]
+        said.append(far.reason)
     return Ensemble(
-        [*members, *(Bridge(indicators=[name]) for name in choice.weights)],
-        [*(rest * weight for weight in weights), *choice.weights.values()],
+        members,
+        weights,
+        handover=(far.days, far.odds) if far else None,
         spread=weighed.spread,
         sizes=sizes,
         ceiling=rates.CEILINGS[unit] if unit and unit != "rate" else None,

@@ -28,6 +28,7 @@ from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, PYMC, Sampling
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.fitting import combined
+from bayesepi.models.ensemble.handover import checked_handover, handover_in_words
 from bayesepi.models.ensemble.predictor import EnsemblePredictor, WithYoungShare, member_seeds
 from bayesepi.models.ensemble.replicates import MemberDraws, SameReports
 from bayesepi.models.growth.model import Growth
@@ -58,6 +59,9 @@ class Ensemble(Model):
     sizes, ceiling
         For a rate or a share: by region, the count that a figure of 1 stands for; and a share's
         highest figure. Its members forecast a share's odds.
+    handover
+        `(days, odds)`, if the last member is for the months ahead. Its own weight is then 0, and
+        its odds against the rest grow to `odds` in so many days, or beyond where it is sharper.
     reason, notes
         Why it was chosen, for the report; and what its user is to be told when it is fitted.
 
@@ -75,6 +79,7 @@ class Ensemble(Model):
     young: float
     sizes: Any
     ceiling: Any
+    handover: tuple[float, float] | None
     reason: str = field(compare=False)
     notes: tuple[str, ...] = field(compare=False)
 
@@ -87,6 +92,7 @@ class Ensemble(Model):
         young: float = 0.0,
         sizes: Mapping[str, float] | None = None,
         ceiling: float | None = None,
+        handover: Sequence[float] | None = None,
         reason: str = "",
         notes: Sequence[str] = (),
     ) -> None:
@@ -112,7 +118,11 @@ class Ensemble(Model):
                 "Give them the same noise, other than gaussian."
             )
         shares = [1.0] * len(members) if weights is None else [float(w) for w in weights]
-        if len(shares) != len(members) or not all(0 < share < math.inf for share in shares):
+        if handover is not None:
+            shares = [*shares[:-1], 0.0]
+        self._set(handover=checked_handover(handover, members))
+        weighed = shares if handover is None else shares[:-1]
+        if len(shares) != len(members) or not all(0 < share < math.inf for share in weighed):
             raise InputError(f"Give {len(members)} positive weights, one a member, not {shares}.")
         total = math.fsum(shares)
         # Dividing again would change the last digit of weights that were saved.
@@ -153,6 +163,9 @@ class Ensemble(Model):
     @property
     def sees_weeks_ahead(self) -> bool:
         return any(member.sees_weeks_ahead for member in self.members)
+
+    def seasons_seen(self, counts: xr.Dataset) -> float:
+        return max(member.seasons_seen(own_counts(member, counts)) for member in self.members)
 
     @property
     def takes_indicators(self) -> bool:
@@ -269,6 +282,7 @@ class Ensemble(Model):
         """With that model as a further member, which leaves the others the rest of the weight."""
         shares = [*((1 - weight) * own for own in self.weights), weight]
         kept = [pair for pair in zip((*self.members, growth), shares, strict=True) if pair[1]]
+        kept += [(self.members[-1], 0.0)] if self.handover else []
         members, weights = zip(*kept, strict=True)
         return replace(self, members=members, weights=weights)
 
@@ -310,6 +324,8 @@ class Ensemble(Model):
         said = [f"Their {how}."]
         if self.young:
             said.append(f"While an outbreak is young, the growth model has {100 * self.young:g}%.")
+        if self.handover:
+            said.append(handover_in_words(self.members[-1].title, *self.handover))
         if self.spread != 1:
             said.append(f"The forecast's width, in fourth roots, is multiplied by {self.spread:g}.")
         if self.sizes:

@@ -12,6 +12,7 @@ from bayesepi.core.predictor import FinalReports, Forecast, Future, Observations
 from bayesepi.core.quantities import PosteriorDraws, flat_draws
 from bayesepi.counts.series import Series
 from bayesepi.models.ensemble.blending import blended, picked
+from bayesepi.models.ensemble.handover import far_weights, handed_over
 from bayesepi.models.ensemble.replicates import MemberDraws, OfMembers, SameReports, SharedWindows
 from bayesepi.models.ensemble.young_share import YoungShare
 from bayesepi.seeds import stream
@@ -30,6 +31,9 @@ class EnsemblePredictor(OfMembers):
         self.model: Any = fit.model
         self.chosen = flat_draws(fit.posterior["member"])
         self.members = [single.predictor for single in fit.singles]
+        # A member for the months ahead has no weight in the next step, and so none in the checks.
+        self.far = self.members.pop() if vars(fit.model)["handover"] else None
+        self.weights = self.model.weights[: len(self.members)]
         self.past = self._past()
         self.combined, self.conditional = self.past.combined, self.past.conditional
         self.observes_totals = self.past.observes_totals
@@ -58,12 +62,12 @@ class EnsemblePredictor(OfMembers):
     def _means(self, by_member: Sequence[Array]) -> Array:
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
-        return np.asarray(np.average(by_member, axis=0, weights=self.model.weights))
+        return np.asarray(np.average(by_member, axis=0, weights=self.weights))
 
     def _counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
-        return blended(by_member, self.chosen, self.model.weights, self.model.spread, rng)
+        return blended(by_member, self.chosen, self.weights, self.model.spread, rng)
 
     def _futures(self, future: Future) -> list[tuple[Predictor, Future]]:
         seeds = member_seeds(future.seed, len(self.members))
@@ -100,6 +104,12 @@ class EnsemblePredictor(OfMembers):
         new = self._counts([one.new for one in each], future.noise(series.region, signal, main))
         if self.model.describes_wave:
             return Forecast(picked([one.so_far for one in each], self.chosen), new)
+        if self.far:
+            its_future = replace(future, seed=member_seeds(future.seed, len(each) + 1)[-1])
+            far = self.far.forecast(series, signal, periods, its_future, main=main).new
+            days = series.ends_ahead(periods)[1:] - series.last_report
+            rng = stream(future.seed, "handover", series.region)
+            new = handed_over(new, far, far_weights(new, far, days, *self.model.handover), rng)
         so_far = np.array(series.total + series.unreported_count)
         return Forecast(so_far, self.in_own_unit(new, series.region))
 

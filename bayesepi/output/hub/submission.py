@@ -37,6 +37,7 @@ from bayesepi.output.hub.tasks import (
 )
 from bayesepi.output.hub.validation import ID, TYPE, VALUE
 from bayesepi.results.fit import Fit
+from bayesepi.results.season import peak_place
 from bayesepi.seeds import settle_seed, stream
 
 _USUAL_SAMPLES = 100
@@ -265,7 +266,7 @@ class Submission:
             )
         drawn = targets.draws_on(fit, region, dates, future)
         if kind == PEAK_WEEK:
-            return targets.peak_week(drawn, stream(future.seed, "peak week", region))[None]
+            return peak_place(drawn, stream(future.seed, "peak week", region))[None]
         if kind == PEAK_SIZE:
             return np.asarray(np.nan_to_num(drawn).max(axis=0, keepdims=True))
         return np.asarray(drawn * self.factor)

@@ -44,8 +44,3 @@ def change_category(change: Array, horizon: int, population: float) -> Array:
     rate = np.abs(change) / population * 1e5
     size = (np.abs(change) >= _FEWEST) * np.searchsorted(THRESHOLDS[horizon], rate, side="right")
     return np.asarray(2 + np.sign(change) * size, dtype=int)
-
-
-def peak_week(season: Array, rng: np.random.Generator) -> Array:
-    """Each draw's highest week, over (week, draw). Equal weeks have equal chances."""
-    return np.asarray(np.argmax(np.nan_to_num(season) + rng.uniform(0, 0.5, season.shape), axis=0))

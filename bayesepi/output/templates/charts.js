@@ -21,7 +21,7 @@ function logTicks(low, high) {
   return ticks.filter((tick) => low <= tick && tick <= high);
 }
 
-// A layer has one row of dots, or the rows of a fan: its median, and then the ends of its intervals.
+// A layer has one row of dots or of a thin line, or the rows of a fan: its median, and then the ends of its intervals.
 function draw(chart, region, holder, options) {
   const days = [...new Set(chart.layers.flatMap((layer) => layer.days))].filter((day) => day > options.since).sort((a, b) => a - b);
   if (!days.length) return null;
@@ -40,11 +40,11 @@ function draw(chart, region, holder, options) {
   const top = 1.06 * (log ? highest : Math.min(highest, 3 * central)) || 1;
   const data = [days.map((day) => 86400 * day)], series = [{}], bands = [];
   for (const layer of layers) {
-    const style = page.styles[layer.kind], isFan = layer.rows.length > 1;
+    const style = page.styles[layer.kind], isFan = layer.rows.length > 1, isLine = !isFan && !style.dots;
     layer.rows.forEach((row, at) => {
       data.push(log ? row.map((value) => value === null ? null : Math.max(value, lowest)) : row);
-      const points = { show: !isFan || layer.days.length === 1, size: days.length > 130 ? 4 : 6, stroke: style.colour, fill: style.hollow ? "#fff" : style.colour };
-      series.push({ stroke: style.colour, width: isFan && !at ? 2 : 0, dash: style.dash, spanGaps: true, points });
+      const points = { show: style.dots || layer.days.length === 1, size: days.length > 130 ? 4 : 6, stroke: style.colour, fill: style.hollow ? "#fff" : style.colour };
+      series.push({ stroke: style.colour, width: isLine ? 1 : isFan && !at ? 2 : 0, dash: style.dash, spanGaps: true, points });
       if (at && at % 2 === 0) bands.push({ series: [data.length - 1, data.length - 2], fill: style.colour + "2b" });
     });
   }
@@ -53,9 +53,9 @@ function draw(chart, region, holder, options) {
   Object.assign(values, { className: "values", ariaLive: "polite" });
   const resting = highest > top ? `An interval reaches ${number(highest)}; the log scale shows it.` : "";
   const readOut = ({ cursor: { idx } }) => {
-    const texts = layers.filter((layer) => idx != null && layer.rows[0][idx] !== null).map(({ kind, rows }) => {
+    const texts = layers.filter((layer) => idx != null && layer.rows[0][idx] !== null).map(({ kind, name, rows }) => {
       const [middle, low, high] = rows.map((row) => number(row[idx]));
-      return `${page.styles[kind].name} ${middle}` + (low ? ` (${low} to ${high})` : "");
+      return `${name ? `${name}:` : page.styles[kind].name} ${middle}` + (low ? ` (${low} to ${high})` : "");
     });
     values.textContent = texts.length ? `${date(data[0][idx], { dateStyle: "medium" })}: ${texts.join("; ")}` : resting;
   };

@@ -12,8 +12,8 @@ const csvText = (text) => `"${text.replace(/^(?='*[=+\-@\t\r])/, "'").replaceAll
 
 function saveCsv(chart, region, title) {
   const lines = ["region,chart,series,date,value,low_95,high_95,low_50,high_50"];
-  for (const { kind, days, rows } of chart.layers) {
-    const names = [region.name, chart.title, page.styles[kind].name].map(csvText);
+  for (const { kind, name, days, rows } of chart.layers) {
+    const names = [region.name, chart.title, name ?? page.styles[kind].name].map(csvText);
     days.forEach((day, at) => {
       const values = [0, 1, 2, 3, 4].map((row) => rows[row]?.[at] ?? "");
       lines.push([...names, new Date(864e5 * day).toISOString().slice(0, 10), ...values].join(","));

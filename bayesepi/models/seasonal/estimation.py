@@ -1,0 +1,63 @@
+"""The seasonal model's point estimate and posterior, by either engine."""
+
+import threading
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.inference import pymc_sampler
+from bayesepi.inference.sampling import PYMC, Sampling, Solved
+from bayesepi.models.seasonal.conditioning import Conditional, Design, settled
+from bayesepi.models.seasonal.joint import SeasonalJoint
+from bayesepi.models.seasonal.laplace import Search
+from bayesepi.seeds import stream
+
+
+def _point(search: Search, mode: Array) -> xr.Dataset:
+    """The parameters at their mode, with the `log_mean` of every step up to the longest horizon.
+
+    After the data, the effects stay as they were on its last step.
+    """
+    joint, history, p = search.joint, search.joint.history, search.values(mode)
+    working = settled(joint, search.design, p, search.working)
+    found = Conditional(joint, Design(history, history.knots), p, working)
+    offset = np.pad(found.offset, ((0, 0), (0, history.dates.size - history.steps)), mode="edge")
+    regions = len(history.regions)
+    variables = {name: (joint.parameters.dims[name], p[name]) for name in joint.parameters.blocks}
+    variables |= {
+        "log_mean": (("region", "step_end"), offset + found.mean @ history.interpolation.T),
+        "stable": (("region",), np.ones(regions, bool)),
+        "note": (("region",), np.full(regions, "")),
+    }
+    coords = {"region": joint.parameters.coords["region"], "step_end": history.dates.to_numpy()}
+    return xr.Dataset(variables, coords)
+
+
+def estimate(joint: SeasonalJoint) -> xr.Dataset:
+    """The point estimate."""
+    search = Search(joint)
+    return _point(search, search.mode())
+
+
+def by_laplace(
+    joint: SeasonalJoint, seed: int, sampling: Sampling, stop: threading.Event
+) -> Solved:
+    """Independent draws from the Laplace approximation."""
+    search = Search(joint)
+    mode = search.mode()
+    deviates = stream(seed, "seasonal").standard_normal(
+        (sampling.chains, sampling.draws, mode.size)
+    )
+    scores = mode + deviates @ search.covariance_root(mode).T
+    posterior = joint.labelled(joint.parameters.at_scores(scores))
+    return Solved.independent(posterior)._replace(point=_point(search, mode))
+
+
+def by_pymc(joint: SeasonalJoint, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
+    """The exact posterior, by chains that start near the approximation's mode."""
+    point, names = estimate(joint), joint.parameters.blocks
+    start = {name: point[name].values for name in names}
+    solved = pymc_sampler.sample(joint.graph(), sampling, stream(seed, PYMC), start)
+    posterior = joint.labelled({name: solved.posterior[name].values for name in names})
+    return solved._replace(posterior=posterior, point=point).by_region()

@@ -1,0 +1,154 @@
+"""The seasonal model joined to its counts: its parameters, and the Normal paths that they imply.
+
+count[r, t]  ~ NegativeBinomial(exp(log mean[r, t]), variance mean + (noise[r] mean)²)
+log mean[r]  = centre[r] + effects[r] + interpolation @ (shared path + own path[r])
+own path[r]  ~ Normal(0, lasting + region_scale[r]² passing), over the knots
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.total import EffectSum
+from bayesepi.core.effects.walks import WeeklyWalk
+from bayesepi.inference.compat import arviz
+from bayesepi.models.seasonal.covariance import SCALE_PRIORS, SD_PRIORS, SHARED, autocovariances
+from bayesepi.models.seasonal.history import History
+from bayesepi.probability.algebra import Algebra, symbolic
+from bayesepi.probability.parameters import Parameters, Values
+from bayesepi.probability.priors import Prior, Setting
+
+OWN_PRIORS = {**SD_PRIORS, **SCALE_PRIORS, "noise": Prior.around(0.15, 1)}
+SHARED_PRIORS = {SHARED + name: prior for name, prior in SD_PRIORS.items()}
+REGIONAL_PRIORS = {"region_scale": Prior.around(1, 0.25), "region_noise": Prior.around(1, 0.4)}
+# The prior variance of a path's constant part.
+_CENTRE_VARIANCE = 1.0
+# Keeps a covariance matrix positive definite.
+_JITTER = 1e-6
+
+
+class Covariance(NamedTuple):
+    """A path's `lasting` and `passing` covariances by lag, and each region's `scale`."""
+
+    lasting: Tensor
+    passing: Tensor
+    scale: Tensor
+
+    def matrix(self, knots: int) -> Tensor:
+        """Over (region, knot, knot). The shared path has one row."""
+        lags = lags_between(knots)
+        scaled = self.scale[:, None, None] ** 2 * self.passing[lags]
+        return scaled + (self.lasting[lags] + _JITTER * np.eye(knots))
+
+
+def lags_between(knots: int) -> Array:
+    """|i − j|, over (knot, knot)."""
+    return np.asarray(np.abs(np.arange(knots)[:, None] - np.arange(knots)))
+
+
+class SeasonalJoint:
+    """`settings` has a prior or a number for every parameter but the regional ones."""
+
+    def __init__(
+        self, history: History, settings: Mapping[str, Setting], effects: Sequence[Effect]
+    ) -> None:
+        self.history = history
+        self.settings = {k: v for k, v in settings.items() if history.pooled or SHARED not in k}
+        self.effects = self.effects_over(history.steps, effects)
+
+    def effects_over(self, steps: int, effects: Sequence[Effect]) -> EffectSum:
+        """The effects on the days of so many of the data's last steps."""
+        last = self.history.panel.dates[-1]
+        days = (last - self.history.panel.step.ends(last, -steps)).days
+        fitted_days = round(self.history.steps * self.history.panel.step.mean_days)
+        walk = WeeklyWalk(days, moving=fitted_days, steps=0)
+        return EffectSum(effects, self.history.regions, last, walk, self.settings)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """All but the paths, which the default engine integrates out."""
+        parameters = Parameters(region=np.array(self.history.regions, dtype=object))
+        for name, setting in self.settings.items():
+            parameters.add(name, setting)
+        for name, prior in REGIONAL_PRIORS.items():
+            parameters.add(name, prior if self.history.pooled else 1.0, ("region",))
+        return parameters
+
+    def labelled(self, unknowns: Mapping[str, Array]) -> xr.Dataset:
+        """Draws over (chain, draw, …) as a Dataset."""
+        dims = self.parameters.dims
+        found = self.parameters.labelled({k: (dims[k], draws) for k, draws in unknowns.items()})
+        return found.assign_coords(region=self.parameters.coords["region"])
+
+    def covariances(self, p: Values, knots: int, xp: Algebra) -> list[Covariance]:
+        """Those of the regions' own paths over the first knots, and then of any shared path."""
+        years = np.arange(knots) * self.history.knot_years
+        scales = {"": p["region_scale"]} | ({SHARED: np.ones(1)} if self.history.pooled else {})
+        found = []
+        for prefix, scale in scales.items():
+            lasting, passing = autocovariances(years, p, prefix, xp)
+            found.append(Covariance(lasting + _CENTRE_VARIANCE, passing, scale))
+        return found
+
+    def relative_variance(self, p: Values) -> Tensor:
+        """1 / the negative binomial's dispersion, over (region, step of the data)."""
+        return (p["noise"] * p["region_noise"][:, None]) ** 2 + self.history.panel.spread**2
+
+    def step_means(self, daily: Tensor, first_date: Any, dates: Any) -> Tensor:
+        """Values over (…, day from `first_date`), as means of the steps that end on the dates."""
+        ends = (dates - first_date).days.to_numpy()
+        sums = daily.cumsum(axis=-1)
+        before = np.r_[0, ends[:-1]]
+        earlier = sums[..., before] * (np.arange(ends.size) > 0)
+        return (sums[..., ends] - earlier) / np.diff(ends, prepend=-1)
+
+    def offset(self, p: Values, xp: Algebra) -> Tensor:
+        """The log mean without the paths, over (region, step of the data)."""
+        centre = self.history.centre[:, None] + np.zeros(self.history.steps)
+        if not self.effects:
+            return centre
+        shaped = {name: p[name][None, None] for name in self.effects.settings}
+        daily = self.effects.log_factor(shaped, xp)
+        first_date = self.effects.frame.first_date
+        return centre + self.step_means(daily, first_date, self.history.panel.dates)
+
+    def graph(self) -> Any:
+        """A plain PyMC model, with each path's standard Normal deviations as unknowns."""
+        arviz()
+        import pymc as pm
+        import pytensor.tensor as pt
+
+        from bayesepi.core.variables import variables
+
+        history, xp, knots = self.history, symbolic(), self.history.fitted_knots
+        region, step = np.nonzero(history.used)
+        coords = {
+            "region": self.parameters.coords["region"],
+            "knot": range(knots),
+            "report": range(step.size),
+        }
+        with pm.Model(coords=coords) as graph:
+            (p,) = variables([self.parameters])
+            path = 0.0
+            for prefix, covariance in zip(
+                ("", SHARED), self.covariances(p, knots, xp), strict=False
+            ):
+                dims = ("knot",) if prefix else ("region", "knot")
+                deviation = pm.Normal(f"{prefix}path_deviation", dims=dims)
+                root = pt.linalg.cholesky(covariance.matrix(knots))
+                path = path + (root * deviation[..., None, :]).sum(axis=-1)
+            interpolation = history.interpolation[: history.steps, :knots].toarray()
+            log_mean = self.offset(p, xp) + path @ interpolation.T
+            pm.NegativeBinomial(
+                "counts",
+                mu=pt.exp(log_mean[region, step]),
+                alpha=1 / self.relative_variance(p)[region, step],
+                observed=history.counts[region, step],
+                dims="report",
+            )
+        return graph

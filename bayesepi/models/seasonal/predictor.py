@@ -1,0 +1,110 @@
+"""What the seasonal model's draws imply."""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from bayesepi.arrays import Array
+from bayesepi.core.effects.total import EffectSum
+from bayesepi.core.fade_out import after_fade_out
+from bayesepi.core.predictor import Future, Observations, Predictor
+from bayesepi.core.quantities import Draws, PosteriorDraws
+from bayesepi.models.autoregression.predictor import by_day
+from bayesepi.models.seasonal.joint import SeasonalJoint
+from bayesepi.models.seasonal.paths import Paths
+from bayesepi.probability.noise import NegativeBinomial
+from bayesepi.probability.parameters import Parameters
+from bayesepi.probability.priors import Prior
+
+# So many futures of the effects are drawn, and shared out among all draws.
+_FUTURES_OF_EFFECTS = 200
+
+
+class SeasonalPredictor(Predictor):
+    """Its figures are whole steps: weeks, where the counts are daily."""
+
+    noise_model = NegativeBinomial()
+
+    def __init__(self, joint: SeasonalJoint, draws: PosteriorDraws, *, of_prior: bool) -> None:
+        self.joint, self.history, self.values = joint, joint.history, draws
+        fixed = joint.parameters.fixed.items()
+        self.p = {k: np.broadcast_to(v, (draws.count, *v.shape)) for k, v in fixed} | draws.whole()
+        self.paths = Paths(joint, {k: self.p[k] for k in joint.parameters.dims}, of_prior=of_prior)
+        self.rows = {region: row for row, region in enumerate(self.history.regions)}
+        self._past = lru_cache(maxsize=1)(self._past_means)
+
+    @property
+    def effects(self) -> EffectSum:
+        """The sum of its effects."""
+        return self.joint.effects
+
+    def observations(self, region: str, signal: str) -> Observations:
+        panel, row = self.history.panel, self.rows[region]
+        series, used = panel.steady[region].series, self.history.used[row]
+        days = (panel.dates[used] - series.origin).days.to_numpy()
+        periods = np.full(days.size, panel.step / series.period)
+        return Observations(days, self.history.counts[row, used], periods)
+
+    def _past_means(self, row: int) -> Array:
+        log_mean = self.paths.log_mean(row, slice(self.history.steps), seed=0)
+        return np.asarray(np.exp(log_mean[self.history.used[row]]))
+
+    def expected_reports(self, region: str, signal: str) -> Array:
+        return self._past(self.rows[region])
+
+    def _relative_variance(self, row: int) -> Array:
+        return np.asarray((self.p["noise"] * self.p["region_noise"][:, row]) ** 2)
+
+    def noise(self, region: str, signal: str) -> Draws:
+        panel, row = self.history.panel, self.rows[region]
+        late = panel.spread[row, self.history.used[row], None] ** 2
+        # The noise family takes the dispersion of one period.
+        periods = panel.step / panel.steady[region].series.period
+        return {"dispersion": 1 / (self._relative_variance(row) + late) / periods}
+
+    def _effects_ahead(self, region: str, steps: int, seed: int) -> Array | float:
+        """The effects on so many steps after the data, over (step, draw)."""
+        if not self.effects:
+            return 0.0
+        history, paths = self.history, self.paths
+        futures = min(_FUTURES_OF_EFFECTS // paths.leaders.size * paths.leaders.size, paths.count)
+        # Each path goes with the effects that it was conditioned on.
+        p = {k: self.p[k][paths.leader_of[:futures], None, None] for k in self.effects.settings}
+        summed = self.joint.effects_over(1, self.effects.effects)
+        dates = history.dates[history.steps - 1 : history.steps + steps]
+        days = (dates[-1] - summed.frame.first_date).days + 1
+        daily = summed.on_days(p, days, seed, regions=[region])
+        by_step = self.joint.step_means(daily, summed.frame.first_date, dates)[..., 0, 1:]
+        return np.asarray(
+            np.broadcast_to(by_step, (futures, steps))[np.arange(paths.count) % futures].T
+        )
+
+    def predict(
+        self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
+    ) -> Array:
+        history, row = self.history, self.rows[region]
+        series = history.panel.steady[region].series
+        per_step = history.panel.step // series.period
+        ahead = math.ceil((periods - series.missed) / per_step)
+        # From the step before the first that the region has missed.
+        back = min(math.ceil(series.missed / per_step), history.steps - 1)
+        steps = slice(history.steps - back - 1, history.steps + ahead)
+        log_mean = self.paths.log_mean(row, steps, future.seed)
+        log_mean[back + 1 :] += self._effects_ahead(region, ahead, future.seed)
+        noise = {"dispersion": 1 / self._relative_variance(row)}
+        totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, 40)), 1.0, noise)
+        new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
+        first = back * per_step - series.missed
+        return after_fade_out(new[np.maximum(first + np.arange(periods), 0)], [series], rng)
+
+    def priors(self, region: str) -> dict[str, Prior]:
+        return {k: v for k, v in self.joint.settings.items() if isinstance(v, Prior)}
+
+    def fixed(self, region: str) -> dict[str, float]:
+        return {k: v for k, v in self.joint.settings.items() if not isinstance(v, Prior)}
+
+    @property
+    def declared(self) -> Sequence[Parameters]:
+        return [self.joint.parameters]
