@@ -9,6 +9,7 @@ import xarray as xr
 from bayesepi.counts.dataset import choose_signal, main_signals
 from bayesepi.counts.datasets import open_source
 from bayesepi.counts.options import COUNT_KINDS, ReadOptions
+from bayesepi.counts.quality import without_forecasts
 from bayesepi.counts.read import announce
 from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import DataWarning
@@ -65,6 +66,7 @@ def alerts(
     rule = Rule(periods, false_alerts, false_share)
     counts, record = open_source(counts, ReadOptions(signal=signal))
     if record.facts:
+        record.notices = without_forecasts(record.notices)
         announce(counts, record)
     found = judge(signals_to_judge(counts, signal), rule, settle_seed(seed))
     for notice in found.notices:

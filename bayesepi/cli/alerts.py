@@ -37,6 +37,7 @@ def alerts(
     """
     from bayesepi.api.alerting import signals_to_judge
     from bayesepi.counts.datasets import open_source
+    from bayesepi.counts.quality import without_forecasts
     from bayesepi.files import check_writable
     from bayesepi.output.alerts import HEADER, headline, ranked_rows
     from bayesepi.output.folder import write_alerts
@@ -51,7 +52,7 @@ def alerts(
     check_writable(out, ("alerts.csv", "report.html"))
     configs.tell_of_dates(ctx)
     counts, record = open_source(source, options)
-    record.notices += configs.changes(ctx, record.used)
+    record.notices = without_forecasts(record.notices) + configs.changes(ctx, record.used)
     terminal.tell("Note", record.notices)
     with terminal.telling(), about(listing(source)):
         found = judge(signals_to_judge(counts, options.signal), rule, settle_seed(seed))

@@ -15,6 +15,14 @@ _LARGEST_DIP = 5
 # A backlog is this many times the mean, and twice the largest, of the reports within a week.
 _BACKLOG_TIMES_MEAN = 4
 _SMALLEST_BACKLOG = 30
+_OF_CORRECTIONS = (
+    " The default replaces each by the trend. Curves and compartments take it off earlier reports, "
+    "so the total is unchanged."
+)
+_OF_BACKLOGS = (
+    " The default sets such a figure aside. Curves and compartments take it as it stands, which "
+    "widens their intervals and can shift a peak."
+)
 
 
 def refuse_negative_totals(counts: xr.Dataset) -> None:
@@ -99,15 +107,16 @@ def findings(counts: xr.Dataset) -> list[str]:
         if (falls := values < 0).any():
             sentences.append(
                 f"{name}: {counted(int(falls.sum()), 'correction')} "
-                f"({_examples(signal, falls, values)}). The figures are kept. The default "
-                "replaces each by the trend. Curves and compartments take it off earlier reports, "
-                "so the total is unchanged."
+                f"({_examples(signal, falls, values)}). The figures are kept.{_OF_CORRECTIONS}"
             )
         if (dumps := backlogs(signal, values)).any():
             sentences.append(
                 f"{name}: {counted(int(dumps.sum()), 'possible backlog')} reported at once "
-                f"({_examples(signal, dumps, values)}). The default sets such a figure aside. "
-                "Curves and compartments take it as it stands, which widens their intervals and "
-                "can shift a peak."
+                f"({_examples(signal, dumps, values)}).{_OF_BACKLOGS}"
             )
     return sentences
+
+
+def without_forecasts(notices: list[str]) -> list[str]:
+    """The reader's notices, without what they say of how forecasts take the figures."""
+    return [text.removesuffix(_OF_CORRECTIONS).removesuffix(_OF_BACKLOGS) for text in notices]

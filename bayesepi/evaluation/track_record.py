@@ -1,16 +1,19 @@
 """How a fitted model's earlier forecasts of its own counts would have done."""
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from bayesepi.core.model import Model
 from bayesepi.core.quantities import HUB_QUANTILES, mean_quantile_score
 from bayesepi.core.settings import whole_number
 from bayesepi.counts.dataset import new_counts
 from bayesepi.counts.late.lateness import completeness, without_lateness
 from bayesepi.evaluation.task import BacktestTask
 from bayesepi.inference.sampling import AMORTISED, LAPLACE
+from bayesepi.inference.threads import run_queues
 from bayesepi.models.registry import model_of
 from bayesepi.results.fit import Fit
 
@@ -45,8 +48,8 @@ def share_inside(fan: xr.DataArray, seen: xr.DataArray, low: float) -> float:
 
 def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | None:
     """Refits on so many dates, a horizon apart. By default only a model that is quick gets any."""
+    is_quick = all(one.model.engine_name in (LAPLACE, AMORTISED) for one in fit.singles)
     if cutoffs is None:
-        is_quick = all(one.model.engine_name in (LAPLACE, AMORTISED) for one in fit.singles)
         # Regions that are fitted as one cannot be refitted a few at a time.
         is_large = fit.model.regions_joined and len(fit.regions) > _MOST_REGIONS
         cutoffs = _USUAL * (is_quick and not is_large)
@@ -55,18 +58,24 @@ def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | N
     if not fit.model.regions_joined:
         largest = np.argsort(-counts[fit.signal].sum("date").values, kind="stable")
         counts = counts.isel(region=np.sort(largest[:_MOST_REGIONS]))
-    both: list[list[xr.DataArray]] = [[], []]
-    for end in range(dates.size - horizon, horizon, -horizon)[:cutoffs]:
-        for fans, model in zip(both, (fit.model, model_of("baseline")), strict=True):
-            found = BacktestTask(
-                counts.isel(date=slice(end)), model, fit.signal, horizon, fit.seed, _DRAWS
-            )()
-            coords = {
-                "region": np.array(found.regions, object),
-                "date": dates[end : end + horizon],
-                "quantile": list(HUB_QUANTILES),
-            }
-            fans.append(xr.DataArray(found.values[..., : len(HUB_QUANTILES)], coords))
+
+    def fan(model: Model, end: int, stop: object = None) -> xr.DataArray:
+        known = counts.isel(date=slice(end))
+        found = BacktestTask(known, model, fit.signal, horizon, fit.seed, _DRAWS)()
+        coords = {
+            "region": np.array(found.regions, object),
+            "date": dates[end : end + horizon],
+            "quantile": list(HUB_QUANTILES),
+        }
+        return xr.DataArray(found.values[..., : len(HUB_QUANTILES)], coords)
+
+    ends = range(dates.size - horizon, horizon, -horizon)[:cutoffs]
+    if is_quick and fit.model.seasons_seen(fit.counts):
+        # The seasonal model's time goes into linear algebra, which threads can share.
+        (refits,) = run_queues([[partial(fan, fit.model, end) for end in ends]], "", progress=False)
+    else:
+        refits = [fan(fit.model, end) for end in ends]
+    both = refits, [fan(model_of("baseline"), end) for end in ends]
     if not any(fan.size for fan in both[0]):
         return None
     joined = (xr.concat(fans, "date", join="outer") for fans in both)

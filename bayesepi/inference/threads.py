@@ -9,7 +9,11 @@ import threading
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import TypeAlias, TypeVar
+
+from threadpoolctl import ThreadpoolController
 
 from bayesepi.errors import InputError
 from bayesepi.progress import track
@@ -29,6 +33,16 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+@cache
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_blas_thread() -> AbstractContextManager[object]:
+    """For many small matrices, or jobs side by side, where BLAS's own threads only contend."""
+    return _thread_pools().limit(limits=1, user_api="blas")  # type: ignore[no-any-return]
+
+
 def run_queues(
     queues: Sequence[Sequence[Job[Result]]], label: str, *, progress: bool
 ) -> list[list[Result]]:
@@ -36,7 +50,7 @@ def run_queues(
     stop = threading.Event()
     pools = [ThreadPoolExecutor(min(cores(), 2) if len(queues) == 1 else 1) for _ in queues]
     # Libraries change the warning filters as they go; in threads they can restore the wrong ones.
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), one_blas_thread():
         warnings.simplefilter("ignore")
         try:
             futures = [

@@ -23,6 +23,8 @@ _MOST_CHARTED = 24
 _MOST_LISTED = 300
 _MOST_NAMED = 5
 _PERIODS_BEFORE = 60
+# The replicates are too few to tell apart chances below one in so many.
+_RAREST = 10_000
 
 
 def _period(found: Alerts) -> Period:
@@ -92,6 +94,14 @@ def headline(found: Alerts) -> list[str]:
     return [*sentences, f"{rule}. An alert is a reason to look, and may be a backlog of reports."]
 
 
+def _rarity(probability: float) -> str:
+    if probability < 1 / _RAREST:
+        return f"under 1 in {_RAREST:,}"
+    if probability < 0.05:
+        return f"1 in {float(f'{1 / probability:.2g}'):,.0f}"
+    return phrases.chance(probability)
+
+
 def ranked_rows(found: Alerts, most: int) -> list[tuple[str, ...]]:
     """The cells under `HEADER`: alerts first and the latest of those first, and then the rest."""
     table = found.table.dropna(subset="probability")
@@ -99,11 +109,9 @@ def ranked_rows(found: Alerts, most: int) -> list[tuple[str, ...]]:
     rows = []
     for row in shown.sort_values("alert", ascending=False, kind="stable")[:most].itertuples():
         figures = (_figure(found, row.signal, x) for x in (row.value, row.expected, row.high))
-        odds = 1 / row.probability
-        rarity = f"1 in {float(f'{odds:.2g}'):,.0f}" if odds > 20 else f"{row.probability:.0%}"
         verdict = "Alert" if row.alert else "High" if row.value > row.high else "Usual"
         names = row.region, row.signal.replace("_", " "), phrases.day(row.date)
-        rows.append((*names, *figures, rarity, verdict))
+        rows.append((*names, *figures, _rarity(row.probability), verdict))
     return rows
 
 
@@ -127,7 +135,7 @@ def _chart(axes: Axes, found: Alerts, rows: pd.DataFrame, title: str) -> None:
     fans.draw_dots(axes, dates, value)
     raised = rows[rows["alert"]]
     axes.scatter(raised["date"], raised["value"], s=45, marker="^", color=style.ESTIMATE, zorder=5)
-    axes.set_ylim(0, None)
+    axes.set_ylim(-0.02 * axes.get_ylim()[1], None)
     axes.set_title(title, parse_math=False)
     style.count_axes(axes)
 

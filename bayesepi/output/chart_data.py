@@ -94,9 +94,7 @@ class Charts:
         fit, found = self.overview.fit, {}
         ends = fit.counts.indexes["date"][-1], self.overview.outlook.tables[0]["date"].values[-1]
         for kind, convert in (("new", _by_period), ("cumulative", cumulative_counts)):
-            found[kind] = {
-                "reported": convert(fit.counts).sel(date=slice(fans.first_shown(fit), None))
-            }
+            found[kind] = {"reported": convert(fit.counts)}
             if self.later is not None:
                 later = convert(self.later).reindex(region=fit.counts["region"])
                 found[kind]["later"] = later.sel(
@@ -106,6 +104,7 @@ class Charts:
 
     def _seen(self, name: str, signal: str, kind: str = "new", start: Any = None) -> list[Layer]:
         parts, layers = self.overview.outlook.parts.get(name, [name]), []
+        start = fans.first_shown(self.overview.fit) if start is None else start
         for layer, counts in self._dots[kind].items():
             # A survey is fitted as a share, though its later figures may be counts.
             if signal in counts and unit_of(counts[signal]) == unit_of(
@@ -173,7 +172,7 @@ class Charts:
             for one in season_charts.layers(season, self._usual[name])
             for layer in _layer(one.kind, one.dates, one.rows)
         ]
-        yield "The coming season beside earlier ones", layers
+        yield "The season beside earlier ones", layers
         calendar = season.calendar
         # Daily counts are shown by weeks here, which their forecast is not.
         is_alike = calendar.step == self.overview.fit.period

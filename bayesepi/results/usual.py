@@ -16,6 +16,7 @@ from scipy import special, stats
 
 from bayesepi.arrays import Array
 from bayesepi.counts.periods import Period
+from bayesepi.inference.threads import one_blas_thread
 from bayesepi.probability.noise import NegativeBinomial
 
 _YEAR = 365.25
@@ -243,5 +244,6 @@ def usual_of(counts: Array, exposure: Array, design: Design) -> Usual:
     as its days and the share of it that has been reported.
     """
     batches = (slice(at, at + _SERIES_AT_ONCE) for at in range(0, len(counts), _SERIES_AT_ONCE))
-    each = [_fitted(counts[rows], exposure[rows], design) for rows in batches]
+    with one_blas_thread():
+        each = [_fitted(counts[rows], exposure[rows], design) for rows in batches]
     return Usual(*map(np.concatenate, zip(*each, strict=True)))

@@ -78,7 +78,7 @@ def season_of(wide, year):
 
 
 def peak(season):
-    """The peak's week and the log of its height, over (quantity, …), from figures over (week, …)."""
+    """The peak's week and log height, over (quantity, …), from figures over (week, …)."""
     return np.array([np.argmax(season, axis=0), np.log1p(np.max(season, axis=0))])
 
 

@@ -40,6 +40,11 @@ class Handover(NamedTuple):
     odds: float
     reason: str
 
+    @property
+    def is_full(self) -> bool:
+        """Whether the odds are as high as they can be."""
+        return self.odds == _FULL_ODDS
+
 
 def _steadiness(panel: Panel, days: int) -> float:
     """From 0 to 1, by the regions' median of Kendall's τ between their latest counts and time."""
@@ -64,11 +69,11 @@ def _of_trend(panel: Panel, odds: float) -> Handover:
     )
 
 
-def _of_seasons(panel: Panel, odds: float, years: float) -> Handover:
+def _of_seasons(panel: Panel, odds: float) -> Handover:
     monthly = is_month(panel.step)
     reason = (
-        f"Further ahead the seasonal model takes over from them, as there are {years:.0f} years of "
-        f"counts. By {'the second month' if monthly else 'eight weeks'} it has "
+        f"Further ahead the seasonal model takes over, as it has years of "
+        f"seasons to learn from. By {'the second month' if monthly else 'eight weeks'} it has "
         f"{odds / (1 + odds):.0%} of the weight, and more where its forecast is the sharper."
     )
     return Handover(Seasonal(), _MONTHLY_DAYS if monthly else _DAYS, odds, reason)
@@ -85,4 +90,4 @@ def handover_for(counts: xr.Dataset) -> Handover | None:
     by_trend = _steadiness(panel, _STEADY_DAYS[0]) if by_years < 1 else 0.0
     if (odds := round(_FULL_ODDS * max(by_years, by_trend), 2)) < _LEAST_ODDS:
         return None
-    return _of_seasons(panel, odds, years) if by_years >= by_trend else _of_trend(panel, odds)
+    return _of_seasons(panel, odds) if by_years >= by_trend else _of_trend(panel, odds)

@@ -105,13 +105,21 @@ def ensemble_of(
     choice = indicators.choose(counts, names, rival, learned_share, ["cases"] if has_cases else [])
 
     used, members = _pair(counts[[signal] if unit else [signal, *choice.leading, *imports]], given)
-    past = trials.trial(table[list(used)], members, horizon or default_horizon(period_of(counts)))
-    weighed = weighing.weigh(past, _expected_share(counts[signal]))
+    far = months_ahead.handover_for(counts[[signal]])
+    # Beside years of months, the renewal model would have a few percent and most of the time.
+    is_wanted = given.of_renewal or imports or given.learned or choice.weights
+    if far and far.is_full and is_month(period_of(counts)) and not is_wanted:
+        members, weighed = members[:1], weighing.Weighing([1.0], 1.0, [], 0)
+        said = [f"The autoregression was chosen for the next month, because {why}."]
+    else:
+        ahead = horizon or default_horizon(period_of(counts))
+        past = trials.trial(table[list(used)], members, ahead)
+        weighed = weighing.weigh(past, _expected_share(counts[signal]))
+        said = [
+            f"The autoregression and the renewal model were chosen, because {why}.",
+            weighing.in_words(weighed),
+        ]
     weights = weighed.weights
-    said = [
-        f"The autoregression and the renewal model were chosen, because {why}.",
-        weighing.in_words(weighed),
-    ]
 
     rest = 1 - sum(choice.weights.values())
     if given.learned:
@@ -126,7 +134,7 @@ def ensemble_of(
         said.append(f"The autoregression and the renewal model share the remaining {left:.0%}.")
     members = (*members, *(Bridge(indicators=[name]) for name in choice.weights))
     weights = [*(rest * weight for weight in weights), *choice.weights.values()]
-    if far := months_ahead.handover_for(counts[[signal]]):
+    if far:
         members, weights = (*members, far.model), [*weights, 0.0]
         said.append(far.reason)
     return Ensemble(

@@ -67,6 +67,8 @@ class EnsemblePredictor(OfMembers):
     def _counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
+        if len(by_member) == 1 and self.model.spread == 1:
+            return np.round(by_member[0])
         return blended(by_member, self.chosen, self.weights, self.model.spread, rng)
 
     def _futures(self, future: Future) -> list[tuple[Predictor, Future]]:

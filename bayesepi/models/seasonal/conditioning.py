@@ -24,7 +24,7 @@ from bayesepi.probability.parameters import Values
 # A count far above its mean moves the log mean by at most this much in one round.
 _LONGEST_STEP = 3.0
 _MOST_ROUNDS = 20
-_SETTLED = 0.02
+_SETTLED = 0.05
 
 
 class Working(NamedTuple):
@@ -83,12 +83,19 @@ class Conditional:
 
         # What is left of each region's counts for the shared path, once its own is integrated out.
         self.precision_left = self.precision @ self.shrinkage
-        information_left = _times(self.shrinkage.swapaxes(1, 2), self.information).sum(axis=0)
         prior = shared[0][0] if shared else np.zeros((knots, knots))
         self._shared_system = np.eye(knots) + prior @ self.precision_left.sum(axis=0)
         self.shared_covariance = np.linalg.solve(self._shared_system, prior)
-        self.shared_mean = self.shared_covariance @ information_left
-        self.mean = _times(self.shrinkage, self.shared_mean + _times(self.own, self.information))
+        self.mean = self._mean_given(self.information)
+
+    def _mean_given(self, information: Array) -> Array:
+        left = _times(self.shrinkage.swapaxes(1, 2), information).sum(axis=0)
+        return _times(self.shrinkage, self.shared_covariance @ left + _times(self.own, information))
+
+    def times_precision(self, values: Array) -> Array:
+        """Values over (region, step) times the observations' precision, without the paths."""
+        smoothed = self._mean_given((self.weights * values) @ self.design.matrix)
+        return np.asarray(self.weights * (values - smoothed @ self.design.matrix.T))
 
     @cached_property
     def log_mean(self) -> Array:

@@ -5,23 +5,21 @@ import threading
 import numpy as np
 import xarray as xr
 
-from bayesepi.arrays import Array
 from bayesepi.inference import pymc_sampler
 from bayesepi.inference.sampling import PYMC, Sampling, Solved
-from bayesepi.models.seasonal.conditioning import Conditional, Design, settled
+from bayesepi.models.seasonal.conditioning import Conditional, Design
 from bayesepi.models.seasonal.joint import SeasonalJoint
-from bayesepi.models.seasonal.laplace import Search
+from bayesepi.models.seasonal.laplace import Point, Search
 from bayesepi.seeds import stream
 
 
-def _point(search: Search, mode: Array) -> xr.Dataset:
+def _point(search: Search, mode: Point) -> xr.Dataset:
     """The parameters at their mode, with the `log_mean` of every step up to the longest horizon.
 
     After the data, the effects stay as they were on its last step.
     """
-    joint, history, p = search.joint, search.joint.history, search.values(mode)
-    working = settled(joint, search.design, p, search.working)
-    found = Conditional(joint, Design(history, history.knots), p, working)
+    joint, history, p = search.joint, search.joint.history, mode.p
+    found = Conditional(joint, Design(history, history.knots), p, search.working)
     offset = np.pad(found.offset, ((0, 0), (0, history.dates.size - history.steps)), mode="edge")
     regions = len(history.regions)
     variables = {name: (joint.parameters.dims[name], p[name]) for name in joint.parameters.blocks}
@@ -47,9 +45,9 @@ def by_laplace(
     search = Search(joint)
     mode = search.mode()
     deviates = stream(seed, "seasonal").standard_normal(
-        (sampling.chains, sampling.draws, mode.size)
+        (sampling.chains, sampling.draws, mode.scores.size)
     )
-    scores = mode + deviates @ search.covariance_root(mode).T
+    scores = mode.scores + deviates @ mode.covariance_root().T
     posterior = joint.labelled(joint.parameters.at_scores(scores))
     return Solved.independent(posterior)._replace(point=_point(search, mode))
 

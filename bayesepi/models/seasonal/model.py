@@ -85,7 +85,7 @@ class Seasonal(ModelWithEffects):
     Parameters
     ----------
     days
-        The latest days to fit. By default 15 years.
+        The latest days to fit. By default ten years.
     priors
         A `Prior`, a 95% range or a fixed number, by name. An sd of 0 removes its part.
     covariates, effects
@@ -114,7 +114,7 @@ class Seasonal(ModelWithEffects):
         ),
     }
 
-    days: int = 5480
+    days: int = 3660
     priors: Mapping[str, Any] = field(default_factory=dict)
     engine: str = LAPLACE
 

@@ -7,13 +7,14 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.inference.threads import one_blas_thread
 from bayesepi.models.seasonal.conditioning import Conditional, Design, Working, settled
 from bayesepi.models.seasonal.joint import SeasonalJoint
 from bayesepi.seeds import stream
 
 # The paths are conditioned on so many draws of the parameters, each of which stands for others.
 # Many regions make that dear, and leave less doubt about the parameters.
-_CONDITIONINGS = 200
+_CONDITIONINGS = 120
 _FEWEST_GROUPS = 4
 _MOST_GROUPS = 40
 
@@ -58,6 +59,10 @@ class Paths:
 
     @cached_property
     def _groups(self) -> list[_Group]:
+        with one_blas_thread():
+            return self._conditioned()
+
+    def _conditioned(self) -> list[_Group]:
         joint, history = self.joint, self.history
         typical = {name: np.median(draws, axis=0) for name, draws in self.draws.items()}
         fitted = Design(history, history.fitted_knots)
