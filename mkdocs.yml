@@ -35,6 +35,8 @@ nav:
       - how-to/other-figures.md
       - how-to/report.md
       - how-to/decisions.md
+      - how-to/seasons.md
+      - how-to/alerts.md
       - how-to/groups.md
       - how-to/rates.md
       - how-to/imports.md
@@ -67,6 +69,7 @@ nav:
       - models/autoregression.md
       - models/learned.md
       - models/bridge.md
+      - models/seasonal.md
   - Evidence:
       - papers.md
       - benchmarks.md

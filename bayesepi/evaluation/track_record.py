@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from bayesepi.core.model import Model
+from bayesepi.core.model import ModelChoice
 from bayesepi.core.quantities import HUB_QUANTILES, mean_quantile_score
 from bayesepi.core.settings import whole_number
 from bayesepi.counts.dataset import new_counts
@@ -59,7 +59,7 @@ def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | N
         largest = np.argsort(-counts[fit.signal].sum("date").values, kind="stable")
         counts = counts.isel(region=np.sort(largest[:_MOST_REGIONS]))
 
-    def fan(model: Model, end: int, stop: object = None) -> xr.DataArray:
+    def fan(model: ModelChoice, end: int, stop: object = None) -> xr.DataArray:
         known = counts.isel(date=slice(end))
         found = BacktestTask(known, model, fit.signal, horizon, fit.seed, _DRAWS)()
         coords = {

@@ -23,6 +23,8 @@ _YEAR = 365.25
 _ROUNDS = 10
 _ROBUST_ROUNDS = 3
 _SERIES_AT_ONCE = 500
+# A count far above its mean moves the log mean by at most this much in one round.
+_LONGEST_STEP = 5.0
 _MOST_HARMONICS = 6
 _TWO_YEARLY_HARMONICS = 4
 # The level is straight between knots so many years apart.
@@ -61,7 +63,7 @@ def design_for(dates: pd.DatetimeIndex, period: Period) -> Design:
     for knot in np.arange(0, years[-1], _KNOT_YEARS):
         columns.append(("level", 1.0, np.clip((years - knot) / _KNOT_YEARS, 0, 1)))
     if period == 1:
-        columns += [("weekday", 1.0, 1.0 * (dates.weekday == day)) for day in range(7)]
+        columns += [("weekday", 1.0, 1.0 * (dates.day_of_week == day)) for day in range(7)]
     group, relative_sd, terms = map(np.array, zip(*columns, strict=True))
     return Design(terms.T, group, relative_sd)
 
@@ -150,7 +152,9 @@ def _information_share(residuals: Array, weights: Array) -> Array:
     """(1 − ρ) / (1 + ρ): what a count adds, where errors have the autocorrelation ρ."""
     total = weights.sum(axis=1, keepdims=True) + 1e-9
     centred = weights * (residuals - (weights * residuals).sum(axis=1, keepdims=True) / total)
-    lagged = (centred[:, 1:] * centred[:, :-1]).sum(axis=1) / ((centred**2).sum(axis=1) + 1e-9)
+    # The residuals of rare counts vary by far less than 1, and run alike only as most are zeros.
+    squares = np.maximum((centred**2).sum(axis=1), total[:, 0] / 2)
+    lagged = (centred[:, 1:] * centred[:, :-1]).sum(axis=1) / squares
     correlation = np.clip(lagged, 0, _MOST_AUTOCORRELATION)
     return np.asarray((1 - correlation) / (1 + correlation))
 
@@ -215,6 +219,8 @@ def _fitted(counts: Array, exposure: Array, design: Design) -> Usual:
     spread = sizes.median(axis=1).fillna(1).to_numpy() / special.ndtri(0.75)
     linear, quadratic = np.zeros(len(counts)), spread**2
 
+    # Jeffreys's prior adds half a case in all, which keeps the mean of zeros finite.
+    padding = 0.5 / np.maximum(known.sum(axis=1, keepdims=True), 1)
     usual = np.ones(counts.shape)
     for _ in range(_ROUNDS):
         mean = np.exp(np.clip(log_mean + offset, -12, 35))
@@ -231,7 +237,7 @@ def _fitted(counts: Array, exposure: Array, design: Design) -> Usual:
         linear, quadratic = _variance_terms(squares, mean, weights / variance**2)
 
         variance = _variance(mean, linear[:, None], quadratic[:, None])
-        working = np.log(mean) - offset + np.minimum(counts / mean - 1, 5)
+        working = np.log(mean) - offset + np.minimum((counts + padding) / mean - 1, _LONGEST_STEP)
         log_mean = regression.fitted(working, share[:, None] * weights * mean**2 / variance)
         regression.update_priors()
     return Usual(log_mean, regression.fitted_variance, linear, quadratic, np.maximum(freedom, 3))

@@ -89,6 +89,12 @@ IN_A_ROW = pd.DataFrame({"region": list(PEOPLE), "row": 1, "column": np.arange(l
 CURVES = [models.Gompertz(), models.Gaussian()]
 SERIES = [models.Renewal(), models.Autoregression()]
 
+
+def yearly_weather():
+    dates = seasons(weeks=60).indexes["date"]
+    return effects.Covariates("rain", values={"rain": pd.Series(dates.month, dates)})
+
+
 # By family: its counts, the settings that it needs, and another value of each setting. A value
 # that means something only beside other settings is a pair of those and itself.
 CHANGES = {
@@ -203,6 +209,12 @@ CHANGES = {
         {"indicators": "calls"},
         {"indicators": "tests"},
     ),
+    models.Seasonal: (
+        seasons(weeks=60),
+        {},
+        {"days": 300, "priors": {"noise": 0.1}, "engine": "pymc", "measures": None}
+        | {"effects": [effects.SteadyTrend()], "covariates": yearly_weather()},
+    ),
     models.Growth: (
         WAVES,
         {},
@@ -214,13 +226,13 @@ CHANGES = {
         {"members": SERIES},
         {"members": CURVES, "weights": [2, 1], "spread": 1.2, "young": 0.5}
         | {"sizes": dict.fromkeys("abc", 2), "ceiling": ({"sizes": dict.fromkeys("abc", 2)}, 1e6)}
-        | {"reason": None, "notes": None},
+        | {"handover": ({"members": SERIES}, (56, 2)), "reason": None, "notes": None},
     ),
 }
 # The settings above that are None have no other value, or decide nothing:
 # - `edition` has one value yet, and `map_key` only reads the map;
 # - `reason` and `notes` are words for the report;
-# - the network refuses pooling and ages, and SUIR observes one signal.
+# - the network refuses pooling and ages, the seasonal model measures, and SUIR observes one signal.
 
 
 def test_every_family_is_tried():

@@ -21,9 +21,11 @@ _FULL_ODDS = 1.5
 _LEAST_ODDS = 0.05
 # Its odds rise from nothing to the full between so many years of counts.
 _YEARS = (2.0, 4.0)
-# They also do so between these rank correlations with time, over spans that no season can fill.
-_STEADINESS = (0.7, 0.85)
-_STEADY_DAYS = (273, 364, 546, 728)
+# By the days of a span, the rank correlations with time between which they also do so. A season
+# can fill much of the shortest span, so that must be the steadier.
+_STEADINESS = {273: (0.85, 0.95), 364: (0.7, 0.85), 546: (0.7, 0.85), 728: (0.7, 0.85)}
+# A trend must not have turned within these last days.
+_LATEST_DAYS = 91
 # Beside a trend, the paths have only an anomaly, which may be very small.
 _BESIDE_TREND = {
     **dict.fromkeys(("season_sd", "timing_sd", "alternation_sd", "cycle_sd", "trend_sd"), 0),
@@ -46,19 +48,25 @@ class Handover(NamedTuple):
         return self.odds == _FULL_ODDS
 
 
-def _steadiness(panel: Panel, days: int) -> float:
-    """From 0 to 1, by the regions' median of Kendall's τ between their latest counts and time."""
+def _rank_correlation(panel: Panel, days: int) -> float:
+    """The regions' median of Kendall's τ between their counts of so many last days and time."""
     steps = round(days / panel.step.mean_days)
     if panel.dates.size < steps:
         return 0.0
     each = [stats.kendalltau(np.arange(steps), row).statistic for row in panel.filled[:, -steps:]]
-    return float(np.interp(abs(np.median(np.nan_to_num(each))), _STEADINESS, (0, 1)))
+    return float(np.median(np.nan_to_num(each)))
 
 
-def _of_trend(panel: Panel, odds: float) -> Handover:
-    """The trend is fitted to the longest span that is as steady as the shortest."""
-    least = _steadiness(panel, _STEADY_DAYS[0])
-    days = max(days for days in _STEADY_DAYS if _steadiness(panel, days) >= least)
+def _steadiest(panel: Panel) -> tuple[float, int]:
+    """How steady a trend is, from 0 to 1, and the longest span in days over which it is so."""
+    direction = np.sign(_rank_correlation(panel, _LATEST_DAYS))
+    return max(
+        (float(np.interp(direction * _rank_correlation(panel, days), between, (0, 1))), days)
+        for days, between in _STEADINESS.items()
+    )
+
+
+def _of_trend(panel: Panel, odds: float, days: int) -> Handover:
     priors = _BESIDE_TREND | {SHARED + name: one for name, one in _BESIDE_TREND.items()}
     reason = (
         f"The trend has been steady for {days // 7} weeks, so a model of that trend takes over "
@@ -87,7 +95,7 @@ def handover_for(counts: xr.Dataset) -> Handover | None:
         return None
     years = Seasonal().seasons_seen(counts)
     by_years = float(np.interp(years, _YEARS, (0, 1)))
-    by_trend = _steadiness(panel, _STEADY_DAYS[0]) if by_years < 1 else 0.0
+    by_trend, days = _steadiest(panel) if by_years < 1 else (0.0, 0)
     if (odds := round(_FULL_ODDS * max(by_years, by_trend), 2)) < _LEAST_ODDS:
         return None
-    return _of_seasons(panel, odds) if by_years >= by_trend else _of_trend(panel, odds)
+    return _of_seasons(panel, odds) if by_years >= by_trend else _of_trend(panel, odds, days)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.models.seasonal.conditioning import Conditional, Design, Working, settled
@@ -11,8 +12,10 @@ from bayesepi.models.seasonal.slopes import Slopes
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Values
 
-# Each round makes the working observations afresh, and then takes at most so many steps.
-_STEPS_BY_ROUND = (2, 40)
+# The working observations are made afresh after the first steps.
+_FIRST_STEPS = 2
+_MOST_STEPS = 40
+_STARTS = 16
 _DIFFERENCE = 1e-6
 # No step moves a parameter by more than so many prior sds.
 _LONGEST_STEP = 1.5
@@ -131,19 +134,35 @@ class Search:
                 break
             step = -root @ whitened
             step /= max(np.abs(step).max() / _LONGEST_STEP, 1)
-            tried = (
-                Point(self, point.scores + step / 2**halvings) for halvings in range(_HALVINGS)
-            )
+            tried = (Point(self, point.scores + step / 2**times) for times in range(_HALVINGS))
             if (better := next((one for one in tried if one.loss < point.loss), None)) is None:
                 break
             point = better
         return point
 
+    def _best_start(self, scores: Array, name: str) -> Array:
+        """The scores with a lag or the like at the most promising of several values."""
+        starts = np.tile(scores, (_STARTS, 1))
+        starts[:, self.parameters.blocks[name].places] = special.ndtri(
+            (np.arange(_STARTS) + 0.5) / _STARTS
+        )
+
+        def expected_loss(start: Array) -> float:
+            point = Point(self, start)
+            return float(point.loss - np.sum((point.gradient @ point.covariance_root()) ** 2) / 2)
+
+        return np.asarray(min(starts, key=expected_loss))
+
     def mode(self) -> Point:
         """The point of greatest posterior density."""
+        blocks, effects = self.parameters.blocks, self.joint.effects
         scores = np.zeros(len(self.parameters.priors))
-        for steps in _STEPS_BY_ROUND:
-            self.working = settled(self.joint, self.design, self.values(scores), self.working)
-            point = self._descended(Point(self, scores), steps)
-            scores = point.scores
-        return point
+        self.working = settled(self.joint, self.design, self.values(scores), self.working)
+        scores = self._descended(Point(self, scores), _FIRST_STEPS).scores
+        self.working = settled(self.joint, self.design, self.values(scores), self.working)
+        if lags := [name for name in effects.multimodal if name in blocks]:
+            # What the effects had learnt was at lags that may have been wrong.
+            scores[[blocks[name].places for name in effects.settings if name in blocks]] = 0
+            for name in lags:
+                scores = self._best_start(scores, name)
+        return self._descended(Point(self, scores), _MOST_STEPS)
