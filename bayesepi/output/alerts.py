@@ -42,14 +42,14 @@ def _names(found: Alerts, rows: pd.DataFrame) -> list[str]:
 def _figure(found: Alerts, signal: str, value: float) -> str:
     if unit := unit_of(found.reports[signal].signal):
         return phrases.significant(value) + "%" * (unit == "percentage")
-    return f"{value:,.0f}" if value >= 10 or value % 1 == 0 else f"{value:.1f}"
+    return f"{value:,.0f}" if value >= 10 or value % 1 == 0 else f"{value:.2g}"
 
 
 def _against(found: Alerts, row: Any) -> str:
     value, expected, high = (
         _figure(found, row.signal, x) for x in (row.value, row.expected, row.high)
     )
-    return f"{value} were reported, where about {expected} were expected and up to {high} is usual"
+    return f"the figure is {value}, where about {expected} was expected and up to {high} is usual"
 
 
 def headline(found: Alerts) -> list[str]:
@@ -62,7 +62,7 @@ def headline(found: Alerts) -> list[str]:
     if latest.empty:
         said = f"Nothing could be judged {when}."
     elif not several:
-        verdict = "There is an alert" if len(raised) else "Nothing is unusual"
+        verdict = "There is an alert" if len(raised) else "Nothing is unusually high"
         said = f"{verdict} {when}: {_against(found, latest.iloc[0])}."
     elif raised.empty:
         said = f"None of {len(latest):,} series has an alert {when}."
@@ -83,7 +83,7 @@ def headline(found: Alerts) -> list[str]:
         earlier = table[(table["date"] < last) & table["alert"]]
         dates = listing(map(phrases.day, earlier["date"].unique()), _MOST_NAMED)
         sentences.append(
-            f"The {counted(found.rule.periods - 1, unit)} before had "
+            f"The {counted(found.rule.periods - 1, unit).removeprefix('1 ')} before had "
             + (f"{counted(len(earlier), 'alert')}, dated {dates}." if len(earlier) else "no alert.")
         )
     rule = f"A usual count raises an alert at most {100 * found.rule.false_alerts:g}% of the time"

@@ -23,7 +23,7 @@ from bayesepi.results.nowcast import delay_rows, nowcast_quantiles
 from bayesepi.results.outlook import Outlook
 from bayesepi.results.scenarios import scenario_rows
 from bayesepi.results.scores import SCALES
-from bayesepi.results.season import Season, season_table
+from bayesepi.results.season import Season, peak_thresholds, season_table
 from bayesepi.results.summary import summary
 
 
@@ -36,7 +36,7 @@ def write_forecast(
 ) -> None:
     """Write all the files, or none."""
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
-    seasons = charts.overview.seasons
+    seasons, above = charts.overview.seasons, peak_thresholds(fit, outlook.above)
 
     def rows(tables: Sequence[xr.DataArray]) -> pd.DataFrame | None:
         each = [
@@ -55,7 +55,7 @@ def write_forecast(
             "summary.csv": _summary(fit, outlook, seasons),
             "outlook.csv": outlook.table(totals=not charts.overview.lacks_totals).reset_index(),
             "chances.csv": None if outlook.chances.empty else outlook.chances,
-            "season.csv": season_table(seasons, outlook.above).reset_index() if seasons else None,
+            "season.csv": season_table(seasons, above).reset_index() if seasons else None,
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,

@@ -160,6 +160,10 @@ def _thresholds(overview: Overview, name: str) -> list[str]:
     return [" ".join(said)] if said else []
 
 
+def _season(overview: Overview, name: str) -> list[str]:
+    return seasons.sentences(overview, name, _where(overview, name))
+
+
 def _rt(overview: Overview, name: str) -> list[str]:
     trend, holder = overview.outlook.trends[name], holder_of_rt(overview.fit)
     if trend.rt is None:
@@ -206,7 +210,7 @@ def _wave(overview: Overview, name: str) -> list[str]:
 
 def answer(overview: Overview, name: str) -> list[str]:
     """All that is said of one region or sum, the next week first."""
-    parts = (_later, _further_signals, _thresholds, seasons.sentences, _rt, _wave)
+    parts = (_later, _further_signals, _thresholds, _season, _rt, _wave)
     return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
 
 

@@ -110,7 +110,10 @@ def methods(fit: Fit) -> str:
     ]
     if len(fit.members) > 1:
         pairs = zip(fit.singles, fit.weights, strict=True)
-        shares = ", ".join(f"{member.model.title} {weight:.0%}" for member, weight in pairs)
+        shares = ", ".join(f"{one.model.title} {weight:.0%}" for one, weight in pairs if weight)
+        shares += (
+            "" if all(fit.weights) else f", until the {fit.singles[-1].model.title} takes over"
+        )
         text.append(f"Its members were fitted apart, and combined with these weights: {shares}.")
         text += fit.model.specification(fit.counts)
     for single in fit.singles:

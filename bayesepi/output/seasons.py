@@ -8,7 +8,7 @@ from bayesepi.core.phrases import Figure, chance, day
 from bayesepi.core.sections import Grid, Section, Text
 from bayesepi.errors import counted
 from bayesepi.output.overview import Overview
-from bayesepi.results.season import Season
+from bayesepi.results.season import Season, peak_thresholds
 
 _MOST_LISTED = 200
 
@@ -21,23 +21,23 @@ def _record_chance(season: Season) -> float:
     return season.chance_above("peak_height", season.past_peaks.max(initial=-np.inf))
 
 
-def sentences(overview: Overview, name: str) -> list[str]:
-    """What is said of a region's or a sum's coming season, if its counts have seasons."""
+def sentences(overview: Overview, name: str, where: str) -> list[str]:
+    """What is said of a region's or a sum's coming season, `where` it is, if it has any."""
     season = overview.seasons.get(name)
     if season is None or not season.calendar.has_seasons:
         return []
     start, end = map(day, season.span)
     unit, peak = season.calendar.step.unit, _dates(season, "peak_date")
     height = overview.figure(season.levels("peak_height"))
+    subject = f"The season from {start} to {end}{where}"
     if season.dates("peak_date")[-1] <= season.calendar.dates[-1]:
-        said = [
-            f"The season from {start} to {end} has very probably peaked, at {height.median} in the "
-            f"{unit} to {peak.median}."
-        ]
+        is_known = height.low == height.high
+        size = height.median if is_known else f"about {height.median} ({height.interval})"
+        said = [f"{subject} has very probably peaked, at {size} in the {unit} to {peak.median}."]
     else:
         said = [
-            f"The season from {start} to {end} should have its highest {unit} at about "
-            f"{height.median} ({height.interval}), ending on about {peak.median} ({peak.interval})."
+            f"{subject} should peak at about {height.median} a {unit} ({height.interval}), in the "
+            f"{unit} to about {peak.median} ({peak.interval})."
         ]
     if not overview.lacks_totals:
         total = overview.figure(season.levels("season_total"))
@@ -74,7 +74,7 @@ def section(overview: Overview) -> list[Section]:
     """The table of every row's coming season."""
     if not overview.seasons:
         return []
-    above = overview.outlook.above
+    above = peak_thresholds(overview.fit, overview.outlook.above)
     header = [
         *("Region", "Season", "Chance of an onset", "Onset, if any", "Peak date", "Peak height"),
         "Chance of a record peak",

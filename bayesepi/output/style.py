@@ -101,6 +101,7 @@ def date_axis(axes: Axes, most_dates: int = 6) -> None:
     """Dates along the bottom."""
     locator = mdates.AutoDateLocator(minticks=most_dates // 2, maxticks=most_dates)  # type: ignore[no-untyped-call]
     locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
+    locator.intervald[mdates.MONTHLY] = [1, 2, 3, 4, 6, 12]
     start, end = axes.get_xlim()
     axes.xaxis.set_major_locator(locator)
     layout = "%d %b" if end - start < 300 else "%b %Y"

@@ -108,7 +108,8 @@ class Fit(Fitted):
         Parameters
         ----------
         above
-            One threshold or several, for the probability that the peak is above each.
+            One threshold or several, for the probability that the peak is above each. The peak of
+            daily counts is a week's.
         """
         if not self.seasons:
             raise InputError(

@@ -55,9 +55,9 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
     months = max((months for least, months in _MONTHS_BY_YEARS if years >= least), default=0)
     if not months:
         return [
-            f"The forecast reaches {reach} ahead, but this model is made for the next few. Rely "
-            f"on the first four only. Months ahead take three years of counts, and the default or "
-            f"the seasonal model.{unit}"
+            f"The forecast reaches {reach} ahead, but this fit is made for the next few. Rely on "
+            f"the first four only.{unit} The default can see months ahead if it has three years "
+            "of counts."
         ]
     if days <= months * _LONGEST_MONTH:
         return []

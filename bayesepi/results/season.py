@@ -18,9 +18,11 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.phrases import LEVELS
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import dates_of_days, quantiles
+from bayesepi.counts.late.lateness import comes_late
 from bayesepi.counts.periods import Period, is_month
 from bayesepi.counts.rates import counts_people
 from bayesepi.counts.series import Series, origin_of
+from bayesepi.results import nowcast
 from bayesepi.results.forecast import SEASONAL_YEARS, region_forecast
 from bayesepi.results.tables import Table
 from bayesepi.results.totals import Totals
@@ -35,8 +37,8 @@ _MOSTLY_OVER = 0.75
 _REPORTED = 0.6
 # A season has begun once counts stay above their usual mean for so many weeks, or for a month.
 _ONSET_WEEKS = 3
-# Counts have seasons if a yearly wave explains this share of their logs' variance within years.
-_EXPLAINED = 0.15
+# Counts have seasons if two harmonics explain this share of their logs' variance within years.
+_EXPLAINED = 0.2
 _ENDS = ("median", "low", "high")
 
 
@@ -58,14 +60,14 @@ class Calendar:
 
     @cached_property
     def _wave(self) -> tuple[float, float]:
-        """The yearly sine wave of the logs: its last peak, in years from now; and its R²."""
+        """The logs' yearly wave: its last peak in years from now, and two harmonics' R²."""
         steps = round(_YEAR / self.step.mean_days)
         floor = 0.01 * np.nanmean(np.r_[self.figures, 0]) or 1.0
         logs = pd.Series(np.log(np.maximum(self.figures, 0) + floor))
         logs = (logs - logs.rolling(steps, min_periods=1, center=True).mean()).dropna()
         angles = 2 * np.pi * (self.dates[logs.index] - self.dates[-1]).days.to_numpy() / _YEAR
-        waves = np.column_stack([np.cos(angles), np.sin(angles)])
-        cosine, sine = coefficients = np.linalg.lstsq(waves, logs.to_numpy())[0]
+        waves = np.column_stack([wave(k * angles) for k in (1, 2) for wave in (np.cos, np.sin)])
+        cosine, sine, *_ = coefficients = np.linalg.lstsq(waves, logs.to_numpy())[0]
         explained = ((waves @ coefficients) ** 2).sum() / max((logs**2).sum(), 1e-12)
         return float(np.arctan2(sine, cosine) / (2 * np.pi) % 1 - 1), float(explained)
 
@@ -178,13 +180,21 @@ class Season:
 
 
 def _season(
-    calendar: Calendar, new: Array, origin: Any, rng: np.random.Generator, *, adds_up: bool
+    calendar: Calendar,
+    drawn: Mapping[str, Array],
+    origin: Any,
+    rng: np.random.Generator,
+    *,
+    adds_up: bool,
 ) -> Season:
-    """From forecast draws over (step, draw), which reach at least to the season's end."""
-    window = calendar.window()
+    """From draws over (step, draw): `new` to the season's end or beyond, and any `recent` past."""
+    window, new = calendar.window(), drawn["new"]
     ahead = new[max(window.start, 0) : window.stop]
     so_far = calendar.seen(range(min(window.start, 0), 0))
-    season = np.concatenate([np.tile(_filled(so_far)[:, None], new.shape[1]), ahead])
+    so_far = np.tile(_filled(so_far)[:, None], new.shape[1])
+    if nowcast_steps := min(len(drawn["recent"]), len(so_far)):
+        so_far[-nowcast_steps:] = drawn["recent"][-nowcast_steps:]
+    season = np.concatenate([so_far, ahead])
     days = (calendar.ends(window) - origin).days.to_numpy(float)
 
     past = np.reshape([_filled(one) for one in calendar.earlier.values()], (-1, len(window)))
@@ -210,6 +220,20 @@ def _in_steps(series: Series, dates: pd.DatetimeIndex, step: Period) -> Array:
     return np.asarray(np.add.reduceat(daily, np.r_[max(first, 0), ends[:-1]]).round(9))
 
 
+def _recent(fit: Fitted, region: str, figures: Array, per_step: int, seed: int) -> Array:
+    """The last steps whose counts may still change, over (step, draw): their nowcast, if any."""
+    draws, signal = (
+        fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"],
+        fit.counts[fit.signal],
+    )
+    if not (comes_late(signal) and counts_people(signal)):
+        return np.zeros((0, draws))
+    dates = nowcast.open_dates(fit)
+    final = nowcast.region_nowcast(fit, region, fit.signal, dates, seed)[dates.size % per_step :]
+    final = final.reshape(-1, per_step, draws).sum(axis=1)
+    return np.where(np.isnan(final), _filled(figures)[-len(final) :, None], final)
+
+
 def has_season(fit: Fitted) -> bool:
     """Whether a fit has learnt enough seasons to foresee one. Daily rates add up to no week."""
     is_summable = fit.period > 1 or counts_people(fit.counts[fit.signal])
@@ -230,17 +254,27 @@ def seasons(fit: Fitted, seed: int) -> dict[str, Season]:
     calendars = {name: Calendar(dates, own, step) for name, own in figures.items()}
     steps = max(calendar.window().stop for calendar in calendars.values())
 
-    def season(name: str, new: Array) -> Season:
+    def season(name: str, drawn: Mapping[str, Array]) -> Season:
         rng = stream(seed, "peak week", name)
-        return _season(calendars[name], new, origin_of(signal), rng, adds_up=counts_people(signal))
+        return _season(
+            calendars[name], drawn, origin_of(signal), rng, adds_up=counts_people(signal)
+        )
 
     found = {}
     for region in fit.regions:
         new = region_forecast(fit, region, fit.signal, steps * per_step, Future(seed))["new"]
-        new = new.reshape(steps, per_step, -1).sum(axis=1)
-        totals.add(region, {"new": new})
-        found[region] = season(region, new)
-    return found | {name: season(name, drawn["new"]) for name, drawn in totals.draws.items()}
+        drawn = {
+            "new": new.reshape(steps, per_step, -1).sum(axis=1),
+            "recent": _recent(fit, region, figures[region], per_step, seed),
+        }
+        totals.add(region, drawn)
+        found[region] = season(region, drawn)
+    return found | {name: season(name, drawn) for name, drawn in totals.draws.items()}
+
+
+def peak_thresholds(fit: Fitted, above: Sequence[float]) -> Sequence[float]:
+    """Those that a peak is held against. One for daily counts is no threshold for their weeks."""
+    return () if fit.period == 1 else above
 
 
 def season_table(found: Mapping[str, Season], above: Sequence[float] = ()) -> pd.DataFrame:

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import special, stats
 
 from bayesepi.arrays import Array
+from bayesepi.core.unprecedented import unprecedented
 from bayesepi.counts.periods import Period
 from bayesepi.inference.threads import one_blas_thread
 from bayesepi.probability.noise import NegativeBinomial
@@ -23,8 +24,10 @@ _YEAR = 365.25
 _ROUNDS = 10
 _ROBUST_ROUNDS = 3
 _SERIES_AT_ONCE = 500
-# A count far above its mean moves the log mean by at most this much in one round.
-_LONGEST_STEP = 5.0
+# A log mean moves by at most this much in one round.
+_LONGEST_STEP = 2.0
+# What is unlike any other year is left out, once it has been over for this share of a year.
+_RECENT_YEARS = 0.1
 _MOST_HARMONICS = 6
 _TWO_YEARLY_HARMONICS = 4
 # The level is straight between knots so many years apart.
@@ -49,6 +52,7 @@ class Design(NamedTuple):
     terms: Array
     group: Array
     relative_sd: Array
+    steps_in_year: float
 
 
 def design_for(dates: pd.DatetimeIndex, period: Period) -> Design:
@@ -65,7 +69,7 @@ def design_for(dates: pd.DatetimeIndex, period: Period) -> Design:
     if period == 1:
         columns += [("weekday", 1.0, 1.0 * (dates.day_of_week == day)) for day in range(7)]
     group, relative_sd, terms = map(np.array, zip(*columns, strict=True))
-    return Design(terms.T, group, relative_sd)
+    return Design(terms.T, group, relative_sd, _YEAR / period.mean_days)
 
 
 class Usual(NamedTuple):
@@ -206,6 +210,7 @@ class _Regression:
 
 def _fitted(counts: Array, exposure: Array, design: Design) -> Usual:
     known = ~np.isnan(counts)
+    known &= ~unprecedented(counts / exposure, design.steps_in_year, _RECENT_YEARS)
     counts, offset = np.nan_to_num(counts), np.log(exposure)
     regression = _Regression(design, len(counts))
 
@@ -237,8 +242,9 @@ def _fitted(counts: Array, exposure: Array, design: Design) -> Usual:
         linear, quadratic = _variance_terms(squares, mean, weights / variance**2)
 
         variance = _variance(mean, linear[:, None], quadratic[:, None])
-        working = np.log(mean) - offset + np.minimum((counts + padding) / mean - 1, _LONGEST_STEP)
-        log_mean = regression.fitted(working, share[:, None] * weights * mean**2 / variance)
+        working = np.log(mean) - offset + (counts + padding) / mean - 1
+        fitted = regression.fitted(working, share[:, None] * weights * mean**2 / variance)
+        log_mean += np.clip(fitted - log_mean, -_LONGEST_STEP, _LONGEST_STEP)
         regression.update_priors()
     return Usual(log_mean, regression.fitted_variance, linear, quadratic, np.maximum(freedom, 3))
 

@@ -45,6 +45,14 @@ def test_the_rate_of_false_alerts_holds_with_a_trend_and_seasons(years, dispersi
     assert (found["alert"] == (found["value"] > found["high"])).all()
 
 
+@pytest.mark.parametrize("mean", [0.03, 0.1])
+def test_single_cases_of_a_rare_disease_raise_few_alerts(mean):
+    counts = np.random.default_rng(1).poisson(mean, (300, 400))
+    found = be.alerts(table_of(counts), periods=4, false_share=1, seed=1)
+    assert found["expected"].mean() == pytest.approx(mean, rel=0.25)
+    assert found["alert"].mean() < 0.015
+
+
 def test_many_regions_are_ranked_and_few_of_their_alerts_are_false():
     counts = many(usual_mean(260), 400)
     counts[:4, -1] *= [9, 7, 5, 4]

@@ -117,6 +117,16 @@ def test_the_coming_season_is_the_next_from_three_months_after_the_peak(weeks_pa
         assert row["peak_height_median"] == counts["cases"][0, -36:].max()
 
 
+def test_a_peak_that_is_still_being_reported_has_the_nowcasts_doubt():
+    counts = years_of(5.5)
+    counts["cases"][0, -1] //= 4
+    late = be.read_counts(counts, late_by=(10, 5))
+    fit = be.fit(late, "seasonal", seed=1, draws=100)
+    nowcast = fit.nowcast()["cases"].isel(region=0, date=-1).values.ravel()
+    assert nowcast.std() > 0
+    assert (fit.seasons["r0"].draws["peak_height"] >= nowcast).all()
+
+
 def test_counts_without_seasons_are_said_to_have_none():
     fit = be.fit(years_of(4, amplitude=0), "seasonal", seed=1, draws=50)
     assert not fit.season()["has_seasons"].item()

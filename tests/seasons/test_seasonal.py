@@ -6,10 +6,10 @@ import pytest
 from scipy import linalg, signal, stats
 
 import bayesepi as be
+from bayesepi.core.unprecedented import unprecedented
 from bayesepi.models.seasonal.conditioning import Conditional, Working
 from bayesepi.models.seasonal.history import interpolation
 from bayesepi.models.seasonal.laplace import Point, Search
-from bayesepi.models.seasonal.unprecedented import unprecedented
 from bayesepi.probability.algebra import NUMPY
 from tests.helpers import counts_of, noisy
 from tests.seasons.helpers import YEAR, median_of, usual_mean, weekly, years_of
@@ -86,10 +86,10 @@ def test_it_recovers_the_noise_and_an_anomaly_and_its_intervals_hold():
     assert 0.83 < np.mean((low <= counts[:, weeks:]) & (counts[:, weeks:] <= high)) < 0.97
 
 
-@pytest.mark.parametrize("factor", [10, 0.02])
-def test_one_year_unlike_all_others_does_not_change_what_is_usual(factor):
+@pytest.mark.parametrize(("factor", "weeks"), [(10, 26), (0.02, 26), (0.01, 68)])
+def test_one_year_unlike_all_others_does_not_change_what_is_usual(factor, weeks):
     mean = usual_mean(365)
-    mean[222:248] *= factor
+    mean[248 - weeks : 248] *= factor
     fit = be.fit(weekly(noisy(mean, 1, 50)), "seasonal", seed=1, draws=200)
     low, median, high = np.quantile(fit.forecast(52)["cases"].sum("date"), [0.05, 0.5, 0.95])
     assert median == pytest.approx(usual_mean(52).sum(), rel=0.1)
@@ -101,13 +101,31 @@ def test_large_years_that_recur_and_an_outbreak_that_goes_on_are_kept():
     alternating, ongoing = usual_mean(417), usual_mean(417)
     alternating[(np.arange(417) // YEAR) % 2 == 0] *= 20
     ongoing[-30:] *= 20
-    assert not unprecedented(np.array([alternating, ongoing]), YEAR).any()
+    assert not unprecedented(np.array([alternating, ongoing]), YEAR, 0.25).any()
 
 
-def test_a_sparse_disease_keeps_its_mean():
-    counts = weekly(np.random.default_rng(1).poisson(0.3, 312))
-    drawn = be.fit(counts, "seasonal", seed=1, draws=200).forecast(26)["cases"]
-    assert float(drawn.mean()) == pytest.approx(0.3, abs=0.1)
+@pytest.mark.parametrize("mean", [0.05, 0.3])
+def test_a_sparse_disease_keeps_its_mean(mean):
+    counts = np.random.default_rng(1).poisson(mean, (8, 312))
+    table = weekly({f"r{at}": own for at, own in enumerate(counts)})
+    drawn = be.fit(table, "seasonal", seed=1, draws=200).forecast(26)["cases"]
+    assert float(drawn.mean()) == pytest.approx(mean, rel=0.3)
+
+
+def test_a_path_that_follows_its_counts_closely_passes_the_checks():
+    dates, rng = pd.date_range("2010-01-31", periods=120, freq="ME"), np.random.default_rng(1)
+    anomaly = signal.lfilter([0.4], [1, -0.7], rng.normal(size=120))
+    cases = rng.poisson(2000 * np.exp(anomaly + np.cos(np.arange(120) * np.pi / 6)))
+    fit = be.fit(pd.DataFrame({"date": dates, "new_cases": cases}), "seasonal", seed=1, draws=200)
+    coverage = fit.checked["observed"].sel(statistic="coverage_50").item()
+    assert coverage == pytest.approx(0.5, abs=0.12)
+
+
+def test_the_chance_of_growth_is_of_the_mean_and_not_of_the_last_counts_noise():
+    counts = noisy(100 * np.exp(0.02 * np.arange(160)), 1, 100)
+    counts[-1] = 1.2 * 100 * np.exp(0.02 * 159)
+    row = be.fit(weekly(counts), "seasonal", seed=1, draws=200).outlook(4).loc["all"]
+    assert row["probability_rise_next"] < 0.5 < row["probability_Rt_above_1"]
 
 
 def test_a_covariate_and_its_lag_are_recovered_and_saved(tmp_path):
@@ -145,7 +163,7 @@ def test_an_estimate_simulates_the_seasons():
 
 def test_the_prior_has_not_seen_the_seasons():
     _, predictor = Seasonal().prior_predictor(years_of(3), 400, seed=1)
-    logs = np.log(predictor.expected_reports("r0", "cases"))
+    logs = np.log1p(predictor.replicated("r0", "cases", np.random.default_rng(1)))
     assert np.ptp(np.median(logs, axis=1)) < 1
     assert logs.std(axis=1).min() > 1
 

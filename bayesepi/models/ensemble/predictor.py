@@ -118,7 +118,9 @@ class EnsemblePredictor(OfMembers):
     def growth_rate(self, region: str) -> Array | None:
         each = [member.growth_rate(region) for member in self.members]
         known = [rate for rate in each if rate is not None]
-        return self._means(known) if len(known) == len(each) else None
+        if len(known) == len(each):
+            return self._means(known)
+        return self.far.growth_rate(region) if self.far else None
 
     def final_reports(self, region: str, signal: str) -> FinalReports | None:
         """The first member that has events behind its reports stands in for any that has none."""

@@ -21,8 +21,11 @@ from bayesepi.models.seasonal.joint import SeasonalJoint
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Values
 
-# A count far above its mean moves the log mean by at most this much in one round.
-_LONGEST_STEP = 3.0
+# A count is taken as at most so many times its mean, and so many more, which tames a spike.
+_MOST_TIMES = 4.0
+_MOST_MORE = 10.0
+# A log mean rises by at most this much in one round.
+_LONGEST_STEP = 2.0
 _MOST_ROUNDS = 20
 _SETTLED = 0.05
 
@@ -40,7 +43,8 @@ class Working(NamedTuple):
     def about(cls, history: History, log_mean: Array, variance: Array | float = 0.0) -> "Working":
         """Those about a Normal log mean. Its variance corrects the bias of small counts."""
         mean = np.exp(log_mean + np.minimum(variance, 2) / 2)
-        return cls(log_mean + np.minimum(history.counts / mean - 1, _LONGEST_STEP), mean)
+        counts = np.minimum(history.counts, _MOST_TIMES * mean + _MOST_MORE)
+        return cls(log_mean + counts / mean - 1, mean)
 
     @classmethod
     def first(cls, history: History) -> "Working":
@@ -113,6 +117,13 @@ class Conditional:
         """The posterior variance of the log mean, over (region, step)."""
         return np.asarray(self.covariance.reshape(len(self.mean), -1) @ self.design.outer.T)
 
+    def left_out(self) -> tuple[Array, Array]:
+        """Each log mean given all counts but its own: its mean, and its sd over the posterior's."""
+        # The share of the precision that the step's own count gives.
+        own = np.minimum(self.weights * self.log_mean_variance, 0.999)
+        errors = self.observed + self.offset - self.log_mean
+        return self.log_mean - own / (1 - own) * errors, (1 - own) ** -0.5
+
     @property
     def log_evidence(self) -> float:
         """The log density of the working observations, with the paths integrated out."""
@@ -129,7 +140,8 @@ def settled(joint: SeasonalJoint, design: Design, p: Values, working: Working) -
     """The working observations about the paths' own posterior mean, by Fisher scoring."""
     for _ in range(_MOST_ROUNDS):
         found, before = Conditional(joint, design, p, working), working.mean
-        working = Working.about(joint.history, found.log_mean, found.log_mean_variance)
+        log_mean = np.minimum(found.log_mean, np.log(before) + _LONGEST_STEP)
+        working = Working.about(joint.history, log_mean, found.log_mean_variance)
         moved = np.abs(np.log(working.mean / before))[joint.history.used]
         if np.quantile(moved, 0.99) < _SETTLED:
             break

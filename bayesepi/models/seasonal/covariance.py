@@ -44,10 +44,11 @@ SCALE_PRIORS = {
 
 
 def autocovariances(years: Array, p: Values, prefix: str, xp: Algebra) -> tuple[Tensor, Tensor]:
-    """The `lasting` and the `passing` covariance at lags of so many years. Both are over (lag,)."""
+    """The `lasting` and the `passing` covariance at lags of so many years. Each is over (…, lag)."""
     variance = {name: p[prefix + name] ** 2 for name in SD_PRIORS}
-    weights = xp.exp(-p["season_smoothness"] * np.log(_HARMONICS))
-    shape = (np.cos(2 * np.pi * years[:, None] * _HARMONICS) * weights).sum(axis=1) / weights.sum()
+    weights = xp.exp(-p["season_smoothness"][..., None] * np.log(_HARMONICS))
+    waves = np.cos(2 * np.pi * years[:, None] * _HARMONICS)
+    shape = (waves * weights).sum(axis=-1) / weights.sum(axis=-1)
     scaled = np.sqrt(3) * years / p["anomaly_years"]
     cycles = years / p["cycle_years"]
     correlations = {

@@ -8,11 +8,13 @@ import pandas as pd
 from scipy import sparse
 
 from bayesepi.arrays import Array
+from bayesepi.core.unprecedented import unprecedented
 from bayesepi.counts.limits import HORIZON_DAYS
 from bayesepi.models.autoregression.panel import YEAR, Panel
-from bayesepi.models.seasonal.unprecedented import unprecedented
 
 KNOT_DAYS = 28
+# An outbreak that has lasted into this last share of a year is forecast from.
+_RECENT_YEARS = 0.25
 # Catmull–Rom's cubic: the weights of four knots, by powers of the distance past the second.
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
 
@@ -46,7 +48,7 @@ class History:
         self.regions = list(panel.steady)
         self.steps = panel.dates.size
         self.steps_in_year = YEAR / panel.step.mean_days
-        self.set_aside = unprecedented(panel.counts, self.steps_in_year)
+        self.set_aside = unprecedented(panel.counts, self.steps_in_year, _RECENT_YEARS)
         self.used = ~np.isnan(panel.counts) & ~self.set_aside
         self.counts = np.where(self.used, np.round(panel.counts), 0)
         logs = np.log(self.counts + 0.5)

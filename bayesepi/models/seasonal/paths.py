@@ -9,14 +9,16 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.inference.threads import one_blas_thread
 from bayesepi.models.seasonal.conditioning import Conditional, Design, Working, settled
+from bayesepi.models.seasonal.covariance import SHARED, autocovariances
 from bayesepi.models.seasonal.joint import SeasonalJoint
+from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
-# The paths are conditioned on so many draws of the parameters, each of which stands for others.
-# Many regions make that dear, and leave less doubt about the parameters.
+# The paths are conditioned on so many draws of the parameters over the number of regions, each of
+# which stands for others. So few as the second would make the forecast depend on the seed, so the
+# median then stands for all, and each draw only scales its paths' deviations.
 _CONDITIONINGS = 120
-_FEWEST_GROUPS = 4
-_MOST_GROUPS = 40
+_FEWEST_GROUPS = 24
 
 
 def _root(covariance: Array) -> Array:
@@ -52,46 +54,81 @@ class Paths:
     def __init__(self, joint: SeasonalJoint, draws: Mapping[str, Array], *, of_prior: bool) -> None:
         self.joint, self.draws, self.history = joint, draws, joint.history
         self.of_prior = of_prior
-        self.count = count = len(draws["noise"])
-        groups = np.clip(_CONDITIONINGS // len(self.history.regions), _FEWEST_GROUPS, _MOST_GROUPS)
-        self.leaders = np.arange(min(groups, count))
-        self.leader_of = np.arange(count) % self.leaders.size
+        self.count = len(draws["noise"])
+        groups = _CONDITIONINGS // len(self.history.regions)
+        self.typical = {name: np.median(own, axis=0) for name, own in draws.items()}
+        self.leaders = [self.typical]
+        if groups >= _FEWEST_GROUPS or of_prior:
+            chosen = range(min(max(groups, _FEWEST_GROUPS), self.count))
+            self.leaders = [{k: np.asarray(own[at]) for k, own in draws.items()} for at in chosen]
+
+    @cached_property
+    def _fitted(self) -> Design:
+        return Design(self.history, self.history.fitted_knots)
+
+    @cached_property
+    def _working(self) -> Working:
+        first = Working.first(self.history)
+        if self.of_prior:
+            # A count whose mean is near zero says next to nothing.
+            return Working(np.zeros_like(first.values), np.full_like(first.mean, 1e-12))
+        with one_blas_thread():
+            return settled(self.joint, self._fitted, self.typical, first)
 
     @cached_property
     def _groups(self) -> list[_Group]:
+        design, groups = Design(self.history, self.history.knots), []
         with one_blas_thread():
-            return self._conditioned()
-
-    def _conditioned(self) -> list[_Group]:
-        joint, history = self.joint, self.history
-        typical = {name: np.median(draws, axis=0) for name, draws in self.draws.items()}
-        fitted = Design(history, history.fitted_knots)
-        working = settled(joint, fitted, typical, Working.first(history))
-        if self.of_prior:
-            # A count whose mean is near zero says next to nothing.
-            working = Working(np.zeros_like(working.values), np.full_like(working.mean, 1e-12))
-        design, groups = Design(history, history.knots), []
-        for leader in self.leaders:
-            p = {name: np.asarray(draws[leader]) for name, draws in self.draws.items()}
-            found = Conditional(joint, design, p, working)
-            own_root = np.array([_root(one) for one in found.shrinkage @ found.own], np.float32)
-            shrinkage, shared_root = (
-                found.shrinkage.astype(np.float32),
-                _root(found.shared_covariance),
-            )
-            groups.append(_Group(found.offset, found.mean, shared_root, shrinkage, own_root))
+            for p in self.leaders:
+                found = Conditional(self.joint, design, p, self._working)
+                own_root = np.array([_root(one) for one in found.shrinkage @ found.own], np.float32)
+                shrinkage = found.shrinkage.astype(np.float32)
+                shared_root = _root(found.shared_covariance).astype(np.float32)
+                groups.append(_Group(found.offset, found.mean, shared_root, shrinkage, own_root))
         return groups
+
+    @cached_property
+    def _left_out(self) -> tuple[Array, Array]:
+        with one_blas_thread():
+            return Conditional(self.joint, self._fitted, self.typical, self._working).left_out()
+
+    @cached_property
+    def _scales(self) -> dict[str, Array]:
+        """By a path's prefix, each draw's sd of a year's change over that of its leader."""
+
+        def yearly_sd(p: Mapping[str, Array], prefix: str) -> Array:
+            scalars = {name: own[:, None] for name, own in p.items() if own.ndim == 1}
+            _, passing = autocovariances(np.array([0.0, 1.0]), scalars, prefix, NUMPY)
+            return np.asarray(np.sqrt(passing[:, 0] - passing[:, 1] + 1e-12))
+
+        leaders = {k: np.array([one[k] for one in self.leaders]) for k in self.draws}
+        return {
+            prefix: yearly_sd(self.draws, prefix)
+            / np.resize(yearly_sd(leaders, prefix), self.count)
+            for prefix in ("", SHARED)[: 1 + self.history.pooled]
+        }
+
+    def left_out(self, row: int) -> tuple[Array, Array]:
+        """A region's past log means, each given all counts but its own.
+
+        They are the means over (step, 1), and deviations from those over (step, draw).
+        """
+        mean, widening = (values[row, :, None] for values in self._left_out)
+        drawn = self.log_mean(row, slice(self.history.steps), seed=0)
+        return mean, widening * (drawn - drawn.mean(axis=1, keepdims=True))
 
     def log_mean(self, row: int, steps: slice, seed: int) -> Array:
         """A region's over (step, draw). After the data's last step it lacks the effects."""
         history, region = self.history, self.history.regions[row]
-        shape = history.knots, self.leader_of.size
+        shape = history.knots, self.count
         shared = stream(seed, "shared path").standard_normal(shape, np.float32)
         own = stream(seed, "own path", region).standard_normal(shape, np.float32)
+        shared *= self._scales.get(SHARED, 1)
+        own *= self._scales[""]
         interpolation = history.interpolation[steps]
         found = np.empty((interpolation.shape[0], shape[1]))
         for leader, group in enumerate(self._groups):
-            led = slice(leader, None, self.leaders.size)
+            led = slice(leader, None, len(self.leaders))
             knots = group.shrinkage[row] @ (group.shared_root @ shared[:, led])
             knots += group.mean[row, :, None] + group.own_root[row] @ own[:, led]
             offset = np.full(history.dates.size, history.centre[row])

@@ -19,13 +19,19 @@ from bayesepi.probability.parameters import Parameters
 from bayesepi.probability.priors import Prior
 
 # So many futures of the effects are drawn, and shared out among all draws.
-_FUTURES_OF_EFFECTS = 200
+_FUTURES_OF_EFFECTS = 240
+_HIGHEST_LOG = 40.0
 
 
 class SeasonalPredictor(Predictor):
-    """Its figures are whole steps: weeks, where the counts are daily."""
+    """Its figures are whole steps, each given all the others. Daily counts are summed by weeks.
+
+    A path can follow its counts closely, so replicates that had seen their own would be too good.
+    """
 
     noise_model = NegativeBinomial()
+    conditional = True
+    has_likelihood = False
 
     def __init__(self, joint: SeasonalJoint, draws: PosteriorDraws, *, of_prior: bool) -> None:
         self.joint, self.history, self.values = joint, joint.history, draws
@@ -33,7 +39,7 @@ class SeasonalPredictor(Predictor):
         self.p = {k: np.broadcast_to(v, (draws.count, *v.shape)) for k, v in fixed} | draws.whole()
         self.paths = Paths(joint, {k: self.p[k] for k in joint.parameters.dims}, of_prior=of_prior)
         self.rows = {region: row for row, region in enumerate(self.history.regions)}
-        self._past = lru_cache(maxsize=1)(self._past_means)
+        self._past = lru_cache(maxsize=1)(self._left_out)
 
     @property
     def effects(self) -> EffectSum:
@@ -47,12 +53,23 @@ class SeasonalPredictor(Predictor):
         periods = np.full(days.size, panel.step / series.period)
         return Observations(days, self.history.counts[row, used], periods)
 
-    def _past_means(self, row: int) -> Array:
-        log_mean = self.paths.log_mean(row, slice(self.history.steps), seed=0)
-        return np.asarray(np.exp(log_mean[self.history.used[row]]))
+    def _left_out(self, row: int) -> list[Array]:
+        return [values[self.history.used[row]] for values in self.paths.left_out(row)]
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        return self._past(self.rows[region])
+        mean, _ = self._past(self.rows[region])
+        return np.asarray(np.exp(mean).repeat(self.paths.count, axis=1))
+
+    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        mean, deviations = self._past(self.rows[region])
+        means = np.exp(np.minimum(mean + deviations, _HIGHEST_LOG))
+        return self.noise_model.draw(rng, means, 1.0, self.noise(region, signal))
+
+    def growth_rate(self, region: str) -> Array:
+        history, row = self.history, self.rows[region]
+        last, following = self.paths.log_mean(row, slice(history.steps - 1, history.steps + 1), 0)
+        following = following + np.ravel(self._effects_ahead(region, 1, 0))
+        return np.asarray((following - last) / history.panel.step.mean_days)
 
     def _relative_variance(self, row: int) -> Array:
         return np.asarray((self.p["noise"] * self.p["region_noise"][:, row]) ** 2)
@@ -60,18 +77,19 @@ class SeasonalPredictor(Predictor):
     def noise(self, region: str, signal: str) -> Draws:
         panel, row = self.history.panel, self.rows[region]
         late = panel.spread[row, self.history.used[row], None] ** 2
-        # The noise family takes the dispersion of one period.
-        periods = panel.step / panel.steady[region].series.period
-        return {"dispersion": 1 / (self._relative_variance(row) + late) / periods}
+        return {"dispersion": 1 / (self._relative_variance(row) + late)}
 
     def _effects_ahead(self, region: str, steps: int, seed: int) -> Array | float:
         """The effects on so many steps after the data, over (step, draw)."""
         if not self.effects:
             return 0.0
         history, paths = self.history, self.paths
-        futures = min(_FUTURES_OF_EFFECTS // paths.leaders.size * paths.leaders.size, paths.count)
+        futures = min(_FUTURES_OF_EFFECTS // len(paths.leaders) * len(paths.leaders), paths.count)
         # Each path goes with the effects that it was conditioned on.
-        p = {k: self.p[k][paths.leader_of[:futures], None, None] for k in self.effects.settings}
+        p = {
+            name: np.resize([one[name] for one in paths.leaders], (futures, 1, 1))
+            for name in self.effects.settings
+        }
         summed = self.joint.effects_over(1, self.effects.effects)
         dates = history.dates[history.steps - 1 : history.steps + steps]
         days = (dates[-1] - summed.frame.first_date).days + 1
@@ -94,7 +112,7 @@ class SeasonalPredictor(Predictor):
         log_mean = self.paths.log_mean(row, steps, future.seed)
         log_mean[back + 1 :] += self._effects_ahead(region, ahead, future.seed)
         noise = {"dispersion": 1 / self._relative_variance(row)}
-        totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, 40)), 1.0, noise)
+        totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, _HIGHEST_LOG)), 1.0, noise)
         new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
         first = back * per_step - series.missed
         return after_fade_out(new[np.maximum(first + np.arange(periods), 0)], [series], rng)

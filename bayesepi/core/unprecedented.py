@@ -16,8 +16,6 @@ _LEEWAY_YEARS = 0.08
 # The gap to the nearest other year must pass so many times those years' range, and this factor.
 _TIMES_THE_RANGE = 1.5
 _LEAST_FACTOR = 3.0
-# What has lasted into this last share of a year may still be going on, and is forecast from.
-_RECENT_YEARS = 0.25
 # Added to each count before its log is taken, so that chance in small counts is no outbreak.
 _PADDING = 3.0
 
@@ -32,21 +30,29 @@ def _other_years(values: Array, steps_in_year: float) -> Array:
     return np.where(inside, values[:, places.clip(0, steps - 1)], np.nan).swapaxes(0, 1)
 
 
-def _far_above(logs: Array, steps_in_year: float) -> Array:
-    """Whether each step is in a finished run above all other years, far above them at its worst."""
+def _far_above(logs: Array, steps_in_year: float, recent: int) -> Array:
+    """Whether each step is in a finished run that is far above all other years at its worst."""
     window = 2 * round(_LEEWAY_YEARS * steps_in_year) + 1
     nearby = pd.DataFrame(logs.T).rolling(window, min_periods=1, center=True).max().to_numpy().T
     others = _other_years(nearby, steps_in_year)
-    highest, lowest = np.fmax.reduce(others), np.fmin.reduce(others)
     has_others = np.isfinite(others).sum(axis=0) >= _FEWEST_OTHER_YEARS
-    gap = np.where(has_others, logs - highest, np.nan)
-    runs, _ = ndimage.label(gap > 0, structure=[[0, 0, 0], [1, 1, 1], [0, 0, 0]])
-    extreme = runs[gap > np.maximum(_TIMES_THE_RANGE * (highest - lowest), np.log(_LEAST_FACTOR))]
-    recent = runs[:, -round(_RECENT_YEARS * steps_in_year) :]
-    return np.isin(runs, np.setdiff1d(extreme, recent))
+    lowest = np.fmin.reduce(others)
+    second, highest = np.sort(np.where(np.isnan(others), -np.inf, others), axis=0)[-2:]
+    # A run of over a year meets itself in another year, so it need pass only the second highest.
+    is_high = has_others & (logs > second)
+    runs, _ = ndimage.label(is_high, structure=[[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    least_gap = np.maximum(_TIMES_THE_RANGE * (highest - lowest), np.log(_LEAST_FACTOR))
+    extreme = runs[is_high & (logs - highest > least_gap)]
+    return np.isin(runs, np.setdiff1d(extreme, runs[:, -recent:]))
 
 
-def unprecedented(counts: Array, steps_in_year: float) -> Array:
-    """Whether to leave each count out of the fit. Both are over (region, step)."""
-    logs = np.log(counts + _PADDING)
-    return np.asarray(_far_above(logs, steps_in_year) | _far_above(-logs, steps_in_year))
+def unprecedented(counts: Array, steps_in_year: float, recent_years: float) -> Array:
+    """Whether to leave each count out of a fit. Both are over (region, step).
+
+    What has lasted into the last `recent_years` may still be going on, and stays in.
+    """
+    if counts.shape[1] <= _FEWEST_OTHER_YEARS * steps_in_year:
+        return np.zeros(counts.shape, bool)
+    logs, recent = np.log(counts + _PADDING), max(round(recent_years * steps_in_year), 1)
+    high, low = (_far_above(own, steps_in_year, recent) for own in (logs, -logs))
+    return np.asarray(high | low)
