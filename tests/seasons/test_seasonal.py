@@ -104,9 +104,9 @@ def test_large_years_that_recur_and_an_outbreak_that_goes_on_are_kept():
     assert not unprecedented(np.array([alternating, ongoing]), YEAR, 0.25).any()
 
 
-@pytest.mark.parametrize("mean", [0.05, 0.3])
-def test_a_sparse_disease_keeps_its_mean(mean):
-    counts = np.random.default_rng(1).poisson(mean, (8, 312))
+@pytest.mark.parametrize(("mean", "regions"), [(0.05, 8), (0.3, 8), (0.3, 1)])
+def test_a_sparse_disease_keeps_its_mean(mean, regions):
+    counts = np.random.default_rng(1).poisson(mean, (regions, 312))
     table = weekly({f"r{at}": own for at, own in enumerate(counts)})
     drawn = be.fit(table, "seasonal", seed=1, draws=200).forecast(26)["cases"]
     assert float(drawn.mean()) == pytest.approx(mean, rel=0.3)

@@ -68,6 +68,7 @@ def _steadiest(panel: Panel) -> tuple[float, int]:
 
 def _of_trend(panel: Panel, odds: float, days: int) -> Handover:
     priors = _BESIDE_TREND | {SHARED + name: one for name, one in _BESIDE_TREND.items()}
+    priors["seasonal_spread"] = 0
     reason = (
         f"The trend has been steady for {days // 7} weeks, so a model of that trend takes over "
         f"from them: with {odds / (1 + odds):.0%} of the weight, and more where it is the sharper."

@@ -44,7 +44,7 @@ SCALE_PRIORS = {
 
 
 def autocovariances(years: Array, p: Values, prefix: str, xp: Algebra) -> tuple[Tensor, Tensor]:
-    """The `lasting` and the `passing` covariance at lags of so many years. Each is over (…, lag)."""
+    """The `lasting` and `passing` covariances at lags of so many years. Each is over (…, lag)."""
     variance = {name: p[prefix + name] ** 2 for name in SD_PRIORS}
     weights = xp.exp(-p["season_smoothness"][..., None] * np.log(_HARMONICS))
     waves = np.cos(2 * np.pi * years[:, None] * _HARMONICS)

@@ -17,6 +17,10 @@ KNOT_DAYS = 28
 _RECENT_YEARS = 0.25
 # Catmull–Rom's cubic: the weights of four knots, by powers of the distance past the second.
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
+# The ridge on the yearly wave, in years of counts. It tames the wave of a short series.
+_WAVE_RIDGE = 0.1
+# A wave is scaled to an amplitude of 1, or to less if its own is not well above this.
+_WEAK_AMPLITUDE = 0.5
 
 
 def interpolation(positions: Array, knots: int) -> sparse.csr_array:
@@ -73,3 +77,24 @@ class History:
     def interpolation(self) -> sparse.csr_array:
         """From all knots to all steps, over (step, knot)."""
         return interpolation(self.positions, self.knots)
+
+    @cached_property
+    def yearly_wave(self) -> Array:
+        """Each region's sine wave through its log counts, over (region, knot), within ±1.
+
+        It says where in the year the high season lies, in which years may differ more.
+        """
+
+        def waves(positions: Array) -> Array:
+            angle = 2 * np.pi * positions * self.knot_years
+            return np.column_stack([np.cos(angle), np.sin(angle)])
+
+        design = waves(self.positions[: self.steps])
+        logs = (np.log(self.counts + 0.5) - self.centre[:, None]) * self.used
+        gram = np.einsum("rt,ti,tj->rij", self.used, design, design)
+        gram += _WAVE_RIDGE * self.steps_in_year * np.eye(2)
+        coefficients = np.linalg.solve(gram, (logs @ design)[..., None])[..., 0]
+        coefficients /= np.hypot(
+            np.linalg.norm(coefficients, axis=1, keepdims=True), _WEAK_AMPLITUDE
+        )
+        return np.asarray(coefficients @ waves(np.arange(self.knots)).T)

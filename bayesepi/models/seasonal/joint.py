@@ -2,7 +2,8 @@
 
 count[r, t]  ~ NegativeBinomial(exp(log mean[r, t]), variance mean + (noise[r] mean)²)
 log mean[r]  = centre[r] + effects[r] + interpolation @ (shared path + own path[r])
-own path[r]  ~ Normal(0, lasting + region_scale[r]² passing), over the knots
+own path[r]  ~ Normal(0, lasting + scale[r] scale[r]ᵀ ∘ passing), over the knots
+scale[r, k]  = region_scale[r] exp(seasonal_spread × yearly wave[r, k])
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,7 +24,12 @@ from bayesepi.probability.algebra import Algebra, symbolic
 from bayesepi.probability.parameters import Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 
-OWN_PRIORS = {**SD_PRIORS, **SCALE_PRIORS, "noise": Prior.around(0.15, 1)}
+OWN_PRIORS = {
+    **SD_PRIORS,
+    **SCALE_PRIORS,
+    "seasonal_spread": Prior("Normal", mu=0, sigma=0.3),
+    "noise": Prior.around(0.15, 1),
+}
 SHARED_PRIORS = {SHARED + name: prior for name, prior in SD_PRIORS.items()}
 REGIONAL_PRIORS = {"region_scale": Prior.around(1, 0.25), "region_noise": Prior.around(1, 0.4)}
 # The prior variance of a path's constant part.
@@ -33,7 +39,7 @@ _JITTER = 1e-6
 
 
 class Covariance(NamedTuple):
-    """A path's `lasting` and `passing` covariances by lag, and each region's `scale`."""
+    """A path's `lasting` and `passing` covariances by lag, and its `scale` over (region, knot)."""
 
     lasting: Tensor
     passing: Tensor
@@ -42,7 +48,7 @@ class Covariance(NamedTuple):
     def matrix(self, knots: int) -> Tensor:
         """Over (region, knot, knot). The shared path has one row."""
         lags = lags_between(knots)
-        scaled = self.scale[:, None, None] ** 2 * self.passing[lags]
+        scaled = self.scale[:, :, None] * self.scale[:, None, :] * self.passing[lags]
         return scaled + (self.lasting[lags] + _JITTER * np.eye(knots))
 
 
@@ -88,7 +94,10 @@ class SeasonalJoint:
     def covariances(self, p: Values, knots: int, xp: Algebra) -> list[Covariance]:
         """Those of the regions' own paths over the first knots, and then of any shared path."""
         years = np.arange(knots) * self.history.knot_years
-        scales = {"": p["region_scale"]} | ({SHARED: np.ones(1)} if self.history.pooled else {})
+        wave = self.history.yearly_wave[:, :knots]
+        scales = {"": p["region_scale"][:, None] * xp.exp(p["seasonal_spread"] * wave)}
+        if self.history.pooled:
+            scales[SHARED] = xp.exp(p["seasonal_spread"] * wave.mean(axis=0, keepdims=True))
         found = []
         for prefix, scale in scales.items():
             lasting, passing = autocovariances(years, p, prefix, xp)

@@ -80,13 +80,17 @@ class Point:
         """That of `loss`, the negative log posterior."""
         slopes = self.slopes
         by_log_noise = (slopes.by_variance * self._variance_by_log_noise).sum(axis=1)
-        rise = self._regional(slopes.by_covariance[0].log_scale, by_log_noise, 1)
+        rise = self._regional(slopes.by_covariance[0].log_scale.sum(axis=1), by_log_noise, 1)
         for name, change in self.of_offset.items():
             rise[self.blocks[name].places] = (slopes.by_offset * change).sum()
         for name, changes in self.of_covariances.items():
             rise[self.blocks[name].places] = sum(
-                slope.lasting @ change.lasting + slope.passing @ change.passing
-                for slope, change in zip(slopes.by_covariance, changes, strict=True)
+                slope.lasting @ change.lasting
+                + slope.passing @ change.passing
+                + (slope.log_scale * change.scale / at.scale).sum()
+                for slope, change, at in zip(
+                    slopes.by_covariance, changes, self.found.covariances, strict=True
+                )
             )
         return np.asarray(self.scores - rise)
 

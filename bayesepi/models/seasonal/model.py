@@ -53,6 +53,7 @@ _MEANINGS = {
     "trend_years": "the years for which a trend lasts",
     "alternation_years": "the years for which the alternation keeps its phase",
     "cycle_years": "the length of the cycle",
+    "seasonal_spread": "how much more years differ in the high season, on the log scale",
     "noise": "a count's relative sd about its mean, beyond Poisson noise",
     "region_scale": "how far the region varies from year to year, as a multiple of the usual",
     "region_noise": "the region's noise, as a multiple of the usual",

@@ -19,6 +19,8 @@ from bayesepi.seeds import stream
 # median then stands for all, and each draw only scales its paths' deviations.
 _CONDITIONINGS = 120
 _FEWEST_GROUPS = 24
+# Where the counts hardly tell an sd, most of a path's doubt has other causes, and must not scale.
+_SCALES = (0.5, 2.0)
 
 
 def _root(covariance: Array) -> Array:
@@ -94,17 +96,18 @@ class Paths:
 
     @cached_property
     def _scales(self) -> dict[str, Array]:
-        """By a path's prefix, each draw's sd of a year's change over that of its leader."""
+        """By a path's prefix, each draw's sd of a year's change over the median's, if it leads."""
 
         def yearly_sd(p: Mapping[str, Array], prefix: str) -> Array:
-            scalars = {name: own[:, None] for name, own in p.items() if own.ndim == 1}
-            _, passing = autocovariances(np.array([0.0, 1.0]), scalars, prefix, NUMPY)
-            return np.asarray(np.sqrt(passing[:, 0] - passing[:, 1] + 1e-12))
+            _, passing = autocovariances(np.array([0.0, 1.0]), p, prefix, NUMPY)
+            return np.asarray(np.sqrt(passing[..., 0] - passing[..., 1] + 1e-12))
 
-        leaders = {k: np.array([one[k] for one in self.leaders]) for k in self.draws}
+        if len(self.leaders) > 1:
+            return {}
+        scalars = {name: own[:, None] for name, own in self.draws.items() if own.ndim == 1}
+        typical = {name: np.asarray(own) for name, own in self.typical.items()}
         return {
-            prefix: yearly_sd(self.draws, prefix)
-            / np.resize(yearly_sd(leaders, prefix), self.count)
+            prefix: np.clip(yearly_sd(scalars, prefix) / yearly_sd(typical, prefix), *_SCALES)
             for prefix in ("", SHARED)[: 1 + self.history.pooled]
         }
 
@@ -124,7 +127,7 @@ class Paths:
         shared = stream(seed, "shared path").standard_normal(shape, np.float32)
         own = stream(seed, "own path", region).standard_normal(shape, np.float32)
         shared *= self._scales.get(SHARED, 1)
-        own *= self._scales[""]
+        own *= self._scales.get("", 1)
         interpolation = history.interpolation[steps]
         found = np.empty((interpolation.shape[0], shape[1]))
         for leader, group in enumerate(self._groups):

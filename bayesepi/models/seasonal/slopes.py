@@ -17,7 +17,7 @@ from bayesepi.models.seasonal.joint import Covariance, lags_between
 
 
 class CovarianceSlopes(NamedTuple):
-    """The derivatives by a `Covariance`'s two parts, over (lag,), and by the logs of its scales."""
+    """The derivatives by a `Covariance`'s two parts, over (lag,), and by its log `scale`."""
 
     lasting: Array
     passing: Array
@@ -49,12 +49,13 @@ class Slopes:
         own = found.information - (found.precision @ found.mean[..., None])[..., 0]
         alphas = own, own.sum(axis=0, keepdims=True)
         for alpha, precision, of in zip(alphas, self._precisions, found.covariances, strict=False):
-            twice, squares = alpha[..., None] * alpha[:, None] - precision, of.scale**2
+            twice = alpha[..., None] * alpha[:, None] - precision
+            scaled = twice * of.scale[:, :, None] * of.scale[:, None, :]
             slopes.append(
                 CovarianceSlopes(
                     np.bincount(self.lags.ravel(), twice.sum(axis=0).ravel()) / 2,
-                    np.bincount(self.lags.ravel(), np.tensordot(squares, twice, 1).ravel()) / 2,
-                    squares * np.tensordot(twice, of.passing[self.lags], 2),
+                    np.bincount(self.lags.ravel(), scaled.sum(axis=0).ravel()) / 2,
+                    np.einsum("rij,ij->ri", scaled, of.passing[self.lags]),
                 )
             )
         return slopes
@@ -62,25 +63,29 @@ class Slopes:
     def information(self, changes: Sequence[Sequence[Covariance]]) -> Array:
         """Over (parameter, parameter), from each parameter's derivatives of the covariances.
 
-        The regions' mean precision stands for each one's, and the paths are taken as independent.
+        The mean region stands for each one, and the paths are taken as independent.
         """
         total = np.zeros((len(changes), len(changes)))
         for path, covariance in enumerate(self.found.covariances if changes else ()):
-            precision, squares = self._precisions[path], covariance.scale**2
-            lasting, passing = precision.mean(axis=0), np.tensordot(squares, precision, 1)
+            precision = self._precisions[path].mean(axis=0)
             products = np.array(
-                [
-                    lasting @ one[path].lasting[self.lags]
-                    + passing @ one[path].passing[self.lags] / squares.size
-                    for one in changes
-                ]
+                [precision @ self._change(covariance, one[path]) for one in changes]
             )
-            total += squares.size * np.tensordot(products, products, ([1, 2], [2, 1])) / 2
+            regions = len(covariance.scale)
+            total += regions * np.tensordot(products, products, ([1, 2], [2, 1])) / 2
         return total
+
+    def _change(self, covariance: Covariance, change: Covariance) -> Array:
+        """∂K of the mean region, over (knot, knot)."""
+        scale, of_scale = covariance.scale.mean(axis=0), change.scale.mean(axis=0)
+        by_scale = np.outer(scale, of_scale) * covariance.passing[self.lags]
+        by_passing = np.outer(scale, scale) * change.passing[self.lags]
+        return np.asarray(change.lasting[self.lags] + by_passing + by_scale + by_scale.T)
 
     @property
     def information_on_log_scales(self) -> Array:
         """That on the log of each region's scale."""
         own = self.found.covariances[0]
-        products = self._precisions[0] @ own.passing[self.lags]
-        return np.asarray(2 * own.scale**4 * np.einsum("rij,rji->r", products, products))
+        scaled = own.scale[:, :, None] * own.scale[:, None, :] * own.passing[self.lags]
+        products = self._precisions[0] @ scaled
+        return np.asarray(2 * np.einsum("rij,rji->r", products, products))
