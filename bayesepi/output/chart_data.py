@@ -159,17 +159,13 @@ class Charts:
         levels = whole.predictor.in_own_unit(levels, region)
         return _layer("fit", dates, np.where(dates >= fans.first_shown(whole), levels, np.nan))
 
-    @cached_property
-    def _usual(self) -> dict[str, Array]:
-        return season_charts.usual_ranges(self.overview)
-
     def _of_seasons(self, name: str) -> Iterator[tuple[str, list[Layer]]]:
         """The coming season beside earlier ones, and all the figures that it is learnt from."""
         if (season := self.overview.seasons.get(name)) is None:
             return
         layers = [
             layer | ({"name": one.name} if one.name else {})
-            for one in season_charts.layers(season, self._usual[name])
+            for one in season_charts.layers(season, is_rate=self.overview.lacks_totals)
             for layer in _layer(one.kind, one.dates, one.rows)
         ]
         yield "The season beside earlier ones", layers

@@ -1,18 +1,19 @@
 """What a report draws of the coming season: the usual range, earlier seasons, and the forecast."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from bayesepi.arrays import Array
-from bayesepi.output.overview import Overview
-from bayesepi.results.season import Season
-from bayesepi.results.usual import design_for, usual_of
+from bayesepi.core.unprecedented import unprecedented
+from bayesepi.results.season import Calendar, Season
 
 _MOST_EARLIER = 10
-_RECENT_YEARS = 10
-# A rate's usual range is that of counts whose highest is so many.
+# The usual range pools the figures within so many days of each date.
+_NEARBY_DAYS = 17
 _RECORD_AS_COUNT = 1000
 
 
@@ -25,26 +26,23 @@ class Drawn(NamedTuple):
     name: str = ""
 
 
-def usual_ranges(overview: Overview) -> dict[str, Array]:
-    """By name, the quantiles of a usual season over (level, step), from the figures before it."""
-    calendars = [season.calendar for season in overview.seasons.values()]
-    if not calendars:
-        return {}
-    first, windows = calendars[0], [calendar.window() for calendar in calendars]
-    back = min(first.figures.size, _RECENT_YEARS * len(windows[0]))
-    steps = range(-back, max(window.stop for window in windows))
-    figures = np.array([calendar.seen(steps) for calendar in calendars])
-    figures[np.array(steps) >= np.array([[window.start] for window in windows])] = np.nan
-    sizes = np.ones((len(figures), 1))
-    if overview.lacks_totals:
-        sizes = _RECORD_AS_COUNT / np.maximum(np.nan_to_num(figures).max(1, keepdims=True), 1e-12)
-    design = design_for(first.ends(steps), first.step)
-    usual = usual_of(np.round(np.maximum(figures, 0) * sizes), np.ones(figures.shape), design)
-    levels = usual.quantiles(np.array(Season.FAN_LEVELS[:3])) / sizes
-    return {
-        name: levels[:, row, window.start + back : window.stop + back]
-        for row, (name, window) in enumerate(zip(overview.seasons, windows, strict=True))
-    }
+def usual_range(calendar: Calendar, *, is_rate: bool) -> Array:
+    """The endemic channel over (level, step): the quantiles of earlier seasons near each date.
+
+    Stretches that were unlike any other year are left out.
+    """
+    steps, reach = len(calendar.window()), _NEARBY_DAYS // calendar.step
+    # The rule is for counts, so a rate is scaled to a like size.
+    size = _RECORD_AS_COUNT / (np.nan_to_num(calendar.figures).max() or 1) if is_rate else 1
+    counts = size * np.maximum(calendar.figures, 0)
+    (aside,) = unprecedented(counts[None], steps, recent_years=0)
+    usual = replace(calendar, figures=np.where(aside, np.nan, calendar.figures))
+    nearby = [
+        usual.seen(range(window.start + shift, window.stop + shift))
+        for window in map(calendar.window, range(1, _MOST_EARLIER + 1))
+        for shift in range(-reach, reach + 1)
+    ]
+    return np.asarray(pd.DataFrame(nearby).quantile(list(Season.FAN_LEVELS[:3])))
 
 
 def _years(dates: Any) -> str:
@@ -53,11 +51,11 @@ def _years(dates: Any) -> str:
     return str(first) if first == last else f"{first}/{last % 100:02}"
 
 
-def layers(season: Season, usual: Array) -> Iterator[Drawn]:
+def layers(season: Season, *, is_rate: bool) -> Iterator[Drawn]:
     """Earlier seasons are moved on to this one's dates."""
     calendar = season.calendar
     dates = calendar.ends(calendar.window())
-    yield Drawn("usual", dates, usual)
+    yield Drawn("usual", dates, usual_range(calendar, is_rate=is_rate))
     for back, figures in list(calendar.earlier.items())[:_MOST_EARLIER]:
         yield Drawn("season", dates, figures, _years(calendar.ends(calendar.window(back))))
     yield Drawn("forecast", dates[dates.size - season.fan.shape[1] :], season.fan)

@@ -57,7 +57,7 @@ def _row(overview: Overview, name: str, above: Sequence[float]) -> list[Text]:
     begins = float(np.isfinite(season.draws["onset_date"]).mean())
     cells: list[Text] = [
         overview.label(name) + ("" if season.calendar.has_seasons else " (no clear seasons)"),
-        " to ".join(map(day, season.span)),
+        day(season.span[0]),
         chance(begins),
         _dates(season, "onset_date") if begins else "–",
         _dates(season, "peak_date"),
@@ -76,7 +76,7 @@ def section(overview: Overview) -> list[Section]:
         return []
     above = peak_thresholds(overview.fit, overview.outlook.above)
     header = [
-        *("Region", "Season", "Chance of an onset", "Onset, if any", "Peak date", "Peak height"),
+        *("Region", "Year from", "Chance of an onset", "Onset, if any", "Peak date", "Peak height"),
         "Chance of a record peak",
         *(f"Chance of a peak above {overview.threshold(figure)}" for figure in above),
         *([] if overview.lacks_totals else ["Total"]),
@@ -90,4 +90,4 @@ def section(overview: Overview) -> list[Section]:
         "the top of the median forecast. season.csv has more."
     )
     rows = [_row(overview, row.name, above) for row in overview.rows[:_MOST_LISTED]]
-    return [Section("season", "The coming season", [explained, Grid(header, rows, prose=(1,))])]
+    return [Section("season", "The coming season", [explained, Grid(header, rows)])]

@@ -1,6 +1,6 @@
 """Whole commands, beside `import pymc`: python -m tests.benchmarks.commands [PART]
 
-`hub` needs the hubs' tables, in a folder 'hubs' beside BAYESEPI_DATA.
+`hub` and `seasons` need the folders 'hubs' and 'seasons' beside BAYESEPI_DATA.
 """
 
 import os
@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 from tests.benchmarks.common import best, measure, row
+from tests.seasons.helpers import years_of
 
 DEMO = ("forecast", "china-provinces", "--horizon", 28)
 
@@ -34,6 +35,18 @@ def hub(out):
     timed("The FluSight backtest", out, "backtest", source, *arguments)
 
 
+def seasons(out):
+    source = Path(os.environ["BAYESEPI_DATA"]).parent / "seasons/vietnam/counts.csv.gz"
+    dengue = ("forecast", source, "--signal", "cases", "--disease", "dengue", "--horizon", 6)
+    table = years_of(10, regions=400)["cases"].to_series().rename("new_cases")
+    table.to_csv(out / "regions.csv")
+    for _ in range(2):
+        timed("The demo", out / "demo", *DEMO)
+        timed("Vietnam's provinces", out / "dengue", *dengue)
+        timed("The same with no track record", out / "dengue", *dengue, "--track-record", 0)
+        timed("Alerts for 400 regions", out / "alerts", "alerts", out / "regions.csv")
+
+
 def others(out):
     row("--help", *best("-m", "bayesepi", "--help"))
     timed("The demo by one curve", out, *DEMO, "--model", "boltzmann")
@@ -44,6 +57,6 @@ if __name__ == "__main__":
     PEER = best("-c", "import pymc")
     row("Command", "Seconds", "Times import pymc", "MB")
     row("import pymc", PEER[0], 1, round(PEER[1]))
-    for part in sys.argv[1:] or ("default", "hub", "others"):
+    for part in sys.argv[1:] or ("default", "hub", "seasons", "others"):
         with tempfile.TemporaryDirectory() as folder:
             globals()[part](Path(folder))

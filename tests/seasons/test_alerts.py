@@ -154,3 +154,10 @@ def test_the_command_writes_the_same_rows_and_a_report(tmp_path, capsys):
     assert np.allclose(written["probability"], rows["probability"])
     assert "'=1+1" in set(written["region"])
     assert HOSTILE_NAMES[0] not in (tmp_path / "report.html").read_text()
+
+
+def test_the_outbreak_of_salmonella_newport_in_2011_is_flagged(known):
+    counts = be.read_counts(known / "salmonella_newport.csv", until="2011-11-27")
+    alerts = be.alerts(counts, periods=104, seed=1)["alert"]
+    assert alerts[:4].all()
+    assert alerts[4:].sum() <= 2

@@ -11,8 +11,10 @@ from scipy import stats
 
 import bayesepi as be
 from bayesepi.cli.main import run
+from bayesepi.counts.periods import Period
 from bayesepi.models.ensemble.handover import far_weights, handed_over
-from bayesepi.results.season import peak_place
+from bayesepi.output.season_charts import usual_range
+from bayesepi.results.season import Calendar, peak_place
 from tests.helpers import HOSTILE_NAMES, noisy
 from tests.seasons.helpers import CASES, YEAR, median_of, usual_mean, weekly, years_of
 
@@ -130,6 +132,17 @@ def test_a_peak_that_is_still_being_reported_has_the_nowcasts_doubt():
 def test_counts_without_seasons_are_said_to_have_none():
     fit = be.fit(years_of(4, amplitude=0), "seasonal", seed=1, draws=50)
     assert not fit.season()["has_seasons"].item()
+
+
+def test_the_charts_usual_range_is_that_of_earlier_seasons_without_an_outbreak():
+    mean = usual_mean(365)
+    mean[222:248] *= 10
+    counts = weekly(noisy(mean, 1, 50))
+    calendar = Calendar(counts.indexes["date"], counts["cases"].values[0], Period(7))
+    median, low, high = usual_range(calendar, is_rate=False)
+    assert median.max() == pytest.approx(usual_mean(52).max(), rel=0.15)
+    assert (low < median).all()
+    assert high.max() < 1.6 * median.max()
 
 
 def test_a_short_series_has_no_season():
