@@ -171,7 +171,7 @@ def test_the_prior_has_not_seen_the_seasons():
 @pytest.mark.parametrize(
     ("counts", "settings", "message"),
     [
-        (years_of(0.3), {}, "for years of counts"),
+        (years_of(0.12), {}, "for years of counts"),
         (years_of(), {"effects": [be.effects.RandomWalk()]}, "not random walk"),
         (years_of(), {"priors": {"noise": 0}}, "above zero"),
     ],

@@ -60,7 +60,7 @@ _MEANINGS = {
 }
 # Weather acts on a season's counts over months, through mosquitoes or schools.
 _LAG = Prior("Uniform", lower=0, upper=120)
-_FEWEST_DAYS = 182
+_FEWEST_DAYS = 56
 _FEWEST_YEARS = 2
 _LONGEST_PERIOD = 31
 # Each region has several matrices over its knots. This many entries take about 2 GB in all.
