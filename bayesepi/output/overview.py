@@ -17,7 +17,7 @@ from bayesepi.counts.rates import adds_over_regions, ceiling_of, counts_people, 
 from bayesepi.counts.reading.vocabulary import origin_in
 from bayesepi.output import wording
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import implausible
+from bayesepi.results.forecast import implausible, months_supported
 from bayesepi.results.outlook import Outlook, Trend, Wave, holder_of_rt
 from bayesepi.results.risk import Risk
 from bayesepi.results.season import Season
@@ -109,6 +109,11 @@ class Overview:
             if is_month(self.fit.period)
             else {1: "day", 7: "week"}.get(days, f"{days} days")
         )
+
+    @cached_property
+    def months_supported(self) -> int:
+        """How many months ahead the fit's years of counts support."""
+        return months_supported(self.fit)
 
     @cached_property
     def cautions(self) -> list[Caution]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from bayesepi.core.phrases import Figure, chance, day
 from bayesepi.core.sections import Grid, Section, Text
@@ -48,6 +49,12 @@ def sentences(overview: Overview, name: str, where: str) -> list[str]:
             f"The chance that its peak passes {record}, the highest of "
             f"{counted(season.past_peaks.size, 'earlier season')}, is "
             f"{chance(_record_chance(season))}."
+        )
+    months = overview.months_supported
+    if season.dates("peak_date")[-1] > season.calendar.dates[-1] + pd.DateOffset(months=months):
+        said.append(
+            f"The peak may be further ahead than the {months} months that so few years of counts "
+            "support, so take these figures as little more than what past years were like."
         )
     return [" ".join(said)]
 

@@ -14,7 +14,7 @@ from scipy import stats
 from bayesepi.arrays import Array
 from bayesepi.core.settings import whole_number
 from bayesepi.counts import rates
-from bayesepi.counts.dataset import period_of, region_names
+from bayesepi.counts.dataset import new_counts, period_of, region_names
 from bayesepi.counts.options import COUNT_KINDS
 from bayesepi.counts.series import series_of
 from bayesepi.errors import InputError, counted, listing
@@ -69,7 +69,7 @@ class Reports(NamedTuple):
 
     @classmethod
     def of(cls, signal: xr.DataArray) -> "Reports":
-        """Those of a signal of new events. Backlogs stay, since they look like outbreaks."""
+        """A signal's reports as they stand. Backlogs stay, since they look like outbreaks."""
         if (kind := signal.attrs["kind"]) not in COUNT_KINDS:
             raise InputError(
                 f"{signal.name} is a {kind}, but alerts are of new counts, rates and shares. "
@@ -81,18 +81,20 @@ class Reports(NamedTuple):
             figures = rates.as_counts(signal.to_dataset(), sizes)[signal.name]
         counts = np.full(signal.shape, np.nan)
         exposure, doubt = np.ones(signal.shape), np.zeros(signal.shape)
+        # A series spreads a correction over earlier counts, which would change what is judged.
+        new = new_counts(figures.to_dataset())[signal.name].values
         for row, series in enumerate(series_of(figures)):
             at = row, signal.indexes["date"].get_indexer(series.dates(series.end))
             share, *log_sds = series.lateness
             days = series.period.mean_days * series.periods
             if not rates.unit_of(signal):
                 days = series.end - series.start + 1
-            counts[at], doubt[at] = np.round(series.count), np.hypot(*log_sds)
+            counts[at], doubt[at] = np.round(new[at]), np.hypot(*log_sds)
             exposure[at] = np.maximum(share, 1e-6) * days / series.period.mean_days
         return cls(signal, counts, exposure, doubt, np.array(list(sizes.values())))
 
     def of_region(self, row: int) -> "Reports":
-        """Those of one region."""
+        """One region's reports."""
         arrays = self.counts, self.exposure, self.doubt, self.sizes
         return Reports(self.signal[[row]], *(part[[row]] for part in arrays))
 
@@ -108,6 +110,7 @@ class Reports(NamedTuple):
         window = slice(first, place + 1)
         before = self.counts[:, window].copy()
         before[:, -1] = np.nan
+        before[before < 0] = np.nan
         design = design_for(dates[window], period_of(self.signal))
         return usual_of(before, self.exposure[:, window], design), window
 
@@ -134,7 +137,7 @@ def _judged(
     for row, region in enumerate(region_names(reports.signal)):
         count, exposure = reports.counts[row, place], reports.exposure[row, place]
         expected = high = probability = np.nan
-        if earlier[row] >= _FEWEST_BEFORE:
+        if earlier[row] >= _FEWEST_BEFORE and not count < 0:
             rng = stream(seed, "alerts", region, signal, f"{date:%Y-%m-%d}")
             for size in sizes:
                 drawn = usual.replicated((row, -1), exposure, reports.doubt[row, place], size, rng)
@@ -148,7 +151,7 @@ def _judged(
 
 
 def _is_alert(probabilities: pd.Series, rule: Rule) -> pd.Series:
-    """One date's: rare enough alone, and by Benjamini and Hochberg's rule among all its series."""
+    """Which of a date's series alert: those rare alone, and by Benjamini and Hochberg's rule."""
     known = probabilities.dropna()
     adjusted = stats.false_discovery_control(known) if known.size else known
     passes = (known <= rule.false_alerts) & (adjusted <= rule.false_share)
@@ -164,7 +167,8 @@ def _notices(table: pd.DataFrame, counts: xr.Dataset) -> list[str]:
         )
     reasons = {
         "no count": table["value"].isna(),
-        f"fewer than {_FEWEST_BEFORE} counts before": table["value"].notna() & table["high"].isna(),
+        "a negative correction": table["value"] < 0,
+        f"fewer than {_FEWEST_BEFORE} counts before": (table["value"] >= 0) & table["high"].isna(),
     }
     for reason, rows in reasons.items():
         if rows.any():

@@ -43,6 +43,12 @@ def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
     return fit.period.ends(last, np.arange(1, horizon + 1)).rename("date")
 
 
+def months_supported(fit: Fitted) -> int:
+    """How many months ahead a fit's years of counts support, or 0 if it learns no seasons."""
+    years = fit.model.seasons_seen(fit.counts)
+    return max((months for least, months in _MONTHS_BY_YEARS if years >= least), default=0)
+
+
 def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
     """A sentence, if the horizon is beyond what the model and the counts can support."""
     monthly, days = is_month(fit.period), horizon * fit.period
@@ -51,9 +57,7 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
         return []
     unit = f" The horizon counts {fit.period.unit}s here, not days." if fit.period > 1 else ""
     reach = f"{horizon} months" if monthly else f"{days / 7:.0f} weeks"
-    years = fit.model.seasons_seen(fit.counts)
-    months = max((months for least, months in _MONTHS_BY_YEARS if years >= least), default=0)
-    if not months:
+    if not (months := months_supported(fit)):
         return [
             f"The forecast reaches {reach} ahead, but this fit is made for the next few. Rely on "
             f"the first four only.{unit} The default can see months ahead if it has three years "
@@ -61,6 +65,7 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
         ]
     if days <= months * _LONGEST_MONTH:
         return []
+    years = fit.model.seasons_seen(fit.counts)
     return [
         f"The forecast reaches {reach} ahead, but {years:.0f} years of counts support {months} "
         f"months at most. Beyond that it says little more than what past years were like.{unit}"

@@ -137,7 +137,7 @@ class Season:
 
     @property
     def span(self) -> tuple[Any, Any]:
-        """Its first and last days."""
+        """The season's first and last days."""
         calendar, window = self.calendar, self.calendar.window()
         before = calendar.step.ends(calendar.dates[-1], window.start)
         return before + pd.Timedelta(days=1), calendar.ends(window)[-1]
@@ -220,6 +220,14 @@ def _in_steps(series: Series, dates: pd.DatetimeIndex, step: Period) -> Array:
     return np.asarray(np.add.reduceat(daily, np.r_[max(first, 0), ends[:-1]]).round(9))
 
 
+def _summed(figures: Array) -> Array:
+    """The sum of figures over (region, step). A region adds nothing before its first report."""
+    known = np.isfinite(figures)
+    begun = np.logical_or.accumulate(known, axis=1)
+    total = np.sum([_filled(own) for own in figures], axis=0, where=begun)
+    return np.where(known.any(axis=0), total, np.nan)
+
+
 def _recent(fit: Fitted, region: str, figures: Array, per_step: int, seed: int) -> Array:
     """The last steps whose counts may still change, over (step, draw): their nowcast, if any."""
     draws, signal = (
@@ -250,7 +258,7 @@ def seasons(fit: Fitted, seed: int) -> dict[str, Season]:
     totals = Totals(fit, fit.signal, seed)
     figures = {region: _in_steps(fit.series[region], dates, step) for region in fit.regions}
     for name, parts in totals.parts.items():
-        figures[name] = np.sum([_filled(figures[region]) for region in parts], axis=0)
+        figures[name] = _summed(np.array([figures[region] for region in parts]))
     calendars = {name: Calendar(dates, own, step) for name, own in figures.items()}
     steps = max(calendar.window().stop for calendar in calendars.values())
 
@@ -273,7 +281,7 @@ def seasons(fit: Fitted, seed: int) -> dict[str, Season]:
 
 
 def peak_thresholds(fit: Fitted, above: Sequence[float]) -> Sequence[float]:
-    """Those that a peak is held against. One for daily counts is no threshold for their weeks."""
+    """The thresholds for a season's peak. Daily ones are dropped, as the peak is a week's."""
     return () if fit.period == 1 else above
 
 

@@ -117,6 +117,15 @@ def test_a_percentage_is_judged_in_its_own_unit():
     assert row["expected"] == pytest.approx(3, rel=0.1)
 
 
+def test_a_correction_is_not_judged_and_changes_no_earlier_count():
+    counts = noisy(np.full(200, 100), 1)
+    counts[-1] = -3000
+    with pytest.warns(be.DataWarning, match="negative correction: 1 week"):
+        found = be.alerts(weekly(counts), periods=3, seed=1)
+    assert found["value"].tolist() == counts[:-4:-1].tolist()
+    assert found["probability"].isna().tolist() == [True, False, False]
+
+
 def test_what_cannot_be_judged_is_named():
     counts = years_of(3, regions=3)
     counts["cases"][1, -1] = np.nan

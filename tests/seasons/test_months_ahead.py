@@ -145,6 +145,21 @@ def test_the_charts_usual_range_is_that_of_earlier_seasons_without_an_outbreak()
     assert high.max() < 1.6 * median.max()
 
 
+@pytest.mark.parametrize(("years", "is_told"), [(3.0, True), (3.4, False), (6.0, False)])
+def test_a_peak_beyond_what_the_years_support_is_said_to_be(years, is_told, tmp_path):
+    fit = be.fit(years_of(years), "seasonal", seed=1, draws=50)
+    page = be.report(fit, tmp_path / "report.html", track_record=0).read_text()
+    assert ("The peak may be further ahead" in page) == is_told
+
+
+def test_the_history_of_a_sum_invents_nothing_before_a_regions_first_report():
+    counts = years_of(5, regions=3)
+    counts["cases"][2, :60] = np.nan
+    counts["cases"][:, 100] = np.nan
+    history = be.fit(counts, "seasonal", seed=1, draws=20).seasons["all regions"].calendar.figures
+    np.testing.assert_allclose(history, counts["cases"].sum("region", min_count=1))
+
+
 def test_a_short_series_has_no_season():
     with pytest.raises(be.InputError, match="three years"):
         be.fit(years_of(2), "seasonal", seed=1, draws=20).season()

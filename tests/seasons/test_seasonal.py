@@ -138,6 +138,12 @@ def test_a_covariate_and_its_lag_are_recovered_and_saved(tmp_path):
     assert "The expected count is multiplied by" in page
 
 
+def test_a_covariate_may_be_named_like_the_shared_path():
+    table = with_rain(120, regions=1).rename(columns={"rainfall": "shared_rainfall"})
+    fit = be.fit(table, Seasonal(covariates="shared_rainfall"), signal="cases", seed=1, draws=20)
+    assert fit.effects()["median"].item() > 1.1
+
+
 def test_a_seasonal_covariate_keeps_its_seasons_in_the_future():
     dates = pd.date_range("2014-07-05", periods=208, freq="7D")
     noise = np.random.default_rng(1).normal(0, 0.5, 208)

@@ -41,14 +41,14 @@ class Working(NamedTuple):
 
     @classmethod
     def about(cls, history: History, log_mean: Array, variance: Array | float = 0.0) -> "Working":
-        """Those about a Normal log mean. Its variance corrects the bias of small counts."""
+        """Working observations about a log mean, whose variance corrects small counts' bias."""
         mean = np.exp(log_mean + np.minimum(variance, 2) / 2)
         counts = np.minimum(history.counts, _MOST_TIMES * mean + _MOST_MORE)
         return cls(log_mean + counts / mean - 1, mean)
 
     @classmethod
     def first(cls, history: History) -> "Working":
-        """Those about the counts themselves."""
+        """Working observations about the counts themselves, to start from."""
         return cls.about(history, np.log(history.counts + 0.5))
 
 
@@ -108,7 +108,7 @@ class Conditional:
 
     @cached_property
     def covariance(self) -> Array:
-        """That of the sum of the shared and the own path."""
+        """The posterior covariance of shared plus own path, over (region, knot, knot)."""
         passed_on = self.shared_covariance @ self.shrinkage.swapaxes(1, 2)
         return np.asarray(self.shrinkage @ (self.own + passed_on))
 

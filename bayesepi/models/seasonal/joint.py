@@ -52,6 +52,11 @@ class Covariance(NamedTuple):
         return scaled + (self.lasting[lags] + _JITTER * np.eye(knots))
 
 
+def noise_variance(p: Values) -> Tensor:
+    """(noise × region_noise)², a count's relative variance beyond Poisson's, over (…, region)."""
+    return (p["noise"][..., None] * p["region_noise"]) ** 2
+
+
 def lags_between(knots: int) -> Array:
     """|i − j|, over (knot, knot)."""
     return np.asarray(np.abs(np.arange(knots)[:, None] - np.arange(knots)))
@@ -64,7 +69,9 @@ class SeasonalJoint:
         self, history: History, settings: Mapping[str, Setting], effects: Sequence[Effect]
     ) -> None:
         self.history = history
-        self.settings = {k: v for k, v in settings.items() if history.pooled or SHARED not in k}
+        self.settings = {
+            k: v for k, v in settings.items() if history.pooled or k not in SHARED_PRIORS
+        }
         self.effects = self.effects_over(history.steps, effects)
 
     def effects_over(self, steps: int, effects: Sequence[Effect]) -> EffectSum:
@@ -77,7 +84,7 @@ class SeasonalJoint:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """All but the paths, which the default engine integrates out."""
+        """The unknowns other than the paths, which the default engine integrates out."""
         parameters = Parameters(region=np.array(self.history.regions, dtype=object))
         for name, setting in self.settings.items():
             parameters.add(name, setting)
@@ -92,7 +99,7 @@ class SeasonalJoint:
         return found.assign_coords(region=self.parameters.coords["region"])
 
     def covariances(self, p: Values, knots: int, xp: Algebra) -> list[Covariance]:
-        """Those of the regions' own paths over the first knots, and then of any shared path."""
+        """The prior covariances over the first knots: the regions' own, and any shared one."""
         years = np.arange(knots) * self.history.knot_years
         wave = self.history.yearly_wave[:, :knots]
         scales = {"": p["region_scale"][:, None] * xp.exp(p["seasonal_spread"] * wave)}
@@ -106,7 +113,7 @@ class SeasonalJoint:
 
     def relative_variance(self, p: Values) -> Tensor:
         """1 / the negative binomial's dispersion, over (region, step of the data)."""
-        return (p["noise"] * p["region_noise"][:, None]) ** 2 + self.history.panel.spread**2
+        return noise_variance(p)[:, None] + self.history.panel.spread**2
 
     def step_means(self, daily: Tensor, first_date: Any, dates: Any) -> Tensor:
         """Values over (…, day from `first_date`), as means of the steps that end on the dates."""

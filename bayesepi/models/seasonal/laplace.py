@@ -7,7 +7,12 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.models.seasonal.conditioning import Conditional, Design, Working, settled
-from bayesepi.models.seasonal.joint import REGIONAL_PRIORS, Covariance, SeasonalJoint
+from bayesepi.models.seasonal.joint import (
+    REGIONAL_PRIORS,
+    Covariance,
+    SeasonalJoint,
+    noise_variance,
+)
 from bayesepi.models.seasonal.slopes import Slopes
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Values
@@ -62,7 +67,7 @@ class Point:
     @property
     def _variance_by_log_noise(self) -> Array:
         """∂ variance / ∂ log noise, over (region, 1)."""
-        return np.asarray(2 * (self.p["noise"] * self.p["region_noise"][:, None]) ** 2)
+        return np.asarray(2 * noise_variance(self.p)[:, None])
 
     def _regional(self, by_log_scale: Array, by_log_noise: Array, power: int) -> Array:
         """A vector over the scores, with these derivatives of an order in the regions' places."""
@@ -77,7 +82,7 @@ class Point:
 
     @property
     def gradient(self) -> Array:
-        """That of `loss`, the negative log posterior."""
+        """The gradient of `loss`, the negative log posterior, by the scores."""
         slopes = self.slopes
         by_log_noise = (slopes.by_variance * self._variance_by_log_noise).sum(axis=1)
         rise = self._regional(slopes.by_covariance[0].log_scale.sum(axis=1), by_log_noise, 1)

@@ -236,8 +236,9 @@ class Seasonal(ModelWithEffects):
         said = self.effect_specification(counts)
         return [
             *self.assumptions(counts),
-            "The paths are cubic between knots four weeks or a month apart, and are given a Normal "
-            "approximation for each draw of the parameters.",
+            "The paths are cubic between knots four weeks or a month apart, and are drawn from a "
+            "Normal approximation, given a subset of the parameters' draws. With over five regions "
+            "they are drawn given the parameters' median, and each draw scales their spread.",
             *(text for text in said if text not in self.effect_assumptions(counts)),
         ]
 

@@ -121,7 +121,7 @@ class Paths:
         return mean, widening * (drawn - drawn.mean(axis=1, keepdims=True))
 
     def log_mean(self, row: int, steps: slice, seed: int) -> Array:
-        """A region's over (step, draw). After the data's last step it lacks the effects."""
+        """A region's log mean over (step, draw). After the data it lacks the effects."""
         history, region = self.history, self.history.regions[row]
         shape = history.knots, self.count
         shared = stream(seed, "shared path").standard_normal(shape, np.float32)

@@ -12,7 +12,7 @@ from bayesepi.core.fade_out import after_fade_out
 from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws, PosteriorDraws
 from bayesepi.models.autoregression.predictor import by_day
-from bayesepi.models.seasonal.joint import SeasonalJoint
+from bayesepi.models.seasonal.joint import SeasonalJoint, noise_variance
 from bayesepi.models.seasonal.paths import Paths
 from bayesepi.probability.noise import NegativeBinomial
 from bayesepi.probability.parameters import Parameters
@@ -24,7 +24,7 @@ _HIGHEST_LOG = 40.0
 
 
 class SeasonalPredictor(Predictor):
-    """Its figures are whole steps, each given all the others. Daily counts are summed by weeks.
+    """The seasonal model's forecasts, and its replicates of each step given all the others.
 
     A path can follow its counts closely, so replicates that had seen their own would be too good.
     """
@@ -43,7 +43,7 @@ class SeasonalPredictor(Predictor):
 
     @property
     def effects(self) -> EffectSum:
-        """The sum of its effects."""
+        """The sum of the model's effects."""
         return self.joint.effects
 
     def observations(self, region: str, signal: str) -> Observations:
@@ -72,7 +72,7 @@ class SeasonalPredictor(Predictor):
         return np.asarray((following - last) / history.panel.step.mean_days)
 
     def _relative_variance(self, row: int) -> Array:
-        return np.asarray((self.p["noise"] * self.p["region_noise"][:, row]) ** 2)
+        return np.asarray(noise_variance(self.p)[:, row])
 
     def noise(self, region: str, signal: str) -> Draws:
         panel, row = self.history.panel, self.rows[region]

@@ -44,7 +44,7 @@ class Slopes:
 
     @cached_property
     def by_covariance(self) -> list[CovarianceSlopes]:
-        """Those of the regions' own covariance, and then of any shared one."""
+        """The derivatives by the regions' own covariance, and then by any shared one."""
         found, slopes = self.found, []
         own = found.information - (found.precision @ found.mean[..., None])[..., 0]
         alphas = own, own.sum(axis=0, keepdims=True)
@@ -61,7 +61,7 @@ class Slopes:
         return slopes
 
     def information(self, changes: Sequence[Sequence[Covariance]]) -> Array:
-        """Over (parameter, parameter), from each parameter's derivatives of the covariances.
+        """The Fisher information matrix, from the covariances' derivatives by each parameter.
 
         The mean region stands for each one, and the paths are taken as independent.
         """
@@ -84,7 +84,7 @@ class Slopes:
 
     @property
     def information_on_log_scales(self) -> Array:
-        """That on the log of each region's scale."""
+        """The Fisher information on the log of each region's scale, over (region,)."""
         own = self.found.covariances[0]
         scaled = own.scale[:, :, None] * own.scale[:, None, :] * own.passing[self.lags]
         products = self._precisions[0] @ scaled
