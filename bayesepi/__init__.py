@@ -25,6 +25,8 @@ if TYPE_CHECKING:
     from bayesepi.api.modelling import fit as fit
     from bayesepi.api.modelling import monte_carlo as monte_carlo
     from bayesepi.api.nowcasting import nowcast as nowcast
+    from bayesepi.api.small_outbreaks import fit_chain_sizes as fit_chain_sizes
+    from bayesepi.api.small_outbreaks import fit_delay as fit_delay
     from bayesepi.core.diseases import diseases as diseases
     from bayesepi.core.quantities import as_dates as as_dates
     from bayesepi.core.scenario import Scenario as Scenario

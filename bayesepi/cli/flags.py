@@ -33,8 +33,8 @@ SchedulerAddress = Annotated[str | None, option("ADDRESS", _SCHEDULER)]
 MODELS = (
     "auto (the default), growth, curves, boltzmann, tanh, gaussian, poisson, gompertz, "
     "reversed-gompertz, richards, sir, seir, seirsd, suir, seirsd-network, ca-suir, mlsim, sindy, "
-    "renewal, autoregression, learned, bridge, seasonal, baseline, an installed family, or a TOML "
-    "file."
+    "renewal, branching, autoregression, learned, bridge, seasonal, baseline, an installed family, "
+    "or a TOML file."
 )
 
 Command: TypeAlias = Callable[..., None]

@@ -68,7 +68,7 @@ def forecast(
     """Fit a model and write forecast.csv, summary.csv, fit.nc, config.toml and report.html.
 
     outlook.csv has the report's figures. Several regions add total.csv, --above chances.csv,
-    years of counts season.csv, and measures or covariates effects.csv.
+    a small outbreak over.csv, years of counts season.csv, and measures or covariates effects.csv.
     SOURCE may also be a fit.nc, which is forecast again without refitting.
     """
     from bayesepi.api import modelling

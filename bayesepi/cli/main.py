@@ -16,6 +16,7 @@ from bayesepi.cli import config as configs
 from bayesepi.cli import terminal
 from bayesepi.cli.alerts import alerts
 from bayesepi.cli.backtest import backtest
+from bayesepi.cli.delay import delay
 from bayesepi.cli.flags import SEED, Out, Source, option, reads_counts
 from bayesepi.cli.forecast import forecast
 from bayesepi.cli.help import ShortHelp
@@ -45,6 +46,7 @@ def _about(
 
 for command in (forecast, nowcast, alerts, backtest):
     app.command(cls=ShortHelp)(command)
+app.command()(delay)
 
 
 @app.command(cls=ShortHelp)

@@ -9,6 +9,7 @@ from bayesepi.errors import InputError
 _ANY, COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
 AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
 _SERIES = "The renewal model and the autoregression"
+_BRANCHING = "Small outbreaks"
 EFFECTS = "Effects on transmission"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
@@ -120,7 +121,8 @@ class ModelFlags:
     map_key: str | None = flag(AUTOMATON, "The GeoJSON property that names the regions.")
     days: int | None = flag(
         _ANY,
-        "The latest days that ca-suir (28), renewal (182) or autoregression (1100) fits.",
+        "The latest days that ca-suir (28), renewal (182), branching (365) or autoregression (1100) "
+        "fits.",
         of=int,
     )
     seeding: str | None = flag(
@@ -158,6 +160,15 @@ class ModelFlags:
         _SERIES,
         "The share of log Rt that is left after a week. By default 0.8, or 0.6 in auto.",
         of=float,
+    )
+    offspring: str | None = flag(
+        _BRANCHING, "negative-binomial (the default), or poisson for no superspreading."
+    )
+    longest_incubation: float | None = flag(
+        _BRANCHING, "In days, for the rule of two maximum incubation periods.", of=float
+    )
+    large_outbreak: int | None = flag(
+        _BRANCHING, "The further cases that make an outbreak large. By default 100.", of=int
     )
     indicators: str | None = flag(
         _SERIES,

@@ -8,7 +8,7 @@ from bayesepi.core import phrases
 from bayesepi.errors import listing
 from bayesepi.output import wording
 from bayesepi.output.chart_data import Charts
-from bayesepi.output.overview import CHANCE, RT, RT_ABOVE_1, Overview
+from bayesepi.output.overview import CHANCE, OVER, RT, RT_ABOVE_1, Overview
 from bayesepi.output.report import trust
 
 _ROWS_SHOWN = 12
@@ -30,7 +30,7 @@ def show(charts: Charts) -> None:
 def _show_rows(overview: Overview) -> None:
     """The latest figure, the forecast of the next stretch, and a few other columns' medians."""
     latest, ahead, *others = overview.rows[0].cells
-    others = [name for name in others if name in (CHANCE, RT, RT_ABOVE_1) or "above" in name]
+    others = [name for name in others if name in (CHANCE, RT, RT_ABOVE_1, OVER) or "above" in name]
     rows = []
     for row in overview.rows[:_ROWS_SHOWN]:
         shown = [row.cells[name].shown for name in (latest, ahead, *others)]

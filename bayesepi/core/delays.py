@@ -1,5 +1,6 @@
 """Delays in whole days."""
 
+import warnings
 from collections.abc import Callable
 from functools import lru_cache
 from numbers import Real
@@ -9,7 +10,8 @@ import numpy as np
 from scipy import stats
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.errors import InputError
+from bayesepi.counts.options import fitted_draws
+from bayesepi.errors import DataWarning, InputError
 from bayesepi.probability.algebra import NUMPY, Algebra, convolution_matrix
 
 # A gamma's mean and standard deviation, or the chances of 0, 1, 2… days.
@@ -20,6 +22,15 @@ _LONGEST = 120
 def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, ...]:
     """The delay as a tuple. Text is numbers with commas."""
     flag = "--" + name.replace("_", "-")
+    if draws := fitted_draws(given):
+        given = [float(f"{np.median(one):.4g}") for one in draws]
+        warnings.warn(
+            f"This model holds {name} fixed, so it takes the fitted delay's medians: a mean of "
+            f"{given[0]:g} days and an sd of {given[1]:g}. The renewal and branching models, and "
+            "any stream, also take their uncertainty.",
+            DataWarning,
+            stacklevel=2,
+        )
     try:
         parts = given.split(",") if isinstance(given, str) else given
         numbers = tuple(map(float, [parts] if isinstance(parts, Real) else parts))

@@ -45,6 +45,7 @@ class Disease(NamedTuple):
     # The 95% range that the source gives for the interval's mean, and for its sd.
     mean_range: tuple[float, float] | None = None
     sd_range: tuple[float, float] | None = None
+    longest_incubation: float | None = None
 
     @property
     def interval_priors(self) -> dict[str, Prior]:
@@ -71,7 +72,8 @@ def diseases() -> pd.DataFrame:
     `interval_is` says whether a serial interval stands for the generation interval, and
     `incubation_is` how the mean incubation period follows from its source. `generation_low` and
     `generation_high` are the 95% range of the interval's mean, and the like those of its sd.
-    `assumed` names the figures that are no source's.
+    `assumed` names the figures that are no source's. `longest_incubation` is the conventional
+    number of days for which contacts are followed.
 
     Examples
     --------
@@ -98,6 +100,7 @@ def disease_named(given: str) -> Disease:
     delay = incubation + _ONSET_TO_REPORT
     to_death, its_sd, fatality = map(float, table.loc[name, _OF_SEVERITY])
     low, high, sd_low, sd_high = map(float, table.loc[name, _OF_RANGES])
+    longest = float(table.loc[name, "longest_incubation"])
     return Disease(
         name,
         generation_interval=(mean, sd),
@@ -109,4 +112,5 @@ def disease_named(given: str) -> Disease:
         case_fatality=None if math.isnan(fatality) else fatality,
         mean_range=(low, high),
         sd_range=None if math.isnan(sd_low) else (sd_low, sd_high),
+        longest_incubation=None if math.isnan(longest) else longest,
     )

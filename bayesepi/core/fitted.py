@@ -157,9 +157,17 @@ class Fitted:
 
     def wave(self, region: str) -> dict[str, Array]:
         """A region's draws of the key quantities. Flat or sporadic counts have none."""
-        if not (self.model.describes_wave and shows_wave(self.steady[region].series)):
+        if not self.model.describes_wave:
+            return {}
+        has_end = all(single.model.follows_chains for single in self.singles)
+        if not (has_end or shows_wave(self.steady[region].series)):
             return {}
         return self.model.wave_draws(self, region)
+
+    @property
+    def of_chains(self) -> Self | None:
+        """The one of `singles` that follows chains of whole cases, if there is any."""
+        return next((single for single in self.singles if single.model.follows_chains), None)
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached holds compiled code, which cannot be pickled.

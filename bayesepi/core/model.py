@@ -160,6 +160,8 @@ class Model(ModelChoice):
     can_be_refitted: ClassVar[bool] = True
     # Whether the sampler's jobs bring a fit's point estimate with them.
     jobs_estimate: ClassVar[bool] = False
+    # Whether it follows chains of whole cases, so that even a few have a final size and an end.
+    follows_chains: ClassVar[bool] = False
     # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
     hidden: ClassVar[str] = ""
     nuisance: ClassVar[str] = ""
@@ -399,6 +401,10 @@ class Model(ModelChoice):
     def cautions(self, fit: Any) -> list[Caution]:
         """Those that a fit earns."""
         return earned(fit, self.checks)
+
+    def opening(self, fit: Any, region: str) -> list[str]:
+        """Paragraphs for the headline, before the forecast's."""
+        return []
 
     def remarks(self, fit: Any, region: str) -> list[str]:
         """Sentences for the headline, after the forecast's."""

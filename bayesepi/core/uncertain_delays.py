@@ -8,9 +8,10 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import stats
 
-from bayesepi.arrays import Tensor
+from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays
 from bayesepi.core.settings import in_place_of, plain
+from bayesepi.counts.options import fitted_draws
 from bayesepi.errors import InputError
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
@@ -76,6 +77,19 @@ def _gamma(name: str, parts: Mapping[str, Any]) -> UncertainDelay:
     return gamma if any(isinstance(setting, Prior) for setting in settings.values()) else fixed
 
 
+def log_normal_like(draws: Array) -> Prior:
+    """The log-normal prior whose log has the mean and the sd of these draws' logs."""
+    logs = np.log(draws)
+    return Prior(
+        "LogNormal", mu=round(float(logs.mean()), 5), sigma=round(float(logs.std()), 5) + 1e-5
+    )
+
+
+def fitted_priors(given: Any) -> list[Prior]:
+    """The priors of the mean and the sd, if what is given is a result of `fit_delay`."""
+    return list(map(log_normal_like, fitted_draws(given)))
+
+
 def checked(name: str, given: Any) -> UncertainDelay:
     """A delay in which the mean and the sd may each be a number, a 95% range or a prior.
 
@@ -83,6 +97,7 @@ def checked(name: str, given: Any) -> UncertainDelay:
     """
     if isinstance(given, EstimatedGamma):
         return given
+    given = fitted_priors(given) or given
     if isinstance(given, Mapping) and set(given) in ({"mean"}, {"mean", "sd"}, {"mean", "cv"}):
         return _gamma(name, given)
     if isinstance(given, Prior | Mapping) or (type(given) in (int, float) and given > 0):

@@ -3,9 +3,10 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
+import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.quantities import quantiles
+from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.series import Series
 
 _MOST_STRETCHES = 6
@@ -81,6 +82,15 @@ def wave_quantiles(wave: Mapping[str, Array], levels: Sequence[float]) -> dict[s
         np.less(levels, 0.5), found["final_size"], quantiles(ended, levels)
     )
     return found
+
+
+def posterior_medians(posterior: xr.Dataset) -> xr.Dataset:
+    """Each quantity's median. A draw that never ends ranks last."""
+    draws = {str(name): flat_draws(values) for name, values in posterior.items()}
+    if "final_size" in draws:
+        draws["final_size"] = np.where(np.isnan(draws["end_date"]), np.nan, draws["final_size"])
+    medians = {name: quantiles(values, 0.5) for name, values in draws.items()}
+    return posterior.isel(chain=0, draw=0, drop=True).copy(data=medians)
 
 
 def at_least(final_size: Array, total: Array) -> Array:

@@ -40,6 +40,9 @@ LIMIT = "limit"
 COVERS = "covers"
 # A side signal's figures from before and after the table's dates, as JSON.
 OUTSIDE = "outside"
+# A line list's cases and their infectors, as JSON.
+TRACING = "tracing"
+_FINGERPRINTED = (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS, OUTSIDE, TRACING)
 
 
 def signal_array(
@@ -240,12 +243,7 @@ def fingerprint(counts: xr.Dataset) -> str:
     for name in sorted(map(str, counts.data_vars)):
         signal = counts[name]
         digest.update(f"{name}/{signal.attrs['kind']}/{signal.attrs['period']}".encode())
-        digest.update(
-            "".join(
-                signal.attrs.get(key, "")
-                for key in (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS, OUTSIDE)
-            ).encode()
-        )
+        digest.update("".join(signal.attrs.get(key, "") for key in _FINGERPRINTED).encode())
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()
 

@@ -1,5 +1,6 @@
 """The arguments that override the reader's guesses. Each is also a flag on the command line."""
 
+import statistics
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
@@ -26,7 +27,15 @@ def _option(text: str, *, choices: Sequence[str] = (), many: bool = False, of: t
     return field(default=() if many else None, metadata=metadata)
 
 
+def fitted_draws(given: Any) -> list[Any]:
+    """The draws of the mean and of the sd, if what is given is a result of `fit_delay`."""
+    variables = getattr(given, "data_vars", ())
+    is_fitted = "mean" in variables and "sd" in variables
+    return [given[name].values.ravel() for name in ("mean", "sd")] if is_fitted else []
+
+
 def _mean_and_sd(given: Any) -> tuple[float, float]:
+    given = list(map(statistics.median, fitted_draws(given))) or given
     with suppress(TypeError, ValueError):
         mean, sd = map(float, given.split(",") if isinstance(given, str) else given)
         if 0 < mean <= _LATEST_DAYS and 0 < sd <= _LATEST_DAYS:

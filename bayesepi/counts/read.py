@@ -103,6 +103,11 @@ class _Source:
         return find_table(grid, options, record, self.path.name if self.path else None), record
 
 
+def open_table(source: object, options: ReadOptions) -> tuple[Table, Record]:
+    """A source's cells under their header, with no guess at what they hold."""
+    return _Source(source).table(options)
+
+
 def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, Record]:
     """The counts of one source or a list of them, and the account of how they were read."""
     sources = [_Source(source)]

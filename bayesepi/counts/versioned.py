@@ -46,7 +46,7 @@ def versions_of(reading: Reading, options: ReadOptions, totals: Sequence[str]) -
         if reading.absent_is_zero and 1 in np.diff(known) / np.timedelta64(1, "D"):
             # A day with no row is a version too: nothing was reported on it.
             last = known[-1]
-            if reading.is_line_list and asked.as_of is not None:
+            if reading.is_line_list:
                 last = max(last, pd.Timestamp.fromordinal(last_known_day(reading, asked)))
             known = pd.date_range(known[0], last)
         # How late a count is follows from the table's last date, and not from the dates chosen.

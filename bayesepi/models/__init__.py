@@ -8,6 +8,7 @@ from bayesepi.models.automaton.model import CASUIR
 from bayesepi.models.automaton.network import NeuralNetwork
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.baseline import Baseline
+from bayesepi.models.branching.model import Branching
 from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.compartments.declaration import Declaration, Flow, Observed
 from bayesepi.models.compartments.families import SEIR, SEIRSD, SIR, SUIR
@@ -43,6 +44,7 @@ __all__ = [
     "Autoregression",
     "Baseline",
     "Boltzmann",
+    "Branching",
     "Bridge",
     "Compartmental",
     "Curve",

@@ -20,6 +20,7 @@ from bayesepi.models.auto.rule import Auto
 from bayesepi.models.automaton.model import CASUIR
 from bayesepi.models.autoregression.model import Autoregression
 from bayesepi.models.baseline import Baseline
+from bayesepi.models.branching.model import Branching
 from bayesepi.models.bridge.model import Bridge
 from bayesepi.models.compartments import families as compartmental
 from bayesepi.models.compartments.model import Compartmental
@@ -94,7 +95,7 @@ for _family in (
     *(curve.ReversedGompertz, curve.Richards),
     *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
     *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned),
-    *(Seasonal, Bridge, Growth, Baseline),
+    *(Seasonal, Bridge, Growth, Branching, Baseline),
 ):
     register(_family)
 

@@ -256,7 +256,7 @@ class Charts:
     def _notes(self, row: Row) -> list[str]:
         problems = (caution.problem for caution in row.warnings)
         warnings = (f"Warning: {text[0].lower()}{text[1:]}." for text in problems)
-        return [" ".join(headline.answer(self.overview, row.name)), *warnings]
+        return [" ".join(headline.of_region(self.overview, row.name)), *warnings]
 
     @cached_property
     def regions(self) -> list[dict[str, Any]]:

@@ -13,10 +13,12 @@ from bayesepi.files import CONFIG, PathLike, whole_files, write_csv, write_text
 from bayesepi.output.alerts import write_alerts_report
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts
+from bayesepi.output.delays import write_delay_report
 from bayesepi.output.hub.formats import write_table
 from bayesepi.output.nowcasts import write_nowcast_report
 from bayesepi.output.report import write_report
 from bayesepi.results.alerts import Alerts
+from bayesepi.results.delay_fit import DelayFit
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
 from bayesepi.results.nowcast import delay_rows, nowcast_quantiles
@@ -58,6 +60,7 @@ def write_forecast(
             "season.csv": season_table(seasons, above).reset_index() if seasons else None,
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
+            "over.csv": fit.over().reset_index() if fit.of_chains else None,
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,
             "effects.csv": fit.effects().reset_index() if fit.factors else None,
             "risk.csv": risk.table.reset_index() if risk else None,
@@ -111,6 +114,16 @@ def write_alerts(found: Alerts, folder: PathLike, notices: Sequence[str], config
         write_csv(found.table, staging / "alerts.csv")
         write_text(config, staging / CONFIG)
         write_alerts_report(found, staging / "report.html", notices)
+
+
+def write_delay(found: DelayFit, folder: PathLike, config: str) -> None:
+    """Write all the files, or none."""
+    families = pd.Series(found.draws.probabilities, name="probability").rename_axis("family")
+    with whole_files(folder) as staging:
+        write_csv(found.table().reset_index(), staging / "delay.csv")
+        write_csv(families.reset_index(), staging / "families.csv")
+        write_text(config, staging / CONFIG)
+        write_delay_report(found, staging / "report.html")
 
 
 def _ranking(result: Backtest) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.dataset import is_count
 from bayesepi.counts.rates import adds_over_regions, unit_of
 from bayesepi.errors import counted, listing
-from bayesepi.output import effects, seasons, wording
+from bayesepi.output import effects, seasons, small_outbreak, wording
 from bayesepi.output.overview import Overview
 from bayesepi.results.outlook import Stretch, Wave, holder_of_rt
 from bayesepi.results.scenarios import Comparison
@@ -166,7 +166,7 @@ def _season(overview: Overview, name: str) -> list[str]:
 
 def _rt(overview: Overview, name: str) -> list[str]:
     trend, holder = overview.outlook.trends[name], holder_of_rt(overview.fit)
-    if trend.rt is None:
+    if trend.rt is None or holder.model.follows_chains:
         return []
     rt = Figure(*map("{:.2f}".format, trend.rt))
     whose = "" if holder is overview.fit else f"By the {holder.model.title} alone, "
@@ -212,6 +212,11 @@ def answer(overview: Overview, name: str) -> list[str]:
     """All that is said of one region or sum, the next week first."""
     parts = (_later, _further_signals, _thresholds, _season, _rt, _wave)
     return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
+
+
+def of_region(overview: Overview, name: str) -> list[str]:
+    """`answer`, after whether a small outbreak is over."""
+    return [*small_outbreak.sentences(overview, name), *answer(overview, name)]
 
 
 def _regions(overview: Overview) -> str:
@@ -352,4 +357,9 @@ def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list
         sentences.append(_regions(overview))
         if overview.shows_waves:
             sentences.append(_waves(overview))
-    return sentences + fit.model.remarks(fit, overview.outlook.regions[0])
+    highest = overview.outlook.regions[0]
+    return [
+        *small_outbreak.sentences(overview, highest),
+        *sentences,
+        *fit.model.remarks(fit, highest),
+    ]

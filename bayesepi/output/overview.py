@@ -25,6 +25,7 @@ from bayesepi.results.season import Season
 CHANCE = "Chance of a rise"
 RT = "Rt now"
 RT_ABOVE_1 = "Chance that Rt > 1"
+OVER = "Chance that it is over"
 FINAL_SIZE = "Final size"
 PEAK = "Peak date"
 
@@ -216,6 +217,10 @@ class Overview:
         if trend.rt is not None:
             cells[RT] = _cell(trend.rt, "{:.2f}".format)
         cells[RT_ABOVE_1] = _chance(trend.rt_above_1)
+        if chains := self.fit.of_chains:
+            cells[OVER] = _chance(
+                float(chains.posterior["probability_over"].sel(region=name).mean())
+            )
         if self.risk:
             row = self.risk.table.loc[name]
             levels = row[[f"incidence_{end}" for end in ("median", "low", "high")]].to_numpy(float)

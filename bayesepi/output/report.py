@@ -24,7 +24,17 @@ from bayesepi.evaluation.backtest import Backtest
 from bayesepi.evaluation.previous import EarlierRun, changes_since, read_run
 from bayesepi.files import PathLike
 from bayesepi.inference.sampling import NUTS, PYMC
-from bayesepi.output import effects, evidence, fans, maps, seasons, since, style, wording
+from bayesepi.output import (
+    effects,
+    evidence,
+    fans,
+    maps,
+    seasons,
+    since,
+    small_outbreak,
+    style,
+    wording,
+)
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts, sketch
 from bayesepi.output.overview import FINAL_SIZE, RT, Overview
@@ -174,6 +184,7 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         first=phrases.day(dates[0]),
         last=phrases.day(dates[-1]),
         until=overview.until,
+        opening=small_outbreak.charts(overview),
         headline=charts.headline,
         rule=phrases.RULE,
         trust=[*trust(charts), *too_far],
@@ -226,7 +237,13 @@ def _notes(overview: Overview) -> list[str]:
         notes.append(
             "A total allows for how regions err together, so its interval is not the sum of theirs."
         )
-    if FINAL_SIZE in overview.rows[0].cells:
+    if FINAL_SIZE in overview.rows[0].cells and fit.heaviest.model.follows_chains:
+        notes.append(
+            "The final size, peak and end are read from the forecast's own draws, run on for a "
+            "year. The end is the day after the last case, which is earlier than an outbreak would "
+            "be declared over. “No end” means that it goes on in too many draws to give that figure."
+        )
+    elif FINAL_SIZE in overview.rows[0].cells:
         notes.append(
             "The final size, peak and end are read from the forecast's own draws, run on. The wave "
             f"ends once fewer than {vars(fit.singles[0].model).get('end_threshold', 1):g} are "
@@ -237,6 +254,8 @@ def _notes(overview: Overview) -> list[str]:
     notes.append("Rt is the number of infections that one infected person causes.")
     if RT in overview.rows[0].cells:
         return notes + overview.basis_of_rt
+    if fit.of_chains:
+        return notes[:-1]
     notes.append(
         "This model has no Rt, but Rt is above 1 just when counts are growing, so the chance of "
         "that is given."

@@ -21,7 +21,7 @@ Values: TypeAlias = Mapping[str, Tensor]
 # Named quantities, each with its dimensions besides those of the draws.
 Labelled: TypeAlias = dict[str, tuple[tuple[str, ...], Tensor]]
 LogDensity: TypeAlias = Callable[[Tensor, Algebra], Tensor]
-# From the parameters declared earlier to a prior's mu and sigma.
+# From the parameters declared earlier to a prior's two numbers, such as mu and sigma.
 Conditional: TypeAlias = Callable[[Values, Algebra], tuple[Tensor, Tensor]]
 STANDARD_NORMAL = Prior("Normal", mu=0, sigma=1)
 _SHARES = ("LogitNormal", "Beta", "Uniform")
@@ -107,6 +107,9 @@ class Block:
         if self.family in NORMAL_SCALES:
             numbers = self.numbers(p, NUMPY)
             return np.asarray(self.natural(numbers["mu"] + numbers["sigma"] * scores, NUMPY))
+        if self.conditional:
+            shape, rate = self.conditional(p, NUMPY)
+            return np.asarray(special.gammaincinv(shape, special.ndtr(scores.clip(-8, 8))) / rate)
         flat = scores.reshape(-1, len(self.priors))
         by_entry = list(map(Prior.at_scores, self.priors, flat.T))
         return np.column_stack(by_entry).reshape(scores.shape)
@@ -116,6 +119,9 @@ class Block:
         if self.family in NORMAL_SCALES:
             numbers, u = self.numbers(p, NUMPY), to_unbounded(self.priors[0], values)[0]
             return np.asarray((u - numbers["mu"]) / numbers["sigma"])
+        if self.conditional:
+            shape, rate = self.conditional(p, NUMPY)
+            return np.asarray(special.ndtri(special.gammainc(shape, rate * values)))
         return np.reshape(list(map(Prior.score, self.priors, np.ravel(values))), values.shape)
 
     def natural(self, u: Tensor, xp: Algebra) -> Tensor:
@@ -146,7 +152,7 @@ class Parameters:
     ) -> None:
         """Declare a parameter, with one prior or fixed number for all its entries or for each.
 
-        With `conditional`, the prior gives only the family: Normal, LogNormal or LogitNormal.
+        With `conditional`, the prior gives only the family: Normal, LogNormal, LogitNormal or Gamma.
         """
         self.dims[name], shape = dims, tuple(len(self.coords[dim]) for dim in dims)
         each: list[Any] = (
@@ -192,7 +198,12 @@ class Parameters:
         """The log density of those unknowns, but for a constant."""
         total = 0.0
         for name, block in self.blocks.items():
-            each = _LOG_DENSITIES[block.family](unbounded[name], xp, **block.numbers(p, xp))
+            numbers = block.numbers(p, xp)
+            each = _LOG_DENSITIES[block.family](unbounded[name], xp, **numbers)
+            if block.conditional and block.family == "Gamma":
+                # Its normaliser depends on other unknowns, and so is no constant.
+                shape, rate = numbers.values()
+                each = each + shape * xp.log(rate) - xp.log_gamma(shape)
             total = total + (flattened(each, len(block.dims)).sum(axis=-1) if block.dims else each)
         return total
 

@@ -182,6 +182,19 @@ class Fit(Fitted):
         """
         return sensitivity.sensitivity(self, regions)
 
+    def over(self) -> pd.DataFrame:
+        """The rows of `over.csv`: by region and date, the `probability` that the outbreak is over.
+
+        It is for the last date, and for each later day if no case is reported by then.
+        `two_incubation_periods` says whether those have passed since the last case.
+        """
+        if self.of_chains is None:
+            raise InputError(
+                f"The {self.model.title} cannot tell whether an outbreak is over. Fit the model "
+                "'branching'."
+            )
+        return self.of_chains.model.tables["over"](self.of_chains)
+
     def terms(self) -> pd.DataFrame:
         """For SINDy, a row for each region, signal and term: its `probability` and coefficient.
 

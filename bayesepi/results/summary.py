@@ -29,6 +29,8 @@ from bayesepi.results.tables import Table
 # What means nothing to a reader. A family may hide more.
 _HIDDEN = "member|.*_(steps|contrasts|deviation)"
 _ASTRAY = 2
+# What an ensemble says by its member that follows chains of cases.
+_OF_CHAINS = ("R", "k", "probability_over", "over_95_date", "over_99_date", "probability_large")
 
 
 def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.DataFrame:
@@ -38,6 +40,12 @@ def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.D
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     rows = _of_posterior(fit, levels)
+    if (chains := fit.of_chains) and chains is not fit and "R" not in fit.posterior:
+        answers = _of_posterior(chains, levels)
+        answers = answers[answers.index.isin(_OF_CHAINS, level="quantity")]
+        twice = [f"{chains.model.name}: {name}" for name in _OF_CHAINS]
+        rows = pd.concat([answers, rows.drop(twice, level="quantity", errors="ignore")])
+        rows = _by_region(rows.reset_index(), fit.regions)
     if not seasons:
         return rows
     ahead = summary_rows({region: seasons[region] for region in fit.regions}, levels)

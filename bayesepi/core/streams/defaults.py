@@ -74,7 +74,7 @@ def usual_source(signal: str, streams: Mapping[str, Stream]) -> str:
 
 
 def usual_delay(
-    signal: str, stream: Stream, to_report: tuple[float, ...], to_death: tuple[float, ...]
+    signal: str, stream: Stream, to_report: UncertainDelay, to_death: UncertainDelay
 ) -> UncertainDelay | Prior:
     """The delay from a stream's source, given those from infection to report and on to death."""
     is_death = bool(named_for("deaths", [signal]))
@@ -89,9 +89,9 @@ def usual_delay(
     return NO_DELAY
 
 
-def loosened(delay: tuple[float, ...]) -> UncertainDelay:
+def loosened(delay: UncertainDelay) -> UncertainDelay:
     """A gamma delay of the same shape, with a prior about its mean. Chances stay as they are."""
-    if len(delay) != 2:
+    if isinstance(delay, EstimatedGamma) or len(delay) != 2:
         return delay
     return EstimatedGamma(Prior.around(delay[0], _LIKE_CASES), cv=delay[1] / delay[0])
 

@@ -112,6 +112,10 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         else:
             counts = counts if signal.name in counts else counts.assign({signal.name: signal})
     counts = on_dates(counts, timeline.dates[reported[0] : reported[-1] + 1])
+    if reading.tracing and "cases" in counts:
+        (tracing, known_from), as_of = reading.tracing, as_date(options.as_of, "--as-of")
+        tracing = tracing if as_of is None else tracing.among(known_from <= as_of.toordinal())
+        counts["cases"] = tracing.on(counts["cases"])
     if reading.population:
         population = [reading.population.get(index, np.nan) for index in present]
         counts = counts.assign_coords(population=("region", population))
@@ -267,6 +271,8 @@ def _wanted(
         keep = chosen[measure.region]
         if as_of is not None:
             known_from = measure.day if reading.version is None else reading.version[measure.row]
+            # A case's row is reported before its death.
+            known_from = np.maximum(known_from, measure.day) if reading.is_line_list else known_from
             keep &= known_from <= as_of.toordinal()
         # The exact cut comes later: dates on either side help to tell new from cumulative.
         if since is not None:

@@ -12,7 +12,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.counts.options import WEEK_SYSTEMS, ReadOptions
 from bayesepi.counts.questions import Question, choice
-from bayesepi.counts.reading import spellings, vocabulary
+from bayesepi.counts.reading import cases, spellings, vocabulary
 from bayesepi.counts.reading.columns import Roles, assign_roles, no_counts
 from bayesepi.counts.reading.date_column import (
     choose_date_columns,
@@ -25,9 +25,15 @@ from bayesepi.counts.reading.dates import NO_DATE
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table, is_number
 from bayesepi.counts.reading.hints import hint_of
-from bayesepi.counts.reading.line_list import count_cases, event_and_report, report_days
+from bayesepi.counts.reading.line_list import (
+    count_cases,
+    count_deaths,
+    event_and_report,
+    onset_among_dates,
+    report_days,
+    trace,
+)
 from bayesepi.counts.reading.measures import Reading, read_measure, read_population
-from bayesepi.counts.reading.numbers import MISSING
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import check_regions, drop_rows, groups_of, regions_without_totals
 from bayesepi.counts.reading.signals import classify
@@ -59,6 +65,8 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     if pair and versions != pair[0]:
         options = replace(options, date_column=table.label(pair[0]))
         versions = pair[1] if versions is None and options.as_of_column is None else versions
+    elif of_cases and not named_by_user and (onset := onset_among_dates(table)) is not None:
+        options = replace(options, date_column=table.label(onset))
     date_columns, other_dates = choose_date_columns(table, versions, options)
     dates = read_date_columns(table, date_columns, options)
     record.used |= {table.label(column): dates.style for column in date_columns}
@@ -66,6 +74,10 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     dated = dates.days != NO_DATE
     if not dated.any():
         raise _not_a_date(table, 0, date_columns)
+    as_written = dated
+    if pair and date_columns == pair[:1] and not (dated.all() or dates.weeks or dates.months):
+        dates = replace(dates, days=cases.with_imputed_dates(table, dates.days, pair, options))
+        dated = dates.days != NO_DATE
     header = " ".join(table.names[column] for column in date_columns)
     taken = {*date_columns, *other_dates, versions}
     if (
@@ -88,7 +100,13 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     when = day if versions is None else groups_of([day, table.body.cells[:, versions]], day.size)
     roles = assign_roles(table, day, when, taken, options, record)
     if roles.layout == "line-list" and not named_by_user:
-        _refuse_mostly_undated(whole, dated, date_columns[0], [*other_dates, versions])
+        _refuse_mostly_undated(whole, as_written, date_columns[0], [*other_dates, versions])
+    if pair and (imputed := dated & ~as_written).any():
+        record.notice(
+            f"{header!r} is missing for {counted(int(imputed.sum()), 'case')}, and was imputed from "
+            f"{whole.label(pair[1])!r} and the delays of cases reported at about the same time: row "
+            f"{listing(whole.body.rows[imputed], 5)}."
+        )
     _account_for_undated(whole, dated, date_columns, roles, record)
 
     line_list = roles.layout == "line-list"
@@ -134,7 +152,10 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
     if roles.population is not None and roles.layout != "regions-as-columns":
         reading.population = read_population(table, roles.population, region, options, record)
     if line_list:
-        count_cases(reading, roles, region, day, record)
+        rows = count_cases(reading, roles, region, day, record)
+        if len(date_columns) == 1 and not (dates.weeks or dates.months):
+            count_deaths(reading, rows, (region, day), date_columns[0], options, record)
+            trace(reading, roles, rows, day, ~as_written[dated][keep], record)
         classify(reading, options, record)
         return reading
     if roles.layout == "long":
@@ -170,7 +191,12 @@ def _refuse_mostly_undated(
     fuller = [c for c in others if c is not None and filled[c] > 1.5 * dated.mean()]
     if dated.mean() < 0.5 and fuller:
         choices = [choice(date_column=table.label(other)) for other in fuller]
-        choices.append(choice("the others are left out", date_column=table.label(column)))
+        choices.append(
+            choice(
+                "the others are imputed from any report date, or left out",
+                date_column=table.label(column),
+            )
+        )
         raise Question(
             f"{table.label(column)!r} dates only {dated.sum():,} of {dated.size:,} cases.", choices
         )
@@ -184,8 +210,7 @@ def _account_for_undated(
         return
     unknown = np.zeros(dated.size, dtype=bool)
     if roles.layout == "line-list":
-        texts, index = table.distinct(columns[0])
-        unknown = texts.str.lower().str.fullmatch(MISSING).to_numpy()[index]
+        unknown = cases.is_blank(table, columns[0]) & ~dated
         drop_rows(table, unknown, "cases with no date", record)
     for row in (
         []

@@ -9,6 +9,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.reading import evidence, structure, vocabulary
+from bayesepi.counts.reading.cases import infector_column
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.rows import distinct_rows
@@ -29,7 +30,13 @@ def lists_people(table: Table) -> bool:
     """Whether each row has a number of its own and an exact age, and nothing that could be counts.
 
     Registers code every answer as a number, under headers such as TIP_CAS that seem to name cases.
+    A table that numbers its cases and names their infectors lists people too.
     """
+    rows = len(table.body.cells)
+    if infector_column(table) is not None:
+        numbering = (c for c, name in enumerate(table.names) if identifies_case(name))
+        if any(pd.unique(table.body.cells[:, column]).size > 0.9 * rows for column in numbering):
+            return True
     columns = [c for c in range(len(table.names)) if table.is_numeric(c)]
     different = {column: len(set(table.sample(column))) for column in columns}
     ages = [c for c in columns if says(table.names[c], vocabulary.AGE) and different[c] > 15]
@@ -40,7 +47,6 @@ def lists_people(table: Table) -> bool:
     )
     if not ages or not all(coded):
         return False
-    rows = len(table.body.cells)
     return any(pd.unique(table.body.cells[:, column]).size == rows for column in columns)
 
 
@@ -143,7 +149,8 @@ def is_line_list(
         if counted and column not in (*numbering, *ticks) and table.is_numeric(column):
             return False
     if set(counts) - set(numbering):
-        return people and bool(numbering)
+        by_onset = any(vocabulary.names_date_of(name, vocabulary.EVENTS[0]) for name in names)
+        return bool(numbering) and (people or (by_onset and repeats and bool(unique)))
     return people or bool(numbering) or (repeats and _distinct_rows(table) < day.size)
 
 

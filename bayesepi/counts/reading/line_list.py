@@ -5,15 +5,16 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import vocabulary
+from bayesepi.counts.reading import cases, vocabulary
 from bayesepi.counts.reading.columns import Roles
 from bayesepi.counts.reading.date_column import holds_dates, read_date_columns
-from bayesepi.counts.reading.dates import NO_DATE
+from bayesepi.counts.reading.dates import NO_DATE, iso
 from bayesepi.counts.reading.grid import BLANK
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import drop_rows, groups_of
+from bayesepi.counts.tracing import MOST_CASES, Tracing
 from bayesepi.errors import InputError, counted
 
 # A report date this long after all but a few others is mistyped.
@@ -21,8 +22,8 @@ _STRAY_DAYS, _FEW = 60, 0.01
 _NOT_A_CASE = "negative|negativ[oa]?|not a case|non-case|discarded|ruled out|not detected"
 
 
-def count_cases(reading: Reading, roles: Roles, region: Array, day: Array, record: Record) -> None:
-    """Add the number of rows for each region and day to the reading, as known in each version."""
+def count_cases(reading: Reading, roles: Roles, region: Array, day: Array, record: Record) -> Array:
+    """Add the cases of each region and day to the reading, and return the rows that count."""
     table = reading.table
     _notice_non_cases(table, record)
     rows = np.arange(day.size)
@@ -38,15 +39,76 @@ def count_cases(reading: Reading, roles: Roles, region: Array, day: Array, recor
             name = table.label(roles.identifier)
             record.notice(f"{name!r} repeats in {counted(again, 'row')}; each counts as a case.")
     version = day if reading.version is None else reading.version
+    reading.usual_wait = int(np.quantile(version - day, 0.95))
+    reading.measures.append(_tally(reading, "", rows, region, day))
+    reading.absent_is_zero = reading.is_line_list = True
+    return rows
+
+
+def _tally(reading: Reading, header: str, rows: Array, region: Array, day: Array) -> Measure:
+    """The number of these rows for each region and day, as known in each version."""
+    version = day if reading.version is None else reading.version
     group = groups_of([region[rows], day[rows], version[rows]], rows.size)
     first = rows[np.unique(group, return_index=True)[1]]
     order = np.argsort(version[first], kind="stable")
     first, added = first[order], pd.Series(np.bincount(group)[order], dtype=float)
     counts = added.groupby([region[first], day[first]]).cumsum().to_numpy()
-    reading.usual_wait = int(np.quantile(version - day, 0.95))
-    meaning, none = table.meaning("new"), np.zeros(first.size, dtype=bool)
-    reading.measures.append(Measure("", meaning, region[first], day[first], counts, first, none))
-    reading.absent_is_zero = reading.is_line_list = True
+    meaning, none = reading.table.meaning(f"new {header}".strip()), np.zeros(first.size, bool)
+    return Measure(header, meaning, region[first], day[first], counts, first, none)
+
+
+def count_deaths(
+    reading: Reading,
+    rows: Array,
+    places: tuple[Array, Array],
+    own_date: int,
+    options: ReadOptions,
+    record: Record,
+) -> None:
+    """Add the deaths among these rows as a second signal. `places` are all rows' region and day."""
+    region, day = places
+    if options.signal_name or reading.table.signal != "cases":
+        return
+    died = cases.death_days(reading.table, day, own_date, options, record)
+    if died is None or not (rows := rows[died[rows] != NO_DATE]).size:
+        return
+    reading.measures.append(_tally(reading, "deaths", rows, region, died))
+    last_written = (day if reading.version is None else reading.version).max()
+    if died.max() > last_written and options.as_of is None and options.until is None:
+        record.notice(
+            f"The last death is dated {iso(died.max())}, so the days since the last case, on "
+            f"{iso(day.max())}, are read as having had none. If the list is not complete to then, "
+            "give --as-of."
+        )
+
+
+def trace(
+    reading: Reading, roles: Roles, rows: Array, day: Array, imputed: Array, record: Record
+) -> None:
+    """Keep who infected whom among these rows, if the table names the cases and their infectors."""
+    table = reading.table.keep(rows)
+    infector = cases.infector_column(table)
+    if infector is None or roles.identifier in (None, infector) or rows.size > MOST_CASES:
+        return
+    try:
+        infectors, _ = cases.infector_rows(table, int(roles.identifier or 0), infector)
+    except InputError as error:
+        record.leave_out(table.label(infector), str(error))
+        return
+    if (infectors >= 0).any():
+        days, flags, places = (tuple(one.tolist()) for one in (day[rows], imputed[rows], infectors))
+        known_from = day if reading.version is None else reading.version
+        reading.tracing = Tracing(days, flags, places, max(days)), known_from[rows]
+        record.used[table.label(infector)] = "each case's infector"
+        record.ignored.pop(table.label(infector), None)
+
+
+def onset_among_dates(table: Table) -> int | None:
+    """The one column of onset dates, if the table has other dates too."""
+    dated = [column for column in range(len(table.names)) if holds_dates(table, column)]
+    onsets = [c for c in dated if vocabulary.names_date_of(table.names[c], vocabulary.EVENTS[0])]
+    is_bare = any(vocabulary.words(table.names[column]) == ("date",) for column in dated)
+    return onsets[0] if len(onsets) == 1 < len(dated) and not is_bare else None
 
 
 def _notice_non_cases(table: Table, record: Record) -> None:

@@ -14,6 +14,7 @@ from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.numbers import parse_numbers
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.vocabulary import Meaning, leading_signal
+from bayesepi.counts.tracing import Tracing
 from bayesepi.errors import InputError, counted
 
 _CODES_FOR_MISSING = (-99, -999, -9999, -99999)
@@ -80,6 +81,8 @@ class Reading:
     last_day: int = 0
     # The days within which nearly all its cases are reported.
     usual_wait: int = 0
+    # Who infected whom, and the day from which each of those cases is known.
+    tracing: tuple[Tracing, Array] | None = None
 
     @property
     def leading(self) -> str:

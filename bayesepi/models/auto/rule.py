@@ -7,6 +7,7 @@ from typing import Any, Self
 import xarray as xr
 
 from bayesepi.core.diseases import Disease
+from bayesepi.core.generation import ranges_in
 from bayesepi.core.model import Model, ModelChoice
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts import rates
@@ -22,7 +23,6 @@ from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.model import Ensemble
 from bayesepi.models.growth.model import Growth
 from bayesepi.models.learned.model import Learned
-from bayesepi.models.renewal.generation import ranges_in
 from bayesepi.models.renewal.model import Renewal
 
 # Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the

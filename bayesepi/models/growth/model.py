@@ -16,11 +16,11 @@ from bayesepi.core.diseases import Disease
 from bayesepi.core.long_series import LATENESS, SERIES_CHECKS, STEADIED_CHECKS
 from bayesepi.core.model import Estimation, Model
 from bayesepi.core.predictor import Future, Predictor
-from bayesepi.core.quantities import PosteriorDraws, flat_draws, quantiles, run_of, with_regional
+from bayesepi.core.quantities import PosteriorDraws, run_of, with_regional
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.standard_checks import CHECKS
 from bayesepi.core.validation import check_series, fittable_series, over_all_regions
-from bayesepi.core.waves import wave_quantiles
+from bayesepi.core.waves import posterior_medians
 from bayesepi.counts.dataset import period_of
 from bayesepi.counts.steady import steady_series
 from bayesepi.errors import InputError, check_known, listing
@@ -136,7 +136,7 @@ class Growth(Model):
             {region: history}, PosteriorDraws(posterior), self.end_threshold
         )
         posterior = with_regional(posterior, [predictor.key_quantities(region, Future(seed))])
-        point = _medians(posterior).assign(
+        point = posterior_medians(posterior).assign(
             r_squared=("region", [_r_squared(predictor, region)]),
             stable=("region", [True]),
             note=("region", [""]),
@@ -244,17 +244,6 @@ def _drawn(history: History, seed: int, chains: int, draws: int) -> tuple[xr.Dat
         "week": range(1, WEEKS_AHEAD + 1),
     }
     return xr.Dataset(variables, coords), normal
-
-
-def _medians(posterior: xr.Dataset) -> xr.Dataset:
-    """Those of one region. A draw that never ends ranks last."""
-    like = posterior.isel(chain=0, draw=0, drop=True)
-    draws = {str(name): flat_draws(values) for name, values in posterior.items()}
-    medians = {name: quantiles(values, 0.5) for name, values in draws.items()}
-    medians["final_size"] = wave_quantiles(
-        {k: v[:, 0] for k, v in draws.items() if v.ndim == 2}, [0.5]
-    )["final_size"]
-    return like.copy(data=medians)
 
 
 def _r_squared(predictor: GrowthPredictor, region: str) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.core import delays, severity
+from bayesepi.core import delays, generation, severity
 from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.joint import Joint
 from bayesepi.core.reporting import Reporting, Row
@@ -16,7 +16,7 @@ from bayesepi.core.streams.observation import POPULATION
 from bayesepi.core.validation import fittable_series
 from bayesepi.counts.imports import imports_on
 from bayesepi.errors import InputError
-from bayesepi.models.renewal import default_priors, generation, process
+from bayesepi.models.renewal import default_priors, process
 from bayesepi.models.renewal.data import Layout, RegionData, fittable_regions
 from bayesepi.models.renewal.settings import INITIAL_COUNTED, SHOCKS, SUSCEPTIBLE, RenewalSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, joined

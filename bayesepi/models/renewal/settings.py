@@ -6,39 +6,36 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any, Self, cast
 
-import pandas as pd
 import xarray as xr
 
-from bayesepi.core import delays
+from bayesepi.core import delays, generation
 from bayesepi.core.diseases import Disease
 from bayesepi.core.effects import total
 from bayesepi.core.effects.effect import Effect
 from bayesepi.core.effects.measures import SPARSE
-from bayesepi.core.effects.model import DrivenModel
 from bayesepi.core.effects.random_walk import RandomWalk
 from bayesepi.core.effects.regions import RegionEffects
 from bayesepi.core.effects.transmission import CONSTANT, WALK, walk_and_changes
 from bayesepi.core.effects.walks import WeeklyWalk
+from bayesepi.core.incidence import IncidenceModel
 from bayesepi.core.long_series import check_days
 from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
 from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.settings import by_region
 from bayesepi.core.streams import defaults
-from bayesepi.core.streams.level import Level
 from bayesepi.core.streams.names import StreamNames
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.priors import DRIFT_SD
 from bayesepi.core.streams.stream import Stream
 from bayesepi.core.streams.survey import Survey
 from bayesepi.core.uncertain_delays import EstimatedGamma
-from bayesepi.counts.dataset import choose_signal, is_count, period_of, populations_of, region_names
-from bayesepi.counts.imports import imports_beside, is_imported
+from bayesepi.counts.dataset import is_count, period_of, populations_of, region_names
 from bayesepi.counts.limits import SPAN_DAYS
 from bayesepi.counts.rates import ceiling_of, counts_people
 from bayesepi.counts.series import origin_of, series_of
-from bayesepi.errors import InputError, listing
+from bayesepi.errors import InputError
 from bayesepi.inference.sampling import LAPLACE, NUTS, PYMC
-from bayesepi.models.renewal import generation, wiring
+from bayesepi.models.renewal import wiring
 from bayesepi.probability.priors import Prior, Setting
 
 SUSCEPTIBLE = "susceptible"
@@ -54,10 +51,15 @@ _BEFORE_MEASURES = 42
 # With no counts and no survey, infections have no unit. They are scaled to about this at most,
 # which is far from the solver's floor and its ceiling.
 _ARBITRARY_PEAK = 1e4
+_DELAYS = ("generation_interval", "reporting_delay", "death_delay")
+
+
+def _parameters_of(delay: str) -> tuple[str, str]:
+    return f"{delay}_mean", f"{delay}_sd"
 
 
 @dataclass(frozen=True, kw_only=True)
-class RenewalSettings(DrivenModel):
+class RenewalSettings(IncidenceModel):
     """What `Renewal` documents, but for the ways in which it is run and fitted."""
 
     name = "renewal"
@@ -69,9 +71,7 @@ class RenewalSettings(DrivenModel):
     reporting_delay: Any = (5.0, 3.0)
     death_delay: Any = (14.0, 8.0)
     damping: float = 0.8
-    indicators: Sequence[str] | None = None
     weekday: bool | None = None
-    days: int = 182
     transmission: Any = WALK
     pooled: bool = False
     depletion: bool | None = None
@@ -79,30 +79,35 @@ class RenewalSettings(DrivenModel):
     fatality: Any = None
 
     def __post_init__(self) -> None:
+        for name in _DELAYS:
+            if ranges := generation.ranges_in(getattr(self, name), _parameters_of(name)):
+                self._set(priors={**ranges, **self.priors})
+                self._set(**{name: getattr(RenewalSettings, name)})
         super().__post_init__()
         transmission, changes = walk_and_changes(self.transmission)
         self._set(transmission=transmission, effects=(*self.effects, *changes))
         self._set(**{k: by_region(k, getattr(self, k)) for k in ("population", "fatality")})
-        if ranges := generation.ranges_in(self.generation_interval):
-            usual = RenewalSettings.generation_interval
-            self._set(priors={**ranges, **self.priors}, generation_interval=usual)
-        for name in ("generation_interval", "reporting_delay", "death_delay"):
+        for name in _DELAYS:
             delay = delays.checked(
                 name, getattr(self, name), same_day=name != "generation_interval"
             )
             self._set(**{name: delay})
-        if (given := self.indicators) is not None:
-            self._set(indicators=(given,) if isinstance(given, str) else tuple(given))
         if not (isinstance(self.damping, Real) and 0 <= self.damping <= 1):
             raise InputError(f"--damping is {self.damping!r}, but must be from 0 to 1.")
         check_days(self.days)
         self._check_own_priors()
-        if interval := generation.gamma_of(self.generation_interval, self.priors):
-            self._set(generation_interval=generation.at_medians(interval))
+        for name in _DELAYS:
+            if gamma := self._with_priors(name):
+                self._set(**{name: generation.at_medians(gamma)})
+
+    def _with_priors(self, delay: str) -> EstimatedGamma | None:
+        """One of the model's delays, if its mean or sd is among the priors."""
+        return generation.gamma_of(getattr(self, delay), self.priors, _parameters_of(delay))
 
     def _check_own_priors(self) -> None:
         of_means = self._process_priors(1.0) | {"initial_share": DRIFT_SD, "share_sd": DRIFT_SD}
-        of_means |= dict.fromkeys((INITIAL_COUNTED, *generation.NAMES), Prior.around(1, 1))
+        of_delays = (name for delay in _DELAYS for name in _parameters_of(delay))
+        of_means |= dict.fromkeys((INITIAL_COUNTED, *of_delays), Prior.around(1, 1))
         known = dict(of_means)
         for suffix in ("", "_cases", "_deaths"):
             known |= self.reporting_priors(1.0, suffix) | {f"weekday_sd{suffix}": WEEKDAY_SD}
@@ -191,63 +196,11 @@ class RenewalSettings(DrivenModel):
             priors.pop("shock_sd", None)
         return priors
 
-    def fitted_from(self, counts: xr.Dataset) -> Any:
-        first = min(origin_of(signal) for signal in counts.values())
-        return max(first, counts.indexes["date"][-1] - pd.Timedelta(days=self.days - 1))
-
     # Its signals.
 
-    @property
-    def leading(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys([*(self.indicators or ()), *self.auxiliary]))
-
-    @property
-    def named_signals(self) -> Mapping[str, str | None]:
-        return {**dict.fromkeys(self.indicators or ()), **super().named_signals}
-
-    @property
-    def imports(self) -> str | None:
-        """The signal of imported cases, if it has one."""
-        return next(filter(is_imported, self.indicators or ()), None)
-
-    def _forecast_signals(self, counts: xr.Dataset, signal: str | None) -> list[str]:
-        """The main signal, and any others that the user has asked to forecast."""
-        named = [choose_signal(counts, name) for name in self.signals or ()]
-        if len(named) > 1 and signal is not None and choose_signal(counts, signal) != named[0]:
-            raise InputError(f"The model is of {listing(named)}. Leave out --signal.")
-        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
-        streamed = [k for k in self._given(counts) if k not in indicators]
-        if not named and (signal or not streamed):
-            named = [choose_signal(counts.drop_vars(indicators) or counts, signal)]
-        return list(dict.fromkeys([*named, *streamed]))
-
-    def _usual_indicators(self, counts: xr.Dataset, main: str) -> Sequence[str]:
-        """Cases lead deaths, admissions lead a level such as beds, and imports local cases."""
-        if counts[main].attrs["kind"] == "level":
-            streams = {str(k): PLAIN_COUNTS for k, own in counts.items() if counts_people(own)}
-            source = defaults.usual_source(main, streams | {main: Level()})
-            return [source] if source in streams else []
-        led = main == "deaths" and "cases" in counts and is_count(counts["cases"])
-        return [*["cases"] * led, *imports_beside(counts, main)]
-
-    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
-        forecast = self._forecast_signals(counts, signal)
-        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
-        if self.indicators is None and len(forecast) == 1:
-            indicators = list(self._usual_indicators(counts, forecast[0]))
-        return self.with_partners(counts, [*forecast, *indicators])
-
-    def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
-        return len(signals) == 1 or sorted(signals) == ["cases", "deaths"]
-
     def settled(self, counts: xr.Dataset) -> Self:
-        main, *others = map(str, counts.data_vars)
-        named = [choose_signal(counts, name) for name in self.signals or ()]
-        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
-        named += [name for name in self._given(counts) if name not in indicators]
-        model = replace(self, indicators=[name for name in others if name not in named])
-        model = model._with_effects_of(counts)
-        signals = [name for name in (main, *others) if name != model.imports]
+        model = self.with_indicators_of(counts)._with_effects_of(counts)
+        signals = [str(name) for name in counts.data_vars if name != model.imports]
         if self.needs_streams(counts, signals):
             model = model._with_streams_of(counts, signals)
         # With imports, Rt can stay below 1 for good.
@@ -337,9 +290,7 @@ class RenewalSettings(DrivenModel):
             unit = 10.0 ** round(math.log10(record or 1.0)) / _ARBITRARY_PEAK
             given = self._given(counts).get(first, PLAIN_COUNTS).ascertainment
             streams[first] = replace(anchor, ascertainment=given or unit)
-        indicators = [k for k in self.indicators or () if k in streams or k == self.imports]
-        model = self.with_streams(streams, [k for k in signals if k in streams.keys() - indicators])
-        model = replace(model, indicators=indicators)
+        model = self.with_settled_streams(streams, signals)
         if any(survey.stay is None for survey in surveys):
             # Antibodies count every infection, so none may be left out.
             span = counts.indexes["date"][-1] - min(map(origin_of, counts.values()))
@@ -349,8 +300,9 @@ class RenewalSettings(DrivenModel):
     # Its streams.
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        usual = self.reporting_delay, self.death_delay
-        return wiring.wired(streams, usual, self.priors, bool(self.depletion))
+        to_report = self._with_priors("reporting_delay") or self.reporting_delay
+        to_death = self._with_priors("death_delay") or self.death_delay
+        return wiring.wired(streams, (to_report, to_death), self.priors, bool(self.depletion))
 
     def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
         return wiring.names_of(streams)

@@ -8,6 +8,7 @@ from bayesepi.core.streams.concentration import Concentration
 from bayesepi.core.streams.names import StreamNames
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.core.streams.survey import Survey
+from bayesepi.core.uncertain_delays import UncertainDelay
 from bayesepi.errors import check_known
 from bayesepi.probability.priors import Prior
 
@@ -39,7 +40,7 @@ def _share_of_infections(signal: str, surveyed: bool) -> Prior | None:
 
 def wired(
     streams: Mapping[str, Stream],
-    delays: tuple[tuple[float, ...], tuple[float, ...]],
+    delays: tuple[UncertainDelay, UncertainDelay],
     with_priors: Container[str],
     depletion: bool,
 ) -> dict[str, Stream]:

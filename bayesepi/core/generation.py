@@ -6,14 +6,14 @@ infections with an interval drawn from the priors. An effect's size depends on t
 a fit with effects samples the interval with everything else.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, uncertain_delays
-from bayesepi.core.uncertain_delays import EstimatedGamma
+from bayesepi.core.uncertain_delays import EstimatedGamma, UncertainDelay
 from bayesepi.errors import InputError
 from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Values
@@ -22,9 +22,10 @@ from bayesepi.probability.priors import Prior, Setting, median_of
 NAMES = ("generation_interval_mean", "generation_interval_sd")
 
 
-def ranges_in(given: Any) -> dict[str, Any]:
-    """By parameter, the priors or ranges in an interval such as "4..6,2" or [(4, 6), 2]."""
+def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
+    """By parameter, the priors in a delay such as "4..6,2", [(4, 6), 2] or one that was fitted."""
     parts = given.split(",") if isinstance(given, str) else given
+    parts = uncertain_delays.fitted_priors(parts) or parts
     if not (isinstance(parts, list | tuple) and len(parts) == 2):
         return {}
     try:
@@ -33,24 +34,32 @@ def ranges_in(given: Any) -> dict[str, Any]:
         return {}
     pair = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in pair]
     is_uncertain = any(isinstance(x, Prior | Mapping | list | tuple) for x in pair)
-    return dict(zip(NAMES, pair, strict=True)) if is_uncertain else {}
+    return dict(zip(names, pair, strict=True)) if is_uncertain else {}
 
 
-def gamma_of(interval: tuple[float, ...], priors: Mapping[str, Setting]) -> EstimatedGamma | None:
+def gamma_of(
+    interval: tuple[Any, ...], priors: Mapping[str, Setting], names: Sequence[str] = NAMES
+) -> EstimatedGamma | None:
     """The interval with the user's priors in place of its mean or sd, if there are any."""
-    if priors.keys().isdisjoint(NAMES):
+    if priors.keys().isdisjoint(names):
         return None
     if len(interval) != 2:
+        delay = names[0].removesuffix("_mean").replace("_", " ")
         raise InputError(
-            "A prior on the generation interval needs it as a mean and an sd, and not as chances."
+            f"A prior on the {delay} needs it as a mean and an sd, and not as chances."
         )
-    return EstimatedGamma(*map(priors.get, NAMES, interval))
+    return EstimatedGamma(*map(priors.get, names, interval))
 
 
 def at_medians(gamma: EstimatedGamma) -> tuple[float, ...]:
     """Its mean and sd at the medians of their priors."""
     medians = [float(f"{median_of(setting):.12g}") for setting in gamma.settings.values()]
     return delays.checked("generation_interval", medians, same_day=False)
+
+
+def fixed(delay: UncertainDelay) -> tuple[float, ...]:
+    """A delay as it is, or at the medians of any priors."""
+    return at_medians(delay) if isinstance(delay, EstimatedGamma) else delay
 
 
 def pmf(gamma: EstimatedGamma, p: Values, xp: Algebra) -> Tensor:

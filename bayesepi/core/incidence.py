@@ -1,0 +1,96 @@
+"""What the models of daily incidence share: indicators, imports, and the latest days to fit."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import pandas as pd
+import xarray as xr
+
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.reported_model import PLAIN_COUNTS
+from bayesepi.core.streams import defaults
+from bayesepi.core.streams.level import Level
+from bayesepi.core.streams.stream import Stream
+from bayesepi.counts.dataset import choose_signal, is_count
+from bayesepi.counts.imports import imports_beside, is_imported
+from bayesepi.counts.rates import counts_people
+from bayesepi.counts.series import origin_of
+from bayesepi.errors import InputError, listing
+
+
+@dataclass(frozen=True, kw_only=True)
+class IncidenceModel(DrivenModel):
+    """A model in which each day's cases cause later ones, by a generation interval.
+
+    `indicators` are signals that are fitted but not forecast, and `days` the latest days to fit.
+    """
+
+    indicators: Sequence[str] | None = None
+    days: int = 182
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if (given := self.indicators) is not None:
+            self._set(indicators=(given,) if isinstance(given, str) else tuple(given))
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        first = min(origin_of(signal) for signal in counts.values())
+        return max(first, counts.indexes["date"][-1] - pd.Timedelta(days=self.days - 1))
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys([*(self.indicators or ()), *self.auxiliary]))
+
+    @property
+    def named_signals(self) -> Mapping[str, str | None]:
+        return {**dict.fromkeys(self.indicators or ()), **super().named_signals}
+
+    @property
+    def imports(self) -> str | None:
+        """The signal of imported cases, if it has one."""
+        return next(filter(is_imported, self.indicators or ()), None)
+
+    def _forecast_signals(self, counts: xr.Dataset, signal: str | None) -> list[str]:
+        """The main signal, and any others that the user has asked to forecast."""
+        named = [choose_signal(counts, name) for name in self.signals or ()]
+        if len(named) > 1 and signal is not None and choose_signal(counts, signal) != named[0]:
+            raise InputError(f"The model is of {listing(named)}. Leave out --signal.")
+        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
+        streamed = [k for k in self._given(counts) if k not in indicators]
+        if not named and (signal or not streamed):
+            named = [choose_signal(counts.drop_vars(indicators) or counts, signal)]
+        return list(dict.fromkeys([*named, *streamed]))
+
+    def _usual_indicators(self, counts: xr.Dataset, main: str) -> Sequence[str]:
+        """Cases lead deaths, admissions lead a level such as beds, and imports local cases."""
+        if counts[main].attrs["kind"] == "level":
+            streams = {str(k): PLAIN_COUNTS for k, own in counts.items() if counts_people(own)}
+            source = defaults.usual_source(main, streams | {main: Level()})
+            return [source] if source in streams else []
+        led = main == "deaths" and "cases" in counts and is_count(counts["cases"])
+        return [*["cases"] * led, *imports_beside(counts, main)]
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        forecast = self._forecast_signals(counts, signal)
+        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
+        if self.indicators is None and len(forecast) == 1:
+            indicators = list(self._usual_indicators(counts, forecast[0]))
+        return self.with_partners(counts, [*forecast, *indicators])
+
+    def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
+        return len(signals) == 1 or sorted(signals) == ["cases", "deaths"]
+
+    def with_indicators_of(self, counts: xr.Dataset) -> Self:
+        """The model with these indicators: every further signal that it is not to forecast."""
+        named = [choose_signal(counts, name) for name in self.signals or ()]
+        indicators = [choose_signal(counts, name) for name in self.indicators or ()]
+        named += [name for name in self._given(counts) if name not in indicators]
+        others = list(map(str, counts.data_vars))[1:]
+        return replace(self, indicators=[name for name in others if name not in named])
+
+    def with_settled_streams(self, streams: Mapping[str, Stream], signals: Sequence[str]) -> Self:
+        """The model with these streams. It forecasts the `signals` that are no indicators."""
+        indicators = [k for k in self.indicators or () if k in streams or k == self.imports]
+        model = self.with_streams(streams, [k for k in signals if k in streams.keys() - indicators])
+        return replace(model, indicators=indicators)

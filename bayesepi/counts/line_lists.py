@@ -1,0 +1,155 @@
+"""Pairs of dates from a line list, for the distribution of the time between them."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayesepi.arrays import Array
+from bayesepi.counts.dataset import as_date
+from bayesepi.counts.options import ReadOptions
+from bayesepi.counts.read import open_table
+from bayesepi.counts.reading import cases, vocabulary
+from bayesepi.counts.reading.date_column import holds_dates
+from bayesepi.counts.reading.dates import NO_DATE, iso
+from bayesepi.counts.reading.header import Table, rows_where
+from bayesepi.counts.reading.layout import identifies_case
+from bayesepi.counts.reading.record import Record
+from bayesepi.counts.tracing import Pairs
+from bayesepi.errors import InputError, counted, listing
+
+FEWEST_PAIRS = 3
+# A delay of over a year, or of so many times the upper quartile, has a mistyped date.
+_STRAY_DAYS = 300
+_STRAY_FACTOR = 10
+# Above this share of pairs in the wrong order, leaving them out lengthens the mean notably.
+_MANY_REVERSED = 0.05
+
+
+class Asked(NamedTuple):
+    """The columns of a delay. `start` is a date, or the first and last dates of a window.
+
+    With an `infector`, the delay runs from that case's `start` to this one's `end`.
+    """
+
+    start: tuple[str, ...]
+    end: str | None = None
+    infector: str | None = None
+    case: str | None = None
+    truncated: bool = True
+
+    @property
+    def title(self) -> str:
+        """The delay in words."""
+        if self.infector:
+            return "serial interval" if self.end in (None, *self.start) else "delay from infector"
+        return f"delay from {'–'.join(self.start)} to {self.end}"
+
+
+class ReadPairs(NamedTuple):
+    """The pairs, the last day observed as YYYY-MM-DD, and the notices of the reading."""
+
+    pairs: Pairs
+    as_of: str
+    notices: list[str]
+
+
+def _days(table: Table, columns: Sequence[int], options: ReadOptions) -> Array:
+    """Dates over (column, row). A cell that holds something else is refused."""
+    days = cases.days_in(table, columns, options)
+    for column, own in zip(columns, days, strict=True):
+        if (faulty := (own == NO_DATE) & ~cases.is_blank(table, column)).any():
+            row = int(np.argmax(faulty))
+            raise InputError(
+                f"{table.place(row, column)} holds {table.text(row, [column])[0]!r}, which is not "
+                "a date. Correct it to a form such as 2020-01-31, or leave it empty."
+            )
+    return days
+
+
+def _infectors(table: Table, asked: Asked, record: Record) -> Array:
+    infector = table.column(str(asked.infector))
+    case = table.find(asked.case, identifies_case)
+    if case is None or case == infector:
+        raise InputError("no column names the cases themselves. Give it as --case COLUMN.")
+    rows, unlisted = cases.infector_rows(table, case, infector)
+    _tell_of(table, unlisted, "the infector is no other case of the list", record)
+    return rows
+
+
+def _tell_of(table: Table, rows: Array, why: str, record: Record) -> None:
+    if rows.any():
+        record.notice(
+            f"Left out {counted(int(rows.sum()), 'row')} in which {why}: row "
+            f"{listing(table.body.rows[rows], 5)}."
+        )
+
+
+def _last_day(table: Table, used: Array, options: ReadOptions) -> int:
+    """The day to which the list is complete: as given, or else its last date of a case's report."""
+    if (as_of := as_date(options.as_of, "--as-of")) is not None:
+        return int(as_of.toordinal())
+    last = int(used.max())
+    for column, name in enumerate(table.names):
+        if holds_dates(table, column) and vocabulary.names_date_of(name, vocabulary.EVENTS[0]):
+            with suppress(InputError):
+                days = cases.days_in(table, [column], options)[0]
+                last = int(days[days < last + _STRAY_DAYS].max(initial=last))
+    return last
+
+
+def read_pairs(source: object, asked: Asked, options: ReadOptions) -> ReadPairs:
+    """Each case that has all the dates asked for, in a possible order."""
+    if not 1 <= len(asked.start) <= 2:
+        raise InputError("give one column for the first date, or two for the ends of a window.")
+    if asked.end is None and asked.infector is None:
+        raise InputError("give the second date too (--to), or the infectors (--infector).")
+    whole, record = open_table(source, options)
+    names = (asked.start[0], asked.start[-1], asked.end or asked.start[0])
+    first, last, second = _days(whole, list(map(whole.column, names)), options)
+    if asked.infector:
+        rows = _infectors(whole, asked, record)
+        first, last = (np.where(rows >= 0, days[rows], NO_DATE) for days in (first, last))
+    elif whole.column(names[0]) == whole.column(names[2]):
+        raise InputError(f"both dates are {names[0]!r}. For the serial interval, give --infector.")
+    # An infector need not be among the rows that are chosen.
+    chosen = np.isin(whole.body.rows, rows_where(whole, options.where, record).body.rows)
+    # A window of exposure that has one end is a single day.
+    first, last = (np.where(one == NO_DATE, first + last - NO_DATE, one) for one in (first, last))
+    kept = chosen & (first != NO_DATE) & (second != NO_DATE)
+    if kept.any():
+        kept = _possible(whole, kept, (first, last, second), record)
+    as_of = _last_day(whole, np.r_[NO_DATE, second[kept]], options)
+    if (later := kept & (second > as_of)).any():
+        record.notice(f"Left out {counted(int(later.sum()), 'case')} of after {iso(as_of)}.")
+    if (kept := kept & ~later).sum() < FEWEST_PAIRS:
+        raise InputError(
+            f"{counted(int(kept.sum()), 'case')} with both dates in order is too few for the "
+            f"{asked.title}, which needs {FEWEST_PAIRS}. Check the columns, and their order."
+        )
+    first, last, second = first[kept], last[kept], second[kept]
+    observed = as_of + 1 - first if asked.truncated else None
+    return ReadPairs(Pairs(second - first, last + 1 - first, observed), iso(as_of), record.notices)
+
+
+def _possible(table: Table, kept: Array, days: tuple[Array, ...], record: Record) -> Array:
+    """The rows whose dates can all be right."""
+    first, last, second = days
+    delay = second - first
+    longest = max(_STRAY_DAYS, _STRAY_FACTOR * float(pd.Series(delay[kept]).quantile(0.75)))
+    is_reversed = kept & (delay < 0)
+    faults = {
+        "the window ends before it starts": kept & (last < first),
+        "the second date is before the first": is_reversed,
+        f"the dates are over {longest:.0f} days apart": kept & (delay > longest),
+    }
+    for why, rows in faults.items():
+        _tell_of(table, rows, why, record)
+    if is_reversed.sum() > _MANY_REVERSED * kept.sum():
+        record.notice(
+            f"{is_reversed.sum() / kept.sum():.0%} of the delays are negative, which none of the "
+            "distributions allows. If they are real, the estimated mean is too long."
+        )
+    return np.asarray(kept & ~np.any(list(faults.values()), axis=0))

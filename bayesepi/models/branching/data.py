@@ -1,0 +1,147 @@
+"""The counts as the branching model takes them: each region's cases, day by day."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array
+from bayesepi.core.effects.walks import WeeklyWalk
+from bayesepi.core.reporting import Row
+from bayesepi.core.streams.model import known_by_day
+from bayesepi.core.streams.names import slug_of
+from bayesepi.core.validation import fittable_series
+from bayesepi.counts.imports import imports_on
+from bayesepi.counts.series import Series, series_of
+from bayesepi.models.branching.settings import BranchingSettings
+
+# Streams take the days before the first to be like it, so the process starts with an empty one.
+_LEAD_DAYS = 1
+_FIRST_REPORTS = 7
+
+
+class Outbreak(NamedTuple):
+    """One region's figures. Arrays are over the process's days.
+
+    Attributes
+    ----------
+    rows, series
+        By signal: what the likelihood sees, and the whole series.
+    local, imported
+        The reported cases. A report of several days is shared evenly among them.
+    share_in
+        The share of each day's report that has come in. It is 0 on a day that none covers.
+    report_start, report_end
+        The first and last days of the report that holds each day.
+    first_report
+        Whether a day is of the first report with cases. Those are the index cases, and are given.
+    import_rate
+        The imported cases a day that are expected after the counts.
+    """
+
+    rows: list[Row]
+    series: dict[str, Series]
+    local: Array
+    imported: Array
+    share_in: Array
+    report_start: Array
+    report_end: Array
+    first_report: Array
+    import_rate: float
+
+    @property
+    def cases(self) -> Array:
+        """The reported cases who infect others."""
+        return np.asarray(self.local + self.imported)
+
+    @property
+    def first_case(self) -> int:
+        """The last day of the first report with cases, or the process's last day."""
+        return int(self.report_end[np.argmax(self.cases > 0) if self.cases.any() else -1])
+
+    @property
+    def last_case(self) -> int:
+        """The last day with a reported case, or 0."""
+        return int(np.flatnonzero(self.cases).max(initial=0))
+
+
+class Layout:
+    """What all regions of a fit share: its days, its streams, and the dates that have cases.
+
+    `counts` holds the main signal first.
+    """
+
+    def __init__(self, model: BranchingSettings, counts: xr.Dataset) -> None:
+        dates = counts.indexes["date"]
+        self.model, self.main = model, str(next(iter(counts.data_vars)))
+        self.fitted = (dates[-1] - model.fitted_from(counts)).days + 1
+        self.days = _LEAD_DAYS + self.fitted
+        self.dates = dates[(dates[-1] - dates).days < self.fitted]
+        self.day_of_date = self.days - 1 - (dates[-1] - self.dates).days.to_numpy()
+        self.walk = WeeklyWalk(self.days, self.fitted, steps=math.ceil(self.fitted / 7))
+        self.observation = model.observation(list(map(str, counts.data_vars)), self.walk)
+
+        fittable = fittable_series(counts, self.main)
+        model.check_series(fittable, self.main, main=not model.imports)
+        regions = [series.region for series in fittable]
+        self.outbreaks = [self._outbreak(counts.sel(region=[region])) for region in regions]
+        ends = np.unique(np.concatenate([one.report_end[one.cases > 0] for one in self.outbreaks]))
+        # Infectiousness is over these days. With no case at all, one stands in.
+        self.case_days = ends if ends.size else np.array([self.days - 1])
+        self.case_dates = dates[-1] - (self.days - 1 - self.case_days) * np.timedelta64(1, "D")
+
+    def _on_days(self, values: Array) -> Array:
+        """Values on a series' days, cut or padded with zeros to the process's."""
+        return np.pad(np.nan_to_num(values[-self.fitted :]), (self.days, 0))[-self.days :]
+
+    def _outbreak(self, counts: xr.Dataset) -> Outbreak:
+        whole = {str(signal): series_of(figures)[0] for signal, figures in counts.items()}
+        recent = {signal: one.after(one.last_day - self.fitted) for signal, one in whole.items()}
+        rows = []
+        for signal, stream in self.observation.streams.items():
+            (known,) = known_by_day(counts, signal, stream, [whole[signal]])
+            suffix = "" if signal == self.main else f"_{slug_of(signal)}"
+            first_day = whole[signal].last_day + 1 - self.days
+            rows.append(Row(signal, recent[signal], first_day, suffix, None, stream, known))
+
+        series, day = _with_first_total(recent[self.main], self.fitted), np.arange(self.days)
+        report = replace(rows[0], series=series).report_of_day(self.days, totals=False)
+        shift, is_covered = rows[0].first_day, report >= 0
+        local, imported = self._on_days(series.daily()), np.zeros(self.days)
+        import_rate = 0.0
+        if imports := recent.get(self.model.imports or ""):
+            imported = self._on_days(imports.daily())
+            import_rate = imports_on(imports, np.array([imports.last_day + 1])).item()
+        is_first = np.zeros(self.days, dtype=bool)
+        if local.any() and not imported[: np.argmax(local > 0)].any():
+            is_first = report == report[np.argmax(local > 0)]
+        return Outbreak(
+            rows,
+            whole,
+            local,
+            imported,
+            share_in=np.where(is_covered, series.lateness[0][report].clip(0, 1), 0),
+            report_start=np.where(is_covered, series.start[report] - shift, day),
+            report_end=np.where(is_covered, series.end[report] - shift, day),
+            first_report=is_first,
+            import_rate=import_rate,
+        )
+
+
+def _with_first_total(series: Series, days: int) -> Series:
+    """The series with its first running total as a report of that day, if it is of those `days`.
+
+    A total that is larger than the next few reports has built up over time, so no more than the
+    largest of them is taken to be infectious still.
+    """
+    if not series.baseline or series.baseline_day is None or days <= series.last_day:
+        return series
+    cases = min(series.baseline, series.count[:_FIRST_REPORTS].max(initial=1))
+    return replace(
+        series,
+        start=np.r_[series.baseline_day, series.start],
+        end=np.r_[series.baseline_day, series.end],
+        count=np.r_[cases, series.count],
+    )

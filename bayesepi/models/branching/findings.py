@@ -1,0 +1,160 @@
+"""What a fit of the branching model says of an outbreak: whether it is over, and how it spreads."""
+
+from typing import cast
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayesepi.arrays import Array
+from bayesepi.core import phrases
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
+from bayesepi.errors import counted
+from bayesepi.models.branching import specification
+from bayesepi.models.branching.checks import k_is_unknown
+from bayesepi.models.branching.predictor import BranchingPredictor
+from bayesepi.models.branching.settings import BranchingSettings
+
+# Below one new introduction in so many days, they go unmentioned.
+_RARE_DAYS = 200
+
+
+def last_case_date(fit: Fitted, region: str) -> pd.Timestamp | None:
+    """The last day of the latest report that has a case, local or imported."""
+    outbreak = cast(BranchingPredictor, fit.predictor).outbreak(region)
+    days_ago = outbreak.cases.size - 1 - outbreak.last_case
+    return (
+        fit.counts.indexes["date"][-1] - pd.Timedelta(days=days_ago)
+        if outbreak.cases.any()
+        else None
+    )
+
+
+def rule_date(fit: Fitted, region: str) -> pd.Timestamp | None:
+    """The day on which two maximum incubation periods have passed since the last case."""
+    longest, last = vars(fit.model)["longest_incubation"], last_case_date(fit, region)
+    return last + pd.Timedelta(days=np.ceil(2 * longest)) if longest and last else None
+
+
+def over_table(fit: Fitted) -> pd.DataFrame:
+    """The rows of `over.csv`. Each region's run until it is all but certain, and the rule is met."""
+    today, tables = fit.counts.indexes["date"][-1], []
+    for region in fit.regions:
+        probabilities = cast(BranchingPredictor, fit.predictor).over(region, fit.seed)
+        rule = rule_date(fit, region)
+        days = max(
+            np.argmax(np.r_[probabilities[:-1], 1] >= 0.999), (rule - today).days if rule else 0
+        )
+        dates = pd.date_range(today, periods=days + 1, name="date")
+        columns = {
+            "probability": probabilities[np.minimum(np.arange(days + 1), probabilities.size - 1)],
+            "two_incubation_periods": pd.array(
+                dates >= rule if rule else [None] * dates.size, "boolean"
+            ),
+        }
+        tables.append(pd.DataFrame(columns, dates))
+    return pd.concat(tables, keys=fit.regions, names=["region"])
+
+
+def _draws(fit: Fitted, region: str, name: str) -> Array:
+    values = (
+        fit.posterior[name].sel(region=region)
+        if "region" in fit.posterior[name].dims
+        else fit.posterior[name]
+    )
+    return flat_draws(values.isel(date=-1, missing_dims="ignore"))
+
+
+def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) -> str:
+    probability = float(_draws(fit, region, "probability_over")[0])
+    verdict = "It is not clear whether the outbreak{} is over"
+    if phrases.is_probable(probability):
+        verdict = "The outbreak{} is probably over"
+    elif phrases.is_probable(1 - probability):
+        verdict = "The outbreak{} is probably not over"
+    today, last = fit.counts.indexes["date"][-1], last_case_date(fit, region)
+    quiet = (
+        f", {counted((today - last).days, 'day')} after the last case,"
+        if last and last < today
+        else ""
+    )
+    said = [
+        f"{verdict.replace('{}', where)}: on {phrases.day(today)}{quiet} the chance that no further "
+        f"case follows is {phrases.chance(probability)}."
+    ]
+    to_pass = [
+        f"{percent}% on {phrases.day(date)}"
+        for percent in (95, 99)
+        for date in dates_of_days(
+            _draws(fit, region, f"over_{percent}_date")[:1], fit.series[region].origin
+        )
+        if probability < percent / 100 and not np.isnat(date)
+    ]
+    if to_pass:
+        said.append(f"If no case is reported, that chance reaches {' and '.join(to_pass)}.")
+    if rule := rule_date(fit, region):
+        said.append(
+            f"Two maximum incubation periods ({(rule - last).days} days) after the last case "
+            f"{'ended' if rule <= today else 'end'} on {phrases.day(rule)}."
+        )
+    said.append(
+        f"This assumes {specification.interval_in_words(model)}, and that "
+        f"{specification.reporting_in_words(model)}."
+    )
+    return " ".join(said)
+
+
+def share_causing_most(k: float, most: float = 0.8) -> float:
+    """The most infectious share of cases that accounts for `most` of the expected transmission."""
+    return float(special.gammaincc(k, special.gammainccinv(k + 1, most)))
+
+
+def _how_it_spreads(fit: Fitted, model: BranchingSettings, region: str) -> str:
+    said = []
+    rt = _draws(fit, region, "Rt")
+    if np.ptp(rt):
+        figure = phrases.Figure(*map("{:.2f}".format, quantiles(rt, phrases.LEVELS)))
+        name = "Rt is now" if model.all_effects else "Over the whole outbreak, R is"
+        said.append(
+            f"{name} about {figure.median} ({figure.interval}), and the chance that it is above 1 "
+            f"is {phrases.chance(float(np.mean(rt > 1)))}."
+        )
+    if "k" in fit.posterior and k_is_unknown(fit, region) is not None:
+        said.append("The counts cannot tell how much is owed to superspreading.")
+    elif "k" in fit.posterior:
+        levels = quantiles(_draws(fit, region, "k"), phrases.LEVELS)
+        figure = phrases.Figure(
+            *(f"{value:.2g}" if value < 10 else f"{value:.0f}" for value in levels)
+        )
+        said.append(
+            f"The dispersion k is about {figure.median} ({figure.interval}), at which "
+            f"{share_causing_most(levels[0]):.0%} of cases cause 80% of transmission."
+        )
+    return " ".join(said)
+
+
+def _what_is_to_come(fit: Fitted, model: BranchingSettings, region: str) -> str:
+    said = []
+    if "probability_large" in fit.posterior:
+        large = phrases.chance(float(_draws(fit, region, "probability_large")[0]))
+        said.append(
+            f"The chance of a large outbreak, of {model.large_outbreak:,} further cases or more, "
+            f"is {large}."
+        )
+    rate = np.median(cast(BranchingPredictor, fit.predictor).values(region)["introductions"])
+    rate += cast(BranchingPredictor, fit.predictor).outbreak(region).import_rate
+    if rate > 1 / _RARE_DAYS:
+        often = f"one every {1 / rate:.0f} days" if rate < 0.6 else f"{phrases.rounded(rate)} a day"
+        said.append(
+            f"Cases also come from outside these chains, at about {often}, and each may start a new "
+            "outbreak. The forecast counts those, and the chance of being over does not."
+        )
+    return " ".join(said)
+
+
+def opening(fit: Fitted, model: BranchingSettings, region: str) -> list[str]:
+    """The paragraphs with which the report of a small outbreak opens."""
+    where = f" in {region}" if len(fit.regions) > 1 else ""
+    spread = [_how_it_spreads(fit, model, region), _what_is_to_come(fit, model, region)]
+    return list(filter(None, [_is_it_over(fit, model, region, where), " ".join(spread).strip()]))

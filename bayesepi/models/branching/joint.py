@@ -1,0 +1,273 @@
+"""The branching model joined to the counts of one region, or of all that share effects.
+
+The reported cases' infectiousness is an unknown for each date that has any. Given those, the days'
+counts are independent, so with daily counts and full reporting the likelihood is exact.
+"""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from bayesepi.arrays import Array, Tensor
+from bayesepi.core import delays, generation, severity
+from bayesepi.core.effects.total import EffectSum
+from bayesepi.core.joint import Joint
+from bayesepi.core.streams import priors as stream_priors
+from bayesepi.core.uncertain_delays import EstimatedGamma
+from bayesepi.models.branching import process
+from bayesepi.models.branching.data import Layout, Outbreak
+from bayesepi.models.branching.settings import REPORTED_SHARE, BranchingSettings
+from bayesepi.probability.algebra import NUMPY, Algebra, joined
+from bayesepi.probability.parameters import Labelled, Parameters, Values
+from bayesepi.probability.priors import Prior, Setting
+from bayesepi.seeds import stream
+from bayesepi.solvers import branching
+
+INFECTIOUSNESS = "infectiousness"
+# Each region has its own, even where the regions are fitted together.
+_REGIONAL = ("R", "introductions", "earlier_cases")
+# The sd of the log of an ascertainment, about the value that suits the figures.
+_ASCERTAINMENT_LOG_SD = 1.5
+# What another signal always expects of the cases, so that a stray death or sample is possible.
+_STRAY_CASES = 1e-3
+
+
+class BranchingJoint(Joint[BranchingSettings]):
+    """Regions that are joined share k, the serial interval, their effects and their noise."""
+
+    def __init__(self, layout: Layout, outbreaks: Sequence[Outbreak]) -> None:
+        self.layout, self.observation, self.outbreaks = layout, layout.observation, outbreaks
+        model, rows = layout.model, [row for one in outbreaks for row in one.rows]
+        super().__init__(model, rows, layout.days)
+        self.settings = [model.with_own_priors(self._default_priors(one)) for one in outbreaks]
+        shared = {k: v for k, v in self.settings[0].items() if not self._is_regional(k)}
+        self.settings = [{**own, **shared} for own in self.settings]
+        self.effects = EffectSum(
+            model.all_effects, self.regions, layout.dates[-1], layout.walk, self.settings[0]
+        )
+        self.interval = model.interval
+
+    @property
+    def delay(self) -> None:
+        """None is left, since the process dates its cases as the counts do."""
+
+    # Its parameters.
+
+    def _default_priors(self, outbreak: Outbreak) -> dict[str, Setting]:
+        first_week = outbreak.cases[np.argmax(outbreak.cases > 0) :][:7]
+        priors = self.model.default_priors(max(first_week.sum(), 1) / 7)
+        priors |= stream_priors.default_priors(
+            self.observation,
+            {row.signal: row for row in outbreak.rows},
+            lambda signal: outbreak.cases,
+            math.nan,
+            _ASCERTAINMENT_LOG_SD,
+        )
+        for row in outbreak.rows:
+            typical = row.series.count.max(initial=0)
+            priors |= self.model.reporting_priors(typical, row.suffix, row.stream)
+        return priors
+
+    def _is_regional(self, name: str) -> bool:
+        is_own = name in _REGIONAL or name in self.observation.scalars
+        return is_own or not self.model.regions_joined
+
+    @cached_property
+    def cases_by_date(self) -> Array:
+        """The cases behind each entry of the infectiousness, over (region, case date).
+
+        A date on which only other regions have cases counts as one, and its entry has no effect.
+        """
+        totals = [np.bincount(one.report_end, one.cases, self.days) for one in self.outbreaks]
+        on_dates = np.array(totals)[:, self.layout.case_days]
+        return np.asarray(np.where(on_dates > 0, on_dates, 1))
+
+    def infectiousness_shape(self, p: Values) -> Tensor:
+        """The mean infectiousness of n cases is Gamma(k n, k n). Shape (…, region, case date)."""
+        return self.parameters_k(p) * self.cases_by_date
+
+    def parameters_k(self, p: Values) -> Tensor:
+        """The dispersion k, over (…, region or 1, 1)."""
+        return p["k"][..., None] if self._is_regional("k") else p["k"][..., None, None]
+
+    def declare(self, parameters: Parameters) -> None:
+        parameters.coords |= {
+            "step": range(self.layout.walk.steps),
+            "date": self.layout.dates,
+            "case_date": self.layout.case_dates,
+        }
+        for name in (k for k in self.settings[0] if k not in self.observation.scalars):
+            if self._is_regional(name):
+                parameters.add(name, [own[name] for own in self.settings], ("region",))
+            else:
+                parameters.add(name, self.settings[0][name])
+        self.effects.declare(parameters)
+        self.observation.declare(parameters, self.settings)
+        if "k" in self.settings[0]:
+            parameters.add(
+                INFECTIOUSNESS,
+                Prior("Gamma", alpha=1, beta=1),
+                ("region", "case_date"),
+                lambda p, xp: (self.infectiousness_shape(p),) * 2,
+            )
+
+    def shaped(self, p: Values) -> dict[str, Tensor]:
+        """The parameters over (…, region or 1, entry), as the methods below take them."""
+        dims = self.parameters.dims
+        known = {"region", "step", "case_date"}
+        return self.effects.shaped(p, {k: own for k, own in dims.items() if {*own} <= known})
+
+    # Its means, over (…, region, day). `at` chooses some regions, whose parameters alone are given.
+
+    def by_day(self, name: str, days: int, at: slice, later: float = 0.0) -> Array:
+        """One array of the outbreaks over (region, day), with this value after the fitted days."""
+        fitted = np.array([getattr(one, name) for one in self.outbreaks[at]], dtype=float)
+        return np.pad(fitted, ((0, 0), (0, days - self.days)), constant_values=later)
+
+    def pmf(self, p: Values, xp: Algebra) -> Tensor:
+        """The serial interval's pmf of 0, 1, 2… days, of which the first is 0."""
+        if isinstance(self.interval, EstimatedGamma):
+            return generation.pmf(self.interval, p, xp)
+        return delays.chances(self.interval, same_day=False)
+
+    def log_transmission(self, p: Values, log_factor: Tensor, xp: Algebra) -> Tensor:
+        """Log Rt by the day of infection, given the sum of the effects."""
+        # A walk starts from R, and a damped one leaves it behind.
+        return log_factor if self.model.walks else log_factor + xp.log(p["R"])
+
+    def with_first_rt(self, p: Values) -> dict[str, Tensor]:
+        """The parameters, with R under the name from which a walk starts."""
+        return {**p, "initial_Rt": p["R"]}
+
+    def reproduction(self, log_transmission: Tensor, xp: Algebra) -> Tensor:
+        """Rt by the offspring's own date, which follows their infection by the reporting delay."""
+        rt = xp.exp(log_transmission)
+        if self.model.effects and self.model.reporting_delay:
+            return xp.convolve(rt, delays.chances(self.model.reporting_delay))
+        return rt
+
+    def infectiousness(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:
+        """The total infectiousness of each day's reported cases, in average cases."""
+        cases = self.by_day("cases", days, at)
+        if INFECTIOUSNESS not in p:
+            return cases
+        case_days = self.layout.case_days
+        entry = case_days.searchsorted(self.by_day("report_end", days, at)).clip(
+            0, case_days.size - 1
+        )
+        return cases * p[INFECTIOUSNESS][..., np.arange(len(cases))[:, None], entry]
+
+    def reported_share(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:
+        """The share of each day's cases that is in the counts so far."""
+        return p.get(REPORTED_SHARE, 1.0) * self.by_day("share_in", days, at)
+
+    def introductions(self, p: Values, days: int, xp: Algebra, at: slice = slice(None)) -> Tensor:
+        """The expected cases whose infector is outside the counts.
+
+        They are a steady rate, and the offspring of so many `earlier_cases` a day before the first
+        report, which fade as the serial interval's survival function does.
+        """
+        first = np.array([one.first_case for one in self.outbreaks[at]])[:, None]
+        since, pmf = np.arange(days) - first, self.pmf(p, xp)
+        lags = self.lags
+        survival = pmf[..., ::-1].cumsum(axis=-1)[..., ::-1] + np.zeros((len(first), 1))
+        fading = survival[..., np.arange(len(first))[:, None], (since + 1).clip(0, lags - 1)]
+        is_fading = 1.0 * ((since > 0) & (since < lags - 1))
+        return p["introductions"] + p["earlier_cases"] * fading * is_fading
+
+    @cached_property
+    def lags(self) -> int:
+        """The length of the serial interval's pmf."""
+        return int(self.pmf(dict.fromkeys(generation.NAMES, np.ones(1)), NUMPY).size)
+
+    def expected_cases(
+        self, p: Values, reproduction: Tensor, days: int, xp: Algebra, at: slice = slice(None)
+    ) -> Tensor:
+        """Λ: each day's expected cases, reported or not, given the reports before it."""
+        is_first, share = self.by_day("first_report", days, at), self.reported_share(p, days, at)
+        # The index cases are given, so their expected number is the one that their count implies.
+        index_cases = is_first * self.by_day("local", days, at) / xp.maximum(share, 1e-3)
+        starts = np.where(
+            np.arange(days) < self.days, self.by_day("report_start", days, at), np.arange(days)
+        )
+        return process.expected_cases(
+            self.infectiousness(p, days, at) + self.imports_ahead(days, at),
+            reproduction * (1 - is_first),
+            self.introductions(p, days, xp, at) * (1 - is_first) + index_cases,
+            1 - share,
+            self.pmf(p, xp),
+            branching.packed(starts, self.by_day("imported", days, at)),
+            xp,
+        )
+
+    def imports_ahead(self, days: int, at: slice = slice(None)) -> Array:
+        """The expected imported cases of the days after the fitted ones, and zero before."""
+        rates = np.array([one.import_rate for one in self.outbreaks[at]])
+        return np.asarray(rates[:, None] * (np.arange(days) >= self.days))
+
+    def all_cases(self, p: Values, expected: Tensor, days: int, at: slice = slice(None)) -> Tensor:
+        """The reported cases, with the expected number of those that are in no report."""
+        hidden = (1 - self.reported_share(p, days, at)) * expected
+        return self.by_day("cases", days, at) + hidden
+
+    def seen(self, expected: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
+        """The streams' means over (…, row, day). The first signal's follows from Λ."""
+        cases = self.all_cases(p, expected, days)
+        others = self.means_of_streams(cases, p, days, xp)
+        _, *signals = self.observation.streams
+        main = p.get(REPORTED_SHARE, 1.0) * expected
+        by_region = joined([main, *map(others, signals)], xp)
+        return by_region.reshape((*tuple(by_region.shape)[:-2], len(self.rows), days))
+
+    def means_of_streams(
+        self, cases: Tensor, p: Values, days: int, xp: Algebra
+    ) -> Callable[[str], Tensor]:
+        """From a further signal to its means, which follow the cases that have occurred."""
+        return self.observation.expected(lambda signal: cases + _STRAY_CASES, p, days, xp)
+
+    def events(self, p: Values, xp: Algebra) -> Tensor:
+        p = self.shaped(p)
+        log_factor = self.effects.log_factor(self.with_first_rt(p), xp)
+        reproduction = self.reproduction(self.log_transmission(p, log_factor, xp), xp)
+        return self.seen(self.expected_cases(p, reproduction, self.days, xp), p, self.days, xp)
+
+    # What its draws imply.
+
+    def implied(self, unknowns: Mapping[str, Array], seed: int | None) -> Labelled:
+        """Rt on the table's dates, and any severity, from unknowns over (chain, draw, …)."""
+        shape = next(iter(unknowns.values())).shape[:2]
+        every = self.shaped({**self.parameters.fixed, **unknowns})
+        log_factor = self.effects.on_days(self.with_first_rt(every), self.days)
+        rt = np.exp(self.log_transmission(every, log_factor, NUMPY))[..., self.layout.day_of_date]
+        rt = np.broadcast_to(rt, (*shape, len(self.regions), self.layout.dates.size))
+        ratios = [
+            severity.of_followers(
+                self.observation,
+                {k: v[..., [at], :] if v.shape[-2] > 1 else v for k, v in every.items()},
+                outbreak.series,
+                days=self.layout.fitted,
+                priors=self.model.priors,
+                draws=math.prod(shape),
+                rng=None if seed is None else stream(seed, "severity", self.regions[at]),
+            )
+            for at, outbreak in enumerate(self.outbreaks)
+        ]
+        found: Labelled = {"Rt": (("region", "date"), rt.astype("float32"))}
+        for name in ratios[0]:
+            found[name] = (
+                ("region",),
+                np.stack([one[name] for one in ratios], -1).reshape(*shape, -1),
+            )
+        return found
+
+
+def branching_joints(model: BranchingSettings, counts: xr.Dataset) -> list[BranchingJoint]:
+    """One for each region with enough reports, or one for all. The main signal is the first."""
+    layout = Layout(model, counts)
+    groups = [layout.outbreaks] if model.regions_joined else [[one] for one in layout.outbreaks]
+    joints = [BranchingJoint(layout, group) for group in groups]
+    model.refuse_unused_priors(layout.observation, joints[0].settings[0])
+    return joints

@@ -1,0 +1,99 @@
+"""The branching model in sentences: for a report, and with every setting for a paper's methods."""
+
+from dataclasses import replace
+
+import xarray as xr
+
+from bayesepi.core import delays, generation, phrases, statements
+from bayesepi.core.streams import description
+from bayesepi.core.streams.specification import of_streams
+from bayesepi.core.uncertain_delays import EstimatedGamma
+from bayesepi.errors import listing
+from bayesepi.models.branching import traced
+from bayesepi.models.branching.settings import POISSON, REPORTED_SHARE, BranchingSettings
+from bayesepi.probability.priors import Prior
+
+_IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
+_INTRODUCTIONS = (
+    "The first report's cases are given. Later ones may also come from outside the counts, at a "
+    "small rate that is estimated. The final size counts such introductions for four more weeks, "
+    "and the probability of being over counts none."
+)
+
+
+def interval_in_words(model: BranchingSettings) -> str:
+    """Such as "a mean serial interval of 11.7 days"."""
+    interval = model.interval
+    mean = interval.mean if isinstance(interval, EstimatedGamma) else delays.mean_of(interval)
+    days = phrases.prior_range(mean) if isinstance(mean, Prior) else phrases.significant(mean)
+    return f"a mean serial interval of {days} days"
+
+
+def reporting_in_words(model: BranchingSettings) -> str:
+    """Such as "every case is reported"."""
+    share = model.priors.get(REPORTED_SHARE, model.main_stream.ascertainment or 1)
+    if isinstance(share, Prior):
+        low, high = share.distribution.interval(0.95)
+        return f"{low:.0%} to {high:.0%} of cases are reported"
+    return "every case is reported" if share == 1 else f"{share:.0%} of cases are reported"
+
+
+def on_tracing(model: BranchingSettings, cases: xr.DataArray) -> list[str]:
+    """What a line list's infectors inform, if it names enough of them."""
+    uses_k = model.offspring != POISSON and "k" not in model.priors
+    informed = ["k"] * uses_k + ["the serial interval"] * (not model.knows_interval)
+    if not (informed and (pairs := traced.pairs_in(cases))):
+        return []
+    return [f"The {pairs:,} cases whose infector is named inform {' and '.join(informed)}."]
+
+
+def _on_transmission(model: BranchingSettings) -> str:
+    if model.walks:
+        return (
+            f"Log Rt starts from log R, and is a weekly random walk that keeps "
+            f"{100 * model.damping:g}% of its value each week."
+        )
+    return "R is constant, but for the effects." if model.effects else "R is constant."
+
+
+def assumptions(model: BranchingSettings, counts: xr.Dataset) -> list[str]:
+    """The model in a few sentences."""
+    return [
+        f"Each case causes a {model.offspring.replace('-', ' ').replace('p', 'P')} number of "
+        f"others, after {interval_in_words(model)}. Nobody becomes immune, and "
+        f"{reporting_in_words(model)}.",
+        _on_transmission(model),
+        *model.effect_assumptions(counts),
+        _INTRODUCTIONS,
+        *[_IMPORTS] * bool(model.imports),
+        *(description.sentences(model, noise=True) or [model.noise_text.split(".")[0] + "."]),
+    ]
+
+
+def in_full(model: BranchingSettings, counts: xr.Dataset) -> list[str]:
+    """The model with every setting."""
+    interval = model.interval
+    if isinstance(interval, EstimatedGamma) and model.priors.keys() >= {*generation.NAMES}:
+        interval = EstimatedGamma(*map(model.priors.__getitem__, generation.NAMES))
+    said = [
+        f"Cases from {phrases.day(model.fitted_from(counts))} follow a branching process with "
+        f"{model.offspring} offspring. The serial interval is {statements.delay(interval)}, and "
+        f"{reporting_in_words(model)}.",
+        _on_transmission(model),
+        *model.effect_specification(counts),
+        _INTRODUCTIONS,
+        f"An outbreak is large at {model.large_outbreak:,} further cases.",
+    ]
+    if model.reporting_delay:
+        said.append(
+            f"A case's date follows its infection by {statements.delay(model.reporting_delay)}."
+        )
+    if model.longest_incubation:
+        said.append(f"The longest incubation period is {model.longest_incubation:g} days.")
+    if model.leading:
+        said.append(f"These only inform the fit, and are not forecast: {listing(model.leading)}.")
+    if model.streams:
+        said += of_streams(replace(model, weekday=bool(model.weekday)))
+    else:
+        said += model.reporting_specification(delay=False)
+    return said + [_IMPORTS] * bool(model.imports)
