@@ -36,7 +36,7 @@ def dates(days):
 def daily_table(days, last_day, first_day=0):
     """The counts of cases on these days."""
     cases = np.bincount(days[days <= last_day], minlength=last_day + 1)[first_day:]
-    return pd.DataFrame({"date": dates(np.arange(first_day, last_day + 1)), "cases": cases})
+    return pd.DataFrame({"date": dates(np.arange(first_day, last_day + 1)), "new_cases": cases})
 
 
 def line_list(days, infectors, last_day):

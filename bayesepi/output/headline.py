@@ -166,7 +166,7 @@ def _season(overview: Overview, name: str) -> list[str]:
 
 def _rt(overview: Overview, name: str) -> list[str]:
     trend, holder = overview.outlook.trends[name], holder_of_rt(overview.fit)
-    if trend.rt is None or holder.model.follows_chains:
+    if trend.rt is None or overview.fit.of_chains:
         return []
     rt = Figure(*map("{:.2f}".format, trend.rt))
     whose = "" if holder is overview.fit else f"By the {holder.model.title} alone, "

@@ -254,8 +254,6 @@ def _notes(overview: Overview) -> list[str]:
     notes.append("Rt is the number of infections that one infected person causes.")
     if RT in overview.rows[0].cells:
         return notes + overview.basis_of_rt
-    if fit.of_chains:
-        return notes[:-1]
     notes.append(
         "This model has no Rt, but Rt is above 1 just when counts are growing, so the chance of "
         "that is given."

@@ -24,6 +24,8 @@ def sentences(overview: Overview, name: str) -> list[str]:
     if chains is None or name not in chains.regions:
         return []
     said = chains.model.opening(chains, name)
+    if chains is not overview.fit:
+        said += chains.model.remarks(chains, name)
     if len(overview.fit.singles) > 1:
         said[-1] += f" These answers are the {chains.model.title}'s alone."
     return said

@@ -139,7 +139,9 @@ class Outlook:
 
 
 def holder_of_rt(fit: Any) -> Any:
-    """The fit, if it has Rt; or such a member of an ensemble for a long series; or None."""
+    """The fit, if it has Rt; or such a member for a small outbreak or a long series; or None."""
+    if fit.of_chains and len(fit.singles) > 1:
+        return fit.of_chains
     singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
     return next((single for single in singles if "Rt" in single.posterior), None)
 

@@ -16,6 +16,7 @@ from bayesepi.core.paths import DAY
 from bayesepi.core.quantities import (
     ALL_REGIONS,
     KEY_QUANTITIES,
+    OF_CHAINS,
     dates_of_days,
     flat_draws,
     quantiles,
@@ -29,8 +30,6 @@ from bayesepi.results.tables import Table
 # What means nothing to a reader. A family may hide more.
 _HIDDEN = "member|.*_(steps|contrasts|deviation)"
 _ASTRAY = 2
-# What an ensemble says by its member that follows chains of cases.
-_OF_CHAINS = ("R", "k", "probability_over", "over_95_date", "over_99_date", "probability_large")
 
 
 def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.DataFrame:
@@ -40,10 +39,10 @@ def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.D
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     rows = _of_posterior(fit, levels)
-    if (chains := fit.of_chains) and chains is not fit and "R" not in fit.posterior:
+    if (chains := fit.of_chains) and len(fit.singles) > 1:
         answers = _of_posterior(chains, levels)
-        answers = answers[answers.index.isin(_OF_CHAINS, level="quantity")]
-        twice = [f"{chains.model.name}: {name}" for name in _OF_CHAINS]
+        answers = answers[answers.index.isin(OF_CHAINS, level="quantity")]
+        twice = [f"{chains.model.name}: {name}" for name in OF_CHAINS]
         rows = pd.concat([answers, rows.drop(twice, level="quantity", errors="ignore")])
         rows = _by_region(rows.reset_index(), fit.regions)
     if not seasons:
@@ -66,7 +65,8 @@ def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
             for label, member in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
-    shown = _shown(fit.posterior, fit.heaviest.model)
+    shared = fit.posterior[list(KEY_QUANTITIES)] if len(fit.members) > 1 else fit.posterior
+    shown = _shown(shared, fit.heaviest.model)
     r_hat, ess = _diagnostics(fit, shown)
     point = _shown(fit.point.sel(region=fit.regions), fit.point_model)
     draws = map(fit.wave, fit.regions)

@@ -37,14 +37,20 @@ def quiet_outbreak(rng, share, *, late):
         gaps = np.diff(known_from, append=10**6)
         # The day is chosen by what was known then: three cases or more, and then the quiet spell.
         spells = np.flatnonzero((gaps > quiet) & (np.arange(known_from.size) >= 2))
-        if spells.size and spells[0] < MOST_REPORTED and (today := known_from[spells[0]] + quiet) < 300:
+        if (
+            spells.size
+            and spells[0] < MOST_REPORTED
+            and (today := known_from[spells[0]] + quiet) < 300
+        ):
             known = days_reported[days_reported + waits <= today]
             table = chains.daily_table(known, today, first_day=known.min())
             return table, days.max() <= today and known_from.max() <= today
 
 
 def over(runs):
-    row("Reported", "Late", "Probability given", "Outbreaks", "Mean given", "Over", "Standard error")
+    row(
+        "Reported", "Late", "Probability given", "Outbreaks", "Mean given", "Over", "Standard error"
+    )
     for share, late in ((1, False), (0.5, False), (0.25, False), (0.7, True)):
         rng, found = np.random.default_rng(1), []
         model = be.models.Branching(generation_interval=INTERVAL, priors={"reported_share": share})
@@ -63,11 +69,15 @@ def over(runs):
 def ranks(runs):
     """With two index cases, for 60 days. Choosing outbreaks by their counts keeps ranks uniform."""
     fixed = {"introductions": 0, "earlier_cases": 0}
-    model = be.models.Branching(generation_interval=INTERVAL, noise="poisson", priors=PRIORS | fixed)
+    model = be.models.Branching(
+        generation_interval=INTERVAL, noise="poisson", priors=PRIORS | fixed
+    )
     rng, found = np.random.default_rng(1), []
     while len(found) < runs:
         truth = drawn(rng)
-        days, _ = chains.outbreak(rng, *truth.values(), INTERVAL, index_cases=2, last_day=60, most=10**4)
+        days, _ = chains.outbreak(
+            rng, *truth.values(), INTERVAL, index_cases=2, last_day=60, most=10**4
+        )
         if 10 <= (days <= 60).sum() <= 400:
             fit = be.fit(chains.daily_table(days, 60), model, seed=len(found), draws=495, chains=2)
             thinned = fit.posterior.isel(draw=slice(None, None, 5)).stack(all=("chain", "draw"))
@@ -79,7 +89,9 @@ def ranks(runs):
         tenths = np.bincount(own // 10, minlength=10)
         held = np.mean((own >= 5) & (own < 95))
         p_value = stats.chisquare(tenths).pvalue
-        row(name, runs, converged.sum(), f"{p_value:.2f}", f"{held:.1%}", " ".join(map(str, tenths)))
+        row(
+            name, runs, converged.sum(), f"{p_value:.2f}", f"{held:.1%}", " ".join(map(str, tenths))
+        )
 
 
 def growing_line_list(rng, cases, delays, growth):
@@ -109,7 +121,15 @@ def delays(runs):
                 naive = fit.attrs["naive_mean"] / 7 - 1
                 found.append((len(table), naive, median, abs(median) < 0.05, low < 0 < high))
             pairs, naive, bias, close, held = np.mean(found, axis=0)
-            row(name, growth, round(pairs), f"{naive:+.0%}", f"{bias:+.1%}", f"{close:.0%}", f"{held:.0%}")
+            row(
+                name,
+                growth,
+                round(pairs),
+                f"{naive:+.0%}",
+                f"{bias:+.1%}",
+                f"{close:.0%}",
+                f"{held:.0%}",
+            )
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from bayesepi.counts.late.lateness import lateness_of
 from bayesepi.counts.options import COUNT_KINDS
 from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError, listing
-from bayesepi.models.auto import indicators, series
+from bayesepi.models.auto import indicators, series, small
 from bayesepi.models.auto.shape import any_wave, is_flat, why_recurrent, youth
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.model import Ensemble
@@ -44,15 +44,21 @@ _OF_GROWTH = {"generation_interval", "end_threshold"}
 # These bring in the renewal model alone, which then takes all of its own settings.
 _OF_STREAMS = {"signals", "streams"}
 SETTINGS = {"weekday", *_OF_STREAMS, *_OF_CURVES, *_OF_SERIES, *_OF_LEARNED, *_OF_GROWTH}
+SETTINGS |= small.SETTINGS
 
 
 OF_EFFECTS = {"measures", "covariates", "effects"}
 
 
 def needs_renewal(settings: Mapping[str, Any]) -> bool:
-    """Whether the default is the renewal model alone: with effects, or an uncertain interval."""
+    """Whether the default is the renewal model alone, whatever the counts.
+
+    It is with effects. So it is with an uncertain interval, unless a small outbreak's model takes
+    all the settings too.
+    """
     of_transmission = settings.keys() & {*OF_EFFECTS, "transmission", "depletion"}
-    return bool(of_transmission or ranges_in(settings.get("generation_interval")))
+    is_uncertain = ranges_in(settings.get("generation_interval"))
+    return bool(of_transmission or (is_uncertain and settings.keys() - small.SETTINGS))
 
 
 def _flags(settings: Iterable[str]) -> str:
@@ -147,7 +153,8 @@ class Auto(ModelChoice):
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
         """The growth model for one young outbreak. Otherwise the models of long series, weighed.
 
-        Several signals, or a level or a concentration, get the renewal model.
+        Small counts add the branching model. Several signals, or a level or a concentration, get
+        the renewal model.
         """
         if (
             self.named_signals
@@ -155,6 +162,28 @@ class Auto(ModelChoice):
         ):
             return self._of_streams()
         counts, signal = with_weekly_reports(counts), choose_signal(counts, signal)
+        is_small = small.smallness(counts, signal, self.disease) > 0
+        others = {k: v for k, v in self.settings.items() if k not in small.OWN_SETTINGS}
+        if ranges_in(others.get("generation_interval")):
+            renewal = replace(self, settings=others)._of_streams()
+            if not is_small:
+                return renewal
+            others["generation_interval"] = renewal.generation_interval
+        if is_small:
+            # The branching model has a use for it, whether or not the other members do.
+            others.pop("death_delay", None)
+        ensemble = replace(self, settings=others)._ensemble(counts, signal, horizon)
+        if not others.keys() & _OF_CURVES:
+            ensemble = small.with_branching(ensemble, counts, signal, self.settings, self.disease)
+        if (unused := self.settings.keys() & small.OWN_SETTINGS) and not any(
+            one.follows_chains for one in ensemble.members
+        ):
+            note = f"These counts are not of a small outbreak. For {_flags(unused)}, give --model branching."
+            return replace(ensemble, notes=(*ensemble.notes, note))
+        return ensemble
+
+    def _ensemble(self, counts: xr.Dataset, signal: str, horizon: int | None) -> Ensemble:
+        """The members for counts of any size."""
         given = self.settings.keys()
         of_waves = sorted(given & {*_OF_CURVES, "end_threshold"})
         if of_waves and (of_series := sorted(given & (_OF_SERIES | _OF_LEARNED) - _OF_GROWTH)):
@@ -212,6 +241,8 @@ class Auto(ModelChoice):
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)
         others = indicators.candidates(counts, signal, self.settings.get("indicators"))
+        if small.smallness(counts, signal, self.disease):
+            others = [name for name in others if name != "deaths"]
         if others:
             said = f" They are too young to try {listing(others)} as an indicator."
             ensemble = replace(ensemble, reason=ensemble.reason + said)
@@ -241,7 +272,7 @@ class Auto(ModelChoice):
             f"{ensemble.reason} The counts began under 39 weeks ago, so the growth model joins "
             f"them with {weight:.0%} of the whole, and those shares are of the rest."
         )
-        return replace(ensemble.with_growth(self._growth, weight), reason=reason)
+        return replace(ensemble.with_member(self._growth, weight), reason=reason)
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
         pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS

@@ -4,7 +4,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayesepi.core import identification
+from bayesepi.core import identification, phrases
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import flat_draws
@@ -44,7 +44,7 @@ def k_is_unknown(fit: Fitted, region: str) -> str | None:
     return None
 
 
-def _changing(fit: Fitted, region: str) -> str | None:
+def change_in_transmission(fit: Fitted, region: str) -> str | None:
     """Whether the later half of the cases were far more or less infectious than the earlier."""
     model, predictor = cast(Any, fit.model), cast(BranchingPredictor, fit.predictor)
     if model.walks or INFECTIOUSNESS not in fit.posterior:
@@ -69,6 +69,13 @@ def _changing(fit: Fitted, region: str) -> str | None:
     )
 
 
+def _unchecked(fit: Fitted, region: str) -> str | None:
+    if "end_date" not in fit.posterior:
+        return None
+    goes_on = float(fit.posterior["end_date"].sel(region=region).isnull().mean())
+    return f"it goes on in {phrases.chance(goes_on)} of the draws" if goes_on > 0.5 else None
+
+
 BRANCHING_CHECKS = {
     "not-converged": CHECKS["not-converged"],
     "unknown-interval": Check(
@@ -86,10 +93,17 @@ BRANCHING_CHECKS = {
         of_member=True,
     ),
     "changing-transmission": Check(
-        _changing,
+        change_in_transmission,
         "Transmission seems to have changed, so a constant R is only its average, k is too small, "
         "and the forecast carries on from that average",
         "Give --transmission random-walk, or the date of a change, or --measures.",
+        of_member=True,
+    ),
+    "unchecked-growth": Check(
+        _unchecked,
+        "The outbreak may well become large, and the branching model knows nothing of the immunity "
+        "or the measures that would then slow it",
+        "Rely on the first weeks of the forecast only. For more, use --model seir or renewal.",
         of_member=True,
     ),
     "against-prior": CHECKS["against-prior"]._replace(

@@ -3,41 +3,70 @@
 With a small shape a = k n, the log of a Gamma(a, a) infectiousness has a left tail of scale 1 / a,
 which makes a funnel with k. The sampler moves x instead, whose spread hardly depends on a:
 
-    log infectiousness = x / √(1 + a) − softplus(−x) / a
+    log infectiousness = 2 log softplus(x / (2 √(1 + a)) + log(e − 1)) − softplus(−x) / a
 
-A superspreader has a large x, where this is a plain log that the counts pin down whatever k is.
+A superspreader has a large x. There the infectiousness grows as x², and not as exp(x), at whose
+steep end the sampler would diverge.
 """
 
 import numpy as np
 
-from bayesepi.arrays import Tensor
+from bayesepi.arrays import Array, Tensor
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.inference import nuts
 from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint
 from bayesepi.probability.algebra import Algebra, flattened
 
 _JITTER = 0.3
+_POWER = 2
+_CASES_A_UNIT = 4
+_MOST_INFORMATION = 30
+_SOFTPLUS_IS_ONE = np.log(np.e - 1)
+
+
+def _log_infectiousness(x: Tensor, shape: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:
+    """The transform above, and its derivative by x."""
+    spread = 1 / xp.sqrt(1 + shape)
+    inner = x * spread / _POWER + _SOFTPLUS_IS_ONE
+    root = xp.softplus(inner)
+    slope = spread * xp.expit(inner) / root + xp.expit(-x) / shape
+    return _POWER * xp.log(root) - xp.softplus(-x) / shape, slope
+
+
+def _information_on_steps(joint: BranchingJoint) -> Array:
+    """Roughly the precision that the cases give each weekly step of log Rt, over (region, step)."""
+    steps = joint.layout.walk.steps
+    cases = np.pad(joint.by_day("local", joint.days, slice(None)), ((0, 0), (7, 0)))
+    weekly = cases[:, -7 * steps :].reshape(-1, steps, 7).sum(axis=-1)
+    return np.asarray(1 / (_CASES_A_UNIT / (weekly + 1e-9) + 1 / _MOST_INFORMATION))
 
 
 class BranchingCoordinates(Reparameterisation):
-    """Every other unknown is centred and scaled by its prior."""
+    """A walk's steps are scaled by their rough posterior sd, and other unknowns by their priors."""
 
     joint: BranchingJoint
-    tuning = nuts.Tuning(target_accept=0.95, low_rank=False)
+    tuning = nuts.Tuning(target_accept=0.95)
 
     def __init__(self, joint: BranchingJoint) -> None:
         self.centre, self.slope = joint.parameters.linearised()
         super().__init__(joint, np.zeros(self.centre.size), _JITTER)
         # Its draws span hundreds of orders of magnitude, and some underflow to equal zeros.
         self.unjudged = tuple({INFECTIOUSNESS} & self.parameters.blocks.keys())
+        self.information = _information_on_steps(joint)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
+        deviates = self.parameters.split(position)
         unbounded = self.parameters.split(self.centre + self.slope * position)
-        if INFECTIOUSNESS not in unbounded:
-            return Point(unbounded)
-        x = self.parameters.split(position)[INFECTIOUSNESS]
-        shape = self.joint.infectiousness_shape(self.parameters.values(unbounded, xp))
-        spread = 1 / xp.sqrt(1 + shape)
-        unbounded[INFECTIOUSNESS] = x * spread - xp.softplus(-x) / shape
-        log_jacobian = flattened(xp.log(spread + xp.expit(-x) / shape)).sum(axis=-1)
+        p, log_jacobian = self.parameters.values(unbounded, xp), 0.0
+        for name, block in self.parameters.blocks.items():
+            if not block.conditional:
+                continue
+            x, numbers = deviates[name], block.numbers(p, xp)
+            if name == INFECTIOUSNESS:
+                unbounded[name], slope = _log_infectiousness(x, numbers["alpha"], xp)
+            else:
+                information = self.information if name == "Rt_steps" else 0 * block.places
+                slope = 1 / xp.sqrt(numbers["sigma"] ** -2 + information)
+                unbounded[name] = x * slope
+            log_jacobian = log_jacobian + flattened(xp.log(slope), len(block.dims)).sum(axis=-1)
         return Point(unbounded, log_jacobian)

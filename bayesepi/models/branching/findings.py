@@ -12,7 +12,7 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
 from bayesepi.errors import counted
 from bayesepi.models.branching import specification
-from bayesepi.models.branching.checks import k_is_unknown
+from bayesepi.models.branching.checks import change_in_transmission, k_is_unknown
 from bayesepi.models.branching.predictor import BranchingPredictor
 from bayesepi.models.branching.settings import BranchingSettings
 
@@ -113,14 +113,17 @@ def share_causing_most(k: float, most: float = 0.8) -> float:
 def _how_it_spreads(fit: Fitted, model: BranchingSettings, region: str) -> str:
     said = []
     rt = _draws(fit, region, "Rt")
-    if np.ptp(rt):
+    # Long after the last case, a walk's Rt is its prior's.
+    if np.ptp(rt) and not (model.walks and _draws(fit, region, "probability_over")[0] > 0.99):
         figure = phrases.Figure(*map("{:.2f}".format, quantiles(rt, phrases.LEVELS)))
         name = "Rt is now" if model.all_effects else "Over the whole outbreak, R is"
         said.append(
             f"{name} about {figure.median} ({figure.interval}), and the chance that it is above 1 "
             f"is {phrases.chance(float(np.mean(rt > 1)))}."
         )
-    if "k" in fit.posterior and k_is_unknown(fit, region) is not None:
+    if change_in_transmission(fit, region):
+        said.append("But transmission has changed, which a constant R takes for superspreading.")
+    elif k_is_unknown(fit, region):
         said.append("The counts cannot tell how much is owed to superspreading.")
     elif "k" in fit.posterior:
         levels = quantiles(_draws(fit, region, "k"), phrases.LEVELS)

@@ -85,14 +85,6 @@ class BranchingJoint(Joint[BranchingSettings]):
         on_dates = np.array(totals)[:, self.layout.case_days]
         return np.asarray(np.where(on_dates > 0, on_dates, 1))
 
-    def infectiousness_shape(self, p: Values) -> Tensor:
-        """The mean infectiousness of n cases is Gamma(k n, k n). Shape (…, region, case date)."""
-        return self.parameters_k(p) * self.cases_by_date
-
-    def parameters_k(self, p: Values) -> Tensor:
-        """The dispersion k, over (…, region or 1, 1)."""
-        return p["k"][..., None] if self._is_regional("k") else p["k"][..., None, None]
-
     def declare(self, parameters: Parameters) -> None:
         parameters.coords |= {
             "step": range(self.layout.walk.steps),
@@ -107,11 +99,12 @@ class BranchingJoint(Joint[BranchingSettings]):
         self.effects.declare(parameters)
         self.observation.declare(parameters, self.settings)
         if "k" in self.settings[0]:
+            # The mean infectiousness of n cases is Gamma(k n, k n).
             parameters.add(
                 INFECTIOUSNESS,
                 Prior("Gamma", alpha=1, beta=1),
                 ("region", "case_date"),
-                lambda p, xp: (self.infectiousness_shape(p),) * 2,
+                lambda p, xp: (parameters.spread(p, "k", 2) * self.cases_by_date,) * 2,
             )
 
     def shaped(self, p: Values) -> dict[str, Tensor]:

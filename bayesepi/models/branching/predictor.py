@@ -21,9 +21,12 @@ from bayesepi.models.growth.predictor import read_wave
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
-# The days for which a draw is followed, and those of them on which new introductions join it.
 DAYS_FOLLOWED = 364
-DAYS_OF_INTRODUCTIONS = 28
+_FORECAST_DAYS = 28
+# Past so many further cases, and so many times those so far, immunity and measures would decide
+# the end. The model knows nothing of them, so such a draw counts as one that goes on.
+_UNBOUNDED_CASES = 10_000
+_UNBOUNDED_FACTOR = 10
 
 
 class Simulation(NamedTuple):
@@ -40,6 +43,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         super().__init__(joints, draws)
         self.days = joints[0].days
         self.over = lru_cache(maxsize=64)(self._over)
+        self._chains = lru_cache(maxsize=1)(self._state)
         self._expected = lru_cache(maxsize=2)(self._expected_cases)
 
     def first_day(self, region: str, signal: str) -> int:
@@ -98,7 +102,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         values = self.values(region)
         return values.get(REPORTED_SHARE, np.ones(len(values["R"])))
 
-    def _chains(self, region: str, seed: int) -> Chains:
+    def _state(self, region: str, seed: int) -> Chains:
         """The state of each draw on the last fitted day."""
         joint, p, at = self.home[region], self._shaped(region), self._place(region)
         return process.unreported_chains(
@@ -119,46 +123,45 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         last_date = self.joints[0].layout.dates[-1]
         return min(self.days - 1 + (future.scenario.start - last_date).days, self.days)
 
-    def simulation(
-        self,
-        region: str,
-        days: int,
-        future: Future,
-        *,
-        start: int | None = None,
-        introductions_until: int | None = None,
-    ) -> Simulation:
-        """So many days: as they were up to `start`, and then drawn from the process."""
+    def _run(self, region: str, days: int, future: Future, start: int, *, new: bool) -> Simulation:
+        """From day `start`: the chains that are then under way, or the `new` ones from outside.
+
+        The two are independent, and add up to the outbreak. Only the first has the past in it.
+        """
         joint, outbreak, at = self.home[region], self.outbreak(region), self._place(region)
-        start = self._first_changed_day(future) if start is None else start
         start, chains = max(start, outbreak.first_case + 1), self._chains(region, future.seed)
         rates = self._by_draw(region, joint.introductions(self._shaped(region), days, NUMPY, at))
-        rates[days if introductions_until is None else introductions_until :] = 0
         imported = joint.by_day("imported", days, at) + joint.imports_ahead(days, at)
         surroundings = process.Surroundings(
-            rates,
-            imported[0],
+            rates * new,
+            imported[0] * new,
             self.on_weekdays(region, self.signal, np.ones(rates.shape)),
             self.noise_ahead(region, self.signal).get("dispersion"),
         )
+        label = "new chains" if new else "chains"
         drawn = process.run_on(
             self._offspring(region, days, future),
-            chains.infectiousness[:start],
+            chains.infectiousness[:start] * (not new),
             surroundings,
-            stream(future.seed, "branching", region),
+            stream(future.seed, label, region),
         )
-        # Cases that have occurred and are in no report may yet be in one.
-        share, local = self._share(region), outbreak.local[:start, None]
-        share_in = outbreak.share_in[:start, None]
-        to_come = share * (1 - share_in) / np.maximum(1 - share * share_in, 1e-300)
-        unreported = np.vstack([chains.unreported[:start], drawn])
-        chance = np.vstack([to_come, np.broadcast_to(share, drawn.shape)]).clip(0, 1)
-        reports = unreported
-        if (share < 1).any():
-            rng = stream(future.seed, "branching reports", region)
-            reports = rng.binomial(unreported.astype(np.int64), chance).astype(float)
-        known = np.pad(local, ((0, days - start), (0, 0)))
+        reports = unreported = np.vstack([chains.unreported[:start] * (not new), drawn])
+        if ((share := self._share(region)) < 1).any():
+            # Cases that have occurred and are in no report may yet be in one.
+            share_in = np.pad(outbreak.share_in[:start], (0, days - start))[:, None]
+            to_come = share * (1 - share_in) / np.maximum(1 - share * share_in, 1e-300)
+            rng = stream(future.seed, label, "reports", region)
+            reports = rng.binomial(unreported.astype(np.int64), to_come.clip(0, 1)).astype(float)
+        known = np.pad(outbreak.local[:start] * (not new), (0, days - start))[:, None]
         return Simulation(known + unreported, known + reports)
+
+    def simulation(
+        self, region: str, days: int, future: Future, start: int | None = None
+    ) -> Simulation:
+        """So many days: as they were up to `start`, and then drawn from the process."""
+        start = self._first_changed_day(future) if start is None else start
+        old, new = (self._run(region, days, future, start, new=new) for new in (False, True))
+        return Simulation(old.cases + new.cases, old.reports + new.reports)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         """Means. Past the fitted days, the first signal has the run's whole reports instead."""
@@ -257,29 +260,43 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         future, series = future or Future(0), self.series(region, self.signal)
-        days = self.days + DAYS_FOLLOWED
-        until = self.days + DAYS_OF_INTRODUCTIONS
-        run = self.simulation(region, days, future, introductions_until=until)
-        first_day, lags = self.first_day(region, self.signal), self.home[region].lags
-        further = run.reports[series.last_report + 1 - first_day :].sum(axis=0)
         over = self.over(region, future.seed)
         found = {
             "probability_over": over[0],
             "over_95_date": series.last_day + ending.first_day_above(over, 0.95),
             "over_99_date": series.last_day + ending.first_day_above(over, 0.99),
+            **(self._wave(region, future) if self.model.describes_wave else {}),
         }
-        if self.model.describes_wave:
-            end = days - (run.reports[::-1] > 0).argmax(axis=0)
-            end = np.where(run.reports.any(axis=0), end, 0)
-            goes_on = run.cases[-lags:].any(axis=0)
-            wave = read_wave(run.reports, first_day, 1.0)
-            found |= wave | {
-                "final_size": series.total + self.still_to_come(series, self.signal) + further,
-                "end_date": np.where(goes_on, np.nan, end + first_day),
-                "further_cases": np.where(goes_on, np.nan, further),
-                "probability_large": np.mean(further >= vars(self.model)["large_outbreak"]),
-            }
-        return {name: values + np.zeros(further.size) for name, values in found.items()}
+        return {name: values + 0 * self._share(region) for name, values in found.items()}
+
+    def _wave(self, region: str, future: Future) -> dict[str, Any]:
+        """The final size, peak and end of the chains under way, which are followed for a year.
+
+        A draw that goes on has no peak and no end, and its size is that of the next four weeks.
+        """
+        series, first_day = self.series(region, self.signal), self.first_day(region, self.signal)
+        run = self._run(region, self.days + DAYS_FOLLOWED, future, self.days, new=False)
+        soon, unreported = self.days + _FORECAST_DAYS, series.last_report + 1 - first_day
+        further = run.reports[unreported:].sum(axis=0)
+        goes_on = run.cases[-self.home[region].lags :].any(axis=0)
+        goes_on |= further > max(_UNBOUNDED_CASES, _UNBOUNDED_FACTOR * series.total)
+        # A final size must hold the forecast's total, which has new chains too.
+        size = self._run(region, soon, future, self.days, new=True).reports.sum(axis=0)
+        size += np.where(goes_on, run.reports[unreported:soon].sum(axis=0), further)
+        # The peak may lie before the days that were fitted.
+        whole = self.outbreak(region).series[self.signal]
+        earlier = np.nan_to_num(whole.daily()[: max(first_day + 1, 0), None])
+        daily = np.vstack([earlier.repeat(further.size, axis=1), run.reports[1:]])
+        day_zero = first_day + 1 - len(earlier)
+        last_case = np.where(daily.any(axis=0), len(daily) - 1 - (daily[::-1] > 0).argmax(axis=0), 0)
+        of_ended = read_wave(daily, day_zero, 1.0) | {
+            "end_date": day_zero + last_case + 1,
+            "further_cases": further,
+        }
+        return {name: np.where(goes_on, np.nan, draws) for name, draws in of_ended.items()} | {
+            "final_size": series.total + self.still_to_come(series, self.signal) + size,
+            "probability_large": np.mean(further >= vars(self.model)["large_outbreak"]),
+        }
 
 
 class FromIndexCases(BranchingPredictor):

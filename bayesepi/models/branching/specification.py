@@ -16,8 +16,8 @@ from bayesepi.probability.priors import Prior
 _IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 _INTRODUCTIONS = (
     "The first report's cases are given. Later ones may also come from outside the counts, at a "
-    "small rate that is estimated. The final size counts such introductions for four more weeks, "
-    "and the probability of being over counts none."
+    "rate that is estimated. The forecast has the chains that those start, and the final size has "
+    "four weeks of them. The chances of being over and of a large outbreak leave them out."
 )
 
 

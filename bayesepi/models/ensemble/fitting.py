@@ -8,11 +8,24 @@ import xarray as xr
 
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Part
-from bayesepi.core.quantities import KEY_QUANTITIES, side_by_side
+from bayesepi.core.quantities import KEY_QUANTITIES, OF_CHAINS, side_by_side
 from bayesepi.seeds import stream
 
 # How an ensemble's diagnostics follow from its members'.
 _WORST = {"r_hat": "max", "ess_bulk": "min", "divergences": "sum", "pareto_k": "max"}
+
+
+def _of_small_outbreak(fits: Sequence[Fitted]) -> xr.Dataset:
+    """The answers of a member that follows chains, and the parameters of a single other member."""
+    chains = [fit.posterior for fit in fits if fit.model.follows_chains]
+    others = [fit.posterior for fit in fits if not fit.model.follows_chains]
+    if len(chains) != 1:
+        return xr.Dataset()
+    answers = chains[0][[name for name in OF_CHAINS if name in chains[0]]]
+    if len(others) != 1:
+        return answers
+    own = others[0].drop_dims("date", errors="ignore")
+    return answers.merge(own.drop_vars([*KEY_QUANTITIES, *answers], errors="ignore"), join="inner")
 
 
 def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
@@ -47,7 +60,7 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
         posterior, stats = fits[0].posterior, fits[0].sample_stats
     else:
         keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in fits]
-        posterior = mixed(keys)
+        posterior = mixed(keys).merge(_of_small_outbreak(fits), join="left")
         if all(fit.sample_stats.data_vars for fit in fits):
             stats = mixed([fit.sample_stats for fit in fits])
     convergence = of_members("convergence")

@@ -39,6 +39,11 @@ def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
     return counts[[next(iter(counts.data_vars)), *member.leading]]
 
 
+def _takes_signals(member: Model) -> bool:
+    """Whether a member may fit further signals. A curve of a wave has only the main one."""
+    return member.follows_chains or not member.describes_wave
+
+
 @dataclass(frozen=True, init=False)
 class Ensemble(Model):
     """Models that are fitted apart, and forecast together in proportion to their weights.
@@ -209,11 +214,10 @@ class Ensemble(Model):
             )
         if len(self.members) == 1:
             return self.members[0].prior_predictor(counts, count, seed)
-        # The growth model describes other reports than any model beside it.
-        shares = [
-            0 if isinstance(one, Growth) else w
-            for one, w in zip(self.members, self.weights, strict=True)
-        ]
+        # The growth and branching models each describe other reports than any model beside them.
+        ranks = [2 * isinstance(one, Growth) + one.follows_chains for one in self.members]
+        shares = np.where(np.equal(ranks, min(ranks)), self.weights, 0)
+        shares = shares / shares.sum() if min(ranks) else shares
         sizes = np.ceil(np.multiply(shares, count)).astype(int)
         members, priors = [], []
         for member, size, end in zip(self.members, sizes, np.cumsum(sizes), strict=True):
@@ -248,8 +252,8 @@ class Ensemble(Model):
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         main = choose_signal(counts.drop_vars(self.leading, errors="ignore") or counts, signal)
-        long_series = [member for member in self.members if not member.describes_wave]
-        others = [name for member in long_series for name in member.signals_in(counts, main)]
+        takers = filter(_takes_signals, self.members)
+        others = [name for member in takers for name in member.signals_in(counts, main)]
         return tuple(dict.fromkeys([main, *others]))
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
@@ -258,7 +262,7 @@ class Ensemble(Model):
         users = {
             (name, member.takes_any_indicator)
             for member in self.members
-            if not member.describes_wave
+            if _takes_signals(member)
             for name in member.signals_in(counts, main)[1:]
         }
         free = [name for name, _ in users if (name, False) not in users]
@@ -269,19 +273,19 @@ class Ensemble(Model):
         members = list(self.members)
         counts = as_counts(counts, self.sizes) if self.sizes else counts
         for index, member in enumerate(members):
-            if not member.describes_wave:
+            if _takes_signals(member):
                 members[index] = member.settled(counts[list(member.signals_in(counts, main))])
         settled = replace(self, members=tuple(members))
         if not self.young or self.young == 1 or members[0].observes_totals:
             # The growth model cannot stand beside such members, so the share keeps its own draws.
             return settled
         weight = self.young * (period_of(counts) in (1, 7))
-        return replace(settled, young=0.0).with_growth(Growth(), weight)
+        return replace(settled, young=0.0).with_member(Growth(), weight)
 
-    def with_growth(self, growth: Growth, weight: float) -> Self:
+    def with_member(self, model: Model, weight: float) -> Self:
         """With that model as a further member, which leaves the others the rest of the weight."""
         shares = [*((1 - weight) * own for own in self.weights), weight]
-        kept = [pair for pair in zip((*self.members, growth), shares, strict=True) if pair[1]]
+        kept = [pair for pair in zip((*self.members, model), shares, strict=True) if pair[1]]
         kept += [(self.members[-1], 0.0)] if self.handover else []
         members, weights = zip(*kept, strict=True)
         return replace(self, members=members, weights=weights)
@@ -355,9 +359,9 @@ class Ensemble(Model):
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         """What the members' estimates share, over `member`."""
-        others = [member for member in self.members if not isinstance(member, Growth)]
+        others = [member for member in self.members if member.estimators != Growth.estimators]
         if len(others) < len(self.members) and how.method not in (None, *Growth.estimators):
-            # The growth model has no such estimator. Where it stands alone, curves have.
+            # Some members have only posterior medians. Where they stand alone, curves have more.
             others = others or [Gaussian(), Gompertz(), ReversedGompertz()]
             return Ensemble(others).estimated(counts, how)
         shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []
