@@ -16,7 +16,17 @@ ALL_REGIONS = "(all regions)"
 GROUP = "group"
 KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
 # What an ensemble says by its member that follows chains of cases.
-OF_CHAINS = ("R", "k", "Rt", "probability_over", "over_95_date", "over_99_date", "probability_large", "case_fatality", "naive_case_fatality")
+OF_CHAINS = (
+    "R",
+    "k",
+    "Rt",
+    "probability_over",
+    "over_95_date",
+    "over_99_date",
+    "probability_large",
+    "case_fatality",
+    "naive_case_fatality",
+)
 
 PRIOR_DRAWS = 500
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)

@@ -47,7 +47,11 @@ def forward(values: Array, constants: Array) -> tuple[Array, Array]:
         own, report_start = values[region], constants[1 + 2 * region * days :]
         # Sums over contiguous days are vectorised, so the longest lag comes first.
         oldest_first, imported = own[: PMF * days : -1].copy(), report_start[days:]
-        expected, sources, unclosed = tape[region, EXPECTED], tape[region, SOURCES], tape[region, UNCLOSED]
+        expected, sources, unclosed = (
+            tape[region, EXPECTED],
+            tape[region, SOURCES],
+            tape[region, UNCLOSED],
+        )
         for day in range(days):
             earliest = max(day - reach, 0)
             first = max(int(report_start[day]), earliest)
@@ -69,7 +73,11 @@ def backward(values: Array, constants: Array, tape: Array, weights: Array) -> Ar
     for region in range(values.shape[0]):
         own, report_start = values[region], constants[1 + 2 * region * days :]
         oldest_first, by_lag = own[: PMF * days : -1].copy(), np.zeros(reach)
-        expected, sources, unclosed = tape[region, EXPECTED], tape[region, SOURCES], tape[region, UNCLOSED]
+        expected, sources, unclosed = (
+            tape[region, EXPECTED],
+            tape[region, SOURCES],
+            tape[region, UNCLOSED],
+        )
         slopes = gradient[region]
         by_expected, by_source = weights[region].copy(), slopes[:days]
         for day in range(days - 1, -1, -1):

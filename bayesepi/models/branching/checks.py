@@ -13,6 +13,7 @@ from bayesepi.core.streams.agreement import STREAMS_DISAGREE
 from bayesepi.models.branching import traced
 from bayesepi.models.branching.joint import INFECTIOUSNESS
 from bayesepi.models.branching.predictor import BranchingPredictor
+from bayesepi.models.branching.settings import REPORTED_SHARE
 
 # A 95% interval of k that spans this factor holds both strong superspreading and hardly any.
 _WIDEST_K = 20
@@ -23,6 +24,7 @@ _MOST_CASES_A_DAY = 20
 # many standard errors it must be from none.
 _CHANGE = 1.5
 _SURE = 2.0
+_LEAST_REPORTED = 0.4
 
 
 def k_is_unknown(fit: Fitted, region: str) -> str | None:
@@ -69,6 +71,12 @@ def change_in_transmission(fit: Fitted, region: str) -> str | None:
     )
 
 
+def _few_reported(fit: Fitted, region: str) -> str | None:
+    values = cast(BranchingPredictor, fit.predictor).values(region)
+    share = float(np.median(values.get(REPORTED_SHARE, 1)))
+    return f"{share:.0%} are reported" if share < _LEAST_REPORTED else None
+
+
 def _unchecked(fit: Fitted, region: str) -> str | None:
     if "end_date" not in fit.posterior:
         return None
@@ -90,6 +98,13 @@ BRANCHING_CHECKS = {
         "The counts cannot identify the dispersion k, so it says little of superspreading",
         "A line list that names infectors can, and so can the sizes of clusters. Or give a "
         "published range, as --prior k=0.1..0.5.",
+        of_member=True,
+    ),
+    "few-reported": Check(
+        _few_reported,
+        "Most cases are unreported, and the model then overstates the chance that the outbreak is "
+        "over, by some percentage points",
+        "Wait for 99%, and not for 95%.",
         of_member=True,
     ),
     "changing-transmission": Check(

@@ -16,7 +16,8 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.models.branching import process
-from bayesepi.models.branching.process import Chains, Offspring
+from bayesepi.models.branching.process import Offspring
+from bayesepi.models.branching.unreported import Chains
 
 DAYS_AHEAD = 365
 # Nothing more is worked out once the probability has passed this.

@@ -115,10 +115,10 @@ class BranchingJoint(Joint[BranchingSettings]):
 
     # Its means, over (…, region, day). `at` chooses some regions, whose parameters alone are given.
 
-    def by_day(self, name: str, days: int, at: slice, later: float = 0.0) -> Array:
-        """One array of the outbreaks over (region, day), with this value after the fitted days."""
+    def by_day(self, name: str, days: int, at: slice) -> Array:
+        """One array of the outbreaks over (region, day), with zeros after the fitted days."""
         fitted = np.array([getattr(one, name) for one in self.outbreaks[at]], dtype=float)
-        return np.pad(fitted, ((0, 0), (0, days - self.days)), constant_values=later)
+        return np.pad(fitted, ((0, 0), (0, days - self.days)))
 
     def pmf(self, p: Values, xp: Algebra) -> Tensor:
         """The serial interval's pmf of 0, 1, 2… days, of which the first is 0."""
@@ -171,6 +171,12 @@ class BranchingJoint(Joint[BranchingSettings]):
         is_fading = 1.0 * ((since > 0) & (since < lags - 1))
         return p["introductions"] + p["earlier_cases"] * fading * is_fading
 
+    def with_index_cases(self, p: Values, days: int, xp: Algebra, at: slice) -> Tensor:
+        """The `introductions`, but on the first report's days as many as its count implies."""
+        is_first, share_in = (self.by_day(name, days, at) for name in ("first_report", "share_in"))
+        index_cases = is_first * self.by_day("local", days, at) / np.maximum(share_in, 1e-3)
+        return self.introductions(p, days, xp, at) * (1 - is_first) + index_cases
+
     @cached_property
     def lags(self) -> int:
         """The length of the serial interval's pmf."""
@@ -180,21 +186,30 @@ class BranchingJoint(Joint[BranchingSettings]):
         self, p: Values, reproduction: Tensor, days: int, xp: Algebra, at: slice = slice(None)
     ) -> Tensor:
         """Λ: each day's expected cases, reported or not, given the reports before it."""
-        is_first, share = self.by_day("first_report", days, at), self.reported_share(p, days, at)
-        # The index cases are given, so their expected number is the one that their count implies.
-        index_cases = is_first * self.by_day("local", days, at) / xp.maximum(share, 1e-3)
         starts = np.where(
             np.arange(days) < self.days, self.by_day("report_start", days, at), np.arange(days)
         )
         return process.expected_cases(
             self.infectiousness(p, days, at) + self.imports_ahead(days, at),
-            reproduction * (1 - is_first),
-            self.introductions(p, days, xp, at) * (1 - is_first) + index_cases,
-            1 - share,
+            reproduction * (1 - self.by_day("first_report", days, at)),
+            self.with_index_cases(p, days, xp, at),
+            self._hidden_share(p, reproduction, days, xp, at),
             self.pmf(p, xp),
             branching.packed(starts, self.by_day("imported", days, at)),
             xp,
         )
+
+    def _hidden_share(
+        self, p: Values, reproduction: Tensor, days: int, xp: Algebra, at: slice
+    ) -> Tensor:
+        """The share of each day's expected cases that spreads unreported."""
+        share = self.reported_share(p, days, at)
+        if REPORTED_SHARE not in p:
+            return 1 - share
+        day, last_cases = np.arange(days), [[one.last_case] for one in self.outbreaks[at]]
+        is_quiet = 1.0 * ((day > last_cases) & (day < self.days))
+        given = share, reproduction, self.pmf(p, xp), p.get("k"), is_quiet
+        return (1 - share) * process.quiet_factor(*given, xp)
 
     def imports_ahead(self, days: int, at: slice = slice(None)) -> Array:
         """The expected imported cases of the days after the fitted ones, and zero before."""
@@ -206,13 +221,22 @@ class BranchingJoint(Joint[BranchingSettings]):
         hidden = (1 - self.reported_share(p, days, at)) * expected
         return self.by_day("cases", days, at) + hidden
 
+    def expected_reports(
+        self, p: Values, expected: Tensor, days: int, at: slice = slice(None)
+    ) -> Tensor:
+        """The first signal's means: the reported share of Λ, but for the index cases.
+
+        Those were noticed because they were first, so they imply no multiple of unreported ones.
+        """
+        is_first = self.by_day("first_report", days, at)
+        return expected * (is_first + (1 - is_first) * p.get(REPORTED_SHARE, 1.0))
+
     def seen(self, expected: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
         """The streams' means over (…, row, day). The first signal's follows from Λ."""
         cases = self.all_cases(p, expected, days)
         others = self.means_of_streams(cases, p, days, xp)
         _, *signals = self.observation.streams
-        main = p.get(REPORTED_SHARE, 1.0) * expected
-        by_region = joined([main, *map(others, signals)], xp)
+        by_region = joined([self.expected_reports(p, expected, days), *map(others, signals)], xp)
         return by_region.reshape((*tuple(by_region.shape)[:-2], len(self.rows), days))
 
     def means_of_streams(

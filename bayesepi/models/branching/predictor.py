@@ -15,8 +15,9 @@ from bayesepi.core.quantities import Draws
 from bayesepi.models.branching import ending, process
 from bayesepi.models.branching.data import Outbreak
 from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint
-from bayesepi.models.branching.process import Chains, Offspring
+from bayesepi.models.branching.process import Offspring
 from bayesepi.models.branching.settings import REPORTED_SHARE
+from bayesepi.models.branching.unreported import Chains, Reported, drawn_chains
 from bayesepi.models.growth.predictor import read_wave
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
@@ -105,14 +106,20 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
     def _state(self, region: str, seed: int) -> Chains:
         """The state of each draw on the last fitted day."""
         joint, p, at = self.home[region], self._shaped(region), self._place(region)
-        return process.unreported_chains(
-            self._offspring(region, self.days, None),
+        offspring, outbreak = self._offspring(region, self.days, None), self.outbreak(region)
+        introductions = joint.with_index_cases(p, self.days, NUMPY, at)
+        # An introduction after the last case would start another outbreak, and not prolong this.
+        introductions = introductions * (np.arange(self.days) <= outbreak.last_case)
+        reported = Reported(
+            outbreak.local[:, None],
             self._by_draw(region, joint.infectiousness(p, self.days, at)),
-            self._by_draw(region, self._expected(region)),
             self._by_draw(region, joint.reported_share(p, self.days, at)),
-            self.outbreak(region).last_case,
-            stream(seed, "unreported cases", region),
+            self._by_draw(region, self._expected(region)),
+            self._by_draw(region, introductions),
         )
+        reproduction = offspring.reproduction * ~outbreak.first_report[:, None]
+        rng = stream(seed, "unreported cases", region)
+        return drawn_chains(offspring._replace(reproduction=reproduction), reported, rng)
 
     # Runs of whole cases.
 
@@ -170,7 +177,8 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         if future is None:
             expected = self._expected(region)
             if signal == self.signal:
-                return self._by_draw(region, expected)[:days] * self._share(region)
+                means = joint.expected_reports(p, expected, self.days, at)
+                return self._by_draw(region, means)[:days]
             cases = joint.all_cases(p, expected, self.days, at)[:, 0]
         else:
             run = self.simulation(region, max(days, self.days), future)
@@ -288,7 +296,9 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         earlier = np.nan_to_num(whole.daily()[: max(first_day + 1, 0), None])
         daily = np.vstack([earlier.repeat(further.size, axis=1), run.reports[1:]])
         day_zero = first_day + 1 - len(earlier)
-        last_case = np.where(daily.any(axis=0), len(daily) - 1 - (daily[::-1] > 0).argmax(axis=0), 0)
+        last_case = np.where(
+            daily.any(axis=0), len(daily) - 1 - (daily[::-1] > 0).argmax(axis=0), 0
+        )
         of_ended = read_wave(daily, day_zero, 1.0) | {
             "end_date": day_zero + last_case + 1,
             "further_cases": further,

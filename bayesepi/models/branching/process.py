@@ -16,7 +16,8 @@ from bayesepi.probability.algebra import Algebra, joined
 from bayesepi.solvers import branching
 
 # A day's expected cases level off here, so that unchecked growth cannot overflow.
-_MOST_CASES = 1e8
+MOST_CASES = 1e8
+_GENERATIONS = 4
 
 
 def expected_cases(
@@ -33,6 +34,24 @@ def expected_cases(
     return xp.kernel(branching.source(), values, constants, 2)
 
 
+def quiet_factor(
+    share: Tensor, reproduction: Tensor, pmf: Tensor, k: Tensor | None, is_quiet: Array, xp: Algebra
+) -> Tensor:
+    """What multiplies the unreported cases of the days since the last report. Shape (…, day).
+
+    Unreported chains mostly die out unseen, so a quiet spell is more probable than their expected
+    reports make it. The factor (1 − (1 + x / k)⁻ᵏ) / x gives it its exact probability, where x is
+    as in `unreported`, and is found by a few rounds of its recursion. No k means Poisson offspring.
+    """
+    seen = share
+    for _ in range(_GENERATIONS):
+        backwards = joined([np.zeros(1), (reproduction * seen * is_quiet)[..., ::-1]], xp)
+        x = xp.convolve(backwards, pmf)[..., :0:-1] + 1e-6
+        some = 1 - xp.exp(-x if k is None else -k * xp.log1p(x / k))
+        seen = share + (1 - share) * some
+    return 1 - is_quiet + is_quiet * some / x
+
+
 def none_of_offspring(expected: Array, k: Array) -> Array:
     """P(a case has no offspring of some kind), where it has so many on average: (1 + x / k)⁻ᵏ."""
     if np.isinf(k).all():
@@ -41,15 +60,19 @@ def none_of_offspring(expected: Array, k: Array) -> Array:
 
 
 def drawn_infectiousness(
-    cases: Array, k: Array, rng: np.random.Generator, unseen: Array | float = 0.0
+    cases: Array,
+    k: Array,
+    rng: np.random.Generator,
+    seen: Array | float = 0.0,
+    expected: Array | float = 0.0,
 ) -> Array:
-    """The total infectiousness of so many cases: Gamma(k × cases, k + unseen).
+    """The total infectiousness of so many cases: Gamma(k × cases + seen, k + expected).
 
-    `unseen` is the number of offspring that an average case would have had, and these had not.
+    They are known to have had `seen` offspring of some kind, where an average case has `expected`.
     """
     if np.isinf(k).all():
         return cases
-    return np.asarray(rng.standard_gamma(k * cases) / (k + unseen))
+    return np.asarray(rng.standard_gamma(k * cases + seen) / (k + expected))
 
 
 def force(infectiousness: Array, pmf: Array, day: int) -> Array:
@@ -64,51 +87,6 @@ class Offspring(NamedTuple):
     reproduction: Array
     pmf: Array
     k: Array
-
-
-class Chains(NamedTuple):
-    """The cases that are in no report, and the infectiousness of all cases, reported or not."""
-
-    unreported: Array
-    infectiousness: Array
-
-
-def unreported_chains(
-    offspring: Offspring,
-    infectiousness: Array,
-    expected: Array,
-    reported_share: Array,
-    last_case: int,
-    rng: np.random.Generator,
-) -> Chains:
-    """The unreported cases of the fitted days, given that no report has followed `last_case`.
-
-    `infectiousness` is that of the reported cases, and `expected` is Λ. Up to `last_case`, the
-    unreported cases are Poisson about their share of Λ. After it they follow the process. Either
-    way they are conditioned on having had no reported descendant since, where
-
-        x[t] = Σ g[s] R[t + s] v[t + s]     the offspring whose lines would have been reported
-        v[t] = 1 − (1 − reported_share[t]) (1 + x[t] / k)⁻ᵏ
-    """
-    reproduction, pmf, k = offspring
-    days, chains = len(expected), Chains(np.zeros(expected.shape), infectiousness.copy())
-    if (reported_share >= 1).all():
-        return chains
-    unseen, silent = np.zeros(expected.shape), np.empty(expected.shape)
-    reported_lines = np.zeros((days + len(pmf), expected.shape[1]))
-    for day in range(days - 1, -1, -1):
-        if day + len(pmf) > last_case:
-            unseen[day] = np.einsum("sd,sd->d", reported_lines[day : day + len(pmf)], pmf)
-        silent[day] = (1 - reported_share[day]) * none_of_offspring(unseen[day], k)
-        if day > last_case:
-            reported_lines[day] = reproduction[day] * (1 - silent[day])
-    for day in range(days):
-        mean = expected[day]
-        if day > last_case:
-            mean = reproduction[day] * force(chains.infectiousness, pmf, day)
-        chains.unreported[day] = cases = rng.poisson(np.minimum(mean * silent[day], _MOST_CASES))
-        chains.infectiousness[day] += drawn_infectiousness(cases, k, rng, unseen[day])
-    return chains
 
 
 class Surroundings(NamedTuple):
@@ -151,7 +129,7 @@ def run_on(
         mean = mean * weekday_factors[day]
         if dispersion is not None:
             mean = mean * rng.standard_gamma(dispersion * (mean > 0)) / dispersion
-        cases[day] = rng.poisson(np.minimum(mean, _MOST_CASES))
+        cases[day] = rng.poisson(np.minimum(mean, MOST_CASES))
         infectious = cases[day] + rng.poisson(imported[day], mean.size)
         infectiousness[day] = drawn_infectiousness(infectious, k, rng)
     return cases[len(past) :]
@@ -164,5 +142,5 @@ def mean_run(offspring: Offspring, past: Array, introductions: Array, imported: 
     infectiousness[: len(past)] = past
     for day in range(len(past), len(reproduction)):
         cases[day] = introductions[day] + reproduction[day] * force(infectiousness, pmf, day)
-        infectiousness[day] = np.minimum(cases[day], _MOST_CASES) + imported[day]
+        infectiousness[day] = np.minimum(cases[day], MOST_CASES) + imported[day]
     return cases
