@@ -37,6 +37,7 @@ nav:
       - how-to/decisions.md
       - how-to/seasons.md
       - how-to/alerts.md
+      - how-to/small-outbreaks.md
       - how-to/groups.md
       - how-to/rates.md
       - how-to/imports.md
@@ -59,6 +60,7 @@ nav:
   - Models:
       - models/auto.md
       - models/growth.md
+      - models/branching.md
       - models/curves.md
       - models/compartments.md
       - models/network.md

@@ -121,8 +121,8 @@ class ModelFlags:
     map_key: str | None = flag(AUTOMATON, "The GeoJSON property that names the regions.")
     days: int | None = flag(
         _ANY,
-        "The latest days that ca-suir (28), renewal (182), branching (365) or autoregression (1100) "
-        "fits.",
+        "The latest days that ca-suir (28), renewal (182), branching (365) or autoregression "
+        "(1100) fits.",
         of=int,
     )
     seeding: str | None = flag(

@@ -59,8 +59,8 @@ def headline(found: DelayFit) -> list[str]:
     is_corrected = np.median(found.draws.mean) > (1 + _NOTABLE) * attrs["naive_mean"]
     if is_corrected and found.asked.truncated:
         said[0] += (
-            f" The plain mean is {phrases.significant(attrs['naive_mean'])} days, which is too short "
-            f"where long delays had not ended by {phrases.day(attrs['as_of'])}."
+            f" The plain mean is {phrases.significant(attrs['naive_mean'])} days, which is too "
+            f"short where long delays had not ended by {phrases.day(attrs['as_of'])}."
         )
     ranges = ",".join(f"{one.low}..{one.high}".replace(",", "") for one in (mean, sd))
     use = f"as --generation-interval {ranges}"
@@ -70,7 +70,7 @@ def headline(found: DelayFit) -> list[str]:
 
 
 def _chart(axes: Axes, found: DelayFit) -> None:
-    """The delays seen; those that the fit expects to be seen; and those of cases followed for good."""
+    """The delays seen, and those that the fit expects with and without truncation."""
     pairs, draws = found.pairs, found.draws
     days = np.arange(int(max(pairs.delay.max(), np.median(found.posterior["quantile_95"]))) + 3)
     observed = (

@@ -241,7 +241,8 @@ def _notes(overview: Overview) -> list[str]:
         notes.append(
             "The final size, peak and end are read from the forecast's own draws, run on for a "
             "year. The end is the day after the last case, which is earlier than an outbreak would "
-            "be declared over. “No end” means that it goes on in too many draws to give that figure."
+            "be declared over. “No end” means that it goes on in too many draws to give that "
+            "figure."
         )
     elif FINAL_SIZE in overview.rows[0].cells:
         notes.append(

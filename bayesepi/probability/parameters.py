@@ -152,7 +152,7 @@ class Parameters:
     ) -> None:
         """Declare a parameter, with one prior or fixed number for all its entries or for each.
 
-        With `conditional`, the prior gives only the family: Normal, LogNormal, LogitNormal or Gamma.
+        With `conditional`, the prior gives only the family: a Normal on some scale, or Gamma.
         """
         self.dims[name], shape = dims, tuple(len(self.coords[dim]) for dim in dims)
         each: list[Any] = (

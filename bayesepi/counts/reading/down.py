@@ -103,9 +103,9 @@ def read_down(table: Table, options: ReadOptions, record: Record) -> Reading:
         _refuse_mostly_undated(whole, as_written, date_columns[0], [*other_dates, versions])
     if pair and (imputed := dated & ~as_written).any():
         record.notice(
-            f"{header!r} is missing for {counted(int(imputed.sum()), 'case')}, and was imputed from "
-            f"{whole.label(pair[1])!r} and the delays of cases reported at about the same time: row "
-            f"{listing(whole.body.rows[imputed], 5)}."
+            f"{header!r} is missing for {counted(int(imputed.sum()), 'case')}, and was imputed "
+            f"from {whole.label(pair[1])!r} and the delays of cases reported at about the same "
+            f"time: row {listing(whole.body.rows[imputed], 5)}."
         )
     _account_for_undated(whole, dated, date_columns, roles, record)
 

@@ -178,7 +178,7 @@ class Auto(ModelChoice):
         if (unused := self.settings.keys() & small.OWN_SETTINGS) and not any(
             one.follows_chains for one in ensemble.members
         ):
-            note = f"These counts are not of a small outbreak. For {_flags(unused)}, give --model branching."
+            note = f"This is no small outbreak. To use {_flags(unused)}, give --model branching."
             return replace(ensemble, notes=(*ensemble.notes, note))
         return ensemble
 

@@ -1,4 +1,4 @@
-"""The branching model's part in the default: its settings, and a weight that fades with the counts."""
+"""The branching model's part in the default: its settings, and its weight."""
 
 from collections.abc import Mapping
 from dataclasses import replace

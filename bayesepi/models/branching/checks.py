@@ -88,8 +88,8 @@ BRANCHING_CHECKS = {
     "not-converged": CHECKS["not-converged"],
     "unknown-interval": Check(
         lambda fit, region: None if fit.model.knows_interval else "",
-        "The serial interval is not given, so a mean of 8 days and an sd of 6 are assumed. If it is "
-        "longer, as for Ebola, the outbreak is less likely to be over than is said",
+        "The serial interval is not given, so a mean of 8 days and an sd of 6 are assumed. If it "
+        "is longer, as for Ebola, the outbreak is less likely to be over than is said",
         "Give --disease or --generation-interval, or a line list that names infectors.",
         of_member=True,
     ),

@@ -38,7 +38,7 @@ def rule_date(fit: Fitted, region: str) -> pd.Timestamp | None:
 
 
 def over_table(fit: Fitted) -> pd.DataFrame:
-    """The rows of `over.csv`. Each region's run until it is all but certain, and the rule is met."""
+    """The rows of `over.csv`. They run until the end is all but certain, and the rule is met."""
     today, tables = fit.counts.indexes["date"][-1], []
     for region in fit.regions:
         probabilities = cast(BranchingPredictor, fit.predictor).over(region, fit.seed)
@@ -80,8 +80,8 @@ def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) 
         else ""
     )
     said = [
-        f"{verdict.replace('{}', where)}: on {phrases.day(today)}{quiet} the chance that no further "
-        f"case follows is {phrases.chance(probability)}."
+        f"{verdict.replace('{}', where)}: on {phrases.day(today)}{quiet} the chance that no "
+        f"further case follows is {phrases.chance(probability)}."
     ]
     to_pass = [
         f"{percent}% on {phrases.day(date)}"
@@ -150,8 +150,8 @@ def _what_is_to_come(fit: Fitted, model: BranchingSettings, region: str) -> str:
     if rate > 1 / _RARE_DAYS:
         often = f"one every {1 / rate:.0f} days" if rate < 0.6 else f"{phrases.rounded(rate)} a day"
         said.append(
-            f"Cases also come from outside these chains, at about {often}, and each may start a new "
-            "outbreak. The forecast counts those, and the chance of being over does not."
+            f"Cases also come from outside these chains, at about {often}, and each may start a "
+            "new outbreak. The forecast counts those, and the chance of being over does not."
         )
     return " ".join(said)
 

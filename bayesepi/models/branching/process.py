@@ -136,7 +136,7 @@ def run_on(
 
 
 def mean_run(offspring: Offspring, past: Array, introductions: Array, imported: Array) -> Array:
-    """The expected cases of `run_on`, on all the days of R. They are zero on those of the `past`."""
+    """The expected cases of `run_on`, on all the days of R, with zeros for the `past`."""
     reproduction, pmf, _ = offspring
     infectiousness, cases = np.zeros(reproduction.shape), np.zeros(reproduction.shape)
     infectiousness[: len(past)] = past
