@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.offspring import K_PRIOR, R_PRIOR, chain_posterior
 from bayesepi.core.settings import checked_priors, whole_number
 from bayesepi.counts.line_lists import Asked
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.errors import DataWarning, FitWarning, InputError
 from bayesepi.inference.sampling import Sampling
-from bayesepi.models.branching.offspring import K_PRIOR, R_PRIOR, chain_posterior
 from bayesepi.probability.priors import Prior
 from bayesepi.results import delay_fit
 from bayesepi.seeds import settle_seed, stream

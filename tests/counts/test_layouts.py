@@ -150,7 +150,9 @@ CASES_ONLY = {
     .to_csv()
     .replace("02-07", "02-07 (provisional)"),
     "line list of ones": LINE_LIST.assign(cases=1).to_csv(index=False),
-    "line list with outcomes": LINE_LIST.assign(died=LINE_LIST.index % 2).to_csv(index_label="id"),
+    "line list with ticks": LINE_LIST.assign(recovered=LINE_LIST.index % 2).to_csv(
+        index_label="id"
+    ),
     "code, name and population": LONG[["date", "region", "cases"]]
     .assign(popData2019=9000)
     .set_index("iso " + LONG["region"])

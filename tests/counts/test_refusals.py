@@ -49,8 +49,8 @@ AMBIGUOUS = [
         [1, np.nan, 3, 6],
     ),
     (
-        "onset date,death date,age\n2020-01-01,2020-01-05,3\n2020-01-03,2020-01-06,4",
-        {"date_column": "Onset Date"},
+        "admission date,discharge date,age\n2020-01-01,2020-01-05,3\n2020-01-03,2020-01-06,4",
+        {"date_column": "Admission Date"},
         [1, 0, 1],
     ),
     (

@@ -91,7 +91,9 @@ def test_every_disease_suits_the_models(disease):
     # Severity is not published for every disease. A figure that is given has its source.
     of_death, of_fatality = (row.filter(like=name).notna() for name in ("death_delay", "fatality"))
     of_sd = row.filter(like="generation_sd_").notna()
-    assert row.drop([*of_death.index, *of_fatality.index, *of_sd.index]).notna().all()
+    optional = [*of_death.index, *of_fatality.index, *of_sd.index, "longest_incubation"]
+    assert row.drop(optional).notna().all()
+    assert not row["longest_incubation"] <= row["incubation_period"]
     assert of_death.nunique() == of_fatality.nunique() == of_sd.nunique() == 1
     assert row["generation_low"] < row["generation_interval"] < row["generation_high"]
     for name in ("renewal", "sir", "seir", "seirsd", "suir", "learned"):

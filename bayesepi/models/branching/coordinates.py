@@ -51,7 +51,8 @@ class BranchingCoordinates(Reparameterisation):
         self.centre, self.slope = joint.parameters.linearised()
         super().__init__(joint, np.zeros(self.centre.size), _JITTER)
         # Its draws span hundreds of orders of magnitude, and some underflow to equal zeros.
-        self.unjudged = tuple({INFECTIOUSNESS} & self.parameters.blocks.keys())
+        if {INFECTIOUSNESS} < self.parameters.blocks.keys():
+            self.unjudged = (INFECTIOUSNESS,)
         self.information = _information_on_steps(joint)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:

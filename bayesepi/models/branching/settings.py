@@ -16,6 +16,7 @@ from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.generation import fixed
 from bayesepi.core.incidence import IncidenceModel
 from bayesepi.core.long_series import check_days
+from bayesepi.core.offspring import K_PRIOR, R_PRIOR
 from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
 from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.settings import check_number, whole_number
@@ -29,7 +30,6 @@ from bayesepi.counts.imports import imports_beside
 from bayesepi.counts.rates import counts_people
 from bayesepi.errors import InputError, check_known
 from bayesepi.models.branching import traced
-from bayesepi.models.branching.offspring import K_PRIOR, R_PRIOR
 from bayesepi.probability.noise import NOISES
 from bayesepi.probability.priors import Prior, Setting
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.core import delays, generation, intervals, uncertain_delays
+from bayesepi.core.offspring import dispersion_posterior
 from bayesepi.core.uncertain_delays import EstimatedGamma, UncertainDelay
 from bayesepi.counts.tracing import Tracing, tracing_of
-from bayesepi.models.branching.offspring import dispersion_posterior
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
 

@@ -294,10 +294,13 @@ class Ensemble(Model):
         return replace(self, members=tuple(one.for_disease(disease) for one in self.members))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        others = [
+            one for one in self.members if not (isinstance(one, Growth) or one.follows_chains)
+        ]
         notes = [
             member.check_scenario(scenario, signals)
             for member in self.members
-            if len(self.members) == 1 or not isinstance(member, Growth)
+            if not (others and isinstance(member, Growth))
         ]
         if self.young or any(isinstance(member, Growth) for member in self.members):
             raise InputError(

@@ -42,6 +42,9 @@ class EnsemblePredictor(OfMembers):
         fit = self.fit
         if len(self.members) == 1 and self.model.describes_wave:
             return self.members[0]
+        if len(self.members) == 2 and fit.of_chains and self.model.describes_wave:
+            # Their reports are conditional on different things, so a mixture has no likelihood.
+            return fit.heaviest.predictor
         days = (
             [member.observations(region, fit.signal).days.tolist() for region in fit.regions]
             for member in self.members
