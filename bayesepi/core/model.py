@@ -284,8 +284,8 @@ class Model(ModelChoice):
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         """Refuse a scenario that the model cannot follow. Return what a user should know of it."""
         raise InputError(
-            f"The {self.title} has no mechanism for a scenario to change. Use --model renewal, "
-            "or a compartmental model such as --model seir."
+            f"The {self.title} has no mechanism for a scenario to change. Use --model renewal "
+            "or branching, or a compartmental model such as --model seir."
         )
 
     # Its mathematics.

@@ -42,6 +42,8 @@ COVERS = "covers"
 OUTSIDE = "outside"
 # A line list's cases and their infectors, as JSON.
 TRACING = "tracing"
+# The cases after the last whole week of weekly sums, as "LAST_DATE CASES".
+LATER = "later"
 _FINGERPRINTED = (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS, OUTSIDE, TRACING)
 
 

@@ -71,7 +71,8 @@ def _days(table: Table, columns: Sequence[int], options: ReadOptions) -> Array:
 
 def _infectors(table: Table, asked: Asked, record: Record) -> Array:
     infector = table.column(str(asked.infector))
-    case = table.find(asked.case, identifies_case)
+    case = None if asked.case else cases.case_column(table, infector)
+    case = table.find(asked.case, identifies_case) if case is None else case
     if case is None or case == infector:
         raise InputError("no column names the cases themselves. Give it as --case COLUMN.")
     rows, unlisted = cases.infector_rows(table, case, infector)

@@ -137,6 +137,12 @@ def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dat
             record.notice(
                 f"{name}: few reports are of a {week_end}, so each week has those that fell in it."
             )
+        if dataset.TRACING in signal.attrs:
+            weekly[name].attrs[dataset.TRACING] = signal.attrs[dataset.TRACING]
+        if later := float(
+            dataset.new_counts(counts[[name]])[name].where(counts["date"] > end).sum()
+        ):
+            weekly[name].attrs[dataset.LATER] = f"{end:%Y-%m-%d} {later:.0f}"
         lost = float(signal.sum() - weekly[name].sum()) if signal.attrs["kind"] == "new" else 0
         if lost and not unit_of(signal):
             record.notice(

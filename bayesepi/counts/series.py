@@ -16,6 +16,7 @@ from bayesepi.counts.periods import Period
 _SPIKE = 2
 # The window before tells as much of an unreported one as so many cases would.
 _LEANING = 10
+_RECENT = 28
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,10 @@ class Series:
             return self.count
         share, periods = self.lateness[0], self.periods
         final = self.count / share
+        # Half a case more, so that a zero can be leaned on. Sparse counts would pile those up.
+        extra = min(0.5, self.count[-_RECENT:].mean() / 2 + 0.001) if self.count.size else 0
         for at in np.flatnonzero(share[1:] < 1) + 1:
-            before = (final[at - 1] + 0.5) / periods[at - 1] * periods[at]
+            before = (final[at - 1] + extra) / periods[at - 1] * periods[at]
             weight = _LEANING * (1 - share[at])
             final[at] = (self.count[at] + weight) / (share[at] + weight / before)
         return np.asarray(final)

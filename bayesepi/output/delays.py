@@ -62,6 +62,8 @@ def headline(found: DelayFit) -> list[str]:
             f" The plain mean is {phrases.significant(attrs['naive_mean'])} days, which is too "
             f"short where long delays had not ended by {phrases.day(attrs['as_of'])}."
         )
+    if len(found.asked.start) > 1:
+        return said
     ranges = ",".join(f"{one.low}..{one.high}".replace(",", "") for one in (mean, sd))
     use = f"as --generation-interval {ranges}"
     if not found.asked.infector:

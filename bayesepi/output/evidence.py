@@ -58,6 +58,8 @@ def _loo(fit: Fit, region: str) -> dict[str, Any]:
     singles = {} if fit.predictor.combined else fit.members or {fit.model.name: fit}
     if not (able := {name: single for name, single in singles.items() if not loo.why_not(single)}):
         return {"rows": [], "note": loo.why_not(fit.heaviest if singles else fit)}
+    # The likelihood of a model of chains is of other reports than any member's beside it.
+    able = {name: one for name, one in able.items() if not one.model.follows_chains} or able
     rows = [
         (
             name,

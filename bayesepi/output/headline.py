@@ -359,7 +359,7 @@ def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list
             sentences.append(_waves(overview))
     highest = overview.outlook.regions[0]
     return [
-        *small_outbreak.sentences(overview, highest),
+        *small_outbreak.first_sentences(overview),
         *sentences,
         *fit.model.remarks(fit, highest),
     ]

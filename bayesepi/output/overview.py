@@ -193,6 +193,13 @@ class Overview:
             found.setdefault(name, {})[header] = _chance(probability)
         return found
 
+    def probability_over(self, name: str) -> float:
+        """The chance that a small outbreak is over in a region, or in all those of a sum."""
+        each = (
+            (self.fit.of_chains or self.fit).posterior["probability_over"].mean(("chain", "draw"))
+        )
+        return float(each.sel(region=self.outlook.parts.get(name, [name])).prod())
+
     def _cells(self, name: str) -> dict[str, Cell]:
         trend = self.outlook.trends[name]
         cells = {
@@ -212,15 +219,13 @@ class Overview:
         elif not self.lacks_totals and self.first_until != self.until:
             span = wording.span(self.outlook.tables[0].sizes["date"], self.fit.period)
             cells[f"All {span}"] = _cell(trend.in_all, self._write)
+        if self.fit.of_chains:
+            cells[OVER] = _chance(self.probability_over(name))
         if name in self.outlook.parts:
             return cells
         if trend.rt is not None:
             cells[RT] = _cell(trend.rt, "{:.2f}".format)
         cells[RT_ABOVE_1] = _chance(trend.rt_above_1)
-        if chains := self.fit.of_chains:
-            cells[OVER] = _chance(
-                float(chains.posterior["probability_over"].sel(region=name).mean())
-            )
         if self.risk:
             row = self.risk.table.loc[name]
             levels = row[[f"incidence_{end}" for end in ("median", "low", "high")]].to_numpy(float)

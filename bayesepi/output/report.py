@@ -237,7 +237,7 @@ def _notes(overview: Overview) -> list[str]:
         notes.append(
             "A total allows for how regions err together, so its interval is not the sum of theirs."
         )
-    if FINAL_SIZE in overview.rows[0].cells and fit.heaviest.model.follows_chains:
+    if FINAL_SIZE in overview.rows[0].cells and fit.of_chains and len(fit.singles) == 1:
         notes.append(
             "The final size, peak and end are read from the forecast's own draws, run on for a "
             "year. The end is the day after the last case, which is earlier than an outbreak would "
@@ -252,6 +252,8 @@ def _notes(overview: Overview) -> list[str]:
             "means that it goes on in too many draws to give that figure. Flat or sporadic counts "
             "have no wave."
         )
+    if FINAL_SIZE in overview.rows[0].cells and fit.of_chains and len(fit.singles) > 1:
+        notes.append("The branching model's draws end only after their last case.")
     notes.append("Rt is the number of infections that one infected person causes.")
     if RT in overview.rows[0].cells:
         return notes + overview.basis_of_rt

@@ -8,6 +8,7 @@ from markupsafe import Markup
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
+from bayesepi.core import phrases
 from bayesepi.counts.imports import is_imported
 from bayesepi.counts.series import series_of
 from bayesepi.output import style
@@ -29,6 +30,22 @@ def sentences(overview: Overview, name: str) -> list[str]:
     if len(overview.fit.singles) > 1:
         said[-1] += f" These answers are the {chains.model.title}'s alone."
     return said
+
+
+def first_sentences(overview: Overview) -> list[str]:
+    """Whether it is over in all regions, and then the answers on the least sure of them."""
+    regions = overview.outlook.regions
+    if overview.fit.of_chains is None:
+        return []
+    said = sentences(overview, min(regions, key=overview.probability_over))
+    if len(regions) == 1:
+        return said
+    everywhere = phrases.chance(overview.probability_over(overview.outlook.whole))
+    return [
+        f"The chance that the outbreak is over in all {len(regions)} {overview.unit}s is "
+        f"{everywhere}, if none infects another. If they do, fit them as one, with --sum-regions.",
+        *said,
+    ]
 
 
 def _epidemic_curve(axes: Axes, overview: Overview, region: str) -> None:

@@ -2,10 +2,14 @@
 
 `over` is the calibration of the probability that an outbreak is over, `ranks` is simulation-based
 calibration of R and k, and `delays` is the recovery of a delay's mean in a growing outbreak.
+`speed` times the forecast of 200 cases.
 """
 
 import argparse
+import shutil
+import tempfile
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,7 +17,7 @@ from scipy import stats
 
 import bayesepi as be
 from tests import chains
-from tests.benchmarks.common import row
+from tests.benchmarks.common import best, row
 
 INTERVAL = (8, 4)
 PRIORS = {"R": be.Prior.around(0.9, 0.4), "k": be.Prior.around(0.4, 0.8)}
@@ -132,9 +136,37 @@ def delays(runs):
             )
 
 
+def speed(runs):
+    """Whole commands, each the best of so many runs."""
+    rng, folder = np.random.default_rng(1), Path(tempfile.mkdtemp())
+    while True:
+        days, infectors = chains.outbreak(rng, 1.2, 0.4, INTERVAL, last_day=120)
+        if 190 <= (days <= 120).sum() <= 210:
+            break
+    chains.daily_table(days, 120).to_csv(folder / "counts.csv", index=False)
+    chains.line_list(days, infectors, 120).to_csv(folder / "list.csv", index=False)
+    counts, known = folder / "counts.csv", ["--generation-interval", "8,4"]
+    commands = {
+        "The README's forecast": ["examples/cases.csv", "--horizon", "14"],
+        "200 cases, branching": [counts, "--model", "branching", *known],
+        "200 cases, the default": [counts, *known],
+        "Their line list, branching": [folder / "list.csv", "--model", "branching"],
+        "Their line list, the default": [folder / "list.csv"],
+    }
+    for name, flags in commands.items():
+        command = ["-m", "bayesepi", "forecast", *flags, "--seed", 1, "--out", folder / "out"]
+        row(name, best(*command, of=runs)[0])
+    shutil.rmtree(folder)
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", be.BayesepiWarning)
-    parts = {"over": (over, 600), "ranks": (ranks, 400), "delays": (delays, 40)}
+    parts = {
+        "over": (over, 600),
+        "ranks": (ranks, 400),
+        "delays": (delays, 40),
+        "speed": (speed, 3),
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--runs", type=int)

@@ -2,8 +2,9 @@
 
 SHARED holds the folders `outbreaks`, `hubs`, `seasons` and `known`. The suite `listed` is the 228
 cut-offs of `outbreaks/cases.csv`, `unused` has 240 other outbreaks of the same table, and `others`
-has diseases that the table lacks. All are scored by `outbreaks/score.py`. `held-out` only names
-the outbreaks that the growth model is trained without.
+has diseases that the table lacks. `quiet` has outbreaks with no case for 10 to 70 days. All are
+scored by `outbreaks/score.py`. `held-out` only names the outbreaks that the growth model is trained
+without.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from tests.benchmarks.common import row
 UNUSED = {"notifiable": 160, "covid-countries": 80}
 FEWEST_RECENT_CASES = 10
 RISING = 1.2
+SMALL = 100
 
 
 def scorer(shared):
@@ -96,13 +98,29 @@ def others(shared):
     return cases
 
 
+def quiet(shared):
+    """One cut-off of each daily outbreak, and of 40 weekly ones, in the first 39 weeks."""
+    counts = pd.read_csv(shared / "outbreaks/counts.csv.gz", parse_dates=["date"], index_col="date")
+    rng, by_step = np.random.default_rng(1), {7: [], 1: []}
+    for (group, name), new in counts.groupby(["group", "outbreak"])["new_cases"]:
+        step = 7 // (new.index[1] - new.index[0]).days
+        for week in rng.permutation(np.arange(4, min(39, new.size // step - 3))):
+            known, later = new.iloc[: week * step], new.to_numpy()[week * step :][: 4 * step]
+            if known.sum() >= 3 and 10 <= (known.index[-1] - known.index[known > 0][-1]).days <= 70:
+                key = (group, name, f"{known.index[-1]:%Y-%m-%d}", "falling")
+                by_step[step].append((key, known, step, later.reshape(4, step).sum(axis=1)))
+                break
+    return by_step[7] + [by_step[1][at] for at in rng.permutation(len(by_step[1]))[:40]]
+
+
 def main(shared, suite, model):
     if suite == "held-out":
         print("\n".join(held_out(shared)))
         return
     score = scorer(shared)
     listed = list(score.cases(shared / "outbreaks"))
-    cases = listed if suite == "listed" else {"unused": unused, "others": others}[suite](shared)
+    suites = {"listed": lambda shared: listed, "unused": unused, "others": others, "quiet": quiet}
+    cases = suites[suite](shared)
     counts = pd.read_csv(shared / "outbreaks/counts.csv.gz", parse_dates=["date"])
     by_day = counts.set_index(["group", "outbreak", "date"])["new_cases"].sort_index()
     scored, first_days = [], []
@@ -116,6 +134,9 @@ def main(shared, suite, model):
             levels = np.quantile(draws[..., 0], [0.025, 0.25, 0.75, 0.975])
             first_days.append([by_day[tomorrow], *levels.round()])
     print(score.summary(pd.concat(scored)).round(3))
+    small = [rows for rows, case in zip(scored, cases, strict=True) if case[1].sum() < SMALL]
+    print(f"With under {SMALL} cases so far:", score.summary(pd.concat(small)).round(3), sep="\n")
+    print(f"{np.mean([case[3].any() for case in cases]):.0%} of the cut-offs had further cases.")
     if first_days:
         outcome, lowest, low, high, highest = np.transpose(first_days)
         # As in the scorer, an outcome on an end of the 50% interval counts as half inside.
@@ -131,6 +152,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", be.BayesepiWarning)
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path)
-    parser.add_argument("suite", choices=["listed", "unused", "others", "held-out"])
+    parser.add_argument("suite", choices=["listed", "unused", "others", "quiet", "held-out"])
     parser.add_argument("model", nargs="?", default="auto")
     main(**vars(parser.parse_args()))

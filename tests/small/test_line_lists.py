@@ -6,6 +6,7 @@ import pytest
 
 import bayesepi as be
 from bayesepi.cli.main import run
+from bayesepi.counts.series import series_of
 from bayesepi.counts.tracing import tracing_of
 from bayesepi.models.registry import model_of
 from tests import chains
@@ -61,7 +62,9 @@ def test_deaths_with_no_dates_are_dated_as_their_cases(columns):
 
 
 def test_a_death_is_not_known_before_it_happens():
-    table = CASES.assign(report_date=chains.dates(ONSETS + [1, 2, 1, 3, 1, 2]), death_date=DIED_ON)
+    table = CASES.assign(
+        report_date=chains.dates(np.add(ONSETS, [1, 2, 1, 3, 1, 2])), death_date=DIED_ON
+    )
     assert days_of(be.read_counts(table, as_of="2024-03-09")["deaths"]) == [5]
     assert days_of(be.read_counts(table)["deaths"]) == [5, 12]
 
@@ -116,7 +119,7 @@ def test_the_defaults_weight_has_no_jump_as_counts_grow():
 
 
 def test_the_weight_passes_to_the_branching_model_as_an_outbreak_goes_quiet():
-    weights = [weight_of_branching([1, 0, 2, 3, 5, 2, 1] + [0] * quiet) for quiet in (5, 16, 25)]
+    weights = [weight_of_branching([1, 0, 2, 3, 5, 2, 1] + [0] * quiet) for quiet in (3, 8, 13)]
     assert weights[0] < weights[1] < weights[2] == 1
     assert not weight_of_branching([1, 0, 2, 3, 5, 2, 1], disease="influenza")
 
@@ -149,3 +152,47 @@ def test_the_report_of_a_line_list_opens_with_its_curve_and_whether_it_is_over(t
 def test_other_models_say_that_they_cannot_tell():
     with pytest.raises(be.InputError, match="Fit the model 'branching'"):
         be.fit(counts_of([1, 0, 2, 3, 5, 2, 1]), "growth", seed=1, draws=50).over()
+
+
+def test_a_date_of_death_or_discharge_is_no_death_by_itself():
+    ended = {"Date of death/discharge": chains.dates(ONSETS + 2)}
+    assert list(be.read_counts(CASES.assign(**ended))) == ["cases"]
+    table = CASES.assign(
+        outcome=["died", "", "recovered", "DOA", "transferred", "recovered"], **ended
+    )
+    with pytest.warns(be.DataWarning) as told:
+        assert days_of(be.read_counts(table)["deaths"]) == [2, 6]
+    said = " ".join(str(one.message) for one in told)
+    assert "not taken for deaths: 'recovered', 'transferred'" in said
+    assert "not known for 1 case" in said
+
+
+def test_infectors_are_matched_by_their_values_and_others_get_a_notice():
+    table = CASES.rename(columns={"id": "numéro"}).assign(cas_source=["", 1, 1, 2, "marché", 4])
+    with pytest.warns(be.DataWarning, match="the first is 'marché'"):
+        assert tracing_of(be.read_counts(table)["cases"]).infectors == (-1, 0, 0, 1, -1, 3)
+
+
+def test_cases_after_the_last_whole_week_withhold_the_answer(tmp_path):
+    counts = be.read_counts(counts_of([0] * 6 + [1, 2, 0, 1, 0, 3] + [0] * 37 + [2]), weekly=True)
+    fit = be.fit(counts, be.models.Branching(generation_interval=(4, 2)), seed=1, draws=100)
+    assert "later-cases" in {caution.code for caution in fit.warnings}
+    page = be.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "cannot be told from these weeks, which leave out 2 cases" in page
+
+
+def test_the_default_of_several_regions_tells_one_story(tmp_path):
+    cases = {"north": [1, 0, 2, 3, 5, 2, 1, 0, 1] + [0] * 3, "south": [0, 1, 0, 2, 1] + [0] * 7}
+    fit = be.fit(counts_of(cases), seed=1, draws=100)
+    assert fit.model.labels == ("growth", "branching")
+    assert {"growth_rate", "R", "k", "Rt"} <= set(fit.posterior)
+    assert (fit.posterior["end_date"].min(("chain", "draw")) >= [9, 5]).all()
+    everywhere = float(fit.posterior["probability_over"].mean(("chain", "draw")).prod())
+    page = be.report(fit, tmp_path / "report.html", track_record=0).read_text(encoding="utf-8")
+    assert f"over in all 2 regions is {everywhere:.0%}" in page
+    assert np.isfinite(fit.idata["log_likelihood"]["counts"]).all()
+
+
+def test_sparse_late_counts_are_completed_by_less_than_a_case():
+    counts = be.read_counts(counts_of([1, 0, 2] + [0] * 30), late_by=(6, 4))
+    assert series_of(counts["cases"])[0].completed.sum() < 4

@@ -9,7 +9,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.reading import evidence, structure, vocabulary
-from bayesepi.counts.reading.cases import infector_column
+from bayesepi.counts.reading.cases import case_column, infector_column
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.rows import distinct_rows
@@ -33,7 +33,9 @@ def lists_people(table: Table) -> bool:
     A table that numbers its cases and names their infectors lists people too.
     """
     rows = len(table.body.cells)
-    if infector_column(table) is not None:
+    if (infector := infector_column(table)) is not None:
+        if case_column(table, infector) is not None:
+            return True
         numbering = (c for c, name in enumerate(table.names) if identifies_case(name))
         if any(pd.unique(table.body.cells[:, column]).size > 0.9 * rows for column in numbering):
             return True

@@ -5,7 +5,7 @@ import pandas as pd
 
 from bayesepi.arrays import Array
 from bayesepi.counts.options import ReadOptions
-from bayesepi.counts.reading import cases, vocabulary
+from bayesepi.counts.reading import cases, deaths, vocabulary
 from bayesepi.counts.reading.columns import Roles
 from bayesepi.counts.reading.date_column import holds_dates, read_date_columns
 from bayesepi.counts.reading.dates import NO_DATE, iso
@@ -69,7 +69,7 @@ def count_deaths(
     region, day = places
     if options.signal_name or reading.table.signal != "cases":
         return
-    died = cases.death_days(reading.table, day, own_date, options, record)
+    died = deaths.death_days(reading.table, day, own_date, options, record)
     if died is None or not (rows := rows[died[rows] != NO_DATE]).size:
         return
     reading.measures.append(_tally(reading, "deaths", rows, region, died))
@@ -87,14 +87,21 @@ def trace(
 ) -> None:
     """Keep who infected whom among these rows, if the table names the cases and their infectors."""
     table = reading.table.keep(rows)
-    infector = cases.infector_column(table)
-    if infector is None or roles.identifier in (None, infector) or rows.size > MOST_CASES:
+    if (infector := cases.infector_column(table)) is None or rows.size > MOST_CASES:
+        return
+    case = cases.case_column(table, infector)
+    if (case := roles.identifier if case is None else case) is None or case == infector:
         return
     try:
-        infectors, _ = cases.infector_rows(table, int(roles.identifier or 0), infector)
+        infectors, unlisted = cases.infector_rows(table, case, infector)
     except InputError as error:
         record.leave_out(table.label(infector), str(error))
         return
+    if unlisted.any():
+        record.notice(
+            f"In {counted(int(unlisted.sum()), 'row')} {table.label(infector)!r} is no other case "
+            f"of the list, and so is not used: the first is {table.text(unlisted, infector)[0]!r}."
+        )
     if (infectors >= 0).any():
         days, flags, places = (tuple(one.tolist()) for one in (day[rows], imputed[rows], infectors))
         known_from = day if reading.version is None else reading.version

@@ -102,6 +102,9 @@ class Auto(ModelChoice):
             raise InputError(
                 f"The model 'auto' takes no {setting}. Leave it out, or choose another."
             )
+        priors = () if self.settings.keys() & _OF_STREAMS else self.settings.get("priors") or ()
+        for prior in small.OWN_PRIORS.intersection(priors):
+            raise InputError(f"A prior on {prior} needs its model by name. Give --model branching.")
         if isinstance(name := self.settings.get("indicators"), str):
             names = [] if name == "none" else [name]
             object.__setattr__(self, "settings", {**self.settings, "indicators": names})
@@ -228,20 +231,22 @@ class Auto(ModelChoice):
 
     def _young(self, counts: xr.Dataset, signal: str) -> Ensemble:
         """One young outbreak's. Only curves know other periods, or counts that are incomplete."""
-        used = {"weekday", *_OF_GROWTH}
+        used, is_small = {"weekday", *_OF_GROWTH}, small.smallness(counts, signal, self.disease)
         if period_of(counts) not in (1, 7):
             used -= {"generation_interval"}
             why = f"the counts are {period_of(counts).adjective}, and of one young outbreak"
             ensemble = self._curves(counts, why)
-        elif lateness_of(counts[signal]):
+        elif lateness_of(counts[signal]) and is_small < 1:
             why = "the counts are of one young outbreak, and the latest are incomplete"
-            ensemble = self._with_growth(self._curves(counts, why), counts, signal)
+            # The branching model knows incomplete counts too, and takes the curves' place.
+            share = _GROWTH_BESIDE_CURVES + (1 - _GROWTH_BESIDE_CURVES) * is_small
+            ensemble = self._with_growth(self._curves(counts, why), counts, signal, share)
         else:
             why = "look like one young outbreak" if any_wave(counts[signal]) else "began lately"
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)
         others = indicators.candidates(counts, signal, self.settings.get("indicators"))
-        if small.smallness(counts, signal, self.disease):
+        if is_small:
             others = [name for name in others if name != "deaths"]
         if others:
             said = f" They are too young to try {listing(others)} as an indicator."
@@ -259,9 +264,15 @@ class Auto(ModelChoice):
         model = Growth(**{k: v for k, v in self.settings.items() if k in _OF_GROWTH})
         return model.for_disease(self.disease) if self.disease else model
 
-    def _with_growth(self, ensemble: Ensemble, counts: xr.Dataset, signal: str) -> Ensemble:
+    def _with_growth(
+        self,
+        ensemble: Ensemble,
+        counts: xr.Dataset,
+        signal: str,
+        beside_curves: float = _GROWTH_BESIDE_CURVES,
+    ) -> Ensemble:
         """With the growth model too, whose weight fades as the counts grow old."""
-        most = _GROWTH_BESIDE_CURVES if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
+        most = beside_curves if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
         # What is known of a seasonal disease says more than outbreaks in general do.
         seasonal = self.disease.seasonal if self.disease else 0
         weight = most * youth(counts[signal]) * (1 - seasonal)

@@ -33,18 +33,21 @@ _MOST_REGIONS = 6
 _MOST_CASES = 300
 _FEWEST_DAYS = 42
 
-# The weight for daily counts, for weekly ones, and for daily ones of a disease whose chains are
-# traced. The other members know nothing of such a disease's long serial interval.
+# The weight for daily counts, and for weekly ones.
 _DAILY = 0.35
 _WEEKLY = 0.1
-_TRACED = 0.8
-_TRACED_DISEASES = ("ebola", "measles", "mpox")
 # From so many serial intervals without a case to so many, a daily outbreak passes to it alone.
-_QUIET_INTERVALS = (1, 3)
+_QUIET_INTERVALS = (0.5, 1.5)
+# Their chains are traced and broken, and they are seldom brought in again.
+_TRACED_DISEASES = ("ebola", "measles", "mpox")
+_LONGEST_TRACED_DAYS = (640, 730)
+OWN_PRIORS = {"R", "k", "reported_share", "introductions"}
 
 _PRIORS = {"R": Prior.around(1.2, 0.6), "Rt_sd": Prior.around(0.3, 0.4)}
 # Most diseases keep being brought in, which forecasts of real outbreaks must allow for.
-_INTRODUCTIONS = Prior.around(0.05, 1.5)
+_IF_UNTRACED = {"introductions": Prior.around(0.05, 1.5)}
+# Tracing and isolation tend to bring R below 1, and keep it there.
+_IF_TRACED = {"long_run_R": 0.5}
 
 
 def _daily_cases(counts: xr.Dataset, signal: str) -> Array:
@@ -56,6 +59,10 @@ def _daily_cases(counts: xr.Dataset, signal: str) -> Array:
     return np.asarray(np.nansum([series.daily()[-days:] for series in every], axis=0))
 
 
+def _is_traced(cases: xr.DataArray, disease: Disease | None) -> bool:
+    return bool(traced.pairs_in(cases) or (disease and disease.name in _TRACED_DISEASES))
+
+
 def smallness(counts: xr.Dataset, signal: str, disease: Disease | None) -> float:
     """1 for a young outbreak with few recent cases, falling to 0 as it grows or grows old."""
     cases = counts[signal]
@@ -64,7 +71,11 @@ def smallness(counts: xr.Dataset, signal: str, disease: Disease | None) -> float
     if counts.sizes["region"] > _MOST_REGIONS or (disease and disease.seasonal > 0.5):
         return 0.0
     recent = _daily_cases(counts, signal)[-_RECENT_DAYS:].sum()
-    return float(np.interp(recent, _FEW_CASES, (1, 0))) * youth(cases)
+    # A traced outbreak has an end to declare even after a year. Years of counts are of many.
+    days = counts.sizes["date"] * period_of(counts)
+    within_years = float(np.interp(days, _LONGEST_TRACED_DAYS, (1, 0)))
+    is_outbreak = max(youth(cases), within_years * _is_traced(cases, disease))
+    return float(np.interp(recent, _FEW_CASES, (1, 0))) * is_outbreak
 
 
 def _member(
@@ -72,20 +83,18 @@ def _member(
     signal: str,
     settings: Mapping[str, Any],
     disease: Disease | None,
-    is_traced: bool,
 ) -> Branching:
     """Its R takes a walk, since outbreaks are acted on. Any deaths give a case fatality."""
+    is_traced = _is_traced(counts[signal], disease)
     has_deaths = signal == "cases" and "deaths" in counts and counts_people(counts["deaths"])
     has_deaths = has_deaths and not (counts["deaths"] % 1 > 0).any()
     within = int((_daily_cases(counts, signal)[::-1].cumsum() <= _MOST_CASES).sum())
     is_cut = within < counts.sizes["date"] * period_of(counts) - period_of(counts)
     model = Branching(
         transmission=WALK,
-        # Control of a traced outbreak is kept up until it is over.
-        damping=1.0 if is_traced else Branching.damping,
         indicators=[*["deaths"] * has_deaths, *imports_beside(counts, signal)],
         days=min(max(within, _FEWEST_DAYS), Branching.days) if is_cut else Branching.days,
-        priors=_PRIORS if is_traced else _PRIORS | {"introductions": _INTRODUCTIONS},
+        priors={**_PRIORS, **(_IF_TRACED if is_traced else _IF_UNTRACED)},
         **{name: value for name, value in settings.items() if name in SETTINGS},
     )
     return model.for_disease(disease) if disease else model
@@ -101,19 +110,16 @@ def with_branching(
     """With the branching model too, if the counts are small. `settings` are the user's."""
     if not (small := smallness(counts, signal, disease)):
         return ensemble
-    is_traced = bool(
-        traced.pairs_in(counts[signal]) or (disease and disease.name in _TRACED_DISEASES)
-    )
-    member = _member(counts, signal, settings, disease, is_traced)
+    member = _member(counts, signal, settings, disease)
     fitted = member.as_fitted(counts[list(member.signals_in(counts, signal))])
-    notes = (*ensemble.notes, *member.notices(fitted, [signal]))
+    notes = (*ensemble.notes, *member.notices(counts, [signal]))
     member, most = member.settled(fitted), _WEEKLY
     if period_of(counts) == 1:
         reported = counts[signal].notnull().any("region").values
         cases = _daily_cases(counts, signal)[-reported.size :]
         quiet_days = reported[np.flatnonzero(cases).max(initial=0) + 1 :].sum()
         intervals = quiet_days / delays.mean_of(generation.fixed(member.interval))
-        most = float(np.interp(intervals, _QUIET_INTERVALS, (_TRACED if is_traced else _DAILY, 1)))
+        most = float(np.interp(intervals, _QUIET_INTERVALS, (_DAILY, 1)))
     if not (weight := round(most * small, 2)):
         return ensemble
     if weight == 1:

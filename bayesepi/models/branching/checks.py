@@ -10,6 +10,8 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import flat_draws
 from bayesepi.core.standard_checks import CHECKS, standard
 from bayesepi.core.streams.agreement import STREAMS_DISAGREE
+from bayesepi.counts.dataset import LATER
+from bayesepi.errors import counted
 from bayesepi.models.branching import traced
 from bayesepi.models.branching.joint import INFECTIOUSNESS
 from bayesepi.models.branching.predictor import BranchingPredictor
@@ -71,6 +73,14 @@ def change_in_transmission(fit: Fitted, region: str) -> str | None:
     )
 
 
+def later_cases(fit: Fitted, region: str) -> str | None:
+    """In words, any cases of any region that weekly sums left out after their last whole week."""
+    date, _, cases = fit.counts[fit.signal].attrs.get(LATER, "").partition(" ")
+    if date != f"{fit.counts.indexes['date'][-1]:%Y-%m-%d}":
+        return None
+    return f"{counted(int(cases), 'case')} after {phrases.day(date)}"
+
+
 def _few_reported(fit: Fitted, region: str) -> str | None:
     values = cast(BranchingPredictor, fit.predictor).values(region)
     share = float(np.median(values.get(REPORTED_SHARE, 1)))
@@ -98,6 +108,13 @@ BRANCHING_CHECKS = {
         "The counts cannot identify the dispersion k, so it says little of superspreading",
         "A line list that names infectors can, and so can the sizes of clusters. Or give a "
         "published range, as --prior k=0.1..0.5.",
+        of_member=True,
+    ),
+    "later-cases": Check(
+        later_cases,
+        "Cases have come since the last whole week, so the chance that the outbreak is over does "
+        "not hold",
+        "Leave out --weekly.",
         of_member=True,
     ),
     "few-reported": Check(

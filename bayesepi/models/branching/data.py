@@ -61,6 +61,12 @@ class Outbreak(NamedTuple):
         """The last day of the first report with cases, or the process's last day."""
         return int(self.report_end[np.argmax(self.cases > 0) if self.cases.any() else -1])
 
+    def from_index_cases(self, main: str) -> dict[str, Series]:
+        """The `series`, of which the cases' is marked as having had none before its first day."""
+        cases = self.series[main]
+        marked = cases if cases.baseline_day is not None else replace(cases, baseline_day=-1)
+        return {**self.series, main: marked}
+
     @property
     def last_case(self) -> int:
         """The last day with a reported case, or 0."""

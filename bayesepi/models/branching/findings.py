@@ -12,7 +12,7 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import dates_of_days, flat_draws, quantiles
 from bayesepi.errors import counted
 from bayesepi.models.branching import specification
-from bayesepi.models.branching.checks import change_in_transmission, k_is_unknown
+from bayesepi.models.branching.checks import change_in_transmission, k_is_unknown, later_cases
 from bayesepi.models.branching.predictor import BranchingPredictor
 from bayesepi.models.branching.settings import BranchingSettings
 
@@ -83,6 +83,11 @@ def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) 
         f"{verdict.replace('{}', where)}: on {phrases.day(today)}{quiet} the chance that no "
         f"further case follows is {phrases.chance(probability)}."
     ]
+    if later := later_cases(fit, region):
+        return (
+            f"Whether the outbreak{where} is over cannot be told from these weeks, which leave out "
+            f"{later}. Leave out --weekly."
+        )
     to_pass = [
         f"{percent}% on {phrases.day(date)}"
         for percent in (95, 99)

@@ -19,7 +19,7 @@ from bayesepi.core.streams import priors as stream_priors
 from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.models.branching import process
 from bayesepi.models.branching.data import Layout, Outbreak
-from bayesepi.models.branching.settings import REPORTED_SHARE, BranchingSettings
+from bayesepi.models.branching.settings import LONG_RUN_R, REPORTED_SHARE, BranchingSettings
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
@@ -128,12 +128,11 @@ class BranchingJoint(Joint[BranchingSettings]):
 
     def log_transmission(self, p: Values, log_factor: Tensor, xp: Algebra) -> Tensor:
         """Log Rt by the day of infection, given the sum of the effects."""
-        # A walk starts from R, and a damped one leaves it behind.
-        return log_factor if self.model.walks else log_factor + xp.log(p["R"])
+        return log_factor + xp.log(p[LONG_RUN_R if self.model.walks else "R"])
 
     def with_first_rt(self, p: Values) -> dict[str, Tensor]:
-        """The parameters, with R under the name from which a walk starts."""
-        return {**p, "initial_Rt": p["R"]}
+        """The parameters, with the start of any walk, which is R over its long-run value."""
+        return {**p, "initial_Rt": p["R"] / p.get(LONG_RUN_R, 1.0)}
 
     def reproduction(self, log_transmission: Tensor, xp: Algebra) -> Tensor:
         """Rt by the offspring's own date, which follows their infection by the reporting delay."""
@@ -264,7 +263,7 @@ class BranchingJoint(Joint[BranchingSettings]):
             severity.of_followers(
                 self.observation,
                 {k: v[..., [at], :] if v.shape[-2] > 1 else v for k, v in every.items()},
-                outbreak.series,
+                outbreak.from_index_cases(self.layout.main),
                 days=self.layout.fitted,
                 priors=self.model.priors,
                 draws=math.prod(shape),

@@ -20,6 +20,7 @@ from bayesepi.core.streams import description
 from bayesepi.core.streams.simulation import on_every_day
 from bayesepi.core.validation import over_all_regions
 from bayesepi.core.waves import posterior_medians
+from bayesepi.counts.imports import is_imported
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import Sampling, Solved
@@ -36,6 +37,7 @@ _MEANINGS = {
     "R": "the mean number of cases that one case causes, before any effects",
     "k": "the dispersion of those offspring: the smaller, the more superspreading",
     "Rt": "the mean number of cases that one case causes, at the date's transmission",
+    "long_run_R": "the value towards which a walk of Rt is drawn",
     "Rt_sd": "the typical weekly step in the log of Rt",
     "introductions": "cases a day whose infector is outside the counts",
     "earlier_cases": "such cases a day at the start, from infectors before the first report",
@@ -70,7 +72,7 @@ class Branching(BranchingSettings):
         "negative-binomial", or "poisson" for no superspreading.
     transmission, damping
         "constant", "random-walk", or the dates on which it changes. A walk starts from R, and
-        keeps the share `damping` of its log each week.
+        each week keeps the share `damping` of its log distance from `long_run_R`, which is 1.
     measures, covariates, effects, reporting_delay
         What acts on transmission, and the delay from an infection to the date of its case.
     signals, indicators, streams, death_delay
@@ -85,8 +87,8 @@ class Branching(BranchingSettings):
         The latest days to fit, and "nuts" or "pymc".
     priors
         A `Prior`, a 95% range or a fixed number, by name: `R`, `k`, `reported_share` (which is 1 by
-        default), `introductions`, `earlier_cases`, `Rt_sd`, `dispersion`, `case_fatality`, and
-        those of the streams and the effects.
+        default), `introductions`, `earlier_cases`, `Rt_sd`, `long_run_R`, `dispersion`,
+        `case_fatality`, and those of the streams and the effects.
 
     Examples
     --------
@@ -187,6 +189,13 @@ class Branching(BranchingSettings):
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
         said = description.notices(self, counts, signals)
+        for name in (
+            one for one in counts if is_imported(one) and one not in (*signals, *self.leading)
+        ):
+            said.append(
+                f"{name} is not used, as {signals[0]} may include those cases. If it does not, "
+                "head it 'local', so that they count."
+            )
         return (
             said + specification.on_tracing(self, counts[signals[0]]) + self.effect_notices(counts)
         )

@@ -34,6 +34,7 @@ from bayesepi.probability.noise import NOISES
 from bayesepi.probability.priors import Prior, Setting
 
 REPORTED_SHARE = "reported_share"
+LONG_RUN_R = "long_run_R"
 NEGATIVE_BINOMIAL = "negative-binomial"
 POISSON = "poisson"
 # For a disease that is not named: wide enough to hold both influenza's and measles's. Estimated
@@ -149,6 +150,8 @@ class BranchingSettings(IncidenceModel):
         if self.offspring == NEGATIVE_BINOMIAL:
             priors["k"] = K_PRIOR
         priors |= dict.fromkeys(total.default_priors(self._own_effects), _WALK_SD)
+        if self.walks:
+            priors[LONG_RUN_R] = 1.0
         return priors | {
             "introductions": _INTRODUCTIONS,
             "earlier_cases": Prior.around(first_rate / 10, 2),

@@ -10,7 +10,12 @@ from bayesepi.core.streams.specification import of_streams
 from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.errors import listing
 from bayesepi.models.branching import traced
-from bayesepi.models.branching.settings import POISSON, REPORTED_SHARE, BranchingSettings
+from bayesepi.models.branching.settings import (
+    LONG_RUN_R,
+    POISSON,
+    REPORTED_SHARE,
+    BranchingSettings,
+)
 from bayesepi.probability.priors import Prior
 
 _IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
@@ -51,7 +56,8 @@ def _on_transmission(model: BranchingSettings) -> str:
     if model.walks:
         return (
             f"Log Rt starts from log R, and is a weekly random walk that keeps "
-            f"{100 * model.damping:g}% of its value each week."
+            f"{100 * model.damping:g}% each week of its distance from an Rt of "
+            f"{statements.setting(model.priors.get(LONG_RUN_R, 1.0))}."
         )
     return "R is constant, but for the effects." if model.effects else "R is constant."
 

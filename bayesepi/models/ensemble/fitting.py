@@ -61,6 +61,10 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
     else:
         keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in fits]
         posterior = mixed(keys).merge(_of_small_outbreak(fits), join="left")
+        for chains_fit in (fit for fit in fits if fit.model.follows_chains):
+            # A wave that is under a case a day has not ended before its last case.
+            earliest = chains_fit.posterior["end_date"].min(("chain", "draw"))
+            posterior["end_date"] = posterior["end_date"].clip(min=earliest.fillna(0))
         if all(fit.sample_stats.data_vars for fit in fits):
             stats = mixed([fit.sample_stats for fit in fits])
     convergence = of_members("convergence")
