@@ -114,7 +114,7 @@ def test_the_defaults_weight_has_no_jump_as_counts_grow():
     shape = np.exp(0.1 * np.arange(21))
     totals = (np.round(shape.cumsum() / shape.sum() * total) for total in range(40, 230, 5))
     weights = [weight_of_branching(np.diff(own, prepend=0)) for own in totals]
-    assert (weights[0], weights[-1]) == (0.35, 0)
+    assert (weights[0], weights[-1]) == (0.2, 0)
     assert np.abs(np.diff(weights)).max() < 0.025
 
 

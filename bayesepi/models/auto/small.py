@@ -34,8 +34,8 @@ _MOST_CASES = 300
 _FEWEST_DAYS = 42
 
 # The weight for daily counts, and for weekly ones.
-_DAILY = 0.35
-_WEEKLY = 0.1
+_DAILY = 0.2
+_WEEKLY = 0.05
 # From so many serial intervals without a case to so many, a daily outbreak passes to it alone.
 _QUIET_INTERVALS = (0.5, 1.5)
 # Their chains are traced and broken, and they are seldom brought in again.
@@ -43,10 +43,10 @@ _TRACED_DISEASES = ("ebola", "measles", "mpox")
 _LONGEST_TRACED_DAYS = (640, 730)
 OWN_PRIORS = {"R", "k", "reported_share", "introductions"}
 
-_PRIORS = {"R": Prior.around(1.2, 0.6), "Rt_sd": Prior.around(0.3, 0.4)}
+_PRIORS = {"R": Prior.around(1.2, 0.6), "Rt_sd": Prior.around(0.4, 0.4)}
 # Most diseases keep being brought in, which forecasts of real outbreaks must allow for.
-_IF_UNTRACED = {"introductions": Prior.around(0.05, 1.5)}
-# Tracing and isolation tend to bring R below 1, and keep it there.
+_IF_UNTRACED = {"introductions": Prior.around(0.05, 1.5), "long_run_R": 0.7}
+# Most outbreaks are brought below an R of 1, and tracing and isolation take them further.
 _IF_TRACED = {"long_run_R": 0.5}
 
 

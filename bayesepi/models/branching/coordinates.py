@@ -12,13 +12,15 @@ steep end the sampler would diverge.
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.core.reparameterisation import Point, Reparameterisation
+from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
 from bayesepi.inference import nuts
 from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint
 from bayesepi.probability.algebra import Algebra, flattened
 
 _JITTER = 0.3
 _POWER = 2
+# The logs of the cases a day at which the counts begin to bear on these rates.
+_RARE_RATES = {"introductions": np.log(0.01), "earlier_cases": np.log(0.1)}
 _CASES_A_UNIT = 4
 _MOST_INFORMATION = 30
 _SOFTPLUS_IS_ONE = np.log(np.e - 1)
@@ -45,7 +47,7 @@ class BranchingCoordinates(Reparameterisation):
     """A walk's steps are scaled by their rough posterior sd, and other unknowns by their priors."""
 
     joint: BranchingJoint
-    tuning = nuts.Tuning(target_accept=0.95)
+    tuning = nuts.Tuning(target_accept=0.95, low_rank=False)
 
     def __init__(self, joint: BranchingJoint) -> None:
         self.centre, self.slope = joint.parameters.linearised()
@@ -60,6 +62,11 @@ class BranchingCoordinates(Reparameterisation):
         unbounded = self.parameters.split(self.centre + self.slope * position)
         p, log_jacobian = self.parameters.values(unbounded, xp), 0.0
         for name, block in self.parameters.blocks.items():
+            if name in _RARE_RATES and block.is_logged:
+                # The counts cut these off steeply above, as they do an infectiousness.
+                log_root, slope = log_softplus((unbounded[name] - _RARE_RATES[name]) / _POWER, xp)
+                unbounded[name] = _RARE_RATES[name] + _POWER * log_root
+                log_jacobian = log_jacobian + slope.sum(axis=-1)
             if not block.conditional:
                 continue
             x, numbers = deviates[name], block.numbers(p, xp)

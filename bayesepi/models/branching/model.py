@@ -113,6 +113,9 @@ class Branching(BranchingSettings):
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[BranchingJoint]:
         return branching_joints(self, counts)
 
+    def usual_draws(self, counts: xr.Dataset) -> int:
+        return Sampling.draws // 2
+
     def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
         implied = joint.parameters.labelled(joint.implied(unknowns, seed))
