@@ -1,9 +1,9 @@
 """A generation interval whose mean and sd are uncertain.
 
 Counts fix the growth of infections, and say nothing of the interval that turns it into Rt. So a
-fit without effects uses the priors' medians, and each draw's Rt is then worked out again from its
-infections with an interval drawn from the priors. An effect's size depends on the interval too, so
-a fit with effects samples the interval with everything else.
+renewal fit without effects uses the priors' medians, and each draw's Rt is then worked out again
+from its infections with an interval drawn from the priors. An effect's size depends on the interval
+too, so a fit with effects samples the interval with everything else, as a branching fit does.
 """
 
 from collections.abc import Mapping, Sequence

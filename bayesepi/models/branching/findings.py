@@ -23,12 +23,10 @@ _RARE_DAYS = 200
 def last_case_date(fit: Fitted, region: str) -> pd.Timestamp | None:
     """The last day of the latest report that has a case, local or imported."""
     outbreak = cast(BranchingPredictor, fit.predictor).outbreak(region)
+    if not outbreak.cases.any():
+        return None
     days_ago = outbreak.cases.size - 1 - outbreak.last_case
-    return (
-        fit.counts.indexes["date"][-1] - pd.Timedelta(days=days_ago)
-        if outbreak.cases.any()
-        else None
-    )
+    return fit.counts.indexes["date"][-1] - pd.Timedelta(days=days_ago)
 
 
 def rule_date(fit: Fitted, region: str) -> pd.Timestamp | None:
@@ -58,21 +56,22 @@ def over_table(fit: Fitted) -> pd.DataFrame:
 
 
 def _draws(fit: Fitted, region: str, name: str) -> Array:
-    values = (
-        fit.posterior[name].sel(region=region)
-        if "region" in fit.posterior[name].dims
-        else fit.posterior[name]
-    )
+    values = fit.posterior.sel(region=region)[name]
     return flat_draws(values.isel(date=-1, missing_dims="ignore"))
 
 
 def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) -> str:
+    if later := later_cases(fit, region):
+        return (
+            f"Whether the outbreak{where} is over cannot be told from these weeks, which leave out "
+            f"{later}. Leave out --weekly."
+        )
     probability = float(_draws(fit, region, "probability_over")[0])
-    verdict = "It is not clear whether the outbreak{} is over"
+    verdict = f"It is not clear whether the outbreak{where} is over"
     if phrases.is_probable(probability):
-        verdict = "The outbreak{} is probably over"
+        verdict = f"The outbreak{where} is probably over"
     elif phrases.is_probable(1 - probability):
-        verdict = "The outbreak{} is probably not over"
+        verdict = f"The outbreak{where} is probably not over"
     today, last = fit.counts.indexes["date"][-1], last_case_date(fit, region)
     quiet = (
         f", {counted((today - last).days, 'day')} after the last case,"
@@ -80,14 +79,9 @@ def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) 
         else ""
     )
     said = [
-        f"{verdict.replace('{}', where)}: on {phrases.day(today)}{quiet} the chance that no "
+        f"{verdict}: on {phrases.day(today)}{quiet} the chance that no "
         f"further case follows is {phrases.chance(probability)}."
     ]
-    if later := later_cases(fit, region):
-        return (
-            f"Whether the outbreak{where} is over cannot be told from these weeks, which leave out "
-            f"{later}. Leave out --weekly."
-        )
     to_pass = [
         f"{percent}% on {phrases.day(date)}"
         for percent in (95, 99)
