@@ -26,6 +26,7 @@ def days_of(signal):
     "columns",
     [
         {"death_date": DIED_ON},
+        {"death_date": (DIED_ON - pd.Timestamp("1899-12-30")).days},
         {
             "Date de décès": DIED_ON.strftime("%d/%m/%Y"),
             "onset_date": CASES["onset_date"].dt.strftime("%d/%m/%Y"),

@@ -7,7 +7,7 @@ from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.reading import vocabulary
 from bayesepi.counts.reading.cases import borrowed_delays, days_in, is_blank
 from bayesepi.counts.reading.date_column import holds_dates
-from bayesepi.counts.reading.dates import NO_DATE
+from bayesepi.counts.reading.dates import NO_DATE, looks_like_date
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, counted, listing
@@ -32,6 +32,15 @@ _LATEST_DEATH_DAYS = 120
 
 def _names(table: Table, column: int, *kinds: str) -> bool:
     return vocabulary.names_date_of(table.names[column], "|".join(kinds))
+
+
+def _is_of_dates(table: Table, column: int) -> bool:
+    """Numbers under "death date" would pass for counts of deaths, but are a spreadsheet's dates."""
+    if holds_dates(table, column):
+        return True
+    sample = table.sample(column)
+    is_headed = vocabulary.says(table.names[column], vocabulary.DATE)
+    return is_headed and bool(sample) and all(looks_like_date(one, numbers=True) for one in sample)
 
 
 def _says_died(table: Table, column: int) -> Array:
@@ -67,7 +76,7 @@ def death_days(
     if _names(table, own_date, _DEATH):
         return None
     others = [column for column in range(len(table.names)) if column != own_date]
-    dated = [column for column in others if holds_dates(table, column)]
+    dated = [column for column in others if _is_of_dates(table, column)]
     labelled = [column for column in others if column not in dated]
     headed = [c for c in labelled if _names(table, c, _DEATH, _OUTCOME, _STATUS, _SURVIVAL)]
     outcomes = [column for column in headed if _says_died(table, column).any()]
@@ -75,9 +84,11 @@ def death_days(
     of_death = [c for c in of_end if not _names(table, c, _OTHER_ENDS, _OUTCOME)]
     if not (of_death or outcomes):
         for column in (c for c in headed if _names(table, c, _OUTCOME, _DEATH)):
-            if any(len(text) <= 3 and text.lower() != "no" for text in table.sample(column)):
+            if of_end or any(
+                len(text) <= 3 and text.lower() != "no" for text in table.sample(column)
+            ):
                 record.notice(
-                    f"No death was read from {table.label(column)!r}. If a code there means one, "
+                    f"No death was read from {table.label(column)!r}. If a label there means one, "
                     "write it as 'died'."
                 )
         return None
