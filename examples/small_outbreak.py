@@ -21,3 +21,4 @@ model = be.models.Branching(
 fit = be.fit(be.read_counts(line_list, as_of=today), model, seed=1)
 print(fit.summary().loc["all"].loc[["R", "Rt", "k", "case_fatality", "probability_over"]])
 print(fit.over().iloc[::7])
+be.report(fit, "out/small_outbreak/report.html")

@@ -21,7 +21,7 @@ QUICK = {"seed": 1, "draws": 400}
 
 def fitted(cases, priors, **settings):
     model = Branching(generation_interval=PMF, priors=CLOSED | priors, **settings)
-    return be.fit(counts_of(cases), model, seed=1)
+    return be.fit(counts_of(cases), model, seed=1, draws=2500)
 
 
 def remaining(cases, day):
@@ -97,7 +97,7 @@ def test_the_posterior_of_r_is_that_of_the_exact_likelihood():
 def test_the_final_size_and_the_chance_of_a_large_outbreak_are_those_of_the_theory():
     cases, k = [0, 0, 0, 0, 2], 0.5
     small = fitted(cases, {"R": 0.6, "k": k}, noise="poisson")
-    assert float(small.posterior["final_size"].mean()) == pytest.approx(2 / (1 - 0.6), rel=0.08)
+    assert float(small.posterior["final_size"].mean()) == pytest.approx(2 / (1 - 0.6), rel=0.05)
     dies_out = optimize.brentq(lambda q: (1 + 2 / k * (1 - q)) ** -k - q, 0, 0.99)
     large = fitted(cases, {"R": 2, "k": k}, noise="poisson")
     assert float(large.posterior["probability_large"].mean()) == pytest.approx(

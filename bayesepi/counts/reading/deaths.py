@@ -43,6 +43,13 @@ def _is_of_dates(table: Table, column: int) -> bool:
     return is_headed and bool(sample) and all(looks_like_date(one, numbers=True) for one in sample)
 
 
+def has_date_of_death(table: Table) -> bool:
+    """Whether a column dates deaths, beside one that dates onsets."""
+    columns = range(len(table.names))
+    has_onsets = any(_names(table, column, vocabulary.EVENTS[0]) for column in columns)
+    return has_onsets and any(_names(table, c, _DEATH) and _is_of_dates(table, c) for c in columns)
+
+
 def _says_died(table: Table, column: int) -> Array:
     texts, index = table.distinct(column)
     texts = texts.str.lower()

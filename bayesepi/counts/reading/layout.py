@@ -10,6 +10,7 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.counts.reading import evidence, structure, vocabulary
 from bayesepi.counts.reading.cases import case_column, infector_column
+from bayesepi.counts.reading.deaths import has_date_of_death
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.rows import distinct_rows
@@ -30,11 +31,11 @@ def lists_people(table: Table) -> bool:
     """Whether each row has a number of its own and an exact age, and nothing that could be counts.
 
     Registers code every answer as a number, under headers such as TIP_CAS that seem to name cases.
-    A table that numbers its cases and names their infectors lists people too.
+    Numbered cases with infectors, or with dates of onset and death, are people too.
     """
     rows = len(table.body.cells)
-    if (infector := infector_column(table)) is not None:
-        if case_column(table, infector) is not None:
+    if (infector := infector_column(table)) is not None or has_date_of_death(table):
+        if infector is not None and case_column(table, infector) is not None:
             return True
         numbering = (c for c, name in enumerate(table.names) if identifies_case(name))
         if any(pd.unique(table.body.cells[:, column]).size > 0.9 * rows for column in numbering):
