@@ -61,6 +61,11 @@ class JointPredictor(Predictor, Generic[Kind]):
         """The series' day on which a trajectory starts. A model of the latest days starts late."""
         return 0
 
+    def _place(self, region: str) -> slice:
+        """Where a region lies among those of its joint."""
+        index = self.home[region].regions.index(region)
+        return slice(index, index + 1)
+
     def _values(self, region: str) -> dict[str, Array]:
         """A region's parameters, the fixed ones too, with the draws on the first axis."""
         joint, drawn = self.home[region], dict(self._draws(region))

@@ -16,6 +16,7 @@ from bayesepi.counts.periods import Period
 _SPIKE = 2
 # The window before tells as much of an unreported one as so many cases would.
 _LEANING = 10
+# The latest windows whose mean says how sparse the counts are.
 _RECENT = 28
 
 

@@ -38,7 +38,7 @@ class GridPosterior(NamedTuple):
     log_evidence: float
 
     def draws(self, count: int, rng: np.random.Generator) -> Array:
-        """So many draws, over (unknown, draw). Each lies anywhere within its cell."""
+        """Posterior draws over (unknown, draw), each uniform within its cell."""
         cells = rng.choice(len(self.centres), count, p=self.probabilities)
         scores = self.centres[cells] + self.widths * rng.uniform(-0.5, 0.5, (count, 2))
         return np.array(list(map(Prior.at_scores, self.priors, scores.T)))

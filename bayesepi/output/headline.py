@@ -210,7 +210,8 @@ def _wave(overview: Overview, name: str) -> list[str]:
 
 def answer(overview: Overview, name: str) -> list[str]:
     """All that is said of one region or sum, the next week first."""
-    parts = (_later, _further_signals, _thresholds, _season, _rt, _wave)
+    large = small_outbreak.large_outbreak
+    parts = (_later, _further_signals, _thresholds, _season, _rt, _wave, large)
     return [_next(overview, name), *(text for part in parts for text in part(overview, name))]
 
 

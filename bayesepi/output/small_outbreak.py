@@ -32,6 +32,20 @@ def sentences(overview: Overview, name: str) -> list[str]:
     return said
 
 
+def large_outbreak(overview: Overview, name: str) -> list[str]:
+    """The chance of a large outbreak: of the draws behind the final size, if the fit has one."""
+    fit, chains = overview.fit, overview.fit.of_chains
+    if chains is None or name not in chains.regions or "probability_large" not in chains.posterior:
+        return []
+    holder = fit if "probability_large" in fit.posterior else chains
+    probability = float(holder.posterior["probability_large"].sel(region=name).mean())
+    whose = "The" if holder is fit else f"By the {chains.model.title} alone, the"
+    return [
+        f"{whose} chance of a large outbreak, of {vars(chains.model)['large_outbreak']:,} further "
+        f"cases or more, is {phrases.chance(probability)}."
+    ]
+
+
 def first_sentences(overview: Overview) -> list[str]:
     """Whether it is over in all regions, and then the answers on the least sure of them."""
     regions = overview.outlook.regions

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -40,8 +41,13 @@ def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.D
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     rows = _of_posterior(fit, levels)
     if (chains := fit.of_chains) and len(fit.singles) > 1:
-        answers = _of_posterior(chains, levels)
-        answers = answers[answers.index.isin(OF_CHAINS, level="quantity")]
+        # The ensemble's own figure stands where it has one, as for a large outbreak.
+        own = {name: fit.posterior[name] for name in OF_CHAINS if name in fit.posterior}
+        answers = _of_posterior(replace(chains, posterior=chains.posterior.assign(own)), levels)
+        answers = answers[answers.index.isin(OF_CHAINS, level="quantity")].copy()
+        answers.loc[answers.index.isin(["probability_large"], level="quantity"), "estimate"] = (
+            np.nan
+        )
         twice = [f"{chains.model.name}: {name}" for name in OF_CHAINS]
         rows = pd.concat([answers, rows.drop(twice, level="quantity", errors="ignore")])
         rows = _by_region(rows.reset_index(), fit.regions)

@@ -197,3 +197,17 @@ def test_the_default_of_several_regions_tells_one_story(tmp_path):
 def test_sparse_late_counts_are_completed_by_less_than_a_case():
     counts = be.read_counts(counts_of([1, 0, 2] + [0] * 30), late_by=(6, 4))
     assert series_of(counts["cases"])[0].completed.sum() < 4
+
+
+def test_the_chance_of_a_large_outbreak_agrees_with_the_mixtures_final_size(tmp_path):
+    fit = be.fit(counts_of([1, 0, 1, 2, 1, 3, 2, 4, 3, 5, 4, 6]), disease="ebola", seed=1)
+    large = fit.summary().loc[("all", "probability_large"), "median"]
+    is_large = (fit.posterior["final_size"] >= 32 + 100) | fit.posterior["end_date"].isnull()
+    assert large == pytest.approx(float(is_large.mean()), abs=0.03)
+    page = be.report(fit, tmp_path / "report.html", track_record=0).read_text(encoding="utf-8")
+    assert f"100 further cases or more, is {large:.0%}" in page
+
+
+def test_a_prior_of_the_branching_model_is_pointed_to_it():
+    with pytest.raises(be.InputError, match="--model branching"):
+        model_of("auto", priors={"k": 0.3}).chosen(counts_of([1, 0, 2, 3, 5, 2, 1]), None)

@@ -102,9 +102,6 @@ class Auto(ModelChoice):
             raise InputError(
                 f"The model 'auto' takes no {setting}. Leave it out, or choose another."
             )
-        priors = () if self.settings.keys() & _OF_STREAMS else self.settings.get("priors") or ()
-        for prior in small.OWN_PRIORS.intersection(priors):
-            raise InputError(f"A prior on {prior} needs its model by name. Give --model branching.")
         if isinstance(name := self.settings.get("indicators"), str):
             names = [] if name == "none" else [name]
             object.__setattr__(self, "settings", {**self.settings, "indicators": names})
@@ -231,22 +228,22 @@ class Auto(ModelChoice):
 
     def _young(self, counts: xr.Dataset, signal: str) -> Ensemble:
         """One young outbreak's. Only curves know other periods, or counts that are incomplete."""
-        used, is_small = {"weekday", *_OF_GROWTH}, small.smallness(counts, signal, self.disease)
+        used, smallness = {"weekday", *_OF_GROWTH}, small.smallness(counts, signal, self.disease)
         if period_of(counts) not in (1, 7):
             used -= {"generation_interval"}
             why = f"the counts are {period_of(counts).adjective}, and of one young outbreak"
             ensemble = self._curves(counts, why)
-        elif lateness_of(counts[signal]) and is_small < 1:
+        elif lateness_of(counts[signal]) and smallness < 1:
             why = "the counts are of one young outbreak, and the latest are incomplete"
             # The branching model knows incomplete counts too, and takes the curves' place.
-            share = _GROWTH_BESIDE_CURVES + (1 - _GROWTH_BESIDE_CURVES) * is_small
+            share = _GROWTH_BESIDE_CURVES + (1 - _GROWTH_BESIDE_CURVES) * smallness
             ensemble = self._with_growth(self._curves(counts, why), counts, signal, share)
         else:
             why = "look like one young outbreak" if any_wave(counts[signal]) else "began lately"
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)
         others = indicators.candidates(counts, signal, self.settings.get("indicators"))
-        if is_small:
+        if smallness:
             others = [name for name in others if name != "deaths"]
         if others:
             said = f" They are too young to try {listing(others)} as an indicator."
@@ -286,6 +283,8 @@ class Auto(ModelChoice):
         return replace(ensemble.with_member(self._growth, weight), reason=reason)
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
+        for prior in small.OWN_PRIORS.intersection(self.settings.get("priors") or ()):
+            raise InputError(f"A prior on {prior} needs its model by name. Give --model branching.")
         pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
         settings = {k: v for k, v in self.settings.items() if k not in _OF_SERIES}
         members = curves(**{"pooled": None if pools else False, **settings}).members

@@ -84,7 +84,7 @@ def _member(
     settings: Mapping[str, Any],
     disease: Disease | None,
 ) -> Branching:
-    """Its R takes a walk, since outbreaks are acted on. Any deaths give a case fatality."""
+    """The default's branching model: R takes a walk, and any deaths give a case fatality."""
     is_traced = _is_traced(counts[signal], disease)
     has_deaths = signal == "cases" and "deaths" in counts and counts_people(counts["deaths"])
     has_deaths = has_deaths and not (counts["deaths"] % 1 > 0).any()
@@ -107,7 +107,7 @@ def with_branching(
     settings: Mapping[str, Any],
     disease: Disease | None,
 ) -> Ensemble:
-    """With the branching model too, if the counts are small. `settings` are the user's."""
+    """The ensemble with the branching model, if counts are small. `settings` are the user's."""
     if not (small := smallness(counts, signal, disease)):
         return ensemble
     member = _member(counts, signal, settings, disease)

@@ -136,27 +136,21 @@ def _how_it_spreads(fit: Fitted, model: BranchingSettings, region: str) -> str:
     return " ".join(said)
 
 
-def _what_is_to_come(fit: Fitted, model: BranchingSettings, region: str) -> str:
-    said = []
-    if "probability_large" in fit.posterior:
-        large = phrases.chance(float(_draws(fit, region, "probability_large")[0]))
-        said.append(
-            f"The chance of a large outbreak, of {model.large_outbreak:,} further cases or more, "
-            f"is {large}."
-        )
-    rate = np.median(cast(BranchingPredictor, fit.predictor).values(region)["introductions"])
-    rate += cast(BranchingPredictor, fit.predictor).outbreak(region).import_rate
-    if rate > 1 / _RARE_DAYS:
-        often = f"one every {1 / rate:.0f} days" if rate < 0.6 else f"{phrases.rounded(rate)} a day"
-        said.append(
-            f"Cases also come from outside these chains, at about {often}, and each may start a "
-            "new outbreak. The forecast counts those, and the chance of being over does not."
-        )
-    return " ".join(said)
+def _on_introductions(fit: Fitted, region: str) -> str:
+    predictor = cast(BranchingPredictor, fit.predictor)
+    rate = np.median(predictor.values(region)["introductions"])
+    rate += predictor.outbreak(region).import_rate
+    if rate <= 1 / _RARE_DAYS:
+        return ""
+    often = f"one every {1 / rate:.0f} days" if rate < 0.6 else f"{phrases.rounded(rate)} a day"
+    return (
+        f"Cases also come from outside these chains, at about {often}, and each may start a new "
+        "outbreak. The forecast counts those, and the chance of being over does not."
+    )
 
 
 def opening(fit: Fitted, model: BranchingSettings, region: str) -> list[str]:
     """The paragraphs with which the report of a small outbreak opens."""
     where = f" in {region}" if len(fit.regions) > 1 else ""
-    spread = [_how_it_spreads(fit, model, region), _what_is_to_come(fit, model, region)]
+    spread = [_how_it_spreads(fit, model, region), _on_introductions(fit, region)]
     return list(filter(None, [_is_it_over(fit, model, region, where), " ".join(spread).strip()]))

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.core import delays, generation, severity
+from bayesepi.core import delays, generation, severity, uncertain_delays
 from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.joint import Joint
 from bayesepi.core.streams import priors as stream_priors
@@ -165,8 +165,8 @@ class BranchingJoint(Joint[BranchingSettings]):
         first = np.array([one.first_case for one in self.outbreaks[at]])[:, None]
         since, pmf = np.arange(days) - first, self.pmf(p, xp)
         lags = self.lags
-        survival = pmf[..., ::-1].cumsum(axis=-1)[..., ::-1] + np.zeros((len(first), 1))
-        fading = survival[..., np.arange(len(first))[:, None], (since + 1).clip(0, lags - 1)]
+        survival = uncertain_delays.survival(pmf) + np.zeros((len(first), 1))
+        fading = survival[..., np.arange(len(first))[:, None], since.clip(0, lags - 2)]
         is_fading = 1.0 * ((since > 0) & (since < lags - 1))
         return p["introductions"] + p["earlier_cases"] * fading * is_fading
 

@@ -50,11 +50,6 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
     def first_day(self, region: str, signal: str) -> int:
         return self.rows[region, signal].first_day
 
-    def _place(self, region: str) -> slice:
-        """Where a region lies among those of its joint."""
-        index = self.home[region].regions.index(region)
-        return slice(index, index + 1)
-
     def outbreak(self, region: str) -> Outbreak:
         """A region's figures."""
         outbreak: Outbreak = self.home[region].outbreaks[self._place(region).start]
@@ -165,13 +160,13 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
     def simulation(
         self, region: str, days: int, future: Future, start: int | None = None
     ) -> Simulation:
-        """So many days: as they were up to `start`, and then drawn from the process."""
+        """The outbreak's cases by day: as they were up to `start`, and then from the process."""
         start = self._first_changed_day(future) if start is None else start
         old, new = (self._run(region, days, future, start, new=new) for new in (False, True))
         return Simulation(old.cases + new.cases, old.reports + new.reports)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        """Means. Past the fitted days, the first signal has the run's whole reports instead."""
+        """A signal's daily means. With a `future`, the first signal's are whole reports."""
         joint, at, p = self.home[region], self._place(region), self._shaped(region)
         days -= self.first_day(region, signal)
         if future is None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.probability.algebra import Algebra, joined
+from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.solvers import branching
 
 # A day's expected cases level off here, so that unchecked growth cannot overflow.
@@ -47,16 +47,19 @@ def quiet_factor(
     for _ in range(_GENERATIONS):
         backwards = joined([np.zeros(1), (reproduction * seen * is_quiet)[..., ::-1]], xp)
         x = xp.convolve(backwards, pmf)[..., :0:-1] + 1e-6
-        some = 1 - xp.exp(-x if k is None else -k * xp.log1p(x / k))
+        some = 1 - none_of_offspring(x, k, xp)
         seen = share + (1 - share) * some
     return 1 - is_quiet + is_quiet * some / x
 
 
-def none_of_offspring(expected: Array, k: Array) -> Array:
-    """P(a case has no offspring of some kind), where it has so many on average: (1 + x / k)⁻ᵏ."""
-    if np.isinf(k).all():
-        return np.asarray(np.exp(-expected))
-    return np.asarray(np.exp(-k * np.log1p(expected / k)))
+def none_of_offspring(expected: Tensor, k: Tensor | None, xp: Algebra = NUMPY) -> Tensor:
+    """P(a case has no offspring of some kind), where it has x on average: (1 + x / k)⁻ᵏ.
+
+    Poisson offspring, whose k is None or infinite, give exp(−x).
+    """
+    if k is None or (isinstance(k, np.ndarray) and np.isinf(k).all()):
+        return xp.exp(-expected)
+    return xp.exp(-k * xp.log1p(expected / k))
 
 
 def drawn_infectiousness(

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -13,6 +14,20 @@ from bayesepi.seeds import stream
 
 # How an ensemble's diagnostics follow from its members'.
 _WORST = {"r_hat": "max", "ess_bulk": "min", "divergences": "sum", "pareto_k": "max"}
+
+
+def _probability_large(chains: Fitted, fits: Sequence[Fitted], weights: Sequence[float]) -> Any:
+    """The mixture's chance of a large outbreak, so that it agrees with the mixture's final size."""
+    totals = [chains.series[region].total for region in chains.regions]
+    large = xr.DataArray(totals, {"region": chains.regions}) + vars(chains.model)["large_outbreak"]
+    each = (
+        fit.posterior["probability_large"]
+        if fit is chains
+        else (fit.posterior["final_size"] >= large).mean(("chain", "draw"))
+        for fit in fits
+    )
+    mean = sum(weight * own for weight, own in zip(weights, each, strict=True))
+    return mean + xr.zeros_like(chains.posterior["probability_large"])
 
 
 def _of_small_outbreak(fits: Sequence[Fitted]) -> xr.Dataset:
@@ -65,6 +80,8 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
             # A wave that is under a case a day has not ended before its last case.
             earliest = chains_fit.posterior["end_date"].min(("chain", "draw"))
             posterior["end_date"] = posterior["end_date"].clip(min=earliest.fillna(0))
+            large = _probability_large(chains_fit, fits, model.weights)
+            posterior["probability_large"] = large.transpose("chain", "draw", "region")
         if all(fit.sample_stats.data_vars for fit in fits):
             stats = mixed([fit.sample_stats for fit in fits])
     convergence = of_members("convergence")

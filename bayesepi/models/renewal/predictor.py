@@ -52,11 +52,6 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
     def _rewrites_past(self, future: Future) -> bool:
         return bool(future.scenario and future.scenario.start <= self.joints[0].layout.dates[-1])
 
-    def _place(self, region: str) -> slice:
-        """Where a region lies among those of its joint."""
-        index = self.home[region].regions.index(region)
-        return slice(index, index + 1)
-
     def infections(self, region: str, days: int, future: Future | None) -> Array:
         """A region's, over (draw, day) for so many of the process's days."""
         joint, (seed, scenario) = (
