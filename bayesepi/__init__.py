@@ -3,12 +3,10 @@
 Names are imported on first use, so that ``import bayesepi`` and ``bayesepi --help`` are instant.
 """
 
-import ast
-import importlib
-from pathlib import Path
 from typing import TYPE_CHECKING
 
 from bayesepi import home
+from bayesepi.lazy import LazyExports
 
 # The one list of public names: type checkers read these imports, and so does `__getattr__`.
 if TYPE_CHECKING:
@@ -60,22 +58,10 @@ if TYPE_CHECKING:
     from bayesepi.results.scores import rank as rank
     from bayesepi.version import __version__ as __version__
 else:
-    _HOMES = {
-        node.names[0].asname: node.module
-        for node in ast.walk(ast.parse(Path(__file__).read_bytes()))
-        if isinstance(node, ast.ImportFrom) and node.names[0].asname
-    }
-    __all__ = sorted(_HOMES)
-
-    def __getattr__(name: str) -> object:
-        if name in ("effects", "models", "plot", "streams"):
-            return importlib.import_module(f"{_HOMES[name]}.{name}")
-        if name in _HOMES:
-            return getattr(importlib.import_module(_HOMES[name]), name)
-        raise AttributeError(f"module 'bayesepi' has no attribute {name!r}")
-
-    def __dir__() -> list[str]:
-        return __all__
+    _exports = LazyExports(__name__, __file__)
+    __all__ = _exports.names()
+    __getattr__ = _exports.load
+    __dir__ = _exports.names
 
 
 home.spare_read_only_home()

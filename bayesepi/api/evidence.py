@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.api.modelling import prepare
+from bayesepi.core.capabilities import LearnsFromHistory
 from bayesepi.core.model import Model, ModelChoice
 from bayesepi.core.quantities import PRIOR_DRAWS
 from bayesepi.counts.dataset import choose_signal, region_names
@@ -75,7 +76,7 @@ def _signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | 
 
 def _warn_of_hindsight(models: Mapping[str, ModelChoice], first: Any) -> None:
     for name, model in models.items():
-        if model.learnt_until > f"{first:%Y-%m-%d}":
+        if isinstance(model, LearnsFromHistory) and model.learnt_until > f"{first:%Y-%m-%d}":
             warnings.warn(
                 f"{name} learns from a history that runs to {model.learnt_until}, past the first "
                 f"forecast date, so its scores are too good. End the history by {first:%Y-%m-%d}.",

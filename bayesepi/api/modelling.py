@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from bayesepi.core.capabilities import HasMonteCarlo
 from bayesepi.core.model import Model, ModelChoice
 from bayesepi.core.origin import is_pymc_model, origin_of_graph
 from bayesepi.counts.dataset import fingerprint
@@ -182,7 +183,9 @@ def monte_carlo(
     10
     """
     (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
-    refits = model.refits(counts, repeats, underreporting, seed, progress)
+    if not isinstance(model, HasMonteCarlo):
+        raise InputError(f"This needs a single curve, such as 'boltzmann', not the {model.title}.")
+    refits = model.monte_carlo_refits(counts, repeats, underreporting, seed, progress)
     refits = estimation.stamped(refits, model, counts)
     refits = refits.assign_attrs(seed=seed, underreporting=underreporting)
     if notice := estimation.unstable_notice(refits):

@@ -13,6 +13,7 @@ from bayesepi.cli import config as configs
 from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import AUTOMATON, EFFECTS, ModelFlags
+from bayesepi.core.capabilities import map_of
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import FitWarning, InputError, about, listing
 
@@ -116,7 +117,7 @@ def forecast(
         counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
         record.notices += configs.changes(ctx, record.used)
         terminal.tell("Note", record.notices)
-    mapped = chosen.region_map is not None
+    mapped = map_of(chosen) is not None
     if threshold is not None and not mapped:
         raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
     check_threshold(threshold := THRESHOLD if threshold is None else threshold)

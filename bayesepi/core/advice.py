@@ -5,8 +5,8 @@ would change the fit.
 """
 
 import re
-from typing import Any
 
+from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Model
 
 _SETTINGS = {
@@ -35,7 +35,7 @@ def _changes(model: Model, setting: str, value: str) -> bool:
     return setting not in _WITH_A_VALUE or current != value
 
 
-def _helps(sentence: str, fit: Any) -> bool:
+def _helps(sentence: str, fit: Fitted) -> bool:
     if not (named := re.search(r"--([a-z-]+)(?: ([\w-]+))?", sentence)):
         return True
     flag, value = named[1].replace("prior", "priors"), named[2]
@@ -54,7 +54,7 @@ def _helps(sentence: str, fit: Any) -> bool:
     return takes and any(_changes(model, flag, value) for model in models)
 
 
-def suited(advice: str, fit: Any) -> str:
+def suited(advice: str, fit: Fitted) -> str:
     """The sentences that can help a `Fitted`."""
     kept = [
         sentence for sentence in re.split(r"(?<=\.) (?=[A-Z])", advice) if _helps(sentence, fit)

@@ -1,14 +1,19 @@
 """A reason not to trust a fit, and the checks that find one."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from bayesepi.core.quantities import ALL_REGIONS
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts.series import Series
 from bayesepi.counts.switches import low_last_figures
 from bayesepi.errors import listing
+
+if TYPE_CHECKING:
+    from bayesepi.core.fitted import Fitted
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Check(NamedTuple):
     In an ensemble, a check `of_member` looks at the fit of the member that brings it.
     """
 
-    find: Callable[[Any, str], str | None]
+    find: Callable[[Fitted, str], str | None]
     problem: str
     advice: str
     of_member: bool = False
@@ -51,7 +56,7 @@ def _why_few(series: Series) -> str:
     return "it has too few reports"
 
 
-def earned(fit: Any, checks: Mapping[str, Check]) -> list[Caution]:
+def earned(fit: Fitted, checks: Mapping[str, Check]) -> list[Caution]:
     """Every caution that some region of a `Fitted` earns."""
     fitted = set(fit.regions)
     found = [

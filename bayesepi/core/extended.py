@@ -26,7 +26,6 @@ from bayesepi.core.quantities import PosteriorDraws
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section, Text
 from bayesepi.core.standard_checks import standard
-from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.errors import InputError, counted, listing
 from bayesepi.inference.sampling import PYMC, Sampling, Solved
 from bayesepi.inference.threads import Job
@@ -126,7 +125,6 @@ class Extended(Model):
 
     name = "extended"
     joins_ensembles = False
-    can_be_refitted = False
     engine_name = PYMC
     describes_wave = False
 
@@ -139,7 +137,6 @@ class Extended(Model):
 
     def __post_init__(self) -> None:
         self._set(replaced=tuple(self.replaced), without_priors=tuple(self.without_priors))
-        self._set(effects_act_on=self.base.effects_act_on)
         self._set(
             hidden=f"{self.base.hidden}|.*_log_(prior|likelihood)", nuisance=self.base.nuisance
         )
@@ -181,13 +178,6 @@ class Extended(Model):
     def sees_weeks_ahead(self) -> bool:
         return self.base.sees_weeks_ahead
 
-    def seasons_seen(self, counts: xr.Dataset) -> float:
-        return self.base.seasons_seen(counts)
-
-    @property
-    def region_map(self) -> RegionMap | None:
-        return self.base.region_map
-
     @property
     def meanings(self) -> Mapping[str, str]:
         return self.base.meanings
@@ -204,10 +194,6 @@ class Extended(Model):
     @property
     def references(self) -> tuple[str, ...]:
         return self.base.references
-
-    @property
-    def longest_horizon(self) -> int | None:
-        return self.horizon
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
         return self.base.fitted_from(counts)

@@ -1,7 +1,7 @@
 """What a fit holds, and what a family may read of it. `Fit` adds what users do with one."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any, Self
@@ -10,10 +10,12 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.capabilities import ChangedInPyMC, FollowsChains, LearnsSeasons, map_of
 from bayesepi.core.model import Model
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.waves import shows_wave
 from bayesepi.counts.dataset import fingerprint, period_of, region_names
+from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.counts.periods import Period
 from bayesepi.counts.series import Series, series_of
 from bayesepi.counts.steady import SteadySeries, steady_series
@@ -115,6 +117,46 @@ class Fitted:
         """The model whose estimate `point` is."""
         return self.heaviest.model
 
+    @property
+    def base_model(self) -> Model:
+        """The model, as it was before any changes that a user made in PyMC."""
+        return self.model.base if isinstance(self.model, ChangedInPyMC) else self.model
+
+    @property
+    def can_be_refitted(self) -> bool:
+        """Whether the model can be fitted again. One changed in PyMC keeps only its draws."""
+        return not isinstance(self.model, ChangedInPyMC)
+
+    @property
+    def longest_horizon(self) -> int | None:
+        """The number of periods that the fit can forecast, or None if there is no limit."""
+        return self.model.horizon if isinstance(self.model, ChangedInPyMC) else None
+
+    @property
+    def replaced_parameters(self) -> Sequence[str]:
+        """The parameters that a user replaced in PyMC, so that their priors do not apply."""
+        return self.model.without_priors if isinstance(self.model, ChangedInPyMC) else ()
+
+    @property
+    def region_map(self) -> RegionMap | None:
+        """The map of a spatial model, or None for any other."""
+        return map_of(self.base_model)
+
+    @property
+    def seasons_seen(self) -> float:
+        """The years of counts from which the model, or a member, learns the seasons; or 0."""
+        years = [
+            model.seasons_seen(single.counts)
+            for single in self.singles
+            if isinstance(model := single.base_model, LearnsSeasons)
+        ]
+        return max(years, default=0.0)
+
+    @property
+    def is_of_one_wave(self) -> bool:
+        """Whether the fit is of one wave, with a final size, or else of an open-ended series."""
+        return self.model.describes_wave
+
     def diagnostics(self, region: str) -> tuple[float, float, int]:
         """A region's R-hat, bulk ESS and divergences. Draws from no chain have perfect ones."""
         judged = self.convergence
@@ -138,7 +180,7 @@ class Fitted:
             {
                 name: prior
                 for name, prior in single.predictor.priors(region).items()
-                if name not in single.model.without_priors
+                if name not in single.replaced_parameters
             }
             for single in self.singles
         ]
@@ -157,9 +199,9 @@ class Fitted:
 
     def wave(self, region: str) -> dict[str, Array]:
         """A region's draws of the key quantities. Flat or sporadic counts have none."""
-        if not self.model.describes_wave:
+        if not self.is_of_one_wave:
             return {}
-        has_end = all(single.model.follows_chains for single in self.singles)
+        has_end = all(isinstance(single.model, FollowsChains) for single in self.singles)
         if not (has_end or shows_wave(self.steady[region].series)):
             return {}
         return self.model.wave_draws(self, region)
@@ -167,7 +209,8 @@ class Fitted:
     @property
     def of_chains(self) -> Self | None:
         """The one of `singles` that follows chains of whole cases, if there is any."""
-        return next((single for single in self.singles if single.model.follows_chains), None)
+        fits = (single for single in self.singles if isinstance(single.model, FollowsChains))
+        return next(fits, None)
 
     def __getstate__(self) -> dict[str, Any]:
         # What is cached holds compiled code, which cannot be pickled.

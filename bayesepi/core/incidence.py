@@ -8,9 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.core.effects.model import DrivenModel
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.streams import defaults
 from bayesepi.core.streams.level import Level
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.stream import Stream
 from bayesepi.counts.dataset import choose_signal, is_count
 from bayesepi.counts.imports import imports_beside, is_imported

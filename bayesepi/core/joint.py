@@ -3,27 +3,31 @@
 The sampler's density, the PyMC model, prior draws and the predictor are all derived from it.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from functools import cached_property
-from typing import ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, TypeVar
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays
-from bayesepi.core.reported_model import ReportedModel
 from bayesepi.core.reporting import WEEKDAYS, Reporting, Row, weekday_factors
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 
-Settings = TypeVar("Settings", bound=ReportedModel, covariant=True)
+if TYPE_CHECKING:
+    from bayesepi.core.joint_model import JointModel
+
+Family = TypeVar("Family", bound="JointModel", covariant=True)
 _MOST_REDRAWS = 20
 
 
-class Joint(ABC, Generic[Settings]):
+class Joint(ABC, Generic[Family]):
     """The regions that are fitted together. A family gives `declare` and `events`.
 
     `rows` are by region and then by signal, and the process runs for so many `days`.
@@ -38,7 +42,7 @@ class Joint(ABC, Generic[Settings]):
     # Each region's priors and fixed numbers, by the names that a user gives them.
     settings: Sequence[Mapping[str, Setting]]
 
-    def __init__(self, model: Settings, rows: Sequence[Row], days: int) -> None:
+    def __init__(self, model: Family, rows: Sequence[Row], days: int) -> None:
         self.model, self.rows, self.days = model, rows, days
         self.regions = tuple(dict.fromkeys(row.series.region for row in rows))
         # Each signal's stream, by what the names of its parameters of reporting end in.

@@ -11,9 +11,9 @@ import numpy as np
 from bayesepi.arrays import Array
 from bayesepi.core import milestones, persistence
 from bayesepi.core.joint import Joint
+from bayesepi.core.joint_model import JointModel
 from bayesepi.core.predictor import FinalReports, Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
-from bayesepi.core.reported_model import ReportedModel
 from bayesepi.core.reporting import EXPOSURE, Reporting
 from bayesepi.core.streams.stream import LAST, MEAN
 from bayesepi.counts.series import Series
@@ -49,7 +49,7 @@ class JointPredictor(Predictor, Generic[Kind]):
         self.home = {region: joint for joint in joints for region in joint.regions}
         self.rows = {(row.series.region, row.signal): row for joint in joints for row in joint.rows}
         self.signal = joints[0].rows[0].signal
-        self.model: ReportedModel = joints[0].model
+        self.model: JointModel = joints[0].model
         self.noise_model, self.observes_totals = self.model.noise_model, self.model.observes_totals
         self.values = lru_cache(maxsize=4)(self._values)
 

@@ -1,11 +1,13 @@
 """What the rest of the package may ask of any model. A family answers by overriding methods."""
 
+from __future__ import annotations
+
 import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, is_dataclass, replace
 from textwrap import shorten
-from typing import Any, ClassVar, NamedTuple, Self, cast
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -24,7 +26,6 @@ from bayesepi.core.sections import Passage, Section
 from bayesepi.core.settings import plain
 from bayesepi.counts.dataset import choose_signal, period_of, refuse_other_kinds
 from bayesepi.counts.limits import check_horizon
-from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.counts.rates import refuse_rates
 from bayesepi.counts.series import Series, origin_of
 from bayesepi.counts.switches import with_weekly_reports
@@ -32,6 +33,9 @@ from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, Sampling, Solved
 from bayesepi.inference.threads import Job
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.core.fitted import Fitted
 
 
 class Estimation(NamedTuple):
@@ -46,8 +50,12 @@ class Part(NamedTuple):
     """One model to fit, with its counts and its seed."""
 
     counts: xr.Dataset
-    model: "Model"
+    model: Model
     seed: int
+
+
+# Runs the jobs of several models side by side, and returns a fit of each.
+FitEach = Callable[[list[Part]], Sequence["Fitted"]]
 
 
 class ModelChoice(ABC):
@@ -56,7 +64,7 @@ class ModelChoice(ABC):
     name: ClassVar[str]
 
     @abstractmethod
-    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> "Model":
+    def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
         """The model for these counts."""
 
     @abstractmethod
@@ -77,16 +85,6 @@ class ModelChoice(ABC):
     def regions_apart(self) -> bool:
         """Whether each region's numbers depend on its own counts alone."""
         return False
-
-    @property
-    def is_its_description(self) -> bool:
-        """Whether `to_dict` says all that its results depend on. A user's function is not there."""
-        return True
-
-    @property
-    def learnt_until(self) -> str:
-        """The last date, as YYYY-MM-DD, of any related series that it was given to learn from."""
-        return ""
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         """The signals that a fit would use, the main one first."""
@@ -128,7 +126,7 @@ class ModelChoice(ABC):
 
     def prepared(
         self, counts: xr.Dataset, signal: str | None, horizon: int | None = None
-    ) -> tuple[xr.Dataset, "Model"]:
+    ) -> tuple[xr.Dataset, Model]:
         """The signals to fit, and the model with every choice made."""
         model = self.chosen(counts, signal, horizon)
         counts = model.as_fitted(counts[list(model.signals_in(counts, signal))])
@@ -152,21 +150,11 @@ class Model(ModelChoice):
     estimators: ClassVar[tuple[str, ...]] = ("posterior-mode",)
     estimator_packages: ClassVar[tuple[str, ...]] = ()
     joins_ensembles: ClassVar[bool] = True
-    # Whether the signals after the main one may be of any kind, and are taken as they are.
-    takes_any_indicator: ClassVar[bool] = False
-    # What its effects multiply.
-    effects_act_on: ClassVar[str] = "transmission"
-    # False for the mere record of a model, which has no prior draws either.
-    can_be_refitted: ClassVar[bool] = True
     # Whether the sampler's jobs bring a fit's point estimate with them.
     jobs_estimate: ClassVar[bool] = False
-    # Whether it follows chains of whole cases, so that even a few have a final size and an end.
-    follows_chains: ClassVar[bool] = False
     # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
     hidden: ClassVar[str] = ""
     nuisance: ClassVar[str] = ""
-    # The parameters whose priors a user has replaced in PyMC.
-    without_priors: Sequence[str] = ()
     # The shares of its fit's `singles`, and why it was chosen, if a rule chose it.
     weights: tuple[float, ...] = (1.0,)
     reason: str = ""
@@ -218,29 +206,15 @@ class Model(ModelChoice):
         """Whether it is made for the next few weeks, so that a far horizon earns a warning."""
         return not self.describes_wave
 
-    def seasons_seen(self, counts: xr.Dataset) -> float:
-        """The years of these counts from which it learns the seasons ahead, if it does."""
-        return 0.0
-
     @property
     def labels(self) -> tuple[str, ...]:
         """Those of the fits that its own fit holds as `members`."""
         return ()
 
     @property
-    def region_map(self) -> RegionMap | None:
-        """Where its regions lie, if it knows. Its report then has maps."""
-        return None
-
-    @property
     def engine_name(self) -> str:
         """The key in `ENGINES` of what finds its posterior."""
         return NUTS
-
-    @property
-    def longest_horizon(self) -> int | None:
-        """The periods that a fit of it can forecast, if there is a limit."""
-        return None
 
     def usual_draws(self, counts: xr.Dataset) -> int:
         """The draws that each chain keeps, unless the user says."""
@@ -253,16 +227,14 @@ class Model(ModelChoice):
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
         """The signals in the form that the model takes. It refuses those that it cannot."""
-        modelled = counts[list(counts.data_vars)[:1]] if self.takes_any_indicator else counts
-        refuse_other_kinds(modelled)
+        refuse_other_kinds(counts)
         if not self.takes_rates:
             refuse_rates(
-                modelled,
+                counts,
                 f"The {self.title} describes people, and takes its noise from their number. Use "
                 "--model auto, or give the counts.",
             )
-        weekly = with_weekly_reports(modelled)
-        return counts.assign(weekly) if self.takes_any_indicator else weekly
+        return with_weekly_reports(counts)
 
     def settled(self, counts: xr.Dataset) -> Self:
         """The model with any choice that it leaves to the counts made."""
@@ -346,12 +318,6 @@ class Model(ModelChoice):
         point = self.point_estimate(counts, how._replace(method=how.method or self.estimators[0]))
         return self.described(point, counts)
 
-    def refits(
-        self, counts: xr.Dataset, repeats: int, underreporting: float, seed: int, progress: bool
-    ) -> xr.Dataset:
-        """What `monte_carlo` returns."""
-        raise InputError(f"This needs a single curve, such as 'boltzmann', not the {self.title}.")
-
     def described(self, result: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
         """A result of these counts, with the meanings of its quantities."""
         return described(result, origin_of(next(iter(counts.values()))), self.meanings)
@@ -366,11 +332,11 @@ class Model(ModelChoice):
         """What draws of its parameters imply."""
         raise InputError(f"The {self.title} makes no predictions of its own.")
 
-    def fitted(self, counts: xr.Dataset, seed: int, fit_each: Callable[[list[Part]], Any]) -> Any:
+    def fitted(self, counts: xr.Dataset, seed: int, fit_each: FitEach) -> Fitted:
         """Its fit. `fit_each` runs the `jobs` of several models side by side, and gives fits."""
         return fit_each([Part(counts, self, seed)])[0]
 
-    def fit_predictor(self, fit: Any) -> Predictor:
+    def fit_predictor(self, fit: Fitted) -> Predictor:
         """What all the draws of a fit of it imply."""
         return self.predictor(fit.counts, PosteriorDraws(fit.posterior), fit.convergence)
 
@@ -381,12 +347,12 @@ class Model(ModelChoice):
         prior = self.prior_draws(counts, count, stream(seed, "prior"))
         return prior, self.predictor(counts, PosteriorDraws(prior))
 
-    def wave_draws(self, fit: Any, region: str) -> dict[str, Array]:
+    def wave_draws(self, fit: Fitted, region: str) -> dict[str, Array]:
         """A region's draws of the key quantities, or none if the model has no such quantities."""
         names = [name for name in KEY_QUANTITIES if name in fit.posterior]
         return {name: flat_draws(fit.posterior[name].sel(region=region)) for name in names}
 
-    # What results say of it. `fit` is a `Fitted`, which cannot be imported here.
+    # What results say of it.
 
     @property
     def meanings(self) -> Mapping[str, str]:
@@ -398,31 +364,23 @@ class Model(ModelChoice):
         """The reasons not to trust a fit of it, by code."""
         return {}
 
-    def cautions(self, fit: Any) -> list[Caution]:
+    def cautions(self, fit: Fitted) -> list[Caution]:
         """Those that a fit earns."""
         return earned(fit, self.checks)
 
-    def opening(self, fit: Any, region: str) -> list[str]:
-        """Paragraphs for the headline, before the forecast's."""
-        return []
-
-    def remarks(self, fit: Any, region: str) -> list[str]:
+    def remarks(self, fit: Fitted, region: str) -> list[str]:
         """Sentences for the headline, after the forecast's."""
         return []
 
-    def factors(self, fit: Any) -> list[Factor]:
+    def factors(self, fit: Fitted) -> list[Factor]:
         """The factors on transmission that it estimates: the rows of `effects.csv`."""
         return []
 
-    def effect_remarks(self, fit: Any) -> list[str]:
-        """What the headline says of its effects, after their factors."""
-        return []
-
-    def sections(self, fit: Any, region: str, horizon: int) -> list[Section]:
+    def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
         """Its own sections of the report."""
         return []
 
-    def method(self, fit: Any, region: str) -> list[Passage]:
+    def method(self, fit: Fitted, region: str) -> list[Passage]:
         """The report's account of it. Without one, it is a row of a table of models."""
         return []
 
@@ -459,15 +417,11 @@ class Model(ModelChoice):
         """Its own tables of a fit, such as `terms`, each as a function of the fit."""
         return {}
 
-    def estimated_counts(self, fit: Any, series: Series, signal: str, until: Any) -> Any:
+    def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         """The point estimate's `new` and `cumulative` counts by day, or None not to draw them."""
         return None
 
     # Saving.
-
-    def with_function(self, function: Callable[..., Any]) -> Self:
-        """The model with the user's function, of which a saved fit keeps only the name."""
-        raise InputError(f"this is a fit of the {self.title}, so takes no simulator.")
 
     def _repr_html_(self) -> str:
         settings = {
@@ -497,7 +451,3 @@ class Model(ModelChoice):
     def to_json(self) -> str:
         """The model as JSON text, which `bayesepi.models.from_json` reads."""
         return json.dumps(self.to_dict())
-
-    def size_of(self, region: str) -> float:
-        """The count that a figure of 1 stands for, where a rate is fitted as counts."""
-        return 1.0

@@ -122,6 +122,10 @@ class Predictor(ABC):
         """It, to be checked on whole weeks. Days that are each forecast apart add up to no week."""
         return self
 
+    def count_per_unit(self, region: str) -> float:
+        """Return the count that an observation of 1 stands for, if a rate is fitted as counts."""
+        return 1.0
+
     def in_own_unit(self, counts: Array, region: str) -> Array:
         """Its figures in the signal's unit. A rate may have been fitted as counts."""
         return counts

@@ -249,7 +249,7 @@ class Process(JointModel):
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         run = super().estimated_counts(fit, series, signal, until)
-        return run if series.baseline_day is None else anchored(run, series)
+        return run if run is None or series.baseline_day is None else anchored(run, series)
 
     @property
     def checks(self) -> Mapping[str, Check]:

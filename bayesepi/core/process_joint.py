@@ -8,12 +8,12 @@ import numpy as np
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, milestones
 from bayesepi.core.joint import Joint
+from bayesepi.core.joint_model import JointModel
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
 from bayesepi.core.paths import Paths, Trajectory
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
-from bayesepi.core.reported_model import ReportedModel
 from bayesepi.core.reporting import Row
 from bayesepi.inference.mode import find_mode
 from bayesepi.probability.algebra import NUMPY, Algebra
@@ -28,12 +28,12 @@ _JITTER, _FURTHEST_START = 0.5, 2.6
 _KNEES_IN_A_SPREAD = 15
 
 
-class ProcessJoint(Joint[ReportedModel]):
+class ProcessJoint(Joint[JointModel]):
     """Regions of one signal. `spreads` has the prior of how far each pooled parameter varies."""
 
     def __init__(
         self,
-        model: ReportedModel,
+        model: JointModel,
         formula: Formula,
         rows: Sequence[Row],
         settings: Sequence[Mapping[str, Setting]],

@@ -1,9 +1,11 @@
 """How a process's events become a table's figures: delay, weekday, windows, lateness and noise."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
@@ -11,13 +13,19 @@ from scipy import linalg
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core.persistence import Persistence
 from bayesepi.core.predictor import Observations
-from bayesepi.core.reported_model import PLAIN_COUNTS, ReportedModel
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.stream import LAST, MEAN, Stream
 from bayesepi.counts.series import Series
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.noise import Noise
 from bayesepi.probability.parameters import Values
+from bayesepi.probability.priors import Prior
 
+if TYPE_CHECKING:
+    from bayesepi.core.joint_model import JointModel
+
+# The prior of the standard deviation of the log weekday factors.
+WEEKDAY_SD = Prior.around(0.25, 0.75)
 WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 # Six free numbers give seven log effects, Monday first, that sum to zero and favour no day.
 WEEKDAY_CONTRASTS: Array = linalg.helmert(7)
@@ -59,7 +67,7 @@ class Row:
     stream: Stream = PLAIN_COUNTS
     known: Mapping[str, Array] = field(default_factory=dict)
 
-    def floor(self, model: ReportedModel) -> float:
+    def floor(self, model: JointModel) -> float:
         """What is always expected a period, so that a stray figure is possible."""
         if model.noise_of(self.stream).whole_counts or self.stream.counts_events:
             return model.floor
@@ -108,7 +116,7 @@ class Reporting:
     """
 
     def __init__(
-        self, model: ReportedModel, rows: Sequence[Row], days: int, delay: Array | None = None
+        self, model: JointModel, rows: Sequence[Row], days: int, delay: Array | None = None
     ) -> None:
         self.model, self.rows, self.days, self.delay = model, rows, days, delay
         self.totals = model.observes_totals

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.core.capabilities import holds_user_function
 from bayesepi.core.model import ModelChoice
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import HUB_QUANTILES, quantiles
@@ -53,7 +54,7 @@ class BacktestTask:
     @property
     def description(self) -> str | None:
         """All that its result depends on, or None if that is a function of the user's."""
-        if not self.model.is_its_description:
+        if holds_user_function(self.model):
             return None
         counts = (fingerprint(self.counts), populations_of(self.counts), self.counts.attrs)
         return json.dumps(

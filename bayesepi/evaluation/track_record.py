@@ -70,7 +70,7 @@ def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | N
         return xr.DataArray(found.values[..., : len(HUB_QUANTILES)], coords)
 
     ends = range(dates.size - horizon, horizon, -horizon)[:cutoffs]
-    if is_quick and fit.model.seasons_seen(fit.counts):
+    if is_quick and fit.seasons_seen:
         # The seasonal model's time goes into linear algebra, which threads can share.
         (refits,) = run_queues([[partial(fan, fit.model, end) for end in ends]], "", progress=False)
     else:

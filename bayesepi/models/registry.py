@@ -4,11 +4,14 @@ import inspect
 import json
 import os
 import re
+from collections import UserDict
 from collections.abc import Iterable, Mapping
 from dataclasses import fields, is_dataclass
 from importlib import metadata
-from typing import Any, TypeVar
+from pkgutil import resolve_name
+from typing import Any, TypeVar, cast
 
+from bayesepi.core.capabilities import holds_user_function
 from bayesepi.core.diseases import disease_named
 from bayesepi.core.extended import Extended
 from bayesepi.core.model import Model, ModelChoice
@@ -17,32 +20,58 @@ from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.files import PathLike
 from bayesepi.models.auto import rule
 from bayesepi.models.auto.rule import Auto
-from bayesepi.models.automaton.model import CASUIR
-from bayesepi.models.autoregression.model import Autoregression
-from bayesepi.models.baseline import Baseline
-from bayesepi.models.branching.model import Branching
-from bayesepi.models.bridge.model import Bridge
-from bayesepi.models.compartments import families as compartmental
-from bayesepi.models.compartments.model import Compartmental
-from bayesepi.models.compartments.model_file import from_toml
-from bayesepi.models.compartments.network import SEIRSDNetwork
 from bayesepi.models.curve import families as curve
 from bayesepi.models.ensemble.model import Ensemble
-from bayesepi.models.growth.model import Growth
-from bayesepi.models.learned.model import Learned
 from bayesepi.models.renewal.model import Renewal
-from bayesepi.models.seasonal.model import Seasonal
-from bayesepi.models.simulated.custom import Simulator
-from bayesepi.models.simulated.mlsim import MLSim
-from bayesepi.models.sindy.model import SINDy
 
 ENTRY_POINTS = "bayesepi.models"
 Family = TypeVar("Family", bound=type[Model])
-FAMILIES: dict[str, type[Model]] = {}
+
+
+class _Families(UserDict[str, Any]):
+    """Model classes by name. One that is listed as "module:Class" is imported when looked up."""
+
+    def __getitem__(self, name: str) -> type[Model]:
+        entry = self.data[name]
+        return cast(type[Model], resolve_name(entry) if isinstance(entry, str) else entry)
+
+
+FAMILIES = _Families(
+    {
+        "boltzmann": "bayesepi.models.curve.families:Boltzmann",
+        "tanh": "bayesepi.models.curve.families:Tanh",
+        "gaussian": "bayesepi.models.curve.families:Gaussian",
+        "poisson": "bayesepi.models.curve.families:Poisson",
+        "gompertz": "bayesepi.models.curve.families:Gompertz",
+        "reversed-gompertz": "bayesepi.models.curve.families:ReversedGompertz",
+        "richards": "bayesepi.models.curve.families:Richards",
+        "sir": "bayesepi.models.compartments.families:SIR",
+        "seir": "bayesepi.models.compartments.families:SEIR",
+        "seirsd": "bayesepi.models.compartments.families:SEIRSD",
+        "suir": "bayesepi.models.compartments.families:SUIR",
+        "seirsd-network": "bayesepi.models.compartments.network:SEIRSDNetwork",
+        "ca-suir": "bayesepi.models.automaton.model:CASUIR",
+        "mlsim": "bayesepi.models.simulated.mlsim:MLSim",
+        "sindy": "bayesepi.models.sindy.model:SINDy",
+        "renewal": "bayesepi.models.renewal.model:Renewal",
+        "autoregression": "bayesepi.models.autoregression.model:Autoregression",
+        "learned": "bayesepi.models.learned.model:Learned",
+        "seasonal": "bayesepi.models.seasonal.model:Seasonal",
+        "bridge": "bayesepi.models.bridge.model:Bridge",
+        "growth": "bayesepi.models.growth.model:Growth",
+        "branching": "bayesepi.models.branching.model:Branching",
+        "baseline": "bayesepi.models.baseline:Baseline",
+    }
+)
 # These can be saved, but need more than a name to be made.
-_UNNAMED: dict[str, type[Model]] = {
-    cls.name: cls for cls in (Ensemble, Compartmental, Simulator, Extended)
-}
+_UNNAMED = _Families(
+    {
+        "ensemble": Ensemble,
+        "compartmental": "bayesepi.models.compartments.model:Compartmental",
+        "simulator": "bayesepi.models.simulated.custom:Simulator",
+        "extended": Extended,
+    }
+)
 _CURVES = "curves"
 
 
@@ -81,23 +110,13 @@ def register(family: Family) -> Family:
     if inspect.isabstract(family):
         missing = listing(sorted(family.__abstractmethods__))
         raise InputError(f"{family.__name__} must define {missing}.")
-    taken = (FAMILIES | _UNNAMED).get(name, family)
+    taken = _UNNAMED.get(name) or FAMILIES.get(name, family)
     if name in (Auto.name, _CURVES) or _path(taken) != _path(family):
         raise InputError(
             f"The name {name!r} is another model's. Give {family.__name__} a name of its own."
         )
     FAMILIES[name] = family
     return family
-
-
-for _family in (
-    *(curve.Boltzmann, curve.Tanh, curve.Gaussian, curve.Poisson, curve.Gompertz),
-    *(curve.ReversedGompertz, curve.Richards),
-    *(compartmental.SIR, compartmental.SEIR, compartmental.SEIRSD, compartmental.SUIR),
-    *(SEIRSDNetwork, CASUIR, MLSim, SINDy, Renewal, Autoregression, Learned),
-    *(Seasonal, Bridge, Growth, Branching, Baseline),
-):
-    register(_family)
 
 
 def _family_named(name: Any, others: Iterable[str], remedy: str = "") -> type[Model]:
@@ -128,7 +147,7 @@ def settings_of(name: str) -> set[str]:
     if name == Auto.name:
         return rule.SETTINGS
     if _is_file(name):
-        family: Any = Compartmental
+        family: Any = _UNNAMED["compartmental"]
     else:
         family = curve.Gompertz if name == _CURVES else _family_named(name, (Auto.name, _CURVES))
     return {setting.name for setting in fields(family) if setting.init}
@@ -159,6 +178,8 @@ def named(name: str, **settings: Any) -> Model:
             )
         raise InputError(f"The model {name!r} takes no {setting}. Leave it out, or choose another.")
     if _is_file(name):
+        from bayesepi.models.compartments.model_file import from_toml
+
         return from_toml(name, **settings)
     return rule.curves(**settings) if name == _CURVES else FAMILIES[name](**settings)
 
@@ -253,5 +274,5 @@ def check_loadable(model: Model) -> None:
             "own, and pass it to bayesepi.models.register."
         )
     changed = loaded.to_json() != text or any(map(callable, vars(model).values()))
-    if model.is_its_description and changed:
+    if changed and not holds_user_function(model):
         raise InputError(f"{refusal} its settings change when they are loaded.")

@@ -201,7 +201,7 @@ class Charts:
             )
             yield title, [*on_new, *ahead, *self._seen(name, signal)]
             if (
-                fit.model.describes_wave
+                fit.is_of_one_wave
                 and (is_counted or not at)
                 and (not self.overview.risk or not is_region)
             ):

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure as Drawing
 
 from bayesepi.arrays import Array
 from bayesepi.core.effects.effect import Factor
+from bayesepi.core.effects.model import TRANSMISSION, ModelWithEffects
 from bayesepi.core.phrases import LEVELS, Figure, chance
 from bayesepi.core.quantities import quantiles
 from bayesepi.core.sections import Grid, Passage, Section, Text
@@ -40,6 +41,12 @@ _COUNTERFACTUAL = (
     "What a measure averted supposes that nothing else would have changed without it. People would "
     "probably have taken more care as counts rose, so read it as the upper end."
 )
+
+
+def _target(fit: Fit) -> str:
+    """Return what the fit's effects multiply, such as "transmission"."""
+    model = fit.base_model
+    return model.effects_act_on if isinstance(model, ModelWithEffects) else TRANSMISSION
 
 
 def _label(factor: Factor) -> str:
@@ -80,9 +87,10 @@ def sentences(fit: Fit) -> list[str]:
             said.append(f"{_label(first)}, from {low} to {high}")
     if len(said) > _MOST_SAID:
         said[_MOST_SAID - 1 : -1] = [f"{len(said) - _MOST_SAID} more in effects.csv"]
-    subject = fit.model.effects_act_on.capitalize()
+    subject = _target(fit).capitalize()
     factors = f"{subject} is multiplied by: {'; '.join(said)}." if said else ""
-    text = " ".join(filter(None, [factors, *fit.model.effect_remarks(fit)]))
+    remarks = fit.model.effect_remarks(fit) if isinstance(fit.model, ModelWithEffects) else []
+    text = " ".join(filter(None, [factors, *remarks]))
     return [text] if text else []
 
 
@@ -120,7 +128,7 @@ def effects(fit: Fit) -> Drawing:
         axes.set_yticks(range(len(rows)), [label for _, label, _ in rows])
         for text, (factor, _, _) in zip(axes.get_yticklabels(), rows, strict=True):
             text.set_fontweight("normal" if factor and factor.region else "bold")
-        _factor_axis(axes, fit.model.effects_act_on)
+        _factor_axis(axes, _target(fit))
         axes.set_ylim(len(rows) - 0.4, -0.6)
     return drawing
 
@@ -172,7 +180,7 @@ def section(fit: Fit, undoes: bool) -> list[Section]:
         )
         for factor in shown
     ]
-    target = fit.model.effects_act_on
+    target = _target(fit)
     header = ("Effect", *["Region"] * several, "Factor", f"Chance that it cuts {target}")
     passages: list[Passage] = [
         f"A factor of 0.7 cuts {target} by 30%, with all else as it was. effects.csv has every "

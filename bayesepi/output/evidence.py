@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bayesepi.core import phrases
+from bayesepi.core.capabilities import FollowsChains
 from bayesepi.core.quantities import dates_of_days
 from bayesepi.errors import InputError, counted, listing
 from bayesepi.output import check_plots, style
@@ -59,7 +60,9 @@ def _loo(fit: Fit, region: str) -> dict[str, Any]:
     if not (able := {name: single for name, single in singles.items() if not loo.why_not(single)}):
         return {"rows": [], "note": loo.why_not(fit.heaviest if singles else fit)}
     # The likelihood of a model of chains is of other reports than any member's beside it.
-    able = {name: one for name, one in able.items() if not one.model.follows_chains} or able
+    able = {
+        name: one for name, one in able.items() if not isinstance(one.model, FollowsChains)
+    } or able
     rows = [
         (
             name,
@@ -116,7 +119,7 @@ def evidence(fit: Fit) -> dict[str, Any]:
         "failures": checks.failures(fit.checked),
         "region": region,
         "span": [phrases.day(day) for day in dates[[0, -1]]] if dates.size else (),
-        "is_scaled": fit.model.size_of(region) != 1,
+        "is_scaled": fit.predictor.count_per_unit(region) != 1,
         "charts": style.small_charts(drawings),
         "rows": _rows(fit, region),
         "loo": _loo(fit, region),

@@ -123,7 +123,7 @@ def risk(
     --------
     >>> figure = be.plot.risk(be.load_fit("counties/fit.nc"), 14, threshold=35)  # doctest: +SKIP
     """
-    if not (region_map := fit.model.region_map):
+    if not (region_map := fit.region_map):
         raise InputError(f"The {fit.model.title} has no map. Fit 'ca-suir', or use Fit.risk.")
     table = fit.risk(horizon, threshold, scenario=scenario, seed=seed)
     layers = maps.risk_layers(table, fit.signal.replace("_", " "), threshold)
@@ -264,13 +264,13 @@ def finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
 
 
 def _name(fit: Fit, region: str) -> str:
-    labels = fit.model.region_map.labels if fit.model.region_map else {}
+    labels = fit.region_map.labels if fit.region_map else {}
     return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
 
 
 def first_shown(fit: Fit) -> Any:
     """The date from which reports are drawn: not long before those that were fitted."""
-    if not fit.model.describes_wave:
+    if not fit.is_of_one_wave:
         # Weekly counts show last year's season too.
         return fit.counts.indexes["date"][-1] - pd.Timedelta(days=max(90, 60 * fit.period))
     return fit.model.fitted_from(fit.counts) - pd.Timedelta(days=_DAYS_BEFORE)
@@ -280,7 +280,7 @@ def point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | 
     """The point estimate's counts by period, if it is stable and not far from the posterior."""
     series, single = fit.series_by_signal[signal][region], fit.heaviest
     stable = fit.point.sel(region=region)["stable"]
-    if not stable or not single.model.describes_wave or estimate_is_astray(fit, region):
+    if not stable or estimate_is_astray(fit, region):
         return None
     if (curve := single.model.estimated_counts(single, series, signal, until)) is None:
         return None

@@ -115,7 +115,7 @@ def _later(overview: Overview, name: str) -> list[str]:
         if not overview.lacks_totals:
             more = overview.figure(trend.in_all)
             said.append(f"In all, about {more.median} more are expected by then ({more.interval}).")
-    if overview.fit.model.describes_wave and not overview.lacks_totals:
+    if overview.fit.is_of_one_wave and not overview.lacks_totals:
         last_date = day(overview.fit.counts["date"].values[-1])
         said.append(f"{trend.reported:,.0f} had been reported by {last_date}.")
     return [" ".join(said)] if said else []
@@ -166,7 +166,7 @@ def _season(overview: Overview, name: str) -> list[str]:
 
 def _rt(overview: Overview, name: str) -> list[str]:
     trend, holder = overview.outlook.trends[name], holder_of_rt(overview.fit)
-    if trend.rt is None or overview.fit.of_chains:
+    if holder is None or trend.rt is None or overview.fit.of_chains:
         return []
     rt = Figure(*map("{:.2f}".format, trend.rt))
     whose = "" if holder is overview.fit else f"By the {holder.model.title} alone, "

@@ -89,7 +89,7 @@ class Overview:
     @property
     def shows_waves(self) -> bool:
         """Whether a region whose counts have a wave gets its peak and final size."""
-        return self.fit.model.describes_wave and not self.risk
+        return self.fit.is_of_one_wave and not self.risk
 
     @property
     def first_until(self) -> str:
@@ -159,7 +159,7 @@ class Overview:
 
     def label(self, name: str) -> str:
         """A region as people know it."""
-        labels = self.fit.model.region_map.labels if self.fit.model.region_map else {}
+        labels = self.fit.region_map.labels if self.fit.region_map else {}
         if name == self.outlook.whole and self.outlook.parts:
             return name.capitalize()
         return f"{labels[name]} ({name})" if labels.get(name, name) != name else name
@@ -211,7 +211,7 @@ class Overview:
             header = f"{self.stretch.capitalize()} to {self.until}"
             cells[header] = _cell(trend.last.levels, self._write)
         cells |= self._by_then.get(name, {})
-        if self.fit.model.describes_wave:
+        if self.fit.is_of_one_wave:
             cells["Reported"] = Cell(f"{trend.reported:,.0f}", trend.reported)
             cells[f"Total by {self.until}"] = _cell(
                 trend.total, partial(self._write, floor=trend.reported)

@@ -123,14 +123,14 @@ def charts_of(
     earlier: EarlierRun | None = None,
 ) -> Charts:
     """All that is worked out for a report. The arguments are those of `report`."""
-    if cutoffs and not fit.model.can_be_refitted:
+    if cutoffs and not fit.can_be_refitted:
         raise InputError(f"The {fit.model.title} cannot be refitted, so it has no track record.")
     if horizon is None:
         usual = default_horizon(fit.period)
-        horizon = min(usual, fit.model.longest_horizon or usual)
+        horizon = min(usual, fit.longest_horizon or usual)
     later = later if later is not None and _goes_on(later, fit) else None
     comparisons = compare(fit, horizon, scenarios, seed)
-    risks = risk(fit, horizon, threshold, seed) if fit.model.region_map else None
+    risks = risk(fit, horizon, threshold, seed) if fit.region_map else None
     ahead = fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
     overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, ahead)
     changes = changes_since(earlier, fit, overview.outlook) if earlier else None
@@ -223,7 +223,7 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
 
 
 def _maps(overview: Overview) -> list[tuple[str, Markup]]:
-    if not (risks := overview.risk) or not (region_map := overview.fit.model.region_map):
+    if not (risks := overview.risk) or not (region_map := overview.fit.region_map):
         return []
     draw = partial(maps.map_figure, region_map, populations=risks.table["population"], columns=1)
     layers = maps.risk_layers(risks.table, overview.signal, risks.threshold)
@@ -265,7 +265,7 @@ def _notes(overview: Overview) -> list[str]:
 
 
 def _on_the_estimate(fit: Fit) -> list[str]:
-    if fit.model.sees_weeks_ahead or fit.model.region_map:
+    if fit.model.sees_weeks_ahead or fit.region_map:
         return []
     point, notices = fit.point.sel(region=fit.regions), []
     if unstable := unstable_notice(point):
@@ -286,7 +286,7 @@ def _on_the_past(charts: Charts) -> list[Passage]:
             "little: any revisions are already in them, and any weights were chosen on all of "
             "them."
         ]
-    if not charts.overview.fit.model.can_be_refitted:
+    if not charts.overview.fit.can_be_refitted:
         return []
     return [
         "--track-record N refits the model on N earlier dates, and shows how those forecasts did."

@@ -1,6 +1,7 @@
 """What the report of a small outbreak opens with: its epidemic curve, and whether it is over."""
 
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 
 from bayesepi.core import phrases
+from bayesepi.core.capabilities import FollowsChains
 from bayesepi.counts.imports import is_imported
 from bayesepi.counts.series import series_of
 from bayesepi.output import style
@@ -24,7 +26,7 @@ def sentences(overview: Overview, name: str) -> list[str]:
     chains = overview.fit.of_chains
     if chains is None or name not in chains.regions:
         return []
-    said = chains.model.opening(chains, name)
+    said = cast(FollowsChains, chains.model).outbreak_answers(chains, name)
     if chains is not overview.fit:
         said += chains.model.remarks(chains, name)
     if len(overview.fit.singles) > 1:

@@ -12,6 +12,7 @@ import xarray as xr
 
 from bayesepi.core import identification
 from bayesepi.core.advice import suited
+from bayesepi.core.capabilities import RunsUserFunction
 from bayesepi.core.cautions import Caution
 from bayesepi.core.effects.effect import Factor
 from bayesepi.core.fitted import Fitted
@@ -389,4 +390,6 @@ def load_fit(path: PathLike, *, simulator: Callable[..., Any] | None = None) -> 
     if simulator is None:
         return fit
     with about(path):
+        if not isinstance(fit.model, RunsUserFunction):
+            raise InputError(f"this is a fit of the {fit.model.title}, so takes no simulator.")
         return replace(fit, model=fit.model.with_function(simulator))

@@ -45,7 +45,7 @@ def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
 
 def months_supported(fit: Fitted) -> int:
     """How many months ahead a fit's years of counts support, or 0 if it learns no seasons."""
-    years = fit.model.seasons_seen(fit.counts)
+    years = fit.seasons_seen
     return max((months for least, months in _MONTHS_BY_YEARS if years >= least), default=0)
 
 
@@ -65,7 +65,7 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
         ]
     if days <= months * _LONGEST_MONTH:
         return []
-    years = fit.model.seasons_seen(fit.counts)
+    years = fit.seasons_seen
     return [
         f"The forecast reaches {reach} ahead, but {years:.0f} years of counts support {months} "
         f"months at most. Beyond that it says little more than what past years were like.{unit}"
@@ -84,7 +84,9 @@ def implausible(fit: Fitted, tables: Sequence[xr.DataArray]) -> list[Caution]:
         for region, (new, total) in zip(table["region"].values, upper.values, strict=True):
             series = fit.series_by_signal[signal][region]
             record = float((series.count / series.periods).max(initial=0))
-            least = 1 / fit.model.size_of(region) if is_count(figures) else record or np.inf
+            least = (
+                1 / fit.predictor.count_per_unit(region) if is_count(figures) else record or np.inf
+            )
             each = f" a {fit.period.unit}" if is_count(figures) else ""
             # A level's people are all there at once.
             so_far, total = (series.total, total) if is_count(figures) else (record, new)

@@ -48,7 +48,7 @@ def log_prior(fit: Fitted, regions: Sequence[str] | None = None) -> xr.Dataset:
             continue
         draws, logs = fit.posterior.sel(region=own).reset_coords(drop=True), {}
         for name, block in declared.blocks.items():
-            if block.is_top_level and name in draws and name not in fit.model.without_priors:
+            if block.is_top_level and name in draws and name not in fit.replaced_parameters:
                 # A posterior may repeat a shared R0 for each region.
                 once = {} if "region" in block.dims else {"region": 0}
                 values = draws[name].isel(once, missing_dims="ignore", drop=True)
@@ -128,7 +128,7 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
             name: side_by_side({label: groups[name] for label, groups in each.items() if groups})
             for name in ("prior", "prior_predictive")
         }
-    if not (fit.model.can_be_refitted and all(fit.priors(fit.regions[0]))):
+    if not (fit.can_be_refitted and all(fit.priors(fit.regions[0]))):
         return {}
     prior, predictor = fit.model.prior_predictor(fit.counts, PRIOR_DRAWS, fit.seed)
     implied = [predictor.key_quantities(region, Future(fit.seed)) for region in fit.regions]

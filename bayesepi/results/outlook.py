@@ -6,7 +6,7 @@ Every sentence and table of a report is written from an `Outlook`.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,8 @@ from bayesepi.counts.rates import adds_over_regions, counts_people, unit_of
 from bayesepi.results import forecast, nowcast, thresholds
 from bayesepi.results.tables import Table
 from bayesepi.results.totals import TOTAL, Totals
+
+SomeFit = TypeVar("SomeFit", bound=Fitted)
 
 _KINDS = ("new", "cumulative")
 _COMPLETE = 0.95
@@ -138,11 +140,11 @@ class Outlook:
         return rows.rename_axis("region")
 
 
-def holder_of_rt(fit: Any) -> Any:
+def holder_of_rt(fit: SomeFit) -> SomeFit | None:
     """The fit, if it has Rt; or such a member for a small outbreak or a long series; or None."""
     if fit.of_chains and len(fit.singles) > 1:
         return fit.of_chains
-    singles = [fit] if fit.model.describes_wave else [fit, *fit.members.values()]
+    singles: list[SomeFit] = [fit] if fit.is_of_one_wave else [fit, *fit.members.values()]
     return next((single for single in singles if "Rt" in single.posterior), None)
 
 

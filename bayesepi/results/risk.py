@@ -63,7 +63,7 @@ def risk(
     check_threshold(threshold)
     dates, people = forecast.forecast_dates(fit, horizon), _populations(fit)
     future = forecast.future_of(fit, horizon, seed, scenario)
-    labels = fit.model.region_map.labels if fit.model.region_map else {}
+    labels = fit.region_map.labels if fit.region_map else {}
     periods, rows = math.ceil(_DAYS / fit.period), []
     together = np.zeros(1)
     for region in fit.regions:

@@ -245,7 +245,7 @@ def _recent(fit: Fitted, region: str, figures: Array, per_step: int, seed: int) 
 def has_season(fit: Fitted) -> bool:
     """Whether a fit has learnt enough seasons to foresee one. Daily rates add up to no week."""
     is_summable = fit.period > 1 or counts_people(fit.counts[fit.signal])
-    return is_summable and fit.model.seasons_seen(fit.counts) >= SEASONAL_YEARS
+    return is_summable and fit.seasons_seen >= SEASONAL_YEARS
 
 
 def seasons(fit: Fitted, seed: int) -> dict[str, Season]:

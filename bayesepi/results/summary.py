@@ -62,7 +62,7 @@ def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.D
 
 def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
     """The rows of the posterior's own quantities, at the median and an interval's two ends."""
-    if fit.members and not fit.model.describes_wave:
+    if fit.members and not fit.is_of_one_wave:
         # Its members share no quantity, so each has its own rows. One's wave is not the whole's.
         tables = [
             _of_posterior(member, levels)
@@ -80,7 +80,7 @@ def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
     tables = []
     for name in map(str, shown.data_vars):
         median, low, high = quantiles(flat_draws(shown[name]), levels)
-        if name in KEY_QUANTITIES and fit.model.describes_wave:
+        if name in KEY_QUANTITIES and fit.is_of_one_wave:
             unknown = np.full(levels.size, np.nan)
             median, low, high = np.transpose([wave.get(name, unknown) for wave in waves])
         regional = "region" in shown[name].dims
@@ -88,7 +88,7 @@ def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
         if not regional or name not in point:
             # Regions that were estimated apart have no one value of a parameter that they share.
             estimate = estimate[0] if len(set(estimate)) == 1 else np.nan
-        if name in KEY_QUANTITIES and fit.model.describes_wave:
+        if name in KEY_QUANTITIES and fit.is_of_one_wave:
             estimate = np.where([bool(wave) for wave in waves], estimate, np.nan)
         columns = {
             "region": fit.regions if regional else [ALL_REGIONS],

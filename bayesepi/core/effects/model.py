@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import xarray as xr
 
@@ -20,6 +20,8 @@ from bayesepi.counts.datasets import COVARIATE
 from bayesepi.errors import InputError
 from bayesepi.probability.priors import Prior, Setting
 
+TRANSMISSION = "transmission"
+
 
 @dataclass(frozen=True, kw_only=True)
 class ModelWithEffects(Model):
@@ -27,6 +29,9 @@ class ModelWithEffects(Model):
 
     `measures` and `covariates` are short for the effects of those names, and join the others.
     """
+
+    # What the effects multiply, in the words of the report.
+    effects_act_on: ClassVar[str] = TRANSMISSION
 
     effects: Any = ()
     measures: Any = field(default=None, compare=False)
@@ -139,6 +144,7 @@ class ModelWithEffects(Model):
         return super().cautions(fit) + cautions.of_effects(fit, self)
 
     def effect_remarks(self, fit: Fitted) -> list[str]:
+        """Return what the headline says of the effects, after their factors."""
         return findings.remarks(fit, self.effects)
 
 

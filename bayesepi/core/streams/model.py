@@ -9,12 +9,11 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.core.joint_model import JointModel
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.severity import RATIO_PRIORS
 from bayesepi.core.streams.defaults import usual_stream
 from bayesepi.core.streams.kinds import checked_streams
 from bayesepi.core.streams.names import A_PROBABILITY, PERHAPS_A_STREAMS, StreamNames, slug_of
-from bayesepi.core.streams.new_counts import NewCounts
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS, NewCounts
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.stream import LAST, Stream
 from bayesepi.counts.dataset import choose_signal, is_count

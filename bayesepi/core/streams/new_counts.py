@@ -19,3 +19,7 @@ class NewCounts(Stream):
     """
 
     name = "counts"
+
+
+# The stream of a signal that has no other: new counts, with the model's noise and weekday effect.
+PLAIN_COUNTS = NewCounts()

@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import xarray as xr
 
+from bayesepi.core.capabilities import FollowsChains
 from bayesepi.core.diseases import Disease
 from bayesepi.core.generation import ranges_in
 from bayesepi.core.model import Model, ModelChoice
@@ -176,7 +177,7 @@ class Auto(ModelChoice):
         if not others.keys() & _OF_CURVES:
             ensemble = small.with_branching(ensemble, counts, signal, self.settings, self.disease)
         if (unused := self.settings.keys() & small.OWN_SETTINGS) and not any(
-            one.follows_chains for one in ensemble.members
+            isinstance(one, FollowsChains) for one in ensemble.members
         ):
             note = f"This is no small outbreak. To use {_flags(unused)}, give --model branching."
             return replace(ensemble, notes=(*ensemble.notes, note))

@@ -11,9 +11,9 @@ from bayesepi.core.effects.model import DrivenModel
 from bayesepi.core.effects.transmission import WALK, walk_and_changes
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.model import Model
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.settings import by_region, whole_number
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.stream import Stream
 from bayesepi.counts.dataset import choose_signal, period_of, region_names

@@ -15,7 +15,7 @@ from bayesepi.errors import counted
 from bayesepi.models.branching import traced
 from bayesepi.models.branching.joint import INFECTIOUSNESS
 from bayesepi.models.branching.predictor import BranchingPredictor
-from bayesepi.models.branching.settings import REPORTED_SHARE
+from bayesepi.models.branching.settings import REPORTED_SHARE, BranchingSettings
 
 # A 95% interval of k that spans this factor holds both strong superspreading and hardly any.
 _WIDEST_K = 20
@@ -97,7 +97,7 @@ def _unchecked(fit: Fitted, region: str) -> str | None:
 BRANCHING_CHECKS = {
     "not-converged": CHECKS["not-converged"],
     "unknown-interval": Check(
-        lambda fit, region: None if fit.model.knows_interval else "",
+        lambda fit, region: None if cast(BranchingSettings, fit.model).knows_interval else "",
         "The serial interval is not given, so a mean of 8 days and an sd of 6 are assumed. If it "
         "is longer, as for Ebola, the outbreak is less likely to be over than is said",
         "Give --disease or --generation-interval, or a line list that names infectors.",

@@ -9,6 +9,8 @@ A superspreader has a large x. There the infectiousness grows as x², and not as
 steep end the sampler would diverge.
 """
 
+import math
+
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
@@ -23,7 +25,7 @@ _POWER = 2
 _RARE_RATES = {"introductions": np.log(0.01), "earlier_cases": np.log(0.1)}
 _CASES_A_UNIT = 4
 _MOST_INFORMATION = 30
-_SOFTPLUS_IS_ONE = np.log(np.e - 1)
+_SOFTPLUS_IS_ONE = np.log(math.e - 1)
 
 
 def _log_infectiousness(x: Tensor, shape: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:

@@ -106,7 +106,6 @@ class Branching(BranchingSettings):
     jobs_estimate = True
     sees_weeks_ahead = True
     starts_at_first_case = False
-    follows_chains = True
     hidden = f"{INFECTIOUSNESS}|r_squared"
     nuisance = "introductions|earlier_cases|generation_interval_.*|Rt_sd"
 
@@ -184,7 +183,7 @@ class Branching(BranchingSettings):
     def tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
         return {"over": findings.over_table}
 
-    def opening(self, fit: Fitted, region: str) -> list[str]:
+    def outbreak_answers(self, fit: Fitted, region: str) -> list[str]:
         return findings.opening(fit, self, region)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:

@@ -17,11 +17,12 @@ from bayesepi.core.generation import fixed
 from bayesepi.core.incidence import IncidenceModel
 from bayesepi.core.long_series import check_days
 from bayesepi.core.offspring import K_PRIOR, R_PRIOR
-from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
+from bayesepi.core.reporting import WEEKDAY_SD
 from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.settings import check_number, whole_number
 from bayesepi.core.streams import defaults
 from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.core.streams.survey import Survey

@@ -10,13 +10,14 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core.long_series import LATENESS, SERIES_CHECKS, STEADIED_CHECKS
-from bayesepi.core.model import Estimation, Model
+from bayesepi.core.model import Estimation
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import PosteriorDraws, run_of
 from bayesepi.core.settings import checked_dates
 from bayesepi.errors import InputError, counted, listing
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.inference.threads import Job
+from bayesepi.models.any_indicator import TakesAnyIndicator
 from bayesepi.models.autoregression.terms import to_count
 from bayesepi.models.bridge import paths, posterior
 from bayesepi.models.bridge.equations import Equations
@@ -39,7 +40,7 @@ _STATE_DIMS = {"recent": "lag", "indicator_recent": "indicator_lag", "history": 
 
 
 @dataclass(frozen=True, kw_only=True)
-class Bridge(Model):
+class Bridge(TakesAnyIndicator):
     """The next four steps of an indicator, from its own history, carried over to the counts.
 
     The indicator may be a count, a share, a level or a concentration. It may have years more of
@@ -60,7 +61,6 @@ class Bridge(Model):
     hidden = "(indicator_)?coefficient|.*_noise|" + "|".join(paths.State._fields)
     describes_wave = False
     takes_indicators = True
-    takes_any_indicator = True
     engine_name = LAPLACE
     meanings = _MEANINGS
     checks = SERIES_CHECKS | {"set-aside": STEADIED_CHECKS["set-aside"]}

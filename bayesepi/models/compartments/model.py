@@ -156,6 +156,8 @@ class Compartmental(CompartmentalSettings):
         return solved._replace(posterior=posterior, convergence=convergence).by_region()
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
+        if not self.describes_wave:
+            return None
         if self.streams and not wiring.is_tallied(self.streams[signal], self.declaration):
             return None
         if any(effect.deviations() for effect in self.effects):

@@ -17,9 +17,9 @@ from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.joint import Joint
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams.model import known_by_day
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.validation import FEWEST_REPORTS, fittable_series, refuse_above_population
 from bayesepi.counts.dataset import populations_of, region_names

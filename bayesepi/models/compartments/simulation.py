@@ -11,8 +11,8 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.effects import simulation as effect_simulation
 from bayesepi.core.effects.transmission import CONSTANT, WALK
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.settings import checked_dates
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.streams.simulation import NO_WALK, of_process, simulated
 from bayesepi.counts import limits

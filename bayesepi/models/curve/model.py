@@ -116,7 +116,7 @@ class Curve(CurveFormula):
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         return estimation.estimate(counts, self)
 
-    def refits(
+    def monte_carlo_refits(
         self, counts: xr.Dataset, repeats: int, underreporting: float, seed: int, progress: bool
     ) -> xr.Dataset:
         return estimation.monte_carlo(counts, self, repeats, underreporting, seed, progress)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from bayesepi.core.capabilities import FollowsChains
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Part
 from bayesepi.core.quantities import KEY_QUANTITIES, OF_CHAINS, side_by_side
@@ -32,8 +33,8 @@ def _probability_large(chains: Fitted, fits: Sequence[Fitted], weights: Sequence
 
 def _of_small_outbreak(fits: Sequence[Fitted]) -> xr.Dataset:
     """The answers of a member that follows chains, and the parameters of a single other member."""
-    chains = [fit.posterior for fit in fits if fit.model.follows_chains]
-    others = [fit.posterior for fit in fits if not fit.model.follows_chains]
+    chains = [fit.posterior for fit in fits if isinstance(fit.model, FollowsChains)]
+    others = [fit.posterior for fit in fits if not isinstance(fit.model, FollowsChains)]
     if len(chains) != 1:
         return xr.Dataset()
     answers = chains[0][[name for name in OF_CHAINS if name in chains[0]]]
@@ -76,7 +77,7 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
     else:
         keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in fits]
         posterior = mixed(keys).merge(_of_small_outbreak(fits), join="left")
-        for chains_fit in (fit for fit in fits if fit.model.follows_chains):
+        for chains_fit in (fit for fit in fits if isinstance(fit.model, FollowsChains)):
             # A wave that is under a case a day has not ended before its last case.
             earliest = chains_fit.posterior["end_date"].min(("chain", "draw"))
             posterior["end_date"] = posterior["end_date"].clip(min=earliest.fillna(0))

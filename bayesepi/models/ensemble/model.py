@@ -14,10 +14,11 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core import statements
+from bayesepi.core.capabilities import FollowsChains, LearnsFromHistory
 from bayesepi.core.cautions import Check
 from bayesepi.core.diseases import Disease
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.model import Estimation, Model, Part
+from bayesepi.core.model import Estimation, FitEach, Model, Part
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import KEY_QUANTITIES
 from bayesepi.core.scenario import Scenario
@@ -26,6 +27,7 @@ from bayesepi.counts.dataset import choose_signal, period_of
 from bayesepi.counts.rates import as_counts
 from bayesepi.errors import InputError
 from bayesepi.inference.sampling import NUTS, PYMC, Sampling
+from bayesepi.models.any_indicator import TakesAnyIndicator
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
 from bayesepi.models.ensemble.fitting import combined
 from bayesepi.models.ensemble.handover import checked_handover, handover_in_words
@@ -41,7 +43,7 @@ def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
 
 def _takes_signals(member: Model) -> bool:
     """Whether a member may fit further signals. A curve of a wave has only the main one."""
-    return member.follows_chains or not member.describes_wave
+    return isinstance(member, FollowsChains) or not member.describes_wave
 
 
 @dataclass(frozen=True, init=False)
@@ -169,23 +171,20 @@ class Ensemble(Model):
     def sees_weeks_ahead(self) -> bool:
         return any(member.sees_weeks_ahead for member in self.members)
 
-    def seasons_seen(self, counts: xr.Dataset) -> float:
-        return max(member.seasons_seen(own_counts(member, counts)) for member in self.members)
-
     @property
     def takes_indicators(self) -> bool:
         return not self.describes_wave
 
     @property
     def learnt_until(self) -> str:
-        return max(member.learnt_until for member in self.members)
+        return max(
+            (one.learnt_until for one in self.members if isinstance(one, LearnsFromHistory)),
+            default="",
+        )
 
     @property
     def takes_rates(self) -> bool:
         return bool(self.sizes) or all(member.takes_rates for member in self.members)
-
-    def size_of(self, region: str) -> float:
-        return float(self.sizes[region]) if self.sizes else 1.0
 
     def _parts(self, counts: xr.Dataset, seed: int) -> list[Part]:
         """Each member, with the counts that it takes and its seed."""
@@ -193,7 +192,7 @@ class Ensemble(Model):
         pairs = zip(self.members, member_seeds(seed, len(self.members)), strict=True)
         return [Part(own_counts(member, counts), member, its_seed) for member, its_seed in pairs]
 
-    def fitted(self, counts: xr.Dataset, seed: int, fit_each: Callable[[list[Part]], Any]) -> Any:
+    def fitted(self, counts: xr.Dataset, seed: int, fit_each: FitEach) -> Fitted:
         fits = fit_each(self._parts(counts, seed))
         return combined(Part(counts, self, seed), dict(zip(self.labels, fits, strict=True)))
 
@@ -215,7 +214,9 @@ class Ensemble(Model):
         if len(self.members) == 1:
             return self.members[0].prior_predictor(counts, count, seed)
         # The growth and branching models each describe other reports than any model beside them.
-        ranks = [2 * isinstance(one, Growth) + one.follows_chains for one in self.members]
+        ranks = [
+            2 * isinstance(one, Growth) + isinstance(one, FollowsChains) for one in self.members
+        ]
         shares = np.where(np.equal(ranks, min(ranks)), self.weights, 0)
         shares = shares / shares.sum() if min(ranks) else shares
         sizes = np.ceil(np.multiply(shares, count)).astype(int)
@@ -260,7 +261,7 @@ class Ensemble(Model):
         """A signal stays as it is if only members that take indicators of any kind use it."""
         main = str(next(iter(counts.data_vars)))
         users = {
-            (name, member.takes_any_indicator)
+            (name, isinstance(member, TakesAnyIndicator))
             for member in self.members
             if _takes_signals(member)
             for name in member.signals_in(counts, main)[1:]
@@ -294,9 +295,7 @@ class Ensemble(Model):
         return replace(self, members=tuple(one.for_disease(disease) for one in self.members))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
-        others = [
-            one for one in self.members if not (isinstance(one, Growth) or one.follows_chains)
-        ]
+        others = [one for one in self.members if not isinstance(one, (Growth, FollowsChains))]
         notes = [
             member.check_scenario(scenario, signals)
             for member in self.members

@@ -95,8 +95,11 @@ class EnsemblePredictor(OfMembers):
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
         return self.past.replicated(region, signal, rng)
 
+    def count_per_unit(self, region: str) -> float:
+        return float(self.model.sizes[region]) if self.model.sizes else 1.0
+
     def in_own_unit(self, counts: Array, region: str) -> Array:
-        odds = counts / self.model.size_of(region)
+        odds = counts / self.count_per_unit(region)
         return np.asarray(odds / (1 + odds / self.model.ceiling) if self.model.ceiling else odds)
 
     def forecast(

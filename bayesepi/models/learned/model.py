@@ -13,7 +13,7 @@ from bayesepi.arrays import Array
 from bayesepi.core import statements
 from bayesepi.core.diseases import Disease
 from bayesepi.core.long_series import LATENESS, SERIES_CHECKS, STEADIED_CHECKS
-from bayesepi.core.model import Estimation, Model
+from bayesepi.core.model import Estimation
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import PosteriorDraws, run_of
 from bayesepi.core.settings import checked_dates
@@ -24,6 +24,7 @@ from bayesepi.counts.read import announce
 from bayesepi.errors import InputError, about, check_known, listing
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.inference.threads import Job
+from bayesepi.models.any_indicator import TakesAnyIndicator
 from bayesepi.models.autoregression.panel import Panel, panels
 from bayesepi.models.bridge.excess import EXCESS_TERMS, excess
 from bayesepi.models.bridge.indicator import with_indicators
@@ -83,7 +84,7 @@ def _excess(counts: xr.Dataset, panel: Panel) -> Array:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Learned(Model):
+class Learned(TakesAnyIndicator):
     """The next four weeks as past epidemics went on from a like state, updated by the counts.
 
     Parameters
@@ -111,7 +112,6 @@ class Learned(Model):
     name = "learned"
     hidden = "calendar_chance|(indicator_)?coefficient|roots|record|age|fresh|excess"
     describes_wave = False
-    takes_any_indicator = True
     engine_name = LAPLACE
     meanings = _MEANINGS
     checks = SERIES_CHECKS | {"set-aside": STEADIED_CHECKS["set-aside"]}

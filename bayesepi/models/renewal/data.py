@@ -10,10 +10,10 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core import severity
 from bayesepi.core.effects.walks import WeeklyWalk
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams.model import known_by_day
 from bayesepi.core.streams.names import slug_of
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.survey import Survey
 from bayesepi.core.validation import (
     FEWEST_REPORTS,

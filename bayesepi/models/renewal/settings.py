@@ -19,11 +19,12 @@ from bayesepi.core.effects.transmission import CONSTANT, WALK, walk_and_changes
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.incidence import IncidenceModel
 from bayesepi.core.long_series import check_days
-from bayesepi.core.reported_model import PLAIN_COUNTS, WEEKDAY_SD
+from bayesepi.core.reporting import WEEKDAY_SD
 from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.settings import by_region
 from bayesepi.core.streams import defaults
 from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.priors import DRIFT_SD
 from bayesepi.core.streams.stream import Stream

@@ -2,10 +2,10 @@
 
 from collections.abc import Container, Mapping
 
-from bayesepi.core.reported_model import PLAIN_COUNTS
 from bayesepi.core.streams import defaults
 from bayesepi.core.streams.concentration import Concentration
 from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.core.streams.survey import Survey
 from bayesepi.core.uncertain_delays import UncertainDelay

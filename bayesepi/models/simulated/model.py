@@ -61,10 +61,6 @@ class Simulated(SimulatedSettings):
     hidden = SEED
     predictor_of = SimulatedPredictor
 
-    @property
-    def is_its_description(self) -> bool:
-        return not any(map(callable, vars(self).values()))
-
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[SimulatedJoint]:
         return simulated_joints(self, counts)
 
