@@ -144,8 +144,11 @@ def holder_of_rt(fit: SomeFit) -> SomeFit | None:
     """The fit, if it has Rt; or such a member for a small outbreak or a long series; or None."""
     if fit.of_chains and len(fit.singles) > 1:
         return fit.of_chains
-    singles: list[SomeFit] = [fit] if fit.is_of_one_wave else [fit, *fit.members.values()]
-    return next((single for single in singles if "Rt" in single.posterior), None)
+    if "Rt" in fit.posterior:
+        return fit
+    if fit.is_of_one_wave:
+        return None
+    return next((member for member in fit.members.values() if "Rt" in member.posterior), None)
 
 
 def _latest(fit: Fitted, stretch: int) -> dict[str, Array]:
