@@ -138,7 +138,7 @@ def forecast(
             fit = saved or fitting(counts, chosen)
         later = None if saved else _later(source, options)
         charts = charts_of(
-            fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier
+            fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier, fork=True
         )
         for_hub = {}
         if hub_file:
@@ -150,7 +150,7 @@ def forecast(
             ]
             for_hub[hub_file] = checked_table(parts, seed)
     flags_used = configs.text_of(ctx, fit.seed if seed is None else seed, record.used)
-    write_forecast(charts, out, record.notices, for_hub, flags_used)
+    write_forecast(charts, out, record.notices, for_hub, flags_used, fork=True)
     terminal.tell("Warning", [*charts.overview.cautions, *horizon_warnings(fit, horizon)])
     terminal.say(f"Read {listing(source)}: {in_brief(counts, fit.signal)}.")
     summary.show(charts)

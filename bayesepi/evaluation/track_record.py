@@ -46,13 +46,17 @@ def share_inside(fan: xr.DataArray, seen: xr.DataArray, low: float) -> float:
     return float(((bottom <= seen) & (seen <= top)).where(known).mean()) if known.any() else np.nan
 
 
+def is_quick(fit: Fit) -> bool:
+    """Return whether the fit needs no MCMC, so that refitting it takes only moments."""
+    return all(single.model.engine_name in (LAPLACE, AMORTISED) for single in fit.singles)
+
+
 def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | None:
     """Refits on so many dates, a horizon apart. By default only a model that is quick gets any."""
-    is_quick = all(one.model.engine_name in (LAPLACE, AMORTISED) for one in fit.singles)
     if cutoffs is None:
         # Regions that are fitted as one cannot be refitted a few at a time.
         is_large = fit.model.regions_joined and len(fit.regions) > _MOST_REGIONS
-        cutoffs = _USUAL * (is_quick and not is_large)
+        cutoffs = _USUAL * (is_quick(fit) and not is_large)
     whole_number("--track-record", cutoffs, 0, _MOST)
     counts, dates = without_lateness(fit.counts.sel(region=fit.regions)), fit.counts.indexes["date"]
     if not fit.model.regions_joined:
@@ -70,7 +74,7 @@ def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | N
         return xr.DataArray(found.values[..., : len(HUB_QUANTILES)], coords)
 
     ends = range(dates.size - horizon, horizon, -horizon)[:cutoffs]
-    if is_quick and fit.seasons_seen:
+    if is_quick(fit) and fit.seasons_seen:
         # The seasonal model's time goes into linear algebra, which threads can share.
         (refits,) = run_queues([[partial(fan, fit.model, end) for end in ends]], "", progress=False)
     else:

@@ -1,6 +1,7 @@
 """The files of a forecast, a nowcast and a backtest."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ import xarray as xr
 from bayesepi.counts.rates import counts_people
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import CONFIG, PathLike, whole_files, write_csv, write_text
+from bayesepi.inference.forking import meanwhile
 from bayesepi.output.alerts import write_alerts_report
 from bayesepi.output.backtest_report import write_backtest_report
 from bayesepi.output.chart_data import Charts
@@ -26,6 +28,7 @@ from bayesepi.results.outlook import Outlook
 from bayesepi.results.scenarios import scenario_rows
 from bayesepi.results.scores import SCALES
 from bayesepi.results.season import Season, peak_thresholds, season_table
+from bayesepi.results.storage import file_contents
 from bayesepi.results.summary import summary
 
 
@@ -35,8 +38,10 @@ def write_forecast(
     notices: Sequence[str],
     for_hub: Mapping[str, pd.DataFrame],
     config: str,
+    *,
+    fork: bool = False,
 ) -> None:
-    """Write all the files, or none."""
+    """Write all the files, or none. With `fork`, a second core prepares `fit.nc`."""
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
     seasons, above = charts.overview.seasons, peak_thresholds(fit, outlook.above)
 
@@ -48,7 +53,10 @@ def write_forecast(
         ]
         return pd.concat(each, ignore_index=True) if each else None
 
-    with whole_files(folder) as staging:
+    with (
+        meanwhile(partial(file_contents, fit), fork=fork) as saved_fit,
+        whole_files(folder) as staging,
+    ):
         # An earlier run's other tables must not pass for this one's, so are emptied.
         if charts.comparisons or Path(folder, "scenarios.csv").is_file():
             write_csv(scenario_rows(charts.comparisons), staging / "scenarios.csv")
@@ -74,8 +82,11 @@ def write_forecast(
         for name, table in for_hub.items():
             write_table(table, staging / name)
         write_text(config, staging / CONFIG)
-        fit.save(staging / "fit.nc")
         write_report(charts, staging / "report.html", notices)
+        if contents := saved_fit():
+            (staging / "fit.nc").write_bytes(contents)
+        else:
+            fit.save(staging / "fit.nc")
 
 
 def _summary(fit: Fit, outlook: Outlook, seasons: Mapping[str, Season]) -> pd.DataFrame:

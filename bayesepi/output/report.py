@@ -23,6 +23,7 @@ from bayesepi.evaluation import track_record as records
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.evaluation.previous import EarlierRun, changes_since, read_run
 from bayesepi.files import PathLike
+from bayesepi.inference.forking import meanwhile
 from bayesepi.inference.sampling import NUTS, PYMC
 from bayesepi.output import (
     effects,
@@ -121,22 +122,29 @@ def charts_of(
     cutoffs: int | None,
     above: Sequence[float] = (),
     earlier: EarlierRun | None = None,
+    *,
+    fork: bool = False,
 ) -> Charts:
-    """All that is worked out for a report. The arguments are those of `report`."""
+    """Work out all that a report shows. The arguments are those of `report`.
+
+    With `fork`, the refits of the track record run on a second core.
+    """
     if cutoffs and not fit.can_be_refitted:
         raise InputError(f"The {fit.model.title} cannot be refitted, so it has no track record.")
     if horizon is None:
         usual = default_horizon(fit.period)
         horizon = min(usual, fit.longest_horizon or usual)
     later = later if later is not None and _goes_on(later, fit) else None
-    comparisons = compare(fit, horizon, scenarios, seed)
-    risks = risk(fit, horizon, threshold, seed) if fit.region_map else None
-    ahead = fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
-    overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, ahead)
-    changes = changes_since(earlier, fit, overview.outlook) if earlier else None
-    return Charts(
-        overview, comparisons, records.track_record(fit, horizon, cutoffs), later, changes
-    )
+    refit = partial(records.track_record, fit, horizon, cutoffs)
+    with meanwhile(refit, fork=fork and records.is_quick(fit)) as track_record:
+        comparisons = compare(fit, horizon, scenarios, seed)
+        risks = risk(fit, horizon, threshold, seed) if fit.region_map else None
+        ahead = fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
+        overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, ahead)
+        changes = changes_since(earlier, fit, overview.outlook) if earlier else None
+        # The fit keeps its predictive checks, so they are made now, while the refits go on.
+        evidence.verdict(fit)
+        return Charts(overview, comparisons, track_record(), later, changes)
 
 
 def trust(charts: Charts) -> list[str]:

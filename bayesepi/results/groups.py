@@ -13,6 +13,7 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import GROUP, PRIOR_DRAWS, side_by_side, with_regional
 from bayesepi.inference.compat import inference_data
+from bayesepi.inference.precision import within_spread
 
 # The observed variable, as `model.build` names it.
 OBSERVED = "counts"
@@ -158,13 +159,16 @@ def _thinned(fit: Fitted, step: int) -> Fitted:
 
 
 def saved_groups(fit: Fitted) -> Mapping[str, xr.Dataset]:
-    """Those for LOO and predictive plots, kept small: thinned, and in single precision."""
+    """Those for LOO and predictive plots, kept small: thinned, and rounded."""
     seen = (single.predictor.observations(*key) for single in fit.singles for key in _series(fit))
     reports = sum(series.days.size for series in seen) / len(fit.singles)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     step = min(round(draws * reports / _SAVED_VALUES), draws // _FEWEST_SAVED_DRAWS)
     groups = _pointwise_groups(_thinned(fit, step) if step > 1 else fit)
-    return {k: v.astype("float32") if "draw" in v.dims else v for k, v in groups.items()}
+    saved = {k: v.astype("float32") if "draw" in v.dims else v for k, v in groups.items()}
+    for logs in saved.get("log_likelihood", xr.Dataset()).data_vars.values():
+        logs.values = within_spread(logs.values)
+    return saved
 
 
 def per_draw(by_region: xr.Dataset) -> xr.Dataset:

@@ -5,6 +5,7 @@ thinned part. So the rest has a closed form, once that date's share has been dra
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -128,20 +129,42 @@ def nowcast(fit: Fitted, seed: int) -> xr.Dataset:
     return result
 
 
+class _Summary(NamedTuple):
+    """One region's nowcast, without most of its draws."""
+
+    # The hubs' quantiles, over (date, quantile). They are NaN where there is no report.
+    quantiles: Array
+    # The draws of the last week's periods, over (date, draw).
+    latest: Array
+
+
+@lru_cache(maxsize=4)
+def _summaries(fit: Fitted, signal: str, seed: int) -> dict[str, _Summary]:
+    """Draw each region's nowcast once, for the report's text, its charts and `nowcast.csv`."""
+    dates, summaries = open_dates(fit), {}
+    periods_in_week = max(7 // fit.period, 1)
+    for region in fit.regions:
+        draws = region_nowcast(fit, region, signal, dates, seed)
+        levels = quantiles(np.nan_to_num(draws).T, HUB_QUANTILES).T
+        levels = np.where(np.isnan(draws[:, :1]), np.nan, levels)
+        summaries[region] = _Summary(levels, draws[-periods_in_week:].copy())
+    return summaries
+
+
+def latest_draws(fit: Fitted, region: str, seed: int) -> Array:
+    """Return the main signal's final counts in the last week's periods, over (date, draw)."""
+    return _summaries(fit, fit.signal, seed)[region].latest
+
+
 @lru_cache(maxsize=4)
 def nowcast_quantiles(fit: Fitted) -> dict[str, xr.DataArray]:
     """By late signal, the hubs' quantiles over (region, date, quantile), with the fit's seed."""
     tables = {}
     for signal in late_signals(fit.counts[fit.signals]):
-        dates = open_dates(fit)
-        each = (region_nowcast(fit, region, signal, dates, fit.seed) for region in fit.regions)
-        values = [
-            np.where(np.isnan(x[:, :1]), np.nan, quantiles(np.nan_to_num(x).T, HUB_QUANTILES).T)
-            for x in each
-        ]
+        values = [summary.quantiles for summary in _summaries(fit, signal, fit.seed).values()]
         coords = {
             "region": np.array(fit.regions, object),
-            "date": dates,
+            "date": open_dates(fit),
             "quantile": list(HUB_QUANTILES),
         }
         tables[signal] = xr.DataArray(values, coords, name="value", attrs={"signal": signal})

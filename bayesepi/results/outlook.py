@@ -176,7 +176,7 @@ def _latest_draws(fit: Fitted, region: str, used: Array, stretch: int, seed: int
     draws = np.tile(used[:, None], fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
     is_recent = not series.missed and (series.periods[-used.size :] == 1).all()
     if series.late is not None and is_recent and counts_people(fit.counts[fit.signal]):
-        final = nowcast.region_nowcast(fit, region, fit.signal, nowcast.open_dates(fit), seed)
+        final = nowcast.latest_draws(fit, region, seed)
         final, incomplete = final[-used.size :], series.lateness[0, -used.size :, None] < _COMPLETE
         draws = np.where(incomplete & np.isfinite(final), final, draws)
     return np.asarray(draws.sum(axis=0) * stretch / used.size)

@@ -15,9 +15,11 @@ from typing import Any, TypeVar
 import numpy as np
 import xarray as xr
 
+from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
 from bayesepi.errors import InputError
 from bayesepi.files import PathLike, whole_file
+from bayesepi.inference.precision import is_rounded
 from bayesepi.models.registry import check_loadable, from_json
 from bayesepi.results.groups import per_draw, saved_groups
 
@@ -31,11 +33,26 @@ _IN_ENSEMBLE = "in_ensemble"
 # The group of the posterior's other coordinates, such as populations, on which ArviZ 1 stumbles.
 _COORDINATES = "posterior_coordinates"
 _LARGE_BYTES = 2**27
+_COMPRESSED_FROM_BYTES = 2**16
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def save(fit: Fitted, path: PathLike) -> None:
     """Write the file whole, or leave an earlier one as it was."""
+    tree, encoding = _tree_of(fit)
+    write_netcdf(tree, path, encoding)
+
+
+def file_contents(fit: Fitted) -> bytes | None:
+    """Return the bytes that `save` would write, or None if they are too many to hold twice."""
+    if any(one.posterior.nbytes > _LARGE_BYTES / 2 for one in (fit, *fit.members.values())):
+        return None
+    tree, encoding = _tree_of(fit)
+    return bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
+
+
+def _tree_of(fit: Fitted) -> tuple[xr.DataTree, dict[str, Any]]:
+    """Return the file's groups, and how each group's arrays are to be stored."""
     check_loadable(fit.model)
     nodes = _nodes(fit, "") | {"/sample_stats": per_draw(fit.sample_stats).drop_encoding()}
     # A fit that was loaded without its simulator cannot replicate, but can be saved again.
@@ -43,16 +60,26 @@ def save(fit: Fitted, path: PathLike) -> None:
         nodes |= {f"/{name}": group.drop_encoding() for name, group in saved_groups(fit).items()}
     tree = xr.DataTree.from_dict(nodes)
     tree.attrs["format_version"] = FORMAT_VERSION
-    # Checksums turn a damaged block into an error, not into wrong draws.
     encoding = {
         node.path: {
-            name: {"fletcher32": True}
+            name: _encoding(values.values)
             for name, values in node.data_vars.items()
             if values.dtype.kind in "fiu" and values.ndim
         }
         for node in tree.subtree
     }
-    write_netcdf(tree, path, encoding)
+    return tree, encoding
+
+
+def _encoding(values: Array) -> dict[str, Any]:
+    """Return how to store one array. A checksum turns a damaged block into an error."""
+    encoding: dict[str, Any] = {"fletcher32": True}
+    # Compressing takes time, and gains little on floats at full precision.
+    if values.nbytes > _COMPRESSED_FROM_BYTES and is_rounded(values):
+        encoding |= {"zlib": True, "complevel": 1, "shuffle": True}
+        if values.nbytes < _LARGE_BYTES:
+            encoding["chunksizes"] = (1, *values.shape[1:]) if values.ndim > 1 else values.shape
+    return encoding
 
 
 def write_netcdf(data: xr.Dataset | xr.DataTree, path: PathLike, encoding: Any = None) -> None:

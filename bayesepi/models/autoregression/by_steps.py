@@ -30,8 +30,8 @@ class StepPredictor(Predictor):
         self._counts = lru_cache(maxsize=1)(self._run)
 
     @abstractmethod
-    def _next_step(self, region: str, deviates: Array) -> Array:
-        """The counts that follow each of `_steps`, over (step, draw), at Student-t deviates."""
+    def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
+        """The counts that follow these steps, over (step, draw), at Student-t deviates."""
 
     @abstractmethod
     def _run(self, seed: int, steps: int) -> Array:
@@ -48,15 +48,20 @@ class StepPredictor(Predictor):
         figures = np.round(self.panel.counts[self.places[region], steps])
         return Observations(days, figures, np.full(days.size, self.panel.step / series.period))
 
-    def expected_reports(self, region: str, signal: str) -> Array:
-        return self._next_step(region, np.zeros(1))
+    def expected_reports(self, region: str, signal: str, start: int = 0) -> Array:
+        """Return the median of each report from number `start` on, over (report, draw)."""
+        return self._next_step(region, self._steps(region)[start:], np.zeros(1))
 
     def noise(self, region: str, signal: str) -> Draws:
         return {}
 
-    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        shape = self._steps(region).size, len(self.p["coefficient"])
-        return np.round(self._next_step(region, rng.standard_t(self.tails, shape)))
+    def replicated(
+        self, region: str, signal: str, rng: np.random.Generator, start: int = 0
+    ) -> Array:
+        """Draw each report from number `start` on afresh, over (report, draw)."""
+        steps = self._steps(region)[start:]
+        shape = steps.size, len(self.p["coefficient"])
+        return np.round(self._next_step(region, steps, rng.standard_t(self.tails, shape)))
 
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future

@@ -14,6 +14,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
+from bayesepi.inference.precision import to_four_digits
 from bayesepi.inference.regression import GroupedRegression
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.models.autoregression import terms
@@ -143,6 +144,9 @@ def solve(regression: Regression, seed: int, sampling: Sampling, stop: threading
         rng = stream(seed, "autoregression", panel.name)
         drawn, diagnosis = approximation.draws(math.prod(shape), rng)
         judged.append(diagnosis)
+        for name in drawn.keys() & {"shock_deviation", "region_scale"}:
+            # These two are most of a saved fit.
+            drawn[name] = to_four_digits(drawn[name])
         by_chain = {name: draws.reshape(shape + draws.shape[1:]) for name, draws in drawn.items()}
         variables |= _labelled(prefix, by_chain)
     posterior, point = regression.parameters.labelled(variables), estimate(regression, found)

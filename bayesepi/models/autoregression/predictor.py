@@ -82,15 +82,15 @@ class AutoregressionPredictor(Predictor):
         periods = np.full(days.size, self.main.step / series.period)
         return Observations(days, np.round(self.main.counts[row, 1:][used]), periods)
 
-    def _levels(self, region: str) -> tuple[Array, Array, Array]:
+    def _levels(self, region: str, start: int = 0) -> tuple[Array, Array, Array]:
         """Each figure's level, and over (figure, draw) the one expected and its noise's scale."""
         row, p = self.places[region], self.p[0]
-        used = self.rows.used[:, row]
+        used = np.flatnonzero(self.rows.used[:, row])[start:]
         now, design = self.rows.now[used, row], self.rows.design[used, row]
         expected = now + terms.expected_change(p["coefficient"], design.T)
         if "shock_sd" in p:
             # Fits of format 1 kept no shocks, so theirs come from the prior.
-            shape = (len(expected), used.size)
+            shape = (len(expected), len(self.rows.used))
             shocks = p.get("shock_deviation")
             shocks = stream(0, "shocks").standard_normal(shape) if shocks is None else shocks
             expected = expected + p["shock_sd"][:, None] * shocks[:, used] * now
@@ -103,8 +103,9 @@ class AutoregressionPredictor(Predictor):
     def _scale(self, region: str) -> Array:
         return self.main.scale.mean[[self.places[region]]]
 
-    def expected_reports(self, region: str, signal: str) -> Array:
-        return np.asarray(terms.to_count(self._levels(region)[1], self._scale(region)))
+    def expected_reports(self, region: str, signal: str, start: int = 0) -> Array:
+        """Return the median of each report from number `start` on, over (report, draw)."""
+        return np.asarray(terms.to_count(self._levels(region, start)[1], self._scale(region)))
 
     def noise(self, region: str, signal: str) -> Draws:
         return {}
@@ -115,8 +116,11 @@ class AutoregressionPredictor(Predictor):
         slope = terms.POWER * level ** (1 - 1 / terms.POWER) / self._scale(region)
         return np.asarray(stats.t.logpdf(level, terms.TAILS, expected, spread) + np.log(slope))
 
-    def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        _, expected, spread = self._levels(region)
+    def replicated(
+        self, region: str, signal: str, rng: np.random.Generator, start: int = 0
+    ) -> Array:
+        """Draw each report from number `start` on afresh, over (report, draw)."""
+        _, expected, spread = self._levels(region, start)
         drawn = expected + spread * rng.standard_t(terms.TAILS, spread.shape)
         return np.asarray(np.round(terms.to_count(drawn, self._scale(region))))
 

@@ -30,9 +30,9 @@ class BridgePredictor(StepPredictor):
         """The terms of the counts' equation one step ahead, over (step, region, term)."""
         return self.rows.terms(self.p["indicator_coefficient"].mean(axis=0))[:, :, 0]
 
-    def _next_step(self, region: str, deviates: Array) -> Array:
+    def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
         pair, row = self.rows.pair, self.places[region]
-        steps = self._steps(region) + pair.counts.shape[1] + pair.unreported - self.panel.dates.size
+        steps = steps + pair.counts.shape[1] + pair.unreported - self.panel.dates.size
         now = pair.counts[row, steps]
         variances = np.array([self.p[name][:, 0] for name in NOISES]) ** 2
         spread = np.sqrt(noise_parts(now, pair.scale[row]) @ variances)

@@ -10,6 +10,8 @@ from bayesepi.arrays import Array
 from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
 from bayesepi.counts.periods import Period
+from bayesepi.models.autoregression.by_steps import StepPredictor
+from bayesepi.models.autoregression.predictor import AutoregressionPredictor
 from bayesepi.probability.noise import Exact
 from bayesepi.probability.priors import Prior
 
@@ -110,18 +112,29 @@ class SharedWindows(OfMembers):
         seen = Observations(days[shared], figures[shared], periods[shared])
         return seen, [matrix[shared].astype(float) for matrix in sums]
 
-    def _summed(self, region: str, signal: str, of: Callable[[Predictor], Array]) -> list[Array]:
-        """Each member's, over (window, draw)."""
-        pairs = zip(self._windows(region, signal)[1], self.members, strict=True)
-        return [matrix @ of(member) for matrix, member in pairs]
+    def _summed(self, region: str, signal: str, reports_of: Callable[..., Array]) -> list[Array]:
+        """Sum each member's `reports_of(member)` into the shared windows, over (window, draw)."""
+        sums = []
+        for matrix, member in zip(self._windows(region, signal)[1], self.members, strict=True):
+            if isinstance(member, (AutoregressionPredictor, StepPredictor)) and matrix.size:
+                # These model years of reports, of which only the latest few are shared.
+                start = int(matrix.any(axis=0).argmax())
+                sums.append(matrix[:, start:] @ reports_of(member, start=start))
+            else:
+                sums.append(matrix @ reports_of(member))
+        return sums
 
     def observations(self, region: str, signal: str) -> Observations:
         return self._windows(region, signal)[0]
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        each = self._summed(region, signal, lambda one: one.expected_reports(region, signal))
+        each = self._summed(
+            region, signal, lambda one, **part: one.expected_reports(region, signal, **part)
+        )
         return self.means(each)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        drawn = self._summed(region, signal, lambda one: one.replicated(region, signal, rng))
+        drawn = self._summed(
+            region, signal, lambda one, **part: one.replicated(region, signal, rng, **part)
+        )
         return self.counts(drawn, rng) if drawn[0].size else drawn[0]

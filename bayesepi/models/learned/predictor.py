@@ -78,8 +78,8 @@ class LearnedPredictor(StepPredictor):
     def _terms(self) -> Array:
         return updating.design(self.states, self.panel.dates, self._learnt.median)[:, :, 0]
 
-    def _next_step(self, region: str, deviates: Array) -> Array:
-        at = self._steps(region), self.places[region]
+    def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
+        at = steps, self.places[region]
         learnt = Changes(*(part[at][:, :1] for part in self._learnt))
         changes = (
             learnt.at(deviates * self.p["noise_factor"])

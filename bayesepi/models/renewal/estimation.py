@@ -12,11 +12,15 @@ from bayesepi.arrays import Array
 from bayesepi.core.latent import LatentJoint
 from bayesepi.inference.block_laplace import BlockLaplace
 from bayesepi.inference.laplace import Laplace
+from bayesepi.inference.precision import to_four_digits, to_seven_digits
 from bayesepi.inference.sampling import LAPLACE, Sampling, Solved
 from bayesepi.models.renewal.joint import RenewalJoint
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Parameters, Values
 from bayesepi.seeds import stream
+
+# Large arrays from which no forecast is computed, so that four digits of them are enough.
+_ONLY_REPORTED = {"Rt", "latest_growth_rate", "generation_interval_mean"}
 
 
 class Mode(NamedTuple):
@@ -77,6 +81,14 @@ def point_estimate(joints: Sequence[RenewalJoint]) -> xr.Dataset:
     return _point(joints, [_mode(joint, *_approximation(joint)) for joint in joints])
 
 
+def _rounded(name: str, draws: Array) -> Array:
+    """Round a parameter's draws so that a saved fit is small. All else follows from the result.
+
+    A walk's steps are near zero, so four digits of them are as fine as seven of the others.
+    """
+    return to_four_digits(draws) if name.endswith("_steps") else to_seven_digits(draws)
+
+
 def approximate(
     joints: Sequence[RenewalJoint], seed: int, sampling: Sampling, stop: threading.Event
 ) -> Solved:
@@ -87,8 +99,12 @@ def approximate(
         *parts, diagnoses = found.draws(math.prod(shape), stream(seed, LAPLACE, *joint.regions))
         for diagnosis in diagnoses if isinstance(diagnoses, list) else [diagnoses]:
             judged.append(diagnosis | {"settled": int(found.settled)})
-        drawn.append(model.values(*(part.reshape(*shape, part.shape[-1]) for part in parts)))
+        draws = model.values(*(part.reshape(*shape, part.shape[-1]) for part in parts))
+        drawn.append({name: _rounded(name, values) for name, values in draws.items()})
         modes.append(_mode(joint, model, found))
     convergence = {name: ("region", [one[name] for one in judged]) for name in judged[0]}
-    solved = Solved.independent(stacked(joints, drawn, seed), **convergence)
+    posterior = stacked(joints, drawn, seed)
+    for name in posterior.keys() & _ONLY_REPORTED:
+        posterior[name].values = to_four_digits(posterior[name].values)
+    solved = Solved.independent(posterior, **convergence)
     return solved._replace(point=_point(joints, modes))

@@ -17,7 +17,9 @@ from bayesepi.models.renewal.settings import SHOCKS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
-_VALUES_KEPT = 20_000_000
+# The most fitted means to keep in memory. Regions that were fitted as one cost more to run again.
+_VALUES_KEPT_JOINED = 20_000_000
+_VALUES_KEPT_APART = 4_000_000
 
 
 class RenewalPredictor(JointPredictor[RenewalJoint]):
@@ -25,15 +27,28 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
 
     def __init__(self, joints: Sequence[RenewalJoint], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)
-        # Checks, charts and the saved file each ask for these, so as many are kept as fit.
-        count = len(self.values(joints[0].regions[0])["initial_Rt"])
-        most = max(_VALUES_KEPT // (count * joints[0].layout.dates.size), 1)
-        self._expected_reports = lru_cache(maxsize=most if joints[0].model.regions_joined else 1)(
-            super().expected_reports
-        )
+        # Checks, charts and nowcasts all ask for the fitted means, so as many are kept as fit.
+        draw_count = len(self.values(joints[0].regions[0])["initial_Rt"])
+        limit = _VALUES_KEPT_JOINED if self.model.regions_joined else _VALUES_KEPT_APART
+        series_kept = max(limit // (draw_count * joints[0].layout.dates.size), 1)
+        self._fitted_means = lru_cache(maxsize=series_kept)(self._compute_fitted_means)
+        self._latest_trajectory = lru_cache(maxsize=1)(self._compute_trajectory)
+
+    def _compute_fitted_means(self, region: str, signal: str) -> tuple[Array, Array | None]:
+        """Return the means of the reports as they stand, and once complete if some are late.
+
+        Each is over (report, draw). Asked for together, they share one run of the renewal equation.
+        """
+        is_late = self.series(region, signal).late is not None
+        final = super()._final_means(region, signal) if is_late else None
+        return super().expected_reports(region, signal), final
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        return self._expected_reports(region, signal).copy()
+        return self._fitted_means(region, signal)[0].copy()
+
+    def _final_means(self, region: str, signal: str) -> Array:
+        final = self._fitted_means(region, signal)[1]
+        return super()._final_means(region, signal) if final is None else final.copy()
 
     def first_day(self, region: str, signal: str) -> int:
         row = self.rows[region, signal]
@@ -79,6 +94,13 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         return joint.observation.expected(lambda signal: infections, p, days, NUMPY)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        if future is None:
+            return self._latest_trajectory(region, signal, days, None).copy()
+        return self._compute_trajectory(region, signal, days, future)
+
+    def _compute_trajectory(
+        self, region: str, signal: str, days: int, future: Future | None
+    ) -> Array:
         first = self.rows[region, signal].first_day
         infections = self.infections(region, max(days - first, self.home[region].days), future)
         daily = self._expected(region, infections, future)(signal)
