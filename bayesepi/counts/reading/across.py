@@ -1,4 +1,13 @@
-"""The layout with a column for each date."""
+"""Reading the layout that has a column for each date, and a row for each region or signal.
+
+For example:
+
+    region,  2020-03-01,  2020-03-02
+    North,   3,           5
+    South,   0,           2
+
+`dated` always holds the indices of the columns that are headed by dates.
+"""
 
 import numpy as np
 
@@ -25,7 +34,7 @@ def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
     if (dates.days == NO_DATE).any():
         raise _not_a_date(table, dated[int(np.argmax(dates.days == NO_DATE))])
     record.used[f"{headers[0]} … {headers[-1]}"] = dates.style
-    table = drop_rows(table, _without_counts(table, dated), "notes, or with no counts", record)
+    table = drop_rows(table, _rows_without_counts(table, dated), "notes, or with no counts", record)
 
     others = [column for column in range(len(table.names)) if column not in set(dated)]
     others = [column for column in others if table.body.cells[:, column].any()]
@@ -35,7 +44,7 @@ def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
     region_columns = table.find_all(options.region_column)
     if not options.region_column:
         region_columns = places.region_columns(table, _name_columns(table, rest, dated[0]), rest)
-    _account_for(table, rest, region_columns, dated[-1], record)
+    _record_roles(table, rest, region_columns, dated[-1], record)
 
     keep, region, regions = regions_without_totals(table, region_columns, options, record)
     table = table.keep(keep)
@@ -43,8 +52,8 @@ def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
     if signal is not None:
         record.used[table.label(signal)] = "signal"
     reading = Reading(table, regions, record.ignored, weeks=dates.weeks, months=dates.months)
-    spare = [column for column in rest if column < dated[0] and column not in region_columns]
-    note_codes(reading, places.code_column(table, region_columns, spare), region)
+    unused = [column for column in rest if column < dated[0] and column not in region_columns]
+    note_codes(reading, places.code_column(table, region_columns, unused), region)
     reading.dated_by = "end" if dates.spans else None
     for index, label in enumerate(labels):
         rows = np.flatnonzero(label_of_row == index)
@@ -59,6 +68,7 @@ def read_across(table: Table, options: ReadOptions, record: Record) -> Reading:
 
 
 def _not_a_date(table: Table, column: int) -> InputError:
+    """Build the error for a header that stands among dates but is not one."""
     return InputError(
         f"the header of column {column + 1}, {table.names[column]!r}, stands among dates but is "
         "not one. Correct it."
@@ -66,6 +76,7 @@ def _not_a_date(table: Table, column: int) -> InputError:
 
 
 def _date_columns(table: Table) -> list[int]:
+    """Return the columns that are headed by dates, and refuse a mistyped or missing date."""
     dated = date_headers(table.names)
     if not dated:
         raise InputError(
@@ -79,8 +90,8 @@ def _date_columns(table: Table) -> list[int]:
     return dated
 
 
-def _without_counts(table: Table, dated: list[int]) -> np.ndarray:
-    """Rows whose date cells are empty, or the last ones if they hold only words."""
+def _rows_without_counts(table: Table, dated: list[int]) -> np.ndarray:
+    """Mark the rows whose date cells are all empty, and footnotes at the end of the table."""
     cells = table.body.cells[:, dated]
     unwanted = (cells == BLANK).all(axis=1)
     for row in range(len(cells) - 1, 0, -1):
@@ -92,6 +103,7 @@ def _without_counts(table: Table, dated: list[int]) -> np.ndarray:
 
 
 def _signal_column(table: Table, others: list[int], options: ReadOptions) -> int | None:
+    """Find the column whose labels, such as "cases" and "deaths", name each row's signal."""
     if options.signal_column is not None:
         return table.find(options.signal_column)
     for column in others:
@@ -104,19 +116,25 @@ def _signal_column(table: Table, others: list[int], options: ReadOptions) -> int
 
 
 def _name_columns(table: Table, rest: list[int], first_date: int) -> list[int]:
-    """Columns headed as places; failing those, the text before the dates; or the first column."""
+    """Return the columns that may name the regions.
+
+    These are the columns headed as places, and those of text before the dates. Failing both, it is
+    the first column before the dates that is not a fact about a person, such as age.
+    """
     before = [column for column in rest if column < first_date]
-    counted_by = [c for c in before if not vocabulary.says(table.names[c], vocabulary.PERSON)]
+    not_personal = [c for c in before if not vocabulary.says(table.names[c], vocabulary.PERSON)]
     headed = [c for c in rest if vocabulary.says(table.names[c], vocabulary.REGION)]
     uncoded = [c for c in headed if "code" not in vocabulary.words(table.names[c])]
-    figures = {c for c in uncoded if hint_of(table.names[c]) and table.is_numeric(c)}
-    text = [column for column in counted_by if not table.is_numeric(column)]
-    return sorted((set(headed) - figures) | set(text)) or counted_by[:1]
+    # Numbers under a header such as "Region population" are not names.
+    quantities = {c for c in uncoded if hint_of(table.names[c]) and table.is_numeric(c)}
+    text = [column for column in not_personal if not table.is_numeric(column)]
+    return sorted((set(headed) - quantities) | set(text)) or not_personal[:1]
 
 
-def _account_for(
+def _record_roles(
     table: Table, rest: list[int], region_columns: list[int], last_date: int, record: Record
 ) -> None:
+    """Record which of the remaining columns name the regions, and why the others are ignored."""
     for column in rest:
         name = table.names[column]
         if column in region_columns:

@@ -1,4 +1,10 @@
-"""From runs of (region, day, value) to a counts Dataset."""
+"""Assembling the measures that were read from a table into a Dataset over (region, date).
+
+A measure is one signal's (region, day, value) entries, as one header gives them. The main measures
+settle the regions and dates. Those "beside" them, such as levels and shares, are put on the same
+grid. A fault stops the reading only if it is in the leading signal, the one that the table is most
+likely read for, or if the user named the columns.
+"""
 
 from collections import defaultdict
 from collections.abc import Mapping
@@ -28,7 +34,7 @@ from bayesepi.counts.reading import span
 from bayesepi.counts.reading.dates import iso
 from bayesepi.counts.reading.duplicates import one_row_each, subset
 from bayesepi.counts.reading.gaps import fill_gaps, without_restarts
-from bayesepi.counts.reading.hints import overlaps
+from bayesepi.counts.reading.hints import names_overlapping_window
 from bayesepi.counts.reading.kinds import Candidate, settle_kinds
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
@@ -36,11 +42,12 @@ from bayesepi.counts.reading.timeline import Timeline, timeline_of
 from bayesepi.counts.reading.vocabulary import leading_signal
 from bayesepi.errors import InputError, check_known, counted
 
+# The days that are kept on either side of --since and --until until the kinds are settled.
 _MARGIN_DAYS = 90
 
 
 @dataclass(frozen=True)
-class _Frame:
+class _Axes:
     """The regions and dates of the Dataset. `present` has the regions' indices in the reading."""
 
     present: Array
@@ -48,22 +55,22 @@ class _Frame:
     timeline: Timeline
 
     def cells(self, measure: Measure) -> tuple[Array, Array]:
-        """The (region, date) of each of a measure's figures."""
+        """Return the region index and the date index of each of a measure's values."""
         return np.searchsorted(self.present, measure.region), self.timeline.places(measure.day)
 
     def filled(self, measure: Measure, absent: float = np.nan) -> Array:
-        """A measure over (region, date)."""
+        """Return a measure as a (region, date) array, with `absent` where it has no row."""
         values = np.full((len(self.regions), self.timeline.dates.size), absent)
         values[self.cells(measure)] = measure.value
         return values
 
     def signal(self, values: Array, kind: str, measure: Measure) -> xr.DataArray:
-        """A measure's figures as a named signal, with its unit if it has one."""
+        """Wrap a measure's (region, date) values as a named signal, with any unit."""
         name = measure.meaning.signal
         array = signal_array(values, self.regions, self.timeline.dates, kind, self.timeline.period)
         array = array.rename(f"{name}_count" if name in RESERVED_NAMES else name)
         if kind == "new" and measure.unit:
-            if overlaps(measure.header, self.timeline.period):
+            if names_overlapping_window(measure.header, self.timeline.period):
                 array = array.assign_attrs({OVERLAPPING: 1})
             return as_rate(array, measure.unit).assign_attrs(long_name=_title(measure))
         if measure.limit and kind == "concentration":
@@ -72,13 +79,16 @@ class _Frame:
 
 
 def _title(measure: Measure) -> str:
-    """What the table calls a signal. Under a column of signals, that is its label."""
+    """Return what the table calls a signal: its label in a column of signals, or its header."""
     return measure.label or measure.header
 
 
 def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Dataset:
-    """Lay the measures on one grid of regions and dates, which the main ones settle."""
-    measures = _wanted(reading.measures, reading, options, record)
+    """Build the Dataset, with one variable over (region, date) for each signal.
+
+    The dates run from the first to the last on which a main signal has a value.
+    """
+    measures = _selected_rows(reading.measures, reading, options, record)
     if not measures:
         days = [measure.day for measure in reading.measures]
         first, last = min(map(np.min, days)), max(map(np.max, days))
@@ -92,28 +102,29 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
     timeline = timeline_of(every_day, where, reading, options, record)
     timeline = span.with_quiet_end(timeline, reading, options, record)
     present = np.unique(np.concatenate([pd.unique(measure.region) for measure in measures]))
-    frame = _Frame(present, [reading.regions[index] for index in present], timeline)
+    axes = _Axes(present, [reading.regions[index] for index in present], timeline)
     size = present.size * timeline.dates.size * len(measures)
     remedy = "Narrow it with --since, --until, --region or --signal."
     limits.refuse_above(size, limits.CELLS, "The number of regions × dates × signals", remedy)
 
-    counts = xr.Dataset(_main_signals(measures, frame, reading, options, record))
+    counts = xr.Dataset(_main_signals(measures, axes, reading, options, record))
     # A sheet's dates are often filled in ahead of its counts.
     reported = np.flatnonzero(counts.to_dataarray().notnull().any(("variable", "region")))
     if not reported.size:
         raise InputError("no counts are left on the dates that were chosen.")
-    for measure in _wanted(reading.beside, reading, options, record):
+    for measure in _selected_rows(reading.beside, reading, options, record):
         size += present.size * timeline.dates.size
         try:
             limits.refuse_above(size, limits.CELLS, "the number of figures with it", "")
-            signal = _beside(measure, frame, every_day[0], reading, options, record)
+            signal = _secondary_signal(measure, axes, every_day[0], reading, options, record)
         except InputError as error:
             record.ignored[measure.header] = str(error).strip()
         else:
             counts = counts if signal.name in counts else counts.assign({signal.name: signal})
     counts = on_dates(counts, timeline.dates[reported[0] : reported[-1] + 1])
     if reading.tracing and "cases" in counts:
-        (tracing, known_from), as_of = reading.tracing, as_date(options.as_of, "--as-of")
+        tracing, known_from = reading.tracing
+        as_of = as_date(options.as_of, "--as-of")
         tracing = tracing if as_of is None else tracing.among(known_from <= as_of.toordinal())
         counts["cases"] = tracing.on(counts["cases"])
     if reading.population:
@@ -123,21 +134,26 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
 
 
 def _main_signals(
-    measures: list[Measure], frame: _Frame, reading: Reading, options: ReadOptions, record: Record
+    measures: list[Measure], axes: _Axes, reading: Reading, options: ReadOptions, record: Record
 ) -> dict[str, xr.DataArray]:
-    """The main signals by name. One with a fault is left out, unless it is the leading one."""
+    """Return the main signals by name, each as an array over (region, date).
+
+    Duplicate rows are resolved, new counts are told from cumulative ones, and gaps and yearly
+    restarts are handled. A signal with a fault is left out, unless it is the leading one.
+    """
     candidates: dict[str, list[Candidate]] = defaultdict(list)
     faults: dict[str, InputError] = {}
-    single, timeline = {}, frame.timeline
+    deduplicated = {}
+    timeline = axes.timeline
     names = [m.meaning.signal for m in sorted(measures, key=lambda measure: -measure.day.size)]
     for measure in measures:
         try:
-            single[measure.header] = measure = one_row_each(measure, reading, options, record)
+            deduplicated[measure.header] = measure = one_row_each(measure, reading, options, record)
         except Question as question:
             faults[measure.meaning.signal] = question
             _raise_if_needed(faults, names, options)
             continue
-        values = frame.filled(measure, 0.0 if reading.absent_is_zero else np.nan)
+        values = axes.filled(measure, 0.0 if reading.absent_is_zero else np.nan)
         if np.isnan(values).all():
             record.ignored[measure.header] = "empty"
             continue
@@ -156,18 +172,18 @@ def _main_signals(
 
     signals = {}
     for name, (candidate, kind) in settled.items():
-        measure, values = single[candidate.header], candidate.values
+        measure, values = deduplicated[candidate.header], candidate.values
         try:
             if kind == "new":
                 if options.gaps == "covered" and options.since is not None:
                     # The running total must not carry in what --since leaves out.
                     early = timeline.dates < as_date(options.since, "--since")
                     values = np.where(early, np.nan, values)
-                withheld = frame.cells(subset(measure, measure.withheld))
+                withheld = axes.cells(subset(measure, measure.withheld))
                 values, kind = fill_gaps(name, values, withheld, options, timeline.stray)
             elif kind == "cumulative":
                 values = without_restarts(name, values, timeline.dates, record)
-            signal = frame.signal(values, kind, measure)
+            signal = axes.signal(values, kind, measure)
         except InputError as error:
             faults[name] = error
             continue
@@ -177,7 +193,8 @@ def _main_signals(
         if measure.header:
             is_guess = not (measure.meaning.recognised or measure.meaning.kind or measure.stated)
             is_guess &= not (measure.kind or measure.unit)
-            record.used[measure.header] = _role(signal) + "; by its figures alone" * is_guess
+            caveat = "; by its figures alone" if is_guess else ""
+            record.used[measure.header] = _role(signal) + caveat
     _raise_if_needed(faults, names, options)
     for measure in measures:
         if fault := faults.get(measure.meaning.signal):
@@ -198,39 +215,42 @@ def _raise_if_needed(
 
 
 def _role(signal: xr.DataArray) -> str:
+    """Describe a signal for the record: "cases, cumulative" or "beds, a level"."""
     kind = signal.attrs.get("unit", signal.attrs["kind"])
     return f"{signal.name}, {kind if kind in ('new', 'cumulative') else 'a ' + kind}"
 
 
-def _beside(
+def _secondary_signal(
     measure: Measure,
-    frame: _Frame,
+    axes: _Axes,
     first_day: int,
     reading: Reading,
     options: ReadOptions,
     record: Record,
 ) -> xr.DataArray:
-    """A level, a share or the like, in the regions and on the dates of the main signals.
+    """Put a level, a share or the like on the regions and dates of the main signals.
 
-    Its earlier and later figures are kept outside those dates, unless they have a fault.
+    Its earlier and later values are kept outside those dates, unless they have a fault. `first_day`
+    is the first day that the main signals have, as the table writes it.
     """
-    timeline, known = frame.timeline, ~np.isnan(measure.value)
-    places = timeline.places(measure.day)
-    on_grid = np.isin(measure.region, frame.present)
+    timeline = axes.timeline
+    known = ~np.isnan(measure.value)
+    date_indices = timeline.places(measure.day)
+    on_grid = np.isin(measure.region, axes.present)
     if timeline.period.unit != "month":
         on_grid &= (measure.day - first_day) % timeline.period == 0
-    inside = on_grid & (places >= 0) & (places < timeline.dates.size)
+    inside = on_grid & (date_indices >= 0) & (date_indices < timeline.dates.size)
     if not (inside & known).any():
         raise InputError("empty on the dates of the counts")
     if options.duplicates == "sum" and measure.kind != "level":
         options = replace(options, duplicates=None)
-    single = one_row_each(subset(measure, inside), reading, options, Record())
-    signal = frame.signal(frame.filled(single), measure.kind or "new", measure)
+    deduplicated = one_row_each(subset(measure, inside), reading, options, Record())
+    signal = axes.signal(axes.filled(deduplicated), measure.kind or "new", measure)
     record.used[measure.header] = _role(signal)
     if (beyond := on_grid & known & ~inside).any():
         with suppress(InputError):
             rest = one_row_each(subset(measure, beyond), reading, options, Record())
-            signal = with_outside(signal, _on_own_dates(rest, frame).to_pandas().T)
+            signal = with_outside(signal, _on_own_dates(rest, axes).to_pandas().T)
     if outside := np.count_nonzero(known & ~inside):
         record.used[measure.header] += (
             f"; {counted(int(outside), 'figure')} of other dates or regions, which --signal reads"
@@ -238,28 +258,32 @@ def _beside(
     return signal.assign_attrs({BESIDE: 1}) if measure.unit else signal
 
 
-def _on_own_dates(measure: Measure, frame: _Frame) -> xr.DataArray:
-    """A measure in the frame's regions and periods, from its first figure to its last."""
-    timeline = frame.timeline
-    rows, places = frame.cells(measure)
-    steps = np.arange(places.min(), places.max() + 1)
-    values = np.full((len(frame.regions), steps.size), np.nan)
-    values[rows, places - steps[0]] = measure.value
+def _on_own_dates(measure: Measure, axes: _Axes) -> xr.DataArray:
+    """Return a measure in the Dataset's regions and periods, from its first value to its last."""
+    timeline = axes.timeline
+    rows, date_indices = axes.cells(measure)
+    steps = np.arange(date_indices.min(), date_indices.max() + 1)
+    values = np.full((len(axes.regions), steps.size), np.nan)
+    values[rows, date_indices - steps[0]] = measure.value
     dates = timeline.period.ends(timeline.dates[0], steps)
-    signal = signal_array(values, frame.regions, dates, "new", timeline.period)
+    signal = signal_array(values, axes.regions, dates, "new", timeline.period)
     return as_rate(signal, measure.unit) if measure.unit else signal
 
 
-def _wanted(
+def _selected_rows(
     measures: list[Measure], reading: Reading, options: ReadOptions, record: Record
 ) -> list[Measure]:
-    """The rows that the user asked for. Others are dropped first, so their faults do not matter."""
+    """Keep the rows in the regions, dates and version that the user asked for.
+
+    The others are dropped before anything is checked, so their faults do not matter. A measure with
+    no rows left is dropped too.
+    """
     check_known("region", (*options.region, *options.exclude), reading.regions)
     wanted = set(options.region or reading.regions) - set(options.exclude)
     chosen = np.array([name in wanted for name in reading.regions])
     as_of = as_date(options.as_of, "--as-of")
-    only_cases = reading.is_line_list or options.gaps == "zero"
-    if as_of is not None and reading.version is None and not only_cases:
+    rows_only_for_cases = reading.is_line_list or options.gaps == "zero"
+    if as_of is not None and reading.version is None and not rows_only_for_cases:
         raise Unversioned
     if reading.version is not None:
         latest = min(reading.version.max(), as_of.toordinal() if as_of else np.inf)
@@ -267,7 +291,7 @@ def _wanted(
         record.facts["Version"] = f"as known on {iso(latest)}"
     since, until = as_date(options.since, "--since"), as_date(options.until, "--until")
 
-    def rows(measure: Measure) -> Array:
+    def is_selected(measure: Measure) -> Array:
         keep = chosen[measure.region]
         if as_of is not None:
             known_from = measure.day if reading.version is None else reading.version[measure.row]
@@ -281,4 +305,4 @@ def _wanted(
             keep &= measure.day <= until.toordinal() + _MARGIN_DAYS
         return np.asarray(keep)
 
-    return [subset(measure, keep) for measure in measures if (keep := rows(measure)).any()]
+    return [subset(measure, keep) for measure in measures if (keep := is_selected(measure)).any()]

@@ -1,7 +1,12 @@
-"""What each column is for, in a table whose dates run down the page.
+"""Deciding what each column is for, in a table whose dates run down the page.
 
 The keys come first: the columns that identify a row, together with its date. They are the region,
-the signal and any groups. The numbers that are left are figures, whose kinds `signals` tells.
+the signal and any groups, such as age. The numbers that are left are the value columns, whose kinds
+`signals` decides.
+
+Columns are given by their indices. `free` are those that have no role yet, `numeric` those that
+mostly hold numbers, and `text` the others. `day` holds each row's date as an ordinal, and `when`
+has one number for each combination of date and version.
 """
 
 import re
@@ -30,26 +35,30 @@ from bayesepi.counts.reading.rows import distinct_rows
 from bayesepi.counts.reading.vocabulary import meaning, says, word_set
 from bayesepi.errors import InputError, listing
 
+# A key with one of these words in its header is not taken for the region.
 _NOT_PLACES = vocabulary.PERSON | word_set(
     "note notes comment comments source url weekday day flag status"
 )
-# A column whose header only says one of these is a label, however much it looks like figures.
-_LABELS = (Hint.COORDINATE, Hint.DATE_PART, Hint.DURATION, Hint.IDENTIFIER, Hint.PERSON)
+# A column whose header only says one of these is a label, however much it looks like counts.
+_LABEL_HINTS = (Hint.COORDINATE, Hint.DATE_PART, Hint.DURATION, Hint.IDENTIFIER, Hint.PERSON)
+# Reasons for ignoring a column of numbers. None of `_KEY_REASONS` is offered to the user as counts.
 _OF_THE_DATE = "follows from the date"
 _RUNNING = "a running number"
-_OF_KEYS = (_OF_THE_DATE, _RUNNING, Hint.DATE_PART, Hint.IDENTIFIER)
+_KEY_REASONS = (_OF_THE_DATE, _RUNNING, Hint.DATE_PART, Hint.IDENTIFIER)
 
 
 @dataclass
 class Roles:
-    """Columns by their role."""
+    """A table's layout, and the indices of its columns by their role."""
 
+    # "long" (a row for each region and date), "regions-as-columns" or "line-list".
     layout: str = "long"
     region: list[int] = field(default_factory=list)
-    # Those whose labels, joined, say what each row's figures are of.
+    # The columns whose labels, joined, name each row's signal.
     signal: list[int] = field(default_factory=list)
-    figures: list[int] = field(default_factory=list)
+    value_columns: list[int] = field(default_factory=list)
     population: int | None = None
+    # The case identifiers of a line list.
     identifier: int | None = None
     # The regions' codes, where they are known by their names.
     code: int | None = None
@@ -65,81 +74,115 @@ def assign_roles(
     options: ReadOptions,
     record: Record,
 ) -> Roles:
-    """Decide the layout and every column's role. `when` numbers each row's date and version."""
+    """Decide the layout and every column's role, and record why any column is ignored.
+
+    `taken` are the columns that already have a role, such as the dates and the versions.
+    """
     names = table.names
     roles = Roles(population=table.find(options.population_column, vocabulary.is_population))
-    below = table.column(options.denominator) if options.denominator else None
-    free = [c for c in range(len(names)) if c not in (*taken, roles.population, below)]
+    denominator = table.column(options.denominator) if options.denominator else None
+    free = [c for c in range(len(names)) if c not in (*taken, roles.population, denominator)]
     _refuse_stray_cells(table, free)
     empty = [column for column in free if not table.body.cells[:, column].any()]
     record.ignored |= {names[column]: "empty" for column in empty if names[column]}
-    named = [table.column(name) for name in options.count_column]
-    free = [column for column in free if column not in (*empty, *named)]
+    named_counts = [table.column(name) for name in options.count_column]
+    free = [column for column in free if column not in (*empty, *named_counts)]
     numeric = {column for column in free if table.is_numeric(column)}
     roles.signal = labels.signal_columns(table, [c for c in free if c not in numeric], options)
     free = [column for column in free if column not in roles.signal]
 
-    repeats = pd.unique(day).size < day.size
-    given = table.find_all(options.region_column) if options.region_column else None
+    # The candidates for regions and for counts.
+    dates_repeat = pd.unique(day).size < day.size
+    named_regions = table.find_all(options.region_column) if options.region_column else None
     if options.layout == "regions-as-columns":
-        given = []
-    headed = places.headed_as_places(table, free, numeric, repeats) if given is None else given
-    rest = [column for column in free if column not in headed]
-    text = [column for column in free if column not in numeric]
-    roles.figures = named or _figure_columns(table, day, rest, numeric, text, options, record)
-    keyed = bool(headed or roles.signal)
-    counts = named or _plain_counts(
-        table, roles.figures, may_be_places=not keyed or options.layout == "regions-as-columns"
+        named_regions = []
+    place_headed = (
+        places.headed_as_places(table, free, numeric, dates_repeat)
+        if named_regions is None
+        else named_regions
     )
-    of_text = [*headed, *roles.signal, *(column for column in text if column not in headed)]
+    rest = [column for column in free if column not in place_headed]
+    text = [column for column in free if column not in numeric]
+    roles.value_columns = named_counts or _value_columns(
+        table, day, rest, numeric, text, options, record
+    )
+    is_long = bool(place_headed or roles.signal)
+    counts = named_counts or _plain_counts(
+        table,
+        roles.value_columns,
+        may_be_places=not is_long or options.layout == "regions-as-columns",
+    )
+    label_columns = [
+        *place_headed,
+        *roles.signal,
+        *(column for column in text if column not in place_headed),
+    ]
 
+    # The layout, and then the regions that it implies.
     if options.layout == "line-list" or (
-        options.layout is None and is_line_list(table, day, counts, roles.figures, of_text)
+        options.layout is None
+        and is_line_list(table, day, counts, roles.value_columns, label_columns)
     ):
-        roles.layout, roles.figures, roles.signal = "line-list", [], []
+        roles.layout = "line-list"
+        roles.value_columns = []
+        roles.signal = []
         roles.identifier = next((c for c in rest if identifies_case(names[c])), None)
-        stable = places.of_cases(table, headed, record) if given is None else given
+        region_keys = (
+            places.region_keys_of_cases(table, place_headed, record)
+            if named_regions is None
+            else named_regions
+        )
     else:
-        keyed |= bool(options.denominator) or labels.tells_origins(table, counts, options)
-        keyed |= _are_of_one_place(table, counts, roles)
-        roles.layout = options.layout or layout_of(table, day, counts, keyed=keyed)
-        if roles.signal and not (options.layout or headed or named):
-            candidates = _plain_counts(table, roles.figures, may_be_places=True)
+        is_long |= bool(options.denominator) or labels.tells_origins(table, counts, options)
+        is_long |= _are_of_one_place(table, counts, roles)
+        roles.layout = options.layout or layout_of(table, day, counts, keyed=is_long)
+        if roles.signal and not (options.layout or place_headed or named_counts):
+            candidates = _plain_counts(table, roles.value_columns, may_be_places=True)
             is_keyed = structure.rows_told_apart(table, when, roles.signal) == when.size
             if is_keyed and are_regions_of_signals(table, candidates):
                 roles.layout, counts = "regions-as-columns", candidates
-        stable = headed
-        if given is None:
-            stable = places.of_series(table, when, headed, roles.signal, text, record)
+        region_keys = place_headed
+        if named_regions is None:
+            region_keys = places.region_keys_of_counts(
+                table, when, place_headed, roles.signal, text, record
+            )
         if roles.layout != "long":
-            roles.figures = counts
-    roles.region = places.region_columns(table, stable, text) if given is None else given
+            roles.value_columns = counts
+    roles.region = (
+        places.region_columns(table, region_keys, text) if named_regions is None else named_regions
+    )
     if roles.layout == "long":
         rest = [column for column in rest if column not in roles.region]
-        stable = [*stable, *_further_keys(table, when, rest, roles, options, record)]
-        if roles.signal and not named:
-            roles.figures = labels.stacked_figures(table, roles.figures)
-    if roles.layout != "line-list" and not roles.figures:
-        is_key = {c: record.ignored.get(table.label(c)) in _OF_KEYS for c in rest}
+        region_keys = [
+            *region_keys,
+            *_assign_further_keys(table, when, rest, roles, options, record),
+        ]
+        if roles.signal and not named_counts:
+            roles.value_columns = labels.stacked_value_columns(table, roles.value_columns)
+    if roles.layout != "line-list" and not roles.value_columns:
+        is_key = {c: record.ignored.get(table.label(c)) in _KEY_REASONS for c in rest}
         raise no_counts(table, [c for c in rest if c in numeric and not is_key[c]])
-    spare = [column for column in stable if column not in roles.region]
+    spare = [column for column in region_keys if column not in roles.region]
     roles.code = places.code_column(table, roles.region, spare)
-    _account_for(table, roles, free, spare, numeric, record)
+    _record_roles(table, roles, free, spare, numeric, record)
     return roles
 
 
 def _are_of_one_place(table: Table, counts: Sequence[int], roles: Roles) -> bool:
-    """Whether the other figures show that columns with unfamiliar headers are not regions."""
-    named = [c for c in roles.figures if vocabulary.names_a_signal(table.names[c])]
+    """Whether the other value columns show that those with unfamiliar headers are not regions.
+
+    Beside "icu_cases", for example, columns headed "ili" and "sari" are signals of one place.
+    """
+    named = [c for c in roles.value_columns if vocabulary.names_a_signal(table.names[c])]
     if named:
         return not set(named) & set(counts)
     # Two that are not even written as names stand beside one place's rate or population.
-    has_more = len(roles.figures) > len(counts) or roles.population is not None
+    has_more = len(roles.value_columns) > len(counts) or roles.population is not None
     return has_more and len(counts) == 2 and all(table.names[c].islower() for c in counts)
 
 
 def no_counts(table: Table, candidates: Sequence[int]) -> Question:
-    """The question for a table in which no figures were found."""
+    """Build the question for a table with no counts, offering the `candidates` in their place."""
     choices = [choice(count_column=[table.names[c]]) for c in candidates if table.names[c]]
     return Question(
         f"no column holds counts among {listing(map(repr, filter(None, table.names)))}.",
@@ -147,7 +190,7 @@ def no_counts(table: Table, candidates: Sequence[int]) -> Question:
     )
 
 
-def _account_for(
+def _record_roles(
     table: Table,
     roles: Roles,
     free: Sequence[int],
@@ -161,7 +204,7 @@ def _account_for(
             record.used[table.label(column)] = role
             record.ignored.pop(table.label(column), None)
     for column in free:
-        if column in (*roles.figures, *roles.region, *roles.signal):
+        if column in (*roles.value_columns, *roles.region, *roles.signal):
             continue
         if column in spare:
             why = "a code of the region" if column == roles.code else "follows from the region"
@@ -173,7 +216,7 @@ def _account_for(
 
 
 def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
-    """Numbers past the last header come from a delimiter inside a cell, as in 1,234."""
+    """Refuse numbers past the last header, which come from an unquoted delimiter as in 1,234."""
     last = max((index for index, name in enumerate(table.names) if name), default=len(table.names))
     for column in (column for column in columns if column > last):
         for row in np.flatnonzero(table.body.cells[:, column] != BLANK)[:1000]:
@@ -184,7 +227,7 @@ def _refuse_stray_cells(table: Table, columns: list[int]) -> None:
                 )
 
 
-def _figure_columns(
+def _value_columns(
     table: Table,
     day: Array,
     free: Sequence[int],
@@ -193,50 +236,61 @@ def _figure_columns(
     options: ReadOptions,
     record: Record,
 ) -> list[int]:
-    """The columns of numbers that are not keys, parts of the date, or codes of the `text`."""
-    figures = []
+    """Return the columns of numbers that are not keys, parts of the date, or codes of the `text`.
+
+    A column that the user names with --signal or --kind is always kept.
+    """
+    value_columns = []
     for column in free:
         name, hint = table.names[column], hint_of(table.names[column])
-        headed = meaning(name).recognised or hint in labels.KINDS_OF_FIGURES
+        headed = meaning(name).recognised or hint in labels.HINTS_OF_SIGNALS
         if column not in numeric and not (headed and _mostly_not_words(table, column)):
             continue
         of_events = vocabulary.names_a_signal(name) or bool(meaning(name).kind)
-        is_label = hint in _LABELS and hints.says_no_more(name) and not hints.could_be_place(name)
+        is_label = (
+            hint in _LABEL_HINTS
+            and hints.has_only_hint_words(name)
+            and not hints.could_be_place(name)
+        )
         fewest_rows = 4 if name == "ID" else 10
-        why: str | None = None
+        reason: str | None = None
         if name and (options.signal == name or options.kind_of(name)):
             pass
         elif not name:
-            why = Hint.IDENTIFIER
+            reason = Hint.IDENTIFIER
         elif is_label or hint is Hint.NOTE:
-            why = hint
+            reason = hint
         elif structure.follows_the_date(table, column, day, exactly=of_events):
-            why = _OF_THE_DATE
+            reason = _OF_THE_DATE
         elif (
             not of_events
             and len(numeric) > 1
             and structure.numbers_the_rows(table, column, fewest_rows)
         ):
-            why = _RUNNING
-        elif not (of_events or headed) and (named := structure.coded_by(table, column, text)):
-            why = f"follows from {table.label(named[0])!r}"
-        if why:
-            record.ignored[table.label(column)] = why
+            reason = _RUNNING
+        elif not (of_events or headed) and (coded_by := structure.coded_by(table, column, text)):
+            reason = f"follows from {table.label(coded_by[0])!r}"
+        if reason:
+            record.ignored[table.label(column)] = reason
         else:
-            figures.append(column)
-    return figures
+            value_columns.append(column)
+    return value_columns
 
 
 def _mostly_not_words(table: Table, column: int) -> bool:
-    """Whether a text column is meant as figures: it has digits, or is headed "cases"."""
+    """Whether a text column is meant to hold numbers: it has digits, or is headed "cases"."""
     headed = vocabulary.words(table.names[column]) in (("cases",), ("new", "cases"))
     return headed or any(re.search(r"\d", text) for text in table.sample(column))
 
 
-def _plain_counts(table: Table, figures: Sequence[int], *, may_be_places: bool) -> list[int]:
-    """The figures whose headers do not speak against counts. The layout is judged by these."""
+def _plain_counts(table: Table, value_columns: Sequence[int], *, may_be_places: bool) -> list[int]:
+    """Return the value columns whose headers do not speak against counts.
+
+    The layout is judged by these. With `may_be_places`, a header such as "Long Island" is kept,
+    though one of its words hints at something else.
+    """
     names = table.names
-    familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in figures)
+    familiar = any(meaning(names[c]).recognised and meaning(names[c]).signal for c in value_columns)
 
     def is_plain(name: str) -> bool:
         place = vocabulary.split_place(name)[1] if familiar else name
@@ -245,10 +299,10 @@ def _plain_counts(table: Table, figures: Sequence[int], *, may_be_places: bool) 
         is_place = bool(place) and (not familiar or place != name) and hints.could_be_place(place)
         return may_be_places and is_place
 
-    return [column for column in figures if is_plain(names[column])]
+    return [column for column in value_columns if is_plain(names[column])]
 
 
-def _further_keys(
+def _assign_further_keys(
     table: Table,
     when: Array,
     free: Sequence[int],
@@ -264,16 +318,20 @@ def _further_keys(
     names = table.names
     text = [column for column in free if not table.is_numeric(column)]
     codes = [c for c in free if c not in text and not meaning(names[c]).recognised]
-    codes = [column for column in codes if hint_of(names[column]) in (None, *_LABELS)]
-    by_doubt = sorted(text, key=lambda column: says(names[column], _NOT_PLACES))
-    keys = structure.further_keys(table, when, [*roles.region, *roles.signal], by_doubt + codes)
+    codes = [column for column in codes if hint_of(names[column]) in (None, *_LABEL_HINTS)]
+    text_by_preference = sorted(text, key=lambda column: says(names[column], _NOT_PLACES))
+    keys = structure.further_keys(
+        table, when, [*roles.region, *roles.signal], text_by_preference + codes
+    )
     if options.signal_column is None:
-        roles.signal += labels.unit_columns(table, text, keys, roles.figures)
+        roles.signal += labels.unit_columns(table, text, keys, roles.value_columns)
     keys = [column for column in keys if column not in roles.signal]
     found = []
     if not roles.region and not options.region_column:
-        nameless = [column for column in keys if not says(names[column], _NOT_PLACES)]
-        found = sorted(nameless, key=lambda column: labels.of_diseases(names[column]))[:1]
+        could_be_regions = [column for column in keys if not says(names[column], _NOT_PLACES)]
+        found = sorted(could_be_regions, key=lambda column: labels.heads_diseases(names[column]))[
+            :1
+        ]
         roles.region = places.region_columns(table, found, text)
     if options.duplicates is None and not options.region_column and keys:
         others = [column for column in free if column not in (*roles.region, *roles.signal)]
@@ -282,13 +340,13 @@ def _further_keys(
     if options.duplicates is None and options.signal_column is None:
         groups = [c for c in keys if c in text and c not in (*found, *roles.region)]
         roles.signal += [column for column in groups if labels.lists_signals(table, column)]
-    # A column of numbers that parts a region's rows may as well be figures that disagree.
-    roles.figures = [column for column in roles.figures if column not in found]
+    # A column of numbers that parts a region's rows may as well be values that disagree.
+    roles.value_columns = [column for column in roles.value_columns if column not in found]
     return found
 
 
 def _age_columns(table: Table, free: list[int], region: list[int], record: Record) -> list[int]:
-    """A column of bands of age, such as 0-4 and 80+, if every region has such bands."""
+    """Return the column of age bands, such as 0-4 and 80+, if every region has them, or else []."""
     for column in (c for c in free if says(table.names[c], vocabulary.AGE)):
         written, index = table.distinct(column)
         is_group = ~np.array(list(map(vocabulary.is_everyone, written)))

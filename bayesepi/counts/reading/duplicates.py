@@ -1,4 +1,9 @@
-"""Rows that speak of the same region and date."""
+"""Resolving several rows of one measure for the same region and date.
+
+Such rows may be versions, exact copies, strata (groups such as ages or sexes, perhaps with their
+total), or real conflicts. What the table does not settle is left to --duplicates, or the user is
+asked.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -17,57 +22,71 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.rows import WHOLE_AREA, groups_of
 from bayesepi.errors import counted, listing
 
-_ARRAYS = ("region", "day", "value", "row", "withheld")
-_MOST_NAMED, _MOST_GROUPS = 5, 150
+# The fields of a `Measure` that have one entry for each value.
+_PER_VALUE_FIELDS = ("region", "day", "value", "row", "withheld")
+# The most clashes that a message lists.
+_MOST_NAMED = 5
+# A column with more different values than this is not one of strata.
+_MOST_GROUPS = 150
+# Larger than any day's ordinal, so that a region and a day pack into one number.
+_REGION_STRIDE = 10_000_000
 
 
 def subset(measure: Measure, keep: Array) -> Measure:
-    """Some of a measure's figures."""
+    """Return a measure with only some of its values, given as a mask or as indices."""
     if keep.dtype == bool and keep.all():
         return measure
-    return replace(measure, **{name: getattr(measure, name)[keep] for name in _ARRAYS})
+    return replace(measure, **{name: getattr(measure, name)[keep] for name in _PER_VALUE_FIELDS})
 
 
-def _key(measure: Measure) -> Array:
-    return np.asarray(measure.region.astype(np.int64) * 10_000_000 + measure.day)
+def _region_day_key(measure: Measure) -> Array:
+    """Return one number for each value, which identifies its region and day."""
+    return np.asarray(measure.region.astype(np.int64) * _REGION_STRIDE + measure.day)
 
 
-def _labels(reading: Reading) -> list[int]:
-    """The columns that were not used, which may tell rows of one region and date apart."""
+def _unused_columns(reading: Reading) -> list[int]:
+    """Return the columns that were ignored, which may tell rows of one region and date apart."""
     return [c for c, name in enumerate(reading.table.names) if name and name in reading.ignored]
 
 
 def _strata(measure: Measure, reading: Reading) -> list[int]:
-    """The columns of groups, such as age or sex: those that differ within one date and version."""
-    table, size = reading.table, measure.day.size
-    keys = [_key(measure), *([] if reading.version is None else [reading.version[measure.row]])]
-    labels = _labels(reading)
+    """Return the columns of groups, such as age or sex, that differ within one date and version."""
+    table = reading.table
+    size = measure.day.size
+    keys = [
+        _region_day_key(measure),
+        *([] if reading.version is None else [reading.version[measure.row]]),
+    ]
+    labels = _unused_columns(reading)
     if not size or not labels or (cells := groups_of(keys, size)).max() + 1 == size:
         return []
 
     def is_group(column: int) -> bool:
         codes = table.body.cells[measure.row, column]
-        named = vocabulary.says(table.names[column], vocabulary.PERSON) or not table.is_numeric(
-            column
-        )
+        of_person = vocabulary.says(table.names[column], vocabulary.PERSON)
+        is_label = of_person or not table.is_numeric(column)
         few = pd.unique(codes).size <= min(_MOST_GROUPS, size / 2)
-        return named and few and groups_of([cells, codes], size).max() > cells.max()
+        return is_label and few and groups_of([cells, codes], size).max() > cells.max()
 
     return list(filter(is_group, labels))
 
 
 def keys_with_strata(measure: Measure, reading: Reading) -> Array:
-    """Numbers the combinations of region, date and group."""
+    """Return one number for each value, which identifies its region, day and stratum."""
     strata = [reading.table.body.cells[measure.row, c] for c in _strata(measure, reading)]
-    return groups_of([_key(measure), *strata], measure.day.size) if strata else _key(measure)
+    return (
+        groups_of([_region_day_key(measure), *strata], measure.day.size)
+        if strata
+        else _region_day_key(measure)
+    )
 
 
 def without_copies(measure: Measure, reading: Reading, record: Record, compared: Any) -> Measure:
-    """Rows that are alike in their figure and in the `compared` columns count once."""
+    """Keep only the first of rows that are alike in region, day, value and `compared` columns."""
     table = reading.table
-    facts = [_key(measure), np.nan_to_num(measure.value, nan=np.inf)]
-    facts += [table.body.cells[measure.row, column] for column in compared]
-    if (copies := pd.Series(groups_of(facts, measure.day.size)).duplicated().to_numpy()).any():
+    attributes = [_region_day_key(measure), np.nan_to_num(measure.value, nan=np.inf)]
+    attributes += [table.body.cells[measure.row, column] for column in compared]
+    if (copies := pd.Series(groups_of(attributes, measure.day.size)).duplicated().to_numpy()).any():
         rows = np.unique(table.body.rows[measure.row[copies]])
         record.notice(
             f"Counted {counted(rows.size, 'exact duplicate row')} once: row {listing(rows, 5)}."
@@ -75,26 +94,34 @@ def without_copies(measure: Measure, reading: Reading, record: Record, compared:
     return subset(measure, ~copies)
 
 
-def _without_parts(measure: Measure, reading: Reading, column: int, record: Record) -> Measure:
-    """Where a column's groups come with their total, that alone is kept. Subtotals are not."""
+def _without_double_counting(
+    measure: Measure, reading: Reading, column: int, record: Record
+) -> Measure:
+    """Drop the strata of one column that would be counted twice if all were added up.
+
+    Where a region and date have a total, such as "all ages", that alone is kept. Subtotals are
+    dropped in favour of their parts.
+    """
     names, group = reading.table.body.distinct(reading.table.body.cells[measure.row, column])
-    names, key = list(names), pd.factorize(_key(measure))[0]
+    names = list(names)
+    key = pd.factorize(_region_day_key(measure))[0]
     values = np.zeros((len(names), key.max() + 1))
     np.add.at(values, (group, key), np.nan_to_num(measure.value))
     sums = {} if measure.unit or measure.kind not in (None, "level") else aggregates(values, names)
-    whole = [name for name in names if vocabulary.is_everyone(name)]
-    whole += [name for name, parts in sums.items() if len(parts) + len(sums) == len(names)]
+    totals = [name for name in names if vocabulary.is_everyone(name)]
+    totals += [name for name, parts in sums.items() if len(parts) + len(sums) == len(names)]
     label = reading.table.label(column)
-    if whole:
+    if totals:
         record.notice(
-            f"{label!r} has a total, {whole[0]!r}, so its other groups were not added to that."
+            f"{label!r} has a total, {totals[0]!r}, so its other groups were not added to that."
         )
-        is_whole = group == names.index(whole[0])
-        measure = subset(measure, keep := is_whole | ~np.isin(key, key[is_whole]))
+        is_total = group == names.index(totals[0])
+        keep = is_total | ~np.isin(key, key[is_total])
+        measure = subset(measure, keep)
         key = key[keep]
         group = group[keep]
-    if subtotals := [name for name in sums if name not in whole[:1]]:
-        if not whole:
+    if subtotals := [name for name in sums if name not in totals[:1]]:
+        if not totals:
             record.notice(
                 f"Left out {listing(map(repr, subtotals))}, the sum of other groups of {label!r}."
             )
@@ -105,16 +132,21 @@ def _without_parts(measure: Measure, reading: Reading, column: int, record: Reco
 def one_row_each(
     measure: Measure, reading: Reading, options: ReadOptions, record: Record
 ) -> Measure:
-    """Keep each figure's latest version, count exact copies once, and settle or name conflicts."""
+    """Reduce a measure to one value for each region and day.
+
+    The latest version of each value is kept, exact copies count once, and strata give way to their
+    total. Rows that still clash are settled by --duplicates, or raise a question.
+    """
     if reading.version is not None:
         version = pd.Series(reading.version[measure.row])
         latest = version.groupby(keys_with_strata(measure, reading)).transform("max")
         measure = subset(measure, (version == latest).to_numpy())
-    if not pd.Index(_key(measure)).has_duplicates:
+    if not pd.Index(_region_day_key(measure)).has_duplicates:
         return measure
 
     # Rows of different strata can hold equal counts by chance, so their labels are compared too.
-    table, labels = reading.table, _labels(reading)
+    table = reading.table
+    labels = _unused_columns(reading)
     if options.duplicates != "sum":
         others = {other.header for other in (*reading.measures, *reading.beside)} - {measure.header}
         counts = [
@@ -122,9 +154,9 @@ def one_row_each(
         ]
         measure = without_copies(measure, reading, record, labels + counts)
     for column in _strata(measure, replace(reading, version=None)):
-        measure = _without_parts(measure, reading, column, record)
+        measure = _without_double_counting(measure, reading, column, record)
 
-    keys = pd.Series(_key(measure))
+    keys = pd.Series(_region_day_key(measure))
     clashing = keys.duplicated(keep=False).to_numpy()
     if not clashing.any():
         return measure
@@ -137,8 +169,8 @@ def one_row_each(
     record.notice(f"{description[0].upper()}{description[1:]}. Took the {options.duplicates}.")
     if options.duplicates == "sum":
         sums = pd.Series(measure.value).groupby(keys).transform("sum", skipna=False)
-        hidden = pd.Series(measure.withheld).groupby(keys).transform("any")
-        measure = replace(measure, value=sums.to_numpy(), withheld=hidden.to_numpy())
+        withheld = pd.Series(measure.withheld).groupby(keys).transform("any")
+        measure = replace(measure, value=sums.to_numpy(), withheld=withheld.to_numpy())
     kept = "last" if options.duplicates == "last" else "first"
     return subset(measure, ~keys.duplicated(kept).to_numpy())
 
@@ -151,7 +183,7 @@ def _question(
     options: ReadOptions,
     record: Record,
 ) -> Question:
-    """What to ask about rows that clash. `differing` are the columns that tell them apart."""
+    """Build the question about rows that clash, which the `differing` columns tell apart."""
     table = reading.table
     counts = [other for other in reading.measures if not (other.unit or other.kind)]
     guessed = [other.column for other in counts if not other.meaning.recognised]
@@ -168,9 +200,8 @@ def _question(
     keep_one = [choice(f"the {end} row is right", duplicates=end) for end in ("last", "first")]
     if not differing:
         unnamed = " No column names regions: add one if these rows are of different places."
-        return Question(
-            f"{description}.{unnamed * (reading.regions == [WHOLE_AREA])}", keep_one + add_up
-        )
+        advice = unnamed if reading.regions == [WHOLE_AREA] else ""
+        return Question(f"{description}.{advice}", keep_one + add_up)
     names = [table.label(column) for column in differing]
     cause = f"{description}. They differ in {listing(map(repr, names), 3)}."
     if record.ignored.get(names[0]) == "another date":
@@ -184,12 +215,13 @@ def _question(
         choices.append(choice("each group is a signal", signal_column=names[0]))
     choices += [choice(where=[f"{names[0]}={group}"]) for group in groups[:3]]
     # Where most rows have a twin, they are groups, and keeping one would lose the others.
-    is_rare = pd.Index(_key(measure)).duplicated().mean() < 0.2
+    is_rare = pd.Index(_region_day_key(measure)).duplicated().mean() < 0.2
     return Question(cause, choices + keep_one[:1] if is_rare else choices)
 
 
 def _describe(clashes: Measure, reading: Reading) -> str:
-    keys = _key(clashes)
+    """Describe the first clashes for a message, with their regions, dates, rows and values."""
+    keys = _region_day_key(clashes)
     distinct = pd.unique(keys)
     examples = []
     for key in distinct[:_MOST_NAMED]:

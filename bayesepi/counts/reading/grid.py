@@ -1,4 +1,4 @@
-"""A table of text cells. Each distinct text is held once, so that it is parsed once."""
+"""The `Grid`, a table of text cells. Each distinct text is held once, and so parsed once."""
 
 import datetime as dt
 import math
@@ -14,6 +14,7 @@ from bayesepi.arrays import Array
 from bayesepi.counts import limits
 from bayesepi.files import FORMULA_START
 
+# The code of an empty cell.
 BLANK = 0
 # Marks of direction and joining, and a terminal's colour codes.
 _INVISIBLE = "\x1b\\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
@@ -21,7 +22,12 @@ _INVISIBLE = "\x1b\\[[0-9;]*m|[\ufeff\u200b\u200e\u200f\u2060\u202a-\u202e]"
 
 @dataclass(frozen=True)
 class Grid:
-    """`cells` indexes `texts`, whose entry `BLANK` is the empty text. `rows` numbers the rows."""
+    """A dictionary-encoded table of text.
+
+    `cells` holds codes, shape (row, column), that index the Series `texts`. The code `BLANK` is the
+    empty text. `rows` holds each row's number in the source, counted from 1, and `delimiter` is the
+    source's if it was delimited text.
+    """
 
     cells: Array
     texts: Any
@@ -29,16 +35,16 @@ class Grid:
     delimiter: str | None = None
 
     def text(self, codes: Array) -> list[str]:
-        """The text of some cells."""
+        """Return the texts that some codes stand for."""
         return list(self.texts.take(codes))
 
     def distinct(self, codes: Array) -> tuple[Any, Array]:
-        """The different texts among some cells, in order of appearance, and each cell's index."""
+        """Return the distinct texts of some codes, in order of appearance, and their indices."""
         index, used = pd.factorize(codes.ravel())
         return self.texts.take(used).reset_index(drop=True), index.reshape(codes.shape)
 
     def keep(self, rows: Any) -> "Grid":
-        """Some of the rows."""
+        """Return the grid with only some rows, given as a mask, indices or a slice."""
         return Grid(self.cells[rows], self.texts, self.rows[rows], self.delimiter)
 
 
@@ -50,8 +56,13 @@ def check_size(rows: int, columns: int) -> None:
 
 
 def grid_of(columns: Iterable[tuple[Array, Any]], delimiter: str | None = None) -> Grid:
-    """A grid from columns, each given as codes (-1 for empty) and the texts that they index."""
-    pieces, pools, offset = [], [pd.Series([""], dtype="str")], 1
+    """Build a grid from columns, each given as codes (-1 for empty) and the texts that they index.
+
+    The texts are tidied, and empty rows are dropped.
+    """
+    pieces = []
+    pools = [pd.Series([""], dtype="str")]
+    offset = 1
     for codes, texts in columns:
         pieces.append(np.where(codes < 0, BLANK, codes.astype(np.int32) + offset))
         pools.append(pd.Series(texts, dtype="str"))
@@ -65,6 +76,7 @@ def grid_of(columns: Iterable[tuple[Array, Any]], delimiter: str | None = None) 
 
 
 def _tidy(texts: Any) -> Any:
+    """Normalise spaces and accents, and remove invisible marks and a spreadsheet's escapes."""
     texts = texts.str.replace(_INVISIBLE, "", regex=True)
     texts = texts.str.replace("[\\s\u00a0\u2007\u2009\u202f\u3000]+", " ", regex=True).str.strip()
     # Two ways of keeping a cell as text in a spreadsheet: ="01" and '=1+1.
@@ -76,7 +88,7 @@ def _tidy(texts: Any) -> Any:
 
 
 def cell_text(value: object) -> str:
-    """A typed cell as text that can be read back in only one way."""
+    """Write a typed value, such as a date or a float, as text that can be read in only one way."""
     if value is None or value is pd.NaT or value is pd.NA:
         return ""
     if isinstance(value, str | Integral):
@@ -99,7 +111,10 @@ def cell_text(value: object) -> str:
 
 
 def grid_of_frame(frame: Any) -> Grid:
-    """A DataFrame's column names and cells. A meaningful index becomes columns."""
+    """Build a grid from a DataFrame, with its column names as the first row.
+
+    The index becomes the first columns, unless it is only unnamed integers.
+    """
     check_size(*frame.shape)
     index = frame.index
     unnamed_numbers = index.nlevels == 1 and index.name is None and index.dtype.kind in "iu"

@@ -1,4 +1,8 @@
-"""Finding the header among titles, and the table under it."""
+"""Finding a table's header among titles and comments, and the `Table` of rows under it.
+
+In the private functions, `top` holds the text of the first rows of the file, and `at` is the index
+among them of a possible header.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -21,17 +25,26 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.vocabulary import Meaning
 from bayesepi.errors import InputError, check_known, unknown_name
 
+# The header is looked for in this many rows from the top.
 _ROWS_SEARCHED = 100
+# What a long column holds is judged from this many of its cells.
 _CELLS_SAMPLED = 200
-_GOLDEN_RATIO = (1 + 5**0.5) / 2
+# The steps between dates written as numbers: a day or a week, in days or in seconds.
+_SERIAL_STEPS = (1, 7, 86_400, 604_800)
+# The fractional parts of this number's multiples cover [0, 1) evenly, and have no period.
+GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
 @dataclass(frozen=True)
 class Table:
-    """Named columns over the rows below the header."""
+    """A table of text cells: the columns' `names`, and the `body` of rows below the header.
+
+    Methods take columns and rows as indices, counted from 0.
+    """
 
     names: list[str]
     body: Grid
+    # The header's row number in the file, counted from 1.
     header_row: int
     dates_as_columns: bool
     # What is counted, where a header does not say.
@@ -41,14 +54,14 @@ class Table:
     _samples: dict[int, list[str]] = field(default_factory=dict, init=False, compare=False)
 
     def column(self, name: str) -> int:
-        """The column that the user named, in any letter case or spacing."""
+        """Return the index of the column that the user named, in any letter case or spacing."""
         for key in (str, lambda text: re.sub(r"[\W_]+", "", text.casefold()) or text):
             if key(name) in (headers := list(map(key, self.names))):
                 return headers.index(key(name))
         raise unknown_name("column", name, filter(None, self.names))
 
     def find(self, chosen: str | None, matches: Callable[[str], bool] = bool) -> int | None:
-        """The column that the user named ('none' for none), or the first whose header matches."""
+        """Find the column that the user named ('none' for none), or else the first that matches."""
         if chosen is not None:
             return None if chosen == "none" and chosen not in self.names else self.column(chosen)
         return next((index for index, name in enumerate(self.names) if matches(name)), None)
@@ -63,7 +76,11 @@ class Table:
         return replace(meaning, signal=meaning.signal or self.signal)
 
     def signal_labels(self, columns: Sequence[int]) -> tuple[list[str], Array]:
-        """The labels that some columns give together, and each row's. Spelling is set aside."""
+        """Return the distinct labels that some columns give together, and each row's index.
+
+        Cells "flu" and "deaths" give "flu deaths". Labels with the same words are one, whatever
+        their case or punctuation. With no columns, every row has the label "".
+        """
         index = np.zeros(len(self.body.cells), dtype=int)
         written = [""]
         for column in columns:
@@ -76,18 +93,18 @@ class Table:
                     [choice(signal_column="none")],
                 )
             parts = zip(*np.divmod(pairs, len(texts)), strict=True)
-            written = [f"{written[earlier]} {texts[own]}".strip() for earlier, own in parts]
-        first: dict[tuple[str, ...], str] = {}
-        spelled = [first.setdefault(vocabulary.words(label), label) for label in written]
-        labels = list(first.values())
+            written = [f"{written[earlier]} {texts[added]}".strip() for earlier, added in parts]
+        first_spelling: dict[tuple[str, ...], str] = {}
+        spelled = [first_spelling.setdefault(vocabulary.words(label), label) for label in written]
+        labels = list(first_spelling.values())
         return labels, np.array([labels.index(label) for label in spelled])[index]
 
     def label(self, column: int) -> str:
-        """The column's name, for a message."""
+        """Return a column's name for a message, or "column 3" if it has none."""
         return self.names[column] or f"column {column + 1}"
 
     def place(self, row: int, column: int) -> str:
-        """A cell's place, for a message."""
+        """Describe a cell's place for a message: "row 7, column 'cases'"."""
         name = repr(self.names[column]) if self.names[column] else column + 1
         return f"row {self.body.rows[row]}, column {name}"
 
@@ -100,12 +117,12 @@ class Table:
         return self.body.distinct(self.body.cells[:, columns])
 
     def sample(self, column: int) -> list[str]:
-        """Cells that hold something, from all down the column."""
+        """Return texts from all down a column, without blanks and marks such as "NA"."""
         if column not in self._samples:
             codes = self.body.cells[:, column]
             codes = codes[codes != BLANK]
             # A stride that shares a factor with the number of groups would see only some of them.
-            spread = np.arange(_CELLS_SAMPLED) * _GOLDEN_RATIO % 1
+            spread = np.arange(_CELLS_SAMPLED) * GOLDEN_RATIO % 1
             rows = np.unique((spread * codes.size).astype(int))
             texts = self.body.text(codes if codes.size <= 2 * _CELLS_SAMPLED else codes[rows])
             self._samples[column] = [t for t in texts if not re.fullmatch(MISSING, t.lower())]
@@ -119,7 +136,7 @@ class Table:
         return bool(texts) and sum(map(is_number, texts)) >= len(texts) / 2
 
     def keep(self, rows: Array) -> "Table":
-        """Some of the rows."""
+        """Return the table with only some rows, given as a mask or as indices."""
         if rows.dtype == bool and rows.all():
             return self
         return replace(self, body=self.body.keep(rows))
@@ -131,13 +148,13 @@ def is_number(text: str) -> bool:
 
 
 def date_headers(names: list[str], *, numbers: bool = True) -> list[int]:
-    """The columns that are headed by a date."""
+    """Return the columns that are headed by a date. With `numbers`, a day number is one."""
     return [i for i, name in enumerate(names) if looks_like_date(name, numbers=numbers)]
 
 
 def find_table(grid: Grid, options: ReadOptions, record: Record, file_name: str | None) -> Table:
     """Split a grid into header and body. Tables in memory and Parquet have the header first."""
-    named = file_name is None or record.facts["Format"] == "Parquet"
+    header_is_first = file_name is None or record.facts["Format"] == "Parquet"
     if len(grid.cells) < 2:
         raise InputError("the table is empty: it has no rows of counts under a header.")
     top = [grid.text(row) for row in grid.cells[: max(_ROWS_SEARCHED, options.header_row or 0)]]
@@ -147,13 +164,15 @@ def find_table(grid: Grid, options: ReadOptions, record: Record, file_name: str 
             raise InputError(f"row {options.header_row} is empty or the last. Change --header-row.")
         at = int(np.searchsorted(grid.rows, options.header_row))
     else:
-        at = 0 if named else comments + _header_position(top[comments:], options)
+        at = 0 if header_is_first else comments + _header_position(top[comments:], options)
     across = options.layout == "dates-as-columns" or (
         options.layout is None and options.date_column is None and _heads_dates(top, at)
     )
     uncommented = [[] if row < min(comments, at) else cells for row, cells in enumerate(top)]
-    names, first = (top[at], at + 1) if across or named else _with_second_header(uncommented, at)
-    body = grid.keep(slice(first, None))
+    names, first_body_row = (
+        (top[at], at + 1) if across or header_is_first else _with_second_header(uncommented, at)
+    )
+    body = grid.keep(slice(first_body_row, None))
     if (repeated := (body.cells == grid.cells[at]).all(axis=1)).any():
         body = body.keep(~repeated)
     if not len(body.cells):
@@ -179,7 +198,7 @@ def rows_where(table: Table, conditions: Sequence[str], record: Record) -> Table
 
 
 def _comment_rows(top: list[list[str]]) -> int:
-    """The first rows that start with #, but for the last if it is the only header there is."""
+    """Count the first rows that start with #, except the last if it is the only header."""
     count = len(list(takewhile(lambda row: row[0].startswith("#"), top[:-1])))
     is_data = any(looks_like_date(cell) or is_number(cell) for cell in top[count])
     return count - 1 if count and is_data and not _heads_dates(top, count) else count
@@ -195,14 +214,17 @@ def _heads_dates(top: list[list[str]], at: int) -> bool:
         numbers = sorted(float(text.replace(",", ".")) for text in serials)
         # Region codes can look like day numbers, but then the dates stand in a column.
         dated = any(looks_like_date(cell) for lower in below for cell in lower[:3])
-        if len(numbers) < 3 or dated or np.median(np.diff(numbers)) not in (1, 7, 86_400, 604_800):
+        if len(numbers) < 3 or dated or np.median(np.diff(numbers)) not in _SERIAL_STEPS:
             return False
     dated_below = sum(looks_like_date(lower[i]) for lower in below for i in columns[:5])
     return bool(below) and not dated_below and len(columns) >= min(_filled(row) / 4, 10)
 
 
 def _heads_date_column(top: list[list[str]], at: int, options: ReadOptions) -> bool:
-    chosen, lower, width = options.date_column, top[at + 1 : at + 6], _filled(top[at])
+    """Whether a row has a header such as "date", with dates or numbers in the rows below it."""
+    chosen = options.date_column
+    lower = top[at + 1 : at + 6]
+    width = _filled(top[at])
     for column, name in enumerate(top[at]):
         wanted = chosen and vocabulary.words(name) == vocabulary.words(chosen)
         if wanted or (vocabulary.says(name, vocabulary.DATE) and not looks_like_date(name)):
@@ -218,19 +240,28 @@ def _heads_date_column(top: list[list[str]], at: int, options: ReadOptions) -> b
 
 
 def _filled(row: list[str]) -> int:
+    """Count the cells of a row that are not empty."""
     return sum(map(bool, row))
 
 
 def _before_dates(rows: list[list[str]], column: int) -> list[list[str]]:
+    """Return the rows above the first that has a date in a column."""
     return list(takewhile(lambda row: not looks_like_date(row[column]), rows))
 
 
 def _names_dates(row: list[str]) -> bool:
+    """Whether a row looks like a header: a short cell says "date" or the like, and none is one."""
     named = any(len(cell) < 40 and vocabulary.says(cell, vocabulary.DATE) for cell in row)
     return named and not any(looks_like_date(cell) or cell.startswith("#") for cell in row)
 
 
 def _header_position(top: list[list[str]], options: ReadOptions) -> int:
+    """Return the index of the header among the first rows, passing over sparse titles.
+
+    The first choice is a row of dates, or one that heads a column of dates. The second is the
+    nearest full row above the first dates, preferably without numbers. The last is the first full
+    row.
+    """
     filled = [_filled(row) for row in top]
     usual = np.median(filled)
     full = [at for at, count in enumerate(filled) if count >= min(max(usual / 2, 2), usual)]
@@ -251,7 +282,11 @@ def _header_position(top: list[list[str]], options: ReadOptions) -> int:
 
 
 def _with_second_header(top: list[list[str]], at: int) -> tuple[list[str], int]:
-    """Names, joined with the row above or below where they alone do not tell columns apart."""
+    """Return the columns' names, and the index of the first row of the body.
+
+    Names that do not tell the columns apart are joined with the row above or below: "North" over
+    "cases" and "deaths" gives "North cases" and "North deaths".
+    """
     names, first = top[at], at + 1
 
     def join(upper: list[str], lower: list[str]) -> list[str]:

@@ -1,4 +1,8 @@
-"""What a header suggests about a column that may not count events. Its values then decide."""
+"""What a header suggests about a column that may not count events.
+
+"beds_occupied" hints at a level, for example, and "cases_7day_avg" at an average. A hint is not a
+verdict: `judging` weighs it against the column's values.
+"""
 
 import re
 from enum import StrEnum
@@ -73,6 +77,7 @@ _WORDS = {
     Hint.PERSON: vocabulary.PERSON,
 }
 _ALL_WORDS = frozenset[str]().union(*_WORDS.values(), vocabulary.FILLER, ["in", "viral", "load"])
+# A header with one of these hints is not taken for a place, unless it is a code in capitals.
 _NEVER_PLACES = (Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION, Hint.EARLIER, Hint.SITES)
 _MEANS = word_set("avg average mean median smoothed ma ma7")
 # These name a level in some tables and new events in others, so only the values can tell.
@@ -84,9 +89,13 @@ _PERHAPS_IN_CARE = word_set(
 
 @lru_cache(maxsize=4096)
 def hint_of(header: str, year: int | None = None) -> Hint | None:
-    """What a header suggests, or None for one of counts. `year` is that of the table's dates."""
+    """Return what a header suggests, or None if it could be that of counts.
+
+    `year` is that of the table's dates. If it is given, a header that names an earlier year hints
+    at an earlier period.
+    """
     text = " ".join(words(header))
-    # A figure for the previous day is the day's own, as it is reported the morning after.
+    # A value for the previous day is the day's own, as it is reported the morning after.
     terms = set(re.sub(r"\bprevious day\b", "new", text).split())
     of_events = bool(terms & vocabulary.OF_EVENTS)
     found = {hint for hint, group in _WORDS.items() if terms & group}
@@ -118,6 +127,7 @@ def hint_of(header: str, year: int | None = None) -> Hint | None:
 
 
 def _is_of_earlier_year(text: str, year: int | None) -> bool:
+    """Whether a header says "last year" or the like, or names only years before `year`."""
     if re.search(r"\b(last|past) (year|season)|\b(ly|py)\b|\b\d year (avg|average|mean)", text):
         return True
     named = [int(found) for found in re.findall(r"(?<!since )(?<!\d)(?:19|20)\d\d(?!\d)", text)]
@@ -125,8 +135,8 @@ def _is_of_earlier_year(text: str, year: int | None) -> bool:
     return bool(year and named and max(named) < year and not re.search("cov|h1n1", text))
 
 
-def says_no_more(header: str) -> bool:
-    """Whether a header has only words that hint, as "week number" has and "week's cases" not."""
+def has_only_hint_words(header: str) -> bool:
+    """Whether a header has only hint words and filler: "week number" does, "week cases" not."""
     return set(words(header)) <= _ALL_WORDS | {"epi", "iso", "group"}
 
 
@@ -137,7 +147,7 @@ def could_be_place(header: str) -> bool:
         return False
     if re.fullmatch("[A-Z]{2,3}", header) and header not in ("LAT", "LON", "DAY", "ICU"):
         return True
-    return hint is None or (hint not in _NEVER_PLACES and not says_no_more(header))
+    return hint is None or (hint not in _NEVER_PLACES and not has_only_hint_words(header))
 
 
 def is_mean(header: str) -> bool:
@@ -145,8 +155,11 @@ def is_mean(header: str) -> bool:
     return vocabulary.says(header, _MEANS)
 
 
-def overlaps(header: str, period: int) -> bool:
-    """Whether a header names a window of days that is longer than a period, or a rolling one."""
+def names_overlapping_window(header: str, period: int) -> bool:
+    """Whether a header names a window longer than `period` days, or else a rolling one.
+
+    "cases_7day" overlaps in a daily table, but not in a weekly one.
+    """
     found = re.search(r"(?<!\d)(7|14|28)[ _-]?(d|tage)|last[ _]?(7|14|28)", header.lower())
     if found:
         return int(found[1] or found[3]) > period
@@ -154,7 +167,7 @@ def overlaps(header: str, period: int) -> bool:
 
 
 def is_ratio(header: str) -> bool:
-    """Whether a header names one figure over another."""
+    """Whether a header names a ratio, such as "cfr" or "tests per case"."""
     return vocabulary.says(header, word_set("ratio cfr per"))
 
 
@@ -165,5 +178,5 @@ def perhaps_in_care(header: str) -> bool:
 
 
 def names_incidence(header: str) -> bool:
-    """Whether a header says "incidence", which is a rate if its figures have fractions."""
+    """Whether a header says "incidence", which is a rate if its values have fractions."""
     return any(re.match("inc$|in[cz]iden", word) for word in words(header))

@@ -1,6 +1,9 @@
-"""What each run of figures is: a count, a rate, a level, a concentration, or nothing to keep.
+"""Judging what each measure is: a count, a rate, a level, a concentration, or nothing to keep.
 
-Each is judged by its header and its fractions, then by how it varies, and then beside the others.
+A measure is one column of numbers, or the part of one that has a single label. Each is judged by
+its header and its fractions, then by how it varies, and then beside the others. A "level" is how
+many there are on a date, such as beds in use, and a "measurement" is any other covariate, such as
+temperature. The functions set the `kind` and `left_out` of each measure in place.
 """
 
 from collections.abc import Sequence
@@ -10,17 +13,18 @@ import numpy as np
 
 from bayesepi.counts.options import UNITS, ReadOptions
 from bayesepi.counts.reading import evidence, hints, vocabulary
-from bayesepi.counts.reading.figures import COUNT, Figures
 from bayesepi.counts.reading.hints import Hint
+from bayesepi.counts.reading.judged_measure import COUNT, JudgedMeasure
 from bayesepi.counts.reading.record import Record
 
 # Each pair of columns is compared, if there are no more than this.
 _MOST_COMPARED = 60
+# A header with one of these hints rules out counts, whatever the values are.
 NEVER_COUNTS = (Hint.NOTE, Hint.BOUND, Hint.EARLIER, Hint.SITES, Hint.IDENTIFIER, Hint.DURATION)
 # These words are often no more than a part of the name of a count, as in "cases in the week".
-_DOUBTED = (Hint.DATE_PART, Hint.FLAG, Hint.PERSON, Hint.COORDINATE)
-_PERIODS = vocabulary.WEEK | vocabulary.MONTH | vocabulary.DAY
-_KIND_OF = {
+_WEAK_HINTS = (Hint.DATE_PART, Hint.FLAG, Hint.PERSON, Hint.COORDINATE)
+_PERIOD_WORDS = vocabulary.WEEK | vocabulary.MONTH | vocabulary.DAY
+_KIND_OF_HINT = {
     Hint.CONCENTRATION: "concentration",
     Hint.MEASUREMENT: "measurement",
     Hint.LEVEL: "level",
@@ -28,74 +32,104 @@ _KIND_OF = {
 }
 
 
-def judge(columns: Sequence[Figures], is_daily: bool, options: ReadOptions, record: Record) -> None:
+def judge(
+    columns: Sequence[JudgedMeasure], is_daily: bool, options: ReadOptions, record: Record
+) -> None:
     """Give each column its kind, or a reason to leave it out."""
     for column in columns:
-        _by_header(column, options)
+        _judge_by_header(column, options)
     if not options.count_column:
-        _by_values(columns, is_daily)
-        _promote_doubted(columns)
+        _judge_by_values(columns, is_daily)
+        _restore_weakly_hinted(columns)
         _leave_out_derived(columns)
     _fall_back(columns, is_daily, record)
 
 
-def _by_header(column: Figures, options: ReadOptions) -> None:
-    """The kind that the header gives, and that fractions or percent signs leave possible."""
+def _judge_by_header(column: JudgedMeasure, options: ReadOptions) -> None:
+    """Set a column's kind from its header, as far as its fractions and percent signs allow."""
     measure, hint = column.measure, column.hint
     unit = "percentage" if measure.percent else vocabulary.unit_in(column.header)
     if options.count_column and not measure.fraction and not measure.percent:
         unit = None if vocabulary.unit_in(measure.column) else unit
         hint = None if hint is Hint.RATE and not unit else hint
-    column.exact = bool(options.count_column)
-    if hint in NEVER_COUNTS or hint in _DOUBTED:
+    column.allows_fractions = bool(options.count_column)
+    if hint in NEVER_COUNTS or hint in _WEAK_HINTS:
         column.left_out = str(hint)
         column.kind = unit or COUNT
     elif unit and hint is not Hint.CONCENTRATION:
         column.kind = unit
-    elif hint in _KIND_OF:
-        column.kind = _KIND_OF[hint]
+    elif hint in _KIND_OF_HINT:
+        column.kind = _KIND_OF_HINT[hint]
     elif hint is not None:
-        column.left_out, column.exact = str(hint), True
-    elif column.has_fractions and hints.names_incidence(column.header) and not column.exact:
+        column.left_out, column.allows_fractions = str(hint), True
+    elif (
+        column.has_fractions
+        and hints.names_incidence(column.header)
+        and not column.allows_fractions
+    ):
         column.kind = "rate"
         column.rename(column.slug)
 
 
-def _by_values(columns: Sequence[Figures], is_daily: bool) -> None:
-    """Take from the counts those whose values are not of events, unless nothing else is left."""
+def _judge_by_values(columns: Sequence[JudgedMeasure], is_daily: bool) -> None:
+    """Reclassify the supposed counts whose values do not behave like counts of events.
+
+    Fractions or a few grades suggest a measurement, if another column can be the signal. A smooth
+    series under a header such as "hospitalized" is a level.
+    """
     counts = [column for column in columns if column.is_count]
     named = [column for column in counts if column.is_named and np.nansum(column.values)]
     # Simulated counts have no noise, and then smoothness tells nothing.
-    noiseless = bool(named) and all(evidence.is_steady(column.values) for column in named)
-    by_day = is_daily and not noiseless
-    has_jagged = by_day and any(evidence.is_jagged(column.values) for column in counts[:10])
+    noiseless = bool(named) and all(evidence.is_underdispersed(column.values) for column in named)
+    can_test_autocorrelation = is_daily and not noiseless
+    has_jagged = can_test_autocorrelation and any(
+        evidence.has_independent_noise(column.values) for column in counts[:10]
+    )
     for column in counts:
         values = column.values
-        others = [c for c in columns if c is not column and (not c.left_out or c.hint in _DOUBTED)]
+        others = [
+            c for c in columns if c is not column and (not c.left_out or c.hint in _WEAK_HINTS)
+        ]
         # Only events have a running total.
-        totals = (evidence.is_running_total(c.values, values) for c in counts[:_MOST_COMPARED])
-        if column.measure.fault or (not column.measure.fraction and any(totals)):
+        is_summed_by = (
+            evidence.is_running_total(c.values, values) for c in counts[:_MOST_COMPARED]
+        )
+        if column.measure.fault or (not column.measure.fraction and any(is_summed_by)):
             continue
-        steady = not noiseless and evidence.is_steady(values)
+        steady = not noiseless and evidence.is_underdispersed(values)
         if column.has_fractions:
-            has_whole = any(c.is_count and c.is_named and not c.measure.fraction for c in others)
-            if has_whole or (others and not column.is_named and not column.is_generic):
+            has_whole_counts = any(
+                c.is_count and c.is_named and not c.measure.fraction for c in others
+            )
+            if has_whole_counts or (others and not column.is_named and not column.is_generic):
                 column.kind = "measurement"
         elif hints.perhaps_in_care(column.header) and not vocabulary.names_a_signal(column.header):
             # A total that often falls is of those who are there, and not of all who ever were.
             is_stock = column.measure.meaning.kind == "total" and not evidence.hardly_falls(values)
-            if steady or is_stock or (by_day and evidence.carries_over(values)):
+            if (
+                steady
+                or is_stock
+                or (can_test_autocorrelation and evidence.is_like_random_walk(values))
+            ):
                 column.kind = "level"
-        elif others and not vocabulary.names_a_signal(column.header) and evidence.is_scale(values):
+        elif (
+            others
+            and not vocabulary.names_a_signal(column.header)
+            and evidence.is_ordinal_scale(values)
+        ):
             column.kind = "measurement"
         if column.is_count and not column.is_named and others:
-            _without_a_name(column, others, steady=steady, has_jagged=has_jagged)
+            _judge_unnamed(column, others, steady=steady, has_jagged=has_jagged)
 
 
-def _without_a_name(
-    column: Figures, others: Sequence[Figures], *, steady: bool, has_jagged: bool
+def _judge_unnamed(
+    column: JudgedMeasure, others: Sequence[JudgedMeasure], *, steady: bool, has_jagged: bool
 ) -> None:
-    """Judge whole numbers whose header does not say that they count anything."""
+    """Judge supposed counts whose header does not say that they count anything.
+
+    `steady` says that the column varies less than Poisson counts do, and `has_jagged` that some
+    daily column has the independent noise of counts.
+    """
     values = column.values
     # Among stacked labels, zeros and ones are a rare disease.
     may_be_rare = column.is_stacked or not any(c.is_count and c.is_named for c in others)
@@ -106,39 +140,49 @@ def _without_a_name(
         column.left_out = "a running number"
     elif column.is_generic:
         is_sample_size = steady or any(other.kind == "concentration" for other in others)
-        has_signal = any(c.kind != COUNT or not evidence.is_steady(c.values) for c in others)
+        has_signal = any(
+            c.kind != COUNT or not evidence.is_underdispersed(c.values) for c in others
+        )
         if is_sample_size and has_signal and not column.measure.fraction:
             column.left_out = "a number of sites or samples, by its figures"
     elif evidence.is_flag(values) and not may_be_rare:
         column.left_out, column.kind = str(Hint.FLAG), "measurement"
-    elif has_jagged and evidence.carries_over(values):
+    elif has_jagged and evidence.is_like_random_walk(values):
         column.kind = "level"
     elif steady or evidence.is_often_negative(values):
         column.kind = "level" if column.measure.meaning.kind == "total" else "measurement"
 
 
-def _signal_words(column: Figures) -> set[str]:
+def _signal_words(column: JudgedMeasure) -> set[str]:
+    """Return the words of a column's signal that name something counted, such as "deaths"."""
     return set(filter(vocabulary.names_a_signal, column.measure.meaning.signal.split("_")))
 
 
-def _promote_doubted(columns: Sequence[Figures]) -> None:
-    """A word such as "week" does not rule out figures that vary as counts do, if none stand in."""
-    plain = [column for column in columns if column.is_count and column.is_named]
-    covered = set().union(*map(_signal_words, plain))
-    whole = [column for column in columns if column.is_count and not column.measure.fraction]
-    has_counts = any(column.is_named or column.is_generic for column in whole)
+def _restore_weakly_hinted(columns: Sequence[JudgedMeasure]) -> None:
+    """Take back the columns that were left out only for a word such as "week" in the header.
+
+    A rate is always taken back. Whole numbers are taken back if they vary as counts do, and either
+    name a signal that no other column has or are the only counts. Then, if there are whole counts,
+    unnamed columns with fractions become measurements.
+    """
+    named_counts = [column for column in columns if column.is_count and column.is_named]
+    covered_signals = set().union(*map(_signal_words, named_counts))
+    whole_counts = [column for column in columns if column.is_count and not column.measure.fraction]
+    has_counts = any(column.is_named or column.is_generic for column in whole_counts)
     has_rates = any(column.kind in UNITS and not column.left_out for column in columns)
     for column in columns:
-        if column.hint not in _DOUBTED or column.measure.fault:
+        if column.hint not in _WEAK_HINTS or column.measure.fault:
             continue
         values = column.values
         if column.kind in UNITS:
             column.left_out = ""
         if evidence.is_constant(values) or evidence.is_counter(values) or evidence.is_flag(values):
             continue
-        new_signal = vocabulary.names_a_signal(column.header) and _signal_words(column) - covered
-        of_period = vocabulary.says(column.header, _PERIODS)
-        is_alone = not has_counts and (of_period or not (has_rates or whole))
+        new_signal = (
+            vocabulary.names_a_signal(column.header) and _signal_words(column) - covered_signals
+        )
+        of_period = vocabulary.says(column.header, _PERIOD_WORDS)
+        is_alone = not has_counts and (of_period or not (has_rates or whole_counts))
         if not column.measure.fraction and (new_signal or is_alone):
             column.left_out = ""
     if any(column.is_count and not column.measure.fraction for column in columns):
@@ -147,7 +191,7 @@ def _promote_doubted(columns: Sequence[Figures]) -> None:
             column.kind = "measurement"
 
 
-def _leave_out_derived(columns: Sequence[Figures]) -> None:
+def _leave_out_derived(columns: Sequence[JudgedMeasure]) -> None:
     """Leave out what follows from a count: its copies, totals, rates and rolling means."""
     counts = [column for column in columns if column.is_count]
     for column in counts:
@@ -157,55 +201,63 @@ def _leave_out_derived(columns: Sequence[Figures]) -> None:
     if len(columns) > _MOST_COMPARED:
         return
 
-    def standing(column: Figures) -> tuple[bool, ...]:
-        """Of two columns that follow from each other, the one that stands higher is kept."""
+    def priority(column: JudgedMeasure) -> tuple[bool, ...]:
+        """Rank a column. Of two that follow from each other, the higher is kept."""
         is_known = vocabulary.names_a_signal(column.header) or column.is_generic
         is_total = evidence.hardly_falls(column.values)
         return column.kind == COUNT, is_known, not column.measure.fraction, not is_total
 
-    ranked = sorted((c for c in columns if not c.left_out), key=standing, reverse=True)
-    for at, column in enumerate(ranked):
+    ranked = sorted((c for c in columns if not c.left_out), key=priority, reverse=True)
+    for rank, column in enumerate(ranked):
         if column.kind in ("level", "concentration"):
             continue
         for source in (other for other in ranked if other.kind == COUNT and other is not column):
             # One that was left out as the rise in a total is still the source of rolling sums.
-            if not (source.left_out.startswith("the rise") or source in ranked[:at]):
+            if not (source.left_out.startswith("the rise") or source in ranked[:rank]):
                 continue
             if source.left_out and repr(column.header) in source.left_out:
                 continue
-            is_twin = column.name == source.name and column.kind == COUNT
-            if column.kind == COUNT and not is_twin and vocabulary.is_usual_signal(column.name):
+            is_same_signal = column.name == source.name and column.kind == COUNT
+            if (
+                column.kind == COUNT
+                and not is_same_signal
+                and vocabulary.is_usual_signal(column.name)
+            ):
                 continue
-            how = evidence.derivation(column.values, source.values)
+            relation = evidence.derivation(column.values, source.values)
             # A signal's new and cumulative columns are compared in full, once they are on one grid.
-            if how and (not is_twin or how not in ("the running total", "the rise")):
-                column.left_out = f"{how} of {source.header!r}"
+            if relation and (
+                not is_same_signal or relation not in ("the running total", "the rise")
+            ):
+                column.left_out = f"{relation} of {source.header!r}"
                 break
 
 
-def _fall_back(columns: Sequence[Figures], is_daily: bool, record: Record) -> None:
-    """Take an average, or an unknown kind of figure, if a table has no counts and no rates."""
+def _fall_back(columns: Sequence[JudgedMeasure], is_daily: bool, record: Record) -> None:
+    """Take an average, or an unexplained measurement, if a table has no counts and no rates."""
     has_rates = any(column.kind in UNITS and not column.left_out for column in columns)
-    if has_rates or any(column.is_count or may_be_new(column) for column in columns):
+    if has_rates or any(column.is_count or may_be_new_counts(column) for column in columns):
         return
-    observed = any(c.kind in ("level", "concentration") and not c.left_out for c in columns)
+    has_level_or_concentration = any(
+        c.kind in ("level", "concentration") and not c.left_out for c in columns
+    )
     averages = [c for c in columns if c.hint is Hint.AVERAGE and not hints.is_ratio(c.header)]
-    for column in [c for c in averages if c.is_named or not observed]:
+    for column in [c for c in averages if c.is_named or not has_level_or_concentration]:
         read_average(column, is_daily, record)
     unknown = [c for c in columns if c.kind == "measurement" and not c.hint and not c.left_out]
-    for column in unknown if not (observed or averages) else ():
+    for column in unknown if not (has_level_or_concentration or averages) else ():
         column.kind = COUNT
 
 
-def read_average(column: Figures, is_daily: bool, record: Record) -> None:
+def read_average(column: JudgedMeasure, is_daily: bool, record: Record) -> None:
     """Take a rolling mean or sum for the signal, with a notice of what that costs."""
     column.left_out = ""
     if not column.is_named and column.measure.fraction:
         # It may be the mean of a rate or of anything else, which the user is asked.
-        column.exact = False
+        column.allows_fractions = False
         return
     is_sum = not (hints.is_mean(column.header) or column.measure.fraction)
-    if is_sum and not hints.overlaps(column.header, 1 if is_daily else 7):
+    if is_sum and not hints.names_overlapping_window(column.header, 1 if is_daily else 7):
         return
     # Sums that overlap have no total, and are forecast in their own unit, as a rate is.
     column.kind = "rate" if is_sum else COUNT
@@ -219,8 +271,10 @@ def read_average(column: Figures, is_daily: bool, record: Record) -> None:
     )
 
 
-def may_be_new(column: Figures) -> bool:
-    """Whether a column such as "hosp" was taken for a level on its header's word alone."""
+def may_be_new_counts(column: JudgedMeasure) -> bool:
+    """Whether a column such as "hosp" was taken for a level by its header, and not its values."""
     if column.hint is not Hint.IN_CARE or column.kind != "level" or column.stated:
         return False
-    return not (evidence.is_steady(column.values) or evidence.carries_over(column.values))
+    return not (
+        evidence.is_underdispersed(column.values) or evidence.is_like_random_walk(column.values)
+    )

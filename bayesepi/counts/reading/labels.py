@@ -1,4 +1,13 @@
-"""Columns whose labels say what each row's figures are of: a signal, a disease or a unit."""
+"""Finding the columns whose labels say what each row's value is: a signal, a disease or a unit.
+
+In this "stacked" table, the column "indicator" names the signals:
+
+    date,        indicator,  value
+    2020-03-01,  cases,      12
+    2020-03-01,  deaths,     1
+
+Columns are given by their indices. A key is a column that tells the rows of one date apart.
+"""
 
 from collections.abc import Collection, Sequence
 
@@ -8,21 +17,22 @@ from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.vocabulary import meaning, says, word_set
 
-_OF_UNITS = word_set("unit units scale escala einheit unite unidad")
+_UNIT_HEADERS = word_set("unit units scale escala einheit unite unidad")
 
-_OF_DISEASES = word_set(
+_DISEASE_HEADERS = word_set(
     "disease diseases pathogen virus condition label event evento enfermedad maladie krankheit "
     "erreger erkrankung agravo"
 )
 
-KINDS_OF_FIGURES = (Hint.RATE, Hint.AVERAGE, Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION)
+# A column with one of these hints is not counts, but may still be kept as a signal.
+HINTS_OF_SIGNALS = (Hint.RATE, Hint.AVERAGE, Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION)
 
 
 def signal_columns(table: Table, text: list[int], options: ReadOptions) -> list[int]:
-    """The first column whose labels name signals, if there is one."""
+    """Return the first of the `text` columns whose labels name signals, as a list, or else []."""
     if options.signal_column is not None:
         return table.find_all([options.signal_column])
-    given = table.find_all(options.region_column)
+    region_columns = table.find_all(options.region_column)
     for column in text:
         name, labels = table.names[column], set(table.sample(column))
         if says(name, vocabulary.REGION | vocabulary.PERSON) or hint_of(name) is Hint.NOTE:
@@ -30,31 +40,35 @@ def signal_columns(table: Table, text: list[int], options: ReadOptions) -> list[
         meanings = [meaning(label) for label in labels]
         known = [m.recognised and bool(m.signal or m.kind in COUNT_KINDS) for m in meanings]
         labelled = says(name, vocabulary.SIGNAL_LABEL)
-        plainly = name.lower() in ("signal", "indicator", "variable", "metric")
-        plainly |= any(map(vocabulary.signals_of_label, labels))
-        plainly |= vocabulary.are_origins(labels) and not _origins_as_regions(table, options)
-        plainly |= (
-            labelled and column not in given and _name_units(labels) and not _has_units(table)
+        is_certain = name.lower() in ("signal", "indicator", "variable", "metric")
+        is_certain |= any(map(vocabulary.signals_of_label, labels))
+        is_certain |= vocabulary.are_origins(labels) and not _origins_as_regions(table, options)
+        is_certain |= (
+            labelled
+            and column not in region_columns
+            and _any_names_a_rate(labels)
+            and not _headers_give_units(table)
         )
         # One label throughout, beside headers that name their own signals, is only a remark.
         if len(labels) == 1 and not labelled and any(map(_names_counts, table.names)):
             known = []
-        if plainly or (known and (all(known) or (labelled and any(known)))):
+        if is_certain or (known and (all(known) or (labelled and any(known)))):
             return [column]
     return []
 
 
 def _names_counts(header: str) -> bool:
+    """Whether a header names a usual signal, such as "cases" or "new_deaths"."""
     return vocabulary.is_usual_signal(meaning(header).signal)
 
 
-def _name_units(labels: Collection[str]) -> bool:
-    """Whether any label says that its figures are rates or shares."""
+def _any_names_a_rate(labels: Collection[str]) -> bool:
+    """Whether any label says that its values are rates or shares."""
     return any(hint_of(label) is Hint.RATE or hints.names_incidence(label) for label in labels)
 
 
-def _has_units(table: Table) -> bool:
-    """Whether the headers give the figures' units, so that no column of labels need do so."""
+def _headers_give_units(table: Table) -> bool:
+    """Whether the headers give the values' units, so that no column of labels need do so."""
     has_values = any(meaning(name).recognised and not hint_of(name) for name in table.names)
     return not has_values and any(map(vocabulary.unit_in, table.names))
 
@@ -73,44 +87,54 @@ def _origins_as_regions(table: Table, options: ReadOptions) -> bool:
     return (chooses_regions and not has_places) or any(map(vocabulary.are_origins, named))
 
 
-def _parts_units(table: Table, key: int, figures: Sequence[int]) -> bool:
-    """Whether a key tells counts from rates or the like, by its labels or by the figures."""
+def _separates_units(table: Table, key: int, value_columns: Sequence[int]) -> bool:
+    """Whether a key separates counts from rates or the like, by its labels or by the values."""
     if says(table.names[key], vocabulary.PERSON):
         return False
     labels = set(table.sample(key))
-    units = {_name_units([label]) for label in labels}
-    headed = [column for column in figures if hint_of(table.names[column]) is None]
+    units = {_any_names_a_rate([label]) for label in labels}
+    headed = [column for column in value_columns if hint_of(table.names[column]) is None]
     return len(units) > 1 or any(structure.differ_in_unit(table, key, c) for c in headed[:3])
 
 
-def of_diseases(header: str) -> bool:
-    """Whether a header is of a column of diseases or indicators."""
-    return says(header, _OF_DISEASES | vocabulary.SIGNAL_LABEL - {"type", "status"})
+def heads_diseases(header: str) -> bool:
+    """Whether a header is that of a column of diseases or indicators, such as "pathogen"."""
+    return says(header, _DISEASE_HEADERS | vocabulary.SIGNAL_LABEL - {"type", "status"})
 
 
 def lists_signals(table: Table, key: int) -> bool:
     """Whether a key is of diseases or indicators, with no total that could be read alone."""
     labels = list(table.distinct(key)[0])
     return (
-        of_diseases(table.names[key])
+        heads_diseases(table.names[key])
         and all(labels)
         and not any(map(vocabulary.is_everyone, labels))
     )
 
 
-def stacked_figures(table: Table, figures: Sequence[int]) -> list[int]:
-    """Beside a column of signals, one headed "value" or the like holds the figures, if any does."""
+def stacked_value_columns(table: Table, value_columns: Sequence[int]) -> list[int]:
+    """Narrow the value columns of a table that has a column of signals.
+
+    If any is headed "value", "cases" or the like, only those are kept, with the rates, averages,
+    levels and concentrations.
+    """
     names = table.names
-    headed = [c for c in figures if meaning(names[c]).recognised and hint_of(names[c]) is None]
+    headed = [
+        c for c in value_columns if meaning(names[c]).recognised and hint_of(names[c]) is None
+    ]
     if not headed:
-        return list(figures)
-    return [c for c in figures if c in headed or hint_of(names[c]) in KINDS_OF_FIGURES]
+        return list(value_columns)
+    return [c for c in value_columns if c in headed or hint_of(names[c]) in HINTS_OF_SIGNALS]
 
 
 def unit_columns(
-    table: Table, text: Sequence[int], keys: Sequence[int], figures: Sequence[int]
+    table: Table, text: Sequence[int], keys: Sequence[int], value_columns: Sequence[int]
 ) -> list[int]:
-    """The `text` columns that give the unit of all the figures, or that part counts from rates."""
-    headed = [c for c in text if says(table.names[c], _OF_UNITS) and c not in keys]
-    of_all = [c for c in headed if _name_units(set(table.sample(c))) and not _has_units(table)]
-    return of_all + [c for c in keys if c in text and _parts_units(table, c, figures)]
+    """Return the `text` columns that give the unit of all values, or separate counts from rates."""
+    headed = [c for c in text if says(table.names[c], _UNIT_HEADERS) and c not in keys]
+    of_all = [
+        c
+        for c in headed
+        if _any_names_a_rate(set(table.sample(c))) and not _headers_give_units(table)
+    ]
+    return of_all + [c for c in keys if c in text and _separates_units(table, c, value_columns)]

@@ -1,4 +1,9 @@
-"""Which layout a table has, when its dates run down the page."""
+"""Deciding the layout of a table whose dates run down the page.
+
+It is "long" (a row for each region and date, and a column for each signal), "regions-as-columns",
+or a "line-list" (a row for each case). Columns are given by their indices, and `counts` are those
+whose headers do not speak against counts. `day` holds each row's date as an ordinal.
+"""
 
 import re
 from collections.abc import Sequence
@@ -16,15 +21,21 @@ from bayesepi.counts.reading.hints import Hint, hint_of
 from bayesepi.counts.reading.rows import distinct_rows
 from bayesepi.counts.reading.vocabulary import meaning, says
 
-_OF_A_CASE = frozenset(["case", "patient", "person", "no", "number"])
+_CASE_WORDS = frozenset(["case", "patient", "person", "no", "number"])
+# Columns are compared in pairs only if there are no more than this.
 _MOST_COMPARED = 12
-_OF_A_POPULATION = (Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION, Hint.DATE_PART)
+# A column may identify cases if its distinct values number more than this share of the rows.
+_NEARLY_UNIQUE = 0.9
+# Rows often repeat, as those of cases do, if fewer than this share of them are distinct.
+_OFTEN_REPEATED = 0.7
+# Columns with these hints describe a population, and not a single case.
+_POPULATION_HINTS = (Hint.LEVEL, Hint.IN_CARE, Hint.CONCENTRATION, Hint.DATE_PART)
 
 
 def identifies_case(name: str) -> bool:
     """Whether a header could name the number of a case, and not of a household, say."""
     terms = set(vocabulary.words(name))
-    return bool(terms - {"number"}) and terms <= vocabulary.IDENTIFIER | _OF_A_CASE
+    return bool(terms - {"number"}) and terms <= vocabulary.IDENTIFIER | _CASE_WORDS
 
 
 def lists_people(table: Table) -> bool:
@@ -38,27 +49,35 @@ def lists_people(table: Table) -> bool:
         if infector is not None and case_column(table, infector) is not None:
             return True
         numbering = (c for c, name in enumerate(table.names) if identifies_case(name))
-        if any(pd.unique(table.body.cells[:, column]).size > 0.9 * rows for column in numbering):
+        if any(
+            pd.unique(table.body.cells[:, column]).size > _NEARLY_UNIQUE * rows
+            for column in numbering
+        ):
             return True
     columns = [c for c in range(len(table.names)) if table.is_numeric(c)]
-    different = {column: len(set(table.sample(column))) for column in columns}
-    ages = [c for c in columns if says(table.names[c], vocabulary.AGE) and different[c] > 15]
+    distinct_count = {column: len(set(table.sample(column))) for column in columns}
+    ages = [c for c in columns if says(table.names[c], vocabulary.AGE) and distinct_count[c] > 15]
     headed = {c: meaning(table.names[c]) for c in columns if meaning(table.names[c]).recognised}
-    coded = (
-        different[c] <= 5 and said.signal and not vocabulary.is_usual_signal(said.signal)
-        for c, said in headed.items()
+    is_coded_answer = (
+        distinct_count[c] <= 5
+        and header_meaning.signal
+        and not vocabulary.is_usual_signal(header_meaning.signal)
+        for c, header_meaning in headed.items()
     )
-    if not ages or not all(coded):
+    if not ages or not all(is_coded_answer):
         return False
     return any(pd.unique(table.body.cells[:, column]).size == rows for column in columns)
 
 
 def layout_of(table: Table, day: Array, counts: Sequence[int], *, keyed: bool) -> str:
-    """Whether the columns that may be `counts` are signals or regions. Others may key the rows."""
+    """Return "regions-as-columns" if the `counts` columns are places, and otherwise "long".
+
+    `keyed` says that something else, such as a column of regions, already shows a long table.
+    """
     if keyed or len(counts) < 2 or _dates_are_shared(table, day):
         return "long"
     names = [table.names[column] for column in counts]
-    are_regions = _name_places(names) and not _differ_in_kind(table, day, counts)
+    are_regions = _all_name_places(names) and not _differ_in_kind(table, day, counts)
     are_regions = are_regions and not _exceed_their_total(table, counts)
     return "regions-as-columns" if are_regions else "long"
 
@@ -87,13 +106,17 @@ def are_regions_of_signals(table: Table, counts: Sequence[int]) -> bool:
     return (
         len(names) > 2
         and are_proper
-        and _name_places(names)
+        and _all_name_places(names)
         and not any(map(vocabulary.names_a_signal, names))
     )
 
 
 def _differ_in_kind(table: Table, day: Array, counts: Sequence[int]) -> bool:
-    """Whether the columns are too unlike to be one signal in different places."""
+    """Whether the columns are too unlike to be one signal in different places.
+
+    They are if one is whole and another mostly fractions, one is constant among series that fall,
+    one is smooth and another noisy, or one is the running total of another.
+    """
     if len(counts) > _MOST_COMPARED or any(
         vocabulary.names_a_signal(table.names[c]) for c in counts
     ):
@@ -106,12 +129,15 @@ def _differ_in_kind(table: Table, day: Array, counts: Sequence[int]) -> bool:
     is_fixed = any(evidence.is_constant(values) and np.nanmin(values) > 1 for values in columns)
     if is_fixed and not all(map(evidence.hardly_falls, columns)):
         return True
-    if any(map(evidence.is_steady, columns)) and any(map(evidence.is_jagged, columns)):
+    if any(map(evidence.is_underdispersed, columns)) and any(
+        map(evidence.has_independent_noise, columns)
+    ):
         return True
     return any(evidence.is_running_total(*pair) for pair in permutations(columns, 2))
 
 
 def _distinct_rows(table: Table) -> int:
+    """Count the table's distinct rows, going by its first 50 columns."""
     return distinct_rows(table, range(min(len(table.names), 50)))
 
 
@@ -123,57 +149,80 @@ def _dates_are_shared(table: Table, day: Array) -> bool:
 
 
 def is_line_list(
-    table: Table, day: Array, counts: Sequence[int], figures: Sequence[int], labels: Sequence[int]
+    table: Table,
+    day: Array,
+    counts: Sequence[int],
+    value_columns: Sequence[int],
+    labels: Sequence[int],
 ) -> bool:
-    """Whether each row is a case. A table of rates has no counts either, so that must be plain.
+    """Whether each row is a case.
 
-    `counts` are those of the `figures` that are headed as counts might be. `labels` hold text.
+    A table of rates has no counts either, so there must be a positive sign: facts about people,
+    case identifiers, or repeated rows. `counts` are those of the `value_columns` that are headed as
+    counts might be, and `labels` are the columns of text.
     """
     names, cells = table.names, table.body.cells
     if lists_people(table):
         return True
-    of_populations = any(hint_of(names[column]) in _OF_A_POPULATION for column in figures)
+    of_populations = any(hint_of(names[column]) in _POPULATION_HINTS for column in value_columns)
     keys = structure.further_keys(table, day, [], labels) if of_populations else []
     if of_populations and structure.is_panel(table, day, keys):
         return False
-    people = any(says(name, vocabulary.PERSON) for name in names)
-    repeats = pd.unique(day).size < day.size
-    numbering = [column for column, name in enumerate(names) if identifies_case(name)]
+    has_personal_facts = any(says(name, vocabulary.PERSON) for name in names)
+    dates_repeat = pd.unique(day).size < day.size
+    identifiers = [column for column, name in enumerate(names) if identifies_case(name)]
     # A column that may be counts numbers the cases only if it hardly ever repeats.
-    unique = [c for c in numbering if pd.unique(cells[:, c]).size > 0.9 * day.size]
-    numbering = [c for c in numbering if c not in counts or ((people or repeats) and c in unique)]
-    ticks = []
-    if counts and repeats and (people or numbering or _distinct_rows(table) < 0.7 * day.size):
+    unique = [c for c in identifiers if pd.unique(cells[:, c]).size > _NEARLY_UNIQUE * day.size]
+    identifiers = [
+        c
+        for c in identifiers
+        if c not in counts or ((has_personal_facts or dates_repeat) and c in unique)
+    ]
+    indicators = []
+    if (
+        counts
+        and dates_repeat
+        and (
+            has_personal_facts or identifiers or _distinct_rows(table) < _OFTEN_REPEATED * day.size
+        )
+    ):
         # A column of ones, or of who died, says something of each case and counts nothing.
-        ticks = [column for column in counts if _ticks_cases(table, column)]
-    counts = [column for column in counts if column not in ticks]
+        indicators = [column for column in counts if _is_case_indicator(table, column)]
+    counts = [column for column in counts if column not in indicators]
     for column, name in enumerate(names):
         counted = meaning(name).recognised or hint_of(name) in (Hint.RATE, Hint.AVERAGE)
-        if counted and column not in (*numbering, *ticks) and table.is_numeric(column):
+        if counted and column not in (*identifiers, *indicators) and table.is_numeric(column):
             return False
-    if set(counts) - set(numbering):
-        by_onset = any(vocabulary.names_date_of(name, vocabulary.EVENTS[0]) for name in names)
-        return bool(numbering) and (people or (by_onset and repeats and bool(unique)))
-    return people or bool(numbering) or (repeats and _distinct_rows(table) < day.size)
+    if set(counts) - set(identifiers):
+        by_onset = any(vocabulary.names_date_of(name, vocabulary.ONSET) for name in names)
+        return bool(identifiers) and (
+            has_personal_facts or (by_onset and dates_repeat and bool(unique))
+        )
+    return (
+        has_personal_facts
+        or bool(identifiers)
+        or (dates_repeat and _distinct_rows(table) < day.size)
+    )
 
 
-def _ticks_cases(table: Table, column: int) -> bool:
+def _is_case_indicator(table: Table, column: int) -> bool:
+    """Whether a column marks cases and counts nothing: all ones, or 0 and 1 for who died."""
     values = set(table.distinct(column)[0])
     of_cases = meaning(table.names[column]).signal in ("cases", "")
     # With a row for each region and date, zeros and ones are simply small counts.
     others = [index for index, name in enumerate(table.names) if not identifies_case(name)]
-    shared = distinct_rows(table, others) < 0.7 * len(table.body.cells)
+    shared = distinct_rows(table, others) < _OFTEN_REPEATED * len(table.body.cells)
     return values == {"1"} or (not of_cases and shared and values <= {"0", "1", ""})
 
 
 def _is_place(text: str) -> bool:
-    """Short capitals are a region's code, even where they spell a word such as NO."""
+    """Whether a text could name a place. Short capitals are a code, even if they spell NO."""
     if re.fullmatch(r"(19|20)\d\d|(by|in|per|of) .*", text):
         return False
     return bool(meaning(text).signal or re.fullmatch("[A-Z]{1,3}", text))
 
 
-def _name_places(names: Sequence[str]) -> bool:
+def _all_name_places(names: Sequence[str]) -> bool:
     """Whether headers are all places, or all a signal and a place."""
     pairs = [vocabulary.split_place(name) for name in names]
     places = [place for _, place in pairs if not vocabulary.is_total(place)]

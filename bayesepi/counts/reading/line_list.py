@@ -1,4 +1,8 @@
-"""Line lists: a row for each case, perhaps with the date on which it was reported."""
+"""Counting the cases and deaths of a line list, which is a table with one row for each case.
+
+A case is counted on its event date, such as that of onset. If it also has a report date, that is
+its "version": the day from which it is known. Dates are day ordinals.
+"""
 
 import numpy as np
 import pandas as pd
@@ -17,8 +21,12 @@ from bayesepi.counts.reading.rows import drop_rows, groups_of
 from bayesepi.counts.tracing import MOST_CASES, Tracing
 from bayesepi.errors import InputError, counted
 
-# A report date this long after all but a few others is mistyped.
-_STRAY_DAYS, _FEW = 60, 0.01
+# Report dates that follow a gap of more than this many days are mistyped, if they are few.
+_STRAY_DAYS = 60
+# The share of the report dates, and one more, that still counts as few.
+_STRAY_SHARE = 0.01
+# The quantile of the reporting delays within which nearly all cases are taken to be reported.
+_USUAL_WAIT_QUANTILE = 0.95
 _NOT_A_CASE = "negative|negativ[oa]?|not a case|non-case|discarded|ruled out|not detected"
 
 
@@ -35,57 +43,70 @@ def count_cases(reading: Reading, roles: Roles, region: Array, day: Array, recor
         drop_rows(table, copies, "exact copies of a case", record)
         rows = rows[~copies]
         identifiers = pd.Series(groups_of([cells[rows, roles.identifier], region[rows]], rows.size))
-        if again := int((identifiers.duplicated() & numbered[rows]).sum()):
+        if repeats := int((identifiers.duplicated() & numbered[rows]).sum()):
             name = table.label(roles.identifier)
-            record.notice(f"{name!r} repeats in {counted(again, 'row')}; each counts as a case.")
+            record.notice(f"{name!r} repeats in {counted(repeats, 'row')}; each counts as a case.")
     version = day if reading.version is None else reading.version
-    reading.usual_wait = int(np.quantile(version - day, 0.95))
+    reading.usual_wait = int(np.quantile(version - day, _USUAL_WAIT_QUANTILE))
     reading.measures.append(_tally(reading, "", rows, region, day))
     reading.absent_is_zero = reading.is_line_list = True
     return rows
 
 
 def _tally(reading: Reading, header: str, rows: Array, region: Array, day: Array) -> Measure:
-    """The number of these rows for each region and day, as known in each version."""
+    """Count some rows by region and day, as a measure with one value for each report date.
+
+    Each value is the number of that region's and day's rows that had been reported by then.
+    """
     version = day if reading.version is None else reading.version
     group = groups_of([region[rows], day[rows], version[rows]], rows.size)
-    first = rows[np.unique(group, return_index=True)[1]]
-    order = np.argsort(version[first], kind="stable")
-    first, added = first[order], pd.Series(np.bincount(group)[order], dtype=float)
-    counts = added.groupby([region[first], day[first]]).cumsum().to_numpy()
-    meaning, none = reading.table.meaning(f"new {header}".strip()), np.zeros(first.size, bool)
-    return Measure(header, meaning, region[first], day[first], counts, first, none)
+    first_rows = rows[np.unique(group, return_index=True)[1]]
+    order = np.argsort(version[first_rows], kind="stable")
+    first_rows = first_rows[order]
+    added = pd.Series(np.bincount(group)[order], dtype=float)
+    counts = added.groupby([region[first_rows], day[first_rows]]).cumsum().to_numpy()
+    meaning = reading.table.meaning(f"new {header}".strip())
+    withheld = np.zeros(first_rows.size, bool)
+    return Measure(
+        header, meaning, region[first_rows], day[first_rows], counts, first_rows, withheld
+    )
 
 
 def count_deaths(
     reading: Reading,
     rows: Array,
-    places: tuple[Array, Array],
-    own_date: int,
+    region_and_day: tuple[Array, Array],
+    case_date_column: int,
     options: ReadOptions,
     record: Record,
 ) -> None:
-    """Add the deaths among these rows as a second signal. `places` are all rows' region and day."""
-    region, day = places
+    """Add the deaths among `rows` to the reading, as a second signal that is dated by death.
+
+    `region_and_day` holds the region and the event date of every row of the table.
+    """
+    region, day = region_and_day
     if options.signal_name or reading.table.signal != "cases":
         return
-    died = deaths.death_days(reading.table, day, own_date, options, record)
-    if died is None or not (rows := rows[died[rows] != NO_DATE]).size:
+    death_day = deaths.death_days(reading.table, day, case_date_column, options, record)
+    if death_day is None or not (rows := rows[death_day[rows] != NO_DATE]).size:
         return
-    reading.measures.append(_tally(reading, "deaths", rows, region, died))
+    reading.measures.append(_tally(reading, "deaths", rows, region, death_day))
     last_written = (day if reading.version is None else reading.version).max()
-    if died.max() > last_written and options.as_of is None and options.until is None:
+    if death_day.max() > last_written and options.as_of is None and options.until is None:
         record.notice(
-            f"The last death is dated {iso(died.max())}, so the days since the last case, on "
+            f"The last death is dated {iso(death_day.max())}, so the days since the last case, on "
             f"{iso(day.max())}, are read as having had none. If the list is not complete to then, "
             "give --as-of."
         )
 
 
-def trace(
+def read_infectors(
     reading: Reading, roles: Roles, rows: Array, day: Array, imputed: Array, record: Record
 ) -> None:
-    """Keep who infected whom among these rows, if the table names the cases and their infectors."""
+    """Record who infected whom among `rows`, if the table names the cases and their infectors.
+
+    `imputed` marks the rows of the table whose date in `day` was imputed.
+    """
     table = reading.table.keep(rows)
     if (infector := cases.infector_column(table)) is None or rows.size > MOST_CASES:
         return
@@ -103,22 +124,25 @@ def trace(
             f"of the list, and so is not used: the first is {table.text(unlisted, infector)[0]!r}."
         )
     if (infectors >= 0).any():
-        days, flags, places = (tuple(one.tolist()) for one in (day[rows], imputed[rows], infectors))
+        days, is_imputed, infector_indices = (
+            tuple(array.tolist()) for array in (day[rows], imputed[rows], infectors)
+        )
         known_from = day if reading.version is None else reading.version
-        reading.tracing = Tracing(days, flags, places, max(days)), known_from[rows]
+        reading.tracing = Tracing(days, is_imputed, infector_indices, max(days)), known_from[rows]
         record.used[table.label(infector)] = "each case's infector"
         record.ignored.pop(table.label(infector), None)
 
 
 def onset_among_dates(table: Table) -> int | None:
-    """The one column of onset dates, if the table has other dates too."""
+    """Find the only column of onset dates, if there are other dates and none is just "date"."""
     dated = [column for column in range(len(table.names)) if holds_dates(table, column)]
-    onsets = [c for c in dated if vocabulary.names_date_of(table.names[c], vocabulary.EVENTS[0])]
+    onsets = [c for c in dated if vocabulary.names_date_of(table.names[c], vocabulary.ONSET)]
     is_bare = any(vocabulary.words(table.names[column]) == ("date",) for column in dated)
     return onsets[0] if len(onsets) == 1 < len(dated) and not is_bare else None
 
 
 def _notice_non_cases(table: Table, record: Record) -> None:
+    """Give notice of cells such as "negative" or "ruled out", since every row is counted."""
     doubtful = table.body.texts.str.lower().str.fullmatch(_NOT_A_CASE).to_numpy()[table.body.cells]
     for column in np.flatnonzero(doubtful.any(axis=0)).tolist():
         rows = np.flatnonzero(doubtful[:, column])
@@ -130,13 +154,15 @@ def _notice_non_cases(table: Table, record: Record) -> None:
 
 
 def event_and_report(table: Table, options: ReadOptions) -> tuple[int, int] | None:
-    """The columns of each case's own date and of its report's, if the headers name both.
+    """Find the columns of each case's event date and report date, or return None.
 
-    A later date that is no report's, such as that of a death, tells nothing of lateness.
+    The headers must name them, and nearly all reports must be on or after their events. A later
+    date that is no report's, such as that of a death, tells nothing of lateness.
     """
     dated = [column for column in range(len(table.names)) if holds_dates(table, column)]
 
     def best(kinds: tuple[str, ...], columns: list[int]) -> int | None:
+        """Find the column whose header matches the earliest of some patterns."""
         found = (
             c for kind in kinds for c in columns if vocabulary.names_date_of(table.names[c], kind)
         )
@@ -162,12 +188,19 @@ def event_and_report(table: Table, options: ReadOptions) -> tuple[int, int] | No
 
 
 def report_days(reported: Array, day: Array, label: str, record: Record) -> Array:
-    """Each case's day of report. One that has none gets the delay of a case of about its date."""
+    """Return each case's day of report, with missing and far too late ones imputed.
+
+    Such a case takes the delay of the case before it in order of event date, or else after it. No
+    report precedes its event, or follows the last credible date.
+    """
     known = np.sort(reported[reported != NO_DATE])
     gaps = np.flatnonzero(np.diff(known) > _STRAY_DAYS)
-    last = known[gaps[gaps + 1 >= (1 - _FEW) * known.size - 1].min(initial=known.size - 1)]
+    # The last credible report is the one before the first long gap that only a few follow.
+    final_gaps = gaps[gaps + 1 >= (1 - _STRAY_SHARE) * known.size - 1]
+    last = known[final_gaps.min(initial=known.size - 1)]
     last = max(last, day.max())
-    lacking, order = (reported == NO_DATE) | (reported > last), np.argsort(day, kind="stable")
+    lacking = (reported == NO_DATE) | (reported > last)
+    order = np.argsort(day, kind="stable")
     if lacking.any():
         record.notice(
             f"{label!r} is missing or far too late in {counted(int(lacking.sum()), 'row')}. Those "

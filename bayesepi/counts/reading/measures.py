@@ -1,4 +1,8 @@
-"""The form that every layout is brought to: runs of (region, day, value)."""
+"""The form that every layout is brought to: a `Reading`, which holds a list of `Measure`s.
+
+A measure is one signal's (region, day, value) entries, as one header gives them. Days are ordinals,
+as from `date.toordinal`.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -17,13 +21,20 @@ from bayesepi.counts.reading.vocabulary import Meaning, leading_signal
 from bayesepi.counts.tracing import Tracing
 from bayesepi.errors import InputError, counted
 
+# Numbers that often stand for a missing value, and are unlikely as corrections.
 _CODES_FOR_MISSING = (-99, -999, -9999, -99999)
+# Columns with these hints are expected to have fractions.
 _NOT_WHOLE = (Hint.RATE, Hint.CONCENTRATION, Hint.MEASUREMENT)
 
 
 @dataclass(frozen=True)
 class Measure:
-    """One signal as one header gives it. `row` indexes the table's body."""
+    """One signal's values, as one header gives them.
+
+    `region`, `day`, `value`, `row` and `withheld` are parallel arrays with one entry for each cell.
+    `region` indexes the reading's regions, `day` is an ordinal, `value` is NaN where it is missing,
+    `row` indexes the table's body, and `withheld` marks suppressed cells such as "<5".
+    """
 
     header: str
     meaning: Meaning
@@ -36,17 +47,19 @@ class Measure:
     label: str = ""
     # The header of its column, if one column holds it all.
     column: str = ""
-    # If it is a rate or a share.
+    # "rate", "share" or "percentage", if it is one of those.
     unit: str | None = None
-    # If it is a level, a concentration or a measurement.
+    # "level", "concentration" or "measurement", if it is one of those.
     kind: str | None = None
     # "new" or "cumulative", if the user said which.
     stated: str | None = None
     # Why its cells cannot be read, if they cannot. That matters only if it is needed.
     fault: Question | None = None
-    # The place and text of its first figure that is not whole.
+    # The place and text of its first value that is not whole, or "" if all are whole.
     fraction: str = ""
+    # Whether most of its cells have a percent sign.
     percent: bool = False
+    # What to tell the user about its cells, if it becomes a main signal.
     notices: tuple[str, ...] = ()
     # A concentration's limit of detection, if its cells name one.
     limit: float | None = None
@@ -58,28 +71,32 @@ class Reading:
 
     table: Table
     regions: list[str]
-    # The columns that were left out, which each version's reading needs as much as the first.
+    # The headers of the columns that were left out, with the reasons. They are kept here because
+    # assembling any version needs them to find strata.
     ignored: Mapping[str, str]
+    # The main measures, normally counts, which settle the regions and dates.
     measures: list[Measure] = field(default_factory=list)
     # Levels, shares and the like, which are kept on the dates of the main measures.
     beside: list[Measure] = field(default_factory=list)
-    # By a region's name, its code; and by a code or a former name, the region's name.
+    # Each region's code, by its name.
     codes: dict[str, str] = field(default_factory=dict)
+    # Each region's name, by its code or a former name.
     aliases: dict[str, str] = field(default_factory=dict)
-    # By row of the table.
+    # The day on which each row of the table was reported, if the table is versioned. Shape (row,).
     version: Array | None = None
+    # Each region's population, by its index in `regions`.
     population: dict[int, float] = field(default_factory=dict)
     # Whether the table names its weeks or months, so that each day is known to be the last of one.
     weeks: bool = False
     months: bool = False
-    # Which end of its week a header says that a date names.
+    # Which end of its week a header says that a date names: "start" or "end".
     dated_by: str | None = None
     # A line list has a row for every case, so a day without rows had none.
     absent_is_zero: bool = False
     is_line_list: bool = False
     # The last day of any rows that --where left out.
     last_day: int = 0
-    # The days within which nearly all its cases are reported.
+    # The delay in days within which nearly all of a line list's cases are reported.
     usual_wait: int = 0
     # Who infected whom, and the day from which each of those cases is known.
     tracing: tuple[Tracing, Array] | None = None
@@ -98,7 +115,11 @@ def read_measure(
     day: Array,
     options: ReadOptions,
 ) -> Measure:
-    """The figures in some (row, column) cells. A fault is kept, and not raised."""
+    """Parse some cells, given as (rows, columns), into a measure.
+
+    `region` and `day` have one entry for each cell. A fault is kept in the measure and not raised,
+    since the column may turn out not to be needed.
+    """
     rows, columns = cells
     codes = table.body.cells[rows, columns]
 
@@ -109,8 +130,16 @@ def read_measure(
         index = int(np.argmax(among))
         return f"{place(index)} holds {table.body.text(codes[[index]])[0].removesuffix('e0')!r}"
 
-    unread = np.broadcast_to(np.nan, rows.shape), rows, np.broadcast_to(False, rows.shape)
-    measure = Measure(header, table.meaning(header), region, day, *unread, header)
+    measure = Measure(
+        header,
+        table.meaning(header),
+        region,
+        day,
+        value=np.broadcast_to(np.nan, rows.shape),
+        row=rows,
+        withheld=np.broadcast_to(False, rows.shape),
+        label=header,
+    )
     hint = hint_of(header)
     largest = limits.MEASUREMENT if hint in _NOT_WHOLE else limits.COUNT
     is_concentration = "concentration" in (options.kind_of(header), hint and hint.name.lower())
@@ -128,7 +157,8 @@ def read_measure(
         return replace(
             measure, fault=error if isinstance(error, Question) else Question(str(error))
         )
-    values, fault = numbers.values, None
+    values = numbers.values
+    fault = None
     negative = values[values < 0]
     if negative.size and not options.missing and np.isin(negative, _CODES_FOR_MISSING).all():
         codes_used = [f"{code:.0f}" for code in np.unique(negative)]
@@ -147,8 +177,8 @@ def read_measure(
             f"Read {counted(int(numbers.undetected.sum()), 'cell')} as below the limit of "
             f"detection, which is kept as 0: {text_of_first(numbers.undetected)}."
         )
-    rounded = np.round(values) + 0.0
-    # A small share is no whole number that has lost its last digit.
+    rounded = np.round(values) + 0.0  # Adding zero turns -0.0 into 0.0.
+    # Counts may be off by a rounding error, but a tiny rate must not be rounded to zero.
     fractions = np.abs(values - rounded) > (0 if hint in _NOT_WHOLE else 1e-6)
     return replace(
         measure,
@@ -165,7 +195,7 @@ def read_measure(
 def read_population(
     table: Table, column: int, region: Array, options: ReadOptions, record: Record
 ) -> dict[int, float]:
-    """Each region's population: the last one given."""
+    """Return each region's population by its index: the last positive one in the column."""
     cells = table.body.cells[:, column]
     try:
         numbers = parse_numbers(table.body, cells, options, lambda row: table.place(row, column))

@@ -1,4 +1,4 @@
-"""Tables with a column for each delay, report date or month of the year, as long ones."""
+"""Reshaping wide tables to long ones, where each column is a delay, a report date or a month."""
 
 import re
 from dataclasses import replace
@@ -14,20 +14,30 @@ from bayesepi.counts.reading.grid import BLANK, Grid
 from bayesepi.counts.reading.header import Table, date_headers
 from bayesepi.counts.reading.hints import hint_of
 
+# A header that ends in a delay: "d0", "delay_3", "2 weeks", "10+" or ">10".
 _DELAY = re.compile(
     r"(?P<stem>.*?)(?P<over>>)?[=≥]?(?P<number>(?<![^\W_])-\d{1,3}|\d{1,3})\+?"
     r"[_ ]?(?P<unit>w|wk|weeks?|d|days?)?(\+|[_ ]?plus)?",
     re.IGNORECASE,
 )
+# A table is one of years by months only if this many headers name months.
 _FEWEST_MONTHS = 6
 
 
 def _delays(table: Table) -> tuple[dict[int, str], str, str]:
-    """By column its delay, if the headers count delays; and headers for delays and counts."""
+    """Recognise headers that count delays, such as "d0", "d1" and "d2".
+
+    Returns each such column's delay as text, a header for a column of the delays, and a header for
+    a column of their counts. All three are empty if there are no such columns.
+    """
     found = {c: match for c, name in enumerate(table.names) if (match := _DELAY.fullmatch(name))}
     stems = [match["stem"].strip(" _.") for match in found.values()]
     stem = max(stems, key=stems.count, default="")
-    found = {c: match for (c, match), own in zip(found.items(), stems, strict=True) if own == stem}
+    found = {
+        c: match
+        for (c, match), its_stem in zip(found.items(), stems, strict=True)
+        if its_stem == stem
+    }
     delays = {c: int(match["number"]) + bool(match["over"]) for c, match in found.items()}
     ordered = sorted(delays, key=delays.__getitem__)
     if (
@@ -49,25 +59,37 @@ def _delays(table: Table) -> tuple[dict[int, str], str, str]:
 
 
 def melted_triangle(table: Table, options: ReadOptions) -> Table:
-    """A row for each cell of such a triangle. Any other table is returned as it is."""
+    """Melt a triangle with a column for each delay or report date into a row for each cell.
+
+    Any other table is returned as it is.
+    """
     if options.layout or options.count_column or options.as_of_column == "none":
         return table
     if not table.dates_as_columns:
-        labels, header, counted = _delays(table)
+        labels, label_header, value_header = _delays(table)
     else:
         labels = {c: table.names[c] for c in date_headers(table.names)}
-        header = "report date"
-        counted = "count"
-        down = [c for c in range(len(table.names)) if c not in labels and holds_dates(table, c)]
-        if not any(len(set(table.sample(column))) > 2 for column in down[:1]) or down[0] > min(
-            labels
-        ):
+        label_header = "report date"
+        value_header = "count"
+        date_columns = [
+            c for c in range(len(table.names)) if c not in labels and holds_dates(table, c)
+        ]
+        # A triangle has a column of event dates, which vary, before its columns of reports.
+        has_event_dates = bool(date_columns) and len(set(table.sample(date_columns[0]))) > 2
+        if not has_event_dates or date_columns[0] > min(labels):
             return table
-    return replace(_melted(table, labels, header, counted), melted=True) if labels else table
+    return (
+        replace(_melted(table, labels, label_header, value_header), melted=True)
+        if labels
+        else table
+    )
 
 
 def melted_months(table: Table, options: ReadOptions) -> Table:
-    """A row for each cell of a table of years by months. Any other is returned as it is."""
+    """Melt a table with a row for each year and a column for each month into a row for each cell.
+
+    Any other table is returned as it is.
+    """
     months = {
         c: name
         for c, name in enumerate(table.names)
@@ -83,15 +105,21 @@ def melted_months(table: Table, options: ReadOptions) -> Table:
     return _melted(table, {kept.index(c): name for c, name in months.items()}, "month", "new")
 
 
-def _melted(table: Table, labels: dict[int, str], header: str, counted: str) -> Table:
-    """The `labels` of those columns go under `header`, and their cells under `counted`."""
-    body, kept = table.body, [c for c in range(len(table.names)) if c not in labels]
+def _melted(table: Table, labels: dict[int, str], label_header: str, value_header: str) -> Table:
+    """Replace the columns in `labels` with two, and make a row for each of their filled cells.
+
+    The column `label_header` holds the label of the cell's column, and `value_header` its text.
+    """
+    body = table.body
+    kept = [c for c in range(len(table.names)) if c not in labels]
     index, texts = pd.factorize(
         pd.concat([body.texts, pd.Series(list(labels.values()), dtype="str")])
     )
-    rows, places = np.nonzero(body.cells[:, list(labels)] != BLANK)
-    figures = body.cells[rows, np.array(list(labels))[places]]
-    cells = np.column_stack([body.cells[rows][:, kept], index[len(body.texts) + places], figures])
+    rows, label_indices = np.nonzero(body.cells[:, list(labels)] != BLANK)
+    value_codes = body.cells[rows, np.array(list(labels))[label_indices]]
+    cells = np.column_stack(
+        [body.cells[rows][:, kept], index[len(body.texts) + label_indices], value_codes]
+    )
     long = Grid(cells, pd.Series(texts), body.rows[rows], body.delimiter)
-    names = [*(table.names[column] for column in kept), header, counted]
+    names = [*(table.names[column] for column in kept), label_header, value_header]
     return replace(table, names=names, body=long, dates_as_columns=False)

@@ -1,4 +1,4 @@
-"""The account of how a source was read."""
+"""The record of how a source was read: the columns used and ignored, and notices for the user."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -8,11 +8,12 @@ import xarray as xr
 
 from bayesepi.counts.options import ReadOptions
 
+# Other modules look for these words to find the notices about columns with faults.
 LEFT_OUT = "was left out"
 
 
 class Versions(NamedTuple):
-    """The dates of a table's versions, and its counts under other options, such as `as_of`."""
+    """The `dates` of a table's versions, and a function to `read` it again, as of one of them."""
 
     dates: Any
     read: Callable[[ReadOptions], xr.Dataset]
@@ -22,8 +23,11 @@ class Versions(NamedTuple):
 class Record:
     """Facts for `inspect`, and the notices that every user must see."""
 
+    # Descriptions by topic, such as "Layout": "long".
     facts: dict[str, str] = field(default_factory=dict)
+    # The role of each column that was used, by its header.
     used: dict[str, str] = field(default_factory=dict)
+    # The reason why each other column was ignored, by its header.
     ignored: dict[str, str] = field(default_factory=dict)
     notices: list[str] = field(default_factory=list)
     versions: Versions | None = None

@@ -1,4 +1,4 @@
-"""Telling the rows of counts from notes and totals, and naming each row's region."""
+"""Naming each row's region, leaving out rows of totals, and counting distinct rows."""
 
 from collections.abc import Iterable, Sequence
 
@@ -15,12 +15,14 @@ from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, check_known, counted, listing
 
+# The name of the only region of a table that names none.
 WHOLE_AREA = "all"
+# The name for rows that leave their region blank.
 UNKNOWN_AREA = "(no region)"
 
 
 def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table:
-    """Leave rows out, and say so."""
+    """Return the table without the `unwanted` rows, with a notice that says `what` they were."""
     if not unwanted.any():
         return table
     numbers = table.body.rows[unwanted]
@@ -31,7 +33,7 @@ def drop_rows(table: Table, unwanted: Array, what: str, record: Record) -> Table
 
 
 def groups_of(columns: Sequence[Array], rows: int) -> Array:
-    """Number the different combinations of values, in order of appearance."""
+    """Number each row's combination of values, from 0 in order of appearance. Shape (row,)."""
     key = np.zeros(rows, dtype=np.int64)
     for values in columns:
         codes, distinct = pd.factorize(values)
@@ -40,34 +42,34 @@ def groups_of(columns: Sequence[Array], rows: int) -> Array:
 
 
 def distinct_rows(table: Table, columns: Iterable[int]) -> int:
-    """How many different rows these columns have."""
+    """Count the distinct combinations of values in some columns."""
     cells = table.body.cells
     return int(groups_of([cells[:, column] for column in columns], len(cells)).max()) + 1
 
 
 def fewest_columns(table: Table, candidates: Sequence[int]) -> list[int]:
-    """The leftmost columns that tell apart all that the candidates together tell apart."""
+    """Return the leftmost columns that tell apart all that the candidates together do."""
     if len(candidates) < 2:
         return list(candidates)
     target = distinct_rows(table, candidates)
 
-    def named(columns: list[int]) -> bool:
+    def names_every_row(columns: list[int]) -> bool:
         return bool((table.body.cells[:, columns] != BLANK).any(axis=1).all())
 
-    def enough(columns: list[int]) -> bool:
-        return distinct_rows(table, columns) == target and named(columns)
+    def is_enough(columns: list[int]) -> bool:
+        return distinct_rows(table, columns) == target and names_every_row(columns)
 
     leftmost = (list(candidates[:count]) for count in range(1, len(candidates)))
-    chosen = next(filter(enough, leftmost), list(candidates))
+    chosen = next(filter(is_enough, leftmost), list(candidates))
     for column in reversed(chosen[:-1]):
         rest = [other for other in chosen if other != column]
-        if enough(rest) and named([column]):
+        if is_enough(rest) and names_every_row([column]):
             chosen = rest
     return chosen
 
 
 def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]]:
-    """Each row's region, and the regions' names. Several name columns are joined with commas."""
+    """Return each row's region index, and the regions' names. Columns are joined with commas."""
     cells = table.body.cells
     if not columns:
         return np.zeros(len(cells), dtype=np.int64), [WHOLE_AREA]
@@ -86,7 +88,10 @@ def name_regions(table: Table, columns: Sequence[int]) -> tuple[Array, list[str]
 
 
 def _renamed(region: Array, names: list[str], entries: Sequence[str]) -> tuple[Array, list[str]]:
-    """Apply each OLD=NEW whose new name is not a region's already. Those that are, are joins."""
+    """Apply each OLD=NEW of --rename, and return each row's region index and the new names.
+
+    An entry whose NEW is already a region's name joins two regions, which `spellings` does.
+    """
     pairs = [entry.partition("=")[::2] for entry in entries if entry != "none"]
     check_known("region in --rename", [old for old, new in pairs if new not in names], names)
     fresh = {old: new for old, new in pairs if new not in names}
@@ -109,7 +114,11 @@ def regions_without_totals(
     line_list: bool = False,
     by_age: bool = False,
 ) -> tuple[Array, Array, list[str]]:
-    """Which rows to keep, their regions, and the names. A total would count everyone twice."""
+    """Name the regions, and leave out rows such as "Total", which would count everyone twice.
+
+    Returns a mask of the rows to keep, the region index of each kept row, and all the regions'
+    names. With `by_age` the last column holds age bands, and "all ages" is a total too.
+    """
     region, names = name_regions(table, columns)
     region, names = _renamed(region, names, options.rename)
     if "" in names and line_list and UNKNOWN_AREA not in names:
@@ -118,8 +127,8 @@ def regions_without_totals(
     if "" in names:
         row = int(np.argmax(region == names.index("")))
         others = [c for c, name in enumerate(table.names) if name and c not in columns]
-        text = [c for c in others if vocabulary.says(table.names[c], vocabulary.REGION)]
-        choices = [choice(region_column=[table.names[column]]) for column in text]
+        place_columns = [c for c in others if vocabulary.says(table.names[c], vocabulary.REGION)]
+        choices = [choice(region_column=[table.names[column]]) for column in place_columns]
         # Merged cells leave most rows blank, and those rows are of many regions.
         if np.mean(region == names.index("")) <= 1.5 / len(names):
             choices.append(choice("those rows are of no region", rename=[f"={UNKNOWN_AREA}"]))

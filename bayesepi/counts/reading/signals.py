@@ -1,4 +1,9 @@
-"""Which of a table's figures are its signals, under what names, and whether they make sense.
+"""Choosing which of a table's measures are its signals, naming them, and checking them.
+
+A signal is a named series, such as "cases". The main signals are normally the counts, and they
+settle the regions and dates of the Dataset. Other measures, such as levels and shares, are kept
+"beside" them. The leading signal is the one that the table is most likely read for: a fault in it
+stops the reading, whereas any other faulty signal is left out.
 
 What the user names is always read, whatever it was judged to be.
 """
@@ -11,9 +16,9 @@ import numpy as np
 from bayesepi.counts.options import COUNT_KINDS, UNITS, ReadOptions
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading import evidence, hints, vocabulary
-from bayesepi.counts.reading.figures import COUNT, Figures, figures_of
 from bayesepi.counts.reading.hints import Hint
-from bayesepi.counts.reading.judging import NEVER_COUNTS, judge, may_be_new, read_average
+from bayesepi.counts.reading.judged_measure import COUNT, JudgedMeasure, prepare_for_judging
+from bayesepi.counts.reading.judging import NEVER_COUNTS, judge, may_be_new_counts, read_average
 from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import listing, unknown_name
@@ -21,68 +26,74 @@ from bayesepi.errors import listing, unknown_name
 
 def classify(reading: Reading, options: ReadOptions, record: Record) -> None:
     """Give each of a reading's measures its kind and name, and drop those that are not needed."""
-    columns, is_daily = figures_of(reading.measures, options)
+    columns, is_daily = prepare_for_judging(reading.measures, options)
     judge(columns, is_daily, options, record)
-    _name(columns, options)
+    _assign_names(columns, options)
     _apply_stated_kinds(columns, options)
-    wanted = _asked(columns, options.signal, is_daily, record)
-    main = wanted or _main(columns)
+    wanted = _chosen_columns(columns, options.signal, is_daily, record)
+    main = wanted or _main_columns(columns)
     if not main:
         raise _nothing_to_read(columns)
-    main = _sensible(main, columns, options, record)
+    main = _without_faulty(main, columns, options, record)
     beside = [] if wanted else [c for c in columns if not c.left_out and c not in main]
-    beside = _readable(beside, record)
+    beside = _usable_beside(beside, record)
     for column in columns:
         if column not in (*main, *beside):
             record.ignored[column.header] = column.left_out or "another signal was chosen"
-    reading.measures = list(map(_settled, main))
-    reading.beside = list(map(_settled, beside))
+    reading.measures = list(map(_as_measure, main))
+    reading.beside = list(map(_as_measure, beside))
 
 
-def _name(columns: Sequence[Figures], options: ReadOptions) -> None:
-    """Keep apart the signals that would share a name, and give the only one the user's name."""
+def _assign_names(columns: Sequence[JudgedMeasure], options: ReadOptions) -> None:
+    """Rename the signals that would share a name, and apply --signal-name if there is only one.
+
+    A pair of new and cumulative columns keeps its shared name.
+    """
     kept = [column for column in columns if not column.left_out]
-    named = {column.name for column in kept if column.is_count and column.is_named}
-    counted = {column.name for column in kept if column.is_count}
+    named_counts = {column.name for column in kept if column.is_count and column.is_named}
+    count_names = {column.name for column in kept if column.is_count}
     for column in kept:
         is_total = column.measure.meaning.kind == "total" and evidence.hardly_falls(column.values)
         is_total &= sum(other.is_count and other.name == column.name for other in kept) == 2
-        clashes = column.name in (named if column.kind == COUNT else counted)
+        clashes = column.name in (named_counts if column.kind == COUNT else count_names)
         if clashes and (column.kind != COUNT or (column.is_generic and not is_total)):
-            own = column.slug if column.slug not in counted else f"{column.slug}_{column.kind}"
-            column.rename(own)
+            distinct_name = (
+                column.slug if column.slug not in count_names else f"{column.slug}_{column.kind}"
+            )
+            column.rename(distinct_name)
     counts = [column for column in kept if column.is_count]
     leading = vocabulary.leading_signal([column.name for column in counts] or [""])
     for column in counts:
-        twins = [other for other in counts if other is not column and other.name == column.name]
+        namesakes = [other for other in counts if other is not column and other.name == column.name]
         # A "total" that often falls is a sum of groups, and no running total of its twin.
         is_sum = column.measure.meaning.kind == "total" and not evidence.hardly_falls(column.values)
         is_pair = any(
-            c.measure.meaning.kind or evidence.hardly_falls(c.values) for c in (column, *twins)
+            c.measure.meaning.kind or evidence.hardly_falls(c.values) for c in (column, *namesakes)
         )
-        if twins and (is_sum or (not is_pair and column.name != leading)):
+        if namesakes and (is_sum or (not is_pair and column.name != leading)):
             column.rename(column.slug)
-    main = _main(columns)
+    main = _main_columns(columns)
     if options.signal_name and len({column.name for column in main}) == 1:
         for column in main:
             column.given_name = options.signal_name
 
 
-def _apply_stated_kinds(columns: Sequence[Figures], options: ReadOptions) -> None:
-    main = _main(columns)
-    stated: list[tuple[Figures, str]] = []
+def _apply_stated_kinds(columns: Sequence[JudgedMeasure], options: ReadOptions) -> None:
+    """Override the judged kinds with --kind KIND (the main signals) and --kind NAME=KIND."""
+    main = _main_columns(columns)
+    stated: list[tuple[JudgedMeasure, str]] = []
     if for_all := options.kind_of(""):
         # Beside counts, a bare "new" or "cumulative" is not meant for the levels.
         stated += [(c, for_all) for c in main if c.kind not in UNITS or for_all not in COUNT_KINDS]
     for name, _, kind in (entry.rpartition("=") for entry in options.kind if "=" in entry):
-        if not (found := _called(columns, name)) and options.signal is None:
-            raise unknown_name("signal in --kind", name, _names(columns))
+        if not (found := _columns_called(columns, name)) and options.signal is None:
+            raise unknown_name("signal in --kind", name, _kept_names(columns))
         stated += [(column, kind) for column in found]
     for column, kind in stated:
         if kind in COUNT_KINDS and column.kind in UNITS:
             continue
         name = column.name
-        column.exact |= column.kind != COUNT
+        column.allows_fractions |= column.kind != COUNT
         column.kind, column.left_out = COUNT if kind in COUNT_KINDS else kind, ""
         column.stated = True
         column.rename(name)
@@ -90,12 +101,13 @@ def _apply_stated_kinds(columns: Sequence[Figures], options: ReadOptions) -> Non
             column.measure = replace(column.measure, stated=kind)
 
 
-def _names(columns: Sequence[Figures]) -> list[str]:
+def _kept_names(columns: Sequence[JudgedMeasure]) -> list[str]:
+    """Return the signal names of the columns that are not left out."""
     return [column.name for column in columns if not column.left_out]
 
 
-def _called(columns: Sequence[Figures], name: str) -> list[Figures]:
-    """The columns of that name. One that was left out answers only if no other does."""
+def _columns_called(columns: Sequence[JudgedMeasure], name: str) -> list[JudgedMeasure]:
+    """Return the columns that a name refers to. Those left out match only as a last resort."""
     kept = [column for column in columns if not column.left_out]
     return (
         [column for column in kept if name == column.name]
@@ -105,15 +117,15 @@ def _called(columns: Sequence[Figures], name: str) -> list[Figures]:
     )
 
 
-def _asked(
-    columns: Sequence[Figures], signal: str | None, is_daily: bool, record: Record
-) -> list[Figures]:
-    """The columns of the signal that the user chose, under a name that the choice finds again."""
+def _chosen_columns(
+    columns: Sequence[JudgedMeasure], signal: str | None, is_daily: bool, record: Record
+) -> list[JudgedMeasure]:
+    """Return the columns that --signal chooses, named so that the same option finds them again."""
     if signal is None:
         return []
-    if not (found := _called(columns, signal)):
+    if not (found := _columns_called(columns, signal)):
         labels = [c.measure.label for c in columns if c.measure.label != c.measure.column]
-        raise unknown_name("signal", signal, [*_names(columns), *labels])
+        raise unknown_name("signal", signal, [*_kept_names(columns), *labels])
     for column in found:
         if column.left_out and column.hint is Hint.AVERAGE and not hints.is_ratio(column.header):
             read_average(column, is_daily, record)
@@ -124,27 +136,33 @@ def _asked(
     return found
 
 
-def _main(columns: Sequence[Figures]) -> list[Figures]:
-    """The counts; failing those the rates and shares; failing those the levels and the like."""
+def _main_columns(columns: Sequence[JudgedMeasure]) -> list[JudgedMeasure]:
+    """Return the counts; failing those, the rates and shares; or else levels and the like."""
     kept = [column for column in columns if not column.left_out]
     if not any(c.is_count and (c.is_named or c.is_generic or c.stated) for c in kept):
         # What may be the table's only counts must be asked about, and not passed over.
-        kept = list(filter(may_be_new, kept)) or kept
+        kept = list(filter(may_be_new_counts, kept)) or kept
     for kinds in ((COUNT,), UNITS, ("level", "concentration")):
         if found := [column for column in kept if column.kind in kinds]:
             return found
     return [column for column in kept if column.stated or column.hint is Hint.MEASUREMENT]
 
 
-def _nothing_to_read(columns: Sequence[Figures]) -> Question:
+def _nothing_to_read(columns: Sequence[JudgedMeasure]) -> Question:
+    """Build the question for a table with no main signal, giving the verdict on each column."""
     reasons = (f"{c.header!r} is {c.left_out or 'a ' + c.kind}" for c in columns)
     possible = [c for c in columns if c.hint not in NEVER_COUNTS] or list(columns)
     choices = [choice(kind=[f"{column.header}=new"]) for column in possible[:6]]
     return Question(f"no column holds counts: {listing(reasons, 6)}.", choices)
 
 
-def _fault(column: Figures, columns: Sequence[Figures], record: Record) -> Question | None:
-    """What speaks against reading a column as a main signal, if anything does."""
+def _fault(
+    column: JudgedMeasure, columns: Sequence[JudgedMeasure], record: Record
+) -> Question | None:
+    """Return the question that stops a column from being a main signal, or None.
+
+    Lesser doubts, such as counts that are too smooth, are recorded as notices.
+    """
     measure, values = column.measure, column.values
     if measure.fault:
         return measure.fault
@@ -152,7 +170,7 @@ def _fault(column: Figures, columns: Sequence[Figures], record: Record) -> Quest
         kind: choice(kind=[f"{column.name}={kind}"])
         for kind in ("new", "level", "concentration", "rate")
     }
-    if column.kind == COUNT and measure.fraction and not column.exact:
+    if column.kind == COUNT and measure.fraction and not column.allows_fractions:
         choices = [choice(decimal=mark) for mark in ",."]
         if measure.column:
             choices.append(choice("counts with fractions", count_column=[measure.column]))
@@ -161,9 +179,9 @@ def _fault(column: Figures, columns: Sequence[Figures], record: Record) -> Quest
             kinds = ("rate", "concentration", "level")
             choices += [choice(kind=[kind]) if alike else as_kind[kind] for kind in kinds]
         return Question(f"{measure.fraction}, and a count is a whole number.", choices)
-    if column.stated or column.exact:
+    if column.stated or column.allows_fractions:
         return None
-    if may_be_new(column):
+    if may_be_new_counts(column):
         return Question(
             f"{column.header!r} could be how many are in care on each date, or how many are new.",
             [as_kind["new"], as_kind["level"]],
@@ -175,7 +193,7 @@ def _fault(column: Figures, columns: Sequence[Figures], record: Record) -> Quest
         if not column.is_generic:
             return Question(f"{doubt}, so may not be counts.", [as_kind["new"]])
         record.notice(f"{doubt}. Check that it holds the counts.")
-    elif evidence.is_steady(values):
+    elif evidence.is_underdispersed(values):
         record.notice(
             f"{column.header!r} was read as new counts, but is smoother than such counts are. If "
             f"it is how many there are on each date, give {as_kind['level'].flags}."
@@ -188,17 +206,23 @@ def _fault(column: Figures, columns: Sequence[Figures], record: Record) -> Quest
     return None
 
 
-def _sensible(
-    main: Sequence[Figures], columns: Sequence[Figures], options: ReadOptions, record: Record
-) -> list[Figures]:
-    """The main signals that make sense. Only a fault in the leading one stops the reading."""
+def _without_faulty(
+    main: Sequence[JudgedMeasure],
+    columns: Sequence[JudgedMeasure],
+    options: ReadOptions,
+    record: Record,
+) -> list[JudgedMeasure]:
+    """Return the main signals that have no fault.
+
+    A fault is raised if it is in the leading signal, or if the user named the columns.
+    """
     leading = vocabulary.leading_signal([column.name for column in main])
     kept = []
     for column in main:
         if (fault := _fault(column, columns, record)) is None:
             kept.append(column)
         elif column.name == leading or options.count_column:
-            others = dict.fromkeys(name for name in _names(main) if name != column.name)
+            others = dict.fromkeys(name for name in _kept_names(main) if name != column.name)
             choices = [*fault.choices, *(choice(signal=name) for name in list(others)[:3])]
             raise Question(fault.cause, choices)
         else:
@@ -211,7 +235,8 @@ def _sensible(
     return kept
 
 
-def _readable(beside: Sequence[Figures], record: Record) -> list[Figures]:
+def _usable_beside(beside: Sequence[JudgedMeasure], record: Record) -> list[JudgedMeasure]:
+    """Return the secondary columns that can be parsed and vary, and leave out the rest."""
     for column in beside:
         if column.measure.fault:
             column.left_out = column.measure.fault.cause
@@ -221,7 +246,9 @@ def _readable(beside: Sequence[Figures], record: Record) -> list[Figures]:
         elif evidence.is_constant(column.values) and not column.stated:
             column.left_out = "the same on every date"
         elif (
-            column.hint is Hint.IN_CARE and not column.stated and evidence.is_jagged(column.values)
+            column.hint is Hint.IN_CARE
+            and not column.stated
+            and evidence.has_independent_noise(column.values)
         ):
             record.notice(
                 f"{column.header!r} was kept as a level, but is as noisy as new counts are. If it "
@@ -230,7 +257,8 @@ def _readable(beside: Sequence[Figures], record: Record) -> list[Figures]:
     return [column for column in beside if not column.left_out]
 
 
-def _settled(column: Figures) -> Measure:
+def _as_measure(column: JudgedMeasure) -> Measure:
+    """Return a column's measure, with its final name, unit and kind."""
     meaning = replace(column.measure.meaning, signal=column.name)
     unit = column.kind if column.kind in UNITS else None
     kind = None if unit or column.kind == COUNT else column.kind

@@ -1,4 +1,7 @@
-"""Opening a file or an in-memory table as a grid. The content decides the format, not the name."""
+"""Opening a file or an in-memory table as a grid of text cells.
+
+A file's format is decided by its first bytes, and not by its name.
+"""
 
 import difflib
 import gzip
@@ -21,7 +24,12 @@ from bayesepi.counts.reading.grid import Grid, cell_text, check_size, grid_of, g
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, check_known, listing
 
-_SMALLER = "Keep only the rows and columns that you need."
+_SIZE_REMEDY = "Keep only the rows and columns that you need."
+_GZIP_SIGNATURE = b"\x1f\x8b"
+# An xlsx workbook is a zip archive.
+_ZIP_SIGNATURE = b"PK\x03\x04"
+_PARQUET_SIGNATURE = b"PAR1"
+# The first bytes of formats that cannot be read, and what to call them.
 _UNSUPPORTED = {
     b"\xd0\xcf\x11\xe0": "an old .xls workbook, or one with a password",
     b"%PDF": "a PDF",
@@ -32,25 +40,25 @@ _UNSUPPORTED = {
 
 
 def file_grid(path: Path, options: ReadOptions, record: Record) -> Grid:
-    """The cells of a CSV, TSV, gzip, xlsx or Parquet file."""
+    """Read the cells of a CSV, TSV, gzip, xlsx or Parquet file."""
     data = _contents(path)
-    if data.startswith(b"\x1f\x8b"):
+    if data.startswith(_GZIP_SIGNATURE):
         data = _gunzip(data)
     if not data.strip():
         raise InputError("the file is empty. Give a table with dates and counts.")
     for signature, what in _UNSUPPORTED.items():
         if data.startswith(signature):
             raise InputError(f"this is {what}. Save the counts as CSV, xlsx or Parquet.")
-    if data.startswith(b"PK\x03\x04"):
+    if data.startswith(_ZIP_SIGNATURE):
         return _workbook_grid(data, options.sheet, record)
-    if data.startswith(b"PAR1"):
+    if data.startswith(_PARQUET_SIGNATURE):
         record.facts["Format"] = "Parquet"
         return _parquet_grid(data)
     return delimited_grid(decode(data, options.encoding, record), options.delimiter, record)
 
 
 def memory_grid(table: object, record: Record) -> Grid:
-    """The cells of a pandas or xarray object."""
+    """Read the cells of a pandas or xarray object."""
     record.facts["Format"] = type(table).__name__
     if isinstance(table, xr.DataArray):
         table = table.to_dataset(name=table.name or "count")
@@ -69,33 +77,39 @@ def memory_grid(table: object, record: Record) -> Grid:
     return grid_of_frame(table)
 
 
-def _instead_of(missing: Path) -> str:
+def _suggest_path(missing: Path) -> str:
+    """Return advice for a missing file: a similar name in its folder, if there is one."""
     beside = [path.name for path in missing.parent.glob("*")]
     near = difflib.get_close_matches(missing.name, beside, n=1, cutoff=0.8)
     return f"Did you mean {near[0]!r}?" if near and near != [missing.name] else "Check the path."
 
 
 def _contents(path: Path) -> bytes:
+    """Read a file's bytes, within the limit on size."""
     try:
-        limits.refuse_above(path.stat().st_size, limits.FILE_BYTES, "The size in bytes", _SMALLER)
+        limits.refuse_above(
+            path.stat().st_size, limits.FILE_BYTES, "The size in bytes", _SIZE_REMEDY
+        )
         with path.open("rb") as stream:
             # A pipe or a device has no size to check beforehand.
             data = stream.read() if path.is_file() else stream.read(limits.FILE_BYTES + 1)
     except FileNotFoundError:
-        raise InputError(f"there is no such file. {_instead_of(path)}") from None
+        raise InputError(f"there is no such file. {_suggest_path(path)}") from None
     except IsADirectoryError:
         raise InputError("this is a folder. Name a file in it.") from None
     except OSError as error:
         raise InputError(f"the file cannot be opened: {error.strerror}.") from None
-    limits.refuse_above(len(data), limits.FILE_BYTES, "The size in bytes", _SMALLER)
+    limits.refuse_above(len(data), limits.FILE_BYTES, "The size in bytes", _SIZE_REMEDY)
     return data
 
 
 def _damaged(what: str, error: Exception, remedy: str = "Copy") -> InputError:
+    """Build the error for a file that its library could not read."""
     return InputError(f"the {what} is cut short or damaged ({error}). {remedy} it again.")
 
 
 def _gunzip(data: bytes) -> bytes:
+    """Decompress gzip data, within the limit on unpacked size."""
     try:
         # Measured first, a piece at a time, so that an oversized one is never held.
         size = 0
@@ -103,22 +117,27 @@ def _gunzip(data: bytes) -> bytes:
             while piece := stream.read(1 << 24):
                 size += len(piece)
                 what = "The unpacked size in bytes, so far,"
-                limits.refuse_above(size, limits.UNPACKED_BYTES, what, _SMALLER)
+                limits.refuse_above(size, limits.UNPACKED_BYTES, what, _SIZE_REMEDY)
         return gzip.decompress(data)
     except (OSError, EOFError, zlib.error) as error:
         raise _damaged("gzip file", error) from None
 
 
 def _parquet_grid(data: bytes) -> Grid:
+    """Read the cells of a Parquet file, once its metadata show that it is within the limits."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     try:
         file = pq.ParquetFile(io.BytesIO(data))
-        about = file.metadata
-        check_size(about.num_rows, about.num_columns)
-        unpacked = sum(about.row_group(i).total_byte_size for i in range(about.num_row_groups))
-        limits.refuse_above(unpacked, limits.UNPACKED_BYTES, "The unpacked size in bytes", _SMALLER)
+        metadata = file.metadata
+        check_size(metadata.num_rows, metadata.num_columns)
+        unpacked = sum(
+            metadata.row_group(i).total_byte_size for i in range(metadata.num_row_groups)
+        )
+        limits.refuse_above(
+            unpacked, limits.UNPACKED_BYTES, "The unpacked size in bytes", _SIZE_REMEDY
+        )
         # Text stays dictionary-encoded, or one long value could be repeated until memory is full.
         text = [field.name for field in file.schema_arrow if "string" in str(field.type)]
         frame = pq.ParquetFile(io.BytesIO(data), read_dictionary=text).read().to_pandas()
@@ -128,6 +147,7 @@ def _parquet_grid(data: bytes) -> Grid:
 
 
 def _workbook_grid(data: bytes, sheet: str | None, record: Record) -> Grid:
+    """Read the cells of one sheet of an xlsx workbook. A formula gives its saved value."""
     import openpyxl
 
     try:
@@ -151,6 +171,10 @@ def _workbook_grid(data: bytes, sheet: str | None, record: Record) -> Grid:
 
 
 def _choose_sheet(book: Any, name: str | None) -> Any:
+    """Return the named sheet, or else the only one with a table, or else the first.
+
+    The user is asked if several sheets hold tables.
+    """
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     for sheet in sheets.values():
         # The size that a sheet declares is often wrong, and would cut rows off.
@@ -167,12 +191,14 @@ def _choose_sheet(book: Any, name: str | None) -> Any:
 
 
 def _looks_like_table(sheet: Any) -> bool:
+    """Whether a sheet is visible, and at least four cells near its top start with a digit."""
     rows = sheet.iter_rows(max_row=60, values_only=True)
     with_digits = sum(cell_text(cell)[:1].isdigit() for row in rows for cell in row)
     return sheet.sheet_state == "visible" and with_digits >= 4
 
 
 def _sheet_rows(sheet: Any) -> list[list[str]]:
+    """Return a sheet's cells as rows of text of equal length, without empty edges at the end."""
     rows: list[list[str]] = []
     width = 0
     for number, values in enumerate(sheet.iter_rows(values_only=True), start=1):

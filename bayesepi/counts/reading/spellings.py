@@ -1,4 +1,8 @@
-"""Regions that go by more than one name: a change of spelling, a new name, or a code."""
+"""Joining regions that go by more than one name: a change of spelling, a new name, or a code.
+
+Regions are given by their indices in the reading. `joins` maps each region that is to be merged to
+the one that takes its rows, and `known` is the first measure without its missing values.
+"""
 
 import difflib
 import re
@@ -20,29 +24,32 @@ from bayesepi.counts.reading.record import Record
 from bayesepi.errors import listing
 
 # Names are alike from this ratio of matching letters.
-_ALIKE = 0.75
+_SIMILAR_RATIO = 0.75
 # Where more regions than this end on one date, the map was redrawn and names say nothing.
 _MOST_HANDOVERS = 30
+# One region's last value and another's first are compared only from this size.
 _FEWEST_COUNTS = 20
-_POINTS = re.compile(r"north|south|east|west|upper|lower|nord|sud|\d+|\b[a-z]\b|\b[ivx]+\b")
+# The parts of a name that tell like-named regions apart: directions, numbers and single letters.
+_QUALIFIERS = re.compile(r"north|south|east|west|upper|lower|nord|sud|\d+|\b[a-z]\b|\b[ivx]+\b")
 
 
 def _spelt_alike(names: Sequence[str]) -> list[list[int]]:
-    """The sets of names that differ only in letter case, accents, punctuation or markup."""
+    """Group the regions whose names differ only in case, accents, punctuation or markup."""
     keys = pd.Series(list(map(vocabulary.spelling, names)))
     twins = keys[keys.duplicated(keep=False)]
     return [list(group) for group in twins.groupby(twins).groups.values()]
 
 
 def _are_similar(first: str, second: str) -> bool:
-    """Whether two names could be one. "Zone 1" and "Zone 2" could not."""
+    """Whether two names could be of one region. "Zone 1" and "Zone 2" could not."""
     first, second = vocabulary.plain(first), vocabulary.plain(second)
-    same_points = _POINTS.findall(first) == _POINTS.findall(second)
+    same_qualifiers = _QUALIFIERS.findall(first) == _QUALIFIERS.findall(second)
     ratio = difflib.SequenceMatcher(None, vocabulary.bare(first), vocabulary.bare(second)).ratio()
-    return same_points and ratio >= _ALIKE
+    return same_qualifiers and ratio >= _SIMILAR_RATIO
 
 
-def _stated(names: Sequence[str], options: ReadOptions) -> dict[int, int]:
+def _stated_joins(names: Sequence[str], options: ReadOptions) -> dict[int, int]:
+    """Return the joins that --rename OLD=NEW asks for, where both names are regions."""
     pairs = [entry.partition("=")[::2] for entry in options.rename if entry != "none"]
     return {
         names.index(old): names.index(new) for old, new in pairs if old in names and new in names
@@ -50,14 +57,15 @@ def _stated(names: Sequence[str], options: ReadOptions) -> dict[int, int]:
 
 
 def _merged(joins: Mapping[int, int], size: int) -> Array:
-    """Each region's index once the joins are made. A name may have changed twice."""
+    """Return each region's index once the joins are made. A name may have changed twice."""
     target = np.arange(size)
     for old, new in joins.items():
         target[target == target[old]] = target[new]
     return target
 
 
-def _tell(reading: Reading, target: Array, record: Record) -> None:
+def _record_joins(reading: Reading, target: Array, record: Record) -> None:
+    """Keep the names of merged regions as aliases, and give notice of the joins."""
     names = reading.regions
     joined = {names[old]: names[new] for old, new in enumerate(target) if old != new}
     reading.aliases = {k: joined.get(v, v) for k, v in reading.aliases.items()} | joined
@@ -81,26 +89,29 @@ def note_codes(reading: Reading, column: int | None, region: Array) -> None:
 
 
 def joined_cases(reading: Reading, region: Array, options: ReadOptions, record: Record) -> Array:
-    """Each case's region, where all spellings of a name are read as the commonest."""
-    joins = _stated(reading.regions, options)
+    """Return each case's region index, with all spellings of a name read as the commonest."""
+    joins = _stated_joins(reading.regions, options)
     cases = np.bincount(region, minlength=len(reading.regions))
     for twins in _spelt_alike(reading.regions) if "none" not in options.rename else ():
         joins = dict.fromkeys(twins, max(twins, key=cases.__getitem__)) | joins
-    _tell(reading, target := _merged(joins, len(reading.regions)), record)
+    target = _merged(joins, len(reading.regions))
+    _record_joins(reading, target, record)
     return np.asarray(target[region])
 
 
 def join_series(reading: Reading, options: ReadOptions, record: Record) -> None:
     """Join the regions that are one under two names, and so have no date in common."""
-    names, first = reading.regions, reading.measures[0]
-    joins = _stated(names, options)
+    names = reading.regions
+    first = reading.measures[0]
+    joins = _stated_joins(names, options)
     if len(names) > 1 and "none" not in options.rename:
         known = subset(first, ~np.isnan(first.value))
         joins = _respelt(known, names, record) | joins
         joins = _handovers(known, reading, joins, record) | joins
     if not joins:
         return
-    _tell(reading, target := _merged(joins, len(names)), record)
+    target = _merged(joins, len(names))
+    _record_joins(reading, target, record)
     is_joined = np.bincount(target, minlength=len(names))[target] > 1
 
     def moved(measure: Measure) -> Measure:
@@ -111,12 +122,15 @@ def join_series(reading: Reading, options: ReadOptions, record: Record) -> None:
 
     reading.measures = list(map(moved, reading.measures))
     reading.beside = list(map(moved, reading.beside))
-    people = {int(target[index]): size for index, size in reading.population.items()}
-    reading.population = people
+    population = {int(target[index]): size for index, size in reading.population.items()}
+    reading.population = population
 
 
 def _respelt(known: Measure, names: Sequence[str], record: Record) -> dict[int, int]:
-    """Spellings of one name, joined under the one with most dates, or else the latest."""
+    """Join the spellings of one name under the one with most dates, or else the latest.
+
+    Spellings that have a date in common are kept apart, with a notice.
+    """
     joins: dict[int, int] = {}
     for twins in _spelt_alike(names):
         days = {index: np.unique(known.day[known.region == index]) for index in twins}
@@ -134,8 +148,9 @@ def _respelt(known: Measure, names: Sequence[str], record: Record) -> dict[int, 
 def _handovers(
     known: Measure, reading: Reading, joined: Mapping[int, int], record: Record
 ) -> dict[int, int]:
-    """Regions that end just as another begins, and have its code or nearly its name."""
-    names, dates = reading.regions, np.sort(pd.unique(known.day))
+    """Join each region that ends just as another begins with its code, or nearly its name."""
+    names = reading.regions
+    dates = np.sort(pd.unique(known.day))
     spans = pd.Series(known.day).groupby(known.region).agg(["min", "max", "size"])
     spans = spans.drop([*joined, *joined.values()], errors="ignore")
     joins = {}
@@ -152,12 +167,18 @@ def _handovers(
             if len(same) == 1:
                 joins[int(old)] = int(same[0])
             elif len(ending) == len(starting) == 1 and is_long and not reading.codes:
-                _query(known, names, int(old), int(starting.index[0]), record)
+                _check_unlike_handover(known, names, int(old), int(starting.index[0]), record)
     return joins
 
 
-def _query(known: Measure, names: Sequence[str], old: int, new: int, record: Record) -> None:
-    """One name ends as an unlike one begins. A running total that carries on would count twice."""
+def _check_unlike_handover(
+    known: Measure, names: Sequence[str], old: int, new: int, record: Record
+) -> None:
+    """Raise a doubt where one region ends just as one with an unlike name begins.
+
+    If their values are of a size, they may be one region, and a notice says so. If a running total
+    carries on from one to the other it would be counted twice, so the user is asked.
+    """
     before, after = (
         pd.Series(known.value[rows], known.day[rows]).sort_index()
         for rows in (known.region == old, known.region == new)
@@ -165,7 +186,7 @@ def _query(known: Measure, names: Sequence[str], old: int, new: int, record: Rec
     seen = f"{names[old]!r} ends on {iso(before.index[-1])}, just as {names[new]!r} begins"
     join = choice("they are one region", rename=[f"{names[old]}={names[new]}"])
     last, first = before.iloc[-1], after.iloc[0]
-    # Small figures are alike by chance.
+    # Small values are alike by chance.
     if not (last >= _FEWEST_COUNTS and last / 2 <= first <= 2 * last):
         return
     carries_on = 0 <= first - last <= 3 * before.diff().max()

@@ -1,4 +1,9 @@
-"""A table's structure, from its values: which columns identify a row, and which follow others."""
+"""Finding a table's structure from its values: which columns identify rows, and which follow.
+
+A "key" is a column that, together with the date, tells rows apart, such as the region or the age
+group. Columns are given by their indices. `day` holds each row's date as an ordinal, and `when` has
+one number for each combination of date and version.
+"""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -13,21 +18,22 @@ from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.rows import distinct_rows, groups_of
 
 _ROWS_SAMPLED = 2000
-# A key must add this share of rows, and complete the key within this share if it is of numbers.
-_SPLITS = 0.2
+# A further key must raise the number of distinct rows by more than this share.
+_LEAST_GAIN = 0.2
+# A key that holds numbers must also leave more than this share of the rows distinct.
 _NEARLY_ALL = 0.98
 _CODE = re.compile(r"[A-Za-z]{1,3}|[A-Z]{4}|[A-Za-z]{0,5}[-_. ]?\d[-_.\dA-Z]*|[A-Z]{2}-[A-Z]{1,3}")
 
 
 def numbers_in(table: Table, column: int, rows: slice | Array = slice(None)) -> Array:
-    """A column's cells as numbers, roughly: a comma is a decimal mark unless it groups digits."""
+    """Parse a column as numbers, roughly: a comma is a decimal mark unless it groups digits."""
     texts, index = table.body.distinct(table.body.cells[rows, column])
     texts = texts.str.replace(r"[, ](?=\d{3}(\D|$))", "", regex=True).str.replace(",", ".")
     return np.asarray(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float)[index])
 
 
 def spread_sample(table: Table) -> slice:
-    """Rows from all down the table."""
+    """Return a slice of at most `_ROWS_SAMPLED` rows, evenly spaced down the table."""
     return slice(None, None, len(table.body.cells) // _ROWS_SAMPLED + 1)
 
 
@@ -45,18 +51,18 @@ def determines(table: Table, columns: Sequence[int], other: int) -> bool:
 
 
 def coded_by(table: Table, column: int, text: Sequence[int]) -> list[int]:
-    """The `text` columns that settle a column's number, as a name settles its code."""
-    some = table.keep(np.arange(len(table.body.cells))[spread_sample(table)])
-    rows = len(some.body.cells)
-    if not 1 < distinct_rows(some, [column]) <= rows / 4:
+    """Return the `text` columns that determine a column's number, as a name does its code."""
+    sample = table.keep(np.arange(len(table.body.cells))[spread_sample(table)])
+    rows = len(sample.body.cells)
+    if not 1 < distinct_rows(sample, [column]) <= rows / 4:
         return []
-    repeated = [other for other in text if distinct_rows(some, [other]) <= rows / 4]
-    likely = [other for other in repeated if determines(some, [other], column)]
+    repeated = [other for other in text if distinct_rows(sample, [other]) <= rows / 4]
+    likely = [other for other in repeated if determines(sample, [other], column)]
     return [other for other in likely if determines(table, [other], column)]
 
 
 def rows_told_apart(table: Table, when: Array, columns: Iterable[int]) -> int:
-    """How many different combinations of date and these columns there are."""
+    """Count the distinct combinations of `when` and the given columns."""
     cells = table.body.cells
     return int(groups_of([when, *(cells[:, column] for column in columns)], when.size).max()) + 1
 
@@ -76,28 +82,32 @@ def further_keys(
     order of preference. A column of numbers is a key only if it leaves hardly a row alike.
     """
     rows = when.size
-    if not candidates or (told := rows_told_apart(table, when, known)) == rows:
+    if not candidates or (distinct := rows_told_apart(table, when, known)) == rows:
         return []
-    few = [c for c in candidates if pd.unique(table.body.cells[:, c]).size <= rows / 2]
-    for column in (c for c in few if rows > (1 + _SPLITS) * told and not table.is_numeric(c)):
+    recurring = [c for c in candidates if pd.unique(table.body.cells[:, c]).size <= rows / 2]
+    for column in (
+        c for c in recurring if rows > (1 + _LEAST_GAIN) * distinct and not table.is_numeric(c)
+    ):
         if rows_told_apart(table, when, [*known, column]) == rows:
             return [column]
     found: list[int] = []
-    for column in few:
-        after = rows_told_apart(table, when, [*known, *found, column])
-        completes = after > _NEARLY_ALL * rows
-        if after > (1 + _SPLITS) * told and (completes or not table.is_numeric(column)):
+    for column in recurring:
+        distinct_with_column = rows_told_apart(table, when, [*known, *found, column])
+        completes = distinct_with_column > _NEARLY_ALL * rows
+        if distinct_with_column > (1 + _LEAST_GAIN) * distinct and (
+            completes or not table.is_numeric(column)
+        ):
             found.append(column)
-            told = after
+            distinct = distinct_with_column
     for column in reversed(found[:-1]):
         rest = [other for other in found if other != column]
-        if rows_told_apart(table, when, [*known, *rest]) == told:
+        if rows_told_apart(table, when, [*known, *rest]) == distinct:
             found = rest
     return found
 
 
 def is_panel(table: Table, day: Array, keys: Sequence[int]) -> bool:
-    """Whether there is one row for each series and date, on most of several dates."""
+    """Whether the rows are panel data: one for each series and date, with at most 20% absent."""
     dates = np.unique(day)
     if dates.size < 4 or rows_told_apart(table, day, keys) < day.size:
         return False
@@ -105,12 +115,12 @@ def is_panel(table: Table, day: Array, keys: Sequence[int]) -> bool:
     return bool(day.size >= 0.8 * periods * distinct_rows(table, keys))
 
 
-def differ_in_unit(table: Table, label: int, figures: int) -> bool:
-    """Whether a column of figures is whole under some labels, and mostly fractions under others."""
-    labels = table.body.cells[:, label]
+def differ_in_unit(table: Table, label_column: int, value_column: int) -> bool:
+    """Whether a column of values is whole under some labels, and mostly fractions under others."""
+    labels = table.body.cells[:, label_column]
     if pd.unique(labels).size > 12:
         return False
-    groups = pd.Series(numbers_in(table, figures)).groupby(labels)
+    groups = pd.Series(numbers_in(table, value_column)).groupby(labels)
     shares = [
         evidence.fraction_share(group.to_numpy()) for _, group in groups if (group > 0).sum() >= 5
     ]
@@ -118,10 +128,10 @@ def differ_in_unit(table: Table, label: int, figures: int) -> bool:
 
 
 def follows_the_date(table: Table, column: int, day: Array, *, exactly: bool) -> bool:
-    """Whether a column's numbers are a part or a code of each row's date, such as 202403.
+    """Whether a column's numbers are a part or a code of each row's date.
 
-    With `exactly`, only a whole year, month or day counts. Otherwise so do a week's number, and a
-    longer key that starts with the year.
+    With `exactly`, only codes such as 202403 and 20240315 count. Otherwise so do the year, a longer
+    key that starts with the year, and the number of the month, week or day.
     """
     rows = spread_sample(table)
     values = numbers_in(table, column, rows)
@@ -141,16 +151,17 @@ def follows_the_date(table: Table, column: int, day: Array, *, exactly: bool) ->
     if exactly:
         return False
     digits = np.floor(np.log10(np.maximum(values, 1))) + 1
-    leading = values // 10 ** np.maximum(digits - 4, 0)
-    if mostly((np.abs(leading - year) <= (digits > 5)) & (digits != 5)):
+    first_four_digits = values // 10 ** np.maximum(digits - 4, 0)
+    # The year itself, or a key of six or more digits that starts with it or a neighbouring year.
+    if mostly((np.abs(first_four_digits - year) <= (digits > 5)) & (digits != 5)):
         return True
-    different = np.unique(values).size
-    if different >= 3 and mostly(values == month):
+    distinct_count = np.unique(values).size
+    if distinct_count >= 3 and mostly(values == month):
         return True
     # Week systems differ by one, and a week may be dated by either end.
     week = dates.isocalendar().week.to_numpy(dtype=int)
     parts = [week - 1, week, week + 1, dates.day.to_numpy(), dates.day_of_year.to_numpy()]
-    is_enough = different >= 8 or (different >= 3 and values.size >= 14)
+    is_enough = distinct_count >= 8 or (distinct_count >= 3 and values.size >= 14)
     return is_enough and any(mostly(values == part) for part in parts)
 
 

@@ -1,4 +1,9 @@
-"""Reporting triangles: tables that give each date's count again as its reports come in."""
+"""Reading reporting triangles: tables that give each date's count again as reports come in.
+
+Each row has an event date, and a report date or a delay. Its value is either what that report added
+("increments") or the count as known by then ("totals"). Both are brought to totals, so that each
+report date is a version of the data.
+"""
 
 from dataclasses import replace
 from itertools import permutations
@@ -19,32 +24,45 @@ from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.errors import InputError, counted
 
-INCREMENTS, TOTALS = "increments", "totals"
-# A figure below this share of the one before is too steep a fall for a revision.
-_STEEP = 0.7
-_FEWEST_STEPS, _LARGE_COUNT = 5, 10
+INCREMENTS = "increments"
+TOTALS = "totals"
+# A value below this share of the one before is too steep a fall for a revision.
+_STEEP_FALL = 0.7
+# Fewer changes from one report to the next than this show no pattern.
+_FEWEST_STEPS = 5
+# The ratio of successive reports is too noisy to use if the first is below this.
+_LARGE_COUNT = 10
+# Words that may stand beside "delay" or "lag" in a header.
+_BESIDE_DELAY = {"in", "report", "reporting", "days", "weeks"}
 
 
 def has_counts(table: Table) -> bool:
-    """Whether rows are counts. A line list with two dates is no triangle."""
+    """Whether the rows hold counts, and are not single cases. Only counts can form a triangle."""
     if lists_people(table):
         return False
     of_cases = any(vocabulary.says(name, vocabulary.PERSON) for name in table.names)
     for column, name in enumerate(table.names):
         if vocabulary.meaning(name).recognised and table.is_numeric(column):
             # A column of ones, or of who died, says something of each case.
-            ticks = set(table.sample(column)) <= {"0", "1"}
-            if not (identifies_case(name) or ticks or (of_cases and name.lower() in ("no", "nr"))):
+            is_indicator = set(table.sample(column)) <= {"0", "1"}
+            if not (
+                identifies_case(name) or is_indicator or (of_cases and name.lower() in ("no", "nr"))
+            ):
                 return True
     return table.melted
 
 
 def report_column(table: Table, options: ReadOptions) -> int | None:
-    """The column that dates each report, or gives its delay. Headers vary, so its values decide."""
+    """Find the column that dates each report or gives its delay, or return None.
+
+    Unless the user or a header such as "as_of" names it, the values decide. Two columns of dates
+    are events and reports if the dates of each recur with different dates of the other, and the
+    reports are nearly always on or after the events.
+    """
     if options.as_of_column is not None:
         return table.find(options.as_of_column)
     for column, name in enumerate(table.names):
-        if vocabulary.is_version(name) and _dates_versions(table, column):
+        if vocabulary.is_version(name) and _holds_version_dates(table, column):
             return column
     if options.layout == "line-list" or not has_counts(table):
         return None
@@ -59,13 +77,17 @@ def report_column(table: Table, options: ReadOptions) -> int | None:
     for event, report in permutations(days, 2):
         pairs = pd.DataFrame({"event": days[event].days, "report": days[report].days})
         pairs = pairs[(pairs != NO_DATE).all(axis=1)].drop_duplicates()
-        again = len(pairs) > 1.3 * max(pairs["event"].nunique(), pairs["report"].nunique())
-        if chosen in (None, event) and again and (pairs["report"] >= pairs["event"]).mean() > 0.9:
+        dates_recur = len(pairs) > 1.3 * max(pairs["event"].nunique(), pairs["report"].nunique())
+        if (
+            chosen in (None, event)
+            and dates_recur
+            and (pairs["report"] >= pairs["event"]).mean() > 0.9
+        ):
             return report
     return next((c for c in range(len(table.names)) if is_delay(table, c)), None)
 
 
-def _dates_versions(table: Table, column: int) -> bool:
+def _holds_version_dates(table: Table, column: int) -> bool:
     """Whether a column headed "version" has dates, and not the number of the file's format."""
     texts = table.sample(column)[:40]
     return any(looks_like_date(text, numbers=True, weeks=True) for text in texts)
@@ -73,68 +95,92 @@ def _dates_versions(table: Table, column: int) -> bool:
 
 def is_delay(table: Table, column: int) -> bool:
     """Whether a column holds each report's delay, as a whole number."""
-    words = set(vocabulary.words(table.names[column])) - {
-        "in",
-        "report",
-        "reporting",
-        "days",
-        "weeks",
-    }
+    words = set(vocabulary.words(table.names[column])) - _BESIDE_DELAY
     whole = (text.removeprefix("-").isdecimal() for text in table.sample(column))
     return words in ({"delay"}, {"lag"}) and all(whole)
 
 
-def dates_after(table: Table, column: int, day: Array) -> Array:
-    """The days of reports, from their delays: in days, or in the weeks or months of the table."""
+def report_days_from_delays(table: Table, column: int, day: Array) -> Array:
+    """Return each row's report day: its event `day` plus the delay in `column`, or `NO_DATE`.
+
+    The delay is in the unit that its header names. Failing that, it is in days, unless the dates
+    are a week or more apart and some delay is no multiple of 7. Then it is in the table's own weeks
+    or months. A delay in months leads to the last day of a month.
+    """
     texts, index = table.distinct(column)
     delay = np.maximum(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float), 0)[index]
-    known, delay = ~np.isnan(delay), np.nan_to_num(delay).astype(int)
-    words, spacing = vocabulary.words(table.names[column]), np.diff(np.unique(day)).min(initial=365)
+    known = ~np.isnan(delay)
+    delay = np.nan_to_num(delay).astype(int)
+    words = vocabulary.words(table.names[column])
+    spacing = np.diff(np.unique(day)).min(initial=365)
     if "days" in words or not ("weeks" in words or (spacing >= 7 and np.any(delay % 7))):
         return np.where(known, day + delay, NO_DATE)
     if "weeks" in words or spacing < 28:
         return np.where(known, day + 7 * delay, NO_DATE)
-    following = (day - UNIX_ZERO).astype("datetime64[D]").astype("datetime64[M]") + delay + 1
-    return np.where(known, following.astype("datetime64[D]").astype(int) - 1 + UNIX_ZERO, NO_DATE)
+    month_after_report = (
+        (day - UNIX_ZERO).astype("datetime64[D]").astype("datetime64[M]") + delay + 1
+    )
+    return np.where(
+        known, month_after_report.astype("datetime64[D]").astype(int) - 1 + UNIX_ZERO, NO_DATE
+    )
 
 
-def _evidence(key: Array, value: Array) -> str | None:
-    """From figures in the order of their reports: totals hardly fall, and increments must."""
-    same = (key[1:] == key[:-1]) & ~np.isnan(np.diff(value))
-    before, after = value[:-1][same], value[1:][same]
-    steep, rises = after < _STEEP * before, after > before
-    dates = np.unique(key[1:][same][before > 0]).size
-    if dates and np.unique(key[1:][same][steep]).size > max(0.4 * dates, 1):
+def _increments_or_totals(key: Array, value: Array) -> str | None:
+    """Tell `INCREMENTS` from `TOTALS` by the values, or return None if they could be either.
+
+    `key` identifies each value's region, event date and group, and the values are sorted by key and
+    then by report. Increments often fall steeply from one report to the next. Totals hardly do, and
+    either change little or climb and level off.
+    """
+    same_key = (key[1:] == key[:-1]) & ~np.isnan(np.diff(value))
+    before, after = value[:-1][same_key], value[1:][same_key]
+    steep = after < _STEEP_FALL * before
+    rises = after > before
+    date_count = np.unique(key[1:][same_key][before > 0]).size
+    if date_count and np.unique(key[1:][same_key][steep]).size > max(0.4 * date_count, 1):
         return INCREMENTS
-    if not same.any():
+    if not same_key.any():
         return TOTALS
     large = before >= _LARGE_COUNT
-    slight = (
+    changes_little = (
         large.sum() >= _FEWEST_STEPS and np.median(np.abs(after[large] / before[large] - 1)) < 0.1
     )
     # With two reports a date, a second that is the larger may be either.
-    climbs = rises.sum() >= _FEWEST_STEPS and same.sum() > 1.3 * dates
+    climbs = rises.sum() >= _FEWEST_STEPS and same_key.sum() > 1.3 * date_count
     # Totals level off by each date's last report.
-    last = np.r_[key[2:] != key[1:-1], True][same] & large
-    climbs &= not last.any() or np.median(after[last] / before[last]) < 1 / _STEEP
-    return TOTALS if (slight or climbs) and steep.sum() <= 0.05 * (after != before).sum() else None
+    is_last_report = np.r_[key[2:] != key[1:-1], True][same_key] & large
+    climbs &= (
+        not is_last_report.any()
+        or np.median(after[is_last_report] / before[is_last_report]) < 1 / _STEEP_FALL
+    )
+    return (
+        TOTALS
+        if (changes_little or climbs) and steep.sum() <= 0.05 * (after != before).sum()
+        else None
+    )
 
 
 def as_versions(reading: Reading, header: str, options: ReadOptions, record: Record) -> None:
-    """Make each figure the total so far, as a version's is. `header` is of the reports' column."""
-    version, measures = np.asarray(reading.version), list[Measure]()
+    """Turn each measure's values into the totals known by each report, in place.
+
+    `header` is that of the column of report dates or delays.
+    """
+    version = np.asarray(reading.version)
+    measures: list[Measure] = []
     # A hub's versions are totals, and are too many to look through.
     if vocabulary.is_version(header) and options.triangle != INCREMENTS:
         return
     for measure in reading.measures:
         blank = np.isnan(measure.value) & ~measure.withheld
-        due = blank & (version[measure.row] <= version[measure.row][~blank].max(initial=0))
+        blank_though_due = blank & (
+            version[measure.row] <= version[measure.row][~blank].max(initial=0)
+        )
         measure = subset(measure, ~blank)
         key = keys_with_strata(measure, reading)
         order = np.lexsort([version[measure.row], key])
         measure, key = subset(measure, order), key[order]
-        figures = options.triangle or _evidence(key, measure.value)
-        if figures is None:
+        value_type = options.triangle or _increments_or_totals(key, measure.value)
+        if value_type is None:
             question = Question(
                 f"each date has several reports, told apart by {header!r}, and {measure.header!r} "
                 "could be what each one added or the total by then.",
@@ -144,22 +190,22 @@ def as_versions(reading: Reading, header: str, options: ReadOptions, record: Rec
                 raise question
             record.leave_out(measure.header, question.cause)
             continue
-        if figures == INCREMENTS:
+        if value_type == INCREMENTS:
             measure = _accumulated(measure, reading, options, record)
-            if due.any():
+            if blank_though_due.any():
                 record.notice(
-                    f"{counted(int(due.sum()), 'report')} of {measure.header!r} had no figure, and "
-                    "added nothing. If there were counts, fill them in."
+                    f"{counted(int(blank_though_due.sum()), 'report')} of {measure.header!r} "
+                    "had no figure, and added nothing. If there were counts, fill them in."
                 )
             reading.absent_is_zero = not reading.table.melted
-        if figures == INCREMENTS or reading.table.melted or not options.as_of_column:
-            kind = measure.meaning.kind if figures == TOTALS else None
+        if value_type == INCREMENTS or reading.table.melted or not options.as_of_column:
+            kind = measure.meaning.kind if value_type == TOTALS else None
             measure = replace(measure, meaning=replace(measure.meaning, kind=kind or "new"))
-        if twin := next((m for m in measures if _same(m, measure)), None):
+        if twin := next((m for m in measures if _are_identical(m, measure)), None):
             record.ignored[measure.header] = f"the same as {twin.header!r}"
             continue
-        meant = "what each report added" if figures == INCREMENTS else "the total by each report"
-        record.facts["Triangle"] = f"{figures}: each figure is {meant} (--triangle)"
+        meant = "what each report added" if value_type == INCREMENTS else "the total by each report"
+        record.facts["Triangle"] = f"{value_type}: each figure is {meant} (--triangle)"
         measures.append(measure)
     reading.measures = measures
     if reading.absent_is_zero or reading.table.melted:
@@ -167,7 +213,8 @@ def as_versions(reading: Reading, header: str, options: ReadOptions, record: Rec
         reading.beside = []
 
 
-def _same(first: Measure, second: Measure) -> bool:
+def _are_identical(first: Measure, second: Measure) -> bool:
+    """Whether two measures have the same signal and the same values."""
     alike = first.meaning.signal == second.meaning.signal
     return alike and np.array_equal(first.value, second.value, equal_nan=True)
 
@@ -175,6 +222,10 @@ def _same(first: Measure, second: Measure) -> bool:
 def _accumulated(
     measure: Measure, reading: Reading, options: ReadOptions, record: Record
 ) -> Measure:
+    """Sum increments, sorted by key and report, into one total for each key and report date.
+
+    A total is unknown from the first suppressed increment onwards.
+    """
     version = np.asarray(reading.version)
     if options.duplicates != "sum":
         measure = without_copies(measure, reading, record, np.arange(len(reading.table.names)))
@@ -183,8 +234,8 @@ def _accumulated(
     measure = subset(measure, version[measure.row] <= max(last, measure.day.max()))
     key = keys_with_strata(measure, reading)
     totals = pd.Series(measure.value).groupby(key).cumsum(skipna=False).to_numpy()
-    hidden = pd.Series(measure.withheld).groupby(key).cummax().to_numpy(dtype=bool)
+    withheld = pd.Series(measure.withheld).groupby(key).cummax().to_numpy(dtype=bool)
     final = (
         ~pd.DataFrame({"key": key, "at": version[measure.row]}).duplicated(keep="last").to_numpy()
     )
-    return subset(replace(measure, value=totals, withheld=hidden), final)
+    return subset(replace(measure, value=totals, withheld=withheld), final)

@@ -1,4 +1,8 @@
-"""What column headers mean. Words are compared without case, accents or punctuation."""
+"""The words that headers and labels use, in several languages, and what a header means by them.
+
+Words are compared without case, accents or punctuation. A signal is a named series, such as "cases"
+or "deaths".
+"""
 
 import re
 import unicodedata
@@ -8,7 +12,7 @@ from functools import lru_cache
 
 
 def word_set(text: str) -> frozenset[str]:
-    """The words of a text."""
+    """Split a text at its spaces into a set of words."""
     return frozenset(text.split())
 
 
@@ -63,6 +67,7 @@ IDENTIFIER = word_set(
 POPULATION = word_set(
     "population pop inhabitants einwohner ewz bevolkerung poblacion habitantes 人口"
 )
+# Headers of a column whose cells name each row's signal.
 SIGNAL_LABEL = word_set("signal indicator variable metric measure target type series status")
 TOTAL = word_set(
     "total totals tot totale totaal sum summe subtotal gesamt insgesamt overall 合计 总计 总数"
@@ -76,10 +81,12 @@ _CUMULATIVE = word_set(
     "cumulative cum cumul cumsum accumulated running kumulativ kumuliert acumulado "
     "acumulados acumuladas cumules cumulatif 累计 累積"
 )
+# Words that add nothing to the name of a signal, as in "number of reported cases".
 FILLER = word_set(
     "count counts number numbers num no nr nb n of s the reported value values "
     "observation anzahl zahl numero nombre de covid covid19 数 人数"
 )
+# The usual signals, each with the words that name it.
 _SIGNALS = {
     "cases": word_set(
         "cases case confirm confirmed positive positives infections infected incidence falle "
@@ -98,7 +105,7 @@ _SIGNALS = {
 }
 _SIGNAL_OF = {word: signal for signal, words in _SIGNALS.items() for word in words}
 
-# Words that show a figure to be of events, where it might be of the people in care.
+# Words that show a column to be of events, where it might be of the people in care.
 OF_EVENTS = _NEW | _CUMULATIVE | _SIGNALS["admissions"] | word_set("incid incidence nouvelles")
 
 _UNITS = {
@@ -107,6 +114,7 @@ _UNITS = {
     "rate": word_set("rate rates 100k positivity inzidenz tasa taxa taux 率"),
 }
 UNIT_WORDS = frozenset[str]().union(*_UNITS.values())
+# Before one of these, "new" is part of a place's name and says nothing of new counts.
 _NEW_PLACES = "york|jersey|mexico|hampshire|zealand|south wales|brunswick|delhi|caledonia|orleans"
 
 _KNOWN = DATE | REGION | PERSON | IDENTIFIER | POPULATION | TOTAL | _NEW | _CUMULATIVE | FILLER
@@ -117,6 +125,7 @@ _WORD = re.compile(rf"{'|'.join(_CHINESE)}|(?:(?!{'|'.join(_CHINESE)})[^\W_])+|%
 
 # Punctuation, and what is left of HTML or Markdown in a name that was pasted.
 _DECORATION = re.compile(r"[\s.,'’*_`-]|</?[a-z][^<>]*>|&nbsp;")
+# The places at which "newCases" or "Admin1Name" is split into words.
 _CAMEL = r"(?<=[a-z])(?=[A-Z])|(?<=dmin\d)(?=[A-Z])"
 
 # A forecast hub's name for a target, such as "wk inc flu hosp".
@@ -127,6 +136,7 @@ _NATION = re.compile(
     r"(total )?(nation(al|wide|ale)?|nacional|nazionale|bundesweit|landelijk|全国)( total)?|"
     r"(whole|entire) country|france entiere"
 )
+# Labels for all ages or sexes together: "00+", "0-99", "T" or "all ages".
 _EVERYONE = re.compile(
     r"0+ ?\+|a?0+ ?- ?(99|1\d\d)\+?|_t|t|persons|everyone|"
     r"(all|any|both|alle|beide|todos?|todas|ambos|tous|toutes?|tutti)"
@@ -135,23 +145,26 @@ _EVERYONE = re.compile(
 
 
 def plain(text: str) -> str:
-    """Text in lower case, without accents on Latin letters. Other scripts' marks make a letter."""
+    """Return text in lower case, without accents on Latin letters: "Décès" gives "deces".
+
+    The marks of other scripts are kept, since they make a different letter.
+    """
     letters = unicodedata.normalize("NFKD", text.casefold())
     return unicodedata.normalize("NFC", re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", letters))
 
 
 def bare(name: str) -> str:
-    """A name without its letter case, accents, punctuation and markup."""
+    """Return a name without case, accents, punctuation or markup: "St. Gallen" gives "stgallen"."""
     return _DECORATION.sub("", plain(name))
 
 
 def spelling(name: str) -> str:
-    """What all spellings of a name share. Its numbers stay apart, since 1.11 is not 11.1."""
+    """Return a key that all spellings of a name share. Numbers stay apart: 1.11 is not 11.1."""
     return f"{bare(name)} {re.findall('[0-9]+', name)}"
 
 
 def _spans(header: str) -> list[tuple[str, int, int]]:
-    """The header's words and where they stand, split at punctuation and at camelCase."""
+    """Split a header at punctuation and camelCase into (plain word, start, end)."""
     spans = []
     for match in _WORD.finditer(header):
         cuts = [cut.start() for cut in re.finditer(_CAMEL, match[0])]
@@ -162,7 +175,11 @@ def _spans(header: str) -> list[tuple[str, int, int]]:
 
 @lru_cache(maxsize=4096)
 def words(header: str) -> tuple[str, ...]:
-    """The header's words, without phrases that only say what it is counted by."""
+    """Split a header into plain words, with known phrases rewritten in standard words.
+
+    "casesPerDay" gives ("cases", "new"), and "Deaths to date" gives ("deaths", "cumulative").
+    Phrases that only say what the counts are dated by, such as "by report date", are dropped.
+    """
     text = " ".join(word for word, _, _ in _spans(header[:200]))
     text = re.sub(r"\b(per|a|by|each|this|current) (day|week)\b", "new", text)
     text = re.sub(r"\b(period|organisationunit|orgunit)(id|name|code)\b", r"\1 \2", text)
@@ -176,11 +193,12 @@ def words(header: str) -> tuple[str, ...]:
         text = re.sub(r"\bhosps?\b", "admissions", hub["target"])
     text = re.sub(r"\bto date\b|\bso far\b", "cumulative", text)
     text = re.sub(rf"\bnew ({_NEW_PLACES})\b", r"new_\1", text)
-    # Italy's and Germany's own names for a level and for flags.
+    # Italy's name for the active cases, which are a level.
     text = re.sub(r"\btotale positivi\b", "active", text)
-    # France's and Belgium's for the people who enter and leave hospital.
+    # France's and Belgium's names for the people who enter and leave hospital.
     text = re.sub(r"^(incid hosp|new in)$", "new admissions", text)
     text = re.sub(r"^new out$", "new discharges", text)
+    # Germany's names for flags that mark new rows.
     text = re.sub(r"^(neuer fall|neuer todesfall|neu genesen)$", "flag", text)
     text = re.sub(r"\b(pop|populacao|popolazione|bevoelkerung)( ?(data|tcu))? ?\d*\b", "pop", text)
     text = re.sub(r"(consultation|notification|incidence|mortality)rate", r"\1 rate", text)
@@ -189,14 +207,16 @@ def words(header: str) -> tuple[str, ...]:
     return tuple(re.sub(r"\b(new|cum|total)(cases|deaths)\b", r"\1 \2", text).split())
 
 
-def says(header: str, meaning: frozenset[str]) -> bool:
-    """Whether the header holds one of the words."""
-    return not meaning.isdisjoint(words(header))
+def says(header: str, keywords: frozenset[str]) -> bool:
+    """Whether a header holds any word of a set, such as `REGION`."""
+    return not keywords.isdisjoint(words(header))
 
 
-# How words start that name a case's own date, and its report's. The earlier are preferred.
+# Patterns for the start of a word that names a date of onset, of any event, and of a report.
+# Within `EVENTS` and `REPORTS`, the earlier pattern is preferred.
+ONSET = "onset|symptom|erkrank|refdatum|s[ií]ntoma|sin$|sympt[oô]me|sintomi|发病"
 EVENTS = (
-    "onset|symptom|erkrank|refdatum|s[ií]ntoma|sin$|sympt[oô]me|sintomi|发病",
+    ONSET,
     "specimen|sampl|collect|swab|event|reference|muestra|coleta",
 )
 REPORTS = (
@@ -205,9 +225,9 @@ REPORTS = (
 )
 
 
-def names_date_of(header: str, kind: str) -> bool:
-    """Whether a header has a word of one of the `EVENTS` or `REPORTS`."""
-    return any(re.match(f"(date?)?({kind})", word) for word in words(header))
+def names_date_of(header: str, pattern: str) -> bool:
+    """Whether a word of a header starts with a pattern such as `ONSET`, perhaps after "date"."""
+    return any(re.match(f"(date?)?({pattern})", word) for word in words(header))
 
 
 def is_version(header: str) -> bool:
@@ -246,29 +266,35 @@ def is_rate_of_water(header: str) -> bool:
 
 
 def unit_in(header: str) -> str | None:
-    """Whether a header names a period's "percentage", "share" or "rate"."""
+    """Return the unit that a header names, "percentage", "share" or "rate", or None.
+
+    "Cases per 100,000" is a rate. A cumulative or total column has no unit.
+    """
     if meaning(header).kind in ("cumulative", "total") or is_rate_of_water(header):
         return None
-    for_each = re.search(r"\bper (\d|capita|million|thousand|hundred)", " ".join(words(header)))
-    return next(
-        (unit for unit, group in _UNITS.items() if says(header, group)), for_each and "rate"
-    )
+    per_capita = re.search(r"\bper (\d|capita|million|thousand|hundred)", " ".join(words(header)))
+    named_units = (unit for unit, group in _UNITS.items() if says(header, group))
+    return next(named_units, "rate" if per_capita else None)
 
 
 def origin_in(name: str) -> str | None:
-    """Whether a name says only that cases are "local", or "imported"."""
+    """Return "local" or "imported" if a name says only that of its cases, and otherwise None."""
     terms = set(meaning(name).signal.split("_")) - word_set("cases acquired transmission")
     return next((origin for origin, group in _ORIGINS.items() if terms and terms <= group), None)
 
 
 def are_origins(names: Collection[str]) -> bool:
-    """Whether these tell local from imported cases."""
+    """Whether some names include one for local cases and one for imported cases."""
     return set(map(origin_in, names)) >= _ORIGINS.keys()
 
 
 @dataclass(frozen=True)
 class Meaning:
-    """What a header says is counted. `kind` is "new", "cumulative", "total" (a hint) or None."""
+    """What a header says is counted.
+
+    `signal` is a name such as "deaths", or "" if the header gives none. `kind` is "new",
+    "cumulative", "total" (which may be either) or None.
+    """
 
     signal: str
     kind: str | None
@@ -277,7 +303,10 @@ class Meaning:
 
 
 def meaning(header: str) -> Meaning:
-    """Read a header as the name of a signal. The name is empty for one such as "value"."""
+    """Read a header as a signal and a kind: "cum_confirmed" is "cases" and "cumulative".
+
+    The signal's name is empty for a header such as "value".
+    """
     terms = words(header)
     kinds = (("cumulative", _CUMULATIVE), ("new", _NEW), ("total", TOTAL))
     kind = next((kind for kind, group in kinds if group.intersection(terms)), None)
@@ -302,12 +331,12 @@ def is_usual_signal(signal: str) -> bool:
 
 
 def slug(header: str) -> str:
-    """A header's own words as a signal's name: "Beds occupied" gives "beds_occupied"."""
+    """Turn a header's own words into a signal's name: "Beds occupied" gives "beds_occupied"."""
     return "_".join(word.replace("%", "percent") for word, _, _ in _spans(header[:200]))
 
 
 def without_averaging(signal: str) -> str:
-    """A signal's name without the words that call it an average."""
+    """Remove the words for an average from a signal's name: "deaths_7day_avg" gives "deaths"."""
     averaging = word_set(
         "avg average mean smoothed rolling moving ma ma7 7d 7day 14d 14day last metric"
     )
@@ -324,7 +353,11 @@ def is_secondary(signal: str) -> bool:
 
 
 def leading_signal(signals: Collection[str]) -> str:
-    """The one of these that a table is most likely read for. A fault in it stops the reading."""
+    """Return the signal that a table is most likely read for. A fault in it stops the reading.
+
+    That is "cases" if there is one. Otherwise names with "cases", "positive", "admissions" or
+    "deaths" are preferred in that order, and secondary signals such as tests come last.
+    """
     if "cases" in signals:
         return "cases"
     primary = [signal for signal in signals if not is_secondary(signal)]
@@ -334,17 +367,19 @@ def leading_signal(signals: Collection[str]) -> str:
 
 
 def signals_of_label(label: str) -> tuple[str, ...]:
-    """The names of what a hub's label counts: with its disease, and then without."""
-    if not _HUB_LABEL.fullmatch(" ".join(word for word, _, _ in _spans(label[:200]))) or says(
-        label, UNIT_WORDS
-    ):
+    """Return the signal of a forecast hub's target, with its disease and without, or else ().
+
+    "wk inc flu hosp" gives ("flu_admissions", "admissions").
+    """
+    text = " ".join(word for word, _, _ in _spans(label[:200]))
+    if not _HUB_LABEL.fullmatch(text) or says(label, UNIT_WORDS):
         return ()
     signal = meaning(label).signal
     return signal, next((name for name in signal.split("_") if name in _SIGNALS), signal)
 
 
 def names_meant_by(asked: str) -> tuple[str, ...]:
-    """The names that a signal may have, if a user asks for it so. The likeliest is first."""
+    """Return the signal names that a user may mean by a text, the likeliest first."""
     return asked, *signals_of_label(asked), slug(asked), meaning(asked).signal
 
 
@@ -369,6 +404,6 @@ def split_place(header: str) -> tuple[str, str]:
 
 
 def signal_in_titles(titles: list[str]) -> str:
-    """What a file's name and titles say is counted: "cases", unless they name one other signal."""
+    """Return the one signal that a file's name and titles mention, or else "cases"."""
     signals = {_SIGNAL_OF[word] for title in titles for word in words(title) if word in _SIGNAL_OF}
     return signals.pop() if len(signals) == 1 else "cases"
