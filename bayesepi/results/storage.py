@@ -45,7 +45,7 @@ def save(fit: Fitted, path: PathLike) -> None:
 
 def file_contents(fit: Fitted) -> bytes | None:
     """Return the bytes that `save` would write, or None if they are too many to hold twice."""
-    if any(one.posterior.nbytes > _LARGE_BYTES / 2 for one in (fit, *fit.members.values())):
+    if sum(single.posterior.nbytes for single in fit.singles) > _LARGE_BYTES / 2:
         return None
     tree, encoding = _tree_of(fit)
     return bytes(tree.to_netcdf(engine="h5netcdf", encoding=encoding))
