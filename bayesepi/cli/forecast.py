@@ -13,7 +13,6 @@ from bayesepi.cli import config as configs
 from bayesepi.cli import flags, terminal
 from bayesepi.cli.hub_flags import HubFlags
 from bayesepi.cli.model_flags import AUTOMATON, EFFECTS, ModelFlags
-from bayesepi.core.capabilities import map_of
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import FitWarning, InputError, about, listing
 
@@ -74,6 +73,7 @@ def forecast(
     """
     from bayesepi.api import modelling
     from bayesepi.cli import summary
+    from bayesepi.core.capabilities import map_of
     from bayesepi.core.scenario import Scenario
     from bayesepi.core.settings import whole_number
     from bayesepi.counts.dataset import period_of
