@@ -11,12 +11,13 @@ class InputError(ValueError):
 
     def __init__(self, message: str) -> None:
         super().__init__(message)
+        # Messages name command-line flags, so a note tells Python's users the matching argument.
         if flag := re.search(r"(?<![\w-])--([a-z][a-z-]+)", message):
             self.add_note(f"In Python, {flag[0]} is the argument {flag[1].replace('-', '_')}.")
 
 
 class UnknownName(InputError):
-    """A name that is not among the known ones."""
+    """The error for a name that is not among the known ones. `name` holds the one given."""
 
     name: object = None
 
@@ -46,12 +47,15 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def counted(number: int, noun: str) -> str:
-    """Write '1 day' or '3 days'."""
+    """Write a number with its noun, as in '1 day' or '3 days'."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def unknown_name(what: str, name: object, known: Iterable[str]) -> InputError:
-    """The error for a name that is not among the known ones, with the nearest of them."""
+    """Build the error for an unknown name, which suggests the nearest known ones.
+
+    `what` is the kind of thing that is named, such as "region".
+    """
     folded = {option.casefold(): option for option in known}
     near = difflib.get_close_matches(str(name).casefold(), folded, n=3, cutoff=0.6)
     if near:

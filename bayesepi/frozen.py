@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class Frozen(Mapping[str, Value]):
-    """An immutable, hashable mapping by name."""
+    """An immutable, hashable mapping whose keys are strings."""
 
     def __init__(self, values: Mapping[str, Value]) -> None:
         self._values = dict(values)

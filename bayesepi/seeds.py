@@ -19,6 +19,9 @@ def settle_seed(seed: int | None) -> int:
 
 
 def stream(seed: int, *purpose: object) -> np.random.Generator:
-    """A generator for one purpose, so that a region's numbers do not depend on the others."""
+    """A random generator determined by the seed and by labels of its `purpose`.
+
+    Each purpose has its own stream, so that one region's draws do not depend on the other regions.
+    """
     digest = hashlib.sha256(repr(purpose).encode()).digest()
     return np.random.default_rng([seed, int.from_bytes(digest[:16], "little")])

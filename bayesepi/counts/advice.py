@@ -14,16 +14,16 @@ from bayesepi.counts.questions import Choice, Question, as_flags
 from bayesepi.errors import InputError
 
 _MOST_OFFERS = 8
-# One answer can raise another question. So many are followed in a row.
+# One answer can raise another question. At most this many answers are chained.
 _LONGEST_CHAIN = 4
-# A large table is slow to read, so after so long only the fewest trials are made.
+# A large table is slow to read, so after this long the budget of trials drops to the fewest.
 _PATIENCE_SECONDS = 30
 _FEWEST_TRIALS = 6
 _MOST_TRIALS = 60
 
 
 class _Trials:
-    """Readings under other options, up to a budget."""
+    """Trial readings of a table under other options, within a budget of trials and time."""
 
     def __init__(self, read: Callable[[ReadOptions], xr.Dataset]) -> None:
         self._read = read
@@ -39,7 +39,11 @@ class _Trials:
     def offers(
         self, question: Question, options: ReadOptions, chain: tuple[Choice, ...]
     ) -> Iterator[tuple[tuple[Choice, ...], xr.Dataset]]:
-        """The chains of answers that start with `chain` and end in a reading, depth first."""
+        """Yield each chain of answers that starts with `chain` and reads, with its counts.
+
+        The search is depth first. The last answer of `chain` is to `question`, and `options`
+        already hold the answers before it.
+        """
         try:
             answered = chain[-1].added_to(options)
             if answered == options or answered in self._tried or self._is_spent():
@@ -58,7 +62,7 @@ class _Trials:
             yield chain, counts
 
 
-def _together(chain: tuple[Choice, ...]) -> dict[str, Any]:
+def _combined_options(chain: tuple[Choice, ...]) -> dict[str, Any]:
     """The options of several answers, each given once."""
     options: dict[str, Any] = {}
     for link in chain:
@@ -71,12 +75,15 @@ def _together(chain: tuple[Choice, ...]) -> dict[str, Any]:
 def advice(
     question: Question, read: Callable[[ReadOptions], xr.Dataset], options: ReadOptions
 ) -> str:
-    """The question's cause, then each set of flags that works, with what it gives."""
+    """The message for a question: its cause, then each set of flags that works and what it gives.
+
+    `read` reads the table under any options, and `options` are those that raised the question.
+    """
     trials, lines = _Trials(read), list[str]()
-    share = max(_MOST_OFFERS // max(len(question.choices), 1), 1)
+    offers_per_choice = max(_MOST_OFFERS // max(len(question.choices), 1), 1)
     for answer in question.choices:
-        for chain, counts in islice(trials.offers(question, options, (answer,)), share):
-            flags = as_flags(_together(chain))
+        for chain, counts in islice(trials.offers(question, options, (answer,)), offers_per_choice):
+            flags = as_flags(_combined_options(chain))
             meanings = "; ".join(dict.fromkeys(link.meaning for link in chain if link.meaning))
             lines.append(f"{flags}: {in_brief(counts)}" + f" ({meanings})" * bool(meanings))
         if len(lines) >= _MOST_OFFERS:

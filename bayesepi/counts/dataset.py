@@ -1,8 +1,12 @@
-"""The counts Dataset: over (region, date), a variable a signal, holding the figures as reported.
+"""The counts Dataset, which every model takes, and the basic operations on it.
 
-Each variable has two attributes. `kind` is "new" or "cumulative" for counts, and otherwise "level",
-"concentration" or "measurement". `period` is the number of days from one report to the next, or 30
-for calendar months. A date is the last day of its period. NaN is a missing report.
+The Dataset has dimensions (region, date) and one variable for each signal. A signal is one reported
+quantity, such as cases or hospital beds, and holds the values as they were reported.
+
+Each signal has two attributes. `kind` is "new" or "cumulative" for counts, and otherwise "level"
+(how many there are on a date), "concentration" or "measurement". `period` is the number of days
+from one report to the next, or 30 for calendar months. A date is the last day of its period. NaN is
+a missing report.
 """
 
 import hashlib
@@ -27,30 +31,36 @@ from bayesepi.errors import InputError, check_known, listing
 
 # Coordinates of counts and forecasts, which no signal may be named.
 RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
-# Optional attributes of a signal, as JSON: the outliers found in the days behind weekly sums, and
-# the reporting delays estimated from a versioned table.
-IRREGULAR, DELAY, REVISIONS = "irregular", "delay", "revisions"
-# The attribute of a rate or share that stands beside the main signals, and is not one of them.
+
+# The names of a signal's optional attributes.
+# The outliers found in the days behind weekly sums, as JSON. See `irregular.note_on_weeks`.
+IRREGULAR = "irregular"
+# The share of each recent count that is reported so far, as the JSON of a `Lateness`.
+DELAY = "delay"
+# An older form of `DELAY`, which fits saved in format 1 hold.
+REVISIONS = "revisions"
+# Marks a rate or share that accompanies the main signals, and is not one of them.
 BESIDE = "beside"
-# That of a rate whose figures are each over several periods, and so do not add up.
+# Marks a rate whose values each cover several periods, and so do not add up.
 OVERLAPPING = "overlapping"
-# A concentration's limit of detection, as text. A figure below it is 0.
+# A concentration's limit of detection, as text. A value below it is 0.
 LIMIT = "limit"
-# The most days that a running total's rise covers, as text, where it was made from weekly counts.
+# The most days that one increase covers, as text, in a running total made from weekly counts.
 COVERS = "covers"
-# A side signal's figures from before and after the table's dates, as JSON.
+# The values of a signal other than the main ones from before and after the table's dates, as JSON.
 OUTSIDE = "outside"
 # A line list's cases and their infectors, as JSON.
 TRACING = "tracing"
 # The cases after the last whole week of weekly sums, as "LAST_DATE CASES".
 LATER = "later"
+# The attributes that can change a fit, and so are part of the `fingerprint`.
 _FINGERPRINTED = (IRREGULAR, REVISIONS, DELAY, "unit", "sizes", LIMIT, COVERS, OUTSIDE, TRACING)
 
 
 def signal_array(
     values: Array, regions: Sequence[str], dates: Any, kind: str, period: int
 ) -> xr.DataArray:
-    """One signal of a counts Dataset."""
+    """Build one signal of a counts Dataset from `values` of shape (region, date)."""
     days = pd.DatetimeIndex(dates).as_unit("ns")
     coords = [("region", np.array(regions, dtype=object)), ("date", days)]
     return xr.DataArray(
@@ -82,13 +92,13 @@ def is_counts(data: object) -> bool:
 
 
 def period_of(counts: xr.Dataset | xr.DataArray) -> Period:
-    """What one report covers."""
+    """The period that one report covers. All signals of a Dataset have the same one."""
     signal = counts if isinstance(counts, xr.DataArray) else next(iter(counts.data_vars.values()))
     return period_from(int(signal.attrs["period"]), signal.indexes["date"])
 
 
 def region_names(data: xr.Dataset | xr.DataArray) -> list[str]:
-    """The regions, as text."""
+    """The names of the regions, in order."""
     return [str(region) for region in data["region"].values]
 
 
@@ -98,12 +108,16 @@ def populations_of(counts: xr.Dataset) -> dict[str, float]:
 
 
 def is_count(signal: xr.DataArray) -> bool:
-    """Whether a signal is of events in each period: counts, or a main rate or share."""
+    """Whether a signal measures events in each period: a count, or a main rate or share."""
     return signal.attrs["kind"] in COUNT_KINDS and BESIDE not in signal.attrs
 
 
 def main_signals(counts: xr.Dataset) -> list[str]:
-    """The signals that a table is about: its counts; failing those, all but its measurements."""
+    """The names of the signals that a table is about.
+
+    These are its signals of events (`is_count`). A table with none is about all its signals but the
+    measurements, or about the measurements if it has nothing else.
+    """
     signals = {str(name): signal for name, signal in counts.data_vars.items()}
     of_events = [name for name, signal in signals.items() if is_count(signal)]
     observed = [name for name, signal in signals.items() if signal.attrs["kind"] != "measurement"]
@@ -122,12 +136,17 @@ def refuse_other_kinds(counts: xr.Dataset) -> None:
 
 
 def choose_signal(counts: xr.Dataset, signal: str | None = None) -> str:
-    """The signal asked for, by name, header or label; otherwise `cases`, or the only main one."""
+    """The name of the signal to forecast.
+
+    `signal` may be a signal's name, its column's header or a hub's label. Without it, the choice is
+    the only primary signal of cases, positives or admissions, then `cases`, then the local cases of
+    a table that splits cases by origin, then the only main signal.
+    """
     names = [str(name) for name in counts.data_vars]
     if signal is not None:
-        headed = [name for name in names if counts[name].attrs.get("long_name") == signal]
-        meant = (signal, *headed, *names_meant_by(signal))
-        found = next((name for name in meant if name in names), signal)
+        with_header = [name for name in names if counts[name].attrs.get("long_name") == signal]
+        candidates = (signal, *with_header, *names_meant_by(signal))
+        found = next((name for name in candidates if name in names), signal)
         check_known("signal", [found], names)
         return found
     names = main_signals(counts)
@@ -169,7 +188,10 @@ def select(
 
 
 def as_date(value: Any, flag: str) -> Any:
-    """A date given as an argument. Text must be ISO, so that day and month cannot be swapped."""
+    """Parse the date given for `flag`, or pass None on.
+
+    Text must be YYYY-MM-DD, so that day and month cannot be swapped.
+    """
     if value is None:
         return None
     try:
@@ -196,19 +218,19 @@ def new_counts(counts: xr.Dataset) -> xr.Dataset:
     array([ 73., 109.,  89.])
     """
 
-    def rise(signal: xr.DataArray) -> xr.DataArray:
+    def as_new(signal: xr.DataArray) -> xr.DataArray:
         values = signal.values
         if signal.attrs["kind"] not in COUNT_KINDS:
             return signal
         if signal.attrs["kind"] == "cumulative":
-            before = pd.DataFrame(values.T).ffill().shift().fillna(0).to_numpy().T
-            values = values - before
+            previous_total = pd.DataFrame(values.T).ffill().shift().fillna(0).to_numpy().T
+            values = values - previous_total
             # The first weekly total may cover only part of a week, so its new count is missing.
             partial = signal.indexes["date"] == signal.attrs.get("partial_until")
             values[:, partial] = np.nan
         return signal.copy(data=values).assign_attrs(kind="new")
 
-    return counts.assign({name: rise(signal) for name, signal in counts.data_vars.items()})
+    return counts.assign({name: as_new(signal) for name, signal in counts.data_vars.items()})
 
 
 def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
@@ -227,7 +249,7 @@ def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
     array([566., 675., 764.])
     """
 
-    def total(signal: xr.DataArray) -> xr.DataArray:
+    def as_cumulative(signal: xr.DataArray) -> xr.DataArray:
         values = signal.values
         if not is_count(signal):
             return signal
@@ -235,31 +257,38 @@ def cumulative_counts(counts: xr.Dataset) -> xr.Dataset:
             values = np.where(np.isnan(values), np.nan, np.nancumsum(values, axis=1))
         return signal.copy(data=values).assign_attrs(kind="cumulative")
 
-    return counts.assign({name: total(signal) for name, signal in counts.data_vars.items()})
+    return counts.assign({name: as_cumulative(signal) for name, signal in counts.data_vars.items()})
 
 
 def fingerprint(counts: xr.Dataset) -> str:
-    """A SHA-256 of the regions, dates and figures, the same on every machine."""
+    """A SHA-256 of the regions, dates, values and attributes, the same on every machine."""
     digest = hashlib.sha256(repr(region_names(counts)).encode())
     digest.update(counts["date"].values.astype("datetime64[D]").astype("<i8").tobytes())
     for name in sorted(map(str, counts.data_vars)):
         signal = counts[name]
         digest.update(f"{name}/{signal.attrs['kind']}/{signal.attrs['period']}".encode())
         digest.update("".join(signal.attrs.get(key, "") for key in _FINGERPRINTED).encode())
+        # NaN has many bit patterns, so a fixed number stands in for it.
         digest.update(np.nan_to_num(signal.values, nan=-0.5).astype("<f8").tobytes())
     return digest.hexdigest()
 
 
 def carried_forward(values: Array) -> Array:
-    """Over (region, date): the latest figure by each date, and NaN before the first."""
+    """Carry the last observation forward over gaps. Shape (region, date), NaN before the first."""
     return np.asarray(pd.DataFrame(values.T).ffill().to_numpy().T)
 
 
 def steps(values: Array) -> Array:
-    """Over (region, date): the change at each report since the one before. The first is NaN."""
+    """The change at each report since the previous report, across any gap.
+
+    Shape (region, date). It is NaN at a region's first report, and on dates with no report.
+    """
     return np.asarray(values - pd.DataFrame(values.T).ffill().shift().to_numpy().T)
 
 
 def periods_covered(values: Array) -> Array:
-    """Over (region, date): the periods from the report before to each report. The first is NaN."""
+    """The number of periods from the previous report to each report.
+
+    Shape (region, date). It is NaN at a region's first report, and on dates with no report.
+    """
     return steps(np.where(np.isnan(values), np.nan, np.arange(values.shape[1])))

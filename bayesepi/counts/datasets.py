@@ -1,4 +1,4 @@
-"""The named data sets."""
+"""The named data sets, and opening any source of counts: a name, a file or a table."""
 
 import os
 import tomllib
@@ -28,6 +28,7 @@ COVARIATE = "covariate"
 
 
 def _registry() -> dict[str, dict[str, Any]]:
+    """The entries of datasets.toml, by name."""
     return tomllib.loads(bundled("datasets.toml").read_text(encoding="utf-8"))
 
 
@@ -93,11 +94,11 @@ def open_source(
         counts, record = open_source(source, options)
         with suppress(InputError):
             every, of_every = open_source(source, replace(options, signal=None))
-            counts = _beside(counts, every)
+            counts = _with_other_signals(counts, every)
             for notice in (notice for notice in of_every.notices if LEFT_OUT in notice):
                 record.notice(notice)
             if record.versions and of_every.versions:
-                both = partial(_version_beside, record.versions, of_every.versions)
+                both = partial(_version_with_other_signals, record.versions, of_every.versions)
                 record.versions = record.versions._replace(read=both)
         return counts, record
     if isinstance(source, list | tuple):
@@ -117,32 +118,41 @@ def open_source(
 def _with_named(
     source: object, options: ReadOptions, others: bool, named: Mapping[str, str | None]
 ) -> tuple[xr.Dataset, Record]:
+    """Open a source so that it includes the `named` signals, each on all its dates.
+
+    `named` maps a signal to the kind to read it as if it is otherwise left out, or to None. The
+    dates of a versioned table are not extended.
+    """
     counts, record = open_source(source, options, others=others)
 
     def found(name: str) -> str | None:
+        """The signal that a name or header means, or None if the counts have none."""
         with suppress(InputError):
             return choose_signal(counts, name)
         return None
 
-    stated = [
+    stated_kinds = [
         f"{name}={'measurement' if kind == COVARIATE else kind}"
         for name, kind in named.items()
         if kind and (kind == COVARIATE or not found(name))
     ]
-    if stated:
+    if stated_kinds:
         with suppress(InputError):
-            with_kinds = replace(options, kind=[*options.kind, *stated])
+            with_kinds = replace(options, kind=[*options.kind, *stated_kinds])
             counts, record = open_source(source, with_kinds, others=others)
             options = with_kinds
     if record.versions:
         return counts, record
-    dates = counts.sizes["date"]
+    n_dates = counts.sizes["date"]
     for name in (name for name, kind in named.items() if kind != COVARIATE):
-        if not ((own := found(name)) and is_count(counts[own])) and named[name] != "measurement":
+        if (
+            not ((signal := found(name)) and is_count(counts[signal]))
+            and named[name] != "measurement"
+        ):
             with suppress(InputError):
                 counts = widened(counts, open_source(source, replace(options, signal=name))[0])
     # What a stream may read, such as a flow or a survey's size, fills the new dates but adds none.
-    for name in map(str, counts if counts.sizes["date"] > dates else ()):
+    for name in map(str, counts if counts.sizes["date"] > n_dates else ()):
         if counts[name].attrs["kind"] in ("measurement", "level"):
             with suppress(InputError):
                 alone = open_source(source, replace(options, signal=name))[0]
@@ -151,7 +161,7 @@ def _with_named(
 
 
 def read_covariate(source: object, options: ReadOptions, name: str) -> xr.DataArray:
-    """A column as a measurement, on all its dates: those after the last count too."""
+    """Read the column `name` as a measurement, on all its dates, even after the last count."""
     if is_counts(source):
         counts: Any = source
     else:
@@ -171,7 +181,11 @@ def _is_data_set(source: object) -> bool:
     return isinstance(source, str) and source in _registry() and not Path(source).is_file()
 
 
-def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
+def _with_other_signals(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
+    """Add the other signals of `every` to the counts, on their regions and dates.
+
+    Nothing is added if the periods differ.
+    """
     if period_of(every) != period_of(counts):
         return counts
     others = every.reset_coords(drop=True).drop_vars(counts.data_vars, errors="ignore")
@@ -179,14 +193,18 @@ def _beside(counts: xr.Dataset, every: xr.Dataset) -> xr.Dataset:
     return counts.assign(on_dates(others, counts.indexes["date"]))
 
 
-def _version_beside(chosen: Versions, every: Versions, options: ReadOptions) -> xr.Dataset:
+def _version_with_other_signals(
+    chosen: Versions, every: Versions, options: ReadOptions
+) -> xr.Dataset:
+    """Read one version of the chosen signal, with the table's other signals if they can be read."""
     counts = chosen.read(options)
     with suppress(InputError):
-        return _beside(counts, every.read(replace(options, signal=None)))
+        return _with_other_signals(counts, every.read(replace(options, signal=None)))
     return counts
 
 
 def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
+    """Fetch and read a named data set's files, merge them, and apply the options' choices."""
     registry = _registry()
     check_known("data set", [name], registry)
     entry = registry[name]
@@ -209,6 +227,7 @@ def _load(name: str, options: ReadOptions) -> tuple[xr.Dataset, Record]:
 
 
 def _renamed(counts: xr.Dataset, entry: dict[str, Any]) -> xr.Dataset:
+    """Give a data set the regions' names, padded codes and populations that its entry asks for."""
     names = list(counts["region"].values)
     if entry.get("english_names"):
         english = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="chinese")["province"]

@@ -25,10 +25,10 @@ _MOST_NESTED = 80
 
 
 def in_brief(counts: xr.Dataset, signal: str | None = None) -> str:
-    """What was read, in one line: the regions, a signal's total, its kind and the dates."""
+    """Summarise counts in one line: the regions, a signal's total, its kind and the dates."""
     name = signal or leading_signal(main_signals(counts))
-    figures, dates = counts[name], counts.indexes["date"]
-    kind, amount = _kind_and_amount(figures, _totals(counts))
+    values, dates = counts[name], counts.indexes["date"]
+    kind, amount = _kind_and_amount(values, _total_regions(counts))
     return (
         f"{counted(counts.sizes['region'], 'region')}, {amount}; {name}, {kind}; "
         f"{period_of(counts).adjective} from {dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d}"
@@ -48,8 +48,8 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     lines["Period"] = [f"{period} days" if period.unit == "period" else period.adjective + weeks]
     if "population" in counts.coords:
         lines["Population"] = [f"{float(counts['population'].sum()):,.0f}"]
-    totals = _totals(counts)
-    lines["Signals"] = [_of_signal(str(name), counts, totals) for name in counts.data_vars]
+    totals = _total_regions(counts)
+    lines["Signals"] = [_signal_summary(str(name), counts, totals) for name in counts.data_vars]
     lines["Notices"] = record.notices or ["none"]
     width = max(map(len, lines)) + 2
     return "\n".join(
@@ -59,12 +59,13 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     )
 
 
-def _totals(counts: xr.Dataset) -> list[str]:
+def _total_regions(counts: xr.Dataset) -> list[str]:
     """The regions that are sums of others, and so are in no total."""
     return list(aggregate_regions(counts, nested=counts.sizes["region"] <= _MOST_NESTED))
 
 
-def _of_signal(name: str, counts: xr.Dataset, totals: list[str]) -> str:
+def _signal_summary(name: str, counts: xr.Dataset, totals: list[str]) -> str:
+    """One line on a signal: its kind, its amount, and its numbers of gaps and corrections."""
     signal = counts[name]
     facts = [*_kind_and_amount(signal, totals)]
     facts.append(f"{counted(int(gaps(signal).sum()), period_of(counts).unit)} missing")
@@ -74,12 +75,13 @@ def _of_signal(name: str, counts: xr.Dataset, totals: list[str]) -> str:
 
 
 def _kind_and_amount(signal: xr.DataArray, totals: list[str]) -> tuple[str, str]:
+    """A signal's kind in words, and its sum without the regions `totals`, or else its maximum."""
     kind = unit_of(signal) or signal.attrs["kind"]
     if kind not in ("new", "cumulative"):
         return f"a {kind}", f"up to {float(signal.max()):,.6g}"
     values = signal.drop_sel(region=totals).values
-    figures = values if kind == "new" else carried_forward(values)[:, -1]
-    return kind, f"{np.nansum(figures):,.0f} in all"
+    summands = values if kind == "new" else carried_forward(values)[:, -1]
+    return kind, f"{np.nansum(summands):,.0f} in all"
 
 
 def counts_table(counts: xr.Dataset) -> pd.DataFrame:
@@ -95,7 +97,9 @@ def counts_table(counts: xr.Dataset) -> pd.DataFrame:
     cells = np.nonzero(~np.isnan(total.values))
     labels = {dim: total[dim].values[index] for dim, index in zip(total.dims, cells, strict=True)}
     table = pd.DataFrame(labels | {"new": new.values[cells], "cumulative": total.values[cells]})
-    if (other := ~np.array(list(map(is_count, ordered.values())))[cells[2]]).any():
-        table["value"] = table["new"].where(other)
-        table.loc[other, ["new", "cumulative"]] = np.nan
+    signal_is_count = np.array(list(map(is_count, ordered.values())))
+    not_count = ~signal_is_count[cells[2]]
+    if not_count.any():
+        table["value"] = table["new"].where(not_count)
+        table.loc[not_count, ["new", "cumulative"]] = np.nan
     return table

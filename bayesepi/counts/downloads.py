@@ -14,7 +14,7 @@ _TIMEOUT_SECONDS = 30
 
 @dataclass(frozen=True)
 class Download:
-    """A file that never changes, with whom to thank for it."""
+    """A public file at a fixed address, with its checksum, licence and credit."""
 
     name: str
     url: str
@@ -30,7 +30,7 @@ def downloads() -> dict[str, Download]:
 
 
 def fetch(download: Download) -> Path:
-    """The file on disk, with its checksum verified. `BAYESEPI_DATA` is looked in first."""
+    """The path of a verified copy of the file: in `BAYESEPI_DATA`, or cached, or downloaded."""
     folder = os.environ.get("BAYESEPI_DATA")
     if folder and (local := Path(folder, download.name)).is_file():
         if hashlib.sha256(local.read_bytes()).hexdigest() != download.sha256:

@@ -17,11 +17,14 @@ from bayesepi.counts.reading.sources import file_grid
 from bayesepi.errors import InputError, about, listing
 from bayesepi.files import PathLike
 
-_ORIGINS, _DESTINATIONS = ("origin", "from", "source"), ("destination", "to", "target")
+# The headers of a route's two ends, in a table of travel.
+_ORIGINS = ("origin", "from", "source")
+_DESTINATIONS = ("destination", "to", "target")
 
 
 @contextmanager
 def _table(path: PathLike) -> Iterator[Grid]:
+    """Open a file as a grid without its blank columns, and name the file in any error within."""
     with about(path):
         grid = file_grid(Path(path), ReadOptions(), Record())
         filled = (grid.cells != BLANK).any(axis=0)
@@ -43,7 +46,7 @@ def _numbers(grid: Grid, columns: list[int]) -> Array:
     return parse_numbers(grid, grid.cells[1:, columns], options, place).values
 
 
-def _once(names: list[object], what: str) -> None:
+def _refuse_duplicates(names: list[object], what: str) -> None:
     index = pd.Index(names, tupleize_cols=False)
     if not index.is_unique:
         raise InputError(f"the {what} {listing(index[index.duplicated()])} is given twice.")
@@ -57,14 +60,17 @@ def read_text_table(path: PathLike) -> pd.DataFrame:
 
 
 def read_cells(path: PathLike) -> pd.DataFrame:
-    """Every cell as text, for a table that may have no header."""
+    """Read every cell as text, for a table that may have no header.
+
+    Decimal commas become points if the cells are separated by semicolons.
+    """
     with _table(path) as grid:
         cells = pd.DataFrame([grid.text(row) for row in grid.cells], dtype=object)
         return cells.replace(",", ".", regex=True) if grid.delimiter == ";" else cells
 
 
 def read_ages(path: PathLike) -> pd.Series:
-    """People by age, or band of age."""
+    """Read a population by age: the number of people, indexed by the label of an age or a band."""
     with _table(path) as grid:
         if grid.cells.shape[1] != 2:
             raise InputError("it must have two columns: an age or a band, and its people.")
@@ -76,7 +82,7 @@ def read_ages(path: PathLike) -> pd.Series:
 
 
 def read_travel(path: PathLike) -> pd.DataFrame:
-    """Travel over (origin, destination), from a square table or from one with a row a route."""
+    """Read a matrix of travel, (origin, destination), from a square table or a list of routes."""
     with _table(path) as grid:
         header = grid.text(grid.cells[0])
         folded = [name.casefold() for name in header]
@@ -88,7 +94,7 @@ def read_travel(path: PathLike) -> pd.DataFrame:
             origins = grid.text(grid.cells[1:, 0])
             return pd.DataFrame(_numbers(grid, list(range(1, len(header)))), origins, header[1:])
         origins, destinations = (grid.text(grid.cells[1:, column]) for column in ends)
-        _once(list(zip(origins, destinations, strict=True)), "route")
+        _refuse_duplicates(list(zip(origins, destinations, strict=True)), "route")
         regions = pd.Index(dict.fromkeys([*origins, *destinations]))
         matrix = np.zeros((regions.size, regions.size))
         trips = _numbers(grid, [column for column in range(3) if column not in ends])[:, 0]
@@ -97,7 +103,10 @@ def read_travel(path: PathLike) -> pd.DataFrame:
 
 
 def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
-    """A table's columns `population`, `area` and `fatality`, by `region` or its first column."""
+    """Read the columns `population`, `area` and `fatality` that a table has, each by region.
+
+    Regions are named by the column `region`, or else by the first column.
+    """
     with _table(path) as grid:
         header = [name.casefold() for name in grid.text(grid.cells[0])]
         wanted = [name for name in ("population", "area", "fatality") if name in header]
@@ -107,7 +116,7 @@ def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
                 f"Its columns are {listing(header)}."
             )
         regions = grid.text(grid.cells[1:, header.index("region") if "region" in header else 0])
-        _once(list(regions), "region")
+        _refuse_duplicates(list(regions), "region")
         values = _numbers(grid, [header.index(name) for name in wanted])
         return {
             name: dict(zip(regions, column.tolist(), strict=True))

@@ -8,6 +8,7 @@ from bayesepi.errors import InputError, listing
 
 # The year at which an open band, such as 80+, is taken to end.
 OLDEST = 120
+# Patterns of labels: "5-14" is closed, "80+" is open, "[5,15)" is an interval, and "<5" is under.
 _YEARS = r"(?:\s*(?:y|yrs?|years?|jahren?|años|anos|ans|anni|岁))?"
 _AGE = rf"(?:a|y|aged?s?[ _]?)?(\d{{1,3}}){_YEARS}"
 _CLOSED = re.compile(rf"{_AGE}(?:[ _]*(?:-|–|_|to|bis|a|à)[ _]*{_AGE})?")
@@ -19,7 +20,7 @@ _UNDER = re.compile(rf"(?:<|under|y_lt) ?{_AGE}")
 
 
 def age_band(label: str) -> range | None:
-    """The years of age that a label such as "5-14", "[5,15)", "<5" or "80+" covers."""
+    """The years of age that a label such as "5-14", "[5,15)", "<5" or "80+" covers, or None."""
     text = re.sub(r"(?<=\d)[-_ ](inf|plus)$", "+", label.strip().casefold())
     if found := _INTERVAL.fullmatch(text):
         # R's cut() writes (0,5] for its lowest band, which holds the infants too.
@@ -34,7 +35,7 @@ def age_band(label: str) -> range | None:
 
 
 def _half_open(bands: list[range]) -> list[range]:
-    """Bands without their last year, if each ends where the next starts, as 00_05 and 05_10 do."""
+    """Drop each band's last year, if each ends where the next starts, as 00_05 and 05_10 do."""
     ordered = sorted(bands, key=lambda band: band.start)
     if len(bands) < 3 or any(lower[-1] != upper.start for lower, upper in pairwise(ordered)):
         return bands
@@ -42,7 +43,10 @@ def _half_open(bands: list[range]) -> list[range]:
 
 
 def age_bands(labels: Sequence[str], of: str) -> list[range]:
-    """Each label's, refused unless all are bands and none overlap."""
+    """The years of age that each label covers. Refused unless all are bands and none overlap.
+
+    `of` says what the labels are, for the message.
+    """
     if unread := [label for label in labels if not age_band(label)]:
         raise InputError(
             f"{of} must be bands of age, such as 0-4, 5-64 and 65+, and not "
@@ -61,13 +65,16 @@ def age_bands(labels: Sequence[str], of: str) -> list[range]:
 
 
 def place_and_group(name: str) -> tuple[str, str]:
-    """The two parts of a name. The first is empty if it has only one."""
+    """Split a name at its last comma into place and group. With no comma, the place is empty."""
     place, _, group = name.rpartition(", ")
     return place, group
 
 
 def margins(names: Sequence[str]) -> dict[str, list[str]]:
-    """The series of each place, and then those of each group, if places and groups cross."""
+    """Map each place, and then each group, to the names of its series.
+
+    The result is empty unless places and groups are crossed, as in a two-way table.
+    """
     by_place, by_group = dict[str, list[str]](), dict[str, list[str]]()
     for name in names:
         place, group = place_and_group(name)
@@ -80,7 +87,10 @@ def margins(names: Sequence[str]) -> dict[str, list[str]]:
 
 
 def without_overlaps(names: Sequence[str]) -> list[str]:
-    """Without bands of age that lie inside another of their place; none, if some overlap partly."""
+    """Drop each band of age that lies inside another of its place, so that the rest can be summed.
+
+    The result is empty if some bands overlap only partly, since then no sum is right.
+    """
     by_place, inner = dict[str, dict[str, set[int]]](), set()
     for name in names:
         place, group = place_and_group(name)
@@ -98,6 +108,9 @@ def without_overlaps(names: Sequence[str]) -> list[str]:
 
 
 def with_groups(chosen: Sequence[str], names: Sequence[str]) -> list[str]:
-    """The chosen regions, where a place or a group stands for all its series."""
-    whole = margins(names) if set(chosen) - set(names) else {}
-    return [name for one in chosen for name in ([one] if one in names else whole.get(one, [one]))]
+    """Expand each chosen place or group to all its series among `names`."""
+    members = margins(names) if set(chosen) - set(names) else {}
+    expanded = []
+    for name in chosen:
+        expanded += [name] if name in names else members.get(name, [name])
+    return expanded

@@ -16,7 +16,19 @@ from bayesepi.counts.read import read_with_record
 
 
 class History:
-    """`latest` is the whole table. `published` has the dates of its versions, if it has any."""
+    """A source of counts, as a backtest sees it: readable as it stood on any date.
+
+    `others` and `named` are as for `open_source`.
+
+    Attributes
+    ----------
+    latest
+        The whole table in its last version, with no estimate of lateness.
+    published
+        The dates of the table's versions, or None if it has none.
+    record
+        The account of how the table was read.
+    """
 
     def __init__(
         self,
@@ -27,9 +39,10 @@ class History:
         named: Mapping[str, str | None] | None = None,
     ) -> None:
         self.options = options
-        bare = replace(options, weekly=None, incomplete=None)
-        whole, self.record = open_source(source, bare, others=others, named=named)
-        self._whole, self._versions = without_lateness(whole), self.record.versions
+        unsummed = replace(options, weekly=None, incomplete=None)
+        whole, self.record = open_source(source, unsummed, others=others, named=named)
+        self._whole = without_lateness(whole)
+        self._versions = self.record.versions
         self.published = None if self._versions is None else self._versions.dates
         self.latest = self._by_period(self._whole)
         if not self.record.facts:
@@ -43,15 +56,16 @@ class History:
 
     @property
     def period(self) -> Period:
-        """One step of a forecast."""
+        """The period of the counts, which is one step of a forecast."""
         return period_of(self.latest)
 
     def _by_period(self, counts: xr.Dataset) -> xr.Dataset:
+        """Drop the incomplete dates and sum by week, if the options ask for either."""
         kept = {key: getattr(self.options, key) for key in ("incomplete", "weekly", "week_system")}
         return read_with_record(counts, ReadOptions(**kept))[0]
 
     def known_on(self, date: Any) -> xr.Dataset:
-        """The counts as they stood, without the regions that had yet to report."""
+        """The counts as they stood on a date, without the regions that had yet to report."""
         if self._versions is not None:
             counts = self._versions.read(replace(self.options, as_of=pd.Timestamp(date)))
         else:

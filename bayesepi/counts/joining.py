@@ -22,12 +22,15 @@ from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record, Versions
 from bayesepi.errors import InputError, UnknownName
 
+# Reads one source under some options.
 Read: TypeAlias = Callable[[ReadOptions], tuple[xr.Dataset, Record]]
+# Applies the options' choice of regions, dates and signal to counts that have been read.
 Narrow: TypeAlias = Callable[[xr.Dataset, ReadOptions], tuple[xr.Dataset, Record]]
 
-_NAME_A_COLUMN = ("date_column", "signal_column", "population_column", "as_of_column")
-_NAME_COLUMNS = ("region_column", "count_column", "where")
-_AFTER_THE_JOIN = ("signal", "region", "exclude", "sum_regions", "population", "incomplete")
+# The options that name one column, those that can name several, and those that wait for the join.
+_ONE_COLUMN_OPTIONS = ("date_column", "signal_column", "population_column", "as_of_column")
+_MANY_COLUMN_OPTIONS = ("region_column", "count_column", "where")
+_OPTIONS_AFTER_JOIN = ("signal", "region", "exclude", "sum_regions", "population", "incomplete")
 
 
 def is_source(thing: object) -> bool:
@@ -38,7 +41,7 @@ def is_source(thing: object) -> bool:
 
 @contextmanager
 def about_one(name: str) -> Iterator[None]:
-    """Name the table in any error, and keep a question's choices."""
+    """Put a table's name before any `InputError` raised within, and keep a question's choices."""
     try:
         yield
     except Question as question:
@@ -47,35 +50,42 @@ def about_one(name: str) -> Iterator[None]:
         raise InputError(f"{name}: {error}") from None
 
 
-def _has(table: Table | None, column: str) -> bool:
+def _has_column(table: Table | None, column: str) -> bool:
+    """Whether a table has a column. Every table has the column "none"."""
     with suppress(InputError):
         return table is not None and (column == "none" or table.column(column) >= 0)
     return False
 
 
 def options_for(tables: Sequence[Table | None], options: ReadOptions) -> list[ReadOptions]:
-    """Each table's options. One that names a column is for the tables that have it."""
+    """The options to read each table by. One that names a column goes to the tables that have it.
+
+    A source that is already a counts Dataset has None as its table.
+    """
 
     def suits(table: Table | None, key: str, value: str) -> bool:
         column = value.partition("=")[0] if key == "where" else value
         # A column that no table has is left in, so that it is named as unknown.
-        return _has(table, column) or not any(_has(other, column) for other in tables)
+        return _has_column(table, column) or not any(_has_column(other, column) for other in tables)
 
-    shared = replace(options, denominator=None, **dict.fromkeys(_AFTER_THE_JOIN))  # type: ignore[arg-type]
-    every = []
+    shared = replace(options, denominator=None, **dict.fromkeys(_OPTIONS_AFTER_JOIN))  # type: ignore[arg-type]
+    by_table = []
     for table in tables:
-        own: dict[str, Any] = {}
-        for key in _NAME_A_COLUMN:
+        overrides: dict[str, Any] = {}
+        for key in _ONE_COLUMN_OPTIONS:
             if (value := getattr(options, key)) is not None and not suits(table, key, value):
-                own[key] = None
-        for key in _NAME_COLUMNS:
-            own[key] = [value for value in getattr(options, key) if suits(table, key, value)]
-        every.append(replace(shared, **own))
-    return every
+                overrides[key] = None
+        for key in _MANY_COLUMN_OPTIONS:
+            overrides[key] = [value for value in getattr(options, key) if suits(table, key, value)]
+        by_table.append(replace(shared, **overrides))
+    return by_table
 
 
 def read_part(name: str, read: Read, options: ReadOptions) -> Part:
-    """A table, read without the kinds and new names that are meant for other tables."""
+    """Read one table, dropping any --kind or --rename that is meant for another table.
+
+    A table with no versions is cut at --as-of.
+    """
     if options.kind_of("") in COUNT_KINDS:
         # A bare "new" or "cumulative" is meant for counts, and not for a table of beds.
         with suppress(InputError):
@@ -97,7 +107,7 @@ def read_part(name: str, read: Read, options: ReadOptions) -> Part:
 
 
 def _cut_at_as_of(options: ReadOptions) -> ReadOptions:
-    """A table with no versions is taken to have been known up to each date."""
+    """Turn --as-of into --until: a table with no versions is taken to be known up to each date."""
     ends = [dataset.as_date(end, "--as-of") for end in (options.as_of, options.until) if end]
     return replace(options, as_of=None, until=min(ends, default=None))
 
@@ -105,7 +115,11 @@ def _cut_at_as_of(options: ReadOptions) -> ReadOptions:
 def joined(
     parts: Sequence[Part], options: ReadOptions, narrow: Narrow
 ) -> tuple[xr.Dataset, Record]:
-    """The parts as one Dataset, of the regions, dates and signal that the options choose."""
+    """Merge the parts, and choose the regions, dates and signal that the options ask for.
+
+    Returns the counts and one record of all the readings. The join has the versions of the first
+    part that has any.
+    """
     for key in ("kind", "rename"):
         used = {entry for part in parts for entry in getattr(part.options, key)}
         for entry in set(getattr(options, key)) - used:
@@ -126,23 +140,27 @@ def joined(
         record.aliases |= part.record.aliases
 
     def chosen(tables: Sequence[Part], asked: ReadOptions, notes: Record) -> xr.Dataset:
+        """Merge the tables, divide by any denominator, and apply the choices in `asked`."""
         whole = merged(tables, record.aliases, asked, notes)
         if asked.denominator:
-            below = dataset.choose_signal(whole, asked.denominator)
-            whole = rates.over(whole.drop_vars(below), whole[below])
-        choices = {key: getattr(asked, key) for key in (*_AFTER_THE_JOIN, "weekly", "week_system")}
+            denominator = dataset.choose_signal(whole, asked.denominator)
+            whole = rates.over(whole.drop_vars(denominator), whole[denominator])
+        choices = {
+            key: getattr(asked, key) for key in (*_OPTIONS_AFTER_JOIN, "weekly", "week_system")
+        }
         for key in ("region", "exclude"):
             choices[key] = [record.aliases.get(name, name) for name in choices[key]]
-        counts, of_choice = narrow(whole, ReadOptions(**choices))
+        counts, choice_record = narrow(whole, ReadOptions(**choices))
         # A signal that is from one table has had its notices of gaps and corrections.
         tables_with = Counter(name for part in tables for name in part.counts.data_vars)
-        of_signals = tuple(f"{name}: " for name, number in tables_with.items() if number == 1)
-        for notice in of_choice.notices:
-            if not notice.startswith(of_signals):
+        already_noticed = tuple(f"{name}: " for name, number in tables_with.items() if number == 1)
+        for notice in choice_record.notices:
+            if not notice.startswith(already_noticed):
                 notes.notice(notice)
         return counts
 
     def as_known(asked: ReadOptions) -> xr.Dataset:
+        """The join as it stood on `asked.as_of`."""
         return chosen(_as_known(parts, asked), asked, Record())
 
     counts = chosen(parts, options, record)

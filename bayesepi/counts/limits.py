@@ -5,18 +5,23 @@ from numbers import Integral
 from bayesepi.counts.periods import is_month
 from bayesepi.errors import InputError
 
+# The size of a file on disk, of what it unpacks to, and of an unpacked workbook.
 FILE_BYTES = 500_000_000
 UNPACKED_BYTES = 1_000_000_000
 WORKBOOK_BYTES = 200_000_000
+# The size of a table.
 REGIONS = 20_000
 SIGNALS = 200
 COLUMNS = 50_000
+# About 50 years, from the first date to the last.
 SPAN_DAYS = 18_300
 CELLS = 50_000_000
+# The largest single count.
 COUNT = 10**12
 # A load of virus in wastewater can be far above any count.
 MEASUREMENT = 10**24
 HORIZON_DAYS = 730
+# The numbers that one fit or forecast holds, over all its draws.
 FORECAST_VALUES = 250_000_000
 
 
@@ -37,5 +42,5 @@ def check_horizon(horizon: int, period: int = 1) -> None:
 
 
 def default_horizon(period: int) -> int:
-    """Four weeks in periods, or three months."""
+    """The default horizon in periods: four weeks, but at least one period, or three months."""
     return 3 if is_month(period) else max(28 // period, 1)

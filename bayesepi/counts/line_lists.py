@@ -1,4 +1,9 @@
-"""Pairs of dates from a line list, for the distribution of the time between them."""
+"""Pairs of dates from a line list, for estimating the distribution of the delay between them.
+
+A line list has a row for each case. The first event, such as exposure, may be known only to lie in
+a window of days (interval censoring). The second is listed only if it happened by the last day
+observed (right truncation). Days are ordinals, and `NO_DATE` marks a blank.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -21,7 +26,7 @@ from bayesepi.counts.tracing import Pairs
 from bayesepi.errors import InputError, counted, listing
 
 FEWEST_PAIRS = 3
-# A delay of over a year, or of so many times the upper quartile, has a mistyped date.
+# A delay above both this many days and this multiple of the upper quartile has a mistyped date.
 _STRAY_DAYS = 300
 _STRAY_FACTOR = 10
 # Above this share of pairs in the wrong order, leaving them out lengthens the mean notably.
@@ -29,9 +34,19 @@ _MANY_REVERSED = 0.05
 
 
 class Asked(NamedTuple):
-    """The columns of a delay. `start` is a date, or the first and last dates of a window.
+    """The columns of a line list that define a delay.
 
-    With an `infector`, the delay runs from that case's `start` to this one's `end`.
+    Attributes
+    ----------
+    start
+        The column of the first event's date, or the two of its window's first and last dates.
+    end
+        The column of the second event's date. With an `infector`, it is by default `start`'s first.
+    infector, case
+        The columns that name each case's infector, and the case itself. With an infector, the delay
+        runs from that case's `start` to this one's `end`.
+    truncated
+        Whether to allow for right truncation.
     """
 
     start: tuple[str, ...]
@@ -42,7 +57,7 @@ class Asked(NamedTuple):
 
     @property
     def title(self) -> str:
-        """The delay in words."""
+        """The delay's name in messages, such as "serial interval"."""
         if self.infector:
             return "serial interval" if self.end in (None, *self.start) else "delay from infector"
         return f"delay from {'–'.join(self.start)} to {self.end}"
@@ -56,11 +71,11 @@ class ReadPairs(NamedTuple):
     notices: list[str]
 
 
-def _days(table: Table, columns: Sequence[int], options: ReadOptions) -> Array:
-    """Dates over (column, row). A cell that holds something else is refused."""
+def _dates_in(table: Table, columns: Sequence[int], options: ReadOptions) -> Array:
+    """The columns' dates as ordinals, of shape (column, row). Any other text is refused."""
     days = cases.days_in(table, columns, options)
-    for column, own in zip(columns, days, strict=True):
-        if (faulty := (own == NO_DATE) & ~cases.is_blank(table, column)).any():
+    for column, column_days in zip(columns, days, strict=True):
+        if (faulty := (column_days == NO_DATE) & ~cases.is_blank(table, column)).any():
             row = int(np.argmax(faulty))
             raise InputError(
                 f"{table.place(row, column)} holds {table.text(row, [column])[0]!r}, which is not "
@@ -69,18 +84,20 @@ def _days(table: Table, columns: Sequence[int], options: ReadOptions) -> Array:
     return days
 
 
-def _infectors(table: Table, asked: Asked, record: Record) -> Array:
+def _infector_rows(table: Table, asked: Asked, record: Record) -> Array:
+    """The row of each case's infector, or −1 if that is not in the list. Shape (row,)."""
     infector = table.column(str(asked.infector))
     case = None if asked.case else cases.case_column(table, infector)
     case = table.find(asked.case, identifies_case) if case is None else case
     if case is None or case == infector:
         raise InputError("no column names the cases themselves. Give it as --case COLUMN.")
     rows, unlisted = cases.infector_rows(table, case, infector)
-    _tell_of(table, unlisted, "the infector is no other case of the list", record)
+    _notice_left_out(table, unlisted, "the infector is no other case of the list", record)
     return rows
 
 
-def _tell_of(table: Table, rows: Array, why: str, record: Record) -> None:
+def _notice_left_out(table: Table, rows: Array, why: str, record: Record) -> None:
+    """Give notice that the rows in the mask `rows` were left out, and why."""
     if rows.any():
         record.notice(
             f"Left out {counted(int(rows.sum()), 'row')} in which {why}: row "
@@ -89,7 +106,11 @@ def _tell_of(table: Table, rows: Array, why: str, record: Record) -> None:
 
 
 def _last_day(table: Table, used: Array, options: ReadOptions) -> int:
-    """The day to which the list is complete: as given, or else its last date of a case's report."""
+    """The day to which the list is complete, as an ordinal.
+
+    Unless --as-of gives it, it is the latest of the days in `used` and of the cases' dates of
+    onset. An onset far beyond the rest is taken to be mistyped.
+    """
     if (as_of := as_date(options.as_of, "--as-of")) is not None:
         return int(as_of.toordinal())
     last = int(used.max())
@@ -102,52 +123,70 @@ def _last_day(table: Table, used: Array, options: ReadOptions) -> int:
 
 
 def read_pairs(source: object, asked: Asked, options: ReadOptions) -> ReadPairs:
-    """Each case that has all the dates asked for, in a possible order."""
+    """Read the delay of each case that has all the dates asked for, in a possible order."""
     if not 1 <= len(asked.start) <= 2:
         raise InputError("give one column for the first date, or two for the ends of a window.")
     if asked.end is None and asked.infector is None:
         raise InputError("give the second date too (--to), or the infectors (--infector).")
-    whole, record = open_table(source, options)
+    table, record = open_table(source, options)
     names = (asked.start[0], asked.start[-1], asked.end or asked.start[0])
-    first, last, second = _days(whole, list(map(whole.column, names)), options)
+    window_start, window_end, second_event = _dates_in(
+        table, list(map(table.column, names)), options
+    )
     if asked.infector:
-        rows = _infectors(whole, asked, record)
-        first, last = (np.where(rows >= 0, days[rows], NO_DATE) for days in (first, last))
-    elif whole.column(names[0]) == whole.column(names[2]):
+        rows = _infector_rows(table, asked, record)
+        window_start, window_end = (
+            np.where(rows >= 0, days[rows], NO_DATE) for days in (window_start, window_end)
+        )
+    elif table.column(names[0]) == table.column(names[2]):
         raise InputError(f"both dates are {names[0]!r}. For the serial interval, give --infector.")
     # An infector need not be among the rows that are chosen.
-    chosen = np.isin(whole.body.rows, rows_where(whole, options.where, record).body.rows)
+    chosen = np.isin(table.body.rows, rows_where(table, options.where, record).body.rows)
     # A window of exposure that has one end is a single day.
-    first, last = (np.where(one == NO_DATE, first + last - NO_DATE, one) for one in (first, last))
-    kept = chosen & (first != NO_DATE) & (second != NO_DATE)
+    window_start, window_end = (
+        np.where(window_start == NO_DATE, window_end, window_start),
+        np.where(window_end == NO_DATE, window_start, window_end),
+    )
+    kept = chosen & (window_start != NO_DATE) & (second_event != NO_DATE)
     if kept.any():
-        kept = _possible(whole, kept, (first, last, second), record)
-    as_of = _last_day(whole, np.r_[NO_DATE, second[kept]], options)
-    if (later := kept & (second > as_of)).any():
+        kept = _plausible_rows(table, kept, (window_start, window_end, second_event), record)
+    as_of = _last_day(table, np.r_[NO_DATE, second_event[kept]], options)
+    if (later := kept & (second_event > as_of)).any():
         record.notice(f"Left out {counted(int(later.sum()), 'case')} of after {iso(as_of)}.")
     if (kept := kept & ~later).sum() < FEWEST_PAIRS:
         raise InputError(
             f"{counted(int(kept.sum()), 'case')} with both dates in order is too few for the "
             f"{asked.title}, which needs {FEWEST_PAIRS}. Check the columns, and their order."
         )
-    first, last, second = first[kept], last[kept], second[kept]
-    observed = as_of + 1 - first if asked.truncated else None
-    return ReadPairs(Pairs(second - first, last + 1 - first, observed), iso(as_of), record.notices)
+    window_start, window_end, second_event = (
+        window_start[kept],
+        window_end[kept],
+        second_event[kept],
+    )
+    observed = as_of + 1 - window_start if asked.truncated else None
+    return ReadPairs(
+        Pairs(second_event - window_start, window_end + 1 - window_start, observed),
+        iso(as_of),
+        record.notices,
+    )
 
 
-def _possible(table: Table, kept: Array, days: tuple[Array, ...], record: Record) -> Array:
-    """The rows whose dates can all be right."""
-    first, last, second = days
-    delay = second - first
+def _plausible_rows(table: Table, kept: Array, days: tuple[Array, ...], record: Record) -> Array:
+    """Narrow the mask `kept` to the rows whose dates can all be right, with notices of the rest.
+
+    `days` are the first and last days of the first event's window, and the day of the second event.
+    """
+    window_start, window_end, second_event = days
+    delay = second_event - window_start
     longest = max(_STRAY_DAYS, _STRAY_FACTOR * float(pd.Series(delay[kept]).quantile(0.75)))
     is_reversed = kept & (delay < 0)
     faults = {
-        "the window ends before it starts": kept & (last < first),
+        "the window ends before it starts": kept & (window_end < window_start),
         "the second date is before the first": is_reversed,
         f"the dates are over {longest:.0f} days apart": kept & (delay > longest),
     }
     for why, rows in faults.items():
-        _tell_of(table, rows, why, record)
+        _notice_left_out(table, rows, why, record)
     if is_reversed.sum() > _MANY_REVERSED * kept.sum():
         record.notice(
             f"{is_reversed.sum() / kept.sum():.0%} of the delays are negative, which none of the "

@@ -1,4 +1,4 @@
-"""A table of measures: where and when each was in force."""
+"""Read a table of control measures (interventions): where and when each was in force."""
 
 import os
 from collections.abc import Sequence
@@ -12,7 +12,7 @@ from bayesepi.counts.questions import Question
 from bayesepi.counts.reading.dates import NO_DATE, iso, parse_dates
 from bayesepi.errors import InputError, about, listing
 
-# The names that each column may have, its own first.
+# The headers that each column may have, in order of preference.
 _COLUMNS = {
     "region": ("region", "country", "state", "location", "area", "place"),
     "measure": ("measure", "intervention", "npi", "policy"),
@@ -20,8 +20,9 @@ _COLUMNS = {
     "until": ("until", "to", "end", "end_date", "date_end", "until_date"),
 }
 # Columns that would change what a row means, were they ignored.
-_OF_DEGREE = ("value", "level", "strength", "intensity", "stringency")
-_NONE = ("", "na", "n/a", "nan", "nat", "none", "null", "-")
+_INTENSITY_HEADERS = ("value", "level", "strength", "intensity", "stringency")
+# The ways of writing an empty date.
+_NO_DATE_TEXTS = ("", "na", "n/a", "nan", "nat", "none", "null", "-")
 
 
 class Spell(NamedTuple):
@@ -64,51 +65,51 @@ def read_measures(source: Any) -> tuple[Spell, ...]:
     )
 
 
-def _plain(header: object) -> str:
+def _normalised_header(header: object) -> str:
     return str(header).strip().casefold().replace(" ", "_")
 
 
 def _under_header(table: pd.DataFrame) -> pd.DataFrame:
     """The table without any title above the row that names its measures and their dates."""
     for at, row in enumerate([table.columns, *table.to_numpy()]):
-        names = set(map(_plain, row))
+        names = set(map(_normalised_header, row))
         if all(names.intersection(_COLUMNS[role]) for role in ("measure", "from")):
             return table.iloc[at:].set_axis(list(row), axis="columns")
     return table
 
 
 def _columns(table: pd.DataFrame) -> dict[str, list[str]]:
-    """The text of each of the four columns. One that is left out is empty."""
-    header = list(map(_plain, table.columns))
-    places = {
+    """The text of the columns region, measure, from and until. One that is left out is empty."""
+    header = list(map(_normalised_header, table.columns))
+    positions = {
         role: next((header.index(name) for name in names if name in header), None)
         for role, names in _COLUMNS.items()
     }
-    if places["measure"] is None or places["from"] is None or table.empty:
+    if positions["measure"] is None or positions["from"] is None or table.empty:
         raise InputError(
             "it needs the columns measure and from, perhaps region and until, and a row for each "
             f"time that a measure was in force. Its columns are {listing(table.columns)}."
         )
-    others = [name for at, name in enumerate(header) if name and at not in places.values()]
-    if degrees := [name for name in others if name in _OF_DEGREE]:
+    others = [name for at, name in enumerate(header) if name and at not in positions.values()]
+    if degrees := [name for name in others if name in _INTENSITY_HEADERS]:
         raise InputError(
             f"it has a column {degrees[0]!r}, but a measure is either in force or not. Give each "
             "degree its own name, or put the figure beside the counts and give --covariates."
         )
-    if others and (absent := [role for role, at in places.items() if at is None]):
+    if others and (absent := [role for role, at in positions.items() if at is None]):
         raise InputError(
             f"it has no column {' or '.join(absent)}, and {listing(others)} might be meant for "
             "that. Rename it, or add the missing column and leave it empty."
         )
     return {
         role: [""] * len(table) if at is None else [text.strip() for text in table.iloc[:, at]]
-        for role, at in places.items()
+        for role, at in positions.items()
     }
 
 
 def _dates(texts: Sequence[str], rows: Sequence[Any]) -> list[str | None]:
-    """Dates as YYYY-MM-DD, with None for a cell that is empty."""
-    given = [at for at, text in enumerate(texts) if text.casefold() not in _NONE]
+    """Parse dates to YYYY-MM-DD, with None for an empty cell. `rows` numbers them for messages."""
+    given = [at for at, text in enumerate(texts) if text.casefold() not in _NO_DATE_TEXTS]
     try:
         parsed = parse_dates(
             [texts[at] for at in given], "date", ReadOptions(), lambda at: f"row {rows[given[at]]}"
@@ -130,6 +131,7 @@ def _dates(texts: Sequence[str], rows: Sequence[Any]) -> list[str | None]:
 
 
 def _spells(table: pd.DataFrame) -> tuple[Spell, ...]:
+    """Check a table of text, and return a `Spell` for each distinct row."""
     columns, rows = _columns(table), list(table.index)
     # Both columns together settle whether the day or the month comes first.
     dates = _dates([*columns["from"], *columns["until"]], rows * 2)

@@ -19,7 +19,8 @@ from bayesepi.counts.reading.vocabulary import leading_signal
 from bayesepi.counts.switches import with_empty_days_zero
 from bayesepi.errors import InputError, listing
 
-_GAPS = [
+# The answers to offer when missing counts prevent a sum.
+_GAP_CHOICES = [
     choice("each count covers the days since the last", gaps="covered"),
     choice("a date with no count had none", gaps="zero"),
 ]
@@ -39,7 +40,10 @@ def with_known_names(options: ReadOptions, reading: Reading) -> ReadOptions:
 
 
 def narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
-    """The counts that the options choose, with notices of what is irregular in them."""
+    """Apply the options' choice of regions and dates, then their sums over regions and by week.
+
+    Notices of gaps, corrections and backlogs in the chosen counts go to `record`.
+    """
     regions = [name for name in options.region if name not in options.exclude]
     counts = dataset.select(counts, regions=regions, since=options.since, until=options.until)
     if options.since is not None or options.until is not None:
@@ -54,7 +58,7 @@ def narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Datas
         )
     counts = _without_negative_totals(counts, record)
     if options.sum_regions is not None:
-        counts = _summed(counts, options.sum_regions, record)
+        counts = _summed_over_regions(counts, options.sum_regions, record)
     if options.population is not None:
         if counts.sizes["region"] > 1:
             raise InputError(
@@ -64,11 +68,12 @@ def narrow(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Datas
         counts = counts.assign_coords(population=("region", [float(options.population)]))
     record.notices += findings(counts)
     if options.weekly:
-        counts = _by_week(counts, options, record)
+        counts = _summed_by_week(counts, options, record)
     return counts
 
 
 def _without_negative_totals(counts: xr.Dataset, record: Record) -> xr.Dataset:
+    """Drop each main signal whose total goes below zero, or ask if it is the leading one."""
     main = dataset.main_signals(counts)
     for name in main:
         try:
@@ -81,51 +86,63 @@ def _without_negative_totals(counts: xr.Dataset, record: Record) -> xr.Dataset:
     return counts
 
 
-def _tell_of_dropped(before: xr.Dataset, after: xr.Dataset, why: str, record: Record) -> None:
+def _record_dropped_signals(
+    before: xr.Dataset, after: xr.Dataset, why: str, record: Record
+) -> None:
+    """Record as ignored the columns of the signals that are in `before` but not in `after`."""
     for name in (name for name in before.data_vars if name not in after):
         for header in [k for k, role in record.used.items() if role.startswith(f"{name}, ")]:
             record.ignored[header] = why
             del record.used[header]
 
 
-def _summed(counts: xr.Dataset, name: str, record: Record) -> xr.Dataset:
+def _summed_over_regions(counts: xr.Dataset, name: str, record: Record) -> xr.Dataset:
+    """Sum the regions into one called `name`, with notices of where the sum is incomplete."""
     main = dataset.main_signals(counts)
     if counts[main].isel(date=0).to_dataarray().isnull().any():
         record.notice("Regions add nothing to the sum before their first report.")
-    whole = reshape.sum_regions(counts, name)
-    _tell_of_dropped(counts, whole, "cannot be summed over regions", record)
-    signal = counts[leading := leading_signal(main)]
-    reported, summed = signal.notnull().any("region").values, whole[leading].notnull().values[0]
+    total = reshape.sum_regions(counts, name)
+    _record_dropped_signals(counts, total, "cannot be summed over regions", record)
+    leading = leading_signal(main)
+    signal = counts[leading]
+    has_report = signal.notnull().any("region").values
+    has_sum = total[leading].notnull().values[0]
     if reshape.report_on_different_dates(signal):
         if signal.attrs["kind"] == "new":
             raise Question(
                 f"the regions report {leading} on different dates, so their sum is unknown on "
-                f"{np.count_nonzero(reported & ~summed):,} of {reported.sum():,}.",
-                _GAPS,
+                f"{np.count_nonzero(has_report & ~has_sum):,} of {has_report.sum():,}.",
+                _GAP_CHOICES,
             )
         record.notice(
             "The regions report on different dates, so each adds its latest figure to the sum."
         )
-    elif reported[-1] and not summed[-1] and summed.any():
+    elif has_report[-1] and not has_sum[-1] and has_sum.any():
         stopped = signal["region"].values[np.isnan(signal.values[:, -1])]
         record.notice(
-            f"The sum of {leading} ends on {signal.indexes['date'][summed][-1]:%Y-%m-%d}, because "
+            f"The sum of {leading} ends on {signal.indexes['date'][has_sum][-1]:%Y-%m-%d}, because "
             f"the last date has no figure for {listing(map(repr, stopped), 4)}. --exclude leaves a "
             "region out of the sum."
         )
-    return whole
+    return total
 
 
-def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
+def _summed_by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dataset:
+    """Sum the counts by whole weeks, with notices of the days and signals that this leaves out.
+
+    The cases after the last whole week are stored in the attribute `LATER`.
+    """
     counts = with_empty_days_zero(counts)
-    main, system = dataset.main_signals(counts), options.week_system or "mmwr"
-    counts = reshape.to_end_of_last_week(counts, leading := leading_signal(main), system)
+    main = dataset.main_signals(counts)
+    leading = leading_signal(main)
+    system = options.week_system or "mmwr"
+    counts = reshape.to_end_of_last_week(counts, leading, system)
     weekly = reshape.to_weekly(counts, system)
-    _tell_of_dropped(counts, weekly, "cannot be summed by week", record)
+    _record_dropped_signals(counts, weekly, "cannot be summed by week", record)
     for name in (name for name in counts.data_vars if name not in weekly):
         record.notice(f"{name!r} {LEFT_OUT}, because a share cannot be summed by week.")
     if weekly[leading].isnull().all():
-        raise Question(f"no week has {leading} for all its days.", _GAPS)
+        raise Question(f"no week has {leading} for all its days.", _GAP_CHOICES)
     last, end = counts.indexes["date"][-1], weekly.indexes["date"][-1]
     week_end = "Sunday" if options.week_system == "iso" else "Saturday"
     if dataset.period_of(counts) == 7 and last.day_name() != week_end:
@@ -139,9 +156,8 @@ def _by_week(counts: xr.Dataset, options: ReadOptions, record: Record) -> xr.Dat
             )
         if dataset.TRACING in signal.attrs:
             weekly[name].attrs[dataset.TRACING] = signal.attrs[dataset.TRACING]
-        if later := float(
-            dataset.new_counts(counts[[name]])[name].where(counts["date"] > end).sum()
-        ):
+        new = dataset.new_counts(counts[[name]])[name]
+        if later := float(new.where(counts["date"] > end).sum()):
             weekly[name].attrs[dataset.LATER] = f"{end:%Y-%m-%d} {later:.0f}"
         lost = float(signal.sum() - weekly[name].sum()) if signal.attrs["kind"] == "new" else 0
         if lost and not unit_of(signal):

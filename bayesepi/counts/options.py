@@ -13,36 +13,43 @@ LAYOUTS = ("long", "dates-as-columns", "regions-as-columns", "line-list")
 COUNT_KINDS = ("new", "cumulative")
 # A level is how many there are on a date. A measurement is any other number, such as rainfall.
 KINDS = (*COUNT_KINDS, "level", "concentration", "measurement")
+# The units of a signal that is not a number of people. --kind takes these too.
 UNITS = ("rate", "share", "percentage")
 # The options that choose among counts, as against those that say how a file is written.
 _DATE_CHOICES = ("since", "until", "incomplete", "late_by")
 _REGION_CHOICES = ("region", "exclude", "sum_regions", "population")
 CHOICES = (*_DATE_CHOICES, "signal", *_REGION_CHOICES, "weekly", "week_system")
 WEEK_SYSTEMS = ("mmwr", "iso")
-_LATEST_DAYS = 60
+# The largest mean, and the largest sd, that --late-by takes.
+_LONGEST_DELAY_DAYS = 60
 
 
 def _option(text: str, *, choices: Sequence[str] = (), many: bool = False, of: type = str) -> Any:
+    """A field of `ReadOptions`, with its flag's help `text` and the type `of` its value.
+
+    An option that can be given `many` times holds a tuple.
+    """
     metadata = {"help": text, "choices": choices, "many": many, "type": of}
     return field(default=() if many else None, metadata=metadata)
 
 
 def fitted_draws(given: Any) -> list[Any]:
-    """The draws of the mean and of the sd, if what is given is a result of `fit_delay`."""
+    """The posterior draws [mean, sd] of a result of `fit_delay`, or [] for anything else."""
     variables = getattr(given, "data_vars", ())
     is_fitted = "mean" in variables and "sd" in variables
     return [given[name].values.ravel() for name in ("mean", "sd")] if is_fitted else []
 
 
 def _mean_and_sd(given: Any) -> tuple[float, float]:
+    """Parse --late-by: "MEAN,SD", a pair of numbers, or the posterior medians of a fitted delay."""
     given = list(map(statistics.median, fitted_draws(given))) or given
     with suppress(TypeError, ValueError):
         mean, sd = map(float, given.split(",") if isinstance(given, str) else given)
-        if 0 < mean <= _LATEST_DAYS and 0 < sd <= _LATEST_DAYS:
+        if 0 < mean <= _LONGEST_DELAY_DAYS and 0 < sd <= _LONGEST_DELAY_DAYS:
             return mean, sd
     raise InputError(
         f"--late-by is {given!r}, but must be a mean and a standard deviation, each above 0 and at "
-        f"most {_LATEST_DAYS} days, such as 5,3."
+        f"most {_LONGEST_DELAY_DAYS} days, such as 5,3."
     )
 
 

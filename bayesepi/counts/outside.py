@@ -1,9 +1,9 @@
-"""A side signal's figures from before and after the table's dates.
+"""A side signal's values from before and after the table's dates.
 
-The main signals settle a table's dates, and forecasts start after the last of them. An indicator
-may have years more of history, or be a week fresher. Those figures travel with it, as JSON in an
-attribute. The later ones hold only while the table still ends where it did, so counts that have
-been cut short never see them.
+The main signals settle a table's dates, and forecasts start after the last of them. A side signal,
+such as a leading indicator, may have years more of history, or be a week fresher. Those "outside"
+values travel with it, as JSON in an attribute. The later ones hold only while the table still ends
+where it did, so counts that have been cut short never see them.
 """
 
 import json
@@ -16,29 +16,36 @@ import xarray as xr
 
 from bayesepi.counts.dataset import OUTSIDE, period_of, region_names
 
+# How far before the table's first date, and after its last, values are kept.
 _EARLIER_DAYS = 5 * 366
 _LATER_DAYS = 125
 
 
 @lru_cache(maxsize=8)
 def _parsed(text: str) -> tuple[Any, pd.DataFrame]:
-    """The table's last date when the figures were kept, and the figures over (date, region)."""
+    """Read the attribute: the table's last date when it was stored, and values (date, region)."""
     kept = json.loads(text)
     dates = pd.DatetimeIndex(kept["dates"]).as_unit("ns")
     return pd.Timestamp(kept["end"]), pd.DataFrame(kept["figures"], dates, dtype=float)
 
 
 def figures_outside(signal: xr.DataArray) -> pd.DataFrame:
-    """The figures over (date, region) that the signal may use, besides its own."""
+    """The outside values that a signal may use, of shape (date, region).
+
+    If the table's last date has changed since they were stored, only the earlier ones are returned.
+    """
     if OUTSIDE not in signal.attrs:
         return pd.DataFrame(index=pd.DatetimeIndex([]))
-    end, figures = _parsed(signal.attrs[OUTSIDE])
+    stored_last, values = _parsed(signal.attrs[OUTSIDE])
     last = signal.indexes["date"][-1]
-    return figures if last == end else figures[figures.index < min(last, end)]
+    return values if last == stored_last else values[values.index < min(last, stored_last)]
 
 
 def with_outside(signal: xr.DataArray, figures: pd.DataFrame) -> xr.DataArray:
-    """The signal, keeping those of the figures over (date, region) that lie outside its dates."""
+    """Store with a signal those of `figures`, of shape (date, region), that lie outside its dates.
+
+    They replace any outside values that it had.
+    """
     first, last = signal.indexes["date"][[0, -1]]
     before, after = (first - figures.index).days, (figures.index - last).days
     near = ((before > 0) & (before <= _EARLIER_DAYS)) | ((after > 0) & (after <= _LATER_DAYS))
@@ -57,22 +64,22 @@ def with_outside(signal: xr.DataArray, figures: pd.DataFrame) -> xr.DataArray:
 
 
 def on_all_dates(signal: xr.DataArray) -> xr.DataArray:
-    """The signal over all the dates that it is known on, with no figures left outside."""
-    figures = figures_outside(signal)
-    bare = with_outside(signal, figures.iloc[:0]) if OUTSIDE in signal.attrs else signal
-    if figures.empty:
+    """The signal extended to all the dates that it is known on, with its outside values put in."""
+    outside = figures_outside(signal)
+    bare = with_outside(signal, outside.iloc[:0]) if OUTSIDE in signal.attrs else signal
+    if outside.empty:
         return bare
-    own, period = signal.indexes["date"], period_of(signal)
-    ends = min(own[0], figures.index[0]), max(own[-1], figures.index[-1])
-    first, last = (round((date - own[-1]).days / period.mean_days) for date in ends)
-    dates = period.ends(own[-1], np.arange(first, last + 1)).as_unit("ns")
-    whole = bare.reindex(date=dates)
-    others = figures.reindex(index=dates, columns=region_names(signal)).to_numpy().T
-    return whole.copy(data=np.where(np.isnan(whole.values), others, whole.values))
+    table_dates, period = signal.indexes["date"], period_of(signal)
+    ends = min(table_dates[0], outside.index[0]), max(table_dates[-1], outside.index[-1])
+    first, last = (round((date - table_dates[-1]).days / period.mean_days) for date in ends)
+    dates = period.ends(table_dates[-1], np.arange(first, last + 1)).as_unit("ns")
+    extended = bare.reindex(date=dates)
+    outside_values = outside.reindex(index=dates, columns=region_names(signal)).to_numpy().T
+    return extended.copy(data=np.where(np.isnan(extended.values), outside_values, extended.values))
 
 
 def on_dates(counts: xr.Dataset, dates: Any) -> xr.Dataset:
-    """The counts on just these dates, with each signal's other figures kept outside."""
+    """Reindex the counts to `dates`, and store each signal's other values as its outside ones."""
     if counts.indexes["date"].equals(dates):
         return counts
     signals = {}
@@ -83,7 +90,7 @@ def on_dates(counts: xr.Dataset, dates: Any) -> xr.Dataset:
 
 
 def outside_between(counts: xr.Dataset, since: Any, until: Any) -> xr.Dataset:
-    """The counts without any figures outside that lie before `since` or after `until`."""
+    """Drop the outside values that lie before `since` or after `until`."""
     kept = {
         name: with_outside(signal, figures_outside(signal).loc[since:until])
         for name, signal in counts.items()

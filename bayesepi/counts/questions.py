@@ -18,7 +18,7 @@ class Choice:
 
     @property
     def sidesteps(self) -> bool:
-        """Whether the choice is of another signal, which is offered only if it reads at once."""
+        """Whether this chooses another signal, and so is offered only if it reads at once."""
         return "signal" in self.options
 
     def added_to(self, given: ReadOptions) -> ReadOptions:
@@ -36,19 +36,19 @@ class Choice:
 
 
 def choice(meaning: str = "", **options: Any) -> Choice:
-    """A `Choice`. An option that can be repeated takes a list."""
+    """Build a `Choice` from keywords of `ReadOptions`. One that can be repeated takes a list."""
     return Choice(options, meaning)
 
 
 def as_flags(options: Mapping[str, Any]) -> str:
-    """Options by their Python names, as they are typed in a shell."""
+    """Write options, given by their Python names, as the flags that are typed in a shell."""
     flags = []
     for name, given in options.items():
         flag = "--" + name.replace("_", "-")
         for value in given if isinstance(given, list | tuple) else [given]:
             # After a space, a value that starts with a hyphen would be taken for a flag.
-            joint = "=" if str(value).startswith("-") else " "
-            flags.append(flag if value is True else flag + joint + shlex.quote(str(value)))
+            separator = "=" if str(value).startswith("-") else " "
+            flags.append(flag if value is True else flag + separator + shlex.quote(str(value)))
     return " ".join(flags)
 
 

@@ -1,4 +1,9 @@
-"""`read_counts`: the entry point for all counts."""
+"""`read_counts`: the entry point for all counts.
+
+A source is opened as a grid of cells, its header and layout are found, and its values are assembled
+into a counts Dataset, all by the package `reading`. The user's choice of regions and dates is then
+applied. A `Record` collects the notices and the account of each step.
+"""
 
 import os
 import warnings
@@ -78,7 +83,7 @@ def read_counts(source: object, **options: Unpack[ReadArguments]) -> xr.Dataset:
 
 
 def announce(counts: xr.Dataset, record: Record) -> xr.Dataset:
-    """Warn of a reading's notices, and return its counts."""
+    """Raise a `DataWarning` for each notice in the record, and return the counts."""
     for notice in record.notices:
         warnings.warn(notice, DataWarning, stacklevel=3)
     return counts
@@ -131,20 +136,24 @@ def read_with_record(source: object, options: ReadOptions) -> tuple[xr.Dataset, 
 
 
 def _read_several(sources: list[_Source], options: ReadOptions) -> tuple[xr.Dataset, Record]:
-    """Each source by those of the options that suit it. The choice of counts follows the join."""
-    names = [str(one.path or f"table {at + 1}") for at, one in enumerate(sources)]
+    """Read each source by the options that suit it, join them, and then choose among the counts."""
+    names = [str(source.path or f"table {at + 1}") for at, source in enumerate(sources)]
     tables = []
-    for name, one in zip(names, sources, strict=True):
+    for name, source in zip(names, sources, strict=True):
         with joining.about_one(name):
-            tables.append(None if dataset.is_counts(one.source) else one.table(options)[0])
+            tables.append(None if dataset.is_counts(source.source) else source.table(options)[0])
     parts = []
-    for name, one, own in zip(names, sources, joining.options_for(tables, options), strict=True):
+    for name, source, source_options in zip(
+        names, sources, joining.options_for(tables, options), strict=True
+    ):
         with joining.about_one(name):
-            parts.append(joining.read_part(name, partial(_read_one, one), own))
+            parts.append(joining.read_part(name, partial(_read_one, source), source_options))
     return joining.joined(parts, options, lambda counts, asked: _read_one(_Source(counts), asked))
 
 
 def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record]:
+    """Read one source, and apply the options. A counts Dataset is only checked and narrowed."""
+    # Throughout, `whole` has the table's every region and date, and `counts` has those chosen.
     given = source.source
     if isinstance(given, xr.Dataset) and dataset.is_counts(given) and not options.kind:
         whole, counts, record = given, _checked(given.copy(), options), Record()
@@ -160,11 +169,16 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
         if counts.sizes["region"] > 1 and (options.region or options.exclude):
             with suppress(InputError):
                 whole = assemble(reading, replace(options, region=(), exclude=()), Record())
-        if everyone := totals_called_all(whole, options.region):
-            record.notice(f"Left out {everyone[0]!r}, which is the total of the other regions.")
-            options = replace(options, exclude=(*options.exclude, *everyone))
-            counts = counts.drop_sel(region=everyone, errors="ignore")
-        record.versions, record.aliases = versions_of(reading, options, everyone), reading.aliases
+        if total_regions := totals_called_all(whole, options.region):
+            record.notice(
+                f"Left out {total_regions[0]!r}, which is the total of the other regions."
+            )
+            options = replace(options, exclude=(*options.exclude, *total_regions))
+            counts = counts.drop_sel(region=total_regions, errors="ignore")
+        record.versions, record.aliases = (
+            versions_of(reading, options, total_regions),
+            reading.aliases,
+        )
         record.notices += aggregate_notices(counts)
     if options.sum_regions is not None and (options.region or options.exclude):
         # Only the whole table shows that a region is a total, if some parts are left out.
@@ -187,12 +201,16 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
 
 
 def _reading(table: Table, options: ReadOptions, record: Record) -> Reading:
+    """Interpret a table's columns and rows, whether its dates run across or down."""
     table = melted_months(melted_triangle(table, options), options)
     return (read_across if table.dates_as_columns else read_down)(table, options, record)
 
 
 def _assembled(reading: Reading, options: ReadOptions, record: Record) -> xr.Dataset:
-    """Regions that make no sense are asked about before any question that they would cause."""
+    """Assemble a reading into a counts Dataset.
+
+    A question about regions that make no sense comes before any other, which they may have caused.
+    """
     try:
         counts = assemble(reading, options, record)
     except Question:
@@ -203,7 +221,10 @@ def _assembled(reading: Reading, options: ReadOptions, record: Record) -> xr.Dat
 
 
 def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
-    """Regions that have one row each, on different dates, are a key that was taken for names."""
+    """Ask for the column of regions, if nearly every row would be a region of its own.
+
+    Regions with one row each, on different dates, are a column of IDs that was taken for names.
+    """
     first, table = reading.measures[0], reading.table
     if reading.is_line_list or options.region_column or len(reading.regions) < _FEWEST_LONE_REGIONS:
         return
@@ -220,8 +241,9 @@ def _refuse_lone_regions(reading: Reading, options: ReadOptions) -> None:
 def _as_shares(
     counts: xr.Dataset, source: _Source, options: ReadOptions, record: Record
 ) -> xr.Dataset:
+    """Divide the counts by the source's column `options.denominator`, after any sums by week."""
     column = str(options.denominator)
-    alone = replace(
+    denominator_options = replace(
         options,
         count_column=[column],
         kind=["new"],
@@ -232,16 +254,19 @@ def _as_shares(
         weekly=None,
         sum_regions=None,
     )
-    (below,) = _read_one(source, alone)[0].values()
+    (denominator,) = _read_one(source, denominator_options)[0].values()
     record.used[column] = "the denominator"
     if options.weekly:
         system = options.week_system or "mmwr"
-        counts, (below,) = to_weekly(counts, system), to_weekly(below.to_dataset(), system).values()
-    return rates.over(counts, below)
+        counts, (denominator,) = (
+            to_weekly(counts, system),
+            to_weekly(denominator.to_dataset(), system).values(),
+        )
+    return rates.over(counts, denominator)
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:
-    """A Dataset that is already in shape may still have been edited."""
+    """Check a counts Dataset, which may have been edited, and apply --exclude and --signal."""
     for name, signal in counts.data_vars.items():
         if dataset.is_count(signal) and (np.abs(signal.values) > limits.COUNT).any():
             raise InputError(f"{name} holds a figure past the limit of {limits.COUNT:,}.")

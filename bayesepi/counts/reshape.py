@@ -27,12 +27,16 @@ from bayesepi.counts.periods import Period
 from bayesepi.counts.rates import UNIT, counts_people, refuse_rates, unit_of
 from bayesepi.errors import DataWarning, InputError, check_known
 
+# The day on which each system's weeks end, where Monday is 0.
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
-_KEPT = (UNIT, BESIDE, LIMIT, "long_name")
-_ADDITIVE = ("new", "cumulative", "level")
+# The attributes that still hold after a change of period.
+_KEPT_ATTRIBUTES = (UNIT, BESIDE, LIMIT, "long_name")
+# The kinds of signal that can be summed over regions.
+_ADDITIVE_KINDS = ("new", "cumulative", "level")
 
 
-def _tell_of_lost_revisions(counts: xr.Dataset, argument: str) -> None:
+def _warn_of_lost_lateness(counts: xr.Dataset, argument: str) -> None:
+    """Warn that sums drop any estimate of lateness, which reading with `argument` would keep."""
     if any(map(comes_late, counts.values())):
         warnings.warn(
             "These sums forget how late the table's reports come. To keep that, give "
@@ -42,37 +46,46 @@ def _tell_of_lost_revisions(counts: xr.Dataset, argument: str) -> None:
         )
 
 
-def _skips_ends(signal: xr.DataArray, ends: Any) -> Array:
-    """By region: whether under half of the periods with a report have one on their last day."""
+def _skips_period_ends(signal: xr.DataArray, ends: Any) -> Array:
+    """Whether a daily signal is seldom reported on a period's last day. Shape (region,).
+
+    Seldom is in under half of the periods that have any report. `ends` are the periods' last dates.
+    """
     reported = signal.notnull().to_pandas().T.loc[: ends[-1]]
-    periods = reported.groupby(ends.searchsorted(reported.index)).any().sum().to_numpy()
+    periods_reported = reported.groupby(ends.searchsorted(reported.index)).any().sum().to_numpy()
     on_last_day = reported[reported.index.isin(ends)].sum().to_numpy()
-    return np.asarray((period_of(signal) == 1) & (2 * on_last_day < periods))
+    return np.asarray((period_of(signal) == 1) & (2 * on_last_day < periods_reported))
 
 
 def skips_week_ends(signal: xr.DataArray, week_system: str) -> Array:
-    """By region: whether a daily signal is seldom reported on a week's last day."""
+    """Whether a daily signal is seldom reported on a week's last day. Shape (region,)."""
     dates = signal.indexes["date"]
     ends = dates[dates.day_of_week == _LAST_WEEKDAY[week_system]]
-    return _skips_ends(signal, ends) if ends.size else np.zeros(len(signal), dtype=bool)
+    return _skips_period_ends(signal, ends) if ends.size else np.zeros(len(signal), dtype=bool)
 
 
 def to_end_of_last_week(counts: xr.Dataset, signal: str, week_system: str) -> xr.Dataset:
-    """The dates run on to the week's end, if a running total has had its usual last report."""
+    """Extend the dates to the end of the last week, if that week's reports are all in.
+
+    This is for a running total that is seldom reported on a week's last day, such as one published
+    on working days. The week is in once the table reaches the weekday of its usual last report.
+    """
     totals, dates = counts[signal], counts.indexes["date"]
     if totals.attrs["kind"] != "cumulative" or not skips_week_ends(totals, week_system).all():
         return counts
-    to_end = (_LAST_WEEKDAY[week_system] - dates.day_of_week.to_numpy()) % 7
+    days_to_week_end = (_LAST_WEEKDAY[week_system] - dates.day_of_week.to_numpy()) % 7
     reported = totals.notnull().any("region").values
-    week = np.arange(dates.size) + to_end
-    usual = pd.Series(to_end[reported]).groupby(week[reported]).min().median()
-    if to_end[-1] > usual:
+    week_end = np.arange(dates.size) + days_to_week_end
+    usual_days_to_end = (
+        pd.Series(days_to_week_end[reported]).groupby(week_end[reported]).min().median()
+    )
+    if days_to_week_end[-1] > usual_days_to_end:
         return counts
-    return counts.reindex(date=pd.date_range(dates[0], periods=week[-1] + 1).as_unit("ns"))
+    return counts.reindex(date=pd.date_range(dates[0], periods=week_end[-1] + 1).as_unit("ns"))
 
 
 def in_periods(signal: xr.DataArray, period: Period, ends: Any) -> xr.DataArray:
-    """A signal over (region, period), for the periods that have those last dates.
+    """Aggregate a signal to the periods whose last dates are `ends`. Shape (region, period).
 
     Daily counts and rates are summed if every day has one. A running total is that of the last
     day, or the period's latest if it is seldom reported on that day. A level is the latest, a
@@ -86,13 +99,13 @@ def in_periods(signal: xr.DataArray, period: Period, ends: Any) -> xr.DataArray:
         values = by_date.reindex(ends).to_numpy()
     elif kind == "cumulative":
         latest, on_last_day = periods.last().reindex(ends), by_date.reindex(ends)
-        values = np.where(_skips_ends(signal, ends), latest, on_last_day)
+        values = np.where(_skips_period_ends(signal, ends), latest, on_last_day)
     elif kind == "new" and unit_of(signal) in (None, "rate") and period_of(signal) == 1:
         is_whole = periods.count().reindex(ends).to_numpy() == (ends - starts).days.values[:, None]
         values = np.where(is_whole, periods.sum().reindex(ends), np.nan)
     else:
         values = (periods.last() if kind == "level" else periods.mean()).reindex(ends).to_numpy()
-    kept = {key: signal.attrs[key] for key in _KEPT if key in signal.attrs}
+    kept = {key: signal.attrs[key] for key in _KEPT_ATTRIBUTES if key in signal.attrs}
     return signal_array(values.T, region_names(signal), ends, kind, period).assign_attrs(kept)
 
 
@@ -133,7 +146,7 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
         ends = ends[ends >= 6]
     if not ends.size or ends[-1] < 6:
         raise InputError("The counts cover no whole week. Leave out --weekly.")
-    _tell_of_lost_revisions(counts, "weekly=True")
+    _warn_of_lost_lateness(counts, "weekly=True")
     weekly = {}
     for name, signal in counts.drop_vars(shares).data_vars.items():
         weekly[name] = in_periods(signal, Period(7), dates[ends])
@@ -150,12 +163,15 @@ def to_weekly(counts: xr.Dataset, week_system: str = "mmwr") -> xr.Dataset:
 
 
 def report_on_different_dates(signal: xr.DataArray) -> bool:
-    """Whether most dates with a report lack that of a region that reports before and after."""
+    """Whether the regions keep different calendars, so that their sum is mostly unknown.
+
+    This is so if most dates with any report lack that of a region which reports before and after.
+    """
     values = signal.values
-    between = np.isnan(values) & ~np.isnan(carried_forward(values))
-    between &= ~np.isnan(carried_forward(values[:, ::-1]))[:, ::-1]
+    in_gap = np.isnan(values) & ~np.isnan(carried_forward(values))
+    in_gap &= ~np.isnan(carried_forward(values[:, ::-1]))[:, ::-1]
     reported = ~np.isnan(values).all(axis=0)
-    return bool(2 * np.count_nonzero(between.any(axis=0) & reported) > reported.sum())
+    return bool(2 * np.count_nonzero(in_gap.any(axis=0) & reported) > reported.sum())
 
 
 def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
@@ -184,17 +200,18 @@ def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
     main = counts[main_signals(counts)]
     refuse_rates(main, "It cannot be summed over regions.")
     for key, signal in main.data_vars.items():
-        if signal.attrs["kind"] not in _ADDITIVE:
+        if signal.attrs["kind"] not in _ADDITIVE_KINDS:
             raise InputError(
                 f"{key} is a {signal.attrs['kind']}. It cannot be summed over regions."
             )
     refuse_double_counting(counts, region_names(counts))
-    _tell_of_lost_revisions(counts, f"sum_regions={name!r}")
+    _warn_of_lost_lateness(counts, f"sum_regions={name!r}")
     summed = {}
     for key, signal in counts.data_vars.items():
-        values, latest = signal.values, carried_forward(signal.values)
+        values = signal.values
+        latest = carried_forward(values)
         started = ~np.isnan(latest)
-        if signal.attrs["kind"] not in _ADDITIVE or unit_of(signal):
+        if signal.attrs["kind"] not in _ADDITIVE_KINDS or unit_of(signal):
             continue
         if signal.attrs["kind"] != "new" and report_on_different_dates(signal):
             values = np.where(np.isnan(values).all(axis=0), np.nan, latest)

@@ -1,4 +1,8 @@
-"""Counts as the models of long series see them: without backlogs, and with lateness known."""
+"""Counts as the models of long series see them: outliers replaced, and completeness known.
+
+"Steady" counts are those in which backlogs, corrections and skipped weeks have been replaced by the
+trend before them. `irregular.steadied` finds those outliers.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +16,24 @@ from bayesepi.counts.late.lateness import completeness
 from bayesepi.counts.options import COUNT_KINDS
 from bayesepi.counts.series import Series, series_of
 
-_MOSTLY_IN = 0.6
+# A count with less than this share reported so far is never replaced, unless it is negative.
+_MOSTLY_REPORTED = 0.6
 
 
 class SteadySeries(NamedTuple):
-    """For each window: the share of it that is in, that share's log spread, and its raw count."""
+    """One region's series with its outliers replaced. The arrays have shape (window,).
+
+    Attributes
+    ----------
+    series
+        The reporting windows, and their counts after the replacement.
+    share
+        The share of each window's final count that is reported so far.
+    spread
+        The sd of the log of that share.
+    reported
+        Each window's count before the replacement.
+    """
 
     series: Series
     share: Array
@@ -30,24 +47,27 @@ class SteadySeries(NamedTuple):
 
 
 def as_reported(series: Series) -> SteadySeries:
-    """A series with nothing set aside."""
+    """Wrap a series as a `SteadySeries`, with no count replaced."""
     share, *log_sds = series.lateness
     return SteadySeries(series, share, np.hypot(*log_sds), series.count)
 
 
 def steady_series(signal: xr.DataArray) -> dict[str, SteadySeries]:
-    """Each region's series, with its outliers replaced by the trend, if it is of new events."""
+    """Each region's series, by name. Outliers are replaced by the trend only in counts."""
     if signal.attrs["kind"] not in COUNT_KINDS:
         return {series.region: as_reported(series) for series in series_of(signal)}
-    (reported, steady), (share, spread) = steadied(signal), completeness(signal)
+    reported, steady = steadied(signal)
+    share, log_sd = completeness(signal)
     by_region = {}
     for row, series in enumerate(series_of(signal)):
-        at = row, ~np.isnan(steady[row])
+        windows = row, ~np.isnan(steady[row])
         if series.late is not None:
-            # A count that is still coming in is low for that reason.
+            # A count that is still coming in is low for that reason, and is no outlier.
             steady[row] = np.where(
-                (share[row] < _MOSTLY_IN) & (reported[row] >= 0), reported[row], steady[row]
+                (share[row] < _MOSTLY_REPORTED) & (reported[row] >= 0), reported[row], steady[row]
             )
-        counts = replace(series, count=np.round(steady[at]))
-        by_region[series.region] = SteadySeries(counts, share[at], spread[at], reported[at])
+        counts = replace(series, count=np.round(steady[windows]))
+        by_region[series.region] = SteadySeries(
+            counts, share[windows], log_sd[windows], reported[windows]
+        )
     return by_region

@@ -9,22 +9,25 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import TRACING
 
-# A longer list is of no small outbreak, and would make every saved fit large.
+# The most cases that are stored. A longer list is no small outbreak, and would bloat saved fits.
 MOST_CASES = 5000
 
 
 class Pairs(NamedTuple):
-    """Cases with two events each, in whole days from the start of the first event's window.
+    """Observed delays between two events, with their censoring and truncation.
+
+    Each array has shape (case,), and is in whole days from the start of the window in which the
+    first event lies.
 
     Attributes
     ----------
     delay
-        To the start of the second event's day.
+        The time to the start of the second event's day.
     window
-        To the end of that window. It is 1 for a date that is known.
+        The length of the first event's window. It is 1 for a date that is known.
     observed
-        To the end of the last day on which the second event would have been listed, or None if
-        every case was followed for good.
+        The time of right truncation: the end of the last day on which the second event would have
+        been listed. None if every case was followed for good.
     """
 
     delay: Array
@@ -40,7 +43,7 @@ class Tracing(NamedTuple):
     days, imputed
         Each case's date, and whether that was imputed.
     infectors
-        The place of each case's infector among the cases, or −1.
+        The index of each case's infector among the cases, or −1.
     """
 
     days: tuple[int, ...]
@@ -49,27 +52,28 @@ class Tracing(NamedTuple):
     last_day: int
 
     def among(self, kept: Array) -> "Tracing":
-        """Some of the cases. An infector who is not among them is not known."""
-        place = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
-        columns = self.days, self.imputed, place[list(self.infectors)]
-        days, imputed, infectors = (tuple(np.array(one)[kept].tolist()) for one in columns)
+        """The cases in the mask `kept`. An infector who is not among them becomes unknown."""
+        # The extra last entry maps an unknown infector, −1, to itself.
+        new_index = np.r_[np.where(kept, np.cumsum(kept) - 1, -1), -1]
+        columns = self.days, self.imputed, new_index[list(self.infectors)]
+        days, imputed, infectors = (tuple(np.array(column)[kept].tolist()) for column in columns)
         return Tracing(days, imputed, infectors, self.last_day)
 
     def serial_intervals(self) -> Pairs:
-        """The pairs of infector and case whose dates are both known, and in that order."""
+        """The serial intervals that are not negative, and in which neither date was imputed."""
         days, imputed, infectors = np.array([self.days, self.imputed, self.infectors], dtype=int)
         known = (infectors >= 0) & (imputed + imputed[infectors] == 0) & (days >= days[infectors])
         first = days[infectors][known]
         return Pairs(days[known] - first, np.ones_like(first), self.last_day + 1 - first)
 
     def offspring(self) -> tuple[Array, Array]:
-        """Each case's known offspring, and the days since its date."""
+        """The number that each case is known to have infected, and the days since its own date."""
         infectors = np.array(self.infectors)
         counts = np.bincount(infectors[infectors >= 0], minlength=infectors.size)
         return counts, self.last_day - np.array(self.days)
 
     def on(self, signal: xr.DataArray) -> xr.DataArray:
-        """The signal, with these cases as its attribute."""
+        """Return the signal with these cases stored in its attributes."""
         columns = [self.days, list(map(int, self.imputed)), self.infectors]
         return signal.assign_attrs({TRACING: json.dumps(columns, separators=(",", ":"))})
 

@@ -1,4 +1,8 @@
-"""What is known of a signal's late reports. It travels with the counts, as JSON in an attribute."""
+"""How complete a signal's latest counts are, where reports come late or are revised.
+
+The share of a count is the count reported so far divided by its final value. The estimated shares
+travel with the counts, as JSON in the signal's attribute `DELAY`.
+"""
 
 import json
 from functools import lru_cache
@@ -11,8 +15,10 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import DELAY, REVISIONS, period_of, region_names
 
-# Counts that are this near their final values, and no more in doubt, are taken as final.
-_SETTLED, _NOTABLE = 0.004, 0.05
+# Counts are taken as final once the share's distance from 1 and both its sds are within this.
+_FINAL_TOLERANCE = 0.004
+# The user is told if the latest count's share is this far from 1.
+_NOTABLE_SHORTFALL = 0.05
 
 
 class Lateness(NamedTuple):
@@ -23,12 +29,13 @@ class Lateness(NamedTuple):
     last
         The date whose delay is 0 periods.
     regions
-        For each, three rows by delay: the share; the sd of its log that all dates have in common;
-        and the scale of each date's own Student-t noise.
+        For each region, a table of shape (3, delay). Its rows are the share, the sd of an error in
+        its log that all dates have in common, and the scale of each date's own Student-t noise in
+        that log. Counts at longer delays are final.
     mean_delay
-        For each region, in days from `last`.
+        Each region's mean reporting delay in days from `last`.
     together
-        The correlation of regions' noise.
+        The correlation of the noise between regions.
     falls
         Whether counts are ever revised downwards.
     """
@@ -43,80 +50,93 @@ class Lateness(NamedTuple):
     def of(
         cls, signal: xr.DataArray, last: Any, *rows: Array, together: float, falls: bool
     ) -> "Lateness | None":
-        """From those three rows over (region, delay), and the shares of an average weekday."""
-        share, doubt, noise, usual = rows
-        unsettled = np.mean([np.abs(share - 1), doubt, noise], axis=1).max(axis=0) > _SETTLED
+        """Build a `Lateness` for the delays at which counts are not final, or None if all are.
+
+        `rows` are four arrays of shape (region, delay): the three rows of `regions`, then the share
+        without any weekday's effect. The mean delay is Σ_d (1 − that share[d]) periods.
+        """
+        share, log_sd, noise_scale, usual_share = rows
+        mean_over_regions = np.mean([np.abs(share - 1), log_sd, noise_scale], axis=1)
+        unsettled = mean_over_regions.max(axis=0) > _FINAL_TOLERANCE
         if not unsettled.any():
             return None
-        kept = np.stack(rows[:3], axis=1)[..., : np.flatnonzero(unsettled)[-1] + 1].round(4)
-        means = (1 - usual).sum(axis=1) * period_of(signal).mean_days
-        regions, means = (
-            dict(zip(region_names(signal), x.tolist(), strict=True)) for x in (kept, means.round(2))
-        )
-        return cls(f"{last:%Y-%m-%d}", regions, means, round(together, 2), falls)
+        tables = np.stack(rows[:3], axis=1)[..., : np.flatnonzero(unsettled)[-1] + 1].round(4)
+        mean_days = (1 - usual_share).sum(axis=1) * period_of(signal).mean_days
+        names = region_names(signal)
+        regions = dict(zip(names, tables.tolist(), strict=True))
+        mean_delay = dict(zip(names, mean_days.round(2).tolist(), strict=True))
+        return cls(f"{last:%Y-%m-%d}", regions, mean_delay, round(together, 2), falls)
 
     def on(self, signal: xr.DataArray) -> xr.DataArray:
-        """The signal, with this as its attribute."""
+        """Return the signal with this lateness stored in its attributes."""
         return signal.assign_attrs({DELAY: json.dumps(self._asdict())})
 
     def delay_in_days(self, region: str, period: int) -> tuple[float, float]:
-        """The posterior mean and sd of a region's mean delay."""
-        share, doubt, _ = self.regions[region]
-        return self.mean_delay[region], float(np.dot(share, doubt) * period)
+        """The posterior mean and sd of a region's mean delay, in days.
+
+        The sd is by the delta method, with one error common to all delays:
+
+            sd = period × Σ_d share[d] × log_sd[d].
+        """
+        share, log_sd, _ = self.regions[region]
+        return self.mean_delay[region], float(np.dot(share, log_sd) * period)
 
     def by_date(self, signal: xr.DataArray) -> Array:
-        """The three rows over (region, date). A date after `last` has had no chance of a report."""
-        found = np.zeros((3, *signal.shape))
-        lags = (
-            period_of(signal).counted(
-                (pd.Timestamp(self.last) - signal.indexes["date"]).days.to_numpy()
-            )
-            // 1
-        )
-        found[0] = np.where(lags < 0, 1e-4, 1)
+        """The share, log sd and noise scale on the signal's dates. Shape (3, region, date).
+
+        An old date or an unknown region is final: 1, 0 and 0. A date after `last` has had no chance
+        of a report, and has a share near zero.
+        """
+        rows = np.zeros((3, *signal.shape))
+        days_back = (pd.Timestamp(self.last) - signal.indexes["date"]).days.to_numpy()
+        delays = period_of(signal).counted(days_back) // 1
+        rows[0] = np.where(delays < 0, 1e-4, 1)
         for row, region in enumerate(region_names(signal)):
-            by_lag = np.array(self.regions.get(region, [[], [], []]))
-            recent = np.flatnonzero((lags >= 0) & (lags < by_lag.shape[1]))
-            found[:, row, recent] = by_lag[:, lags[recent].astype(int)]
-        return found
+            by_delay = np.array(self.regions.get(region, [[], [], []]))
+            recent = np.flatnonzero((delays >= 0) & (delays < by_delay.shape[1]))
+            rows[:, row, recent] = by_delay[:, delays[recent].astype(int)]
+        return rows
 
 
 @lru_cache(maxsize=8)
 def _parsed(text: str) -> Lateness:
+    """Read a `Lateness` from the JSON of its attribute, in any format that has been saved."""
     given = json.loads(text)
     if "falls" in given:
         return Lateness(**given)
-    # Format 1 kept a share and one spread.
+    # Fits saved in format 1 have a share and a log sd, but no noise.
     regions = {
-        k: [share, spread, [0.0] * len(share)] for k, (share, spread) in given["regions"].items()
+        region: [share, log_sd, [0.0] * len(share)]
+        for region, (share, log_sd) in given["regions"].items()
     }
     return Lateness(given["last"], regions, {}, 0.0, falls=True)
 
 
 def lateness_of(signal: xr.DataArray) -> Lateness | None:
-    """A signal's, if it has any."""
+    """The `Lateness` stored with a signal, or None if it has none."""
     return _parsed(signal.attrs[DELAY]) if DELAY in signal.attrs else None
 
 
 def completeness(signal: xr.DataArray) -> tuple[Array, Array]:
-    """Over (region, date): the share of each count reported so far, and the sd of its log.
+    """The share of each count reported so far, and the sd of its log. Shapes (region, date).
 
-    It also reads what format 1 kept, for which only the models of long series allow.
+    The sd combines the common error and the date's own noise. Unlike `lateness_of`, this also reads
+    the attribute `REVISIONS` of format 1, for which only the models of long series allow.
     """
     text = signal.attrs.get(DELAY) or signal.attrs.get(REVISIONS)
     if not text:
         return np.ones(signal.shape), np.zeros(signal.shape)
-    share, doubt, noise = _parsed(text).by_date(signal)
-    return share, np.hypot(doubt, noise)
+    share, log_sd, noise_scale = _parsed(text).by_date(signal)
+    return share, np.hypot(log_sd, noise_scale)
 
 
 def comes_late(signal: xr.DataArray) -> bool:
-    """Whether anything is known of its lateness."""
+    """Whether a signal carries an estimate of how late its reports come."""
     return bool(signal.attrs.keys() & {DELAY, REVISIONS})
 
 
 def without_lateness(counts: xr.Dataset) -> xr.Dataset:
-    """Counts for an earlier date, which must know nothing of later revisions."""
+    """Drop the estimates of lateness, so that a backtest knows nothing of later revisions."""
     bare = counts.copy()
     for signal in bare.values():
         signal.attrs = {k: v for k, v in signal.attrs.items() if k not in (DELAY, REVISIONS)}
@@ -124,9 +144,9 @@ def without_lateness(counts: xr.Dataset) -> xr.Dataset:
 
 
 def shortfall(signal: xr.DataArray) -> str | None:
-    """A notice, if the latest count will change by 5% or more."""
+    """A notice for the user, if the median region's latest count is 5% or more from final."""
     share = float(np.median(completeness(signal)[0][:, -1]))
-    if abs(share - 1) < _NOTABLE:
+    if abs(share - 1) < _NOTABLE_SHORTFALL:
         return None
     return (
         f"{signal.name}: reports come late or are revised. The latest count is about {share:.0%} "

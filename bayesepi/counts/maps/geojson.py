@@ -14,17 +14,20 @@ from bayesepi.counts import limits
 from bayesepi.counts.maps.region_map import SIDE, Place, RegionMap, Ring
 from bayesepi.errors import InputError, unknown_name
 
-# As shares of the map's extent: the gap that two borders may have, and the detail that is drawn.
-_GAP, _DETAIL = 2e-5, 1.2e-3
-# A shared border no longer than this multiple of `_GAP` is only a touching corner.
-_CORNER = 6
+# The gap that two borders may have and still be shared, as a share of the map's extent.
+_BORDER_GAP = 2e-5
+# The tolerance to which outlines are simplified for drawing, as a share of the map's extent.
+_DRAWING_TOLERANCE = 1.2e-3
+# A shared border no longer than this multiple of `_BORDER_GAP` is only a touching corner.
+_CORNER_GAPS = 6
 # A country that seems to span more degrees than this lies across the date line.
-_WIDEST = 200
-_NAMES = ("region", "name", "gen", "name_en", "nom", "nombre")
+_WIDEST_DEGREES = 200
+# The properties that may hold a region's label, in order of preference.
+_LABEL_PROPERTIES = ("region", "name", "gen", "name_en", "nom", "nombre")
 
 
 def read_geojson(path: Path) -> Any:
-    """The file's content."""
+    """Parse a GeoJSON file, and refuse one that is too large, unreadable or not JSON."""
     try:
         limits.refuse_above(path.stat().st_size, limits.FILE_BYTES, "Its size", "Simplify it.")
         return json.loads(path.read_bytes())
@@ -35,7 +38,11 @@ def read_geojson(path: Path) -> Any:
 
 
 def map_of_geojson(content: Any, key: str | None = None) -> RegionMap:
-    """The map of a FeatureCollection, whose regions are named by `key` or by any property."""
+    """Build the map of a FeatureCollection.
+
+    Regions are named by the property `key`. Without one, every property is kept as an alias, so
+    that `RegionMap.matched` can choose the one that matches the counts.
+    """
     features = content.get("features") if isinstance(content, Mapping) else None
     if not features or not isinstance(features, list | tuple):
         raise InputError(
@@ -50,23 +57,28 @@ def map_of_geojson(content: Any, key: str | None = None) -> RegionMap:
     if key is not None and key not in keys:
         raise unknown_name("property", key, keys)
     folded = {name.casefold(): name for name in keys}
-    label = next((folded[name] for name in _NAMES if name in folded), "")
-    people = folded.get("population", "")
-    keys = [key] if key else sorted(keys, key=lambda name: name != label)
+    label_key = next((folded[name] for name in _LABEL_PROPERTIES if name in folded), "")
+    population_key = folded.get("population", "")
+    keys = [key] if key else sorted(keys, key=lambda name: name != label_key)
     distinct = (name for name in keys if len({row.get(name) for row in properties}) == len(shapes))
-    naming = next(distinct, keys[0])
+    name_key = next(distinct, keys[0])
     shapes = _projected(shapes)
     neighbours, squares = _neighbours(shapes), _squares(shapes)
     places = []
     for index, entry in enumerate(properties):
-        about = entry.get(naming, ""), entry.get(label, ""), _population(entry.get(people))
+        description = (
+            entry.get(name_key, ""),
+            entry.get(label_key, ""),
+            _population(entry.get(population_key)),
+        )
         square, aliases = (*squares[index], 1.0), tuple(entry.get(name, "") for name in keys)
-        places.append(Place(*about, neighbours[index], (square,), (index,), aliases))
-    drawn = shapely.simplify(shapes, _DETAIL)
+        places.append(Place(*description, neighbours[index], (square,), (index,), aliases))
+    drawn = shapely.simplify(shapes, _DRAWING_TOLERANCE)
     return RegionMap(tuple(places), outlines=tuple(map(_rings, drawn)), keys=tuple(keys))
 
 
 def _polygon(feature: Any, number: int) -> Any:
+    """A feature's outline as a valid MultiPolygon. `number` names the feature in the error."""
     try:
         geometry = shape(feature["geometry"])
         if np.isfinite(shapely.get_coordinates(geometry)).all():
@@ -79,6 +91,7 @@ def _polygon(feature: Any, number: int) -> Any:
 
 
 def _properties(feature: Mapping[str, Any]) -> dict[str, str]:
+    """A feature's id and its properties that are text or numbers, all as text."""
     entry = feature.get("properties")
     given = {"id": feature.get("id"), **(entry if isinstance(entry, Mapping) else {})}
     return {
@@ -94,19 +107,26 @@ def _population(text: str | None) -> float | None:
 
 
 def _projected(shapes: Any) -> Any:
-    """Shapes in a square of side 1. Degrees of longitude shrink towards the poles."""
+    """Scale shapes to fit the unit square, in an equirectangular projection if given in degrees.
+
+    A degree of longitude is cos(middle latitude) as long as one of latitude.
+    """
     west, south, east, north = shapely.total_bounds(shapes)
-    degrees = max(abs(south), abs(north)) <= 90 and max(abs(west), abs(east)) <= 360
-    if degrees and np.ptp(shapely.get_coordinates(shapes)[:, 0] % 360) < _WIDEST < east - west:
+    in_degrees = max(abs(south), abs(north)) <= 90 and max(abs(west), abs(east)) <= 360
+    if (
+        in_degrees
+        and np.ptp(shapely.get_coordinates(shapes)[:, 0] % 360) < _WIDEST_DEGREES < east - west
+    ):
         shapes = shapely.transform(shapes, lambda p: np.column_stack([p[:, 0] % 360, p[:, 1]]))
         west, _, east, _ = shapely.total_bounds(shapes)
-    squeeze = math.cos(math.radians((south + north) / 2)) if degrees else 1
-    scale = np.array([squeeze, 1]) / max(squeeze * (east - west), north - south)
+    longitude_scale = math.cos(math.radians((south + north) / 2)) if in_degrees else 1
+    scale = np.array([longitude_scale, 1]) / max(longitude_scale * (east - west), north - south)
     return shapely.transform(shapes, lambda points: (points - (west, south)) * scale)
 
 
 def _neighbours(shapes: Any) -> list[tuple[int, ...]]:
-    widened, borders = shapely.buffer(shapes, _GAP, quad_segs=1), shapely.boundary(shapes)
+    """The indices of the shapes that share a stretch of border with each (rook contiguity)."""
+    widened, borders = shapely.buffer(shapes, _BORDER_GAP, quad_segs=1), shapely.boundary(shapes)
     pairs = shapely.STRtree(shapes).query(widened, predicate="intersects")
     lower, upper = pairs[:, pairs[0] < pairs[1]]
     shared = np.maximum(
@@ -114,25 +134,27 @@ def _neighbours(shapes: Any) -> list[tuple[int, ...]]:
         shapely.length(shapely.intersection(widened[upper], borders[lower])),
     )
     adjoining: list[list[int]] = [[] for _ in shapes]
-    for first, second in np.column_stack([lower, upper])[shared > _CORNER * _GAP].tolist():
+    for first, second in np.column_stack([lower, upper])[
+        shared > _CORNER_GAPS * _BORDER_GAP
+    ].tolist():
         adjoining[first].append(second)
         adjoining[second].append(first)
     return [tuple(sorted(beside)) for beside in adjoining]
 
 
 def _squares(shapes: Any) -> list[tuple[int, int]]:
-    """The row and column of each centre, with north at the top."""
+    """The row and column of each shape's centroid on the lattice, from 1, with north at the top."""
     centres = shapely.get_coordinates(shapely.centroid(shapes)) / shapely.total_bounds(shapes)[2:]
-    steps = np.minimum(centres * SIDE, SIDE - 1).astype(int)
+    squares = np.minimum(centres * SIDE, SIDE - 1).astype(int)
     ranks = np.column_stack([np.searchsorted(np.sort(axis), axis) for axis in centres.round(9).T])
     ranked = ranks * SIDE // len(shapes)
-    # A distant territory would crowd all the other regions into a few squares.
-    if 2 * len(np.unique(steps, axis=0)) < len(np.unique(ranked, axis=0)):
-        steps = ranked
-    return [(SIDE - up, across + 1) for across, up in steps.tolist()]
+    # A distant territory would crowd all the other regions into a few squares. Ranks do not.
+    if 2 * len(np.unique(squares, axis=0)) < len(np.unique(ranked, axis=0)):
+        squares = ranked
+    return [(SIDE - up, across + 1) for across, up in squares.tolist()]
 
 
 def _rings(geometry: Any) -> tuple[Ring, ...]:
-    """Outer rings run anticlockwise and holes clockwise, as drawing needs."""
+    """A shape's rings for drawing, with outer rings anticlockwise and holes clockwise."""
     rings: Sequence[Any] = shapely.get_rings(shapely.get_parts(shapely.orient_polygons(geometry)))
     return tuple(tuple(map(tuple, np.round(ring.coords, 4).tolist())) for ring in rings)

@@ -9,6 +9,7 @@ import pandas as pd
 from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.counts.maps.region_map import Place, RegionMap, squares_of
 
+# A square in the authors' table: "(row, column, share)".
 _SQUARE = re.compile(r"\((\d+),\s*(\d+),\s*([\d/]+)\)")
 _COUNTIES = 412
 # Berlin reports by district, but has one outline.
@@ -23,21 +24,26 @@ def is_germany(regions: Sequence[str]) -> bool:
 
 @cache
 def germany() -> RegionMap:
-    """The map. Kusel's shares sum to 2 in the authors' table, and are rescaled to sum to 1."""
+    """Build the map of Germany's counties, downloading its three files if need be.
+
+    Kusel's shares sum to 2 in the authors' table, and are rescaled to sum to 1.
+    """
     from bayesepi.counts.maps.geojson import map_of_geojson, read_geojson
 
     names = ("districtgrid.xlsx", "rki_counties.csv", "counties.geojson")
-    grid, people, borders = (downloads()[f"germany/{name}"] for name in names)
+    grid, populations, borders = (downloads()[f"germany/{name}"] for name in names)
     outlined = map_of_geojson(read_geojson(fetch(borders)), "ARS")
     outlines = {place.name: place.outlines for place in outlined.places}
-    counties = pd.read_csv(fetch(people), index_col="RS")
+    counties = pd.read_csv(fetch(populations), index_col="RS")
     places = []
     for *_, key, squares in pd.read_excel(fetch(grid), header=None).itertuples():
         name = re.sub(r"\D", "", key).zfill(5)
         label, population = counties.loc[int(name), ["county", "EWZ"]]
-        on = squares_of(name, _SQUARE.findall(squares))
+        lattice_squares = squares_of(name, _SQUARE.findall(squares))
         drawn = outlines.get(name, outlines[_BERLIN])
-        places.append(Place(name, label, float(population), squares=on, outlines=drawn))
-    credit = f"Outlines: {borders.credit}; {borders.licence}. Populations: {people.credit}."
+        places.append(
+            Place(name, label, float(population), squares=lattice_squares, outlines=drawn)
+        )
+    credit = f"Outlines: {borders.credit}; {borders.licence}. Populations: {populations.credit}."
     places.sort(key=lambda place: place.name)
     return RegionMap(tuple(places), on_lattice=True, outlines=outlined.outlines, credit=credit)

@@ -1,4 +1,4 @@
-"""A map from whatever a user has."""
+"""Read a map of regions from GeoJSON, a table of neighbours, a lattice or a mapping."""
 
 import os
 import re
@@ -13,8 +13,18 @@ from bayesepi.counts.maps.germany import germany
 from bayesepi.counts.maps.region_map import Place, RegionMap, squares_of
 from bayesepi.errors import InputError, listing
 
-_FIRST = ("region", "origin", "from", "source", "a")
-_SECOND = ("neighbour", "neighbor", "neighbours", "neighbors", "destination", "to", "target", "b")
+# The headers of the two columns of a table of neighbours.
+_REGION_HEADERS = ("region", "origin", "from", "source", "a")
+_NEIGHBOUR_HEADERS = (
+    "neighbour",
+    "neighbor",
+    "neighbours",
+    "neighbors",
+    "destination",
+    "to",
+    "target",
+    "b",
+)
 
 
 def read_map(source: Any, *, key: str | None = None) -> RegionMap:
@@ -54,6 +64,7 @@ def read_map(source: Any, *, key: str | None = None) -> RegionMap:
 
 
 def _without_outlines(given: Any) -> RegionMap:
+    """Build a map from anything but GeoJSON: a map, a table, a saved map or lists of neighbours."""
     if isinstance(given, RegionMap):
         return given
     if isinstance(given, pd.DataFrame):
@@ -76,41 +87,52 @@ def _map_of_table(table: pd.DataFrame) -> RegionMap:
     columns = list(table.columns)
     if table.columns.is_unique and len(table):
         if {"region", "row", "column"} <= set(columns):
-            return _lattice(table)
-        ends = [[name for name in columns if name in words] for words in (_FIRST, _SECOND)]
+            return _map_of_lattice(table)
+        ends = [
+            [name for name in columns if name in words]
+            for words in (_REGION_HEADERS, _NEIGHBOUR_HEADERS)
+        ]
         if len(columns) == 2 and all(ends):
-            return _pairs(table[ends[0][0]], table[ends[1][0]])
+            return _map_of_pairs(table[ends[0][0]], table[ends[1][0]])
     raise InputError(
         "it needs the two columns region and neighbour, with a row for each pair, or for a lattice "
         f"the columns region, row and column. Its columns are {listing(columns)}."
     )
 
 
-def _pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
+def _map_of_pairs(regions: pd.Series, neighbours: pd.Series) -> RegionMap:
+    """Build a map from two columns: a region, and one neighbour or a list of them."""
     if (regions == "").any():
         raise InputError(f"row {(regions == '').idxmax()} names no region.")
-    beside: dict[str, list[str]] = {region: [] for region in regions}
+    adjacency: dict[str, list[str]] = {region: [] for region in regions}
     for region, neighbour in zip(regions, neighbours, strict=True):
         # Names may hold commas: split a cell only if it is not a region and all its pieces are.
         pieces = [piece.strip() for piece in re.split("[,;|]", neighbour)]
-        listed = neighbour not in beside and all(piece in beside for piece in pieces)
+        listed = neighbour not in adjacency and all(piece in adjacency for piece in pieces)
         if listed or neighbour:
-            beside[region] += pieces if listed else [neighbour]
-    return _map_of_neighbours(beside)
+            adjacency[region] += pieces if listed else [neighbour]
+    return _map_of_neighbours(adjacency)
 
 
-def _map_of_neighbours(beside: Mapping[str, Iterable[str]]) -> RegionMap:
-    """A pair need be given only one way round."""
-    pairs = [(name, other) for name, others in beside.items() for other in others if name != other]
-    names = {name: i for i, name in enumerate(dict.fromkeys([*beside, *(b for _, b in pairs)]))}
-    near: dict[str, set[int]] = {name: set() for name in names}
+def _map_of_neighbours(adjacency: Mapping[str, Iterable[str]]) -> RegionMap:
+    """Build a map from each region's neighbours. A pair need be given only one way round."""
+    pairs = [
+        (name, other) for name, others in adjacency.items() for other in others if name != other
+    ]
+    index_of = {
+        name: i for i, name in enumerate(dict.fromkeys([*adjacency, *(b for _, b in pairs)]))
+    }
+    neighbours: dict[str, set[int]] = {name: set() for name in index_of}
     for name, other in pairs:
-        near[name].add(names[other])
-        near[other].add(names[name])
-    return RegionMap(tuple(Place(name, neighbours=tuple(sorted(near[name]))) for name in names))
+        neighbours[name].add(index_of[other])
+        neighbours[other].add(index_of[name])
+    return RegionMap(
+        tuple(Place(name, neighbours=tuple(sorted(neighbours[name]))) for name in index_of)
+    )
 
 
-def _lattice(table: pd.DataFrame) -> RegionMap:
+def _map_of_lattice(table: pd.DataFrame) -> RegionMap:
+    """Build a lattice map from a table with a row for each square that a region lies in."""
     squares: dict[str, list[Sequence[str]]] = {}
     for row in table.to_dict("records"):
         square = (row["row"], row["column"], row.get("share") or "1")
