@@ -58,6 +58,7 @@ class Algebra:
 
 
 def _sum_by(values: Array, groups: Array, size: int) -> Array:
+    """Sum the last axis by group: (…, entry) to (…, size). See `Algebra.sum_by`."""
     shape = values.shape[:-1]
     # A search makes one run at a time, and this is several times quicker for it.
     if values.size == groups.size:
@@ -69,9 +70,9 @@ def _sum_by(values: Array, groups: Array, size: int) -> Array:
 
 
 def convolution_matrix(kernel: Array, days: int, *, steady_before: bool) -> Array:
-    """The matrix M over (day in, day out) for which values @ M is their convolution with a kernel.
+    """Return M over (day in, day out), such that (values @ M)[t] = Σ kernel[s] values[t − s].
 
-    Before the first day the values are zero; or with `steady_before`, as on that day.
+    Before the first day the values are zero, or with `steady_before` equal to that day's.
     """
     padded = np.r_[kernel, np.zeros(days)]
     matrix = np.triu(linalg.toeplitz(padded[:days]))
@@ -81,20 +82,22 @@ def convolution_matrix(kernel: Array, days: int, *, steady_before: bool) -> Arra
 
 
 @lru_cache(maxsize=8)
-def _kept_matrix(kernel: bytes, days: int) -> Array:
+def _cached_matrix(kernel: bytes, days: int) -> Array:
+    """Cached `convolution_matrix` of a kernel, which is given as bytes so as to be hashable."""
     return convolution_matrix(np.frombuffer(kernel), days, steady_before=True)
 
 
 def times(values: Tensor, matrix: Array) -> Tensor:
-    """values @ matrix. NumPy is far quicker at this when the leading axes are one."""
+    """Return values @ matrix. NumPy's leading axes are merged first, which is far quicker."""
     if isinstance(values, np.ndarray) and values.ndim > 2:
         return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
     return values @ matrix
 
 
 def _convolve(values: Tensor, kernel: Array) -> Tensor:
+    """Convolve values over (…, day) with a kernel over (…, lag). See `Algebra.convolve`."""
     if kernel.ndim == 1:
-        return times(values, _kept_matrix(kernel.astype(float).tobytes(), values.shape[-1]))
+        return times(values, _cached_matrix(kernel.astype(float).tobytes(), values.shape[-1]))
     lags = kernel.shape[-1]
     padded = np.concatenate([values[..., :1].repeat(lags - 1, axis=-1), values], axis=-1)
     windows = sliding_window_view(padded, lags, axis=-1)
@@ -125,7 +128,7 @@ NUMPY = Algebra(
 
 
 def symbolic() -> Algebra:
-    """PyTensor's functions, imported only when a graph is built."""
+    """Return the `Algebra` of PyTensor, which is imported only when a graph is built."""
     import pymc as pm
     import pytensor.tensor as pt
 
@@ -163,16 +166,17 @@ def symbolic() -> Algebra:
 
 
 def flattened(values: Tensor, axes: int = 2) -> Tensor:
-    """With so many last axes as one."""
+    """Merge the last `axes` axes of an array into one."""
     return values.reshape((*tuple(values.shape)[:-axes], -1))
 
 
 def joined(parts: Sequence[Tensor], xp: Algebra) -> Tensor:
-    """End to end on the last axis, with the other axes broadcast."""
+    """Concatenate arrays along the last axis, after broadcasting their other axes."""
     if xp is NUMPY:
         # Adding zeros would spread one part's infinity to the others as NaN.
         shape = np.broadcast_shapes(*(part.shape[:-1] for part in parts))
         return np.concatenate([np.broadcast_to(v, (*shape, v.shape[-1])) for v in parts], axis=-1)
     parts = [part for part in parts if not isinstance(part, np.ndarray) or part.size]
+    # Adding a zero of the common shape broadcasts a symbolic part.
     zero = sum(0 * part[..., :1] for part in parts)
     return xp.concatenate([part + zero for part in parts], axis=-1) if len(parts) > 1 else parts[0]

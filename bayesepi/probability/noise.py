@@ -1,4 +1,8 @@
-"""The observation model: how reported counts scatter about the expected ones."""
+"""The observation model: how reported values scatter about the expected ones.
+
+Each family gives the same distribution in several forms: as arguments for PyMC, as random draws, as
+a log likelihood, and as the derivatives that a Laplace approximation needs.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -13,20 +17,26 @@ from bayesepi.probability.priors import Prior
 
 # NumPy cannot draw a Poisson count far above this, and no outbreak comes near it.
 _LARGEST_MEAN = 1e15
-# A share that is whole has no log odds, and is taken as this.
+# A proportion of 1 has infinite log odds, so proportions are capped at this.
 _HIGHEST_SHARE = 0.9999
 
 
 def rises(totals: Array) -> Array:
-    """Counts from noisy running totals. Clipping each negative one would pile up a bias."""
+    """Turn noisy cumulative totals into non-negative counts, along the first axis.
+
+    The counts are the increments of the running maximum. Clipping each negative increment instead
+    would pile up a bias.
+    """
     return np.diff(np.maximum.accumulate(np.maximum(totals, 0)), axis=0, prepend=0.0)
 
 
 class Noise(ABC):
-    """A family of errors.
+    """A family of distributions for a report, given its expected value.
 
-    `mean` is the expected count of a window, and `periods` its length in reporting periods: a long
-    window is as noisy as the sum of the short ones that it replaces.
+    In every method, `value` is the report and `mean` its expected value over the window that it
+    covers. `periods` is that window's length in reporting periods: a long window is as noisy as the
+    sum of the short ones that it replaces. `p` holds the family's parameters by name, and `xp` the
+    array functions. All arrays broadcast together.
     """
 
     label: ClassVar[str]
@@ -35,7 +45,7 @@ class Noise(ABC):
     whole_counts: ClassVar[bool] = True
 
     def default_priors(self, typical: float) -> dict[str, Prior]:
-        """Priors of the family's parameters, given the size of a typical figure."""
+        """Priors of the family's parameters, given the size of a typical report."""
         return {}
 
     def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -43,14 +53,14 @@ class Noise(ABC):
         raise TypeError(f"Noise that is {self.label} has no distribution.")
 
     def observed(self, value: Array, p: Mapping[str, Any]) -> Array:
-        """The figures as the PyMC distribution takes them."""
+        """Transform reports to the scale of the PyMC distribution."""
         return value
 
     @abstractmethod
     def draw(
         self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
     ) -> Array:
-        """Random reports."""
+        """Draw a random report for each mean."""
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
         """The log likelihood of each report."""
@@ -59,34 +69,42 @@ class Noise(ABC):
     def log_kernel(
         self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
     ) -> Tensor:
-        """`log_density` without the terms that no parameter touches, for a sampler."""
+        """Log likelihood of each report, without the terms that depend on no parameter."""
         raise TypeError(f"Noise that is {self.label} has no likelihood.")
 
     def newton_terms(
         self, value: Array, mean: Array, periods: Array, p: Mapping[str, Array]
     ) -> tuple[Array, Array]:
-        """The log likelihood's slope in the log of the mean, and its positive curvature."""
+        """Return each report's d log p / d log mean, and a positive curvature for Newton's method.
+
+        The curvature is −d² log p / d (log mean)², or its expectation where that may be negative.
+        """
         raise TypeError(f"Noise that is {self.label} has no derivatives.")
 
     def widened(self, p: Mapping[str, Tensor], variance: Tensor) -> Mapping[str, Tensor]:
-        """The parameters, given a further relative variance a period. Not every noise can widen."""
+        """Return the parameters with `variance` added to each period's variance / mean².
+
+        A family with no parameter for that returns them unchanged.
+        """
         return p
 
     def forecast(self, rng: np.random.Generator, mean: Array, p: Mapping[str, Array]) -> Array:
-        """Random reports of successive periods, none of them negative."""
+        """Draw non-negative reports of successive periods, which lie on the first axis."""
         drawn = self.draw(rng, mean, 1.0, p)
         return drawn if self.whole_counts else rises(np.cumsum(drawn, axis=0))
 
     def total(
         self, rng: np.random.Generator, mean: Array, squares: Array, p: Mapping[str, Array]
     ) -> Array:
-        """A total of periods, from the sum of their means and of their squares.
+        """Draw a total of several periods, from `mean` = Σ μ[t] and `squares` = Σ μ[t]².
 
-        It is one draw, with the mean and variance of the sum of the periods' own draws.
+        It is one draw, with the mean and variance of the sum of the periods' own draws. A family
+        that is not of whole counts returns the mean.
         """
         if not self.whole_counts:
             return mean
-        return self.draw(rng, mean, np.maximum(mean**2 / np.maximum(squares, 1e-300), 1), p)
+        effective_periods = np.maximum(mean**2 / np.maximum(squares, 1e-300), 1)
+        return self.draw(rng, mean, effective_periods, p)
 
 
 class Poisson(Noise):
@@ -117,9 +135,10 @@ class Poisson(Noise):
 
 
 class NegativeBinomial(Noise):
-    """Counts with variance mean + mean² / dispersion, over one period."""
+    """Overdispersed counts, with variance = mean + mean² / (dispersion × periods)."""
 
-    label, distribution = "negative binomial", "NegativeBinomial"
+    label = "negative binomial"
+    distribution = "NegativeBinomial"
 
     def default_priors(self, typical: float) -> dict[str, Prior]:
         return {"dispersion": Prior.around(10, 1.5)}
@@ -131,17 +150,17 @@ class NegativeBinomial(Noise):
         self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
     ) -> Array:
         bounded = np.minimum(mean, _LARGEST_MEAN / 1e3)
-        return rng.negative_binomial(*self._trials(bounded, periods, p)).astype(float)
+        return rng.negative_binomial(*self._n_and_p(bounded, periods, p)).astype(float)
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
-        return stats.nbinom.logpmf(value, *self._trials(mean, periods, p))
+        return stats.nbinom.logpmf(value, *self._n_and_p(mean, periods, p))
 
     def log_kernel(
         self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
     ) -> Tensor:
         alpha = self.arguments(mean, periods, p)["alpha"]
-        ways = xp.log_gamma(value + alpha) - xp.log_gamma(alpha)
-        return ways - value * xp.log(1 + alpha / mean) - alpha * xp.log(1 + mean / alpha)
+        log_coefficient = xp.log_gamma(value + alpha) - xp.log_gamma(alpha)
+        return log_coefficient - value * xp.log(1 + alpha / mean) - alpha * xp.log(1 + mean / alpha)
 
     def newton_terms(
         self, value: Array, mean: Array, periods: Array, p: Mapping[str, Array]
@@ -153,15 +172,17 @@ class NegativeBinomial(Noise):
     def widened(self, p: Mapping[str, Tensor], variance: Tensor) -> Mapping[str, Tensor]:
         return {"dispersion": 1 / (1 / p["dispersion"] + variance)}
 
-    def _trials(self, mean: Array, periods: Any, p: Mapping[str, Array]) -> tuple[Array, Array]:
+    def _n_and_p(self, mean: Array, periods: Any, p: Mapping[str, Array]) -> tuple[Array, Array]:
+        """Return the parameters n and p of the distribution, as NumPy and SciPy take them."""
         alpha = self.arguments(mean, periods, p)["alpha"]
         return alpha, alpha / (alpha + mean)
 
 
 class Normal(Noise):
-    """Errors of constant spread: the likelihood that least squares assumes."""
+    """Gaussian errors with sd = sigma × √periods: the likelihood that least squares assumes."""
 
-    label, distribution = "Gaussian", "Normal"
+    label = "Gaussian"
+    distribution = "Normal"
     whole_counts = False
 
     def default_priors(self, typical: float) -> dict[str, Prior]:
@@ -197,12 +218,14 @@ def _log_odds(value: Tensor, ceiling: Array, xp: Algebra) -> Tensor:
 
 
 class LogNormal(Noise):
-    """Errors that are Normal in the log of a figure, or in the log odds of one with a `ceiling`.
+    """Errors that are Normal in the log of a value, or in the log odds of one with a `ceiling`.
 
-    The "mean" is the median. A figure of 0 is censored: it was somewhere below the `limit`.
+    Their sd is log_sd / √periods, and `mean` is the median. A report of 0 is left-censored: the
+    value was somewhere below the detection `limit`.
     """
 
-    label, distribution = "log-normal", "LogNormal"
+    label = "log-normal"
+    distribution = "LogNormal"
     whole_counts = False
 
     def default_priors(self, typical: float) -> dict[str, Prior]:
@@ -211,67 +234,71 @@ class LogNormal(Noise):
     def _sd(self, periods: Tensor, p: Mapping[str, Tensor]) -> Tensor:
         return p["log_sd"] / periods**0.5
 
-    def _scores(
+    def _residuals(
         self, value: Array, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
     ) -> Tensor:
-        """Each figure's standard score, or that of its limit where it is censored."""
-        seen = _log_odds(np.where(value > 0, value, p["limit"]), p["ceiling"], NUMPY)
-        return (seen - _log_odds(mean, p["ceiling"], xp)) / self._sd(periods, p)
+        """Standardised residual of each report, or of its detection limit if it is censored."""
+        observed = _log_odds(np.where(value > 0, value, p["limit"]), p["ceiling"], NUMPY)
+        return (observed - _log_odds(mean, p["ceiling"], xp)) / self._sd(periods, p)
 
     def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
-        """Those of the odds, which are censored from `lower` down."""
+        """The arguments of a LogNormal for the odds, which are censored at `lower` and below."""
         share = (mean * (1 / p["ceiling"])).clip(0, _HIGHEST_SHARE)
         lower = np.exp(_log_odds(p["limit"], p["ceiling"], NUMPY))
         return {"mu": np.log(mean / (1 - share)), "sigma": self._sd(periods, p), "lower": lower}
 
     def observed(self, value: Array, p: Mapping[str, Any]) -> Array:
-        # A figure that equals the limit was measured, and must not pass for a censored one.
-        figures = np.where(value > 0, np.maximum(value, p["limit"] * (1 + 1e-9)), p["limit"])
-        return np.asarray(np.exp(_log_odds(figures, p["ceiling"], NUMPY)))
+        # A value that equals the limit was measured, and must not pass for a censored one.
+        reports = np.where(value > 0, np.maximum(value, p["limit"] * (1 + 1e-9)), p["limit"])
+        return np.asarray(np.exp(_log_odds(reports, p["ceiling"], NUMPY)))
 
     def draw(
         self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
     ) -> Array:
         centre = _log_odds(np.maximum(mean, 1e-300), p["ceiling"], NUMPY)
         odds = np.exp(rng.normal(centre, self._sd(periods, p)))
-        figures = odds / (1 + odds / p["ceiling"])
-        return np.where(figures < p["limit"], 0.0, figures)
+        reports = odds / (1 + odds / p["ceiling"])
+        return np.where(reports < p["limit"], 0.0, reports)
 
     def forecast(self, rng: np.random.Generator, mean: Array, p: Mapping[str, Array]) -> Array:
-        """Figures as they would be with no limit of detection."""
+        """Draw reports as they would be with no limit of detection."""
         return self.draw(rng, mean, 1.0, {**p, "limit": np.zeros(1)})
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
-        figures = np.where(value > 0, value, p["limit"])
-        log_jacobian = _log_odds(figures, p["ceiling"], NUMPY) - 2 * np.log(figures)
+        reports = np.where(value > 0, value, p["limit"])
+        log_jacobian = _log_odds(reports, p["ceiling"], NUMPY) - 2 * np.log(reports)
         constant = np.where(value > 0, log_jacobian - 0.5 * np.log(2 * np.pi), 0)
         return self.log_kernel(value, mean, periods, p, NUMPY) + constant
 
     def log_kernel(
         self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
     ) -> Tensor:
-        scores = self._scores(value, mean, periods, p, xp)
-        measured = -0.5 * scores**2 - xp.log(self._sd(periods, p))
-        return measured if value.all() else xp.where(value > 0, measured, xp.log_ndtr(scores))
+        residuals = self._residuals(value, mean, periods, p, xp)
+        measured = -0.5 * residuals**2 - xp.log(self._sd(periods, p))
+        return measured if value.all() else xp.where(value > 0, measured, xp.log_ndtr(residuals))
 
     def newton_terms(
         self, value: Array, mean: Array, periods: Array, p: Mapping[str, Array]
     ) -> tuple[Array, Array]:
-        scores = self._scores(value, mean, periods, p, NUMPY)
-        stretch = 1 / (1 - np.minimum(mean / p["ceiling"], _HIGHEST_SHARE)) / self._sd(periods, p)
-        mills = np.exp(stats.norm.logpdf(scores) - special.log_ndtr(scores))
-        slope = np.where(value > 0, scores, -mills)
-        curvature = np.where(value > 0, 1, mills * (mills + scores))
-        return slope * stretch, curvature * stretch**2
+        residuals = self._residuals(value, mean, periods, p, NUMPY)
+        chain_factor = (
+            1 / (1 - np.minimum(mean / p["ceiling"], _HIGHEST_SHARE)) / self._sd(periods, p)
+        )
+        # The inverse Mills ratio φ(z) / Φ(z) is the slope of a censored report's log Φ(z).
+        inverse_mills = np.exp(stats.norm.logpdf(residuals) - special.log_ndtr(residuals))
+        slope = np.where(value > 0, residuals, -inverse_mills)
+        curvature = np.where(value > 0, 1, inverse_mills * (inverse_mills + residuals))
+        return slope * chain_factor, curvature * chain_factor**2
 
     def widened(self, p: Mapping[str, Tensor], variance: Tensor) -> Mapping[str, Tensor]:
         return {"log_sd": (p["log_sd"] ** 2 + variance) ** 0.5}
 
 
 class Binomial(Noise):
-    """The share of a known number of `trials` that succeed, out of a `ceiling` of 1 or 100."""
+    """A binomial proportion of a known number of `trials`, scaled to a `ceiling` of 1 or 100."""
 
-    label, distribution = "binomial", "Binomial"
+    label = "binomial"
+    distribution = "Binomial"
     whole_counts = False
 
     def arguments(self, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -295,15 +322,16 @@ class Binomial(Noise):
     def log_kernel(
         self, value: Tensor, mean: Tensor, periods: Tensor, p: Mapping[str, Tensor], xp: Algebra
     ) -> Tensor:
-        successes, chance = self.observed(value, p), xp.minimum(mean / p["ceiling"], _HIGHEST_SHARE)
-        return successes * xp.log(chance) + (p["trials"] - successes) * xp.log1p(-chance)
+        successes = self.observed(value, p)
+        probability = xp.minimum(mean / p["ceiling"], _HIGHEST_SHARE)
+        return successes * xp.log(probability) + (p["trials"] - successes) * xp.log1p(-probability)
 
     def newton_terms(
         self, value: Array, mean: Array, periods: Array, p: Mapping[str, Array]
     ) -> tuple[Array, Array]:
-        trials, chance = self.arguments(mean, periods, p).values()
-        slope = (self.observed(value, p) - trials * chance) / (1 - chance)
-        return slope, trials * chance / (1 - chance)
+        trials, probability = self.arguments(mean, periods, p).values()
+        slope = (self.observed(value, p) - trials * probability) / (1 - probability)
+        return slope, trials * probability / (1 - probability)
 
 
 class Exact(Noise):
@@ -324,5 +352,5 @@ NOISES: dict[str, Noise] = {
     "poisson": Poisson(),
     "gaussian": Normal(),
 }
-# Those that a stream may have. The last two need what it knows of each figure.
+# The families that a stream may have. The last two need its limits, ceilings or numbers of trials.
 STREAM_NOISES: dict[str, Noise] = NOISES | {"log-normal": LogNormal(), "binomial": Binomial()}

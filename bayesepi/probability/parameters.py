@@ -1,7 +1,11 @@
 """A model's unknowns and their priors, declared once.
 
-The sampler's prior density, the PyMC variables and prior draws all come from this declaration.
-The sampler sees each unknown on an unbounded scale u: itself, its log, or its logit.
+The sampler's prior density, the PyMC variables and prior draws all come from this declaration. An
+unknown has three scales:
+
+- its natural value, which the model's equations take in a mapping `p`;
+- the unbounded u that the sampler sees: the value itself, its log, or its logit;
+- its "score" Φ⁻¹(F(value)), where F is the prior's cdf. Scores are standard Normal a priori.
 """
 
 import math
@@ -21,11 +25,12 @@ Values: TypeAlias = Mapping[str, Tensor]
 # Named quantities, each with its dimensions besides those of the draws.
 Labelled: TypeAlias = dict[str, tuple[tuple[str, ...], Tensor]]
 LogDensity: TypeAlias = Callable[[Tensor, Algebra], Tensor]
-# From the parameters declared earlier to a prior's two numbers, such as mu and sigma.
+# From the parameters declared earlier to a prior's two parameters, such as mu and sigma.
 Conditional: TypeAlias = Callable[[Values, Algebra], tuple[Tensor, Tensor]]
 STANDARD_NORMAL = Prior("Normal", mu=0, sigma=1)
-_SHARES = ("LogitNormal", "Beta", "Uniform")
-# Each family's log density of u, with the Jacobian, but for a constant.
+# The families on a bounded interval, whose u is a logit.
+_BOUNDED_FAMILIES = ("LogitNormal", "Beta", "Uniform")
+# Each family's log density of u, with the Jacobian, up to a constant.
 _LOG_DENSITIES: dict[str, Callable[..., Tensor]] = {
     **dict.fromkeys(
         NORMAL_SCALES, lambda u, xp, mu, sigma: -0.5 * ((u - mu) / sigma) ** 2 - xp.log(sigma)
@@ -41,10 +46,10 @@ _LOG_DENSITIES: dict[str, Callable[..., Tensor]] = {
 
 
 def to_unbounded(prior: Prior, value: Any) -> tuple[Any, Any]:
-    """The u of values, and its derivative by them."""
+    """Return the unbounded u of natural values, and du / d value."""
     if prior.family == "Normal":
         return value, 1.0
-    if prior.family not in _SHARES:
+    if prior.family not in _BOUNDED_FAMILIES:
         return np.log(np.maximum(value, 1e-300)), 1 / np.maximum(value, 1e-300)
     low, high = prior.values if prior.family == "Uniform" else (0, 1)
     share = np.clip((value - low) / (high - low), 1e-15, 1 - 1e-15)
@@ -52,18 +57,29 @@ def to_unbounded(prior: Prior, value: Any) -> tuple[Any, Any]:
 
 
 def unbounded_at(prior: Prior, score: float) -> tuple[float, float]:
-    """The u with this score under its prior, and its derivative by the score."""
+    """Return the unbounded u at a score of its prior, and du / d score."""
     if prior.family in NORMAL_SCALES:
         return prior.values[0] + prior.values[1] * score, prior.values[1]
     value, slope = prior.at_score(score)
-    u, stretch = to_unbounded(prior, value)
-    return float(u), float(slope * stretch)
+    u, jacobian = to_unbounded(prior, value)
+    return float(u), float(slope * jacobian)
 
 
 class Block:
-    """One named unknown. `places` has its shape, and says where its entries lie in the vector."""
+    """One named unknown, a scalar or an array, whose entries have priors of one family.
 
-    # Whether the counts say so little of each entry that PyMC should sample its standard deviate.
+    Attributes
+    ----------
+    dims, places
+        The unknown's dimensions, and in its shape the index of each entry in the vector of
+        unknowns.
+    priors
+        One prior for each entry, in flattened order.
+    conditional
+        For a hierarchical prior, the function that gives its parameters from earlier unknowns.
+    """
+
+    # Whether PyMC should use the non-centred form, because the counts say little of each entry.
     non_centred = False
 
     def __init__(
@@ -73,37 +89,41 @@ class Block:
         priors: list[Prior],
         conditional: Conditional | None,
     ) -> None:
-        self.dims, self.places, self.priors, self.conditional = dims, places, priors, conditional
-        self.family, by_entry = priors[0].family, np.transpose([prior.values for prior in priors])
+        self.dims = dims
+        self.places = places
+        self.priors = priors
+        self.conditional = conditional
+        self.family = priors[0].family
+        by_entry = np.transpose([prior.values for prior in priors])
         self._numbers = dict(
             zip(priors[0].parameters, by_entry.reshape(-1, *places.shape), strict=True)
         )
 
     @property
     def is_logged(self) -> bool:
-        """Whether u is its log."""
-        return self.family not in ("Normal", *_SHARES)
+        """Whether the unbounded scale is the log of the value."""
+        return self.family not in ("Normal", *_BOUNDED_FAMILIES)
 
     @property
     def is_top_level(self) -> bool:
-        """Whether its prior is a choice: one that depends on no unknown, and is no mere deviate."""
+        """Whether the prior is a modelling choice: not hierarchical, nor a standard deviate's."""
         return not self.conditional and self.priors[0] is not STANDARD_NORMAL
 
     def log_pdf(self, values: Array) -> Array:
-        """A top-level prior's log density at each entry of values over (…, its own shape)."""
+        """Log density of a top-level prior at natural values. Shape (…, *the unknown's shape)."""
         flat = values.reshape(-1, len(self.priors))
         by_entry = zip(self.priors, flat.T, strict=True)
         logs = [prior.distribution.logpdf(draws) for prior, draws in by_entry]
         return np.column_stack(logs).reshape(values.shape)
 
     def numbers(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
-        """Its prior's, by PyMC's names."""
+        """The prior's parameters by PyMC's names. A hierarchical prior computes them from `p`."""
         if self.conditional:
             return dict(zip(self._numbers, self.conditional(p, xp), strict=True))
         return self._numbers
 
     def at_scores(self, scores: Array, p: Values) -> Array:
-        """Its values, from scores of its own shape in which its prior is standard Normal."""
+        """Map scores to natural values, given the earlier parameters `p`. The shape is kept."""
         if self.family in NORMAL_SCALES:
             numbers = self.numbers(p, NUMPY)
             return np.asarray(self.natural(numbers["mu"] + numbers["sigma"] * scores, NUMPY))
@@ -115,9 +135,10 @@ class Block:
         return np.column_stack(by_entry).reshape(scores.shape)
 
     def scores(self, values: Array, p: Values) -> Array:
-        """The inverse of `at_scores`, for one draw."""
+        """Map one draw's natural values to scores: the inverse of `at_scores`."""
         if self.family in NORMAL_SCALES:
-            numbers, u = self.numbers(p, NUMPY), to_unbounded(self.priors[0], values)[0]
+            numbers = self.numbers(p, NUMPY)
+            u = to_unbounded(self.priors[0], values)[0]
             return np.asarray((u - numbers["mu"]) / numbers["sigma"])
         if self.conditional:
             shape, rate = self.conditional(p, NUMPY)
@@ -125,15 +146,19 @@ class Block:
         return np.reshape(list(map(Prior.score, self.priors, np.ravel(values))), values.shape)
 
     def natural(self, u: Tensor, xp: Algebra) -> Tensor:
-        """Its values, from u."""
-        if self.family not in _SHARES:
+        """Map unbounded values u to natural ones."""
+        if self.family not in _BOUNDED_FAMILIES:
             return xp.exp(u) if self.is_logged else u
         low = self._numbers.get("lower", 0)
         return low + (self._numbers.get("upper", 1) - low) * xp.expit(u)
 
 
 class Parameters:
-    """Unknown and fixed parameters, over dimensions whose labels are `coords`."""
+    """A model's unknown and fixed parameters.
+
+    `blocks` holds the unknowns by name, `fixed` the fixed values, and `dims` the dimensions of
+    both. `coords` holds each dimension's labels.
+    """
 
     def __init__(self, **coords: Any) -> None:
         self.coords = coords
@@ -154,19 +179,23 @@ class Parameters:
 
         With `conditional`, the prior gives only the family: a Normal on some scale, or Gamma.
         """
-        self.dims[name], shape = dims, tuple(len(self.coords[dim]) for dim in dims)
-        each: list[Any] = (
+        self.dims[name] = dims
+        shape = tuple(len(self.coords[dim]) for dim in dims)
+        by_entry: list[Any] = (
             list(settings) if isinstance(settings, Sequence) else [settings] * math.prod(shape)
         )
-        if isinstance(each[0], Prior):
-            places = len(self.priors) + np.arange(len(each)).reshape(shape)
-            self.blocks[name] = Block(dims, places, each, conditional)
-            self.priors += each
+        if isinstance(by_entry[0], Prior):
+            places = len(self.priors) + np.arange(len(by_entry)).reshape(shape)
+            self.blocks[name] = Block(dims, places, by_entry, conditional)
+            self.priors += by_entry
         else:
-            self.fixed[name] = np.reshape(each, shape).astype(float)
+            self.fixed[name] = np.reshape(by_entry, shape).astype(float)
 
     def add_normal(self, name: str, scale: str, dims: tuple[str, ...]) -> None:
-        """Declare entries that are Normal about zero along the last dimension, with sd `scale`."""
+        """Declare entries that are Normal(0, sd), where `scale` names the parameter that is the sd.
+
+        The sd is shared along the last dimensions. If it is fixed at zero, so are the entries.
+        """
         constant = scale in self.fixed and not self.fixed[scale].any()
         self.add(
             name,
@@ -176,56 +205,67 @@ class Parameters:
         )
 
     def add_pooled(self, name: str, prior: Prior, spread: Prior) -> None:
-        """Declare a parameter whose regions vary about a centre, on the prior's Normal scale."""
-        self.add(centre := f"{name}_centre", Prior("Normal", **prior.parameters))
-        self.add(sd := f"{name}_spread", spread)
+        """Declare a parameter that is partially pooled across regions.
+
+        On the scale on which `prior` is Normal, each region's value is Normal(centre, sd). The
+        centre takes the parameters of `prior`, and the sd has the prior `spread`.
+        """
+        centre = f"{name}_centre"
+        sd = f"{name}_spread"
+        self.add(centre, Prior("Normal", **prior.parameters))
+        self.add(sd, spread)
         self.add(name, prior, ("region",), lambda p, xp: (p[centre][..., None], p[sd][..., None]))
         self.blocks[name].non_centred = True
 
     def spread(self, p: Values, name: str, axes: int) -> Tensor:
-        """A parameter with further last axes of length 1, so that it has so many dimensions."""
+        """Return `p[name]` with trailing axes of length 1, to broadcast over `axes` dimensions."""
         return p[name][(..., *[None] * (axes - len(self.dims[name])))]
 
     def split(self, vector: Tensor) -> dict[str, Tensor]:
-        """The vector's entries by name."""
+        """Split vectors over (…, entry) into the unknowns by name, each in its own shape."""
         return {name: vector[..., block.places] for name, block in self.blocks.items()}
 
     def values(self, unbounded: Values, xp: Algebra) -> dict[str, Tensor]:
-        """Every parameter, from the unknowns on their unbounded scales."""
+        """Return every parameter's natural value, fixed or not, from the unbounded unknowns."""
         return {k: block.natural(unbounded[k], xp) for k, block in self.blocks.items()} | self.fixed
 
     def log_prior(self, unbounded: Values, p: Values, xp: Algebra) -> Tensor:
-        """The log density of those unknowns, but for a constant."""
+        """Log prior density of the unbounded unknowns, with Jacobians, up to a constant.
+
+        `p` holds the natural values at the same point, which hierarchical priors need.
+        """
         total = 0.0
         for name, block in self.blocks.items():
-            numbers = block.numbers(p, xp)
-            each = _LOG_DENSITIES[block.family](unbounded[name], xp, **numbers)
+            hyperparameters = block.numbers(p, xp)
+            log_density = _LOG_DENSITIES[block.family](unbounded[name], xp, **hyperparameters)
             if block.conditional and block.family == "Gamma":
                 # Its normaliser depends on other unknowns, and so is no constant.
-                shape, rate = numbers.values()
-                each = each + shape * xp.log(rate) - xp.log_gamma(shape)
-            total = total + (flattened(each, len(block.dims)).sum(axis=-1) if block.dims else each)
+                shape, rate = hyperparameters.values()
+                log_density = log_density + shape * xp.log(rate) - xp.log_gamma(shape)
+            total = total + (
+                flattened(log_density, len(block.dims)).sum(axis=-1) if block.dims else log_density
+            )
         return total
 
     def linearised(self, scores: Any = 0.0) -> tuple[Array, Array]:
-        """The unbounded vector at these scores of its priors, and its derivative by them."""
+        """Return the vector of unbounded u at these scores, and each entry's du / d score."""
         pairs = map(unbounded_at, self.priors, np.broadcast_to(scores, len(self.priors)))
         centre, slope = np.reshape(list(pairs), (-1, 2)).T
         return centre, slope
 
     def at_scores(self, scores: Array) -> dict[str, Array]:
-        """The unknowns, from scores over (…, entry) in which the prior is standard Normal."""
+        """Map scores over (…, entry) to the unknowns' natural values, by name."""
         found: dict[str, Array] = {}
         for name, block in self.blocks.items():
             found[name] = block.at_scores(scores[..., block.places], self.fixed | found)
         return found
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """So many draws of each unknown from its prior, on the first axis."""
+        """Draw each unknown `count` times from its prior. Draws lie on the first axis."""
         return self.at_scores(rng.standard_normal((count, len(self.priors))))
 
     def labelled(self, variables: Labelled) -> xr.Dataset:
-        """A Dataset of draws over (chain, draw, ...), each given with its other dimensions."""
+        """Make a Dataset of draws over (chain, draw, …), with the labels in `coords`."""
         found = xr.Dataset({k: (("chain", "draw", *dims), v) for k, (dims, v) in variables.items()})
         labels = {dim: self.coords.get(str(dim), range(size)) for dim, size in found.sizes.items()}
         return found.assign_coords(labels)

@@ -17,7 +17,7 @@ from scipy import special, stats
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError, check_known
 
-# Each family's SciPy twin, by PyMC's parameter names.
+# Each family's parameter names in PyMC, and a function from those to SciPy's distribution.
 _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Normal": (("mu", "sigma"), lambda mu, sigma: stats.norm(mu, sigma)),
     "LogNormal": (("mu", "sigma"), lambda mu, sigma: stats.lognorm(sigma, scale=math.exp(mu))),
@@ -30,7 +30,7 @@ _FAMILIES: dict[str, tuple[tuple[str, ...], Callable[..., Any]]] = {
     "Beta": (("alpha", "beta"), lambda alpha, beta: stats.beta(alpha, beta)),
     "Uniform": (("lower", "upper"), lambda lower, upper: stats.uniform(lower, upper - lower)),
 }
-# The families that are Normal on some scale: the way to that scale, and the way back.
+# The families that are Normal on some scale: the transform to that scale, and its inverse.
 NORMAL_SCALES: dict[str, tuple[Callable[..., Any], Callable[..., Any]]] = {
     "Normal": (np.asarray, np.asarray),
     "LogNormal": (np.log, np.exp),
@@ -104,16 +104,16 @@ class Prior:
 
     @property
     def parameters(self) -> dict[str, float]:
-        """The numbers, by PyMC's names."""
+        """The distribution's parameters, by PyMC's names."""
         return dict(zip(_FAMILIES[self.family][0], self.values, strict=True))
 
     @cached_property
     def distribution(self) -> Any:
-        """The same distribution in SciPy."""
+        """The prior as a frozen SciPy distribution."""
         return _FAMILIES[self.family][1](*self.values)
 
     def score(self, value: Any) -> Array:
-        """How many standard deviations out a value lies, were the prior Normal."""
+        """Map values to their standard Normal scores, Φ⁻¹(F(value)), where F is the prior's cdf."""
         if self.family not in NORMAL_SCALES:
             return np.asarray(
                 special.ndtri(np.clip(self.distribution.cdf(value), 1e-15, 1 - 1e-15))
@@ -122,13 +122,13 @@ class Prior:
         return np.asarray((NORMAL_SCALES[self.family][0](value) - mu) / sigma)
 
     def at_scores(self, scores: Any) -> Array:
-        """The inverse of `score`."""
+        """Map standard Normal scores to values, F⁻¹(Φ(score)): the inverse of `score`."""
         if self.family not in NORMAL_SCALES:
             return np.asarray(self.distribution.ppf(special.ndtr(scores)))
         return np.asarray(NORMAL_SCALES[self.family][1](self.values[0] + self.values[1] * scores))
 
     def at_score(self, score: float) -> tuple[float, float]:
-        """The value with this score, and its derivative by the score."""
+        """Return the value at one standard Normal score, and d value / d score."""
         if self.family not in NORMAL_SCALES:
             score = min(max(score, -7), 7)
             value = float(self.at_scores(score))
@@ -144,7 +144,7 @@ class Prior:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Prior":
-        """The inverse of `to_dict`."""
+        """Build a prior from the data that `to_dict` gives."""
         return cls(data["dist"], **data["kwargs"])
 
     def __repr__(self) -> str:

@@ -11,7 +11,10 @@ from bayesepi.solvers.system import DAY, TIME, System, vectorised
 
 
 def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array:
-    """Tallies over (draw, region, tally, day), from values over (draw, region, level, coefficient).
+    """Integrate a system by DOP853, and return each day's integral of its tallied rates.
+
+    `values` is over (draw, region, level, coefficient), where a level is one set of coefficients.
+    The result is over (draw, region, tally, day).
 
     All draws are integrated as one system, a day at a time. From a day that fails, all is NaN.
     """
@@ -23,23 +26,27 @@ def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array
             system.joined(), joined, replace(schedule, starts=schedule.starts[:1])
         )
         return found.reshape(len(values), system.groups, len(system.tallies), -1)
-    given = (TIME, DAY, *system.coefficients)
-    rates = vectorised((*given, *system.states), (*system.slopes, *system.tallies))
-    leaving = vectorised((*given, *system.states), system.leaving)
+    arguments = (TIME, DAY, *system.coefficients)
+    rates = vectorised((*arguments, *system.states), (*system.slopes, *system.tallies))
+    leaving = vectorised((*arguments, *system.states), system.leaving)
     coefficients = values.transpose(2, 3, 0, 1)
     start = schedule.first_t + schedule.starts
-    state = vectorised(given, system.initial)(start, start, *coefficients[0])
-    count, routes = len(system.states), schedule.routes
-    shape = (count + len(system.tallies), *values.shape[:2])
+    state = vectorised(arguments, system.initial)(start, start, *coefficients[0])
+    state_count = len(system.states)
+    routes = schedule.routes
+    shape = (state_count + len(system.tallies), *values.shape[:2])
     tallies = np.full((schedule.levels.size, len(system.tallies), *values.shape[:2]), np.nan)
 
-    def slope(t: float, flat: Array, day: int, today: Array, started: Array) -> Array:
-        return np.asarray(rates(t, day, *today, *flat.reshape(shape)[:count]) * started).ravel()
+    def right_hand_side(t: float, flat: Array, day: int, today: Array, started: Array) -> Array:
+        return np.asarray(
+            rates(t, day, *today, *flat.reshape(shape)[:state_count]) * started
+        ).ravel()
 
     for index, level in enumerate(schedule.levels):
-        day, today = schedule.first_t + index, coefficients[level]
+        day = schedule.first_t + index
+        today = coefficients[level]
         run = solve_ivp(
-            slope,
+            right_hand_side,
             (day, day + 1),
             np.concatenate([state, np.zeros_like(tallies[0])]).ravel(),
             method="DOP853",
@@ -50,7 +57,8 @@ def adaptive_tallies(system: System, values: Array, schedule: Schedule) -> Array
         )
         if not run.success:
             break
-        state, tallies[index] = np.split(run.y[:, -1].reshape(shape), [count])
+        state, tallies[index] = np.split(run.y[:, -1].reshape(shape), [state_count])
+        # People travel between regions at the end of the day.
         shares = routes.shares if routes.shares.ndim == 1 else routes.shares[index]
         moved = (leaving(day + 1, day, *today, *state)[..., routes.origins] * shares).T
         np.subtract.at(state.T, routes.origins, moved)

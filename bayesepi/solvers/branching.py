@@ -7,7 +7,7 @@ Y[u] is the infectiousness of the cases reported for day u, in average cases, an
 share of that day's cases that is in no report. A report of several days cannot explain itself, so
 while u and t lie in one report, Z[u] = Λ[u] + imported[u].
 
-Its input is over (region, entry): Y, R, introductions and hidden by day, and then the pmf g.
+The kernel's input is over (region, entry): Y, R, introductions and hidden by day, then the pmf g.
 """
 
 from functools import cache
@@ -20,12 +20,12 @@ from bayesepi.arrays import Array
 
 @cache
 def source() -> str:
-    """The code of `forward` and `backward`, which Numba caches where it can write."""
+    """Return the source of the kernel, which Numba compiles and caches where it can write."""
     return Path(__file__).with_name("branching_kernel.py").read_text(encoding="utf-8")
 
 
 def packed(report_start: Array, imported: Array) -> Array:
-    """The constants as one vector. Both are over (region, day).
+    """Pack the kernel's constants into one vector. Both arguments are over (region, day).
 
     `report_start` is the first day of the report that holds each day.
     """

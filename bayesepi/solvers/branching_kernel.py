@@ -1,4 +1,11 @@
-"""The compiled part of `branching`."""
+"""The compiled recursion for a branching process's expected cases Λ, and its gradient.
+
+    Λ[t] = introductions[t] + R[t] Σ g[s] Z[t − s]
+    Z[u] = Y[u] + hidden[u] Λ[u], or Λ[u] + imported[u] while u and t lie in one report
+
+`branching` explains the terms and packs the constants. In `backward`, `by_x` is the gradient of the
+weighted sum with respect to x.
+"""
 
 import numba
 import numpy as np
@@ -16,7 +23,7 @@ PMF = 4
 # The rows of a region's tape: Λ; Z as later reports see it, and as its own does; and Σ g Z.
 EXPECTED = 0
 SOURCES = 1
-UNCLOSED = 2
+SAME_REPORT = 2
 FORCE = 3
 
 compiled = numba.njit(cache=True, error_model="numpy", nogil=True, fastmath={"reassoc"})
@@ -40,69 +47,75 @@ def add(target: Array, factor: float, values: Array) -> None:
 
 @compiled  # type: ignore[untyped-decorator]
 def forward(values: Array, constants: Array) -> tuple[Array, Array]:
-    """Λ over (region, day), and the tape over (region, row, day)."""
-    regions, days = values.shape[0], int(constants[0])
-    reach, tape = values.shape[1] - PMF * days - 1, np.empty((regions, 4, days))
+    """Return Λ over (region, day), and the tape over (region, row, day)."""
+    regions = values.shape[0]
+    days = int(constants[0])
+    longest_lag = values.shape[1] - PMF * days - 1
+    tape = np.empty((regions, 4, days))
     for region in range(regions):
-        own, report_start = values[region], constants[1 + 2 * region * days :]
+        inputs = values[region]
+        report_start = constants[1 + 2 * region * days :]
+        imported = report_start[days:]
         # Sums over contiguous days are vectorised, so the longest lag comes first.
-        oldest_first, imported = own[: PMF * days : -1].copy(), report_start[days:]
-        expected, sources, unclosed = (
-            tape[region, EXPECTED],
-            tape[region, SOURCES],
-            tape[region, UNCLOSED],
-        )
+        reversed_pmf = inputs[: PMF * days : -1].copy()
+        expected = tape[region, EXPECTED]
+        sources = tape[region, SOURCES]
+        same_report = tape[region, SAME_REPORT]
         for day in range(days):
-            earliest = max(day - reach, 0)
+            earliest = max(day - longest_lag, 0)
             first = max(int(report_start[day]), earliest)
-            force = dot(sources[earliest:first], oldest_first[reach - day + earliest :])
-            force += dot(unclosed[first:day], oldest_first[reach - day + first :])
-            mean = own[INTRODUCTIONS * days + day] + own[REPRODUCTION * days + day] * force
+            force = dot(sources[earliest:first], reversed_pmf[longest_lag - day + earliest :])
+            force += dot(same_report[first:day], reversed_pmf[longest_lag - day + first :])
+            mean = inputs[INTRODUCTIONS * days + day] + inputs[REPRODUCTION * days + day] * force
             expected[day] = min(mean, CEILING)
-            hidden = own[HIDDEN * days + day] * expected[day]
-            sources[day] = own[INFECTIOUSNESS * days + day] + hidden
-            unclosed[day], tape[region, FORCE, day] = expected[day] + imported[day], force
+            hidden = inputs[HIDDEN * days + day] * expected[day]
+            sources[day] = inputs[INFECTIOUSNESS * days + day] + hidden
+            same_report[day] = expected[day] + imported[day]
+            tape[region, FORCE, day] = force
     return tape[:, EXPECTED].copy(), tape
 
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(values: Array, constants: Array, tape: Array, weights: Array) -> Array:
-    """The gradient of Λ's weighted sum."""
+    """Gradient of Σ weights × Λ by `values`, by a reverse sweep through the days."""
     days = int(constants[0])
-    reach, gradient = values.shape[1] - PMF * days - 1, np.zeros(values.shape)
+    longest_lag = values.shape[1] - PMF * days - 1
+    gradient = np.zeros(values.shape)
     for region in range(values.shape[0]):
-        own, report_start = values[region], constants[1 + 2 * region * days :]
-        oldest_first, by_lag = own[: PMF * days : -1].copy(), np.zeros(reach)
-        expected, sources, unclosed = (
-            tape[region, EXPECTED],
-            tape[region, SOURCES],
-            tape[region, UNCLOSED],
-        )
-        slopes = gradient[region]
-        by_expected, by_source = weights[region].copy(), slopes[:days]
+        inputs = values[region]
+        report_start = constants[1 + 2 * region * days :]
+        reversed_pmf = inputs[: PMF * days : -1].copy()
+        expected = tape[region, EXPECTED]
+        sources = tape[region, SOURCES]
+        same_report = tape[region, SAME_REPORT]
+        by_inputs = gradient[region]
+        by_lag = np.zeros(longest_lag)
+        by_expected = weights[region].copy()
+        # Z is Y plus other terms, so their gradients are one array.
+        by_source = by_inputs[:days]
         for day in range(days - 1, -1, -1):
-            slopes[HIDDEN * days + day] = by_source[day] * expected[day]
+            by_inputs[HIDDEN * days + day] = by_source[day] * expected[day]
             if expected[day] >= CEILING:
                 continue
-            by_mean = by_expected[day] + by_source[day] * own[HIDDEN * days + day]
-            slopes[INTRODUCTIONS * days + day] = by_mean
-            slopes[REPRODUCTION * days + day] = by_mean * tape[region, FORCE, day]
-            by_force = by_mean * own[REPRODUCTION * days + day]
-            earliest = max(day - reach, 0)
+            by_mean = by_expected[day] + by_source[day] * inputs[HIDDEN * days + day]
+            by_inputs[INTRODUCTIONS * days + day] = by_mean
+            by_inputs[REPRODUCTION * days + day] = by_mean * tape[region, FORCE, day]
+            by_force = by_mean * inputs[REPRODUCTION * days + day]
+            earliest = max(day - longest_lag, 0)
             first = max(int(report_start[day]), earliest)
-            oldest, newer = reach - day + earliest, reach - day + first
-            add(by_source[earliest:first], by_force, oldest_first[oldest:])
+            oldest, newer = longest_lag - day + earliest, longest_lag - day + first
+            add(by_source[earliest:first], by_force, reversed_pmf[oldest:])
             add(by_lag[oldest:newer], by_force, sources[earliest:])
-            add(by_expected[first:day], by_force, oldest_first[newer:])
-            add(by_lag[newer:], by_force, unclosed[first:])
-        for lag in range(1, reach + 1):
-            slopes[PMF * days + lag] = by_lag[reach - lag]
+            add(by_expected[first:day], by_force, reversed_pmf[newer:])
+            add(by_lag[newer:], by_force, same_report[first:])
+        for lag in range(1, longest_lag + 1):
+            by_inputs[PMF * days + lag] = by_lag[longest_lag - lag]
     return gradient
 
 
 @compiled  # type: ignore[untyped-decorator]
 def many(values: Array, constants: Array) -> Array:
-    """Λ of each draw."""
+    """Return Λ over (draw, region, day), from values over (draw, region, entry)."""
     found = np.empty((values.shape[0], values.shape[1], int(constants[0])))
     for draw in range(values.shape[0]):
         found[draw] = forward(values[draw], constants)[0]

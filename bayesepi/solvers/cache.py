@@ -20,17 +20,19 @@ _loading = threading.Lock()
 
 @cache
 def _scratch() -> tempfile.TemporaryDirectory[str]:
+    """A temporary folder for the life of the process, for when the cache cannot be written."""
     return tempfile.TemporaryDirectory(prefix="bayesepi-")
 
 
 @cache
 def _announce() -> None:
-    """Explain the wait to someone at a terminal, once. A module that is new is yet to compile."""
+    """Tell someone at a terminal, once, that there will be a wait while new code compiles."""
     if sys.stderr and sys.stderr.isatty():
         print("Compiling. This happens once: later runs reuse the result.", file=sys.stderr)
 
 
 def _stored(name: str, source: str, folder: Path) -> Path:
+    """Write a module's source into a folder atomically, unless it is there. Return its path."""
     folder.mkdir(parents=True, exist_ok=True)
     if not os.access(folder, os.W_OK):
         raise PermissionError(folder)
@@ -46,7 +48,7 @@ def _stored(name: str, source: str, folder: Path) -> Path:
 
 @cache
 def module_of(source: str) -> ModuleType:
-    """The module with this source. It is named for its SHA-256, so no two sources share one."""
+    """Import the module with this source. It is named for its SHA-256, so no two share a name."""
     name = f"bayesepi_solver_{hashlib.sha256(source.encode()).hexdigest()}"
     with _loading:
         if name not in sys.modules:
@@ -64,13 +66,17 @@ def module_of(source: str) -> ModuleType:
 
 
 def writable_copy(values: Array) -> Array:
-    """A writable array in C order. Any other kind would make Numba compile again."""
+    """Copy values to a writable float array in C order. Other kinds would make Numba recompile."""
     return np.array(values, dtype=float, order="C")
 
 
 def run_kernel(source: str, values: Array, constants: Array, rank: int) -> Array:
-    """A generated module's `forward`, for each block of `rank` trailing axes of `values`."""
-    module, leading = module_of(source), values.shape[: values.ndim - rank]
+    """Run a kernel's `forward` on each input, which fills the last `rank` axes of `values`.
+
+    The leading axes of `values`, such as draws, lead the result too.
+    """
+    module = module_of(source)
+    leading = values.shape[: values.ndim - rank]
     blocks = writable_copy(values.reshape(-1, *values.shape[-rank:]))
     constants = writable_copy(constants)
     if hasattr(module, "many"):

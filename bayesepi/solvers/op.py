@@ -18,18 +18,21 @@ def _doubles(inputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 class _Generated(Op):  # type: ignore[misc]
+    """An Op that runs the compiled module with this `source`, on an input with `rank` axes."""
+
     # PyTensor's key for its disk cache covers only these, so the whole source is among them.
     __props__ = ("source", "rank")
 
     def __init__(self, source: str, rank: int = 3) -> None:
-        self.source, self.rank = source, rank
+        self.source = source
+        self.rank = rank
 
     def __str__(self) -> str:
         return type(self).__name__
 
 
 class Kernel(_Generated):
-    """A module's `forward`: from values and constants to its output, and the adjoint's tape."""
+    """A module's `forward`: from values and constants to its output and a tape for `Adjoint`."""
 
     def make_node(self, values: Tensor, schedule: Tensor) -> Any:
         ranks = (self.rank, self.rank + 1)
@@ -43,22 +46,25 @@ class Kernel(_Generated):
         return [[True, True], [False, False]]
 
     def pullback(self, inputs: Any, outputs: Any, weights: Any) -> list[Tensor]:
-        of_tallies, of_tape = weights
-        if isinstance(of_tallies.type, DisconnectedType):
-            of_tallies = pt.zeros_like(outputs[0])
-        weighting = of_tallies
-        if not isinstance(of_tape.type, DisconnectedType):
+        """Return the vector-Jacobian product by the values. The constants have no gradient."""
+        output_weights, tape_weights = weights
+        if isinstance(output_weights.type, DisconnectedType):
+            output_weights = pt.zeros_like(outputs[0])
+        weighting = output_weights
+        if not isinstance(tape_weights.type, DisconnectedType):
             # Of the tape, only `with_states` is ever used. The initial state's weights go last.
-            of_states = pt.roll(_states(of_tape), -1, axis=-1)
-            padded = pt.concatenate([of_tallies, pt.zeros_like(of_tallies[..., :1])], axis=-1)
-            weighting = pt.concatenate([padded, of_states], axis=1)
+            state_weights = pt.roll(_states(tape_weights), -1, axis=-1)
+            padded = pt.concatenate(
+                [output_weights, pt.zeros_like(output_weights[..., :1])], axis=-1
+            )
+            weighting = pt.concatenate([padded, state_weights], axis=1)
         return [Adjoint(self.source)(*inputs, outputs[1], weighting), DisconnectedType()()]
 
     L_op = pullback
 
 
 class Adjoint(_Generated):
-    """The gradient of the tallies' weighted sum."""
+    """A module's `backward`: the gradient of Σ weights × output by the values."""
 
     def make_node(self, *inputs: Tensor) -> Any:
         tensors = _doubles(inputs)
@@ -72,6 +78,7 @@ class Adjoint(_Generated):
 
 
 def _states(tape: Tensor) -> Tensor:
+    """Read the states over (region, state, 1 + day) from the tape of an ODE solver."""
     return tape[:, :, 0].transpose(1, 2, 0)
 
 
@@ -85,6 +92,7 @@ def with_states(source: str, values: Tensor, schedule: Array) -> tuple[Tensor, T
 
 
 def _compiled_kernel(op: Kernel, *_: Any, **__: Any) -> Callable[..., Any]:
+    """Give PyTensor's Numba backend its implementation of `Kernel`."""
     forward = module_of(op.source).forward
 
     def integrate(values: Array, schedule: Array) -> Any:
@@ -94,6 +102,7 @@ def _compiled_kernel(op: Kernel, *_: Any, **__: Any) -> Callable[..., Any]:
 
 
 def _compiled_adjoint(op: Adjoint, *_: Any, **__: Any) -> Callable[..., Any]:
+    """Give PyTensor's Numba backend its implementation of `Adjoint`."""
     backward = module_of(op.source).backward
 
     def adjoint(values: Array, schedule: Array, tape: Array, weights: Array) -> Any:

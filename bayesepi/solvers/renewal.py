@@ -3,8 +3,8 @@
     force[t] = Σ g[s] (I + imported)[t − s]
     I[t] = R[t] force[t], or with depletion S[t] (1 − exp(−R[t] force[t] / N))
 
-Its input is over (region, entry): the log of the daily infections before day 0, the susceptible
-people S[0], the pmf g of 0, 1, 2… days, and each day's log R.
+The kernel's input is over (region, entry): the log of the daily infections before day 0, the
+susceptible people S[0], the pmf g of 0, 1, 2… days, and each day's log R.
 """
 
 from functools import cache
@@ -17,12 +17,12 @@ from bayesepi.arrays import Array
 
 @cache
 def source() -> str:
-    """The code of `forward` and `backward`, which Numba caches where it can write."""
+    """Return the source of the kernel, which Numba compiles and caches where it can write."""
     return Path(__file__).with_name("renewal_kernel.py").read_text(encoding="utf-8")
 
 
 def packed(populations: Array, imported: Array, unseen: float, *, by_pmf: bool) -> Array:
-    """The constants as one vector. A population of 0 means no depletion.
+    """Pack the kernel's constants into one vector. A population of 0 means no depletion.
 
     `imported` is over (region, day). `unseen` infections are added each day. `by_pmf` asks for the
     gradient by g too.

@@ -1,4 +1,12 @@
-"""The compiled part of `renewal`."""
+"""The compiled renewal equation, and its gradient.
+
+    force[t] = Σ g[s] (I + imported)[t − s]
+    I[t] = R[t] force[t], or with depletion S[t] (1 − exp(−R[t] force[t] / N))
+
+A region's input is the log of the daily infections before day 0, S[0], the pmf g of `lags` entries,
+and each day's log R. `renewal` packs the constants. In `backward`, `by_x` is the gradient of the
+weighted sum with respect to x.
+"""
 
 import numba
 import numpy as np
@@ -10,7 +18,10 @@ CEILING = 1e12
 LOG_CEILING = 27.0
 # The rows of a region's tape: the day's infections with imports, and the derivatives of its local
 # ones by the force of infection, by log R, and by the susceptible people.
-INFECTED, BY_FORCE, BY_LOG_R, BY_SUSCEPTIBLE = 0, 1, 2, 3
+INFECTED = 0
+BY_FORCE = 1
+BY_LOG_R = 2
+BY_SUSCEPTIBLE = 3
 
 # Sums may be reordered, so that they are vectorised.
 compiled = numba.njit(cache=True, error_model="numpy", nogil=True, fastmath={"reassoc"})
@@ -18,62 +29,80 @@ compiled = numba.njit(cache=True, error_model="numpy", nogil=True, fastmath={"re
 
 @compiled  # type: ignore[untyped-decorator]
 def forward(values: Array, constants: Array) -> tuple[Array, Array]:
-    """Local infections over (region, day), and the tape over (region, row, reach + day)."""
-    regions, days, unseen = values.shape[0], int(constants[0]), constants[1]
-    reach = values.shape[1] - 2 - days
-    local, tape = np.empty((regions, days)), np.empty((regions, 4, reach + days))
+    """Return local infections over (region, day), and the tape over (region, row, lags + day)."""
+    regions = values.shape[0]
+    days = int(constants[0])
+    unseen = constants[1]
+    lags = values.shape[1] - 2 - days
+    local = np.empty((regions, days))
+    tape = np.empty((regions, 4, lags + days))
     for region in range(regions):
-        own, population = values[region], constants[3 + region]
-        imported, infected = constants[3 + regions + region * days :], tape[region, INFECTED]
-        infected[:reach] = np.exp(min(own[0], LOG_CEILING)) + imported[0]
-        susceptible, oldest_first = own[1], own[3 : 2 + reach][::-1].copy()
+        inputs = values[region]
+        population = constants[3 + region]
+        imported = constants[3 + regions + region * days :]
+        infected = tape[region, INFECTED]
+        infected[:lags] = np.exp(min(inputs[0], LOG_CEILING)) + imported[0]
+        susceptible = inputs[1]
+        # From the longest lag down to one day. Lag 0 takes no part.
+        reversed_pmf = inputs[3 : 2 + lags][::-1].copy()
         for day in range(days):
-            # Yesterday's infections come apart, so that most of the sum need not wait for them.
-            force, before = 0.0, infected[day + 1 :]
-            for at in range(reach - 2):
-                force += oldest_first[at] * before[at]
-            force += oldest_first[-1] * before[reach - 2]
-            rate, share = np.exp(min(own[2 + reach + day], LOG_CEILING)), 0.0
-            new = rate * force
+            # Yesterday's term is added last, so that the rest of the sum need not wait for it.
+            force = 0.0
+            before = infected[day + 1 :]
+            for at in range(lags - 2):
+                force += reversed_pmf[at] * before[at]
+            force += reversed_pmf[-1] * before[lags - 2]
+            reproduction = np.exp(min(inputs[2 + lags + day], LOG_CEILING))
+            new = reproduction * force
+            # The derivative of the new infections by the force.
+            slope = reproduction
+            attack_rate = 0.0
             if population > 0:
-                share = -np.expm1(-new / population)
-                new, rate = susceptible * share, rate * (1 - share) * susceptible / population
+                attack_rate = -np.expm1(-new / population)
+                new = susceptible * attack_rate
+                slope = reproduction * (1 - attack_rate) * susceptible / population
                 susceptible -= new
             elif new > CEILING:
-                new, rate = CEILING, 0.0
+                new = CEILING
+                slope = 0.0
             local[region, day] = new + unseen
-            infected[reach + day] = new + unseen + imported[day]
-            tape[region, BY_FORCE, day], tape[region, BY_LOG_R, day] = rate, rate * force
-            tape[region, BY_SUSCEPTIBLE, day] = share
+            infected[lags + day] = new + unseen + imported[day]
+            tape[region, BY_FORCE, day] = slope
+            tape[region, BY_LOG_R, day] = slope * force
+            tape[region, BY_SUSCEPTIBLE, day] = attack_rate
     return local, tape
 
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(values: Array, constants: Array, tape: Array, weights: Array) -> Array:
-    """The gradient of the infections' weighted sum."""
-    days, by_pmf = int(constants[0]), constants[2] > 0
-    reach = values.shape[1] - 2 - days
+    """Gradient of Σ weights × local infections by `values`, by a reverse sweep through the days."""
+    days = int(constants[0])
+    needs_pmf_gradient = constants[2] > 0
+    lags = values.shape[1] - 2 - days
     gradient = np.zeros(values.shape)
     for region in range(values.shape[0]):
-        generation, slopes, own = values[region, 2 : 2 + reach], gradient[region], tape[region]
-        owed, to_susceptible = np.zeros(reach + days), 0.0
+        generation = values[region, 2 : 2 + lags]
+        by_inputs = gradient[region]
+        recorded = tape[region]
+        by_infected = np.zeros(lags + days)
+        by_susceptible = 0.0
         for day in range(days - 1, -1, -1):
-            to_new = owed[reach + day] + weights[region, day] - to_susceptible
-            to_susceptible += to_new * own[BY_SUSCEPTIBLE, day]
-            slopes[2 + reach + day] = to_new * own[BY_LOG_R, day]
-            to_force = to_new * own[BY_FORCE, day]
-            for lag in range(1, reach):
-                owed[reach + day - lag] += to_force * generation[lag]
-            for lag in range(1, reach if by_pmf else 0):
-                slopes[2 + lag] += to_force * own[INFECTED, reach + day - lag]
-        slopes[0] = owed[:reach].sum() * np.exp(min(values[region, 0], LOG_CEILING))
-        slopes[1] = to_susceptible
+            by_new = by_infected[lags + day] + weights[region, day] - by_susceptible
+            by_susceptible += by_new * recorded[BY_SUSCEPTIBLE, day]
+            by_inputs[2 + lags + day] = by_new * recorded[BY_LOG_R, day]
+            by_force = by_new * recorded[BY_FORCE, day]
+            for lag in range(1, lags):
+                by_infected[lags + day - lag] += by_force * generation[lag]
+            for lag in range(1, lags if needs_pmf_gradient else 0):
+                by_inputs[2 + lag] += by_force * recorded[INFECTED, lags + day - lag]
+        by_inputs[0] = by_infected[:lags].sum() * np.exp(min(values[region, 0], LOG_CEILING))
+        by_inputs[1] = by_susceptible
     return gradient
 
 
 @compiled  # type: ignore[untyped-decorator]
 def many(values: Array, constants: Array) -> Array:
-    """The infections of each draw."""
+    """Return local infections over (draw, region, day), from values over (draw, region, entry)."""
     found = np.empty((values.shape[0], values.shape[1], int(constants[0])))
     for draw in range(values.shape[0]):
         found[draw] = forward(values[draw], constants)[0]

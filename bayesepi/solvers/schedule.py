@@ -1,4 +1,4 @@
-"""What a run of the solver needs besides the coefficients."""
+"""What a run of the ODE solver needs besides the coefficients: its days, steps and travel."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,12 +7,17 @@ import numpy as np
 
 from bayesepi.arrays import Array
 
+# The evaluations of the derivatives in one step of each Runge–Kutta method.
 STAGES = {"rk4": 4, "euler": 1}
 
 
 @dataclass(frozen=True, eq=False)
 class Routes:
-    """Travel between regions, by their numbers. `shares` is over routes, or over (day, route)."""
+    """Travel between regions, which are given by their indices.
+
+    `shares` is the fraction of the origin that takes each route in a day, over (route,) or over
+    (day, route).
+    """
 
     origins: Array
     destinations: Array
@@ -20,7 +25,7 @@ class Routes:
 
     @classmethod
     def of_matrix(cls, shares: Array) -> "Routes":
-        """The routes of a matrix over (origin, destination), or of one for each day."""
+        """List the routes with any travel, from shares over ([day,] origin, destination)."""
         used = np.abs(shares).reshape(-1, *shares.shape[-2:]).sum(axis=0)
         np.fill_diagonal(used, 0)
         origins, destinations = np.nonzero(used)
@@ -35,7 +40,7 @@ NO_ROUTES = Routes(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Schedule:
-    """The days to integrate over.
+    """The days to integrate over, and the method.
 
     Attributes
     ----------
@@ -56,8 +61,9 @@ class Schedule:
 
     @cached_property
     def packed(self) -> Array:
-        """One vector, as compiled code reads it."""
-        routes, days = self.routes, self.levels.size
+        """The schedule as one vector for compiled code: five header numbers, then the arrays."""
+        routes = self.routes
+        days = self.levels.size
         if routes.shares.shape not in ((routes.origins.size,), (days, routes.origins.size)):
             raise ValueError(f"Travel shares of shape {routes.shares.shape} do not fit the days.")
         header = [self.steps_per_day, STAGES[self.method], self.first_t, days, routes.origins.size]

@@ -1,4 +1,8 @@
-"""A system's compiled solver, called from NumPy."""
+"""The compiled solver of a system of differential equations, called from NumPy.
+
+A "tally" is the integral of a rate over each day, such as the day's new infections. A "level" is
+one set of values of the coefficients, and the schedule says which level holds on each day.
+"""
 
 from functools import cached_property
 from types import ModuleType
@@ -12,28 +16,37 @@ from bayesepi.solvers.schedule import Schedule
 from bayesepi.solvers.source import source_of
 from bayesepi.solvers.system import System
 
+_FINITE_DIFFERENCE_STEP = 1e-5
+
 
 class Solution(NamedTuple):
-    """`tallies` is over (region, tally, day). A run that blew up is NaN throughout."""
+    """One run of the solver. A run that blew up is NaN throughout.
+
+    `tallies` is over (region, tally, day). `tape` holds the state at every Runge–Kutta stage, over
+    (1 + day, region, stage, state), for the gradient.
+    """
 
     tallies: Array
     tape: Array
 
     @property
     def states(self) -> Array:
-        """Over (region, state, day): the initial state, and then that after each day."""
+        """The initial state and that after each day. Shape (region, state, 1 + day)."""
         return self.tape[:, :, 0].transpose(1, 2, 0)
 
 
 class Solver:
-    """Fixed steps, with exact derivatives. `values` is over (region, level, coefficient)."""
+    """A fixed-step Runge–Kutta solver, with derivatives of the discrete solution.
+
+    In every method, `values` holds the coefficients over (region, level, coefficient).
+    """
 
     def __init__(self, system: System) -> None:
         self.system = system
 
     @cached_property
     def source(self) -> str:
-        """The generated code."""
+        """The generated source of the solver and its adjoint."""
         return source_of(self.system)
 
     @cached_property
@@ -55,15 +68,19 @@ class Solver:
         return Solution(*self._module.forward(writable_copy(values), schedule.packed))
 
     def pull(self, values: Array, schedule: Schedule, solution: Solution, weights: Array) -> Array:
-        """The gradient, by `values`, of the tallies' weighted sum."""
+        """Gradient of Σ weights × tallies by `values` (reverse mode), in the shape of `values`."""
         weighting = writable_copy(np.broadcast_to(weights, solution.tallies.shape))
         values = writable_copy(values)
         return np.asarray(self._module.backward(values, schedule.packed, solution.tape, weighting))
 
     def push(self, values: Array, schedule: Schedule, direction: Array) -> Array:
-        """The derivative of every tally as `values` moves in one direction."""
+        """Derivative of the tallies as `values` moves along `direction` (forward mode).
+
+        A system with groups takes central differences. Shape (region, tally, day).
+        """
         if self.system.groups:
             # The exact derivatives of so many equations would take minutes to compile.
-            up, down = (self.solve(values + h * direction, schedule).tallies for h in (1e-5, -1e-5))
-            return np.asarray((up - down) / 2e-5)
+            step = _FINITE_DIFFERENCE_STEP
+            up, down = (self.solve(values + h * direction, schedule).tallies for h in (step, -step))
+            return np.asarray((up - down) / (2 * step))
         return self._tangent.solve(np.concatenate([values, direction], axis=-1), schedule).tallies

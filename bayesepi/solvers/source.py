@@ -1,5 +1,7 @@
-"""From a system to the source code of its solver and adjoint.
+"""Code generation: from a system of equations to the source of its solver and discrete adjoint.
 
+SymPy writes blocks of assignments, which fill the template `kernel.py.jinja`. In them, x is a
+state, k a coefficient, h a term that is constant through a day, and a leading g marks a gradient.
 The code holds only numbered names and numbers. Nothing that a user wrote appears in it.
 """
 
@@ -17,6 +19,8 @@ _parsing = threading.Lock()
 
 
 class _Printer(PythonCodePrinter):  # type: ignore[misc]
+    """Prints expressions as Python for Numba, with floats at full precision."""
+
     def _print_Float(self, number: Expression) -> str:
         return repr(float(number))
 
@@ -51,7 +55,10 @@ def _numbered(prefix: str, count: int) -> list[Expression]:
 
 
 def _block(assignments: Mapping[str, Expression]) -> str:
-    """Lines that compute the expressions, sharing their common parts. A target ends in = or +=."""
+    """Write lines that compute the expressions, with common subexpressions computed once.
+
+    Each key is the start of a line, and ends in = or +=.
+    """
     expressions = list(assignments.values())
     shared, reduced = sympy.cse(expressions, symbols=sympy.numbered_symbols("c", real=True))
     write = _Printer().doprint
@@ -64,13 +71,17 @@ def _block(assignments: Mapping[str, Expression]) -> str:
 
 
 def _assign(pattern: str, expressions: Sequence[Expression]) -> dict[str, Expression]:
+    """Key each expression by the pattern, filled in with its index."""
     return {pattern.format(index): value for index, value in enumerate(expressions)}
 
 
-def _pulled(
+def _vector_jacobian(
     weights: str, expressions: Sequence[Expression], names: Iterable[Expression]
 ) -> list[Expression]:
-    """The vector-Jacobian product: the derivatives of the expressions' weighted sum."""
+    """The vector-Jacobian product: d (Σ w[i] expressions[i]) / d name, for each name.
+
+    The w are numbered symbols with the prefix `weights`.
+    """
     # A flow is a term of several slopes, and is differentiated once for all of them.
     terms: dict[Expression, Expression] = {}
     for weight, expression in zip(_numbered(weights, len(expressions)), expressions, strict=True):
@@ -83,6 +94,7 @@ def _pulled(
 
 
 def _rendered(name: str, **content: object) -> str:
+    """Fill in the Jinja template of this name."""
     text = Path(__file__).with_name(f"{name}.py.jinja").read_text(encoding="utf-8")
     # Python 3.13.0 has crashed with two threads in Jinja's parser at once.
     with _parsing:
@@ -93,20 +105,22 @@ def _rendered(name: str, **content: object) -> str:
 
 
 def source_of(system: System) -> str:
-    """A module that defines `forward` and `backward`."""
+    """Return the source of a module whose `forward` solves the system, with its `backward`."""
     if system.groups:
         by_group = _rendered("groups", groups=system.groups, tallies=len(system.tallies))
         return f"{source_of(system.joined())}\n{by_group}"
-    x, k = _numbered("x", len(system.states)), _numbered("k", len(system.coefficients))
-    plain = dict(zip((*system.states, *system.coefficients), (*x, *k), strict=True))
+    x = _numbered("x", len(system.states))
+    k = _numbered("k", len(system.coefficients))
+    numbered = dict(zip((*system.states, *system.coefficients), (*x, *k), strict=True))
     hoist = _Hoister([*x, TIME])
     moving = [index for index, amount in enumerate(system.leaving) if amount != 0]
-    rates = [hoist(rate.xreplace(plain)) for rate in (*system.slopes, *system.tallies)]
-    leaving = [hoist(system.leaving[index].xreplace(plain)) for index in moving]
+    rates = [hoist(rate.xreplace(numbered)) for rate in (*system.slopes, *system.tallies)]
+    leaving = [hoist(system.leaving[index].xreplace(numbered)) for index in moving]
     jumping = [index for index, amount in enumerate(system.jumps) if amount != 0]
-    jumps = [hoist(system.jumps[index].xreplace(plain)) for index in jumping]
-    initial = [value.xreplace(plain).xreplace({TIME: DAY}) for value in system.initial]
-    daily, h = list(hoist.names), list(hoist.names.values())
+    jumps = [hoist(system.jumps[index].xreplace(numbered)) for index in jumping]
+    initial = [value.xreplace(numbered).xreplace({TIME: DAY}) for value in system.initial]
+    daily = list(hoist.names)
+    h = list(hoist.names.values())
     blocks = {
         "initial": _block(_assign("tape[0, region, 0, {}] =", initial)),
         "daily": _block(_assign("h{} =", daily)),
@@ -114,18 +128,23 @@ def source_of(system: System) -> str:
         "leaving": _block(_assign("leaving[{}, region] =", leaving)),
         "jumps": _block({f"y{i} +=": jump for i, jump in zip(jumping, jumps, strict=True)}),
         "pull_jumps": _block(
-            _assign("gy{} +=", _pulled("gj", jumps, x))
-            | _assign("gh{} +=", _pulled("gj", jumps, h))
+            _assign("gy{} +=", _vector_jacobian("gj", jumps, x))
+            | _assign("gh{} +=", _vector_jacobian("gj", jumps, h))
         ),
         "pull_rates": _block(
-            _assign("gx{} =", _pulled("gf", rates, x)) | _assign("gh{} +=", _pulled("gf", rates, h))
+            _assign("gx{} =", _vector_jacobian("gf", rates, x))
+            | _assign("gh{} +=", _vector_jacobian("gf", rates, h))
         ),
         "pull_leaving": _block(
-            _assign("gy{} +=", _pulled("gl", leaving, x))
-            | _assign("gh{} +=", _pulled("gl", leaving, h))
+            _assign("gy{} +=", _vector_jacobian("gl", leaving, x))
+            | _assign("gh{} +=", _vector_jacobian("gl", leaving, h))
         ),
-        "pull_daily": _block(_assign("gradient[region, level, {}] +=", _pulled("gh", daily, k))),
-        "pull_initial": _block(_assign("gradient[region, 0, {}] +=", _pulled("gy", initial, k))),
+        "pull_daily": _block(
+            _assign("gradient[region, level, {}] +=", _vector_jacobian("gh", daily, k))
+        ),
+        "pull_initial": _block(
+            _assign("gradient[region, 0, {}] +=", _vector_jacobian("gy", initial, k))
+        ),
     }
     return _rendered(
         "kernel",

@@ -18,17 +18,19 @@ def symbol(name: str) -> Expression:
 
 
 def of_group(name: Expression, group: int) -> Expression:
-    """A state or coefficient as one group has it."""
+    """The symbol for one group's copy of a state or coefficient."""
     return symbol(f"{name.name} of {group}")
 
 
-# Time in days, and the same held at its value at the start of each day.
-TIME, DAY = symbol("t"), symbol("day")
+# Time in days.
+TIME = symbol("t")
+# Time held at its value at the start of each day.
+DAY = symbol("day")
 
 
 @dataclass(frozen=True)
 class System:
-    """Equations in `states`, `coefficients` and time.
+    """Ordinary differential equations, d states / dt = slopes(states, coefficients, time).
 
     Attributes
     ----------
@@ -44,7 +46,7 @@ class System:
     jumps
         For each state, what is added when one set of coefficients gives way to the next.
     groups
-        If not 0, so many regions are solved as one system, and may use each other's states, named
+        If not 0, this many regions are solved as one system, and may use each other's states, named
         by `of_group`.
     """
 
@@ -64,45 +66,45 @@ class System:
         return any(slope.has(sympy.Min, sympy.Max) for slope in self.slopes)
 
     def joined(self) -> "System":
-        """The groups' equations end to end, as those of one region."""
-        own = (*self.states, *self.coefficients)
-        renamed = [{name: of_group(name, at) for name in own} for at in range(self.groups)]
+        """Return one system that holds every group's equations, end to end."""
+        symbols = (*self.states, *self.coefficients)
+        renamed = [{name: of_group(name, at) for name in symbols} for at in range(self.groups)]
         parts = ("states", "coefficients", "initial", "slopes", "tallies", "leaving")
-        every = {
+        concatenated = {
             part: tuple(entry.xreplace(names) for names in renamed for entry in getattr(self, part))
             for part in parts
         }
-        return System(**every, people=len(every["states"]), jumps=(), groups=0)
+        return System(**concatenated, people=len(concatenated["states"]), jumps=(), groups=0)
 
     def tangent(self) -> "System":
-        """The system whose tallies are these tallies' derivatives in one direction.
+        """Return the forward sensitivity system, whose tallies are directional derivatives.
 
-        Its coefficients are these, followed by the direction. A Runge–Kutta step of the
+        Its coefficients are this system's, followed by the direction. A Runge–Kutta step of the
         variational equations is the exact derivative of the step of the equations themselves.
         """
         names = (*self.states, *self.coefficients)
-        moved = {name: symbol(f"tangent of {name.name}") for name in names}
+        tangents = {name: symbol(f"tangent of {name.name}") for name in names}
 
-        def along(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
+        def directional_derivatives(expressions: Iterable[Expression]) -> tuple[Expression, ...]:
             return tuple(
-                sympy.Add(*(derivative(expression, name) * step for name, step in moved.items()))
+                sympy.Add(*(derivative(expression, name) * step for name, step in tangents.items()))
                 for expression in expressions
             )
 
         return System(
-            states=(*self.states, *map(moved.get, self.states)),
-            coefficients=(*self.coefficients, *map(moved.get, self.coefficients)),
-            initial=self.initial + along(self.initial),
-            slopes=self.slopes + along(self.slopes),
-            tallies=along(self.tallies),
-            leaving=self.leaving + along(self.leaving),
+            states=(*self.states, *map(tangents.get, self.states)),
+            coefficients=(*self.coefficients, *map(tangents.get, self.coefficients)),
+            initial=self.initial + directional_derivatives(self.initial),
+            slopes=self.slopes + directional_derivatives(self.slopes),
+            tallies=directional_derivatives(self.tallies),
+            leaving=self.leaving + directional_derivatives(self.leaving),
             people=self.people,
-            jumps=self.jumps + along(self.jumps),
+            jumps=self.jumps + directional_derivatives(self.jumps),
         )
 
 
 def derivative(expression: Expression, name: Expression) -> Expression:
-    """The derivative away from kinks, with x**a / x merged so that it has a value at zero."""
+    """Differentiate an expression away from its kinks, merging x**a / x so it is defined at 0."""
     slope = sympy.diff(expression, name).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
     return sympy.powsimp(slope, combine="exp") if slope.has(sympy.Pow) else slope
 
@@ -110,7 +112,7 @@ def derivative(expression: Expression, name: Expression) -> Expression:
 def vectorised(
     arguments: Sequence[Expression], expressions: Sequence[Expression]
 ) -> Callable[..., Array]:
-    """A NumPy function of the arguments, which stacks the expressions on a new first axis."""
+    """Compile expressions to a NumPy function, which stacks their values on a new first axis."""
     # Only these plain names reach the code that SymPy writes, never a user's.
     plain = {name: symbol(f"x{index}") for index, name in enumerate(arguments)}
     renamed = [sympy.sympify(expression, strict=True).xreplace(plain) for expression in expressions]

@@ -1,8 +1,12 @@
-"""A Gaussian whose priors' precisions vary, as a map from standard normal numbers.
+"""A map from standard Normal z to a Gaussian whose prior precisions D vary.
 
-The log density of a step d is -d·H·d/2 + r·d - Σ D_k (v_k + t_k·d)²/2. `forward` takes z and the
-precisions D, end to end, and gives the step with that z, followed by the map's log Jacobian. A
-sampler that moves in z then meets the same shape however hard the priors shrink.
+The Gaussian is that of a step d, with
+
+    log p(d) = −½ dᵀ H d + r · d − ½ Σ D[k] (v[k] + t[k] · d)²
+
+so its precision is P = H + Σ D[k] t[k] t[k]ᵀ = L Lᵀ, and its mean P⁻¹ (r − Σ D[k] v[k] t[k]). The
+kernel takes z and D, end to end, and returns d = mean + L⁻ᵀ z, followed by the map's log Jacobian
+determinant. A sampler that moves in z then meets the same shape however hard the priors shrink.
 """
 
 from functools import cache
@@ -15,11 +19,11 @@ from bayesepi.arrays import Array
 
 @cache
 def source() -> str:
-    """The code of `forward` and `backward`, which Numba caches where it can write."""
+    """Return the source of the kernel, which Numba compiles and caches where it can write."""
     return Path(__file__).with_name("whitening_kernel.py").read_text(encoding="utf-8")
 
 
 def packed(information: Array, pull: Array, rows: Array, offsets: Array) -> Array:
-    """H, r, the rows t and the offsets v as one vector."""
+    """Pack the kernel's constants H, r, t over (prior, entry) and v, in that order, as a vector."""
     sizes = [pull.size, offsets.size]
     return np.concatenate([sizes, information.ravel(), pull, rows.ravel(), offsets])

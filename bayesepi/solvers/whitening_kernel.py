@@ -1,4 +1,10 @@
-"""The compiled part of `whitening`, which loads this file's text as a generated module."""
+"""The compiled map d = P⁻¹ b + L⁻ᵀ z, and its gradient.
+
+    P = H + Σ D[k] t[k] t[k]ᵀ = L Lᵀ
+    b = r − Σ D[k] v[k] t[k]
+
+`values` is z and then the prior precisions D. `whitening` explains the terms and packs the rest.
+"""
 
 from typing import Any
 
@@ -10,19 +16,21 @@ compiled = numba.njit(cache=True, nogil=True, error_model="numpy")
 
 @compiled  # type: ignore[untyped-decorator]
 def _parts(packed: Any) -> Any:
+    """Unpack the constants H, r, t and v."""
     size, priors = int(packed[0]), int(packed[1])
-    square = 2 + size * size
-    rows = square + size + priors * size
+    information_end = 2 + size * size
+    rows_end = information_end + size + priors * size
     return (
-        packed[2:square].reshape(size, size),
-        packed[square : square + size],
-        packed[square + size : rows].reshape(priors, size),
-        packed[rows:],
+        packed[2:information_end].reshape(size, size),
+        packed[information_end : information_end + size],
+        packed[information_end + size : rows_end].reshape(priors, size),
+        packed[rows_end:],
     )
 
 
 @compiled  # type: ignore[untyped-decorator]
-def _divide(lower: Any, vector: Any) -> None:
+def _solve_in_place(lower: Any, vector: Any) -> None:
+    """Replace a vector by L⁻¹ vector, by forward substitution."""
     for i in range(vector.size):
         for j in range(i):
             vector[i] -= lower[i, j] * vector[j]
@@ -31,12 +39,13 @@ def _divide(lower: Any, vector: Any) -> None:
 
 @compiled  # type: ignore[untyped-decorator]
 def forward(values: Any, packed: Any) -> Any:
-    information, pull, rows, offsets = _parts(packed)
-    size = pull.size
-    # The tape holds the Cholesky factor, and under it the mean divided by its transpose.
+    """Return d with the log Jacobian −Σ log L[i, i] appended, and the tape."""
+    information, linear_term, rows, offsets = _parts(packed)
+    size = linear_term.size
+    # The tape holds the Cholesky factor, and under it L⁻¹ b. They begin as P and b.
     tape = np.zeros((size + 1, size))
     for i in range(size):
-        tape[size, i] = pull[i]
+        tape[size, i] = linear_term[i]
         for j in range(i + 1):
             tape[i, j] = information[i, j]
     for k in range(offsets.size):
@@ -46,40 +55,51 @@ def forward(values: Any, packed: Any) -> Any:
                 tape[size, i] -= weighted * offsets[k]
                 for j in range(i + 1):
                     tape[i, j] += weighted * rows[k, j]
+    # The Cholesky factorisation, in place.
     for i in range(size):
         for j in range(i + 1):
-            left = tape[i, j]
+            remainder = tape[i, j]
             for k in range(j):
-                left -= tape[i, k] * tape[j, k]
-            tape[i, j] = np.sqrt(left) if i == j else left / tape[j, j]
-    _divide(tape, tape[size])
-    found = np.zeros(size + 1)
+                remainder -= tape[i, k] * tape[j, k]
+            tape[i, j] = np.sqrt(remainder) if i == j else remainder / tape[j, j]
+    _solve_in_place(tape, tape[size])
+    # Back substitution: d = L⁻ᵀ (L⁻¹ b + z).
+    output = np.zeros(size + 1)
     for i in range(size - 1, -1, -1):
-        left = tape[size, i] + values[i]
+        remainder = tape[size, i] + values[i]
         for j in range(i + 1, size):
-            left -= tape[j, i] * found[j]
-        found[i] = left / tape[i, i]
-        found[size] -= np.log(tape[i, i])
-    return found, tape
+            remainder -= tape[j, i] * output[j]
+        output[i] = remainder / tape[i, i]
+        output[size] -= np.log(tape[i, i])
+    return output, tape
 
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(values: Any, packed: Any, tape: Any, weights: Any) -> Any:
-    _, pull, rows, offsets = _parts(packed)
-    size = pull.size
-    gradient, row = np.zeros(values.size), np.zeros(size)
+    """Gradient of Σ weights × output by z and D."""
+    _, linear_term, rows, offsets = _parts(packed)
+    size = linear_term.size
+    gradient = np.zeros(values.size)
+    row = np.zeros(size)
     for i in range(size):
         gradient[i] = weights[i]
-    _divide(tape, gradient[:size])
+    _solve_in_place(tape, gradient[:size])
     for k in range(offsets.size):
         for i in range(size):
             row[i] = rows[k, i]
-        _divide(tape, row)
-        along, at_mean, turned, squares = 0.0, offsets[k], 0.0, 0.0
+        _solve_in_place(tape, row)
+        # With a = L⁻¹ t[k] in `row`, D[k] acts through the mean, by −(a · ∇z)(v[k] + t[k] · mean);
+        # through the factor in L⁻ᵀ z; and through the log Jacobian, by −|a|² / 2.
+        projection = 0.0
+        at_mean = offsets[k]
+        through_factor = 0.0
+        squared_norm = 0.0
         for i in range(size):
-            turned += values[i] * row[i] * (along + 0.5 * row[i] * gradient[i])
-            along += row[i] * gradient[i]
+            through_factor += values[i] * row[i] * (projection + 0.5 * row[i] * gradient[i])
+            projection += row[i] * gradient[i]
             at_mean += row[i] * tape[size, i]
-            squares += row[i] ** 2
-        gradient[size + k] = -along * at_mean - turned - 0.5 * squares * weights[size]
+            squared_norm += row[i] ** 2
+        gradient[size + k] = (
+            -projection * at_mean - through_factor - 0.5 * squared_norm * weights[size]
+        )
     return gradient

@@ -63,6 +63,7 @@ BY_HAND = {
 
 
 def run(name, dates=DATES, **settings):
+    """Simulate a built-in model at the parameters of its equations in `BY_HAND`."""
     given = BY_HAND[name][0] | {"initial_infected": 100, "population": N}
     return be.models.named(name, **settings).simulate(given, dates)
 
@@ -121,8 +122,11 @@ def random_model(seed):
     return Compartmental(declaration, travel=pd.DataFrame(9 - np.eye(3), list("abc"), list("abc")))
 
 
-def situation(model, rng):
-    """Three regions that start apart, three levels, and travel that differs each day."""
+def solver_problem(model, rng):
+    """Return a solver, its coefficients and a schedule, on which to check derivatives.
+
+    Three regions start on different days, with three levels and travel that differs each day.
+    """
     equations = model.equations(tuple(model.declaration.observed))
     usual = {"N": N, "pool_size": N, "initial_infected": 300, "exposed_stay": 30, "R0": 3}
     usual |= {
@@ -145,6 +149,7 @@ def situation(model, rng):
 
 
 def check_derivatives(solver, values, schedule, rng):
+    """Check reverse mode against central differences, and forward mode against reverse mode."""
     solution = solver.solve(values, schedule)
     weights = rng.normal(size=solution.tallies.shape) / np.abs(solution.tallies).max()
     gradient, differences = solver.pull(values, schedule, solution, weights), np.empty(values.shape)
@@ -166,7 +171,7 @@ def check_derivatives(solver, values, schedule, rng):
 def test_gradients_and_solutions_of_built_in_and_random_models(which):
     model = random_model(which) if isinstance(which, int) else be.models.named(which)
     rng = np.random.default_rng(1)
-    solver, values, schedule = situation(model, rng)
+    solver, values, schedule = solver_problem(model, rng)
     for method in ("rk4", "euler"):
         check_derivatives(solver, values, replace(schedule, method=method), rng)
     fine = solver.solve(values, replace(schedule, steps_per_day=32))
@@ -198,7 +203,7 @@ def test_gradients_through_steering_which_leaves_its_own_course_alone():
 
 
 def test_a_run_that_blows_up_is_nan():
-    solver, values, schedule = situation(be.models.SIR(), np.random.default_rng(1))
+    solver, values, schedule = solver_problem(be.models.SIR(), np.random.default_rng(1))
     values[..., 1] = 1e-3
     assert np.isnan(solver.solve(values, schedule).tallies).all()
     with pytest.raises(be.InputError, match="blows up"):
@@ -208,6 +213,7 @@ def test_a_run_that_blows_up_is_nan():
 
 
 def decay(rate):
+    """A model in which A flows to B at the given rate."""
     return Compartmental(
         Declaration(
             compartments=["B", "A"],
