@@ -37,7 +37,7 @@ def pymc_log_level(level: int) -> Iterator[None]:
 
 
 def ancestors(variables: Any) -> Any:
-    """Every variable on which these depend, themselves included."""
+    """Return every PyTensor variable on which `variables` depend, themselves included."""
     try:
         from pytensor.graph.traversal import ancestors
     except ImportError:
@@ -46,7 +46,7 @@ def ancestors(variables: Any) -> Any:
 
 
 def low_rank_adaptation() -> dict[str, Any]:
-    """The argument that makes nutpie adapt to correlations between parameters."""
+    """Return the argument that makes nutpie adapt its mass matrix to correlations."""
     import nutpie
 
     if "adaptation" in inspect.signature(nutpie.sample).parameters:
@@ -55,7 +55,7 @@ def low_rank_adaptation() -> dict[str, Any]:
 
 
 def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
-    """The container that the installed ArviZ takes."""
+    """Wrap groups as an InferenceData for ArviZ 0, or as a DataTree for ArviZ 1."""
     az = arviz()
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
@@ -63,7 +63,10 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
 
 
 def leave_one_out(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
-    """Each report's left-out log density and Pareto k, from values over (chain, draw, report)."""
+    """Return each report's PSIS-LOO log predictive density and Pareto k.
+
+    `log_likelihood` is over (chain, draw, report), and `efficiency` is ESS / draws.
+    """
     # ArviZ 1 raises where a tail's values are all tied.
     chains, draws, _ = log_likelihood.shape
     untied = log_likelihood + np.linspace(0, 1e-9, chains * draws).reshape(chains, draws, 1)
@@ -79,7 +82,10 @@ def leave_one_out(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
 
 
 def power_scaling(draws: xr.Dataset, log_density: xr.DataArray) -> dict[str, float]:
-    """How far each variable's posterior moves as a log density over (chain, draw) is scaled."""
+    """Power-scaling sensitivity of each variable to a log density over (chain, draw).
+
+    It measures how far the posterior moves when that density is raised to a power near 1.
+    """
     az = arviz()
     groups = inference_data({"posterior": draws, "log_prior": log_density.to_dataset(name="all")})
     with warnings.catch_warnings():
@@ -94,7 +100,10 @@ def power_scaling(draws: xr.Dataset, log_density: xr.DataArray) -> dict[str, flo
 
 
 def nutpie_model(density: Any, copy: Any, buffer: Any, name: str, size: int) -> Any:
-    """nutpie's model of one vector, from C functions that were compiled elsewhere."""
+    """Build nutpie's model of one vector, from C functions that are already compiled.
+
+    `density` gives the log density and gradient, `copy` copies out a draw, and both get `buffer`.
+    """
     from nutpie.compile_pymc import CompiledPyMCModel
 
     given = {

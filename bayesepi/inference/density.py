@@ -1,4 +1,4 @@
-"""A log density as the C function that nutpie calls: its tape, and the compiled interpreter.
+"""A log density and its gradient as the C function that nutpie calls, built from a `Tape`.
 
 What is compiled depends only on the solvers that the tape calls, and is kept on disk. Models,
 priors, lengths of series and numbers of regions differ in their tapes alone.
@@ -13,13 +13,18 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.inference.compat import nutpie_model
-from bayesepi.inference.tape import KernelCall, Run, Tape
+from bayesepi.inference.tape import Instructions, KernelCall, Tape
 from bayesepi.probability.parameters import LogDensity
 from bayesepi.solvers.cache import module_of, writable_copy
 
-# A buffer of 8-byte words holds where each array starts, and then the arrays: the first values of
-# the slots, the instructions' slots, the runs before each solver and after the last, and each
-# solver's shapes, input, output and constants. A result other than 0 makes nutpie reject the point.
+# Everything that differs between tapes reaches the C function in one buffer of 8-byte words. It
+# holds the offset of each array, and then the arrays:
+#   0        the slots' initial values
+#   1        the slots that each instruction writes and reads
+#   2        the first slot of the position, and the slot of the result
+#   3 + 5n   the runs of instructions before solver n, or after the last solver
+#   4 + 5n…  solver n's input shape, input slots, first output slot and constants
+# `entry` returns 0 on success. Its other result makes nutpie reject the point.
 _ENTRY = """import numba
 import numpy as np
 {imports}
@@ -77,7 +82,10 @@ _compiling = threading.Lock()
 
 @cache
 def _compiled(solvers: tuple[tuple[str, int], ...]) -> tuple[Any, Any]:
-    """The two C functions for tapes that call these solvers, each with its input's rank."""
+    """Compile the C functions that evaluate the density and copy out a draw.
+
+    `solvers` holds the source of each solver that the tape calls, and the rank of its input.
+    """
     import numba
     from numba import types
 
@@ -107,12 +115,17 @@ def _compiled(solvers: tuple[tuple[str, int], ...]) -> tuple[Any, Any]:
 
 
 def _buffer(tape: Tape) -> Array:
-    slots, runs, parts, written = [np.zeros((0, 3), int)], [], [], 0
+    """Pack a tape into the buffer of 8-byte words that the C function reads."""
+    slots = [np.zeros((0, 3), int)]
+    runs = []
+    parts = []
+    written = 0
     for step in tape.steps:
-        if isinstance(step, Run):
+        if isinstance(step, Instructions):
             slots.append(step.slots)
             varies = np.ravel(tape.varies[step.slots[:, 1:]].any(axis=0))
-            runs.append((step.code, written, written := written + len(step.slots), *varies))
+            runs.append((step.code, written, written + len(step.slots), *varies))
+            written += len(step.slots)
         else:
             constants = writable_copy(step.constants).view(np.int64)
             parts += [runs, step.inputs.shape, step.inputs, [step.outputs.flat[0]], constants]
@@ -125,7 +138,7 @@ def _buffer(tape: Tape) -> Array:
 
 
 def compiled_model(log_density: LogDensity, size: int) -> Any:
-    """nutpie's model of a vector of this size, whose variable is `position`."""
+    """Return nutpie's model for a log density of one vector, `position`, with `size` entries."""
     tape = Tape(log_density, size)
     solvers = tuple(
         (step.source, step.inputs.ndim) for step in tape.steps if isinstance(step, KernelCall)

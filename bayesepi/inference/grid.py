@@ -1,4 +1,7 @@
-"""The posterior of two unknowns, on a grid that closes in on it. Its draws are independent."""
+"""The posterior of two unknowns, on a grid that zooms in on its mass. Draws are independent.
+
+The grid is over "scores": each unknown transformed so that its prior is standard Normal.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -9,8 +12,9 @@ from scipy import special
 from bayesepi.arrays import Array
 from bayesepi.probability.priors import Prior
 
-# The first grid reaches so many prior standard deviations either way.
+# The first grid reaches this many prior standard deviations either way.
 _REACH = 6.0
+# Cells along each axis.
 _SEARCH_CELLS = 32
 _FINAL_CELLS = 96
 _MOST_SEARCHES = 8
@@ -19,7 +23,7 @@ _NEGLIGIBLE = 14.0
 
 
 class GridPosterior(NamedTuple):
-    """Cells over the scores of two `priors`.
+    """A posterior that is constant within each cell of a grid over the scores of two `priors`.
 
     Attributes
     ----------
@@ -47,9 +51,13 @@ class GridPosterior(NamedTuple):
 def grid_posterior(
     log_likelihood: Callable[[Array, Array], Array], priors: Sequence[Prior]
 ) -> GridPosterior:
-    """`log_likelihood` takes the two unknowns, each over (cell, 1), and gives a value a cell."""
+    """Evaluate a posterior on coarse grids until its bounding box is found, then on a fine one.
+
+    `log_likelihood` takes the two unknowns, each over (cell, 1), and returns one value per cell.
+    """
 
     def evaluated(low: Array, high: Array, cells: int) -> tuple[Array, Array, Array]:
+        """Return the centres, widths and log joint density of a grid of `cells` × `cells`."""
         widths = (high - low) / cells
         centres = low + widths * (np.indices((cells, cells)).reshape(2, -1).T + 0.5)
         values = map(Prior.at_scores, priors, centres.T[..., None])

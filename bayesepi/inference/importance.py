@@ -1,4 +1,4 @@
-"""Importance sampling: in a few dimensions, and as a test of any approximation."""
+"""Adaptive importance sampling in a few dimensions, and diagnostics of importance weights."""
 
 from collections.abc import Callable
 from functools import cache
@@ -11,20 +11,34 @@ from bayesepi.arrays import Array
 
 Found = TypeVar("Found")
 # Above this Pareto k, the target has mass where the approximation has hardly any.
-_HIGHEST_K, _LEAST_SHARE = 0.7, 0.02
-_ROUNDS, _PARTICLES, _WIDER, _WIDEST = 4, 128, 1.25, 3.0
-# The rounds end early with this share of the particles effective. Below the other, they go on.
-_ENOUGH_EFFECTIVE, _FEW_EFFECTIVE = 0.6, 0.1
+_HIGHEST_K = 0.7
+# A high k counts only if the effective sample size is also below this share of the draws.
+_LEAST_SHARE = 0.02
+_ROUNDS = 4
+_PARTICLES = 128
+# A proposal's sd is this multiple of the fitted Gaussian's, so that it covers the target's tails.
+_INFLATION = 1.25
+# The same multiple for the wide half of the proposal for a skewed target.
+_SKEWED_INFLATION = 3.0
+# Adaptation ends early once this share of `_PARTICLES` is effective.
+_ENOUGH_EFFECTIVE = 0.6
+# Up to this share, adaptation goes on beyond `_ROUNDS`, for at most as many again.
+_FEW_EFFECTIVE = 0.1
 
 
 @cache
 def _proposal(dimensions: int, skewed: bool) -> tuple[Array, Array]:
-    """Evenly spread points about zero, and their log density but for a constant."""
-    widths = np.array([1, _WIDEST] if skewed else [_WIDER])
+    """Return Sobol' points of a standardised proposal, and their log density up to a constant.
+
+    The proposal is a Normal about zero, or if `skewed` an equal mixture of a narrow and a wide one.
+    """
+    widths = np.array([1, _SKEWED_INFLATION] if skewed else [_INFLATION])
     normals = special.ndtri(stats.qmc.Sobol(dimensions, rng=0).random(widths.size * _PARTICLES))
     points = normals * widths.repeat(_PARTICLES)[:, None]
-    each = -0.5 * (points**2).sum(axis=1, keepdims=True) / widths**2 - dimensions * np.log(widths)
-    return points, special.logsumexp(each, axis=1)
+    by_component = -0.5 * (points**2).sum(axis=1, keepdims=True) / widths**2 - dimensions * np.log(
+        widths
+    )
+    return points, special.logsumexp(by_component, axis=1)
 
 
 def effective_share(weights: Array) -> float:
@@ -39,29 +53,36 @@ def adapted(
     *,
     skewed: bool = False,
 ) -> tuple[Array, Array, Found]:
-    """Particles from a Gaussian that is refitted to them, their weights, and what `weigh` found.
+    """Sample a posterior by importance sampling, refitting a Gaussian proposal to each round.
 
-    Their prior is standard Normal. `weigh(centre, particles)` gives their log likelihoods. For a
-    `skewed` posterior as many again come from a wider Gaussian, to reach its long tail.
+    The prior is standard Normal. `centre` and `spread` are the first mean and covariance.
+    `weigh(centre, particles)` returns the particles' log likelihoods and any by-product. For a
+    `skewed` posterior as many particles again come from a wider Gaussian, to reach its long tail.
+
+    Returns the last round's particles over (particle, dimension), their normalised weights, and the
+    by-product.
     """
-    points, density = _proposal(centre.size, skewed)
-    for done in range(1, 2 * _ROUNDS + 1):
+    points, log_proposal = _proposal(centre.size, skewed)
+    for rounds in range(1, 2 * _ROUNDS + 1):
         scores = (centre + points @ np.linalg.cholesky(spread).T).clip(-7, 7)
-        logs, found = weigh(centre, scores)
-        weights = special.softmax(logs - 0.5 * (scores**2).sum(axis=1) - density)
+        log_likelihoods, by_product = weigh(centre, scores)
+        weights = special.softmax(log_likelihoods - 0.5 * (scores**2).sum(axis=1) - log_proposal)
         effective = 1 / np.sum(weights**2)
-        if effective > _PARTICLES * (_ENOUGH_EFFECTIVE if done < _ROUNDS else _FEW_EFFECTIVE):
+        if effective > _PARTICLES * (_ENOUGH_EFFECTIVE if rounds < _ROUNDS else _FEW_EFFECTIVE):
             break
-        # Few effective particles give too narrow a spread, so the last one is kept in part.
-        trust, centre = 1 / (1 + 2 * centre.size / effective), weights @ scores
-        seen = (scores - centre).T * weights @ (scores - centre)
-        spread = trust * seen + (1 - trust) * spread / 2
-    return scores, weights, found
+        # Few effective particles give too small a covariance, so it is shrunk to half the last.
+        trust = 1 / (1 + 2 * centre.size / effective)
+        centre = weights @ scores
+        covariance = (scores - centre).T * weights @ (scores - centre)
+        spread = trust * covariance + (1 - trust) * spread / 2
+    return scores, weights, by_product
 
 
 def pareto_k(weights: Array) -> float:
-    """The shape of the largest weights' tail, as in Vehtari et al., "Pareto smoothed importance
-    sampling". ArviZ gives the same, as a test holds, but takes longer to import than a fit does.
+    """Estimate the shape k of a generalised Pareto distribution fitted to the largest weights.
+
+    The method is that of Vehtari et al., "Pareto smoothed importance sampling". ArviZ gives the
+    same value, as a test checks, but takes longer to import than a fit takes to run.
     """
     size = int(np.ceil(min(weights.size / 5, 3 * np.sqrt(weights.size))))
     ordered = np.sort(weights)[-size - 1 :]
@@ -74,14 +95,18 @@ def pareto_k(weights: Array) -> float:
     grid = (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile) + 1 / tail[-1]
     shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
     best = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
+    # A weak prior, worth 10 observations, shrinks k towards 0.5.
     return float((size * np.log1p(-best * tail).mean() + 5) / (size + 10))
 
 
 def diagnosis(weights: Array) -> dict[str, float]:
-    """What `Fit.convergence` says of an approximation with these importance weights."""
+    """Pareto k and the effective share of normalised weights, as `Fit.convergence` shows them."""
     return {"pareto_k": pareto_k(weights), "effective_share": effective_share(weights)}
 
 
 def is_rough(pareto_k: float, effective_share: float) -> bool:
-    """Whether an approximation fails. In many dimensions k is often high where little is amiss."""
+    """Whether an approximation fails both importance diagnostics.
+
+    A high k is not enough, since in many dimensions k is often high where little is amiss.
+    """
     return pareto_k > _HIGHEST_K and effective_share < _LEAST_SHARE

@@ -1,4 +1,4 @@
-"""NUTS through nutpie, run again until the chains meet the standard."""
+"""The No-U-Turn sampler (NUTS) through nutpie, rerun until the chains pass the diagnostics."""
 
 import threading
 from collections.abc import Callable
@@ -21,11 +21,13 @@ from bayesepi.probability.parameters import LogDensity
 # A run that diverges is thrown away, and repeated with smaller steps. One that only mixes slowly
 # is kept, and joined by another.
 _TARGET_ACCEPT = (0.97, 0.99, 0.998)
-_MOST_RUNS, _SHORT_TUNE = 5, 100
+_MOST_RUNS = 5
+# A shortened warm-up keeps at least this many steps.
+_SHORT_TUNE = 100
 # Chains this far apart were badly tuned or are stuck, and count as diverged.
 _STUCK_R_HAT = 1.2
 
-# By nutpie's name: ArviZ's, and a type that is no larger than it needs.
+# The sampler's statistics by nutpie's names: ArviZ's name for each, and a compact dtype.
 STATISTICS = {
     "diverging": ("diverging", "bool"),
     "energy": ("energy", "float64"),
@@ -38,7 +40,11 @@ STATISTICS = {
 
 
 class Tuning(NamedTuple):
-    """The first run's acceptance rate and share of `tune`, and whether to learn correlations."""
+    """How NUTS adapts to a posterior.
+
+    `target_accept` is the first run's target acceptance rate, and `warm_up` the share of the tuning
+    steps that it takes. `low_rank` asks for a mass matrix that learns correlations.
+    """
 
     target_accept: float = _TARGET_ACCEPT[0]
     warm_up: float = 1.0
@@ -75,7 +81,7 @@ class SamplerInput:
 def _run(
     model: Any, given: SamplerInput, stop: threading.Event, **settings: Any
 ) -> dict[str, Array]:
-    """The positions and the sampler's statistics after the warm-up, over (chain, draw, ...)."""
+    """Run nutpie once. Return positions and statistics after warm-up, over (chain, draw, …)."""
     import nutpie
 
     def jittered(seed: int) -> Array:
@@ -102,32 +108,44 @@ def _run(
 
 
 def _columns(draws: list[Any], statistics: list[Any], tune: int) -> dict[str, Array]:
-    """From each chain's Arrow tables. Having ArviZ convert them takes as long as a short run."""
+    """Read the positions and statistics after warm-up from each chain's Arrow tables.
+
+    Having ArviZ convert them takes as long as a short run.
+    """
     import pyarrow
 
     def kept(tables: list[Any], name: str) -> Array:
         columns = (pyarrow.record_batch(table)[name][tune:] for table in tables)
         return np.array([c.flatten() if name == "position" else c for c in columns])
 
-    found = {ours: kept(statistics, k).astype(kind) for k, (ours, kind) in STATISTICS.items()}
+    found = {
+        arviz_name: kept(statistics, nutpie_name).astype(dtype)
+        for nutpie_name, (arviz_name, dtype) in STATISTICS.items()
+    }
     return found | {"position": kept(draws, "position").reshape(*found["lp"].shape, -1)}
 
 
 def sample(
     given: SamplerInput, sampling: Sampling, rng: np.random.Generator, stop: threading.Event
 ) -> Solved:
-    """The draws, and the worst of their diagnostics."""
+    """Sample a posterior, with further runs if it diverges or mixes slowly.
+
+    Returns the draws, the sampler's statistics and the worst diagnostics, with a record of any
+    discarded runs. Setting `stop` cancels the work.
+    """
     if not given.start.size:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
-    # Numba is imported only now.
+    # Importing Numba is slow, so it waits until a fit needs it.
     from bayesepi.inference.density import compiled_model
 
     model = compiled_model(given.log_density, given.start.size)
     # Chains too short ever to reach the standard were asked for on purpose.
-    hopeless = sampling.draws * sampling.chains < 2 * LOWEST_ESS
-    diverged, runs, targets = 0, [], sorted({given.tuning.target_accept, *_TARGET_ACCEPT})
+    too_short = sampling.draws * sampling.chains < 2 * LOWEST_ESS
+    failures = 0
+    runs = []
+    targets = sorted({given.tuning.target_accept, *_TARGET_ACCEPT})
     shortened = max(round(given.tuning.warm_up * sampling.tune), min(sampling.tune, _SHORT_TUNE))
-    divergent = 0
+    all_divergences = 0
     for attempt in range(_MOST_RUNS):
         try:
             run = _run(
@@ -139,7 +157,7 @@ def sample(
                 chains=sampling.chains,
                 cores=min(sampling.chains, cores()),
                 seed=int(rng.integers(2**63)),
-                target_accept=targets[diverged],
+                target_accept=targets[failures],
                 **(low_rank_adaptation() if given.tuning.low_rank else {}),
             )
         except RuntimeError as error:
@@ -148,31 +166,36 @@ def sample(
                 f"{str(error).splitlines()[0]}. Check that the priors allow counts of this size."
             ) from error
         runs.append(run)
-        solved, divergent = _joined(runs, given), divergent + int(run["diverging"].sum())
+        solved = _joined(runs, given)
+        all_divergences += int(run["diverging"].sum())
         r_hat, ess, divergences = (value.item() for value in solved.convergence.values())
         record = {
             "discarded_runs": attempt + 1 - len(runs),
-            "discarded_divergences": divergent - sum(int(one["diverging"].sum()) for one in runs),
-            "target_accept": targets[diverged],
+            "discarded_divergences": all_divergences
+            - sum(int(one["diverging"].sum()) for one in runs),
+            "target_accept": targets[failures],
         }
-        if hopeless or converged(r_hat, ess, divergences):
+        if too_short or converged(r_hat, ess, divergences):
             break
         if divergences or r_hat > _STUCK_R_HAT:
-            diverged, runs = diverged + 1, []
-        if diverged == len(targets):
+            failures += 1
+            runs = []
+        if failures == len(targets):
             break
     return solved._replace(convergence=solved.convergence.assign(record))
 
 
 def _joined(runs: list[dict[str, Array]], given: SamplerInput) -> Solved:
-    """Runs laid end to end in each chain, and thinned to the length of one."""
-    every = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
-    kept = {name: values[:, :: len(runs)] for name, values in every.items()}
+    """Concatenate the runs within each chain, thin to the length of one, and diagnose them."""
+    concatenated = {name: np.concatenate([run[name] for run in runs], axis=1) for name in runs[0]}
+    kept = {name: values[:, :: len(runs)] for name, values in concatenated.items()}
     posterior = given.named(kept.pop("position"))
     # Thinning must not hide a divergence.
-    kept["diverging"] = np.asarray(every["diverging"].reshape(*kept["lp"].shape, -1).any(axis=-1))
+    kept["diverging"] = np.asarray(
+        concatenated["diverging"].reshape(*kept["lp"].shape, -1).any(axis=-1)
+    )
     dims = ("chain", "draw")
     stats = xr.Dataset({k: (dims, v) for k, v in kept.items()}, {k: posterior[k] for k in dims})
     r_hat, ess = worst(posterior.drop_vars(given.unjudged))
-    judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(kept["diverging"].sum())}
-    return Solved(posterior, stats, xr.Dataset(judged))
+    diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(kept["diverging"].sum())}
+    return Solved(posterior, stats, xr.Dataset(diagnostics))

@@ -1,4 +1,7 @@
-"""A PyMC model sampled by `pymc.sample`, and judged as the default engine's draws are."""
+"""Sampling a PyMC model with `pymc.sample`, and evaluating its expressions at the draws.
+
+The draws get the same diagnostics as those of the default engine. `graph` is a `pymc.Model`.
+"""
 
 import logging
 import multiprocessing
@@ -20,7 +23,7 @@ from bayesepi.inference.threads import cores
 _TARGET_ACCEPT = 0.9
 _DRAWS_AT_ONCE = 250
 # Arguments of `pymc.sample` that a fit decides, and what to do instead.
-_DECIDED = {
+_RESERVED_ARGUMENTS = {
     "model": "Give the model as the second argument.",
     "random_seed": "Give seed.",
     "var_names": "A fit keeps every variable.",
@@ -29,16 +32,17 @@ _DECIDED = {
     "discard_tuned_samples": "A fit keeps no tuning steps.",
     "trace": "A fit holds its draws in memory.",
 }
-_DRAWS = ("chain", "draw")
+_SAMPLE_DIMS = ("chain", "draw")
 
 
 def check_arguments(arguments: Mapping[str, Any]) -> None:
     """Refuse arguments that would keep `pymc.sample` from giving what a fit needs."""
-    for name in arguments.keys() & _DECIDED.keys():
-        raise InputError(f"{name} is not passed on to pymc.sample. {_DECIDED[name]}")
+    for name in arguments.keys() & _RESERVED_ARGUMENTS.keys():
+        raise InputError(f"{name} is not passed on to pymc.sample. {_RESERVED_ARGUMENTS[name]}")
 
 
 def _settings(sampling: Sampling, rng: np.random.Generator) -> dict[str, Any]:
+    """The arguments of `pymc.sample`: the fit's defaults, overridden by the user's."""
     # A worker of a backtest may not start processes of its own.
     may_fork = not multiprocessing.current_process().daemon
     settings: dict[str, Any] = {
@@ -58,7 +62,7 @@ def _settings(sampling: Sampling, rng: np.random.Generator) -> dict[str, Any]:
 def sample(
     graph: Any, sampling: Sampling, rng: np.random.Generator, start: Mapping[str, Array]
 ) -> Solved:
-    """Draws of the model's unknowns, with chains that begin near any values in `start`."""
+    """Sample the model's free variables, with chains that begin near any values in `start`."""
     arviz()
     import pymc as pm
 
@@ -83,50 +87,53 @@ def sample(
     posterior = labelled(graph, {name: trace["posterior"][name].values for name in names})
     stats = _statistics(trace["sample_stats"], posterior)
     r_hat, ess = worst(posterior)
-    judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(stats["diverging"].sum())}
+    diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(stats["diverging"].sum())}
     sampler = trace["sample_stats"].attrs.get("inference_library", "pymc")
     return Solved(
-        posterior, stats, xr.Dataset(judged | {"tune": sampling.tune, "sampler": sampler})
+        posterior, stats, xr.Dataset(diagnostics | {"tune": sampling.tune, "sampler": sampler})
     )
 
 
 def _statistics(recorded: Any, posterior: xr.Dataset) -> xr.Dataset:
     """NUTS's statistics by draw. Other step methods, or several at once, give only `diverging`."""
     found = {}
-    for nutpies, (ours, _) in STATISTICS.items():
-        name = ours if ours in recorded.data_vars else nutpies
-        if name in recorded.data_vars and recorded[name].ndim == len(_DRAWS):
-            found[ours] = (_DRAWS, recorded[name].values)
+    for nutpie_name, (arviz_name, _) in STATISTICS.items():
+        name = arviz_name if arviz_name in recorded.data_vars else nutpie_name
+        if name in recorded.data_vars and recorded[name].ndim == len(_SAMPLE_DIMS):
+            found[arviz_name] = (_SAMPLE_DIMS, recorded[name].values)
     if len(found) < len(STATISTICS):
-        none = np.zeros([posterior.sizes[dim] for dim in _DRAWS], bool)
-        found = {"diverging": found.get("diverging", (_DRAWS, none))}
-    return xr.Dataset(found, {dim: posterior[dim] for dim in _DRAWS})
+        none = np.zeros([posterior.sizes[dim] for dim in _SAMPLE_DIMS], bool)
+        found = {"diverging": found.get("diverging", (_SAMPLE_DIMS, none))}
+    return xr.Dataset(found, {dim: posterior[dim] for dim in _SAMPLE_DIMS})
 
 
 def labelled(
     graph: Any, draws: Mapping[str, Array], like: Mapping[str, str] | None = None
 ) -> xr.Dataset:
-    """Draws over (chain, draw, …) with their own dimensions, or those of what they are `like`."""
+    """Make a Dataset of draws over (chain, draw, …), with the model's dimensions and labels.
+
+    `like` maps a name to the model variable whose dimensions it takes, if not its own.
+    """
     variables = {}
     for name, values in draws.items():
         source = (like or {}).get(name, name)
         dims = graph.named_vars_to_dims.get(source) or ()
-        if len(dims) != values.ndim - len(_DRAWS):
-            dims = [None] * (values.ndim - len(_DRAWS))
+        if len(dims) != values.ndim - len(_SAMPLE_DIMS):
+            dims = [None] * (values.ndim - len(_SAMPLE_DIMS))
         named = [dim or f"{name}_dim_{at}" for at, dim in enumerate(dims)]
-        variables[name] = ((*_DRAWS, *named), values)
+        variables[name] = ((*_SAMPLE_DIMS, *named), values)
     found = xr.Dataset(variables)
     labels = {dim: graph.coords.get(dim) or range(size) for dim, size in found.sizes.items()}
     return found.assign_coords({dim: pd.Index(list(own)).to_numpy() for dim, own in labels.items()})
 
 
 def evaluated(graph: Any, outputs: Sequence[Any], posterior: xr.Dataset) -> list[Array]:
-    """Expressions of the model's unknowns at every draw, each over (chain, draw, …)."""
-    shape = tuple(posterior.sizes[dim] for dim in _DRAWS)
+    """Evaluate expressions of the model's free variables at every draw: (chain, draw, …)."""
+    shape = tuple(posterior.sizes[dim] for dim in _SAMPLE_DIMS)
     unknowns = []
-    for one in graph.free_RVs:
-        draws = posterior[one.name].values.astype(one.dtype)
-        unknowns.append(draws.reshape(-1, *draws.shape[len(_DRAWS) :]))
+    for variable in graph.free_RVs:
+        draws = posterior[variable.name].values.astype(variable.dtype)
+        unknowns.append(draws.reshape(-1, *draws.shape[len(_SAMPLE_DIMS) :]))
     try:
         found = _in_batches(graph, outputs, unknowns)
     except Exception:
@@ -136,7 +143,7 @@ def evaluated(graph: Any, outputs: Sequence[Any], posterior: xr.Dataset) -> list
 
 
 def _in_batches(graph: Any, outputs: Sequence[Any], unknowns: Sequence[Array]) -> list[Array]:
-    """By NumPy on many draws at once, which spares half a minute of compiling."""
+    """Evaluate the outputs with NumPy on many draws at once, sparing half a minute's compiling."""
     import pytensor
     import pytensor.tensor as pt
     from pytensor.graph.replace import vectorize_graph
@@ -162,6 +169,7 @@ def _in_batches(graph: Any, outputs: Sequence[Any], unknowns: Sequence[Array]) -
 
 
 def _draw_by_draw(graph: Any, outputs: Sequence[Any], unknowns: Sequence[Array]) -> list[Array]:
+    """Evaluate the outputs with a compiled function, one draw at a time."""
     function = graph.compile_fn(
         list(outputs), inputs=graph.free_RVs, point_fn=False, on_unused_input="ignore"
     )

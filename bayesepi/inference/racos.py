@@ -1,4 +1,4 @@
-"""ZOOpt's RACOS: a derivative-free search of a box."""
+"""Derivative-free minimisation over a box, by ZOOpt's RACOS (randomised coordinate shrinking)."""
 
 import contextlib
 import io
@@ -15,15 +15,22 @@ from bayesepi.progress import track
 
 # The chance that RACOS samples from its learnt region, and not from the whole box.
 PROBABILITY = 0.6
-# Starting worker processes takes about as long as so many evaluations.
+# Starting worker processes takes about as long as this many evaluations.
 _WORTH_WORKERS = 50_000
 
 
 class BoxSearch(NamedTuple):
-    """A loss of a point in a box, the evaluations allowed, and a seed. ZOOpt takes 0 for none.
+    """One minimisation problem.
 
-    `compiled`, if there is one, does the same search from the box, budget and seed, by the steps in
-    `racos_steps` and outside Python's lock.
+    Attributes
+    ----------
+    loss, box
+        The function of a point to minimise, and each coordinate's lower and upper bound.
+    budget, seed
+        The number of evaluations allowed, and the seed. ZOOpt takes a seed of 0 for none.
+    compiled
+        If given, runs the same search from the box, budget and seed, by the steps in `racos_steps`
+        and without Python's global lock.
     """
 
     loss: Callable[[list[float]], float]
@@ -34,6 +41,7 @@ class BoxSearch(NamedTuple):
 
 
 def _minimise(search: BoxSearch) -> Array:
+    """Run one search, and return its best point with the loss appended."""
     if search.compiled:
         return search.compiled(np.array(search.box), search.budget, search.seed)
 
@@ -58,7 +66,7 @@ def _minimise(search: BoxSearch) -> Array:
 
 
 def minimise(searches: Sequence[BoxSearch], *, progress: bool) -> Array:
-    """Each search's best point and then its loss, found on all cores."""
+    """Run the searches on all cores. Each row of the result is a best point and then its loss."""
     if all(search.compiled for search in searches):
         pool = ThreadPoolExecutor(cores())
         try:
@@ -76,4 +84,5 @@ def minimise(searches: Sequence[BoxSearch], *, progress: bool) -> Array:
 
 
 def _collected(best: Iterator[Array], searches: Sequence[BoxSearch], *, progress: bool) -> Array:
+    """Stack the searches' results as they arrive, with an optional progress bar."""
     return np.array([next(best) for _ in track(searches, "Searching with ZOOpt", show=progress)])

@@ -17,7 +17,7 @@ from bayesepi.inference.racos import PROBABILITY
 _PRECISION = 1e-17
 # ZOOpt gives up on a region at this draw, whether or not that one is new.
 _MOST_DRAWS = 110
-# So many such failures end a search, often long before its budget does.
+# This many such failures end a search, often long before its budget does.
 MOST_FAILURES = 100
 
 # Inside Numba these calls use a generator of the thread's own, and not NumPy's global one.
@@ -26,9 +26,15 @@ MOST_FAILURES = 100
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def begin(box: Array, budget: int, seed: int) -> tuple[Array, int]:
-    """A table of random points whose losses are still to be filled in, and its positive rows."""
+    """Return a table of random points, with losses still to fill in, and how many are positive."""
     np.random.seed(seed)
-    rows, positives = (6, 1) if budget <= 100 else (12, 2) if budget <= 1000 else (22, 2)
+    # ZOOpt's sizes for each budget.
+    if budget <= 100:
+        rows, positives = 6, 1
+    elif budget <= 1000:
+        rows, positives = 12, 2
+    else:
+        rows, positives = 22, 2
     table = np.empty((rows, len(box) + 1))
     for row in range(rows):
         for at in range(len(box)):
@@ -38,6 +44,7 @@ def begin(box: Array, budget: int, seed: int) -> tuple[Array, int]:
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _is_new(table: Array, candidate: Array) -> bool:
+    """Whether the candidate's point differs from every point in the table."""
     for row in range(len(table)):
         for at in range(candidate.size - 1):
             if abs(table[row, at] - candidate[at]) >= _PRECISION:
@@ -74,7 +81,8 @@ def _shrink(region: Array, table: Array, positives: int, centre: int) -> None:
         cut = np.random.uniform(min(inside, outside), max(inside, outside))
         side, sign = (1, 1.0) if inside < outside else (0, -1.0)
         if sign * cut < sign * region[at, side]:
-            region[at, side], row = cut, positives
+            region[at, side] = cut
+            row = positives
             # The rows that the cut leaves outside move past `end`.
             while row < end:
                 if sign * table[row, at] >= sign * cut:
@@ -86,7 +94,7 @@ def _shrink(region: Array, table: Array, positives: int, centre: int) -> None:
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _any_coordinate(size: int) -> int:
-    """The first of a shuffle of the coordinates, which is how ZOOpt chooses one."""
+    """Choose a coordinate at random as ZOOpt does, by taking the first of a shuffle."""
     order = np.arange(size)
     for last in range(size - 1, 0, -1):
         other = np.random.randint(0, last + 1)
@@ -97,10 +105,13 @@ def _any_coordinate(size: int) -> int:
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def propose(box: Array, table: Array, positives: int, candidate: Array) -> bool:
     """Write the next point into the row `candidate`. Return whether a new one was found."""
-    region, first, last = box, 0, len(box)
+    # By default, all coordinates are drawn from the whole box.
+    region = box
+    first, last = 0, len(box)
     if np.random.random() < PROBABILITY:
         # A positive example, with one coordinate drawn again from the learnt region.
-        centre, region = np.random.randint(0, positives), box.copy()
+        centre = np.random.randint(0, positives)
+        region = box.copy()
         _shrink(region, table, positives, centre)
         first = _any_coordinate(len(box))
         last = first + 1

@@ -1,4 +1,10 @@
-"""A Gaussian regression with shared coefficients and one more for each group."""
+"""A weighted Gaussian regression with shared coefficients and one random slope for each group.
+
+    target[g, r] ~ Normal(design[g, r] · β + local_design[g, r] u[g], variance 1 / weights[g, r])
+    β[k] ~ Normal(0, prior_sd[k]),  u[g] ~ Normal(0, spread)
+
+A Schur complement eliminates the u, so the cost is linear in the groups.
+"""
 
 from collections.abc import Callable
 
@@ -8,14 +14,33 @@ from scipy import interpolate, special
 from bayesepi.arrays import Array
 from bayesepi.probability.priors import Prior
 
-# The scores of its prior at which the groups' spread is weighed.
-GRID, _COARSE = np.linspace(-4, 4, 161), 5
-# Gauss–Hermite's, laid a little wider than the Gaussian approximation for the sake of its tails.
-(_NODES, _WEIGHTS), _WIDER = np.polynomial.hermite_e.hermegauss(5), 1.2
+# The grid for the groups' sd, as standard Normal scores of its prior.
+GRID = np.linspace(-4, 4, 161)
+# An exact likelihood is evaluated at this stride along the grid, and interpolated between.
+_COARSE_STRIDE = 5
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
+# The Gauss–Hermite nodes are laid wider than the Gaussian approximation, to cover the tails.
+_NODE_INFLATION = 1.2
 
 
 class GroupedRegression:
-    """Weighted, over (group, row). The Schur complement eliminates the groups' coefficients."""
+    """The Gaussian posterior of β and u, given the groups' standard deviation `spread`.
+
+    `design` is over (group, row, coefficient), and the other data over (group, row). Below, x is
+    `design`, z is `local_design`, w is `weights`, and sums run over a group's rows.
+
+    Attributes
+    ----------
+    shared, covariance
+        The posterior mean of β, and its covariance with the u integrated out.
+    local, variance
+        Each u's posterior mean, and its variance given β. Shape (group,).
+    information, pulls
+        Σ w z² and Σ w z (target − x · shared): the log likelihood's curvature and gradient in u, at
+        u = 0. Shape (group,).
+    cross, coupling
+        Σ w z x, and that times `variance`, which is −d E[u | β] / dβ. Shape (group, coefficient).
+    """
 
     def __init__(
         self,
@@ -26,7 +51,8 @@ class GroupedRegression:
         prior_sd: Array,
         spread: float,
     ) -> None:
-        weighted, flat = design * weights[..., None], design.reshape(-1, prior_sd.size)
+        weighted = design * weights[..., None]
+        flat = design.reshape(-1, prior_sd.size)
         cross = np.einsum("grk,gr->gk", weighted, local_design)
         self.information = (weights * local_design**2).sum(axis=1)
         pulls = (weights * local_design * target).sum(axis=1)
@@ -37,54 +63,64 @@ class GroupedRegression:
         self.shared = self.covariance @ (
             weighted.reshape(flat.shape).T @ target.ravel() - pulls @ self.coupling
         )
-        self.pulls, self.cross = pulls - cross @ self.shared, cross
+        self.cross = cross
+        self.pulls = pulls - cross @ self.shared
         self.local = self.pulls * self.variance
 
     def push(self, slope: Array) -> None:
-        """Add a slope in the shared coefficients to the log density."""
+        """Add the term slope · β to the log density, and update the posterior means in place."""
         step = self.covariance @ slope
-        self.shared, self.pulls = self.shared + step, self.pulls - self.cross @ step
+        self.shared = self.shared + step
+        self.pulls = self.pulls - self.cross @ step
         self.local = self.pulls * self.variance
 
     def spreads(
         self, prior: Prior, log_likelihood: Callable[[Array], Array] | None = None
     ) -> tuple[Array, Array]:
-        """A grid of the groups' spread, and its posterior: by default, with Gaussian errors."""
+        """Return the groups' standard deviation at each point of `GRID`, and its posterior pmf.
+
+        The errors are Gaussian, unless an exact `log_likelihood` is given as for `integrated`.
+        """
         grid = np.maximum(prior.at_scores(GRID), 1e-12)
-        gain = grid[:, None] ** 2 * self.information
-        # What the shared coefficients absorb of a group's error is given back.
+        signal_to_noise = grid[:, None] ** 2 * self.information
+        # A first-order correction for the part of each group's residual that β absorbs.
         absorbed = np.einsum("gk,kl,gl->g", self.cross, self.covariance, self.cross)
-        variance = grid[:, None] ** 2 / (1 + gain)
-        logs = 0.5 * (self.pulls**2 * variance - np.log1p(gain)).sum(axis=1)
+        variance = grid[:, None] ** 2 / (1 + signal_to_noise)
+        log_marginal = 0.5 * (self.pulls**2 * variance - np.log1p(signal_to_noise)).sum(axis=1)
         if log_likelihood:
-            exact = self.integrated(log_likelihood, grid[::_COARSE], 0 * self.shared)[0]
-            logs = interpolate.CubicSpline(GRID[::_COARSE], exact)(GRID)
-        return grid, special.softmax(logs + 0.5 * (variance @ absorbed - GRID**2))
+            exact = self.integrated(log_likelihood, grid[::_COARSE_STRIDE], 0 * self.shared)[0]
+            log_marginal = interpolate.CubicSpline(GRID[::_COARSE_STRIDE], exact)(GRID)
+        return grid, special.softmax(log_marginal + 0.5 * (variance @ absorbed - GRID**2))
 
     def integrated(
         self, log_likelihood: Callable[[Array], Array], spreads: Array, shifts: Array
     ) -> tuple[Array, Array, Array]:
-        """The groups' coefficients integrated out of an exact likelihood, by adaptive quadrature.
+        """Integrate the u out of an exact likelihood, by adaptive Gauss–Hermite quadrature.
 
-        Each particle has its spread, and its shift of the shared coefficients from their mode.
-        `log_likelihood` takes values over (particle, group), and gives as many. The result is each
-        particle's log marginal likelihood, and each of its groups' mean and standard deviation.
+        Each particle has a standard deviation in `spreads`, and a deviation of β from its mode in
+        `shifts`. `log_likelihood` maps u over (particle, group) to values of the same shape.
+
+        Returns each particle's log marginal likelihood up to a constant, and the posterior mean and
+        standard deviation of u over (particle, group).
         """
         variance = spreads[:, None] ** 2 / (1 + spreads[:, None] ** 2 * self.information)
-        centre, sd = (self.pulls - shifts @ self.cross.T) * variance, _WIDER * np.sqrt(variance)
+        centre = (self.pulls - shifts @ self.cross.T) * variance
+        sd = _NODE_INFLATION * np.sqrt(variance)
         nodes = centre + sd * _NODES[:, None, None]
-        logs = (
+        log_terms = (
             np.array([log_likelihood(node) for node in nodes])
             - 0.5 * (nodes / spreads[:, None]) ** 2
         )
-        logs += (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None, None] + np.log(sd / spreads[:, None])
-        weights = special.softmax(logs, axis=0)
+        log_terms += (np.log(_WEIGHTS) + _NODES**2 / 2)[:, None, None] + np.log(
+            sd / spreads[:, None]
+        )
+        weights = special.softmax(log_terms, axis=0)
         mean = (weights * nodes).sum(axis=0)
-        spread = np.sqrt((weights * (nodes - mean) ** 2).sum(axis=0))
-        return special.logsumexp(logs, axis=0).sum(axis=1), mean, spread
+        posterior_sd = np.sqrt((weights * (nodes - mean) ** 2).sum(axis=0))
+        return special.logsumexp(log_terms, axis=0).sum(axis=1), mean, posterior_sd
 
     def draws(self, number: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """Deviations of the shared coefficients and of the groups' own from their modes."""
+        """Draw deviations from the mode: of β over (draw, coefficient), of u over (draw, group)."""
         shared = (
             rng.standard_normal((number, self.shared.size)) @ np.linalg.cholesky(self.covariance).T
         )

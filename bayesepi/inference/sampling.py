@@ -1,4 +1,4 @@
-"""What every engine is asked for and gives back, and how a report names each."""
+"""The settings and results that all inference engines share, and how a report describes each."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -31,18 +31,21 @@ class Sampling:
 
 
 class Unrecordable(TypeError):
-    """A log density uses an operation that the tape lacks, and PyTensor may have."""
+    """A log density uses an operation that `tape` cannot differentiate, though PyTensor may."""
 
 
 class _Usual(int):
-    """A default that can be told from the same number, given by a user."""
+    """An integer default that can be told apart, by identity, from the same number given."""
 
 
 USUAL_TUNE = _Usual(Sampling.tune)
 
 
 class Solved(NamedTuple):
-    """The groups of a `Fit`, for the regions of one job. Some engines bring their `point`."""
+    """An engine's result for the regions of one job, as the groups of a `Fit`.
+
+    `point` holds point estimates, if the engine finds them itself.
+    """
 
     posterior: xr.Dataset
     sample_stats: xr.Dataset
@@ -51,12 +54,12 @@ class Solved(NamedTuple):
 
     @classmethod
     def independent(cls, posterior: xr.Dataset, **convergence: Any) -> "Solved":
-        """Draws that come from no chain, and so have no sampler's statistics."""
+        """Wrap independent draws, which come from no chain and so have no sampler statistics."""
         labels = posterior[["chain", "draw", "region"]]
         return cls(posterior, labels, labels[["region"]].assign(convergence))
 
     def by_region(self) -> "Solved":
-        """With the one run's statistics repeated for each region of the posterior."""
+        """Return a copy in which a joint run's statistics are repeated for each region."""
         regions = {"region": self.posterior["region"].values}
         return self._replace(
             sample_stats=self.sample_stats.expand_dims(regions, axis=2),
@@ -65,7 +68,7 @@ class Solved(NamedTuple):
 
 
 class Engine(NamedTuple):
-    """One way to find a posterior.
+    """The description of an inference engine.
 
     Attributes
     ----------
@@ -91,7 +94,9 @@ class Engine(NamedTuple):
     references: tuple[str, ...] = ()
 
 
-_WORST = "the highest R-hat was {r_hat:.3f} and the lowest bulk effective sample size {ess:,.0f}"
+_DIAGNOSTICS_CLAUSE = (
+    "the highest R-hat was {r_hat:.3f} and the lowest bulk effective sample size {ess:,.0f}"
+)
 NUTS = "nuts"
 PYMC = "pymc"
 LAPLACE = "laplace"
@@ -101,12 +106,12 @@ ENGINES = {
     NUTS: Engine(
         "We ran {chains} chains of the No-U-Turn sampler for {draws:,} draws each after tuning, "
         "in nutpie, with the log density and its gradient computed by bayesepi's own automatic "
-        "differentiation; " + _WORST + ", with {divergences}.",
+        "differentiation; " + _DIAGNOSTICS_CLAUSE + ", with {divergences}.",
         references=("hoffman2014nuts", "vehtari2021rhat"),
     ),
     PYMC: Engine(
         "We sampled the PyMC model with pymc.sample, in {chains} chains of {draws:,} draws each "
-        "after tuning; " + _WORST + ", with {divergences}.",
+        "after tuning; " + _DIAGNOSTICS_CLAUSE + ", with {divergences}.",
         in_foreground=True,
         tune=1000,
         references=("abrilpla2023pymc", "hoffman2014nuts", "vehtari2021rhat"),
@@ -114,7 +119,7 @@ ENGINES = {
     LAPLACE: Engine("A Laplace approximation gave {total:,} draws."),
     "abc": Engine(
         "We used approximate Bayesian computation by sequential Monte Carlo, in {chains} runs of "
-        "{draws:,} particles; " + _WORST + ".",
+        "{draws:,} particles; " + _DIAGNOSTICS_CLAUSE + ".",
         no_loo="ABC's draws are not weighed by a likelihood, which LOO needs. Use a backtest.",
         references=("abrilpla2023pymc", "vehtari2021rhat"),
         in_foreground=True,

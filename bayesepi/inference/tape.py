@@ -1,5 +1,9 @@
 """A log density recorded as a tape of scalar instructions, for reverse-mode differentiation.
 
+Every scalar, whether a constant, an input or a result, has a "slot": its index in one vector of
+values. An instruction reads two slots and writes a third. The log density is recorded by calling it
+with a `Recorded` array, and `tape_kernel` runs the result.
+
 Compiling a PyTensor graph takes about a minute for each model. A tape takes milliseconds to record,
 and one compiled interpreter runs them all. The data are known while recording, so indexing costs
 nothing at run time, and arithmetic that is repeated or unused is left out.
@@ -25,18 +29,32 @@ from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import LogDensity
 from bayesepi.solvers.cache import run_kernel
 
-_ZERO, _ONE = 0, 1
+# The slots of the constants 0 and 1, which every tape allots first.
+_ZERO = 0
+_ONE = 1
 _UFUNCS = {
-    np.add: codes.ADD, np.subtract: codes.SUBTRACT, np.multiply: codes.MULTIPLY,
-    np.divide: codes.DIVIDE, np.maximum: codes.MAXIMUM, np.minimum: codes.MINIMUM,
-    np.exp: codes.EXP, np.log: codes.LOG, np.sqrt: codes.SQRT, np.tanh: codes.TANH,
-    np.sin: codes.SIN, np.cos: codes.COS, np.greater: codes.GREATER,
-    np.log1p: codes.LOG1P, special.expit: codes.EXPIT, special.gammaln: codes.LOG_GAMMA,
+    np.add: codes.ADD,
+    np.subtract: codes.SUBTRACT,
+    np.multiply: codes.MULTIPLY,
+    np.divide: codes.DIVIDE,
+    np.maximum: codes.MAXIMUM,
+    np.minimum: codes.MINIMUM,
+    np.exp: codes.EXP,
+    np.log: codes.LOG,
+    np.sqrt: codes.SQRT,
+    np.tanh: codes.TANH,
+    np.sin: codes.SIN,
+    np.cos: codes.COS,
+    np.greater: codes.GREATER,
+    np.log1p: codes.LOG1P,
+    special.expit: codes.EXPIT,
+    special.gammaln: codes.LOG_GAMMA,
     special.log_ndtr: codes.LOG_NDTR,
-}  # fmt: skip
+}
 
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
+    """Record base ** exponent, by a square root or products if possible, else by exp and log."""
     if isinstance(exponent, Real) and exponent in (0.5, *range(-5, 6)):
         if exponent == 0.5:
             return np.sqrt(base)
@@ -45,7 +63,7 @@ def _power(base: Tensor, exponent: Tensor) -> Tensor:
     return np.exp(exponent * np.log(base))
 
 
-# Those that are written in terms of the others.
+# NumPy functions that have no instruction, and are written in terms of those that do.
 _COMPOSED: dict[Any, Callable[..., Tensor]] = {
     np.negative: lambda x: 0 - x,
     np.absolute: lambda x: np.maximum(x, -x),
@@ -56,15 +74,18 @@ _COMPOSED: dict[Any, Callable[..., Tensor]] = {
 }
 
 
-class Run(NamedTuple):
-    """Instructions of one kind: the slots that they write, and the two that each reads."""
+class Instructions(NamedTuple):
+    """A batch of instructions with one operation `code`.
+
+    `slots` is over (instruction, 3): the slot that each writes, and the two that it reads.
+    """
 
     code: int
     slots: Array
 
 
 class KernelCall(NamedTuple):
-    """A compiled solver, with its `constants` and the slots of its input and output."""
+    """A call of a compiled solver, with its `constants` and the slots of its input and output."""
 
     source: str
     constants: Array
@@ -73,15 +94,20 @@ class KernelCall(NamedTuple):
 
 
 class _NoMethod(Unrecordable, AttributeError):
-    """`hasattr` must still be able to ask."""
+    """An array method that cannot be recorded. As an AttributeError, it lets `hasattr` work."""
 
 
 class Recorded(NDArrayOperatorsMixin):
-    """Stands for an array of numbers, and holds the slot of each on its tape."""
+    """A stand-in for an array, which records the NumPy operations applied to it on a tape.
+
+    `slots` has the array's shape, and holds the slot of each entry.
+    """
 
     def __init__(self, tape: "Tape", slots: Array) -> None:
-        self.tape, self.slots = tape, np.asarray(slots)
-        self.shape, self.ndim = self.slots.shape, self.slots.ndim
+        self.tape = tape
+        self.slots = np.asarray(slots)
+        self.shape = self.slots.shape
+        self.ndim = self.slots.ndim
 
     def __getitem__(self, index: Any) -> "Recorded":
         return Recorded(self.tape, self.slots[index])
@@ -141,11 +167,23 @@ class Recorded(NDArrayOperatorsMixin):
 
 
 class Tape:
-    """The `steps` from the slots `position` to the slot `result`. Slots begin as `start`."""
+    """The instructions that compute a log density from a vector of `size` entries.
+
+    Attributes
+    ----------
+    steps
+        The batches of instructions and the solver calls, in order.
+    position, result
+        The slots of the input vector, and the slot of the log density.
+    start, varies
+        Each slot's initial value, and whether it is anything but a constant.
+    """
 
     def __init__(self, log_density: LogDensity, size: int) -> None:
-        self._counter, self.steps = itertools.count(), list[Run | KernelCall]()
-        # The slot of each constant by its value, and of each result by its operands.
+        self._counter = itertools.count()
+        self.steps: list[Instructions | KernelCall] = []
+        # The slot of each constant by its value, and of each result by its code and operands.
+        # Looking up a new key allots the next slot.
         self._constants: dict[float, int] = defaultdict(self._counter.__next__)
         self._results: dict[int, dict[int, int]] = defaultdict(
             lambda: defaultdict(self._counter.__next__)
@@ -163,52 +201,58 @@ class Tape:
         self._prune()
 
     def _new(self, *shape: int) -> Array:
+        """Allot an array of new slots."""
         return np.fromiter(self._counter, int, math.prod(shape)).reshape(shape)
 
     def slots(self, values: Tensor) -> Array:
-        """Those of recorded numbers, or of constants."""
+        """Return the slots of a recorded array, or of constants, which are allotted if new."""
         if isinstance(values, Recorded):
             return values.slots
         numbers = np.ravel(values).astype(float).tolist()
         return np.fromiter(map(self._constants.__getitem__, numbers), int).reshape(np.shape(values))
 
     def apply(self, code: int, first: Tensor, second: Tensor = 0.0) -> Recorded:
-        """One operation on each entry. Adding zero, and multiplying by zero or one, take none."""
+        """Record an elementwise operation. Identities such as x + 0 and x × 1 record nothing."""
         a, b = np.broadcast_arrays(self.slots(first), self.slots(second))
-        known = {
+        # For each operation: where an identity applies, and the slot that is then the result.
+        identities = {
             codes.ADD: ((a == _ZERO, b), (b == _ZERO, a)),
             codes.SUBTRACT: ((b == _ZERO, a),),
             codes.MULTIPLY: ((a == _ONE, b), (b == _ONE, a), (a == _ZERO, a), (b == _ZERO, b)),
             codes.DIVIDE: ((b == _ONE, a),),
         }
         out = np.full(a.shape, -1)
-        for holds, slots in known.get(code, ()):
+        for holds, slots in identities.get(code, ()):
             np.copyto(out, slots, where=holds)
-        a, b, unused = a[out < 0], b[out < 0], next(self._counter)
+        a, b = a[out < 0], b[out < 0]
+        # Slots above this one are new. Lower ones are results that were recorded before.
+        last_old_slot = next(self._counter)
+        # The two operands' slots are packed into one integer key.
         out[out < 0] = results = np.fromiter(
             map(self._results[code].__getitem__, (a << 32 | b).tolist()), int
         )
         fresh, at = np.unique(results, return_index=True)
-        self.steps.append(Run(code, np.column_stack([fresh, a[at], b[at]])[fresh > unused]))
+        self.steps.append(
+            Instructions(code, np.column_stack([fresh, a[at], b[at]])[fresh > last_old_slot])
+        )
         return Recorded(self, out)
 
     def sums(self, values: Tensor, groups: Array, size: int, weights: Tensor = 1.0) -> Recorded:
-        """The weighted sums of the last axis's entries, by groups."""
+        """Record out[…, g] = Σ weights[…, i] values[…, i] over the i in group g, for g < size."""
         terms, factors = self.slots(values), self.slots(weights)
         terms, factors = np.broadcast_arrays(terms, factors)
         out = self._new(*terms.shape[:-1], size)
         # A group of one entry, unweighted, is that entry.
         unweighted = (factors == _ONE).all(axis=tuple(range(factors.ndim - 1)))
-        alone = (np.bincount(groups, minlength=size)[groups] == 1) & unweighted
-        slots = np.stack(np.broadcast_arrays(out[..., groups], terms, factors), axis=-1)[
-            ..., ~alone, :
-        ].reshape(-1, 3)
-        self.steps.append(Run(codes.ACCUMULATE, slots[slots[:, 1] != _ZERO]))
-        out[..., groups[alone]] = terms[..., alone]
+        is_singleton = (np.bincount(groups, minlength=size)[groups] == 1) & unweighted
+        instructions = np.stack(np.broadcast_arrays(out[..., groups], terms, factors), axis=-1)
+        slots = instructions[..., ~is_singleton, :].reshape(-1, 3)
+        self.steps.append(Instructions(codes.ACCUMULATE, slots[slots[:, 1] != _ZERO]))
+        out[..., groups[is_singleton]] = terms[..., is_singleton]
         return Recorded(self, out)
 
     def matmul(self, left: Tensor, right: Tensor) -> Recorded:
-        """left @ right, as in NumPy. The zeros of a constant matrix on the right cost nothing."""
+        """Record left @ right. The zeros of a constant matrix on the right cost nothing."""
         if isinstance(right, np.ndarray) and right.ndim == 2:
             rows, columns = np.nonzero(right)
             return self.sums(left[..., rows], columns, right.shape[1], right[rows, columns])
@@ -229,7 +273,7 @@ class Tape:
         return self.sums(left, np.zeros(left.shape[-1], int), 1, right)[..., 0]
 
     def where(self, condition: Tensor, chosen: Tensor, otherwise: Tensor) -> Recorded:
-        """As in NumPy. What is not chosen may be NaN, and has no part in the gradient."""
+        """Record `np.where`. The branch not chosen may be NaN, and has no part in the gradient."""
         if not isinstance(condition, Recorded):
             return Recorded(self, np.where(condition, self.slots(chosen), self.slots(otherwise)))
         holds = abs(condition) > 0
@@ -237,6 +281,7 @@ class Tape:
         return self.apply(codes.ADD, taken, self.apply(codes.MASK, otherwise, 1 - holds))
 
     def _convolve(self, values: Tensor, kernel: Tensor) -> Tensor:
+        """Record `Algebra.convolve`, whose kernel may itself depend on the parameters."""
         if isinstance(kernel, np.ndarray) and kernel.ndim == 1:
             return NUMPY.convolve(values, kernel)
         earlier = np.arange(values.shape[-1])[:, None] - np.arange(kernel.shape[-1])
@@ -244,13 +289,15 @@ class Tape:
         return self._dot(windows, Recorded(self, self.slots(kernel)[..., None, :]))
 
     def _kernel(self, source: str, values: Tensor, constants: Array, rank: int) -> Recorded:
+        """Record a call of a compiled solver. It is run once here, to learn its output's shape."""
         outputs = self._new(*run_kernel(source, np.ones(values.shape), constants, rank).shape)
         self.steps.append(KernelCall(source, constants, self.slots(values), outputs))
         return Recorded(self, outputs)
 
     def _prune(self) -> None:
-        """Drop what the result does not need, and number the other slots afresh."""
-        needed, kept = np.zeros(next(self._counter), dtype=bool), list[Run | KernelCall]()
+        """Drop the instructions that the result does not need, and renumber the slots left."""
+        needed = np.zeros(next(self._counter), dtype=bool)
+        kept: list[Instructions | KernelCall] = []
         needed[self.result] = needed[self.position] = True
         for step in reversed(self.steps):
             if isinstance(step, KernelCall):
@@ -258,16 +305,20 @@ class Tape:
                 kept.append(step)
             elif (slots := step.slots[needed[step.slots[:, 0]]]).size:
                 needed[slots] = True
-                kept.append(Run(step.code, slots))
-        start, place = np.zeros(needed.size), np.cumsum(needed) - 1
-        constants, varies = list(self._constants.values()), needed.copy()
-        start[constants], varies[constants] = list(self._constants), False
-        self.start, self.varies = start[needed], varies[needed]
-        self.position = place[self.position]
-        self.result = place[self.result]
+                kept.append(Instructions(step.code, slots))
+        constants = list(self._constants.values())
+        start = np.zeros(needed.size)
+        start[constants] = list(self._constants)
+        varies = needed.copy()
+        varies[constants] = False
+        self.start = start[needed]
+        self.varies = varies[needed]
+        new_slot = np.cumsum(needed) - 1
+        self.position = new_slot[self.position]
+        self.result = new_slot[self.result]
         self.steps = [
-            step._replace(slots=place[step.slots])
-            if isinstance(step, Run)
-            else step._replace(inputs=place[step.inputs], outputs=place[step.outputs])
+            step._replace(slots=new_slot[step.slots])
+            if isinstance(step, Instructions)
+            else step._replace(inputs=new_slot[step.inputs], outputs=new_slot[step.outputs])
             for step in reversed(kept)
         ]

@@ -14,8 +14,27 @@ import numba
 
 from bayesepi.arrays import Array
 
-ADD, SUBTRACT, MULTIPLY, DIVIDE, ACCUMULATE, MAXIMUM, MINIMUM, GREATER = range(8)
-EXP, LOG, SQRT, TANH, SIN, COS, EXPIT, SOFTPLUS, LOG_GAMMA, LOG1P, LOG_NDTR = range(8, 19)
+# The operation codes.
+ADD = 0
+SUBTRACT = 1
+MULTIPLY = 2
+DIVIDE = 3
+# Adds the product of the two operands to the result's slot.
+ACCUMULATE = 4
+MAXIMUM = 5
+MINIMUM = 6
+GREATER = 7
+EXP = 8
+LOG = 9
+SQRT = 10
+TANH = 11
+SIN = 12
+COS = 13
+EXPIT = 14
+SOFTPLUS = 15
+LOG_GAMMA = 16
+LOG1P = 17
+LOG_NDTR = 18
 # The first operand where the second is not zero, and otherwise zero, even if the first is NaN.
 MASK = 19
 compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
@@ -23,11 +42,19 @@ compiled = numba.njit(cache=True, error_model="numpy", nogil=True)
 
 @compiled  # type: ignore[untyped-decorator]
 def _log_gamma(x: float) -> tuple[float, float]:
-    """And its derivative, to 1e-10, by Stirling's series. C's own is slow in several threads."""
-    product, reciprocals = 1.0, 0.0
+    """Return log Γ(x) and digamma(x), by Stirling's series (error under 1e-10).
+
+    C's own lgamma is slow when several threads call it.
+    """
+    # The series needs a large x, which is reached by Γ(x) = Γ(x + 1) / x.
+    product = 1.0
+    reciprocals = 0.0
     while 0 <= x < 7:
-        product, reciprocals, x = product * x, reciprocals + 1 / x, x + 1
-    log, inverse = math.log(x), 1 / x
+        product *= x
+        reciprocals += 1 / x
+        x = x + 1
+    log = math.log(x)
+    inverse = 1 / x
     square = inverse * inverse
     value = (
         (x - 0.5) * log
@@ -39,9 +66,8 @@ def _log_gamma(x: float) -> tuple[float, float]:
         - inverse / 2
         - square * (1 / 12 - square * (1 / 120 - square * (1 / 252 - square / 240)))
     )
-    return value + 0.5 * math.log(2 * math.pi) - (
-        math.log(product) if reciprocals else 0.0
-    ), slope - reciprocals
+    log_product = math.log(product) if reciprocals else 0.0
+    return value + 0.5 * math.log(2 * math.pi) - log_product, slope - reciprocals
 
 
 @compiled  # type: ignore[untyped-decorator]
@@ -58,7 +84,7 @@ def _log_ndtr(x: float) -> tuple[float, float]:
 
 @numba.njit(inline="always")  # type: ignore[untyped-decorator]
 def _function(code: int, x: float, y: float) -> tuple[float, float]:
-    """A function's value, and its derivative by x."""
+    """Return the value of the function `code` at (x, y), and its derivative by x."""
     if code == LOG:
         return math.log(x), 1 / x
     if code == EXP:
@@ -68,7 +94,8 @@ def _function(code: int, x: float, y: float) -> tuple[float, float]:
     if code == LOG_GAMMA:
         return _log_gamma(x)  # type: ignore[no-any-return]
     if code in (MAXIMUM, MINIMUM):
-        return (y, 0.0) if (x < y if code == MAXIMUM else x > y) else (x, 1.0)
+        takes_y = x < y if code == MAXIMUM else x > y
+        return (y, 0.0) if takes_y else (x, 1.0)
     if code == EXPIT:
         value = 1 / (1 + math.exp(-x))
         return value, value * (1 - value)
@@ -93,7 +120,7 @@ def _function(code: int, x: float, y: float) -> tuple[float, float]:
 
 @compiled  # type: ignore[untyped-decorator]
 def forward(runs: Array, slots: Array, values: Array, slopes: Array) -> None:
-    """Fill in the `values`, and each function's derivative in `slopes`."""
+    """Run the instructions, filling in `values` and each function's derivative in `slopes`."""
     for run in range(len(runs)):
         code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])
         if code == MULTIPLY:
@@ -126,7 +153,7 @@ def forward(runs: Array, slots: Array, values: Array, slopes: Array) -> None:
 def _pass_back(
     code: int, side: int, span: range, slots: Array, values: Array, slopes: Array, adjoints: Array
 ) -> None:
-    """From a run's results to their first operands, on side 1, or their second."""
+    """Apply the chain rule from a run's results to their first (side 1) or second operands."""
     target, total = slots[span.start, side], 0.0
     for i in span:
         if slots[i, side] != target:
@@ -150,7 +177,7 @@ def _pass_back(
 def _pass_back_masked(
     code: int, side: int, ends: Array, slots: Array, values: Array, slopes: Array, adjoints: Array
 ) -> None:
-    """`_pass_back` from the results that matter. Others may be NaN, and 0 × NaN would spread."""
+    """Apply `_pass_back` only where the adjoint is not zero, since 0 × NaN would spread NaN."""
     if code == ACCUMULATE:
         code = MULTIPLY
     elif code == SUBTRACT and side == 1:
@@ -162,11 +189,12 @@ def _pass_back_masked(
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: Array) -> None:
-    """Pass each slot's adjoint, the result's derivative by it, to the slots that it read."""
+    """Sweep in reverse, accumulating `adjoints`: the result's derivative by each slot."""
     masked = False
     for run in range(len(runs) - 1, -1, -1):
         code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])
         masked |= code == MASK
+        # Only the operands that vary: side 1, side 2, both or neither.
         for side in range(2 - runs[run, 3], 2 + runs[run, 4]):
             if masked:
                 _pass_back_masked(code, side, runs[run, 1:3], slots, values, slopes, adjoints)
@@ -180,4 +208,5 @@ def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: 
             elif code == DIVIDE:
                 _pass_back(DIVIDE, side, span, slots, values, slopes, adjoints)
             elif code != GREATER:
+                # EXP stands for every function whose derivative the forward sweep stored.
                 _pass_back(EXP, side, span, slots, values, slopes, adjoints)

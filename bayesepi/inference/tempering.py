@@ -1,6 +1,9 @@
-"""Sequential Monte Carlo: particles that go from the prior to the posterior, stage by stage.
+"""Sequential Monte Carlo (SMC) with adaptive tempering, from the prior to the posterior.
 
-They begin everywhere, so they weigh modes that a chain could not cross between.
+Each stage raises the inverse temperature, resamples, and moves the particles by
+Metropolis–Hastings. Particles begin all over the prior, so they weigh modes that a chain could not
+cross between. They move in "scores": the parameters transformed so that the prior is standard
+Normal.
 """
 
 import threading
@@ -14,24 +17,38 @@ from bayesepi.arrays import Array
 from bayesepi.inference.proposal import Proposal
 from bayesepi.inference.sampling import Sampling
 
-# A stage keeps this share of the particles' effective number.
-_KEPT = 0.5
-_SIZES = np.array([1, 0.5, 0.25, 0.1])
+# Each stage lowers the effective sample size to this share of the particles.
+_ESS_SHARE = 0.5
+# The Crank–Nicolson step sizes, among which each move chooses at random.
+_STEP_SIZES = np.array([1, 0.5, 0.25, 0.1])
 # What an accepted step of each size takes off the correlation with the old point.
-_FORGETS = 1 - np.sqrt(1 - _SIZES**2)
-_REFIT, _FOLDS = 10, 4
-_FEWEST_PARTICLES, _WORST = 400, 1e30
+_DECORRELATION = 1 - np.sqrt(1 - _STEP_SIZES**2)
+_SWEEPS_PER_REFIT = 10
+# Each fold of the particles is moved by a proposal that was fitted to the other folds.
+_FOLDS = 4
+_FEWEST_PARTICLES = 400
+# A finite stand-in for an infinite or undefined deviance.
+_WORST_DEVIANCE = 1e30
 
 
 class Tempering:
-    """Particles from the prior times exp(−precision × square / 2).
+    """Particles that target prior × exp(−precision × discrepancy / 2).
 
-    They move in scores, in which the prior is standard Normal. `run` gives the square of each, and
-    the seed of any simulation behind it.
+    The discrepancy is −2 log likelihood, or in ABC a squared distance. `run` maps scores over
+    (particle, coordinate) to each particle's discrepancy and the seed of any simulation behind it.
+
+    Attributes
+    ----------
+    precision
+        The inverse temperature.
+    acceptance, mobility
+        The last `move`'s acceptance rate, and its mean decorrelation per proposal.
+    step_probabilities
+        The probability of choosing each step size.
     """
 
-    # No square is below this.
-    least = -np.inf
+    # A lower bound on the discrepancy.
+    least_discrepancy = -np.inf
 
     def __init__(
         self,
@@ -39,61 +56,87 @@ class Tempering:
         shape: tuple[int, int],
         rng: np.random.Generator,
     ) -> None:
-        # At no precision, the particles are draws from the prior.
-        self._run, self.rng, self.scores = run, rng, rng.standard_normal(shape)
-        self.squares, self.seeds = run(self.scores)
-        self.precision, self.acceptance, self.mobility = 0.0, 1.0, 1.0
-        self.chances = np.full(_SIZES.size, 1 / _SIZES.size)
+        self._run = run
+        self.rng = rng
+        # At a precision of zero, the particles are draws from the prior.
+        self.scores = rng.standard_normal(shape)
+        self.discrepancies, self.seeds = run(self.scores)
+        self.precision = 0.0
+        self.acceptance = 1.0
+        self.mobility = 1.0
+        self.step_probabilities = np.full(_STEP_SIZES.size, 1 / _STEP_SIZES.size)
 
     def weights(self, rise: float) -> Array:
-        """The particles' weights, were the precision so much higher."""
-        return np.asarray(special.softmax(-rise * self.squares / 2))
+        """Normalised weights ∝ exp(−rise × discrepancy / 2), for a rise in the precision."""
+        return np.asarray(special.softmax(-rise * self.discrepancies / 2))
 
     def tighten(self, most: float) -> None:
-        """Raise the precision as far as one stage may, and resample."""
+        """Raise the precision until the ESS falls to its target, or to `most`, and resample."""
 
-        def spare(log_rise: float) -> float:
+        def excess_ess(log_rise: float) -> float:
             effective = 1 / (self.weights(np.exp(log_rise)) ** 2).sum()
-            return float(effective / self.squares.size - _KEPT)
+            return float(effective / self.discrepancies.size - _ESS_SHARE)
 
-        room = np.log(most - self.precision)
-        rise = np.exp(room if spare(room) >= 0 else optimize.brentq(spare, room - 80, room))
-        self.precision = most if spare(room) >= 0 else self.precision + rise
-        marks = (self.rng.random() + np.arange(self.squares.size)) / self.squares.size
-        kept = np.minimum(np.searchsorted(self.weights(rise).cumsum(), marks), marks.size - 1)
-        self.scores, self.squares = self.scores[kept], self.squares[kept]
+        log_largest_rise = np.log(most - self.precision)
+        if excess_ess(log_largest_rise) >= 0:
+            rise = np.exp(log_largest_rise)
+            self.precision = most
+        else:
+            rise = np.exp(optimize.brentq(excess_ess, log_largest_rise - 80, log_largest_rise))
+            self.precision = self.precision + rise
+        # Systematic resampling.
+        positions = (
+            self.rng.random() + np.arange(self.discrepancies.size)
+        ) / self.discrepancies.size
+        kept = np.minimum(
+            np.searchsorted(self.weights(rise).cumsum(), positions), positions.size - 1
+        )
+        self.scores, self.discrepancies = self.scores[kept], self.discrepancies[kept]
         self.seeds = self.seeds[kept]
 
-    def move(self, wanted: float, most_sweeps: int) -> None:
-        """Metropolis sweeps, until the correlation with the start is about exp(−wanted)."""
-        tried, taken = np.zeros(_SIZES.size), np.zeros(_SIZES.size)
-        count, sweeps = self.squares.size, 0
+    def move(self, decorrelation: float, most_sweeps: int) -> None:
+        """Make Metropolis–Hastings sweeps of all particles, at the current precision.
+
+        They end when the correlation with the start is about exp(−decorrelation).
+        """
+        tried, accepted = np.zeros(_STEP_SIZES.size), np.zeros(_STEP_SIZES.size)
+        count = self.discrepancies.size
+        sweeps = 0
         folds = np.array_split(np.arange(count), _FOLDS)
-        while sweeps < most_sweeps and taken @ _FORGETS < wanted * count:
-            if sweeps % _REFIT == 0:
+        while sweeps < most_sweeps and accepted @ _DECORRELATION < decorrelation * count:
+            if sweeps % _SWEEPS_PER_REFIT == 0:
                 # A proposal that was fitted to a particle would draw it out of the tails.
                 proposals = [Proposal(np.delete(self.scores, fold, axis=0)) for fold in folds]
-            kinds = self.rng.choice(_SIZES.size, count, p=self.chances)
+            size_index = self.rng.choice(_STEP_SIZES.size, count, p=self.step_probabilities)
             proposed = [
-                proposal.propose(self.scores[fold], _SIZES[kinds[fold]], self.rng)
+                proposal.propose(self.scores[fold], _STEP_SIZES[size_index[fold]], self.rng)
                 for proposal, fold in zip(proposals, folds, strict=True)
             ]
             scores, log_ratio = map(np.concatenate, zip(*proposed, strict=True))
             log_ratio += ((self.scores**2).sum(axis=1) - (scores**2).sum(axis=1)) / 2
-            # The furthest that a run may land and be taken. Below the least, it need not be made.
-            bar = self.squares + 2 * (log_ratio + self.rng.exponential(size=count)) / self.precision
-            if (open_ := np.flatnonzero(bar > self.least)).size > 1:
-                squares, seeds = self._run(scores[open_])
-                near = squares < bar[open_]
-                rows = open_[near]
-                self.scores[rows], self.squares[rows] = scores[rows], squares[near]
-                self.seeds[rows] = seeds[near]
-                taken += np.bincount(kinds[rows], minlength=_SIZES.size)
-            tried, sweeps = tried + np.bincount(kinds, minlength=_SIZES.size), sweeps + 1
-            worth = ((taken + 1) / (tried + 2) * _FORGETS) ** 2
-            self.chances = 0.8 * worth / worth.sum() + 0.2 / _SIZES.size
-        self.acceptance = taken.sum() / tried.sum()
-        self.mobility = taken @ _FORGETS / tried.sum()
+            # A move is accepted if its discrepancy is below this threshold, since −log Uniform is
+            # Exponential. Where the threshold is below the lower bound, no run is needed.
+            threshold = (
+                self.discrepancies
+                + 2 * (log_ratio + self.rng.exponential(size=count)) / self.precision
+            )
+            if (viable := np.flatnonzero(threshold > self.least_discrepancy)).size > 1:
+                discrepancies, seeds = self._run(scores[viable])
+                is_accepted = discrepancies < threshold[viable]
+                rows = viable[is_accepted]
+                self.scores[rows], self.discrepancies[rows] = (
+                    scores[rows],
+                    discrepancies[is_accepted],
+                )
+                self.seeds[rows] = seeds[is_accepted]
+                accepted += np.bincount(size_index[rows], minlength=_STEP_SIZES.size)
+            tried = tried + np.bincount(size_index, minlength=_STEP_SIZES.size)
+            sweeps += 1
+            # Favour the step sizes that decorrelate most, and keep a fifth spread over all.
+            merit = ((accepted + 1) / (tried + 2) * _DECORRELATION) ** 2
+            self.step_probabilities = 0.8 * merit / merit.sum() + 0.2 / _STEP_SIZES.size
+        self.acceptance = accepted.sum() / tried.sum()
+        self.mobility = accepted @ _DECORRELATION / tried.sum()
 
 
 def sample(
@@ -103,22 +146,27 @@ def sample(
     rng: np.random.Generator,
     stop: threading.Event,
 ) -> Array:
-    """Scores over (chain, draw, coordinate). Each chain is a whole run, for R-hat to compare."""
+    """Sample a posterior by SMC, and return scores over (chain, draw, coordinate).
+
+    Each chain is an independent run, for R-hat to compare. `log_likelihood` takes scores over
+    (particle, coordinate), with `size` coordinates. Setting `stop` cancels the work.
+    """
 
     def deviance(scores: Array) -> tuple[Array, Array]:
         if stop.is_set():
             raise CancelledError
         with np.errstate(all="ignore"):
-            squares = np.nan_to_num(-2 * log_likelihood(scores), nan=_WORST)
-        return np.minimum(squares, _WORST), np.zeros(len(scores))
+            discrepancies = np.nan_to_num(-2 * log_likelihood(scores), nan=_WORST_DEVIANCE)
+        return np.minimum(discrepancies, _WORST_DEVIANCE), np.zeros(len(scores))
 
-    runs, count = [], max(sampling.draws, _FEWEST_PARTICLES)
+    runs = []
+    count = max(sampling.draws, _FEWEST_PARTICLES)
     for _ in range(sampling.chains):
         particles = Tempering(deviance, (count, size), rng)
         while particles.precision < 1:
             particles.tighten(1)
-            particles.move(1, 20)
-        particles.move(6, 100)
-        # Relatives stay side by side, so that the effective sample size sees what they share.
+            particles.move(decorrelation=1, most_sweeps=20)
+        particles.move(decorrelation=6, most_sweeps=100)
+        # Particles with a common ancestor stay adjacent, so that the ESS sees their correlation.
         runs.append(particles.scores[np.arange(sampling.draws) * count // sampling.draws])
     return np.array(runs)

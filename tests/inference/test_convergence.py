@@ -10,12 +10,13 @@ from bayesepi.inference.convergence import r_hat_and_ess, worst
 
 
 def autocorrelated(persistence, *shape):
+    """AR(1) chains over (chain, draw, …), with lag-one autocorrelation `persistence`."""
     return signal.lfilter([1], [1, -persistence], np.random.default_rng(1).normal(size=shape), 1)
 
 
 @pytest.mark.parametrize(("chains", "draws"), [(4, 500), (2, 101), (3, 24)])
 @pytest.mark.parametrize("persistence", [-0.6, 0, 0.5, 0.98])
-def test_they_are_arvizs(chains, draws, persistence):
+def test_r_hat_and_ess_match_arviz(chains, draws, persistence):
     values = autocorrelated(persistence, chains, draws, 5)
     dims, by_chain = ("chain", "draw", "region"), np.arange(chains)[:, None, None]
     posterior = xr.Dataset(
@@ -37,7 +38,7 @@ def test_they_are_arvizs(chains, draws, persistence):
 
 
 @pytest.mark.parametrize("spoil", [np.zeros_like, lambda x: np.where(x > 2, np.nan, x)])
-def test_stuck_or_missing_draws_have_none_and_count_as_the_worst(spoil):
+def test_stuck_or_missing_draws_have_no_diagnostics_and_count_as_the_worst(spoil):
     values, dims = autocorrelated(0, 4, 100), ("chain", "draw")
     posterior = xr.Dataset({"sound": (dims, values), "spoilt": (dims, spoil(values))})
     for found in r_hat_and_ess(posterior):

@@ -1,4 +1,4 @@
-"""Second modes, runs that were thrown away, and the test of an approximation."""
+"""Multimodal posteriors, discarded runs of NUTS, and importance sampling."""
 
 import threading
 
@@ -83,13 +83,15 @@ def test_discarded_runs_are_recorded(monkeypatch):
         lambda z: xr.Dataset({"z": (("chain", "draw", "entry"), z)}),
         nuts.Tuning(),
     )
-    judged = nuts.sample(given, Sampling(), np.random.default_rng(1), threading.Event()).convergence
+    diagnostics = nuts.sample(
+        given, Sampling(), np.random.default_rng(1), threading.Event()
+    ).convergence
     names = ("discarded_runs", "discarded_divergences", "divergences", "target_accept")
-    assert [judged[name].item() for name in names] == [1, 3, 0, targets[1]]
+    assert [diagnostics[name].item() for name in names] == [1, 3, 0, targets[1]]
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.9])
-def test_pareto_k_is_arvizs_and_finds_a_known_tail(shape):
+def test_pareto_k_matches_arviz_and_finds_a_known_tail(shape):
     weights = 1 + stats.genpareto(shape).rvs(20_000, random_state=1)
     theirs = leave_one_out(-np.log(weights).reshape(4, -1, 1), 1.0)[1].item()
     assert pareto_k(weights / weights.sum()) == pytest.approx(theirs, abs=0.01)

@@ -22,7 +22,8 @@ FAMILIES = [Boltzmann, Tanh, Gaussian, Poisson, Gompertz, ReversedGompertz, Rich
 WAVE = {"size": 20_000, "peak": 30, "width": 18, "shape": 0.5, "offset": 0}
 
 
-def holds(draws, truth, level=0.999):
+def covers(draws, truth, level=0.999):
+    """Whether the central credible interval of the draws covers the truth."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
     return low < truth < high
 
@@ -37,7 +38,7 @@ def test_every_curve_recovers_its_size_timing_and_shape(family):
     for name, truth in (WAVE | {"dispersion": 20}).items():
         if name in fit.posterior:
             draws = fit.posterior[name]
-            assert sum(holds(draws.isel(region=r), truth, 0.95) for r in range(10)) >= 7, name
+            assert sum(covers(draws.isel(region=r), truth, 0.95) for r in range(10)) >= 7, name
             closeness = 0.3 if name in ("shape", "dispersion") else 0.04
             assert draws.median(("chain", "draw")).mean() == pytest.approx(truth, rel=closeness), (
                 name
@@ -57,12 +58,12 @@ def test_gaussian_noise_and_wide_priors_give_least_squares(family):
     wide = {"size": Prior.around(1e4, 5), "width": Prior.around(20, 3), "shape": Prior.around(1, 3)}
     curve = family(noise="gaussian", priors={n: p for n, p in wide.items() if n in family.free})
     exact = curve.value(np.arange(70.0), WAVE | {"offset": 500 * ("offset" in curve.free)})
-    figures = exact + np.random.default_rng(1).normal(0, 0.004 * exact.max(), 70)
+    reports = exact + np.random.default_rng(1).normal(0, 0.004 * exact.max(), 70)
     # Counts must not fall or be negative, or they would be corrected first.
-    figures = (
-        np.maximum.accumulate(np.abs(figures)) if curve.scale == "cumulative" else np.abs(figures)
+    reports = (
+        np.maximum.accumulate(np.abs(reports)) if curve.scale == "cumulative" else np.abs(reports)
     )
-    fit = be.fit(counts_of(figures, curve.scale), curve, seed=1)
+    fit = be.fit(counts_of(reports, curve.scale), curve, seed=1)
     for name in curve.parameter_names:
         draws, error = fit.posterior[name], fit.point[f"{name}_se"].item()
         assert draws.mean() == pytest.approx(fit.point[name].item(), abs=0.15 * error), name
@@ -91,7 +92,7 @@ def test_daily_weekly_and_gappy_totals_agree_on_the_final_size():
     sizes = [be.fit(form, "boltzmann", seed=1).posterior["final_size"] for form in forms]
     for size in sizes[1:]:
         assert size.median() == pytest.approx(float(sizes[0].median()), rel=0.02)
-        assert holds(size, sizes[0].median(), 0.8)
+        assert covers(size, sizes[0].median(), 0.8)
 
 
 def test_missing_days_are_estimated_not_taken_for_zero():
@@ -99,7 +100,7 @@ def test_missing_days_are_estimated_not_taken_for_zero():
     whole = new.sum()
     new[27:33] = np.nan
     size = be.fit(counts_of(new), "boltzmann", seed=1).posterior["final_size"]
-    assert holds(size, whole, 0.99)
+    assert covers(size, whole, 0.99)
     assert size.min() > 1.1 * np.nansum(new)
 
 
@@ -126,7 +127,7 @@ def test_pooling_lends_a_small_region_the_others_width():
     pooled, alone = (be.fit(counts, Boltzmann(pooled=flag), seed=1) for flag in (True, False))
     together, apart = (fit.posterior["width"].sel(region="small") for fit in (pooled, alone))
     assert together.std() < apart.std() / 2
-    assert holds(np.exp(pooled.posterior["width_centre"]), 16)
+    assert covers(np.exp(pooled.posterior["width_centre"]), 16)
     assert pooled.summary().loc[("(all regions)", "width_spread"), "r_hat"] < 1.02
     assert pooled.forecast(3)["cases"].notnull().all()
 
@@ -139,19 +140,19 @@ def test_drift_follows_a_tail_that_the_curve_lacks():
         rigid = be.fit(counts, Gaussian(), seed=1)
     drifting = be.fit(counts, Gaussian(drift=True), seed=1)
     weeks = [fit.forecast(7)["cases"].sum("date") for fit in (rigid, drifting)]
-    assert [holds(week, 7 * 15, 0.95) for week in weeks] == [False, True]
+    assert [covers(week, 7 * 15, 0.95) for week in weeks] == [False, True]
 
 
 def test_one_compilation_serves_other_curves_regions_dates_and_priors(fit, monkeypatch):
     monkeypatch.setattr("bayesepi.inference.density.module_of", None)
     curve = Tanh(priors={"width": Prior.between(5, 50)})
     other = be.fit(counts_of(noisy(logistic_wave(33), 1), start="2019-05-05"), curve, seed=1)
-    assert holds(other.posterior["peak"], 30)
+    assert covers(other.posterior["peak"], 30)
 
 
 def test_a_month_of_weekly_reports_is_fitted_unless_other_regions_have_more():
     month, longer = [41, 4, 18, 11], [9, 20, 31, 25, 14]
     alone = be.fit(be.to_weekly(counts_of(np.repeat(month, 7)), "iso"), seed=1)
-    assert holds(alone.forecast(1)["cases"], 7 * 11, 0.95)
+    assert covers(alone.forecast(1)["cases"], 7 * 11, 0.95)
     both = counts_of({"short": np.r_[np.nan, month], "long": longer})
     assert be.fit(both, "gaussian", seed=1).regions == ["long"]

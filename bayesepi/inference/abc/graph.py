@@ -1,4 +1,4 @@
-"""A simulator as a `pymc.Simulator`."""
+"""A simulator as a `pymc.Simulator`, for approximate Bayesian computation (ABC)."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,7 +14,10 @@ from bayesepi.inference.abc.summaries import Summaries, Target, new_seeds
 
 
 class Summarise(Op):  # type: ignore[misc]
-    """`Summaries` of one set of reports. A batched sampler reads them back from the graph."""
+    """A PyTensor Op from one vector of reports to its summary statistics.
+
+    The batched SMC kernel reads `summaries` back from the graph.
+    """
 
     def __init__(self, summaries: Summaries) -> None:
         self.summaries = summaries
@@ -27,7 +30,10 @@ class Summarise(Op):  # type: ignore[misc]
 
 
 def observe(name: str, p: Mapping[str, Tensor], summaries: Summaries, tolerance: float) -> None:
-    """Add the reports to the model that is being built. `p` holds the parameters' variables."""
+    """Add the observed reports to the current PyMC model, as a `pymc.Simulator`.
+
+    `p` holds the parameters' variables. `tolerance` is the sd of the Gaussian ABC kernel.
+    """
     target = summaries.features.target
 
     def simulate(rng: np.random.Generator, *arguments: Any) -> Array:
@@ -48,7 +54,7 @@ def observe(name: str, p: Mapping[str, Tensor], summaries: Summaries, tolerance:
 
 
 def region_graph(target: Target, summaries: Summaries, tolerance: float) -> Any:
-    """One region's model, with its parameters untransformed and in the target's order."""
+    """Build one region's PyMC model, with parameters untransformed and in the target's order."""
     with pm.Model() as graph:
         p = {
             name: getattr(pm, prior.family)(name, **prior.parameters, default_transform=None)

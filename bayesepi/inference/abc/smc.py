@@ -22,11 +22,24 @@ from bayesepi.inference.compat import pymc_log_level
 from bayesepi.inference.threads import cores
 from bayesepi.progress import track
 
-_MOST_STAGES, _FEWEST_PARTICLES = 200, 500
+_MOST_STAGES = 200
+_FEWEST_PARTICLES = 500
 
 
 class Particles(NamedTuple):
-    """Independent runs of the sampler. Arrays are over (run, particle), then parameter."""
+    """The final particles of independent runs of ABC by sequential Monte Carlo.
+
+    Attributes
+    ----------
+    values
+        The parameters. Shape (run, particle, parameter).
+    seeds, distances
+        Each particle's simulation seed, and distance from the counts. Shape (run, particle).
+    tolerance, misfit, summaries
+        The pilot's tolerance and misfit, and the number of summary statistics that it chose.
+    acceptance, simulations
+        The mean acceptance rate of the last stage, and the number of simulations in all.
+    """
 
     values: Array
     seeds: Array
@@ -39,9 +52,11 @@ class Particles(NamedTuple):
 
 
 class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
-    """PyMC's own kernels call the simulator for one particle at a time, which is far slower.
+    """An SMC kernel that simulates all particles in one batch.
 
-    This one takes the summaries and tolerance from the graph's `pm.Simulator`.
+    PyMC's own kernels call the simulator for one particle at a time, which is far slower. This one
+    takes the summaries and tolerance from the graph's `pm.Simulator`, and appends its final
+    population to `finished`.
     """
 
     stats_dtypes_shapes: ClassVar[Any] = {"beta": (float, []), "accept_rate": (float, [])}
@@ -52,18 +67,20 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
         simulator = model.observed_RVs[0].owner.op
         self.summaries = simulator._sum_stat.summaries
         self.final_precision = float(simulator.epsilon.data) ** -2
-        self.draws, self.evaluator, self.finished = draws, evaluator, finished
+        self.draws = draws
+        self.evaluator = evaluator
+        self.finished = finished
         self.variables = model.value_vars
         self.var_info = {variable.name: ((), 1) for variable in self.variables}
 
     @property
     def beta(self) -> float:
-        """How far the tempering has come."""
+        """The inverse temperature, from 0 at the prior to 1 at the final tolerance."""
         return self.population.precision / self.final_precision
 
     @property
     def tempered_posterior(self) -> Array:
-        """The particles' parameters."""
+        """The particles' parameter values. Shape (particle, parameter)."""
         return self.evaluator.values(self.population.scores)
 
     def initialize(self, start: Any, rng: np.random.Generator) -> None:
@@ -86,9 +103,9 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
 
     def mutate(self) -> None:
         if self.beta < 1:
-            self.population.move(1, 20)
+            self.population.move(decorrelation=1, most_sweeps=20)
         else:
-            self.population.move(6, 100)
+            self.population.move(decorrelation=6, most_sweeps=100)
             self.finished.append(self.population)
 
     def sample_stats(self) -> dict[str, float]:
@@ -100,7 +117,7 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
 
 @contextmanager
 def _quietly() -> Iterator[None]:
-    """No log lines from PyMC, no C compiler for its trace, and no threads for small matrices."""
+    """Turn off PyMC's progress messages, the C compiler, and threads for small matrices."""
     uncompiled = pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
     with pymc_log_level(logging.WARNING), uncompiled, threadpool_limits(1):
         yield
@@ -109,8 +126,10 @@ def _quietly() -> Iterator[None]:
 def sample(
     target: Target, draws: int, runs: int, rng: np.random.Generator, *, progress: bool
 ) -> Particles:
-    """A pilot, and then so many runs from the prior, each giving `draws` particles."""
-    size, values, finished = max(draws, _FEWEST_PARTICLES), [], list[Population]()
+    """Run a pilot and then `runs` independent SMC runs, each of which gives `draws` particles."""
+    size = max(draws, _FEWEST_PARTICLES)
+    values = []
+    finished: list[Population] = []
     threads = ThreadPoolExecutor(cores()) if target.threaded else nullcontext()
     with threads as pool, _quietly():
         evaluator = Evaluator(target, pool)
@@ -133,12 +152,12 @@ def sample(
                 finished=finished,
             )
             values.append(np.column_stack([trace.get_values(name) for name in target.free]))
-    # Relatives stay side by side, so that the effective sample size sees what they share.
+    # Particles with a common ancestor stay adjacent, so that the ESS sees their correlation.
     kept = np.arange(draws) * size // draws
     return Particles(
         np.array(values)[:, kept],
         np.array([population.seeds[kept] for population in finished]),
-        np.sqrt([population.squares[kept] for population in finished]),
+        np.sqrt([population.discrepancies[kept] for population in finished]),
         tolerance,
         misfit,
         summaries.weights.shape[1],

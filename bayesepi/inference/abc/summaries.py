@@ -1,4 +1,7 @@
-"""What ABC needs of a simulator, and the few numbers by which it compares reports."""
+"""The simulator that approximate Bayesian computation (ABC) fits, and its summary statistics.
+
+Reports are reduced to `Features`, and those to a few linear combinations, the `Summaries`.
+"""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +14,9 @@ from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
 from bayesepi.probability.priors import Prior
 
-_FEWEST_BLOCKS, _MOST_BLOCKS = 5, 26
+# Daily reports are summed in whole weeks if they cover at least this many.
+_FEWEST_BLOCKS = 5
+_MOST_BLOCKS = 26
 # The variance of a block's log is taken to be at least this share of a Poisson count's.
 _LEAST_NOISE = 0.25
 
@@ -20,6 +25,7 @@ class Target(Protocol):
     """One region's simulator. The reports of all its signals lie in one row."""
 
     title: str
+    # The priors of the parameters that are not fixed.
     free: dict[str, Prior]
     series: dict[str, Series]
     # Where each signal's reports lie in the row.
@@ -28,6 +34,7 @@ class Target(Protocol):
     # The user's own function of the reports, and tolerance, if there are any.
     summaries: Any
     tolerance: float | None
+    # Whether batches of runs should be spread over threads.
     threaded: bool
 
     def reports(self, values: Array, seeds: Array, rng: np.random.Generator) -> Array:
@@ -40,7 +47,10 @@ def new_seeds(count: int, rng: np.random.Generator) -> Array:
 
 
 def _block_starts(reports: int, period: int) -> Array:
-    """Blocks end on the last report, and are whole weeks where there are enough of those."""
+    """Index of the first report of each block, for reports that are `period` days apart.
+
+    Blocks end on the last report, and are whole weeks where there are enough of those.
+    """
     unit = 1
     if period == 1:
         unit = 7 if reports >= 7 * _FEWEST_BLOCKS else max(reports // 10, 1)
@@ -49,9 +59,10 @@ def _block_starts(reports: int, period: int) -> Array:
 
 
 class Features:
-    """For each signal, the log of its sum over each block, and of its day-to-day roughness.
+    """Statistics of each signal's reports: their level in each block, and their roughness.
 
-    The model's own `summaries` take their place.
+    The level is arcsinh(block sum), which is like a log but defined at zero. The roughness is log(1
+    + Σ |second difference of √(count per period)|). A model's own `summaries` replace both.
     """
 
     def __init__(self, target: Target) -> None:
@@ -63,23 +74,25 @@ class Features:
             )
         reported = {name: series for name, series in target.series.items() if series.count.size}
         self.blocks = {k: _block_starts(v.count.size, v.period) for k, v in reported.items()}
+        # Zero tells `_of_custom` that the size is not yet known.
         self.size = 0
         self.size = self(target.observed[None]).size
 
     def __call__(self, reports: Array) -> Array:
-        """From (run, report) to (run, feature)."""
+        """Compute the features: (run, report) to (run, feature)."""
         if self.custom is not None:
             return np.array([self._of_custom(row) for row in reports])
         features = []
         for name, starts in self.blocks.items():
             counts = reports[:, self.target.spans[name]]
             features.append(np.arcsinh(np.add.reduceat(counts, starts, axis=1)))
-            roots = np.sqrt(np.abs(counts) / self.target.series[name].periods)
-            bends = np.abs(np.diff(roots, 2, axis=1)).sum(axis=1, keepdims=True)
-            features.append(np.log1p(bends))
+            sqrt_rates = np.sqrt(np.abs(counts) / self.target.series[name].periods)
+            roughness = np.abs(np.diff(sqrt_rates, 2, axis=1)).sum(axis=1, keepdims=True)
+            features.append(np.log1p(roughness))
         return np.hstack(features)
 
     def _of_custom(self, row: Array) -> Array:
+        """Apply the user's summary function to one run's reports, and check its result."""
         reports = {name: row[span].copy() for name, span in self.target.spans.items()}
         try:
             values = np.asarray(self.custom(reports), dtype=float).ravel()
@@ -94,10 +107,10 @@ class Features:
         return values
 
     def least_variance(self) -> Array:
-        """A floor for each feature's noise, so that one which never varies is not all-important."""
+        """A floor for each feature's noise variance, so that a constant one cannot dominate."""
         if self.custom is not None:
-            seen = np.abs(self(self.target.observed[None])[0])
-            return np.asarray((1e-3 * np.where(seen > 0, seen, 1)) ** 2)
+            observed = np.abs(self(self.target.observed[None])[0])
+            return np.asarray((1e-3 * np.where(observed > 0, observed, 1)) ** 2)
         counts = {name: self.target.series[name].count for name in self.blocks}
         sums = [np.r_[np.add.reduceat(v, self.blocks[k]), v.sum()] for k, v in counts.items()]
         return np.asarray(_LEAST_NOISE / (1 + np.concatenate(sums)))
@@ -112,10 +125,10 @@ class Summaries:
 
     @classmethod
     def plain(cls, target: Target) -> "Summaries":
-        """The features as they are."""
+        """Return summaries that are the features themselves."""
         features = Features(target)
         return cls(features, np.eye(features.size))
 
     def __call__(self, reports: Array) -> Array:
-        """From (run, report) to (run, summary)."""
+        """Compute the summaries: (run, report) to (run, summary)."""
         return np.asarray(self.features(reports) @ self.weights)
