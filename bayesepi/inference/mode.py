@@ -18,9 +18,9 @@ _HESSIAN_STEP = 1e-3
 _WORST_LOSS = 1e30
 # Searches that end this close in every coordinate have found the same mode.
 _SAME_MODE_DISTANCE = 0.2
-# A second mode counts if it lies this many standard deviations from the first,
+# A second mode must lie this many standard deviations from the first.
 _LEAST_SEPARATION = 3
-# and has this much mass relative to the first.
+# A second mode must have this much mass relative to the first.
 _LEAST_MASS_RATIO = 0.01
 
 

@@ -85,13 +85,11 @@ class Tempering:
             rise = np.exp(optimize.brentq(excess_ess, log_largest_rise - 80, log_largest_rise))
             self.precision = self.precision + rise
         # Systematic resampling.
-        positions = (
-            self.rng.random() + np.arange(self.discrepancies.size)
-        ) / self.discrepancies.size
-        kept = np.minimum(
-            np.searchsorted(self.weights(rise).cumsum(), positions), positions.size - 1
-        )
-        self.scores, self.discrepancies = self.scores[kept], self.discrepancies[kept]
+        count = self.discrepancies.size
+        positions = (self.rng.random() + np.arange(count)) / count
+        kept = np.minimum(np.searchsorted(self.weights(rise).cumsum(), positions), count - 1)
+        self.scores = self.scores[kept]
+        self.discrepancies = self.discrepancies[kept]
         self.seeds = self.seeds[kept]
 
     def move(self, decorrelation: float, most_sweeps: int) -> None:
@@ -116,18 +114,14 @@ class Tempering:
             log_ratio += ((self.scores**2).sum(axis=1) - (scores**2).sum(axis=1)) / 2
             # A move is accepted if its discrepancy is below this threshold, since −log Uniform is
             # Exponential. Where the threshold is below the lower bound, no run is needed.
-            threshold = (
-                self.discrepancies
-                + 2 * (log_ratio + self.rng.exponential(size=count)) / self.precision
-            )
+            allowance = 2 * (log_ratio + self.rng.exponential(size=count)) / self.precision
+            threshold = self.discrepancies + allowance
             if (viable := np.flatnonzero(threshold > self.least_discrepancy)).size > 1:
                 discrepancies, seeds = self._run(scores[viable])
                 is_accepted = discrepancies < threshold[viable]
                 rows = viable[is_accepted]
-                self.scores[rows], self.discrepancies[rows] = (
-                    scores[rows],
-                    discrepancies[is_accepted],
-                )
+                self.scores[rows] = scores[rows]
+                self.discrepancies[rows] = discrepancies[is_accepted]
                 self.seeds[rows] = seeds[is_accepted]
                 accepted += np.bincount(size_index[rows], minlength=_STEP_SIZES.size)
             tried = tried + np.bincount(size_index, minlength=_STEP_SIZES.size)
