@@ -1,4 +1,4 @@
-"""What a fit holds, and what a family may read of it. `Fit` adds what users do with one."""
+"""The data of a fit, which model families may read. Its subclass `Fit` adds the user's methods."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -81,7 +81,7 @@ class Fitted:
 
     @cached_property
     def series_by_signal(self) -> dict[str, dict[str, Series]]:
-        """The same for every signal."""
+        """The counts as the model saw them, by signal and then by region."""
         return {
             signal: {series.region: series for series in series_of(self.counts[signal])}
             for signal in self.signals
@@ -89,7 +89,7 @@ class Fitted:
 
     @cached_property
     def steady(self) -> dict[str, SteadySeries]:
-        """The main signal's, with backlogs and corrections set aside."""
+        """Each region's counts of the main signal, with backlogs and corrections set aside."""
         return steady_series(self.counts[self.signal])
 
     @property
@@ -104,17 +104,17 @@ class Fitted:
 
     @property
     def weights(self) -> tuple[float, ...]:
-        """Those of `singles`."""
+        """The weight of each fit in `singles`."""
         return self.model.weights
 
     @property
     def heaviest(self) -> Self:
-        """The one of `singles` with the most weight."""
+        """The fit in `singles` that has the largest weight."""
         return self.singles[int(np.argmax(self.weights))]
 
     @property
     def point_model(self) -> Model:
-        """The model whose estimate `point` is."""
+        """The model that the point estimate, `point`, belongs to."""
         return self.heaviest.model
 
     @property
@@ -158,11 +158,16 @@ class Fitted:
         return self.model.describes_wave
 
     def diagnostics(self, region: str) -> tuple[float, float, int]:
-        """A region's R-hat, bulk ESS and divergences. Draws from no chain have perfect ones."""
-        judged = self.convergence
-        judged = judged.sel(region=region) if "region" in judged.dims else judged
-        r_hat, ess = float(judged.get("r_hat", 1)), float(judged.get("ess_bulk", np.inf))
-        return r_hat, ess, int(judged.get("divergences", 0))
+        """Return a region's R-hat, bulk ESS and number of divergences.
+
+        An engine that runs no Markov chains gets 1, infinity and 0.
+        """
+        convergence = self.convergence
+        if "region" in convergence.dims:
+            convergence = convergence.sel(region=region)
+        r_hat = float(convergence.get("r_hat", 1))
+        ess = float(convergence.get("ess_bulk", np.inf))
+        return r_hat, ess, int(convergence.get("divergences", 0))
 
     def has_converged(self, region: str) -> bool:
         """Whether the region's chains, if it has any, meet the standard."""
@@ -187,14 +192,19 @@ class Fitted:
 
     @cached_property
     def predictor(self) -> Predictor:
-        """What the draws imply."""
+        """The `Predictor` for all the posterior's draws."""
         return self.model.fit_predictor(self)
 
     def replicates(
         self, region: str, signal: str, purpose: str, predictor: Predictor | None = None
     ) -> Array:
-        """The region's reports drawn afresh, over (report, draw): by default from the posterior."""
-        rng = stream(self.seed, purpose, region, *([signal] if signal != self.signal else []))
+        """Draw a region's fitted reports afresh, shape (report, draw).
+
+        They come from the posterior unless another `predictor` is given. `purpose` labels the
+        random stream, so that each use has its own repeatable numbers.
+        """
+        labels = [region] if signal == self.signal else [region, signal]
+        rng = stream(self.seed, purpose, *labels)
         return (predictor or self.predictor).replicated(region, signal, rng)
 
     def wave(self, region: str) -> dict[str, Array]:
@@ -208,7 +218,7 @@ class Fitted:
 
     @property
     def of_chains(self) -> Self | None:
-        """The one of `singles` that follows chains of whole cases, if there is any."""
+        """The fit in `singles` whose model follows chains of transmission, or None."""
         fits = (single for single in self.singles if isinstance(single.model, FollowsChains))
         return next(fits, None)
 

@@ -1,4 +1,4 @@
-"""A model whose fit, PyMC model and prior draws all come from its joint distributions."""
+"""The base class of models whose fit, PyMC model and prior draws all come from a `Joint`."""
 
 import re
 import threading
@@ -38,19 +38,36 @@ from bayesepi.seeds import stream
 
 @dataclass(frozen=True, kw_only=True)
 class JointModel(Model):
-    """A family gives `joints` and `predictor_of`; and with a likelihood, the other two makers."""
+    """A model that is defined by a joint distribution of parameters and reports.
 
-    # Makes the predictor, from joint distributions and a function that gives a region's draws.
+    A family subclasses it as a frozen dataclass with a `name`, and must supply:
+
+    - `joints`, which joins the settings to counts and returns the family's `Joint`s;
+    - `predictor_of`, usually its `JointPredictor` class;
+    - `simulate`, the deterministic model.
+
+    A family that has a likelihood must also supply:
+
+    - `paths_of`, usually its `Paths` class, from which `build` makes the PyMC model;
+    - `reparameterisation`, which gives the coordinates and starting point for NUTS.
+
+    Sampling, prior draws, the PyMC model and the report's table of parameters are derived from
+    those. The fields are the settings that all such families share, and are described under
+    `Process`, which is the simpler base for a model that is a formula of the day.
+    """
+
+    # Called as predictor_of(joints, draws), it makes the family's `JointPredictor`.
     predictor_of: ClassVar[Callable[..., Any]]
-    # Makes a joint distribution's `Paths`, up to a date.
+    # Called as paths_of(joint, last_date), it makes the family's `Paths`.
     paths_of: ClassVar[Any]
-    # Makes a joint distribution's `Reparameterisation`.
+    # Called as reparameterisation(joint), it makes the family's `Reparameterisation`.
     reparameterisation: ClassVar[Any]
+    # The values that the settings `noise` and `engine` may take.
     noises: ClassVar[Mapping[str, Noise]] = NOISES
     engines: ClassVar[tuple[str, ...]] = (NUTS, PYMC)
-    # The counts a period that are always expected, so that a stray one is possible.
+    # The count that is added to each period's mean, so that a stray report is possible.
     floor: ClassVar[float] = 1e-9
-    # What the sd of Gaussian noise is called.
+    # The name of the parameter that is the sd of Gaussian noise.
     noise_sd_name: ClassVar[str] = "noise_sd"
 
     priors: Mapping[str, Any] = field(default_factory=dict)
@@ -73,9 +90,13 @@ class JointModel(Model):
         positive: Iterable[str] = (),
         shares: Container[str] = (),
     ) -> None:
-        """Tidy `priors`, which may replace these defaults."""
-        of_noise = re.compile(f"(dispersion|log_sd|{self.noise_sd_name})(_.*)?")
-        positive = {*positive, *filter(of_noise.fullmatch, defaults)}
+        """Validate `priors` against the `defaults` that they may replace, and store them.
+
+        Parameters in `positive`, and those of the noise, cannot be fixed at zero. Those in `shares`
+        must lie between 0 and 1.
+        """
+        noise_parameter = re.compile(f"(dispersion|log_sd|{self.noise_sd_name})(_.*)?")
+        positive = {*positive, *filter(noise_parameter.fullmatch, defaults)}
         self._set(priors=checked_priors(self.priors, defaults, self.title, positive, shares))
 
     @property
@@ -84,7 +105,7 @@ class JointModel(Model):
 
     @property
     def noise_model(self) -> Noise:
-        """How reports scatter about their means."""
+        """The distribution of reports about their means."""
         return self.noises[self.noise]
 
     @property
@@ -93,30 +114,30 @@ class JointModel(Model):
 
     @property
     def noise_text(self) -> str:
-        """That in a sentence."""
+        """The noise, any weekday effect and any reporting delay, in a sentence or two."""
         scale = "totals" if self.observes_totals else "new counts"
         weekday = ", with a weekday effect" if self.weekday else ""
         return f"Noise is {self.noise_model.label}, on {scale}{weekday}.{self.delay_text}"
 
     @property
     def delay_text(self) -> str:
-        """The delay in a sentence, to follow another."""
+        """A sentence on the mean reporting delay, with a leading space; or "" for no delay."""
         if self.reporting_delay is None:
             return ""
         return f" Reports come {delays.mean_of(self.reporting_delay):.3g} days late on average."
 
     def reporting_specification(self, *, noise: bool = True, delay: bool = True) -> list[str]:
-        """The delay and the noise in sentences, for `specification`."""
-        said = []
+        """Return sentences on the reporting delay and the noise, for `specification`."""
+        sentences = []
         if delay and self.reporting_delay:
-            said.append(f"Events are reported after {statements.delay(self.reporting_delay)}.")
+            sentences.append(f"Events are reported after {statements.delay(self.reporting_delay)}.")
         if noise:
             scale = "running totals" if self.observes_totals else "new counts"
             weekday = "a" if self.weekday else "no"
-            said.append(
+            sentences.append(
                 f"The noise is {self.noise_model.label}, on {scale}, with {weekday} weekday effect."
             )
-        return said
+        return sentences
 
     @property
     def additions(self) -> list[str]:
@@ -124,7 +145,7 @@ class JointModel(Model):
         return [effect for effect, setting in used.items() if setting]
 
     def noise_of(self, stream: Stream) -> Noise:
-        """A stream's noise: its own, or else the model's."""
+        """Return a stream's own noise, or the model's if the stream names none."""
         return STREAM_NOISES[stream.noise] if stream.noise else self.noise_model
 
     def has_weekdays(self, stream: Stream) -> bool:
@@ -132,22 +153,28 @@ class JointModel(Model):
         return self.weekday is not False if stream.weekday is None else stream.weekday
 
     def noise_names(self, suffix: str, stream: Stream = PLAIN_COUNTS) -> dict[str, str]:
-        """This model's name for each parameter of one signal's noise."""
+        """Map each parameter name of a signal's `Noise` to the name it has in this model."""
         names = self.noise_of(stream).default_priors(1)
         return {name: (self.noise_sd_name if name == "sigma" else name) + suffix for name in names}
 
     def reporting_priors(
         self, typical: float = 1.0, suffix: str = "", stream: Stream = PLAIN_COUNTS
     ) -> dict[str, Prior]:
-        """The default priors of one signal's noise and weekdays, given its typical figure."""
+        """Return the default priors of one signal's noise, autocorrelation and weekday effect.
+
+        `typical` is the size of a typical report, which sets the scale of the noise's priors.
+        """
         priors = self.noise_of(stream).default_priors(typical)
-        found = {named: priors[name] for name, named in self.noise_names(suffix, stream).items()}
+        names = self.noise_names(suffix, stream)
+        defaults = {model_name: priors[name] for name, model_name in names.items()}
         if stream.persistence:
-            found[f"persistence{suffix}"] = persistence.PRIOR
-        return found | {f"weekday_sd{suffix}": WEEKDAY_SD} if self.has_weekdays(stream) else found
+            defaults[f"persistence{suffix}"] = persistence.PRIOR
+        if self.has_weekdays(stream):
+            defaults[f"weekday_sd{suffix}"] = WEEKDAY_SD
+        return defaults
 
     def with_own_priors(self, defaults: Mapping[str, Setting]) -> dict[str, Setting]:
-        """The defaults, but for those that the user has replaced."""
+        """Return the default priors, with any that the user gave in their place."""
         return {name: self.priors.get(name, default) for name, default in defaults.items()}
 
     def check_series(
@@ -158,7 +185,7 @@ class JointModel(Model):
         main: bool = True,
         stream: Stream = PLAIN_COUNTS,
     ) -> None:
-        """Refuse figures that its reporting cannot describe."""
+        """Raise `InputError` for reports that the noise or weekday effect cannot describe."""
         check_series(
             group,
             signal,
@@ -172,9 +199,10 @@ class JointModel(Model):
 
     @abstractmethod
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> Sequence[Any]:
-        """A `Joint` for each group of regions that is fitted as one, or for all `together`.
+        """Return a `Joint` for each group of regions that is fitted together.
 
-        A family whose regions share nothing may still give one for each.
+        `together` asks for all regions in one. A family whose regions share nothing may still
+        return one for each region.
         """
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
@@ -186,16 +214,18 @@ class JointModel(Model):
         return graph_of(joints, list(map(str, counts.data_vars)), axis)
 
     def starting_values(self, counts: xr.Dataset) -> dict[str, Array]:
-        """The unknowns of `graph` where the default engine's chains start."""
-        each = [self.reparameterisation(joint).starting_draw() for joint in self.joints(counts)]
-        start = xr.concat(each, "region", data_vars="minimal") if len(each) > 1 else each[0]
+        """Return the free variables of `graph` at the default engine's starting point."""
+        starts = [self.reparameterisation(joint).starting_draw() for joint in self.joints(counts)]
+        start = xr.concat(starts, "region", data_vars="minimal") if len(starts) > 1 else starts[0]
         return {str(name): values.values[0, 0] for name, values in start.items()}
 
     def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
-        each: list[xr.Dataset] = [
+        by_joint: list[xr.Dataset] = [
             joint.prior_draws(count, rng) for joint in self.joints(counts, together=True)
         ]
-        return xr.concat(each, "region", data_vars="minimal") if len(each) > 1 else each[0]
+        return (
+            xr.concat(by_joint, "region", data_vars="minimal") if len(by_joint) > 1 else by_joint[0]
+        )
 
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
@@ -207,17 +237,20 @@ class JointModel(Model):
         return [partial(self.solve, joint, seed, sampling) for joint in self.joints(counts)]
 
     def solve(self, joint: Any, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
-        """One joint distribution's posterior."""
+        """Sample one joint distribution's posterior, and add the key quantities to the draws."""
         rng = stream(seed, "nuts", *joint.regions)
         solved: Solved = self.reparameterisation(joint).sample(sampling, rng, stop).by_region()
         return solved._replace(posterior=self.completed(joint, solved.posterior, seed))
 
     def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
-        """The draws with their key quantities. With a seed, those of that seed's forecast."""
+        """Return the posterior with each region's final size, peak and key dates added.
+
+        With a seed they agree with that seed's forecast. With None they come from expected counts.
+        """
         predictor = self.predictor_of([joint], PosteriorDraws(posterior))
         future = None if seed is None else Future(seed)
-        each = [predictor.key_quantities(region, future) for region in joint.regions]
-        return with_regional(posterior, each)
+        by_region = [predictor.key_quantities(region, future) for region in joint.regions]
+        return with_regional(posterior, by_region)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
         if not self.describes_wave:
@@ -232,7 +265,7 @@ class JointModel(Model):
 
 
 def anchored(run: xr.Dataset, series: Series) -> xr.Dataset:
-    """A run whose running total agrees with the first that was reported."""
+    """Shift a simulation's cumulative counts to agree with the first reported running total."""
     days, totals = series.totals()
     gap = totals[0] - run["cumulative"][days[0]].item() if days.size else 0
     return run.assign(cumulative=run["cumulative"] + gap)

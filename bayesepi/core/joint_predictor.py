@@ -1,4 +1,8 @@
-"""The predictor of any joint distribution: the core's reporting, around a family's trajectory."""
+"""Posterior prediction for any model that has a `Joint`.
+
+The family supplies each draw's daily events. This module applies the observation model of
+`reporting.py` to them, to give fitted means, forecasts and final sizes.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -23,60 +27,91 @@ from bayesepi.probability.parameters import Parameters
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
 
-Kind = TypeVar("Kind", bound=Joint[Any])
-# The dispersion of a nowcast, where the noise has none.
-_WITH_OTHER_NOISE = 50.0
+JointType = TypeVar("JointType", bound=Joint[Any])
+# The negative binomial dispersion of a nowcast, where the model's noise has no such parameter.
+_DEFAULT_NOWCAST_DISPERSION = 50.0
 
 
 class GivenMeans(Protocol):
-    """Expected reports that were drawn with the parameters, and need no run of the process."""
+    """Expected reports that are stored with the draws, so the process need not be run."""
 
     def daily(self, region: str, signal: str, first_day: int, days: int) -> Array:
-        """The expected reports over (day, draw), from a series' `first_day` to before `days`."""
+        """Return the expected reports of days `first_day` to `days` − 1, shape (day, draw)."""
 
     def factor(self, region: str, signal: str) -> Array | float:
-        """What multiplies the means of a signal's reports, over (report, draw)."""
+        """Return the factor on the means of a signal's reports, shape (report, draw)."""
 
 
-class JointPredictor(Predictor, Generic[Kind]):
-    """A family gives `trajectory`. `draws` gives a region's, by name."""
+class JointPredictor(Predictor, Generic[JointType]):
+    """The predictor of a model that is described by one or more `Joint`s.
+
+    A family's subclass must supply `trajectory`, which runs the process for every draw. It reads
+    the draws from `self.values(region)`, and the joint distribution from `self.home[region]`. It
+    must also supply:
+
+    - `first_day`, if its trajectories do not start on the series' day 0;
+    - `level`, if the model is fitted to running totals;
+    - `key_quantities`, if it describes a wave (`unreported` and `final_size` do most of that);
+    - `averted`, if it takes scenarios.
+
+    The constructor's `draws` is a function from a region to its draws by name.
+
+    Attributes
+    ----------
+    home
+        The joint distribution that each region belongs to.
+    rows
+        The fitted rows, by (region, signal).
+    signal
+        The main signal.
+    values
+        A cached function from a region to all its parameters, with the draws on the first axis.
+    """
 
     # The posterior's own means, which take the trajectory's place where a user changed the model.
     drawn: GivenMeans | None = None
 
-    def __init__(self, joints: Sequence[Kind], draws: Callable[[str], Draws]) -> None:
-        self.joints, self._draws = joints, draws
+    def __init__(self, joints: Sequence[JointType], draws: Callable[[str], Draws]) -> None:
+        self.joints = joints
+        self._draws = draws
         self.home = {region: joint for joint in joints for region in joint.regions}
         self.rows = {(row.series.region, row.signal): row for joint in joints for row in joint.rows}
         self.signal = joints[0].rows[0].signal
         self.model: JointModel = joints[0].model
-        self.noise_model, self.observes_totals = self.model.noise_model, self.model.observes_totals
+        self.noise_model = self.model.noise_model
+        self.observes_totals = self.model.observes_totals
         self.values = lru_cache(maxsize=4)(self._values)
 
     @abstractmethod
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        """The events, after any delay, over (day, draw): from `first_day` to before day `days`."""
+        """Return the expected events of days `first_day` to `days` − 1, shape (day, draw).
+
+        They include any reporting delay, but no weekday effect or noise. `future` gives the
+        scenario, and the seed of anything random after the data.
+        """
 
     def first_day(self, region: str, signal: str) -> int:
-        """The series' day on which a trajectory starts. A model of the latest days starts late."""
+        """Return the day of the series on which a trajectory starts.
+
+        It is above 0 for a model that fits only the latest days.
+        """
         return 0
 
     def _place(self, region: str) -> slice:
-        """Where a region lies among those of its joint."""
+        """Return the slice that selects a region from the regions of its joint distribution."""
         index = self.home[region].regions.index(region)
         return slice(index, index + 1)
 
     def _values(self, region: str) -> dict[str, Array]:
-        """A region's parameters, the fixed ones too, with the draws on the first axis."""
+        """Return a region's sampled and fixed parameters, with the draws on the first axis."""
         joint, drawn = self.home[region], dict(self._draws(region))
         count = max(map(len, drawn.values()), default=1)
         settings = joint.settings[joint.regions.index(region)]
-        return {
-            k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)
-        } | drawn
+        fixed = {k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)}
+        return fixed | drawn
 
     def series(self, region: str, signal: str) -> Series:
-        """The windows that were fitted."""
+        """Return the series that was fitted."""
         return self.rows[region, signal].series
 
     def priors(self, region: str) -> dict[str, Prior]:
@@ -95,7 +130,7 @@ class JointPredictor(Predictor, Generic[Kind]):
         return self.rows[region, signal].observations(self.observes_totals)
 
     def _reporting(self, region: str, signal: str, days: int | None = None) -> Reporting:
-        """That of one row, for so many days of its trajectory: by default, the table's."""
+        """Return one row's `Reporting`, over `days` days or else up to the table's last day."""
         row = replace(self.rows[region, signal], first_day=self.first_day(region, signal))
         return Reporting(self.model, [row], days or row.series.last_day + 1 - row.first_day)
 
@@ -103,14 +138,14 @@ class JointPredictor(Predictor, Generic[Kind]):
         return self.model.noise_of(self.rows[self.joints[0].regions[0], signal].stream)
 
     def noise_ahead(self, region: str, signal: str) -> Draws:
-        """The noise's parameters for reports that are complete."""
+        """Return draws of the noise's parameters for future reports, which are complete."""
         row = self.rows[region, signal]
         names = self.model.noise_names(row.suffix, row.stream)
-        return {name: self.values(region)[named] for name, named in names.items()}
+        return {name: self.values(region)[model_name] for name, model_name in names.items()}
 
     @property
     def effects(self) -> Any:
-        """The sum of the model's effects. With any, all regions are in one joint."""
+        """The model's `EffectSum`, or None. A model with effects has all regions in one joint."""
         return getattr(self.joints[0], "effects", None)
 
     def noise(self, region: str, signal: str) -> Draws:
@@ -119,7 +154,7 @@ class JointPredictor(Predictor, Generic[Kind]):
         return {name: np.atleast_2d(values).T for name, values in by_report.items()}
 
     def on_weekdays(self, region: str, signal: str, daily: Array) -> Array:
-        """A trajectory with the weekday effect, if there is one."""
+        """Multiply a trajectory, shape (day, draw), by the weekday factors, if there are any."""
         factors = self.values(region).get(f"weekday_factor{self.rows[region, signal].suffix}")
         return np.asarray(
             self._reporting(region, signal, len(daily)).daily(daily.T[:, None], factors).T
@@ -131,11 +166,14 @@ class JointPredictor(Predictor, Generic[Kind]):
         return self.on_weekdays(region, signal, self.trajectory(region, signal, days, future))
 
     def level(self, region: str, signal: str) -> Array:
-        """Where running totals are fitted: each draw's total before the first window."""
+        """Return draws of the running total before the first window, if totals are fitted."""
         raise NotImplementedError
 
     def window_means(self, region: str, signal: str, daily: Array) -> Array:
-        """The figures' means, from counts over (day, draw) up to the table's last day."""
+        """Return the fitted reports' means, shape (report, draw), from daily expected reports.
+
+        `daily` has shape (day, draw), and ends on the table's last day.
+        """
         levels = self.level(region, signal)[:, None] if self.observes_totals else None
         means = np.asarray(self._reporting(region, signal).means(daily.T, levels).T)
         return means * self.drawn.factor(region, signal) if self.drawn else means
@@ -143,22 +181,24 @@ class JointPredictor(Predictor, Generic[Kind]):
     def expected_reports(self, region: str, signal: str) -> Array:
         days = self.series(region, signal).last_day + 1
         means = self.window_means(region, signal, self.daily(region, signal, days))
-        if not (errors := self._reporting(region, signal).persistence):
+        if not (ar_errors := self._reporting(region, signal).persistence):
             return means
-        return np.asarray(errors.conditioned(means.T, self._rho(region, signal)[:, None], NUMPY).T)
+        rho = self._rho(region, signal)[:, None]
+        return np.asarray(ar_errors.conditioned(means.T, rho, NUMPY).T)
 
     def _rho(self, region: str, signal: str) -> Array:
-        """The draws of a signal's `persistence`."""
+        """Return draws of the autocorrelation of a signal's errors, its `persistence`."""
         return self.values(region)[f"persistence{self.rows[region, signal].suffix}"]
 
     def _final_means(self, region: str, signal: str) -> Array:
+        """Return each window's mean once all late reports are in, shape (window, draw)."""
         series, reporting = self.series(region, signal), self._reporting(region, signal)
         sums = reporting.sums(self.daily(region, signal, series.last_day + 1).T)
         means = (sums * reporting.exposure).T
         return np.asarray(means[len(means) - series.count.size :])
 
     def final_reports(self, region: str, signal: str) -> FinalReports:
-        dispersion = self.noise_ahead(region, signal).get("dispersion", _WITH_OTHER_NOISE)
+        dispersion = self.noise_ahead(region, signal).get("dispersion", _DEFAULT_NOWCAST_DISPERSION)
         return FinalReports(
             self.series(region, signal), self._final_means(region, signal), dispersion
         )
@@ -170,18 +210,21 @@ class JointPredictor(Predictor, Generic[Kind]):
         return np.asarray(np.round((1 - share) @ self._final_means(series.region, signal)))
 
     def days_through(self, region: str, signal: str, periods: int) -> int:
-        """The days from day 0 to the end of so many periods after the last report."""
+        """Return the number of days from day 0 to the end of a forecast of `periods`."""
         return int(self.series(region, signal).ends_ahead(periods)[-1]) + 1
 
     def period_means(self, region: str, signal: str, daily: Array) -> Array:
-        """The means of the periods after the last report, from counts over (day, draw)."""
+        """Aggregate daily expected reports, shape (day, draw), into the forecast's periods.
+
+        The result has shape (period, draw), and starts after the last report. A period is the sum
+        of its days, their average or its last day, as the stream says, plus the floor.
+        """
         row, series = self.rows[region, signal], self.series(region, signal)
         ahead = daily[series.last_report + 1 - self.first_day(region, signal) :]
         starts = series.ends_ahead(int(series.period.counted(len(ahead))) - 1) - series.last_report
         ends = np.append(starts[1:], len(ahead))
-        means = (
-            ahead[ends - 1] if row.stream.aggregation == LAST else np.add.reduceat(ahead, starts)
-        )
+        takes_last_day = row.stream.aggregation == LAST
+        means = ahead[ends - 1] if takes_last_day else np.add.reduceat(ahead, starts)
         if row.stream.aggregation == MEAN:
             means = means / (ends - starts)[:, None]
         return np.asarray(means + row.floor(self.model))
@@ -189,7 +232,7 @@ class JointPredictor(Predictor, Generic[Kind]):
     def _known_ahead(
         self, region: str, signal: str, shape: tuple[int, ...], rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Future flows, sample sizes and the like, drawn from those of the latest figures."""
+        """Draw future flows, sample sizes and the like, by resampling the latest reports'."""
         row = self.rows[region, signal]
         if not row.known:
             return {}
@@ -198,7 +241,11 @@ class JointPredictor(Predictor, Generic[Kind]):
         return {name: values[days] for name, values in row.known.items()}
 
     def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
-        """The figures of successive periods, from their means."""
+        """Draw the reports of successive periods from their means. Both are (period, draw).
+
+        Where totals were fitted, the noise is put on the running totals, which are then
+        differenced.
+        """
         noise = self.noise_ahead(region, signal)
         if self.observes_totals:
             return rises(self.noise_model.draw(rng, means.cumsum(axis=0), 1.0, noise))
@@ -210,36 +257,39 @@ class JointPredictor(Predictor, Generic[Kind]):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         daily = self.daily(region, signal, self.days_through(region, signal, periods), future)
-        means, reporting = self.period_means(region, signal, daily), self._reporting(region, signal)
-        figures = self.with_noise(region, signal, means, rng)
+        means = self.period_means(region, signal, daily)
+        reporting = self._reporting(region, signal)
+        reports = self.with_noise(region, signal, means, rng)
         if reporting.persistence and reporting.figures.size:
             if future.scenario:
-                # The latest error is that of what happened, and not of a scenario's past.
+                # The last residual is measured from the fitted past, which a scenario may change.
                 days = self.days_through(region, signal, periods)
                 daily = self.daily(region, signal, days, Future(future.seed))
-            errors = reporting.persistence.errors(
+            residuals = reporting.persistence.errors(
                 reporting.means(_fitted_days(daily, reporting)), NUMPY
             )
-            figures = persistence.carried_on(
-                means, figures, errors[:, -1], self._rho(region, signal)
+            reports = persistence.carried_on(
+                means, reports, residuals[:, -1], self._rho(region, signal)
             )
+        # A level that is reported in whole numbers, such as occupied beds, is forecast in them.
         is_people = (
             self.rows[region, signal].stream.kind == "level" and not (reporting.figures % 1).any()
         )
-        return np.round(figures) if is_people else figures
+        return np.round(reports) if is_people else reports
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
         series = self.series(region, signal)
         if not (future.scenario and future.scenario.start <= series.dates(series.last_report)):
             return total
-        without, under = (
+        # Scale the reported counts by the ratio of expected counts with and without the scenario.
+        baseline, with_scenario = (
             self.reported_so_far(region, signal, run) + self.model.floor
             for run in (Future(future.seed), future)
         )
-        return np.asarray(np.round(series.baseline + series.count.sum() * under / without))
+        return np.asarray(np.round(series.baseline + series.count.sum() * with_scenario / baseline))
 
     def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
-        """What each draw expects up to the last report, perhaps under a scenario."""
+        """Return each draw's expected total up to the last report, under the future's scenario."""
         series = self.series(region, signal)
         daily = self.daily(region, signal, series.last_day + 1, future)
         return np.asarray(daily[: series.last_report + 1].sum(axis=0))
@@ -255,32 +305,39 @@ class JointPredictor(Predictor, Generic[Kind]):
         return np.asarray(np.log(last) - np.log(before))
 
     def unreported(self, region: str, daily: Array, future: Future | None) -> dict[str, Array]:
-        """The `rest` and `squares` that `final_size` needs, from counts over (day, draw)."""
+        """Return the `rest` and `squares` that `final_size` takes, from counts of (day, draw).
+
+        They are the sum, and the sum of squares, of the expected counts on the days that neither a
+        report nor the future's forecast covers.
+        """
         series = self.series(region, self.signal)
         return milestones.unreported(daily, series, past_forecast=future is not None)
 
     def final_size(self, region: str, rest: Array, squares: Array, future: Future | None) -> Array:
-        """What was reported, the future's own forecast, and one noisy sum of the rest."""
+        """Return draws of the wave's final size, shape (draw,).
+
+        With a future, it is `total so far + the forecast's reports + one noisy draw of the rest`.
+        With None, it is the total so far plus the expected rest. `rest` and `squares` come from
+        `unreported`.
+        """
         series = self.series(region, self.signal)
         if future is None:
             return series.total + self.still_to_come(series, self.signal) + rest
         so_far, new = self.forecast(
             series, self.signal, milestones.forecast_periods(series), future
         )
-        rng, noise = (
-            stream(future.seed, "final size", region),
-            self.noise_ahead(region, self.signal),
-        )
+        rng = stream(future.seed, "final size", region)
+        noise = self.noise_ahead(region, self.signal)
         later = self.noise_of(self.signal).total(rng, rest, squares * series.period, noise)
         return np.asarray(so_far + new.sum(axis=0) + later)
 
 
 def _fitted_days(daily: Array, reporting: Reporting) -> Array:
-    """A trajectory over (draw, day), cut or padded to a row's days up to the table's last."""
+    """Cut or zero-pad a trajectory of (day, draw) to the fitted days, giving (draw, day)."""
     missing = max(reporting.days - len(daily), 0)
     return np.pad(daily[: reporting.days], ((0, missing), (0, 0))).T
 
 
 def from_day_zero(values: Array, first_day: int) -> Array:
-    """Values over (day, draw) that begin on some day, cut or padded to begin on day 0."""
+    """Cut or zero-pad values of shape (day, draw) that start on `first_day`, to start on day 0."""
     return np.pad(values, ((first_day, 0), (0, 0))) if first_day > 0 else values[-first_day:]

@@ -1,4 +1,8 @@
-"""What the rest of the package may ask of any model. A family answers by overriding methods."""
+"""`Model`, the interface through which the rest of the package uses any model.
+
+Other code never asks which family a model belongs to. It calls these methods, and a family
+overrides those whose defaults do not suit it. A *signal* is one kind of count, such as deaths.
+"""
 
 from __future__ import annotations
 
@@ -39,7 +43,7 @@ if TYPE_CHECKING:
 
 
 class Estimation(NamedTuple):
-    """How a point estimate is to be found. Only a random search uses the last two."""
+    """Options for a point estimate. Only a random search uses `seed` and `progress`."""
 
     method: str | None = None
     seed: int | None = None
@@ -59,26 +63,26 @@ FitEach = Callable[[list[Part]], Sequence["Fitted"]]
 
 
 class ModelChoice(ABC):
-    """What a user may give as the model: one, or a rule that chooses one from the counts."""
+    """What a user may pass as the model: a `Model`, or a rule that chooses one from the counts."""
 
     name: ClassVar[str]
 
     @abstractmethod
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
-        """The model for these counts."""
+        """Return the model to fit to these counts."""
 
     @abstractmethod
     def to_dict(self) -> dict[str, Any]:
-        """It as JSON-ready data."""
+        """Return the name and settings as JSON-ready data."""
 
     @property
     def takes_indicators(self) -> bool:
-        """Whether it may use signals other than the one that a user names."""
+        """Whether the model may use signals other than the one that a user names."""
         return False
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
-        """The signals that its settings name, each with any kind that they imply for the reader."""
+        """The signals that the settings name, each with the kind to read it as, or None."""
         return {}
 
     @property
@@ -91,14 +95,14 @@ class ModelChoice(ABC):
         return (choose_signal(counts, signal),)
 
     def for_disease(self, disease: Disease) -> Self:
-        """With that disease's values in place of any defaults that it has a use for."""
+        """Return a copy with the disease's values in place of any defaults that they inform."""
         return self
 
     def with_engine(self, engine: str) -> Self:
-        """The model with this engine, if it has a choice of them."""
+        """Return a copy that uses this engine. Raise `InputError` if there is no choice."""
         model: Any = self
         settings = fields(model) if is_dataclass(type(self)) else ()
-        if any(one.name == "engine" and one.init for one in settings):
+        if any(setting.name == "engine" and setting.init for setting in settings):
             return cast(Self, replace(model, engine=engine))
         raise InputError(
             f"The model {self.name!r} has no choice of engine. Leave that out, or choose a model "
@@ -106,28 +110,23 @@ class ModelChoice(ABC):
         )
 
     def with_covariates(self, read: Callable[[str], xr.DataArray]) -> Self:
-        """With the values of any covariates that it lacks, which `read` gives by name."""
+        """Return a copy with the values of any covariates it lacks, which `read` gives by name."""
         return self
 
     def known_on(self, date: Any) -> Self:
-        """Without any measures or values of covariates that are dated later, for a backtest."""
+        """Return a copy without the measures and covariate values after `date`, for a backtest."""
         return self
 
     def _unless_set(self, **settings: Any) -> Self:
-        """With these settings, but for those that were changed from their defaults."""
+        """Return a copy with these settings, except where the user has changed the default."""
         model: Any = self
-        return cast(
-            Self,
-            replace(
-                model,
-                **{k: v for k, v in settings.items() if getattr(self, k) == getattr(type(self), k)},
-            ),
-        )
+        unset = {k: v for k, v in settings.items() if getattr(self, k) == getattr(type(self), k)}
+        return cast(Self, replace(model, **unset))
 
     def prepared(
         self, counts: xr.Dataset, signal: str | None, horizon: int | None = None
     ) -> tuple[xr.Dataset, Model]:
-        """The signals to fit, and the model with every choice made."""
+        """Return the counts of the signals to fit, and the model with every choice made."""
         model = self.chosen(counts, signal, horizon)
         counts = model.as_fitted(counts[list(model.signals_in(counts, signal))])
         return counts, model.settled(counts)
@@ -149,17 +148,20 @@ class Model(ModelChoice):
     # The methods of `point_estimate`, the default first, and any optional packages that they use.
     estimators: ClassVar[tuple[str, ...]] = ("posterior-mode",)
     estimator_packages: ClassVar[tuple[str, ...]] = ()
+    # Whether the model may be a member of an ensemble.
     joins_ensembles: ClassVar[bool] = True
-    # Whether the sampler's jobs bring a fit's point estimate with them.
+    # Whether `jobs` also compute the point estimate, so that it need not be found separately.
     jobs_estimate: ClassVar[bool] = False
-    # Patterns of names: quantities that summaries leave out, and parameters that warnings do.
+    # A regular expression for the names of quantities that summaries leave out.
     hidden: ClassVar[str] = ""
+    # A regular expression for the names of parameters that warnings about priors leave out.
     nuisance: ClassVar[str] = ""
-    # The shares of its fit's `singles`, and why it was chosen, if a rule chose it.
+    # The weights of an ensemble's members. A single model has one weight, of 1.
     weights: tuple[float, ...] = (1.0,)
+    # Why the model was chosen, if a rule such as "auto" chose it.
     reason: str = ""
 
-    # Its traits.
+    # Properties of the model.
 
     @property
     def title(self) -> str:
@@ -168,12 +170,12 @@ class Model(ModelChoice):
 
     @property
     def describes_wave(self) -> bool:
-        """Whether it has a final size, a peak and an end."""
+        """Whether the model is of one wave, which has a final size, a peak and an end."""
         return True
 
     @property
     def takes_rates(self) -> bool:
-        """Whether it can be fitted to a rate or a share."""
+        """Whether the model can be fitted to a rate or a share."""
         return False
 
     @property
@@ -183,12 +185,12 @@ class Model(ModelChoice):
 
     @property
     def regions_joined(self) -> bool:
-        """Whether its regions' draws go together, so that their sum has an interval."""
+        """Whether regions are drawn jointly, so that their sum has a valid interval."""
         return False
 
     @property
     def starts_at_first_case(self) -> bool:
-        """Whether its equations depend on the day of the first case."""
+        """Whether the model's equations depend on the day of the first case."""
         return True
 
     @property
@@ -198,35 +200,35 @@ class Model(ModelChoice):
 
     @property
     def auxiliary(self) -> tuple[str, ...]:
-        """Those of `leading` that are read but not modelled, such as a sewer's flow."""
+        """The `leading` signals that are read but not modelled, such as a sewer's flow."""
         return ()
 
     @property
     def sees_weeks_ahead(self) -> bool:
-        """Whether it is made for the next few weeks, so that a far horizon earns a warning."""
+        """Whether the model is meant for the next few weeks, so that a far horizon is warned of."""
         return not self.describes_wave
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """Those of the fits that its own fit holds as `members`."""
+        """The labels of an ensemble's members, which are the keys of its fit's `members`."""
         return ()
 
     @property
     def engine_name(self) -> str:
-        """The key in `ENGINES` of what finds its posterior."""
+        """The key in `ENGINES` of the method that finds the posterior."""
         return NUTS
 
     def usual_draws(self, counts: xr.Dataset) -> int:
-        """The draws that each chain keeps, unless the user says."""
+        """Return the default number of draws that each chain keeps."""
         return Sampling.draws
 
-    # Meeting the counts. Those given to the methods below hold just the signals to fit.
+    # Preparing for a fit. From here on, `counts` holds only the signals to fit.
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
         return self
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """The signals in the form that the model takes. It refuses those that it cannot."""
+        """Return the counts in the form that the model fits, or raise `InputError`."""
         refuse_other_kinds(counts)
         if not self.takes_rates:
             refuse_rates(
@@ -237,11 +239,11 @@ class Model(ModelChoice):
         return with_weekly_reports(counts)
 
     def settled(self, counts: xr.Dataset) -> Self:
-        """The model with any choice that it leaves to the counts made."""
+        """Return the model with every setting that it leaves to the counts decided."""
         return self
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        """What a user should know of how the model takes these counts, of which it fits some."""
+        """Return warnings on how the model treats these counts, of which it fits `signals`."""
         return []
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
@@ -260,7 +262,7 @@ class Model(ModelChoice):
             "or branching, or a compartmental model such as --model seir."
         )
 
-    # Its mathematics.
+    # Simulation, fitting and prediction.
 
     @abstractmethod
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -299,19 +301,19 @@ class Model(ModelChoice):
         return with_origin(model.graph(counts, horizon), model, counts, horizon)
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
-        """What `build` returns, for a settled model."""
+        """Return the `pymc.Model` for `build`, once `prepared` has made every choice."""
         raise InputError(f"The {self.title} has no priors and no likelihood, so no PyMC model.")
 
     def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
-        """So many draws from the prior, as one chain."""
+        """Return `count` draws from the prior, as one chain."""
         raise InputError(f"The {self.title} has no priors and no likelihood, so no PyMC model.")
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """The parameters, with `stable` and a `note` that says why not."""
+        """Return the estimated parameters, with a flag `stable` and a `note` on why it is false."""
         raise InputError(f"No estimator is known for the {self.title}.")
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """`point_estimate` by a method that the model has, with the meanings of its quantities."""
+        """Check the method, run `point_estimate`, and describe the quantities in the result."""
         if how.method not in (None, *self.estimators):
             known = " or ".join(map(repr, self.estimators))
             raise InputError(f"The {self.title} is estimated by {known}, not by {how.method!r}.")
@@ -319,7 +321,7 @@ class Model(ModelChoice):
         return self.described(point, counts)
 
     def described(self, result: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
-        """A result of these counts, with the meanings of its quantities."""
+        """Attach each quantity's meaning, and the origin of any day numbers, to a result."""
         return described(result, origin_of(next(iter(counts.values()))), self.meanings)
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
@@ -329,21 +331,21 @@ class Model(ModelChoice):
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
-        """What draws of its parameters imply."""
+        """Return the `Predictor` for these draws of the parameters."""
         raise InputError(f"The {self.title} makes no predictions of its own.")
 
     def fitted(self, counts: xr.Dataset, seed: int, fit_each: FitEach) -> Fitted:
-        """Its fit. `fit_each` runs the `jobs` of several models side by side, and gives fits."""
+        """Fit the model. `fit_each` runs the `jobs` of several models, and returns their fits."""
         return fit_each([Part(counts, self, seed)])[0]
 
     def fit_predictor(self, fit: Fitted) -> Predictor:
-        """What all the draws of a fit of it imply."""
+        """Return the `Predictor` for all the draws of a fit of this model."""
         return self.predictor(fit.counts, PosteriorDraws(fit.posterior), fit.convergence)
 
     def prior_predictor(
         self, counts: xr.Dataset, count: int, seed: int
     ) -> tuple[xr.Dataset, Predictor]:
-        """About so many draws from the prior, and what they imply."""
+        """Return about `count` draws from the prior, and their `Predictor`."""
         prior = self.prior_draws(counts, count, stream(seed, "prior"))
         return prior, self.predictor(counts, PosteriorDraws(prior))
 
@@ -352,20 +354,20 @@ class Model(ModelChoice):
         names = [name for name in KEY_QUANTITIES if name in fit.posterior]
         return {name: flat_draws(fit.posterior[name].sel(region=region)) for name in names}
 
-    # What results say of it.
+    # Warnings, and text for summaries and reports.
 
     @property
     def meanings(self) -> Mapping[str, str]:
-        """A few words on each of its own quantities."""
+        """A short description of each of the model's own quantities, by name."""
         return {}
 
     @property
     def checks(self) -> Mapping[str, Check]:
-        """The reasons not to trust a fit of it, by code."""
+        """The checks that may find a reason not to trust a fit, by code."""
         return {}
 
     def cautions(self, fit: Fitted) -> list[Caution]:
-        """Those that a fit earns."""
+        """Run the model's `checks` on a fit, and return the problems found."""
         return earned(fit, self.checks)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
@@ -377,11 +379,11 @@ class Model(ModelChoice):
         return []
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
-        """Its own sections of the report."""
+        """Return the sections that this model adds to the report."""
         return []
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
-        """The report's account of it. Without one, it is a row of a table of models."""
+        """Return the report's account of the model. With none, it gets a row in a table."""
         return []
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
@@ -394,27 +396,27 @@ class Model(ModelChoice):
 
     @property
     def references(self) -> tuple[str, ...]:
-        """The keys in `data/references.bib` of the papers behind it."""
+        """The keys in `data/references.bib` of the papers behind the model."""
         return ()
 
     @property
     def equation_text(self) -> str:
-        """Its process in one line."""
+        """The equation of the model's process, in one line."""
         return ""
 
     @property
     def additions(self) -> list[str]:
-        """What it adds to its process, such as "a weekday effect"."""
+        """Phrases for what the model adds to its process, such as "a weekday effect"."""
         return []
 
     @property
     def rt_basis(self) -> str:
-        """What a reader must know before quoting its Rt."""
+        """The assumptions that a reader must know before quoting the model's Rt."""
         return ""
 
     @property
     def tables(self) -> Mapping[str, Callable[..., pd.DataFrame]]:
-        """Its own tables of a fit, such as `terms`, each as a function of the fit."""
+        """The model's own tables, such as `terms`, each as a function of a fit."""
         return {}
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
@@ -434,7 +436,7 @@ class Model(ModelChoice):
         )
 
     def _set(self, **tidied: Any) -> None:
-        """For `__post_init__`, since the dataclass is frozen."""
+        """Set fields from `__post_init__`, where the frozen dataclass forbids assignment."""
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
 

@@ -1,8 +1,9 @@
-"""A joint distribution run day by day, and on past the data, for the PyMC model to name.
+"""A joint distribution's process in PyTensor, run past the data, for the PyMC model.
 
     log transmission → states, such as infections → events → expected reports
 
-Each stage is a method, so that a variable which a user has changed can enter the next one.
+Each stage is a separate method. `graph.py` makes a named variable of each result, so that a
+variable which a user has replaced can enter the next stage.
 """
 
 import math
@@ -24,21 +25,25 @@ from bayesepi.errors import InputError
 from bayesepi.probability.algebra import Algebra, joined
 from bayesepi.probability.parameters import STANDARD_NORMAL, Labelled, Parameters, Values
 
-Kind = TypeVar("Kind", bound=Joint[Any])
+JointType = TypeVar("JointType", bound=Joint[Any])
+# The names of a dimension and of two variables in the PyMC model.
 DAY = "day"
 LOG_TRANSMISSION = "log_transmission"
 EXPECTED = "expected"
 
 
 class Path(NamedTuple):
-    """A quantity over (region, day).
+    """A latent quantity by day, such as infections.
 
     Attributes
     ----------
+    values
+        Shape (region, day).
     earlier
-        The entries that come before the process's first day, such as an initial state.
+        The number of leading entries that come before the process's first day, such as an
+        initial state.
     is_flow
-        Whether it is zero before its first entry. Otherwise it is as on that entry.
+        Whether the quantity is zero before its first entry. Otherwise it equals that entry.
     """
 
     values: Tensor
@@ -47,30 +52,48 @@ class Path(NamedTuple):
 
 
 class Trajectory(NamedTuple):
-    """The `events` over (row, day), the latent `paths`, and the other derived `quantities`."""
+    """The result of running a process.
+
+    Attributes
+    ----------
+    events
+        The expected events, shape (row, day), where a row is one signal in one region.
+    paths
+        The latent quantities by day, which become variables of the PyMC model.
+    quantities
+        Other derived quantities, each with its dimensions.
+    """
 
     events: Tensor
     paths: dict[str, Path]
     quantities: Labelled
 
 
-class Paths(Generic[Kind]):
+class Paths(Generic[JointType]):
     """The run of a joint distribution's process up to `last_date`, in PyTensor.
+
+    A family's subclass must supply `run`, whose events must equal `Joint.events` on the fitted
+    days. It also supplies:
+
+    - `log_transmission`, if the process has transmission that a user may replace;
+    - `declare_future`, if anything after the data is random, usually by calling
+      `continue_walk`, `continue_effects` or `continue_streams`;
+    - `solver_error`, if the process is solved numerically.
 
     Attributes
     ----------
     days, ahead
-        The days of the run, and how many of them follow the fitted ones.
+        The number of days in the run, and how many of them follow the fitted days.
     future
-        The unknowns of those further days, which are all standard Normal.
+        The unknowns of the days ahead, which are all standard Normal.
     """
 
-    def __init__(self, joint: Kind, last_date: Any) -> None:
+    def __init__(self, joint: JointType, last_date: Any) -> None:
         self.joint = joint
         self.days = int((last_date - self.first_date).days) + 1
         self.ahead = self.days - joint.days
         self.future = Parameters(region=np.array(joint.regions, dtype=object))
-        # By the name of a walk's steps, the name of their sd.
+        # Maps the name of each random walk's steps to the name of their sd.
         self._walks: dict[str, str] = {}
         if self.ahead:
             self.declare_future()
@@ -85,32 +108,39 @@ class Paths(Generic[Kind]):
         """Add whatever is random about the days ahead to `future`."""
 
     def log_transmission(self, p: Values, xp: Algebra) -> Tensor | None:
-        """Log transmission over (region or 1, day), or None if the process has no transmission."""
+        """Return log transmission, shape (region or 1, day), or None if the process has none."""
         return None
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
-        """The process, given log transmission over (region, day)."""
+        """Run the process for `self.days` days, given log transmission of shape (region, day)."""
         raise NotImplementedError
 
     def solver_error(self, draws: Draws, log_transmission: Array) -> float | None:
-        """How far a solver's steps are from exact, given draws over (draw, region, day)."""
+        """Return the numerical solver's error, or None if the process uses no solver.
+
+        `log_transmission` has shape (draw, region, day).
+        """
         return None
 
     # Random walks.
 
     def continue_walk(self, steps: str, sd: str, dims: tuple[str, ...]) -> None:
-        """Declare a weekly walk's further steps as `future_STEPS`, over `dims` and the weeks."""
+        """Declare the future steps of a weekly random walk, as `future_STEPS`.
+
+        `steps` and `sd` name the walk's fitted steps and their sd. The new unknown has the
+        dimensions `dims` and `future_week`.
+        """
         self.future.coords["future_week"] = range(math.ceil(self.ahead / 7))
         self.future.add(f"future_{steps}", STANDARD_NORMAL, (*dims, "future_week"))
         self._walks[steps] = sd
 
     def future_steps(self, steps: str, p: Values) -> Tensor:
-        """A walk's steps after the data: its standard Normal unknowns times its sd."""
+        """Return a walk's steps after the data: its standard Normal unknowns times its sd."""
         axes = len(self.future.dims[f"future_{steps}"])
         return p[f"future_{steps}"] * self.joint.parameters.spread(p, self._walks[steps], axes)
 
     def continued(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
-        """The parameters, with each walk's further steps after its fitted ones."""
+        """Return the parameters, with each walk's future steps appended to its fitted ones."""
         longer = {
             steps: joined([p[steps], self.future_steps(steps, p)], xp)
             for steps in self._walks
@@ -119,19 +149,23 @@ class Paths(Generic[Kind]):
         return {**p, **longer}
 
     def continue_streams(self, observation: Observation | None) -> None:
-        """Declare the further steps of each ascertainment that drifts."""
+        """Declare the future steps of each stream's ascertainment that follows a random walk."""
         for name in observation.walks if observation else ():
             self.continue_walk(f"{name}_steps", f"{name}_sd", ("region",))
 
     # Effects.
 
     def continue_effects(self, effects: EffectSum) -> None:
-        """Declare the further steps of the effects' walks, and refuse anything else unknown."""
+        """Declare the future steps of the effects' random walks.
+
+        Raise `InputError` if an effect has any other unknown future, such as a covariate's values.
+        """
         for name, values in self._drawn_ahead(effects).items():
             if name in effects.deviations:
                 sd, dims = effects.deviations[name]
                 self.continue_walk(name, sd, dims[:-1])
             elif len(values) > 1:
+                # The values have an axis of draws, so they are random.
                 raise InputError(
                     f"The {name} are not known up to the horizon, and a PyMC model cannot draw "
                     "them as a forecast does. Give them for those dates too, or build with a "
@@ -139,8 +173,9 @@ class Paths(Generic[Kind]):
                 )
 
     def _drawn_ahead(self, effects: EffectSum) -> Mapping[str, Array]:
-        """What the effects would draw for a forecast, for two draws of the prior."""
-        parameters, rng = self.joint.parameters, np.random.default_rng(0)
+        """Return what the effects would draw for a forecast, on a trial with two prior draws."""
+        parameters = self.joint.parameters
+        rng = np.random.default_rng(0)
         fixed = {name: np.stack([values] * 2) for name, values in parameters.fixed.items()}
         p = effects.shaped(parameters.draw(2, rng) | fixed, self.scalar_dims)
         drawn: dict[str, Array] = {}
@@ -150,14 +185,14 @@ class Paths(Generic[Kind]):
 
     @cached_property
     def scalar_dims(self) -> dict[str, tuple[str, ...]]:
-        """The dimensions of the parameters that `EffectSum.shaped` can shape."""
+        """The dimensions, by name, of the parameters that `EffectSum.shaped` can reshape."""
         dims = self.joint.parameters.dims
-        return {name: own for name, own in dims.items() if {*own} <= {"region", "step"}}
+        return {name: axes for name, axes in dims.items() if {*axes} <= {"region", "step"}}
 
     def frame_of(self, effects: EffectSum) -> Frame:
-        """The effects' regions, on the days of this run."""
+        """Return the effects' `Frame` (their regions and dates), extended to this run's days."""
         return replace(effects.frame, days=self.days)
 
     def log_factor(self, effects: EffectSum, p: Values, xp: Algebra) -> Tensor:
-        """The sum of the effects, over (region or 1, day)."""
+        """Return the sum of the effects on log transmission, shape (region or 1, day)."""
         return effects.log_factor(effects.shaped(p, self.scalar_dims), xp, self.frame_of(effects))

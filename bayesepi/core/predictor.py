@@ -1,4 +1,4 @@
-"""What a single model's draws imply for the counts that it was fitted to."""
+"""The interface for posterior prediction: fitted means, replicated reports and forecasts."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -18,7 +18,17 @@ from bayesepi.seeds import stream
 
 
 class Observations(NamedTuple):
-    """What the likelihood sees: each figure, its last day, and its length in periods."""
+    """One series' reports, as the likelihood sees them. Each field has shape (report,).
+
+    Attributes
+    ----------
+    days
+        The last day that each report covers.
+    figures
+        The observed values.
+    periods
+        The length of each report's window, in periods of the series (such as weeks).
+    """
 
     days: Array
     figures: Array
@@ -26,7 +36,10 @@ class Observations(NamedTuple):
 
 
 class FinalReports(NamedTuple):
-    """A series' windows once all is reported: negative binomial, with means over (window, draw)."""
+    """The distribution of a series' counts once all late reports have arrived.
+
+    Each count is negative binomial, with `means` of shape (window, draw) and this `dispersion`.
+    """
 
     series: Series
     means: Array
@@ -35,63 +48,90 @@ class FinalReports(NamedTuple):
 
 @dataclass(frozen=True)
 class Future:
-    """One forecast. The seed settles whatever regions, signals and scenarios share."""
+    """The seed and any scenario of one forecast.
+
+    Every region, signal and scenario derives its random numbers from the same seed, so that
+    whatever they share, such as the future of a random walk, is drawn alike.
+    """
 
     seed: int
     scenario: Scenario | None = None
 
     def noise(self, region: str, signal: str, main: bool = True) -> np.random.Generator:
-        """The stream of one series' own noise. A final size draws from it as the forecast does."""
-        return stream(self.seed, "forecast", region, *([] if main else [signal]))
+        """Return the random generator for the observation noise of one series' forecast.
+
+        A final size draws from the same generator, so that it agrees with the forecast. `main`
+        marks the fit's first signal.
+        """
+        labels = [region] if main else [region, signal]
+        return stream(self.seed, "forecast", *labels)
 
 
 class Forecast(NamedTuple):
-    """The total `so_far`, by draw or for all, and the `new` reports over (period, draw)."""
+    """One series' forecast.
+
+    Attributes
+    ----------
+    so_far
+        The running total that the forecast continues from: one number, or one for each draw.
+    new
+        The new reports, shape (period, draw).
+    """
 
     so_far: Array
     new: Array
 
 
 class Predictor(ABC):
-    """Arrays are over (report, draw), and days count from the origin of the signal's series."""
+    """Turns the parameter draws of one model into fitted means, replicates and forecasts.
+
+    A subclass sets `noise_model`, and supplies `observations`, `expected_reports`, `noise`,
+    `predict` and `priors`. A model that has a `Joint` gets all of them from `JointPredictor`.
+
+    Arrays have shape (report, draw) unless a method says otherwise, and days count from the origin
+    of the signal's series.
+    """
 
     noise_model: Noise
     observes_totals: bool = False
     # Whether each report is modelled given those before it, on a scale that they set.
     conditional: bool = False
-    # Whether its figures are sums of what several models describe, and so have no likelihood.
+    # Whether the reports are sums of what several models describe, and so have no likelihood.
     combined: bool = False
 
     @abstractmethod
     def observations(self, region: str, signal: str) -> Observations:
-        """The figures that were fitted."""
+        """Return the reports that were fitted."""
 
     @abstractmethod
     def expected_reports(self, region: str, signal: str) -> Array:
-        """The mean of each of those figures."""
+        """Return the mean of each fitted report, shape (report, draw)."""
 
     @abstractmethod
     def noise(self, region: str, signal: str) -> Draws:
-        """The parameters of the signal's noise."""
+        """Return the noise's parameters by name, which broadcast against (report, draw)."""
 
     def noise_of(self, signal: str) -> Noise:
-        """The family of a signal's noise, where signals differ in it."""
+        """Return a signal's family of noise. Override it where signals differ in that."""
         return self.noise_model
 
     @property
     def has_likelihood(self) -> bool:
-        """Whether `log_likelihood` can be asked."""
+        """Whether the reports have a density, so that `log_likelihood` can be called."""
         return not isinstance(self.noise_model, Exact)
 
     def log_likelihood(self, region: str, signal: str) -> Array:
-        """That of each figure."""
-        _, figures, periods = self.observations(region, signal)
+        """Return the pointwise log likelihood, shape (report, draw)."""
+        _, observed, periods = self.observations(region, signal)
         mean, noise = self.expected_reports(region, signal), self.noise(region, signal)
-        logp = self.noise_of(signal).log_density(figures[:, None], mean, periods[:, None], noise)
+        logp = self.noise_of(signal).log_density(observed[:, None], mean, periods[:, None], noise)
         return np.asarray(logp)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        """Those figures drawn afresh. Draws of a model that blew up are NaN."""
+        """Draw the fitted reports afresh from the model, shape (report, draw).
+
+        A draw whose mean is NaN, as when a solver has diverged, gives NaN.
+        """
         periods = self.observations(region, signal).periods
         mean = self.expected_reports(region, signal)
         drawn = self.noise_of(signal).draw(
@@ -103,23 +143,30 @@ class Predictor(ABC):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
-        """Reports, with noise, for so many periods after the region's last report."""
+        """Draw the `periods` reports after the region's last, with noise: (period, draw)."""
 
     def forecast(
         self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
     ) -> Forecast:
-        """`predict`, with the total that it goes on from. `main` marks the fit's first signal."""
+        """Return the draws of `predict`, with the running total that they continue from.
+
+        `main` marks the fit's first signal.
+        """
         region = series.region
         new = self.predict(region, signal, periods, future.noise(region, signal, main), future)
         total = self.total_so_far(region, signal, series.total, future)
         return Forecast(np.asarray(total + self.still_to_come(series, signal)), new)
 
     def growth_rate(self, region: str) -> Array | None:
-        """Draws of the daily change in log expected counts on the last date, if it has those."""
+        """Return draws of the daily change in log expected counts on the last date, or None."""
         return None
 
     def in_weeks(self) -> "Predictor":
-        """It, to be checked on whole weeks. Days that are each forecast apart add up to no week."""
+        """Return the predictor to use when the fit is checked on whole weeks.
+
+        A model that forecasts each day separately overrides this, because its days do not add up to
+        a forecast of the week.
+        """
         return self
 
     def count_per_unit(self, region: str) -> float:
@@ -127,45 +174,49 @@ class Predictor(ABC):
         return 1.0
 
     def in_own_unit(self, counts: Array, region: str) -> Array:
-        """Its figures in the signal's unit. A rate may have been fitted as counts."""
+        """Convert fitted values to the signal's unit, if a rate was fitted as counts."""
         return counts
 
     def final_reports(self, region: str, signal: str) -> FinalReports | None:
-        """What a nowcast starts from, if the model has events behind its reports."""
+        """Return the prior of a nowcast, or None if the model has no events behind its reports."""
         return None
 
     def still_to_come(self, series: Series, signal: str) -> Array | float:
-        """What late reports are expected to add to a region's total."""
+        """Return the count that late reports are expected to add to a region's total."""
         return series.unreported_count
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
-        """The reports expected on so many days from day 0, perhaps under a scenario."""
+        """Return the expected reports of `days` days from day 0, shape (day, draw).
+
+        The future's scenario applies, if it has one.
+        """
         raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        """By signal and over (draw, region): the expected reports that a scenario prevents."""
+        """Return the expected reports that a scenario prevents, by signal: (draw, region)."""
         raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
-        """The reported total, or what it would be had the future's scenario held."""
+        """Return the reported total, or what it would be had the future's scenario held."""
         return total
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
-        """The first signal's final size, peak and dates: of that future's forecast, run on.
+        """Return draws of the first signal's final size, peak and key dates, by name.
 
-        With no future they are those of the expected counts, as a point estimate needs.
+        With a `future`, they come from that forecast, run on to the end of the wave. With None,
+        they come from the expected counts, as a point estimate needs.
         """
         return {}
 
     @abstractmethod
     def priors(self, region: str) -> dict[str, Prior]:
-        """The priors that the region was fitted with."""
+        """Return the priors that the region was fitted with."""
 
     def fixed(self, region: str) -> dict[str, float]:
-        """The parameters that the region's fit held at a number."""
+        """Return the parameters that were held fixed in the region's fit, with their values."""
         return {}
 
     @property
     def declared(self) -> Sequence[Parameters]:
-        """The unknowns of each group of regions that was fitted as one, if they have densities."""
+        """The `Parameters` of each group of regions fitted together, if the model has them."""
         return ()

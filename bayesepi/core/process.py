@@ -82,11 +82,13 @@ class Process(JointModel):
     predictor_of: ClassVar[Any] = ProcessPredictor
     paths_of: ClassVar[Any] = ProcessPaths
 
+    # The parameters that regions share a hierarchical prior for, if `pooled` is set.
     poolable: ClassVar[tuple[str, ...]] = ()
     # The parameters that cannot be fixed at zero.
     positive: ClassVar[tuple[str, ...]] = ()
     # Whether backlogs are set aside, and counts that earlier versions show to be late are raised.
     corrects_reports: ClassVar[bool] = False
+    # The class of the joint distribution, which a family may replace with a subclass.
     joint_kind: ClassVar[type[ProcessJoint]] = ProcessJoint
 
     pooled: bool = False
@@ -141,6 +143,7 @@ class Process(JointModel):
         return False
 
     def _defaults(self, series: Series) -> dict[str, Setting]:
+        """Return one region's default priors, for both the formula and the reporting."""
         typical = series.total if self.observes_totals else float(series.count.max())
         return {**self.default_priors(series), **self.reporting_priors(typical)}
 
@@ -149,38 +152,42 @@ class Process(JointModel):
         return self.with_own_priors(self._defaults(series))
 
     def _pooled(self, settings: Mapping[str, Setting]) -> dict[str, Prior]:
+        """Return the priors, among these settings, of the parameters that are pooled."""
         names = (*self.poolable, "dispersion") if self.pooled else ()
         return {k: v for k, v in settings.items() if k in names and isinstance(v, Prior)}
 
     def spread_prior(self, prior: Prior) -> Prior:
-        """The prior of how far regions differ in a pooled parameter, on its Normal scale."""
+        """Return the prior of a pooled parameter's sd between regions, on its Normal scale."""
         return Prior("HalfNormal", sigma=prior.values[1] / 2)
 
     @property
     def first_day(self) -> int:
-        """The process starts early enough for every event that is reported from day 0 on."""
+        """The day on which the process starts: early enough for all reports from day 0 on."""
         return 1 - delays.chances(self.reporting_delay).size if self.reporting_delay else 0
 
     def _rows(self, counts: xr.Dataset) -> list[Row]:
+        """Return a row for each region that can be fitted, with its reports corrected if asked."""
         signal = choose_signal(counts)
-        self.check_series(group := fittable_series(counts, signal), signal)
+        group = fittable_series(counts, signal)
+        self.check_series(group, signal)
         if not self.corrects_reports:
             return [Row(signal, series, self.first_day) for series in group]
         steady = map(steady_series(counts[signal]).get, (series.region for series in group))
         return [
-            Row(signal, one.series, self.first_day, "", (one.share, one.spread))
-            for one in steady
-            if one
+            Row(signal, corrected.series, self.first_day, "", (corrected.share, corrected.spread))
+            for corrected in steady
+            if corrected
         ]
 
     def joint_of(self, rows: Sequence[Row]) -> ProcessJoint:
-        """The joint distribution of some regions."""
+        """Return the joint distribution of these rows, one for each region."""
         settings = [self.settings_for(row.series) for row in rows]
         # Pooled parameters share the priors of the longest outbreak.
-        firsts = [row.series.first_case_day if row.series.count.any() else np.inf for row in rows]
-        shared = self._pooled(settings[int(np.argmin(firsts))]) if len(rows) > 1 else {}
+        onsets = [row.series.first_case_day if row.series.count.any() else np.inf for row in rows]
+        shared = self._pooled(settings[int(np.argmin(onsets))]) if len(rows) > 1 else {}
         spreads = {name: self.spread_prior(prior) for name, prior in shared.items()}
-        return self.joint_kind(self, self.events, rows, [one | shared for one in settings], spreads)
+        settings = [of_region | shared for of_region in settings]
+        return self.joint_kind(self, self.events, rows, settings, spreads)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[ProcessJoint]:
         rows = self._rows(counts)
@@ -189,18 +196,18 @@ class Process(JointModel):
         return [self.joint_of([row]) for row in rows]
 
     def _mode(self, row: Row) -> tuple[ProcessJoint, xr.Dataset, bool]:
-        """One region's mode, as a single draw."""
+        """Return one region's joint, its posterior mode as one draw, and whether that converged."""
         joint = self.joint_of([row])
         unbounded, settled = joint.mode()
         p = joint.parameters.values(joint.parameters.split(unbounded[None, None]), NUMPY)
         return joint, joint.named(p), settled
 
     def reparameterisation(self, joint: ProcessJoint) -> Reparameterisation:
+        """Return coordinates for NUTS that start from each region's own posterior mode."""
         modes = [self._mode(row)[1] for row in joint.rows]
         names = joint.priors[joint.regions[0]]
-        coordinates = PooledCoordinates(
-            joint, [{k: mode[k].item() for k in names} for mode in modes]
-        )
+        guesses = [{name: mode[name].item() for name in names} for mode in modes]
+        coordinates = PooledCoordinates(joint, guesses)
         coordinates.seeks_modes = not self.pooled
         return coordinates
 
@@ -209,18 +216,17 @@ class Process(JointModel):
         for row in self._rows(counts):
             joint, mode, settled = self._mode(row)
             predictor = self.predictor_of([joint], PosteriorDraws(mode))
-            errors = (
-                row.series.count - predictor.expected_reports(row.series.region, row.signal)[:, 0]
-            )
+            expected = predictor.expected_reports(row.series.region, row.signal)[:, 0]
+            residuals = row.series.count - expected
             variance = row.series.count.var()
-            judged = {
-                "r_squared": 1 - np.mean(errors**2) / variance if variance else np.nan,
+            quality = {
+                "r_squared": 1 - np.mean(residuals**2) / variance if variance else np.nan,
                 "stable": settled,
                 "note": "" if settled else "the search for the mode did not settle",
             }
             point = self.completed(joint, mode, None).isel(chain=0, draw=0, drop=True)
             points.append(
-                point.assign({name: ("region", [value]) for name, value in judged.items()})
+                point.assign({name: ("region", [value]) for name, value in quality.items()})
             )
         return over_all_regions(points, counts)
 
@@ -268,14 +274,16 @@ class Process(JointModel):
         return [*equation, self.noise_text]
 
     def process_specification(self) -> list[str]:
-        """The formula and its own settings, in sentences."""
+        """Return sentences on the formula, and on any settings that the subclass adds."""
         equation = [f"Its events a day are {self.equation_text}."] if self.equation_text else []
         return [*equation, *statements.further_settings(self, Process)]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        said = [*self.process_specification(), *self.reporting_specification()]
+        sentences = [*self.process_specification(), *self.reporting_specification()]
         if counts.sizes["region"] > 1:
             pooled = listing(self._pooled(self.settings_for(ANY_SERIES)))
             together = f"The regions' {pooled} vary about shared means."
-            said.append(together if self.pooled else "Each region is fitted apart.")
-        return said + ([statements.ending(self.end_threshold)] if self.describes_wave else [])
+            sentences.append(together if self.pooled else "Each region is fitted apart.")
+        if self.describes_wave:
+            sentences.append(statements.ending(self.end_threshold))
+        return sentences

@@ -1,4 +1,10 @@
-"""The joint distribution, paths, coordinates and predictor of a formula for each day's events."""
+"""The `Joint`, `Paths`, `Reparameterisation` and predictor of a `Process`.
+
+A `Process` is a model whose events are a formula of the day. Regions may be partially pooled. On
+its prior's Normal scale, a pooled parameter θ then follows
+
+    θ[region] ~ Normal(centre, spread),    centre ~ Normal(mu, sigma)
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
@@ -20,16 +26,29 @@ from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Labelled, Parameters, Values, unbounded_at
 from bayesepi.probability.priors import Prior, Setting, median_of
 
-# From day numbers, parameters with a last axis for the days, and an algebra, to each day's events.
+# formula(day, p, xp) gives each day's events. Each parameter has a last axis to broadcast with day.
 Formula: TypeAlias = Callable[[Tensor, Mapping[str, Tensor], Algebra], Tensor]
-# Chains start up to so far apart, and near guesses that are within so many of their priors' sds.
-_JITTER, _FURTHEST_START = 0.5, 2.6
-# A spread is sampled on a linear scale down to this fraction of its prior's median.
-_KNEES_IN_A_SPREAD = 15
+# Chains start up to this far from the starting point, or less where a prior is narrow.
+_JITTER = 0.5
+# A starting guess is kept within this many sds of its prior's centre.
+_FURTHEST_START = 2.6
+# A between-region sd is sampled on a linear scale above a "knee", and on a log scale below it. The
+# median of its prior is this many times the knee.
+_MEDIAN_OVER_KNEE = 15
+# The starting coordinate of a between-region sd, which puts it at about three times the knee.
+_START_OF_SPREAD = 3
 
 
 class ProcessJoint(Joint[JointModel]):
-    """Regions of one signal. `spreads` has the prior of how far each pooled parameter varies."""
+    """The joint distribution of a formula, for one signal in one or more regions.
+
+    Attributes
+    ----------
+    spreads
+        For each pooled parameter, the prior of its sd between regions.
+    day
+        The day numbers at which the formula is evaluated, shape (day,).
+    """
 
     def __init__(
         self,
@@ -40,7 +59,9 @@ class ProcessJoint(Joint[JointModel]):
         spreads: Mapping[str, Prior],
     ) -> None:
         super().__init__(model, rows, rows[0].series.last_day + 1 - rows[0].first_day)
-        self.formula, self.settings, self.spreads = formula, settings, spreads
+        self.formula = formula
+        self.settings = settings
+        self.spreads = spreads
         self.day = rows[0].first_day + np.arange(self.days, dtype=float)
 
     def declare(self, parameters: Parameters) -> None:
@@ -51,15 +72,15 @@ class ProcessJoint(Joint[JointModel]):
                 parameters.add(name, [settings[name] for settings in self.settings], ("region",))
 
     def by_day(self, p: Values) -> dict[str, Tensor]:
-        """The parameters as the formula takes them."""
+        """Return the parameters with a last axis of length 1, to broadcast against the days."""
         return {name: p[name][..., None] for name in self.settings[0] if name in p}
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        # The sum gives even a constant an entry for each day.
+        # Adding zeros gives even a constant formula an entry for each day.
         return self.formula(self.day, self.by_day(p), xp) + 0 * self.day
 
     def mode(self) -> tuple[Array, bool]:
-        """The unbounded unknowns at the posterior's mode, and whether the search settled."""
+        """Return the posterior mode as an unbounded vector, and whether the search converged."""
         centre, slope = self.parameters.linearised()
         scores, settled = find_mode(
             lambda points: self.log_density(self.parameters.split(centre + slope * points), NUMPY),
@@ -68,20 +89,20 @@ class ProcessJoint(Joint[JointModel]):
         return centre + slope * scores, settled
 
 
-Formulaic = TypeVar("Formulaic", bound=ProcessJoint)
+JointType = TypeVar("JointType", bound=ProcessJoint)
 
 
-class ProcessPaths(Paths[Formulaic]):
-    """A formula has no latent state. A wave has its peak and key dates."""
+class ProcessPaths(Paths[JointType]):
+    """The run of a formula in PyTensor. It has no latent state, but may have key dates."""
 
     def events(self, p: Values, days: int, xp: Algebra) -> Tensor:
-        """The formula's events over (region, day), for so many days of the process."""
+        """Return the formula's events on the process's first `days` days, shape (region, day)."""
         day = self.joint.day[0] + np.arange(days)
         zero = np.zeros((len(self.joint.regions), days))
         return self.joint.formula(day, self.joint.by_day(p), xp) + zero
 
     def whole_wave(self, p: Values, xp: Algebra) -> Tensor:
-        """The expected reports over (day, region), from day 0 to as far as key dates are sought."""
+        """Return the expected reports, shape (day, region), as far as key dates are sought."""
         joint, first_day = self.joint, self.joint.rows[0].first_day
         days = joint.days - 1 + milestones.LOOK_AHEAD_DAYS
         events = self.events(p, days, xp)
@@ -90,7 +111,7 @@ class ProcessPaths(Paths[Formulaic]):
         return events.T[np.arange(-first_day, days)]
 
     def quantities(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
-        """What follows from the parameters, by region."""
+        """Return a wave's peak and key dates by name, each of shape (region,)."""
         model: Any = self.joint.model
         if not model.describes_wave:
             return {}
@@ -102,7 +123,10 @@ class ProcessPaths(Paths[Formulaic]):
 
 
 class PooledCoordinates(Reparameterisation):
-    """Non-centred where regions are pooled. Chains start near each region's `guesses`."""
+    """Non-centred coordinates for pooled parameters. Others keep their unbounded scales.
+
+    Chains start near `guesses`, which has each region's parameter values by name.
+    """
 
     joint: ProcessJoint
 
@@ -116,45 +140,59 @@ class PooledCoordinates(Reparameterisation):
                     start[place] = unbounded_at(prior, float(score))[0]
             if name in joint.spreads:
                 start[blocks[f"{name}_centre"].places] = start[block.places].mean()
-                start[blocks[f"{name}_spread"].places] = 3
+                start[blocks[f"{name}_spread"].places] = _START_OF_SPREAD
             if block.conditional:
                 start[block.places], slope[block.places] = 0, 1
         super().__init__(joint, start, _JITTER * np.minimum(slope, 1))
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        """Counts fix the regions' average, but a few regions fix the centre only to within the
-        spread, which makes a funnel. So the coordinates are that average and a standard deviate
-        for each region. The deviates' own mean, which the regions do not need, places the centre.
+        """Map the regions' average and standard deviates to the centre and regional values.
+
+        The counts determine the regions' average, but a few regions determine the centre only to
+        within the spread, which makes a funnel. So the coordinates are that average a, and a
+        deviate z[i] for each of the n regions. The deviates' mean z̄, which the regions do not
+        need, places the centre within its conditional distribution given a:
+
+            θ[i]   = a + spread (z[i] − z̄)
+            centre = mu + w (a − mu) − √w spread z̄,    w = 1 / (1 + spread² / (n sigma²))
         """
-        u, log_jacobian, count = self.parameters.split(position), 0.0, len(self.joint.regions)
+        u = self.parameters.split(position)
+        log_jacobian = 0.0
+        count = len(self.joint.regions)
         for name in self.joint.spreads:
             mu, sigma = self.parameters.blocks[name].priors[0].values
             average = u[f"{name}_centre"]
-            log_knees, of_spread = log_softplus(u[f"{name}_spread"], xp)
-            knee = median_of(self.joint.spreads[name]) / _KNEES_IN_A_SPREAD
-            u[f"{name}_spread"] = log_spread = log_knees + np.log(knee)
-            mean = u[name].mean(axis=-1)
+            log_over_knee, log_slope = log_softplus(u[f"{name}_spread"], xp)
+            knee = median_of(self.joint.spreads[name]) / _MEDIAN_OVER_KNEE
+            u[f"{name}_spread"] = log_spread = log_over_knee + np.log(knee)
+            mean_deviate = u[name].mean(axis=-1)
+            spread = xp.exp(log_spread)
             # The weight of the average in the centre's conditional mean.
-            weight = 1 / (1 + ((spread := xp.exp(log_spread)) / sigma) ** 2 / count)
-            u[f"{name}_centre"] = mu + weight * (average - mu) - xp.sqrt(weight) * spread * mean
-            u[name] = average[..., None] + spread[..., None] * (u[name] - mean[..., None])
-            log_jacobian = log_jacobian + of_spread + count * log_spread + 0.5 * xp.log(weight)
+            weight = 1 / (1 + (spread / sigma) ** 2 / count)
+            u[f"{name}_centre"] = (
+                mu + weight * (average - mu) - xp.sqrt(weight) * spread * mean_deviate
+            )
+            u[name] = average[..., None] + spread[..., None] * (u[name] - mean_deviate[..., None])
+            log_jacobian = log_jacobian + log_slope + count * log_spread + 0.5 * xp.log(weight)
         return Point(u, log_jacobian)
 
 
 class ProcessPredictor(JointPredictor[ProcessJoint]):
-    """A process that is one wave has key quantities."""
+    """The predictor of a formula. A process that is one wave also has key quantities."""
 
     model: Any
 
     def run(self, region: str, values: Draws, days: int, factor: Array | float = 1.0) -> Array:
-        """The trajectory of some draws. `factor` multiplies the events, over (draw, day)."""
+        """Return the delayed events of some draws on days 0 to `days` − 1, shape (day, draw).
+
+        `factor`, of shape (draw, day), multiplies the events before the delay.
+        """
         joint = self.home[region]
-        day = np.arange(first := joint.rows[0].first_day, days, dtype=float)
+        first = joint.rows[0].first_day
+        day = np.arange(first, days, dtype=float)
         count = len(next(iter(values.values())))
-        events = joint.formula(day, joint.by_day(values), NUMPY) * factor + np.zeros(
-            (count, day.size)
-        )
+        zeros = np.zeros((count, day.size))
+        events = joint.formula(day, joint.by_day(values), NUMPY) * factor + zeros
         return from_day_zero(delays.delayed(events, joint.delay).T, first)
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:

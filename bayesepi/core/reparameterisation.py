@@ -1,4 +1,12 @@
-"""The coordinates in which NUTS moves: a bijection around a joint distribution's one density."""
+"""The coordinates in which NUTS moves, and the sampling of a joint distribution.
+
+A `Joint` gives the posterior density of its unknowns u, on their unbounded scales. NUTS samples a
+position x instead, where u = f(x) is a bijection that makes the posterior closer to Normal:
+
+    log p(x) = log p(u = f(x)) + log |det ∂f/∂x|
+
+An unknown's *score* is its standard Normal quantile under its prior, Φ⁻¹(F(value)).
+"""
 
 import threading
 from typing import Any, NamedTuple
@@ -19,13 +27,20 @@ from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.priors import Prior
 
 # In more dimensions than this, SMC's particles hardly move.
-_MOST_TEMPERED = 20
+_MOST_SMC_DIMENSIONS = 20
 
 
 class Point(NamedTuple):
-    """The unknowns on their unbounded scales, and the log Jacobian but for a constant.
+    """The result of mapping a sampler's position to the model's unknowns.
 
-    A change of coordinates that has had to run the process hands on its `events`.
+    Attributes
+    ----------
+    unbounded
+        The unknowns by name, on their unbounded scales.
+    log_jacobian
+        The log determinant of the map's Jacobian, up to a constant.
+    events
+        The process's events, if the map had to compute them, so that they are not computed twice.
     """
 
     unbounded: dict[str, Tensor]
@@ -34,31 +49,37 @@ class Point(NamedTuple):
 
 
 class Reparameterisation:
-    """This one changes nothing. A poor one costs speed, but cannot change the posterior.
+    """A change of coordinates for NUTS. This base class is the identity.
 
-    Chains start up to `jitter` from `start`.
+    A family must give `start`, a vector with one entry for each unknown, and `jitter`: chains start
+    up to that far from `start` in each coordinate. To change coordinates, it overrides `point`,
+    which must be a bijection that returns its log Jacobian and is written with `xp`. A poor choice
+    of bijection costs speed, but cannot change the posterior.
     """
 
     tuning = nuts.Tuning()
+    # The variables that are left out of R-hat and the effective sample size.
     unjudged: tuple[str, ...] = ()
     # Whether to look for a second mode, which takes some tenths of a second.
     seeks_modes = False
 
     def __init__(self, joint: Joint[Any], start: Array, jitter: Array | float) -> None:
-        self.joint, self.parameters = joint, joint.parameters
-        self.start, self.jitter = start, jitter
+        self.joint = joint
+        self.parameters = joint.parameters
+        self.start = start
+        self.jitter = jitter
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        """Where a position of the sampler lies."""
+        """Map a position, shape (…, coordinate), to the unbounded unknowns and log Jacobian."""
         return Point(self.parameters.split(position))
 
     def log_density(self, position: Tensor, xp: Algebra) -> Tensor:
-        """What NUTS samples."""
+        """Return the log posterior density of a position, up to a constant. NUTS samples this."""
         unbounded, log_jacobian, events = self.point(position, xp)
         return self.joint.log_density(unbounded, xp, events) + log_jacobian
 
     def named(self, positions: Array) -> xr.Dataset:
-        """The parameters at positions over (chain, draw, coordinate)."""
+        """Return the parameters as a Dataset, from positions of (chain, draw, coordinate)."""
         # A chain at a time, since finding them may run the process.
         chains = [self.point(chain, NUMPY).unbounded for chain in positions]
         unbounded = {name: np.array([chain[name] for chain in chains]) for name in chains[0]}
@@ -69,7 +90,11 @@ class Reparameterisation:
         return self.named(self.start[None, None])
 
     def sample(self, sampling: Sampling, rng: np.random.Generator, stop: threading.Event) -> Solved:
-        """The posterior, by NUTS; or by SMC if it has a second mode, which chains seldom reach."""
+        """Sample the posterior by NUTS, or by `pymc.sample` if that is the model's engine.
+
+        If a second mode is found, which chains seldom reach, sequential Monte Carlo (SMC) is used
+        instead of NUTS.
+        """
         if self.joint.model.engine == PYMC:
             return self._in_pymc(sampling, rng)
         second_mode = self._second_mode() if self.seeks_modes else ""
@@ -77,7 +102,7 @@ class Reparameterisation:
             solved = self._tempered(sampling, rng, stop)
         else:
             label = ", ".join(self.joint.regions[:3])
-            given = nuts.SamplerInput(
+            sampler_input = nuts.SamplerInput(
                 label,
                 self.log_density,
                 self.start,
@@ -86,19 +111,19 @@ class Reparameterisation:
                 self.tuning,
                 self.unjudged,
             )
-            solved = nuts.sample(given, sampling, rng, stop)
-        found = {"second_mode": second_mode} if self.seeks_modes else {}
-        return solved._replace(convergence=solved.convergence.assign(found))
+            solved = nuts.sample(sampler_input, sampling, rng, stop)
+        diagnostics = {"second_mode": second_mode} if self.seeks_modes else {}
+        return solved._replace(convergence=solved.convergence.assign(diagnostics))
 
     def _in_pymc(self, sampling: Sampling, rng: np.random.Generator) -> Solved:
-        """The posterior by `pymc.sample`, which takes only the start from these coordinates."""
+        """Sample with `pymc.sample`, which takes only its start from these coordinates."""
         arviz()
         from bayesepi.core.graph import graph_of
 
         joint = self.joint
         signals = list(dict.fromkeys(row.signal for row in joint.rows))
         graph = graph_of([joint], signals, DayAxis([joint]))
-        start = {str(name): one.values[0, 0] for name, one in self.starting_draw().items()}
+        start = {str(name): draw.values[0, 0] for name, draw in self.starting_draw().items()}
         solved = pymc_sampler.sample(graph, sampling, rng, start)
         posterior = joint.named({str(k): draws.values for k, draws in solved.posterior.items()})
         r_hat, ess = worst(posterior.drop_vars(self.unjudged))
@@ -106,14 +131,20 @@ class Reparameterisation:
         return solved._replace(posterior=posterior, convergence=convergence)
 
     def _log_likelihood(self, scores: Array) -> Tensor:
+        """Return the log likelihood at scores of shape (…, unknown)."""
         return self.joint.log_likelihood(
             self.parameters.at_scores(scores) | self.parameters.fixed, NUMPY
         )
 
     def _second_mode(self) -> str:
-        """In words, how two modes differ most. They are sought from the priors and the start."""
-        parameters, start = self.parameters, np.zeros(len(self.parameters.priors))
-        if not 0 < start.size <= _MOST_TEMPERED:
+        """Search for two modes, and name the parameters in which they differ most, or return "".
+
+        The search is in scores, where the prior is standard Normal. It starts from the priors and
+        from `start`.
+        """
+        parameters = self.parameters
+        start = np.zeros(len(parameters.priors))
+        if not 0 < start.size <= _MOST_SMC_DIMENSIONS:
             return ""
         p = parameters.values(self.point(self.start, NUMPY).unbounded, NUMPY)
         for name, block in parameters.blocks.items():
@@ -124,35 +155,37 @@ class Reparameterisation:
         modes = two_modes(lambda z: self._log_likelihood(z) - (z**2).sum(axis=-1) / 2, start)
         if modes is None:
             return ""
-        apart, values = np.ptp(modes, axis=0), parameters.at_scores(modes)
-        differing = [
-            f"{name} {first:.3g} or {second:.3g}"
-            for name, block in parameters.blocks.items()
-            for at, (first, second) in zip(
-                block.places.flat, values[name].reshape(2, -1).T, strict=True
-            )
-            if apart[at] > apart.max() / 2
-        ]
+        distance = np.ptp(modes, axis=0)
+        values = parameters.at_scores(modes)
+        differing = []
+        for name, block in parameters.blocks.items():
+            pairs = values[name].reshape(2, -1).T
+            for at, (first, second) in zip(block.places.flat, pairs, strict=True):
+                if distance[at] > distance.max() / 2:
+                    differing.append(f"{name} {first:.3g} or {second:.3g}")
         return listing(differing, 3)
 
     def _tempered(
         self, sampling: Sampling, rng: np.random.Generator, stop: threading.Event
     ) -> Solved:
+        """Sample by SMC, which tempers the likelihood to move from the prior to the posterior."""
         size = len(self.parameters.priors)
         scores = tempering.sample(self._log_likelihood, size, sampling, rng, stop)
         chains = list(map(self.parameters.at_scores, scores))
         posterior = self.joint.named({k: np.array([one[k] for one in chains]) for k in chains[0]})
         r_hat, ess = worst(posterior)
-        judged = {"r_hat": r_hat, "ess_bulk": ess, "divergences": 0}
-        judged |= {"discarded_runs": 0, "discarded_divergences": 0}
+        # SMC has no divergences, but a fit expects the same diagnostics as NUTS gives.
+        diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": 0}
+        diagnostics |= {"discarded_runs": 0, "discarded_divergences": 0}
         stats = xr.zeros_like(posterior["chain"] + posterior["draw"], bool)
-        return Solved(posterior, stats.to_dataset(name="diverging"), xr.Dataset(judged))
+        return Solved(posterior, stats.to_dataset(name="diverging"), xr.Dataset(diagnostics))
 
 
 def log_softplus(x: Tensor, xp: Algebra) -> tuple[Tensor, Tensor]:
-    """The log of a positive number that is linear in x above 1, and that log's log Jacobian.
+    """Return y = log softplus(x), and the log Jacobian, log dy/dx.
 
-    A posterior that ends steeply above and gently below is rounder in x than in the log.
+    softplus(x) = log(1 + eˣ) is positive, and nearly linear in x above 1. A posterior whose log
+    falls off steeply above and gently below is closer to Normal in x than in y.
     """
-    log = xp.log(xp.softplus(x))
-    return log, -xp.softplus(-x) - log
+    log_value = xp.log(xp.softplus(x))
+    return log_value, -xp.softplus(-x) - log_value
