@@ -1,7 +1,7 @@
-"""Advice that suits the model in use.
+"""Filter a warning's advice, so that it suggests only what can help the model in use.
 
-Advice is written as one remedy a sentence. A sentence is kept only if the first flag that it names
-would change the fit.
+Advice is written with one remedy in each sentence. A sentence is kept only if the first
+command-line flag that it names would change the fit.
 """
 
 import re
@@ -9,6 +9,7 @@ import re
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Model
 
+# The flags that set a field of a model, and so can help only a model that has that field.
 _SETTINGS = {
     "drift",
     "engine",
@@ -19,9 +20,11 @@ _SETTINGS = {
     "transmission",
     "weekday",
 }
-_WITH_A_VALUE = {"engine", "noise", "transmission"}
+# Advice on these names a value, and is useless if the model already has that value.
+_SETTINGS_WITH_A_VALUE = {"engine", "noise", "transmission"}
+# Advice on these turns them on.
 _SWITCHES = {"drift", "pooled", "weekday"}
-_OTHERWISE = "Treat the intervals with care, and refit as counts arrive."
+_FALLBACK_ADVICE = "Treat the intervals with care, and refit as counts arrive."
 
 
 def _changes(model: Model, setting: str, value: str) -> bool:
@@ -32,31 +35,35 @@ def _changes(model: Model, setting: str, value: str) -> bool:
     if setting in _SWITCHES:
         # None leaves the choice to the counts.
         return current is False
-    return setting not in _WITH_A_VALUE or current != value
+    return setting not in _SETTINGS_WITH_A_VALUE or current != value
 
 
 def _helps(sentence: str, fit: Fitted) -> bool:
-    if not (named := re.search(r"--([a-z-]+)(?: ([\w-]+))?", sentence)):
+    """Return whether the first flag in a sentence would change the fit, or it names no flag."""
+    if not (match := re.search(r"--([a-z-]+)(?: ([\w-]+))?", sentence)):
         return True
-    flag, value = named[1].replace("prior", "priors"), named[2]
+    flag = match[1].replace("prior", "priors")
+    value = match[2]
     models = [single.model for single in fit.singles]
     if flag == "model":
-        bounded = "--population" in sentence and all("population" in vars(one) for one in models)
+        has_population = "--population" in sentence and all(
+            "population" in vars(model) for model in models
+        )
         in_use = "auto" if fit.model.reason else fit.model.name
-        return value != in_use and not bounded
+        return value != in_use and not has_population
     if flag == "weekly":
         return bool(fit.period == 1)
     if flag == "weekday" and fit.period != 1:
         return False
     if flag not in _SETTINGS:
         return True
-    takes = all(flag in vars(model) for model in models)
-    return takes and any(_changes(model, flag, value) for model in models)
+    all_have_setting = all(flag in vars(model) for model in models)
+    return all_have_setting and any(_changes(model, flag, value) for model in models)
 
 
 def suited(advice: str, fit: Fitted) -> str:
-    """The sentences that can help a `Fitted`."""
+    """Return the sentences of `advice` that can help this fit, or general advice if none can."""
     kept = [
         sentence for sentence in re.split(r"(?<=\.) (?=[A-Z])", advice) if _helps(sentence, fit)
     ]
-    return " ".join(kept) or _OTHERWISE
+    return " ".join(kept) or _FALLBACK_ADVICE

@@ -1,4 +1,4 @@
-"""A reason not to trust a fit, and the checks that find one."""
+"""Checks of a fit, and the warnings (`Caution`s) that they give when they find a problem."""
 
 from __future__ import annotations
 
@@ -18,7 +18,17 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Caution:
-    """One problem, and the regions that have it, each with any detail of its own."""
+    """A reason not to trust a fit.
+
+    Attributes
+    ----------
+    code
+        The short name of the check, such as "not-converged".
+    problem, advice
+        What is wrong, and what the user can do about it.
+    regions
+        Each region that has the problem, with a detail such as "R-hat 1.120", or "".
+    """
 
     code: str
     problem: str
@@ -26,22 +36,30 @@ class Caution:
     regions: dict[str, str]
 
     def where(self, most: int) -> str:
-        """So many regions with their details, or with the one detail that all have."""
+        """List up to `most` regions with their details. A detail common to all is given once."""
         details = set(self.regions.values())
         if list(self.regions) == [ALL_REGIONS]:
             return details.pop()
         if len(self.regions) > 1 and len(details) == 1 and all(details):
             return f"{listing(self.regions, most)} (in each: {details.pop()})"
-        return listing((f"{k} ({v})" if v else k for k, v in self.regions.items()), most)
+        labels = (f"{name} ({detail})" if detail else name for name, detail in self.regions.items())
+        return listing(labels, most)
 
     def __str__(self) -> str:
         return f"{self.problem}: {self.where(most=12)}. {self.advice}"
 
 
 class Check(NamedTuple):
-    """`find(fit, region)` gives the detail of a problem, perhaps empty, or None if there is none.
+    """A test for one problem, with the wording of the `Caution` that it gives.
 
-    In an ensemble, a check `of_member` looks at the fit of the member that brings it.
+    Attributes
+    ----------
+    find
+        `find(fit, region)` returns None if the region does not have the problem. Otherwise it
+        returns a detail for the warning, which may be empty.
+    of_member
+        Whether, in an ensemble, the check is run on the fit of the member that has it, instead of
+        on the ensemble's fit.
     """
 
     find: Callable[[Fitted, str], str | None]
@@ -51,21 +69,25 @@ class Check(NamedTuple):
 
 
 def _why_few(series: Series) -> str:
+    """Say why a region had too few reports to be fitted."""
     if series.count.size >= FEWEST_REPORTS and series.missed:
         return f"its reports stopped on {series.dates(series.last_report):%Y-%m-%d}"
     return "it has too few reports"
 
 
 def earned(fit: Fitted, checks: Mapping[str, Check]) -> list[Caution]:
-    """Every caution that some region of a `Fitted` earns."""
+    """Run the checks on every region, and return a `Caution` for each problem found.
+
+    Two checks are always run: for regions that were left out, and for an incomplete last period.
+    """
     fitted = set(fit.regions)
-    found = [
+    cautions = [
         Caution(
             "left-out",
             f"Regions with fewer than {FEWEST_REPORTS} reports in the days fitted were left out, "
             "of any total too",
             "They are forecast once they have that many.",
-            {name: _why_few(one) for name, one in fit.series.items() if name not in fitted},
+            {name: _why_few(series) for name, series in fit.series.items() if name not in fitted},
         ),
         Caution(
             "incomplete",
@@ -78,5 +100,5 @@ def earned(fit: Fitted, checks: Mapping[str, Check]) -> list[Caution]:
     for code, (find, problem, advice, _) in checks.items():
         details = {region: find(fit, region) for region in fit.regions}
         regions = {region: detail for region, detail in details.items() if detail is not None}
-        found.append(Caution(code, problem, advice, regions))
-    return [caution for caution in found if caution.regions]
+        cautions.append(Caution(code, problem, advice, regions))
+    return [caution for caution in cautions if caution.regions]

@@ -1,6 +1,7 @@
-"""The dates over which a PyMC model names its paths, and the way to them from a process's days.
+"""The `day` dimension of a PyMC model, and the conversion to it from a process's own days.
 
-A process may start before the first of these dates, or after it, and each region's on its own day.
+A process may start before or after the first date of that dimension, and each region's process may
+start on a different date.
 """
 
 from collections.abc import Sequence
@@ -18,47 +19,54 @@ from bayesepi.probability.algebra import Algebra
 
 
 class DayAxis:
-    """Every date from the first that a report covers, or `since`, to `horizon` periods ahead."""
+    """The dates of a PyMC model's `day` dimension, as `dates`.
+
+    They run from the first date that a report covers, or from `since` if that is earlier, to
+    `horizon` periods after the end of the table.
+    """
 
     def __init__(self, joints: Sequence[Joint[Any]], horizon: int = 0, since: Any = None) -> None:
-        series = [row.series for joint in joints for row in joint.rows]
-        starts = [one.dates(one.start[0]) for one in series if one.start.size]
+        group = [row.series for joint in joints for row in joint.rows]
+        starts = [series.dates(series.start[0]) for series in group if series.start.size]
         first = min(starts if since is None else [*starts, since])
-        last = series[0].dates(series[0].last_day)
-        end = series[0].period.ends(last, horizon) if horizon else last
+        last = group[0].dates(group[0].last_day)
+        end = group[0].period.ends(last, horizon) if horizon else last
         self.dates = pd.date_range(first, end, name=DAY)
 
     def place(self, date: Any) -> int:
-        """The index of a date, which is negative for one before the axis."""
+        """Return the index of a date on the axis, which is negative for a date before it."""
         return int((date - self.dates[0]).days)
 
     def of_path(self, path: Path, first_date: Any) -> Tensor:
-        """A path of a process that starts on `first_date`, over (region, date of the axis)."""
+        """Put a path of a process that starts on `first_date` on this axis: (region, date)."""
         day = np.arange(self.dates.size) - self.place(first_date) + path.earlier
         values = path.values[:, day.clip(0)]
         return values * (day >= 0).astype(float) if path.is_flow and day[0] < 0 else values
 
     def of_rows(self, daily: Tensor, reporting: Reporting) -> Tensor:
-        """Daily values with the rows end to end, over (row, date of the axis).
+        """Put daily values, shape (row × day,), on this axis, to give shape (row, date).
 
-        Rows may start on different dates, where a region reports late.
+        Rows may start on different dates, where a region begins to report late. A row is zero
+        before its start.
         """
-        firsts = [self.place(row.series.dates(row.first_day)) for row in reporting.rows]
-        day = np.arange(self.dates.size) - np.array(firsts)[:, None]
-        values = daily[day.clip(0) + reporting.days * np.arange(len(firsts))[:, None]]
+        start_indices = [self.place(row.series.dates(row.first_day)) for row in reporting.rows]
+        day = np.arange(self.dates.size) - np.array(start_indices)[:, None]
+        values = daily[day.clip(0) + reporting.days * np.arange(len(start_indices))[:, None]]
         return values * (day >= 0).astype(float) if day.min() < 0 else values
 
-    def on_own_days(self, named: Tensor, own: Tensor, first_date: Any, xp: Algebra) -> Tensor:
-        """The inverse of `of_path`, for a path `own` whose `named` form a user may have changed.
+    def on_process_days(self, named: Tensor, built: Tensor, first_date: Any, xp: Algebra) -> Tensor:
+        """Take a variable from this axis back to the process's days. It inverts `of_path`.
 
-        The days before the axis change by as much as its first day does.
+        `named` is the PyMC variable, shape (region, date), which a user may have replaced. `built`
+        is the path as the model built it, on the process's days. Days before the axis are taken
+        from `built`, and shifted by as much as the axis's first day has changed.
         """
         if (first := self.place(first_date)) >= 0:
             return named[:, first:]
-        change = named[:, 0] - own[:, -first]
-        return xp.concatenate([own[:, :-first] + change[:, None], named], axis=-1)
+        change = named[:, 0] - built[:, -first]
+        return xp.concatenate([built[:, :-first] + change[:, None], named], axis=-1)
 
     def reporting(self, joint: Joint[Any]) -> Reporting:
-        """From daily means on these dates to a joint distribution's figures."""
+        """Return the `Reporting` that maps daily means on this axis to a joint's reports."""
         rows = [replace(row, first_day=-self.place(row.series.origin)) for row in joint.rows]
         return Reporting(joint.model, rows, self.dates.size)

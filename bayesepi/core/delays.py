@@ -1,4 +1,8 @@
-"""Delays in whole days."""
+"""Fixed delay distributions in whole days, their convolution with events, and growth rates.
+
+A checked delay is a tuple, whose length says what it is: (0,) is no delay, (mean, sd) is a gamma
+distribution, and anything longer is the pmf of 0, 1, 2… days.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -14,16 +18,28 @@ from bayesepi.counts.options import fitted_draws
 from bayesepi.errors import DataWarning, InputError
 from bayesepi.probability.algebra import NUMPY, Algebra, convolution_matrix
 
-# A gamma's mean and standard deviation, or the chances of 0, 1, 2… days.
+# A delay as a user gives it: a gamma's mean and standard deviation, or the pmf of 0, 1, 2… days.
 Delay: TypeAlias = Any
-_LONGEST = 120
+_LONGEST_DAYS = 120
+# A pmf that a user lists may have been rounded, so its sum may miss 1 by this much.
+_PMF_SUM_TOLERANCE = 0.02
+# A gamma's pmf is truncated at this quantile.
+_TRUNCATION_LEVEL = 0.999
+# The range in which a daily growth rate is sought, and the size of the grid over that range.
+_LOWEST_GROWTH_RATE = -1.5
+_HIGHEST_GROWTH_RATE = 3
+_GROWTH_GRID_POINTS = 901
 
 
 def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, ...]:
-    """The delay as a tuple. Text is numbers with commas."""
+    """Validate a user's delay, and return it as a tuple. Text is read as numbers and commas.
+
+    `name` is the setting's name, for messages. With `same_day` false, a delay of 0 days is refused,
+    as it is for a generation interval. A result of `fit_delay` is reduced to its medians.
+    """
     flag = "--" + name.replace("_", "-")
     if draws := fitted_draws(given):
-        given = [float(f"{np.median(one):.4g}") for one in draws]
+        given = [float(f"{np.median(values):.4g}") for values in draws]
         warnings.warn(
             f"This model holds {name} fixed, so it takes the fitted delay's medians: a mean of "
             f"{given[0]:g} days and an sd of {given[1]:g}. The renewal and branching models, and "
@@ -36,39 +52,50 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
         numbers = tuple(map(float, [parts] if isinstance(parts, Real) else parts))
     except (TypeError, ValueError):
         numbers = ()
-    gamma = len(numbers) == 2 and min(numbers) > 0 and sum(numbers) < _LONGEST / 2
-    listed = 2 < len(numbers) <= _LONGEST and min(numbers) >= 0 and abs(sum(numbers) - 1) < 0.02
-    if not (gamma or listed or (same_day and numbers == (0,))):
+    is_gamma = len(numbers) == 2 and min(numbers) > 0 and sum(numbers) < _LONGEST_DAYS / 2
+    is_pmf = (
+        2 < len(numbers) <= _LONGEST_DAYS
+        and min(numbers) >= 0
+        and abs(sum(numbers) - 1) < _PMF_SUM_TOLERANCE
+    )
+    if not (is_gamma or is_pmf or (same_day and numbers == (0,))):
         raise InputError(
             f"{flag} is {given!r}. Give its mean and standard deviation in days, as 5,2; or the "
             f"chances of 0, 1, 2… days, which sum to 1{'; or 0 for none' if same_day else ''}."
         )
-    if listed and not same_day and numbers[0]:
+    if is_pmf and not same_day and numbers[0]:
         raise InputError(f"The chances of {flag} start with that of 0 days, which must be 0.")
     return numbers
 
 
 @lru_cache(maxsize=64)
 def chances(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
-    """The chances of 0, 1, 2… days. A gamma is rounded to whole days, and cut at its 99.9%."""
+    """Return a delay's pmf over 0, 1, 2… days, shape (lag,).
+
+    A gamma with cdf F is rounded to whole days, `pmf[s] ∝ F(s + ½) − F(s − ½)`, and truncated just
+    past its 99.9% quantile. With `same_day` false, its mass at 0 days is moved to 1 day.
+    """
     if len(delay) != 2:
         return np.array([1.0]) if len(delay) == 1 else np.divide(delay, sum(delay))
     mean, sd = delay
     gamma = stats.gamma((mean / sd) ** 2, scale=sd**2 / mean)
-    below = gamma.cdf(np.arange(min(np.ceil(gamma.ppf(0.999)), _LONGEST) + 2) + 0.5)
-    below[0] *= same_day
-    return np.asarray(np.diff(below, prepend=0) / below[-1])
+    longest = min(np.ceil(gamma.ppf(_TRUNCATION_LEVEL)), _LONGEST_DAYS)
+    cdf = gamma.cdf(np.arange(longest + 2) + 0.5)
+    if not same_day:
+        cdf[0] = 0
+    return np.asarray(np.diff(cdf, prepend=0) / cdf[-1])
 
 
 def mean_of(delay: tuple[float, ...]) -> float:
-    """In days."""
+    """Return a delay's mean, in days."""
     return delay[0] if len(delay) == 2 else float(chances(delay) @ np.arange(len(delay)))
 
 
 def matrix(delay: tuple[float, ...], days: int, *, steady_before: bool = False) -> Array:
-    """Over (day of the event, day of its report).
+    """Return the convolution matrix M[t, t + s] = pmf[s], shape (event day, report day).
 
-    Before the first day there are no events; or with `steady_before`, as many as on that day.
+    There are no events before the first day, unless `steady_before` is true. Each earlier day then
+    has as many as the first.
     """
     return convolution_matrix(chances(delay), days, steady_before=steady_before)
 
@@ -76,7 +103,7 @@ def matrix(delay: tuple[float, ...], days: int, *, steady_before: bool = False) 
 def delayed(
     events: Array, delay: tuple[float, ...] | None, *, steady_before: bool = False
 ) -> Array:
-    """Reports from events, with the days on the last axis."""
+    """Return reports[t] = Σ_s pmf[s] events[t − s], with the days on the last axis."""
     if delay is None:
         return events
     return np.asarray(events @ matrix(delay, events.shape[-1], steady_before=steady_before))
@@ -85,32 +112,39 @@ def delayed(
 def delayed_formula(
     formula: Callable[[Any], Any], day: Any, delay: tuple[float, ...] | None
 ) -> Any:
-    """The same for events that are a formula of the day."""
+    """Return Σ_s pmf[s] formula(day − s): the delayed reports of events given by a formula."""
     if delay is None:
         return formula(day)
-    return sum(chance * formula(day - lag) for lag, chance in enumerate(chances(delay)))
+    return sum(probability * formula(day - lag) for lag, probability in enumerate(chances(delay)))
 
 
 def growth_rate(reproduction: Array, generation: Array) -> Array:
-    """The growth a day that a reproduction number settles to: Euler and Lotka's equation.
+    """Return the daily growth rate r that each reproduction number R implies.
 
-    The generation interval's pmf is one for all, or has leading axes that combine with R's.
+    r solves the Euler–Lotka equation, `1 / R = Σ_s g[s] exp(−r s)`. The generation interval's pmf g
+    has shape (lag,), or has leading axes that broadcast against R's.
     """
-    rates = np.linspace(-1.5, 3, 901)
     if generation.ndim > 1:
         return np.asarray(growth_by_newton(np.log(reproduction), generation, NUMPY))
-    logs = -np.log(np.exp(-rates[:, None] * np.arange(generation.size)) @ generation)
-    return np.asarray(np.interp(np.log(reproduction), logs, rates))
+    # With a single pmf, tabulate log R on a grid of growth rates, and interpolate.
+    rates = np.linspace(_LOWEST_GROWTH_RATE, _HIGHEST_GROWTH_RATE, _GROWTH_GRID_POINTS)
+    log_r = -np.log(np.exp(-rates[:, None] * np.arange(generation.size)) @ generation)
+    return np.asarray(np.interp(np.log(reproduction), log_r, rates))
 
 
 def growth_by_newton(log_r: Tensor, generation: Tensor, xp: Algebra, steps: int = 20) -> Tensor:
-    """The root of log R + log Σ g[s] exp(−rate × s), which is convex in the rate."""
-    # 0, 1, 2… and zeros, in a way that serves tensors too.
+    """Solve the Euler–Lotka equation for the growth rate r, by Newton's method.
+
+    r is the root of `log R + log Σ_s g[s] exp(−r s)`, which is convex in r. `log_r` is log R, with
+    shape (…,), and `generation` is g, with shape (…, lag). The number of steps is fixed, so that
+    the result can be differentiated.
+    """
+    # The lags 0, 1, 2… and a starting rate of 0, built by arithmetic so that tensors work too.
     lags = (0 * generation + 1).cumsum(axis=-1) - 1
     rate = xp.minimum(abs(log_r), 0.0)
     for _ in range(steps):
         weights = generation * xp.exp(-rate[..., None] * lags)
         total = weights.sum(axis=-1)
         step = (log_r + xp.log(total)) * total / (weights * lags).sum(axis=-1)
-        rate = (rate + step).clip(-1.5, 3)
+        rate = (rate + step).clip(_LOWEST_GROWTH_RATE, _HIGHEST_GROWTH_RATE)
     return rate

@@ -12,14 +12,16 @@ from bayesepi.probability.priors import Prior
 
 # Where a source gives no sd, it is taken as this share of the mean.
 _USUAL_SD = 0.4
-# Where it gives no range for the mean, that reaches this factor either way.
+# Where a source gives no range for the mean, the range is the mean divided and multiplied by this.
 _USUAL_RANGE = 1.2
-_ONSET_TO_REPORT = 3.0
+# The reporting delay is taken as the incubation period plus this.
+_ONSET_TO_REPORT_DAYS = 3.0
+# The prior sd of the logit of the case fatality.
 _FATALITY_LOGIT_SD = 2.0
 # Most diseases spread before the symptoms begin, so at most this share of an interval is latent.
-_MOST_LATENT = 0.7
-_OF_SEVERITY = ["death_delay", "death_delay_sd", "case_fatality"]
-_OF_RANGES = ["generation_low", "generation_high", "generation_sd_low", "generation_sd_high"]
+_MOST_LATENT_SHARE = 0.7
+_SEVERITY_COLUMNS = ["death_delay", "death_delay_sd", "case_fatality"]
+_RANGE_COLUMNS = ["generation_low", "generation_high", "generation_sd_low", "generation_sd_high"]
 _OTHER_NAMES = {
     "flu": "influenza",
     "covid": "covid-19",
@@ -30,7 +32,23 @@ _OTHER_NAMES = {
 
 
 class Disease(NamedTuple):
-    """Intervals are a mean and an sd in days. `seasonal` and `regular` are for `Learned`."""
+    """The default epidemiological values of one disease. Times are in days.
+
+    Attributes
+    ----------
+    generation_interval, reporting_delay, death_delay
+        The (mean, sd) of the time from infection to onward infection, from infection to report,
+        and from a case's report to death.
+    seasonal, regular
+        The prior probability that the disease comes in winter waves, and how far each year's wave
+        keeps the last one's timing, from 0 to 1. They are settings of the `Learned` model.
+    case_fatality
+        The usual share of reported cases who die.
+    mean_range, sd_range
+        The source's 95% ranges for the generation interval's mean and sd.
+    longest_incubation
+        The conventional number of days for which contacts are followed.
+    """
 
     name: str
     generation_interval: tuple[float, float]
@@ -38,11 +56,10 @@ class Disease(NamedTuple):
     latent_period: float
     seasonal: float
     regular: float
-    # From a reported case to death, and the usual share of cases who die, if they are known.
+
     death_delay: tuple[float, float] | None = None
     case_fatality: float | None = None
 
-    # The 95% range that the source gives for the interval's mean, and for its sd.
     mean_range: tuple[float, float] | None = None
     sd_range: tuple[float, float] | None = None
     longest_incubation: float | None = None
@@ -50,7 +67,8 @@ class Disease(NamedTuple):
     @property
     def interval_priors(self) -> dict[str, Prior]:
         """The priors of the generation interval's mean and sd, each as wide as its range."""
-        priors, ranges = {}, {"mean": self.mean_range, "sd": self.sd_range}
+        priors = {}
+        ranges = {"mean": self.mean_range, "sd": self.sd_range}
         for (part, ends), median in zip(ranges.items(), self.generation_interval, strict=True):
             if ends:
                 log_sd = Prior.between(*ends).parameters["sigma"]
@@ -92,23 +110,24 @@ def diseases() -> pd.DataFrame:
 
 
 def disease_named(given: str) -> Disease:
-    """In any letter case."""
-    table, name = diseases(), re.sub(r"[\s_]+", "-", str(given).strip().lower())
+    """Look up a disease by its name or a common alias, in any letter case."""
+    table = diseases()
+    name = re.sub(r"[\s_]+", "-", str(given).strip().lower())
     if (name := _OTHER_NAMES.get(name, name)) not in table.index:
         raise unknown_name("--disease", given, table.index)
     mean, sd, incubation, seasonal, regular = map(float, table.loc[name].iloc[:5])
-    delay = incubation + _ONSET_TO_REPORT
-    to_death, its_sd, fatality = map(float, table.loc[name, _OF_SEVERITY])
-    low, high, sd_low, sd_high = map(float, table.loc[name, _OF_RANGES])
+    delay = incubation + _ONSET_TO_REPORT_DAYS
+    death_mean, death_sd, fatality = map(float, table.loc[name, _SEVERITY_COLUMNS])
+    low, high, sd_low, sd_high = map(float, table.loc[name, _RANGE_COLUMNS])
     longest = float(table.loc[name, "longest_incubation"])
     return Disease(
         name,
         generation_interval=(mean, sd),
         reporting_delay=(delay, delay / 2),
-        latent_period=min(incubation, _MOST_LATENT * mean),
+        latent_period=min(incubation, _MOST_LATENT_SHARE * mean),
         seasonal=seasonal,
         regular=regular,
-        death_delay=None if math.isnan(to_death) else (to_death, its_sd),
+        death_delay=None if math.isnan(death_mean) else (death_mean, death_sd),
         case_fatality=None if math.isnan(fatality) else fatality,
         mean_range=(low, high),
         sd_range=None if math.isnan(sd_low) else (sd_low, sd_high),

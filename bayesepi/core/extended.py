@@ -1,7 +1,7 @@
-"""The description of a model that a user has changed in PyMC, and what its draws imply.
+"""The saved record of a model that a user has changed in PyMC, and prediction from its draws.
 
 PyMC's graph cannot be saved without code, so a fit keeps its draws of each day's `expected` reports
-up to the horizon. The family's own predictor adds the noise, and so forecasts and checks them.
+up to the horizon. The family's own predictor adds the noise to those, for forecasts and checks.
 """
 
 from collections.abc import Mapping, Sequence
@@ -32,34 +32,39 @@ from bayesepi.inference.threads import Job
 
 # What `pymc.do` puts before the name of a variable whose replacement uses the variable itself.
 REPLACEMENT = "do_"
+# An added variable with more entries than this is left out of the table of parameters.
 _MOST_ROWS = 12
 _NO_REFIT = "it cannot be fitted again. Build and change the model, and fit that."
-_AS_BUILT = "Before any change, the model was as follows."
+_BEFORE_CHANGES = "Before any change, the model was as follows."
 
 
 def latest_name(name: str, known: Any) -> str:
-    """The name of what has taken a variable's place: `do_NAME`, if there is one."""
+    """Return the name of a variable's last replacement, such as `do_NAME`, or its own name.
+
+    `known` is any container of the names that exist.
+    """
     while REPLACEMENT + name in known:
         name = REPLACEMENT + name
     return name
 
 
 def as_replaced(posterior: xr.Dataset) -> xr.Dataset:
-    """The draws, in which each name stands for what has taken its place."""
+    """Return the posterior with each replaced variable holding its replacement's draws."""
     latest = {name: latest_name(name, posterior) for name in map(str, posterior.data_vars)}
     return posterior.assign({k: posterior[v] for k, v in latest.items() if k != v})
 
 
 class DrawnMeans:
-    """The posterior's own `expected` reports and `factor`s, for a `JointPredictor`."""
+    """Gives a `JointPredictor` the posterior's `expected` reports and `factor` variables."""
 
     def __init__(
         self, predictor: JointPredictor[Any], posterior: xr.Dataset, signals: Sequence[str]
     ) -> None:
-        self.values, self.rows = predictor.values, predictor.rows
+        self.values = predictor.values
+        self.rows = predictor.rows
         self.names = expected_names(predictor.joints[0], signals[0])
         self.dates = posterior.indexes[DAY]
-        # By region and signal: the variable that has the factors of its reports, and their places.
+        # By (region, signal): the name of its `factor` variable, and its reports' indices there.
         self.factors: dict[tuple[str, str], tuple[str, Array]] = {}
         for prefix, chosen in observed_groups(predictor.joints[0], signals).items():
             first = 0
@@ -69,26 +74,27 @@ class DrawnMeans:
                 first += places.size
 
     def daily(self, region: str, signal: str, first_day: int, days: int) -> Array:
-        """The expected reports over (day, draw), from a series' `first_day` to before `days`."""
+        """Return the expected reports of days `first_day` to `days` − 1, shape (day, draw)."""
         origin = self.rows[region, signal].series.origin
-        places = np.arange(first_day, days) + (origin - self.dates[0]).days
-        if places.size and places[-1] >= self.dates.size:
+        indices = np.arange(first_day, days) + (origin - self.dates[0]).days
+        if indices.size and indices[-1] >= self.dates.size:
             raise InputError(
                 f"This model was built up to {phrases.day(self.dates[-1])}, so it cannot forecast "
                 "any later. Give a shorter horizon, or build it with a longer one, as in "
                 "model.build(counts, horizon=28), and fit that."
             )
-        return self.values(region)[self.names[signal]][:, places.clip(0)].T.astype(float)
+        return self.values(region)[self.names[signal]][:, indices.clip(0)].T.astype(float)
 
     def factor(self, region: str, signal: str) -> Array | float:
-        """What multiplies the means of a signal's reports, over (report, draw)."""
+        """Return the factor on the means of a signal's reports, shape (report, draw), or 1."""
         if (region, signal) not in self.factors:
             return 1.0
-        name, places = self.factors[region, signal]
-        return np.asarray(self.values(region)[name][:, places].T)
+        name, indices = self.factors[region, signal]
+        return np.asarray(self.values(region)[name][:, indices].T)
 
 
 def _factor_stops(fit: Fitted, region: str) -> str | None:
+    """Name any replaced `factor` variables, which cover the reports but not the forecast."""
     changed = [name for name in vars(fit.model)["replaced"] if name.split("_")[-1] == "factor"]
     return listing(name for name in changed if "report" in str(fit.posterior[name].dims)) or None
 
@@ -152,7 +158,7 @@ class Extended(Model):
             "without_priors": list(self.without_priors),
         }
 
-    # The traits that are its base's.
+    # Properties taken from the base model.
 
     @property
     def title(self) -> str:
@@ -184,8 +190,8 @@ class Extended(Model):
 
     @property
     def checks(self) -> Mapping[str, Check]:
-        of_solver = {k: check for k, check in self.base.checks.items() if k.endswith("-steps")}
-        return _CHECKS | of_solver
+        solver_checks = {k: check for k, check in self.base.checks.items() if k.endswith("-steps")}
+        return _CHECKS | solver_checks
 
     @property
     def rt_basis(self) -> str:
@@ -198,9 +204,10 @@ class Extended(Model):
     def fitted_from(self, counts: xr.Dataset) -> Any:
         return self.base.fitted_from(counts)
 
-    # What needs the PyMC model itself.
+    # Operations that would need the PyMC model, which is not kept.
 
     def _refusal(self, what: str) -> InputError:
+        """Return the error for an operation that needs the PyMC model. `what` ends the message."""
         return InputError(
             f"A fit of the {self.title} keeps its draws but not its PyMC model, so {what}"
         )
@@ -231,7 +238,7 @@ class Extended(Model):
             "alone: fit.posterior[[one.name for one in model.free_RVs]]."
         )
 
-    # What its draws imply.
+    # Prediction.
 
     def fit_predictor(self, fit: Fitted) -> Predictor:
         posterior = as_replaced(fit.posterior)
@@ -241,37 +248,41 @@ class Extended(Model):
         return predictor
 
     def _as_base(self, fit: Fitted) -> Fitted:
-        """The fit as one of `base`, for what reads its parameters alone."""
+        """Return the fit with `base` as its model, for code that reads only the parameters."""
         return replace(fit, model=self.base, posterior=as_replaced(fit.posterior))
 
     def factors(self, fit: Fitted) -> list[Factor]:
         return self.base.factors(self._as_base(fit))
 
-    # In words.
+    # Text for the report.
 
     def changes(self) -> list[str]:
-        """What was done to the model in PyMC, in sentences."""
-        said = []
+        """Return sentences on what was changed in PyMC."""
+        sentences = []
         if self.unknowns:
             priors = "; ".join(f"{name} ~ {text}" for name, text in self.unknowns.items())
-            said.append(f"In PyMC it gained {counted(len(self.unknowns), 'unknown')}: {priors}.")
+            sentences.append(
+                f"In PyMC it gained {counted(len(self.unknowns), 'unknown')}: {priors}."
+            )
         if self.replaced:
-            said.append(f"An expression written in PyMC replaced {listing(self.replaced, 20)}.")
+            sentences.append(
+                f"An expression written in PyMC replaced {listing(self.replaced, 20)}."
+            )
         if self.observations:
             terms = "; ".join(f"{name} ~ {text}" for name, text in self.observations.items())
-            said.append(f"The likelihood also has {terms}.")
-        return said or ["It was sampled in PyMC as it was built."]
+            sentences.append(f"The likelihood also has {terms}.")
+        return sentences or ["It was sampled in PyMC as it was built."]
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         return [*self.base.assumptions(counts), *self.changes()]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        return [_AS_BUILT, *self.base.specification(counts), *self.changes()]
+        return [_BEFORE_CHANGES, *self.base.specification(counts), *self.changes()]
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
         return [
             f"The forecast comes from the {self.base.title}, as changed in PyMC.",
-            " ".join([_AS_BUILT, *self.base.specification(fit.counts)]),
+            " ".join([_BEFORE_CHANGES, *self.base.specification(fit.counts)]),
             " ".join(self.changes()),
             "The forecast is of what will be reported. It takes whatever was added in PyMC, such "
             "as a covariate's future values, as given. The checks are of the counts alone.",
@@ -283,7 +294,9 @@ class Extended(Model):
             draws = fit.posterior[name]
             draws = draws.sel(region=region) if "region" in draws.dims else draws
             entries = list(np.ndindex(draws.shape[2:]))
-            for entry in entries if len(entries) <= _MOST_ROWS else ():
+            if len(entries) > _MOST_ROWS:
+                continue
+            for entry in entries:
                 figure = phrases.figure(draws[(..., *entry)], phrases.significant)
                 label = f"{name}{list(entry)}" if entry else name
                 rows.append((label, "added in PyMC", figure, prior, ""))

@@ -1,4 +1,4 @@
-"""A PyMC model that a user has changed: the changes, whether a fit can follow, and its draws."""
+"""Find what a user has changed in a built PyMC model, check that a fit can use it, and sample."""
 
 import re
 from collections.abc import Iterable
@@ -33,11 +33,30 @@ def _distribution(graph: Any, variable: Any) -> str:
 
 
 class Extension:
-    """A PyMC model beside its `Origin`, and the `counts` that it was built from."""
+    """A PyMC model, `graph`, compared with the `Origin` that records how it was built.
+
+    The constructor raises `InputError` for a change that forecasts and checks could not follow.
+
+    Attributes
+    ----------
+    base
+        The bayesepi model that was built.
+    named, free
+        The graph's variables by name, and the names of its free random variables.
+    has_days
+        Whether the graph has variables over `day`, as that of any `JointModel` has.
+    factors
+        The names of the `factor` variables, which multiply the reports' means, that were changed.
+    replaced
+        The names of all variables that were replaced, including those.
+    """
 
     def __init__(self, graph: Any, origin: Origin, counts: xr.Dataset) -> None:
-        self.graph, self.origin, self.counts = graph, origin, counts
-        self.base, self.named = origin.model, graph.named_vars
+        self.graph = graph
+        self.origin = origin
+        self.counts = counts
+        self.base = origin.model
+        self.named = graph.named_vars
         if ENGINES[self.base.engine_name].no_loo:
             raise InputError(
                 f"The {self.base.title} has no likelihood, so fit cannot take its PyMC model. "
@@ -45,15 +64,16 @@ class Extension:
             )
         self._check_observed()
         self.has_days = isinstance(self.base, JointModel)
-        self.free = {one.name for one in graph.free_RVs}
+        self.free = {rv.name for rv in graph.free_RVs}
         self.factors = [name for name in self._factor_names() if self._is_changed_factor(name)]
         self.replaced = [*self._replaced(), *self.factors]
         self._check_replaced()
 
     def _check_observed(self) -> None:
-        now = observed_data(self.graph)
+        """Refuse a model whose observed data have changed, or that has lost a built variable."""
+        current = observed_data(self.graph)
         for name, data in self.origin.observed.items():
-            if (observed := now.get(name)) is None or not np.array_equal(observed, data):
+            if (observed := current.get(name)) is None or not np.array_equal(observed, data):
                 raise InputError(
                     f"The PyMC model no longer observes {name} as it was built, so a fit could "
                     "not check or forecast them. Change log_transmission or expected instead, or "
@@ -67,14 +87,17 @@ class Extension:
             )
 
     def _factor_names(self) -> list[str]:
+        """Return the name of the `factor` that goes with each observed variable."""
         names = (name.removesuffix("counts") + "factor" for name in self.origin.observed)
         return [name for name in names if name in self.named]
 
     def _is_changed_factor(self, name: str) -> bool:
+        """Return whether a `factor` is anything but the array of ones that it was built as."""
         factor = self.named[latest_name(name, self.named)]
         return not (hasattr(factor, "get_value") and (factor.get_value() == 1).all())
 
     def _replaced(self) -> list[str]:
+        """Return the names of the built parameters and deterministics that were replaced."""
         changed = [name for name in self.origin.unknowns if name not in self.free]
         if self.has_days:
             built = self.origin.deterministics
@@ -84,6 +107,7 @@ class Extension:
         return list(dict.fromkeys(changed))
 
     def _check_replaced(self) -> None:
+        """Refuse replacements that would not reach the likelihood or the forecast."""
         for name in self.replaced:
             if name in self.origin.deterministics and not self._feeds_the_counts(name):
                 raise InputError(
@@ -91,7 +115,7 @@ class Extension:
                     "else. Change log_transmission, expected or a parameter instead."
                 )
         if self.has_days and EXPECTED not in self.origin.deterministics:
-            raise InputError(f"A fit needs the name {EXPECTED}, which one of the parameters has.")
+            raise InputError(f"A fit needs the name {EXPECTED}, which rv of the parameters has.")
         if self.factors and self._conditions_on_reports():
             raise InputError(
                 f"The {self.base.title} gives each report a mean that depends on the ones before, "
@@ -99,54 +123,57 @@ class Extension:
             )
 
     def _feeds_the_counts(self, name: str) -> bool:
-        observed = [self.named[one] for one in self.origin.observed]
+        """Return whether the observed counts depend on this variable."""
+        observed = [self.named[rv] for rv in self.origin.observed]
         is_input = name == LOG_TRANSMISSION or name.startswith(EXPECTED)
         return is_input or self.named[latest_name(name, self.named)] in set(ancestors(observed))
 
     def _conditions_on_reports(self) -> bool:
+        """Return whether the base model makes each report's mean depend on earlier reports."""
         joints = self.base.joints(self.counts)
         return bool(vars(self.base).get("local") or joints[0].reporting.persistence)
 
     def _added(self, variables: Iterable[Any]) -> list[Any]:
-        own = {*self.origin.unknowns, *self.origin.observed, *self.origin.potentials}
-        return [one for one in variables if one.name not in own]
+        """Return those of the variables that the user added."""
+        built = {*self.origin.unknowns, *self.origin.observed, *self.origin.potentials}
+        return [rv for rv in variables if rv.name not in built]
 
     @property
     def _added_observations(self) -> list[Any]:
         return self._added([*self.graph.observed_RVs, *self.graph.potentials])
 
     def model(self) -> Extended:
-        """What a fit records of it."""
+        """Return the record of the changes, which a fit keeps as its model."""
         graph = self.graph
         return Extended(
             base=self.base,
             horizon=self.origin.horizon if self.has_days else None,
-            unknowns={one.name: _distribution(graph, one) for one in self._added(graph.free_RVs)},
-            observations={one.name: _distribution(graph, one) for one in self._added_observations},
+            unknowns={rv.name: _distribution(graph, rv) for rv in self._added(graph.free_RVs)},
+            observations={rv.name: _distribution(graph, rv) for rv in self._added_observations},
             replaced=self.replaced,
             without_priors=[name for name in self.origin.unknowns if name not in self.free],
         )
 
     def notices(self) -> list[str]:
-        """What a user should know before the sampler starts."""
-        said = []
+        """Return the warnings to give before the sampler starts."""
+        warnings = []
         informed = set(ancestors([*self.graph.observed_RVs, *self.graph.potentials]))
-        if idle := [one.name for one in self._added(self.graph.free_RVs) if one not in informed]:
-            said.append(
-                f"No observation depends on {listing(idle)}, so the posterior repeats the prior "
+        if uninformed := [rv.name for rv in self._added(self.graph.free_RVs) if rv not in informed]:
+            warnings.append(
+                f"No observation depends on {listing(uninformed)}, so the posterior repeats the prior "
                 "there. Fit the model that pymc.do returns, as it changes none in place."
             )
         if self.has_days and not self.origin.horizon:
-            said.append(
+            warnings.append(
                 "The model was built with no horizon, so its fit can be checked and compared, but "
                 "has no forecast or report. For those, use model.build(counts, horizon=28)."
             )
-        return said
+        return warnings
 
-    # Its draws.
+    # Sampling.
 
     def solve(self, seed: int, sampling: Sampling) -> Solved:
-        """The posterior, with every deterministic, by region."""
+        """Sample the posterior with PyMC, add every deterministic, and judge it by region."""
         start = self.base.starting_values(self.counts) if self.has_days else {}
         solved = pymc_sampler.sample(self.graph, sampling, stream(seed, "pymc"), start)
         posterior = solved.posterior.merge(self._derived(solved.posterior))
@@ -157,41 +184,44 @@ class Extension:
         return solved._replace(convergence=self._with_step_error(solved), point=point)
 
     def _log_densities(self) -> dict[str, tuple[str, Any]]:
-        """By name, the group and the log density of each variable that was added.
+        """Return the ArviZ group and log density of each variable that was added, by name.
 
         A prior that depends on other unknowns is part of a hierarchy, and is left out.
         """
-        graph, terms = self.graph, {}
-        for one in self._added(graph.free_RVs):
-            if not set(graph.free_RVs).intersection(ancestors(one.owner.inputs)):
-                terms[one.name] = "log_prior", pm.logp(one, one, warn_rvs=False)
-        for one in self._added_observations:
-            is_potential = one in graph.potentials
-            logp = one if is_potential else pm.logp(one, graph.rvs_to_values[one], warn_rvs=False)
-            terms[one.name] = "log_likelihood", logp
+        graph = self.graph
+        terms = {}
+        for rv in self._added(graph.free_RVs):
+            if not set(graph.free_RVs).intersection(ancestors(rv.owner.inputs)):
+                terms[rv.name] = "log_prior", pm.logp(rv, rv, warn_rvs=False)
+        for rv in self._added_observations:
+            is_potential = rv in graph.potentials
+            logp = rv if is_potential else pm.logp(rv, graph.rvs_to_values[rv], warn_rvs=False)
+            terms[rv.name] = "log_likelihood", logp
         return terms
 
     def _derived(self, posterior: xr.Dataset) -> xr.Dataset:
-        """The deterministics, whatever took a parameter's place, and the added log densities."""
+        """Evaluate the deterministics, the replacements and the added log densities by draw."""
         # Key dates lie past the horizon, where the user's changes are not known.
-        names = [one.name for one in self.graph.deterministics if one.name not in KEY_QUANTITIES]
+        names = [rv.name for rv in self.graph.deterministics if rv.name not in KEY_QUANTITIES]
         for name in self.replaced:
             names += [name, latest_name(name, self.named)]
         outputs = {name: self.named[name] for name in names if name not in self.free}
         densities = self._log_densities()
-        like = {f"{name}_{group}": name for name, (group, _) in densities.items()}
-        outputs |= {key: densities[name][1] for key, name in like.items()}
+        variable_of_density = {f"{name}_{group}": name for name, (group, _) in densities.items()}
+        outputs |= {key: densities[name][1] for key, name in variable_of_density.items()}
         if not outputs:
             return xr.Dataset()
         values = pymc_sampler.evaluated(self.graph, list(outputs.values()), posterior)
-        derived = pymc_sampler.labelled(self.graph, dict(zip(outputs, values, strict=True)), like)
-        for key, name in like.items():
+        derived = pymc_sampler.labelled(
+            self.graph, dict(zip(outputs, values, strict=True)), variable_of_density
+        )
+        for key, name in variable_of_density.items():
             derived[key].attrs[GROUP] = densities[name][0]
         daily = {k: v.astype("float32") for k, v in derived.items() if DAY in v.dims}
         return derived.assign(daily)
 
     def _with_rt_by_date(self, posterior: xr.Dataset) -> xr.Dataset:
-        """Every fit has Rt over the counts' `date`. That of all days becomes `Rt_by_day`."""
+        """Give `Rt` over the counts' `date`, as in any fit, and keep all days as `Rt_by_day`."""
         if "Rt" not in self.origin.deterministics:
             return posterior
         dates = self.counts.indexes["date"].intersection(posterior.indexes[DAY])
@@ -199,13 +229,15 @@ class Extension:
         return posterior.rename(Rt="Rt_by_day").assign(Rt=by_date)
 
     def _with_step_error(self, solved: Solved) -> xr.Dataset:
-        """The diagnostics, with how far a solver's steps are from the exact solution."""
+        """Return the convergence diagnostics, with the numerical solver's error if it has one."""
         posterior = as_replaced(solved.posterior)
         if LOG_TRANSMISSION not in self.origin.deterministics:
             return solved.convergence
-        joint, *_ = joints = self.base.joints(self.counts, together=True)
+        joints = self.base.joints(self.counts, together=True)
+        joint = joints[0]
         axis = DayAxis(joints, 0, self.base.fitted_from(self.counts))
-        run, draws = self.base.paths_of(joint, axis.dates[-1]), PosteriorDraws(posterior).whole()
+        run = self.base.paths_of(joint, axis.dates[-1])
+        draws = PosteriorDraws(posterior).whole()
         days = (np.arange(joint.days) + axis.place(run.first_date)).clip(0)
         error = run.solver_error(draws, draws[LOG_TRANSMISSION][..., days].astype(float))
         if error is None:

@@ -19,11 +19,15 @@ from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting, median_of
 
+# The names of the interval's two parameters.
 NAMES = ("generation_interval_mean", "generation_interval_sd")
 
 
 def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
-    """By parameter, the priors in a delay such as "4..6,2", [(4, 6), 2] or one that was fitted."""
+    """Return a delay's mean and sd under `names` if either is uncertain, or else {}.
+
+    `given` may be text such as "4..6,2", a pair such as [(4, 6), 2], or a result of `fit_delay`.
+    """
     parts = given.split(",") if isinstance(given, str) else given
     parts = uncertain_delays.fitted_priors(parts) or parts
     if not (isinstance(parts, list | tuple) and len(parts) == 2):
@@ -32,6 +36,7 @@ def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
         pair = [list(map(float, x.split(".."))) if isinstance(x, str) else x for x in parts]
     except ValueError:
         return {}
+    # Text with no ".." was a single number, not a range.
     pair = [x[0] if isinstance(x, list) and len(x) == 1 else x for x in pair]
     is_uncertain = any(isinstance(x, Prior | Mapping | list | tuple) for x in pair)
     return dict(zip(names, pair, strict=True)) if is_uncertain else {}
@@ -40,7 +45,7 @@ def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
 def gamma_of(
     interval: tuple[Any, ...], priors: Mapping[str, Setting], names: Sequence[str] = NAMES
 ) -> EstimatedGamma | None:
-    """The interval with the user's priors in place of its mean or sd, if there are any."""
+    """Return the interval with the user's priors on its mean or sd, or None if there are none."""
     if priors.keys().isdisjoint(names):
         return None
     if len(interval) != 2:
@@ -52,37 +57,44 @@ def gamma_of(
 
 
 def at_medians(gamma: EstimatedGamma) -> tuple[float, ...]:
-    """Its mean and sd at the medians of their priors."""
+    """Return the fixed (mean, sd) of an uncertain interval, at the medians of their priors."""
     medians = [float(f"{median_of(setting):.12g}") for setting in gamma.settings.values()]
     return delays.checked("generation_interval", medians, same_day=False)
 
 
 def fixed(delay: UncertainDelay) -> tuple[float, ...]:
-    """A delay as it is, or at the medians of any priors."""
+    """Return a fixed delay unchanged, or an uncertain one at the medians of its priors."""
     return at_medians(delay) if isinstance(delay, EstimatedGamma) else delay
 
 
 def pmf(gamma: EstimatedGamma, p: Values, xp: Algebra) -> Tensor:
-    """The chances of 0, 1, 2… days over (…, lag). What is under half a day counts as one."""
+    """Return the interval's pmf over 0, 1, 2… days, shape (…, lag), at the mean and sd in `p`.
+
+    The mass under half a day is moved to 1 day, so that nobody infects on the day of infection.
+    """
     mean, sd = (p[name] for name in NAMES)
-    chances = uncertain_delays.gamma_pmf(mean, sd, gamma.longest + 2, xp)
-    first = chances[..., :1]
-    return xp.concatenate([0 * first, first + chances[..., 1:2], chances[..., 2:]], axis=-1)
+    mass = uncertain_delays.gamma_pmf(mean, sd, gamma.longest + 2, xp)
+    same_day = mass[..., :1]
+    return xp.concatenate([0 * same_day, same_day + mass[..., 1:2], mass[..., 2:]], axis=-1)
 
 
 def drawn(
     gamma: EstimatedGamma, shape: tuple[int, ...], rng: np.random.Generator
 ) -> dict[str, Array]:
-    """Draws of the mean and the sd from their priors, over (…, 1, 1)."""
+    """Draw the interval's mean and sd from their priors, each of shape (*shape, 1, 1)."""
     scores = rng.standard_normal((2, *shape, 1, 1))
     return {
-        name: setting.at_scores(own) if isinstance(setting, Prior) else setting + 0 * own
-        for name, setting, own in zip(NAMES, gamma.settings.values(), scores, strict=True)
+        name: setting.at_scores(z) if isinstance(setting, Prior) else setting + 0 * z
+        for name, setting, z in zip(NAMES, gamma.settings.values(), scores, strict=True)
     }
 
 
 def rt_ratio(infections: Array, fitted_pmf: Array, drawn_pmf: Array) -> Array:
-    """Rt under a drawn interval over Rt under the fitted one: the ratio of their forces."""
+    """Return Rt under a drawn interval divided by Rt under the fitted one, shape (…, day).
+
+    Since `Rt[t] = I[t] / Σ_s g[s] I[t − s]`, the ratio is
+    `Σ_s g_fitted[s] I[t − s] / Σ_s g_drawn[s] I[t − s]`.
+    """
     return np.asarray(
         NUMPY.convolve(infections, fitted_pmf) / NUMPY.convolve(infections, drawn_pmf)
     )

@@ -1,7 +1,7 @@
-"""Joint distributions as one plain PyMC model, with named paths over `day`.
+"""Build one plain PyMC model from joint distributions, with named variables over `day`.
 
 Two kinds of named variable feed the likelihood, so that `pymc.do` can change them:
-`log_transmission`, and each signal's `expected` reports. The others only report.
+`log_transmission`, and each signal's `expected` reports. The others are only outputs.
 """
 
 from collections.abc import Sequence
@@ -32,18 +32,35 @@ def is_as_built(deterministic: Any) -> bool:
 
 
 def _mark(name: str) -> Any:
-    """An assertion that always holds. It outlives `pymc.do`, as no name does, and compiles away."""
+    """Return an always-true assertion that tags the expression of a deterministic as built.
+
+    Unlike the name of an inner variable, it survives `pymc.do`. The compiler removes it.
+    """
     return Assert(f"{name} as built")
 
 
 class _Builder:
-    """Adds the stages of the joint distributions to the PyMC model that is being built."""
+    """Adds the stages of the joint distributions to the PyMC model that is being built.
+
+    Attributes
+    ----------
+    runs
+        Each joint's `Paths`, up to the last date of the axis.
+    fitted, continued
+        Each joint's parameters by name: as fitted, and with random walks continued to the horizon.
+    regions_of
+        Each joint's slice of the model's `region` dimension.
+    """
 
     def __init__(self, joints: Sequence[Joint[Any]], axis: DayAxis) -> None:
-        self.graph, self.xp = pm.modelcontext(None), symbolic()
-        self.joints, self.axis = joints, axis
+        self.graph = pm.modelcontext(None)
+        self.xp = symbolic()
+        self.joints = joints
+        self.axis = axis
         self.declared = [joint.parameters for joint in joints]
-        self.runs: list[Paths[Any]] = [one.model.paths_of(one, axis.dates[-1]) for one in joints]
+        self.runs: list[Paths[Any]] = [
+            joint.model.paths_of(joint, axis.dates[-1]) for joint in joints
+        ]
         self.fitted = variables(self.declared)
         future = variables([run.future for run in self.runs])
         self.continued = [
@@ -55,7 +72,10 @@ class _Builder:
         self.regions_of = list(map(slice, ends[:-1].tolist(), ends[1:].tolist()))
 
     def name(self, name: str, parts: Sequence[Tensor], dims: tuple[str, ...]) -> Tensor:
-        """Add a deterministic from each joint's part of it. A user's parameter keeps its name."""
+        """Join each joint's part along `region`, add the result as a deterministic, and return it.
+
+        If one of the user's parameters already has the name, the result is returned unnamed.
+        """
         values = pt.as_tensor(by_region(parts))
         if name in self.graph.named_vars:
             return values
@@ -70,46 +90,55 @@ class _Builder:
         parts = [self.axis.of_path(path, run.first_date) for path, run in pairs]
         return self.name(name, parts, ("region", DAY))
 
-    def name_quantities(self, each: Sequence[Labelled]) -> None:
+    def name_quantities(self, by_joint: Sequence[Labelled]) -> None:
         """Add a deterministic for each quantity that every joint gives."""
-        for name, (dims, _) in each[0].items():
-            self.name(name, [own[name][1] for own in each], dims)
+        for name, (dims, _) in by_joint[0].items():
+            self.name(name, [quantities[name][1] for quantities in by_joint], dims)
 
     def log_transmission(self) -> Sequence[Tensor | None]:
-        """Each joint's log transmission on its own days, read back from the named variable."""
-        own = [
+        """Name log transmission, and return it for each joint on the process's own days.
+
+        The values are read back from the named variable, so that replacing it changes the process.
+        """
+        built = [
             run.log_transmission(p, self.xp)
             for run, p in zip(self.runs, self.continued, strict=True)
         ]
-        if own[0] is None:
-            return own
-        own = [
+        if built[0] is None:
+            return built
+        built = [
             pt.as_tensor(values) + np.zeros((len(joint.regions), 1))
-            for values, joint in zip(own, self.joints, strict=True)
+            for values, joint in zip(built, self.joints, strict=True)
         ]
-        named = self.name_path(LOG_TRANSMISSION, list(map(Path, own)))
+        named = self.name_path(LOG_TRANSMISSION, list(map(Path, built)))
         return [
-            self.axis.on_own_days(named[regions], values, run.first_date, self.xp)
-            for regions, values, run in zip(self.regions_of, own, self.runs, strict=True)
+            self.axis.on_process_days(named[regions], values, run.first_date, self.xp)
+            for regions, values, run in zip(self.regions_of, built, self.runs, strict=True)
         ]
 
     def trajectories(self) -> list[Trajectory]:
-        """Each joint's process, whose paths and quantities are named."""
-        given = zip(self.runs, self.continued, self.log_transmission(), strict=True)
-        found = [run.run(p, log_transmission, self.xp) for run, p, log_transmission in given]
-        for name in found[0].paths:
-            self.name_path(name, [one.paths[name] for one in found])
-        self.name_quantities([one.quantities for one in found])
-        return found
+        """Run each joint's process, name its paths and quantities, and return the results."""
+        inputs = zip(self.runs, self.continued, self.log_transmission(), strict=True)
+        trajectories = [
+            run.run(p, log_transmission, self.xp) for run, p, log_transmission in inputs
+        ]
+        for name in trajectories[0].paths:
+            self.name_path(name, [result.paths[name] for result in trajectories])
+        self.name_quantities([result.quantities for result in trajectories])
+        return trajectories
 
     def means(self, main: str) -> Tensor:
-        """Each figure's mean, from the named `expected` reports of its days."""
+        """Name each signal's `expected` daily reports, and return all means, shape (report,).
+
+        `main` is the signal whose variable is called plain `expected`.
+        """
         by_row = []
         for run, p, trajectory in zip(self.runs, self.fitted, self.trajectories(), strict=True):
             reporting = run.joint.reporting_over(run.days)
             daily = reporting.daily(trajectory.events, run.joint.weekday_factors(p, self.xp))
             by_row.append(self.axis.of_rows(daily, reporting))
         names = list(expected_names(self.joints[0], main).values())
+        # Rows are ordered by region and then by signal, so a stride picks out one signal's.
         by_signal = [
             self.name(name, [rows[at :: len(names)] for rows in by_row], ("region", DAY))
             for at, name in enumerate(names)
@@ -131,7 +160,8 @@ def _observe(
     pm.modelcontext(None).add_coord(report, range(figures.size))
     factor = pm.Data(f"{prefix}factor", np.ones(figures.size), dims=report)
     arguments = noise.arguments(mean * factor, periods, p)
-    family, name = getattr(pm, noise.distribution), f"{prefix}counts"
+    family = getattr(pm, noise.distribution)
+    name = f"{prefix}counts"
     observed = {"observed": noise.observed(figures, p), "dims": report}
     if (lower := arguments.pop("lower", None)) is None:
         family(name, **arguments, **observed)
@@ -140,7 +170,7 @@ def _observe(
 
 
 def graph_of(joints: Sequence[Joint[Any]], signals: Sequence[str], axis: DayAxis) -> Any:
-    """One model of all regions, whose observed `counts` are in the order of `Fit.idata`'s.
+    """Return one PyMC model of all regions, with `counts` in the same order as in `Fit.idata`.
 
     A signal that only leads the others is observed as `indicator_counts`, and one whose noise is
     not the model's as `SIGNAL_counts`.
@@ -159,9 +189,9 @@ def graph_of(joints: Sequence[Joint[Any]], signals: Sequence[str], axis: DayAxis
         noises = [joint.noise(p, xp) for joint, p in pairs]
         noise = {name: by_region([part[name] for part in noises]) for name in noises[0]}
         streams = {row.signal: row.stream for row in joints[0].rows}
-        for prefix, chosen in observed_groups(joints[0], signals).items():
-            at = np.concatenate(list(report_places(joints, chosen).values()))
-            family = joints[0].model.noise_of(streams[chosen[0]])
-            own = {name: values[at] for name, values in noise.items()}
-            _observe(prefix, family, figures[at], mean[at], periods[at], own)
+        for prefix, group in observed_groups(joints[0], signals).items():
+            at = np.concatenate(list(report_places(joints, group).values()))
+            family = joints[0].model.noise_of(streams[group[0]])
+            parameters = {name: values[at] for name, values in noise.items()}
+            _observe(prefix, family, figures[at], mean[at], periods[at], parameters)
     return graph

@@ -7,29 +7,44 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import ALL_REGIONS, flat_draws
 from bayesepi.errors import InputError
 
-IDENTIFIED, COMBINED, PRIOR_ONLY = "identified", "only in combination", "prior only"
+# The three verdicts on a parameter.
+IDENTIFIED = "identified"
+COMBINED = "only in combination"
+PRIOR_ONLY = "prior only"
 # A posterior that keeps this share of its prior's spread has learned little from the counts.
 _PRIOR_SPREAD_KEPT = 0.75
-# One that owes most of its variance to priors leans on them, unless it is very narrow anyway.
-_LEANS, _NARROW = 0.5, 0.05
+# A posterior that owes more than this share of its variance to the priors depends on them.
+_LEANS_ON_PRIORS = 0.5
+# That dependence does not matter if it keeps no more than this share of its prior's spread.
+_NARROW_SPREAD = 0.05
+# The interquartile range of a standard Normal.
 _NORMAL_IQR = 1.349
+# The score of a draw on the edge of its prior's support is infinite, so scores are clipped.
+_LARGEST_SCORE = 40
 
 
 def of_region(fit: Fitted, region: str) -> pd.DataFrame:
-    """A single model's table for one region.
+    """Return a single model's table of identification for one region, a row for each parameter.
 
-    In scores, where the priors are standard Normal, a Gaussian posterior's covariance is
-    C = C·C + C·H·C, with H the counts' information. The first term is what the priors contribute.
+    The draws are turned into scores, Φ⁻¹(prior cdf), in which every prior is standard Normal. A
+    Gaussian posterior then has covariance `C = (I + H)⁻¹ = C·C + C·H·C`, where H is the information
+    in the counts. The first term is what the priors contribute. The columns are:
+
+        spread_kept       the scores' interquartile range, over that of the prior
+        owed_to_priors    (C·C)[i, i] / C[i, i]
+        shift             the median score
+        verdict           IDENTIFIED, COMBINED or PRIOR_ONLY
     """
-    (priors,), draws = fit.priors(region), fit.posterior.sel(region=region)
+    (priors,) = fit.priors(region)
+    draws = fit.posterior.sel(region=region)
     scores = np.array([prior.score(flat_draws(draws[name])) for name, prior in priors.items()])
-    scores = np.clip(scores, -40, 40)
+    scores = np.clip(scores, -_LARGEST_SCORE, _LARGEST_SCORE)
     covariance = np.atleast_2d(np.cov(scores))
     low, median, high = np.quantile(scores, [0.25, 0.5, 0.75], axis=1)
     kept = (high - low) / _NORMAL_IQR
     owed = np.minimum((covariance**2).sum(axis=1) / np.maximum(covariance.diagonal(), 1e-300), 1)
     verdict = np.select(
-        [kept > _PRIOR_SPREAD_KEPT, (owed > _LEANS) & (kept > _NARROW)],
+        [kept > _PRIOR_SPREAD_KEPT, (owed > _LEANS_ON_PRIORS) & (kept > _NARROW_SPREAD)],
         [PRIOR_ONLY, COMBINED],
         IDENTIFIED,
     )
@@ -43,7 +58,10 @@ def identification(fit: Fitted) -> pd.DataFrame:
         raise InputError("An ensemble has no parameters of its own. Ask one of fit.members.")
     if not fit.priors(fit.regions[0])[0]:
         raise InputError(f"The {fit.model.title} has no priors to compare with.")
-    places = dict(zip(fit.regions if fit.is_regional else [ALL_REGIONS], fit.regions, strict=False))
+    # If all regions share every parameter, the first region stands for them all.
+    regions = dict(
+        zip(fit.regions if fit.is_regional else [ALL_REGIONS], fit.regions, strict=False)
+    )
     return pd.concat(
-        {name: of_region(fit, region) for name, region in places.items()}, names=["region"]
+        {name: of_region(fit, region) for name, region in regions.items()}, names=["region"]
     )

@@ -48,7 +48,7 @@ class IncidenceModel(DrivenModel):
 
     @property
     def imports(self) -> str | None:
-        """The signal of imported cases, if it has one."""
+        """The name of the signal of imported cases, or None if the model has none."""
         return next(filter(is_imported, self.indicators or ()), None)
 
     def _forecast_signals(self, counts: xr.Dataset, signal: str | None) -> list[str]:
@@ -63,13 +63,17 @@ class IncidenceModel(DrivenModel):
         return list(dict.fromkeys([*named, *streamed]))
 
     def _usual_indicators(self, counts: xr.Dataset, main: str) -> Sequence[str]:
-        """Cases lead deaths, admissions lead a level such as beds, and imports local cases."""
+        """Return the default indicators of the main signal.
+
+        Cases lead deaths, admissions lead a level such as beds, and imports lead local cases.
+        """
         if counts[main].attrs["kind"] == "level":
-            streams = {str(k): PLAIN_COUNTS for k, own in counts.items() if counts_people(own)}
+            streams = {str(k): PLAIN_COUNTS for k, data in counts.items() if counts_people(data)}
             source = defaults.usual_source(main, streams | {main: Level()})
             return [source] if source in streams else []
-        led = main == "deaths" and "cases" in counts and is_count(counts["cases"])
-        return [*["cases"] * led, *imports_beside(counts, main)]
+        led_by_cases = main == "deaths" and "cases" in counts and is_count(counts["cases"])
+        cases = ["cases"] if led_by_cases else []
+        return [*cases, *imports_beside(counts, main)]
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         forecast = self._forecast_signals(counts, signal)
@@ -82,7 +86,7 @@ class IncidenceModel(DrivenModel):
         return len(signals) == 1 or sorted(signals) == ["cases", "deaths"]
 
     def with_indicators_of(self, counts: xr.Dataset) -> Self:
-        """The model with these indicators: every further signal that it is not to forecast."""
+        """Return a copy whose indicators are all the further signals that it is not to forecast."""
         named = [choose_signal(counts, name) for name in self.signals or ()]
         indicators = [choose_signal(counts, name) for name in self.indicators or ()]
         named += [name for name in self._given(counts) if name not in indicators]
@@ -90,7 +94,7 @@ class IncidenceModel(DrivenModel):
         return replace(self, indicators=[name for name in others if name not in named])
 
     def with_settled_streams(self, streams: Mapping[str, Stream], signals: Sequence[str]) -> Self:
-        """The model with these streams. It forecasts the `signals` that are no indicators."""
+        """Return a copy with these streams, which forecasts the non-indicator `signals`."""
         indicators = [k for k in self.indicators or () if k in streams or k == self.imports]
         model = self.with_streams(streams, [k for k in signals if k in streams.keys() - indicators])
         return replace(model, indicators=indicators)

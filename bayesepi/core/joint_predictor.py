@@ -282,11 +282,13 @@ class JointPredictor(Predictor, Generic[JointType]):
         if not (future.scenario and future.scenario.start <= series.dates(series.last_report)):
             return total
         # Scale the reported counts by the ratio of expected counts with and without the scenario.
-        baseline, with_scenario = (
+        without_scenario, with_scenario = (
             self.reported_so_far(region, signal, run) + self.model.floor
             for run in (Future(future.seed), future)
         )
-        return np.asarray(np.round(series.baseline + series.count.sum() * with_scenario / baseline))
+        return np.asarray(
+            np.round(series.baseline + series.count.sum() * with_scenario / without_scenario)
+        )
 
     def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
         """Return each draw's expected total up to the last report, under the future's scenario."""

@@ -1,4 +1,4 @@
-"""What the models of long series share."""
+"""Checks and wording shared by the models of long series, which are not of a single wave."""
 
 from numbers import Integral
 
@@ -13,16 +13,21 @@ from bayesepi.counts.steady import steady_series
 from bayesepi.errors import InputError, counted
 from bayesepi.inference.importance import is_rough
 
+# A sentence for the assumptions of any model that corrects its reports.
 LATENESS = (
     "Backlogs and corrections are replaced by the trend before them, and the latest counts are "
     "scaled up if they are known to come late."
 )
+# A report that was replaced is warned of only if it is this recent, and if it differs from its
+# replacement by more than both this share of the replacement and this count.
 _RECENT_DAYS = 21
+_NOTABLE_SHARE = 0.1
+_NOTABLE_COUNT = 5
 _USE_NUTS = "Use --model renewal, which samples by NUTS. Give --engine nuts."
 
 
 def check_days(days: int) -> None:
-    """Refuse a window that no fit could use."""
+    """Refuse a number of latest days to fit (`--days`) that is too small or too large."""
     if not (isinstance(days, Integral) and 14 <= days <= SPAN_DAYS):
         raise InputError(
             f"--days is {days!r}, but must be a whole number from 14 to {SPAN_DAYS:,}."
@@ -30,14 +35,18 @@ def check_days(days: int) -> None:
 
 
 def _rough(fit: Fitted, region: str) -> str | None:
-    judged = fit.convergence.sel(region=region)
-    k, share = float(judged.get("pareto_k", 0)), float(judged.get("effective_share", 1))
+    """Give the Pareto k if importance sampling shows that the Laplace approximation is poor."""
+    convergence = fit.convergence.sel(region=region)
+    k = float(convergence.get("pareto_k", 0))
+    share = float(convergence.get("effective_share", 1))
     return f"Pareto k {k:.2f}" if is_rough(k, share) else None
 
 
 def _set_aside(fit: Fitted, region: str) -> str | None:
+    """Describe the last two recent reports that were replaced as backlogs or corrections."""
     series, _, _, reported = steady_series(fit.counts[fit.signal].sel(region=[region]))[region]
-    changed = np.abs(series.count - reported) > np.maximum(0.1 * series.count, 5)
+    notable = np.maximum(_NOTABLE_SHARE * series.count, _NOTABLE_COUNT)
+    changed = np.abs(series.count - reported) > notable
     recent = series.end > series.last_day - max(_RECENT_DAYS, series.period)
     details = [
         f"{reported[at]:,.0f} on {series.dates(series.end[at]):%Y-%m-%d} "
@@ -48,6 +57,7 @@ def _set_aside(fit: Fitted, region: str) -> str | None:
 
 
 def _late_start(fit: Fitted, region: str) -> str | None:
+    """Give the number of reports of a region that has only just begun to report."""
     series = fit.series[region]
     return counted(series.count.size, "report") if is_newcomer(series) else None
 

@@ -1,4 +1,10 @@
-"""Dates read off a run of daily counts. The first axis counts days; NaN means never."""
+"""A wave's key dates and peak, read from its daily counts.
+
+Counts have shape (day, …), usually (day, draw). A date is returned as a day number, with NaN for
+one that is never reached.
+"""
+
+import math
 
 import numpy as np
 
@@ -10,12 +16,15 @@ from bayesepi.probability.algebra import NUMPY, Algebra
 DECELERATION_RATIO = 1.22
 # Key dates are sought this far past the data, and no further.
 LOOK_AHEAD_DAYS = 1095
-# A final size holds the forecast's own reports for so many days, and one draw of the rest.
+# A final size adds up the forecast's own reports for this many days, then one draw of the rest.
 FORECAST_DAYS = 112
 
 
 def day_numbers(daily: Tensor) -> Array:
-    """0, 1, 2… along the first axis. A tensor must know its length beforehand."""
+    """Return 0, 1, 2… along the first axis, shaped to broadcast against `daily`.
+
+    A PyTensor variable must have a static length on that axis.
+    """
     days = len(daily) if isinstance(daily, np.ndarray) else daily.type.shape[0]
     return np.arange(days).reshape(-1, *[1] * (daily.ndim - 1))
 
@@ -26,7 +35,7 @@ def ending_day(daily: Tensor, threshold: Tensor, xp: Algebra = NUMPY) -> Tensor:
 
 
 def deceleration_day(daily: Tensor, xp: Algebra = NUMPY) -> Tensor:
-    """The first day with fewer new counts than the day before, and over 1.22 times the next's."""
+    """Return the first day t with daily[t] < daily[t − 1] and daily[t] > 1.22 daily[t + 1]."""
     today = daily[1:-1]
     return first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:]), xp) + 1
 
@@ -34,8 +43,14 @@ def deceleration_day(daily: Tensor, xp: Algebra = NUMPY) -> Tensor:
 def read_off(
     daily: Tensor, threshold: float, later: Tensor = False, xp: Algebra = NUMPY
 ) -> dict[str, Tensor]:
-    """The peak and key dates of counts over (day, draw), but for the days of `later` waves."""
-    day, peak = day_numbers(daily), daily.argmax(axis=0)
+    """Return the peak's date and height, and the deceleration and end dates, each of (draw,).
+
+    The wave ends when counts fall below `threshold`. `later` marks the days of later waves (see
+    `later_waves`), on which it can neither decelerate nor end. A peak on the last day has no date,
+    since counts may still be rising.
+    """
+    day = day_numbers(daily)
+    peak = daily.argmax(axis=0)
     declining = xp.where(later | (day < peak), np.nan, daily)
     return {
         "peak_date": xp.where(peak < len(day) - 1, peak, np.nan),
@@ -46,7 +61,10 @@ def read_off(
 
 
 def later_waves(daily: Tensor, since: int, xp: Algebra = NUMPY) -> Tensor:
-    """Whether each day follows a trough after the day `since`, as when immunity wanes."""
+    """Mark the days that follow the first trough after day `since`, shape (day, draw).
+
+    Such a trough starts another wave, as when immunity wanes.
+    """
     rising = daily[since + 1 :] > daily[since:-1]
     trough = since + 1 + first(rising[1:] & ~rising[:-1], xp)
     return day_numbers(daily) > trough
@@ -54,24 +72,23 @@ def later_waves(daily: Tensor, since: int, xp: Algebra = NUMPY) -> Tensor:
 
 def forecast_periods(series: Series) -> int:
     """The periods after the last report for which a final size adds up the forecast itself."""
-    return series.missed + -(-FORECAST_DAYS // int(series.period))
+    return series.missed + math.ceil(FORECAST_DAYS / int(series.period))
 
 
 def unreported(daily: Array, series: Series, *, past_forecast: bool) -> dict[str, Array]:
-    """The sum of the counts on the days that no report covers, and the sum of their squares.
+    """Return the sum (`rest`) and sum of `squares` of counts on the days that no report covers.
 
-    With `past_forecast`, the days of `forecast_periods` are left out too.
+    Each has shape (draw,). With `past_forecast`, the days of `forecast_periods` are left out too.
     """
     missing = series.unreported(len(daily))
     if past_forecast:
-        missing[series.last_report + 1 : series.ends_ahead(forecast_periods(series))[-1] + 1] = (
-            False
-        )
+        forecast_end = series.ends_ahead(forecast_periods(series))[-1]
+        missing[series.last_report + 1 : forecast_end + 1] = False
     # Unchecked growth must not overflow.
     rest = daily[missing].clip(0, 1e100)
     return {"rest": rest.sum(axis=0), "squares": (rest**2).sum(axis=0)}
 
 
 def first(holds: Tensor, xp: Algebra = NUMPY) -> Tensor:
-    """The first day on which something holds."""
+    """Return the first day on which `holds` is true, or NaN if it never is."""
     return xp.where(holds.any(axis=0), holds.argmax(axis=0), np.nan)

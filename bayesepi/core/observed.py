@@ -12,27 +12,39 @@ from bayesepi.core.streams.names import slug_of
 
 
 def expected_names(joint: Joint[Any], main: str) -> dict[str, str]:
-    """In the order of its rows: `expected` for the main signal, and `expected_SIGNAL` otherwise."""
+    """Map each signal, in the order of the rows, to the name of its daily expected reports.
+
+    The name is `expected` for the `main` signal, and `expected_SIGNAL` for any other.
+    """
     signals = (row.signal for row in joint.rows)
     return {name: EXPECTED if name == main else f"{EXPECTED}_{slug_of(name)}" for name in signals}
 
 
 def observed_groups(joint: Joint[Any], signals: Sequence[str]) -> dict[str, list[str]]:
-    """The signals of each observed variable, by what its name starts with."""
-    model, streams = joint.model, {row.signal: row.stream for row in joint.rows}
+    """Group the signals by the prefix of their observed variable, `PREFIXcounts`.
+
+    The prefix is "SIGNAL_" for a signal whose noise is not the model's, "indicator_" for one that
+    only leads the others, and otherwise empty.
+    """
+    model = joint.model
+    streams = {row.signal: row.stream for row in joint.rows}
     groups: dict[str, list[str]] = {}
     for signal in (name for name in signals if name in streams):
         if model.noise_of(streams[signal]) is not model.noise_model:
             groups[f"{slug_of(signal)}_"] = [signal]
         else:
-            groups.setdefault("indicator_" * (signal in model.leading), []).append(signal)
+            prefix = "indicator_" if signal in model.leading else ""
+            groups.setdefault(prefix, []).append(signal)
     return groups
 
 
 def report_places(
     joints: Sequence[Joint[Any]], signals: Sequence[str]
 ) -> dict[tuple[str, str], Array]:
-    """Where these signals' reports lie among the joints', by region and then by signal."""
+    """Return the indices of these signals' reports among all the joints' reports.
+
+    The keys are (region, signal), ordered by region and then by signal.
+    """
     rows = [(row.series.region, row.signal) for joint in joints for row in joint.rows]
     sizes = [row.observations(j.reporting.totals).days.size for j in joints for row in j.rows]
     spans = dict(zip(rows, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))

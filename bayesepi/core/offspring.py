@@ -1,4 +1,8 @@
-"""R and k from the sizes of chains of transmission, and k from who infected whom."""
+"""Estimate the offspring distribution of a branching process, on a grid.
+
+Each case infects a negative binomial number of others, with mean R and dispersion k. R and k are
+estimated from the sizes of chains of transmission, or k alone from who infected whom.
+"""
 
 import numpy as np
 from scipy import special, stats
@@ -7,16 +11,17 @@ from bayesepi.arrays import Array
 from bayesepi.inference.grid import GridPosterior, grid_posterior
 from bayesepi.probability.priors import Prior
 
+# Log-normal priors, each given by its median and the sd of its log.
 R_PRIOR = Prior.around(1, 0.8)
 K_PRIOR = Prior.around(0.5, 1.25)
-# A sum of the smaller sizes' probabilities cannot tell a tail below this from zero.
-_ROUNDING = 1e-13
+# A tail probability is found as 1 − cdf, which rounding cannot tell from zero below this.
+_SMALLEST_TAIL = 1e-13
 
 
 def chain_size_log_pmf(size: Array, index_cases: Array | int, r: Array, k: Array) -> Array:
-    """Log P(a chain that starts with n index cases ends with j cases in all).
+    """Return log P(a chain that starts with n `index_cases` ends with `size` j in all).
 
-    That is n / j times the probability that j cases have j − n offspring, which are negative
+    The probability is n / j times that of j cases having j − n offspring, which are negative
     binomial with mean j R and dispersion j k. All arguments broadcast.
     """
     offspring = stats.nbinom.logpmf(size - index_cases, size * k, k / (k + r))
@@ -24,29 +29,34 @@ def chain_size_log_pmf(size: Array, index_cases: Array | int, r: Array, k: Array
 
 
 def _log_at_least(sizes: Array, index_cases: int, r: Array, k: Array) -> Array:
-    """Log P(a chain reaches each size), over (cell, size). A chain that never ends reaches all."""
+    """Return log P(a chain reaches each size), shape (grid cell, size), for r and k of (cell, 1).
+
+    A chain that never ends reaches every size.
+    """
     smaller = np.arange(index_cases, sizes.max(initial=index_cases))
-    ended = np.exp(chain_size_log_pmf(smaller, index_cases, r, k)).cumsum(axis=-1)
-    ended = np.pad(ended, ((0, 0), (1, 0)))[:, np.maximum(sizes - index_cases, 0)]
-    return np.asarray(np.log(np.maximum(1 - ended, _ROUNDING)))
+    cdf = np.exp(chain_size_log_pmf(smaller, index_cases, r, k)).cumsum(axis=-1)
+    cdf = np.pad(cdf, ((0, 0), (1, 0)))[:, np.maximum(sizes - index_cases, 0)]
+    return np.asarray(np.log(np.maximum(1 - cdf, _SMALLEST_TAIL)))
 
 
 def chain_posterior(
     sizes: Array, is_open: Array, index_cases: Array, smallest: int, priors: tuple[Prior, Prior]
 ) -> GridPosterior:
-    """The posterior of R and k, from chains that are noticed only at the `smallest` size or more.
+    """Return the posterior of R and k, from chains that are noticed only from size `smallest`.
 
-    A chain that is open will end at its size or above. The arrays are over (chain,).
+    A chain that `is_open` is still going, so its size is right-censored. The arrays have shape
+    (chain,).
     """
 
     def log_likelihood(r: Array, k: Array) -> Array:
         total = np.zeros(len(r))
         for seeds in np.unique(index_cases).tolist():
-            own = index_cases == seeds
-            ended, times = np.unique(sizes[own & ~is_open], return_counts=True)
-            total += chain_size_log_pmf(ended, seeds, r, k) @ times
-            total += _log_at_least(sizes[own & is_open], seeds, r, k).sum(axis=-1)
-            total -= own.sum() * _log_at_least(np.array([smallest]), seeds, r, k)[:, 0]
+            in_group = index_cases == seeds
+            ended, frequency = np.unique(sizes[in_group & ~is_open], return_counts=True)
+            total += chain_size_log_pmf(ended, seeds, r, k) @ frequency
+            total += _log_at_least(sizes[in_group & is_open], seeds, r, k).sum(axis=-1)
+            # Condition on the chain's being large enough to be noticed.
+            total -= in_group.sum() * _log_at_least(np.array([smallest]), seeds, r, k)[:, 0]
         return total
 
     return grid_posterior(log_likelihood, priors)
@@ -59,12 +69,17 @@ def dispersion_posterior(offspring: Array, elapsed: Array) -> GridPosterior:
     serial interval's distribution that has passed. Offspring who are not traced lower the mean and
     leave k as it is, so that mean is no estimate of R.
     """
-    (counts, shares), times = np.unique([offspring, elapsed], axis=1, return_counts=True)
+    (counts, shares), frequency = np.unique([offspring, elapsed], axis=1, return_counts=True)
 
     def log_likelihood(mean: Array, k: Array) -> Array:
         expected = mean * shares
-        ways = special.gammaln(counts + k) - special.gammaln(k)
-        logs = ways + counts * np.log(expected / (expected + k)) - k * np.log1p(expected / k)
-        return np.asarray(logs @ times)
+        # The negative binomial's log pmf, without the constant log(counts!).
+        log_coefficient = special.gammaln(counts + k) - special.gammaln(k)
+        log_pmf = (
+            log_coefficient
+            + counts * np.log(expected / (expected + k))
+            - k * np.log1p(expected / k)
+        )
+        return np.asarray(log_pmf @ frequency)
 
     return grid_posterior(log_likelihood, (R_PRIOR, K_PRIOR))

@@ -20,7 +20,7 @@ class Origin:
     Attributes
     ----------
     signals, fingerprint
-        The names of the counts' signals, the main one first, and a SHA-256 of the counts.
+        The names of the counts' signals, the main variable first, and a SHA-256 of the counts.
     observed
         The data of each observed variable.
     """
@@ -36,28 +36,28 @@ class Origin:
 
 
 class _Label(str):
-    """The one label of a coordinate that no variable has."""
+    """A string that carries an `Origin`, as the only label of a coordinate that nothing uses."""
 
     origin: Origin
 
 
 def observed_data(graph: Any) -> dict[str, Array | None]:
-    """The data of each observed variable, where they are constants."""
-    values = {one.name: graph.rvs_to_values[one] for one in graph.observed_RVs}
+    """Return each observed variable's data by name, or None where the data are not constant."""
+    values = {variable.name: graph.rvs_to_values[variable] for variable in graph.observed_RVs}
     return {name: getattr(value, "data", None) for name, value in values.items()}
 
 
 def with_origin(graph: Any, model: Any, counts: xr.Dataset, horizon: int) -> Any:
-    """A model that has just been built, with its `Origin` attached."""
+    """Attach an `Origin` to a PyMC model that has just been built, and return that model."""
     label = _Label("bayesepi")
     label.origin = Origin(
         model=model,
         signals=tuple(map(str, counts.data_vars)),
         fingerprint=fingerprint(counts),
         horizon=horizon,
-        unknowns=tuple(one.name for one in graph.free_RVs),
-        deterministics=tuple(one.name for one in graph.deterministics),
-        potentials=tuple(one.name for one in graph.potentials),
+        unknowns=tuple(variable.name for variable in graph.free_RVs),
+        deterministics=tuple(variable.name for variable in graph.deterministics),
+        potentials=tuple(variable.name for variable in graph.potentials),
         observed={k: data for k, data in observed_data(graph).items() if data is not None},
     )
     graph.add_coord(_COORDINATE, (label,))

@@ -16,8 +16,13 @@ def parameter_section(
     fixed: Mapping[str, Any] | None = None,
     more: Iterable[Sequence[Text]] = (),
 ) -> Section:
-    """One region's parameters, what is `derived` from them, `more` rows, and those held `fixed`."""
-    draws, (priors,) = fit.posterior.sel(region=region), fit.priors(region)
+    """Return the report's table of one region's parameters, with their priors and verdicts.
+
+    The estimated parameters come first. They are followed by the quantities named in `derived`, the
+    ready-made rows in `more`, and the entries of `fixed` that are numbers instead of priors.
+    """
+    draws = fit.posterior.sel(region=region)
+    (priors,) = fit.priors(region)
     verdicts = identification.of_region(fit, region)["verdict"] if priors else {}
     rows: list[Sequence[Text]] = [
         (

@@ -1,4 +1,4 @@
-"""The names and meanings of the quantities that results hold."""
+"""The names and meanings of the quantities in results, and helpers for their draws."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -10,12 +10,12 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 
-# What stands for the region, where all share a value.
+# The label that stands in for a region's name, where all regions share a value.
 ALL_REGIONS = "(all regions)"
 # The attribute by which a posterior's variable says that it belongs in another of ArviZ's groups.
 GROUP = "group"
 KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
-# What an ensemble says by its member that follows chains of cases.
+# The quantities that an ensemble takes from its member that follows chains of transmission.
 OF_CHAINS = (
     "R",
     "k",
@@ -29,6 +29,7 @@ OF_CHAINS = (
 )
 
 PRIOR_DRAWS = 500
+# The 23 quantile levels that forecast hubs ask for.
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)
 MEANINGS = {
     "final_size": "all counts by the end of the wave, those already reported included",
@@ -43,7 +44,7 @@ MEANINGS = {
     "hospitalisation_ratio": "share of reported cases who are admitted, adjusted for the delay",
     "naive_hospitalisation_ratio": "admissions so far over cases so far",
 }
-# The parameters of reporting. Those of a further signal end in its name.
+# The meanings of the reporting parameters. For a further signal, their names end in the signal's.
 REPORTING_NAMES = {
     "dispersion": "negative binomial k: the smaller, the noisier",
     "noise_sd": "standard deviation of the Gaussian error",
@@ -55,7 +56,10 @@ REPORTING_NAMES = {
 
 
 def described(result: xr.Dataset, origin: Any, meanings: Mapping[str, str]) -> xr.Dataset:
-    """Attach meanings. Dates are held as day numbers, which ArviZ can work with, and an origin."""
+    """Give each variable a `description` attribute, and each date a `days_since`, in place.
+
+    Dates are held as numbers of days since `origin`, because ArviZ can work with numbers.
+    """
     known = {**MEANINGS, **REPORTING_NAMES, **meanings}
     for name in map(str, result.data_vars):
         if meaning := known.get(name):
@@ -68,7 +72,7 @@ def described(result: xr.Dataset, origin: Any, meanings: Mapping[str, str]) -> x
 
 
 def dates_of_days(days: Any, origin: Any) -> Array:
-    """Day numbers as dates. NaN, or a day centuries away, is NaT."""
+    """Convert days since `origin` to dates. NaN, or a day 50,000 or more away, becomes NaT."""
     numbers = np.asarray(days, dtype=float)
     near = np.where(np.abs(numbers) < 50_000, np.round(numbers), np.nan)
     # pandas 3.0.0 warns of NaN, though it gives NaT.
@@ -94,13 +98,16 @@ def as_dates(quantity: xr.DataArray) -> xr.DataArray:
 
 
 def quantiles(draws: Array, levels: Any) -> Array:
-    """Quantiles over the first axis, each a value that was drawn. NaN ranks last, as 'never'."""
-    found = np.quantile(np.where(np.isnan(draws), np.inf, draws), levels, 0, method="inverted_cdf")
-    return np.where(np.isinf(found), np.nan, found)
+    """Return quantiles over the first axis, without interpolation, shape (level, …).
+
+    NaN stands for "never", so it ranks above every number.
+    """
+    values = np.quantile(np.where(np.isnan(draws), np.inf, draws), levels, 0, method="inverted_cdf")
+    return np.where(np.isinf(values), np.nan, values)
 
 
 def rooted(counts: Array) -> Array:
-    """(count + 0.5)^¼, a scale on which small and large counts are about equally noisy."""
+    """Return (count + 0.5)^¼, a scale on which small and large counts are about equally noisy."""
     return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
 
 
@@ -115,14 +122,18 @@ Draws: TypeAlias = Mapping[str, Array]
 
 
 class PosteriorDraws:
-    """A posterior's draws, or those at some positions, as predictors read them."""
+    """A posterior as plain arrays, with chain and draw merged into the first axis.
+
+    Calling it with a region gives that region's draws by name. `positions` selects a subset of the
+    draws, and `count` is the number selected.
+    """
 
     def __init__(self, posterior: xr.Dataset, positions: Array | slice = slice(None)) -> None:
         self.positions = positions
         self.count = np.arange(posterior.sizes["chain"] * posterior.sizes["draw"])[positions].size
         regions = posterior["region"].values if "region" in posterior.dims else ()
         self._rows = {region: row for row, region in enumerate(regions)}
-        # What is over dates, such as Rt, follows from the rest and is large.
+        # Variables over dates, such as Rt, are large and can be derived from the others.
         kept = {
             str(name): values for name, values in posterior.items() if "date" not in values.dims
         }
@@ -133,41 +144,48 @@ class PosteriorDraws:
         }
 
     def whole(self) -> dict[str, Array]:
-        """Those of all regions, which are the second axis."""
+        """Return the draws of all regions. A regional variable has shape (draw, region, …)."""
         return {name: values[self.positions] for name, values in self._arrays.items()}
 
     def __call__(self, region: str) -> dict[str, Array]:
-        return {
-            name: (values[:, self._rows[region]] if name in self._regional else values)[
-                self.positions
-            ]
-            for name, values in self._arrays.items()
-        }
+        """Return one region's draws, with those of the variables that all regions share."""
+        draws = {}
+        for name, values in self._arrays.items():
+            of_region = values[:, self._rows[region]] if name in self._regional else values
+            draws[name] = of_region[self.positions]
+        return draws
 
 
 def with_regional(draws: xr.Dataset, each: Sequence[Draws]) -> xr.Dataset:
-    """The draws with further quantities, which are given for each region in turn."""
-    dims, shape = ("chain", "draw", "region"), (draws.sizes["chain"], draws.sizes["draw"], -1)
-    columns = {name: np.column_stack([found[name] for found in each]) for name in each[0]}
+    """Return the draws with further quantities added, over (chain, draw, region).
+
+    `each` has one entry for each region, which holds its quantities by name, each of (draw,).
+    """
+    dims = ("chain", "draw", "region")
+    shape = (draws.sizes["chain"], draws.sizes["draw"], -1)
+    columns = {name: np.column_stack([of_region[name] for of_region in each]) for name in each[0]}
     return draws.assign({name: (dims, values.reshape(shape)) for name, values in columns.items()})
 
 
 def run_of(new: xr.DataArray) -> xr.Dataset:
-    """What `simulate` returns, from its new counts."""
+    """Return the result of `simulate`, `new` and `cumulative` counts, from the new counts."""
     new = new.drop_attrs().transpose(..., "date")
     return xr.Dataset({"new": new, "cumulative": new.cumsum("date", skipna=False)})
 
 
 def mean_quantile_score(observed: Array, values: Array, levels: Any) -> Array:
-    """Twice the mean pinball loss of values over (forecast, level): the weighted interval score."""
+    """Return each forecast's weighted interval score: twice its mean pinball loss.
+
+    `observed` has shape (forecast,), and `values`, the quantiles at `levels`, (forecast, level).
+    """
     errors = observed[:, None] - values
     return np.asarray(2 * (errors * (np.asarray(levels) - (errors < 0))).mean(axis=1))
 
 
 def side_by_side(by_label: Mapping[str, xr.Dataset]) -> xr.Dataset:
-    """Members' variables as one Dataset, with their labels in front: `renewal_Rt`.
+    """Merge the Datasets of an ensemble's members, prefixing names with labels: `renewal_Rt`.
 
-    A dimension or coordinate in which members differ has the label too.
+    A dimension or coordinate in which the members differ gets the prefix too.
     """
     renamed = []
     for label, group in by_label.items():

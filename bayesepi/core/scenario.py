@@ -21,13 +21,18 @@ from bayesepi.probability.parameters import Values
 TRANSMISSION = "transmission"
 # What `without` takes for every measure and change.
 ALL = "all"
+# Longer text is refused before the patterns below see it, as they may backtrack.
+_LONGEST_TEXT = 1000
+# [NAME:] without MEASURES [from DATE] [until DATE]
 _WITHOUT = re.compile(
     r"\s*(?:(?P<name>[^:]+):\s*)?without\s+(?P<measures>.+?)"
     r"(?:\s+from\s+(?P<start>\d\S+))?(?:\s+until\s+(?P<end>\d\S+))?\s*"
 )
-_WRITTEN = re.compile(
+# [NAME:] CHANGES from DATE [until DATE]
+_WITH_CHANGES = re.compile(
     r"(?:(?P<name>.+):)?(?P<changes>[^:]+?)\sfrom\s+(?P<start>\S+)(?:\s+until\s+(?P<end>\S+))?\s*"
 )
+# One change: PARAMETER or PARAMETER[REGION], then * or =, then a number.
 _CHANGE = re.compile(
     r"\s*(\w+(?:\[[^\[\]]+\])?)\s*([*=])\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*"
 )
@@ -39,19 +44,27 @@ def parameter_of(target: str) -> str:
 
 
 def _names_in(text: str, known: Sequence[str]) -> list[str]:
-    """The measures and changes that some text lists, in any case. A name may hold a comma."""
+    """Return the `known` measures and changes that some text lists, in any letter case.
+
+    The list is separated by commas, but a name may itself hold a comma.
+    """
 
     def key(name: str) -> str:
         return re.sub(r"\s*,\s*", ",", name.strip().casefold())
 
-    meant = {ALL: list(known)} | {key(name).removeprefix("change "): [name] for name in known}
-    meant |= {key(name): [name] for name in known}
-    parts, names = text.split(","), list[str]()
+    names_of_key = {ALL: list(known)} | {
+        key(name).removeprefix("change "): [name] for name in known
+    }
+    names_of_key |= {key(name): [name] for name in known}
+    parts = text.split(",")
+    names: list[str] = []
     while parts:
+        # Take the longest run of comma-separated parts that spells a known name.
         sizes = range(len(parts), 0, -1)
-        if not (size := next((n for n in sizes if key(",".join(parts[:n])) in meant), 0)):
+        if not (size := next((n for n in sizes if key(",".join(parts[:n])) in names_of_key), 0)):
             raise unknown_name("measure", parts[0].strip(), [*known, ALL])
-        names, parts = names + meant[key(",".join(parts[:size]))], parts[size:]
+        names += names_of_key[key(",".join(parts[:size]))]
+        parts = parts[size:]
     return names
 
 
@@ -112,7 +125,11 @@ class Scenario(Effect):
         self._set(name=str(self.name).strip() or self.description)
 
     def among(self, first_dates: Mapping[str, Any], fitted_from: Any) -> Self:
-        """With the names and the start of what it undoes, given a fit's measures and changes."""
+        """Return the scenario with `without` resolved to a fit's own names, and a start date.
+
+        `first_dates` has the first date of each of the fit's measures and changes. The default
+        start is the earliest of those undone, but not before `fitted_from`.
+        """
         if not self.without:
             return self
         if not first_dates:
@@ -124,7 +141,7 @@ class Scenario(Effect):
         return replace(self, start=start, without=tuple(dict.fromkeys(names)))
 
     def during(self, frame: Frame) -> Array:
-        """Whether it holds, on each of a frame's days."""
+        """Return whether the scenario is in force on each of a frame's days, shape (day,)."""
         ended = frame.days_since(self.end) > 0 if self.end else False
         return np.asarray((frame.days_since(self.start) >= 0) & ~np.asarray(ended))
 
@@ -138,13 +155,16 @@ class Scenario(Effect):
 
     @property
     def parameters(self) -> list[str]:
-        """Those that it changes, in any region."""
+        """The names of the parameters that the scenario changes, in any region."""
         return list(dict.fromkeys(map(parameter_of, (*self.scale, *self.set))))
 
     def changes(
         self, parameter: str, regions: Sequence[str]
     ) -> Iterator[tuple[Array, float, bool]]:
-        """Each change to a parameter: its regions, its number, and whether that is a factor."""
+        """Yield each change to a parameter, as (mask of regions, number, is a factor).
+
+        The number multiplies the parameter if it is a factor, and otherwise replaces it.
+        """
         for target, number in (*self.scale.items(), *self.set.items()):
             if parameter_of(target) == parameter:
                 place = target.partition("[")[2][:-1]
@@ -158,9 +178,8 @@ class Scenario(Effect):
         changes += [f"{name}={value:g}" for name, value in self.set.items()]
         until = "" if self.end is None else f" until {self.end:%Y-%m-%d}"
         since = "" if self.start is None else f" from {self.start:%Y-%m-%d}"
-        return (
-            f"{'without ' * bool(self.without)}{', '.join(changes or self.without)}{since}{until}"
-        )
+        prefix = "without " if self.without else ""
+        return f"{prefix}{', '.join(changes or self.without)}{since}{until}"
 
     @classmethod
     def of(cls, given: "Scenario | str") -> "Scenario":
@@ -179,11 +198,12 @@ class Scenario(Effect):
             "[NAME:] PARAMETER*FACTOR, PARAMETER=VALUE from DATE [until DATE]", or
             `[NAME:] without MEASURE, MEASURE [from DATE] [until DATE]`.
         """
-        undoes = _WITHOUT.fullmatch(text) if len(text) < 1000 else None
+        undoes = _WITHOUT.fullmatch(text) if len(text) < _LONGEST_TEXT else None
         if undoes and not _CHANGE.search(text):
             name, measures = undoes["name"] or "", undoes["measures"]
             return cls(undoes["start"], without=measures, end=undoes["end"], name=name)
-        whole = _WRITTEN.fullmatch(text) if len(text) < 1000 else None
+        whole = _WITH_CHANGES.fullmatch(text) if len(text) < _LONGEST_TEXT else None
+        # Split at commas, except those inside a region's square brackets.
         parts = re.split(r",(?![^\[]*\])", whole["changes"]) if whole else []
         changes = [found.groups() for part in parts if (found := _CHANGE.fullmatch(part))]
         if not whole or len({name for name, _, _ in changes}) < len(parts):
@@ -191,10 +211,8 @@ class Scenario(Effect):
                 f"The scenario {text!r} cannot be read. Write it as 'transmission*0.7 from "
                 "2020-03-20' or 'Closure: R0=0.9, fatality*0.5 from 2020-03-20 until 2020-04-30'."
             )
-        scaled, fixed = (
-            {name: float(number) for name, mark, number in changes if mark == wanted}
-            for wanted in "*="
-        )
+        scaled = {name: float(number) for name, operator, number in changes if operator == "*"}
+        fixed = {name: float(number) for name, operator, number in changes if operator == "="}
         return cls(
             whole["start"], scale=scaled, set=fixed, end=whole["end"], name=whole["name"] or ""
         )

@@ -28,7 +28,7 @@ Passage: TypeAlias = Text | Grid
 
 
 class Section(NamedTuple):
-    """`anchor` names it in links, and in the report's list of contents."""
+    """A titled part of a report. `anchor` is its id in links and in the list of contents."""
 
     anchor: str
     title: str

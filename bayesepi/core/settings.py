@@ -22,16 +22,16 @@ def whole_number(place: str, value: object, least: int, most: int) -> None:
 
 
 def check_number(name: str, value: object, *, zero: bool = False) -> None:
-    """Refuse anything but a finite number above zero, or perhaps at it."""
-    sound = isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
-    if not sound or (value == 0 and not zero):
+    """Refuse anything but a finite number above zero, or from zero if `zero` is true."""
+    valid = isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < math.inf
+    if not valid or (value == 0 and not zero):
         raise InputError(
             f"{name} is {value!r}, but must be a number {'from' if zero else 'above'} 0."
         )
 
 
 def by_region(what: str, given: Any) -> float | Frozen[float] | None:
-    """One positive number, or one for each region."""
+    """Validate one positive number, or one for each region, and return it frozen."""
     if given is None:
         return None
     if isinstance(given, xr.DataArray):
@@ -54,7 +54,10 @@ def check_known(place: str, what: str, names: Any, known: Any) -> None:
 def checked_table(
     place: str, entry: object, keys: Sequence[str] | None = None, needed: Sequence[str] = ()
 ) -> dict[str, Any]:
-    """A table with none but these keys, and all the needed ones."""
+    """Return `entry` as a dict, if it has only these `keys` and all the `needed` ones.
+
+    `place` says where the user gave it, for messages. With no `keys`, any key is allowed.
+    """
     if not isinstance(entry, Mapping):
         raise InputError(f"{place} must be a table of named entries, not {entry!r}.")
     check_known(place, "entry", entry if keys else (), keys)
@@ -64,7 +67,11 @@ def checked_table(
 
 
 def setting_of(place: str, given: Any, family: str = "LogNormal") -> Setting:
-    """A prior or a fixed number, from either, from a (low, high) range, or from a table."""
+    """Return a prior or a fixed number from what a user gave.
+
+    That may be a `Prior`, a number, a (low, high) range that holds 95% of a prior of this `family`,
+    or a table with the key "between" or "dist". `place` names it in messages.
+    """
     try:
         if isinstance(given, Prior):
             return given
@@ -91,15 +98,21 @@ def _is_number(value: object) -> bool:
 
 
 def in_place_of(default: Setting, name: str, given: Any, *, share: bool = False) -> Setting:
-    """A user's setting. A range takes the default's family, and so stays within its bounds."""
+    """Return a user's prior or fixed number for a parameter, checked against its `default`.
+
+    A range takes the default's family, and so stays within its bounds. `share` says that the
+    parameter lies between 0 and 1.
+    """
     family = default.family if isinstance(default, Prior) else "LogNormal"
     family = "LogitNormal" if share or family == "Beta" else family
     setting = setting_of(name, given, family if family in NORMAL_SCALES else "LogNormal")
     if family in ("LogNormal", "LogitNormal") and (isinstance(default, Prior) or default >= 0):
-        ends = setting.distribution.support() if isinstance(setting, Prior) else (setting, setting)
-        most = 1 if family == "LogitNormal" else math.inf
-        if ends[0] < 0 or ends[1] > most:
-            allowed = "lies between 0 and 1" if most == 1 else "cannot be negative"
+        support = (
+            setting.distribution.support() if isinstance(setting, Prior) else (setting, setting)
+        )
+        upper = 1 if family == "LogitNormal" else math.inf
+        if support[0] < 0 or support[1] > upper:
+            allowed = "lies between 0 and 1" if upper == 1 else "cannot be negative"
             raise InputError(f"{name} {allowed}, but is given as {setting}.")
     return setting
 
@@ -111,7 +124,11 @@ def checked_priors(
     positive: Container[str] = (),
     shares: Container[str] = (),
 ) -> Frozen[Setting]:
-    """A user's priors, ranges and fixed numbers. Those named `positive` cannot be fixed at zero."""
+    """Validate a user's priors, ranges and fixed numbers against the model's `defaults`.
+
+    Parameters in `positive` cannot be fixed at zero, and those in `shares` lie between 0 and 1.
+    `title` names the model in messages.
+    """
     if not isinstance(given, Mapping):
         raise InputError(f"priors is {given!r}. Give them by name, as {{'k': (1, 5)}}.")
     checked = {}
@@ -125,7 +142,7 @@ def checked_priors(
 
 
 def checked_dates(dates: Any) -> Any:
-    """The dates of a simulation, as an index."""
+    """Return the dates of a simulation as an index. Refuse any that are not dates in order."""
     try:
         index = pd.DatetimeIndex(dates, name="date")
         if (
@@ -143,13 +160,16 @@ def checked_dates(dates: Any) -> Any:
 
 
 def as_estimated(parameters: Any, setting: str) -> Any:
-    """A setting that the counts settled for the estimate behind these parameters, or None."""
+    """Return a setting of the model that these parameters were estimated with, or None.
+
+    It is read from the estimate's `model` attribute, so it includes choices left to the counts.
+    """
     described = getattr(parameters, "attrs", {}).get("model")
     return json.loads(described).get(setting) if described else None
 
 
 def name_of(function: Any) -> str | None:
-    """What a saved fit keeps of a function."""
+    """Return a function's name, which is all that a saved fit keeps of it."""
     if function is None or isinstance(function, str):
         return function
     return str(getattr(function, "__name__", type(function).__name__))

@@ -29,9 +29,12 @@ from bayesepi.probability.priors import Prior, Setting
 # The ratio that each kind of outcome gives.
 RATIOS = {"deaths": "case_fatality", "admissions": "hospitalisation_ratio"}
 RATIO_PRIORS = dict.fromkeys(RATIOS.values(), Prior("Beta", alpha=1, beta=1))
-# The posterior is summed over so many cells, this many standard errors either side of its peak.
-_CELLS, _REACH = 160, 9.0
-_WIDEST_LOGIT = 14.0
+# The number of cells in the grid on which a ratio's posterior is computed.
+_GRID_CELLS = 160
+# The grid reaches this many standard errors either side of the estimate.
+_GRID_HALF_WIDTH = 9.0
+# The grid stops at this logit, just short of a ratio of 1.
+_HIGHEST_LOGIT = 14.0
 
 
 def ratio_prior(name: str, priors: Mapping[str, Setting]) -> Prior:
@@ -42,7 +45,10 @@ def ratio_prior(name: str, priors: Mapping[str, Setting]) -> Prior:
 
 
 def _daily_cases(cases: Series, days_before: int) -> Array:
-    """Cases on each day. Gaps are interpolated, and earlier days are like the first week's."""
+    """Return the cases on each day, from `days_before` days before the series' day 0.
+
+    Gaps are interpolated. Days before the first report take the mean of the first week.
+    """
     daily = cases.as_completed().daily()
     seen = np.flatnonzero(~np.isnan(daily))
     filled = np.interp(np.arange(daily.size), seen, daily[seen])
@@ -55,7 +61,7 @@ def _daily_cases(cases: Series, days_before: int) -> Array:
 
 
 def _while_cases_are_known(outcomes: Series, cases: Series) -> Series:
-    """The reports of outcomes between the first report of cases and the last."""
+    """Keep the reports of outcomes that fall between the first report of cases and the last."""
     shift = outcomes.last_day - cases.last_day
     # A running total accounts for all cases before it.
     first = cases.start[0] + shift if cases.baseline_day is None else -np.inf
@@ -66,44 +72,62 @@ def _while_cases_are_known(outcomes: Series, cases: Series) -> Series:
 
 
 def _exposure(cases: Series, outcomes: Series, pmf: Array) -> tuple[Array, Array]:
-    """U and V, for delays over (draw, day). `outcomes` has the reports that are counted."""
+    """Return U = Σ F and V = Σ F², summed over all cases, each of shape (draw,).
+
+    F is the probability that a case's outcome would be in one of the reports of `outcomes`. `pmf`
+    is the delay from case to outcome, shape (draw, lag).
+    """
     lags = pmf.shape[-1]
     # Both series end on the table's last day, but may count their days from different ones.
     shift = cases.last_day - outcomes.last_day
     before = lags + max(-shift, 0)
     daily = _daily_cases(cases, before)
     window = outcomes.window_of_day()
-    reported = np.where(window < 0, 0, outcomes.lateness[0][window])
-    reported = np.pad(reported, (before + shift, lags - 1))
-    relevant = np.flatnonzero(sliding_window_view(reported, lags).any(axis=1))
-    known = pmf @ sliding_window_view(reported, lags)[relevant].T
-    return known @ daily[relevant], known**2 @ daily[relevant]
+    share_reported = np.where(window < 0, 0, outcomes.lateness[0][window])
+    share_reported = np.pad(share_reported, (before + shift, lags - 1))
+    relevant = np.flatnonzero(sliding_window_view(share_reported, lags).any(axis=1))
+    # F, shape (draw, day of the case), on the days whose outcomes could have been reported.
+    probability = pmf @ sliding_window_view(share_reported, lags)[relevant].T
+    return probability @ daily[relevant], probability**2 @ daily[relevant]
 
 
-def _drawn(outcomes: float, u: Array, v: Array, prior: Prior, levels: Array) -> Array:
-    """Quantiles of the ratio's posterior, on a grid of its logit for each delay."""
-    u, v = np.maximum(u, 1e-6)[:, None], np.maximum(v, 1e-12)[:, None]
+def _posterior_quantiles(outcomes: float, u: Array, v: Array, prior: Prior, levels: Array) -> Array:
+    """Return the ratio's posterior quantile at each of `levels`, shape (draw,).
+
+    The likelihood is `outcomes ~ Binomial(n = U² / V, q = ratio × V / U)`. The posterior is
+    computed on a grid that is even in the ratio's logit, once for each draw of the delay. `u` and
+    `v` have shape (draw or 1,).
+    """
+    u = np.maximum(u, 1e-6)[:, None]
+    v = np.maximum(v, 1e-12)[:, None]
     # With more outcomes than the delay allows for, every case that could have had one has.
     failures = np.maximum(u**2 / v - outcomes, 0)
-    peak = np.clip((outcomes + 0.5) / (u + 1), 1e-9, 1)
-    error = np.sqrt(outcomes + 1) / (u + 1)
+    # A rough estimate and its standard error, which serve only to place the grid.
+    estimate = np.clip((outcomes + 0.5) / (u + 1), 1e-9, 1)
+    standard_error = np.sqrt(outcomes + 1) / (u + 1)
     low = special.logit(
-        np.clip(peak - _REACH * error, peak * 1e-4, 1 - _REACH * error.clip(0, 0.1))
+        np.clip(
+            estimate - _GRID_HALF_WIDTH * standard_error,
+            estimate * 1e-4,
+            1 - _GRID_HALF_WIDTH * standard_error.clip(0, 0.1),
+        )
     )
-    high = special.logit(np.minimum(peak + _REACH * error, special.expit(_WIDEST_LOGIT)))
-    edges = special.expit(low + (high - low) * np.linspace(0, 1, _CELLS + 1))
-    chance = (edges[:, 1:] + edges[:, :-1]) / 2 * np.minimum(v / u, 1)
-    log_likelihood = outcomes * np.log(chance) + failures * np.log1p(-chance)
+    high = special.logit(
+        np.minimum(estimate + _GRID_HALF_WIDTH * standard_error, special.expit(_HIGHEST_LOGIT))
+    )
+    edges = special.expit(low + (high - low) * np.linspace(0, 1, _GRID_CELLS + 1))
+    q = (edges[:, 1:] + edges[:, :-1]) / 2 * np.minimum(v / u, 1)
+    log_likelihood = outcomes * np.log(q) + failures * np.log1p(-q)
     prior_mass = np.maximum(np.diff(prior.distribution.cdf(edges)), 1e-300)
-    below = special.softmax(log_likelihood + np.log(prior_mass), axis=1).cumsum(axis=1)
-    below = np.pad(below, ((0, 0), (1, 0)))
+    cdf = special.softmax(log_likelihood + np.log(prior_mass), axis=1).cumsum(axis=1)
+    cdf = np.pad(cdf, ((0, 0), (1, 0)))
     if len(edges) == 1:
-        return np.asarray(np.interp(levels, below[0], edges[0]))
-    return np.array(list(map(np.interp, levels, below, edges)))
+        return np.asarray(np.interp(levels, cdf[0], edges[0]))
+    return np.array(list(map(np.interp, levels, cdf, edges)))
 
 
 def pairs(streams: Mapping[str, Stream]) -> Iterator[tuple[str, str, str]]:
-    """Each ratio that these signals allow: its name, and the signals of its cases and outcomes."""
+    """Yield (ratio's name, signal of cases, signal of outcomes) for each ratio that is possible."""
     counts = [signal for signal, stream in streams.items() if stream.counts_events]
     for outcome, name in RATIOS.items():
         cases, outcomes = named_for("cases", counts), named_for(outcome, counts)
@@ -112,19 +136,20 @@ def pairs(streams: Mapping[str, Stream]) -> Iterator[tuple[str, str, str]]:
 
 
 def naive_ratio(cases: Series, outcomes: Series, days: int) -> float:
-    """Outcomes over cases, on those of the table's last so many days on which both are reported.
+    """Return outcomes over cases, on those of the last `days` days on which both are reported.
 
-    Running totals that are taken whole count from the start. With no cases it is NaN.
+    If `days` covers two whole series of running totals, their totals from the start are used. With
+    no cases the ratio is NaN.
     """
     pair = (outcomes, cases)
     if not cases.count.size:
         return np.nan
-    if all(days > one.last_day and one.baseline_day is not None for one in pair):
+    if all(days > series.last_day and series.baseline_day is not None for series in pair):
         return outcomes.total / cases.total if cases.total else np.nan
     days = min(days, outcomes.last_day + 1, cases.last_day + 1)
-    daily = np.array([one.daily()[-days:] for one in pair])
-    above, below = daily[:, ~np.isnan(daily).any(axis=0)].sum(axis=1)
-    return float(above / below) if below else np.nan
+    daily = np.array([series.daily()[-days:] for series in pair])
+    outcome_total, case_total = daily[:, ~np.isnan(daily).any(axis=0)].sum(axis=1)
+    return float(outcome_total / case_total) if case_total else np.nan
 
 
 def ratios(
@@ -137,16 +162,19 @@ def ratios(
     priors: Mapping[str, Setting],
     levels: Array,
 ) -> dict[str, Array]:
-    """One of the `RATIOS`, adjusted and naive, by draw: of the outcomes of the last so many days.
+    """Return draws of one of the `RATIOS`, both adjusted and naive, each of shape (draw,).
 
-    `pmf` is the delay from a case's report to its outcome's, over (draw or 1, day). `levels` has
-    a uniform number for each draw.
+    They use the outcomes of the last `days` days. `pmf` is the delay from a case's report to its
+    outcome's, shape (draw or 1, lag). `levels` has a uniform number for each draw, at which the
+    posterior's cdf is inverted.
     """
-    naive, adjusted = naive_ratio(cases, outcomes, days), np.full(levels.size, np.nan)
-    outcomes, prior = outcomes.after(outcomes.last_day - days), ratio_prior(name, priors)
+    naive = naive_ratio(cases, outcomes, days)
+    adjusted = np.full(levels.size, np.nan)
+    outcomes = outcomes.after(outcomes.last_day - days)
+    prior = ratio_prior(name, priors)
     if not np.isnan(naive) and (outcomes := _while_cases_are_known(outcomes, cases)).count.size:
         total = float(outcomes.count.sum())
-        adjusted = _drawn(total, *_exposure(cases, outcomes, pmf), prior, levels)
+        adjusted = _posterior_quantiles(total, *_exposure(cases, outcomes, pmf), prior, levels)
     return {name: adjusted, f"naive_{name}": np.full(levels.size, naive)}
 
 
@@ -160,12 +188,15 @@ def of_followers(
     draws: int,
     rng: np.random.Generator | None,
 ) -> dict[str, Array]:
-    """The `ratios` of each outcome whose stream follows the cases, by that stream's own delay."""
-    found: dict[str, Array] = {}
+    """Return the `ratios` of each outcome whose stream has the cases as its source.
+
+    Each uses that stream's own delay, at the parameter draws `p`.
+    """
+    by_name: dict[str, Array] = {}
     for name, cases, outcome in pairs(observation.streams):
         if observation.streams[outcome].source == cases:
             pmf = observation.pmf(outcome, "delay", p, NUMPY)
-            found |= ratios(
+            by_name |= ratios(
                 name,
                 reported[cases],
                 reported[outcome],
@@ -174,9 +205,9 @@ def of_followers(
                 priors=priors,
                 levels=uniform_levels(draws, rng),
             )
-    return found
+    return by_name
 
 
 def uniform_levels(count: int, rng: np.random.Generator | None) -> Array:
-    """A level for each draw. With no generator, as for a point estimate, the median's."""
+    """Return `count` uniform numbers, or 0.5 for each if `rng` is None, as in a point estimate."""
     return np.full(count, 0.5) if rng is None else rng.random(count)

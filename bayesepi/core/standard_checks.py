@@ -1,4 +1,8 @@
-"""The checks that several families share."""
+"""The checks of a fit that several families share.
+
+Each function of (fit, region) is the `find` of a `Check`. It returns None if the region does not
+have the problem, and otherwise a detail for the warning, which may be empty.
+"""
 
 import re
 from collections import Counter
@@ -18,14 +22,24 @@ from bayesepi.core.quantities import REPORTING_NAMES
 from bayesepi.errors import counted
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS
 
+# A region with a smaller total than this has too few counts to inform a model.
 _FEWEST_COUNTS = 10
-_FAR_OUT = 3.3
+# A posterior median this many sds out in its prior is outside the prior's central 99.9%.
+_FAR_OUT_SCORE = 3.3
+# The latest days, whose reports are compared with their replicates.
 RECENT_DAYS = 7
-_SURPRISE = 0.002
-_PERSISTENCE = 0.6
+# A posterior predictive tail probability below this counts as a misfit.
+_SURPRISING_TAIL = 0.002
+# Residuals with a lag-1 autocorrelation above this show that the model has the wrong shape.
+_HIGHEST_AUTOCORRELATION = 0.6
+# The sd of the square root of a Poisson count.
+_POISSON_ROOT_SD = 0.5
+# With a greater share of draws above the population, the 95% interval reaches past it.
+_MOST_ABOVE_POPULATION = 0.025
 
 
 def _not_converged(fit: Fitted, region: str) -> str | None:
+    """List whichever of R-hat, the effective sample size and divergences fail the standard."""
     if fit.has_converged(region):
         return None
     r_hat, ess, divergences = fit.diagnostics(region)
@@ -38,20 +52,26 @@ def _not_converged(fit: Fitted, region: str) -> str | None:
 
 
 def _second_mode(fit: Fitted, region: str) -> str | None:
-    judged = fit.convergence.sel(region=region)
-    return judged["second_mode"].item() or None if "second_mode" in judged else None
+    """Say how the posterior's two modes differ, if the sampler found two."""
+    convergence = fit.convergence.sel(region=region)
+    if "second_mode" not in convergence:
+        return None
+    return convergence["second_mode"].item() or None
 
 
 def _few_counts(fit: Fitted, region: str) -> str | None:
-    seen = fit.heaviest.series[region].count.sum()
-    return f"{seen:.0f} in all" if seen < _FEWEST_COUNTS else None
+    """Give the region's total count, if it is too small to inform a model."""
+    total = fit.heaviest.series[region].count.sum()
+    return f"{total:.0f} in all" if total < _FEWEST_COUNTS else None
 
 
 def _no_wave(fit: Fitted, region: str) -> str | None:
+    """Flag counts that show no wave, unless they are already flagged as too few."""
     return None if fit.wave(region) or _few_counts(fit, region) else ""
 
 
 def _not_peaked(fit: Fitted, region: str) -> str | None:
+    """Flag a wave that cannot be said to have probably peaked by the last report."""
     if not (wave := fit.wave(region)):
         return None
     peaked = float(np.mean(wave["peak_date"] <= fit.series[region].last_report))
@@ -59,7 +79,11 @@ def _not_peaked(fit: Fitted, region: str) -> str | None:
 
 
 def _parameters(fit: Fitted, region: str, chosen: Callable[[Any], Any]) -> str | None:
-    """The parameters of the process that most members' `identification` picks out."""
+    """List the parameters that `chosen` selects in more than half of the members that have priors.
+
+    `chosen` maps a table of `identification.of_region` to a mask of its rows. Reporting and
+    nuisance parameters are left out.
+    """
     if fit.is_regional and _few_counts(fit, region):
         return None
     picked = Counter[str]()
@@ -72,13 +96,14 @@ def _parameters(fit: Fitted, region: str, chosen: Callable[[Any], Any]) -> str |
 
 
 def _with_verdict(verdict: str, fit: Fitted, region: str) -> str | None:
+    """List the parameters that have this verdict of identification."""
     return _parameters(fit, region, lambda table: table["verdict"] == verdict)
 
 
 def against_prior(fit: Fitted, region: str, but: str = "") -> str | None:
-    """The parameters that lie far out in their priors, `but` one."""
+    """List the parameters whose medians lie far out in their priors, except that named `but`."""
     return _parameters(
-        fit, region, lambda table: (table["shift"].abs() > _FAR_OUT) & (table.index != but)
+        fit, region, lambda table: (table["shift"].abs() > _FAR_OUT_SCORE) & (table.index != but)
     )
 
 
@@ -86,23 +111,25 @@ def _each_signal(
     check: Callable[[Observations, Array, bool], str | None], fit: Fitted, region: str
 ) -> str | None:
     """Run a check of the reports against their replicates, for every signal."""
-    predictor, found = fit.predictor, []
+    predictor = fit.predictor
+    details = []
     for signal in fit.signals:
-        if (seen := predictor.observations(region, signal)).days.size:
+        if (observed := predictor.observations(region, signal)).days.size:
             replicated = fit.replicates(region, signal, "replicate")
-            if detail := check(seen, replicated, predictor.observes_totals):
-                found.append(f"{signal}: {detail}" if len(fit.signals) > 1 else detail)
-    return "; ".join(found) or None
+            if detail := check(observed, replicated, predictor.observes_totals):
+                details.append(f"{signal}: {detail}" if len(fit.signals) > 1 else detail)
+    return "; ".join(details) or None
 
 
-def _recent_misfit(seen: Observations, replicated: Array, totals: bool) -> str | None:
-    recent = seen.days > seen.days[-1] - (1 if totals else RECENT_DAYS)
-    return recent_surprise(seen.figures[recent].sum(), replicated[recent].sum(axis=0))
+def _recent_misfit(observed: Observations, replicated: Array, totals: bool) -> str | None:
+    """Compare the last week's sum of reports, or the last running total, with its replicates."""
+    recent = observed.days > observed.days[-1] - (1 if totals else RECENT_DAYS)
+    return recent_surprise(observed.figures[recent].sum(), replicated[recent].sum(axis=0))
 
 
 def recent_surprise(reported: float, expected: Array) -> str | None:
-    """The two in words, if hardly any draw comes as far out as the report."""
-    if min(np.mean(expected >= reported), np.mean(expected <= reported)) >= _SURPRISE:
+    """Describe a report that lies far out in either tail of the draws `expected`, or give None."""
+    if min(np.mean(expected >= reported), np.mean(expected <= reported)) >= _SURPRISING_TAIL:
         return None
     seen, usual = (
         f"{value:,.0f}" if reported % 1 == 0 or abs(value) >= 100 else significant(value)
@@ -111,28 +138,36 @@ def recent_surprise(reported: float, expected: Array) -> str | None:
     return f"{seen} reported, about {usual} expected"
 
 
-def _wrong_shape(seen: Observations, replicated: Array, totals: bool) -> str | None:
-    """Reports that stay above the model, or below it, for long runs."""
-    if totals or seen.figures.sum() < _FEWEST_COUNTS:
+def _wrong_shape(observed: Observations, replicated: Array, totals: bool) -> str | None:
+    """Give the residuals' lag-1 autocorrelation, if it shows long runs above or below the model.
+
+    The residuals are on the square-root scale, standardised by the mean and sd of the replicates,
+    which have shape (report, draw).
+    """
+    if totals or observed.figures.sum() < _FEWEST_COUNTS:
         return None
-    roots = np.sqrt(np.maximum(replicated, 0))
-    # The spread of a Poisson count's root is the floor, so that days of certain zeros weigh little.
-    errors = (np.sqrt(seen.figures) - roots.mean(axis=1)) / np.maximum(roots.std(axis=1), 0.5)
-    errors -= errors.mean()
-    persistence = errors[1:] @ errors[:-1] / max(errors @ errors, 1e-12)
-    runs = persistence > max(_PERSISTENCE, 3 / np.sqrt(errors.size))
-    return f"autocorrelation {persistence:.2f}" if runs else None
+    sqrt_replicated = np.sqrt(np.maximum(replicated, 0))
+    # The floor on the sd keeps days that are certain to be zero from dominating.
+    sd = np.maximum(sqrt_replicated.std(axis=1), _POISSON_ROOT_SD)
+    residuals = (np.sqrt(observed.figures) - sqrt_replicated.mean(axis=1)) / sd
+    residuals -= residuals.mean()
+    autocorrelation = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-12)
+    # In a short series it must also be three standard errors above zero.
+    has_runs = autocorrelation > max(_HIGHEST_AUTOCORRELATION, 3 / np.sqrt(residuals.size))
+    return f"autocorrelation {autocorrelation:.2f}" if has_runs else None
 
 
 def _above_population(fit: Fitted, region: str) -> str | None:
+    """Give the share of draws whose final size exceeds the population, if it is too large."""
     if "population" not in fit.counts.coords:
         return None
     population = float(fit.counts["population"].sel(region=region))
     above = float((fit.posterior["final_size"].sel(region=region) > population).mean())
-    return f"{above:.0%} of draws" if above > 0.025 else None
+    return f"{above:.0%} of draws" if above > _MOST_ABOVE_POPULATION else None
 
 
 def _stale(fit: Fitted, region: str) -> str | None:
+    """Give the date of the region's last report, if that is before the end of the table."""
     series = fit.series[region]
     last = series.end[-1]
     return f"last on {series.dates(last):%Y-%m-%d}" if last < series.last_day else None
@@ -214,7 +249,7 @@ def standard(codes: str) -> dict[str, Check]:
     return {code: CHECKS[code] for code in codes.split()}
 
 
-# Those of a curve, or of any other wave that has no mechanism behind it.
+# The checks of a curve, or of any other model of a wave that has no mechanism behind it.
 WAVE_CHECKS = standard(
     "not-converged second-mode few-counts no-wave not-peaked prior-only recent-misfit wrong-shape "
     "above-population stale"

@@ -17,10 +17,16 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting, median_of
 
+# The prior of the coefficient of variation, where only a mean is given.
 _USUAL_CV = Prior.around(0.75, 0.25)
+# The bounds on the lag at which a pmf is truncated.
 _LONGEST_DAYS = 120
 _FEWEST_DAYS = 3
+# The standard Normal's 95% quantile.
+_UPPER_SCORE = 1.65
+# The number of terms in the series for the incomplete gamma function.
 _SERIES_TERMS = 12
+# Three-point Gauss–Legendre quadrature on [−1, 1].
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(3)
 
 
@@ -34,7 +40,7 @@ class EstimatedGamma:
 
     @property
     def settings(self) -> dict[str, Setting]:
-        """Its two parameters, each a prior or a number."""
+        """The gamma's two parameters by name, each a prior or a fixed number."""
         parts = {"mean": self.mean, "sd": self.sd, "cv": self.cv}
         return {name: setting for name, setting in parts.items() if setting is not None}
 
@@ -47,9 +53,12 @@ class EstimatedGamma:
 
     @cached_property
     def longest(self) -> int:
-        """The days at which the pmf is cut: the 99% point, with the priors at their upper ends."""
+        """The lag at which the pmf is truncated, in days.
+
+        It is the gamma's 99% quantile, with each parameter at its prior's 95% quantile.
+        """
         upper = {
-            name: setting.at_score(1.65)[0] if isinstance(setting, Prior) else setting
+            name: setting.at_score(_UPPER_SCORE)[0] if isinstance(setting, Prior) else setting
             for name, setting in self.settings.items()
         }
         mean, sd = self._mean_and_sd(upper)
@@ -57,16 +66,17 @@ class EstimatedGamma:
         return int(np.clip(np.ceil(days), _FEWEST_DAYS, _LONGEST_DAYS))
 
     def pmf(self, p: Values, xp: Algebra) -> Tensor:
-        """The chances of 0, 1, 2… days over (…, day), from its two parameters over (…, 1)."""
+        """Return the pmf of 0, 1, 2… days, shape (…, lag), from two parameters of (…, 1)."""
         return gamma_pmf(*self._mean_and_sd(p), self.longest, xp)
 
 
-# One that is estimated, or a fixed one as `delays.checked` gives it.
+# A delay that is either estimated, or fixed and held as the tuple that `delays.checked` returns.
 UncertainDelay: TypeAlias = EstimatedGamma | tuple[float, ...]
 
 
 def _gamma(name: str, parts: Mapping[str, Any]) -> UncertainDelay:
     """The gamma with these parameters: a fixed one, unless some have priors or ranges."""
+    # Only this prior's family matters: it makes a range log-normal, and refuses negative values.
     positive = Prior.around(1, 1)
     settings = {key: in_place_of(positive, f"{name} {key}", part) for key, part in parts.items()}
     if len(settings) == 1:
@@ -116,7 +126,7 @@ def checked(name: str, given: Any) -> UncertainDelay:
 
 
 def is_gamma(delay: UncertainDelay | None) -> bool:
-    """Whether a delay is given by parameters, and not by its chances."""
+    """Return whether a delay is given by a gamma's parameters, instead of by its pmf."""
     return isinstance(delay, EstimatedGamma) or len(delay or ()) == 2
 
 
@@ -133,31 +143,33 @@ def with_settings(
 
 
 def gamma_pmf(mean: Tensor, sd: Tensor, days: int, xp: Algebra) -> Tensor:
-    """P(s − ½ < X ≤ s + ½) for s = 0 to `days`, scaled to sum to 1, where X is gamma.
+    """Return P(s − ½ < X ≤ s + ½) for s = 0 to `days`, scaled to sum to 1, where X is gamma.
 
-    `mean` and `sd` are over (…, 1), and the result is over (…, days + 1). The tape has no
-    incomplete gamma function. So the first half day, where the density may be infinite, is summed
-    as a series, and each later day by three-point Gauss–Legendre quadrature.
+    `mean` and `sd` have shape (…, 1), and the result (…, days + 1). The sampler's automatic
+    differentiation (the tape) has no incomplete gamma function. So the first half day, where the
+    density may be infinite, is summed as a series, and each later day by Gauss–Legendre quadrature.
     """
-    shape, rate = (mean / sd) ** 2, mean / sd**2
+    shape = (mean / sd) ** 2
+    rate = mean / sd**2
 
     def density(time: Any) -> Tensor:
-        """Relative to that at the mean, so that it cannot overflow."""
+        """Return the gamma's density over its density at the mean, which cannot overflow."""
         return xp.exp((shape - 1) * (np.log(time) - xp.log(mean)) - rate * (time - mean))
 
-    term = total = 0.5 * density(0.5) / shape
+    # ∫₀ˣ f = x f(x) Σ_n (rate x)ⁿ / (shape (shape + 1) … (shape + n)), at x = ½.
+    term = first_half_day = 0.5 * density(0.5) / shape
     for index in range(1, _SERIES_TERMS):
         term = term * (0.5 * rate) / (shape + index)
-        total = total + term
+        first_half_day = first_half_day + term
     lags = np.arange(1, days + 1)
     later = sum(
         weight / 2 * density(lags + node / 2) for node, weight in zip(_NODES, _WEIGHTS, strict=True)
     )
-    mass = xp.concatenate([total, later], axis=-1)
+    mass = xp.concatenate([first_half_day, later], axis=-1)
     return mass / mass.sum(axis=-1, keepdims=True)
 
 
 def survival(pmf: Tensor) -> Tensor:
-    """P(X > s) for s = 0, 1, 2…, from a pmf on the last axis. It sums to the mean."""
+    """Return P(X > s) for s = 0, 1, 2…, from a pmf on the last axis. Its sum is X's mean."""
     # Summed from the far end, so that rounding cannot make the tail negative.
     return pmf[..., :0:-1].cumsum(axis=-1)[..., ::-1]

@@ -1,4 +1,4 @@
-"""Which counts a likelihood can describe."""
+"""Check that counts can be fitted, and choose the regions that have enough of them."""
 
 from collections.abc import Sequence
 
@@ -9,6 +9,7 @@ from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, counted
 from bayesepi.probability.noise import Noise
 
+# A region with fewer reports than this is left out of a fit.
 FEWEST_REPORTS = 5
 
 
@@ -19,9 +20,10 @@ def is_newcomer(series: Series) -> bool:
 
 
 def fittable_series(counts: xr.Dataset, signal: str, *, newcomers: bool = False) -> list[Series]:
-    """The regions that have enough reports for a fit, and perhaps the `newcomers` beside them.
+    """Return the series of the regions that have enough reports for a fit.
 
-    It is an error if none has enough.
+    With `newcomers`, regions that have only just begun to report are included too. It is an error
+    if no region has enough.
     """
     every = series_of(counts[signal])
     most = max(series.count.size for series in every)
@@ -56,7 +58,9 @@ def check_series(
         raise InputError(f"There are no new {signal} on any date, so there is no wave to fit.")
     if weekday and group[0].period != 1:
         raise InputError("A weekday effect needs daily counts. Leave out --weekday or --weekly.")
-    for series in group if noise.whole_counts else ():
+    if not noise.whole_counts:
+        return
+    for series in group:
         if (fractions := np.flatnonzero(series.count != np.round(series.count))).size:
             raise InputError(
                 f"{signal} in {series.region} is not a whole number on "
@@ -66,7 +70,7 @@ def check_series(
 
 
 def over_all_regions(points: Sequence[xr.Dataset], counts: xr.Dataset) -> xr.Dataset:
-    """The estimates of some regions as one, with NaN for those that were left out."""
+    """Concatenate regions' point estimates, with NaN for the regions that were left out."""
     absent = {"stable": False, "note": f"it has fewer than {FEWEST_REPORTS} reports"}
     point = xr.concat(points, "region")
     point["note"] = point["note"].astype(object)

@@ -15,14 +15,17 @@ from bayesepi.probability.parameters import Block, Parameters
 
 
 def by_region(parts: Sequence[Tensor]) -> Tensor:
-    """Several joint distributions' values, end to end on the first axis."""
+    """Concatenate the values of several joint distributions along their first axis."""
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     return parts[0] if len(parts) == 1 else pt.concatenate(parts)
 
 
 def labelled(dims: tuple[str, ...], declared: Sequence[Parameters]) -> tuple[str, ...] | None:
-    """The dimensions, which are added to the model that is being built."""
+    """Add any missing coordinates of `dims` to the current PyMC model, and return the `dims`.
+
+    A scalar, which has no dimensions, gives None.
+    """
     graph = pm.modelcontext(None)
     for dim in dims:
         if dim not in graph.coords:
@@ -32,7 +35,7 @@ def labelled(dims: tuple[str, ...], declared: Sequence[Parameters]) -> tuple[str
 
 
 class _NonCentred(Transform):  # type: ignore[misc]
-    """A Normal variable as its standard deviate, which takes out a hierarchy's funnel."""
+    """Samples a Normal variable as (value − mu) / sigma, which removes a hierarchy's funnel."""
 
     name, ndim_supp = "deviate", 0
 
@@ -53,22 +56,28 @@ class _NonCentred(Transform):  # type: ignore[misc]
 
 
 def _transform(block: Block) -> dict[str, Any]:
-    """How PyMC is to sample a variable. It keeps its name, and its place in a posterior."""
+    """Return the keyword arguments that set the transform under which PyMC samples a variable.
+
+    A transform, unlike a separate deviate, leaves the variable its name and place in a posterior.
+    """
     # PyMC gives this family no transform of its own.
-    given = {"default_transform": logodds} if block.family == "LogitNormal" else {}
-    return given | ({"transform": _NonCentred()} if block.non_centred else {})
+    arguments = {"default_transform": logodds} if block.family == "LogitNormal" else {}
+    return arguments | ({"transform": _NonCentred()} if block.non_centred else {})
 
 
 def variables(declared: Sequence[Parameters]) -> list[dict[str, Tensor]]:
-    """Add a variable for each unknown, and give each declaration's parameters by name.
+    """Add a PyMC variable for each unknown, and return each declaration's parameters by name.
 
     Several declarations must be alike, and of one region each. They share variables over `region`.
     """
-    each = [{k: pt.as_tensor(v) for k, v in parameters.fixed.items()} for parameters in declared]
+    by_joint = [
+        {k: pt.as_tensor(v) for k, v in parameters.fixed.items()} for parameters in declared
+    ]
     for name, block in declared[0].blocks.items():
         zero = np.zeros(block.places.shape)
         numbers = [
-            one.blocks[name].numbers(p, symbolic()) for one, p in zip(declared, each, strict=True)
+            parameters.blocks[name].numbers(p, symbolic())
+            for parameters, p in zip(declared, by_joint, strict=True)
         ]
         variable = getattr(pm, block.family)(
             name,
@@ -78,8 +87,8 @@ def variables(declared: Sequence[Parameters]) -> list[dict[str, Tensor]]:
             # PyMC draws a variable from its prior if the coordinates behind its shape seem changed.
             shape=(len(declared), *zero.shape[1:]) if len(declared) > 1 else zero.shape,
         )
-        for at, p in enumerate(each):
-            own = variable[at : at + 1] if len(each) > 1 else variable
+        for at, p in enumerate(by_joint):
+            of_joint = variable[at : at + 1] if len(by_joint) > 1 else variable
             # PyTensor broadcasts only the axes that it knows beforehand to have length 1.
-            p[name] = pt.specify_shape(own, zero.shape)
-    return each
+            p[name] = pt.specify_shape(of_joint, zero.shape)
+    return by_joint

@@ -1,4 +1,4 @@
-"""Whether counts show a wave at all, and a wave's quantities where some draws never end."""
+"""Whether counts show a wave at all, and summaries of a wave that some draws never end."""
 
 from collections.abc import Mapping, Sequence
 
@@ -10,9 +10,9 @@ from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.series import Series
 
 _MOST_STRETCHES = 6
-# Counts are flat if their highest stretch is within this factor of their lowest, chance apart.
+# Counts are flat if, allowing for noise, their highest stretch is within this factor of the lowest.
 _FLAT_RATIO = 1.2
-# However noisy they are, they are not flat beyond this one.
+# Beyond this factor, allowing for Poisson noise alone, they are not flat however noisy they are.
 _NOISY_RATIO = 2.0
 # Under three weeks of counts may be the top of a wave, unless they are very few, or high and even.
 _TELLING_WEEKS = 3
@@ -21,21 +21,31 @@ _HIGH_COUNT = 100
 _FEWEST_CASES = 5
 # The standard deviation of a Poisson count's square root.
 _POISSON_SD = 0.5
+# The number of reports needed to estimate their noise.
 _FEWEST_FOR_NOISE = 8
+# The median of |Z| for a standard Normal Z.
+_NORMAL_MAD = 0.6745
+# Cases are one small outbreak if a single stretch has this share of them.
+_CLUSTERED_SHARE = 0.8
 
 
-def _root_sd(series: Series) -> float:
-    """The noise of the counts' square roots, from the median size of their second differences."""
+def _sqrt_scale_sd(series: Series) -> float:
+    """Estimate the noise sd of the counts' square roots, from their second differences.
+
+    The estimate uses the median absolute difference, and is never below the Poisson's sd.
+    """
     if series.count.size < _FEWEST_FOR_NOISE:
         return _POISSON_SD
-    bends = np.abs(np.diff(np.sqrt(np.maximum(series.count / series.periods, 0)), 2))
-    return max(float(np.median(bends)) / (0.6745 * np.sqrt(6)), _POISSON_SD)
+    second_differences = np.abs(np.diff(np.sqrt(np.maximum(series.count / series.periods, 0)), 2))
+    # A second difference of independent errors has 1 + 4 + 1 = 6 times their variance.
+    return max(float(np.median(second_differences)) / (_NORMAL_MAD * np.sqrt(6)), _POISSON_SD)
 
 
 def shows_wave(series: Series) -> bool:
-    """False for flat or sporadic counts, which rise and fall by little more than chance.
+    """Return False for flat or sporadic counts, which rise and fall by little more than chance.
 
-    The days are cut into at most six equal stretches of whole weeks or periods.
+    The highest and lowest moving sums of the counts are compared on the square-root scale. Each sum
+    is over a *stretch*: a whole number of weeks or periods, about a sixth of the series.
     """
     daily = series.as_completed().daily()
     daily = daily[~np.isnan(daily)]
@@ -55,18 +65,19 @@ def shows_wave(series: Series) -> bool:
         return bool(not is_even and daily.sum() >= _FEWEST_CASES)
     # The extremes of n Normal errors lie about √(2 log n) standard deviations out.
     deviations = np.sqrt(2 * np.log(daily.size / length))
-    # Under a case a day, roots are skewed and the extremes lie further out.
+    # Under a case a day, square roots are skewed and the extremes lie further out.
     deviations *= 1.5 if highest < length else 1
 
-    def differ(ratio: float, root_sd: float) -> bool:
-        chance = deviations * root_sd
+    def differ(ratio: float, sqrt_sd: float) -> bool:
+        """Return whether highest / lowest exceeds `ratio`, with each moved inwards for noise."""
+        margin = deviations * sqrt_sd
         return bool(
-            max(np.sqrt(highest) - chance, 0) ** 2 > ratio * (np.sqrt(lowest) + chance) ** 2
+            max(np.sqrt(highest) - margin, 0) ** 2 > ratio * (np.sqrt(lowest) + margin) ** 2
         )
 
-    clear = differ(_FLAT_RATIO, _root_sd(series)) or differ(_NOISY_RATIO, _POISSON_SD)
+    clear = differ(_FLAT_RATIO, _sqrt_scale_sd(series)) or differ(_NOISY_RATIO, _POISSON_SD)
     # A few cases that all fall within one stretch are a small outbreak.
-    clustered = highest >= _FEWEST_CASES and highest >= 0.8 * daily.sum()
+    clustered = highest >= _FEWEST_CASES and highest >= _CLUSTERED_SHARE * daily.sum()
     return bool(clear or clustered)
 
 
@@ -76,12 +87,12 @@ def wave_quantiles(wave: Mapping[str, Array], levels: Sequence[float]) -> dict[s
     A draw that has not ended has only a lower bound on its final size. It ranks as the highest,
     except in the quantiles below the median, which so remain lower bounds.
     """
-    found = {name: quantiles(draws, levels) for name, draws in wave.items()}
+    by_name = {name: quantiles(draws, levels) for name, draws in wave.items()}
     ended = np.where(np.isnan(wave["end_date"]), np.nan, wave["final_size"])
-    found["final_size"] = np.where(
-        np.less(levels, 0.5), found["final_size"], quantiles(ended, levels)
+    by_name["final_size"] = np.where(
+        np.less(levels, 0.5), by_name["final_size"], quantiles(ended, levels)
     )
-    return found
+    return by_name
 
 
 def posterior_medians(posterior: xr.Dataset) -> xr.Dataset:
@@ -94,10 +105,10 @@ def posterior_medians(posterior: xr.Dataset) -> xr.Dataset:
 
 
 def at_least(final_size: Array, total: Array) -> Array:
-    """A final size's median, low and high, kept from lying below those of a forecast's total.
+    """Raise a final size's (median, low, high) to at least those of a forecast's `total`.
 
-    A forecast with another seed, or of many months, is drawn apart from the final size. The total
-    also gives the lower bound where the draws give none.
+    A forecast with another seed, or of many months, is drawn separately from the final size, and so
+    could exceed it. The total also gives the lower bound where the final size's is NaN.
     """
     raised = np.maximum(final_size, total)
     raised[1] = np.fmax(final_size[1], total[1])
