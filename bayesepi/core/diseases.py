@@ -56,10 +56,8 @@ class Disease(NamedTuple):
     latent_period: float
     seasonal: float
     regular: float
-
     death_delay: tuple[float, float] | None = None
     case_fatality: float | None = None
-
     mean_range: tuple[float, float] | None = None
     sd_range: tuple[float, float] | None = None
     longest_incubation: float | None = None

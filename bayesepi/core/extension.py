@@ -115,7 +115,7 @@ class Extension:
                     "else. Change log_transmission, expected or a parameter instead."
                 )
         if self.has_days and EXPECTED not in self.origin.deterministics:
-            raise InputError(f"A fit needs the name {EXPECTED}, which rv of the parameters has.")
+            raise InputError(f"A fit needs the name {EXPECTED}, which one of the parameters has.")
         if self.factors and self._conditions_on_reports():
             raise InputError(
                 f"The {self.base.title} gives each report a mean that depends on the ones before, "
@@ -156,19 +156,19 @@ class Extension:
 
     def notices(self) -> list[str]:
         """Return the warnings to give before the sampler starts."""
-        warnings = []
+        notices = []
         informed = set(ancestors([*self.graph.observed_RVs, *self.graph.potentials]))
-        if uninformed := [rv.name for rv in self._added(self.graph.free_RVs) if rv not in informed]:
-            warnings.append(
-                f"No observation depends on {listing(uninformed)}, so the posterior repeats the prior "
+        if unused := [rv.name for rv in self._added(self.graph.free_RVs) if rv not in informed]:
+            notices.append(
+                f"No observation depends on {listing(unused)}, so the posterior repeats the prior "
                 "there. Fit the model that pymc.do returns, as it changes none in place."
             )
         if self.has_days and not self.origin.horizon:
-            warnings.append(
+            notices.append(
                 "The model was built with no horizon, so its fit can be checked and compared, but "
                 "has no forecast or report. For those, use model.build(counts, horizon=28)."
             )
-        return warnings
+        return notices
 
     # Sampling.
 

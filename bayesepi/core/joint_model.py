@@ -16,7 +16,6 @@ from bayesepi.arrays import Array
 from bayesepi.core import delays, persistence, statements
 from bayesepi.core.day_axis import DayAxis
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.joint import Joint
 from bayesepi.core.model import Model
 from bayesepi.core.parameter_table import parameter_section
 from bayesepi.core.predictor import Future, Predictor
@@ -237,15 +236,13 @@ class JointModel(Model):
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
         return [partial(self.solve, joint, seed, sampling) for joint in self.joints(counts)]
 
-    def solve(
-        self, joint: Joint[Any], seed: int, sampling: Sampling, stop: threading.Event
-    ) -> Solved:
+    def solve(self, joint: Any, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
         """Sample one joint distribution's posterior, and add the key quantities to the draws."""
         rng = stream(seed, "nuts", *joint.regions)
         solved: Solved = self.reparameterisation(joint).sample(sampling, rng, stop).by_region()
         return solved._replace(posterior=self.completed(joint, solved.posterior, seed))
 
-    def completed(self, joint: Joint[Any], posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
+    def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         """Return the posterior with each region's final size, peak and key dates added.
 
         With a seed they agree with that seed's forecast. With None they come from expected counts.

@@ -51,7 +51,6 @@ class LatentJoint:
             [at for k in scales if k in blocks for at in blocks[k].places.flat], int
         )
         self.latent = np.setdiff1d(np.arange(len(self.parameters.priors)), self.scales)
-
         self.order = np.argsort(np.r_[self.latent, self.scales])
 
     @cached_property

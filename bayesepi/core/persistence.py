@@ -50,7 +50,6 @@ class Persistence:
         self.before = np.maximum(np.arange(self.gaps.size) - 1, 0)
         is_first = np.concatenate([np.arange(series.end.size) == 0 for series in group])
         self.follows = (persists & ~is_first).astype(float)
-
         self.sd_factor = np.sqrt((1 - TYPICAL ** (2 * self.gaps)) / (1 - TYPICAL**2))
 
     def errors(self, means: Tensor, xp: Algebra) -> Tensor:
