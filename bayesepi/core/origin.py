@@ -20,7 +20,7 @@ class Origin:
     Attributes
     ----------
     signals, fingerprint
-        The names of the counts' signals, the main variable first, and a SHA-256 of the counts.
+        The names of the counts' signals, the main one first, and a SHA-256 of the counts.
     observed
         The data of each observed variable.
     """
