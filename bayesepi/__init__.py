@@ -11,6 +11,7 @@ from bayesepi.lazy import LazyExports
 # The one list of public names: type checkers read these imports, and so does `__getattr__`.
 if TYPE_CHECKING:
     from bayesepi import effects as effects
+    from bayesepi import families as families
     from bayesepi import models as models
     from bayesepi import streams as streams
     from bayesepi.api.alerting import alerts as alerts

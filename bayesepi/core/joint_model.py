@@ -14,18 +14,23 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core import delays, persistence, statements
+from bayesepi.core.cautions import Check
 from bayesepi.core.day_axis import DayAxis
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.model import Model
+from bayesepi.core.long_series import SERIES_CHECKS
+from bayesepi.core.model import Estimation, Model
 from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.posterior_mode import mode_estimate
 from bayesepi.core.predictor import Future, Predictor
 from bayesepi.core.quantities import PosteriorDraws, with_regional
-from bayesepi.core.reporting import WEEKDAY_SD
+from bayesepi.core.reparameterisation import Reparameterisation
+from bayesepi.core.reporting import WEEKDAY_SD, Row
 from bayesepi.core.sections import Section
 from bayesepi.core.settings import checked_priors
 from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.stream import Stream
-from bayesepi.core.validation import check_series
+from bayesepi.core.validation import check_series, fittable_series
+from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series
 from bayesepi.errors import check_known
 from bayesepi.inference.compat import arviz
@@ -48,12 +53,13 @@ class JointModel(Model):
 
     A family that has a likelihood must also supply:
 
-    - `paths_of`, usually its `Paths` class, from which `build` makes the PyMC model;
-    - `reparameterisation`, which gives the coordinates and starting point for NUTS.
+    - `paths_of`, usually its `Paths` class, from which `build` makes the PyMC model.
 
-    Sampling, prior draws, the PyMC model and the report's table of parameters are derived from
-    those. The fields are the settings that all such families share, and are described under
-    `Process`, which is the simpler base for a model that is a formula of the day.
+    It may replace `reparameterisation`, which gives the coordinates and starting point for NUTS.
+
+    Sampling, the posterior mode, prior draws, the PyMC model and the report's table of parameters
+    are derived from those. The fields are the settings that all such families share, and are
+    described under `Process`, which is the simpler base for a model that is a formula of the day.
     """
 
     # Called as predictor_of(joints, draws), it makes the family's `JointPredictor`.
@@ -61,7 +67,7 @@ class JointModel(Model):
     # Called as paths_of(joint, last_date), it makes the family's `Paths`.
     paths_of: ClassVar[Any]
     # Called as reparameterisation(joint), it makes the family's `Reparameterisation`.
-    reparameterisation: ClassVar[Any]
+    reparameterisation: ClassVar[Any] = Reparameterisation
     # The values that the settings `noise` and `engine` may take.
     noises: ClassVar[Mapping[str, Noise]] = NOISES
     engines: ClassVar[tuple[str, ...]] = (NUTS, PYMC)
@@ -204,6 +210,26 @@ class JointModel(Model):
         `together` asks for all regions in one. A family whose regions share nothing may still
         return one for each region.
         """
+
+    def rows(self, counts: xr.Dataset) -> list[Row]:
+        """Return a `Row` of the main signal for each region that has enough reports to fit.
+
+        Parameters
+        ----------
+        counts
+            The counts that `joints` was given. Any that the noise cannot describe are refused.
+        """
+        signal = choose_signal(counts)
+        group = fittable_series(counts, signal)
+        self.check_series(group, signal)
+        return [Row(signal, series) for series in group]
+
+    def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        return mode_estimate(self.joints(counts), counts)
+
+    @property
+    def checks(self) -> Mapping[str, Check]:
+        return SERIES_CHECKS
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
         arviz()

@@ -57,6 +57,16 @@ class Future:
     seed: int
     scenario: Scenario | None = None
 
+    def rng(self, *labels: str) -> np.random.Generator:
+        """Return the random numbers of one part of a process, such as a region's random walk.
+
+        Parameters
+        ----------
+        *labels
+            The part's name. The same seed and labels always give the same numbers.
+        """
+        return stream(self.seed, "process", *labels)
+
     def noise(self, region: str, signal: str, main: bool = True) -> np.random.Generator:
         """Return the random generator for the observation noise of one series' forecast.
 

@@ -16,19 +16,18 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.joint_model import JointModel, anchored
 from bayesepi.core.long_series import SERIES_CHECKS
 from bayesepi.core.model import Estimation
+from bayesepi.core.posterior_mode import mode_estimate, posterior_mode
 from bayesepi.core.process_joint import (
     PooledCoordinates,
     ProcessJoint,
     ProcessPaths,
     ProcessPredictor,
 )
-from bayesepi.core.quantities import PosteriorDraws, run_of
+from bayesepi.core.quantities import run_of
 from bayesepi.core.reparameterisation import Reparameterisation
 from bayesepi.core.reporting import Row
 from bayesepi.core.settings import check_number, checked_dates
 from bayesepi.core.standard_checks import WAVE_CHECKS, standard
-from bayesepi.core.validation import fittable_series, over_all_regions
-from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import ANY_SERIES, Series
 from bayesepi.counts.steady import steady_series
 from bayesepi.errors import InputError, listing
@@ -165,14 +164,13 @@ class Process(JointModel):
         """The day on which the process starts: early enough for all reports from day 0 on."""
         return 1 - delays.chances(self.reporting_delay).size if self.reporting_delay else 0
 
-    def _rows(self, counts: xr.Dataset) -> list[Row]:
+    def rows(self, counts: xr.Dataset) -> list[Row]:
         """Return a row for each region that can be fitted, with its reports corrected if asked."""
-        signal = choose_signal(counts)
-        group = fittable_series(counts, signal)
-        self.check_series(group, signal)
+        rows = super().rows(counts)
+        signal = rows[0].signal
         if not self.corrects_reports:
-            return [Row(signal, series, self.first_day) for series in group]
-        steady = map(steady_series(counts[signal]).get, (series.region for series in group))
+            return [Row(signal, row.series, self.first_day) for row in rows]
+        steady = map(steady_series(counts[signal]).get, (row.series.region for row in rows))
         return [
             Row(signal, corrected.series, self.first_day, "", (corrected.share, corrected.spread))
             for corrected in steady
@@ -190,21 +188,14 @@ class Process(JointModel):
         return self.joint_kind(self, self.events, rows, settings, spreads)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[ProcessJoint]:
-        rows = self._rows(counts)
+        rows = self.rows(counts)
         if together or self.pooled:
             return [self.joint_of(rows)]
         return [self.joint_of([row]) for row in rows]
 
-    def _mode(self, row: Row) -> tuple[ProcessJoint, xr.Dataset, bool]:
-        """Return one region's joint, its posterior mode as one draw, and whether that converged."""
-        joint = self.joint_of([row])
-        unbounded, settled = joint.mode()
-        p = joint.parameters.values(joint.parameters.split(unbounded[None, None]), NUMPY)
-        return joint, joint.named(p), settled
-
     def reparameterisation(self, joint: ProcessJoint) -> Reparameterisation:
         """Return coordinates for NUTS that start from each region's own posterior mode."""
-        modes = [self._mode(row)[1] for row in joint.rows]
+        modes = [posterior_mode(self.joint_of([row]))[0] for row in joint.rows]
         names = joint.priors[joint.regions[0]]
         guesses = [{name: mode[name].item() for name in names} for mode in modes]
         coordinates = PooledCoordinates(joint, guesses)
@@ -212,23 +203,8 @@ class Process(JointModel):
         return coordinates
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        points = []
-        for row in self._rows(counts):
-            joint, mode, settled = self._mode(row)
-            predictor = self.predictor_of([joint], PosteriorDraws(mode))
-            expected = predictor.expected_reports(row.series.region, row.signal)[:, 0]
-            residuals = row.series.count - expected
-            variance = row.series.count.var()
-            quality = {
-                "r_squared": 1 - np.mean(residuals**2) / variance if variance else np.nan,
-                "stable": settled,
-                "note": "" if settled else "the search for the mode did not settle",
-            }
-            point = self.completed(joint, mode, None).isel(chain=0, draw=0, drop=True)
-            points.append(
-                point.assign({name: ("region", [value]) for name, value in quality.items()})
-            )
-        return over_all_regions(points, counts)
+        """Return each region's own posterior mode, even if the regions are pooled."""
+        return mode_estimate([self.joint_of([row]) for row in self.rows(counts)], counts)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The expected reports, with day 0 on the first date, and no noise or weekday effect.

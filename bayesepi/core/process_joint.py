@@ -21,7 +21,6 @@ from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
 from bayesepi.core.reporting import Row
-from bayesepi.inference.mode import find_mode
 from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Labelled, Parameters, Values, unbounded_at
 from bayesepi.probability.priors import Prior, Setting, median_of
@@ -78,15 +77,6 @@ class ProcessJoint(Joint[JointModel]):
     def events(self, p: Values, xp: Algebra) -> Tensor:
         # Adding zeros gives even a constant formula an entry for each day.
         return self.formula(self.day, self.by_day(p), xp) + 0 * self.day
-
-    def mode(self) -> tuple[Array, bool]:
-        """Return the posterior mode as an unbounded vector, and whether the search converged."""
-        centre, slope = self.parameters.linearised()
-        scores, settled = find_mode(
-            lambda points: self.log_density(self.parameters.split(centre + slope * points), NUMPY),
-            centre.size,
-        )
-        return centre + slope * scores, settled
 
 
 JointType = TypeVar("JointType", bound=ProcessJoint)

@@ -51,10 +51,17 @@ class Point(NamedTuple):
 class Reparameterisation:
     """A change of coordinates for NUTS. This base class is the identity.
 
-    A family must give `start`, a vector with one entry for each unknown, and `jitter`: chains start
-    up to that far from `start` in each coordinate. To change coordinates, it overrides `point`,
-    which must be a bijection that returns its log Jacobian and is written with `xp`. A poor choice
-    of bijection costs speed, but cannot change the posterior.
+    To change coordinates, a family overrides `point`, which must be a bijection that returns its
+    log Jacobian and is written with `xp`. A poor choice of bijection costs speed, but cannot change
+    the posterior.
+
+    Parameters
+    ----------
+    joint
+        The joint distribution to sample.
+    start, jitter
+        Chains start up to `jitter` from `start`, a vector with one entry for each unknown. By
+        default that is the priors' medians, on their unbounded scales.
     """
 
     tuning = nuts.Tuning()
@@ -63,10 +70,12 @@ class Reparameterisation:
     # Whether to look for a second mode, which takes some tenths of a second.
     seeks_modes = False
 
-    def __init__(self, joint: Joint[Any], start: Array, jitter: Array | float) -> None:
+    def __init__(
+        self, joint: Joint[Any], start: Array | None = None, jitter: Array | float = 0.5
+    ) -> None:
         self.joint = joint
         self.parameters = joint.parameters
-        self.start = start
+        self.start = self.parameters.linearised()[0] if start is None else start
         self.jitter = jitter
 
     def point(self, position: Tensor, xp: Algebra) -> Point:

@@ -8,7 +8,6 @@ from contextlib import contextmanager
 from dataclasses import MISSING, fields
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 
@@ -60,25 +59,6 @@ def inference_data(groups: Mapping[str, xr.Dataset]) -> Any:
     if az.__version__.startswith("0."):
         return az.InferenceData(**groups)
     return xr.DataTree.from_dict(dict(groups))
-
-
-def leave_one_out(log_likelihood: Any, efficiency: float) -> tuple[Any, Any]:
-    """Return each report's PSIS-LOO log predictive density and Pareto k.
-
-    `log_likelihood` is over (chain, draw, report), and `efficiency` is ESS / draws.
-    """
-    # ArviZ 1 raises where a tail's values are all tied.
-    chains, draws, _ = log_likelihood.shape
-    untied = log_likelihood + np.linspace(0, 1e-9, chains * draws).reshape(chains, draws, 1)
-    values = xr.Dataset({"counts": (("chain", "draw", "report"), untied)})
-    # ArviZ 0 would take the scale from the user's settings.
-    scale = {"scale": "log"} if arviz().__version__.startswith("0.") else {}
-    groups = inference_data({"posterior": values.isel(report=0), "log_likelihood": values})
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found = arviz().loo(groups, pointwise=True, reff=efficiency, **scale)
-    each = found.elpd_i if hasattr(found, "elpd_i") else found.loo_i
-    return each.values, found.pareto_k.values
 
 
 def power_scaling(draws: xr.Dataset, log_density: xr.DataArray) -> dict[str, float]:

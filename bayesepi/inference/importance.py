@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special, stats
 
 from bayesepi.arrays import Array
+from bayesepi.inference import psis
 
 Found = TypeVar("Found")
 # Above this Pareto k, the target has mass where the approximation has hardly any.
@@ -79,24 +80,14 @@ def adapted(
 
 
 def pareto_k(weights: Array) -> float:
-    """Estimate the shape k of a generalised Pareto distribution fitted to the largest weights.
-
-    The method is that of Vehtari et al., "Pareto smoothed importance sampling". ArviZ gives the
-    same value, as a test checks, but takes longer to import than a fit takes to run.
-    """
-    size = int(np.ceil(min(weights.size / 5, 3 * np.sqrt(weights.size))))
+    """Estimate the shape k of a generalised Pareto distribution fitted to the largest weights."""
+    size = psis.tail_size(weights.size)
     ordered = np.sort(weights)[-size - 1 :]
-    tail = ordered[1:] - ordered[0]
-    if size < 5 or not (quartile := tail[int(size / 4 + 0.5) - 1]) > 1e-300:
+    excesses = ordered[1:] - ordered[0]
+    if size < psis.SHORTEST_TAIL or not psis.lower_quartile(excesses) > 1e-300:
         # A few draws have all the weight, or else all have the same.
         return np.inf if effective_share(weights) < 0.5 else 0.0
-    # Zhang and Stephens's estimate: the posterior mean of −k/σ, over a grid.
-    points = 30 + int(np.sqrt(size))
-    grid = (1 - np.sqrt(points / (np.arange(points) + 0.5))) / (3 * quartile) + 1 / tail[-1]
-    shapes = np.log1p(-grid[:, None] * tail).mean(axis=1)
-    best = special.softmax(size * (np.log(-grid / shapes) - shapes - 1)) @ grid
-    # A weak prior, worth 10 observations, shrinks k towards 0.5.
-    return float((size * np.log1p(-best * tail).mean() + 5) / (size + 10))
+    return psis.fit_generalised_pareto(excesses)[0]
 
 
 def diagnosis(weights: Array) -> dict[str, float]:

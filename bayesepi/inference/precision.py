@@ -30,7 +30,7 @@ def to_seven_digits(draws: Array) -> Array:
 
 
 def within_spread(draws: Array) -> Array:
-    """Round log densities over (chain, draw, ...) to a grid that is fine beside each quantity's spread.
+    """Round log densities over (chain, draw, ...) to a grid that is fine beside their spread.
 
     The grid's step is the largest power of two that is at most IQR / 32. A quantity whose
     interquartile range is under 0.01 or not finite is left as it is.

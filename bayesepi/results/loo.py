@@ -1,4 +1,4 @@
-"""Models compared by ArviZ's Pareto-smoothed leave-one-out cross-validation."""
+"""Models compared by Pareto-smoothed leave-one-out cross-validation."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -9,8 +9,8 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted, check_is_fit
 from bayesepi.errors import FitWarning, InputError, check_known, listing
-from bayesepi.inference.compat import leave_one_out
 from bayesepi.inference.convergence import relative_efficiency
+from bayesepi.inference.psis import leave_one_out
 from bayesepi.inference.sampling import ENGINES
 from bayesepi.results.groups import log_likelihood, untied, without_terms
 from bayesepi.results.tables import Table
@@ -57,7 +57,7 @@ def _pointwise(fit: Fitted, regions: Sequence[str]) -> Array:
         logp = np.concatenate([log_likelihood(fit, region, signal) for signal in fit.signals])
         top = logp.max(axis=1)
         within = top + np.log(np.exp(logp - top[:, None]).mean(axis=1))
-        left_out, k = leave_one_out(untied(logp).T.reshape(chains, draws, -1), efficiency)
+        left_out, k = leave_one_out(untied(logp), efficiency)
         # A report that every draw finds equally likely has no tail to smooth.
         flat = np.ptp(logp, axis=1) < 1e-6
         is_unreliable = ~flat & ~(k <= highest_k)

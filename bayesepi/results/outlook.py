@@ -6,7 +6,7 @@ Every sentence and table of a report is written from an `Outlook`.
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -148,7 +148,7 @@ def holder_of_rt(fit: SomeFit) -> SomeFit | None:
         return fit
     if fit.is_of_one_wave:
         return None
-    return cast("SomeFit | None", next((one for one in fit.singles if "Rt" in one.posterior), None))
+    return next((single for single in fit.singles if "Rt" in single.posterior), None)
 
 
 def _latest(fit: Fitted, stretch: int) -> dict[str, Array]:

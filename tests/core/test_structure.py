@@ -74,11 +74,13 @@ def test_each_built_in_family_is_listed_under_its_own_name():
 
 def test_the_default_forecast_loads_no_library_that_it_does_not_use(tmp_path):
     program = (
-        "import sys; from bayesepi.cli.main import run\n"
-        f"run(['forecast', {str(EXAMPLE)!r}, '--seed', '1', '--out', {str(tmp_path)!r}])\n"
-        "print(*sys.modules)"
+        "import atexit, sys; atexit.register(lambda: print(*sys.modules))\n"
+        "from bayesepi.cli.main import main; main()"
     )
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    arguments = ["forecast", EXAMPLE, "--seed", "1", "--out", tmp_path]
+    done = subprocess.run(
+        [sys.executable, "-c", program, *arguments], capture_output=True, text=True
+    )
     loaded = set(done.stdout.splitlines()[-1].split())
     assert "xarray" in loaded, done.stderr
     assert not loaded & {"sympy", "arviz", "pymc", "pytensor", "distributed", "torch"}
