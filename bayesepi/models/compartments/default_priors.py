@@ -1,16 +1,25 @@
 """A region's default priors: the declaration's, and those that its figures set the scale of."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesepi.arrays import Array
+from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams import priors as stream_priors
 from bayesepi.core.streams.observation import Observation
 from bayesepi.errors import InputError
-from bayesepi.models.compartments.settings import CompartmentalSettings
-from bayesepi.probability.priors import Setting
+from bayesepi.models.compartments.declaration import SEED
+from bayesepi.probability.priors import Prior, Setting
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 # Rough guesses, about which priors are wide: the days spent in a compartment, the share of people
 # who are infected on a wave's busiest day, and the share who are at its start.
@@ -18,6 +27,9 @@ _USUAL_STAY = 5.0
 _USUAL_PEAK = 0.005
 _USUAL_START = 1e-4
 _ASCERTAINMENT_LOG_SD = 2.0
+# The widths of the priors that a named disease gives.
+_PERIOD_LOG_SD = 0.2
+_FATALITY_LOGIT_SD = 1.5
 
 
 def _first_infected(row: Row | None, population: float) -> float:
@@ -43,7 +55,7 @@ def _rough_flow(
 
 
 def of_region(
-    model: CompartmentalSettings,
+    model: Compartmental,
     rows: Mapping[str, Row],
     observation: Observation | None,
     population: float,
@@ -68,3 +80,42 @@ def of_region(
     for name in own.keys() & settings.keys():
         raise InputError(f"The parameter {name} is both the model's and a stream's. Rename one.")
     return settings | own
+
+
+def of_model(model: Compartmental, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
+    """Default priors and fixed values of the process, of the reporting and of any effects.
+
+    `typical` is the largest report of each declared signal, which sets the scale of its noise.
+    `seed` is a guess at the number infected at the start.
+    """
+    settings = {**model.declaration.parameters}
+    settings.setdefault(SEED, Prior.around(seed, 2.5))
+    if model.transmission == WALK:
+        settings["transmission_sd"] = Prior.around(0.2, 0.5)
+    elif model.transmission != CONSTANT:
+        settings["transmission_sd"] = 0.75
+    for observed, figure in typical.items():
+        settings |= model.reporting_priors(figure, model.signal_suffixes[observed])
+    return model.with_effect_priors(settings)
+
+
+def of_disease(model: Compartmental, disease: Disease) -> dict[str, Prior]:
+    """Priors on the declared periods and fatality, from what is known of a named disease.
+
+    The latent and infectious periods add up to the mean generation interval.
+    """
+    declared = model.declaration.parameters
+    latent = disease.latent_period * ("latent_period" in declared)
+    periods = {
+        "latent_period": latent,
+        "infectious_period": disease.generation_interval[0] - latent,
+    }
+    if disease.death_delay:
+        periods["death_delay"] = disease.death_delay[0]
+    priors = {k: Prior.around(days, _PERIOD_LOG_SD) for k, days in periods.items() if k in declared}
+    if disease.case_fatality and "fatality" in model.all_shares:
+        # The fatality is of all the infectious, of whom about half are taken to be reported.
+        share = disease.case_fatality / (2 if "reported_share" in declared else 1)
+        centre = float(np.log(share / (1 - share)))
+        priors["fatality"] = Prior("LogitNormal", mu=centre, sigma=_FATALITY_LOGIT_SD)
+    return priors

@@ -1,7 +1,10 @@
 """What a report says of a compartmental model, and its reasons for caution."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,8 +22,12 @@ from bayesepi.core.streams.agreement import STREAMS_DISAGREE
 from bayesepi.core.streams.defaults import followed
 from bayesepi.models.compartments.ages import factor_of
 from bayesepi.models.compartments.declaration import SEED
-from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.models.compartments.settings import STEP_TOLERANCE
 from bayesepi.models.compartments.transmission import STEPS
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 _DERIVED = ("R0", "R0_next_generation", "growth_rate", "attack_rate")
 _EULER_TOLERANCE = 0.05
@@ -60,7 +67,7 @@ _EULER_STEPS = Check(
 )
 
 
-def checks(model: CompartmentalSettings) -> dict[str, Check]:
+def checks(model: Compartmental) -> dict[str, Check]:
     """The reasons not to trust a fit of this model."""
     of_wave = "few-counts no-wave not-peaked" if model.describes_wave else ""
     advice = (
@@ -96,7 +103,7 @@ def peak_of_level(fit: Fitted, region: str) -> list[str]:
     ]
 
 
-def own_factors(fit: Fitted, model: CompartmentalSettings) -> list[Factor]:
+def own_factors(fit: Fitted, model: Compartmental) -> list[Factor]:
     """The factor of each known date of change, which is each region's own."""
     rows = []
     for at, name in enumerate(model.own_changes):
@@ -109,7 +116,7 @@ def own_factors(fit: Fitted, model: CompartmentalSettings) -> list[Factor]:
     return rows
 
 
-def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Section:
+def parameters(fit: Fitted, model: Compartmental, region: str) -> Section:
     """The table of parameters, with the changes of transmission and what was fixed."""
     draws, changes = fit.posterior.sel(region=region), []
     if "transmission_factor" in draws and model.transmission != WALK:
@@ -123,7 +130,7 @@ def parameters(fit: Fitted, model: CompartmentalSettings, region: str) -> Sectio
     return parameter_section(fit, region, _DERIVED, fixed, changes)
 
 
-def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
+def _setup(fit: Fitted, model: Compartmental) -> Iterator[str]:
     yield from model.effect_assumptions(fit.counts)
     if model.transmission == CONSTANT and model.effects:
         yield "Otherwise transmission is constant."
@@ -156,9 +163,7 @@ def _setup(fit: Fitted, model: CompartmentalSettings) -> Iterator[str]:
         yield "Imported cases infect others, are not offspring, and go on as they lately were."
 
 
-def _reported_as(
-    model: CompartmentalSettings, flow: str, signals: Sequence[str]
-) -> list[str | Code]:
+def _reported_as(model: Compartmental, flow: str, signals: Sequence[str]) -> list[str | Code]:
     text: list[str | Code] = []
     for signal in signals:
         if signal in model.streams and followed(signal, model.streams[signal], model.streams):
@@ -172,7 +177,7 @@ def _reported_as(
     return text
 
 
-def method(fit: Fitted, model: CompartmentalSettings, more: Sequence[str] = ()) -> list[Passage]:
+def method(fit: Fitted, model: Compartmental, more: Sequence[str] = ()) -> list[Passage]:
     """How the model was set up, with `more` sentences on that, and its equations."""
     declaration, solver = model.declaration, "Euler" if model.solver == "euler" else "Runge–Kutta"
     steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))

@@ -1,8 +1,10 @@
 """A compartmental model's point estimate, by Levenberg–Marquardt or conjugate gradient."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,8 +23,12 @@ from bayesepi.models.compartments.objective import BLOWN_UP, Objective
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
 from bayesepi.models.compartments.plan import EFFECTS
 from bayesepi.models.compartments.predictor import CompartmentPredictor
-from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.models.compartments.settings import STEP_TOLERANCE
 from bayesepi.models.compartments.transmission import STEPS
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT = "levenberg-marquardt", "conjugate-gradient"
 # Of so many points spread over the priors, the best few are each followed downhill.
@@ -205,7 +211,7 @@ def _point(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
     return point.assign({name: ("region", [value] * count) for name, value in shared.items()})
 
 
-def estimate(counts: xr.Dataset, model: CompartmentalSettings, method: str) -> xr.Dataset:
+def estimate(counts: xr.Dataset, model: Compartmental, method: str) -> xr.Dataset:
     """Each region's estimate. Only travel or effects make regions be estimated together."""
     groups = outbreaks(model, counts, together=False)
     points = [_point(group, find_optimum(group, method)) for group in groups]
@@ -215,7 +221,7 @@ def estimate(counts: xr.Dataset, model: CompartmentalSettings, method: str) -> x
 def _pooled_optimum(outbreak: Outbreak) -> dict[str, Array]:
     """Regions optimised apart, and then again at the medians of what they share."""
 
-    def apart(model: CompartmentalSettings) -> dict[str, Array]:
+    def apart(model: Compartmental) -> dict[str, Array]:
         groups = outbreaks(model, outbreak.counts, together=False)
         optima = [find_optimum(group, LEVENBERG_MARQUARDT).parameters for group in groups]
         outbreak.use_steps(max(group.plan.steps_per_day for group in groups))

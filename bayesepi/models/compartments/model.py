@@ -1,44 +1,68 @@
-"""The compartmental family: how such a model is simulated, estimated, sampled and described."""
+"""`Compartmental`: the settings of a compartmental model, and its answers to the package.
+
+The methods are short, and hand the work to the other files of this folder.
+"""
 
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from bayesepi.arrays import Array
 from bayesepi.core.cautions import Check
+from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.change_points import name_of_change
 from bayesepi.core.effects.effect import Factor
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.joint_model import anchored
 from bayesepi.core.model import Estimation
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import PosteriorDraws
 from bayesepi.core.reparameterisation import Reparameterisation
+from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section
 from bayesepi.core.streams import description as streams_description
+from bayesepi.core.streams.stream import Stream
 from bayesepi.counts import limits
 from bayesepi.counts.series import Series
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.compartments import description, estimation, simulation, wiring
+from bayesepi.models.compartments import (
+    ages,
+    default_priors,
+    description,
+    estimation,
+    notices,
+    posterior,
+    signal_choice,
+    simulation,
+    wiring,
+)
 from bayesepi.models.compartments.declaration import Declaration
-from bayesepi.models.compartments.derived import step_error
+from bayesepi.models.compartments.equations import Equations, Variant, equations_of
 from bayesepi.models.compartments.estimation import CONJUGATE_GRADIENT, LEVENBERG_MARQUARDT
 from bayesepi.models.compartments.outbreak import Outbreak, outbreaks
 from bayesepi.models.compartments.paths import OutbreakPaths
+from bayesepi.models.compartments.plausibility import check_plausible
 from bayesepi.models.compartments.predictor import CompartmentPredictor
 from bayesepi.models.compartments.reparameterisation import OutbreakCoordinates
-from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.models.compartments.settings import normalise, populations_for
 from bayesepi.models.compartments.specification import specification
-from bayesepi.seeds import stream
+from bayesepi.models.compartments.travel import Travel
+from bayesepi.probability.priors import Prior, Setting
+from bayesepi.solvers.schedule import NO_ROUTES, Routes
 
-_MOST_REFITS = 2
+# A parameter with a prior of one of these families lies between 0 and 1.
+_SHARE_FAMILIES = ("LogitNormal", "Beta")
 
 
 @dataclass(frozen=True)
-class Compartmental(CompartmentalSettings):
+class Compartmental(DrivenModel):
     """A model of people moving between compartments.
 
     Parameters
@@ -85,10 +109,237 @@ class Compartmental(CompartmentalSettings):
     ('S', 'E', 'I', 'R')
     """
 
+    name: ClassVar[str] = "compartmental"
+    floor = 1e-3
+    # What conjugate gradient minimises: "squares" or "absolute-totals".
+    loss: ClassVar[str] = "squares"
+    # Parameters that lie between 0 and 1, though no prior says so.
+    shares: ClassVar[tuple[str, ...]] = ()
+    # Parameters whose values follow from the regions and dates, in `constants`.
+    local: ClassVar[tuple[str, ...]] = ()
+    # Whether the first reported totals are the initial infected.
+    starts_from_totals: ClassVar[bool] = False
     estimators: ClassVar[tuple[str, ...]] = (LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT)
     nuisance = "transmission_sd"
     predictor_of = CompartmentPredictor
     paths_of = OutbreakPaths
+
+    declaration: Declaration
+    transmission: Any = field(default=CONSTANT, kw_only=True)
+    population: Any = field(default=None, kw_only=True)
+    pooled: bool = field(default=False, kw_only=True)
+    travel: Any = field(default=None, kw_only=True)
+    contacts: Any = field(default=None, kw_only=True)
+    ages: Any = field(default=None, kw_only=True, compare=False)
+    by_age: Sequence[str] | None = field(default=None, kw_only=True)
+    imports: Any = field(default=None, kw_only=True)
+    end_threshold: float = field(default=1.0, kw_only=True)
+    solver: str = field(default="rk4", kw_only=True)
+    steps_per_day: int = field(default=2, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        normalise(self, self._set)
+        defaults = self.default_settings(dict.fromkeys(self.signal_suffixes, 1.0), 1.0)
+        self._check_priors(defaults, self.positive_of_effects, self.all_shares)
+        # Parsing every expression here names a mistake before any data are read.
+        check_plausible(self.equations(tuple(self.declaration.observed)))
+
+    def for_disease(self, disease: Disease) -> Self:
+        """The latent and infectious periods add up to the generation interval."""
+        priors = default_priors.of_disease(self, disease)
+        return replace(self, priors={**priors, **disease.severity_priors, **self.priors})
+
+    @property
+    def title(self) -> str:
+        return f"{self.declaration.title} model"
+
+    @property
+    def regions_apart(self) -> bool:
+        return not self.regions_joined
+
+    @property
+    def regions_joined(self) -> bool:
+        return self.pooled or self.interacting or bool(self.effects)
+
+    @property
+    def shares_reporting(self) -> bool:
+        """Whether regions have one reported share, as they do if only effects join them.
+
+        Counts hardly fix it, and NUTS creeps along a curved ridge for each region that has its own.
+        """
+        return bool(self.effects) and not (self.pooled or self.interacting)
+
+    @property
+    def signal_suffixes(self) -> dict[str, str]:
+        """What the names of each declared signal's noise parameters end in."""
+        return {name: f"_{name}" if i else "" for i, name in enumerate(self.declaration.observed)}
+
+    def suffix_of(self, signal: str) -> str:
+        """What the names of a fitted signal's noise parameters end in."""
+        return signal_choice.suffix_of(self, signal)
+
+    def default_settings(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
+        """The default priors, given declared signals' largest figures and the first infected."""
+        return default_priors.of_model(self, typical, seed)
+
+    @property
+    def own_changes(self) -> dict[str, Any]:
+        """By name, the known dates on which each region's transmission takes a step."""
+        dates = () if self.transmission in (CONSTANT, WALK) else self.transmission
+        return {name_of_change(date): pd.Timestamp(date) for date in dates}
+
+    @property
+    def first_dates(self) -> Mapping[str, Any]:
+        return {**self.own_changes, **super().first_dates}
+
+    def placebo(self, name: str, days: int) -> Self:
+        if name not in (dates := self.own_changes):
+            return super().placebo(name, days)
+        dates[name] += pd.Timedelta(days=days)
+        return replace(self, transmission=list(dates.values()))
+
+    @property
+    def fixed(self) -> dict[str, float]:
+        """The parameters that are numbers."""
+        settings = {**self.declaration.parameters, **self.priors, "travel": 1.0}
+        numbers = {name: value for name, value in settings.items() if not isinstance(value, Prior)}
+        return {name: value for name, value in numbers.items() if name not in self.local}
+
+    def equations(
+        self,
+        observed: tuple[str, ...],
+        fixed: Mapping[str, float] | None = None,
+        given: frozenset[str] = frozenset(),
+        regions: int = 1,
+    ) -> Equations:
+        """The equations that tally these signals."""
+        fixed = self.fixed if fixed is None else fixed
+        zero = frozenset(name for name, value in fixed.items() if value == 0)
+        mixing = (tuple(self.contacts.settings), regions) if self.contacts else ()
+        variant = Variant(observed, zero, given, self.coupled, bool(self.imports), *mixing)
+        if self.solver == "euler" and any(map(self.declaration.is_level, observed)):
+            variant = replace(variant, euler_step=1 / self.steps_per_day)
+        return equations_of(self.declaration, variant)
+
+    @property
+    def all_shares(self) -> frozenset[str]:
+        """The parameters that lie between 0 and 1."""
+        reported = [observed.share for observed in self.declaration.observed.values()]
+        # A number has no bounds of its own, but is a share if it is used as one.
+        return frozenset(self.shares) | {
+            name
+            for name, value in self.declaration.parameters.items()
+            if (value.family in _SHARE_FAMILIES if isinstance(value, Prior) else name in reported)
+        }
+
+    @property
+    def coupled(self) -> bool:
+        """Whether people travel between regions."""
+        return self.travel is not None
+
+    @property
+    def interacting(self) -> bool:
+        """Whether regions infect each other, by travel or as bands of age."""
+        return self.coupled or self.contacts is not None
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return (*([self.imports.signal] if self.imports else []), *self.auxiliary)
+
+    @property
+    def describes_wave(self) -> bool:
+        """Only counts that the equations tally have a final size."""
+        return not self.streams or wiring.is_tallied(self.main_stream, self.declaration)
+
+    @property
+    def sees_weeks_ahead(self) -> bool:
+        return False
+
+    def suited(self, stream: Stream, figures: xr.DataArray) -> Stream:
+        """A compartment has the model's own noise, as in the textbooks."""
+        return stream
+
+    def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        return wiring.wired(self.declaration, streams)
+
+    def source_in_words(self, signal: str) -> str:
+        return notices.source_in_words(self.declaration, signal, self.streams)
+
+    def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
+        if len(signals) > 1 and set(signals) - set(self.declaration.observed):
+            return False
+        return not any(self.declaration.is_level(self.observed_as(name)) for name in signals)
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        return signal_choice.settled(self, counts)
+
+    @property
+    def links(self) -> Travel | None:
+        """The travel matrix in use."""
+        travel: Travel | None = self.travel
+        return travel
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        return signal_choice.signals_in(self, counts, signal)
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        said = streams_description.notices(self, counts, signals) or notices.on_signals(
+            self.title, list(self.declaration.observed), counts, signals
+        )
+        said += self.effect_notices(counts[list(signals)])
+        return said + ([] if self.travel is None else self._travel_notices(counts))
+
+    def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        return notices.on_travel(self, counts)
+
+    def observed_as(self, signal: str) -> str:
+        """What the equations tally for a signal. A plain one not declared is the main one."""
+        if signal in self.streams:
+            return wiring.root_source(signal, self.wired(self.streams))
+        observed = self.declaration.observed
+        return signal if signal in observed else next(iter(observed))
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        return notices.check_scenario(self, scenario, signals)
+
+    def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
+        """Each region's population: this model's, or else the counts'."""
+        return populations_for(self, regions, in_counts)
+
+    def travel_shares(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Array:
+        """The share of each region's people who go to each other region in a day."""
+        travel: Travel = self.travel
+        return travel.daily_shares(regions, populations)
+
+    def routes(
+        self, regions: Sequence[str], populations: Array, chance: Array | None = None
+    ) -> Routes:
+        """Travel as the solver takes it."""
+        if not self.coupled:
+            return NO_ROUTES
+        return Routes.of_matrix(self.travel_shares(regions, populations, chance))
+
+    def constants(
+        self, regions: Sequence[str], populations: Array, first_date: Any
+    ) -> dict[str, Array]:
+        """Each region's fixed coefficients, with those that follow from the regions and dates."""
+        fixed = {name: np.full(len(regions), value) for name, value in self.fixed.items()}
+        if self.contacts:
+            fixed |= ages.constants(self.contacts.among(regions, populations), populations)
+        if self.imports:
+            fixed |= self.imports.constants(regions, first_date)
+        return fixed | {"N": populations}
+
+    def lags(self, regions: Sequence[str]) -> Array:
+        """The whole days by which each region's reports come late."""
+        return np.zeros(len(regions), dtype=int)
+
+    def seeds(self, regions: Sequence[str], total: Array) -> Array:
+        """Each region's initial infected, where a simulation is given one number."""
+        return np.asarray(total * np.ones(len(regions)))
 
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
@@ -142,32 +393,10 @@ class Compartmental(CompartmentalSettings):
         self, joint: Outbreak, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
         """Sampled again with finer steps, if the posterior reaches where they are too coarse."""
-        coordinates, rng = self.reparameterisation(joint), stream(seed, "nuts", *joint.regions)
-        for refits in range(_MOST_REFITS + 1):
-            solved = coordinates.sample(sampling, rng, stop)
-            predictor = self.predictor_of([joint], PosteriorDraws(solved.posterior))
-            error = step_error(joint, predictor.parameters(joint))
-            if error <= STEP_TOLERANCE or refits == _MOST_REFITS or not joint.refine():
-                break
-        sizes = {"chain": sampling.chains, "draw": sampling.draws}
-        implied = estimation.labelled(joint, estimation.implied(predictor, seed), sizes)
-        posterior, steps = solved.posterior.assign(implied.data_vars), joint.plan.steps_per_day
-        convergence = solved.convergence.assign(steps_per_day=steps, step_error=error)
-        return solved._replace(posterior=posterior, convergence=convergence).by_region()
+        return posterior.sample(self, joint, seed, sampling, stop)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
-        if not self.describes_wave:
-            return None
-        if self.streams and not wiring.is_tallied(self.streams[signal], self.declaration):
-            return None
-        if any(effect.deviations() for effect in self.effects):
-            return None
-        point = fit.point if self.interacting else fit.point.sel(region=[series.region])
-        steps = int(point["steps_per_day"].sel(region=series.region))
-        model = replace(self, signals=[self.observed_as(signal)], streams={}, steps_per_day=steps)
-        run = model.simulate(point, pd.date_range(fit.counts.indexes["date"][0], until))
-        run = run.sel(region=series.region)[["new", "cumulative"]]
-        return anchored(run.reindex(date=pd.date_range(series.origin, until)), series)
+        return simulation.estimated_counts(self, fit, series, signal, until)
 
     @property
     def meanings(self) -> Mapping[str, str]:

@@ -1,19 +1,28 @@
 """What a user should know of how a compartmental model takes their counts and scenarios."""
 
+from __future__ import annotations
+
 import difflib
 from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.scenario import Scenario
+from bayesepi.core.scenario import Scenario, parameter_of
+from bayesepi.core.settings import checked_priors
 from bayesepi.core.streams.defaults import followed
 from bayesepi.core.streams.stream import INFECTIONS, Stream
+from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.counts.reading.vocabulary import origin_in
 from bayesepi.errors import listing
 from bayesepi.models.compartments.declaration import Declaration
-from bayesepi.models.compartments.equations import Equations, names_in
+from bayesepi.models.compartments.equations import Equations, equations_under, names_in
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 _NOTABLE_DRIFT = 0.1
 
@@ -73,3 +82,30 @@ def on_scenario(equations: Equations, scenario: Scenario) -> list[str]:
             + (f": {listing(rates)}." if rates else ".")
         )
     return notes
+
+
+def check_scenario(model: Compartmental, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+    """Refuse a scenario that the model cannot run, and return any warnings about one it can."""
+    if scenario.without:
+        return []
+    fitted = (name for name in signals if name not in model.auxiliary)
+    equations = model.equations(tuple(map(model.observed_as, fitted)))
+    equations_under(equations, scenario)
+    declared = model.declaration.parameters
+    values = {
+        name: value
+        for key, value in scenario.set.items()
+        if (name := parameter_of(key)) in declared
+    }
+    checked_priors(values, declared, model.title, shares=model.all_shares)
+    raised = sorted(name for name in model.all_shares if scenario.scale.get(name, 1) > 1)
+    capped = [f"In {scenario.name!r}, {name} is a share, and stops at 1." for name in raised]
+    return on_scenario(equations, scenario) + capped
+
+
+def on_travel(model: Compartmental, counts: xr.Dataset) -> list[str]:
+    """A warning if travel changes a region's population much between the start and last date."""
+    regions, dates = region_names(counts), counts.indexes["date"]
+    people = model.populations(regions, populations_of(counts))
+    days = (dates[-1] - dates[0]).days + model.declaration.lead_in
+    return on_balance(regions, people, model.travel_shares(regions, people), days)

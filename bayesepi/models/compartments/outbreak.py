@@ -1,10 +1,12 @@
 """A compartmental model joined to the counts of the regions that are fitted together."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -29,23 +31,27 @@ from bayesepi.models.compartments import default_priors, wiring
 from bayesepi.models.compartments.declaration import PREVALENCE, SEED
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.plan import EFFECTS, Plan
-from bayesepi.models.compartments.settings import MOST_STEPS, CompartmentalSettings
+from bayesepi.models.compartments.settings import MOST_STEPS
 from bayesepi.models.compartments.transmission import STEPS
 from bayesepi.probability.algebra import Algebra, joined
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
 from bayesepi.solvers.solver import Solver
 
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
+
 # A level gives the first infected directly, so the model need only fill any latent compartments.
 _LEAD_IN_OF_A_LEVEL = 3
 
 
-class Outbreak(Joint[CompartmentalSettings]):
+class Outbreak(Joint["Compartmental"]):
     """One region, or several that are fitted together. `series` is by region, then signal."""
 
     def __init__(
         self,
-        model: CompartmentalSettings,
+        model: Compartmental,
         counts: xr.Dataset,
         series: Mapping[str, Mapping[str, Series]],
     ) -> None:
@@ -340,7 +346,7 @@ class Outbreak(Joint[CompartmentalSettings]):
 
 
 def outbreaks(
-    model: CompartmentalSettings, counts: xr.Dataset, *, together: bool | None = None
+    model: Compartmental, counts: xr.Dataset, *, together: bool | None = None
 ) -> list[Outbreak]:
     """The groups of regions that are fitted together. `counts` holds just the signals to fit."""
     model = model.settled(counts)

@@ -4,9 +4,11 @@ Days are numbered from the first date. Day d runs from time d − 1 to time d, s
 that at the day's end. A level is a stretch of days over which the coefficients are constant.
 """
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -16,12 +18,16 @@ from bayesepi.core.effects.effect import Frame
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.streams.simulation import NO_WALK
 from bayesepi.models.compartments.equations import CHANGE, Equations, equations_under
-from bayesepi.models.compartments.settings import STEP_TOLERANCE, CompartmentalSettings
+from bayesepi.models.compartments.settings import STEP_TOLERANCE
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Values
 from bayesepi.solvers.schedule import Routes, Schedule
 from bayesepi.solvers.solver import Solution
 from bayesepi.solvers.system import symbol
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 # Among a plan's parameters: the effects' log factor, over (…, region or 1, day).
 EFFECTS = "log factor of effects"
@@ -62,7 +68,7 @@ class Plan:
         Whether each run is held against one with finer steps, as no fit has vouched for its own.
     """
 
-    model: CompartmentalSettings
+    model: Compartmental
     equations: Equations
     regions: tuple[str, ...]
     first_date: Any
@@ -120,7 +126,7 @@ class Plan:
             routes=self.routes,
         )
 
-    def under(self, scenario: Scenario | None) -> "Plan":
+    def under(self, scenario: Scenario | None) -> Plan:
         """The plan with a scenario's changes."""
         if scenario is None or scenario.without:
             return self

@@ -1,9 +1,11 @@
 """A compartmental model's draws as a `Predictor`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -22,10 +24,13 @@ from bayesepi.models.compartments import severity
 from bayesepi.models.compartments.equations import CHANGE
 from bayesepi.models.compartments.outbreak import Outbreak
 from bayesepi.models.compartments.plan import EFFECTS, Plan
-from bayesepi.models.compartments.settings import CompartmentalSettings
 from bayesepi.models.compartments.transmission import STEPS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 # Most waves are over this soon after the data. Only the others are followed further.
 _FIRST_LOOK_DAYS = 200
@@ -38,7 +43,7 @@ PEAK_SEARCH_DAYS = 365
 class CompartmentPredictor(JointPredictor[Outbreak]):
     """Regions that were fitted together are run together, and the last few runs are kept."""
 
-    model: CompartmentalSettings
+    model: Compartmental
 
     def __init__(self, joints: Sequence[Outbreak], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)

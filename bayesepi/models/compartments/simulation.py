@@ -1,8 +1,10 @@
 """`simulate`: from named numbers and arrays to a Dataset of compartments and reports."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,27 +13,34 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.effects import simulation as effect_simulation
 from bayesepi.core.effects.transmission import CONSTANT, WALK
+from bayesepi.core.fitted import Fitted
+from bayesepi.core.joint_model import anchored
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.streams.simulation import NO_WALK, of_process, simulated
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
+from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, check_known, listing
+from bayesepi.models.compartments import wiring
 from bayesepi.models.compartments.ages import SUSCEPTIBILITY
 from bayesepi.models.compartments.declaration import PREVALENCE, SEED
 from bayesepi.models.compartments.equations import CHANGE, Equations
 from bayesepi.models.compartments.plan import EFFECTS, Plan, Run
-from bayesepi.models.compartments.settings import CompartmentalSettings
 from bayesepi.seeds import settle_seed, stream
 from bayesepi.solvers.system import DAY, TIME, vectorised
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
+
 
 _FACTOR = "transmission_factor"
 _ONLY_REGION = "the region"
 
 
 def simulate(
-    model: CompartmentalSettings, parameters: Mapping[Any, Any], dates: Any, seed: int | None
+    model: Compartmental, parameters: Mapping[Any, Any], dates: Any, seed: int | None
 ) -> xr.Dataset:
     """See `Compartmental.simulate`."""
     index = checked_dates(dates).normalize()
@@ -56,7 +65,7 @@ def simulate(
 
 
 def _of_equations(
-    model: CompartmentalSettings,
+    model: Compartmental,
     parameters: Mapping[Any, Any],
     index: Any,
     first_date: Any,
@@ -119,7 +128,7 @@ def _of_equations(
     return result.isel(region=0, drop=True) if regions == [_ONLY_REGION] else result
 
 
-def _given(model: CompartmentalSettings, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
+def _given(model: Compartmental, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
     """What the model can use. A Dataset may hold more, and its definitions only repeat the rest."""
     declaration = model.declaration
     known = [*declaration.parameters, SEED, "travel", "population", "start", _FACTOR]
@@ -152,7 +161,7 @@ def _array(name: str, value: Any) -> xr.DataArray:
         ) from None
 
 
-def _regions(model: CompartmentalSettings, given: Mapping[str, xr.DataArray]) -> list[str]:
+def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[str]:
     named = {name: region_names(array) for name, array in given.items() if "region" in array.dims}
     if isinstance(model.population, Mapping):
         named.setdefault("population", list(model.population))
@@ -164,7 +173,7 @@ def _regions(model: CompartmentalSettings, given: Mapping[str, xr.DataArray]) ->
     return regions
 
 
-def _factor(model: CompartmentalSettings, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
+def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
     """Transmission as a multiple of its first level, and the dates from which each holds."""
     if factor is not None and "change" in factor.indexes:
         dated = factor.assign_coords(change=pd.DatetimeIndex(factor.indexes["change"]))
@@ -181,9 +190,7 @@ def _factor(model: CompartmentalSettings, factor: xr.DataArray | None) -> tuple[
     return factor, pd.DatetimeIndex(dates)
 
 
-def _equations(
-    model: CompartmentalSettings, values: Mapping[str, Array], regions: int
-) -> Equations:
+def _equations(model: Compartmental, values: Mapping[str, Array], regions: int) -> Equations:
     """The equations of the main signal, and of each other whose parameters are all given."""
     declaration = model.declaration
     given = frozenset(values.keys() & {*declaration.definitions, *declaration.compartments})
@@ -211,7 +218,7 @@ def _equations(
 
 
 def _plan(
-    model: CompartmentalSettings,
+    model: Compartmental,
     equations: Equations,
     values: dict[str, Array],
     regions: list[str],
@@ -285,3 +292,24 @@ def _outputs(plan: Plan, values: Mapping[str, Array], days: Array) -> dict[str, 
         seeded = list(equations.compartments).index(next(iter(model.declaration.initial)))
         outputs[f"cumulative_{main}"] += first[..., [seeded]]
     return outputs
+
+
+def estimated_counts(
+    model: Compartmental, fit: Fitted, series: Series, signal: str, until: Any
+) -> Any:
+    """A series' `new` and `cumulative` counts under a fit's point estimate, up to a date.
+
+    Returns None unless the equations tally the signal directly and no effect has deviations.
+    """
+    if not model.describes_wave:
+        return None
+    if model.streams and not wiring.is_tallied(model.streams[signal], model.declaration):
+        return None
+    if any(effect.deviations() for effect in model.effects):
+        return None
+    point = fit.point if model.interacting else fit.point.sel(region=[series.region])
+    steps = int(point["steps_per_day"].sel(region=series.region))
+    alone = replace(model, signals=[model.observed_as(signal)], streams={}, steps_per_day=steps)
+    run = alone.simulate(point, pd.date_range(fit.counts.indexes["date"][0], until))
+    run = run.sel(region=series.region)[["new", "cumulative"]]
+    return anchored(run.reindex(date=pd.date_range(series.origin, until)), series)

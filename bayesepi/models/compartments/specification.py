@@ -1,6 +1,9 @@
 """A compartmental model, with every setting, for a paper's methods."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -9,10 +12,12 @@ from bayesepi.core.effects.transmission import CONSTANT, WALK
 from bayesepi.core.streams.specification import of_streams
 from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.errors import counted, listing
-from bayesepi.models.compartments.settings import CompartmentalSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.compartments.model import Compartmental
 
 
-def _equations(model: CompartmentalSettings, signals: list[str]) -> Iterator[str]:
+def _equations(model: Compartmental, signals: list[str]) -> Iterator[str]:
     declaration = model.declaration
     flows = "; ".join(
         f"{name}, from {flow.source or 'outside'} to {flow.target or 'outside'}, {flow.rate}"
@@ -37,7 +42,7 @@ def _equations(model: CompartmentalSettings, signals: list[str]) -> Iterator[str
             yield f"Reports of {signal} are of {seen.flow}{share}{late if is_late else ''}."
 
 
-def _transmission(model: CompartmentalSettings, counts: xr.Dataset) -> Iterator[str]:
+def _transmission(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
     name = model.declaration.transmission
     if model.transmission == WALK:
         yield f"The log of {name} takes a Normal step each week, and goes on doing so in forecasts."
@@ -49,7 +54,7 @@ def _transmission(model: CompartmentalSettings, counts: xr.Dataset) -> Iterator[
     yield from model.effect_specification(counts)
 
 
-def _regions(model: CompartmentalSettings, counts: xr.Dataset) -> Iterator[str]:
+def _regions(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
     regions = region_names(counts)
     people = model.populations(regions, populations_of(counts))
     yield f"The population is {statements.by_region(dict(zip(regions, people, strict=True)))}."
@@ -76,7 +81,7 @@ def _regions(model: CompartmentalSettings, counts: xr.Dataset) -> Iterator[str]:
         )
 
 
-def specification(model: CompartmentalSettings, counts: xr.Dataset) -> list[str]:
+def specification(model: Compartmental, counts: xr.Dataset) -> list[str]:
     """The equations, transmission, regions, reporting and solver, in sentences."""
     signals = [str(name) for name in counts.data_vars if name not in model.leading]
     solver = "Euler's method" if model.solver == "euler" else "fourth-order Runge–Kutta"

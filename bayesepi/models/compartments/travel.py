@@ -73,6 +73,21 @@ class Travel:
         order = pd.Index(self.regions).get_indexer(regions)
         return np.asarray(np.array(self.rows)[np.ix_(order, order)])
 
+    def daily_shares(self, regions: Sequence[str], populations: Array) -> Array:
+        """The share of each region's people who travel in a day, shape (origin, destination)."""
+        trips = self.matrix(regions)
+        if 0 < trips.max() < 1:
+            raise InputError(
+                "Every entry of the travel matrix is below 1, so they seem to be shares. Give the "
+                "number of people a day."
+            )
+        for index in np.flatnonzero(trips.sum(axis=1) > populations).tolist():
+            raise InputError(
+                f"{trips[index].sum():,.0f} people a day leave {regions[index]}, whose population "
+                f"is {populations[index]:,.0f}. Give travel as people a day."
+            )
+        return np.asarray(trips / populations[:, None])
+
     def to_dict(self) -> dict[str, Any]:
         """The matrix as JSON-ready data."""
         return {"regions": list(self.regions), "rows": [list(row) for row in self.rows]}
