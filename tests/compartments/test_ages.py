@@ -31,6 +31,7 @@ def run(model, dates=DATES, seeds=5):
 
 
 def next_generation(r0=2.0):
+    """K[a, b] = R0 × susceptibility[a] × contacts[a, b] / the contacts' spectral radius."""
     return (
         r0 * SUSCEPTIBILITY.to_numpy()[:, None] * ALL.to_numpy() / max(np.linalg.eigvals(ALL).real)
     )

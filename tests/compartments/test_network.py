@@ -15,7 +15,9 @@ from tests.streams import epidemics
 DELAYS = ["no_delay", "one_day_delay", "two_day_delay"]
 RATES = {"alpha": 0.8, "beta": 0.7, "gamma1": 0.2, "gamma2": 0.05, "delta": 0.01, "theta": 0.02}
 GIVEN = RATES | {"contact_share": 0.01, "hub_contact_share": 0.05}
-REGIONS, PEOPLE, AREAS = ["x", "y", "z"], np.array([2e6, 1e6, 3e6]), np.array([100, 20, 900])
+REGIONS = ["x", "y", "z"]
+PEOPLE = np.array([2e6, 1e6, 3e6])
+AREAS = np.array([100, 20, 900])
 SHARES = np.array([[0, 0.7, 0.3], [0.5, 0, 0.5], [0.9, 0.1, 0]])
 OWN = {
     "travel": pd.DataFrame(SHARES * 5000, REGIONS, REGIONS),

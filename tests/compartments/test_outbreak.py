@@ -20,6 +20,7 @@ TRIPS = pd.DataFrame([[0, 300], [100, 0]], ["a", "b"], ["a", "b"])
 
 
 def forms(daily):
+    """The same counts daily, with gaps, weekly and as running totals."""
     gappy = np.where(np.arange(daily.size) % 5 == 3, np.nan, daily)
     weeks = daily[:84].reshape(-1, 7).sum(axis=1)
     totals = np.r_[0, np.cumsum(daily)]
@@ -169,7 +170,8 @@ def test_a_table_of_regions_keeps_codes_as_text(tmp_path):
     }
 
 
-ONE, TWO = counts_of(np.arange(20)), counts_of({"a": np.arange(20), "B": np.arange(20)})
+ONE = counts_of(np.arange(20))
+TWO = counts_of({"a": np.arange(20), "B": np.arange(20)})
 
 
 @pytest.mark.parametrize(

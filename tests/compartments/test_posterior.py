@@ -14,11 +14,13 @@ KNOWN = {"latent_period": 4, "infectious_period": 5}
 
 
 def holds(draws, truth, level=0.99):
+    """Whether the draws' central interval contains the true value."""
     low, high = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2])
     return low <= truth <= high
 
 
 def codes(fit):
+    """The codes of a fit's warnings."""
     return {caution.code for caution in fit.warnings}
 
 

@@ -1,4 +1,7 @@
-"""A compartmental model as its author states it."""
+"""A compartmental model as its author states it: compartments, flows, parameters and signals.
+
+This file checks the names and their references. `equations.py` parses the expressions.
+"""
 
 import json
 import re
@@ -17,9 +20,11 @@ from bayesepi.probability.priors import Setting
 SEED = "initial_infected"
 # The source of a level that no declaration observes: the reported share of the `ill`.
 PREVALENCE = "reported prevalence"
-_MOST_NAMES, _MOST_STAGES = 200, 20
-# Expressions, results and the sampler use these for other things.
-_TAKEN = re.compile(
+# Limits on a declaration's size: its names and flows in all, and the stages of one delay.
+_MOST_NAMES = 200
+_MOST_STAGES = 20
+# Expressions, results and the sampler use these names for other things.
+_RESERVED = re.compile(
     r"N|t|day|pi|exp|log|sqrt|sin|cos|tanh|min|max|region|date|chain|draw|change|weekday|contrast"
     r"|population|start|new|cumulative(_.*)?|infections|travel|transmission(_sd|_step|_factor)?"
     r"|Rt|growth_rate|attack_rate|R0_next_generation|final_size|peak_height|.*_date|member|lead"
@@ -136,15 +141,22 @@ class Declaration:
     title: str = "compartmental"
 
     def __post_init__(self) -> None:
+        self._freeze_entries()
+        self._read_parameters()
+        self._check_names()
+        self._check_references()
+
+    def _freeze_entries(self) -> None:
+        """Fill in the defaults, check the type of every entry, and make the entries immutable."""
         if self.regional is None:
-            self._put("regional", [self.transmission] if self.transmission else [])
+            self._assign("regional", [self.transmission] if self.transmission else [])
         for name in ("compartments", "infected", "regional", "environment"):
             names = getattr(self, name)
             if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
                 raise InputError(f'{name} must be a list of names, such as ["S", "I"].')
-            self._put(name, tuple(names))
+            self._assign(name, tuple(names))
         if self.moving is None:
-            self._put("moving", dict.fromkeys(self.compartments, 1))
+            self._assign("moving", dict.fromkeys(self.compartments, 1))
         kinds: dict[str, Any] = {"flows": Flow, "observed": Observed, "meanings": str}
         kinds |= dict.fromkeys(("initial", "definitions", "moving"), str | int | float)
         for name, kind in (kinds | {"parameters": object}).items():
@@ -154,7 +166,10 @@ class Declaration:
                 if not isinstance(entry, kind):
                     wanted = getattr(kind, "__name__", "number or an expression")
                     raise InputError(f"{name}.{key} must be a {wanted}, not {entry!r}.")
-            self._put(name, Frozen(entries))
+            self._assign(name, Frozen(entries))
+
+    def _read_parameters(self) -> None:
+        """Turn each parameter into a `Prior` or a number. A reported share stays within 0 to 1."""
         shares = [observed.share for observed in self.observed.values()]
         settings = {}
         for name, given in self.parameters.items():
@@ -165,14 +180,14 @@ class Declaration:
                 raise InputError(
                     f"parameters.{name} is {value:g}, but is a share. Write 40% as 0.4."
                 )
-        self._put("parameters", Frozen(settings))
-        self._check_names()
-        self._check_references()
+        self._assign("parameters", Frozen(settings))
 
-    def _put(self, name: str, value: object) -> None:
+    def _assign(self, name: str, value: object) -> None:
+        """Set a field, which a frozen dataclass otherwise forbids."""
         object.__setattr__(self, name, value)
 
     def _check_names(self) -> None:
+        """Refuse names that are malformed, reserved or used twice, and parts that are empty."""
         seen: dict[str, str] = {}
         for part in ("compartments", "parameters", "definitions", "observed"):
             for name in getattr(self, part):
@@ -181,7 +196,7 @@ class Declaration:
                         f"{part}: {name!r} is not a name. Use up to 64 letters, digits and _, "
                         "starting with a letter."
                     )
-                if _TAKEN.fullmatch(name) or (name == SEED and part != "parameters"):
+                if _RESERVED.fullmatch(name) or (name == SEED and part != "parameters"):
                     raise InputError(f"{part}: the name {name!r} is reserved. Choose another.")
                 if name in seen:
                     raise InputError(f"{part}: {name!r} is already in {seen[name]}. Rename one.")
@@ -196,6 +211,7 @@ class Declaration:
         whole_number("lead_in", self.lead_in, 0, 365)
 
     def _check_references(self) -> None:
+        """Refuse an entry that refers to an undeclared name, or that cannot be run."""
         for name, flow in self.flows.items():
             ends = [end for end in (flow.source, flow.target) if end is not None]
             check_known(f"flows.{name}", "compartment", ends, self.compartments)
@@ -241,12 +257,14 @@ class Declaration:
 
     @property
     def sources(self) -> list[str]:
-        """The names that the equations can tally for a stream."""
+        """The names of everything that the equations can give daily values of, for a stream."""
         parts = [*self.observed, *self.flows, *self.compartments, *self.definitions, PREVALENCE]
-        return list(dict.fromkeys([*parts, *[INFECTIONS] * bool(self.infected)]))
+        if self.infected:
+            parts.append(INFECTIONS)
+        return list(dict.fromkeys(parts))
 
     def observation(self, source: str) -> Observed:
-        """What is tallied for one of the `sources`: as it is declared, or else the whole of it."""
+        """How one of the `sources` is observed: as declared, or else in full and with no delay."""
         if source == PREVALENCE:
             return Observed(str(self.ill), next(iter(self.observed.values())).share)
         return self.observed.get(source, Observed(source))
@@ -276,7 +294,7 @@ class Declaration:
 
     @classmethod
     def from_dict(cls, data: Mapping[str, Any]) -> "Declaration":
-        """The inverse of `to_dict`, which also reads the tables of a model file."""
+        """A declaration from the data of `to_dict`, or from the tables of a model file."""
         needed = ("compartments", "flows", "parameters", "initial", "observed")
         entries = [*(part.name for part in fields(cls)), "settings"]
         given = checked_table("The model", data, entries, needed)
@@ -285,14 +303,14 @@ class Declaration:
             flow = checked_table(f"flows.{name}", entry, ("from", "to", "rate"), ["rate"])
             flows[name] = Flow(flow.get("from"), flow.get("to"), flow["rate"])
         given["observed"] = {
-            name: _observed(f"observed.{name}", entry)
+            name: _read_observed(f"observed.{name}", entry)
             for name, entry in checked_table("observed", given["observed"]).items()
         }
         return cls(**given)
 
 
-def _observed(place: str, entry: Any) -> Observed:
-    """A model file's table for one signal, which has a `flow` or a `compartment`."""
+def _read_observed(place: str, entry: Any) -> Observed:
+    """An `Observed` from a model file's table, which has a `flow` or a `compartment`."""
     keys = [*(part.name for part in fields(Observed)), "compartment"]
     table = checked_table(place, entry, keys)
     if "compartment" in table:

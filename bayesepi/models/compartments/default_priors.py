@@ -1,4 +1,7 @@
-"""A region's default priors: the declaration's, and those that its figures set the scale of."""
+"""A compartmental model's default priors: the declaration's, and those scaled to the counts.
+
+A row is one signal in one region. A signal is a level if it counts the people who are present.
+"""
 
 from __future__ import annotations
 
@@ -21,19 +24,30 @@ if TYPE_CHECKING:
     from bayesepi.models.compartments.model import Compartmental
 
 
-# Rough guesses, about which priors are wide: the days spent in a compartment, the share of people
-# who are infected on a wave's busiest day, and the share who are at its start.
+# The next three are rough guesses, about which the priors are wide.
+# The days spent in a compartment.
 _USUAL_STAY = 5.0
+# The share of people who are infected on a wave's busiest day.
 _USUAL_PEAK = 0.005
+# The share of people who are infected at a wave's start.
 _USUAL_START = 1e-4
 _ASCERTAINMENT_LOG_SD = 2.0
+_INITIAL_INFECTED_LOG_SD = 2.5
+# The prior of the sd of a random walk's weekly step in log transmission.
+_WEEKLY_STEP_SD = Prior.around(0.2, 0.5)
+# The fixed sd of a step on a known date.
+_DATED_STEP_SD = 0.75
 # The widths of the priors that a named disease gives.
 _PERIOD_LOG_SD = 0.2
 _FATALITY_LOGIT_SD = 1.5
 
 
 def _first_infected(row: Row | None, population: float) -> float:
-    """A first level; or about as many as are reported on a day of the first week."""
+    """A guess at the number infected at the start, which is at least 1.
+
+    It is a level's first positive value, or the mean daily count in the week from the first case.
+    With no row that counts people, it is a small share of the population.
+    """
     if row is None:
         return max(_USUAL_START * population, 1.0)
     series = row.series
@@ -45,13 +59,17 @@ def _first_infected(row: Row | None, population: float) -> float:
 
 
 def _rough_flow(
-    rows: Mapping[str, Row], of_people: Row | None, days: int, population: float
+    rows: Mapping[str, Row], people_row: Row | None, days: int, population: float
 ) -> Array:
-    """A guess at the people who pass along any flow on each day."""
-    rough = stream_priors.rough_daily(of_people or next(iter(rows.values())), days)
-    if of_people is None:
+    """A guess at the people who pass along any flow on each day, shape (day,).
+
+    `people_row` is a row that counts people. Without one, the first row gives the curve's shape,
+    and the population its height.
+    """
+    rough = stream_priors.rough_daily(people_row or next(iter(rows.values())), days)
+    if people_row is None:
         return rough * (_USUAL_PEAK * population / (rough.max() or 1))
-    return rough / _USUAL_STAY if of_people.stream.kind == "level" else rough
+    return rough / _USUAL_STAY if people_row.stream.kind == "level" else rough
 
 
 def of_region(
@@ -63,23 +81,26 @@ def of_region(
     """Every default prior and fixed value, given the region's rows by signal."""
     # A stream with a share to estimate does not say how many people there are.
     counted = (row for row in rows.values() if not observation or row.stream.ascertainment == 1)
-    of_people = next((row for row in counted if row.stream.kind in ("new", "level")), None)
-    settings = model.default_settings({}, _first_infected(of_people, population))
+    people_row = next((row for row in counted if row.stream.kind in ("new", "level")), None)
+    settings = model.default_settings({}, _first_infected(people_row, population))
     for row in rows.values():
         typical = float(row.series.count.max(initial=0))
         settings |= model.reporting_priors(typical, row.suffix, row.stream)
     if observation is None:
         return settings
-    flow = _rough_flow(rows, of_people, observation.walk.days, population)
+    flow = _rough_flow(rows, people_row, observation.walk.days, population)
 
     def latent(signal: str) -> Array:
+        """A guess at what the equations tally for a signal, shape (day,)."""
         is_level = model.declaration.is_level(model.observed_as(signal))
         return np.asarray(flow * (_USUAL_STAY if is_level else 1))
 
-    own = stream_priors.default_priors(observation, rows, latent, population, _ASCERTAINMENT_LOG_SD)
-    for name in own.keys() & settings.keys():
+    of_streams = stream_priors.default_priors(
+        observation, rows, latent, population, _ASCERTAINMENT_LOG_SD
+    )
+    for name in of_streams.keys() & settings.keys():
         raise InputError(f"The parameter {name} is both the model's and a stream's. Rename one.")
-    return settings | own
+    return settings | of_streams
 
 
 def of_model(model: Compartmental, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
@@ -89,13 +110,13 @@ def of_model(model: Compartmental, typical: Mapping[str, float], seed: float) ->
     `seed` is a guess at the number infected at the start.
     """
     settings = {**model.declaration.parameters}
-    settings.setdefault(SEED, Prior.around(seed, 2.5))
+    settings.setdefault(SEED, Prior.around(seed, _INITIAL_INFECTED_LOG_SD))
     if model.transmission == WALK:
-        settings["transmission_sd"] = Prior.around(0.2, 0.5)
+        settings["transmission_sd"] = _WEEKLY_STEP_SD
     elif model.transmission != CONSTANT:
-        settings["transmission_sd"] = 0.75
-    for observed, figure in typical.items():
-        settings |= model.reporting_priors(figure, model.signal_suffixes[observed])
+        settings["transmission_sd"] = _DATED_STEP_SD
+    for observed, largest in typical.items():
+        settings |= model.reporting_priors(largest, model.signal_suffixes[observed])
     return model.with_effect_priors(settings)
 
 
@@ -105,14 +126,18 @@ def of_disease(model: Compartmental, disease: Disease) -> dict[str, Prior]:
     The latent and infectious periods add up to the mean generation interval.
     """
     declared = model.declaration.parameters
-    latent = disease.latent_period * ("latent_period" in declared)
+    latent = disease.latent_period if "latent_period" in declared else 0
     periods = {
         "latent_period": latent,
         "infectious_period": disease.generation_interval[0] - latent,
     }
     if disease.death_delay:
         periods["death_delay"] = disease.death_delay[0]
-    priors = {k: Prior.around(days, _PERIOD_LOG_SD) for k, days in periods.items() if k in declared}
+    priors = {
+        name: Prior.around(days, _PERIOD_LOG_SD)
+        for name, days in periods.items()
+        if name in declared
+    }
     if disease.case_fatality and "fatality" in model.all_shares:
         # The fatality is of all the infectious, of whom about half are taken to be reported.
         share = disease.case_fatality / (2 if "reported_share" in declared else 1)

@@ -29,10 +29,14 @@ if TYPE_CHECKING:
     from bayesepi.models.compartments.model import Compartmental
 
 
+# The derived quantities that the table of parameters shows.
 _DERIVED = ("R0", "R0_next_generation", "growth_rate", "attack_rate")
+# Euler steps earn a warning if their counts differ from the equations' by more than this share.
 _EULER_TOLERANCE = 0.05
+# A level's peak is stated only if at most this share of the draws has none.
 _MOST_WITHOUT_PEAK = 0.02
-OF_A_LEVEL = {
+# The meanings that differ if the main signal is a level, such as the people in hospital.
+LEVEL_MEANINGS = {
     "peak_date": "the day on which the main signal is expected to be highest",
     "peak_height": "its expected value on that day",
 }
@@ -47,6 +51,7 @@ MEANINGS = {
 
 
 def _step_error(tolerance: float, fit: Fitted, region: str) -> str | None:
+    """The solver's error in a region in words, if it is above the tolerance. Otherwise None."""
     if "step_error" not in fit.convergence:
         return None
     error = float(fit.convergence["step_error"].sel(region=region))
@@ -74,14 +79,12 @@ def checks(model: Compartmental) -> dict[str, Check]:
         "Let transmission change (--transmission random-walk). If there has been more than one "
         "wave, fit only the latest (--since)."
     )
+    is_euler = model.solver == "euler"
+    of_steps = {"euler-steps": _EULER_STEPS} if is_euler else {"coarse-steps": _COARSE_STEPS}
     return {
         **standard(f"not-converged second-mode {of_wave} prior-only combined"),
         "against-prior": CHECKS["against-prior"]._replace(find=partial(against_prior, but=SEED)),
-        **(
-            {"euler-steps": _EULER_STEPS}
-            if model.solver == "euler"
-            else {"coarse-steps": _COARSE_STEPS}
-        ),
+        **of_steps,
         **{code: CHECKS[code]._replace(advice=advice) for code in ("recent-misfit", "wrong-shape")},
         **standard("stale"),
         **STREAMS_DISAGREE,
@@ -103,22 +106,23 @@ def peak_of_level(fit: Fitted, region: str) -> list[str]:
     ]
 
 
-def own_factors(fit: Fitted, model: Compartmental) -> list[Factor]:
-    """The factor of each known date of change, which is each region's own."""
+def change_factors(fit: Fitted, model: Compartmental) -> list[Factor]:
+    """For each known date of change and each region, the draws of its step in log transmission."""
     rows = []
-    for at, name in enumerate(model.own_changes):
+    for change, name in enumerate(model.own_changes):
         for region in fit.regions:
-            steps = flat_draws(fit.posterior[STEPS].sel(region=region).isel(change=at))
+            steps = flat_draws(fit.posterior[STEPS].sel(region=region).isel(change=change))
             levels = flat_draws(fit.posterior["transmission_factor"].sel(region=region))
             # A change before a region's first case does nothing there.
-            if np.ptp(levels[:, at]):
+            if np.ptp(levels[:, change]):
                 rows.append(Factor(name, steps, region if len(fit.regions) > 1 else None))
     return rows
 
 
 def parameters(fit: Fitted, model: Compartmental, region: str) -> Section:
     """The table of parameters, with the changes of transmission and what was fixed."""
-    draws, changes = fit.posterior.sel(region=region), []
+    draws = fit.posterior.sel(region=region)
+    changes = []
     if "transmission_factor" in draws and model.transmission != WALK:
         for factor in draws["transmission_factor"].transpose("change", ...):
             since = phrases.day(factor["change"].values)
@@ -131,6 +135,7 @@ def parameters(fit: Fitted, model: Compartmental, region: str) -> Section:
 
 
 def _setup(fit: Fitted, model: Compartmental) -> Iterator[str]:
+    """Sentences on transmission, on what the regions share, and on contacts and imports."""
     yield from model.effect_assumptions(fit.counts)
     if model.transmission == CONSTANT and model.effects:
         yield "Otherwise transmission is constant."
@@ -164,23 +169,30 @@ def _setup(fit: Fitted, model: Compartmental) -> Iterator[str]:
 
 
 def _reported_as(model: Compartmental, flow: str, signals: Sequence[str]) -> list[str | Code]:
+    """A cell of the table of flows: the signals that report a flow, with shares and delays."""
     text: list[str | Code] = []
     for signal in signals:
         if signal in model.streams and followed(signal, model.streams[signal], model.streams):
             continue
-        if (seen := model.declaration.observation(model.observed_as(signal))).flow == flow:
+        observed = model.declaration.observation(model.observed_as(signal))
+        if observed.flow == flow:
             text.append(f"; {signal}" if text else signal)
-            if seen.share != 1:
-                text += [" (× ", Code(str(seen.share)), ")"]
-            if seen.delay and model.fixed.get(str(seen.delay)) != 0:
-                text += [", after ", Code(str(seen.delay)), " days"]
+            if observed.share != 1:
+                text += [" (× ", Code(str(observed.share)), ")"]
+            if observed.delay and model.fixed.get(str(observed.delay)) != 0:
+                text += [", after ", Code(str(observed.delay)), " days"]
     return text
 
 
 def method(fit: Fitted, model: Compartmental, more: Sequence[str] = ()) -> list[Passage]:
-    """How the model was set up, with `more` sentences on that, and its equations."""
-    declaration, solver = model.declaration, "Euler" if model.solver == "euler" else "Runge–Kutta"
-    steps, error = (fit.convergence[name].max().item() for name in ("steps_per_day", "step_error"))
+    """The report's passages on the method: the set-up, the table of flows and the definitions.
+
+    `more` has further sentences on the set-up.
+    """
+    declaration = model.declaration
+    solver = "Euler" if model.solver == "euler" else "Runge–Kutta"
+    steps = fit.convergence["steps_per_day"].max().item()
+    error = fit.convergence["step_error"].max().item()
     solving = (
         f"The equations were solved in {steps} {solver} steps a day, whose counts lie within "
         f"{max(error, 1e-4):.2%} of an adaptive solver's."

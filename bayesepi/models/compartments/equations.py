@@ -1,4 +1,14 @@
-"""From a declaration to the equations that the solver integrates."""
+"""From a declaration to the differential equations that the solver integrates, in SymPy.
+
+For each compartment X, dX/dt = Σ inflows − Σ outflows. The terms used here are:
+
+- A state is a compartment, a stage of a reporting delay, or the imported cases who are infectious.
+- A coefficient is a number that the solver is given: a parameter, the population N, and so on.
+  The names of those that this package adds have a space, so no user's name can clash with them.
+- A tally is a rate whose integral over each day the solver returns. There is one for each signal,
+  and a last one for the new infections.
+- A signal is a level if it counts the people who are present, such as those in hospital.
+"""
 
 import json
 from collections.abc import Iterable, Mapping
@@ -31,7 +41,7 @@ from bayesepi.solvers.system import (
 # The log of the factor by which transmission has changed. It is always the last coefficient.
 CHANGE = "log change"
 # The imported cases who are still infectious.
-_VISITORS = symbol("imported infectious")
+_IMPORTED = symbol("imported infectious")
 
 
 @dataclass(frozen=True)
@@ -51,7 +61,7 @@ class Variant:
     imports
         Whether cases come in from outside.
     settings, groups
-        Those of contacts, and the number of bands of age, if the regions are such bands.
+        If the regions are bands of age: the settings of contact, and the number of bands.
     euler_step
         The length in days of an Euler step, where such steps tally a level. Otherwise 0.
     """
@@ -67,10 +77,35 @@ class Variant:
 
 
 class Equations:
-    """Every expression of a declaration, parsed and put together."""
+    """Every expression of a declaration, parsed and put together.
+
+    Attributes
+    ----------
+    compartments
+        Each compartment's symbol.
+    names
+        What each name in a user's expression stands for. The transmission parameter stands for
+        itself times exp(`CHANGE`).
+    definitions
+        Each definition, written out in parameters, compartments and time.
+    environment
+        By symbol, the definitions that are held at their value when the equations are linearised
+        for Rt. They stay behind their symbols until `written_out`.
+    rates
+        Each flow's people a day, in a region on its own.
+    effective_rates
+        The same flows, with infection also by imported cases and by other bands of age.
+    weights
+        The contact weight of each infecting band of age. It is empty without such bands.
+    system, solver
+        The whole system of equations, and its compiled solver.
+    coefficients
+        The names of the solver's coefficients, in order.
+    """
 
     def __init__(self, declaration: Declaration, variant: Variant) -> None:
-        self.declaration, self.variant = declaration, variant
+        self.declaration = declaration
+        self.variant = variant
         self.compartments = {name: symbol(name) for name in declaration.compartments}
         self.names = {name: symbol(name) for name in (*declaration.parameters, SEED, "N")}
         self.names |= self.compartments | {"t": TIME, "day": DAY, "pi": sympy.pi}
@@ -78,7 +113,6 @@ class Equations:
             self.names[varying] *= sympy.exp(symbol(CHANGE))
         if variant.groups:
             self.names[SEED] *= symbol(ages.SEED_SHARE)
-        # The environment stays behind its own names until `written_out`.
         self.environment: dict[Expression, Expression] = {}
         self.definitions: dict[str, Expression] = {}
         for name, text in declaration.definitions.items():
@@ -94,109 +128,138 @@ class Equations:
             for name, flow in declaration.flows.items()
         }
         self.weights = ages.weights(variant.settings, variant.groups)
-        # `rates` are those of a region on its own. These count the imported and the other groups.
-        self.acting = self.rates | {
-            name: self.rates[name].xreplace(self._sources()) for name in declaration.new_infections
+        self.effective_rates = self.rates | {
+            name: self.rates[name].xreplace(self._infectious_pressure())
+            for name in declaration.new_infections
         }
         self.system = self._system()
         self.solver = Solver(self.system)
         self.coefficients = [str(name.name) for name in self.system.coefficients]
 
     @property
-    def _entry(self) -> str:
-        """The compartment that imported cases are like: the one with the first infected."""
+    def _imported_like(self) -> str:
+        """The compartment that imported cases are like: the one that holds the first infected."""
         infected = self.declaration.infected
         return next((name for name in self.declaration.initial if name in infected), infected[-1])
 
-    def _sources(self) -> dict[Expression, Expression]:
-        """What stands for each infected compartment in a rate of infection."""
-        sources = {}
-        for name in self.declaration.infected:
-            own = [
-                symbol(name),
-                *([_VISITORS] if self.variant.imports and name == self._entry else []),
-            ]
-            mixed = [
-                weight * sum(of_group(state, at) for state in own)
-                for at, weight in enumerate(self.weights)
-            ]
-            sources[symbol(name)] = sympy.Add(*(mixed or own))
-        return sources
+    def _infectious_pressure(self) -> dict[Expression, Expression]:
+        """What replaces each infected compartment in a rate of infection.
 
-    def _visitors_slope(self) -> Expression:
-        """Imports are reported as often as local cases, and stop being infectious as soon."""
-        entry, main = symbol(self._entry), self.variant.observed[0]
-        leaving = sum(
-            self.rates[k]
-            for k, flow in self.declaration.flows.items()
-            if flow.source == self._entry
+        It is the compartment plus any imported cases who are like it. With bands of age, it is the
+        sum of that over the bands, weighted by contacts.
+        """
+        replacements = {}
+        for name in self.declaration.infected:
+            states = [symbol(name)]
+            if self.variant.imports and name == self._imported_like:
+                states.append(_IMPORTED)
+            by_band = [
+                weight * sum(of_group(state, band) for state in states)
+                for band, weight in enumerate(self.weights)
+            ]
+            replacements[symbol(name)] = sympy.Add(*(by_band or states))
+        return replacements
+
+    def _imported_derivative(self) -> Expression:
+        """dM/dt = reported imports a day / reported share − removal rate × M, for imported cases M.
+
+        Imports are reported as often as local cases, and stop being infectious as soon.
+        """
+        compartment = symbol(self._imported_like)
+        main = self.variant.observed[0]
+        outflow = sum(
+            self.rates[name]
+            for name, flow in self.declaration.flows.items()
+            if flow.source == self._imported_like
         )
-        return import_rate() / self._share(main) - derivative(leaving, entry) * _VISITORS
+        return import_rate() / self._share(main) - derivative(outflow, compartment) * _IMPORTED
 
     def net_flow(self, compartment: str, flows: Mapping[str, Expression]) -> Expression:
-        """What flows at these rates add to a compartment, less what they take."""
+        """Σ inflows − Σ outflows of a compartment, over the flows whose rates are given by name."""
         declared = self.declaration.flows
         inflows = [flows[name] for name in flows if declared[name].target == compartment]
         outflows = [-flows[name] for name in flows if declared[name].source == compartment]
         return sympy.Add(*inflows, *outflows)
 
     def written_out(self, expression: Expression) -> Expression:
-        """The expression in states and coefficients alone."""
+        """The expression in states and coefficients alone.
+
+        The environment's definitions are put in. With travel, N becomes the compartments' sum.
+        """
         expression = expression.xreplace(self.environment)
         if self.variant.coupled:
             return expression.xreplace({symbol("N"): sympy.Add(*self.compartments.values())})
         return expression
 
     def _without_compartments(self, text: str | float, place: str) -> Expression:
+        """Parse an expression that may use no compartment. `place` names it in an error."""
         value = parse(text, self.names, place).xreplace(self.environment)
         if value.has(*self.compartments.values()):
             raise InputError(f"{place} may use parameters and N, but no compartment: {text!r}.")
         return value
 
     def _initial(self) -> list[Expression]:
+        """Each compartment's initial value. The first has N less the others, unless it is given."""
+
         def declared(name: str) -> Expression:
             text = self.declaration.initial.get(name, 0)
             return self._without_compartments(text, f"initial.{name}")
 
-        (first, *others), given = self.compartments, self.variant.given
+        first, *others = self.compartments
+        given = self.variant.given
         rest = [symbol(f"initial {name}") if name in given else declared(name) for name in others]
         everyone_else = symbol("N") - sympy.Add(*rest)
         return [symbol(f"initial {first}") if first in given else everyone_else, *rest]
 
     def _share(self, signal: str) -> Expression:
+        """The share of a signal's flow or compartment that is reported."""
         share = self.declaration.observation(signal).share
         return parse(share, self.names, f"observed.{signal}.share")
 
     def reported_rate(self, signal: str) -> Expression:
-        """The rate of the events that will be reported as a signal; or of a level, its value."""
+        """Reported share × the rate of a signal's flow, before any delay.
+
+        For a level, it is the reported share × the people who are present.
+        """
         name = self.declaration.observation(signal).flow
         if self.declaration.is_level(signal):
             return self._share(signal) * self.names[name]
-        if name == INFECTIONS and name not in self.acting:
-            return sympy.Add(*map(self.acting.get, self.declaration.new_infections))
-        return self._share(signal) * self.acting[name]
+        if name == INFECTIONS and name not in self.effective_rates:
+            return sympy.Add(*map(self.effective_rates.get, self.declaration.new_infections))
+        return self._share(signal) * self.effective_rates[name]
 
     def mean_delay(self, signal: str, values: Mapping[str, Array]) -> Array | None:
-        """A signal's declared delay in days, or None if it needs a value that is not there."""
+        """A signal's declared mean delay in days, or None if `values` lacks a parameter of it."""
         text = self.declaration.observation(signal).delay
         delay = self._without_compartments(text, f"observed.{signal}.delay")
         return _evaluated(delay, dict.fromkeys(self.variant.zero, np.zeros(1)) | dict(values))
 
-    def _level(self, signal: str, slopes: Mapping[Expression, Expression]) -> Expression:
+    def _level_tally(self, signal: str, derivatives: Mapping[Expression, Expression]) -> Expression:
         """A rate whose integral over a day is a level X at that day's end.
 
-        The solver tallies integrals, and X + (t − day) dX/dt is the derivative of (t − day) X.
+        The solver tallies integrals, and X + (t − day) dX/dt is the derivative of (t − day) X. An
+        Euler step takes the rate at its start, and adding its length to t − day makes up for that.
+        `derivatives` has each state's derivative by time.
         """
         level = self.written_out(self.reported_rate(signal))
-        terms = (derivative(level, state) * slope for state, slope in slopes.items())
-        change = sympy.Add(derivative(level, TIME), *terms)
-        return level + (TIME - DAY + self.variant.euler_step) * change
+        terms = (
+            derivative(level, state) * state_derivative
+            for state, state_derivative in derivatives.items()
+        )
+        level_derivative = sympy.Add(derivative(level, TIME), *terms)
+        return level + (TIME - DAY + self.variant.euler_step) * level_derivative
 
-    def _reports(self, signal: str, slopes: dict[Expression, Expression]) -> Expression:
-        """The rate of reports. A delay adds a queue of stages to `slopes`."""
+    def _report_tally(self, signal: str, derivatives: dict[Expression, Expression]) -> Expression:
+        """The rate whose integral over a day is a signal's expected report.
+
+        A gamma delay of mean d is a chain of k stages (the linear chain trick), in which
+        dW[i]/dt = inflow − k W[i] / d. The stages are added to `derivatives`, which has each
+        state's derivative by time, and the reports are what leaves the last one.
+        """
         if self.declaration.is_level(signal):
-            return self._level(signal, slopes)
-        observed, place = self.declaration.observation(signal), f"observed.{signal}"
+            return self._level_tally(signal, derivatives)
+        observed = self.declaration.observation(signal)
+        place = f"observed.{signal}"
         rate = self.reported_rate(signal)
         delay = self._without_compartments(observed.delay, f"{place}.delay")
         if delay.is_negative:
@@ -205,55 +268,64 @@ class Equations:
             return rate
         for stage in range(observed.stages):
             waiting = symbol(f"{signal} waiting {stage}")
-            slopes[waiting] = rate - (onward := observed.stages * waiting / delay)
-            rate = onward
+            outflow = observed.stages * waiting / delay
+            derivatives[waiting] = rate - outflow
+            rate = outflow
         return rate
 
     def _system(self) -> System:
-        declaration, zero = self.declaration, sympy.S.Zero
-        slopes = {symbol(name): self.net_flow(name, self.acting) for name in self.compartments}
+        """Assemble the states, their derivatives, the tallies and the travellers for the solver."""
+        declaration = self.declaration
+        zero = sympy.S.Zero
+        derivatives = {
+            symbol(name): self.net_flow(name, self.effective_rates) for name in self.compartments
+        }
         if self.variant.imports:
-            slopes[_VISITORS] = self._visitors_slope()
-        tallies = [self._reports(signal, slopes) for signal in self.variant.observed]
-        tallies.append(sympy.Add(*map(self.acting.get, declaration.new_infections)))
-        leaving = dict.fromkeys(slopes, zero)
+            derivatives[_IMPORTED] = self._imported_derivative()
+        tallies = [self._report_tally(signal, derivatives) for signal in self.variant.observed]
+        tallies.append(sympy.Add(*map(self.effective_rates.get, declaration.new_infections)))
+        leaving = dict.fromkeys(derivatives, zero)
         for name, text in (declaration.moving or {}).items():
             factor = parse(text, self.names, f"moving.{name}")
             if self.variant.coupled:
                 leaving[symbol(name)] = symbol("travel") * factor * symbol(name)
-        rates = tuple(map(self.written_out, slopes.values()))
+        rates = tuple(map(self.written_out, derivatives.values()))
         tallied = tuple(map(self.written_out, tallies))
         leavers = tuple(map(self.written_out, leaving.values()))
-        people = len(self.compartments)
-        initial = (*self._initial(), *[zero] * (len(slopes) - people))
+        compartment_count = len(self.compartments)
+        initial = (*self._initial(), *[zero] * (len(derivatives) - compartment_count))
+        # The coefficients are all other symbols: first the declared ones, and last `CHANGE`.
         used = names_in([*initial, *rates, *tallied, *leavers]) | {"N"}
-        others = [of_group(state, at) for state in slopes for at in range(self.variant.groups)]
-        used -= names_in([*slopes, *others, TIME, DAY, symbol(CHANGE)])
+        states_by_band = [
+            of_group(state, band) for state in derivatives for band in range(self.variant.groups)
+        ]
+        used -= names_in([*derivatives, *states_by_band, TIME, DAY, symbol(CHANGE)])
         declared = [name for name in declaration.parameters if name in used]
         coefficients = tuple(map(symbol, [*declared, *sorted(used - {*declared}), CHANGE]))
         return System(
-            tuple(slopes),
+            tuple(derivatives),
             coefficients,
             initial,
             rates,
             tallied,
             leavers,
-            people,
+            compartment_count,
             groups=self.variant.groups,
         )
 
     @cached_property
     def constants(self) -> dict[str, Expression]:
-        """The definitions that are of parameters alone."""
+        """The definitions that depend on neither the compartments nor time, by name."""
         changing = (*self.compartments.values(), TIME, DAY)
         return {name: value for name, value in self.definitions.items() if not value.has(*changing)}
 
     def evaluate(self, name: str, values: Mapping[str, Array]) -> Array | None:
-        """One of `constants`, or None if it needs a value that is not there."""
+        """The value of one of the `constants`, or None if `values` lacks one of its parameters."""
         return _evaluated(self.constants[name], values)
 
 
 def _evaluated(expression: Expression, values: Mapping[str, Array]) -> Array | None:
+    """An expression's value, broadcast over `values`, or None if they lack one of its symbols."""
     arguments = sorted(expression.free_symbols, key=str)
     if not all(argument.name in values for argument in arguments):
         return None
@@ -262,12 +334,13 @@ def _evaluated(expression: Expression, values: Mapping[str, Array]) -> Array | N
 
 
 def equations_of(declaration: Declaration, variant: Variant) -> Equations:
-    """The equations, derived once in a process."""
-    return _cached(declaration.key, variant)
+    """The equations of a declaration. They are cached, as deriving them is slow."""
+    return _cached_equations(declaration.key, variant)
 
 
 @lru_cache(maxsize=64)
-def _cached(declaration: str, variant: Variant) -> Equations:
+def _cached_equations(declaration: str, variant: Variant) -> Equations:
+    """The equations of a declaration that is given as JSON, which can be a cache's key."""
     return Equations(Declaration.from_dict(json.loads(declaration)), variant)
 
 
@@ -277,19 +350,31 @@ def names_in(expressions: Iterable[Expression]) -> set[str]:
 
 
 def equations_under(equations: Equations, scenario: Scenario) -> Equations:
-    """The equations in which everything that a scenario changes is a coefficient."""
-    names, varying = scenario.parameters, equations.declaration.transmission
+    """The equations in which everything that a scenario changes is a coefficient.
+
+    A scenario is refused if it names something unknown, or something that acts only on the
+    initial state.
+    """
+    names = scenario.parameters
+    varying = equations.declaration.transmission
     known = [name for name in equations.coefficients if name != "N" and " " not in name]
     coefficients = set(equations.coefficients)
-    known += [name for name, v in equations.constants.items() if names_in([v]) <= coefficients]
+    known += [
+        name
+        for name, definition in equations.constants.items()
+        if names_in([definition]) <= coefficients
+    ]
     known += ["transmission"] if varying else []
     check_known("parameter for a scenario", names, known)
     if "transmission" in map(parameter_of, scenario.set):
         raise InputError(f"A scenario can scale transmission, but not set it. Set {varying}.")
     given = equations.variant.given | (equations.constants.keys() & names)
     changed = equations_of(equations.declaration, replace(equations.variant, given=given))
-    system, defined = changed.system, [v for k, v in changed.constants.items() if k in given]
-    acting = names_in([*system.slopes, *system.tallies, *system.leaving, *defined])
-    if idle := [name for name in names if name not in {*acting, "transmission"}]:
-        raise InputError(f"Changing {listing(idle)} has no effect once an outbreak has begun.")
+    system = changed.system
+    defined = [value for name, value in changed.constants.items() if name in given]
+    in_dynamics = names_in([*system.slopes, *system.tallies, *system.leaving, *defined])
+    if without_effect := [name for name in names if name not in {*in_dynamics, "transmission"}]:
+        raise InputError(
+            f"Changing {listing(without_effect)} has no effect once an outbreak has begun."
+        )
     return changed

@@ -1,4 +1,12 @@
-"""Rate expressions, parsed against a whitelist. No text is ever handed to Python or to SymPy."""
+"""Rate expressions, parsed against a whitelist. No text is ever handed to Python or to SymPy.
+
+The parser is a recursive descent that builds a SymPy expression by this grammar:
+
+    sum     = product (("+" | "-") product)*
+    product = signed (("*" | "/") signed)*
+    signed  = ("+" | "-") signed | atom (("^" | "**") signed)?
+    atom    = number | name | function "(" sum ("," sum)* ")" | "(" sum ")"
+"""
 
 import math
 import operator
@@ -11,6 +19,7 @@ import sympy
 from bayesepi.errors import InputError, unknown_name
 from bayesepi.solvers.system import Expression
 
+# The functions that an expression may call, each with its number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., Expression], int]] = {
     "exp": (sympy.exp, 1),
     "log": (sympy.log, 1),
@@ -27,32 +36,52 @@ _TOKEN = re.compile(
     r"|(?P<mark>\*\*|\S))"
 )
 _OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
-_LONGEST, _DEEPEST, _MOST_NODES = 1000, 20, 2000
+# Limits on one expression, which bound the work that a model file can cause.
+_MOST_CHARACTERS = 1000
+_DEEPEST_NESTING = 20
+_MOST_NODES = 2000
+# The decimal digits that hold any double exactly.
+_DOUBLE_DIGITS = 17
+# Whole numbers and rational exponents up to this size stay exact.
+_LARGEST_EXACT = 4
 
 
 class _Token(NamedTuple):
+    """A piece of an expression. `kind` is number, name, mark or end. Columns count from 1."""
+
     kind: str
     text: str
     column: int
 
 
 def parse(text: str | float, names: Mapping[str, Expression], place: str) -> Expression:
-    """The expression, with `names` put in. A mistake is named with `place` and its column."""
+    """Parse text into a SymPy expression, in which each name stands for its entry of `names`.
+
+    A mistake raises an `InputError` that gives `place`, such as "flows.onset.rate", and the column.
+    """
     if isinstance(text, bool) or not isinstance(text, str | int | float):
         raise InputError(f"{place} must be an expression in quotes or a number, not {text!r}.")
-    if len(text := str(text)) > _LONGEST:
-        raise InputError(f"{place} is over {_LONGEST:,} characters. Name its parts as definitions.")
+    if len(text := str(text)) > _MOST_CHARACTERS:
+        raise InputError(
+            f"{place} is over {_MOST_CHARACTERS:,} characters. Name its parts as definitions."
+        )
     return _Parser(text, names, place).expression()
 
 
 class _Parser:
+    """The parser of one expression. `remaining` has the unread tokens, with the next one last."""
+
     def __init__(self, text: str, names: Mapping[str, Expression], place: str) -> None:
-        self.text, self.names, self.place, self.depth = text, names, place, 0
+        self.text = text
+        self.names = names
+        self.place = place
+        self.depth = 0
         matches = [(str(match.lastgroup), match) for match in _TOKEN.finditer(text)]
         tokens = [_Token(kind, match[kind], match.start(kind) + 1) for kind, match in matches]
-        self.ahead = [_Token("end", "", len(text) + 1), *reversed(tokens)]
+        self.remaining = [_Token("end", "", len(text) + 1), *reversed(tokens)]
 
     def expression(self) -> Expression:
+        """Parse the whole text, and refuse a result that is too large."""
         value = self._sum()
         self._expect("", "an operator (+ - * / ^)")
         # Definitions that each use the last one twice double in size every time.
@@ -69,16 +98,21 @@ class _Parser:
         return self._error(token, f"Expected {wanted}, but found {found}.")
 
     def _take(self, *marks: str) -> _Token | None:
-        return self.ahead.pop() if self.ahead[-1].text in marks else None
+        """Read and return the next token if it is one of these marks. Otherwise return None."""
+        return self.remaining.pop() if self.remaining[-1].text in marks else None
 
     def _expect(self, mark: str, wanted: str) -> None:
+        """Read a mark that must come next. `wanted` describes it in the error."""
         if not self._take(mark):
-            raise self._unexpected(self.ahead[-1], wanted)
+            raise self._unexpected(self.remaining[-1], wanted)
 
     def _apply(
         self, token: _Token, function: Callable[..., Expression], *operands: Expression
     ) -> Expression:
-        """The result, refused unless its numbers are ordinary ones, which also bounds the work."""
+        """Apply a function, and refuse a result that holds a number that is not finite and real.
+
+        That also bounds the work, as numbers cannot grow without limit.
+        """
         try:
             value = function(*operands)
             numbers = [part for part in sympy.preorder_traversal(value) if part.is_number]
@@ -89,18 +123,25 @@ class _Parser:
         raise self._error(token, "This gives no finite, real number.")
 
     def _chain(self, operand: Callable[[], Expression], *marks: str) -> Expression:
+        """Parse operands that are joined by these operators, from left to right."""
         value = operand()
         while token := self._take(*marks):
             value = self._apply(token, _OPERATORS[token.text], value, operand())
         return value
 
     def _sum(self) -> Expression:
-        return self._chain(lambda: self._chain(self._signed, "*", "/"), "+", "-")
+        return self._chain(self._product, "+", "-")
+
+    def _product(self) -> Expression:
+        return self._chain(self._signed, "*", "/")
 
     def _signed(self) -> Expression:
+        """Parse a signed value or a power. All nesting passes through here, and is counted."""
         self.depth += 1
-        if self.depth > _DEEPEST:
-            raise self._error(self.ahead[-1], f"This is nested more than {_DEEPEST} deep.")
+        if self.depth > _DEEPEST_NESTING:
+            raise self._error(
+                self.remaining[-1], f"This is nested more than {_DEEPEST_NESTING} deep."
+            )
         if sign := self._take("+", "-"):
             value = self._signed() * (-1 if sign.text == "-" else 1)
         else:
@@ -111,7 +152,8 @@ class _Parser:
         return value
 
     def _atom(self) -> Expression:
-        token = self.ahead.pop()
+        """Parse a number, a name, a call or a sum in brackets."""
+        token = self.remaining.pop()
         if token.kind == "number":
             return self._apply(token, _number, token.text)
         if token.text == "(":
@@ -127,6 +169,7 @@ class _Parser:
         return self.names[token.text]
 
     def _call(self, token: _Token) -> Expression:
+        """Parse a call of the function that `token` names, after its opening bracket."""
         if token.text in self.names:
             raise self._error(token, f"{token.text} is not a function. Put * before the bracket.")
         if token.text not in FUNCTIONS:
@@ -142,12 +185,16 @@ class _Parser:
 
 
 def _number(text: str) -> Expression:
-    """Small whole numbers stay whole, so that a square is a product. All else is a double."""
+    """A number from text. A small whole one stays whole, so that a square is a product."""
     value = float(text)
-    return sympy.Integer(int(value)) if value in (0, 1, 2, 3, 4) else sympy.Float(value, 17)
+    if value in range(_LARGEST_EXACT + 1):
+        return sympy.Integer(int(value))
+    return sympy.Float(value, _DOUBLE_DIGITS)
 
 
 def _power(base: Expression, exponent: Expression) -> Expression:
-    # An exact power of whole numbers can take for ever.
-    exact = exponent.is_Rational and abs(exponent) <= 4
-    return base ** (sympy.Float(exponent, 17) if exponent.is_number and not exact else exponent)
+    """A power. A large exponent becomes a double, as an exact power can take for ever."""
+    exact = exponent.is_Rational and abs(exponent) <= _LARGEST_EXACT
+    if exponent.is_number and not exact:
+        exponent = sympy.Float(exponent, _DOUBLE_DIGITS)
+    return base**exponent

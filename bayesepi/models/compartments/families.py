@@ -7,6 +7,7 @@ from bayesepi.models.compartments.declaration import SEED, Declaration, Flow, Ob
 from bayesepi.models.compartments.model import Compartmental
 from bayesepi.probability.priors import Prior, Setting
 
+# Each parameter's default prior or fixed value, and its meaning.
 _PARAMETERS: dict[str, tuple[Setting, str]] = {
     "R0": (Prior.between(1, 8), "infections caused by one, where nobody is immune"),
     "latent_period": (Prior.between(2, 8), "mean days from infection to being infectious"),
@@ -20,7 +21,8 @@ _PARAMETERS: dict[str, tuple[Setting, str]] = {
     "report_delay": (0.0, "mean days by which reports come late"),
     "immune_share": (0.0, "share of people immune at the start"),
 }
-_RATES = {
+# The meanings of the rates that the models define from those parameters.
+_RATE_MEANINGS = {
     "beta": "transmission rate a day",
     "lambda": "transmission rate a day",
     "gamma": "rate of recovery",
@@ -29,20 +31,26 @@ _RATES = {
 
 
 def _declared(title: str, parameters: str, meanings: dict[str, str], **entries: Any) -> Declaration:
+    """A built-in declaration, in which R0 is the transmission parameter.
+
+    `parameters` names entries of `_PARAMETERS`, separated by spaces. Every model also gets
+    `report_delay` and `immune_share`. `entries` are the other fields of the `Declaration`.
+    """
     names = [*parameters.split(), "report_delay", "immune_share"]
     usual = {name: _PARAMETERS[name][1] for name in names}
-    usual |= {name: text for name, text in _RATES.items() if name in entries["definitions"]}
+    usual |= {name: text for name, text in _RATE_MEANINGS.items() if name in entries["definitions"]}
     return Declaration(
         title=title,
         parameters={name: _PARAMETERS[name][0] for name in names},
         meanings=usual | meanings,
         transmission="R0",
-        regional=[name for name in names if name == "R0" or name.endswith("ed_share")],
+        regional=[name for name in names if name in ("R0", "reported_share", "confirmed_share")],
         **entries,
     )
 
 
 def _cases_and_deaths(flow: str) -> dict[str, Observed]:
+    """The signals of cases and deaths, each a delayed share of the same flow."""
     return {
         "cases": Observed(flow, "reported_share", "report_delay"),
         "deaths": Observed(flow, "fatality", "death_delay", stages=3),
@@ -85,10 +93,11 @@ SEIRSD_FLOWS = {
     "death": Flow("I", "D", "delta * I"),
     "waning": Flow("R", "S", "theta * R"),
 }
+# The flow that each signal counts.
 SEIRSD_SIGNALS = {"cases": "onset", "deaths": "death", "recovered": "recovery"}
-SEIRSD_RATES = {
+SEIRSD_RATE_MEANINGS = {
     "alpha": "rate at which the exposed are confirmed",
-    "beta": _RATES["beta"],
+    "beta": _RATE_MEANINGS["beta"],
     "gamma1": "rate at which the exposed recover unseen",
     "gamma2": "rate at which the confirmed recover",
     "delta": "rate at which the confirmed die",
@@ -98,7 +107,7 @@ SEIRSD_RATES = {
 _SEIRSD = _declared(
     "SEIRSD",
     "R0 latent_period infectious_period confirmed_share fatality immunity_period",
-    SEIRSD_RATES,
+    SEIRSD_RATE_MEANINGS,
     compartments=["S", "E", "I", "R", "D"],
     infected=["E", "I"],
     definitions={

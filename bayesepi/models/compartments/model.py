@@ -110,6 +110,7 @@ class Compartmental(DrivenModel):
     """
 
     name: ClassVar[str] = "compartmental"
+    # The counts a period that are always expected, so that a stray one is possible.
     floor = 1e-3
     # What conjugate gradient minimises: "squares" or "absolute-totals".
     loss: ClassVar[str] = "squares"
@@ -119,6 +120,7 @@ class Compartmental(DrivenModel):
     local: ClassVar[tuple[str, ...]] = ()
     # Whether the first reported totals are the initial infected.
     starts_from_totals: ClassVar[bool] = False
+    # The methods of `estimate`, with the default first.
     estimators: ClassVar[tuple[str, ...]] = (LEVENBERG_MARQUARDT, CONJUGATE_GRADIENT)
     nuisance = "transmission_sd"
     predictor_of = CompartmentPredictor
@@ -146,7 +148,7 @@ class Compartmental(DrivenModel):
         check_plausible(self.equations(tuple(self.declaration.observed)))
 
     def for_disease(self, disease: Disease) -> Self:
-        """The latent and infectious periods add up to the generation interval."""
+        """The model with a named disease's periods and fatality as priors. Its own priors win."""
         priors = default_priors.of_disease(self, disease)
         return replace(self, priors={**priors, **disease.severity_priors, **self.priors})
 
@@ -172,15 +174,15 @@ class Compartmental(DrivenModel):
 
     @property
     def signal_suffixes(self) -> dict[str, str]:
-        """What the names of each declared signal's noise parameters end in."""
+        """For each declared signal, the suffix of its noise parameters. The first has none."""
         return {name: f"_{name}" if i else "" for i, name in enumerate(self.declaration.observed)}
 
     def suffix_of(self, signal: str) -> str:
-        """What the names of a fitted signal's noise parameters end in."""
+        """The suffix of a fitted signal's noise parameters, as in `dispersion_deaths`."""
         return signal_choice.suffix_of(self, signal)
 
     def default_settings(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
-        """The default priors, given declared signals' largest figures and the first infected."""
+        """The default priors, given signals' largest reports and a guess at the first infected."""
         return default_priors.of_model(self, typical, seed)
 
     @property
@@ -194,6 +196,7 @@ class Compartmental(DrivenModel):
         return {**self.own_changes, **super().first_dates}
 
     def placebo(self, name: str, days: int) -> Self:
+        """The model with one of its dated changes or measures moved later by some days."""
         if name not in (dates := self.own_changes):
             return super().placebo(name, days)
         dates[name] += pd.Timedelta(days=days)
@@ -201,7 +204,7 @@ class Compartmental(DrivenModel):
 
     @property
     def fixed(self) -> dict[str, float]:
-        """The parameters that are numbers."""
+        """The parameters that are fixed at a number, by name. `travel` is a factor on travel."""
         settings = {**self.declaration.parameters, **self.priors, "travel": 1.0}
         numbers = {name: value for name, value in settings.items() if not isinstance(value, Prior)}
         return {name: value for name, value in numbers.items() if name not in self.local}
@@ -213,11 +216,16 @@ class Compartmental(DrivenModel):
         given: frozenset[str] = frozenset(),
         regions: int = 1,
     ) -> Equations:
-        """The equations that tally these signals."""
+        """The differential equations, with a daily total for each source in `observed`.
+
+        `fixed` replaces the model's fixed parameters. `given` names the definitions and initial
+        values that come as numbers. `regions` matters only as the number of bands of age.
+        """
         fixed = self.fixed if fixed is None else fixed
         zero = frozenset(name for name, value in fixed.items() if value == 0)
-        mixing = (tuple(self.contacts.settings), regions) if self.contacts else ()
-        variant = Variant(observed, zero, given, self.coupled, bool(self.imports), *mixing)
+        variant = Variant(observed, zero, given, self.coupled, bool(self.imports))
+        if self.contacts:
+            variant = replace(variant, settings=tuple(self.contacts.settings), groups=regions)
         if self.solver == "euler" and any(map(self.declaration.is_level, observed)):
             variant = replace(variant, euler_step=1 / self.steps_per_day)
         return equations_of(self.declaration, variant)
@@ -245,11 +253,12 @@ class Compartmental(DrivenModel):
 
     @property
     def leading(self) -> tuple[str, ...]:
+        """The signals that inform a fit but are not forecast: imports, and what streams read."""
         return (*([self.imports.signal] if self.imports else []), *self.auxiliary)
 
     @property
     def describes_wave(self) -> bool:
-        """Only counts that the equations tally have a final size."""
+        """Whether there is a final size: the equations must tally the main signal's counts."""
         return not self.streams or wiring.is_tallied(self.main_stream, self.declaration)
 
     @property
@@ -257,7 +266,7 @@ class Compartmental(DrivenModel):
         return False
 
     def suited(self, stream: Stream, figures: xr.DataArray) -> Stream:
-        """A compartment has the model's own noise, as in the textbooks."""
+        """The stream unchanged: a level keeps the model's own noise, as in the textbooks."""
         return stream
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
@@ -267,6 +276,7 @@ class Compartmental(DrivenModel):
         return notices.source_in_words(self.declaration, signal, self.streams)
 
     def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
+        """Whether the declaration covers these signals as plain counts, with no need of streams."""
         if len(signals) > 1 and set(signals) - set(self.declaration.observed):
             return False
         return not any(self.declaration.is_level(self.observed_as(name)) for name in signals)
@@ -276,7 +286,7 @@ class Compartmental(DrivenModel):
 
     @property
     def links(self) -> Travel | None:
-        """The travel matrix in use."""
+        """The travel matrix in use, or None if nobody travels."""
         travel: Travel | None = self.travel
         return travel
 
@@ -284,17 +294,21 @@ class Compartmental(DrivenModel):
         return signal_choice.signals_in(self, counts, signal)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = streams_description.notices(self, counts, signals) or notices.on_signals(
+        """What a user should know of how the signals, the effects and travel are taken."""
+        messages = streams_description.notices(self, counts, signals) or notices.on_signals(
             self.title, list(self.declaration.observed), counts, signals
         )
-        said += self.effect_notices(counts[list(signals)])
-        return said + ([] if self.travel is None else self._travel_notices(counts))
+        messages += self.effect_notices(counts[list(signals)])
+        return messages + ([] if self.travel is None else self._travel_notices(counts))
 
     def _travel_notices(self, counts: xr.Dataset) -> list[str]:
         return notices.on_travel(self, counts)
 
     def observed_as(self, signal: str) -> str:
-        """What the equations tally for a signal. A plain one not declared is the main one."""
+        """The name of what the equations tally for a signal.
+
+        An undeclared signal without a stream is taken for the declaration's main one.
+        """
         if signal in self.streams:
             return wiring.root_source(signal, self.wired(self.streams))
         observed = self.declaration.observed
@@ -304,20 +318,24 @@ class Compartmental(DrivenModel):
         return notices.check_scenario(self, scenario, signals)
 
     def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
-        """Each region's population: this model's, or else the counts'."""
+        """Each region's population, shape (region,): this model's, or else the counts'."""
         return populations_for(self, regions, in_counts)
 
     def travel_shares(
         self, regions: Sequence[str], populations: Array, chance: Array | None = None
     ) -> Array:
-        """The share of each region's people who go to each other region in a day."""
+        """The share of a region's people who travel in a day, shape (origin, destination).
+
+        `chance` is for subclasses whose travel is random: uniform draws, shape (day, origin,
+        destination).
+        """
         travel: Travel = self.travel
         return travel.daily_shares(regions, populations)
 
     def routes(
         self, regions: Sequence[str], populations: Array, chance: Array | None = None
     ) -> Routes:
-        """Travel as the solver takes it."""
+        """The `travel_shares` in the sparse form that the solver takes."""
         if not self.coupled:
             return NO_ROUTES
         return Routes.of_matrix(self.travel_shares(regions, populations, chance))
@@ -325,7 +343,10 @@ class Compartmental(DrivenModel):
     def constants(
         self, regions: Sequence[str], populations: Array, first_date: Any
     ) -> dict[str, Array]:
-        """Each region's fixed coefficients, with those that follow from the regions and dates."""
+        """The solver's fixed coefficients by name, each of shape (region,).
+
+        They are the fixed parameters, the population N, and those of contacts and imports.
+        """
         fixed = {name: np.full(len(regions), value) for name, value in self.fixed.items()}
         if self.contacts:
             fixed |= ages.constants(self.contacts.among(regions, populations), populations)
@@ -338,7 +359,7 @@ class Compartmental(DrivenModel):
         return np.zeros(len(regions), dtype=int)
 
     def seeds(self, regions: Sequence[str], total: Array) -> Array:
-        """Each region's initial infected, where a simulation is given one number."""
+        """Each region's initial infected, where a simulation is given one number for them."""
         return np.asarray(total * np.ones(len(regions)))
 
     def simulate(
@@ -370,6 +391,7 @@ class Compartmental(DrivenModel):
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
+        """The predictor of these draws, which solves with the steps that the fit settled on."""
         joints = self.joints(counts)
         if convergence is not None:
             steps = convergence["steps_per_day"]
@@ -392,7 +414,7 @@ class Compartmental(DrivenModel):
     def solve(
         self, joint: Outbreak, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
-        """Sampled again with finer steps, if the posterior reaches where they are too coarse."""
+        """Sample one outbreak's posterior, and again with finer steps if they are too coarse."""
         return posterior.sample(self, joint, seed, sampling, stop)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
@@ -401,7 +423,7 @@ class Compartmental(DrivenModel):
     @property
     def meanings(self) -> Mapping[str, str]:
         of_streams = self.stream_names(self.streams).meanings(self.streams)
-        of_level = {} if self.describes_wave else description.OF_A_LEVEL
+        of_level = {} if self.describes_wave else description.LEVEL_MEANINGS
         of_streams |= self.effect_meanings
         return {**of_streams, **description.MEANINGS, **of_level, **self.declaration.meanings}
 
@@ -418,7 +440,7 @@ class Compartmental(DrivenModel):
         return super().additions + (["partial pooling of the regions"] if self.pooled else [])
 
     def factors(self, fit: Fitted) -> list[Factor]:
-        return description.own_factors(fit, self) + super().factors(fit)
+        return description.change_factors(fit, self) + super().factors(fit)
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
         return [description.parameters(fit, self, region)]

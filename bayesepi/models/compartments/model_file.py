@@ -35,6 +35,7 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
             raise InputError("settings, and any priors in it, must be tables.")
         for name in in_file.keys() - set(known):
             raise InputError(f"settings: {unknown_name('entry', name, known)}")
+        # Paths are relative to the model file. "germany" names built-in contacts, and is no path.
         for name in ("travel", "contacts", "ages"):
             if isinstance(given := in_file.get(name), dict) and name == "contacts":
                 in_file[name] = {key: Path(path).parent / str(file) for key, file in given.items()}
@@ -46,6 +47,7 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
 
 
 def _read(path: Path) -> dict[str, Any]:
+    """The tables of a TOML file. Any failure to read it is an `InputError`."""
     try:
         with path.open("rb") as stream:
             content = stream.read(_MOST_BYTES + 1)

@@ -1,4 +1,10 @@
-"""Zeng et al.'s network: SEIRSD inside each region's pool of contacts, joined by travel."""
+"""Zeng et al.'s network: SEIRSD inside each region's pool of contacts, joined by travel.
+
+Only a pool of each region's people can be infected. It is a share of the population that grows with
+the region's density, and shrinks along a logistic curve as restrictions begin. New infections a day
+are beta × I × max(1 − (E + I + R + D) / pool, 0). The hub is the region in which the outbreak
+starts, and has a share of its own.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -24,12 +30,16 @@ from bayesepi.models.compartments.travel import Travel
 from bayesepi.probability.priors import Prior
 
 # A route carries 0.9 T + 0.2 r of the travellers: T is its share, and r is uniform on (0, 1).
-_PLANNED, _RANDOM = 0.9, 0.2
+_WEIGHT_OF_SHARE = 0.9
+_WEIGHT_OF_RANDOM = 0.2
+# What stands for r where travel is not drawn at random.
+_MEAN_OF_UNIFORM = 0.5
 # Printed shares are rounded, so a row of them may sum to a little over 1.
 _LARGEST_SUM_OF_SHARES = 1.1
 
 
-def _share(low: float, high: float) -> Prior:
+def _share_prior(low: float, high: float) -> Prior:
+    """A logit-normal prior that lies between `low` and `high` with 95% probability."""
     return Prior.between(low, high, "LogitNormal")
 
 
@@ -41,14 +51,14 @@ _NETWORK = Declaration(
         # The paper keeps every rate between 0 and 1, and found this one at its bound. Left free,
         # it gives the posterior two modes, between which chains seldom cross.
         "alpha": 1.0,
-        "beta": _share(0.05, 0.95),
-        "gamma1": _share(0.02, 0.8),
-        "gamma2": _share(0.005, 0.3),
-        "delta": _share(0.0005, 0.05),
+        "beta": _share_prior(0.05, 0.95),
+        "gamma1": _share_prior(0.02, 0.8),
+        "gamma2": _share_prior(0.005, 0.3),
+        "delta": _share_prior(0.0005, 0.05),
         # As the paper found. A few weeks cannot show it, yet it would set the final size.
         "theta": 0.0,
-        "contact_share": _share(0.00001, 0.5),
-        "hub_contact_share": _share(0.00001, 0.5),
+        "contact_share": _share_prior(0.00001, 0.5),
+        "hub_contact_share": _share_prior(0.00001, 0.5),
         "travel_cut": 0.9,
         "exposed_stay": 30.0,
         # `constants` gives these their values.
@@ -71,7 +81,7 @@ _NETWORK = Declaration(
     transmission="beta",
     regional=[],
     lead_in=0,
-    meanings=families.SEIRSD_RATES
+    meanings=families.SEIRSD_RATE_MEANINGS
     | {
         "contact_share": "P_C: share of people in the contact pool, at the highest density",
         "hub_contact_share": "the same in the hub",
@@ -83,6 +93,7 @@ _NETWORK = Declaration(
 
 @cache
 def _china() -> tuple[pd.DataFrame, Travel]:
+    """The paper's 31 provinces, with their populations and areas, and its travel matrix."""
     provinces = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")
     names = dict(zip(provinces["code"], provinces.index, strict=True))
     shares = pd.read_csv(bundled("zeng2020/travel.csv"), index_col=0)
@@ -144,13 +155,16 @@ class SEIRSDNetwork(Compartmental):
 
     @property
     def links(self) -> Travel:
+        """The travel matrix that was given, or else the paper's."""
         return self.travel or _china()[1]
 
     @property
     def fixed(self) -> dict[str, float]:
+        """The fixed parameters. With no restrictions, `travel_cut` is 0."""
         return super().fixed | ({"travel_cut": 0.0} if self.restrictions is None else {})
 
     def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
+        """Each region's population. With the paper's travel, its provinces' are the default."""
         if self.travel is None:
             if set(regions) != set(self.links.regions):
                 raise InputError(
@@ -163,26 +177,37 @@ class SEIRSDNetwork(Compartmental):
     def travel_shares(
         self, regions: Sequence[str], populations: Array, chance: Array | None = None
     ) -> Array:
+        """0.9 T + 0.2 r for each route, where T is its share of those who leave its origin.
+
+        `chance` has the uniform draws r, and like the result has shape (day, origin, destination).
+        Without it r is 0.5, and the shape is (origin, destination).
+        """
         shares = self.links.matrix(regions)
         sums = shares.sum(axis=1, keepdims=True)
         if sums.max() > _LARGEST_SUM_OF_SHARES:
             shares = shares / np.where(sums > 0, sums, 1)
-        most = _PLANNED * _LARGEST_SUM_OF_SHARES + _RANDOM * (len(regions) - 1)
-        if most > self.fixed.get("exposed_stay", np.inf):
+        largest_outflow = _WEIGHT_OF_SHARE * _LARGEST_SUM_OF_SHARES + _WEIGHT_OF_RANDOM * (
+            len(regions) - 1
+        )
+        if largest_outflow > self.fixed.get("exposed_stay", np.inf):
             raise InputError(
                 f"With {len(regions)} regions, random travel can carry off more exposed people "
-                f"than there are. Fix exposed_stay at {np.ceil(most):.0f} or more."
+                f"than there are. Fix exposed_stay at {np.ceil(largest_outflow):.0f} or more."
             )
-        return _PLANNED * shares + _RANDOM * (0.5 if chance is None else chance)
+        return _WEIGHT_OF_SHARE * shares + _WEIGHT_OF_RANDOM * (
+            _MEAN_OF_UNIFORM if chance is None else chance
+        )
 
     def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        """A sentence on the hub and the restrictions that the fit assumes."""
         when = f"half hold by {self.restrictions}" if self.restrictions else "are none"
         return [
             f"The network's hub is {self.settled(counts).hub} (--hub), and its "
             f"restrictions {when} (--restrictions)."
         ]
 
-    def _hub_among(self, regions: Sequence[str]) -> Array:
+    def _is_hub(self, regions: Sequence[str]) -> Array:
+        """Whether each region is the hub, shape (region,)."""
         hub = self.hub or ("Hubei" if self.travel is None else None)
         if hub is None:
             raise InputError("Name the region in which the outbreak starts, as hub=.")
@@ -192,6 +217,7 @@ class SEIRSDNetwork(Compartmental):
     def constants(
         self, regions: Sequence[str], populations: Array, first_date: Any
     ) -> dict[str, Array]:
+        """The fixed coefficients, with pool_size = population × density / highest density."""
         areas = self.area or (_china()[0]["area"] if self.travel is None else None)
         if areas is not None and (missing := [name for name in regions if name not in areas]):
             raise InputError(f"There is no area for {listing(missing)}. Give all areas, or none.")
@@ -199,23 +225,26 @@ class SEIRSDNetwork(Compartmental):
         halfway = (pd.Timestamp(self.restrictions or first_date) - first_date).days
         return super().constants(regions, populations, first_date) | {
             "pool_size": populations * density / density.max(),
-            "is_hub": self._hub_among(regions).astype(float),
+            "is_hub": self._is_hub(regions).astype(float),
             "restriction_day": np.full(len(regions), float(halfway)),
         }
 
     def lags(self, regions: Sequence[str]) -> Array:
-        return self.hub_delay * self._hub_among(regions)
+        """The days by which each region's reports come late: `hub_delay` in the hub, or else 0."""
+        return self.hub_delay * self._is_hub(regions)
 
     def seeds(self, regions: Sequence[str], total: Array) -> Array:
-        return np.asarray(total * self._hub_among(regions))
+        """Each region's initial infected: all of them are in the hub."""
+        return np.asarray(total * self._is_hub(regions))
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """The model with a hub: by default the region with most cases on the first day with any."""
         model = super().settled(counts)
         if self.hub is not None:
             return model
         totals = np.nan_to_num(next(iter(cumulative_counts(counts).values())).values)
-        first = totals[:, np.argmax((totals > 0).any(axis=0))]
-        return replace(model, hub=region_names(counts)[int(np.argmax(first))])
+        first_totals = totals[:, np.argmax((totals > 0).any(axis=0))]
+        return replace(model, hub=region_names(counts)[int(np.argmax(first_totals))])
 
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
@@ -223,7 +252,7 @@ class SEIRSDNetwork(Compartmental):
         model = replace(self, hub=self.hub or as_estimated(parameters, "hub"))
         return Compartmental.simulate(model, parameters, dates, seed=seed)
 
-    def _of_the_hub(self) -> list[str]:
+    def _hub_sentences(self) -> list[str]:
         """The hub and the restrictions, in sentences."""
         sentences = [
             f"Only a pool of contacts in each region can be infected. The hub is {self.hub}, whose "
@@ -235,14 +264,14 @@ class SEIRSDNetwork(Compartmental):
 
     def specification(self, counts: xr.Dataset) -> list[str]:
         areas = [f"The area is {statements.by_region(self.area)}."] if self.area else []
-        return [*super().specification(counts), *self._of_the_hub(), *areas]
+        return [*super().specification(counts), *self._hub_sentences(), *areas]
 
     @property
     def references(self) -> tuple[str, ...]:
         return ("zeng2020", *super().references)
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
-        sentences = self._of_the_hub()
+        sentences = self._hub_sentences()
         sentences.append(
             "The confirmed transmit until they recover or die, which can take weeks, so the "
             "network's R0 and Rt can be far above the usual estimates. Do not quote them as such."

@@ -24,13 +24,14 @@ if TYPE_CHECKING:
     from bayesepi.models.compartments.model import Compartmental
 
 
+# Travel earns a warning if it changes a region's population by more than this share.
 _NOTABLE_DRIFT = 0.1
 
 
 def on_signals(
     title: str, declared: list[str], counts: xr.Dataset, fitted: Sequence[str]
 ) -> list[str]:
-    """Signals that are taken for another, or left out for a slip in their name."""
+    """Notices of signals that are taken for the main one, or are left out for a misspelt name."""
     renamed = [
         f"The {title} declares no signal {signal!r}, so takes it for its {declared[0]!r}."
         for signal in fitted
@@ -51,15 +52,25 @@ def source_in_words(declaration: Declaration, signal: str, streams: Mapping[str,
     observed = declaration.observation(source)
     if followed(signal, streams[signal], streams) or source == INFECTIONS:
         return source
-    part = "the flow " if observed.flow in declaration.flows else ""
-    part = "the compartment " if not part and observed.flow in declaration.compartments else part
+    if observed.flow in declaration.flows:
+        part = "the flow "
+    elif observed.flow in declaration.compartments:
+        part = "the compartment "
+    else:
+        part = ""
     return f"{part}{observed.flow}" + (f" × {observed.share}" if observed.share != 1 else "")
 
 
 def on_balance(regions: Sequence[str], people: Array, shares: Array, days: int) -> list[str]:
-    """Regions that travel fills or empties over so many days."""
-    daily = shares + np.diag(1 - shares.sum(axis=1))
-    drifts = zip(regions, people @ np.linalg.matrix_power(daily, days) / people - 1, strict=True)
+    """A warning that names the regions which travel fills or empties over some days.
+
+    `shares` is the share of people who travel in a day, shape (origin, destination). With those who
+    stay on its diagonal it is a transition matrix P, and the final populations are people @ P^days.
+    """
+    transition = shares + np.diag(1 - shares.sum(axis=1))
+    drifts = zip(
+        regions, people @ np.linalg.matrix_power(transition, days) / people - 1, strict=True
+    )
     moved = [f"{region} ({drift:+.0%})" for region, drift in drifts if abs(drift) > _NOTABLE_DRIFT]
     text = (
         f"Travel is unbalanced, and by the last date changes the population of {listing(moved)}. "
@@ -105,7 +116,8 @@ def check_scenario(model: Compartmental, scenario: Scenario, signals: Sequence[s
 
 def on_travel(model: Compartmental, counts: xr.Dataset) -> list[str]:
     """A warning if travel changes a region's population much between the start and last date."""
-    regions, dates = region_names(counts), counts.indexes["date"]
+    regions = region_names(counts)
+    dates = counts.indexes["date"]
     people = model.populations(regions, populations_of(counts))
     days = (dates[-1] - dates[0]).days + model.declaration.lead_in
     return on_balance(regions, people, model.travel_shares(regions, people), days)

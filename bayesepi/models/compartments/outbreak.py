@@ -1,4 +1,12 @@
-"""A compartmental model joined to the counts of the regions that are fitted together."""
+"""A compartmental model joined to the counts of the regions that are fitted together.
+
+An `Outbreak` declares the parameters and their priors, and turns their values into each signal's
+daily means by solving the equations. Days are numbered from the counts' first date.
+
+A tally is a daily total that the solver integrates: one for each signal, and last the new
+infections. A row is one signal in one region. A signal is a level if it counts the people who are
+present, and not events. A stream is the model of how a signal follows from a tally.
+"""
 
 from __future__ import annotations
 
@@ -44,10 +52,36 @@ if TYPE_CHECKING:
 
 # A level gives the first infected directly, so the model need only fill any latent compartments.
 _LEAD_IN_OF_A_LEVEL = 3
+# The sd of the log of the sd by which pooled regions differ.
+_POOLING_SD_LOG_SD = 0.5
 
 
 class Outbreak(Joint["Compartmental"]):
-    """One region, or several that are fitted together. `series` is by region, then signal."""
+    """The joint distribution of the parameters and reports of one region, or of several together.
+
+    Attributes
+    ----------
+    series
+        The reports, by region and then by signal.
+    streams
+        Each fitted signal's stream.
+    observed
+        For each fitted signal, the name of what the equations tally for it.
+    main
+        The first signal.
+    first_date, last_day
+        The counts' first date, which is day 0, and the day of their last date.
+    populations
+        Shape (region,).
+    plan
+        What the solver needs besides the parameters.
+    effects
+        The sum of the effects on log transmission.
+    observation
+        The streams' joint model, or None if the tallies are themselves the daily means.
+    settings
+        For each region, the priors and fixed values by name.
+    """
 
     def __init__(
         self,
@@ -55,14 +89,17 @@ class Outbreak(Joint["Compartmental"]):
         counts: xr.Dataset,
         series: Mapping[str, Mapping[str, Series]],
     ) -> None:
-        self.model, self.regions = model, tuple(series)
-        self.streams = {k: model.streams.get(k, PLAIN_COUNTS) for k in series[self.regions[0]]}
-        # What the equations tally for each signal.
+        self.model = model
+        self.regions = tuple(series)
+        signals = series[self.regions[0]]
+        self.streams = {signal: model.streams.get(signal, PLAIN_COUNTS) for signal in signals}
         self.observed = {signal: model.observed_as(signal) for signal in self.streams}
         self.main = next(iter(self.observed))
         dates = counts.indexes["date"]
-        self.first_date, self.last_day = dates[0], (dates[-1] - dates[0]).days
-        self.dates, self.counts = dates, counts.sel(region=list(series))
+        self.dates = dates
+        self.first_date = dates[0]
+        self.last_day = (dates[-1] - dates[0]).days
+        self.counts = counts.sel(region=list(series))
         self.series = {region: dict(by_signal) for region, by_signal in series.items()}
         self.populations = model.populations(self.regions, populations_of(counts))
         self._check_totals()
@@ -80,10 +117,11 @@ class Outbreak(Joint["Compartmental"]):
         )
         super().__init__(model, self._rows(), self.last_day - self.plan.first)
         self.regions_independent = not model.interacting
-        moving = min(self.days, self.last_day + 1)
-        walk = WeeklyWalk(self.days, moving, steps=math.ceil((self.last_day + 1) / 7))
+        # The walks of effects and streams move over the counts' days, and not in the lead-in.
+        moving_days = min(self.days, self.last_day + 1)
+        walk = WeeklyWalk(self.days, moving_days, steps=math.ceil((self.last_day + 1) / 7))
         self.effects = EffectSum(model.effects, self.regions, dates[-1], walk, model.priors)
-        self.plan = replace(self.plan, effect_days=self.days * bool(self.effects))
+        self.plan = replace(self.plan, effect_days=self.days if self.effects else 0)
         self.observation: Observation | None = None
         if model.streams:
             names = model.stream_names(self.streams)
@@ -98,15 +136,14 @@ class Outbreak(Joint["Compartmental"]):
             )
 
     def _rows(self) -> list[Row]:
-        """By region, and then by signal."""
-        by_signal, lags = [], self.model.lags(self.regions)
+        """The likelihood's rows: one for each signal of each region, ordered by region."""
+        lags = self.model.lags(self.regions)
+        by_signal = []
         for signal, stream in self.streams.items():
-            group = [own[signal] for own in self.series.values()]
-            known, suffix = (
-                known_by_day(self.counts, signal, stream, group),
-                self.model.suffix_of(signal),
-            )
-            first_days = [self.plan.first + 1 + self.offset(one) for one in group] + lags
+            group = [of_region[signal] for of_region in self.series.values()]
+            known = known_by_day(self.counts, signal, stream, group)
+            suffix = self.model.suffix_of(signal)
+            first_days = [self.plan.first + 1 + self.offset(series) for series in group] + lags
             by_signal.append(
                 [
                     Row(signal, series, int(first_day), suffix, stream=stream, known=its_known)
@@ -123,24 +160,28 @@ class Outbreak(Joint["Compartmental"]):
 
     @property
     def delay(self) -> tuple[float, ...] | None:
-        """Where there are streams, the model's delay comes before them."""
+        """The reporting delay still to apply to the daily means. Streams apply it beforehand."""
         return None if self.model.streams else super().delay
 
     def offset(self, series: Series) -> int:
-        """What turns the plan's day numbers into the series' own."""
+        """The days to add to one of the plan's day numbers to get the series' day number."""
         return int((self.first_date - series.origin).days)
 
     def use_steps(self, steps_per_day: int) -> None:
-        """Run with so many steps from now on."""
+        """Set the solver's number of steps a day for all later runs."""
         self.plan = replace(self.plan, steps_per_day=steps_per_day)
 
     def refine(self) -> bool:
-        """Halve the step, if the solver allows that and it is not yet at its finest."""
-        if able := self.model.solver == "rk4" and 2 * self.plan.steps_per_day <= MOST_STEPS:
+        """Halve the solver's step, and return whether that was possible.
+
+        It is not for Euler steps, which are part of a model, or beyond `MOST_STEPS` a day.
+        """
+        if can_refine := self.model.solver == "rk4" and 2 * self.plan.steps_per_day <= MOST_STEPS:
             self.use_steps(2 * self.plan.steps_per_day)
-        return able
+        return can_refine
 
     def _check_totals(self) -> None:
+        """Refuse counts that are too large for their region's population."""
         for population, region in zip(self.populations, self.regions, strict=True):
             for signal, series in self.series[region].items():
                 stream = self.streams[signal]
@@ -153,37 +194,55 @@ class Outbreak(Joint["Compartmental"]):
                     refuse_above_population(series, signal, population)
 
     def _starts(self, constants: dict[str, Array]) -> Array:
-        """The day of each initial state. If reported totals are that state, they are not fitted."""
-        mains = [by_signal[self.main] for by_signal in self.series.values()]
+        """The day of each region's initial state, shape (region,).
+
+        It lies a lead-in before the first case, unless the model starts from reported totals, which
+        are then written to `constants`. Regions that infect each other start together.
+        """
         if self.model.starts_from_totals:
-            running = [series.totals() for series in mains]
-            known = int(np.concatenate([days[totals > 0] for days, totals in running]).min())
-            start = known - self.offset(mains[0])
-            for by_signal in self.series.values():
-                for signal, series in by_signal.items():
-                    by_signal[signal] = series.after(start + self.offset(series))
-            if not any(by_signal[self.main].count.size for by_signal in self.series.values()):
-                raise InputError(
-                    f"The {self.model.title} starts from the first {self.main} reported, and no "
-                    "report follows them. Give a longer series."
-                )
-            seeds = [totals[days <= known].max(initial=0) for days, totals in running]
-            constants[SEED] = np.array(seeds)
-            return np.full(len(mains), start)
-        firsts = self._first_cases
+            return self._start_from_totals(constants)
+        first_cases = self._first_cases
         if self.model.interacting:
-            firsts = np.full_like(firsts, firsts.min())
+            first_cases = np.full_like(first_cases, first_cases.min())
         declaration = self.model.declaration
         lead_in = declaration.lead_in
-        seen = self.observed[self.main]
-        compartment = declaration.observed[seen].flow if seen in declaration.observed else seen
-        is_usual = lead_in == type(declaration).lead_in
-        if seen == PREVALENCE or (is_usual and compartment in declaration.infected):
-            lead_in = min(lead_in, _LEAD_IN_OF_A_LEVEL * (len(declaration.infected) > 1))
-        return np.asarray(firsts - 1 - lead_in)
+        source = self.observed[self.main]
+        counted = declaration.observed[source].flow if source in declaration.observed else source
+        is_default = lead_in == type(declaration).lead_in
+        if source == PREVALENCE or (is_default and counted in declaration.infected):
+            has_latent_stage = len(declaration.infected) > 1
+            lead_in = min(lead_in, _LEAD_IN_OF_A_LEVEL if has_latent_stage else 0)
+        return np.asarray(first_cases - 1 - lead_in)
+
+    def _start_from_totals(self, constants: dict[str, Array]) -> Array:
+        """Start all regions on the first day with a positive total, and return it for each.
+
+        The totals on that day become the initial infected in `constants`. As they are the initial
+        state they are not fitted, so `series` is cut to the days after them.
+        """
+        mains = [by_signal[self.main] for by_signal in self.series.values()]
+        running = [series.totals() for series in mains]
+        first_known = int(np.concatenate([days[totals > 0] for days, totals in running]).min())
+        start = first_known - self.offset(mains[0])
+        for by_signal in self.series.values():
+            for signal, series in by_signal.items():
+                by_signal[signal] = series.after(start + self.offset(series))
+        if not any(by_signal[self.main].count.size for by_signal in self.series.values()):
+            raise InputError(
+                f"The {self.model.title} starts from the first {self.main} reported, and no "
+                "report follows them. Give a longer series."
+            )
+        seeds = [totals[days <= first_known].max(initial=0) for days, totals in running]
+        constants[SEED] = np.array(seeds)
+        return np.full(len(mains), start)
 
     @cached_property
     def _first_cases(self) -> Array:
+        """The day of each region's first case in any signal, shape (region,).
+
+        For a series that opens with a total of earlier cases, it is the first day reported.
+        """
+
         def first(signals: Sequence[Series]) -> int:
             days = [
                 int(series.start[0] if series.baseline else series.first_case_day)
@@ -196,7 +255,11 @@ class Outbreak(Joint["Compartmental"]):
         return np.array([first(list(by_signal.values())) for by_signal in self.series.values()])
 
     def _changes(self) -> Array:
-        """A walk's weeks are counted back from the last date, and the first is at least a week."""
+        """The days on which transmission takes a step, shape (change,).
+
+        A random walk's weeks are counted back from the last date, and the stretch before its first
+        step is at least a week.
+        """
         transmission = self.model.transmission
         if transmission == WALK:
             return np.arange(self.last_day - 6, 6, -7)[::-1]
@@ -211,14 +274,17 @@ class Outbreak(Joint["Compartmental"]):
 
     @property
     def change_dates(self) -> Any:
-        """The first date of each level of transmission but the first."""
+        """The dates on which transmission takes a step."""
         return self.first_date + pd.to_timedelta(self.plan.changes, unit="D")
 
     @cached_property
     def live_changes(self) -> Array:
-        """Over (region, change): whether it comes after the region's first reports."""
-        settling = 7 if self.model.transmission == WALK else 1
-        return np.asarray(self.plan.changes >= self._first_cases[:, None] + settling)
+        """Whether each change acts in each region, shape (region, change).
+
+        It does if it comes after the region's first case, and for a random walk a week after.
+        """
+        least_gap = 7 if self.model.transmission == WALK else 1
+        return np.asarray(self.plan.changes >= self._first_cases[:, None] + least_gap)
 
     def _settings(self) -> list[dict[str, Setting]]:
         """Each region's priors and fixed values, for the parameters that the fit uses."""
@@ -232,7 +298,13 @@ class Outbreak(Joint["Compartmental"]):
             )
             settings = self.model.with_own_priors(defaults)
             fixed = {name: float(values[index]) for name, values in self.plan.constants.items()}
-            by_region.append({k: fixed.get(k, v) for k, v in settings.items() if k not in unused})
+            by_region.append(
+                {
+                    name: fixed.get(name, setting)
+                    for name, setting in settings.items()
+                    if name not in unused
+                }
+            )
         # A shared parameter has the prior of the largest outbreak.
         totals = [by_signal[self.main].total for by_signal in self.series.values()]
         largest = by_region[int(np.argmax(totals))]
@@ -242,13 +314,13 @@ class Outbreak(Joint["Compartmental"]):
 
     @cached_property
     def free(self) -> list[str]:
-        """The coefficients of the equations that have priors."""
+        """The names of the equations' coefficients that have priors, and so are estimated."""
         coefficients = self.plan.equations.coefficients
         return [name for name in self.priors[self.regions[0]] if name in coefficients]
 
     @property
     def of_streams(self) -> list[str]:
-        """The streams' parameters on which the means depend, each one number for a region."""
+        """The names of the streams' scalar parameters that affect the means. Each is regional."""
         return self.observation.scalars if self.observation else []
 
     def is_regional(self, name: str) -> bool:
@@ -257,25 +329,28 @@ class Outbreak(Joint["Compartmental"]):
             return False
         if name == "reported_share" and self.model.shares_reporting and len(self.regions) > 1:
             return False
-        regional = (
-            *([] if self.model.contacts else [SEED]),
-            *(self.model.declaration.regional or ()),
-        )
+        regional = list(self.model.declaration.regional or ())
+        if not self.model.contacts:
+            # Bands of age share one number of first infected.
+            regional.append(SEED)
         # Gaussian errors have the scale of the counts, and each region's streams are its own.
         differs = name in (*regional, *self.of_streams) or name.startswith("noise_sd")
         return differs or len(self.regions) == 1 or self.model.regions_apart
 
     def declare(self, parameters: Parameters) -> None:
+        """Add the parameters: shared, pooled or regional ones, effects, streams and steps."""
         pools = self.model.pooled and len(self.regions) > 1
         pooled = set(self.model.declaration.regional or ()) - {SEED} if pools else set()
-        for name, first in self.settings[0].items():
+        for name, setting in self.settings[0].items():
             if name in self.of_streams or name in self.effects.settings:
                 continue
-            if isinstance(first, Prior) and not self.is_regional(name):
-                parameters.add(name, first)
-            elif isinstance(first, Prior) and name in pooled and first.family in NORMAL_SCALES:
+            if isinstance(setting, Prior) and not self.is_regional(name):
+                parameters.add(name, setting)
+            elif isinstance(setting, Prior) and name in pooled and setting.family in NORMAL_SCALES:
                 # Regions are expected to differ by half as much as the prior is uncertain.
-                parameters.add_pooled(name, first, Prior.around(first.values[1] / 2, 0.5))
+                parameters.add_pooled(
+                    name, setting, Prior.around(setting.values[1] / 2, _POOLING_SD_LOG_SD)
+                )
             else:
                 parameters.add(name, [settings[name] for settings in self.settings], ("region",))
 
@@ -284,6 +359,7 @@ class Outbreak(Joint["Compartmental"]):
             self.observation.declare(parameters, self.settings)
 
         def step_prior(p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
+            """The mean and sd of the steps in log transmission: Normal(0, transmission_sd)."""
             # A change before a region's first reports does nothing, and is standard Normal.
             return 0.0, 1 + self.live_changes * (parameters.spread(p, "transmission_sd", 2) - 1)
 
@@ -292,26 +368,34 @@ class Outbreak(Joint["Compartmental"]):
             parameters.add(STEPS, STANDARD_NORMAL, ("region", "change"), step_prior)
 
     def tallies(
-        self, solver: Solver, p: Values, levels: Tensor, xp: Algebra, *more: Array
+        self, solver: Solver, p: Values, log_changes: Tensor, xp: Algebra, *extra: Array
     ) -> Tensor:
-        """A solver's, given the log of transmission after each change, and `more` coefficients."""
+        """Solve the equations at parameters `p`. The result has shape (…, region, tally, day).
+
+        `log_changes` is the log of transmission over its first value after each change, shape
+        (…, region, change), or None if there are no changes. `extra` are any coefficients that
+        `solver` takes after those of the equations.
+        """
         parameters = {name: self.parameters.spread(p, name, 1) for name in self.free}
-        parameters[CHANGE] = np.zeros((len(self.regions), 0)) if levels is None else levels
+        parameters[CHANGE] = (
+            np.zeros((len(self.regions), 0)) if log_changes is None else log_changes
+        )
         if self.effects:
             shaped = self.effects.shaped(p, self.parameters.dims)
             parameters[EFFECTS] = self.effects.log_factor(shaped, xp)
-        values = joined([self.plan.values(parameters, xp), *more], xp)
+        values = joined([self.plan.values(parameters, xp), *extra], xp)
+        # The last argument is the number of axes of one run's tallies.
         return xp.kernel(solver.source, values, self.plan.schedule(self.last_day).packed, 3)
 
     def reported(self, tallies: Tensor, ahead: int = 0) -> Tensor:
-        """The tallies over (row, day), without the last, which is of new infections."""
+        """The signals' tallies, shape (…, row, day). The last tally, of infections, is dropped."""
         shape = (*tuple(tallies.shape)[:-3], len(self.rows), self.days + ahead)
         return tallies[..., :-1, :].reshape(shape)
 
     def daily_means(self, tallies: Tensor, p: Values, xp: Algebra, ahead: int = 0) -> Tensor:
-        """Each row's means over (row, day): its tallies, seen through its stream if it has one.
+        """Each row's daily means, shape (…, row, day): its tallies, passed through any stream.
 
-        The tallies cover the fitted days and so many `ahead`.
+        `tallies` has shape (…, region, tally, day), and covers the fitted days and `ahead` more.
         """
         if not self.observation:
             return self.reported(tallies, ahead)
@@ -329,17 +413,22 @@ class Outbreak(Joint["Compartmental"]):
         return by_region.reshape((*tuple(by_region.shape)[:-2], len(self.rows), days))
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        levels = walks.at_knots(p[STEPS] * self.live_changes) if STEPS in p else None
-        return self.daily_means(self.tallies(self.plan.equations.solver, p, levels, xp), p, xp)
+        """Each row's daily means at the parameters `p`, shape (…, row, day)."""
+        log_changes = walks.at_knots(p[STEPS] * self.live_changes) if STEPS in p else None
+        return self.daily_means(self.tallies(self.plan.equations.solver, p, log_changes, xp), p, xp)
 
     def report_sums(self, tallies: Array) -> Array:
-        """The solver's tallies summed into reports, as the point estimator sees them."""
+        """Tallies of shape (region, tally, day), delayed and summed into reports: shape (report,).
+
+        This linear map is how the point estimator sees plain counts.
+        """
         return np.asarray(self.reporting.sums(self.reporting.daily(self.reported(tallies))))
 
     def over_tallies(self, by_report: Array) -> Array:
-        """The transpose of `report_sums`."""
+        """The transpose of `report_sums`: from a gradient by the reports to one by the tallies."""
         reporting = self.reporting
         tallies = np.zeros((len(self.regions), len(self.observed) + 1, self.days))
+        # The appended zero is for the days that no report covers.
         by_day = np.append(by_report, 0)[reporting.report_of_day].reshape(tallies[:, :-1].shape)
         tallies[:, :-1] = by_day if reporting.delay is None else by_day @ reporting.delay.T
         return tallies
@@ -348,14 +437,17 @@ class Outbreak(Joint["Compartmental"]):
 def outbreaks(
     model: Compartmental, counts: xr.Dataset, *, together: bool | None = None
 ) -> list[Outbreak]:
-    """The groups of regions that are fitted together. `counts` holds just the signals to fit."""
+    """An `Outbreak` for each group of regions that is fitted together.
+
+    `counts` holds just the signals to fit. Travel, contacts and effects always join all regions.
+    Otherwise `together` decides, which by default is whether the model is pooled.
+    """
     model = model.settled(counts)
     counts = counts.drop_vars(set(model.leading) - set(model.auxiliary), errors="ignore")
     signals = [str(name) for name in counts.data_vars if name not in model.auxiliary]
     regions = [series.region for series in fittable_series(counts, signals[0])]
-    if model.interacting and (
-        short := [name for name in region_names(counts) if name not in regions]
-    ):
+    short = [name for name in region_names(counts) if name not in regions]
+    if model.interacting and short:
         raise InputError(
             f"Regions joined by travel or contacts each need {FEWEST_REPORTS} reports, and "
             f"{listing(short)} has fewer. Leave it out of both the counts and any travel matrix."
@@ -369,8 +461,10 @@ def outbreaks(
         region: {signal: group[index] for signal, group in by_signal.items()}
         for index, region in enumerate(regions)
     }
-    if model.interacting or model.effects or (model.pooled if together is None else together):
+    if together is None:
+        together = model.pooled
+    if model.interacting or model.effects or together:
         return [Outbreak(model, counts, series)]
-    # So that one error names every region without a population.
+    # Checked for all regions at once, so that one error names every region without a population.
     model.populations(regions, populations_of(counts))
     return [Outbreak(model, counts, {region: series[region]}) for region in regions]

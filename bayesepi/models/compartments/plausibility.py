@@ -1,4 +1,4 @@
-"""Declarations that parse, but cannot be what their author meant."""
+"""Checks for declarations that parse, but cannot be what their author meant."""
 
 import re
 
@@ -26,12 +26,15 @@ def check_plausible(equations: Equations) -> None:
     for part in (declaration.definitions, declaration.initial, declaration.moving or {}):
         texts += map(str, part.values())
     used = set(re.findall(NAME, " ".join(map(str, texts))))
-    if idle := [name for name in declaration.parameters if name not in used]:
-        raise InputError(f"parameters: no expression uses {listing(idle)}. Use it, or remove it.")
+    if unused := [name for name in declaration.parameters if name not in used]:
+        raise InputError(f"parameters: no expression uses {listing(unused)}. Use it, or remove it.")
 
 
 def _check_sources(equations: Equations) -> None:
-    """The first compartment is spared: it seldom empties, and may be drawn on at a fixed rate."""
+    """Refuse a flow whose rate does not depend on the compartment that it leaves.
+
+    The first compartment is exempt: it seldom empties, and may be drawn on at a fixed rate.
+    """
     declaration = equations.declaration
     for name, flow in declaration.flows.items():
         if flow.source in declaration.compartments[1:]:
@@ -45,6 +48,7 @@ def _check_sources(equations: Equations) -> None:
 
 
 def _check_infection(equations: Equations) -> None:
+    """Refuse a model in which the infected infect nobody, or nobody starts susceptible."""
     declaration = equations.declaration
     if not declaration.infected:
         return

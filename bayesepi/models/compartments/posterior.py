@@ -27,7 +27,8 @@ def sample(
     If the draws reach parameters at which the solver's steps are too coarse, the step is halved
     and the posterior is sampled again, up to `_MOST_REFITS` times.
     """
-    coordinates, rng = model.reparameterisation(joint), stream(seed, "nuts", *joint.regions)
+    coordinates = model.reparameterisation(joint)
+    rng = stream(seed, "nuts", *joint.regions)
     for refits in range(_MOST_REFITS + 1):
         solved = coordinates.sample(sampling, rng, stop)
         predictor = model.predictor_of([joint], PosteriorDraws(solved.posterior))
@@ -36,6 +37,7 @@ def sample(
             break
     sizes = {"chain": sampling.chains, "draw": sampling.draws}
     implied = estimation.labelled(joint, estimation.implied(predictor, seed), sizes)
-    posterior, steps = solved.posterior.assign(implied.data_vars), joint.plan.steps_per_day
+    posterior = solved.posterior.assign(implied.data_vars)
+    steps = joint.plan.steps_per_day
     convergence = solved.convergence.assign(steps_per_day=steps, step_error=error)
     return solved._replace(posterior=posterior, convergence=convergence).by_region()

@@ -1,4 +1,9 @@
-"""A compartmental model's draws as a `Predictor`."""
+"""What a compartmental model's draws predict: daily means, cases averted, and a wave's key dates.
+
+Each draw's equations are solved again, as far ahead as is asked. A tally is a daily total that the
+solver integrates: one for each signal, and last the new infections. A `Future` holds the seed and
+any scenario of a forecast. Without one, a random walk stays at its latest value.
+"""
 
 from __future__ import annotations
 
@@ -36,28 +41,34 @@ if TYPE_CHECKING:
 _FIRST_LOOK_DAYS = 200
 # A trough sooner than this after the data belongs to the latest changes, and ends no wave.
 SETTLING_DAYS = 60
-# A level's peak is sought so far ahead.
+# The peak of a signal that is a level, such as the people in hospital, is sought this far ahead.
 PEAK_SEARCH_DAYS = 365
+# A wave has died away once its daily counts are falling, and under `end_threshold` over this.
+_DIED_AWAY_RATIO = 1000
 
 
 class CompartmentPredictor(JointPredictor[Outbreak]):
-    """Regions that were fitted together are run together, and the last few runs are kept."""
+    """Predictions from the draws of some outbreaks.
+
+    Regions that were fitted together are run together, and the last few runs are cached.
+    """
 
     model: Compartmental
 
     def __init__(self, joints: Sequence[Outbreak], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)
         self._tallies = lru_cache(maxsize=3)(self._run)
+        # The latest result of `_look_ahead`, which all the regions of its outbreak read.
         self._ahead: dict[tuple[Outbreak, Future | None], dict[str, Array]] = {}
-        # By region, each tally's total over the wave that was last followed, over (draw, tally).
+        # By region, each tally's total over the wave that was last followed. Shape (draw, tally).
         self._eventual: dict[str, Array] = {}
 
     def _stacked(self, outbreak: Outbreak, name: str) -> Array:
-        """A parameter's draws over (draw, region, …)."""
+        """A parameter's draws in all the outbreak's regions, shape (draw, region, …)."""
         return np.stack([self.values(region)[name] for region in outbreak.regions], axis=1)
 
     def _steps(self, outbreak: Outbreak) -> Array:
-        """The steps in log transmission, over (draw, region, change)."""
+        """The steps in log transmission, shape (draw, region, change), or 0 where not live."""
         if outbreak.plan.changes.size:
             return np.asarray(self._stacked(outbreak, STEPS) * outbreak.live_changes)
         count = len(next(iter(self.values(outbreak.regions[0]).values())))
@@ -66,19 +77,24 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def _log_factor(
         self, outbreak: Outbreak, days: int, seed: int = 0, undoing: Scenario | None = None
     ) -> Array:
-        """That of the effects over (draw, region or 1, day), less what a scenario undoes."""
-        effects, steps = outbreak.effects, self._steps(outbreak)
+        """The effects' log factor on transmission, shape (draw, region or 1, day).
+
+        The scenario `undoing` takes out the effects that it names. If it names one of the model's
+        own dated changes, that step is subtracted here too.
+        """
+        effects = outbreak.effects
+        steps = self._steps(outbreak)
         p = effects.of_draws(list(map(self.values, outbreak.regions)))
         total = effects.on_days(p, days, seed, undoing) + np.zeros((len(steps), 1, 1))
         frame = replace(effects.frame, days=days)
-        for at, (name, date) in enumerate(self.model.own_changes.items()):
+        for change, (name, date) in enumerate(self.model.own_changes.items()):
             if undoing and name in undoing.without:
-                holds = (frame.days_since(date) >= 0) & undoing.during(frame)
-                total = total - steps[..., at, None] * holds
+                undone = (frame.days_since(date) >= 0) & undoing.during(frame)
+                total = total - steps[..., change, None] * undone
         return np.asarray(total)
 
     def parameters(self, outbreak: Outbreak) -> dict[str, Array]:
-        """The draws as the outbreak's own `Plan` takes them."""
+        """The draws over the fitted days, in the form that the outbreak's `Plan.values` takes."""
         free = {name: self._stacked(outbreak, name) for name in outbreak.free}
         if outbreak.effects:
             free[EFFECTS] = self._log_factor(outbreak, outbreak.days)
@@ -87,13 +103,17 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def planned(
         self, outbreak: Outbreak, last_day: int, future: Future | None
     ) -> tuple[Plan, dict[str, Array]]:
-        """The plan and draws up to a day. In a forecast, a random walk goes on."""
-        plan, parameters = outbreak.plan, self.parameters(outbreak)
-        undoing = (
-            future.scenario if future and future.scenario and future.scenario.without else None
-        )
+        """The plan and its draws for a run to `last_day`.
+
+        With a `future`, a random walk takes new weekly steps, and the plan has any scenario.
+        """
+        plan = outbreak.plan
+        parameters = self.parameters(outbreak)
+        scenario = future.scenario if future else None
+        undoing = scenario if scenario and scenario.without else None
         if outbreak.effects or undoing:
-            days, seed = max(last_day - plan.first, outbreak.days), future.seed if future else 0
+            days = max(last_day - plan.first, outbreak.days)
+            seed = future.seed if future else 0
             parameters[EFFECTS] = self._log_factor(outbreak, days, seed, undoing)
             plan = replace(plan, effect_days=days)
         if future is None:
@@ -108,6 +128,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return replace(plan, checked=True).under(future.scenario), parameters
 
     def _run(self, outbreak: Outbreak, last_day: int, future: Future | None) -> Array:
+        """Every draw's tallies, shape (draw, region, tally, day). A forecast may not blow up."""
         plan, parameters = self.planned(outbreak, last_day, future)
         tallies = np.concatenate([run.tallies for run in plan.runs(parameters, last_day)])
         if future is not None and np.isnan(tallies).any():
@@ -119,8 +140,9 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return tallies
 
     def _daily(self, region: str, signal: str, last_day: int, future: Future | None) -> Array:
-        """A signal's means over (draw, day), from the plan's first day to its day `last_day`."""
-        outbreak, signals = self.home[region], list(self.home[region].observed)
+        """A signal's means, shape (draw, day), from the plan's first day to its day `last_day`."""
+        outbreak = self.home[region]
+        signals = list(outbreak.observed)
         index = outbreak.regions.index(region)
         tallies = self._tallies(outbreak, last_day, future)[:, index]
         if not outbreak.observation:
@@ -139,18 +161,24 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return np.pad(daily(signal), ((0, 0), (1, 0)))
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        """A signal's daily means from its series' day 0, shape (day, draw)."""
         outbreak = self.home[region]
         series = outbreak.series[region][signal]
         daily = self._daily(region, signal, days - 1 - outbreak.offset(series), future)
         return _from_day_zero(daily.T, outbreak, series)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        """For a level, that is person-days. Shares and concentrations do not add up."""
+        """The total without a scenario less that with it, up to a date. Shape (draw, region).
+
+        There is one for the infections, and for each signal that adds up. For a level that is in
+        person-days. Shares and concentrations do not add up, and are left out.
+        """
         averted: dict[str, list[Array]] = {}
         for region, outbreak in self.home.items():
-            last_day, runs = outbreak.plan.day_of(until), (Future(future.seed), future)
-            for signal, own in outbreak.streams.items():
-                if own.counts_events or own.kind == "level":
+            last_day = outbreak.plan.day_of(until)
+            runs = (Future(future.seed), future)
+            for signal, signal_stream in outbreak.streams.items():
+                if signal_stream.counts_events or signal_stream.kind == "level":
                     without, under = (self._daily(region, signal, last_day, run) for run in runs)
                     averted.setdefault(signal, []).append((without - under).sum(axis=-1))
             if self.model.declaration.infected and "infections" not in outbreak.streams:
@@ -162,13 +190,14 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return {name: np.column_stack(by_region) for name, by_region in averted.items()}
 
     def of_streams(self, region: str, future: Future | None) -> dict[str, Array]:
-        """Severity by draw, and any drifting ascertainment over (draw, date).
+        """Ratios of severity, shape (draw,), and any drifting ascertainment, shape (draw, date).
 
-        It follows `key_quantities`, whose waves it may use.
+        Call it after `key_quantities`, whose totals over the wave it may use.
         """
-        outbreak, draws = self.home[region], self.values(region)
+        outbreak = self.home[region]
+        draws = self.values(region)
         rng = stream(future.seed, "severity", region) if future else None
-        found = severity.ratios(outbreak, region, draws, self._eventual.get(region), rng)
+        quantities = severity.ratios(outbreak, region, draws, self._eventual.get(region), rng)
         if observation := outbreak.observation:
             days = (outbreak.dates - outbreak.first_date).days.to_numpy() - outbreak.plan.first - 1
             for name in observation.walks:
@@ -176,11 +205,13 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
                     f"initial_{name}": draws[f"initial_{name}"][:, None],
                     f"{name}_steps": draws[f"{name}_steps"],
                 }
-                found[name] = observation.drifting(name, p, outbreak.days, NUMPY)[:, days.clip(0)]
-        return found
+                quantities[name] = observation.drifting(name, p, outbreak.days, NUMPY)[
+                    :, days.clip(0)
+                ]
+        return quantities
 
     def _peak_of_level(self, region: str) -> dict[str, Array]:
-        """When the main signal is highest, and how high. NaN where it is still rising."""
+        """The day and height of the main signal's peak, shape (draw,), or NaN if still rising."""
         days = self.series(region, self.signal).last_day + PEAK_SEARCH_DAYS
         daily = self.trajectory(region, self.signal, days, None)
         peak = daily.argmax(axis=0)
@@ -188,7 +219,11 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return {"peak_date": reached * peak, "peak_height": reached * daily.max(axis=0)}
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
-        """Walks and effects go on as in the forecast, for `FORECAST_DAYS`, and then stay."""
+        """A region's final size, and the peak and dates of its wave, each of shape (draw,).
+
+        A main signal that is a level has only a peak. With a `future`, walks and effects go on as
+        in the forecast for `FORECAST_DAYS`, and then stay as they are.
+        """
         outbreak = self.home[region]
         if not self.model.describes_wave:
             return self._peak_of_level(region) if self.model.main_stream.kind == "level" else {}
@@ -196,7 +231,9 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
             self._ahead = {(outbreak, future): self._look_ahead(outbreak, future)}
         index = outbreak.regions.index(region)
         key = {name: values[:, index] for name, values in self._ahead[outbreak, future].items()}
-        rest, squares = key.pop("rest"), key.pop("squares")
+        # The sum and the sum of squares of the expected counts that are still to come.
+        rest = key.pop("rest")
+        squares = key.pop("squares")
         try:
             size = self.final_size(region, np.nan_to_num(rest), np.nan_to_num(squares), future)
         except InputError:
@@ -207,26 +244,39 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def waves(
         self, outbreak: Outbreak, future: Future | None = None
     ) -> Iterator[tuple[Array, Array]]:
-        """Blocks of draws, and their tallies until the main signal has died away."""
-        walking = future if self.model.transmission == WALK or outbreak.effects else None
-        plan, parameters = self.planned(outbreak, outbreak.last_day + FORECAST_DAYS, walking)
-        places = np.arange(len(parameters[CHANGE]))
+        """Run each draw until its main signal has died away, or for `LOOK_AHEAD_DAYS`.
+
+        Yields blocks of draws: their indices, and their tallies (draw, region, tally, day).
+        """
+        random_future = future if self.model.transmission == WALK or outbreak.effects else None
+        plan, parameters = self.planned(outbreak, outbreak.last_day + FORECAST_DAYS, random_future)
+        pending = np.arange(len(parameters[CHANGE]))
         for ahead in (_FIRST_LOOK_DAYS, LOOK_AHEAD_DAYS):
-            chosen, at, again = {k: v[places] for k, v in parameters.items()}, 0, [places[:0]]
+            chosen = {name: draws[pending] for name, draws in parameters.items()}
+            unfinished = [pending[:0]]
+            done = 0
             for run in plan.runs(chosen, outbreak.last_day + ahead):
-                block, at = places[at : at + len(run.tallies)], at + len(run.tallies)
+                block = pending[done : done + len(run.tallies)]
+                done += len(run.tallies)
+                # The main signal on the last two days, summed over the regions.
                 before, last = np.moveaxis(run.tallies[:, :, 0, -2:].sum(axis=1), -1, 0)
-                going = (last > self.model.end_threshold / 1000) | (last > before)
+                going = (last > self.model.end_threshold / _DIED_AWAY_RATIO) | (last > before)
                 going &= ahead < LOOK_AHEAD_DAYS
-                again.append(block[going])
+                unfinished.append(block[going])
                 if not going.all():
                     yield block[~going], run.tallies[~going]
-            places = np.concatenate(again)
+            pending = np.concatenate(unfinished)
 
     def _look_ahead(self, outbreak: Outbreak, future: Future | None) -> dict[str, Array]:
+        """The milestones of each draw's wave, and the counts still to come. Shape (draw, region).
+
+        Any later wave is left out. Each tally's total is kept in `_eventual` for the severity.
+        """
         key: dict[str, Array] = {}
         shape = (len(self._steps(outbreak)), len(outbreak.regions))
-        settling = SETTLING_DAYS + FORECAST_DAYS * bool(future and self.model.transmission == WALK)
+        settling = SETTLING_DAYS
+        if future and self.model.transmission == WALK:
+            settling += FORECAST_DAYS
         for block, tallies in self.waves(outbreak, future):
             for index, region in enumerate(outbreak.regions):
                 totals = self._eventual.setdefault(region, np.empty((shape[0], tallies.shape[2])))
@@ -235,13 +285,13 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
                 daily = _from_day_zero(tallies[:, index, 0].T, outbreak, series)
                 later = later_waves(daily, series.last_day + settling)
                 daily = np.where(later, 0, daily)
-                read = read_off(daily, self.model.end_threshold, later)
-                read |= self.unreported(region, daily, future)
-                for name, values in read.items():
+                milestones = read_off(daily, self.model.end_threshold, later)
+                milestones |= self.unreported(region, daily, future)
+                for name, values in milestones.items():
                     key.setdefault(name, np.empty(shape))[block, index] = values
         return key
 
 
 def _from_day_zero(daily: Array, outbreak: Outbreak, series: Series) -> Array:
-    """Values from the plan's first day on, cut or padded to begin on the series' day 0."""
+    """Values of shape (day, …) from the plan's first day, cut or padded to the series' day 0."""
     return from_day_zero(daily, outbreak.plan.first + outbreak.offset(series))

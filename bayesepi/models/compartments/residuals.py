@@ -1,4 +1,7 @@
-"""Residuals whose squares stand in for each family of noise, for the least-squares optimiser."""
+"""Residuals whose squares stand in for −2 log likelihood, for the least-squares optimiser.
+
+Every array has shape (report,). `periods` is the number of periods that each report covers.
+"""
 
 from collections.abc import Mapping
 
@@ -8,50 +11,75 @@ from scipy import special
 from bayesepi.arrays import Array
 from bayesepi.probability.noise import Binomial, LogNormal, Noise, Poisson
 
-# The k of variance = mean + mean² / k, by which counts' residuals are weighed.
-_DISPERSION, _POISSON_DISPERSION = 10.0, 1e7
-_SMALLEST_SCALE, _SMALLEST_LOG_SCALE = 1e-4, 0.05
+# Counts' residuals are weighted as if variance = mean + mean² / k, with this k for one period.
+_DISPERSION = 10.0
+# A k so large that the negative binomial is a Poisson.
+_POISSON_DISPERSION = 1e7
+# Floors under the residuals' scale, so that an exact fit does not get an infinite weight.
+_SMALLEST_SCALE = 1e-4
+_SMALLEST_LOG_SCALE = 0.05
 
 
 def _dispersion(noise: Noise, periods: Array) -> Array:
+    """The negative binomial's k for each report, which grows with the periods that it sums."""
     return (_POISSON_DISPERSION if isinstance(noise, Poisson) else _DISPERSION) * periods
 
 
-def _deviance(seen: Array, mean: Array, k: Array) -> tuple[Array, Array]:
-    gap, variance = mean - seen, mean + mean**2 / k
-    deviance = special.xlogy(seen, seen / mean) + (seen + k) * np.log1p(gap / (seen + k))
+def _deviance_residuals(observed: Array, mean: Array, k: Array) -> tuple[Array, Array]:
+    """The negative binomial's deviance residual r, and dr/dμ, for observed y and mean μ.
+
+    r = sign(μ − y) √(2 [y log(y / μ) + (y + k) log((μ + k) / (y + k))])
+    """
+    error = mean - observed
+    variance = mean + mean**2 / k
+    half_deviance = special.xlogy(observed, observed / mean) + (observed + k) * np.log1p(
+        error / (observed + k)
+    )
     # Close to a report the deviance is lost in rounding, and Pearson's residual equals it.
-    close = gap**2 < 1e-8 * variance
-    residual = np.sign(gap) * np.sqrt(np.where(close, gap**2 / variance, 2 * np.abs(deviance)))
-    slope = np.where(close, variance**-0.5, gap / variance / np.where(close, 1, residual))
-    return residual, slope
+    close = error**2 < 1e-8 * variance
+    residual = np.sign(error) * np.sqrt(
+        np.where(close, error**2 / variance, 2 * np.abs(half_deviance))
+    )
+    derivative = np.where(close, variance**-0.5, error / variance / np.where(close, 1, residual))
+    return residual, derivative
 
 
 def residuals(
-    noise: Noise, seen: Array, mean: Array, periods: Array, known: Mapping[str, Array]
+    noise: Noise, observed: Array, mean: Array, periods: Array, known: Mapping[str, Array]
 ) -> tuple[Array, Array]:
-    """Unscaled residuals, and their derivatives by the mean.
+    """The unscaled residuals, and their derivatives by the mean.
 
-    Counts take deviance residuals, log-normal figures logs, and surveys the arcsine of the root.
+    - Counts: the negative binomial's deviance residual.
+    - Log-normal measurements: log(mean / observed).
+    - Surveys: 2 √trials (arcsin √p − arcsin √q), where p and q are the expected and the observed
+      proportions. This transform gives a binomial proportion a variance of about 1.
+    - Gaussian noise: (mean − observed) / √periods.
+
+    `known` has a measurement's `limit` of detection, or a survey's `trials` and the `ceiling`
+    that stands for a proportion of 1.
     """
     if noise.whole_counts:
-        return _deviance(seen, mean, _dispersion(noise, periods))
+        return _deviance_residuals(observed, mean, _dispersion(noise, periods))
     if isinstance(noise, LogNormal):
-        gap = np.log(mean / np.where(seen > 0, seen, known["limit"]))
-        # A mean below the limit agrees with a figure that was censored there.
-        counts = (seen > 0) | (gap > 0)
-        return gap * counts, counts / mean
+        log_ratio = np.log(mean / np.where(observed > 0, observed, known["limit"]))
+        # A mean below the limit agrees with a measurement that was censored there.
+        penalised = (observed > 0) | (log_ratio > 0)
+        return log_ratio * penalised, penalised / mean
     if isinstance(noise, Binomial):
-        chance, size = (mean / known["ceiling"]).clip(1e-12, 1 - 1e-9), np.sqrt(known["trials"])
-        gap = np.arcsin(np.sqrt(chance)) - np.arcsin(np.sqrt(seen / known["ceiling"]))
-        return 2 * size * gap, size / np.sqrt(chance * (1 - chance)) / known["ceiling"]
-    return (mean - seen) / np.sqrt(periods), 1 / np.sqrt(periods)
+        p = (mean / known["ceiling"]).clip(1e-12, 1 - 1e-9)
+        sqrt_trials = np.sqrt(known["trials"])
+        difference = np.arcsin(np.sqrt(p)) - np.arcsin(np.sqrt(observed / known["ceiling"]))
+        return 2 * sqrt_trials * difference, sqrt_trials / np.sqrt(p * (1 - p)) / known["ceiling"]
+    return (mean - observed) / np.sqrt(periods), 1 / np.sqrt(periods)
 
 
-def least_scale(noise: Noise, mean: Array, periods: Array) -> Array:
-    """The smallest size that each residual is taken to have, however well it is fitted."""
+def scale_floor(noise: Noise, mean: Array, periods: Array) -> Array:
+    """The smallest sd that each residual is taken to have, however well its report is fitted.
+
+    For counts it is that of Poisson noise, in units of the assumed sd: (1 + mean / k)^(−1/2).
+    """
     if noise.whole_counts:
         # A signal of zeros is fitted exactly, yet is as noisy as any Poisson count.
         return np.maximum((1 + mean / _dispersion(noise, periods)) ** -0.5, _SMALLEST_SCALE)
-    least = {Binomial: 1.0, LogNormal: _SMALLEST_LOG_SCALE}.get(type(noise), _SMALLEST_SCALE)
-    return np.full(mean.shape, least)
+    floor = {Binomial: 1.0, LogNormal: _SMALLEST_LOG_SCALE}.get(type(noise), _SMALLEST_SCALE)
+    return np.full(mean.shape, floor)

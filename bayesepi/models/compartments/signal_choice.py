@@ -35,7 +35,8 @@ def signals_in(model: Compartmental, counts: xr.Dataset, signal: str | None) -> 
 
 def _default_signals(model: Compartmental, counts: xr.Dataset, signal: str | None) -> list[str]:
     """The signals of a model that names none: the declared ones, or else the counts' main one."""
-    main, *_ = observed = model.declaration.observed
+    observed = model.declaration.observed
+    main = next(iter(observed))
     declared = [name for name in observed if name in counts.data_vars]
     if signal is None and (main in declared or len(declared) == len(counts) or model.streams):
         return declared
@@ -51,7 +52,7 @@ def _default_signals(model: Compartmental, counts: xr.Dataset, signal: str | Non
 def settled(original: _Model, counts: xr.Dataset) -> _Model:
     """The model with the settings that depend on the counts: effects, imports and streams."""
     model = original.with_settled_effects(counts)
-    others = [k for k in list(counts)[1:] if k not in original.declaration.observed]
+    others = [column for column in list(counts)[1:] if column not in original.declaration.observed]
     if imported := next(filter(is_imported, others), None):
         if not original.declaration.infected:
             raise InputError(
@@ -68,11 +69,10 @@ def settled(original: _Model, counts: xr.Dataset) -> _Model:
                 f"must be counts of cases, and not {signals[0]}. Give --signals "
                 f"cases,{signals[0]}."
             )
-    varies = counts.sizes["region"] > 1 and ages.SUSCEPTIBILITY in (
-        original.declaration.regional or ()
-    )
+    regional = original.declaration.regional or ()
+    varies = counts.sizes["region"] > 1 and ages.SUSCEPTIBILITY in regional
     if original.contacts and not varies:
-        # It could not be told from transmission.
+        # A susceptibility that all bands share could not be told from transmission.
         model = replace(model, priors={ages.SUSCEPTIBILITY: 1.0, **original.priors})
     return model
 
@@ -87,12 +87,12 @@ def suffix_of(model: Compartmental, signal: str) -> str:
     suffixes = model.signal_suffixes
     if signal not in model.streams:
         return suffixes[model.observed_as(signal)]
-    own = {
+    claimed = {
         name: suffixes.get(str(stream.source), "")
         for name, stream in model.streams.items()
         if stream.source in (name, PREVALENCE, *suffixes.keys() - model.streams.keys())
     }
-    if signal in own and list(own.values()).count(own[signal]) == 1:
-        return own[signal]
-    is_first = signal == next(iter(model.streams)) and "" not in own.values()
+    if signal in claimed and list(claimed.values()).count(claimed[signal]) == 1:
+        return claimed[signal]
+    is_first = signal == next(iter(model.streams)) and "" not in claimed.values()
     return "" if is_first else f"_{slug_of(signal)}"

@@ -1,4 +1,9 @@
-"""`simulate`: from named numbers and arrays to a Dataset of compartments and reports."""
+"""`Compartmental.simulate`: from named numbers and arrays to compartments and expected reports.
+
+The parameters are broadcast against each other. Every dimension but the region is flattened into
+one axis of draws, each draw is solved, and the results get their dimensions back. A tally is a
+daily total that the solver integrates, and a level is a signal of the people who are present.
+"""
 
 from __future__ import annotations
 
@@ -36,25 +41,29 @@ if TYPE_CHECKING:
 
 
 _FACTOR = "transmission_factor"
+# The name of the one region of a simulation that names none. It is dropped from the result.
 _ONLY_REGION = "the region"
 
 
 def simulate(
     model: Compartmental, parameters: Mapping[Any, Any], dates: Any, seed: int | None
 ) -> xr.Dataset:
-    """See `Compartmental.simulate`."""
+    """The compartments and expected reports on some dates. `Compartmental.simulate` has more.
+
+    The equations are solved first, and any streams then turn their tallies into signals.
+    """
     index = checked_dates(dates).normalize()
     if not model.streams:
-        return _of_equations(model, parameters, index, index[0], seed)
+        return _simulate_equations(model, parameters, index, index[0], seed)
     declared = [name for name in model.signals or () if name in model.declaration.observed]
     model = replace(model, streams={**dict.fromkeys(declared, PLAIN_COUNTS), **model.streams})
     streams = model.wired(model.streams)
     observation = Observation(streams, model.stream_names(streams), NO_WALK, model.priors)
-    of_equations = of_process(observation, parameters)
+    equation_parameters = of_process(observation, parameters)
     # Streams look back, so they are run on every day from the start.
-    start = pd.Timestamp(_array("start", parameters.get("start", index[0])).min().values)
+    start = pd.Timestamp(_as_data_array("start", parameters.get("start", index[0])).min().values)
     days = pd.date_range(min(start, index[0]), index[-1], name="date")
-    run = _of_equations(model, of_equations, days, index[0], seed)
+    run = _simulate_equations(model, equation_parameters, days, index[0], seed)
     given = {**model.fixed, **parameters, POPULATION: run[POPULATION]}
     signals = simulated(observation, lambda signal: run[model.observed_as(signal)], given, index)
     run = run.drop_vars(["cumulative", POPULATION, PREVALENCE], errors="ignore").assign(signals)
@@ -64,7 +73,7 @@ def simulate(
     return run.assign(new=run[main]).sel(date=index)
 
 
-def _of_equations(
+def _simulate_equations(
     model: Compartmental,
     parameters: Mapping[Any, Any],
     index: Any,
@@ -72,27 +81,31 @@ def _of_equations(
     seed: int | None,
 ) -> xr.Dataset:
     """The compartments and the tallies on the dates of `index`. Time counts from `first_date`."""
-    given = _given(model, parameters)
+    given = _known_parameters(model, parameters)
     of_effects = {k: given.pop(k) for k in effect_simulation.names(model.effects) if k in given}
     if model.contacts and SUSCEPTIBILITY not in model.fixed:
         given.setdefault(SUSCEPTIBILITY, xr.DataArray(1.0))
-    if (start := given.get("start")) is not None and start.ndim and start.isnull().any():
+    start = given.get("start")
+    if start is not None and start.ndim and start.isnull().any():
         # An estimate is empty for the regions that it left out.
         fitted = start["region"][start.notnull()].values
         every = {**given, **of_effects}
         kept = {k: v.sel(region=fitted) if "region" in v.dims else v for k, v in every.items()}
-        return _of_equations(model, kept, index, first_date, seed).reindex(
+        return _simulate_equations(model, kept, index, first_date, seed).reindex(
             region=start["region"].values
         )
     regions = _regions(model, given)
     given = {k: v.sel(region=regions) if "region" in v.dims else v for k, v in given.items()}
-    factor, changes = _factor(model, given.pop(_FACTOR, None))
+    factor, changes = _transmission_factor(model, given.pop(_FACTOR, None))
+
+    # The draws are all combinations of the parameters' dimensions but the region.
     shapes = [*given.values(), *of_effects.values(), factor.sum("change")]
     shapes = [array.isel(region=0, drop=True, missing_dims="ignore") for array in shapes]
     draws = xr.broadcast(*shapes)[0]
     grid = draws.reset_coords(drop=True).expand_dims(region=regions, axis=-1)
 
     def flat(values: xr.DataArray, *last: str) -> Array:
+        """Values broadcast to shape (draw, region), followed by the dimensions in `last`."""
         full = values.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims, *last)
         return full.values.reshape(draws.size, len(regions), *full.shape[grid.ndim :])
 
@@ -112,6 +125,7 @@ def _of_equations(
         values[EFFECTS] = effect_simulation.log_factor(
             model, of_effects, draws, regions, index[-1], plan.effect_days
         )
+
     outputs = _outputs(plan, values, np.asarray((index - first_date).days))
     dims = (*grid.dims, "date")
     result = xr.Dataset(
@@ -128,8 +142,14 @@ def _of_equations(
     return result.isel(region=0, drop=True) if regions == [_ONLY_REGION] else result
 
 
-def _given(model: Compartmental, parameters: Mapping[Any, Any]) -> dict[str, xr.DataArray]:
-    """What the model can use. A Dataset may hold more, and its definitions only repeat the rest."""
+def _known_parameters(
+    model: Compartmental, parameters: Mapping[Any, Any]
+) -> dict[str, xr.DataArray]:
+    """The parameters that the model can use, as DataArrays. An unknown name is refused.
+
+    A Dataset, such as a posterior, may hold more. Its other variables are ignored, and so are its
+    definitions, which only repeat what its parameters say.
+    """
     declaration = model.declaration
     known = [*declaration.parameters, SEED, "travel", "population", "start", _FACTOR]
     known += effect_simulation.names(model.effects)
@@ -140,11 +160,12 @@ def _given(model: Compartmental, parameters: Mapping[Any, Any]) -> dict[str, xr.
     for key, value in parameters.items():
         name = "population" if key == "N" else key
         check_known(f"parameter of the {model.title}", [name], known)
-        given[name] = _array(name, value)
+        given[name] = _as_data_array(name, value)
     return given
 
 
-def _array(name: str, value: Any) -> xr.DataArray:
+def _as_data_array(name: str, value: Any) -> xr.DataArray:
+    """A value as a DataArray: a date, factors by change, values by region or one number."""
     if isinstance(value, xr.DataArray):
         return value
     try:
@@ -162,6 +183,7 @@ def _array(name: str, value: Any) -> xr.DataArray:
 
 
 def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[str]:
+    """The regions to simulate: those of the parameters, of the population, or of travel."""
     named = {name: region_names(array) for name, array in given.items() if "region" in array.dims}
     if isinstance(model.population, Mapping):
         named.setdefault("population", list(model.population))
@@ -173,8 +195,13 @@ def _regions(model: Compartmental, given: Mapping[str, xr.DataArray]) -> list[st
     return regions
 
 
-def _factor(model: Compartmental, factor: xr.DataArray | None) -> tuple[xr.DataArray, Any]:
-    """Transmission as a multiple of its first level, and the dates from which each holds."""
+def _transmission_factor(
+    model: Compartmental, factor: xr.DataArray | None
+) -> tuple[xr.DataArray, Any]:
+    """Transmission as a multiple of its first value, by "change", and the date of each change.
+
+    The dates are the factor's own if it has any, and otherwise the model's.
+    """
     if factor is not None and "change" in factor.indexes:
         dated = factor.assign_coords(change=pd.DatetimeIndex(factor.indexes["change"]))
         if not dated.indexes["change"].is_unique:
@@ -194,25 +221,29 @@ def _equations(model: Compartmental, values: Mapping[str, Array], regions: int) 
     """The equations of the main signal, and of each other whose parameters are all given."""
     declaration = model.declaration
     given = frozenset(values.keys() & {*declaration.definitions, *declaration.compartments})
+    # The equations depend only on whether a value is zero, so each is reduced to 0 or 1.
     fixed = model.fixed | {k: float(v.any()) for k, v in values.items() if k != "start"}
     unset = {*declaration.parameters, SEED} - {*fixed, *model.local}
 
     def lacking(equations: Equations) -> list[str]:
+        """The parameters that some equations need, and that have no value."""
         return [name for name in equations.coefficients if name in unset]
 
     signals = [*(model.signals or ()), *model.streams] or list(declaration.observed)
     if not model.streams:
         check_known(f"signal of the {model.title}", signals, declaration.observed)
     main, *others = dict.fromkeys(map(model.observed_as, signals))
-    able = [k for k in others if model.streams or not lacking(model.equations((k,), fixed, given))]
-    if missing := lacking(model.equations((main, *able), fixed, given)):
+    possible = [
+        k for k in others if model.streams or not lacking(model.equations((k,), fixed, given))
+    ]
+    if missing := lacking(model.equations((main, *possible), fixed, given)):
         raise InputError(f"The {model.title} needs {listing(missing)}, which are not given.")
-    equations = model.equations((main, *able), fixed, given, regions)
-    usual = model.equations((main, *able), fixed)
-    if idle := sorted(values.keys() & set(usual.coefficients) - set(equations.coefficients)):
+    equations = model.equations((main, *possible), fixed, given, regions)
+    usual = model.equations((main, *possible), fixed)
+    if overridden := sorted(values.keys() & set(usual.coefficients) - set(equations.coefficients)):
         raise InputError(
-            f"{listing(idle)} would have no effect, since {listing(sorted(given))} is given. Give "
-            "one or the other."
+            f"{listing(overridden)} would have no effect, since {listing(sorted(given))} is given. "
+            "Give one or the other."
         )
     return equations
 
@@ -226,7 +257,11 @@ def _plan(
     changes: Any,
     seed: int | None,
 ) -> Plan:
-    """The plan from `index[0]` to `index[-1]`. The population and start leave `values`."""
+    """The plan of a run from the date `index[0]` to the date `index[-1]`.
+
+    The population and the start belong to the plan, and are removed from `values`. A `seed` draws
+    the uniform numbers of a model whose travel is random.
+    """
     given = values.pop("population", None)
     if given is not None and (given > 0).all():
         populations = given[0].astype(float)
@@ -239,15 +274,17 @@ def _plan(
         starts = np.asarray((pd.DatetimeIndex(values.pop("start")[0]) - index[0]).days)
     days = max((index[-1] - index[0]).days - int(starts.min()), 0)
     limits.refuse_above(days, limits.SPAN_DAYS, "The number of days", "Simulate fewer.")
-    chance = None
+    uniform_draws = None
     if model.coupled and seed is not None:
-        chance = stream(settle_seed(seed), "travel").random((days, len(regions), len(regions)))
+        uniform_draws = stream(settle_seed(seed), "travel").random(
+            (days, len(regions), len(regions))
+        )
     return Plan(
         model=model,
         equations=equations,
         regions=tuple(regions),
         first_date=index[0],
-        routes=model.routes(regions, populations, chance),
+        routes=model.routes(regions, populations, uniform_draws),
         constants=model.constants(regions, populations, index[0]),
         starts=starts,
         changes=np.asarray((changes - index[0]).days, dtype=int),
@@ -257,25 +294,35 @@ def _plan(
 
 
 def _fill_in_first_levels(plan: Plan, run: Run) -> None:
-    """Nothing is tallied on the day of the initial state, but a level has a value then too."""
-    equations, system = plan.equations, plan.equations.system
+    """Write each level's initial value into the run's first day, on which nothing is tallied."""
+    equations = plan.equations
+    system = equations.system
     for index, name in enumerate(equations.variant.observed):
         if equations.declaration.is_level(name):
             level = equations.written_out(equations.reported_rate(name))
-            of = vectorised((TIME, DAY, *system.coefficients, *system.states), [level])
-            values, states = (np.moveaxis(one[:, :, 0], -1, 0) for one in (run.values, run.states))
-            run.tallies[:, :, index, 0] = of(plan.starts, plan.starts, *values, *states)[0]
+            level_at = vectorised((TIME, DAY, *system.coefficients, *system.states), [level])
+            values, states = (
+                np.moveaxis(array[:, :, 0], -1, 0) for array in (run.values, run.states)
+            )
+            run.tallies[:, :, index, 0] = level_at(plan.starts, plan.starts, *values, *states)[0]
 
 
 def _outputs(plan: Plan, values: Mapping[str, Array], days: Array) -> dict[str, Array]:
-    """Each output over (draw, region, date). Before the start, the initial state stands."""
-    places, model, equations = np.maximum(days - plan.first, 0), plan.model, plan.equations
+    """The compartments, the tallies and their running totals, each of shape (draw, region, date).
+
+    `days` has the dates' day numbers. A date before the start gets the initial state.
+    """
+    model = plan.model
+    equations = plan.equations
+    day_indices = np.maximum(days - plan.first, 0)
     blocks = []
     for run in plan.runs(values, max(int(days[-1]), plan.first), states=True):
         _fill_in_first_levels(plan, run)
-        daily, running = run.tallies[..., places], run.tallies.cumsum(-1)[..., places]
-        blocks.append((run.states[:, :, 0], run.states[:, :, places], daily, running))
-    first, states, new, total = map(np.concatenate, zip(*blocks, strict=True))
+        daily = run.tallies[..., day_indices]
+        running = run.tallies.cumsum(-1)[..., day_indices]
+        blocks.append((run.states[:, :, 0], run.states[:, :, day_indices], daily, running))
+    initial, states, new, total = map(np.concatenate, zip(*blocks, strict=True))
+    # A draw with a missing parameter may give NaN. Any other that does has blown up.
     finite = np.all([np.isfinite(v).all(axis=tuple(range(1, v.ndim))) for v in values.values()], 0)
     if np.isnan(states[finite]).any() or not finite.any():
         raise InputError(
@@ -289,8 +336,9 @@ def _outputs(plan: Plan, values: Mapping[str, Array], days: Array) -> dict[str, 
         if not model.declaration.is_level(name):
             outputs[f"cumulative_{name}"] = total[:, :, index]
     if model.starts_from_totals and (main := next(iter(model.declaration.observed))) in tallied:
+        # The initial infected are the first reported total, so the running total includes them.
         seeded = list(equations.compartments).index(next(iter(model.declaration.initial)))
-        outputs[f"cumulative_{main}"] += first[..., [seeded]]
+        outputs[f"cumulative_{main}"] += initial[..., [seeded]]
     return outputs
 
 

@@ -1,4 +1,4 @@
-"""A compartmental model, with every setting, for a paper's methods."""
+"""A compartmental model described in sentences, with every setting, for a paper's methods."""
 
 from __future__ import annotations
 
@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 
 def _equations(model: Compartmental, signals: list[str]) -> Iterator[str]:
+    """Sentences on the compartments, the flows, the initial state and what each signal reports."""
     declaration = model.declaration
     flows = "; ".join(
         f"{name}, from {flow.source or 'outside'} to {flow.target or 'outside'}, {flow.rate}"
@@ -35,14 +36,15 @@ def _equations(model: Compartmental, signals: list[str]) -> Iterator[str]:
     yield f"It starts {start}, with {initial} and everyone else in {declaration.compartments[0]}."
     for signal in dict.fromkeys(map(model.observed_as, signals)):
         if signal in declaration.observed:
-            seen = declaration.observed[signal]
-            share = "" if seen.share == 1 else f", times {seen.share}"
-            late = f", after a mean of {seen.delay} days in {counted(seen.stages, 'stage')}"
-            is_late = seen.delay and model.fixed.get(str(seen.delay)) != 0
-            yield f"Reports of {signal} are of {seen.flow}{share}{late if is_late else ''}."
+            observed = declaration.observed[signal]
+            share = "" if observed.share == 1 else f", times {observed.share}"
+            late = f", after a mean of {observed.delay} days in {counted(observed.stages, 'stage')}"
+            is_late = observed.delay and model.fixed.get(str(observed.delay)) != 0
+            yield f"Reports of {signal} are of {observed.flow}{share}{late if is_late else ''}."
 
 
 def _transmission(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
+    """Sentences on how transmission changes, and on any effects."""
     name = model.declaration.transmission
     if model.transmission == WALK:
         yield f"The log of {name} takes a Normal step each week, and goes on doing so in forecasts."
@@ -55,13 +57,14 @@ def _transmission(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
 
 
 def _regions(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
+    """Sentences on the populations, on what regions share, and on travel, contacts and imports."""
     regions = region_names(counts)
     people = model.populations(regions, populations_of(counts))
     yield f"The population is {statements.by_region(dict(zip(regions, people, strict=True)))}."
     if len(regions) > 1 and not model.regions_apart:
-        own = [*(model.declaration.regional or ()), "their first infections"]
+        regional = [*(model.declaration.regional or ()), "their first infections"]
         pooled = ", of which the parameters vary about shared means" if model.pooled else ""
-        yield f"The regions share all parameters but {listing(own, 99)}{pooled}."
+        yield f"The regions share all parameters but {listing(regional, 99)}{pooled}."
     if model.coupled and (links := model.links):
         moving = ", ".join(f"{k} (× {v})" for k, v in (model.declaration.moving or {}).items())
         yield (

@@ -5,6 +5,12 @@ together along a thin, twisting ridge. The sampler therefore draws each week's l
 correction that steers the epidemic back towards a reference trajectory. The correction depends only
 on earlier weeks, so the Jacobian is 1, and the prior is applied to the corrected level. The model
 and its posterior are unchanged.
+
+The correction is proportional feedback, worked out at the end of the day before each change:
+
+    correction = gain × (log reference rate − log current rate)
+
+The rate is that of the main signal. A level is a stretch of days with constant coefficients.
 """
 
 from dataclasses import replace
@@ -21,29 +27,34 @@ from bayesepi.solvers.system import DAY, TIME, Expression, symbol, vectorised
 
 # The correction of log transmission for each unit by which the log of the counts is off target.
 _GAIN = 0.35
-# Reports a day below which the counts say too little to steer by.
-_FEW = 0.3
+# Reports a day below which the counts say too little to steer by. It is added before the log.
+_RATE_OFFSET = 0.3
 
 
-def _gauge(equations: Equations) -> Expression:
+def _log_rate(equations: Equations) -> Expression:
     """The log of the main signal's rate, before any delay or change in transmission."""
     rate = equations.written_out(equations.reported_rate(equations.variant.observed[0]))
-    return sympy.log(rate.xreplace({symbol(CHANGE): sympy.S.Zero}) + _FEW)
+    return sympy.log(rate.xreplace({symbol(CHANGE): sympy.S.Zero}) + _RATE_OFFSET)
 
 
 @lru_cache(maxsize=64)
-def _solver(equations: Equations) -> Solver:
-    """The system with a factor on transmission, which is reset before each change."""
-    system, zero = equations.system, sympy.S.Zero
+def _steered_solver(equations: Equations) -> Solver:
+    """The solver of the equations with one more state: the steering factor on transmission.
+
+    It has three more coefficients: `gain`, `aim` and `reset`. At the end of a level whose `reset`
+    is 1, the factor jumps to exp(gain × (aim − log rate)). It is constant in between.
+    """
+    system = equations.system
+    zero = sympy.S.Zero
     factor, *extra = (symbol(f"steering {name}") for name in ("factor", "gain", "aim", "reset"))
     gain, aim, reset = extra
     # A change enters the equations only as this exponential.
-    level = sympy.exp(symbol(CHANGE))
+    change_factor = sympy.exp(symbol(CHANGE))
 
     def steered(expressions: tuple[Expression, ...]) -> list[Expression]:
-        return [rate.subs(level, level * factor) for rate in expressions]
+        return [rate.subs(change_factor, change_factor * factor) for rate in expressions]
 
-    jump = reset * (sympy.exp(gain * (aim - _gauge(equations))) - factor)
+    jump = reset * (sympy.exp(gain * (aim - _log_rate(equations))) - factor)
     return Solver(
         replace(
             system,
@@ -60,37 +71,53 @@ def _solver(equations: Equations) -> Solver:
 
 
 class Steering:
-    """Steering towards the trajectory that some coefficients give.
+    """Steering towards the reference trajectory that the coefficients `values` give.
+
+    `values` has shape (region, level, coefficient).
 
     Attributes
     ----------
+    solver
+        The steered solver, whose last tally is the steering factor.
+    live
+        Whether each change acts in each region, shape (region, change).
     extra
-        The steered solver's further coefficients, over (region, level, 3).
+        The steered solver's further coefficients (gain, aim, reset), shape (region, level, 3).
     cells
-        Over (region, change): where the flattened tallies hold each level's factor.
+        The index in the flattened tallies of the factor after each change, shape (region, change).
     """
 
     def __init__(self, outbreak: Outbreak, values: Array) -> None:
-        plan, equations = outbreak.plan, outbreak.plan.equations
-        self.solver, system = _solver(equations), equations.system
-        solution = equations.solver.solve(values, plan.schedule(outbreak.last_day))
-        firsts = plan.changes - 1 - plan.first
-        gauge = vectorised((TIME, DAY, *system.coefficients, *system.states), [_gauge(equations)])
-        states = solution.states[..., np.maximum(firsts, 0)].swapaxes(0, 1)
-        before = plan.level_of_change - 1
-        coefficients = np.moveaxis(values[:, before], -1, 0)
-        aims = gauge(plan.changes - 1, plan.changes - 2, *coefficients, *states)
+        plan = outbreak.plan
+        equations = plan.equations
+        system = equations.system
+        self.solver = _steered_solver(equations)
         self.live = live = outbreak.live_changes
+
+        # The aim is the reference's log rate at the end of the day before each change.
+        reference = equations.solver.solve(values, plan.schedule(outbreak.last_day))
+        days_before_change = np.maximum(plan.changes - 1 - plan.first, 0)
+        levels_before_change = plan.level_of_change - 1
+        states = reference.states[..., days_before_change].swapaxes(0, 1)
+        coefficients = np.moveaxis(values[:, levels_before_change], -1, 0)
+        arguments = (TIME, DAY, *system.coefficients, *system.states)
+        log_rate = vectorised(arguments, [_log_rate(equations)])
+        aim = log_rate(plan.changes - 1, plan.changes - 2, *coefficients, *states)[0]
+        reset = np.ones(live.shape)
         self.extra = np.zeros((*values.shape[:2], 3))
-        self.extra[:, before] = np.stack([_GAIN * live, np.nan_to_num(aims[0]), 1 + 0 * live], -1)
-        every = np.arange(solution.tallies.size).reshape(solution.tallies.shape)[:, -1]
+        self.extra[:, levels_before_change] = np.stack(
+            [_GAIN * live, np.nan_to_num(aim), reset], -1
+        )
+
+        # The flat index of the last tally, shape (region, day).
+        flat_index = np.arange(reference.tallies.size).reshape(reference.tallies.shape)[:, -1]
         # A change that does nothing may come before the start, where nothing is tallied.
-        self.cells = np.where(live, every[:, np.maximum(firsts, 0)], every[:, -1:])
+        self.cells = np.where(live, flat_index[:, days_before_change], flat_index[:, -1:])
 
     def extended(self, values: Array) -> Array:
-        """The steered solver's coefficients."""
+        """The steered solver's coefficients, shape (region, level, coefficient + 3)."""
         return np.concatenate([values, self.extra], axis=-1)
 
     def corrections(self, tallies: Array) -> Array:
-        """What steering added to each level, over (region, change)."""
+        """What steering added to log transmission after each change, shape (region, change)."""
         return np.asarray(np.log(tallies.ravel()[self.cells]) * self.live)

@@ -1,4 +1,4 @@
-"""Travel between regions, as a model holds it."""
+"""A matrix of travel between regions: read, checked, and ordered to match the counts."""
 
 import os
 from collections.abc import Mapping, Sequence
@@ -16,14 +16,14 @@ from bayesepi.errors import InputError, about, listing
 
 @dataclass(frozen=True, repr=False)
 class Travel:
-    """A square matrix, from each row's region to each column's. Its diagonal is zero."""
+    """Travel from each row's region to each column's, as a square matrix with a zero diagonal."""
 
     regions: tuple[str, ...]
     rows: tuple[tuple[float, ...], ...]
 
     @classmethod
     def of(cls, given: Any) -> "Travel":
-        """From a file, a DataFrame or DataArray over (origin, destination), or `to_dict`'s form."""
+        """Read a file, a DataFrame or DataArray over (origin, destination), or `to_dict`'s form."""
         if isinstance(given, Travel):
             return given
         if isinstance(given, str | os.PathLike):
@@ -44,6 +44,7 @@ class Travel:
 
     @classmethod
     def _of_table(cls, table: pd.DataFrame) -> "Travel":
+        """Check a table of origins by destinations, and order its columns as its rows."""
         for names in (table.index, table.columns):
             if not names.is_unique:
                 twice = listing(names[names.duplicated()])
@@ -64,7 +65,7 @@ class Travel:
         return cls(tuple(table.index), tuple(map(tuple, matrix.tolist())))
 
     def matrix(self, regions: Sequence[str]) -> Array:
-        """The matrix in the order of these regions, which must be its own."""
+        """The matrix for these regions, which must be its own. Shape (origin, destination)."""
         if difference := _difference(regions, "counts", self.regions, "travel matrix"):
             raise InputError(
                 f"The travel matrix's regions do not match the counts'. {difference} Give both "
@@ -97,6 +98,9 @@ class Travel:
 
 
 def _difference(left: Sequence[str], left_name: str, right: Sequence[str], right_name: str) -> str:
-    sides = ((left, set(right), left_name), (right, set(left), right_name))
-    extra = [(label, [repr(r) for r in side if r not in other]) for side, other, label in sides]
-    return " ".join(f"Only in the {label}: {listing(names)}." for label, names in extra if names)
+    """Sentences that name the regions in only one of two lists. It is empty if they agree."""
+    sentences = []
+    for side, other, label in ((left, set(right), left_name), (right, set(left), right_name)):
+        if unmatched := [repr(region) for region in side if region not in other]:
+            sentences.append(f"Only in the {label}: {listing(unmatched)}.")
+    return " ".join(sentences)

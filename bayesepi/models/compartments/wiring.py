@@ -1,7 +1,9 @@
-"""Which part of a compartmental model each signal sees.
+"""Which part of a compartmental model each signal observes.
 
-A signal that the declaration observes needs no more. Any other gets a stream of the core, whose
-source is a flow, a compartment, a definition, the new infections or another signal.
+A signal that the declaration observes needs no more. Any other gets a stream, which is the model of
+how a latent quantity becomes a signal's daily means. Its source is a flow, a compartment, a
+definition, the new infections or another signal. A signal is a level if it counts the people who
+are present, and not events.
 """
 
 import shlex
@@ -33,7 +35,13 @@ def _stand_in(declaration: Declaration, streams: Mapping[str, Stream]) -> str | 
 
 
 def _usual_source(declaration: Declaration, signal: str, streams: Mapping[str, Stream]) -> str:
-    main, is_level = next(iter(declaration.observed)), streams[signal].kind == "level"
+    """The default source of a signal's stream.
+
+    A declared signal is its own source, and the `_stand_in` takes the declaration's main signal, or
+    its prevalence if it is a level. Any other has the usual source for its name and kind.
+    """
+    main = next(iter(declaration.observed))
+    is_level = streams[signal].kind == "level"
     if signal in declaration.observed:
         return signal
     if signal == _stand_in(declaration, streams):
@@ -43,7 +51,9 @@ def _usual_source(declaration: Declaration, signal: str, streams: Mapping[str, S
 
 
 def _check_source(declaration: Declaration, signal: str, streams: Mapping[str, Stream]) -> None:
-    stream, source = streams[signal], str(streams[signal].source)
+    """Refuse a source that the declaration lacks, or a compartment that was read as new counts."""
+    stream = streams[signal]
+    source = str(stream.source)
     if followed(signal, stream, streams):
         return
     if source == PREVALENCE and declaration.ill is None:
@@ -60,26 +70,32 @@ def _check_source(declaration: Declaration, signal: str, streams: Mapping[str, S
 
 
 def wired(declaration: Declaration, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-    """The streams with their sources, delays and durations, in the order given."""
+    """The streams, in the order given, with defaults for their sources, delays and durations."""
     sourced = {
         signal: stream.with_defaults(source=_usual_source(declaration, signal, streams))
         for signal, stream in streams.items()
     }
-    found = {}
+    completed = {}
     for signal, stream in sourced.items():
         _check_source(declaration, signal, sourced)
-        other, source = followed(signal, stream, sourced), str(stream.source)
-        if not other and source in (*declaration.observed, PREVALENCE):
+        followed_signal = followed(signal, stream, sourced)
+        source = str(stream.source)
+        if not followed_signal and source in (*declaration.observed, PREVALENCE):
             # The equations hold this signal's share and its delay already.
             share = 1.0 if stream.counts_events or stream.kind == "level" else None
             stream = stream.with_defaults(delay=NO_DELAY, ascertainment=share)
         stream = defaults.with_estimated_delay(signal, stream).with_defaults(drift=False)
         if stream.name == "survey":
             stream = stream.with_defaults(ascertainment=1.0)
-        is_level = sourced[other].kind == "level" if other else declaration.is_level(source)
-        found[signal] = defaults.with_usual_duration(stream, is_level)
-    defaults.sources_first(found)
-    return found
+        is_level = (
+            sourced[followed_signal].kind == "level"
+            if followed_signal
+            else declaration.is_level(source)
+        )
+        completed[signal] = defaults.with_usual_duration(stream, is_level)
+    # Sorting refuses streams that follow each other in a circle. The order is not needed here.
+    defaults.sources_first(completed)
+    return completed
 
 
 def root_source(signal: str, streams: Mapping[str, Stream]) -> str:
