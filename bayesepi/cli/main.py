@@ -6,6 +6,7 @@ import io
 import os
 import signal
 import sys
+from contextlib import suppress
 from types import FrameType
 from typing import Annotated
 
@@ -26,10 +27,19 @@ from bayesepi.errors import InputError
 from bayesepi.version import __version__
 
 _PAPERS = "fu2020, zeng2020, wang2021, yu2020 or jiang2021."
+# The libraries make many lasting objects, which the garbage collector would scan again and again.
+_GC_THRESHOLD = 100_000
+# A progress bar hides the terminal's cursor.
+_SHOW_CURSOR = b"\x1b[?25h"
+# Shells report a death by signal as this plus the signal's number.
+_SIGNAL_EXIT_BASE = 128
+_STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
 
 def _version(asked: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if asked:
         terminal.say(f"bayesepi {__version__}")
         raise typer.Exit
@@ -111,22 +121,32 @@ def reproduce(
 
 
 def _stop(number: int, _frame: FrameType | None) -> None:
-    """Leave at once: a compiler or sampler in mid-call can swallow KeyboardInterrupt."""
+    """Undo unfinished writes and exit at once, on Ctrl-C or SIGTERM.
+
+    Raising KeyboardInterrupt would not do, as a compiler or sampler in mid-call can swallow it.
+    """
+    for stop_signal in _STOP_SIGNALS:
+        signal.signal(stop_signal, lambda *_: None)
     files.abandon_drafts()
-    show_cursor = b"\x1b[?25h" if os.isatty(2) else b""
-    os.write(2, show_cursor + b"\nInterrupted. No partial file was left.\n")
-    os._exit(128 + number)
+    # Whatever was reading the messages may have been stopped by the same Ctrl-C.
+    with suppress(OSError):
+        fresh_line = _SHOW_CURSOR + b"\n" if os.isatty(2) else b""
+        os.write(2, fresh_line + b"Interrupted. No partial file was left.\n")
+    os._exit(_SIGNAL_EXIT_BASE + number)
 
 
 def main() -> None:
     """Set the process up, and run the command."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, _stop)
+    for stop_signal in _STOP_SIGNALS:
+        signal.signal(stop_signal, _stop)
+    # After `_stop`, joblib's resource tracker removes the workers' semaphores and folders, and
+    # would warn that it had to. It is another process, which takes its filters from this list.
+    sys.warnoptions.append("ignore:resource_tracker:UserWarning")
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # The libraries make many lasting objects, which the collector would scan again and again.
-    gc.set_threshold(100_000)
+    gc.set_threshold(_GC_THRESHOLD)
+    # Frozen objects are spared the last collection, which would only delay the exit.
     atexit.register(gc.freeze)
     run(sys.argv[1:])
 
