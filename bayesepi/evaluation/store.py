@@ -1,4 +1,7 @@
-"""Finished tasks on disk, each under a hash of everything that it depends on."""
+"""A cache on disk of a backtest's finished tasks, so that a stopped backtest can resume.
+
+Each result is one .npz file, named by a hash of its task's description and of the software.
+"""
 
 import json
 import zipfile
@@ -23,23 +26,25 @@ class Store:
             check_writable(folder)
 
     def seed(self, given: int | None) -> int:
-        """The user's seed; or else one that is drawn once and kept, so that the work resumes."""
+        """Return the given seed, or else one that is drawn once and kept for later runs."""
         if given is not None or self.folder is None:
             return settle_seed(given)
         path = Path(self.folder, "seed")
         with suppress(OSError, ValueError):
             return settle_seed(int(path.read_text(encoding="ascii")))
+        drawn = settle_seed(None)
         with whole_file(path) as draft:
-            draft.write_text(str(drawn := settle_seed(None)), encoding="ascii")
+            draft.write_text(str(drawn), encoding="ascii")
         return drawn
 
     def _path(self, task: BacktestTask) -> Path | None:
+        """The file for a task's result, or None with no folder or no description to hash."""
         if self.folder is None or (description := task.description) is None:
             return None
         return Path(self.folder, f"{result_key(description)}.npz")
 
     def get(self, task: BacktestTask) -> Forecasted | None:
-        """The task's result, if it was kept and is whole."""
+        """Read a task's result. Return None if it was not kept, or its file is damaged."""
         if (path := self._path(task)) is None:
             return None
         try:
@@ -49,8 +54,9 @@ class Store:
             return None
 
     def put(self, task: BacktestTask, result: Forecasted) -> None:
-        """Keep a result, unless its failure may be temporary."""
+        """Keep a task's result, unless it is a failure that may not happen again."""
         if (path := self._path(task)) is not None and result.settled:
-            rest = result._asdict()
+            fields = result._asdict()
+            values = fields.pop("values")
             with whole_file(path) as draft:
-                np.savez_compressed(draft, values=rest.pop("values"), rest=json.dumps(rest))
+                np.savez_compressed(draft, values=values, rest=json.dumps(fields))
