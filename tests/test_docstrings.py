@@ -41,6 +41,12 @@ def has_section(thing, title):
     return bool(re.search(rf"^{title}\n-+$", inspect.getdoc(thing) or "", re.MULTILINE))
 
 
+def has_own_example(thing):
+    # inspect.getdoc would fall back on an ancestor's docstring.
+    text = inspect.cleandoc(thing.__doc__ or "")
+    return bool(re.search(r"^Examples\n-+$.*^>>> ", text, re.MULTILINE | re.DOTALL))
+
+
 CALLABLES = sorted(filter(is_used_by_calling, EXPORTED))
 METHODS = [f"{name}.{member}" for name, members in MEMBERS.items() for member in members]
 WITH_ARGUMENTS = [
@@ -73,5 +79,4 @@ def test_arguments_are_described(name):
 
 @pytest.mark.parametrize("name", [name for name in CALLABLES if name not in RESULTS])
 def test_there_is_an_example(name):
-    thing = public(name)
-    assert any(has_section(owner, "Examples") for owner in getattr(thing, "__mro__", [thing]))
+    assert has_own_example(public(name))
