@@ -13,7 +13,7 @@ from bayesepi.models.auto.shape import why_recurrent
 from bayesepi.models.auto.trials import Trial
 from bayesepi.models.ensemble.blending import blended
 from tests.helpers import HOSTILE_NAMES, counts_of, logistic_wave, noisy
-from tests.series.helpers import seasons
+from tests.series.helpers import seasons, with_visits
 
 
 @pytest.mark.parametrize(
@@ -35,10 +35,29 @@ def test_the_provinces_get_the_growth_model():
     assert be.choose_model("china-provinces") == Ensemble([be.models.Growth()])
 
 
-def test_names_and_years_change_no_choice():
-    counts = seasons(3, 40)
-    other = counts.assign_coords(date=counts["date"] + np.timedelta64(7 * 1461, "D"))
-    assert be.choose_model(counts).weights == be.choose_model(other).weights
+@pytest.mark.parametrize("change", ["regions", "signals", "years"])
+def test_names_and_years_change_no_choice(change, tmp_path, monkeypatch):
+    # Trials that were kept by an earlier run would hide a change in how they are made.
+    monkeypatch.setenv("BAYESEPI_CACHE", str(tmp_path))
+    table, signal, indicator = with_visits(regions=3), "admissions", "ed_visits_share"
+    first = be.choose_model(be.read_counts(table, kind="new"), signal=signal)
+    assert first.members[-1].indicators == (indicator,)
+
+    if change == "regions":
+        # Places with known epidemics, in both hemispheres, and in another alphabetical order.
+        table["region"] = table["region"].map({"r0": "US", "r1": "Hubei", "r2": "Australia"})
+    elif change == "signals":
+        # The order of these is reversed too. The word "share" stays, as it gives the unit.
+        names = {signal: "influenza", indicator: "calls_share"}
+        table["signal"] = table["signal"].map(names)
+        signal, indicator = names.values()
+    else:
+        # Dates fall on the same weekdays 28 years apart.
+        table["date"] -= pd.Timedelta(days=7 * 1461)
+    second = be.choose_model(be.read_counts(table, kind="new"), signal=signal)
+    assert [member.name for member in second.members] == [member.name for member in first.members]
+    assert second.members[-1].indicators == (indicator,)
+    assert (second.weights, second.spread) == (first.weights, first.spread)
 
 
 def test_trials_favour_the_better_member_and_widen_a_narrow_pair():
