@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -77,6 +78,19 @@ def test_an_interrupted_run_goes_on_but_a_new_seed_starts_again(public_data, tmp
     assert fitted == [14, 14, 2, 2, 14]
 
 
+def assert_the_network_allows_twice_the_published_total(rows, out):
+    """The 95% interval reaches past twice the paper's figure, by three Monte Carlo errors."""
+    twice_published, tail = 2 * 40_533, 0.025
+    posterior = be.load_fit(out / "posterior-network-no-delay.nc").posterior
+    run = be.models.SEIRSDNetwork().simulate(posterior, pd.date_range("2020-01-10", "2020-03-09"))
+    totals = run["cumulative_cases"].isel(date=-1).sum("region").transpose("chain", "draw").values
+    # The share of draws above the true 97.5% quantile has a binomial error.
+    effective_draws = az.ess(totals, method="quantile", prob=1 - tail)
+    error = np.sqrt(tail * (1 - tail) / effective_draws)
+    lower_bound = np.quantile(totals, 1 - tail - 3 * error)
+    assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > lower_bound > twice_published
+
+
 @pytest.mark.slow
 @pytest.mark.thorough
 def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
@@ -96,7 +110,7 @@ def test_zeng2020_with_no_later_counts(tmp_path, monkeypatch):
     others = pd.read_csv(tmp_path / "alternatives.csv")
     assert others["best_on_test_days_verdict"].isin(["met", "missed"]).sum() == 117
     assert "not computed" not in set(rows["verdict"])
-    assert rows.loc["network/no_delay/2020-03-09", "posterior_high"] > 1.5 * 40_533
+    assert_the_network_allows_twice_the_published_total(rows, tmp_path)
     for item in ("tanh/JL/a", "tanh/XZ/a", "gaussian/HI/a", "gaussian/HL/a"):
         assert "No stable optimum" in rows.loc[item, "note"]
     assert rows.loc["ending/gaussian", "reproduced"] == "2020-03-10"

@@ -1,3 +1,4 @@
+import arviz as az
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +10,7 @@ from bayesepi.models import Autoregression, Renewal
 from tests.helpers import counts_of, noisy
 
 MODELS = [Autoregression(), Renewal(engine="laplace")]
+STANDARD_ERRORS = 3
 WEEKS = pd.date_range("2022-01-01", periods=40, freq="7D")
 
 
@@ -25,9 +27,14 @@ def versions(shares):
     return pd.DataFrame(rows, columns=["as_of", "region", "date", "new_cases"])
 
 
-def ahead(counts, model, periods=2):
+def totals_ahead(counts, model, periods):
+    """Draws of the total of the next periods, with shape (region, chain, draw)."""
     fit = be.fit(counts, model, seed=1, draws=100)
-    return fit.forecast(periods)["cases"].sum("date").median(("chain", "draw")).values
+    return fit.forecast(periods)["cases"].sum("date").transpose("region", "chain", "draw").values
+
+
+def ahead(counts, model, periods=2):
+    return np.median(totals_ahead(counts, model, periods), axis=(1, 2))
 
 
 def test_shares_are_learnt_by_region():
@@ -64,15 +71,32 @@ def test_late_reports_do_not_pull_the_forecast_down(model, shares):
 @pytest.mark.parametrize("fault", [8, -1.5, -0.5])
 def test_backlogs_and_corrections_do_not_throw_a_forecast(model, form, fault):
     # The last day is a Saturday, and the fault is a multiple of a week's count.
-    sound = counts_of(noisy(np.full(153, 300), 1, 200))
+    mean, dispersion = 300, 200
+    sound = counts_of(noisy(np.full(153, mean), 1, dispersion))
     if form == "weekly":
         sound = be.to_weekly(sound)
     faulty = sound.copy(deep=True)
     faulty["cases"][0, -1] = 2100 * fault
-    pair = [be.to_weekly(own) if form == "summed" else own for own in (sound, faulty)]
-    before, after = (ahead(own, model, 14 if form == "daily" else 2) for own in pair)
-    # The trend that replaces the last week is 8% above what it really was.
-    assert after == pytest.approx(before, rel=0.15)
+
+    # The count that replaces the fault goes back to an earlier report, so it has a report's noise.
+    replacement = steadied(faulty["cases"])[1][0, -1]
+    days = 7 if form == "weekly" else 1
+    report_sd = np.sqrt(days * (mean + mean**2 / dispersion))
+    assert replacement == pytest.approx(days * mean, abs=STANDARD_ERRORS * report_sd)
+
+    mended = sound.copy(deep=True)
+    mended["cases"][0, -1] = replacement
+    periods = 14 if form == "daily" else 2
+    of_sound, of_faulty, of_mended = (
+        totals_ahead(be.to_weekly(counts) if form == "summed" else counts, model, periods)[0]
+        for counts in (sound, faulty, mended)
+    )
+    # Nothing else of the fault reaches the forecast, to within Monte Carlo error.
+    mcse = np.hypot(*(az.mcse(draws * 1.0, method="median") for draws in (of_faulty, of_mended)))
+    assert abs(np.median(of_faulty) - np.median(of_mended)) <= STANDARD_ERRORS * mcse
+    # The true count is lost, so this difference is real and more draws would not shrink it. A
+    # tenth is the most that one bad report may move a forecast.
+    assert np.median(of_faulty) == pytest.approx(np.median(of_sound), rel=0.1)
 
 
 def test_a_backlog_is_told_of():
