@@ -94,9 +94,12 @@ def _locally(tasks: Sequence[Callable[[], Result]]) -> Generator[Result, None, N
     )
     cores_each = cores() // processes
     try:
-        with _ctrl_c_held_back():
-            results = run(delayed(_with_cores)(parent, cores_each, task) for task in tasks)
-        yield from results
+        with ExitStack() as stack:
+            with _ctrl_c_held_back():
+                results = run(delayed(_with_cores)(parent, cores_each, task) for task in tasks)
+                # A Ctrl-C that was held back is raised here, and must stop the workers too.
+                stack.callback(results.close)
+            yield from results
     except BrokenExecutor as error:
         raise InputError(
             f"A worker process died, most often for lack of memory. Set {CORES} to fewer than "
