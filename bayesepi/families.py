@@ -9,7 +9,6 @@ from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.paths import Path, Paths, Trajectory
 from bayesepi.core.predictor import Future
 from bayesepi.core.reparameterisation import Point, Reparameterisation
-from bayesepi.core.reporting import Row
 from bayesepi.probability.parameters import Parameters
 
 __all__ = [
@@ -22,6 +21,5 @@ __all__ = [
     "Paths",
     "Point",
     "Reparameterisation",
-    "Row",
     "Trajectory",
 ]

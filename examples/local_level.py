@@ -77,6 +77,11 @@ class LocalLevel(be.families.JointModel):
     predictor_of = LocalLevelPredictor
     paths_of = LocalLevelPaths
 
+    def __post_init__(self):
+        super().__post_init__()
+        if self.reporting_delay:
+            raise be.InputError("The local level model takes no reporting delay.")
+
     def joints(self, counts, *, together=False):
         return [LocalLevelJoint(self, row) for row in self.rows(counts)]
 
@@ -97,7 +102,7 @@ class LocalLevel(be.families.JointModel):
 
 
 if __name__ == "__main__":
-    counts = be.load_dataset("china-provinces", region="Henan")
+    counts = be.read_counts("examples/cases.csv")
     fit = be.fit(counts, LocalLevel(), seed=1)
     print(fit.summary())
-    be.report(fit, "out/local_level/report.html")
+    be.report(fit, "out/local_level/report.html", horizon=7)

@@ -52,12 +52,20 @@ class Joint(ABC, Generic[Family]):
     prior, and `delay` if its process applies the reporting delay itself. The weekday effect, the
     sums over windows and the noise come from this class.
 
-    Attributes
+    Parameters
     ----------
+    model
+        The family's settings.
     rows
         The series that are fitted, ordered by region and then by signal.
     days
         The number of days for which the process runs.
+
+    Examples
+    --------
+    >>> (joint,) = be.models.Gompertz().joints(counts)
+    >>> joint.regions, len(joint.rows)
+    (('Henan',), 1)
     """
 
     # Whether each day before the first has as many events as the first. Otherwise it has none.
@@ -82,10 +90,23 @@ class Joint(ABC, Generic[Family]):
         """Add the process and reporting parameters, with their priors, to `parameters`.
 
         Include those of `model.reporting_priors`. The weekday contrasts are added afterwards.
+
+        Parameters
+        ----------
+        parameters
+            An empty `Parameters`, which knows the dimension `region`.
         """
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
-        """Run the process, and return the expected number of events, shape (row, day)."""
+        """Run the process, and return the expected number of events, shape (row, day).
+
+        Parameters
+        ----------
+        p
+            The parameters by name. Any axes of draws come before their own dimensions.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         raise TypeError(f"The {self.model.title} can be run, but has no density.")
 
     @property

@@ -58,8 +58,17 @@ class JointModel(Model):
     It may replace `reparameterisation`, which gives the coordinates and starting point for NUTS.
 
     Sampling, the posterior mode, prior draws, the PyMC model and the report's table of parameters
-    are derived from those. The fields are the settings that all such families share, and are
-    described under `Process`, which is the simpler base for a model that is a formula of the day.
+    are derived from those. For a model that is a formula of the day, `Process` is simpler.
+
+    Parameters
+    ----------
+    priors, noise, weekday, reporting_delay, engine
+        The settings that all such families share, as described under `Process`.
+
+    Examples
+    --------
+    >>> issubclass(be.models.Renewal, be.families.JointModel)
+    True
     """
 
     # Called as predictor_of(joints, draws), it makes the family's `JointPredictor`.
@@ -168,7 +177,12 @@ class JointModel(Model):
     ) -> dict[str, Prior]:
         """Return the default priors of one signal's noise, autocorrelation and weekday effect.
 
-        `typical` is the size of a typical report, which sets the scale of the noise's priors.
+        Parameters
+        ----------
+        typical
+            The size of a typical report, which sets the scale of Gaussian noise.
+        suffix, stream
+            For a further signal, the ending of its parameters' names, and its kind.
         """
         priors = self.noise_of(stream).default_priors(typical)
         names = self.noise_names(suffix, stream)
@@ -180,7 +194,13 @@ class JointModel(Model):
         return defaults
 
     def with_own_priors(self, defaults: Mapping[str, Setting]) -> dict[str, Setting]:
-        """Return the default priors, with any that the user gave in their place."""
+        """Return the default priors, with any that the user gave in their place.
+
+        Parameters
+        ----------
+        defaults
+            A `Prior` or a fixed number for each parameter, by name.
+        """
         return {name: self.priors.get(name, default) for name, default in defaults.items()}
 
     def check_series(
@@ -207,8 +227,12 @@ class JointModel(Model):
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> Sequence[Any]:
         """Return a `Joint` for each group of regions that is fitted together.
 
-        `together` asks for all regions in one. A family whose regions share nothing may still
-        return one for each region.
+        Parameters
+        ----------
+        counts
+            The signals to fit, over (region, date).
+        together
+            Whether all regions are wanted in one. If they share nothing, this may be ignored.
         """
 
     def rows(self, counts: xr.Dataset) -> list[Row]:

@@ -54,7 +54,12 @@ class JointPredictor(Predictor, Generic[JointType]):
     - `key_quantities`, if it describes a wave (`unreported` and `final_size` do most of that);
     - `averted`, if it takes scenarios.
 
-    The constructor's `draws` is a function from a region to its draws by name.
+    Parameters
+    ----------
+    joints
+        The joint distributions that were fitted.
+    draws
+        A function from a region to its draws by name.
 
     Attributes
     ----------
@@ -66,6 +71,11 @@ class JointPredictor(Predictor, Generic[JointType]):
         The main signal.
     values
         A cached function from a region to all its parameters, with the draws on the first axis.
+
+    Examples
+    --------
+    >>> fit.predictor.trajectory("Henan", fit.signal, 10, None).shape
+    (10, 4000)
     """
 
     # The posterior's own means, which take the trajectory's place where a user changed the model.
@@ -86,8 +96,14 @@ class JointPredictor(Predictor, Generic[JointType]):
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         """Return the expected events of days `first_day` to `days` − 1, shape (day, draw).
 
-        They include any reporting delay, but no weekday effect or noise. `future` gives the
-        scenario, and the seed of anything random after the data.
+        They include any reporting delay, but no weekday effect or noise.
+
+        Parameters
+        ----------
+        region, signal, days
+            The series, and the number of days from its day 0.
+        future
+            The seed of anything random after the data, and any scenario. None for fitted days.
         """
 
     def first_day(self, region: str, signal: str) -> int:

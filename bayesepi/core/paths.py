@@ -35,7 +35,7 @@ EXPECTED = "expected"
 class Path(NamedTuple):
     """A latent quantity by day, such as infections.
 
-    Attributes
+    Parameters
     ----------
     values
         Shape (region, day).
@@ -44,6 +44,11 @@ class Path(NamedTuple):
         initial state.
     is_flow
         Whether the quantity is zero before its first entry. Otherwise it equals that entry.
+
+    Examples
+    --------
+    >>> be.families.Path(np.ones((1, 30)), is_flow=True).earlier
+    0
     """
 
     values: Tensor
@@ -54,7 +59,7 @@ class Path(NamedTuple):
 class Trajectory(NamedTuple):
     """The result of running a process.
 
-    Attributes
+    Parameters
     ----------
     events
         The expected events, shape (row, day), where a row is one signal in one region.
@@ -62,6 +67,12 @@ class Trajectory(NamedTuple):
         The latent quantities by day, which become variables of the PyMC model.
     quantities
         Other derived quantities, each with its dimensions.
+
+    Examples
+    --------
+    >>> events = np.ones((1, 30))
+    >>> list(be.families.Trajectory(events, {"infections": be.families.Path(events)}, {}).paths)
+    ['infections']
     """
 
     events: Tensor
@@ -80,12 +91,23 @@ class Paths(Generic[JointType]):
       `continue_walk`, `continue_effects` or `continue_streams`;
     - `solver_error`, if the process is solved numerically.
 
+    Parameters
+    ----------
+    joint, last_date
+        The joint distribution, and the last date of the run.
+
     Attributes
     ----------
     days, ahead
         The number of days in the run, and how many of them follow the fitted days.
     future
         The unknowns of the days ahead, which are all standard Normal.
+
+    Examples
+    --------
+    >>> (joint,) = be.models.Gompertz().joints(counts)
+    >>> be.families.Paths(joint, counts.indexes["date"][-1] + pd.Timedelta(days=7)).ahead
+    7
     """
 
     def __init__(self, joint: JointType, last_date: Any) -> None:
@@ -112,7 +134,17 @@ class Paths(Generic[JointType]):
         return None
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
-        """Run the process for `self.days` days, given log transmission of shape (region, day)."""
+        """Run the process for `self.days` days.
+
+        Parameters
+        ----------
+        p
+            The parameters by name, those of `future` too.
+        log_transmission
+            Shape (region, day), or None if the process has no transmission.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         raise NotImplementedError
 
     def solver_error(self, draws: Draws, log_transmission: Array) -> float | None:
@@ -127,8 +159,12 @@ class Paths(Generic[JointType]):
     def continue_walk(self, steps: str, sd: str, dims: tuple[str, ...]) -> None:
         """Declare the future steps of a weekly random walk, as `future_STEPS`.
 
-        `steps` and `sd` name the walk's fitted steps and their sd. The new unknown has the
-        dimensions `dims` and `future_week`.
+        Parameters
+        ----------
+        steps, sd
+            The names of the walk's fitted steps, and of their standard deviation.
+        dims
+            The dimensions of the new unknown, before `future_week`.
         """
         self.future.coords["future_week"] = range(math.ceil(self.ahead / 7))
         self.future.add(f"future_{steps}", STANDARD_NORMAL, (*dims, "future_week"))
@@ -140,7 +176,13 @@ class Paths(Generic[JointType]):
         return p[f"future_{steps}"] * self.joint.parameters.spread(p, self._walks[steps], axes)
 
     def continued(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
-        """Return the parameters, with each walk's future steps appended to its fitted ones."""
+        """Return the parameters, with each walk's future steps appended to its fitted ones.
+
+        Parameters
+        ----------
+        p, xp
+            As given to `run`.
+        """
         longer = {
             steps: joined([p[steps], self.future_steps(steps, p)], xp)
             for steps in self._walks

@@ -52,6 +52,17 @@ class Future:
 
     Every region, signal and scenario derives its random numbers from the same seed, so that
     whatever they share, such as the future of a random walk, is drawn alike.
+
+    Parameters
+    ----------
+    seed, scenario
+        The forecast's seed, and its `Scenario` or None.
+
+    Examples
+    --------
+    >>> future = be.families.Future(seed=1)
+    >>> future.rng("walk", "north").random() == future.rng("walk", "north").random()
+    True
     """
 
     seed: int

@@ -33,7 +33,7 @@ _MOST_SMC_DIMENSIONS = 20
 class Point(NamedTuple):
     """The result of mapping a sampler's position to the model's unknowns.
 
-    Attributes
+    Parameters
     ----------
     unbounded
         The unknowns by name, on their unbounded scales.
@@ -41,6 +41,11 @@ class Point(NamedTuple):
         The log determinant of the map's Jacobian, up to a constant.
     events
         The process's events, if the map had to compute them, so that they are not computed twice.
+
+    Examples
+    --------
+    >>> be.families.Point({"rate": np.zeros(1)}).log_jacobian
+    0.0
     """
 
     unbounded: dict[str, Tensor]
@@ -62,6 +67,12 @@ class Reparameterisation:
     start, jitter
         Chains start up to `jitter` from `start`, a vector with one entry for each unknown. By
         default that is the priors' medians, on their unbounded scales.
+
+    Examples
+    --------
+    >>> (joint,) = be.models.Gompertz().joints(counts)
+    >>> be.families.Reparameterisation(joint).start.shape
+    (4,)
     """
 
     tuning = nuts.Tuning()
@@ -79,7 +90,15 @@ class Reparameterisation:
         self.jitter = jitter
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        """Map a position, shape (…, coordinate), to the unbounded unknowns and log Jacobian."""
+        """Map a position to the unbounded unknowns and log Jacobian.
+
+        Parameters
+        ----------
+        position
+            The sampler's coordinates, shape (…, coordinate).
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         return Point(self.parameters.split(position))
 
     def log_density(self, position: Tensor, xp: Algebra) -> Tensor:

@@ -5,18 +5,21 @@ import io
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.inference.threads import cores
+from bayesepi.inference.workers import in_order
 from bayesepi.progress import track
 
 # The chance that RACOS samples from its learnt region, and not from the whole box.
 PROBABILITY = 0.6
 # Starting worker processes takes about as long as this many evaluations.
 _WORTH_WORKERS = 50_000
+_LABEL = "Searching with ZOOpt"
 
 
 class BoxSearch(NamedTuple):
@@ -74,15 +77,13 @@ def minimise(searches: Sequence[BoxSearch], *, progress: bool) -> Array:
         finally:
             pool.shutdown(cancel_futures=True)
 
-    from joblib import Parallel, delayed
-
-    work = sum(search.budget for search in searches)
-    workers = min(cores(), len(searches)) if work >= _WORTH_WORKERS else 1
-    # Threads would share the global generator that ZOOpt seeds.
-    parallel = Parallel(workers, backend="loky", return_as="generator")
-    return _collected(parallel(map(delayed(_minimise), searches)), searches, progress=progress)
+    if sum(search.budget for search in searches) < _WORTH_WORKERS:
+        return _collected(map(_minimise, searches), searches, progress=progress)
+    # Threads would share the global generator that ZOOpt seeds, so these are processes.
+    tasks = [partial(_minimise, search) for search in searches]
+    return np.array(in_order(tasks, _LABEL, None, progress=progress))
 
 
 def _collected(best: Iterator[Array], searches: Sequence[BoxSearch], *, progress: bool) -> Array:
     """Stack the searches' results as they arrive, with an optional progress bar."""
-    return np.array([next(best) for _ in track(searches, "Searching with ZOOpt", show=progress)])
+    return np.array([next(best) for _ in track(searches, _LABEL, show=progress)])

@@ -158,6 +158,18 @@ class Parameters:
 
     `blocks` holds the unknowns by name, `fixed` the fixed values, and `dims` the dimensions of
     both. `coords` holds each dimension's labels.
+
+    Parameters
+    ----------
+    **coords
+        The labels of each dimension.
+
+    Examples
+    --------
+    >>> parameters = be.families.Parameters(region=["north", "south"])
+    >>> parameters.add("rate", be.Prior.between(0.1, 1), ("region",))
+    >>> parameters.draw(100, np.random.default_rng(1))["rate"].shape
+    (100, 2)
     """
 
     def __init__(self, **coords: Any) -> None:
@@ -177,7 +189,15 @@ class Parameters:
     ) -> None:
         """Declare a parameter, with one prior or fixed number for all its entries or for each.
 
-        With `conditional`, the prior gives only the family: a Normal on some scale, or Gamma.
+        Parameters
+        ----------
+        name, dims
+            The parameter's name and dimensions.
+        settings
+            A `Prior` or a number, or a list of them with one for each entry.
+        conditional
+            A function from the earlier parameters and `xp` to the prior's two numbers. The prior
+            then gives only the family: a Normal on some scale, or Gamma.
         """
         self.dims[name] = dims
         shape = tuple(len(self.coords[dim]) for dim in dims)
@@ -195,6 +215,13 @@ class Parameters:
         """Declare entries that are Normal(0, sd), where `scale` names the parameter that is the sd.
 
         The sd is shared along the last dimensions. If it is fixed at zero, so are the entries.
+
+        Parameters
+        ----------
+        name, dims
+            The parameter's name and dimensions.
+        scale
+            The name of a parameter that is already declared.
         """
         constant = scale in self.fixed and not self.fixed[scale].any()
         self.add(

@@ -1,6 +1,6 @@
-"""Whole commands, beside `import pymc`: python -m tests.benchmarks.commands [PART]
+"""Whole commands, beside the import of the libraries: python -m tests.benchmarks.commands [PART]
 
-`hub` and `seasons` need the folders 'hubs' and 'seasons' beside BAYESEPI_DATA.
+`weekly`, `hub` and `seasons` need the folders 'hubs' and 'seasons' beside BAYESEPI_DATA.
 """
 
 import os
@@ -8,25 +8,50 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
+
 from tests.benchmarks.common import best, measure, row
 from tests.seasons.helpers import years_of
 
+UNIT = ("-c", "import numpy, scipy.stats, pandas, xarray, numba")
 DEMO = ("forecast", "china-provinces", "--horizon", 28)
 
 
-def timed(name, out, *arguments, env=None):
-    seconds, memory = measure("-m", "bayesepi", *arguments, "--seed", 1, "--out", out, env=env)
-    row(name, seconds, seconds / PEER[0], round(memory))
+def timed(name, out, *arguments, env=None, of=1):
+    """The median of so many runs, each beside a run of the unit."""
+    command = ("-m", "bayesepi", *arguments, "--seed", 1, "--out", out)
+    runs = [(measure(*UNIT)[0], *measure(*command, env=env)) for _ in range(of)]
+    unit, seconds, memory = np.median(runs, axis=0)
+    saved = out / "fit.nc"
+    size = saved.stat().st_size / 1e6 if saved.is_file() else ""
+    row(name, seconds, seconds / unit, round(memory), size)
 
 
 def default(out):
     empty = {name: str(out / name) for name in ("BAYESEPI_CACHE", "MPLCONFIGDIR")}
-    for run in ("first", "repeat"):
-        timed(f"The demo, {run} run", out / run, *DEMO, env=os.environ | empty)
+    timed("The demo, first run", out / "first", *DEMO, env=os.environ | empty)
+    timed("The demo, again", out / "repeat", *DEMO, env=os.environ | empty, of=5)
     files = {(out / run / "forecast.csv").read_bytes() for run in ("first", "repeat")}
     row("The two forecasts are identical", len(files) == 1)
     readme = ("forecast", "examples/cases.csv", "--horizon", 14)
-    timed("The README's forecast", out / "readme", *readme, env=os.environ | empty)
+    timed("The README's forecast", out / "readme", *readme, env=os.environ | empty, of=5)
+
+
+def weekly(out):
+    source = Path(os.environ["BAYESEPI_DATA"]).parent / "hubs/flusight-2023-24/as_of.csv.gz"
+    command = (
+        "forecast",
+        source,
+        "--as-of",
+        "2024-01-13",
+        "--disease",
+        "influenza",
+        "--horizon",
+        4,
+    )
+    empty = {"BAYESEPI_CACHE": str(out / "cache")}
+    timed("FluSight's 52 regions, first run", out, *command, env=os.environ | empty)
+    timed("FluSight's 52 regions, again", out, *command, env=os.environ | empty, of=5)
 
 
 def hub(out):
@@ -54,9 +79,9 @@ def others(out):
 
 
 if __name__ == "__main__":
-    PEER = best("-c", "import pymc")
-    row("Command", "Seconds", "Times import pymc", "MB")
-    row("import pymc", PEER[0], 1, round(PEER[1]))
-    for part in sys.argv[1:] or ("default", "hub", "seasons", "others"):
+    row("Command", "Seconds", "Units", "MB", "fit.nc, MB")
+    seconds, memory = best(*UNIT)
+    row("The unit", seconds, 1, round(memory))
+    for part in sys.argv[1:] or ("default", "weekly", "hub", "seasons", "others"):
         with tempfile.TemporaryDirectory() as folder:
             globals()[part](Path(folder))

@@ -1,5 +1,7 @@
 """Compartments by age."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -142,6 +144,13 @@ def fit():
         {band: noisy(means[at], at, 200) for at, band in enumerate(BANDS)}, start=DATES[0]
     )
     return be.fit(counts, by_age(by_age=["susceptibility"]), seed=1, draws=400)
+
+
+@pytest.mark.slow
+def test_bands_can_be_fitted_with_hardly_any_free_parameters(fit):
+    fixed = {"latent_period": 3, "infectious_period": 4, "reported_share": 0.5}
+    model = replace(fit.model, by_age=(), priors=fixed)
+    assert np.isfinite(be.fit(fit.counts, model, seed=1, draws=50).posterior["R0"]).all()
 
 
 @pytest.mark.slow

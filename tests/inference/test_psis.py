@@ -8,7 +8,8 @@ from scipy import stats
 from bayesepi.inference import precision, psis
 from bayesepi.inference.compat import arviz, inference_data
 
-DRAWS = 4000
+# ArviZ 0 rounds the tail's size, 3 √DRAWS, up, and ArviZ 1 rounds it down. Here it is whole.
+DRAWS = 3600
 
 
 def normal_mean(observed, rng):

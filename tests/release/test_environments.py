@@ -55,7 +55,7 @@ print("started")
 racos._WORTH_WORKERS = 0
 be.fit({str(source)!r}, "boltzmann", seed=1, draws=50).forecast(3)
 be.backtest({str(source)!r}, "baseline", cutoffs=4, seed=1)
-mlsim = be.models.MLSim(population=1e6, containment="2021-03-25", budget=100, repeats=2)
+mlsim = be.models.MLSim(population=1e6, containment="2021-03-25", budget=100, repeats=4)
 be.estimate({str(source)!r}, mlsim, seed=1)
 be.fit({str(source)!r}, mlsim, seed=1, draws=100, chains=2)
 print("finished")

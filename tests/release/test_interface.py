@@ -13,9 +13,7 @@ def test_whatever_is_new_gets_pinned():
 
 
 def test_the_reference_lists_exactly_what_is_exported():
-    exported = set(be.__all__) - {"__version__", "effects", "models", "plot", "streams"}
-    exported |= {f"models.{own}" for own in be.models.__all__}
-    exported |= {f"streams.{own}" for own in be.streams.__all__}
-    exported |= {f"effects.{own}" for own in be.effects.__all__}
-    exported |= {f"plot.{own}" for own in be.plot.__all__}
+    modules = {"effects", "families", "models", "plot", "streams"}
+    exported = set(be.__all__) - {"__version__", *modules}
+    exported |= {f"{module}.{own}" for module in modules for own in getattr(be, module).__all__}
     assert set(declared()) == exported

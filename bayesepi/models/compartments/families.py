@@ -162,7 +162,14 @@ def built_in(declaration: Declaration) -> Any:
 
 @dataclass(frozen=True)
 class SIR(Compartmental):
-    """Susceptible, infectious, removed. Takes the settings of `Compartmental`."""
+    """Susceptible, infectious, removed. Takes the settings of `Compartmental`.
+
+    Examples
+    --------
+    >>> model = be.models.SIR(priors={"R0": (1.5, 4)})
+    >>> list(model.declaration.compartments)
+    ['S', 'I', 'R']
+    """
 
     name = "sir"
     shares = ("immune_share",)
@@ -171,7 +178,14 @@ class SIR(Compartmental):
 
 @dataclass(frozen=True)
 class SEIR(Compartmental):
-    """SIR with a latent period. Takes the settings of `Compartmental`."""
+    """SIR with a latent period. Takes the settings of `Compartmental`.
+
+    Examples
+    --------
+    >>> model = be.models.SEIR(priors={"latent_period": 5})
+    >>> list(model.declaration.compartments)
+    ['S', 'E', 'I', 'R']
+    """
 
     name = "seir"
     shares = SIR.shares
@@ -180,7 +194,14 @@ class SEIR(Compartmental):
 
 @dataclass(frozen=True)
 class SEIRSD(Compartmental):
-    """Zeng et al.'s SEIR with unseen recovery, death and waning, for one well-mixed population."""
+    """Zeng et al.'s SEIR with unseen recovery, death and waning, for one well-mixed population.
+
+    Examples
+    --------
+    >>> model = be.models.SEIRSD(population=1_000_000)
+    >>> list(model.declaration.compartments)
+    ['S', 'E', 'I', 'R', 'D']
+    """
 
     name = "seirsd"
     shares = SIR.shares
@@ -189,7 +210,14 @@ class SEIRSD(Compartmental):
 
 @dataclass(frozen=True)
 class SUIR(Compartmental):
-    """Wang et al.'s model, in which only the undiagnosed (U) transmit. `omega` is their σ′/d."""
+    """Wang et al.'s model, in which only the undiagnosed (U) transmit. `omega` is their σ′/d.
+
+    Examples
+    --------
+    >>> model = be.models.SUIR(population=1_000_000)
+    >>> list(model.declaration.compartments)
+    ['S', 'U', 'I', 'R']
+    """
 
     name = "suir"
     shares = SIR.shares

@@ -119,6 +119,12 @@ class SEIRSDNetwork(Compartmental):
         The days by which the hub's reports come late.
     restrictions
         The date by which half of the restrictions hold, or None if there are none.
+
+    Examples
+    --------
+    >>> model = be.models.SEIRSDNetwork(hub_delay=2)
+    >>> list(model.declaration.compartments)
+    ['S', 'E', 'I', 'R', 'D']
     """
 
     name = "seirsd-network"

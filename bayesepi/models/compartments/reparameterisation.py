@@ -160,7 +160,8 @@ def _loose_count(objective: Objective, size: int) -> int:
     outbreak = objective.outbreak
     if outbreak.model.contacts:
         # Each band's counts fix little more than its susceptibility times its reported share.
-        return min(objective.parameter_count - len(outbreak.regions) - 1, _MOST_LOOSE_BY_AGE)
+        unfixed = objective.parameter_count - len(outbreak.regions) - 1
+        return min(max(unfixed, 0), _MOST_LOOSE_BY_AGE)
     # Counts fix at least two combinations: a growth rate and a level.
     free = {unknown.name for unknown in objective.unknowns[: objective.parameter_count]}
     return min(_MOST_LOOSE, max(len(free) - 2, 0))
