@@ -1,7 +1,10 @@
 """What results say of the automaton: meanings, the method, and reasons not to trust a fit."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterator
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -19,8 +22,10 @@ from bayesepi.core.streams import specification as streams_specification
 from bayesepi.errors import counted
 from bayesepi.inference.sampling import NEURAL
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.automaton.model import CASUIR
 
 DERIVED = ("growth_rate", "latest_growth_rate", "first_cases")
 MEANINGS = {
@@ -54,7 +59,7 @@ def growth(fit: Fitted) -> list[str]:
     return [f"New {signal} are changing by about {rate.median} a day ({rate.interval})."]
 
 
-def _dynamics(model: AutomatonSettings, maps: MapCounts) -> list[str]:
+def _dynamics(model: CASUIR, maps: MapCounts) -> list[str]:
     """The cells, the days fitted, the walk and the local correction, in sentences."""
     cells = maps.cells.people.size
     where = (
@@ -77,7 +82,7 @@ def _dynamics(model: AutomatonSettings, maps: MapCounts) -> list[str]:
     ]
 
 
-def specification(model: AutomatonSettings, counts: xr.Dataset) -> list[str]:
+def specification(model: CASUIR, counts: xr.Dataset) -> list[str]:
     """The model with every setting, for a paper's methods."""
     maps, solver = MapCounts(model, counts), "Euler" if model.solver == "euler" else "Runge–Kutta"
     people = dict(zip(maps.regions, maps.cells.populations, strict=True))
@@ -96,7 +101,7 @@ def specification(model: AutomatonSettings, counts: xr.Dataset) -> list[str]:
     ]
 
 
-def method(fit: Fitted, model: AutomatonSettings) -> list[Passage]:
+def method(fit: Fitted, model: CASUIR) -> list[Passage]:
     """The model, in paragraphs."""
     sentences = [
         *_dynamics(model, MapCounts(model, fit.counts)),

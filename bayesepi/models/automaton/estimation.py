@@ -1,7 +1,9 @@
 """Estimating the automaton, and sampling its posterior by NUTS or from a network."""
 
+from __future__ import annotations
+
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -16,9 +18,11 @@ from bayesepi.models.automaton.dynamics import STEPS
 from bayesepi.models.automaton.joint import AutomatonJoint, GrowthCoordinates
 from bayesepi.models.automaton.map_counts import MapCounts
 from bayesepi.models.automaton.network import ESTIMATED, MOVIE_DAYS
-from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.priors import median_of
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.automaton.model import CASUIR
 
 CONV2LSTM, EXPONENTIAL = "conv2lstm", "exponential"
 
@@ -156,7 +160,7 @@ def combinations(maps: MapCounts, p: Any) -> dict[str, Any]:
     return {"growth_rate": growth_rate(maps, p), "first_cases": p["diagnosis"] * p["undiagnosed"]}
 
 
-def estimate(counts: xr.Dataset, model: AutomatonSettings, method: str) -> xr.Dataset:
+def estimate(counts: xr.Dataset, model: CASUIR, method: str) -> xr.Dataset:
     """One estimate for all regions, with the first map that `simulate` needs."""
     maps = MapCounts(model, counts)
     values, note = _by_network(maps) if method == CONV2LSTM else _by_exponential(maps)

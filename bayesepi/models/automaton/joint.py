@@ -1,7 +1,10 @@
 """The mean-field automaton joined to a map's counts, and the coordinates in which it is sampled."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,16 +17,19 @@ from bayesepi.core.reporting import Reporting, Row
 from bayesepi.models.automaton.correction import corrected_means
 from bayesepi.models.automaton.dynamics import DIAGNOSES, STEPS, rates_by_level
 from bayesepi.models.automaton.map_counts import MapCounts
-from bayesepi.models.automaton.settings import LOCAL, AutomatonSettings
+from bayesepi.models.automaton.priors import LOCAL
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.parameters import Parameters, Values, to_unbounded
 from bayesepi.probability.priors import Prior, Setting
+
+if TYPE_CHECKING:
+    pass
 
 # How far apart chains start in a growth rate a day, and in every other coordinate.
 _GROWTH_JITTER, _JITTER = 0.01, 0.2
 
 
-class AutomatonJoint(Joint[AutomatonSettings]):
+class AutomatonJoint(Joint["CASUIR"]):
     """All regions share every parameter. The `settings` are by default those of the counts."""
 
     steady_before = shares_weekdays = True

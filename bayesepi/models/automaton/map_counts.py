@@ -1,8 +1,10 @@
 """The counts as the automaton takes them: a first map, and the reports that follow it."""
 
+from __future__ import annotations
+
 import math
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,16 @@ from bayesepi.core.effects.transmission import WALK
 from bayesepi.counts.dataset import period_of, populations_of
 from bayesepi.counts.series import origin_of, series_of
 from bayesepi.errors import InputError, listing
-from bayesepi.models.automaton.settings import SEEDINGS, AutomatonSettings
 
+if TYPE_CHECKING:
+    from bayesepi.models.automaton.model import CASUIR
+
+# What the undiagnosed start in proportion to.
+SEEDINGS = {
+    "recent": "the cases of the week before",
+    "cases": "all earlier cases",
+    "population": "the population",
+}
 WEEK = 7
 # Streams see the cases of so many days before the automaton starts.
 LOOK_BACK_DAYS = 84
@@ -45,7 +55,7 @@ def _first_week(daily: Array) -> Array:
     return np.asarray(WEEK * np.where(seen, daily, 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1))
 
 
-def _start_day(model: AutomatonSettings, signal: xr.DataArray) -> int:
+def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
     """The last day before those that are fitted, counted from the signal's origin."""
     period, last = period_of(signal), (signal.indexes["date"][-1] - origin_of(signal)).days
     before = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
@@ -67,7 +77,7 @@ def _start_day(model: AutomatonSettings, signal: xr.DataArray) -> int:
     return int((period.ends(signal.indexes["date"][-1], -periods) - origin_of(signal)).days)
 
 
-def first_fitted_date(model: AutomatonSettings, counts: xr.Dataset) -> Any:
+def first_fitted_date(model: CASUIR, counts: xr.Dataset) -> Any:
     """The first day whose cases the automaton accounts for."""
     signal = next(iter(counts.values()))
     return origin_of(signal) + pd.Timedelta(days=_start_day(model, signal) + 1)
@@ -88,7 +98,7 @@ class MapCounts:
         Over (region, report), padded: counts, and the days from which and before which they run.
     """
 
-    def __init__(self, model: AutomatonSettings, counts: xr.Dataset) -> None:
+    def __init__(self, model: CASUIR, counts: xr.Dataset) -> None:
         self.signal = str(next(iter(counts.data_vars)))
         self.model, self.period = model, period_of(counts)
         self.automaton = model.automaton(populations_of(counts))

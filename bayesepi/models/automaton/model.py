@@ -2,39 +2,54 @@
 
 import threading
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar, Self, cast
 
+import numpy as np
 import xarray as xr
 
 from bayesepi.core.cautions import Caution, earned
 from bayesepi.core.effects.cautions import of_effects
+from bayesepi.core.effects.model import DrivenModel
+from bayesepi.core.effects.transmission import WALK, walk_and_changes
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.model import Estimation
+from bayesepi.core.model import Estimation, Model
 from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section
+from bayesepi.core.settings import by_region
 from bayesepi.core.streams import description as of_streams
 from bayesepi.core.streams.agreement import STREAMS_DISAGREE
-from bayesepi.counts.dataset import populations_of, region_names
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
+from bayesepi.core.streams.observation import Observation
+from bayesepi.core.streams.stream import Stream
+from bayesepi.counts.dataset import choose_signal, period_of, populations_of, region_names
+from bayesepi.counts.maps.germany import germany, is_germany
+from bayesepi.counts.maps.read import read_map
+from bayesepi.counts.maps.region_map import RegionMap
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, listing
-from bayesepi.inference.sampling import NEURAL, Sampling, Solved
+from bayesepi.inference.sampling import NEURAL, NUTS, PYMC, Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.automaton import description, estimation, simulation
+from bayesepi.models.automaton import description, estimation, simulation, validation, wiring
+from bayesepi.models.automaton.dynamics import Automaton, Cells
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import MapCounts, first_fitted_date
-from bayesepi.models.automaton.network import ESTIMATED
+from bayesepi.models.automaton.network import ESTIMATED, FRAMES, NeuralNetwork
 from bayesepi.models.automaton.paths import AutomatonPaths
 from bayesepi.models.automaton.predictor import AutomatonPredictor
-from bayesepi.models.automaton.settings import AutomatonSettings
+from bayesepi.models.automaton.priors import LOCAL, default_priors
 from bayesepi.models.automaton.streamed_joint import StreamedJoint
 from bayesepi.models.automaton.streamed_predictor import StreamedPredictor
+from bayesepi.probability.noise import NOISES
+from bayesepi.probability.priors import Setting
 from bayesepi.seeds import stream
 
 
 @dataclass(frozen=True, kw_only=True)
-class CASUIR(AutomatonSettings):
+class CASUIR(DrivenModel):
     """Wang et al.'s automaton: SUIR in every cell of a map, and movement between neighbours.
 
     Parameters
@@ -82,11 +97,150 @@ class CASUIR(AutomatonSettings):
     (2, 8)
     """
 
+    name = "ca-suir"
+    joins_ensembles, floor = False, 1e-4
+    title = "CA-SUIR automaton"
+    regions_joined = True
+    engines = (NUTS, PYMC, NEURAL)
+    # Gaussian reports can be negative, which the local correction cannot take.
+    noises: ClassVar = {name: NOISES[name] for name in ("negative-binomial", "poisson")}
     estimators = (estimation.CONV2LSTM, estimation.EXPONENTIAL)
     jobs_estimate = True
     nuisance = "growth_sd|local_(memory|weight)"
     paths_of = AutomatonPaths
     reparameterisation = staticmethod(estimation.reparameterisation)
+
+    map: Any = None
+    map_key: str | None = None
+    population: Any = None
+    days: int | None = None
+    seeding: str = "recent"
+    transmission: str = WALK
+    local: bool = True
+    weekday: bool | None = None
+    network: Any = field(default_factory=NeuralNetwork)
+    solver: str = "euler"
+    steps_per_day: int = 1
+    depletion: bool = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        transmission, changes = walk_and_changes(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        validation.check_settings(self)
+        population = by_region("population", self.population)
+        if isinstance(population, float):
+            raise InputError(
+                f"The {self.title} needs each region's population, not one number. Give a "
+                "population column, or a table of them as --geography."
+            )
+        if not isinstance(self.network, NeuralNetwork | Mapping):
+            raise InputError(
+                f"network is {self.network!r}. Give a bayesepi.models.NeuralNetwork()."
+            )
+        positive = ("diagnosis", "undiagnosed", *LOCAL, *self.positive_of_effects)
+        self._check_priors(default_priors(self, 1.0), positive)
+        if self.map is not None:
+            self._set(map=read_map(self.map, key=self.map_key), map_key=None)
+        if isinstance(self.network, Mapping):
+            self._set(network=NeuralNetwork(**self.network))
+        self._set(population=population)
+
+    @property
+    def region_map(self) -> RegionMap | None:
+        return cast(RegionMap | None, self.map)
+
+    @property
+    def wanted_days(self) -> int:
+        """The days to fit, if the counts have so many."""
+        return self.days or (FRAMES if self.engine == NEURAL else 28)
+
+    def settings_for(self, daily_cases: float) -> dict[str, Setting]:
+        """Every prior and fixed value, given the cases a day before the start."""
+        return self.with_own_priors(default_priors(self, daily_cases))
+
+    def matched(self, regions: Sequence[str]) -> tuple[RegionMap, list[str]]:
+        """The map of these regions, and what a user should know of how it was found."""
+        if self.map is not None:
+            return cast(RegionMap, self.map).matched(regions)
+        if not is_germany(regions):
+            raise InputError(
+                f"The {self.title} needs a map of the regions. Give --map a GeoJSON file, a table "
+                "with the columns region and neighbour, or 'germany'."
+            )
+        notice = "These are Germany's counties, so they were put on Wang et al.'s lattice."
+        return germany().matched(regions)[0], [notice]
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        daily = period_of(counts) == 1
+        weekday = daily if self.weekday is None else self.weekday
+        model = replace(self, map=self.matched(region_names(counts))[0], weekday=weekday)
+        model = model.with_settled_effects(counts)
+        if len(counts) == 1 and not self.streams:
+            return model
+        if self.engine == NEURAL:
+            raise InputError("The neural posterior is trained on cases alone. Sample by NUTS.")
+        streams = self.streams_for(counts, list(map(str, counts.data_vars)))
+        return model.with_streams(streams, list(streams))
+
+    @property
+    def takes_indicators(self) -> bool:  # type: ignore[override]
+        return bool(self.named_signals)
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        return self.auxiliary
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        named = [choose_signal(counts, name) for name in self.signals or ()]
+        if signal is not None and named and choose_signal(counts, signal) != named[0]:
+            raise InputError("Give either --signal or --signals, not both.")
+        if not named:
+            others = counts.drop_vars(self._given(counts))
+            named = [choose_signal(counts if signal or not others else others, signal)]
+        if len(named) == 1 and not self.streams:
+            return (named[0],)
+        return self.with_partners(counts, named)
+
+    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
+        """The first signal sets the first map, so must be new cases."""
+        main, *others = counts.data_vars
+        cases = Model.as_fitted(self, counts[[main]])
+        return super().as_fitted(counts) if others else cases
+
+    def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
+        return len(signals) == 1
+
+    def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        return wiring.wired(streams, self.noise)
+
+    def observation(self, walk: WeeklyWalk) -> Observation:
+        """The observation model of its cases and its streams."""
+        main = next(iter(self.signals or ["cases"]))
+        streams = self.wired({main: PLAIN_COUNTS, **self.streams})
+        return Observation(streams, self.stream_names(streams), walk, self.priors)
+
+    def automaton(self, known: Mapping[str, float] | None = None) -> Automaton:
+        """The automaton on the map. Populations are the model's, else `known`, else the map's."""
+        regions = self.map or self.matched([])[0]
+        people = regions.populations | {k: v for k, v in (known or {}).items() if v > 0}
+        people |= self.population or {}
+        if missing := [region for region in regions.regions if region not in people]:
+            raise InputError(
+                f"The {self.title} needs populations, and has none for {listing(missing)}. Give a "
+                "population column, or a table of them as --geography."
+            )
+        cells = Cells(regions, np.array([people[name] for name in regions.regions], dtype=float))
+        return Automaton(cells, self.solver, self.steps_per_day, self.depletion)
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        return validation.check_scenario(scenario)
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        if not isinstance(settings.get("map"), Mapping | None):
+            raise TypeError("its map is not written out")
+        return cls(**settings)
 
     @staticmethod
     def predictor_of(joints: Sequence[AutomatonJoint], draws: Any) -> AutomatonPredictor:

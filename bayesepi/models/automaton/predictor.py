@@ -1,9 +1,11 @@
 """The automaton's draws as a `Predictor`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from weakref import WeakSet
 
 import numpy as np
@@ -22,22 +24,24 @@ from bayesepi.models.automaton.correction import Reporter, corrected_means
 from bayesepi.models.automaton.dynamics import DIAGNOSES, STEPS, Start, rates_by_level, under
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import WEEK
-from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.parameters import Values
 from bayesepi.seeds import stream
 from bayesepi.solvers.solver import Solution
 
+if TYPE_CHECKING:
+    from bayesepi.models.automaton.model import CASUIR
+
 _DRAWS_AT_ONCE = 100
 _MOST_VALUES = 2 * limits.FORECAST_VALUES
 # A set of runs takes hundreds of megabytes, so only the fit that was run last keeps any.
-_KEEPING: "WeakSet[AutomatonPredictor]" = WeakSet()
+_KEEPING: WeakSet[AutomatonPredictor] = WeakSet()
 
 
 class AutomatonPredictor(JointPredictor[AutomatonJoint]):
     """All regions are run together, and the last runs are kept."""
 
-    model: AutomatonSettings
+    model: CASUIR
 
     def __init__(self, joints: Sequence[AutomatonJoint], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)

@@ -1,8 +1,10 @@
 """`CASUIR.simulate`: the automaton with given parameters."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -20,17 +22,19 @@ from bayesepi.counts.dataset import as_date, region_names
 from bayesepi.counts.maps.region_map import SIDE
 from bayesepi.errors import InputError, check_known, listing
 from bayesepi.models.automaton.dynamics import NEW_INFECTIONS, RATES, STEPS, Cells, rates_by_level
-from bayesepi.models.automaton.settings import AutomatonSettings
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import settle_seed, stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.automaton.model import CASUIR
 
 _NUMBERS, _BY_REGION = (*RATES, "undiagnosed"), ("cases", "spread", "population")
 _VARIABLES = ("S", "U", "I", "R", "new", "cumulative", INFECTIONS)
 
 
 def simulate(
-    model: AutomatonSettings,
+    model: CASUIR,
     parameters: Mapping[Any, Any],
     dates: Any,
     seed: int | None,
@@ -58,7 +62,7 @@ def simulate(
 
 
 def _of_cells(
-    model: AutomatonSettings,
+    model: CASUIR,
     parameters: Mapping[Any, Any],
     index: Any,
     seed: int | None,
@@ -122,7 +126,7 @@ def _of_cells(
     return xr.Dataset(variables, {**{k: like[k] for k in like.indexes}, **places, "date": index})
 
 
-def _given(model: AutomatonSettings, parameters: Mapping[Any, Any]) -> dict[str, Any]:
+def _given(model: CASUIR, parameters: Mapping[Any, Any]) -> dict[str, Any]:
     known = (*_NUMBERS, *_BY_REGION, STEPS, "start", *effects.names(model.effects))
     # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
     for name in () if isinstance(parameters, xr.Dataset) else parameters:

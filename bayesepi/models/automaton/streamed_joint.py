@@ -28,7 +28,7 @@ from bayesepi.models.automaton.correction import local_factors
 from bayesepi.models.automaton.dynamics import DIAGNOSES, NEW_INFECTIONS
 from bayesepi.models.automaton.joint import AutomatonJoint
 from bayesepi.models.automaton.map_counts import LOOK_BACK_DAYS, MapCounts
-from bayesepi.models.automaton.settings import LOCAL
+from bayesepi.models.automaton.priors import LOCAL
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Parameters, Values
 from bayesepi.probability.priors import Setting

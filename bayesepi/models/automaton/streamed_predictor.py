@@ -11,7 +11,7 @@ from bayesepi.core.streams.observation import POPULATION
 from bayesepi.models.automaton.dynamics import DIAGNOSES
 from bayesepi.models.automaton.map_counts import LOOK_BACK_DAYS
 from bayesepi.models.automaton.predictor import AutomatonPredictor
-from bayesepi.models.automaton.settings import LOCAL
+from bayesepi.models.automaton.priors import LOCAL
 from bayesepi.models.automaton.streamed_joint import StreamedJoint, daily_correction
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream

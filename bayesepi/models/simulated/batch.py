@@ -1,8 +1,10 @@
 """Running a simulated model on parameters that a user gives."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +13,11 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.settings import checked_dates
 from bayesepi.errors import DataWarning, InputError, listing
-from bayesepi.models.simulated.settings import SimulatedSettings, Site
+from bayesepi.models.simulated.runner import Site
 from bayesepi.probability.priors import Prior
+
+if TYPE_CHECKING:
+    from bayesepi.models.simulated.model import Simulated
 
 
 def _labelled(name: str, given: Any) -> xr.DataArray:
@@ -29,9 +34,7 @@ def _labelled(name: str, given: Any) -> xr.DataArray:
     raise InputError(f"{name} must be a finite number, a list of them, or a DataArray.")
 
 
-def gathered(
-    model: SimulatedSettings, parameters: Mapping[Any, Any], **defaults: Any
-) -> xr.DataArray:
+def gathered(model: Simulated, parameters: Mapping[Any, Any], **defaults: Any) -> xr.DataArray:
     """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
     # A posterior or a table has other quantities too, but a dict is typed by hand.
     if type(parameters) is dict and (others := parameters.keys() - {*model.parameter_names}):
@@ -53,7 +56,7 @@ def gathered(
 
 
 def by_date(
-    model: SimulatedSettings,
+    model: Simulated,
     values: xr.DataArray,
     dates: Any,
     run: Callable[[Site, int, Array], Mapping[str, Array]],

@@ -23,7 +23,7 @@ from bayesepi.models.simulated import batch
 from bayesepi.models.simulated.description import abc_checks
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.predictor import SEED
-from bayesepi.models.simulated.settings import Runner, SimulatorError, Site
+from bayesepi.models.simulated.runner import Runner, SimulatorError, Site
 from bayesepi.probability.priors import Prior, Setting, median_of
 from bayesepi.seeds import settle_seed, stream
 

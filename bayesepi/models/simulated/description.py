@@ -1,6 +1,8 @@
 """What results say of a simulated model: meanings, the method, and reasons not to trust ABC."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 from bayesepi.core import identification, phrases
 from bayesepi.core.cautions import Check
@@ -10,7 +12,9 @@ from bayesepi.core.sections import Passage
 from bayesepi.core.standard_checks import CHECKS
 from bayesepi.inference.abc.population import pressed_bound
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS
-from bayesepi.models.simulated.settings import SimulatedSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.simulated.model import Simulated
 
 MLSIM_MEANINGS = {
     "beta": "β: infections for each contact of a latent patient",
@@ -43,7 +47,7 @@ _ADVICE = dict.fromkeys(("against-prior", *_NEED_RUNS), _MISFIT)
 _ADVICE["few-counts"] = "Merge such regions with their neighbours."
 
 
-def method(fit: Fitted, model: SimulatedSettings, region: str, about: str) -> list[Passage]:
+def method(fit: Fitted, model: Simulated, region: str, about: str) -> list[Passage]:
     """The model, which `about` introduces, and the sampler, in paragraphs."""
     convergence, sizes = fit.convergence, fit.posterior.sizes
     figures = _diagnostics(fit, region)

@@ -3,9 +3,11 @@
 The estimator is Yu et al.'s: a search of a box for the root of the summed mean squared errors.
 """
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -20,9 +22,12 @@ from bayesepi.inference.racos import BoxSearch, minimise
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.models.simulated.joint import SimulatedJoint, simulated_joints
 from bayesepi.models.simulated.predictor import SEED, SimulatedPredictor
-from bayesepi.models.simulated.settings import Search, SimulatedSettings
+from bayesepi.models.simulated.runner import Search
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import settle_seed, stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.simulated.model import Simulated
 
 ZOOPT = "zoopt"
 # A median this near a side of the box, as a share of its width, rests on it.
@@ -146,9 +151,7 @@ def _of_searches(joint: SimulatedJoint, results: Array, seeds: Array) -> xr.Data
     return xr.Dataset(figures | {"repeats": (("repeat", "quantity"), table.to_numpy())}, labels)
 
 
-def estimate(
-    counts: xr.Dataset, model: SimulatedSettings, seed: int | None, progress: bool
-) -> xr.Dataset:
+def estimate(counts: xr.Dataset, model: Simulated, seed: int | None, progress: bool) -> xr.Dataset:
     """Every region's estimate."""
     seed, joints = settle_seed(seed), simulated_joints(model, counts)
     seeds = [stream(seed, ZOOPT, j.site.region).integers(1, 2**31, model.repeats) for j in joints]

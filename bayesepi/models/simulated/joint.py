@@ -1,8 +1,10 @@
 """A simulated model joined to one region's counts."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -13,15 +15,18 @@ from bayesepi.core.reporting import Row
 from bayesepi.core.validation import FEWEST_REPORTS, fittable_series
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, unknown_name
-from bayesepi.models.simulated.settings import Runner, SimulatedSettings, Site
+from bayesepi.models.simulated.runner import Runner, Site
 from bayesepi.probability.algebra import flattened
 from bayesepi.probability.parameters import Parameters
 
+if TYPE_CHECKING:
+    from bayesepi.models.simulated.model import Simulated
 
-class SimulatedJoint(Joint[SimulatedSettings]):
+
+class SimulatedJoint(Joint["Simulated"]):
     """ABC's `Target`. Parameters are matrices over (run, free parameter)."""
 
-    def __init__(self, model: SimulatedSettings, series: Mapping[str, Series]) -> None:
+    def __init__(self, model: Simulated, series: Mapping[str, Series]) -> None:
         self.model, self.signals = model, list(series)
         region = series[self.signals[0]].region
         self.site = Site(region, model.start_of(region))
@@ -87,7 +92,7 @@ class SimulatedJoint(Joint[SimulatedSettings]):
         return reports
 
 
-def simulated_joints(model: SimulatedSettings, counts: xr.Dataset) -> list[SimulatedJoint]:
+def simulated_joints(model: Simulated, counts: xr.Dataset) -> list[SimulatedJoint]:
     """One for each region that has enough reports from day 0 on."""
     main, *_ = signals = [str(name) for name in counts.data_vars]
     series = {(name, s.region): s for name in signals for s in series_of(counts[name])}

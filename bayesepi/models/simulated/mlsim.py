@@ -22,7 +22,7 @@ from bayesepi.models.simulated import batch, description, mlsim_parameters, regi
 from bayesepi.models.simulated.mlsim_parameters import BOXES, PARAMETERS, default_priors
 from bayesepi.models.simulated.model import Simulated
 from bayesepi.models.simulated.regional import of_region, on_dates, tidy_daily, tidy_dates
-from bayesepi.models.simulated.settings import Runner, Search, Site
+from bayesepi.models.simulated.runner import Runner, Search, Site
 from bayesepi.probability.priors import Setting
 
 OUTPUTS = ("confirmed", "deaths", "recovered", "self_healed", "infections", "latent")

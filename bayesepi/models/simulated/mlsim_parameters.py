@@ -13,7 +13,7 @@ from bayesepi.core.scenario import Scenario
 from bayesepi.counts.series import Series
 from bayesepi.errors import InputError, counted, unknown_name
 from bayesepi.models.simulated.regional import all_values
-from bayesepi.models.simulated.settings import Search
+from bayesepi.models.simulated.runner import Search
 from bayesepi.probability.priors import Prior, Setting
 
 _EVERYWHERE = {"k": (0, 5), "gamma": (0, 0.3), "delta": (0, 0.01), "k_travel": (0, 15)}

@@ -1,21 +1,28 @@
 """The family of simulators: how one is estimated, sampled and described."""
 
 import threading
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, fields
+from typing import Any, ClassVar
 
+import numpy as np
+import pandas as pd
 import xarray as xr
 
-from bayesepi.core import statements
+from bayesepi.arrays import Array
+from bayesepi.core import delays, statements
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.joint_model import JointModel
 from bayesepi.core.model import Estimation
 from bayesepi.core.parameter_table import parameter_section
+from bayesepi.core.scenario import Scenario
 from bayesepi.core.sections import Passage, Section
-from bayesepi.core.settings import plain
+from bayesepi.core.settings import check_number, plain, whole_number
 from bayesepi.counts.dataset import region_names
 from bayesepi.counts.series import Series
+from bayesepi.errors import InputError, listing
 from bayesepi.inference.abc import pilot
 from bayesepi.inference.abc.population import Evaluator
 from bayesepi.inference.compat import arviz
@@ -24,11 +31,14 @@ from bayesepi.models.simulated import description, estimation
 from bayesepi.models.simulated.description import abc_checks
 from bayesepi.models.simulated.joint import SimulatedJoint, simulated_joints
 from bayesepi.models.simulated.predictor import SEED, SimulatedPredictor
-from bayesepi.models.simulated.settings import SimulatedSettings
+from bayesepi.models.simulated.regional import of_region, tidy_dates
+from bayesepi.models.simulated.runner import Runner, Search, Site
+from bayesepi.probability.noise import NOISES, Exact
+from bayesepi.probability.priors import Prior, Setting
 
 
 @dataclass(frozen=True, kw_only=True)
-class Simulated(SimulatedSettings):
+class Simulated(JointModel):
     """A model that `fit` samples by ABC, and `estimate` searches with ZOOpt, region by region.
 
     Parameters
@@ -57,9 +67,117 @@ class Simulated(SimulatedSettings):
         The wave ends on the first day after the peak with fewer expected counts than this.
     """
 
+    joins_ensembles = False
+    engines = ("abc",)
+    noises: ClassVar = NOISES | {"none": Exact()}
+    # How many of the runner's first outputs are reports. By default, all.
+    reported_outputs: ClassVar[int | None] = None
+    # Whether the runner may be called from several threads, and whether it uses its seeds.
+    threaded: ClassVar[bool] = False
+    seeded: ClassVar[bool] = True
     estimators = estimator_packages = (estimation.ZOOPT,)
     hidden = SEED
     predictor_of = SimulatedPredictor
+
+    signals: Sequence[str] | None = None
+    start: Any = None
+    summaries: Any = None
+    tolerance: float | None = None
+    budget: int | None = None
+    repeats: int = 10
+    recency: float | None = None
+    end_threshold: float = 1.0
+    # ABC compares sums over whole weeks, which cannot show a weekday effect.
+    weekday: bool | None = field(default=False, init=False, repr=False)
+    engine: str = field(default="abc", init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.priors, Mapping):
+            raise InputError(f"priors is {self.priors!r}. Give them by name, as {{'k': (1, 5)}}.")
+        if not (callable(self.summaries) or isinstance(self.summaries, str | None)):
+            raise InputError("summaries must be a function of the reports. Or leave it out.")
+        check_number("end_threshold", self.end_threshold)
+        if self.tolerance is not None:
+            check_number("tolerance", self.tolerance)
+        if self.recency is not None:
+            check_number("recency", self.recency, zero=True)
+        if self.budget is not None:
+            whole_number("budget", self.budget, 100, 10_000_000)
+        whole_number("repeats", self.repeats, 1, 1000)
+        signals = [self.signals] if isinstance(self.signals, str) else self.signals
+        signals = tuple(dict.fromkeys(map(str, () if signals is None else signals)))
+        self._set(signals=signals or None, start=tidy_dates("--start", self.start))
+        for setting in fields(self):
+            # NumPy's numbers cannot be written as JSON.
+            if isinstance(value := getattr(self, setting.name), np.number | np.bool_):
+                self._set(**{setting.name: value.item()})
+
+    def start_of(self, region: str) -> Any:
+        """A region's day 0, if it has been given or settled."""
+        return self.start and pd.Timestamp(of_region(self.start, region, "start"))
+
+    def fitted_from(self, counts: xr.Dataset) -> Any:
+        return min(map(self.settled(counts).start_of, region_names(counts)))
+
+    def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        silent = {name: counts[name].isnull().all("date").to_series() for name in signals[1:]}
+        return [
+            f"There are no reports of {name} in {listing(empty.index[empty])}, so that forecast "
+            "rests on the priors, and its total counts from the last date."
+            for name, empty in silent.items()
+            if empty.any()
+        ]
+
+    @property
+    @abstractmethod
+    def parameter_names(self) -> tuple[str, ...]:
+        """The parameters, in the runner's order."""
+
+    @abstractmethod
+    def output_of(self, signal: str) -> int:
+        """The place of a signal among the runner's outputs."""
+
+    @abstractmethod
+    def simulator(self, site: Site, days: int, scenario: Scenario | None) -> Runner:
+        """The simulator of so many days from day 0."""
+
+    def runner(self, site: Site, days: int, scenario: Scenario | None = None) -> Runner:
+        """The same, with its reports delayed."""
+        simulator, reported = self.simulator(site, days, scenario), slice(self.reported_outputs)
+
+        def run(parameters: Array, seeds: Array) -> Array:
+            outputs = simulator(parameters, seeds)
+            outputs[:, reported] = delays.delayed(outputs[:, reported], self.reporting_delay)
+            return outputs
+
+        return run if self.reporting_delay else simulator
+
+    @abstractmethod
+    def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
+        """The prior or fixed value of each parameter that these signals depend on."""
+
+    def search(self, settings: Mapping[str, Setting]) -> Search:
+        """How ZOOpt looks for the parameters that have these priors."""
+        return Search(settings, self.budget or 10_000, self.recency or 0.0)
+
+    def derived(self, p: Mapping[str, Array]) -> dict[str, Array]:
+        """Quantities that follow from the parameters alone."""
+        return {}
+
+    def unobserved(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
+        """What nobody counts, over (run,) on the last day of the outputs, or over (run, day)."""
+        return {}
+
+    def suffixes(self, signals: Sequence[str]) -> list[str]:
+        """What the names of each signal's parameters of noise end in."""
+        names = [name if name.isidentifier() else at for at, name in enumerate(signals)]
+        return ["", *(f"_{name}" for name in names[1:])]
+
+    def noise_priors(self, typical: Mapping[str, float]) -> dict[str, Prior]:
+        """The defaults of those parameters, given the size of each signal's typical figure."""
+        by_signal = map(self.reporting_priors, typical.values(), self.suffixes(list(typical)))
+        return {name: prior for priors in by_signal for name, prior in priors.items()}
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[SimulatedJoint]:
         return simulated_joints(self, counts)
@@ -87,7 +205,9 @@ class Simulated(SimulatedSettings):
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         return estimation.estimate(counts, self, how.seed, how.progress)
 
-    def solve(self, joint: Any, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
+    def solve(
+        self, joint: SimulatedJoint, seed: int, sampling: Sampling, stop: threading.Event
+    ) -> Solved:
         return estimation.solve(joint, seed, sampling)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:

@@ -1,9 +1,11 @@
 """A simulated model's draws as a `Predictor`."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,7 +17,10 @@ from bayesepi.core.quantities import Draws
 from bayesepi.core.scenario import Scenario
 from bayesepi.errors import FitWarning
 from bayesepi.models.simulated.joint import SimulatedJoint
-from bayesepi.models.simulated.settings import SimulatedSettings, SimulatorError
+from bayesepi.models.simulated.runner import SimulatorError
+
+if TYPE_CHECKING:
+    from bayesepi.models.simulated.model import Simulated
 
 # With its seed, a draw of a stochastic simulator goes on along the path that matched the counts.
 SEED = "simulation_seed"
@@ -25,7 +30,7 @@ _BLOCK = 500
 class SimulatedPredictor(JointPredictor[SimulatedJoint]):
     """Runs the simulator once for each draw, and keeps the last few sets of runs."""
 
-    model: SimulatedSettings
+    model: Simulated
 
     def __init__(self, joints: Sequence[SimulatedJoint], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)

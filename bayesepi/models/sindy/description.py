@@ -1,7 +1,10 @@
 """What reports, warnings and the terminal say of learnt equations."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from functools import partial
+from typing import TYPE_CHECKING
 
 from bayesepi.core import phrases
 from bayesepi.core.cautions import Caution, Check, earned
@@ -11,8 +14,10 @@ from bayesepi.core.sections import Code, Grid, Passage, Section, Text
 from bayesepi.core.standard_checks import standard
 from bayesepi.counts.limits import default_horizon
 from bayesepi.models.sindy import tables
-from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.totals import totals_by_region
+
+if TYPE_CHECKING:
+    from bayesepi.models.sindy.model import SINDy
 
 _LIKELIEST = 3
 _NOTABLE_SHARE, _LEAST_CERTAIN = 0.01, 0.5
@@ -70,7 +75,7 @@ def equations(fit: Fitted, region: str, horizon: int) -> Section:
     return Section("equations", title, passages)
 
 
-def method(fit: Fitted, model: SINDySettings) -> list[Passage]:
+def method(fit: Fitted, model: SINDy) -> list[Passage]:
     """The model, in paragraphs."""
     labels = ", ".join(model.library_for(fit.signals).labels)
     return [
@@ -120,7 +125,7 @@ SINDY_CHECKS = standard("not-converged few-counts not-peaked recent-misfit wrong
 }
 
 
-def cautions(fit: Fitted, model: SINDySettings) -> list[Caution]:
+def cautions(fit: Fitted, model: SINDy) -> list[Caution]:
     """Every caution that some region earns."""
     regions = totals_by_region(model, fit.counts)
     faults = {totals.region: totals.fault for totals in regions if totals.fault}

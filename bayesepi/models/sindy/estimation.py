@@ -1,8 +1,10 @@
 """SINDy-LM: thresholded least squares on derivatives, then Levenberg–Marquardt on totals."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,8 +15,10 @@ from bayesepi.arrays import Array
 from bayesepi.core.quantities import KEY_QUANTITIES
 from bayesepi.models.sindy.joint import SINDyJoint
 from bayesepi.models.sindy.predictor import SINDyPredictor
-from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.totals import Totals, totals_by_region
+
+if TYPE_CHECKING:
+    from bayesepi.models.sindy.model import SINDy
 
 _THRESHOLDS = np.geomspace(0.01, 4, 27)
 # A total that is out by this many times the last one is as bad as a blow-up.
@@ -131,7 +135,7 @@ def refined(region: Totals, threshold: float, first: Array) -> Discovery:
     return Discovery(threshold, first, effects, standard_errors, initial, explained, note)
 
 
-def estimate(counts: xr.Dataset, model: SINDySettings) -> xr.Dataset:
+def estimate(counts: xr.Dataset, model: SINDy) -> xr.Dataset:
     """Every region's equations, at both stages."""
     # The estimator is least squares on totals, whatever noise a posterior would have.
     every = totals_by_region(replace(model, noise="gaussian", weekday=False, priors={}), counts)

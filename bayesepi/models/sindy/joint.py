@@ -1,7 +1,10 @@
 """SINDy joined to one region's totals."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,11 +12,13 @@ from bayesepi.arrays import Tensor
 from bayesepi.core.joint import Joint
 from bayesepi.core.reporting import Row
 from bayesepi.models.sindy.library import schedule
-from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.totals import Totals
 from bayesepi.probability.algebra import Algebra, flattened
 from bayesepi.probability.parameters import STANDARD_NORMAL, Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior
+
+if TYPE_CHECKING:
+    pass
 
 _BY_TERM = ("region", "signal", "term")
 # The new counts expected on a day when the equation gives none.
@@ -34,7 +39,7 @@ def _row(totals: Totals, signal: str, suffix: str) -> Row:
     return Row(signal, series, first, suffix)
 
 
-class SINDyJoint(Joint[SINDySettings]):
+class SINDyJoint(Joint["SINDy"]):
     """Effects are Normal about zero, each with a variance that the sparsity prior sets."""
 
     def __init__(self, totals: Totals) -> None:

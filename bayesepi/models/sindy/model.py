@@ -1,34 +1,35 @@
 """Jiang et al.'s SINDy-LM, and its sparse Bayesian twin."""
 
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-import numpy as np
-import pandas as pd
 import xarray as xr
 
 from bayesepi.core import statements
 from bayesepi.core.cautions import Caution
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.joint_model import JointModel
 from bayesepi.core.model import Estimation
 from bayesepi.core.sections import Passage, Section
-from bayesepi.core.settings import checked_dates
-from bayesepi.errors import InputError, listing, unknown_name
-from bayesepi.models.sindy import description, estimation
+from bayesepi.core.settings import check_number
+from bayesepi.counts.dataset import choose_signal
+from bayesepi.errors import InputError, check_known, listing
+from bayesepi.models.sindy import description, estimation, simulation
 from bayesepi.models.sindy.joint import SINDyJoint
-from bayesepi.models.sindy.library import Library
+from bayesepi.models.sindy.library import Library, library_of
 from bayesepi.models.sindy.paths import SINDyPaths
 from bayesepi.models.sindy.predictor import SINDyPredictor
 from bayesepi.models.sindy.reparameterisation import SparseCoordinates
-from bayesepi.models.sindy.settings import SINDySettings
+from bayesepi.models.sindy.sparsity import SPARSITIES, Sparsity
 from bayesepi.models.sindy.tables import equations, stability, terms
 from bayesepi.models.sindy.totals import totals_by_region
+from bayesepi.models.sindy.validation import checked_library, checked_signals
+from bayesepi.probability.priors import Prior
 
 
 @dataclass(frozen=True, kw_only=True)
-class SINDy(SINDySettings):
+class SINDy(JointModel):
     """Running totals that follow differential equations, whose terms are learnt from the counts.
 
     A term's *effect* is its largest size over the counts, as a multiple of their fastest growth.
@@ -65,6 +66,10 @@ class SINDy(SINDySettings):
     1000
     """
 
+    name = "sindy"
+    floor, noise_sd_name = 0.0, "sigma"
+    title = "SINDy model"
+    regions_apart = True
     estimators, estimator_packages = ("levenberg-marquardt",), ("pysindy",)
     hidden, nuisance = "effect|local_scale|(blow_up|fall)_date", "(global|slab)_scale|sigma.*"
     reparameterisation = SparseCoordinates
@@ -74,6 +79,63 @@ class SINDy(SINDySettings):
     checks = description.SINDY_CHECKS
     equation_text = "a sparse sum of terms for the growth of the total"
     tables: ClassVar = {"terms": terms, "equations": equations, "stability": stability}
+
+    library: int | Sequence[str] | None = None
+    signals: Sequence[str] | None = None
+    threshold: float | None = None
+    sparsity: str = "horseshoe"
+    end_threshold: float = 1.0
+    # The equations are learnt for the reported totals themselves, so nothing precedes a report.
+    reporting_delay: Any = field(default=None, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(weekday=bool(self.weekday), library=checked_library(self.library))
+        if self.signals is not None:
+            self._set(signals=checked_signals(self.signals))
+            self.library_for(self.signals)
+        check_number("end_threshold", self.end_threshold)
+        if self.threshold is not None:
+            check_number("threshold", self.threshold)
+        if self.observes_totals and self.weekday:
+            raise InputError("Gaussian noise is on totals, and takes no weekday effect.")
+        known = self.default_priors([1.0] * len(self.signals or "x"))
+        self._check_priors(known, positive=known)
+
+    @property
+    def observes_totals(self) -> bool:
+        """Whether the likelihood is of running totals, not of new counts."""
+        return not self.noise_model.whole_counts
+
+    @property
+    def shrinkage(self) -> Sparsity:
+        """The prior on the effects."""
+        check_known("sparsity prior", [self.sparsity], SPARSITIES)
+        return SPARSITIES[self.sparsity]
+
+    @property
+    def suffixes(self) -> list[str]:
+        """What each signal's noise parameters end in."""
+        return ["", *(f"_{signal}" for signal in (self.signals or ())[1:])]
+
+    def default_priors(self, typical: Sequence[float]) -> dict[str, Prior]:
+        """Those that can be replaced, given the size of each signal's typical figure."""
+        priors = dict(self.shrinkage.priors)
+        for suffix, size in zip(self.suffixes, typical, strict=True):
+            priors |= self.reporting_priors(size, suffix)
+        return priors
+
+    def library_for(self, signals: Sequence[str]) -> Library:
+        """The terms of these signals' equations."""
+        given: Any = self.library
+        return library_of(given, signals)
+
+    def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        if self.signals is None:
+            return (choose_signal(counts, signal),)
+        if signal is not None and (signal,) != self.signals:
+            raise InputError(f"The model is of {listing(self.signals)}. Leave out --signal.")
+        return tuple(choose_signal(counts, name) for name in self.signals)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The equations' own solution, which may fall, and is NaN once it has blown up.
@@ -86,35 +148,7 @@ class SINDy(SINDySettings):
         dates
             The dates to give. With several signals the result is over `signal` too.
         """
-        if missing := [name for name in ("coefficient", "initial_total") if name not in parameters]:
-            raise InputError(f"The {self.title} needs {listing(missing)}.")
-        index, library = checked_dates(dates), self.library_for(self.signals or ["x"])
-        coefficients = _labelled(parameters, "coefficient", library, ("signal", "term"))
-        initial = _labelled(parameters, "initial_total", library, ("signal",))
-        start = xr.DataArray(getattr(parameters, "coords", parameters).get("start", index[0]))
-        every_day = pd.date_range(index[0] - pd.Timedelta(days=1), index[-1], name="date")
-
-        def totals(table: Any, first: Any, date: Any) -> Any:
-            if pd.isna(date) or (days := (index[-1] - pd.Timestamp(date)).days) < 0:
-                return np.full((len(first), every_day.size), np.nan)
-            rises = library.daily(table[None], first[None], days)[0]
-            with np.errstate(all="ignore"):
-                run = np.column_stack([first, rises]).cumsum(axis=1)
-            return pd.DataFrame(run.T, pd.date_range(date, index[-1])).reindex(every_day).T
-
-        total = xr.apply_ufunc(
-            totals,
-            coefficients,
-            initial,
-            start.astype("datetime64[ns]"),
-            input_core_dims=[["signal", "term"], ["signal"], []],
-            output_core_dims=[["signal", "date"]],
-            vectorize=True,
-            keep_attrs=False,
-        ).assign_coords(date=every_day, signal=list(self.signals or ["x"]))
-        total = total.where(np.isfinite(total))
-        run = xr.Dataset({"new": total - total.shift(date=1), "cumulative": total}).sel(date=index)
-        return run if run.sizes["signal"] > 1 else run.isel(signal=0, drop=True)
+        return simulation.simulate(self, parameters, dates)
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
         return estimation.estimate(counts, self)
@@ -158,19 +192,3 @@ class SINDy(SINDySettings):
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
         return description.method(fit, self)
-
-
-def _labelled(parameters: Any, name: str, library: Library, dims: tuple[str, ...]) -> xr.DataArray:
-    given, shape = parameters[name], library.shape[: len(dims)]
-    if isinstance(given, Mapping) and "term" in dims:
-        for label in given.keys() - set(library.labels):
-            raise unknown_name("term", label, library.labels)
-        given = [given.get(label, 0.0) for label in library.labels]
-    if not isinstance(given, xr.DataArray) and np.size(given) == math.prod(shape):
-        given = xr.DataArray(np.reshape(given, shape), dims=dims)
-    if tuple(getattr(given, "sizes", {}).get(dim) for dim in dims) != shape:
-        raise InputError(
-            f"{name} must be over ({', '.join(dims)}), of shape {shape}. The terms are "
-            f"{listing(library.labels, 20)}."
-        )
-    return xr.DataArray(given).astype(float)

@@ -1,6 +1,8 @@
 """What SINDy's draws imply, with solutions that blow up or fall kept within bounds."""
 
-from typing import NamedTuple
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -10,8 +12,10 @@ from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.models.sindy.joint import SINDyJoint
-from bayesepi.models.sindy.settings import SINDySettings
 from bayesepi.models.sindy.totals import Totals
+
+if TYPE_CHECKING:
+    from bayesepi.models.sindy.model import SINDy
 
 # A total falls if it loses more than this in a day.
 FALL = 0.5
@@ -49,7 +53,7 @@ def trajectory_of(totals: Totals, draws: Draws, days: int) -> Trajectory:
 class SINDyPredictor(JointPredictor[SINDyJoint]):
     """The reports of each region's equations."""
 
-    model: SINDySettings
+    model: SINDy
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         joint, first = self.home[region], self.rows[region, signal].first_day

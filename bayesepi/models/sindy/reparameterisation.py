@@ -16,7 +16,7 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core.reparameterisation import Point, Reparameterisation
 from bayesepi.inference.mode import central_differences
 from bayesepi.models.sindy.joint import SINDyJoint
-from bayesepi.models.sindy.settings import NEGLIGIBLE
+from bayesepi.models.sindy.sparsity import NEGLIGIBLE
 from bayesepi.models.sindy.totals import Totals
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened, joined
 from bayesepi.probability.priors import Prior, median_of

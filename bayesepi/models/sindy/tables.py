@@ -1,6 +1,8 @@
 """Which terms a SINDy posterior keeps, and how its solutions behave."""
 
-from typing import cast
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -8,7 +10,10 @@ import pandas as pd
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import flat_draws, quantiles
 from bayesepi.counts.limits import check_horizon
-from bayesepi.models.sindy.settings import NEGLIGIBLE, SINDySettings
+from bayesepi.models.sindy.sparsity import NEGLIGIBLE
+
+if TYPE_CHECKING:
+    from bayesepi.models.sindy.model import SINDy
 
 DEFINITION = (
     "A term's inclusion probability is the share of draws in which it adds or takes away more than "
@@ -30,7 +35,7 @@ def terms(fit: Fitted) -> pd.DataFrame:
 
 def equations(fit: Fitted, most: int) -> pd.DataFrame:
     """The table that `Fit.equations` returns."""
-    library, rows = cast(SINDySettings, fit.model).library_for(fit.signals), []
+    library, rows = cast("SINDy", fit.model).library_for(fit.signals), []
     for region in fit.regions:
         posterior = fit.posterior.sel(region=region)
         included = np.abs(flat_draws(posterior["effect"])) > NEGLIGIBLE

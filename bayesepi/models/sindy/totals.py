@@ -1,8 +1,10 @@
 """One region's counts as SINDy sees them: running totals, from the first case on."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +14,9 @@ from bayesepi.arrays import Array
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError, counted, listing
-from bayesepi.models.sindy.settings import SINDySettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.sindy.model import SINDy
 
 _SMOOTHED_DAYS = 7
 # More than everyone alive: the ceiling where no population is given.
@@ -22,9 +26,7 @@ _EVERYONE = 1e10
 class Totals:
     """Times count days from the end of `start`. `fault` says why no equation can be learnt."""
 
-    def __init__(
-        self, model: SINDySettings, whole: Mapping[str, Series], population: float
-    ) -> None:
+    def __init__(self, model: SINDy, whole: Mapping[str, Series], population: float) -> None:
         self.model, self.signals = model, list(whole)
         self.library = model.library_for(self.signals)
         self.ceiling = population if population > 0 else _EVERYONE
@@ -115,7 +117,7 @@ class Totals:
         return np.asarray(0.25 * self.totals[0] + 0.01 * self.totals[-1])
 
 
-def totals_by_region(model: SINDySettings, counts: xr.Dataset) -> list[Totals]:
+def totals_by_region(model: SINDy, counts: xr.Dataset) -> list[Totals]:
     """Every region's totals. It is an error if each has a fault."""
     signals = list(model.signals or map(str, counts.data_vars))
     model.signals_in(counts)

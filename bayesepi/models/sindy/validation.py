@@ -1,0 +1,34 @@
+"""Checks of the library and the signals that a user gives to `SINDy`."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from bayesepi.errors import InputError
+from bayesepi.models.sindy.library import HIGHEST_POWER, factors
+
+
+def checked_library(given: Any) -> int | tuple[str, ...] | None:
+    if isinstance(given, str):
+        given = int(given) if given.strip().isdecimal() else given.split(",")
+    if given is None or (type(given) is int and 1 <= given <= HIGHEST_POWER):
+        return given
+    if not (isinstance(given, Sequence) and given and all(isinstance(term, str) for term in given)):
+        raise InputError(
+            f"The library is {given!r}. Give --library a degree from 1 to {HIGHEST_POWER}, or "
+            "terms such as 1,x,x^2."
+        )
+    for text in given:
+        factors(text)
+    return tuple(text.strip() for text in given)
+
+
+def checked_signals(given: Sequence[str]) -> tuple[str, ...]:
+    signals = (given,) if isinstance(given, str) else tuple(given)
+    if not signals or len(set(signals)) < len(signals):
+        raise InputError(f"The signals are {list(signals)}. Give at least one, and each once.")
+    for name in (name for name in signals if len(signals) > 1 and not str(name).isidentifier()):
+        raise InputError(
+            f"The signal {name!r} cannot stand in an equation. Rename it with letters, digits and "
+            "underscores only."
+        )
+    return signals
