@@ -1,4 +1,4 @@
-"""What results say of the automaton: meanings, the method, and reasons not to trust a fit."""
+"""The text about the automaton in results: meanings, the method, and warnings."""
 
 from __future__ import annotations
 
@@ -43,14 +43,19 @@ MEANINGS = {
     "local_memory": "days over which a region's own reports correct its expected cases",
     "local_weight": "cases at which a region's own reports count as much as the automaton",
 }
-_SHARED = ("prior-only", "combined", "against-prior")
-# What a trained posterior's 90% intervals must hold, give or take the chance in its test.
-_COVERAGE, _BY_CHANCE = (0.85, 0.95), 2
+# The standard checks that look at the parameters, which all regions share.
+_PARAMETER_CHECKS = ("prior-only", "combined", "against-prior")
+# The coverage that a trained posterior's 90% intervals must have on held-out simulations,
+_COVERAGE = (0.85, 0.95)
+# give or take this many binomial standard errors.
+_STANDARD_ERRORS = 2
+# The probability that chance alone puts some region beyond the bar of misfit, on one side.
+_FALSE_ALARM_RATE = 0.002
 _FEWEST_CASES = 50
 
 
 def growth(fit: Fitted) -> list[str]:
-    """The latest growth in a sentence, unless it is fixed."""
+    """State the latest growth rate in a sentence, unless it is fixed."""
     if "latest_growth_rate" not in fit.posterior:
         return []
     draws = fit.posterior["latest_growth_rate"]
@@ -60,7 +65,7 @@ def growth(fit: Fitted) -> list[str]:
 
 
 def _dynamics(model: CASUIR, maps: MapCounts) -> list[str]:
-    """The cells, the days fitted, the walk and the local correction, in sentences."""
+    """Describe the cells, the days fitted, the random walk and the local correction."""
     cells = maps.cells.people.size
     where = (
         f"The regions are laid on {cells} squares of a lattice, and each square's cases are shared "
@@ -83,7 +88,7 @@ def _dynamics(model: CASUIR, maps: MapCounts) -> list[str]:
 
 
 def specification(model: CASUIR, counts: xr.Dataset) -> list[str]:
-    """The model with every setting, for a paper's methods."""
+    """Describe the model with every setting, for a paper's methods."""
     maps, solver = MapCounts(model, counts), "Euler" if model.solver == "euler" else "Runge–Kutta"
     people = dict(zip(maps.regions, maps.cells.populations, strict=True))
     depletion = "uses up the susceptible" if model.depletion else "leaves S/N at 1"
@@ -102,7 +107,7 @@ def specification(model: CASUIR, counts: xr.Dataset) -> list[str]:
 
 
 def method(fit: Fitted, model: CASUIR) -> list[Passage]:
-    """The model, in paragraphs."""
+    """Describe the model in paragraphs, for a report."""
     sentences = [
         *_dynamics(model, MapCounts(model, fit.counts)),
         *model.effect_assumptions(fit.counts),
@@ -125,9 +130,10 @@ def method(fit: Fitted, model: CASUIR) -> list[Passage]:
     ]
 
 
-def _of_network(fit: Fitted) -> Iterator[Caution]:
+def _network_cautions(fit: Fitted) -> Iterator[Caution]:
+    """Warn if the neural posterior is miscalibrated, or the maps are unlike its training set."""
     convergence = fit.convergence
-    slack = _BY_CHANCE * math.sqrt(0.9 * 0.1 / int(convergence["held_out_movies"]))
+    slack = _STANDARD_ERRORS * math.sqrt(0.9 * 0.1 / int(convergence["held_out_movies"]))
     coverage = convergence["held_out_coverage"].to_series()
     off = coverage[~coverage.between(_COVERAGE[0] - slack, _COVERAGE[1] + slack)]
     if off.size:
@@ -147,25 +153,37 @@ def _of_network(fit: Fitted) -> Iterator[Caution]:
         )
 
 
-def _of_reports(fit: Fitted) -> Iterator[Caution]:
-    """The last week's reports against their means given the earlier ones."""
-    predictor, misfits = fit.predictor, {}
-    reported, expected, total = 0.0, np.zeros(1), 0.0
+def _misfit_cautions(fit: Fitted) -> Iterator[Caution]:
+    """Warn of few cases, or of a last week far from its predictive distribution.
+
+    The week is checked for all regions together and for each alone. Each report's mean is
+    conditional on the earlier reports.
+    """
+    predictor = fit.predictor
+    misfits = {}
+    # Both are sums over the last week of all regions.
+    reported, expected = 0.0, np.zeros(1)
+    total = 0.0
     # Among hundreds of regions some are rare by chance, so the bar rises with their number.
-    furthest = stats.norm.isf(0.002 / len(fit.regions))
+    largest_z = stats.norm.isf(_FALSE_ALARM_RATE / len(fit.regions))
     for region in fit.regions:
-        seen = predictor.observations(region, fit.signal)
-        total += seen.figures.sum()
-        if not (recent := seen.days > fit.series[region].last_day - RECENT_DAYS).any():
+        observed = predictor.observations(region, fit.signal)
+        total += observed.figures.sum()
+        if not (recent := observed.days > fit.series[region].last_day - RECENT_DAYS).any():
             continue
-        mean, periods = predictor.expected_reports(region, fit.signal)[recent], seen.periods[recent]
+        mean, periods = (
+            predictor.expected_reports(region, fit.signal)[recent],
+            observed.periods[recent],
+        )
         rng = stream(fit.seed, "recent", region)
         noise = {name: rows[recent] for name, rows in predictor.noise(region, fit.signal).items()}
         # Far outside its training set a network gives draws that blow up. They expect nothing.
         drawn = predictor.noise_model.draw(rng, np.nan_to_num(mean), periods[:, None], noise)
-        drawn, cases = drawn.sum(axis=0), seen.figures[recent].sum()
+        drawn = drawn.sum(axis=0)
+        cases = observed.figures[recent].sum()
         reported, expected = reported + cases, expected + drawn
-        if abs(np.sqrt(cases) - np.sqrt(drawn).mean()) > furthest * max(np.sqrt(drawn).std(), 0.5):
+        # The square root steadies the variance of counts. A Poisson count's then has an sd of 0.5.
+        if abs(np.sqrt(cases) - np.sqrt(drawn).mean()) > largest_z * max(np.sqrt(drawn).std(), 0.5):
             misfits[region] = f"{cases:,.0f} reported, about {np.median(drawn):,.0f} expected"
     if surprise := recent_surprise(reported, expected):
         advice = (
@@ -187,15 +205,16 @@ def _of_reports(fit: Fitted) -> Iterator[Caution]:
 
 
 def cautions(fit: Fitted) -> list[Caution]:
-    """Every caution that the whole map, which shares every parameter, or some region earns."""
+    """Return the fit's warnings: of the whole map, which shares the parameters, and of regions."""
     sampled = fit.model.engine_name != NEURAL
-    earned = [] if sampled else list(_of_network(fit))
-    for code in ("not-converged", *_SHARED) if sampled else _SHARED:
+    earned = [] if sampled else list(_network_cautions(fit))
+    codes = ("not-converged", *_PARAMETER_CHECKS) if sampled else _PARAMETER_CHECKS
+    for code in codes:
         check, problem, advice, _ = CHECKS[code]
         if detail := check(fit, fit.regions[0]):
             advice = "Check the priors and the map." if code == "against-prior" else advice
             earned.append(Caution(code, problem, advice, {ALL_REGIONS: detail}))
     check, problem, advice, _ = CHECKS["stale"]
     stale = {region: detail for region in fit.regions if (detail := check(fit, region))}
-    earned += [*_of_reports(fit), Caution("stale", problem, advice, stale)]
+    earned += [*_misfit_cautions(fit), Caution("stale", problem, advice, stale)]
     return [caution for caution in earned if caution.regions]

@@ -1,4 +1,13 @@
-"""Estimating the automaton, and sampling its posterior by NUTS or from a network."""
+"""The automaton's point estimators, and the steps before and after sampling its posterior.
+
+Counts identify two combinations of the parameters, and not the three that make them up:
+
+    growth_rate = (infection + clearance) × S/N − clearance − diagnosis
+    first_cases = diagnosis × undiagnosed
+
+The exponential estimator reads both off a curve through the cumulative cases. Conv2LSTM is a neural
+network that estimates the parameters themselves from a week of maps.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +33,18 @@ from bayesepi.seeds import stream
 if TYPE_CHECKING:
     from bayesepi.models.automaton.model import CASUIR
 
-CONV2LSTM, EXPONENTIAL = "conv2lstm", "exponential"
+CONV2LSTM = "conv2lstm"
+EXPONENTIAL = "exponential"
+# Bounds on the curve's c, and on c × days, which keep exp(ct) within floating point.
+_LOWEST_GROWTH = -3
+_LARGEST_EXPONENT = 300
 
 
 class Exponential(NamedTuple):
-    """`growth_rate` is c, `first_cases` is b·c, and `first_total` is a + b."""
+    """The fit of a + b·exp(ct) to cumulative cases, with standard errors (`_se`) and R².
+
+    `growth_rate` is c, `first_cases` is the initial slope b·c, and `first_total` is a + b.
+    """
 
     growth_rate: float
     first_cases: float
@@ -39,9 +55,10 @@ class Exponential(NamedTuple):
 
 
 def fit_exponential(days: Array, totals: Array) -> Exponential:
-    """Wang et al.'s Appendix B: a + b·exp(ct) through cumulative cases, by Levenberg–Marquardt.
+    """Fit a + b·exp(ct) to cumulative cases by Levenberg–Marquardt (Wang et al., Appendix B).
 
-    The curve is written so that c may be zero, and the other two unknowns enter linearly.
+    The curve is written as first_total + first_cases × (exp(ct) − 1) / c, so that c may be zero.
+    The other two unknowns enter linearly, and are solved for at each c.
     """
     span = float(days[-1])
 
@@ -49,29 +66,34 @@ def fit_exponential(days: Array, totals: Array) -> Exponential:
         return np.column_stack([days * special.exprel(growth * days), np.ones(days.size)])
 
     def linear(growth: float) -> Array:
+        """Return the least-squares first_cases and first_total at this growth rate."""
         terms = basis(growth)
         size = np.abs(terms).max(axis=0)
         return np.asarray(np.linalg.lstsq(terms / size, totals)[0] / size)
 
     def residuals(growth: Array) -> Array:
-        bounded = float(np.clip(growth[0], -3, 300 / span))
+        bounded = float(np.clip(growth[0], _LOWEST_GROWTH, _LARGEST_EXPONENT / span))
         return np.asarray(basis(bounded) @ linear(bounded) - totals)
 
     start = min(np.linspace(-0.5, 0.5, 41), key=lambda c: (residuals(np.array([c])) ** 2).sum())
     solution = optimize.least_squares(residuals, [start], method="lm", x_scale=1 / span)
-    growth = float(np.clip(solution.x[0], -3, 300 / span))
+    growth = float(np.clip(solution.x[0], _LOWEST_GROWTH, _LARGEST_EXPONENT / span))
     first_cases, first_total = linear(growth)
+    # Standard errors come from s² (JᵀJ)⁻¹, with the Jacobian's columns scaled for conditioning.
     step = 1e-4 / span
     slope = first_cases * (basis(growth + step) - basis(growth - step))[:, 0] / (2 * step)
     jacobian = np.column_stack([slope, basis(growth)])
     size = np.maximum(np.abs(jacobian).max(axis=0), 1e-300)
     variance = 2 * solution.cost / max(days.size - 3, 1)
-    errors = np.sqrt(variance * (np.linalg.pinv(jacobian / size) ** 2).sum(axis=1)) / size
-    explained = 1 - 2 * solution.cost / max(totals.var() * totals.size, 1e-300)
-    return Exponential(growth, *map(float, (first_cases, first_total, *errors[:2], explained)))
+    standard_errors = np.sqrt(variance * (np.linalg.pinv(jacobian / size) ** 2).sum(axis=1)) / size
+    r_squared = 1 - 2 * solution.cost / max(totals.var() * totals.size, 1e-300)
+    return Exponential(
+        growth, *map(float, (first_cases, first_total, *standard_errors[:2], r_squared))
+    )
 
 
 def _exponential(maps: MapCounts) -> Exponential:
+    """Fit the exponential curve to the cumulative cases of all regions, at each period's end."""
     totals = maps.cases.sum() + np.r_[0, maps.national.cumsum()]
     days = (
         maps.period.ends(maps.start, np.arange(maps.period.counted(maps.days) + 1).astype(int))
@@ -81,27 +103,36 @@ def _exponential(maps: MapCounts) -> Exponential:
 
 
 def growth_rate(maps: MapCounts, p: Any, *, latest: bool = False) -> Any:
-    """Infection, less clearance and diagnosis: at the start, or at the `latest` immunity."""
+    """Return (infection + clearance) × S/N − clearance − diagnosis, the growth per day.
+
+    S/N is that of the start or, with `latest`, of the last day fitted.
+    """
     gross = (p["infection"] + p["clearance"]) * maps.susceptible(latest=latest)
     return gross - p["clearance"] - p["diagnosis"]
 
 
 def _infection(maps: MapCounts, growth: float, diagnosis: float) -> float:
-    """The inverse of `growth_rate` at the start."""
+    """Return the infection rate that gives this initial growth rate, inverting `growth_rate`."""
     clearance = median_of(maps.settings["clearance"])
     return (growth + diagnosis + clearance) / maps.susceptible() - clearance
 
 
 def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
-    """Two combinations give three parameters once one is fixed: by the user, or else diagnosis."""
+    """Estimate the parameters from the exponential curve. Return them, and a note of any fault.
+
+    The curve's two combinations give three parameters once one is held: the one that the user has
+    fixed, or else diagnosis, at its prior median.
+    """
     curve, model = _exponential(maps), maps.model
     # Euler's steps need higher rates than continuous time does to follow the same curve.
     step = curve.growth_rate / model.steps_per_day if model.solver == "euler" else 0.0
     growth, first_cases = (rate * special.exprel(step) for rate in curve[:2])
     fixed = AutomatonJoint(maps).parameters.fixed
     held = next((k for k in ("diagnosis", "infection", "undiagnosed") if k in fixed), "diagnosis")
-    value, clearance = median_of(maps.settings[held]), median_of(maps.settings["clearance"])
+    value = median_of(maps.settings[held])
+    clearance = median_of(maps.settings["clearance"])
     if held == "infection":
+        # Growth and diagnosis enter the equation of `growth_rate` alike, so they can swap places.
         diagnosis = growth_rate(
             maps, {"infection": value, "clearance": clearance, "diagnosis": growth}
         )
@@ -112,8 +143,12 @@ def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
         "diagnosis": diagnosis,
         "undiagnosed": first_cases / diagnosis if diagnosis else np.nan,
     }
-    sound = all(estimate >= 0 for estimate in point.values())
-    note = "" if sound else f"with {held} held at {value:.3g}, the curve needs a negative parameter"
+    non_negative = all(estimate >= 0 for estimate in point.values())
+    note = (
+        ""
+        if non_negative
+        else f"with {held} held at {value:.3g}, the curve needs a negative parameter"
+    )
     point |= curve._asdict() | {
         "exponent": curve.growth_rate,
         "growth_rate": growth,
@@ -127,10 +162,16 @@ def _by_exponential(maps: MapCounts) -> tuple[dict[str, Any], str]:
 
 
 def _by_parameter(scores: dict[str, float]) -> xr.DataArray:
+    """Return scores as a DataArray over `parameter`."""
     return xr.DataArray(list(scores.values()), {"parameter": list(scores)})
 
 
 def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
+    """Estimate the parameters by Conv2LSTM, training it first if need be.
+
+    Return them with the network's held-out scores, and a note if the maps are unlike its training
+    set.
+    """
     if given := [name for name in ESTIMATED if name in maps.model.priors]:
         raise InputError(
             f"Conv2LSTM estimates {listing(given)} on ranges of its own, so it cannot keep to a "
@@ -145,23 +186,23 @@ def _by_network(maps: MapCounts) -> tuple[dict[str, Any], str]:
     from bayesepi.models.automaton.neural.point import PointTrainer
 
     trainer = PointTrainer(maps)
-    values, doubts = trainer.estimate()
+    values, anomalies = trainer.estimate()
     notes = trainer.trained[1]
     names = {"r_squared": "held_out_r2", "r_squared_of_movies": "held_out_r2_of_movies"}
     scores = {names.get(k, "r2_ceiling"): _by_parameter(v) for k, v in notes["scores"].items()}
     training = {"weights": notes["weights"], "training_seconds": notes["seconds"]}
-    note = f"the maps lie outside the network's training set ({'; '.join(doubts)})"
+    note = f"the maps lie outside the network's training set ({'; '.join(anomalies)})"
     implied = combinations(maps, values | {"clearance": median_of(maps.settings["clearance"])})
-    return values | implied | scores | training, note if doubts else ""
+    return values | implied | scores | training, note if anomalies else ""
 
 
 def combinations(maps: MapCounts, p: Any) -> dict[str, Any]:
-    """The two functions of the parameters that counts identify."""
+    """Return `growth_rate` and `first_cases`, the two combinations that counts identify."""
     return {"growth_rate": growth_rate(maps, p), "first_cases": p["diagnosis"] * p["undiagnosed"]}
 
 
 def estimate(counts: xr.Dataset, model: CASUIR, method: str) -> xr.Dataset:
-    """One estimate for all regions, with the first map that `simulate` needs."""
+    """Return one estimate for all regions, with the initial state that `simulate` needs."""
     maps = MapCounts(model, counts)
     values, note = _by_network(maps) if method == CONV2LSTM else _by_exponential(maps)
     point = xr.Dataset(values | {"stable": not note, "note": note}, maps.first_map)
@@ -169,7 +210,7 @@ def estimate(counts: xr.Dataset, model: CASUIR, method: str) -> xr.Dataset:
 
 
 def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
-    """Chains start from an exponential curve through the cases of all regions."""
+    """Return the sampler's coordinates, centred on an exponential curve through all the cases."""
     maps = joint.counts
     growth = float(np.clip(np.expm1(_exponential(maps).growth_rate), -0.3, 0.5))
     # The curve's own first cases can be negative, so the start matches the total instead.
@@ -179,19 +220,24 @@ def reparameterisation(joint: AutomatonJoint) -> Reparameterisation:
 
 
 def _latest_factor(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.DataArray:
-    """The effects' factor on the last day, averaged over the regions by their fitted cases."""
+    """Return the effects' factor on transmission on the last day, shape (chain, draw).
+
+    It is averaged over the regions, weighted by their cases on the fitted days.
+    """
     effects, cases = joint.effects, np.nansum(joint.counts.daily, axis=1) + 1e-9
     drawn = {name: posterior[name].values for name in joint.parameters.blocks}
     p = effects.shaped(joint.parameters.fixed | drawn, joint.parameters.dims)
     total = np.zeros((posterior.sizes["chain"], posterior.sizes["draw"]))
     for at, region in enumerate(joint.regions):
-        own = {k: v[..., at : at + 1, :] if v.shape[-2] > 1 else v for k, v in p.items()}
-        total += cases[at] * np.exp(effects.on_days(own, joint.days, regions=[region])[..., 0, -1])
+        regional = {k: v[..., at : at + 1, :] if v.shape[-2] > 1 else v for k, v in p.items()}
+        total += cases[at] * np.exp(
+            effects.on_days(regional, joint.days, regions=[region])[..., 0, -1]
+        )
     return xr.DataArray(total / cases.sum(), dims=("chain", "draw"))
 
 
 def completed(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.Dataset:
-    """The draws with the combinations that counts identify, and with the first map."""
+    """Return the draws with the identified combinations, latest growth rate and initial state."""
     maps = joint.counts
     p: dict[Any, Any] = {**joint.parameters.fixed, **posterior.data_vars}
     implied = combinations(maps, p)
@@ -206,18 +252,21 @@ def completed(joint: AutomatonJoint, posterior: xr.Dataset) -> xr.Dataset:
 
 
 def from_network(joint: AutomatonJoint, seed: int, sampling: Sampling) -> Solved:
-    """The neural posterior."""
+    """Draw from the neural posterior, training it first if need be.
+
+    Its held-out coverage takes the place of the usual convergence diagnostics.
+    """
     neural.require("leave out --engine, to sample by NUTS")
     from bayesepi.models.automaton.neural.posterior import PosteriorTrainer
 
     trainer, shape = PosteriorTrainer(joint.counts), (sampling.chains, sampling.draws)
-    draws, doubts = trainer.sample(int(np.prod(shape)), stream(seed, "neural"))
+    draws, anomalies = trainer.sample(int(np.prod(shape)), stream(seed, "neural"))
     posterior = joint.named({k: v.reshape(*shape, *v.shape[1:]) for k, v in draws.items()})
     notes = trainer.trained[1]
     convergence = {
         "held_out_coverage": _by_parameter(notes["scores"]["coverage"]),
         "held_out_movies": notes["scores"]["movies"],
         "training_seconds": notes["seconds"],
-        "outside_training": "; ".join(doubts),
+        "outside_training": "; ".join(anomalies),
     }
     return Solved(posterior, posterior[["chain", "draw"]], xr.Dataset(convergence))

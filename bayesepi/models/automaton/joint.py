@@ -1,4 +1,8 @@
-"""The mean-field automaton joined to a map's counts, and the coordinates in which it is sampled."""
+"""The joint distribution of the automaton and a map's counts, and the sampler's coordinates.
+
+The likelihood uses the mean field, in which a cell's movers split evenly over its neighbours, so
+the expected cases are a deterministic function of the parameters.
+"""
 
 from __future__ import annotations
 
@@ -23,19 +27,27 @@ from bayesepi.probability.parameters import Parameters, Values, to_unbounded
 from bayesepi.probability.priors import Prior, Setting
 
 if TYPE_CHECKING:
-    pass
+    from bayesepi.models.automaton.model import CASUIR
 
-# How far apart chains start in a growth rate a day, and in every other coordinate.
-_GROWTH_JITTER, _JITTER = 0.01, 0.2
+# How far apart chains start in a growth rate per day.
+_GROWTH_JITTER = 0.01
+# How far apart they start in the other coordinates.
+_JITTER = 0.2
 
 
 class AutomatonJoint(Joint["CASUIR"]):
-    """All regions share every parameter. The `settings` are by default those of the counts."""
+    """The priors and the likelihood of a whole map, whose regions share the parameters.
 
-    steady_before = shares_weekdays = True
+    `settings` has each parameter's prior or fixed value, and is by default `counts.settings`.
+    """
+
+    model: CASUIR
+    steady_before = True
+    shares_weekdays = True
 
     def __init__(self, counts: MapCounts, settings: Mapping[str, Setting] | None = None) -> None:
-        self.counts, self.shared = counts, settings or counts.settings
+        self.counts = counts
+        self.shared = settings or counts.settings
         super().__init__(counts.model, self.all_rows(), counts.days)
         self.settings = [self.shared] * len(self.regions)
         walk = WeeklyWalk(self.days, self.days, steps=math.ceil(self.days / 7))
@@ -44,7 +56,7 @@ class AutomatonJoint(Joint["CASUIR"]):
         )
 
     def all_rows(self) -> list[Row]:
-        """By region, and then by signal."""
+        """Return the series of reports in the likelihood, ordered by region and then by signal."""
         counts = self.counts
         return [Row(counts.signal, series, counts.offset) for series in counts.series]
 
@@ -58,24 +70,29 @@ class AutomatonJoint(Joint["CASUIR"]):
             parameters.add_normal(STEPS, "growth_sd", ("change",))
 
     def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Every parameter so many times: the fixed numbers, and draws from the priors."""
+        """Return `count` draws of every parameter from the priors, repeating the fixed ones."""
         fixed = {k: np.full(count, v) for k, v in self.shared.items() if not isinstance(v, Prior)}
         return fixed | self.parameters.draw(count, rng)
 
     def by_cell(self, p: Values, xp: Algebra) -> Tensor:
-        """The diagnoses and infections of each day, over (…, cell, tally, day)."""
+        """Run the automaton, for daily diagnoses and infections of shape (…, cell, tally, day)."""
         counts, automaton = self.counts, self.counts.automaton
         start = counts.cells.seeded(p["undiagnosed"], counts.cases, counts.spread, xp)
-        rates, levels, factor = rates_by_level(p, counts.levels.max() + 1, xp), counts.levels, None
+        levels = counts.levels
+        rates = rates_by_level(p, levels.max() + 1, xp)
+        factor = None
         if self.effects:
-            rates, levels = {k: v[..., levels] for k, v in rates.items()}, np.arange(self.days)
+            # Effects can change transmission on any day, so each day gets rates of its own.
+            rates = {name: rate[..., levels] for name, rate in rates.items()}
+            levels = np.arange(self.days)
             log_factor = self.effects.log_factor(self.effects.shaped(p, self.parameters.dims), xp)
             factor = automaton.factor(log_factor, xp)
-        values, schedule = automaton.coefficients(rates, *start, factor), automaton.schedule(levels)
+        values = automaton.coefficients(rates, *start, factor)
+        schedule = automaton.schedule(levels)
         return xp.kernel(automaton.equations.solver.source, values, schedule.packed, 3)
 
     def by_region(self, tallies: Tensor, tally: int, xp: Algebra) -> Tensor:
-        """One of the cells' tallies over (…, region, day)."""
+        """Gather one tally from shape (…, cell, tally, day) into shape (…, region, day)."""
         back = self.counts.cells.back.tocoo()
         by_day = tallies[..., back.col, tally, :].swapaxes(-1, -2) * back.data
         return xp.sum_by(by_day, back.row, len(self.regions)).swapaxes(-1, -2)
@@ -84,12 +101,16 @@ class AutomatonJoint(Joint["CASUIR"]):
         return self.events_of(self.by_cell(p, xp), p, self.days, xp)
 
     def events_of(self, by_cell: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
-        """The events over (…, row, day), from the cells' tallies on so many days."""
+        """Return each series' expected events, shape (…, row, day), from the cells' tallies."""
         return self.by_region(by_cell, DIAGNOSES, xp)
 
     def corrected(self, means: Tensor, p: Values, xp: Algebra) -> Tensor:
-        """The means of the reports of cases, each given those of its region before it."""
+        """Apply the local correction to the means of all reports of cases, shape (…, report).
+
+        Each mean is then conditional on its region's earlier reports.
+        """
         counts, present = self.counts, self.counts.present > 0
+        # The correction runs along each region's reports, so lay them out as (…, region, report).
         padded = means[..., np.maximum(present.cumsum() - 1, 0).reshape(present.shape)]
         reports = {"figures": counts.figures, "starts": counts.starts, "ends": counts.ends}
         local = {name: p[name][..., None, None] for name in LOCAL}
@@ -101,11 +122,18 @@ class AutomatonJoint(Joint["CASUIR"]):
 
 
 class GrowthCoordinates(Reparameterisation):
-    """The combinations that counts identify, with chains that start near a guess of them.
+    """Coordinates along the combinations that counts identify, centred on a guess of them.
 
-    Counts fix the growth rate, infection − diagnosis, and the first cases, diagnosis × undiagnosed.
-    Those two are coordinates. The third, the log of the two rates' geometric mean, rests on the
-    priors. A prior with two bounds has no log scale, so its parameter is in no combination.
+    Counts fix the growth rate and the first cases, but the level of the rates rests on the priors.
+    So three parameters give up their coordinates:
+
+        infection      to  infection − diagnosis
+        diagnosis      to  (log infection + log diagnosis) / 2
+        undiagnosed    to  log(diagnosis × undiagnosed)
+
+    A fixed parameter, or one whose prior has two bounds, has no log scale and is in no combination.
+    `by_growth` says whether the first two changes are made, and `by_cases` whether the third is.
+    `places` gives each parameter's indices among the coordinates.
     """
 
     joint: AutomatonJoint
@@ -121,9 +149,8 @@ class GrowthCoordinates(Reparameterisation):
         for name in joint.effects.settings.keys() & self.places.keys():
             # Chains must start far enough apart to disagree about a lag that has two modes.
             spread = joint.parameters.linearised()[1][self.places[name]]
-            self.scale[self.places[name]] = spread * (
-                1 if name in joint.effects.multimodal else 0.1
-            )
+            share_of_prior = 1 if name in joint.effects.multimodal else 0.1
+            self.scale[self.places[name]] = spread * share_of_prior
         for name in joint.effects.deviations.keys() & self.places.keys():
             self.scale[self.places[name]] = _GROWTH_JITTER
         if self.by_growth:
@@ -134,6 +161,7 @@ class GrowthCoordinates(Reparameterisation):
         super().__init__(joint, np.zeros(self.centre.size), 1.0)
 
     def _combined(self, unbounded: Array) -> Array:
+        """Transform unbounded parameters, shape (…, coordinate), to the combinations."""
         combined, at = unbounded.copy(), self.places
         if self.by_cases:
             combined[..., at["undiagnosed"]] += unbounded[..., at["diagnosis"]]
@@ -144,27 +172,32 @@ class GrowthCoordinates(Reparameterisation):
         return combined
 
     def _separated(self, combined: Tensor, xp: Algebra) -> Point:
-        u, log_jacobian = self.parameters.split(combined), 0.0
+        """Invert `_combined`, and return the unbounded parameters with the log Jacobian.
+
+        With g = infection − diagnosis and m their mean log, infection + diagnosis = √(g² + 4
+        exp(2m)). The Jacobian is the reciprocal of that sum.
+        """
+        unbounded, log_jacobian = self.parameters.split(combined), 0.0
         if self.by_growth:
-            growth = u["infection"]
-            both = (growth**2 + 4 * xp.exp(2 * u["diagnosis"])) ** 0.5
-            u["infection"] = xp.log((both + growth) / 2)
-            u["diagnosis"] = xp.log((both - growth) / 2)
-            log_jacobian = -xp.log(both)
+            growth = unbounded["infection"]
+            rate_sum = (growth**2 + 4 * xp.exp(2 * unbounded["diagnosis"])) ** 0.5
+            unbounded["infection"] = xp.log((rate_sum + growth) / 2)
+            unbounded["diagnosis"] = xp.log((rate_sum - growth) / 2)
+            log_jacobian = -xp.log(rate_sum)
         if self.by_cases:
-            u["undiagnosed"] = u["undiagnosed"] - u["diagnosis"]
-        return Point(u, log_jacobian)
+            unbounded["undiagnosed"] = unbounded["undiagnosed"] - unbounded["diagnosis"]
+        return Point(unbounded, log_jacobian)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
         return self._separated(self.centre + self.scale * position, xp)
 
     def combinations(self, drawn: Mapping[str, Array]) -> Array:
-        """Draws of the unknowns as combinations, over (draw, coordinate), for a network."""
+        """Transform named draws to the combinations, shape (draw, coordinate), for a network."""
         blocks = self.parameters.blocks
         unbounded = [to_unbounded(block.priors[0], drawn[k])[0] for k, block in blocks.items()]
         return self._combined(np.column_stack(unbounded))
 
     def unknowns(self, combined: Array) -> dict[str, Array]:
-        """The inverse of `combinations`."""
+        """Transform combinations back to named draws of the free parameters."""
         p = self.parameters.values(self._separated(combined, NUMPY).unbounded, NUMPY)
         return {name: p[name] for name in self.places}

@@ -1,4 +1,8 @@
-"""The counts as the automaton takes them: a first map, and the reports that follow it."""
+"""The counts as the automaton takes them: a first map, and the reports that follow it.
+
+The *first map* is the initial state by region: the cases so far, and the *spread*, which is each
+region's share of the undiagnosed. The reports before the fitted days set it.
+"""
 
 from __future__ import annotations
 
@@ -26,42 +30,49 @@ SEEDINGS = {
     "population": "the population",
 }
 WEEK = 7
-# Streams see the cases of so many days before the automaton starts.
+# Delayed signals, such as deaths, depend on the cases of this many days before the start.
 LOOK_BACK_DAYS = 84
 _FEWEST_PERIODS = 3
 # A region with no recent case may still have undiagnosed ones. An average region is credited with
-# so many cases, and the others in proportion to their people.
-_CREDITED = 0.5
+# this many cases, and the others in proportion to their people.
+_PSEUDOCOUNT = 0.5
 
 
 def starting_point(
     seeding: str, recent: Array, cases: Array, populations: Array
 ) -> tuple[Array, Array]:
-    """Each region's share of the undiagnosed, and the cases a day that their prior is set by."""
-    credited = recent + _CREDITED * populations / populations.mean()
+    """Return each region's share of the undiagnosed, and the recent cases a day in all regions.
+
+    The latter centres the prior of the undiagnosed. `recent` has the cases of the week before the
+    start, and `cases` has all cases by then. Both have shape (…, region).
+    """
+    credited = recent + _PSEUDOCOUNT * populations / populations.mean()
     weights = {"recent": credited, "cases": cases, "population": populations + 0 * recent}[seeding]
     return weights / weights.sum(axis=-1, keepdims=True), credited.sum(axis=-1) / WEEK
 
 
 def weekly_levels(days: int, walks: bool) -> Array:
-    """Which infection rate holds on each day. Weeks count back from the last, which is whole."""
+    """Return the index of each day's infection rate, which is always 0 unless the rate `walks`.
+
+    Weeks count back from the last day, and any days left over join the first week.
+    """
     weeks = np.maximum(np.arange(days) - days % WEEK, 0) // WEEK
     return weeks if walks else np.zeros_like(weeks)
 
 
 def _first_week(daily: Array) -> Array:
-    """A week's cases at the rate of each row's first seven reported days."""
+    """Return 7 × the mean of each row's first seven reported days, from shape (region, day)."""
     seen = np.isfinite(daily) & (np.isfinite(daily).cumsum(axis=1) <= WEEK)
     return np.asarray(WEEK * np.where(seen, daily, 0).sum(axis=1) / np.maximum(seen.sum(axis=1), 1))
 
 
 def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
-    """The last day before those that are fitted, counted from the signal's origin."""
+    """Return the last day before those that are fitted, counted from the signal's origin."""
     period, last = period_of(signal), (signal.indexes["date"][-1] - origin_of(signal)).days
-    before = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
+    seeding_days = {"recent": WEEK, "cases": 1, "population": 0}[model.seeding]
     # A cumulative series opens with a total, which is all that "cases" needs.
-    of_totals = WEEK if model.seeding == "recent" else 0
-    earliest = before - 1 if signal.attrs["kind"] == "new" else of_totals
+    earliest_of_totals = WEEK if model.seeding == "recent" else 0
+    earliest = seeding_days - 1 if signal.attrs["kind"] == "new" else earliest_of_totals
     periods = min(math.ceil(model.wanted_days / period), int(period.counted(last - earliest)))
     if model.wanted_days <= (_FEWEST_PERIODS - 1) * period:
         raise InputError(
@@ -78,29 +89,43 @@ def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
 
 
 def first_fitted_date(model: CASUIR, counts: xr.Dataset) -> Any:
-    """The first day whose cases the automaton accounts for."""
+    """Return the first date whose cases are in the likelihood."""
     signal = next(iter(counts.values()))
     return origin_of(signal) + pd.Timedelta(days=_start_day(model, signal) + 1)
 
 
 class MapCounts:
-    """The latest counts of a settled model's regions. Its days count from the first fitted.
+    """The latest counts of all regions, for a model whose map has been matched to them.
+
+    Days count from the first that is fitted.
 
     Attributes
     ----------
-    cases, recent
-        By region: all cases by the start, and those of the week before it.
+    start, offset, days
+        The date before the first fitted day, that day's index in the whole series, and the number
+        of days fitted.
+    whole, series
+        For each region, all reports and those that are fitted.
+    cases, recent, spread
+        By region: all cases by the start, those of the week before it, and the share of the
+        undiagnosed.
     late
-        The regions with no report in that week, whose first later reports stand in for it.
+        A mask of the regions with no report in that week, whose first later reports stand in.
     daily
-        Over (region, day): each report shared evenly among its days, and NaN where there is none.
+        Each report shared evenly among its days, NaN where there is none. Shape (region, day).
     figures, starts, ends, present
-        Over (region, report), padded: counts, and the days from which and before which they run.
+        Each report's observed count, its first day, the day after its last, and 1 unless it is
+        padding. Shape (region, report).
+    settings
+        Each parameter's prior or fixed value.
+    levels
+        The index of each day's infection rate.
     """
 
     def __init__(self, model: CASUIR, counts: xr.Dataset) -> None:
         self.signal = str(next(iter(counts.data_vars)))
-        self.model, self.period = model, period_of(counts)
+        self.model = model
+        self.period = period_of(counts)
         self.automaton = model.automaton(populations_of(counts))
         self.cells = self.automaton.cells
         self.whole = series_of(counts[self.signal])
@@ -117,8 +142,10 @@ class MapCounts:
         self.recent = np.where(self.late, _first_week(self.daily), _first_week(earlier[:, -WEEK:]))
         self._check_first_map()
         populations = self.cells.populations
-        self.spread, level = starting_point(model.seeding, self.recent, self.cases, populations)
-        self.settings = model.settings_for(float(level))
+        self.spread, daily_cases = starting_point(
+            model.seeding, self.recent, self.cases, populations
+        )
+        self.settings = model.settings_for(float(daily_cases))
         self.levels = weekly_levels(self.days, model.transmission == WALK)
         shape = (len(self.series), max(series.count.size for series in self.series))
         self.figures, self.present = np.zeros(shape), np.zeros(shape)
@@ -130,6 +157,7 @@ class MapCounts:
             self.ends[filled] = series.end + 1 - self.offset
 
     def _check_first_map(self) -> None:
+        """Refuse counts that cannot place the undiagnosed, or that exceed a population."""
         if self.model.seeding == "cases" and not self.cases.any():
             raise InputError(
                 f"No {self.signal} had been reported by {self.start:%Y-%m-%d}, so they cannot "
@@ -155,7 +183,7 @@ class MapCounts:
 
     @cached_property
     def history(self) -> Array:
-        """The cases of the look back, over (region, day).
+        """The cases of the `LOOK_BACK_DAYS` days before the start, shape (region, day).
 
         Gaps are interpolated, and days before a region's first report are like its first week.
         """
@@ -177,7 +205,11 @@ class MapCounts:
         return np.asarray(np.interp(np.arange(self.days), seen, totals))
 
     def susceptible(self, *, latest: bool = False) -> float:
-        """S/N where the undiagnosed are, at the start or the end, going by the reported cases."""
+        """Return S/N at the start or, with `latest`, on the last day, going by reported cases.
+
+        It is 1 − cases / population, averaged over the regions with weights that follow where the
+        undiagnosed are.
+        """
         if not self.model.depletion:
             return 1.0
         cases, weights = self.cases, self.spread
@@ -188,7 +220,7 @@ class MapCounts:
 
     @property
     def first_map(self) -> dict[str, Any]:
-        """The coordinates with which `simulate` repeats a fitted run."""
+        """The initial state by region, as coordinates that let `simulate` repeat a fitted run."""
         return {
             "region": np.array(self.regions, dtype=object),
             "cases": ("region", self.cases),
@@ -199,7 +231,7 @@ class MapCounts:
 
     @property
     def description(self) -> str:
-        """What is fitted, in a sentence."""
+        """A sentence on which days are fitted, and where the undiagnosed start."""
         placed = SEEDINGS[self.model.seeding]
         late = [self.regions[row] for row in np.flatnonzero(self.late)]
         stand_in = f" For {listing(late)}, with no report then, the first later week stands in."

@@ -1,4 +1,7 @@
-"""The CA-SUIR family: how the automaton is simulated, estimated, sampled and described."""
+"""`CASUIR`, the cellular automaton of Wang et al.: its settings, and its part in a fit.
+
+The equations are in `dynamics`, the likelihood in `joint`, and the forecasts in `predictor`.
+"""
 
 import threading
 from collections.abc import Mapping, Sequence
@@ -98,7 +101,8 @@ class CASUIR(DrivenModel):
     """
 
     name = "ca-suir"
-    joins_ensembles, floor = False, 1e-4
+    joins_ensembles = False
+    floor = 1e-4
     title = "CA-SUIR automaton"
     regions_joined = True
     engines = (NUTS, PYMC, NEURAL)
@@ -152,15 +156,15 @@ class CASUIR(DrivenModel):
 
     @property
     def wanted_days(self) -> int:
-        """The days to fit, if the counts have so many."""
+        """The number of days to fit, if the counts have that many."""
         return self.days or (FRAMES if self.engine == NEURAL else 28)
 
     def settings_for(self, daily_cases: float) -> dict[str, Setting]:
-        """Every prior and fixed value, given the cases a day before the start."""
+        """Return every prior and fixed value, given the cases a day before the start."""
         return self.with_own_priors(default_priors(self, daily_cases))
 
     def matched(self, regions: Sequence[str]) -> tuple[RegionMap, list[str]]:
-        """The map of these regions, and what a user should know of how it was found."""
+        """Return the map of these regions, and any notices on how it was found."""
         if self.map is not None:
             return cast(RegionMap, self.map).matched(regions)
         if not is_germany(regions):
@@ -172,6 +176,7 @@ class CASUIR(DrivenModel):
         return germany().matched(regions)[0], [notice]
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Return the model with its map, weekday effect, effects and streams set for the counts."""
         daily = period_of(counts) == 1
         weekday = daily if self.weekday is None else self.weekday
         model = replace(self, map=self.matched(region_names(counts))[0], weekday=weekday)
@@ -203,7 +208,7 @@ class CASUIR(DrivenModel):
         return self.with_partners(counts, named)
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """The first signal sets the first map, so must be new cases."""
+        """Return the counts to fit. The first signal sets the initial state, so must be cases."""
         main, *others = counts.data_vars
         cases = Model.as_fitted(self, counts[[main]])
         return super().as_fitted(counts) if others else cases
@@ -215,13 +220,13 @@ class CASUIR(DrivenModel):
         return wiring.wired(streams, self.noise)
 
     def observation(self, walk: WeeklyWalk) -> Observation:
-        """The observation model of its cases and its streams."""
+        """Return the observation model of the cases and the further signals."""
         main = next(iter(self.signals or ["cases"]))
         streams = self.wired({main: PLAIN_COUNTS, **self.streams})
         return Observation(streams, self.stream_names(streams), walk, self.priors)
 
     def automaton(self, known: Mapping[str, float] | None = None) -> Automaton:
-        """The automaton on the map. Populations are the model's, else `known`, else the map's."""
+        """Build the automaton. Populations are the model's, else those `known`, else the map's."""
         regions = self.map or self.matched([])[0]
         people = regions.populations | {k: v for k, v in (known or {}).items() if v > 0}
         people |= self.population or {}
@@ -304,6 +309,7 @@ class CASUIR(DrivenModel):
         return estimation.estimate(counts, self, str(how.method))
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[AutomatonJoint]:
+        """Return a single joint distribution, since movement links all regions."""
         maps = MapCounts(self, counts)
         if self.streams:
             return [StreamedJoint(maps, counts)]
@@ -316,7 +322,7 @@ class CASUIR(DrivenModel):
     def _solve(
         self, counts: xr.Dataset, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
-        """The posterior, which all regions share."""
+        """Sample the posterior, which all regions share, and attach a point estimate."""
         (joint,) = self.joints(counts)
         if not joint.parameters.blocks:
             raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
@@ -334,7 +340,7 @@ class CASUIR(DrivenModel):
         return solved._replace(posterior=posterior, point=point)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
-        """None: a fit's `point` has only the combinations that counts identify."""
+        """Return no fitted curve: a fit's `point` has only the identified combinations."""
 
     def cautions(self, fit: Fitted) -> list[Caution]:
         return description.cautions(fit) + earned(fit, STREAMS_DISAGREE) + of_effects(fit, self)

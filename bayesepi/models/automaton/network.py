@@ -13,14 +13,18 @@ from bayesepi.core.settings import whole_number
 from bayesepi.errors import InputError, listing
 from bayesepi.frozen import Frozen
 
-# What Conv2LSTM estimates, the days of maps that it sees, and the days of a training movie.
+# The parameters that Conv2LSTM estimates, in the order of its outputs.
 ESTIMATED = ("transfer", "infection", "diagnosis", "undiagnosed")
-FRAMES, MOVIE_DAYS = 7, 30
-_WIDE = {"transfer": (0.0, 0.3), "infection": (0.02, 0.5), "diagnosis": (0.02, 0.35)}
-# The undiagnosed, over the cases a day of the week before.
+# The network sees this many daily maps at once.
+FRAMES = 7
+# The length of a movie, which is one simulated outbreak of the training set.
+MOVIE_DAYS = 30
+_WIDE_RATES = {"transfer": (0.0, 0.3), "infection": (0.02, 0.5), "diagnosis": (0.02, 0.35)}
+# The range of the undiagnosed, as a multiple of the cases a day of the week before.
 _WIDE_UNDIAGNOSED = (0.3, 300.0)
-_PUBLISHED = 0.1
-_GRID = 1000
+# The paper trains within this share of given values.
+_PUBLISHED_HALF_WIDTH = 0.1
+_GRID_POINTS = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -100,9 +104,11 @@ class NeuralNetwork:
 
 @dataclass(frozen=True)
 class Ranges:
-    """Each parameter is uniform on its range, and scaled by it to lie between 0 and 1.
+    """The ranges on which Conv2LSTM's training parameters are uniform.
 
-    On wide ranges the undiagnosed are uniform in their logarithm, and relative to a `level`.
+    `ends` has each parameter's (low, high). A *scaled* value is (value − low) / (high − low). On
+    `wide` ranges, the ends of the undiagnosed are those of log(undiagnosed / level), where the
+    level is the cases a day before the start.
     """
 
     ends: Mapping[str, tuple[float, float]]
@@ -110,27 +116,33 @@ class Ranges:
 
     @classmethod
     def of(cls, around: Mapping[str, float] | None) -> "Ranges":
-        """Within 10% of some values, or wide."""
+        """Return ranges within 10% of the values `around`, or the wide ranges for None."""
         if around is None:
             low, high = np.log(_WIDE_UNDIAGNOSED)
-            return cls(_WIDE | {"undiagnosed": (low, high)}, wide=True)
-        ends = {k: (v * (1 - _PUBLISHED), v * (1 + _PUBLISHED)) for k, v in around.items()}
+            return cls(_WIDE_RATES | {"undiagnosed": (low, high)}, wide=True)
+        ends = {
+            k: (v * (1 - _PUBLISHED_HALF_WIDTH), v * (1 + _PUBLISHED_HALF_WIDTH))
+            for k, v in around.items()
+        }
         return cls(ends, wide=False)
 
     def values(self, scaled: Array, level: Array | float) -> dict[str, Array]:
-        """The parameters, from their scaled values on the last axis."""
+        """Convert scaled values, shape (…, parameter), to the parameters by name."""
         low, high = np.array([self.ends[name] for name in ESTIMATED]).T
         p = dict(zip(ESTIMATED, np.moveaxis(low + scaled * (high - low), -1, 0), strict=True))
         return p | {"undiagnosed": level * np.exp(p["undiagnosed"])} if self.wide else p
 
     def best(self, scaled: Array) -> Array:
-        """The means of the scaled parameters, given exactly the three things that maps depend on.
+        """Return the best possible estimates of true scaled values, shape (movie, parameter).
 
-        Those are transfer, infection − diagnosis and diagnosis × undiagnosed. Along the line that
-        they leave, the density of diagnosis is the Jacobian of the product.
+        Maps depend only on transfer, infection − diagnosis and diagnosis × undiagnosed. Knowing
+        those exactly leaves a line of parameters, and the best estimate is the mean along it. On
+        that line the density of diagnosis is the Jacobian of the product: 1 / diagnosis, or
+        constant on wide ranges. The R² of these means is a ceiling for any estimator.
         """
         true = {name: values[:, None] for name, values in self.values(scaled, 1.0).items()}
-        (low, high), steps = self.ends["diagnosis"], (np.arange(_GRID) + 0.5) / _GRID
+        low, high = self.ends["diagnosis"]
+        steps = (np.arange(_GRID_POINTS) + 0.5) / _GRID_POINTS
         # The true value is on the line too, however short the line is.
         grid = np.tile(low + steps * (high - low), (len(scaled), 1))
         diagnosis = np.hstack([true["diagnosis"], grid])
@@ -141,12 +153,15 @@ class Ranges:
             "diagnosis": diagnosis,
             "undiagnosed": np.log(undiagnosed) if self.wide else undiagnosed,
         }
-        on = np.array([(line[k] - self.ends[k][0]) / np.ptp(self.ends[k]) for k in ESTIMATED])
-        weights = (np.abs(on - 0.5) <= 0.5 + 1e-9).all(axis=0) / (1 if self.wide else diagnosis)
-        return np.asarray(((on * weights).sum(axis=-1) / weights.sum(axis=-1)).T)
+        scaled_line = np.array(
+            [(line[k] - self.ends[k][0]) / np.ptp(self.ends[k]) for k in ESTIMATED]
+        )
+        in_range = (np.abs(scaled_line - 0.5) <= 0.5 + 1e-9).all(axis=0)
+        weights = in_range / (1 if self.wide else diagnosis)
+        return np.asarray(((scaled_line * weights).sum(axis=-1) / weights.sum(axis=-1)).T)
 
 
 def r_squared(true: Array, estimated: Array) -> dict[str, float]:
-    """The share of each parameter's variance that the estimates account for."""
+    """Return each parameter's R², from true and estimated values of shape (movie, parameter)."""
     shares = 1 - ((true - estimated) ** 2).mean(axis=0) / true.var(axis=0)
     return dict(zip(ESTIMATED, shares.tolist(), strict=True))

@@ -1,6 +1,6 @@
-"""The automaton's days in PyTensor, by region.
+"""The automaton's fitted and future days as a PyTensor graph, by region.
 
-Log transmission is the log of the rate of all infections, those that are cleared included.
+Log transmission is the log of the gross infection rate, infection + clearance, with any effects.
 """
 
 import numpy as np
@@ -23,12 +23,14 @@ class AutomatonPaths(Paths[AutomatonJoint]):
     """Infections, Rt, the compartments, and the combinations that counts identify."""
 
     def declare_future(self) -> None:
+        """Declare the future steps of the infection rate's walk, the effects and the streams."""
         if self.joint.model.transmission == WALK:
             self.continue_walk(STEPS, "growth_sd", ())
         self.continue_effects(self.joint.effects)
         self.continue_streams(getattr(self.joint, "observation", None))
 
     def log_transmission(self, p: Values, xp: Algebra) -> Tensor:
+        """Return the log of the gross infection rate, shape (region or 1, day)."""
         fitted = self.joint.counts.levels
         weeks = np.zeros(self.ahead, int)
         if STEPS in self._walks:
@@ -42,9 +44,15 @@ class AutomatonPaths(Paths[AutomatonJoint]):
         return xp.log(gross)[None, levels] + self.log_factor(self.joint.effects, p, xp)
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
+        """Run the automaton at this log transmission, and return its paths by region.
+
+        Rt = gross infection rate / (diagnosis + clearance) × S/N
+        """
         from bayesepi.solvers.op import with_states
 
-        joint, maps, automaton = self.joint, self.joint.counts, self.joint.counts.automaton
+        joint = self.joint
+        maps = joint.counts
+        automaton = maps.automaton
         # With a gross rate of 1, the factor on transmission is that rate itself.
         constant = {name: p[name] for name in RATES} | {"infection": 1 - p["clearance"]}
         rates = {name: rate * np.ones(self.days) for name, rate in constant.items()}
@@ -68,7 +76,10 @@ class AutomatonPaths(Paths[AutomatonJoint]):
         return Trajectory(events, paths, self._quantities(p, gross[:, joint.days - 1]))
 
     def _quantities(self, p: Values, latest_gross: Tensor) -> Labelled:
-        """The latest growth is at the regions' rates, averaged by their fitted cases."""
+        """Return the growth rate and the first cases, and the growth rate of the last fitted day.
+
+        `latest_gross` is each region's gross infection rate then, and is averaged by fitted cases.
+        """
         maps = self.joint.counts
         cases = np.nansum(maps.daily, axis=1) + 1e-9
         latest = {**p, "infection": latest_gross @ (cases / cases.sum()) - p["clearance"]}

@@ -1,4 +1,4 @@
-"""`CASUIR.simulate`: the automaton with given parameters."""
+"""The body of `CASUIR.simulate`: running the automaton with parameters that a user gives."""
 
 from __future__ import annotations
 
@@ -29,7 +29,9 @@ from bayesepi.seeds import settle_seed, stream
 if TYPE_CHECKING:
     from bayesepi.models.automaton.model import CASUIR
 
-_NUMBERS, _BY_REGION = (*RATES, "undiagnosed"), ("cases", "spread", "population")
+# The parameters that all regions share, and the inputs that are given by region.
+_SCALARS = (*RATES, "undiagnosed")
+_BY_REGION = ("cases", "spread", "population")
 _VARIABLES = ("S", "U", "I", "R", "new", "cumulative", INFECTIONS)
 
 
@@ -40,10 +42,13 @@ def simulate(
     seed: int | None,
     by_cell: bool,
 ) -> xr.Dataset:
-    """The result has the dimensions of the parameters, then the places, then `date`."""
+    """Run the automaton and any streams, by region or `by_cell`.
+
+    The result has the dimensions of the parameters, then the places, then `date`.
+    """
     index = checked_dates(dates)
     if not model.streams:
-        return _of_cells(model, parameters, index, seed, by_cell).drop_vars(INFECTIONS)
+        return _run_automaton(model, parameters, index, seed, by_cell).drop_vars(INFECTIONS)
     if by_cell:
         raise InputError("Streams are of regions, and not of cells. Leave out cells=True.")
     observation = model.observation(NO_WALK)
@@ -51,7 +56,7 @@ def simulate(
     start = as_date(np.asarray(parameters.get("start", index[0])).ravel()[0], "start")
     # Streams look back, so they are run on every day from the start.
     days = pd.date_range(min(start, index[0]), index[-1], name="date")
-    run = _of_cells(model, of_automaton, days, seed, by_cell)
+    run = _run_automaton(model, of_automaton, days, seed, by_cell)
 
     def latent(signal: str) -> xr.DataArray:
         return run[INFECTIONS if observation.streams[signal].source == INFECTIONS else "new"]
@@ -61,13 +66,14 @@ def simulate(
     return run.assign(signals).sel(date=index)
 
 
-def _of_cells(
+def _run_automaton(
     model: CASUIR,
     parameters: Mapping[Any, Any],
     index: Any,
     seed: int | None,
     by_cell: bool,
 ) -> xr.Dataset:
+    """Return the compartments, cases and infections on the dates `index`, without any streams."""
     given = _given(model, parameters)
     maps = {name: _by_region(name, given[name]) for name in _BY_REGION if name in given}
     if maps:
@@ -86,11 +92,11 @@ def _of_cells(
         raise InputError(f"The automaton starts on {start:%Y-%m-%d}. Give no date before that.")
     limits.refuse_above(days[-1], limits.SPAN_DAYS, "The number of days", "Give fewer dates.")
     of_effects = {k: xr.DataArray(given[k]) for k in effects.names(model.effects) if k in given}
-    numbers, like = _numbers(given, of_effects.values())
+    numbers, template = _by_run(given, of_effects.values())
     # The infections are returned only with streams.
     returned = len(_VARIABLES) - (not model.streams)
     limits.refuse_above(
-        returned * like.size * days.size * max(*cells.on.shape, SIDE**2 if by_cell else 0),
+        returned * template.size * days.size * max(*cells.on.shape, SIDE**2 if by_cell else 0),
         limits.FORECAST_VALUES,
         "The number of simulated values",
         "Give fewer draws or dates.",
@@ -99,41 +105,46 @@ def _of_cells(
     undiagnosed = numbers["undiagnosed"][:, None] * spread
     if (undiagnosed + cases > cells.people).any():
         raise InputError("Some place starts with more cases and undiagnosed than it has people.")
+
+    # Each day takes the infection rate of the last change on or before it.
     changes = given[STEPS]["change"].values if STEPS in given else np.array([], "datetime64[ns]")
     later = pd.date_range(start, periods=days[-1] + 1)[1:]
     levels = np.searchsorted(changes, later.to_numpy(), side="right")
     rng = None if seed is None else stream(settle_seed(seed), "movement")
-    results = np.empty((len(_VARIABLES), like.size, cells.people.size, days.size))
+    results = np.empty((len(_VARIABLES), template.size, cells.people.size, days.size))
     rates = rates_by_level(numbers, changes.size + 1, NUMPY)
     log_factor = None
     if model.effects and later.size:
         span = later[-1], later.size
-        log_factor = effects.log_factor(model, of_effects, like, cells.map.regions, *span)
+        log_factor = effects.log_factor(model, of_effects, template, cells.map.regions, *span)
     for at, run in enumerate(automaton.runs(rates, levels, (undiagnosed, cases), rng, log_factor)):
         reported = delays.delayed(run.tallies[:, 0], model.reporting_delay, steady_before=True)
         new = np.pad(reported, ((0, 0), (1, 0)))
-        whole = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
-        whole.append(np.pad(run.tallies[:, NEW_INFECTIONS], ((0, 0), (1, 0))))
-        results[:, at] = np.array(whole)[..., days]
+        outputs = [*run.states.swapaxes(0, 1), new, cases[:, None] + new.cumsum(axis=1)]
+        outputs.append(np.pad(run.tallies[:, NEW_INFECTIONS], ((0, 0), (1, 0))))
+        results[:, at] = np.array(outputs)[..., days]
     if np.isnan(results).any():
         raise InputError(
             f"The {model.title} blows up: a compartment goes negative. Give lower rates or more "
             f"steps_per_day{'' if model.depletion else ', or keep depletion on'}."
         )
     values, places = _on_lattice(cells, results) if by_cell else _on_regions(cells, results)
-    dims, shape = (*like.dims, *places, "date"), (*like.shape, *values.shape[2:])
+    dims, shape = (*template.dims, *places, "date"), (*template.shape, *values.shape[2:])
     variables = {k: (dims, v.reshape(shape)) for k, v in zip(_VARIABLES, values, strict=True)}
-    return xr.Dataset(variables, {**{k: like[k] for k in like.indexes}, **places, "date": index})
+    return xr.Dataset(
+        variables, {**{k: template[k] for k in template.indexes}, **places, "date": index}
+    )
 
 
 def _given(model: CASUIR, parameters: Mapping[Any, Any]) -> dict[str, Any]:
-    known = (*_NUMBERS, *_BY_REGION, STEPS, "start", *effects.names(model.effects))
+    """Merge the user's parameters over the fixed values, refusing any unknown or missing."""
+    known = (*_SCALARS, *_BY_REGION, STEPS, "start", *effects.names(model.effects))
     # An estimate or a posterior holds much else, but a name in a plain mapping is meant.
     for name in () if isinstance(parameters, xr.Dataset) else parameters:
         check_known(f"parameter of the {model.title}", [name], known)
     fixed = {k: v for k, v in model.settings_for(1).items() if not isinstance(v, Prior)}
     given = fixed | {name: parameters[name] for name in known if name in parameters}
-    if missing := [name for name in _NUMBERS if name not in given]:
+    if missing := [name for name in _SCALARS if name not in given]:
         raise InputError(f"To simulate the {model.title}, give {listing(missing)} too.")
     if STEPS in given and "change" not in getattr(given[STEPS], "coords", ()):
         raise InputError(f"Give {STEPS} as a DataArray over the dates 'change'.")
@@ -141,6 +152,7 @@ def _given(model: CASUIR, parameters: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _by_region(name: str, given: Any) -> pd.Series:
+    """Return an input as a Series by region, or refuse it if it is not finite and non-negative."""
     try:
         if isinstance(given, xr.DataArray):
             given = pd.Series(given.transpose("region").values, region_names(given))
@@ -152,14 +164,19 @@ def _by_region(name: str, given: Any) -> pd.Series:
     raise InputError(f"Give {name} by region, as numbers that are not negative.")
 
 
-def _numbers(
+def _by_run(
     given: Mapping[str, Any], of_effects: Iterable[xr.DataArray]
 ) -> tuple[dict[str, Array], xr.DataArray]:
-    """The parameters with one row a run, and an array of the shape that the runs unfold to."""
+    """Check the parameters, broadcast them together, and flatten them to one row for each run.
+
+    Also return a template: an array with the dimensions and coordinates of that broadcast.
+    """
     arrays = {}
-    for name in _NUMBERS:
-        value, most = given[name], 1 if name == "transfer" else np.inf
-        value = value if isinstance(value, xr.DataArray) or np.ndim(value) else xr.DataArray(value)
+    for name in _SCALARS:
+        value = given[name]
+        most = 1 if name == "transfer" else np.inf
+        if not isinstance(value, xr.DataArray) and not np.ndim(value):
+            value = xr.DataArray(value)
         if (
             not isinstance(value, xr.DataArray)
             or value.dtype.kind not in "fiu"
@@ -173,16 +190,17 @@ def _numbers(
         arrays[name] = value
     steps = [given[STEPS].sum("change")] if STEPS in given else []
     shapes = (one.isel(region=0, drop=True, missing_dims="ignore") for one in of_effects)
-    like, *_ = broadcast = xr.broadcast(*arrays.values(), *steps, *shapes)
+    broadcast = xr.broadcast(*arrays.values(), *steps, *shapes)
+    template = broadcast[0]
     by_run = {k: v.values.ravel().astype(float) for k, v in zip(arrays, broadcast, strict=False)}
     if steps:
-        ordered = given[STEPS].broadcast_like(like).transpose(*like.dims, "change")
-        by_run[STEPS] = ordered.values.reshape(like.size, -1)
-    return by_run, like
+        ordered = given[STEPS].broadcast_like(template).transpose(*template.dims, "change")
+        by_run[STEPS] = ordered.values.reshape(template.size, -1)
+    return by_run, template
 
 
 def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Array]:
-    """The cases, and the shares of the undiagnosed, by cell."""
+    """Return each cell's initial cases, and its share of the undiagnosed."""
     regions, arrays = cells.map.regions, {"cases": np.zeros(cells.populations.size)}
     for name, series in maps.items():
         if unknown := series.index.difference(regions).tolist():
@@ -195,12 +213,17 @@ def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Arr
 
 
 def _on_regions(cells: Cells, results: Array) -> tuple[Array, dict[str, Any]]:
+    """Gather results of shape (variable, run, cell, date) into regions, with their coordinate."""
     moved = np.moveaxis(results, 2, 0)
     back = (cells.back @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
     return np.moveaxis(back, 0, 2), {"region": np.array(cells.map.regions, dtype=object)}
 
 
 def _on_lattice(cells: Cells, results: Array) -> tuple[Array, dict[str, Any]]:
+    """Lay results of shape (variable, run, cell, date) on rows and columns, with their coordinates.
+
+    A square where nobody lives is NaN.
+    """
     if not cells.map.on_lattice:
         raise InputError("This map is no lattice: its cells are its regions. Leave out cells=True.")
     rows, columns = np.maximum(cells.squares.max(axis=0), SIDE)

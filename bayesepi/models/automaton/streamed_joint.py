@@ -1,7 +1,8 @@
-"""The automaton joined to further signals, such as deaths or beds, through streams.
+"""The joint distribution of the automaton, its cases, and further signals such as deaths.
 
-A stream looks back to before the automaton starts, where the reported cases stand in for it. From
-then on its source carries the region's local correction, as the cases do.
+A *stream* is the observation model of one signal: its source, delay, ascertainment and noise. Its
+delay looks back to before the automaton starts, where the reported cases stand in for the
+automaton. From the start on, its source carries the region's local correction, as the cases do.
 """
 
 import math
@@ -38,12 +39,18 @@ _ASCERTAINMENT_LOG_SD = 1.5
 
 
 def with_history(history: Array, run: Tensor, diagnoses: Tensor, xp: Algebra) -> Tensor:
-    """A tally's `run` over (…, day), after the earlier cases in its first day's proportion."""
+    """Prepend the earlier cases, `history`, to a run of diagnoses or infections, shape (…, day).
+
+    The earlier cases are scaled by the ratio of `run` to `diagnoses` on the first day.
+    """
     return joined([history * ((run[..., :1] + 1e-12) / (diagnoses[..., :1] + 1e-12)), run], xp)
 
 
 def daily_correction(expected: Tensor, reported: Array, p: Values, xp: Algebra) -> Tensor:
-    """The local factor of each day, from the cases of the days before. NaN is no report."""
+    """Return each day's local correction, shape (…, day), from the cases of the days before.
+
+    A day on which `reported` is NaN has no report, and adds to neither sum.
+    """
     if "local_memory" not in p:
         return 1.0
     day = np.arange(reported.shape[-1])
@@ -52,33 +59,36 @@ def daily_correction(expected: Tensor, reported: Array, p: Values, xp: Algebra) 
 
 
 class StreamedJoint(AutomatonJoint):
-    """Regions share the streams' delays and noise, and each has its own ascertainments."""
+    """The automaton with streams. Regions share delays and noise, but not ascertainments."""
 
     def __init__(self, maps: MapCounts, counts: xr.Dataset) -> None:
         walk = WeeklyWalk(LOOK_BACK_DAYS + maps.days, maps.days, steps=math.ceil(maps.days / 7))
-        self.table, self.observation = counts, maps.model.observation(walk)
+        self.table = counts
+        self.observation = maps.model.observation(walk)
         self.whole = {signal: series_of(counts[signal]) for signal in self.observation.streams}
         super().__init__(maps)
         self.settings = [self._settings(index) for index in range(len(self.regions))]
         self.model.refuse_unused_priors(self.observation, self.settings[0])
 
     def all_rows(self) -> list[Row]:
-        by_signal, model = [super().all_rows()], self.counts.model
-        for signal, own in list(self.observation.streams.items())[1:]:
+        model = self.counts.model
+        by_signal = [super().all_rows()]
+        for signal, signal_stream in list(self.observation.streams.items())[1:]:
             first_day = self.whole[signal][0].last_day + 1 - self.counts.days
             group = [series.after(first_day - 1) for series in self.whole[signal]]
-            model.check_series(group, signal, main=False, stream=own)
-            known, suffix = known_by_day(self.table, signal, own, group), f"_{slug_of(signal)}"
+            model.check_series(group, signal, main=False, stream=signal_stream)
+            known = known_by_day(self.table, signal, signal_stream, group)
+            suffix = f"_{slug_of(signal)}"
             by_signal.append(
                 [
-                    Row(signal, series, first_day, suffix, stream=own, known=its_known)
-                    for series, its_known in zip(group, known, strict=True)
+                    Row(signal, series, first_day, suffix, stream=signal_stream, known=region_known)
+                    for series, region_known in zip(group, known, strict=True)
                 ]
             )
         return [row for rows in zip(*by_signal, strict=True) for row in rows]
 
     def _settings(self, index: int) -> dict[str, Setting]:
-        """One region's priors and fixed values, the shared ones too."""
+        """Return the priors and fixed values of the region at `index`, with the shared ones."""
         count = len(self.observation.streams)
         cases, *others = (
             replace(row, first_day=row.first_day - LOOK_BACK_DAYS)
@@ -99,14 +109,14 @@ class StreamedJoint(AutomatonJoint):
 
     @property
     def delay(self) -> None:
-        """None is left: `events` delays the diagnoses, and each stream has its own."""
+        """No common delay is left to apply: `events_of` delays diagnoses, and streams their own."""
 
     def declare(self, parameters: Parameters) -> None:
         super().declare(parameters)
         for name, setting in self.settings[0].items():
-            # Gaussian errors have the scale of the region's figures.
+            # Gaussian errors have the scale of the region's counts.
             if name.startswith("noise_sd"):
-                parameters.add(name, [own[name] for own in self.settings], ("region",))
+                parameters.add(name, [regional[name] for regional in self.settings], ("region",))
             elif name not in (*self.shared, *self.observation.scalars):
                 parameters.add(name, setting)
         self.observation.declare(parameters, self.settings, share_delays=True)
@@ -120,9 +130,10 @@ class StreamedJoint(AutomatonJoint):
         days: int,
         xp: Algebra,
     ) -> Callable[[str], Tensor]:
-        """From a signal to its daily means, over the look back and so many of the automaton's days.
+        """Return a function from a signal to its daily means, shape (…, LOOK_BACK_DAYS + days).
 
-        `tally` gives the diagnoses or the infections, and `factor` is their local correction.
+        `tally` returns the daily diagnoses or infections, `factor` is their local correction, and
+        `history` has the cases before the start.
         """
 
         def latent(signal: str) -> Tensor:
@@ -133,6 +144,7 @@ class StreamedJoint(AutomatonJoint):
         return self.observation.expected(latent, p, LOOK_BACK_DAYS + days, xp)
 
     def events_of(self, by_cell: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
+        """Return every signal's daily means, shape (…, row, day), by region and then by signal."""
         maps, observation = self.counts, self.observation
         diagnoses = self.by_region(by_cell, DIAGNOSES, xp)
         if delay := self.model.reporting_delay:
@@ -157,18 +169,20 @@ class StreamedJoint(AutomatonJoint):
 
     @cached_property
     def _is_of_cases(self) -> Array:
-        """Whether each report is one of the first signal's."""
+        """A mask of the reports that belong to the first signal, shape (report,)."""
         return np.asarray(self.reporting.row_of_report % len(self.observation.streams) == 0)
 
     def corrected(self, means: Tensor, p: Values, xp: Algebra) -> Tensor:
+        """Correct the means of the cases only, since the streams' sources are already corrected."""
         of_cases, of_others = np.flatnonzero(self._is_of_cases), np.flatnonzero(~self._is_of_cases)
         parts = [super().corrected(means[..., of_cases], p, xp), means[..., of_others]]
         return xp.concatenate(parts, axis=-1)[..., np.argsort(np.r_[of_cases, of_others])]
 
     def with_implied(self, posterior: xr.Dataset, seed: int) -> xr.Dataset:
-        """The draws with each region's severity, and with any drifting ascertainment by date."""
+        """Return the draws with each region's severity, and any drifting ascertainment by date."""
         draws_of, observation = PosteriorDraws(posterior), self.observation
-        ratios, paths = [], {name: list[Array]() for name in observation.walks}
+        ratios = []
+        paths = {name: list[Array]() for name in observation.walks}
         for index, region in enumerate(self.regions):
             drawn: dict[str, Any] = {**self.settings[index], **draws_of(region)}
             p = {name: np.reshape(drawn[name], (-1, 1)) for name in observation.scalars}

@@ -1,4 +1,4 @@
-"""The automaton's draws as a `Predictor`, where it has streams beside its cases."""
+"""Forecasts from the automaton's draws, when it has further signals (streams) beside cases."""
 
 from typing import Any, cast
 
@@ -18,9 +18,10 @@ from bayesepi.seeds import stream
 
 
 class StreamedPredictor(AutomatonPredictor):
-    """The cases are predicted as the automaton's are, and other signals by the core's reporting."""
+    """Predicts cases as `AutomatonPredictor` does, and other signals as `JointPredictor` does."""
 
     def _class_of(self, signal: str) -> Any:
+        """Return the base class whose methods predict a signal."""
         return AutomatonPredictor if signal == self.signal else JointPredictor
 
     def expected_reports(self, region: str, signal: str) -> Array:
@@ -32,8 +33,8 @@ class StreamedPredictor(AutomatonPredictor):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
-        own = self._class_of(signal)
-        return np.asarray(own.predict(self, region, signal, periods, rng, future))
+        base = self._class_of(signal)
+        return np.asarray(base.predict(self, region, signal, periods, rng, future))
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
         return np.asarray(self._class_of(signal).daily(self, region, signal, days, future))
@@ -48,7 +49,7 @@ class StreamedPredictor(AutomatonPredictor):
         return min(row.first_day, row.series.last_report + 1)
 
     def _cases(self, region: str, days: int, future: Future | None) -> Array:
-        """The cases reported, and then those forecast, over (draw, day). NaN is no report."""
+        """Return the reported and then the forecast cases, shape (draw, day), NaN in gaps."""
         maps, row = self.maps, self.places[region]
         cases = np.full((self.count, days), np.nan)
         cases[:, : maps.days] = maps.daily[row]
@@ -65,7 +66,7 @@ class StreamedPredictor(AutomatonPredictor):
         return cases
 
     def _of_stream(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        """A signal's means over (draw, day): the look back, and so many days from the start."""
+        """Return a further signal's daily means, shape (draw, LOOK_BACK_DAYS + days)."""
         maps, draws, row = self.maps, self.values(region), self.places[region]
         joint = cast(StreamedJoint, self.home[region])
 
@@ -94,10 +95,14 @@ class StreamedPredictor(AutomatonPredictor):
         return daily.T[np.maximum(wanted, 0)]
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        """For a level, that is person-days. Shares and concentrations do not add up."""
+        """Return what a scenario prevents of each signal by a date, shape (draw, region).
+
+        For a level, such as beds, that is person-days. Shares and concentrations do not add up, so
+        they are left out.
+        """
         averted, days = super().averted(until, future), (until - self.maps.start).days
-        for signal, own in list(self.model.streams.items())[1:]:
-            if not (own.counts_events or own.kind == "level"):
+        for signal, signal_stream in list(self.model.streams.items())[1:]:
+            if not (signal_stream.counts_events or signal_stream.kind == "level"):
                 continue
             by_region = []
             for region in self.maps.regions:

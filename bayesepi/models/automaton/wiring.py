@@ -1,6 +1,7 @@
-"""Which part of the automaton each signal sees.
+"""The default streams of the automaton's signals: which of its flows each one observes.
 
-The first signal is its diagnoses. Any other follows those, the new infections or another signal.
+A *stream* is a signal's observation model. The first signal is the automaton's diagnoses. Any other
+follows those, the new infections or another signal.
 """
 
 from collections.abc import Mapping
@@ -14,9 +15,10 @@ from bayesepi.errors import InputError, check_known
 
 
 def _of_cases(signal: str, stream: Stream, noise: str) -> Stream:
-    own = NewCounts(source="diagnoses", delay=0, ascertainment=1.0, drift=False, noise=noise)
-    stream = stream.with_defaults(**vars(own))
-    if stream != replace(own, weekday=stream.weekday):
+    """Return the first signal's stream, which is the diagnoses themselves, or refuse another."""
+    diagnoses = NewCounts(source="diagnoses", delay=0, ascertainment=1.0, drift=False, noise=noise)
+    stream = stream.with_defaults(**vars(diagnoses))
+    if stream != replace(diagnoses, weekday=stream.weekday):
         raise InputError(
             f"{signal} is the automaton's own diagnoses, so takes no stream. Give --noise or "
             "--reporting-delay for it."
@@ -25,7 +27,7 @@ def _of_cases(signal: str, stream: Stream, noise: str) -> Stream:
 
 
 def wired(streams: Mapping[str, Stream], noise: str) -> dict[str, Stream]:
-    """The streams with their sources, delays and durations. `noise` is that of the first."""
+    """Fill in the streams' sources, delays and durations. `noise` is that of the first signal."""
     main, *others = streams
     found = {main: _of_cases(main, streams[main], noise)}
     for signal in others:

@@ -1,4 +1,4 @@
-"""Running a simulated model on parameters that a user gives."""
+"""The steps that the `simulate` methods share: gathering parameters, and labelling the runs."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 
 def _labelled(name: str, given: Any) -> xr.DataArray:
+    """Return a parameter as a finite DataArray. A list becomes the dimension `draw`."""
     try:
         if isinstance(given, xr.DataArray):
             values = given.astype(float)
@@ -35,7 +36,10 @@ def _labelled(name: str, given: Any) -> xr.DataArray:
 
 
 def gathered(model: Simulated, parameters: Mapping[Any, Any], **defaults: Any) -> xr.DataArray:
-    """The parameters, broadcast together, on a last dimension. Fixed ones need not be given."""
+    """Broadcast the parameters together, and stack them on a last dimension, `parameter`.
+
+    One that is not given takes the model's fixed value, or else its value in `defaults`.
+    """
     # A posterior or a table has other quantities too, but a dict is typed by hand.
     if type(parameters) is dict and (others := parameters.keys() - {*model.parameter_names}):
         message = f"The {model.title} has no parameter {listing(sorted(map(str, others)))}."
@@ -61,7 +65,12 @@ def by_date(
     dates: Any,
     run: Callable[[Site, int, Array], Mapping[str, Array]],
 ) -> xr.Dataset:
-    """Lay out what `run` gives over (run, day), for a site, a number of days and parameters."""
+    """Run the simulator for each set of `values`, and return its outputs on the dates.
+
+    `run(site, days, parameters)` takes parameters of shape (run, parameter), and returns named
+    arrays of shape (run, day). The result has the dimensions of `values`, with `date` in place of
+    `parameter`. Each region is run from its own day 0.
+    """
     if "region" in values.dims:
         runs = [by_date(model, row, dates, run) for row in values.transpose("region", ...)]
         regional = [name for name, coord in values.coords.items() if "region" in coord.dims]

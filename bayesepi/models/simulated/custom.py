@@ -28,7 +28,7 @@ from bayesepi.probability.priors import Prior, Setting, median_of
 from bayesepi.seeds import settle_seed, stream
 
 # Names that results already use.
-_TAKEN = re.compile(
+_RESERVED_NAMES = re.compile(
     "chain|draw|region|date|counts|parameter|repeats?|quantity|loss|stable|note|Rt|final_size"
     f"|peak_height|.*_(date|steps|contrasts|deviation)|log_seen|lead|member|weekday|change|{SEED}"
     "|start"
@@ -74,7 +74,7 @@ class Simulator(Simulated):
                 raise InputError(
                     f"With this noise and these signals there is no {name}. Leave it out."
                 )
-            elif not str(name).isidentifier() or _TAKEN.fullmatch(name):
+            elif not str(name).isidentifier() or _RESERVED_NAMES.fullmatch(name):
                 raise InputError(f"A parameter cannot be called {name!r}. Give it another name.")
             else:
                 priors[name] = setting_of(name, given)
@@ -92,6 +92,7 @@ class Simulator(Simulated):
 
     @cached_property
     def _noise_defaults(self) -> dict[str, Prior]:
+        """The default priors of the noise, whose parameters the function is not given."""
         return self.noise_priors(dict.fromkeys(self.signals or [""], 1))
 
     def output_of(self, signal: str) -> int:
@@ -117,8 +118,12 @@ class Simulator(Simulated):
         return notices
 
     def _repeats_itself(self, days: int) -> bool:
-        middle = [median_of(self.priors[name]) for name in self.parameter_names]
-        rows, seeds, site = np.tile(middle, (3, 1)), np.arange(3), Site("", None)
+        """Test whether a seed gives the same counts in a longer run and in a reordered batch.
+
+        Only then can a forecast continue the runs that matched the counts.
+        """
+        medians = [median_of(self.priors[name]) for name in self.parameter_names]
+        rows, seeds, site = np.tile(medians, (3, 1)), np.arange(3), Site("", None)
         try:
             short = self.runner(site, days)(rows, seeds)
             long = self.runner(site, days + 7)(rows, seeds[::-1])[::-1]
@@ -134,6 +139,7 @@ class Simulator(Simulated):
         raise InputError(f"The {self.title} takes one value of each parameter, and no scenario.")
 
     def simulator(self, site: Site, days: int, scenario: Scenario | None) -> Runner:
+        """Wrap the user's function as a runner, which checks its counts and accumulates them."""
         if isinstance(self.function, str):
             raise InputError(
                 f"A saved fit holds no code, so the {self.title} cannot be run. In Python, open it "
@@ -159,6 +165,7 @@ class Simulator(Simulated):
         return run
 
     def _batch(self, parameters: Array, days: int, seeds: Array) -> Array:
+        """Call a batched function once, for new counts of shape (run, signal, day)."""
         try:
             return np.moveaxis(self._call(parameters, days, seeds[0]), 0, 1)
         except SimulatorError:
@@ -168,7 +175,10 @@ class Simulator(Simulated):
             raise
 
     def _call(self, values: Array, days: int, seed: int) -> Array:
-        """New counts over (signal, day), or over (signal, run, day) for a batch."""
+        """Call the user's function, and check what it returns.
+
+        Return new counts of shape (signal, day), or (signal, run, day) for a batch.
+        """
         given = values.T.copy() if self.batched else values.tolist()
         parameters = dict(zip(self.parameter_names, given, strict=True))
         try:
@@ -197,6 +207,7 @@ class Simulator(Simulated):
         return np.array(arrays)
 
     def _error(self, fault: str, values: Array, days: int, seed: int) -> SimulatorError:
+        """Build an error that gives the fault, and the inputs that reproduce it."""
         first = dict(zip(self.parameter_names, np.atleast_2d(values)[0].tolist(), strict=True))
         among = " in a batch," if self.batched else ""
         return SimulatorError(
@@ -223,6 +234,7 @@ class Simulator(Simulated):
             seeds = seeds.copy(data=fresh.reshape(seeds.shape))
 
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
+            # The seeds travel as a last column of the parameters.
             totals = self.runner(site, days)(matrix[:, :-1], matrix[:, -1])
             others = {name: totals[:, at, 1:] for at, name in enumerate(self.signals or ()) if at}
             return others | {"new": np.diff(totals[:, 0]), "cumulative": totals[:, 0, 1:]}
@@ -234,6 +246,7 @@ class Simulator(Simulated):
         return abc_checks(runs=callable(self.function))
 
     def with_function(self, function: Callable[..., Any]) -> Self:
+        """Return a loaded model with its function put back, warning if the name differs."""
         if name_of(function) != self.function:
             warning = f"This is a fit of the {self.title}, but is given {name_of(function)}."
             warnings.warn(f"{warning} Its forecasts hold only if they are the same.", FitWarning, 3)

@@ -1,6 +1,9 @@
-"""Estimating a simulated model with ZOOpt, and sampling its posterior by ABC.
+"""Fitting a simulated model: a point estimate by ZOOpt, and a posterior by ABC.
 
-The estimator is Yu et al.'s: a search of a box for the root of the summed mean squared errors.
+The estimator is Yu et al.'s. RACOS, the derivative-free optimiser of ZOOpt, searches a box for the
+least root of the signals' summed mean squared errors. The search is repeated from several seeds,
+and each parameter's estimate is its median. The posterior comes from approximate Bayesian
+computation (ABC) with sequential Monte Carlo.
 """
 
 from __future__ import annotations
@@ -31,16 +34,26 @@ if TYPE_CHECKING:
 
 ZOOPT = "zoopt"
 # A median this near a side of the box, as a share of its width, rests on it.
-_EDGE = 0.01
-# The medians of several searches need not fit as each search does.
-_WORSE = 1.5
+_EDGE_SHARE = 0.01
+# The medians of several searches need not fit as each search does. There is a note if their loss
+# is more than this multiple of the searches' median loss.
+_LARGEST_LOSS_RATIO = 1.5
 
 
 class Scoring(NamedTuple):
     """The loss of a search as plain arrays, for compiled code.
 
-    A point goes into the `columns` of `row`, the simulator's parameters. The daily counts of its
-    `outputs` are summed by `report_of_day`. The rest are over reports.
+    Attributes
+    ----------
+    row, columns
+        All the simulator's parameters, shape (1, parameter), and the columns that a candidate point
+        overwrites.
+    outputs
+        The index of each signal among the simulator's outputs.
+    report_of_day
+        The report that each day's count is added to, shape (signal × day,).
+    share, observed, weights
+        The factor on each report's sum, its observed count, and its weight in the loss.
     """
 
     row: Array
@@ -57,17 +70,17 @@ class SearchingRunner(Protocol):
     """A compiled runner that can do a whole search itself."""
 
     def search(self, scoring: Scoring, box: Array, budget: int, seed: int) -> Array:
-        """The best point that RACOS finds in the box, and then its loss."""
+        """Return the best point that RACOS finds in the box, with its loss appended."""
 
 
 def _search_of(joint: SimulatedJoint) -> Search:
-    """The model's search, without the parameters of the noise."""
+    """Return the model's search settings, leaving out the parameters of the noise."""
     names = joint.model.parameter_names
     return joint.model.search({k: v for k, v in joint.settings[0].items() if k in names})
 
 
-def _sides(search: Search) -> dict[str, tuple[float, float]]:
-    """The range of each free parameter: a uniform prior's own, or another's central 95%."""
+def _search_ranges(search: Search) -> dict[str, tuple[float, float]]:
+    """Return each free parameter's range: a uniform prior's bounds, or another's central 95%."""
     return {
         name: prior.distribution.interval(1 if prior.family == "Uniform" else 0.95)
         for name, prior in search.box.items()
@@ -76,7 +89,11 @@ def _sides(search: Search) -> dict[str, tuple[float, float]]:
 
 
 class _Loss:
-    """Of the new counts of each signal. Errors of day t of T are weighted by (t/T)^recency."""
+    """The estimator's loss, √(Σ weight × (expected − observed)²) over all signals' reports.
+
+    A report that ends on day t of T has the weight (t/T)^recency, divided by its signal's number of
+    reports.
+    """
 
     def __init__(self, joint: SimulatedJoint, recency: float) -> None:
         self.joint = joint
@@ -84,12 +101,12 @@ class _Loss:
         self.weights = np.concatenate([(t / joint.days) ** recency / max(t.size, 1) for t in days])
 
     def __call__(self, arranged: Array, seeds: Array) -> Array:
-        """One for each run."""
+        """Return the loss of each run, given parameters of shape (run, parameter)."""
         errors = self.joint.expected(arranged, seeds) - self.joint.observed
         return np.asarray(np.sqrt((errors * errors) @ self.weights))
 
     def scoring(self, row: Array, columns: Array) -> Scoring:
-        """The search's loss, as a function of the parameters in these columns of the row."""
+        """Return the loss as arrays, for a search of the parameters in these columns of `row`."""
         joint, reporting = self.joint, self.joint.reporting
         outputs = np.array([joint.model.output_of(name) for name in joint.signals])
         share, observed = np.full(self.weights.size, reporting.share), joint.observed.astype(float)
@@ -98,15 +115,19 @@ class _Loss:
 
 
 def _loss_at(loss: _Loss, row: Array, columns: Array, seeds: Array, point: list[float]) -> float:
+    """Write a candidate point into the `columns` of `row`, and return its loss."""
     row[0, columns] = point
     return float(loss(row, seeds)[0])
 
 
-def _searched(jobs: Sequence[tuple[SimulatedJoint, int]], *, progress: bool) -> Array:
-    """For each region and seed: the best parameters in the simulator's order, and their loss."""
+def _run_searches(jobs: Sequence[tuple[SimulatedJoint, int]], *, progress: bool) -> Array:
+    """Run one search for each (joint, seed), and return shape (search, parameter + 1).
+
+    A row holds the best parameters in the simulator's order, and then their loss.
+    """
     searches, rows = [], []
     for joint, seed in jobs:
-        ranges = _sides(search := _search_of(joint))
+        ranges = _search_ranges(search := _search_of(joint))
         row = joint.arranged({k: v for k, v in search.box.items() if k not in ranges}, 1)
         columns = np.array([joint.model.parameter_names.index(name) for name in ranges])
         loss, compiled = _Loss(joint, search.recency), None
@@ -121,15 +142,18 @@ def _searched(jobs: Sequence[tuple[SimulatedJoint, int]], *, progress: bool) -> 
     return np.array([result for result, _ in rows])
 
 
-def _of_region(result: xr.Dataset, joint: SimulatedJoint) -> xr.Dataset:
-    """With the dimension `region`, and the region's day 0 for `simulate`."""
+def _with_region(result: xr.Dataset, joint: SimulatedJoint) -> xr.Dataset:
+    """Add the dimension `region` to a result, with the region's day 0 for `simulate`."""
     labelled = result.expand_dims(region=np.array(joint.regions, dtype=object))
     labelled.coords["start"] = ("region", pd.DatetimeIndex([joint.site.start]).to_numpy())
     return labelled.transpose("chain", "draw", "region", ..., missing_dims="ignore")
 
 
-def _of_searches(joint: SimulatedJoint, results: Array, seeds: Array) -> xr.Dataset:
-    """The medians of one region's searches, and every search's own figures."""
+def _summarise_searches(joint: SimulatedJoint, results: Array, seeds: Array) -> xr.Dataset:
+    """Return the medians of one region's searches, with each search's result in `repeats`.
+
+    `note` says if a median rests on the edge of the box, or if the medians together fit poorly.
+    """
     search, model = _search_of(joint), joint.model
     columns = dict(zip((*model.parameter_names, "loss"), results.T, strict=True))
     p = {name: columns[name] for name in search.box}
@@ -139,31 +163,37 @@ def _of_searches(joint: SimulatedJoint, results: Array, seeds: Array) -> xr.Data
     medians = table.fillna(np.inf).median().replace(np.inf, np.nan)
     notes = [
         f"{name} rests on the edge of its search box, {side:g}"
-        for name, ends in _sides(search).items()
+        for name, ends in _search_ranges(search).items()
         for side in ends
-        if side and abs(medians[name] - side) < _EDGE * (ends[1] - ends[0])
+        if side and abs(medians[name] - side) < _EDGE_SHARE * (ends[1] - ends[0])
     ]
     arranged = joint.arranged(medians.to_dict(), len(results))
-    if np.median(_Loss(joint, search.recency)(arranged, seeds)) > _WORSE * medians["loss"]:
+    if (
+        np.median(_Loss(joint, search.recency)(arranged, seeds))
+        > _LARGEST_LOSS_RATIO * medians["loss"]
+    ):
         notes.append("the searches differ so much that their medians together fit poorly")
-    figures: dict[str, Any] = medians.to_dict() | {"stable": not notes, "note": "; ".join(notes)}
+    summary: dict[str, Any] = medians.to_dict() | {"stable": not notes, "note": "; ".join(notes)}
     labels = {"repeat": np.arange(len(results)), "quantity": list(table.columns)}
-    return xr.Dataset(figures | {"repeats": (("repeat", "quantity"), table.to_numpy())}, labels)
+    return xr.Dataset(summary | {"repeats": (("repeat", "quantity"), table.to_numpy())}, labels)
 
 
 def estimate(counts: xr.Dataset, model: Simulated, seed: int | None, progress: bool) -> xr.Dataset:
-    """Every region's estimate."""
+    """Return every region's point estimate, from `model.repeats` searches each."""
     seed, joints = settle_seed(seed), simulated_joints(model, counts)
     seeds = [stream(seed, ZOOPT, j.site.region).integers(1, 2**31, model.repeats) for j in joints]
     jobs = [(joint, int(s)) for joint, row in zip(joints, seeds, strict=True) for s in row]
-    results = _searched(jobs, progress=progress).reshape(len(joints), model.repeats, -1)
-    points = map(_of_searches, joints, results, seeds)
-    point = xr.concat(map(_of_region, points, joints), "region")
+    results = _run_searches(jobs, progress=progress).reshape(len(joints), model.repeats, -1)
+    points = map(_summarise_searches, joints, results, seeds)
+    point = xr.concat(map(_with_region, points, joints), "region")
     return point.assign_attrs(method=ZOOPT, seed=seed)
 
 
 def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
-    """One region's posterior, and the draw of least loss, since ZOOpt would take longer."""
+    """Sample one region's posterior by ABC, with its derived quantities and diagnostics.
+
+    The point estimate is the draw of least loss, since a search by ZOOpt would take longer.
+    """
     arviz()
     from bayesepi.inference.abc import smc
 
@@ -200,5 +230,5 @@ def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
     best = {k: v[losses.argmin()] for k, v in flat.items() if v.ndim == 1 and k != SEED}
     point = xr.Dataset(best | {"loss": losses.min(), "stable": True, "note": ""})
     stats = xr.Dataset({"distance": (dims[:2], abc.distances)}, coords)
-    point = _of_region(point, joint).assign_attrs(method="best draw")
-    return Solved(_of_region(posterior, joint), stats, xr.Dataset(convergence), point).by_region()
+    point = _with_region(point, joint).assign_attrs(method="best draw")
+    return Solved(_with_region(posterior, joint), stats, xr.Dataset(convergence), point).by_region()

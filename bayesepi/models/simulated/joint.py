@@ -1,4 +1,4 @@
-"""A simulated model joined to one region's counts."""
+"""A simulated model joined to one region's counts, so that it simulates their reports."""
 
 from __future__ import annotations
 
@@ -24,10 +24,21 @@ if TYPE_CHECKING:
 
 
 class SimulatedJoint(Joint["Simulated"]):
-    """ABC's `Target`. Parameters are matrices over (run, free parameter)."""
+    """The priors and the simulator of one region's reports: the `Target` that ABC samples.
+
+    Attributes
+    ----------
+    series, main
+        The reports from day 0 on, by signal, and those of the first signal.
+    free
+        The prior of each free parameter. An argument `values` has a column for each.
+    observed, spans
+        All signals' reports end to end, shape (report,), and each signal's slice of them.
+    """
 
     def __init__(self, model: Simulated, series: Mapping[str, Series]) -> None:
-        self.model, self.signals = model, list(series)
+        self.model = model
+        self.signals = list(series)
         region = series[self.signals[0]].region
         self.site = Site(region, model.start_of(region))
         # For each signal, the series' day that is the model's day 0.
@@ -43,16 +54,19 @@ class SimulatedJoint(Joint["Simulated"]):
         for name in model.priors.keys() - {*model.parameter_names, *noise}:
             raise unknown_name("parameter of a fit of these signals", name, noise)
         self.settings = [model.settings_for(self.site, self.series) | noise]
-        self.free, self.observed = self.priors[region], self.reporting.figures
-        self.title, self.threaded = model.title, model.threaded
-        self.summaries, self.tolerance = model.summaries, model.tolerance
+        self.free = self.priors[region]
+        self.observed = self.reporting.figures
+        self.title = model.title
+        self.threaded = model.threaded
+        self.summaries = model.summaries
+        self.tolerance = model.tolerance
         self._outputs = [model.output_of(name) for name in self.signals]
         edges = np.cumsum([0, *(s.count.size for s in self.series.values())])
         self.spans = dict(zip(self.signals, map(slice, edges, edges[1:]), strict=True))
 
     @property
     def delay(self) -> None:
-        """None is left: the runner delays its reports."""
+        """No reporting delay is left to apply, because the runner applies it."""
 
     def declare(self, parameters: Parameters) -> None:
         for name, setting in self.settings[0].items():
@@ -64,24 +78,27 @@ class SimulatedJoint(Joint["Simulated"]):
         return self.model.runner(self.site, self.days)
 
     def by_name(self, values: Array) -> dict[str, Any]:
-        """Every parameter, free or fixed."""
+        """Return the fixed values and the columns of `values`, shape (run, free), by name."""
         return dict(self.settings[0]) | dict(zip(self.free, values.T, strict=True))
 
     def arranged(self, p: Mapping[str, Any], runs: int) -> Array:
-        """The simulator's own parameters, in its order. One that nothing depends on is 0."""
+        """Arrange named parameters as the runner takes them, shape (run, parameter).
+
+        A parameter that is missing, because no fitted signal depends on it, is 0.
+        """
         matrix = np.zeros((runs, len(self.model.parameter_names)))
         for column, name in enumerate(self.model.parameter_names):
             matrix[:, column] = p.get(name, 0.0)
         return matrix
 
     def expected(self, arranged: Array, seeds: Array) -> Array:
-        """The mean of each report, over (run, report)."""
+        """Run the simulator, and return the mean of each report, shape (run, report)."""
         totals = self.runner(arranged, seeds).take(self._outputs, axis=1)
         sums = self.reporting.sums(flattened(totals[..., 1:] - totals[..., :-1]))
         return np.asarray(sums * self.reporting.share)
 
     def reports(self, values: Array, seeds: Array, rng: np.random.Generator) -> Array:
-        """Simulated reports with their noise, over (run, report)."""
+        """Simulate reports with their noise, shape (run, report), from the free parameters."""
         p = self.by_name(values)
         reports = self.expected(self.arranged(p, len(values)), seeds)
         for row, span in zip(self.rows, self.spans.values(), strict=True):
@@ -93,7 +110,7 @@ class SimulatedJoint(Joint["Simulated"]):
 
 
 def simulated_joints(model: Simulated, counts: xr.Dataset) -> list[SimulatedJoint]:
-    """One for each region that has enough reports from day 0 on."""
+    """Return a joint for each region that has enough reports from day 0 on."""
     main, *_ = signals = [str(name) for name in counts.data_vars]
     series = {(name, s.region): s for name in signals for s in series_of(counts[name])}
     regions = [s.region for s in fittable_series(counts, main)]

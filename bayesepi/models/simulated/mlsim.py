@@ -1,4 +1,8 @@
-"""Yu et al.'s MLSim: latent, quarantined and confirmed patients in queues of daily cohorts."""
+"""Yu et al.'s MLSim: latent, quarantined and confirmed patients in queues of daily cohorts.
+
+This file holds the model's settings. Its daily rules are in `queues`, and its priors and search
+boxes are in `mlsim_parameters`.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -30,6 +34,7 @@ SIGNALS = ("cases", "deaths", "recovered")
 
 
 def _by_name(outputs: Array) -> dict[str, Array]:
+    """Split the runner's outputs into named arrays of shape (run, day), from day 0."""
     return dict(zip(OUTPUTS, np.moveaxis(outputs[..., 1:], 1, 0), strict=True))
 
 
@@ -68,7 +73,9 @@ class MLSim(Simulated):
     """
 
     name = "mlsim"
-    threaded, seeded, reported_outputs = True, False, len(SIGNALS)
+    threaded = True
+    seeded = False
+    reported_outputs = len(SIGNALS)
     title = "MLSim simulator"
     parameter_names = PARAMETERS
     references = ("yu2020",)
@@ -119,6 +126,7 @@ class MLSim(Simulated):
         return chosen
 
     def _require(self, population: Any) -> None:
+        """Raise an error if the population or the date of containment is missing."""
         needs = ["a --population, or a population column"] if population is None else []
         if self.containment is None:
             needs.append("the date on which contacts were cut, as --containment YYYY-MM-DD")
@@ -126,6 +134,7 @@ class MLSim(Simulated):
             raise InputError(f"The {self.title} needs {', and '.join(needs)}.")
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Return the model with the population and day 0 filled in from the counts."""
         regions, main = region_names(counts), next(iter(counts.values()))
         known = {name: people for name, people in populations_of(counts).items() if people > 0}
         population = self.population or known or None
@@ -147,9 +156,11 @@ class MLSim(Simulated):
         return replace(self, population=population, start=self.start or start)
 
     def _containment_of(self, region: str) -> str:
+        """Return a region's date of containment, in ISO form."""
         return str(of_region(self.containment, region, "containment"))
 
     def _default_start(self, series: Series) -> Any:
+        """Return the date `latent_days` before the first count, or the first date if later."""
         first = 0 if series.baseline else series.first_case_day
         return series.dates(max(first - self.latent_days, 0))
 
@@ -166,6 +177,7 @@ class MLSim(Simulated):
         return notices
 
     def _unused(self, signals: Sequence[str]) -> set[str]:
+        """Return the parameters on which none of these signals depends."""
         unused = {"k_travel"} if self.arrivals is None else set()
         return unused if any(map(self.output_of, signals)) else unused | {"delta", "theta"}
 
@@ -188,6 +200,7 @@ class MLSim(Simulated):
         return Search(box, self.budget or budget, recency if self.recency is None else self.recency)
 
     def _inputs(self, site: Site, days: int, scenario: Scenario | None) -> tuple[Any, ...]:
+        """Return the arguments of `queues.run` that follow the parameters."""
         self._require(self.population)
         # The warm-up's last step makes day 0's cohort.
         last = site.start + pd.Timedelta(days=days - 1)
@@ -209,7 +222,7 @@ class MLSim(Simulated):
         return QueueRunner(self._inputs(site, days, scenario))
 
     def simulator_specification(self) -> list[str]:
-        said = [
+        sentences = [
             f"In a population of {statements.by_region(self.population)}, a latent patient has "
             f"{self.contacts:g} contacts a day until {statements.by_region(self.containment)}, and "
             "k from then on.",
@@ -219,32 +232,46 @@ class MLSim(Simulated):
         ]
         for name, table in (("outflow of people", self.outflow), ("arrivals", self.arrivals)):
             if table:
-                said.append(f"A table gives the daily {name} ({statements.checksum(table)}).")
-        return said + ([f"The priors are uniform on the box “{self.box}”."] if self.box else [])
+                sentences.append(f"A table gives the daily {name} ({statements.checksum(table)}).")
+        return sentences + (
+            [f"The priors are uniform on the box “{self.box}”."] if self.box else []
+        )
 
     def derived(self, p: Mapping[str, Array]) -> dict[str, Array]:
-        stay = 1 - np.asarray(p["sigma"], dtype=float)
-        per_contact = p["beta"] * sum(stay**age for age in range(1, self.latent_days + 1))
+        """Return the reproduction numbers and other quantities that the parameters imply.
+
+        With L = `latent_days`, and k in place of `contacts` for R_contained:
+
+            R0 = contacts × β Σ_{a=1..L} (1 − σ)^a
+            doubling_days = 1 / log2(1 + contacts × β (1 − σ))
+            undetected_share = (1 − σ)^L
+        """
+        stays_latent = 1 - np.asarray(p["sigma"], dtype=float)
+        per_contact = p["beta"] * sum(stays_latent**age for age in range(1, self.latent_days + 1))
         with np.errstate(divide="ignore"):
-            doubling = 1 / np.log2(1 + self.contacts * p["beta"] * stay)
+            doubling = 1 / np.log2(1 + self.contacts * p["beta"] * stays_latent)
         return {
             "R0": self.contacts * per_contact,
             "R_contained": p["k"] * per_contact,
             "doubling_days": doubling,
             "contact_drop": 1 - np.asarray(p["k"]) / self.contacts,
-            "undetected_share": stay**self.latent_days,
+            "undetected_share": stays_latent**self.latent_days,
         }
 
     def unobserved(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
+        """Return the latent and the self-healed on the last day, and Rt of shape (run, day).
+
+        Rt = contacts[t] × β Σ_{a=0..L−1} (1 − σ)^a × (1 − infections[t] / population)
+        """
         named = _by_name(outputs)
         changes, _, people, *_ = self._inputs(site, outputs.shape[-1] - 1, None)
         beta, k, sigma = (np.reshape(p[name], (-1, 1)) for name in ("beta", "k", "sigma"))
         # The rules infect from a patient's first day. The paper's R leaves that day out.
         days_latent = sum((1 - sigma) ** age for age in range(self.latent_days))
         contacts = np.where(changes[:, 1, -1] > 0, k, self.contacts)
-        spared = np.maximum(1 - named["infections"] / people, 0)
+        susceptible_share = np.maximum(1 - named["infections"] / people, 0)
         last = {name: named[name][:, -1] for name in ("latent", "self_healed")}
-        return last | {"Rt": contacts * beta * days_latent * spared}
+        return last | {"Rt": contacts * beta * days_latent * susceptible_share}
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
         changed = {*mlsim_parameters.checked(scenario).scale, *scenario.set}
@@ -268,6 +295,7 @@ class MLSim(Simulated):
         return mlsim_parameters.moved(self.containment, days)
 
     def _values(self, parameters: Mapping[Any, Any], optional: Sequence[str]) -> xr.DataArray:
+        """Gather and check the parameters to simulate with. The `optional` ones default to 0."""
         box = BOXES[self.box].box if self.box else {}
         zeros = dict.fromkeys(optional if self.arrivals else [*optional, "k_travel"], 0.0)
         values = batch.gathered(self, parameters, **{**box, **zeros})
@@ -275,6 +303,7 @@ class MLSim(Simulated):
         return values
 
     def _checked(self, scenario: Scenario | str | None) -> Scenario | None:
+        """Parse a scenario, and refuse one that MLSim cannot follow."""
         return None if scenario is None else mlsim_parameters.checked(Scenario.of(scenario))
 
     def simulate(
@@ -328,8 +357,8 @@ class MLSim(Simulated):
         def run(site: Site, days: int, matrix: Array) -> dict[str, Array]:
             site, days = site._replace(start=start), days - self.latent_days + 1
             changes, travel, people, *rest = self._inputs(site, days, self._checked(scenario))
-            outputs, warming = queues.run(matrix, changes, travel, people, *rest)
-            latent = np.hstack([warming, outputs[:, OUTPUTS.index("latent"), 1:-1]])
+            outputs, warm_up = queues.run(matrix, changes, travel, people, *rest)
+            latent = np.hstack([warm_up, outputs[:, OUTPUTS.index("latent"), 1:-1]])
             return {"travellers": latent * np.minimum(travel[0] / people, 1)}
 
         values = self._values(parameters, ("delta", "theta")).drop_vars("start", errors="ignore")

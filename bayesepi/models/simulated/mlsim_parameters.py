@@ -16,19 +16,24 @@ from bayesepi.models.simulated.regional import all_values
 from bayesepi.models.simulated.runner import Search
 from bayesepi.probability.priors import Prior, Setting
 
-_EVERYWHERE = {"k": (0, 5), "gamma": (0, 0.3), "delta": (0, 0.01), "k_travel": (0, 15)}
-# A guess at the early growth a day, and at the reports a day for each latent patient.
-_GROWTH, _REPORTED = 0.2, 0.05
+# The ranges that all of the paper's search boxes share.
+_COMMON_RANGES = {"k": (0, 5), "gamma": (0, 0.3), "delta": (0, 0.01), "k_travel": (0, 15)}
+# Rough guesses, which serve only to centre the prior of i0.
+_EARLY_GROWTH_RATE = 0.2
+_DAILY_REPORTS_PER_LATENT = 0.05
 PARAMETERS = ("beta", "k", "gamma", "delta", "i0", "sigma", "theta", "k_travel")
+# The quantities that lie between 0 and 1.
 SHARES = ("gamma", "delta", "sigma", "theta", "contained")
-# The day's contacts, and how far containment holds: from 0 before it to 1.
+# The columns of `changes`: the parameters, the day's contacts, and how far containment holds, from
+# 0 before it to 1. `queues.run` relies on this order.
 _COLUMNS = (*PARAMETERS, "contacts", "contained")
 
 
 def _box(budget: int, recency: float, **ranges: tuple[float, float]) -> Search:
+    """Build a search with a uniform prior on each range. A range of no width is a fixed value."""
     box: dict[str, Setting] = {
         name: Prior("Uniform", lower=low, upper=high) if low < high else float(low)
-        for name, (low, high) in (_EVERYWHERE | ranges).items()
+        for name, (low, high) in (_COMMON_RANGES | ranges).items()
     }
     return Search(box, budget, recency)
 
@@ -43,7 +48,7 @@ BOXES = {
 
 
 def as_sides(priors: Mapping[str, Any]) -> dict[str, Any]:
-    """The priors, with each (low, high) range of a parameter as a side of a box."""
+    """Return the priors with each (low, high) range made uniform, as a side of a search box."""
     sides = dict(priors)
     for name, given in priors.items():
         if name in PARAMETERS and isinstance(given, tuple | list) and len(given) == 2:
@@ -52,7 +57,10 @@ def as_sides(priors: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def default_priors(contacts: float, first_latent: float) -> dict[str, Setting]:
-    """Smooth priors, with no edge for a posterior to rest on."""
+    """Return smooth priors, which have no edge for a posterior to rest on.
+
+    `first_latent` is the median of i0, the latent patients at the start of the warm-up.
+    """
     return {
         "beta": Prior.between(0.075 / contacts, 0.9 / contacts),
         "k": Prior.between(0.03 * contacts, contacts),
@@ -66,10 +74,11 @@ def default_priors(contacts: float, first_latent: float) -> dict[str, Setting]:
 
 
 def first_latent(series: Series, warm_up_day: int) -> float:
-    """The order of i0: the first week with counts, taken back to the start of the warm-up."""
+    """Guess i0 by taking the first week with counts back to the start of the warm-up."""
     first = series.first_case_day
     daily = np.nan_to_num(series.daily()[first : first + 7]).sum() / 7
-    return float(max(daily, 0.1)) / _REPORTED * math.exp(-_GROWTH * min(first - warm_up_day, 200))
+    latent = float(max(daily, 0.1)) / _DAILY_REPORTS_PER_LATENT
+    return latent * math.exp(-_EARLY_GROWTH_RATE * min(first - warm_up_day, 200))
 
 
 def check_values(values: Array) -> None:
@@ -82,7 +91,7 @@ def check_values(values: Array) -> None:
 
 
 def checked(scenario: Scenario) -> Scenario:
-    """The scenario, if MLSim can follow it."""
+    """Return the scenario, or raise an error if MLSim cannot follow it."""
     known = [name for name in _COLUMNS if name != "i0"]
     for name in (*scenario.scale, *scenario.set):
         if name not in known and (name != "transmission" or name in scenario.set):
@@ -97,9 +106,14 @@ def checked(scenario: Scenario) -> Scenario:
 
 
 def changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
-    """Over (day, 2, column): what each is multiplied by, and what is then added."""
+    """Tabulate how containment and a scenario change each day's parameters.
+
+    The shape is (day, 2, column). A column's value on a day is value × table[day, 0] + table[day,
+    1].
+    """
     table = np.zeros((len(dates), 2, len(_COLUMNS)))
-    table[:, 0], table[:, 1, -1] = 1, dates >= containment
+    table[:, 0] = 1
+    table[:, 1, _COLUMNS.index("contained")] = dates >= containment
     if scenario is not None:
         during = (dates >= scenario.start) & (dates <= (scenario.end or dates[-1]))
         for name, value in scenario.set.items():
@@ -110,7 +124,7 @@ def changes(dates: Any, containment: str, scenario: Scenario | None) -> Array:
 
 
 def moved(containment: Any, days: int) -> Scenario:
-    """Containment so many days later, or earlier."""
+    """Return the scenario in which containment begins `days` later, or earlier if negative."""
     dates = all_values(containment)
     if len(dates) != 1 or None in dates:
         raise InputError("Containment can be moved only if all regions have one date for it.")

@@ -1,4 +1,8 @@
-"""The family of simulators: how one is estimated, sampled and described."""
+"""`Simulated`, the base of models that have a simulator and no likelihood.
+
+They are fitted by approximate Bayesian computation (ABC). A subclass supplies `parameter_names`,
+`output_of`, `simulator` and `settings_for`.
+"""
 
 import threading
 from abc import abstractmethod
@@ -72,8 +76,9 @@ class Simulated(JointModel):
     noises: ClassVar = NOISES | {"none": Exact()}
     # How many of the runner's first outputs are reports. By default, all.
     reported_outputs: ClassVar[int | None] = None
-    # Whether the runner may be called from several threads, and whether it uses its seeds.
+    # Whether the runner may be called from several threads.
     threaded: ClassVar[bool] = False
+    # Whether the runner is stochastic, and so uses its seeds.
     seeded: ClassVar[bool] = True
     estimators = estimator_packages = (estimation.ZOOPT,)
     hidden = SEED
@@ -114,7 +119,7 @@ class Simulated(JointModel):
                 self._set(**{setting.name: value.item()})
 
     def start_of(self, region: str) -> Any:
-        """A region's day 0, if it has been given or settled."""
+        """Return the date of a region's day 0, or None if it is neither given nor settled."""
         return self.start and pd.Timestamp(of_region(self.start, region, "start"))
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
@@ -132,18 +137,18 @@ class Simulated(JointModel):
     @property
     @abstractmethod
     def parameter_names(self) -> tuple[str, ...]:
-        """The parameters, in the runner's order."""
+        """The names of the simulator's parameters, in the order of the runner's columns."""
 
     @abstractmethod
     def output_of(self, signal: str) -> int:
-        """The place of a signal among the runner's outputs."""
+        """Return the index of a signal among the runner's outputs."""
 
     @abstractmethod
     def simulator(self, site: Site, days: int, scenario: Scenario | None) -> Runner:
-        """The simulator of so many days from day 0."""
+        """Return a runner that simulates `days` days from day 0, with no reporting delay."""
 
     def runner(self, site: Site, days: int, scenario: Scenario | None = None) -> Runner:
-        """The same, with its reports delayed."""
+        """Return the simulator's runner, with the reporting delay applied to its reports."""
         simulator, reported = self.simulator(site, days, scenario), slice(self.reported_outputs)
 
         def run(parameters: Array, seeds: Array) -> Array:
@@ -158,7 +163,7 @@ class Simulated(JointModel):
         """The prior or fixed value of each parameter that these signals depend on."""
 
     def search(self, settings: Mapping[str, Setting]) -> Search:
-        """How ZOOpt looks for the parameters that have these priors."""
+        """Return the box, budget and loss with which ZOOpt searches, given the priors."""
         return Search(settings, self.budget or 10_000, self.recency or 0.0)
 
     def derived(self, p: Mapping[str, Array]) -> dict[str, Array]:
@@ -166,16 +171,16 @@ class Simulated(JointModel):
         return {}
 
     def unobserved(self, site: Site, p: Mapping[str, Array], outputs: Array) -> dict[str, Array]:
-        """What nobody counts, over (run,) on the last day of the outputs, or over (run, day)."""
+        """Return latent quantities, of shape (run,) for the outputs' last day or (run, day)."""
         return {}
 
     def suffixes(self, signals: Sequence[str]) -> list[str]:
-        """What the names of each signal's parameters of noise end in."""
+        """Return the suffix on each signal's noise parameters. The main signal has none."""
         names = [name if name.isidentifier() else at for at, name in enumerate(signals)]
         return ["", *(f"_{name}" for name in names[1:])]
 
     def noise_priors(self, typical: Mapping[str, float]) -> dict[str, Prior]:
-        """The defaults of those parameters, given the size of each signal's typical figure."""
+        """Return the default priors of the noise, given the typical size of each signal."""
         by_signal = map(self.reporting_priors, typical.values(), self.suffixes(list(typical)))
         return {name: prior for priors in by_signal for name, prior in priors.items()}
 
@@ -211,7 +216,7 @@ class Simulated(JointModel):
         return estimation.solve(joint, seed, sampling)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
-        """None: a fit's `point` is only its best draw."""
+        """Return no fitted curve, since a fit's `point` is only its best draw."""
 
     @property
     def meanings(self) -> Mapping[str, str]:

@@ -1,4 +1,4 @@
-"""A simulated model's draws as a `Predictor`."""
+"""Forecasts and key quantities from a simulated model's draws."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 # With its seed, a draw of a stochastic simulator goes on along the path that matched the counts.
 SEED = "simulation_seed"
-_BLOCK = 500
+_DRAWS_PER_BLOCK = 500
 
 
 class SimulatedPredictor(JointPredictor[SimulatedJoint]):
@@ -37,15 +37,17 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         self.outputs = lru_cache(maxsize=3)(self._run)
 
     def _inputs(self, region: str) -> tuple[Array, Array]:
+        """Return the runner's arguments: parameters of shape (draw, parameter), and seeds."""
         joint, draws = self.home[region], self.values(region)
         runs = len(draws[next(iter(joint.free))])
         return joint.arranged(draws, runs), draws.get(SEED, np.arange(runs))
 
     def _run(self, region: str, days: int, scenario: Scenario | None) -> Array:
+        """Run the simulator for each draw, for outputs of shape (draw, output, 1 + day)."""
         return self.model.runner(self.home[region].site, days, scenario)(*self._inputs(region))
 
     def _new(self, joint: SimulatedJoint, signal: str, outputs: Array) -> Array:
-        """Daily counts over (day, draw), from the series' day 0."""
+        """Return a signal's daily counts, shape (day, draw), from its series' day 0."""
         new = np.diff(outputs[:, self.model.output_of(signal)])
         return from_day_zero(new.T, joint.offsets[signal])
 
@@ -55,6 +57,7 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         return self._new(joint, signal, outputs)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        """Return the counts that a scenario prevents by a date, by signal, shape (draw, region)."""
         averted: dict[str, list[Array]] = {}
         for region, joint in self.home.items():
             days = (until - joint.site.start).days + 1
@@ -65,34 +68,42 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         return {name: np.column_stack(columns) for name, columns in averted.items()}
 
     def implied(self, region: str) -> dict[str, Array]:
-        """The model's own quantities, over (draw,) or (draw, day)."""
+        """Return the model's derived and latent quantities, of shape (draw,) or (draw, day)."""
         joint, p = self.home[region], self.values(region)
         outputs = self.outputs(region, joint.days, None)
         derived = {k: np.broadcast_to(v, len(outputs)) for k, v in self.model.derived(p).items()}
         return derived | self.model.unobserved(joint.site, p, outputs)
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """Return each draw's final size, peak, key dates and derived quantities.
+
+        The first three come from running the simulator far ahead, a block of draws at a time. They
+        are NaN for a block in which it fails.
+        """
         joint, (arranged, seeds) = self.home[region], self._inputs(region)
-        runner, blocks = self.model.runner(joint.site, joint.days + LOOK_AHEAD_DAYS), []
-        lost = np.zeros(seeds.size, dtype=bool)
-        for first in range(0, seeds.size, _BLOCK):
-            block = slice(first, first + _BLOCK)
+        runner = self.model.runner(joint.site, joint.days + LOOK_AHEAD_DAYS)
+        blocks = []
+        failed = np.zeros(seeds.size, dtype=bool)
+        for first in range(0, seeds.size, _DRAWS_PER_BLOCK):
+            block = slice(first, first + _DRAWS_PER_BLOCK)
             try:
                 daily = self._new(joint, joint.signals[0], runner(arranged[block], seeds[block]))
             except SimulatorError as error:
                 # Unchecked growth overflows in three years, yet serves a forecast of some weeks.
-                if not lost.any():
+                if not failed.any():
                     message = f"Some draws have no final size or key dates. {error}"
                     warnings.warn(message, FitWarning, stacklevel=2)
-                daily, lost[block] = np.zeros((joint.main.last_day + 3, seeds[block].size)), True
-            read = read_off(daily, self.model.end_threshold)
-            blocks.append(read | self.unreported(region, daily, future))
+                daily = np.zeros((joint.main.last_day + 3, seeds[block].size))
+                failed[block] = True
+            milestones = read_off(daily, self.model.end_threshold)
+            blocks.append(milestones | self.unreported(region, daily, future))
         key = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         rest, squares = np.minimum(key.pop("rest"), 1e100), key.pop("squares")
         try:
             key = {"final_size": self.final_size(region, rest, squares, future), **key}
         except SimulatorError:
             # Its blocks of draws failed above too, with a warning.
-            key, lost[:] = {"final_size": rest, **key}, True
+            key = {"final_size": rest, **key}
+            failed[:] = True
         implied = {name: draws for name, draws in self.implied(region).items() if draws.ndim == 1}
-        return {name: np.where(lost, np.nan, draws) for name, draws in key.items()} | implied
+        return {name: np.where(failed, np.nan, draws) for name, draws in key.items()} | implied

@@ -26,14 +26,17 @@ class QueueRunner:
         return np.asarray(queues.run(parameters, *self.inputs)[0])
 
     def search(self, scoring: Scoring, box: Array, budget: int, seed: int) -> Array:
-        """The best point that RACOS finds in the box, and then its loss."""
+        """Return the best point that RACOS finds in the box, with its loss appended."""
         # A plain tuple, as Numba's cache would otherwise depend on where the class is defined.
         return np.asarray(_search(self.inputs, tuple(scoring), box, budget, seed))
 
 
 @numba.njit(cache=True)  # type: ignore[untyped-decorator]
 def _loss(inputs: tuple[Any, ...], scoring: tuple[Array, ...], point: Array) -> float:
-    """The root of the weighted squared errors of the reports, or infinity if it has no value."""
+    """Return √(Σ weight × (expected − observed)²) at a point, or infinity if it is not finite.
+
+    `scoring` holds the fields of an `estimation.Scoring`.
+    """
     row, columns, outputs, report_of_day, share, observed, weights = scoring
     for at, column in enumerate(columns):
         row[0, column] = point[at]
@@ -55,6 +58,10 @@ def _loss(inputs: tuple[Any, ...], scoring: tuple[Array, ...], point: Array) -> 
 def _search(
     inputs: tuple[Any, ...], scoring: tuple[Array, ...], box: Array, budget: int, seed: int
 ) -> Any:
+    """Run RACOS for `budget` evaluations of the loss, and return the best point and its loss.
+
+    Each row of `table` is a point followed by its loss, and the best row is kept first.
+    """
     table, positives = racos_steps.begin(box, budget, seed)
     for row in table:
         row[-1] = _loss(inputs, scoring, row)

@@ -1,4 +1,4 @@
-"""Dates and daily figures, for one region or for each, in a form that a model can hold."""
+"""Settings that may differ by region, such as dates and daily travellers, in immutable form."""
 
 from collections.abc import Mapping
 from typing import Any, TypeAlias
@@ -18,7 +18,7 @@ _NUMBER = int | float | np.number
 
 
 def tidy_dates(flag: str, given: Any) -> str | Frozen[str] | None:
-    """An ISO date, or one for each region."""
+    """Return a date in ISO form, or one for each region. `flag` names the setting in errors."""
 
     def iso(value: Any) -> str:
         if value is None or isinstance(value, _NUMBER):
@@ -31,7 +31,10 @@ def tidy_dates(flag: str, given: Any) -> str | Frozen[str] | None:
 
 
 def tidy_daily(what: str, given: Any) -> Daily | None:
-    """From a Series or mapping by date, or a table with a column for each region."""
+    """Return daily values by region and ISO date. `what` names the setting in errors.
+
+    `given` is a Series or a mapping by date, or a table with a column for each region.
+    """
     if given is None:
         return None
     if isinstance(given, xr.DataArray) and "date" in given.dims and given.ndim <= 2:
@@ -44,31 +47,36 @@ def tidy_daily(what: str, given: Any) -> Daily | None:
 
 
 def _by_date(what: str, given: Any) -> Frozen[float]:
-    figures = {}
+    """Check one region's daily values, and return them sorted by ISO date."""
+    values = {}
     for key, value in given.items():
         if isinstance(key, _NUMBER):
             raise InputError(f"{what} is indexed by numbers, such as {key}. Index it by date.")
         date = f"{as_date(key, f'the dates of {what}'):%Y-%m-%d}"
-        if date in figures or not (isinstance(value, _NUMBER) and 0 <= value < np.inf):
+        if date in values or not (isinstance(value, _NUMBER) and 0 <= value < np.inf):
             raise InputError(f"{what} has {value} on {date}. Give one number from 0 for each date.")
-        figures[date] = float(value)
-    if not figures:
+        values[date] = float(value)
+    if not values:
         raise InputError(f"{what} has no dates. Leave it out.")
-    return Frozen(dict(sorted(figures.items())))
+    return Frozen(dict(sorted(values.items())))
 
 
 def on_dates(table: Daily | None, region: str, dates: Any, *, carried: bool) -> Array:
-    """A region's figures. On other dates they are 0, or are `carried` from the last one given."""
+    """Return a region's daily values on these dates.
+
+    A date that the table lacks has 0 or, if `carried`, the last value before it. Dates before the
+    table then take its first value.
+    """
     if table is None:
         return np.zeros(len(dates))
-    figures = of_region(table, region, "travel")
-    series = pd.Series(list(figures.values()), pd.DatetimeIndex(list(figures)))
+    values = of_region(table, region, "travel")
+    series = pd.Series(list(values.values()), pd.DatetimeIndex(list(values)))
     filled = series.reindex(dates, method="ffill" if carried else None)
     return np.asarray(filled.fillna(series.iloc[0] if carried else 0.0).to_numpy())
 
 
 def of_region(by_region: Any, region: str, what: str) -> Any:
-    """A setting's one value, or the region's."""
+    """Return a region's value of a setting that is one value, or a mapping by region."""
     if not isinstance(by_region, Mapping):
         return by_region
     if region in by_region or "" in by_region:
@@ -80,5 +88,5 @@ def of_region(by_region: Any, region: str, what: str) -> Any:
 
 
 def all_values(by_region: Any) -> set[Any]:
-    """A setting's one value, or those of all regions."""
+    """Return the distinct values of a setting that is one value, or a mapping by region."""
     return set(by_region.values()) if isinstance(by_region, Mapping) else {by_region}

@@ -1,1 +1,1 @@
-"""SINDy: equations that are learnt from a library of terms."""
+"""SINDy, the sparse identification of nonlinear dynamics: equations learnt from the counts."""

@@ -1,4 +1,4 @@
-"""What reports, warnings and the terminal say of learnt equations."""
+"""The text about learnt equations in reports, warnings and the terminal."""
 
 from __future__ import annotations
 
@@ -19,8 +19,11 @@ from bayesepi.models.sindy.totals import totals_by_region
 if TYPE_CHECKING:
     from bayesepi.models.sindy.model import SINDy
 
-_LIKELIEST = 3
-_NOTABLE_SHARE, _LEAST_CERTAIN = 0.01, 0.5
+_EQUATIONS_SHOWN = 3
+# There is a warning if at least this share of the solutions blows up, or falls.
+_NOTABLE_SHARE = 0.01
+# There is a warning if no equation is as probable as this.
+_LEAST_PROBABILITY = 0.5
 MEANINGS = {
     "coefficient": "a term's coefficient, in the units of the counts and days",
     "effect": "a term's largest size over the counts, as a multiple of their fastest growth",
@@ -44,9 +47,9 @@ def likeliest(fit: Fitted, region: str) -> str:
 
 
 def equations(fit: Fitted, region: str, horizon: int) -> Section:
-    """One region's equations, terms and unstable solutions."""
+    """Build a report's section on one region's equations, terms and unstable solutions."""
     soon, ever = (tables.stability(fit, periods).loc[region] for periods in (horizon, None))
-    likeliest = tables.equations(fit, _LIKELIEST).loc[region].to_numpy()
+    likeliest = tables.equations(fit, _EQUATIONS_SHOWN).loc[region].to_numpy()
     terms: list[Sequence[Text]] = [
         (
             signal,
@@ -76,7 +79,7 @@ def equations(fit: Fitted, region: str, horizon: int) -> Section:
 
 
 def method(fit: Fitted, model: SINDy) -> list[Passage]:
-    """The model, in paragraphs."""
+    """Describe the model in paragraphs, for a report."""
     labels = ", ".join(model.library_for(fit.signals).labels)
     return [
         f"The growth of each running total is a sum of the terms {labels}. A "
@@ -89,7 +92,8 @@ def method(fit: Fitted, model: SINDy) -> list[Passage]:
     ]
 
 
-def _share(column: str, fit: Fitted, region: str) -> str | None:
+def _unstable_share(column: str, fit: Fitted, region: str) -> str | None:
+    """Give the share of draws in a column of the stability table, if it deserves a warning."""
     ever = tables.stability(fit, None).loc[region, column]
     if ever < _NOTABLE_SHARE:
         return None
@@ -98,20 +102,21 @@ def _share(column: str, fit: Fitted, region: str) -> str | None:
 
 
 def _uncertain(fit: Fitted, region: str) -> str | None:
+    """Give the probability of the likeliest equation, if it is low enough for a warning."""
     best = tables.equations(fit, 1).loc[(region, 1), "probability"]
-    return f"the likeliest has {best:.0%}" if best < _LEAST_CERTAIN else None
+    return f"the likeliest has {best:.0%}" if best < _LEAST_PROBABILITY else None
 
 
 SINDY_CHECKS = standard("not-converged few-counts not-peaked recent-misfit wrong-shape stale") | {
     "blows-up": Check(
-        partial(_share, "blows_up"),
+        partial(_unstable_share, "blows_up"),
         "Some solutions blow up, and have no final size or peak",
         "From then on, the forecast holds their counts at the last level. Rely on its first days "
         "only, or give a smaller --library.",
         of_member=True,
     ),
     "falls": Check(
-        partial(_share, "falls"),
+        partial(_unstable_share, "falls"),
         "In some solutions a running total falls, which no real one can",
         "From then on, the forecast gives that total no more counts.",
         of_member=True,
@@ -126,7 +131,7 @@ SINDY_CHECKS = standard("not-converged few-counts not-peaked recent-misfit wrong
 
 
 def cautions(fit: Fitted, model: SINDy) -> list[Caution]:
-    """Every caution that some region earns."""
+    """Return the fit's warnings, with a reason for each region that was left out."""
     regions = totals_by_region(model, fit.counts)
     faults = {totals.region: totals.fault for totals in regions if totals.fault}
     left_out = Caution(

@@ -1,4 +1,10 @@
-"""SINDy-LM: thresholded least squares on derivatives, then Levenberg–Marquardt on totals."""
+"""SINDy-LM, the point estimator of Jiang et al.
+
+First, sequentially thresholded least squares (STLSQ) regresses finite differences of the totals on
+the library, and so chooses the terms. Then Levenberg–Marquardt refits the chosen terms, so that the
+equations' solution matches the totals. Both stages work on *effects*, which are coefficients
+divided by `Totals.units`.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +28,28 @@ if TYPE_CHECKING:
 
 _THRESHOLDS = np.geomspace(0.01, 4, 27)
 # A total that is out by this many times the last one is as bad as a blow-up.
-_WORST = 100.0
+_LARGEST_RESIDUAL = 100.0
 # Differences of exact totals miss their slope by up to this share, which no term should chase.
 _DIFFERENCING_ERROR = 0.01
 
 
 class Discovery(NamedTuple):
-    """Both stages' effects over (signal, term). `note` says why they cannot be relied on."""
+    """One region's estimated equations.
+
+    Attributes
+    ----------
+    threshold
+        The effect below which STLSQ dropped a term.
+    before_lm, effects, standard_errors
+        The effects after STLSQ, the effects after Levenberg–Marquardt, and the latter's standard
+        errors, each of shape (signal, term).
+    initial
+        The initial totals, shape (signal,).
+    r_squared
+        R² of the main signal's totals.
+    note
+        Why the estimate cannot be relied on, or "" if it can.
+    """
 
     threshold: float
     before_lm: Array
@@ -40,7 +61,11 @@ class Discovery(NamedTuple):
 
 
 def regression(region: Totals) -> tuple[Array, Array]:
-    """The terms and the derivatives at each period, in the units of effects."""
+    """Return the design matrix, shape (time, term), and the derivatives, shape (time, signal).
+
+    There is one row for each reporting period. Both are scaled so that the regression's
+    coefficients are effects.
+    """
     import pysindy as ps
 
     library, main = region.library, region.series[region.signals[0]]
@@ -54,14 +79,17 @@ def regression(region: Totals) -> tuple[Array, Array]:
     bases, powers = totals @ np.transpose(library.mixing), np.array(library.powers)
     # A reciprocal is one more variable of the polynomials.
     variables = np.column_stack([bases, 1 / bases[:, library.divisors]])
-    wanted = np.column_stack([np.maximum(powers, 0), np.maximum(-powers, 0)[:, library.divisors]])
-    polynomials = ps.PolynomialLibrary(degree=int(wanted.sum(axis=1).max()))
-    every = np.asarray(polynomials.fit_transform(variables))
-    columns = [polynomials.powers_.tolist().index(term) for term in wanted.tolist()]
-    return every[:, columns] / region.sizes, slopes / region.speeds
+    wanted_powers = np.column_stack(
+        [np.maximum(powers, 0), np.maximum(-powers, 0)[:, library.divisors]]
+    )
+    polynomials = ps.PolynomialLibrary(degree=int(wanted_powers.sum(axis=1).max()))
+    monomials = np.asarray(polynomials.fit_transform(variables))
+    columns = [polynomials.powers_.tolist().index(term) for term in wanted_powers.tolist()]
+    return monomials[:, columns] / region.sizes, slopes / region.speeds
 
 
 def _thresholded(terms: Array, slopes: Array, threshold: float) -> Array:
+    """Run STLSQ, and return the effects, shape (signal, term). A dropped term's is zero."""
     import pysindy as ps
 
     with warnings.catch_warnings():
@@ -72,78 +100,104 @@ def _thresholded(terms: Array, slopes: Array, threshold: float) -> Array:
 
 
 def _chosen_threshold(terms: Array, slopes: Array) -> float:
-    """The middle one of the thresholds whose equations have the lowest BIC."""
-    # Centred differences share their counts, so two of them make one independent figure.
-    points, scores = len(terms) / 2, []
+    """Return the middle one of the thresholds whose equations have the lowest BIC."""
+    # Centred differences share their counts, so two of them make one independent observation.
+    sample_size = len(terms) / 2
+    bics = []
     for threshold in _THRESHOLDS:
         effects = _thresholded(terms, slopes, threshold)
-        misfit = np.mean((terms @ effects.T - slopes) ** 2, axis=0) + _DIFFERENCING_ERROR**2
-        scores.append(points * np.log(misfit).sum() + np.count_nonzero(effects) * np.log(points))
-    best = _THRESHOLDS[np.isclose(scores, min(scores), rtol=0, atol=1e-6)]
+        mean_square = np.mean((terms @ effects.T - slopes) ** 2, axis=0) + _DIFFERENCING_ERROR**2
+        bics.append(
+            sample_size * np.log(mean_square).sum()
+            + np.count_nonzero(effects) * np.log(sample_size)
+        )
+    best = _THRESHOLDS[np.isclose(bics, min(bics), rtol=0, atol=1e-6)]
     return float(best[best.size // 2])
 
 
 def discover(region: Totals) -> Discovery:
-    """One region's equations."""
+    """Estimate one region's equations: choose the terms by STLSQ, and then refit them."""
     terms, slopes = regression(region)
     threshold = region.model.threshold or _chosen_threshold(terms, slopes)
-    first = _thresholded(terms, slopes, threshold)
-    if not first[0].any():
+    before_lm = _thresholded(terms, slopes, threshold)
+    if not before_lm[0].any():
         note = f"no term survives the threshold of {threshold:.3g}; give a lower one"
-        unknown = np.full(first.shape, np.nan)
-        return Discovery(threshold, first, unknown, unknown, unknown[:, 0], note=note)
-    return refined(region, threshold, first)
+        unknown = np.full(before_lm.shape, np.nan)
+        return Discovery(threshold, before_lm, unknown, unknown, unknown[:, 0], note=note)
+    return refined(region, threshold, before_lm)
 
 
-def refined(region: Totals, threshold: float, first: Array) -> Discovery:
-    """The terms that `first` kept, refitted to the totals by Levenberg–Marquardt."""
-    kept, scale = first != 0, region.totals[-1]
+def refined(region: Totals, threshold: float, before_lm: Array) -> Discovery:
+    """Refit the terms that are not zero in `before_lm` to the totals, by Levenberg–Marquardt.
+
+    The unknowns are those terms' effects and the initial totals. A residual is (solution − observed
+    total) / last total, at the end of each report. Standard errors come from the covariance s²
+    (JᵀJ)⁻¹, where J is the residuals' Jacobian.
+    """
+    kept, scale = before_lm != 0, region.totals[-1]
     reported = np.zeros(region.totals.T.shape, dtype=bool)
     for row, signal in enumerate(region.signals):
         reported[row, region.times(signal)[1]] = True
         reported[row, 0] = region.series[signal].baseline > 0
 
     def unpacked(free: Array) -> tuple[Array, Array]:
-        effects = np.zeros(first.shape)
+        """Split the vector of unknowns into the effects and the initial totals."""
+        effects = np.zeros(before_lm.shape)
         effects[kept] = free[: kept.sum()]
         return effects, free[kept.sum() :] * scale
 
-    def errors(free: Array) -> Array:
+    def residuals(free: Array) -> Array:
         effects, initial = unpacked(free)
         daily = region.library.daily((effects * region.units)[None], initial[None], region.days)[0]
         with np.errstate(all="ignore"):
-            off = (np.column_stack([initial, daily]).cumsum(axis=1).T - region.totals) / scale
-        return np.asarray(np.clip(np.nan_to_num(off.T[reported], nan=_WORST), -_WORST, _WORST))
+            relative = (np.column_stack([initial, daily]).cumsum(axis=1).T - region.totals) / scale
+        return np.asarray(
+            np.clip(
+                np.nan_to_num(relative.T[reported], nan=_LARGEST_RESIDUAL),
+                -_LARGEST_RESIDUAL,
+                _LARGEST_RESIDUAL,
+            )
+        )
 
     # The first total sets the wave's timing, and its report is too small a count to start from.
-    reports = region.totals[0] / scale
-    starts = [np.r_[first[kept], x0, reports[1:]] for x0 in (reports[0], *np.logspace(-8, 0, 33))]
-    start = min(starts, key=lambda free: np.sum(errors(free) ** 2))
-    result = optimize.least_squares(errors, start, method="lm", x_scale="jac", max_nfev=5000)
+    reported_initial = region.totals[0] / scale
+    starts = [
+        np.r_[before_lm[kept], x0, reported_initial[1:]]
+        for x0 in (reported_initial[0], *np.logspace(-8, 0, 33))
+    ]
+    start = min(starts, key=lambda free: np.sum(residuals(free) ** 2))
+    result = optimize.least_squares(residuals, start, method="lm", x_scale="jac", max_nfev=5000)
     effects, initial = unpacked(result.x)
     variance = 2 * result.cost / max(result.fun.size - result.x.size, 1)
-    norms = np.maximum(np.linalg.norm(result.jac, axis=0), 1e-300)
-    spreads = np.linalg.norm(np.linalg.pinv(result.jac / norms), axis=1) / norms * np.sqrt(variance)
-    seen = region.totals[reported[0], 0] / scale[0]
-    explained = 1 - np.mean(result.fun[: seen.size] ** 2) / seen.var() if seen.var() else np.nan
+    column_norms = np.maximum(np.linalg.norm(result.jac, axis=0), 1e-300)
+    free_errors = (
+        np.linalg.norm(np.linalg.pinv(result.jac / column_norms), axis=1)
+        / column_norms
+        * np.sqrt(variance)
+    )
+    observed = region.totals[reported[0], 0] / scale[0]
+    r_squared = (
+        1 - np.mean(result.fun[: observed.size] ** 2) / observed.var() if observed.var() else np.nan
+    )
     faults = {
         "Levenberg–Marquardt did not converge": not result.success,
-        "the equation's solution does not follow the counts": not explained > 0.5,
+        "the equation's solution does not follow the counts": not r_squared > 0.5,
     }
     note = next((fault for fault, holds in faults.items() if holds), "")
-    standard_errors = np.where(kept, unpacked(spreads)[0], np.nan)
-    return Discovery(threshold, first, effects, standard_errors, initial, explained, note)
+    standard_errors = np.where(kept, unpacked(free_errors)[0], np.nan)
+    return Discovery(threshold, before_lm, effects, standard_errors, initial, r_squared, note)
 
 
 def estimate(counts: xr.Dataset, model: SINDy) -> xr.Dataset:
-    """Every region's equations, at both stages."""
+    """Estimate every region's equations, keeping the coefficients of both stages."""
     # The estimator is least squares on totals, whatever noise a posterior would have.
-    every = totals_by_region(replace(model, noise="gaussian", weekday=False, priors={}), counts)
-    point = xr.concat(map(_point, every), "region", data_vars="all", coords="all")
+    regions = totals_by_region(replace(model, noise="gaussian", weekday=False, priors={}), counts)
+    point = xr.concat(map(_point, regions), "region", data_vars="all", coords="all")
     return point.assign_coords(region=counts["region"].values)
 
 
 def _point(region: Totals) -> xr.Dataset:
+    """Return one region's estimate and its key quantities as a dataset, NaN where it fails."""
     library, by_term = region.library, ("signal", "term")
     unknown = np.full(library.shape, np.nan)
     if region.fault:

@@ -67,11 +67,14 @@ class SINDy(JointModel):
     """
 
     name = "sindy"
-    floor, noise_sd_name = 0.0, "sigma"
+    floor = 0.0
+    noise_sd_name = "sigma"
     title = "SINDy model"
     regions_apart = True
-    estimators, estimator_packages = ("levenberg-marquardt",), ("pysindy",)
-    hidden, nuisance = "effect|local_scale|(blow_up|fall)_date", "(global|slab)_scale|sigma.*"
+    estimators = ("levenberg-marquardt",)
+    estimator_packages = ("pysindy",)
+    hidden = "effect|local_scale|(blow_up|fall)_date"
+    nuisance = "(global|slab)_scale|sigma.*"
     reparameterisation = SparseCoordinates
     predictor_of = SINDyPredictor
     paths_of = SINDyPaths
@@ -99,7 +102,7 @@ class SINDy(JointModel):
             check_number("threshold", self.threshold)
         if self.observes_totals and self.weekday:
             raise InputError("Gaussian noise is on totals, and takes no weekday effect.")
-        known = self.default_priors([1.0] * len(self.signals or "x"))
+        known = self.default_priors([1.0] * len(self.signals or ["x"]))
         self._check_priors(known, positive=known)
 
     @property
@@ -109,24 +112,24 @@ class SINDy(JointModel):
 
     @property
     def shrinkage(self) -> Sparsity:
-        """The prior on the effects."""
+        """The sparsity prior on the terms' effects."""
         check_known("sparsity prior", [self.sparsity], SPARSITIES)
         return SPARSITIES[self.sparsity]
 
     @property
     def suffixes(self) -> list[str]:
-        """What each signal's noise parameters end in."""
+        """The suffix on the names of each signal's noise parameters. The main signal has none."""
         return ["", *(f"_{signal}" for signal in (self.signals or ())[1:])]
 
     def default_priors(self, typical: Sequence[float]) -> dict[str, Prior]:
-        """Those that can be replaced, given the size of each signal's typical figure."""
+        """Return the priors that a user may replace, given the typical size of each signal."""
         priors = dict(self.shrinkage.priors)
         for suffix, size in zip(self.suffixes, typical, strict=True):
             priors |= self.reporting_priors(size, suffix)
         return priors
 
     def library_for(self, signals: Sequence[str]) -> Library:
-        """The terms of these signals' equations."""
+        """Return the library of candidate terms for these signals."""
         given: Any = self.library
         return library_of(given, signals)
 
@@ -154,7 +157,7 @@ class SINDy(JointModel):
         return estimation.estimate(counts, self)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[SINDyJoint]:
-        """One for each region with no fault, checked against the noise."""
+        """Return a joint distribution for each region from which an equation can be learnt."""
         fittable = [totals for totals in totals_by_region(self, counts) if not totals.fault]
         for signal in fittable[0].signals:
             self.check_series([totals.series[signal] for totals in fittable], signal)

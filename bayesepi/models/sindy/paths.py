@@ -1,4 +1,4 @@
-"""SINDy's days in PyTensor, with a future that is kept within bounds as a forecast's is."""
+"""SINDy's fitted and future days as a PyTensor graph, bounded as a forecast's are."""
 
 import numpy as np
 
@@ -11,10 +11,14 @@ from bayesepi.probability.parameters import Values
 
 
 class SINDyPaths(Paths[SINDyJoint]):
-    """The equations have no latent state but the totals themselves."""
+    """The expected counts. SINDy has no latent state but the totals themselves."""
 
     def _future(self, p: Values, xp: Algebra) -> Tensor:
-        """The rises after the fitted days, over (signal, day). `trajectory_of` has the rules."""
+        """Return the rises after the fitted days, shape (signal, day).
+
+        As in `predictor.trajectory_of`, a solution that blows up is held at its last rise, and one
+        that falls has no more counts.
+        """
         from pytensor.gradient import disconnected_grad
 
         totals = self.joint.totals
@@ -22,9 +26,9 @@ class SINDyPaths(Paths[SINDyJoint]):
         rises = disconnected_grad(self.joint.rises(p, self.days, xp))
         running = p["initial_total"].T + rises.cumsum(axis=1)
         within = abs(running) <= max(totals.ceiling, 2 * totals.totals.max())
-        is_sound = (~within.all(axis=0)).cumsum() < 1
-        last_sound = rises[:, xp.maximum(is_sound.sum() - 1, 0)]
-        ahead = xp.where(is_sound, rises, last_sound[:, None])[:, self.joint.days :]
+        is_bounded = (~within.all(axis=0)).cumsum() < 1
+        last_bounded = rises[:, xp.maximum(is_bounded.sum() - 1, 0)]
+        ahead = xp.where(is_bounded, rises, last_bounded[:, None])[:, self.joint.days :]
         return disconnected_grad(xp.where((ahead < -FALL).cumsum(axis=1) > 0, np.zeros(()), ahead))
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:

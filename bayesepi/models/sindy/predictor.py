@@ -1,4 +1,4 @@
-"""What SINDy's draws imply, with solutions that blow up or fall kept within bounds."""
+"""Forecasts from SINDy's draws, with solutions that blow up or fall kept within bounds."""
 
 from __future__ import annotations
 
@@ -21,19 +21,24 @@ if TYPE_CHECKING:
 FALL = 0.5
 
 
-class Trajectory(NamedTuple):
-    """`daily` is over (signal, day, draw). The others give each draw's day, or NaN for never."""
+class BoundedSolution(NamedTuple):
+    """The solution of each draw's equations.
+
+    `daily` holds the rises, shape (signal, day, draw). `blows_up` and `falls` hold the first day on
+    which each draw does so, or NaN if it never does.
+    """
 
     daily: Array
     blows_up: Array
     falls: Array
 
 
-def trajectory_of(totals: Totals, draws: Draws, days: int) -> Trajectory:
-    """The days after the equations' start.
+def trajectory_of(totals: Totals, draws: Draws, days: int) -> BoundedSolution:
+    """Solve each draw's equations for `days` days from their start, and bound the result.
 
-    From the day on which a draw blows up, its counts stay at the last day's level, which keeps it
-    among the highest. Once a total has fallen past the last report, it has no more counts.
+    A draw blows up when a total passes the population. From then on its counts stay at the last
+    day's level, which keeps it among the highest. Once a total has fallen after the last report, it
+    has no more counts.
     """
     initial = draws["initial_total"]
     daily = totals.library.daily(draws["coefficient"], initial, days).transpose(1, 2, 0)
@@ -41,17 +46,17 @@ def trajectory_of(totals: Totals, draws: Draws, days: int) -> Trajectory:
     with np.errstate(all="ignore"):
         within = np.abs(initial.T[:, None] + daily.cumsum(axis=1)) <= ceiling
     blown = np.logical_or.accumulate(~within.all(axis=0), axis=0)
-    last = np.maximum((~blown).sum(axis=0) - 1, 0)
-    held = np.take_along_axis(daily, last[None, None], axis=1)
+    last_bounded_day = np.maximum((~blown).sum(axis=0) - 1, 0)
+    held = np.take_along_axis(daily, last_bounded_day[None, None], axis=1)
     daily = np.where(blown, np.where(blown[0], 0.0, held), daily)
     ahead = np.arange(days)[:, None] >= totals.days
     fallen = np.logical_or.accumulate((daily < -FALL) & ahead, axis=1)
-    ends = milestones.first(blown), milestones.first(np.asarray(fallen.any(axis=0)))
-    return Trajectory(np.where(fallen, 0.0, daily), *ends)
+    first_days = milestones.first(blown), milestones.first(np.asarray(fallen.any(axis=0)))
+    return BoundedSolution(np.where(fallen, 0.0, daily), *first_days)
 
 
 class SINDyPredictor(JointPredictor[SINDyJoint]):
-    """The reports of each region's equations."""
+    """Predicts each region's reports by solving its equations for each draw."""
 
     model: SINDy
 
@@ -72,23 +77,34 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         return super().with_noise(region, signal, means, rng)
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """Return each draw's final size, plateau, peak and key dates.
+
+        They are NaN in a draw whose wave never ends. The days on which a draw blows up or falls are
+        given in any case.
+        """
         totals, draws = self.home[region].totals, self.values(region)
         signal, threshold = totals.signals[0], self.model.end_threshold
         run = trajectory_of(totals, draws, totals.days + milestones.LOOK_AHEAD_DAYS)
-        daily, seen = np.maximum(run.daily[0], 0), int(totals.times(signal)[1][-1])
+        daily, observed_days = np.maximum(run.daily[0], 0), int(totals.times(signal)[1][-1])
         # The wave is over once it is low and not rising. What comes after that is another.
         low = (daily < threshold) & (np.diff(daily, axis=0, append=np.inf) <= 0)
-        over = np.logical_or.accumulate(low & (np.arange(len(daily))[:, None] >= seen), axis=0)
+        over = np.logical_or.accumulate(
+            low & (np.arange(len(daily))[:, None] >= observed_days), axis=0
+        )
         daily = np.where(over, np.minimum.accumulate(np.where(over, daily, np.inf), axis=0), daily)
         plateau = draws["initial_total"][:, 0] + daily.sum(axis=0)
         first_day = totals.offsets[signal] + 1
         if future is None:
-            size = plateau if self.observes_totals else totals.totals[seen, 0] + daily[seen:].sum(0)
+            final_size = (
+                plateau
+                if self.observes_totals
+                else totals.totals[observed_days, 0] + daily[observed_days:].sum(0)
+            )
         else:
-            ahead = np.where(np.arange(len(daily))[:, None] >= seen, daily, 0)
+            ahead = np.where(np.arange(len(daily))[:, None] >= observed_days, daily, 0)
             later = self.unreported(region, from_day_zero(ahead, first_day), future)
-            size = self.final_size(region, **later, future=future)
-        key = {"final_size": size, "plateau": plateau} | milestones.read_off(daily, threshold)
+            final_size = self.final_size(region, **later, future=future)
+        key = {"final_size": final_size, "plateau": plateau} | milestones.read_off(daily, threshold)
         key = {name: np.where(over[-1], values, np.nan) for name, values in key.items()}
         key |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
         return key | {name: key[name] + first_day for name in key if name.endswith("_date")}

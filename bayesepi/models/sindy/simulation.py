@@ -1,4 +1,4 @@
-"""`SINDy.simulate`."""
+"""The body of `SINDy.simulate`: solving the equations with coefficients that a user gives."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def simulate(model: SINDy, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
+    """Return the `new` and `cumulative` counts on the dates, for each set of coefficients."""
     if missing := [name for name in ("coefficient", "initial_total") if name not in parameters]:
         raise InputError(f"The {model.title} needs {listing(missing)}.")
     index, library = checked_dates(dates), model.library_for(model.signals or ["x"])
@@ -27,13 +28,14 @@ def simulate(model: SINDy, parameters: Mapping[Any, Any], dates: Any) -> xr.Data
     start = xr.DataArray(getattr(parameters, "coords", parameters).get("start", index[0]))
     every_day = pd.date_range(index[0] - pd.Timedelta(days=1), index[-1], name="date")
 
-    def totals(table: Any, first: Any, date: Any) -> Any:
-        if pd.isna(date) or (days := (index[-1] - pd.Timestamp(date)).days) < 0:
-            return np.full((len(first), every_day.size), np.nan)
-        rises = library.daily(table[None], first[None], days)[0]
+    def totals(run_coefficients: Any, run_initial: Any, start_date: Any) -> Any:
+        """Solve one set of equations for totals of shape (signal, date), NaN before the start."""
+        if pd.isna(start_date) or (days := (index[-1] - pd.Timestamp(start_date)).days) < 0:
+            return np.full((len(run_initial), every_day.size), np.nan)
+        rises = library.daily(run_coefficients[None], run_initial[None], days)[0]
         with np.errstate(all="ignore"):
-            run = np.column_stack([first, rises]).cumsum(axis=1)
-        return pd.DataFrame(run.T, pd.date_range(date, index[-1])).reindex(every_day).T
+            run = np.column_stack([run_initial, rises]).cumsum(axis=1)
+        return pd.DataFrame(run.T, pd.date_range(start_date, index[-1])).reindex(every_day).T
 
     total = xr.apply_ufunc(
         totals,
@@ -51,6 +53,10 @@ def simulate(model: SINDy, parameters: Mapping[Any, Any], dates: Any) -> xr.Data
 
 
 def _labelled(parameters: Any, name: str, library: Library, dims: tuple[str, ...]) -> xr.DataArray:
+    """Return the named parameter as a DataArray over `dims`, or refuse its shape.
+
+    Coefficients may be a mapping by term, in which a missing term is zero.
+    """
     given, shape = parameters[name], library.shape[: len(dims)]
     if isinstance(given, Mapping) and "term" in dims:
         for label in given.keys() - set(library.labels):

@@ -22,7 +22,7 @@ DEFINITION = (
 
 
 def terms(fit: Fitted) -> pd.DataFrame:
-    """The table that `Fit.terms` returns."""
+    """Tabulate each term's inclusion probability, point estimate and posterior quantiles."""
     posterior = fit.posterior
     included = (abs(posterior["effect"]) > NEGLIGIBLE).mean(("chain", "draw")).to_series()
     levels = quantiles(flat_draws(posterior["coefficient"]), [0.5, 0.025, 0.975]).reshape(3, -1)
@@ -34,22 +34,31 @@ def terms(fit: Fitted) -> pd.DataFrame:
 
 
 def equations(fit: Fitted, most: int) -> pd.DataFrame:
-    """The table that `Fit.equations` returns."""
+    """Tabulate the `most` probable sets of terms in each region, with their median coefficients."""
     library, rows = cast("SINDy", fit.model).library_for(fit.signals), []
     for region in fit.regions:
         posterior = fit.posterior.sel(region=region)
         included = np.abs(flat_draws(posterior["effect"])) > NEGLIGIBLE
         coefficients = flat_draws(posterior["coefficient"])
-        kinds, kind_of, draws = np.unique(included, return_inverse=True, return_counts=True, axis=0)
-        for rank, index in enumerate(np.argsort(-draws, kind="stable")[:most], 1):
-            middle = np.median(coefficients[kind_of.ravel() == index], axis=0) * kinds[index]
-            rows.append((region, rank, draws[index] / len(included), library.written(middle)))
+        term_sets, set_of_draw, frequencies = np.unique(
+            included, return_inverse=True, return_counts=True, axis=0
+        )
+        for rank, index in enumerate(np.argsort(-frequencies, kind="stable")[:most], 1):
+            medians = (
+                np.median(coefficients[set_of_draw.ravel() == index], axis=0) * term_sets[index]
+            )
+            rows.append(
+                (region, rank, frequencies[index] / len(included), library.written(medians))
+            )
     columns = ["region", "rank", "probability", "equation"]
     return pd.DataFrame(rows, columns=columns).set_index(columns[:2])
 
 
 def stability(fit: Fitted, horizon: int | None) -> pd.DataFrame:
-    """The table that `Fit.stability` returns."""
+    """Tabulate, by region, the shares of draws that blow up, fall, or have a final size.
+
+    The first two count only events within `horizon` periods, or within three years for None.
+    """
     until = np.inf
     if horizon is not None:
         check_horizon(horizon, fit.period)

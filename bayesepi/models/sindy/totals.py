@@ -1,4 +1,8 @@
-"""One region's counts as SINDy sees them: running totals, from the first case on."""
+"""One region's counts as SINDy sees them: running totals, from the first case on.
+
+The totals also set the units of a term's *effect*, which is its coefficient times the term's
+largest size, divided by the signal's fastest growth.
+"""
 
 from __future__ import annotations
 
@@ -20,31 +24,49 @@ if TYPE_CHECKING:
 
 _SMOOTHED_DAYS = 7
 # More than everyone alive: the ceiling where no population is given.
-_EVERYONE = 1e10
+_DEFAULT_CEILING = 1e10
 
 
 class Totals:
-    """Times count days from the end of `start`. `fault` says why no equation can be learnt."""
+    """The running totals of one region's signals. Time counts days from the end of `start`.
+
+    Attributes
+    ----------
+    start
+        The date at whose end the equations start: the day before the first case, or the day of an
+        opening total. If a term divides, it waits for the first positive total.
+    whole, series
+        By signal, all reports and the reports after `start`.
+    offsets
+        By signal, the day of its series that is `start`.
+    days
+        The number of days from `start` to the last date.
+    ceiling
+        The population. A solution that passes it has blown up.
+    """
 
     def __init__(self, model: SINDy, whole: Mapping[str, Series], population: float) -> None:
-        self.model, self.signals = model, list(whole)
+        self.model = model
+        self.signals = list(whole)
         self.library = model.library_for(self.signals)
-        self.ceiling = population if population > 0 else _EVERYONE
+        self.ceiling = population if population > 0 else _DEFAULT_CEILING
         main = whole[self.signals[0]]
-        self.region, self.whole = main.region, whole
-        known = [series.dates(series.baseline_day) for series in whole.values() if series.baseline]
-        begun = main.baseline_day if main.baseline else main.first_case_day - 1
+        self.region = main.region
+        self.whole = whole
+        baseline_dates = [
+            series.dates(series.baseline_day) for series in whole.values() if series.baseline
+        ]
+        start_day = main.baseline_day if main.baseline else main.first_case_day - 1
         if self.library.divisors.any() and not main.baseline and main.count.any():
-            begun = int(main.end[np.argmax(main.count > 0)])
-        self.start: Any = max([main.dates(begun), *known])
-        # The day of each signal's own series at whose end the equations start.
+            start_day = int(main.end[np.argmax(main.count > 0)])
+        self.start: Any = max([main.dates(start_day), *baseline_dates])
         self.offsets = {name: (self.start - whole[name].origin).days for name in whole}
         self.series = {name: whole[name].after(self.offsets[name]) for name in whole}
         self.days = main.last_day - self.offsets[self.signals[0]]
 
     @cached_property
     def fault(self) -> str | None:
-        """A cause and its remedy."""
+        """The reason why no equation can be learnt, with its remedy, or None if one can."""
         terms = self.library.shape[1]
         for name, series in self.whole.items():
             if series.count.size and not series.count.any():
@@ -64,6 +86,7 @@ class Totals:
         return self._zero_divisor()
 
     def _zero_divisor(self) -> str | None:
+        """Describe the fault if a term divides by a base that is zero on some date."""
         library, main = self.library, self.whole[self.signals[0]]
         bases = self.totals @ np.transpose(library.mixing)
         for index in np.flatnonzero(library.divisors):
@@ -77,48 +100,54 @@ class Totals:
         return None
 
     def times(self, signal: str) -> tuple[Array, Array]:
-        """When each of a signal's windows opens, and when it closes."""
+        """Return the times at which the window of each of a signal's reports opens and closes."""
         series, offset = self.series[signal], self.offsets[signal]
         return series.start - 1 - offset, series.end - offset
 
     @cached_property
     def totals(self) -> Array:
-        """Over (time, signal). Days with no report are filled in from their neighbours."""
+        """The running totals at times 0 to `days`, shape (time, signal).
+
+        A report is spread evenly over its window. Days with no report are interpolated.
+        """
         columns = []
         for name, series in self.series.items():
             opens, closes = self.times(name)
             rates = series.count / (closes - opens)
             days = np.arange(1, self.days + 1)
-            within = np.minimum(np.searchsorted(closes, days), closes.size - 1)
-            reported = (opens[within] < days) & (days <= closes[within])
-            daily = np.where(reported, rates[within], np.interp(days, closes, rates))
+            report_of_day = np.minimum(np.searchsorted(closes, days), closes.size - 1)
+            is_reported = (opens[report_of_day] < days) & (days <= closes[report_of_day])
+            daily = np.where(is_reported, rates[report_of_day], np.interp(days, closes, rates))
             columns.append(np.cumsum(np.r_[series.baseline, daily * (days > opens[0])]))
         return np.column_stack(columns)
 
     @cached_property
     def speeds(self) -> Array:
-        """Each signal's fastest growth a day, over a week."""
+        """Each signal's fastest growth per day, averaged over a week, shape (signal,)."""
         span = min(_SMOOTHED_DAYS, self.days)
         return np.asarray((self.totals[span:] - self.totals[:-span]).max(axis=0) / span)
 
     @cached_property
     def sizes(self) -> Array:
-        """Each term's largest size."""
+        """Each term's largest absolute value over the observed totals, shape (term,)."""
         return np.asarray(np.maximum(np.abs(self.library.values(self.totals)).max(axis=0), 1e-300))
 
     @property
     def units(self) -> Array:
-        """Over (signal, term): the coefficient whose effect is 1."""
+        """The coefficient that gives an effect of 1, speed / size, shape (signal, term)."""
         return np.asarray(self.speeds[:, None] / self.sizes)
 
     @property
     def initial_sd(self) -> Array:
-        """How far the first totals may lie from the reported ones, which carry noise too."""
+        """The prior standard deviation of the initial totals about the reported ones.
+
+        The reports carry noise too, so it is 25% of the first total plus 1% of the last.
+        """
         return np.asarray(0.25 * self.totals[0] + 0.01 * self.totals[-1])
 
 
 def totals_by_region(model: SINDy, counts: xr.Dataset) -> list[Totals]:
-    """Every region's totals. It is an error if each has a fault."""
+    """Return every region's totals. Raise an error if an equation can be learnt for none."""
     signals = list(model.signals or map(str, counts.data_vars))
     model.signals_in(counts)
     people = np.asarray(counts.coords.get("population", np.zeros(counts.sizes["region"])))

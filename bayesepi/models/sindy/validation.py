@@ -8,6 +8,7 @@ from bayesepi.models.sindy.library import HIGHEST_POWER, factors
 
 
 def checked_library(given: Any) -> int | tuple[str, ...] | None:
+    """Return the library as a degree or a tuple of terms, or refuse it. Text is split at commas."""
     if isinstance(given, str):
         given = int(given) if given.strip().isdecimal() else given.split(",")
     if given is None or (type(given) is int and 1 <= given <= HIGHEST_POWER):
@@ -23,12 +24,14 @@ def checked_library(given: Any) -> int | tuple[str, ...] | None:
 
 
 def checked_signals(given: Sequence[str]) -> tuple[str, ...]:
+    """Return the signals as a tuple, or refuse repeats and names that a term cannot contain."""
     signals = (given,) if isinstance(given, str) else tuple(given)
     if not signals or len(set(signals)) < len(signals):
         raise InputError(f"The signals are {list(signals)}. Give at least one, and each once.")
-    for name in (name for name in signals if len(signals) > 1 and not str(name).isidentifier()):
-        raise InputError(
-            f"The signal {name!r} cannot stand in an equation. Rename it with letters, digits and "
-            "underscores only."
-        )
+    for name in signals:
+        if len(signals) > 1 and not str(name).isidentifier():
+            raise InputError(
+                f"The signal {name!r} cannot stand in an equation. Rename it with letters, digits "
+                "and underscores only."
+            )
     return signals

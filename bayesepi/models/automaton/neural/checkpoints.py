@@ -1,4 +1,8 @@
-"""Weights in the user's cache, as safetensors: finished, or with all that resuming needs."""
+"""Trained networks in the user's cache, as safetensors files.
+
+A file holds the weights, notes as JSON, and a checksum. Until training ends it also holds the
+optimiser's state, so that training can resume.
+"""
 
 import hashlib
 import json
@@ -20,13 +24,14 @@ _RECIPE = 1
 
 
 def path_of(kind: str, description: Mapping[str, Any]) -> Path:
-    """The file for a network. Its name follows from everything that shapes the weights."""
+    """Return a network's file, which is named by a hash of everything that shapes its weights."""
     text = json.dumps({**description, "recipe": _RECIPE}, sort_keys=True)
     key = hashlib.sha256(text.encode()).hexdigest()[:32]
     return cache_folder() / "networks" / f"{kind}-{key}.safetensors"
 
 
 def _checksum(tensors: Mapping[str, Tensor], notes: str) -> str:
+    """Return the SHA-256 of the notes and the tensors."""
     digest = hashlib.sha256(notes.encode())
     for name in sorted(tensors):
         digest.update(name.encode() + tensors[name].numpy().tobytes())
@@ -34,7 +39,7 @@ def _checksum(tensors: Mapping[str, Tensor], notes: str) -> str:
 
 
 def write(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -> None:
-    """Replace the file whole."""
+    """Write the tensors and notes, replacing the file in one step."""
     plain = {name: tensor.detach().cpu().contiguous() for name, tensor in tensors.items()}
     text = json.dumps(notes)
     content = safetensors.torch.save(plain, {"notes": text, "sha256": _checksum(plain, text)})
@@ -43,15 +48,15 @@ def write(path: Path, tensors: Mapping[str, Tensor], notes: Mapping[str, Any]) -
 
 
 def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
-    """The tensors and notes, or None if there is no sound file."""
+    """Return the tensors and notes, or None if the file is missing or (with a warning) damaged."""
     if not path.is_file():
         return None
     try:
         with safetensors.safe_open(path, "pt") as file:
-            about = file.metadata() or {}
+            metadata = file.metadata() or {}
             tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
-        if about.get("sha256") == _checksum(tensors, about.get("notes", "")):
-            return tensors, json.loads(about["notes"])
+        if metadata.get("sha256") == _checksum(tensors, metadata.get("notes", "")):
+            return tensors, json.loads(metadata["notes"])
     except (safetensors.SafetensorError, OSError):
         pass
     warnings.warn(
@@ -63,7 +68,7 @@ def read(path: Path) -> tuple[dict[str, Tensor], dict[str, Any]] | None:
 
 
 def adam_tensors(optimiser: torch.optim.Adam) -> dict[str, Tensor]:
-    """An optimiser's state, flat."""
+    """Flatten Adam's state into tensors named "adam/INDEX/KEY"."""
     state = optimiser.state_dict()["state"]
     return {f"adam/{index}/{k}": v for index, moments in state.items() for k, v in moments.items()}
 

@@ -1,4 +1,8 @@
-"""Conv2LSTM: the automaton's parameters from a week of maps."""
+"""Training and applying Conv2LSTM, which estimates the parameters from a week of maps.
+
+A *movie* is one simulated outbreak, as daily maps of cases. The network's targets are the
+parameters scaled to lie between 0 and 1 on their training ranges.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -13,19 +17,21 @@ from bayesepi.models.automaton.network import ESTIMATED, FRAMES, MOVIE_DAYS, Ran
 from bayesepi.models.automaton.neural.layers import Conv2LSTM, Encoder
 from bayesepi.models.automaton.neural.training import Trainer, chunks
 
+# The number of overlapping weeks in a movie.
 _WEEKS = MOVIE_DAYS - FRAMES + 1
-# An output this near 0 or 1 may have wanted to go further.
+# An output this near 0 or 1 suggests a value outside the training range.
 _EDGE = 0.03
 
 
 class PointTrainer(Trainer[Conv2LSTM]):
     """Trains on weeks of 30-day movies with random movement, and holds out whole movies."""
 
-    kind, title = "conv2lstm", "Conv2LSTM"
+    kind = "conv2lstm"
+    title = "Conv2LSTM"
 
     @cached_property
     def ranges(self) -> Ranges:
-        """What the parameters are drawn from."""
+        """The ranges from which the training parameters are drawn."""
         return Ranges.of(self.settings.around)
 
     def description(self) -> dict[str, Any]:
@@ -57,13 +63,13 @@ class PointTrainer(Trainer[Conv2LSTM]):
     def examples(self, epoch: int) -> tuple[Movies, Array]:
         movies, scaled = self.movies
         chosen = np.arange(self.held_out, len(scaled))
-        # In so many epochs each movie shows each of its weeks once.
+        # The stride of 5 is coprime to _WEEKS, so that many epochs show each week of a movie once.
         days = (self.rng("weeks").integers(_WEEKS, size=chosen.size) + 5 * epoch) % _WEEKS
         batches = [movies.weeks(chosen[chunk], days[chunk]) for chunk in chunks(chosen.size)]
         return Movies.joined(batches), scaled[chosen]
 
     def scores(self, network: Conv2LSTM) -> dict[str, Any]:
-        """R² over every week of the held-out movies, and of each movie's mean over its weeks."""
+        """Return R² on the held-out movies: by week, by a movie's mean, and the best possible."""
         movies, scaled = self.movies
         true = scaled[: self.held_out]
         outputs = np.array([_outputs(network, _weeks_of(movies, i)) for i in range(len(true))])
@@ -74,7 +80,7 @@ class PointTrainer(Trainer[Conv2LSTM]):
         }
 
     def held_out_estimates(self) -> tuple[dict[str, Array], dict[str, Array]]:
-        """The true and estimated parameters over (movie,), from one week of each held-out movie."""
+        """Return the true and the estimated parameters, from one week of each held-out movie."""
         movies, scaled = self.movies
         chosen = np.arange(self.held_out)
         weeks = (movies.weeks(chosen[at], chosen[at] % _WEEKS) for at in chunks(chosen.size))
@@ -83,20 +89,24 @@ class PointTrainer(Trainer[Conv2LSTM]):
         return self.ranges.values(scaled[chosen], level), self.ranges.values(outputs, level)
 
     def estimate(self) -> tuple[dict[str, float], list[str]]:
-        """The mean estimate over the counts' first weeks, and any reasons to doubt it."""
+        """Return the mean estimate over the counts' first weeks, and any reasons to doubt it."""
         real = self.maker.real()
         weeks = _weeks_of(real, 0)
         scaled = _outputs(self.trained[0], weeks).mean(axis=0)
         at_edge = [k for k, v in zip(ESTIMATED, scaled, strict=True) if not _EDGE < v < 1 - _EDGE]
-        doubts = self.unlike_training(weeks) + [f"{k} at the end of its range" for k in at_edge]
-        return {k: float(v) for k, v in self.ranges.values(scaled, real.level[0]).items()}, doubts
+        anomalies = self.unlike_training(weeks) + [f"{k} at the end of its range" for k in at_edge]
+        return {
+            k: float(v) for k, v in self.ranges.values(scaled, real.level[0]).items()
+        }, anomalies
 
 
 def _weeks_of(movies: Movies, index: int) -> Movies:
+    """Return the overlapping weeks of one movie as a batch, up to the length used in training."""
     days = np.arange(min(movies.new.shape[1] - FRAMES + 1, _WEEKS))
     return movies.weeks(np.full(days.size, index), days)
 
 
 @torch.no_grad()
 def _outputs(network: Conv2LSTM, weeks: Movies) -> Array:
+    """Return the network's scaled estimates, shape (week, parameter)."""
     return np.asarray(network(weeks).cpu().double().numpy())
