@@ -44,7 +44,7 @@ def test_the_local_correction_by_hand_and_report_by_report():
     p = {"local_memory": 1 / np.log(2), "local_weight": 2.0}
     own = np.array([4.0, 6, 10])
     reports = {
-        "figures": np.array([8.0, 2, 99]),
+        "observed": np.array([8.0, 2, 99]),
         "starts": np.array([0, 1, 4]),
         "ends": np.array([1, 3, 5]),
     }
@@ -65,7 +65,7 @@ def test_new_cumulative_and_weekly_counts_start_from_the_same_map():
     for window in others:
         assert window.start == first.start
         np.testing.assert_allclose([window.cases, window.spread], [first.cases, first.spread])
-        assert window.figures.sum() == first.figures.sum()
+        assert window.observed.sum() == first.observed.sum()
 
 
 @pytest.mark.parametrize(

@@ -33,7 +33,7 @@ def _factor(reported: Tensor, expected: Tensor, p: Values) -> Tensor:
 def local_factors(means: Tensor, reports: Mapping[str, Tensor], p: Values, xp: Algebra) -> Tensor:
     """Return the factor on each report's mean, given the earlier reports. Shape (…, report).
 
-    `means` are the uncorrected means. `reports` has the observed counts under "figures", and the
+    `means` are the uncorrected means. `reports` has the observed counts under "observed", and the
     first day and the day after the last under "starts" and "ends". The discount exp((end − start) /
     memory) is split in two, so that the sums become cumulative sums.
     """
@@ -47,7 +47,7 @@ def local_factors(means: Tensor, reports: Mapping[str, Tensor], p: Values, xp: A
         earlier = xp.concatenate([0 * terms[..., :1], terms[..., :-1]], axis=-1)
         return faded * earlier.cumsum(axis=-1)
 
-    reported, expected = discounted_sum(reports["figures"]), discounted_sum(means)
+    reported, expected = discounted_sum(reports["observed"]), discounted_sum(means)
     return _factor(reported, expected, p)
 
 

@@ -112,7 +112,7 @@ class AutomatonJoint(Joint["CASUIR"]):
         counts, present = self.counts, self.counts.present > 0
         # The correction runs along each region's reports, so lay them out as (…, region, report).
         padded = means[..., np.maximum(present.cumsum() - 1, 0).reshape(present.shape)]
-        reports = {"figures": counts.figures, "starts": counts.starts, "ends": counts.ends}
+        reports = {"observed": counts.observed, "starts": counts.starts, "ends": counts.ends}
         local = {name: p[name][..., None, None] for name in LOCAL}
         return flattened(corrected_means(padded, reports, local, xp))[..., np.flatnonzero(present)]
 

@@ -113,7 +113,7 @@ class MapCounts:
         A mask of the regions with no report in that week, whose first later reports stand in.
     daily
         Each report shared evenly among its days, NaN where there is none. Shape (region, day).
-    figures, starts, ends, present
+    observed, starts, ends, present
         Each report's observed count, its first day, the day after its last, and 1 unless it is
         padding. Shape (region, report).
     settings
@@ -148,11 +148,11 @@ class MapCounts:
         self.settings = model.settings_for(float(daily_cases))
         self.levels = weekly_levels(self.days, model.transmission == WALK)
         shape = (len(self.series), max(series.count.size for series in self.series))
-        self.figures, self.present = np.zeros(shape), np.zeros(shape)
+        self.observed, self.present = np.zeros(shape), np.zeros(shape)
         self.starts, self.ends = np.zeros(shape, dtype=int), np.full(shape, self.period)
         for row, series in enumerate(self.series):
             filled = (row, slice(series.count.size))
-            self.figures[filled], self.present[filled] = series.count, 1
+            self.observed[filled], self.present[filled] = series.count, 1
             self.starts[filled] = series.start - self.offset
             self.ends[filled] = series.end + 1 - self.offset
 

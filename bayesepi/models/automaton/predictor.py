@@ -159,7 +159,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         """Return a region's reports, and their uncorrected means of shape (report, draw)."""
         maps, row = self.maps, self.places[region]
         count = maps.series[row].count.size
-        names = ("figures", "starts", "ends")
+        names = ("observed", "starts", "ends")
         reports = {name: getattr(maps, name)[row, :count] for name in names}
         return reports, self.window_means(region, self.signal, daily[: maps.days])
 
@@ -183,7 +183,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         """Return a reporter whose sums hold the region's observed reports and their means."""
         reporter = Reporter(self.noise_model, self.p, rng)
         reports, means = self._reports(region, daily)
-        for observed, mean, end in zip(reports["figures"], means, reports["ends"], strict=True):
+        for observed, mean, end in zip(reports["observed"], means, reports["ends"], strict=True):
             reporter.note(observed, mean, end)
         return reporter
 

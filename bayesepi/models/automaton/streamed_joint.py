@@ -54,7 +54,7 @@ def daily_correction(expected: Tensor, reported: Array, p: Values, xp: Algebra) 
     if "local_memory" not in p:
         return 1.0
     day = np.arange(reported.shape[-1])
-    reports = {"figures": np.nan_to_num(reported), "starts": day, "ends": day + 1}
+    reports = {"observed": np.nan_to_num(reported), "starts": day, "ends": day + 1}
     return local_factors(expected * np.isfinite(reported).astype(float), reports, p, xp)
 
 

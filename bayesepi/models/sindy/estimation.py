@@ -85,7 +85,7 @@ def regression(region: Totals) -> tuple[Array, Array]:
     polynomials = ps.PolynomialLibrary(degree=int(wanted_powers.sum(axis=1).max()))
     monomials = np.asarray(polynomials.fit_transform(variables))
     columns = [polynomials.powers_.tolist().index(term) for term in wanted_powers.tolist()]
-    return monomials[:, columns] / region.sizes, slopes / region.speeds
+    return monomials[:, columns] / region.sizes, slopes / region.fastest_growth
 
 
 def _thresholded(terms: Array, slopes: Array, threshold: float) -> Array:

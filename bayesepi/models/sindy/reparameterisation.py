@@ -186,9 +186,9 @@ def _starts(region: Totals, ridge: float) -> Array:
     library, totals = region.library, region.totals
     terms = library.values((totals[1:] + totals[:-1]) / 2) / region.sizes
     effects = np.zeros(library.shape)
-    for row, rises in enumerate((np.diff(totals, axis=0) / region.speeds).T):
+    for row, rises in enumerate((np.diff(totals, axis=0) / region.fastest_growth).T):
         weekly_mean = np.convolve(np.pad(rises, 3, mode="edge"), np.ones(7) / 7, "valid")
-        speed = region.speeds[row]
+        speed = region.fastest_growth[row]
         # The weights are inverse variances, of overdispersed counts about their weekly mean.
         weighted = terms.T / (0.1 * weekly_mean**2 + (weekly_mean + 1 / speed) / speed)
         gram = weighted @ terms + ridge * np.eye(library.shape[1])

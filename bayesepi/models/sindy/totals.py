@@ -122,7 +122,7 @@ class Totals:
         return np.column_stack(columns)
 
     @cached_property
-    def speeds(self) -> Array:
+    def fastest_growth(self) -> Array:
         """Each signal's fastest growth per day, averaged over a week, shape (signal,)."""
         span = min(_SMOOTHED_DAYS, self.days)
         return np.asarray((self.totals[span:] - self.totals[:-span]).max(axis=0) / span)
@@ -135,7 +135,7 @@ class Totals:
     @property
     def units(self) -> Array:
         """The coefficient that gives an effect of 1, speed / size, shape (signal, term)."""
-        return np.asarray(self.speeds[:, None] / self.sizes)
+        return np.asarray(self.fastest_growth[:, None] / self.sizes)
 
     @property
     def initial_sd(self) -> Array:
