@@ -90,7 +90,7 @@ def test_compiled_searches_do_not_depend_on_the_cores(monkeypatch):
 
 @pytest.mark.slow
 def test_searches_in_other_processes_give_the_same_numbers(by_zoopt, monkeypatch):
-    model = mlsim(budget=500, repeats=2)
+    model = mlsim(budget=500, repeats=4)
     here = by_zoopt(outbreak(), model, seed=1)
     monkeypatch.setattr("bayesepi.inference.racos._WORTH_WORKERS", 0)
     xr.testing.assert_identical(by_zoopt(outbreak(), model, seed=1), here)
