@@ -19,8 +19,8 @@ import bayesepi as be
 from bayesepi.arrays import Array
 from bayesepi.core.quantities import HUB_QUANTILES
 from bayesepi.models.learned import features
-from bayesepi.models.learned.experience import TAILS, UNIT
-from bayesepi.models.learned.features import WEEKS_AHEAD, State
+from bayesepi.models.learned.experience import NU, UNIT
+from bayesepi.models.learned.features import WEEKS_AHEAD, LearnedState
 from scripts.simulated_epidemics import reports
 
 ILINET = (
@@ -29,11 +29,15 @@ ILINET = (
 )
 # COVID-19 distorted the visits between these dates.
 PANDEMIC = slice("2020-03-01", "2022-06-30")
+# The number of training examples from each source.
 ROWS = {"influenza": 120_000, "covid-19": 30_000, "simulated": 60_000, "seasonal": 50_000}
-NETWORKS, WIDTH, EPOCHS, BATCH = 4, 48, 12, 512
+NETWORKS = 4
+WIDTH = 48
+EPOCHS = 12
+BATCH = 512
 
 
-class Panel(NamedTuple):
+class TrainingPanel(NamedTuple):
     """Counts over (region, week), the weeks' last days, and the daily counts if there are any."""
 
     counts: Array
@@ -43,7 +47,10 @@ class Panel(NamedTuple):
 
 
 def ili_shares(source: str) -> pd.DataFrame:
-    """Over (date, state). `source` is ILINet's own table, or has the columns that it is given."""
+    """Read the share of visits that are for influenza-like illness, over (date, state).
+
+    `source` is ILINet's own table, or one with the columns date, region, ili_visits and all_visits.
+    """
     table = pd.read_csv(source).rename(
         columns={"ilitotal": "ili_visits", "total_patients": "all_visits"}
     )
@@ -56,17 +63,23 @@ def ili_shares(source: str) -> pd.DataFrame:
     return shares.drop(shares.loc[PANDEMIC].index).dropna(axis=1)
 
 
-def _some(rng: np.random.Generator, available: int) -> Array:
+def _random_regions(rng: np.random.Generator, available: int) -> Array:
+    """Draw the indices of between 1 and 50 of the `available` regions."""
     return rng.permutation(available)[: rng.choice([1, 1, 1, 4, 12, 30, 50])]
 
 
-def influenza(rng: np.random.Generator, shares: pd.DataFrame) -> Panel:
-    """Some states and years, as counts of any size. Most of the summer's floor is other illness."""
+def influenza(rng: np.random.Generator, shares: pd.DataFrame) -> TrainingPanel:
+    """Draw some states and weeks of ILINet, and turn their shares into counts of a random size.
+
+    Most of the summer's floor is other illness, and is taken off.
+    """
     first = rng.integers(len(shares) - 30)
-    chosen = shares.iloc[first : first + rng.integers(30, 160), _some(rng, shares.shape[1])]
-    chosen = chosen[
-        np.r_[True, np.diff(chosen.index).astype("m8[D]").astype(int) == 7].cumprod() > 0
+    chosen = shares.iloc[
+        first : first + rng.integers(30, 160), _random_regions(rng, shares.shape[1])
     ]
+    # Stop at the first gap between weeks.
+    is_next_week = np.diff(chosen.index).astype("m8[D]").astype(int) == 7
+    chosen = chosen[np.r_[True, is_next_week].cumprod() > 0]
     above = chosen - rng.uniform(0.5, 1) * shares[chosen.columns].quantile(0.2)
     levels = (above.clip(lower=0) / shares[chosen.columns].quantile(0.95)).to_numpy().T + 0.003
     # Admissions and cases are often smoother than a few clinics' visits.
@@ -74,65 +87,78 @@ def influenza(rng: np.random.Generator, shares: pd.DataFrame) -> Panel:
     sizes = 10 ** rng.uniform(1.5, 3.5) * rng.lognormal(0, 1, (len(levels), 1))
     counts = rng.poisson(sizes * levels ** rng.uniform(1, 1.4))
     calendar = str(rng.choice(features.CALENDARS, p=[0.25, 0.6, 0.15]))
-    return Panel(
+    return TrainingPanel(
         counts, chosen.index - pd.Timedelta(days=182 * (calendar == "south")), None, calendar
     )
 
 
-def _by_week(rng: np.random.Generator, daily: Array) -> Panel:
-    """From any of the first days. Half are seen only by the week."""
+def _by_week(rng: np.random.Generator, daily: Array) -> TrainingPanel:
+    """Sum counts (region, day) into weeks from a random first day. Half keep their days too."""
     daily = daily[:, rng.integers(7) + (rng.random() < 0.3) * rng.integers(daily.shape[1] // 2) :]
     daily = daily[:, : daily.shape[1] // 7 * 7]
     counts = daily.reshape(len(daily), -1, 7).sum(axis=-1)
     dates = pd.date_range("2001", periods=counts.shape[1], freq="7D")
-    return Panel(counts, dates, daily if rng.random() < 0.5 else None)
+    return TrainingPanel(counts, dates, daily if rng.random() < 0.5 else None)
 
 
-def covid(rng: np.random.Generator, cases: Array) -> Panel:
-    """Some countries, with a share of their cases."""
-    return _by_week(rng, rng.binomial(cases[_some(rng, len(cases))], rng.choice([1, 1, 0.1])))
+def covid(rng: np.random.Generator, cases: Array) -> TrainingPanel:
+    """Draw some countries' COVID-19 cases, at times thinned to a tenth."""
+    return _by_week(
+        rng, rng.binomial(cases[_random_regions(rng, len(cases))], rng.choice([1, 1, 0.1]))
+    )
 
 
-def simulated(rng: np.random.Generator) -> Panel:
-    """A young outbreak, or a disease of a few years."""
-    return _by_week(rng, reports(rng, _some(rng, 50).size, 7 * rng.choice([26, 26, 60, 130])))
+def simulated(rng: np.random.Generator) -> TrainingPanel:
+    """Simulate a young outbreak, or a disease of a few years."""
+    return _by_week(
+        rng, reports(rng, _random_regions(rng, 50).size, 7 * rng.choice([26, 26, 60, 130]))
+    )
 
 
-def seasonal(rng: np.random.Generator) -> Panel:
-    """A few years of a disease that comes each winter, once it has settled into them."""
-    daily = reports(rng, _some(rng, 50).size, 7 * 260, winters=True)
+def seasonal(rng: np.random.Generator) -> TrainingPanel:
+    """Simulate a few years of a disease that comes each winter, once it has settled into them."""
+    daily = reports(rng, _random_regions(rng, 50).size, 7 * 260, winters=True)
     first = rng.integers(100, 220)
     counts = daily.reshape(len(daily), -1, 7).sum(axis=-1)[:, first:]
     calendar = str(rng.choice(features.CALENDARS, p=[0.25, 0.5, 0.25]))
     start = "2001-04-01" if calendar == "south" else "2000-10-01"
-    return Panel(counts, pd.date_range(start, periods=260, freq="7D")[first:], None, calendar)
+    return TrainingPanel(
+        counts, pd.date_range(start, periods=260, freq="7D")[first:], None, calendar
+    )
 
 
-def rows(panel: Panel, rng: np.random.Generator, left_out: Collection[int]) -> Array:
-    """Those that `trained` takes. Large panels give only a few regions."""
-    state = State.by_week(panel.counts, panel.daily)
+def rows(panel: TrainingPanel, rng: np.random.Generator, left_out: Collection[int]) -> Array:
+    """Turn a panel into training rows: the features, four changes in level, and a weight.
+
+    Seasons that begin in the years `left_out` give no rows, and large panels are subsampled.
+    """
+    state = LearnedState.by_week(panel.counts, panel.daily)
     x = features.joined(
         features.of_counts(state, regular=rng.random() < 0.4),
         features.of_dates(panel.dates, panel.calendar, rng.normal(-7, 21)),
     )
-    now, weeks = state.roots[..., -1], max(len(x) - WEEKS_AHEAD, 0)
+    now = state.roots[..., -1]
+    weeks = max(len(x) - WEEKS_AHEAD, 0)
     ahead = np.stack([now[h + 1 : weeks + h + 1] for h in range(WEEKS_AHEAD)], axis=-1)
     changes = (ahead - now[:weeks, :, None]) / state.record[:weeks, :, None]
     # Weeks near the record matter most to a score on counts, and quiet ones to a score on logs.
     weight = 0.3 + (now / state.record)[:weeks, :, None] ** 2
     season = (panel.dates - pd.DateOffset(months=7 - 6 * (panel.calendar == "south"))).year
     used = (state.age[:weeks] > 1) & ~np.isin(season[:weeks], list(left_out))[:, None]
-    used &= rng.random(used.shape) < 3 / np.sqrt(8 + len(panel.counts) ** 2) * np.sqrt(
-        len(panel.counts)
-    )
+    regions = len(panel.counts)
+    used &= rng.random(used.shape) < 3 / np.sqrt(8 + regions**2) * np.sqrt(regions)
     return np.concatenate(
         [x[:weeks], changes.clip(-3, 3) / UNIT, weight], axis=-1, dtype=np.float32
     )[used]
 
 
 def examples(ilinet: str, without: Collection[str], seasons: Collection[int]) -> Iterator[Array]:
-    """So many `ROWS` of each source, but for those sources and influenza seasons."""
-    rng, shares = np.random.default_rng(1), ili_shares(ilinet)
+    """Yield blocks of training rows, until each source has given its number in `ROWS`.
+
+    The sources in `without`, and the influenza seasons that begin in `seasons`, are held out.
+    """
+    rng = np.random.default_rng(1)
+    shares = ili_shares(ilinet)
     cases = be.new_counts(be.load_dataset("world", signal="cases", until="2020-12-31"))["cases"]
     cases = np.nan_to_num(cases.values[cases.sum("date") > 500]).clip(0).astype(int)
     makers = {
@@ -144,45 +170,47 @@ def examples(ilinet: str, without: Collection[str], seasons: Collection[int]) ->
     for source in (name for name in ROWS if name not in without):
         made = 0
         while made < ROWS[source]:
-            made += len(
-                found := rows(makers[source](), rng, seasons if source == "influenza" else ())
-            )
-            yield found
+            block = rows(makers[source](), rng, seasons if source == "influenza" else ())
+            made += len(block)
+            yield block
 
 
 def trained(table: Array) -> dict[str, Array]:
-    """The networks' weights, which minimise the weighted interval score. All train side by side.
+    """Train the networks side by side to minimise the weighted interval score, and return weights.
 
-    A row has features, changes in level, and a weight.
+    Each row of `table` has the features, four changes in level, and a weight.
     """
     torch.manual_seed(1)
     x, changes, weight = torch.tensor(table).split(
         [table.shape[1] - WEEKS_AHEAD - 1, WEEKS_AHEAD, 1], 1
     )
-    sizes, weights = [x.shape[1], WIDTH, WIDTH, 3 * WEEKS_AHEAD], {}
+    sizes = [x.shape[1], WIDTH, WIDTH, 3 * WEEKS_AHEAD]
+    weights = {}
     for layer, (inputs, outputs) in enumerate(pairwise(sizes)):
         weights[f"w{layer}"] = (
             torch.randn(NETWORKS, inputs, outputs) / inputs**0.5
         ).requires_grad_()
         weights[f"b{layer}"] = torch.zeros(NETWORKS, 1, outputs, requires_grad=True)
-    levels = torch.tensor(HUB_QUANTILES[1::2])
-    deviates, steps = torch.tensor(special.stdtrit(TAILS, levels.numpy())), EPOCHS * len(x) // BATCH
+    quantile_levels = torch.tensor(HUB_QUANTILES[1::2])
+    deviates = torch.tensor(special.stdtrit(NU, quantile_levels.numpy()))
+    steps = EPOCHS * len(x) // BATCH
     optimiser = torch.optim.AdamW(weights.values(), weight_decay=0.03)
     schedule = torch.optim.lr_scheduler.OneCycleLR(optimiser, 0.006, total_steps=steps)
     for _ in range(steps):
         batch = torch.randint(len(x), (NETWORKS, BATCH))
         values = x[batch]
         for layer in range(len(sizes) - 1):
-            values = (values.tanh() if layer else values) @ weights[f"w{layer}"] + weights[
-                f"b{layer}"
-            ]
+            activated = values.tanh() if layer else values
+            values = activated @ weights[f"w{layer}"] + weights[f"b{layer}"]
         median, below, above = values[..., None].split(WEEKS_AHEAD, dim=-2)
         quantiles = (
             median + deviates.clamp(max=0) * below.exp() + deviates.clamp(min=0) * above.exp()
         )
         errors = changes[batch][..., None] - quantiles
         optimiser.zero_grad()
-        (weight[batch][..., None] * errors * (levels - (errors < 0).float())).mean().backward()
+        (
+            weight[batch][..., None] * errors * (quantile_levels - (errors < 0).float())
+        ).mean().backward()
         optimiser.step()
         schedule.step()
     return {name: values.detach().numpy() for name, values in weights.items()}

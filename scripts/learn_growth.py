@@ -37,24 +37,25 @@ EXAMPLES = {
     "influenza shapes": (0, 60),
 }
 OUTBREAKS_AT_ONCE = 4000
+# The number of cut-off dates drawn for each outbreak, each of which gives one example.
 CUTOFFS = 4
 NETWORKS = 3
 WIDTH = 80
 STEPS = 12_000
 BATCH = 512
-LEVELS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99)
-PAST = 7 * features.WEEKS
+QUANTILE_LEVELS = (0.01, 0.03, 0.1, 0.2, 0.35, 0.5, 0.65, 0.8, 0.9, 0.97, 0.99)
+PAST_DAYS = 7 * features.WEEKS
 Source = Callable[[np.random.Generator, int], Array]
 
 
 def _by_day(weekly: Array) -> Array:
-    """Log counts a day, from weekly counts."""
+    """Interpolate log daily counts from weekly counts, linearly between the weeks' middle days."""
     middles = 7 * np.arange(weekly.size) + 3
     return np.interp(np.arange(7 * weekly.size), middles, np.log(weekly / 7))
 
 
 def real_shapes(outbreaks: str, ilinet: str, without: Collection[str]) -> dict[str, list[Array]]:
-    """Real outbreaks' smoothed log counts a day, by source."""
+    """Return real outbreaks' smoothed log daily counts by source, except those in `without`."""
     smooth = partial(ndimage.gaussian_filter1d, mode="nearest")
     shapes: dict[str, list[Array]] = {name: [] for name in EXAMPLES if name.endswith("shapes")}
     table = pd.read_csv(outbreaks, parse_dates=["date"], index_col="date")
@@ -76,32 +77,41 @@ def real_shapes(outbreaks: str, ilinet: str, without: Collection[str]) -> dict[s
 
 
 def examples(rng: np.random.Generator, mean: Array, *, daily: bool) -> Array:
-    """Rows for `trained`, from a few cut-offs of each outbreak. `mean` is NaN past its end."""
-    step, size = 1 if daily else 7, len(mean)
+    """Simulate reports of outbreaks, and return a training row for each of a few cut-offs.
+
+    `mean` holds expected counts over (outbreak, day), and is NaN past an outbreak's end. `_columns`
+    gives the layout of a row.
+    """
+    step = 1 if daily else 7
+    size = len(mean)
     counts = simulated.reports(rng, np.nan_to_num(mean), daily=daily) + 0 * mean
     # Some tables start late.
     first = (counts > 0).argmax(axis=1) + (rng.random(size) < 0.35) * rng.integers(42, size=size)
     row = np.repeat(np.arange(size), CUTOFFS)[:, None]
     start = first[row] // step * step
-    young = 5 + (PAST - 5) * rng.random(row.shape) ** 1.4
+    young = 5 + (PAST_DAYS - 5) * rng.random(row.shape) ** 1.4
     age = np.where(rng.random(row.shape) < 0.85, young, rng.uniform(100, 250, row.shape))
     cutoff = start + np.maximum(age.astype(int) // step, 3) * step
-    day = cutoff + np.arange(-PAST, 7 * WEEKS_AHEAD)
+    day = cutoff + np.arange(-PAST_DAYS, 7 * WEEKS_AHEAD)
     within = day.clip(0, simulated.DAYS - 1)
     window = np.where((start <= day) & (day < simulated.DAYS), counts[row, within], np.nan)
-    kept = (np.nansum(window[:, PAST - 28 : PAST], axis=1) >= 10) | (rng.random(len(row)) < 0.15)
-    kept &= np.isfinite(window[:, PAST - 3 :]).all(axis=1)
-    past, future = np.split(window[kept], [PAST], axis=1)
+    kept = (np.nansum(window[:, PAST_DAYS - 28 : PAST_DAYS], axis=1) >= 10) | (
+        rng.random(len(row)) < 0.15
+    )
+    kept &= np.isfinite(window[:, PAST_DAYS - 3 :]).all(axis=1)
+    past, future = np.split(window[kept], [PAST_DAYS], axis=1)
     # From the last week that is known.
-    expected = mean[row, within][kept, PAST - 7 :]
-    weeks, totals = expected.reshape(len(past), -1, 7).sum(axis=2), features.weekly_totals(past)
-    logs, now = np.log(weeks + FLOOR), np.log1p(totals[:, :1])
+    expected = mean[row, within][kept, PAST_DAYS - 7 :]
+    weeks = expected.reshape(len(past), -1, 7).sum(axis=2)
+    totals = features.weekly_totals(past)
+    log_means = np.log(weeks + FLOOR)
+    now = np.log1p(totals[:, :1])
     shares = expected[:, 7:14] * (features.weekdays(past).factors if daily else 1) + 1e-9
     columns = [
         features.joined(features.of_weeks(totals), features.of_days(past) if daily else None),
-        logs[:, [1]] - logs[:, [0]],
+        log_means[:, [1]] - log_means[:, [0]],
         np.log(7 * expected[:, [6]] + FLOOR) - now,
-        logs[:, 1:] - now,
+        log_means[:, 1:] - now,
         now,
         weeks[:, 1:3],
         future[:, :14].reshape(-1, 2, 7).sum(axis=2),
@@ -112,14 +122,19 @@ def examples(rng: np.random.Generator, mean: Array, *, daily: bool) -> Array:
 
 
 def _columns(table: torch.Tensor) -> Sequence[torch.Tensor]:
-    """Features; targets; log(1 + y); two weeks' means and counts; a week's shares and counts."""
+    """Split training rows into their seven groups of columns.
+
+    They are the features; the targets; log(1 + the last week's count); the next two weeks' expected
+    counts, and their reported ones; and the next week's expected shares and reported counts by day.
+    """
     widths = [TARGETS, 1, 2, 2, 7, 7]
     return table.split([table.shape[-1] - sum(widths), *widths], dim=-1)  # type: ignore[no-any-return]
 
 
 def all_examples(shapes: dict[str, list[Array]]) -> Array:
-    """So many `EXAMPLES` of each source."""
-    rng, tables = np.random.default_rng(1), []
+    """Return the training rows of all sources, in the numbers that `EXAMPLES` gives."""
+    rng = np.random.default_rng(1)
+    tables = []
     for name, thousands in EXAMPLES.items():
         for daily, wanted in zip((True, False), thousands, strict=True):
             made = np.zeros((0, 0))
@@ -136,10 +151,13 @@ def all_examples(shapes: dict[str, list[Array]]) -> Array:
 
 
 def _loss(outputs: torch.Tensor, batch: torch.Tensor) -> torch.Tensor:
-    """The targets' quantile score, less a little of the log likelihood of the noise."""
+    """Return the targets' quantile score, less small multiples of the noise's log likelihoods.
+
+    Those are the negative binomial of weekly counts, and the Dirichlet-multinomial of their days.
+    """
     _, targets, now, means, weeks, shares, days = _columns(batch)
-    levels = torch.tensor(LEVELS)
-    pieces = torch.tensor(network.pieces(special.ndtri(LEVELS)), dtype=torch.float)
+    levels = torch.tensor(QUANTILE_LEVELS)
+    pieces = torch.tensor(network.pieces(special.ndtri(QUANTILE_LEVELS)), dtype=torch.float)
     median, log_slopes, log_noise = outputs.split([TARGETS, TARGETS * network.PIECES, 2], dim=-1)
     slopes = (log_slopes + network.LOG_SLOPE_OFFSET).exp().unflatten(-1, (TARGETS, -1))
     errors = (targets - median)[..., None] - slopes @ pieces.T
@@ -151,7 +169,9 @@ def _loss(outputs: torch.Tensor, batch: torch.Tensor) -> torch.Tensor:
     offsets = torch.tensor([network.LOG_DISPERSION_OFFSET, network.LOG_CONCENTRATION_OFFSET])
     noise = (log_noise + offsets).clamp(*network.LOG_NOISE_RANGE).double().exp()
     k, concentration = noise.split(1, dim=-1)
-    means, weeks, days = means.double() + 0.02, weeks.double(), days.double()
+    means = means.double() + 0.02
+    weeks = weeks.double()
+    days = days.double()
     negative_binomial = (weeks + k).lgamma() - k.lgamma() + k * k.log()
     negative_binomial = negative_binomial - (k + weeks) * (k + means).log()
     alpha = concentration * shares
@@ -164,9 +184,10 @@ def _loss(outputs: torch.Tensor, batch: torch.Tensor) -> torch.Tensor:
 
 
 def trained(rows: Array) -> dict[str, Array]:
-    """The weights of the networks, which train side by side."""
+    """Train the networks side by side, and return their weights by name."""
     torch.manual_seed(1)
-    table, weights = torch.tensor(rows), {}
+    table = torch.tensor(rows)
+    weights = {}
     sizes = [_columns(table)[0].shape[1], WIDTH, WIDTH, network.OUTPUTS]
     for layer, (inputs, outputs) in enumerate(pairwise(sizes)):
         gain = 0.1 if layer == network.LAYERS - 1 else 1.0
@@ -190,12 +211,17 @@ def trained(rows: Array) -> dict[str, Array]:
 
 
 def correlation(rows: Array, weights: dict[str, Array]) -> Array:
-    """That of the targets' errors as Normal scores, in examples that stay clear of the floor."""
+    """Estimate the copula's correlation matrix, from the targets' Normal scores under the networks.
+
+    It uses a tenth of the examples, and of those only the ones that stay clear of the floor.
+    """
     inputs, targets, now = (part.numpy() for part in _columns(torch.tensor(rows[::10]))[:3])
     inferred = network.posterior(inputs, weights)
     grid = np.linspace(-3.5, 3.5, 71)
-    passed = sum(inferred.at(np.full(targets.shape, deviate)) < targets for deviate in grid)
-    scores = np.interp(passed, np.arange(grid.size) + 0.5, grid)
+    quantiles_below = sum(
+        inferred.at(np.full(targets.shape, deviate)) < targets for deviate in grid
+    )
+    scores = np.interp(quantiles_below, np.arange(grid.size) + 0.5, grid)
     return np.asarray(np.corrcoef(scores[(targets[:, 1:] + now > 0).all(axis=1)].T))
 
 

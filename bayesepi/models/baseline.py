@@ -1,5 +1,6 @@
 """The forecast hubs' baseline, which other models are measured against."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -26,7 +27,7 @@ _TOO_FEW = "it has fewer than 2 reports of new counts"
 
 @dataclass(frozen=True)
 class Baseline(Model):
-    """The last count again, with past changes, each as likely to fall as to rise, as its noise.
+    """A random walk from the last count, whose steps are past changes with either sign.
 
     Examples
     --------
@@ -44,7 +45,7 @@ class Baseline(Model):
     checks = standard("stale")
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """Any kind of signal has a last figure."""
+        """Accept any kind of signal, since every kind has a last value."""
         return with_weekly_reports(counts)
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
@@ -67,7 +68,7 @@ class Baseline(Model):
         return run_of(xr.DataArray(np.ones(index.size), [index]) * parameters["level"])
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """Each region's last count a period."""
+        """Return each region's last count per period, as `level`."""
         signal = next(iter(counts.values()))
         by_region = map(rates, series_of(signal))
         level = np.array([rate[-1] if rate.size > 1 else np.nan for rate in by_region])
@@ -78,7 +79,7 @@ class Baseline(Model):
         return point.assign(stable=stable, note=("region", np.where(stable, "", _TOO_FEW)))
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """One job, which samples nothing: every draw is the estimate."""
+        """Return a single job, which samples nothing: every draw is the estimate."""
         point = self.point_estimate(counts, Estimation())[["level"]].dropna("region")
         posterior = point.expand_dims(chain=range(sampling.chains), draw=range(sampling.draws))
         return [lambda stop: Solved.independent(posterior.copy())]
@@ -86,25 +87,31 @@ class Baseline(Model):
     def predictor(
         self, counts: xr.Dataset, draws: PosteriorDraws, convergence: xr.Dataset | None = None
     ) -> Predictor:
-        return _Predictor(counts, draws.count)
+        return _BaselinePredictor(counts, draws.count)
 
 
 def rates(series: Series) -> Array:
-    """Each report's count a period."""
+    """Return each report's count divided by the number of periods that it covers."""
     return np.asarray(series.count / series.periods)
 
 
-class _Predictor(Predictor):
-    noise_model, conditional = Exact(), True
+class _BaselinePredictor(Predictor):
+    """The baseline's forecasts, and its replicates of each report from the one before."""
+
+    noise_model = Exact()
+    conditional = True
 
     def __init__(self, counts: xr.Dataset, draws: int) -> None:
         self.series = {series.region: series for series in series_of(next(iter(counts.values())))}
         self.draws = draws
 
     def _changes(self, region: str, rows: int, rng: np.random.Generator) -> Array:
-        """Every draw has its mirror image, and one pair stays put, so the median is no change."""
+        """Resample a region's past changes with random signs, over (row, draw).
+
+        Draws come in antithetic pairs, and one pair is zero, so that the median is no change.
+        """
         changes = np.abs(np.diff(rates(self.series[region])))
-        half = rng.choice(np.r_[changes, -changes], (rows, -(-self.draws // 2)))
+        half = rng.choice(np.r_[changes, -changes], (rows, math.ceil(self.draws / 2)))
         half[:, 0] = 0
         return np.stack([half, -half], axis=-1).reshape(rows, -1)[:, : self.draws]
 
@@ -120,7 +127,8 @@ class _Predictor(Predictor):
         return {}
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        mean, periods = self.expected_reports(region, signal), self.series[region].periods[1:, None]
+        mean = self.expected_reports(region, signal)
+        periods = self.series[region].periods[1:, None]
         return np.asarray(np.maximum(mean + periods * self._changes(region, len(mean), rng), 0))
 
     def predict(

@@ -76,7 +76,7 @@ _CURVES = "curves"
 
 
 def _path(family: type) -> tuple[str, str]:
-    """What identifies a class. A notebook's cell, run again, makes a new one of the same path."""
+    """Return the module and name that identify a class, even after a notebook redefines it."""
     return family.__module__, family.__qualname__
 
 
@@ -120,7 +120,10 @@ def register(family: Family) -> Family:
 
 
 def _family_named(name: Any, others: Iterable[str], remedy: str = "") -> type[Model]:
-    """An installed family is imported only when it is asked for."""
+    """Return the family of this name, importing an installed one only when it is asked for.
+
+    The error for an unknown name suggests `others` too, and ends with the `remedy`.
+    """
     if name not in FAMILIES:
         installed = metadata.entry_points(group=ENTRY_POINTS)
         if name not in installed.names:
@@ -143,7 +146,7 @@ def _is_file(name: str) -> bool:
 
 
 def settings_of(name: str) -> set[str]:
-    """The arguments that the model of this name takes."""
+    """Return the names of the arguments that the model of this name takes."""
     if name == Auto.name:
         return rule.SETTINGS
     if _is_file(name):
@@ -159,7 +162,7 @@ def named(name: str, **settings: Any) -> Model:
     Parameters
     ----------
     name
-        That of a registered or installed family, "curves", or the path of a TOML file.
+        The name of a registered or installed family, "curves", or the path of a TOML file.
     **settings
         The model's arguments.
 
@@ -185,14 +188,14 @@ def named(name: str, **settings: Any) -> Model:
 
 
 def meant_by(name: str, settings: Mapping[str, Any]) -> str:
-    """A model's name. With effects, "auto" means the renewal model."""
+    """Return `name`, or "renewal" if it is "auto" with settings that only that model takes."""
     return Renewal.name if name == Auto.name and rule.needs_renewal(settings) else name
 
 
 def model_of(
     given: ModelChoice | PathLike, *, disease: str | None = None, **settings: Any
 ) -> ModelChoice:
-    """A model, from itself, its name or its file, with these settings and suited to a disease."""
+    """Resolve a model, a name or a TOML path to a model with these settings, for a disease."""
     if isinstance(given, str | os.PathLike):
         name = meant_by(os.fspath(given), settings)
         given = Auto(settings) if name == Auto.name else named(name, **settings)

@@ -1,5 +1,10 @@
-"""Which of a table's other signals join the default forecast, and with what weight."""
+"""Which of a table's other signals join the default forecast as indicators, and with what weight.
 
+Each candidate is backtested. It may then get a bridge regression, correct the learned model, or
+lead the autoregression and the renewal model. A gain is the share by which it cut the error.
+"""
+
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -13,11 +18,13 @@ from bayesepi.models.bridge.indicator import with_indicators
 
 _MOST_TRIED = 6
 _MOST_KEPT = 3
+# The backtests use at most this many regions, evenly spaced by size.
 _MOST_REGIONS = 60
 # A gain must pass these, and its standard error. A needless correction shrinks to nothing, so it
 # risks less than a needless bridge.
-_LEAST_GAIN = 0.02
-_LEAST_CORRECTION = 0.005
+_MIN_BRIDGE_GAIN = 0.02
+_MIN_CORRECTION_GAIN = 0.005
+# The bridges together get at most the first weight, and one below the second is dropped.
 _HIGHEST_WEIGHT = 0.8
 _LEAST_WEIGHT = 0.05
 
@@ -28,11 +35,13 @@ class Choice(NamedTuple):
     Attributes
     ----------
     weights
-        Those of the bridge regressions, by signal.
-    correcting, leading
-        The signals that the learned model takes, and that the other two members take.
+        The weight of each bridge regression in the ensemble, by its indicator.
+    correcting
+        The signals that correct the learned model.
+    leading
+        The signals that the autoregression and the renewal model take.
     evidence, untried
-        By signal: what its trial showed, or else why it had none.
+        By signal: what its backtest showed, or else why it had none.
     """
 
     weights: dict[str, float]
@@ -47,20 +56,23 @@ class Choice(NamedTuple):
         return list(dict.fromkeys([*self.weights, *self.correcting]))
 
 
-def _bridges(found: Evidence) -> bool:
-    return found.bridge.share > max(_LEAST_GAIN, found.bridge.se)
+def _bridge_helps(backtest: Evidence) -> bool:
+    return backtest.bridge.share > max(_MIN_BRIDGE_GAIN, backtest.bridge.se)
 
 
-def _corrects(found: Evidence) -> bool:
-    return found.correction.share > max(_LEAST_CORRECTION, found.correction.se)
+def _correction_helps(backtest: Evidence) -> bool:
+    return backtest.correction.share > max(_MIN_CORRECTION_GAIN, backtest.correction.se)
 
 
-def _helped(found: Evidence) -> bool:
-    return _bridges(found) or _corrects(found)
+def _helped(backtest: Evidence) -> bool:
+    return _bridge_helps(backtest) or _correction_helps(backtest)
 
 
 def candidates(counts: xr.Dataset, signal: str, named: Sequence[str] | None) -> list[str]:
-    """The signals that were named; or else all others but measurements, such as the weather."""
+    """List the signals to try: those `named`, or else all but measurements such as the weather.
+
+    The main signal and its imported cases are never candidates.
+    """
     if named is None:
         others = [
             str(name)
@@ -74,20 +86,23 @@ def candidates(counts: xr.Dataset, signal: str, named: Sequence[str] | None) -> 
 
 
 def unnamed_in_words(counts: xr.Dataset) -> str:
-    """The measurements, which are not tried unless they are named."""
+    """Return a sentence on how to try the table's measurements, or "" if it has none."""
     names = [str(name) for name, other in counts.items() if other.attrs["kind"] == "measurement"]
     return f"To try {listing(names)} as an indicator, give --indicators." if names else ""
 
 
-def _weight(found: Evidence) -> float:
-    """The best weight of the past, and less of it where the gain is in doubt."""
-    gain, se = found.bridge
-    return min(found.best_weight, _HIGHEST_WEIGHT) * gain**2 / (gain**2 + se**2)
+def _weight(backtest: Evidence) -> float:
+    """Return a bridge's weight: its best in the backtest, capped, times gain² / (gain² + se²)."""
+    gain, se = backtest.bridge
+    return min(backtest.best_weight, _HIGHEST_WEIGHT) * gain**2 / (gain**2 + se**2)
 
 
-def _weights(found: dict[str, Evidence]) -> dict[str, float]:
-    """Indicators mostly say the same, so together they get what the best would alone."""
-    alone = {name: _weight(one) for name, one in found.items() if _bridges(one)}
+def _weights(backtests: dict[str, Evidence]) -> dict[str, float]:
+    """Share the bridges' weight among the best few indicators, by their squared weights alone.
+
+    Indicators mostly say the same, so together they get what the best would alone.
+    """
+    alone = {name: _weight(result) for name, result in backtests.items() if _bridge_helps(result)}
     best = sorted(alone, key=alone.__getitem__, reverse=True)[:_MOST_KEPT]
     total = sum(alone[name] ** 2 for name in best) or 1
     shares = {name: round(alone[best[0]] * alone[name] ** 2 / total, 2) for name in best}
@@ -101,59 +116,68 @@ def choose(
     rival_share: float,
     known_to_lead: Sequence[str],
 ) -> Choice:
-    """Try each named signal as an indicator of the first. See `evidence` for the rival.
+    """Backtest each named signal as an indicator of the table's first, and choose its use.
 
-    A signal that is `known_to_lead` goes to the members that model it, unless it fails its trial.
+    `rival` holds the learned model's past medians over (date, region, ahead), and `rival_share` is
+    that model's weight. A signal that is `known_to_lead` goes to the autoregression and the renewal
+    model, unless it fails its backtest.
     """
     signal = next(iter(counts.data_vars))
     by_size = np.argsort(-counts[signal].sum("date").values, kind="stable")
-    counts = counts.isel(region=np.sort(by_size[:: -(-by_size.size // _MOST_REGIONS)]))
-    found, untried = dict[str, Evidence](), dict[str, str]()
+    spacing = math.ceil(by_size.size / _MOST_REGIONS)
+    counts = counts.isel(region=np.sort(by_size[::spacing]))
+    backtests = dict[str, Evidence]()
+    untried = dict[str, str]()
     for name in names:
-        if len(found) == _MOST_TRIED:
+        if len(backtests) == _MOST_TRIED:
             untried[name] = f"{name} was not tried, as only {_MOST_TRIED} are. Name it to try it."
             continue
         try:
-            found[name] = evidence(counts[[signal, name]], rival, rival_share)
+            backtests[name] = evidence(counts[[signal, name]], rival, rival_share)
         except InputError as error:
             cause = str(error)
             untried[name] = cause if cause.startswith(name) else f"{name} cannot be tried. {cause}"
 
-    leading = [name for name in known_to_lead if name in untried or _helped(found[name])]
+    leading = [name for name in known_to_lead if name in untried or _helped(backtests[name])]
     # Those members see only the counts' own dates, and there leave a bridge nothing to add.
-    bridged = {name: one for name, one in found.items() if name not in leading or one.adds_dates}
-    correcting = [name for name, one in found.items() if _corrects(one)]
-    correcting.sort(key=lambda name: found[name].correction.share, reverse=True)
-    return Choice(_weights(bridged), correcting[:_MOST_KEPT], leading, found, untried)
+    bridged = {
+        name: result
+        for name, result in backtests.items()
+        if name not in leading or result.adds_dates
+    }
+    correcting = [name for name, result in backtests.items() if _correction_helps(result)]
+    correcting.sort(key=lambda name: backtests[name].correction.share, reverse=True)
+    return Choice(_weights(bridged), correcting[:_MOST_KEPT], leading, backtests, untried)
 
 
 def in_words(choice: Choice) -> str:
-    """Which signals were kept, and why."""
-    said, found = [], choice.evidence
+    """Say which signals were kept, and why."""
+    sentences = []
+    backtests = choice.evidence
     for name, weight in choice.weights.items():
-        said.append(
+        sentences.append(
             f"A bridge regression on {name} takes {weight:.0%} of the weight, as that indicator "
-            f"would have cut its error on {counted(found[name].steps, 'earlier date')} by "
-            f"{found[name].bridge.share:.0%}."
+            f"would have cut its error on {counted(backtests[name].steps, 'earlier date')} by "
+            f"{backtests[name].bridge.share:.0%}."
         )
-    if gains := [f"{found[name].correction.share:.0%}" for name in choice.correcting]:
-        said.append(
+    if gains := [f"{backtests[name].correction.share:.0%}" for name in choice.correcting]:
+        sentences.append(
             f"The learned model is corrected by {listing(choice.correcting)}, which would have cut "
             f"its error by {listing(gains)}."
         )
     if choice.leading:
-        said.append(f"The autoregression takes {listing(choice.leading)} as an indicator.")
-    return " ".join(said)
+        sentences.append(f"The autoregression takes {listing(choice.leading)} as an indicator.")
+    return " ".join(sentences)
 
 
 def unused_in_words(choice: Choice) -> str:
-    """Why each other signal was not kept."""
-    said = []
+    """Say why each of the other signals was not kept."""
+    sentences = []
     used = {*choice.of_any_kind, *choice.leading}
-    others = {name: one for name, one in choice.evidence.items() if name not in used}
-    if useless := [name for name, one in others.items() if not _helped(one)]:
-        said.append(f"Tried as an indicator, and of no help: {listing(useless)}.")
+    others = {name: result for name, result in choice.evidence.items() if name not in used}
+    if useless := [name for name, result in others.items() if not _helped(result)]:
+        sentences.append(f"Tried as an indicator, and of no help: {listing(useless)}.")
     if spare := [name for name in others if name not in useless]:
-        said.append(f"Of some help, but too little to be used: {listing(spare)}.")
-    said += [f"The signal {why}" for name, why in choice.untried.items() if name not in used]
-    return " ".join(said)
+        sentences.append(f"Of some help, but too little to be used: {listing(spare)}.")
+    sentences += [f"The signal {why}" for name, why in choice.untried.items() if name not in used]
+    return " ".join(sentences)

@@ -1,4 +1,4 @@
-"""Trial forecasts in the user's cache, so that the next run need not repeat them."""
+"""A disk cache of the backtest forecasts that weigh the default's members, for the next run."""
 
 import time
 import zipfile
@@ -15,12 +15,13 @@ from bayesepi.errors import InputError
 from bayesepi.files import cache_folder, whole_file
 from bayesepi.software import result_key
 
-# A trial is of use for the eight weeks after its date.
+# A forecast is of use for the eight weeks after its date, so it is kept for nine.
 _KEPT_SECONDS = 63 * 86400
 
 
 @cache
 def _remove_old(folder: Path) -> None:
+    """Delete the folder's expired forecasts, once in each process."""
     for path in folder.glob("*.npz"):
         with suppress(OSError):
             if time.time() - path.stat().st_mtime > _KEPT_SECONDS:
@@ -28,9 +29,10 @@ def _remove_old(folder: Path) -> None:
 
 
 def kept(description: str, compute: Callable[[], Array]) -> Array:
-    """What `compute` gives, which depends on nothing but the description and the software.
+    """Return `compute()`, from the cache if it is there, and otherwise store it.
 
-    A cache that is damaged, or cannot be written, costs only the time.
+    The result must depend on nothing but the `description` and the software's versions. A cache
+    that is damaged, or cannot be written, costs only the time.
     """
     path = cache_folder() / "trials" / f"{result_key(description)}.npz"
     damaged = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)

@@ -1,4 +1,8 @@
-"""Whether the seasonal model joins the default, and how soon it takes over from the others."""
+"""Whether the seasonal model joins the default, and how soon it takes over from the others.
+
+Its weight is set by its odds against the other members, which grow with the horizon. Their full
+value depends on how many years of seasons the counts show, or on how steady their trend is.
+"""
 
 from typing import NamedTuple
 
@@ -14,20 +18,20 @@ from bayesepi.models.seasonal.covariance import SHARED
 from bayesepi.models.seasonal.model import Seasonal
 from bayesepi.probability.priors import Prior
 
-# The days in which its odds grow to the full. The other members know less of months than of weeks.
-_DAYS = 56
-_MONTHLY_DAYS = 35
+# The horizon at which the odds are full. The other members know less of months than of weeks.
+_HANDOVER_DAYS = 56
+_HANDOVER_DAYS_IF_MONTHLY = 35
 _FULL_ODDS = 1.5
 _LEAST_ODDS = 0.05
-# Its odds rise from nothing to the full between so many years of counts.
-_YEARS = (2.0, 4.0)
-# By the days of a span, the rank correlations with time between which they also do so. A season
-# can fill much of the shortest span, so that must be the steadier.
-_STEADINESS = {273: (0.85, 0.95), 364: (0.7, 0.85), 546: (0.7, 0.85), 728: (0.7, 0.85)}
+# The odds rise linearly from 0 to the full as the years of counts cross this range.
+_YEARS_RANGE = (2.0, 4.0)
+# By the days of a span, the range of Kendall's τ with time over which the odds rise likewise. A
+# season can fill much of the shortest span, so that must be the steadier.
+_TAU_RANGES = {273: (0.85, 0.95), 364: (0.7, 0.85), 546: (0.7, 0.85), 728: (0.7, 0.85)}
 # A trend must not have turned within these last days.
 _LATEST_DAYS = 91
-# Beside a trend, the paths have only an anomaly, which may be very small.
-_BESIDE_TREND = {
+# With a steady trend, the seasonal model keeps only its level and anomaly, which may be very small.
+_PRIORS_BESIDE_TREND = {
     **dict.fromkeys(("season_sd", "timing_sd", "alternation_sd", "cycle_sd", "trend_sd"), 0),
     "level_sd": Prior.around(0.1, 1.5),
     "anomaly_sd": Prior.around(0.1, 1.5),
@@ -35,7 +39,7 @@ _BESIDE_TREND = {
 
 
 class Handover(NamedTuple):
-    """The member for the months ahead, `Ensemble`'s `handover` to it, and a sentence on them."""
+    """The `model` for the months ahead, its full `odds` at `days` ahead, and the `reason`."""
 
     model: Seasonal
     days: float
@@ -49,7 +53,10 @@ class Handover(NamedTuple):
 
 
 def _rank_correlation(panel: Panel, days: int) -> float:
-    """The regions' median of Kendall's τ between their counts of so many last days and time."""
+    """Return the median over regions of Kendall's τ between time and the last `days` of counts.
+
+    It is 0 if the series is shorter than that.
+    """
     steps = round(days / panel.step.mean_days)
     if panel.dates.size < steps:
         return 0.0
@@ -58,16 +65,19 @@ def _rank_correlation(panel: Panel, days: int) -> float:
 
 
 def _steadiest(panel: Panel) -> tuple[float, int]:
-    """How steady a trend is, from 0 to 1, and the longest span in days over which it is so."""
+    """Return the trend's steadiness from 0 to 1, and the longest span in days that has it."""
     direction = np.sign(_rank_correlation(panel, _LATEST_DAYS))
     return max(
-        (float(np.interp(direction * _rank_correlation(panel, days), between, (0, 1))), days)
-        for days, between in _STEADINESS.items()
+        (float(np.interp(direction * _rank_correlation(panel, days), tau_range, (0, 1))), days)
+        for days, tau_range in _TAU_RANGES.items()
     )
 
 
-def _of_trend(panel: Panel, odds: float, days: int) -> Handover:
-    priors = _BESIDE_TREND | {SHARED + name: one for name, one in _BESIDE_TREND.items()}
+def _handover_to_trend(panel: Panel, odds: float, days: int) -> Handover:
+    """Hand over to a seasonal model that has no seasons, and a steady trend fitted to `days`."""
+    priors = _PRIORS_BESIDE_TREND | {
+        SHARED + name: prior for name, prior in _PRIORS_BESIDE_TREND.items()
+    }
     priors["seasonal_spread"] = 0
     reason = (
         f"The trend has been steady for {days // 7} weeks, so a model of that trend takes over "
@@ -78,25 +88,32 @@ def _of_trend(panel: Panel, odds: float, days: int) -> Handover:
     )
 
 
-def _of_seasons(panel: Panel, odds: float) -> Handover:
+def _handover_to_seasons(panel: Panel, odds: float) -> Handover:
+    """Hand over to the seasonal model with its default settings."""
     monthly = is_month(panel.step)
     reason = (
         f"Further ahead the seasonal model takes over, as it has years of "
         f"seasons to learn from. By {'the second month' if monthly else 'eight weeks'} it has "
         f"{odds / (1 + odds):.0%} of the weight, and more where its forecast is the sharper."
     )
-    return Handover(Seasonal(), _MONTHLY_DAYS if monthly else _DAYS, odds, reason)
+    return Handover(
+        Seasonal(), _HANDOVER_DAYS_IF_MONTHLY if monthly else _HANDOVER_DAYS, odds, reason
+    )
 
 
 def handover_for(counts: xr.Dataset) -> Handover | None:
-    """The handover for one signal's counts, if they have years of seasons or a steady trend."""
+    """Return the handover for one signal's counts, or None without years of seasons or a trend."""
     try:
         panel = Seasonal().panel(counts)
     except InputError:
         return None
     years = Seasonal().seasons_seen(counts)
-    by_years = float(np.interp(years, _YEARS, (0, 1)))
+    by_years = float(np.interp(years, _YEARS_RANGE, (0, 1)))
     by_trend, days = _steadiest(panel) if by_years < 1 else (0.0, 0)
     if (odds := round(_FULL_ODDS * max(by_years, by_trend), 2)) < _LEAST_ODDS:
         return None
-    return _of_seasons(panel, odds) if by_years >= by_trend else _of_trend(panel, odds, days)
+    return (
+        _handover_to_seasons(panel, odds)
+        if by_years >= by_trend
+        else _handover_to_trend(panel, odds, days)
+    )

@@ -1,4 +1,8 @@
-"""The one rule by which "auto" chooses a model from the counts alone."""
+"""The rule by which "auto" chooses a model from the counts and the user's settings.
+
+One young outbreak gets the growth model. A long or recurrent series gets an ensemble of the
+autoregression, the renewal model and others. Small counts add the branching model.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
@@ -28,34 +32,44 @@ from bayesepi.models.renewal.model import Renewal
 
 # Fewer regions hardly tell how much regions differ. More are slow: they are one problem for the
 # sampler, whose cost grows faster than their number.
-FEWEST_POOLED_REGIONS, MOST_POOLED_REGIONS = 5, 60
+FEWEST_POOLED_REGIONS = 5
+MOST_POOLED_REGIONS = 60
 _FEWEST_DAYS = 21
 # The growth model's weight beside other members, while the counts are young.
 _GROWTH_BESIDE_SERIES = 0.7
 _GROWTH_BESIDE_CURVES = 0.5
-# What is left of that where the counts show no wave, and so are less like an outbreak.
+# The factor on that weight where the counts show no wave, and so are less like an outbreak.
 _GROWTH_IF_FLAT = 0.7
 
-# The settings of each kind of member. Those of curves and of the learned model bring theirs in.
-_OF_CURVES = {"priors", "noise", "pooled", "drift"}
-_OF_RENEWAL = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
-_OF_SERIES = {"indicators", *_OF_RENEWAL}
-_OF_LEARNED = {"history", "calendar"}
-_OF_GROWTH = {"generation_interval", "end_threshold"}
+# The settings of each kind of member. Giving one of the curves' or of the learned model's brings
+# that member in.
+_CURVE_SETTINGS = {"priors", "noise", "pooled", "drift"}
+_RENEWAL_SETTINGS = {"generation_interval", "reporting_delay", "death_delay", "damping", "days"}
+_SERIES_SETTINGS = {"indicators", *_RENEWAL_SETTINGS}
+_LEARNED_SETTINGS = {"history", "calendar"}
+_GROWTH_SETTINGS = {"generation_interval", "end_threshold"}
 # These bring in the renewal model alone, which then takes all of its own settings.
-_OF_STREAMS = {"signals", "streams"}
-SETTINGS = {"weekday", *_OF_STREAMS, *_OF_CURVES, *_OF_SERIES, *_OF_LEARNED, *_OF_GROWTH}
+_STREAM_SETTINGS = {"signals", "streams"}
+SETTINGS = {
+    "weekday",
+    *_STREAM_SETTINGS,
+    *_CURVE_SETTINGS,
+    *_SERIES_SETTINGS,
+    *_LEARNED_SETTINGS,
+    *_GROWTH_SETTINGS,
+}
 SETTINGS |= small.SETTINGS
 
 
+# The settings that add effects on transmission.
 OF_EFFECTS = {"measures", "covariates", "effects"}
 
 
 def needs_renewal(settings: Mapping[str, Any]) -> bool:
-    """Whether the default is the renewal model alone, whatever the counts.
+    """Whether the settings make the default the renewal model alone, whatever the counts.
 
-    It is with effects. So it is with an uncertain interval, unless a small outbreak's model takes
-    all the settings too.
+    Settings of transmission, such as effects, do. An uncertain generation interval does too, unless
+    the branching model takes all of the settings.
     """
     of_transmission = settings.keys() & {*OF_EFFECTS, "transmission", "depletion"}
     is_uncertain = ranges_in(settings.get("generation_interval"))
@@ -63,6 +77,7 @@ def needs_renewal(settings: Mapping[str, Any]) -> bool:
 
 
 def _flags(settings: Iterable[str]) -> str:
+    """List settings by their command-line flags, for a message."""
     names = ("prior" if name == "priors" else name.replace("_", "-") for name in settings)
     return listing(f"--{name}" for name in sorted(names))
 
@@ -114,7 +129,8 @@ class Auto(ModelChoice):
 
     @property
     def _learned(self) -> Learned:
-        model = Learned(**{k: v for k, v in self.settings.items() if k in _OF_LEARNED})
+        """The learned model, with the user's settings and disease."""
+        model = Learned(**{k: v for k, v in self.settings.items() if k in _LEARNED_SETTINGS})
         return model.for_disease(self.disease) if self.disease else model
 
     @property
@@ -123,15 +139,17 @@ class Auto(ModelChoice):
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
-        return self._of_streams().named_signals if self.settings.keys() & _OF_STREAMS else {}
+        return (
+            self._renewal_alone().named_signals if self.settings.keys() & _STREAM_SETTINGS else {}
+        )
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
         if self.named_signals:
-            return self._of_streams().signals_in(counts, signal)
+            return self._renewal_alone().signals_in(counts, signal)
         return super().signals_in(counts, signal)
 
-    def _of_streams(self) -> Renewal:
-        """The one model that takes any kinds of signal together."""
+    def _renewal_alone(self) -> Renewal:
+        """Return the renewal model, which alone takes several kinds of signal together."""
         if others := self.settings.keys() - {setting.name for setting in fields(Renewal)}:
             raise InputError(
                 f"These signals need the renewal model, which takes no {_flags(others)}. Leave "
@@ -146,13 +164,13 @@ class Auto(ModelChoice):
     def to_dict(self) -> dict[str, Any]:
         settings = dict(self.settings)
         if "streams" in settings:
-            settings["streams"] = self._of_streams().to_dict()["streams"]
+            settings["streams"] = self._renewal_alone().to_dict()["streams"]
         return {"model": self.name, **settings} | (
             {"disease": self.disease.name} if self.disease else {}
         )
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
-        """The growth model for one young outbreak. Otherwise the models of long series, weighed.
+        """Choose the growth model for one young outbreak, or else weigh the models of long series.
 
         Small counts add the branching model. Several signals, or a level or a concentration, get
         the renewal model.
@@ -161,12 +179,13 @@ class Auto(ModelChoice):
             self.named_signals
             or counts[choose_signal(counts, signal)].attrs["kind"] not in COUNT_KINDS
         ):
-            return self._of_streams()
-        counts, signal = with_weekly_reports(counts), choose_signal(counts, signal)
+            return self._renewal_alone()
+        signal = choose_signal(counts, signal)
+        counts = with_weekly_reports(counts)
         is_small = small.smallness(counts, signal, self.disease) > 0
         others = {k: v for k, v in self.settings.items() if k not in small.OWN_SETTINGS}
         if ranges_in(others.get("generation_interval")):
-            renewal = replace(self, settings=others)._of_streams()
+            renewal = replace(self, settings=others)._renewal_alone()
             if not is_small:
                 return renewal
             others["generation_interval"] = renewal.generation_interval
@@ -174,7 +193,7 @@ class Auto(ModelChoice):
             # The branching model has a use for it, whether or not the other members do.
             others.pop("death_delay", None)
         ensemble = replace(self, settings=others)._ensemble(counts, signal, horizon)
-        if not others.keys() & _OF_CURVES:
+        if not others.keys() & _CURVE_SETTINGS:
             ensemble = small.with_branching(ensemble, counts, signal, self.settings, self.disease)
         if (unused := self.settings.keys() & small.OWN_SETTINGS) and not any(
             isinstance(one, FollowsChains) for one in ensemble.members
@@ -184,10 +203,12 @@ class Auto(ModelChoice):
         return ensemble
 
     def _ensemble(self, counts: xr.Dataset, signal: str, horizon: int | None) -> Ensemble:
-        """The members for counts of any size."""
+        """Choose every member but the branching model, which depends on the size of the counts."""
         given = self.settings.keys()
-        of_waves = sorted(given & {*_OF_CURVES, "end_threshold"})
-        if of_waves and (of_series := sorted(given & (_OF_SERIES | _OF_LEARNED) - _OF_GROWTH)):
+        of_waves = sorted(given & {*_CURVE_SETTINGS, "end_threshold"})
+        if of_waves and (
+            of_series := sorted(given & (_SERIES_SETTINGS | _LEARNED_SETTINGS) - _GROWTH_SETTINGS)
+        ):
             raise InputError(
                 f"No one model takes both {of_waves[0]} and {of_series[0]}. Leave one out."
             )
@@ -195,7 +216,7 @@ class Auto(ModelChoice):
             why = f"{signal} is a {unit}, and not the count of one wave"
             return self._series(counts, signal, horizon, why)
         why_not = self._why_not_one_outbreak(counts, signal)
-        if given & _OF_CURVES or (of_waves and why_not):
+        if given & _CURVE_SETTINGS or (of_waves and why_not):
             ensemble = self._curves(counts, f"only curves take {_flags(of_waves)}")
             note = (
                 f"Only curves take {_flags(of_waves)}, so three were fitted, which the default "
@@ -204,7 +225,7 @@ class Auto(ModelChoice):
             return self._with_growth(replace(ensemble, notes=(note,)), counts, signal)
         if why_not:
             return self._with_growth(self._series(counts, signal, horizon, why_not), counts, signal)
-        if of_learned := given & _OF_LEARNED:
+        if of_learned := given & _LEARNED_SETTINGS:
             why = f"only the learned model takes {_flags(of_learned)}"
             note = (
                 f"Only the learned model takes {_flags(of_learned)}, so the models of long series "
@@ -216,7 +237,7 @@ class Auto(ModelChoice):
         return self._young(counts, signal)
 
     def _why_not_one_outbreak(self, counts: xr.Dataset, signal: str) -> str | None:
-        """The reason to use the models of long series, if there is any."""
+        """Return the reason to use the models of long series, or None if there is none."""
         if recurs := why_recurrent(counts[signal]):
             return f"the counts are not of one young outbreak: {recurs}"
         if counts.sizes["date"] < max(FEWEST_REPORTS, _FEWEST_DAYS / period_of(counts)):
@@ -228,8 +249,13 @@ class Auto(ModelChoice):
         return "the counts are flat or sporadic" if is_flat(counts[signal]) else None
 
     def _young(self, counts: xr.Dataset, signal: str) -> Ensemble:
-        """One young outbreak's. Only curves know other periods, or counts that are incomplete."""
-        used, smallness = {"weekday", *_OF_GROWTH}, small.smallness(counts, signal, self.disease)
+        """Choose the members for one young outbreak: usually the growth model alone.
+
+        Curves replace it if the counts are neither daily nor weekly, and join it if the latest
+        counts are incomplete.
+        """
+        used = {"weekday", *_GROWTH_SETTINGS}
+        smallness = small.smallness(counts, signal, self.disease)
         if period_of(counts) not in (1, 7):
             used -= {"generation_interval"}
             why = f"the counts are {period_of(counts).adjective}, and of one young outbreak"
@@ -247,8 +273,8 @@ class Auto(ModelChoice):
         if smallness:
             others = [name for name in others if name != "deaths"]
         if others:
-            said = f" They are too young to try {listing(others)} as an indicator."
-            ensemble = replace(ensemble, reason=ensemble.reason + said)
+            sentence = f" They are too young to try {listing(others)} as an indicator."
+            ensemble = replace(ensemble, reason=ensemble.reason + sentence)
         if unused := self.settings.keys() - used - (set() if others else {"indicators"}):
             note = (
                 f"The forecast of a young outbreak has no use for {_flags(unused)}. To use that, "
@@ -259,7 +285,8 @@ class Auto(ModelChoice):
 
     @property
     def _growth(self) -> Growth:
-        model = Growth(**{k: v for k, v in self.settings.items() if k in _OF_GROWTH})
+        """The growth model, with the user's settings and disease."""
+        model = Growth(**{k: v for k, v in self.settings.items() if k in _GROWTH_SETTINGS})
         return model.for_disease(self.disease) if self.disease else model
 
     def _with_growth(
@@ -269,11 +296,14 @@ class Auto(ModelChoice):
         signal: str,
         beside_curves: float = _GROWTH_BESIDE_CURVES,
     ) -> Ensemble:
-        """With the growth model too, whose weight fades as the counts grow old."""
-        most = beside_curves if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
+        """Add the growth model to an ensemble, at a weight that fades as the counts grow old.
+
+        `beside_curves` is its full weight if the other members are curves.
+        """
+        full_weight = beside_curves if ensemble.describes_wave else _GROWTH_BESIDE_SERIES
         # What is known of a seasonal disease says more than outbreaks in general do.
         seasonal = self.disease.seasonal if self.disease else 0
-        weight = most * youth(counts[signal]) * (1 - seasonal)
+        weight = full_weight * youth(counts[signal]) * (1 - seasonal)
         weight = round(weight * (_GROWTH_IF_FLAT if weight and is_flat(counts[signal]) else 1), 2)
         if not weight or imports_beside(counts, signal) or period_of(counts) not in (1, 7):
             return ensemble
@@ -284,10 +314,11 @@ class Auto(ModelChoice):
         return replace(ensemble.with_member(self._growth, weight), reason=reason)
 
     def _curves(self, counts: xr.Dataset, why: str) -> Ensemble:
+        """Return the three curves at equal weights. `why` completes the sentence of the reason."""
         for prior in small.OWN_PRIORS.intersection(self.settings.get("priors") or ()):
             raise InputError(f"A prior on {prior} needs its model by name. Give --model branching.")
         pools = FEWEST_POOLED_REGIONS <= counts.sizes["region"] <= MOST_POOLED_REGIONS
-        settings = {k: v for k, v in self.settings.items() if k not in _OF_SERIES}
+        settings = {k: v for k, v in self.settings.items() if k not in _SERIES_SETTINGS}
         members = curves(**{"pooled": None if pools else False, **settings}).members
         return Ensemble(
             members,
@@ -296,10 +327,13 @@ class Auto(ModelChoice):
         )
 
     def _series(self, counts: xr.Dataset, signal: str, horizon: int | None, why: str) -> Ensemble:
-        is_asked = bool(self.settings.keys() & _OF_LEARNED)
+        """Return the ensemble of long series. `why` completes the sentence of the reason."""
+        is_asked = bool(self.settings.keys() & _LEARNED_SETTINGS)
         learned = self._learned if period_of(counts) in (1, 7) or is_asked else None
         of_renewal = {
-            k: v for k, v in self.settings.items() if k not in {*_OF_LEARNED, "indicators"}
+            k: v for k, v in self.settings.items() if k not in {*_LEARNED_SETTINGS, "indicators"}
         }
-        members = series.Members(of_renewal, self.disease, learned, self.settings.get("indicators"))
+        members = series.MemberSettings(
+            of_renewal, self.disease, learned, self.settings.get("indicators")
+        )
         return series.ensemble_of(counts, signal, members, horizon, why)

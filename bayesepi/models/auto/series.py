@@ -1,4 +1,9 @@
-"""The default ensemble of a long series: its members, and their weights."""
+"""The default ensemble of a long series: its members, and their weights.
+
+The autoregression and the renewal model are weighed against each other by a backtest. The learned
+model and any bridge regressions then take their shares, and the seasonal model may take over for
+the months ahead.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -31,18 +36,22 @@ _RENEWAL_PERIODS = 12
 _MONTHLY_DAYS = 3660
 # Growth that is carried on for weeks overshoots each peak, so it fades faster than by default.
 _DAMPING = 0.6
-# Before any trial, the autoregression's weight grows with the weeks that all regions teach it.
-_MOST_EXPECTED = 0.75
-_FEW_WEEKS = 50
+# Before the backtest, the autoregression's share grows with the weeks of counts in all regions.
+_MAX_PRIOR_SHARE = 0.75
+_WEEKS_FOR_HALF_SHARE = 50
 # Over months a weekly walk of Rt strays far, and only the autoregression knows the seasons.
-_EXPECTED_MONTHLY = 0.9
+_PRIOR_SHARE_IF_MONTHLY = 0.9
 # The learned model's weight with no seasons and with them. It is halved where the other
 # members take a signal that it does not.
 _LEARNED_WEIGHTS = (0.3, 0.75)
 
 
-class Members(NamedTuple):
-    """What the user has settled. With `indicators` as None, every other signal is tried."""
+class MemberSettings(NamedTuple):
+    """The user's choices that bear on the members.
+
+    `of_renewal` holds the renewal model's settings, and `learned` is None if that model is not to
+    join. With `indicators` as None, every other signal is tried.
+    """
 
     of_renewal: Mapping[str, Any]
     disease: Disease | None
@@ -50,9 +59,12 @@ class Members(NamedTuple):
     indicators: Sequence[str] | None
 
 
-def _pair(counts: xr.Dataset, given: Members) -> tuple[xr.Dataset, tuple[Model, ...]]:
-    """The autoregression and the renewal model, after the signals that they use."""
-    signal, period = str(next(iter(counts.data_vars))), period_of(counts)
+def _autoregression_and_renewal(
+    counts: xr.Dataset, given: MemberSettings
+) -> tuple[xr.Dataset, tuple[Model, ...]]:
+    """Return the counts of the signals that those two models use, and the two models."""
+    signal = str(next(iter(counts.data_vars)))
+    period = period_of(counts)
     days = days_with_reports(counts[signal], max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period))
     usual: dict[str, Any] = {"engine": LAPLACE, "days": days, "damping": _DAMPING}
     if imports_beside(counts, signal):
@@ -68,16 +80,18 @@ def _pair(counts: xr.Dataset, given: Members) -> tuple[xr.Dataset, tuple[Model, 
     return counts, pair.settled(counts).members
 
 
-def _expected_share(main: xr.DataArray) -> float:
-    """The autoregression's share of the pair, before any trial."""
+def _prior_share(main: xr.DataArray) -> float:
+    """Return the autoregression's share of its weight with the renewal model, before a backtest."""
     if is_month(period := period_of(main)):
-        return _EXPECTED_MONTHLY
+        return _PRIOR_SHARE_IF_MONTHLY
     weeks = int(main.notnull().sum()) * min(period / 7, 1)
-    return _MOST_EXPECTED * weeks / (weeks + _FEW_WEEKS)
+    return _MAX_PRIOR_SHARE * weeks / (weeks + _WEEKS_FOR_HALF_SHARE)
 
 
 def _learned_in_words(share: float, calendars: Mapping[str, float]) -> str:
-    seasonal, where = 1 - calendars["none"], max(("north", "south"), key=calendars.__getitem__)
+    """Describe the learned model's share, and the probabilities of its calendars."""
+    seasonal = 1 - calendars["none"]
+    where = max(("north", "south"), key=calendars.__getitem__)
     return (
         f"A model that learnt from past epidemics takes {share:.0%} of the weight. It relies "
         f"{seasonal:.0%} on the winter seasons that it has learnt"
@@ -86,17 +100,22 @@ def _learned_in_words(share: float, calendars: Mapping[str, float]) -> str:
 
 
 def ensemble_of(
-    table: xr.Dataset, signal: str, given: Members, horizon: int | None, why: str
+    table: xr.Dataset, signal: str, given: MemberSettings, horizon: int | None, why: str
 ) -> Ensemble:
-    """The members that suit a table's signal, weighed by their past forecasts of it."""
+    """Choose the members that suit a table's signal, and weigh them by their past forecasts of it.
+
+    `horizon` is in periods, and `why` completes the sentence that gives the reason for the choice.
+    """
     names = indicators.candidates(table, signal, given.indicators)
     unnamed = indicators.unnamed_in_words(table) if given.indicators is None else ""
-    imports, unit = imports_beside(table, signal), rates.unit_of(table[signal])
+    imports = imports_beside(table, signal)
+    unit = rates.unit_of(table[signal])
     table = table[[signal, *names, *imports]]
     sizes = rates.sizes_of(table[signal]) if unit else None
     counts = rates.as_counts(table, sizes) if sizes else table
 
-    learned_share, rival = 0.0, None
+    learned_share = 0.0
+    rival = None
     if given.learned:
         calendars = given.learned.calendar_chances(counts[[signal]])
         learned_share = float(np.interp(1 - calendars["none"], (0, 1), _LEARNED_WEIGHTS))
@@ -104,18 +123,21 @@ def ensemble_of(
     has_cases = "cases" in names and not unit and rates.counts_people(counts["cases"])
     choice = indicators.choose(counts, names, rival, learned_share, ["cases"] if has_cases else [])
 
-    used, members = _pair(counts[[signal] if unit else [signal, *choice.leading, *imports]], given)
+    used, members = _autoregression_and_renewal(
+        counts[[signal] if unit else [signal, *choice.leading, *imports]], given
+    )
     far = months_ahead.handover_for(counts[[signal]])
     # Beside years of months, the renewal model would have a few percent and most of the time.
-    is_wanted = given.of_renewal or imports or given.learned or choice.weights
-    if far and far.is_full and is_month(period_of(counts)) and not is_wanted:
-        members, weighed = members[:1], weighing.Weighing([1.0], 1.0, [], 0)
-        said = [f"The autoregression was chosen for the next month, because {why}."]
+    keeps_renewal = given.of_renewal or imports or given.learned or choice.weights
+    if far and far.is_full and is_month(period_of(counts)) and not keeps_renewal:
+        members = members[:1]
+        weighed = weighing.Weighing([1.0], 1.0, [], 0)
+        sentences = [f"The autoregression was chosen for the next month, because {why}."]
     else:
         ahead = horizon or default_horizon(period_of(counts))
-        past = trials.trial(table[list(used)], members, ahead)
-        weighed = weighing.weigh(past, _expected_share(counts[signal]))
-        said = [
+        backtest = trials.trial(table[list(used)], members, ahead)
+        weighed = weighing.weigh(backtest, _prior_share(counts[signal]))
+        sentences = [
             f"The autoregression and the renewal model were chosen, because {why}.",
             weighing.in_words(weighed),
         ]
@@ -123,20 +145,23 @@ def ensemble_of(
 
     rest = 1 - sum(choice.weights.values())
     if given.learned:
-        knows_less = bool(set(used) - {signal, *choice.correcting})
-        share = round(learned_share / 2 if knows_less else learned_share, 2)
+        learned_lacks_a_signal = bool(set(used) - {signal, *choice.correcting})
+        share = round(learned_share / 2 if learned_lacks_a_signal else learned_share, 2)
         members = (*members, replace(given.learned, indicators=choice.correcting))
         weights = [*((1 - share) * weight for weight in weights), share]
-        said.append(_learned_in_words(rest * share, calendars))
-    said.append(indicators.in_words(choice))
+        sentences.append(_learned_in_words(rest * share, calendars))
+    sentences.append(indicators.in_words(choice))
     if given.learned or choice.weights:
         left = rest * sum(weights[:2])
-        said.append(f"The autoregression and the renewal model share the remaining {left:.0%}.")
+        sentences.append(
+            f"The autoregression and the renewal model share the remaining {left:.0%}."
+        )
     members = (*members, *(Bridge(indicators=[name]) for name in choice.weights))
     weights = [*(rest * weight for weight in weights), *choice.weights.values()]
     if far:
-        members, weights = (*members, far.model), [*weights, 0.0]
-        said.append(far.reason)
+        members = (*members, far.model)
+        weights = [*weights, 0.0]
+        sentences.append(far.reason)
     return Ensemble(
         members,
         weights,
@@ -144,6 +169,6 @@ def ensemble_of(
         spread=weighed.spread,
         sizes=sizes,
         ceiling=rates.CEILINGS[unit] if unit and unit != "rate" else None,
-        reason=" ".join(filter(None, [*said, indicators.unused_in_words(choice), unnamed])),
+        reason=" ".join(filter(None, [*sentences, indicators.unused_in_words(choice), unnamed])),
         notes=recent_faults(counts[[signal, *choice.of_any_kind]]),
     )

@@ -1,7 +1,8 @@
-"""How an ensemble's members would have forecast the latest weeks.
+"""A rolling-origin backtest of an ensemble's members on the latest weeks.
 
-A trial's regions and its result follow from the counts up to its own date alone. So next week's run
-finds all but one of its trials done, unless those counts have been revised.
+A trial refits each member to the counts up to one cut-off date. Its regions and its forecasts
+follow from those counts alone, and are cached. So next week's run finds all but one of its trials
+done, unless those counts have been revised.
 """
 
 import json
@@ -38,9 +39,10 @@ from bayesepi.models.ensemble.model import own_counts
 from bayesepi.seeds import stream
 
 _CUTOFFS = 8
+# The longest horizon that is scored.
 _LONGEST_DAYS = 28
 _MOST_REGIONS = 30
-# On each date only so many regions are scored, in turn. They err together, so more tell little.
+# Each trial scores only this many regions, in turn. They err together, so more would tell little.
 _SCORED_REGIONS = 8
 _SAMPLING = Sampling(draws=100, chains=2)
 # The choice is the same whatever seed the fit has.
@@ -48,7 +50,17 @@ _SEED = 0
 
 
 class Trial(NamedTuple):
-    """Fourth roots of outcomes, and of each member's draws over (member, outcome, draw)."""
+    """The pooled results of a backtest.
+
+    Attributes
+    ----------
+    outcomes
+        The fourth roots of the observed counts. Shape (outcome,).
+    draws
+        The fourth roots of the forecasts. Shape (member, outcome, draw).
+    cutoffs, forecasts
+        The number of cut-off dates that were scored, and of pairs of a cut-off and a region.
+    """
 
     outcomes: Array
     draws: Array
@@ -57,7 +69,7 @@ class Trial(NamedTuple):
 
 
 def _first_dates(counts: xr.Dataset, end: int) -> xr.Dataset:
-    """The counts before an index, with no trace of later ones in their attributes."""
+    """Return the counts before index `end`, with no trace of later ones in their attributes."""
     known = without_lateness(counts.isel(date=slice(end)))
     last = f"{known.indexes['date'][-1]:%Y-%m-%d}"
     for signal in known.values():
@@ -69,9 +81,12 @@ def _first_dates(counts: xr.Dataset, end: int) -> xr.Dataset:
 
 
 def _forecast(counts: xr.Dataset, model: Model, scored: list[str], horizon: int) -> Array:
-    """The `scored` regions' draws, over (region, date, draw); NaN where the model has none."""
+    """Fit a model, and forecast the `scored` regions over (region, date, draw).
+
+    A region is NaN if it could not be fitted, or has no report on the last date.
+    """
     signal = str(next(iter(counts.data_vars)))
-    found = np.full((len(scored), horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
+    draws = np.full((len(scored), horizon, _SAMPLING.draws * _SAMPLING.chains), np.nan)
     with suppress(InputError):
         jobs = model.jobs(counts, _SEED, _SAMPLING)
         posteriors = [job(threading.Event()).posterior for job in jobs]
@@ -81,19 +96,21 @@ def _forecast(counts: xr.Dataset, model: Model, scored: list[str], horizon: int)
         for row, series in enumerate(series_of(counts[signal].sel(region=scored))):
             if series.region in fitted and series.last_report == series.last_day:
                 rng = stream(_SEED, "weighing", series.region)
-                found[row] = predictor.predict(series.region, signal, horizon, rng, Future(_SEED))
-    return found
+                draws[row] = predictor.predict(series.region, signal, horizon, rng, Future(_SEED))
+    return draws
 
 
 def _kept_forecast(known: xr.Dataset, model: Model, scored: list[str], horizon: int) -> Array:
+    """Return `_forecast` from the disk cache, or compute and store it."""
     counts = own_counts(model, known.sel(region=scored) if model.regions_apart else known)
     task = [fingerprint(counts), populations_of(counts), model.to_dict(), scored, horizon]
     return kept(json.dumps(task), partial(_forecast, counts, model, scored, horizon))
 
 
 def _plan(main: xr.DataArray) -> Iterator[tuple[int, list[str], list[str]]]:
-    """Each trial's number of dates, the regions that it fits, and those that it scores."""
-    step, names = max(7 // period_of(main), 1), np.array(region_names(main))
+    """Yield each trial's number of dates, the regions that it fits, and those that it scores."""
+    step = max(7 // period_of(main), 1)
+    names = np.array(region_names(main))
     # Evenly spaced by size, so that the cost stops growing with the number of regions.
     spacing = math.ceil(names.size / _MOST_REGIONS)
     turns = math.ceil(math.ceil(names.size / spacing) / _SCORED_REGIONS)
@@ -108,7 +125,7 @@ def _plan(main: xr.DataArray) -> Iterator[tuple[int, list[str], list[str]]]:
 
 
 def _outcomes(main: xr.DataArray) -> Array:
-    """New counts over (region, date): completed, and NaN where they cannot be scored."""
+    """Return new counts over (region, date), completed for late reports. NaN cannot be scored."""
     share = completeness(main)[0]
     outcomes = np.where(share > 0.5, steadied(main)[1] / share, np.nan)
     if main.attrs["kind"] == "cumulative":
@@ -117,22 +134,27 @@ def _outcomes(main: xr.DataArray) -> Array:
 
 
 def trial(table: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
-    """Refit each member a week back, two weeks back, and so on. The main signal comes first."""
+    """Refit each member a week back, two weeks back and so on, and collect its forecasts.
+
+    The table's first signal is forecast, for `horizon` periods but at most about four weeks.
+    """
     signal = next(iter(table.data_vars))
     horizon = min(horizon, max(_LONGEST_DAYS // period_of(table), 1))
-    outcomes, draws, forecasts = [], [], 0
+    outcomes = []
+    draws = []
+    forecasts = 0
     for end, fitted, scored in _plan(table[signal]):
         counts = table.sel(region=fitted)
         if rates.unit_of(counts[signal]):
             counts = rates.as_counts(counts, rates.sizes_of(counts[signal][:, :end]))
-        seen = _outcomes(counts[signal].sel(region=scored))[:, end : end + horizon]
+        observed = _outcomes(counts[signal].sel(region=scored))[:, end : end + horizon]
         known = _first_dates(counts, end)
-        each = np.array([_kept_forecast(known, model, scored, horizon) for model in members])
-        each = each[:, :, : seen.shape[1]]
-        if (sound := ~np.isnan(seen) & np.isfinite(each).all(axis=(0, 3))).any():
-            outcomes.append(rooted(seen[sound]))
-            draws.append(rooted(each[:, sound]))
-            forecasts += int(sound.any(axis=1).sum())
+        by_member = np.array([_kept_forecast(known, model, scored, horizon) for model in members])
+        by_member = by_member[:, :, : observed.shape[1]]
+        if (is_scored := ~np.isnan(observed) & np.isfinite(by_member).all(axis=(0, 3))).any():
+            outcomes.append(rooted(observed[is_scored]))
+            draws.append(rooted(by_member[:, is_scored]))
+            forecasts += int(is_scored.any(axis=1).sum())
     if not outcomes:
         return Trial(np.zeros(0), np.zeros((len(members), 0, 0)), 0, 0)
     return Trial(np.concatenate(outcomes), np.concatenate(draws, axis=1), len(outcomes), forecasts)

@@ -10,15 +10,18 @@ from bayesepi.errors import counted
 from bayesepi.models.auto.trials import Trial
 from bayesepi.models.ensemble.blending import averaged
 
-_SHARES = np.linspace(0, 1, 11)
-_SPREADS = np.geomspace(0.5, 2, 13)
+_SHARE_GRID = np.linspace(0, 1, 11)
+_SPREAD_GRID = np.geomspace(0.5, 2, 13)
 # The last weeks mislead at each turning point, so their best values are followed only this far.
-_TRUST = 0.25
-_FEW_FORECASTS = 8
+_MAX_TRUST = 0.25
+_FORECASTS_FOR_HALF_TRUST = 8
 
 
 class Weighing(NamedTuple):
-    """`scores` are the members' own mean weighted interval scores, on fourth roots."""
+    """Two members' `weights`, and the factor `spread` on the width of their combined forecast.
+
+    `scores` are each member's mean weighted interval score on fourth roots, over `cutoffs` dates.
+    """
 
     weights: list[float]
     spread: float
@@ -27,32 +30,42 @@ class Weighing(NamedTuple):
 
 
 def _quantiles(draws: Array) -> Array:
+    """Return the hubs' quantiles over (outcome, quantile), from draws over (outcome, draw)."""
     return np.asarray(np.quantile(draws, HUB_QUANTILES, axis=-1).T)
 
 
 def weigh(past: Trial, expected: float) -> Weighing:
-    """The weights of two members, from the first's `expected` one, and then their spread."""
+    """Weigh two members by their backtest, shrinking towards the first's `expected` share.
+
+        share = expected + trust × (best share − expected),    spread = (best spread)^trust
+
+    The best values minimise the quantile score on a grid. The trust grows with the number of
+    forecasts, as 0.25 n / (n + 8).
+    """
     if not past.cutoffs:
-        return Weighing(_pair(expected), 1.0, [], 0)
+        return Weighing(_two_weights(expected), 1.0, [], 0)
     quantiles = [_quantiles(draws) for draws in past.draws]
 
     def score(share: float, spread: float = 1.0) -> float:
         blend = averaged(quantiles, [share, 1 - share], spread)
         return float(mean_quantile_score(past.outcomes, blend, HUB_QUANTILES).mean())
 
-    trust = _TRUST * past.forecasts / (past.forecasts + _FEW_FORECASTS)
-    share = expected + trust * (min(_SHARES, key=score) - expected)
-    spread = min(_SPREADS, key=lambda spread: score(share, spread)) ** trust
-    return Weighing(_pair(share), round(float(spread), 2), [score(1), score(0)], past.cutoffs)
+    trust = _MAX_TRUST * past.forecasts / (past.forecasts + _FORECASTS_FOR_HALF_TRUST)
+    share = expected + trust * (min(_SHARE_GRID, key=score) - expected)
+    spread = min(_SPREAD_GRID, key=lambda spread: score(share, spread)) ** trust
+    return Weighing(
+        _two_weights(share), round(float(spread), 2), [score(1), score(0)], past.cutoffs
+    )
 
 
-def _pair(share: float) -> list[float]:
+def _two_weights(share: float) -> list[float]:
+    """Return [share, 1 − share], kept from 5% to 95% and rounded to whole percents."""
     first = round(float(np.clip(share, 0.05, 0.95)), 2)
     return [first, round(1 - first, 2)]
 
 
 def in_words(weighed: Weighing) -> str:
-    """What the trials showed."""
+    """Describe the backtest's result, and the weights and spread that follow from it."""
     if not weighed.cutoffs:
         return "The series is too short to test them on."
     ratio = weighed.scores[0] / max(weighed.scores[1], 1e-12)

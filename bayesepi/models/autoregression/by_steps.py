@@ -1,5 +1,10 @@
-"""What the models share that forecast a panel's next steps at once, from its latest state."""
+"""The base predictor of the learned model and the bridge regression.
 
+Both forecast several steps of all regions at once, from the latest state. A step is a week, or a
+longer reporting period.
+"""
+
+import math
 from abc import abstractmethod
 from functools import lru_cache
 
@@ -16,11 +21,14 @@ from bayesepi.probability.priors import Prior
 
 
 class StepPredictor(Predictor):
-    """A predictor whose figures are whole steps, each given those before it."""
+    """A predictor whose observations are the totals of whole steps, each given the earlier ones.
+
+    `p` holds the parameters' draws by name, and `places` each region's row in the panel.
+    """
 
     noise_model = Exact()
     conditional = True
-    # The degrees of freedom of its Student-t noise.
+    # The degrees of freedom of the Student-t noise.
     tails: int
 
     def __init__(self, panel: Panel, draws: Draws) -> None:
@@ -31,22 +39,26 @@ class StepPredictor(Predictor):
 
     @abstractmethod
     def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
-        """The counts that follow these steps, over (step, draw), at Student-t deviates."""
+        """Return the count one step after each of `steps`, over (step, draw).
+
+        `deviates` are standard Student-t values of the noise, so zeros give the median.
+        """
 
     @abstractmethod
     def _run(self, seed: int, steps: int) -> Array:
-        """Counts over (draw, region, step): the table's last, and so many more."""
+        """Simulate counts over (draw, region, step): the table's last step, then `steps` more."""
 
     def _steps(self, region: str) -> Array:
-        """The steps that are known, as is the step after."""
+        """Return the indices of the steps whose count and following count are both known."""
         known = ~np.isnan(self.panel.counts[self.places[region]])
         return np.flatnonzero(known[1:] & known[:-1])
 
     def observations(self, region: str, signal: str) -> Observations:
-        series, steps = self.panel.steady[region].series, self._steps(region) + 1
+        series = self.panel.steady[region].series
+        steps = self._steps(region) + 1
         days = (self.panel.dates[steps] - series.origin).days.to_numpy()
-        figures = np.round(self.panel.counts[self.places[region], steps])
-        return Observations(days, figures, np.full(days.size, self.panel.step / series.period))
+        observed = np.round(self.panel.counts[self.places[region], steps])
+        return Observations(days, observed, np.full(days.size, self.panel.step / series.period))
 
     def expected_reports(self, region: str, signal: str, start: int = 0) -> Array:
         """Return the median of each report from number `start` on, over (report, draw)."""
@@ -67,8 +79,9 @@ class StepPredictor(Predictor):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         series = self.panel.steady[region].series
-        missed, per_step = series.missed, self.panel.step // series.period
-        steps = -((missed - periods) // per_step)
+        missed = series.missed
+        per_step = self.panel.step // series.period
+        steps = math.ceil((periods - missed) / per_step)
         totals = self._counts(future.seed, steps)[:, self.places[region]].T
         new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
         # The first period after the table stands in for those that a region has missed.

@@ -44,22 +44,24 @@ _MEANINGS = {
     "region_scale": "the region's noise, as a multiple of the usual",
     "region_sd": "how far regions differ in that, on the log scale",
 }
-_FEWEST_STEPS = 20
+# With fewer changes than this, over all regions, the fit gets the warning `short-history`.
+_MIN_CHANGES = 20
 # What `simulate` needs of each signal.
 STATE = ("coefficient", "recent", "mean_count", "mean_level")
 
 
 def _short_history(fit: Fitted, region: str) -> str | None:
+    """Return the number of past changes in words if it is too few to learn from, or else None."""
     if not isinstance(fit.heaviest.model, Autoregression):
         return None
     steps = fit.heaviest.predictor.observations(region, fit.signal).days.size
-    return counted(steps, "change") if steps * len(fit.regions) < _FEWEST_STEPS else None
+    return counted(steps, "change") if steps * len(fit.regions) < _MIN_CHANGES else None
 
 
 def _in_pymc(
     regression: Regression, seed: int, sampling: Sampling, stop: threading.Event
 ) -> Solved:
-    """The exact posterior, by chains that start near the approximation's mode."""
+    """Sample the exact posterior with PyMC, from chains that start near the Laplace mode."""
     point = laplace.estimate(regression)
     start = {str(name): values.values for name, values in point.items()}
     solved = pymc_sampler.sample(regression.graph(), sampling, stream(seed, PYMC), start)
@@ -161,7 +163,7 @@ class Autoregression(Model):
         return [
             f"An autoregression predicts each {main.step.adjective} change in the fourth root of "
             f"{main.name} from {', '.join(used[:-1])} and {used[-1]}. Its noise is Student-t with "
-            f"{terms.TAILS} degrees of freedom, and larger for small counts.",
+            f"{terms.NU} degrees of freedom, and larger for small counts.",
             *(["Regions share the coefficients and a shock at each step."] if main.pooled else []),
             LATENESS,
         ]
@@ -178,7 +180,8 @@ class Autoregression(Model):
             An estimate, which holds each term's `coefficient` and each region's `recent` counts,
             `mean_count` and `mean_level`; and the last date of each step.
         """
-        index, walkers = checked_dates(dates), []
+        index = checked_dates(dates)
+        walkers = []
         indicators = self.leading or (["cases"] if "indicator1_recent" in parameters else [])
         for at, name in enumerate(("", *indicators)):
             keys = [terms.prefix(at) + key for key in STATE]
@@ -190,7 +193,7 @@ class Autoregression(Model):
             walkers.append(terms.Walker(name, levels, terms.Scale(*np.atleast_1d(*scale)), p))
         seasonal = "sine 1" in parameters["coefficient"].indexes["term"]
         pooled = "common level" in parameters["coefficient"].indexes["term"]
-        if pooled != (walkers[0].scale.mean.size >= terms.FEWEST_POOLED):
+        if pooled != (walkers[0].scale.mean.size >= terms.MIN_POOLED_REGIONS):
             raise InputError("The terms are of several regions. Give the whole estimate.")
         seasons = list(angle(index)) if seasonal else [None] * index.size
         levels = terms.walk(walkers, seasons, None)
@@ -199,7 +202,7 @@ class Autoregression(Model):
         return run_of(xr.DataArray(counts, {"region": regions, "date": index}))
 
     def _regression(self, counts: xr.Dataset) -> Regression:
-        """`counts` holds the main signal, and then its indicators."""
+        """Set up the regression of `counts`: the main signal, and then its indicators."""
         by_signal = panels(counts, self.days, self.seasonal)
         defaults = DEFAULT_PRIORS | POOLED_PRIORS if by_signal[0].pooled else DEFAULT_PRIORS
         return Regression(by_signal, {k: self.priors.get(k, v) for k, v in defaults.items()})
@@ -214,7 +217,7 @@ class Autoregression(Model):
         return laplace.estimate(self._regression(counts))
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """One job, because the regions are pooled."""
+        """Return a single job, because the regions are pooled."""
         solve = _in_pymc if self.engine == PYMC else laplace.solve
         return [partial(solve, self._regression(counts), seed, sampling)]
 

@@ -1,4 +1,8 @@
-"""One signal's counts of all regions in whole steps, and the rows of their regression."""
+"""One signal's counts as a (region, step) panel, and the autoregression's design matrix.
+
+A step is a week for daily counts, and otherwise the reporting period. A level is the fourth root of
+a count over its region's mean. The learned, bridge and seasonal models use `Panel` too.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -19,19 +23,35 @@ from bayesepi.models.autoregression import terms
 from bayesepi.models.autoregression.terms import MEMORY, Scale
 from bayesepi.probability.noise import NOISES
 
-YEAR, FEWEST_STEPS = 365.25, 2
+YEAR = 365.25
+FEWEST_STEPS = 2
 # Seasons are told from waves only once part of the year has been seen twice.
 SEASONAL_DAYS = 1.5 * YEAR
-_LEAST_SHARE = 0.5
-_WIDEST_SPREAD = 0.4
-_FEWEST_COUNTS = 10
-# A late starter is matched to the others over these steps. Its past is at most this multiple.
+# A step counts as unknown if less of it has been reported, or its final count is less certain.
+_MIN_REPORTED_SHARE = 0.5
+_MAX_REVISION_LOG_SD = 0.4
+# A region's rows start once its total passes this, or half of all its counts if that is less.
+_COUNTS_BEFORE_START = 10
+# A region that began reporting late is matched to the others over its first steps, this many.
 _MATCHED_STEPS = 4
-_HIGHEST_COURSE = 50
+# Its imputed earlier counts are at most this multiple of its mean in those steps.
+_MAX_BACKFILL_RATIO = 50
 
 
 class Rows(NamedTuple):
-    """The regression, over (step, region). `design` also has the terms, and `used` is a mask."""
+    """The data of one signal's regression. Each (step, region) is a row.
+
+    Attributes
+    ----------
+    names, prior_sd
+        Each term's name, and the prior sd of its coefficient.
+    design
+        The terms' values. Shape (step, region, term).
+    now, change
+        The current level, and the response: the next level less that one. Shape (step, region).
+    used
+        Whether the row enters the likelihood. Shape (step, region).
+    """
 
     names: list[str]
     prior_sd: Array
@@ -42,17 +62,21 @@ class Rows(NamedTuple):
 
 
 def angle(dates: Any) -> Array:
-    """Where in the year dates lie."""
+    """Return each date's angle in the year, 2π × day of the year / 365.25."""
     return np.asarray(2 * np.pi * pd.DatetimeIndex(dates).day_of_year.to_numpy() / YEAR)
 
 
 def trailing_gap(known: Array) -> Array:
-    """By region, the steps since the last known one, from a mask over (region, step)."""
+    """Count each region's steps since its last known one, from a mask over (region, step)."""
     return np.asarray(np.cumprod(~known[:, ::-1], axis=1).sum(axis=1))
 
 
 def _in_steps(steady: SteadySeries, edges: Any) -> Array:
-    """Each step's mean completed count, reported share and spread. Half its days must be known."""
+    """Average one region's reports over the steps between the dates `edges`. Shape (3, step).
+
+    The rows are the count per period, completed for late reports; the share reported so far; and
+    the sd of the final count's log. A step is NaN unless over half of its days are known.
+    """
     series = steady.series
     if not series.count.size:
         return np.full((3, edges.size - 1), np.nan)
@@ -65,69 +89,105 @@ def _in_steps(steady: SteadySeries, edges: Any) -> Array:
     return np.asarray(sums / np.where(known > np.diff(days) / 2, known, np.nan))
 
 
-def _carried_back(counts: Array) -> Array:
-    """Counts over (region, step), in which a region that began late had the others' earlier course.
+def _backfilled(counts: Array) -> Array:
+    """Impute the counts before a region's first report, in an array over (region, step).
 
-    That course is the median of their counts, each over its own mean in the region's first steps.
+    Each region's earlier counts are divided by its own mean over the late region's first steps. The
+    median of those ratios, times the late region's mean there, is the imputed count.
     """
-    counts, padded = counts.copy(), np.maximum(counts, 0) + 0.5
+    padded = np.maximum(counts, 0) + 0.5
+    counts = counts.copy()
     firsts = np.isnan(counts).argmin(axis=1)
     for first in np.unique(firsts[firsts > 0]):
-        then = pd.DataFrame(padded[:, first : first + _MATCHED_STEPS]).mean(axis=1).to_numpy()
-        relative = pd.DataFrame(padded[:, :first] / then[:, None])
-        course = relative.median().where(relative.count() >= terms.FEWEST_POOLED).to_numpy()
-        earlier = then[firsts == first, None] * np.minimum(course, _HIGHEST_COURSE) - 0.5
+        starting_mean = (
+            pd.DataFrame(padded[:, first : first + _MATCHED_STEPS]).mean(axis=1).to_numpy()
+        )
+        relative = pd.DataFrame(padded[:, :first] / starting_mean[:, None])
+        median_ratio = (
+            relative.median().where(relative.count() >= terms.MIN_POOLED_REGIONS).to_numpy()
+        )
+        earlier = (
+            starting_mean[firsts == first, None] * np.minimum(median_ratio, _MAX_BACKFILL_RATIO)
+            - 0.5
+        )
         counts[firsts == first, :first] = np.maximum(earlier, 0)
     return counts
 
 
 class Panel:
-    """`counts` and their log `spread` are over (region, step), and NaN where unknown."""
+    """One signal's counts in all regions, summed into the last `steps` steps.
+
+    Attributes
+    ----------
+    steady
+        Each region's reports, with backlogs and corrections set aside.
+    step, dates
+        The length of a step, and the last date of each.
+    counts
+        Counts completed for late reports, and NaN where unknown. Shape (region, step).
+    spread
+        The sd of each final count's log, which is 0 once it is complete. Shape (region, step).
+    seasonal, pooled
+        Whether to use yearly harmonics, and whether there are enough regions for common terms.
+    """
 
     def __init__(
         self, signal: xr.DataArray, step: Period, steps: int, seasonal: bool | None
     ) -> None:
-        self.name, self.step, self.steady = str(signal.name), step, steady_series(signal)
+        self.name = str(signal.name)
+        self.step = step
+        self.steady = steady_series(signal)
         edges = step.ends(signal.indexes["date"][-1], np.arange(-steps, 1))
         self.dates = edges[1:]
         by_region = [_in_steps(steady, edges) for steady in self.steady.values()]
-        counts, share, spread = np.swapaxes(by_region, 0, 1)
-        sure = (share >= _LEAST_SHARE) & (spread <= _WIDEST_SPREAD)
-        self.counts = np.where(sure, counts * step / signal.attrs["period"], np.nan)
-        self.spread = np.nan_to_num(spread)
+        counts, share, log_sd = np.swapaxes(by_region, 0, 1)
+        is_known = (share >= _MIN_REPORTED_SHARE) & (log_sd <= _MAX_REVISION_LOG_SD)
+        self.counts = np.where(is_known, counts * step / signal.attrs["period"], np.nan)
+        self.spread = np.nan_to_num(log_sd)
         seasons_show = steps * step >= SEASONAL_DAYS and step < YEAR / 5
         self.seasonal = seasons_show if seasonal is None else seasonal
-        self.pooled = len(self.steady) >= terms.FEWEST_POOLED
+        self.pooled = len(self.steady) >= terms.MIN_POOLED_REGIONS
 
     @cached_property
     def filled(self) -> Array:
-        """The counts, with unknown ones interpolated, or else taken from the other regions."""
-        roots = pd.DataFrame(_carried_back(self.counts).T ** terms.POWER)
-        roots = roots.interpolate(limit_direction="both")
-        return np.asarray(roots.fillna(0).to_numpy().T ** (1 / terms.POWER))
+        """The counts with no gaps, over (region, step).
+
+        Gaps are interpolated in fourth roots, and a late start is imputed from the other regions.
+        """
+        fourth_roots = pd.DataFrame(_backfilled(self.counts).T ** terms.POWER)
+        fourth_roots = fourth_roots.interpolate(limit_direction="both")
+        return np.asarray(fourth_roots.fillna(0).to_numpy().T ** (1 / terms.POWER))
 
     @cached_property
     def scale(self) -> Scale:
-        """What levels are relative to."""
+        """Each region's mean count plus 1, to which its levels are relative, and its mean level."""
         count = self.filled.mean(axis=1) + 1
         return Scale(count, terms.to_level(self.filled, count).mean(axis=1))
 
     @cached_property
     def levels(self) -> Array:
-        """With gaps filled in, and after `MEMORY` - 1 copies of the first."""
+        """Levels of the filled counts (region, step), after `MEMORY` − 1 copies of the first."""
         levels = terms.to_level(self.filled, self.scale.mean)
         return np.pad(levels, ((0, 0), (MEMORY - 1, 0)), mode="edge")
 
-    def _pasts(self) -> Array:
+    def _lagged_levels(self) -> Array:
+        """Return the last `MEMORY` levels at each step but the last, over (step, region, lag)."""
         return sliding_window_view(self.levels, MEMORY, axis=1).swapaxes(0, 1)[:-1]
 
     def rows(self, leading: Sequence["Panel"] = ()) -> Rows:
-        """A row for each step but the first. An outbreak's first few cases are not used."""
-        pasts, season = self._pasts(), angle(self.dates[1:])[:, None] if self.seasonal else None
-        others = {panel.name: panel._pasts() for panel in leading}
-        names, prior_sd, values = zip(*terms.terms(pasts, self.scale, season, others), strict=True)
+        """Build the regression of each step's change in level, with `leading` as indicators.
+
+        A row is used if the counts at both its ends are known, and the outbreak is past its first
+        few cases.
+        """
+        lagged = self._lagged_levels()
+        season = angle(self.dates[1:])[:, None] if self.seasonal else None
+        indicators = {panel.name: panel._lagged_levels() for panel in leading}
+        names, prior_sd, values = zip(
+            *terms.terms(lagged, self.scale, season, indicators), strict=True
+        )
         known = ~np.isnan(self.counts)
-        fewest = np.minimum(_FEWEST_COUNTS, np.nansum(self.counts, 1, keepdims=True) / 2)
+        fewest = np.minimum(_COUNTS_BEFORE_START, np.nansum(self.counts, 1, keepdims=True) / 2)
         begun = np.nancumsum(self.counts, axis=1) > fewest
         used = known[:, 1:] & known[:, :-1] & begun[:, :-1]
         # The first rows lack their lags, which matters only if there are others.
@@ -141,15 +201,19 @@ class Panel:
             list(names),
             np.where(slow, self.step / 7, 1) * prior_sd,
             design,
-            pasts[..., -1],
+            lagged[..., -1],
             change,
             used.T,
         )
 
 
 def panels(counts: xr.Dataset, days: int, seasonal: bool | None) -> list[Panel]:
-    """Each signal's, the main one first, for the regions in which that has enough reports."""
-    main, period = str(next(iter(counts.data_vars))), period_of(counts)
+    """Return a panel of at most the last `days` for each signal, the main one first.
+
+    Only regions in which the main signal has enough reports are kept.
+    """
+    main = str(next(iter(counts.data_vars)))
+    period = period_of(counts)
     # Daily counts are summed by weeks that end on their last day.
     step = Period(7) if period == 1 else period
     fittable = fittable_series(counts, main, newcomers=True)

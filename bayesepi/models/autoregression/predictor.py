@@ -1,5 +1,10 @@
-"""What the autoregression's draws imply, with weekly totals shared out among their days."""
+"""Forecasts, replicates and log likelihoods from the autoregression's posterior draws.
 
+The model works in steps of a week or longer, on levels: fourth roots of counts over the region's
+mean. For daily counts, `by_day` splits each week's total among its days.
+"""
+
+import math
 from collections.abc import Sequence
 from functools import cached_property, lru_cache
 
@@ -19,53 +24,79 @@ from bayesepi.probability.parameters import Parameters
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
 
-_WEEKS, _TREND = 6, (np.arange(7) - 3) / 7
-_CONCENTRATION = (2.0, 1e4)
+# The weekday pattern is estimated from this many of the latest complete weeks.
+_PATTERN_WEEKS = 6
+_WEEKS_FROM_MIDWEEK = (np.arange(7) - 3) / 7
+# The Dirichlet concentration to assume with fewer than two complete weeks.
+_DEFAULT_CONCENTRATION = 50.0
+_CONCENTRATION_RANGE = (2.0, 1e4)
 
 
-def _tilts(totals: Array) -> Array:
-    """Each week's rise from day to day, from its neighbours' totals on the first axis."""
+def _trend_factors(totals: Array) -> Array:
+    """Return each day's factor exp(g (day − 3) / 7), from weekly totals over (week, …).
+
+    g is the weekly log growth, by differences of the neighbouring totals. Shape (week, …, 7).
+    """
     growth = np.gradient(np.log(totals + 3), axis=0).clip(-1.5, 1.5)
-    return np.asarray(np.exp(growth[..., None] * _TREND))
+    return np.asarray(np.exp(growth[..., None] * _WEEKS_FROM_MIDWEEK))
 
 
-def _habits(daily: Array) -> tuple[Array, float]:
-    """The weekdays' shares, and the Dirichlet concentration of the scatter about them."""
+def _weekday_pattern(daily: Array) -> tuple[Array, float]:
+    """Estimate the seven weekdays' relative weights, net of the trend, from daily counts.
+
+    Also returns the Dirichlet concentration of the days' shares, by the method of moments.
+    """
     weeks = daily[daily.size % 7 :].reshape(-1, 7)
-    weeks = weeks[~np.isnan(weeks).any(axis=1)][-_WEEKS:]
+    weeks = weeks[~np.isnan(weeks).any(axis=1)][-_PATTERN_WEEKS:]
     if len(weeks) < 2:
-        return np.ones(7), 50.0
-    totals, tilts = weeks.sum(axis=1, keepdims=True), _tilts(weeks.sum(axis=1))
-    level = (weeks / tilts / (totals + 30)).sum(axis=0) + 1 / (totals.mean() + 3)
-    chances = level * tilts / (level * tilts).sum(axis=1, keepdims=True)
-    squares = (weeks - totals * chances) ** 2 / np.maximum(totals * chances, 0.5)
-    # Its variance is the multinomial's times 1 + total / concentration, near enough.
-    excess = squares.sum() / (6 * (len(weeks) - 1)) * (1 + 1 / len(weeks)) - 1
-    return level, float(np.clip(totals.mean() / max(excess, 1e-9), *_CONCENTRATION))
+        return np.ones(7), _DEFAULT_CONCENTRATION
+    totals = weeks.sum(axis=1, keepdims=True)
+    trend = _trend_factors(weeks.sum(axis=1))
+    weekday_weights = (weeks / trend / (totals + 30)).sum(axis=0) + 1 / (totals.mean() + 3)
+    shares = weekday_weights * trend / (weekday_weights * trend).sum(axis=1, keepdims=True)
+    pearson_squares = (weeks - totals * shares) ** 2 / np.maximum(totals * shares, 0.5)
+    # A Dirichlet-multinomial's variance is about the multinomial's × (1 + total / concentration).
+    overdispersion = pearson_squares.sum() / (6 * (len(weeks) - 1)) * (1 + 1 / len(weeks)) - 1
+    return weekday_weights, float(
+        np.clip(totals.mean() / max(overdispersion, 1e-9), *_CONCENTRATION_RANGE)
+    )
 
 
 def by_day(totals: Array, past: Array, rng: np.random.Generator, trust: float = 1) -> Array:
-    """Counts over (day, draw), from totals over (week, draw) whose first week is already known.
+    """Split weekly totals into Dirichlet-multinomial daily counts, over (day, draw).
 
-    `past` holds daily counts up to the end of some week. A `trust` below 1 evens out its weekdays.
+    `totals` is over (week, draw). Its first week is already known, and only sets the trend. The
+    weekday pattern comes from `past`, which holds daily counts up to the end of some week. The
+    weekdays' weights are raised to the power `trust`, so a value below 1 evens them out.
     """
-    level, concentration = _habits(past)
-    level = level**trust
-    weights = level * _tilts(totals)[1:]
-    drawn = rng.gamma(concentration * weights / weights.sum(axis=-1, keepdims=True)) + 1e-300
-    shared = rng.multinomial(totals[1:].astype(np.int64), drawn / drawn.sum(axis=-1, keepdims=True))
-    return np.asarray(shared.swapaxes(1, 2).reshape(-1, totals.shape[1]).astype(float))
+    weekday_weights, concentration = _weekday_pattern(past)
+    weekday_weights = weekday_weights**trust
+    weights = weekday_weights * _trend_factors(totals)[1:]
+    gammas = rng.gamma(concentration * weights / weights.sum(axis=-1, keepdims=True)) + 1e-300
+    counts = rng.multinomial(
+        totals[1:].astype(np.int64), gammas / gammas.sum(axis=-1, keepdims=True)
+    )
+    return np.asarray(counts.swapaxes(1, 2).reshape(-1, totals.shape[1]).astype(float))
 
 
 class AutoregressionPredictor(Predictor):
-    """Its figures are whole steps, each given those before it."""
+    """A predictor whose observations are the totals of whole steps, each given the earlier ones.
 
-    noise_model, conditional, has_likelihood = Exact(), True, True
+    `p` holds each signal's parameters by name, with the draws on the first axis, and `places` each
+    region's row in the panels.
+    """
+
+    noise_model = Exact()
+    conditional = True
+    has_likelihood = True
 
     def __init__(self, regression: Regression, draws: Draws) -> None:
-        self.regression, self.panels = regression, regression.panels
-        self.main, self.rows = self.panels[0], regression.rows[0]
-        count, settings = len(draws["coefficient"]), regression.settings
+        self.regression = regression
+        self.panels = regression.panels
+        self.main = self.panels[0]
+        self.rows = regression.rows[0]
+        count = len(draws["coefficient"])
+        settings = regression.settings
         fixed = {k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)}
         fixed["region_scale"] = np.ones((count, len(self.main.steady)))
         self.p = [
@@ -76,17 +107,23 @@ class AutoregressionPredictor(Predictor):
         self._counts = lru_cache(maxsize=1)(self._run)
 
     def observations(self, region: str, signal: str) -> Observations:
-        row, series = self.places[region], self.main.steady[region].series
+        row = self.places[region]
+        series = self.main.steady[region].series
         used = self.rows.used[:, row]
         days = (self.main.dates[1:][used] - series.origin).days.to_numpy()
         periods = np.full(days.size, self.main.step / series.period)
         return Observations(days, np.round(self.main.counts[row, 1:][used]), periods)
 
     def _levels(self, region: str, start: int = 0) -> tuple[Array, Array, Array]:
-        """Each figure's level, and over (figure, draw) the one expected and its noise's scale."""
-        row, p = self.places[region], self.p[0]
+        """Return the observed level of each report from number `start` on, and its Student-t.
+
+        The three arrays are the level (report, 1), and the location and the scale (report, draw).
+        """
+        row = self.places[region]
+        p = self.p[0]
         used = np.flatnonzero(self.rows.used[:, row])[start:]
-        now, design = self.rows.now[used, row], self.rows.design[used, row]
+        now = self.rows.now[used, row]
+        design = self.rows.design[used, row]
         expected = now + terms.expected_change(p["coefficient"], design.T)
         if "shock_sd" in p:
             # Fits of format 1 kept no shocks, so theirs come from the prior.
@@ -97,10 +134,11 @@ class AutoregressionPredictor(Predictor):
         noise = {k: v[:, None] for k, v in p.items()} | {
             "region_scale": p["region_scale"][:, [row]]
         }
-        spread = np.sqrt(sum(terms.variances(now, self._scale(region), noise)))
-        return (now + self.rows.change[used, row])[:, None], expected.T, spread.T
+        noise_scale = np.sqrt(sum(terms.variances(now, self._scale(region), noise)))
+        return (now + self.rows.change[used, row])[:, None], expected.T, noise_scale.T
 
     def _scale(self, region: str) -> Array:
+        """Return the count whose level is 1 in a region. Shape (1,)."""
         return self.main.scale.mean[[self.places[region]]]
 
     def expected_reports(self, region: str, signal: str, start: int = 0) -> Array:
@@ -111,30 +149,36 @@ class AutoregressionPredictor(Predictor):
         return {}
 
     def log_likelihood(self, region: str, signal: str) -> Array:
-        """The density of each level, with the Jacobian that makes it one of counts."""
-        level, expected, spread = self._levels(region)
-        slope = terms.POWER * level ** (1 - 1 / terms.POWER) / self._scale(region)
-        return np.asarray(stats.t.logpdf(level, terms.TAILS, expected, spread) + np.log(slope))
+        """Return each count's log density over (report, draw): its level's, plus log Jacobian."""
+        level, expected, noise_scale = self._levels(region)
+        jacobian = terms.POWER * level ** (1 - 1 / terms.POWER) / self._scale(region)
+        return np.asarray(stats.t.logpdf(level, terms.NU, expected, noise_scale) + np.log(jacobian))
 
     def replicated(
         self, region: str, signal: str, rng: np.random.Generator, start: int = 0
     ) -> Array:
         """Draw each report from number `start` on afresh, over (report, draw)."""
-        _, expected, spread = self._levels(region, start)
-        drawn = expected + spread * rng.standard_t(terms.TAILS, spread.shape)
+        _, expected, noise_scale = self._levels(region, start)
+        drawn = expected + noise_scale * rng.standard_t(terms.NU, noise_scale.shape)
         return np.asarray(np.round(terms.to_count(drawn, self._scale(region))))
 
     @cached_property
-    def _back(self) -> int:
-        """The latest steps that are walked again, because some count in them is in doubt."""
+    def _uncertain_steps(self) -> int:
+        """The number of latest steps to simulate again, as they hold missing or partial counts."""
         steps = min(MEMORY, self.main.dates.size - 1)
         unsure = [np.isnan(panel.counts) | (panel.spread > 0) for panel in self.panels]
-        doubt = np.any(unsure, axis=(0, 1))
-        return int(steps - np.argmax(np.r_[doubt[-steps:], True]))
+        is_uncertain = np.any(unsure, axis=(0, 1))
+        return int(steps - np.argmax(np.r_[is_uncertain[-steps:], True]))
 
     def _run(self, seed: int, steps: int) -> Array:
-        """Counts over (draw, region, step): those of `_back` + 1 past steps, and so many more."""
-        rng, back, draws = stream(seed, "autoregression"), self._back, len(self.p[0]["coefficient"])
+        """Simulate counts over (draw, region, step).
+
+        The steps are the one that the simulation starts from, the `_uncertain_steps`, and `steps`
+        more after the table's end.
+        """
+        rng = stream(seed, "autoregression")
+        back = self._uncertain_steps
+        draws = len(self.p[0]["coefficient"])
         end = self.main.levels.shape[1] - back
         walkers = []
         for panel, p in zip(self.panels, self.p, strict=True):
@@ -142,11 +186,13 @@ class AutoregressionPredictor(Predictor):
             walkers.append(terms.Walker(panel.name, recent, panel.scale, p))
 
         def known(index: int, step: int) -> Array | float:
+            """Draw a signal's final levels at a past step from its reports. NaN is unknown."""
             if step >= back:
                 return np.nan
             panel = self.panels[index]
-            counts, spread = panel.counts[:, step - back], panel.spread[:, step - back]
-            revised = counts * np.exp(spread * rng.standard_normal((draws, counts.size)))
+            counts = panel.counts[:, step - back]
+            log_sd = panel.spread[:, step - back]
+            revised = counts * np.exp(log_sd * rng.standard_normal((draws, counts.size)))
             return terms.to_level(revised.T, panel.scale.mean).T
 
         dates = self.main.step.ends(self.main.dates[-1], np.arange(-back, steps) + 1)
@@ -159,12 +205,13 @@ class AutoregressionPredictor(Predictor):
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
         series = self.main.steady[region].series
-        missed, per_step = series.missed, self.main.step // series.period
-        steps = -((missed - periods) // per_step)
+        missed = series.missed
+        per_step = self.main.step // series.period
+        steps = math.ceil((periods - missed) / per_step)
         totals = self._counts(future.seed, steps)[:, self.places[region]].T
         new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
         # A region that stopped reporting long ago is held at its level until the walk starts.
-        first = self._back * per_step - missed
+        first = self._uncertain_steps * per_step - missed
         signals = [panel.steady[region].series for panel in self.panels]
         return after_fade_out(new[np.maximum(first + np.arange(periods), 0)], signals, rng)
 

@@ -1,4 +1,4 @@
-"""The autoregression joined to counts: a regression for each signal, and its parameters."""
+"""The autoregression joined to counts: each signal's design, parameters and PyMC model."""
 
 from collections.abc import Mapping, Sequence
 from functools import cached_property, partial
@@ -16,29 +16,32 @@ from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 
 
-def _about_one(sd: str, p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
+def _region_scale_prior(sd: str, p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
+    """Return the mean and sd of log `region_scale`: 0, and the parameter that `sd` names."""
     return 0.0, p[sd][..., None]
 
 
 class Regression:
-    """The main signal's, on its own past and its indicators', and then each indicator's own.
+    """The main signal's regression on its own past and its indicators', and one per indicator.
 
-    They share their `settings`, but no parameter.
+    An indicator is regressed on its own past alone. The regressions share their `settings`, which
+    are priors or fixed values, but no parameter. `prefixes` tell their parameters apart.
     """
 
     def __init__(self, panels: Sequence[Panel], settings: Mapping[str, Setting]) -> None:
-        self.panels, self.settings = panels, settings
+        self.panels = panels
+        self.settings = settings
         self.prefixes = [terms.prefix(index) for index in range(len(panels))]
 
     @cached_property
     def rows(self) -> list[Rows]:
-        """Each signal's."""
+        """The design matrix and response of each signal, the main one first."""
         main, *indicators = self.panels
         return [main.rows(indicators), *(panel.rows() for panel in indicators)]
 
     @cached_property
     def parameters(self) -> Parameters:
-        """Every signal's, by its prefix."""
+        """The parameters of all signals with their priors, each name after its signal's prefix."""
         main = self.panels[0]
         regions = np.array(list(main.steady), dtype=object)
         parameters = Parameters(region=regions, step=main.dates[1:])
@@ -51,25 +54,26 @@ class Regression:
             if "shock_sd" in self.settings:
                 parameters.add(prefix + "shock_deviation", STANDARD_NORMAL, ("step",))
             if self.settings.get("region_sd"):
-                conditional = partial(_about_one, prefix + "region_sd")
+                conditional = partial(_region_scale_prior, prefix + "region_sd")
                 parameters.add(
                     prefix + "region_scale", Prior.around(1, 1), ("region",), conditional
                 )
         return parameters
 
     def labelled(self, unknowns: Mapping[str, Array]) -> xr.Dataset:
-        """Draws over (chain, draw, …) as a Dataset. A region with no scale of its own has 1."""
-        blocks, shape = self.parameters.blocks, unknowns["coefficient"].shape[:2]
+        """Label draws over (chain, draw, …) as a Dataset. A missing `region_scale` is set to 1."""
+        blocks = self.parameters.blocks
+        shape = unknowns["coefficient"].shape[:2]
         draws = {name: (blocks[name].dims, values) for name, values in unknowns.items()}
         ones = (("region",), np.ones((*shape, len(self.panels[0].steady))))
         return self.parameters.labelled({k + "region_scale": ones for k in self.prefixes} | draws)
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> xr.Dataset:
-        """So many, as one chain."""
+        """Draw `count` sets of parameters from the prior, as one chain."""
         return self.labelled({k: v[None] for k, v in self.parameters.draw(count, rng).items()})
 
     def graph(self) -> Any:
-        """A plain PyMC model. It observes the `changes` in level, from which `counts` follow."""
+        """Build the PyMC model. It observes the `changes` in level, from which `counts` follow."""
         arviz()
         import pymc as pm
         import pytensor.tensor as pt
@@ -77,25 +81,31 @@ class Regression:
         from bayesepi.core.variables import variables
 
         with pm.Model(coords={"region": self.parameters.coords["region"]}) as graph:
-            (every,) = variables([self.parameters])
+            (random_variables,) = variables([self.parameters])
             for prefix, panel, rows in zip(self.prefixes, self.panels, self.rows, strict=True):
-                p = {name: every[prefix + name] for name in (*self.settings, "coefficient")}
+                p = {
+                    name: random_variables[prefix + name]
+                    for name in (*self.settings, "coefficient")
+                }
                 # By region and then by step, as a fit's reports are.
                 region, step = np.nonzero(rows.used.T)
-                now, scale = rows.now[step, region], panel.scale.mean[region]
+                now = rows.now[step, region]
+                scale = panel.scale.mean[region]
                 mean = terms.expected_change(p["coefficient"], rows.design[step, region].T)
                 if "shock_sd" in p:
-                    mean += p["shock_sd"] * every[prefix + "shock_deviation"][step] * now
-                if scales := prefix + "region_scale" in every:
-                    logs = pt.log(every[prefix + "region_scale"])
+                    mean += p["shock_sd"] * random_variables[prefix + "shock_deviation"][step] * now
+                if has_scales := prefix + "region_scale" in random_variables:
+                    log_scales = pt.log(random_variables[prefix + "region_scale"])
                     pm.Deterministic(
-                        prefix + "region_deviation", logs / p["region_sd"], dims="region"
+                        prefix + "region_deviation", log_scales / p["region_sd"], dims="region"
                     )
-                p["region_scale"] = every[prefix + "region_scale"][region] if scales else 1.0
+                p["region_scale"] = (
+                    random_variables[prefix + "region_scale"][region] if has_scales else 1.0
+                )
                 graph.add_coord(report := prefix + "report", range(step.size))
                 changes = pm.StudentT(
                     prefix + "changes",
-                    nu=terms.TAILS,
+                    nu=terms.NU,
                     mu=mean,
                     sigma=pt.sqrt(sum(terms.variances(now, scale, p))),
                     observed=rows.change[step, region],

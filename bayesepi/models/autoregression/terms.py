@@ -1,6 +1,13 @@
-"""What the next change in a region's level depends on, its noise, and the resulting walk.
+"""The autoregression's covariates, its noise, and its simulation forward in time.
 
-A level is the fourth root of a count over its region's mean. Arrays end in (region, step).
+Counts y are modelled as levels, x = ((y + 0.5) / m)^¼, where m is the region's mean count plus 1.
+For region r and step t (a week, or a longer reporting period),
+
+    x[r, t+1] − x[r, t] = Σ_k β[k] term[k, r, t] + shock[t] x[r, t] + s[r, t] ε[r, t]
+
+A term is a covariate made from past levels. All regions share β and the Normal shock. ε is
+Student-t, and `variances` gives the components of s². An indicator is another signal that runs
+ahead of the one being forecast, as cases do of deaths.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -13,40 +20,50 @@ from bayesepi.core.quantities import Draws
 from bayesepi.probability.algebra import NUMPY, Algebra
 from bayesepi.probability.parameters import Values
 
-POWER, MEMORY, TAILS = 0.25, 8, 4
+# The fourth root makes small and large counts about equally noisy.
+POWER = 0.25
+# The number of past levels that the terms may use.
+MEMORY = 8
+# The degrees of freedom ν of the Student-t noise.
+NU = 4
 # Below so many regions, their median says nothing that their own changes do not.
-FEWEST_POOLED = 3
+MIN_POOLED_REGIONS = 3
 # Prior standard deviations. Those of levels are tight because years hold only a few waves, so
 # thousands of rows say much less of them than they seem to.
-_CHANGE, _LEVEL, _SEASON, _DRIFT = 0.3, 0.02, 0.05, 0.1
-# How the names of the terms begin whose effect builds up with time.
+_CHANGE_PRIOR_SD = 0.3
+_LEVEL_PRIOR_SD = 0.02
+_SEASON_PRIOR_SD = 0.05
+_DRIFT_PRIOR_SD = 0.1
+# Prefixes of the names of the terms whose effect is in proportion to the length of a step.
 SLOW = ("level", "common level", "sine", "cosine", "drift")
 # At this count, Poisson noise is as large as a typical week's true change of 15%.
 _NOISY_COUNT = 1 / 0.15**2
-_LARGEST_GAP = 1.5
-# No draw passes so many times the higher of its region's mean and latest levels: 10,000 in counts.
-_HIGHEST = 10.0
+# The level that an indicator implies is kept within this factor of the current one.
+_MAX_IMPLIED_LEVEL_RATIO = 1.5
+# A simulated level is capped at this multiple of the larger of 1 and the region's recent levels.
+# That is a factor of 10,000 in counts.
+_MAX_LEVEL_FACTOR = 10.0
 
 
 class Scale(NamedTuple):
-    """Each region's mean count, plus 1, and its mean level."""
+    """Each region's `mean` count plus 1, and its mean `level`. Both have shape (region,)."""
 
     mean: Array
     level: Array
 
 
 def to_level(counts: Array, scale: Array) -> Array:
-    """Levels, from counts."""
+    """Return levels ((count + 0.5) / scale)^¼, for counts (region, step) and scale (region,)."""
     return np.asarray(((counts + 0.5) / scale[:, None]) ** POWER)
 
 
 def to_count(levels: Tensor, scale: Array, xp: Algebra = NUMPY) -> Tensor:
-    """Counts, not yet rounded, from levels."""
+    """Invert `to_level`: max(scale × level⁴ − 0.5, 0), unrounded. Shape (…, region, step)."""
     return xp.maximum(scale[:, None] * xp.maximum(levels, 0) ** (1 / POWER) - 0.5, 0)
 
 
 def counting_variance(level: Array, scale: Array) -> Array:
-    """The variance that Poisson noise gives a level, by the delta method."""
+    """Return a level's variance from Poisson noise, 1 / (16 scale level²) by the delta method."""
     return np.asarray(POWER**2 * level ** (2 - 1 / POWER) / scale)
 
 
@@ -55,59 +72,84 @@ def counting_share(level: Array, scale: Array) -> Array:
     return np.asarray(1 / (1 + scale * level ** (1 / POWER) / _NOISY_COUNT))
 
 
-def _of_all(values: Array) -> Array:
-    """The median over regions. For so few, sorting is several times quicker than `np.median`."""
-    ordered, half = np.sort(values), values.shape[-1] // 2
-    return np.asarray((ordered[..., [half]] + ordered[..., [~half]]) / 2)
+def _median_over_regions(values: Array) -> Array:
+    """Return the median over the last axis, which is kept with length 1.
+
+    On so short an axis, sorting is several times quicker than `np.median`.
+    """
+    ordered = np.sort(values)
+    half = values.shape[-1] // 2
+    return np.asarray((ordered[..., [half]] + ordered[..., [-1 - half]]) / 2)
 
 
 def terms(
     levels: Array, scale: Scale, season: Array | None, leading: Mapping[str, Array]
 ) -> Iterator[tuple[str, float, Array]]:
-    """Each term's name, prior spread and value, from the last `MEMORY` levels.
+    """Yield the name, the coefficient's prior sd and the values of each covariate.
 
-    `season` is the next step's angle in the year. `leading` holds other signals' levels.
+    `levels` holds the last `MEMORY` levels, over (…, region, lag) with the latest last, and
+    `leading` holds the same for each indicator, by name. `season` is the next step's angle in the
+    year, or None for no harmonics. Values broadcast to (…, region).
+
+    A change is a difference of levels, a growth is a difference of their logs, and "common" means
+    the median over regions.
     """
-    now, pooled = levels[..., -1], levels.shape[-2] >= FEWEST_POOLED
+    now = levels[..., -1]
+    pooled = levels.shape[-2] >= MIN_POOLED_REGIONS
     recent = levels[..., -5 if leading else -3 :]
-    change, growth = np.diff(levels[..., -4:])[..., ::-1], np.diff(np.log(recent))[..., ::-1]
-    noisy = counting_share(now, scale.mean)
+    change = np.diff(levels[..., -4:])[..., ::-1]
+    growth = np.diff(np.log(recent))[..., ::-1]
+    poisson_share = counting_share(now, scale.mean)
 
-    def twice(name: str, value: Array) -> Iterator[tuple[str, float, Array]]:
+    def with_small_count_term(name: str, value: Array) -> Iterator[tuple[str, float, Array]]:
         # A small count's own past is mostly noise, so it gets coefficients of its own.
-        yield name, _CHANGE, value
-        yield f"{name}, small counts", _CHANGE, value * noisy
+        yield name, _CHANGE_PRIOR_SD, value
+        yield f"{name}, small counts", _CHANGE_PRIOR_SD, value * poisson_share
 
     for lag in range(3):
-        yield from twice(f"change {lag + 1}", change[..., lag])
-    yield "level", _LEVEL, now - scale.level
+        yield from with_small_count_term(f"change {lag + 1}", change[..., lag])
+    yield "level", _LEVEL_PRIOR_SD, now - scale.level
     if pooled:
         for lag in range(2):
-            yield from twice(f"common growth {lag + 1}", _of_all(growth[..., lag]) * now)
-        yield "common level", _LEVEL, _of_all(now - scale.level)
+            yield from with_small_count_term(
+                f"common growth {lag + 1}", _median_over_regions(growth[..., lag]) * now
+            )
+        yield "common level", _LEVEL_PRIOR_SD, _median_over_regions(now - scale.level)
     if season is not None:
         for harmonic in (1, 2):
-            yield f"sine {harmonic}", _SEASON, np.sin(harmonic * season)
-            yield f"cosine {harmonic}", _SEASON, np.cos(harmonic * season)
+            yield f"sine {harmonic}", _SEASON_PRIOR_SD, np.sin(harmonic * season)
+            yield f"cosine {harmonic}", _SEASON_PRIOR_SD, np.cos(harmonic * season)
     if leading:
-        yield "drift", _LEVEL, now
-    for name, other in leading.items():
-        theirs = np.diff(np.log(other))[..., ::-1]
+        yield "drift", _LEVEL_PRIOR_SD, now
+    for name, indicator in leading.items():
+        indicator_growth = np.diff(np.log(indicator))[..., ::-1]
         total = (levels[..., -4:] ** (1 / POWER)).sum(-1)
         for lag in range(4):
-            yield f"{name} growth {lag + 1}", _CHANGE, theirs[..., lag] * now
+            yield f"{name} growth {lag + 1}", _CHANGE_PRIOR_SD, indicator_growth[..., lag] * now
         for lag in (1, 2, 3):
             # The next level, were its ratio to the other signal of `lag` steps before unchanged.
-            ratio = total / (other[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
-            implied = (ratio**POWER * other[..., -lag]).clip(now / _LARGEST_GAP, now * _LARGEST_GAP)
-            yield from twice(f"{name} gap {lag}", implied - now)
+            ratio = total / (indicator[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
+            implied = (ratio**POWER * indicator[..., -lag]).clip(
+                now / _MAX_IMPLIED_LEVEL_RATIO, now * _MAX_IMPLIED_LEVEL_RATIO
+            )
+            yield from with_small_count_term(f"{name} gap {lag}", implied - now)
         if pooled:
-            outgrown = growth[..., :4].sum(axis=-1) - theirs[..., 2:6].sum(axis=-1)
-            yield f"common drift from {name}", _DRIFT, _of_all(outgrown) * now
+            excess_growth = growth[..., :4].sum(axis=-1) - indicator_growth[..., 2:6].sum(axis=-1)
+            yield (
+                f"common drift from {name}",
+                _DRIFT_PRIOR_SD,
+                _median_over_regions(excess_growth) * now,
+            )
 
 
 def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
-    """The three components of a change's squared scale: constant, proportional, and of counting."""
+    """Return the constant, relative and counting components of the noise's squared scale.
+
+        s² = (region_scale constant_noise)² + (region_scale relative_noise x)²
+             + counting_noise² counting_variance(x)
+
+    x is the current level `now`, `scale` is the mean count, and `p` holds the parameters by name.
+    """
     return [
         (p["region_scale"] * p["constant_noise"]) ** 2 * np.ones(now.shape),
         (p["region_scale"] * p["relative_noise"] * now) ** 2,
@@ -116,12 +158,16 @@ def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
 
 
 def expected_change(coefficients: Tensor, values: Iterable[Tensor]) -> Tensor:
-    """The terms' values, each times its coefficient. The terms are the coefficients' last axis."""
+    """Return Σ_k coefficients[…, k] values[k]. The values' last axis is added to the result."""
     return sum(coefficients[..., at, None] * value for at, value in enumerate(values))
 
 
 class Walker(NamedTuple):
-    """A signal's latest `levels` over (draw, region, step), and its parameters by draw."""
+    """One signal's state in a simulation.
+
+    `levels` holds its latest levels over (draw, region, lag), and `p` its parameters by name, with
+    the draws on the first axis.
+    """
 
     name: str
     levels: Array
@@ -130,16 +176,19 @@ class Walker(NamedTuple):
 
 
 def prefix(index: int) -> str:
-    """What the names of a signal's parameters start with. The main signal's come first."""
+    """Return the prefix of a signal's parameter names. The main signal, number 0, has none."""
     return f"indicator{index}_" if index else ""
 
 
 def noise(now: Array, scale: Array, p: Draws, rng: np.random.Generator) -> Array:
-    """Each region's own heavy-tailed change, and a shock that they share, over (draw, region)."""
+    """Draw one step's noise: a shared Normal shock times the level, plus each region's Student-t.
+
+    The current levels `now` and the result have shape (draw, region).
+    """
     shaped = {name: draws[:, None] if draws.ndim == 1 else draws for name, draws in p.items()}
-    spread = np.sqrt(sum(variances(now, scale, shaped)))
-    shock = shaped.get("shock_sd", 0.0) * rng.standard_normal((len(spread), 1))
-    return np.asarray(shock * now + spread * rng.standard_t(TAILS, spread.shape))
+    noise_scale = np.sqrt(sum(variances(now, scale, shaped)))
+    shock = shaped.get("shock_sd", 0.0) * rng.standard_normal((len(noise_scale), 1))
+    return np.asarray(shock * now + noise_scale * rng.standard_t(NU, noise_scale.shape))
 
 
 def walk(
@@ -148,17 +197,20 @@ def walk(
     rng: np.random.Generator | None,
     known: Callable[[int, int], Array | float] = lambda *_: np.nan,
 ) -> Array:
-    """The first signal's levels over (draw, region, step), a step for each season.
+    """Simulate all signals forward, and return the main one's levels over (draw, region, step).
 
-    `known` gives, for a signal and step, the levels that are not to be drawn. With no `rng`,
-    there is no noise.
+    The first walker is the main signal, and the others are its indicators. `seasons` holds each
+    step's angle in the year, or None. `known(signal index, step)` gives observed levels, which
+    replace the simulated ones wherever they are not NaN. With no `rng`, there is no noise.
     """
-    walkers, path = list(walkers), []
-    highest = [_HIGHEST * np.maximum(walker.levels.max(axis=-1), 1) for walker in walkers]
+    walkers = list(walkers)
+    path = []
+    highest = [_MAX_LEVEL_FACTOR * np.maximum(walker.levels.max(axis=-1), 1) for walker in walkers]
     for step, season in enumerate(seasons):
         leading = {walker.name: walker.levels for walker in walkers[1:]}
         for index, walker in enumerate(walkers):
-            now, recent = walker.levels[..., -1], walker.levels[..., -MEMORY:]
+            now = walker.levels[..., -1]
+            recent = walker.levels[..., -MEMORY:]
             design = terms(recent, walker.scale, season, {} if index else leading)
             level = now + expected_change(walker.p["coefficient"], (x for *_, x in design))
             if rng is not None:

@@ -1,7 +1,10 @@
-"""Whether an indicator would have helped: the last year's forecasts, with it and without it.
+"""A backtest of an indicator: the last year's forecasts of the counts, with it and without it.
 
-Each forecast uses coefficients that were fitted before its date. Errors are of the median, in
-fourth roots of counts, and older ones count for less.
+An indicator can help in two ways: through a bridge regression, or by correcting a rival model's
+forecast with its excess (how far it has lately risen above the counts).
+
+Each forecast uses coefficients that were fitted before its date. The loss is the absolute error of
+the median, in fourth roots of counts, and older errors are discounted.
 """
 
 from collections.abc import Callable
@@ -17,13 +20,13 @@ from bayesepi.models.bridge.equations import Equations, changes_by
 from bayesepi.models.bridge.excess import EXCESS_TERMS, excess
 from bayesepi.models.bridge.pair import AHEAD, Pair, pair_of
 
-_TRIED_STEPS = 54
+_BACKTEST_STEPS = 54
 _REFITTED_EVERY = 6
 _HALF_LIFE_STEPS = 26
 # The steps that both signals need before the first forecast, and the forecasts for a verdict.
-_FEWEST_FITTED = 8
-_FEWEST_TRIED = 6
-_WEIGHTS = np.linspace(0, 1, 21)
+_MIN_TRAINING_STEPS = 8
+_MIN_BACKTEST_STEPS = 6
+_WEIGHT_GRID = np.linspace(0, 1, 21)
 
 
 class Gain(NamedTuple):
@@ -58,7 +61,11 @@ class Evidence(NamedTuple):
 
 
 def _past_forecasts(expected: Callable[[int], Array], first: int, steps: int) -> Array:
-    """Over (step, region, ahead): from step `first` on, what was `expected` at the last refit."""
+    """Collect out-of-sample forecasts from step `first` on, refitting every few steps.
+
+    `expected(until)` gives the changes at all steps, from a fit to the data up to `until`. The
+    result is over (step, region, ahead), and NaN before `first`.
+    """
     blocks = [
         expected(start)[start : start + _REFITTED_EVERY]
         for start in range(first, steps, _REFITTED_EVERY)
@@ -67,26 +74,34 @@ def _past_forecasts(expected: Callable[[int], Array], first: int, steps: int) ->
 
 
 def _past_bridges(rows: Equations, first: int) -> Array:
+    """Return the bridge's out-of-sample changes in level, over (step, region, ahead)."""
     return _past_forecasts(lambda until: rows.solve(until).expected, first, len(rows.changes))
 
 
 def _past_corrections(rows: Equations, rivals: Array, first: int, pairs: list[Pair]) -> Array:
-    """The rival's changes, corrected by a regression of its errors on each pair's excess."""
+    """Correct the rival's forecast changes by a regression of its errors on each pair's excess.
+
+    `rivals` and the result, which is out of sample, are over (step, region, ahead).
+    """
     terms = np.concatenate([excess(pair) for pair in pairs], axis=-1)
     terms = (terms / rows.pair.scale[:, None] ** POWER)[:, :, None].repeat(AHEAD.size, axis=2)
     prior_sd = list(EXCESS_TERMS.values()) * len(pairs)
 
     def expected(until: int) -> Array:
-        errors, now = rows.changes - rivals, rows.recent[..., -1]
-        solutions = rows.regressed(terms, errors, now, prior_sd, until)
-        return np.asarray(rivals + changes_by(terms, np.array([one.mean for one in solutions])))
+        residuals = rows.changes - rivals
+        now = rows.recent[..., -1]
+        solutions = rows.regressed(terms, residuals, now, prior_sd, until)
+        return np.asarray(
+            rivals + changes_by(terms, np.array([solution.mean for solution in solutions]))
+        )
 
     return _past_forecasts(expected, first, len(rows.changes))
 
 
 def _gain(without: Array, with_it: Array) -> Gain:
-    """An indicator's gain, from each date's error without it and with it."""
-    saved, total = without - with_it, max(without.sum(), 1e-12)
+    """Return 1 − Σ with_it / Σ without, from each date's loss, with a blocked standard error."""
+    saved = without - with_it
+    total = max(without.sum(), 1e-12)
     share = saved.sum() / total
     # Forecasts from neighbouring dates share most of their outcomes, so they are taken in fours.
     blocks = np.add.reduceat(saved - share * without, np.arange(0, saved.size, AHEAD.size))
@@ -95,49 +110,61 @@ def _gain(without: Array, with_it: Array) -> Gain:
 
 
 def evidence(counts: xr.Dataset, rival: xr.DataArray | None, rival_share: float) -> Evidence:
-    """The evidence for a table's second signal as an indicator of its first.
+    """Backtest a table's second signal as an indicator of its first.
 
-    The `rival` holds another model's past medians over (date, region, ahead). The bridge is weighed
-    against that model with `rival_share`, and its own forecast without the indicator with the rest.
+    `rival` holds another model's past medians over (date, region, ahead). The bridge's best weight
+    is found against a blend that stands for the rest of the ensemble: the rival at the weight
+    `rival_share`, and the bridge without the indicator at the remainder.
     """
     pair = pair_of(counts)
-    rows, steps = Equations(pair), pair.counts.shape[1]
+    rows = Equations(pair)
+    steps = pair.counts.shape[1]
     shared = np.flatnonzero((pair.counts_known.T & rows.has_indicator).any(axis=1))
-    first = max(steps - _TRIED_STEPS, int(shared[:_FEWEST_FITTED].max(initial=0)))
+    first = max(steps - _BACKTEST_STEPS, int(shared[:_MIN_TRAINING_STEPS].max(initial=0)))
     with_it, without = (_past_bridges(one, first) for one in (rows, Equations(pair.alone())))
     # A region without the indicator is scored too, since the weight will be the same in all.
     scored = ~np.isnan(rows.changes + with_it) & (rows.has_indicator.sum(axis=1) > 0)[:, None, None]
     tried = scored.any(axis=(1, 2))
-    if tried.sum() < _FEWEST_TRIED:
+    if tried.sum() < _MIN_BACKTEST_STEPS:
         main, name = counts.data_vars
         raise InputError(f"{name} shares too few dates with {main} to be tried as an indicator.")
 
     recency = 0.5 ** (np.arange(steps)[::-1] / _HALF_LIFE_STEPS)
-    to_roots = pair.scale[:, None] ** POWER
+    to_fourth_roots = pair.scale[:, None] ** POWER
 
-    def errors(forecast: Array) -> Array:
-        """Each date's weighted sum."""
-        absolute = np.abs(forecast - rows.changes) * to_roots
+    def loss(forecast: Array) -> Array:
+        """Return each tested date's discounted absolute error, summed over regions and horizons."""
+        absolute = np.abs(forecast - rows.changes) * to_fourth_roots
         return np.asarray((recency * np.sum(absolute, axis=(1, 2), where=scored))[tried])
 
     # Even a constant indicator damps the counts' trend, for which a real one deserves no credit.
     constant = pair._replace(indicator=np.ones(pair.indicator.shape))
-    baseline = min(errors(without), errors(_past_bridges(Equations(constant), first)), key=np.sum)
+    baseline = min(loss(without), loss(_past_bridges(Equations(constant), first)), key=np.sum)
 
-    other, correction = without, Gain(0.0, 0.0)
+    rest_of_ensemble = without
+    correction = Gain(0.0, 0.0)
     if rival is not None:
         medians = rival.reindex(date=pair.dates, region=list(pair.panel.steady)).values
         rivals = to_level(medians, pair.scale) - rows.recent[..., -1:]
         each = (_past_corrections(rows, rivals, first, [constant, x]) for x in (constant, pair))
         rivals, corrected = (np.where(np.isnan(one), without, one) for one in each)
-        correction = _gain(errors(rivals), errors(corrected))
-        other = without + rival_share * ((corrected if correction.share > 0 else rivals) - without)
+        correction = _gain(loss(rivals), loss(corrected))
+        rest_of_ensemble = without + rival_share * (
+            (corrected if correction.share > 0 else rivals) - without
+        )
 
-    earlier = pair.counts_known.any(axis=0).argmax() - pair.indicator_known.any(axis=0).argmax()
+    extra_history = (
+        pair.counts_known.any(axis=0).argmax() - pair.indicator_known.any(axis=0).argmax()
+    )
     return Evidence(
-        bridge=_gain(baseline, errors(with_it)),
+        bridge=_gain(baseline, loss(with_it)),
         correction=correction,
-        best_weight=float(min(_WEIGHTS, key=lambda w: errors(other + w * (with_it - other)).sum())),
+        best_weight=float(
+            min(
+                _WEIGHT_GRID,
+                key=lambda w: loss(rest_of_ensemble + w * (with_it - rest_of_ensemble)).sum(),
+            )
+        ),
         steps=int(tried.sum()),
-        adds_dates=bool(pair.lead > 0 or earlier >= pair.steps_in_year),
+        adds_dates=bool(pair.lead > 0 or extra_history >= pair.steps_in_year),
     )

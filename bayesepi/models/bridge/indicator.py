@@ -1,4 +1,8 @@
-"""An indicator of any kind in the steps of the counts, with changes of its definition undone."""
+"""Preparing an indicator: aligning it with the counts' steps, and finding its breaks and spikes.
+
+An indicator is a signal of any kind that helps to forecast the counts. A break is a jump in it that
+most regions make and the counts do not, and is taken for a change of definition.
+"""
 
 from collections.abc import Sequence
 
@@ -17,15 +21,18 @@ from bayesepi.counts.switches import with_weekly_reports
 from bayesepi.errors import InputError
 from bayesepi.models.autoregression.panel import Panel
 
-# A break is a jump of so many robust standard deviations, and of at least these factors: beside
-# the counts' own growth, and where that is unknown, beside the indicator's last.
+# A break differs from the expected log growth by this many robust standard deviations.
 _BREAK_SDS = 6
-_LEAST_BREAK = 1.5
-_LEAST_BREAK_ALONE = 2.0
-# In any case it leaves the indicator's own trend by so many, which the start of a wave does not.
+# It is also at least this factor from the counts' growth or, where that is unknown, from the
+# indicator's previous growth.
+_MIN_BREAK_FACTOR = 1.5
+_MIN_BREAK_FACTOR_WITHOUT_COUNTS = 2.0
+# It leaves the indicator's own trend by this many sds, which the start of a wave does not.
 _OFF_TREND_SDS = 4
-# This share of the regions make at least half of it.
-_AGREEING = 0.75
+# This share of the regions make at least half of the jump.
+_MIN_SHARE_OF_REGIONS = 0.75
+# A Normal's standard deviation, over its median absolute deviation.
+_MAD_TO_SD = 1.48
 # Below this many counts, chance alone makes such jumps.
 _FEWEST_COUNTS = 50
 _FEWEST_IN_A_REGION = 10
@@ -34,7 +41,7 @@ _FEWEST_IN_A_REGION = 10
 def with_indicators(
     counts: xr.Dataset, signal: str | None, names: Sequence[str]
 ) -> tuple[str, ...]:
-    """The table's names for the main signal, and then for its indicators."""
+    """Resolve the main signal and the named indicators to the table's names, the main one first."""
     named = [choose_signal(counts, name) for name in names]
     main = choose_signal(counts if signal else counts.drop_vars(named) or counts, signal)
     if main in named:
@@ -43,77 +50,87 @@ def with_indicators(
 
 
 def in_steps(signal: xr.DataArray, step: Period, ends: pd.DatetimeIndex) -> Array:
-    """The indicator over (region, step), for steps with these last dates. NaN is unknown."""
+    """Return the indicator over (region, step), for steps that end on `ends`. NaN is unknown."""
     whole = on_all_dates(signal)
     if not counts_people(whole):
         if (whole < 0).any():
             raise InputError(f"{signal.name} has negative figures, so it cannot be an indicator.")
         return np.asarray(in_periods(whole, step, ends).values)
     whole = with_weekly_reports(whole.to_dataset())[signal.name]
-    period, dates = period_of(whole), whole.indexes["date"]
+    period = period_of(whole)
+    dates = whole.indexes["date"]
     later = int(period.counted((ends[-1] - dates[-1]).days))
     dates = period.ends(dates[0], np.arange(dates.size + later)).as_unit("ns")
     return Panel(whole.reindex(date=dates), step, ends.size, seasonal=False).counts
 
 
 def _pooled_growth(counts: Array, known: Array, fewest: float = _FEWEST_COUNTS) -> Array:
-    """log(Σ x[t] / Σ x[t−1]) over the regions that are `known` at both. NaN below `fewest`."""
+    """Return log((Σ x[t] + 1) / (Σ x[t−1] + 1)), summed over the regions `known` at both steps.
+
+    It is NaN where both sums are below `fewest`. Shape (step − 1,).
+    """
     both = known[:, 1:] & known[:, :-1]
     after, before = (np.sum(x, axis=0, where=both) for x in (counts[:, 1:], counts[:, :-1]))
     is_enough = np.maximum(before, after) >= fewest
     return np.where(is_enough, np.log((after + 1) / (before + 1)), np.nan)
 
 
-def _bound(surprises: Array, least: float, sds: float = _BREAK_SDS) -> float:
-    surprises = surprises[~np.isnan(surprises)]
-    sd = 1.48 * np.median(np.abs(surprises)) if surprises.size else np.inf
-    return float(max(sds * sd, np.log(least)))
+def _jump_threshold(residuals: Array, min_factor: float, sds: float = _BREAK_SDS) -> float:
+    """Return the least log jump that is a break: `sds` robust sds, or log(min_factor) if more."""
+    residuals = residuals[~np.isnan(residuals)]
+    sd = _MAD_TO_SD * np.median(np.abs(residuals)) if residuals.size else np.inf
+    return float(max(sds * sd, np.log(min_factor)))
 
 
-def _is_shared(figures: Array, expected: float, jump: float) -> bool:
-    """Whether most regions made half of a log jump, from their figures over (region, 2)."""
-    figures = np.maximum(figures[~np.isnan(figures).any(axis=1)], 0)
-    sizes = figures.max(axis=1)
-    before, after = figures[sizes >= min(_FEWEST_IN_A_REGION, np.median(sizes))].T + 0.5
-    return bool(np.mean((np.log(after / before) - expected) / jump > 0.5) >= _AGREEING)
+def _is_shared(values: Array, expected: float, jump: float) -> bool:
+    """Whether most regions grew by at least half of the log `jump` beyond the `expected` growth.
+
+    `values` holds the indicator before and after, over (region, 2). Small regions are left out.
+    """
+    values = np.maximum(values[~np.isnan(values).any(axis=1)], 0)
+    sizes = values.max(axis=1)
+    before, after = values[sizes >= min(_FEWEST_IN_A_REGION, np.median(sizes))].T + 0.5
+    return bool(np.mean((np.log(after / before) - expected) / jump > 0.5) >= _MIN_SHARE_OF_REGIONS)
 
 
 def breaks(indicator: Array, counts: Array) -> dict[int, float]:
-    """By step, the factor by which the indicator jumped in most regions while the counts did not.
+    """Find the steps at which the indicator jumped in most regions while the counts did not.
 
-    Both are over (region, step), and in the unit of the counts.
+    Both arrays are over (region, step), and in the unit of the counts. Returns each jump's factor,
+    by the index of the first step after it.
     """
     known = ~np.isnan(indicator)
     growth = _pooled_growth(indicator, known)
-    of_counts = _pooled_growth(counts, known & ~np.isnan(counts))
-    beside_counts = _bound(growth - of_counts, _LEAST_BREAK)
-    alone = _bound(np.diff(growth), _LEAST_BREAK_ALONE)
-    off_trend = _bound(np.diff(growth), _LEAST_BREAK, _OFF_TREND_SDS)
+    count_growth = _pooled_growth(counts, known & ~np.isnan(counts))
+    threshold = _jump_threshold(growth - count_growth, _MIN_BREAK_FACTOR)
+    threshold_without_counts = _jump_threshold(np.diff(growth), _MIN_BREAK_FACTOR_WITHOUT_COUNTS)
+    trend_threshold = _jump_threshold(np.diff(growth), _MIN_BREAK_FACTOR, _OFF_TREND_SDS)
     trends = pd.Series(_pooled_growth(indicator, known, 1)).ffill().shift(1).fillna(0).to_numpy()
-    found, expected = {}, 0.0
+    factors = {}
+    expected = 0.0
     for at in np.flatnonzero(~np.isnan(growth)):
         # The step of a break says nothing of the trend.
-        trend = expected if at in found else trends[at]
-        is_alone = np.isnan(of_counts[at])
-        expected = trend if is_alone else of_counts[at]
+        trend = expected if at in factors else trends[at]
+        lacks_counts = np.isnan(count_growth[at])
+        expected = trend if lacks_counts else count_growth[at]
         jump = growth[at] - expected
         # An indicator that kept near its trend has no break, whatever the counts did.
-        is_own = abs(growth[at] - trend) >= max(abs(expected - trend), off_trend)
-        is_large = abs(jump) > (alone if is_alone else beside_counts)
-        if is_large and is_own and _is_shared(indicator[:, at : at + 2], expected, jump):
-            found[int(at) + 1] = float(np.exp(jump))
-    return found
+        left_trend = abs(growth[at] - trend) >= max(abs(expected - trend), trend_threshold)
+        is_large = abs(jump) > (threshold_without_counts if lacks_counts else threshold)
+        if is_large and left_trend and _is_shared(indicator[:, at : at + 2], expected, jump):
+            factors[int(at) + 1] = float(np.exp(jump))
+    return factors
 
 
 def spikes(indicator: Array, step: Period, ends: pd.DatetimeIndex) -> Array:
-    """A mask of the figures that would be set aside as irregular if they were counts."""
+    """Mark the values that would be set aside as irregular reports if they were counts."""
     rows = list(map(str, range(len(indicator))))
     reported, steady = steadied(signal_array(indicator, rows, ends, "new", step))
     return np.asarray(np.abs(reported - steady) > 0)
 
 
 def spliced(indicator: Array, jumps: dict[int, float]) -> Array:
-    """The indicator with its figures before each break scaled to those after it."""
+    """Multiply the values before each break by its factor, so that they match those after it."""
     factors = np.ones(indicator.shape[1])
     for step, factor in jumps.items():
         factors[:step] *= factor

@@ -24,7 +24,7 @@ from bayesepi.models.bridge.equations import Equations
 from bayesepi.models.bridge.indicator import with_indicators
 from bayesepi.models.bridge.pair import pair_of, recent_faults
 from bayesepi.models.bridge.predictor import BridgePredictor
-from bayesepi.models.learned.experience import TAILS
+from bayesepi.models.learned.experience import NU
 from bayesepi.seeds import stream
 
 _MEANINGS = {
@@ -58,7 +58,7 @@ class Bridge(TakesAnyIndicator):
     """
 
     name = "bridge"
-    hidden = "(indicator_)?coefficient|.*_noise|" + "|".join(paths.State._fields)
+    hidden = "(indicator_)?coefficient|.*_noise|" + "|".join(paths.BridgeState._fields)
     describes_wave = False
     takes_indicators = True
     engine_name = LAPLACE
@@ -108,25 +108,27 @@ class Bridge(TakesAnyIndicator):
         return max(counts.indexes["date"][0], panel.dates[0] - pd.Timedelta(days=panel.step - 1))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
-        pair, (main, name) = pair_of(counts), counts.data_vars
-        unit, steps = pair.panel.step.unit, int(pair.indicator_known.any(axis=0).sum())
-        said = [
+        pair = pair_of(counts)
+        main, name = counts.data_vars
+        unit = pair.panel.step.unit
+        steps = int(pair.indicator_known.any(axis=0).sum())
+        sentences = [
             f"One regression, on {counted(steps, unit)} of {name}, forecasts its change over each "
             f"of the next four {unit}s from its level, its recent changes, those of all regions, "
             f"and its change at this time in the last two years. A second turns that forecast, and "
             f"the gap between the two signals, into the change in {main}. Both are of fourth "
-            f"roots, with Student-t noise of {TAILS} degrees of freedom."
+            f"roots, with Student-t noise of {NU} degrees of freedom."
         ]
         if pair.lead:
             way = "ahead of" if pair.lead > 0 else "behind"
-            said.append(f"The indicator is {counted(abs(pair.lead), unit)} {way} {main}.")
+            sentences.append(f"The indicator is {counted(abs(pair.lead), unit)} {way} {main}.")
         if pair.breaks:
             jumps = (f"{factor:.2g} on {date:%Y-%m-%d}" for date, factor in pair.breaks.items())
-            said.append(
+            sentences.append(
                 f"Its definition seems to have changed, by a factor of {listing(jumps, 3)}, so "
                 "the figures before were scaled to match."
             )
-        return [*said, LATENESS]
+        return [*sentences, LATENESS]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
         return [
@@ -143,11 +145,14 @@ class Bridge(TakesAnyIndicator):
         parameters, dates
             An estimate, and the last date of each step.
         """
-        index, coefficients = checked_dates(dates), ("indicator_coefficient", "coefficient")
-        needed = (*coefficients, *paths.State._fields)
+        index = checked_dates(dates)
+        coefficients = ("indicator_coefficient", "coefficient")
+        needed = (*coefficients, *paths.BridgeState._fields)
         if missing := [k for k in needed if not isinstance(parameters.get(k), xr.DataArray)]:
             raise InputError(f"The bridge regression needs {listing(missing)}, as in an estimate.")
-        state = paths.State(*(parameters[name].values[()] for name in paths.State._fields))
+        state = paths.BridgeState(
+            *(parameters[name].values[()] for name in paths.BridgeState._fields)
+        )
         p = {name: parameters[name].values[None] for name in coefficients}
         counts = to_count(paths.run(state, index.size, p, None)[0, :, 1:], state.scale)
         coords = {"region": parameters["scale"]["region"].values, "date": index}
@@ -165,18 +170,18 @@ class Bridge(TakesAnyIndicator):
         )
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """The posterior's mode, and each region's latest state."""
+        """Return the posterior mode, with each region's latest state."""
         rows = Equations(pair_of(counts))
-        return _with_state(posterior.Posterior(rows).mode(), rows)
+        return _with_state(posterior.BridgePosterior(rows).mode(), rows)
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """One job, because the regions are pooled."""
+        """Return a single job, because the regions are pooled."""
 
         def solve(stop: object) -> Solved:
             rows = Equations(pair_of(counts))
-            found = posterior.Posterior(rows)
-            draws = found.draws(sampling.chains, sampling.draws, stream(seed, self.name))
-            return Solved.independent(draws)._replace(point=_with_state(found.mode(), rows))
+            approximation = posterior.BridgePosterior(rows)
+            draws = approximation.draws(sampling.chains, sampling.draws, stream(seed, self.name))
+            return Solved.independent(draws)._replace(point=_with_state(approximation.mode(), rows))
 
         return [solve]
 
@@ -187,10 +192,11 @@ class Bridge(TakesAnyIndicator):
 
 
 def _with_state(mode: xr.Dataset, rows: Equations) -> xr.Dataset:
-    """An estimate, with all that `simulate` needs."""
+    """Add the latest state to the posterior mode, so that `simulate` can start from it."""
     state: dict[str, tuple[tuple[str, ...], Array]] = {}
-    for name, values in paths.State.latest(rows)._asdict().items():
-        state[name] = ("region", _STATE_DIMS.get(name, ""))[: np.ndim(values)], values
+    for name, values in paths.BridgeState.latest(rows)._asdict().items():
+        dims = ("region", _STATE_DIMS.get(name, ""))[: np.ndim(values)]
+        state[name] = dims, values
     regions = mode.sizes["region"]
     mode = mode.assign(stable=("region", [True] * regions), note=("region", [""] * regions))
     return mode.assign(state)

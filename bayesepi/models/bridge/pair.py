@@ -1,7 +1,8 @@
 """The counts and one indicator as levels on a shared scale, with their gaps filled in.
 
-A level is ((figure + 0.5) / scale)^¼. The indicator is first put in the unit of the counts, by the
-ratio of their last 26 weeks, and a region's scale is the indicator's 90th percentile.
+A level is ((value + 0.5) / scale)^¼. The indicator is first put in the unit of the counts, by the
+ratio of their last 26 weeks, and a region's scale is the indicator's 90th percentile, plus 1. A
+step is a week, or a longer reporting period.
 """
 
 from typing import Any, NamedTuple
@@ -18,14 +19,16 @@ from bayesepi.models.autoregression.panel import YEAR, Panel, panels
 from bayesepi.models.autoregression.terms import POWER, to_level
 from bayesepi.models.bridge import indicator as indicators
 
+# The horizons of a forecast, in steps.
 AHEAD = np.arange(1, 5)
-# The indicator may be so many steps behind the counts. Ahead of them, it is used for 4.
+# The indicator may be this many steps behind the counts. If it is ahead, up to 4 are used.
 MOST_BEHIND = 3
 FEWEST_SHARED_STEPS = 8
-# A wider gap is a fault in one of the signals: a factor of about 2.5 at the level 1.
+# A wider gap between the two levels is a fault in one signal: a factor of about 2.5 at the level 1.
 WIDEST_GAP = 0.25
-_DAYS = 1500
-_MONTHLY_DAYS = 3660
+_MAX_DAYS = 1500
+_MAX_DAYS_IF_MONTHLY = 3660
+# The window of the ratio that converts the indicator to the unit of the counts.
 _RATIO_DAYS = 182
 _FEWEST_RATIO_STEPS = 6
 _SCALE_QUANTILE = 0.9
@@ -34,7 +37,7 @@ _RECENT_STEPS = 8
 
 
 class Pair(NamedTuple):
-    """Levels over (region, step), which start on the same step.
+    """The levels of the counts and of one indicator, over (region, step) from the same first step.
 
     Attributes
     ----------
@@ -43,15 +46,16 @@ class Pair(NamedTuple):
     counts, indicator
         Levels with no gaps. The indicator runs on for `lead` more steps, or stops short.
     counts_known, indicator_known
-        Which of them were reported.
+        Whether each level was reported, and not filled in.
     ratio
-        Over the counts' steps: the fourth root of their ratio to the indicator then, over today's.
+        (The ratio of counts to indicator at each of the counts' steps / its latest value)^¼. It
+        puts the indicator's level in the unit that was known at that step.
     scale
-        By region.
+        Each region's count at the level 1.
     breaks
         By date, each factor by which the indicator's definition seems to have changed.
     spikes
-        The region and date of each of the indicator's figures that was set aside.
+        The region and date of each of the indicator's values that was set aside.
     """
 
     panel: Panel
@@ -82,7 +86,7 @@ class Pair(NamedTuple):
         return YEAR / self.panel.step.mean_days
 
     def alone(self) -> "Pair":
-        """The counts as their own indicator: what could be forecast without this one."""
+        """Return the pair with the counts as their own indicator, as a baseline for comparison."""
         return self._replace(
             indicator=self.counts,
             indicator_known=self.counts_known,
@@ -91,13 +95,16 @@ class Pair(NamedTuple):
 
 
 def recent_faults(counts: xr.Dataset) -> list[str]:
-    """Notices of what was mended in the last steps of each signal after the first."""
+    """Return a notice of each break or spike in the last four steps of the table's indicators.
+
+    The indicators are all signals after the first.
+    """
     main, *others = counts.data_vars
-    said = []
+    notices = []
     for name in others:
         pair = pair_of(counts[[main, name]])
         since = pair.dates[-AHEAD[-1] :][0]
-        said += [
+        notices += [
             f"The indicator {name} jumped by a factor of {factor:.2g} on {date:%Y-%m-%d}, and "
             f"{main} did not. That was taken for a change of definition or an incomplete report, "
             "and not for a change in the epidemic."
@@ -105,14 +112,17 @@ def recent_faults(counts: xr.Dataset) -> list[str]:
             if date >= since
         ]
         if spikes := [f"{region} {date:%Y-%m-%d}" for region, date in pair.spikes if date >= since]:
-            said.append(
+            notices.append(
                 f"The indicator {name} is far from its trend, and was set aside: {listing(spikes)}."
             )
-    return said
+    return notices
 
 
 def _running_ratio(counts: Array, indicator: Array, window: int) -> Array:
-    """Σ counts / Σ indicator over the `window` latest steps that have both. NaN before any."""
+    """Return (Σ counts + 0.5) / Σ indicator, over the latest `window` steps that have both.
+
+    All arrays are over (region, step). The ratio is NaN before the first such step.
+    """
     ratio = np.full(counts.shape, np.nan)
     for row, both in enumerate(~np.isnan(counts + indicator)):
         sums = pd.DataFrame({"counts": counts[row, both], "indicator": indicator[row, both]})
@@ -123,10 +133,10 @@ def _running_ratio(counts: Array, indicator: Array, window: int) -> Array:
 
 
 def _filled(levels: Array, guide: Array) -> Array:
-    """Levels with no gaps.
+    """Fill the gaps in levels over (region, step).
 
-    Those between reports are interpolated. After a region's last report, and before its first, it
-    moves as its `guide` does, or else as the median of the other regions does.
+    Gaps between reports are interpolated. After a region's last report, and before its first, it
+    moves as its `guide` (the other signal) does, or else as the median of the regions does.
     """
     filled = pd.DataFrame(levels.T).interpolate(limit_area="inside").to_numpy().T.copy()
     filled = np.where(np.isnan(levels).all(axis=1, keepdims=True), guide, filled)
@@ -143,7 +153,11 @@ def _filled(levels: Array, guide: Array) -> Array:
 
 
 def _lead(known: Array, origin: int, name: str) -> int:
-    """How far past the `origin` step half of the indicator's regions are known."""
+    """Count the steps past `origin` for which half of the reporting regions have the indicator.
+
+    `known` is over (region, step). The result is at most 4, and negative if the indicator is
+    behind.
+    """
     reporting = known[:, max(origin - _RECENT_STEPS, 0) :].any(axis=1).sum()
     steps = np.flatnonzero(2 * known.sum(axis=0) >= max(reporting, 1))
     if not steps.size or steps[-1] < origin - MOST_BEHIND:
@@ -152,48 +166,55 @@ def _lead(known: Array, origin: int, name: str) -> int:
 
 
 def pair_of(counts: xr.Dataset) -> Pair:
-    """The pair of a table that holds the main signal, and then its indicator."""
+    """Build the pair from a table that holds the main signal, and then its indicator."""
     main, name = map(str, counts.data_vars)
-    days = _MONTHLY_DAYS if is_month(period_of(counts)) else _DAYS
+    days = _MAX_DAYS_IF_MONTHLY if is_month(period_of(counts)) else _MAX_DAYS
     panel = panels(counts[[main]], days, seasonal=False)[0]
-    step, past = panel.step, max(int(panel.step.counted(days)), panel.dates.size)
+    step = panel.step
+    past = max(int(panel.step.counted(days)), panel.dates.size)
     ends = step.ends(panel.dates[-1], np.arange(-past, AHEAD[-1]) + 1).as_unit("ns")
-    figures = indicators.in_steps(counts[name].sel(region=list(panel.steady)), step, ends)
+    indicator = indicators.in_steps(counts[name].sel(region=list(panel.steady)), step, ends)
     padding = (past - panel.dates.size, AHEAD[-1])
     target = np.pad(panel.counts, ((0, 0), padding), constant_values=np.nan)
 
-    shared = (~np.isnan(target) & (figures > 0)).any(axis=0).sum()
+    shared = (~np.isnan(target) & (indicator > 0)).any(axis=0).sum()
     if shared < FEWEST_SHARED_STEPS:
         raise InputError(
             f"{name} shares {counted(int(shared), step.unit)} with {main}, and an indicator needs "
             f"{FEWEST_SHARED_STEPS}."
         )
-    first = int(np.argmax(~(np.isnan(target) & np.isnan(figures)).all(axis=0)))
-    target, figures, ends = target[:, first:], figures[:, first:], ends[first:]
+    first = int(np.argmax(~(np.isnan(target) & np.isnan(indicator)).all(axis=0)))
+    target = target[:, first:]
+    indicator = indicator[:, first:]
+    ends = ends[first:]
 
+    # Breaks and spikes are judged in the unit of the counts, but distort the ratio that gives that
+    # unit. So the ratio is taken twice.
     window = max(int(step.counted(_RATIO_DAYS)), _FEWEST_RATIO_STEPS)
-    rough = _running_ratio(target, figures, window)[:, -1:]
-    jumps = indicators.breaks(figures * rough, target)
-    figures = indicators.spliced(figures, jumps)
-    spikes = indicators.spikes(figures * rough, step, ends)
-    figures = np.where(spikes, np.nan, figures)
-    ratio = _running_ratio(target, figures, window)
-    figures = figures * ratio[:, -1:]
+    rough_ratio = _running_ratio(target, indicator, window)[:, -1:]
+    jumps = indicators.breaks(indicator * rough_ratio, target)
+    indicator = indicators.spliced(indicator, jumps)
+    spikes = indicators.spikes(indicator * rough_ratio, step, ends)
+    indicator = np.where(spikes, np.nan, indicator)
+    ratio = _running_ratio(target, indicator, window)
+    indicator = indicator * ratio[:, -1:]
 
     origin = int(np.flatnonzero(~np.isnan(target).all(axis=0))[-1])
-    lead = _lead(~np.isnan(figures), origin, name)
-    with_history = pd.DataFrame(np.where(np.isnan(figures), target, figures))
+    lead = _lead(~np.isnan(indicator), origin, name)
+    with_history = pd.DataFrame(np.where(np.isnan(indicator), target, indicator))
     scale = with_history.quantile(_SCALE_QUANTILE, axis=1).fillna(0).to_numpy() + 1
-    own, other = to_level(np.maximum(target, 0), scale), to_level(figures, scale)
+    count_levels = to_level(np.maximum(target, 0), scale)
+    indicator_levels = to_level(indicator, scale)
     lowest = to_level(np.zeros(1), scale)
-    to_origin, to_lead = np.s_[:, : origin + 1], np.s_[:, : origin + 1 + lead]
+    to_origin = np.s_[:, : origin + 1]
+    to_lead = np.s_[:, : origin + 1 + lead]
     return Pair(
         panel,
         unreported=ends.size - AHEAD[-1] - origin - 1,
-        counts=np.maximum(_filled(own, other), lowest)[to_origin],
-        counts_known=~np.isnan(own[to_origin]),
-        indicator=np.maximum(_filled(other, own), lowest)[to_lead],
-        indicator_known=~np.isnan(other[to_lead]),
+        counts=np.maximum(_filled(count_levels, indicator_levels), lowest)[to_origin],
+        counts_known=~np.isnan(count_levels[to_origin]),
+        indicator=np.maximum(_filled(indicator_levels, count_levels), lowest)[to_lead],
+        indicator_known=~np.isnan(indicator_levels[to_lead]),
         ratio=np.nan_to_num((ratio / ratio[:, -1:]) ** POWER, nan=1)[to_origin],
         scale=scale,
         breaks={ends[at]: factor for at, factor in jumps.items()},

@@ -1,4 +1,7 @@
-"""The bridge run forward from its latest state, four steps at a time and jointly over regions."""
+"""Simulating the bridge regression forward, four steps at a time and jointly over regions.
+
+A level is the fourth root of a value over its region's scale.
+"""
 
 from typing import NamedTuple
 
@@ -15,12 +18,12 @@ from bayesepi.models.bridge.pair import AHEAD
 from bayesepi.models.bridge.regression import noise_parts
 from bayesepi.models.learned.experience import correlated_deviates
 
-# No level passes so many times the higher of 1 and the latest: 10,000 in counts.
-_HIGHEST = 10.0
+# A level is capped at this multiple of the larger of 1 and the latest level: 10,000 in counts.
+_MAX_LEVEL_FACTOR = 10.0
 
 
-class State(NamedTuple):
-    """What a forecast starts from. The arrays' first axis is the regions'.
+class BridgeState(NamedTuple):
+    """The state that a forecast starts from. The first axis of each array is the region.
 
     Attributes
     ----------
@@ -34,6 +37,8 @@ class State(NamedTuple):
         The variance of the last level, in units of one step's noise: the steps that were filled in.
     revision
         The sd of the last count's log, if its reports are still coming in.
+    lead
+        The number of steps by which the indicator is fresher than the counts.
     """
 
     recent: Array
@@ -46,7 +51,7 @@ class State(NamedTuple):
     steps_in_year: float
 
     @classmethod
-    def latest(cls, rows: Equations) -> "State":
+    def latest(cls, rows: Equations) -> "BridgeState":
         """The state at the counts' last step."""
         pair = rows.pair
         return cls(
@@ -62,31 +67,39 @@ class State(NamedTuple):
 
 
 def noise_scale(level: Array, scale: Array, p: Draws) -> Array:
-    """The Student-t scale over (draw, region, ahead), at levels over (draw, region)."""
+    """Return the Student-t scale over (draw, region, ahead), at levels over (draw, region)."""
     variances = np.stack([p[name] for name in NOISES], axis=-2) ** 2
     return np.asarray(np.sqrt(noise_parts(level, scale) @ variances) * p["region_scale"][..., None])
 
 
-def _noise(state: State, now: Array, p: Draws, rng: np.random.Generator, *, first: bool) -> Array:
-    """Over (draw, region, ahead). The `first` four steps carry the doubt in the last level too."""
+def _noise(
+    state: BridgeState, now: Array, p: Draws, rng: np.random.Generator, *, first: bool
+) -> Array:
+    """Draw correlated Student-t noise for four steps, over (draw, region, ahead).
+
+    The `first` four steps also carry the uncertainty of the starting level, which may have been
+    imputed or may yet be revised.
+    """
     scales = noise_scale(now, state.scale, p)
     if first:
-        doubt = state.doubt[:, None] * scales[..., :1] ** 2
-        scales = np.sqrt(scales**2 + doubt + (state.revision * now / 4)[..., None] ** 2)
+        imputation_variance = state.doubt[:, None] * scales[..., :1] ** 2
+        scales = np.sqrt(
+            scales**2 + imputation_variance + (state.revision * now / 4)[..., None] ** 2
+        )
     shared = rng.standard_normal((len(scales), 1, AHEAD.size))
     return np.asarray(scales * correlated_deviates(shared, rng.standard_normal(scales.shape)))
 
 
-def run(state: State, steps: int, p: Draws, rng: np.random.Generator | None) -> Array:
-    """The counts' levels over (draw, region, step): the last, and so many more.
+def run(state: BridgeState, steps: int, p: Draws, rng: np.random.Generator | None) -> Array:
+    """Simulate the counts' levels over (draw, region, step): the latest, then `steps` more.
 
-    Parameters have their draws on the first axis. With no `rng`, there is no noise.
+    The parameters `p` have their draws on the first axis. With no `rng`, there is no noise.
     """
     draws = len(p["coefficient"])
     levels = np.tile(state.recent, (draws, 1, 1))
     indicator = state.indicator_recent[None]
     lowest = to_level(np.zeros(1), state.scale)
-    highest = _HIGHEST * np.maximum(state.recent[:, -1:], 1)
+    highest = _MAX_LEVEL_FACTOR * np.maximum(state.recent[:, -1:], 1)
     ahead = equations.indicator_ahead(state.lead)
     for done in range(0, steps, AHEAD.size):
         step = np.array([state.history.shape[1] - 1 + done])

@@ -1,4 +1,8 @@
-"""The bridge regression's approximate posterior: Normal coefficients, and log-normal noise."""
+"""The bridge regression's approximate posterior.
+
+The coefficients are Normal, each region's noise scale is log-normal, and the three noise components
+stay at their mode.
+"""
 
 import numpy as np
 import xarray as xr
@@ -8,11 +12,12 @@ from bayesepi.models.autoregression.approximation import NOISES
 from bayesepi.models.bridge.equations import INDICATOR_TERMS, TERMS, Equations, indicator_ahead
 from bayesepi.models.bridge.pair import AHEAD
 from bayesepi.models.bridge.regression import Solution, noise_parts
-from bayesepi.models.learned.experience import TAILS
+from bayesepi.models.learned.experience import NU
 
-# A region's log scale is Normal about zero. A row has this much information on it.
+# The prior sd of a region's log scale, about zero.
 _REGION_SD = 0.25
-_ON_SCALE = 2 * TAILS / (TAILS + 3)
+# The Fisher information of one Student-t observation on its log scale.
+_LOG_SCALE_INFORMATION = 2 * NU / (NU + 3)
 _DIMS = {
     "indicator_coefficient": ("indicator_ahead", "indicator_term"),
     "coefficient": ("ahead", "term"),
@@ -22,27 +27,38 @@ _DIMS = {
 
 
 def _coefficients(solutions: list[Solution], deviates: Array) -> Array:
-    """Over (…, ahead, term). The steps ahead share their deviates, so a draw's path is smooth."""
-    roots = np.linalg.cholesky([one.covariance for one in solutions])
-    means = np.array([one.mean for one in solutions])
-    return np.asarray(means + np.einsum("hij,...j->...hi", roots, deviates))
+    """Turn standard Normal deviates (…, term) into coefficients over (…, ahead, term).
+
+    The steps ahead share their deviates, so that a draw's path is smooth.
+    """
+    cholesky = np.linalg.cholesky([solution.covariance for solution in solutions])
+    means = np.array([solution.mean for solution in solutions])
+    return np.asarray(means + np.einsum("hij,...j->...hi", cholesky, deviates))
 
 
-class Posterior:
-    """Both equations' solutions, and the mean and sd of each region's log scale of noise."""
+class BridgePosterior:
+    """Both equations' solutions, and the posterior mean and sd of each region's log noise scale.
+
+    The log scales come from one step of Fisher scoring, from zero.
+    """
 
     def __init__(self, rows: Equations) -> None:
-        self.pair, self.solved = rows.pair, rows.solve()
+        self.pair = rows.pair
+        self.solved = rows.solve()
         self.variances = np.array([one.variances for one in self.solved.counts]).T
         variance = noise_parts(rows.recent[..., -1], self.pair.scale) @ self.variances
-        surprise = (rows.changes - self.solved.expected) ** 2 / variance
+        squared_deviates = (rows.changes - self.solved.expected) ** 2 / variance
         # The four steps ahead count as one forecast, and each for less as forecasts overlap.
-        power = ~np.isnan(surprise) / AHEAD / AHEAD.size
-        score = np.nansum(power * ((TAILS + 1) * surprise / (TAILS + surprise) - 1), axis=(0, 2))
-        precision = _ON_SCALE * power.sum(axis=(0, 2)) + _REGION_SD**-2
-        self.log_scale, self.log_scale_sd = score / precision, precision**-0.5
+        power = ~np.isnan(squared_deviates) / AHEAD / AHEAD.size
+        score = np.nansum(
+            power * ((NU + 1) * squared_deviates / (NU + squared_deviates) - 1), axis=(0, 2)
+        )
+        precision = _LOG_SCALE_INFORMATION * power.sum(axis=(0, 2)) + _REGION_SD**-2
+        self.log_scale = score / precision
+        self.log_scale_sd = precision**-0.5
 
     def _at(self, dims: dict[str, int], rng: np.random.Generator | None) -> xr.Dataset:
+        """Draw every parameter over the leading `dims`, or return the mode if `rng` is None."""
         shape = tuple(dims.values())
 
         def deviates(size: int) -> Array:
@@ -70,9 +86,9 @@ class Posterior:
         return xr.Dataset(variables, coords | {dim: range(size) for dim, size in dims.items()})
 
     def mode(self) -> xr.Dataset:
-        """Each parameter's most probable value."""
+        """Return the posterior mode of every parameter."""
         return self._at({}, None)
 
     def draws(self, chains: int, draws: int, rng: np.random.Generator) -> xr.Dataset:
-        """Independent draws. The noise's three parts are at their mode in all of them."""
+        """Draw independently from the posterior, with the noise components at their mode."""
         return self._at({"chain": chains, "draw": draws}, rng)

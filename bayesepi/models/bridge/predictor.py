@@ -1,4 +1,4 @@
-"""What the bridge regression's draws imply."""
+"""Forecasts and one-step replicates from the bridge regression's posterior draws."""
 
 from functools import cached_property
 
@@ -12,14 +12,14 @@ from bayesepi.models.autoregression.terms import to_count
 from bayesepi.models.bridge import paths
 from bayesepi.models.bridge.equations import Equations
 from bayesepi.models.bridge.regression import noise_parts
-from bayesepi.models.learned.experience import TAILS
+from bayesepi.models.learned.experience import NU
 from bayesepi.seeds import stream
 
 
 class BridgePredictor(StepPredictor):
     """The bridge regression's forecasts, and its replicates of each past step."""
 
-    tails = TAILS
+    tails = NU
 
     def __init__(self, rows: Equations, draws: Draws) -> None:
         super().__init__(rows.pair.panel, draws)
@@ -31,16 +31,21 @@ class BridgePredictor(StepPredictor):
         return self.rows.terms(self.p["indicator_coefficient"].mean(axis=0))[:, :, 0]
 
     def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
-        pair, row = self.rows.pair, self.places[region]
+        pair = self.rows.pair
+        row = self.places[region]
+        # The pair's steps may start earlier than the panel's, so the indices are shifted.
         steps = steps + pair.counts.shape[1] + pair.unreported - self.panel.dates.size
         now = pair.counts[row, steps]
         variances = np.array([self.p[name][:, 0] for name in NOISES]) ** 2
-        spread = np.sqrt(noise_parts(now, pair.scale[row]) @ variances)
+        noise_scale = np.sqrt(noise_parts(now, pair.scale[row]) @ variances)
         changes = self._terms[steps, row] @ self.p["coefficient"][:, 0].T
-        levels = now[:, None] + changes + deviates * spread * self.p["region_scale"][:, row]
+        levels = now[:, None] + changes + deviates * noise_scale * self.p["region_scale"][:, row]
         return np.asarray(to_count(levels, pair.scale[[row]]))
 
     def _run(self, seed: int, steps: int) -> Array:
-        pair, rng = self.rows.pair, stream(seed, "bridge")
-        levels = paths.run(paths.State.latest(self.rows), pair.unreported + steps, self.p, rng)
+        pair = self.rows.pair
+        rng = stream(seed, "bridge")
+        levels = paths.run(
+            paths.BridgeState.latest(self.rows), pair.unreported + steps, self.p, rng
+        )
         return np.round(to_count(levels[..., pair.unreported :], pair.scale)).clip(0, 1e15)

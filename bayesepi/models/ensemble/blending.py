@@ -1,4 +1,7 @@
-"""Averaging the quantiles of an ensemble's members."""
+"""Combining an ensemble's forecasts, by mixing draws or by averaging quantiles (Vincentisation).
+
+Quantiles are averaged as fourth roots, (count + 0.5)^¼.
+"""
 
 from collections.abc import Sequence
 
@@ -9,17 +12,18 @@ from bayesepi.core.quantities import rooted
 
 
 def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float) -> Array:
-    """The members' weighted mean of rooted quantiles, with the spread changed about its median.
+    """Return median + spread × (q − median), where q = Σ weights[m] quantiles[m].
 
-    The last axis holds the quantiles, in order.
+    Each member's quantiles are fourth roots, in order on the last axis. The result is kept at or
+    above the root of a count of zero.
     """
     mean = sum(weight * member for weight, member in zip(weights, quantiles, strict=True))
-    middle = np.median(mean, axis=-1, keepdims=True)
-    return np.asarray(np.maximum(middle + spread * (mean - middle), rooted(np.zeros(1))))
+    median = np.median(mean, axis=-1, keepdims=True)
+    return np.asarray(np.maximum(median + spread * (mean - median), rooted(np.zeros(1))))
 
 
 def picked(by_member: Sequence[Array] | Array, chosen: Array) -> Array:
-    """Each draw from its `chosen` member, of arrays whose last axis is the draws."""
+    """Take each draw from its `chosen` member, in arrays whose last axis is the draw."""
     stacked = np.array(np.broadcast_arrays(*by_member, chosen)[:-1])
     index = np.broadcast_to(chosen, (1, *stacked.shape[1:]))
     return np.asarray(np.take_along_axis(stacked, index, axis=0)[0])
@@ -32,9 +36,10 @@ def blended(
     spread: float,
     rng: np.random.Generator,
 ) -> Array:
-    """New counts over (date, draw), from each member's. Each draw has a `chosen` member.
+    """Return counts over (date, draw) whose quantiles are the weighted mean of the members'.
 
-    It keeps its rank among that member's draws, and so its ties to other dates and regions.
+    `draws` holds each member's counts over (date, draw). Each draw keeps the rank that it has in
+    its `chosen` member, and so keeps that member's dependence between dates and regions.
     """
     quantiles = averaged([np.sort(rooted(member)) for member in draws], weights, spread)
     # Equal counts are ranked at random, but alike on every date.

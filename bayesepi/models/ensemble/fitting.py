@@ -1,4 +1,4 @@
-"""An ensemble's fit, from its members' fits."""
+"""Assembling an ensemble's fit from the separate fits of its members."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -18,7 +18,11 @@ _WORST = {"r_hat": "max", "ess_bulk": "min", "divergences": "sum", "pareto_k": "
 
 
 def _probability_large(chains: Fitted, fits: Sequence[Fitted], weights: Sequence[float]) -> Any:
-    """The mixture's chance of a large outbreak, so that it agrees with the mixture's final size."""
+    """Return the weighted mean of the members' probabilities of a large outbreak.
+
+    `chains` is the fit of the branching model, which defines "large". Another member's probability
+    is the share of its final sizes that are large, so that the result agrees with the mixture's.
+    """
     totals = [chains.series[region].total for region in chains.regions]
     large = xr.DataArray(totals, {"region": chains.regions}) + vars(chains.model)["large_outbreak"]
     each = (
@@ -27,12 +31,16 @@ def _probability_large(chains: Fitted, fits: Sequence[Fitted], weights: Sequence
         else (fit.posterior["final_size"] >= large).mean(("chain", "draw"))
         for fit in fits
     )
-    mean = sum(weight * own for weight, own in zip(weights, each, strict=True))
+    mean = sum(weight * probability for weight, probability in zip(weights, each, strict=True))
     return mean + xr.zeros_like(chains.posterior["probability_large"])
 
 
 def _of_small_outbreak(fits: Sequence[Fitted]) -> xr.Dataset:
-    """The answers of a member that follows chains, and the parameters of a single other member."""
+    """Return the posterior variables that a mixture with one branching model keeps unmixed.
+
+    They are that model's answers about transmission chains, and the parameters of the other member
+    if there is only one.
+    """
     chains = [fit.posterior for fit in fits if isinstance(fit.model, FollowsChains)]
     others = [fit.posterior for fit in fits if not isinstance(fit.model, FollowsChains)]
     if len(chains) != 1:
@@ -40,15 +48,18 @@ def _of_small_outbreak(fits: Sequence[Fitted]) -> xr.Dataset:
     answers = chains[0][[name for name in OF_CHAINS if name in chains[0]]]
     if len(others) != 1:
         return answers
-    own = others[0].drop_dims("date", errors="ignore")
-    return answers.merge(own.drop_vars([*KEY_QUANTITIES, *answers], errors="ignore"), join="inner")
+    parameters = others[0].drop_dims("date", errors="ignore")
+    return answers.merge(
+        parameters.drop_vars([*KEY_QUANTITIES, *answers], errors="ignore"), join="inner"
+    )
 
 
 def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
-    """Each draw is one member's, chosen by weight.
+    """Combine the members' fits, by label, into the ensemble's. Each draw is given one member.
 
-    A draw keeps its member in all regions, because doubt about the shape of a wave is shared
-    among them, and a sum over regions must carry it.
+    Members get draws in proportion to their weights. A draw keeps its member in all regions,
+    because uncertainty about the shape of a wave is shared among them, and a sum over regions must
+    carry it.
     """
     counts, model, seed = whole
     fits = list(members.values())
@@ -88,8 +99,8 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
     convergence = of_members("convergence")
     for name, worst in _WORST.items():
         keyed = [f"{label}_{name}" for label in members]
-        if found := [convergence[key] for key in keyed if key in convergence]:
-            convergence[name] = getattr(xr.concat(found, "member"), worst)("member")
+        if values := [convergence[key] for key in keyed if key in convergence]:
+            convergence[name] = getattr(xr.concat(values, "member"), worst)("member")
     return replace(
         fits[int(np.argmax(model.weights))],
         model=model,

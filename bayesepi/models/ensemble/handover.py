@@ -1,4 +1,4 @@
-"""How an ensemble passes from its members for the next weeks to one for the months ahead.
+"""How an ensemble passes from its near members (the next weeks) to a far one (the months ahead).
 
     odds of the far member = odds × min(days ahead / days, 1)⁴ × (near width / far width)⁴
 
@@ -25,7 +25,7 @@ _LEAST_WIDTH = 0.05
 
 
 def checked_handover(given: Any, members: Sequence[Model]) -> tuple[float, float] | None:
-    """An ensemble's `handover`, as its days and its odds."""
+    """Validate an ensemble's `handover`, and return it as (days, odds) or None."""
     if given is None:
         return None
     is_pair = isinstance(given, Sequence) and len(given) == 2
@@ -37,7 +37,7 @@ def checked_handover(given: Any, members: Sequence[Model]) -> tuple[float, float
 
 
 def handover_in_words(title: str, days: float, odds: float) -> str:
-    """The rule, for a paper's methods."""
+    """Describe the handover in a sentence, for a paper's methods."""
     return (
         f"The odds of the {title} against the others grow with the fourth power of the horizon, "
         f"to {odds:g} at {days:g} days, and with the fourth power of how many times narrower "
@@ -46,23 +46,29 @@ def handover_in_words(title: str, days: float, odds: float) -> str:
 
 
 def _width(draws: Array) -> Array:
+    """Return each date's 80% interval width in log(1 + count), from draws over (date, draw)."""
     low, high = np.log1p(np.quantile(draws, [0.1, 0.9], axis=1))
     return np.asarray(high - low + _LEAST_WIDTH)
 
 
 def far_weights(near: Array, far: Array, ahead: Array, days: float, odds: float) -> Array:
-    """The far member's weight on each date, which never falls. Draws are over (date, draw)."""
-    by_date = odds * (np.minimum(ahead / days, 1) * _width(near) / _width(far)) ** _POWER
-    by_date = np.maximum.accumulate(by_date)
-    return np.asarray(by_date / (1 + by_date))
+    """Return the far member's weight on each date: odds / (1 + odds), made non-decreasing.
+
+    `near` and `far` are forecasts over (date, draw), and `ahead` is each date's horizon in days.
+    """
+    far_odds = odds * (np.minimum(ahead / days, 1) * _width(near) / _width(far)) ** _POWER
+    far_odds = np.maximum.accumulate(far_odds)
+    return np.asarray(far_odds / (1 + far_odds))
 
 
 def handed_over(near: Array, far: Array, weights: Array, rng: np.random.Generator) -> Array:
-    """Counts over (date, draw), whose quantiles are the weighted mean of both forecasts'.
+    """Return counts over (date, draw) whose quantiles are a weighted mean of both forecasts'.
 
-    A draw's rank passes gradually from its near rank to its far one, so its path has no jump.
+    `weights` are the far forecast's, by date, and the mean is of fourth roots. A draw's rank passes
+    gradually from its near rank to its far one, so its path has no jump.
     """
-    weight, count = weights[:, None], near.shape[1]
+    weight = weights[:, None]
+    count = near.shape[1]
     roots = (1 - weight) * np.sort(rooted(near)) + weight * np.sort(rooted(far))
     # Equal counts are ranked at random, but alike on every date.
     ties = rng.random(count) / 2

@@ -1,4 +1,4 @@
-"""A weighted mixture of models."""
+"""The ensemble: models that are fitted separately, and whose forecasts are combined by weight."""
 
 import math
 import operator
@@ -37,7 +37,7 @@ from bayesepi.models.growth.model import Growth
 
 
 def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
-    """The signals that a member fits, from an ensemble's, whose main one comes first."""
+    """Select a member's signals from the ensemble's counts: the first one, and its indicators."""
     return counts[[next(iter(counts.data_vars)), *member.leading]]
 
 
@@ -128,8 +128,10 @@ class Ensemble(Model):
         if handover is not None:
             shares = [*shares[:-1], 0.0]
         self._set(handover=checked_handover(handover, members))
-        weighed = shares if handover is None else shares[:-1]
-        if len(shares) != len(members) or not all(0 < share < math.inf for share in weighed):
+        must_be_positive = shares if handover is None else shares[:-1]
+        if len(shares) != len(members) or not all(
+            0 < share < math.inf for share in must_be_positive
+        ):
             raise InputError(f"Give {len(members)} positive weights, one a member, not {shares}.")
         total = math.fsum(shares)
         # Dividing again would change the last digit of weights that were saved.
@@ -142,6 +144,7 @@ class Ensemble(Model):
             raise InputError("A mixture of waves takes no spread: its final size could not follow.")
 
     def _with_members(self, members: Sequence[Model]) -> Self:
+        """Return the ensemble with these members, or itself if they are the very same objects."""
         is_same = all(map(operator.is_, members, self.members))
         return self if is_same else replace(self, members=tuple(members))
 
@@ -187,7 +190,7 @@ class Ensemble(Model):
         return bool(self.sizes) or all(member.takes_rates for member in self.members)
 
     def _parts(self, counts: xr.Dataset, seed: int) -> list[Part]:
-        """Each member, with the counts that it takes and its seed."""
+        """Return each member with the counts that it takes and its seed."""
         counts = as_counts(counts, self.sizes) if self.sizes else counts
         pairs = zip(self.members, member_seeds(seed, len(self.members)), strict=True)
         return [Part(own_counts(member, counts), member, its_seed) for member, its_seed in pairs]
@@ -200,31 +203,45 @@ class Ensemble(Model):
         return WithYoungShare(fit) if self.young else EnsemblePredictor(fit)
 
     def wave_draws(self, fit: Fitted, region: str) -> dict[str, Array]:
-        own = super().wave_draws(fit, region)
-        return cast(WithYoungShare, fit.predictor).wave(region, own) if self.young else own
+        of_members = super().wave_draws(fit, region)
+        return (
+            cast(WithYoungShare, fit.predictor).wave(region, of_members)
+            if self.young
+            else of_members
+        )
 
     def prior_predictor(
         self, counts: xr.Dataset, count: int, seed: int
     ) -> tuple[xr.Dataset, Predictor]:
-        """Each member's share of the draws. They have no parameter in common."""
+        """Mix the members' prior predictive draws by weight.
+
+        The members have no parameter in common, so the Dataset holds only coordinates.
+        """
         if not self.describes_wave:
             raise InputError(
                 "This ensemble of long series has no prior of its own. Check its member 'renewal'."
             )
         if len(self.members) == 1:
             return self.members[0].prior_predictor(counts, count, seed)
-        # The growth and branching models each describe other reports than any model beside them.
-        ranks = [
-            2 * isinstance(one, Growth) + isinstance(one, FollowsChains) for one in self.members
-        ]
-        shares = np.where(np.equal(ranks, min(ranks)), self.weights, 0)
-        shares = shares / shares.sum() if min(ranks) else shares
+        # Mixed draws must describe the same reports, and the growth and branching models each
+        # describe their own. So use the other members if there are any, or else the branching
+        # models, or else the growth models.
+        is_growth = np.array([isinstance(member, Growth) for member in self.members])
+        is_branching = np.array([isinstance(member, FollowsChains) for member in self.members])
+        is_other = ~is_growth & ~is_branching
+        if is_other.any():
+            shares = np.where(is_other, self.weights, 0)
+        else:
+            shares = np.where(is_branching if is_branching.any() else is_growth, self.weights, 0)
+            shares = shares / shares.sum()
         sizes = np.ceil(np.multiply(shares, count)).astype(int)
-        members, priors = [], []
+        members = []
+        priors = []
         for member, size, end in zip(self.members, sizes, np.cumsum(sizes), strict=True):
             if not size:
                 continue
-            its_counts, start = own_counts(member, counts), int(end - size)
+            its_counts = own_counts(member, counts)
+            start = int(end - size)
             prior, predictor = member.prior_predictor(its_counts, size, seed + start)
             members.append(MemberDraws(predictor, np.arange(start, end)))
             priors.append(prior)
@@ -258,16 +275,16 @@ class Ensemble(Model):
         return tuple(dict.fromkeys([main, *others]))
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """A signal stays as it is if only members that take indicators of any kind use it."""
+        """Convert the signals, except those that only `TakesAnyIndicator` members use."""
         main = str(next(iter(counts.data_vars)))
-        users = {
+        uses = {
             (name, isinstance(member, TakesAnyIndicator))
             for member in self.members
             if _takes_signals(member)
             for name in member.signals_in(counts, main)[1:]
         }
-        free = [name for name, _ in users if (name, False) not in users]
-        return counts.assign(super().as_fitted(counts.drop_vars(free)))
+        unconverted = [name for name, _ in uses if (name, False) not in uses]
+        return counts.assign(super().as_fitted(counts.drop_vars(unconverted)))
 
     def settled(self, counts: xr.Dataset) -> Self:
         main = str(next(iter(counts.data_vars)))
@@ -284,8 +301,11 @@ class Ensemble(Model):
         return replace(settled, young=0.0).with_member(Growth(), weight)
 
     def with_member(self, model: Model, weight: float) -> Self:
-        """With that model as a further member, which leaves the others the rest of the weight."""
-        shares = [*((1 - weight) * own for own in self.weights), weight]
+        """Add a member at this weight, and scale the others' weights by 1 − weight.
+
+        Members left with no weight are dropped, and one for the months ahead stays last.
+        """
+        shares = [*((1 - weight) * existing for existing in self.weights), weight]
         kept = [pair for pair in zip((*self.members, model), shares, strict=True) if pair[1]]
         kept += [(self.members[-1], 0.0)] if self.handover else []
         members, weights = zip(*kept, strict=True)
@@ -325,24 +345,28 @@ class Ensemble(Model):
         return sum(runs[1:], runs[0])
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        """How its members are combined. Each has its own sentences."""
+        """Describe how the members are combined. Each member describes itself separately."""
         how = "draws are mixed" if self.describes_wave else "quantiles are averaged"
-        said = [f"Their {how}."]
+        sentences = [f"Their {how}."]
         if self.young:
-            said.append(f"While an outbreak is young, the growth model has {100 * self.young:g}%.")
+            sentences.append(
+                f"While an outbreak is young, the growth model has {100 * self.young:g}%."
+            )
         if self.handover:
-            said.append(handover_in_words(self.members[-1].title, *self.handover))
+            sentences.append(handover_in_words(self.members[-1].title, *self.handover))
         if self.spread != 1:
-            said.append(f"The forecast's width, in fourth roots, is multiplied by {self.spread:g}.")
+            sentences.append(
+                f"The forecast's width, in fourth roots, is multiplied by {self.spread:g}."
+            )
         if self.sizes:
-            said.append(
+            sentences.append(
                 f"A figure of 1 is fitted as a count of {statements.by_region(self.sizes)}."
             )
         if self.ceiling:
-            said.append(
+            sentences.append(
                 f"The odds are forecast, under a ceiling of {statements.by_region(self.ceiling)}."
             )
-        return said
+        return sentences
 
     @property
     def engine_name(self) -> str:
@@ -360,20 +384,22 @@ class Ensemble(Model):
         )
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """What the members' estimates share, over `member`."""
+        """Return the quantities that all members' estimates have, over the dimension `member`."""
         others = [member for member in self.members if member.estimators != Growth.estimators]
         if len(others) < len(self.members) and how.method not in (None, *Growth.estimators):
             # Some members have only posterior medians. Where they stand alone, curves have more.
             others = others or [Gaussian(), Gompertz(), ReversedGompertz()]
             return Ensemble(others).estimated(counts, how)
         shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []
-        points = [member.estimated(own, how) for own, member, _ in self._parts(counts, 0)]
+        points = [
+            member.estimated(its_counts, how) for its_counts, member, _ in self._parts(counts, 0)
+        ]
         points = [point[[*shared, "stable", "note"]].reset_coords(drop=True) for point in points]
         return xr.concat(points, "member", join="outer").assign_coords(member=list(self.labels))
 
     @property
     def checks(self) -> Mapping[str, Check]:
-        """Those of its members, but for a wave's if it has no final size or peak itself."""
+        """The members' checks by code, without those of a wave unless all members describe one."""
         by_code: dict[str, list[tuple[str, Check]]] = {}
         for label, member in zip(self.labels, self.members, strict=True):
             if member.describes_wave == self.describes_wave:
@@ -386,7 +412,10 @@ class Ensemble(Model):
 
 
 def _first_found(checks: Sequence[tuple[str, Check]], fit: Fitted, region: str) -> str | None:
-    """One code's check of the whole fit, or else of each member that brings it."""
+    """Run one code's check on the whole fit, or on each member, and return the first finding.
+
+    `checks` pairs each member's label with its check of that code.
+    """
     if not (first := checks[0][1]).of_member:
         return first.find(fit, region)
     details = (check.find(fit.members[label], region) for label, check in checks)

@@ -1,4 +1,7 @@
-"""What an ensemble's draws imply. Each draw has one chosen member, the same in every region."""
+"""Forecasts and predictive checks from an ensemble's fit.
+
+Each draw has one chosen member, which is the same in every region.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -19,12 +22,29 @@ from bayesepi.seeds import stream
 
 
 def member_seeds(seed: int, members: int) -> list[int]:
-    """The members' seeds, for a fit and a forecast alike: their final sizes go on from it."""
-    return [int(own) for own in stream(seed, "members").integers(2**31, size=members)]
+    """Derive a seed for each member.
+
+    A fit and a forecast derive them alike, so that a member's final size continues its forecast.
+    """
+    return [
+        int(member_seed) for member_seed in stream(seed, "members").integers(2**31, size=members)
+    ]
 
 
 class EnsemblePredictor(OfMembers):
-    """Models of a wave are mixed, so a draw is one member's trajectory. Others are blended."""
+    """Combines the members' predictors: as a mixture for models of a wave, else by quantiles.
+
+    Attributes
+    ----------
+    chosen
+        The index of each draw's member. Shape (draw,).
+    members, weights
+        The predictors and weights of all members but `far`.
+    far
+        The predictor that takes over for the months ahead, if there is one.
+    past
+        The predictor of past reports, which the checks use.
+    """
 
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit
@@ -34,11 +54,13 @@ class EnsemblePredictor(OfMembers):
         # A member for the months ahead has no weight in the next step, and so none in the checks.
         self.far = self.members.pop() if vars(fit.model)["handover"] else None
         self.weights = self.model.weights[: len(self.members)]
-        self.past = self._past()
-        self.combined, self.conditional = self.past.combined, self.past.conditional
+        self.past = self._past_predictor()
+        self.combined = self.past.combined
+        self.conditional = self.past.conditional
         self.observes_totals = self.past.observes_totals
 
-    def _past(self) -> Predictor:
+    def _past_predictor(self) -> Predictor:
+        """Choose the predictor of past reports, by whether the members model the same ones."""
         fit = self.fit
         if len(self.members) == 1 and self.model.describes_wave:
             return self.members[0]
@@ -50,24 +72,31 @@ class EnsemblePredictor(OfMembers):
             for member in self.members
         )
         alike = len({member.conditional for member in self.members}) == 1
-        if self.model.describes_wave and alike and len({str(own) for own in days}) == 1:
-            return SameReports(list(self._own_draws()))
+        if (
+            self.model.describes_wave
+            and alike
+            and len({str(member_days) for member_days in days}) == 1
+        ):
+            return SameReports(list(self._member_draws()))
         members = [one if self.model.describes_wave else one.in_weeks() for one in self.members]
-        return SharedWindows(members, fit.period, self._means, self._counts)
+        return SharedWindows(members, fit.period, self._combined_means, self._combined_counts)
 
-    def _own_draws(self) -> Iterator[MemberDraws]:
+    def _member_draws(self) -> Iterator[MemberDraws]:
+        """Yield each member's predictor, restricted to the draws for which it was chosen."""
         for index, member in enumerate(self.fit.singles):
             if (positions := np.flatnonzero(self.chosen == index)).size:
                 draws = PosteriorDraws(member.posterior, positions)
                 predictor = member.model.predictor(member.counts, draws, member.convergence)
                 yield MemberDraws(predictor, positions)
 
-    def _means(self, by_member: Sequence[Array]) -> Array:
+    def _combined_means(self, by_member: Sequence[Array]) -> Array:
+        """Combine expected values: the chosen member's in a mixture, else the weighted mean."""
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
         return np.asarray(np.average(by_member, axis=0, weights=self.weights))
 
-    def _counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
+    def _combined_counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
+        """Combine counts (date, draw): the chosen member's in a mixture, else by quantiles."""
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
         if len(by_member) == 1 and self.model.spread == 1:
@@ -75,6 +104,7 @@ class EnsemblePredictor(OfMembers):
         return blended(by_member, self.chosen, self.weights, self.model.spread, rng)
 
     def _futures(self, future: Future) -> list[tuple[Predictor, Future]]:
+        """Pair each member with a copy of `future` that has the member's own seed."""
         seeds = member_seeds(future.seed, len(self.members))
         pairs = zip(self.members, seeds, strict=True)
         return [(member, replace(future, seed=seed)) for member, seed in pairs]
@@ -109,7 +139,9 @@ class EnsemblePredictor(OfMembers):
             member.forecast(series, signal, periods, its_future, main=main)
             for member, its_future in self._futures(future)
         ]
-        new = self._counts([one.new for one in each], future.noise(series.region, signal, main))
+        new = self._combined_counts(
+            [one.new for one in each], future.noise(series.region, signal, main)
+        )
         if self.model.describes_wave:
             return Forecast(picked([one.so_far for one in each], self.chosen), new)
         if self.far:
@@ -125,11 +157,15 @@ class EnsemblePredictor(OfMembers):
         each = [member.growth_rate(region) for member in self.members]
         known = [rate for rate in each if rate is not None]
         if len(known) == len(each):
-            return self._means(known)
+            return self._combined_means(known)
         return self.far.growth_rate(region) if self.far else None
 
     def final_reports(self, region: str, signal: str) -> FinalReports | None:
-        """The first member that has events behind its reports stands in for any that has none."""
+        """Mix the members' reports as they will be once complete, for a mixture of waves.
+
+        The first member that has such reports stands in for any that has none, and for the whole of
+        an ensemble that is not a mixture.
+        """
         each = [member.final_reports(region, signal) for member in self.members]
         first = next((final for final in each if final), None)
         if first is None or not self.model.describes_wave:
@@ -154,10 +190,10 @@ class EnsemblePredictor(OfMembers):
 
 
 class WithYoungShare(EnsemblePredictor):
-    """That of a saved fit in which a `young` share of the draws are not its members'."""
+    """The predictor of a saved fit in which a `young` share of the draws come from `YoungShare`."""
 
     def share(self, region: str, seed: int) -> YoungShare:
-        """A region's draws of that share."""
+        """Return the young share's simulator for one region."""
         return YoungShare(self.fit.steady[region].series, self.model.young, self.chosen.size, seed)
 
     def forecast(
@@ -169,9 +205,10 @@ class WithYoungShare(EnsemblePredictor):
             new[:, young.taken] = young.forecast(periods)
         return Forecast(so_far, new)
 
-    def wave(self, region: str, own: dict[str, Array]) -> dict[str, Array]:
-        """The members' key quantities, with those of that share in their places."""
-        series, mixed = self.fit.series[region], {k: draws.copy() for k, draws in own.items()}
+    def wave(self, region: str, of_members: dict[str, Array]) -> dict[str, Array]:
+        """Return the members' key quantities, with the young share's draws replaced by its own."""
+        series = self.fit.series[region]
+        mixed = {k: draws.copy() for k, draws in of_members.items()}
         if (young := self.share(region, self.fit.seed)).taken.any():
             for name, draws in young.wave(series.total + series.unreported_count).items():
                 mixed[name][young.taken] = draws

@@ -1,4 +1,4 @@
-"""An ensemble's account of the past reports, which its predictive checks test."""
+"""An ensemble's expected values and replicates of past reports, for its predictive checks."""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -15,7 +15,7 @@ from bayesepi.models.autoregression.predictor import AutoregressionPredictor
 from bayesepi.probability.noise import Exact
 from bayesepi.probability.priors import Prior
 
-# Makes one array over (report, draw) of the members'.
+# Combines the members' arrays over (report, draw) into one.
 Combine = Callable[[Sequence[Array], np.random.Generator], Array]
 
 
@@ -27,7 +27,7 @@ class MemberDraws(NamedTuple):
 
 
 class OfMembers(Predictor):
-    """A predictor with no parameters and no process of its own."""
+    """The base of predictors that combine others, and have no parameters or process themselves."""
 
     noise_model = Exact()
 
@@ -44,14 +44,17 @@ class OfMembers(Predictor):
 
 
 class SameReports(OfMembers):
-    """Members that model the same reports. Each draw is one member's, with its likelihood."""
+    """A mixture of members that model the same reports. Each draw has its member's likelihood."""
 
     def __init__(self, members: Sequence[MemberDraws]) -> None:
-        self.members, self.first = members, members[0].predictor
-        self.observes_totals, self.conditional = self.first.observes_totals, self.first.conditional
+        self.members = members
+        self.first = members[0].predictor
+        self.observes_totals = self.first.observes_totals
+        self.conditional = self.first.conditional
         self._order = np.argsort(np.concatenate([member.positions for member in members]))
 
     def _gathered(self, compute: Callable[[Predictor], Array]) -> Array:
+        """Apply `compute` to each member, and put the draws (last axis) in the ensemble's order."""
         each = [compute(member.predictor) for member in self.members]
         return np.asarray(np.concatenate(each, axis=-1)[..., self._order])
 
@@ -80,8 +83,8 @@ class SameReports(OfMembers):
 class SharedWindows(OfMembers):
     """Members that model different reports, compared on the longest windows that all of them model.
 
-    Those are weeks, say, of daily counts. `means` and `counts` combine the members' expected
-    figures and their replicates, as the ensemble's forecast does.
+    Those are weeks, say, of daily counts. `means` and `counts` combine the members' expected values
+    and their replicates, as the ensemble's forecast does.
     """
 
     combined = True
@@ -93,23 +96,30 @@ class SharedWindows(OfMembers):
         means: Callable[[Sequence[Array]], Array],
         counts: Combine,
     ) -> None:
-        self.members, self.period, self.means, self.counts = members, period, means, counts
+        self.members = members
+        self.period = period
+        self.means = means
+        self.counts = counts
         self.observes_totals = members[0].observes_totals
         self._windows = lru_cache(maxsize=2)(self._shared)
 
     def _shared(self, region: str, signal: str) -> tuple[Observations, list[Array]]:
-        """The windows, and for each member a matrix that sums its figures into them."""
+        """Return the shared windows' observations, and each member's summing matrix.
+
+        A matrix has zeros and ones over (window, the member's report).
+        """
         each = [member.observations(region, signal) for member in self.members]
-        days, figures, periods = max(
+        days, totals, periods = max(
             each, key=lambda seen: seen.periods.sum() / (seen.days.size or 1)
         )
-        shared, ages = np.ones(days.size, dtype=bool), (days[:, None] - seen.days for seen in each)
+        shared = np.ones(days.size, dtype=bool)
+        ages = (days[:, None] - seen.days for seen in each)
         sums = [(age >= 0) & (self.period.counted(age) < periods[:, None]) for age in ages]
         for matrix, seen in zip(sums, each, strict=True):
-            # A member that has raised a late count, or filled a gap, models another figure.
+            # A member that has raised a late count, or filled a gap, models a different total.
             shared &= np.isclose(matrix @ seen.periods, periods)
-            shared &= np.abs(matrix @ seen.figures - figures) < 1
-        seen = Observations(days[shared], figures[shared], periods[shared])
+            shared &= np.abs(matrix @ seen.figures - totals) < 1
+        seen = Observations(days[shared], totals[shared], periods[shared])
         return seen, [matrix[shared].astype(float) for matrix in sums]
 
     def _summed(self, region: str, signal: str, reports_of: Callable[..., Array]) -> list[Array]:

@@ -1,7 +1,7 @@
-"""The draws that a saved fit's `young` share stands for. New fits have the growth model instead.
+"""The forecast of a young outbreak that some saved ensembles use for a share of their draws.
 
-Small networks give each further four weeks, and growth may last. A level here is the log of one
-more than a week's count.
+That share is the ensemble's `young`. New fits have the growth model as a member instead. Small
+networks give each further four weeks, and growth may last. A level here is log(1 + a week's count).
 """
 
 import math
@@ -22,14 +22,17 @@ from bayesepi.seeds import stream
 WEEKS = 26
 # Saved fits forecast with these weights, so they must never change.
 EDITION = "young-2026"
-# No week passes so many times the highest so far.
-_HIGHEST = 1e4
-# Counts with less than this share of their reports in are forecast, and not forecast from.
-_LEAST_SHARE = 0.5
+# A week's count is capped at this multiple of the highest so far.
+_MAX_RECORD_FACTOR = 1e4
+# A count with less than this share of its reports in is forecast, and is not used as an input.
+_MIN_REPORTED_SHARE = 0.5
 
 
 def weekly_levels(daily: Array) -> Array:
-    """Over (series, week), the latest first, from counts over (series, day). NaN where unknown."""
+    """Return log(1 + weekly total) over (series, week), the latest first, from (series, day).
+
+    A week with under 3 known days is NaN.
+    """
     padded = np.pad(daily, ((0, 0), (7 * WEEKS, 0)), constant_values=np.nan)
     weeks = padded[:, : -7 * WEEKS - 1 : -1].reshape(len(daily), WEEKS, 7)
     known = (~np.isnan(weeks)).sum(axis=-1)
@@ -37,14 +40,19 @@ def weekly_levels(daily: Array) -> Array:
 
 
 def of_outbreaks(daily: Array, is_daily: Array | bool) -> Array:
-    """Features over (series, feature). Weekly counts are shared evenly among their days."""
+    """Return the networks' features over (series, feature), from counts over (series, day).
+
+    Weekly counts come shared evenly among their days, and their features of single days are zero.
+    """
     levels = weekly_levels(daily)
-    now, changes = levels[:, 0], np.nan_to_num(-np.diff(levels))
-    peak, known = np.nanmax(levels, axis=1), (~np.isnan(levels)).sum(axis=1)
+    now = levels[:, 0]
+    changes = np.nan_to_num(-np.diff(levels))
+    peak = np.nanmax(levels, axis=1)
+    known = (~np.isnan(levels)).sum(axis=1)
     first = levels[np.arange(len(levels)), WEEKS - 1 - np.isnan(levels[:, ::-1]).argmin(axis=1)]
     days = np.pad(daily, ((0, 0), (14, 0)), constant_values=np.nan)[:, :-15:-1]
 
-    def over(start: int, stop: int) -> Array:
+    def level_of_days(start: int, stop: int) -> Array:
         return np.asarray(np.log1p(7 * days[:, start:stop].mean(axis=1)))
 
     of_weeks = [
@@ -63,30 +71,37 @@ def of_outbreaks(daily: Array, is_daily: Array | bool) -> Array:
     ]
     of_days = [
         np.ones(len(days)),
-        over(0, 3) - over(7, 10) - changes[:, 0],
-        over(0, 3) - now,
-        over(0, 5) - now,
+        level_of_days(0, 3) - level_of_days(7, 10) - changes[:, 0],
+        level_of_days(0, 3) - now,
+        level_of_days(0, 5) - now,
         (days == 0).mean(axis=1),
         np.nan_to_num(days[:, :7]).max(axis=1) / np.exp(now),
     ]
-    found = np.stack([*of_weeks, *(is_daily * values for values in of_days)], axis=-1)
-    return np.asarray(np.nan_to_num(found).clip(-3, 3), dtype=np.float32)
+    columns = np.stack([*of_weeks, *(is_daily * values for values in of_days)], axis=-1)
+    return np.asarray(np.nan_to_num(columns).clip(-3, 3), dtype=np.float32)
 
 
 def _known_days(series: Series) -> tuple[Array, int]:
-    """Counts by day from the first case, and the periods from their end to the last report."""
-    unsure = int(np.cumprod(series.lateness[0, :0:-1] < _LEAST_SHARE).sum())
+    """Return the daily counts from the first case to the last report that is mostly complete.
+
+    Also returns the number of periods from there to the last report.
+    """
+    unsure = int(np.cumprod(series.lateness[0, :0:-1] < _MIN_REPORTED_SHARE).sum())
     daily = series.as_completed().daily()[: series.end[-1 - unsure] + 1]
     daily = pd.Series(daily).interpolate().to_numpy()
     first = min(int(np.argmax(daily > 0)), max(daily.size - 7, 0))
     return daily[first:][-7 * WEEKS :], int(series.periods[series.end.size - unsure :].sum())
 
 
-def _weeks(daily: Array, is_daily: bool, weeks: int, draws: int, streams: Any) -> Array:
-    """Counts over (week, draw): the last known week, and at least so many more."""
-    past, levels = daily[None], weekly_levels(daily[None])
+def _simulated_weeks(daily: Array, is_daily: bool, weeks: int, draws: int, streams: Any) -> Array:
+    """Simulate counts over (week, draw): the last known week, then at least `weeks` more.
+
+    `streams` holds the random generator that all regions share, and then the region's own.
+    """
+    past = daily[None]
+    levels = weekly_levels(daily[None])
     blocks = [np.full((draws, 1), np.expm1(levels[0, 0]))]
-    highest = np.nanmax(levels) + np.log(_HIGHEST)
+    highest = np.nanmax(levels) + np.log(_MAX_RECORD_FACTOR)
     for done in range(0, weeks, WEEKS_AHEAD):
         learnt = expected(of_outbreaks(past, is_daily and not done), EDITION, unit=1)
         changes = learnt.at(
@@ -101,7 +116,11 @@ def _weeks(daily: Array, is_daily: bool, weeks: int, draws: int, streams: Any) -
 
 
 class YoungShare:
-    """One region's draws of that share. They are the same draws in every region."""
+    """The young share's forecast of one region.
+
+    `taken` marks the ensemble's draws that it replaces. They are the same in every region that has
+    enough daily or weekly counts, and none in any other.
+    """
 
     def __init__(self, series: Series, share: float, draws: int, seed: int) -> None:
         self.series = series
@@ -113,21 +132,24 @@ class YoungShare:
         self.taken &= np.isfinite(self.daily).sum() >= 3
 
     def _totals(self, weeks: int) -> Array:
+        """Simulate totals over (week, draw taken), starting with the last known week."""
         is_daily = bool(np.median(self.series.periods[-7:]) * self.series.period == 1)
-        return _weeks(self.daily, is_daily, weeks, int(self.taken.sum()), self.streams)
+        return _simulated_weeks(self.daily, is_daily, weeks, int(self.taken.sum()), self.streams)
 
     def forecast(self, periods: int) -> Array:
-        """Reports over (period, draw taken)."""
-        series, end, own = self.series, self.unsure + periods, self.streams[1]
+        """Simulate the next reports, over (period, draw taken)."""
+        series = self.series
+        end = self.unsure + periods
+        rng = self.streams[1]
         totals = self._totals(math.ceil(end * series.period / 7))
         # A few weeks of small counts show a weekly pattern by chance.
-        telling = np.count_nonzero(weekly_levels(self.daily[None]) > np.log(50))
-        trust = float(np.interp(telling, (3, 8), (0, 1)))
-        drawn = by_day(totals, self.daily, own, trust) if series.period == 1 else totals[1:]
-        return after_fade_out(drawn[self.unsure : end], [series], own)
+        large_weeks = np.count_nonzero(weekly_levels(self.daily[None]) > np.log(50))
+        trust = float(np.interp(large_weeks, (3, 8), (0, 1)))
+        drawn = by_day(totals, self.daily, rng, trust) if series.period == 1 else totals[1:]
+        return after_fade_out(drawn[self.unsure : end], [series], rng)
 
     def wave(self, so_far: float) -> dict[str, Array]:
-        """The key quantities of the same draws, run on."""
+        """Return the final size, peak and key dates of the draws taken, run on for a year."""
         weeks = self._totals(WEEKS_FOLLOWED)[1:]
         past = np.tile(np.nan_to_num(self.daily)[:, None], weeks.shape[1])
         first_day = self.series.last_report + 1 - self.unsure * self.series.period - len(past)

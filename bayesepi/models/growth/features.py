@@ -1,7 +1,10 @@
-"""What the growth model's networks see of a series. Training and forecasts share this file.
+"""The inputs of the growth model's networks. Training and forecasts share this file.
 
-Counts are by day, over (series, day), and end on the last day that is known. Days before a
-series began are NaN. A weekly count is shared evenly among its days.
+Counts are by day, over (series, day), and end on the last day that is known. Days before a series
+began are NaN. A weekly count is shared evenly among its days.
+
+The bundled networks were trained on exactly these features, so their order and the constants that
+scale them cannot change without a new edition.
 """
 
 from typing import NamedTuple
@@ -13,28 +16,42 @@ from bayesepi.arrays import Array
 
 # The weeks of the past that the networks see.
 WEEKS = 26
+# The weeks from which the weekday pattern is estimated.
 _PATTERN_WEEKS = 6
 # A weekly pattern is used in full below the first p-value, and not at all above the second.
-_LOG_P_RANGE = (-3, -1.7)
+_LOG10_P_RANGE = (-3, -1.7)
+# Features are clipped to this absolute value.
 _LARGEST_FEATURE = 4.0
 
 
 def last_days(daily: Array, days: int) -> Array:
-    """The last `days` columns, padded in front with NaN."""
+    """Return the last `days` columns of (series, day), padded in front with NaN if too few."""
     padding = max(days - daily.shape[1], 0)
     return np.pad(daily, ((0, 0), (padding, 0)), constant_values=np.nan)[:, -days:]
 
 
 def weekly_totals(daily: Array) -> Array:
-    """Totals over (series, week), the latest first. A week with under 3 known days is NaN."""
+    """Return the last `WEEKS` totals over (series, week), the latest first.
+
+    A week with missing days is scaled up to 7, and one with under 3 known days is NaN.
+    """
     weeks = last_days(daily, 7 * WEEKS)[:, ::-1].reshape(len(daily), WEEKS, 7)
     known = (~np.isnan(weeks)).sum(axis=-1)
     return np.asarray(7 * np.nansum(weeks, axis=-1) / np.where(known > 2, known, np.nan))
 
 
 class Weekdays(NamedTuple):
-    """The next 7 days' `factors`, over (series, day); the relative `variance` that they leave; and
-    the `p_value` of an F test that the weekdays are alike."""
+    """The estimated weekday pattern of some series.
+
+    Attributes
+    ----------
+    factors
+        The multipliers of the next 7 days, with a mean of 1. Shape (series, 7).
+    variance
+        The residual variance of a day's count over its local mean. Shape (series,).
+    p_value
+        The p-value of an F test that all weekdays are alike. Shape (series,).
+    """
 
     factors: Array
     variance: Array
@@ -42,13 +59,13 @@ class Weekdays(NamedTuple):
 
     @property
     def trusted(self) -> Array:
-        """The factors, evened out unless the pattern is clear. A few weeks show one by chance."""
-        trust = np.interp(np.log10(self.p_value + 1e-300), _LOG_P_RANGE, (1, 0))
+        """The factors, shrunk to 1 unless the pattern is clear. A few weeks show one by chance."""
+        trust = np.interp(np.log10(self.p_value + 1e-300), _LOG10_P_RANGE, (1, 0))
         return np.asarray(1 + trust[:, None] * (self.factors - 1))
 
 
 def weekdays(daily: Array) -> Weekdays:
-    """The weekly pattern of the latest counts.
+    """Estimate each series' weekday pattern from its last six weeks.
 
     Each of the last weeks' counts is divided by the mean of the 7 days around it. The weekdays'
     means of those ratios are shrunk towards 1, as in a one-way analysis of variance with random
@@ -76,15 +93,22 @@ def weekdays(daily: Array) -> Weekdays:
 
 
 def of_weeks(totals: Array) -> Array:
-    """Features over (series, feature), from `weekly_totals`."""
+    """Return features over (series, feature), from `weekly_totals`.
+
+    On the scale log(1 + total), they describe the latest week, its recent changes, the height and
+    age of the peak, the length of the series, and its roughness.
+    """
     levels = np.log1p(totals)
     known = ~np.isnan(levels)
-    weeks, now = known.sum(axis=1), levels[:, 0]
+    weeks = known.sum(axis=1)
+    now = levels[:, 0]
     changes = np.nan_to_num(-np.diff(levels))
     peak = np.nanmax(levels, axis=1)
     first = levels[np.arange(len(levels)), WEEKS - 1 - known[:, ::-1].argmax(axis=1)]
-    bends = np.abs(np.diff(levels[:, :12], 2))
-    roughness = np.nansum(bends, axis=1) / np.maximum((~np.isnan(bends)).sum(axis=1), 1)
+    second_differences = np.abs(np.diff(levels[:, :12], 2))
+    roughness = np.nansum(second_differences, axis=1) / np.maximum(
+        (~np.isnan(second_differences)).sum(axis=1), 1
+    )
     # The weeks since the counts were first a tenth of their peak give the wave's pace.
     pace = WEEKS - (totals >= 0.1 * np.expm1(peak)[:, None])[:, ::-1].argmax(axis=1)
     columns = [
@@ -110,18 +134,23 @@ def of_weeks(totals: Array) -> Array:
 
 
 def of_days(daily: Array) -> Array:
-    """Features over (series, feature) that only daily counts have: the latest days, and noise."""
+    """Return the features that only daily counts have, over (series, feature).
+
+    They compare the latest few days, net of the weekday pattern, with the last week and the one
+    before, and measure the noise.
+    """
     factors, variance, _ = weekdays(daily)
     days = last_days(daily, 14)[:, ::-1]
     shares = np.tile(factors, 2)[:, ::-1]
     now = np.log1p(weekly_totals(daily)[:, 0])
 
     def level(start: int, stop: int) -> Array:
+        """Return log(1 + weekly rate), from the days `start` to `stop` before the end."""
         week = 7 * days[:, start:stop].sum(axis=1) / shares[:, start:stop].sum(axis=1)
         return np.asarray(np.log1p(week))
 
-    roots = np.sqrt(days / shares + 0.4)
-    scatter = np.nansum(np.abs(np.diff(roots)), axis=1) / np.nansum(roots, axis=1)
+    square_roots = np.sqrt(days / shares + 0.4)
+    scatter = np.nansum(np.abs(np.diff(square_roots)), axis=1) / np.nansum(square_roots, axis=1)
     columns = [
         np.ones(len(days)),
         level(0, 1) - now,
@@ -139,11 +168,12 @@ def of_days(daily: Array) -> Array:
     return np.stack(columns, axis=-1)
 
 
+# The number of columns that `of_days` returns.
 DAY_FEATURES = 12
 
 
 def joined(weeks: Array, days: Array | None = None) -> Array:
-    """The networks' input. Without `days`, it is that of weekly counts."""
+    """Concatenate `of_weeks` and `of_days` as the networks' input. Weekly counts have no `days`."""
     days = np.zeros((len(weeks), DAY_FEATURES)) if days is None else days
     both = np.nan_to_num(np.hstack([weeks, days])).clip(-_LARGEST_FEATURE, _LARGEST_FEATURE)
     return np.asarray(both, dtype=np.float32)

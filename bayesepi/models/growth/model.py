@@ -55,7 +55,7 @@ _CHECKS = {
     "stale": CHECKS["stale"],
 }
 _DIMS = ("chain", "draw", "region")
-_FOR_AN_ESTIMATE = Sampling(draws=250)
+_ESTIMATE_SAMPLING = Sampling(draws=250)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -106,19 +106,21 @@ class Growth(Model):
         return self._unless_set(generation_interval=disease.generation_interval)
 
     def _histories(self, counts: xr.Dataset) -> dict[str, History]:
+        """Return the history of each region that has enough reports to fit."""
         if period_of(counts) not in (1, 7):
             raise InputError(
                 "The growth model knows daily and weekly counts, and these are "
                 f"{period_of(counts).adjective}. Use --model curves."
             )
         signal = str(next(iter(counts.data_vars)))
-        fittable, steady = fittable_series(counts, signal), steady_series(counts[signal])
+        fittable = fittable_series(counts, signal)
+        steady = steady_series(counts[signal])
         check_series(fittable, signal, NOISES["poisson"], weekday=False, gaussian=False)
         return {
-            one.region: History(
-                steady[one.region].series, one.total + one.unreported_count, self.edition
+            series.region: History(
+                steady[series.region].series, series.total + series.unreported_count, self.edition
             )
-            for one in fittable
+            for series in fittable
         }
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
@@ -129,9 +131,10 @@ class Growth(Model):
     def _solve(
         self, history: History, dates: Any, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
-        """One region's posterior, with its key quantities."""
-        region, shape = history.series.region, (sampling.chains, sampling.draws)
-        posterior, normal = _drawn(history, seed, *shape)
+        """Draw one region's posterior, with its key quantities and, given an interval, its Rt."""
+        region = history.series.region
+        shape = (sampling.chains, sampling.draws)
+        posterior, normal = _posterior_draws(history, seed, *shape)
         predictor = GrowthPredictor(
             {region: history}, PosteriorDraws(posterior), self.end_threshold
         )
@@ -147,7 +150,10 @@ class Growth(Model):
         return Solved.independent(posterior)._replace(point=point)
 
     def _rt(self, history: History, dates: Any, normal: Array) -> Array:
-        """Rt = 1 / Σ g[s] exp(−r s), for the growth rate r on each date. Shape (draw, date)."""
+        """Return Rt = 1 / Σ g[s] exp(−r s) over (draw, date), for the generation interval g.
+
+        r is the daily growth rate as it was known on each date, at the deviates `normal`.
+        """
         days = np.minimum((dates - history.series.origin).days.to_numpy(), history.last)
         begun = days >= min(history.first + 6, history.last)
         rates = np.full((len(normal), days.size), np.nan)
@@ -156,8 +162,8 @@ class Growth(Model):
         return np.asarray(1 / np.polynomial.polynomial.polyval(np.exp(-rates.clip(-2, 2)), pmf))
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """The posterior medians."""
-        solved = (job(threading.Event()) for job in self.jobs(counts, 0, _FOR_AN_ESTIMATE))
+        """Return the posterior medians."""
+        solved = (job(threading.Event()) for job in self.jobs(counts, 0, _ESTIMATE_SAMPLING))
         return over_all_regions([one.point for one in solved if one.point is not None], counts)
 
     def predictor(
@@ -168,10 +174,12 @@ class Growth(Model):
     def prior_predictor(
         self, counts: xr.Dataset, count: int, seed: int
     ) -> tuple[xr.Dataset, Predictor]:
-        """The prior has no scale of its own, so it is given each region's first few reports."""
+        """Forecast from each region's first few reports, as the prior has no scale itself."""
         whole = self._histories(counts)
         first = {region: history.beginning() for region, history in whole.items()}
-        prior = xr.concat([_drawn(one, seed, 1, count)[0] for one in first.values()], "region")
+        prior = xr.concat(
+            [_posterior_draws(one, seed, 1, count)[0] for one in first.values()], "region"
+        )
         return prior, FromFirstDays(whole, first, PosteriorDraws(prior), self.end_threshold)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -182,7 +190,8 @@ class Growth(Model):
         parameters, dates
             An estimate or a posterior, and the days to give, of which the first follows the counts.
         """
-        index, needed = checked_dates(dates), ("level", "expected_weeks")
+        index = checked_dates(dates)
+        needed = ("level", "expected_weeks")
         if missing := [k for k in needed if not isinstance(parameters.get(k), xr.DataArray)]:
             raise InputError(f"The growth model needs {listing(missing)}, as in an estimate.")
         if (days := (index - index[0]).days.to_numpy())[-1] >= 7 * WEEKS_AHEAD:
@@ -209,11 +218,11 @@ class Growth(Model):
         )
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        said = [*self.assumptions(counts), f"Its training is edition {self.edition}."]
+        sentences = [*self.assumptions(counts), f"Its training is edition {self.edition}."]
         if self.generation_interval:
             interval = statements.delay(self.generation_interval)
-            said.append(f"For Rt, the generation interval is {interval}.")
-        return [*said, statements.ending(self.end_threshold)]
+            sentences.append(f"For Rt, the generation interval is {interval}.")
+        return [*sentences, statements.ending(self.end_threshold)]
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         return [
@@ -226,11 +235,17 @@ class Growth(Model):
         ]
 
 
-def _drawn(history: History, seed: int, chains: int, draws: int) -> tuple[xr.Dataset, Array]:
-    """Draws of one region's expected counts, and the Normal deviates behind them."""
+def _posterior_draws(
+    history: History, seed: int, chains: int, draws: int
+) -> tuple[xr.Dataset, Array]:
+    """Draw one region's expected counts and growth rate from the networks' posterior.
+
+    Also returns the Normal deviates behind them, over (draw, target).
+    """
     normal = paths.Deviates(history, seed, "growth", chains * draws).drawn()
     now, totals, _ = history.now
-    targets, shape = now.at(normal), (chains, draws, 1)
+    targets = now.at(normal)
+    shape = (chains, draws, 1)
     means = paths.expected_counts(targets[:, 1:], totals[:, :1], history)
     variables = {
         "level": (_DIMS, means[:, 0].reshape(shape) / 7),
@@ -247,9 +262,9 @@ def _drawn(history: History, seed: int, chains: int, draws: int) -> tuple[xr.Dat
 
 
 def _r_squared(predictor: GrowthPredictor, region: str) -> float:
-    """The share of the reports' variance that was foreseen one report ahead."""
-    figures = predictor.observations(region, "").figures
-    if figures.size < 2 or not figures.var():
+    """Return the share of the reports' variance that one-step-ahead forecasts explain."""
+    observed = predictor.observations(region, "").figures
+    if observed.size < 2 or not observed.var():
         return np.nan
-    errors = figures - predictor.expected_reports(region, "")[:, 0]
-    return float(1 - np.mean(errors**2) / figures.var())
+    residuals = observed - predictor.expected_reports(region, "")[:, 0]
+    return float(1 - np.mean(residuals**2) / observed.var())

@@ -24,8 +24,10 @@ from bayesepi.files import bundled
 EDITIONS = ("2026",)
 WEEKS_AHEAD = 4
 TARGETS = 2 + WEEKS_AHEAD
+# Added to a week's expected count, so that its log is finite when the outbreak is over.
 FLOOR = 0.3
 PIECES = 4
+# A median and the log slopes for each target, then the log dispersion and log concentration.
 OUTPUTS = TARGETS * (1 + PIECES) + 2
 LAYERS = 3
 # Added to the outputs for the log slopes, the log dispersion and the log concentration.
@@ -33,39 +35,39 @@ LOG_SLOPE_OFFSET = -1.0
 LOG_DISPERSION_OFFSET = 3.0
 LOG_CONCENTRATION_OFFSET = 4.0
 LOG_NOISE_RANGE = (-2.0, 10.0)
-# The body reaches so far to either side, in Student-t deviates.
-_BODY = 0.9
+# The Student-t deviate at which a quantile function's body ends and its tail begins.
+_BODY_HALF_WIDTH = 0.9
 _DEGREES_OF_FREEDOM = 10
 # Student-t quantiles at these standard Normal ones, to interpolate between.
-_NORMAL = np.linspace(-4.5, 4.5, 181)
-_STUDENT = special.stdtrit(_DEGREES_OF_FREEDOM, special.ndtr(_NORMAL))
+_NORMAL_QUANTILES = np.linspace(-4.5, 4.5, 181)
+_STUDENT_QUANTILES = special.stdtrit(_DEGREES_OF_FREEDOM, special.ndtr(_NORMAL_QUANTILES))
 
 
 def pieces(normal: Array) -> Array:
-    """How far standard Normal deviates reach into each piece of a quantile function: a last axis.
+    """Return the basis of the quantile functions at standard Normal deviates. Shape (…, piece).
 
-    The pieces are the lower tail, the lower and upper body, and the upper tail. The tails are
-    those of a Student-t.
+    Each deviate becomes the Student-t deviate of the same quantile, and that is split into its
+    parts in the lower tail, the lower body, the upper body and the upper tail, which sum to it.
     """
-    student = np.interp(normal, _NORMAL, _STUDENT)
-    body = student.clip(-_BODY, _BODY)
+    student = np.interp(normal, _NORMAL_QUANTILES, _STUDENT_QUANTILES)
+    body = student.clip(-_BODY_HALF_WIDTH, _BODY_HALF_WIDTH)
     parts = [(student - body).clip(max=0), body.clip(max=0), body.clip(0), (student - body).clip(0)]
     return np.stack(parts, axis=-1)
 
 
-class Posterior(NamedTuple):
-    """What the networks infer of some series.
+class NetworkPosterior(NamedTuple):
+    """The networks' posterior for each of several series.
 
     Attributes
     ----------
     median
-        Each target's. Shape (series, target).
+        The median of each target. Shape (series, target).
     slopes
-        Those of its quantile function, in each of the `pieces`. Shape (series, target, piece).
+        The slope of its quantile function in each of the `pieces`. Shape (series, target, piece).
     dispersion
         The negative binomial k of a week's count about its mean. Shape (series,).
     concentration
-        That of the Dirichlet shares in which a week's count falls on its days. Shape (series,).
+        The Dirichlet concentration of the days' shares of a week's count. Shape (series,).
     """
 
     median: Array
@@ -74,21 +76,22 @@ class Posterior(NamedTuple):
     concentration: Array
 
     def at(self, normal: Array) -> Array:
-        """The targets at standard Normal deviates, whose last two axes are (series, target)."""
+        """Return median + Σ slopes × pieces, at standard Normal deviates (…, series, target)."""
         return np.asarray(self.median + np.einsum("...p,...p->...", pieces(normal), self.slopes))
 
 
 @cache
 def weights_of(edition: str) -> dict[str, Array]:
-    """Each layer's `w` and `b`, with the networks on the first axis, and the `correlation`."""
+    """Load each layer's `w` and `b`, with the networks on the first axis, and `correlation`."""
     with np.load(bundled(f"experience/growth-{edition}.npz"), allow_pickle=False) as file:
         return {name: values.astype(np.float32) for name, values in file.items()}
 
 
-def posterior(features: Array, weights: dict[str, Array]) -> Posterior:
-    """The mean of the networks' outputs, for features over (series, feature)."""
+def posterior(features: Array, weights: dict[str, Array]) -> NetworkPosterior:
+    """Run the networks on features (series, feature), and average their outputs as a posterior."""
     values = features
     for layer in range(LAYERS):
+        # The SiLU activation, x × sigmoid(x), written with tanh so that it cannot overflow.
         activated = values * (1 + np.tanh(values / 2)) / 2 if layer else values
         values = activated @ weights[f"w{layer}"] + weights[f"b{layer}"]
     outputs = values.mean(axis=0, dtype=float)
@@ -96,9 +99,9 @@ def posterior(features: Array, weights: dict[str, Array]) -> Posterior:
     slopes = np.exp(log_slopes + LOG_SLOPE_OFFSET).reshape(-1, TARGETS, PIECES)
     log_noise = log_noise + np.array([LOG_DISPERSION_OFFSET, LOG_CONCENTRATION_OFFSET])
     dispersion, concentration = np.exp(log_noise.clip(*LOG_NOISE_RANGE)).T
-    return Posterior(median, slopes, dispersion, concentration)
+    return NetworkPosterior(median, slopes, dispersion, concentration)
 
 
 def correlated(independent: Array, weights: dict[str, Array]) -> Array:
-    """Normal deviates with the targets' correlation, from independent ones over (…, target)."""
+    """Give independent Normal deviates over (…, target) the correlation of the targets' copula."""
     return np.asarray(independent @ np.linalg.cholesky(weights["correlation"].astype(float)).T)

@@ -1,5 +1,9 @@
-"""What the growth model's draws imply. The forecast, peak, end and final size share one run."""
+"""Forecasts, key quantities and predictive checks from the growth model's draws.
 
+The forecast, peak, end and final size are all read from the same simulated trajectories.
+"""
+
+import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
 
@@ -12,7 +16,7 @@ from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
 from bayesepi.models.growth import network, paths
 from bayesepi.models.growth.history import History
-from bayesepi.models.growth.network import TARGETS, Posterior
+from bayesepi.models.growth.network import TARGETS, NetworkPosterior
 from bayesepi.probability.noise import Exact
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
@@ -22,18 +26,19 @@ WEEKS_FOLLOWED = 52
 _SETTLED_DAYS = 56
 # The standard deviation of the kernel that smooths counts before their peak is read.
 _SMOOTHING_DAYS = 2.5
-_NODES = 1024
+_SOBOL_POINTS = 1024
 _SMALLEST_MEAN = 1e-3
 
 
 def read_wave(daily: Array, first_day: int, threshold: float) -> dict[str, Array]:
-    """The peak and the key dates of counts over (day, draw), which are smoothed first.
+    """Return each draw's peak and key dates, by name, from daily counts over (day, draw).
 
-    The end is the day from which a draw stays under the threshold, or NaN if it is not yet clear
-    that it does.
+    The counts are smoothed first, and dates are day numbers that start at `first_day`. The end is
+    the day from which a draw stays under the threshold, or NaN if it is not yet clear that it does.
     """
     daily = ndimage.gaussian_filter1d(daily, _SMOOTHING_DAYS, axis=0, mode="nearest")
-    key, above = milestones.read_off(daily, threshold), daily >= threshold
+    key = milestones.read_off(daily, threshold)
+    above = daily >= threshold
     end = np.where(above.any(axis=0), len(daily) - above[::-1].argmax(axis=0), 0)
     end = np.maximum(end, key["peak_date"] + 1)
     key["end_date"] = np.where(end < len(daily) - _SETTLED_DAYS, end, np.nan)
@@ -43,7 +48,11 @@ def read_wave(daily: Array, first_day: int, threshold: float) -> dict[str, Array
 
 
 class GrowthPredictor(Predictor):
-    """Its figures are single reports, each forecast from those before it as the next one is."""
+    """A predictor whose observations are single reports, each forecast from the earlier ones.
+
+    `draws` gives a region's posterior draws, and `threshold` is the daily count under which a wave
+    has ended. With `by_week`, the observations are weekly totals even if reports are daily.
+    """
 
     noise_model = Exact()
     conditional = True
@@ -57,27 +66,31 @@ class GrowthPredictor(Predictor):
         *,
         by_week: bool = False,
     ) -> None:
-        self.histories, self.draws, self.threshold = histories, draws, threshold
+        self.histories = histories
+        self.draws = draws
+        self.threshold = threshold
         self.by_week = by_week
         self._before = lru_cache(maxsize=1)(self._inferred_before)
 
     def in_weeks(self) -> Predictor:
         return GrowthPredictor(self.histories, self.draws, self.threshold, by_week=True)
 
-    def _days(self, region: str) -> int:
-        """Those of one figure."""
+    def _window_days(self, region: str) -> int:
+        """Return the number of days that one observation covers."""
         return 7 if self.by_week else int(self.histories[region].series.period)
 
     def _run(self, region: str, weeks: int, future: Future) -> paths.Weeks:
+        """Simulate at least `weeks` weeks of a region's expected and reported counts."""
         first_weeks = self.draws(region)["expected_weeks"].T
         return paths.run(self.histories[region], first_weeks, weeks, future.seed, self.threshold)
 
-    def _ahead(self, region: str, run: paths.Weeks, weeks: int, future: Future) -> Array:
-        """The reports of a run's first weeks, over (period, draw)."""
+    def _future_reports(self, region: str, run: paths.Weeks, weeks: int, future: Future) -> Array:
+        """Return a run's first `weeks` weeks as reports, over (period, draw)."""
         history = self.histories[region]
         if history.series.period > 1:
             return run.reported[:weeks]
-        rng, (now, _, factors) = stream(future.seed, "growth days", region), history.now
+        rng = stream(future.seed, "growth days", region)
+        now, _, factors = history.now
         daily = paths.by_day(self.draws(region)["level"], run.expected[: weeks + 1])
         each = []
         for week in range(weeks):
@@ -90,30 +103,38 @@ class GrowthPredictor(Predictor):
     ) -> Array:
         history = self.histories[region]
         end = history.unsure + periods
-        weeks = -(-end * history.series.period // 7)
-        # A week's days lean towards the next week.
+        weeks = math.ceil(end * history.series.period / 7)
+        # One more week is run, because the trend within a week depends on the next one.
         run = self._run(region, weeks + 1, future)
-        return self._ahead(region, run, weeks, future)[history.unsure : end]
+        return self._future_reports(region, run, weeks, future)[history.unsure : end]
 
     def growth_rate(self, region: str) -> Array:
         return self.draws(region)["growth_rate"]
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
-        future, history = future or Future(0), self.histories[region]
-        series, run = history.series, self._run(region, WEEKS_FOLLOWED, future)
+        future = future or Future(0)
+        history = self.histories[region]
+        series = history.series
+        run = self._run(region, WEEKS_FOLLOWED, future)
         to_come = run.reported.sum(axis=0)
         if history.unsure:
-            weeks = -(-history.unsure * series.period // 7)
-            to_come -= self._ahead(region, run, weeks, future)[: history.unsure].sum(axis=0)
+            weeks = math.ceil(history.unsure * series.period / 7)
+            to_come -= self._future_reports(region, run, weeks, future)[: history.unsure].sum(
+                axis=0
+            )
         ahead = paths.by_day(self.draws(region)["level"], run.expected)
-        daily = np.vstack([self._past(region, ahead.shape[1], future), ahead])
+        daily = np.vstack([self._past_means(region, ahead.shape[1], future), ahead])
         key = read_wave(daily, history.first, self.threshold)
         return {"final_size": history.so_far + to_come, **key}
 
-    def _past(self, region: str, draws: int, future: Future) -> Array:
-        """Expected counts over (day, draw) to the last day: each report, in doubt by its noise."""
+    def _past_means(self, region: str, draws: int, future: Future) -> Array:
+        """Draw the past expected counts over (day, draw), so that a past peak is uncertain too.
+
+        Each is its report times a gamma variable of mean 1 and variance 1 / count + 1 / dispersion.
+        """
         history = self.histories[region]
-        now, step = history.now[0], 1 if history.is_daily else 7
+        now = history.now[0]
+        step = 1 if history.is_daily else 7
         counts = history.daily[::-step][::-1, None] * step
         dispersion = now.concentration / 7 if history.is_daily else now.dispersion
         shape = 1 / (1 / np.maximum(counts, 1) + 1 / dispersion)
@@ -122,39 +143,49 @@ class GrowthPredictor(Predictor):
         return np.asarray(drawn.repeat(step, axis=0)[-history.daily.size :])
 
     def observations(self, region: str, signal: str) -> Observations:
-        return self.histories[region].tested(self._days(region))
+        return self.histories[region].tested(self._window_days(region))
 
-    def _inferred_before(self, region: str) -> tuple[Posterior, Array, Array]:
+    def _inferred_before(self, region: str) -> tuple[NetworkPosterior, Array, Array]:
+        """Return `History.inferred` from the day before each observation begins."""
         ends = self.observations(region, "").days
-        return self.histories[region].inferred(ends - self._days(region))
+        return self.histories[region].inferred(ends - self._window_days(region))
 
     def _next_week(self, region: str, normal: Array) -> tuple[Array, Array]:
-        """Over (draw, figure): the mean of the week that a figure begins, and its share of it."""
-        history, (inferred, totals, factors) = self.histories[region], self._before(region)
+        """Return the mean of the week that each observation begins, and the observation's share.
+
+        `normal` holds the targets' deviates over (draw, observation, target). Both results have
+        shape (draw, observation).
+        """
+        history = self.histories[region]
+        inferred, totals, factors = self._before(region)
         means = paths.expected_counts(inferred.at(normal)[..., 1:4], totals[:, :1], history)
-        level, weeks = means[..., 0] / 7, np.moveaxis(means[..., 1:], -1, 0)
-        if self._days(region) > 1:
+        level = means[..., 0] / 7
+        weeks = np.moveaxis(means[..., 1:], -1, 0)
+        if self._window_days(region) > 1:
             return weeks[0], np.ones(level.shape)
         return weeks[0], paths.day_shares(paths.by_day(level, weeks)[:7], factors.T[:, None])[0]
 
     def _shape(self, region: str) -> tuple[int, int]:
+        """Return the number of draws and the number of observations."""
         return len(self.draws(region)["level"]), self.observations(region, "").days.size
 
     def expected_reports(self, region: str, signal: str) -> Array:
-        draws, figures = self._shape(region)
-        if not figures:
+        draws, reports = self._shape(region)
+        if not reports:
             return np.zeros((0, draws))
-        week, share = self._next_week(region, np.zeros((1, figures, TARGETS)))
+        week, share = self._next_week(region, np.zeros((1, reports, TARGETS)))
         return np.tile((week * share).T, draws)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
-        history, (draws, figures) = self.histories[region], self._shape(region)
-        if not figures:
+        history = self.histories[region]
+        draws, reports = self._shape(region)
+        if not reports:
             return np.zeros((0, draws))
-        normal = network.correlated(rng.standard_normal((draws, figures, TARGETS)), history.weights)
-        (week, share), inferred = self._next_week(region, normal), self._before(region)[0]
+        normal = network.correlated(rng.standard_normal((draws, reports, TARGETS)), history.weights)
+        week, share = self._next_week(region, normal)
+        inferred = self._before(region)[0]
         counts = paths.reported(rng, week, inferred.dispersion)
-        if self._days(region) > 1:
+        if self._window_days(region) > 1:
             return counts.T
         # One day of a Dirichlet-multinomial week is beta-binomial.
         drawn = rng.beta(
@@ -163,23 +194,24 @@ class GrowthPredictor(Predictor):
         return np.asarray(rng.binomial(counts.astype(np.int64), drawn).T, dtype=float)
 
     def log_likelihood(self, region: str, signal: str) -> Array:
-        """log p(figure | those before it), which is the same for every draw.
+        """Return log p(report | earlier reports) over (report, draw), the same in every draw.
 
         The expected counts are integrated out on Sobol points. A day's count is taken as the
         negative binomial that has its mean and variance.
         """
-        history, (draws, figures) = self.histories[region], self._shape(region)
-        if not figures:
+        history = self.histories[region]
+        draws, reports = self._shape(region)
+        if not reports:
             return np.zeros((0, draws))
-        nodes = stats.qmc.Sobol(TARGETS, scramble=False).random(_NODES) + 0.5 / _NODES
+        nodes = stats.qmc.Sobol(TARGETS, scramble=False).random(_SOBOL_POINTS) + 0.5 / _SOBOL_POINTS
         independent = special.ndtri(nodes)[:, None]
         week, share = self._next_week(region, network.correlated(independent, history.weights))
         inferred = self._before(region)[0]
-        of_share = (1 - share) / (share * (inferred.concentration + 1))
-        k = 1 / ((1 + 1 / inferred.dispersion) * (1 + of_share) - 1)
+        share_squared_cv = (1 - share) / (share * (inferred.concentration + 1))
+        k = 1 / ((1 + 1 / inferred.dispersion) * (1 + share_squared_cv) - 1)
         mean = np.maximum(week * share, _SMALLEST_MEAN)
-        logs = stats.nbinom.logpmf(self.observations(region, signal).figures, k, k / (k + mean))
-        return np.tile((special.logsumexp(logs, axis=0) - np.log(_NODES))[:, None], draws)
+        log_pmf = stats.nbinom.logpmf(self.observations(region, signal).figures, k, k / (k + mean))
+        return np.tile((special.logsumexp(log_pmf, axis=0) - np.log(_SOBOL_POINTS))[:, None], draws)
 
     def noise(self, region: str, signal: str) -> Draws:
         return {}
@@ -189,7 +221,7 @@ class GrowthPredictor(Predictor):
 
 
 class FromFirstDays(GrowthPredictor):
-    """The prior's account of the `whole` series: a forecast from its first few reports alone."""
+    """The prior predictive distribution of the `whole` series, given only its `first` reports."""
 
     def __init__(
         self,
@@ -202,14 +234,15 @@ class FromFirstDays(GrowthPredictor):
         self.whole = whole
 
     def observations(self, region: str, signal: str) -> Observations:
-        return self.whole[region].tested(self._days(region))
+        return self.whole[region].tested(self._window_days(region))
 
     def expected_reports(self, region: str, signal: str) -> Array:
         return self.replicated(region, signal, stream(0, "growth prior"))
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
         days = self.observations(region, signal).days - self.histories[region].series.last_report
-        ahead, future = days // self._days(region), Future(int(rng.integers(2**31)))
+        ahead = days // self._window_days(region)
+        future = Future(int(rng.integers(2**31)))
         return np.asarray(
             self.predict(region, signal, ahead.max(initial=1), rng, future)[ahead - 1]
         )

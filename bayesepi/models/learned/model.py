@@ -31,15 +31,18 @@ from bayesepi.models.bridge.indicator import with_indicators
 from bayesepi.models.bridge.pair import pair_of, recent_faults
 from bayesepi.models.learned import updating
 from bayesepi.models.learned.experience import AHEAD, EDITIONS
-from bayesepi.models.learned.features import CALENDARS, State, to_count
+from bayesepi.models.learned.features import CALENDARS, LearnedState, to_count
 from bayesepi.models.learned.predictor import LearnedPredictor, run
-from bayesepi.models.learned.updating import TERMS, Lessons
+from bayesepi.models.learned.updating import TERMS, LikelihoodStatistics
 from bayesepi.seeds import stream
 
-_DAYS, _HISTORY_DAYS = 1100, 7300
-# A related series counts for this share of one's own.
-_RELATED = 0.5
-_NEGLIGIBLE = 0.01
+# The most days that are used: three years of the counts, and twenty of a related history.
+_DAYS = 1100
+_HISTORY_DAYS = 7300
+# The power on a related series' likelihood, relative to that of the counts themselves.
+_HISTORY_WEIGHT = 0.5
+# A less probable calendar is dropped, which saves running the networks for it.
+_MIN_CALENDAR_PROBABILITY = 0.01
 _SEASONS = {
     "none": "no seasons",
     "north": "northern winters and holidays",
@@ -54,11 +57,15 @@ _MEANINGS = {
 
 
 class _Update(NamedTuple):
-    """All that the history and the counts teach, and each calendar's posterior probability."""
+    """The result of updating the networks' forecasts with the counts and any history.
+
+    `lessons` holds the likelihood's statistics, `calendar_pmf` each calendar's posterior
+    probability, and `excess` the indicators' covariates over (week, region, term).
+    """
 
     panel: Panel
-    lessons: Lessons
-    chances: Array
+    lessons: LikelihoodStatistics
+    calendar_pmf: Array
     excess: Array
 
 
@@ -67,6 +74,7 @@ _LATEST: dict[tuple[str, str], _Update] = {}
 
 
 def _panel(counts: xr.Dataset, days: int = _DAYS) -> Panel:
+    """Return the first signal's weekly panel, and refuse counts that are not daily or weekly."""
     if period_of(counts) not in (1, 7):
         raise InputError(
             "The learned model knows daily and weekly counts, and these are "
@@ -76,7 +84,7 @@ def _panel(counts: xr.Dataset, days: int = _DAYS) -> Panel:
 
 
 def _excess(counts: xr.Dataset, panel: Panel) -> Array:
-    """The excess of each indicator over the counts, over (week, region, term)."""
+    """Return each indicator's recent rise above the counts, over (week, region, term)."""
     main, *others = counts.data_vars
     labels = {"date": panel.dates, "region": list(panel.steady)}
     each = [excess(pair_of(counts[[main, name]])).reindex(labels, fill_value=0) for name in others]
@@ -131,15 +139,16 @@ class Learned(TakesAnyIndicator):
                 raise InputError(f"{name} is {value!r}, but must be from 0 to 1.")
         check_known("--calendar value", [self.calendar] if self.calendar else [], CALENDARS)
         check_known("edition", [self.edition], EDITIONS)
-        if (self.history is not None and not isinstance(self.history, Mapping)) or isinstance(
-            self.history, xr.Dataset
-        ):
+        # A mapping is a history that has already been reduced to its statistics. A Dataset is a
+        # mapping too, but holds counts.
+        is_reduced = isinstance(self.history, Mapping) and not isinstance(self.history, xr.Dataset)
+        if self.history is not None and not is_reduced:
             counts = announce(*open_source(self.history, ReadOptions()))
             with about("--history"):
                 panel = _panel(counts[[choose_signal(counts)]], _HISTORY_DAYS)
-            found = updating.lessons(panel, self._source, self._log_prior)
-            taught = {name: part.tolist() for name, part in found._asdict().items()}
-            self._set(history=taught | {"until": f"{panel.dates[-1]:%Y-%m-%d}"})
+            statistics = updating.lessons(panel, self._source, self._log_prior)
+            saved = {name: part.tolist() for name, part in statistics._asdict().items()}
+            self._set(history=saved | {"until": f"{panel.dates[-1]:%Y-%m-%d}"})
 
     @property
     def learnt_until(self) -> str:
@@ -164,34 +173,46 @@ class Learned(TakesAnyIndicator):
         return recent_faults(self.as_fitted(counts[list(signals)])) if self.indicators else []
 
     @property
-    def _source(self) -> updating.Source:
-        return updating.Source(self.edition, self.regular)
+    def _source(self) -> updating.NetworkSettings:
+        return updating.NetworkSettings(self.edition, self.regular)
 
     @property
     def _log_prior(self) -> Array:
-        chances = [1 - self.seasonal, self.seasonal / 2, self.seasonal / 2]
+        """The log prior probability of each of `CALENDARS`."""
+        calendar_pmf = [1 - self.seasonal, self.seasonal / 2, self.seasonal / 2]
         with np.errstate(divide="ignore"):
-            return np.log(np.equal(CALENDARS, self.calendar) * 1.0 if self.calendar else chances)
+            return np.log(
+                np.equal(CALENDARS, self.calendar) * 1.0 if self.calendar else calendar_pmf
+            )
 
     def _updated(self, counts: xr.Dataset) -> _Update:
+        """Return the update for these counts, from the cache if it is the latest one."""
         key = fingerprint(counts), self.to_json()
-        if (found := _LATEST.get(key)) is None:
-            found = self._taught(counts)
+        if (update := _LATEST.get(key)) is None:
+            update = self._compute_update(counts)
             _LATEST.clear()
-            _LATEST[key] = found
-        return found
+            _LATEST[key] = update
+        return update
 
-    def _taught(self, counts: xr.Dataset) -> _Update:
+    def _compute_update(self, counts: xr.Dataset) -> _Update:
+        """Weigh the calendars, and sum the likelihood's statistics of the counts and history."""
         panel = _panel(counts[list(counts.data_vars)[:1]])
         of_indicators = _excess(counts, panel)
         past = (
-            Lessons(*(np.array(self.history[k]) for k in Lessons._fields)) if self.history else None
+            LikelihoodStatistics(*(np.array(self.history[k]) for k in LikelihoodStatistics._fields))
+            if self.history
+            else None
         )
-        log_prior = self._log_prior + (_RELATED * past.calendars if past else 0)
-        own = updating.lessons(panel, self._source, log_prior, of_indicators)
-        chances = special.softmax(log_prior + own.calendars)
-        chances[chances < _NEGLIGIBLE] = 0
-        return _Update(panel, own.plus(past, _RELATED), chances / chances.sum(), of_indicators)
+        log_prior = self._log_prior + (_HISTORY_WEIGHT * past.calendars if past else 0)
+        statistics = updating.lessons(panel, self._source, log_prior, of_indicators)
+        calendar_pmf = special.softmax(log_prior + statistics.calendars)
+        calendar_pmf[calendar_pmf < _MIN_CALENDAR_PROBABILITY] = 0
+        return _Update(
+            panel,
+            statistics.plus(past, _HISTORY_WEIGHT),
+            calendar_pmf / calendar_pmf.sum(),
+            of_indicators,
+        )
 
     def for_disease(self, disease: Disease) -> Self:
         return self._unless_set(seasonal=disease.seasonal, regular=disease.regular)
@@ -208,7 +229,7 @@ class Learned(TakesAnyIndicator):
         counts
             Those of one signal.
         """
-        return dict(zip(CALENDARS, self._updated(counts).chances.tolist(), strict=True))
+        return dict(zip(CALENDARS, self._updated(counts).calendar_pmf.tolist(), strict=True))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
         each = (
@@ -234,13 +255,13 @@ class Learned(TakesAnyIndicator):
         learnt, seasons, lateness = self.assumptions(counts)
         place = f"The calendar is set to “{self.calendar}”." if self.calendar else ""
         history = f"The history ends on {self.learnt_until} ({statements.checksum(self.history)})."
-        said = [
+        sentences = [
             learnt,
             f"Its training is edition {self.edition}. A priori, winter waves have a probability of "
             f"{self.seasonal:g}, and keep their timing to a degree of {self.regular:g}.",
             place or seasons.removesuffix(" --calendar sets them."),
         ]
-        return [*said, *([history] if self.history else []), lateness]
+        return [*sentences, *([history] if self.history else []), lateness]
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """The median counts of the next weeks, one a date.
@@ -250,13 +271,15 @@ class Learned(TakesAnyIndicator):
         parameters, dates
             An estimate, and the last date of each week.
         """
-        index, needed = checked_dates(dates), ["coefficient", "calendar_chance", *State._fields]
+        index = checked_dates(dates)
+        needed = ["coefficient", "calendar_chance", *LearnedState._fields]
         needed += ("indicator_coefficient", "excess") if self.indicators else ()
         if missing := [k for k in needed if not isinstance(parameters.get(k), xr.DataArray)]:
             raise InputError(f"The learned model needs {listing(missing)}, as in an estimate.")
         p = {name: parameters[name].values[None] for name in needed}
-        state = State(*(p[name] for name in State._fields))
-        last, latest = index[0] - np.timedelta64(7, "D"), p.get("excess", np.zeros((1, 0)))[0]
+        state = LearnedState(*(p[name] for name in LearnedState._fields))
+        last = index[0] - np.timedelta64(7, "D")
+        latest = p.get("excess", np.zeros((1, 0)))[0]
         roots = run(state, last, index.size, p, self._source, None, latest)
         coords = {"region": parameters["roots"]["region"].values, "date": index}
         return run_of(xr.DataArray(to_count(roots[0]), coords))
@@ -268,10 +291,11 @@ class Learned(TakesAnyIndicator):
         )
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """The posterior's mode, and each region's latest state."""
-        panel, found, chances, of_indicators = self._updated(counts)
-        state, noise = updating.states(panel), np.exp(found.log_noise()[0])
-        point = self._labelled(panel, (), found.correction()[0], noise, chances)
+        """Return the posterior mode, with each region's latest state."""
+        panel, statistics, calendar_pmf, of_indicators = self._updated(counts)
+        state = updating.states(panel)
+        noise = np.exp(statistics.log_noise()[0])
+        point = self._labelled(panel, (), statistics.correction()[0], noise, calendar_pmf)
         if self.indicators:
             point["excess"] = ("region", "indicator_term"), of_indicators[-1]
         latest = {k: (("region", "week")[: v.ndim - 1], v[-1]) for k, v in state._asdict().items()}
@@ -281,18 +305,20 @@ class Learned(TakesAnyIndicator):
         )
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """One job, because the regions are pooled."""
+        """Return a single job, because the regions are pooled."""
 
         def solve(stop: object) -> Solved:
-            rng, shape = stream(seed, self.name), (sampling.chains, sampling.draws)
-            panel, found, chances, _ = self._updated(counts)
-            mean, root = found.correction()
+            rng = stream(seed, self.name)
+            shape = (sampling.chains, sampling.draws)
+            panel, statistics, calendar_pmf, _ = self._updated(counts)
+            mean, cholesky = statistics.correction()
             # The weeks ahead share their deviates, so that a draw's path is smooth.
             deviates = rng.standard_normal((*shape, mean.shape[1]))
-            coefficients = mean + np.einsum("hij,cdj->cdhi", root, deviates)
-            noise, chances = rng.lognormal(*found.log_noise(), shape), np.tile(chances, (*shape, 1))
+            coefficients = mean + np.einsum("hij,cdj->cdhi", cholesky, deviates)
+            noise = rng.lognormal(*statistics.log_noise(), shape)
+            calendar_pmf = np.tile(calendar_pmf, (*shape, 1))
             return Solved.independent(
-                self._labelled(panel, ("chain", "draw"), coefficients, noise, chances)
+                self._labelled(panel, ("chain", "draw"), coefficients, noise, calendar_pmf)
             )
 
         return [solve]
@@ -304,13 +330,19 @@ class Learned(TakesAnyIndicator):
         return LearnedPredictor(update.panel, draws.whole(), self._source, update.excess)
 
     def _labelled(
-        self, panel: Panel, dims: tuple[str, ...], coefficients: Array, noise: Array, chances: Array
+        self,
+        panel: Panel,
+        dims: tuple[str, ...],
+        coefficients: Array,
+        noise: Array,
+        calendar_pmf: Array,
     ) -> xr.Dataset:
-        own, of_indicators = np.split(coefficients, [len(TERMS)], axis=-1)
+        """Label the parameters, whose leading axes are `dims`, as a Dataset."""
+        of_counts, of_indicators = np.split(coefficients, [len(TERMS)], axis=-1)
         variables = {
-            "coefficient": ((*dims, "ahead", "term"), own),
+            "coefficient": ((*dims, "ahead", "term"), of_counts),
             "noise_factor": (dims, noise),
-            "calendar_chance": ((*dims, "calendar"), chances),
+            "calendar_chance": ((*dims, "calendar"), calendar_pmf),
         }
         coords = {
             "ahead": AHEAD,
@@ -328,13 +360,13 @@ class Learned(TakesAnyIndicator):
 
 
 def past_medians(model: Learned, counts: xr.Dataset) -> xr.DataArray:
-    """The counts that a model would have forecast from each week, over (date, region, ahead).
+    """Return the median counts forecast from each past week, over (date, region, ahead).
 
-    They are from before its correction, which has seen their outcomes.
+    They leave out the linear correction, which has been fitted to their outcomes.
     """
-    panel, _, chances, _ = model._updated(counts)
+    panel, _, calendar_pmf, _ = model._updated(counts)
     state = updating.states(panel)
-    each = updating.by_calendar(state, panel.dates, model._source, chances)
-    changes = state.record[..., None] * updating.averaged(each, chances).median
+    each = updating.by_calendar(state, panel.dates, model._source, calendar_pmf)
+    changes = state.record[..., None] * updating.averaged(each, calendar_pmf).median
     coords = {"date": panel.dates, "region": list(panel.steady), "ahead": AHEAD}
     return xr.DataArray(to_count(state.roots[..., -1:] + changes), coords)

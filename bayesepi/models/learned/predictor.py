@@ -1,4 +1,7 @@
-"""What the learned model's draws imply: joint forecasts of every region, four weeks at a time."""
+"""Forecasts from the learned model's draws, jointly over regions and four weeks at a time.
+
+A root is (a week's count + 0.5)^¼, and a region's record is its highest root so far.
+"""
 
 from functools import cached_property
 from typing import Any
@@ -10,33 +13,41 @@ from bayesepi.core.quantities import Draws
 from bayesepi.models.autoregression.by_steps import StepPredictor
 from bayesepi.models.autoregression.panel import Panel
 from bayesepi.models.learned import updating
-from bayesepi.models.learned.experience import TAILS, Changes, correlated_deviates
-from bayesepi.models.learned.features import WEEKS_AHEAD, State, to_count
+from bayesepi.models.learned.experience import NU, TwoPieceT, correlated_deviates
+from bayesepi.models.learned.features import WEEKS_AHEAD, LearnedState, to_count
 from bayesepi.models.learned.lagging import caught_up
-from bayesepi.models.learned.updating import Source
+from bayesepi.models.learned.updating import NetworkSettings
 from bayesepi.seeds import stream
 
-# No root passes so many times the record: 10,000 in counts.
-_HIGHEST = 10.0
+# A root is capped at this multiple of the record, which is a factor of 10,000 in counts.
+_MAX_RECORD_FACTOR = 10.0
 
 
 def run(
-    state: State,
+    state: LearnedState,
     last: Any,
     weeks: int,
     p: Draws,
-    source: Source,
+    source: NetworkSettings,
     rng: np.random.Generator | None,
     excess: Array,
 ) -> Array:
-    """Roots over (draw, region, week), from the state on the `last` date. Medians, if no `rng`.
+    """Simulate roots over (draw, region, week), from the state on the `last` date.
 
-    The indicators' `excess` on that date is over (region, term), and moves the first four weeks.
+        root[t + h] = root[t] + record × (networks' median + linear correction + noise)
+
+    Each block of four weeks starts from the end of the one before. The indicators' `excess` on the
+    last date is over (region, term), and moves only the first block. With no `rng`, there is no
+    noise.
     """
-    chances, highest, blocks = p["calendar_chance"][0], _HIGHEST * state.record[..., None], []
+    calendar_pmf = p["calendar_chance"][0]
+    highest = _MAX_RECORD_FACTOR * state.record[..., None]
+    blocks = []
     for done in range(0, weeks, WEEKS_AHEAD):
         dates = [np.datetime64(last, "D") + np.timedelta64(7 * done, "D")]
-        learnt = updating.averaged(updating.by_calendar(state, dates, source, chances), chances)
+        learnt = updating.averaged(
+            updating.by_calendar(state, dates, source, calendar_pmf), calendar_pmf
+        )
         terms = updating.design(state, dates, learnt.median)
         changes = learnt.median + np.einsum(
             "...rhi,...hi->...rh", terms, p["coefficient"], optimize=True
@@ -46,8 +57,8 @@ def run(
             changes = changes + shift / state.record[..., None]
         if rng is not None:
             shared = rng.standard_normal((len(changes), 1, WEEKS_AHEAD))
-            own = rng.standard_normal(changes.shape)
-            deviates = correlated_deviates(shared, own) * p["noise_factor"][:, None, None]
+            regional = rng.standard_normal(changes.shape)
+            deviates = correlated_deviates(shared, regional) * p["noise_factor"][:, None, None]
             changes = learnt._replace(median=changes).at(deviates)
         blocks.append(
             np.clip(state.roots[..., -1:] + state.record[..., None] * changes, 0.5**0.25, highest)
@@ -59,28 +70,31 @@ def run(
 class LearnedPredictor(StepPredictor):
     """The learned model's forecasts, and its replicates of each past week."""
 
-    tails = TAILS
+    tails = NU
 
-    def __init__(self, panel: Panel, draws: Draws, source: Source, excess: Array) -> None:
+    def __init__(self, panel: Panel, draws: Draws, source: NetworkSettings, excess: Array) -> None:
         super().__init__(panel, draws)
         self.excess = excess
         self.source = source
         self.states = updating.states(panel)
 
     @cached_property
-    def _learnt(self) -> Changes:
-        chances = self.p["calendar_chance"][0]
+    def _learnt(self) -> TwoPieceT:
+        """The networks' uncorrected forecast from every week, over (week, region, week ahead)."""
+        calendar_pmf = self.p["calendar_chance"][0]
         return updating.averaged(
-            updating.by_calendar(self.states, self.panel.dates, self.source, chances), chances
+            updating.by_calendar(self.states, self.panel.dates, self.source, calendar_pmf),
+            calendar_pmf,
         )
 
     @cached_property
     def _terms(self) -> Array:
+        """The correction's covariates one week ahead, over (week, region, term)."""
         return updating.design(self.states, self.panel.dates, self._learnt.median)[:, :, 0]
 
     def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
         at = steps, self.places[region]
-        learnt = Changes(*(part[at][:, :1] for part in self._learnt))
+        learnt = TwoPieceT(*(part[at][:, :1] for part in self._learnt))
         changes = (
             learnt.at(deviates * self.p["noise_factor"])
             + self._terms[at] @ self.p["coefficient"][:, 0].T
@@ -92,13 +106,15 @@ class LearnedPredictor(StepPredictor):
 
     def _run(self, seed: int, steps: int) -> Array:
         # The last weeks are forecast too, if no region has enough of their reports in.
-        unsure = np.isnan(self.panel.counts[:, :0:-1][:, : WEEKS_AHEAD - 1]).all(axis=0)
-        back = int(np.cumprod(unsure).sum())
-        week, rng = self.panel.dates.size - 1 - back, stream(seed, "learned")
-        start, doubt = caught_up(self.panel, self.states, week, self.p, self.source)
-        last, excess = self.panel.dates[week], self.excess[week]
+        is_unknown = np.isnan(self.panel.counts[:, :0:-1][:, : WEEKS_AHEAD - 1]).all(axis=0)
+        back = int(np.cumprod(is_unknown).sum())
+        week = self.panel.dates.size - 1 - back
+        rng = stream(seed, "learned")
+        start, imputation_scale = caught_up(self.panel, self.states, week, self.p, self.source)
+        last = self.panel.dates[week]
+        excess = self.excess[week]
         roots = run(start, last, back + steps, self.p, self.source, rng, excess)
         roots = np.concatenate([start.roots[..., -1:] + 0 * roots[..., :1], roots], axis=-1)
-        if doubt.any():
-            roots = roots + (doubt * rng.standard_t(TAILS, roots.shape[:2]))[..., None]
+        if imputation_scale.any():
+            roots = roots + (imputation_scale * rng.standard_t(NU, roots.shape[:2]))[..., None]
         return np.round(to_count(roots[..., back:])).clip(0, 1e15)
