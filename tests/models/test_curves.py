@@ -131,3 +131,6 @@ def test_a_range_holds_95_percent():
 def test_mistakes_are_named(make, message):
     with pytest.raises(be.InputError, match=message):
         make()
+
+
+"""The curves of a single wave."""

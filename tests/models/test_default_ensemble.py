@@ -34,3 +34,6 @@ def test_it_suits_slow_fast_and_half_seen_waves(model, days, peak, width):
     fit = be.fit(counts_of(noisy(mean[:days], 1)), model, seed=1)
     low, high = fit.forecast(14)["cases"].sum("date").quantile([0.025, 0.975]) / mean[days:].sum()
     assert 0.1 < low < 1 < high < 5
+
+
+"""The default forecast of a single wave."""

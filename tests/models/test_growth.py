@@ -15,6 +15,7 @@ from tests.story import assert_draws_agree
 
 
 def growing(days=28, regions=1, rate=0.08, start=20, dispersion=100):
+    """Negative binomial daily counts about start × exp(rate × day), in each region."""
     mean = start * np.exp(rate * np.arange(days))
     return counts_of({f"r{at}": noisy(mean, at, dispersion) for at in range(regions)})
 
@@ -199,3 +200,6 @@ def test_what_the_earlier_default_took_is_still_taken():
 def test_other_periods_are_refused():
     with pytest.raises(be.InputError, match="daily and weekly counts"):
         fitted(be.read_counts(CASES / "monthly.csv"))
+
+
+"""The growth model of young outbreaks."""

@@ -143,3 +143,6 @@ def test_compare_gives_advice_that_works(daily_fit):
         be.compare([daily_fit])
     ranking = be.backtest(daily_fit.counts, daily_fit.model.members, cutoffs=1, seed=1).summary()
     assert {"autoregression", "renewal"} <= set(ranking.index)
+
+
+"""How "auto" chooses and weighs the models of long series."""

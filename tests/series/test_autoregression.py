@@ -12,6 +12,7 @@ from tests.series.helpers import renewal_cases, seasons, wavy_rt
 
 
 def standardised_errors(seed):
+    """Fit simulated changes, and return each parameter's (posterior mean − truth) / sd."""
     rng, shape, scale = np.random.default_rng(seed), (80, 40), np.full(40, 20.0)
     design, now = rng.normal(0, 0.1, (*shape, 3)), rng.uniform(0.4, 1.6, shape)
     truth = {
@@ -122,3 +123,6 @@ def test_the_search_settles_on_pure_counting_noise(regions, level):
     values = np.random.default_rng(0).poisson(level, (regions, 100))
     counts = counts_of({str(at): own for at, own in enumerate(values)}, period=7)
     assert be.fit(counts, "autoregression", seed=1, draws=20).convergence["settled"].all()
+
+
+"""The autoregression, and the Laplace approximation to its posterior."""

@@ -19,6 +19,7 @@ def fitted(source):
 
 
 def headline(fit, folder):
+    """The HTML of the headline section in a fit's report."""
     page = be.report(fit, folder / "r.html", track_record=0).read_text(encoding="utf-8")
     return html.unescape(re.search(r'id="headline">(.*?)</section>', page, re.DOTALL)[1])
 

@@ -269,3 +269,6 @@ def test_the_categories_of_change_have_the_hubs_own_bounds(tasks):
         assert change_category(changes, horizon, alabama["population"]).tolist() == [2, 3, 3, 4]
         assert change_category(-changes, horizon, alabama["population"]).tolist() == [2, 1, 1, 0]
     assert change_category(np.array([9, 10]), 0, 1e5).tolist() == [2, 4]
+
+
+"""Writing and checking submissions to forecast hubs."""

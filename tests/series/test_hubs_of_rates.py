@@ -15,6 +15,7 @@ METROCAST = "metrocast/2025-11-22-epiENGAGE-baseline.csv"
 
 
 def written(source, tasks, folder, *flags):
+    """Run `bayesepi forecast` for a hub's tasks, validate the submission, and read it."""
     flags = [*flags, "--model", "auto", "--draws", 50, "--seed", 1, "--track-record", 0]
     with pytest.raises(SystemExit, match="0"):
         run(list(map(str, ["forecast", source, "--tasks", tasks, *flags, "--out", folder])))
@@ -24,6 +25,7 @@ def written(source, tasks, folder, *flags):
 
 
 def assert_alike(ours, real, dating):
+    """Assert that two submissions have the same tasks, and similar medians at the first horizon."""
     keys = [dating, "target", "horizon", "target_end_date"]
     assert set(ours[keys].itertuples(index=False)) == set(real[keys].itertuples(index=False))
     first = f"horizon == {real['horizon'].min()} and output_type_id == 0.5 and value > 0"
@@ -63,6 +65,7 @@ def test_both_of_metrocasts_targets_from_its_target_file(hubs, tmp_path):
 
 
 def flat(value, region, last, **attrs):
+    """Fit 20 weeks of a nearly constant rate, which end on the date `last`."""
     start = pd.Timestamp(last) - pd.Timedelta(weeks=19)
     counts = counts_of({region: [value, 1.02 * value] * 10}, period=7, start=start, signal="ili")
     counts["ili"].attrs |= attrs
@@ -123,6 +126,7 @@ def test_figures_are_written_in_the_hubs_unit(hubs, hub, target, region, last, a
 
 
 def two_tasks(folder, outputs):
+    """Write a hub's tasks.json with the targets "a" and "b", and return its path."""
     tasks = [
         {
             "task_ids": {

@@ -27,6 +27,7 @@ def changed(table, change):
 
 
 def noise(rows):
+    """Random shares that say nothing of the counts, one for each row."""
     return pd.Series(np.random.default_rng(1).uniform(0.002, 0.01, len(rows)), rows.index)
 
 

@@ -21,6 +21,7 @@ def without(weeks):
 
 
 def next_week(counts, model):
+    """Return the log draws of the first region's next count, and the fit."""
     fit = be.fit(counts, model, **QUICK)
     return np.log(fit.forecast(1)["cases"].sel(region="01").values.ravel()), fit
 

@@ -11,6 +11,7 @@ slow = pytest.mark.slow
 
 
 def by_month(daily):
+    """Sum daily counts from 1 January 2021 into calendar months, and read them."""
     days = pd.Series(daily, pd.date_range("2021-01-01", periods=len(daily)), name="new_cases")
     months = days.resample("ME").sum()
     return be.read_counts(months.rename_axis("date").reset_index(), population=1e6)

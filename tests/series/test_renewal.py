@@ -19,6 +19,7 @@ QUICK = Renewal(engine="laplace")
 
 
 def held(fit, truth=RT):
+    """Assert that the median Rt is near the truth, and return its 95% interval's coverage."""
     draws = fit.posterior["Rt"].isel(region=0)
     low, median, high = draws.quantile([0.025, 0.5, 0.975], ("chain", "draw")).values
     true = truth[(draws.indexes["date"] - START).days]
@@ -142,3 +143,6 @@ def test_laplace_drops_the_draws_that_zeros_rule_out(monkeypatch):
     assert highest_mean() < 14
     monkeypatch.setattr("bayesepi.inference.laplace._MOST_RULED_OUT", 1)
     assert highest_mean() > 100
+
+
+"""The renewal model on long series."""

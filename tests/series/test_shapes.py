@@ -83,6 +83,7 @@ def test_intervals_hold_and_the_first_is_not_absurd(shape):
 
 
 def upper_ends(name, model="auto"):
+    """The 97.5% point of the first region's forecast on each of 28 days, for a stored case."""
     fit = be.fit(be.read_counts(CASES / f"{name}.csv"), model, seed=1)
     return fit.forecast(28)["cases"].quantile(0.975, ("chain", "draw")).values[0]
 

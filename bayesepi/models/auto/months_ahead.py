@@ -112,8 +112,6 @@ def handover_for(counts: xr.Dataset) -> Handover | None:
     by_trend, days = _steadiest(panel) if by_years < 1 else (0.0, 0)
     if (odds := round(_FULL_ODDS * max(by_years, by_trend), 2)) < _LEAST_ODDS:
         return None
-    return (
-        _handover_to_seasons(panel, odds)
-        if by_years >= by_trend
-        else _handover_to_trend(panel, odds, days)
-    )
+    if by_years >= by_trend:
+        return _handover_to_seasons(panel, odds)
+    return _handover_to_trend(panel, odds, days)

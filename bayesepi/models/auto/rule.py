@@ -206,9 +206,8 @@ class Auto(ModelChoice):
         """Choose every member but the branching model, which depends on the size of the counts."""
         given = self.settings.keys()
         of_waves = sorted(given & {*_CURVE_SETTINGS, "end_threshold"})
-        if of_waves and (
-            of_series := sorted(given & (_SERIES_SETTINGS | _LEARNED_SETTINGS) - _GROWTH_SETTINGS)
-        ):
+        of_series = sorted(given & (_SERIES_SETTINGS | _LEARNED_SETTINGS) - _GROWTH_SETTINGS)
+        if of_waves and of_series:
             raise InputError(
                 f"No one model takes both {of_waves[0]} and {of_series[0]}. Leave one out."
             )

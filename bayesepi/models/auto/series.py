@@ -62,7 +62,7 @@ class MemberSettings(NamedTuple):
 def _autoregression_and_renewal(
     counts: xr.Dataset, given: MemberSettings
 ) -> tuple[xr.Dataset, tuple[Model, ...]]:
-    """Return the counts of the signals that those two models use, and the two models."""
+    """Return the signals that the autoregression and the renewal model use, and both models."""
     signal = str(next(iter(counts.data_vars)))
     period = period_of(counts)
     days = days_with_reports(counts[signal], max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period))

@@ -44,9 +44,8 @@ def _weekly_totals(signal: xr.DataArray) -> tuple[Array, int]:
 
 def youth(signal: xr.DataArray) -> float:
     """Return 1 up to 26 weeks after the first count, falling linearly to 0 at 39 weeks."""
-    return float(
-        np.interp(_weekly_totals(signal)[1] / 7, (_OLDEST_WEEKS, 1.5 * _OLDEST_WEEKS), (1, 0))
-    )
+    weeks = _weekly_totals(signal)[1] / 7
+    return float(np.interp(weeks, (_OLDEST_WEEKS, 1.5 * _OLDEST_WEEKS), (1, 0)))
 
 
 def days_with_reports(signal: xr.DataArray, usual: int) -> int:

@@ -76,11 +76,9 @@ class Approximation(NamedTuple):
         `variance` is the squared scale. `mean_variance` subtracts the expected loss from not
         knowing the mean, to second order.
         """
-        logs = NU * np.log(variance) - (NU + 1) * np.log(variance + residuals**2 / NU)
-        return np.asarray(
-            (logs - LOCATION_INFORMATION * mean_variance / variance)
-            * (self.rows.used / np.float32(2))
-        )
+        log_kernel = NU * np.log(variance) - (NU + 1) * np.log(variance + residuals**2 / NU)
+        penalty = LOCATION_INFORMATION * mean_variance / variance
+        return np.asarray((log_kernel - penalty) * (self.rows.used / np.float32(2)))
 
     def _at_scores(self, names: Sequence[str], scores: Array) -> dict[str, Array]:
         """Convert scores over (particle, parameter) to values by name. Fixed ones keep theirs."""
@@ -99,17 +97,10 @@ class Approximation(NamedTuple):
         if not all(isinstance(self.settings[name], Prior) for name in NOISES[:2]):
             return points
         parts = variances(self.rows.now, self.scale, self.mode)[:2]
-        relative_share = (
-            np.mean((parts[1] / sum(parts))[self.rows.used]) if self.rows.used.any() else 0.5
-        )
+        # The relative component's mean share of the two, at the mode.
+        share = np.mean((parts[1] / sum(parts))[self.rows.used]) if self.rows.used.any() else 0.5
         gap = 2 * (np.diff(points[:, :2]) - np.diff(self.scores[:2]))
-        excess = (
-            np.log(
-                relative_share * np.exp((1 - relative_share) * gap)
-                + (1 - relative_share) * np.exp(-relative_share * gap)
-            )
-            / 2
-        )
+        excess = np.log(share * np.exp((1 - share) * gap) + (1 - share) * np.exp(-share * gap)) / 2
         return np.asarray(points - excess * [1, 1, 0, 0])
 
     def _log_likelihood(self, centre: Array, points: Array) -> tuple[Array, list[Array]]:
@@ -160,9 +151,8 @@ class Approximation(NamedTuple):
             chosen = rng.choice(weights.size, number, p=weights)
             scores = self._sheared(particles)[chosen]
             log_scales = rng.normal(mean[chosen], sd[chosen])
-        return self._at_scores((*NOISES, "region_sd"), scores) | {
-            "region_scale": np.exp(log_scales)
-        }
+        drawn = self._at_scores((*NOISES, "region_sd"), scores)
+        return drawn | {"region_scale": np.exp(log_scales)}
 
     def draws(
         self, number: int, rng: np.random.Generator
@@ -196,11 +186,8 @@ class Approximation(NamedTuple):
         if "shock_sd" in self.settings:
             sd = np.asarray(drawn.get("shock_sd", prior)).reshape(-1, 1)
             conditional_variance = 1 / (1 + sd**2 * mean_regression.information)
-            mean = (
-                (mean_regression.pulls - shifts @ mean_regression.cross.T)
-                * sd
-                * conditional_variance
-            )
+            gradient = mean_regression.pulls - shifts @ mean_regression.cross.T
+            mean = gradient * sd * conditional_variance
             free["shock_deviation"] = rng.normal(mean, np.sqrt(conditional_variance))
         return free, self._diagnosis(shifts[:_DIAGNOSTIC_DRAWS], variance)
 
@@ -214,9 +201,8 @@ class Approximation(NamedTuple):
         design = rows.design - rows.now[..., None] * mean_regression.coupling[:, None]
         residuals = self.residuals - np.moveaxis(design @ shifts.T, -1, 0)
         shocks = mean_regression.local - shifts @ mean_regression.coupling.T
-        log_likelihood = self._log_t(_float32(residuals), _float32(variance)).sum(
-            axis=(1, 2), dtype=float
-        )
+        by_row = self._log_t(_float32(residuals), _float32(variance))
+        log_likelihood = by_row.sum(axis=(1, 2), dtype=float)
         # −2 × (log prior − log density of the approximation), up to a constant.
         squares = (((self.mode["coefficient"] + shifts) / rows.prior_sd) ** 2).sum(axis=1)
         squares += ((shocks / np.maximum(self.mode.get("shock_sd", 0), 1e-12)) ** 2).sum(axis=1)

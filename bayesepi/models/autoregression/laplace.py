@@ -86,9 +86,8 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         components = np.stack(variances(rows.now, scale, p), axis=-1)
         variance = components.sum(axis=-1)
         # The mean uses the Student-t's EM weights, and its covariance the expected information.
-        robust = _mean_regression(
-            rows, (NU + 1) / (NU + squared_residuals / variance), variance, group_sds
-        )
+        em_weights = (NU + 1) / (NU + squared_residuals / variance)
+        robust = _mean_regression(rows, em_weights, variance, group_sds)
         mean_regression = _mean_regression(
             rows, np.array(LOCATION_INFORMATION), variance, group_sds
         )
@@ -96,10 +95,10 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         squared_residuals = residuals**2
         # Residuals about a fitted mean are too small by that mean's posterior variance.
         marginal_design = rows.design - rows.now[..., None] * mean_regression.coupling[:, None]
-        mean_variance = ((marginal_design @ mean_regression.covariance) * marginal_design).sum(
-            axis=-1
-        )
+        quadratic_form = (marginal_design @ mean_regression.covariance) * marginal_design
+        mean_variance = quadratic_form.sum(axis=-1)
         mean_variance += mean_regression.variance[:, None] * rows.now**2
+
         # The scale regression, over (region, step). Its working response is the current linear
         # predictor of the log scale, plus the gradient over the information.
         log_scale_gradient = (NU + 1) * squared_residuals / (NU * variance + squared_residuals) - 1
@@ -122,6 +121,7 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         share_gradient = 2 * variance_shares * (np.array([1, 1, 0]) - regional_share[..., None])
         penalty_weights = weights * regional_share * scale_regression.variance[:, None]
         scale_regression.push(-np.einsum("rt,rtk->k", penalty_weights, share_gradient) * log_slopes)
+
         standardised_moves = np.r_[
             (robust.shared - coefficients) / np.sqrt(mean_regression.covariance.diagonal()),
             (scale_regression.shared - scores) / np.sqrt(scale_regression.covariance.diagonal()),
@@ -133,9 +133,8 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         damping = max(damping / 2, _MIN_DAMPING) if is_oscillating else damping
         previous_step = step
         scores = scores + damping * step / np.where(log_slopes, log_slopes, 1)
-        log_scales = log_scales + damping * (scale_regression.local - log_scales).clip(
-            -_MAX_STEP, _MAX_STEP
-        )
+        log_scale_step = (scale_regression.local - log_scales).clip(-_MAX_STEP, _MAX_STEP)
+        log_scales = log_scales + damping * log_scale_step
         # Take the shocks' estimates from the robust fit, and keep their expected information.
         mean_regression.pulls = (
             robust.pulls * mean_regression.information / np.maximum(robust.information, 1e-300)
@@ -219,8 +218,7 @@ def solve(regression: Regression, seed: int, sampling: Sampling, stop: threading
         variables |= _labelled(prefix, by_chain)
     posterior = regression.parameters.labelled(variables)
     point = estimate(regression, approximations)
-    worst = min(diagnoses, key=lambda signal: signal["effective_share"]) | {
-        "settled": int(point["stable"])
-    }
+    worst = min(diagnoses, key=lambda diagnosis: diagnosis["effective_share"])
+    worst = worst | {"settled": int(point["stable"])}
     convergence = {k: ("region", [v] * posterior.sizes["region"]) for k, v in worst.items()}
     return Solved.independent(posterior, **convergence)._replace(point=point)

@@ -99,18 +99,14 @@ def _backfilled(counts: Array) -> Array:
     counts = counts.copy()
     firsts = np.isnan(counts).argmin(axis=1)
     for first in np.unique(firsts[firsts > 0]):
-        starting_mean = (
-            pd.DataFrame(padded[:, first : first + _MATCHED_STEPS]).mean(axis=1).to_numpy()
-        )
+        is_late = firsts == first
+        starting = pd.DataFrame(padded[:, first : first + _MATCHED_STEPS])
+        starting_mean = starting.mean(axis=1).to_numpy()
         relative = pd.DataFrame(padded[:, :first] / starting_mean[:, None])
-        median_ratio = (
-            relative.median().where(relative.count() >= terms.MIN_POOLED_REGIONS).to_numpy()
-        )
-        earlier = (
-            starting_mean[firsts == first, None] * np.minimum(median_ratio, _MAX_BACKFILL_RATIO)
-            - 0.5
-        )
-        counts[firsts == first, :first] = np.maximum(earlier, 0)
+        has_enough_regions = relative.count() >= terms.MIN_POOLED_REGIONS
+        median_ratio = relative.median().where(has_enough_regions).to_numpy()
+        earlier = starting_mean[is_late, None] * np.minimum(median_ratio, _MAX_BACKFILL_RATIO) - 0.5
+        counts[is_late, :first] = np.maximum(earlier, 0)
     return counts
 
 

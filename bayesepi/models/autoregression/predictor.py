@@ -57,9 +57,8 @@ def _weekday_pattern(daily: Array) -> tuple[Array, float]:
     pearson_squares = (weeks - totals * shares) ** 2 / np.maximum(totals * shares, 0.5)
     # A Dirichlet-multinomial's variance is about the multinomial's × (1 + total / concentration).
     overdispersion = pearson_squares.sum() / (6 * (len(weeks) - 1)) * (1 + 1 / len(weeks)) - 1
-    return weekday_weights, float(
-        np.clip(totals.mean() / max(overdispersion, 1e-9), *_CONCENTRATION_RANGE)
-    )
+    concentration = totals.mean() / max(overdispersion, 1e-9)
+    return weekday_weights, float(np.clip(concentration, *_CONCENTRATION_RANGE))
 
 
 def by_day(totals: Array, past: Array, rng: np.random.Generator, trust: float = 1) -> Array:
@@ -73,9 +72,8 @@ def by_day(totals: Array, past: Array, rng: np.random.Generator, trust: float = 
     weekday_weights = weekday_weights**trust
     weights = weekday_weights * _trend_factors(totals)[1:]
     gammas = rng.gamma(concentration * weights / weights.sum(axis=-1, keepdims=True)) + 1e-300
-    counts = rng.multinomial(
-        totals[1:].astype(np.int64), gammas / gammas.sum(axis=-1, keepdims=True)
-    )
+    shares = gammas / gammas.sum(axis=-1, keepdims=True)
+    counts = rng.multinomial(totals[1:].astype(np.int64), shares)
     return np.asarray(counts.swapaxes(1, 2).reshape(-1, totals.shape[1]).astype(float))
 
 

@@ -129,17 +129,13 @@ def terms(
         for lag in (1, 2, 3):
             # The next level, were its ratio to the other signal of `lag` steps before unchanged.
             ratio = total / (indicator[..., -4 - lag : -lag] ** (1 / POWER)).sum(axis=-1)
-            implied = (ratio**POWER * indicator[..., -lag]).clip(
-                now / _MAX_IMPLIED_LEVEL_RATIO, now * _MAX_IMPLIED_LEVEL_RATIO
-            )
+            implied = ratio**POWER * indicator[..., -lag]
+            implied = implied.clip(now / _MAX_IMPLIED_LEVEL_RATIO, now * _MAX_IMPLIED_LEVEL_RATIO)
             yield from with_small_count_term(f"{name} gap {lag}", implied - now)
         if pooled:
             excess_growth = growth[..., :4].sum(axis=-1) - indicator_growth[..., 2:6].sum(axis=-1)
-            yield (
-                f"common drift from {name}",
-                _DRIFT_PRIOR_SD,
-                _median_over_regions(excess_growth) * now,
-            )
+            common_drift = _median_over_regions(excess_growth) * now
+            yield f"common drift from {name}", _DRIFT_PRIOR_SD, common_drift
 
 
 def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:

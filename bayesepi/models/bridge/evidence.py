@@ -149,9 +149,11 @@ def evidence(counts: xr.Dataset, rival: xr.DataArray | None, rival_share: float)
         each = (_past_corrections(rows, rivals, first, [constant, x]) for x in (constant, pair))
         rivals, corrected = (np.where(np.isnan(one), without, one) for one in each)
         correction = _gain(loss(rivals), loss(corrected))
-        rest_of_ensemble = without + rival_share * (
-            (corrected if correction.share > 0 else rivals) - without
-        )
+        best_rival = corrected if correction.share > 0 else rivals
+        rest_of_ensemble = without + rival_share * (best_rival - without)
+
+    def blended_loss(weight: float) -> float:
+        return float(loss(rest_of_ensemble + weight * (with_it - rest_of_ensemble)).sum())
 
     extra_history = (
         pair.counts_known.any(axis=0).argmax() - pair.indicator_known.any(axis=0).argmax()
@@ -159,12 +161,7 @@ def evidence(counts: xr.Dataset, rival: xr.DataArray | None, rival_share: float)
     return Evidence(
         bridge=_gain(baseline, loss(with_it)),
         correction=correction,
-        best_weight=float(
-            min(
-                _WEIGHT_GRID,
-                key=lambda w: loss(rest_of_ensemble + w * (with_it - rest_of_ensemble)).sum(),
-            )
-        ),
+        best_weight=float(min(_WEIGHT_GRID, key=blended_loss)),
         steps=int(tried.sum()),
         adds_dates=bool(pair.lead > 0 or extra_history >= pair.steps_in_year),
     )

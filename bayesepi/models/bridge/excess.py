@@ -38,15 +38,11 @@ def excess(pair: Pair) -> xr.DataArray:
         return earlier.rolling(_BASELINE_STEPS, min_periods=_MIN_BASELINE_STEPS).mean()
 
     # Each step's own ratio sets the unit, so that no later count bears on it.
-    regional = (indicator - trailing_mean(indicator)) * pair.ratio.T - (
-        counts - trailing_mean(counts)
-    )
+    indicator_rise = (indicator - trailing_mean(indicator)) * pair.ratio.T
+    regional = indicator_rise - (counts - trailing_mean(counts))
     regional = regional.clip(-WIDEST_GAP, WIDEST_GAP)
-    common = (
-        regional.median(axis=1)
-        .where(regional.count(axis=1) >= MIN_POOLED_REGIONS)
-        .to_numpy()[:, None]
-    )
+    has_enough_regions = regional.count(axis=1) >= MIN_POOLED_REGIONS
+    common = regional.median(axis=1).where(has_enough_regions).to_numpy()[:, None]
     terms = np.nan_to_num(np.stack(np.broadcast_arrays(regional.to_numpy(), common), axis=-1))
     coords = {"date": pair.dates, "region": list(pair.panel.steady), "term": list(EXCESS_TERMS)}
     return xr.DataArray(terms * pair.scale[:, None] ** POWER, coords)

@@ -50,9 +50,8 @@ def solved(design: Array, change: Array, parts: Array, prior_sd: Array, power: f
     if not change.size:
         return Solution(np.zeros(prior_sd.size), np.diag(prior_sd**2), _INITIAL_VARIANCES)
     squared_residuals = change**2
-    variances = _INITIAL_VARIANCES * max(
-        np.median(squared_residuals / (parts @ _INITIAL_VARIANCES)), 0.01
-    )
+    inflation = np.median(squared_residuals / (parts @ _INITIAL_VARIANCES))
+    variances = _INITIAL_VARIANCES * max(inflation, 0.01)
     for _ in range(_EM_ITERATIONS):
         variance = parts @ variances
         em_weights = (NU + 1) / (NU + squared_residuals / variance)
