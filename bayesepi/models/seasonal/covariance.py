@@ -1,4 +1,7 @@
-"""The covariance of a log count with the one d years later, and the priors of its parts.
+"""The Gaussian process's kernel, and the priors of its parameters.
+
+The covariance between log means that are d years apart has a part that repeats each year,
+`lasting`, and a part that fades, `passing`:
 
     shape(d)    = Σ w[k] cos(2πkd),  w[k] ∝ k^−season_smoothness
     lasting(d)  = season_sd² shape(d)
@@ -9,8 +12,9 @@
                 + alternation_sd² exp(−d / alternation_years) cos(πd) (1 + shape(d)) / 2
                 + cycle_sd² exp(−d / cycle_years) cos(2πd / cycle_years)
 
-The last two are negative a year or two on, so a large season makes the next ones smaller. The path
-that regions share has the same time scales, and sds of its own, whose names begin with `shared_`.
+The last two terms are negative a year or two on, so a large season makes the next ones smaller.
+The path that regions share has the same time scales, and sds of its own, whose names begin with
+`shared_`.
 """
 
 import numpy as np
@@ -44,16 +48,19 @@ SCALE_PRIORS = {
 
 
 def autocovariances(years: Array, p: Values, prefix: str, xp: Algebra) -> tuple[Tensor, Tensor]:
-    """The `lasting` and `passing` covariances at lags of so many years. Each is over (…, lag)."""
+    """Return the kernel's `lasting` and `passing` parts at lags of `years`, each (…, lag).
+
+    `prefix` selects the sds: "" for the regional paths, and `SHARED` for the shared path.
+    """
     variance = {name: p[prefix + name] ** 2 for name in SD_PRIORS}
     weights = xp.exp(-p["season_smoothness"][..., None] * np.log(_HARMONICS))
     waves = np.cos(2 * np.pi * years[:, None] * _HARMONICS)
     shape = (waves * weights).sum(axis=-1) / weights.sum(axis=-1)
-    scaled = np.sqrt(3) * years / p["anomaly_years"]
+    matern_distance = np.sqrt(3) * years / p["anomaly_years"]
     cycles = years / p["cycle_years"]
     correlations = {
         "timing_sd": xp.exp(-years / p["timing_years"]) * shape,
-        "anomaly_sd": (1 + scaled) * xp.exp(-scaled),
+        "anomaly_sd": (1 + matern_distance) * xp.exp(-matern_distance),
         "level_sd": xp.exp(-years / p["level_years"]),
         "trend_sd": xp.exp(-0.5 * (years / p["trend_years"]) ** 2),
         "alternation_sd": (

@@ -18,13 +18,17 @@ def _point(search: Search, mode: Point) -> xr.Dataset:
 
     After the data, the effects stay as they were on its last step.
     """
-    joint, history, p = search.joint, search.joint.history, mode.p
-    found = Conditional(joint, Design(history, history.knots), p, search.working)
-    offset = np.pad(found.offset, ((0, 0), (0, history.dates.size - history.steps)), mode="edge")
+    joint = search.joint
+    history = joint.history
+    p = mode.p
+    conditional = Conditional(joint, Design(history, history.knots), p, search.working)
+    offset = np.pad(
+        conditional.offset, ((0, 0), (0, history.dates.size - history.steps)), mode="edge"
+    )
     regions = len(history.regions)
     variables = {name: (joint.parameters.dims[name], p[name]) for name in joint.parameters.blocks}
     variables |= {
-        "log_mean": (("region", "step_end"), offset + found.mean @ history.interpolation.T),
+        "log_mean": (("region", "step_end"), offset + conditional.mean @ history.interpolation.T),
         "stable": (("region",), np.ones(regions, bool)),
         "note": (("region",), np.full(regions, "")),
     }
@@ -33,7 +37,7 @@ def _point(search: Search, mode: Point) -> xr.Dataset:
 
 
 def estimate(joint: SeasonalJoint) -> xr.Dataset:
-    """The point estimate."""
+    """Return the parameters at their approximate posterior mode, with the `log_mean` there."""
     search = Search(joint)
     return _point(search, search.mode())
 
@@ -41,7 +45,11 @@ def estimate(joint: SeasonalJoint) -> xr.Dataset:
 def by_laplace(
     joint: SeasonalJoint, seed: int, sampling: Sampling, stop: threading.Event
 ) -> Solved:
-    """Independent draws from the Laplace approximation."""
+    """Draw the parameters independently from the Laplace approximation.
+
+    On the scale where the prior is standard Normal, a draw is mode + R ε, where R Rᵀ is the
+    approximate posterior covariance and ε is standard Normal.
+    """
     search = Search(joint)
     mode = search.mode()
     deviates = stream(seed, "seasonal").standard_normal(
@@ -53,8 +61,9 @@ def by_laplace(
 
 
 def by_pymc(joint: SeasonalJoint, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
-    """The exact posterior, by chains that start near the approximation's mode."""
-    point, names = estimate(joint), joint.parameters.blocks
+    """Sample the exact posterior with PyMC, from the approximate mode. The paths are not kept."""
+    point = estimate(joint)
+    names = joint.parameters.blocks
     start = {name: point[name].values for name in names}
     solved = pymc_sampler.sample(joint.graph(), sampling, stream(seed, PYMC), start)
     posterior = joint.labelled({name: solved.posterior[name].values for name in names})

@@ -1,4 +1,8 @@
-"""Years of counts in whole steps, and the knots between which their log mean is interpolated."""
+"""The counts that the seasonal model fits, and the knots between which it interpolates.
+
+A step is one period of counts: a week or longer. The latent paths are held at knots about four
+weeks apart, and a Catmull–Rom cubic spline gives their values at the steps.
+"""
 
 import math
 from functools import cached_property
@@ -13,18 +17,21 @@ from bayesepi.counts.limits import HORIZON_DAYS
 from bayesepi.models.autoregression.panel import YEAR, Panel
 
 KNOT_DAYS = 28
-# An outbreak that has lasted into this last share of a year is forecast from.
+# An unusual outbreak is kept in the fit if it has lasted into this many last years.
 _RECENT_YEARS = 0.25
 # Catmull–Rom's cubic: the weights of four knots, by powers of the distance past the second.
 _CUBIC = np.array([[0, 2, 0, 0], [-1, 0, 1, 0], [2, -5, 4, -1], [-1, 3, -3, 1]]) / 2
-# The ridge on the yearly wave, in years of counts. It tames the wave of a short series.
+# The ridge penalty on the yearly wave, in years of counts. It shrinks the wave of a short series.
 _WAVE_RIDGE = 0.1
-# A wave is scaled to an amplitude of 1, or to less if its own is not well above this.
+# A wave of amplitude a is rescaled to a / √(a² + this²): near 1 if strong, and less if weak.
 _WEAK_AMPLITUDE = 0.5
 
 
 def interpolation(positions: Array, knots: int) -> sparse.csr_array:
-    """The cubic's matrix over (position, knot). A position of 1 is the second knot."""
+    """Return the Catmull–Rom matrix from knots to positions. Shape (position, knot).
+
+    Positions are in knots, counted from 0. Each row weights the four nearest knots.
+    """
     second = np.floor(positions).astype(int)
     weights = ((positions - second)[:, None] ** np.arange(4)) @ _CUBIC
     columns = (second[:, None] + np.arange(-1, 3)).clip(0, knots - 1)
@@ -38,7 +45,12 @@ class History:
     Attributes
     ----------
     counts, used, set_aside
-        Over (region, step of the data). A count that is not `used` is 0.
+        The rounded counts, whether each is fitted, and whether it is left out as unlike any other
+        year's. A count that is not `used` is 0. Shape (region, step of the data).
+    steps
+        The number of steps in the data.
+    knot_years, last_knot
+        The years between knots, and the index of the knot on the data's last step.
     dates, positions
         Each step's last day and its place among the knots, up to the longest horizon.
     fitted_knots, knots
@@ -75,14 +87,15 @@ class History:
 
     @cached_property
     def interpolation(self) -> sparse.csr_array:
-        """From all knots to all steps, over (step, knot)."""
+        """The spline's matrix from all knots to all steps, past and future. Shape (step, knot)."""
         return interpolation(self.positions, self.knots)
 
     @cached_property
     def yearly_wave(self) -> Array:
-        """Each region's sine wave through its log counts, over (region, knot), within ±1.
+        """A yearly sine wave fitted to each region's log counts, within ±1. Shape (region, knot).
 
-        It says where in the year the high season lies, in which years may differ more.
+        The wave is a ridge regression of the centred log counts on a cosine and a sine. It locates
+        the high season, in which years may differ more.
         """
 
         def waves(positions: Array) -> Array:

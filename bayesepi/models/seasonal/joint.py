@@ -1,9 +1,14 @@
-"""The seasonal model joined to its counts: its parameters, and the Normal paths that they imply.
+"""The joint distribution of the seasonal model's parameters, latent paths and counts.
 
-count[r, t]  ~ NegativeBinomial(exp(log mean[r, t]), variance mean + (noise[r] mean)²)
-log mean[r]  = centre[r] + effects[r] + interpolation @ (shared path + own path[r])
-own path[r]  ~ Normal(0, lasting + scale[r] scale[r]ᵀ ∘ passing), over the knots
-scale[r, k]  = region_scale[r] exp(seasonal_spread × yearly wave[r, k])
+For region r, step t (a week or month) and knot k, with the kernels of `covariance.py`:
+
+
+    count[r, t]  ~ NegativeBinomial(exp(log mean[r, t]), variance mean + (noise[r] mean)²)
+    log mean[r]  = centre[r] + effects[r] + interpolation @ (shared path + regional[r])
+    regional[r]  ~ Normal(0, lasting + scale[r] scale[r]ᵀ ∘ passing), over the knots
+    scale[r, k]  = region_scale[r] exp(seasonal_spread × yearly wave[r, k])
+
+The shared path has the same form, with sds of its own and the regions' mean wave.
 """
 
 from collections.abc import Mapping, Sequence
@@ -24,7 +29,7 @@ from bayesepi.probability.algebra import Algebra, symbolic
 from bayesepi.probability.parameters import Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 
-OWN_PRIORS = {
+BASE_PRIORS = {
     **SD_PRIORS,
     **SCALE_PRIORS,
     "seasonal_spread": Prior("Normal", mu=0, sigma=0.3),
@@ -39,14 +44,22 @@ _JITTER = 1e-6
 
 
 class Covariance(NamedTuple):
-    """A path's `lasting` and `passing` covariances by lag, and its `scale` over (region, knot)."""
+    """The parts of a path's prior covariance.
+
+    Attributes
+    ----------
+    lasting, passing
+        The kernel's periodic and fading parts, by lag in knots. Shape (lag,).
+    scale
+        The factor on the sd of the fading part. Shape (region, knot), or (1, knot) if shared.
+    """
 
     lasting: Tensor
     passing: Tensor
     scale: Tensor
 
     def matrix(self, knots: int) -> Tensor:
-        """Over (region, knot, knot). The shared path has one row."""
+        """Return lasting + scale scaleᵀ ∘ passing, with jitter. Shape (region or 1, knot, knot)."""
         lags = lags_between(knots)
         scaled = self.scale[:, :, None] * self.scale[:, None, :] * self.passing[lags]
         return scaled + (self.lasting[lags] + _JITTER * np.eye(knots))
@@ -63,7 +76,11 @@ def lags_between(knots: int) -> Array:
 
 
 class SeasonalJoint:
-    """`settings` has a prior or a number for every parameter but the regional ones."""
+    """The seasonal model bound to one history of counts.
+
+    `settings` has a prior or a fixed number for every parameter but those in `REGIONAL_PRIORS`. The
+    shared path's are dropped if there is one region.
+    """
 
     def __init__(
         self, history: History, settings: Mapping[str, Setting], effects: Sequence[Effect]
@@ -75,7 +92,7 @@ class SeasonalJoint:
         self.effects = self.effects_over(history.steps, effects)
 
     def effects_over(self, steps: int, effects: Sequence[Effect]) -> EffectSum:
-        """The effects on the days of so many of the data's last steps."""
+        """Return the sum of the effects, set up for the days of the data's last `steps` steps."""
         last = self.history.panel.dates[-1]
         days = (last - self.history.panel.step.ends(last, -steps)).days
         fitted_days = round(self.history.steps * self.history.panel.step.mean_days)
@@ -93,35 +110,44 @@ class SeasonalJoint:
         return parameters
 
     def labelled(self, unknowns: Mapping[str, Array]) -> xr.Dataset:
-        """Draws over (chain, draw, …) as a Dataset."""
+        """Return draws of shape (chain, draw, …) as a Dataset with named dimensions."""
         dims = self.parameters.dims
-        found = self.parameters.labelled({k: (dims[k], draws) for k, draws in unknowns.items()})
-        return found.assign_coords(region=self.parameters.coords["region"])
+        dataset = self.parameters.labelled({k: (dims[k], draws) for k, draws in unknowns.items()})
+        return dataset.assign_coords(region=self.parameters.coords["region"])
 
     def covariances(self, p: Values, knots: int, xp: Algebra) -> list[Covariance]:
-        """The prior covariances over the first knots: the regions' own, and any shared one."""
+        """Return the prior covariance of the regional paths, and then of any shared path.
+
+        Both cover the first `knots` knots.
+        """
         years = np.arange(knots) * self.history.knot_years
         wave = self.history.yearly_wave[:, :knots]
         scales = {"": p["region_scale"][:, None] * xp.exp(p["seasonal_spread"] * wave)}
         if self.history.pooled:
             scales[SHARED] = xp.exp(p["seasonal_spread"] * wave.mean(axis=0, keepdims=True))
-        found = []
+        covariances = []
         for prefix, scale in scales.items():
             lasting, passing = autocovariances(years, p, prefix, xp)
-            found.append(Covariance(lasting + _CENTRE_VARIANCE, passing, scale))
-        return found
+            covariances.append(Covariance(lasting + _CENTRE_VARIANCE, passing, scale))
+        return covariances
 
     def relative_variance(self, p: Values) -> Tensor:
-        """1 / the negative binomial's dispersion, over (region, step of the data)."""
+        """Return 1 / the negative binomial's dispersion. Shape (region, step of the data).
+
+        It is the squared noise, plus the relative variance of counts that are still incomplete.
+        """
         return noise_variance(p)[:, None] + self.history.panel.spread**2
 
     def step_means(self, daily: Tensor, first_date: Any, dates: Any) -> Tensor:
-        """Values over (…, day from `first_date`), as means of the steps that end on the dates."""
+        """Average daily values (…, day) within each step, giving (…, step).
+
+        The days begin on `first_date`, and the steps end on `dates`.
+        """
         ends = (dates - first_date).days.to_numpy()
-        sums = daily.cumsum(axis=-1)
-        before = np.r_[0, ends[:-1]]
-        earlier = sums[..., before] * (np.arange(ends.size) > 0)
-        return (sums[..., ends] - earlier) / np.diff(ends, prepend=-1)
+        cumulative = daily.cumsum(axis=-1)
+        previous_ends = np.r_[0, ends[:-1]]
+        sum_before = cumulative[..., previous_ends] * (np.arange(ends.size) > 0)
+        return (cumulative[..., ends] - sum_before) / np.diff(ends, prepend=-1)
 
     def offset(self, p: Values, xp: Algebra) -> Tensor:
         """The log mean without the paths, over (region, step of the data)."""
@@ -134,14 +160,16 @@ class SeasonalJoint:
         return centre + self.step_means(daily, first_date, self.history.panel.dates)
 
     def graph(self) -> Any:
-        """A plain PyMC model, with each path's standard Normal deviations as unknowns."""
+        """Build the exact PyMC model, with non-centred paths: Cholesky factor × standard Normal."""
         arviz()
         import pymc as pm
         import pytensor.tensor as pt
 
         from bayesepi.core.variables import variables
 
-        history, xp, knots = self.history, symbolic(), self.history.fitted_knots
+        history = self.history
+        xp = symbolic()
+        knots = history.fitted_knots
         region, step = np.nonzero(history.used)
         coords = {
             "region": self.parameters.coords["region"],
@@ -156,8 +184,8 @@ class SeasonalJoint:
             ):
                 dims = ("knot",) if prefix else ("region", "knot")
                 deviation = pm.Normal(f"{prefix}path_deviation", dims=dims)
-                root = pt.linalg.cholesky(covariance.matrix(knots))
-                path = path + (root * deviation[..., None, :]).sum(axis=-1)
+                cholesky = pt.linalg.cholesky(covariance.matrix(knots))
+                path = path + (cholesky * deviation[..., None, :]).sum(axis=-1)
             interpolation = history.interpolation[: history.steps, :knots].toarray()
             log_mean = self.offset(p, xp) + path @ interpolation.T
             pm.NegativeBinomial(

@@ -29,12 +29,12 @@ from bayesepi.models.autoregression.panel import YEAR, Panel, panels
 from bayesepi.models.seasonal import estimation
 from bayesepi.models.seasonal.covariance import SCALE_PRIORS, SHARED
 from bayesepi.models.seasonal.history import KNOT_DAYS, History
-from bayesepi.models.seasonal.joint import OWN_PRIORS, SHARED_PRIORS, SeasonalJoint
+from bayesepi.models.seasonal.joint import BASE_PRIORS, SHARED_PRIORS, SeasonalJoint
 from bayesepi.models.seasonal.predictor import SeasonalPredictor
 from bayesepi.probability.priors import Prior, Setting
 from bayesepi.seeds import stream
 
-_OF_PATHS = {
+_SD_MEANINGS = {
     "season_sd": "the sd of the usual season, on the log scale",
     "timing_sd": "how far a year's timing and height depart from the usual season",
     "anomaly_sd": "the sd of departures that last for some months",
@@ -44,8 +44,8 @@ _OF_PATHS = {
     "cycle_sd": "the sd of a cycle of several years",
 }
 _MEANINGS = {
-    **_OF_PATHS,
-    **{SHARED + name: f"in all regions together, {text}" for name, text in _OF_PATHS.items()},
+    **_SD_MEANINGS,
+    **{SHARED + name: f"in all regions together, {text}" for name, text in _SD_MEANINGS.items()},
     "season_smoothness": "how fast a season's harmonics fade: the lower, the sharper its peak",
     "timing_years": "the years for which a change in a season's shape lasts",
     "anomaly_years": "the years for which an anomaly lasts",
@@ -59,16 +59,18 @@ _MEANINGS = {
     "region_noise": "the region's noise, as a multiple of the usual",
 }
 # Weather acts on a season's counts over months, through mosquitoes or schools.
-_LAG = Prior("Uniform", lower=0, upper=120)
+_LAG_PRIOR = Prior("Uniform", lower=0, upper=120)
 _FEWEST_DAYS = 56
 _FEWEST_YEARS = 2
-_LONGEST_PERIOD = 31
+_LONGEST_PERIOD_DAYS = 31
 # Each region has several matrices over its knots. This many entries take about 2 GB in all.
 _MOST_ENTRIES = 20_000_000
+# A report names at most this many regions whose counts were left out.
 _MOST_NAMED = 3
 
 
 def _few_seasons(fit: Fitted, region: str) -> str | None:
+    """Return the length of a region's counts in words, if it is under two years."""
     if not isinstance(fit.model, Seasonal):
         return None
     years = fit.series[region].periods.sum() * fit.period.mean_days / YEAR
@@ -134,8 +136,9 @@ class Seasonal(ModelWithEffects):
 
     @property
     def _defaults(self) -> dict[str, Setting]:
-        defaults = self.with_effect_priors(OWN_PRIORS | SHARED_PRIORS)
-        return defaults | {name: _LAG for name in defaults if name.endswith("_lag")}
+        """The default priors of the model and its effects, with the longer prior for lags."""
+        defaults = self.with_effect_priors(BASE_PRIORS | SHARED_PRIORS)
+        return defaults | {name: _LAG_PRIOR for name in defaults if name.endswith("_lag")}
 
     @property
     def engine_name(self) -> str:
@@ -151,7 +154,7 @@ class Seasonal(ModelWithEffects):
         return _MEANINGS | {k: v.replace("transmission", "counts") for k, v in of_effects}
 
     def seasons_seen(self, counts: xr.Dataset) -> float:
-        """The years from the first count to the last, in the median region."""
+        """Return the years from the first case to the last report, in the median region."""
         spans = [
             series.last_report - series.first_case_day + 1
             for series in series_of(next(iter(counts.values())))
@@ -166,14 +169,14 @@ class Seasonal(ModelWithEffects):
         return max(dates[0], dates[-1] - pd.Timedelta(days=self.days - 1))
 
     def panel(self, counts: xr.Dataset) -> Panel:
-        """The counts in whole weeks or longer periods. It refuses those that it cannot fit.
+        """Return the counts in whole weeks or longer periods, or refuse any that do not suit.
 
         Parameters
         ----------
         counts
             Those of one signal.
         """
-        if (period := period_of(counts)) > _LONGEST_PERIOD:
+        if (period := period_of(counts)) > _LONGEST_PERIOD_DAYS:
             raise InputError(
                 f"The {self.title} needs counts by the month or more often, and these are "
                 f"{period.adjective}. Use --model auto."
@@ -200,6 +203,7 @@ class Seasonal(ModelWithEffects):
         return self.effect_notices(counts[list(signals)])
 
     def _set_aside_in_words(self, counts: xr.Dataset) -> list[str]:
+        """Return a sentence on the past outbreaks that the fit leaves out, if there are any."""
         history = History(self.panel(counts))
         named = []
         for region, aside in zip(history.regions, history.set_aside, strict=True):
@@ -208,10 +212,11 @@ class Seasonal(ModelWithEffects):
                 named.append(f"{region} in {years}" if history.pooled else years)
         if not named:
             return []
+        others = " and others" if len(named) > _MOST_NAMED else ""
         return [
             f"Counts that were unlike any other year's were left out, so as not to change what is "
             f"usual: {history.set_aside.sum():,} {history.panel.step.unit}s, of "
-            f"{'; '.join(named[:_MOST_NAMED])}{' and others' * (len(named) > _MOST_NAMED)}. The "
+            f"{'; '.join(named[:_MOST_NAMED])}{others}. The "
             "intervals do not allow for such a year coming again."
         ]
 
@@ -233,13 +238,13 @@ class Seasonal(ModelWithEffects):
         ]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        said = self.effect_specification(counts)
+        effect_sentences = self.effect_specification(counts)
         return [
             *self.assumptions(counts),
             "The paths are cubic between knots four weeks or a month apart, and are drawn from a "
             "Normal approximation, given a subset of the parameters' draws. With over five regions "
             "they are drawn given the parameters' median, and each draw scales their spread.",
-            *(text for text in said if text not in self.effect_assumptions(counts)),
+            *(text for text in effect_sentences if text not in self.effect_assumptions(counts)),
         ]
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -250,7 +255,8 @@ class Seasonal(ModelWithEffects):
         parameters, dates
             An estimate, and dates from its first to two years past its last.
         """
-        index, log_mean = checked_dates(dates), parameters.get("log_mean")
+        index = checked_dates(dates)
+        log_mean = parameters.get("log_mean")
         if not isinstance(log_mean, xr.DataArray):
             raise InputError(f"The {self.title} needs log_mean, as in an estimate.")
         known = log_mean.rename(step_end="date")
@@ -276,7 +282,7 @@ class Seasonal(ModelWithEffects):
         return estimation.estimate(self._joint(counts))
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """One job, because the regions are pooled."""
+        """Return a single job, because all regions are fitted together."""
         solve = estimation.by_pymc if self.engine == PYMC else estimation.by_laplace
         return [partial(solve, self._joint(counts), seed, sampling)]
 

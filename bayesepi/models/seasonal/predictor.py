@@ -1,4 +1,4 @@
-"""What the seasonal model's draws imply."""
+"""Forecasts and leave-one-out replicates from draws of the seasonal model's parameters."""
 
 import math
 from collections.abc import Sequence
@@ -13,14 +13,15 @@ from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws, PosteriorDraws
 from bayesepi.models.autoregression.predictor import by_day
 from bayesepi.models.seasonal.joint import SeasonalJoint, noise_variance
-from bayesepi.models.seasonal.paths import Paths
+from bayesepi.models.seasonal.paths import PathDraws
 from bayesepi.probability.noise import NegativeBinomial
 from bayesepi.probability.parameters import Parameters
 from bayesepi.probability.priors import Prior
 
-# So many futures of the effects are drawn, and shared out among all draws.
+# At most this many futures of the effects are drawn, and the draws reuse them in turn.
 _FUTURES_OF_EFFECTS = 240
-_HIGHEST_LOG = 40.0
+# Caps a log mean, so that a wild draw cannot overflow the sampler of counts.
+_MAX_LOG_MEAN = 40.0
 
 
 class SeasonalPredictor(Predictor):
@@ -34,12 +35,16 @@ class SeasonalPredictor(Predictor):
     has_likelihood = False
 
     def __init__(self, joint: SeasonalJoint, draws: PosteriorDraws, *, of_prior: bool) -> None:
-        self.joint, self.history, self.values = joint, joint.history, draws
+        self.joint = joint
+        self.history = joint.history
+        self.values = draws
         fixed = joint.parameters.fixed.items()
         self.p = {k: np.broadcast_to(v, (draws.count, *v.shape)) for k, v in fixed} | draws.whole()
-        self.paths = Paths(joint, {k: self.p[k] for k in joint.parameters.dims}, of_prior=of_prior)
+        self.paths = PathDraws(
+            joint, {k: self.p[k] for k in joint.parameters.dims}, of_prior=of_prior
+        )
         self.rows = {region: row for row, region in enumerate(self.history.regions)}
-        self._past = lru_cache(maxsize=1)(self._left_out)
+        self._past = lru_cache(maxsize=1)(self._leave_one_out)
 
     @property
     def effects(self) -> EffectSum:
@@ -47,14 +52,17 @@ class SeasonalPredictor(Predictor):
         return self.joint.effects
 
     def observations(self, region: str, signal: str) -> Observations:
-        panel, row = self.history.panel, self.rows[region]
-        series, used = panel.steady[region].series, self.history.used[row]
+        panel = self.history.panel
+        row = self.rows[region]
+        series = panel.steady[region].series
+        used = self.history.used[row]
         days = (panel.dates[used] - series.origin).days.to_numpy()
         periods = np.full(days.size, panel.step / series.period)
         return Observations(days, self.history.counts[row, used], periods)
 
-    def _left_out(self, row: int) -> list[Array]:
-        return [values[self.history.used[row]] for values in self.paths.left_out(row)]
+    def _leave_one_out(self, row: int) -> list[Array]:
+        """Return the leave-one-out log means and their deviations, at the steps that are fitted."""
+        return [values[self.history.used[row]] for values in self.paths.leave_one_out(row)]
 
     def expected_reports(self, region: str, signal: str) -> Array:
         mean, _ = self._past(self.rows[region])
@@ -62,39 +70,47 @@ class SeasonalPredictor(Predictor):
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
         mean, deviations = self._past(self.rows[region])
-        means = np.exp(np.minimum(mean + deviations, _HIGHEST_LOG))
+        means = np.exp(np.minimum(mean + deviations, _MAX_LOG_MEAN))
         return self.noise_model.draw(rng, means, 1.0, self.noise(region, signal))
 
     def growth_rate(self, region: str) -> Array:
-        history, row = self.history, self.rows[region]
+        """Return the daily change in the log mean from the last step to the next: (draw,)."""
+        history = self.history
+        row = self.rows[region]
         last, following = self.paths.log_mean(row, slice(history.steps - 1, history.steps + 1), 0)
         following = following + np.ravel(self._effects_ahead(region, 1, 0))
         return np.asarray((following - last) / history.panel.step.mean_days)
 
     def _relative_variance(self, row: int) -> Array:
+        """Return 1 / dispersion for a complete count of the region in `row`. Shape (draw,)."""
         return np.asarray(noise_variance(self.p)[:, row])
 
     def noise(self, region: str, signal: str) -> Draws:
-        panel, row = self.history.panel, self.rows[region]
-        late = panel.spread[row, self.history.used[row], None] ** 2
-        return {"dispersion": 1 / (self._relative_variance(row) + late)}
+        panel = self.history.panel
+        row = self.rows[region]
+        nowcast_variance = panel.spread[row, self.history.used[row], None] ** 2
+        return {"dispersion": 1 / (self._relative_variance(row) + nowcast_variance)}
 
     def _effects_ahead(self, region: str, steps: int, seed: int) -> Array | float:
-        """The effects on so many steps after the data, over (step, draw)."""
+        """Draw the effects' log factor on the `steps` steps after the data. Shape (step, draw)."""
         if not self.effects:
             return 0.0
-        history, paths = self.history, self.paths
-        futures = min(_FUTURES_OF_EFFECTS // len(paths.leaders) * len(paths.leaders), paths.count)
+        history = self.history
+        paths = self.paths
+        futures = min(
+            _FUTURES_OF_EFFECTS // len(paths.representatives) * len(paths.representatives),
+            paths.count,
+        )
         # Each path goes with the effects that it was conditioned on.
         p = {
-            name: np.resize([one[name] for one in paths.leaders], (futures, 1, 1))
+            name: np.resize([values[name] for values in paths.representatives], (futures, 1, 1))
             for name in self.effects.settings
         }
-        summed = self.joint.effects_over(1, self.effects.effects)
+        effect_sum = self.joint.effects_over(1, self.effects.effects)
         dates = history.dates[history.steps - 1 : history.steps + steps]
-        days = (dates[-1] - summed.frame.first_date).days + 1
-        daily = summed.on_days(p, days, seed, regions=[region])
-        by_step = self.joint.step_means(daily, summed.frame.first_date, dates)[..., 0, 1:]
+        days = (dates[-1] - effect_sum.frame.first_date).days + 1
+        daily = effect_sum.on_days(p, days, seed, regions=[region])
+        by_step = self.joint.step_means(daily, effect_sum.frame.first_date, dates)[..., 0, 1:]
         return np.asarray(
             np.broadcast_to(by_step, (futures, steps))[np.arange(paths.count) % futures].T
         )
@@ -102,19 +118,25 @@ class SeasonalPredictor(Predictor):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
-        history, row = self.history, self.rows[region]
+        """Draw the counts of the periods after the region's last report. Shape (period, draw).
+
+        Each step's total is negative binomial. For daily data it is then split among its days.
+        """
+        history = self.history
+        row = self.rows[region]
         series = history.panel.steady[region].series
         per_step = history.panel.step // series.period
-        ahead = math.ceil((periods - series.missed) / per_step)
-        # From the step before the first that the region has missed.
-        back = min(math.ceil(series.missed / per_step), history.steps - 1)
-        steps = slice(history.steps - back - 1, history.steps + ahead)
+        steps_ahead = math.ceil((periods - series.missed) / per_step)
+        # Start one step before the first that the region has not reported.
+        steps_missed = min(math.ceil(series.missed / per_step), history.steps - 1)
+        steps = slice(history.steps - steps_missed - 1, history.steps + steps_ahead)
         log_mean = self.paths.log_mean(row, steps, future.seed)
-        log_mean[back + 1 :] += self._effects_ahead(region, ahead, future.seed)
+        log_mean[steps_missed + 1 :] += self._effects_ahead(region, steps_ahead, future.seed)
         noise = {"dispersion": 1 / self._relative_variance(row)}
-        totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, _HIGHEST_LOG)), 1.0, noise)
+        totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, _MAX_LOG_MEAN)), 1.0, noise)
         new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
-        first = back * per_step - series.missed
+        # The index in `new` of the period after the region's last report.
+        first = steps_missed * per_step - series.missed
         return after_fade_out(new[np.maximum(first + np.arange(periods), 0)], [series], rng)
 
     def priors(self, region: str) -> dict[str, Prior]:
