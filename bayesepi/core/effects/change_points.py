@@ -16,18 +16,19 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting
 
-# An estimated change takes about four times so many days, as a jump would have no gradient.
+# A jump has no gradient by its date, so an estimated change is a logistic ramp with this scale.
+# The ramp takes about four times as many days.
 _RAMP_DAYS = 0.75
-_FACTOR = Prior.around(1, 0.75)
+_FACTOR_PRIOR = Prior.around(1, 0.75)
 
 
 def name_of_change(date: str) -> str:
-    """What reports and `--without` call the change on a date, or in a range of dates."""
+    """Return the name that reports and `--without` use for a change, such as "change DATE"."""
     return f"change {date}"
 
 
-def _tidy(given: Any) -> str:
-    """YYYY-MM-DD, or two of those with .. between them."""
+def _checked_date_or_range(given: Any) -> str:
+    """Return a change's date as YYYY-MM-DD, or its range as YYYY-MM-DD..YYYY-MM-DD."""
     ends = given.split("..") if isinstance(given, str) else given
     ends = ends if isinstance(ends, list | tuple) else [ends]
     dates = [
@@ -66,17 +67,21 @@ class ChangePoints(DatedEffect):
     def __post_init__(self) -> None:
         given = self.dates.split(",") if isinstance(self.dates, str) else self.dates
         given = given if isinstance(given, list | tuple | pd.Index) else [given]
-        self._set(dates=tuple(sorted(set(map(_tidy, given)))), _shifts={})
+        self._set(dates=tuple(sorted(set(map(_checked_date_or_range, given)))), _shifts={})
 
     def to_dict(self) -> dict[str, Any]:
         return {"kind": self.kind, "dates": list(self.dates)}
 
     @property
     def _changes(self) -> dict[str, tuple[str, Any, int]]:
-        """By name: what its parameters start with, its first date, and the days in its range."""
+        """Each change's (parameter prefix, first date, days in its range), by name.
+
+        The range has 0 days if the date is known.
+        """
         changes = {}
         for number, text in enumerate(self.dates, 1):
-            name, ends = name_of_change(text), pd.DatetimeIndex(text.split(".."))
+            name = name_of_change(text)
+            ends = pd.DatetimeIndex(text.split(".."))
             first = ends[0] + pd.Timedelta(days=self._shifts.get(name, 0))
             changes[name] = f"change_{number}", first, (ends[-1] - ends[0]).days
         return changes
@@ -88,7 +93,7 @@ class ChangePoints(DatedEffect):
     def default_priors(self) -> dict[str, Setting]:
         priors: dict[str, Setting] = {}
         for prefix, _, span in self._changes.values():
-            priors[f"{prefix}_factor"] = _FACTOR
+            priors[f"{prefix}_factor"] = _FACTOR_PRIOR
             if span:
                 priors[f"{prefix}_day"] = Prior("Uniform", lower=0, upper=span)
         return priors
@@ -98,11 +103,13 @@ class ChangePoints(DatedEffect):
         return None if span else frame.days_since(first)[None] >= 0
 
     def part(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        """Return log(factor) × a step from 0 to 1, which is logistic if the date is estimated."""
         prefix, first, span = self._changes[name]
         days = frame.days_since(first)
-        share = (
-            xp.expit((days + 0.5 - p[f"{prefix}_day"]) / _RAMP_DAYS) if span else 1.0 * (days >= 0)
-        )
+        if span:
+            share = xp.expit((days + 0.5 - p[f"{prefix}_day"]) / _RAMP_DAYS)
+        else:
+            share = 1.0 * (days >= 0)
         return xp.log(p[f"{prefix}_factor"]) * share
 
     def shifted(self, name: str, days: int) -> Self:
@@ -111,7 +118,7 @@ class ChangePoints(DatedEffect):
         return moved
 
     def known_on(self, date: Any) -> Self:
-        return replace(self, dates=[x for x in self.dates if pd.Timestamp(x[:10]) <= date])
+        return replace(self, dates=[text for text in self.dates if pd.Timestamp(text[:10]) <= date])
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
         return [
@@ -120,13 +127,13 @@ class ChangePoints(DatedEffect):
         ]
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
-        said = []
+        sentences = []
         for name, (prefix, first, span) in self._changes.items():
             if span:
                 days = quantiles(p[f"{prefix}_day"][:, 0, 0], LEVELS).round()
-                median, low, high = (day(first + pd.Timedelta(days=x)) for x in days)
-                said.append(f"The {name} came on about {median} ({low} to {high}).")
-        return said
+                median, low, high = (day(first + pd.Timedelta(days=offset)) for offset in days)
+                sentences.append(f"The {name} came on about {median} ({low} to {high}).")
+        return sentences
 
     @property
     def multimodal(self) -> tuple[str, ...]:

@@ -1,4 +1,8 @@
-"""One covariate's values by region and date: filled in for each day, and drawn for the future."""
+"""One covariate's values by region and date, their daily interpolation, and their forecast.
+
+Beyond its last value a covariate is forecast as yearly harmonics plus a stationary autoregression,
+with bootstrapped residuals.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -13,18 +17,31 @@ from scipy import linalg
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError, listing
 
-# What stands for the region, where all have the same values.
+# The region name of a single row that applies to all regions.
 _EVERYWHERE = ""
-# The autoregression looks back a week of daily values, and needs so many values for each lag.
-_MOST_LAGS, _VALUES_FOR_A_LAG = 7, 6
+# The highest order of the autoregression, which is a week of daily values.
+_MAX_ORDER = 7
+# A short series gets a lower order, so that it has this many values for each coefficient.
+_VALUES_PER_LAG = 6
+# Each region needs this many values on the dates of the counts.
 _FEWEST_VALUES = 3
-_YEAR = 365.25
+_DAYS_IN_YEAR = 365.25
 _HARMONICS = 2
 
 
 @dataclass(frozen=True)
 class CovariateTable:
-    """Values on `dates`, each the mean of the `period` days that end on it. None is missing."""
+    """One covariate's values, held in tuples so that the table is immutable and hashable.
+
+    Attributes
+    ----------
+    dates
+        The dates, as YYYY-MM-DD, in order.
+    by_region
+        Pairs of a region and its value on each date, which is None if missing.
+    period
+        Each value is the mean of this many days, which end on its date.
+    """
 
     dates: tuple[str, ...]
     by_region: tuple[tuple[str, tuple[float | None, ...]], ...]
@@ -32,7 +49,7 @@ class CovariateTable:
 
     @classmethod
     def of(cls, name: str, given: Any) -> Self:
-        """The table from itself, its JSON, a Series by date or a DataArray."""
+        """Convert a table, its JSON, a Series by date or a DataArray. `name` is for messages."""
         if isinstance(given, cls):
             return given
         if isinstance(given, Mapping) and "by_region" in given:
@@ -79,12 +96,12 @@ class CovariateTable:
 
     @cached_property
     def mean(self) -> float:
-        """Over all regions and dates."""
+        """The mean of the values over all regions and dates."""
         return float(self._known.mean())
 
     @cached_property
     def sd(self) -> float:
-        """Over all regions and dates; or 1, if the values do not vary."""
+        """The standard deviation over all regions and dates, or 1 if the values do not vary."""
         return float(self._known.std()) if self._known.size and np.ptp(self._known) else 1.0
 
     @property
@@ -93,54 +110,64 @@ class CovariateTable:
         return self._index[np.isfinite(list(self._rows.values())).any(axis=0)][-1]
 
     def until(self, date: Any) -> Self:
-        """The table without later dates."""
+        """Return the table without the dates after `date`."""
         count = int((self._index <= date).sum())
         rows = tuple((region, values[:count]) for region, values in self.by_region)
         return replace(self, dates=self.dates[:count], by_region=rows)
 
     def suited(self, name: str, regions: Sequence[str], dates: pd.DatetimeIndex) -> Self:
-        """The table of these regions, which must have values that vary on the counts' dates."""
+        """Return the table for these regions, with one row if all have the same values.
+
+        It is refused if, within the counts' `dates`, a region has too few values or none vary.
+        """
         kept = [pair for pair in self.by_region if pair[0] in (_EVERYWHERE, *regions)]
         if len({values for _, values in kept}) == 1 and len(kept) == len(regions):
             kept = [(_EVERYWHERE, kept[0][1])]
         table = replace(self, by_region=tuple(kept))
         fitted = (self._index >= dates[0]) & (self._index <= dates[-1])
-        own = {one: table._rows.get(one, table._rows.get(_EVERYWHERE)) for one in regions}
-        seen = {k: v[fitted & np.isfinite(v)] for k, v in own.items() if v is not None}
-        if short := [one for one in regions if len(seen.get(one, ())) < _FEWEST_VALUES]:
+        rows = {region: table._rows.get(region, table._rows.get(_EVERYWHERE)) for region in regions}
+        observed = {k: v[fitted & np.isfinite(v)] for k, v in rows.items() if v is not None}
+        if short := [
+            region for region in regions if len(observed.get(region, ())) < _FEWEST_VALUES
+        ]:
             raise InputError(
                 f"The covariate {name} has fewer than {_FEWEST_VALUES} values on the dates of the "
                 f"counts, for {listing(short)}. Give it values there, or leave those regions out."
             )
-        if not np.ptp(np.concatenate(list(seen.values()))):
+        if not np.ptp(np.concatenate(list(observed.values()))):
             raise InputError(
                 f"The covariate {name} is the same on all the dates of the counts, so its effect "
                 "cannot be estimated. Leave it out."
             )
         return table
 
-    def _of(self, regions: Sequence[str]) -> list[Array]:
-        """The regions' rows, or the one that all share."""
+    def _rows_for(self, regions: Sequence[str]) -> list[Array]:
+        """Return each region's values, or the single row that all regions share."""
         return [
-            self._rows[one] for one in ([_EVERYWHERE] if _EVERYWHERE in self._rows else regions)
+            self._rows[region]
+            for region in ([_EVERYWHERE] if _EVERYWHERE in self._rows else regions)
         ]
 
     def missing(self, regions: Sequence[str], first_date: Any, last_date: Any) -> float:
         """The share of values that these regions lack between two dates, to a whole percent."""
         inside = (self._index >= first_date) & (self._index <= last_date)
-        wanted = max(((last_date - first_date).days + 1) // self.period, 1)
-        known = np.mean([np.isfinite(row[inside]).sum() for row in self._of(regions)])
-        return round(max(1 - float(known) / wanted, 0), 2)
+        expected_count = max(((last_date - first_date).days + 1) // self.period, 1)
+        known_count = np.mean([np.isfinite(row[inside]).sum() for row in self._rows_for(regions)])
+        return round(max(1 - float(known_count) / expected_count, 0), 2)
 
-    def _middles(self, first_date: Any) -> Array:
-        """The middle of each value's period, in days from a date."""
+    def _midpoints(self, first_date: Any) -> Array:
+        """Return the midpoint of each value's period, in days from `first_date`."""
         return np.asarray((self._index - first_date).days - (self.period - 1) / 2)
 
     def daily(self, regions: Sequence[str], first_date: Any, days: int) -> Array:
-        """The values over (region or 1, day): straight between those given, and level outside."""
-        middles, wanted = self._middles(first_date), np.arange(days)
-        rows = ((row, np.isfinite(row)) for row in self._of(regions))
-        return np.array([np.interp(wanted, middles[known], row[known]) for row, known in rows])
+        """Interpolate the values linearly to days. Shape (region or 1, day).
+
+        The first and last values are carried outwards.
+        """
+        midpoints = self._midpoints(first_date)
+        wanted = np.arange(days)
+        rows = ((row, np.isfinite(row)) for row in self._rows_for(regions))
+        return np.array([np.interp(wanted, midpoints[known], row[known]) for row, known in rows])
 
     def drawn(
         self,
@@ -151,44 +178,53 @@ class CovariateTable:
         draws: int,
         rng: np.random.Generator,
     ) -> Array:
-        """`daily` over (draw or 1, region or 1, day), with draws where the future has no values.
+        """Return daily values, with forecast draws on future days that the table does not cover.
 
-        The fitted days keep the values that they were fitted with.
+        The shape is (draw or 1, region or 1, day). Days up to the date `last_fitted` keep the
+        values of `daily`, with which they were fitted.
         """
-        filled, middles = self.daily(regions, first_date, days), self._middles(first_date)
+        filled = self.daily(regions, first_date, days)
+        midpoints = self._midpoints(first_date)
         fitted_days = (last_fitted - first_date).days + 1
-        rows = self._of(regions)
-        lasts = [middles[np.isfinite(row)][-1] for row in rows]
-        if days <= max(fitted_days, min(lasts) + 1):
+        rows = self._rows_for(regions)
+        last_days = [midpoints[np.isfinite(row)][-1] for row in rows]
+        if days <= max(fitted_days, min(last_days) + 1):
             return filled[None]
-        # Regions take their errors from the same past dates, and so stay correlated.
-        seed, found = int(rng.integers(2**63)), filled[None].repeat(draws, axis=0)
-        for at, (row, last) in enumerate(zip(rows, lasts, strict=True)):
+        # With one seed, regions resample residuals from the same dates, and so stay correlated.
+        seed = int(rng.integers(2**63))
+        values = filled[None].repeat(draws, axis=0)
+        for index, (row, last_day) in enumerate(zip(rows, last_days, strict=True)):
             known = np.isfinite(row)
-            spacing = max(float(np.median(np.diff(middles[known]))), 1.0)
+            spacing = max(float(np.median(np.diff(midpoints[known]))), 1.0)
             # Months are of unequal length.
-            spacing = _YEAR / 12 if 30 <= spacing <= 31 else spacing
-            grid = np.arange(last, middles[known][0] - 0.5, -spacing)[::-1]
-            later = np.arange(max(fitted_days, int(last) + 1), days)
-            if later.size:
-                steps = (later - last) / spacing
-                past = np.interp(grid, middles[known], row[known])
+            spacing = _DAYS_IN_YEAR / 12 if 30 <= spacing <= 31 else spacing
+            # The autoregression needs evenly spaced values, ending on the last that is known.
+            grid = np.arange(last_day, midpoints[known][0] - 0.5, -spacing)[::-1]
+            future_days = np.arange(max(fitted_days, int(last_day) + 1), days)
+            if future_days.size:
+                steps = (future_days - last_day) / spacing
+                past = np.interp(grid, midpoints[known], row[known])
                 ahead = int(steps[-1]) + 1
-                usual = _usual_year(past, spacing, ahead)
-                paths = usual[past.size - 1 :] + _continued(
-                    past - usual[: past.size], ahead, draws, np.random.default_rng(seed)
+                seasonal = _yearly_harmonics(past, spacing, ahead)
+                paths = seasonal[past.size - 1 :] + _simulate_autoregression(
+                    past - seasonal[: past.size], ahead, draws, np.random.default_rng(seed)
                 )
-                before, share = steps.astype(int), steps % 1
-                found[:, at, later] = (1 - share) * paths[:, before] + share * paths[:, before + 1]
-        return found
+                # Interpolate linearly from the grid back to days.
+                before = steps.astype(int)
+                fraction = steps % 1
+                values[:, index, future_days] = (1 - fraction) * paths[
+                    :, before
+                ] + fraction * paths[:, before + 1]
+        return values
 
 
-def _usual_year(past: Array, spacing: float, ahead: int) -> Array:
-    """Yearly harmonics through values so many days apart, and on so many later ones.
+def _yearly_harmonics(past: Array, spacing: float, ahead: int) -> Array:
+    """Fit a constant and yearly harmonics by least squares, and extend them `ahead` values.
 
-    With under two years of values they are zero, as seasons cannot be told from a trend.
+    The `past` values are `spacing` days apart. The result has shape (past + ahead,). With under two
+    years of values it is zero, as seasons cannot be told from a trend.
     """
-    years = np.arange(past.size + ahead) * spacing / _YEAR
+    years = np.arange(past.size + ahead) * spacing / _DAYS_IN_YEAR
     if years[past.size] < 2:
         return np.zeros(years.size)
     angles = 2 * np.pi * years[:, None] * np.arange(1, _HARMONICS + 1)
@@ -196,24 +232,30 @@ def _usual_year(past: Array, spacing: float, ahead: int) -> Array:
     return np.asarray(design @ np.linalg.lstsq(design[: past.size], past)[0])
 
 
-def _continued(past: Array, steps: int, draws: int, rng: np.random.Generator) -> Array:
-    """The last value and so many more, over (draw, 1 + step), from an autoregression.
+def _simulate_autoregression(
+    past: Array, steps: int, draws: int, rng: np.random.Generator
+) -> Array:
+    """Simulate x[t] = Σ_k φ[k] x[t − k] + e[t] onwards, about the mean of `past`.
 
-    Its coefficients solve the Yule–Walker equations, so it is stationary. Its errors are its own
-    residuals, resampled with random signs.
+    The result starts with the last past value, and has shape (draw, 1 + step). The φ solve the
+    Yule–Walker equations, so the process is stationary. The e are its residuals, resampled with
+    random signs.
     """
-    order = int(np.clip(past.size // _VALUES_FOR_A_LAG, 1, _MOST_LAGS))
+    order = int(np.clip(past.size // _VALUES_PER_LAG, 1, _MAX_ORDER))
     centred = past - past.mean()
-    covariance = np.correlate(centred, centred, "full")[past.size - 1 :][: order + 1]
-    if not covariance[0] > 0:
+    autocovariance = np.correlate(centred, centred, "full")[past.size - 1 :][: order + 1]
+    if not autocovariance[0] > 0:
         return np.full((draws, steps + 1), past[-1])
-    oldest_first = linalg.solve_toeplitz(covariance[:-1], covariance[1:])[::-1]
+    coefficients = linalg.solve_toeplitz(autocovariance[:-1], autocovariance[1:])[::-1]
+    # The coefficients and each window run from the oldest lag to the newest.
     windows = np.lib.stride_tricks.sliding_window_view(centred[:-1], order)
-    residuals = (centred[order:] - windows @ oldest_first)[::-1]
+    residuals = (centred[order:] - windows @ coefficients)[::-1]
     paths = np.empty((draws, order + steps))
     paths[:, :order] = centred[-order:]
     for step in range(steps):
-        place, sign = rng.random((2, draws))
-        errors = residuals[(place * residuals.size).astype(int)] * np.sign(sign - 0.5)
-        paths[:, order + step] = paths[:, step : step + order] @ oldest_first + errors
+        index_uniform, sign_uniform = rng.random((2, draws))
+        innovations = residuals[(index_uniform * residuals.size).astype(int)] * np.sign(
+            sign_uniform - 0.5
+        )
+        paths[:, order + step] = paths[:, step : step + order] @ coefficients + innovations
     return np.asarray(paths[:, order - 1 :] + past.mean())

@@ -18,7 +18,7 @@ from bayesepi.core.effects.effect import (
     Frame,
     pooled_factors,
     slug_of,
-    unless_alone,
+    unpooled_if_one_region,
 )
 from bayesepi.core.phrases import LEVELS, day
 from bayesepi.core.quantities import quantiles
@@ -30,18 +30,20 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting
 
-_LAG = Prior("Uniform", lower=0, upper=21)
+_LAG_PRIOR = Prior("Uniform", lower=0, upper=21)
 # The sd of the days over which a lag is spread, which gives it a gradient.
 _LAG_SPREAD = 0.75
 _LONGEST_LAG = 180
+# The lags that are weighted run this many days, less one, past the longest, to hold its spread.
+_LAG_MARGIN = 4
 # The prior sd of the change in log transmission for one sd of a covariate.
 _EFFECT_SD = 0.25
-_SPREAD = Prior.around(0.03, 0.75)
+_REGIONAL_SD_PRIOR = Prior.around(0.03, 0.75)
 
 
 @dataclass(frozen=True)
 class Covariates(Effect):
-    """Σ coefficient × (x[region, day − lag] − the mean of x), for each covariate x.
+    """A lagged regression: Σ coefficient × (x[region, day − lag] − mean x), over covariates x.
 
     Each has a `NAME_coefficient`, the change in log transmission for one unit, and a `NAME_lag`,
     of 0 to 21 days. A forecast uses the table's values for as long as it has any, and then draws
@@ -74,16 +76,16 @@ class Covariates(Effect):
         names = tuple(dict.fromkeys(str(name).strip() for name in given))
         if not (names and all(names)) or len(set(map(slug_of, names))) < len(names):
             raise InputError(f"The covariates are {self.names!r}. Name each column once.")
-        tables = {name: CovariateTable.of(name, one) for name, one in self.values.items()}
+        tables = {name: CovariateTable.of(name, values) for name, values in self.values.items()}
         self._set(names=names, values=Frozen(tables))
 
     @property
     def unread(self) -> list[str]:
-        """The covariates whose values it does not have yet."""
+        """The names of the covariates whose values have not been read yet."""
         return [name for name in self.names if name not in self.values]
 
     def with_values(self, read: Callable[[str], xr.DataArray]) -> Self:
-        """The effect with those values, which `read` gives by name."""
+        """Return a copy with the values of the `unread` covariates, which `read` gives by name."""
         values = dict(self.values)
         for name in self.unread:
             with about(f"The covariate {name}"):
@@ -96,9 +98,10 @@ class Covariates(Effect):
                 f"The covariate {name} has no values. Give the file itself, or "
                 "Covariates(values=...)."
             )
-        regions, dates = region_names(counts), counts.indexes["date"]
+        regions = region_names(counts)
+        dates = counts.indexes["date"]
         tables = {name: self.values[name].suited(name, regions, dates) for name in self.names}
-        effect: Self = unless_alone(replace(self, values=tables), counts)
+        effect: Self = unpooled_if_one_region(replace(self, values=tables), counts)
         return effect
 
     def known_on(self, date: Any) -> Self:
@@ -109,26 +112,34 @@ class Covariates(Effect):
         for name in self.names:
             sd = self.values[name].sd if name in self.values else 1.0
             priors[f"{slug_of(name)}_coefficient"] = Prior("Normal", mu=0, sigma=_EFFECT_SD / sd)
-            priors[f"{slug_of(name)}_lag"] = _LAG
-        return priors | ({"covariate_sd": _SPREAD} if self.pooled else {})
+            priors[f"{slug_of(name)}_lag"] = _LAG_PRIOR
+        return priors | ({"covariate_sd": _REGIONAL_SD_PRIOR} if self.pooled else {})
 
     def deviations(self) -> dict[str, Deviations]:
         names = (f"{slug_of(name)}_deviation" for name in self.names if self.pooled)
         return dict.fromkeys(names, Deviations("covariate_sd", ("region",)))
 
     def _lags(self, name: str, frame: Frame) -> Array:
-        """The whole days that the lag's prior reaches."""
-        prior = frame.priors.get(f"{slug_of(name)}_lag", _LAG)
+        """Return the whole lags 0, 1, 2… that cover the lag's prior, up to its 99.9% quantile."""
+        prior = frame.priors.get(f"{slug_of(name)}_lag", _LAG_PRIOR)
         longest = prior.at_score(3)[0] if isinstance(prior, Prior) else prior
-        return np.arange(math.ceil(min(max(longest, 0), _LONGEST_LAG)) + 4)
+        return np.arange(math.ceil(min(max(longest, 0), _LONGEST_LAG)) + _LAG_MARGIN)
 
     def _span(self, name: str, frame: Frame) -> tuple[Any, int]:
-        """The first date and the number of days on which the values are needed."""
+        """Return the first date and the number of days for which lagged values are needed."""
         before = self._lags(name, frame).size - 1
         return frame.first_date - pd.Timedelta(days=before), frame.days + before
 
     def _term(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        slug, table, lags = slug_of(name), self.values[name], self._lags(name, frame)
+        """Return coefficient × Σ_s w[s] (x[t − s] − mean x). Shape (…, region or 1, day).
+
+        The weights w are a Gaussian kernel about the lag, and sum to 1. A region's deviation is for
+        one sd of x, so it is divided by that sd before it is added to the coefficient.
+        """
+        slug = slug_of(name)
+        table = self.values[name]
+        lags = self._lags(name, frame)
+        # In a forecast, `ahead` has put draws of the covariate among the parameters.
         values = p.get(f"{slug} values")
         if values is None:
             span = self._span(name, frame)
@@ -147,19 +158,22 @@ class Covariates(Effect):
     def ahead(
         self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
     ) -> dict[str, Array]:
-        found = {}
+        future_values = {}
         for name in self.names:
-            slug, span = slug_of(name), self._span(name, frame)
-            draws, last_fitted = len(p[f"{slug}_lag"]), frame.last_fitted_date
-            found[f"{slug} values"] = self.values[name].drawn(
+            slug = slug_of(name)
+            span = self._span(name, frame)
+            draws = len(p[f"{slug}_lag"])
+            last_fitted = frame.last_fitted_date
+            future_values[f"{slug} values"] = self.values[name].drawn(
                 frame.regions, *span, last_fitted, draws, rng_of("covariate", name)
             )
-        return found
+        return future_values
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
         rows = []
         for name in self.names:
-            slug, sd = slug_of(name), self.values[name].sd
+            slug = slug_of(name)
+            sd = self.values[name].sd
             deviations = p[f"{slug}_deviation"] / sd if self.pooled else None
             # The power of ten that is nearest to a usual change.
             per = 10.0 ** round(math.log10(sd))
@@ -167,18 +181,18 @@ class Covariates(Effect):
         return rows
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
-        said = []
+        sentences = []
         for name in self.names:
             median, low, high = quantiles(p[f"{slug_of(name)}_lag"][:, 0, 0], LEVELS)
             if low < high:
-                said.append(
+                sentences.append(
                     f"The lag of {name} is about {median:.1f} days ({low:.1f} to {high:.1f})."
                 )
-            said.append(self._future(name, frame.last_fitted_date))
-        return said
+            sentences.append(self._forecast_in_words(name, frame.last_fitted_date))
+        return sentences
 
-    def _future(self, name: str, last_date: Any) -> str:
-        """What a forecast assumes of a covariate."""
+    def _forecast_in_words(self, name: str, last_date: Any) -> str:
+        """Return a sentence on what a forecast assumes of a covariate's future values."""
         known_until = self.values[name].last_date
         drawn = "draws it from an autoregression of its own past"
         if known_until <= last_date:
@@ -203,20 +217,20 @@ class Covariates(Effect):
 
     def assumptions(self, last_date: Any) -> list[str]:
         linear = "Log transmission is linear in each covariate, after a lag."
-        return [linear, *(self._future(name, last_date) for name in self.names)]
+        return [linear, *(self._forecast_in_words(name, last_date) for name in self.names)]
 
     def specification(self, last_date: Any) -> list[str]:
         tables = ", ".join(f"{name} ({checksum(self.values[name])})" for name in self.names)
         where = "vary by region about shared ones" if self.pooled else "are the same everywhere"
-        said = f"The covariates are {tables}. Each is centred, and the coefficients {where}."
-        return [said, *self.assumptions(last_date)]
+        sentence = f"The covariates are {tables}. Each is centred, and the coefficients {where}."
+        return [sentence, *self.assumptions(last_date)]
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
-        said = []
+        sentences = []
         for name, table in self.values.items():
             if missing := table.missing(regions, first_date, last_date):
-                said.append(
+                sentences.append(
                     f"The covariate {name} lacks {missing:.0%} of its values on the dates fitted. "
                     "Gaps are interpolated, and the first and the last value are carried outwards."
                 )
-        return said
+        return sentences

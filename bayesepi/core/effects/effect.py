@@ -1,10 +1,12 @@
-"""What every effect declares: its parameters, and its term in log transmission.
+"""The base class of effects, and the types that an effect is given and returns.
 
-    log transmission[region, day] = the process's own + Σ effect.log_factor[region, day]
+An effect, such as a lockdown or a covariate, is one additive term in log transmission:
 
-Every parameter that an effect is given has the two last axes (region, entry). Either has length 1
-where the parameter does not vary along it, so a parameter combines with an array over
-(region, day) as it is.
+    log transmission[region, day] = the process's baseline + Σ effect.log_factor[region, day]
+
+Every parameter that an effect is given has the two last axes (region, entry), where the entries are
+such as a walk's weekly steps. Either axis has length 1 if the parameter does not vary along it, so
+a parameter broadcasts against an array of shape (region, day).
 """
 
 import re
@@ -29,7 +31,7 @@ from bayesepi.probability.priors import Setting
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The regions and days on which an effect is wanted. In a forecast they pass the data's last.
+    """The regions and days on which to evaluate an effect. In a forecast they pass the data.
 
     Parameters
     ----------
@@ -60,7 +62,7 @@ class Frame:
         return {}
 
     def kept(self, effect: "Effect", name: str, make: Callable[[], Array]) -> Array:
-        """An array that an effect makes from its data alone, which is made once for a frame."""
+        """Return `make()`, cached for this frame. It must depend on data, and on no parameter."""
         if (key := (id(effect), name)) not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
@@ -76,17 +78,19 @@ class Frame:
         return pd.date_range(self.first_date, periods=self.days)
 
     def days_since(self, date: Any) -> Array:
-        """For each day, the days since a date. It is negative before that date."""
+        """Return each day's distance in days from `date`, negative before it. Shape (day,)."""
         return np.arange(self.days) + int((self.first_date - pd.Timestamp(date)).days)
 
 
 class Deviations(NamedTuple):
-    """Entries that are Normal about zero, whose `sd` is the name of another of the parameters.
+    """Declares a random effect: a parameter whose entries are Normal(0, sd).
 
     Parameters
     ----------
-    sd, dims
-        That name; and ("region",), ("step",) for each week, or ("region", "step").
+    sd
+        The name of the parameter that is the standard deviation.
+    dims
+        ("region",), ("step",) for one entry a week, or ("region", "step").
 
     Examples
     --------
@@ -141,17 +145,20 @@ class Effect(ABC):
     kind: ClassVar[str]
 
     def default_priors(self) -> dict[str, Setting]:
-        """Priors of the effect's scalar parameters, which regions share and a user may replace."""
+        """Return the priors of the effect's scalar parameters, which all regions share.
+
+        A user may replace them.
+        """
         return {}
 
     @abstractmethod
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        """The effect's term in log transmission, over (…, region or 1, day).
+        """Return the effect's term in log transmission. Shape (…, region or 1, day).
 
         Parameters
         ----------
         p
-            The parameters by name. One of a single number is over (…, 1, 1).
+            The parameters by name. A scalar has shape (…, 1, 1).
         frame
             Its `regions` and `dates` are those that are wanted.
         xp
@@ -159,7 +166,7 @@ class Effect(ABC):
         """
 
     def factors(self, p: Values, frame: Frame) -> Sequence[Factor]:
-        """What it reports in `effects.csv`, the headline and the forest plot.
+        """Return the effect's rows for `effects.csv`, the headline and the forest plot.
 
         Parameters
         ----------
@@ -168,53 +175,53 @@ class Effect(ABC):
         """
         return []
 
-    # What only some effects need.
+    # Optional methods, which only some effects override.
 
     def deviations(self) -> dict[str, Deviations]:
-        """The effect's parameters that have an entry for each region or week."""
+        """Return the effect's random effects: parameters with an entry for each region or week."""
         return {}
 
     def ahead(
         self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
     ) -> dict[str, Array]:
-        """Draws of what is unknown about the days after the data, to be given to `log_factor`.
+        """Draw the effect's unknowns for the days after the data, to be added to `p`.
 
         `rng_of` gives the same random numbers for the same labels throughout a forecast.
         """
         return {}
 
     def settled(self, counts: xr.Dataset) -> Self:
-        """The effect with any choice that it leaves to the counts made."""
+        """Return a copy with the settings filled in that depend on the counts."""
         return self
 
     def known_on(self, date: Any) -> Self:
-        """The effect without any of its data that is dated later, for a backtest."""
+        """Return a copy without any data dated after `date`, for a backtest."""
         return self
 
     @property
     def multimodal(self) -> tuple[str, ...]:
-        """Parameters such as lags, for which a search tries several starts."""
+        """The parameters, such as lags, that may have several modes and so need several starts."""
         return ()
 
     @property
     def meanings(self) -> dict[str, str]:
-        """A few words on each parameter."""
+        """A short description of each parameter, by name."""
         return {}
 
     def assumptions(self, last_date: Any) -> list[str]:
-        """The effect in sentences, for a report of data that end on this date."""
+        """Describe the effect in sentences, for a report of data that end on `last_date`."""
         return [f"Transmission is multiplied by the effect “{self.kind}”."]
 
     def specification(self, last_date: Any) -> list[str]:
-        """`assumptions` with every setting, for a paper's methods."""
+        """Describe the effect with every one of its settings, for a paper's methods."""
         return [*self.assumptions(last_date), *statements.further_settings(self, Effect)]
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
-        """What a headline says of it besides its factors."""
+        """Return the headline's sentences on the effect other than its factors, such as a lag."""
         return []
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
-        """What a user should know of how it meets the counts of these regions and dates."""
+        """Return notices on how well the effect's data cover these regions and dates."""
         return []
 
     def to_dict(self) -> dict[str, Any]:
@@ -222,14 +229,17 @@ class Effect(ABC):
         return {"kind": self.kind, **{f.name: plain(getattr(self, f.name)) for f in fields(self)}}
 
     def _set(self, **tidied: Any) -> None:
-        """For `__post_init__`, since the dataclass is frozen."""
+        """Assign to fields of the frozen dataclass, for use in `__post_init__`."""
         for name, value in tidied.items():
             object.__setattr__(self, name, value)
 
 
 @dataclass(frozen=True)
 class DatedEffect(Effect):
-    """A sum of named parts that begin on dates. Each can be undone, or moved to a placebo date."""
+    """An effect that is a sum of named parts, such as measures, which each begin on a date.
+
+    A scenario can undo a part, and the placebo test can move it to another date.
+    """
 
     @property
     @abstractmethod
@@ -238,15 +248,15 @@ class DatedEffect(Effect):
 
     @abstractmethod
     def part(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        """One part of `log_factor`."""
+        """Return the named part's term in log transmission. Shape (…, region or 1, day)."""
 
     @abstractmethod
     def in_force(self, name: str, frame: Frame) -> Array | None:
-        """Whether a part acts, over (region or 1, day). None if its date is estimated."""
+        """Return whether a part acts, shape (region or 1, day), or None if its date is unknown."""
 
     @abstractmethod
     def shifted(self, name: str, days: int) -> Self:
-        """The effect with one part so many days later, and with the same parameters."""
+        """Return a copy with one part moved `days` later. The parameters keep their names."""
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
         parts = (self.part(name, p, frame, xp) for name in self.first_dates)
@@ -254,14 +264,18 @@ class DatedEffect(Effect):
 
 
 def slug_of(name: str) -> str:
-    """A measure's or a covariate's name as a part of a parameter's."""
+    """Return a measure's or covariate's name in the form that parameter names use."""
     return re.sub(r"\W+", "_", name.casefold())
 
 
 def pooled_factors(
     name: str, mean: Array, deviations: Array | None, frame: Frame, per: float | None = None
 ) -> list[Factor]:
-    """The rows of a log factor over (draw, 1, 1), and of any regions' deviations from it."""
+    """Return the `Factor` that regions share, and then one for each region if they deviate.
+
+    `mean` is the shared log factor, of shape (draw, 1, 1). `deviations` has shape (draw, region,
+    1), and a region's log factor is their sum.
+    """
     rows = [Factor(name, mean[:, 0, 0], None, per)]
     if deviations is not None:
         by_region = (mean + deviations)[..., 0].T
@@ -269,6 +283,6 @@ def pooled_factors(
     return rows
 
 
-def unless_alone(effect: Any, counts: xr.Dataset) -> Any:
-    """An effect that is not `pooled` if there is only one region."""
+def unpooled_if_one_region(effect: Any, counts: xr.Dataset) -> Any:
+    """Return the effect, with `pooled` switched off if the counts have only one region."""
     return effect if counts.sizes["region"] > 1 else replace(effect, pooled=False)

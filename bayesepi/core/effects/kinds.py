@@ -1,4 +1,4 @@
-"""The kinds of effect by name, and an effect from its JSON, its TOML table or a line of text."""
+"""The registry of kinds of effect, and the parsing of effects from JSON, TOML or text."""
 
 import re
 import shlex
@@ -43,9 +43,9 @@ def register(effect: Kind) -> Kind:
         raise InputError(
             f'Give {effect.__name__} a kind in lower case, such as kind = "my-effect".'
         )
-    taken = KINDS.get(kind, effect)
+    registered = KINDS.get(kind, effect)
     # A notebook's cell, run again, makes a new class of the same path.
-    if (taken.__module__, taken.__qualname__) != (effect.__module__, effect.__qualname__):
+    if (registered.__module__, registered.__qualname__) != (effect.__module__, effect.__qualname__):
         raise InputError(f"The kind {kind!r} is taken. Give {effect.__name__} a kind of its own.")
     KINDS[kind] = effect
     return effect
@@ -63,8 +63,8 @@ for _effect in (
     register(_effect)
 
 
-def _value(text: str) -> Any:
-    """A truth value, a number, or else the text."""
+def _parse_value(text: str) -> Any:
+    """Parse a setting as a boolean or a number, or else leave it as text."""
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if re.fullmatch(r"-?\d+(\.\d+)?", text):
@@ -72,11 +72,13 @@ def _value(text: str) -> Any:
     return text
 
 
-def _parsed(text: str) -> dict[str, Any]:
-    """An effect's table, from `KIND SETTING=VALUE …`."""
+def _parse_line(text: str) -> dict[str, Any]:
+    """Parse `KIND SETTING=VALUE …` into a mapping of the kind and its settings."""
     try:
         kind, *pairs = shlex.split(re.sub(r"\s*([=,])\s*", r"\1", text))
-        settings = {key: _value(value) for key, value in (pair.split("=", 1) for pair in pairs)}
+        settings = {
+            key: _parse_value(value) for key, value in (pair.split("=", 1) for pair in pairs)
+        }
     except ValueError:
         raise InputError(
             f"--effect {text!r} cannot be read. Give its kind and any settings, as 'seasons "
@@ -86,6 +88,7 @@ def _parsed(text: str) -> dict[str, Any]:
 
 
 def _from_table(table: Any) -> Effect:
+    """Construct an effect from a mapping of its `kind` and its settings."""
     if not (isinstance(table, Mapping) and isinstance(table.get("kind"), str)):
         raise InputError(
             f"{table!r} is no effect. Give one such as bayesepi.effects.Seasons(), with its "
@@ -97,7 +100,7 @@ def _from_table(table: Any) -> Effect:
             f"{unknown_name('kind of effect', kind, KINDS)} If it is a kind of your own, register "
             "it first."
         )
-    known = [one.name for one in fields(KINDS[kind]) if one.init]
+    known = [setting.name for setting in fields(KINDS[kind]) if setting.init]
     check_known(f"setting of the effect {kind}", settings, known)
     try:
         return KINDS[kind](**settings)
@@ -106,7 +109,9 @@ def _from_table(table: Any) -> Effect:
 
 
 def checked_effects(given: Any) -> tuple[Effect, ...]:
-    """Effects from themselves, their tables or lines of text, alone or in a list."""
-    listed = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    tables = (_parsed(entry) if isinstance(entry, str) else entry for entry in listed)
+    """Return a tuple of effects from one entry or a list. Each is an effect, mapping or text."""
+    if given is None:
+        return ()
+    listed = given if isinstance(given, list | tuple) else [given]
+    tables = (_parse_line(entry) if isinstance(entry, str) else entry for entry in listed)
     return tuple(entry if isinstance(entry, Effect) else _from_table(entry) for entry in tables)

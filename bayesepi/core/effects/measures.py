@@ -1,4 +1,7 @@
-"""Measures, such as closures, that multiply transmission while they are in force."""
+"""Measures, such as closures, that multiply transmission while they are in force.
+
+A spell is one row of the table of measures: a measure, its region, and its first and last day.
+"""
 
 import math
 import unicodedata
@@ -19,7 +22,7 @@ from bayesepi.core.effects.effect import (
     Frame,
     pooled_factors,
     slug_of,
-    unless_alone,
+    unpooled_if_one_region,
 )
 from bayesepi.core.phrases import day
 from bayesepi.core.statements import checksum
@@ -31,11 +34,13 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting
 
-NEUTRAL, SPARSE = "neutral", "sparse"
-_FACTOR = Prior.around(1, 0.5)
-_SPREAD = Prior.around(0.1, 0.75)
+NEUTRAL = "neutral"
+SPARSE = "sparse"
+_FACTOR_PRIOR = Prior.around(1, 0.5)
+_REGIONAL_SD_PRIOR = Prior.around(0.1, 0.75)
 # Under the sparse prior, all measures together raise transmission by at most this factor.
 _MOST_HARM = 1.05
+# A specification summarises a table that has more rows than this.
 _MOST_LISTED = 12
 
 
@@ -45,12 +50,13 @@ def _folded(region: str) -> str:
 
 
 def _applies(spell: Spell, region: str) -> bool:
+    """Return whether a spell holds in a region: everywhere, or by its name, place or group."""
     return spell.region in (None, region, *place_and_group(region))
 
 
 @dataclass(frozen=True)
 class Measures(DatedEffect):
-    """Σ log factor[measure] × (1 while it is in force in the region, and otherwise 0).
+    """Interventions: Σ log factor[measure] × (1 while it is in force in the region, else 0).
 
     Parameters
     ----------
@@ -95,10 +101,10 @@ class Measures(DatedEffect):
 
     def default_priors(self) -> dict[str, Setting]:
         slugs = list(map(slug_of, self.first_dates))
-        priors: dict[str, Setting] = {f"{slug}_factor": _FACTOR for slug in slugs}
+        priors: dict[str, Setting] = {f"{slug}_factor": _FACTOR_PRIOR for slug in slugs}
         if self.prior == SPARSE:
             priors = {f"{slug}_cut": Prior("Gamma", alpha=1 / len(slugs), beta=1) for slug in slugs}
-        return priors | ({"measure_sd": _SPREAD} if self.pooled and slugs else {})
+        return priors | ({"measure_sd": _REGIONAL_SD_PRIOR} if self.pooled and slugs else {})
 
     def deviations(self) -> dict[str, Deviations]:
         names = (f"{slug_of(name)}_deviation" for name in self.first_dates if self.pooled)
@@ -115,35 +121,37 @@ class Measures(DatedEffect):
     def in_force(self, name: str, frame: Frame) -> Array:
         first_date = np.datetime64(frame.first_date, "D")
         dates = first_date + np.arange(frame.days)
-        holds = np.zeros((len(frame.regions), frame.days), dtype=bool)
-        for row, region in zip(holds, frame.regions, strict=True):
+        active = np.zeros((len(frame.regions), frame.days), dtype=bool)
+        for row, region in zip(active, frame.regions, strict=True):
             for place in {None, region, *place_and_group(region)}:
                 for spell in self._spells.get((name, place), ()):
                     last = np.datetime64(spell.last) if spell.last else dates[-1]
                     row |= (dates >= np.datetime64(spell.first)) & (dates <= last)
-        return holds
+        return active
 
-    def _shared(self, name: str, p: Values, log: Any) -> Tensor:
-        """The log factor that regions share, or their mean one."""
+    def _shared_log_factor(self, name: str, p: Values, log: Any) -> Tensor:
+        """Return a measure's log factor, or if pooled its mean over regions. Shape (…, 1, 1)."""
         if self.prior == SPARSE:
             return math.log(_MOST_HARM) / len(self.first_dates) - p[f"{slug_of(name)}_cut"]
         return log(p[f"{slug_of(name)}_factor"])
 
     def part(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        size = self._shared(name, p, xp.log)
+        log_factor = self._shared_log_factor(name, p, xp.log)
         if self.pooled:
-            size = size + p[f"{slug_of(name)}_deviation"]
-        return size * frame.kept(self, name, lambda: 1.0 * self.in_force(name, frame))
+            log_factor = log_factor + p[f"{slug_of(name)}_deviation"]
+        return log_factor * frame.kept(self, name, lambda: 1.0 * self.in_force(name, frame))
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
         rows = []
         for name in self.first_dates:
             deviations = p[f"{slug_of(name)}_deviation"] if self.pooled else None
-            own = [spell for spell in self.table if spell.measure == name]
+            spells = [spell for spell in self.table if spell.measure == name]
             rows += [
                 row
-                for row in pooled_factors(name, self._shared(name, p, np.log), deviations, frame)
-                if row.region is None or any(_applies(spell, row.region) for spell in own)
+                for row in pooled_factors(
+                    name, self._shared_log_factor(name, p, np.log), deviations, frame
+                )
+                if row.region is None or any(_applies(spell, row.region) for spell in spells)
             ]
         return rows
 
@@ -152,11 +160,12 @@ class Measures(DatedEffect):
         return replace(self, table=table)
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Return a copy whose regions are spelt as in the counts. Refuse it if none match."""
         regions = list(map(str, counts["region"].values))
         places = {part for region in regions for part in (region, *place_and_group(region))}
-        spelt = {_folded(place): place for place in sorted(places)}
+        spellings = {_folded(place): place for place in sorted(places)}
         table = [
-            spell._replace(region=spelt.get(_folded(spell.region), spell.region))
+            spell._replace(region=spellings.get(_folded(spell.region), spell.region))
             if spell.region and spell.region not in places
             else spell
             for spell in self.table
@@ -168,30 +177,37 @@ class Measures(DatedEffect):
                 f"{listing(regions, 4)}. Spell the regions alike, or leave a measure's region "
                 "empty for it to hold everywhere."
             )
-        effect: Self = unless_alone(replace(self, table=table), counts)
+        effect: Self = unpooled_if_one_region(replace(self, table=table), counts)
         return effect
 
     def known_on(self, date: Any) -> Self:
         today = f"{date:%Y-%m-%d}"
         begun = (spell for spell in self.table if spell.first <= today)
-        table = [x._replace(last=None) if (x.last or today) > today else x for x in begun]
+        # An end that is still to come was not known, so the measure stays in force.
+        table = [
+            spell._replace(last=None) if (spell.last or today) > today else spell for spell in begun
+        ]
         return replace(self, table=table)
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
         places = {part for region in regions for part in (None, region, *place_and_group(region))}
         named = dict.fromkeys(spell.region for spell in self.table)
         unknown = [region for region in named if region not in places]
-        lacking = [one for one in regions if named.keys().isdisjoint({one, *place_and_group(one)})]
-        said = []
+        unlisted = [
+            region
+            for region in regions
+            if named.keys().isdisjoint({region, *place_and_group(region)})
+        ]
+        sentences = []
         if unknown:
-            check = f" Is one of them {listing(lacking, 4)}, spelt otherwise?" if lacking else ""
-            said.append(
+            hint = f" Is one of them {listing(unlisted, 4)}, spelt otherwise?" if unlisted else ""
+            sentences.append(
                 f"The measures of {listing(unknown)} are not used, as no such region is fitted."
-                + check
+                + hint
             )
-        if lacking and None not in named:
-            said.append(f"No measure is listed for {listing(lacking)}, so none acts there.")
-        return said
+        if unlisted and None not in named:
+            sentences.append(f"No measure is listed for {listing(unlisted)}, so none acts there.")
+        return sentences
 
     @property
     def meanings(self) -> dict[str, str]:
@@ -215,10 +231,12 @@ class Measures(DatedEffect):
 
     def assumptions(self, last_date: Any) -> list[str]:
         where = "that varies about a shared one" if self.pooled else "that is the same everywhere"
-        said = [
+        sentences = [
             f"Each measure multiplies transmission from its first day by a factor {where}. One "
             "with no last day stays in force throughout the forecast."
         ]
         if self.prior == SPARSE:
-            said.append("The prior expects measures to do no harm, and a few to do all the good.")
-        return said
+            sentences.append(
+                "The prior expects measures to do no harm, and a few to do all the good."
+            )
+        return sentences

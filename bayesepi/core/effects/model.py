@@ -1,4 +1,4 @@
-"""The settings that every family with effects shares."""
+"""Base classes for the models that take effects, such as measures and covariates."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -25,9 +25,10 @@ TRANSMISSION = "transmission"
 
 @dataclass(frozen=True, kw_only=True)
 class ModelWithEffects(Model):
-    """A model that takes `effects`, and `priors` of their parameters. Its predictor has their sum.
+    """A model that takes `effects`, and `priors` for their parameters.
 
-    `measures` and `covariates` are short for the effects of those names, and join the others.
+    `measures` and `covariates` are shorthand for the effects of those names, and are moved into
+    `effects`. The model's predictor must hold an `EffectSum` as its `effects`.
     """
 
     # What the effects multiply, in the words of the report.
@@ -38,27 +39,28 @@ class ModelWithEffects(Model):
     covariates: Any = field(default=None, compare=False)
 
     def _gather_effects(self) -> None:
-        """For `__post_init__`."""
-        effects, pooled = list(checked_effects(self.effects)), bool(getattr(self, "pooled", False))
+        """Parse `effects`, and move `measures` and `covariates` into it, in `__post_init__`."""
+        effects = list(checked_effects(self.effects))
+        pooled = bool(getattr(self, "pooled", False))
         for kind, given in ((Measures, self.measures), (Covariates, self.covariates)):
             if given is not None:
                 effects.append(given if isinstance(given, kind) else kind(given, pooled=pooled))
         self._set(effects=tuple(effects), measures=None, covariates=None)
 
     def with_effect_priors(self, defaults: Mapping[str, Setting]) -> dict[str, Setting]:
-        """The family's default priors, and then those of the effects."""
-        own = total.default_priors(self.effects)
-        for name in own.keys() & defaults.keys():
+        """Return the family's default priors followed by the effects'. No name may be in both."""
+        effect_priors = total.default_priors(self.effects)
+        for name in effect_priors.keys() & defaults.keys():
             raise InputError(f"An effect has a parameter {name}, as the model does. Rename it.")
-        return {**defaults, **own}
+        return {**defaults, **effect_priors}
 
     @property
     def positive_of_effects(self) -> list[str]:
-        """The effects' parameters whose log is taken, and which so cannot be fixed at zero."""
+        """The effects' log-normal parameters, which cannot be fixed at zero."""
         priors = total.default_priors(self.effects).items()
         return [k for k, v in priors if isinstance(v, Prior) and v.family == "LogNormal"]
 
-    # Their data.
+    # The effects' data.
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
@@ -66,11 +68,14 @@ class ModelWithEffects(Model):
         unread = [name for effect in covariates for name in effect.unread]
         return {**super().named_signals, **dict.fromkeys(unread, COVARIATE)}
 
-    def _with_each(self, change: Callable[[Effect], Effect]) -> Self:
+    def _map_effects(self, change: Callable[[Effect], Effect]) -> Self:
+        """Return a copy of the model with `change` applied to each effect."""
         return replace(self, effects=list(map(change, self.effects))) if self.effects else self
 
     def with_covariates(self, read: Callable[[str], xr.DataArray]) -> Self:
-        return self._with_each(lambda x: x.with_values(read) if isinstance(x, Covariates) else x)
+        return self._map_effects(
+            lambda effect: effect.with_values(read) if isinstance(effect, Covariates) else effect
+        )
 
     def known_on(self, date: Any) -> Self:
         effects = [effect.known_on(date) for effect in self.effects]
@@ -84,10 +89,10 @@ class ModelWithEffects(Model):
         return self.with_covariates(lambda name: counts[choose_signal(counts, name)])
 
     def with_settled_effects(self, counts: xr.Dataset) -> Self:
-        """The model with the effects' choices made, for the family's `settled`."""
-        return self._with_each(lambda effect: effect.settled(counts))
+        """Return a copy whose effects have filled in the settings that depend on the counts."""
+        return self._map_effects(lambda effect: effect.settled(counts))
 
-    # Those that have dates.
+    # Effects that begin on dates.
 
     @property
     def first_dates(self) -> Mapping[str, Any]:
@@ -95,16 +100,16 @@ class ModelWithEffects(Model):
         return {name: date for effect in dated for name, date in effect.first_dates.items()}
 
     def placebo(self, name: str, days: int) -> Self:
-        """The model with one of its measures or changes so many days later."""
+        """Return a copy with the named measure or change moved `days` later."""
 
         def moved(effect: Effect) -> Effect:
             if isinstance(effect, DatedEffect) and name in effect.first_dates:
                 return effect.shifted(name, days)
             return effect
 
-        return self._with_each(moved)
+        return self._map_effects(moved)
 
-    # What results say of them.
+    # What results and reports say of the effects.
 
     @property
     def additions(self) -> list[str]:
@@ -113,22 +118,22 @@ class ModelWithEffects(Model):
 
     @property
     def effect_meanings(self) -> dict[str, str]:
-        """A few words on each of the effects' parameters."""
+        """A short description of each of the effects' parameters, by name."""
         return {name: text for effect in self.effects for name, text in effect.meanings.items()}
 
     def effect_notices(self, counts: xr.Dataset) -> list[str]:
-        """What a user should know of how the effects meet these counts."""
+        """Return notices on how well the effects' data cover these counts."""
         span = self.fitted_from(counts), counts.indexes["date"][-1]
         settled = self.with_settled_effects(counts).effects
-        return [text for one in settled for text in one.notices(region_names(counts), *span)]
+        return [text for effect in settled for text in effect.notices(region_names(counts), *span)]
 
     def effect_assumptions(self, counts: xr.Dataset) -> list[str]:
-        """The effects in sentences."""
+        """Describe the effects in sentences, for a report."""
         last_date = counts.indexes["date"][-1]
         return [text for effect in self.effects for text in effect.assumptions(last_date)]
 
     def effect_specification(self, counts: xr.Dataset) -> list[str]:
-        """The effects in sentences that state every setting, for a paper's methods."""
+        """Describe the effects with every setting, for a paper's methods."""
         last_date = counts.indexes["date"][-1]
         return [text for effect in self.effects for text in effect.specification(last_date)]
 
@@ -150,7 +155,7 @@ class ModelWithEffects(Model):
 
 @dataclass(frozen=True, kw_only=True)
 class DrivenModel(ModelWithEffects, StreamedModel):
-    """A process whose transmission is driven by effects. Its joint has their sum as `effects`."""
+    """A model with both effects on transmission and streams. Its joint has an `EffectSum`."""
 
     def __post_init__(self) -> None:
         super().__post_init__()

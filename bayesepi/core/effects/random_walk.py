@@ -17,7 +17,7 @@ from bayesepi.probability.priors import Prior, Setting
 
 @dataclass(frozen=True, kw_only=True)
 class RandomWalk(Effect):
-    """x[week] = damping × x[week − 1] + step, with Normal steps. It is straight between weeks.
+    """x[week] = damping × x[week − 1] + step, with Normal steps. Days are interpolated.
 
     Parameters
     ----------
@@ -54,7 +54,7 @@ class RandomWalk(Effect):
         return {f"{self.name}_steps": Deviations(f"{self.name}_sd", dims)}
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        # A process whose level is the walk's own first value declares that as `initial_NAME`.
+        # The walk starts at 0, or at the log of `initial_NAME` if the process has that parameter.
         first = p.get(f"initial_{self.name}")
         initial = np.zeros((1, 1)) if first is None else xp.log(first)
         walk = replace(frame.walk, damping=self.damping)
@@ -63,13 +63,17 @@ class RandomWalk(Effect):
     def ahead(
         self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
     ) -> dict[str, Array]:
-        steps, sd = p[f"{self.name}_steps"], p[f"{self.name}_sd"][:, 0, 0]
-        labels = [(self.name,)] if self.shared else [(one, self.name) for one in frame.regions]
-        each = [
-            frame.walk.continued(steps[:, at], sd, frame.days, rng_of(*label))
-            for at, label in enumerate(labels)
+        """Return the steps with new ones for the forecast's weeks: (draw, region or 1, step)."""
+        steps = p[f"{self.name}_steps"]
+        sd = p[f"{self.name}_sd"][:, 0, 0]
+        labels = (
+            [(self.name,)] if self.shared else [(region, self.name) for region in frame.regions]
+        )
+        extended = [
+            frame.walk.continued(steps[:, row], sd, frame.days, rng_of(*label))
+            for row, label in enumerate(labels)
         ]
-        return {f"{self.name}_steps": np.stack(each, axis=1)}
+        return {f"{self.name}_steps": np.stack(extended, axis=1)}
 
     @property
     def meanings(self) -> dict[str, str]:

@@ -16,14 +16,15 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting
 
-_YEAR = 365.25
+_DAYS_IN_YEAR = 365.25
+# Any 1 January would do, as the origin of the waves' phase.
 _NEW_YEAR = pd.Timestamp("2001-01-01")
 _MOST_HARMONICS = 6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Seasons(Effect):
-    """Σ a[k] cos(2πkt / year) + b[k] sin(2πkt / year), where t is the days since 1 January.
+    """Fourier terms: Σ_k a[k] cos(2πkt / year) + b[k] sin(2πkt / year), t days from 1 January.
 
     Parameters
     ----------
@@ -44,33 +45,35 @@ class Seasons(Effect):
         whole_number("harmonics", self.harmonics, 1, _MOST_HARMONICS)
 
     def _waves(self, days: Array) -> dict[str, Array]:
-        """Each parameter's wave on these days since New Year."""
+        """Return the cosine or sine that each coefficient multiplies, at days since 1 January."""
         return {
-            f"season_{wave.__name__}_{k}": wave(2 * np.pi * k * days / _YEAR)
+            f"season_{wave.__name__}_{k}": wave(2 * np.pi * k * days / _DAYS_IN_YEAR)
             for k in range(1, self.harmonics + 1)
             for wave in (np.cos, np.sin)
         }
 
     def default_priors(self) -> dict[str, Setting]:
         names = self._waves(np.zeros(1))
+        # A name ends in its harmonic k, so the prior sd is 0.2 / k.
         return {name: Prior("Normal", mu=0, sigma=0.2 / int(name[-1])) for name in names}
 
-    def _on(self, p: Values, days: Array) -> Tensor:
+    def _log_factor_on(self, p: Values, days: Array) -> Tensor:
+        """Return Σ coefficient × wave, at days since 1 January. Shape (…, 1, day)."""
         return sum(p[name] * wave for name, wave in self._waves(days).items())
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        return self._on(p, frame.days_since(_NEW_YEAR))
+        return self._log_factor_on(p, frame.days_since(_NEW_YEAR))
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
-        year = self._on(p, np.arange(365))[:, 0]
+        year = self._log_factor_on(p, np.arange(365))[:, 0]
         return [Factor("seasons, peak over trough", np.ptp(year, axis=1))]
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
-        year = self._on(p, np.arange(365))[:, 0]
+        year = self._log_factor_on(p, np.arange(365))[:, 0]
         # Days are counted from the usual trough, so that an interval can span New Year.
-        trough = year.mean(axis=0).argmax() - 182
+        trough = year.mean(axis=0).argmax() - 365 // 2
         peaks = quantiles((year.argmax(axis=1) - trough) % 365.0, LEVELS) + trough
-        median, low, high = (day(_NEW_YEAR + pd.Timedelta(days=x), year=False) for x in peaks)
+        median, low, high = (day(_NEW_YEAR + pd.Timedelta(days=peak), year=False) for peak in peaks)
         return [f"The seasons favour transmission most on about {median} ({low} to {high})."]
 
     @property

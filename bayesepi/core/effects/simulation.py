@@ -17,7 +17,7 @@ from bayesepi.probability.priors import Prior
 
 
 def names(effects: Sequence[Effect]) -> list[str]:
-    """The parameters that `simulate` takes for these effects."""
+    """Return the names of the parameters that `simulate` takes for these effects."""
     return [*default_priors(effects), *(name for one in effects for name in one.deviations())]
 
 
@@ -29,22 +29,29 @@ def log_factor(
     last_date: Any,
     days: int,
 ) -> Array:
-    """Over (run, region, day), for so many days to a date. The runs are the entries of `like`.
+    """Return the sum of a model's effects on the `days` days up to `last_date`.
 
-    Regions' deviations are zero unless they are given.
+    The shape is (run, region, day), with one run for each entry of `like`. `given` has the user's
+    parameters, and the model's fixed numbers fill in the rest. Regions' deviations are zero unless
+    they are given.
     """
-    summed = EffectSum(model.effects, regions, last_date, WeeklyWalk(days, days, 0), model.priors)
-    if any("step" in own.dims for own in summed.deviations.values()):
+    effect_sum = EffectSum(
+        model.effects, regions, last_date, WeeklyWalk(days, days, 0), model.priors
+    )
+    if any("step" in declared.dims for declared in effect_sum.deviations.values()):
         raise InputError("An effect that is a random walk cannot be simulated. Leave it out.")
     for effect in (one for one in model.effects if isinstance(one, Covariates) and one.unread):
         raise InputError(f"To simulate, give the values of {listing(effect.unread)} to Covariates.")
-    known = {k: xr.DataArray(v) for k, v in summed.settings.items() if not isinstance(v, Prior)}
-    known = dict.fromkeys(summed.deviations, xr.DataArray(0.0)) | known | dict(given)
-    if missing := [name for name in summed.settings if name not in (*known, *summed.scales)]:
+    known = {k: xr.DataArray(v) for k, v in effect_sum.settings.items() if not isinstance(v, Prior)}
+    known = dict.fromkeys(effect_sum.deviations, xr.DataArray(0.0)) | known | dict(given)
+    if missing := [
+        name for name in effect_sum.settings if name not in (*known, *effect_sum.scales)
+    ]:
         raise InputError(f"The {model.title} needs {listing(missing)}, which are not given.")
-    grid, p = like.reset_coords(drop=True).expand_dims(region=list(regions), axis=-1), {}
+    grid = like.reset_coords(drop=True).expand_dims(region=list(regions), axis=-1)
+    p = {}
     for name, value in known.items():
-        own = value.sel(region=list(regions)) if "region" in value.dims else value
-        full = own.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims)
+        selected = value.sel(region=list(regions)) if "region" in value.dims else value
+        full = selected.reset_coords(drop=True).broadcast_like(grid).transpose(*grid.dims)
         p[name] = full.values.reshape(like.size, len(regions), 1)
-    return np.asarray(summed.log_factor(p, NUMPY) + np.zeros((like.size, len(regions), 1)))
+    return np.asarray(effect_sum.log_factor(p, NUMPY) + np.zeros((like.size, len(regions), 1)))

@@ -12,9 +12,10 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Prior, Setting
 
-_YEAR = 365.25
+_DAYS_IN_YEAR = 365.25
 # A straight line turns into an exponential decline below about 1 / this of its last level.
 _SHARPNESS = 10.0
+# The key among the parameters of the years after which a forecast's trend stops.
 _UNTIL = "trend until"
 
 
@@ -40,15 +41,19 @@ class SteadyTrend(Effect):
         }
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
-        years = xp.minimum(frame.days_since(frame.last_fitted_date) / _YEAR, p.get(_UNTIL, np.inf))
+        years = xp.minimum(
+            frame.days_since(frame.last_fitted_date) / _DAYS_IN_YEAR, p.get(_UNTIL, np.inf)
+        )
         line = 1 + p["trend_power"] * p["trend_slope"] * years
+        # A softplus keeps the line above zero, and the floor of −2 keeps its log finite.
         positive = xp.softplus(_SHARPNESS * xp.maximum(line, -2.0)) / _SHARPNESS
         return xp.log(positive) / p["trend_power"]
 
     def ahead(
         self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
     ) -> dict[str, Array]:
-        lasted = frame.walk.moving / _YEAR
+        """Draw the years until the trend stops: exponential, with the years fitted as its mean."""
+        lasted = frame.walk.moving / _DAYS_IN_YEAR
         return {_UNTIL: rng_of("trend").exponential(lasted, p["trend_slope"].shape)}
 
     @property

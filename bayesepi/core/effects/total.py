@@ -1,4 +1,4 @@
-"""A fit's effects together: their parameters, and their sum in log transmission.
+"""The sum of a fit's effects in log transmission, and the parameters that it needs.
 
 Fitting, forecasting and scenarios all call `EffectSum.log_factor`.
 """
@@ -23,22 +23,32 @@ from bayesepi.seeds import stream
 
 
 def default_priors(effects: Sequence[Effect]) -> dict[str, Setting]:
-    """The parameters of one number each, of all the effects. No two may have one name."""
+    """Return the default priors of all the effects' scalar parameters. Names must be unique."""
     priors: dict[str, Setting] = {}
     for effect in effects:
-        for name in priors.keys() & (own := effect.default_priors()):
+        effect_priors = effect.default_priors()
+        for name in priors.keys() & effect_priors:
             raise InputError(
                 f"Two effects have a parameter called {name}. Give each kind of effect once, and "
                 "each measure and covariate a name of its own."
             )
-        priors |= own
+        priors |= effect_priors
     return priors
 
 
 class EffectSum:
-    """The effects on some regions, on the days of a `walk` that end on `last_date`.
+    """A fit's effects, bound to its regions and to the days of a `walk` that end on `last_date`.
 
-    The user's `priors` replace the defaults.
+    It is false if there are no effects.
+
+    Attributes
+    ----------
+    settings
+        Each scalar parameter's prior or fixed number. The user's `priors` replace the defaults.
+    deviations
+        The random effects, which have an entry for each region or week.
+    frame
+        The fitted regions and days.
     """
 
     def __init__(
@@ -52,7 +62,7 @@ class EffectSum:
         self.effects = effects
         self.settings = {k: priors.get(k, v) for k, v in default_priors(effects).items()}
         self.deviations: dict[str, Deviations] = {
-            name: own for effect in effects for name, own in effect.deviations().items()
+            name: declared for effect in effects for name, declared in effect.deviations().items()
         }
         first_date = last_date - np.timedelta64(walk.days - 1, "D")
         self.frame = Frame(tuple(regions), first_date, walk.days, walk, self.settings)
@@ -62,16 +72,16 @@ class EffectSum:
 
     @cached_property
     def scales(self) -> list[str]:
-        """The sds of the deviations, on which the means do not depend."""
-        return list(dict.fromkeys(own.sd for own in self.deviations.values()))
+        """The names of the random effects' sds. They enter the prior only, and not the means."""
+        return list(dict.fromkeys(declared.sd for declared in self.deviations.values()))
 
     @property
     def multimodal(self) -> list[str]:
-        """The parameters for which a search tries several starts."""
+        """The parameters, such as lags, that may have several modes and so need several starts."""
         return [name for effect in self.effects for name in effect.multimodal]
 
     def declare(self, parameters: Parameters) -> None:
-        """Add the parameters that the family has not added itself."""
+        """Add the effects' parameters to `parameters`, but for scalars that are there already."""
         for name, setting in self.settings.items():
             if name not in parameters.dims:
                 parameters.add(name, setting)
@@ -81,26 +91,38 @@ class EffectSum:
             parameters.add_normal(name, sd, dims)
 
     def shaped(self, p: Values, dims: Mapping[str, tuple[str, ...]]) -> dict[str, Tensor]:
-        """The parameters in `p` that have these `dims`, each over (…, region or 1, entry)."""
-        index = {(): (None, None), ("region",): (slice(None), None), ("step",): (None, slice(None))}
-        return {k: p[k][(..., *index.get(dims[k], ()))] for k in dims if k in p}
+        """Give each parameter that `dims` names the shape (…, region or 1, entry or 1)."""
+        new_axes = {
+            (): (None, None),
+            ("region",): (slice(None), None),
+            ("step",): (None, slice(None)),
+        }
+        return {name: p[name][(..., *new_axes.get(dims[name], ()))] for name in dims if name in p}
 
     def of_draws(self, by_region: Sequence[Draws], more: Sequence[str] = ()) -> dict[str, Array]:
-        """The effects' parameters and `more` scalars, each over (draw, region or 1, entry)."""
+        """Stack each region's draws into arrays of shape (draw, region or 1, entry or 1).
+
+        The result has the effects' parameters, and any scalars that `more` names.
+        """
         first = by_region[0]
         p = {name: first[name][:, None, None] for name in (*self.settings, *more) if name in first}
         count = len(next(iter(p.values()), ()))
         for name, (_, dims) in self.deviations.items():
             # Deviations whose sd is fixed at zero are not drawn.
-            none = np.zeros((count, self.frame.walk.steps if "step" in dims else 1))
-            each = by_region if "region" in dims else [first]
-            p[name] = np.stack([one.get(name, none).reshape(count, -1) for one in each], axis=1)
+            zeros = np.zeros((count, self.frame.walk.steps if "step" in dims else 1))
+            sources = by_region if "region" in dims else [first]
+            p[name] = np.stack(
+                [draws.get(name, zeros).reshape(count, -1) for draws in sources], axis=1
+            )
         return p
 
     def log_factor(
         self, p: Values, xp: Algebra, frame: Frame | None = None, scenario: Scenario | None = None
     ) -> Tensor:
-        """Over (…, region or 1, day): by default on the fitted days, and with no scenario."""
+        """Return Σ effect.log_factor, by default on the fitted days. Shape (…, region or 1, day).
+
+        A scenario adds its own term, and while it lasts subtracts the measures that it undoes.
+        """
         frame = frame or self.frame
         total = np.zeros((1, frame.days))
         for effect in (*self.effects, *filter(None, [scenario])):
@@ -120,12 +142,17 @@ class EffectSum:
         regions: Sequence[str] | None = None,
         label: str = "effects",
     ) -> Array:
-        """`log_factor` of draws on so many days, with the future drawn by a forecast's seed."""
+        """Return `log_factor` for posterior draws, on `days` days from the first fitted one.
+
+        What is unknown after the data, such as a walk's steps, is drawn from the random streams of
+        `seed` and `label`. The shape is (draw, region or 1, day).
+        """
         frame = replace(self.frame, regions=tuple(regions or self.frame.regions), days=days)
 
         def rng_of(*labels: str) -> np.random.Generator:
             return stream(seed, label, *labels)
 
-        for effect in self.effects if days > self.frame.days else ():
-            p = {**p, **effect.ahead(p, frame, rng_of)}
+        if days > self.frame.days:
+            for effect in self.effects:
+                p = {**p, **effect.ahead(p, frame, rng_of)}
         return np.asarray(self.log_factor(p, NUMPY, frame, scenario))
