@@ -1,1 +1,1 @@
-"""Streams: how an epidemic's latent states become columns of data. Each kind is one file."""
+"""Streams: observation models, which turn an epidemic's latent states into columns of data."""

@@ -1,8 +1,8 @@
-"""A check that the streams of one epidemic agree about its latest growth.
+"""Checks that a fit's streams agree on the latest growth, and that their delays are plausible.
 
-Each stream's trend is the slope, over its last four weeks, of log(figure / expected), with any
-drift of its ascertainment put back. Two streams disagree if their trends differ by more than noise
-makes those of replicates differ, and by enough to matter.
+A stream is the observation model of one signal. Its trend is the slope, over the last four weeks,
+of log(observed / replicated), plus any drift of its ascertainment. Two streams disagree if their
+trends differ with the same sign in nearly all posterior draws, and by enough to matter.
 """
 
 import numpy as np
@@ -16,21 +16,28 @@ from bayesepi.core.streams.model import StreamedModel
 from bayesepi.core.streams.stream import Stream
 from bayesepi.probability.priors import median_of
 
-_RECENT_DAYS, _FEWEST_FIGURES = 28, 4
+_RECENT_DAYS = 28
+# A slope needs this many observations, so the window is longer for monthly data.
+_FEWEST_OBSERVATIONS = 4
+# The share of draws in which a difference must have the same sign.
 _CERTAINTY = 0.995
+# The standard Normal quantile that bounds the middle 90% of a prior.
 _ODD_SCORE = 1.645
 # A difference in growth of under 10% a week changes no decision.
 _LEAST_DIFFERENCE = np.log(1.1) / 7
 
 
 def _slope(days: Array, values: Array, weights: Array) -> Array:
-    """Weighted least-squares slopes of values over (day, draw)."""
+    """Return the weighted least-squares slope on `days` of values (day, draw). Shape (draw,)."""
     centred = days - np.average(days, weights=weights)
     return np.asarray((weights * centred) @ values / (weights @ centred**2))
 
 
 def _drift(fit: Fitted, region: str, name: str, days: int) -> Array | float:
-    """The daily change in the log of an ascertainment, over so many last days."""
+    """Return the daily slope of a log ascertainment over the last `days` days, by draw.
+
+    It is 0 if the ascertainment `name` does not drift.
+    """
     if name not in fit.posterior or "date" not in fit.posterior[name].dims:
         return 0.0
     path = fit.posterior[name].sel(region=region)
@@ -40,56 +47,72 @@ def _drift(fit: Fitted, region: str, name: str, days: int) -> Array | float:
 
 
 def _excess_growth(fit: Fitted, region: str, signal: str, days: int) -> Array | None:
-    """By draw, how much faster a signal's figures grew than its replicates did."""
+    """Return the daily slope of log(observed / replicated) over the last `days` days, by draw.
+
+    It is None if the recent observations are too few, or all zero.
+    """
     seen = fit.predictor.observations(region, signal)
     recent = seen.days > fit.predictor.series(region, signal).last_day - days  # type: ignore[attr-defined]
-    if recent.sum() < _FEWEST_FIGURES or not (size := seen.figures[recent].mean()):
+    if recent.sum() < _FEWEST_OBSERVATIONS or not (mean_observed := seen.figures[recent].mean()):
         return None
     replicated = fit.replicates(region, signal, "replicate")[recent]
-    # Keeps a zero's log finite, and gives less weight where figures are small.
-    little = size / 10
-    logs = np.log((seen.figures[recent, None] + little) / (np.maximum(replicated, 0) + little))
-    typical = np.maximum(np.nanmedian(replicated, axis=1), 0)
-    return _slope(seen.days[recent], logs, (typical + little / 10) / (typical + little))
+    # A pseudocount keeps a zero's log finite, and small values get less weight.
+    pseudocount = mean_observed / 10
+    log_ratios = np.log(
+        (seen.figures[recent, None] + pseudocount) / (np.maximum(replicated, 0) + pseudocount)
+    )
+    median_replicate = np.maximum(np.nanmedian(replicated, axis=1), 0)
+    return _slope(
+        seen.days[recent],
+        log_ratios,
+        (median_replicate + pseudocount / 10) / (median_replicate + pseudocount),
+    )
 
 
 def _disagreement(fit: Fitted, region: str) -> str | None:
+    """Describe the pairs of a region's signals whose trends disagree, or return None.
+
+    Each signal is compared with the one that it follows, or else with the first.
+    """
     model = fit.model
     assert isinstance(model, StreamedModel)
     if len(fit.signals) < 2 and len(model.streams) < 2:
         return None
     streams = model.wired(model.streams or dict.fromkeys(fit.signals, model.main_stream))
-    names, days = model.stream_names(streams), max(_RECENT_DAYS, _FEWEST_FIGURES * fit.period)
+    names = model.stream_names(streams)
+    days = max(_RECENT_DAYS, _FEWEST_OBSERVATIONS * fit.period)
     excess = {signal: _excess_growth(fit, region, signal, days) for signal in streams}
-    usable: dict[str, Stream] = {k: one for k, one in streams.items() if excess[k] is not None}
+    usable: dict[str, Stream] = {
+        k: stream for k, stream in streams.items() if excess[k] is not None
+    }
 
     def drift(signal: str) -> Array | float:
-        """That of the signal's own ascertainment, and of those of the signals that it follows."""
+        """Sum the drift of a signal's ascertainment and of those of the signals it follows."""
         other = followed(signal, streams[signal], streams)
-        own = _drift(fit, region, names.of_ascertainment(signal, streams[signal]), days)
-        return own + (drift(other) if other else 0.0)
+        own_drift = _drift(fit, region, names.of_ascertainment(signal, streams[signal]), days)
+        return own_drift + (drift(other) if other else 0.0)
 
-    found = []
+    details = []
     for signal in list(usable)[1:]:
         other = followed(signal, streams[signal], usable) or next(iter(usable))
         difference = excess[signal] + drift(signal) - excess[other] - drift(other)  # type: ignore[operator]
-        typical = np.nanmedian(difference)
-        if abs(typical) > _LEAST_DIFFERENCE and np.mean(difference * typical > 0) > _CERTAINTY:
-            faster, slower = (signal, other) if typical > 0 else (other, signal)
-            found.append(f"{faster} gained {np.expm1(7 * abs(typical)):.0%} a week on {slower}")
-    return "; ".join(found) or None
+        median = np.nanmedian(difference)
+        if abs(median) > _LEAST_DIFFERENCE and np.mean(difference * median > 0) > _CERTAINTY:
+            faster, slower = (signal, other) if median > 0 else (other, signal)
+            details.append(f"{faster} gained {np.expm1(7 * abs(median)):.0%} a week on {slower}")
+    return "; ".join(details) or None
 
 
 def _odd_delays(fit: Fitted, region: str) -> str | None:
-    """The estimated mean delays that lie outside the middle 90% of their priors."""
-    found = []
+    """List the mean delays whose posterior median is outside the middle 90% of their prior."""
+    details = []
     for name, prior in fit.priors(region)[0].items():
         if name.endswith("_delay_mean"):
             draws = fit.posterior[name]
             days = float((draws.sel(region=region) if "region" in draws.dims else draws).median())
             if abs(float(prior.score(days))) > _ODD_SCORE:
-                found.append(f"{name} is {days:.3g} days, against a prior {median_of(prior):.3g}")
-    return "; ".join(found) or None
+                details.append(f"{name} is {days:.3g} days, against a prior {median_of(prior):.3g}")
+    return "; ".join(details) or None
 
 
 STREAMS_DISAGREE = {

@@ -15,6 +15,7 @@ from bayesepi.errors import InputError
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 
+# Matches the name of a column of flows, in English, German, French or Spanish.
 _FLOW = re.compile("flow|durchfluss|zufluss|debit|caudal")
 # A figure with such a name has been divided by something that allows for dilution already.
 _NORMALISED = re.compile("normali[sz]ed|norm$|pmmov|per_(capita|person|day|100)|(?<!viral_)load")
@@ -72,25 +73,27 @@ class Concentration(Stream):
         return () if self.flow in (None, "none") else (str(self.flow),)
 
     def settled(self, counts: xr.Dataset, signal: str, noise: str) -> Self:
-        flows = [str(k) for k, own in counts.items() if own.attrs["kind"] != self.kind]
-        sites = [str(k) for k, own in counts.items() if own.attrs["kind"] == self.kind]
+        """Return a copy with its flow column chosen, and by default with no weekday effect."""
+        flows = [str(name) for name, column in counts.items() if column.attrs["kind"] != self.kind]
+        sites = [str(name) for name, column in counts.items() if column.attrs["kind"] == self.kind]
         flow = partner_of(signal, list(filter(_FLOW.search, flows)), rivals=sites)
         if flow is None or _NORMALISED.search(signal):
             flow = "none"
         return Stream.settled(self.with_defaults(flow=flow, weekday=False), counts, signal, noise)
 
     def as_fitted(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
-        """The signal, with 0 for each figure that is under the limit."""
-        figures = super().as_fitted(counts, signal)
+        """Return the signal with 0, which marks censoring, for each value under the limit."""
+        observed = super().as_fitted(counts, signal)
         if self.limit is None:
-            return figures
-        return figures.where(~(figures < self.limit), 0).assign_attrs({LIMIT: repr(self.limit)})
+            return observed
+        return observed.where(~(observed < self.limit), 0).assign_attrs({LIMIT: repr(self.limit)})
 
     def known(self, counts: xr.Dataset, signal: str) -> dict[str, Any]:
+        """Add the dilution, median flow / flow, as the `exposure` that multiplies the median."""
         known = super().known(counts, signal)
         for name in self.auxiliary:
             # A flow that is missing, or is zero because its meter failed, is taken as usual.
             flow = counts[name].where(counts[name] > 0)
-            usual = flow.to_pandas().median(axis="columns").to_xarray()
-            known["exposure"] = (usual / flow).fillna(1)
+            median_flow = flow.to_pandas().median(axis="columns").to_xarray()
+            known["exposure"] = (median_flow / flow).fillna(1)
         return known

@@ -1,4 +1,10 @@
-"""What a signal is taken for where the user does not say: its kind of stream, source and delay."""
+"""The defaults for a signal's stream: its kind, its source and its delay.
+
+A signal is a column of data, and its stream is its observation model. The source is what the stream
+observes after a delay: a latent state, or the expected values of another signal, which it is then
+said to follow. A delay given as a pair is a gamma's (mean, sd) in days, and one given as a `Prior`
+is the prior of its mean.
+"""
 
 import graphlib
 import re
@@ -18,10 +24,12 @@ from bayesepi.counts.rates import counts_people, unit_of
 from bayesepi.errors import InputError, listing
 from bayesepi.probability.priors import Prior
 
+# How a delay or duration of 0 days is stored.
 NO_DELAY = (0.0,)
 _SEROLOGY = re.compile("(^|_)sero(?!type|group|var)|antibod|(^|_)igg")
+# A level with such a name counts all current cases, and not only those in hospital.
 _OF_ALL_CASES = re.compile("active|cases|isolat|quarantin")
-_STAY = Prior.around(8, 0.5)
+_MEAN_STAY_PRIOR = Prior.around(8, 0.5)
 # SARS-CoV-2 in faeces, from infection. docs/how-to/streams.md gives the sources.
 _SHEDDING = (10.0, 7.0)
 _TO_ANTIBODIES = (14.0, 7.0)
@@ -29,15 +37,17 @@ _TO_A_POSITIVE_SWAB = (3.0, 2.0)
 _CASE_TO_ADMISSION = Prior.around(4, 0.5)
 _ADMISSION_TO_DEATH = Prior.around(10, 0.4)
 # From infection to a report, and from a reported case to death, in a family with no such settings.
-_TO_REPORT, _TO_DEATH = (7.0, 4.0), (14.0, 8.0)
+_TO_REPORT = (7.0, 4.0)
+_TO_DEATH = (14.0, 8.0)
 # The sd of the log of a mean delay that is known only to be like that of cases.
-_LIKE_CASES = 0.5
+_MEAN_DELAY_LOG_SD = 0.5
 
 
 def usual_stream(counts: xr.Dataset, signal: str) -> Stream:
-    """The kind of stream that a signal's kind and name suggest."""
-    kind, unit = counts[signal].attrs["kind"], unit_of(counts[signal])
-    # New counts with such a name are of routine tests, unless it is known how many were tested.
+    """Return a stream of the kind that a signal's kind, unit and name suggest."""
+    kind = counts[signal].attrs["kind"]
+    unit = unit_of(counts[signal])
+    # Counts named for serology are of routine tests, unless a column says how many were sampled.
     has_sample = any(TESTED.search(str(name)) and _SEROLOGY.search(str(name)) for name in counts)
     if _SEROLOGY.search(signal) and (has_sample or not counts_people(counts[signal])):
         return Survey()
@@ -54,29 +64,36 @@ def usual_stream(counts: xr.Dataset, signal: str) -> Stream:
 
 
 def named_for(what: str, signals: Iterable[str]) -> str | None:
-    """The first signal that is called `what`, or else that has the word in its name."""
-    having = [name for name in signals if what in name.split("_")]
-    return what if what in having else next(iter(having), None)
+    """Return the signal called `what`, or else the first with that word in its name, or None."""
+    matches = [name for name in signals if what in name.split("_")]
+    return what if what in matches else next(iter(matches), None)
 
 
 def usual_source(signal: str, streams: Mapping[str, Stream]) -> str:
-    """The signal that this one follows: deaths follow cases, and beds admissions, if fitted."""
+    """Return a signal's default source, which is infections unless an earlier signal is fitted.
+
+    Deaths follow cases, or else admissions. Admissions follow cases. A level, such as beds, follows
+    admissions, or else cases.
+    """
     counted = [k for k, other in streams.items() if other.kind == "new" and k != signal]
     if streams[signal].kind == "level":
-        earlier = ("cases",) if _OF_ALL_CASES.search(signal) else ("admissions", "cases")
+        candidates = ("cases",) if _OF_ALL_CASES.search(signal) else ("admissions", "cases")
     elif streams[signal].kind == "new" and named_for("deaths", [signal]):
-        earlier = ("cases", "admissions")
+        candidates = ("cases", "admissions")
     elif streams[signal].kind == "new" and named_for("admissions", [signal]):
-        earlier = ("cases",)
+        candidates = ("cases",)
     else:
         return INFECTIONS
-    return next(filter(None, (named_for(what, counted) for what in earlier)), INFECTIONS)
+    return next(filter(None, (named_for(what, counted) for what in candidates)), INFECTIONS)
 
 
 def usual_delay(
     signal: str, stream: Stream, to_report: UncertainDelay, to_death: UncertainDelay
 ) -> UncertainDelay | Prior:
-    """The delay from a stream's source, given those from infection to report and on to death."""
+    """Return the default delay from a stream's source to its signal.
+
+    `to_report` is the delay from infection to a report, and `to_death` from a report to death.
+    """
     is_death = bool(named_for("deaths", [signal]))
     if stream.source == INFECTIONS:
         if isinstance(stream, Survey):
@@ -90,14 +107,17 @@ def usual_delay(
 
 
 def loosened(delay: UncertainDelay) -> UncertainDelay:
-    """A gamma delay of the same shape, with a prior about its mean. Chances stay as they are."""
+    """Turn a fixed gamma (mean, sd) into one whose mean is estimated about that value.
+
+    The coefficient of variation is kept. A pmf, or a delay that is estimated, is left as it is.
+    """
     if isinstance(delay, EstimatedGamma) or len(delay) != 2:
         return delay
-    return EstimatedGamma(Prior.around(delay[0], _LIKE_CASES), cv=delay[1] / delay[0])
+    return EstimatedGamma(Prior.around(delay[0], _MEAN_DELAY_LOG_SD), cv=delay[1] / delay[0])
 
 
 def with_estimated_delay(signal: str, stream: Stream) -> Stream:
-    """The stream with its usual delay, where the means to report and to death are estimated."""
+    """Fill in a stream's default delay, estimating the mean of one to report or to death."""
     delay = usual_delay(signal, stream, _TO_REPORT, _TO_DEATH)
     if delay in (_TO_REPORT, _TO_DEATH):
         delay = loosened(_TO_REPORT if delay == _TO_REPORT else _TO_DEATH)
@@ -105,30 +125,33 @@ def with_estimated_delay(signal: str, stream: Stream) -> Stream:
 
 
 def with_usual_duration(stream: Stream, source_is_level: bool) -> Stream:
-    """The stream with its stay or shedding, which a source that is a level does not need."""
+    """Fill in a stream's default stay or shedding, which is none if its source is a level."""
     if source_is_level and stream.duration:
         return stream.with_defaults(**{stream.duration: NO_DELAY})
     if isinstance(stream, Level):
-        return stream.with_defaults(stay=_STAY)
+        return stream.with_defaults(stay=_MEAN_STAY_PRIOR)
     if isinstance(stream, Concentration):
         return stream.with_defaults(shedding=_SHEDDING)
     return stream
 
 
 def followed(signal: str, stream: Stream, signals: Container[str]) -> str | None:
-    """The other signal of the fit that is a stream's source, if it is not a latent state."""
+    """Return the signal that is a stream's source, or None if the source is a latent state."""
     return stream.source if stream.source in signals and stream.source != signal else None
 
 
 def sources_first(streams: Mapping[str, Stream]) -> dict[str, Stream]:
-    """The streams in an order in which each comes after any that it follows."""
-    needs = {k: list(filter(None, [followed(k, one, streams)])) for k, one in streams.items()}
+    """Sort the streams topologically, so that each comes after any that it follows."""
+    predecessors = {}
+    for signal, stream in streams.items():
+        source = followed(signal, stream, streams)
+        predecessors[signal] = [source] if source else []
     try:
-        order = list(graphlib.TopologicalSorter(needs).static_order())
+        order = list(graphlib.TopologicalSorter(predecessors).static_order())
     except graphlib.CycleError as error:
         raise InputError(
             f"The streams of {listing(error.args[1][1:])} follow each other in a circle. Give one "
             f"of them the source {INFECTIONS}."
         ) from None
-    latent = [signal for signal in streams if not needs[signal]]
+    latent = [signal for signal in streams if not predecessors[signal]]
     return {signal: streams[signal] for signal in dict.fromkeys([*latent, *order])}

@@ -1,4 +1,7 @@
-"""What a report says of a fit's streams, and of severity."""
+"""The sentences in which a report describes a fit's streams, and severity.
+
+A stream is one signal's observation model. It is settled once its defaults are filled in.
+"""
 
 from collections.abc import Sequence
 
@@ -19,14 +22,15 @@ from bayesepi.counts.rates import counts_people
 from bayesepi.errors import listing
 from bayesepi.probability.priors import Prior
 
-_KINDS = {"counts": "new counts"} | {
+_KIND_LABELS = {"counts": "new counts"} | {
     name: f"a {name}" for name in ("level", "concentration", "share", "survey")
 }
 DURATIONS = {"stay": "a stay", "shedding": "shedding spread"}
-_RATIOS = {"deaths": "case fatality", "admissions": "hospitalisation ratio"}
+_RATIO_LABELS = {"deaths": "case fatality", "admissions": "hospitalisation ratio"}
 
 
-def _days(delay: UncertainDelay) -> str:
+def _mean_in_words(delay: UncertainDelay) -> str:
+    """Describe a delay's mean, or the prior of that mean if it is estimated."""
     mean = delay.mean if isinstance(delay, EstimatedGamma) else delays.mean_of(delay)
     if isinstance(mean, Prior):
         return f"an estimated mean (a priori {phrases.prior_range(mean)} days)"
@@ -34,18 +38,18 @@ def _days(delay: UncertainDelay) -> str:
 
 
 def kind_in_words(stream: Stream) -> str:
-    """Such as "new counts" or "a level"."""
-    return _KINDS.get(stream.name, f"a stream of the kind {stream.name}")
+    """Name a stream's kind for a sentence, such as "new counts" or "a level"."""
+    return _KIND_LABELS.get(stream.name, f"a stream of the kind {stream.name}")
 
 
 def in_words(signal: str, stream: Stream, source: str) -> str:
-    """One settled stream in a sentence. `source` is its source in words."""
+    """Describe one settled stream in a sentence. `source` is its source in words."""
     parts = [f"{signal} is fitted as {kind_in_words(stream)}, from {source}"]
     if stream.delay not in (None, NO_DELAY):
-        parts.append(f"after a delay with {_days(stream.delay)}")
+        parts.append(f"after a delay with {_mean_in_words(stream.delay)}")
     if stream.duration and (span := getattr(stream, stream.duration)) not in (None, NO_DELAY):
         parts.append(
-            f"through {DURATIONS.get(stream.duration, stream.duration)} with {_days(span)}"
+            f"through {DURATIONS.get(stream.duration, stream.duration)} with {_mean_in_words(span)}"
         )
     if stream.auxiliary:
         parts.append(f"using {' and '.join(stream.auxiliary)}")
@@ -55,37 +59,41 @@ def in_words(signal: str, stream: Stream, source: str) -> str:
 
 
 def sentences(model: StreamedModel, *, noise: bool = False) -> list[str]:
-    """A sentence on each stream of a settled model, and perhaps one on its noise."""
-    said = []
+    """Describe each stream of a settled model in a sentence, and its `noise` in another."""
+    texts = []
     for signal, stream in model.streams.items():
-        said.append(in_words(signal, stream, model.source_in_words(signal)))
+        texts.append(in_words(signal, stream, model.source_in_words(signal)))
         if noise:
-            weekdays = ", with a weekday effect" * model.has_weekdays(stream)
-            said.append(f"Its noise is {model.noise_of(stream).label}{weekdays}.")
-    return said
+            weekdays = ", with a weekday effect" if model.has_weekdays(stream) else ""
+            texts.append(f"Its noise is {model.noise_of(stream).label}{weekdays}.")
+    return texts
 
 
 def notices(model: StreamedModel, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-    """What a model takes each of these signals for, and what its surveys assume."""
-    fitted = counts[list(dict.fromkeys([*signals, *filter(counts.__contains__, model.leading)]))]
+    """Return notices of how each signal is modelled, zeros left out, and what surveys assume.
+
+    There are none for a single signal of plain counts.
+    """
+    leading = [name for name in model.leading if name in counts]
+    fitted = counts[list(dict.fromkeys([*signals, *leading]))]
     if not model.streams and len(signals) == 1 and counts_people(counts[signals[0]]):
         return []
     model = model.settled(model.as_fitted(fitted))
-    said = sentences(model)
+    texts = sentences(model)
     for signal, stream in model.streams.items():
         if isinstance(stream, Level) and (zeros := placeholders(counts[signal])).any():
             dates = zeros["date"][zeros.any("region")].to_index().strftime("%Y-%m-%d")
-            said.append(
+            texts.append(
                 f"{signal} falls at once from a high level to 0, on {listing(dates, 3)}. That is "
                 "taken for no report, and left out."
             )
         name = StreamNames().of(signal, "baseline")
         if isinstance(stream, Survey) and stream.stay is None and name not in model.priors:
-            said.append(
+            texts.append(
                 f"Nobody is taken to have been positive in {signal} before these counts begin, and "
                 f"its test to be exact. If some were, give --prior {name}=LOW..HIGH."
             )
-    return said
+    return texts
 
 
 def _percentage(share: float) -> str:
@@ -93,12 +101,13 @@ def _percentage(share: float) -> str:
 
 
 def remarks(fit: Fitted, model: StreamedModel, region: str) -> list[str]:
-    """Sentences for the headline: on severity, and on the reported share if a survey shows it."""
-    said, where = [], f" in {region}" if len(fit.regions) > 1 else ""
+    """Return the headline's sentences on severity, and on a survey's reported share."""
+    texts = []
+    where = f" in {region}" if len(fit.regions) > 1 else ""
     surveyed = any(isinstance(stream, Survey) for stream in model.streams.values())
     if surveyed and "reported_share" in fit.posterior:
         share = phrases.figure(fit.posterior.sel(region=region)["reported_share"], _percentage)
-        said.append(
+        texts.append(
             f"By the survey, about {share.median} of infections{where} are reported (95% interval "
             f"{share.interval})."
         )
@@ -110,9 +119,9 @@ def remarks(fit: Fitted, model: StreamedModel, region: str) -> list[str]:
         if np.isnan(naive) or draws.isnull().any():
             continue
         adjusted = phrases.figure(draws, _percentage)
-        said.append(
-            f"Adjusted for the delay, the {_RATIOS[outcome]}{where} is about {adjusted.median} "
-            f"(95% interval {adjusted.interval}). The naive ratio of {outcome} to cases is "
-            f"{_percentage(naive)}."
+        texts.append(
+            f"Adjusted for the delay, the {_RATIO_LABELS[outcome]}{where} is about "
+            f"{adjusted.median} (95% interval {adjusted.interval}). The naive ratio of {outcome} "
+            f"to cases is {_percentage(naive)}."
         )
-    return said
+    return texts

@@ -1,4 +1,4 @@
-"""The kinds of stream by name, and a stream from its JSON, its TOML table or a line of text."""
+"""The registry of kinds of stream, and the parsing of streams from JSON, TOML or text."""
 
 import re
 import shlex
@@ -40,9 +40,9 @@ def register(kind: Kind) -> Kind:
     name = getattr(kind, "name", None)
     if not (isinstance(name, str) and re.fullmatch(r"[a-z][a-z0-9_-]*", name)):
         raise InputError(f'Give {kind.__name__} a name in lower case, such as name = "my-stream".')
-    taken = KINDS.get(name, kind)
+    registered = KINDS.get(name, kind)
     # A notebook's cell, run again, makes a new class of the same path.
-    if (taken.__module__, taken.__qualname__) != (kind.__module__, kind.__qualname__):
+    if (registered.__module__, registered.__qualname__) != (kind.__module__, kind.__qualname__):
         raise InputError(f"The name {name!r} is taken. Give {kind.__name__} a name of its own.")
     check_known("kind of signal", [kind.kind], ("new", "level", "concentration", "share"))
     check_known("aggregation", [kind.aggregation], AGGREGATIONS)
@@ -56,6 +56,7 @@ for _kind in (NewCounts, Level, Concentration, Share, Survey):
 
 
 def _from_table(table: Any) -> Stream:
+    """Construct a stream from a mapping of its `kind` and its settings."""
     if not (isinstance(table, Mapping) and isinstance(table.get("kind"), str)):
         raise InputError(
             f"{table!r} is no stream. Give one such as bayesepi.streams.Level(), with its "
@@ -67,12 +68,17 @@ def _from_table(table: Any) -> Stream:
             f"{unknown_name('kind of stream', name, KINDS)} If it is a kind of your own, register "
             "it first."
         )
-    check_known(f"setting of a {name} stream", settings, [one.name for one in fields(KINDS[name])])
+    check_known(
+        f"setting of a {name} stream", settings, [field.name for field in fields(KINDS[name])]
+    )
     return KINDS[name](**settings)
 
 
-def _value(text: str) -> Any:
-    """A number, a range as 2..8, several of those with commas, a truth value, or a name."""
+def _parse_value(text: str) -> Any:
+    """Parse a boolean, a number, a range as 2..8, or a list of numbers and ranges.
+
+    Anything else is left as text, such as a name.
+    """
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     if re.fullmatch(r"\d+", text):
@@ -87,12 +93,14 @@ def _value(text: str) -> Any:
     return parts if len(parts) > 1 else parts[0]
 
 
-def _parsed(text: str) -> tuple[str, dict[str, Any]]:
-    """A signal and its stream's table, from `SIGNAL: KIND SETTING=VALUE …`."""
+def _parse_line(text: str) -> tuple[str, dict[str, Any]]:
+    """Parse `SIGNAL: KIND SETTING=VALUE …` into the signal and a mapping of its settings."""
     signal, _, rest = text.partition(":")
     try:
         kind, *pairs = shlex.split(re.sub(r"\s*([=,])\s*", r"\1", rest))
-        settings = {key: _value(value) for key, value in (pair.split("=", 1) for pair in pairs)}
+        settings = {
+            key: _parse_value(value) for key, value in (pair.split("=", 1) for pair in pairs)
+        }
     except ValueError:
         kind = ""
     if not (signal.strip() and kind) or "=" in kind:
@@ -104,11 +112,12 @@ def _parsed(text: str) -> tuple[str, dict[str, Any]]:
 
 
 def checked_streams(given: Any) -> Frozen[Stream]:
-    """Streams by signal: from a mapping of them or of their tables, or from lines of text."""
+    """Return streams by signal, from a mapping of streams or of settings, or from lines of text."""
     given = [given] if isinstance(given, str) else given or {}
     if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
-        lines = list(map(_parsed, given))
-        if len(given := dict(lines)) < len(lines):
+        lines = list(map(_parse_line, given))
+        given = dict(lines)
+        if len(given) < len(lines):
             raise InputError("--stream is given twice for one signal. Put its settings in one.")
     if not isinstance(given, Mapping):
         raise InputError(

@@ -13,19 +13,22 @@ from bayesepi.counts.dataset import period_of
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 
-# No level falls to zero from so many people for each day of its period.
+# A level cannot really fall to zero faster than this many people a day.
 _STEEPEST_FALL = 30
 
 
 def placeholders(level: xr.DataArray) -> xr.DataArray:
-    """Whether each figure is a zero that stands for no report, going by the last one above zero."""
+    """Flag the zeros that stand for a missing report. Shape (region, date).
+
+    A zero is flagged if the last positive value is too high to have fallen to zero in one period.
+    """
     above_zero = pd.DataFrame(level.where(level > 0).values)
-    before = level.copy(data=above_zero.ffill(axis="columns").to_numpy())
-    return (level == 0) & (before >= _STEEPEST_FALL * period_of(level))
+    last_positive = level.copy(data=above_zero.ffill(axis="columns").to_numpy())
+    return (level == 0) & (last_positive >= _STEEPEST_FALL * period_of(level))
 
 
 def still_present(entering: Tensor, stay_pmf: Tensor, xp: Algebra) -> Tensor:
-    """Prevalence at each day's end, from incidence: Σ P(stay > s) entering[t − s]."""
+    """Return prevalence at each day's end: Σ_s P(stay > s) entering[t − s]. Shape (…, day)."""
     return xp.convolve(entering, survival(stay_pmf))
 
 
@@ -55,9 +58,9 @@ class Level(Stream):
     stay: Any = None
 
     def as_fitted(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
-        """The signal without its `placeholders`."""
-        figures = super().as_fitted(counts, signal)
-        return figures.where(~placeholders(figures))
+        """Return the signal with NaN for each zero that stands for a missing report."""
+        observed = super().as_fitted(counts, signal)
+        return observed.where(~placeholders(observed))
 
     def expected(self, source: Tensor, p: Values, xp: Algebra) -> Tensor:
         present = still_present(source, p["stay"], xp) if "stay" in p else source

@@ -1,4 +1,10 @@
-"""The settings that every family with latent states shares: its signals, and their streams."""
+"""The base class of models whose latent epidemic is observed through streams.
+
+A signal is a column of data, and its stream is its observation model. A stream's defaults are
+filled in by two steps. `Stream.settled` makes the choices that depend on the data, such as the
+noise. The family's `wired` makes those that depend on the process: the source, delay and duration.
+An auxiliary signal, such as a flow, is read by a stream and is not itself modelled.
+"""
 
 from abc import abstractmethod
 from collections.abc import Container, Iterable, Mapping, Sequence
@@ -12,7 +18,12 @@ from bayesepi.core.joint_model import JointModel
 from bayesepi.core.severity import RATIO_PRIORS
 from bayesepi.core.streams.defaults import usual_stream
 from bayesepi.core.streams.kinds import checked_streams
-from bayesepi.core.streams.names import A_PROBABILITY, PERHAPS_A_STREAMS, StreamNames, slug_of
+from bayesepi.core.streams.names import (
+    PROBABILITY_PARAMETER,
+    STREAM_PARAMETER,
+    StreamNames,
+    slug_of,
+)
 from bayesepi.core.streams.new_counts import PLAIN_COUNTS, NewCounts
 from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.stream import LAST, Stream
@@ -24,13 +35,13 @@ from bayesepi.errors import InputError, listing, unknown_name
 from bayesepi.frozen import Frozen
 from bayesepi.probability.priors import Prior, Setting
 
-# Under this, in the median region, a level is taken as counts.
+# A level whose median is under this, in the median region, keeps the noise of counts.
 _SMALL_LEVEL = 30
 
 
 @dataclass(frozen=True, kw_only=True)
 class StreamedModel(JointModel):
-    """A process that is seen through streams. A family gives `wired` and `stream_names`.
+    """A model observed through streams. A family supplies `wired` and `stream_names`.
 
     `streams` stays empty while every signal is one that the family describes by itself. Otherwise
     `settled` fills it with all the signals' streams, so that a saved fit keeps every choice.
@@ -50,26 +61,31 @@ class StreamedModel(JointModel):
 
     @abstractmethod
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        """The streams with their sources, delays and durations chosen, which needs no data."""
+        """Return the streams with their sources, delays and durations filled in, without data."""
 
     def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
-        """What the parameters of these wired streams are called."""
+        """Return the naming scheme for the parameters of these wired streams."""
         return StreamNames()
 
     def suited(self, stream: Stream, figures: xr.DataArray) -> Stream:
-        """A level's errors persist, unless it is so small that whole numbers matter."""
-        is_open = stream.kind == "level" and stream.noise is None and self.noise == type(self).noise
-        if is_open and figures.to_pandas().median(axis="columns").median() >= _SMALL_LEVEL:
+        """Give a level autocorrelated errors by default, unless it is small enough to count."""
+        has_default_noise = (
+            stream.kind == "level" and stream.noise is None and self.noise == type(self).noise
+        )
+        if (
+            has_default_noise
+            and figures.to_pandas().median(axis="columns").median() >= _SMALL_LEVEL
+        ):
             return stream.with_defaults(persistence=True)
         return stream
 
     def source_in_words(self, signal: str) -> str:
-        """What a reader would call the source of a settled stream."""
+        """Name the source of a signal's settled stream, for a report."""
         return str(self.streams[signal].source)
 
     @abstractmethod
     def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
-        """Whether plain counts of these names need no streams of their own."""
+        """Return whether the family models plain counts of these names without extra streams."""
 
     def _check_priors(
         self,
@@ -77,19 +93,23 @@ class StreamedModel(JointModel):
         positive: Iterable[str] = (),
         shares: Container[str] = (),
     ) -> None:
-        """A name that may be a stream's is let through, until `refuse_unused_priors` knows."""
-        of_streams: dict[str, Setting] = dict(RATIO_PRIORS)
+        """Check the user's priors, accepting for now any name that could be a stream's.
+
+        The streams depend on the data, so `refuse_unused_priors` checks those names later. Until
+        then a stand-in default says whether each is positive or a probability.
+        """
+        stream_priors: dict[str, Setting] = dict(RATIO_PRIORS)
         for name in self.priors if isinstance(self.priors, Mapping) else ():
-            if PERHAPS_A_STREAMS.fullmatch(str(name)):
-                family = "LogitNormal" if A_PROBABILITY.fullmatch(name) else "LogNormal"
-                of_streams[name] = Prior(family, mu=0, sigma=1)
-        never_zero = [name for name in of_streams if not A_PROBABILITY.fullmatch(name)]
+            if STREAM_PARAMETER.fullmatch(str(name)):
+                family = "LogitNormal" if PROBABILITY_PARAMETER.fullmatch(name) else "LogNormal"
+                stream_priors[name] = Prior(family, mu=0, sigma=1)
+        never_zero = [name for name in stream_priors if not PROBABILITY_PARAMETER.fullmatch(name)]
         for signal, stream in self.streams.items():
             for name, setting in stream.default_priors(ANY_SERIES).items():
-                of_streams.setdefault(StreamNames().of(signal, name), setting)
+                stream_priors.setdefault(StreamNames().of(signal, name), setting)
         self._set(_own_parameters=frozenset(defaults))
         never_zero = [name for name in never_zero if name not in defaults]
-        super()._check_priors(of_streams | dict(defaults), [*positive, *never_zero], shares)
+        super()._check_priors(stream_priors | dict(defaults), [*positive, *never_zero], shares)
 
     def refuse_unused_priors(self, observation: Observation | None, used: Iterable[str]) -> None:
         """Refuse a prior for a parameter that neither the family nor any of the streams has."""
@@ -122,7 +142,7 @@ class StreamedModel(JointModel):
         return main
 
     def _given(self, counts: xr.Dataset) -> dict[str, Stream]:
-        """The user's streams, under the names that the counts have for their signals."""
+        """Return the user's streams, with every signal named as it is in the counts."""
 
         def own_name(name: str) -> str:
             return choose_signal(counts, name)
@@ -137,12 +157,15 @@ class StreamedModel(JointModel):
             given[own_name(signal)] = replace(stream, **renamed)
         return given
 
-    def _by_kind(self, counts: xr.Dataset, signals: Iterable[str]) -> dict[str, Stream]:
-        """Each signal's stream, with the choices that follow from the data but not yet wired.
+    def _unwired_streams(self, counts: xr.Dataset, signals: Iterable[str]) -> dict[str, Stream]:
+        """Return each signal's stream, with the choices made that follow from the data.
 
-        A signal that another's stream reads, such as a flow, has none.
+        An auxiliary signal gets no stream.
         """
-        given, streams, faults = self._given(counts), {}, {}
+        given = self._given(counts)
+        streams = {}
+        # An error waits until it is known whether its signal is auxiliary, and needs no stream.
+        errors = {}
         for signal in signals:
             try:
                 stream = self.suited(
@@ -153,29 +176,31 @@ class StreamedModel(JointModel):
                 else:
                     streams[signal] = stream.settled(counts, signal, self.noise)
             except InputError as error:
-                faults[signal] = error
+                errors[signal] = error
         auxiliary = {name for stream in streams.values() for name in stream.auxiliary}
-        for signal in (name for name in faults if name not in auxiliary):
-            raise faults[signal]
+        for signal in (name for name in errors if name not in auxiliary):
+            raise errors[signal]
         return {signal: stream for signal, stream in streams.items() if signal not in auxiliary}
 
     def _is_plain(self, counts: xr.Dataset, signal: str, stream: Stream) -> bool:
         """Whether a signal is counts, or a main rate that the model's own noise can take."""
-        figures = counts[signal]
-        if signal in self.streams or not is_count(figures):
+        observed = counts[signal]
+        if signal in self.streams or not is_count(observed):
             return False
-        return self.takes_rates if unit_of(figures) else isinstance(stream, NewCounts)
+        return self.takes_rates if unit_of(observed) else isinstance(stream, NewCounts)
 
     def with_partners(self, counts: xr.Dataset, signals: Sequence[str]) -> tuple[str, ...]:
-        """These signals; then those of the user's streams, their sources, and what they read."""
+        """Extend the signals with those of the user's streams, their sources and auxiliaries."""
         given = self._given(counts)
         sources = [stream.source for stream in given.values() if stream.source in counts]
-        streams = self._by_kind(counts, dict.fromkeys([*signals, *given, *map(str, sources)]))
+        streams = self._unwired_streams(
+            counts, dict.fromkeys([*signals, *given, *map(str, sources)])
+        )
         auxiliary = (name for stream in streams.values() for name in stream.auxiliary)
         return tuple(dict.fromkeys([*streams, *auxiliary]))
 
     def needs_streams(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
-        """Whether the signals are more than the family describes by itself."""
+        """Return whether streams were given, or the signals are more than the family's counts."""
         if self.streams or not self.describes_by_itself(counts, signals):
             return True
         return not all(
@@ -184,21 +209,21 @@ class StreamedModel(JointModel):
         )
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        streams = self._by_kind(counts, map(str, counts.data_vars))
+        streams = self._unwired_streams(counts, map(str, counts.data_vars))
         fitted = {
             signal: counts[signal]
             if self._is_plain(counts, signal, stream)
             else stream.as_fitted(counts, signal)
             for signal, stream in streams.items()
         }
-        for signal, figures in fitted.items():
+        for signal, observed in fitted.items():
             if streams[signal].counts_events:
-                fitted[signal] = with_weekly_reports(figures.to_dataset(name=signal))[signal]
+                fitted[signal] = with_weekly_reports(observed.to_dataset(name=signal))[signal]
         return counts.assign(fitted)
 
     def streams_for(self, counts: xr.Dataset, signals: Sequence[str]) -> dict[str, Stream]:
-        """The wired streams of some of the counts' signals."""
-        streams = self._by_kind(counts, signals)
+        """Return the streams of these signals, with all their defaults filled in."""
+        streams = self._unwired_streams(counts, signals)
         if len(set(map(slug_of, streams))) < len(streams):
             raise InputError(f"The names {listing(streams)} differ too little. Rename one.")
         for signal, stream in streams.items():
@@ -209,19 +234,24 @@ class StreamedModel(JointModel):
         return self.wired(streams)
 
     def with_streams(self, streams: Mapping[str, Stream], forecast: Sequence[str]) -> Self:
-        """The model with these streams, of which it forecasts some signals."""
+        """Return a copy that has these streams, and forecasts the signals in `forecast`."""
         return replace(self, streams=Frozen(streams), signals=tuple(forecast))
 
 
 def known_by_day(
     counts: xr.Dataset, signal: str, stream: Stream, group: Sequence[Series]
 ) -> list[dict[str, Any]]:
-    """For each of a signal's series: what the stream knows, on each of the series' days."""
-    figures, each = counts[signal], [dict[str, Any]() for _ in group]
+    """Expand `Stream.known`, such as the exposure, from the table's dates to days.
+
+    Each series in `group` gets a mapping of arrays of shape (day,), counted from its origin. A day
+    takes the value of the first date on or after it.
+    """
+    observed = counts[signal]
+    by_series: list[dict[str, Any]] = [{} for _ in group]
     for name, values in stream.known(counts, signal).items():
-        table = (xr.zeros_like(figures, dtype=float) + values).transpose("region", "date")
-        for known, series in zip(each, group, strict=True):
-            date_days = (figures.indexes["date"] - series.origin).days
+        table = (xr.zeros_like(observed, dtype=float) + values).transpose("region", "date")
+        for known, series in zip(by_series, group, strict=True):
+            date_days = (observed.indexes["date"] - series.origin).days
             by_date = table.sel(region=series.region).values
             known[name] = by_date[date_days.searchsorted(np.arange(series.last_day + 1))]
-    return each
+    return by_series

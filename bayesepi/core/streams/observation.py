@@ -1,7 +1,15 @@
 """The observation model: a fit's streams, from latent states to each signal's daily means.
 
-Fitting, forecasting and simulating all call `Observation.expected`. Its parameters are shaped to
-combine with the states: each has a last axis of length 1, or of the days, or of a walk's steps.
+For each signal, the source is a latent state or another signal's mean, and
+
+    mean[t] = stream.expected(Σ_s delay[s] source[t − s]),
+
+which by default multiplies by the ascertainment, the share of the source that is observed. An
+ascertainment that drifts is the exponential of a weekly random walk. A span is the name of one of a
+stream's distributions over days: "delay", "stay" or "shedding".
+
+Fitting, forecasting and simulating all call `Observation.expected`. Its parameters broadcast
+against the states: each has a last axis of length 1, or of the days, or of a walk's steps.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -27,9 +35,10 @@ POPULATION = "population"
 
 
 class Observation:
-    """`streams` have all their choices made. A drifting ascertainment follows the `walk`.
+    """All of a fit's streams, ordered so that each comes after any signal that is its source.
 
-    A user's `priors` may fix or loosen a stream's delays and its ascertainment.
+    The `streams` must have their defaults filled in. `walk` has the weekly knots of any drifting
+    ascertainment. The user's `priors` may fix or loosen a stream's delays and its ascertainment.
     """
 
     def __init__(
@@ -39,16 +48,19 @@ class Observation:
         walk: WeeklyWalk,
         priors: Mapping[str, Setting],
     ) -> None:
-        self.names, self.walk = names, walk
+        self.names = names
+        self.walk = walk
         self.streams = {
             signal: self._with_priors(signal, stream, priors)
             for signal, stream in sources_first(streams).items()
         }
 
     def _with_priors(self, signal: str, stream: Stream, priors: Mapping[str, Setting]) -> Stream:
+        """Return the stream with the user's priors for its delays and constant ascertainment."""
         changes: dict[str, object] = {}
         for span in stream.delay_names:
-            names, delay = self.gamma_names(signal, span), getattr(stream, span)
+            names = self.gamma_names(signal, span)
+            delay = getattr(stream, span)
             given = {part: priors[name] for part, name in names.items() if name in priors}
             if given and uncertain_delays.is_gamma(delay):
                 changes[span] = uncertain_delays.with_settings(span, delay, given)
@@ -71,34 +83,40 @@ class Observation:
         return [self.ascertainment(k) for k, stream in self.streams.items() if stream.drift]
 
     @cached_property
-    def _own(self) -> dict[str, list[str]]:
-        """By signal, the parameters that its kind of stream adds."""
+    def _extra_parameters(self) -> dict[str, list[str]]:
+        """By signal, the parameters that its kind of stream adds, such as a test's sensitivity."""
         return {k: list(stream.default_priors(ANY_SERIES)) for k, stream in self.streams.items()}
 
     def estimated_delays(self, signal: str) -> Iterator[tuple[str, Setting]]:
-        """The two parameters of each of a stream's delays that is estimated, by name."""
-        for span in (stream := self.streams[signal]).delay_names:
+        """Yield (name, prior or number) for both parameters of each estimated gamma delay."""
+        stream = self.streams[signal]
+        for span in stream.delay_names:
             if isinstance(delay := getattr(stream, span), EstimatedGamma):
                 names = self.gamma_names(signal, span)
                 yield from ((names[part], setting) for part, setting in delay.settings.items())
 
     @cached_property
     def scalars(self) -> list[str]:
-        """The parameters of one number each, on which the means depend."""
+        """The names of the scalar parameters on which the means depend."""
         names = []
         for signal, stream in self.streams.items():
-            if stream.drift or stream.ascertainment != 1:
-                names.append("initial_" * bool(stream.drift) + self.ascertainment(signal))
+            if stream.drift:
+                names.append(f"initial_{self.ascertainment(signal)}")
+            elif stream.ascertainment != 1:
+                names.append(self.ascertainment(signal))
             names += [name for name, _ in self.estimated_delays(signal)]
-            names += [self.names.of(signal, own) for own in self._own[signal]]
+            names += [
+                self.names.of(signal, parameter) for parameter in self._extra_parameters[signal]
+            ]
         return names
 
     @property
     def settable(self) -> list[str]:
-        """The names that a user's prior may have, though the streams hold them fixed."""
+        """The further names that a user may give a prior for, even if the streams fix them."""
         names = []
         for signal, stream in self.streams.items():
-            names += [] if stream.drift else [self.ascertainment(signal)]
+            if not stream.drift:
+                names.append(self.ascertainment(signal))
             for span in stream.delay_names:
                 if uncertain_delays.is_gamma(getattr(stream, span)):
                     names += self.gamma_names(signal, span).values()
@@ -111,22 +129,25 @@ class Observation:
         *,
         share_delays: bool = False,
     ) -> None:
-        """Add the `scalars` and the walks' steps, given each region's priors.
+        """Add the `scalars` and the walks' steps to `parameters`.
 
-        The walks' sds are for the family to add first.
+        `settings` has each region's priors. With `share_delays`, all regions have one set of delay
+        parameters, with the first region's priors. The family must add the walks' sds first.
         """
-        of_delays = {name for signal in self.streams for name, _ in self.estimated_delays(signal)}
+        delay_parameters = {
+            name for signal in self.streams for name, _ in self.estimated_delays(signal)
+        }
         for name in self.scalars:
-            if share_delays and name in of_delays:
+            if share_delays and name in delay_parameters:
                 parameters.add(name, settings[0][name])
             else:
-                parameters.add(name, [own[name] for own in settings], ("region",))
+                parameters.add(name, [regional[name] for regional in settings], ("region",))
         for name in self.walks:
             parameters.coords["step"] = range(self.walk.steps)
             parameters.add_normal(f"{name}_steps", f"{name}_sd", ("region", "step"))
 
     def pmf(self, signal: str, span: str, p: Values, xp: Algebra) -> Tensor:
-        """A stream's delay or duration over days 0, 1, 2…, which are on the last axis."""
+        """Return the pmf of a stream's delay or duration on days 0, 1, 2…. Shape (…, lag)."""
         delay = getattr(self.streams[signal], span)
         if not isinstance(delay, EstimatedGamma):
             return delays.chances(delay)
@@ -134,54 +155,67 @@ class Observation:
         return delay.pmf({part: p[names[part]] for part in delay.settings}, xp)
 
     def drifting(self, name: str, p: Values, days: int, xp: Algebra) -> Tensor:
-        """One of the `walks` over (…, day)."""
+        """Return a drifting ascertainment, exp(log initial value + walk). Shape (…, day)."""
         return xp.exp(self.walk.path(xp.log(p[f"initial_{name}"]), p[f"{name}_steps"], days, xp))
 
     def of_source(self, signal: str, source: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
-        """One signal's daily means, from its source's. Both are over (…, day)."""
-        stream, name = self.streams[signal], self.ascertainment(signal)
-        own = {local: p[self.names.of(signal, local)] for local in self._own[signal]}
+        """Return a signal's daily means: its source, delayed, through `Stream.expected`.
+
+        The source and the result have shape (…, day).
+        """
+        stream = self.streams[signal]
+        name = self.ascertainment(signal)
+        stream_parameters = {
+            local: p[self.names.of(signal, local)] for local in self._extra_parameters[signal]
+        }
+        # A simulation gives a drifting ascertainment by day, in place of its walk.
         is_walk = stream.drift and name not in p
-        own[ASCERTAINMENT] = self.drifting(name, p, days, xp) if is_walk else p.get(name, 1.0)
+        stream_parameters[ASCERTAINMENT] = (
+            self.drifting(name, p, days, xp) if is_walk else p.get(name, 1.0)
+        )
         if stream.duration and getattr(stream, stream.duration) not in (None, NO_DELAY):
-            own[stream.duration] = self.pmf(signal, stream.duration, p, xp)
+            stream_parameters[stream.duration] = self.pmf(signal, stream.duration, p, xp)
         if POPULATION in p:
-            own[POPULATION] = p[POPULATION]
+            stream_parameters[POPULATION] = p[POPULATION]
         if stream.delay not in (None, NO_DELAY):
             source = xp.convolve(source, self.pmf(signal, "delay", p, xp))
-        return stream.expected(source, own, xp)
+        return stream.expected(source, stream_parameters, xp)
 
     def expected(
         self, latent: Callable[[str], Tensor], p: Values, days: int, xp: Algebra
     ) -> Callable[[str], Tensor]:
-        """A function from a signal to its daily means, which works each out once, when asked.
+        """Return a function from a signal to its daily means, (…, day), computed once on demand.
 
-        `latent` gives the latent state behind any signal that follows no other.
+        `latent` gives the latent state behind any signal whose source is not another signal.
         """
-        found: dict[str, Tensor] = {}
+        means: dict[str, Tensor] = {}
 
         def daily(signal: str) -> Tensor:
             # A loop, since a closure that called itself would keep its arrays until a collection.
             chain = [signal]
             while other := followed(chain[-1], self.streams[chain[-1]], self.streams):
                 chain.append(other)
-            for name, source in zip(chain[::-1], [None, *chain[:0:-1]], strict=True):
-                if name not in found:
-                    values = found[source] if source else latent(name)
-                    found[name] = self.of_source(name, values, p, days, xp)
-            return found[signal]
+            # Work forwards from the signal whose source is latent.
+            chain.reverse()
+            for name, source in zip(chain, [None, *chain[:-1]], strict=True):
+                if name not in means:
+                    values = means[source] if source else latent(name)
+                    means[name] = self.of_source(name, values, p, days, xp)
+            return means[signal]
 
         return daily
 
     def of_draws(
         self, draws: Draws, days: int, rng_of: Callable[[str], np.random.Generator]
     ) -> dict[str, Array]:
-        """One region's draws as `expected` takes them, for a run of so many days.
+        """Shape one region's draws for `expected`, for a run of `days` days.
 
-        Past the fitted days each walk goes on, with steps from `rng_of` its name.
+        Scalars become (draw, 1). Past the fitted days each walk gets new steps, drawn with
+        `rng_of(name)`.
         """
         p = {name: draws[name][:, None] for name in self.scalars}
         for name in self.walks:
-            steps, sd = draws[f"{name}_steps"], draws[f"{name}_sd"]
+            steps = draws[f"{name}_steps"]
+            sd = draws[f"{name}_sd"]
             p[f"{name}_steps"] = self.walk.continued(steps, sd, days, rng_of(name))
         return p

@@ -1,10 +1,10 @@
-"""Which column goes with a signal: a site's flow, or a survey's number tested."""
+"""Matching a signal by name to its auxiliary column: a site's flow, or a survey's sample size."""
 
 from collections.abc import Sequence
 
 
 def partner_of(signal: str, candidates: Sequence[str], rivals: Sequence[str] = ()) -> str | None:
-    """The one candidate that shares most words with the signal, or None if there is no such one.
+    """Return the candidate that shares most words with the signal, or None if none or a tie.
 
     A candidate that shares more words with a rival, such as another site, is that rival's.
     """

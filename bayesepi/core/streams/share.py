@@ -47,4 +47,5 @@ class Share(Stream):
         return super().as_fitted(counts, signal)
 
     def known(self, counts: xr.Dataset, signal: str) -> dict[str, Any]:
+        """Add the share's ceiling, 1 or 100, as the `exposure` that puts the mean in its units."""
         return super().known(counts, signal) | {"exposure": ceiling_of(counts[signal])}

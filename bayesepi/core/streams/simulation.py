@@ -1,4 +1,4 @@
-"""Streams in `simulate`: from named numbers and arrays to each signal's expected figures."""
+"""Streams in `simulate`: each signal's daily means, from parameters that the user gives."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -21,15 +21,21 @@ NO_WALK = WeeklyWalk(0, 0, 0)
 
 
 def of_process(observation: Observation, parameters: Mapping[Any, Any]) -> Mapping[Any, Any]:
-    """The parameters without the streams' own. A Dataset may hold anything, so stays whole."""
+    """Return the parameters without those of the streams.
+
+    A Dataset is allowed to hold other variables, so it is returned whole.
+    """
     if isinstance(parameters, xr.Dataset):
         return parameters
-    own = {*observation.scalars, *observation.walks, *observation.settable}
-    return {name: value for name, value in parameters.items() if name not in own}
+    stream_parameters = {*observation.scalars, *observation.walks, *observation.settable}
+    return {name: value for name, value in parameters.items() if name not in stream_parameters}
 
 
 def on_every_day(given: Any, dates: Any) -> xr.DataArray:
-    """A number, or values by date, on every day from the first date to the last."""
+    """Expand a number, or values by date, to every day from the first to the last of `dates`.
+
+    Values are interpolated linearly, and are constant beyond their own first and last date.
+    """
     days = pd.date_range(dates[0], dates[-1], name="date")
     if not isinstance(given, xr.DataArray):
         if np.size(given) not in (1, dates.size):
@@ -42,14 +48,14 @@ def on_every_day(given: Any, dates: Any) -> xr.DataArray:
     return values.interp(date=within).assign_coords(date=days)
 
 
-def _needs(observation: Observation, signal: str) -> dict[str, Setting | None]:
-    """A stream's parameters, each with the model's own setting of it, if it has one."""
+def _required_settings(observation: Observation, signal: str) -> dict[str, Setting | None]:
+    """Return the parameters that a stream needs, each with its prior, fixed number or None."""
     stream = observation.streams[signal]
-    own = stream.default_priors(ANY_SERIES)
-    needs: dict[str, Setting | None] = dict(observation.estimated_delays(signal))
-    needs |= {observation.names.of(signal, name): setting for name, setting in own.items()}
-    needs[observation.ascertainment(signal)] = stream.ascertainment
-    return needs | {POPULATION: None} if isinstance(stream, Survey) else needs
+    extra = stream.default_priors(ANY_SERIES)
+    settings: dict[str, Setting | None] = dict(observation.estimated_delays(signal))
+    settings |= {observation.names.of(signal, name): setting for name, setting in extra.items()}
+    settings[observation.ascertainment(signal)] = stream.ascertainment
+    return settings | {POPULATION: None} if isinstance(stream, Survey) else settings
 
 
 def simulated(
@@ -58,34 +64,40 @@ def simulated(
     parameters: Mapping[Any, Any],
     dates: Any,
 ) -> dict[str, xr.DataArray]:
-    """Each signal's daily means, on the days of the latent states. Shares are out of 1.
+    """Return each signal's daily means, on the days of the latent states. Shares are out of 1.
 
-    A signal is left out if it needs a parameter that is neither given nor fixed, but for the first,
-    for which that is an error. An ascertainment may be given for each of the `dates`.
+    A signal is left out if it needs a parameter that is neither given nor fixed. For the first
+    signal that is an error. An ascertainment may be given for each of the `dates`.
     """
-    found: dict[str, xr.DataArray] = {}
+    means: dict[str, xr.DataArray] = {}
     for signal, stream in observation.streams.items():
         other = followed(signal, stream, observation.streams)
-        needs = {
-            name: parameters.get(name, own) for name, own in _needs(observation, signal).items()
+        settings = {
+            name: parameters.get(name, value)
+            for name, value in _required_settings(observation, signal).items()
         }
-        lacking = [name for name, own in needs.items() if own is None or isinstance(own, Prior)]
-        if lacking and not found:
-            raise InputError(f"To simulate {signal}, give {', '.join(lacking)} too.")
-        if lacking or (other and other not in found):
-            continue
-        source = found[other] if other else latent(signal)
-        given = [
-            on_every_day(own, dates).reindex_like(source, method="nearest")
-            for own in needs.values()
+        lacking = [
+            name for name, value in settings.items() if value is None or isinstance(value, Prior)
         ]
-        source, *given = (one.transpose(..., "date") for one in xr.broadcast(source, *given))
+        if lacking and not means:
+            raise InputError(f"To simulate {signal}, give {', '.join(lacking)} too.")
+        if lacking or (other and other not in means):
+            continue
+        source = means[other] if other else latent(signal)
+        given = [
+            on_every_day(value, dates).reindex_like(source, method="nearest")
+            for value in settings.values()
+        ]
+        source, *given = (array.transpose(..., "date") for array in xr.broadcast(source, *given))
+        # Only the ascertainment may vary by day.
         p = {
-            name: one.values if name == observation.ascertainment(signal) else one.values[..., :1]
-            for name, one in zip(needs, given, strict=True)
+            name: array.values
+            if name == observation.ascertainment(signal)
+            else array.values[..., :1]
+            for name, array in zip(settings, given, strict=True)
         }
         days = source.sizes["date"]
-        found[signal] = source.copy(
+        means[signal] = source.copy(
             data=observation.of_source(signal, source.values, p, days, NUMPY)
         )
-    return found
+    return means

@@ -1,4 +1,4 @@
-"""A fit's streams, with every setting, for a paper's methods."""
+"""The description of a fit's streams with every setting, for a paper's methods."""
 
 from dataclasses import fields
 
@@ -11,6 +11,7 @@ from bayesepi.core.streams.stream import Stream
 
 
 def _of_stream(model: StreamedModel, signal: str, stream: Stream) -> str:
+    """Describe a stream's source, delays, ascertainment, noise and any further settings."""
     parts = [f"{signal} is fitted as {kind_in_words(stream)}, from {model.source_in_words(signal)}"]
     if stream.delay not in (None, NO_DELAY):
         parts.append(f"after {statements.delay(stream.delay)}")
@@ -21,19 +22,21 @@ def _of_stream(model: StreamedModel, signal: str, stream: Stream) -> str:
     if stream.ascertainment is not None:
         factor = statements.setting(stream.ascertainment)
     walk = " at first, and its log takes a weekly random walk" if stream.drift else ""
-    noise = model.noise_of(stream).label + ", with a weekday effect" * model.has_weekdays(stream)
-    said = [
+    noise = model.noise_of(stream).label
+    if model.has_weekdays(stream):
+        noise += ", with a weekday effect"
+    sentences = [
         f"The signal {', '.join(parts)}.",
         f"Its {stream.ascertainment_name} is {factor}{walk}.",
         f"Its noise is {noise}{', and its errors persist' if stream.persistence else ''}.",
     ]
-    stated = {stream.duration, *(one.name for one in fields(Stream))}
-    for name in (one.name for one in fields(stream) if one.name not in stated):
+    stated = {stream.duration, *(field.name for field in fields(Stream))}
+    for name in (field.name for field in fields(stream) if field.name not in stated):
         if (value := getattr(stream, name)) is not None:
-            said.append(f"Its setting {name} is {plain(value)}.")
-    return " ".join(said)
+            sentences.append(f"Its setting {name} is {plain(value)}.")
+    return " ".join(sentences)
 
 
 def of_streams(model: StreamedModel) -> list[str]:
-    """Sentences on each stream of a settled model."""
+    """Return a paragraph on each stream of a model whose defaults have been filled in."""
     return [_of_stream(model, signal, stream) for signal, stream in model.streams.items()]

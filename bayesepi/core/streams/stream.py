@@ -1,4 +1,11 @@
-"""The base of every kind of stream."""
+"""The base class of streams. A stream is the observation model of one signal (column of data).
+
+    delayed[t]  = Σ_s delay[s] source[t − s]
+    mean[t]     = expected(delayed)[t], by default ascertainment[t] × delayed[t]
+    observation ~ noise(the sum, mean or last value of mean[t] over the observation's period)
+
+A figure is one observation, which may be a count, a level, a concentration or a share.
+"""
 
 import shlex
 from collections.abc import Mapping
@@ -23,7 +30,12 @@ from bayesepi.probability.priors import Prior, Setting
 
 # The latent state that every process has: each day's new infections.
 INFECTIONS = "infections"
-SUM, LAST, MEAN = AGGREGATIONS = ("sum", "last", "mean")
+# The ways in which daily means make up a period's figure.
+SUM = "sum"
+LAST = "last"
+MEAN = "mean"
+AGGREGATIONS = (SUM, LAST, MEAN)
+# A weekday effect needs this many pairs of reports on consecutive days, in some region.
 _FEWEST_FOR_WEEKDAYS = 14
 
 
@@ -81,9 +93,9 @@ class Stream:
     noises: ClassVar[tuple[str, ...]] = (*NOISES, "log-normal")
     # The setting that says for how long each event of the source goes on being seen, if any.
     duration: ClassVar[str | None] = None
-    # What the name of its ascertainment ends in.
+    # The suffix of the ascertainment's parameter name, as in `beds_share`.
     ascertainment_name: ClassVar[str] = "share"
-    # A forecast draws its `known` values from those of so many latest figures.
+    # A forecast resamples its `known` values from those of this many latest figures.
     recent_figures: ClassVar[int] = 28
     # A few words on each of the parameters of `default_priors`.
     meanings: ClassVar[Mapping[str, str]] = {}
@@ -120,7 +132,7 @@ class Stream:
             check_known(f"noise of a {self.name} stream", [self.noise], self.noises)
 
     def default_priors(self, series: Series) -> Mapping[str, Setting]:
-        """Each further parameter's prior, or a number that fixes it, for one region.
+        """Return one region's prior, or fixed number, for each parameter that this kind adds.
 
         Parameters
         ----------
@@ -130,7 +142,7 @@ class Stream:
         return {}
 
     def expected(self, source: Tensor, p: Values, xp: Algebra) -> Tensor:
-        """Each day's expected figure, which must be positive: ascertainment × source.
+        """Return the daily means, ascertainment × source, which must be positive: (…, day).
 
         Parameters
         ----------
@@ -147,28 +159,32 @@ class Stream:
 
     @property
     def delay_names(self) -> tuple[str, ...]:
-        """The settings that are distributions over days."""
+        """The names of the settings that are distributions over days: delay and any duration."""
         return ("delay", self.duration) if self.duration else ("delay",)
 
     @property
     def auxiliary(self) -> tuple[str, ...]:
-        """The other signals that it reads, and that are not themselves modelled."""
+        """The other signals that the stream reads, such as a flow, which are not modelled."""
         return ()
 
     @property
     def counts_events(self) -> bool:
-        """Whether its figures are whole new counts, which have totals, backlogs and an end."""
+        """Whether the signal is whole new counts, which can have totals, backlogs and an end."""
         return self.kind == "new" and self.noise in (None, *NOISES)
 
     def with_defaults(self, **settings: Any) -> Self:
-        """The stream with these settings in place of those that are None."""
+        """Return a copy with these settings in place of those that are None."""
         return replace(self, **{k: v for k, v in settings.items() if getattr(self, k) is None})
 
     def settled(self, counts: xr.Dataset, signal: str, noise: str) -> Self:
-        """The stream with the choices that follow from its data. `noise` is the model's."""
-        figures = counts[signal].values
-        figures = figures[~np.isnan(figures)]
-        has_fractions = bool(unit_of(counts[signal]) or (figures != np.round(figures)).any())
+        """Return a copy with its noise and weekday effect chosen to suit the data.
+
+        `noise` is the model's, which is used if the stream allows it. Rates and fractions get
+        log-normal noise in place of a noise for whole counts.
+        """
+        observed = counts[signal].values
+        observed = observed[~np.isnan(observed)]
+        has_fractions = bool(unit_of(counts[signal]) or (observed != np.round(observed)).any())
         if noise not in self.noises:
             noise = self.noises[0]
         elif has_fractions and STREAM_NOISES[noise].whole_counts and "log-normal" in self.noises:
@@ -181,35 +197,37 @@ class Stream:
         return self.with_defaults(noise=noise)
 
     def as_fitted(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
-        """The signal in the form that is fitted and forecast: marked as this stream's kind."""
-        figures, kind = counts[signal], counts[signal].attrs["kind"]
+        """Check the signal, and return it as it is fitted and forecast, marked with this kind."""
+        observed = counts[signal]
+        kind = observed.attrs["kind"]
         if self.kind == "new" and kind in COUNT_KINDS:
-            return figures
+            return observed
         if self.kind == "new":
             raise InputError(
                 f"{signal} is a {kind}, but a {self.name} stream is of new events. If it does "
                 f"count them, give --kind {shlex.quote(f'{signal}=new')}."
             )
-        if (figures < 0).any():
-            first = figures["date"][(figures < 0).any("region")].to_index()[0]
+        if (observed < 0).any():
+            first = observed["date"][(observed < 0).any("region")].to_index()[0]
             raise InputError(
                 f"{signal} is a {self.kind}, which cannot be negative, but is so on "
                 f"{first:%Y-%m-%d}. If its figures are logs, give the figures themselves."
             )
-        return figures if self.kind == "share" else figures.assign_attrs(kind=self.kind)
+        return observed if self.kind == "share" else observed.assign_attrs(kind=self.kind)
 
     def known(self, counts: xr.Dataset, signal: str) -> dict[str, Any]:
-        """What is known of each figure, as numbers or as arrays over (region, date).
+        """Return the known constants of each observation, as numbers or (region, date) arrays.
 
-        `exposure` multiplies the figure's mean. The others are the noise's.
+        `exposure` multiplies the mean. The others go to the noise: the `limit` of detection, a
+        share's `ceiling`, and a survey's `trials`.
         """
         if self.noise != "log-normal":
             return {}
-        figures = counts[signal]
+        observed = counts[signal]
         # A zero says only that the figure was too small to be given.
-        smallest = figures.where(figures > 0).min("date").fillna(1)
-        limit = float(figures.attrs[LIMIT]) if LIMIT in figures.attrs else smallest
-        return {"limit": limit, "ceiling": ceiling_of(figures)}
+        smallest = observed.where(observed > 0).min("date").fillna(1)
+        limit = float(observed.attrs[LIMIT]) if LIMIT in observed.attrs else smallest
+        return {"limit": limit, "ceiling": ceiling_of(observed)}
 
     def to_dict(self) -> dict[str, Any]:
         """The stream as JSON-ready data."""

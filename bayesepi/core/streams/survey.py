@@ -21,8 +21,9 @@ from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import Values
 from bayesepi.probability.priors import Setting
 
+# Matches the name of a column that holds the number of people tested.
 TESTED = re.compile(r"tested|tests|sampled|samples|sample_size|participants|(^|_)(n|total)$")
-# The renewal equation knows no population, so its infections can pass it.
+# Prevalence is capped, because a renewal equation's infections can exceed the population.
 _HIGHEST_PREVALENCE = 0.9999
 
 
@@ -87,8 +88,9 @@ class Survey(Stream):
         return (self.tested,) if isinstance(self.tested, str) else ()
 
     def settled(self, counts: xr.Dataset, signal: str, noise: str) -> Self:
+        """Return a copy that knows the number tested, finding its column if none was given."""
         candidates = [
-            str(k) for k, own in counts.items() if TESTED.search(str(k)) and not unit_of(own)
+            str(k) for k, column in counts.items() if TESTED.search(str(k)) and not unit_of(column)
         ]
         # Routine tests are no survey's sample, so a partner must be of the same dates.
         surveyed = counts[signal].notnull()
@@ -102,32 +104,33 @@ class Survey(Stream):
         return Stream.settled(stream, counts, signal, noise)
 
     def _tested(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
-        """n, on the dates of the surveys."""
+        """Return the number tested, n, which is NaN where there is no survey: (region, date)."""
         tested = (
             counts[self.tested] if self.auxiliary else xr.full_like(counts[signal], self.tested)
         )
         return tested.where(counts[signal].notnull())
 
     def as_fitted(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
-        """The signal as a share of those tested."""
-        figures, tested = super().as_fitted(counts, signal), self._tested(counts, signal)
-        is_share = np.isfinite(ceiling_of(figures))
+        """Check the positives against the number tested, and return them as a share of it."""
+        observed = super().as_fitted(counts, signal)
+        tested = self._tested(counts, signal)
+        is_share = np.isfinite(ceiling_of(observed))
         faults = {
-            "has no number tested": figures.notnull() & tested.isnull(),
-            "is above the number tested": (figures > tested) & ~is_share,
-            "is not a whole number. If it is a share, say so with --kind": (figures % 1 > 0)
+            "has no number tested": observed.notnull() & tested.isnull(),
+            "is above the number tested": (observed > tested) & ~is_share,
+            "is not a whole number. If it is a share, say so with --kind": (observed % 1 > 0)
             & ~is_share,
         }
-        for fault, found in faults.items():
-            for row, column in np.argwhere(found.values):
+        for fault, is_faulty in faults.items():
+            for row, column in np.argwhere(is_faulty.values):
                 raise InputError(
-                    f"{signal} in {figures['region'].values[row]} on "
-                    f"{figures.indexes['date'][column]:%Y-%m-%d} {fault}."
+                    f"{signal} in {observed['region'].values[row]} on "
+                    f"{observed.indexes['date'][column]:%Y-%m-%d} {fault}."
                 )
         if is_share:
-            return figures.where(tested > 0)
-        attrs = {"kind": "new", "period": figures.attrs["period"], UNIT: "share", BESIDE: 1}
-        share = figures.copy(data=(figures / tested.where(tested > 0)).values)
+            return observed.where(tested > 0)
+        attrs = {"kind": "new", "period": observed.attrs["period"], UNIT: "share", BESIDE: 1}
+        share = observed.copy(data=(observed / tested.where(tested > 0)).values)
         return share.drop_attrs(deep=False).assign_attrs(attrs)
 
     def known(self, counts: xr.Dataset, signal: str) -> dict[str, Any]:
