@@ -1,4 +1,4 @@
-"""What several papers' modules need: panels from a fit, and cells for a report's tables."""
+"""Helpers that the papers share: figure panels from a fit, and cells for a report's tables."""
 
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -24,7 +24,10 @@ def panel(
     kind: str = "cumulative",
     outcome: xr.Dataset | None = None,
 ) -> Panel:
-    """A region's fit, run on to a date, with the `outcome` that was reported after it."""
+    """Return a panel of one region's reports, point estimate and posterior curves to `until`.
+
+    `kind` is "cumulative" or "new". `outcome` has the counts that were reported after the fit.
+    """
     form = cumulative_counts if kind == "cumulative" else new_counts
     dates = pd.date_range(fit.counts.indexes["date"][0], until)
     posterior = fit.posterior.sel(region=region).isel(draw=slice(_DRAWS_IN_A_BAND))
@@ -53,8 +56,13 @@ def simulated_panel(
     signal: str = "cases",
     outcome: xr.Dataset | None = None,
 ) -> Panel:
-    """MLSim's daily counts of its one region, with the median of some searches' runs."""
-    dates, (region,) = pd.date_range(fit.counts.indexes["date"][0], until), fit.regions
+    """Return a panel of the daily counts of an MLSim fit to one region, up to `until`.
+
+    The line is the median over `searches`, which has the parameters of each ZOOpt search. `outcome`
+    has the counts that were reported after the fit.
+    """
+    dates = pd.date_range(fit.counts.indexes["date"][0], until)
+    (region,) = fit.regions
     curves, lines = (
         fit.model.simulate(draws, dates)["confirmed" if signal == "cases" else signal].diff("date")
         for draws in (fit.posterior.sel(region=region), searches)
@@ -66,7 +74,11 @@ def simulated_panel(
 
 
 def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray:
-    """The totals expected given the first and last reports, which are known and have no band."""
+    """Rescale cumulative curves to pass through the first and last reported totals.
+
+    Those totals are known, so the band has no width there. Between them a curve is mapped linearly
+    onto the reported rise, and after the last it is shifted.
+    """
     first, last = totals.dropna("date")[[0, -1]]
     start, end = (curves.sel(date=report["date"], drop=True) for report in (first, last))
     between = float(first) + (curves - start) / (end - start) * float(last - first)
@@ -74,32 +86,32 @@ def _through_reports(curves: xr.DataArray, totals: xr.DataArray) -> xr.DataArray
 
 
 def short_date(date: Any) -> str:
-    """A date without its year, or 'never'."""
+    """Format a date without its year, or as "never" if it is missing."""
     return "never" if pd.isna(date) else phrases.day(date, year=False)
 
 
 def with_interval(values: Iterable[Any], write: Callable[[Any], str] = "{:,.0f}".format) -> str:
-    """A table cell of two lines, from a middle value and the ends of its interval."""
+    """Format (middle, low, high) as a table cell of two lines."""
     middle, low, high = map(write, values)
     return f"{middle}\n{low} to {high}"
 
 
 def median_and_interval(draws: xr.DataArray) -> tuple[float, float, float]:
-    """The median and the ends of the 95% interval."""
+    """Return the median of the draws, and the ends of their 95% interval."""
     median, low, high = quantiles(np.ravel(draws.values), phrases.LEVELS)
     return median, low, high
 
 
 def summarised(draws: xr.DataArray, write: Callable[[Any], str] = "{:,.0f}".format) -> str:
-    """A table cell of the draws' median and 95% interval."""
+    """Format the draws' median and 95% interval as a table cell."""
     return with_interval(median_and_interval(draws), write)
 
 
 def date_of(day: xr.DataArray) -> Any:
-    """The date of one estimated day."""
+    """Convert one estimated day number, which carries its origin, to a date."""
     return as_dates(day).values[()]
 
 
 def number(value: float) -> str:
-    """A count in whole numbers, or a rate to three figures."""
+    """Format a value of 100 or more as a whole number, and a smaller one to three figures."""
     return f"{value:,.0f}" if value >= 100 else f"{value:.3g}"

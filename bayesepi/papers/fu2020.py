@@ -24,8 +24,12 @@ from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
-LAST, CHECKED, AFTERWARDS = "2020-02-14", "2020-02-16", "2020-03-15"
-WHOLE = ["China", "Hubei", "Wuhan", "Other provinces"]
+LAST_FITTED = "2020-02-14"
+# The paper checks its curves on the two days up to this date, and refits them.
+CHECKED = "2020-02-16"
+# The forecasts are compared with the reports up to this date.
+AFTERWARDS = "2020-03-15"
+AGGREGATES = ["China", "Hubei", "Wuhan", "Other provinces"]
 PROVINCES = ["Guangdong", "Zhejiang", "Henan", "Hunan", "Anhui", "Jiangxi"]
 CITIES = ["Beijing", "Shanghai", "Guangzhou", "Shenzhen"]
 # Clinically diagnosed cases of 12, 13 and 14 February. The paper gives only the first for Wuhan.
@@ -34,7 +38,7 @@ WUHAN_CLINICAL = HUBEI_CLINICAL * 12_364 / 13_332
 
 
 def reported() -> xr.Dataset:
-    """The 14 regions' cumulative cases, as reported up to 15 March."""
+    """Load the 14 regions' cumulative cases, as reported up to 15 March."""
     provinces = load_dataset("china-dxy", signal="cases", since=FIRST, until=AFTERWARDS)
     towns = ["Wuhan, Hubei", "Guangzhou, Guangdong", "Shenzhen, Guangdong"]
     cities = load_dataset("china-cities", region=towns, since=FIRST)
@@ -45,20 +49,24 @@ def reported() -> xr.Dataset:
         cities.assign_coords(region=np.array([town.split(",")[0] for town in towns], dtype=object)),
     ]
     groups = [group.reset_coords(drop=True) for group in groups]
-    return xr.concat(groups, "region", join="outer").sel(region=WHOLE + PROVINCES + CITIES)
+    return xr.concat(groups, "region", join="outer").sel(region=AGGREGATES + PROVINCES + CITIES)
 
 
 def spread_clinical(totals: np.ndarray, clinical: np.ndarray) -> np.ndarray:
-    """Take the clinical cases out of the last days, and scale all days up to the same total."""
+    """Spread the clinically diagnosed cases of the last days over the whole cumulative series.
+
+    They are subtracted from the last days' totals, and every day is then scaled up by the factor
+    that restores the final total.
+    """
     confirmed = totals.copy()
     confirmed[-clinical.size :] -= np.cumsum(clinical)
     return np.asarray(np.round(confirmed * totals[-1] / confirmed[-1]))
 
 
-def adjusted(counts: xr.Dataset, until: str = LAST) -> xr.Dataset:
-    """The counts that the paper fits. From 14 February on they are as reported."""
+def adjusted(counts: xr.Dataset, until: str = LAST_FITTED) -> xr.Dataset:
+    """Return the counts that the paper fits. From 14 February on they are as reported."""
     counts = counts.sel(date=slice(None, until)).copy(deep=True)
-    cases = counts["cases"].sel(date=slice(None, LAST))
+    cases = counts["cases"].sel(date=slice(None, LAST_FITTED))
     cases.loc["Hubei"] = spread_clinical(cases.loc["Hubei"].values, HUBEI_CLINICAL)
     cases.loc["Wuhan"] = spread_clinical(cases.loc["Wuhan"].values, WUHAN_CLINICAL)
     cases.loc["China"] = cases.loc["Hubei"].values + cases.loc["Other provinces"].values
@@ -66,7 +74,7 @@ def adjusted(counts: xr.Dataset, until: str = LAST) -> xr.Dataset:
 
 
 def sars() -> xr.Dataset:
-    """China and the world from 26 March 2003, when China's cases entered the reports."""
+    """Load SARS in China and the world from 26 March 2003, when China entered the reports."""
     counts = load_dataset("sars-2003", signal="cases")
     table = counts["cases"].to_series().unstack("date")
     # A country that a report leaves out keeps its last total.
@@ -76,6 +84,7 @@ def sars() -> xr.Dataset:
 
 
 def run(steps: Steps) -> Outcome:
+    """Fit the Boltzmann curves, and return the paper's findings, tables and plots."""
     outcome = reported()
     fit = steps.fit("china", adjusted(outcome), MODEL)
     refits = steps.monte_carlo("china", fit.counts, MODEL)
@@ -86,9 +95,13 @@ def run(steps: Steps) -> Outcome:
     rebuilt = "The paper's adjusted series is not printed, so it is rebuilt from the text."
     noisy = "Monte Carlo error is part of the difference. The posterior is of the final size."
     for region in fit.regions:
-        point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
-        sizes, draws = refits["A2"].sel(region=region), posterior["final_size"]
-        note, date = rebuilt if region in WHOLE[:3] else "", date_of(key_date(point))
+        point = fit.point.sel(region=region)
+        posterior = fit.posterior.sel(region=region)
+        sizes = refits["A2"].sel(region=region)
+        draws = posterior["final_size"]
+        # The first three regions include Hubei's clinical diagnoses.
+        note = rebuilt if region in AGGREGATES[:3] else ""
+        date = date_of(key_date(point))
         findings[f"total/{region}"] = Finding(float(point["A2"]), draws, note)
         findings[f"standard_error/{region}"] = Finding(float(point["A2_se"]), note=note)
         findings[f"r_squared/{region}"] = Finding(float(point["r_squared"]), note=note)
@@ -106,8 +119,10 @@ def run(steps: Steps) -> Outcome:
 
 
 def _final_sizes(fit: Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
+    """Tabulate each method's final size A2, and count the later totals inside its interval."""
     printed = published("fu2020")["published"]
-    rows, held = [], pd.Series(0, ["least squares", "Monte Carlo", "posterior"])
+    rows = []
+    covered = pd.Series(0, ["least squares", "Monte Carlo", "posterior"])
     for region in fit.regions:
         size, error = (float(fit.point[name].sel(region=region)) for name in ("A2", "A2_se"))
         sizes = refits["A2"].sel(region=region)
@@ -117,19 +132,21 @@ def _final_sizes(fit: Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
             median_and_interval(fit.posterior["final_size"].sel(region=region)),
         ]
         last = outcome["cases"].sel(region=region).dropna("date")[-1]
-        held += [low <= float(last) <= high for _, low, high in intervals]
-        theirs = printed[[f"monte_carlo_{name}/{region}" for name in ("mean", "low", "high")]]
+        covered += [low <= float(last) <= high for _, low, high in intervals]
+        published_interval = printed[
+            [f"monte_carlo_{name}/{region}" for name in ("mean", "low", "high")]
+        ]
         row = {
             "Region": region,
             "Published": f"{float(printed[f'total/{region}']):,.0f}",
             "Least squares": with_interval(intervals[0]),
-            "Published Monte Carlo": with_interval(map(float, theirs)),
+            "Published Monte Carlo": with_interval(map(float, published_interval)),
             "Monte Carlo": with_interval(intervals[1]),
             "Posterior": with_interval(intervals[2]),
             "Reported later": f"{float(last):,.0f}\n{short_date(last['date'].values)}",
         }
         rows.append(row)
-    tally = ", ".join(f"{count} for {method}" for method, count in held.items())
+    tally = ", ".join(f"{count} for {method}" for method, count in covered.items())
     paragraphs = [
         f"Of the {len(rows)} totals reported later, the number inside the 95% interval is {tally}.",
         "Least squares treats the errors of a running total as independent, so its intervals "
@@ -141,17 +158,18 @@ def _final_sizes(fit: Fit, refits: xr.Dataset, outcome: xr.Dataset) -> Section:
 
 
 def _two_days_on(fit: Fit, refit: Fit) -> Section:
-    """The paper's check on 15 and 16 February, and its refit with those days."""
-    days = pd.date_range(LAST, CHECKED)[1:]
-    seen, drawn = refit.counts["cases"].sel(date=days), fit.forecast(days.size)["cumulative_cases"]
-    line = MODEL.simulate(fit.point, pd.date_range(FIRST, CHECKED))["cumulative"].sel(date=days)
+    """Tabulate the paper's check on 15 and 16 February, and its refit with those days."""
+    days = pd.date_range(LAST_FITTED, CHECKED)[1:]
+    seen = refit.counts["cases"].sel(date=days)
+    drawn = fit.forecast(days.size)["cumulative_cases"]
+    curve = MODEL.simulate(fit.point, pd.date_range(FIRST, CHECKED))["cumulative"].sel(date=days)
     rows = []
     for region in fit.regions:
         rows.append(row := {"Region": region})
         for day in days:
             at = {"region": region, "date": day}
             row[f"Reported, {short_date(day)}"] = f"{float(seen.sel(at)):,.0f}"
-            row[f"Least squares, {short_date(day)}"] = f"{float(line.sel(at)):,.0f}"
+            row[f"Least squares, {short_date(day)}"] = f"{float(curve.sel(at)):,.0f}"
             row[f"Posterior, {short_date(day)}"] = summarised(drawn.sel(at))
         size, before = (float(one.point["A2"].sel(region=region)) for one in (refit, fit))
         row["Final size, refitted"] = f"{size:,.0f}\n{size / before - 1:+.1%}"
@@ -161,7 +179,7 @@ def _two_days_on(fit: Fit, refit: Fit) -> Section:
     text = (
         "The paper calls the totals of these days very close to its curves, and the refitted "
         "parameters highly similar. Here least squares is within "
-        f"{float(abs(line / seen - 1).max()):.1%} of every total, and the posterior's 95% "
+        f"{float(abs(curve / seen - 1).max()):.1%} of every total, and the posterior's 95% "
         f"intervals hold {int(((low <= seen) & (seen <= high)).sum())} of {int(seen.count())}. "
         f"Refitted to 16 February, no final size moves by over {float(change.max()):.1%}."
     )
@@ -169,7 +187,7 @@ def _two_days_on(fit: Fit, refit: Fit) -> Section:
 
 
 def _fitted_panel(fit: Fit, region: str, until: str, outcome: xr.Dataset | None = None) -> Panel:
-    """A region's curves, with the least-squares parameters in an inset as the paper has them."""
+    """Return a panel of a region's curves, with the least-squares parameters in an inset."""
     point = fit.point.sel(region=region)
     p = {name: float(point[name]) for name in ("A1", "A2", "A2_se", "x0", "dx", "r_squared")}
     inset = (
@@ -180,7 +198,7 @@ def _fitted_panel(fit: Fit, region: str, until: str, outcome: xr.Dataset | None 
 
 
 def _monte_carlo_panel(fitted: Panel, refits: xr.Dataset) -> Panel:
-    """A panel of one region's reports and refits, with their final sizes and key dates."""
+    """Replace a panel's curves by the Monte Carlo refits, with their final size and key dates."""
     curves = MODEL.simulate(refits, pd.date_range(FIRST, AFTERWARDS))["cumulative"]
     low, high = refits["A2"].quantile([0.025, 0.975]).values
     ends = fu2020_key_dates.of_ranked_refits(refits)
@@ -195,6 +213,7 @@ def _monte_carlo_panel(fitted: Panel, refits: xr.Dataset) -> Panel:
 def _plates(
     fit: Fit, refits: xr.Dataset, refit: Fit, sars_fit: Fit, outcome: xr.Dataset
 ) -> list[Plate]:
+    """Return the paper's Figures 1 to 4 and S1 to S4."""
     panels = {region: _fitted_panel(fit, region, AFTERWARDS, outcome) for region in fit.regions}
     total = "Cumulative confirmed cases"
     insets = "Insets give the least-squares parameters, and the standard error of A2."
@@ -219,11 +238,12 @@ def _plates(
     of_sars = [_fitted_panel(sars_fit, region, "2003-07-11") for region in sars_fit.regions]
     in_2003 = f"The Boltzmann curve for SARS, from 26 March 2003. {insets}"
     china = "mainland China, Hubei, Wuhan and the provinces other than Hubei"
-    provinces, cities = "the six provinces with the most cases after Hubei", "four major cities"
+    provinces = "the six provinces with the most cases after Hubei"
+    cities = "four major cities"
     return [
-        fitted("figure-1", china, WHOLE),
+        fitted("figure-1", china, AGGREGATES),
         fitted("figure-2", provinces, PROVINCES, 3),
-        monte_carlo("figure-3", china, WHOLE),
+        monte_carlo("figure-3", china, AGGREGATES),
         Plate("figure-4", in_2003, "Cumulative probable cases", of_sars),
         fitted("figure-s1", cities, CITIES),
         monte_carlo("figure-s2", provinces, PROVINCES, 3),

@@ -1,4 +1,7 @@
-"""Fu et al.'s key dates: of a fitted curve, and at the ends of the Monte Carlo interval."""
+"""Fu et al.'s key dates: of a fitted curve, and at the ends of the Monte Carlo interval.
+
+The key date is the first day after the peak with fewer new cases than 0.1% of the final size.
+"""
 
 from typing import Any
 
@@ -29,7 +32,7 @@ _NOTE = (
 
 
 def key_date(parameters: xr.Dataset) -> xr.DataArray:
-    """The first day after the peak with fewer new cases than 0.1% of the final size, A2."""
+    """Return the first day after the peak with fewer new cases than 0.1% of the final size A2."""
     daily = MODEL.simulate(parameters, _DATES)["new"]
     final = parameters["A2"]
     by_date = daily.transpose("date", *final.dims).values
@@ -38,17 +41,21 @@ def key_date(parameters: xr.Dataset) -> xr.DataArray:
 
 
 def of_ranked_refits(refits: xr.Dataset) -> Any:
-    """The key dates of one region's two refits whose final sizes end the 95% interval."""
+    """Return the key dates of a region's two refits whose final sizes end the 95% interval."""
     ranked = refits.sortby("A2")
     places = [round(level * (ranked.sizes["repeat"] - 1)) for level in _ENDS.values()]
     return as_dates(key_date(ranked.isel(repeat=places))).values
 
 
 def of_envelopes(refits: xr.Dataset) -> dict[str, Any]:
-    """The low and high dates by each of `ALTERNATIVES`, from one region's refits."""
+    """Return the low and high key dates by each of `ALTERNATIVES`, from one region's refits.
+
+    Both read the envelopes, which are the refits' pointwise 2.5% and 97.5% cumulative curves.
+    """
     totals = MODEL.simulate(refits, _DATES)["cumulative"].transpose("repeat", "date")
     envelopes = np.quantile(totals.values, list(_ENDS.values()), axis=0).T
-    final, daily = envelopes[-1], np.diff(envelopes, axis=0)
+    final = envelopes[-1]
+    daily = np.diff(envelopes, axis=0)
     days = {
         "envelope": 1 + milestones.ending_day(daily, KEY_SHARE * final),
         "cases_to_come": milestones.first(final - envelopes < KEY_SHARE * final),
@@ -57,21 +64,24 @@ def of_envelopes(refits: xr.Dataset) -> dict[str, Any]:
 
 
 def run(fit: Fit, refits: xr.Dataset) -> Outcome:
-    """The 28 Monte Carlo key dates of Table 1, and a table of all key dates."""
-    printed, findings, rows = published("fu2020")["published"], {}, []
+    """Reproduce the 28 Monte Carlo key dates of Table 1, and tabulate all the key dates."""
+    printed = published("fu2020")["published"]
+    findings = {}
+    rows = []
     for region in fit.regions:
-        own = refits.sel(region=region)
-        ends, others = of_ranked_refits(own), of_envelopes(own)
+        regional_refits = refits.sel(region=region)
+        ends = of_ranked_refits(regional_refits)
+        alternatives = of_envelopes(regional_refits)
         drawn = key_date(fit.posterior.sel(region=region))
         items = [f"monte_carlo_key_date_{end}/{region}" for end in _ENDS]
-        for at, item in enumerate(items):
-            beside = {name: dates[at] for name, dates in others.items()}
-            findings[item] = Finding(ends[at], drawn, _NOTE, beside=beside)
+        for index, item in enumerate(items):
+            beside = {name: dates[index] for name, dates in alternatives.items()}
+            findings[item] = Finding(ends[index], drawn, _NOTE, beside=beside)
         intervals = {
             "Published Monte Carlo": printed[items],
             "Monte Carlo": ends,
-            "Pointwise curves": others["envelope"],
-            "Under 0.1% to come": others["cases_to_come"],
+            "Pointwise curves": alternatives["envelope"],
+            "Under 0.1% to come": alternatives["cases_to_come"],
         }
         posterior = fit.series[region].dates(list(median_and_interval(drawn)))
         row = {

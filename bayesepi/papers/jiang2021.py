@@ -1,4 +1,8 @@
-"""Jiang et al.: an equation learnt for each of four Chinese series, Egypt and Australia."""
+"""Jiang et al.: an equation learnt for each of four Chinese series, Egypt and Australia.
+
+SINDy-LM regresses the growth of a running total x on a library of terms such as 1, x and x², drops
+those under a threshold, and refines the rest by Levenberg–Marquardt.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -25,11 +29,19 @@ from bayesepi.results.fit import Fit
 # The threshold is an eighth of the effect of either term in a completed logistic wave.
 QUADRATIC = models.SINDy(library=2, threshold=0.5)
 CUBIC = replace(QUADRATIC, library=3)
-OWN_LIBRARY = replace(QUADRATIC, library="1,x,x^2,x^3,1/x", noise="gaussian")
+PAPER_LIBRARY = replace(QUADRATIC, library="1,x,x^2,x^3,1/x", noise="gaussian")
 _RAW_THRESHOLDS = 10.0 ** np.arange(-1, -16, -1)
-_CHINA = {"cases": "cases", "deaths": "deaths", "recovered": "recovered"}
-_CHINA |= {"contacts": "close_contacts"}
-_THRESHOLDS, _DAYS_DRAWN_AFTER = np.geomspace(0.01, 4, 27), 45
+# By the name of each Chinese series in the published items, its signal in the data.
+_CHINA = {
+    "cases": "cases",
+    "deaths": "deaths",
+    "recovered": "recovered",
+    "contacts": "close_contacts",
+}
+# The scaled thresholds that are tried, to find which of them give the logistic equation.
+_THRESHOLDS = np.geomspace(0.01, 4, 27)
+_DAYS_DRAWN_AFTER = 45
+# By the paper's name for a coefficient, the term that it multiplies.
 _TERMS = {"b1": "x", "b2": "x^2"}
 
 
@@ -42,8 +54,9 @@ class Study(NamedTuple):
 
 
 def studies() -> list[Study]:
-    """The six series."""
-    china, world = load_dataset("china-national"), load_dataset("world", signal="cases")
+    """Load the six series of Table 1."""
+    china = load_dataset("china-national")
+    world = load_dataset("world", signal="cases")
     series = []
     for name, signal in _CHINA.items():
         whole = china[[signal]].assign_coords(region=np.array(["China"], dtype=object))
@@ -55,6 +68,7 @@ def studies() -> list[Study]:
 
 
 def _from_first_case(name: str, regions: xr.Dataset, days: int) -> Study:
+    """Sum the regions into one series, to be fitted for `days` days from its first case."""
     whole = sum_regions(regions, name)
     first = int(np.argmax(whole["cases"].values[0] > 0))
     return Study(f"{name}/cases", whole.isel(date=slice(first, first + days)), whole)
@@ -65,15 +79,19 @@ def _point(counts: xr.Dataset, model: models.SINDy) -> xr.Dataset:
 
 
 def as_written(counts: xr.Dataset) -> tuple[float, pd.Series]:
-    """The paper's threshold and coefficients: its own library, thresholded with no scaling.
+    """Return a threshold and coefficients by the paper's procedure: its library, unscaled.
 
-    It does not give the threshold. This is the highest power of ten that leaves x², without which
-    no wave ends.
+    The paper does not give the threshold. This is the highest power of ten that leaves x², without
+    which no wave ends.
     """
-    (region,) = totals_by_region(OWN_LIBRARY, counts)
-    (terms, slopes), units, labels = regression(region), region.units[0], region.library.labels
+    (region,) = totals_by_region(PAPER_LIBRARY, counts)
+    terms, slopes = regression(region)
+    units = region.units[0]
+    labels = region.library.labels
     for threshold in _RAW_THRESHOLDS:
-        kept, effects = np.ones(len(labels), dtype=bool), np.zeros(len(labels))
+        # Sequentially thresholded least squares. `effects * units` are the unscaled coefficients.
+        kept = np.ones(len(labels), dtype=bool)
+        effects = np.zeros(len(labels))
         for _ in labels:
             effects[kept] = np.linalg.lstsq(terms[:, kept], slopes[:, 0])[0]
             kept &= np.abs(effects * units) >= threshold
@@ -86,22 +104,30 @@ def as_written(counts: xr.Dataset) -> tuple[float, pd.Series]:
 
 
 def run(steps: Steps) -> Outcome:
+    """Fit each series up to x² and up to x³, and return the findings, tables and plots."""
     series = studies()
-    twins, cubics = (
-        [steps.fit(f"{s.name.lower().replace('/', '-')}-{k}", s.counts, model) for s in series]
-        for k, model in (("quadratic", QUADRATIC), ("cubic", CUBIC))
+    quadratics, cubics = (
+        [
+            steps.fit(f"{study.name.lower().replace('/', '-')}-{library}", study.counts, model)
+            for study in series
+        ]
+        for library, model in (("quadratic", QUADRATIC), ("cubic", CUBIC))
     )
     tables = Outcome(
-        _findings(series, twins),
-        [_equations(series, cubics), _probabilities(series, cubics), _sizes(series, twins, cubics)],
-        [_plate(series, twins)],
+        _findings(series, quadratics),
+        [
+            _equations(series, cubics),
+            _probabilities(series, cubics),
+            _sizes(series, quadratics, cubics),
+        ],
+        [_plate(series, quadratics)],
     )
-    forecasts = jiang2021_forecasts.run(steps, series[0].outcome, series[1].outcome, twins[0])
+    forecasts = jiang2021_forecasts.run(steps, series[0].outcome, series[1].outcome, quadratics[0])
     return Outcome.joined([tables, forecasts, Outcome(sections=[_METHOD])])
 
 
 def _plate(series: list[Study], fits: list[Fit]) -> Plate:
-    """Figures 1, 3 and 4, and the two series that the paper only tabulates."""
+    """Plot Figures 1, 3 and 4, and the two series that the paper only tabulates."""
     panels = []
     for study, fit in zip(series, fits, strict=True):
         last = study.counts.indexes["date"][-1]
@@ -110,7 +136,8 @@ def _plate(series: list[Study], fits: list[Fit]) -> Plate:
         inset = f"R² = {float(fit.point['r_squared'].item()):.4f}"
         if endless := float(fit.posterior["final_size"].isnull().mean().round(2)):
             inset += f"\n{endless:.0%} of draws never level off"
-        title, marks = study.name.replace("/", ": "), [Mark("End of training", last)]
+        title = study.name.replace("/", ": ")
+        marks = [Mark("End of training", last)]
         panels.append(replace(shown, title=title, inset=inset, marks=marks))
     caption = (
         "Running totals in 2020, with the equation that SINDy-LM finds from the library 1, x, x², "
@@ -121,18 +148,20 @@ def _plate(series: list[Study], fits: list[Fit]) -> Plate:
 
 
 def _findings(series: list[Study], fits: list[Fit]) -> dict[str, Finding]:
+    """Reproduce each series' R², coefficients, turning point and final size."""
     findings = {}
     for study, fit in zip(series, fits, strict=True):
         point, posterior = (data.isel(region=0, signal=0) for data in (fit.point, fit.posterior))
-        note = _australia(float(point["plateau"])) if "Australia" in study.name else ""
-        others = {
-            "own_library": _point(study.counts, OWN_LIBRARY)["coefficient"].to_series(),
+        note = _australia_note(float(point["plateau"])) if "Australia" in study.name else ""
+        alternatives = {
+            "own_library": _point(study.counts, PAPER_LIBRARY)["coefficient"].to_series(),
             "own_procedure": as_written(study.counts)[1],
         }
         findings[f"{study.name}/r_squared"] = Finding(float(point["r_squared"]))
         for name, term in _TERMS.items():
-            fitted, draws = point.sel(term=term), posterior["coefficient"].sel(term=term)
-            beside = {key: float(values[term]) for key, values in others.items()}
+            fitted = point.sel(term=term)
+            draws = posterior["coefficient"].sel(term=term)
+            beside = {key: float(values[term]) for key, values in alternatives.items()}
             value = float(fitted["coefficient"])
             findings[f"{study.name}/{name}"] = Finding(value, draws, note, beside=beside)
             findings[f"{study.name}/{name}_before_lm"] = Finding(
@@ -147,7 +176,8 @@ def _findings(series: list[Study], fits: list[Fit]) -> dict[str, Finding]:
     return findings
 
 
-def _australia(size: float) -> str:
+def _australia_note(size: float) -> str:
+    """Explain that Australia's published coefficients do not fit the whole country's counts."""
     state = load_dataset("world", signal="cases", region="New South Wales, Australia")
     point = _point(_from_first_case("New South Wales", state, 100).counts, QUADRATIC)
     return (
@@ -157,6 +187,8 @@ def _australia(size: float) -> str:
 
 
 def _equations(series: list[Study], cubics: list[Fit]) -> Section:
+    """Tabulate the equation that each library gives for each series."""
+
     def logistic(threshold: float) -> bool:
         model = replace(QUADRATIC, threshold=threshold)
         kept = (_point(study.counts, model)["coefficient_before_lm"] != 0 for study in series)
@@ -165,9 +197,9 @@ def _equations(series: list[Study], cubics: list[Fit]) -> Section:
     working = [threshold for threshold in _THRESHOLDS if logistic(threshold)]
     rows = []
     for study, fit in zip(series, cubics, strict=True):
-        points = _point(study.counts, QUADRATIC), fit.point, _point(study.counts, OWN_LIBRARY)
+        points = _point(study.counts, QUADRATIC), fit.point, _point(study.counts, PAPER_LIBRARY)
         threshold, raw = as_written(study.counts)
-        written = OWN_LIBRARY.library_for(fit.signals).written(raw.to_numpy()[None])
+        written = PAPER_LIBRARY.library_for(fit.signals).written(raw.to_numpy()[None])
         equations = (str(point["equation"].item()) or "No equation" for point in points)
         rows.append((study.name, *equations, f"{written}\nthreshold {threshold:.0e}"))
     text = (
@@ -185,6 +217,7 @@ def _equations(series: list[Study], cubics: list[Fit]) -> Section:
 
 
 def _probabilities(series: list[Study], fits: list[Fit]) -> Section:
+    """Tabulate the posterior probability of each term of the cubic library."""
     rows = [
         (study.name, *map(phrases.chance, fit.terms()["probability"]))
         for study, fit in zip(series, fits, strict=True)
@@ -194,6 +227,7 @@ def _probabilities(series: list[Study], fits: list[Fit]) -> Section:
 
 
 def _sizes(series: list[Study], *posteriors: list[Fit]) -> Section:
+    """Tabulate the final sizes by SINDy-LM and by each posterior, beside the later reports."""
     rows = []
     for study, *fits in zip(series, *posteriors, strict=True):
         later = study.outcome[fits[0].signal][0].dropna("date")[-1]

@@ -28,11 +28,12 @@ _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 def next_days(errors: xr.DataArray, drawn: xr.DataArray, trained: int) -> Picture:
-    """Figure 2, from the relative errors of SINDy-LM and of the posterior's draws, by date."""
+    """Plot Figure 2, from the relative errors by date of SINDy-LM and of the posterior draws."""
 
     def draw() -> Figure:
         low, median, high = bands.band_of(drawn)
-        dates, bars = errors["date"].values, [median - low, high - median]
+        dates = errors["date"].values
+        bars = [median - low, high - median]
         with bands.lettered_panels([""], columns=1) as (figure, (axes,)):
             figure.set_figheight(3)
             axes.axhline(0, color=style.REPORTED, lw=0.7)
@@ -54,7 +55,9 @@ def next_days(errors: xr.DataArray, drawn: xr.DataArray, trained: int) -> Pictur
 
 
 def _draw_turning_point(axes: Axes, fit: Fit, cases: xr.Dataset) -> None:
-    point, drawn = fit.point.isel(region=0), fit.posterior.isel(region=0)
+    """Draw one fit's curve and turning point, with the posterior interval of its date."""
+    point = fit.point.isel(region=0)
+    drawn = fit.posterior.isel(region=0)
     first, last = fit.counts.indexes["date"][[0, -1]]
     reported = cases["cases"][0].sel(date=slice(first, _TURNING_SHOWN_TO))
     line = fit.model.simulate(point, reported["date"].values)["cumulative"]
@@ -63,7 +66,8 @@ def _draw_turning_point(axes: Axes, fit: Fit, cases: xr.Dataset) -> None:
     axes.plot(line["date"], line, "--", color=style.ESTIMATE, lw=1.2, label="SINDy-LM")
     axes.axvline(last, **_END_OF_TRAINING)
 
-    date, half = date_of(point["peak_date"].squeeze()), point["plateau"].item() / 2
+    date = date_of(point["peak_date"].squeeze())
+    half = point["plateau"].item() / 2
     axes.plot(date, half, "o", color="#d11a2a", ms=6, zorder=5, label="Its turning point")
     days = drawn["peak_date"].values.ravel()
     turning = np.isfinite(days)
@@ -81,7 +85,7 @@ def _draw_turning_point(axes: Axes, fit: Fit, cases: xr.Dataset) -> None:
 
 
 def turning_points(fits: Mapping[int, Fit], cases: xr.Dataset) -> Picture:
-    """Figure 5, from fits by their days of training."""
+    """Plot Figure 5, from fits keyed by their days of training."""
 
     def draw() -> Figure:
         titles = [f"Trained on {days} days" for days in fits]
@@ -99,7 +103,7 @@ def turning_points(fits: Mapping[int, Fit], cases: xr.Dataset) -> Picture:
 
 
 def training_windows(table: pd.DataFrame) -> Picture:
-    """Figure 6, from `r_squared` and `mean_squared_error` by the days of training."""
+    """Plot Figure 6, from `r_squared` and `mean_squared_error` by the days of training."""
     endless = table.index[table["r_squared"].isna()]
     columns = {"r_squared": "R²", "mean_squared_error": "Mean squared error"}
 
@@ -130,12 +134,13 @@ def training_windows(table: pd.DataFrame) -> Picture:
 
 
 def machine_forecasts(runs: Mapping[str, tuple[xr.DataArray, Array]], trained: int) -> Picture:
-    """Figure 7, from each signal's reports by date, and its machines over (machine, date)."""
+    """Plot Figure 7, from each signal's reports and extreme learning machines (machine, date)."""
 
     def draw() -> Figure:
         with bands.lettered_panels(list(runs), columns=2) as (figure, panels):
             for axes, (reported, machines) in zip(panels, runs.values(), strict=True):
-                dates, highest = reported["date"].values, float(reported.max())
+                dates = reported["date"].values
+                highest = float(reported.max())
                 bands.draw_reports(axes, reported[:trained], reported[trained:])
                 median = np.median(machines, axis=0)
                 axes.plot(dates, median, "--", color=style.ESTIMATE, lw=1.2, label=_METHODS["elm"])
@@ -152,13 +157,16 @@ def machine_forecasts(runs: Mapping[str, tuple[xr.DataArray, Array]], trained: i
     return Picture("figure-7", caption, draw)
 
 
-def errors_ahead(ours: Mapping[str, Array], theirs: Mapping[str, Mapping[int, float]]) -> Picture:
-    """Figure 8, from each method's errors from one day ahead on, and the published ones."""
+def errors_ahead(
+    reproduced: Mapping[str, Array], published: Mapping[str, Mapping[int, float]]
+) -> Picture:
+    """Plot Figure 8: each method's reproduced and published errors, by the days ahead."""
 
     def draw() -> Figure:
-        with bands.lettered_panels([_METHODS[name] for name in ours], 2) as (figure, panels):
-            for axes, (name, errors) in zip(panels, ours.items(), strict=True):
-                ahead, printed = np.arange(1, errors.size + 1), pd.Series(theirs[name])
+        with bands.lettered_panels([_METHODS[name] for name in reproduced], 2) as (figure, panels):
+            for axes, (name, errors) in zip(panels, reproduced.items(), strict=True):
+                ahead = np.arange(1, errors.size + 1)
+                printed = pd.Series(published[name])
                 axes.plot(ahead, errors, "o-", color=style.FORECAST, ms=3, label="Reproduced")
                 axes.plot(printed, "s--", color=style.ESTIMATE, ms=3, lw=1, label="Published")
                 axes.set_xlabel("Days ahead")

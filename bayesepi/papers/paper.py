@@ -1,4 +1,8 @@
-"""What a paper's module hands back, and the verdict on each published figure by its tolerance."""
+"""The types that describe a paper's reproduction, and its comparison with published values.
+
+A published figure, or item, is a number or date that the paper prints. Each has a row in
+`data/KEY/published.csv`, with the tolerance within which it counts as met.
+"""
 
 import re
 from collections.abc import Callable, Iterable, Mapping
@@ -13,16 +17,31 @@ from bayesepi.files import bundled
 from bayesepi.output.bands import Picture, Plate
 from bayesepi.papers.steps import Steps
 
-MET, MISSED, NO_TOLERANCE, NOT_COMPUTED = "met", "missed", "no tolerance", "not computed"
-ESTIMATED, CHOSEN = "estimated", "estimated with chosen settings"
+# The verdicts on a published figure.
+MET = "met"
+MISSED = "missed"
+NO_TOLERANCE = "no tolerance"
+NOT_COMPUTED = "not computed"
+# The bases of a reproduced figure: how it was obtained.
+ESTIMATED = "estimated"
+CHOSEN = "estimated with chosen settings"
 SIMULATED = "simulated from published parameters"
 
 
 @dataclass(frozen=True)
 class Finding:
-    """Our value for a published figure: a number or a date. `draws` are its posterior's.
+    """The reproduced value of one published figure.
 
-    `basis` replaces the paper's. `beside` has its values by the paper's `alternatives`.
+    Attributes
+    ----------
+    value
+        A number or a date, by the paper's own method. None if it was not computed.
+    draws
+        Posterior draws of the same quantity.
+    basis
+        How the value was obtained, if that differs from the `Paper`'s basis.
+    beside
+        The value under each of the `Paper`'s `alternatives`, by name.
     """
 
     value: Any
@@ -43,7 +62,7 @@ class Section:
 
 @dataclass
 class Outcome:
-    """Findings by the names of the published figures, and the report's sections and figures."""
+    """A reproduction's results: findings by item, and the report's sections and plots."""
 
     findings: dict[str, Finding] = field(default_factory=dict)
     sections: list[Section] = field(default_factory=list)
@@ -51,7 +70,7 @@ class Outcome:
 
     @classmethod
     def joined(cls, outcomes: Iterable["Outcome"]) -> "Outcome":
-        """Several as one, in their order."""
+        """Concatenate several outcomes, in their order."""
         whole = cls()
         for outcome in outcomes:
             whole.findings |= outcome.findings
@@ -83,7 +102,7 @@ class Paper:
 
 
 def published(key: str) -> pd.DataFrame:
-    """A paper's published figures and tolerances, as text, by item."""
+    """Read a paper's table of `published` figures and `tolerance`s, as text, indexed by item."""
     return pd.read_csv(
         bundled(f"{key}/published.csv"), dtype="str", keep_default_na=False, index_col="item"
     )
@@ -94,34 +113,40 @@ def _is_date(printed: str) -> bool:
 
 
 def judge(printed: str, value: Any, tolerance: str) -> tuple[str, str]:
-    """The verdict, and the difference in words."""
+    """Compare a value with the printed one, and return the verdict and the difference in words.
+
+    The tolerance is relative ("5%"), in days ("1d"), absolute ("0.01"), or empty for none.
+    """
     if value is None:
         return NOT_COMPUTED, ""
     if pd.isna(value):
         return (MISSED if tolerance else NO_TOLERANCE), "It has no value here."
     if _is_date(printed):
         difference = (pd.Timestamp(value) - pd.Timestamp(printed)).days
-        words = f"{difference:+d} d"
+        difference_text = f"{difference:+d} d"
     elif tolerance.endswith("%") or not tolerance:
         difference = 100 * (value - float(printed)) / abs(float(printed))
-        words = f"{difference:+.2f}%" if abs(difference) < 1000 else "over tenfold"
+        difference_text = f"{difference:+.2f}%" if abs(difference) < 1000 else "over tenfold"
     else:
         difference = value - float(printed)
-        words = f"{difference:+.3g}"
+        difference_text = f"{difference:+.3g}"
     if not tolerance:
-        return NO_TOLERANCE, f"Differs by {words}."
+        return NO_TOLERANCE, f"Differs by {difference_text}."
     within = abs(difference) <= float(tolerance.rstrip("%d"))
-    return (MET if within else MISSED), f"Differs by {words}; the tolerance is {tolerance}."
+    return (
+        MET if within else MISSED
+    ), f"Differs by {difference_text}; the tolerance is {tolerance}."
 
 
 def _cell(value: Any) -> Any:
+    """Convert a value for a CSV file: a float to six figures, a date to text, or None."""
     if value is None or pd.isna(value):
         return None
     return float(f"{value:.6g}") if isinstance(value, float) else f"{pd.Timestamp(value):%Y-%m-%d}"
 
 
 def compare(paper: Paper, findings: Mapping[str, Finding], *, quick: bool) -> pd.DataFrame:
-    """The rows of `comparison.csv`: one for every published figure."""
+    """Return the table of `comparison.csv`, with a row for every published figure."""
     rows = []
     for item, printed, tolerance in published(paper.key).itertuples():
         finding = findings[item]
@@ -140,7 +165,7 @@ def compare(paper: Paper, findings: Mapping[str, Finding], *, quick: bool) -> pd
 
 
 def account(comparison: pd.DataFrame) -> Section:
-    """The whole count of a paper's figures, by what each rests on and by its verdict."""
+    """Return the report's section that counts the published figures by basis and verdict."""
     verdicts = pd.crosstab(comparison["basis"], comparison["verdict"])
     verdicts = verdicts.reindex(columns=[MET, MISSED, NO_TOLERANCE, NOT_COMPUTED], fill_value=0)
     verdicts.loc["all"] = totals = verdicts.sum()
@@ -151,24 +176,25 @@ def account(comparison: pd.DataFrame) -> Section:
     text += f"{totals[MISSED]} missed."
     if totals[NO_TOLERANCE]:
         unjudged = comparison[comparison["verdict"] == NO_TOLERANCE]
-        far = sum(
+        far_off = sum(
             judge(printed, value, "1d" if _is_date(printed) else "10%")[0] != MET
             for printed, value in zip(unjudged["published"], unjudged["reproduced"], strict=True)
         )
         text += (
             f" Another {len(unjudged)} have no tolerance, because they are not expected to match. "
-            f"Of those, {far} differ by over 10%, or by over a day."
+            f"Of those, {far_off} differ by over 10%, or by over a day."
         )
     table = verdicts.rename(index=str.capitalize).reset_index().rename(columns=str.capitalize)
     return Section("The whole count", [text], table.astype(str))
 
 
 def alternatives(paper: Paper, findings: Mapping[str, Finding]) -> pd.DataFrame:
-    """The rows of `alternatives.csv`: a column of values, and one of verdicts, for each."""
+    """Return the table of `alternatives.csv`: each alternative's value and verdict, by item."""
     rows = []
     for item, printed, tolerance in published(paper.key).itertuples():
         if beside := findings[item].beside:
-            rows.append(row := {"item": item, "published": printed})
+            row = {"item": item, "published": printed}
+            rows.append(row)
             for name, value in beside.items():
                 row |= {name: _cell(value), f"{name}_verdict": judge(printed, value, tolerance)[0]}
     names = [name + end for name in paper.alternatives for end in ("", "_verdict")]

@@ -1,4 +1,4 @@
-"""`reproduce`: the one mechanism that runs a paper and writes its files."""
+"""`reproduce`, which runs any of the papers and writes its tables, plots and report."""
 
 import shutil
 import warnings
@@ -19,8 +19,8 @@ from bayesepi.seeds import settle_seed
 PAPERS = {mod.PAPER.key: mod.PAPER for mod in (fu2020, zeng2020, wang2021, yu2020, jiang2021)}
 
 
-def _place(plate: Plate | Picture) -> tuple[bool, int]:
-    """Figures go in the paper's order, with the supplement's last."""
+def _figure_order(plate: Plate | Picture) -> tuple[bool, int]:
+    """Return a sort key that puts plots in the paper's order, with the supplement's last."""
     number = plate.name.split("-")[1]
     return number.startswith("s"), int(number.removeprefix("s"))
 
@@ -64,7 +64,9 @@ def reproduce(
         write_csv(comparison, staging / "comparison.csv")
         write_csv(others, staging / "alternatives.csv")
         pictures = []
-        for plate in track(sorted(outcome.plates, key=_place), "Drawing figures", show=progress):
+        for plate in track(
+            sorted(outcome.plates, key=_figure_order), "Drawing figures", show=progress
+        ):
             figure = draw_plate(plate, quick=quick)
             with style.styled():
                 figure.savefig(staging / f"{plate.name}.png", dpi=300)

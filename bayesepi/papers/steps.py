@@ -1,4 +1,4 @@
-"""The long steps of a reproduction: run on all cores, and kept so that a stopped run goes on."""
+"""Runs the slow steps of a reproduction in parallel, and caches them so that a run can resume."""
 
 import os
 import warnings
@@ -25,13 +25,14 @@ from bayesepi.seeds import stream
 
 Key = TypeVar("Key")
 Result = TypeVar("Result")
+# The subfolder that holds the steps' results until the whole run has finished.
 UNFINISHED = "unfinished"
 # With a second thread, the last part's chains take over the core that another part has left.
 _THREADS_OF_A_PART = 2
 
 
 class Checked(NamedTuple):
-    """What the report says of a fit. Unlike the fit, it is small enough to pass between workers."""
+    """A fit's warnings. Unlike the fit, they are small enough to pass between workers."""
 
     warnings: list[Caution]
 
@@ -42,8 +43,10 @@ class Steps:
 
     Attributes
     ----------
-    files, fits
-        Where each step's result is, by its file's name; and each posterior's checks, by its name.
+    files
+        The path of each step's result, by its file's name.
+    fits
+        Each posterior's warnings, by its name.
     """
 
     out: Path
@@ -76,8 +79,9 @@ class Steps:
         return {key: result for key, (result, _) in zip(parts, finished, strict=True)}
 
     def fit(self, name: str, counts: xr.Dataset, model: Model, *, draws: int = 1000) -> Fit:
-        """A posterior, saved as `posterior-NAME.nc`."""
-        draws, model = 150 if self.quick else draws, model.settled(counts)
+        """Sample a posterior, or load it. It is saved as `posterior-NAME.nc`."""
+        draws = 150 if self.quick else draws
+        model = model.settled(counts)
         # SMC needs the same particles however few the draws, so a quick run has fewer chains too.
         chains = 2 if self.quick else 4
         # A fit records the counts and the model as it has prepared them.
@@ -97,8 +101,9 @@ class Steps:
         return fit
 
     def estimate(self, name: str, counts: xr.Dataset, model: Model) -> xr.Dataset:
-        """A random search's estimate, saved as `estimate-NAME.nc`. Each name has its own seed."""
-        seed, model = int(stream(self.seed, name).integers(2**31)), model.settled(counts)
+        """Run or load a random search, saved as `estimate-NAME.nc`. Each name has its own seed."""
+        seed = int(stream(self.seed, name).integers(2**31))
+        model = model.settled(counts)
         return self._step(
             f"estimate-{name}.nc",
             wanted=provenance(model, counts, "zoopt") | {"seed": seed},
@@ -107,7 +112,7 @@ class Steps:
         )
 
     def monte_carlo(self, name: str, counts: xr.Dataset, model: Model) -> xr.Dataset:
-        """Least-squares refits, saved as `monte-carlo-NAME.nc`."""
+        """Run or load the Monte Carlo least-squares refits, saved as `monte-carlo-NAME.nc`."""
         repeats = 50 if self.quick else 1000
         return self._step(
             f"monte-carlo-{name}.nc",
@@ -128,13 +133,17 @@ class Steps:
         load: Callable[[Path], Any] = lambda path: xr.load_dataset(path, engine="h5netcdf"),
         describe: Callable[[Result], dict[Any, Any]],
     ) -> Result:
+        """Load a result from `file` if it is up to date, and otherwise compute and save it.
+
+        A saved result is up to date if `describe(result)` has every entry of `wanted`.
+        """
         draft = self.out / UNFINISHED / file
         for path in (draft, self.out / file):
             try:
-                kept: Result = load(path)
-                if wanted.items() <= describe(kept).items():
+                cached: Result = load(path)
+                if wanted.items() <= describe(cached).items():
                     self.files[file] = path
-                    return kept
+                    return cached
             except (InputError, OSError, ValueError, KeyError):
                 continue
         result = compute()
@@ -144,7 +153,7 @@ class Steps:
 
 
 def _run_part(part: Callable[[Steps], Result], whole: Steps, threads: int) -> tuple[Result, Steps]:
-    """A part's result, and the record of the steps that it took."""
+    """Run one part in a worker, and return its result with the record of its steps."""
     if cores() < threads:
         # Only a worker has fewer cores than the whole run, so this reaches no caller's process.
         os.environ[CORES] = str(threads)

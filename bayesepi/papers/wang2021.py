@@ -22,15 +22,17 @@ from bayesepi.papers.steps import Steps
 from bayesepi.papers.wang2021_setup import MARCH, SEPTEMBER, Wave, as_run
 from bayesepi.results.fit import Fit
 
+# The two functions of the parameters that the cases identify.
 _COMBINATIONS = ("growth_rate", "first_cases")
 _ON_PRIORS = "Cases fix only infection − diagnosis and diagnosis × undiagnosed."
 _FIRST_WEEK = "The posterior lets infection change by the week, and is of the first."
 
 
 def run(steps: Steps) -> Outcome:
-    """The published runs use the counts that the authors had, and posteriors the revised ones.
+    """Reproduce the paper's estimates, county forecasts and Christmas scenarios.
 
-    Three networks are trained, unless the cache holds them.
+    The published runs use the counts that the authors had (`known`), and the posteriors use the
+    `revised` ones. Three networks are trained, unless the cache holds them.
     """
     neural.require("reproduce another paper")
     known, revised = (
@@ -46,13 +48,15 @@ def run(steps: Steps) -> Outcome:
         "march": partial(_sample_march, revised),
     }
     done = steps.side_by_side("Training the networks and fitting the waves", parts)
-    (scores, of_network), rows = done["close"], []
+    scores, of_network = done["close"]
+    rows = []
     estimates = Outcome()
     for wave in (MARCH, SEPTEMBER):
         # Appendix B is in continuous time, with S/N at 1.
         smooth = models.CASUIR(days=wave.days, seeding="cases", solver="rk4", depletion=False)
         curve = estimate(wave.cut(known), smooth, method="exponential")
-        wide, fit = done["wide"][wave.key], _posterior(wave, revised, steps)
+        wide = done["wide"][wave.key]
+        fit = _posterior(wave, revised, steps)
         estimates.findings |= _findings(wave, curve, wide, fit)
         rows += _rows(wave, curve, wide, fit)
     estimates.sections = [
@@ -64,6 +68,7 @@ def run(steps: Steps) -> Outcome:
 
 
 def _network(steps: Steps) -> models.NeuralNetwork:
+    """Return the neural network's settings, which are tiny in a quick run."""
     tiny: dict[str, Any] = {"channels": 4, "hidden": 16, "movies": 200, "epochs": 2}
     return models.NeuralNetwork(**tiny if steps.quick else {})
 
@@ -73,7 +78,7 @@ def _posterior(wave: Wave, revised: xr.Dataset, steps: Steps) -> Fit:
 
 
 def _sample_march(revised: xr.Dataset, steps: Steps) -> None:
-    """The posterior stays on disk, for `run` to read back."""
+    """Sample March's posterior, and leave it on disk for `run` to read back."""
     _posterior(MARCH, revised, steps)
 
 
@@ -82,7 +87,7 @@ def _counties(known: xr.Dataset, revised: xr.Dataset, steps: Steps) -> Outcome:
 
 
 def _on_published_ranges(known: xr.Dataset, steps: Steps) -> tuple[xr.Dataset, Outcome]:
-    """The network that is trained as published: its estimate for March, scores and figures."""
+    """Train the network as published, and return its March estimate with scores, and its plots."""
     from bayesepi.models.automaton.neural.point import PointTrainer
 
     counts = MARCH.cut(known)
@@ -109,7 +114,7 @@ def _on_published_ranges(known: xr.Dataset, steps: Steps) -> tuple[xr.Dataset, O
 
 
 def _on_wide_ranges(known: xr.Dataset, steps: Steps) -> dict[str, xr.Dataset]:
-    """Each wave's estimate, by the one network that is trained for real maps."""
+    """Estimate each wave's parameters by the network that is trained on wide ranges with noise."""
     points = {}
     with neural.on_one_thread():
         for wave in (MARCH, SEPTEMBER):
@@ -119,10 +124,11 @@ def _on_wide_ranges(known: xr.Dataset, steps: Steps) -> dict[str, xr.Dataset]:
 
 
 def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> dict[str, Finding]:
-    doubt = "" if wide["stable"] else f" Here {wide['note'].item()}."
+    """Reproduce a wave's parameters by Appendix B's `curve` and by the `wide`-range network."""
+    caveat = "" if wide["stable"] else f" Here {wide['note'].item()}."
     notes = {
         "fit": f"Appendix B's fit, with diagnosis held at its prior's median. {_ON_PRIORS}",
-        "network": f"Conv2LSTM, trained on wide ranges and noisy reports.{doubt} {_ON_PRIORS}",
+        "network": f"Conv2LSTM, trained on wide ranges and noisy reports.{caveat} {_ON_PRIORS}",
     }
     return {
         f"{wave.key}_{method}/{name}": Finding(
@@ -134,7 +140,9 @@ def _findings(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> dict
 
 
 def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> list[list[str]]:
-    p, label = wave.parameters, wave.key.capitalize()
+    """Return a wave's rows in the table of parameters: published, by each method, and sampled."""
+    p = wave.parameters
+    label = wave.key.capitalize()
     printed = {**p, "growth_rate": p["infection"] - p["diagnosis"]}
     printed["first_cases"] = p["diagnosis"] * p["undiagnosed"]
     verdicts = fit.identification()["verdict"].droplevel("region")
@@ -144,23 +152,25 @@ def _rows(wave: Wave, curve: xr.Dataset, wide: xr.Dataset, fit: Fit) -> list[lis
             significant(printed[name]),
             "–" if name == "transfer" else significant(float(curve[name])),
             significant(float(wide[name])),
-            _drawn(fit, name),
+            _posterior_cell(fit, name),
             verdicts.get(name, "a combination"),
         ]
         for name in (*_COMBINATIONS, *ESTIMATED)
     ]
-    latest = _drawn(fit, "latest_growth_rate")
+    latest = _posterior_cell(fit, "latest_growth_rate")
     rows.insert(1, [f"{label}: latest_growth_rate", "–", "–", "–", latest, "a combination"])
     return rows
 
 
-def _drawn(fit: Fit, name: str) -> str:
+def _posterior_cell(fit: Fit, name: str) -> str:
     return summarised(fit.posterior[name], significant)
 
 
 def _scores(close: xr.Dataset, wide: xr.Dataset) -> Section:
+    """Tabulate the held-out R² and its ceiling, for the networks on close and on wide ranges."""
     printed = published("wang2021")["published"]
-    rows, kinds = [], ("held_out_r2", "r2_ceiling")
+    rows = []
+    kinds = ("held_out_r2", "r2_ceiling")
     for name in ESTIMATED:
         scores = (point[kind].sel(parameter=name) for point in (close, wide) for kind in kinds)
         rows.append([name, printed[f"network_r2/{name}"], *(f"{float(r2):.3f}" for r2 in scores)])
@@ -179,7 +189,8 @@ def _scores(close: xr.Dataset, wide: xr.Dataset) -> Section:
     return Section("What Conv2LSTM can learn", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
-def _parameters(rows: list[list[str]], doubt: str) -> Section:
+def _parameters(rows: list[list[str]], caveat: str) -> Section:
+    """Return the section on both waves' parameters, with any caveat on March's network."""
     paragraphs = [
         "March runs from 25 February to 28 March, and September from the 8th to 7 October. The "
         "growth rate is infection − diagnosis, and the first cases are diagnosis × undiagnosed. "
@@ -190,13 +201,14 @@ def _parameters(rows: list[list[str]], doubt: str) -> Section:
         "Its transfer rate is therefore not quite the paper's, which alone must account for how "
         "the map changes.",
     ]
-    if doubt:
-        paragraphs.append(f"The network of the published ranges cannot serve March: {doubt}.")
+    if caveat:
+        paragraphs.append(f"The network of the published ranges cannot serve March: {caveat}.")
     columns = ["Wave", "Published", "Appendix B", "Conv2LSTM", "Posterior", "From the counts"]
     return Section("The parameters of two waves", paragraphs, pd.DataFrame(rows, columns=columns))
 
 
 def _one_week(counts: xr.Dataset, steps: Steps) -> Section:
+    """Compare the posteriors of NUTS and of the neural engine, on the last week of the counts."""
     model = models.CASUIR(days=7, network=_network(steps))
     with neural.on_one_thread():
         fits = [
@@ -207,7 +219,7 @@ def _one_week(counts: xr.Dataset, steps: Steps) -> Section:
     rows = []
     for name in (*_COMBINATIONS, *ESTIMATED, "dispersion"):
         held_out = f"{coverage[name]:.0%}" if name in coverage else "–"
-        rows.append([name, *(_drawn(fit, name) for fit in fits), held_out])
+        rows.append([name, *(_posterior_cell(fit, name) for fit in fits), held_out])
     text = (
         "The same model and priors, fitted to 1 to 7 October by NUTS and by a network that never "
         "saw these counts. One week cannot tell growth from the pattern of the weekdays, so both "

@@ -18,12 +18,20 @@ from bayesepi.papers.wang2021_setup import SEPTEMBER, totals_on
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk, risk
 
-START, CHRISTMAS, _DAYS, _SHOWN_FROM = "2020-11-25", "2020-12-25", 30, "2020-11-01"
+START = "2020-11-25"
+CHRISTMAS = "2020-12-25"
+_DAYS = 30
+_SHOWN_FROM = "2020-11-01"
 # The factors on the rates of SUIR, and on the transfer rate.
 POLICIES = {"unlocked": (1, 1), "soft_locked": (1 / 2, 1 / 2), "locked": (1 / 8, 0)}
+# The rates that a lockdown scales: as the paper's figures need, and as its text says.
 READINGS = {"every rate": ("infection", "diagnosis"), "transmission only": ("infection",)}
-_OWN = {"own_parameters": "every rate", "own_text": "transmission only"}
-_DIAGNOSIS, _UNDIAGNOSED_A_CASE, _FATALITY = 0.17, 0.575, 0.015
+_ALTERNATIVE_READINGS = {"own_parameters": "every rate", "own_text": "transmission only"}
+# The published figures need these two values, which the paper's text does not give.
+_DIAGNOSIS = 0.17
+_UNDIAGNOSED_A_CASE = 0.575
+# Deaths are taken as this share of cases.
+_FATALITY = 0.015
 _NOTE = (
     f"Every rate is scaled, diagnosis too, with σ = {_DIAGNOSIS} and U = {_UNDIAGNOSED_A_CASE} × "
     "the cases of 8 September, none of which is in the paper's text. The posterior is fitted to "
@@ -32,6 +40,7 @@ _NOTE = (
 
 
 def _factors(policy: str, reading: str) -> dict[str, float]:
+    """Return the factor on each rate under a policy, by one of the `READINGS`."""
     rates, transfer = POLICIES[policy]
     return dict.fromkeys(READINGS[reading], rates) | {"transfer": transfer}
 
@@ -39,9 +48,10 @@ def _factors(policy: str, reading: str) -> dict[str, float]:
 def as_published(
     known: xr.Dataset, policy: str, reading: str, *, own: bool = False
 ) -> xr.DataArray:
-    """Each county's cumulative cases. The undiagnosed are in proportion to those of 8 September.
+    """Simulate each county's cumulative cases up to Christmas, under a policy.
 
-    With the paper's `own` parameters, they are instead what its September run has grown to.
+    The first undiagnosed are in proportion to the cases of 8 September. With the paper's `own`
+    parameters, they are instead what its September run has grown to.
     """
     undiagnosed = _UNDIAGNOSED_A_CASE * float(totals_on(known, SEPTEMBER.start).sum())
     rates = {**SEPTEMBER.parameters, "diagnosis": _DIAGNOSIS, "undiagnosed": undiagnosed}
@@ -54,11 +64,13 @@ def as_published(
 
 
 def _from_posterior(fit: Fit, policy: str, reading: str) -> Risk:
+    """Forecast the counties up to Christmas from the posterior, under a policy."""
     scenario = Scenario(pd.Timestamp(START) + pd.Timedelta(days=1), scale=_factors(policy, reading))
     return risk(fit, _DAYS, scenario=None if policy == "unlocked" else scenario)
 
 
 def _national(fit: Fit, ahead: Risk) -> xr.DataArray:
+    """Return draws of Germany's cumulative cases, from 25 November to Christmas."""
     rises = ahead.together.cumsum("date").reindex(
         date=pd.date_range(START, CHRISTMAS), fill_value=0
     )
@@ -68,8 +80,9 @@ def _national(fit: Fit, ahead: Risk) -> xr.DataArray:
 def _maps(
     fit: Fit, by_policy: Mapping[str, tuple[xr.DataArray, Risk]], reported: xr.DataArray
 ) -> list[Picture]:
-    """Figure 9 beside the reports, and the ends of the posterior's intervals under each policy."""
-    so_far, people = totals_on(fit.counts, START).to_series(), fit.posterior["population"]
+    """Map Figure 9 beside the reports, and the ends of the posterior's intervals by policy."""
+    so_far = totals_on(fit.counts, START).to_series()
+    people = fit.posterior["population"]
     named = {policy.replace("_", "-").capitalize(): runs for policy, runs in by_policy.items()}
     lines = {name: line.isel(date=-1).to_series() for name, (line, _) in named.items()}
     lines["Reported"] = reported.to_series()
@@ -87,40 +100,47 @@ def _maps(
     ]
 
 
-def _figures(totals: xr.DataArray) -> dict[str, xr.DataArray]:
+def _christmas_values(totals: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Return the total, the new cases and the implied total deaths on the last date."""
     last = totals.isel(date=-1)
     return {"total": last, "daily": last - totals.isel(date=-2), "deaths": _FATALITY * last}
 
 
 def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
-    """The published runs and the posterior's, beside what was reported."""
+    """Run each policy with the published parameters and the posterior, beside the reports."""
     model = models.CASUIR(days=SEPTEMBER.days)
     fit = steps.fit("november", revised.sel(date=slice(None, START)), model)
     reported = cumulative_counts(revised)["cases"].sum("region").sel(date=slice(_SHOWN_FROM, None))
-    findings, rows, panels, mapped = {}, [], [], {}
+    findings = {}
+    rows = []
+    panels = []
+    mapped = {}
     printed = published("wang2021")["published"]
     unlocked = _from_posterior(fit, "unlocked", "every rate")
-    before, after = reported.sel(date=slice(None, START)), reported.sel(date=slice(START, None))
+    before = reported.sel(date=slice(None, START))
+    after = reported.sel(date=slice(START, None))
     for reading in READINGS:
         for policy in POLICIES:
             counties = as_published(known, policy, reading)
             ahead = unlocked if policy == "unlocked" else _from_posterior(fit, policy, reading)
-            line, drawn = counties.sum("region"), _national(fit, ahead)
-            ours, draws = _figures(line), _figures(drawn)
+            line = counties.sum("region")
+            drawn = _national(fit, ahead)
+            reproduced = _christmas_values(line)
+            draws = _christmas_values(drawn)
             if reading == "every rate":
                 mapped[policy] = counties, ahead
-                others = {
-                    key: _figures(as_published(known, policy, how, own=True).sum("region"))
-                    for key, how in _OWN.items()
+                alternatives = {
+                    key: _christmas_values(as_published(known, policy, how, own=True).sum("region"))
+                    for key, how in _ALTERNATIVE_READINGS.items()
                 }
-                for name, value in ours.items():
-                    beside = {key: float(figures[name]) for key, figures in others.items()}
+                for name, value in reproduced.items():
+                    beside = {key: float(figures[name]) for key, figures in alternatives.items()}
                     finding = Finding(float(value), draws[name], _NOTE, SIMULATED, beside)
                     findings[f"christmas_{name}/{policy}"] = finding
             label = f"{policy.replace('_', '-').capitalize()}, {reading}"
             row = [label]
             for name in ("total", "daily"):
-                totals = printed[f"christmas_{name}/{policy}"], ours[name]
+                totals = printed[f"christmas_{name}/{policy}"], reproduced[name]
                 row += [*(f"{float(total):,.0f}" for total in totals), summarised(draws[name])]
             rows.append(row)
             panels.append(Panel(label, before, line, drawn, after[1:]))
@@ -147,6 +167,7 @@ def run(steps: Steps, known: xr.Dataset, revised: xr.Dataset) -> Outcome:
 
 
 def _section(rows: list[list[str]], reported: xr.DataArray) -> Section:
+    """Return the report's section on the scenarios, with what Germany did report."""
     paragraphs = [
         "The paper's text scales the susceptibles by 1/2 and 1/8, which scales transmission only. "
         "Its figures come from scaling every rate, diagnosis included, so that a lockdown also "

@@ -19,7 +19,10 @@ _AGREEMENT = ["Counties: median factor off", "Within a factor of 2"]
 
 
 def run(known: xr.Dataset, revised: xr.Dataset, fit: Fit) -> Outcome:
-    """`fit` is of the September wave."""
+    """Compare the county forecasts with the reports. `fit` is of the September wave.
+
+    `known` has the counts that the authors had, and `revised` the later revision.
+    """
     last = fit.counts.indexes["date"][-1]
     forecast = fit.forecast((pd.Timestamp(_FORECAST_TO[-1]) - last).days)["cumulative_cases"]
     drawn = forecast.sel(date=_FORECAST_TO) - totals_on(revised, last)
@@ -46,12 +49,13 @@ def run(known: xr.Dataset, revised: xr.Dataset, fit: Fit) -> Outcome:
 
 
 def _agreement(forecast: xr.DataArray, reported: xr.DataArray) -> list[str]:
-    """The typical factor between a county's two figures, and the share within a factor of two."""
+    """Format the median factor between forecast and report, and the share of factors under 2."""
     factors = np.exp(np.abs(np.log((forecast + 1) / (reported + 1))))
     return [f"{np.median(factors):.2f}", f"{np.mean(np.asarray(factors) < 2):.0%}"]
 
 
 def _as_published(known: xr.Dataset) -> Section:
+    """Tabulate the runs with the published parameters against the reports."""
     rows = []
     for wave, dates in _CHECKED.items():
         totals = wave.simulate(known, dates[-1])["cumulative"]
@@ -73,14 +77,16 @@ def _as_published(known: xr.Dataset) -> Section:
 
 
 def _of_posterior(drawn: xr.DataArray, reported: xr.DataArray, last: pd.Timestamp) -> Section:
+    """Tabulate the posterior's forecasts of new cases after `last`, and their coverage."""
     rows = []
     for date in _FORECAST_TO:
-        draws, seen = drawn.sel(date=date), reported.sel(date=date)
+        draws = drawn.sel(date=date)
+        observed = reported.sel(date=date)
         levels = draws.quantile([0.025, 0.25, 0.5, 0.75, 0.975], ("chain", "draw"))
-        held = [((levels[i] <= seen) & (seen <= levels[-1 - i])).mean() for i in (0, 1)]
-        national = summarised(draws.sum("region")), f"{float(seen.sum()):,.0f}"
-        shares = (f"{float(share):.0%}" for share in held)
-        rows.append([short_date(date), *national, *_agreement(levels[2], seen), *shares])
+        coverage = [((levels[i] <= observed) & (observed <= levels[-1 - i])).mean() for i in (0, 1)]
+        national = summarised(draws.sum("region")), f"{float(observed.sum()):,.0f}"
+        shares = (f"{float(share):.0%}" for share in coverage)
+        rows.append([short_date(date), *national, *_agreement(levels[2], observed), *shares])
     text = (
         f"New cases after {short_date(last)}, forecast from the counts up to then. Counties share "
         "the national growth, so they are not independent tests of the intervals."

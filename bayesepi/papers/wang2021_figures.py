@@ -1,6 +1,7 @@
 """Wang et al.'s figures of the published runs and of the network: Figures 5 to 8, 11 and 13."""
 
 import itertools
+import math
 from collections.abc import Mapping, Sequence
 from functools import partial
 
@@ -32,12 +33,15 @@ _PARAMETERS = {
 def _draw_maps(
     values: Mapping[str, pd.Series], measure: str, columns: int, people: pd.Series, adds: bool
 ) -> Figure:
-    span, titles = maps.span_of(*values.values()), bands.lettered(list(values))
+    """Draw a map of Germany for each titled series, with one logarithmic colour bar for all."""
+    span = maps.span_of(*values.values())
+    titles = bands.lettered(list(values))
     layers = [maps.Layer("", by_county, span, adds) for by_county in values.values()]
     figure = maps.map_figure(read_map("germany"), layers, people, columns)
     panels = [axes for axes in figure.axes if axes.get_label() != "<colorbar>"]
     with style.styled(size=8):
-        figure.set_size_inches(PAGE_WIDTH, _MAP_ROW_INCHES * -(-len(layers) // columns) + 0.6)
+        rows = math.ceil(len(layers) / columns)
+        figure.set_size_inches(PAGE_WIDTH, _MAP_ROW_INCHES * rows + 0.6)
         for axes, title in zip(panels, titles, strict=True):
             axes.set_title(title, fontsize=8, loc="left")
             if own_scale := axes.collections[0].colorbar:
@@ -61,7 +65,7 @@ def county_maps(
     columns: int = 3,
     rates: bool = False,
 ) -> Picture:
-    """Maps of Germany on one log scale, from each panel's cases by county, or its `rates`."""
+    """Plot maps of Germany on one log scale, from each panel's cases by county, or its `rates`."""
     measure = "New cases for each 100,000 people" if rates else "Cumulative cases"
     draw = partial(_draw_maps, values, measure, columns, people, not rates)
     return Picture(name, f"{caption} {read_map('germany').credit}", draw)
@@ -70,7 +74,7 @@ def county_maps(
 def simulated_and_reported(
     name: str, wave: Wave, dates: Sequence[str], known: xr.Dataset, people: pd.Series
 ) -> Picture:
-    """Figure 8 or 11: a row of maps from the published parameters, over a row of the reports."""
+    """Plot Figure 8 or 11: maps from the published parameters, above maps of the reports."""
     simulated = wave.simulate(known, dates[-1])["cumulative"]
     values = {f"Simulated, {short_date(d)}": simulated.sel(date=d).to_series() for d in dates}
     values |= {f"Reported, {short_date(d)}": totals_on(known, d).to_series() for d in dates}
@@ -82,14 +86,15 @@ def simulated_and_reported(
 
 
 def march_totals(known: xr.Dataset) -> Picture:
-    """Figure 5: Germany's total in March, and its range when the parameters vary by a tenth."""
+    """Plot Figure 5: Germany's total in March, and its range as parameters vary by a tenth."""
     until = pd.Timestamp(MARCH.start) + pd.Timedelta(days=MARCH.days)
 
     def national(**factors: float) -> xr.DataArray:
         changes = {name: MARCH.parameters[name] * factor for name, factor in factors.items()}
         return MARCH.simulate(known, until, **changes)["cumulative"].sum("region")
 
-    line, corners = national(), itertools.product(_VARIED, _VARIED)
+    line = national()
+    corners = itertools.product(_VARIED, _VARIED)
     rates = np.array([national(infection=first, diagnosis=second) for first, second in corners])
     undiagnosed = np.array([national(undiagnosed=factor) for factor in _VARIED])
     reported = cumulative_counts(known)["cases"].sum("region").sel(date=line["date"])
@@ -124,18 +129,20 @@ def march_totals(known: xr.Dataset) -> Picture:
 def held_out_estimates(
     true: Mapping[str, Array], estimated: Mapping[str, Array], scores: xr.Dataset
 ) -> Picture:
-    """Figure 7, from parameters over (movie,), and the network's R² and ceiling by parameter."""
+    """Plot Figure 7: estimated against true parameters, each (movie,), with R² and its ceiling."""
 
     def draw() -> Figure:
         with bands.lettered_panels(list(_PARAMETERS.values()), columns=2) as (figure, panels):
             for axes, name in zip(panels, _PARAMETERS, strict=True):
-                score, ends = scores.sel(parameter=name), (true[name].min(), true[name].max())
+                score = scores.sel(parameter=name)
+                ends = (true[name].min(), true[name].max())
                 points = true[name], estimated[name]
                 axes.plot(*points, ".", c=style.FORECAST, ms=2.5, mew=0, label="Held-out movie")
                 axes.plot(ends, ends, color=style.REPORTED, lw=0.8, label="Exact")
                 axes.set(xlabel="True", ylabel="Estimated")
                 axes.locator_params(nbins=5)
-                r_squared, ceiling = float(score["held_out_r2"]), float(score["r2_ceiling"])
+                r_squared = float(score["held_out_r2"])
+                ceiling = float(score["r2_ceiling"])
                 bands.write_inset(axes, f"R² = {r_squared:.3f}\nCeiling {ceiling:.3f}")
         return figure
 
@@ -147,7 +154,7 @@ def held_out_estimates(
 
 
 def learning_curve(losses: Sequence[float]) -> Picture:
-    """Figure 13, from each epoch's mean loss."""
+    """Plot Figure 13, from each epoch's mean training loss."""
 
     def draw() -> Figure:
         with bands.lettered_panels([""], columns=1) as (figure, (axes,)):

@@ -13,18 +13,22 @@ from bayesepi.frozen import Frozen
 
 
 def as_run(**settings: Any) -> models.CASUIR:
-    """One Euler step a day, S/N held at 1, and the undiagnosed placed as the cases so far."""
+    """Return the automaton as the authors' scripts run it.
+
+    It takes one Euler step a day, holds S/N at 1, and places the first undiagnosed in proportion to
+    the cases so far.
+    """
     return models.CASUIR(map="germany", seeding="cases", depletion=False, **settings)
 
 
 def totals_on(counts: xr.Dataset, date: Any) -> xr.DataArray:
-    """Each county's cumulative cases."""
+    """Return each county's cumulative cases on a date."""
     return cumulative_counts(counts)["cases"].sel(date=date, drop=True)
 
 
 @dataclass(frozen=True)
 class Wave:
-    """The days after `start` that the paper fits, and the parameters that it runs them with."""
+    """A wave that the paper fits: the `days` after `start`, and its published `parameters`."""
 
     key: str
     start: str
@@ -32,11 +36,14 @@ class Wave:
     parameters: Mapping[str, float]
 
     def cut(self, counts: xr.Dataset) -> xr.Dataset:
-        """The counts up to the last of those days."""
+        """Return the counts up to the wave's last day."""
         return counts.sel(date=slice(None, pd.Timestamp(self.start) + pd.Timedelta(days=self.days)))
 
     def simulate(self, counts: xr.Dataset, until: Any, **changes: float) -> xr.Dataset:
-        """The mean field, from the counts' map on the start."""
+        """Run the mean-field automaton from the map of cases on `start`.
+
+        `changes` replace published parameters.
+        """
         parameters = {**self.parameters, **changes, "cases": totals_on(counts, self.start)}
         return as_run().simulate(parameters, pd.date_range(self.start, until))
 

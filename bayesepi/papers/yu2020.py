@@ -1,4 +1,8 @@
-"""Yu et al.: MLSim for China's provinces and six countries."""
+"""Yu et al.: MLSim for China's provinces and six countries.
+
+The paper fits its simulator by ZOOpt, a random search within a box of parameter values. The search
+is repeated, and the paper's intervals are the range of the repeats.
+"""
 
 import re
 from collections.abc import Callable
@@ -23,7 +27,8 @@ from bayesepi.papers.paper import CHOSEN, Finding, Outcome, Paper, Section, publ
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
-_APRIL, _JULY = "2020-04-15", "2020-07-15"
+_APRIL = "2020-04-15"
+_JULY = "2020-07-15"
 _ITEMS = {"latent_april_15": ("latent", _APRIL), "confirmed_july_15": ("confirmed", _JULY)}
 _TO_JULY = pd.date_range(data.COUNTRIES_START, _JULY)
 _TOTAL = "Cumulative confirmed cases"
@@ -36,7 +41,7 @@ _LATE = "Containment came 12 days before the last count, so the counts hardly sh
 def _confirmed(
     title: str, model: models.MLSim, searched: xr.Dataset, fit: Fit, scenario: Scenario | None
 ) -> Panel:
-    """One country's total up to 15 July."""
+    """Return a panel of one country's total up to 15 July, by the searches and the posterior."""
     lines, draws = (
         model.simulate(p, _TO_JULY, scenario=scenario)["confirmed"]
         for p in (searched, fit.posterior.isel(region=0))
@@ -45,7 +50,9 @@ def _confirmed(
 
 
 def _with_fewer_contacts(model: models.MLSim, searched: xr.Dataset, fit: Fit) -> Outcome:
-    rows, panels = [], []
+    """Run the United Kingdom's scenarios, with each number of daily contacts from 9 April."""
+    rows = []
+    panels = []
     for contacts in _CONTACTS:
         scenario = Scenario(
             pd.Timestamp(data.COUNTRIES_LAST) + pd.Timedelta(days=1), set={"k": contacts}
@@ -79,10 +86,15 @@ class _Country(NamedTuple):
 
 
 def _country(name: str, steps: Steps) -> _Country:
-    key, counts = re.sub(r"\W+", "-", name.lower()), data.country(name)
-    model, outcome, row = data.country_model(name), Outcome(), [name]
+    """Fit one country by ZOOpt and by sampling, and collect what the report shows of it."""
+    key = re.sub(r"\W+", "-", name.lower())
+    counts = data.country(name)
+    model = data.country_model(name)
+    outcome = Outcome()
+    row = [name]
     point = steps.estimate(key, counts, data.country_model(name, **data.effort(steps)))
-    fit, searched = steps.fit(key, counts, model), data.searches(point).sel(region=name)
+    fit = steps.fit(key, counts, model)
+    searched = data.searches(point).sel(region=name)
     lines = model.simulate(searched, [_APRIL, _JULY])
     draws = model.simulate(fit.posterior.sel(region=name), [_APRIL, _JULY])
     if name == "United Kingdom":
@@ -110,6 +122,7 @@ def _country(name: str, steps: Steps) -> _Country:
 
 
 def _countries(countries: list[_Country]) -> Outcome:
+    """Join the six countries' results into one table and two plots."""
     outcomes, rows, forecasts, daily = zip(*countries, strict=True)
     totals = ("Latent, 15 April", "Confirmed, 15 July")
     columns = [f"{total}: {source}" for total in totals for source in ("ZOOpt", "posterior")]
@@ -136,7 +149,10 @@ def _countries(countries: list[_Country]) -> Outcome:
 
 
 def run(steps: Steps) -> Outcome:
-    """The priors follow the paper's search box, except in Hubei's fit with no floor on σ."""
+    """Reproduce the paper's results for Hubei, the mainland and six countries.
+
+    The priors follow the paper's search box, except in Hubei's fit with no floor on σ.
+    """
     repeats = china.hubei_in_the_box(steps)[0]["repeat"].values.tolist()
     parts: dict[Any, Callable[[Steps], Any]] = {
         "posterior": china.mainland_by_posterior,

@@ -1,4 +1,8 @@
-"""Yu et al.'s two baselines. Each gives the new cases of so many days, the seen ones first."""
+"""Yu et al.'s two baselines, an SEIR model and an LSTM.
+
+Each is fitted to the daily cases `new`, and returns the new cases of `days` days, which begin with
+the fitted ones.
+"""
 
 from collections.abc import Sequence
 
@@ -7,34 +11,56 @@ from scipy import integrate, optimize
 
 from bayesepi.arrays import Array
 
-_ONSET, _REMOVAL, _CONTAINED, _DIAGNOSIS_DAYS = 1 / 7, 1 / 14, 0.2, 10
-_LAGS, _WIDTH, _RATE, _ITERATIONS = 3, 15, 1e-3, 500
+# The SEIR model's daily rates of becoming infectious, and of removal.
+_ONSET_RATE = 1 / 7
+_REMOVAL_RATE = 1 / 14
+# The factor on transmission under containment.
+_CONTAINMENT_FACTOR = 0.2
+# The days from infection to a report.
+_DIAGNOSIS_DAYS = 10
+
+# The LSTM's input is this many previous days.
+_LAGS = 3
+_HIDDEN_UNITS = 15
+_LEARNING_RATE = 1e-3
+_ITERATIONS = 500
 
 
 def seir_cases(beta: float, first: float, people: float, containment: int, days: int) -> Array:
-    """Infections, reported ten days later. The run begins ten days before day 0."""
+    """Solve the SEIR model, and return its daily reported cases. Shape (day,).
 
-    def slopes(state: Array, t: float) -> list[float]:
+        dC/dt = c β I (1 − C / people),    dE/dt = dC/dt − E / 7,    dI/dt = E / 7 − I / 14
+
+    C is cumulative infections, and c falls from 1 to 0.2 on the day of `containment`. Infections
+    are reported ten days later, so the run begins ten days before day 0, with C = I = `first`.
+    """
+
+    def derivatives(state: Array, t: float) -> list[float]:
         infected, exposed, infectious = state
-        cut = _CONTAINED if t >= containment + _DIAGNOSIS_DAYS else 1
-        new = cut * beta * infectious * (1 - infected / people)
-        return [new, new - _ONSET * exposed, _ONSET * exposed - _REMOVAL * infectious]
+        factor = _CONTAINMENT_FACTOR if t >= containment + _DIAGNOSIS_DAYS else 1
+        new = factor * beta * infectious * (1 - infected / people)
+        return [
+            new,
+            new - _ONSET_RATE * exposed,
+            _ONSET_RATE * exposed - _REMOVAL_RATE * infectious,
+        ]
 
-    start, times = [first, 0, first], np.arange(days + 1)
-    states: Array = integrate.odeint(slopes, start, times, hmax=1, rtol=1e-10, atol=1e-10)
+    start = [first, 0, first]
+    times = np.arange(days + 1)
+    states: Array = integrate.odeint(derivatives, start, times, hmax=1, rtol=1e-10, atol=1e-10)
     return np.diff(states[:, 0])
 
 
 def seir(new: Array, people: float, containment: int, days: int) -> Array:
-    """Appendix B: β and the first infections by least squares, from the best of several starts."""
+    """Fit Appendix B's β and first infections by least squares, from four starts, and run it."""
 
-    def errors(logs: Array) -> Array:
-        beta, first = np.exp(logs)
+    def residuals(log_parameters: Array) -> Array:
+        beta, first = np.exp(log_parameters)
         return np.asarray(seir_cases(beta, first, people, containment, new.size) - new)
 
     bounds = (np.log([1e-3, 1e-9]), np.log([20, people / 2]))
     fits = [
-        optimize.least_squares(errors, np.log([beta, first]), bounds=bounds, diff_step=1e-5)
+        optimize.least_squares(residuals, np.log([beta, first]), bounds=bounds, diff_step=1e-5)
         for beta in (0.3, 1)
         for first in (0.1, 100)
     ]
@@ -43,29 +69,38 @@ def seir(new: Array, people: float, containment: int, days: int) -> Array:
 
 
 def lstm(new: Array, days: int, seed: int, also: Sequence[Array] = ()) -> Array:
-    """Appendix C: a day from the three before it. It trains on the series in `also` too."""
+    """Train Appendix C's LSTM, which predicts a day from the three before, and run it onwards.
+
+    It trains on the series in `also` too. All are scaled together to lie between 0 and 1.
+    """
     import torch
 
     pooled = np.concatenate([new, *also])
-    low, span = pooled.min(), np.ptp(pooled) or 1.0
+    low = pooled.min()
+    span = np.ptp(pooled) or 1.0
     episodes = [torch.tensor((row - low) / span, dtype=torch.float32) for row in (new, *also)]
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        enter, memory = torch.nn.Linear(_LAGS, _WIDTH), torch.nn.LSTM(_WIDTH, _WIDTH)
-        leave = torch.nn.Linear(_WIDTH, 1)
+        input_layer = torch.nn.Linear(_LAGS, _HIDDEN_UNITS)
+        lstm_layer = torch.nn.LSTM(_HIDDEN_UNITS, _HIDDEN_UNITS)
+        output_layer = torch.nn.Linear(_HIDDEN_UNITS, 1)
 
-    def following(series: torch.Tensor) -> torch.Tensor:
-        return torch.tanh(leave(memory(torch.tanh(enter(series.unfold(0, _LAGS, 1))))[0]))[:, 0]
+    def next_days(series: torch.Tensor) -> torch.Tensor:
+        return torch.tanh(
+            output_layer(lstm_layer(torch.tanh(input_layer(series.unfold(0, _LAGS, 1))))[0])
+        )[:, 0]
 
-    optimiser = torch.optim.Adam(torch.nn.ModuleList([enter, memory, leave]).parameters(), _RATE)
+    optimiser = torch.optim.Adam(
+        torch.nn.ModuleList([input_layer, lstm_layer, output_layer]).parameters(), _LEARNING_RATE
+    )
     for iteration in range(_ITERATIONS):
         episode = episodes[iteration % len(episodes)]
         optimiser.zero_grad()
-        loss = torch.nn.functional.mse_loss(following(episode[:-1]), episode[_LAGS:])
+        loss = torch.nn.functional.mse_loss(next_days(episode[:-1]), episode[_LAGS:])
         torch.autograd.backward(loss)
         optimiser.step()
     series = episodes[0]
     with torch.no_grad():
         while len(series) < days:
-            series = torch.cat([series, following(series)[-1:]])
+            series = torch.cat([series, next_days(series)[-1:]])
     return np.asarray(np.maximum(series.numpy() * span + low, 0))

@@ -1,4 +1,8 @@
-"""Yu et al.'s Hubei, and the other provinces given Hubei."""
+"""Yu et al.'s fits to Hubei, and to the other provinces given Hubei's travellers.
+
+The box is the range of parameters that the paper's optimiser, ZOOpt, searches. Its floor on the
+daily rate of diagnosis σ sets the share of infections that are never detected, (1 − σ)¹⁴.
+"""
 
 from dataclasses import replace
 
@@ -30,7 +34,7 @@ _ITEMS = {
     "doubling_days": "doubling_days",
     "contact_drop": "contact_drop",
 }
-# None stands for the paper's own floor.
+# The floors on σ that are tried. None stands for the paper's own.
 FLOORS = (None, 0.1, 0.2, 0.3)
 _NOTES = {
     "i0": "It trades off against beta along a ridge, and each search stops elsewhere on it.",
@@ -39,7 +43,10 @@ _NOTES = {
 
 
 def _hubei(point: xr.Dataset, fits: dict[str, Fit]) -> Outcome:
-    printed, findings, rows = published("yu2020")["published"], {}, []
+    """Compare Hubei's searches and posteriors with the published values."""
+    printed = published("yu2020")["published"]
+    findings = {}
+    rows = []
     searched = data.searches(point).sel(region=HUBEI)
     drawn = [fit.posterior.sel(region=HUBEI) for fit in fits.values()]
     for name in (*_ITEMS, "undetected_share", "latent", "self_healed"):
@@ -78,6 +85,7 @@ def _hubei(point: xr.Dataset, fits: dict[str, Fit]) -> Outcome:
 
 
 def _floor_row(floor: float, point: xr.Dataset, fit: Fit) -> list[str]:
+    """Return one floor's row of the table: the searches' loss and R, and the posterior's fit."""
     searched = data.searches(point)
     cells = [with_interval(data.median_and_range(searched[k]), number) for k in ("loss", "R0")]
     cells += [summarised(fit.posterior[name], number) for name in ("R0", "undetected_share")]
@@ -85,19 +93,23 @@ def _floor_row(floor: float, point: xr.Dataset, fit: Fit) -> list[str]:
 
 
 def with_floor(floor: float | None, steps: Steps) -> list[str]:
-    """A row of Appendix A: Hubei with the box's side for σ moved up to a floor, or as it is."""
+    """Fit Hubei with σ's range moved up to `floor`, and return its row of Appendix A.
+
+    With None, the paper's own range is kept.
+    """
     point, inside = hubei_in_the_box(steps)
     lowest, highest = inside.priors(HUBEI)[0]["sigma"].values
     if floor is None:
         return _floor_row(lowest, point, inside)
     raised = replace(data.hubei_model(), priors={"sigma": (floor, floor + highest - lowest)})
-    name, counts = f"hubei-floor-{floor:g}", data.china().sel(region=[HUBEI])
+    name = f"hubei-floor-{floor:g}"
+    counts = data.china().sel(region=[HUBEI])
     point = steps.estimate(name, counts, replace(raised, **data.effort(steps)))
     return _floor_row(floor, point, steps.fit(name, counts, raised))
 
 
 def floors_section(rows: list[list[str]]) -> Section:
-    """Appendix A: does Hubei fit worse if fewer may go undetected?"""
+    """Return Appendix A's section, on whether Hubei fits worse if fewer may go undetected."""
     text = (
         "The paper raises the floor on σ, finds larger errors, and concludes that undetected cases "
         "are needed. Its table is not in the text that we have, nor the box's new top, so the box "
@@ -116,6 +128,7 @@ def floors_section(rows: list[list[str]]) -> Section:
 
 
 def _provinces(fit: Fit) -> Section:
+    """Tabulate the posterior of each province other than Hubei."""
     names = ("R0", "R_contained", "undetected_share", "self_healed")
     rows = [
         [region, f"{fit.series[region].total:,.0f}"]
@@ -128,14 +141,15 @@ def _provinces(fit: Fit) -> Section:
 
 
 def hubei_in_the_box(steps: Steps) -> tuple[xr.Dataset, Fit]:
-    """Hubei's searches and posterior, on which the rest of China depends."""
-    counts, model = data.china().sel(region=[HUBEI]), data.hubei_model()
+    """Return Hubei's searches and posterior in the paper's box, which the provinces need."""
+    counts = data.china().sel(region=[HUBEI])
+    model = data.hubei_model()
     point = steps.estimate("hubei", counts, replace(model, **data.effort(steps)))
     return point, steps.fit("hubei", counts, model)
 
 
 def hubei(steps: Steps) -> Outcome:
-    """Hubei's published figures, beside the posteriors with and without the floor on σ."""
+    """Reproduce Hubei's figures, beside the posteriors with and without the floor on σ."""
     point, inside = hubei_in_the_box(steps)
     unbounded = replace(data.hubei_model(), priors={"sigma": (0, 0.24)})
     no_floor = steps.fit("hubei-no-floor", data.china().sel(region=[HUBEI]), unbounded)
@@ -143,11 +157,16 @@ def hubei(steps: Steps) -> Outcome:
 
 
 def mainland_by_posterior(steps: Steps) -> tuple[MainlandRuns, Section]:
-    """Draws of the mainland's figures, and a table of the provinces. A quick run merges them."""
-    model, others = data.hubei_model(), data.provinces(merged=steps.quick)
+    """Return posterior runs of the mainland, and a table of the provinces.
+
+    A quick run merges the provinces other than Hubei into one.
+    """
+    model = data.hubei_model()
+    others = data.provinces(merged=steps.quick)
     inside = hubei_in_the_box(steps)[1].posterior
     leaving = data.middle_travellers(model, inside, data.LAST)
     fit = steps.fit("provinces", others, data.province_model(others, leaving), draws=500)
+    # Thin Hubei's draws to pair them one to one with the provinces'.
     step = inside.sizes["draw"] // fit.posterior.sizes["draw"]
     paired = inside.isel(draw=slice(None, None, step)).assign_coords(draw=fit.posterior["draw"])
     mainland = Mainland(model, paired, others, fit.posterior)
@@ -155,8 +174,9 @@ def mainland_by_posterior(steps: Steps) -> tuple[MainlandRuns, Section]:
 
 
 def mainland_by_search(repeat: int, steps: Steps) -> MainlandRuns:
-    """The mainland's figures for one of Hubei's searches, with the other provinces refitted."""
-    model, others = data.hubei_model(), data.provinces(merged=steps.quick)
+    """Run the mainland from one of Hubei's searches, with the other provinces refitted to it."""
+    model = data.hubei_model()
+    others = data.provinces(merged=steps.quick)
     searched = data.searches(hubei_in_the_box(steps)[0]).sel(repeat=repeat)
     leaving = data.middle_travellers(model, searched, data.LAST)
     given = data.province_model(others, leaving, **data.effort(steps) | {"repeats": 1})

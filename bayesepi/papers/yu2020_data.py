@@ -15,8 +15,14 @@ from bayesepi.counts.downloads import downloads, fetch
 from bayesepi.files import bundled
 from bayesepi.papers.steps import Steps
 
-HUBEI, OTHERS, KOREA = "Hubei", "Other provinces", "Korea, South"
-START, CONTAINMENT, LAST = "2020-01-11", "2020-01-23", "2020-03-13"
+HUBEI = "Hubei"
+OTHERS = "Other provinces"
+KOREA = "Korea, South"
+# China's first date, the date of its containment, and the last date that is fitted.
+START = "2020-01-11"
+CONTAINMENT = "2020-01-23"
+LAST = "2020-03-13"
+# Each country's population and date of containment.
 COUNTRIES = {
     KOREA: (51_256_670, "2020-02-25"),
     "Italy": (60_461_826, "2020-03-10"),
@@ -25,15 +31,21 @@ COUNTRIES = {
     "France": (65_273_511, "2020-03-27"),
     "United Kingdom": (67_890_000, "2020-03-27"),
 }
-COUNTRIES_START, COUNTRIES_LAST = "2020-01-24", "2020-04-08"
+COUNTRIES_START = "2020-01-24"
+COUNTRIES_LAST = "2020-04-08"
 # People per point of Baidu's index. At this scale the authors' runs are matched.
 _PEOPLE_A_POINT = 110_000
-_CLINICAL_DAY, _SPREAD_DAYS, _SPREAD_GROWTH = "2020-02-13", 32, 1.15
+# The day on which Hubei announced 14,840 cases, most of them clinical diagnoses.
+_CLINICAL_DAY = "2020-02-13"
+# Its excess is spread over this many earlier days, with weights that grow by this factor a day.
+_SPREAD_DAYS = 32
+_SPREAD_GROWTH = 1.15
 
 
 def _spread_clinical_cases(totals: pd.Series) -> pd.Series:
-    """Move the excess of the day of 14,840 cases over the week before onto earlier days."""
-    new, at = totals.diff().to_numpy(), totals.index.get_loc(_CLINICAL_DAY)
+    """Move the clinical day's excess over the previous week's mean onto earlier days' totals."""
+    new = totals.diff().to_numpy()
+    at = totals.index.get_loc(_CLINICAL_DAY)
     weights = _SPREAD_GROWTH ** np.arange(_SPREAD_DAYS)
     moved = (new[at] - new[at - 7 : at].mean()) * weights.cumsum() / weights.sum()
     spread = totals.copy()
@@ -43,7 +55,7 @@ def _spread_clinical_cases(totals: pd.Series) -> pd.Series:
 
 @cache
 def china() -> xr.Dataset:
-    """Running totals by province, dated by their publication."""
+    """Load running totals by province, dated by their publication, with Hubei's spike spread."""
     counts = load_dataset("china-dxy")[["cases", "deaths", "recovered"]]
     counts = counts.assign_coords(date=counts.indexes["date"] + pd.Timedelta(days=1))
     counts = counts.reindex(date=pd.date_range(START, LAST).as_unit(counts.indexes["date"].unit))
@@ -59,7 +71,7 @@ def china() -> xr.Dataset:
 
 
 def provinces(*, merged: bool) -> xr.Dataset:
-    """Those other than Hubei, apart or as one region."""
+    """Return the counts of the provinces other than Hubei, apart or `merged` into one region."""
     others = china().drop_sel(region=HUBEI)
     if not merged:
         return others
@@ -71,7 +83,7 @@ def provinces(*, merged: bool) -> xr.Dataset:
 
 
 def country(name: str, until: str = COUNTRIES_LAST) -> xr.Dataset:
-    """As published on 15 April 2020."""
+    """Return a country's counts as they were published on 15 April 2020."""
     return _world().sel(region=[name], date=slice(COUNTRIES_START, until))
 
 
@@ -82,7 +94,7 @@ def _world() -> xr.Dataset:
 
 @cache
 def _baidu() -> tuple[pd.Series, pd.DataFrame]:
-    """The people who left Hubei each day, and each province's share of them."""
+    """Load the number of people who left Hubei each day, and each province's share of them."""
     index, shares = (
         pd.read_csv(fetch(downloads()[f"china/{name}.csv"]), index_col=0, parse_dates=True)
         for name in ("baidu_index_out", "baidu_hubei_out_shares")
@@ -93,14 +105,14 @@ def _baidu() -> tuple[pd.Series, pd.DataFrame]:
 
 
 def arrivals(travellers: xr.DataArray, regions: Any) -> pd.DataFrame:
-    """Hubei's latent travellers by destination. The nearest known shares serve other dates."""
+    """Split Hubei's latent travellers by destination, using the nearest date's known shares."""
     shares = _baidu()[1].reindex(travellers.indexes["date"], method="nearest")
     shares[OTHERS] = shares.filter(provinces(merged=False)["region"].values).sum(axis=1)
     return shares.reindex(columns=list(regions), fill_value=0).mul(travellers.values, axis=0)
 
 
 def effort(steps: Steps) -> dict[str, Any]:
-    """ZOOpt's settings in a quick run."""
+    """Return the smaller ZOOpt settings of a quick run, or none for a full run."""
     return {"budget": 500, "repeats": 2} if steps.quick else {}
 
 
@@ -111,14 +123,14 @@ def hubei_model(**settings: Any) -> models.MLSim:
 
 
 def province_model(counts: xr.Dataset, travellers: xr.DataArray, **settings: Any) -> models.MLSim:
-    """Every infection descends from one who came from Hubei."""
+    """Return MLSim for other provinces, where all infections descend from Hubei's `travellers`."""
     arriving = arrivals(travellers, counts["region"].values)
     fixed = {"containment": CONTAINMENT, "start": START, "arrivals": arriving, "box": "provinces"}
     return models.MLSim(population=counts["population"], **fixed, **settings)
 
 
 def country_model(name: str, **settings: Any) -> models.MLSim:
-    """The authors let the United Kingdom keep its 15 contacts."""
+    """Return MLSim for one country. The authors let the United Kingdom keep its 15 contacts."""
     population, containment = COUNTRIES[name]
     settings |= {"containment": containment, "start": COUNTRIES_START, "box": "countries"}
     priors = {"k": 15} if name == "United Kingdom" else {}
@@ -126,18 +138,18 @@ def country_model(name: str, **settings: Any) -> models.MLSim:
 
 
 def searches(point: xr.Dataset) -> xr.Dataset:
-    """Each search's own parameters, over `repeat`."""
+    """Return the parameters that each ZOOpt search found, along the dimension `repeat`."""
     return point["repeats"].to_dataset("quantity")
 
 
 def middle_travellers(
     model: models.MLSim, draws: xr.Dataset, until: str, scenario: Scenario | None = None
 ) -> xr.DataArray:
-    """The latent who leave Hubei each day: the median over any draws."""
+    """Return the number of latent patients who leave Hubei each day: the median over draws."""
     leaving = model.travellers(draws, until, scenario=scenario)
     return leaving.median([dim for dim in leaving.dims if dim != "date"])
 
 
 def median_and_range(values: xr.DataArray) -> tuple[float, float, float]:
-    """The median, least and most of the searches' values."""
+    """Return the median, minimum and maximum of the searches' values."""
     return float(values.median()), float(values.min()), float(values.max())

@@ -21,13 +21,25 @@ from bayesepi.papers import yu2020_data as data
 from bayesepi.papers.paper import Outcome, Section
 from bayesepi.papers.steps import Steps
 
-_CHINA_SEEN, _KOREA_SEEN = "2020-02-09", "2020-03-04"
+# The last dates of training.
+_CHINA_TRAINED_TO = "2020-02-09"
+_KOREA_TRAINED_TO = "2020-03-04"
 _LINES = {"ZOOpt": (style.ESTIMATE, "--"), "SEIR": ("#2a7f62", "-."), "LSTM": ("#7b5ea7", ":")}
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One region's new cases, and each model's, by date. `band` is the posterior's forecast."""
+    """One region's held-out test.
+
+    Attributes
+    ----------
+    posterior, searches
+        MLSim's parameters from the training days, by sampling and by ZOOpt.
+    reported, lines
+        New cases by date: as reported, and by each method's name.
+    band
+        The 2.5%, 50% and 97.5% quantiles of the posterior's forecast, on the held-out dates.
+    """
 
     region: str
     posterior: xr.Dataset
@@ -49,21 +61,28 @@ def _trial(
     pair: tuple[models.MLSim, models.MLSim],
     also: tuple[Array, ...] = (),
 ) -> Trial:
-    """`pair` holds the models of the searches and of the posterior."""
-    seen, reported = counts.sel(date=slice(None, until)), _new_cases(counts)
-    model, dates, known = pair[0], reported.index, reported[:until].to_numpy()
-    point = steps.estimate(f"held-out-{key}", seen, replace(model, **data.effort(steps)))
-    fit = steps.fit(f"held-out-{key}", seen, pair[1])
+    """Fit every method to the counts up to `until`, and forecast the rest.
+
+    `pair` holds the models for the searches and for the posterior. The LSTM trains on the series in
+    `also` too.
+    """
+    training = counts.sel(date=slice(None, until))
+    reported = _new_cases(counts)
+    model = pair[0]
+    dates = reported.index
+    training_cases = reported[:until].to_numpy()
+    point = steps.estimate(f"held-out-{key}", training, replace(model, **data.effort(steps)))
+    fit = steps.fit(f"held-out-{key}", training, pair[1])
     people = of_region(model.population, fit.regions[0], "population")
     containment = dates.get_loc(model.containment)
     lines = {
         "ZOOpt": model.simulate(data.searches(point), dates)["new"].median(["region", "repeat"]),
-        "SEIR": baselines.seir(known, people, containment, dates.size),
+        "SEIR": baselines.seir(training_cases, people, containment, dates.size),
     }
     if find_spec("torch"):
         with neural.on_one_thread():
-            lines["LSTM"] = baselines.lstm(known, dates.size, steps.seed, also)
-    drawn = fit.forecast(dates.size - known.size)["cases"].isel(region=0)
+            lines["LSTM"] = baselines.lstm(training_cases, dates.size, steps.seed, also)
+    drawn = fit.forecast(dates.size - training_cases.size)["cases"].isel(region=0)
     band = drawn.quantile([0.025, 0.5, 0.975], ("chain", "draw")).to_pandas().T
     by_date = {name: pd.Series(np.asarray(line), dates) for name, line in lines.items()}
     return Trial(fit.regions[0], fit.posterior, data.searches(point), reported, by_date, band)
@@ -73,7 +92,8 @@ def _draw(trials: list[Trial]) -> Figure:
     with bands.lettered_panels([trial.region for trial in trials], columns=3) as (figure, panels):
         figure.set_figheight(3)
         for axes, trial in zip(panels, trials, strict=True):
-            band, ahead = trial.band, trial.band.index
+            band = trial.band
+            ahead = trial.band.index
             style.shade(axes, ahead, band[0.025], band[0.975], 0.22, "Posterior, 95%")
             axes.plot(band[0.5], color=style.FORECAST, lw=1.2, label="Posterior median")
             for name, line in trial.lines.items():
@@ -90,30 +110,36 @@ def _draw(trials: list[Trial]) -> Figure:
 
 
 def _row(trial: Trial) -> dict[str, str]:
-    band, outcome = trial.band, trial.reported[trial.band.index]
+    """Return a trial's row: each method's root mean squared error, and the band's coverage."""
+    band = trial.band
+    outcome = trial.reported[trial.band.index]
     errors = {
         name: f"{np.sqrt(((line[band.index] - outcome) ** 2).mean()):,.0f}"
         for name, line in (trial.lines | {"Posterior median": band[0.5]}).items()
     }
     inside = outcome.between(band[0.025], band[0.975])
-    held = f"{inside.sum()} of {inside.size}"
-    return {"Region": trial.region, **errors, "In its 95%": held}
+    covered = f"{inside.sum()} of {inside.size}"
+    return {"Region": trial.region, **errors, "In its 95%": covered}
 
 
 def run(steps: Steps) -> Outcome:
-    """Hubei, the other provinces as one, and South Korea."""
-    model, others = data.hubei_model(), data.provinces(merged=True)
+    """Run the held-out tests of Hubei, the other provinces as one, and South Korea."""
+    model = data.hubei_model()
+    others = data.provinces(merged=True)
     counts = data.china().sel(region=[data.HUBEI])
-    hubei = _trial(steps, "hubei", counts, _CHINA_SEEN, (model, model))
+    hubei = _trial(steps, "hubei", counts, _CHINA_TRAINED_TO, (model, model))
     searched, drawn = (
         data.province_model(others, data.middle_travellers(model, draws, data.LAST))
         for draws in (hubei.searches, hubei.posterior)
     )
-    korea, mainland = data.country_model(data.KOREA), _new_cases(data.china()).to_numpy()
+    korea = data.country_model(data.KOREA)
+    mainland = _new_cases(data.china()).to_numpy()
     trials = [
         hubei,
-        _trial(steps, "provinces", others, _CHINA_SEEN, (searched, drawn)),
-        _trial(steps, "korea", data.country(data.KOREA), _KOREA_SEEN, (korea, korea), (mainland,)),
+        _trial(steps, "provinces", others, _CHINA_TRAINED_TO, (searched, drawn)),
+        _trial(
+            steps, "korea", data.country(data.KOREA), _KOREA_TRAINED_TO, (korea, korea), (mainland,)
+        ),
     ]
     text = (
         "The root mean squared error of daily new cases, on the days from 10 February to 13 March "

@@ -30,7 +30,9 @@ from bayesepi.papers.paper import Finding, Outcome, Paper, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.results.fit import Fit
 
-NATION, AFTERWARDS = "Mainland China", "2020-03-15"
+NATION = "Mainland China"
+# The forecasts are compared with the reports up to this date.
+AFTERWARDS = "2020-03-15"
 CURVES = (models.Tanh(), models.Gaussian(), models.Poisson())
 _MEASURES = {"cumulative": "Cumulative confirmed cases", "new": "New confirmed cases a day"}
 _DATES = {"deceleration": "deceleration_date", "ending": "end_date"}
@@ -44,7 +46,7 @@ DATE_NOTES = {
 
 
 def with_nation(provinces: xr.Dataset) -> xr.Dataset:
-    """The provinces, and their sum."""
+    """Append the provinces' sum as a further region."""
     return xr.concat([provinces, sum_regions(provinces, NATION)], "region")
 
 
@@ -61,15 +63,19 @@ class _FittedCurve(NamedTuple):
 
 
 def _fitted(curve: models.Curve, later: xr.Dataset | None, steps: Steps) -> _FittedCurve:
+    """Fit one curve to every province and their sum, and compare it with the published values."""
     fit = steps.fit(curve.name, with_nation(load_dataset("china-provinces")), curve)
     provinces = pd.read_csv(bundled("zeng2020/provinces.csv"), index_col="province")
     codes = provinces["code"].to_dict() | {NATION: "SUM"}
-    printed, findings, sizes = published("zeng2020")["published"], dict[str, Finding](), {}
+    printed = published("zeng2020")["published"]
+    findings: dict[str, Finding] = {}
+    sizes = {}
     for region, code in codes.items():
-        point, posterior = fit.point.sel(region=region), fit.posterior.sel(region=region)
+        point = fit.point.sel(region=region)
+        posterior = fit.posterior.sel(region=region)
         items = {name: f"{curve.name}/{code}/{name}" for name in curve.parameter_names}
-        theirs = {name: float(printed[item]) for name, item in items.items()}
-        note = _why(curve, fit, region, theirs)
+        published_values = {name: float(printed[item]) for name, item in items.items()}
+        note = _discrepancy_note(curve, fit, region, published_values)
         for name, item in items.items():
             findings[item] = Finding(float(point[name]), posterior[name], note)
         sizes[region] = median_and_interval(posterior["final_size"])
@@ -81,8 +87,13 @@ def _fitted(curve: models.Curve, later: xr.Dataset | None, steps: Steps) -> _Fit
 
 
 def run(steps: Steps) -> Outcome:
-    """The run goes on without the later counts, which are all that it downloads."""
-    later, outcome, why_not = None, None, ""
+    """Reproduce the three curves and the network.
+
+    The later counts are the only download. If they cannot be had, the run goes on without them.
+    """
+    later = None
+    outcome = None
+    why_not = ""
     try:
         later = load_dataset("china-dxy", until=AFTERWARDS)[["cases", "recovered", "deaths"]]
         outcome = with_nation(later[["cases"]])
@@ -108,26 +119,34 @@ def run(steps: Steps) -> Outcome:
     return Outcome.joined(outcomes)
 
 
-def _why(curve: models.Curve, fit: Fit, region: str, theirs: dict[str, float]) -> str:
-    """Say if there is no stable optimum, or if the published values are not it."""
-    point, counts = fit.point.sel(region=region), fit.counts.sel(region=[region])
+def _discrepancy_note(
+    curve: models.Curve, fit: Fit, region: str, published_values: dict[str, float]
+) -> str:
+    """Return a note if there is no stable optimum, or the published values are over 1% off it."""
+    point = fit.point.sel(region=region)
+    counts = fit.counts.sel(region=[region])
+    # A curve of new cases skips the first day, whose total is not that day's count.
     first = int(curve.scale == "new")
-    seen = (new_counts(counts) if first else counts)["cases"].values[0, first:]
-    optimum = {name: float(point[name]) for name in theirs}
-    runs = (curve.simulate(values, counts["date"].values) for values in (optimum, theirs))
-    ours, published_loss = (np.sum((run[curve.scale].values[first:] - seen) ** 2) for run in runs)
+    observed = (new_counts(counts) if first else counts)["cases"].values[0, first:]
+    optimum = {name: float(point[name]) for name in published_values}
+    runs = (curve.simulate(values, counts["date"].values) for values in (optimum, published_values))
+    our_loss, published_loss = (
+        np.sum((run[curve.scale].values[first:] - observed) ** 2) for run in runs
+    )
     notes = [] if point["stable"] else [f"No stable optimum: {point['note'].item()}."]
-    if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in theirs.items()):
+    if any(abs(float(point[name]) / value - 1) > 0.01 for name, value in published_values.items()):
         notes.append(
-            f"The sum of squared errors is {ours:,.6g} here, and {published_loss:,.6g} at the "
+            f"The sum of squared errors is {our_loss:,.6g} here, and {published_loss:,.6g} at the "
             "published values."
         )
     return " ".join(notes)
 
 
 def _national_row(curve: models.Curve, fit: Fit) -> list[str]:
+    """Return a curve's row of the national forecast: final size, deceleration and ending."""
     printed = published("zeng2020")["published"]
-    point, posterior = fit.point.sel(region=NATION), fit.posterior.sel(region=NATION)
+    point = fit.point.sel(region=NATION)
+    posterior = fit.posterior.sel(region=NATION)
     row = [curve.label, f"{float(point['final_size']):,.0f}", summarised(posterior["final_size"])]
     for item, name in _DATES.items():
         ends = fit.series[NATION].dates(list(median_and_interval(posterior[name])))
@@ -137,6 +156,7 @@ def _national_row(curve: models.Curve, fit: Fit) -> list[str]:
 
 
 def _nation(curves: list[_FittedCurve], outcome: xr.Dataset | None) -> Section:
+    """Tabulate the curves' national forecasts, with what was reported later if it is known."""
     rows = [curve.national for curve in curves]
     paragraphs = list(DATE_NOTES.values())
     if outcome is not None:
@@ -155,24 +175,27 @@ def _nation(curves: list[_FittedCurve], outcome: xr.Dataset | None) -> Section:
 
 
 def _provinces(curves: list[_FittedCurve], outcome: xr.Dataset) -> Section:
+    """Tabulate each province's posterior final sizes, beside its total of 15 March."""
     later = outcome["cases"].isel(date=-1).drop_sel(region=NATION).to_series()
-    table, held = pd.DataFrame({"Province": later.index}), []
+    table = pd.DataFrame({"Province": later.index})
+    coverage = []
     for curve, fitted in zip(CURVES, curves, strict=True):
         intervals = [fitted.final_sizes[region] for region in later.index]
         table[curve.label] = [with_interval(interval) for interval in intervals]
         pairs = zip(intervals, later, strict=True)
         inside = sum(low <= total <= high for (_, low, high), total in pairs)
-        held.append(f"{inside} for the {curve.title}")
+        coverage.append(f"{inside} for the {curve.title}")
     table["Reported by 15 March"] = [f"{total:,.0f}" for total in later]
     text = (
         f"The posterior final sizes from the counts of 5 February. Of the {later.size} totals of "
-        f"15 March, the number inside the 95% interval is {', '.join(held)}. The Poisson curve "
+        f"15 March, the number inside the 95% interval is {', '.join(coverage)}. The Poisson curve "
         "has no width of its own, which makes it sure of itself when it is wrong."
     )
     return Section("The provinces, and what happened", [text], table)
 
 
 def _plate(curve: models.Curve, fit: Fit, outcome: xr.Dataset | None) -> Plate:
+    """Plot one curve's fit to the nation and to each province: Figure 1, 2 or 3."""
     regions = [NATION, *fit.regions[:-1]]
     panels = [panel(fit, r, AFTERWARDS, kind=curve.scale, outcome=outcome) for r in regions]
     ending = date_of(fit.point["end_date"].sel(region=NATION))

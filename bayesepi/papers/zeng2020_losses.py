@@ -37,19 +37,19 @@ def loss(totals: xr.DataArray, counts: xr.Dataset) -> float:
 
 
 def table_s7(key: str) -> xr.DataArray:
-    """A setting's published national totals, by date."""
+    """Return the published national totals of the setting `key`, by date."""
     printed = published("zeng2020")["published"].filter(like=f"network/{key}/")
     dates = pd.DatetimeIndex([item.rpartition("/")[2] for item in printed.index])
     return xr.DataArray(printed.astype(float).to_numpy(), {"date": dates})
 
 
 def largest_difference(key: str, totals: xr.DataArray) -> float:
-    """The largest relative difference of the regions' sum from Table S7."""
+    """Return the largest relative difference of the regions' summed totals from Table S7."""
     return float(abs(totals.sum("region") / table_s7(key) - 1).max())
 
 
 def _readings(model: models.SEIRSDNetwork) -> dict[str, models.SEIRSDNetwork]:
-    """The model, and others that the paper's text or a slip in its formula would allow."""
+    """Return the model, and variants that the paper's text or a slip in its formula would allow."""
     settings = {"hub_delay": model.hub_delay, "restrictions": model.restrictions}
     return {
         "As printed, P_Eout = 30": model,
@@ -63,14 +63,20 @@ def run(
     simulate: Callable[[str, models.SEIRSDNetwork], xr.DataArray],
     counts: xr.Dataset,
 ) -> Outcome:
-    """`simulate` gives totals over (region, date), from a setting's key and a model."""
-    printed, findings, rows = published("zeng2020")["published"], {}, []
+    """Compare Table S6's losses with those computed at its parameters, under each reading.
+
+    `settings` has each setting's label and model. `simulate(key, model)` gives totals of shape
+    (region, date).
+    """
+    printed = published("zeng2020")["published"]
+    findings = {}
+    rows = []
     for key, (label, model) in settings.items():
         runs = {name: simulate(key, reading) for name, reading in _readings(model).items()}
-        ours, *_, proportional = runs.values()
+        as_printed, *_, proportional = runs.values()
         beside = {"proportional_travel": loss(proportional, counts)}
-        findings[f"loss/{key}"] = Finding(loss(ours, counts), None, _NOTE, SIMULATED, beside)
-        errors = ours - counts["cases"]
+        findings[f"loss/{key}"] = Finding(loss(as_printed, counts), None, _NOTE, SIMULATED, beside)
+        errors = as_printed - counts["cases"]
         row = {"Setting": label, "Table S6": f"{float(printed[f'loss/{key}']):,.0f}"}
         for name, totals in runs.items():
             row[name] = f"{loss(totals, counts):,.0f}\n{largest_difference(key, totals):.1%}"

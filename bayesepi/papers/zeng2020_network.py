@@ -1,5 +1,6 @@
 """Zeng et al.'s SEIRSD network: simulated as published, refitted, and sampled."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -17,12 +18,14 @@ from bayesepi.papers.common import date_of, median_and_interval, summarised, wit
 from bayesepi.papers.paper import SIMULATED, Finding, Outcome, Section, published
 from bayesepi.papers.steps import Steps
 from bayesepi.papers.zeng2020_losses import largest_difference, loss, table_s7
-from bayesepi.papers.zeng2020_runs import SIGNALS, Run
+from bayesepi.papers.zeng2020_runs import SIGNALS, NetworkRun
 from bayesepi.papers.zeng2020_selection import best_on_test_days
 from bayesepi.results.fit import Fit
 
 DATES = pd.date_range("2020-01-10", "2020-07-31")
-TRAINED_TO, FIRST_CASES = "2020-02-01", 41
+TRAINED_TO = "2020-02-01"
+# The number who are infected on the first date.
+FIRST_CASES = 41
 SETTINGS = {
     "no_delay": ("No delay", models.SEIRSDNetwork()),
     "one_day_delay": ("One day's delay", models.SEIRSDNetwork(hub_delay=1)),
@@ -34,20 +37,25 @@ ALTERNATIVES = {
     "conjugate_gradient": "the network refitted by conjugate gradient on the training days",
     "best_on_test_days": "the point of those descents that is best on the test days, as it says",
 }
-_RANDOM_RUNS, _DRAWS_USED = 50, 250
-_STEPS = "Two Euler steps a day and P_Eout = 30, which were chosen to match."
+# The number of runs with random travel.
+_RANDOM_RUNS = 50
+# Each chain is thinned to at most this many draws before it is simulated.
+_DRAWS_USED = 250
+_SOLVER_NOTE = "Two Euler steps a day and P_Eout = 30, which were chosen to match."
 # The paper keeps every rate between 0 and 1, and so does this prior.
 _FREE_ALPHA = {"alpha": (0.05, 0.95)}
-_UNRESTRICTED = (
+_UNRESTRICTED_NOTE = (
     "The paper's early days without restrictions are not matched; its final size is. The posterior "
     "is that of no delay, run without restrictions; the paper changes four rates too."
 )
-_ENDING = "The paper does not define the ending. Here it is the first day with under one new case."
+_ENDING_NOTE = (
+    "The paper does not define the ending. Here it is the first day with under one new case."
+)
 
 
 @dataclass(frozen=True)
 class Refit:
-    """One delay, fitted to the training days.
+    """The network with one setting of Hubei's reporting delay, fitted to the training days.
 
     Attributes
     ----------
@@ -71,7 +79,7 @@ class Refit:
 
 
 def published_run(key: str, model: models.SEIRSDNetwork, seed: int | None = None) -> xr.Dataset:
-    """Each province's counts with Table S6's parameters."""
+    """Simulate each province with Table S6's parameters. A `seed` makes travel random."""
     parameters = pd.read_csv(bundled("zeng2020/network.csv"), index_col="setting").loc[key]
     return model.simulate({**parameters, "initial_infected": FIRST_CASES}, DATES, seed=seed)
 
@@ -79,25 +87,28 @@ def published_run(key: str, model: models.SEIRSDNetwork, seed: int | None = None
 def published_totals(
     key: str, model: models.SEIRSDNetwork, seed: int | None = None
 ) -> xr.DataArray:
-    """Their cumulative cases."""
+    """Simulate each province's cumulative cases with Table S6's parameters."""
     return published_run(key, model, seed)["cumulative"]
 
 
 def refitted_totals(model: models.SEIRSDNetwork, training: xr.Dataset) -> xr.DataArray:
-    """Each province's total after conjugate gradient, with alpha free as in the paper."""
+    """Return each province's totals, fitted by conjugate gradient. The paper's alpha is free."""
     free = replace(model, priors=_FREE_ALPHA)
     return free.simulate(estimate(training, free), DATES)["cumulative"]
 
 
 def selected_totals(model: models.SEIRSDNetwork, counts: xr.Dataset) -> xr.DataArray:
-    """Each province's total, at the point of the descents that is best on the four test days."""
+    """Return each province's totals at the point of the descents that is best on the test days."""
     free = replace(model, priors=_FREE_ALPHA)
     best = best_on_test_days(free, counts.sel(date=slice(None, TRAINED_TO)), counts)
     return free.simulate({**best, "initial_infected": FIRST_CASES}, DATES)["cumulative"]
 
 
 def key_days(national: xr.DataArray) -> dict[str, xr.DataArray]:
-    """The deceleration and the ending, as days since the first date."""
+    """Return the days of deceleration and of the ending, from national cumulative cases.
+
+    Both are counted from the first date. The ending is the first day with under one new case.
+    """
     new = national.diff("date").transpose("date", ...)
     days = {
         "deceleration": milestones.deceleration_day(new.values),
@@ -108,8 +119,9 @@ def key_days(national: xr.DataArray) -> dict[str, xr.DataArray]:
 
 
 def refit(key: str, steps: Steps) -> Refit:
-    """One delay's estimates and posterior."""
-    counts, model = load_dataset("china-provinces"), SETTINGS[key][1]
+    """Fit the setting `key` by both of `ALTERNATIVES`, and sample its posterior."""
+    counts = load_dataset("china-provinces")
+    model = SETTINGS[key][1]
     training = counts.sel(date=slice(None, TRAINED_TO))
     fit = steps.fit(
         f"network-{key.replace('_', '-')}", training, replace(model, priors=_FREE_ALPHA)
@@ -130,23 +142,28 @@ def refit(key: str, steps: Steps) -> Refit:
 
 
 def simulated(steps: Steps) -> Outcome:
-    """What Table S6's parameters give under other solvers, travel and chances."""
+    """Report what Table S6's parameters give under other solvers and readings of travel."""
     losses = zeng2020_losses.run(SETTINGS, published_totals, load_dataset("china-provinces"))
     return Outcome.joined([Outcome(sections=[_as_specified(steps.seed)]), losses])
 
 
 def shown(refits: Mapping[str, Refit], outcome: xr.Dataset | None) -> Outcome:
-    """`refits` are by setting. `outcome` holds the totals that the provinces reported later."""
+    """Return the network's findings, tables and plots.
+
+    `refits` are by setting. `outcome` holds the totals that the provinces reported later.
+    """
     counts = load_dataset("china-provinces")
-    findings, runs = dict[str, Finding](), dict[str, Run]()
+    findings: dict[str, Finding] = {}
+    runs: dict[str, NetworkRun] = {}
     for key, (label, model) in SETTINGS.items():
         as_published = published_run(key, model)
         drawn = refits[key].drawn if key in refits else refits["no_delay"].unrestricted
         assert drawn is not None
-        line, others = _totals(as_published), refits[key].totals if key in refits else {}
-        findings |= _findings(key, line["cases"], drawn["cases"], others)
+        line = _totals(as_published)
+        alternatives = refits[key].totals if key in refits else {}
+        findings |= _findings(key, line["cases"], drawn["cases"], alternatives)
         dates = {name: date_of(day) for name, day in key_days(line["cases"]).items()}
-        runs[key] = Run(label, line, drawn, as_published["cumulative"], dates)
+        runs[key] = NetworkRun(label, line, drawn, as_published["cumulative"], dates)
     sections = [_refitted(refits, runs, counts), _final_size(refits, runs, outcome)]
     training = counts.sel(date=slice(None, TRAINED_TO))
     figures = zeng2020_runs.shown([*runs.values()], training, outcome or counts)
@@ -154,21 +171,26 @@ def shown(refits: Mapping[str, Refit], outcome: xr.Dataset | None) -> Outcome:
 
 
 def _totals(run: xr.Dataset) -> xr.Dataset:
+    """Sum a run's cumulative cases, recoveries and deaths over the provinces."""
     return xr.Dataset({name: run[f"cumulative_{name}"].sum("region") for name in SIGNALS})
 
 
 def _national(fit: Fit, model: models.SEIRSDNetwork) -> xr.Dataset:
-    """The totals of some of a fit's draws under a model. A chain at a time spares memory."""
-    some = fit.posterior.thin(draw=-(-fit.posterior.sizes["draw"] // _DRAWS_USED))
-    chains = (model.simulate(some.sel(chain=[chain]), DATES) for chain in some["chain"].values)
+    """Simulate national totals from thinned posterior draws, a chain at a time to save memory."""
+    thinned = fit.posterior.thin(draw=math.ceil(fit.posterior.sizes["draw"] / _DRAWS_USED))
+    chains = (
+        model.simulate(thinned.sel(chain=[chain]), DATES) for chain in thinned["chain"].values
+    )
     return xr.concat(map(_totals, chains), "chain")
 
 
 def _findings(
-    key: str, national: xr.DataArray, drawn: xr.DataArray, others: Mapping[str, xr.DataArray]
+    key: str, national: xr.DataArray, drawn: xr.DataArray, alternatives: Mapping[str, xr.DataArray]
 ) -> dict[str, Finding]:
-    findings, note = {}, (_STEPS if others else f"{_STEPS} {_UNRESTRICTED}")
-    refitted = {name: totals.sum("region") for name, totals in others.items()}
+    """Reproduce one setting's totals in Table S7, and its dates of deceleration and ending."""
+    findings = {}
+    note = _SOLVER_NOTE if alternatives else f"{_SOLVER_NOTE} {_UNRESTRICTED_NOTE}"
+    refitted = {name: totals.sum("region") for name, totals in alternatives.items()}
     for item in published("zeng2020").index:
         if item.startswith(f"network/{key}/"):
             on = {"date": item.rpartition("/")[2]}
@@ -178,8 +200,8 @@ def _findings(
             )
     posterior = key_days(drawn)
     for name, day in key_days(national).items():
-        why = _ENDING if name == "ending" else _STEPS
-        if name == "deceleration" and not others:
+        why = _ENDING_NOTE if name == "ending" else _SOLVER_NOTE
+        if name == "deceleration" and not alternatives:
             why += " The paper's rule gives 23 February on its own table."
         beside = {method: date_of(key_days(totals)[name]) for method, totals in refitted.items()}
         findings[f"{name}/{key}"] = Finding(date_of(day), posterior[name], why, SIMULATED, beside)
@@ -187,6 +209,7 @@ def _findings(
 
 
 def _as_specified(seed: int) -> Section:
+    """Tabulate Table S7 against runs by Euler steps, an accurate solver and random travel."""
     rows = []
     for key, (label, model) in SETTINGS.items():
         paper = table_s7(key)
@@ -215,7 +238,10 @@ def _as_specified(seed: int) -> Section:
     return Section("The network as published", [text], pd.DataFrame(rows))
 
 
-def _refitted(refits: Mapping[str, Refit], runs: Mapping[str, Run], counts: xr.Dataset) -> Section:
+def _refitted(
+    refits: Mapping[str, Refit], runs: Mapping[str, NetworkRun], counts: xr.Dataset
+) -> Section:
+    """Tabulate the training and test losses of the published and the refitted parameters."""
     trained = counts["date"] <= np.datetime64(TRAINED_TO)
     rows = []
     for key in filter(refits.__contains__, SETTINGS):
@@ -247,11 +273,14 @@ def _refitted(refits: Mapping[str, Refit], runs: Mapping[str, Run], counts: xr.D
 
 
 def _final_size(
-    refits: Mapping[str, Refit], runs: Mapping[str, Run], outcome: xr.Dataset | None
+    refits: Mapping[str, Refit], runs: Mapping[str, NetworkRun], outcome: xr.Dataset | None
 ) -> Section:
-    rows, ends = [], list[float]()
+    """Tabulate the posterior of the final size and of alpha, for each delay."""
+    rows = []
+    ends: list[float] = []
     for key in filter(refits.__contains__, SETTINGS):
-        interval, alpha = median_and_interval(refits[key].final_size), refits[key].alpha
+        interval = median_and_interval(refits[key].final_size)
+        alpha = refits[key].alpha
         ends += interval[1:]
         row = {
             "Setting": runs[key].label,

@@ -14,12 +14,14 @@ from bayesepi.papers.common import short_date, summarised
 from bayesepi.papers.paper import Outcome, Section
 
 SIGNALS = {"cases": "confirmed cases", "recovered": "recoveries", "deaths": "deaths"}
-_COMPARED, _SHOWN_TO = "2020-03-15", "2020-04-30"
+# The date on which the totals are compared with the reports.
+_COMPARED = "2020-03-15"
+_SHOWN_TO = "2020-04-30"
 _BY_PROVINCE_ON = "2020-02-28"
 
 
-class Run(NamedTuple):
-    """One setting of the network.
+class NetworkRun(NamedTuple):
+    """The simulated totals under one setting of the network.
 
     Attributes
     ----------
@@ -37,11 +39,12 @@ class Run(NamedTuple):
 
 
 def _plate(
-    number: int, run: Run, fitted: xr.DataArray, national: Mapping[Any, xr.DataArray]
+    number: int, run: NetworkRun, fitted: xr.DataArray, national: Mapping[Any, xr.DataArray]
 ) -> Plate:
-    """New cases with their key dates, and then each signal's total."""
+    """Plot one run's new cases with their key dates, and then each signal's total."""
     line, drawn = (totals.sel(date=slice(None, _SHOWN_TO)) for totals in (run.published, run.drawn))
-    new_line, new_later = line["cases"].diff("date"), national["cases"].diff("date")
+    new_line = line["cases"].diff("date")
+    new_later = national["cases"].diff("date")
     dates = run.key_dates
     marks = [Mark("Deceleration and ending", date) for date in dates.values() if not pd.isna(date)]
     daily = Panel(
@@ -55,7 +58,9 @@ def _plate(
     )
     panels = [daily]
     for name, title in SIGNALS.items():
-        seen, later = fitted if name == "cases" else fitted[:0], national.get(name)
+        # Only cases are fitted.
+        seen = fitted if name == "cases" else fitted[:0]
+        later = national.get(name)
         later = None if later is None else later.drop_sel(date=seen["date"], errors="ignore")
         panels.append(Panel(f"Total {title}", seen, line[name], drawn[name], later))
     caption = (
@@ -66,8 +71,8 @@ def _plate(
     return Plate(f"figure-{number}", caption, "People", panels, line="Published parameters")
 
 
-def _by_province(run: Run, reported: xr.DataArray) -> Picture:
-    """Figure S2, as a ranked chart. `reported` is over (region, date)."""
+def _by_province(run: NetworkRun, reported: xr.DataArray) -> Picture:
+    """Plot Figure S2 as a ranked chart. `reported` has shape (region, date)."""
     simulated = run.by_province.sel(date=_BY_PROVINCE_ON).to_series().sort_values(ascending=False)
 
     def draw() -> Figure:
@@ -92,13 +97,14 @@ def _by_province(run: Run, reported: xr.DataArray) -> Picture:
     return Picture("figure-s2", caption, draw)
 
 
-def shown(runs: Sequence[Run], training: xr.Dataset, reported: xr.Dataset) -> Outcome:
-    """Figures 4 to 7 and S2, and the totals beside those reported, as far as those are at hand."""
+def shown(runs: Sequence[NetworkRun], training: xr.Dataset, reported: xr.Dataset) -> Outcome:
+    """Plot Figures 4 to 7 and S2, and tabulate the totals beside any that were reported."""
     # A province's total stands until its next report.
     national = {
         k: pd.DataFrame(v.to_pandas()).ffill(axis=1).sum().to_xarray() for k, v in reported.items()
     }
-    fitted, rows = training["cases"].sum("region"), []
+    fitted = training["cases"].sum("region")
+    rows = []
     plates = [_plate(number, run, fitted, national) for number, run in enumerate(runs, start=4)]
     for run in runs:
         row = {"Setting": run.label}

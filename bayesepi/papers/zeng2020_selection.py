@@ -16,8 +16,9 @@ def _objective(model: models.SEIRSDNetwork, counts: xr.Dataset) -> Objective:
 
 
 def _descent(objective: Objective, start: Array) -> list[Array]:
-    """Each point of a conjugate gradient descent that has a lower loss than all before it."""
-    path, lowest = list[Array](), np.inf
+    """Descend by conjugate gradient, and return each point that lowered the least loss so far."""
+    path: list[Array] = []
+    lowest = np.inf
 
     def recorded(scores: Array) -> tuple[float, Array]:
         nonlocal lowest
@@ -34,15 +35,17 @@ def _descent(objective: Objective, start: Array) -> list[Array]:
 def best_on_test_days(
     model: models.SEIRSDNetwork, training: xr.Dataset, counts: xr.Dataset
 ) -> dict[str, float]:
-    """The free parameters with the least loss on the days that `counts` has after `training`.
+    """Return the free parameters with the least loss on the days of `counts` after `training`.
 
     The candidates are the points along the descents that `estimate` makes on the training days.
     The paper "adopts the parameters with the best performance on the test set", so its test is
     no independent one.
     """
-    trained, whole = _objective(model, training), _objective(model, counts)
+    trained = _objective(model, training)
+    whole = _objective(model, counts)
 
     def summed_over_test_days(scores: Array) -> float:
+        # Each loss is a mean over its days, so the test days' sum is a difference of two sums.
         over_all_days = counts.sizes["date"] * whole.absolute_totals(scores)[0]
         return over_all_days - training.sizes["date"] * trained.absolute_totals(scores)[0]
 
