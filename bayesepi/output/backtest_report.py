@@ -1,4 +1,9 @@
-"""The report of a backtest, and its ranking in words."""
+"""The report of a backtest, and its ranking in words.
+
+Models are ranked by their relative score: the mean weighted interval score (WIS) over that of a
+reference model, so that below 1 is better. The column "charged_wis" holds it, with a missed target
+charged the worst score that any model got on it.
+"""
 
 import itertools
 from functools import partial
@@ -15,15 +20,29 @@ from bayesepi.output import backtest_plots, style, wording
 
 HEADER = ("Model", "Relative score", "On logs", "In 50%", "In 95%", "Bias", "Scored", "Missed")
 BY_HORIZON = ("Model", "Ahead", "Relative score", "On logs", "In 50%", "In 95%", "Outcomes")
-_MOST_CHARTS, _FEW_DATES, _LEAST_COVERAGE = 48, 5, 0.85
+_MOST_CHARTS = 48
+# With fewer forecast dates than this, the headline says that the ranking may be chance.
+_FEW_DATES = 5
+# 95% intervals that hold a smaller share of the outcomes are called too narrow.
+_LEAST_COVERAGE = 0.85
+# The header of each column in the table of mean scores.
+_MEAN_SCORES = {
+    "wis": "Interval score",
+    "dispersion": "Width",
+    "overprediction": "Too high",
+    "underprediction": "Too low",
+    "crps": "CRPS",
+    "absolute_error": "Median's error",
+}
 
 
 def _cell(value: float, layout: str) -> str:
+    """Return a formatted number, or a dash for NaN."""
     return "–" if pd.isna(value) else format(value, layout)
 
 
 def ranking(result: Backtest) -> list[tuple[str, ...]]:
-    """The rows under `HEADER`."""
+    """Return a row under `HEADER` for each model: its relative scores, coverage and bias."""
     logs = result.summary(scale="log")["charged_wis"]
     return [
         (
@@ -41,7 +60,7 @@ def ranking(result: Backtest) -> list[tuple[str, ...]]:
 
 
 def by_horizon(result: Backtest) -> list[tuple[str, ...]]:
-    """The rows under `BY_HORIZON`, each model's together."""
+    """Return a row under `BY_HORIZON` for each model and horizon, with a model's rows together."""
     table, logs = (result.summary("horizon", scale=scale) for scale in ("count", "log"))
     table = table.assign(logs=logs["charged_wis"]).reset_index()
     period = period_of(result.truth)
@@ -90,8 +109,9 @@ def headline(result: Backtest) -> list[str]:
 
 
 def write_backtest_report(result: Backtest, path: PathLike) -> Path:
-    """One self-contained page."""
-    regions, dates = backtest_plots.largest_regions(result), result.forecasts["forecast_date"]
+    """Write a backtest's self-contained HTML report, and return its path."""
+    regions = backtest_plots.largest_regions(result)
+    dates = result.forecasts["forecast_date"]
     charted = regions[: max(min(_MOST_CHARTS // len(result.models), 12), 1)]
     faults = result.failures.groupby(["model", "status", "cause"])["region"]
     charts, figures, ranks, means = [], [], [], []
@@ -131,13 +151,3 @@ def write_backtest_report(result: Backtest, path: PathLike) -> Path:
         faults=[(*keys, len(group), group.iloc[0]) for keys, group in faults][:50],
         failed=FAILED,
     )
-
-
-_MEAN_SCORES = {
-    "wis": "Interval score",
-    "dispersion": "Width",
-    "overprediction": "Too high",
-    "underprediction": "Too low",
-    "crps": "CRPS",
-    "absolute_error": "Median's error",
-}

@@ -1,4 +1,8 @@
-"""Figures for a journal: a fitted curve with its credible band, over the counts."""
+"""Figures for a journal: a fitted curve with its 95% credible band, over the reported counts.
+
+The reproductions of papers describe a figure as a `Plate` of `Panel`s, or as a `Picture` that draws
+itself, and `draw_plate` renders either.
+"""
 
 import math
 import string
@@ -21,14 +25,15 @@ from bayesepi.output import style
 
 # Two columns of a journal page, in inches.
 PAGE_WIDTH = 7.2
-# A band may stretch its axis to so many times the highest report or line.
+# A band may stretch its axis to this multiple of the highest report or line.
 _MOST_HEADROOM = 7
-# A higher one is cut off at so many times.
+# A band that is higher still is cut off at this multiple.
 _CUT_HEADROOM = 2.5
 # The share of a panel's height that is kept free for each line of an inset.
 _INSET_LINE = 0.085
 # A count above this, more than there are people, is not worth printing.
-_RUNAWAY = 1e10
+_RUNAWAY_COUNT = 1e10
+# With this many columns, or reports, the text, lines and dots are drawn smaller.
 _NARROW_FROM_COLUMNS = 4
 _DENSE_FROM_REPORTS = 100
 
@@ -43,9 +48,20 @@ class Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Panel:
-    """Series over `date`. `curves` also has the dimensions of its draws, and NaN where one blew up.
+    """The contents of one panel. Each array has the dimension `date`.
 
-    `inset` is text for a corner, such as the fitted parameters.
+    Attributes
+    ----------
+    fitted, later
+        The reports that were fitted, and any that came after them.
+    estimate
+        The curve of the point estimate, if there is one.
+    curves
+        Draws of the curve, with the draws' dimensions too. A draw that blew up is NaN.
+    inset
+        Text for a corner, such as the fitted parameters.
+    marks
+        Dates to point out.
     """
 
     title: str
@@ -59,7 +75,11 @@ class Panel:
 
 @dataclass(frozen=True)
 class Plate:
-    """One figure, saved under `name`. `band` and `line` name its `curves` and `estimate`."""
+    """A figure of panels, saved under `name`.
+
+    `measure` labels the vertical axis. `band` and `line` are the legend's names for the panels'
+    `curves` and `estimate`. With `same_scale`, all panels have the same upper limit.
+    """
 
     name: str
     caption: str
@@ -73,7 +93,7 @@ class Plate:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure of any other kind, saved under `name`."""
+    """A figure that is not made of `Panel`s. `draw` makes it, and it is saved under `name`."""
 
     name: str
     caption: str
@@ -81,8 +101,8 @@ class Picture:
 
 
 def draw_plate(plate: Plate | Picture, *, quick: bool) -> Figure:
-    """The figure, marked if it is of a quick run."""
-    figure = plate.draw() if isinstance(plate, Picture) else _of_panels(plate)
+    """Return the drawn figure, with a warning as its title if the run was `quick`."""
+    figure = plate.draw() if isinstance(plate, Picture) else _draw_panels(plate)
     if quick:
         with style.styled(size=8):
             figure.suptitle("Quick run: few draws, not for citing", color=style.ESTIMATE)
@@ -91,7 +111,7 @@ def draw_plate(plate: Plate | Picture, *, quick: bool) -> Figure:
 
 @contextmanager
 def lettered_panels(titles: Sequence[str], columns: int) -> Iterator[tuple[Figure, list[Axes]]]:
-    """A page-wide figure whose panels are lettered, with one legend for all that they show."""
+    """Yield a page-wide figure and its panels, then add lettered titles and one shared legend."""
     size = 8 if min(columns, len(titles)) < _NARROW_FROM_COLUMNS else 6
     grid = style.panel_grid(len(titles), columns=columns, width=PAGE_WIDTH, size=size, legend=False)
     with grid as (figure, panels):
@@ -115,7 +135,7 @@ def lettered(titles: Sequence[str]) -> list[str]:
 def draw_reports(
     axes: Axes, fitted: xr.DataArray, later: xr.DataArray | None, *, small: bool = False
 ) -> None:
-    """Dots for the fitted reports and rings for the later ones. Lines are drawn over both."""
+    """Draw dots for the fitted reports and rings for the later ones."""
     reports = fitted.size + (0 if later is None else later.size)
     size = 2.5 if small or reports > _DENSE_FROM_REPORTS else 7
     if fitted.size:
@@ -127,43 +147,48 @@ def draw_reports(
 
 
 def write_inset(axes: Axes, text: str) -> None:
-    """Small text in the top left corner of a panel."""
+    """Write small text in the top left corner of a panel."""
     box = {"fc": "white", "ec": "none", "alpha": 0.8, "pad": 1}
     axes.text(0.03, 0.98, text, transform=axes.transAxes, va="top", size="small", bbox=box)
 
 
-def _short(count: float) -> str:
-    """A count in the units of the axes, such as 20k or 3M."""
+def _abbreviated(count: float) -> str:
+    """Return a count in short form, such as 20k or 3M."""
     units = ((1e6, "M"), (1e3, "k"))
     size, letter = next((unit for unit in units if count >= unit[0]), (1, ""))
     return f"{count / size:g}{letter}"
 
 
 def log_axis(axes: Axes) -> None:
-    """Counts up the side on a log scale."""
+    """Put the vertical axis on a log scale, with abbreviated counts as its labels."""
     axes.set_yscale("log")
-    axes.yaxis.set_major_formatter(lambda count, _: _short(count))
+    axes.yaxis.set_major_formatter(lambda count, _: _abbreviated(count))
     axes.yaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def first_days_of_months(axes: Axes) -> None:
-    """At most three dates along the bottom, for a narrow panel."""
+    """Tick the first days of about three months along the bottom, for a narrow panel."""
+    # Three months have at most 92 days.
     months = math.ceil(np.ptp(axes.get_xlim()) / 92)
     axes.xaxis.set_major_locator(mdates.MonthLocator(range(1, 13, months)))  # type: ignore[no-untyped-call]
 
 
 def band_of(curves: xr.DataArray) -> Array:
-    """The 2.5%, 50% and 97.5% points over (level, date). A draw that blew up counts as infinite."""
+    """Return the pointwise 2.5%, 50% and 97.5% quantiles of curves. Shape (quantile, date).
+
+    A draw that blew up (NaN) counts as infinite.
+    """
     draws = curves.transpose(..., "date").values.reshape(-1, curves.sizes["date"])
     unbounded = np.where(np.isnan(draws), np.inf, draws)
     return np.asarray(np.quantile(unbounded, [0.025, 0.5, 0.975], axis=0, method="inverted_cdf"))
 
 
-def _of_panels(plate: Plate) -> Figure:
+def _draw_panels(plate: Plate) -> Figure:
+    """Return the figure of a plate's panels."""
     titles = [panel.title for panel in plate.panels]
     with lettered_panels(titles, plate.columns) as (figure, panels):
         for axes, panel in zip(panels, plate.panels, strict=True):
-            _draw(axes, panel, plate)
+            _draw_panel(axes, panel, plate)
         top = max(axes.get_ylim()[1] for axes in panels)
         for axes in panels:
             if plate.same_scale:
@@ -175,8 +200,10 @@ def _of_panels(plate: Plate) -> Figure:
     return figure
 
 
-def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
-    dates, (low, median, high) = panel.curves["date"].values, band_of(panel.curves)
+def _draw_panel(axes: Axes, panel: Panel, plate: Plate) -> None:
+    """Draw one panel's band, lines, reports and marks, leaving room above for its inset."""
+    dates = panel.curves["date"].values
+    low, median, high = band_of(panel.curves)
     fitted, later = panel.fitted.dropna("date"), panel.later
     if later is not None:
         later = later.sel(date=slice(None, dates[-1])).dropna("date")
@@ -199,7 +226,7 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
     _draw_marks(axes, panel.marks)
     axes.set_xlim(fitted["date"].values.min(initial=dates[0]), dates[-1])
 
-    cut_off = _cut_off(high.max()) if high.max() > top else ""
+    cut_off = _cut_off_note(high.max()) if high.max() > top else ""
     inset = "\n".join(filter(None, [panel.inset, cut_off]))
     # An inset's lines take less of a larger panel.
     room = _INSET_LINE * len(inset.splitlines()) * (1 if plate.columns > 2 else 0.65)
@@ -208,14 +235,15 @@ def _draw(axes: Axes, panel: Panel, plate: Plate) -> None:
         write_inset(axes, inset)
 
 
-def _cut_off(highest: float) -> str:
+def _cut_off_note(highest: float) -> str:
     """Words for a band that is higher than its panel."""
-    if highest > _RUNAWAY:
+    if highest > _RUNAWAY_COUNT:
         return "Band cut off: it runs away"
-    return f"Band cut off: it reaches {_short(float(f'{highest:.2g}'))}"
+    return f"Band cut off: it reaches {_abbreviated(float(f'{highest:.2g}'))}"
 
 
 def _draw_marks(axes: Axes, marks: Sequence[Mark]) -> None:
+    """Draw each mark as a vertical line, or as a diamond if it has a value."""
     for label, date, value in marks:
         if value is None:
             axes.axvline(date, color=style.REPORTED, ls=":", lw=0.7, label=label)

@@ -1,4 +1,9 @@
-"""Figures of a model against its reports, and of its prior against its posterior."""
+"""Figures that check a model: predictive checks, priors against posteriors, and calibration.
+
+A replicate is a draw of the reports from the posterior (or prior) predictive distribution. The PIT
+(probability integral transform) of a report is the predictive cdf at its value, randomised for
+counts so that it is uniform if the model is right.
+"""
 
 import numpy as np
 import xarray as xr
@@ -16,7 +21,8 @@ from bayesepi.results.checks import Replicates, replicates
 from bayesepi.results.fit import Fit
 
 _LEVELS = [0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975]
-_PIT_BINS, _PRIOR_DRAWS = 10, 200
+_PIT_BINS = 10
+_PRIOR_DRAWS = 200
 
 
 def largest_region(fit: Fit) -> str:
@@ -24,7 +30,8 @@ def largest_region(fit: Fit) -> str:
     return max(fit.regions, key=lambda region: fit.series[region].total)
 
 
-def _series(fit: Fit, region: str | None, signal: str | None) -> tuple[str, str]:
+def _chosen_series(fit: Fit, region: str | None, signal: str | None) -> tuple[str, str]:
+    """Return the checked region and signal. The defaults are the largest and the main one."""
     (name,) = fans.chosen_regions(fit, region or largest_region(fit))
     return name, choose_signal(fit.counts[fit.signals], signal or fit.signal)
 
@@ -44,43 +51,50 @@ def checks(fit: Fit, region: str | None = None, *, signal: str | None = None) ->
     --------
     >>> figure = be.plot.checks(fit, "Henan")
     """
-    region, signal = _series(fit, region, signal)
+    region, signal = _chosen_series(fit, region, signal)
     with style.panel_grid(2, width=9) as (figure, (left, right)):
         replicates_chart(left, fit, region, signal)
         pit_chart(right, fit, region, signal)
     return figure
 
 
-def _unit(fit: Fit, signal: str) -> float:
-    """The least that an axis should reach: 1, or less for small shares and concentrations."""
-    figures = fit.counts[signal]
-    return 1.0 if is_count(figures) else min(float(figures.max()) / 10, 1.0) or 1.0
+def _least_axis_top(fit: Fit, signal: str) -> float:
+    """Return the lowest top for an axis: 1, or less for small shares and concentrations."""
+    values = fit.counts[signal]
+    return 1.0 if is_count(values) else min(float(values.max()) / 10, 1.0) or 1.0
 
 
-def _among(axes: Axes, fit: Fit, region: str, signal: str, check: Replicates, source: str) -> float:
-    """Draw reports over the bands of their replicates, and return the highest thing drawn."""
-    seen, series = check.seen, fit.series_by_signal[signal][region]
+def _draw_with_replicates(
+    axes: Axes, fit: Fit, region: str, signal: str, check: Replicates, source: str
+) -> float:
+    """Draw reports over the bands of their replicates, and return the highest value drawn.
+
+    A report that covers several periods is drawn as its mean. `source` ends the title.
+    """
+    observed, series = check.seen, fit.series_by_signal[signal][region]
     axes.set_title(f"{style.shortened(region, 22)}: {style.shortened(signal, 16)} and {source}")
     if not check.drawn.size:
         return 1.0
-    dates, rates = series.dates(seen.days), seen.figures / seen.periods
-    bands = quantiles(check.drawn.T / seen.periods, _LEVELS)
+    dates, per_period = series.dates(observed.days), observed.figures / observed.periods
+    bands = quantiles(check.drawn.T / observed.periods, _LEVELS)
     fans.draw_bands(axes, xr.DataArray(bands, {"quantile": _LEVELS, "date": dates}), "Median")
-    fans.draw_dots(axes, dates, rates)
+    fans.draw_dots(axes, dates, per_period)
     axes.margins(x=0.02)
-    return float(max(bands.max(), rates.max(), _unit(fit, signal)))
+    return float(max(bands.max(), per_period.max(), _least_axis_top(fit, signal)))
 
 
 def replicates_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     """Draw the posterior predictive check of one series."""
     check = replicates(fit.predictor, region, signal, fit.seed)
-    highest = _among(axes, fit, region, signal, check, "the fit")
-    axes.set_ylim(0, 1.06 * min(highest, 3 * check.seen.figures.max(initial=_unit(fit, signal))))
+    highest = _draw_with_replicates(axes, fit, region, signal, check, "the fit")
+    axes.set_ylim(
+        0, 1.06 * min(highest, 3 * check.seen.figures.max(initial=_least_axis_top(fit, signal)))
+    )
     style.count_axes(axes, 5)
 
 
 def _uniform_chart(axes: Axes, counts: np.ndarray) -> None:
-    """Bars that should be level, and the range that holds 99% of such bars."""
+    """Draw a histogram that should be uniform, over the central 99% of Binomial(n, 1 / bins)."""
     low, high = stats.binom(counts.sum(), 1 / counts.size).interval(0.99)
     axes.axhspan(low, high, color=style.LATER, alpha=0.18, lw=0, label="99% of level bars")
     edges, width = np.arange(counts.size) / counts.size, 1 / counts.size
@@ -107,7 +121,7 @@ def prior_predictive(fit: Fit, region: str | None = None, *, signal: str | None 
     --------
     >>> figure = be.plot.prior_predictive(fit)
     """
-    region, signal = _series(fit, region, signal)
+    region, signal = _chosen_series(fit, region, signal)
     with style.panel_grid(1) as (figure, (axes,)):
         prior_chart(axes, fit, region, signal)
     return figure
@@ -119,13 +133,15 @@ def prior_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     alone = single.model.regions_apart and single.series[region].count.any()
     counts = single.counts.sel(region=[region]) if alone else single.counts
     predictor = single.model.prior_predictor(counts, _PRIOR_DRAWS, single.seed)[1]
-    highest = _among(
+    highest = _draw_with_replicates(
         axes, single, region, signal, replicates(predictor, region, signal, 0), "the priors"
     )
-    least = np.floor(np.log10(_unit(single, signal)))
-    axes.set_yscale("symlog", linthresh=10**least)
+    lowest_power = np.floor(np.log10(_least_axis_top(single, signal)))
+    axes.set_yscale("symlog", linthresh=10**lowest_power)
     axes.set_ylim(0, 2 * highest)
-    powers = 10.0 ** np.arange(least, np.log10(highest) + 0.3, 1 + (np.log10(highest) - least) // 6)
+    # Ticks are at powers of ten, thinned to about six, up to the axis' top (log10 2 ≈ 0.3).
+    decades_per_tick = 1 + (np.log10(highest) - lowest_power) // 6
+    powers = 10.0 ** np.arange(lowest_power, np.log10(highest) + 0.3, decades_per_tick)
     labels = (f"{p:,.0f}" if 1 <= p < 1e5 else f"{p:.0e}" for p in powers)
     axes.set_yticks([0, *powers], ["0", *labels])
     style.date_axis(axes, 5)
@@ -143,7 +159,7 @@ def prior_posterior(fit: Fit, region: str | None = None) -> Figure:
     --------
     >>> figure = be.plot.prior_posterior(fit)
     """
-    region, _ = _series(fit, region, None)
+    region, _ = _chosen_series(fit, region, None)
     single = fit.heaviest
     (priors,) = single.priors(region)
     if not priors:
@@ -159,16 +175,26 @@ def prior_posterior(fit: Fit, region: str | None = None) -> Figure:
 
 
 def _densities(axes: Axes, draws: np.ndarray, prior: Prior) -> None:
-    """Both with the same height, or a sharp posterior would flatten its prior."""
-    logged = prior.family == "LogNormal"
+    """Draw a parameter's posterior histogram and its prior, each scaled to a maximum of 1.
+
+    On a common scale, a sharp posterior would flatten its prior.
+    """
+    is_log_scale = prior.family == "LogNormal"
     ends = np.r_[prior.distribution.interval(0.99), np.quantile(draws, [0.002, 0.998])]
-    space = np.geomspace if logged else np.linspace
+    space = np.geomspace if is_log_scale else np.linspace
     edges = space(ends.min(), ends.max(), 81)
-    before, after = np.diff(prior.distribution.cdf(edges)), np.histogram(draws, edges)[0]
-    axes.stairs(after / after.max(), edges, fill=True, color=style.FORECAST, label="Posterior")
+    prior_mass = np.diff(prior.distribution.cdf(edges))
+    posterior_counts = np.histogram(draws, edges)[0]
+    axes.stairs(
+        posterior_counts / posterior_counts.max(),
+        edges,
+        fill=True,
+        color=style.FORECAST,
+        label="Posterior",
+    )
     middles = (edges[1:] + edges[:-1]) / 2
-    axes.plot(middles, before / before.max(), color=style.ESTIMATE, label="Prior")
-    axes.set(xscale="log" if logged else "linear", yticks=[], ylim=(0, 1.05))
+    axes.plot(middles, prior_mass / prior_mass.max(), color=style.ESTIMATE, label="Prior")
+    axes.set(xscale="log" if is_log_scale else "linear", yticks=[], ylim=(0, 1.05))
     axes.spines["left"].set_visible(False)
     ticks = [float(f"{tick:.2g}") for tick in space(edges[8], edges[-9], 3)]
     labels = [f"{tick:,.0f}" if 100 <= abs(tick) < 1e7 else f"{tick:.2g}" for tick in ticks]

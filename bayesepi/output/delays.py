@@ -1,4 +1,8 @@
-"""The sentences, chart and report of a fitted delay."""
+"""The sentences, chart and report of a delay distribution that was fitted to a line list.
+
+The fit allows for interval censoring (dates are whole days, or windows of exposure) and for right
+truncation (recent cases with long delays are not yet in the list).
+"""
 
 from functools import partial
 from pathlib import Path
@@ -20,104 +24,122 @@ _LABELS = {
 }
 _DRAWS_CHARTED = 200
 # A correction for truncation is worth a mention from this share of the mean.
-_NOTABLE = 0.02
+_NOTABLE_CORRECTION = 0.02
+# Two curves that differ by less than this share of all cases would be drawn on top of each other.
+_VISIBLE_SHARE = 0.002
 
 
-def _figures(found: DelayFit) -> dict[str, phrases.Figure]:
+def _summaries(delay_fit: DelayFit) -> dict[str, phrases.Figure]:
+    """Return the formatted median and 95% interval of each quantity, such as the mean."""
     return {
         str(name): phrases.Figure(*map(phrases.significant, levels))
-        for name, levels in found.table().iterrows()
+        for name, levels in delay_fit.table().iterrows()
     }
 
 
-def rows(found: DelayFit) -> list[tuple[str, str, str]]:
-    """The cells under `HEADER`."""
-    return [(_LABELS[k], one.median, one.interval) for k, one in _figures(found).items()]
+def rows(delay_fit: DelayFit) -> list[tuple[str, str, str]]:
+    """Return the rows of the table under `HEADER`, one for each summary of the delay."""
+    return [
+        (_LABELS[name], figure.median, figure.interval)
+        for name, figure in _summaries(delay_fit).items()
+    ]
 
 
-def _on_families(probabilities: dict[str, float]) -> str:
+def _families_sentence(probabilities: dict[str, float]) -> str:
+    """Return a sentence on the distributions fitted, with their posterior probabilities."""
     ranked = sorted(probabilities, key=probabilities.__getitem__, reverse=True)
     names = [name.replace("weibull", "Weibull") for name in ranked]
     if len(ranked) == 1:
         return f"It is taken to be {names[0]}."
-    each = [
-        f"{name} {phrases.chance(probabilities[k])}" for name, k in zip(names, ranked, strict=True)
+    weighted = [
+        f"{name} {phrases.chance(probabilities[family])}"
+        for name, family in zip(names, ranked, strict=True)
     ]
-    return f"The figures weigh three distributions by their probabilities: {', '.join(each)}."
+    return f"The figures weigh three distributions by their probabilities: {', '.join(weighted)}."
 
 
-def headline(found: DelayFit) -> list[str]:
-    """The estimate, what the corrections did, and how to give it to a model."""
-    figures, attrs = _figures(found), found.posterior.attrs
+def headline(delay_fit: DelayFit) -> list[str]:
+    """Return sentences on the estimate, the effect of truncation, and the flag to give it to."""
+    figures, attrs = _summaries(delay_fit), delay_fit.posterior.attrs
     mean, sd = figures["mean"], figures["sd"]
-    said = [
+    sentences = [
         f"From {attrs['pairs']:,} pairs of dates, the {attrs['delay']} has a mean of about "
         f"{mean.median} days (95% interval {mean.interval}), and a standard deviation of about "
         f"{sd.median} ({sd.interval}).",
-        _on_families(found.draws.probabilities),
+        _families_sentence(delay_fit.draws.probabilities),
     ]
-    is_corrected = np.median(found.draws.mean) > (1 + _NOTABLE) * attrs["naive_mean"]
-    if is_corrected and found.asked.truncated:
-        said[0] += (
+    is_corrected = np.median(delay_fit.draws.mean) > (1 + _NOTABLE_CORRECTION) * attrs["naive_mean"]
+    if is_corrected and delay_fit.asked.truncated:
+        sentences[0] += (
             f" The plain mean is {phrases.significant(attrs['naive_mean'])} days, which is too "
             f"short where long delays had not ended by {phrases.day(attrs['as_of'])}."
         )
-    if len(found.asked.start) > 1:
-        return said
-    ranges = ",".join(f"{one.low}..{one.high}".replace(",", "") for one in (mean, sd))
+    if len(delay_fit.asked.start) > 1:
+        return sentences
+    ranges = ",".join(f"{figure.low}..{figure.high}".replace(",", "") for figure in (mean, sd))
     use = f"as --generation-interval {ranges}"
-    if not found.asked.infector:
+    if not delay_fit.asked.infector:
         use = f"as {ranges} to --reporting-delay, --death-delay or a --stream, whichever it is"
-    return [*said, f"To forecast with it and its uncertainty, give it {use}."]
+    return [*sentences, f"To forecast with it and its uncertainty, give it {use}."]
 
 
-def _chart(axes: Axes, found: DelayFit) -> None:
-    """The delays seen, and those that the fit expects with and without truncation."""
-    pairs, draws = found.pairs, found.draws
-    days = np.arange(int(max(pairs.delay.max(), np.median(found.posterior["quantile_95"]))) + 3)
-    observed = (
+def _chart(axes: Axes, delay_fit: DelayFit) -> None:
+    """Draw the histogram of observed delays, and the fit's expected counts of each delay.
+
+    With F_i(x) the probability that case i's second event comes within x days of the start of its
+    first event's window, and T_i its truncation time, the cases expected with delay d are
+
+        without truncation:  Σ_i pmf_i[d],  where pmf_i[d] = F_i(d + 1) − F_i(d)
+        with truncation:     Σ_i pmf_i[d] 1[d < T_i] / F_i(T_i)
+
+    Both have shape (draw, delay). The first is drawn only if it differs visibly from the second.
+    """
+    pairs, draws = delay_fit.pairs, delay_fit.draws
+    days = np.arange(int(max(pairs.delay.max(), np.median(delay_fit.posterior["quantile_95"]))) + 3)
+    # Without truncation, every case is followed far beyond the last delay that is drawn.
+    follow_up = (
         np.full(pairs.delay.size, days.size * 100) if pairs.observed is None else pairs.observed
     )
-    (windows, ends), times = np.unique([pairs.window, observed], axis=1, return_counts=True)
+    # Cases with the same window and truncation time share a pmf, which is computed once.
+    (windows, ends), cases = np.unique([pairs.window, follow_up], axis=1, return_counts=True)
     edges = np.arange(days.size + 1)
-    seen, whole = [], []
-    for family, mean, sd in list(zip(draws.family, draws.mean, draws.sd, strict=True))[
-        :_DRAWS_CHARTED
-    ]:
-        given = np.array([mean]), np.array([sd / mean])
-        x, window = (one.ravel() for one in np.meshgrid(edges, windows))
-        pmf = np.diff(intervals.seen_by(family, x, window, *given).reshape(windows.size, -1))
-        in_time = intervals.seen_by(family, ends, windows, *given).clip(1e-300)
-        whole.append(times @ pmf)
-        seen.append(times / in_time @ (pmf * (days < ends[:, None])))
+    truncated, untruncated = [], []
+    parameter_draws = list(zip(draws.family, draws.mean, draws.sd, strict=True))
+    for family, mean, sd in parameter_draws[:_DRAWS_CHARTED]:
+        mean_and_cv = np.array([mean]), np.array([sd / mean])
+        x, window = (grid.ravel() for grid in np.meshgrid(edges, windows))
+        cdf = intervals.seen_by(family, x, window, *mean_and_cv).reshape(windows.size, -1)
+        pmf = np.diff(cdf)
+        cdf_at_truncation = intervals.seen_by(family, ends, windows, *mean_and_cv).clip(1e-300)
+        untruncated.append(cases @ pmf)
+        truncated.append(cases / cdf_at_truncation @ (pmf * (days < ends[:, None])))
     axes.bar(
         days, np.bincount(pairs.delay, minlength=days.size), 0.9, color="#b9c2ce", label="Seen"
     )
-    low, high = np.quantile(seen, [0.025, 0.975], axis=0)
+    low, high = np.quantile(truncated, [0.025, 0.975], axis=0)
     style.shade(axes, days, low, high, 0.25)
-    axes.plot(days, np.median(seen, axis=0), color=style.FORECAST, label="Fitted")
-    if not np.allclose(np.median(seen, axis=0), np.median(whole, axis=0), atol=0.002 * times.sum()):
-        axes.plot(
-            days, np.median(whole, axis=0), "--", color=style.ESTIMATE, label="Without truncation"
-        )
+    fitted, corrected = np.median(truncated, axis=0), np.median(untruncated, axis=0)
+    axes.plot(days, fitted, color=style.FORECAST, label="Fitted")
+    if not np.allclose(fitted, corrected, atol=_VISIBLE_SHARE * cases.sum()):
+        axes.plot(days, corrected, "--", color=style.ESTIMATE, label="Without truncation")
     since = "the first day of exposure" if (pairs.window > 1).any() else "the first date"
     axes.set_title(f"Cases, by whole days since {since}")
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
     axes.legend()
 
 
-def write_delay_report(found: DelayFit, path: PathLike) -> Path:
-    """One page."""
+def write_delay_report(delay_fit: DelayFit, path: PathLike) -> Path:
+    """Write the HTML report of a fitted delay, and return its path."""
     return style.write_page(
         "delay.html",
         path,
-        attrs=found.posterior.attrs,
-        truncated=found.asked.truncated,
-        headline=headline(found),
+        attrs=delay_fit.posterior.attrs,
+        truncated=delay_fit.asked.truncated,
+        headline=headline(delay_fit),
         header=HEADER,
-        rows=rows(found),
-        chart=style.small_chart(partial(_chart, found=found), width=6.5),
-        notices=found.notices,
-        cautions=found.cautions,
-        priors=[phrases.prior_range(one) for one in (intervals.MEAN_PRIOR, intervals.CV_PRIOR)],
+        rows=rows(delay_fit),
+        chart=style.small_chart(partial(_chart, delay_fit=delay_fit), width=6.5),
+        notices=delay_fit.notices,
+        cautions=delay_fit.cautions,
+        priors=[phrases.prior_range(prior) for prior in (intervals.MEAN_PRIOR, intervals.CV_PRIOR)],
     )

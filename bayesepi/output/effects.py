@@ -1,4 +1,9 @@
-"""What a report says of effects: the headline's sentences, a forest plot, and a table."""
+"""What a report says of effects: the headline's sentences, a forest plot, and a table.
+
+An effect, such as a measure or a covariate, multiplies transmission (in some models, another
+quantity) by a factor. A `Factor` holds posterior draws of its logarithm, for one region or shared
+by all.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -18,7 +23,7 @@ from bayesepi.errors import InputError
 from bayesepi.output import style
 from bayesepi.results.fit import Fit
 
-_MOST_SAID = 8
+_MOST_IN_HEADLINE = 8
 # An effect with more regions than this shows their medians as ticks, and not a row for each.
 _MOST_DRAWN = 16
 _MOST_LISTED = 200
@@ -50,21 +55,24 @@ def _target(fit: Fit) -> str:
 
 
 def _label(factor: Factor) -> str:
+    """Return an effect's name, with the size of the rise that is shown for a covariate."""
     return factor.name if factor.per is None else f"a rise of {factor.per:,.10g} in {factor.name}"
 
 
-def _levels(factor: Factor) -> Array:
-    """The median and the 95% interval of the factor as it is shown."""
+def _median_and_interval(factor: Factor) -> Array:
+    """Return a factor's median and 95% interval, each as exp(quantile of per × log factor)."""
     return np.asarray(np.exp(quantiles(factor.log_draws * (factor.per or 1), LEVELS)))
 
 
 def _figure(factor: Factor) -> Figure:
-    levels = _levels(factor)
+    """Format a factor's median and 95% interval, with a third decimal if it is narrow or small."""
+    levels = _median_and_interval(factor)
     decimals = 3 if np.ptp(levels) < 0.05 or levels.min() < 0.1 else 2
     return Figure(*(f"{level:.{decimals}f}" for level in levels))
 
 
 def _by_name(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
+    """Group factors by their effect's name, keeping their order."""
     by_name: dict[str, list[Factor]] = {}
     for factor in factors:
         by_name.setdefault(factor.name, []).append(factor)
@@ -72,23 +80,30 @@ def _by_name(factors: Sequence[Factor]) -> dict[str, list[Factor]]:
 
 
 def sentences(fit: Fit) -> list[str]:
-    """Each effect's shared factor, or the range of its regions', and what effects add."""
-    said = []
+    """Return the headline's paragraph on effects, or none.
+
+    It gives each effect's shared factor, or the range of its regions' factors, and then the
+    effects' own remarks.
+    """
+    clauses = []
     for first, *others in _by_name(fit.factors).values():
         if first.region is None or not others:
-            figure, mean = _figure(first), " on average" * bool(others)
-            mean = " by its prior alone" if first.unseen else mean
-            said.append(f"{_label(first)}, {figure.median}{mean} ({figure.interval})")
+            figure = _figure(first)
+            qualifier = " on average" if others else ""
+            if first.unseen:
+                qualifier = " by its prior alone"
+            clauses.append(f"{_label(first)}, {figure.median}{qualifier} ({figure.interval})")
         else:
             ordered = sorted([first, *others], key=lambda factor: np.median(factor.log_draws))
-            low, high = (
-                f"{_figure(one).median} in {one.region}" for one in ordered[:: len(others)]
-            )
-            said.append(f"{_label(first)}, from {low} to {high}")
-    if len(said) > _MOST_SAID:
-        said[_MOST_SAID - 1 : -1] = [f"{len(said) - _MOST_SAID} more in effects.csv"]
+            extremes = ordered[0], ordered[-1]
+            low, high = (f"{_figure(factor).median} in {factor.region}" for factor in extremes)
+            clauses.append(f"{_label(first)}, from {low} to {high}")
+    if len(clauses) > _MOST_IN_HEADLINE:
+        clauses[_MOST_IN_HEADLINE - 1 : -1] = [
+            f"{len(clauses) - _MOST_IN_HEADLINE} more in effects.csv"
+        ]
     subject = _target(fit).capitalize()
-    factors = f"{subject} is multiplied by: {'; '.join(said)}." if said else ""
+    factors = f"{subject} is multiplied by: {'; '.join(clauses)}." if clauses else ""
     remarks = fit.model.effect_remarks(fit) if isinstance(fit.model, ModelWithEffects) else []
     text = " ".join(filter(None, [factors, *remarks]))
     return [text] if text else []
@@ -110,18 +125,22 @@ def effects(fit: Fit) -> Drawing:
     """
     if not fit.factors:
         raise InputError("This fit has no effects to plot. Give measures or covariates.")
+    # Each row has a factor to draw with its intervals, a label, and factors to draw as ticks.
     rows: list[tuple[Factor | None, str, list[Factor]]] = []
-    for own in _by_name(fit.factors).values():
-        regional = [factor for factor in own if factor.region is not None]
-        shared = own[0] if own[0].region is None else None
+    for factors in _by_name(fit.factors).values():
+        regional = [factor for factor in factors if factor.region is not None]
+        shared = factors[0] if factors[0].region is None else None
         is_crowded = len(regional) > _MOST_DRAWN
-        rows.append((shared, style.shortened(_label(own[0]), 44), regional * is_crowded))
-        rows += [(one, style.shortened(str(one.region)), []) for one in regional if not is_crowded]
+        rows.append(
+            (shared, style.shortened(_label(factors[0]), 44), regional if is_crowded else [])
+        )
+        if not is_crowded:
+            rows += [(factor, style.shortened(str(factor.region)), []) for factor in regional]
     with style.styled():
         drawing = Drawing(figsize=(7, 0.9 + 0.21 * len(rows)), layout="constrained")
         axes = drawing.subplots()
         for place, (factor, _, ticks) in enumerate(rows):
-            medians = [_levels(one)[0] for one in ticks]
+            medians = [_median_and_interval(tick)[0] for tick in ticks]
             axes.plot(medians, [place] * len(medians), "|", color=style.LATER, alpha=0.5)
             if factor is not None:
                 _draw_row(axes, place, factor)
@@ -133,17 +152,18 @@ def effects(fit: Fit) -> Drawing:
     return drawing
 
 
-def _draw_row(axes: Any, place: int, factor: Factor) -> None:
-    median, *ends = _levels(factor)
+def _draw_row(axes: Any, row: int, factor: Factor) -> None:
+    """Draw one row of the forest plot: a factor's median, and its 50% and 95% intervals."""
+    median, *ends = _median_and_interval(factor)
     quartiles = np.exp(quantiles(factor.log_draws * (factor.per or 1), [0.25, 0.75]))
     colour = style.FORECAST if factor.region is None else style.LATER
     for span, width in ((ends, 1), (quartiles, 3)):
-        axes.plot(span, [place, place], color=colour, linewidth=width, solid_capstyle="butt")
-    axes.plot(median, place, "o", color=colour, markersize=5)
+        axes.plot(span, [row, row], color=colour, linewidth=width, solid_capstyle="butt")
+    axes.plot(median, row, "o", color=colour, markersize=5)
 
 
 def _factor_axis(axes: Any, target: str) -> None:
-    """A log scale with plain numbers, and a line where nothing changes."""
+    """Put factors on a log axis with plain numbers, and draw a line at 1, which is no effect."""
     axes.axvline(1, color=style.REPORTED, linewidth=0.8)
     axes.set_xscale("log")
     low, high = axes.get_xlim()
@@ -159,35 +179,41 @@ def _factor_axis(axes: Any, target: str) -> None:
 
 
 def forest(fit: Fit) -> Markup | None:
-    """The plot for a page, if the fit has effects."""
+    """Return the forest plot as inline SVG, or None if the fit has no effects."""
     return style.svg(effects(fit)) if fit.factors else None
 
 
 def section(fit: Fit, undoes: bool) -> list[Section]:
-    """The table of factors, and what must be assumed to read them as causes."""
+    """Return the section with the table of factors, and what reading them as causes assumes.
+
+    `undoes` says whether the report has a counterfactual scenario without some measures.
+    """
     if not fit.factors:
         return []
     shown = fit.factors
     if len(shown) > _MOST_LISTED:
         shown = [factor for factor in shown if factor.region is None]
-    several = any(factor.region for factor in shown)
+    has_regions = any(factor.region for factor in shown)
     rows: list[Sequence[Text]] = [
         (
             _label(factor),
-            *[factor.region or "All regions"] * several,
+            *[factor.region or "All regions"] * has_regions,
             _figure(factor),
             chance(float(np.mean(factor.log_draws < 0))),
         )
         for factor in shown
     ]
     target = _target(fit)
-    header = ("Effect", *["Region"] * several, "Factor", f"Chance that it cuts {target}")
+    header = ("Effect", *["Region"] * has_regions, "Factor", f"Chance that it cuts {target}")
     passages: list[Passage] = [
         f"A factor of 0.7 cuts {target} by 30%, with all else as it was. effects.csv has every "
         "region's, and gives a covariate's for a rise of one unit.",
         _CAUSAL if target == "transmission" else _ASSOCIATIONS,
-        *[_PLACEBOS] * bool(fit.model.first_dates),
-        *[_COUNTERFACTUAL] * undoes,
-        *[Grid(header, rows, prose=(1,) * several)] * bool(rows),
     ]
+    if fit.model.first_dates:
+        passages.append(_PLACEBOS)
+    if undoes:
+        passages.append(_COUNTERFACTUAL)
+    if rows:
+        passages.append(Grid(header, rows, prose=(1,) if has_regions else ()))
     return [Section("effects", f"Effects on {target}", passages)]

@@ -1,4 +1,9 @@
-"""Charts of a fit's forecast, its Rt and its risks."""
+"""Charts of a fit's forecast, its Rt and its risks.
+
+A fan is a DataArray of predictive quantiles with the dimensions `quantile` and `date`, drawn as
+nested bands around its median. A forecast's fan also has the scalar coordinates `region` and `kind`
+("new" or "cumulative"), and names its signal in its attributes.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -25,9 +30,12 @@ from bayesepi.results.scenarios import hindsight
 from bayesepi.results.summary import estimate_is_astray
 
 _MOST_PANELS = 60
+# Each band's lower quantile, upper quantile and opacity, the widest first.
 _BANDS = ((0.025, 0.975, 0.16), (0.1, 0.9, 0.18), (0.25, 0.75, 0.26))
-# A band may rise this far above the data and the median before it is cut off.
-_HEADROOM, _DAYS_BEFORE = 4, 28
+# A band is cut off at this multiple of the highest report or median.
+_HEADROOM = 4
+# For a model of one wave, reports are drawn from this many days before the first that was fitted.
+_DAYS_BEFORE = 28
 
 
 def forecast(
@@ -91,14 +99,14 @@ def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
     --------
     >>> figure = be.plot.rt(be.fit(counts, be.models.Renewal(engine="laplace"), seed=1))
     """
-    if (holder := holder_of_rt(fit)) is None:
+    if (fit_with_rt := holder_of_rt(fit)) is None:
         able = [f"fit.members[{k!r}]" for k in fit.members if "Rt" in fit.members[k].posterior]
         remedy = f"Draw {listing(able)}." if able else "Use a compartmental model, such as 'seir'."
         raise InputError(f"The {fit.model.title} has no Rt. {remedy}")
     names = chosen_regions(fit, regions)
     with style.panel_grid(len(names)) as (figure, panels):
         for axes, region in zip(panels, names, strict=True):
-            rt_chart(axes, holder, region)
+            rt_chart(axes, fit_with_rt, region)
     return figure
 
 
@@ -131,6 +139,7 @@ def risk(
 
 
 def chosen_regions(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
+    """Return the regions to draw, by default all. Refuse unknown ones, or too many for a figure."""
     names = [regions] if isinstance(regions, str) else list(regions or fit.regions)
     select(fit.counts.sel(region=fit.regions), regions=names)
     if len(names) > _MOST_PANELS:
@@ -144,7 +153,7 @@ def chosen_regions(fit: Fit, regions: Sequence[str] | str | None) -> list[str]:
 def fan_chart(axes: Axes, fit: Fit, fan: xr.DataArray) -> None:
     """Draw one region and kind of `forecast_quantiles`."""
     reported = _draw_reports(axes, fit, fan)
-    draw_bands(axes, _joined_on(fit, fan), "Forecast median")
+    draw_bands(axes, _joined_to_reports(fit, fan), "Forecast median")
     region, signal = str(fan["region"].item()), fan.attrs["signal"]
     if fan["kind"] == "new" and signal in (late := nowcast_quantiles(fit)):
         final = late[signal].sel(region=region, quantile=[0.025, 0.5, 0.975])
@@ -163,7 +172,8 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario:
 
     New counts also show what the scenario would have made of the past.
     """
-    reported, lines = _draw_reports(axes, fit, fans[0]), []
+    reported = _draw_reports(axes, fit, fans[0])
+    lines = []
     if fans[1]["kind"].item() == "new" and (past := hindsight(fit, fans[1], scenario)).size:
         whole = xr.concat([past, fans[1].reset_coords(drop=True)], "date")
         whole = whole.assign_coords(region=fans[1]["region"], kind="new")
@@ -189,12 +199,15 @@ def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
     axes.axhline(1, color=style.REPORTED, lw=0.8)
     axes.set_ylim(0, None)
     axes.margins(x=0.02)
-    axes.set_title(f"{_name(fit, region)}: reproduction number Rt", parse_math=False)
+    axes.set_title(f"{_region_title(fit, region)}: reproduction number Rt", parse_math=False)
     style.date_axis(axes)
 
 
 def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
-    """Draw the reports. A rise that covers a gap is drawn as its average over the gap."""
+    """Draw the reports of a fan's series as dots, and return their values.
+
+    A rise that covers a gap is drawn as its average over the gap.
+    """
     region, signal = str(fan["region"].item()), fan.attrs["signal"]
     counts, series = fit.counts.sel(region=[region]), fit.series_by_signal[signal][region]
     if fan["kind"] == "new":
@@ -206,13 +219,14 @@ def _draw_reports(axes: Axes, fit: Fit, fan: xr.DataArray) -> Any:
 
 
 def draw_dots(axes: Axes, dates: Any, reported: Any) -> Any:
+    """Draw reports as dots. Return their values, or one zero if none, so that `max` works."""
     marker = 9 if dates.size < 120 else 3
     axes.scatter(dates, reported, s=marker, color=style.REPORTED, lw=0, zorder=4, label="Reported")
     return reported if reported.size else np.zeros(1)
 
 
-def _joined_on(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
-    """A fan of totals starts from the last total, if that is of the last date."""
+def _joined_to_reports(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
+    """Return the fan to draw. A cumulative one starts from the last total, if that is current."""
     series = fit.series_by_signal[fan.attrs["signal"]][str(fan["region"].item())]
     up_to_date = series.end.size and series.last_report == series.last_day and series.late is None
     if fan["kind"] == "cumulative" and up_to_date:
@@ -222,7 +236,7 @@ def _joined_on(fit: Fit, fan: xr.DataArray) -> xr.DataArray:
 
 
 def widened(fan: xr.DataArray, period: int) -> xr.DataArray:
-    """A single date, given enough width to be seen."""
+    """Return a fan that is wide enough to see: a lone date spreads a third of a period each way."""
     if fan.sizes["date"] > 1:
         return fan
     date, half = fan["date"].values[0], np.timedelta64(8 * period, "h")
@@ -230,13 +244,15 @@ def widened(fan: xr.DataArray, period: int) -> xr.DataArray:
 
 
 def draw_bands(axes: Axes, fan: xr.DataArray, label: str) -> None:
-    dates, clear = fan["date"].values, 1.0
+    """Draw a fan's 50%, 80% and 95% intervals, and its median with the given label."""
+    dates = fan["date"].values
+    transparency = 1.0
     for low, high, opacity in _BANDS:
         bottom, top = (fan.sel(quantile=level).values for level in (low, high))
         style.shade(axes, dates, bottom, top, opacity)
         # A band lies on the wider ones, so its key is as dark as they are together.
-        clear *= 1 - opacity
-        style.shade(axes, dates[:0], [], 0, 1 - clear, f"{high - low:.0%} interval")
+        transparency *= 1 - opacity
+        style.shade(axes, dates[:0], [], 0, 1 - transparency, f"{high - low:.0%} interval")
     axes.plot(dates, fan.sel(quantile=0.5).values, color=style.FORECAST, lw=1.8, label=label)
 
 
@@ -246,10 +262,8 @@ def finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
     is_rate = not counts_people(fit.counts[fan.attrs["signal"]]) and fan.max() > 0
     median, highest = fan.sel(quantile=0.5).values, float(fan.sel(quantile=0.975).max())
     ceiling = min(max(highest, reported.max()), _HEADROOM * max(reported.max(), median.max(), 1))
-    axes.set_ylim(
-        min(reported.min(), 0) - 0.02 * ceiling,
-        top := 1.06 * (ceiling if is_rate else max(ceiling, 1)),
-    )
+    top = 1.06 * (ceiling if is_rate else max(ceiling, 1))
+    axes.set_ylim(min(reported.min(), 0) - 0.02 * ceiling, top)
     if highest > top:
         note = f"95% interval reaches {highest:,.0f}"
         axes.text(
@@ -257,19 +271,29 @@ def finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
         )
     unit = f"in {fit.period} days" if fit.period.unit == "period" else f"a {fit.period.unit}"
     signal = fan.attrs["signal"].replace("_", " ")
-    what = f"total {signal}" if kind != "new" else signal if is_rate else f"new {signal} {unit}"
-    axes.set_title(f"{_name(fit, region)}: {what}", parse_math=False)
+    if kind != "new":
+        what = f"total {signal}"
+    elif is_rate:
+        what = signal
+    else:
+        what = f"new {signal} {unit}"
+    axes.set_title(f"{_region_title(fit, region)}: {what}", parse_math=False)
     axes.margins(x=0.02)
     style.count_axes(axes)
 
 
-def _name(fit: Fit, region: str) -> str:
+def _region_title(fit: Fit, region: str) -> str:
+    """Return a region's name for a title, which is its label on the map if it has one."""
     labels = fit.region_map.labels if fit.region_map else {}
     return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
 
 
 def first_shown(fit: Fit) -> Any:
-    """The date from which reports are drawn: not long before those that were fitted."""
+    """Return the date from which reports are drawn.
+
+    For a model of one wave, that is shortly before the first date fitted. Otherwise it is 60
+    periods, and at least 90 days, before the last report.
+    """
     if not fit.is_of_one_wave:
         # Weekly counts show last year's season too.
         return fit.counts.indexes["date"][-1] - pd.Timedelta(days=max(90, 60 * fit.period))
@@ -277,7 +301,11 @@ def first_shown(fit: Fit) -> Any:
 
 
 def point_curve(fit: Fit, region: str, signal: str, until: Any) -> xr.Dataset | None:
-    """The point estimate's counts by period, if it is stable and not far from the posterior."""
+    """Return the point estimate's "new" and "cumulative" counts by period, up to `until`.
+
+    The result is None if there is no such curve, or the estimate is unstable or far from the
+    posterior.
+    """
     series, single = fit.series_by_signal[signal][region], fit.heaviest
     stable = fit.point.sel(region=region)["stable"]
     if not stable or estimate_is_astray(fit, region):

@@ -1,4 +1,9 @@
-"""The files of a forecast, a nowcast and a backtest."""
+"""Writing a command's output folder, for a forecast, a nowcast, alerts, a delay or a backtest.
+
+Each command's files are staged and then moved into place, so either all are written or none.
+Throughout, `config` is the text of config.toml, and `notices` are the notes from reading the
+counts.
+"""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -41,17 +46,22 @@ def write_forecast(
     *,
     fork: bool = False,
 ) -> None:
-    """Write all the files, or none. With `fork`, a second core prepares `fit.nc`."""
+    """Write a forecast's tables, report, config.toml and fit.nc.
+
+    `for_hub` maps a file's name to its hub table. With `fork`, a second core prepares `fit.nc`.
+    """
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
-    seasons, above = charts.overview.seasons, peak_thresholds(fit, outlook.above)
+    seasons = charts.overview.seasons
+    above = peak_thresholds(fit, outlook.above)
 
     def rows(tables: Sequence[xr.DataArray]) -> pd.DataFrame | None:
-        each = [
+        """Return the signals' quantiles as one long table, or None if all are missing."""
+        by_signal = [
             quantile_rows(table if counts_people(fit.counts[signal]) else table.sel(kind=["new"]))
             for table, signal in zip(tables, fit.signals, strict=False)
             if table.notnull().any()
         ]
-        return pd.concat(each, ignore_index=True) if each else None
+        return pd.concat(by_signal, ignore_index=True) if by_signal else None
 
     with (
         meanwhile(partial(file_contents, fit), fork=fork) as saved_fit,
@@ -90,15 +100,16 @@ def write_forecast(
 
 
 def _summary(fit: Fit, outlook: Outlook, seasons: Mapping[str, Season]) -> pd.DataFrame:
-    """The fit's, with the final sizes and the seasons that the report gives."""
+    """Return the fit's summary table, with the same final sizes and seasons as the report gives."""
     rows = summary(fit, 0.95, seasons).reset_index()
-    for at in rows.index[rows["quantity"] == "final_size"]:
-        if wave := outlook.trends[rows.at[at, "region"]].wave:
-            rows.loc[at, ["median", "low", "high"]] = wave.quantities["final_size"]
+    for index in rows.index[rows["quantity"] == "final_size"]:
+        if wave := outlook.trends[rows.at[index, "region"]].wave:
+            rows.loc[index, ["median", "low", "high"]] = wave.quantities["final_size"]
     return rows
 
 
 def _nowcast_tables(fits: Sequence[Fit]) -> dict[str, pd.DataFrame | None]:
+    """Return nowcast.csv and delay.csv by name. Both are None if no reports come late."""
     rows = [
         quantile_rows(table).dropna() for fit in fits for table in nowcast_quantiles(fit).values()
     ]
@@ -111,7 +122,7 @@ def _nowcast_tables(fits: Sequence[Fit]) -> dict[str, pd.DataFrame | None]:
 def write_nowcast(
     fits: Sequence[Fit], folder: PathLike, notices: Sequence[str], config: str
 ) -> list[dict[str, Any]]:
-    """Write all the files, or none. It returns the rows of the report's table."""
+    """Write a nowcast's tables, report and config.toml. Return the rows of the report's table."""
     with whole_files(folder) as staging:
         for name, table in _nowcast_tables(fits).items():
             write_csv(table, staging / name)
@@ -119,25 +130,26 @@ def write_nowcast(
         return write_nowcast_report(fits, staging / "report.html", notices)
 
 
-def write_alerts(found: Alerts, folder: PathLike, notices: Sequence[str], config: str) -> None:
-    """Write all the files, or none."""
+def write_alerts(alerts: Alerts, folder: PathLike, notices: Sequence[str], config: str) -> None:
+    """Write alerts.csv, its report and config.toml."""
     with whole_files(folder) as staging:
-        write_csv(found.table, staging / "alerts.csv")
+        write_csv(alerts.table, staging / "alerts.csv")
         write_text(config, staging / CONFIG)
-        write_alerts_report(found, staging / "report.html", notices)
+        write_alerts_report(alerts, staging / "report.html", notices)
 
 
-def write_delay(found: DelayFit, folder: PathLike, config: str) -> None:
-    """Write all the files, or none."""
-    families = pd.Series(found.draws.probabilities, name="probability").rename_axis("family")
+def write_delay(delay_fit: DelayFit, folder: PathLike, config: str) -> None:
+    """Write a fitted delay's summary, its families' probabilities, its report and config.toml."""
+    families = pd.Series(delay_fit.draws.probabilities, name="probability").rename_axis("family")
     with whole_files(folder) as staging:
-        write_csv(found.table().reset_index(), staging / "delay.csv")
+        write_csv(delay_fit.table().reset_index(), staging / "delay.csv")
         write_csv(families.reset_index(), staging / "families.csv")
         write_text(config, staging / CONFIG)
-        write_delay_report(found, staging / "report.html")
+        write_delay_report(delay_fit, staging / "report.html")
 
 
 def _ranking(result: Backtest) -> pd.DataFrame:
+    """Return the models' summary scores on each scale, as one table."""
     if result.scores.empty:
         return pd.DataFrame(columns=["scale", "model"])
     by_scale = {scale: result.summary(scale=scale) for scale in SCALES}
@@ -145,7 +157,7 @@ def _ranking(result: Backtest) -> pd.DataFrame:
 
 
 def write_backtest(result: Backtest, folder: PathLike, config: str) -> None:
-    """Write all the files, or none."""
+    """Write a backtest's forecasts, scores, failures, ranking, report and config.toml."""
     if len(result.signals) > 1:
         ranking = pd.concat(_ranking(result.of_signal(k)).assign(signal=k) for k in result.signals)
     else:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from bayesepi.core import phrases, statements
 from bayesepi.core.fitted import check_is_fit
-from bayesepi.core.quantities import ALL_REGIONS, KEY_QUANTITIES
+from bayesepi.core.quantities import ALL_REGIONS
 from bayesepi.files import bundled
 from bayesepi.inference.sampling import ENGINES
 from bayesepi.probability.priors import Prior
@@ -17,7 +17,8 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.tables import Table
 
 _WORDS = {"sd": "SD", "cv": "CV", "rt": "Rt"}
-_DERIVED = ("R0", "growth_rate", "attack_rate", "Rt")
+# Quantities that get a row though they have no prior, because they follow from the parameters.
+_DERIVED = ("R0", "growth_rate", "attack_rate", "Rt", "final_size", "peak_height")
 
 
 def _readable(name: str) -> str:
@@ -27,19 +28,24 @@ def _readable(name: str) -> str:
 
 
 def _distribution(prior: Prior) -> str:
+    """Write a prior as its family and parameters, such as "Normal(0, 1)"."""
     # The middle of a symmetric range can be off zero by a rounding error.
     numbers = (phrases.significant(round(value, 12) + 0.0) for value in prior.values)
     return f"{prior.family}({', '.join(numbers)})"
 
 
 def _rows(fit: Fit, interval: float) -> Iterator[dict[str, Any]]:
-    """A single model's rows: its unknowns, what follows from them, and what was fixed."""
-    summary, span = fit.summary(interval), f"{100 * interval:g}% interval"
-    added, meanings = dict(vars(fit.model).get("unknowns", {})), fit.model.meanings
-    derived = (*getattr(fit.model, "parameter_names", ()), *_DERIVED, *KEY_QUANTITIES[::2][:2])
+    """Yield one model's rows: its parameters and derived quantities, and then its fixed values."""
+    summary = fit.summary(interval)
+    interval_header = f"{100 * interval:g}% interval"
+    # The unknowns that a user added to the model, each with its prior as text.
+    added = dict(vars(fit.model).get("unknowns", {}))
+    meanings = fit.model.meanings
+    derived = (*getattr(fit.model, "parameter_names", ()), *_DERIVED)
     for (region, name), row in summary.iterrows():
-        own = fit.regions[0] if region == ALL_REGIONS else region
-        stem, prior = name.partition("[")[0], fit.priors(own)[0].get(name)
+        prior_region = fit.regions[0] if region == ALL_REGIONS else region
+        stem = name.partition("[")[0]
+        prior = fit.priors(prior_region)[0].get(name)
         if not (prior or stem in added or name in derived):
             continue
         ends = " to ".join(map(phrases.significant, row[["low", "high"]]))
@@ -50,7 +56,7 @@ def _rows(fit: Fit, interval: float) -> Iterator[dict[str, Any]]:
             "Prior": _distribution(prior) if prior else added.get(stem, "derived"),
             "Prior 95% range": phrases.prior_range(prior) if prior else "",
             "Posterior median": phrases.significant(row["median"]),
-            span: ends,
+            interval_header: ends,
             "R-hat": "" if pd.isna(row["r_hat"]) else f"{row['r_hat']:.3f}",
             "ESS": "" if pd.isna(row["ess_bulk"]) else f"{row['ess_bulk']:,.0f}",
         }
@@ -112,6 +118,6 @@ def bibtex(fit: Fit) -> str:
         keys += [] if loo.why_not(single) else ["vehtari2017loo", "kumar2019arviz"]
         keys += [] if sensitivity.why_not(single) else ["kallioinen2024powerscaling"]
     text = bundled("references.bib").read_text(encoding="utf-8")
-    entries = {found[1]: found[0] for found in re.finditer(r"(?s)@\w+\{(\w+),.*?\n\}", text)}
+    entries = {match[1]: match[0] for match in re.finditer(r"(?s)@\w+\{(\w+),.*?\n\}", text)}
     chosen = "\n\n".join(entries[key] for key in dict.fromkeys(["bayesepi", *keys]))
     return chosen.replace("VERSION", fit.versions["bayesepi"]) + "\n"

@@ -14,13 +14,16 @@ from bayesepi.results.fit import Fit
 
 
 def _priors(fit: Fit, region: str) -> Iterator[str]:
-    """Sentences on what was estimated, and on what was fixed."""
-    (priors,), where = fit.priors(region), f" for {region}" if len(fit.regions) > 1 else ""
+    """Yield sentences on one region's priors, and on the parameters that were fixed."""
+    (priors,) = fit.priors(region)
+    where = f" for {region}" if len(fit.regions) > 1 else ""
     for declared in fit.predictor.declared[:1]:
         spreads = (name for name in declared.blocks if name.endswith("_spread"))
         priors |= {name: declared.blocks[name].priors[0] for name in spreads}
     if priors:
-        ranges = "; ".join(f"{k}, {v.family}, {phrases.prior_range(v)}" for k, v in priors.items())
+        ranges = "; ".join(
+            f"{k}, {prior.family}, {phrases.prior_range(prior)}" for k, prior in priors.items()
+        )
         yield f"The priors{where}, with their central 95%, were: {ranges}."
         yield "Any default prior of a size or a date was set from the scale of the counts."
     if fixed := fit.predictor.fixed(region):
@@ -29,6 +32,7 @@ def _priors(fit: Fit, region: str) -> Iterator[str]:
 
 
 def _solver(fit: Fit) -> Iterator[str]:
+    """Yield a sentence on the ODE solver's error against an adaptive solver, if it was measured."""
     if "step_error" in fit.convergence:
         error = max(float(fit.convergence["step_error"].max()), 1e-4)
         steps = fit.convergence.get("steps_per_day")
@@ -37,27 +41,30 @@ def _solver(fit: Fit) -> Iterator[str]:
 
 
 def _model(fit: Fit, region: str) -> str:
-    said = [*fit.model.specification(fit.counts), *_priors(fit, region), *_solver(fit)]
-    return " ".join([*said, _engine(fit)]).strip()
+    """Describe one model: its specification, priors, solver and sampler."""
+    sentences = [*fit.model.specification(fit.counts), *_priors(fit, region), *_solver(fit)]
+    return " ".join([*sentences, _engine(fit)]).strip()
 
 
 def _software(fit: Fit) -> str:
-    """What drew the samples comes first."""
-    engines, version = {single.model.engine_name for single in fit.singles}, fit.versions
+    """Return sentences on the software's versions, the sampler's first, and on the seed."""
+    engines = {single.model.engine_name for single in fit.singles}
+    version = fit.versions
     used = [f"PyMC {version['pymc']}"] if engines & {PYMC, "abc"} else []
-    by_nutpie = any(np.any(one.convergence.get("sampler") == "nutpie") for one in fit.singles)
+    by_nutpie = any(np.any(single.convergence.get("sampler") == "nutpie") for single in fit.singles)
     used += [f"nutpie {version['nutpie']}"] if NUTS in engines or by_nutpie else []
     used += [f"ArviZ {version['arviz']}", f"Python {version['python']}"]
-    said = f"We used bayesepi {version['bayesepi']} ({', '.join(used)}), with the seed {fit.seed}."
+    text = f"We used bayesepi {version['bayesepi']} ({', '.join(used)}), with the seed {fit.seed}."
     if engines == {NUTS}:
-        said += f" The same posterior is defined for PyMC {version['pymc']}, which was not run."
-    return said
+        text += f" The same posterior is defined for PyMC {version['pymc']}, which was not run."
+    return text
 
 
 def _engine(fit: Fit) -> str:
+    """Return sentences on how the posterior was computed, with the regions' worst diagnostics."""
     chains, draws = (fit.posterior.sizes[name] for name in ("chain", "draw"))
-    judged = fit.convergence
-    r_hats, sizes, divergences = zip(*map(fit.diagnostics, fit.regions), strict=True)
+    convergence = fit.convergence
+    r_hats, effective_sizes, divergences = zip(*map(fit.diagnostics, fit.regions), strict=True)
     # Regions that were sampled together each repeat their one run's divergences.
     diverged = sum(divergences) if fit.model.regions_apart else max(divergences)
     sentence = ENGINES[fit.model.engine_name].sentence.format(
@@ -65,21 +72,22 @@ def _engine(fit: Fit) -> str:
         draws=draws,
         total=chains * draws,
         r_hat=max(r_hats),
-        ess=min(sizes),
+        ess=min(effective_sizes),
         divergences=counted(diverged, "divergent transition"),
     )
-    if "pareto_k" in judged:
+    if "pareto_k" in convergence:
         sentence += (
-            f" Its importance ratios had a Pareto k of at most {judged['pareto_k'].max():.2f}."
+            f" Its importance ratios had a Pareto k of at most {convergence['pareto_k'].max():.2f}."
         )
     total = np.sum if fit.model.regions_apart else np.max
-    if runs := int(total(judged.get("discarded_runs", 0))):
+    if runs := int(total(convergence.get("discarded_runs", 0))):
+        discarded = int(total(convergence["discarded_divergences"]))
         sentence += (
             f" Before that, {counted(runs, 'run')} with "
-            f"{counted(int(total(judged['discarded_divergences'])), 'divergent transition')} had "
+            f"{counted(discarded, 'divergent transition')} had "
             "been discarded, for smaller steps."
         )
-    if np.any(judged.get("second_mode", "") != ""):
+    if np.any(convergence.get("second_mode", "") != ""):
         sentence += " Where the posterior had a second mode, sequential Monte Carlo took its place."
     return sentence
 
@@ -98,7 +106,8 @@ def methods(fit: Fit) -> str:
     True
     """
     check_is_fit(fit)
-    region, dates = largest_region(fit), fit.counts["date"].values
+    region = largest_region(fit)
+    dates = fit.counts["date"].values
     first = min(single.model.fitted_from(single.counts) for single in fit.singles)
     where = region if len(fit.regions) == 1 else f"{len(fit.regions)} regions"
     where = "" if where == "all" else f" in {where}"
@@ -110,7 +119,9 @@ def methods(fit: Fit) -> str:
     ]
     if len(fit.members) > 1:
         pairs = zip(fit.singles, fit.weights, strict=True)
-        shares = ", ".join(f"{one.model.title} {weight:.0%}" for one, weight in pairs if weight)
+        shares = ", ".join(
+            f"{member.model.title} {weight:.0%}" for member, weight in pairs if weight
+        )
         shares += (
             "" if all(fit.weights) else f", until the {fit.singles[-1].model.title} takes over"
         )

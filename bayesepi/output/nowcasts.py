@@ -1,4 +1,4 @@
-"""Charts and the report of a nowcast."""
+"""Charts and the report of a nowcast: what the latest counts will be once late reports are in."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -47,6 +47,7 @@ def nowcast(
 
 
 def _chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
+    """Draw one series' nowcast, over its reports so far and some earlier ones."""
     fan = nowcast_quantiles(fit)[signal].sel(region=region)
     series = fit.series_by_signal[signal][region]
     shown = slice(-2 * fan.sizes["date"] - 8, None)
@@ -56,6 +57,7 @@ def _chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
 
 
 def _delay_chart(axes: Axes, rows: pd.DataFrame) -> None:
+    """Draw the percentage reported by each day of delay, with its interval."""
     style.shade(axes, rows["days"], 100 * rows["low"], 100 * rows["high"], 0.25)
     axes.plot(rows["days"], 100 * rows["median"], ".-", color=style.FORECAST)
     axes.set_ylim(0, None)
@@ -63,13 +65,17 @@ def _delay_chart(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def _row(fit: Fit, region: str) -> dict[str, Any]:
+    """Return one region's row: its latest count so far, its nowcast, and the mean delay.
+
+    The delay's 95% interval is the Normal one, mean ± 1.96 sd.
+    """
     fan = nowcast_quantiles(fit)[fit.signal].sel(region=region).dropna("date")
-    series, late = fit.series[region], late_signals(fit.counts)[fit.signal]
-    final = (
-        fan.sel(quantile=list(phrases.LEVELS)).values[-1:].mean(axis=0)
-        if fan.size
-        else np.full(3, series.count[-1])
-    )
+    series = fit.series[region]
+    late = late_signals(fit.counts)[fit.signal]
+    if fan.size:
+        final = fan.sel(quantile=list(phrases.LEVELS)).values[-1:].mean(axis=0)
+    else:
+        final = np.full(3, series.count[-1])
     mean, sd = late.delay_in_days(region, fit.period)
     return {
         "fit": fit,
@@ -85,7 +91,10 @@ def _row(fit: Fit, region: str) -> dict[str, Any]:
 def write_nowcast_report(
     fits: Sequence[Fit], path: PathLike, notices: Sequence[str]
 ) -> list[dict[str, Any]]:
-    """From a fit of each signal. It returns the rows of its table, the highest count first."""
+    """Write the nowcast's HTML report from one fit for each signal.
+
+    Returns the rows of its table, the highest count first.
+    """
     rows = [_row(fit, region) for fit in fits for region in fit.regions]
     rows.sort(key=lambda row: -row["reported"])
     delays = {fit: delay_rows(fit).groupby("region") for fit in fits}

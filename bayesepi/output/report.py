@@ -49,7 +49,9 @@ from bayesepi.results.scenarios import compare
 from bayesepi.results.summary import estimate_is_astray
 from bayesepi.seeds import settle_seed
 
-_MOST_SKETCHED, _MOST_IN_SCENARIOS = 120, 20
+# The most regions that get a thumbnail, and that get rows in the table of scenarios.
+_MOST_SKETCHED = 120
+_MOST_IN_SCENARIOS = 20
 _SCRIPTS = Path(__file__).with_name("templates")
 
 
@@ -98,7 +100,7 @@ def report(
             raise InputError("The report of a backtest takes no horizon and no scenarios.")
         return write_backtest_report(fit, path)
     check_is_fit(fit)
-    if later is not None and not _goes_on(later, fit):
+    if later is not None and not _is_comparable(later, fit):
         raise InputError(f"The later counts must have {fit.period.adjective} {fit.signal}.")
     above = thresholds.checked(above, fit.counts[fit.signal])
     earlier = None if previous is None else read_run(previous, fit.counts)
@@ -108,7 +110,8 @@ def report(
     return write_report(charts, path)
 
 
-def _goes_on(later: xr.Dataset, fit: Fit) -> bool:
+def _is_comparable(later: xr.Dataset, fit: Fit) -> bool:
+    """Return whether later counts have the fit's main signal, by the same period."""
     return fit.signal in later and period_of(later) == fit.period
 
 
@@ -125,22 +128,25 @@ def charts_of(
     *,
     fork: bool = False,
 ) -> Charts:
-    """Work out all that a report shows. The arguments are those of `report`.
+    """Compute all that a report shows: the forecast, scenarios, risks, seasons and track record.
 
-    With `fork`, the refits of the track record run on a second core.
+    The arguments are those of `report`, but that `cutoffs` is its `track_record` and `earlier` is
+    its `previous`, already read. With `fork`, the refits of the track record run on a second core.
     """
     if cutoffs and not fit.can_be_refitted:
         raise InputError(f"The {fit.model.title} cannot be refitted, so it has no track record.")
     if horizon is None:
         usual = default_horizon(fit.period)
         horizon = min(usual, fit.longest_horizon or usual)
-    later = later if later is not None and _goes_on(later, fit) else None
+    later = later if later is not None and _is_comparable(later, fit) else None
     refit = partial(records.track_record, fit, horizon, cutoffs)
     with meanwhile(refit, fork=fork and records.is_quick(fit)) as track_record:
         comparisons = compare(fit, horizon, scenarios, seed)
         risks = risk(fit, horizon, threshold, seed) if fit.region_map else None
-        ahead = fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
-        overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, ahead)
+        coming_seasons = (
+            fit.seasons if seed in (None, fit.seed) else season.seasons(fit, settle_seed(seed))
+        )
+        overview = Overview(fit, outlook(fit, horizon, seed, above=above), risks, coming_seasons)
         changes = changes_since(earlier, fit, overview.outlook) if earlier else None
         # The fit keeps its predictive checks, so they are made now, while the refits go on.
         evidence.verdict(fit)
@@ -148,8 +154,9 @@ def charts_of(
 
 
 def trust(charts: Charts) -> list[str]:
-    """What the checks, the earlier forecasts and any later counts say."""
-    fit, table = charts.overview.fit, charts.overview.outlook.tables[0]
+    """Return sentences on the predictive checks, the track record, and coverage of later counts."""
+    fit = charts.overview.fit
+    table = charts.overview.outlook.tables[0]
     sentences = [evidence.verdict(fit)]
     if record := charts.record:
         ratio = record.relative_score
@@ -161,8 +168,8 @@ def trust(charts: Charts) -> list[str]:
             f"{record.inside_50:.0%} in its 50%{beside if np.isfinite(ratio) else ''}."
         )
     if charts.later is not None:
-        seen = records.outcomes(charts.later, fit.signal)
-        if np.isfinite(inside := records.share_inside(table.sel(kind="new"), seen, 0.025)):
+        observed = records.outcomes(charts.later, fit.signal)
+        if np.isfinite(inside := records.share_inside(table.sel(kind="new"), observed, 0.025)):
             sentences.append(
                 f"Of the counts that came later, {inside:.0%} lie in the 95% intervals."
             )
@@ -170,14 +177,20 @@ def trust(charts: Charts) -> list[str]:
 
 
 def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) -> Path:
-    """`notices` are those of reading the counts."""
+    """Write the forecast's HTML report, and return its path.
+
+    `notices` are the notes from reading the counts. Without any, the counts are inspected afresh.
+    """
     overview, fit = charts.overview, charts.overview.fit
-    table, dates = overview.outlook.tables[0], fit.counts["date"].values
+    table = overview.outlook.tables[0]
+    dates = fit.counts["date"].values
     regions = [row.name for row in overview.rows if row.name not in overview.outlook.parts]
     scenarios = wording.averted_rows(charts.comparisons, fit, regions[:_MOST_IN_SCENARIOS])
     parts = ("uplot/LICENSE", "uplot/uPlot.iife.min.js", "charts.js", "saving.js", "page.js")
     licence, *scripts = ((_SCRIPTS / name).read_text(encoding="utf-8") for name in parts)
     script = "\n".join([f"/* uPlot: {licence}*/", *scripts])
+    # The page's content security policy allows only the script that has this hash.
+    digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     too_far = horizon_warnings(fit, table.sizes["date"])
     # The charts can be zoomed to four weeks, or eight periods, before the forecast.
     recent = dates[-1].astype("datetime64[D]").astype(int) - max(28, 8 * fit.period)
@@ -207,10 +220,8 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         styles=data["styles"],
         chart_data=htmlsafe_json_dumps(data, separators=(",", ":")),
         script=Markup(script),
-        script_hash=Markup(
-            f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
-        ),
-        notes=_notes(overview),
+        script_hash=Markup(f"'sha256-{digest}'"),
+        notes=_table_notes(overview),
         scenarios=[row | {"region": overview.label(row["region"])} for row in scenarios],
         figures={"effects": effects.forest(fit)},
         sections=[
@@ -221,16 +232,17 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         ],
         notices=[
             *(notices or [*findings(fit.counts), *fit.model.notices(fit.counts, fit.signals)]),
-            *_on_the_estimate(fit),
+            *_point_estimate_notices(fit),
         ],
         evidence=evidence.evidence(fit),
-        method=[*_method(fit, regions[0]), *_on_the_past(charts)],
+        method=[*_method(fit, regions[0]), *_track_record_passages(charts)],
         sampled=any(single.model.engine_name in (NUTS, PYMC) for single in fit.singles),
         seeds=wording.seeds(fit, table),
     )
 
 
 def _maps(overview: Overview) -> list[tuple[str, Markup]]:
+    """Return the title and SVG of each map of risk, if the model has a map."""
     if not (risks := overview.risk) or not (region_map := overview.fit.region_map):
         return []
     draw = partial(maps.map_figure, region_map, populations=risks.table["population"], columns=1)
@@ -238,9 +250,10 @@ def _maps(overview: Overview) -> list[tuple[str, Markup]]:
     return [(layer.title, style.svg(draw([layer]))) for layer in layers]
 
 
-def _notes(overview: Overview) -> list[str]:
-    """What the table's columns mean."""
-    fit, notes = overview.fit, []
+def _table_notes(overview: Overview) -> list[str]:
+    """Return sentences that explain the columns of the table of key quantities."""
+    fit = overview.fit
+    notes = []
     if overview.outlook.parts:
         notes.append(
             "A total allows for how regions err together, so its interval is not the sum of theirs."
@@ -272,10 +285,12 @@ def _notes(overview: Overview) -> list[str]:
     return notes
 
 
-def _on_the_estimate(fit: Fit) -> list[str]:
+def _point_estimate_notices(fit: Fit) -> list[str]:
+    """Return notices on where the point estimate is unstable, or far from the posterior."""
     if fit.model.sees_weeks_ahead or fit.region_map:
         return []
-    point, notices = fit.point.sel(region=fit.regions), []
+    point = fit.point.sel(region=fit.regions)
+    notices = []
     if unstable := unstable_notice(point):
         notices.append(f"{unstable} The forecast does not use them.")
     stable = [name for name in fit.regions if point.sel(region=name)["stable"]]
@@ -287,7 +302,8 @@ def _on_the_estimate(fit: Fit) -> list[str]:
     return notices
 
 
-def _on_the_past(charts: Charts) -> list[Passage]:
+def _track_record_passages(charts: Charts) -> list[Passage]:
+    """Return a passage on the limits of the track record, or on how to ask for one."""
     if charts.record:
         return [
             "The track record refits this model to fewer of today's counts. That flatters it a "
@@ -302,9 +318,13 @@ def _on_the_past(charts: Charts) -> list[Passage]:
 
 
 def _method(fit: Fit, region: str) -> list[Passage]:
-    """The family's own account, or else one from its members' traits."""
-    if own := fit.model.method(fit, region):
-        return own
+    """Return the passages on the method: the model's own, or else an account of its members.
+
+    Models that follow the latest weeks list their assumptions. Curves of one wave get a table of
+    weights, equations, noise, and the priors for `region`.
+    """
+    if account := fit.model.method(fit, region):
+        return account
     members = list(zip(fit.singles, fit.weights, strict=True))
     passages: list[Passage] = [
         "The forecast is of what will be reported, not of all infections. It cannot foresee new "
@@ -328,9 +348,13 @@ def _method(fit: Fit, region: str) -> list[Passage]:
     )
     rows = []
     for (single, weight), priors in zip(members, fit.priors(region), strict=True):
-        model, scale = single.model, "totals" if single.model.observes_totals else "new counts"
+        model = single.model
+        scale = "totals" if model.observes_totals else "new counts"
         noise = "; ".join([f"{single.predictor.noise_model.label}, on {scale}", *model.additions])
-        ranges = "; ".join(f"{k} {phrases.prior_range(v)} ({v.family})" for k, v in priors.items())
+        ranges = "; ".join(
+            f"{name} {phrases.prior_range(prior)} ({prior.family})"
+            for name, prior in priors.items()
+        )
         rows.append(
             (
                 model.title[0].upper() + model.title[1:],

@@ -1,4 +1,8 @@
-"""What the report of a small outbreak opens with: its epidemic curve, and whether it is over."""
+"""What the report of a small outbreak opens with: its epidemic curve, and whether it is over.
+
+The answers come from `fit.of_chains`: the fit, or the member of an ensemble, whose model is a
+branching process that follows chains of transmission. Without one, there is nothing to show.
+"""
 
 from functools import partial
 from typing import cast
@@ -22,56 +26,66 @@ _ONE_DAY = pd.Timedelta(days=1)
 
 
 def sentences(overview: Overview, name: str) -> list[str]:
-    """The answers on one region's outbreak, if the fit has a model that follows its chains."""
-    chains = overview.fit.of_chains
-    if chains is None or name not in chains.regions:
+    """Return the branching model's sentences on one region, such as whether it is over."""
+    branching_fit = overview.fit.of_chains
+    if branching_fit is None or name not in branching_fit.regions:
         return []
-    said = cast(FollowsChains, chains.model).outbreak_answers(chains, name)
-    if chains is not overview.fit:
-        said += chains.model.remarks(chains, name)
+    texts = cast(FollowsChains, branching_fit.model).outbreak_answers(branching_fit, name)
+    if branching_fit is not overview.fit:
+        texts += branching_fit.model.remarks(branching_fit, name)
     if len(overview.fit.singles) > 1:
-        said[-1] += f" These answers are the {chains.model.title}'s alone."
-    return said
+        texts[-1] += f" These answers are the {branching_fit.model.title}'s alone."
+    return texts
 
 
 def large_outbreak(overview: Overview, name: str) -> list[str]:
-    """The chance of a large outbreak: of the draws behind the final size, if the fit has one."""
-    fit, chains = overview.fit, overview.fit.of_chains
-    if chains is None or name not in chains.regions or "probability_large" not in chains.posterior:
+    """Return a sentence on the probability of a large outbreak in one region.
+
+    If the whole fit has that probability, it is used, so that it agrees with the final size.
+    Otherwise it is the branching model's alone.
+    """
+    fit, branching_fit = overview.fit, overview.fit.of_chains
+    if (
+        branching_fit is None
+        or name not in branching_fit.regions
+        or "probability_large" not in branching_fit.posterior
+    ):
         return []
-    holder = fit if "probability_large" in fit.posterior else chains
-    probability = float(holder.posterior["probability_large"].sel(region=name).mean())
-    whose = "The" if holder is fit else f"By the {chains.model.title} alone, the"
+    source = fit if "probability_large" in fit.posterior else branching_fit
+    probability = float(source.posterior["probability_large"].sel(region=name).mean())
+    whose = "The" if source is fit else f"By the {branching_fit.model.title} alone, the"
+    further_cases = vars(branching_fit.model)["large_outbreak"]
     return [
-        f"{whose} chance of a large outbreak, of {vars(chains.model)['large_outbreak']:,} further "
-        f"cases or more, is {phrases.chance(probability)}."
+        f"{whose} chance of a large outbreak, of {further_cases:,} further cases or more, is "
+        f"{phrases.chance(probability)}."
     ]
 
 
 def first_sentences(overview: Overview) -> list[str]:
-    """Whether it is over in all regions, and then the answers on the least sure of them."""
+    """Return the chance that all regions' outbreaks are over, and sentences on the least likely."""
     regions = overview.outlook.regions
     if overview.fit.of_chains is None:
         return []
-    said = sentences(overview, min(regions, key=overview.probability_over))
+    texts = sentences(overview, min(regions, key=overview.probability_over))
     if len(regions) == 1:
-        return said
+        return texts
     everywhere = phrases.chance(overview.probability_over(overview.outlook.whole))
     return [
         f"The chance that the outbreak is over in all {len(regions)} {overview.unit}s is "
         f"{everywhere}, if none infects another. If they do, fit them as one, with --sum-regions.",
-        *said,
+        *texts,
     ]
 
 
 def _epidemic_curve(axes: Axes, overview: Overview, region: str) -> None:
-    """A bar for each report, with any imported cases stacked on it."""
+    """Draw a bar for each report, as wide as its days, with any imported cases stacked on it."""
     fit = overview.fit
     signals = [fit.signal, *(name for name in fit.model.leading if is_imported(name))]
     below = pd.Series(dtype=float)
     for signal, colour in zip(signals, (style.FORECAST, style.ESTIMATE), strict=False):
         (series,) = series_of(fit.counts[signal].sel(region=[region]))
-        starts, counts, days = series.start, series.count, series.end - series.start + 1
+        starts, counts = series.start, series.count
+        days = series.end - series.start + 1
         if series.baseline_day is not None:
             starts, days = np.r_[series.baseline_day, starts], np.r_[1, days]
             counts = np.r_[series.baseline, counts]
@@ -100,7 +114,10 @@ def _epidemic_curve(axes: Axes, overview: Overview, region: str) -> None:
 
 
 def _chance_over(axes: Axes, rows: pd.DataFrame) -> None:
-    """The probability by date, with the day on which the rule of two incubation periods is met."""
+    """Draw the probability that the outbreak is over on each date, if no further case is reported.
+
+    A vertical line marks the day on which the rule of two incubation periods is met.
+    """
     dates = pd.date_range(rows.index[0], periods=max(len(rows), _FEWEST_DAYS_AHEAD))
     axes.plot(
         dates, rows["probability"].reindex(dates).ffill(), color=style.FORECAST, clip_on=False
@@ -117,10 +134,11 @@ def _chance_over(axes: Axes, rows: pd.DataFrame) -> None:
 
 
 def charts(overview: Overview) -> list[tuple[str, Markup]]:
-    """For each of the highest regions, its epidemic curve and the chance that it is over."""
+    """Return the epidemic curve and the chance of being over, for each of the highest regions."""
     if overview.fit.of_chains is None:
         return []
-    table, drawings = overview.fit.over(), style.Drawings()
+    table = overview.fit.over()
+    drawings: style.Drawings = {}
     for region in overview.outlook.regions[:_MOST_REGIONS]:
         where = f" in {region}" if len(overview.fit.regions) > 1 else ""
         drawings[f"Epidemic curve{where}"] = partial(

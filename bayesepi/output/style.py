@@ -1,6 +1,7 @@
 """The look of figures and pages: shared settings, inline SVG, and the HTML templates."""
 
 import io
+import math
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -21,6 +22,7 @@ from matplotlib.figure import Figure
 from bayesepi.files import PathLike, whole_file
 from bayesepi.version import __version__
 
+# Colours, named after what they usually mark.
 FORECAST = "#1f66a8"
 REPORTED = "#1c2430"
 ESTIMATE = "#c4541b"
@@ -40,13 +42,14 @@ _CJK_FONTS = (
 
 @cache
 def _fonts() -> list[str]:
+    """Return the default font, then any installed fonts for Chinese, Japanese and Korean names."""
     installed = {font.name for font in font_manager.fontManager.ttflist}
     return ["DejaVu Sans", *(name for name in _CJK_FONTS if name in installed)]
 
 
 @contextmanager
 def styled(size: float = 9) -> Iterator[None]:
-    """Matplotlib's settings while a figure is made or saved. Text is never read as mathematics."""
+    """Apply the package's Matplotlib settings. Text is never read as mathematics."""
     settings: Any = {
         "font.family": _fonts(),
         "font.size": size,
@@ -73,9 +76,13 @@ def styled(size: float = 9) -> Iterator[None]:
 def panel_grid(
     count: int, *, columns: int = 4, width: float = 0, size: float = 9, legend: bool = True
 ) -> Iterator[tuple[Figure, list[Axes]]]:
-    """A styled figure and its panels. Once they are drawn, the first one's legend goes below."""
+    """Yield a styled figure and its `count` panels, then put the first panel's legend below.
+
+    `width` is in inches, and by default follows from the columns. `size` is the font's, in points.
+    """
     columns = min(count, columns)
-    rows, width = -(-count // columns), width or max(3.4 * columns, 5.5)
+    rows = math.ceil(count / columns)
+    width = width or max(3.4 * columns, 5.5)
     height = min(width / columns, 4.4) * 0.75 * rows + 0.6
     with styled(size):
         figure = Figure(figsize=(width, height), layout="constrained")
@@ -91,14 +98,15 @@ def shade(axes: Axes, dates: Any, low: Any, high: Any, opacity: float, label: st
 
 
 def _count_format(highest: float) -> ticker.Formatter:
-    """One unit for a whole axis, so that its labels stay short."""
+    """Return a formatter with one unit (k, M or bn) for a whole axis, to keep its labels short."""
+    # The least value from which each unit is used, the unit's size, and its suffix.
     units = ((1e9, 1e9, "bn"), (1e6, 1e6, "M"), (2e4, 1e3, "k"))
     size, letter = next(((size, mark) for least, size, mark in units if highest >= least), (1, ""))
     return ticker.FuncFormatter(lambda value, _: f"{value / size:,g}{letter}" if value else "0")
 
 
 def date_axis(axes: Axes, most_dates: int = 6) -> None:
-    """Dates along the bottom."""
+    """Label the horizontal axis with dates: by day, or by month and year for a long span."""
     locator = mdates.AutoDateLocator(minticks=most_dates // 2, maxticks=most_dates)  # type: ignore[no-untyped-call]
     locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
     locator.intervald[mdates.MONTHLY] = [1, 2, 3, 4, 6, 12]
@@ -109,28 +117,28 @@ def date_axis(axes: Axes, most_dates: int = 6) -> None:
 
 
 def count_axes(axes: Axes, most_dates: int = 6) -> None:
-    """Dates along the bottom, and whole counts up the side."""
+    """Label the horizontal axis with dates, and the vertical axis with whole counts."""
     date_axis(axes, most_dates)
     axes.yaxis.set_major_locator(ticker.MaxNLocator(5, integer=True, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter(_count_format(axes.get_ylim()[1]))
 
 
 def legend_below(figure: Figure, handles: Sequence[Artist], labels: Sequence[str]) -> None:
-    """One legend for all panels, in as few rows as the figure's width allows."""
+    """Put one legend below all panels, in as few rows as the figure's width allows."""
     for rows in range(1, len(labels) + 1):
-        legend = figure.legend(handles, labels, loc=_BELOW, ncols=-(-len(labels) // rows))
+        legend = figure.legend(handles, labels, loc=_BELOW, ncols=math.ceil(len(labels) / rows))
         if rows == len(labels) or legend.get_window_extent().width <= figure.bbox.width:
             return
         legend.remove()
 
 
 def shortened(name: str, most: int = 30) -> str:
-    """A name that fits a title."""
+    """Return a name cut to at most `most` characters, with an ellipsis if it was cut."""
     return name if len(name) <= most else name[: most - 1] + "…"
 
 
 def small_chart(draw: Callable[[Axes], None], width: float = 4.6) -> Markup:
-    """One chart of a report."""
+    """Return one chart of a report as inline SVG. `draw` fills its axes; `width` is in inches."""
     with styled():
         figure = Figure(figsize=(width, 2.6))
         draw(figure.add_axes((0.53 / width, 0.11, 1 - 0.86 / width, 0.77)))
@@ -138,13 +146,15 @@ def small_chart(draw: Callable[[Axes], None], width: float = 4.6) -> Markup:
 
 
 def small_charts(drawings: Mapping[str, Callable[[Axes], None]]) -> list[tuple[str, Markup]]:
-    """Charts, each with its words for a reader who cannot see it."""
+    """Return (label, SVG) for each chart. The label is for a reader who cannot see it."""
     return [(label, small_chart(draw)) for label, draw in drawings.items()]
 
 
 def svg(figure: Figure) -> Markup:
-    """A figure to put inside a page. Its text stays text, so the browser supplies any alphabet."""
-    buffer, blank = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
+    """Return a figure as inline SVG. Its text stays text, so the browser supplies any alphabet."""
+    buffer = io.StringIO()
+    # Without metadata, the same figure always gives the same bytes.
+    blank = dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with styled(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
         figure.savefig(buffer, format="svg", metadata=blank)

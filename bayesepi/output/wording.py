@@ -26,19 +26,22 @@ def span(periods: int, period: Period) -> str:
 
 
 def dated(dates: Any, this_year: int) -> Figure:
-    """All three dates have their year, if one is not of this year."""
-    other = any(pd.Timestamp(date).year != this_year for date in dates if not pd.isna(date))
-    return Figure(*(day(date, year=other) for date in dates))
+    """Format a median date and its interval, all with their years if any is not of `this_year`."""
+    show_year = any(pd.Timestamp(date).year != this_year for date in dates if not pd.isna(date))
+    return Figure(*(day(date, year=show_year) for date in dates))
 
 
 def seeds(fit: Fit, table: xr.DataArray) -> str:
-    """The fit's seed, and the forecast's if it is another."""
+    """Return words for the fit's seed, and for that of the forecast `table` if it differs."""
     seed = int(table.attrs["seed"])
     return f"seed {seed}" if seed == fit.seed else f"seed {fit.seed}, forecast seed {seed}"
 
 
 def where_each(states: Mapping[str, str]) -> str:
-    """A sentence for each state that regions are in, the commonest first. A few are named."""
+    """Return a sentence for each state that regions are in, the commonest first.
+
+    `states` maps a region to a clause. Up to three regions are named, and more are counted.
+    """
     sentences = []
     for state, number in Counter(states.values()).most_common():
         names = [region for region, its_state in states.items() if its_state == state]
@@ -48,26 +51,31 @@ def where_each(states: Mapping[str, str]) -> str:
 
 
 def at_risk(fit: Fit, risk: Risk, until: str) -> str:
-    """How many regions pass the threshold, ahead and now."""
+    """Return sentences on how many regions pass the incidence threshold, ahead and at present."""
 
-    def so_many(values: pd.Series, holds: pd.Series) -> str:
+    def tally(values: pd.Series, holds: pd.Series) -> str:
         among = f"{values.count()} with a whole week of reports" if values.hasnans else "regions"
         return f"{holds.sum()} of the {among}"
 
     ahead, now = risk.table["chance"], risk.table["incidence_now"]
     return (
-        f"In the week to {until}, {so_many(ahead, ahead.map(is_probable))} will probably have over "
+        f"In the week to {until}, {tally(ahead, ahead.map(is_probable))} will probably have over "
         f"{risk.threshold:g} {fit.signal.replace('_', ' ')} for each 100,000 people. In the week "
         f"to {day(fit.counts['date'].values[-1])}, "
-        f"{so_many(now, now > risk.threshold)} had."
+        f"{tally(now, now > risk.threshold)} had."
     )
 
 
 def averted_rows(
     comparisons: Sequence[Comparison], fit: Fit, regions: Sequence[str]
 ) -> list[dict[str, Any]]:
-    """What each scenario averts: in all regions if their draws are joint, then in each."""
-    rows, joined = [], fit.model.regions_joined and len(fit.regions) > 1
+    """Return a row for each scenario and region, with what the scenario averts there.
+
+    A row has the keys "scenario", "region" and "averted", which maps each quantity to its formatted
+    median and interval. If the regions' draws are joint, a row for their sum comes first.
+    """
+    rows = []
+    joined = fit.model.regions_joined and len(fit.regions) > 1
     for comparison in comparisons:
         places = [("All regions", comparison.averted.sum("region"))] if joined else []
         places += [(region, comparison.averted.sel(region=region)) for region in regions]
@@ -81,10 +89,11 @@ def averted_rows(
 
 
 def _averted_name(fit: Fit, name: str) -> str:
-    """What is averted of a level is days that people spend in it."""
+    """Return the name of a quantity averted. For a level, such as beds, it is person-days."""
     is_level = name in fit.counts and fit.counts[name].attrs["kind"] == "level"
     return f"person-days of {name}" if is_level else name
 
 
 def _people(value: float) -> str:
+    """Format a number of people, rounded, with a minus sign unless it rounds to zero."""
     return ("−" if value <= -0.5 else "") + rounded(float(np.round(abs(value))))

@@ -15,12 +15,13 @@ FORMATS = ("csv", "parquet")
 
 
 def _listed(entry: Any) -> list[Any]:
+    """Return the required and optional values of an entry of tasks.json, without NA."""
     values = (item for kind in ("required", "optional") for item in (entry or {}).get(kind) or ())
     return [item for item in values if item != MISSING]
 
 
 def _id_type(tasks: Sequence[Task]) -> str:
-    """The hub's own choice, or else the widest type among all its output types' IDs."""
+    """Return the type of output_type_id: the hub's choice, or the widest among its IDs."""
     if tasks[0].id_type != "auto":
         return tasks[0].id_type
     rules = [rule for task in tasks for rule in task.outputs.values()]
@@ -31,7 +32,7 @@ def _id_type(tasks: Sequence[Task]) -> str:
 
 
 def typed(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
-    """The table, with each column's type taken from all of the hub's tasks."""
+    """Return the table with each column cast to the type that the hub's tasks imply."""
     for name in table.columns.drop([TYPE, ID, VALUE]):
         given = [value for task in tasks for value in _listed(task.ids.get(name))]
         if given and all(isinstance(value, int) for value in given):
@@ -44,7 +45,7 @@ def typed(table: pd.DataFrame, tasks: Sequence[Task]) -> pd.DataFrame:
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:
-    """Write the rows as CSV or Parquet. All their text is the hub's own."""
+    """Write the rows as CSV or Parquet, by the path's suffix. All their text is the hub's own."""
     with whole_file(path) as draft:
         if Path(path).suffix == ".parquet":
             table.to_parquet(draft, index=False)

@@ -1,4 +1,8 @@
-"""Which of a hub's rounds is due, and the horizon that each period has in it."""
+"""Which of a hub's rounds is due, and the horizon that each period has in it.
+
+A round is one occasion on which a hub collects forecasts, and is named by its reference date.
+Throughout, `last` is the last date of the counts, and `given` is the user's reference date or None.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,9 +14,10 @@ from bayesepi.output.hub.tasks import CALENDAR, MISSING, Task
 
 
 def round_of(task: Task, last: Any, given: Any) -> str | None:
-    """The round that was asked for, or else the one that follows the counts' `last` date.
+    """Return the date of the round asked for, or else of the one that follows the counts.
 
-    By a hub's calendar, that is the round whose horizon 1 is the next period.
+    By a hub's calendar, that is the round whose horizon 1 is the next period. The result is None if
+    the task has no such round.
     """
     if not task.from_column:
         return None
@@ -21,14 +26,16 @@ def round_of(task: Task, last: Any, given: Any) -> str | None:
         return next((date for date in dates if date == f"{given:%Y-%m-%d}"), None)
     last = f"{last:%Y-%m-%d}"
     of_calendar = {
-        made for (made, end), steps in task.calendar.items() if steps == 1 and end > last
+        round_date
+        for (round_date, end), steps in task.calendar.items()
+        if steps == 1 and end > last
     }
     later = [date for date in dates if date in of_calendar] or [d for d in dates if d > last]
     return later[0] if later else None
 
 
 def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, list[Task]]]:
-    """The round, and by name the tasks of each of its targets that can be written."""
+    """Return the date of the round that is due, and the tasks of each writable target, by name."""
     pairs = [(name, t.of_target(name)) for t in tasks for name in t.allowed("target")]
     dated = [(name, t, date) for name, t in pairs if t.kind and (date := round_of(t, last, given))]
     if not dated:
@@ -38,7 +45,8 @@ def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, li
             "--reference-date, or give --as-of or --until for a past round. Running totals cannot "
             "be written."
         )
-    first, by_name = min(date for *_, date in dated), dict[str, list[Task]]()
+    first = min(date for *_, date in dated)
+    by_name: dict[str, list[Task]] = {}
     for name, task, date in dated:
         if date == first:
             by_name.setdefault(name, []).append(task)
@@ -58,17 +66,18 @@ def refuse_doubtful_round(task: Task, guessed: str, last: Any) -> None:
         )
 
 
-def horizons(task: Task, made: str, dates: pd.Series, first: int | None) -> pd.Series:
-    """The horizons of periods that end on these dates, whose index is 1 for the first to come.
+def horizons(task: Task, round_date: str, dates: pd.Series, first: int | None) -> pd.Series:
+    """Return the hub's horizon for each period that ends on one of `dates`.
 
-    `first` is that period's horizon, if the user gave it. A date that has none is left out.
+    The index of `dates` is 1 for the first period after the counts, and `first` is that period's
+    horizon, if the user gave it. A date that has no horizon is left out.
     """
-    steps = task.horizons(pd.Series(pd.Timestamp(made), dates.index), dates)
-    if task.has_calendar(made):
+    steps = task.horizons(pd.Series(pd.Timestamp(round_date), dates.index), dates)
+    if task.has_calendar(round_date):
         if first is not None and first != steps[1]:
             raise InputError(
                 f"By the hub's {CALENDAR}, the period that ends on {dates[1]:%Y-%m-%d} is not "
-                f"horizon {first} of the round {made}. Leave out --first-horizon, or check "
+                f"horizon {first} of the round {round_date}. Leave out --first-horizon, or check "
                 "--reference-date."
             )
         return steps.dropna().astype(int)
@@ -76,8 +85,8 @@ def horizons(task: Task, made: str, dates: pd.Series, first: int | None) -> pd.S
         return first - 1 + dates.index.to_series()
     if steps[1] % 1 and task.allowed("horizon") != [MISSING]:
         raise InputError(
-            f"The round {made} is not a whole number of periods from the counts' dates, and hubs "
-            "number such horizons differently. Give the hub's horizon for the period that ends on "
-            f"{dates[1]:%Y-%m-%d}, with --first-horizon."
+            f"The round {round_date} is not a whole number of periods from the counts' dates, and "
+            "hubs number such horizons differently. Give the hub's horizon for the period that "
+            f"ends on {dates[1]:%Y-%m-%d}, with --first-horizon."
         )
     return steps.astype(int)

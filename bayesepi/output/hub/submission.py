@@ -1,4 +1,10 @@
-"""A forecast as the rows of one of a hub's targets."""
+"""Turning a forecast into the rows of one target of a hubverse hub.
+
+A hub collects forecasts in rounds. Its tasks.json lists the targets, the allowed values of each
+task ID (a column such as location or horizon), and the output types (quantile, sample, mean, median
+or pmf). A submission has a row for each combination of task IDs, output type and output type ID,
+such as a quantile's level.
+"""
 
 import re
 import warnings
@@ -40,7 +46,10 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.season import peak_place
 from bayesepi.seeds import settle_seed, stream
 
+# The samples to submit, unless the hub's limits call for more or fewer.
 _USUAL_SAMPLES = 100
+# The last period of the counts and 104 after it, which is two years of weeks.
+_CANDIDATE_PERIODS = 105
 
 
 def is_named_after(signal: xr.DataArray, target: str) -> bool:
@@ -48,22 +57,48 @@ def is_named_after(signal: xr.DataArray, target: str) -> bool:
     return slug(target) in (signal.name, slug(signal.attrs.get("long_name", "")))
 
 
-def _per(words: str) -> float | None:
-    """The people that a rate is for, if its words say."""
-    found = re.search(r"per[ _](\d[\d, ]*)(k\b)?", words, re.IGNORECASE)
-    return float(re.sub(r"\D", "", found[1])) * (1000 if found[2] else 1) if found else None
+def _rate_denominator(words: str) -> float | None:
+    """Return a rate's denominator from words such as "per 100k", or None if they give none."""
+    match = re.search(r"per[ _](\d[\d, ]*)(k\b)?", words, re.IGNORECASE)
+    return float(re.sub(r"\D", "", match[1])) * (1000 if match[2] else 1) if match else None
 
 
 def _to_hubs_unit(signal: xr.DataArray, task: Task) -> float:
-    """What a signal's figures are multiplied by. A rate is the hub's, unless it says not."""
+    """Return the factor that converts a signal's values to the unit of the hub's target.
+
+    A rate is taken to have the hub's denominator, unless both state one.
+    """
     if task.kind == SHARE:
         return CEILINGS[str(task.unit)] / ceiling_of(signal)
-    ours, theirs = _per(signal.attrs.get("long_name", "")), _per(task.words)
-    return theirs / ours if task.kind == RATE and ours and theirs else 1.0
+    signal_per = _rate_denominator(signal.attrs.get("long_name", ""))
+    hub_per = _rate_denominator(task.words)
+    return hub_per / signal_per if task.kind == RATE and signal_per and hub_per else 1.0
 
 
 class Submission:
-    """One target of these counts. It is made before the fit, so that mistakes show early."""
+    """The plan for submitting one target of one round from a table of counts.
+
+    It is made before the fit, so that mistakes show early. The arguments are those of `hub_table`.
+    With `nowcasts`, the last period of the counts is submitted too, if its reports come late.
+
+    Attributes
+    ----------
+    tasks, task
+        All the hub's tasks, and the one that this submission answers.
+    round, targets
+        The round's date, and the tasks of each of its targets, by name.
+    unit, factor
+        The signal's unit (None for counts), and the factor that converts it to the hub's.
+    outputs
+        The output types to write.
+    columns, fixed
+        The round's task IDs, and the values of those that are the same in every row.
+    codes, people
+        Each region's location code and, for a change of rate, its population.
+    dates
+        The task IDs that vary with the target date, indexed by that date. For a peak it has no
+        columns, and its index is the weeks of the season.
+    """
 
     def __init__(
         self,
@@ -78,13 +113,16 @@ class Submission:
         first_horizon: int | None = None,
         nowcasts: bool = False,
     ) -> None:
-        self.tasks, last = read_tasks(tasks), counts.indexes["date"][-1]
+        self.tasks = read_tasks(tasks)
+        last = counts.indexes["date"][-1]
         given = as_date(reference_date, "--reference-date")
         self.round, self.targets = rounds.due(self.tasks, last, given)
-        self.unit = unit_of(signal := next(iter(counts.values())))
+        signal = next(iter(counts.values()))
+        self.unit = unit_of(signal)
         if (kind := signal.attrs["kind"]) not in COUNT_KINDS:
             raise InputError(f"{signal.name} is a {kind}, but a hub's targets are of new events.")
-        matching = self.targets[target := self._chosen(target, signal)]
+        target = self._choose_target(target, signal)
+        matching = self.targets[target]
         asked = [output_types] if isinstance(output_types, str) else list(output_types)
         # A hub may split one target among tasks, by output type or by location.
         kinds, places = set(asked or OUTPUTS[:1]), set(region_names(counts))
@@ -99,56 +137,63 @@ class Submission:
         if self.period != (step := task.step_days or 7):
             remedy = "Give --weekly." if self.period == 1 else "Give such counts."
             raise InputError(f"The hub wants counts of {step} day(s), not {self.period}. {remedy}")
-        able = ["pmf"] if task.kind in (RATE_CHANGE, PEAK_WEEK) else OUTPUTS
-        for kind in (kind for kind in task.outputs if kind not in able and task.requires(kind)):
-            raise InputError(f"The hub requires the output type {kind}, which cannot be written.")
-        offered = [kind for kind in able if kind in task.outputs]
+        writable = ["pmf"] if task.kind in (RATE_CHANGE, PEAK_WEEK) else OUTPUTS
+        for kind in task.outputs:
+            if kind not in writable and task.requires(kind):
+                raise InputError(
+                    f"The hub requires the output type {kind}, which cannot be written."
+                )
+        offered = [kind for kind in writable if kind in task.outputs]
         check_known("output type of this target", asked, offered)
         wanted = asked or offered[:1]
         self.outputs = [kind for kind in offered if kind in wanted or task.requires(kind)]
         of_round = [t for t in self.tasks if rounds.round_of(t, last, pd.Timestamp(self.round))]
         self.columns = list(dict.fromkeys(column for t in of_round for column in t.ids))
-        self.fixed = self._fixed({"target": target, task.round_id: self.round, **(task_ids or {})})
-        self.codes = self._codes(region_names(counts), locations)
+        self.fixed = self._fixed_task_ids(
+            {"target": target, task.round_id: self.round, **(task_ids or {})}
+        )
+        self.codes = self._location_codes(region_names(counts), locations)
         self.people = self._populations(counts, locations) if task.kind == RATE_CHANGE else {}
         if task.step_days:
-            self.dates = self._dates(last, first_horizon, nowcasts and comes_late(signal))
+            self.dates = self._target_dates(last, first_horizon, nowcasts and comes_late(signal))
         else:
-            self.dates = pd.DataFrame(index=(season := self._season()))
-            seen = signal.reindex(date=season[season <= last]).notnull().all("date")
-            if task.kind == PEAK_WEEK and (gappy := region_names(seen[~seen])):
-                text = (
-                    f"The peak is sought only among the weeks with a count in {listing(gappy, 4)}."
-                )
+            season = self._peak_weeks()
+            self.dates = pd.DataFrame(index=season)
+            complete = signal.reindex(date=season[season <= last]).notnull().all("date")
+            if task.kind == PEAK_WEEK and (with_gaps := region_names(complete[~complete])):
+                named = listing(with_gaps, 4)
+                text = f"The peak is sought only among the weeks with a count in {named}."
                 warnings.warn(text, FitWarning, stacklevel=4)
 
-    def _chosen(self, target: str | None, signal: xr.DataArray) -> str:
-        own = {None: COUNT, "rate": RATE}.get(self.unit, SHARE)
-        what = {COUNT: "counts", RATE: "rates", SHARE: "shares"}[own]
+    def _choose_target(self, target: str | None, signal: xr.DataArray) -> str:
+        """Return the target's name: the one asked for, or the only one that suits the signal."""
+        signal_kind = {None: COUNT, "rate": RATE}.get(self.unit, SHARE)
+        what = {COUNT: "counts", RATE: "rates", SHARE: "shares"}[signal_kind]
         kinds = {name: tasks[0].kind for name, tasks in self.targets.items()}
-        plain = [name for name, kind in kinds.items() if kind == own]
-        suited = plain if self.unit else [k for k in kinds if kinds[k] not in (RATE, SHARE)]
-        named = [name for name in plain if is_named_after(signal, name)]
+        same_kind = [name for name, kind in kinds.items() if kind == signal_kind]
+        suited = same_kind if self.unit else [k for k in kinds if kinds[k] not in (RATE, SHARE)]
+        named = [name for name in same_kind if is_named_after(signal, name)]
         if target is not None:
             check_known(f"target of {what}", [target], suited)
-            if named and target in plain and target not in named:
+            if named and target in same_kind and target not in named:
                 raise InputError(
                     f"The signal is the hub's {named[0]!r}, and not {target!r}. Give that target's "
                     "own figures."
                 )
-        elif not plain:
+        elif not same_kind:
             raise InputError(
                 f"The round {self.round} has no target of {what}, only "
                 f"{listing(map(repr, kinds))}. Give figures in the hub's own unit, such as those "
                 "of its target file."
             )
-        elif len(named or plain) > 1:
+        elif len(named or same_kind) > 1:
             raise InputError(
-                f"The hub has several targets: {listing(plain)}. Choose one with --target."
+                f"The hub has several targets: {listing(same_kind)}. Choose one with --target."
             )
-        return target or (named or plain)[0]
+        return target or (named or same_kind)[0]
 
     def _populations(self, counts: xr.Dataset, path: PathLike | None) -> dict[str, float]:
+        """Return each region's population, preferring the hub's table of locations at `path`."""
         people = populations_of(counts)
         if path is not None and "population" in (table := read_table(path)):
             by_code = pd.to_numeric(table.set_index("location")["population"], errors="coerce")
@@ -160,8 +205,8 @@ class Submission:
             )
         return people
 
-    def _season(self) -> Any:
-        """The weeks among which the hub seeks a peak."""
+    def _peak_weeks(self) -> Any:
+        """Return the end dates of the weeks among which the hub seeks the season's peak."""
         dated = [t for tasks in self.targets.values() for t in tasks if t.kind == PEAK_WEEK]
         weeks = pd.DatetimeIndex(
             sorted(dated[0].output_ids("pmf", "required", "optional")) if dated else []
@@ -170,7 +215,8 @@ class Submission:
             raise InputError(f"The hub lists no weeks of a peak for the season of {self.round}.")
         return weeks
 
-    def _fixed(self, given: Mapping[str, str]) -> dict[str, str]:
+    def _fixed_task_ids(self, given: Mapping[str, str]) -> dict[str, str]:
+        """Return the value of each task ID that does not vary by location, horizon or date."""
         fixed = {}
         check_known("task ID", given.keys() - {"target"}, self.columns)
         for name in self.columns:
@@ -185,8 +231,10 @@ class Submission:
             check_known(name, [fixed[name]], allowed)
         return fixed
 
-    def _codes(self, regions: list[str], path: PathLike | None) -> dict[str, str]:
-        allowed, codes = self.task.allowed("location"), dict[str, str]()
+    def _location_codes(self, regions: list[str], path: PathLike | None) -> dict[str, str]:
+        """Return each region's location code, looking names up in the hub's table at `path`."""
+        allowed = self.task.allowed("location")
+        codes: dict[str, str] = {}
         if allowed == [MISSING] and len(regions) == 1:
             return {regions[0]: MISSING}
         if path is not None:
@@ -205,12 +253,15 @@ class Submission:
             )
         return {name: codes[name] for name in regions}
 
-    def _dates(self, last: Any, first_horizon: int | None, nowcasts: bool) -> pd.DataFrame:
-        """The coming periods that the hub takes, by their dates. With `nowcasts`, the last too."""
+    def _target_dates(self, last: Any, first_horizon: int | None, nowcasts: bool) -> pd.DataFrame:
+        """Return the horizon and date columns of the coming periods that the hub accepts.
+
+        The index is each period's end. With `nowcasts`, the last period of the counts is included.
+        """
         task = self.task
-        dates = pd.Series(pd.date_range(last, periods=105, freq=f"{self.period}D"))[
-            int(not nowcasts) :
-        ]
+        # The index counts periods after the last count, so 0 is the period to nowcast.
+        dates = pd.Series(pd.date_range(last, periods=_CANDIDATE_PERIODS, freq=f"{self.period}D"))
+        dates = dates if nowcasts else dates[1:]
         steps = rounds.horizons(task, self.round, dates, first_horizon)
         dates = dates.loc[steps.index]
         table = pd.DataFrame({"horizon": steps.astype(str)})
@@ -235,71 +286,85 @@ class Submission:
         return table
 
     def rows(self, fit: Fit, seed: int | None = None, ids_used: int = 0) -> pd.DataFrame:
-        """The rows, as text and numbers that are yet to be checked.
+        """Return the model-output rows of every region, not yet validated or typed.
 
-        Samples are numbered on from `ids_used`, so that no other target's seem to be joint.
+        Samples are numbered on from `ids_used`, so that they do not seem to be drawn jointly with
+        another target's.
         """
-        future, blocks = Future(fit.seed if seed is None else settle_seed(seed)), []
-        for place, region in enumerate(fit.regions):
-            drawn = self._draws(fit, region, future)
+        future = Future(fit.seed if seed is None else settle_seed(seed))
+        blocks = []
+        for region_index, region in enumerate(fit.regions):
+            draws = self._draws(fit, region, future)
             # A week that has no report has no nowcast.
-            known = np.isfinite(drawn).all(axis=1)
+            known = np.isfinite(draws).all(axis=1)
             dates = self.dates[known] if self.task.step_days else self.dates[:1]
             for output in self.outputs:
-                labels, values = self._values(output, drawn[known], place, ids_used)
+                labels, values = self._summarise(output, draws[known], region_index, ids_used)
                 rows = dates.loc[dates.index.repeat(len(labels))]
                 cells = {TYPE: output, ID: labels * len(dates), VALUE: values.ravel()}
                 blocks.append(rows.assign(**self.fixed | {"location": self.codes[region]} | cells))
         return pd.concat(blocks, ignore_index=True)[[*self.columns, TYPE, ID, VALUE]]
 
     def _draws(self, fit: Fit, region: str, future: Future) -> np.ndarray:
-        """The target over (row, draw). A category is given by its place."""
+        """Return draws of the target in one region. Shape (date, draw), or (1, draw) for a peak.
+
+        A categorical target (a change of rate, or the peak's week) is given as the category's
+        index.
+        """
         kind, dates = self.task.kind, self.dates.index
         if kind == RATE_CHANGE:
             base = pd.Timestamp(self.round) - pd.Timedelta(days=7)
-            before, *later = targets.draws_on(fit, region, dates.insert(0, base), future)
-            if np.isnan(before).any():
+            baseline, *later = targets.draws_on(fit, region, dates.insert(0, base), future)
+            if np.isnan(baseline).any():
                 return np.full_like(later, np.nan)
             pairs = zip(later, self.dates["horizon"].astype(int), strict=True)
             return np.array(
-                [targets.change_category(new - before, h, self.people[region]) for new, h in pairs]
+                [
+                    targets.change_category(new - baseline, horizon, self.people[region])
+                    for new, horizon in pairs
+                ]
             )
-        drawn = targets.draws_on(fit, region, dates, future)
+        draws = targets.draws_on(fit, region, dates, future)
         if kind == PEAK_WEEK:
-            return peak_place(drawn, stream(future.seed, "peak week", region))[None]
+            return peak_place(draws, stream(future.seed, "peak week", region))[None]
         if kind == PEAK_SIZE:
-            return np.asarray(np.nan_to_num(drawn).max(axis=0, keepdims=True))
-        return np.asarray(drawn * self.factor)
+            return np.asarray(np.nan_to_num(draws).max(axis=0, keepdims=True))
+        return np.asarray(draws * self.factor)
 
-    def _values(
-        self, output: str, new: np.ndarray, place: int, ids_used: int
+    def _summarise(
+        self, output: str, draws: np.ndarray, region_index: int, ids_used: int
     ) -> tuple[list[str], np.ndarray]:
+        """Summarise draws of shape (date, draw) as one output type.
+
+        Returns the output type IDs, such as quantile levels, and their values, of shape (date, ID).
+        """
         rule = self.task.outputs[output]
         if output == "pmf":
             labels = list(CHANGES if self.task.step_days else self.dates.index.strftime("%Y-%m-%d"))
-            values = np.array([targets.chances(row, len(labels)) for row in new])
+            values = np.array([targets.chances(row, len(labels)) for row in draws])
         elif output == "quantile":
             labels = sorted(self.task.output_ids(output, "required", "optional"), key=float)
-            values = quantiles(new.T, list(map(float, labels))).T
+            values = quantiles(draws.T, list(map(float, labels))).T
         elif output != "sample":
-            labels, values = [MISSING], getattr(np, output)(new, axis=1, keepdims=True)
+            labels, values = [MISSING], getattr(np, output)(draws, axis=1, keepdims=True)
         else:
             # Before schema 3, a hub listed its samples' IDs.
             listed = self.task.output_ids(output, "required", "optional")
             rules = rule.get("output_type_id_params", {})
             least, most = rules.get("min_samples_per_task", 1), rules.get("max_samples_per_task")
             number = len(listed) or int(np.clip(_USUAL_SAMPLES, least, most))
-            if number > new.shape[1]:
+            if number > draws.shape[1]:
                 raise InputError(f"The hub wants {number} samples. Fit with more --draws.")
             # One ID is one trajectory, so locations share IDs only if they are sampled jointly.
-            joint = rules.get("compound_taskid_set")
-            first = ids_used + 1 + (number * place if joint is None or "location" in joint else 0)
+            compound_ids = rules.get("compound_taskid_set")
+            is_by_location = compound_ids is None or "location" in compound_ids
+            first = ids_used + 1 + (number * region_index if is_by_location else 0)
             labels = listed or [str(first + index) for index in range(number)]
-            values = new[:, np.linspace(0, new.shape[1] - 1, number).astype(int)]
+            values = draws[:, np.linspace(0, draws.shape[1] - 1, number).astype(int)]
         return labels, np.round(values) if rule.get(VALUE, {}).get("type") == "integer" else values
 
     def file_name(self, model_id: str, file_format: str | None) -> str:
-        """ROUND-TEAM-MODEL, as hubs name their files. It is CSV by default, if that is taken."""
+        """Return the file name ROUND-TEAM-MODEL.FORMAT. The default is CSV, if the hub takes it."""
         if not re.fullmatch(r"\w+-\w+", model_id, re.ASCII):
             raise InputError(
                 f"--model-id is {model_id!r}. Give TEAM-MODEL, in letters, digits and underscores."

@@ -24,51 +24,54 @@ ALL = "all"
 def submissions(
     counts: xr.Dataset, tasks: PathLike, *, target: str | None, **settings: Any
 ) -> list[Submission]:
-    """What a hub wants of these counts. Of `ALL` its targets, any that is left out is warned of."""
+    """Return a `Submission` for the target, or for each target that the counts can answer.
+
+    With the target `ALL`, a count's derived targets (its change of rate and its peak) follow the
+    main one, and a warning names any that is left out.
+    """
     if target != ALL:
         return [Submission(counts, tasks, target=target, **settings)]
     given = as_date(settings["reference_date"], "--reference-date")
     signal = next(iter(counts))
     targets = due(read_tasks(tasks), counts.indexes["date"][-1], given)[1]
-    own = [
+    matching = [
         name
         for name, (task, *_) in targets.items()
         if task.kind == COUNT and signal in signals_of_label(name)
     ]
-    own += [
+    matching += [
         name
         for name, (task, *_) in targets.items()
         if task.kind == SHARE and signal == meaning(name).signal
     ]
     # If several match, the error that follows asks for a choice.
-    found = [
-        main := Submission(
-            counts, tasks, target=own[0] if len(own) == 1 else None, nowcasts=True, **settings
-        )
-    ]
+    main_target = matching[0] if len(matching) == 1 else None
+    main = Submission(counts, tasks, target=main_target, nowcasts=True, **settings)
+    planned = [main]
     settings["output_types"] = ()
+    # A derived target has the same disease's words, as "wk flu hosp rate change" has "flu hosp".
     disease = set(main.fixed.get("target", "").split()) - {"wk", "inc"}
     for name, (task, *_) in targets.items() if main.task.kind == COUNT else ():
         if task.kind in (COUNT, RATE, SHARE) or not disease <= set(name.split()):
             continue
         try:
-            found.append(Submission(counts, tasks, target=name, **settings))
+            planned.append(Submission(counts, tasks, target=name, **settings))
         except InputError as error:
             warnings.warn(f"{name!r} is left out. {error}", FitWarning, stacklevel=3)
-    if any(one.task.kind == PEAK_WEEK for one in found):
+    if any(submission.task.kind == PEAK_WEEK for submission in planned):
         text = "The peak's targets look far past the four weeks that the model was tested on."
         warnings.warn(text, FitWarning, stacklevel=3)
-    return found
+    return planned
 
 
 def checked_table(
     parts: Iterable[tuple[Fit, Sequence[Submission]]], seed: int | None
 ) -> pd.DataFrame:
-    """The rows of each fit's targets, checked against the tasks."""
-    pairs = [(fit, one) for fit, wanted in parts for one in wanted]
+    """Return the rows of each fit's submissions as one table, validated and typed for the hub."""
+    pairs = [(fit, submission) for fit, wanted in parts for submission in wanted]
     blocks, ids_used = [], 0
-    for fit, one in pairs:
-        blocks.append(rows := one.rows(fit, seed, ids_used))
+    for fit, submission in pairs:
+        blocks.append(rows := submission.rows(fit, seed, ids_used))
         ids_used += rows.loc[rows[TYPE] == "sample", ID].nunique()
     table = pd.concat(blocks, ignore_index=True)
     require_valid(table, tasks := pairs[0][1].tasks)
@@ -122,5 +125,8 @@ def hub_table(
     fits = [fit] if isinstance(fit, Fit) else list(fit)
     settings = {"reference_date": reference_date, "locations": locations, "task_ids": task_ids}
     settings |= {"target": target, "output_types": output_types, "first_horizon": first_horizon}
-    wanted = [submissions(one.counts.sel(region=one.regions), tasks, **settings) for one in fits]
+    wanted = [
+        submissions(signal_fit.counts.sel(region=signal_fit.regions), tasks, **settings)
+        for signal_fit in fits
+    ]
     return checked_table(zip(fits, wanted, strict=True), seed)

@@ -1,4 +1,9 @@
-"""A hub's tasks.json, with its admin.json and its calendar. Every value is compared as text."""
+"""Reading a hub's tasks.json, with its admin.json and its calendar.
+
+In the hubverse, a modelling task lists what may be submitted in a round: the values of each task ID
+(a column such as location or horizon), the output types, and what the targets are. Every value is
+compared as text.
+"""
 
 import json
 import re
@@ -14,9 +19,16 @@ from bayesepi.evaluation.submitted import read_table
 from bayesepi.files import PathLike
 
 MISSING = "NA"
+# The output types that can be written for a numeric target. The first is the default.
 OUTPUTS = ("quantile", "sample", "mean", "median")
-COUNT, SHARE, RATE_CHANGE, PEAK_SIZE, PEAK_WEEK = "count", "share", "change", "peak", "peak week"
+# The kinds of target that can be written. See `Task.kind`.
+COUNT = "count"
+SHARE = "share"
 RATE = "rate"
+RATE_CHANGE = "change"
+PEAK_SIZE = "peak"
+PEAK_WEEK = "peak week"
+# FluSight's categories of a change of rate, in order.
 CHANGES = ("large_decrease", "decrease", "stable", "increase", "large_increase")
 UNIT_DAYS = {"day": 1, "week": 7}
 TARGET_DATES = ("target_end_date", "target_date")
@@ -27,7 +39,7 @@ _UNITS = {"share": "proportion", "percentage": r"percent|pct\b|%", "rate": r"per
 
 
 def as_text(value: Any) -> str:
-    """A value of a task or an output, in one spelling whichever format it came from."""
+    """Return a value as text, spelled the same whether it came from JSON, CSV or Parquet."""
     if value is None or value == "" or pd.isna(value):
         return MISSING
     if hasattr(value, "strftime"):
@@ -36,15 +48,28 @@ def as_text(value: Any) -> str:
 
 
 def _values(entry: Mapping[str, Any] | None, *kinds: str) -> list[str]:
+    """Return as text the values that an entry lists under `kinds`: "required" or "optional"."""
     return [as_text(value) for kind in kinds for value in (entry or {}).get(kind) or ()]
 
 
 @dataclass(frozen=True)
 class Task:
-    """One modelling task of one round. `round_id` is a column's name if it is `from_column`.
+    """One modelling task of one round.
 
-    Submissions are taken from `opens` days after a round's date, which is negative. The `calendar`
-    gives horizons by round and target date.
+    Attributes
+    ----------
+    round_id, from_column
+        The round's name or, if `from_column`, the name of the column that holds rounds' dates.
+    ids, outputs, targets
+        The entries task_ids, output_type and target_metadata of tasks.json.
+    file_formats
+        The formats that the hub accepts. It is empty if the hub does not say.
+    id_type
+        The hub's type for the column output_type_id.
+    opens
+        The days from a round's date to the opening of submissions, which is negative; or None.
+    calendar
+        The horizon of each (round date, target date), if the hub has a calendar.
     """
 
     round_id: str
@@ -68,39 +93,49 @@ class Task:
         keys = ("target_units", "target_id", "target_name")
         return " ".join(str(target.get(key)) for target in self.targets for key in keys)
 
-    def _says(self, pattern: str) -> bool:
+    def _mentions(self, pattern: str) -> bool:
+        """Return whether a word in the targets' units or names starts with the pattern."""
         return bool(re.search(rf"(?<![a-z])({pattern})", self.words, re.IGNORECASE))
 
     @property
     def unit(self) -> str | None:
-        """'share', 'percentage' or 'rate'; or None for counts. Stated units come before names."""
+        """The targets' unit: "share", "percentage", "rate", or None for counts.
+
+        The stated units are searched before the targets' names.
+        """
         stated = replace(
             self, targets=[{"target_units": t.get("target_units")} for t in self.targets]
         )
-        found = (
-            unit for task in (stated, self) for unit, says in _UNITS.items() if task._says(says)
+        units = (
+            unit
+            for task in (stated, self)
+            for unit, pattern in _UNITS.items()
+            if task._mentions(pattern)
         )
-        return next(found, None)
+        return next(units, None)
 
     @property
     def counts_new(self) -> bool:
         """Whether its targets are a period's new counts, and not totals or rates."""
-        return not (self.unit or self._says("cum"))
+        return not (self.unit or self._mentions("cum"))
 
     @property
     def kind(self) -> str | None:
-        """What its target is: `COUNT`, say, or None if it cannot be written."""
+        """The kind of the task's target, such as `COUNT`, or None if it cannot be written."""
         words = " ".join(str(t.get(k)) for t in self.targets for k in ("target_id", "target_units"))
         categories = self.output_ids("pmf", "required", "optional") if "pmf" in self.outputs else []
         if set(categories) == set(CHANGES) and "rate change" in words:
             return RATE_CHANGE
         if re.search("peak", words, re.IGNORECASE) and not self.step_days and self.counts_new:
             dated = categories and all(re.fullmatch(r"\d{4}-\d\d-\d\d", day) for day in categories)
-            return PEAK_WEEK if dated else PEAK_SIZE if "quantile" in self.outputs else None
+            if dated:
+                return PEAK_WEEK
+            return PEAK_SIZE if "quantile" in self.outputs else None
         if not self.step_days or not (outputs := self.outputs.keys() & set(OUTPUTS)):
             return None
-        if self.unit and not self._says("cum|change"):
+        if self.unit and not self._mentions("cum|change"):
             return RATE if self.unit == "rate" else SHARE
+        # Values that cannot pass 100 are shares or percentages, whatever the target's words say.
         ceiling = max(
             self.outputs[k].get("value", {}).get("maximum", float("inf")) for k in outputs
         )
@@ -111,7 +146,7 @@ class Task:
         return _values(self.ids.get(column), "required", "optional") or [MISSING]
 
     def required(self, column: str) -> list[str]:
-        """Those that every submission must have."""
+        """Return the values of a task ID that every submission must have."""
         return _values(self.ids.get(column), "required")
 
     def output_ids(self, output: str, *kinds: str) -> list[str]:
@@ -126,23 +161,24 @@ class Task:
 
     @property
     def step_days(self) -> int | None:
-        """The days in a step of its horizon, if it has one."""
+        """The days in one step of the horizon, or None if the target has no such step."""
         units = {str(t.get("time_unit")) for t in self.targets if t.get("is_step_ahead")}
         return UNIT_DAYS.get(units.pop()) if len(units) == 1 else None
 
-    def has_calendar(self, made: str) -> bool:
+    def has_calendar(self, round_date: str) -> bool:
         """Whether the calendar has the round of this date."""
-        return any(key[0] == made for key in self.calendar)
+        return any(key[0] == round_date for key in self.calendar)
 
-    def horizons(self, made: pd.Series, dates: pd.Series) -> pd.Series:
-        """The steps from a round's date to a target's, or NaN if the round's calendar lacks it.
+    def horizons(self, round_dates: pd.Series, dates: pd.Series) -> pd.Series:
+        """Return (target date − round date) / step for each row, or the calendar's horizon.
 
-        Without a calendar they may be fractions, which hubs round in their own ways.
+        A date that the round's calendar lacks gives NaN. Without a calendar, horizons may be
+        fractions, which hubs round in their own ways.
         """
-        if len(made) and self.has_calendar(as_text(made.iloc[0])):
-            keys = zip(made.map(as_text), dates.map(as_text), strict=True)
+        if len(round_dates) and self.has_calendar(as_text(round_dates.iloc[0])):
+            keys = zip(round_dates.map(as_text), dates.map(as_text), strict=True)
             return pd.Series([self.calendar.get(key) for key in keys], dates.index, dtype=float)
-        return (dates - made).dt.days / self.step_days
+        return (dates - round_dates).dt.days / self.step_days
 
 
 def _hub_formats(tasks: Path) -> tuple[str, ...]:
@@ -166,7 +202,10 @@ def _calendar(tasks: Path, round_id: str) -> dict[tuple[str, str], int]:
         if not set(columns) <= set(table):
             continue
         try:
-            return {(made, end): int(steps) for made, end, steps in table[columns].to_numpy()}
+            return {
+                (round_date, end): int(steps)
+                for round_date, end, steps in table[columns].to_numpy()
+            }
         except ValueError as error:
             raise InputError(
                 f"{path} has a horizon that is no whole number. Copy it again from the hub."
@@ -175,6 +214,7 @@ def _calendar(tasks: Path, round_id: str) -> dict[tuple[str, str], int]:
 
 
 def _opens(round_: Mapping[str, Any]) -> int | None:
+    """Return the days from a round's date to the opening of submissions, if the hub gives them."""
     window = round_.get("submissions_due") or {}
     return int(window["start"]) if window.get("relative_to") == round_["round_id"] else None
 
