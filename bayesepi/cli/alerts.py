@@ -1,4 +1,4 @@
-"""`bayesepi alerts`."""
+"""`bayesepi alerts`: say whether the latest counts are unusually high."""
 
 from pathlib import Path
 from typing import Annotated
@@ -55,9 +55,9 @@ def alerts(
     record.notices = without_forecasts(record.notices) + configs.changes(ctx, record.used)
     terminal.tell("Note", record.notices)
     with terminal.telling(), about(listing(source)):
-        found = judge(signals_to_judge(counts, options.signal), rule, settle_seed(seed))
-    write_alerts(found, out, record.notices, configs.text_of(ctx, found.seed, record.used))
-    terminal.tell("Warning", found.notices)
-    terminal.say("\n".join([*headline(found), ""]))
-    terminal.table(HEADER, ranked_rows(found, _ROWS_SHOWN))
-    terminal.say(f"Seed {found.seed}. Report: {Path(out) / 'report.html'}")
+        judged = judge(signals_to_judge(counts, options.signal), rule, settle_seed(seed))
+    write_alerts(judged, out, record.notices, configs.text_of(ctx, judged.seed, record.used))
+    terminal.tell("Warning", judged.notices)
+    terminal.say("\n".join([*headline(judged), ""]))
+    terminal.table(HEADER, ranked_rows(judged, _ROWS_SHOWN))
+    terminal.say(f"Seed {judged.seed}. Report: {Path(out) / 'report.html'}")

@@ -1,4 +1,4 @@
-"""`bayesepi backtest`."""
+"""`bayesepi backtest`: refit models on past dates, and score their forecasts."""
 
 from dataclasses import asdict
 from functools import partial
@@ -15,7 +15,8 @@ from bayesepi.errors import BayesepiWarning, InputError, listing
 
 # A longer table by horizon is left to the report.
 _MOST_ROWS = 32
-_KEPT = ".tasks"
+# The subfolder that keeps finished fits' forecasts, so that an interrupted run can resume.
+_TASKS_FOLDER = ".tasks"
 _MODELS = f"{flags.MODELS} Repeat it for several."
 _FORECAST_DATE = "A date to forecast on. Repeat it for several."
 _CUTOFFS = "How many of the latest dates to forecast on. By default 10, or every version."
@@ -74,7 +75,7 @@ def backtest(
             seed=seed,
             draws=draws,
             scheduler=scheduler,
-            keep=Path(out, _KEPT),
+            keep=Path(out, _TASKS_FOLDER),
             progress=True,
             **asdict(options),
         )
@@ -98,7 +99,7 @@ def backtest(
 
 
 def _models(names: list[str], model_flags: ModelFlags) -> dict[str, Any]:
-    """Each model, with those of the flags that it takes."""
+    """Build each named model with the flags that it takes. Refuse a flag that none takes."""
     from bayesepi.models.registry import meant_by, model_of, settings_of
 
     given = {name: model_flags.settings(name) for name in names}

@@ -13,15 +13,17 @@ from bayesepi.cli import terminal
 from bayesepi.errors import InputError, listing
 from bayesepi.files import CONFIG
 
-# The table of the columns' roles. It is no flag: a later run is compared with it.
+# The TOML table that records each column's role. It is not a flag: later runs are compared with it.
 _COLUMNS = "columns"
 # Next week's run has another source, and must not replace this week's folder.
 _NOT_WRITTEN = ("source", "paper", "out", "config", "seed")
+# Flags that tie a run to a date, and so may not suit newer counts.
 _DATED = ("until", "as_of", "reference_date", "forecast_date", "previous")
 _PREAMBLE = f"# The flags of this run. To use them again, give --config {CONFIG}.\n"
 
 
 def _read(path: str) -> dict[str, Any]:
+    """Return the contents of a TOML file, or of the config.toml in a folder."""
     file = Path(path, CONFIG) if Path(path).is_dir() else Path(path)
     try:
         return tomllib.loads(file.read_text(encoding="utf-8-sig"))
@@ -32,7 +34,7 @@ def _read(path: str) -> dict[str, Any]:
 
 
 def _as_typed(path: str, key: str, value: Any, flag: Any) -> Any:
-    """A value as the command line would give it: text, a list of texts, or a switch."""
+    """Return a TOML value as the command line would give it: text, a list of texts, or a switch."""
     values = value if isinstance(value, list) else [value]
     if flag.is_flag:
         if not isinstance(value, bool):
@@ -55,15 +57,15 @@ def _load(ctx: typer.Context, path: str | None) -> str | None:
     ctx.meta[_COLUMNS] = settings.pop(_COLUMNS, None)
     commands = ctx.find_root().command.commands.values()  # type: ignore[attr-defined]
     known = {flag.name for command in commands for flag in command.params} - {"source", "paper"}
-    own = {flag.name: flag for flag in ctx.command.params}
+    command_flags = {flag.name: flag for flag in ctx.command.params}
     ctx.default_map = {}
     for key, value in settings.items():
         if (name := key.replace("-", "_")) not in known - {"config"}:
             near = difflib.get_close_matches(name, known, n=1)
             guess = f"Did you mean {near[0].replace('_', '-')}?" if near else "Remove it."
             raise InputError(f"{path}: {key} is not a flag. {guess}")
-        if name in own:
-            ctx.default_map[name] = _as_typed(path, key, value, own[name])
+        if name in command_flags:
+            ctx.default_map[name] = _as_typed(path, key, value, command_flags[name])
     return path
 
 
@@ -103,7 +105,10 @@ def tell_of_dates(ctx: typer.Context) -> None:
 
 
 def changes(ctx: typer.Context, roles: Mapping[str, str]) -> list[str]:
-    """A notice if the columns' roles are not those of the run that wrote the file."""
+    """Return a notice if a column's role differs from that in the run that wrote the config file.
+
+    `roles` maps each column's header to what it was read as, such as the date or a signal.
+    """
     before = ctx.meta.get(_COLUMNS)
     if not isinstance(before, dict):
         return []
@@ -130,6 +135,7 @@ def _comparable(ctx: typer.Context, roles: Mapping[str, str]) -> dict[str, str]:
 
 
 def _toml(value: Any) -> str:
+    """Return a value written as TOML."""
     # JSON's text, numbers and lists are TOML's too, but for one control character.
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 

@@ -1,4 +1,4 @@
-"""`bayesepi delay`."""
+"""`bayesepi delay`: estimate a delay distribution from the pairs of dates in a line list."""
 
 from pathlib import Path
 from typing import Annotated
@@ -59,12 +59,12 @@ def delay(
         as_of=as_of, where=where or (), date_order=date_order, sheet=sheet, encoding=encoding
     )
     asked = Asked(tuple(start), end, infector, case, truncated=not complete)
-    found = fitted(source, asked, options, family, seed, Sampling())
-    terminal.tell("Note", found.notices)
-    terminal.tell("Warning", found.cautions)
-    seed = found.posterior.attrs["seed"]
+    delay_fit = fitted(source, asked, options, family, seed, Sampling())
+    terminal.tell("Note", delay_fit.notices)
+    terminal.tell("Warning", delay_fit.cautions)
+    seed = delay_fit.posterior.attrs["seed"]
     if out is not None:
-        write_delay(found, out, configs.text_of(ctx, seed))
-    terminal.say("\n".join([*headline(found), ""]))
-    terminal.table(HEADER, rows(found))
+        write_delay(delay_fit, out, configs.text_of(ctx, seed))
+    terminal.say("\n".join([*headline(delay_fit), ""]))
+    terminal.table(HEADER, rows(delay_fit))
     terminal.say(f"Seed {seed}." + (f" Report: {Path(out) / 'report.html'}" if out else ""))

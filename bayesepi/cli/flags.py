@@ -14,7 +14,7 @@ from bayesepi.counts.options import CHOICES, ReadOptions
 
 
 def option(metavar: str, text: str, panel: str | None = None) -> Any:
-    """A flag of one command, with its help."""
+    """Return a typer option with its placeholder, its help text, and its panel in the help."""
     return typer.Option(metavar=metavar, help=text, rich_help_panel=panel)
 
 
@@ -41,7 +41,11 @@ Command: TypeAlias = Callable[..., None]
 
 
 def gathered(kind: Any, argument: str) -> Callable[[Command], Command]:
-    """Give a command a flag for each field of a dataclass, gathered into one of its arguments."""
+    """Return a decorator that gives a command a flag for each field of the dataclass `kind`.
+
+    The command receives the flags as one instance of `kind`, in the parameter named `argument`.
+    Typer reads flags from a function's signature, so the wrapper's signature is rewritten.
+    """
 
     def decorate(command: Command) -> Command:
         flags = [_flag(field) for field in fields(kind)]
@@ -60,17 +64,23 @@ def gathered(kind: Any, argument: str) -> Callable[[Command], Command]:
 
 
 def _flag(field: Any) -> inspect.Parameter:
-    about = field.metadata
-    metavar = {int: "N", float: "N", str: "TEXT", bool: None}[about["type"]]
-    metavar = about.get("metavar") or "|".join(about.get("choices", ())) or metavar
+    """Return the keyword parameter from which typer makes the flag of a dataclass's field."""
+    metadata = field.metadata
+    if field.name == "late_by":
+        metavar: str | None = "MEAN,SD"
+    elif field.type is Any:
+        metavar = "DATE"
+    else:
+        by_type = {int: "N", float: "N", str: "TEXT", bool: None}[metadata["type"]]
+        metavar = metadata.get("metavar") or "|".join(metadata.get("choices", ())) or by_type
     panel = "Choosing counts" if field.name in CHOICES else "Overriding the reader's guesses"
     flag = typer.Option(
         "--" + field.name.replace("_", "-"),
-        help=about["help"],
-        metavar="MEAN,SD" if field.name == "late_by" else "DATE" if field.type is Any else metavar,
-        rich_help_panel=about.get("panel", panel),
+        help=metadata["help"],
+        metavar=metavar,
+        rich_help_panel=metadata.get("panel", panel),
     )
-    kind = list[str] if about["many"] else about["type"]
+    kind = list[str] if metadata["many"] else metadata["type"]
     annotation = Annotated[kind | None, flag]  # type: ignore[valid-type]
     keyword = inspect.Parameter.KEYWORD_ONLY
     return inspect.Parameter(field.name, keyword, default=None, annotation=annotation)

@@ -1,4 +1,7 @@
-"""`bayesepi forecast`."""
+"""`bayesepi forecast`: read counts, fit a model, and write its forecast and report.
+
+Heavy modules are imported inside the functions, so that the help appears at once.
+"""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -100,10 +103,11 @@ def forecast(
             "--reference-date."
         )
     check_writable(out, ("forecast.csv", "summary.csv"))
-    undone = (Scenario(None, without=names) for names in without or ())
-    scenarios = distinct([*map(Scenario.parse, scenario or ()), *undone])
+    counterfactuals = (Scenario(None, without=names) for names in without or ())
+    scenarios = distinct([*map(Scenario.parse, scenario or ()), *counterfactuals])
     configs.tell_of_dates(ctx)
-    saved, record = None, Record()
+    saved = None
+    record = Record()
     if len(source) == 1 and is_netcdf(source[0]):
         saved = load_fit(source[0])
         counts, chosen = saved.counts, saved.model
@@ -113,30 +117,35 @@ def forecast(
                 "--threshold, --above, --previous, --track-record, --out and a hub's flags apply."
             )
     else:
-        options = _for_target(source, options, hub_flags)
+        options = _options_for_target(source, options, hub_flags)
         counts, chosen, record = _prepare(source, options, model or "auto", model_flags, horizon)
         record.notices += configs.changes(ctx, record.used)
         terminal.tell("Note", record.notices)
-    mapped = map_of(chosen) is not None
-    if threshold is not None and not mapped:
+    has_map = map_of(chosen) is not None
+    if threshold is not None and not has_map:
         raise InputError(f"The {chosen.title} draws no maps, so it takes no --threshold.")
-    check_threshold(threshold := THRESHOLD if threshold is None else threshold)
+    threshold = THRESHOLD if threshold is None else threshold
+    check_threshold(threshold)
     horizon = horizon or default_horizon(period_of(counts))
     check_horizon(horizon, period_of(counts))
     above = thresholds.checked(above or (), next(iter(counts.values())))
     earlier = None if previous is None else read_run(previous, counts)
     with terminal.telling(FitWarning):
-        wanted = hub_flags.submissions(counts)
-    others = _other_targets(source, options, model_flags, hub_flags, wanted[0]) if wanted else ()
+        submissions = hub_flags.submissions(counts)
+    others = (
+        _other_targets(source, options, model_flags, hub_flags, submissions[0])
+        if submissions
+        else ()
+    )
     further = list(others)
-    hub_file = hub_flags.file_name(wanted[0]) if wanted else None
+    hub_file = hub_flags.file_name(submissions[0]) if submissions else None
     for change in scenarios:
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
     with terminal.telling():
         fitting = partial(modelling.fit, seed=seed, draws=draws, scheduler=scheduler, progress=True)
         with about(listing(source)):
             fit = saved or fitting(counts, chosen)
-        later = None if saved else _later(source, options)
+        later = None if saved else _later_counts(source, options)
         charts = charts_of(
             fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier, fork=True
         )
@@ -145,8 +154,11 @@ def forecast(
             from bayesepi.output.hub.table import checked_table
 
             parts = [
-                (fit, wanted),
-                *((fitting(table, its_model), its) for table, its_model, its in further),
+                (fit, submissions),
+                *(
+                    (fitting(table, its_model), its_submissions)
+                    for table, its_model, its_submissions in further
+                ),
             ]
             for_hub[hub_file] = checked_table(parts, seed)
     flags_used = configs.text_of(ctx, fit.seed if seed is None else seed, record.used)
@@ -159,8 +171,8 @@ def forecast(
     terminal.say(f"Report: {Path(out) / 'report.html'}")
 
 
-def _later(source: list[str], options: ReadOptions) -> "xr.Dataset | None":
-    """The counts without the --until or --as-of that cut them short, if they can be read so."""
+def _later_counts(source: list[str], options: ReadOptions) -> "xr.Dataset | None":
+    """Return the counts read without the --until or --as-of that cut them short, or None."""
     from bayesepi.counts.datasets import open_source
 
     if options.until is not None or options.as_of is not None:
@@ -169,10 +181,12 @@ def _later(source: list[str], options: ReadOptions) -> "xr.Dataset | None":
     return None
 
 
-def _for_target(source: list[str], options: ReadOptions, hub_flags: HubFlags) -> ReadOptions:
-    """The options with the signal that a hub's --target names, if the table leaves that open.
+def _options_for_target(
+    source: list[str], options: ReadOptions, hub_flags: HubFlags
+) -> ReadOptions:
+    """Return the read options with the signal that a hub's --target names, if none was chosen.
 
-    For all targets it is the one with the most figures, and the others follow it.
+    With "--target all" and no clear main signal, the target with the most reports is the main one.
     """
     if not (hub_flags.tasks and hub_flags.target) or options.signal:
         return options
@@ -193,14 +207,14 @@ def _for_target(source: list[str], options: ReadOptions, hub_flags: HubFlags) ->
     with suppress(InputError):
         choose_signal(counts)
         return options
-    figures = {
+    report_counts = {
         name: int(signal.count())
         for task in read_tasks(hub_flags.tasks)
         for name in task.allowed("target")
         for signal in counts.values()
         if is_named_after(signal, name)
     }
-    return replace(options, signal=max(figures, key=figures.__getitem__, default=None))
+    return replace(options, signal=max(report_counts, key=report_counts.__getitem__, default=None))
 
 
 def _other_targets(
@@ -210,7 +224,10 @@ def _other_targets(
     hub_flags: HubFlags,
     main: "Submission",
 ) -> Iterator[tuple["xr.Dataset", "Model", list["Submission"]]]:
-    """For all of a hub's targets: each further share or rate, and the default model of it."""
+    """With "--target all", yield the counts, model and submissions of each other share or rate.
+
+    Each gets the default model. A target that cannot be written is left out with a warning.
+    """
     from bayesepi.output.hub.tasks import RATE, SHARE
     from bayesepi.results.storage import is_netcdf
 
@@ -225,12 +242,12 @@ def _other_targets(
             counts, model, record = _prepare(source, alone, "auto", its_flags, None)
             terminal.tell("Note", record.notices)
             # A target may have locations of its own, which the first one does not take.
-            own = set(tasks[0].allowed("location")) - {
+            extra_locations = set(tasks[0].allowed("location")) - {
                 *main.task.allowed("location"),
                 *options.exclude,
             }
-            chosen = {*main.codes, *(own & set(options.region or own))}
-            if not (regions := [one for one in counts["region"].values if one in chosen]):
+            chosen = {*main.codes, *(extra_locations & set(options.region or extra_locations))}
+            if not (regions := [region for region in counts["region"].values if region in chosen]):
                 raise InputError("The table has it for none of these regions.")
             counts = counts.sel(region=regions)
             yield counts, model, hub_flags.submissions(counts, main.round)
@@ -241,7 +258,11 @@ def _other_targets(
 def _prepare(
     source: list[str], options: ReadOptions, name: str, model_flags: ModelFlags, horizon: int | None
 ) -> tuple["xr.Dataset", "Model", "Record"]:
-    """The signals to fit, the model, and the reading's record with the notices on those signals."""
+    """Read the counts and choose the model.
+
+    Returns the signals to fit, the model, and the record of the reading, without its notices on
+    signals that are not fitted.
+    """
     from bayesepi.counts.datasets import open_source, read_covariate
     from bayesepi.counts.reading.record import LEFT_OUT
     from bayesepi.models.registry import model_of

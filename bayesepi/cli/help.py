@@ -29,7 +29,7 @@ _COMMON = {
 
 
 class ShortHelp(TyperCommand):
-    """Its --help lists only the common flags."""
+    """A command whose --help lists only the common flags, and whose --help-all lists them all."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         if "--help-all" in args:

@@ -16,7 +16,7 @@ _HUB = "A forecast hub"
 
 @dataclass(frozen=True, kw_only=True)
 class HubFlags:
-    """What the user gave."""
+    """The flags for a hub's submission as the user gave them. None means not given."""
 
     tasks: str | None = flag(
         _HUB, "Also write a model-output file for this tasks.json.", metavar="FILE"
@@ -45,10 +45,13 @@ class HubFlags:
     def submissions(
         self, counts: "xr.Dataset", reference_date: str | None = None
     ) -> "list[Submission]":
-        """What the hub wants of these counts."""
+        """Return a `Submission` for each target of these counts; none without --tasks."""
         if self.tasks is None:
-            for name in (name for name, value in vars(self).items() if value is not None):
-                raise InputError(f"--{name.replace('_', '-')} is for a hub. Give its --tasks too.")
+            for name, value in vars(self).items():
+                if value is not None:
+                    raise InputError(
+                        f"--{name.replace('_', '-')} is for a hub. Give its --tasks too."
+                    )
             return []
         from bayesepi.output.hub.table import submissions
 
@@ -64,5 +67,5 @@ class HubFlags:
         )
 
     def file_name(self, submission: "Submission") -> str:
-        """That of the model output."""
+        """Return the name of the hub's model-output file."""
         return submission.file_name(self.model_id or "bayesepi-forecast", self.hub_format)

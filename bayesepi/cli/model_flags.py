@@ -6,26 +6,35 @@ from typing import Any
 
 from bayesepi.errors import InputError
 
-_ANY, COMPARTMENTAL, _NETWORK = "The model", "Compartmental models", "The SEIRSD network"
-AUTOMATON, _MLSIM, _SINDY = "The CA-SUIR automaton", "MLSim", "SINDy"
+# The titles of the panels in which the help groups flags.
+_ANY = "The model"
+COMPARTMENTAL = "Compartmental models"
+_NETWORK = "The SEIRSD network"
+AUTOMATON = "The CA-SUIR automaton"
+_MLSIM = "MLSim"
+_SINDY = "SINDy"
 _SERIES = "The renewal model and the autoregression"
 _BRANCHING = "Small outbreaks"
 EFFECTS = "Effects on transmission"
 _NUMBER = r"\s*([-+]?(?:\d+(?:\.\d+)?|\.\d+)(?:[eE][-+]?\d+)?)\s*"
+# NAME=VALUE, NAME=LOW..HIGH or NAME=LOW:HIGH.
 _PRIOR = re.compile(rf"\s*(\w+)\s*={_NUMBER}(?:(?:\.\.|:){_NUMBER})?")
 
 
 def flag(
     panel: str, text: str, *, of: type = str, many: bool = False, metavar: str | None = None
 ) -> Any:
-    """A dataclass's field that becomes a flag."""
+    """Return a dataclass field that `flags.gathered` turns into a flag, by default None.
+
+    `panel` and `text` are for the help, `of` is the value's type, and `many` lets the flag repeat.
+    """
     metadata = {"help": text, "panel": panel, "type": of, "many": many, "metavar": metavar}
     return field(default=None, metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
 class ModelFlags:
-    """What the user gave. Everything else is the model's default."""
+    """The model's flags as the user gave them. None leaves a setting at the model's default."""
 
     disease: str | None = flag(
         _ANY,
@@ -177,7 +186,7 @@ class ModelFlags:
     )
 
     def settings(self, model: str) -> dict[str, Any]:
-        """The named model's arguments."""
+        """Return the named model's keyword arguments, parsed from the flags that were given."""
         settings = {name: value for name, value in vars(self).items() if value is not None}
         if texts := settings.pop("prior", None):
             settings["priors"] = _priors(texts)
@@ -195,7 +204,7 @@ class ModelFlags:
             settings[key] = [name.strip() for name in settings[key].split(",")]
         if self.contacts:
             named = (re.fullmatch(r"(?:(\w+)=)?(.*)", text, re.DOTALL) for text in self.contacts)
-            files = {found[1] or "all": found[2] for found in named if found}
+            files = {match[1] or "all": match[2] for match in named if match}
             if len(files) < len(self.contacts):
                 raise InputError(
                     "--contacts is given twice for one setting. Name each, as school=FILE."
@@ -220,6 +229,7 @@ class ModelFlags:
 
 
 def _priors(texts: list[str]) -> dict[str, Any]:
+    """Parse each --prior into a fixed value or a (low, high) range, by parameter."""
     priors: dict[str, Any] = {}
     for text in texts:
         if not (match := _PRIOR.fullmatch(text)):

@@ -1,4 +1,4 @@
-"""`bayesepi nowcast`."""
+"""`bayesepi nowcast`: estimate what the latest counts will be once late reports are in."""
 
 from pathlib import Path
 

@@ -15,7 +15,7 @@ _ROWS_SHOWN = 12
 
 
 def show(charts: Charts) -> None:
-    """The answers, and the first rows of the report's table."""
+    """Print the headline, the table's first rows, the model, and how far to trust it."""
     overview, fit = charts.overview, charts.overview.fit
     terminal.say("\n".join([*charts.headline, phrases.RULE, ""]))
     _show_rows(overview)
@@ -28,7 +28,7 @@ def show(charts: Charts) -> None:
 
 
 def _show_rows(overview: Overview) -> None:
-    """The latest figure, the forecast of the next stretch, and a few other columns' medians."""
+    """Print the first rows: the latest value, the next forecast, and a few other medians."""
     latest, ahead, *others = overview.rows[0].cells
     others = [name for name in others if name in (CHANCE, RT, RT_ABOVE_1, OVER) or "above" in name]
     rows = []
@@ -42,14 +42,14 @@ def _show_rows(overview: Overview) -> None:
 
 
 def show_nowcast(rows: Sequence[Mapping[str, Any]]) -> None:
-    """The highest of the latest counts, from the rows of the report's table."""
+    """Print the first rows of a nowcast report's table, which have the highest latest counts."""
     terminal.table(
         ("Region", "Signal", "Date", "So far", "Finally", "95% interval", "Mean delay, days"),
         [
             (
                 *map(row.__getitem__, ("region", "signal", "date")),
                 f"{row['reported']:,.0f}",
-                *_cells(row["final"]),
+                *_median_and_interval(row["final"]),
                 row["delay"].median,
             )
             for row in rows[:_ROWS_SHOWN]
@@ -57,5 +57,5 @@ def show_nowcast(rows: Sequence[Mapping[str, Any]]) -> None:
     )
 
 
-def _cells(figure: phrases.Figure) -> tuple[str, str]:
+def _median_and_interval(figure: phrases.Figure) -> tuple[str, str]:
     return figure.median, figure.interval

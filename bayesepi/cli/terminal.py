@@ -13,7 +13,7 @@ _CONTROL = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def printable(text: str) -> str:
-    """Text from a file must not move the cursor or recolour the terminal."""
+    """Return text with control characters escaped, so it cannot move the cursor or set colours."""
     return _CONTROL.sub(lambda match: repr(match[0])[1:-1], text)
 
 
@@ -23,21 +23,22 @@ def say(text: str) -> None:
 
 
 def tell(label: str, messages: Iterable[object]) -> None:
-    """Print notices, warnings or an error."""
+    """Print each message to standard error after a label, such as "Note" or "Warning"."""
     for message in messages:
         print(printable(f"{label}: {message}"), file=sys.stderr)
 
 
 @contextmanager
 def telling(*kinds: type[Warning]) -> Iterator[None]:
-    """Tell of these warnings, and of a damaged cache, as they come. Silence our other warnings."""
-    usual, kinds = warnings.showwarning, (CacheWarning, *kinds)
+    """Print warnings of these kinds, and of a damaged cache, at once. Silence the rest of ours."""
+    show_as_usual = warnings.showwarning
+    kinds = (CacheWarning, *kinds)
 
     def show(message: Warning | str, category: type[Warning], *place: Any) -> None:
         if issubclass(category, kinds):
             tell("Warning" if category is FitWarning else "Note", [message])
         else:
-            usual(message, category, *place)
+            show_as_usual(message, category, *place)
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", BayesepiWarning)
