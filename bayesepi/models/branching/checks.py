@@ -1,6 +1,8 @@
 """The reasons not to trust a fit of the branching model."""
 
-from typing import Any, cast
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -13,9 +15,11 @@ from bayesepi.core.streams.agreement import STREAMS_DISAGREE
 from bayesepi.counts.dataset import LATER
 from bayesepi.errors import counted
 from bayesepi.models.branching import traced
-from bayesepi.models.branching.joint import INFECTIOUSNESS
+from bayesepi.models.branching.names import INFECTIOUSNESS, REPORTED_SHARE
 from bayesepi.models.branching.predictor import BranchingPredictor
-from bayesepi.models.branching.settings import REPORTED_SHARE, BranchingSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.branching.model import Branching
 
 # A 95% interval of k that spans this factor holds both strong superspreading and hardly any.
 _WIDEST_K = 20
@@ -33,7 +37,7 @@ def k_is_unknown(fit: Fitted, region: str) -> str | None:
     """Why the counts cannot identify k, unless they can, or the user or infectors have given it."""
     if "k" not in fit.posterior or traced.pairs_in(fit.counts[fit.signal]):
         return None
-    if "k" in vars(fit.model)["priors"]:
+    if "k" in cast("Branching", fit.model).priors:
         return None
     outbreak = cast(BranchingPredictor, fit.predictor).outbreak(region)
     cases, lengths = outbreak.cases, outbreak.report_end - outbreak.report_start + 1
@@ -50,7 +54,7 @@ def k_is_unknown(fit: Fitted, region: str) -> str | None:
 
 def change_in_transmission(fit: Fitted, region: str) -> str | None:
     """Whether the later half of the cases were far more or less infectious than the earlier."""
-    model, predictor = cast(Any, fit.model), cast(BranchingPredictor, fit.predictor)
+    model, predictor = cast("Branching", fit.model), cast(BranchingPredictor, fit.predictor)
     if model.walks or INFECTIOUSNESS not in fit.posterior:
         return None
     outbreak, days = predictor.outbreak(region), predictor.joints[0].layout.case_days
@@ -97,7 +101,7 @@ def _unchecked(fit: Fitted, region: str) -> str | None:
 BRANCHING_CHECKS = {
     "not-converged": CHECKS["not-converged"],
     "unknown-interval": Check(
-        lambda fit, region: None if cast(BranchingSettings, fit.model).knows_interval else "",
+        lambda fit, region: None if cast("Branching", fit.model).knows_interval else "",
         "The serial interval is not given, so a mean of 8 days and an sd of 6 are assumed. If it "
         "is longer, as for Ebola, the outbreak is less likely to be over than is said",
         "Give --disease or --generation-interval, or a line list that names infectors.",

@@ -16,7 +16,8 @@ import numpy as np
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
 from bayesepi.inference import nuts
-from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint
+from bayesepi.models.branching.joint import BranchingJoint
+from bayesepi.models.branching.names import INFECTIOUSNESS
 from bayesepi.probability.algebra import Algebra, flattened
 
 _JITTER = 0.3

@@ -1,8 +1,10 @@
 """The counts as the branching model takes them: each region's cases, day by day."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -15,7 +17,9 @@ from bayesepi.core.streams.names import slug_of
 from bayesepi.core.validation import fittable_series
 from bayesepi.counts.imports import imports_on
 from bayesepi.counts.series import Series, series_of
-from bayesepi.models.branching.settings import BranchingSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.branching.model import Branching
 
 # Streams take the days before the first to be like it, so the process starts with an empty one.
 _LEAD_DAYS = 1
@@ -79,7 +83,7 @@ class Layout:
     `counts` holds the main signal first.
     """
 
-    def __init__(self, model: BranchingSettings, counts: xr.Dataset) -> None:
+    def __init__(self, model: Branching, counts: xr.Dataset) -> None:
         dates = counts.indexes["date"]
         self.model, self.main = model, str(next(iter(counts.data_vars)))
         self.fitted = (dates[-1] - model.fitted_from(counts)).days + 1

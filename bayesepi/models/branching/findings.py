@@ -1,6 +1,8 @@
 """What a fit of the branching model says of an outbreak: whether it is over, and how it spreads."""
 
-from typing import cast
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -14,7 +16,9 @@ from bayesepi.errors import counted
 from bayesepi.models.branching import specification
 from bayesepi.models.branching.checks import change_in_transmission, k_is_unknown, later_cases
 from bayesepi.models.branching.predictor import BranchingPredictor
-from bayesepi.models.branching.settings import BranchingSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.branching.model import Branching
 
 # Below one new introduction in so many days, they go unmentioned.
 _RARE_DAYS = 200
@@ -31,7 +35,7 @@ def last_case_date(fit: Fitted, region: str) -> pd.Timestamp | None:
 
 def rule_date(fit: Fitted, region: str) -> pd.Timestamp | None:
     """The day on which two maximum incubation periods have passed since the last case."""
-    longest, last = vars(fit.model)["longest_incubation"], last_case_date(fit, region)
+    longest, last = cast("Branching", fit.model).longest_incubation, last_case_date(fit, region)
     return last + pd.Timedelta(days=np.ceil(2 * longest)) if longest and last else None
 
 
@@ -60,7 +64,7 @@ def _draws(fit: Fitted, region: str, name: str) -> Array:
     return flat_draws(values.isel(date=-1, missing_dims="ignore"))
 
 
-def _is_it_over(fit: Fitted, model: BranchingSettings, region: str, where: str) -> str:
+def _is_it_over(fit: Fitted, model: Branching, region: str, where: str) -> str:
     if later := later_cases(fit, region):
         return (
             f"Whether the outbreak{where} is over cannot be told from these weeks, which leave out "
@@ -109,7 +113,7 @@ def share_causing_most(k: float, most: float = 0.8) -> float:
     return float(special.gammaincc(k, special.gammainccinv(k + 1, most)))
 
 
-def _how_it_spreads(fit: Fitted, model: BranchingSettings, region: str) -> str:
+def _how_it_spreads(fit: Fitted, model: Branching, region: str) -> str:
     said = []
     rt = _draws(fit, region, "Rt")
     # Long after the last case, a walk's Rt is its prior's.
@@ -149,7 +153,7 @@ def _on_introductions(fit: Fitted, region: str) -> str:
     )
 
 
-def opening(fit: Fitted, model: BranchingSettings, region: str) -> list[str]:
+def opening(fit: Fitted, model: Branching, region: str) -> list[str]:
     """The paragraphs with which the report of a small outbreak opens."""
     where = f" in {region}" if len(fit.regions) > 1 else ""
     spread = [_how_it_spreads(fit, model, region), _on_introductions(fit, region)]

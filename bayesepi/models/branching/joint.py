@@ -4,9 +4,12 @@ The reported cases' infectiousness is an unknown for each date that has any. Giv
 counts are independent, so with daily counts and full reporting the likelihood is exact.
 """
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -19,14 +22,16 @@ from bayesepi.core.streams import priors as stream_priors
 from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.models.branching import process
 from bayesepi.models.branching.data import Layout, Outbreak
-from bayesepi.models.branching.settings import LONG_RUN_R, REPORTED_SHARE, BranchingSettings
+from bayesepi.models.branching.names import INFECTIOUSNESS, LONG_RUN_R, REPORTED_SHARE
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
 from bayesepi.seeds import stream
 from bayesepi.solvers import branching
 
-INFECTIOUSNESS = "infectiousness"
+if TYPE_CHECKING:
+    from bayesepi.models.branching.model import Branching
+
 # Each region has its own, even where the regions are fitted together.
 _REGIONAL = ("R", "introductions", "earlier_cases")
 # The sd of the log of an ascertainment, about the value that suits the figures.
@@ -35,7 +40,7 @@ _ASCERTAINMENT_LOG_SD = 1.5
 _STRAY_CASES = 1e-3
 
 
-class BranchingJoint(Joint[BranchingSettings]):
+class BranchingJoint(Joint["Branching"]):
     """Regions that are joined share k, the serial interval, their effects and their noise."""
 
     def __init__(self, layout: Layout, outbreaks: Sequence[Outbreak]) -> None:
@@ -280,7 +285,7 @@ class BranchingJoint(Joint[BranchingSettings]):
         return found
 
 
-def branching_joints(model: BranchingSettings, counts: xr.Dataset) -> list[BranchingJoint]:
+def branching_joints(model: Branching, counts: xr.Dataset) -> list[BranchingJoint]:
     """One for each region with enough reports, or one for all. The main signal is the first."""
     layout = Layout(model, counts)
     groups = [layout.outbreaks] if model.regions_joined else [[one] for one in layout.outbreaks]

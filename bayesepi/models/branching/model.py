@@ -2,61 +2,77 @@
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from bayesepi.core import delays, generation
+from bayesepi.core import delays, generation, uncertain_delays
 from bayesepi.core.cautions import Check
+from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.random_walk import RandomWalk
+from bayesepi.core.effects.transmission import CONSTANT, walk_and_changes
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.generation import fixed
+from bayesepi.core.incidence import IncidenceModel
+from bayesepi.core.long_series import check_days
 from bayesepi.core.model import Estimation
+from bayesepi.core.offspring import R_PRIOR
 from bayesepi.core.predictor import Predictor
 from bayesepi.core.quantities import PosteriorDraws, run_of
-from bayesepi.core.settings import checked_dates
+from bayesepi.core.reporting import WEEKDAY_SD
+from bayesepi.core.scenario import TRANSMISSION, Scenario
+from bayesepi.core.settings import check_number, checked_dates, whole_number
 from bayesepi.core.streams import description
+from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
+from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.simulation import on_every_day
+from bayesepi.core.streams.stream import Stream
+from bayesepi.core.uncertain_delays import EstimatedGamma, UncertainDelay
 from bayesepi.core.validation import over_all_regions
 from bayesepi.core.waves import posterior_medians
-from bayesepi.counts.imports import is_imported
+from bayesepi.counts.imports import imports_beside, is_imported
+from bayesepi.counts.rates import counts_people
 from bayesepi.counts.series import Series
-from bayesepi.errors import InputError
+from bayesepi.errors import InputError, check_known
 from bayesepi.inference.sampling import Sampling, Solved
-from bayesepi.models.branching import findings, process, specification
+from bayesepi.models.branching import (
+    default_priors,
+    findings,
+    process,
+    specification,
+    traced,
+    wiring,
+)
 from bayesepi.models.branching.checks import BRANCHING_CHECKS
 from bayesepi.models.branching.coordinates import BranchingCoordinates
-from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint, branching_joints
+from bayesepi.models.branching.joint import BranchingJoint, branching_joints
+from bayesepi.models.branching.names import (
+    INFECTIOUSNESS,
+    MEANINGS,
+    NEGATIVE_BINOMIAL,
+    POISSON,
+    REPORTED_SHARE,
+)
 from bayesepi.models.branching.paths import BranchingPaths
 from bayesepi.models.branching.predictor import BranchingPredictor, FromIndexCases
-from bayesepi.models.branching.settings import BranchingSettings
+from bayesepi.probability.noise import NOISES
+from bayesepi.probability.priors import Prior, Setting
 from bayesepi.seeds import stream
 
-_MEANINGS = {
-    "R": "the mean number of cases that one case causes, before any effects",
-    "k": "the dispersion of those offspring: the smaller, the more superspreading",
-    "Rt": "the mean number of cases that one case causes, at the date's transmission",
-    "long_run_R": "the value towards which a walk of Rt is drawn",
-    "Rt_sd": "the typical weekly step in the log of Rt",
-    "introductions": "cases a day whose infector is outside the counts",
-    "earlier_cases": "such cases a day at the start, from infectors before the first report",
-    "generation_interval_mean": "the mean days from one case to the next",
-    "generation_interval_sd": "the standard deviation of those days",
-    "reported_share": "the share of cases that is reported",
-    "probability_over": "the probability that no further case will occur or be reported",
-    "over_95_date": "the day on which that reaches 95%, if no case is reported before",
-    "over_99_date": "the day on which it reaches 99%",
-    "probability_large": "the probability of a large outbreak: large_outbreak further cases",
-    "further_cases": "the cases that are still to be reported before the outbreak ends",
-    "end_date": "the day after the last case",
-    INFECTIOUSNESS: "how infectious a date's cases were, as a multiple of the average case",
-}
+# For a disease that is not named: wide enough to hold both influenza's and measles's. Estimated
+# from the counts, it would be too short wherever transmission has changed.
+UNKNOWN_INTERVAL = (8.0, 6.0)
 _FOR_AN_ESTIMATE = Sampling(draws=250)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Branching(BranchingSettings):
+class Branching(IncidenceModel):
     """A small outbreak, in which each case causes a negative binomial number of further cases.
 
     It gives R, the dispersion k, forecasts in whole cases, the final size, and the probabilities
@@ -99,6 +115,9 @@ class Branching(BranchingSettings):
     1.0
     """
 
+    name = "branching"
+    noises = {name: NOISES[name] for name in (NEGATIVE_BINOMIAL, POISSON)}  # noqa: RUF012
+    floor = 1e-6
     predictor_of = BranchingPredictor
     paths_of = BranchingPaths
     reparameterisation = BranchingCoordinates
@@ -109,18 +128,174 @@ class Branching(BranchingSettings):
     hidden = f"{INFECTIOUSNESS}|r_squared"
     nuisance = "introductions|earlier_cases|generation_interval_.*|Rt_sd"
 
+    generation_interval: Any = None
+    death_delay: Any = None
+    offspring: str = NEGATIVE_BINOMIAL
+    transmission: Any = CONSTANT
+    damping: float = 0.8
+    longest_incubation: float | None = None
+    large_outbreak: int = 100
+    days: int = 365
+
+    def __post_init__(self) -> None:
+        if ranges := generation.ranges_in(self.reporting_delay, ("mean", "sd")):
+            # It only moves the effects' dates, which its medians do as well.
+            self._set(reporting_delay=fixed(uncertain_delays.checked("reporting_delay", ranges)))
+        super().__post_init__()
+        transmission, changes = walk_and_changes(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        check_known("--offspring", [self.offspring], (NEGATIVE_BINOMIAL, POISSON))
+        check_days(self.days)
+        whole_number("--large-outbreak", self.large_outbreak, 1, 10**6)
+        if self.longest_incubation is not None:
+            check_number("--longest-incubation", self.longest_incubation)
+        if self.death_delay is not None:
+            parts = generation.ranges_in(self.death_delay, ("mean", "sd")) or self.death_delay
+            self._set(death_delay=uncertain_delays.checked("death_delay", parts))
+        if ranges := generation.ranges_in(self.generation_interval):
+            self._set(priors={**ranges, **self.priors}, generation_interval=None)
+        elif self.generation_interval is not None:
+            given = delays.checked("generation_interval", self.generation_interval, same_day=False)
+            self._set(generation_interval=given)
+        known = default_priors.of_process(self, 1.0) | dict.fromkeys(generation.NAMES, R_PRIOR)
+        positive = [*known.keys() - {"introductions", "earlier_cases"}, REPORTED_SHARE]
+        known |= self.reporting_priors() | {"weekday_sd": WEEKDAY_SD, REPORTED_SHARE: 1.0}
+        positive += self.positive_of_effects
+        self._check_priors(self.with_effect_priors(known), positive, shares=[REPORTED_SHARE])
+
+    def for_disease(self, disease: Disease) -> Self:
+        model = self._unless_set(
+            reporting_delay=disease.reporting_delay,
+            death_delay=disease.death_delay,
+            longest_incubation=disease.longest_incubation,
+        )
+        priors: dict[str, Setting] = dict(disease.severity_priors)
+        if not self.knows_interval:
+            priors |= dict(zip(generation.NAMES, disease.generation_interval, strict=True))
+            priors |= disease.interval_priors
+        return replace(model, priors={**priors, **model.priors})
+
+    # Its process.
+
+    @property
+    def knows_interval(self) -> bool:
+        """Whether the user, the disease or a line list has given the serial interval."""
+        return self.generation_interval is not None or generation.NAMES[0] in self.priors
+
+    @property
+    def interval(self) -> UncertainDelay:
+        """The serial interval: a gamma whose mean or sd has a prior, or else a fixed delay."""
+        usual = self.generation_interval or UNKNOWN_INTERVAL
+        if (gamma := generation.gamma_of(usual, self.priors)) is None:
+            return tuple(usual)
+        is_uncertain = any(isinstance(one, Prior) for one in gamma.settings.values())
+        return gamma if is_uncertain else generation.at_medians(gamma)
+
+    @property
+    def walks(self) -> bool:
+        """Whether log R takes a random walk."""
+        return bool(self.transmission != CONSTANT)
+
+    @property
+    def built_in_effects(self) -> list[Effect]:
+        return [RandomWalk(name="Rt", damping=self.damping)] if self.walks else []
+
+    @property
+    def all_effects(self) -> list[Effect]:
+        """The effects that sum to log Rt, with any walk."""
+        return [*self.built_in_effects, *self.effects]
+
+    @property
+    def regions_joined(self) -> bool:
+        return bool(self.effects)
+
+    @property
+    def regions_apart(self) -> bool:
+        return not self.effects
+
+    @property
+    def describes_wave(self) -> bool:
+        """Imports go on, so an outbreak that has them has no final size."""
+        return not self.imports
+
+    def default_priors(self, first_rate: float) -> dict[str, Setting]:
+        """The priors of the process and its effects, given the cases a day of its first week."""
+        priors = self.with_effect_priors(default_priors.of_process(self, first_rate))
+        if isinstance(interval := self.interval, EstimatedGamma):
+            priors |= dict(zip(generation.NAMES, interval.settings.values(), strict=True))
+        return priors
+
+    def reporting_priors(
+        self, typical: float = 1.0, suffix: str = "", stream: Stream = PLAIN_COUNTS
+    ) -> dict[str, Prior]:
+        priors = super().reporting_priors(typical, suffix, stream)
+        return (
+            priors | {"dispersion": default_priors.DISPERSION} if "dispersion" in priors else priors
+        )
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        if scenario.set or set(scenario.parameters) - {TRANSMISSION}:
+            raise InputError(
+                "A scenario can only scale the branching model's transmission, as "
+                "'transmission*0.7 from 2020-03-20', or undo its measures."
+            )
+        return []
+
+    # Its signals.
+
+    def _usual_indicators(self, counts: xr.Dataset, main: str) -> Sequence[str]:
+        return imports_beside(counts, main)
+
+    def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
+        return len(signals) == 1
+
+    def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
+        main, figures = next(iter(counts.items()))
+        if not counts_people(figures):
+            raise InputError(
+                f"The branching model follows whole cases, which {main} does not count. Make the "
+                "cases the first signal, or use --model renewal."
+            )
+        return super().as_fitted(counts)
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        model = self.with_indicators_of(counts).with_settled_effects(counts)
+        signals = [str(name) for name in counts.data_vars if name != model.imports]
+        if self.needs_streams(counts, signals):
+            model = model.with_settled_streams(model.streams_for(counts, signals), signals)
+        found = traced.priors(counts[signals[0]], model.interval if model.knows_interval else None)
+        if model.offspring == POISSON:
+            found.pop("k", None)
+        return replace(model, priors={**found, **model.priors})
+
+    def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        """The first signal is the cases themselves, and the others follow them or all cases."""
+        return wiring.wired(streams, self.death_delay)
+
+    def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
+        return StreamNames(dict.fromkeys(list(streams)[:1], REPORTED_SHARE))
+
+    def observation(self, signals: Sequence[str], walk: WeeklyWalk) -> Observation:
+        """The observation model of its streams, or else of the first signal as plain counts."""
+        streams = self.wired({signals[0]: PLAIN_COUNTS, **self.streams})
+        return Observation(streams, self.stream_names(streams), walk, self.priors)
+
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[BranchingJoint]:
         return branching_joints(self, counts)
 
     def usual_draws(self, counts: xr.Dataset) -> int:
         return Sampling.draws // 2
 
-    def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
+    def completed(
+        self, joint: BranchingJoint, posterior: xr.Dataset, seed: int | None
+    ) -> xr.Dataset:
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
         implied = joint.parameters.labelled(joint.implied(unknowns, seed))
         return super().completed(joint, posterior.assign(implied), seed)
 
-    def solve(self, joint: Any, seed: int, sampling: Sampling, stop: threading.Event) -> Solved:
+    def solve(
+        self, joint: BranchingJoint, seed: int, sampling: Sampling, stop: threading.Event
+    ) -> Solved:
         solved = super().solve(joint, seed, sampling, stop)
         regions = xr.ones_like(solved.posterior["region"], dtype=bool)
         point = posterior_medians(solved.posterior.drop_dims("case_date", errors="ignore"))
@@ -173,7 +348,7 @@ class Branching(BranchingSettings):
     @property
     def meanings(self) -> Mapping[str, str]:
         of_streams = self.stream_names(self.streams).meanings(self.streams)
-        return of_streams | _MEANINGS | self.effect_meanings
+        return of_streams | MEANINGS | self.effect_meanings
 
     @property
     def checks(self) -> Mapping[str, Check]:

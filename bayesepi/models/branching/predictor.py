@@ -14,9 +14,9 @@ from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.models.branching import ending, process
 from bayesepi.models.branching.data import Outbreak
-from bayesepi.models.branching.joint import INFECTIOUSNESS, BranchingJoint
+from bayesepi.models.branching.joint import BranchingJoint
+from bayesepi.models.branching.names import INFECTIOUSNESS, REPORTED_SHARE
 from bayesepi.models.branching.process import Offspring
-from bayesepi.models.branching.settings import REPORTED_SHARE
 from bayesepi.models.branching.unreported import Chains, Reported, drawn_chains
 from bayesepi.models.growth.predictor import read_wave
 from bayesepi.probability.algebra import NUMPY
@@ -300,7 +300,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         }
         return {name: np.where(goes_on, np.nan, draws) for name, draws in of_ended.items()} | {
             "final_size": series.total + self.still_to_come(series, self.signal) + size,
-            "probability_large": np.mean(further >= vars(self.model)["large_outbreak"]),
+            "probability_large": np.mean(further >= self.home[region].model.large_outbreak),
         }
 
 

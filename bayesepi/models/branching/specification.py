@@ -1,6 +1,9 @@
 """The branching model in sentences: for a report, and with every setting for a paper's methods."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -10,13 +13,15 @@ from bayesepi.core.streams.specification import of_streams
 from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.errors import listing
 from bayesepi.models.branching import traced
-from bayesepi.models.branching.settings import (
+from bayesepi.models.branching.names import (
     LONG_RUN_R,
     POISSON,
     REPORTED_SHARE,
-    BranchingSettings,
 )
 from bayesepi.probability.priors import Prior
+
+if TYPE_CHECKING:
+    from bayesepi.models.branching.model import Branching
 
 _IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 _INTRODUCTIONS = (
@@ -26,7 +31,7 @@ _INTRODUCTIONS = (
 )
 
 
-def interval_in_words(model: BranchingSettings) -> str:
+def interval_in_words(model: Branching) -> str:
     """Such as "a mean serial interval of 11.7 days"."""
     interval = model.interval
     mean = interval.mean if isinstance(interval, EstimatedGamma) else delays.mean_of(interval)
@@ -34,7 +39,7 @@ def interval_in_words(model: BranchingSettings) -> str:
     return f"a mean serial interval of {days} days"
 
 
-def reporting_in_words(model: BranchingSettings) -> str:
+def reporting_in_words(model: Branching) -> str:
     """Such as "every case is reported"."""
     share = model.priors.get(REPORTED_SHARE, model.main_stream.ascertainment or 1)
     if isinstance(share, Prior):
@@ -43,7 +48,7 @@ def reporting_in_words(model: BranchingSettings) -> str:
     return "every case is reported" if share == 1 else f"{share:.0%} of cases are reported"
 
 
-def on_tracing(model: BranchingSettings, cases: xr.DataArray) -> list[str]:
+def on_tracing(model: Branching, cases: xr.DataArray) -> list[str]:
     """What a line list's infectors inform, if it names enough of them."""
     uses_k = model.offspring != POISSON and "k" not in model.priors
     informed = ["k"] * uses_k + ["the serial interval"] * (not model.knows_interval)
@@ -52,7 +57,7 @@ def on_tracing(model: BranchingSettings, cases: xr.DataArray) -> list[str]:
     return [f"The {pairs:,} cases whose infector is named inform {' and '.join(informed)}."]
 
 
-def _on_transmission(model: BranchingSettings) -> str:
+def _on_transmission(model: Branching) -> str:
     if model.walks:
         return (
             f"Log Rt starts from log R, and is a weekly random walk that keeps "
@@ -62,7 +67,7 @@ def _on_transmission(model: BranchingSettings) -> str:
     return "R is constant, but for the effects." if model.effects else "R is constant."
 
 
-def assumptions(model: BranchingSettings, counts: xr.Dataset) -> list[str]:
+def assumptions(model: Branching, counts: xr.Dataset) -> list[str]:
     """The model in a few sentences."""
     return [
         f"Each case causes a {model.offspring.replace('-', ' ').replace('p', 'P')} number of "
@@ -76,7 +81,7 @@ def assumptions(model: BranchingSettings, counts: xr.Dataset) -> list[str]:
     ]
 
 
-def in_full(model: BranchingSettings, counts: xr.Dataset) -> list[str]:
+def in_full(model: Branching, counts: xr.Dataset) -> list[str]:
     """The model with every setting."""
     interval = model.interval
     if isinstance(interval, EstimatedGamma) and model.priors.keys() >= {*generation.NAMES}:

@@ -1,10 +1,12 @@
 """A curve's estimate by Levenberg–Marquardt, and its refits by Monte Carlo."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -19,11 +21,13 @@ from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, series_of
 from bayesepi.errors import InputError
 from bayesepi.inference.mode import central_differences
-from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.models.curve.reparameterisation import rough_wave
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.progress import track
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.curve.model import Curve
 
 _STARTS_KEPT = 3
 _MOST_EVALUATIONS = 2000
@@ -46,11 +50,11 @@ class Optimum:
     r_squared: float = np.nan
 
 
-def _delayed(curve: CurveFormula, day: Any, common: Mapping[str, Tensor]) -> Any:
+def _delayed(curve: Curve, day: Any, common: Mapping[str, Tensor]) -> Any:
     return delays.delayed_formula(lambda t: curve.value(t, common), day, curve.reporting_delay)
 
 
-def totals_of(curve: CurveFormula, series: Series) -> Callable[[Mapping[str, Tensor]], Array]:
+def totals_of(curve: Curve, series: Series) -> Callable[[Mapping[str, Tensor]], Array]:
     """From a cumulative curve's parameters to its running totals, over (report, draw).
 
     A total of new counts leaves out the missing days, so the curve's counts on them come off.
@@ -76,7 +80,7 @@ class SquaredError:
     The optimiser moves a vector of the common parameters, with the positive ones in logs.
     """
 
-    def __init__(self, curve: CurveFormula, series: Series) -> None:
+    def __init__(self, curve: Curve, series: Series) -> None:
         self.curve, self.series = curve, series
         if curve.scale == "cumulative":
             self.figures = series.totals()[1]
@@ -218,7 +222,7 @@ def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
     )
 
 
-def estimate(counts: xr.Dataset, curve: CurveFormula) -> xr.Dataset:
+def estimate(counts: xr.Dataset, curve: Curve) -> xr.Dataset:
     """The least-squares estimate of every region."""
     signal = choose_signal(counts)
     fittable_series(counts, signal)
@@ -227,7 +231,7 @@ def estimate(counts: xr.Dataset, curve: CurveFormula) -> xr.Dataset:
     return xr.Dataset(columns, {"region": counts["region"].values})
 
 
-def _row(curve: CurveFormula, series: Series) -> dict[str, object]:
+def _row(curve: Curve, series: Series) -> dict[str, object]:
     series = series.as_completed()
     optimum = _least_squares(SquaredError(curve, series))
     row: dict[str, object] = {}
@@ -241,7 +245,7 @@ def _row(curve: CurveFormula, series: Series) -> dict[str, object]:
     return row | {"r_squared": optimum.r_squared, "stable": not optimum.note, "note": optimum.note}
 
 
-def _implied(curve: CurveFormula, series: Series, common: dict[str, Array]) -> dict[str, Array]:
+def _implied(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
     """Key quantities of the bare curve. Its final size is its own plateau, as in the papers."""
     bare = replace(curve, drift=False, priors={})
     joint = bare.joint_of([Row("", series, bare.first_day)])
@@ -255,7 +259,7 @@ def _implied(curve: CurveFormula, series: Series, common: dict[str, Array]) -> d
 
 def monte_carlo(
     counts: xr.Dataset,
-    curve: CurveFormula,
+    curve: Curve,
     repeats: int,
     underreporting: float,
     seed: int,

@@ -4,7 +4,10 @@ The drift is the slow discrepancy between a curve and the counts: a random walk 
 ratio, which is straight between knots over the data. `drift_sd` is its standard deviation a week.
 """
 
+from __future__ import annotations
+
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,9 +15,11 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core.effects import walks
 from bayesepi.core.process_joint import ProcessJoint
 from bayesepi.counts.series import Series
-from bayesepi.models.curve.formula import CurveFormula
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import STANDARD_NORMAL, Parameters, Values
+
+if TYPE_CHECKING:
+    from bayesepi.models.curve.model import Curve
 
 _DRIFT_STEPS = 6
 
@@ -51,7 +56,7 @@ def by_region(values: Tensor, matrices: Array, xp: Algebra) -> Tensor:
     return xp.concatenate(rows, axis=-2)
 
 
-def first_level(curve: CurveFormula, series: Series) -> tuple[float, float]:
+def first_level(curve: Curve, series: Series) -> tuple[float, float]:
     """The day of the curve's total before the first window, and 1 if the reports include it."""
     day = -1 if series.baseline_day is None else series.baseline_day
     return float(day), float(not curve.starts_from_zero(series))
@@ -60,7 +65,7 @@ def first_level(curve: CurveFormula, series: Series) -> tuple[float, float]:
 class CurveJoint(ProcessJoint):
     """Adds the drift, and the level that running totals start from."""
 
-    model: CurveFormula
+    model: Curve
 
     def declare(self, parameters: Parameters) -> None:
         super().declare(parameters)

@@ -1,5 +1,9 @@
 """A curve's days, its published parameters and its key dates, in NumPy or PyTensor."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 import pandas as pd
 
@@ -9,17 +13,18 @@ from bayesepi.core.effects import walks
 from bayesepi.core.paths import Trajectory
 from bayesepi.core.process_joint import ProcessPaths
 from bayesepi.counts.series import Series
-from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
+from bayesepi.models.curve.floor import SHARE_FLOOR
 from bayesepi.models.curve.joint import CurveJoint
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.parameters import STANDARD_NORMAL, Values
 
+if TYPE_CHECKING:
+    from bayesepi.models.curve.model import Curve
+
 _FUTURE_STEPS = "future_drift_steps"
 
 
-def as_published(
-    curve: CurveFormula, series: Series, common: Values, xp: Algebra
-) -> dict[str, Tensor]:
+def as_published(curve: Curve, series: Series, common: Values, xp: Algebra) -> dict[str, Tensor]:
     """The paper's parameters, from one region's common ones. All are over one axis.
 
     New counts say nothing of an offset, so the curve is then made to meet the reported total. That
@@ -38,7 +43,7 @@ def as_published(
 
 
 def key_dates(
-    curve: CurveFormula, p: Values, bare: Tensor, daily: Tensor, xp: Algebra
+    curve: Curve, p: Values, bare: Tensor, daily: Tensor, xp: Algebra
 ) -> dict[str, Tensor]:
     """A wave's peak and dates, from its reports without and with drift, over (day, draw)."""
     day, highest = milestones.day_numbers(daily), daily.argmax(axis=0)

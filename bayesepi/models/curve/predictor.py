@@ -1,5 +1,9 @@
 """What a curve's draws imply: its drift, and its final size, peak and dates."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 import numpy as np
 
 from bayesepi.arrays import Array
@@ -7,11 +11,14 @@ from bayesepi.core import milestones
 from bayesepi.core.predictor import Future
 from bayesepi.core.process_joint import ProcessPredictor
 from bayesepi.core.quantities import Draws
-from bayesepi.models.curve.formula import SHARE_FLOOR, CurveFormula
+from bayesepi.models.curve.floor import SHARE_FLOOR
 from bayesepi.models.curve.joint import drift_path, first_level
 from bayesepi.models.curve.paths import key_dates
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.curve.model import Curve
 
 _DRAWS_AT_ONCE, _SHORTENINGS, _SHORTER = 125, 6, 0.8
 
@@ -19,7 +26,7 @@ _DRAWS_AT_ONCE, _SHORTENINGS, _SHORTER = 125, 6, 0.8
 class CurvePredictor(ProcessPredictor):
     """A curve describes one signal, and each region apart."""
 
-    model: CurveFormula
+    model: Curve
 
     def _moves(self, region: str, days: int, future: Future | None) -> Array | None:
         """The drift's steps after the last report, over (day, draw), up to day `days`."""

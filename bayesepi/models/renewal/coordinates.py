@@ -14,7 +14,7 @@ from bayesepi.core.reparameterisation import Point
 from bayesepi.core.streams import priors as stream_priors
 from bayesepi.models.renewal import process
 from bayesepi.models.renewal.joint import RenewalJoint
-from bayesepi.models.renewal.settings import INITIAL_COUNTED
+from bayesepi.models.renewal.names import INITIAL_COUNTED
 from bayesepi.probability.algebra import NUMPY, Algebra
 
 # Above about so many counts a day, a report says little more of the level.

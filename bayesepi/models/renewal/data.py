@@ -1,9 +1,11 @@
 """The counts as the renewal model takes them: the days that it fits, and each region's figures."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import xarray as xr
 
@@ -26,7 +28,9 @@ from bayesepi.counts.series import Series, series_of
 from bayesepi.counts.steady import SteadySeries, as_reported, steady_series
 from bayesepi.errors import InputError, listing
 from bayesepi.models.renewal import process
-from bayesepi.models.renewal.settings import RenewalSettings
+
+if TYPE_CHECKING:
+    from bayesepi.models.renewal.model import Renewal
 
 
 class Layout:
@@ -35,7 +39,7 @@ class Layout:
     `counts` holds the main signal first.
     """
 
-    def __init__(self, model: RenewalSettings, counts: xr.Dataset) -> None:
+    def __init__(self, model: Renewal, counts: xr.Dataset) -> None:
         dates = counts.indexes["date"]
         self.main = str(next(iter(counts.data_vars)))
         self.model = replace(model, weekday=model.weekday is not False and period_of(counts) == 1)
@@ -48,7 +52,7 @@ class Layout:
         self.walk = WeeklyWalk(self.days, self.fitted, steps=weeks)
         self.observation = model.observation(map(str, counts.data_vars), self.walk)
 
-    def rows(self, data: "RegionData") -> list[Row]:
+    def rows(self, data: RegionData) -> list[Row]:
         """One region's figures on the days that are fitted, by signal."""
         rows = []
         for signal, stream in self.observation.streams.items():

@@ -1,18 +1,25 @@
 """The renewal model's default priors for one region, which are scaled to its figures."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core import delays, persistence
+from bayesepi.core.effects import total
 from bayesepi.core.reporting import Row
 from bayesepi.core.streams import priors as stream_priors
 from bayesepi.core.streams.survey import Survey
 from bayesepi.inference.sampling import LAPLACE
 from bayesepi.models.renewal.data import Layout
-from bayesepi.models.renewal.settings import INITIAL_COUNTED
+from bayesepi.models.renewal.names import INITIAL_COUNTED, SUSCEPTIBLE
 from bayesepi.probability.priors import Prior, Setting, median_of
+
+if TYPE_CHECKING:
+    from bayesepi.models.renewal.model import Renewal
 
 # The sd of the log of an ascertainment, about the value that suits the figures.
 _ASCERTAINMENT_LOG_SD = 1.5
@@ -21,6 +28,28 @@ _FATALITY_LOG_SD = 0.1
 # An outbreak is under way at so many counts. It starts so many days before their infections.
 _UNDER_WAY = 10
 _HEAD_START_DAYS = 14
+
+
+def of_process(model: Renewal, first_infections: float) -> dict[str, Setting]:
+    """Default priors of the initial infections, Rt and its walks, the shocks and the susceptibles.
+
+    `first_infections` is a guess at the infections a day when the process starts.
+    """
+    priors: dict[str, Setting] = {
+        "initial_infections": Prior.around(first_infections, 3 if model.effects else 2),
+        # An outbreak that imports keep going may have any Rt below 1.
+        "initial_Rt": Prior.around(0.6, 1) if model.imports else Prior.around(1, 0.4),
+        **total.default_priors(model.built_in_effects),
+    }
+    if model.first_dates and not model.imports:
+        # Measures are taken against outbreaks that grow.
+        priors["initial_Rt"] = Prior.around(1.5, 0.6)
+    if model.walks and not model.effects:
+        # Effects may leave a walk nothing to explain. Alone, it has every change.
+        priors["Rt_sd"] = Prior.around(0.1, 0.5)
+    if model.pooled:
+        priors["shock_sd"] = Prior.around(0.05, 1)
+    return priors | {SUSCEPTIBLE: 1.0}
 
 
 def _day_under_way(row: Row, days: int) -> int:

@@ -1,8 +1,11 @@
 """The renewal model joined to the latest figures of one region, or of all that share effects."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
 from functools import cached_property
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -18,11 +21,14 @@ from bayesepi.counts.imports import imports_on
 from bayesepi.errors import InputError
 from bayesepi.models.renewal import default_priors, process
 from bayesepi.models.renewal.data import Layout, RegionData, fittable_regions
-from bayesepi.models.renewal.settings import INITIAL_COUNTED, SHOCKS, SUSCEPTIBLE, RenewalSettings
+from bayesepi.models.renewal.names import INITIAL_COUNTED, SHOCKS, SUSCEPTIBLE
 from bayesepi.probability.algebra import NUMPY, Algebra, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
+
+if TYPE_CHECKING:
+    from bayesepi.models.renewal.model import Renewal
 
 # With effects, weeks of fast growth may come first, which would make an outbreak of the unseen.
 _UNSEEN_WITH_EFFECTS = process.UNSEEN / 100
@@ -30,7 +36,7 @@ _REGIONS_AT_ONCE = 8
 _SHARED_WEEKDAYS = Prior("Normal", mu=0, sigma=0.4)
 
 
-class RenewalJoint(Joint[RenewalSettings]):
+class RenewalJoint(Joint["Renewal"]):
     """The joint distribution of some regions' Rt, streams and latest figures.
 
     Regions that are joined share their noise, their delays and the sds of their walks.
@@ -279,7 +285,7 @@ class RenewalJoint(Joint[RenewalSettings]):
         return {k: np.stack([one[k] for one in each], -1).reshape(*shape, -1) for k in each[0]}
 
 
-def renewal_joints(model: RenewalSettings, counts: xr.Dataset) -> list[RenewalJoint]:
+def renewal_joints(model: Renewal, counts: xr.Dataset) -> list[RenewalJoint]:
     """One for each region with enough reports, or one for all. The main signal is the first."""
     layout = Layout(model, counts)
     main_stream = layout.observation.streams[layout.main]

@@ -1,88 +1,73 @@
 """The renewal family: how the model is simulated, estimated, sampled and described."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from numbers import Real
+from typing import Any, Self, cast
 
-import numpy as np
 import xarray as xr
 
-from bayesepi.core import delays, phrases
+from bayesepi.core import delays, generation
 from bayesepi.core.cautions import Check
+from bayesepi.core.diseases import Disease
+from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.random_walk import RandomWalk
+from bayesepi.core.effects.regions import RegionEffects
+from bayesepi.core.effects.transmission import CONSTANT, WALK, walk_and_changes
+from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.fitted import Fitted
+from bayesepi.core.incidence import IncidenceModel
 from bayesepi.core.latent import LatentJoint, Whitened
-from bayesepi.core.long_series import LATENESS, STEADIED_CHECKS
+from bayesepi.core.long_series import check_days
 from bayesepi.core.model import Estimation
 from bayesepi.core.reparameterisation import Reparameterisation
+from bayesepi.core.reporting import WEEKDAY_SD
+from bayesepi.core.scenario import TRANSMISSION, Scenario
 from bayesepi.core.sections import Section
-from bayesepi.core.settings import checked_dates
-from bayesepi.core.standard_checks import CHECKS
-from bayesepi.core.streams import description
-from bayesepi.core.streams.agreement import STREAMS_DISAGREE
-from bayesepi.core.streams.simulation import NO_WALK, on_every_day, simulated
+from bayesepi.core.settings import by_region
+from bayesepi.core.streams import defaults, description
+from bayesepi.core.streams.names import StreamNames
+from bayesepi.core.streams.new_counts import PLAIN_COUNTS
+from bayesepi.core.streams.observation import Observation
+from bayesepi.core.streams.priors import DRIFT_SD
+from bayesepi.core.streams.stream import Stream
+from bayesepi.core.uncertain_delays import EstimatedGamma
 from bayesepi.counts import limits
-from bayesepi.counts.dataset import period_of
-from bayesepi.errors import InputError, listing
-from bayesepi.inference.sampling import LAPLACE, NUTS, Sampling, Solved
+from bayesepi.counts.dataset import populations_of, region_names
+from bayesepi.errors import InputError
+from bayesepi.inference.sampling import LAPLACE, NUTS, PYMC, Sampling, Solved
 from bayesepi.inference.threads import Job
-from bayesepi.models.renewal import estimation, process
+from bayesepi.models.renewal import (
+    default_priors,
+    estimation,
+    settling,
+    simulation,
+    specification,
+    wiring,
+)
+from bayesepi.models.renewal.checks import RENEWAL_CHECKS
 from bayesepi.models.renewal.coordinates import RenewalCoordinates
 from bayesepi.models.renewal.joint import RenewalJoint, renewal_joints
+from bayesepi.models.renewal.names import INITIAL_COUNTED, MEANINGS, SUSCEPTIBLE
 from bayesepi.models.renewal.paths import RenewalPaths
 from bayesepi.models.renewal.predictor import RenewalPredictor
-from bayesepi.models.renewal.settings import MANY_REGIONS, MOST_SAMPLED_REGIONS, RenewalSettings
-from bayesepi.models.renewal.specification import IMPORTS, on_rt, specification
-from bayesepi.probability.algebra import NUMPY
-from bayesepi.probability.priors import Prior
+from bayesepi.models.renewal.settling import MANY_REGIONS
+from bayesepi.probability.priors import Prior, Setting
 
 _REGIONS_IN_A_JOB = 64
-MEANINGS = {
-    "initial_infections": "infections a day when the model starts, three weeks before its reports",
-    "initial_counted": "infections a day when the model starts, of the share that is reported",
-    "initial_Rt": "Rt when the model starts",
-    "Rt_sd": "the typical weekly step in the log of Rt",
-    "departure_sd": "the typical weekly step in a region's departure from the shared log Rt",
-    "shock_sd": "the typical error, on the log scale, that all regions' reports share on a date",
-    "region_sd": "how far regions differ in log Rt throughout",
-    "susceptible": "the share of people who can be infected when the model starts",
-    "generation_interval_mean": "the mean days from one infection to the next",
-    "generation_interval_sd": "the standard deviation of those days",
-    "reported_share": "the share of infections that is reported",
-    "latest_growth_rate": "exponential growth a day at the latest Rt",
-    "share": "deaths as a share of the earlier cases",
-    "initial_share": "that share when the model starts",
-    "share_sd": "the typical weekly step in the log of that share",
-}
 
 
-def _delays_by_laplace(fit: Fitted, region: str) -> str | None:
-    if fit.model.engine_name != LAPLACE:
-        return None
-    return listing(name for name in fit.priors(region)[0] if name.endswith("_mean")) or None
+_DELAYS = ("generation_interval", "reporting_delay", "death_delay")
 
 
-_CHECKS = STEADIED_CHECKS | {
-    "recent-misfit": Check(
-        CHECKS["recent-misfit"].find,
-        "The renewal model misses the latest reports, so its forecast starts from the wrong level",
-        "If they are still coming in, give --incomplete. Otherwise widen the prior of Rt_sd.",
-        of_member=True,
-    ),
-    "rough-delay": Check(
-        _delays_by_laplace,
-        "The Laplace approximation is too sure of an estimated delay or stay, and can put it too "
-        "short, so Rt's intervals may be too narrow",
-        "Give --engine nuts, or a fixed mean and sd as in --stream 'beds: level stay=8,5' or "
-        "--generation-interval 5,2.",
-        of_member=True,
-    ),
-    **STREAMS_DISAGREE,
-}
+def _parameters_of(delay: str) -> tuple[str, str]:
+    """The names of the parameters for a delay's mean and standard deviation."""
+    return f"{delay}_mean", f"{delay}_sd"
 
 
 @dataclass(frozen=True, kw_only=True)
-class Renewal(RenewalSettings):
+class Renewal(IncidenceModel):
     """Each day's infections are Rt times those of the days before, by the generation interval.
 
     Log Rt takes a step each week, and is drawn back towards zero. Each signal sees the
@@ -140,8 +125,194 @@ class Renewal(RenewalSettings):
     ('chain', 'draw', 'region', 'date')
     """
 
+    name = "renewal"
+    engines = (NUTS, PYMC, LAPLACE)
+    floor = 0.01
+    describes_wave = False
     predictor_of = RenewalPredictor
     paths_of = RenewalPaths
+
+    generation_interval: Any = (4.0, 2.5)
+    reporting_delay: Any = (5.0, 3.0)
+    death_delay: Any = (14.0, 8.0)
+    damping: float = 0.8
+    weekday: bool | None = None
+    transmission: Any = WALK
+    pooled: bool = False
+    depletion: bool | None = None
+    population: Any = None
+    fatality: Any = None
+
+    def __post_init__(self) -> None:
+        for name in _DELAYS:
+            if ranges := generation.ranges_in(getattr(self, name), _parameters_of(name)):
+                self._set(priors={**ranges, **self.priors})
+                self._set(**{name: getattr(Renewal, name)})
+        super().__post_init__()
+        transmission, changes = walk_and_changes(self.transmission)
+        self._set(transmission=transmission, effects=(*self.effects, *changes))
+        self._set(**{k: by_region(k, getattr(self, k)) for k in ("population", "fatality")})
+        for name in _DELAYS:
+            delay = delays.checked(
+                name, getattr(self, name), same_day=name != "generation_interval"
+            )
+            self._set(**{name: delay})
+        if not (isinstance(self.damping, Real) and 0 <= self.damping <= 1):
+            raise InputError(f"--damping is {self.damping!r}, but must be from 0 to 1.")
+        check_days(self.days)
+        self._check_own_priors()
+        for name in _DELAYS:
+            if gamma := self._with_priors(name):
+                self._set(**{name: generation.at_medians(gamma)})
+
+    def _with_priors(self, delay: str) -> EstimatedGamma | None:
+        """One of the model's delays, if its mean or sd is among the priors."""
+        return generation.gamma_of(getattr(self, delay), self.priors, _parameters_of(delay))
+
+    def _check_own_priors(self) -> None:
+        of_means = default_priors.of_process(self, 1.0) | {
+            "initial_share": DRIFT_SD,
+            "share_sd": DRIFT_SD,
+        }
+        of_delays = (name for delay in _DELAYS for name in _parameters_of(delay))
+        of_means |= dict.fromkeys((INITIAL_COUNTED, *of_delays), Prior.around(1, 1))
+        known = dict(of_means)
+        for suffix in ("", "_cases", "_deaths"):
+            known |= self.reporting_priors(1.0, suffix) | {f"weekday_sd{suffix}": WEEKDAY_SD}
+        positive = [*of_means, *self.positive_of_effects]
+        self._check_priors(self.with_effect_priors(known), positive, shares=[SUSCEPTIBLE])
+
+    def for_disease(self, disease: Disease) -> Self:
+        model = self._unless_set(
+            generation_interval=disease.generation_interval,
+            reporting_delay=disease.reporting_delay,
+            death_delay=disease.death_delay or self.death_delay,
+        )
+        priors = disease.severity_priors
+        if self.has_default_interval and self.priors.keys().isdisjoint(generation.NAMES):
+            priors |= disease.interval_priors
+        return replace(model, priors={**priors, **model.priors})
+
+    @property
+    def regions_joined(self) -> bool:
+        return self.pooled or bool(self.effects)
+
+    @property
+    def regions_apart(self) -> bool:
+        return not self.regions_joined
+
+    @property
+    def has_default_interval(self) -> bool:
+        """Whether the generation interval is the default, that of a fast respiratory disease."""
+        return bool(self.generation_interval == Renewal.generation_interval)
+
+    @property
+    def walks(self) -> bool:
+        """Whether log Rt takes a random walk."""
+        return bool(self.transmission != CONSTANT)
+
+    @property
+    def has_shocks(self) -> bool:
+        """Whether each date's reports have an error that all regions share, as on a holiday.
+
+        Many regions would otherwise take it for a sure change in Rt. NUTS would be too slow.
+        """
+        return self.pooled and self.engine == LAPLACE
+
+    @property
+    def built_in_effects(self) -> list[Effect]:
+        """The walk of log Rt. Pooled regions share it, and each departs from it."""
+        own: list[Effect] = []
+        if self.walks:
+            own.append(RandomWalk(name="Rt", shared=self.pooled, damping=self.damping))
+        if self.walks and self.pooled:
+            own.append(RandomWalk(name="departure", damping=self.damping))
+        return [*own, RegionEffects()] if self.pooled else own
+
+    @property
+    def all_effects(self) -> list[Effect]:
+        """Those that sum to log Rt."""
+        return [*self.built_in_effects, *self.effects]
+
+    @property
+    def estimated_interval(self) -> EstimatedGamma | None:
+        """The generation interval, if its mean or sd has a prior."""
+        is_uncertain = any(isinstance(self.priors.get(name), Prior) for name in generation.NAMES)
+        return generation.gamma_of(self.generation_interval, self.priors) if is_uncertain else None
+
+    def default_priors(self, first_infections: float) -> dict[str, Setting]:
+        """Those of the process and its effects, given a guess at the first infections a day."""
+        priors = self.with_effect_priors(default_priors.of_process(self, first_infections))
+        if self.effects and (interval := self.estimated_interval):
+            priors |= dict(zip(generation.NAMES, interval.settings.values(), strict=True))
+        if not self.depletion:
+            del priors[SUSCEPTIBLE]
+        if not self.has_shocks:
+            priors.pop("shock_sd", None)
+        return priors
+
+    # Its signals.
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        model = settling.for_effects_and_regions(self.with_indicators_of(counts), counts)
+        signals = [str(name) for name in counts.data_vars if name != model.imports]
+        if self.needs_streams(counts, signals):
+            model = settling.with_streams(model, counts, signals)
+        # With imports, Rt can stay below 1 for good.
+        return model._unless_set(damping=1.0) if model.imports else model
+
+    def populations(self, counts: xr.Dataset) -> dict[str, float]:
+        """By region: the model's, or else the counts'."""
+        given = self.population or {}
+        if isinstance(given, float):
+            if counts.sizes["region"] > 1:
+                raise InputError(
+                    "The population is one number, but there are several regions. Give one for "
+                    "each by name, or choose one region."
+                )
+            given = dict.fromkeys(region_names(counts), given)
+        return {**populations_of(counts), **given}
+
+    def fatality_of(self, signal: str, region: str) -> float | None:
+        """The share of a region's infections that end in death, if given for a signal of deaths."""
+        if self.fatality is None or not defaults.named_for("deaths", [signal]):
+            return None
+        share = self.fatality if isinstance(self.fatality, float) else self.fatality.get(region)
+        if share is not None and share >= 1:
+            raise InputError(f"The fatality of {region} is {share:g}. Write 1% as 0.01.")
+        return cast(float | None, share)
+
+    def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        if scenario.set or set(scenario.parameters) - {TRANSMISSION}:
+            raise InputError(
+                "A scenario can only scale the renewal model's transmission, as 'transmission*0.7 "
+                "from 2020-03-20', or undo its measures. For other changes use --model seir."
+            )
+        if self.depletion or not (scenario.without or max(scenario.scale.values()) > 1):
+            return []
+        return [
+            f"Under {scenario.name!r} nobody becomes immune, so nothing slows the growth and the "
+            "counts may be far too high. Give the population, and --depletion."
+        ]
+
+    # Its streams.
+
+    def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        to_report = self._with_priors("reporting_delay") or self.reporting_delay
+        to_death = self._with_priors("death_delay") or self.death_delay
+        return wiring.wired(streams, (to_report, to_death), self.priors, bool(self.depletion))
+
+    def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
+        return wiring.names_of(streams)
+
+    def observation(self, signals: Iterable[str], walk: WeeklyWalk) -> Observation:
+        """The observation model of its streams; or if it has none, of these signals as counts."""
+        if self.streams:
+            # Until the model has met its data, some of its signals may have no stream.
+            signals = [name for name in self.signals or () if name not in self.streams]
+        plain = {name: PLAIN_COUNTS for name in signals if name != self.imports}
+        streams = self.wired({**plain, **self.streams})
+        return Observation(streams, self.stream_names(streams), walk, self.priors)
 
     @property
     def meanings(self) -> Mapping[str, str]:
@@ -153,7 +324,7 @@ class Renewal(RenewalSettings):
     def checks(self) -> Mapping[str, Check]:
         # Only new counts have backlogs to set aside.
         skipped = () if self.main_stream.counts_events else ("set-aside",)
-        return {code: check for code, check in _CHECKS.items() if code not in skipped}
+        return {code: check for code, check in RENEWAL_CHECKS.items() if code not in skipped}
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
         """Expected reports a day, and `infections`, with no noise and no weekday effect.
@@ -166,26 +337,7 @@ class Renewal(RenewalSettings):
             `infections` over `date` gives it. With a `share`, there are `deaths` too. A model with
             streams gives each signal whose parameters are given or fixed, and `new` is the first.
         """
-        index = checked_dates(dates)
-        first = parameters.get("infections", parameters.get("initial_infections"))
-        if first is None or "Rt" not in parameters:
-            raise InputError("The renewal model needs Rt and initial_infections.")
-        first = on_every_day(first, index).isel(date=0, drop=True)
-        first, rt = xr.broadcast(first, on_every_day(parameters["Rt"], index))
-        first, rt = first.transpose(..., "date"), rt.transpose(..., "date")
-        with np.errstate(divide="ignore"):
-            log_rt = np.log(rt.values)
-        pmf, none = process.generation_pmf(self.generation_interval), np.zeros((1, rt.shape[-1]))
-        initial = first.values[..., None, :1]
-        daily = process.infections(initial, log_rt[..., None, :], pmf, NUMPY, none)[..., 0, :]
-        infections = xr.DataArray(daily, rt.coords, rt.dims)
-        observation = self.observation(("cases", "deaths"), NO_WALK)
-        signals = simulated(observation, lambda signal: infections, parameters, index)
-        new = next(iter(signals.values()))
-        if not self.streams:
-            del signals["cases"]
-        run = {"infections": infections, "new": new, "cumulative": new.cumsum("date", skipna=False)}
-        return xr.Dataset(run | signals).sel(date=index)
+        return simulation.simulate(self, parameters, dates)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[RenewalJoint]:
         return renewal_joints(self, counts)
@@ -195,7 +347,7 @@ class Renewal(RenewalSettings):
             return RenewalCoordinates(joint)
         return Whitened(LatentJoint(joint, joint.scales))
 
-    def completed(self, joint: Any, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
+    def completed(self, joint: RenewalJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
         return estimation.stacked([joint], [unknowns], seed)
 
@@ -224,52 +376,13 @@ class Renewal(RenewalSettings):
 
     @property
     def rt_basis(self) -> str:
-        mean = delays.mean_of(self.generation_interval)
-        usual = self.generation_interval == RenewalSettings.generation_interval
-        remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
-        prior = self.priors.get("generation_interval_mean")
-        if isinstance(prior, Prior):
-            remedy = f". It allows for a mean of {phrases.prior_range(prior)}"
-        remedy = remedy if usual or isinstance(prior, Prior) else ""
-        basis = f"Rt assumes a mean generation interval of {mean:.3g} days{remedy}."
-        if self.imports:
-            return f"{basis} Imports infect others too, so local cases can go on at an Rt below 1."
-        if self.damping == 1 or not self.walks:
-            return basis
-        return f"{basis} The latest Rt leans towards 1, as its infections are not yet reported."
+        return specification.rt_basis(self)
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
-        generation, reporting, dying = (
-            f"{delays.mean_of(delay):.3g} days"
-            for delay in (self.generation_interval, self.reporting_delay, self.death_delay)
-        )
-        weekday = self.weekday is not False and period_of(counts) == 1
-        deaths = f"Deaths are a drifting share of the cases of about {dying} before."
-        equation = (
-            f"Infections follow the renewal equation from {self.fitted_from(counts):%Y-%m-%d}, "
-            f"with a mean generation interval of {generation}"
-        )
-        walk = " ".join([*on_rt(self), *self.effect_assumptions(counts)])
-        if self.streams:
-            return [
-                f"{equation}. Rt holds only if that suits the disease.",
-                walk,
-                *description.sentences(self, noise=True),
-                *([IMPORTS] if self.imports else []),
-                *([LATENESS] if any(one.counts_events for one in self.streams.values()) else []),
-            ]
-        return [
-            f"{equation}, and are reported {reporting} later on average. Rt holds only if those "
-            "suit the disease.",
-            walk,
-            *([deaths] if len(counts) > 1 + bool(self.imports) else []),
-            *([IMPORTS] if self.imports else []),
-            f"Noise is {self.noise_model.label}{', with a weekday effect' if weekday else ''}.",
-            LATENESS,
-        ]
+        return specification.assumptions(self, counts)
 
     def specification(self, counts: xr.Dataset) -> list[str]:
-        return specification(self, counts)
+        return specification.in_full(self, counts)
 
     @property
     def references(self) -> tuple[str, ...]:
@@ -283,13 +396,4 @@ class Renewal(RenewalSettings):
         return description.remarks(fit, self, region)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = description.notices(self, counts, signals)
-        if not self.regions_joined:
-            return said
-        fitted = self.as_fitted(counts[list(self.signals_in(counts, signals[0]))])
-        if self.engine == NUTS and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
-            said.append(
-                f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
-                "Laplace approximation is used."
-            )
-        return said + self.settled(fitted).effect_notices(fitted)
+        return specification.notices(self, counts, signals)

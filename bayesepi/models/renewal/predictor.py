@@ -13,7 +13,7 @@ from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.streams.observation import POPULATION
 from bayesepi.models.renewal.joint import RenewalJoint
-from bayesepi.models.renewal.settings import SHOCKS
+from bayesepi.models.renewal.names import SHOCKS
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 

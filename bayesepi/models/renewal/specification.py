@@ -1,23 +1,32 @@
 """The renewal model, with every setting, for a paper's methods."""
 
-from collections.abc import Iterator
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from bayesepi.core import phrases, statements
+from bayesepi.core import delays, phrases, statements
 from bayesepi.core.long_series import LATENESS
+from bayesepi.core.streams import description
 from bayesepi.core.streams.specification import of_streams
-from bayesepi.counts.dataset import region_names
+from bayesepi.counts.dataset import period_of, region_names
 from bayesepi.errors import listing
+from bayesepi.inference.sampling import NUTS
 from bayesepi.models.renewal import process
 from bayesepi.models.renewal.data import Layout
-from bayesepi.models.renewal.settings import RenewalSettings
+from bayesepi.models.renewal.settling import MOST_SAMPLED_REGIONS
+from bayesepi.probability.priors import Prior
+
+if TYPE_CHECKING:
+    from bayesepi.models.renewal.model import Renewal
 
 IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 
 
-def on_rt(model: RenewalSettings) -> Iterator[str]:
+def on_rt(model: Renewal) -> Iterator[str]:
     """How Rt moves, and what the regions share."""
     if model.walks:
         kept = f"{100 * model.damping:g}% of its value"
@@ -37,7 +46,7 @@ def on_rt(model: RenewalSettings) -> Iterator[str]:
         )
 
 
-def specification(model: RenewalSettings, counts: xr.Dataset) -> list[str]:
+def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
     """The equation, Rt, the population and each signal's stream, in sentences."""
     layout = Layout(model, counts)
     interval = statements.delay(model.estimated_interval or model.generation_interval)
@@ -57,3 +66,66 @@ def specification(model: RenewalSettings, counts: xr.Dataset) -> list[str]:
         said.append(f"These only inform the fit, and are not forecast: {listing(model.leading)}.")
     counts_events = any(one.counts_events for one in layout.observation.streams.values())
     return said + [IMPORTS] * bool(model.imports) + [LATENESS] * counts_events
+
+
+def assumptions(model: Renewal, counts: xr.Dataset) -> list[str]:
+    """The model in a few sentences, for a report."""
+    generation, reporting, dying = (
+        f"{delays.mean_of(delay):.3g} days"
+        for delay in (model.generation_interval, model.reporting_delay, model.death_delay)
+    )
+    weekday = model.weekday is not False and period_of(counts) == 1
+    deaths = f"Deaths are a drifting share of the cases of about {dying} before."
+    equation = (
+        f"Infections follow the renewal equation from {model.fitted_from(counts):%Y-%m-%d}, "
+        f"with a mean generation interval of {generation}"
+    )
+    walk = " ".join([*on_rt(model), *model.effect_assumptions(counts)])
+    if model.streams:
+        return [
+            f"{equation}. Rt holds only if that suits the disease.",
+            walk,
+            *description.sentences(model, noise=True),
+            *([IMPORTS] if model.imports else []),
+            *([LATENESS] if any(one.counts_events for one in model.streams.values()) else []),
+        ]
+    return [
+        f"{equation}, and are reported {reporting} later on average. Rt holds only if those "
+        "suit the disease.",
+        walk,
+        *([deaths] if len(counts) > 1 + bool(model.imports) else []),
+        *([IMPORTS] if model.imports else []),
+        f"Noise is {model.noise_model.label}{', with a weekday effect' if weekday else ''}.",
+        LATENESS,
+    ]
+
+
+def rt_basis(model: Renewal) -> str:
+    """The sentences that say what the reported Rt assumes."""
+    mean = delays.mean_of(model.generation_interval)
+    usual = model.has_default_interval
+    remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
+    prior = model.priors.get("generation_interval_mean")
+    if isinstance(prior, Prior):
+        remedy = f". It allows for a mean of {phrases.prior_range(prior)}"
+    remedy = remedy if usual or isinstance(prior, Prior) else ""
+    basis = f"Rt assumes a mean generation interval of {mean:.3g} days{remedy}."
+    if model.imports:
+        return f"{basis} Imports infect others too, so local cases can go on at an Rt below 1."
+    if model.damping == 1 or not model.walks:
+        return basis
+    return f"{basis} The latest Rt leans towards 1, as its infections are not yet reported."
+
+
+def notices(model: Renewal, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+    """What to tell the user before a fit about the streams, the engine and the effects."""
+    said = description.notices(model, counts, signals)
+    if not model.regions_joined:
+        return said
+    fitted = model.as_fitted(counts[list(model.signals_in(counts, signals[0]))])
+    if model.engine == NUTS and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
+        said.append(
+            f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
+            "Laplace approximation is used."
+        )
+    return said + model.settled(fitted).effect_notices(fitted)
