@@ -14,18 +14,20 @@ from tests import chains
 from tests.helpers import counts_of, sampler_function
 
 PMF = (0, 0.1, 0.2, 0.3, 0.2, 0.1, 0.06, 0.04)
+# No case comes from outside the counts.
 CLOSED = {"introductions": 0, "earlier_cases": 0}
 CASES = [2, 0, 1, 0, 3, 0, 0, 1, 0, 0]
 QUICK = {"seed": 1, "draws": 400}
 
 
 def fitted(cases, priors, **settings):
+    """Fit a closed outbreak with the serial interval `PMF`."""
     model = Branching(generation_interval=PMF, priors=CLOSED | priors, **settings)
     return be.fit(counts_of(cases), model, seed=1, draws=2500)
 
 
 def remaining(cases, day):
-    """Σ (1 − F(day − tᵢ)) over the cases."""
+    """Σ (1 − F(day − tᵢ)) over the cases i, where F is the serial interval's cdf."""
     cdf = np.r_[np.cumsum(PMF), np.ones(100)]
     return sum(count * (1 - cdf[day - at]) for at, count in enumerate(cases))
 
@@ -122,6 +124,7 @@ def test_a_fifth_of_cases_cause_most_transmission_at_the_k_that_simulation_gives
 
 
 def large_outbreak(r, k, last_day=70, least=150):
+    """Simulate outbreaks until one has from `least` to three times as many cases by `last_day`."""
     rng = np.random.default_rng(2)
     while True:
         days, infectors = chains.outbreak(rng, r, k, (6, 3), index_cases=3, last_day=last_day)
@@ -130,6 +133,7 @@ def large_outbreak(r, k, last_day=70, least=150):
 
 
 def assert_holds(fit, name, value):
+    """Assert that a parameter's central 99% interval holds the value."""
     low, high = fit.posterior[name].quantile([0.005, 0.995]).values
     assert low < value < high
 
@@ -202,8 +206,19 @@ def test_the_case_fatality_of_ebola_in_1976_is_adjusted_for_the_delay(known):
     assert 0.87 < summary["case_fatality"] < 0.98
 
 
+def test_one_case_and_one_day_are_written_in_the_singular():
+    model = Branching(generation_interval=(0, 1, 0), large_outbreak=1, longest_incubation=1)
+    text = " ".join(model.specification(be.read_counts(counts_of(CASES))))
+    assert "large at 1 further case." in text
+    assert "incubation period is 1 day." in text
+    assert model.rt_basis.endswith("serial interval of 1 day.")
+
+
 def hard_joint():
-    """With gaps, late reports, unreported cases, a walk, deaths and an uncertain interval."""
+    """The counts, model and joint of a fit that uses many features at once.
+
+    It has gaps, late reports, unreported cases, a walk, deaths and an uncertain interval.
+    """
     totals = np.cumsum([2, 1, 0, 3, 1, 0, 4, 2, 0, 1, 5, 0, 2, 0, 0, 0, 0, 0]).astype(float)
     totals[[3, 4, 9]] = np.nan
     counts = counts_of(totals, "cumulative").assign(

@@ -22,10 +22,12 @@ TRUTHS = {
 
 
 def levels(draws):
+    """The median, and the ends of the central 95% interval."""
     return np.quantile(draws, [0.5, 0.025, 0.975])
 
 
 def table_of(first, delays, last_day=np.inf):
+    """A line list of onsets on the days `first`, with the reports that come before `last_day`."""
     second = first + delays
     table = pd.DataFrame({"onset": chains.dates(first // 1), "report": chains.dates(second // 1)})
     return table[second < last_day]
@@ -100,11 +102,11 @@ def test_hagelloch(known):
 def test_impossible_pairs_are_left_out_with_their_rows_and_other_text_is_refused():
     table = table_of(np.arange(20.0), np.tile([2.0, 5], 10)).astype(str)
     table.loc[3, "report"], table.loc[5, "report"] = "2024-01-01", "2025-03-09"
-    with pytest.warns(be.DataWarning) as told:
+    with pytest.warns(be.DataWarning) as warned:
         found = be.fit_delay(table, "onset", "report", seed=1)
-    said = " ".join(str(one.message) for one in told)
-    assert "before the first: row 5" in said
-    assert "days apart: row 7" in said
+    messages = " ".join(str(one.message) for one in warned)
+    assert "before the first: row 5" in messages
+    assert "days apart: row 7" in messages
     assert (found.attrs["pairs"], found.attrs["as_of"]) == (18, "2024-03-25")
     table.loc[8, "report"] = "next week"
     with pytest.raises(be.InputError, match="row 10, column 'report' holds 'next week'"):

@@ -19,6 +19,7 @@ DIED = ~DIED_ON.isna()
 
 
 def days_of(signal):
+    """The day number of each case that a signal counts."""
     return np.repeat(np.arange(signal.sizes["date"]), signal.values[0].astype(int)).tolist()
 
 
@@ -107,6 +108,7 @@ def test_hagelloch_is_read_with_its_deaths_and_infectors(known):
 
 
 def weight_of_branching(cases, **settings):
+    """The weight that the default model gives the branching model for these daily cases."""
     model = model_of("auto", **settings).chosen(counts_of(cases), None)
     return dict(zip(model.labels, model.weights, strict=True)).get("branching", 0)
 
@@ -141,8 +143,8 @@ def test_the_report_of_a_line_list_opens_with_its_curve_and_whether_it_is_over(t
     over = pd.read_csv(tmp_path / "over.csv", index_col="date")["probability"]
     assert {"R", "k", "case_fatality", "final_size"} <= set(summary.index)
     assert over["2024-06-20"] == pytest.approx(summary["probability_over"])
-    said = capsys.readouterr().out.replace("\n", " ")
-    assert f"no further case follows is {summary['probability_over']:.0%}" in said
+    printed = capsys.readouterr().out.replace("\n", " ")
+    assert f"no further case follows is {summary['probability_over']:.0%}" in printed
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert page.index("Epidemic curve") < page.index("no further case") < page.index("In the next")
     assert be.load_fit(tmp_path / "fit.nc").over()["probability"].tolist() == pytest.approx(
@@ -161,11 +163,11 @@ def test_a_date_of_death_or_discharge_is_no_death_by_itself():
     table = CASES.assign(
         outcome=["died", "", "recovered", "DOA", "transferred", "recovered"], **ended
     )
-    with pytest.warns(be.DataWarning) as told:
+    with pytest.warns(be.DataWarning) as warned:
         assert days_of(be.read_counts(table)["deaths"]) == [2, 6]
-    said = " ".join(str(one.message) for one in told)
-    assert "not taken for deaths: 'recovered', 'transferred'" in said
-    assert "not known for 1 case" in said
+    messages = " ".join(str(one.message) for one in warned)
+    assert "not taken for deaths: 'recovered', 'transferred'" in messages
+    assert "not known for 1 case" in messages
 
 
 def test_infectors_are_matched_by_their_values_and_others_get_a_notice():

@@ -1,4 +1,8 @@
-"""The reasons not to trust a fit of the branching model."""
+"""The reasons not to trust a fit of the branching model.
+
+Each function takes a fit and a region. It returns a phrase for the warning if it finds a problem,
+and otherwise None. The dispersion of offspring is k: the smaller, the more superspreading.
+"""
 
 from __future__ import annotations
 
@@ -26,23 +30,26 @@ _WIDEST_K = 20
 # With so many cases a day, each one's infectiousness is lost in their sum, and slow changes in
 # transmission pass for superspreading.
 _MOST_CASES_A_DAY = 20
-# The factor between the earlier and the later cases' offspring that counts as a change, and how
-# many standard errors it must be from none.
-_CHANGE = 1.5
-_SURE = 2.0
+# Transmission has changed if the later cases' offspring differ from the earlier's by this factor,
+_LEAST_CHANGE_FACTOR = 1.5
+# and if the log of that factor is so many standard errors from zero.
+_LEAST_CHANGE_Z_SCORE = 2.0
+# Below this reported share, the probability of being over is too high.
 _LEAST_REPORTED = 0.4
 
 
 def k_is_unknown(fit: Fitted, region: str) -> str | None:
-    """Why the counts cannot identify k, unless they can, or the user or infectors have given it."""
+    """Say why the counts cannot identify k. None if they can, or a prior or infectors give it."""
     if "k" not in fit.posterior or traced.pairs_in(fit.counts[fit.signal]):
         return None
     if "k" in cast("Branching", fit.model).priors:
         return None
     outbreak = cast(BranchingPredictor, fit.predictor).outbreak(region)
-    cases, lengths = outbreak.cases, outbreak.report_end - outbreak.report_start + 1
-    if cases @ (lengths > 1) > cases.sum() / 2:
+    cases = outbreak.cases
+    report_days = outbreak.report_end - outbreak.report_start + 1
+    if cases @ (report_days > 1) > cases.sum() / 2:
         return "the reports are not daily"
+    # Σ cases² / Σ cases is the count on the day of the average case.
     if cases @ cases > _MOST_CASES_A_DAY * cases.sum():
         return "there are too many cases a day"
     low, high = np.quantile(fit.posterior.sel(region=region)["k"], [0.025, 0.975])
@@ -53,11 +60,13 @@ def k_is_unknown(fit: Fitted, region: str) -> str | None:
 
 
 def change_in_transmission(fit: Fitted, region: str) -> str | None:
-    """Whether the later half of the cases were far more or less infectious than the earlier."""
-    model, predictor = cast("Branching", fit.model), cast(BranchingPredictor, fit.predictor)
+    """Say if the later half of the cases were far more or less infectious than the earlier."""
+    model = cast("Branching", fit.model)
+    predictor = cast(BranchingPredictor, fit.predictor)
     if model.walks or INFECTIOUSNESS not in fit.posterior:
         return None
-    outbreak, days = predictor.outbreak(region), predictor.joints[0].layout.case_days
+    outbreak = predictor.outbreak(region)
+    days = predictor.joints[0].layout.case_days
     cases = np.bincount(outbreak.report_end, outbreak.cases)[days]
     is_later = cases.cumsum() - cases / 2 > cases.sum() / 2
     if not (cases[is_later].sum() and cases[~is_later].sum()):
@@ -67,18 +76,19 @@ def change_in_transmission(fit: Fitted, region: str) -> str | None:
         np.log(np.average(draws[:, half], axis=1, weights=cases[half]) + 1e-12)
         for half in (~is_later, is_later)
     )
-    # Under a constant R, the mean infectiousness of n cases has the variance 1 / (k n).
-    chance = np.sqrt(4 / (predictor.values(region)["k"] * cases.sum()))
-    change = float(np.median(later - earlier))
-    if abs(change) < np.log(_CHANGE) or abs(np.median((later - earlier) / chance)) < _SURE:
+    # Under a constant R, the mean infectiousness of n cases has the variance 1 / (k n), so the
+    # difference between two halves of n / 2 has 4 / (k n).
+    standard_error = np.sqrt(4 / (predictor.values(region)["k"] * cases.sum()))
+    log_ratio = float(np.median(later - earlier))
+    z_score = np.median((later - earlier) / standard_error)
+    if abs(log_ratio) < np.log(_LEAST_CHANGE_FACTOR) or abs(z_score) < _LEAST_CHANGE_Z_SCORE:
         return None
-    return (
-        f"the later half of the cases had {np.exp(change):.2g} times the offspring of the earlier"
-    )
+    ratio = np.exp(log_ratio)
+    return f"the later half of the cases had {ratio:.2g} times the offspring of the earlier"
 
 
 def later_cases(fit: Fitted, region: str) -> str | None:
-    """In words, any cases of any region that weekly sums left out after their last whole week."""
+    """Say how many cases, of all regions, weekly sums left out after their last whole week."""
     date, _, cases = fit.counts[fit.signal].attrs.get(LATER, "").partition(" ")
     if date != f"{fit.counts.indexes['date'][-1]:%Y-%m-%d}":
         return None
@@ -86,12 +96,14 @@ def later_cases(fit: Fitted, region: str) -> str | None:
 
 
 def _few_reported(fit: Fitted, region: str) -> str | None:
+    """Give the median share of cases that is reported, if it is below `_LEAST_REPORTED`."""
     values = cast(BranchingPredictor, fit.predictor).values(region)
     share = float(np.median(values.get(REPORTED_SHARE, 1)))
     return f"{share:.0%} are reported" if share < _LEAST_REPORTED else None
 
 
-def _unchecked(fit: Fitted, region: str) -> str | None:
+def _unchecked_growth(fit: Fitted, region: str) -> str | None:
+    """Give the share of draws in which the outbreak has no end, if that is over half."""
     if "end_date" not in fit.posterior:
         return None
     goes_on = float(fit.posterior["end_date"].sel(region=region).isnull().mean())
@@ -136,7 +148,7 @@ BRANCHING_CHECKS = {
         of_member=True,
     ),
     "unchecked-growth": Check(
-        _unchecked,
+        _unchecked_growth,
         "The outbreak may well become large, and the branching model knows nothing of the immunity "
         "or the measures that would then slow it",
         "Rely on the first weeks of the forecast only. For more, use --model seir or renewal.",

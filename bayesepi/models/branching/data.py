@@ -1,4 +1,8 @@
-"""The counts as the branching model takes them: each region's cases, day by day."""
+"""The counts as the branching model takes them: each region's cases, day by day.
+
+The process's days are numbered from 0, which is an empty day before the first that is fitted. A
+report is one count, and may cover several days.
+"""
 
 from __future__ import annotations
 
@@ -23,16 +27,19 @@ if TYPE_CHECKING:
 
 # Streams take the days before the first to be like it, so the process starts with an empty one.
 _LEAD_DAYS = 1
+# A first running total counts for no more cases than the largest of so many reports after it.
 _FIRST_REPORTS = 7
 
 
 class Outbreak(NamedTuple):
-    """One region's figures. Arrays are over the process's days.
+    """One region's observed cases and other signals. Arrays have shape (day,).
 
     Attributes
     ----------
-    rows, series
-        By signal: what the likelihood sees, and the whole series.
+    rows
+        For each signal, the reports on the fitted days, which the likelihood sees.
+    series
+        The whole series of each signal, by name.
     local, imported
         The reported cases. A report of several days is shared evenly among them.
     share_in
@@ -57,7 +64,7 @@ class Outbreak(NamedTuple):
 
     @property
     def cases(self) -> Array:
-        """The reported cases who infect others."""
+        """All reported cases, local and imported, since both infect others. Shape (day,)."""
         return np.asarray(self.local + self.imported)
 
     @property
@@ -66,7 +73,10 @@ class Outbreak(NamedTuple):
         return int(self.report_end[np.argmax(self.cases > 0) if self.cases.any() else -1])
 
     def from_index_cases(self, main: str) -> dict[str, Series]:
-        """The `series`, of which the cases' is marked as having had none before its first day."""
+        """The whole series by signal, with the `main` one marked as starting from no cases.
+
+        That mark is a `baseline_day` of −1. A series that has a baseline day keeps it.
+        """
         cases = self.series[main]
         marked = cases if cases.baseline_day is not None else replace(cases, baseline_day=-1)
         return {**self.series, main: marked}
@@ -78,14 +88,30 @@ class Outbreak(NamedTuple):
 
 
 class Layout:
-    """What all regions of a fit share: its days, its streams, and the dates that have cases.
+    """The days, streams and outbreaks of one fit. `counts` holds the main signal first.
 
-    `counts` holds the main signal first.
+    Attributes
+    ----------
+    main
+        The name of the signal of cases.
+    fitted, days
+        The number of days that are fitted, and that of the process, which has a lead day too.
+    dates, day_of_date
+        The table's dates within the fitted days, and the process's day for each.
+    walk
+        The weekly steps of any random walk over those days.
+    observation
+        How each signal follows the cases.
+    outbreaks
+        The data of each region that can be fitted.
+    case_days, case_dates
+        The last days of the reports that have cases in any region, and their dates.
     """
 
     def __init__(self, model: Branching, counts: xr.Dataset) -> None:
         dates = counts.indexes["date"]
-        self.model, self.main = model, str(next(iter(counts.data_vars)))
+        self.model = model
+        self.main = str(next(iter(counts.data_vars)))
         self.fitted = (dates[-1] - model.fitted_from(counts)).days + 1
         self.days = _LEAD_DAYS + self.fitted
         self.dates = dates[(dates[-1] - dates).days < self.fitted]
@@ -103,11 +129,12 @@ class Layout:
         self.case_dates = dates[-1] - (self.days - 1 - self.case_days) * np.timedelta64(1, "D")
 
     def _on_days(self, values: Array) -> Array:
-        """Values on a series' days, cut or padded with zeros to the process's."""
+        """Align daily values with the process's days at the last one, with zeros for gaps."""
         return np.pad(np.nan_to_num(values[-self.fitted :]), (self.days, 0))[-self.days :]
 
     def _outbreak(self, counts: xr.Dataset) -> Outbreak:
-        whole = {str(signal): series_of(figures)[0] for signal, figures in counts.items()}
+        """Spread one region's reports over the process's days. `counts` holds that region alone."""
+        whole = {str(signal): series_of(observed)[0] for signal, observed in counts.items()}
         recent = {signal: one.after(one.last_day - self.fitted) for signal, one in whole.items()}
         rows = []
         for signal, stream in self.observation.streams.items():
@@ -116,14 +143,18 @@ class Layout:
             first_day = whole[signal].last_day + 1 - self.days
             rows.append(Row(signal, recent[signal], first_day, suffix, None, stream, known))
 
-        series, day = _with_first_total(recent[self.main], self.fitted), np.arange(self.days)
+        series = _with_first_total(recent[self.main], self.fitted)
+        day = np.arange(self.days)
         report = replace(rows[0], series=series).report_of_day(self.days, totals=False)
-        shift, is_covered = rows[0].first_day, report >= 0
-        local, imported = self._on_days(series.daily()), np.zeros(self.days)
+        day_zero = rows[0].first_day
+        is_covered = report >= 0
+        local = self._on_days(series.daily())
+        imported = np.zeros(self.days)
         import_rate = 0.0
         if imports := recent.get(self.model.imports or ""):
             imported = self._on_days(imports.daily())
             import_rate = imports_on(imports, np.array([imports.last_day + 1])).item()
+        # The first local cases are index cases, unless earlier imports can have infected them.
         is_first = np.zeros(self.days, dtype=bool)
         if local.any() and not imported[: np.argmax(local > 0)].any():
             is_first = report == report[np.argmax(local > 0)]
@@ -133,15 +164,15 @@ class Layout:
             local,
             imported,
             share_in=np.where(is_covered, series.lateness[0][report].clip(0, 1), 0),
-            report_start=np.where(is_covered, series.start[report] - shift, day),
-            report_end=np.where(is_covered, series.end[report] - shift, day),
+            report_start=np.where(is_covered, series.start[report] - day_zero, day),
+            report_end=np.where(is_covered, series.end[report] - day_zero, day),
             first_report=is_first,
             import_rate=import_rate,
         )
 
 
 def _with_first_total(series: Series, days: int) -> Series:
-    """The series with its first running total as a report of that day, if it is of those `days`.
+    """Add a series' first running total to it as a report, if that falls in the last `days` days.
 
     A total that is larger than the next few reports has built up over time, so no more than the
     largest of them is taken to be infectious still.

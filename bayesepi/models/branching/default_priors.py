@@ -12,9 +12,11 @@ from bayesepi.probability.priors import Prior, Setting
 if TYPE_CHECKING:
     from bayesepi.models.branching.model import Branching
 
+# Cases a day whose infector is outside the counts.
 _INTRODUCTIONS = Prior.around(1e-4, 2.5)
 # Superspreading is to explain what it can, so the noise of reporting is small beforehand.
 DISPERSION = Prior.around(30, 1.5)
+# The sd of a weekly step of log Rt.
 _WALK_SD = Prior.around(0.2, 0.5)
 
 

@@ -1,7 +1,17 @@
-"""The branching model joined to the counts of one region, or of all that share effects.
+"""The branching model's joint distribution of parameters and counts.
 
-The reported cases' infectiousness is an unknown for each date that has any. Given those, the days'
-counts are independent, so with daily counts and full reporting the likelihood is exact.
+One joint covers one region, or all the regions if they share effects. The expected cases are
+
+    Λ[t] = introductions[t] + R[t] Σ_s g[s] (infectiousness + hidden Λ)[t − s]
+
+where g is the serial interval's pmf and hidden[t] the share of day t's cases that spreads
+unreported. The reported cases' infectiousness is an unknown for each date that has any. Given
+those, the days' counts are independent, so with daily counts and full reporting the likelihood is
+exact.
+
+In the methods, `p` holds the parameters by name, `xp` is NumPy's or PyTensor's algebra, and `days`
+is a number of the process's days, which may run past the counts. `at` chooses some of the regions,
+and `p` then holds the parameters of those alone.
 """
 
 from __future__ import annotations
@@ -32,24 +42,39 @@ from bayesepi.solvers import branching
 if TYPE_CHECKING:
     from bayesepi.models.branching.model import Branching
 
-# Each region has its own, even where the regions are fitted together.
+# Each region has its own value of these, even where the regions are fitted together.
 _REGIONAL = ("R", "introductions", "earlier_cases")
-# The sd of the log of an ascertainment, about the value that suits the figures.
+# The sd of the log of an ascertainment, about the value that suits the counts.
 _ASCERTAINMENT_LOG_SD = 1.5
-# What another signal always expects of the cases, so that a stray death or sample is possible.
+# Added to the cases a day that further signals follow, so that a stray death or sample is possible.
 _STRAY_CASES = 1e-3
 
 
 class BranchingJoint(Joint["Branching"]):
-    """Regions that are joined share k, the serial interval, their effects and their noise."""
+    """The priors and the expected reports of the branching process, for one or more regions.
+
+    Regions that are fitted together share k, the serial interval, their effects and their noise.
+
+    Attributes
+    ----------
+    settings
+        For each region, the prior or fixed value of each scalar parameter.
+    effects
+        The terms that sum to the log of the factor on R, including any random walk.
+    interval
+        The serial interval, which is fixed, or a gamma with priors.
+    """
 
     def __init__(self, layout: Layout, outbreaks: Sequence[Outbreak]) -> None:
-        self.layout, self.observation, self.outbreaks = layout, layout.observation, outbreaks
-        model, rows = layout.model, [row for one in outbreaks for row in one.rows]
+        self.layout = layout
+        self.observation = layout.observation
+        self.outbreaks = outbreaks
+        model = layout.model
+        rows = [row for outbreak in outbreaks for row in outbreak.rows]
         super().__init__(model, rows, layout.days)
         self.settings = [model.with_own_priors(self._default_priors(one)) for one in outbreaks]
         shared = {k: v for k, v in self.settings[0].items() if not self._is_regional(k)}
-        self.settings = [{**own, **shared} for own in self.settings]
+        self.settings = [{**regional, **shared} for regional in self.settings]
         self.effects = EffectSum(
             model.all_effects, self.regions, layout.dates[-1], layout.walk, self.settings[0]
         )
@@ -57,11 +82,12 @@ class BranchingJoint(Joint["Branching"]):
 
     @property
     def delay(self) -> None:
-        """None is left, since the process dates its cases as the counts do."""
+        """No reporting delay is applied, since the process dates its cases as the counts do."""
 
-    # Its parameters.
+    # Parameters and priors.
 
     def _default_priors(self, outbreak: Outbreak) -> dict[str, Setting]:
+        """One region's default priors for the process, the effects, the streams and the noise."""
         first_week = outbreak.cases[np.argmax(outbreak.cases > 0) :][:7]
         priors = self.model.default_priors(max(first_week.sum(), 1) / 7)
         priors |= stream_priors.default_priors(
@@ -77,12 +103,13 @@ class BranchingJoint(Joint["Branching"]):
         return priors
 
     def _is_regional(self, name: str) -> bool:
-        is_own = name in _REGIONAL or name in self.observation.scalars
-        return is_own or not self.model.regions_joined
+        """Whether a scalar parameter has a value for each region, and not one that all share."""
+        is_always_regional = name in _REGIONAL or name in self.observation.scalars
+        return is_always_regional or not self.model.regions_joined
 
     @cached_property
     def cases_by_date(self) -> Array:
-        """The cases behind each entry of the infectiousness, over (region, case date).
+        """The number of cases behind each entry of the infectiousness. Shape (region, case date).
 
         A date on which only other regions have cases counts as one, and its entry has no effect.
         """
@@ -91,6 +118,7 @@ class BranchingJoint(Joint["Branching"]):
         return np.asarray(np.where(on_dates > 0, on_dates, 1))
 
     def declare(self, parameters: Parameters) -> None:
+        """Add the unknowns of the process, the effects and the streams, with their priors."""
         parameters.coords |= {
             "step": range(self.layout.walk.steps),
             "date": self.layout.dates,
@@ -98,7 +126,7 @@ class BranchingJoint(Joint["Branching"]):
         }
         for name in (k for k in self.settings[0] if k not in self.observation.scalars):
             if self._is_regional(name):
-                parameters.add(name, [own[name] for own in self.settings], ("region",))
+                parameters.add(name, [regional[name] for regional in self.settings], ("region",))
             else:
                 parameters.add(name, self.settings[0][name])
         self.effects.declare(parameters)
@@ -113,48 +141,58 @@ class BranchingJoint(Joint["Branching"]):
             )
 
     def shaped(self, p: Values) -> dict[str, Tensor]:
-        """The parameters over (…, region or 1, entry), as the methods below take them."""
+        """Reshape the parameters to (…, region or 1, entry), so that they broadcast over days."""
         dims = self.parameters.dims
-        known = {"region", "step", "case_date"}
-        return self.effects.shaped(p, {k: own for k, own in dims.items() if {*own} <= known})
+        reshaped_dims = {"region", "step", "case_date"}
+        return self.effects.shaped(
+            p, {k: its_dims for k, its_dims in dims.items() if {*its_dims} <= reshaped_dims}
+        )
 
-    # Its means, over (…, region, day). `at` chooses some regions, whose parameters alone are given.
+    # Expected values. They have shape (…, region, day), unless a docstring says otherwise.
 
     def by_day(self, name: str, days: int, at: slice) -> Array:
-        """One array of the outbreaks over (region, day), with zeros after the fitted days."""
+        """Stack the array `name` of each `Outbreak`, and pad it with zeros. Shape (region, day)."""
         fitted = np.array([getattr(one, name) for one in self.outbreaks[at]], dtype=float)
         return np.pad(fitted, ((0, 0), (0, days - self.days)))
 
     def pmf(self, p: Values, xp: Algebra) -> Tensor:
-        """The serial interval's pmf of 0, 1, 2… days, of which the first is 0."""
+        """The serial interval's pmf g on 0, 1, 2… days, with g[0] = 0. Shape (…, lag)."""
         if isinstance(self.interval, EstimatedGamma):
             return generation.pmf(self.interval, p, xp)
         return delays.chances(self.interval, same_day=False)
 
     def log_transmission(self, p: Values, log_factor: Tensor, xp: Algebra) -> Tensor:
-        """Log Rt by the day of infection, given the sum of the effects."""
+        """Log Rt by the day of infection: log R + `log_factor`, which is the sum of the effects.
+
+        With a random walk, `long_run_R` takes the place of R, which only sets the walk's start.
+        """
         return log_factor + xp.log(p[LONG_RUN_R if self.model.walks else "R"])
 
     def with_first_rt(self, p: Values) -> dict[str, Tensor]:
-        """The parameters, with the start of any walk, which is R over its long-run value."""
+        """The parameters, with `initial_Rt` = R / `long_run_R`, from which any walk starts."""
         return {**p, "initial_Rt": p["R"] / p.get(LONG_RUN_R, 1.0)}
 
     def reproduction(self, log_transmission: Tensor, xp: Algebra) -> Tensor:
-        """Rt by the offspring's own date, which follows their infection by the reporting delay."""
+        """R[t] by the offspring's own date, from log Rt by the day of infection.
+
+        With effects, Rt is convolved with the reporting delay, since they act on infections.
+        """
         rt = xp.exp(log_transmission)
         if self.model.effects and self.model.reporting_delay:
             return xp.convolve(rt, delays.chances(self.model.reporting_delay))
         return rt
 
     def infectiousness(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:
-        """The total infectiousness of each day's reported cases, in average cases."""
+        """The total infectiousness of each day's reported cases, in units of an average case.
+
+        It is the cases times the mean infectiousness of the report that holds them.
+        """
         cases = self.by_day("cases", days, at)
         if INFECTIOUSNESS not in p:
             return cases
         case_days = self.layout.case_days
-        entry = case_days.searchsorted(self.by_day("report_end", days, at)).clip(
-            0, case_days.size - 1
-        )
+        report_end = self.by_day("report_end", days, at)
+        entry = case_days.searchsorted(report_end).clip(0, case_days.size - 1)
         return cases * p[INFECTIOUSNESS][..., np.arange(len(cases))[:, None], entry]
 
     def reported_share(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:
@@ -162,21 +200,29 @@ class BranchingJoint(Joint["Branching"]):
         return p.get(REPORTED_SHARE, 1.0) * self.by_day("share_in", days, at)
 
     def introductions(self, p: Values, days: int, xp: Algebra, at: slice = slice(None)) -> Tensor:
-        """The expected cases whose infector is outside the counts.
+        """The expected cases a day whose infector is outside the counts.
 
-        They are a steady rate, and the offspring of so many `earlier_cases` a day before the first
-        report, which fade as the serial interval's survival function does.
+        They are `introductions` + `earlier_cases` × S(days since the first report), where S is the
+        serial interval's survival function. The first term is a steady rate, and the second stands
+        for the offspring of unseen cases before the first report.
         """
-        first = np.array([one.first_case for one in self.outbreaks[at]])[:, None]
-        since, pmf = np.arange(days) - first, self.pmf(p, xp)
+        first_report_day = np.array([one.first_case for one in self.outbreaks[at]])[:, None]
+        days_since = np.arange(days) - first_report_day
+        pmf = self.pmf(p, xp)
         lags = self.lags
-        survival = uncertain_delays.survival(pmf) + np.zeros((len(first), 1))
-        fading = survival[..., np.arange(len(first))[:, None], since.clip(0, lags - 2)]
-        is_fading = 1.0 * ((since > 0) & (since < lags - 1))
+        survival = uncertain_delays.survival(pmf) + np.zeros((len(first_report_day), 1))
+        fading = survival[
+            ..., np.arange(len(first_report_day))[:, None], days_since.clip(0, lags - 2)
+        ]
+        is_fading = 1.0 * ((days_since > 0) & (days_since < lags - 1))
         return p["introductions"] + p["earlier_cases"] * fading * is_fading
 
     def with_index_cases(self, p: Values, days: int, xp: Algebra, at: slice) -> Tensor:
-        """The `introductions`, but on the first report's days as many as its count implies."""
+        """The expected introductions, with the index cases in their place in the first report.
+
+        The index cases are that report's count, scaled up for any part of it that is yet to come
+        in.
+        """
         is_first, share_in = (self.by_day(name, days, at) for name in ("first_report", "share_in"))
         index_cases = is_first * self.by_day("local", days, at) / np.maximum(share_in, 1e-3)
         return self.introductions(p, days, xp, at) * (1 - is_first) + index_cases
@@ -189,10 +235,13 @@ class BranchingJoint(Joint["Branching"]):
     def expected_cases(
         self, p: Values, reproduction: Tensor, days: int, xp: Algebra, at: slice = slice(None)
     ) -> Tensor:
-        """Λ: each day's expected cases, reported or not, given the reports before it."""
-        starts = np.where(
-            np.arange(days) < self.days, self.by_day("report_start", days, at), np.arange(days)
-        )
+        """Λ[t], each day's expected cases, reported or not, given the reports before it.
+
+        `reproduction` is R[t]. The index cases are given, so no offspring fall on their days.
+        """
+        day = np.arange(days)
+        # After the counts, each day is a report of its own.
+        starts = np.where(day < self.days, self.by_day("report_start", days, at), day)
         return process.expected_cases(
             self.infectiousness(p, days, at) + self.imports_ahead(days, at),
             reproduction * (1 - self.by_day("first_report", days, at)),
@@ -206,14 +255,21 @@ class BranchingJoint(Joint["Branching"]):
     def _hidden_share(
         self, p: Values, reproduction: Tensor, days: int, xp: Algebra, at: slice
     ) -> Tensor:
-        """The share of each day's expected cases that spreads unreported."""
+        """The share of each day's expected cases that spreads unreported.
+
+        It is 1 − the reported share. Where some cases are never reported, it is lowered on the days
+        since the last reported case, whose silence is evidence against unreported chains.
+        """
         share = self.reported_share(p, days, at)
         if REPORTED_SHARE not in p:
             return 1 - share
-        day, last_cases = np.arange(days), [[one.last_case] for one in self.outbreaks[at]]
+        day = np.arange(days)
+        last_cases = [[outbreak.last_case] for outbreak in self.outbreaks[at]]
         is_quiet = 1.0 * ((day > last_cases) & (day < self.days))
-        given = share, reproduction, self.pmf(p, xp), p.get("k"), is_quiet
-        return (1 - share) * process.quiet_factor(*given, xp)
+        pmf = self.pmf(p, xp)
+        return (1 - share) * process.quiet_factor(
+            share, reproduction, pmf, p.get("k"), is_quiet, xp
+        )
 
     def imports_ahead(self, days: int, at: slice = slice(None)) -> Array:
         """The expected imported cases of the days after the fitted ones, and zero before."""
@@ -221,22 +277,26 @@ class BranchingJoint(Joint["Branching"]):
         return np.asarray(rates[:, None] * (np.arange(days) >= self.days))
 
     def all_cases(self, p: Values, expected: Tensor, days: int, at: slice = slice(None)) -> Tensor:
-        """The reported cases, with the expected number of those that are in no report."""
+        """All cases: the reported ones + (1 − reported share) × Λ, where `expected` is Λ."""
         hidden = (1 - self.reported_share(p, days, at)) * expected
         return self.by_day("cases", days, at) + hidden
 
     def expected_reports(
         self, p: Values, expected: Tensor, days: int, at: slice = slice(None)
     ) -> Tensor:
-        """The first signal's means: the reported share of Λ, but for the index cases.
+        """The expected reports of cases, `reported_share` × Λ, where `expected` is Λ.
 
-        Those were noticed because they were first, so they imply no multiple of unreported ones.
+        The index cases keep the whole of Λ. They were noticed because they were first, so they
+        imply no multiple of unreported ones.
         """
         is_first = self.by_day("first_report", days, at)
         return expected * (is_first + (1 - is_first) * p.get(REPORTED_SHARE, 1.0))
 
-    def seen(self, expected: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
-        """The streams' means over (…, row, day). The first signal's follows from Λ."""
+    def expected_signals(self, expected: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
+        """The daily mean of every signal, given Λ as `expected`. Shape (…, row, day).
+
+        A row is one signal of one region, and a region's rows are adjacent.
+        """
         cases = self.all_cases(p, expected, days)
         others = self.means_of_streams(cases, p, days, xp)
         _, *signals = self.observation.streams
@@ -246,28 +306,35 @@ class BranchingJoint(Joint["Branching"]):
     def means_of_streams(
         self, cases: Tensor, p: Values, days: int, xp: Algebra
     ) -> Callable[[str], Tensor]:
-        """From a further signal to its means, which follow the cases that have occurred."""
+        """A function from a further signal's name to its daily means, given all `cases`."""
         return self.observation.expected(lambda signal: cases + _STRAY_CASES, p, days, xp)
 
     def events(self, p: Values, xp: Algebra) -> Tensor:
+        """The daily mean of every signal on the fitted days. Shape (…, row, day)."""
         p = self.shaped(p)
         log_factor = self.effects.log_factor(self.with_first_rt(p), xp)
         reproduction = self.reproduction(self.log_transmission(p, log_factor, xp), xp)
-        return self.seen(self.expected_cases(p, reproduction, self.days, xp), p, self.days, xp)
+        return self.expected_signals(
+            self.expected_cases(p, reproduction, self.days, xp), p, self.days, xp
+        )
 
-    # What its draws imply.
+    # Quantities derived from the draws.
 
     def implied(self, unknowns: Mapping[str, Array], seed: int | None) -> Labelled:
-        """Rt on the table's dates, and any severity, from unknowns over (chain, draw, …)."""
+        """Rt on the table's dates, and any severity ratios such as the case fatality.
+
+        `unknowns` have shape (chain, draw, …). Each result is a pair of its further dimensions and
+        its values.
+        """
         shape = next(iter(unknowns.values())).shape[:2]
-        every = self.shaped({**self.parameters.fixed, **unknowns})
-        log_factor = self.effects.on_days(self.with_first_rt(every), self.days)
-        rt = np.exp(self.log_transmission(every, log_factor, NUMPY))[..., self.layout.day_of_date]
+        p = self.shaped({**self.parameters.fixed, **unknowns})
+        log_factor = self.effects.on_days(self.with_first_rt(p), self.days)
+        rt = np.exp(self.log_transmission(p, log_factor, NUMPY))[..., self.layout.day_of_date]
         rt = np.broadcast_to(rt, (*shape, len(self.regions), self.layout.dates.size))
         ratios = [
             severity.of_followers(
                 self.observation,
-                {k: v[..., [at], :] if v.shape[-2] > 1 else v for k, v in every.items()},
+                {k: v[..., [at], :] if v.shape[-2] > 1 else v for k, v in p.items()},
                 outbreak.from_index_cases(self.layout.main),
                 days=self.layout.fitted,
                 priors=self.model.priors,
@@ -276,17 +343,20 @@ class BranchingJoint(Joint["Branching"]):
             )
             for at, outbreak in enumerate(self.outbreaks)
         ]
-        found: Labelled = {"Rt": (("region", "date"), rt.astype("float32"))}
+        derived: Labelled = {"Rt": (("region", "date"), rt.astype("float32"))}
         for name in ratios[0]:
-            found[name] = (
+            derived[name] = (
                 ("region",),
                 np.stack([one[name] for one in ratios], -1).reshape(*shape, -1),
             )
-        return found
+        return derived
 
 
 def branching_joints(model: Branching, counts: xr.Dataset) -> list[BranchingJoint]:
-    """One for each region with enough reports, or one for all. The main signal is the first."""
+    """Build a joint for each region with enough reports, or one for all if they share effects.
+
+    The cases are the first signal of `counts`.
+    """
     layout = Layout(model, counts)
     groups = [layout.outbreaks] if model.regions_joined else [[one] for one in layout.outbreaks]
     joints = [BranchingJoint(layout, group) for group in groups]

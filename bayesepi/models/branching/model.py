@@ -1,4 +1,4 @@
-"""The branching family: how the model is simulated, sampled and described."""
+"""The branching model: its settings, and how it is simulated, sampled and described."""
 
 import threading
 from collections.abc import Callable, Mapping, Sequence
@@ -68,6 +68,7 @@ from bayesepi.seeds import stream
 # For a disease that is not named: wide enough to hold both influenza's and measles's. Estimated
 # from the counts, it would be too short wherever transmission has changed.
 UNKNOWN_INTERVAL = (8.0, 6.0)
+# A point estimate is the posterior medians, for which a short run is enough.
 _FOR_AN_ESTIMATE = Sampling(draws=250)
 
 
@@ -157,6 +158,10 @@ class Branching(IncidenceModel):
         elif self.generation_interval is not None:
             given = delays.checked("generation_interval", self.generation_interval, same_day=False)
             self._set(generation_interval=given)
+        self._check_own_priors()
+
+    def _check_own_priors(self) -> None:
+        """Refuse a prior whose name is unknown, or whose values its parameter cannot take."""
         known = default_priors.of_process(self, 1.0) | dict.fromkeys(generation.NAMES, R_PRIOR)
         positive = [*known.keys() - {"introductions", "earlier_cases"}, REPORTED_SHARE]
         known |= self.reporting_priors() | {"weekday_sd": WEEKDAY_SD, REPORTED_SHARE: 1.0}
@@ -164,6 +169,7 @@ class Branching(IncidenceModel):
         self._check_priors(self.with_effect_priors(known), positive, shares=[REPORTED_SHARE])
 
     def for_disease(self, disease: Disease) -> Self:
+        """The model with a disease's delays and priors, wherever the user has set none."""
         model = self._unless_set(
             reporting_delay=disease.reporting_delay,
             death_delay=disease.death_delay,
@@ -175,7 +181,7 @@ class Branching(IncidenceModel):
             priors |= disease.interval_priors
         return replace(model, priors={**priors, **model.priors})
 
-    # Its process.
+    # The process and its priors.
 
     @property
     def knows_interval(self) -> bool:
@@ -198,6 +204,7 @@ class Branching(IncidenceModel):
 
     @property
     def built_in_effects(self) -> list[Effect]:
+        """The random walk of log Rt, if there is one, as against the effects that a user adds."""
         return [RandomWalk(name="Rt", damping=self.damping)] if self.walks else []
 
     @property
@@ -215,7 +222,7 @@ class Branching(IncidenceModel):
 
     @property
     def describes_wave(self) -> bool:
-        """Imports go on, so an outbreak that has them has no final size."""
+        """Whether the outbreak has a final size, peak and end. Imports go on, and rule them out."""
         return not self.imports
 
     def default_priors(self, first_rate: float) -> dict[str, Setting]:
@@ -228,6 +235,7 @@ class Branching(IncidenceModel):
     def reporting_priors(
         self, typical: float = 1.0, suffix: str = "", stream: Stream = PLAIN_COUNTS
     ) -> dict[str, Prior]:
+        """The priors of a signal's noise and weekday effect, with little noise for the cases."""
         priors = super().reporting_priors(typical, suffix, stream)
         return (
             priors | {"dispersion": default_priors.DISPERSION} if "dispersion" in priors else priors
@@ -241,7 +249,7 @@ class Branching(IncidenceModel):
             )
         return []
 
-    # Its signals.
+    # Signals and streams.
 
     def _usual_indicators(self, counts: xr.Dataset, main: str) -> Sequence[str]:
         return imports_beside(counts, main)
@@ -250,8 +258,9 @@ class Branching(IncidenceModel):
         return len(signals) == 1
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        main, figures = next(iter(counts.items()))
-        if not counts_people(figures):
+        """The counts as they are fitted. The first signal must count people."""
+        main, observed = next(iter(counts.items()))
+        if not counts_people(observed):
             raise InputError(
                 f"The branching model follows whole cases, which {main} does not count. Make the "
                 "cases the first signal, or use --model renewal."
@@ -259,17 +268,23 @@ class Branching(IncidenceModel):
         return super().as_fitted(counts)
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """The model with its signals, effects and streams chosen to suit these counts.
+
+        A line list that names infectors also gives priors for k and the serial interval.
+        """
         model = self.with_indicators_of(counts).with_settled_effects(counts)
         signals = [str(name) for name in counts.data_vars if name != model.imports]
         if self.needs_streams(counts, signals):
             model = model.with_settled_streams(model.streams_for(counts, signals), signals)
-        found = traced.priors(counts[signals[0]], model.interval if model.knows_interval else None)
+        from_tracing = traced.priors(
+            counts[signals[0]], model.interval if model.knows_interval else None
+        )
         if model.offspring == POISSON:
-            found.pop("k", None)
-        return replace(model, priors={**found, **model.priors})
+            from_tracing.pop("k", None)
+        return replace(model, priors={**from_tracing, **model.priors})
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        """The first signal is the cases themselves, and the others follow them or all cases."""
+        """The streams with their sources, delays and ascertainments filled in."""
         return wiring.wired(streams, self.death_delay)
 
     def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
@@ -280,6 +295,8 @@ class Branching(IncidenceModel):
         streams = self.wired({signals[0]: PLAIN_COUNTS, **self.streams})
         return Observation(streams, self.stream_names(streams), walk, self.priors)
 
+    # Fitting and simulation.
+
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[BranchingJoint]:
         return branching_joints(self, counts)
 
@@ -289,6 +306,7 @@ class Branching(IncidenceModel):
     def completed(
         self, joint: BranchingJoint, posterior: xr.Dataset, seed: int | None
     ) -> xr.Dataset:
+        """The posterior with Rt, any severity ratios and the key quantities added."""
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
         implied = joint.parameters.labelled(joint.implied(unknowns, seed))
         return super().completed(joint, posterior.assign(implied), seed)
@@ -296,6 +314,7 @@ class Branching(IncidenceModel):
     def solve(
         self, joint: BranchingJoint, seed: int, sampling: Sampling, stop: threading.Event
     ) -> Solved:
+        """Sample one joint's posterior, and attach its medians as the point estimate."""
         solved = super().solve(joint, seed, sampling, stop)
         regions = xr.ones_like(solved.posterior["region"], dtype=bool)
         point = posterior_medians(solved.posterior.drop_dims("case_date", errors="ignore"))
@@ -306,13 +325,14 @@ class Branching(IncidenceModel):
         )
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """The posterior medians."""
+        """Each region's posterior medians, from a short run of the sampler."""
         solved = (job(threading.Event()) for job in self.jobs(counts, 0, _FOR_AN_ESTIMATE))
         return over_all_regions([one.point for one in solved if one.point is not None], counts)
 
     def prior_predictor(
         self, counts: xr.Dataset, count: int, seed: int
     ) -> tuple[xr.Dataset, Predictor]:
+        """Draw from the prior, and make a predictor that runs on from the index cases alone."""
         prior = self.prior_draws(counts, count, stream(seed, "prior"))
         return prior, FromIndexCases(self.joints(counts), PosteriorDraws(prior))
 
@@ -328,22 +348,23 @@ class Branching(IncidenceModel):
         index = checked_dates(dates)
         if "R" not in parameters:
             raise InputError("The branching model needs R.")
-        r, first = xr.broadcast(
+        rt, index_cases = xr.broadcast(
             on_every_day(parameters["R"], index), xr.DataArray(parameters.get("index_cases", 1.0))
         )
-        r, first = r.transpose("date", ...), first.transpose("date", ...)
-        fixed = generation.fixed(self.interval)
-        by_day = r.values.reshape(len(r), -1)
-        pmf = np.tile(delays.chances(fixed, same_day=False)[:, None], by_day.shape[1])
-        none, past = np.zeros(len(r)), first.values[:1].reshape(1, -1)
-        new = process.mean_run(process.Offspring(by_day, pmf, none), past, none, none)
+        rt, index_cases = rt.transpose("date", ...), index_cases.transpose("date", ...)
+        interval = generation.fixed(self.interval)
+        by_day = rt.values.reshape(len(rt), -1)
+        pmf = np.tile(delays.chances(interval, same_day=False)[:, None], by_day.shape[1])
+        zeros = np.zeros(len(rt))
+        past = index_cases.values[:1].reshape(1, -1)
+        new = process.mean_run(process.Offspring(by_day, pmf, zeros), past, zeros, zeros)
         new[:1] = past
-        return run_of(r.copy(data=new.reshape(r.shape))).sel(date=index)
+        return run_of(rt.copy(data=new.reshape(rt.shape))).sel(date=index)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> None:
-        """None, since no one curve stands for a course that chance decides."""
+        """No fitted curve is given, since none can stand for a course that chance decides."""
 
-    # What results say of it.
+    # What the results say of the model.
 
     @property
     def meanings(self) -> Mapping[str, str]:
@@ -365,17 +386,17 @@ class Branching(IncidenceModel):
         return description.remarks(fit, self, region)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        said = description.notices(self, counts, signals)
-        for name in (
-            one for one in counts if is_imported(one) and one not in (*signals, *self.leading)
-        ):
-            said.append(
+        """What to tell the user about the streams, unused imports, tracing and the effects."""
+        sentences = description.notices(self, counts, signals)
+        used = (*signals, *self.leading)
+        unused_imports = [name for name in counts if is_imported(name) and name not in used]
+        for name in unused_imports:
+            sentences.append(
                 f"{name} is not used, as {signals[0]} may include those cases. If it does not, "
                 "head it 'local', so that they count."
             )
-        return (
-            said + specification.on_tracing(self, counts[signals[0]]) + self.effect_notices(counts)
-        )
+        sentences = sentences + specification.on_tracing(self, counts[signals[0]])
+        return sentences + self.effect_notices(counts)
 
     @property
     def rt_basis(self) -> str:

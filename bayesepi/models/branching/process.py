@@ -1,10 +1,13 @@
-"""The branching process, day by day.
+"""The branching process, day by day: its expected cases, and simulations of it.
 
-    cases[t] ~ Poisson(introductions[t] + R[t] Σ g[s] infectiousness[t − s])
+    cases[t] ~ Poisson(introductions[t] + R[t] Σ_s g[s] infectiousness[t − s])
     infectiousness[t] ~ Gamma(shape k × cases[t], rate k)
 
-Each case so has a negative binomial number of offspring, with mean R and dispersion k. Poisson
-offspring have k = ∞. Arrays are over (day, draw), unless a docstring says otherwise.
+Here g is the serial interval's pmf, and infectiousness[t] is the total over day t's cases, in units
+of an average case. Each case therefore has a negative binomial number of offspring, with mean R and
+dispersion k. Poisson offspring have k = ∞.
+
+Arrays have shape (day, draw), unless a docstring says otherwise.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from bayesepi.solvers import branching
 
 # A day's expected cases level off here, so that unchecked growth cannot overflow.
 MOST_CASES = 1e8
+# The generations of unreported descendants that `quiet_factor` follows.
 _GENERATIONS = 4
 
 
@@ -29,7 +33,14 @@ def expected_cases(
     constants: Array,
     xp: Algebra,
 ) -> Tensor:
-    """Λ over (…, region, day), as `solvers.branching` defines it and its arguments."""
+    """Λ[t], each day's expected cases, given the reports before it. Shape (…, region, day).
+
+        Λ[t] = introductions[t] + R[t] Σ_s g[s] (infectiousness + hidden Λ)[t − s]
+
+    `infectiousness` is that of the reported cases, `reproduction` is R[t], and `hidden` is the
+    share of a day's cases that spreads unreported. `constants` comes from
+    `solvers.branching.packed`, whose module also says how a report of several days is treated.
+    """
     values = joined([infectiousness, reproduction, introductions, hidden, pmf], xp)
     return xp.kernel(branching.source(), values, constants, 2)
 
@@ -37,23 +48,31 @@ def expected_cases(
 def quiet_factor(
     share: Tensor, reproduction: Tensor, pmf: Tensor, k: Tensor | None, is_quiet: Array, xp: Algebra
 ) -> Tensor:
-    """What multiplies the unreported cases of the days since the last report. Shape (…, day).
+    """The factor on the expected unreported cases of each quiet day. Shape (…, day).
 
-    Unreported chains mostly die out unseen, so a quiet spell is more probable than their expected
-    reports make it. The factor (1 − (1 + x / k)⁻ᵏ) / x gives it its exact probability, where x is
-    as in `unreported`, and is found by a few rounds of its recursion. No k means Poisson offspring.
+    The quiet days are those since the last reported case, where `is_quiet` is 1. On other days the
+    factor is 1. Unreported chains mostly die out unseen, so a quiet spell is more probable than
+    their expected reports make it. The factor (1 − (1 + x / k)⁻ᵏ) / x gives it its exact
+    probability. Here x is a case's expected offspring who are reported or have a reported
+    descendant, and comes from a few rounds of this recursion:
+
+        x[t] = Σ_s g[s] R[t + s] v[t + s], summed over the quiet days
+        v[t] = share[t] + (1 − share[t]) (1 − (1 + x[t] / k)⁻ᵏ)
+
+    `share` is the share of each day's cases that is reported. A k of None means Poisson offspring.
     """
-    seen = share
+    line_seen = share
     for _ in range(_GENERATIONS):
-        backwards = joined([np.zeros(1), (reproduction * seen * is_quiet)[..., ::-1]], xp)
+        # The sum runs over later days, so it is a convolution in reversed time.
+        backwards = joined([np.zeros(1), (reproduction * line_seen * is_quiet)[..., ::-1]], xp)
         x = xp.convolve(backwards, pmf)[..., :0:-1] + 1e-6
-        some = 1 - none_of_offspring(x, k, xp)
-        seen = share + (1 - share) * some
-    return 1 - is_quiet + is_quiet * some / x
+        descendant_seen = 1 - none_of_offspring(x, k, xp)
+        line_seen = share + (1 - share) * descendant_seen
+    return 1 - is_quiet + is_quiet * descendant_seen / x
 
 
 def none_of_offspring(expected: Tensor, k: Tensor | None, xp: Algebra = NUMPY) -> Tensor:
-    """P(a case has no offspring of some kind), where it has x on average: (1 + x / k)⁻ᵏ.
+    """P(a case has no offspring of some kind) = (1 + x / k)⁻ᵏ, where x = `expected` is their mean.
 
     Poisson offspring, whose k is None or infinite, give exp(−x).
     """
@@ -69,9 +88,10 @@ def drawn_infectiousness(
     seen: Array | float = 0.0,
     expected: Array | float = 0.0,
 ) -> Array:
-    """The total infectiousness of so many cases: Gamma(k × cases + seen, k + expected).
+    """Draw the total infectiousness of some cases from Gamma(k × cases + seen, rate k + expected).
 
-    They are known to have had `seen` offspring of some kind, where an average case has `expected`.
+    This is the conjugate posterior, given that the cases had `seen` offspring of some kind, of
+    which an average case has `expected`. With Poisson offspring it is the number of cases.
     """
     if np.isinf(k).all():
         return cases
@@ -79,13 +99,26 @@ def drawn_infectiousness(
 
 
 def force(infectiousness: Array, pmf: Array, day: int) -> Array:
-    """Σ g[s] infectiousness[day − s] over (draw,), with the pmf over (lag, draw)."""
+    """The force of infection on one day, Σ_s g[s] infectiousness[day − s]. Shape (draw,).
+
+    `pmf` is g, with shape (lag, draw).
+    """
     lags = min(len(pmf) - 1, day)
     return np.asarray(np.einsum("sd,sd->d", infectiousness[day - lags : day], pmf[lags:0:-1]))
 
 
 class Offspring(NamedTuple):
-    """R over (day, draw), the serial interval's pmf over (lag, draw), and k over (draw,)."""
+    """The distribution of a case's offspring, in number and in time.
+
+    Attributes
+    ----------
+    reproduction
+        R[t], by the offspring's own date. Shape (day, draw).
+    pmf
+        The serial interval's pmf on 0, 1, 2… days. Shape (lag, draw).
+    k
+        The dispersion, which is infinite for Poisson offspring. Shape (draw,).
+    """
 
     reproduction: Array
     pmf: Array
@@ -93,7 +126,7 @@ class Offspring(NamedTuple):
 
 
 class Surroundings(NamedTuple):
-    """What acts on a run besides its own cases.
+    """The inputs of a simulation other than its own cases: outside cases, and reporting noise.
 
     Attributes
     ----------
@@ -102,9 +135,10 @@ class Surroundings(NamedTuple):
     imported
         The expected imported cases a day, over (day,). They infect others, and are no offspring.
     weekday_factors
-        What multiplies each day's expected cases.
+        The weekday effect, as a factor on each day's expected cases.
     dispersion
-        That of a day's cases about their mean, over (draw,). With None they are Poisson.
+        The negative binomial dispersion of a day's cases about their mean, with shape (draw,).
+        With None they are Poisson.
     """
 
     introductions: Array
@@ -119,8 +153,9 @@ def run_on(
     surroundings: Surroundings,
     rng: np.random.Generator,
 ) -> Array:
-    """Whole local cases on the days of R that follow those of the `past` infectiousness.
+    """Simulate whole local cases, from the end of `past` to the last day that `offspring` covers.
 
+    `past` is the infectiousness on the days so far, and the result holds only the days after it.
     The days are drawn in turn, so that a longer run begins as a shorter one does.
     """
     reproduction, pmf, k = offspring
@@ -139,7 +174,13 @@ def run_on(
 
 
 def mean_run(offspring: Offspring, past: Array, introductions: Array, imported: Array) -> Array:
-    """The expected cases of `run_on`, on all the days of R, with zeros for the `past`."""
+    """The expected local cases of the process that `run_on` simulates, without weekday effects.
+
+        cases[t] = introductions[t] + R[t] Σ_s g[s] (cases + imported)[t − s]
+
+    On the days of `past`, that infectiousness stands in the sum. The result covers all the days of
+    `offspring`, and is zero on those of `past`.
+    """
     reproduction, pmf, _ = offspring
     infectiousness, cases = np.zeros(reproduction.shape), np.zeros(reproduction.shape)
     infectiousness[: len(past)] = past

@@ -11,7 +11,7 @@ from bayesepi.core import delays, generation, phrases, statements
 from bayesepi.core.streams import description
 from bayesepi.core.streams.specification import of_streams
 from bayesepi.core.uncertain_delays import EstimatedGamma
-from bayesepi.errors import listing
+from bayesepi.errors import counted, listing
 from bayesepi.models.branching import traced
 from bayesepi.models.branching.names import (
     LONG_RUN_R,
@@ -31,16 +31,21 @@ _INTRODUCTIONS = (
 )
 
 
+def _with_days(number: str) -> str:
+    """Follow a written number or range with "day" or "days", to agree with it."""
+    return "1 day" if number == "1" else f"{number} days"
+
+
 def interval_in_words(model: Branching) -> str:
-    """Such as "a mean serial interval of 11.7 days"."""
+    """The serial interval as a phrase, such as "a mean serial interval of 11.7 days"."""
     interval = model.interval
     mean = interval.mean if isinstance(interval, EstimatedGamma) else delays.mean_of(interval)
     days = phrases.prior_range(mean) if isinstance(mean, Prior) else phrases.significant(mean)
-    return f"a mean serial interval of {days} days"
+    return f"a mean serial interval of {_with_days(days)}"
 
 
 def reporting_in_words(model: Branching) -> str:
-    """Such as "every case is reported"."""
+    """The reported share as a clause, such as "every case is reported"."""
     share = model.priors.get(REPORTED_SHARE, model.main_stream.ascertainment or 1)
     if isinstance(share, Prior):
         low, high = share.distribution.interval(0.95)
@@ -49,7 +54,7 @@ def reporting_in_words(model: Branching) -> str:
 
 
 def on_tracing(model: Branching, cases: xr.DataArray) -> list[str]:
-    """What a line list's infectors inform, if it names enough of them."""
+    """A notice of what a line list's infectors inform, if it names enough of them."""
     uses_k = model.offspring != POISSON and "k" not in model.priors
     informed = ["k"] * uses_k + ["the serial interval"] * (not model.knows_interval)
     if not (informed and (pairs := traced.pairs_in(cases))):
@@ -58,6 +63,7 @@ def on_tracing(model: Branching, cases: xr.DataArray) -> list[str]:
 
 
 def _on_transmission(model: Branching) -> str:
+    """The sentence on how R changes over time."""
     if model.walks:
         return (
             f"Log Rt starts from log R, and is a weekly random walk that keeps "
@@ -68,9 +74,10 @@ def _on_transmission(model: Branching) -> str:
 
 
 def assumptions(model: Branching, counts: xr.Dataset) -> list[str]:
-    """The model in a few sentences."""
+    """The model in a few sentences, for a report."""
+    offspring = "Poisson" if model.offspring == POISSON else "negative binomial"
     return [
-        f"Each case causes a {model.offspring.replace('-', ' ').replace('p', 'P')} number of "
+        f"Each case causes a {offspring} number of "
         f"others, after {interval_in_words(model)}. Nobody becomes immune, and "
         f"{reporting_in_words(model)}.",
         _on_transmission(model),
@@ -82,29 +89,32 @@ def assumptions(model: Branching, counts: xr.Dataset) -> list[str]:
 
 
 def in_full(model: Branching, counts: xr.Dataset) -> list[str]:
-    """The model with every setting."""
+    """The model with every setting, in sentences for a paper's methods."""
     interval = model.interval
     if isinstance(interval, EstimatedGamma) and model.priors.keys() >= {*generation.NAMES}:
         interval = EstimatedGamma(*map(model.priors.__getitem__, generation.NAMES))
-    said = [
+    sentences = [
         f"Cases from {phrases.day(model.fitted_from(counts))} follow a branching process with "
         f"{model.offspring} offspring. The serial interval is {statements.delay(interval)}, and "
         f"{reporting_in_words(model)}.",
         _on_transmission(model),
         *model.effect_specification(counts),
         _INTRODUCTIONS,
-        f"An outbreak is large at {model.large_outbreak:,} further cases.",
+        f"An outbreak is large at {counted(model.large_outbreak, 'further case')}.",
     ]
     if model.reporting_delay:
-        said.append(
+        sentences.append(
             f"A case's date follows its infection by {statements.delay(model.reporting_delay)}."
         )
     if model.longest_incubation:
-        said.append(f"The longest incubation period is {model.longest_incubation:g} days.")
+        longest = _with_days(f"{model.longest_incubation:g}")
+        sentences.append(f"The longest incubation period is {longest}.")
     if model.leading:
-        said.append(f"These only inform the fit, and are not forecast: {listing(model.leading)}.")
+        sentences.append(
+            f"These only inform the fit, and are not forecast: {listing(model.leading)}."
+        )
     if model.streams:
-        said += of_streams(replace(model, weekday=bool(model.weekday)))
+        sentences += of_streams(replace(model, weekday=bool(model.weekday)))
     else:
-        said += model.reporting_specification(delay=False)
-    return said + [_IMPORTS] * bool(model.imports)
+        sentences += model.reporting_specification(delay=False)
+    return sentences + [_IMPORTS] * bool(model.imports)

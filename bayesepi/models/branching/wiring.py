@@ -30,8 +30,8 @@ def wired(streams: Mapping[str, Stream], death_delay: UncertainDelay | None) -> 
             f"The branching model takes {main} for the cases themselves, so its stream must be "
             "of new counts, with no other source, no delay and no drift."
         )
-    own = {"source": INFECTIONS, "delay": 0, "ascertainment": 1.0, "drift": False}
-    wired = {main: first.with_defaults(**own)}
+    of_cases = {"source": INFECTIONS, "delay": 0, "ascertainment": 1.0, "drift": False}
+    completed = {main: first.with_defaults(**of_cases)}
     for signal, stream in others:
         if isinstance(stream, Survey):
             raise InputError(
@@ -47,5 +47,5 @@ def wired(streams: Mapping[str, Stream], death_delay: UncertainDelay | None) -> 
             delay = death_delay or defaults.loosened(_TO_DEATH)
         follows_level = streams.get(source, PLAIN_COUNTS).kind == "level"
         stream = stream.with_defaults(delay=delay, drift=False)
-        wired[signal] = defaults.with_usual_duration(stream, follows_level)
-    return wired
+        completed[signal] = defaults.with_usual_duration(stream, follows_level)
+    return completed

@@ -1,4 +1,8 @@
-"""A curve's estimate by Levenberg–Marquardt, and its refits by Monte Carlo."""
+"""A curve's least-squares estimate by Levenberg–Marquardt, and its refits by Monte Carlo.
+
+The search is over the common parameters: `size`, `peak`, `width`, and any `shape` or `offset`. The
+published parameters follow from those, and their standard errors by the delta method.
+"""
 
 from __future__ import annotations
 
@@ -29,19 +33,42 @@ from bayesepi.seeds import stream
 if TYPE_CHECKING:
     from bayesepi.models.curve.model import Curve
 
+# The search is run from so many of the best points of a grid.
 _STARTS_KEPT = 3
+# The most evaluations of the curve in one run, counting those for the Jacobian.
 _MOST_EVALUATIONS = 2000
+# MINPACK's status when it has used them up.
+_OUT_OF_EVALUATIONS = 5
 # A size is stable if its standard error is smaller than itself.
 _LARGEST_RELATIVE_ERROR = 1.0
+# The optimum is flat if the Jacobian's singular values have a smaller ratio than this.
+_SMALLEST_SINGULAR_RATIO = 1e-7
+# Below this shape, the Richards curve is as good as the Gompertz curve.
 _GOMPERTZ_LIKE_SHAPE = 1e-3
+# A curve with no offset cannot fit totals that start above this share of their last value.
 _LARGEST_BASELINE = 0.25
+# Stands in for a residual that is NaN or infinite, so that the search turns back.
 _NOT_FINITE = 1e30
-_ROOT_EPSILON = np.finfo(float).eps ** 0.5
+# The relative step of a forward difference.
+_RELATIVE_STEP = np.finfo(float).eps ** 0.5
 
 
 @dataclass(frozen=True)
 class Optimum:
-    """A least-squares fit. `note` is empty for a stable optimum, and otherwise says why not."""
+    """A least-squares fit of one region.
+
+    Attributes
+    ----------
+    common, published
+        The parameters by name, in the terms that all curves share and in the curve's own. The
+        second is empty if there was nothing to fit.
+    note
+        Why the optimum is not stable, or empty if it is.
+    standard_errors
+        The standard errors of the published parameters.
+    r_squared
+        The share of the variance that is explained, on the scale that was fitted.
+    """
 
     common: dict[str, float]
     note: str
@@ -51,25 +78,29 @@ class Optimum:
 
 
 def _delayed(curve: Curve, day: Any, common: Mapping[str, Tensor]) -> Any:
+    """The curve's formula on day numbers, convolved with any reporting delay."""
     return delays.delayed_formula(lambda t: curve.value(t, common), day, curve.reporting_delay)
 
 
 def totals_of(curve: Curve, series: Series) -> Callable[[Mapping[str, Tensor]], Array]:
-    """From a cumulative curve's parameters to its running totals, over (report, draw).
+    """A function from a cumulative curve's parameters to its totals, with shape (report, draw).
 
     A total of new counts leaves out the missing days, so the curve's counts on them come off.
     """
     days = series.totals()[0]
     missing = np.flatnonzero(series.unreported(days[-1]))
-    every, before = np.r_[-1, days, missing, missing - 1][:, None], np.searchsorted(missing, days)
+    # One call evaluates the curve before day 0, on each report, and on both sides of each gap.
+    all_days = np.r_[-1, days, missing, missing - 1][:, None]
+    missing_before = np.searchsorted(missing, days)
 
     def totals(common: Mapping[str, Tensor]) -> Array:
-        values = _delayed(curve, every, common)
-        found, gaps = values[1 : days.size + 1], values[days.size + 1 :]
+        values = _delayed(curve, all_days, common)
+        at_reports = values[1 : days.size + 1]
+        gaps = values[days.size + 1 :]
         if missing.size:
             missed = np.cumsum(np.subtract(*np.split(gaps, 2)), axis=0)
-            found = found - np.pad(missed, ((1, 0), (0, 0)))[before]
-        return np.asarray(found - values[0] if curve.starts_from_zero(series) else found)
+            at_reports = at_reports - np.pad(missed, ((1, 0), (0, 0)))[missing_before]
+        return np.asarray(at_reports - values[0] if curve.starts_from_zero(series) else at_reports)
 
     return totals
 
@@ -78,23 +109,37 @@ class SquaredError:
     """The squared error of a curve on one series, on the scale that the curve's paper fits.
 
     The optimiser moves a vector of the common parameters, with the positive ones in logs.
+
+    Attributes
+    ----------
+    observed, weights
+        The running totals or new counts, and the weight of each one's residual. Shape (report,).
+    unit
+        The largest observed value, in which residuals, the size and the offset are measured.
+    logged, scales
+        For each parameter, whether the vector holds its log, and the unit that it is in.
     """
 
     def __init__(self, curve: Curve, series: Series) -> None:
-        self.curve, self.series = curve, series
+        self.curve = curve
+        self.series = series
         if curve.scale == "cumulative":
-            self.figures = series.totals()[1]
-            self.weights = np.ones(self.figures.size)
+            self.observed = series.totals()[1]
+            self.weights = np.ones(self.observed.size)
         else:
-            self.figures, self.weights = series.count, series.periods**-0.5
-        self.unit = max(float(np.abs(self.figures).max(initial=0)), 1.0)
+            self.observed = series.count
+            self.weights = series.periods**-0.5
+        self.unit = max(float(np.abs(self.observed).max(initial=0)), 1.0)
         signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
         self.logged = np.array([name not in signed for name in curve.free])
         self.scales = np.array([self.unit if n in ("size", "offset") else 1 for n in curve.free])
 
     @cached_property
     def _by_report(self) -> Callable[[Mapping[str, Tensor]], Array]:
-        """From parameters to figures. It is made on first use, as a series may have no report."""
+        """A function from the common parameters to the fitted values, with shape (report, point).
+
+        It is made on first use, as a series may have no report.
+        """
         if self.curve.scale == "cumulative":
             return totals_of(self.curve, self.series)
         days = np.flatnonzero(self.series.window_of_day() >= 0)
@@ -107,60 +152,67 @@ class SquaredError:
         return dict(zip(self.curve.free, values.T, strict=True))
 
     def vector(self, common: dict[str, float]) -> Array:
-        """The inverse of `common`."""
+        """The point of the search that has these common parameters."""
         values = np.array([common[name] for name in self.curve.free]) / self.scales
         values[self.logged] = np.log(values[self.logged])
         return np.asarray(values)
 
     def fitted(self, common: dict[str, Any]) -> Array:
-        """The curve's counterpart of each figure, on the last axis."""
-        found = self._by_report(common)
-        return found.T if np.ndim(common["size"]) else found[:, 0]
+        """The curve's value for each report. Shape (report,), or (point, report) for several."""
+        values = self._by_report(common)
+        return values.T if np.ndim(common["size"]) else values[:, 0]
 
-    def residuals(self, vector: Array, figures: Array) -> Array:
-        """Weighted errors, in units of the largest figure."""
-        errors = (self.fitted(self.common(vector)) - figures) * self.weights / self.unit
+    def residuals(self, vector: Array, observed: Array) -> Array:
+        """The residuals (fitted − observed) × weights / unit. Shape (…, report)."""
+        errors = (self.fitted(self.common(vector)) - observed) * self.weights / self.unit
         return np.where(np.isfinite(errors), errors, _NOT_FINITE)
 
-    def slopes(self, vector: Array, figures: Array) -> Array:
-        """The Jacobian by MINPACK's own forward differences, but from one call to the curve."""
-        steps = _ROOT_EPSILON * np.where(vector, np.abs(vector), 1)
-        errors = self.residuals(vector + np.eye(vector.size + 1, vector.size, -1) * steps, figures)
+    def jacobian(self, vector: Array, observed: Array) -> Array:
+        """The residuals' Jacobian, with shape (report, parameter).
+
+        It takes MINPACK's own forward differences, but from one call to the curve.
+        """
+        steps = _RELATIVE_STEP * np.where(vector, np.abs(vector), 1)
+        errors = self.residuals(vector + np.eye(vector.size + 1, vector.size, -1) * steps, observed)
         return np.asarray((errors[1:] - errors[0]).T / steps)
 
-    def descend(self, start: Array, figures: Array) -> tuple[Array, float, bool]:
-        """One run of MINPACK's Levenberg–Marquardt: the point, its loss, and whether it settled."""
+    def descend(self, start: Array, observed: Array) -> tuple[Array, float, bool]:
+        """Run MINPACK's Levenberg–Marquardt, for the point, its loss, and whether it converged."""
         with np.errstate(all="ignore"):
             vector, _, info, _, status = optimize.leastsq(
                 self.residuals,
                 start,
-                args=(figures,),
-                Dfun=self.slopes,
+                args=(observed,),
+                Dfun=self.jacobian,
                 full_output=True,
                 ftol=1e-12,
                 xtol=1e-10,
                 maxfev=_MOST_EVALUATIONS // (start.size + 1),
             )
-        return vector, float(np.sum(info["fvec"] ** 2)), status != 5
+        return vector, float(np.sum(info["fvec"] ** 2)), status != _OUT_OF_EVALUATIONS
 
 
 def _least_squares(objective: SquaredError) -> Optimum:
-    """The best of several runs, started from the most promising points of a grid."""
+    """Fit a curve by the best of several runs, started from the most promising points of a grid."""
     curve, series = objective.curve, objective.series
     blank = dict.fromkeys(curve.free, np.nan)
-    if objective.figures.size <= len(curve.free):
+    if objective.observed.size <= len(curve.free):
         return Optimum(blank, "there are too few reports")
     if not series.count.any():
         return Optimum(blank, "there are no new counts")
     with np.errstate(all="ignore"):
-        runs = [objective.descend(start, objective.figures) for start in _starts(objective)]
+        runs = [objective.descend(start, objective.observed) for start in _starts(objective)]
         vector, _, settled = min(runs, key=lambda run: run[1])
         return _assess(objective, vector, settled)
 
 
 def _starts(objective: SquaredError) -> list[Array]:
-    """Grid over timing and width. Size is linear in the curve, so it is solved for."""
-    series, wave = objective.series, rough_wave(objective.series)
+    """The best points of a grid over peak and width, as vectors from which to search.
+
+    The curve is linear in its size, so at each point that is solved for by least squares.
+    """
+    series = objective.series
+    wave = rough_wave(series)
     peaks = [wave["peak"] + step * wave["width"] for step in (-0.5, -0.2, 0, 0.2, 0.5, 1, 2)]
     peaks.append(float(series.end[np.argmax(series.count / series.periods)]))
     widths = [wave["width"] * factor for factor in (0.25, 0.5, 1, 2)]
@@ -170,35 +222,43 @@ def _starts(objective: SquaredError) -> list[Array]:
     for peak, width in itertools.product(peaks, widths):
         point = {"size": 1.0, "peak": peak, "width": width, "shape": 1.0, "offset": 0.0}
         if "offset" in objective.curve.free:
-            point["offset"] = float(objective.figures[0])
-        shape = objective.fitted({**point, "offset": 0.0})
-        size = shape @ (objective.figures - point["offset"]) / (shape @ shape)
+            point["offset"] = float(objective.observed[0])
+        unit_curve = objective.fitted({**point, "offset": 0.0})
+        size = unit_curve @ (objective.observed - point["offset"]) / (unit_curve @ unit_curve)
         vector = objective.vector({**point, "size": size if 0 < size < np.inf else wave["size"]})
-        scored.append((np.sum(objective.residuals(vector, objective.figures) ** 2), vector))
+        scored.append((np.sum(objective.residuals(vector, objective.observed) ** 2), vector))
     return [vector for _, vector in sorted(scored, key=lambda pair: pair[0])[:_STARTS_KEPT]]
 
 
 def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
-    curve, figures = objective.curve, objective.figures
+    """Work out an optimum's standard errors and R², and judge whether it is stable.
+
+    The vector's covariance is s² (JᵀJ)⁻¹, where J is the residuals' Jacobian and s² their variance.
+    `settled` says whether the search converged.
+    """
+    curve, observed = objective.curve, objective.observed
     common = {name: float(value) for name, value in objective.common(vector).items()}
 
     def published(point: Array) -> Array:
         values = curve.published({"offset": 0.0, **objective.common(point)}, NUMPY)
         return np.transpose(np.broadcast_arrays(*(values[name] for name in curve.parameter_names)))
 
-    residuals = objective.residuals(vector, figures)
-    jacobian = central_differences(lambda points: objective.residuals(points, figures), vector)
-    _, singular, directions = np.linalg.svd(jacobian, full_matrices=False)
-    spread = np.sqrt(residuals @ residuals / (figures.size - vector.size))
-    root = directions.T * spread / singular
-    errors = np.linalg.norm(central_differences(published, vector) @ root, axis=1)
-    size_error = np.linalg.norm(root[0])
-    flat = not singular[-1] > 1e-7 * singular[0]
+    residuals = objective.residuals(vector, observed)
+    jacobian = central_differences(lambda points: objective.residuals(points, observed), vector)
+    _, singular_values, directions = np.linalg.svd(jacobian, full_matrices=False)
+    residual_sd = np.sqrt(residuals @ residuals / (observed.size - vector.size))
+    covariance_factor = directions.T * residual_sd / singular_values
+    standard_errors = np.linalg.norm(
+        central_differences(published, vector) @ covariance_factor, axis=1
+    )
+    # The first entry of the vector is the log of the size, so this error is relative.
+    size_error = np.linalg.norm(covariance_factor[0])
+    is_flat = not singular_values[-1] > _SMALLEST_SINGULAR_RATIO * singular_values[0]
 
     note = ""
     if np.count_nonzero(objective.series.count) < min(len(curve.free), 3):
         note = "too few reports have a count above zero to fix the curve's shape"
-    elif not settled or flat or not size_error < _LARGEST_RELATIVE_ERROR:
+    elif not settled or is_flat or not size_error < _LARGEST_RELATIVE_ERROR:
         if common.get("shape", 1) < _GOMPERTZ_LIKE_SHAPE:
             note = "the best shape is the limit at 0, which is the Gompertz curve"
         elif common["peak"] > objective.series.end[-1]:
@@ -208,17 +268,23 @@ def _assess(objective: SquaredError, vector: Array, settled: bool) -> Optimum:
     elif (
         curve.scale == "cumulative"
         and "offset" not in curve.free
-        and objective.series.baseline > _LARGEST_BASELINE * figures[-1]
+        and objective.series.baseline > _LARGEST_BASELINE * observed[-1]
     ):
         note = "the totals start high, and this curve has no offset to set earlier waves apart"
-    variation = np.sum((figures - figures.mean()) ** 2)
-    misfit = np.sum((figures - objective.fitted(common)) ** 2)
+    total_squares = np.sum((observed - observed.mean()) ** 2)
+    residual_squares = np.sum((observed - objective.fitted(common)) ** 2)
     return Optimum(
         common,
         note,
         dict(zip(curve.parameter_names, map(float, published(vector)), strict=True)),
-        dict(zip(curve.parameter_names, np.where(flat, np.nan, errors).tolist(), strict=True)),
-        float(1 - misfit / variation) if variation > 0 else np.nan,
+        dict(
+            zip(
+                curve.parameter_names,
+                np.where(is_flat, np.nan, standard_errors).tolist(),
+                strict=True,
+            )
+        ),
+        float(1 - residual_squares / total_squares) if total_squares > 0 else np.nan,
     )
 
 
@@ -226,12 +292,13 @@ def estimate(counts: xr.Dataset, curve: Curve) -> xr.Dataset:
     """The least-squares estimate of every region."""
     signal = choose_signal(counts)
     fittable_series(counts, signal)
-    rows = [_row(curve, series) for series in series_of(counts[signal])]
+    rows = [_estimate_of_region(curve, series) for series in series_of(counts[signal])]
     columns = {name: ("region", [row[name] for row in rows]) for name in rows[0]}
     return xr.Dataset(columns, {"region": counts["region"].values})
 
 
-def _row(curve: Curve, series: Series) -> dict[str, object]:
+def _estimate_of_region(curve: Curve, series: Series) -> dict[str, object]:
+    """One region's parameters, standard errors, key quantities, R² and stability, by name."""
     series = series.as_completed()
     optimum = _least_squares(SquaredError(curve, series))
     row: dict[str, object] = {}
@@ -241,12 +308,18 @@ def _row(curve: Curve, series: Series) -> dict[str, object]:
     row |= optimum.common | dict.fromkeys(KEY_QUANTITIES, np.nan)
     if optimum.published:
         common = {name: np.array([value]) for name, value in optimum.common.items()}
-        row |= {name: float(values[0]) for name, values in _implied(curve, series, common).items()}
+        row |= {
+            name: float(values[0])
+            for name, values in _key_quantities(curve, series, common).items()
+        }
     return row | {"r_squared": optimum.r_squared, "stable": not optimum.note, "note": optimum.note}
 
 
-def _implied(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
-    """Key quantities of the bare curve. Its final size is its own plateau, as in the papers."""
+def _key_quantities(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
+    """The key quantities of the curve without drift, for each set of common parameters.
+
+    A cumulative curve's final size is its own plateau, as in the papers.
+    """
     bare = replace(curve, drift=False, priors={})
     joint = bare.joint_of([Row("", series, bare.first_day)])
     predictor = bare.predictor_of([joint], lambda _: common)
@@ -265,7 +338,11 @@ def monte_carlo(
     seed: int,
     progress: bool,
 ) -> xr.Dataset:
-    """Fu et al.'s refits, over (repeat, region): each figure × (1 + |N(0, underreporting)|)."""
+    """Fu et al.'s check on underreporting: refit the curve to counts that are inflated at random.
+
+    Each observed value is multiplied by 1 + |z|, with z ~ Normal(0, sd `underreporting`). The
+    result has dimensions (repeat, region).
+    """
     signal = choose_signal(counts)
     if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
         raise InputError(
@@ -275,9 +352,10 @@ def monte_carlo(
     fittable_series(counts, signal)
     by_region = []
     for series in track(series_of(counts[signal]), "Monte Carlo refits", show=progress):
-        objective, rng = SquaredError(curve, series), stream(seed, "monte carlo", series.region)
+        objective = SquaredError(curve, series)
+        rng = stream(seed, "monte carlo", series.region)
         optimum = _least_squares(objective)
-        factors = 1 + np.abs(rng.normal(0, underreporting, (repeats, objective.figures.size)))
+        factors = 1 + np.abs(rng.normal(0, underreporting, (repeats, objective.observed.size)))
         refits = _refits(objective, optimum, factors)
         region = xr.Dataset({name: ("repeat", values) for name, values in refits.items()})
         by_region.append(region.assign(stable=not optimum.note, note=optimum.note))
@@ -286,13 +364,19 @@ def monte_carlo(
 
 
 def _refits(objective: SquaredError, optimum: Optimum, factors: Array) -> dict[str, Array]:
-    """A refit for each row of `factors`, by which the figures are multiplied."""
+    """Refit the curve to the observed values times each row of `factors`, (repeat, report).
+
+    The result has the parameters and key quantities by repeat. They are NaN if the optimum from
+    which the refits would start is not stable.
+    """
     curve, series = objective.curve, objective.series
     if optimum.note:
         names = (*curve.parameter_names, *curve.free, *KEY_QUANTITIES)
         return {name: np.full(len(factors), np.nan) for name in names}
     start = objective.vector(optimum.common)
-    refits = [objective.common(objective.descend(start, objective.figures * f)[0]) for f in factors]
+    refits = [
+        objective.common(objective.descend(start, objective.observed * f)[0]) for f in factors
+    ]
     common = {name: np.array([refit[name] for refit in refits]) for name in curve.free}
     published = curve.published({"offset": 0.0, **common}, NUMPY)
-    return published | common | _implied(curve, series, common)
+    return published | common | _key_quantities(curve, series, common)

@@ -1,7 +1,10 @@
 """The curves: each one's formula, and its parameters in terms of size, peak and width.
 
 A cumulative curve grows fastest half a day before the day with the most new counts, because a
-day's count is the rise since the day before. `peak` is that day, for every curve.
+day's count is the rise since the day before. `peak` is that day, for every curve. `size` is the
+total under the curve, and `width` is the size over the peak's height, in days.
+
+In the equations, C is a running total and N a day's new counts.
 """
 
 import math
@@ -13,6 +16,7 @@ from bayesepi.models.curve.model import Curve
 from bayesepi.probability.algebra import Algebra
 from bayesepi.probability.priors import Prior, Setting
 
+# Parameters by name.
 Named = Mapping[str, Tensor]
 
 

@@ -1,4 +1,8 @@
-"""The curves' family: how a curve is simulated, estimated, sampled and described."""
+"""The base class of the curves: their settings and priors, and how they are fitted.
+
+Each curve in `families` gives a formula, and its published parameters in terms of the common ones:
+`size`, `peak`, `width`, and for some `shape` or `offset`.
+"""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -77,6 +81,7 @@ class Curve(Process):
     'Gompertz curve'
     """
 
+    # The curve's name, its formula as text, and its parameters' names, all as published.
     label: ClassVar[str]
     equation: ClassVar[str]
     parameter_names: ClassVar[tuple[str, ...]]
@@ -91,11 +96,14 @@ class Curve(Process):
 
     poolable = ("peak", "width", "shape", "drift_sd")
     positive = ("size", "width", "shape")
-    floor, noise_sd_name = 0.0, "sigma"
+    floor = 0.0
+    noise_sd_name = "sigma"
     describes_wave = True
-    estimators, joint_kind = ("levenberg-marquardt",), CurveJoint
+    estimators = ("levenberg-marquardt",)
+    joint_kind = CurveJoint
     # Fits of format 1 hold the sampler's coordinates.
-    hidden, nuisance = "log_seen|lead|.*_average", "drift_sd|sigma|offset"
+    hidden = "log_seen|lead|.*_average"
+    nuisance = "drift_sd|sigma|offset"
     reparameterisation: ClassVar[Any] = CurveCoordinates
     predictor_of = CurvePredictor
     paths_of = CurvePaths
@@ -118,7 +126,7 @@ class Curve(Process):
     @staticmethod
     @abstractmethod
     def formula(t: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
-        """The curve as published."""
+        """The curve as published, at times `t` and the published parameters `p`."""
 
     @staticmethod
     @abstractmethod
@@ -139,7 +147,10 @@ class Curve(Process):
         return self.formula(day + self.first_t, self.published({"offset": 0.0, **common}, xp), xp)
 
     def daily_share(self, day: Tensor, common: Mapping[str, Tensor], xp: Algebra = NUMPY) -> Tensor:
-        """The share of the wave that falls on each day."""
+        """The share of the wave's size that falls on each day, given the common parameters.
+
+        It is N(t) for a curve of new counts, and C(t) − C(t − 1) for a cumulative one, at size 1.
+        """
         unit = {**common, "size": 1.0, "offset": 0.0}
         if self.scale == "new":
             return self.value(day, unit, xp)
@@ -150,22 +161,29 @@ class Curve(Process):
         return self.value(day, unit, xp) - self.value(day - 1, unit, xp)
 
     def starts_from_zero(self, series: Series) -> bool:
-        """Whether totals lack the curve's level before day 0, and no offset absorbs that."""
+        """Whether the curve's level before day 0 must be subtracted to compare it with totals.
+
+        That is so if the totals are sums of new counts, and the curve has no offset to absorb it.
+        """
         return series.baseline_day is None and "offset" not in self.free
 
     def events(self, day: Tensor, p: Mapping[str, Tensor], xp: Algebra) -> Tensor:
+        """Each day's expected events, size × (daily share + floor), before any drift or delay."""
         return p["size"] * (self.daily_share(day, p, xp) + SHARE_FLOOR)
 
     def default_priors(self, series: Series) -> dict[str, Setting]:
+        """The priors of the common parameters and of any drift, scaled to one region's counts."""
         span = series.last_day - series.first_case_day + 1
         # Totals that were reported before the first window may belong to an earlier wave.
-        seen = max(series.total if self.observes_totals else float(series.completed.sum()), 1)
+        total_so_far = max(
+            series.total if self.observes_totals else float(series.completed.sum()), 1
+        )
         wave = {
-            "size": Prior.around(2 * seen, 1.5),
+            "size": Prior.around(2 * total_so_far, 1.5),
             "peak": Prior("Normal", mu=series.last_day, sigma=max(span, 30)),
             "width": Prior.around(max(span / 2, 14), 1),
             "shape": Prior.around(1, 1),
-            "offset": Prior("Normal", mu=0, sigma=seen),
+            "offset": Prior("Normal", mu=0, sigma=total_so_far),
         }
         # New counts say nothing of an offset.
         names = [name for name in self.free if name != "offset" or self.observes_totals]
@@ -173,7 +191,8 @@ class Curve(Process):
         return priors | {"drift_sd": Prior.around(0.25, 0.5)} if self.drift else priors
 
     def spread_prior(self, prior: Prior) -> Prior:
-        # In days, or on the log scale.
+        """The prior of the sd between pooled regions, for a parameter whose centre has `prior`."""
+        # A Normal prior is the peak's, in days. The others are on the log scale.
         return Prior("HalfNormal", sigma=14 if prior.family == "Normal" else 0.5)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
@@ -217,7 +236,9 @@ class Curve(Process):
         return estimation.monte_carlo(counts, self, repeats, underreporting, seed, progress)
 
     def completed(self, joint: CurveJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
-        predictor, published = self.predictor_of([joint], PosteriorDraws(posterior)), []
+        """The posterior with the published parameters and the key quantities added."""
+        predictor = self.predictor_of([joint], PosteriorDraws(posterior))
+        published = []
         for series in (row.series for row in joint.rows):
             published.append(as_published(self, series, predictor.values(series.region), NUMPY))
         return super().completed(joint, with_regional(posterior, published), seed)
@@ -248,5 +269,5 @@ class Curve(Process):
         ]
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
-        """None: its parameters say no more than the key quantities do."""
+        """No further sections, since the parameters say no more than the key quantities do."""
         return []

@@ -1,6 +1,12 @@
-"""The coordinates in which a curve is sampled."""
+"""The coordinates in which NUTS samples a curve.
+
+A curve's `size` is its total, `peak` its highest day, and `width` its size over its height. Its
+drift is a random walk in the log of the ratio of counts to curve. A change of coordinates makes
+sampling easier, and with its Jacobian leaves the posterior as it is.
+"""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
@@ -19,19 +25,26 @@ from bayesepi.probability.parameters import Values
 _OF_ONE_REGION = Tuning(0.9, warm_up=1 / 3)
 _OF_MANY = Tuning(0.9, low_rank=False)
 _MANY_REGIONS = 20
-_SMOOTHING_DAYS, _USUAL_DISPERSION, _SMALL = 3, 10.0, 1e-3
+# The sd of the Gaussian kernel that smooths the counts for the drift's regression.
+_SMOOTHING_DAYS = 3
+# The negative binomial dispersion that the regression's weights assume, which is the prior median.
+_USUAL_DISPERSION = 10.0
+# Keeps smoothed counts and the regression's eigenvalues above zero.
+_SMALL = 1e-3
 
 
 def rough_wave(series: Series) -> dict[str, float]:
     """Size, peak and width from the moments of the counts: a place to start, not an estimate."""
-    middle, weights = (series.start + series.end) / 2, series.completed + 1e-9
+    middle = (series.start + series.end) / 2
+    weights = series.completed + 1e-9
     peak = float(np.average(middle, weights=weights))
-    spread = float(np.sqrt(np.average((middle - peak) ** 2, weights=weights)))
-    return {"size": max(float(series.completed.sum()), 1), "peak": peak, "width": 2.5 * spread + 2}
+    sd = float(np.sqrt(np.average((middle - peak) ** 2, weights=weights)))
+    # A Gaussian wave's width is √(2π), or about 2.5, times its sd.
+    return {"size": max(float(series.completed.sum()), 1), "peak": peak, "width": 2.5 * sd + 2}
 
 
 class CurveCoordinates(PooledCoordinates):
-    """Before the peak, size, peak and width trade off along a curved ridge. These changes undo it.
+    """Coordinates that straighten the ridge along which size, peak and width trade off early on.
 
     - The size is sampled as the part of it that the reports cover, which is known well.
     - The peak is sampled as its lead on the counts, in quarters of the width: a rising series fixes
@@ -39,12 +52,24 @@ class CurveCoordinates(PooledCoordinates):
     - Counts rule out a narrow wave steeply, and a wide one gently. So the width is sampled as a
       rate, which is a softplus: linear for narrow waves, and logarithmic for wide ones.
     - A skewed curve's lead sits in a double exponential, whose rate is sampled in the same way.
+
+    Each change is made only where the priors have the families that it assumes.
+
+    Attributes
+    ----------
+    by_lead, by_rate, by_seen
+        Whether the peak is sampled as a lead, the width as a rate, and the size as its seen part.
+    covered
+        Whether a report covers each day. Shape (region, day).
+    middle
+        The mean day of each region's counts, from which the lead is measured.
     """
 
     joint: CurveJoint
 
     def __init__(self, joint: CurveJoint) -> None:
-        waves, blocks = [rough_wave(row.series) for row in joint.rows], joint.parameters.blocks
+        waves = [rough_wave(row.series) for row in joint.rows]
+        blocks = joint.parameters.blocks
         super().__init__(joint, waves)
         families = {name: block.family for name, block in blocks.items() if not block.conditional}
         self.by_lead = families.get("peak") == "Normal" and "width" in joint.model.free
@@ -57,12 +82,16 @@ class CurveCoordinates(PooledCoordinates):
         size, self.middle, width = np.transpose([list(wave.values()) for wave in waves])
         # The width at a rate of 1, near which the softplus bends.
         self.knee = 2 * width
+        # Move the chains' start into these coordinates.
         p = self.parameters.values(super().point(self.start, NUMPY).unbounded, NUMPY)
         if self.by_lead:
-            self.start[blocks["peak"].places] = (p["peak"] - self.middle) / self._unit(p["width"])
+            self.start[blocks["peak"].places] = (p["peak"] - self.middle) / self._days_per_lead(
+                p["width"]
+            )
         if self.by_rate:
             rate = self.knee / p["width"]
             for name in ["width", "peak"] if self.skew else ["width"]:
+                # The inverse of softplus.
                 self.start[blocks[name].places] = rate + np.log(-np.expm1(-rate))
         if len(waves) >= _MANY_REGIONS:
             self.tuning = _OF_MANY
@@ -71,58 +100,107 @@ class CurveCoordinates(PooledCoordinates):
         if self.by_seen:
             self.start[blocks["size"].places] = np.log(size)
 
-    def _unit(self, width: Tensor) -> Tensor:
-        """The days in a lead of 1: a quarter of the width, but never more than the prior allows."""
+    def _days_per_lead(self, width: Tensor) -> Tensor:
+        """The days in a lead of 1: a quarter of the width, but never more than the prior allows.
+
+        It is 1 / √((4 / width)² + 1 / sd²), where sd is that of the peak's prior.
+        """
         sd = np.array([prior.values[1] for prior in self.parameters.blocks["peak"].priors])
         return 1 / ((4 / width) ** 2 + 1 / sd**2) ** 0.5
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        u, log_jacobian, _ = super().point(position, xp)
+        """Map the sampler's position x to the unbounded parameters, with the log Jacobian.
+
+            width = knee / softplus(x_width)
+            lead = x_peak, or for a skewed curve ±(4 / e) log(softplus(x_peak) / softplus(x_width))
+            peak = middle + days per lead × lead
+            size = exp(x_size) / (the share of the wave that the reports cover)
+
+        The last line needs the curve's events, so they are returned too.
+        """
+        unbounded, log_jacobian, _ = super().point(position, xp)
         if self.by_rate:
-            rate, of_rate = log_softplus(u["width"], xp)
-            u["width"], log_jacobian = np.log(self.knee) - rate, log_jacobian + of_rate.sum(axis=-1)
+            log_rate, rate_log_jacobian = log_softplus(unbounded["width"], xp)
+            unbounded["width"] = np.log(self.knee) - log_rate
+            log_jacobian = log_jacobian + rate_log_jacobian.sum(axis=-1)
         if self.skew:
-            pace, of_pace = log_softplus(u["peak"], xp)
-            u["peak"] = self.skew * 4 / math.e * (pace - rate)
-            log_jacobian = log_jacobian + of_pace.sum(axis=-1)
-        p = self.parameters.values(u, xp)
+            log_pace, pace_log_jacobian = log_softplus(unbounded["peak"], xp)
+            unbounded["peak"] = self.skew * 4 / math.e * (log_pace - log_rate)
+            log_jacobian = log_jacobian + pace_log_jacobian.sum(axis=-1)
+        p = self.parameters.values(unbounded, xp)
         if self.by_lead:
-            unit = self._unit(p["width"])
-            u["peak"] = p["peak"] = self.middle + unit * u["peak"]
+            unit = self._days_per_lead(p["width"])
+            unbounded["peak"] = p["peak"] = self.middle + unit * unbounded["peak"]
             log_jacobian = log_jacobian + xp.log(unit).sum(axis=-1)
-        shares, delay = self.joint.bare(p | {"size": np.ones(1)}, xp), self.joint.reporting.delay
+        shares = self.joint.bare(p | {"size": np.ones(1)}, xp)
+        delay = self.joint.reporting.delay
         if self.drift:
-            u["drift_steps"], of_steps = self.drift.steps(u["drift_steps"], shares, p, xp)
-            shares = shares * self.joint.drift(p | {"drift_steps": u["drift_steps"]}, xp)
-            log_jacobian = log_jacobian + of_steps
+            unbounded["drift_steps"], steps_log_jacobian = self.drift.steps(
+                unbounded["drift_steps"], shares, p, xp
+            )
+            shares = shares * self.joint.drift(p | {"drift_steps": unbounded["drift_steps"]}, xp)
+            log_jacobian = log_jacobian + steps_log_jacobian
         if not self.by_seen:
-            return Point(u, log_jacobian)
-        seen = ((shares if delay is None else shares @ delay) * self.covered).sum(axis=-1)
-        u["size"] = u["size"] - xp.log(seen)
-        return Point(u, log_jacobian, xp.exp(u["size"])[..., None] * shares)
+            return Point(unbounded, log_jacobian)
+        covered_share = ((shares if delay is None else shares @ delay) * self.covered).sum(axis=-1)
+        unbounded["size"] = unbounded["size"] - xp.log(covered_share)
+        return Point(unbounded, log_jacobian, xp.exp(unbounded["size"])[..., None] * shares)
 
 
-def _regression(series: Series, parts: Array, to_knots: Array) -> tuple[Array, ...]:
-    """Weighted least squares of one region's log counts on the drift's steps and a constant.
+class DriftRegression(NamedTuple):
+    """The fixed parts of the regression of one region's log counts on the drift's steps.
 
-    It gives the working response; the matrices from residuals to sums by knot, from those to the
-    estimate along the principal axes, and from the axes to the steps; and the two parts of the
-    estimate's variance.
+    The estimate along the principal axes is (response − log curve) @ weighted_basis @ solver.
+
+    Attributes
+    ----------
+    response
+        The working response, which is the log count linearised about a smooth. Shape (report,).
+    weighted_basis
+        The map from residuals to their weighted sums at each knot. Shape (report, knot).
+    solver
+        The map from those sums to the estimate along the axes. Shape (knot, axis).
+    axes
+        The rotation from the axes to the steps. Shape (axis, step).
+    poisson_variance, overdispersion_variance
+        The estimate's variance is the first plus the second over the dispersion. Shape (axis,).
+    """
+
+    response: Array
+    weighted_basis: Array
+    solver: Array
+    axes: Array
+    poisson_variance: Array
+    overdispersion_variance: Array
+
+
+def _drift_regression(series: Series, basis: Array, to_knots: Array) -> DriftRegression:
+    """Set up weighted least squares of one region's log counts on the drift's steps and a constant.
+
+    `basis` is each knot's weight in each report, with shape (report, knot). `to_knots` maps the
+    steps to the knots, with shape (step, knot).
     """
     count = series.completed
     periods = series.periods
-    reach = max(_SMOOTHING_DAYS / series.period, 0.5)
+    bandwidth = max(_SMOOTHING_DAYS / series.period, 0.5)
     # The likelihood is linearised about a smooth of the counts.
-    smooth = ndimage.gaussian_filter1d(count / periods, reach) * periods + _SMALL
+    smooth = ndimage.gaussian_filter1d(count / periods, bandwidth) * periods + _SMALL
+    # A log count has a variance of about 1 / mean + 1 / dispersion.
     weights = 1 / (1 / (smooth * series.lateness[0]) + 1 / (_USUAL_DISPERSION * periods))
-    centred = to_knots.T - np.average(parts @ to_knots.T, axis=0, weights=weights)
-    weighted = weights[:, None] * parts
-    information, axes = np.linalg.eigh(centred.T @ parts.T @ weighted @ centred)
+    # Centring the steps' columns takes the constant out of the regression.
+    centred = to_knots.T - np.average(basis @ to_knots.T, axis=0, weights=weights)
+    weighted_basis = weights[:, None] * basis
+    information, axes = np.linalg.eigh(centred.T @ basis.T @ weighted_basis @ centred)
     solver = centred @ axes / (information + _SMALL)
-    squares = (weighted @ solver) ** 2
-    of_counting = 1 / smooth @ squares + _SMALL / (information + _SMALL) ** 2
-    response = np.log(smooth) + count / smooth - 1
-    return response, weighted, solver, axes.T, of_counting, 1 / periods @ squares
+    squared_influence = (weighted_basis @ solver) ** 2
+    return DriftRegression(
+        response=np.log(smooth) + count / smooth - 1,
+        weighted_basis=weighted_basis,
+        solver=solver,
+        axes=axes.T,
+        poisson_variance=1 / smooth @ squared_influence + _SMALL / (information + _SMALL) ** 2,
+        overdispersion_variance=1 / periods @ squared_influence,
+    )
 
 
 class DriftWhitening:
@@ -134,30 +212,47 @@ class DriftWhitening:
     """
 
     def __init__(self, joint: CurveJoint) -> None:
-        self.joint, reporting, (to_knots, to_days) = joint, joint.reporting, joint.drift_basis
-        # Each knot's part in each report.
-        parts = reporting.sums(flattened(to_days.swapaxes(0, 1))).T
-        parts /= parts.sum(axis=1, keepdims=True)
-        each = [
-            _regression(row.series, parts[reporting.row_of_report == at], to_knots[at])
+        self.joint = joint
+        reporting = joint.reporting
+        to_knots, to_days = joint.drift_basis
+        # Each knot's weight in each report, with shape (report, knot).
+        basis = reporting.sums(flattened(to_days.swapaxes(0, 1))).T
+        basis /= basis.sum(axis=1, keepdims=True)
+        regions = [
+            _drift_regression(row.series, basis[reporting.row_of_report == at], to_knots[at])
             for at, row in enumerate(joint.rows)
         ]
-        logs, weighted, *rest = zip(*each, strict=True)
-        self.logs, self.weighted = np.concatenate(logs), linalg.block_diag(*weighted)
-        self.solvers, self.axes, self.of_counting, self.of_dispersion = map(np.array, rest)
+        self.response = np.concatenate([region.response for region in regions])
+        self.weighted_basis = linalg.block_diag(*(region.weighted_basis for region in regions))
+        self.solvers = np.array([region.solver for region in regions])
+        self.axes = np.array([region.axes for region in regions])
+        self.poisson_variance = np.array([region.poisson_variance for region in regions])
+        self.overdispersion_variance = np.array(
+            [region.overdispersion_variance for region in regions]
+        )
 
     def steps(
         self, deviates: Tensor, bare: Tensor, p: Values, xp: Algebra
     ) -> tuple[Tensor, Tensor]:
-        """The steps and the log Jacobian, given the curve's events of any size, without drift."""
-        reporting, sd = self.joint.reporting, p["drift_sd"][..., None]
-        residuals = self.logs - xp.log(reporting.sums(reporting.daily(bare), xp))
-        at_knots = (residuals @ self.weighted).reshape((*residuals.shape[:-1], len(self.axes), -1))
+        """Return the drift's steps, with shape (…, region, step), and the log Jacobian.
+
+        `bare` is the curve's events without drift, at any size. Along each axis the regression
+        gives an estimate b of `drift_sd` × step, with variance v. With a standard Normal prior, and
+        s for `drift_sd`, the step is then
+
+            s b / (v + s²) + √(v / (v + s²)) × deviate
+        """
+        reporting = self.joint.reporting
+        sd = p["drift_sd"][..., None]
+        residuals = self.response - xp.log(reporting.sums(reporting.daily(bare), xp))
+        at_knots = (residuals @ self.weighted_basis).reshape(
+            (*residuals.shape[:-1], len(self.axes), -1)
+        )
         estimate = by_region(at_knots, self.solvers, xp)
-        variance = self.of_counting
+        variance = self.poisson_variance
         if "dispersion" in p:
-            variance = variance + self.of_dispersion / p["dispersion"][..., None]
-        total = variance + sd**2
-        spread = xp.sqrt(variance / total)
-        along = sd * estimate / total + spread * deviates
-        return by_region(along, self.axes, xp), flattened(xp.log(spread)).sum(axis=-1)
+            variance = variance + self.overdispersion_variance / p["dispersion"][..., None]
+        marginal_variance = variance + sd**2
+        posterior_sd = xp.sqrt(variance / marginal_variance)
+        along_axes = sd * estimate / marginal_variance + posterior_sd * deviates
+        return by_region(along_axes, self.axes, xp), flattened(xp.log(posterior_sd)).sum(axis=-1)

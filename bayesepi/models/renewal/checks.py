@@ -10,6 +10,7 @@ from bayesepi.inference.sampling import LAPLACE
 
 
 def _delays_by_laplace(fit: Fitted, region: str) -> str | None:
+    """List the means of delays and stays that the Laplace approximation estimated, if any."""
     if fit.model.engine_name != LAPLACE:
         return None
     return listing(name for name in fit.priors(region)[0] if name.endswith("_mean")) or None

@@ -1,7 +1,9 @@
 """The coordinates in which NUTS samples the renewal model of regions that are fitted together.
 
-Growth is convex in log Rt. So weeks of uncertain Rt bend the ridge along which the counts fix the
-epidemic's level, and the first infections are made to follow that bend. The Jacobian is 1.
+The counts fix the epidemic's level, which is the log of the initial infections plus all the growth
+since. Growth is convex in log Rt, so where weeks of Rt are uncertain, that ridge of the posterior
+is curved. These coordinates straighten it, by shifting the log of the initial infections to cancel
+the part of the growth that is not linear in log Rt. A shift has a Jacobian of 1.
 """
 
 import numpy as np
@@ -22,20 +24,29 @@ _USUAL_DISPERSION = 20
 
 
 class RenewalCoordinates(BlockWhitened):
-    """For a gamma interval, the growth a day is (Rt ^ (1 / shape) − 1) / scale."""
+    """Coordinates that are whitened at the mode, with the initial infections shifted.
+
+    For a gamma generation interval, the growth rate a day is (Rt^(1 / shape) − 1) / scale. With
+    z[t] = (log Rt[t] − its value at the mode) / shape, the log of the initial infections is lowered
+    by
+
+        Σ_t weights[t] (exp(z[t]) − 1 − z[t])
+
+    Here weights[t] is Rt[t]^(1 / shape) / scale at the mode, times the share of the reports'
+    information that is about day t or later. It has shape (region, day).
+    """
 
     joint: RenewalJoint
 
     def __init__(self, joint: RenewalJoint) -> None:
-        model, share = (
-            LatentJoint(joint, joint.scales),
-            joint.observation.ascertainment(joint.rows[0].signal),
-        )
+        latent = LatentJoint(joint, joint.scales)
+        share = joint.observation.ascertainment(joint.rows[0].signal)
         # The susceptible people are used up in proportion to the counts over their share.
         depletes = INITIAL_COUNTED in joint.parameters.dims
         linear_in = {share: lambda value: 1 / value} if depletes else {}
-        super().__init__(model, model.places(joint.effects.multimodal), linear_in)
+        super().__init__(latent, latent.places(joint.effects.multimodal), linear_in)
         self.initial = INITIAL_COUNTED if depletes else "initial_infections"
+        # The gamma with the generation interval's mean and variance.
         pmf = process.generation_pmf(joint.model.generation_interval)
         mean = pmf @ np.arange(pmf.size)
         variance = max(float(pmf @ (np.arange(pmf.size) - mean) ** 2), 1e-3)
@@ -45,27 +56,35 @@ class RenewalCoordinates(BlockWhitened):
         self.weights = _information_to_come(joint) * growth_slopes
 
     def _log_rt(self, point: Point, xp: Algebra) -> Tensor:
+        """Log Rt at a point, before any depletion. Shape (…, region or 1, day)."""
         p = self.joint.shaped(self.parameters.values(point.unbounded, xp))
         return self.joint.log_rt(p, self.joint.effects.log_factor(p, xp), xp)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        point, block = super().point(position, xp), self.parameters.blocks.get(self.initial)
+        """Map the sampler's position to the unbounded parameters, with the log Jacobian."""
+        point = super().point(position, xp)
+        block = self.parameters.blocks.get(self.initial)
         if block is not None and block.is_logged:
-            rise = (self._log_rt(point, xp) - self.log_rt_at_mode) / self.shape
-            excess = ((xp.exp(rise) - 1 - rise) * self.weights).sum(axis=-1)
-            point.unbounded[self.initial] = point.unbounded[self.initial] - excess
+            z = (self._log_rt(point, xp) - self.log_rt_at_mode) / self.shape
+            nonlinear_growth = ((xp.exp(z) - 1 - z) * self.weights).sum(axis=-1)
+            point.unbounded[self.initial] = point.unbounded[self.initial] - nonlinear_growth
         return point
 
 
 def _information_to_come(joint: RenewalJoint) -> Array:
-    """Over (region, day): the share of the reports' information that is of later infections."""
+    """The share of the reports' information that is about infections on each day or later.
+
+    A day's count of about n carries information n / (n + dispersion), which is moved back to the
+    days of infection by the reporting delay. Only the first stream counts. The share is zero before
+    a region's outbreak starts. Shape (region, day).
+    """
     rows = joint.rows[:: len(joint.observation.streams)]
     daily = np.array([stream_priors.rough_daily(row, joint.days) for row in rows])
-    seen = np.array([row.report_of_day(joint.days, totals=False) >= 0 for row in rows])
-    information = seen * (
+    is_reported = np.array([row.report_of_day(joint.days, totals=False) >= 0 for row in rows])
+    information = is_reported * (
         daily / (daily + _USUAL_DISPERSION) if rows[0].stream.counts_events else 1
     )
     delay = delays.matrix(joint.model.reporting_delay, joint.days, steady_before=True)
-    later = (information @ delay.T)[:, ::-1].cumsum(axis=1)[:, ::-1]
+    from_day_on = (information @ delay.T)[:, ::-1].cumsum(axis=1)[:, ::-1]
     has_started = np.arange(joint.days) >= joint.starts[:, None]
-    return np.asarray(has_started * later / np.maximum(later[:, :1], 1e-9))
+    return np.asarray(has_started * from_day_on / np.maximum(from_day_on[:, :1], 1e-9))

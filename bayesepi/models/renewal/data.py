@@ -1,4 +1,8 @@
-"""The counts as the renewal model takes them: the days that it fits, and each region's figures."""
+"""The counts as the renewal model takes them: the days that it fits, and each region's series.
+
+The process's days are numbered from 0, which is `process.LEAD_DAYS` before the first that is
+fitted. A stream describes how one signal, such as cases or beds, follows the infections.
+"""
 
 from __future__ import annotations
 
@@ -34,9 +38,22 @@ if TYPE_CHECKING:
 
 
 class Layout:
-    """What all regions of a fit share: its days and dates, its weeks, and the streams.
+    """The days and streams that all regions of a fit share. `counts` holds the main signal first.
 
-    `counts` holds the main signal first.
+    Attributes
+    ----------
+    main
+        The name of the main signal.
+    model
+        The model, with its weekday effect turned off unless the counts are daily.
+    fitted, days
+        The number of days that are fitted, and that of the process, which has lead days too.
+    dates, day_of_date
+        The table's dates within the fitted days, and the process's day for each.
+    walk
+        The weekly steps of the random walks over those days.
+    observation
+        The streams of all signals.
     """
 
     def __init__(self, model: Renewal, counts: xr.Dataset) -> None:
@@ -46,35 +63,37 @@ class Layout:
         self.fitted = min((dates[-1] - model.fitted_from(counts)).days + 1, model.days)
         self.days = process.LEAD_DAYS + self.fitted
         self.dates = dates[(dates[-1] - dates).days < self.fitted]
-        # Where those dates lie among the days.
         self.day_of_date = self.days - 1 - (dates[-1] - self.dates).days.to_numpy()
         weeks = math.ceil((self.fitted if model.regions_joined else model.days) / 7)
         self.walk = WeeklyWalk(self.days, self.fitted, steps=weeks)
         self.observation = model.observation(map(str, counts.data_vars), self.walk)
 
     def rows(self, data: RegionData) -> list[Row]:
-        """One region's figures on the days that are fitted, by signal."""
+        """One region's reports on the fitted days, as a row of the likelihood for each signal."""
         rows = []
         for signal, stream in self.observation.streams.items():
             last_day = data.steady[signal].series.last_day
             series, share, spread, _ = data.steady[signal].after(last_day - self.fitted)
             suffix = "" if signal == self.main else f"_{slug_of(signal)}"
-            first_day, known = last_day + 1 - self.days, data.known[signal]
+            first_day = last_day + 1 - self.days
+            known = data.known[signal]
             rows.append(Row(signal, series, first_day, suffix, (share, spread), stream, known))
         return rows
 
 
 class RegionData(NamedTuple):
-    """One region's figures over the whole table, by signal.
+    """One region's observations over the whole table. Each dict is by signal.
 
     Attributes
     ----------
     steady
-        As they are fitted: counts have their backlogs and corrections set aside.
+        The series as they are fitted. Counts have their backlogs and corrections set aside.
     known
-        What each stream knows by day.
+        What is given about each day's observation, such as its exposure or number of tests.
     reported
-        The cases and outcomes behind any severity, with nothing set aside.
+        The cases and outcomes behind any severity ratio, with nothing set aside.
+    population
+        The region's population, or NaN if it is unknown.
     """
 
     steady: dict[str, SteadySeries]
@@ -84,6 +103,7 @@ class RegionData(NamedTuple):
 
 
 def _by_region(counts: xr.Dataset, regions: list[str], layout: Layout) -> list[RegionData]:
+    """Gather the series of every stream, and of any imports, for each of these regions."""
     streams = layout.observation.streams
     populations = _populations(counts, regions, layout)
     data = {region: RegionData({}, {}, {}, populations.get(region, math.nan)) for region in regions}
@@ -103,13 +123,14 @@ def _by_region(counts: xr.Dataset, regions: list[str], layout: Layout) -> list[R
 
 
 def fittable_regions(layout: Layout, counts: xr.Dataset) -> list[RegionData]:
-    """The figures of the regions that have enough reports, or have only just begun to report."""
+    """The data of the regions that have enough reports, or have only just begun to report."""
     model, main = layout.model, layout.main
     fittable = fittable_series(counts, main, newcomers=True)
     data = _by_region(counts, [series.region for series in fittable], layout)
 
-    def reports(own: RegionData) -> int:
-        series = own.steady[main].series
+    def reports(region_data: RegionData) -> int:
+        """The number of a region's reports of the main signal on the fitted days."""
+        series = region_data.steady[main].series
         return int(series.after(series.last_day - layout.fitted).count.size)
 
     if max(map(reports, data)) < FEWEST_REPORTS:
@@ -118,25 +139,31 @@ def fittable_regions(layout: Layout, counts: xr.Dataset) -> list[RegionData]:
             "more --days."
         )
     return [
-        own
-        for own, series in zip(data, fittable, strict=True)
-        if reports(own) >= FEWEST_REPORTS or (reports(own) and is_newcomer(series))
+        region_data
+        for region_data, series in zip(data, fittable, strict=True)
+        if reports(region_data) >= FEWEST_REPORTS or (reports(region_data) and is_newcomer(series))
     ]
 
 
 def _populations(counts: xr.Dataset, regions: list[str], layout: Layout) -> dict[str, float]:
-    """Those that are known. A survey needs every region's, as does depletion."""
-    populations, streams = layout.model.populations(counts), layout.observation.streams
+    """The populations that are known, by region.
+
+    A survey needs every region's, as does depletion. Then a population that is missing, or smaller
+    than its counts, is refused.
+    """
+    populations = layout.model.populations(counts)
+    streams = layout.observation.streams
     missing = [region for region in regions if not populations.get(region, 0) > 0]
-    needs = [f"{k} is a survey, which" for k, one in streams.items() if isinstance(one, Survey)]
-    needs += ["Depletion"] * bool(layout.model.depletion)
-    if missing and needs:
+    needed_by = [f"{k} is a survey, which" for k, one in streams.items() if isinstance(one, Survey)]
+    if layout.model.depletion:
+        needed_by.append("Depletion")
+    if missing and needed_by:
         where = f" of {listing(missing)}" if len(regions) > 1 else ""
         raise InputError(
-            f"{needs[0]} needs the population{where}. Give --population N, or for several regions "
-            "a population column or --geography FILE."
+            f"{needed_by[0]} needs the population{where}. Give --population N, or for several "
+            "regions a population column or --geography FILE."
         )
-    for signal in (name for name, one in streams.items() if needs and one.counts_events):
+    for signal in (name for name, one in streams.items() if needed_by and one.counts_events):
         for series in series_of(counts[signal].sel(region=regions)):
             refuse_above_population(series, signal, populations[series.region])
     return populations

@@ -1,4 +1,9 @@
-"""The renewal model's default priors for one region, which are scaled to its figures."""
+"""The renewal model's default priors for one region, which are scaled to its observations.
+
+A row is one signal's reports in that region, and the first row sets the unit of infections. An
+ascertainment is the amount of a signal for each unit of its source, such as the share of infections
+that is reported.
+"""
 
 from __future__ import annotations
 
@@ -21,12 +26,13 @@ from bayesepi.probability.priors import Prior, Setting, median_of
 if TYPE_CHECKING:
     from bayesepi.models.renewal.model import Renewal
 
-# The sd of the log of an ascertainment, about the value that suits the figures.
+# The sd of the log of an ascertainment, about the value that suits the observations.
 _ASCERTAINMENT_LOG_SD = 1.5
-# That of a region's infection fatality about the figure that is given, as in Flaxman et al.
-_FATALITY_LOG_SD = 0.1
-# An outbreak is under way at so many counts. It starts so many days before their infections.
-_UNDER_WAY = 10
+# The sd of the logit of a region's infection fatality about the value given, as in Flaxman et al.
+_FATALITY_LOGIT_SD = 0.1
+# An outbreak is under way once it has so many counts in all.
+_COUNTS_UNDER_WAY = 10
+# It starts so many days before the infections behind those counts.
 _HEAD_START_DAYS = 14
 
 
@@ -53,9 +59,9 @@ def of_process(model: Renewal, first_infections: float) -> dict[str, Setting]:
 
 
 def _day_under_way(row: Row, days: int) -> int:
-    """The process's day by which a row has `_UNDER_WAY` counts, or 0 if it never has."""
+    """The process's day by which a row has `_COUNTS_UNDER_WAY` counts, or 0 if it never has."""
     counted = stream_priors.rough_daily(row, days) * (row.report_of_day(days, totals=False) >= 0)
-    return int(np.argmax(counted.cumsum() >= _UNDER_WAY))
+    return int(np.argmax(counted.cumsum() >= _COUNTS_UNDER_WAY))
 
 
 def first_day(layout: Layout, rows: Sequence[Row]) -> int:
@@ -71,12 +77,13 @@ def first_day(layout: Layout, rows: Sequence[Row]) -> int:
     return max(_day_under_way(first, layout.days) - round(mean) - _HEAD_START_DAYS, 0)
 
 
-def _infections_per_figure(
+def _infections_per_observed(
     layout: Layout, rows: Sequence[Row], rough: Array, population: float
 ) -> float:
-    """The factor from the first row's figures, `rough` by day, to the infections behind them.
+    """The factor from the first row's values to the infections behind them.
 
-    A survey gives the true number. Otherwise the first row's own ascertainment does.
+    `rough` is a rough daily series of that row, with shape (day,). A survey gives the true number
+    of infections. Without one, the first row's own ascertainment does.
     """
     surveys = [row for row in rows if isinstance(row.stream, Survey)]
     row = next((one for one in surveys if one.series.count.size), rows[0])
@@ -87,10 +94,14 @@ def _infections_per_figure(
 
 
 def _first_infections(first: Row, factor: float, started_late: bool) -> float:
-    """A guess at the infections a day when the process starts."""
+    """A guess at the infections a day when the process starts.
+
+    It is `factor` times the first row's daily mean over its first week of reports. `started_late`
+    says that the outbreak starts after the process's day 0, when that week says nothing of it.
+    """
     if started_late:
         # Ten counts so far mean about two a day, and two weeks earlier a tenth of that.
-        return factor * _UNDER_WAY / 50
+        return factor * _COUNTS_UNDER_WAY / 50
     series = first.series
     early = series.start < series.start[:1].sum() + 7
     early_days = max(series.periods[early].sum() * series.period, 1)
@@ -101,10 +112,13 @@ def _first_infections(first: Row, factor: float, started_late: bool) -> float:
 def of_region(
     layout: Layout, rows: Sequence[Row], population: float, start: int
 ) -> dict[str, Setting]:
-    """The priors of the process, of the effects, of the streams and of the noise."""
+    """One region's default priors for the process, the effects, the streams and the noise.
+
+    `start` is the process's day on which its outbreak starts.
+    """
     model, observation, first = layout.model, layout.observation, rows[0]
     rough = stream_priors.rough_daily(first, layout.days)
-    factor = _infections_per_figure(layout, rows, rough, population)
+    factor = _infections_per_observed(layout, rows, rough, population)
     priors = model.default_priors(_first_infections(first, factor, start > 0))
     priors |= stream_priors.default_priors(
         observation,
@@ -116,7 +130,7 @@ def of_region(
     share = observation.ascertainment(first.signal)
     if (fatality := model.fatality_of(first.signal, first.series.region)) and share in priors:
         centre = float(np.log(fatality / (1 - fatality)))
-        priors[share] = Prior("LogitNormal", mu=centre, sigma=_FATALITY_LOG_SD)
+        priors[share] = Prior("LogitNormal", mu=centre, sigma=_FATALITY_LOGIT_SD)
     if model.depletion and share in priors and "initial_infections" not in model.priors:
         # Counts fix the product of the first infections and their share, which is then one number.
         del priors["initial_infections"]
@@ -125,9 +139,11 @@ def of_region(
     reporting: dict[str, Prior] = {}
     for row in rows:
         reporting |= model.reporting_priors(row.series.count.max(initial=0), row.suffix, row.stream)
+    # The weekday effects come first. The order of the priors is that of the sampler's unknowns.
     priors |= dict(sorted(reporting.items(), key=lambda item: "weekday" not in item[0]))
     if model.engine == LAPLACE:
-        # A mode puts it far too low, since the walks then take up the errors.
+        # The errors' persistence is fixed. At a mode the walks take up the errors, and put it far
+        # too low.
         persisting = (f"persistence{row.suffix}" for row in rows if row.stream.persistence)
         priors |= dict.fromkeys(persisting, persistence.TYPICAL)
     return priors

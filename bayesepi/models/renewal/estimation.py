@@ -1,4 +1,8 @@
-"""The renewal model's mode and its Laplace approximation, and its draws as a Dataset."""
+"""The renewal model's mode and its Laplace approximation, and its draws as a Dataset.
+
+The unknowns are of two kinds. The scales, such as a walk's sd and the dispersion, set spreads and
+noise. The rest set the means, and given the scales their posterior is close to Gaussian.
+"""
 
 import math
 import threading
@@ -24,7 +28,17 @@ _ONLY_REPORTED = {"Rt", "latest_growth_rate", "generation_interval_mean"}
 
 
 class Mode(NamedTuple):
-    """The parameters as one draw, the infections over (region, date), and whether it settled."""
+    """One joint's posterior mode.
+
+    Attributes
+    ----------
+    parameters
+        The values by name, as one draw, with shape (1, 1, …).
+    infections
+        The infections on the table's dates. Shape (region, date).
+    settled
+        Whether the search for the mode converged.
+    """
 
     parameters: Values
     infections: Array
@@ -34,36 +48,46 @@ class Mode(NamedTuple):
 def stacked(
     joints: Sequence[RenewalJoint], unknowns: Sequence[Mapping[str, Array]], seed: int | None = None
 ) -> xr.Dataset:
-    """The regions' draws as one Dataset, which is far quicker than joining one for each."""
-    each = []
+    """Put the draws of all joints, and the quantities derived from them, in one Dataset.
+
+    `unknowns` has each joint's draws by name, with shape (chain, draw, …). Concatenating arrays is
+    far quicker than joining a Dataset for each region.
+    """
+    by_joint = []
     for joint, p in zip(joints, unknowns, strict=True):
         drawn = {name: p[name] for name in joint.parameters.blocks}
-        each.append(joint.quantities(drawn) | joint.implied(drawn, seed))
+        by_joint.append(joint.quantities(drawn) | joint.implied(drawn, seed))
     regions = np.array([region for joint in joints for region in joint.regions], dtype=object)
-    merged = each[0]
-    if len(each) > 1:
+    merged = by_joint[0]
+    if len(by_joint) > 1:
         merged = {
-            name: (dims, np.concatenate([one[name][1] for one in each], axis=2))
+            name: (dims, np.concatenate([one[name][1] for one in by_joint], axis=2))
             for name, (dims, _) in merged.items()
         }
     return Parameters(**joints[0].parameters.coords | {"region": regions}).labelled(merged)
 
 
 def _approximation(joint: RenewalJoint) -> tuple[LatentJoint, Laplace | BlockLaplace]:
-    """A region alone has few enough unknowns for all the scales' particles to be solved at once."""
-    model = LatentJoint(joint, joint.scales)
+    """Split a joint's unknowns into scales and the rest, and find its Laplace approximation.
+
+    A region alone has few enough unknowns for all the scales' particles to be solved at once.
+    Regions that are fitted together are solved in blocks.
+    """
+    latent = LatentJoint(joint, joint.scales)
     if joint.model.regions_joined:
-        return model, BlockLaplace(model, model.places(joint.effects.multimodal))
-    return model, Laplace(model)
+        return latent, BlockLaplace(latent, latent.places(joint.effects.multimodal))
+    return latent, Laplace(latent)
 
 
-def _mode(joint: RenewalJoint, model: LatentJoint, found: Laplace | BlockLaplace) -> Mode:
-    p = model.values(found.vector[None, None], found.scores[None, None])
+def _mode(joint: RenewalJoint, latent: LatentJoint, laplace: Laplace | BlockLaplace) -> Mode:
+    """The parameters and infections at the centre of a Laplace approximation."""
+    p = latent.values(laplace.vector[None, None], laplace.scores[None, None])
     daily = joint.fitted_infections(joint.shaped(p), NUMPY)
-    return Mode(p, daily[0, 0][:, joint.layout.day_of_date], found.settled)
+    return Mode(p, daily[0, 0][:, joint.layout.day_of_date], laplace.settled)
 
 
 def _point(joints: Sequence[RenewalJoint], modes: Sequence[Mode]) -> xr.Dataset:
+    """The modes as a point estimate by region, with a note wherever the search did not converge."""
     settled = [mode.settled for mode in modes for _ in mode.infections]
     return (
         stacked(joints, [mode.parameters for mode in modes])
@@ -92,17 +116,18 @@ def _rounded(name: str, draws: Array) -> Array:
 def approximate(
     joints: Sequence[RenewalJoint], seed: int, sampling: Sampling, stop: threading.Event
 ) -> Solved:
-    """Draws from the Laplace approximation of each joint."""
-    shape, drawn, modes, judged = (sampling.chains, sampling.draws), [], [], []
+    """Draw from the Laplace approximation of each joint, and attach its diagnostics and mode."""
+    shape = (sampling.chains, sampling.draws)
+    drawn, modes, diagnostics = [], [], []
     for joint in joints:
-        model, found = _approximation(joint)
-        *parts, diagnoses = found.draws(math.prod(shape), stream(seed, LAPLACE, *joint.regions))
+        latent, laplace = _approximation(joint)
+        *parts, diagnoses = laplace.draws(math.prod(shape), stream(seed, LAPLACE, *joint.regions))
         for diagnosis in diagnoses if isinstance(diagnoses, list) else [diagnoses]:
-            judged.append(diagnosis | {"settled": int(found.settled)})
-        draws = model.values(*(part.reshape(*shape, part.shape[-1]) for part in parts))
+            diagnostics.append(diagnosis | {"settled": int(laplace.settled)})
+        draws = latent.values(*(part.reshape(*shape, part.shape[-1]) for part in parts))
         drawn.append({name: _rounded(name, values) for name, values in draws.items()})
-        modes.append(_mode(joint, model, found))
-    convergence = {name: ("region", [one[name] for one in judged]) for name in judged[0]}
+        modes.append(_mode(joint, latent, laplace))
+    convergence = {name: ("region", [one[name] for one in diagnostics]) for name in diagnostics[0]}
     posterior = stacked(joints, drawn, seed)
     for name in posterior.keys() & _ONLY_REPORTED:
         posterior[name].values = to_four_digits(posterior[name].values)

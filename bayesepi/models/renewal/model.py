@@ -1,4 +1,4 @@
-"""The renewal family: how the model is simulated, estimated, sampled and described."""
+"""The renewal model: its settings, and how it is simulated, estimated, sampled and described."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -55,8 +55,9 @@ from bayesepi.models.renewal.predictor import RenewalPredictor
 from bayesepi.models.renewal.settling import MANY_REGIONS
 from bayesepi.probability.priors import Prior, Setting
 
+# The Laplace approximation is quick, so each parallel job takes so many regions.
 _REGIONS_IN_A_JOB = 64
-
+# The settings that are delays. The mean and sd of each may have priors.
 
 _DELAYS = ("generation_interval", "reporting_delay", "death_delay")
 
@@ -144,6 +145,7 @@ class Renewal(IncidenceModel):
     fatality: Any = None
 
     def __post_init__(self) -> None:
+        # A delay that is given as ranges becomes priors, and is set to their medians at the end.
         for name in _DELAYS:
             if ranges := generation.ranges_in(getattr(self, name), _parameters_of(name)):
                 self._set(priors={**ranges, **self.priors})
@@ -162,14 +164,15 @@ class Renewal(IncidenceModel):
         check_days(self.days)
         self._check_own_priors()
         for name in _DELAYS:
-            if gamma := self._with_priors(name):
+            if gamma := self._delay_with_priors(name):
                 self._set(**{name: generation.at_medians(gamma)})
 
-    def _with_priors(self, delay: str) -> EstimatedGamma | None:
-        """One of the model's delays, if its mean or sd is among the priors."""
+    def _delay_with_priors(self, delay: str) -> EstimatedGamma | None:
+        """The named delay as a gamma, if its mean or sd is among the priors, and otherwise None."""
         return generation.gamma_of(getattr(self, delay), self.priors, _parameters_of(delay))
 
     def _check_own_priors(self) -> None:
+        """Refuse a prior whose name is unknown, or whose values its parameter cannot take."""
         of_means = default_priors.of_process(self, 1.0) | {
             "initial_share": DRIFT_SD,
             "share_sd": DRIFT_SD,
@@ -183,6 +186,7 @@ class Renewal(IncidenceModel):
         self._check_priors(self.with_effect_priors(known), positive, shares=[SUSCEPTIBLE])
 
     def for_disease(self, disease: Disease) -> Self:
+        """The model with a disease's delays and priors, wherever the user has set none."""
         model = self._unless_set(
             generation_interval=disease.generation_interval,
             reporting_delay=disease.reporting_delay,
@@ -192,6 +196,8 @@ class Renewal(IncidenceModel):
         if self.has_default_interval and self.priors.keys().isdisjoint(generation.NAMES):
             priors |= disease.interval_priors
         return replace(model, priors={**priors, **model.priors})
+
+    # The process and its priors.
 
     @property
     def regions_joined(self) -> bool:
@@ -221,17 +227,21 @@ class Renewal(IncidenceModel):
 
     @property
     def built_in_effects(self) -> list[Effect]:
-        """The walk of log Rt. Pooled regions share it, and each departs from it."""
-        own: list[Effect] = []
+        """The terms of log Rt that the model has by itself, as against those that a user adds.
+
+        They are the random walk and, for pooled regions, each one's own walk and lasting difference
+        from the shared one.
+        """
+        terms: list[Effect] = []
         if self.walks:
-            own.append(RandomWalk(name="Rt", shared=self.pooled, damping=self.damping))
+            terms.append(RandomWalk(name="Rt", shared=self.pooled, damping=self.damping))
         if self.walks and self.pooled:
-            own.append(RandomWalk(name="departure", damping=self.damping))
-        return [*own, RegionEffects()] if self.pooled else own
+            terms.append(RandomWalk(name="departure", damping=self.damping))
+        return [*terms, RegionEffects()] if self.pooled else terms
 
     @property
     def all_effects(self) -> list[Effect]:
-        """Those that sum to log Rt."""
+        """The effects that sum to log Rt: the built-in ones, and then the user's."""
         return [*self.built_in_effects, *self.effects]
 
     @property
@@ -241,7 +251,7 @@ class Renewal(IncidenceModel):
         return generation.gamma_of(self.generation_interval, self.priors) if is_uncertain else None
 
     def default_priors(self, first_infections: float) -> dict[str, Setting]:
-        """Those of the process and its effects, given a guess at the first infections a day."""
+        """The priors of the process and its effects, given a guess at the first infections."""
         priors = self.with_effect_priors(default_priors.of_process(self, first_infections))
         if self.effects and (interval := self.estimated_interval):
             priors |= dict(zip(generation.NAMES, interval.settings.values(), strict=True))
@@ -251,9 +261,10 @@ class Renewal(IncidenceModel):
             priors.pop("shock_sd", None)
         return priors
 
-    # Its signals.
+    # Settings that depend on the counts.
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """The model with its signals, effects, engine and streams chosen to suit these counts."""
         model = settling.for_effects_and_regions(self.with_indicators_of(counts), counts)
         signals = [str(name) for name in counts.data_vars if name != model.imports]
         if self.needs_streams(counts, signals):
@@ -262,7 +273,7 @@ class Renewal(IncidenceModel):
         return model._unless_set(damping=1.0) if model.imports else model
 
     def populations(self, counts: xr.Dataset) -> dict[str, float]:
-        """By region: the model's, or else the counts'."""
+        """The known populations by region. The model's own take precedence over the counts'."""
         given = self.population or {}
         if isinstance(given, float):
             if counts.sizes["region"] > 1:
@@ -283,6 +294,7 @@ class Renewal(IncidenceModel):
         return cast(float | None, share)
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Refuse a scenario that the model cannot run, and return any warnings about it."""
         if scenario.set or set(scenario.parameters) - {TRANSMISSION}:
             raise InputError(
                 "A scenario can only scale the renewal model's transmission, as 'transmission*0.7 "
@@ -295,24 +307,27 @@ class Renewal(IncidenceModel):
             "counts may be far too high. Give the population, and --depletion."
         ]
 
-    # Its streams.
+    # Streams.
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        to_report = self._with_priors("reporting_delay") or self.reporting_delay
-        to_death = self._with_priors("death_delay") or self.death_delay
+        """The streams with their sources, delays and ascertainments filled in."""
+        to_report = self._delay_with_priors("reporting_delay") or self.reporting_delay
+        to_death = self._delay_with_priors("death_delay") or self.death_delay
         return wiring.wired(streams, (to_report, to_death), self.priors, bool(self.depletion))
 
     def stream_names(self, streams: Mapping[str, Stream]) -> StreamNames:
         return wiring.names_of(streams)
 
     def observation(self, signals: Iterable[str], walk: WeeklyWalk) -> Observation:
-        """The observation model of its streams; or if it has none, of these signals as counts."""
+        """The observation model of the streams, or of these signals as counts if there are none."""
         if self.streams:
             # Until the model has met its data, some of its signals may have no stream.
             signals = [name for name in self.signals or () if name not in self.streams]
         plain = {name: PLAIN_COUNTS for name in signals if name != self.imports}
         streams = self.wired({**plain, **self.streams})
         return Observation(streams, self.stream_names(streams), walk, self.priors)
+
+    # Fitting, simulation and results.
 
     @property
     def meanings(self) -> Mapping[str, str]:
@@ -348,11 +363,12 @@ class Renewal(IncidenceModel):
         return Whitened(LatentJoint(joint, joint.scales))
 
     def completed(self, joint: RenewalJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
+        """The posterior with Rt, the latest growth rate and any severity ratios added."""
         unknowns = {str(name): draws.values for name, draws in posterior.items()}
         return estimation.stacked([joint], [unknowns], seed)
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """Each region's mode, at the posterior mean of its scales."""
+        """Each region's mode, with the walks' sds and the noise at their posterior means."""
         return estimation.point_estimate(self.joints(counts))
 
     def usual_draws(self, counts: xr.Dataset) -> int:
@@ -360,7 +376,7 @@ class Renewal(IncidenceModel):
         return Sampling.draws // 8 if is_large else Sampling.draws
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
-        """A run of the sampler for each region, or the approximation for many at a time."""
+        """The parallel jobs of a fit: one for each joint, or for each batch of them by Laplace."""
         joints = self.joints(counts)
         limits.refuse_above(
             sampling.chains * sampling.draws * counts.sizes["region"] * joints[0].layout.dates.size,
@@ -389,7 +405,10 @@ class Renewal(IncidenceModel):
         return ("fraser2007renewal", *super().references)
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
-        """The parameters, if streams, effects or pooling have added any. The report charts Rt."""
+        """The report's table of parameters, if streams, effects or pooling have added any.
+
+        Otherwise the report's chart of Rt says enough.
+        """
         return super().sections(fit, region, horizon) if self.streams or self.regions_joined else []
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:

@@ -1,4 +1,8 @@
-"""What the renewal model's draws imply."""
+"""Fitted means, forecasts and scenarios from the renewal model's posterior draws.
+
+A `Future` holds a forecast's seed and any scenario. A shock is an error on the log scale that the
+reports of all pooled regions share on a date.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import lru_cache
@@ -23,7 +27,7 @@ _VALUES_KEPT_APART = 4_000_000
 
 
 class RenewalPredictor(JointPredictor[RenewalJoint]):
-    """In a forecast, the weekly walks go on."""
+    """Solves the renewal equation for each draw. In a forecast, the weekly walks go on."""
 
     def __init__(self, joints: Sequence[RenewalJoint], draws: Callable[[str], Draws]) -> None:
         super().__init__(joints, draws)
@@ -37,7 +41,7 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
     def _compute_fitted_means(self, region: str, signal: str) -> tuple[Array, Array | None]:
         """Return the means of the reports as they stand, and once complete if some are late.
 
-        Each is over (report, draw). Asked for together, they share one run of the renewal equation.
+        Each has shape (report, draw). Computed together, they share one run of the equation.
         """
         is_late = self.series(region, signal).late is not None
         final = super()._final_means(region, signal) if is_late else None
@@ -51,12 +55,17 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         return super()._final_means(region, signal) if final is None else final.copy()
 
     def first_day(self, region: str, signal: str) -> int:
+        """The series' day on which a trajectory starts: the process's first, or an earlier one.
+
+        It is earlier for a signal whose reports stopped before the process starts.
+        """
         row = self.rows[region, signal]
         return min(row.first_day, row.series.last_report + 1)
 
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
+        """Draw a signal's next `periods` reports. An ended outbreak is held to sporadic counts."""
         new = super().predict(region, signal, periods, rng, future)
         if not self.rows[region, signal].stream.counts_events or self._rewrites_past(future):
             return new
@@ -65,14 +74,13 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         return after_fade_out(new, histories, rng)
 
     def _rewrites_past(self, future: Future) -> bool:
+        """Whether a scenario starts on or before the last date of the counts."""
         return bool(future.scenario and future.scenario.start <= self.joints[0].layout.dates[-1])
 
     def infections(self, region: str, days: int, future: Future | None) -> Array:
-        """A region's, over (draw, day) for so many of the process's days."""
-        joint, (seed, scenario) = (
-            self.home[region],
-            (future.seed, future.scenario) if future else (0, None),
-        )
+        """A region's local infections on the process's first `days` days. Shape (draw, day)."""
+        joint = self.home[region]
+        seed, scenario = (future.seed, future.scenario) if future else (0, None)
         names = [*joint.of_process, *joint.observation.scalars]
         p = joint.effects.of_draws([self.values(region)], names)
         # Signals share these steps, so that their draws go together.
@@ -80,10 +88,10 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         log_rt = joint.log_rt(p, log_factor, NUMPY)
         return np.asarray(joint.infections(p, log_rt, NUMPY, self._place(region))[:, 0])
 
-    def _expected(
+    def _stream_means(
         self, region: str, infections: Array, future: Future | None
     ) -> Callable[[str], Array]:
-        """From a signal to its means over (draw, day), on the days of these infections."""
+        """A function from a signal's name to its means, given infections. Both are (draw, day)."""
         joint, days = self.home[region], infections.shape[-1]
 
         def rng_of(walk: str) -> np.random.Generator:
@@ -101,18 +109,20 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
     def _compute_trajectory(
         self, region: str, signal: str, days: int, future: Future | None
     ) -> Array:
+        """A signal's daily means, from `first_day` up to the series' day `days`: (day, draw)."""
         first = self.rows[region, signal].first_day
         infections = self.infections(region, max(days - first, self.home[region].days), future)
-        daily = self._expected(region, infections, future)(signal)
+        daily = self._stream_means(region, infections, future)(signal)
         # A signal whose reports stopped before the fitted days stands still until they start.
-        return np.asarray(
-            daily.T[np.maximum(np.arange(self.first_day(region, signal), days) - first, 0)]
-        )
+        process_day = np.arange(self.first_day(region, signal), days) - first
+        return np.asarray(daily.T[np.maximum(process_day, 0)])
 
     def _has_shocks(self, signal: str) -> bool:
+        """Whether a signal's reports have shocks. Only the main signal's can."""
         return self.joints[0].model.has_shocks and signal == self.joints[0].layout.main
 
     def window_means(self, region: str, signal: str, daily: Array) -> Array:
+        """The reports' means from the daily ones, times exp(shock). Shape (report, draw)."""
         means = super().window_means(region, signal, daily)
         if not self._has_shocks(signal):
             return means
@@ -120,19 +130,28 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         return np.asarray(means * np.exp(self.values(region)[SHOCKS][:, places].T))
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
-        """Each period after the table's last has a shock of its own, which all regions share."""
-        daily, series = super().daily(region, signal, days, future), self.series(region, signal)
-        later = np.arange(days - 1 - series.last_day) // series.period
-        if not (future and later.size and self._has_shocks(signal)):
+        """A signal's daily means, with shape (day, draw).
+
+        With shocks, each period after the table's last draws a new one, which all regions share.
+        """
+        daily = super().daily(region, signal, days, future)
+        series = self.series(region, signal)
+        future_period = np.arange(days - 1 - series.last_day) // series.period
+        if not (future and future_period.size and self._has_shocks(signal)):
             return daily
         sd = self.values(region)["shock_sd"]
-        shocks = sd * stream(future.seed, "shocks").standard_normal((later[-1] + 1, sd.size))
-        return np.asarray(
-            daily * np.exp(np.pad(shocks[later], ((len(daily) - later.size, 0), (0, 0))))
+        shocks = sd * stream(future.seed, "shocks").standard_normal(
+            (future_period[-1] + 1, sd.size)
         )
+        past_days = len(daily) - future_period.size
+        return np.asarray(daily * np.exp(np.pad(shocks[future_period], ((past_days, 0), (0, 0)))))
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
-        """A scenario rescales the counts that were fitted, and leaves earlier ones as they were."""
+        """The total reported so far, as it would have been under a scenario that starts earlier.
+
+        The counts that were fitted are scaled by the ratio of their means with and without the
+        scenario. Earlier counts stay as they were.
+        """
         if not self._rewrites_past(future):
             return total
         series = self.series(region, signal)
@@ -145,16 +164,26 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         )
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        """For a level, that is person-days. Infections count only where their number is known."""
+        """Each signal's expected total to `until`, less that under the scenario: (draw, region).
+
+        For a level, such as beds, the total is in person-days. Infections are included only with
+        depletion, where their true number is known.
+        """
         averted: dict[str, list[Array]] = {}
         for region, joint in self.home.items():
             days = joint.days + (until - joint.layout.dates[-1]).days
-            runs = [(self.infections(region, days, x), x) for x in (Future(future.seed), future)]
-            without, under = (self._expected(region, *run) for run in runs)
+            baseline = Future(future.seed)
+            infections_without = self.infections(region, days, baseline)
+            infections_under = self.infections(region, days, future)
+            without = self._stream_means(region, infections_without, baseline)
+            under = self._stream_means(region, infections_under, future)
             streams = joint.observation.streams
-            for signal, own in streams.items():
-                if signal not in self.model.leading and (own.counts_events or own.kind == "level"):
+            for signal, its_stream in streams.items():
+                if signal not in self.model.leading and (
+                    its_stream.counts_events or its_stream.kind == "level"
+                ):
                     averted.setdefault(signal, []).append((without(signal) - under(signal)).sum(1))
             if joint.model.depletion and "infections" not in streams:
-                averted.setdefault("infections", []).append((runs[0][0] - runs[1][0]).sum(1))
+                difference = infections_without - infections_under
+                averted.setdefault("infections", []).append(difference.sum(1))
         return {name: np.column_stack(by_region) for name, by_region in averted.items()}

@@ -9,12 +9,12 @@ from bayesepi.solvers import renewal
 
 # The process starts so many days before the first report that is fitted.
 LEAD_DAYS = 21
-# Unseen infections from outside, a day, so that an outbreak which has died out can start again.
+# Unseen infections a day from outside, so that an outbreak which has died out can start again.
 UNSEEN = 0.001
 
 
 def generation_pmf(generation_interval: tuple[float, ...]) -> Array:
-    """The chances of 0, 1, 2… days from one infection to the next, of which the first is 0."""
+    """The generation interval's pmf g on 0, 1, 2… days, with g[0] = 0. Shape (lag,)."""
     return delays.chances(generation_interval, same_day=False)
 
 
@@ -29,12 +29,18 @@ def infections(
     susceptible: Tensor = 1.0,
     unseen: float = UNSEEN,
 ) -> Tensor:
-    """Local infections over (…, region, day): I[t] = Rt[t] Σ g[s] (I + imported)[t − s].
+    """Solve the renewal equation for the local infections I. Shape (…, region, day).
 
-    `initial` is the infections a day before the first, over (…, region, 1). `log_rt` is over
-    (…, region or 1, day), the generation interval's `pmf` over (…, lag), and `imported` over
-    (region, day). With `populations`, infection uses up the share of them that is `susceptible`.
+        force[t] = Σ_s g[s] (I + imported)[t − s]
+        I[t] = Rt[t] force[t] + unseen
+
+    With `populations` N, infection uses up the susceptible people S, who start as a share
+    `susceptible` of N. Then I[t] = S[t] (1 − exp(−Rt[t] force[t] / N)) + unseen.
+
+    `initial` is the infections a day before day 0, with shape (…, region, 1). `log_rt` has shape
+    (…, region or 1, day), the generation interval's `pmf` g (…, lag), and `imported` (region, day).
     """
+    # The kernel takes a population of zero to mean no depletion.
     people = np.zeros(len(imported)) if populations is None else populations
     with np.errstate(divide="ignore"):
         values = joined([xp.log(initial), susceptible * people[:, None], pmf, log_rt], xp)

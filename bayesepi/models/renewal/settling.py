@@ -32,6 +32,7 @@ AnyRenewal = TypeVar("AnyRenewal", bound="Renewal")
 MOST_SAMPLED_REGIONS = 20
 # More regions together than this have fewer days and fewer draws, to save time and memory.
 MANY_REGIONS = 60
+# Half of the usual 182 days.
 _DAYS_OF_MANY_REGIONS = 91
 # The days that are fitted before the first measure, if the counts have them.
 _BEFORE_MEASURES = 42
@@ -52,7 +53,7 @@ def for_effects_and_regions(given: AnyRenewal, counts: xr.Dataset) -> AnyRenewal
     if is_large and model.engine == NUTS:
         model = replace(model, engine=LAPLACE)
     if model.first_dates:
-        # What a measure leaves is no Rt of 1 for a walk to return to.
+        # With measures, a walk has no reason to return to an Rt of 1, so it is not damped.
         span = (counts.indexes["date"][-1] - min(model.first_dates.values())).days
         days = min(max(span + _BEFORE_MEASURES, given.days), SPAN_DAYS)
         model = model._unless_set(damping=1.0, days=days)
@@ -83,19 +84,19 @@ def with_streams(model: AnyRenewal, counts: xr.Dataset, signals: Sequence[str]) 
     ascertainment is a power of ten that puts their peak near `_ARBITRARY_PEAK`.
     """
     streams = model.streams_for(counts, signals)
-    first, anchor = next(iter(streams.items()))
+    first, first_stream = next(iter(streams.items()))
     surveys = [stream for stream in streams.values() if isinstance(stream, Survey)]
-    if model.depletion and not (surveys or anchor.counts_events):
+    if model.depletion and not (surveys or first_stream.counts_events):
         raise InputError(
             f"Depletion needs the number of infections, which {first} does not give. Fit new "
             "counts or a survey too, or leave out --depletion."
         )
-    if not (surveys or anchor.counts_events or anchor.kind == "level"):
+    if not (surveys or first_stream.counts_events or first_stream.kind == "level"):
         ceiling = ceiling_of(counts[first])
-        record = float(counts[first].max()) / (ceiling if math.isfinite(ceiling) else 1)
-        unit = 10.0 ** round(math.log10(record or 1.0)) / _ARBITRARY_PEAK
+        highest = float(counts[first].max()) / (ceiling if math.isfinite(ceiling) else 1)
+        unit = 10.0 ** round(math.log10(highest or 1.0)) / _ARBITRARY_PEAK
         given = model._given(counts).get(first, PLAIN_COUNTS).ascertainment
-        streams[first] = replace(anchor, ascertainment=given or unit)
+        streams[first] = replace(first_stream, ascertainment=given or unit)
     settled = model.with_settled_streams(streams, signals)
     if any(survey.stay is None for survey in surveys):
         # Antibodies count every infection, so none may be left out.

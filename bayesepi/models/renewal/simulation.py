@@ -21,17 +21,18 @@ if TYPE_CHECKING:
 def simulate(model: Renewal, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
     """Expected infections and reports by date, for the parameters that `Renewal.simulate` lists."""
     index = checked_dates(dates)
-    first = parameters.get("infections", parameters.get("initial_infections"))
-    if first is None or "Rt" not in parameters:
+    first_infections = parameters.get("infections", parameters.get("initial_infections"))
+    if first_infections is None or "Rt" not in parameters:
         raise InputError("The renewal model needs Rt and initial_infections.")
-    first = on_every_day(first, index).isel(date=0, drop=True)
-    first, rt = xr.broadcast(first, on_every_day(parameters["Rt"], index))
-    first, rt = first.transpose(..., "date"), rt.transpose(..., "date")
+    first_infections = on_every_day(first_infections, index).isel(date=0, drop=True)
+    first_infections, rt = xr.broadcast(first_infections, on_every_day(parameters["Rt"], index))
+    first_infections, rt = first_infections.transpose(..., "date"), rt.transpose(..., "date")
     with np.errstate(divide="ignore"):
         log_rt = np.log(rt.values)
-    pmf, none = process.generation_pmf(model.generation_interval), np.zeros((1, rt.shape[-1]))
-    initial = first.values[..., None, :1]
-    daily = process.infections(initial, log_rt[..., None, :], pmf, NUMPY, none)[..., 0, :]
+    pmf = process.generation_pmf(model.generation_interval)
+    no_imports = np.zeros((1, rt.shape[-1]))
+    initial = first_infections.values[..., None, :1]
+    daily = process.infections(initial, log_rt[..., None, :], pmf, NUMPY, no_imports)[..., 0, :]
     infections = xr.DataArray(daily, rt.coords, rt.dims)
     observation = model.observation(("cases", "deaths"), NO_WALK)
     signals = simulated(observation, lambda signal: infections, parameters, index)

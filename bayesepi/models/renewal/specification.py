@@ -1,4 +1,4 @@
-"""The renewal model, with every setting, for a paper's methods."""
+"""The renewal model in sentences: for a report, and with every setting for a paper's methods."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ IMPORTS = "Imported cases infect others, are not offspring, and go on as in the 
 
 
 def on_rt(model: Renewal) -> Iterator[str]:
-    """How Rt moves, and what the regions share."""
+    """Yield the sentences on how Rt moves, what the regions share, and any depletion."""
     if model.walks:
         kept = f"{100 * model.damping:g}% of its value"
         yield f"Log Rt is a weekly random walk that keeps {kept} each week."
@@ -47,10 +47,10 @@ def on_rt(model: Renewal) -> Iterator[str]:
 
 
 def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
-    """The equation, Rt, the population and each signal's stream, in sentences."""
+    """The model with every setting: the equation, Rt, the population and each signal's stream."""
     layout = Layout(model, counts)
     interval = statements.delay(model.estimated_interval or model.generation_interval)
-    said = [
+    sentences = [
         f"Infections follow the renewal equation, from {process.LEAD_DAYS} days before "
         f"{phrases.day(model.fitted_from(counts))}. The generation interval is {interval}.",
         *on_rt(model),
@@ -58,14 +58,16 @@ def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
     ]
     people = {k: v for k, v in model.populations(counts).items() if k in region_names(counts)}
     if people and (model.depletion or model.streams):
-        said.append(f"The population is {statements.by_region(people)}.")
+        sentences.append(f"The population is {statements.by_region(people)}.")
     if model.fatality is not None:
-        said.append(f"The infection fatality is about {statements.by_region(model.fatality)}.")
-    said += of_streams(replace(layout.model, streams=layout.observation.streams))
+        sentences.append(f"The infection fatality is about {statements.by_region(model.fatality)}.")
+    sentences += of_streams(replace(layout.model, streams=layout.observation.streams))
     if model.leading:
-        said.append(f"These only inform the fit, and are not forecast: {listing(model.leading)}.")
+        sentences.append(
+            f"These only inform the fit, and are not forecast: {listing(model.leading)}."
+        )
     counts_events = any(one.counts_events for one in layout.observation.streams.values())
-    return said + [IMPORTS] * bool(model.imports) + [LATENESS] * counts_events
+    return sentences + [IMPORTS] * bool(model.imports) + [LATENESS] * counts_events
 
 
 def assumptions(model: Renewal, counts: xr.Dataset) -> list[str]:
@@ -103,12 +105,13 @@ def assumptions(model: Renewal, counts: xr.Dataset) -> list[str]:
 def rt_basis(model: Renewal) -> str:
     """The sentences that say what the reported Rt assumes."""
     mean = delays.mean_of(model.generation_interval)
-    usual = model.has_default_interval
-    remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
     prior = model.priors.get("generation_interval_mean")
     if isinstance(prior, Prior):
         remedy = f". It allows for a mean of {phrases.prior_range(prior)}"
-    remedy = remedy if usual or isinstance(prior, Prior) else ""
+    elif model.has_default_interval:
+        remedy = ", as of a fast respiratory disease; --disease or --generation-interval sets yours"
+    else:
+        remedy = ""
     basis = f"Rt assumes a mean generation interval of {mean:.3g} days{remedy}."
     if model.imports:
         return f"{basis} Imports infect others too, so local cases can go on at an Rt below 1."
@@ -119,13 +122,13 @@ def rt_basis(model: Renewal) -> str:
 
 def notices(model: Renewal, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
     """What to tell the user before a fit about the streams, the engine and the effects."""
-    said = description.notices(model, counts, signals)
+    sentences = description.notices(model, counts, signals)
     if not model.regions_joined:
-        return said
+        return sentences
     fitted = model.as_fitted(counts[list(model.signals_in(counts, signals[0]))])
     if model.engine == NUTS and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
-        said.append(
+        sentences.append(
             f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
             "Laplace approximation is used."
         )
-    return said + model.settled(fitted).effect_notices(fitted)
+    return sentences + model.settled(fitted).effect_notices(fitted)

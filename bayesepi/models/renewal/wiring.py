@@ -1,4 +1,9 @@
-"""How the renewal model gives each stream its source, its delay and its ascertainment."""
+"""How the renewal model gives each stream its source, its delay and its ascertainment.
+
+A stream describes how one signal follows its source, which is the infections or another signal. Its
+ascertainment is the amount of the signal for each unit of that source, and may drift as a random
+walk.
+"""
 
 from collections.abc import Container, Mapping
 
@@ -12,6 +17,7 @@ from bayesepi.core.uncertain_delays import UncertainDelay
 from bayesepi.errors import check_known
 from bayesepi.probability.priors import Prior
 
+# The share of infections that is reported as cases.
 _REPORTED_SHARE = Prior.between(0.05, 0.95, "LogitNormal")
 # The share of infections that other signals count, where depletion needs it.
 _SHARES_OF_INFECTIONS = {
@@ -21,7 +27,7 @@ _SHARES_OF_INFECTIONS = {
 
 
 def names_of(streams: Mapping[str, Stream]) -> StreamNames:
-    """What the ascertainments of cases, and of the deaths that follow them, are called."""
+    """The parameter names for the ascertainments of cases, and of the deaths that follow them."""
     names = {"cases": "reported_share"}
     if "deaths" in streams and streams["deaths"].source == "cases":
         names["deaths"] = "share"
@@ -29,13 +35,13 @@ def names_of(streams: Mapping[str, Stream]) -> StreamNames:
 
 
 def _share_of_infections(signal: str, surveyed: bool) -> Prior | None:
-    """The prior of the first signal's ascertainment. With None, it is scaled to a survey."""
+    """The prior of the first signal's ascertainment, or None if it is to be scaled to a survey."""
     if surveyed:
         return _REPORTED_SHARE if signal == "cases" else None
-    own = (
-        v for outcome, v in _SHARES_OF_INFECTIONS.items() if defaults.named_for(outcome, [signal])
-    )
-    return next(own, _REPORTED_SHARE)
+    for outcome, prior in _SHARES_OF_INFECTIONS.items():
+        if defaults.named_for(outcome, [signal]):
+            return prior
+    return _REPORTED_SHARE
 
 
 def wired(
@@ -44,10 +50,14 @@ def wired(
     with_priors: Container[str],
     depletion: bool,
 ) -> dict[str, Stream]:
-    """One stream from infections, cases if there are any, comes first and sets their unit.
+    """Return the streams with their defaults filled in, and each source before its followers.
 
-    Its ascertainment is 1, unless a survey or depletion needs the true number. The others' drift.
-    `delays` are those from infection to report, and from a reported case to death.
+    One stream from infections, cases if there are any, comes first and sets their unit. Its
+    ascertainment is 1, unless a survey or depletion needs the true number. The ascertainments of
+    the others drift, unless they are given.
+
+    `delays` are those from infection to report, and from a reported case to death. `with_priors`
+    holds the names of the parameters to which the user has given a prior.
     """
     sourced = {}
     for signal, stream in streams.items():
@@ -56,14 +66,16 @@ def wired(
         check_known(f"source of {signal}", [stream.source], known)
         sourced[signal] = stream
     sourced = defaults.sources_first(sourced)
-    latent = [signal for signal, stream in sourced.items() if stream.source == INFECTIONS]
+    from_infections = [signal for signal, stream in sourced.items() if stream.source == INFECTIONS]
+    # A survey is the last choice. Cases are the first, and then other new counts.
     first = min(
-        latent,
+        from_infections,
         key=lambda k: (isinstance(sourced[k], Survey), k != "cases", sourced[k].kind != "new"),
     )
     surveyed = any(isinstance(stream, Survey) for stream in sourced.values())
 
     def completed(signal: str) -> Stream:
+        """A signal's stream with its default delay, duration, ascertainment and drift."""
         stream = sourced[signal]
         delay = defaults.usual_delay(signal, stream, *delays)
         if signal != first and stream.source == INFECTIONS and delay == delays[0]:
