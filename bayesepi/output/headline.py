@@ -82,11 +82,13 @@ def _first_stretch(overview: Overview, name: str) -> str:
         overview.fit.counts[overview.fit.signal]
     )
     subject = f"the figure for {overview.signal}" if is_named else "the figure"
-    expected = (
-        f"{subject}{where} is expected to be about {first.median}"
-        if overview.lacks_totals
-        else f"about {first.median} {overview.signal} are expected{where}"
-    )
+    if overview.lacks_totals:
+        expected = f"{subject}{where} is expected to be about {first.median}"
+    elif first.median == "1":
+        # The signal's name is the user's, and its singular cannot be guessed.
+        expected = f"the number of {overview.signal}{where} is expected to be about 1"
+    else:
+        expected = f"about {first.median} {overview.signal} are expected{where}"
     trending = f"{'It is' if overview.lacks_totals else 'Counts are'} {direction}"
     if not is_count(overview.fit.counts[overview.fit.signal]):
         # One noisy figure after another is no trend.
@@ -127,8 +129,9 @@ def _last_stretch(overview: Overview, name: str) -> list[str]:
         )
         if not overview.lacks_totals:
             more = overview.figure(trend.in_all)
+            verb = "is" if more.median == "1" else "are"
             sentences.append(
-                f"In all, about {more.median} more are expected by then ({more.interval})."
+                f"In all, about {more.median} more {verb} expected by then ({more.interval})."
             )
     if overview.fit.is_of_one_wave and not overview.lacks_totals:
         last_date = day(overview.fit.counts["date"].values[-1])

@@ -17,6 +17,7 @@ from bayesepi.core import phrases
 from bayesepi.core.capabilities import FollowsChains
 from bayesepi.counts.imports import is_imported
 from bayesepi.counts.series import series_of
+from bayesepi.errors import counted
 from bayesepi.output import style
 from bayesepi.output.overview import Overview
 
@@ -56,7 +57,7 @@ def large_outbreak(overview: Overview, name: str) -> list[str]:
     whose = "The" if source is fit else f"By the {branching_fit.model.title} alone, the"
     further_cases = vars(branching_fit.model)["large_outbreak"]
     return [
-        f"{whose} chance of a large outbreak, of {further_cases:,} further cases or more, is "
+        f"{whose} chance of a large outbreak, of {counted(further_cases, 'further case')} or more, is "
         f"{phrases.chance(probability)}."
     ]
 

@@ -21,7 +21,14 @@ Named = Mapping[str, Tensor]
 
 
 class Boltzmann(Curve):
-    """The logistic curve as Fu et al. write it, with x = 1 on day 0."""
+    """The logistic curve as Fu et al. write it, with x = 1 on day 0.
+
+    Examples
+    --------
+    >>> model = be.models.Boltzmann(weekday=True)
+    >>> model.title
+    'Boltzmann curve'
+    """
 
     name = "boltzmann"
     label = "Boltzmann"
@@ -45,7 +52,14 @@ class Boltzmann(Curve):
 
 
 class Tanh(Curve):
-    """The logistic curve as Zeng et al. write it, with t = 1 on day 0."""
+    """The logistic curve as Zeng et al. write it, with t = 1 on day 0.
+
+    Examples
+    --------
+    >>> model = be.models.Tanh(pooled=True)
+    >>> model.title
+    'tanh curve'
+    """
 
     name = "tanh"
     label = "tanh"
@@ -72,6 +86,12 @@ class Gaussian(Curve):
     """A bell of new counts, with t = 0 on day 0.
 
     The formula is as Zeng et al. print it, so its standard deviation is √2·c, not c.
+
+    Examples
+    --------
+    >>> model = be.models.Gaussian(pooled=True)
+    >>> model.title
+    'Gaussian curve'
     """
 
     name = "gaussian"
@@ -100,6 +120,12 @@ class Poisson(Curve):
 
     Its width is tied to its peak day, so the fit depends on the date on which the table starts.
     The printed formula has no value at t = 0; the distribution's own, a·exp(−b), stands there.
+
+    Examples
+    --------
+    >>> model = be.models.Poisson(end_threshold=5)
+    >>> model.title
+    'Poisson curve'
     """
 
     name = "poisson"
@@ -126,7 +152,14 @@ class Poisson(Curve):
 
 
 class Gompertz(Curve):
-    """A fast rise and a slow decline, with t = 1 on day 0."""
+    """A fast rise and a slow decline, with t = 1 on day 0.
+
+    Examples
+    --------
+    >>> model = be.models.Gompertz(priors={"width": (10, 30)}, drift=True)
+    >>> model.title
+    'Gompertz curve'
+    """
 
     name = "gompertz"
     label = "Gompertz"
@@ -145,7 +178,14 @@ class Gompertz(Curve):
 
 
 class ReversedGompertz(Gompertz):
-    """The Gompertz curve run backwards: steady growth, then a decline that keeps steepening."""
+    """The Gompertz curve run backwards: steady growth, then a decline that keeps steepening.
+
+    Examples
+    --------
+    >>> model = be.models.ReversedGompertz(drift=True)
+    >>> model.title
+    'reversed Gompertz curve'
+    """
 
     name = "reversed-gompertz"
     label = "reversed Gompertz"
@@ -158,7 +198,14 @@ class ReversedGompertz(Gompertz):
 
 
 class Richards(Curve):
-    """A curve of free skew: logistic at shape ν = 1, and Gompertz as ν nears 0. t = 1 on day 0."""
+    """A curve of free skew: logistic at shape ν = 1, and Gompertz as ν nears 0. t = 1 on day 0.
+
+    Examples
+    --------
+    >>> model = be.models.Richards(reporting_delay=(4, 2))
+    >>> model.title
+    'Richards curve'
+    """
 
     name = "richards"
     label = "Richards"
