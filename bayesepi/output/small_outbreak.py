@@ -57,7 +57,8 @@ def large_outbreak(overview: Overview, name: str) -> list[str]:
     whose = "The" if source is fit else f"By the {branching_fit.model.title} alone, the"
     further_cases = vars(branching_fit.model)["large_outbreak"]
     return [
-        f"{whose} chance of a large outbreak, of {counted(further_cases, 'further case')} or more, is "
+        f"{whose} chance of a large outbreak, of {counted(further_cases, 'further case')} "
+        f"or more, is "
         f"{phrases.chance(probability)}."
     ]
 
