@@ -1,4 +1,9 @@
-"""Alerts: each recent count against its replicates, given the counts before it."""
+"""Alerts: whether each recent count is unusually high, given the counts before it.
+
+The regression of `usual.py` is fitted to the earlier counts, and the count is compared with draws
+from its predictive distribution ("replicates"). An alert needs a small upper-tail p-value, which
+must also pass the Benjamini–Hochberg procedure across all series of that date.
+"""
 
 import math
 from collections.abc import Iterator
@@ -26,11 +31,14 @@ from bayesepi.seeds import stream
 FALSE_ALERTS = 0.01
 FALSE_SHARE = 0.1
 COLUMNS = ["region", "signal", "date", "value", "expected", "high", "probability", "alert"]
+# Ten years of earlier counts are fitted at most.
 _HISTORY_DAYS = 3660
 _FEWEST_BEFORE = 8
+# With under two years of history, the seasons are hardly known.
 _SEASONAL_DAYS = 730
-# So many replicates lie in the tail that is judged; and so many, for a count that is near it.
+# A first pass draws enough replicates for this many to fall in the tail that raises an alert.
 _IN_TAIL = 40
+# A p-value under `_NEAR` times the alert level is estimated again, with this many in the tail.
 _IN_TAIL_IF_NEAR = 500
 _NEAR = 4
 _MOST_REPLICATES = 1_000_000
@@ -56,55 +64,72 @@ class Rule:
 
 
 class Reports(NamedTuple):
-    """One signal as counts over (region, date), with each one's exposure and the sd of its log.
+    """One signal as counts, ready for the regression.
 
-    A rate or a share is held as the counts that it stands for: `sizes` times its odds.
+    Attributes
+    ----------
+    signal
+        The signal as it was given.
+    counts
+        New counts. A rate or a share is held as the counts that it stands for: `sizes` times its
+        odds. Shape (region, date).
+    exposure, exposure_log_sd
+        The share of each count that is reported so far times its length in periods, and the sd of
+        that product's log. Shape (region, date).
+    sizes
+        The factor from a rate or a share to counts, or else 1. Shape (region,).
     """
 
     signal: xr.DataArray
     counts: Array
     exposure: Array
-    doubt: Array
+    exposure_log_sd: Array
     sizes: Array
 
     @classmethod
     def of(cls, signal: xr.DataArray) -> "Reports":
-        """A signal's reports as they stand. Backlogs stay, since they look like outbreaks."""
+        """Convert a signal. Backlogs are left in, since they cannot be told from outbreaks."""
         if (kind := signal.attrs["kind"]) not in COUNT_KINDS:
             raise InputError(
                 f"{signal.name} is a {kind}, but alerts are of new counts, rates and shares. "
                 "Choose another with --signal."
             )
-        sizes, figures = dict.fromkeys(region_names(signal), 1.0), signal
+        sizes = dict.fromkeys(region_names(signal), 1.0)
+        as_counts = signal
         if rates.unit_of(signal):
             sizes = rates.sizes_of(signal)
-            figures = rates.as_counts(signal.to_dataset(), sizes)[signal.name]
+            as_counts = rates.as_counts(signal.to_dataset(), sizes)[signal.name]
         counts = np.full(signal.shape, np.nan)
-        exposure, doubt = np.ones(signal.shape), np.zeros(signal.shape)
+        exposure = np.ones(signal.shape)
+        exposure_log_sd = np.zeros(signal.shape)
         # A series spreads a correction over earlier counts, which would change what is judged.
-        new = new_counts(figures.to_dataset())[signal.name].values
-        for row, series in enumerate(series_of(figures)):
+        new = new_counts(as_counts.to_dataset())[signal.name].values
+        for row, series in enumerate(series_of(as_counts)):
             at = row, signal.indexes["date"].get_indexer(series.dates(series.end))
             share, *log_sds = series.lateness
             days = series.period.mean_days * series.periods
             if not rates.unit_of(signal):
                 days = series.end - series.start + 1
-            counts[at], doubt[at] = np.round(new[at]), np.hypot(*log_sds)
+            counts[at] = np.round(new[at])
+            exposure_log_sd[at] = np.hypot(*log_sds)
             exposure[at] = np.maximum(share, 1e-6) * days / series.period.mean_days
-        return cls(signal, counts, exposure, doubt, np.array(list(sizes.values())))
+        return cls(signal, counts, exposure, exposure_log_sd, np.array(list(sizes.values())))
 
     def of_region(self, row: int) -> "Reports":
-        """One region's reports."""
-        arrays = self.counts, self.exposure, self.doubt, self.sizes
+        """Return the reports of the region at index `row` alone."""
+        arrays = self.counts, self.exposure, self.exposure_log_sd, self.sizes
         return Reports(self.signal[[row]], *(part[[row]] for part in arrays))
 
     def in_own_unit(self, counts: Any, row: int) -> Any:
-        """A region's counts as the signal's figures."""
+        """Convert counts of the region at index `row` back to the signal's unit."""
         odds = counts / self.sizes[row]
         return odds / (1 + odds / rates.ceiling_of(self.signal))
 
     def usual_before(self, place: int) -> tuple[Usual, slice]:
-        """What is usual by the counts before a date, on a slice of dates that ends with it."""
+        """Fit the usual counts to those before the date at index `place`.
+
+        Returns the posterior, and the slice of dates that it covers, which ends with that date.
+        """
         dates = self.signal.indexes["date"]
         first = int(dates.searchsorted(dates[place] - pd.Timedelta(days=_HISTORY_DAYS)))
         window = slice(first, place + 1)
@@ -116,7 +141,7 @@ class Reports(NamedTuple):
 
 
 class Alerts(NamedTuple):
-    """The rows of `alerts.csv`, and what a report needs besides."""
+    """The `table` of `alerts.csv`, with the rule, seed, reports by signal and notices behind it."""
 
     table: pd.DataFrame
     rule: Rule
@@ -125,33 +150,50 @@ class Alerts(NamedTuple):
     notices: list[str]
 
 
-def _judged(
-    reports: Reports, place: int, rule: Rule, series: int, seed: int
+def _rows_of_date(
+    reports: Reports, date_index: int, rule: Rule, series_count: int, seed: int
 ) -> Iterator[list[Any]]:
-    """One date's rows, but for `alert`. `series` is how many are judged together."""
-    usual, window = reports.usual_before(place)
-    date, signal = reports.signal.indexes["date"][place], str(reports.signal.name)
-    earlier = np.isfinite(reports.counts[:, window][:, :-1]).sum(axis=1)
-    smallest_tail = min(rule.false_alerts / _IN_TAIL_IF_NEAR, rule.false_share / series / _IN_TAIL)
-    sizes = math.ceil(_IN_TAIL / rule.false_alerts), min(round(1 / smallest_tail), _MOST_REPLICATES)
+    """Yield each region's row for one date, with count / (high + 1) in place of `alert`.
+
+    `series_count` is the number of series that are tested together. The more there are, the smaller
+    the p-values that must be resolved, and so the more replicates are drawn.
+    """
+    usual, window = reports.usual_before(date_index)
+    date = reports.signal.indexes["date"][date_index]
+    signal = str(reports.signal.name)
+    counts_before = np.isfinite(reports.counts[:, window][:, :-1]).sum(axis=1)
+    smallest_tail = min(
+        rule.false_alerts / _IN_TAIL_IF_NEAR, rule.false_share / series_count / _IN_TAIL
+    )
+    replicate_counts = (
+        math.ceil(_IN_TAIL / rule.false_alerts),
+        min(round(1 / smallest_tail), _MOST_REPLICATES),
+    )
     for row, region in enumerate(region_names(reports.signal)):
-        count, exposure = reports.counts[row, place], reports.exposure[row, place]
+        count = reports.counts[row, date_index]
+        exposure = reports.exposure[row, date_index]
         expected = high = probability = np.nan
-        if earlier[row] >= _FEWEST_BEFORE and not count < 0:
+        if counts_before[row] >= _FEWEST_BEFORE and not count < 0:
             rng = stream(seed, "alerts", region, signal, f"{date:%Y-%m-%d}")
-            for size in sizes:
-                drawn = usual.replicated((row, -1), exposure, reports.doubt[row, place], size, rng)
-                probability, high = upper_tail(count, drawn, rule.false_alerts)
+            for size in replicate_counts:
+                replicated = usual.replicated(
+                    (row, -1), exposure, reports.exposure_log_sd[row, date_index], size, rng
+                )
+                probability, high = upper_tail(count, replicated, rule.false_alerts)
                 if not probability < _NEAR * rule.false_alerts:
                     break
             expected = exposure * np.exp(usual.log_mean[row, -1])
-        value = reports.signal.values[row, place] if rates.unit_of(reports.signal) else count
+        value = reports.signal.values[row, date_index] if rates.unit_of(reports.signal) else count
         in_unit = reports.in_own_unit(np.array([expected, high]), row)
         yield [region, signal, date, value, *in_unit, probability, count / (high + 1)]
 
 
 def _is_alert(probabilities: pd.Series, rule: Rule) -> pd.Series:
-    """Which of a date's series alert: those rare alone, and by Benjamini and Hochberg's rule."""
+    """Return which of one date's p-values raise an alert.
+
+    A p-value must be at most `false_alerts`, and its Benjamini–Hochberg adjustment at most
+    `false_share`.
+    """
     known = probabilities.dropna()
     adjusted = stats.false_discovery_control(known) if known.size else known
     passes = (known <= rule.false_alerts) & (adjusted <= rule.false_share)
@@ -159,9 +201,12 @@ def _is_alert(probabilities: pd.Series, rule: Rule) -> pd.Series:
 
 
 def _notices(table: pd.DataFrame, counts: xr.Dataset) -> list[str]:
-    dates, unit, said = counts.indexes["date"], period_of(counts).unit, []
+    """Return notices of a short history, and of counts that could not be judged."""
+    dates = counts.indexes["date"]
+    unit = period_of(counts).unit
+    notices = []
     if (table["date"].min() - dates[0]).days < _SEASONAL_DAYS:
-        said.append(
+        notices.append(
             f"Under two years of counts come before the first {unit} that is judged, so the "
             "seasons are hardly known. A rise that is usual for the season may raise an alert."
         )
@@ -172,32 +217,33 @@ def _notices(table: pd.DataFrame, counts: xr.Dataset) -> list[str]:
     }
     for reason, rows in reasons.items():
         if rows.any():
-            said.append(
+            notices.append(
                 f"Not judged, with {reason}: {counted(int(rows.sum()), unit)} in "
                 f"{listing(table['region'][rows].unique(), 6)}."
             )
-    return said
+    return notices
 
 
 def judge(counts: xr.Dataset, rule: Rule, seed: int) -> Alerts:
-    """The last periods of every signal: the latest date first, and then the most unusual."""
-    dates, unit = counts.sizes["date"], period_of(counts).unit
-    if rule.periods > dates - _FEWEST_BEFORE:
+    """Test the last periods of every signal. Rows are sorted by latest date, then by p-value."""
+    date_count = counts.sizes["date"]
+    unit = period_of(counts).unit
+    if rule.periods > date_count - _FEWEST_BEFORE:
         raise InputError(
             f"To judge {counted(rule.periods, unit)} takes {_FEWEST_BEFORE} more before, and the "
-            f"table has {dates} in all. Give a longer series, or fewer --periods."
+            f"table has {date_count} in all. Give a longer series, or fewer --periods."
         )
     reports = {str(name): Reports.of(signal) for name, signal in counts.items()}
-    series = counts.sizes["region"] * len(reports)
+    series_count = counts.sizes["region"] * len(reports)
     rows = [
         row
-        for one in reports.values()
-        for place in range(dates - rule.periods, dates)
-        for row in _judged(one, place, rule, series, seed)
+        for signal_reports in reports.values()
+        for date_index in range(date_count - rule.periods, date_count)
+        for row in _rows_of_date(signal_reports, date_index, rule, series_count, seed)
     ]
     table = pd.DataFrame(rows, columns=[*COLUMNS[:-1], "excess"])
     table["alert"] = table.groupby("date")["probability"].transform(_is_alert, rule).astype(bool)
-    # Counts that are beyond all their replicates share a probability.
+    # Counts above all their replicates share a p-value, so `excess` breaks the tie.
     table = table.sort_values(["date", "probability", "excess"], ascending=[False, True, False])
     table = Table(table[COLUMNS].reset_index(drop=True))
     return Alerts(table, rule, seed, reports, _notices(table, counts))

@@ -1,4 +1,7 @@
-"""A delay's posterior from a line list, with the reasons not to trust it."""
+"""The posterior of a delay distribution from a line list, with the reasons not to trust it.
+
+The likelihood, which allows for interval censoring and right truncation, is in `core/intervals.py`.
+"""
 
 import os
 from collections.abc import Mapping
@@ -20,12 +23,24 @@ from bayesepi.inference.sampling import Sampling
 from bayesepi.seeds import settle_seed, stream
 
 _FEW_PAIRS = 15
-# A mean that truncation lengthens by this factor rests on the assumed shape.
+# If allowing for truncation lengthens the mean by this factor, it rests on the assumed family.
 _FAR_EXTRAPOLATED = 1.5
 
 
 class DelayFit(NamedTuple):
-    """The `posterior` that `fit_delay` returns, and what it was fitted to."""
+    """A fitted delay distribution, and the data that it was fitted to.
+
+    Attributes
+    ----------
+    asked, pairs
+        The columns of the line list that define the delay, and the delays observed in them.
+    draws
+        The posterior draws of the distribution.
+    posterior
+        The Dataset that `fit_delay` returns.
+    notices, cautions
+        Warnings about the data, and about the fit.
+    """
 
     asked: Asked
     pairs: Pairs
@@ -36,14 +51,16 @@ class DelayFit(NamedTuple):
 
     def table(self) -> pd.DataFrame:
         """The rows of `delay.csv`: each quantity's median and 95% interval, in days."""
-        rows = {name: quantiles(flat_draws(one), LEVELS) for name, one in self.posterior.items()}
+        rows = {
+            name: quantiles(flat_draws(draws), LEVELS) for name, draws in self.posterior.items()
+        }
         return pd.DataFrame(rows, ["median", "low", "high"]).T.rename_axis("quantity")
 
 
 def as_dataset(draws: Mapping[str, Array], chains: int) -> xr.Dataset:
-    """Independent draws, laid out over (chain, draw)."""
-    found = xr.Dataset({k: (("chain", "draw"), v.reshape(chains, -1)) for k, v in draws.items()})
-    return found.assign_coords({dim: range(size) for dim, size in found.sizes.items()})
+    """Reshape flat arrays of independent draws into a Dataset over (chain, draw)."""
+    dataset = xr.Dataset({k: (("chain", "draw"), v.reshape(chains, -1)) for k, v in draws.items()})
+    return dataset.assign_coords({dim: range(size) for dim, size in dataset.sizes.items()})
 
 
 def fitted(
@@ -54,43 +71,46 @@ def fitted(
     seed: int | None,
     sampling: Sampling,
 ) -> DelayFit:
-    """Read the pairs of dates, and fit one family or all."""
+    """Read the pairs of dates, and fit one family of distributions, or all if `family` is None."""
     families = list(intervals.FAMILIES) if family is None else [family]
     check_known("family", families, intervals.FAMILIES)
     with about(source if isinstance(source, str | os.PathLike) else "The line list"):
         pairs, as_of, notices = read_pairs(source, asked, options)
     seed = settle_seed(seed)
-    count = sampling.chains * sampling.draws
-    draws = intervals.posterior(pairs, families, count, stream(seed, "delay"))
+    draw_count = sampling.chains * sampling.draws
+    draws = intervals.posterior(pairs, families, draw_count, stream(seed, "delay"))
     quantities = {
         "mean": draws.mean,
         "sd": draws.sd,
         "median": intervals.quantile(draws, 0.5),
         "quantile_95": intervals.quantile(draws, 0.95),
     }
-    naive = float(np.mean(pairs.delay - (pairs.window - 1) / 2))
+    # The mean delay with no allowance for truncation, from the middle of the first event's window.
+    naive_mean = float(np.mean(pairs.delay - (pairs.window - 1) / 2))
     posterior = as_dataset(quantities, sampling.chains).assign_attrs(
         {f"probability_{name.replace('-', '_')}": p for name, p in draws.probabilities.items()},
         delay=asked.title,
         pairs=pairs.delay.size,
-        naive_mean=naive,
+        naive_mean=naive_mean,
         as_of=as_of,
         seed=seed,
     )
-    return DelayFit(asked, pairs, draws, posterior, notices, _cautions(pairs, draws, naive))
+    return DelayFit(asked, pairs, draws, posterior, notices, _cautions(pairs, draws, naive_mean))
 
 
-def _cautions(pairs: Pairs, draws: intervals.DelayDraws, naive: float) -> list[str]:
-    said = []
+def _cautions(pairs: Pairs, draws: intervals.DelayDraws, naive_mean: float) -> list[str]:
+    """Return warnings of too few pairs, and of a mean far above that of the observed delays."""
+    cautions = []
     if pairs.delay.size < _FEW_PAIRS:
-        said.append(
+        cautions.append(
             f"With {pairs.delay.size} pairs of dates, the spread and the upper tail lean on the "
             "priors. Compare them with published figures."
         )
-    if np.median(draws.mean) > _FAR_EXTRAPOLATED * max(naive, 1):
-        said.append(
-            f"The delays seen so far average {naive:.1f} days, and most of the estimate's excess "
-            "over that rests on the distribution's shape. If the list is complete to a later date "
-            "than its last, give --as-of. Otherwise fit again as cases are followed for longer."
+    if np.median(draws.mean) > _FAR_EXTRAPOLATED * max(naive_mean, 1):
+        cautions.append(
+            f"The delays seen so far average {naive_mean:.1f} days, and most of the estimate's "
+            "excess over that rests on the distribution's shape. If the list is complete to a "
+            "later date than its last, give --as-of. Otherwise fit again as cases are followed for "
+            "longer."
         )
-    return said
+    return cautions

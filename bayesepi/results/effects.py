@@ -1,4 +1,4 @@
-"""A fit's factors on transmission as a table."""
+"""The table of effects: the factor by which each measure or covariate multiplies transmission."""
 
 from collections.abc import Sequence
 
@@ -18,6 +18,7 @@ def effects_table(factors: Sequence[Factor], interval: float = 0.95) -> pd.DataF
     """The table that `Fit.effects` returns. The interval is equal-tailed."""
     if not 0 < interval < 1:
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
+    # Without rounding, 2.5% comes out slightly higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
     rows = [
         (factor.name, factor.region or TOTAL, *np.exp(quantiles(factor.log_draws, levels)))

@@ -17,19 +17,22 @@ def estimate(
     seed: int | None = None,
     progress: bool = False,
 ) -> xr.Dataset:
-    """Every region's estimate; for an ensemble, every member's too. `counts` holds what to fit."""
+    """Return the point estimate of every region, or for an ensemble, of every member.
+
+    `counts` holds only the signals to fit.
+    """
     point = model.estimated(counts, Estimation(method, seed, progress))
     return stamped(point, model, counts, *model.estimator_packages)
 
 
 def stamped(result: xr.Dataset, model: Model, counts: xr.Dataset, *packages: str) -> xr.Dataset:
-    """A result with its signal and provenance."""
+    """Return a result with its signal's name and its provenance added as attributes."""
     signal = next(iter(counts.data_vars))
     return result.assign_attrs(signal=signal, **provenance(model, counts, *packages))
 
 
 def equation_lines(point: xr.Dataset) -> list[str]:
-    """The first few regions' learnt equations, if the estimate has any."""
+    """Return lines to print with the first few regions' learnt equations, if there are any."""
     if "equation" not in point:
         return []
     equations = point["equation"].to_series().replace("", "no equation")

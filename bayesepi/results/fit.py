@@ -73,7 +73,10 @@ class Fit(Fitted):
     @cached_property
     def warnings(self) -> list[Caution]:
         """Every reason not to trust this fit, in plain words and with what to try."""
-        return [replace(one, advice=suited(one.advice, self)) for one in self.model.cautions(self)]
+        return [
+            replace(caution, advice=suited(caution.advice, self))
+            for caution in self.model.cautions(self)
+        ]
 
     @cached_property
     def idata(self) -> Any:
@@ -98,7 +101,7 @@ class Fit(Fitted):
 
     @cached_property
     def seasons(self) -> dict[str, Season]:
-        """The draws behind `season`, by region and sum."""
+        """The draws of the coming season that `season` summarises, by region and sum of regions."""
         return seasons(self, self.seed)
 
     def season(self, above: float | Sequence[float] = ()) -> pd.DataFrame:
@@ -121,7 +124,7 @@ class Fit(Fitted):
 
     @cached_property
     def factors(self) -> list[Factor]:
-        """The draws behind `effects`."""
+        """The draws of each effect's log factor on transmission, which `effects` summarises."""
         return self.model.factors(self)
 
     def effects(self, interval: float = 0.95) -> pd.DataFrame:
@@ -154,7 +157,7 @@ class Fit(Fitted):
 
     @cached_property
     def checked(self) -> xr.Dataset:
-        """What `check` returns, without the warnings."""
+        """The posterior predictive checks that `check` returns, without the warnings."""
         checked = checks.check(self.predictor, self.counts[self.signals], self.regions, self.seed)
         advice = [suited(text, self) for text in checked["advice"].values]
         checked["advice"] = checked["advice"].copy(data=np.array(advice, dtype=object))
@@ -225,11 +228,12 @@ class Fit(Fitted):
         return self._table("stability", horizon)
 
     def _table(self, name: str, *arguments: Any) -> pd.DataFrame:
+        """Return one of the model's own tables, or say which member or model has it."""
         if name in self.model.tables:
             return self.model.tables[name](self, *arguments)
         labels = [label for label, fit in self.members.items() if name in fit.model.tables]
-        able = listing(f"fit.members[{label!r}]" for label in labels)
-        remedy = f"Ask {able}." if able else "Fit the model 'sindy'."
+        members = listing(f"fit.members[{label!r}]" for label in labels)
+        remedy = f"Ask {members}." if members else "Fit the model 'sindy'."
         raise InputError(f"The {self.model.title} has no library of terms. {remedy}")
 
     def forecast(
@@ -254,10 +258,11 @@ class Fit(Fitted):
     def total(
         self, horizon: int, *, seed: int | None = None, scenario: Scenario | str | None = None
     ) -> xr.Dataset:
-        """As `forecast`, for "all regions"; and for each place and group, where those cross.
+        """Joint draws of the sum of "all regions", and of each place and group where those cross.
 
-        Use it in place of a sum of `forecast`, which misses how regions err together. Where the
-        counts have a row that is their own total, this is that row's forecast.
+        The layout is that of `forecast`. Use it in place of a sum of `forecast`, which misses the
+        correlation of regions' errors. Where the counts have a row that is their own total, this is
+        that row's forecast.
 
         Parameters
         ----------

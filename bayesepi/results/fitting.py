@@ -1,4 +1,8 @@
-"""From counts and a model to a `Fit`."""
+"""Fitting: run a model's sampling jobs, and join their results into a `Fit`.
+
+A model is fitted in "parts", one for each member of an ensemble. A part's "queue" holds its jobs,
+each of which samples one region or several. Jobs run in threads, in processes or on Dask.
+"""
 
 import threading
 import warnings
@@ -31,13 +35,15 @@ from bayesepi.software import versions
 
 # Threads share Python's lock, which lets them keep two cores busy. Processes can use more, but each
 # takes seconds to start, and some 400 MB.
-_CORES_OF_THREADS, _WORTH_PROCESSES = 2, 40
+_CORES_OF_THREADS = 2
+# The mean number of jobs in a queue from which processes repay that cost.
+_FEWEST_JOBS_FOR_PROCESSES = 40
 
 
 def usual(
     model: Model, counts: xr.Dataset, draws: int | None, tune: int = USUAL_TUNE, **settings: Any
 ) -> Sampling:
-    """How long to sample: by default, as the model and its engine usually do."""
+    """Return the sampler's settings, with the model's default draws and its engine's tuning."""
     if (arguments := settings.get("arguments")) and model.engine_name != PYMC:
         raise InputError(
             f"fit takes no {listing(arguments)}. Check the spelling; or to pass an argument on to "
@@ -59,15 +65,21 @@ def fit(
     scheduler: Scheduler = None,
     progress: bool = False,
 ) -> Fit:
-    """Sample the posterior. `counts` holds just the signals to fit."""
-    label, how = f"Fitting the {model.title}", sampling or Sampling()
+    """Sample the posterior. `counts` holds only the signals to fit.
+
+    If the default engine cannot record the model's formula, PyMC samples it instead, with a
+    warning.
+    """
+    label = f"Fitting the {model.title}"
+    settings = sampling or Sampling()
 
     def fit_each(parts: list[Part]) -> list[Fit]:
+        """Fit every part. The model calls this, and combines the fits if it is an ensemble."""
         engines = [ENGINES[part.model.engine_name] for part in parts]
         if scheduler is None and any(engine.in_foreground for engine in engines):
-            solved = [_in_foreground(part, how, label, progress) for part in parts]
+            solved = [_in_foreground(part, settings, label, progress) for part in parts]
         else:
-            solved = _run([_queue(*part, how) for part in parts], label, scheduler, progress)
+            solved = _run([_queue(*part, settings) for part in parts], label, scheduler, progress)
         return [_joined(*part, pieces) for part, pieces in zip(parts, solved, strict=True)]
 
     seed = settle_seed(seed)
@@ -79,7 +91,7 @@ def fit(
             'PyMC samples it instead, which is slower. Give engine="pymc" to start with that.'
         )
     warnings.warn(notice, DataWarning, stacklevel=3)
-    how = replace(how, tune=max(how.tune, ENGINES[PYMC].tune))
+    settings = replace(settings, tune=max(settings.tune, ENGINES[PYMC].tune))
     model = model.with_engine(PYMC)
     return cast(Fit, model.fitted(counts, seed, fit_each))
 
@@ -91,6 +103,7 @@ def fit_extended(extension: Any, seed: int | None, sampling: Sampling) -> Fit:
 
 
 def _in_foreground(part: Part, sampling: Sampling, label: str, progress: bool) -> list[Solved]:
+    """Run a part's jobs one by one in this thread. A lone job shows its sampler's progress bar."""
     counts, model, seed = part
     alone = counts.sizes["region"] == 1 or model.regions_joined
     jobs = model.jobs(counts, seed, replace(sampling, progress=progress and alone))
@@ -98,33 +111,45 @@ def _in_foreground(part: Part, sampling: Sampling, label: str, progress: bool) -
 
 
 def _queue(counts: xr.Dataset, model: Model, seed: int, sampling: Sampling) -> list[Job[Any]]:
-    """A model's jobs. NUTS leaves Python idle, so the point estimate is found meanwhile."""
+    """Return a model's jobs. NUTS leaves Python idle, so one more job finds the point estimate."""
     jobs = model.jobs(counts, seed, sampling)
-    apart = model.engine_name == NUTS and not model.jobs_estimate
-    return [*jobs, partial(_estimate, counts, model)] if apart else jobs
+    needs_estimate_job = model.engine_name == NUTS and not model.jobs_estimate
+    return [*jobs, partial(_estimate, counts, model)] if needs_estimate_job else jobs
 
 
 def _estimate(counts: xr.Dataset, model: Model, stop: threading.Event) -> xr.Dataset:
+    """Find the point estimate, as a job. It ignores the request to `stop`."""
     return estimate(counts, model)
 
 
 def _run(
     queues: list[list[Job[Any]]], label: str, scheduler: Scheduler, progress: bool
 ) -> list[list[Any]]:
-    every = [partial(_unstoppable, job) for queue in queues for job in queue]
+    """Run all jobs, and return their results by queue.
+
+    Threads are used unless there is a scheduler, or there are enough jobs and cores for processes.
+    """
+    all_jobs = [partial(_unstoppable, job) for queue in queues for job in queue]
     if scheduler is None and (
-        len(every) < _WORTH_PROCESSES * len(queues) or cores() <= _CORES_OF_THREADS
+        len(all_jobs) < _FEWEST_JOBS_FOR_PROCESSES * len(queues) or cores() <= _CORES_OF_THREADS
     ):
         return run_queues(queues, label, progress=progress)
-    solved = iter(in_order(every, label, scheduler, progress=progress))
+    solved = iter(in_order(all_jobs, label, scheduler, progress=progress))
     return [[next(solved) for _ in queue] for queue in queues]
 
 
 def _unstoppable(job: Job[Solved]) -> Solved:
+    """Run a job with a stop event that is never set."""
     return job(threading.Event())
 
 
 def _joined(counts: xr.Dataset, model: Model, seed: int, results: Sequence[Any]) -> Fit:
+    """Concatenate the jobs' results along `region`, into a `Fit`.
+
+    The point estimate comes from its own job if there was one, or else from the engine. Failing
+    both, it is computed here.
+    """
+
     def joined(pieces: Sequence[Any]) -> Any:
         if len(pieces) == 1:
             return pieces[0]

@@ -1,4 +1,8 @@
-"""Forecast draws, and their quantiles."""
+"""Posterior predictive forecasts: their draws, their quantiles, and warnings about them.
+
+A forecast has two "kinds": "new", each period's own value, and "cumulative", which goes on from the
+last reported total. The "hub quantiles" are the 23 levels that forecast hubs ask for.
+"""
 
 import warnings
 from collections.abc import Callable, Sequence
@@ -26,14 +30,17 @@ from bayesepi.errors import FitWarning, InputError, check_known
 from bayesepi.results.totals import Totals, sums_of
 from bayesepi.seeds import settle_seed
 
+# A short-term model gets a warning beyond this horizon, for daily or weekly and for monthly data.
 _FARTHEST_DAYS = 56
 _FARTHEST_MONTHS = 6
-# A model that learns the seasons from at least so many years can forecast so many months.
+# The fewest years of counts from which a season is forecast: three, with some slack.
 SEASONAL_YEARS = 2.9
+# Pairs of the years of counts that a seasonal model has seen, and the months that it can forecast.
 _MONTHS_BY_YEARS = ((SEASONAL_YEARS, 6), (3.9, 12), (4.9, 18))
 _LONGEST_MONTH = 31
-# No forecast passes so many times a region's highest report without a warning.
-_TIMES_THE_RECORD, _UPPER = 100, 0.975
+# A forecast gets a warning if its upper quantile passes this multiple of the highest report.
+_TIMES_THE_RECORD = 100
+_UPPER_LEVEL = 0.975
 
 
 def forecast_dates(fit: Fitted, horizon: int) -> pd.DatetimeIndex:
@@ -50,8 +57,9 @@ def months_supported(fit: Fitted) -> int:
 
 
 def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
-    """A sentence, if the horizon is beyond what the model and the counts can support."""
-    monthly, days = is_month(fit.period), horizon * fit.period
+    """Return a warning if the horizon is beyond what the model and the counts can support."""
+    monthly = is_month(fit.period)
+    days = horizon * fit.period
     farthest = _FARTHEST_MONTHS * fit.period if monthly else max(_FARTHEST_DAYS, fit.period)
     if not fit.model.sees_weeks_ahead or days <= farthest:
         return []
@@ -73,32 +81,38 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
 
 
 def implausible(fit: Fitted, tables: Sequence[xr.DataArray]) -> list[Caution]:
-    """A caution, if 95% intervals pass the population or far pass the record.
+    """Return a caution if 95% intervals pass the population, or far pass the highest report.
 
-    `tables` are those of `forecast_quantiles`.
+    `tables` are results of `forecast_quantiles`. The list is empty if all is plausible.
     """
-    people, regions = populations_of(fit.counts), {}
+    populations = populations_of(fit.counts)
+    regions = {}
     for table in tables:
-        signal, upper = table.attrs["signal"], table.sel(quantile=_UPPER).fillna(np.inf).max("date")
-        figures = fit.counts[signal]
+        signal = table.attrs["signal"]
+        upper = table.sel(quantile=_UPPER_LEVEL).fillna(np.inf).max("date")
+        reports = fit.counts[signal]
         for region, (new, total) in zip(table["region"].values, upper.values, strict=True):
             series = fit.series_by_signal[signal][region]
             record = float((series.count / series.periods).max(initial=0))
-            least = (
-                1 / fit.predictor.count_per_unit(region) if is_count(figures) else record or np.inf
-            )
-            each = f" a {fit.period.unit}" if is_count(figures) else ""
-            # A level's people are all there at once.
-            so_far, total = (series.total, total) if is_count(figures) else (record, new)
-            if (is_count(figures) or adds_over_regions(figures)) and so_far <= people.get(
-                region, np.inf
-            ) < total:
+            if is_count(reports):
+                # A record of zero is taken as one case.
+                least_record = 1 / fit.predictor.count_per_unit(region)
+                per_period = f" a {fit.period.unit}"
+                so_far = series.total
+            else:
+                least_record = record or np.inf
+                per_period = ""
+                # A level, such as beds in use, counts its people all at once, and not cumulatively.
+                so_far = record
+                total = new
+            is_of_people = is_count(reports) or adds_over_regions(reports)
+            if is_of_people and so_far <= populations.get(region, np.inf) < total:
                 regions[region] = (
-                    f"up to {total:,.0f} {signal}, in a population of {people[region]:,.0f}"
+                    f"up to {total:,.0f} {signal}, in a population of {populations[region]:,.0f}"
                 )
-            elif new > _TIMES_THE_RECORD * max(record, least):
+            elif new > _TIMES_THE_RECORD * max(record, least_record):
                 regions[region] = (
-                    f"up to {significant(new)} {signal}{each}, where the record is "
+                    f"up to {significant(new)} {signal}{per_period}, where the record is "
                     f"{significant(record)}"
                 )
     problem = (
@@ -113,6 +127,7 @@ def implausible(fit: Fitted, tables: Sequence[xr.DataArray]) -> list[Caution]:
 
 
 def _warn_if_implausible(fit: Fitted, table: xr.DataArray) -> xr.DataArray:
+    """Warn if a table of quantiles is `implausible`, and return it unchanged."""
     for caution in implausible(fit, [table]):
         warnings.warn(str(caution), FitWarning, stacklevel=4)
     return table
@@ -121,7 +136,10 @@ def _warn_if_implausible(fit: Fitted, table: xr.DataArray) -> xr.DataArray:
 def future_of(
     fit: Fitted, horizon: int, seed: int | None, scenario: Scenario | str | None
 ) -> Future:
-    """A forecast's seed, by default the fit's, and its scenario, checked against the horizon."""
+    """Return a forecast's seed and scenario as a `Future`. The seed is by default the fit's.
+
+    The scenario is validated, and warnings are given about it and about too long a horizon.
+    """
     seed = fit.seed if seed is None else seed
     for note in horizon_warnings(fit, horizon):
         warnings.warn(note, FitWarning, stacklevel=4)
@@ -134,7 +152,7 @@ def future_of(
 
 
 def resolved(model: Model, counts: xr.Dataset, scenario: Scenario | str) -> Scenario:
-    """The scenario, with the names and the start of any measures that it undoes."""
+    """Parse a scenario, and fill in the names and the start of any measures that it undoes."""
     return Scenario.of(scenario).among(model.first_dates, model.fitted_from(counts))
 
 
@@ -143,6 +161,7 @@ def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Sce
     scenario = resolved(model, counts, scenario)
     notes = model.check_scenario(scenario, list(map(str, counts.data_vars)))
     known = {part for name in region_names(counts) for part in (name, *place_and_group(name))}
+    # A target may name a region or group in square brackets.
     places = (target.partition("[")[2][:-1] for target in (*scenario.scale, *scenario.set))
     check_known("region or group", filter(None, places), sorted(known - {""}))
     first, last = model.fitted_from(counts), counts.indexes["date"][-1]
@@ -157,7 +176,7 @@ def check_scenario(model: Model, counts: xr.Dataset, horizon: int, scenario: Sce
 
 
 def attributes(future: Future) -> dict[str, object]:
-    """What a result records of its seed and scenario."""
+    """Return the attributes that record a forecast's seed and scenario."""
     scenario = {"scenario": future.scenario.description} if future.scenario else {}
     return {"forecast_seed": future.seed, **scenario}
 
@@ -165,7 +184,7 @@ def attributes(future: Future) -> dict[str, object]:
 def region_forecast(
     fit: Fitted, region: str, signal: str, horizon: int, future: Future
 ) -> dict[str, Array]:
-    """One region's `new` and `cumulative` reports of a signal, over (date, draw)."""
+    """Draw one region's "new" and "cumulative" reports of a signal. Shapes (date, draw)."""
     series = fit.series_by_signal[signal][region]
     # A region whose reports stop early is carried over the periods that it has missed.
     missed = series.missed
@@ -176,17 +195,18 @@ def region_forecast(
 
 
 def _variables(fit: Fitted, signal: str) -> dict[str, tuple[str, dict[str, Any]]]:
-    """By kind of draws, the name and attributes of a signal's variable. A level has no total."""
-    figures = fit.counts[signal]
-    if not is_count(figures):
-        return {"new": (signal, {"kind": figures.attrs["kind"], "period": fit.period})}
+    """Return the name and attributes of each kind's variable. Only counts have a cumulative one."""
+    reports = fit.counts[signal]
+    if not is_count(reports):
+        return {"new": (signal, {"kind": reports.attrs["kind"], "period": fit.period})}
     names = {"new": signal, "cumulative": f"cumulative_{signal}"}
     return {kind: (name, {"kind": kind, "period": fit.period}) for kind, name in names.items()}
 
 
 def forecast(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
-    """Every region's draws."""
-    dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
+    """Return the Dataset of `Fit.forecast`: draws over (chain, draw, region, date)."""
+    dates = forecast_dates(fit, horizon)
+    future = future_of(fit, horizon, seed, scenario)
     shape = (fit.posterior.sizes["chain"], fit.posterior.sizes["draw"], len(fit.regions), horizon)
     limits.refuse_above(
         int(np.prod(shape)) * len(fit.signals),
@@ -194,19 +214,19 @@ def forecast(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | No
         "The number of forecast values (draws × regions × horizon)",
         "Forecast fewer regions or a shorter horizon, or use bayesepi.forecast_table.",
     )
-    dims, variables = ("chain", "draw", "region", "date"), {}
+    dims = ("chain", "draw", "region", "date")
+    variables = {}
     for signal in fit.signals:
         values = {"new": np.empty(shape), "cumulative": np.empty(shape)}
         for index, region in enumerate(fit.regions):
             for kind, draws in region_forecast(fit, region, signal, horizon, future).items():
                 values[kind][:, :, index] = draws.T.reshape(*shape[:2], horizon)
-        upper = [quantiles(draws.reshape(-1, *shape[2:]), [_UPPER]) for draws in values.values()]
-        _warn_if_implausible(
-            fit,
-            quantile_table(
-                np.moveaxis(np.array(upper), 2, 0), fit.regions, [_UPPER], dates, fit.counts[signal]
-            ),
-        )
+        upper = [
+            quantiles(draws.reshape(-1, *shape[2:]), [_UPPER_LEVEL]) for draws in values.values()
+        ]
+        by_region = np.moveaxis(np.array(upper), 2, 0)
+        table = quantile_table(by_region, fit.regions, [_UPPER_LEVEL], dates, fit.counts[signal])
+        _warn_if_implausible(fit, table)
         for kind, (name, attrs) in _variables(fit, signal).items():
             variables[name] = (dims, values[kind], attrs)
     coords = {name: fit.posterior[name].values for name in dims[:3]} | {"date": dates}
@@ -214,13 +234,15 @@ def forecast(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | No
 
 
 def total(fit: Fitted, horizon: int, seed: int, scenario: Scenario | str | None) -> xr.Dataset:
-    """The draws of the sums of regions, laid out as those of `forecast`."""
+    """Return the Dataset of `Fit.total`: draws of sums of regions, laid out as in `forecast`."""
     if not adds_over_regions(fit.counts[fit.signal]):
         refuse_all_but_counts(fit.counts[fit.signal], "It has no total.")
     if not sums_of(fit):
         raise InputError("A total needs several regions, and no bands of age that partly overlap.")
-    dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
-    coords, variables = {name: fit.posterior[name].values for name in ("chain", "draw")}, {}
+    dates = forecast_dates(fit, horizon)
+    future = future_of(fit, horizon, seed, scenario)
+    coords = {name: fit.posterior[name].values for name in ("chain", "draw")}
+    variables = {}
     for signal in (name for name in fit.signals if adds_over_regions(fit.counts[name])):
         totals = Totals(fit, signal, future.seed)
         for region in fit.regions:
@@ -243,12 +265,13 @@ def forecast_quantiles(
     scenario: Scenario | str | None = None,
     each: Callable[[str, dict[str, Array]], None] | None = None,
 ) -> xr.DataArray:
-    """The hub quantiles of one signal of `Fit.forecast`, over (region, date, kind, quantile).
+    """Return one signal's forecast at the hub quantiles, over (region, date, kind, quantile).
 
-    Only the draws of the regions that were fitted together are held at a time. `each` is shown
-    every region's.
+    The draws are those of `Fit.forecast`, but only regions that were fitted together are held in
+    memory at a time. `each` is a callback, which is given each region's name and draws.
     """
-    dates, future = forecast_dates(fit, horizon), future_of(fit, horizon, seed, scenario)
+    dates = forecast_dates(fit, horizon)
+    future = future_of(fit, horizon, seed, scenario)
     regions = regions or fit.regions
     signal = choose_signal(fit.counts[fit.signals], signal or fit.signal)
     values = []
@@ -264,10 +287,10 @@ def forecast_quantiles(
 def quantile_table(
     values: Array, regions: Sequence[str], levels: Sequence[float], dates: Any, signal: xr.DataArray
 ) -> xr.DataArray:
-    """A signal's table, from values over (region, kind, quantile, date).
+    """Label quantiles of shape (region, kind, quantile, date), as `forecast_quantiles` does.
 
-    The kind "new" holds each period's own figure. For a level or the like that is all there is,
-    and the attribute `only_kind` is what it is called in files.
+    A signal that is no count, such as a level, has meaningful values only in the kind "new". Its
+    attribute `only_kind` says what that kind is called in files.
     """
     coords = {
         "region": np.array(regions, dtype=object),
@@ -275,9 +298,9 @@ def quantile_table(
         "quantile": list(levels),
         "date": dates,
     }
-    attrs = {"signal": signal.name} | (
-        {} if is_count(signal) else {"only_kind": signal.attrs["kind"]}
-    )
+    attrs = {"signal": signal.name}
+    if not is_count(signal):
+        attrs["only_kind"] = signal.attrs["kind"]
     table = xr.DataArray(values, coords, name="value", attrs=attrs)
     return table.transpose("region", "date", "kind", "quantile")
 
@@ -293,7 +316,7 @@ def signal_quantiles(
 
 
 def quantile_rows(table: xr.DataArray) -> pd.DataFrame:
-    """The rows of `forecast.csv`."""
+    """Flatten a result of `forecast_quantiles` into the rows of `forecast.csv`."""
     if kind := table.attrs.get("only_kind"):
         table = table.sel(kind=["new"]).assign_coords(kind=[kind])
     rows = table.to_dataframe().reset_index()

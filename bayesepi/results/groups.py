@@ -1,4 +1,9 @@
-"""ArviZ's standard groups for a fit."""
+"""ArviZ's standard groups for a fit: prior, log likelihood, predictive draws and data.
+
+A "report" is one observed value. The reports of all regions and signals lie along one dimension,
+`report`. A "combined" ensemble has no single likelihood, so its groups hold each member's variables
+side by side.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -17,13 +22,15 @@ from bayesepi.inference.precision import within_spread
 
 # The observed variable, as `model.build` names it.
 OBSERVED = "counts"
-# A file's pointwise groups are thinned to about so many values, but not below so many draws.
-_SAVED_VALUES, _FEWEST_SAVED_DRAWS = 2**20, 400
-_FLAT = 1e-3
+# A file's pointwise groups are thinned to about this many values, but keep the fewest draws below.
+_SAVED_VALUES = 2**20
+_FEWEST_SAVED_DRAWS = 400
+# A report's log likelihood counts as constant if its range over the draws is less than this.
+_CONSTANT_RANGE = 1e-3
 
 
 def log_likelihood(fit: Fitted, region: str, signal: str) -> Array:
-    """Each report's, over (report, draw)."""
+    """Return the pointwise log likelihood of one series' reports. Shape (report, draw)."""
     return fit.predictor.log_likelihood(region, signal)
 
 
@@ -34,45 +41,50 @@ def added_terms(fit: Fitted, group: str) -> xr.Dataset:
 
 
 def log_prior(fit: Fitted, regions: Sequence[str] | None = None) -> xr.Dataset:
-    """The log density of each top-level prior, on the parameter's own scale.
+    """Return the log density of each top-level prior, on the parameter's own scale.
 
-    Those of a walk's steps or of pooled regions are the model's structure, and power scaling must
-    leave them alone. `regions` must be whole groups of those that were fitted as one.
+    The priors of a random walk's steps and of pooled regions are left out: they are the model's
+    structure, which power scaling must not change. `regions` must hold whole groups of regions that
+    were fitted jointly.
     """
     if fit.predictor.combined:
-        each = {label: log_prior(member) for label, member in fit.members.items()}
-        return side_by_side({label: found for label, found in each.items() if found})
+        by_member = {label: log_prior(member) for label, member in fit.members.items()}
+        return side_by_side({label: dataset for label, dataset in by_member.items() if dataset})
     by_group = []
     for declared in fit.predictor.declared:
-        own = list(declared.coords["region"])
-        if regions is not None and own[0] not in regions:
+        group_regions = list(declared.coords["region"])
+        if regions is not None and group_regions[0] not in regions:
             continue
-        draws, logs = fit.posterior.sel(region=own).reset_coords(drop=True), {}
+        draws = fit.posterior.sel(region=group_regions).reset_coords(drop=True)
+        log_densities = {}
         for name, block in declared.blocks.items():
             if block.is_top_level and name in draws and name not in fit.replaced_parameters:
                 # A posterior may repeat a shared R0 for each region.
                 once = {} if "region" in block.dims else {"region": 0}
                 values = draws[name].isel(once, missing_dims="ignore", drop=True)
                 values = values.transpose("chain", "draw", *block.dims).drop_attrs()
-                logs[name] = values.copy(data=block.log_pdf(values.values))
-        by_group.append(xr.Dataset(logs))
+                log_densities[name] = values.copy(data=block.log_pdf(values.values))
+        by_group.append(xr.Dataset(log_densities))
     if len(by_group) > 1 and by_group[0]:
         by_group = [xr.concat(by_group, "region", data_vars="minimal", join="outer")]
     return xr.merge([*by_group[:1], added_terms(fit, "log_prior")])
 
 
-def _series(fit: Fitted) -> list[tuple[str, str]]:
+def _series_keys(fit: Fitted) -> list[tuple[str, str]]:
+    """Return every (region, signal), in the order in which their reports are concatenated."""
     return list(product(fit.regions, fit.signals))
 
 
 def _reports(fit: Fitted) -> xr.Dataset:
-    """The figures and their periods. Those of all regions and signals lie along one dimension."""
-    seen = [fit.predictor.observations(*key) for key in _series(fit)]
-    days, figures, periods = (np.concatenate(column) for column in zip(*seen, strict=True))
-    regions, signals = np.repeat(_series(fit), [series.days.size for series in seen], axis=0).T
+    """Return the observed values and their lengths in periods, along the dimension `report`."""
+    observations = [fit.predictor.observations(*key) for key in _series_keys(fit)]
+    days, observed, periods = (np.concatenate(column) for column in zip(*observations, strict=True))
+    regions, signals = np.repeat(
+        _series_keys(fit), [series.days.size for series in observations], axis=0
+    ).T
     dates = [
         fit.series_by_signal[signal][region].dates(series.days).to_numpy()
-        for (region, signal), series in zip(_series(fit), seen, strict=True)
+        for (region, signal), series in zip(_series_keys(fit), observations, strict=True)
     ]
     coords = {
         "report": np.arange(days.size),
@@ -80,29 +92,39 @@ def _reports(fit: Fitted) -> xr.Dataset:
         "report_signal": ("report", signals),
         "report_date": ("report", np.concatenate(dates)),
     }
-    return xr.Dataset({OBSERVED: ("report", figures), "periods": ("report", periods)}, coords)
+    return xr.Dataset({OBSERVED: ("report", observed), "periods": ("report", periods)}, coords)
 
 
 def _by_report(by_series: Iterable[Array], like: xr.Dataset, reports: xr.Dataset) -> xr.Dataset:
+    """Join each series' array of shape (report, draw) into one over (chain, draw, report).
+
+    `like` gives the coordinates of chain and draw.
+    """
     values = np.concatenate(list(by_series)).T.reshape(like.sizes["chain"], like.sizes["draw"], -1)
     coords = {"chain": like["chain"], "draw": like["draw"], **reports.coords}
     return xr.Dataset({OBSERVED: (("chain", "draw", "report"), values)}, coords)
 
 
-def untied(logs: Array) -> Array:
-    """ArviZ's LOO fails on a report that every draw finds equally likely, as a sure zero is."""
-    flat = np.ptp(logs, axis=1, keepdims=True) < _FLAT
-    return np.asarray(logs + flat * np.linspace(-_FLAT, _FLAT, logs.shape[1]))
+def untied(log_likelihoods: Array) -> Array:
+    """Add a tiny ramp to each constant row of log likelihoods, of shape (report, draw).
+
+    ArviZ's LOO fails on a report that every draw finds equally likely, such as a certain zero.
+    """
+    is_constant = np.ptp(log_likelihoods, axis=1, keepdims=True) < _CONSTANT_RANGE
+    return np.asarray(
+        log_likelihoods
+        + is_constant * np.linspace(-_CONSTANT_RANGE, _CONSTANT_RANGE, log_likelihoods.shape[1])
+    )
 
 
 def _log_likelihoods(fit: Fitted) -> xr.Dataset:
-    """An ensemble that has no one likelihood has each member's."""
+    """Return the group `log_likelihood`, which is empty if the model has no likelihood."""
     if fit.predictor.combined:
-        each = {label: _log_likelihoods(member) for label, member in fit.members.items()}
-        return side_by_side({label: found for label, found in each.items() if found})
+        by_member = {label: _log_likelihoods(member) for label, member in fit.members.items()}
+        return side_by_side({label: dataset for label, dataset in by_member.items() if dataset})
     if not fit.predictor.has_likelihood:
         return xr.Dataset()
-    pointwise = (log_likelihood(fit, *key) for key in _series(fit))
+    pointwise = (log_likelihood(fit, *key) for key in _series_keys(fit))
     of_counts = _by_report(map(untied, pointwise), fit.posterior, _reports(fit))
     if added := added_terms(fit, "log_likelihood"):
         # ArviZ cannot add up variables of which only some have further coordinates.
@@ -111,7 +133,9 @@ def _log_likelihoods(fit: Fitted) -> xr.Dataset:
 
 
 def _pointwise_groups(fit: Fitted) -> dict[str, xr.Dataset]:
-    reports, replicated = _reports(fit), (fit.replicates(*key, "replicate") for key in _series(fit))
+    """Return the groups that have an entry for each report, without any that are empty."""
+    reports = _reports(fit)
+    replicated = (fit.replicates(*key, "replicate") for key in _series_keys(fit))
     groups = {
         "log_likelihood": _log_likelihoods(fit),
         "posterior_predictive": _by_report(replicated, fit.posterior, reports),
@@ -122,11 +146,16 @@ def _pointwise_groups(fit: Fitted) -> dict[str, xr.Dataset]:
 
 
 def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
-    """The prior and its predictive draws. An ensemble's mix its members', or hold each one's."""
+    """Return the groups `prior` and `prior_predictive`, if the prior can be sampled.
+
+    An ensemble's groups mix its members' draws, or if it is combined, hold each member's.
+    """
     if fit.predictor.combined:
-        each = {label: _prior_groups(member) for label, member in fit.members.items()}
+        by_member = {label: _prior_groups(member) for label, member in fit.members.items()}
         return {
-            name: side_by_side({label: groups[name] for label, groups in each.items() if groups})
+            name: side_by_side(
+                {label: groups[name] for label, groups in by_member.items() if groups}
+            )
             for name in ("prior", "prior_predictive")
         }
     if not (fit.can_be_refitted and all(fit.priors(fit.regions[0]))):
@@ -135,7 +164,7 @@ def _prior_groups(fit: Fitted) -> dict[str, xr.Dataset]:
     implied = [predictor.key_quantities(region, Future(fit.seed)) for region in fit.regions]
     prior = with_regional(prior, implied)
     prior = prior[[name for name in prior.data_vars if name in fit.posterior]]
-    predictive = (fit.replicates(*key, "prior", predictor) for key in _series(fit))
+    predictive = (fit.replicates(*key, "prior", predictor) for key in _series_keys(fit))
     return {"prior": prior, "prior_predictive": _by_report(predictive, prior, _reports(fit))}
 
 
@@ -145,7 +174,7 @@ def without_terms(posterior: xr.Dataset) -> xr.Dataset:
 
 
 def inference_data_of(fit: Fitted) -> Any:
-    """Every standard group."""
+    """Return the fit with every standard group, in the container of the installed ArviZ."""
     posterior = without_terms(fit.posterior).reset_coords(drop=True).assign_attrs(fit.provenance)
     groups = {"posterior": posterior, "sample_stats": per_draw(fit.sample_stats)}
     if priors := log_prior(fit):
@@ -154,14 +183,17 @@ def inference_data_of(fit: Fitted) -> Any:
 
 
 def _thinned(fit: Fitted, step: int) -> Fitted:
+    """Return the fit with every `step`-th draw, in its members too."""
     members = {label: _thinned(member, step) for label, member in fit.members.items()}
     return replace(fit, posterior=fit.posterior.thin(draw=step), members=members)
 
 
 def saved_groups(fit: Fitted) -> Mapping[str, xr.Dataset]:
-    """Those for LOO and predictive plots, kept small: thinned, and rounded."""
-    seen = (single.predictor.observations(*key) for single in fit.singles for key in _series(fit))
-    reports = sum(series.days.size for series in seen) / len(fit.singles)
+    """Return the groups for LOO and predictive plots, thinned and rounded to keep a file small."""
+    observations = (
+        single.predictor.observations(*key) for single in fit.singles for key in _series_keys(fit)
+    )
+    reports = sum(series.days.size for series in observations) / len(fit.singles)
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     step = min(round(draws * reports / _SAVED_VALUES), draws // _FEWEST_SAVED_DRAWS)
     groups = _pointwise_groups(_thinned(fit, step) if step > 1 else fit)
@@ -172,7 +204,11 @@ def saved_groups(fit: Fitted) -> Mapping[str, xr.Dataset]:
 
 
 def per_draw(by_region: xr.Dataset) -> xr.Dataset:
-    """ArviZ expects one value a draw: the worst of the regions', or their sum where that adds."""
+    """Reduce sampler statistics over regions, since ArviZ expects one value for each draw.
+
+    Each is the worst of the regions' values. The energy and the log density are summed instead, if
+    regions were sampled separately.
+    """
     if "region" not in by_region.dims or not by_region.data_vars:
         return by_region
     stats = by_region.max("region")

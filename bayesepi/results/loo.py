@@ -1,4 +1,4 @@
-"""Models compared by Pareto-smoothed leave-one-out cross-validation."""
+"""Model comparison by Pareto-smoothed importance sampling leave-one-out (PSIS-LOO)."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -24,11 +24,13 @@ ONE_AHEAD = (
     "This model describes each report given those before it, so the figure scores its forecasts of "
     "one period ahead. To compare it with another kind of model, use a backtest."
 )
-_HIGHEST_K, _FEWEST_DRAWS = 0.7, 25
+# Importance sampling is unreliable above this Pareto k, however many draws there are.
+_HIGHEST_K = 0.7
+_FEWEST_DRAWS = 25
 
 
 def why_not(fit: Fitted) -> str | None:
-    """The reason that a fit has no LOO."""
+    """Return the reason that LOO cannot be computed for a fit, or None if it can."""
     if fit.predictor.combined:
         return (
             "This ensemble has no one likelihood, and its members model different reports. To "
@@ -46,57 +48,63 @@ def why_not(fit: Fitted) -> str | None:
 
 
 def _pointwise(fit: Fitted, regions: Sequence[str]) -> Array:
-    """Each report's left-out log density, whether that is unreliable, and its fitted one."""
+    """Return three rows over the regions' reports. Shape (3, report).
+
+    They are the leave-one-out log density log p(y_i | y_−i), 1 where its Pareto k is too high, and
+    the in-sample log density log p(y_i | y).
+    """
     if reason := why_not(fit):
         raise InputError(reason)
     chains, draws = (fit.posterior.sizes[name] for name in ("chain", "draw"))
     highest_k = min(1 - 1 / np.log10(chains * draws), _HIGHEST_K)
     posterior = without_terms(fit.posterior).sel(region=list(regions))
-    efficiency, by_region = relative_efficiency(posterior), []
+    efficiency = relative_efficiency(posterior)
+    by_region = []
     for region in regions:
         logp = np.concatenate([log_likelihood(fit, region, signal) for signal in fit.signals])
-        top = logp.max(axis=1)
-        within = top + np.log(np.exp(logp - top[:, None]).mean(axis=1))
-        left_out, k = leave_one_out(untied(logp), efficiency)
+        max_logp = logp.max(axis=1)
+        in_sample = max_logp + np.log(np.exp(logp - max_logp[:, None]).mean(axis=1))
+        left_out, pareto_k = leave_one_out(untied(logp), efficiency)
         # A report that every draw finds equally likely has no tail to smooth.
         flat = np.ptp(logp, axis=1) < 1e-6
-        is_unreliable = ~flat & ~(k <= highest_k)
-        by_region.append([np.where(flat, within, left_out), is_unreliable, within])
+        is_unreliable = ~flat & ~(pareto_k <= highest_k)
+        by_region.append([np.where(flat, in_sample, left_out), is_unreliable, in_sample])
     return np.concatenate(by_region, axis=1)
 
 
-def _reports(fit: Fitted, regions: Sequence[str]) -> list[bytes]:
-    seen = (fit.predictor.observations(r, s) for r in regions for s in fit.signals)
-    return [np.asarray([days, figures], dtype=float).tobytes() for days, figures, _ in seen]
+def _report_bytes(fit: Fitted, regions: Sequence[str]) -> list[bytes]:
+    """Return each series' days and values as bytes, to tell whether two fits share their data."""
+    observations = (fit.predictor.observations(r, s) for r in regions for s in fit.signals)
+    return [np.asarray([days, figures], dtype=float).tobytes() for days, figures, _ in observations]
 
 
 def table(fits: Mapping[str, Fitted], regions: Sequence[str]) -> pd.DataFrame:
-    """The table of `compare`."""
+    """Return the table of `compare`, or refuse fits whose likelihoods are of different reports."""
     (first, reference), *others = fits.items()
     for name, fit in fits.items():
         check_known(f"region of {name}", regions, fit.regions)
-    points = {name: _pointwise(fit, regions) for name, fit in fits.items()}
+    by_model = {name: _pointwise(fit, regions) for name, fit in fits.items()}
     for name, fit in others:
         # A report given those before it is harder to predict than one between its neighbours.
         alike = fit.predictor.conditional == reference.predictor.conditional
-        if not alike or _reports(fit, regions) != _reports(reference, regions):
+        if not alike or _report_bytes(fit, regions) != _report_bytes(reference, regions):
             raise InputError(
                 f"{first} and {name} were fitted to different reports, so their likelihoods cannot "
                 "be compared. Use bayesepi.backtest, or give them the same signals, dates and kind "
                 "of noise."
             )
-    best = max(points.values(), key=lambda pointwise: pointwise[0].sum())[0]
+    best = max(by_model.values(), key=lambda pointwise: pointwise[0].sum())[0]
     rows = {
         name: {
             "elpd": left_out.sum(),
             "se": np.sqrt(left_out.size) * left_out.std(),
             "difference": (left_out - best).sum(),
             "difference_se": np.sqrt(left_out.size) * (left_out - best).std(),
-            "parameters": (within - left_out).sum(),
+            "parameters": (in_sample - left_out).sum(),
             "reports": left_out.size,
             "unreliable": int(is_unreliable.sum()),
         }
-        for name, (left_out, is_unreliable, within) in points.items()
+        for name, (left_out, is_unreliable, in_sample) in by_model.items()
     }
     ranking = Table(pd.DataFrame.from_dict(rows, orient="index").rename_axis("model"))
     ranking.attrs["limits"] = LIMITS
@@ -137,13 +145,16 @@ def compare(
         check_is_fit(fit)
     if not isinstance(fits, Mapping):
         names = [fit.model.name for fit in fits]
-        numbered = [f"{n}-{i}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)]
+        numbered = [
+            f"{name}-{number}" if names.count(name) > 1 else name
+            for number, name in enumerate(names, 1)
+        ]
         fits = dict(zip(numbered, fits, strict=True))
     chosen = [regions] if isinstance(regions, str) else regions
     ranking = table(fits, chosen or next(iter(fits.values())).regions)
-    if (doubtful := ranking.index[ranking["unreliable"] > 0]).size:
+    if (unreliable := ranking.index[ranking["unreliable"] > 0]).size:
         warnings.warn(
-            f"LOO is unreliable for {listing(doubtful)}: single reports sway the fit. Look for "
+            f"LOO is unreliable for {listing(unreliable)}: single reports sway the fit. Look for "
             "backlogs, or use a backtest.",
             FitWarning,
             stacklevel=2,

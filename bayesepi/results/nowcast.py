@@ -1,7 +1,8 @@
-"""What the latest counts will be once their late reports are in.
+"""Nowcasts: what the latest counts will be once their late reports are in.
 
-Given a draw of the model, a final count is negative binomial, and what is reported of it is a
-thinned part. So the rest has a closed form, once that date's share has been drawn.
+Given a draw of the model, a final count is negative binomial, and the count reported so far is a
+thinning of it. So the unreported remainder has a closed form, once the share reported on that date
+has been drawn. A date is "open" if its count may still change.
 """
 
 from functools import lru_cache
@@ -23,16 +24,21 @@ from bayesepi.counts.series import Series
 from bayesepi.errors import InputError
 from bayesepi.seeds import stream
 
-_NOISES = special.stdtrit(TAILS, (np.arange(40) + 0.5) / 40)
-_FEWEST_DAYS, _FEWEST_PERIODS = 28, 4
-# Dates with so much reported set the level that the later ones go on from.
-_TELLING_SHARE = 0.3
-# Of a count about the rough guess, for a model with no events behind its reports.
+# Equally probable values of the Student-t noise in a date's log share reported.
+_NOISE_GRID = special.stdtrit(TAILS, (np.arange(40) + 0.5) / 40)
+# A nowcast covers at least this many days, and this many periods.
+_FEWEST_DAYS = 28
+_FEWEST_PERIODS = 4
+# Dates with at least this share reported set the level from which later ones are extrapolated.
+_INFORMATIVE_SHARE = 0.3
+# The dispersion of a count about its rough nowcast, for a model that gives no final counts.
 _ROUGH_DISPERSION = 10.0
+# The Normal quantile for a 95% interval.
+_Z_95 = 1.96
 
 
 def late_signals(counts: xr.Dataset, *, required: bool = False) -> dict[str, Lateness]:
-    """Those whose lateness is known."""
+    """Return the reporting delay of each signal that has one. If `required`, some signal must."""
     found = {str(name): late for name, signal in counts.items() if (late := lateness_of(signal))}
     if required and not found:
         raise InputError(
@@ -43,39 +49,73 @@ def late_signals(counts: xr.Dataset, *, required: bool = False) -> dict[str, Lat
 
 
 def _is_open(lateness: Array) -> Array:
+    """Return which counts may still change, given (share, log sd, noise scale) on axis 0."""
     return np.asarray((lateness[0] != 1) | lateness[1:].any(axis=0))
 
 
 def open_dates(fit: Fitted) -> pd.DatetimeIndex:
-    """Those whose counts may still change, and at least the last four weeks."""
-    every, dates = late_signals(fit.counts[fit.signals], required=True), fit.counts.indexes["date"]
-    is_open = np.any([_is_open(late.by_date(fit.counts[k])) for k, late in every.items()], (0, 1))
+    """Return the dates from the first whose count may still change, and at least four weeks."""
+    by_signal = late_signals(fit.counts[fit.signals], required=True)
+    dates = fit.counts.indexes["date"]
+    is_open = np.any(
+        [_is_open(late.by_date(fit.counts[k])) for k, late in by_signal.items()], (0, 1)
+    )
     is_open[-max(_FEWEST_DAYS // fit.period, _FEWEST_PERIODS) :] = True
     return dates[is_open.argmax() :]
 
 
-def _rest(
-    final: FinalReports, at: Array, late: Lateness, common: Array, rng: np.random.Generator
+def _unreported(
+    final: FinalReports, at: Array, late: Lateness, shared: Array, rng: np.random.Generator
 ) -> Array:
-    """What those windows will gain or lose. `common` has the Normal deviates that regions share."""
-    series, (error, shocks) = final.series, (common[0], common[1 : at.size + 1])
-    count, (share, doubt, noise) = series.count[at, None], series.lateness[:, at, None]
+    """Draw what the windows with indices `at` have yet to gain or lose. Shape (window, draw).
+
+    A window has the reported count y, the model's final mean μ, the negative binomial size k, and
+    the share reported p. First p is drawn on a grid of its noise, with probabilities proportional
+    to the likelihood p^y / (k + μp)^(y + k). Then, by conjugacy,
+
+        rate ~ Gamma(shape k + y, rate k / μ + p),  remainder ~ Poisson(rate × (1 − p)).
+
+    If counts are revised downwards, p may pass 1, and the remainder is minus a Poisson count.
+    `shared` is the result of `_shared_deviates`.
+    """
+    series = final.series
+    delay_error = shared[0]
+    shared_noise = shared[1 : at.size + 1]
+    count = series.count[at, None]
+    share, log_sd, noise_scale = series.lateness[:, at, None]
+
     # The model took the share at its mean. Had it been higher, the level would be lower.
-    telling = doubt[share >= min(_TELLING_SHARE, share.max())][-1]
-    mean = np.maximum(final.means[at] * np.exp(-error * np.minimum(doubt, telling)), 1e-3)
+    level_log_sd = log_sd[share >= min(_INFORMATIVE_SHARE, share.max())][-1]
+    level_factor = np.exp(-delay_error * np.minimum(log_sd, level_log_sd))
+    mean = np.maximum(final.means[at] * level_factor, 1e-3)
     size = final.dispersion * series.periods[at, None]
-    shares = share * np.exp(error * doubt) * np.exp(_NOISES[:, None, None] * noise)
+
+    # The candidate shares, of shape (grid, window, draw).
+    shares = share * np.exp(delay_error * log_sd) * np.exp(_NOISE_GRID[:, None, None] * noise_scale)
     shares = shares if late.falls else np.minimum(shares, 1)
-    logs = count * np.log(shares) - (count + size) * np.log(size + mean * shares)
-    own = rng.standard_normal(mean.shape)
-    level = special.ndtr(late.together**0.5 * shocks + (1 - late.together) ** 0.5 * own)
-    chosen = (special.softmax(logs, axis=0).cumsum(axis=0)[:-1] < level).sum(axis=0)
+    log_likelihood = count * np.log(shares) - (count + size) * np.log(size + mean * shares)
+
+    # Invert the cdf on the grid, at uniforms that a Gaussian copula correlates between regions.
+    regional_noise = rng.standard_normal(mean.shape)
+    uniform = special.ndtr(
+        late.together**0.5 * shared_noise + (1 - late.together) ** 0.5 * regional_noise
+    )
+    cdf = special.softmax(log_likelihood, axis=0).cumsum(axis=0)
+    chosen = (cdf[:-1] < uniform).sum(axis=0)
     share = np.take_along_axis(shares, chosen[None], axis=0)[0]
-    rest = np.nan_to_num(rng.gamma(size + count + 0 * mean) / (size / mean + share) * (1 - share))
-    return np.asarray(np.sign(rest) * rng.poisson(np.abs(rest).clip(max=limits.COUNT)))
+
+    # Adding 0 × mean broadcasts the shape parameter to (window, draw).
+    rate = rng.gamma(size + count + 0 * mean) / (size / mean + share)
+    expected = np.nan_to_num(rate * (1 - share))
+    return np.asarray(np.sign(expected) * rng.poisson(np.abs(expected).clip(max=limits.COUNT)))
 
 
-def _deviates(fit: Fitted, signal: str, seed: int, dates: int) -> Array:
+def _shared_deviates(fit: Fitted, signal: str, seed: int, dates: int) -> Array:
+    """Return the standard Normal deviates that all regions share. Shape (1 + date, draw).
+
+    Row 0 is the error of the estimated delay, common to all dates. The others are each date's
+    noise.
+    """
     draws = fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"]
     return stream(seed, "delay", signal).standard_normal((1 + dates, draws))
 
@@ -83,28 +123,36 @@ def _deviates(fit: Fitted, signal: str, seed: int, dates: int) -> Array:
 def region_nowcast(
     fit: Fitted, region: str, signal: str, dates: pd.DatetimeIndex, seed: int
 ) -> Array:
-    """Final new counts over (date, draw), and NaN where there is no report."""
-    series, late = fit.series_by_signal[signal][region], lateness_of(fit.counts[signal])
-    days, rng = (dates - series.origin).days.to_numpy(), stream(seed, "nowcast", region, signal)
-    common = _deviates(fit, signal, seed, dates.size)
+    """Draw one region's final new counts, with NaN where there is no report. Shape (date, draw)."""
+    series = fit.series_by_signal[signal][region]
+    late = lateness_of(fit.counts[signal])
+    days = (dates - series.origin).days.to_numpy()
+    rng = stream(seed, "nowcast", region, signal)
+    shared = _shared_deviates(fit, signal, seed, dates.size)
     reported = pd.Series(series.count, series.end).reindex(days).to_numpy()[:, None]
     if late is None:
-        return np.asarray(reported + 0 * common[0])
-    final = fit.predictor.final_reports(region, signal) or _rough(series, common.shape[1])
-    rest = np.zeros((days.size, common.shape[1]))
+        return np.asarray(reported + 0 * shared[0])
+    final = fit.predictor.final_reports(region, signal) or _rough_final_reports(
+        series, shared.shape[1]
+    )
+    unreported = np.zeros((days.size, shared.shape[1]))
     at = np.flatnonzero(np.isin(final.series.end, days) & _is_open(final.series.lateness))
     if at.size:
-        rest[days.searchsorted(final.series.end[at])] = _rest(final, at, late, common, rng)
-    return np.asarray(np.maximum(reported + rest, 0))
+        unreported[days.searchsorted(final.series.end[at])] = _unreported(
+            final, at, late, shared, rng
+        )
+    return np.asarray(np.maximum(reported + unreported, 0))
 
 
-def _rough(series: Series, draws: int) -> FinalReports:
+def _rough_final_reports(series: Series, draws: int) -> FinalReports:
+    """Return final counts centred on the series' rough nowcast, for a model that gives none."""
     return FinalReports(series, np.tile(series.completed[:, None], draws), _ROUGH_DISPERSION)
 
 
 def nowcast(fit: Fitted, seed: int) -> xr.Dataset:
-    """Every region's draws, with those of the delay as coordinates."""
-    dates, dims = open_dates(fit), ("chain", "draw", "region", "date")
+    """Return the Dataset of `Fit.nowcast`: final counts, with the delay's draws as coordinates."""
+    dates = open_dates(fit)
+    dims = ("chain", "draw", "region", "date")
     shape = (*(fit.posterior.sizes[name] for name in dims[:3]), dates.size)
     what = "The number of values (draws × regions × dates)"
     limits.refuse_above(
@@ -120,12 +168,14 @@ def nowcast(fit: Fitted, seed: int) -> xr.Dataset:
             {"kind": "new", "period": int(fit.period)},
         )
     for signal, late in late_signals(fit.counts[fit.signals]).items():
-        share, doubt, _ = late.by_date(fit.counts[signal].sel(region=fit.regions, date=dates))
-        error = _deviates(fit, signal, seed, dates.size)[0].reshape(*shape[:2], 1)
-        shares = (share * np.exp(error[..., None] * doubt)).clip(max=np.inf if late.falls else 1)
+        share, log_sd, _ = late.by_date(fit.counts[signal].sel(region=fit.regions, date=dates))
+        delay_error = _shared_deviates(fit, signal, seed, dates.size)[0].reshape(*shape[:2], 1)
+        shares = (share * np.exp(delay_error[..., None] * log_sd)).clip(
+            max=np.inf if late.falls else 1
+        )
         mean, sd = np.transpose([late.delay_in_days(region, fit.period) for region in fit.regions])
         result.coords[f"{signal}_share_reported"] = dims, shares.astype("float32")
-        result.coords[f"{signal}_mean_delay"] = dims[:3], mean - error * sd
+        result.coords[f"{signal}_mean_delay"] = dims[:3], mean - delay_error * sd
     return result
 
 
@@ -141,7 +191,8 @@ class _Summary(NamedTuple):
 @lru_cache(maxsize=4)
 def _summaries(fit: Fitted, signal: str, seed: int) -> dict[str, _Summary]:
     """Draw each region's nowcast once, for the report's text, its charts and `nowcast.csv`."""
-    dates, summaries = open_dates(fit), {}
+    dates = open_dates(fit)
+    summaries = {}
     periods_in_week = max(7 // fit.period, 1)
     for region in fit.regions:
         draws = region_nowcast(fit, region, signal, dates, seed)
@@ -158,7 +209,7 @@ def latest_draws(fit: Fitted, region: str, seed: int) -> Array:
 
 @lru_cache(maxsize=4)
 def nowcast_quantiles(fit: Fitted) -> dict[str, xr.DataArray]:
-    """By late signal, the hubs' quantiles over (region, date, quantile), with the fit's seed."""
+    """Return each late signal's hub quantiles over (region, date, quantile), by the fit's seed."""
     tables = {}
     for signal in late_signals(fit.counts[fit.signals]):
         values = [summary.quantiles for summary in _summaries(fit, signal, fit.seed).values()]
@@ -172,24 +223,20 @@ def nowcast_quantiles(fit: Fitted) -> dict[str, xr.DataArray]:
 
 
 def delay_rows(fit: Fitted) -> pd.DataFrame:
-    """The rows of `delay.csv`: the share reported after so many days, with 95% intervals."""
+    """Return the rows of `delay.csv`: the share reported by each delay, with 95% intervals."""
     tables = []
     for signal, late in late_signals(fit.counts[fit.signals]).items():
         for region in fit.regions:
-            share, doubt, _ = np.array(late.regions[region])
-            ends = (share * np.exp(1.96 * doubt * [[-1], [1]])).clip(
-                max=np.inf if late.falls else 1
-            )
-            columns = {"days": np.arange(share.size) * int(fit.period), "median": share}
-            tables.append(
-                pd.DataFrame(
-                    {
-                        "region": region,
-                        "signal": signal,
-                        **columns,
-                        "low": ends[0].round(4),
-                        "high": ends[1].round(4),
-                    }
-                )
-            )
+            share, log_sd, _ = np.array(late.regions[region])
+            bounds = share * np.exp(_Z_95 * log_sd * [[-1], [1]])
+            low, high = bounds.clip(max=np.inf if late.falls else 1)
+            columns = {
+                "region": region,
+                "signal": signal,
+                "days": np.arange(share.size) * int(fit.period),
+                "median": share,
+                "low": low.round(4),
+                "high": high.round(4),
+            }
+            tables.append(pd.DataFrame(columns))
     return pd.concat(tables, ignore_index=True)

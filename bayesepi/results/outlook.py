@@ -1,6 +1,8 @@
 """Where counts are heading, in each region and in their sums, from one pass over the draws.
 
-Every sentence and table of a report is written from an `Outlook`.
+Every sentence and table of a report is written from an `Outlook`. It compares "stretches" of equal
+length: up to a week of daily counts, and otherwise one period. The latest stretch is the last of
+the data. An array "at `LEVELS`" holds a median and the two ends of a 95% interval.
 """
 
 from collections.abc import Mapping, Sequence
@@ -26,13 +28,17 @@ from bayesepi.results.totals import TOTAL, Totals
 SomeFit = TypeVar("SomeFit", bound=Fitted)
 
 _KINDS = ("new", "cumulative")
-_COMPLETE = 0.95
-_ENDS = ("median", "low", "high")
+# A count is replaced by its nowcast while less than this share of it is reported.
+_COMPLETE_SHARE = 0.95
+_LEVEL_NAMES = ("median", "low", "high")
 
 
 class Stretch(NamedTuple):
-    """A stretch of the forecast at `LEVELS`, and the probabilities that it is above the latest
-    stretch and below it."""
+    """The forecast total of one stretch, compared with the latest observed stretch.
+
+    `levels` is the total at `LEVELS`. `rise` and `fall` are the probabilities that it is above the
+    latest stretch's, and below it.
+    """
 
     levels: Array
     rise: float
@@ -40,7 +46,11 @@ class Stretch(NamedTuple):
 
 
 class Wave(NamedTuple):
-    """The key quantities at `LEVELS`, and the probabilities of a past peak and of an end."""
+    """The forecast of one epidemic wave.
+
+    `quantities` has the final size, the peak and the key dates at `LEVELS`. `peaked` is the
+    probability that the peak has passed, and `ends` the share of draws in which the wave ends.
+    """
 
     quantities: dict[str, Array]
     peaked: float
@@ -48,7 +58,7 @@ class Wave(NamedTuple):
 
 
 class Trend(NamedTuple):
-    """One region's or sum's figures. Arrays are at `LEVELS`.
+    """The summary of one region's or sum's forecast. Arrays are at `LEVELS`.
 
     Attributes
     ----------
@@ -75,7 +85,7 @@ class Trend(NamedTuple):
     wave: Wave | None = None
 
     def row(self) -> dict[str, Any]:
-        """The figures by the names of `outlook.csv`."""
+        """Return the trend's row of `outlook.csv`."""
         unknown = np.full(len(LEVELS), np.nan)
         intervals = {
             "next": self.first.levels,
@@ -87,7 +97,7 @@ class Trend(NamedTuple):
         }
         row = {"reported": self.reported, "latest": self.latest}
         for name, levels in intervals.items():
-            row |= {f"{name}_{end}": value for end, value in zip(_ENDS, levels, strict=True)}
+            row |= {f"{name}_{end}": value for end, value in zip(_LEVEL_NAMES, levels, strict=True)}
         return row | {
             "probability_rise_next": self.first.rise,
             "probability_fall_next": self.first.fall,
@@ -101,10 +111,21 @@ class Trend(NamedTuple):
 
 @dataclass(frozen=True)
 class Outlook:
-    """`tables` has each signal's quantiles by region, and `sums` those of the sums of `parts`.
+    """The summary of a forecast, for all regions and their sums.
 
-    The trends are of the main signal. They compare so many periods: a `stretch`. `chances` has the
-    rows of `chances.csv`. A share or a concentration beside counts has NaN for its sums.
+    Attributes
+    ----------
+    tables, sums
+        For each signal, the quantiles over (region, date, kind, quantile): of the regions, and of
+        the sums. A share or a concentration beside counts has NaN for its sums.
+    parts
+        The regions in each sum.
+    trends
+        The main signal's trend, by region and sum.
+    stretch
+        The number of periods in a stretch.
+    chances, above
+        The rows of `chances.csv`, and the thresholds that they are for.
     """
 
     tables: list[xr.DataArray]
@@ -117,23 +138,22 @@ class Outlook:
 
     @property
     def regions(self) -> list[str]:
-        """The highest latest count first."""
+        """The regions, without the sums, in falling order of their latest count."""
         names = [name for name in self.trends if name not in self.parts]
         return sorted(names, key=lambda name: -self.trends[name].latest)
 
     @property
     def whole(self) -> str:
-        """What to speak of first: the total, if there is one."""
+        """The name that a report leads with: the total, or else the first of `regions`."""
         return TOTAL if self.parts else self.regions[0]
 
     def fan(self, name: str, signal: int = 0, kind: str = "new") -> xr.DataArray:
-        """The quantiles of a region or a sum."""
-        return (self.sums if name in self.parts else self.tables)[signal].sel(
-            region=name, kind=kind
-        )
+        """Return a region's or sum's quantiles over (date, quantile). `signal` is an index."""
+        tables = self.sums if name in self.parts else self.tables
+        return tables[signal].sel(region=name, kind=kind)
 
     def table(self, *, totals: bool) -> pd.DataFrame:
-        """The trends, a row each. A rate has no `totals`."""
+        """Return the rows of `outlook.csv`. Without `totals`, sums over time are blank."""
         rows = Table({name: trend.row() for name, trend in self.trends.items()}).T
         if not totals:
             rows[rows.filter(regex="^(reported|horizon|total)").columns] = np.nan
@@ -141,7 +161,11 @@ class Outlook:
 
 
 def holder_of_rt(fit: SomeFit) -> SomeFit | None:
-    """The fit, if it has Rt; or such a member for a small outbreak or a long series; or None."""
+    """Return the fit or ensemble member whose Rt is reported, or None if there is none.
+
+    An ensemble's member that follows chains of transmission comes first, and then the fit itself.
+    Failing those, an ensemble for a long series gives its first member that has an Rt.
+    """
     if fit.of_chains and len(fit.singles) > 1:
         return fit.of_chains
     if "Rt" in fit.posterior:
@@ -151,18 +175,23 @@ def holder_of_rt(fit: SomeFit) -> SomeFit | None:
     return next((single for single in fit.singles if "Rt" in single.posterior), None)
 
 
-def _latest(fit: Fitted, stretch: int) -> dict[str, Array]:
-    """Each region's last periods, as the model used them: completed, or without backlogs."""
-    used, single = fit.series, fit.heaviest
+def _latest_values(fit: Fitted, stretch: int) -> dict[str, Array]:
+    """Return each region's values in the latest stretch, as the model used them.
+
+    Late reports are roughly allowed for, and backlogs that the model set aside are left out.
+    """
+    used = fit.series
+    heaviest = fit.heaviest
     if "set-aside" in fit.model.checks:
         used = dict(used)
-        for region, steady in single.steady.items():
-            series, changed = steady.series, np.abs(steady.series.count - steady.reported) > 1
+        for region, steady in heaviest.steady.items():
+            series = steady.series
+            changed = np.abs(series.count - steady.reported) > 1
             if not unit_of(fit.counts[fit.signal]):
                 used[region] = series
             elif region in fit.regions and changed[-1:].any():
-                figures = fit.predictor.in_own_unit(series.count, region)
-                used[region] = replace(series, count=figures)
+                values = fit.predictor.in_own_unit(series.count, region)
+                used[region] = replace(series, count=values)
     by_period = {
         region: np.repeat(series.completed / series.periods, series.periods.astype(int))
         for region, series in used.items()
@@ -171,24 +200,35 @@ def _latest(fit: Fitted, stretch: int) -> dict[str, Array]:
 
 
 def _latest_draws(fit: Fitted, region: str, used: Array, stretch: int, seed: int) -> Array:
-    """The latest stretch's total by draw. Counts that are still coming in are the nowcast's."""
+    """Return draws of the latest stretch's total. Shape (draw,).
+
+    `used` is the region's entry in `_latest_values`. Counts that are still coming in are replaced
+    by draws of their nowcast.
+    """
     series = fit.series[region]
     draws = np.tile(used[:, None], fit.posterior.sizes["chain"] * fit.posterior.sizes["draw"])
     is_recent = not series.missed and (series.periods[-used.size :] == 1).all()
     if series.late is not None and is_recent and counts_people(fit.counts[fit.signal]):
-        final = nowcast.latest_draws(fit, region, seed)
-        final, incomplete = final[-used.size :], series.lateness[0, -used.size :, None] < _COMPLETE
+        final = nowcast.latest_draws(fit, region, seed)[-used.size :]
+        incomplete = series.lateness[0, -used.size :, None] < _COMPLETE_SHARE
         draws = np.where(incomplete & np.isfinite(final), final, draws)
     return np.asarray(draws.sum(axis=0) * stretch / used.size)
 
 
 def _stretch(draws: Array, latest: Array) -> Stretch:
-    rise, fall = np.mean(draws > latest * (1 + 1e-9)), np.mean(draws < latest * (1 - 1e-9))
+    """Compare draws of a forecast stretch's total with those of the latest. Shapes (draw,)."""
+    # The margin keeps rounding error from turning a tie into a change.
+    rise = np.mean(draws > latest * (1 + 1e-9))
+    fall = np.mean(draws < latest * (1 - 1e-9))
     return Stretch(quantiles(draws, LEVELS), float(rise), float(fall))
 
 
 def _with_rt(trend: Trend, fit: Fitted, region: str) -> Trend:
-    """Rt is above 1 just when the expected counts grow, so a model without Rt can still say."""
+    """Add the latest Rt to a trend, with the probability that it is above 1.
+
+    Rt is above 1 exactly when expected counts grow. So a model without Rt gives the probability of
+    a positive growth rate, or failing that, of a rise in the first stretch.
+    """
     if holder := holder_of_rt(fit):
         draws = flat_draws(holder.posterior["Rt"].sel(region=region).isel(date=-1))
         if not np.isnan(draws).any():
@@ -200,6 +240,7 @@ def _with_rt(trend: Trend, fit: Fitted, region: str) -> Trend:
 
 
 def _wave(draws: Mapping[str, Array], last_day: int, total: Array) -> Wave:
+    """Summarise draws of a wave's key quantities. `total` is a floor on the final size."""
     quantities = wave_quantiles(draws, LEVELS)
     quantities["final_size"] = at_least(quantities["final_size"], total)
     ends = np.isfinite(draws["end_date"] + draws["final_size"])
@@ -214,42 +255,54 @@ def outlook(
     above: Sequence[float] = (),
     scenario: Scenario | None = None,
 ) -> Outlook:
-    """That of every signal. Under a scenario it has no Rt and no wave, which are the fit's."""
+    """Forecast every signal, and summarise the draws of each region and sum.
+
+    `above` holds thresholds for `chances`. Under a scenario the trends have no Rt and no wave,
+    since those describe the fit without it.
+    """
     stretch = min(7, horizon) if fit.period == 1 and counts_people(fit.counts[fit.signal]) else 1
-    seed, dates = fit.seed if seed is None else seed, forecast.forecast_dates(fit, horizon)
-    latest, trends, tables, sums = _latest(fit, stretch), {}, [], []
+    seed = fit.seed if seed is None else seed
+    dates = forecast.forecast_dates(fit, horizon)
+    latest = _latest_values(fit, stretch)
+    trends = {}
+    tables = []
+    sums = []
     chances: list[pd.DataFrame] = []
 
-    def trend(regions: list[str], drawn: dict[str, Array]) -> Trend:
-        now, new = drawn["latest"][0], drawn["new"]
+    def trend_of(regions: list[str], drawn: dict[str, Array]) -> Trend:
+        """Summarise the draws of one region, or of the sum of `regions`."""
+        latest_total = drawn["latest"][0]
+        new = drawn["new"]
         return Trend(
             sum(fit.series[region].total for region in regions),
-            float(quantiles(now, 0.5)),
-            _stretch(new[:stretch].sum(axis=0), now),
-            _stretch(new[-stretch:].sum(axis=0), now),
+            float(quantiles(latest_total, 0.5)),
+            _stretch(new[:stretch].sum(axis=0), latest_total),
+            _stretch(new[-stretch:].sum(axis=0), latest_total),
             quantiles(new.sum(axis=0), LEVELS),
             quantiles(drawn["cumulative"][-1], LEVELS),
         )
 
-    def see(totals: Totals, signal: str, region: str, drawn: dict[str, Array]) -> None:
+    def record_region(totals: Totals, signal: str, region: str, drawn: dict[str, Array]) -> None:
+        """Add one region's draws to the sums, and record its probabilities and trend."""
         if signal == fit.signal:
-            now = _latest_draws(fit, region, latest[region], stretch, seed)
-            drawn = drawn | {"latest": now[None]}
+            latest_total = _latest_draws(fit, region, latest[region], stretch, seed)
+            drawn = drawn | {"latest": latest_total[None]}
         totals.add(region, drawn)
         chances.extend(thresholds.rows(region, signal, drawn["new"], dates, above))
         if signal == fit.signal:
-            trends[region] = found = trend([region], drawn)
+            trends[region] = region_trend = trend_of([region], drawn)
             if scenario is None:
-                draws, last_day = fit.wave(region), fit.series[region].last_report
-                wave = _wave(draws, last_day, found.total) if draws else None
-                trends[region] = _with_rt(found, fit, region)._replace(wave=wave)
+                draws = fit.wave(region)
+                last_day = fit.series[region].last_report
+                wave = _wave(draws, last_day, region_trend.total) if draws else None
+                trends[region] = _with_rt(region_trend, fit, region)._replace(wave=wave)
 
     for signal in fit.signals:
         totals = Totals(fit, signal, seed)
-        each = partial(see, totals, signal)
+        on_region = partial(record_region, totals, signal)
         tables.append(
             forecast.forecast_quantiles(
-                fit, horizon, seed, signal=signal, scenario=scenario, each=each
+                fit, horizon, seed, signal=signal, scenario=scenario, each=on_region
             )
         )
         values = []
@@ -260,7 +313,7 @@ def outlook(
                 continue
             chances.extend(thresholds.rows(name, signal, drawn["new"], dates, above))
             if signal == fit.signal:
-                trends[name] = trend(totals.parts[name], drawn)
+                trends[name] = trend_of(totals.parts[name], drawn)
         if values:
             names = list(totals.parts)
             sums.append(

@@ -10,7 +10,10 @@ from bayesepi.software import versions
 
 
 def provenance(model: Model, counts: xr.Dataset, *extras: str) -> dict[str, str]:
-    """Attributes for a result made now."""
+    """Return attributes that record the model, a hash of the counts, and software versions.
+
+    `extras` names further packages whose versions are recorded.
+    """
     return {
         "model": model.to_json(),
         "fingerprint": fingerprint(counts),

@@ -1,4 +1,7 @@
-"""Each region's expected cases, and its chance of passing a threshold of incidence."""
+"""Each region's forecast cases, and the probability that its incidence passes a threshold.
+
+Incidence is the number of cases in seven days for each 100,000 people.
+"""
 
 import math
 from dataclasses import dataclass
@@ -16,14 +19,20 @@ from bayesepi.counts.rates import refuse_all_but_counts
 from bayesepi.errors import InputError, listing
 from bayesepi.results import forecast
 
-# Cases in seven days for each 100,000 people. At 50, Germany's counties had to act in 2020.
-THRESHOLD, _DAYS, _PEOPLE = 50.0, 7, 100_000
+# The default threshold of incidence. At 50, Germany's counties had to act in 2020.
+THRESHOLD = 50.0
+_INCIDENCE_DAYS = 7
+_INCIDENCE_PEOPLE = 100_000
 _LEVELS = (("median", 0.5), ("low", 0.025), ("high", 0.975))
 
 
 @dataclass(frozen=True)
 class Risk:
-    """A row for each region, and the new cases of all regions together over (date, draw)."""
+    """The result of `risk`.
+
+    `table` is that of `Fit.risk`, and `together` the new cases summed over regions, of shape (date,
+    draw). `threshold` is the incidence that the column `chance` refers to.
+    """
 
     table: pd.DataFrame
     together: xr.DataArray
@@ -41,6 +50,7 @@ def check_threshold(threshold: float) -> None:
 
 
 def _populations(fit: Fitted) -> dict[str, float]:
+    """Return the populations by region, or refuse a fit that has no incidence."""
     if not is_count(fit.counts[fit.signal]):
         refuse_all_but_counts(fit.counts[fit.signal], "It has no incidence.")
     known = populations_of(fit.counts) | populations_of(fit.point)
@@ -59,25 +69,39 @@ def risk(
     seed: int | None = None,
     scenario: Scenario | str | None = None,
 ) -> Risk:
-    """From the very draws of `Fit.forecast`, of which one region's are held at a time."""
+    """Summarise each region's cases and incidence, from the same draws as `Fit.forecast`.
+
+    Only one region's draws are held in memory at a time.
+    """
     check_threshold(threshold)
-    dates, people = forecast.forecast_dates(fit, horizon), _populations(fit)
+    dates = forecast.forecast_dates(fit, horizon)
+    populations = _populations(fit)
     future = forecast.future_of(fit, horizon, seed, scenario)
     labels = fit.region_map.labels if fit.region_map else {}
-    periods, rows = math.ceil(_DAYS / fit.period), []
+    periods = math.ceil(_INCIDENCE_DAYS / fit.period)
+    rows = []
     together = np.zeros(1)
     for region in fit.regions:
         new = forecast.region_forecast(fit, region, fit.signal, horizon, future)["new"]
-        series, together = fit.series[region], together + new
-        latest = series.daily()[-periods * fit.period :]
-        scale = _DAYS / (periods * fit.period) * _PEOPLE / people[region]
+        together = together + new
+        latest = fit.series[region].daily()[-periods * fit.period :]
+        to_incidence = (
+            _INCIDENCE_DAYS / (periods * fit.period) * _INCIDENCE_PEOPLE / populations[region]
+        )
         # A horizon shorter than a week is made up with the latest reports.
-        known = latest[horizon * fit.period :].sum()
-        incidence, cases = (known + new[-periods:].sum(axis=0)) * scale, new.sum(axis=0)
-        row = {"region": region, "name": labels.get(region, region), "population": people[region]}
-        row |= {"incidence_now": latest.sum() * scale, "cases_mean": cases.mean()}
+        reported = latest[horizon * fit.period :].sum()
+        incidence = (reported + new[-periods:].sum(axis=0)) * to_incidence
+        cases = new.sum(axis=0)
+        row = {
+            "region": region,
+            "name": labels.get(region, region),
+            "population": populations[region],
+        }
+        row |= {"incidence_now": latest.sum() * to_incidence, "cases_mean": cases.mean()}
         for name, draws in (("cases", cases), ("incidence", incidence)):
             row |= {f"{name}_{label}": float(quantiles(draws, level)) for label, level in _LEVELS}
-        rows.append(row | {"chance": np.nan if np.isnan(known) else np.mean(incidence > threshold)})
+        rows.append(
+            row | {"chance": np.nan if np.isnan(reported) else np.mean(incidence > threshold)}
+        )
     whole = xr.DataArray(together, {"date": dates}, ("date", "draw"))
     return Risk(pd.DataFrame(rows).set_index("region"), whole, float(threshold))

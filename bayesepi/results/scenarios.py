@@ -1,4 +1,8 @@
-"""What a scenario averts, on the same draws as the forecast without it."""
+"""What a scenario averts, computed on the same posterior draws as the forecast without it.
+
+A scenario changes the model from some date on. One such as "without lockdown" undoes measures that
+were fitted, and so gives a counterfactual for the past as well.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -42,23 +46,28 @@ def averted(
 def hindsight(
     fit: Fitted, fan: xr.DataArray, scenario: Scenario, parts: Sequence[str] = ()
 ) -> xr.DataArray:
-    """The reports expected on each past date from a scenario's start, at a forecast's quantiles.
+    """Return the expected reports on past dates under a scenario, over (date, quantile).
 
-    For a sum, `parts` are its regions, whose draws must go together.
+    The dates run from the scenario's start to the end of the data. `fan` is one region's forecast,
+    which gives the signal, the seed and the quantile levels. For a sum, `parts` are its regions,
+    whose draws must be joint.
     """
-    regions, signal = parts or [str(fan["region"].item())], fan.attrs["signal"]
-    dates, series = fit.counts.indexes["date"], fit.series_by_signal[signal][regions[0]]
-    dates = dates[
-        (dates >= scenario.start) & (series.period.counted((dates - series.origin).days + 1) >= 1)
-    ]
-    future, levels = Future(int(fan.attrs["seed"]), scenario), fan["quantile"].values
+    regions = parts or [str(fan["region"].item())]
+    signal = fan.attrs["signal"]
+    series = fit.series_by_signal[signal][regions[0]]
+    dates = fit.counts.indexes["date"]
+    periods_elapsed = series.period.counted((dates - series.origin).days + 1)
+    dates = dates[(dates >= scenario.start) & (periods_elapsed >= 1)]
+    future = Future(int(fan.attrs["seed"]), scenario)
+    levels = fan["quantile"].values
     values = np.empty((0, levels.size))
     if dates.size and is_count(fit.counts[signal]):
         days = series.last_day + 1
         daily = fit.predictor.daily(regions[0], signal, days, future)
-        for one in regions[1:]:
-            other = fit.predictor.daily(one, signal, days, future)
+        for region in regions[1:]:
+            other = fit.predictor.daily(region, signal, days, future)
             daily = daily[-len(other) :] + other[-len(daily) :]
+        # The day number on which each period begins.
         starts = (series.period.ends(dates[0], np.arange(dates.size) - 1) - series.origin).days + 1
         # A model of the latest days has no earlier ones, and one with a lead-in has more.
         starts = np.maximum(starts + len(daily) - days, 0)
@@ -68,7 +77,10 @@ def hindsight(
 
 @dataclass(frozen=True)
 class Comparison:
-    """A scenario, its forecast, and what it averts. Undone measures have a past, too."""
+    """A scenario, the forecast under it, and draws of what it averts by the horizon's end.
+
+    `averted_so_far` counts only to the data's last date. It is None unless measures are undone.
+    """
 
     scenario: Scenario
     outlook: Outlook
@@ -77,7 +89,7 @@ class Comparison:
 
 
 def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scenario]:
-    """The scenarios, refused if two have one name."""
+    """Parse one scenario or several, and refuse two that have the same name."""
     given = [scenarios] if isinstance(scenarios, Scenario | str) else scenarios
     parsed = list(map(Scenario.of, given))
     names = [scenario.name for scenario in parsed]
@@ -89,23 +101,29 @@ def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scena
 def compare(
     fit: Fitted, horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
 ) -> list[Comparison]:
-    """Forecast each scenario."""
-    seed, comparisons = settle_seed(fit.seed if seed is None else seed), []
+    """Forecast under each scenario, and compute what it averts, all with one seed."""
+    seed = settle_seed(fit.seed if seed is None else seed)
+    comparisons = []
     for given in distinct(scenarios):
         scenario = forecast.resolved(fit.model, fit.counts, given)
-        under = outlook(fit, horizon, seed, scenario=scenario)
+        scenario_outlook = outlook(fit, horizon, seed, scenario=scenario)
         so_far = averted(fit, horizon, scenario, seed, so_far=True) if scenario.without else None
-        in_all = averted(fit, horizon, scenario, seed)
-        comparisons.append(Comparison(scenario, under, in_all, so_far))
+        by_horizon = averted(fit, horizon, scenario, seed)
+        comparisons.append(Comparison(scenario, scenario_outlook, by_horizon, so_far))
     return comparisons
 
 
-def _averted_rows(found: xr.Dataset, kind: str, like: xr.DataArray) -> list[pd.DataFrame]:
-    until = pd.DatetimeIndex([found.attrs["until"]]).astype(like["date"].dtype)
-    like, rows = like.isel(date=[-1], kind=[0]).assign_coords(kind=[kind], date=until), []
-    for signal, draws in found.data_vars.items():
+def _averted_rows(
+    averted_draws: xr.Dataset, kind: str, template: xr.DataArray
+) -> list[pd.DataFrame]:
+    """Return each signal's quantiles of what is averted, laid out as the forecast `template`."""
+    until = pd.DatetimeIndex([averted_draws.attrs["until"]]).astype(template["date"].dtype)
+    template = template.isel(date=[-1], kind=[0]).assign_coords(kind=[kind], date=until)
+    rows = []
+    for signal, draws in averted_draws.data_vars.items():
+        # Adding 0.0 turns −0.0 into 0.0.
         levels = quantiles(flat_draws(draws), HUB_QUANTILES).T.round(1) + 0.0
-        table = like.copy(data=levels[:, None, None]).drop_attrs().assign_attrs(signal=signal)
+        table = template.copy(data=levels[:, None, None]).drop_attrs().assign_attrs(signal=signal)
         rows.append(forecast.quantile_rows(table))
     return rows
 
@@ -121,8 +139,8 @@ def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
     for comparison in comparisons:
         rows = [forecast.quantile_rows(table) for table in comparison.outlook.tables]
         by_kind = {"averted": comparison.averted, "averted_so_far": comparison.averted_so_far}
-        for kind, found in by_kind.items():
-            if found is not None:
-                rows += _averted_rows(found, kind, comparison.outlook.tables[0])
+        for kind, averted_draws in by_kind.items():
+            if averted_draws is not None:
+                rows += _averted_rows(averted_draws, kind, comparison.outlook.tables[0])
         by_name[comparison.scenario.name] = pd.concat(rows)
     return pd.concat(by_name, names=["scenario", None]).reset_index()[_COLUMNS]

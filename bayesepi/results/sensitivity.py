@@ -18,15 +18,18 @@ from bayesepi.inference.sampling import ENGINES
 from bayesepi.results import groups
 from bayesepi.results.tables import Table
 
+# A sensitivity of this much or more is notable.
 THRESHOLD = 0.05
-CONFLICT, STRONG_PRIOR, INSENSITIVE = "possible conflict", "prior decides", "insensitive"
-_ANSWERS = ("R0", "Rt", "final_size")
+CONFLICT = "possible conflict"
+STRONG_PRIOR = "prior decides"
+INSENSITIVE = "insensitive"
+_DERIVED_QUANTITIES = ("R0", "Rt", "final_size")
 _FEWEST_DRAWS = 100
-_DRAWS = ("chain", "draw")
+_SAMPLE_DIMS = ("chain", "draw")
 
 
 def why_not(fit: Fitted) -> str | None:
-    """The reason that a fit's sensitivity cannot be measured."""
+    """Return the reason that a fit's sensitivity cannot be measured, or None if it can."""
     if fit.members:
         return "An ensemble has no one prior. Ask one of fit.members."
     if not fit.predictor.declared:
@@ -42,30 +45,42 @@ def fitted_with(fit: Fitted, region: str) -> list[str]:
     """The regions whose counts bear on a region's parameters, itself included."""
     if groups.added_terms(fit, "log_prior") or groups.added_terms(fit, "log_likelihood"):
         return fit.regions
-    together = (list(one.coords["region"]) for one in fit.predictor.declared)
+    together = (list(declared.coords["region"]) for declared in fit.predictor.declared)
     return next(regions for regions in together if region in regions)
 
 
-def _total(terms: xr.Dataset) -> xr.DataArray:
-    return xr.DataArray(sum(one.sum(set(one.dims) - {*_DRAWS}) for one in terms.values()))
+def _sum_by_draw(terms: xr.Dataset) -> xr.DataArray:
+    """Sum log densities over all variables, and all dimensions but (chain, draw)."""
+    return xr.DataArray(sum(term.sum(set(term.dims) - {*_SAMPLE_DIMS}) for term in terms.values()))
 
 
 def _log_densities(fit: Fitted, regions: Sequence[str]) -> dict[str, xr.DataArray]:
     """The log prior and the log likelihood of some regions, over (chain, draw)."""
-    prior = _total(groups.log_prior(fit, regions))
-    each = (groups.log_likelihood(fit, one, signal) for one in regions for signal in fit.signals)
-    likelihood = prior.copy(data=np.reshape(sum(terms.sum(axis=0) for terms in each), prior.shape))
+    prior = _sum_by_draw(groups.log_prior(fit, regions))
+    pointwise = (
+        groups.log_likelihood(fit, region, signal) for region in regions for signal in fit.signals
+    )
+    likelihood = prior.copy(
+        data=np.reshape(sum(terms.sum(axis=0) for terms in pointwise), prior.shape)
+    )
     return {
         "prior": prior,
-        "likelihood": likelihood + _total(groups.added_terms(fit, "log_likelihood")),
+        "likelihood": likelihood + _sum_by_draw(groups.added_terms(fit, "log_likelihood")),
     }
 
 
 def _quantities(fit: Fitted, region: str) -> xr.Dataset:
-    """A region's parameters and main answers. Rt is the latest."""
+    """Return the draws of a region's scalar parameters, R0, latest Rt and final size.
+
+    Those that are the same in every draw are left out.
+    """
     draws = fit.posterior.sel(region=region).isel(date=-1, missing_dims="ignore")
-    names = [*fit.priors(region)[0], *groups.added_terms(fit, "log_prior").data_vars, *_ANSWERS]
-    scalars = [k for k in dict.fromkeys(names) if k in draws and draws[k].ndim == len(_DRAWS)]
+    names = [
+        *fit.priors(region)[0],
+        *groups.added_terms(fit, "log_prior").data_vars,
+        *_DERIVED_QUANTITIES,
+    ]
+    scalars = [k for k in dict.fromkeys(names) if k in draws and draws[k].ndim == len(_SAMPLE_DIMS)]
     return draws[[name for name in scalars if np.ptp(draws[name].values) > 0]].reset_coords(
         drop=True
     )
@@ -77,7 +92,10 @@ def sensitivity(fit: Fitted, regions: Sequence[str] | str | None = None) -> pd.D
         raise InputError(reason)
     chosen = [regions] if isinstance(regions, str) else regions or fit.regions
     check_known("region", chosen, fit.regions)
-    tables, together, densities = {}, list[str](), dict[str, xr.DataArray]()
+    tables = {}
+    # Regions that were fitted jointly share their log densities, which are computed once.
+    together: list[str] = []
+    densities: dict[str, xr.DataArray] = {}
     for region in chosen:
         if region not in together:
             together = fitted_with(fit, region)

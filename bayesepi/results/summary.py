@@ -1,4 +1,4 @@
-"""A fit's quantities as a table."""
+"""The summary table of a fit: each quantity's median, interval, estimate, R-hat and ESS."""
 
 import itertools
 import re
@@ -28,9 +28,10 @@ from bayesepi.inference.convergence import r_hat_and_ess
 from bayesepi.results.season import Season, summary_rows
 from bayesepi.results.tables import Table
 
-# What means nothing to a reader. A family may hide more.
+# A pattern for the names of internal variables, which get no row. A model family may hide more.
 _HIDDEN = "member|.*_(steps|contrasts|deviation)"
-_ASTRAY = 2
+# A point estimate is astray if it lies outside the posterior's 95% interval by this factor.
+_ASTRAY_FACTOR = 2
 
 
 def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.DataFrame:
@@ -39,42 +40,45 @@ def summary(fit: Fitted, interval: float, seasons: Mapping[str, Season]) -> pd.D
         raise InputError(f"The interval is {interval}, but must lie between 0 and 1, as 0.95 does.")
     # Rounded, or 2.5% comes out a hair higher and picks the next draw.
     levels = np.round([0.5, (1 - interval) / 2, (1 + interval) / 2], 12)
-    rows = _of_posterior(fit, levels)
+    rows = _posterior_rows(fit, levels)
     if (chains := fit.of_chains) and len(fit.singles) > 1:
-        # The ensemble's own figure stands where it has one, as for a large outbreak.
-        own = {name: fit.posterior[name] for name in OF_CHAINS if name in fit.posterior}
-        answers = _of_posterior(replace(chains, posterior=chains.posterior.assign(own)), levels)
-        answers = answers[answers.index.isin(OF_CHAINS, level="quantity")].copy()
-        answers.loc[answers.index.isin(["probability_large"], level="quantity"), "estimate"] = (
-            np.nan
+        # Quantities of transmission chains come from the member that follows them, except where
+        # the ensemble has its own draws, as for a large outbreak.
+        ensemble_draws = {name: fit.posterior[name] for name in OF_CHAINS if name in fit.posterior}
+        chain_rows = _posterior_rows(
+            replace(chains, posterior=chains.posterior.assign(ensemble_draws)), levels
         )
-        twice = [f"{chains.model.name}: {name}" for name in OF_CHAINS]
-        rows = pd.concat([answers, rows.drop(twice, level="quantity", errors="ignore")])
+        chain_rows = chain_rows[chain_rows.index.isin(OF_CHAINS, level="quantity")].copy()
+        is_probability = chain_rows.index.isin(["probability_large"], level="quantity")
+        chain_rows.loc[is_probability, "estimate"] = np.nan
+        duplicates = [f"{chains.model.name}: {name}" for name in OF_CHAINS]
+        rows = pd.concat([chain_rows, rows.drop(duplicates, level="quantity", errors="ignore")])
         rows = _by_region(rows.reset_index(), fit.regions)
     if not seasons:
         return rows
-    ahead = summary_rows({region: seasons[region] for region in fit.regions}, levels)
-    both = pd.concat([ahead, rows.reset_index()])
-    dated = [f"{name}_date" for name in ("median", "low", "high", "estimate")]
-    columns = dict.fromkeys(["region", "quantity", *rows.columns, *dated])
+    season_rows = summary_rows({region: seasons[region] for region in fit.regions}, levels)
+    both = pd.concat([season_rows, rows.reset_index()])
+    date_columns = [f"{name}_date" for name in ("median", "low", "high", "estimate")]
+    columns = dict.fromkeys(["region", "quantity", *rows.columns, *date_columns])
     return _by_region(both.reindex(columns=list(columns)), fit.regions)
 
 
-def _of_posterior(fit: Fitted, levels: Array) -> pd.DataFrame:
-    """The rows of the posterior's own quantities, at the median and an interval's two ends."""
+def _posterior_rows(fit: Fitted, levels: Array) -> pd.DataFrame:
+    """Return a row for each region and posterior quantity. `levels` is (median, low, high)."""
     if fit.members and not fit.is_of_one_wave:
-        # Its members share no quantity, so each has its own rows. One's wave is not the whole's.
+        # The members share no quantity, so each has its own rows. A member's final size and key
+        # dates are dropped, since they do not describe the ensemble.
         tables = [
-            _of_posterior(member, levels)
+            _posterior_rows(member, levels)
             .drop(list(KEY_QUANTITIES), level="quantity", errors="ignore")
             .rename(f"{label}: {{}}".format, level="quantity")
             for label, member in fit.members.items()
         ]
         return _by_region(pd.concat(tables).reset_index(), fit.regions)
     shared = fit.posterior[list(KEY_QUANTITIES)] if len(fit.members) > 1 else fit.posterior
-    shown = _shown(shared, fit.heaviest.model)
+    shown = _scalar_quantities(shared, fit.heaviest.model)
     r_hat, ess = _diagnostics(fit, shown)
-    point = _shown(fit.point.sel(region=fit.regions), fit.point_model)
+    point = _scalar_quantities(fit.point.sel(region=fit.regions), fit.point_model)
     draws = map(fit.wave, fit.regions)
     waves = [wave_quantiles(wave, levels.tolist()) if wave else {} for wave in draws]
     tables = []
@@ -115,10 +119,11 @@ def estimate_is_astray(fit: Fitted, region: str) -> bool:
     size = float(fit.point["final_size"].sel(region=region))
     draws = flat_draws(fit.posterior["final_size"].sel(region=region))
     low, high = quantiles(draws, (0.025, 0.975))
-    return bool(size < low / _ASTRAY or size > high * _ASTRAY)
+    return bool(size < low / _ASTRAY_FACTOR or size > high * _ASTRAY_FACTOR)
 
 
 def _diagnostics(fit: Fitted, shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
+    """Return the R-hat and bulk ESS of the `shown` quantities, or NaN for independent draws."""
     if "r_hat" not in fit.convergence:
         # Independent draws would pass both, however wrong they were.
         unknown = shown.isel(chain=0, draw=0) * np.nan
@@ -128,12 +133,13 @@ def _diagnostics(fit: Fitted, shown: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset
     posteriors = (
         [member.posterior[list(shown)] for member in sampled] if len(fit.members) > 1 else [shown]
     )
-    r_hats, sizes = zip(*map(r_hat_and_ess, posteriors), strict=True)
+    r_hats, ess = zip(*map(r_hat_and_ess, posteriors), strict=True)
     highest = xr.concat(r_hats, "member", join="inner").max("member")
-    return highest, xr.concat(sizes, "member", join="inner").min("member")
+    return highest, xr.concat(ess, "member", join="inner").min("member")
 
 
 def _by_region(rows: pd.DataFrame, regions: list[str]) -> pd.DataFrame:
+    """Sort the rows in the order of `regions`, and index them by region and quantity."""
     place = {region: index for index, region in enumerate(regions)}
     rows = rows.sort_values("region", key=lambda names: names.map(place), kind="stable")
     return Table(rows.set_index(["region", "quantity"]))
@@ -144,9 +150,14 @@ def _is_a_series(values: xr.DataArray) -> bool:
     return any(dim == DAY or str(dim).endswith("report") for dim in values.dims)
 
 
-def _shown(draws: xr.Dataset, model: Model) -> xr.Dataset:
-    """One quantity for each label of a further dimension, or for the last date."""
-    hidden, shown = re.compile(f"{_HIDDEN}|{model.hidden}"), {}
+def _scalar_quantities(draws: xr.Dataset, model: Model) -> xr.Dataset:
+    """Return the quantities that get a row, with no dimension but chain, draw and region.
+
+    A variable over dates gives its last value. One with a further dimension gives a quantity for
+    each label, named `name[label]`.
+    """
+    hidden = re.compile(f"{_HIDDEN}|{model.hidden}")
+    shown = {}
     for name in dict.fromkeys([*KEY_QUANTITIES, *map(str, draws.data_vars)]):
         if name in draws and not hidden.fullmatch(name) and not _is_a_series(draws[name]):
             values = draws[name].isel(date=-1, drop=True, missing_dims="ignore")

@@ -27,10 +27,12 @@ _LATEX |= {letter: f"$\\{name}$" for letter, name in zip("αβγδεθλμνσω
 
 
 def _in_latex(cell: object) -> str:
+    """Return a cell's text with special characters and Greek letters escaped for LaTeX."""
     return "".join(_LATEX.get(mark, mark) for mark in str(cell))
 
 
 def _number(value: float) -> str:
+    """Format a number to four significant digits, or as a whole number from 1,000 up."""
     return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"
 
 
@@ -45,11 +47,15 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         return Table
 
     def _flat(self, index: bool) -> pd.DataFrame:
+        """Return a plain DataFrame, with a named index turned into columns if `index` is true."""
         plain = pd.DataFrame(self)
         return plain.reset_index() if index and any(self.index.names) else plain
 
     def _written(self, index: bool) -> pd.DataFrame:
-        """Every cell as text. A quantity that is a date is written as one."""
+        """Return the table with every cell as text, and blanks for missing values.
+
+        A column `x_date` is merged into the column `x`, so that a day number is shown as its date.
+        """
         flat = self._flat(index)
         text = flat.map(lambda v: _number(v) if isinstance(v, float) else str(v)).astype(object)
         for name in flat.select_dtypes("datetime"):
@@ -65,10 +71,11 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         return str(self._written(index=False).to_string(max_rows=pd.get_option("display.max_rows")))
 
     def readable(self) -> pd.DataFrame:
-        """As it is printed."""
+        """Return the table as it is printed: rounded text, with dates in place of day numbers."""
         return self._written(index=False)
 
     def _numeric(self, columns: Any) -> list[bool]:
+        """Return whether each of `columns` is numeric, and so is aligned to the right."""
         return [name in self and pd.api.types.is_numeric_dtype(self[name]) for name in columns]
 
     def to_csv(self, path_or_buf: Any = None, *, index: bool = True, **options: Any) -> Any:

@@ -18,17 +18,19 @@ COLUMNS = ["region", "signal", "threshold", "date", "probability", "probability_
 
 
 def checked(above: Any, signal: xr.DataArray | None = None) -> list[float]:
-    """One threshold or several, in order and without repeats. They are in the signal's unit."""
+    """Validate one threshold or several, in the signal's unit. Return them sorted and distinct."""
     given: list[Any] = (
         list(above) if isinstance(above, Iterable) and not isinstance(above, str) else [above]
     )
-    for one in given:
-        if isinstance(one, bool) or not (isinstance(one, Real) and 0 <= float(one) < math.inf):
-            raise InputError(f"--above is {one!r}. Give a number that is 0 or more, such as 100.")
-        if signal is not None and float(one) >= ceiling_of(signal):
+    for value in given:
+        if isinstance(value, bool) or not (
+            isinstance(value, Real) and 0 <= float(value) < math.inf
+        ):
+            raise InputError(f"--above is {value!r}. Give a number that is 0 or more, such as 100.")
+        if signal is not None and float(value) >= ceiling_of(signal):
             raise InputError(
-                f"--above is {one:g}, but {signal.name} is a {unit_of(signal)}, which cannot pass "
-                f"{ceiling_of(signal):g}. Give it in that unit."
+                f"--above is {value:g}, but {signal.name} is a {unit_of(signal)}, which cannot "
+                f"pass {ceiling_of(signal):g}. Give it in that unit."
             )
     return sorted(set(map(float, given)))
 
@@ -36,7 +38,11 @@ def checked(above: Any, signal: xr.DataArray | None = None) -> list[float]:
 def rows(
     region: str, signal: str, new: Array, dates: Any, above: Sequence[float]
 ) -> Iterator[pd.DataFrame]:
-    """For each threshold, from one series' draws over (date, draw). To pass is to be above."""
+    """Yield a table of exceedance probabilities for each threshold in `above`.
+
+    `new` holds one series' draws, of shape (date, draw). `probability` is P(new[t] > threshold),
+    and `probability_by_then` is P(new[s] > threshold for some s ≤ t).
+    """
     for threshold in above:
         passes = new > threshold
         by_then = np.logical_or.accumulate(passes, axis=0)
@@ -44,6 +50,6 @@ def rows(
         yield pd.DataFrame(dict(zip(COLUMNS, values, strict=True)))
 
 
-def table(each: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """The rows of `chances.csv`."""
-    return Table(pd.concat(each, ignore_index=True)) if each else Table(columns=COLUMNS)
+def table(tables: Sequence[pd.DataFrame]) -> pd.DataFrame:
+    """Join the results of `rows` into the table of `chances.csv`."""
+    return Table(pd.concat(tables, ignore_index=True)) if tables else Table(columns=COLUMNS)

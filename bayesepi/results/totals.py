@@ -1,8 +1,9 @@
-"""The forecast of all regions together, and of each place or group.
+"""Forecasts of sums of regions: of all together, and of each place or group.
 
-Regions err together, and a sum of independent draws would be far too narrow. So unless a model's
-regions are fitted as one, each one's paths are put in the order of a Gaussian copula, with the
-correlation that their past changes show. That leaves every region's own forecast as it is.
+Regions' forecast errors are correlated, so a sum of independent draws would be far too narrow.
+Unless a model fits its regions jointly, each region's paths are therefore reordered by a Gaussian
+copula, whose correlation is estimated from past changes. That leaves every region's marginal
+forecast as it is.
 """
 
 from collections.abc import Mapping
@@ -18,61 +19,92 @@ from bayesepi.counts.rates import adds_over_regions
 from bayesepi.seeds import stream
 
 TOTAL = "all regions"
-# The correlation that is expected, and the changes of the past that it counts for.
-_USUAL, _WORTH = 0.5, 8
-_STEPS, _MOST_STEPS = 3, 156
+# The correlation is shrunk towards this value, which counts as this many observed changes.
+_PRIOR_CORRELATION = 0.5
+_PRIOR_CHANGES = 8
+# Changes are taken over this many steps. A step is a week, or the period if that is longer.
+_LAG_STEPS = 3
+# Only the latest steps are used: three years of weeks.
+_MOST_STEPS = 156
 
 
 def sums_of(fit: Fitted) -> dict[str, list[str]]:
-    """The regions that make up the total, and then each place's and group's. Rates have none.
+    """Return the regions in each sum: the total first, then each place and group.
 
     Nobody is counted twice. A row that is itself a total, such as a nation's, stands for its parts.
+    Rates have no sums.
     """
     if len(fit.regions) < 2 or not adds_over_regions(fit.counts[fit.signal]):
         return {}
     known = known_aggregates(fit.counts[[fit.signal]])
-    wholes = {name: set(parts) for name, parts in known.items() if name in fit.regions}
-    parts, total, covered = [name for name in fit.regions if name not in wholes], [], set[str]()
-    for whole in sorted(wholes, key=lambda whole: -len(wholes[whole])):
-        if covered.isdisjoint(wholes[whole]):
-            covered |= wholes[whole]
-            total.append(whole)
+    aggregates = {name: set(parts) for name, parts in known.items() if name in fit.regions}
+    parts = [name for name in fit.regions if name not in aggregates]
+    total = []
+    covered: set[str] = set()
+    for aggregate in sorted(aggregates, key=lambda aggregate: -len(aggregates[aggregate])):
+        if covered.isdisjoint(aggregates[aggregate]):
+            covered |= aggregates[aggregate]
+            total.append(aggregate)
     sums = {TOTAL: total + [name for name in parts if name not in covered], **margins(parts)}
-    sums = {name: without_overlaps(its) for name, its in sums.items() if name not in fit.regions}
-    return {name: its for name, its in sums.items() if its} if sums.get(TOTAL) else {}
+    sums = {
+        name: without_overlaps(regions) for name, regions in sums.items() if name not in fit.regions
+    }
+    return {name: regions for name, regions in sums.items() if regions} if sums.get(TOTAL) else {}
 
 
 def correlation(fit: Fitted, signal: str) -> float:
-    """That of two regions' changes over three weeks, with the larger regions counting for more."""
+    """Estimate the typical correlation between two regions' changes over three steps.
+
+    Let x_i be the changes in region i's fourth-root counts, times the square root of its total, so
+    that larger regions count for more. The estimate is
+
+        Σ_{i≠j} x_i · x_j / Σ_{i≠j} |x_i| |x_j|,
+
+    shrunk towards `_PRIOR_CORRELATION` and kept within [0, 1].
+    """
     step = max(int(fit.period), 7)
     daily = np.array([fit.series_by_signal[signal][region].daily() for region in fit.regions])
     totals = daily[:, daily.shape[1] % step :].reshape(len(daily), -1, step).sum(axis=2)
     totals = totals[:, -_MOST_STEPS:]
-    changes = np.nan_to_num(rooted(totals[:, _STEPS:]) - rooted(totals[:, :-_STEPS]))
+    changes = np.nan_to_num(rooted(totals[:, _LAG_STEPS:]) - rooted(totals[:, :-_LAG_STEPS]))
     changes *= np.sqrt(np.nansum(totals, axis=1, keepdims=True))
-    own, spreads = (changes**2).sum(), np.linalg.norm(changes, axis=1)
-    seen = ((changes.sum(axis=0) ** 2).sum() - own) / max(spreads.sum() ** 2 - own, 1e-9)
-    trust = changes.shape[1] / (changes.shape[1] + _WORTH)
-    return float(np.clip(_USUAL + trust * (seen - _USUAL), 0, 1))
+    squares = (changes**2).sum()
+    norms = np.linalg.norm(changes, axis=1)
+    cross_products = (changes.sum(axis=0) ** 2).sum() - squares
+    observed = cross_products / max(norms.sum() ** 2 - squares, 1e-9)
+    weight = changes.shape[1] / (changes.shape[1] + _PRIOR_CHANGES)
+    return float(np.clip(_PRIOR_CORRELATION + weight * (observed - _PRIOR_CORRELATION), 0, 1))
 
 
 class Totals:
-    """Sums that grow as each region's draws are added. `draws` is by sum, and then by kind."""
+    """Running sums of regions' forecast draws, to which one region is added at a time.
+
+    Attributes
+    ----------
+    parts
+        The regions in each sum.
+    draws
+        By sum and then by kind (such as "new"), the draws so far. Shape (date, draw).
+    correlation
+        The copula's correlation, or None if there is no sum or the draws are already joint.
+    """
 
     def __init__(self, fit: Fitted, signal: str, seed: int) -> None:
-        self.parts, self.seed = sums_of(fit), seed
+        self.parts = sums_of(fit)
+        self.seed = seed
         self.draws: dict[str, dict[str, Array]] = {name: {} for name in self.parts}
         apart = self.parts and not fit.model.regions_joined
         self.correlation = correlation(fit, signal) if apart else None
 
     def add(self, region: str, drawn: Mapping[str, Array]) -> None:
         """Add a region's forecast, by kind and over (date, draw), to the sums that hold it."""
-        order = np.arange(count := drawn["new"].shape[1])
-        if (shared := self.correlation) is not None:
-            common, own = (
-                stream(self.seed, "total", *of).standard_normal(count) for of in ((), (region,))
-            )
-            ranks = (shared**0.5 * common + (1 - shared) ** 0.5 * own).argsort().argsort()
+        draw_count = drawn["new"].shape[1]
+        order = np.arange(draw_count)
+        if (rho := self.correlation) is not None:
+            # Give the region's paths, sorted by size, the ranks of equicorrelated Normal draws.
+            common = stream(self.seed, "total").standard_normal(draw_count)
+            regional = stream(self.seed, "total", region).standard_normal(draw_count)
+            ranks = (rho**0.5 * common + (1 - rho) ** 0.5 * regional).argsort().argsort()
             order = rooted(drawn["new"]).sum(axis=0).argsort()[ranks]
         for name in (name for name, parts in self.parts.items() if region in parts):
             so_far = self.draws[name]
