@@ -1,1 +1,1 @@
-"""The functions of the public interface: they validate at the door, and then hand down."""
+"""The public functions. They validate their arguments, call the internals, and give warnings."""

@@ -1,4 +1,4 @@
-"""`alerts`."""
+"""The public function `alerts`, which flags unusually high counts."""
 
 import warnings
 from typing import Any
@@ -18,7 +18,7 @@ from bayesepi.seeds import settle_seed
 
 
 def signals_to_judge(counts: xr.Dataset, signal: str | None) -> xr.Dataset:
-    """The signal that is named, or else all those of new events."""
+    """Return the counts of the named signal, or else of every signal of new events."""
     names = [name for name in main_signals(counts) if counts[name].attrs["kind"] in COUNT_KINDS]
     if signal or not names:
         names = [choose_signal(counts, signal)]
@@ -68,7 +68,7 @@ def alerts(
     if record.facts:
         record.notices = without_forecasts(record.notices)
         announce(counts, record)
-    found = judge(signals_to_judge(counts, signal), rule, settle_seed(seed))
-    for notice in found.notices:
+    result = judge(signals_to_judge(counts, signal), rule, settle_seed(seed))
+    for notice in result.notices:
         warnings.warn(notice, DataWarning, stacklevel=2)
-    return found.table
+    return result.table

@@ -1,4 +1,4 @@
-"""Backtests, scores, checks of priors and calibration."""
+"""The public functions that evaluate models: backtests, scores, prior checks and calibration."""
 
 import os
 import warnings
@@ -22,7 +22,7 @@ from bayesepi.counts.read import announce
 from bayesepi.errors import FitWarning, InputError, counted, listing
 from bayesepi.evaluation import backtest as backtests
 from bayesepi.evaluation import calibration
-from bayesepi.evaluation import cutoffs as dating
+from bayesepi.evaluation import cutoffs as cutoff_dates
 from bayesepi.evaluation.backtest import BASELINE, FAILED, Backtest, Plan
 from bayesepi.evaluation.calibration import FEWEST_RUNS
 from bayesepi.evaluation.store import Store
@@ -36,12 +36,15 @@ from bayesepi.results import checks
 from bayesepi.results.provenance import provenance
 from bayesepi.seeds import settle_seed
 
-Given: TypeAlias = ModelChoice | PathLike
+ModelSource: TypeAlias = ModelChoice | PathLike
 
 
-def _by_name(
-    models: Given | Sequence[Given] | Mapping[str, Given], disease: str | None, history: Any
+def _models_by_name(
+    models: ModelSource | Sequence[ModelSource] | Mapping[str, ModelSource],
+    disease: str | None,
+    history: Any,
 ) -> dict[str, ModelChoice]:
+    """Return a backtest's models by name. Repeated names in a list are numbered: `x-1`, `x-2`."""
     if not isinstance(models, Mapping):
         listed: list[Any] = list(models) if isinstance(models, list | tuple) else [models]
         names = [
@@ -49,7 +52,8 @@ def _by_name(
             for given in listed
         ]
         names = [
-            f"{n}-{names[:i].count(n)}" if names.count(n) > 1 else n for i, n in enumerate(names, 1)
+            f"{name}-{names[:position].count(name)}" if names.count(name) > 1 else name
+            for position, name in enumerate(names, 1)
         ]
         models = dict(zip(names, listed, strict=True))
     related = {} if history is None else {"history": history}
@@ -64,7 +68,8 @@ def _by_name(
     return named
 
 
-def _signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | None) -> str:
+def _main_signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | None) -> str:
+    """Return the signal to score, and refuse models whose main signals differ."""
     main = {name: models[name].signals_in(counts, asked)[0] for name in models if name != BASELINE}
     if len(set(main.values())) > 1:
         pairs = listing(f"{name} {signal}" for name, signal in main.items())
@@ -75,6 +80,7 @@ def _signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | 
 
 
 def _warn_of_hindsight(models: Mapping[str, ModelChoice], first: Any) -> None:
+    """Warn of each model that has learnt from data later than the `first` forecast date."""
     for name, model in models.items():
         if isinstance(model, LearnsFromHistory) and model.learnt_until > f"{first:%Y-%m-%d}":
             warnings.warn(
@@ -87,7 +93,7 @@ def _warn_of_hindsight(models: Mapping[str, ModelChoice], first: Any) -> None:
 
 def backtest(
     counts: Any,
-    models: Given | Sequence[Given] | Mapping[str, Given] = "auto",
+    models: ModelSource | Sequence[ModelSource] | Mapping[str, ModelSource] = "auto",
     *,
     horizon: int | None = None,
     disease: str | None = None,
@@ -146,22 +152,28 @@ def backtest(
     >>> be.backtest(counts, "baseline", horizon=2, cutoffs=3, seed=1).summary()["forecasts"].item()
     6
     """
-    named, store = _by_name(models, disease, history), Store(keep)
+    named = _models_by_name(models, disease, history)
+    store = Store(keep)
+    # This validates `draws` before any work is done.
     Sampling(Sampling.draws if draws is None else draws)
     with connected(scheduler) as client:
         others = any(model.takes_indicators for model in named.values())
-        wanted = {k: kind for one in named.values() for k, kind in one.named_signals.items()}
+        wanted = {
+            name: kind for model in named.values() for name, kind in model.named_signals.items()
+        }
         history = History(counts, ReadOptions(**options), others=others, named=wanted)
         announce(history.latest, history.record)
         horizon = default_horizon(history.period) if horizon is None else horizon
         check_horizon(horizon, history.period)
         asked = history.options.signal
-        dates = dating.forecast_dates(history, forecast_dates, cutoffs, every)
+        dates = cutoff_dates.forecast_dates(history, forecast_dates, cutoffs, every)
         _warn_of_hindsight(named, min(dates))
-        signal = _signal(history.latest, named, asked)
+        signal = _main_signal(history.latest, named, asked)
         outcome = history.latest if truth is None else read_truth(truth, history, signal)
         files = submitted if isinstance(submitted, list | tuple) else [submitted]
-        theirs = [read_forecasts(file, history.latest[[signal]], target) for file in files]
+        submitted_forecasts = [
+            read_forecasts(file, history.latest[[signal]], target) for file in files
+        ]
         plan = Plan(
             models=named,
             dates=dates,
@@ -178,7 +190,7 @@ def backtest(
         if status == FAILED:
             notice += f" The first, for {rows['region'].iloc[0]}: {rows['cause'].iloc[0]}"
         warnings.warn(notice, FitWarning, stacklevel=2)
-    return beside(result, theirs, relative_to)
+    return beside(result, submitted_forecasts, relative_to)
 
 
 def score(
@@ -236,7 +248,8 @@ def check_priors(
     >>> be.check_priors(counts, "gompertz", seed=1)["statistic"].values.tolist()
     ['total', 'peak_height', 'peak_date']
     """
-    (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
+    counts, model = prepare(counts, model, signal)
+    seed = settle_seed(seed)
     prior, predictor = model.prior_predictor(counts, PRIOR_DRAWS, seed)
     regions = region_names(prior if "region" in prior.dims else counts)
     checked = checks.check(predictor, counts.drop_vars(model.leading), regions, seed, prior=True)

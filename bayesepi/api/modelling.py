@@ -1,4 +1,4 @@
-"""The modelling functions of the public interface: validate at the door, then hand down."""
+"""The public functions that choose, estimate and fit a model."""
 
 import warnings
 from collections.abc import Sequence
@@ -27,7 +27,7 @@ from bayesepi.seeds import settle_seed
 
 
 def _counts(source: Any, given: ModelChoice, signal: str | None) -> xr.Dataset:
-    """Counts from whatever a user may give for them."""
+    """Read the counts that a model needs from a file, a table, a data set's name or a Dataset."""
     counts, record = open_source(
         source, ReadOptions(signal=signal), others=given.takes_indicators, named=given.named_signals
     )
@@ -40,17 +40,21 @@ def _counts(source: Any, given: ModelChoice, signal: str | None) -> xr.Dataset:
 def prepare(
     source: Any, given: ModelChoice | PathLike, signal: str | None
 ) -> tuple[xr.Dataset, Model]:
-    """The signals to fit and the model, with the model's notices given."""
-    counts = _counts(source, named := model_of(given), signal)
-    named = named.with_covariates(partial(read_covariate, source, ReadOptions()))
-    model = named.chosen(counts, signal)
+    """Return the counts of the signals to fit and the model chosen for them. Warn of notices."""
+    choice = model_of(given)
+    counts = _counts(source, choice, signal)
+    choice = choice.with_covariates(partial(read_covariate, source, ReadOptions()))
+    model = choice.chosen(counts, signal)
     for notice in model.notices(counts, model.signals_in(counts, signal)):
         warnings.warn(notice, DataWarning, stacklevel=3)
     return model.prepared(counts, signal)
 
 
 def _extension(source: Any, graph: Any, signal: str | None) -> Any:
-    """A PyMC model that a fit can follow, with its counts, and with its notices given."""
+    """Return a user's PyMC model and its counts as an `Extension`, and warn of its notices.
+
+    The model must come from `Model.build`, and have been built from these same counts.
+    """
     from bayesepi.core.extension import Extension
 
     if (origin := origin_of_graph(graph)) is None:
@@ -58,7 +62,8 @@ def _extension(source: Any, graph: Any, signal: str | None) -> Any:
             "This PyMC model does not come from build, so a fit cannot tell what it expects of the "
             "counts. Start from model.build(counts, horizon=28), or sample it with pymc.sample."
         )
-    model, main = origin.model, origin.signals[0]
+    model = origin.model
+    main = origin.signals[0]
     if signal not in (None, main):
         raise InputError(f"The PyMC model was built for {main}, and not for {signal}.")
     counts = _counts(source, model, main)
@@ -182,7 +187,8 @@ def monte_carlo(
     >>> be.monte_carlo(counts, "boltzmann", repeats=10, seed=1).sizes["repeat"]
     10
     """
-    (counts, model), seed = prepare(counts, model, signal), settle_seed(seed)
+    counts, model = prepare(counts, model, signal)
+    seed = settle_seed(seed)
     if not isinstance(model, HasMonteCarlo):
         raise InputError(f"This needs a single curve, such as 'boltzmann', not the {model.title}.")
     refits = model.monte_carlo_refits(counts, repeats, underreporting, seed, progress)
@@ -253,24 +259,26 @@ def fit(
     >>> be.fit(counts, "gompertz", seed=1, draws=200, chains=2).regions
     ['Henan']
     """
-    how: dict[str, Any] = {"tune": tune, "chains": chains, "arguments": arguments}
-    settings = {"history": history, "indicators": indicators}
+    sampler_settings: dict[str, Any] = {"tune": tune, "chains": chains, "arguments": arguments}
+    model_settings = {"history": history, "indicators": indicators}
     if is_pymc_model(model):
-        others = {"disease": disease, **settings, "scheduler": scheduler}
+        others = {"disease": disease, **model_settings, "scheduler": scheduler}
         if given := [name for name, value in others.items() if value is not None]:
             raise InputError(f"A PyMC model is sampled as it is, here, so it takes no {given[0]}.")
         if engine not in (None, PYMC):
             raise InputError(f"A PyMC model is sampled by PyMC, and not by the engine {engine!r}.")
         extension = _extension(counts, model, signal)
         sampling = fitting.usual(
-            extension.model(), extension.counts, draws, progress=progress, **how
+            extension.model(), extension.counts, draws, progress=progress, **sampler_settings
         )
         result = fitting.fit_extended(extension, seed, sampling)
     else:
-        settings = {name: value for name, value in settings.items() if value is not None}
-        choice = model_of(model, disease=disease, **settings)
+        model_settings = {
+            name: value for name, value in model_settings.items() if value is not None
+        }
+        choice = model_of(model, disease=disease, **model_settings)
         counts, model = prepare(counts, choice.with_engine(engine) if engine else choice, signal)
-        sampling = fitting.usual(model, counts, draws, **how)
+        sampling = fitting.usual(model, counts, draws, **sampler_settings)
         result = fitting.fit(
             counts, model, seed=seed, sampling=sampling, scheduler=scheduler, progress=progress
         )

@@ -1,4 +1,4 @@
-"""`nowcast`."""
+"""The public function `nowcast`, which estimates counts that are not yet fully reported."""
 
 from typing import Any
 
@@ -21,8 +21,12 @@ _SETTLED_PERIODS = 14
 
 
 def trend_fits(counts: xr.Dataset, seed: int | None, draws: int | None) -> list[Fit]:
-    """For each late signal, the model that smooths its counts: the renewal model, by Laplace."""
-    period, seed = period_of(counts), settle_seed(seed)
+    """Fit the renewal model, by the Laplace approximation, to each signal that comes late.
+
+    The model smooths the recent counts, and so gives the trend that a nowcast needs.
+    """
+    period = period_of(counts)
+    seed = settle_seed(seed)
     model = model_of("renewal", engine=LAPLACE, days=(reach(period)[1] + _SETTLED_PERIODS) * period)
     late = late_signals(counts, required=True)
     return [
@@ -60,5 +64,5 @@ def nowcast(
     if record.facts:
         announce(counts, record)
     counts = counts[[choose_signal(counts, signal)]] if signal else counts
-    each = [one.nowcast() for one in trend_fits(counts, seed, draws)]
-    return xr.merge(each, join="outer", compat="no_conflicts", combine_attrs="drop_conflicts")
+    nowcasts = [trend_fit.nowcast() for trend_fit in trend_fits(counts, seed, draws)]
+    return xr.merge(nowcasts, join="outer", compat="no_conflicts", combine_attrs="drop_conflicts")

@@ -1,4 +1,4 @@
-"""`fit_delay` and `fit_chain_sizes`."""
+"""The public functions for individual cases: `fit_delay` and `fit_chain_sizes`."""
 
 import warnings
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from bayesepi.probability.priors import Prior
 from bayesepi.results import delay_fit
 from bayesepi.seeds import settle_seed, stream
 
-# Each open chain needs the probabilities of all smaller sizes.
+# A cap on the size at which an open chain is censored, as it needs the pmf of all smaller sizes.
 _LARGEST_OPEN = 2000
 # A posterior that keeps this share of its prior's spread has learnt little.
 _PRIOR_SPREAD_KEPT = 0.75
@@ -82,16 +82,19 @@ def fit_delay(
         (start,) if isinstance(start, str) else tuple(start), end, infector, case, truncated
     )
     sampling = Sampling(draws=draws, chains=chains)
-    found = delay_fit.fitted(line_list, asked, ReadOptions(**options), family, seed, sampling)
-    for notice in found.notices:
+    result = delay_fit.fitted(line_list, asked, ReadOptions(**options), family, seed, sampling)
+    for notice in result.notices:
         warnings.warn(notice, DataWarning, stacklevel=2)
-    for caution in found.cautions:
+    for caution in result.cautions:
         warnings.warn(caution, FitWarning, stacklevel=2)
-    return found.posterior
+    return result.posterior
 
 
 def _whole_numbers(name: str, given: Any, size: int | None = None, least: int = 1) -> Array:
-    """One number for each chain."""
+    """Validate whole numbers of at least `least`, and broadcast them to one for each chain.
+
+    `size` is the number of chains of cases, if that is known.
+    """
     try:
         values = np.atleast_1d(np.asarray(given, dtype=float).squeeze())
     except (TypeError, ValueError):
@@ -146,6 +149,7 @@ def fit_chain_sizes(
     >>> round(float(found["R"].median()), 1)
     0.4
     """
+    # This validates `draws` and `chains`.
     Sampling(draws=draws, chains=chains)
     whole_number("smallest", smallest, 1, _LARGEST_OPEN)
     sizes = _whole_numbers("sizes", sizes)

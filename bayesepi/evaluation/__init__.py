@@ -1,1 +1,1 @@
-"""Choosing a model for given counts."""
+"""Evaluating models and forecasts: backtests, track records and calibration."""

@@ -1,4 +1,9 @@
-"""Refit at each forecast date, forecast, and score."""
+"""Backtests: refit on each past forecast date, forecast, and score against what came true.
+
+This is rolling-origin evaluation. Each fit sees only the counts that were known on its date. The
+work is divided into tasks, by model, date and batch of regions, which run in parallel and can be
+kept on disk. The baseline model is always run too, as the reference for relative scores.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -24,7 +29,8 @@ from bayesepi.results.tables import Table
 from bayesepi.software import versions
 
 BASELINE = "baseline"
-FAILED, NOT_CONVERGED = "failed", "not converged"
+FAILED = "failed"
+NOT_CONVERGED = "not converged"
 UNSCORED = (
     "Nothing was scored: the forecasts' dates are still to come, or have no count of their own. "
     "Give earlier forecast dates; or, if reports cover several days, their --period or --weekly."
@@ -132,7 +138,11 @@ class Backtest:
 
 @dataclass(frozen=True, kw_only=True)
 class Plan:
-    """What to forecast. `signal` is scored, and `asked` is the signal that the user named."""
+    """The settings of a backtest.
+
+    `dates` are the forecast dates. `signal` is the main signal to score, and `asked` is the one
+    that the user named, or None.
+    """
 
     models: Mapping[str, ModelChoice]
     dates: pd.DatetimeIndex
@@ -151,7 +161,7 @@ class Plan:
         return ()
 
     def as_forecast(self, counts: xr.Dataset) -> xr.Dataset:
-        """The counts with each signal as the models forecast it: a survey's as a share, say."""
+        """Return the counts with each signal in the form that is forecast, as a survey's share."""
         for model in self.models.values():
             if isinstance(model, Model) or model.named_signals:
                 with suppress(InputError):
@@ -160,23 +170,27 @@ class Plan:
         return counts
 
 
-def _known(history: History, plan: Plan) -> tuple[dict[Any, xr.Dataset], dict[Any, str]]:
-    """The counts on each date; and why some dates have none, as before a region joined."""
-    known, unknown = {}, {}
+def _counts_by_date(history: History, plan: Plan) -> tuple[dict[Any, xr.Dataset], dict[Any, str]]:
+    """Return the counts as known on each forecast date, and the reason for each date with none.
+
+    A date may have none because it precedes a region's first report, for example.
+    """
+    known, reasons = {}, {}
     for date in plan.dates:
         try:
             counts = history.known_on(date)
             choose_signal(counts, plan.signal)
             known[date] = counts
         except InputError as error:
-            unknown[date] = f"As known on {date:%Y-%m-%d}: {error}"
+            reasons[date] = f"As known on {date:%Y-%m-%d}: {error}"
     if not known:
-        raise InputError(unknown[plan.dates[-1]])
-    return known, unknown
+        raise InputError(reasons[plan.dates[-1]])
+    return known, reasons
 
 
 def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, BacktestTask]]:
-    found = []
+    """Return (model name, forecast date, task) for all the work, the latest date first."""
+    all_tasks = []
     for date, counts in known.items():
         settings = plan.horizon, plan.seed, plan.draws
         # A model of several signals sees them all, unless one was named.
@@ -185,17 +199,24 @@ def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, 
             for name, model in plan.models.items()
             if name != BASELINE
         ]
-        signals = dict.fromkeys([plan.signal, *(k for _, task in tasks for k in task.further)])
-        baseline, as_forecast = plan.models.get(BASELINE, named(BASELINE)), plan.as_forecast(counts)
-        tasks[:0] = [(BASELINE, BacktestTask(as_forecast, baseline, k, *settings)) for k in signals]
-        found += [(name, date, task) for name, whole in tasks for task in whole.split()]
+        # The baseline forecasts every signal that any model does.
+        further = [signal for _, task in tasks for signal in task.further]
+        baseline = plan.models.get(BASELINE, named(BASELINE))
+        as_forecast = plan.as_forecast(counts)
+        baseline_tasks = [
+            (BASELINE, BacktestTask(as_forecast, baseline, signal, *settings))
+            for signal in dict.fromkeys([plan.signal, *further])
+        ]
+        tasks = baseline_tasks + tasks
+        all_tasks += [(name, date, task) for name, whole in tasks for task in whole.split()]
     # The latest dates take longest, and a long task started last would leave cores idle.
-    return found[::-1]
+    return all_tasks[::-1]
 
 
-def _rows(
+def _wide_rows(
     name: str, date: Any, signal: str, task: BacktestTask, result: Forecasted
 ) -> pd.DataFrame:
+    """Return a task's quantiles, indexed by `scores.FORECAST`, with a column for each level."""
     dates = period_of(task.counts).ends(
         task.counts.indexes["date"][-1], np.arange(task.horizon) + 1
     )
@@ -203,6 +224,27 @@ def _rows(
     labels = [[name], [date], result.regions, signals, dates]
     index = pd.MultiIndex.from_product(labels, names=scores.FORECAST)
     return pd.DataFrame(result.values.reshape(-1, LEVELS.size), index)
+
+
+def _failures(
+    done: Sequence[tuple[str, Any, BacktestTask, Forecasted]],
+    dates_without_counts: Mapping[Any, str],
+    plan: Plan,
+    regions: Sequence[str],
+) -> pd.DataFrame:
+    """Return `Backtest.failures`. On a date without counts, every model fails in every region."""
+    rows = []
+    for name, date, _, result in done:
+        rows += [(name, date, region, FAILED, cause) for region, cause in result.failed.items()]
+        rows += [(name, date, region, NOT_CONVERGED, "") for region in result.unconverged]
+    rows += [
+        (name, date, region, FAILED, cause)
+        for name in plan.models
+        for date, cause in dates_without_counts.items()
+        for region in regions
+    ]
+    columns = ["model", "forecast_date", "region", "status", "cause"]
+    return pd.DataFrame(rows, columns=columns).sort_values(columns[:3], ignore_index=True)
 
 
 def run(
@@ -214,8 +256,8 @@ def run(
     *,
     progress: bool,
 ) -> Backtest:
-    """Run the tasks that are not kept yet, and score them all."""
-    known, unknown = _known(history, plan)
+    """Run the tasks whose results are not in `store`, and score all forecasts against `truth`."""
+    known, dates_without_counts = _counts_by_date(history, plan)
     tasks = _tasks(known, plan)
     results = {at: kept for at, (*_, task) in enumerate(tasks) if (kept := store.get(task))}
     waiting = [at for at in range(len(tasks)) if at not in results]
@@ -225,28 +267,23 @@ def run(
         results[waiting[at]] = result
         store.put(to_run[at], result)
     done = [(*entry, results[at]) for at, entry in enumerate(tasks)]
-    faults = []
-    for name, date, _, result in done:
-        faults += [(name, date, region, FAILED, cause) for region, cause in result.failed.items()]
-        faults += [(name, date, region, NOT_CONVERGED, "") for region in result.unconverged]
-    faults += [
-        (name, date, region, FAILED, cause)
-        for name in plan.models
-        for date, cause in unknown.items()
-        for region in region_names(history.latest)
-    ]
-    columns = ["model", "forecast_date", "region", "status", "cause"]
-    failures = pd.DataFrame(faults, columns=columns).sort_values(columns[:3], ignore_index=True)
-    asked = [result for name, *_, result in done if name in plan.models]
-    if not any(result.regions for result in asked):
-        cause = next(cause for result in asked for cause in result.failed.values())
+    failures = _failures(done, dates_without_counts, plan, region_names(history.latest))
+    requested_results = [result for name, *_, result in done if name in plan.models]
+    if not any(result.regions for result in requested_results):
+        cause = next(cause for result in requested_results for cause in result.failed.values())
         raise InputError(f"No fit succeeded. On the last date: {cause}")
     wide = pd.concat(
-        [_rows(n, d, plan.signal, task, result) for n, d, task, result in done if result.regions]
+        [
+            _wide_rows(name, date, plan.signal, task, result)
+            for name, date, task, result in done
+            if result.regions
+        ]
     )
     names = list(dict.fromkeys([*plan.models, BASELINE]))
-    long = _long(wide, names, region_names(history.latest))
-    period, draws = period_of(truth), wide.iloc[:, len(HUB_QUANTILES) :]
+    long = _long_table(wide, names, region_names(history.latest))
+    period = period_of(truth)
+    # The evenly spaced quantiles that follow the hubs' stand in for draws in the CRPS.
+    draws = wide.iloc[:, len(HUB_QUANTILES) :]
     # A further signal that the table of outcomes lacks is scored against the counts' own.
     signals = list(dict.fromkeys([plan.signal, *long["signal"].unique()]))
     lacking = {k: history.latest[k].reindex_like(truth) for k in signals if k not in truth}
@@ -268,8 +305,8 @@ def run(
     )
 
 
-def _long(wide: pd.DataFrame, models: list[str], regions: list[str]) -> pd.DataFrame:
-    """The rows of `forecasts.csv`, in one order whichever task finished first."""
+def _long_table(wide: pd.DataFrame, models: list[str], regions: list[str]) -> pd.DataFrame:
+    """Return the rows of `forecasts.csv`, in an order that does not depend on the tasks'."""
     keys = wide.index.to_frame(index=False)
     region = pd.Index(regions).get_indexer(keys["region"])
     model = pd.Index(models).get_indexer(keys["model"])

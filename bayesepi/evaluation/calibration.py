@@ -1,4 +1,9 @@
-"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman)."""
+"""Simulation-based calibration (Talts, Betancourt, Simpson, Vehtari and Gelman).
+
+Each "run" draws parameters from the prior, simulates counts from them, and fits the model to those
+counts. If the inference is correct, the rank of each true value among its posterior draws is
+uniform over the runs.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -24,9 +29,13 @@ from bayesepi.results.tables import Table
 from bayesepi.seeds import stream
 
 # Ranks run from 0 to this, among draws thinned until they are nearly independent.
-DRAWS_RANKED, LEVEL = 99, 0.01
+DRAWS_RANKED = 99
+# The level of the test of uniformity, for all parameters together (Bonferroni).
+LEVEL = 0.01
 _SAMPLING = Sampling(draws=500, chains=2)
-FEWEST_RUNS, _SPARE = 10, 5
+FEWEST_RUNS = 10
+# For a model that starts at the first case, this many outbreaks are simulated for each that is fit.
+_SIMULATIONS_PER_RUN = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,7 +58,10 @@ class Calibration:
 
     @property
     def histogram(self) -> xr.DataArray:
-        """The runs in each of up to ten bins of ranks, which expect five or more each."""
+        """The number of runs in each bin of ranks, over (parameter, bin).
+
+        There are up to ten bins, and few enough for each to expect five runs or more.
+        """
         bins = next((n for n in (10, 5, 4) if self.ranks.sizes["run"] >= 5 * n), 2)
         index = self.ranks // ((DRAWS_RANKED + 1) // bins)
         return (index == xr.DataArray(np.arange(bins), dims="bin")).sum("run")
@@ -66,7 +78,7 @@ class Calibration:
 
     @property
     def passed(self) -> bool:
-        """Whether every parameter did. A sound model fails about one time in a hundred."""
+        """Whether every parameter passed. A correct model fails about one time in a hundred."""
         return bool(self.summary()["passed"].all())
 
     def __repr__(self) -> str:
@@ -76,8 +88,12 @@ class Calibration:
         )
 
 
-def _fixed(model: Any, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Any:
-    """The model with the priors that these counts give it, whatever counts it meets later."""
+def _with_fixed_priors(model: Any, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) -> Any:
+    """Return the model with the default priors for these counts written in as its own.
+
+    Defaults depend on the counts, but every simulated outbreak must be fitted with the prior that
+    it was drawn from. Priors in `given` take precedence.
+    """
     if model.labels:
         raise InputError("An ensemble is no single posterior. Calibrate each of its members.")
     predictor = model.prior_predictor(counts, 2, seed)[1]
@@ -96,13 +112,18 @@ def _fixed(model: Any, counts: xr.Dataset, seed: int, given: Mapping[str, Any]) 
     return replace(model, priors={**model.priors, **shared})
 
 
-def _figures(series: Series, kind: str, predictor: Predictor, signal: str, drawn: Array) -> Array:
-    """A region's figures on the dates of its reports, over (report, draw)."""
+def _as_reported(
+    series: Series, kind: str, predictor: Predictor, signal: str, drawn: Array
+) -> Array:
+    """Convert replicates `drawn` to the signal's `kind`, new or cumulative. Shape (report, draw).
+
+    Reports that the likelihood does not cover keep their observed values.
+    """
     days = predictor.observations(series.region, signal).days
     if predictor.observes_totals:
-        every, totals = series.totals()
+        all_days, totals = series.totals()
         running = np.tile(totals[:, None], drawn.shape[1])
-        running[np.searchsorted(every, days)] = drawn
+        running[np.searchsorted(all_days, days)] = drawn
         return running if kind == "cumulative" else np.diff(running, axis=0, prepend=0)
     new = np.tile(series.count[:, None], drawn.shape[1])
     new[np.searchsorted(series.end, days)] = drawn
@@ -118,20 +139,23 @@ def _simulated(
     runs: int,
     rng: np.random.Generator,
 ) -> xr.Dataset:
-    """Counts like these, with a first dimension `run`. `unmodelled` signals stay as they are."""
-    every = counts.expand_dims(run=runs).astype(float).copy(deep=True)
+    """Simulate counts with the dates and gaps of `counts`, with a first dimension `run`.
+
+    The `unmodelled` signals keep their observed values.
+    """
+    simulated = counts.expand_dims(run=runs).astype(float).copy(deep=True)
     for name, signal in counts.drop_vars(unmodelled).data_vars.items():
         for row, series in enumerate(series_of(signal)):
             if series.count.size:
                 with np.errstate(all="ignore"):
                     drawn = predictor.replicated(series.region, str(name), rng)
-                figures = _figures(series, signal.attrs["kind"], predictor, str(name), drawn)
-                every[name].values[:, row, signal[row].notnull().values] = figures.T
-    return every
+                reported = _as_reported(series, signal.attrs["kind"], predictor, str(name), drawn)
+                simulated[name].values[:, row, signal[row].notnull().values] = reported.T
+    return simulated
 
 
-def _alike_first(simulated: xr.Dataset, counts: xr.Dataset) -> list[int]:
-    """The runs, starting with those whose first case comes on the same day as in the counts.
+def _matching_runs_first(simulated: xr.Dataset, counts: xr.Dataset) -> list[int]:
+    """Order the runs so that those whose first case is on the same day as observed come first.
 
     A model that starts from the first case is the same model only for those. Choosing runs by
     their counts alone leaves the ranks uniform.
@@ -139,17 +163,24 @@ def _alike_first(simulated: xr.Dataset, counts: xr.Dataset) -> list[int]:
 
     def first_day(table: xr.Dataset) -> int:
         series = series_of(next(iter(table.values())).isel(region=[0]))[0]
-        return -1 if series.baseline else series.first_case_day if series.count.any() else -2
+        if series.baseline:
+            return -1  # There were cases before the first date.
+        if not series.count.any():
+            return -2  # There are no cases at all.
+        return series.first_case_day
 
     wanted = first_day(counts)
     runs = range(simulated.sizes["run"])
     return sorted(runs, key=lambda at: first_day(simulated.isel(run=at)) != wanted)
 
 
-def _run(
+def _fit_and_rank(
     counts: xr.Dataset, model: Model, truth: Mapping[str, float], seed: int
 ) -> tuple[list[int], bool] | str:
-    """The ranks and whether the chains converged, or the cause of a failure."""
+    """Fit one simulated outbreak, and rank each true value among the first region's draws.
+
+    Returns the ranks and whether the chains converged, or else the cause of a failure.
+    """
     try:
         fit = fitting.fit(counts, model, seed=seed, sampling=_SAMPLING)
     except InputError as error:
@@ -174,23 +205,26 @@ def calibrate(
 ) -> Calibration:
     """Draw outbreaks from the prior of `source`, fit `model` to each, and rank the true values."""
     counts = counts.isel(region=[0]) if model.regions_apart else counts
-    region, drawing = str(counts["region"].values[0]), _fixed(source or model, counts, seed, {})
-    anchored = model.starts_at_first_case
-    drawn = runs * (_SPARE if anchored else 1)
-    prior, predictor = drawing.prior_predictor(counts, drawn, seed)
+    region = str(counts["region"].values[0])
+    generator = _with_fixed_priors(source or model, counts, seed, {})
+    starts_at_first_case = model.starts_at_first_case
+    simulations = runs * (_SIMULATIONS_PER_RUN if starts_at_first_case else 1)
+    prior, predictor = generator.prior_predictor(counts, simulations, seed)
     priors = predictor.priors(region)
-    fitted = drawing if source is None else _fixed(model, counts, seed, priors)
-    first = prior.isel(region=0, missing_dims="ignore")
-    truth = {name: first[name] for name in priors if name in fitted.priors}
+    fitted = generator if source is None else _with_fixed_priors(model, counts, seed, priors)
+    first_region = prior.isel(region=0, missing_dims="ignore")
+    truth = {name: first_region[name] for name in priors if name in fitted.priors}
     if not truth:
         raise InputError("The two models share no parameter, so there is nothing to rank.")
-    simulated = _simulated(predictor, counts, drawing.auxiliary, drawn, stream(seed, "calibration"))
-    chosen = _alike_first(simulated, counts)[:runs] if anchored else range(runs)
+    simulated = _simulated(
+        predictor, counts, generator.auxiliary, simulations, stream(seed, "calibration")
+    )
+    chosen = _matching_runs_first(simulated, counts)[:runs] if starts_at_first_case else range(runs)
     seeds = stream(seed, "calibration fits").integers(2**31, size=runs).tolist()
     truths = [{name: values.values.flat[at] for name, values in truth.items()} for at in chosen]
     tasks = [
-        partial(_run, simulated.isel(run=at), fitted, true_values, its_seed)
-        for at, true_values, its_seed in zip(chosen, truths, seeds, strict=True)
+        partial(_fit_and_rank, simulated.isel(run=at), fitted, true_values, run_seed)
+        for at, true_values, run_seed in zip(chosen, truths, seeds, strict=True)
     ]
     results = dict(enumerate(in_order(tasks, "Calibrating", scheduler, progress=progress)))
     failures = {at: result for at, result in results.items() if isinstance(result, str)}
@@ -205,4 +239,6 @@ def calibrate(
         {"run": list(ranked), "parameter": list(truth)},
         attrs={"seed": seed, **provenance(fitted, counts)},
     )
-    return Calibration(ranks, failures, [at for at, (_, sound) in ranked.items() if not sound])
+    return Calibration(
+        ranks, failures, [at for at, (_, converged) in ranked.items() if not converged]
+    )

@@ -1,4 +1,4 @@
-"""The dates on which a backtest forecasts."""
+"""The forecast dates ("cut-offs") of a backtest."""
 
 from collections.abc import Sequence
 from numbers import Integral
@@ -18,7 +18,11 @@ _FEWEST_DATES = 7
 def forecast_dates(
     history: History, given: Sequence[Any] | Any | None, number: int | None, every: int | None
 ) -> pd.DatetimeIndex:
-    """Those given; or the last `number` of a table's versions or of its dates, `every` apart."""
+    """Return the `given` dates, or else the last `number` possible ones, `every` steps apart.
+
+    A step is one version of a versioned table, and by default all versions are used. For any other
+    table it is one period, and the default is up to ten dates, at most a week or one period apart.
+    """
     for name, value in (("--cutoffs", number), ("--every", every)):
         if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
             raise InputError(f"{name} is {value!r}, but must be a whole number, 1 or more.")
@@ -30,20 +34,24 @@ def forecast_dates(
     if history.published is not None and "line-list" not in history.record.facts["Layout"]:
         return history.published[:: -(every or 1)][:number][::-1]
     dates = history.latest.indexes["date"]
-    room = dates[max(_FEWEST_DATES, dates.size // 3 if number is None else 0) - 1 :]
-    week = max(7 // history.period, 1)
-    every = every or max(min(week, (room.size - 1) // (number or _USUAL_NUMBER)), 1)
-    found = room[::-every][1:][: number or _USUAL_NUMBER][::-1]
-    if found.size < (number or 1):
+    candidates = dates[max(_FEWEST_DATES, dates.size // 3 if number is None else 0) - 1 :]
+    periods_in_week = max(7 // history.period, 1)
+    every = every or max(
+        min(periods_in_week, (candidates.size - 1) // (number or _USUAL_NUMBER)), 1
+    )
+    # Count back from the last date, which is itself skipped, as nothing after it can be scored.
+    chosen = candidates[::-every][1:][: number or _USUAL_NUMBER][::-1]
+    if chosen.size < (number or 1):
         raise InputError(
             f"The table's {counted(dates.size, 'date')} leave room for "
-            f"{counted(found.size, 'cut-off')}, each with {_FEWEST_DATES} dates before it and one "
+            f"{counted(chosen.size, 'cut-off')}, each with {_FEWEST_DATES} dates before it and one "
             "after. Give a longer series, fewer --cutoffs or a smaller --every."
         )
-    return found
+    return chosen
 
 
 def _checked(history: History, given: list[Any]) -> pd.DatetimeIndex:
+    """Parse and sort the user's dates. Refuse any before the table, or a week or more after it."""
     if not given:
         raise InputError("Give at least one --forecast-date.")
     dates = pd.DatetimeIndex([as_date(date, "--forecast-date") for date in given]).unique()

@@ -18,6 +18,7 @@ from bayesepi.evaluation.backtest import Backtest
 from bayesepi.files import FORMULA_START
 from bayesepi.results import scores
 
+# The hubs' names of columns, and the names that they have in `forecasts.csv`.
 _ALIASES = {
     "model_id": "model",
     "reference_date": "forecast_date",
@@ -32,7 +33,7 @@ _SAME_ROUND = pd.Timedelta(days=3)
 
 
 def read_table(source: Any) -> pd.DataFrame:
-    """A CSV or Parquet file. Nothing in a CSV is taken for a number, so `01` stays `01`."""
+    """Read a CSV or Parquet file, or copy a DataFrame. A CSV is read as text, so `01` stays."""
     if isinstance(source, pd.DataFrame):
         return pd.DataFrame(source).copy()
     try:
@@ -44,7 +45,7 @@ def read_table(source: Any) -> pd.DataFrame:
 
 
 def read_forecasts(source: Any, counts: xr.Dataset, target: str | None = None) -> pd.DataFrame:
-    """Quantile forecasts of these counts, with the columns of `forecasts.csv`."""
+    """Read quantile forecasts of these counts: the columns of `forecasts.csv`, and `last_seen`."""
     name = "The table" if isinstance(source, pd.DataFrame) else Path(source).name
     table = read_table(source)
     with about(name):
@@ -52,6 +53,10 @@ def read_forecasts(source: Any, counts: xr.Dataset, target: str | None = None) -
 
 
 def _tidy(table: pd.DataFrame, name: str, counts: xr.Dataset, target: str | None) -> pd.DataFrame:
+    """Convert a hub's table, or one with a column for each quantile, to `forecasts.csv`'s layout.
+
+    `name` is the file's name, which gives the model's if no column does.
+    """
     of_hub = "forecast_date" not in table
     table = table.rename(columns={k: v for k, v in _ALIASES.items() if v not in table})
     if "output_type" in table:
@@ -82,20 +87,27 @@ def _tidy(table: pd.DataFrame, name: str, counts: xr.Dataset, target: str | None
 
 
 def _with_last_seen(table: pd.DataFrame, period: Period, *, of_hub: bool) -> pd.DataFrame:
-    """Add the end of the last period that each round had seen: the one before its first target.
+    """Add `last_seen`: the end of the last period whose counts each forecast could have used.
 
-    A hub's reference date follows its deadline, so the period that ends on it was never seen.
+    A hub's reference date follows its deadline, so this is the last period to end before that date.
+    Otherwise it is the last to end by the forecast date that also precedes the first target.
     """
-    seen = {}
-    for made, first in table.groupby("forecast_date")["date"].min().items():
-        ends = period.ends(first, np.arange(-3, 3) + (made - first).days // period)
-        seen[made] = (
-            ends[ends < made][-1] if of_hub else min(ends[ends <= made][-1], period.ends(first, -1))
+    last_seen = {}
+    for forecast_date, first_target in table.groupby("forecast_date")["date"].min().items():
+        ends = period.ends(
+            first_target, np.arange(-3, 3) + (forecast_date - first_target).days // period
         )
-    return table.assign(last_seen=table["forecast_date"].map(seen))
+        if of_hub:
+            last_seen[forecast_date] = ends[ends < forecast_date][-1]
+        else:
+            last_seen[forecast_date] = min(
+                ends[ends <= forecast_date][-1], period.ends(first_target, -1)
+            )
+    return table.assign(last_seen=table["forecast_date"].map(last_seen))
 
 
 def _typed(table: pd.DataFrame) -> pd.DataFrame:
+    """Parse the dates, numbers and names, and refuse bad values and repeated rows."""
     for column in _COLUMNS:
         given = table[column]
         if column.endswith("date"):
@@ -120,7 +132,7 @@ def _typed(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
-    """The scores of quantile forecasts. Without draws, there is no CRPS."""
+    """Score quantile forecasts, which must share their levels. Without draws, there is no CRPS."""
     levels = forecasts.groupby("model")["quantile"].agg(frozenset)
     for model in levels.index[levels != levels.iloc[0]]:
         raise InputError(
@@ -130,64 +142,70 @@ def scored(forecasts: pd.DataFrame, truth: xr.Dataset) -> pd.DataFrame:
     return scores.score_table(forecasts, scores.outcomes(truth), period_of(truth))
 
 
-def _at_our_levels(forecasts: pd.DataFrame) -> pd.DataFrame:
-    ours = np.round(HUB_QUANTILES, 9)
+def _at_hub_levels(forecasts: pd.DataFrame) -> pd.DataFrame:
+    """Keep the rows at the hubs' 23 quantile levels, and refuse a model that lacks any."""
+    hub_levels = np.round(HUB_QUANTILES, 9)
     for model, rows in forecasts.groupby("model"):
-        if (lacking := np.setdiff1d(ours, rows["quantile"])).size:
+        if (lacking := np.setdiff1d(hub_levels, rows["quantile"])).size:
             raise InputError(
                 f"--submitted: {model} lacks the quantile levels {listing(lacking)}. Scores can be "
                 "compared only at the same levels, so give the hubs' 23."
             )
-    return forecasts[forecasts["quantile"].isin(ours)].copy()
+    return forecasts[forecasts["quantile"].isin(hub_levels)].copy()
 
 
-def _paired(theirs: pd.DataFrame, backtest: Backtest) -> pd.DataFrame:
-    """Their forecasts, under the date of the backtest's that had seen the same periods."""
+def _paired(submitted: pd.DataFrame, backtest: Backtest) -> pd.DataFrame:
+    """Give each submitted forecast the date of the backtest's that had seen the same periods.
+
+    Of several such dates the nearest is taken, and each is used once for a model. A forecast with
+    no such date is dropped.
+    """
     period = period_of(backtest.truth)
     first = backtest.forecasts.groupby("forecast_date")["date"].min()
-    ours = pd.DataFrame(
+    backtest_rounds = pd.DataFrame(
         {"ours": first.index, "our_last": [period.ends(date, -1) for date in first]}
     )
     rounds = ["model", "forecast_date", "last_seen"]
-    pairs = theirs[rounds].drop_duplicates().merge(ours, "cross")
-    apart = (pairs["ours"] - pairs["forecast_date"]).abs()
+    pairs = submitted[rounds].drop_duplicates().merge(backtest_rounds, "cross")
+    gap = (pairs["ours"] - pairs["forecast_date"]).abs()
     fair = pairs["our_last"] == pairs["last_seen"]
     if backtest.versioned:
         # A version of the same round may have seen less, but a later one has seen revisions.
         fair &= pairs["ours"] <= pairs["forecast_date"] + _SAME_ROUND
-        fair |= (apart <= _SAME_ROUND) & (pairs["our_last"] < pairs["last_seen"])
-    pairs = pairs.loc[apart[fair].sort_values(kind="stable").index]
+        fair |= (gap <= _SAME_ROUND) & (pairs["our_last"] < pairs["last_seen"])
+    pairs = pairs.loc[gap[fair].sort_values(kind="stable").index]
     pairs = pairs.drop_duplicates(rounds).drop_duplicates(["model", "ours"])
-    paired = theirs.merge(pairs)
+    paired = submitted.merge(pairs)
     return paired.assign(forecast_date=paired["ours"])[_COLUMNS]
 
 
 def beside(
     backtest: Backtest, forecasts: Sequence[pd.DataFrame], relative_to: str | None
 ) -> Backtest:
-    """The backtest, with these forecasts scored on its own targets.
+    """Return the backtest with submitted forecasts added to its scores, on the same targets.
 
     A model that has the name of one of the backtest's is called `submitted-NAME`.
     """
-    ours, names = backtest.scores, list(backtest.scores.attrs["models"])
+    all_scores = backtest.scores
+    names = list(backtest.scores.attrs["models"])
     if forecasts:
-        theirs = _at_our_levels(pd.concat(forecasts, ignore_index=True))
-        theirs["model"] = theirs["model"].mask(
-            theirs["model"].isin(names), "submitted-" + theirs["model"]
+        submitted = _at_hub_levels(pd.concat(forecasts, ignore_index=True))
+        submitted["model"] = submitted["model"].mask(
+            submitted["model"].isin(names), "submitted-" + submitted["model"]
         )
-        theirs = _paired(theirs, backtest)
-        targets = ours[[*scores.TARGET, "horizon"]].drop_duplicates(scores.TARGET)
-        theirs = theirs.merge(targets[scores.TARGET])
-        if theirs.empty:
+        submitted = _paired(submitted, backtest)
+        targets = all_scores[[*scores.TARGET, "horizon"]].drop_duplicates(scores.TARGET)
+        submitted = submitted.merge(targets[scores.TARGET])
+        if submitted.empty:
             raise InputError(
                 "The --submitted forecasts share no forecast date, region, signal and date with "
                 "the backtest's. Check --weekly, --signal and the regions' names. With no "
                 "versions, a --forecast-date is the last date seen: for a hub, the week before its "
                 "own."
             )
-        table = scored(_typed(theirs), backtest.truth).drop(columns="horizon").merge(targets)
-        ours = pd.concat([ours, table], ignore_index=True)
-        ours.attrs["models"] = names = [*names, *table["model"].unique()]
+        table = scored(_typed(submitted), backtest.truth).drop(columns="horizon").merge(targets)
+        all_scores = pd.concat([all_scores, table], ignore_index=True)
+        all_scores.attrs["models"] = names = [*names, *table["model"].unique()]
     if relative_to is not None and relative_to not in names:
         raise unknown_name("--relative-to model", relative_to, names)
-    return replace(backtest, scores=ours, relative_to=relative_to or backtest.relative_to)
+    return replace(backtest, scores=all_scores, relative_to=relative_to or backtest.relative_to)

@@ -1,6 +1,7 @@
 """One model's forecast from one date's counts: the unit of a backtest's work."""
 
 import json
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -25,22 +26,32 @@ _REGIONS_IN_A_TASK = 16
 
 
 class Forecasted(NamedTuple):
-    """`values` are over (region, date, level). `failed` gives the cause for each other region.
+    """The result of a `BacktestTask`.
 
-    The task's `further` signals follow the main one's dates, on the same axis.
+    Attributes
+    ----------
+    regions
+        The regions that have a forecast.
+    values
+        The quantiles at `LEVELS`. Shape (region, date, level). The task's `further` signals follow
+        the main one's dates, on the same axis.
+    failed
+        The cause of each other region's failure.
+    unconverged
+        The regions whose forecast comes from a fit that did not converge.
     """
 
     regions: list[str]
     values: Array
     failed: dict[str, str]
     unconverged: list[str]
-    # Whether the same task would fail in the same way again.
+    # False after an unexpected error, which might not recur. Such a result is not kept on disk.
     settled: bool = True
 
 
 @dataclass(frozen=True)
 class BacktestTask:
-    """It holds all that it needs, and nothing dated after its counts."""
+    """A callable that fits one model and forecasts. It holds no data from after its counts."""
 
     counts: xr.Dataset
     model: ModelChoice
@@ -53,7 +64,7 @@ class BacktestTask:
 
     @property
     def description(self) -> str | None:
-        """All that its result depends on, or None if that is a function of the user's."""
+        """JSON of all that the result depends on, or None if the model has a user's function."""
         if holds_user_function(self.model):
             return None
         counts = (fingerprint(self.counts), populations_of(self.counts), self.counts.attrs)
@@ -71,18 +82,24 @@ class BacktestTask:
         )
 
     def split(self) -> Iterator["BacktestTask"]:
-        """Smaller tasks, if regions are fitted apart. Each gets a share of the largest ones."""
+        """Yield tasks for batches of regions, or this task if the regions are fitted jointly.
+
+        Regions are dealt out in order of size, so that each batch gets some of the largest.
+        """
         if not self.model.regions_apart:
             yield self
             return
         signal = self.counts[self.signal or next(iter(self.counts.data_vars))].fillna(0)
         sizes = (signal.max("date") - signal.min("date")).values
-        parts = max(min(-(-sizes.size // _REGIONS_IN_A_TASK), int(np.count_nonzero(sizes))), 1)
+        parts = math.ceil(sizes.size / _REGIONS_IN_A_TASK)
+        # Every batch needs a region whose counts vary.
+        parts = max(min(parts, int(np.count_nonzero(sizes))), 1)
         for first in range(parts):
             rows = np.sort(np.argsort(-sizes, kind="stable")[first::parts])
             yield replace(self, counts=self.counts.isel(region=rows))
 
     def __call__(self) -> Forecasted:
+        """Fit and forecast. Any error but a lack of memory is recorded in the result."""
         regions = region_names(self.counts)
         try:
             known = self.model.known_on(self.counts.indexes["date"][-1])
@@ -101,12 +118,13 @@ class BacktestTask:
             return Forecasted([], self._table([]), dict.fromkeys(regions, cause), [], refused)
 
     def _table(self, values: list[Array]) -> Array:
+        """Stack regions' quantiles to shape (region, date, level), even if there are none."""
         return np.reshape(
             values, (len(values), self.horizon * (1 + len(self.further)), LEVELS.size)
         )
 
     def _singly(self) -> Forecasted:
-        """One region's fault must not cost the others their forecasts."""
+        """Run each region alone, so that one's failure does not cost the others their forecasts."""
         rows = range(self.counts.sizes["region"])
         results = [replace(self, counts=self.counts.isel(region=[row]))() for row in rows]
         return Forecasted(
@@ -118,6 +136,7 @@ class BacktestTask:
         )
 
     def _forecast(self, fit: Fit) -> Forecasted:
+        """Return each region's forecast quantiles, or the reason that it has none."""
         values, failed = {}, {}
         for region in region_names(self.counts):
             if region not in fit.regions:

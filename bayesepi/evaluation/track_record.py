@@ -1,4 +1,4 @@
-"""How a fitted model's earlier forecasts of its own counts would have done."""
+"""A fit's track record: a small backtest of its model on its own counts, for the report."""
 
 from functools import partial
 from typing import NamedTuple
@@ -17,13 +17,27 @@ from bayesepi.inference.threads import run_queues
 from bayesepi.models.registry import model_of
 from bayesepi.results.fit import Fit
 
-_USUAL, _MOST, _MOST_REGIONS, _DRAWS = 3, 52, 60, 100
-# A count is compared with a forecast once so much of it is reported.
-_COMPLETE = 0.95
+_USUAL_CUTOFFS = 3
+_MOST_CUTOFFS = 52
+# Refits are kept quick: they take only the largest regions, and few draws.
+_MOST_REGIONS = 60
+_DRAWS = 100
+# A count is compared with a forecast once more than this share of it is reported.
+_COMPLETE_SHARE = 0.95
 
 
 class TrackRecord(NamedTuple):
-    """Forecasts, each over (region, date, quantile), and how they did beside the baseline."""
+    """Past forecasts, and how well they did.
+
+    Attributes
+    ----------
+    fans
+        Each refit's forecast, over (region, date, quantile).
+    inside_50, inside_95
+        The shares of outcomes within the 50% and the 95% intervals.
+    relative_score
+        The mean weighted interval score, divided by the baseline's.
+    """
 
     fans: list[xr.DataArray]
     inside_50: float
@@ -32,18 +46,23 @@ class TrackRecord(NamedTuple):
 
 
 def outcomes(counts: xr.Dataset, signal: str) -> xr.DataArray:
-    """The new counts that forecasts can be held against: complete, and each of one period."""
-    reports, new = counts[signal], new_counts(counts[[signal]])[signal]
+    """Return the new counts to score against, with NaN unless complete and of a single period."""
+    reports = counts[signal]
+    new = new_counts(counts[[signal]])[signal]
     single = reports.shift(date=1).notnull() | (reports.attrs["kind"] != "cumulative")
-    return new.where(single & (completeness(reports)[0] > _COMPLETE))
+    return new.where(single & (completeness(reports)[0] > _COMPLETE_SHARE))
 
 
-def share_inside(fan: xr.DataArray, seen: xr.DataArray, low: float) -> float:
-    """That of the known outcomes, within the interval from this level to its mirror."""
-    fan, seen = xr.align(fan, seen)
+def share_inside(fan: xr.DataArray, observed: xr.DataArray, low: float) -> float:
+    """Return the share of known outcomes between the quantiles at `low` and 1 − `low`."""
+    fan, observed = xr.align(fan, observed)
     bottom, top = (fan.sel(quantile=level, method="nearest", drop=True) for level in (low, 1 - low))
-    known = seen.notnull() & top.notnull()
-    return float(((bottom <= seen) & (seen <= top)).where(known).mean()) if known.any() else np.nan
+    known = observed.notnull() & top.notnull()
+    return (
+        float(((bottom <= observed) & (observed <= top)).where(known).mean())
+        if known.any()
+        else np.nan
+    )
 
 
 def is_quick(fit: Fit) -> bool:
@@ -52,26 +71,31 @@ def is_quick(fit: Fit) -> bool:
 
 
 def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | None:
-    """Refits on so many dates, a horizon apart. By default only a model that is quick gets any."""
+    """Refit on `cutoffs` past dates, a horizon apart, and score the forecasts.
+
+    By default only a model that is quick to fit is refitted. Returns None if nothing is scored.
+    """
     if cutoffs is None:
         # Regions that are fitted as one cannot be refitted a few at a time.
         is_large = fit.model.regions_joined and len(fit.regions) > _MOST_REGIONS
-        cutoffs = _USUAL * (is_quick(fit) and not is_large)
-    whole_number("--track-record", cutoffs, 0, _MOST)
-    counts, dates = without_lateness(fit.counts.sel(region=fit.regions)), fit.counts.indexes["date"]
+        cutoffs = _USUAL_CUTOFFS if is_quick(fit) and not is_large else 0
+    whole_number("--track-record", cutoffs, 0, _MOST_CUTOFFS)
+    counts = without_lateness(fit.counts.sel(region=fit.regions))
+    dates = fit.counts.indexes["date"]
     if not fit.model.regions_joined:
         largest = np.argsort(-counts[fit.signal].sum("date").values, kind="stable")
         counts = counts.isel(region=np.sort(largest[:_MOST_REGIONS]))
 
     def fan(model: ModelChoice, end: int, stop: object = None) -> xr.DataArray:
+        """Forecast from the first `end` dates. `stop` is a job's stop event, and is ignored."""
         known = counts.isel(date=slice(end))
-        found = BacktestTask(known, model, fit.signal, horizon, fit.seed, _DRAWS)()
+        result = BacktestTask(known, model, fit.signal, horizon, fit.seed, _DRAWS)()
         coords = {
-            "region": np.array(found.regions, object),
+            "region": np.array(result.regions, object),
             "date": dates[end : end + horizon],
             "quantile": list(HUB_QUANTILES),
         }
-        return xr.DataArray(found.values[..., : len(HUB_QUANTILES)], coords)
+        return xr.DataArray(result.values[..., : len(HUB_QUANTILES)], coords)
 
     ends = range(dates.size - horizon, horizon, -horizon)[:cutoffs]
     if is_quick(fit) and fit.seasons_seen:
@@ -79,21 +103,21 @@ def track_record(fit: Fit, horizon: int, cutoffs: int | None) -> TrackRecord | N
         (refits,) = run_queues([[partial(fan, fit.model, end) for end in ends]], "", progress=False)
     else:
         refits = [fan(fit.model, end) for end in ends]
-    both = refits, [fan(model_of("baseline"), end) for end in ends]
-    if not any(fan.size for fan in both[0]):
+    baselines = [fan(model_of("baseline"), end) for end in ends]
+    if not any(refit.size for refit in refits):
         return None
-    joined = (xr.concat(fans, "date", join="outer") for fans in both)
-    own, flat, seen = xr.align(*joined, outcomes(fit.counts, fit.signal))
-    known = (seen.notnull() & (own + flat).notnull().all("quantile")).values
+    joined = (xr.concat(fans, "date", join="outer") for fans in (refits, baselines))
+    model_fan, baseline_fan, observed = xr.align(*joined, outcomes(fit.counts, fit.signal))
+    known = (observed.notnull() & (model_fan + baseline_fan).notnull().all("quantile")).values
     if not known.any():
         return None
-    ours, theirs = (
-        mean_quantile_score(seen.values[known], fan.values[known], HUB_QUANTILES).mean()
-        for fan in (own, flat)
+    model_score, baseline_score = (
+        mean_quantile_score(observed.values[known], fan.values[known], HUB_QUANTILES).mean()
+        for fan in (model_fan, baseline_fan)
     )
     return TrackRecord(
-        both[0],
-        share_inside(own, seen, 0.25),
-        share_inside(own, seen, 0.025),
-        ours / theirs if theirs else np.nan,
+        refits,
+        share_inside(model_fan, observed, 0.25),
+        share_inside(model_fan, observed, 0.025),
+        model_score / baseline_score if baseline_score else np.nan,
     )

@@ -13,30 +13,35 @@ from bayesepi.counts.history import History
 from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import DataWarning, InputError, listing
 
-_FAR = 2
+# A warning is given if the two tables' totals differ by this factor, as one may be misread.
+_SUSPICIOUS_RATIO = 2
 
 
 def read_truth(source: Any, history: History, signal: str) -> xr.Dataset:
-    """The table on the counts' dates and under their names.
+    """Read the table of outcomes, which must share the counts' periods and names of regions.
 
     The overrides that were given for the counts may not suit it. So it is read with and without
     them, and the reading that lies nearer the counts is kept.
     """
-    alike = replace(history.options, as_of=None, as_of_column=None, until=None, incomplete=None)
+    with_overrides = replace(
+        history.options, as_of=None, as_of_column=None, until=None, incomplete=None
+    )
     plain = ReadOptions(
-        weekly=alike.weekly, week_system=alike.week_system, sum_regions=alike.sum_regions
+        weekly=with_overrides.weekly,
+        week_system=with_overrides.week_system,
+        sum_regions=with_overrides.sum_regions,
     )
     readings, errors = [], []
-    for options in dict.fromkeys([alike, plain]):
+    for options in dict.fromkeys([with_overrides, plain]):
         try:
             readings.append(_checked(open_source(source, options)[0], history, signal))
         except InputError as error:
             errors.append(error)
     if not readings:
         raise errors[-1]
-    ratios = [_ratio(reading, history.latest, signal) for reading in readings]
+    ratios = [_ratio_of_totals(reading, history.latest, signal) for reading in readings]
     nearest = int(np.abs(np.log(ratios)).argmin())
-    if not 1 / _FAR < ratios[nearest] < _FAR:
+    if not 1 / _SUSPICIOUS_RATIO < ratios[nearest] < _SUSPICIOUS_RATIO:
         warnings.warn(
             f"Where both have {signal}, --truth has {ratios[nearest]:.2g} times as many as the "
             "counts. See how each is read with 'bayesepi inspect'.",
@@ -46,13 +51,15 @@ def read_truth(source: Any, history: History, signal: str) -> xr.Dataset:
     return readings[nearest]
 
 
-def _ratio(truth: xr.Dataset, counts: xr.Dataset, signal: str) -> float:
-    theirs, ours = xr.align(*(abs(new_counts(table)[signal]) for table in (truth, counts)))
-    both = theirs.notnull().values & ours.notnull().values
-    return float((theirs.values[both].sum() + 1) / (ours.values[both].sum() + 1))
+def _ratio_of_totals(truth: xr.Dataset, counts: xr.Dataset, signal: str) -> float:
+    """Return (truth's total + 1) / (counts' total + 1), of absolute new counts that both have."""
+    in_truth, in_counts = xr.align(*(abs(new_counts(table)[signal]) for table in (truth, counts)))
+    both = in_truth.notnull().values & in_counts.notnull().values
+    return float((in_truth.values[both].sum() + 1) / (in_counts.values[both].sum() + 1))
 
 
 def _checked(truth: xr.Dataset, history: History, signal: str) -> xr.Dataset:
+    """Refuse a table of other periods or regions. A lone column `count` is taken as the signal."""
     if signal not in truth and len(truth.data_vars) == 1 and "count" in truth:
         truth = truth.rename(count=signal)
     choose_signal(truth, signal)
