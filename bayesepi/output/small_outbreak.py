@@ -58,8 +58,7 @@ def large_outbreak(overview: Overview, name: str) -> list[str]:
     further_cases = vars(branching_fit.model)["large_outbreak"]
     return [
         f"{whose} chance of a large outbreak, of {counted(further_cases, 'further case')} "
-        f"or more, is "
-        f"{phrases.chance(probability)}."
+        f"or more, is {phrases.chance(probability)}."
     ]
 
 
