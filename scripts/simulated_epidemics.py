@@ -40,7 +40,7 @@ def infections(rng: np.random.Generator, regions: int, days: int, winters: bool)
     """
     interval = _log_uniform(rng, 2.5, 8 if winters else 22)
     r0 = _log_uniform(rng, 1.15, 3.5)
-    generation = delays.chances((interval, interval * rng.uniform(0.3, 0.7)), same_day=False)[:0:-1]
+    generation = delays.pmf((interval, interval * rng.uniform(0.3, 0.7)), same_day=False)[:0:-1]
     population = _log_uniform(rng, 3e3, 3e7) * rng.lognormal(0, 1, regions)
     log_r = _controls(rng, regions, days, r0) * (not winters) + np.log(r0)
     for rows in (1, regions):
@@ -76,7 +76,7 @@ def reports(rng: np.random.Generator, regions: int, days: int, *, winters: bool 
     """Simulate reports over (region, day), with a delay, a drifting share, weekdays and noise."""
     delay = _log_uniform(rng, 2, 15)
     mean = signal.lfilter(
-        delays.chances((delay, delay / 2)), 1, infections(rng, regions, days, winters)
+        delays.pmf((delay, delay / 2)), 1, infections(rng, regions, days, winters)
     )
     mean *= _log_uniform(rng, 0.003, 0.5) * np.exp(
         _ar1_paths(rng, regions, days, rng.uniform(0, 0.3), 30)

@@ -9,7 +9,7 @@ import pytest
 
 from bayesepi.core.quantities import HUB_QUANTILES, flat_draws, quantiles
 from bayesepi.output.folder import write_forecast
-from bayesepi.output.report import charts_of
+from bayesepi.output.report import report_contents
 
 NUMBER = r"([\d,.]+)"
 CHANCE = r"(over 99|under 1|\d+)%"
@@ -93,7 +93,7 @@ def assert_sentences_agree(text, row, chances):
 
 def assert_files_agree(fit, horizon, folder):
     threshold = float(fit.counts[fit.signal][0, -1].round()) + 0.5
-    charts = charts_of(fit, horizon, (), 50, None, None, 0, [threshold])
+    charts = report_contents(fit, horizon, (), 50, None, None, 0, [threshold])
     write_forecast(charts, folder, (), {}, "")
     outlook, chances, forecast, summary = (
         pd.read_csv(folder / f"{name}.csv", converters={"region": lambda text: text.lstrip("'")})

@@ -268,7 +268,7 @@ def fit(
         if engine not in (None, PYMC):
             raise InputError(f"A PyMC model is sampled by PyMC, and not by the engine {engine!r}.")
         extension = _extension(counts, model, signal)
-        sampling = fitting.usual(
+        sampling = fitting.default_sampling(
             extension.model(), extension.counts, draws, progress=progress, **sampler_settings
         )
         result = fitting.fit_extended(extension, seed, sampling)
@@ -278,7 +278,7 @@ def fit(
         }
         choice = model_of(model, disease=disease, **model_settings)
         counts, model = prepare(counts, choice.with_engine(engine) if engine else choice, signal)
-        sampling = fitting.usual(model, counts, draws, **sampler_settings)
+        sampling = fitting.default_sampling(model, counts, draws, **sampler_settings)
         result = fitting.fit(
             counts, model, seed=seed, sampling=sampling, scheduler=scheduler, progress=progress
         )

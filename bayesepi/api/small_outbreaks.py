@@ -10,7 +10,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.offspring import K_PRIOR, R_PRIOR, chain_posterior
 from bayesepi.core.settings import checked_priors, whole_number
-from bayesepi.counts.line_lists import Asked
+from bayesepi.counts.line_lists import DelayColumns
 from bayesepi.counts.options import ReadArguments, ReadOptions
 from bayesepi.errors import DataWarning, FitWarning, InputError
 from bayesepi.inference.sampling import Sampling
@@ -78,7 +78,7 @@ def fit_delay(
     >>> round(float(be.fit_delay(cases, "onset", "report", seed=1)["mean"].median()))
     4
     """
-    asked = Asked(
+    asked = DelayColumns(
         (start,) if isinstance(start, str) else tuple(start), end, infector, case, truncated
     )
     sampling = Sampling(draws=draws, chains=chains)

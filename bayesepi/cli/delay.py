@@ -43,7 +43,7 @@ def delay(
 
     It allows for whole days, and for the long delays of recent cases that are not yet seen.
     """
-    from bayesepi.counts.line_lists import Asked
+    from bayesepi.counts.line_lists import DelayColumns
     from bayesepi.files import check_writable
     from bayesepi.inference.sampling import Sampling
     from bayesepi.output.delays import HEADER, headline, rows
@@ -58,7 +58,7 @@ def delay(
     options = ReadOptions(
         as_of=as_of, where=where or (), date_order=date_order, sheet=sheet, encoding=encoding
     )
-    asked = Asked(tuple(start), end, infector, case, truncated=not complete)
+    asked = DelayColumns(tuple(start), end, infector, case, truncated=not complete)
     delay_fit = fitted(source, asked, options, family, seed, Sampling())
     terminal.tell("Note", delay_fit.notices)
     terminal.tell("Warning", delay_fit.cautions)

@@ -86,7 +86,7 @@ def forecast(
     from bayesepi.evaluation.previous import read_run
     from bayesepi.files import check_writable
     from bayesepi.output.folder import write_forecast
-    from bayesepi.output.report import charts_of
+    from bayesepi.output.report import report_contents
     from bayesepi.results import thresholds
     from bayesepi.results.fit import load_fit
     from bayesepi.results.forecast import check_scenario, horizon_warnings
@@ -146,7 +146,7 @@ def forecast(
         with about(listing(source)):
             fit = saved or fitting(counts, chosen)
         later = None if saved else _later_counts(source, options)
-        charts = charts_of(
+        charts = report_contents(
             fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier, fork=True
         )
         for_hub = {}

@@ -21,7 +21,7 @@ from bayesepi.core.latent import LatentJoint
 from bayesepi.core.reparameterisation import Point, Reparameterisation, log_softplus
 from bayesepi.inference.block_laplace import BlockLaplace
 from bayesepi.inference.nuts import Tuning
-from bayesepi.probability.algebra import NUMPY, Algebra, joined, times
+from bayesepi.probability.algebra import NUMPY, Algebra, joined, matmul
 from bayesepi.probability.priors import Prior
 from bayesepi.solvers import envelope
 
@@ -94,7 +94,7 @@ class BlockWhitened(Reparameterisation):
         laplace = BlockLaplace(model, multimodal)
         mode = np.r_[laplace.vector, laplace.scores][model.order]
         self.centre, self.slope = self.parameters.linearised(mode)
-        self.scales_cholesky = np.linalg.cholesky(laplace.spread).T
+        self.scales_cholesky = np.linalg.cholesky(laplace.scale_covariance).T
         self.latent_mode = laplace.vector
         log_sd, noise = model.given(laplace.scores)
         blocked, self.gradient = laplace.information(noise)
@@ -169,13 +169,15 @@ class BlockWhitened(Reparameterisation):
     def _linear_values(self, steps: Tensor, xp: Algebra) -> Tensor:
         """Return each loose entry's `linear_in` function at these steps, shape (…, loose)."""
         p = self.parameters.values(self._unbounded(steps, xp).unbounded, xp)
-        values = (f(self.parameters.spread(p, name, 1)) for name, f in self.linear_in.items())
+        values = (
+            f(self.parameters.with_trailing_axes(p, name, 1)) for name, f in self.linear_in.items()
+        )
         return xp.concatenate(list(values), axis=-1)[..., self.chosen]
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
         count = self.model.latent.size
         scores = (
-            [times(position[..., count:], self.scales_cholesky)] if self.model.scales.size else []
+            [matmul(position[..., count:], self.scales_cholesky)] if self.model.scales.size else []
         )
         # Until the Gaussian has been applied, only the loose entries and the scales are right.
         rough = joined([position[..., :count] * self.spreads, *scores], xp)
@@ -184,7 +186,7 @@ class BlockWhitened(Reparameterisation):
         gradient = (self.gradient - precisions * self.latent_mode)[..., self.tight]
         if self.loose.size:
             moves = (self._linear_values(rough, xp) - self.at_mode) / self.linear_slope
-            gradient = gradient - times(moves, self.cross_information)
+            gradient = gradient - matmul(moves, self.cross_information)
         kernel_input = joined(
             [position[..., self.tight], precisions[..., self.tight], gradient], xp
         )

@@ -75,7 +75,7 @@ def _why_few(series: Series) -> str:
     return "it has too few reports"
 
 
-def earned(fit: Fitted, checks: Mapping[str, Check]) -> list[Caution]:
+def run_checks(fit: Fitted, checks: Mapping[str, Check]) -> list[Caution]:
     """Run the checks on every region, and return a `Caution` for each problem found.
 
     Two checks are always run: for regions that were left out, and for an incomplete last period.

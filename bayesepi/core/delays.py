@@ -69,7 +69,7 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
 
 
 @lru_cache(maxsize=64)
-def chances(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
+def pmf(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
     """Return a delay's pmf over 0, 1, 2… days, shape (lag,).
 
     A gamma with cdf F is rounded to whole days, `pmf[s] ∝ F(s + ½) − F(s − ½)`, and truncated just
@@ -88,7 +88,7 @@ def chances(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
 
 def mean_of(delay: tuple[float, ...]) -> float:
     """Return a delay's mean, in days."""
-    return delay[0] if len(delay) == 2 else float(chances(delay) @ np.arange(len(delay)))
+    return delay[0] if len(delay) == 2 else float(pmf(delay) @ np.arange(len(delay)))
 
 
 def matrix(delay: tuple[float, ...], days: int, *, steady_before: bool = False) -> Array:
@@ -97,7 +97,7 @@ def matrix(delay: tuple[float, ...], days: int, *, steady_before: bool = False) 
     There are no events before the first day, unless `steady_before` is true. Each earlier day then
     has as many as the first.
     """
-    return convolution_matrix(chances(delay), days, steady_before=steady_before)
+    return convolution_matrix(pmf(delay), days, steady_before=steady_before)
 
 
 def delayed(
@@ -115,7 +115,7 @@ def delayed_formula(
     """Return Σ_s pmf[s] formula(day − s): the delayed reports of events given by a formula."""
     if delay is None:
         return formula(day)
-    return sum(probability * formula(day - lag) for lag, probability in enumerate(chances(delay)))
+    return sum(probability * formula(day - lag) for lag, probability in enumerate(pmf(delay)))
 
 
 def growth_rate(reproduction: Array, generation: Array) -> Array:

@@ -184,7 +184,7 @@ def graph_of(joints: Sequence[Joint[Any]], signals: Sequence[str], axis: DayAxis
         possible = [joint.possible(p, xp) for joint, p in pairs]
         if possible[0] is not None:
             pm.Potential("constraint", pt.switch(pt.all(possible), 0.0, -np.inf))
-        figures = np.concatenate([joint.reporting.figures for joint in joints])
+        figures = np.concatenate([joint.reporting.observed for joint in joints])
         periods = np.concatenate([joint.reporting.periods for joint in joints])
         noises = [joint.noise(p, xp) for joint, p in pairs]
         noise = {name: by_region([part[name] for part in noises]) for name in noises[0]}

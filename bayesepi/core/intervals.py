@@ -64,7 +64,7 @@ FAMILIES: dict[str, Callable[[Array, Array, Array], tuple[Array, Array]]] = {
 }
 
 
-def seen_by(family: str, x: Array, window: Array, mean: Array, cv: Array) -> Array:
+def censored_cdf(family: str, x: Array, window: Array, mean: Array, cv: Array) -> Array:
     """P(the second event comes within x days of the start of the first one's window).
 
     `x` and `window` are over (case,), `mean` and `cv` over (…, 1), and the result over (…, case).
@@ -87,7 +87,7 @@ def log_likelihood(family: str, pairs: Pairs, mean: Array, cv: Array) -> Array:
         return np.vstack([cases, frequency])
 
     delay, window, frequency = distinct(pairs.delay)
-    cdf = seen_by(family, np.r_[delay, delay + 1], np.tile(window, 2), mean, cv)
+    cdf = censored_cdf(family, np.r_[delay, delay + 1], np.tile(window, 2), mean, cv)
     before, by_end = np.split(cdf, 2, axis=-1)
     # Far in the upper tail the difference is lost to rounding, at about this size.
     rounding = 1e-13 * by_end
@@ -95,7 +95,7 @@ def log_likelihood(family: str, pairs: Pairs, mean: Array, cv: Array) -> Array:
     if pairs.observed is None:
         return np.asarray(total)
     observed, window, frequency = distinct(pairs.observed)
-    seen = seen_by(family, observed, window, mean, cv)
+    seen = censored_cdf(family, observed, window, mean, cv)
     # Where the truncation itself underflows, the ratio means nothing.
     return np.asarray(total - np.log(np.where(seen > 1e-200, seen, np.inf)) @ frequency)
 

@@ -110,7 +110,7 @@ class Joint(ABC, Generic[Family]):
         raise TypeError(f"The {self.model.title} can be run, but has no density.")
 
     @property
-    def added_to_logs(self) -> tuple[str, Array]:
+    def log_mean_offsets(self) -> tuple[str, Array]:
         """The parameter whose entries are offsets to the reports' log means, if there is one.
 
         The pair is its name ("" for none), and the index of the entry that each report takes, or −1
@@ -191,7 +191,9 @@ class Joint(ABC, Generic[Family]):
         by_signal = []
         for suffix, stream in self.stream_of_suffix.items():
             names = self.model.noise_names(suffix, stream)
-            by_signal.append({k: self.parameters.spread(p, name, 2) for k, name in names.items()})
+            by_signal.append(
+                {k: self.parameters.with_trailing_axes(p, name, 2) for k, name in names.items()}
+            )
         # A signal whose noise lacks one of the parameters gets a placeholder of 1.
         by_row = {
             name: self._by_row([noise.get(name, np.ones((1, 1))) for noise in by_signal], xp)
@@ -233,7 +235,7 @@ class Joint(ABC, Generic[Family]):
         if not (persistence := self.reporting.persistence):
             return means
         by_signal = [
-            self.parameters.spread(p, f"persistence{suffix}", 2)
+            self.parameters.with_trailing_axes(p, f"persistence{suffix}", 2)
             if stream.persistence
             else np.ones((1, 1))
             for suffix, stream in self.stream_of_suffix.items()

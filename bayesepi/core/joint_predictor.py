@@ -22,7 +22,7 @@ from bayesepi.core.reporting import EXPOSURE, Reporting
 from bayesepi.core.streams.stream import LAST, MEAN
 from bayesepi.counts.series import Series
 from bayesepi.probability.algebra import NUMPY
-from bayesepi.probability.noise import Noise, rises
+from bayesepi.probability.noise import Noise, counts_from_totals
 from bayesepi.probability.parameters import Parameters
 from bayesepi.probability.priors import Prior
 from bayesepi.seeds import stream
@@ -46,7 +46,7 @@ class JointPredictor(Predictor, Generic[JointType]):
     """The predictor of a model that is described by one or more `Joint`s.
 
     A family's subclass must supply `trajectory`, which runs the process for every draw. It reads
-    the draws from `self.values(region)`, and the joint distribution from `self.home[region]`. It
+    the draws from `self.values(region)`, and the joint distribution from `self.joint_of_region[region]`. It
     must also supply:
 
     - `first_day`, if its trajectories do not start on the series' day 0;
@@ -84,7 +84,7 @@ class JointPredictor(Predictor, Generic[JointType]):
     def __init__(self, joints: Sequence[JointType], draws: Callable[[str], Draws]) -> None:
         self.joints = joints
         self._draws = draws
-        self.home = {region: joint for joint in joints for region in joint.regions}
+        self.joint_of_region = {region: joint for joint in joints for region in joint.regions}
         self.rows = {(row.series.region, row.signal): row for joint in joints for row in joint.rows}
         self.signal = joints[0].rows[0].signal
         self.model: JointModel = joints[0].model
@@ -115,12 +115,12 @@ class JointPredictor(Predictor, Generic[JointType]):
 
     def _place(self, region: str) -> slice:
         """Return the slice that selects a region from the regions of its joint distribution."""
-        index = self.home[region].regions.index(region)
+        index = self.joint_of_region[region].regions.index(region)
         return slice(index, index + 1)
 
     def _values(self, region: str) -> dict[str, Array]:
         """Return a region's sampled and fixed parameters, with the draws on the first axis."""
-        joint, drawn = self.home[region], dict(self._draws(region))
+        joint, drawn = self.joint_of_region[region], dict(self._draws(region))
         count = max(map(len, drawn.values()), default=1)
         settings = joint.settings[joint.regions.index(region)]
         fixed = {k: np.full(count, v) for k, v in settings.items() if not isinstance(v, Prior)}
@@ -131,10 +131,10 @@ class JointPredictor(Predictor, Generic[JointType]):
         return self.rows[region, signal].series
 
     def priors(self, region: str) -> dict[str, Prior]:
-        return self.home[region].priors[region]
+        return self.joint_of_region[region].priors[region]
 
     def fixed(self, region: str) -> dict[str, float]:
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         settings = joint.settings[joint.regions.index(region)]
         return {name: value for name, value in settings.items() if not isinstance(value, Prior)}
 
@@ -237,7 +237,9 @@ class JointPredictor(Predictor, Generic[JointType]):
         """
         row, series = self.rows[region, signal], self.series(region, signal)
         ahead = daily[series.last_report + 1 - self.first_day(region, signal) :]
-        starts = series.ends_ahead(int(series.period.counted(len(ahead))) - 1) - series.last_report
+        starts = (
+            series.ends_ahead(int(series.period.periods_in(len(ahead))) - 1) - series.last_report
+        )
         ends = np.append(starts[1:], len(ahead))
         takes_last_day = row.stream.aggregation == LAST
         means = ahead[ends - 1] if takes_last_day else np.add.reduceat(ahead, starts)
@@ -264,7 +266,7 @@ class JointPredictor(Predictor, Generic[JointType]):
         """
         noise = self.noise_ahead(region, signal)
         if self.observes_totals:
-            return rises(self.noise_model.draw(rng, means.cumsum(axis=0), 1.0, noise))
+            return counts_from_totals(self.noise_model.draw(rng, means.cumsum(axis=0), 1.0, noise))
         known = self._known_ahead(region, signal, means.shape, rng)
         means = means * known.pop(EXPOSURE, 1)
         return self.noise_of(signal).forecast(rng, means, {**noise, **known})
@@ -276,7 +278,7 @@ class JointPredictor(Predictor, Generic[JointType]):
         means = self.period_means(region, signal, daily)
         reporting = self._reporting(region, signal)
         reports = self.with_noise(region, signal, means, rng)
-        if reporting.persistence and reporting.figures.size:
+        if reporting.persistence and reporting.observed.size:
             if future.scenario:
                 # The last residual is measured from the fitted past, which a scenario may change.
                 days = self.days_through(region, signal, periods)
@@ -284,12 +286,12 @@ class JointPredictor(Predictor, Generic[JointType]):
             residuals = reporting.persistence.errors(
                 reporting.means(_fitted_days(daily, reporting)), NUMPY
             )
-            reports = persistence.carried_on(
+            reports = persistence.with_ar1_errors(
                 means, reports, residuals[:, -1], self._rho(region, signal)
             )
         # A level that is reported in whole numbers, such as occupied beds, is forecast in them.
         is_people = (
-            self.rows[region, signal].stream.kind == "level" and not (reporting.figures % 1).any()
+            self.rows[region, signal].stream.kind == "level" and not (reporting.observed % 1).any()
         )
         return np.round(reports) if is_people else reports
 

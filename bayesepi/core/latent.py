@@ -72,8 +72,8 @@ class LatentJoint:
 
     @property
     def _offset_places(self) -> Array:
-        """The latent indices of the offsets to log means (see `Joint.added_to_logs`)."""
-        name = self.joint.added_to_logs[0]
+        """The latent indices of the offsets to log means (see `Joint.log_mean_offsets`)."""
+        name = self.joint.log_mean_offsets[0]
         block = self.parameters.blocks.get(name)
         return np.zeros(0, int) if block is None else np.asarray(self.order[block.places])
 
@@ -84,8 +84,8 @@ class LatentJoint:
         The offsets are the last of the shared unknowns.
         """
         if not (count := self._offset_places.size):
-            return 0, np.full(self.joint.reporting.figures.size, -1)
-        return count, self.joint.added_to_logs[1]
+            return 0, np.full(self.joint.reporting.observed.size, -1)
+        return count, self.joint.log_mean_offsets[1]
 
     @cached_property
     def block_of_report(self) -> Array:
@@ -118,7 +118,9 @@ class LatentJoint:
     def log_sd(self, p: Values, xp: Algebra) -> Tensor:
         """Return the log prior sd of each latent entry, shape (…, latent). For a score it is 0."""
         by_parameter = [
-            flattened(xp.log(block.numbers(p, xp)["sigma"]) + 0 * block.places, len(block.dims))
+            flattened(
+                xp.log(block.prior_parameters(p, xp)["sigma"]) + 0 * block.places, len(block.dims)
+            )
             if block.conditional
             else np.zeros(block.places.size)
             for block in self.parameters.blocks.values()

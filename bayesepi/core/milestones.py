@@ -40,7 +40,7 @@ def deceleration_day(daily: Tensor, xp: Algebra = NUMPY) -> Tensor:
     return first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:]), xp) + 1
 
 
-def read_off(
+def peak_and_key_dates(
     daily: Tensor, threshold: float, later: Tensor = False, xp: Algebra = NUMPY
 ) -> dict[str, Tensor]:
     """Return the peak's date and height, and the deceleration and end dates, each of (draw,).

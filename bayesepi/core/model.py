@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.core.cautions import Caution, Check, earned
+from bayesepi.core.cautions import Caution, Check, run_checks
 from bayesepi.core.diseases import Disease
 from bayesepi.core.effects.effect import Factor
 from bayesepi.core.notebook import as_html
@@ -368,7 +368,7 @@ class Model(ModelChoice):
 
     def cautions(self, fit: Fitted) -> list[Caution]:
         """Run the model's `checks` on a fit, and return the problems found."""
-        return earned(fit, self.checks)
+        return run_checks(fit, self.checks)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         """Sentences for the headline, after the forecast's."""

@@ -173,7 +173,9 @@ class Paths(Generic[JointType]):
     def future_steps(self, steps: str, p: Values) -> Tensor:
         """Return a walk's steps after the data: its standard Normal unknowns times its sd."""
         axes = len(self.future.dims[f"future_{steps}"])
-        return p[f"future_{steps}"] * self.joint.parameters.spread(p, self._walks[steps], axes)
+        return p[f"future_{steps}"] * self.joint.parameters.with_trailing_axes(
+            p, self._walks[steps], axes
+        )
 
     def continued(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
         """Return the parameters, with each walk's future steps appended to its fitted ones.

@@ -42,7 +42,7 @@ class Persistence:
 
     def __init__(self, group: Sequence[Series], chosen: Sequence[bool]) -> None:
         gaps = [
-            series.period.counted(np.diff(series.end, prepend=_LONG_BEFORE)) for series in group
+            series.period.periods_in(np.diff(series.end, prepend=_LONG_BEFORE)) for series in group
         ]
         persists = np.repeat(chosen, [series.end.size for series in group]).astype(bool)
         self.gaps = np.where(persists, np.concatenate(gaps), 1)
@@ -71,7 +71,7 @@ def _log_observed(observed: Array) -> Array:
     return np.asarray(np.log(np.maximum(observed, smallest / 2 if smallest < np.inf else 1)))
 
 
-def carried_on(means: Array, independent: Array, last_error: Array, rho: Array) -> Array:
+def with_ar1_errors(means: Array, independent: Array, last_error: Array, rho: Array) -> Array:
     """Return a forecast with AR(1) errors, shape (period, draw).
 
     `independent` is a forecast drawn about `means` with independent errors, which serve as the

@@ -24,14 +24,14 @@ class Observations(NamedTuple):
     ----------
     days
         The last day that each report covers.
-    figures
+    observed
         The observed values.
     periods
         The length of each report's window, in periods of the series (such as weeks).
     """
 
     days: Array
-    figures: Array
+    observed: Array
     periods: Array
 
 

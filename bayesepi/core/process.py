@@ -162,7 +162,7 @@ class Process(JointModel):
     @property
     def first_day(self) -> int:
         """The day on which the process starts: early enough for all reports from day 0 on."""
-        return 1 - delays.chances(self.reporting_delay).size if self.reporting_delay else 0
+        return 1 - delays.pmf(self.reporting_delay).size if self.reporting_delay else 0
 
     def rows(self, counts: xr.Dataset) -> list[Row]:
         """Return a row for each region that can be fitted, with its reports corrected if asked."""
@@ -172,7 +172,7 @@ class Process(JointModel):
             return [Row(signal, row.series, self.first_day) for row in rows]
         steady = map(steady_series(counts[signal]).get, (row.series.region for row in rows))
         return [
-            Row(signal, corrected.series, self.first_day, "", (corrected.share, corrected.spread))
+            Row(signal, corrected.series, self.first_day, "", (corrected.share, corrected.log_sd))
             for corrected in steady
             if corrected
         ]

@@ -97,7 +97,7 @@ class ProcessPaths(Paths[JointType]):
         days = joint.days - 1 + milestones.LOOK_AHEAD_DAYS
         events = self.events(p, days, xp)
         if joint.delay:
-            events = xp.convolve(events, delays.chances(joint.delay))
+            events = xp.convolve(events, delays.pmf(joint.delay))
         return events.T[np.arange(-first_day, days)]
 
     def quantities(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
@@ -105,7 +105,7 @@ class ProcessPaths(Paths[JointType]):
         model: Any = self.joint.model
         if not model.describes_wave:
             return {}
-        return milestones.read_off(self.whole_wave(p, xp), model.end_threshold, xp=xp)
+        return milestones.peak_and_key_dates(self.whole_wave(p, xp), model.end_threshold, xp=xp)
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
         quantities: Labelled = {k: (("region",), v) for k, v in self.quantities(p, xp).items()}
@@ -177,7 +177,7 @@ class ProcessPredictor(JointPredictor[ProcessJoint]):
 
         `factor`, of shape (draw, day), multiplies the events before the delay.
         """
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         first = joint.rows[0].first_day
         day = np.arange(first, days, dtype=float)
         count = len(next(iter(values.values())))
@@ -196,4 +196,7 @@ class ProcessPredictor(JointPredictor[ProcessJoint]):
             region, self.signal, series.last_day + milestones.LOOK_AHEAD_DAYS, None
         )
         size = self.final_size(region, **self.unreported(region, daily, future), future=future)
-        return {"final_size": size, **milestones.read_off(daily, self.model.end_threshold)}
+        return {
+            "final_size": size,
+            **milestones.peak_and_key_dates(daily, self.model.end_threshold),
+        }

@@ -106,7 +106,7 @@ def quantiles(draws: Array, levels: Any) -> Array:
     return np.where(np.isinf(values), np.nan, values)
 
 
-def rooted(counts: Array) -> Array:
+def fourth_root(counts: Array) -> Array:
     """Return (count + 0.5)^¼, a scale on which small and large counts are about equally noisy."""
     return np.asarray((np.maximum(counts, 0) + 0.5) ** 0.25)
 

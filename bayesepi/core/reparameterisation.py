@@ -20,7 +20,7 @@ from bayesepi.core.joint import Joint
 from bayesepi.errors import listing
 from bayesepi.inference import nuts, pymc_sampler, tempering
 from bayesepi.inference.compat import arviz
-from bayesepi.inference.convergence import worst
+from bayesepi.inference.convergence import worst_r_hat_and_ess
 from bayesepi.inference.mode import two_modes
 from bayesepi.inference.sampling import PYMC, Sampling, Solved
 from bayesepi.probability.algebra import NUMPY, Algebra
@@ -154,7 +154,7 @@ class Reparameterisation:
         start = {str(name): draw.values[0, 0] for name, draw in self.starting_draw().items()}
         solved = pymc_sampler.sample(graph, sampling, rng, start)
         posterior = joint.named({str(k): draws.values for k, draws in solved.posterior.items()})
-        r_hat, ess = worst(posterior.drop_vars(self.unjudged))
+        r_hat, ess = worst_r_hat_and_ess(posterior.drop_vars(self.unjudged))
         convergence = solved.convergence.assign(r_hat=r_hat, ess_bulk=ess)
         return solved._replace(posterior=posterior, convergence=convergence)
 
@@ -201,7 +201,7 @@ class Reparameterisation:
         scores = tempering.sample(self._log_likelihood, size, sampling, rng, stop)
         chains = list(map(self.parameters.at_scores, scores))
         posterior = self.joint.named({k: np.array([one[k] for one in chains]) for k in chains[0]})
-        r_hat, ess = worst(posterior)
+        r_hat, ess = worst_r_hat_and_ess(posterior)
         # SMC has no divergences, but a fit expects the same diagnostics as NUTS gives.
         diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": 0}
         diagnostics |= {"discarded_runs": 0, "discarded_divergences": 0}

@@ -152,7 +152,7 @@ class Reporting:
         Each report's observed value, and the length of its window in periods. Shape (report,).
     row_of_report
         The row that each report belongs to. Shape (report,).
-    firsts
+    first_report_of_row
         The index of each row's first report. Shape (row,).
     report_of_day
         The report that each day is summed into, shape (row × day,). A day that no report covers
@@ -173,18 +173,18 @@ class Reporting:
         self.delay = delay
         self.totals = model.observes_totals
         by_row = [row.observations(self.totals) for row in rows]
-        _, self.figures, self.periods = map(np.concatenate, zip(*by_row, strict=True))
+        _, self.observed, self.periods = map(np.concatenate, zip(*by_row, strict=True))
         sizes = np.array([observations.days.size for observations in by_row])
         self.row_of_report = np.repeat(np.arange(sizes.size), sizes)
-        self.firsts = np.cumsum(sizes) - sizes
+        self.first_report_of_row = np.cumsum(sizes) - sizes
         reports = np.array([row.report_of_day(days, self.totals) for row in rows])
         self.report_of_day = np.where(
-            reports < 0, sizes.sum(), reports + self.firsts[:, None]
+            reports < 0, sizes.sum(), reports + self.first_report_of_row[:, None]
         ).ravel()
-        self.share, self.spread = 1.0, None
+        self.share, self.share_log_sd = 1.0, None
         if any(row.lateness or row.series.late is not None for row in rows):
             late = (row.share_and_log_sd(size) for row, size in zip(rows, sizes, strict=True))
-            self.share, self.spread = np.concatenate(list(late), axis=1)
+            self.share, self.share_log_sd = np.concatenate(list(late), axis=1)
         self.floors = (
             np.array([row.floor(model) for row in rows])[self.row_of_report] * self.periods
         )
@@ -239,7 +239,7 @@ class Reporting:
 
     def sums(self, daily: Tensor, xp: Algebra = NUMPY) -> Tensor:
         """Sum daily values, shape (row × day,), over each report's window, to give (report,)."""
-        return xp.sum_by(daily, self.report_of_day, self.figures.size)
+        return xp.sum_by(daily, self.report_of_day, self.observed.size)
 
     def means(self, daily: Tensor, levels: Tensor = None, xp: Algebra = NUMPY) -> Tensor:
         """Return each report's mean, shape (report,), from daily values of shape (row × day,).
@@ -253,7 +253,7 @@ class Reporting:
             return sums + self.floors
         running, rows = sums.cumsum(axis=-1), self.row_of_report
         # The cumulative sum runs through all rows, so take off what earlier rows put into it.
-        return running - (running - sums)[..., self.firsts[rows]] + levels[..., rows]
+        return running - (running - sums)[..., self.first_report_of_row[rows]] + levels[..., rows]
 
     def noise_by_report(self, by_row: Values) -> Values:
         """Expand the noise's parameters from (row,) to (report,), and add the `known` ones.
@@ -264,24 +264,24 @@ class Reporting:
         noise = {name: values[..., self.row_of_report] for name, values in by_row.items()}
         if self.persistence:
             noise["log_sd"] = noise["log_sd"] * self.persistence.sd_factor
-        if self.spread is not None:
+        if self.share_log_sd is not None:
             for family in self.noises:
-                noise |= family.widened(noise, self.periods * self.spread**2)
+                noise |= family.widened(noise, self.periods * self.share_log_sd**2)
         return noise | self.known
 
-    def of_figures(self, at: Array | slice, means: Tensor, noise: Values) -> tuple[Any, ...]:
+    def noise_arguments(self, at: Array | slice, means: Tensor, noise: Values) -> tuple[Any, ...]:
         """Return the (observed, means, periods, noise parameters) of the reports at `at`.
 
         These are the leading arguments of a `Noise`'s methods.
         """
         parameters = {name: values[..., at] for name, values in noise.items()}
-        return self.figures[at], means[..., at], self.periods[at], parameters
+        return self.observed[at], means[..., at], self.periods[at], parameters
 
     def log_likelihood(self, means: Tensor, noise: Values, xp: Algebra) -> Tensor:
         """Return the log likelihood of all reports, up to a constant."""
         total = 0.0
         for family, at in self.noises.items():
-            observed, mean, periods, params = self.of_figures(at, means, noise)
+            observed, mean, periods, params = self.noise_arguments(at, means, noise)
             total = total + family.log_kernel(observed, mean, periods, params, xp).sum(axis=-1)
         return total
 
@@ -290,7 +290,7 @@ class Reporting:
         shapes = (np.shape(values) for values in (means, *noise.values()))
         terms = np.empty(np.broadcast_shapes(*shapes))
         for family, at in self.noises.items():
-            observed, mean, periods, params = self.of_figures(at, means, noise)
+            observed, mean, periods, params = self.noise_arguments(at, means, noise)
             terms[..., at] = family.log_kernel(observed, mean, periods, params, NUMPY)
         return terms
 
@@ -302,6 +302,6 @@ class Reporting:
         shapes = (np.shape(values) for values in (means, *noise.values()))
         slopes, curvatures = np.empty((2, *np.broadcast_shapes(*shapes)))
         for family, at in self.noises.items():
-            terms = family.newton_terms(*self.of_figures(at, means, noise))
+            terms = family.newton_terms(*self.noise_arguments(at, means, noise))
             slopes[..., at], curvatures[..., at] = terms
         return slopes, curvatures

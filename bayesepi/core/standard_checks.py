@@ -124,7 +124,7 @@ def _each_signal(
 def _recent_misfit(observed: Observations, replicated: Array, totals: bool) -> str | None:
     """Compare the last week's sum of reports, or the last running total, with its replicates."""
     recent = observed.days > observed.days[-1] - (1 if totals else RECENT_DAYS)
-    return recent_surprise(observed.figures[recent].sum(), replicated[recent].sum(axis=0))
+    return recent_surprise(observed.observed[recent].sum(), replicated[recent].sum(axis=0))
 
 
 def recent_surprise(reported: float, expected: Array) -> str | None:
@@ -144,12 +144,12 @@ def _wrong_shape(observed: Observations, replicated: Array, totals: bool) -> str
     The residuals are on the square-root scale, standardised by the mean and sd of the replicates,
     which have shape (report, draw).
     """
-    if totals or observed.figures.sum() < _FEWEST_COUNTS:
+    if totals or observed.observed.sum() < _FEWEST_COUNTS:
         return None
     sqrt_replicated = np.sqrt(np.maximum(replicated, 0))
     # The floor on the sd keeps days that are certain to be zero from dominating.
     sd = np.maximum(sqrt_replicated.std(axis=1), _POISSON_ROOT_SD)
-    residuals = (np.sqrt(observed.figures) - sqrt_replicated.mean(axis=1)) / sd
+    residuals = (np.sqrt(observed.observed) - sqrt_replicated.mean(axis=1)) / sd
     residuals -= residuals.mean()
     autocorrelation = residuals[1:] @ residuals[:-1] / max(residuals @ residuals, 1e-12)
     # In a short series it must also be three standard errors above zero.

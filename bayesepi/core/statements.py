@@ -39,7 +39,7 @@ def delay(given: Any) -> str:
     if len(given) == 2:
         mean, sd = map(number, given)
         return f"a gamma-distributed number of days, with mean {mean} and standard deviation {sd}"
-    pmf = ", ".join(f"{probability:.3g}" for probability in delays.chances(given))
+    pmf = ", ".join(f"{probability:.3g}" for probability in delays.pmf(given))
     return f"0, 1, 2… days with the probabilities {pmf}"
 
 

@@ -15,7 +15,7 @@ FEWEST_REPORTS = 5
 
 def is_newcomer(series: Series) -> bool:
     """Whether a region has only just begun to report, by the week or by longer periods."""
-    ages = series.period.counted(series.last_day - series.end)
+    ages = series.period.periods_in(series.last_day - series.end)
     return series.period >= 7 and 0 < ages.size < FEWEST_REPORTS and ages[0] < 2 * FEWEST_REPORTS
 
 

@@ -76,7 +76,7 @@ def variables(declared: Sequence[Parameters]) -> list[dict[str, Tensor]]:
     for name, block in declared[0].blocks.items():
         zero = np.zeros(block.places.shape)
         numbers = [
-            parameters.blocks[name].numbers(p, symbolic())
+            parameters.blocks[name].prior_parameters(p, symbolic())
             for parameters, p in zip(declared, by_joint, strict=True)
         ]
         variable = getattr(pm, block.family)(

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import main_signals, region_names, steps
+from bayesepi.counts.dataset import increments, main_signals, region_names
 from bayesepi.counts.groups import age_band, place_and_group, without_overlaps
 from bayesepi.counts.questions import Question, choice
 from bayesepi.counts.reading.vocabulary import is_everyone, is_nation
@@ -168,7 +168,7 @@ def _largest_signal(counts: xr.Dataset) -> Array:
     adds_up = "unit" not in signal.attrs and signal.attrs["kind"] in ("new", "cumulative", "level")
     values = signal.values.astype(float) * adds_up
     if signal.attrs["kind"] == "cumulative":
-        values = np.column_stack([values[:, 0], steps(values)[:, 1:]])
+        values = np.column_stack([values[:, 0], increments(values)[:, 1:]])
     return np.asarray(np.nan_to_num(values))
 
 

@@ -278,7 +278,7 @@ def carried_forward(values: Array) -> Array:
     return np.asarray(pd.DataFrame(values.T).ffill().to_numpy().T)
 
 
-def steps(values: Array) -> Array:
+def increments(values: Array) -> Array:
     """The change at each report since the previous report, across any gap.
 
     Shape (region, date). It is NaN at a region's first report, and on dates with no report.
@@ -291,4 +291,4 @@ def periods_covered(values: Array) -> Array:
 
     Shape (region, date). It is NaN at a region's first report, and on dates with no report.
     """
-    return steps(np.where(np.isnan(values), np.nan, np.arange(values.shape[1])))
+    return increments(np.where(np.isnan(values), np.nan, np.arange(values.shape[1])))

@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bayesepi.arrays import Array
-from bayesepi.counts.dataset import IRREGULAR, periods_covered, region_names, steps
+from bayesepi.counts.dataset import IRREGULAR, increments, periods_covered, region_names
 
 # No rate below this is a backlog, and a zero is suspect only where this many were due.
 _SMALLEST_OUTLIER = 30
@@ -39,7 +39,7 @@ def _rates(signal: xr.DataArray) -> tuple[Array, Array]:
     if signal.attrs["kind"] == "new":
         return values, np.ones(values.shape)
     periods = periods_covered(values)
-    return steps(values) / periods, periods
+    return increments(values) / periods, periods
 
 
 def _trend(past: Array, cycle: int) -> float:
@@ -80,7 +80,7 @@ def _is_taking_off(past: Array, period: int) -> bool:
     return bool(counts[-2:].max() == counts.max() >= 2 * first_half.mean())
 
 
-def steadied(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Array]:
+def reported_and_cleaned(signal: xr.DataArray, *, hindsight: bool = True) -> tuple[Array, Array]:
     """Return the new counts as reported, and with each outlier replaced by the trend before it.
 
     Both have shape (region, date). An outlier is a negative count, a backlog far above the reports
@@ -137,7 +137,7 @@ def note_on_weeks(daily: xr.DataArray, weekly: xr.DataArray) -> dict[str, str]:
     Its JSON lists [region, week's last date, week's sum, that sum with the outliers replaced]. The
     result is empty if no week has an outlier.
     """
-    reported, steady = steadied(daily, hindsight=False)
+    reported, steady = reported_and_cleaned(daily, hindsight=False)
     ends = weekly.indexes["date"]
     rates, periods = _rates(weekly)
     # The extra column collects the days after the last whole week.

@@ -144,7 +144,7 @@ def joined(
         whole = merged(tables, record.aliases, asked, notes)
         if asked.denominator:
             denominator = dataset.choose_signal(whole, asked.denominator)
-            whole = rates.over(whole.drop_vars(denominator), whole[denominator])
+            whole = rates.as_shares_of(whole.drop_vars(denominator), whole[denominator])
         choices = {
             key: getattr(asked, key) for key in (*_OPTIONS_AFTER_JOIN, "weekly", "week_system")
         }

@@ -33,7 +33,7 @@ _STRAY_FACTOR = 10
 _MANY_REVERSED = 0.05
 
 
-class Asked(NamedTuple):
+class DelayColumns(NamedTuple):
     """The columns of a line list that define a delay.
 
     Attributes
@@ -84,7 +84,7 @@ def _dates_in(table: Table, columns: Sequence[int], options: ReadOptions) -> Arr
     return days
 
 
-def _infector_rows(table: Table, asked: Asked, record: Record) -> Array:
+def _infector_rows(table: Table, asked: DelayColumns, record: Record) -> Array:
     """The row of each case's infector, or −1 if that is not in the list. Shape (row,)."""
     infector = table.column(str(asked.infector))
     case = None if asked.case else cases.case_column(table, infector)
@@ -122,7 +122,7 @@ def _last_day(table: Table, used: Array, options: ReadOptions) -> int:
     return last
 
 
-def read_pairs(source: object, asked: Asked, options: ReadOptions) -> ReadPairs:
+def read_pairs(source: object, asked: DelayColumns, options: ReadOptions) -> ReadPairs:
     """Read the delay of each case that has all the dates asked for, in a possible order."""
     if not 1 <= len(asked.start) <= 2:
         raise InputError("give one column for the first date, or two for the ends of a window.")

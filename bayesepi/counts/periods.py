@@ -31,7 +31,7 @@ class Period(int):
         """The dates that are `steps` periods after the date `last`, or before it if negative."""
         return pd.Timestamp(last) + pd.to_timedelta(np.multiply(steps, int(self)), unit="D")
 
-    def counted(self, days: Any) -> Any:
+    def periods_in(self, days: Any) -> Any:
         """Convert lengths of time from days to periods. Months are rounded to whole ones."""
         return days / int(self)
 

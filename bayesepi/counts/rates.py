@@ -67,7 +67,7 @@ def as_rate(signal: xr.DataArray, unit: str) -> xr.DataArray:
     return signal.assign_attrs({UNIT: unit})
 
 
-def over(counts: xr.Dataset, denominator: xr.DataArray) -> xr.Dataset:
+def as_shares_of(counts: xr.Dataset, denominator: xr.DataArray) -> xr.Dataset:
     """Divide the main signals by a denominator, and record each region's size.
 
     A count becomes the signal "NAME_share". A signal that is a share already keeps its values, and

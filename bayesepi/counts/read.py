@@ -262,7 +262,7 @@ def _as_shares(
             to_weekly(counts, system),
             to_weekly(denominator.to_dataset(), system).values(),
         )
-    return rates.over(counts, denominator)
+    return rates.as_shares_of(counts, denominator)
 
 
 def _checked(counts: xr.Dataset, options: ReadOptions) -> xr.Dataset:

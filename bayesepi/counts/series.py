@@ -108,7 +108,7 @@ class Series:
     @property
     def periods(self) -> Array:
         """The length of each window, in periods."""
-        return np.asarray(self.period.counted(self.end - self.start + 1))
+        return np.asarray(self.period.periods_in(self.end - self.start + 1))
 
     @property
     def first_case_day(self) -> int:
@@ -125,7 +125,7 @@ class Series:
     @property
     def missed(self) -> int:
         """The number of periods from the last report to the table's last day."""
-        return int(self.period.counted(self.last_day - self.last_report))
+        return int(self.period.periods_in(self.last_day - self.last_report))
 
     def ends_ahead(self, periods: int) -> Array:
         """The day of the last report, then the last day of each of the next `periods` periods."""

@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from bayesepi.arrays import Array
-from bayesepi.counts.irregular import steadied
+from bayesepi.counts.irregular import reported_and_cleaned
 from bayesepi.counts.late.lateness import completeness
 from bayesepi.counts.options import COUNT_KINDS
 from bayesepi.counts.series import Series, series_of
@@ -29,7 +29,7 @@ class SteadySeries(NamedTuple):
         The reporting windows, and their counts after the replacement.
     share
         The share of each window's final count that is reported so far.
-    spread
+    log_sd
         The sd of the log of that share.
     reported
         Each window's count before the replacement.
@@ -37,7 +37,7 @@ class SteadySeries(NamedTuple):
 
     series: Series
     share: Array
-    spread: Array
+    log_sd: Array
     reported: Array
 
     def after(self, day: int) -> "SteadySeries":
@@ -56,7 +56,7 @@ def steady_series(signal: xr.DataArray) -> dict[str, SteadySeries]:
     """Each region's series, by name. Outliers are replaced by the trend only in counts."""
     if signal.attrs["kind"] not in COUNT_KINDS:
         return {series.region: as_reported(series) for series in series_of(signal)}
-    reported, steady = steadied(signal)
+    reported, steady = reported_and_cleaned(signal)
     share, log_sd = completeness(signal)
     by_region = {}
     for row, series in enumerate(series_of(signal)):

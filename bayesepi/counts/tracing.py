@@ -72,7 +72,7 @@ class Tracing(NamedTuple):
         counts = np.bincount(infectors[infectors >= 0], minlength=infectors.size)
         return counts, self.last_day - np.array(self.days)
 
-    def on(self, signal: xr.DataArray) -> xr.DataArray:
+    def attached_to(self, signal: xr.DataArray) -> xr.DataArray:
         """Return the signal with these cases stored in its attributes."""
         columns = [self.days, list(map(int, self.imputed)), self.infectors]
         return signal.assign_attrs({TRACING: json.dumps(columns, separators=(",", ":"))})

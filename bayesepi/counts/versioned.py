@@ -78,7 +78,7 @@ def versions_of(reading: Reading, options: ReadOptions, totals: Sequence[str]) -
         for name in set(counts) & set(versions.get(0, ())):
             signals = {age: version[name] for age, version in versions.items() if name in version}
             if lateness := learning.learnt(signals, absent_is_zero=reading.absent_is_zero):
-                counts = counts.assign({name: lateness.on(counts[name])})
+                counts = counts.assign({name: lateness.attached_to(counts[name])})
         return counts
 
     first = dataset.as_date(options.since, "--since")
@@ -95,5 +95,5 @@ def with_stated_delay(counts: xr.Dataset, whole: xr.Dataset, late_by: Any) -> xr
         if not rates.counts_people(signal):
             continue
         if lateness := learning.stated(signal, whole.indexes["date"][-1], *late_by):
-            counts = counts.assign({name: lateness.on(signal)})
+            counts = counts.assign({name: lateness.attached_to(signal)})
     return counts

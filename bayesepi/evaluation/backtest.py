@@ -21,7 +21,7 @@ from bayesepi.counts.dataset import choose_signal, fingerprint, is_count, period
 from bayesepi.counts.history import History
 from bayesepi.errors import InputError, check_known
 from bayesepi.evaluation.store import Store
-from bayesepi.evaluation.task import LEVELS, BacktestTask, Forecasted
+from bayesepi.evaluation.task import LEVELS, BacktestTask, TaskResult
 from bayesepi.inference.workers import Scheduler, run_tasks
 from bayesepi.models.registry import named
 from bayesepi.results import scores
@@ -214,7 +214,7 @@ def _tasks(known: Mapping[Any, xr.Dataset], plan: Plan) -> list[tuple[str, Any, 
 
 
 def _wide_rows(
-    name: str, date: Any, signal: str, task: BacktestTask, result: Forecasted
+    name: str, date: Any, signal: str, task: BacktestTask, result: TaskResult
 ) -> pd.DataFrame:
     """Return a task's quantiles, indexed by `scores.FORECAST`, with a column for each level."""
     dates = period_of(task.counts).ends(
@@ -227,7 +227,7 @@ def _wide_rows(
 
 
 def _failures(
-    done: Sequence[tuple[str, Any, BacktestTask, Forecasted]],
+    done: Sequence[tuple[str, Any, BacktestTask, TaskResult]],
     dates_without_counts: Mapping[Any, str],
     plan: Plan,
     regions: Sequence[str],

@@ -121,7 +121,7 @@ def read_run(folder: PathLike, counts: xr.Dataset) -> EarlierRun:
     last = counts.indexes["date"][-1]
     saved = load_fit(fit_path) if (fit_path := path.with_name("fit.nc")).is_file() else None
     dates = fan.indexes["date"]
-    steps = period.counted((dates[0] - last).days) + np.arange(dates.size)
+    steps = period.periods_in((dates[0] - last).days) + np.arange(dates.size)
     if not period.ends(last, steps).equals(dates) or (saved and saved.period != period):
         raise InputError(
             f"The dates of {path} are not those of these {period.adjective} counts. Give "

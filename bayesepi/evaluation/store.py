@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bayesepi.evaluation.task import BacktestTask, Forecasted
+from bayesepi.evaluation.task import BacktestTask, TaskResult
 from bayesepi.files import PathLike, check_writable, whole_file
 from bayesepi.seeds import settle_seed
 from bayesepi.software import result_key
@@ -43,17 +43,17 @@ class Store:
             return None
         return Path(self.folder, f"{result_key(description)}.npz")
 
-    def get(self, task: BacktestTask) -> Forecasted | None:
+    def get(self, task: BacktestTask) -> TaskResult | None:
         """Read a task's result. Return None if it was not kept, or its file is damaged."""
         if (path := self._path(task)) is None:
             return None
         try:
             with np.load(path, allow_pickle=False) as kept:
-                return Forecasted(values=kept["values"], **json.loads(str(kept["rest"])))
+                return TaskResult(values=kept["values"], **json.loads(str(kept["rest"])))
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
             return None
 
-    def put(self, task: BacktestTask, result: Forecasted) -> None:
+    def put(self, task: BacktestTask, result: TaskResult) -> None:
         """Keep a task's result, unless it is a failure that may not happen again."""
         if (path := self._path(task)) is not None and result.settled:
             fields = result._asdict()

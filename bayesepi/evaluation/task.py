@@ -25,7 +25,7 @@ LEVELS = np.r_[HUB_QUANTILES, (np.arange(100) + 0.5) / 100]
 _REGIONS_IN_A_TASK = 16
 
 
-class Forecasted(NamedTuple):
+class TaskResult(NamedTuple):
     """The result of a `BacktestTask`.
 
     Attributes
@@ -98,14 +98,17 @@ class BacktestTask:
             rows = np.sort(np.argsort(-sizes, kind="stable")[first::parts])
             yield replace(self, counts=self.counts.isel(region=rows))
 
-    def __call__(self) -> Forecasted:
+    def __call__(self) -> TaskResult:
         """Fit and forecast. Any error but a lack of memory is recorded in the result."""
         regions = region_names(self.counts)
         try:
             known = self.model.known_on(self.counts.indexes["date"][-1])
             counts, model = known.prepared(self.counts, self.signal, self.horizon)
             fit = fitting.fit(
-                counts, model, seed=self.seed, sampling=fitting.usual(model, counts, self.draws)
+                counts,
+                model,
+                seed=self.seed,
+                sampling=fitting.default_sampling(model, counts, self.draws),
             )
             return self._forecast(fit)
         except MemoryError:
@@ -115,7 +118,7 @@ class BacktestTask:
                 return self._singly()
             refused = isinstance(error, InputError)
             cause = str(error) if refused else f"{type(error).__name__}: {error}"
-            return Forecasted([], self._table([]), dict.fromkeys(regions, cause), [], refused)
+            return TaskResult([], self._table([]), dict.fromkeys(regions, cause), [], refused)
 
     def _table(self, values: list[Array]) -> Array:
         """Stack regions' quantiles to shape (region, date, level), even if there are none."""
@@ -123,11 +126,11 @@ class BacktestTask:
             values, (len(values), self.horizon * (1 + len(self.further)), LEVELS.size)
         )
 
-    def _singly(self) -> Forecasted:
+    def _singly(self) -> TaskResult:
         """Run each region alone, so that one's failure does not cost the others their forecasts."""
         rows = range(self.counts.sizes["region"])
         results = [replace(self, counts=self.counts.isel(region=[row]))() for row in rows]
-        return Forecasted(
+        return TaskResult(
             [region for result in results for region in result.regions],
             np.concatenate([result.values for result in results]),
             {region: cause for result in results for region, cause in result.failed.items()},
@@ -135,7 +138,7 @@ class BacktestTask:
             all(result.settled for result in results),
         )
 
-    def _forecast(self, fit: Fit) -> Forecasted:
+    def _forecast(self, fit: Fit) -> TaskResult:
         """Return each region's forecast quantiles, or the reason that it has none."""
         values, failed = {}, {}
         for region in region_names(self.counts):
@@ -151,4 +154,4 @@ class BacktestTask:
             else:
                 failed[region] = "Its forecast is not finite."
         unconverged = [region for region in values if not fit.has_converged(region)]
-        return Forecasted(list(values), self._table(list(values.values())), failed, unconverged)
+        return TaskResult(list(values), self._table(list(values.values())), failed, unconverged)

@@ -64,7 +64,7 @@ def _checked(truth: xr.Dataset, history: History, signal: str) -> xr.Dataset:
         truth = truth.rename(count=signal)
     choose_signal(truth, signal)
     offset = (truth.indexes["date"][-1] - history.latest.indexes["date"][-1]).days
-    if period_of(truth) != history.period or history.period.counted(offset) % 1:
+    if period_of(truth) != history.period or history.period.periods_in(offset) % 1:
         raise InputError(
             "The periods of --truth are not those of the counts. Give both by the same weeks."
         )

@@ -20,7 +20,7 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.inference.blocks import Arrow, Blocks, Partition
-from bayesepi.inference.importance import adapted, diagnosis
+from bayesepi.inference.importance import adaptive_importance_sample, diagnosis
 
 _FINITE_DIFFERENCE_STEP = 1e-5
 _NEWTON_STEPS = 60
@@ -255,7 +255,7 @@ class BlockMode:
 class BlockLaplace(BlockMode):
     """The nested Laplace approximation of a blocked model, computed on construction.
 
-    `scores` is the mode of the scales' marginal posterior, and `spread` the covariance of a
+    `scores` is the mode of the scales' marginal posterior, and `scale_covariance` the covariance of a
     Gaussian approximation there. Newton steps in the scales alternate with searches for the latent
     mode.
     """
@@ -263,7 +263,7 @@ class BlockLaplace(BlockMode):
     def __init__(self, model: BlockedGaussian, multimodal: Sequence[int] = ()) -> None:
         super().__init__(model)
         self.scores = np.zeros(model.scales.size)
-        self.spread = np.eye(model.scales.size)
+        self.scale_covariance = np.eye(model.scales.size)
         with np.errstate(all="ignore"):
             self.search(self.scores, multimodal)
             for _ in range(_SCALE_ROUNDS if model.scales.size else 0):
@@ -283,7 +283,7 @@ class BlockLaplace(BlockMode):
     def _move_scales(self) -> bool:
         """Take one Newton step in the scales, with derivatives by finite differences.
 
-        Updates `scores` and `spread`, and returns whether the step was long enough to go on.
+        Updates `scores` and `scale_covariance`, and returns whether the step was long enough to go on.
         """
 
         def log_posterior(step: Array) -> float:
@@ -299,11 +299,11 @@ class BlockLaplace(BlockMode):
                 up[i] + up[j] - here - log_posterior(nudges[i] + nudges[j])
             )
         eigenvalues, eigenvectors = np.linalg.eigh(curvature / _SCALE_DIFFERENCE_STEP**2)
-        self.spread = (
+        self.scale_covariance = (
             eigenvectors / np.maximum(np.abs(eigenvalues), _LEAST_SCALE_PRECISION) @ eigenvectors.T
         )
         slope = (up - down) / (2 * _SCALE_DIFFERENCE_STEP)
-        step = self.spread @ slope
+        step = self.scale_covariance @ slope
         is_long = step @ slope > _SCALE_TOLERANCE
         step /= max(np.abs(step).max() / _LONGEST_SCALE_STEP, 1)
         for fraction in _STEP_FRACTIONS[:5, 0]:
@@ -322,7 +322,9 @@ class BlockLaplace(BlockMode):
         def weigh(centre: Array, particles: Array) -> tuple[Array, None]:
             return np.array(list(map(self._log_evidence, particles))), None
 
-        particles, weights, _ = adapted(weigh, self.scores, self.spread)
+        particles, weights, _ = adaptive_importance_sample(
+            weigh, self.scores, self.scale_covariance
+        )
         # Systematic resampling.
         positions = (rng.random() + np.arange(count)) / count
         return particles[np.searchsorted(weights.cumsum()[:-1], positions)]

@@ -144,7 +144,7 @@ def r_hat_and_ess(posterior: xr.Dataset) -> tuple[xr.Dataset, xr.Dataset]:
     return r_hat, ess
 
 
-def worst(posterior: xr.Dataset) -> tuple[float, float]:
+def worst_r_hat_and_ess(posterior: xr.Dataset) -> tuple[float, float]:
     """The highest R-hat and lowest bulk ESS. A stuck parameter counts as the worst possible."""
     r_hat, ess = _of_scalars(posterior)
     return float(np.where(np.isnan(r_hat), np.inf, r_hat).max()), float(np.nan_to_num(ess).min())

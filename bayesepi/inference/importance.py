@@ -47,7 +47,7 @@ def effective_share(weights: Array) -> float:
     return float(1 / (weights.size * np.sum(weights**2)))
 
 
-def adapted(
+def adaptive_importance_sample(
     weigh: Callable[[Array, Array], tuple[Array, Found]],
     centre: Array,
     spread: Array,

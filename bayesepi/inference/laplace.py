@@ -19,7 +19,7 @@ import numpy as np
 from scipy import special
 
 from bayesepi.arrays import Array
-from bayesepi.inference.importance import adapted, diagnosis
+from bayesepi.inference.importance import adaptive_importance_sample, diagnosis
 
 _FINITE_DIFFERENCE_STEP = 1e-5
 _MOST_NEWTON_STEPS = 40
@@ -102,7 +102,7 @@ class Laplace:
         self.vector = np.zeros(self.size)
         prior_mean = np.zeros(model.scales.size)
         with np.errstate(all="ignore"):
-            self.particles, self.weights, self.gaussians = adapted(
+            self.particles, self.weights, self.gaussians = adaptive_importance_sample(
                 self._log_marginals, prior_mean, np.eye(prior_mean.size)
             )
             self.scores = self.weights @ self.particles

@@ -13,7 +13,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError
 from bayesepi.inference.compat import low_rank_adaptation
-from bayesepi.inference.convergence import LOWEST_ESS, converged, worst
+from bayesepi.inference.convergence import LOWEST_ESS, converged, worst_r_hat_and_ess
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import cores
 from bayesepi.probability.parameters import LogDensity
@@ -196,6 +196,6 @@ def _joined(runs: list[dict[str, Array]], given: SamplerInput) -> Solved:
     )
     dims = ("chain", "draw")
     stats = xr.Dataset({k: (dims, v) for k, v in kept.items()}, {k: posterior[k] for k in dims})
-    r_hat, ess = worst(posterior.drop_vars(given.unjudged))
+    r_hat, ess = worst_r_hat_and_ess(posterior.drop_vars(given.unjudged))
     diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(kept["diverging"].sum())}
     return Solved(posterior, stats, xr.Dataset(diagnostics))

@@ -15,7 +15,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.errors import InputError, listing
 from bayesepi.inference.compat import arviz, pymc_log_level
-from bayesepi.inference.convergence import worst
+from bayesepi.inference.convergence import worst_r_hat_and_ess
 from bayesepi.inference.nuts import STATISTICS
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import cores
@@ -86,7 +86,7 @@ def sample(
         ) from error
     posterior = labelled(graph, {name: trace["posterior"][name].values for name in names})
     stats = _statistics(trace["sample_stats"], posterior)
-    r_hat, ess = worst(posterior)
+    r_hat, ess = worst_r_hat_and_ess(posterior)
     diagnostics = {"r_hat": r_hat, "ess_bulk": ess, "divergences": int(stats["diverging"].sum())}
     sampler = trace["sample_stats"].attrs.get("inference_library", "pymc")
     return Solved(

@@ -64,17 +64,17 @@ class GroupedRegression:
             weighted.reshape(flat.shape).T @ target.ravel() - pulls @ self.coupling
         )
         self.cross = cross
-        self.pulls = pulls - cross @ self.shared
-        self.local = self.pulls * self.variance
+        self.local_gradient = pulls - cross @ self.shared
+        self.local = self.local_gradient * self.variance
 
-    def push(self, slope: Array) -> None:
+    def add_linear_term(self, slope: Array) -> None:
         """Add the term slope · β to the log density, and update the posterior means in place."""
         step = self.covariance @ slope
         self.shared = self.shared + step
-        self.pulls = self.pulls - self.cross @ step
-        self.local = self.pulls * self.variance
+        self.local_gradient = self.local_gradient - self.cross @ step
+        self.local = self.local_gradient * self.variance
 
-    def spreads(
+    def group_sd_posterior(
         self, prior: Prior, log_likelihood: Callable[[Array], Array] | None = None
     ) -> tuple[Array, Array]:
         """Return the groups' standard deviation at each point of `GRID`, and its posterior pmf.
@@ -86,7 +86,9 @@ class GroupedRegression:
         # A first-order correction for the part of each group's residual that β absorbs.
         absorbed = np.einsum("gk,kl,gl->g", self.cross, self.covariance, self.cross)
         variance = grid[:, None] ** 2 / (1 + signal_to_noise)
-        log_marginal = 0.5 * (self.pulls**2 * variance - np.log1p(signal_to_noise)).sum(axis=1)
+        log_marginal = 0.5 * (self.local_gradient**2 * variance - np.log1p(signal_to_noise)).sum(
+            axis=1
+        )
         if log_likelihood:
             exact = self.integrated(log_likelihood, grid[::_COARSE_STRIDE], 0 * self.shared)[0]
             log_marginal = interpolate.CubicSpline(GRID[::_COARSE_STRIDE], exact)(GRID)
@@ -97,14 +99,14 @@ class GroupedRegression:
     ) -> tuple[Array, Array, Array]:
         """Integrate the u out of an exact likelihood, by adaptive Gauss–Hermite quadrature.
 
-        Each particle has a standard deviation in `spreads`, and a deviation of β from its mode in
+        Each particle has a standard deviation in `group_sd_posterior`, and a deviation of β from its mode in
         `shifts`. `log_likelihood` maps u over (particle, group) to values of the same shape.
 
         Returns each particle's log marginal likelihood up to a constant, and the posterior mean and
         standard deviation of u over (particle, group).
         """
         variance = spreads[:, None] ** 2 / (1 + spreads[:, None] ** 2 * self.information)
-        centre = (self.pulls - shifts @ self.cross.T) * variance
+        centre = (self.local_gradient - shifts @ self.cross.T) * variance
         sd = _NODE_INFLATION * np.sqrt(variance)
         nodes = centre + sd * _NODES[:, None, None]
         log_terms = (

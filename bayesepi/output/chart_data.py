@@ -25,8 +25,8 @@ from bayesepi.evaluation.track_record import TrackRecord
 from bayesepi.output import fans, headline, season_charts, since, style
 from bayesepi.output.overview import Overview, Row
 from bayesepi.results.nowcast import nowcast_quantiles
-from bayesepi.results.outlook import holder_of_rt
-from bayesepi.results.scenarios import Comparison, hindsight
+from bayesepi.results.outlook import fit_holding_rt
+from bayesepi.results.scenarios import ScenarioComparison, counterfactual_quantiles
 
 # A fan's rows: the median, the 95% interval, and the 50% interval.
 _LEVELS = [0.5, 0.025, 0.975, 0.25, 0.75]
@@ -111,7 +111,7 @@ class Charts:
     """
 
     overview: Overview
-    comparisons: Sequence[Comparison]
+    comparisons: Sequence[ScenarioComparison]
     record: TrackRecord | None
     later: xr.Dataset | None
     changes: Changes | None = None
@@ -216,7 +216,7 @@ class Charts:
         # Daily counts are shown by weeks here, which their forecast is not.
         is_alike = calendar.step == self.overview.fit.period
         ahead = _fan("forecast", self.overview.outlook.fan(name)) if is_alike else []
-        reported = _layer("reported", calendar.dates, calendar.figures)
+        reported = _layer("reported", calendar.dates, calendar.values)
         yield f"The whole history, by {calendar.step.unit}", [*ahead, *reported]
 
     def _signal_charts(self, name: str) -> Iterator[tuple[str, list[Layer]]]:
@@ -267,7 +267,7 @@ class Charts:
                     if layer["kind"] != "later"
                 ]
                 yield title, [*ahead, *beside, *reported]
-        if is_region and (fit_with_rt := holder_of_rt(fit)):
+        if is_region and (fit_with_rt := fit_holding_rt(fit)):
             draws = fit_with_rt.posterior["Rt"].sel(region=name)
             yield "Rt", _layer("rt", draws["date"].values, quantiles(flat_draws(draws), _LEVELS))
         earlier = [
@@ -292,7 +292,9 @@ class Charts:
             fan = comparison.outlook.fan(name)
             if is_region or fit.model.regions_joined:
                 fan = fan.assign_attrs(comparison.outlook.tables[0].attrs)
-                past = hindsight(fit, fan, comparison.scenario, outlook.parts.get(name, ()))
+                past = counterfactual_quantiles(
+                    fit, fan, comparison.scenario, outlook.parts.get(name, ())
+                )
                 fan = xr.concat([past, fan.reset_coords(drop=True)], "date")
             layers = [*_fan("forecast", outlook.fan(name), 3), *_fan("scenario", fan, 3)]
             yield (

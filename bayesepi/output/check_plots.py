@@ -71,12 +71,12 @@ def _draw_with_replicates(
 
     A report that covers several periods is drawn as its mean. `source` ends the title.
     """
-    observed, series = check.seen, fit.series_by_signal[signal][region]
+    observed, series = check.observations, fit.series_by_signal[signal][region]
     axes.set_title(f"{style.shortened(region, 22)}: {style.shortened(signal, 16)} and {source}")
-    if not check.drawn.size:
+    if not check.replicated.size:
         return 1.0
-    dates, per_period = series.dates(observed.days), observed.figures / observed.periods
-    bands = quantiles(check.drawn.T / observed.periods, _LEVELS)
+    dates, per_period = series.dates(observed.days), observed.observed / observed.periods
+    bands = quantiles(check.replicated.T / observed.periods, _LEVELS)
     fans.draw_bands(axes, xr.DataArray(bands, {"quantile": _LEVELS, "date": dates}), "Median")
     fans.draw_dots(axes, dates, per_period)
     axes.margins(x=0.02)
@@ -88,7 +88,9 @@ def replicates_chart(axes: Axes, fit: Fit, region: str, signal: str) -> None:
     check = replicates(fit.predictor, region, signal, fit.seed)
     highest = _draw_with_replicates(axes, fit, region, signal, check, "the fit")
     axes.set_ylim(
-        0, 1.06 * min(highest, 3 * check.seen.figures.max(initial=_least_axis_top(fit, signal)))
+        0,
+        1.06
+        * min(highest, 3 * check.observations.observed.max(initial=_least_axis_top(fit, signal))),
     )
     style.count_axes(axes, 5)
 

@@ -108,9 +108,9 @@ def _chart(axes: Axes, delay_fit: DelayFit) -> None:
     for family, mean, sd in parameter_draws[:_DRAWS_CHARTED]:
         mean_and_cv = np.array([mean]), np.array([sd / mean])
         x, window = (grid.ravel() for grid in np.meshgrid(edges, windows))
-        cdf = intervals.seen_by(family, x, window, *mean_and_cv).reshape(windows.size, -1)
+        cdf = intervals.censored_cdf(family, x, window, *mean_and_cv).reshape(windows.size, -1)
         pmf = np.diff(cdf)
-        cdf_at_truncation = intervals.seen_by(family, ends, windows, *mean_and_cv).clip(1e-300)
+        cdf_at_truncation = intervals.censored_cdf(family, ends, windows, *mean_and_cv).clip(1e-300)
         untruncated.append(cases @ pmf)
         truncated.append(cases / cdf_at_truncation @ (pmf * (days < ends[:, None])))
     axes.bar(

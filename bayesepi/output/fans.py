@@ -24,9 +24,9 @@ from bayesepi.output import maps, style
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import forecast_quantiles
 from bayesepi.results.nowcast import nowcast_quantiles
-from bayesepi.results.outlook import holder_of_rt
+from bayesepi.results.outlook import fit_holding_rt
 from bayesepi.results.risk import THRESHOLD
-from bayesepi.results.scenarios import hindsight
+from bayesepi.results.scenarios import counterfactual_quantiles
 from bayesepi.results.summary import estimate_is_astray
 
 _MOST_PANELS = 60
@@ -99,7 +99,7 @@ def rt(fit: Fit, *, regions: Sequence[str] | str | None = None) -> Figure:
     --------
     >>> figure = be.plot.rt(be.fit(counts, be.models.Renewal(engine="laplace"), seed=1))
     """
-    if (fit_with_rt := holder_of_rt(fit)) is None:
+    if (fit_with_rt := fit_holding_rt(fit)) is None:
         able = [f"fit.members[{k!r}]" for k in fit.members if "Rt" in fit.members[k].posterior]
         remedy = f"Draw {listing(able)}." if able else "Use a compartmental model, such as 'seir'."
         raise InputError(f"The {fit.model.title} has no Rt. {remedy}")
@@ -174,7 +174,10 @@ def scenario_chart(axes: Axes, fit: Fit, fans: Sequence[xr.DataArray], scenario:
     """
     reported = _draw_reports(axes, fit, fans[0])
     lines = []
-    if fans[1]["kind"].item() == "new" and (past := hindsight(fit, fans[1], scenario)).size:
+    if (
+        fans[1]["kind"].item() == "new"
+        and (past := counterfactual_quantiles(fit, fans[1], scenario)).size
+    ):
         whole = xr.concat([past, fans[1].reset_coords(drop=True)], "date")
         whole = whole.assign_coords(region=fans[1]["region"], kind="new")
         fans = [fans[0], whole.assign_attrs(fans[1].attrs)]

@@ -18,8 +18,8 @@ from bayesepi.counts.rates import adds_over_regions, unit_of
 from bayesepi.errors import counted, listing
 from bayesepi.output import effects, seasons, small_outbreak, wording
 from bayesepi.output.overview import Overview
-from bayesepi.results.outlook import Stretch, Wave, holder_of_rt
-from bayesepi.results.scenarios import Comparison
+from bayesepi.results.outlook import Stretch, Wave, fit_holding_rt
+from bayesepi.results.scenarios import ScenarioComparison
 
 # The most regions that a sentence names.
 _MOST_NAMED = 3
@@ -128,7 +128,7 @@ def _last_stretch(overview: Overview, name: str) -> list[str]:
             f"{_direction(trend.last, 'higher', 'lower')}."
         )
         if not overview.lacks_totals:
-            more = overview.figure(trend.in_all)
+            more = overview.figure(trend.horizon_total)
             verb = "is" if more.median == "1" else "are"
             sentences.append(
                 f"In all, about {more.median} more {verb} expected by then ({more.interval})."
@@ -188,7 +188,7 @@ def _season(overview: Overview, name: str) -> list[str]:
 def _rt(overview: Overview, name: str) -> list[str]:
     """Return a sentence on the latest Rt. A small outbreak's own sentences give it instead."""
     trend = overview.outlook.trends[name]
-    fit_with_rt = holder_of_rt(overview.fit)
+    fit_with_rt = fit_holding_rt(overview.fit)
     if fit_with_rt is None or trend.rt is None or overview.fit.of_chains:
         return []
     rt = Figure(*map("{:.2f}".format, trend.rt))
@@ -315,7 +315,7 @@ def _place_averted(overview: Overview, region: str) -> str:
     return f" in {overview.label(region).replace('All r', 'all r')}"
 
 
-def _scenario_of_level(overview: Overview, comparison: Comparison) -> str:
+def _scenario_of_level(overview: Overview, comparison: ScenarioComparison) -> str:
     """Return sentences on a scenario for a signal that has no total, such as beds occupied.
 
     They give the last value with and without the scenario, and the infections that it averts.
@@ -338,19 +338,19 @@ def _scenario_of_level(overview: Overview, comparison: Comparison) -> str:
     return text
 
 
-def _counterfactual(overview: Overview, comparison: Comparison) -> str:
+def _counterfactual(overview: Overview, comparison: ScenarioComparison) -> str:
     """Return sentences on what some measures have averted, and will have by the horizon's end."""
     fit, regions = overview.fit, overview.outlook.regions[:1]
     past = replace(comparison, averted=comparison.averted_so_far or comparison.averted)
-    so_far, in_all = (
+    so_far, horizon_total = (
         wording.averted_rows([compared], fit, regions)[0] for compared in (past, comparison)
     )
     # The main signal is quoted if it is among the quantities averted.
-    quantities = sorted(in_all["averted"], key=lambda quantity: fit.signal not in quantity)
+    quantities = sorted(horizon_total["averted"], key=lambda quantity: fit.signal not in quantity)
     if not (what := next(iter(quantities), "")):
         return f"The charts show the figures under “{comparison.scenario.name}”."
-    averted_so_far, averted_by_end = so_far["averted"][what], in_all["averted"][what]
-    place = _place_averted(overview, in_all["region"])
+    averted_so_far, averted_by_end = so_far["averted"][what], horizon_total["averted"][what]
+    place = _place_averted(overview, horizon_total["region"])
     sign = (
         " A negative figure is an increase."
         if "−" in averted_so_far.interval + averted_by_end.interval
@@ -377,7 +377,7 @@ def _counterfactual(overview: Overview, comparison: Comparison) -> str:
     )
 
 
-def scenario(overview: Overview, comparison: Comparison) -> str:
+def scenario(overview: Overview, comparison: ScenarioComparison) -> str:
     """Return sentences on the totals with and without a scenario, and on what it averts."""
     fit, outlook = overview.fit, overview.outlook
     if comparison.scenario.without:
@@ -401,7 +401,7 @@ def scenario(overview: Overview, comparison: Comparison) -> str:
     )
 
 
-def headline(overview: Overview, comparisons: Sequence[Comparison] = ()) -> list[str]:
+def headline(overview: Overview, comparisons: Sequence[ScenarioComparison] = ()) -> list[str]:
     """Return the report's opening paragraphs.
 
     In order, they cover whether a small outbreak is over, the first stretch, effects, scenarios,

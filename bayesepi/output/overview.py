@@ -22,7 +22,7 @@ from bayesepi.counts.reading.vocabulary import origin_in
 from bayesepi.output import wording
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import implausible, months_supported
-from bayesepi.results.outlook import Outlook, Trend, Wave, holder_of_rt
+from bayesepi.results.outlook import Outlook, Trend, Wave, fit_holding_rt
 from bayesepi.results.risk import Risk
 from bayesepi.results.season import Season
 
@@ -241,7 +241,7 @@ class Overview:
             )
         elif not self.lacks_totals and self.first_until != self.until:
             span = wording.span(self.outlook.tables[0].sizes["date"], self.fit.period)
-            cells[f"All {span}"] = _cell(trend.in_all, self._format)
+            cells[f"All {span}"] = _cell(trend.horizon_total, self._format)
         if self.fit.of_chains:
             cells[OVER] = _probability_cell(self.probability_over(name))
         if name in self.outlook.parts:
@@ -282,7 +282,7 @@ class Overview:
     @property
     def basis_of_rt(self) -> list[str]:
         """What a reader must know before quoting Rt, if the fit has one."""
-        fit_with_rt = holder_of_rt(self.fit)
+        fit_with_rt = fit_holding_rt(self.fit)
         if fit_with_rt is None or not fit_with_rt.model.rt_basis:
             return []
         alone = f" It is the {fit_with_rt.model.title}'s alone, and the forecast may differ."

@@ -104,7 +104,7 @@ def report(
         raise InputError(f"The later counts must have {fit.period.adjective} {fit.signal}.")
     above = thresholds.checked(above, fit.counts[fit.signal])
     earlier = None if previous is None else read_run(previous, fit.counts)
-    charts = charts_of(
+    charts = report_contents(
         fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier
     )
     return write_report(charts, path)
@@ -115,7 +115,7 @@ def _is_comparable(later: xr.Dataset, fit: Fit) -> bool:
     return fit.signal in later and period_of(later) == fit.period
 
 
-def charts_of(
+def report_contents(
     fit: Fit,
     horizon: int | None,
     scenarios: Sequence[Scenario | str],

@@ -40,10 +40,10 @@ def usual_range(calendar: Calendar, *, is_rate: bool) -> Array:
     steps = len(calendar.window())
     reach = _NEARBY_DAYS // calendar.step
     # The rule is for counts, so a rate is scaled to a like size.
-    scale = _RECORD_AS_COUNT / (np.nan_to_num(calendar.figures).max() or 1) if is_rate else 1
-    counts = scale * np.maximum(calendar.figures, 0)
+    scale = _RECORD_AS_COUNT / (np.nan_to_num(calendar.values).max() or 1) if is_rate else 1
+    counts = scale * np.maximum(calendar.values, 0)
     (is_unusual,) = unprecedented(counts[None], steps, recent_years=0)
-    usual = replace(calendar, figures=np.where(is_unusual, np.nan, calendar.figures))
+    usual = replace(calendar, values=np.where(is_unusual, np.nan, calendar.values))
     nearby = [
         usual.seen(range(window.start + shift, window.stop + shift))
         for window in map(calendar.window, range(1, _MOST_EARLIER_SEASONS + 1))

@@ -24,7 +24,7 @@ def _dates(season: Season, name: str) -> Figure:
 
 def _record_probability(season: Season) -> float:
     """Return the probability that the season's peak is above every earlier season's."""
-    return season.chance_above("peak_height", season.past_peaks.max(initial=-np.inf))
+    return season.probability_above("peak_height", season.past_peaks.max(initial=-np.inf))
 
 
 def sentences(overview: Overview, name: str, where: str) -> list[str]:
@@ -79,7 +79,7 @@ def _row(overview: Overview, name: str, above: Sequence[float]) -> list[Text]:
         _dates(season, "peak_date"),
         overview.figure(season.levels("peak_height")),
         chance(_record_probability(season)) if season.past_peaks.size else "–",
-        *(chance(season.chance_above("peak_height", threshold)) for threshold in above),
+        *(chance(season.probability_above("peak_height", threshold)) for threshold in above),
     ]
     return (
         cells if overview.lacks_totals else [*cells, overview.figure(season.levels("season_total"))]

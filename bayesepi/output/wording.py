@@ -13,7 +13,7 @@ from bayesepi.counts.periods import Period
 from bayesepi.errors import counted, listing
 from bayesepi.results.fit import Fit
 from bayesepi.results.risk import Risk
-from bayesepi.results.scenarios import Comparison
+from bayesepi.results.scenarios import ScenarioComparison
 
 
 def span(periods: int, period: Period) -> str:
@@ -67,7 +67,7 @@ def at_risk(fit: Fit, risk: Risk, until: str) -> str:
 
 
 def averted_rows(
-    comparisons: Sequence[Comparison], fit: Fit, regions: Sequence[str]
+    comparisons: Sequence[ScenarioComparison], fit: Fit, regions: Sequence[str]
 ) -> list[dict[str, Any]]:
     """Return a row for each scenario and region, with what the scenario averts there.
 

@@ -15,7 +15,7 @@ from bayesepi import models
 from bayesepi.core import phrases
 from bayesepi.counts.datasets import load_dataset
 from bayesepi.counts.reshape import sum_regions
-from bayesepi.models.sindy.estimation import refined, regression
+from bayesepi.models.sindy.estimation import refit_by_levenberg_marquardt, regression
 from bayesepi.models.sindy.tables import DEFINITION
 from bayesepi.models.sindy.totals import totals_by_region
 from bayesepi.output.bands import Mark, Plate
@@ -99,7 +99,7 @@ def as_written(counts: xr.Dataset) -> tuple[float, pd.Series]:
         if kept[labels.index("x^2")]:
             break
     return threshold, pd.Series(
-        refined(region, threshold, effects[None]).effects[0] * units, labels
+        refit_by_levenberg_marquardt(region, threshold, effects[None]).effects[0] * units, labels
     )
 
 

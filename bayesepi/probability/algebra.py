@@ -87,7 +87,7 @@ def _cached_matrix(kernel: bytes, days: int) -> Array:
     return convolution_matrix(np.frombuffer(kernel), days, steady_before=True)
 
 
-def times(values: Tensor, matrix: Array) -> Tensor:
+def matmul(values: Tensor, matrix: Array) -> Tensor:
     """Return values @ matrix. NumPy's leading axes are merged first, which is far quicker."""
     if isinstance(values, np.ndarray) and values.ndim > 2:
         return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], -1)
@@ -97,7 +97,7 @@ def times(values: Tensor, matrix: Array) -> Tensor:
 def _convolve(values: Tensor, kernel: Array) -> Tensor:
     """Convolve values over (…, day) with a kernel over (…, lag). See `Algebra.convolve`."""
     if kernel.ndim == 1:
-        return times(values, _cached_matrix(kernel.astype(float).tobytes(), values.shape[-1]))
+        return matmul(values, _cached_matrix(kernel.astype(float).tobytes(), values.shape[-1]))
     lags = kernel.shape[-1]
     padded = np.concatenate([values[..., :1].repeat(lags - 1, axis=-1), values], axis=-1)
     windows = sliding_window_view(padded, lags, axis=-1)

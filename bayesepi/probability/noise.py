@@ -21,7 +21,7 @@ _LARGEST_MEAN = 1e15
 _HIGHEST_SHARE = 0.9999
 
 
-def rises(totals: Array) -> Array:
+def counts_from_totals(totals: Array) -> Array:
     """Turn noisy cumulative totals into non-negative counts, along the first axis.
 
     The counts are the increments of the running maximum. Clipping each negative increment instead
@@ -91,7 +91,7 @@ class Noise(ABC):
     def forecast(self, rng: np.random.Generator, mean: Array, p: Mapping[str, Array]) -> Array:
         """Draw non-negative reports of successive periods, which lie on the first axis."""
         drawn = self.draw(rng, mean, 1.0, p)
-        return drawn if self.whole_counts else rises(np.cumsum(drawn, axis=0))
+        return drawn if self.whole_counts else counts_from_totals(np.cumsum(drawn, axis=0))
 
     def total(
         self, rng: np.random.Generator, mean: Array, squares: Array, p: Mapping[str, Array]

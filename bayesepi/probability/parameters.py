@@ -116,7 +116,7 @@ class Block:
         logs = [prior.distribution.logpdf(draws) for prior, draws in by_entry]
         return np.column_stack(logs).reshape(values.shape)
 
-    def numbers(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
+    def prior_parameters(self, p: Values, xp: Algebra) -> dict[str, Tensor]:
         """The prior's parameters by PyMC's names. A hierarchical prior computes them from `p`."""
         if self.conditional:
             return dict(zip(self._numbers, self.conditional(p, xp), strict=True))
@@ -125,7 +125,7 @@ class Block:
     def at_scores(self, scores: Array, p: Values) -> Array:
         """Map scores to natural values, given the earlier parameters `p`. The shape is kept."""
         if self.family in NORMAL_SCALES:
-            numbers = self.numbers(p, NUMPY)
+            numbers = self.prior_parameters(p, NUMPY)
             return np.asarray(self.natural(numbers["mu"] + numbers["sigma"] * scores, NUMPY))
         if self.conditional:
             shape, rate = self.conditional(p, NUMPY)
@@ -137,7 +137,7 @@ class Block:
     def scores(self, values: Array, p: Values) -> Array:
         """Map one draw's natural values to scores: the inverse of `at_scores`."""
         if self.family in NORMAL_SCALES:
-            numbers = self.numbers(p, NUMPY)
+            numbers = self.prior_parameters(p, NUMPY)
             u = to_unbounded(self.priors[0], values)[0]
             return np.asarray((u - numbers["mu"]) / numbers["sigma"])
         if self.conditional:
@@ -228,14 +228,14 @@ class Parameters:
             name,
             0.0 if constant else STANDARD_NORMAL,
             dims,
-            lambda p, xp: (0.0, self.spread(p, scale, len(dims))),
+            lambda p, xp: (0.0, self.with_trailing_axes(p, scale, len(dims))),
         )
 
     def add_pooled(self, name: str, prior: Prior, spread: Prior) -> None:
         """Declare a parameter that is partially pooled across regions.
 
         On the scale on which `prior` is Normal, each region's value is Normal(centre, sd). The
-        centre takes the parameters of `prior`, and the sd has the prior `spread`.
+        centre takes the parameters of `prior`, and the sd has the prior `with_trailing_axes`.
         """
         centre = f"{name}_centre"
         sd = f"{name}_spread"
@@ -244,7 +244,7 @@ class Parameters:
         self.add(name, prior, ("region",), lambda p, xp: (p[centre][..., None], p[sd][..., None]))
         self.blocks[name].non_centred = True
 
-    def spread(self, p: Values, name: str, axes: int) -> Tensor:
+    def with_trailing_axes(self, p: Values, name: str, axes: int) -> Tensor:
         """Return `p[name]` with trailing axes of length 1, to broadcast over `axes` dimensions."""
         return p[name][(..., *[None] * (axes - len(self.dims[name])))]
 
@@ -263,7 +263,7 @@ class Parameters:
         """
         total = 0.0
         for name, block in self.blocks.items():
-            hyperparameters = block.numbers(p, xp)
+            hyperparameters = block.prior_parameters(p, xp)
             log_density = _LOG_DENSITIES[block.family](unbounded[name], xp, **hyperparameters)
             if block.conditional and block.family == "Gamma":
                 # Its normaliser depends on other unknowns, and so is no constant.

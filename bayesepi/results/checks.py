@@ -155,7 +155,7 @@ def _count_checks(
     """
     days = observations.days
     periods = observations.periods[:, None]
-    observed_and_replicated = [observations.figures[:, None], replicated]
+    observed_and_replicated = [observations.observed[:, None], replicated]
     total = [values[-1] if totals else values.sum(axis=0) for values in observed_and_replicated]
     if totals:
         observed_and_replicated = [np.diff(values, axis=0) for values in observed_and_replicated]
@@ -163,7 +163,7 @@ def _count_checks(
     rates = [new / periods for new in observed_and_replicated]
     compared = {"total": _compared(*total)}
     compared["peak_height"] = _compared(*(rate.max(axis=0) for rate in rates))
-    if observations.figures.any():
+    if observations.observed.any():
         compared["peak_date"] = _compared(*(days[rate.argmax(axis=0)] for rate in rates))
     if (replicated == np.round(replicated)).all():
         compared["zeros"] = _compared(*((new == 0).sum(axis=0) for new in observed_and_replicated))
@@ -189,7 +189,7 @@ def _residual_checks(
     # Each list below is a pair: for the reports, and for the replicates.
     residuals = [
         stabilised(values) - stabilised(expected)
-        for values in (observations.figures[:, None], replicated)
+        for values in (observations.observed[:, None], replicated)
     ]
     # A square root is biased low, and by more where counts are small.
     bias = residuals[1].mean(1, keepdims=True)
@@ -214,10 +214,10 @@ def _residual_checks(
 
 
 class Replicates(NamedTuple):
-    """One series' reports (`seen`), with replicates (`drawn`) and means over (report, draw)."""
+    """One series' reports (`observations`), with replicates (`replicated`) and means over (report, draw)."""
 
-    seen: Observations
-    drawn: Array
+    observations: Observations
+    replicated: Array
     expected: Array
 
 
@@ -263,7 +263,7 @@ def check(
         observations, drawn, expected = replicates(predictor, region, signal, seed)
         if observations.days.size < _FEWEST_REPORTS or not drawn.size:
             continue
-        ranks = randomised_pit(observations.figures, drawn, stream(seed, "pit", region, signal))
+        ranks = randomised_pit(observations.observed, drawn, stream(seed, "pit", region, signal))
         compared = _count_checks(observations, drawn, totals=totals)
         if not prior:
             daily = period_of(counts) == 1

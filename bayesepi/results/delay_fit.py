@@ -15,7 +15,7 @@ from bayesepi.arrays import Array
 from bayesepi.core import intervals
 from bayesepi.core.phrases import LEVELS
 from bayesepi.core.quantities import flat_draws, quantiles
-from bayesepi.counts.line_lists import Asked, read_pairs
+from bayesepi.counts.line_lists import DelayColumns, read_pairs
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.tracing import Pairs
 from bayesepi.errors import about, check_known
@@ -42,7 +42,7 @@ class DelayFit(NamedTuple):
         Warnings about the data, and about the fit.
     """
 
-    asked: Asked
+    asked: DelayColumns
     pairs: Pairs
     draws: intervals.DelayDraws
     posterior: xr.Dataset
@@ -65,7 +65,7 @@ def as_dataset(draws: Mapping[str, Array], chains: int) -> xr.Dataset:
 
 def fitted(
     source: object,
-    asked: Asked,
+    asked: DelayColumns,
     options: ReadOptions,
     family: str | None,
     seed: int | None,

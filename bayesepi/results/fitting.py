@@ -40,7 +40,7 @@ _CORES_OF_THREADS = 2
 _FEWEST_JOBS_FOR_PROCESSES = 40
 
 
-def usual(
+def default_sampling(
     model: Model, counts: xr.Dataset, draws: int | None, tune: int = USUAL_TUNE, **settings: Any
 ) -> Sampling:
     """Return the sampler's settings, with the model's default draws and its engine's tuning."""

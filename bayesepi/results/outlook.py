@@ -66,7 +66,7 @@ class Trend(NamedTuple):
         All counts so far, and those of the latest stretch as the model used them.
     first, last
         The forecast's first and last stretches.
-    in_all, total
+    horizon_total, total
         The counts of the whole horizon, without and with those reported before it.
     rt, rt_above_1
         The latest Rt, if the model has one, and the probability that it is above 1.
@@ -78,7 +78,7 @@ class Trend(NamedTuple):
     latest: float
     first: Stretch
     last: Stretch
-    in_all: Array
+    horizon_total: Array
     total: Array
     rt: Array | None = None
     rt_above_1: float = np.nan
@@ -90,7 +90,7 @@ class Trend(NamedTuple):
         intervals = {
             "next": self.first.levels,
             "last": self.last.levels,
-            "horizon": self.in_all,
+            "horizon": self.horizon_total,
             "total": self.total,
             "Rt": unknown if self.rt is None else self.rt,
             "final_size": self.wave.quantities["final_size"] if self.wave else unknown,
@@ -160,7 +160,7 @@ class Outlook:
         return rows.rename_axis("region")
 
 
-def holder_of_rt(fit: SomeFit) -> SomeFit | None:
+def fit_holding_rt(fit: SomeFit) -> SomeFit | None:
     """Return the fit or ensemble member whose Rt is reported, or None if there is none.
 
     An ensemble's member that follows chains of transmission comes first, and then the fit itself.
@@ -229,7 +229,7 @@ def _with_rt(trend: Trend, fit: Fitted, region: str) -> Trend:
     Rt is above 1 exactly when expected counts grow. So a model without Rt gives the probability of
     a positive growth rate, or failing that, of a rise in the first stretch.
     """
-    if holder := holder_of_rt(fit):
+    if holder := fit_holding_rt(fit):
         draws = flat_draws(holder.posterior["Rt"].sel(region=region).isel(date=-1))
         if not np.isnan(draws).any():
             return trend._replace(rt=quantiles(draws, LEVELS), rt_above_1=float(np.mean(draws > 1)))

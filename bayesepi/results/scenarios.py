@@ -43,7 +43,7 @@ def averted(
     )
 
 
-def hindsight(
+def counterfactual_quantiles(
     fit: Fitted, fan: xr.DataArray, scenario: Scenario, parts: Sequence[str] = ()
 ) -> xr.DataArray:
     """Return the expected reports on past dates under a scenario, over (date, quantile).
@@ -56,7 +56,7 @@ def hindsight(
     signal = fan.attrs["signal"]
     series = fit.series_by_signal[signal][regions[0]]
     dates = fit.counts.indexes["date"]
-    periods_elapsed = series.period.counted((dates - series.origin).days + 1)
+    periods_elapsed = series.period.periods_in((dates - series.origin).days + 1)
     dates = dates[(dates >= scenario.start) & (periods_elapsed >= 1)]
     future = Future(int(fan.attrs["seed"]), scenario)
     levels = fan["quantile"].values
@@ -76,7 +76,7 @@ def hindsight(
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ScenarioComparison:
     """A scenario, the forecast under it, and draws of what it averts by the horizon's end.
 
     `averted_so_far` counts only to the data's last date. It is None unless measures are undone.
@@ -100,7 +100,7 @@ def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scena
 
 def compare(
     fit: Fitted, horizon: int, scenarios: Sequence[Scenario | str], seed: int | None = None
-) -> list[Comparison]:
+) -> list[ScenarioComparison]:
     """Forecast under each scenario, and compute what it averts, all with one seed."""
     seed = settle_seed(fit.seed if seed is None else seed)
     comparisons = []
@@ -109,7 +109,7 @@ def compare(
         scenario_outlook = outlook(fit, horizon, seed, scenario=scenario)
         so_far = averted(fit, horizon, scenario, seed, so_far=True) if scenario.without else None
         by_horizon = averted(fit, horizon, scenario, seed)
-        comparisons.append(Comparison(scenario, scenario_outlook, by_horizon, so_far))
+        comparisons.append(ScenarioComparison(scenario, scenario_outlook, by_horizon, so_far))
     return comparisons
 
 
@@ -128,7 +128,7 @@ def _averted_rows(
     return rows
 
 
-def scenario_rows(comparisons: Sequence[Comparison]) -> pd.DataFrame:
+def scenario_rows(comparisons: Sequence[ScenarioComparison]) -> pd.DataFrame:
     """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date.
 
     Undone measures add the kind `averted_so_far`, on the data's last date.

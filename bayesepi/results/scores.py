@@ -125,7 +125,7 @@ def score_table(
         _check_quantiles(wide)
         keys = wide.index.to_frame(index=False)
         first = keys.groupby("forecast_date")["date"].transform("min")
-        keys["horizon"] = period.counted((keys["date"] - first).dt.days).astype(int) + 1
+        keys["horizon"] = period.periods_in((keys["date"] - first).dt.days).astype(int) + 1
         observed = truth.reindex(pd.MultiIndex.from_frame(keys[TARGET[1:]])).to_numpy()
         known = ~np.isnan(observed)
         levels = wide.columns.to_numpy(dtype=float)

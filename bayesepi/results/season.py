@@ -43,7 +43,7 @@ _LEAST_R_SQUARED = 0.2
 _LEVEL_NAMES = ("median", "low", "high")
 
 
-def peak_place(season: Array, rng: np.random.Generator) -> Array:
+def peak_index(season: Array, rng: np.random.Generator) -> Array:
     """Return the index of each draw's highest period, from values of shape (period, draw).
 
     Ties are broken at random, and NaN counts as 0.
@@ -57,12 +57,12 @@ def peak_place(season: Array, rng: np.random.Generator) -> Array:
 class Calendar:
     """One series' past, divided into seasons.
 
-    `figures` are the values of the steps that end on `dates`, with NaN where unknown. A "window" is
+    `values` are the values of the steps that end on `dates`, with NaN where unknown. A "window" is
     a range of steps, numbered so that 0 is the first to forecast and −1 the last observed.
     """
 
     dates: pd.DatetimeIndex
-    figures: Array
+    values: Array
     step: Period
 
     @cached_property
@@ -73,8 +73,8 @@ class Calendar:
         harmonics. The peak is the first harmonic's, in years from the last date, so from −1 to 0.
         """
         steps_in_year = round(_DAYS_IN_YEAR / self.step.mean_days)
-        floor = 0.01 * np.nanmean(np.r_[self.figures, 0]) or 1.0
-        log_values = pd.Series(np.log(np.maximum(self.figures, 0) + floor))
+        floor = 0.01 * np.nanmean(np.r_[self.values, 0]) or 1.0
+        log_values = pd.Series(np.log(np.maximum(self.values, 0) + floor))
         log_values = (
             log_values - log_values.rolling(steps_in_year, min_periods=1, center=True).mean()
         ).dropna()
@@ -108,9 +108,9 @@ class Calendar:
 
     def seen(self, window: range) -> Array:
         """Return the observed value of each step of a window, with NaN for any outside the data."""
-        places = np.array(window, int) + self.figures.size
-        inside = (places >= 0) & (places < self.figures.size)
-        return np.where(inside, self.figures[places.clip(0, self.figures.size - 1)], np.nan)
+        places = np.array(window, int) + self.values.size
+        inside = (places >= 0) & (places < self.values.size)
+        return np.where(inside, self.values[places.clip(0, self.values.size - 1)], np.nan)
 
     @cached_property
     def earlier(self) -> dict[int, Array]:
@@ -178,7 +178,7 @@ class Season:
         """Return the median and 95% interval of `onset_date` or `peak_date`, as dates."""
         return dates_of_days(self.levels(name), self.origin)
 
-    def chance_above(self, name: str, figure: float) -> float:
+    def probability_above(self, name: str, figure: float) -> float:
         """Return the probability that a quantity is above `figure`, or NaN if that is NaN."""
         return float(np.mean(self.draws[name] > figure)) if np.isfinite(figure) else np.nan
 
@@ -199,9 +199,11 @@ class Season:
             references = {"usual": pd.Series(past).median(), "record": pd.Series(past).max()}
             for label, threshold in references.items():
                 row[f"{label}_{short}"] = threshold
-                row[f"probability_above_{label}_{short}"] = self.chance_above(name, threshold)
+                row[f"probability_above_{label}_{short}"] = self.probability_above(name, threshold)
         return row | {
-            f"probability_peak_above_{threshold:.10g}": self.chance_above("peak_height", threshold)
+            f"probability_peak_above_{threshold:.10g}": self.probability_above(
+                "peak_height", threshold
+            )
             for threshold in above
         }
 
@@ -240,7 +242,7 @@ def _season(
     )
     draws = {
         "onset_date": np.where(begun.any(axis=0), days[begun.argmax(axis=0)], np.nan),
-        "peak_date": days[peak_place(season, rng)],
+        "peak_date": days[peak_index(season, rng)],
         "peak_height": season.max(axis=0),
         "season_total": season.sum(axis=0) if adds_up else np.full(new.shape[1], np.nan),
     }

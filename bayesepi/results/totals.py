@@ -12,7 +12,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.fitted import Fitted
-from bayesepi.core.quantities import rooted
+from bayesepi.core.quantities import fourth_root
 from bayesepi.counts.aggregates import known_aggregates
 from bayesepi.counts.groups import margins, without_overlaps
 from bayesepi.counts.rates import adds_over_regions
@@ -66,7 +66,9 @@ def correlation(fit: Fitted, signal: str) -> float:
     daily = np.array([fit.series_by_signal[signal][region].daily() for region in fit.regions])
     totals = daily[:, daily.shape[1] % step :].reshape(len(daily), -1, step).sum(axis=2)
     totals = totals[:, -_MOST_STEPS:]
-    changes = np.nan_to_num(rooted(totals[:, _LAG_STEPS:]) - rooted(totals[:, :-_LAG_STEPS]))
+    changes = np.nan_to_num(
+        fourth_root(totals[:, _LAG_STEPS:]) - fourth_root(totals[:, :-_LAG_STEPS])
+    )
     changes *= np.sqrt(np.nansum(totals, axis=1, keepdims=True))
     squares = (changes**2).sum()
     norms = np.linalg.norm(changes, axis=1)
@@ -105,7 +107,7 @@ class Totals:
             common = stream(self.seed, "total").standard_normal(draw_count)
             regional = stream(self.seed, "total", region).standard_normal(draw_count)
             ranks = (rho**0.5 * common + (1 - rho) ** 0.5 * regional).argsort().argsort()
-            order = rooted(drawn["new"]).sum(axis=0).argsort()[ranks]
+            order = fourth_root(drawn["new"]).sum(axis=0).argsort()[ranks]
         for name in (name for name, parts in self.parts.items() if region in parts):
             so_far = self.draws[name]
             self.draws[name] = {k: so_far.get(k, 0) + v[:, order] for k, v in drawn.items()}

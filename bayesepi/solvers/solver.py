@@ -67,13 +67,15 @@ class Solver:
             raise ValueError(f"Coefficients of shape {values.shape} do not fit the schedule.")
         return Solution(*self._module.forward(writable_copy(values), schedule.packed))
 
-    def pull(self, values: Array, schedule: Schedule, solution: Solution, weights: Array) -> Array:
+    def gradient(
+        self, values: Array, schedule: Schedule, solution: Solution, weights: Array
+    ) -> Array:
         """Gradient of Σ weights × tallies by `values` (reverse mode), in the shape of `values`."""
         weighting = writable_copy(np.broadcast_to(weights, solution.tallies.shape))
         values = writable_copy(values)
         return np.asarray(self._module.backward(values, schedule.packed, solution.tape, weighting))
 
-    def push(self, values: Array, schedule: Schedule, direction: Array) -> Array:
+    def directional_derivative(self, values: Array, schedule: Schedule, direction: Array) -> Array:
         """Derivative of the tallies as `values` moves along `direction` (forward mode).
 
         A system with groups takes central differences. Shape (region, tally, day).

@@ -159,10 +159,10 @@ def test_a_model_carries_its_map_and_a_saved_one_can_name_no_file():
 
 def test_germany_is_412_counties_on_301_cells_and_loses_nobody(public_data):
     cells = CASUIR(map="germany").automaton().cells
-    assert cells.on.shape == (412, 301)
+    assert cells.region_to_cell.shape == (412, 301)
     assert is_germany(cells.map.regions)
     assert cells.people.sum() == pytest.approx(83_166_711)
-    np.testing.assert_allclose(cells.back @ cells.people, cells.populations)
+    np.testing.assert_allclose(cells.cell_to_region @ cells.people, cells.populations)
     assert cells.degrees.max() == 4
     assert cells.islands == []
 

@@ -40,7 +40,7 @@ def numpy_movies(window, count):
     """The peer: all movies at once, in plain NumPy, with S/N at 1 and only U moving."""
     cells, rng, p = window.cells, np.random.default_rng(0), MARCH.parameters
     first, size = np.cumsum(cells.degrees) - cells.degrees, cells.people.size
-    u = np.tile(p["undiagnosed"] * window.spread @ cells.on, (count, 1))
+    u = np.tile(p["undiagnosed"] * window.spread @ cells.region_to_cell, (count, 1))
     frames, rows = [], size * np.arange(count)[:, None]
     for _ in range(30):
         frames.append((p["diagnosis"] * u).astype(np.float32))

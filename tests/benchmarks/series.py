@@ -113,7 +113,7 @@ def by_numpyro(counts, seed):
     (joint,) = be.models.Renewal(days=90).joints(counts)
     rt_basis = replace(joint.layout.walk, damping=joint.model.damping).basis(joint.days)
     reporting = delays.matrix(joint.model.reporting_delay, joint.days, steady_before=True)
-    generation = delays.chances(joint.model.generation_interval, same_day=False)[1:]
+    generation = delays.pmf(joint.model.generation_interval, same_day=False)[1:]
     weekdays = joint.rows[0].weekdays(joint.days)
 
     def model():
@@ -135,7 +135,7 @@ def by_numpyro(counts, seed):
         daily = (infections @ reporting) * (factors / factors.mean())[weekdays]
         numpyro.deterministic("Rt", rt[-90:])
         noise = dist.NegativeBinomial2(daily[-90:] + joint.model.floor, p["dispersion"])
-        numpyro.sample("counts", noise, obs=joint.reporting.figures)
+        numpyro.sample("counts", noise, obs=joint.reporting.observed)
 
     kernel = numpyro.infer.NUTS(model, dense_mass=True, init_strategy=numpyro.infer.init_to_median)
     run = numpyro.infer.MCMC(

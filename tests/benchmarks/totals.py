@@ -12,7 +12,7 @@ import pandas as pd
 
 import bayesepi as be
 from bayesepi.core.quantities import HUB_QUANTILES, mean_quantile_score
-from bayesepi.output.hub.targets import chances, change_category
+from bayesepi.output.hub.targets import category_pmf, change_category
 from tests.benchmarks.common import row
 
 
@@ -34,7 +34,7 @@ def ranked_probability_score(draws, before, seen, people):
             change_category(x[region, week] - before[region], week, people[region])
             for x in (draws, seen)
         )
-        errors.append(((chances(drawn, 5).cumsum() - (np.arange(5) >= true)) ** 2).sum())
+        errors.append(((category_pmf(drawn, 5).cumsum() - (np.arange(5) >= true)) ** 2).sum())
     return np.nanmean(errors)
 
 

@@ -72,7 +72,9 @@ def one_draw(model, counts):
     draw = coordinates.named(position[None, None])
     unknowns = {name: draw[name].values[0, 0] for name in joint.parameters.blocks}
     if isinstance(model, be.models.Compartmental):
-        implied = compartments.implied(model.predictor_of([joint], PosteriorDraws(draw)), None)
+        implied = compartments.implied_quantities(
+            model.predictor_of([joint], PosteriorDraws(draw)), None
+        )
         draw = draw.assign(compartments.labelled(joint, implied, {"chain": 1, "draw": 1}).data_vars)
     elif isinstance(model, be.models.CASUIR):
         draw = automaton.completed(joint, draw)
@@ -133,7 +135,7 @@ def test_the_spectral_radius_is_the_largest_eigenvalue(size):
 
 @pytest.mark.parametrize("pmf", [(2.0, 1.0), (12.0, 4.0)])
 def test_newtons_steps_reach_the_growth_rate(pmf):
-    rt, generation = np.geomspace(0.3, 20, 9), delays.chances(pmf, same_day=False)
+    rt, generation = np.geomspace(0.3, 20, 9), delays.pmf(pmf, same_day=False)
     rate = delays.growth_by_newton(np.log(rt), generation, NUMPY, NEWTON_STEPS)
     euler_lotka = rt * (np.exp(-rate[:, None] * np.arange(generation.size)) @ generation)
     np.testing.assert_allclose(euler_lotka[rate < 3], 1, rtol=1e-6)

@@ -6,7 +6,7 @@ import xarray as xr
 from scipy import signal
 
 from bayesepi.inference.compat import arviz
-from bayesepi.inference.convergence import r_hat_and_ess, worst
+from bayesepi.inference.convergence import r_hat_and_ess, worst_r_hat_and_ess
 
 
 def autocorrelated(persistence, *shape):
@@ -34,7 +34,7 @@ def test_r_hat_and_ess_match_arviz(chains, draws, persistence):
             scalar = drawn.values[(..., *at)]
             assert r_hat[name].values[at] == pytest.approx(float(arviz().rhat(scalar)))
             assert ess[name].values[at] == pytest.approx(float(arviz().ess(scalar)))
-    assert worst(posterior) == (r_hat.to_dataarray().max(), ess.to_dataarray().min())
+    assert worst_r_hat_and_ess(posterior) == (r_hat.to_dataarray().max(), ess.to_dataarray().min())
 
 
 @pytest.mark.parametrize("spoil", [np.zeros_like, lambda x: np.where(x > 2, np.nan, x)])
@@ -43,4 +43,4 @@ def test_stuck_or_missing_draws_have_no_diagnostics_and_count_as_the_worst(spoil
     posterior = xr.Dataset({"sound": (dims, values), "spoilt": (dims, spoil(values))})
     for found in r_hat_and_ess(posterior):
         assert (found["sound"].notnull(), found["spoilt"].notnull()) == (True, False)
-    assert worst(posterior) == (np.inf, 0)
+    assert worst_r_hat_and_ess(posterior) == (np.inf, 0)

@@ -10,7 +10,7 @@ from scipy import special, stats
 import bayesepi as be
 from bayesepi.inference import nuts, tempering
 from bayesepi.inference.compat import leave_one_out
-from bayesepi.inference.importance import adapted, pareto_k
+from bayesepi.inference.importance import adaptive_importance_sample, pareto_k
 from bayesepi.inference.mode import two_modes
 from bayesepi.inference.sampling import Sampling
 from tests.helpers import counts_of, noisy
@@ -102,7 +102,9 @@ def test_adapted_particles_reach_a_long_tail():
     def bounded(centre, scores):
         return -np.exp(4 * scores[:, 0]) - 50 * (scores[:, 1] - 1) ** 2, None
 
-    scores, weights, _ = adapted(bounded, np.zeros(2), 0.1 * np.eye(2), skewed=True)
+    scores, weights, _ = adaptive_importance_sample(
+        bounded, np.zeros(2), 0.1 * np.eye(2), skewed=True
+    )
     grid = np.linspace(-6, 2, 2001)
     exact = special.softmax(-np.exp(4 * grid) - grid**2 / 2)
     assert weights @ scores[:, 0] == pytest.approx(exact @ grid, abs=0.1)

@@ -94,7 +94,7 @@ def test_the_checks_fail_on_counts_that_it_could_not_have_made():
 def test_the_likelihood_is_that_of_the_replicates(weekly):
     counts = be.read_counts(counts_of(noisy(logistic_wave(70, 300, 35, 40), 1)), weekly=weekly)
     fit = be.fit(counts, seed=1, draws=5000)
-    figures = fit.predictor.observations("all", "cases").figures
+    figures = fit.predictor.observations("all", "cases").observed
     frequency = (fit.replicates("all", "cases", "test") == figures[:, None]).mean(axis=1)
     pmf = np.exp(fit.predictor.log_likelihood("all", "cases")[:, 0])
     assert pmf == pytest.approx(frequency, rel=0.15, abs=0.005)

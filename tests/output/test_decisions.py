@@ -11,7 +11,7 @@ import bayesepi as be
 from bayesepi.core.advice import suited
 from bayesepi.evaluation.previous import read_run
 from bayesepi.output.folder import write_forecast
-from bayesepi.output.report import charts_of
+from bayesepi.output.report import report_contents
 from bayesepi.results.checks import STATISTICS
 from tests.helpers import bayesepi, counts_of, logistic_wave, noisy
 
@@ -21,7 +21,7 @@ STEADY = [100, 110] * 20
 
 def run_of(counts, folder):
     fit = be.fit(counts, "baseline", seed=1, draws=100)
-    write_forecast(charts_of(fit, 4, (), 50, None, None, 0), folder, (), {}, "")
+    write_forecast(report_contents(fit, 4, (), 50, None, None, 0), folder, (), {}, "")
     return folder
 
 
@@ -71,7 +71,7 @@ def test_every_signal_is_in_the_headline():
     counts = counts_of(cases).merge(counts_of(noisy(np.full(60, 8), 2), signal="deaths"))
     model = be.models.Renewal(engine="laplace", signals=["cases", "deaths"])
     fit = be.fit(counts, model, seed=1, draws=100)
-    said = " ".join(charts_of(fit, 7, (), 50, None, None, 0, [10]).headline)
+    said = " ".join(report_contents(fit, 7, (), 50, None, None, 0, [10]).headline)
     assert re.search(r"The forecast of deaths is about [6-9] \(", said)
     first = fit.chances(7, 10).query("signal == 'deaths'")["probability"].iloc[0]
     assert f"more than 10 deaths is {first:.0%} in the next day" in said

@@ -14,7 +14,7 @@ from bayesepi.cli.main import run
 from bayesepi.counts.periods import Period
 from bayesepi.models.ensemble.handover import far_weights, handed_over
 from bayesepi.output.season_charts import usual_range
-from bayesepi.results.season import Calendar, peak_place
+from bayesepi.results.season import Calendar, peak_index
 from tests.helpers import HOSTILE_NAMES, noisy
 from tests.seasons.helpers import CASES, YEAR, median_of, usual_mean, weekly, years_of
 
@@ -156,7 +156,7 @@ def test_the_history_of_a_sum_invents_nothing_before_a_regions_first_report():
     counts = years_of(5, regions=3)
     counts["cases"][2, :60] = np.nan
     counts["cases"][:, 100] = np.nan
-    history = be.fit(counts, "seasonal", seed=1, draws=20).seasons["all regions"].calendar.figures
+    history = be.fit(counts, "seasonal", seed=1, draws=20).seasons["all regions"].calendar.values
     np.testing.assert_allclose(history, counts["cases"].sum("region", min_count=1))
 
 
@@ -167,7 +167,7 @@ def test_a_short_series_has_no_season():
 
 def test_equal_peaks_have_equal_chances():
     season = np.tile([[0.2], [0.3], [0.1], [0.3]], 4000)
-    shares = np.bincount(peak_place(season, np.random.default_rng(1))) / 4000
+    shares = np.bincount(peak_index(season, np.random.default_rng(1))) / 4000
     assert shares == pytest.approx([0, 0.5, 0, 0.5], abs=0.03)
 
 

@@ -9,7 +9,7 @@ import bayesepi as be
 from bayesepi.core.unprecedented import unprecedented
 from bayesepi.models.seasonal.conditioning import Conditional, Working
 from bayesepi.models.seasonal.history import interpolation
-from bayesepi.models.seasonal.laplace import Point, Search
+from bayesepi.models.seasonal.laplace import ScoredPoint, Search
 from bayesepi.probability.algebra import NUMPY
 from tests.helpers import counts_of, noisy
 from tests.seasons.helpers import YEAR, median_of, usual_mean, weekly, years_of
@@ -66,8 +66,11 @@ def test_conditioning_agrees_with_one_dense_normal(search):
 def test_the_gradient_agrees_with_finite_differences(search):
     scores = np.random.default_rng(2).normal(0, 0.5, len(search.parameters.priors))
     steps = 1e-4 * np.eye(scores.size)
-    rises = [Point(search, scores + one).loss - Point(search, scores - one).loss for one in steps]
-    assert np.allclose(Point(search, scores).gradient, np.divide(rises, 2e-4), atol=1e-2)
+    rises = [
+        ScoredPoint(search, scores + one).loss - ScoredPoint(search, scores - one).loss
+        for one in steps
+    ]
+    assert np.allclose(ScoredPoint(search, scores).gradient, np.divide(rises, 2e-4), atol=1e-2)
 
 
 def test_it_recovers_the_noise_and_an_anomaly_and_its_intervals_hold():

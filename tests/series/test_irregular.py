@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import bayesepi as be
-from bayesepi.counts.irregular import steadied
+from bayesepi.counts.irregular import reported_and_cleaned
 from tests.helpers import counts_of
 from tests.series.helpers import seasons
 
@@ -47,5 +47,5 @@ def test_a_region_that_starts_late_or_after_the_summer_is_forecast(weeks, codes)
 @pytest.mark.parametrize("last", [1200, 9000])
 def test_weeks_with_no_report_do_not_make_the_next_one_a_backlog(last):
     counts = counts_of({"A": [300, 320, 400, 500, np.nan, np.nan, last]}, period=7)
-    steady = steadied(counts["cases"])[1][0, -1]
+    steady = reported_and_cleaned(counts["cases"])[1][0, -1]
     assert steady == last if last == 1200 else 500 <= steady < 1000

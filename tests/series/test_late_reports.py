@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi.counts.irregular import steadied
+from bayesepi.counts.irregular import reported_and_cleaned
 from bayesepi.counts.late.lateness import completeness
 from bayesepi.models import Autoregression, Renewal
 from tests.helpers import counts_of, noisy
@@ -79,7 +79,7 @@ def test_backlogs_and_corrections_do_not_throw_a_forecast(model, form, fault):
     faulty["cases"][0, -1] = 2100 * fault
 
     # The count that replaces the fault goes back to an earlier report, so it has a report's noise.
-    replacement = steadied(faulty["cases"])[1][0, -1]
+    replacement = reported_and_cleaned(faulty["cases"])[1][0, -1]
     days = 7 if form == "weekly" else 1
     report_sd = np.sqrt(days * (mean + mean**2 / dispersion))
     assert replacement == pytest.approx(days * mean, abs=STANDARD_ERRORS * report_sd)
@@ -115,7 +115,7 @@ def test_a_backlog_is_told_of():
     ],
 )
 def test_real_changes_are_left_alone(values, period):
-    np.testing.assert_array_equal(*steadied(counts_of(values, period=period)["cases"]))
+    np.testing.assert_array_equal(*reported_and_cleaned(counts_of(values, period=period)["cases"]))
 
 
 @pytest.mark.parametrize("versioned", [True, False])

@@ -66,7 +66,7 @@ def test_a_share_above_1_is_refused(visits):
 @pytest.fixture(scope="module")
 def fed_by_imports():
     """R is 0.4, while imports rise and fall."""
-    rng, generation = np.random.default_rng(1), delays.chances((4, 2.5), same_day=False)
+    rng, generation = np.random.default_rng(1), delays.pmf((4, 2.5), same_day=False)
     imported, local = rng.poisson(60 + 40 * np.sin(np.arange(130) / 15)), np.zeros(130)
     for day in range(30, 130):
         local[day] = rng.poisson(0.4 * np.convolve(local + imported, generation)[day])

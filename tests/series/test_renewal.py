@@ -37,7 +37,7 @@ def test_growth_is_that_of_euler_and_lotka():
     run = Renewal().simulate(
         {"Rt": 1.5, "initial_infections": 100}, pd.date_range(START, periods=90)
     )
-    rate = delays.growth_rate(np.array(1.5), delays.chances((4, 2.5), same_day=False))
+    rate = delays.growth_rate(np.array(1.5), delays.pmf((4, 2.5), same_day=False))
     assert float(np.log(run["new"][-1] / run["new"][-2])) == pytest.approx(rate, rel=1e-3)
     # For a gamma, R = (1 + r·variance/mean) ^ (mean²/variance).
     assert (1 + rate * 2.5**2 / 4) ** (4 / 2.5) ** 2 == pytest.approx(1.5, rel=0.01)

@@ -57,7 +57,7 @@ def test_the_censored_probabilities_are_the_integrals(family):
     exact = [
         integrate.quad(truth.cdf, end - w, end)[0] / w for end, w in zip(x, window, strict=True)
     ]
-    assert intervals.seen_by(family, x, window, mean, cv) == pytest.approx(exact, rel=1e-4)
+    assert intervals.censored_cdf(family, x, window, mean, cv) == pytest.approx(exact, rel=1e-4)
 
 
 @pytest.mark.parametrize("family", TRUTHS)

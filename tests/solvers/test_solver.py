@@ -152,7 +152,10 @@ def check_derivatives(solver, values, schedule, rng):
     """Check reverse mode against central differences, and forward mode against reverse mode."""
     solution = solver.solve(values, schedule)
     weights = rng.normal(size=solution.tallies.shape) / np.abs(solution.tallies).max()
-    gradient, differences = solver.pull(values, schedule, solution, weights), np.empty(values.shape)
+    gradient, differences = (
+        solver.gradient(values, schedule, solution, weights),
+        np.empty(values.shape),
+    )
     for place in np.ndindex(values.shape):
         step = np.zeros(values.shape)
         step[place] = 1e-6 * (abs(values[place]) or 1)
@@ -162,7 +165,7 @@ def check_derivatives(solver, values, schedule, rng):
     assert np.abs(differences * scale).max() > 1e-3
     np.testing.assert_allclose(gradient * scale, differences * scale, rtol=1e-4, atol=1e-7)
     direction = rng.normal(size=values.shape) * scale
-    pushed = (weights * solver.push(values, schedule, direction)).sum()
+    pushed = (weights * solver.directional_derivative(values, schedule, direction)).sum()
     assert pushed == pytest.approx((gradient * direction).sum(), rel=1e-9)
 
 

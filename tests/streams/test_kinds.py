@@ -29,7 +29,7 @@ def test_an_estimated_gamma_is_the_rounded_gamma(mean, sd):
 
 
 def test_a_survival_function_sums_to_the_mean():
-    pmf = delays.chances((9.0, 6.0))
+    pmf = delays.pmf((9.0, 6.0))
     assert survival(pmf).sum() == pytest.approx(pmf @ np.arange(pmf.size))
 
 

@@ -31,7 +31,7 @@ def _draws(fit: Fitted) -> dict[str, Array]:
     values = cast(Any, fit.predictor).values
     by_region = any("region" in deviations.dims for deviations in summed.deviations.values())
     regions = summed.frame.regions if by_region else summed.frame.regions[:1]
-    return summed.of_draws([values(region) for region in regions])
+    return summed.stacked_draws([values(region) for region in regions])
 
 
 def _single_factors(fit: Fitted, effects: Sequence[Effect]) -> list[Factor]:

@@ -46,8 +46,8 @@ class _FixedHyperparameters(LatentJoint):
         self.held = scores[self.scales]
         self.unit = np.ones(self.latent.size)
         p = self.parameters.fixed | self.parameters.at_scores(scores)
-        if block := self.parameters.blocks.get(joint.added_to_logs[0]):
-            self.unit[self.order[block.places]] = block.numbers(p, NUMPY)["sigma"]
+        if block := self.parameters.blocks.get(joint.log_mean_offsets[0]):
+            self.unit[self.order[block.places]] = block.prior_parameters(p, NUMPY)["sigma"]
         self.start = scores[self.latent] * self.unit
         self.noise = joint.noise(p, NUMPY)
 

@@ -99,7 +99,9 @@ class EffectSum:
         }
         return {name: p[name][(..., *new_axes.get(dims[name], ()))] for name in dims if name in p}
 
-    def of_draws(self, by_region: Sequence[Draws], more: Sequence[str] = ()) -> dict[str, Array]:
+    def stacked_draws(
+        self, by_region: Sequence[Draws], more: Sequence[str] = ()
+    ) -> dict[str, Array]:
         """Stack each region's draws into arrays of shape (draw, region or 1, entry or 1).
 
         The result has the effects' parameters, and any scalars that `more` names.

@@ -11,7 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from bayesepi.arrays import Array, Tensor
-from bayesepi.probability.algebra import Algebra, joined, times
+from bayesepi.probability.algebra import Algebra, joined, matmul
 
 
 def accumulation(knots: int, damping: float = 1.0) -> Array:
@@ -80,7 +80,7 @@ class WeeklyWalk:
 
     def path(self, initial: Tensor, steps: Tensor, days: int, xp: Algebra) -> Tensor:
         """Return the walk, (…, day), from its first value, (…, 1), and its steps, (…, step)."""
-        return times(joined([initial, steps], xp), self.basis(days))
+        return matmul(joined([initial, steps], xp), self.basis(days))
 
     def continued(self, steps: Array, sd: Array, days: int, rng: np.random.Generator) -> Array:
         """Extend fitted steps, (draw, step), with new draws for a run of `days` days."""

@@ -11,7 +11,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.cautions import Check
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import flat_draws
-from bayesepi.core.streams.defaults import followed
+from bayesepi.core.streams.defaults import source_signal
 from bayesepi.core.streams.model import StreamedModel
 from bayesepi.core.streams.stream import Stream
 from bayesepi.probability.priors import median_of
@@ -53,13 +53,13 @@ def _excess_growth(fit: Fitted, region: str, signal: str, days: int) -> Array | 
     """
     seen = fit.predictor.observations(region, signal)
     recent = seen.days > fit.predictor.series(region, signal).last_day - days  # type: ignore[attr-defined]
-    if recent.sum() < _FEWEST_OBSERVATIONS or not (mean_observed := seen.figures[recent].mean()):
+    if recent.sum() < _FEWEST_OBSERVATIONS or not (mean_observed := seen.observed[recent].mean()):
         return None
     replicated = fit.replicates(region, signal, "replicate")[recent]
     # A pseudocount keeps a zero's log finite, and small values get less weight.
     pseudocount = mean_observed / 10
     log_ratios = np.log(
-        (seen.figures[recent, None] + pseudocount) / (np.maximum(replicated, 0) + pseudocount)
+        (seen.observed[recent, None] + pseudocount) / (np.maximum(replicated, 0) + pseudocount)
     )
     median_replicate = np.maximum(np.nanmedian(replicated, axis=1), 0)
     return _slope(
@@ -88,13 +88,13 @@ def _disagreement(fit: Fitted, region: str) -> str | None:
 
     def drift(signal: str) -> Array | float:
         """Sum the drift of a signal's ascertainment and of those of the signals it follows."""
-        other = followed(signal, streams[signal], streams)
+        other = source_signal(signal, streams[signal], streams)
         own_drift = _drift(fit, region, names.of_ascertainment(signal, streams[signal]), days)
         return own_drift + (drift(other) if other else 0.0)
 
     details = []
     for signal in list(usable)[1:]:
-        other = followed(signal, streams[signal], usable) or next(iter(usable))
+        other = source_signal(signal, streams[signal], usable) or next(iter(usable))
         difference = excess[signal] + drift(signal) - excess[other] - drift(other)  # type: ignore[operator]
         median = np.nanmedian(difference)
         if abs(median) > _LEAST_DIFFERENCE and np.mean(difference * median > 0) > _CERTAINTY:

@@ -135,7 +135,7 @@ def with_usual_duration(stream: Stream, source_is_level: bool) -> Stream:
     return stream
 
 
-def followed(signal: str, stream: Stream, signals: Container[str]) -> str | None:
+def source_signal(signal: str, stream: Stream, signals: Container[str]) -> str | None:
     """Return the signal that is a stream's source, or None if the source is a latent state."""
     return stream.source if stream.source in signals and stream.source != signal else None
 
@@ -144,7 +144,7 @@ def sources_first(streams: Mapping[str, Stream]) -> dict[str, Stream]:
     """Sort the streams topologically, so that each comes after any that it follows."""
     predecessors = {}
     for signal, stream in streams.items():
-        source = followed(signal, stream, streams)
+        source = source_signal(signal, stream, streams)
         predecessors[signal] = [source] if source else []
     try:
         order = list(graphlib.TopologicalSorter(predecessors).static_order())

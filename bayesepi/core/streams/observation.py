@@ -22,7 +22,7 @@ from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays, uncertain_delays
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.quantities import Draws
-from bayesepi.core.streams.defaults import NO_DELAY, followed, sources_first
+from bayesepi.core.streams.defaults import NO_DELAY, source_signal, sources_first
 from bayesepi.core.streams.names import ASCERTAINMENT, StreamNames
 from bayesepi.core.streams.stream import Stream
 from bayesepi.core.uncertain_delays import EstimatedGamma
@@ -150,7 +150,7 @@ class Observation:
         """Return the pmf of a stream's delay or duration on days 0, 1, 2…. Shape (…, lag)."""
         delay = getattr(self.streams[signal], span)
         if not isinstance(delay, EstimatedGamma):
-            return delays.chances(delay)
+            return delays.pmf(delay)
         names = self.gamma_names(signal, span)
         return delay.pmf({part: p[names[part]] for part in delay.settings}, xp)
 
@@ -158,7 +158,9 @@ class Observation:
         """Return a drifting ascertainment, exp(log initial value + walk). Shape (…, day)."""
         return xp.exp(self.walk.path(xp.log(p[f"initial_{name}"]), p[f"{name}_steps"], days, xp))
 
-    def of_source(self, signal: str, source: Tensor, p: Values, days: int, xp: Algebra) -> Tensor:
+    def mean_from_source(
+        self, signal: str, source: Tensor, p: Values, days: int, xp: Algebra
+    ) -> Tensor:
         """Return a signal's daily means: its source, delayed, through `Stream.expected`.
 
         The source and the result have shape (…, day).
@@ -193,19 +195,19 @@ class Observation:
         def daily(signal: str) -> Tensor:
             # A loop, since a closure that called itself would keep its arrays until a collection.
             chain = [signal]
-            while other := followed(chain[-1], self.streams[chain[-1]], self.streams):
+            while other := source_signal(chain[-1], self.streams[chain[-1]], self.streams):
                 chain.append(other)
             # Work forwards from the signal whose source is latent.
             chain.reverse()
             for name, source in zip(chain, [None, *chain[:-1]], strict=True):
                 if name not in means:
                     values = means[source] if source else latent(name)
-                    means[name] = self.of_source(name, values, p, days, xp)
+                    means[name] = self.mean_from_source(name, values, p, days, xp)
             return means[signal]
 
         return daily
 
-    def of_draws(
+    def shaped_draws(
         self, draws: Draws, days: int, rng_of: Callable[[str], np.random.Generator]
     ) -> dict[str, Array]:
         """Shape one region's draws for `expected`, for a run of `days` days.

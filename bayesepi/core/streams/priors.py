@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.reporting import EXPOSURE, Row
-from bayesepi.core.streams.defaults import followed
+from bayesepi.core.streams.defaults import source_signal
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.streams.stream import SUM, Stream
 from bayesepi.probability.algebra import NUMPY
@@ -70,7 +70,7 @@ def matching_ascertainment(
     p = {k: np.array([median_of(v)]) for k, v in _delay_and_extra_priors(observation, row).items()}
     for _ in range(_REFINEMENTS):
         given = {observation.ascertainment(row.signal): ascertainment, POPULATION: population}
-        daily = observation.of_source(row.signal, source, p | given, source.size, NUMPY)
+        daily = observation.mean_from_source(row.signal, source, p | given, source.size, NUMPY)
         ascertainment *= total / max(daily[is_observed].sum(), 1e-300)
     return float(ascertainment)
 
@@ -93,7 +93,7 @@ def default_priors(
         name = observation.ascertainment(signal)
         setting = stream.ascertainment
         if setting is None:
-            other = followed(signal, stream, rows)
+            other = source_signal(signal, stream, rows)
             source = rough_daily(rows[other], days) if other else latent(signal)
             centre = matching_ascertainment(observation, rows[signal], source, population)
             setting = Prior.around(centre, log_sd)

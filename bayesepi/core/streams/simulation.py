@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from bayesepi.core.effects.walks import WeeklyWalk
-from bayesepi.core.streams.defaults import followed
+from bayesepi.core.streams.defaults import source_signal
 from bayesepi.core.streams.observation import POPULATION, Observation
 from bayesepi.core.streams.survey import Survey
 from bayesepi.counts.series import ANY_SERIES
@@ -20,7 +20,9 @@ from bayesepi.probability.priors import Prior, Setting
 NO_WALK = WeeklyWalk(0, 0, 0)
 
 
-def of_process(observation: Observation, parameters: Mapping[Any, Any]) -> Mapping[Any, Any]:
+def without_stream_parameters(
+    observation: Observation, parameters: Mapping[Any, Any]
+) -> Mapping[Any, Any]:
     """Return the parameters without those of the streams.
 
     A Dataset is allowed to hold other variables, so it is returned whole.
@@ -71,7 +73,7 @@ def simulated(
     """
     means: dict[str, xr.DataArray] = {}
     for signal, stream in observation.streams.items():
-        other = followed(signal, stream, observation.streams)
+        other = source_signal(signal, stream, observation.streams)
         settings = {
             name: parameters.get(name, value)
             for name, value in _required_settings(observation, signal).items()
@@ -98,6 +100,6 @@ def simulated(
         }
         days = source.sizes["date"]
         means[signal] = source.copy(
-            data=observation.of_source(signal, source.values, p, days, NUMPY)
+            data=observation.mean_from_source(signal, source.values, p, days, NUMPY)
         )
     return means

@@ -67,7 +67,7 @@ class Lateness(NamedTuple):
         mean_delay = dict(zip(names, mean_days.round(2).tolist(), strict=True))
         return cls(f"{last:%Y-%m-%d}", regions, mean_delay, round(together, 2), falls)
 
-    def on(self, signal: xr.DataArray) -> xr.DataArray:
+    def attached_to(self, signal: xr.DataArray) -> xr.DataArray:
         """Return the signal with this lateness stored in its attributes."""
         return signal.assign_attrs({DELAY: json.dumps(self._asdict())})
 
@@ -89,7 +89,7 @@ class Lateness(NamedTuple):
         """
         rows = np.zeros((3, *signal.shape))
         days_back = (pd.Timestamp(self.last) - signal.indexes["date"]).days.to_numpy()
-        delays = period_of(signal).counted(days_back) // 1
+        delays = period_of(signal).periods_in(days_back) // 1
         rows[0] = np.where(delays < 0, 1e-4, 1)
         for row, region in enumerate(region_names(signal)):
             by_delay = np.array(self.regions.get(region, [[], [], []]))

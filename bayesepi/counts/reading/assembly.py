@@ -126,7 +126,7 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
         tracing, known_from = reading.tracing
         as_of = as_date(options.as_of, "--as-of")
         tracing = tracing if as_of is None else tracing.among(known_from <= as_of.toordinal())
-        counts["cases"] = tracing.on(counts["cases"])
+        counts["cases"] = tracing.attached_to(counts["cases"])
     if reading.population:
         population = [reading.population.get(index, np.nan) for index in present]
         counts = counts.assign_coords(population=("region", population))

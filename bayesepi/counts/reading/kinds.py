@@ -56,7 +56,7 @@ def _evidence_of_steps(values: Array) -> str:
     levels off, and otherwise "rising", which early growth could explain too. It is "either" if the
     values sum to zero or there are no steps.
     """
-    steps = dataset.steps(values)
+    steps = dataset.increments(values)
     if not np.nansum(values) or np.isnan(steps).all():
         return "either"
     falls = np.count_nonzero(steps < 0)

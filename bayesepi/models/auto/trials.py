@@ -19,7 +19,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.model import Model
 from bayesepi.core.predictor import Future
-from bayesepi.core.quantities import PosteriorDraws, rooted
+from bayesepi.core.quantities import PosteriorDraws, fourth_root
 from bayesepi.counts import rates
 from bayesepi.counts.dataset import (
     IRREGULAR,
@@ -29,7 +29,7 @@ from bayesepi.counts.dataset import (
     populations_of,
     region_names,
 )
-from bayesepi.counts.irregular import steadied
+from bayesepi.counts.irregular import reported_and_cleaned
 from bayesepi.counts.late.lateness import completeness, without_lateness
 from bayesepi.counts.series import series_of
 from bayesepi.errors import InputError
@@ -127,7 +127,7 @@ def _plan(main: xr.DataArray) -> Iterator[tuple[int, list[str], list[str]]]:
 def _outcomes(main: xr.DataArray) -> Array:
     """Return new counts over (region, date), completed for late reports. NaN cannot be scored."""
     share = completeness(main)[0]
-    outcomes = np.where(share > 0.5, steadied(main)[1] / share, np.nan)
+    outcomes = np.where(share > 0.5, reported_and_cleaned(main)[1] / share, np.nan)
     if main.attrs["kind"] == "cumulative":
         outcomes[main.shift(date=1).isnull().values] = np.nan
     return outcomes
@@ -152,8 +152,8 @@ def trial(table: xr.Dataset, members: Sequence[Model], horizon: int) -> Trial:
         by_member = np.array([_kept_forecast(known, model, scored, horizon) for model in members])
         by_member = by_member[:, :, : observed.shape[1]]
         if (is_scored := ~np.isnan(observed) & np.isfinite(by_member).all(axis=(0, 3))).any():
-            outcomes.append(rooted(observed[is_scored]))
-            draws.append(rooted(by_member[:, is_scored]))
+            outcomes.append(fourth_root(observed[is_scored]))
+            draws.append(fourth_root(by_member[:, is_scored]))
             forecasts += int(is_scored.any(axis=1).sum())
     if not outcomes:
         return Trial(np.zeros(0), np.zeros((len(members), 0, 0)), 0, 0)

@@ -168,7 +168,7 @@ def _misfit_cautions(fit: Fitted) -> Iterator[Caution]:
     largest_z = stats.norm.isf(_FALSE_ALARM_RATE / len(fit.regions))
     for region in fit.regions:
         observed = predictor.observations(region, fit.signal)
-        total += observed.figures.sum()
+        total += observed.observed.sum()
         if not (recent := observed.days > fit.series[region].last_day - RECENT_DAYS).any():
             continue
         mean, periods = (
@@ -180,7 +180,7 @@ def _misfit_cautions(fit: Fitted) -> Iterator[Caution]:
         # Far outside its training set a network gives draws that blow up. They expect nothing.
         drawn = predictor.noise_model.draw(rng, np.nan_to_num(mean), periods[:, None], noise)
         drawn = drawn.sum(axis=0)
-        cases = observed.figures[recent].sum()
+        cases = observed.observed[recent].sum()
         reported, expected = reported + cases, expected + drawn
         # The square root steadies the variance of counts. A Poisson count's then has an sd of 0.5.
         if abs(np.sqrt(cases) - np.sqrt(drawn).mean()) > largest_z * max(np.sqrt(drawn).std(), 0.5):

@@ -55,10 +55,10 @@ class Cells:
     ----------
     populations, people
         The population of each region, and of each cell.
-    on
+    region_to_cell
         The share of each region that lies in each cell, sparse, shape (region, cell). `by_region @
         on` spreads values over the cells.
-    back
+    cell_to_region
         The share of each cell's people who belong to each region, of the same shape. `back @
         by_cell` gathers values into regions. Both matrices conserve totals.
     degrees
@@ -70,7 +70,7 @@ class Cells:
     def __init__(self, regions: RegionMap, populations: Array) -> None:
         self.map, self.populations = regions, populations
         if regions.on_lattice:
-            self.squares, self.on = lattice_shares(regions)
+            self.squares, self.region_to_cell = lattice_shares(regions)
             cell_of = {
                 square: cell for cell, square in enumerate(map(tuple, self.squares.tolist()))
             }
@@ -79,10 +79,12 @@ class Cells:
                 [cell_of[square] for square in adjacent if square in cell_of] for adjacent in around
             ]
         else:
-            self.on = sparse.eye_array(len(regions.places), format="csr")
+            self.region_to_cell = sparse.eye_array(len(regions.places), format="csr")
             neighbours = [list(place.neighbours) for place in regions.places]
-        self.people: Array = populations @ self.on
-        self.back = sparse.csr_array(self.on * populations[:, None] / self.people)
+        self.people: Array = populations @ self.region_to_cell
+        self.cell_to_region = sparse.csr_array(
+            self.region_to_cell * populations[:, None] / self.people
+        )
         self.degrees = np.array([len(cells) for cells in neighbours])
         self.origins = np.repeat(np.arange(self.degrees.size), self.degrees)
         self.destinations = np.array([cell for cells in neighbours for cell in cells], dtype=int)
@@ -106,20 +108,20 @@ class Cells:
         `undiagnosed` is the total of all regions, and `spread` is each region's share of it.
         `cases` is by region too.
         """
-        cases = cases @ self.on
+        cases = cases @ self.region_to_cell
         most = _MOST_UNDIAGNOSED * (self.people - cases)
-        return xp.minimum(undiagnosed[..., None] * (spread @ self.on), most), cases
+        return xp.minimum(undiagnosed[..., None] * (spread @ self.region_to_cell), most), cases
 
     def mean_of_regions(self, values: Tensor, xp: Algebra) -> Tensor:
         """Average values of shape (…, region, level) to (…, cell, level), weighted by people."""
-        shares = self.back.T.tocsr().tocoo()
+        shares = self.cell_to_region.T.tocsr().tocoo()
         by_level = values[..., shares.col, :].swapaxes(-1, -2) * shares.data
         return xp.sum_by(by_level, shares.row, self.people.size).swapaxes(-1, -2)
 
     @property
     def islands(self) -> list[str]:
         """The regions that nobody can enter or leave."""
-        linked = self.on @ self.degrees > 0
+        linked = self.region_to_cell @ self.degrees > 0
         return [self.map.regions[row] for row in np.flatnonzero(~linked)]
 
 

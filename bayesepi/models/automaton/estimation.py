@@ -96,7 +96,7 @@ def _exponential(maps: MapCounts) -> Exponential:
     """Fit the exponential curve to the cumulative cases of all regions, at each period's end."""
     totals = maps.cases.sum() + np.r_[0, maps.national.cumsum()]
     days = (
-        maps.period.ends(maps.start, np.arange(maps.period.counted(maps.days) + 1).astype(int))
+        maps.period.ends(maps.start, np.arange(maps.period.periods_in(maps.days) + 1).astype(int))
         - maps.start
     ).days.to_numpy()
     return fit_exponential(days.astype(float), totals[days])

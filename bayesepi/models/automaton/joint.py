@@ -93,7 +93,7 @@ class AutomatonJoint(Joint["CASUIR"]):
 
     def by_region(self, tallies: Tensor, tally: int, xp: Algebra) -> Tensor:
         """Gather one tally from shape (…, cell, tally, day) into shape (…, region, day)."""
-        back = self.counts.cells.back.tocoo()
+        back = self.counts.cells.cell_to_region.tocoo()
         by_day = tallies[..., back.col, tally, :].swapaxes(-1, -2) * back.data
         return xp.sum_by(by_day, back.row, len(self.regions)).swapaxes(-1, -2)
 

@@ -73,7 +73,7 @@ def _start_day(model: CASUIR, signal: xr.DataArray) -> int:
     # A cumulative series opens with a total, which is all that "cases" needs.
     earliest_of_totals = WEEK if model.seeding == "recent" else 0
     earliest = seeding_days - 1 if signal.attrs["kind"] == "new" else earliest_of_totals
-    periods = min(math.ceil(model.wanted_days / period), int(period.counted(last - earliest)))
+    periods = min(math.ceil(model.wanted_days / period), int(period.periods_in(last - earliest)))
     if model.wanted_days <= (_FEWEST_PERIODS - 1) * period:
         raise InputError(
             f"{model.wanted_days} days hold fewer than {_FEWEST_PERIODS} of these reports. Give "

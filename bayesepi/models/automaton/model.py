@@ -12,7 +12,7 @@ from typing import Any, ClassVar, Self, cast
 import numpy as np
 import xarray as xr
 
-from bayesepi.core.cautions import Caution, earned
+from bayesepi.core.cautions import Caution, run_checks
 from bayesepi.core.effects.cautions import of_effects
 from bayesepi.core.effects.model import DrivenModel
 from bayesepi.core.effects.transmission import WALK, walk_and_changes
@@ -343,7 +343,7 @@ class CASUIR(DrivenModel):
         """Return no fitted curve: a fit's `point` has only the identified combinations."""
 
     def cautions(self, fit: Fitted) -> list[Caution]:
-        return description.cautions(fit) + earned(fit, STREAMS_DISAGREE) + of_effects(fit, self)
+        return description.cautions(fit) + run_checks(fit, STREAMS_DISAGREE) + of_effects(fit, self)
 
     def remarks(self, fit: Fitted, region: str) -> list[str]:
         return description.growth(fit) + of_streams.remarks(fit, self, region)

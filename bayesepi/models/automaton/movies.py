@@ -123,7 +123,7 @@ class MovieMaker:
         passes = rng.integers(_MOST_SMOOTHING_PASSES + 1, size=(count, 1))
         for done in range(_MOST_SMOOTHING_PASSES):
             field = np.where(passes > done, (field + field @ neighbour_mean.T) / 2, field)
-        field = field @ cells.on.T / np.sqrt((field**2).mean(axis=1, keepdims=True))
+        field = field @ cells.region_to_cell.T / np.sqrt((field**2).mean(axis=1, keepdims=True))
         field += rng.random((count, 1)) * rng.standard_normal(field.shape)
         shares = people * np.exp(log_uniform(*_LOG_INCIDENCE_SD) * field)
         shares /= shares.sum(axis=1, keepdims=True)
@@ -166,7 +166,7 @@ class MovieMaker:
                 factors = weekday_factors(p[CONTRASTS], NUMPY)[:, np.arange(levels.size) % WEEK]
             frames = []
             for day, new in enumerate(np.nan_to_num(by_day)):
-                mean = new @ cells.back.T * factors[..., day, None] + self.model.floor
+                mean = new @ cells.cell_to_region.T * factors[..., day, None] + self.model.floor
                 reports = reporter.draw(mean, day, day + 1)
                 frames.append(np.where(finite, reports @ self.pictured, np.nan))
         else:

@@ -101,7 +101,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
             yield from automaton.runs(rates, levels, start)
             return
         regions = self.maps.regions if effects.deviations else self.maps.regions[:1]
-        p = effects.of_draws(list(map(self.values, regions)))
+        p = effects.stacked_draws(list(map(self.values, regions)))
         for first in range(0, self.count, _DRAWS_AT_ONCE):
             at = slice(first, first + _DRAWS_AT_ONCE)
             block_p = {name: draws[at] for name, draws in p.items()}
@@ -144,7 +144,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
 
     def in_region(self, region: str, tally: int, days: int, future: Future | None) -> Array:
         """Return a region's tally on `days` days from the start, shape (day, draw)."""
-        back, by_cell = self.maps.cells.back, self._by_cell(tally, days, future)
+        back, by_cell = self.maps.cells.cell_to_region, self._by_cell(tally, days, future)
         # The region's row of the sparse matrix: its cells, and its share of each.
         row = self.places[region]
         at = slice(back.indptr[row], back.indptr[row + 1])
@@ -176,7 +176,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         drawn = np.full(means.shape, np.nan)
         for index, (start, end) in enumerate(zip(reports["starts"], reports["ends"], strict=True)):
             mean = np.nan_to_num(means[index], nan=self.model.floor)
-            drawn[index] = reporter.draw(mean, start, end, self.maps.period.counted(end - start))
+            drawn[index] = reporter.draw(mean, start, end, self.maps.period.periods_in(end - start))
         return np.where(np.isnan(means), np.nan, drawn)
 
     def _caught_up(self, region: str, daily: Array, rng: np.random.Generator) -> Reporter:
@@ -220,7 +220,7 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
 
     def reported_so_far(self, region: str, signal: str, future: Future) -> Array:
         """Return the region's uncorrected diagnoses summed over the fitted days, shape (draw,)."""
-        cells = self.maps.cells.back[[self.places[region]]]
+        cells = self.maps.cells.cell_to_region[[self.places[region]]]
         return np.asarray((cells @ self._totals(self.maps.days, future)[0])[0])
 
     def _summed(self, days: int, future: Future) -> Array:
@@ -232,6 +232,6 @@ class AutomatonPredictor(JointPredictor[AutomatonJoint]):
         maps, days = self.maps, (until - self.maps.start).days
         prevented = self._totals(days, Future(future.seed)) - self._totals(days, future)
         factors = np.array([self._correction(region, days, future) for region in maps.regions])
-        cases, infections = ((maps.cells.back @ tally * factors).T for tally in prevented)
+        cases, infections = ((maps.cells.cell_to_region @ tally * factors).T for tally in prevented)
         # A signal that is itself called "infections" keeps the name.
         return {maps.signal: cases, "infections": infections} | {maps.signal: cases}

@@ -15,7 +15,7 @@ from bayesepi.core import delays
 from bayesepi.core.effects import simulation as effects
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.streams.observation import POPULATION
-from bayesepi.core.streams.simulation import NO_WALK, of_process, simulated
+from bayesepi.core.streams.simulation import NO_WALK, simulated, without_stream_parameters
 from bayesepi.core.streams.stream import INFECTIONS
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import as_date, region_names
@@ -52,7 +52,7 @@ def simulate(
     if by_cell:
         raise InputError("Streams are of regions, and not of cells. Leave out cells=True.")
     observation = model.observation(NO_WALK)
-    of_automaton = of_process(observation, parameters)
+    of_automaton = without_stream_parameters(observation, parameters)
     start = as_date(np.asarray(parameters.get("start", index[0])).ravel()[0], "start")
     # Streams look back, so they are run on every day from the start.
     days = pd.date_range(min(start, index[0]), index[-1], name="date")
@@ -96,7 +96,10 @@ def _run_automaton(
     # The infections are returned only with streams.
     returned = len(_VARIABLES) - (not model.streams)
     limits.refuse_above(
-        returned * template.size * days.size * max(*cells.on.shape, SIDE**2 if by_cell else 0),
+        returned
+        * template.size
+        * days.size
+        * max(*cells.region_to_cell.shape, SIDE**2 if by_cell else 0),
         limits.FORECAST_VALUES,
         "The number of simulated values",
         "Give fewer draws or dates.",
@@ -209,13 +212,13 @@ def _first_maps(cells: Cells, maps: Mapping[str, pd.Series]) -> tuple[Array, Arr
     spread = arrays.get("spread", arrays["cases"] if arrays["cases"].any() else cells.populations)
     if not spread.any():
         raise InputError("spread is zero everywhere, so the undiagnosed have nowhere to start.")
-    return arrays["cases"] @ cells.on, spread / spread.sum() @ cells.on
+    return arrays["cases"] @ cells.region_to_cell, spread / spread.sum() @ cells.region_to_cell
 
 
 def _on_regions(cells: Cells, results: Array) -> tuple[Array, dict[str, Any]]:
     """Gather results of shape (variable, run, cell, date) into regions, with their coordinate."""
     moved = np.moveaxis(results, 2, 0)
-    back = (cells.back @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
+    back = (cells.cell_to_region @ moved.reshape(len(moved), -1)).reshape(-1, *moved.shape[1:])
     return np.moveaxis(back, 0, 2), {"region": np.array(cells.map.regions, dtype=object)}
 
 

@@ -150,7 +150,7 @@ class StreamedJoint(AutomatonJoint):
         if delay := self.model.reporting_delay:
             diagnoses = diagnoses @ delays.matrix(delay, days, steady_before=True)
         names = [*observation.scalars, *(LOCAL if self.model.local else ())]
-        shaped = {name: self.parameters.spread(p, name, 2) for name in names}
+        shaped = {name: self.parameters.with_trailing_axes(p, name, 2) for name in names}
         shaped |= {f"{name}_steps": p[f"{name}_steps"] for name in observation.walks}
         shaped[POPULATION] = maps.cells.populations[:, None]
 

@@ -55,7 +55,7 @@ class StreamedPredictor(AutomatonPredictor):
         cases[:, : maps.days] = maps.daily[row]
         if future and days > maps.days:
             series = maps.whole[row]
-            periods = int(series.period.counted(days + maps.offset - series.last_report)) + 1
+            periods = int(series.period.periods_in(days + maps.offset - series.last_report)) + 1
             drawn = self.predict(
                 region, self.signal, periods, future.noise(region, self.signal), future
             )
@@ -68,12 +68,12 @@ class StreamedPredictor(AutomatonPredictor):
     def _of_stream(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         """Return a further signal's daily means, shape (draw, LOOK_BACK_DAYS + days)."""
         maps, draws, row = self.maps, self.values(region), self.places[region]
-        joint = cast(StreamedJoint, self.home[region])
+        joint = cast(StreamedJoint, self.joint_of_region[region])
 
         def rng_of(walk: str) -> np.random.Generator:
             return stream(future.seed if future else 0, "ascertainment", region, walk)
 
-        p = joint.observation.of_draws(draws, LOOK_BACK_DAYS + days, rng_of)
+        p = joint.observation.shaped_draws(draws, LOOK_BACK_DAYS + days, rng_of)
         p |= {name: draws[name][:, None] for name in LOCAL if name in draws}
         p[POPULATION] = maps.cells.populations[row]
 

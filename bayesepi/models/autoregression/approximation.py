@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, special
 
 from bayesepi.arrays import Array
-from bayesepi.inference.importance import adapted, diagnosis
+from bayesepi.inference.importance import adaptive_importance_sample, diagnosis
 from bayesepi.inference.regression import GRID, GroupedRegression
 from bayesepi.models.autoregression.panel import Rows
 from bayesepi.models.autoregression.terms import NU, variances
@@ -137,7 +137,7 @@ class Approximation(NamedTuple):
         centre = np.r_[self.scores, 0]
         covariance = linalg.block_diag(self.scale_regression.covariance, 1)
         if isinstance(prior := self.settings.get("region_sd"), Prior):
-            pmf = self.scale_regression.spreads(prior)[1]
+            pmf = self.scale_regression.group_sd_posterior(prior)[1]
             centre[-1] = pmf @ GRID
             covariance[-1, -1] = pmf @ (GRID - pmf @ GRID) ** 2
         if number < _MIN_DRAWS_FOR_IMPORTANCE_SAMPLING:
@@ -145,7 +145,7 @@ class Approximation(NamedTuple):
             scores = centre + np.c_[shifts, rng.normal(0, covariance[-1, -1] ** 0.5, number)]
             log_scales += np.log(self.mode["region_scale"])
         else:
-            particles, weights, (mean, sd) = adapted(
+            particles, weights, (mean, sd) = adaptive_importance_sample(
                 self._log_likelihood, centre, covariance, skewed=True
             )
             chosen = rng.choice(weights.size, number, p=weights)
@@ -178,7 +178,7 @@ class Approximation(NamedTuple):
         if isinstance(prior := self.settings.get("shock_sd", 0.0), Prior):
             jitter = (GRID[1] - GRID[0]) * rng.uniform(-0.5, 0.5, number)
             chosen = rng.choice(
-                GRID, number, p=mean_regression.spreads(prior, log_likelihood_by_step)[1]
+                GRID, number, p=mean_regression.group_sd_posterior(prior, log_likelihood_by_step)[1]
             )
             drawn["shock_sd"] = prior.at_scores(chosen + jitter)
         free = {k: v for k, v in drawn.items() if isinstance(self.settings.get(k), Prior)}
@@ -186,7 +186,7 @@ class Approximation(NamedTuple):
         if "shock_sd" in self.settings:
             sd = np.asarray(drawn.get("shock_sd", prior)).reshape(-1, 1)
             conditional_variance = 1 / (1 + sd**2 * mean_regression.information)
-            gradient = mean_regression.pulls - shifts @ mean_regression.cross.T
+            gradient = mean_regression.local_gradient - shifts @ mean_regression.cross.T
             mean = gradient * sd * conditional_variance
             free["shock_deviation"] = rng.normal(mean, np.sqrt(conditional_variance))
         return free, self._diagnosis(shifts[:_DIAGNOSTIC_DRAWS], variance)

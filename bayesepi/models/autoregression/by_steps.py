@@ -15,7 +15,7 @@ from bayesepi.core.fade_out import after_fade_out
 from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws
 from bayesepi.models.autoregression.panel import Panel
-from bayesepi.models.autoregression.predictor import by_day
+from bayesepi.models.autoregression.predictor import split_into_days
 from bayesepi.probability.noise import Exact
 from bayesepi.probability.priors import Prior
 
@@ -83,7 +83,11 @@ class StepPredictor(Predictor):
         per_step = self.panel.step // series.period
         steps = math.ceil((periods - missed) / per_step)
         totals = self._counts(future.seed, steps)[:, self.places[region]].T
-        new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
+        new = (
+            split_into_days(totals, series.as_completed().daily(), rng)
+            if per_step > 1
+            else totals[1:]
+        )
         # The first period after the table stands in for those that a region has missed.
         return after_fade_out(new[np.maximum(np.arange(periods) - missed, 0)], [series], rng)
 

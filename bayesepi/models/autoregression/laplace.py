@@ -120,7 +120,9 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         # the variance that they multiply. Its gradient moves the mode.
         share_gradient = 2 * variance_shares * (np.array([1, 1, 0]) - regional_share[..., None])
         penalty_weights = weights * regional_share * scale_regression.variance[:, None]
-        scale_regression.push(-np.einsum("rt,rtk->k", penalty_weights, share_gradient) * log_slopes)
+        scale_regression.add_linear_term(
+            -np.einsum("rt,rtk->k", penalty_weights, share_gradient) * log_slopes
+        )
 
         standardised_moves = np.r_[
             (robust.shared - coefficients) / np.sqrt(mean_regression.covariance.diagonal()),
@@ -136,13 +138,15 @@ def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Ap
         log_scale_step = (scale_regression.local - log_scales).clip(-_MAX_STEP, _MAX_STEP)
         log_scales = log_scales + damping * log_scale_step
         # Take the shocks' estimates from the robust fit, and keep their expected information.
-        mean_regression.pulls = (
-            robust.pulls * mean_regression.information / np.maximum(robust.information, 1e-300)
+        mean_regression.local_gradient = (
+            robust.local_gradient
+            * mean_regression.information
+            / np.maximum(robust.information, 1e-300)
         )
         mean_regression.local = robust.local
         for name, regression in (("shock_sd", mean_regression), ("region_sd", scale_regression)):
             if name in priors:
-                grid, pmf = regression.spreads(priors[name])
+                grid, pmf = regression.group_sd_posterior(priors[name])
                 # Damped as the noise's steps are; full steps in both would oscillate.
                 group_sds[name] *= float(np.exp(damping * (pmf @ np.log(grid / group_sds[name]))))
         if settled := bool(np.abs(standardised_moves).max() < _TOLERANCE):

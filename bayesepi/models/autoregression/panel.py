@@ -81,7 +81,7 @@ def _in_steps(steady: SteadySeries, edges: Any) -> Array:
     if not series.count.size:
         return np.full((3, edges.size - 1), np.nan)
     final = series.count / steady.share if series.late is None else series.completed
-    values = np.array([final / series.periods, steady.share, steady.spread])
+    values = np.array([final / series.periods, steady.share, steady.log_sd])
     days = (edges - edges[0]).days.to_numpy()
     window = np.r_[np.full(days[-1], -1), series.window_of_day()][-days[-1] :]
     sums = np.add.reduceat(np.where(window < 0, 0, values.take(window, axis=1)), days[:-1], axis=1)
@@ -121,7 +121,7 @@ class Panel:
         The length of a step, and the last date of each.
     counts
         Counts completed for late reports, and NaN where unknown. Shape (region, step).
-    spread
+    revision_log_sd
         The sd of each final count's log, which is 0 once it is complete. Shape (region, step).
     seasonal, pooled
         Whether to use yearly harmonics, and whether there are enough regions for common terms.
@@ -139,7 +139,7 @@ class Panel:
         counts, share, log_sd = np.swapaxes(by_region, 0, 1)
         is_known = (share >= _MIN_REPORTED_SHARE) & (log_sd <= _MAX_REVISION_LOG_SD)
         self.counts = np.where(is_known, counts * step / signal.attrs["period"], np.nan)
-        self.spread = np.nan_to_num(log_sd)
+        self.revision_log_sd = np.nan_to_num(log_sd)
         seasons_show = steps * step >= SEASONAL_DAYS and step < YEAR / 5
         self.seasonal = seasons_show if seasonal is None else seasonal
         self.pooled = len(self.steady) >= terms.MIN_POOLED_REGIONS
@@ -215,7 +215,7 @@ def panels(counts: xr.Dataset, days: int, seasonal: bool | None) -> list[Panel]:
     fittable = fittable_series(counts, main, newcomers=True)
     check_series(fittable, main, NOISES["poisson"], weekday=False, gaussian=False)
     span = max(series.last_day - int(series.start[0]) + 1 for series in fittable)
-    if (steps := int(step.counted(min(span, days)))) < FEWEST_STEPS:
+    if (steps := int(step.periods_in(min(span, days)))) < FEWEST_STEPS:
         raise InputError(
             f"The autoregression needs {FEWEST_STEPS * step} days of {main}, and has "
             f"{min(span, days)}. Give a longer series, or use --model renewal."

@@ -61,7 +61,9 @@ def _weekday_pattern(daily: Array) -> tuple[Array, float]:
     return weekday_weights, float(np.clip(concentration, *_CONCENTRATION_RANGE))
 
 
-def by_day(totals: Array, past: Array, rng: np.random.Generator, trust: float = 1) -> Array:
+def split_into_days(
+    totals: Array, past: Array, rng: np.random.Generator, trust: float = 1
+) -> Array:
     """Split weekly totals into Dirichlet-multinomial daily counts, over (day, draw).
 
     `totals` is over (week, draw). Its first week is already known, and only sets the trend. The
@@ -164,7 +166,7 @@ class AutoregressionPredictor(Predictor):
     def _uncertain_steps(self) -> int:
         """The number of latest steps to simulate again, as they hold missing or partial counts."""
         steps = min(MEMORY, self.main.dates.size - 1)
-        unsure = [np.isnan(panel.counts) | (panel.spread > 0) for panel in self.panels]
+        unsure = [np.isnan(panel.counts) | (panel.revision_log_sd > 0) for panel in self.panels]
         is_uncertain = np.any(unsure, axis=(0, 1))
         return int(steps - np.argmax(np.r_[is_uncertain[-steps:], True]))
 
@@ -189,7 +191,7 @@ class AutoregressionPredictor(Predictor):
                 return np.nan
             panel = self.panels[index]
             counts = panel.counts[:, step - back]
-            log_sd = panel.spread[:, step - back]
+            log_sd = panel.revision_log_sd[:, step - back]
             revised = counts * np.exp(log_sd * rng.standard_normal((draws, counts.size)))
             return terms.to_level(revised.T, panel.scale.mean).T
 
@@ -207,7 +209,11 @@ class AutoregressionPredictor(Predictor):
         per_step = self.main.step // series.period
         steps = math.ceil((periods - missed) / per_step)
         totals = self._counts(future.seed, steps)[:, self.places[region]].T
-        new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
+        new = (
+            split_into_days(totals, series.as_completed().daily(), rng)
+            if per_step > 1
+            else totals[1:]
+        )
         # A region that stopped reporting long ago is held at its level until the walk starts.
         first = self._uncertain_steps * per_step - missed
         signals = [panel.steady[region].series for panel in self.panels]

@@ -91,7 +91,7 @@ class BranchingCoordinates(Reparameterisation):
                 continue
             # The priors of the remaining blocks depend on other parameters.
             x = deviates[name]
-            prior_parameters = block.numbers(p, xp)
+            prior_parameters = block.prior_parameters(p, xp)
             if name == INFECTIOUSNESS:
                 unbounded[name], slope = _log_infectiousness(x, prior_parameters["alpha"], xp)
             else:

@@ -137,7 +137,7 @@ class BranchingJoint(Joint["Branching"]):
                 INFECTIOUSNESS,
                 Prior("Gamma", alpha=1, beta=1),
                 ("region", "case_date"),
-                lambda p, xp: (parameters.spread(p, "k", 2) * self.cases_by_date,) * 2,
+                lambda p, xp: (parameters.with_trailing_axes(p, "k", 2) * self.cases_by_date,) * 2,
             )
 
     def shaped(self, p: Values) -> dict[str, Tensor]:
@@ -159,7 +159,7 @@ class BranchingJoint(Joint["Branching"]):
         """The serial interval's pmf g on 0, 1, 2… days, with g[0] = 0. Shape (…, lag)."""
         if isinstance(self.interval, EstimatedGamma):
             return generation.pmf(self.interval, p, xp)
-        return delays.chances(self.interval, same_day=False)
+        return delays.pmf(self.interval, same_day=False)
 
     def log_transmission(self, p: Values, log_factor: Tensor, xp: Algebra) -> Tensor:
         """Log Rt by the day of infection: log R + `log_factor`, which is the sum of the effects.
@@ -179,7 +179,7 @@ class BranchingJoint(Joint["Branching"]):
         """
         rt = xp.exp(log_transmission)
         if self.model.effects and self.model.reporting_delay:
-            return xp.convolve(rt, delays.chances(self.model.reporting_delay))
+            return xp.convolve(rt, delays.pmf(self.model.reporting_delay))
         return rt
 
     def infectiousness(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:

@@ -354,7 +354,7 @@ class Branching(IncidenceModel):
         rt, index_cases = rt.transpose("date", ...), index_cases.transpose("date", ...)
         interval = generation.fixed(self.interval)
         by_day = rt.values.reshape(len(rt), -1)
-        pmf = np.tile(delays.chances(interval, same_day=False)[:, None], by_day.shape[1])
+        pmf = np.tile(delays.pmf(interval, same_day=False)[:, None], by_day.shape[1])
         zeros = np.zeros(len(rt))
         past = index_cases.values[:1].reshape(1, -1)
         new = process.mean_run(process.Offspring(by_day, pmf, zeros), past, zeros, zeros)

@@ -25,7 +25,7 @@ from bayesepi.models.branching.joint import BranchingJoint
 from bayesepi.models.branching.names import INFECTIOUSNESS, REPORTED_SHARE
 from bayesepi.models.branching.process import Offspring
 from bayesepi.models.branching.unreported import Chains, Reported, drawn_chains
-from bayesepi.models.growth.predictor import read_wave
+from bayesepi.models.growth.predictor import read_key_dates
 from bayesepi.probability.algebra import NUMPY
 from bayesepi.seeds import stream
 
@@ -67,13 +67,13 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
     def outbreak(self, region: str) -> Outbreak:
         """A region's observed cases, day by day."""
-        outbreak: Outbreak = self.home[region].outbreaks[self._place(region).start]
+        outbreak: Outbreak = self.joint_of_region[region].outbreaks[self._place(region).start]
         return outbreak
 
     def _shaped(self, region: str) -> dict[str, Array]:
         """A region's draws with shape (draw, 1, entry), as the joint's methods take them."""
-        joint, values = self.home[region], self.values(region)
-        p = joint.effects.of_draws([values], list(joint.settings[0]))
+        joint, values = self.joint_of_region[region], self.values(region)
+        p = joint.effects.stacked_draws([values], list(joint.settings[0]))
         if INFECTIOUSNESS in values:
             p[INFECTIOUSNESS] = values[INFECTIOUSNESS][:, None]
         return p
@@ -85,7 +85,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
     def _reproduction(self, region: str, days: int, future: Future | None) -> Array:
         """R[t] by the offspring's own date, under any scenario. Shape (draw, 1, day)."""
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         p = self._shaped(region)
         future = future or Future(0)
         if self.drawn:
@@ -102,7 +102,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
     def _offspring(self, region: str, days: int, future: Future | None) -> Offspring:
         """R[t], the serial interval's pmf and k of each draw, for so many days."""
         values = self.values(region)
-        pmf = self.home[region].pmf(self._shaped(region), NUMPY)
+        pmf = self.joint_of_region[region].pmf(self._shaped(region), NUMPY)
         return Offspring(
             self._by_draw(region, self._reproduction(region, days, future)),
             self._by_draw(region, pmf),
@@ -111,7 +111,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
     def _expected_cases(self, region: str) -> Array:
         """Λ, the expected cases on the fitted days. Shape (draw, 1, day)."""
-        joint, p, at = self.home[region], self._shaped(region), self._place(region)
+        joint, p, at = self.joint_of_region[region], self._shaped(region), self._place(region)
         reproduction = self._reproduction(region, self.days, None)
         return np.asarray(joint.expected_cases(p, reproduction, self.days, NUMPY, at))
 
@@ -122,7 +122,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
     def _draw_chains(self, region: str, seed: int) -> Chains:
         """Draw the unreported cases, and the infectiousness of all cases, on the fitted days."""
-        joint, p, at = self.home[region], self._shaped(region), self._place(region)
+        joint, p, at = self.joint_of_region[region], self._shaped(region), self._place(region)
         offspring = self._offspring(region, self.days, None)
         outbreak = self.outbreak(region)
         introductions = joint.with_index_cases(p, self.days, NUMPY, at)
@@ -155,7 +155,11 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         With `new` true, it is the chains that later introductions and imports start. The two parts
         are independent, and add up to the outbreak.
         """
-        joint, outbreak, at = self.home[region], self.outbreak(region), self._place(region)
+        joint, outbreak, at = (
+            self.joint_of_region[region],
+            self.outbreak(region),
+            self._place(region),
+        )
         start = max(start, outbreak.first_case + 1)
         chains = self._chains(region, future.seed)
         rates = self._by_draw(region, joint.introductions(self._shaped(region), days, NUMPY, at))
@@ -200,7 +204,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
         With a `future`, the process is simulated, and the first signal's values are whole reports.
         """
-        joint, at, p = self.home[region], self._place(region), self._shaped(region)
+        joint, at, p = self.joint_of_region[region], self._place(region), self._shaped(region)
         days -= self.first_day(region, signal)
         if future is None:
             expected = self._expected(region)
@@ -219,12 +223,12 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         self, region: str, cases: Array, future: Future | None
     ) -> Callable[[str], Array]:
         """A function from a signal's name to its means, given `cases`. Both are (draw, day)."""
-        joint, days = self.home[region], cases.shape[-1]
+        joint, days = self.joint_of_region[region], cases.shape[-1]
 
         def rng_of(walk: str) -> np.random.Generator:
             return stream(future.seed if future else 0, "branching", region, walk)
 
-        p = joint.observation.of_draws(self.values(region), days, rng_of)
+        p = joint.observation.shaped_draws(self.values(region), days, rng_of)
         return joint.means_of_streams(cases, p, days, NUMPY)
 
     def predict(
@@ -246,7 +250,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
 
         It is that model's `expected` over the reports that its Rt alone implies. Shape (day, draw).
         """
-        joint, p, at = self.home[region], self._shaped(region), self._place(region)
+        joint, p, at = self.joint_of_region[region], self._shaped(region), self._place(region)
         changed = self.daily(region, self.signal, days)
         reproduction = self._reproduction(region, len(changed), None)
         expected = joint.expected_cases(p, reproduction, len(changed), NUMPY, at)
@@ -268,7 +272,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         Both runs are of the process's mean, from the state on the day before the scenario starts.
         """
         averted: dict[str, list[Array]] = {}
-        for region, joint in self.home.items():
+        for region, joint in self.joint_of_region.items():
             days = self.days + (until - joint.layout.dates[-1]).days
             start = max(self._first_changed_day(future), self.outbreak(region).first_case + 1)
             past = self._chains(region, future.seed).infectiousness[:start]
@@ -297,7 +301,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
     def _probability_over(self, region: str, seed: int) -> Array:
         """P(the outbreak is over) on the last date and on each later day. Shape (day,)."""
         series = self.series(region, self.signal)
-        lags = self.home[region].lags
+        lags = self.joint_of_region[region].lags
         by_age = np.ones(1)
         if series.late is not None:
             # The share that has come in, from the latest report back to the first complete one.
@@ -339,7 +343,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         forecast_end = self.days + _FORECAST_DAYS
         after_reports = series.last_report + 1 - first_day
         further = run.reports[after_reports:].sum(axis=0)
-        goes_on = run.cases[-self.home[region].lags :].any(axis=0)
+        goes_on = run.cases[-self.joint_of_region[region].lags :].any(axis=0)
         goes_on |= further > max(_UNBOUNDED_CASES, _UNBOUNDED_FACTOR * series.total)
         # A final size must hold the forecast's total, which has new chains too.
         size = self._run(region, forecast_end, future, self.days, new=True).reports.sum(axis=0)
@@ -351,13 +355,15 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         day_zero = first_day + 1 - len(earlier)
         days_since_case = (daily[::-1] > 0).argmax(axis=0)
         last_case = np.where(daily.any(axis=0), len(daily) - 1 - days_since_case, 0)
-        if_ended = read_wave(daily, day_zero, 1.0) | {
+        if_ended = read_key_dates(daily, day_zero, 1.0) | {
             "end_date": day_zero + last_case + 1,
             "further_cases": further,
         }
         return {name: np.where(goes_on, np.nan, draws) for name, draws in if_ended.items()} | {
             "final_size": series.total + self.still_to_come(series, self.signal) + size,
-            "probability_large": np.mean(further >= self.home[region].model.large_outbreak),
+            "probability_large": np.mean(
+                further >= self.joint_of_region[region].model.large_outbreak
+            ),
         }
 
 

@@ -53,7 +53,7 @@ def _priors(tracing: Tracing, interval: UncertainDelay | None) -> dict[str, Prio
         interval_priors = dict(zip(generation.NAMES, (mean, sd), strict=True))
         interval = EstimatedGamma(mean, sd)
     offspring, ages = tracing.offspring()
-    cdf = delays.chances(generation.fixed(interval), same_day=False).cumsum()
+    cdf = delays.pmf(generation.fixed(interval), same_day=False).cumsum()
     # A case that has had offspring sooner than the interval allows must still be possible.
     elapsed = cdf[np.minimum(ages, cdf.size - 1)].clip(1e-3)
     k = dispersion_posterior(offspring, elapsed).draws(_DRAWS, rng)[1]

@@ -12,7 +12,7 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.counts.dataset import choose_signal, period_of, signal_array
-from bayesepi.counts.irregular import steadied
+from bayesepi.counts.irregular import reported_and_cleaned
 from bayesepi.counts.outside import on_all_dates
 from bayesepi.counts.periods import Period
 from bayesepi.counts.rates import counts_people
@@ -59,7 +59,7 @@ def in_steps(signal: xr.DataArray, step: Period, ends: pd.DatetimeIndex) -> Arra
     whole = with_weekly_reports(whole.to_dataset())[signal.name]
     period = period_of(whole)
     dates = whole.indexes["date"]
-    later = int(period.counted((ends[-1] - dates[-1]).days))
+    later = int(period.periods_in((ends[-1] - dates[-1]).days))
     dates = period.ends(dates[0], np.arange(dates.size + later)).as_unit("ns")
     return Panel(whole.reindex(date=dates), step, ends.size, seasonal=False).counts
 
@@ -125,7 +125,7 @@ def breaks(indicator: Array, counts: Array) -> dict[int, float]:
 def spikes(indicator: Array, step: Period, ends: pd.DatetimeIndex) -> Array:
     """Mark the values that would be set aside as irregular reports if they were counts."""
     rows = list(map(str, range(len(indicator))))
-    reported, steady = steadied(signal_array(indicator, rows, ends, "new", step))
+    reported, steady = reported_and_cleaned(signal_array(indicator, rows, ends, "new", step))
     return np.asarray(np.abs(reported - steady) > 0)
 
 

@@ -171,7 +171,7 @@ def pair_of(counts: xr.Dataset) -> Pair:
     days = _MAX_DAYS_IF_MONTHLY if is_month(period_of(counts)) else _MAX_DAYS
     panel = panels(counts[[main]], days, seasonal=False)[0]
     step = panel.step
-    past = max(int(panel.step.counted(days)), panel.dates.size)
+    past = max(int(panel.step.periods_in(days)), panel.dates.size)
     ends = step.ends(panel.dates[-1], np.arange(-past, AHEAD[-1]) + 1).as_unit("ns")
     indicator = indicators.in_steps(counts[name].sel(region=list(panel.steady)), step, ends)
     padding = (past - panel.dates.size, AHEAD[-1])
@@ -190,7 +190,7 @@ def pair_of(counts: xr.Dataset) -> Pair:
 
     # Breaks and spikes are judged in the unit of the counts, but distort the ratio that gives that
     # unit. So the ratio is taken twice.
-    window = max(int(step.counted(_RATIO_DAYS)), _FEWEST_RATIO_STEPS)
+    window = max(int(step.periods_in(_RATIO_DAYS)), _FEWEST_RATIO_STEPS)
     rough_ratio = _running_ratio(target, indicator, window)[:, -1:]
     jumps = indicators.breaks(indicator * rough_ratio, target)
     indicator = indicators.spliced(indicator, jumps)

@@ -60,7 +60,7 @@ class BridgeState(NamedTuple):
             rows.history,
             pair.scale,
             trailing_gap(pair.counts_known),
-            pair.panel.spread[:, -1 - pair.unreported],
+            pair.panel.revision_log_sd[:, -1 - pair.unreported],
             pair.lead,
             pair.steps_in_year,
         )

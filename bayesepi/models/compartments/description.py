@@ -19,7 +19,7 @@ from bayesepi.core.sections import Code, Grid, Passage, Section, Text
 from bayesepi.core.standard_checks import CHECKS, against_prior, standard
 from bayesepi.core.streams import description as streams_description
 from bayesepi.core.streams.agreement import STREAMS_DISAGREE
-from bayesepi.core.streams.defaults import followed
+from bayesepi.core.streams.defaults import source_signal
 from bayesepi.models.compartments.ages import factor_of
 from bayesepi.models.compartments.declaration import SEED
 from bayesepi.models.compartments.settings import STEP_TOLERANCE
@@ -172,7 +172,7 @@ def _reported_as(model: Compartmental, flow: str, signals: Sequence[str]) -> lis
     """A cell of the table of flows: the signals that report a flow, with shares and delays."""
     text: list[str | Code] = []
     for signal in signals:
-        if signal in model.streams and followed(signal, model.streams[signal], model.streams):
+        if signal in model.streams and source_signal(signal, model.streams[signal], model.streams):
             continue
         observed = model.declaration.observation(model.observed_as(signal))
         if observed.flow == flow:

@@ -228,7 +228,7 @@ def labelled(
     )
 
 
-def implied(predictor: CompartmentPredictor, seed: int | None) -> dict[str, Array]:
+def implied_quantities(predictor: CompartmentPredictor, seed: int | None) -> dict[str, Array]:
     """What the draws of one outbreak imply: R0, Rt, a wave's dates and final size, and severity.
 
     Each has shape (draw, region) or (draw, region, date or change). With a `seed`, the final size
@@ -263,12 +263,12 @@ def _as_dataset(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
         errors = best.standard_errors.get(name, np.full(region_count, np.nan))
         columns |= {name: values[name], f"{name}_se": errors[None]}
     columns |= {name: values[name] for name in outbreak.effects.settings}
-    columns |= implied(CompartmentPredictor([outbreak], draws), None)
-    residuals = reports.figures - best.objective.expected(best.scores)
+    columns |= implied_quantities(CompartmentPredictor([outbreak], draws), None)
+    residuals = reports.observed - best.objective.expected(best.scores)
     r_squared = []
     for region in range(region_count):
         is_main = reports.row_of_report == region * len(outbreak.observed)
-        variance = reports.figures[is_main].var() if is_main.any() else 0
+        variance = reports.observed[is_main].var() if is_main.any() else 0
         r_squared.append(1 - np.mean(residuals[is_main] ** 2) / variance if variance else np.nan)
     shared = {"loss": best.loss, "stable": not best.note, "note": best.note}
     shared["steps_per_day"] = outbreak.plan.steps_per_day

@@ -12,7 +12,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.scenario import Scenario, parameter_of
 from bayesepi.core.settings import checked_priors
-from bayesepi.core.streams.defaults import followed
+from bayesepi.core.streams.defaults import source_signal
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.counts.dataset import populations_of, region_names
 from bayesepi.counts.reading.vocabulary import origin_in
@@ -50,7 +50,7 @@ def source_in_words(declaration: Declaration, signal: str, streams: Mapping[str,
     """The source of a signal's stream, such as "the compartment I × reported_share"."""
     source = str(streams[signal].source)
     observed = declaration.observation(source)
-    if followed(signal, streams[signal], streams) or source == INFECTIONS:
+    if source_signal(signal, streams[signal], streams) or source == INFECTIONS:
         return source
     if observed.flow in declaration.flows:
         part = "the flow "

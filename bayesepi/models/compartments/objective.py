@@ -134,7 +134,7 @@ class Objective:
             type(outbreak.model.noise_of(stream)) for stream in outbreak.streams.values()
         ]
         gaussian = np.maximum(
-            self.rms_by_signal(self.reports.figures) / _INITIAL_SIGNAL_TO_NOISE, 1
+            self.rms_by_signal(self.reports.observed) / _INITIAL_SIGNAL_TO_NOISE, 1
         )
         self.scales = np.select(
             [self._has_noise(Normal), self._has_noise(LogNormal)],
@@ -330,7 +330,7 @@ class Objective:
         residual, derivative = np.empty((2, mean.size))
         for noise, reports in self.reports.noises.items():
             residual[reports], derivative[reports] = residuals(
-                noise, *self.reports.of_figures(reports, mean, self.reports.known)
+                noise, *self.reports.noise_arguments(reports, mean, self.reports.known)
             )
         return residual, derivative
 
@@ -400,7 +400,7 @@ class Objective:
                 # Steering appends coefficients, so log transmission need not be the last.
                 direction[..., self.fixed.shape[-1] - 1] = effect_derivatives[index]
             if direction.any():
-                tangent = solver.push(values, self.schedule, direction)
+                tangent = solver.directional_derivative(values, self.schedule, direction)
             report_rows[:, index] = (
                 self._mean_derivative(tallies, tangent, scores, index) * residual_by_mean
             )
@@ -437,7 +437,9 @@ class Objective:
         date_count = self.outbreak.dates.size
 
         def loss(mean: Array) -> tuple[float, Array]:
-            by_row = np.split(mean - self.floors - reports.figures, reports.firsts[1:])
+            by_row = np.split(
+                mean - self.floors - reports.observed, reports.first_report_of_row[1:]
+            )
             gaps = [np.cumsum(errors) for errors in by_row]
             # A report's mean enters every running total from its own date on.
             by_mean = [np.cumsum(np.sign(gap)[::-1])[::-1] for gap in gaps]
@@ -460,7 +462,7 @@ class Objective:
         if not np.isfinite(value):
             return BLOWN_UP, np.zeros(scores.size)
         by_tally = self.outbreak.over_tallies(by_mean)
-        by_coefficient = self.solver.pull(values, self.schedule, solution, by_tally)
+        by_coefficient = self.solver.gradient(values, self.schedule, solution, by_tally)
         gradient = np.zeros(scores.size)
         for index, place in self.places.items():
             gradient[index] = by_coefficient[place].sum() * value_by_score[index]

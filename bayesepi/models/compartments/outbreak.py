@@ -361,7 +361,9 @@ class Outbreak(Joint["Compartmental"]):
         def step_prior(p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
             """The mean and sd of the steps in log transmission: Normal(0, transmission_sd)."""
             # A change before a region's first reports does nothing, and is standard Normal.
-            return 0.0, 1 + self.live_changes * (parameters.spread(p, "transmission_sd", 2) - 1)
+            return 0.0, 1 + self.live_changes * (
+                parameters.with_trailing_axes(p, "transmission_sd", 2) - 1
+            )
 
         if self.plan.changes.size:
             parameters.coords["change"] = self.change_dates
@@ -376,7 +378,7 @@ class Outbreak(Joint["Compartmental"]):
         (…, region, change), or None if there are no changes. `extra` are any coefficients that
         `solver` takes after those of the equations.
         """
-        parameters = {name: self.parameters.spread(p, name, 1) for name in self.free}
+        parameters = {name: self.parameters.with_trailing_axes(p, name, 1) for name in self.free}
         parameters[CHANGE] = (
             np.zeros((len(self.regions), 0)) if log_changes is None else log_changes
         )

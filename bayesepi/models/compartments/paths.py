@@ -52,7 +52,9 @@ class OutbreakPaths(Paths[Outbreak]):
 
     def _free(self, p: Values) -> dict[str, Tensor]:
         """The equations' uncertain coefficients by name, each of shape (region or 1,)."""
-        return {name: self.joint.parameters.spread(p, name, 1) for name in self.joint.free}
+        return {
+            name: self.joint.parameters.with_trailing_axes(p, name, 1) for name in self.joint.free
+        }
 
     def _log_baseline(self, free: Values, xp: Algebra) -> Tensor:
         """The log of the transmission parameter before any change, shape (…, region or 1, 1)."""
@@ -192,14 +194,16 @@ class OutbreakPaths(Paths[Outbreak]):
         if model.reporting_delay:
             # The zero in front is what a convolution takes for all earlier days.
             padded = joined([np.zeros(1), reports], xp)
-            reports = xp.convolve(padded, delays.chances(model.reporting_delay))[:, 1:]
+            reports = xp.convolve(padded, delays.pmf(model.reporting_delay))[:, 1:]
         # Move the main signal to its series' days, shape (day, region), with zeros in front.
         first_days = np.array([row.first_day for row in outbreak.rows[:: len(outbreak.observed)]])
         series = outbreak.rows[0].series
         day = np.arange(last_day + outbreak.offset(series) + 1)[:, None] - first_days
         daily = xp.where(day >= 0, reports[np.arange(first_days.size), day.clip(0)], 0.0)
         later = milestones.later_waves(daily, series.last_day + SETTLING_DAYS, xp)
-        return milestones.read_off(xp.where(later, 0.0, daily), model.end_threshold, later, xp)
+        return milestones.peak_and_key_dates(
+            xp.where(later, 0.0, daily), model.end_threshold, later, xp
+        )
 
     def solver_error(self, draws: Draws, log_transmission: Array) -> float | None:
         """The solver's largest relative error in a report, by `step_error`.

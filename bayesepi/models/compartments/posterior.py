@@ -36,7 +36,7 @@ def sample(
         if error <= STEP_TOLERANCE or refits == _MOST_REFITS or not joint.refine():
             break
     sizes = {"chain": sampling.chains, "draw": sampling.draws}
-    implied = estimation.labelled(joint, estimation.implied(predictor, seed), sizes)
+    implied = estimation.labelled(joint, estimation.implied_quantities(predictor, seed), sizes)
     posterior = solved.posterior.assign(implied.data_vars)
     steps = joint.plan.steps_per_day
     convergence = solved.convergence.assign(steps_per_day=steps, step_error=error)

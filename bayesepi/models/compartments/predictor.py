@@ -18,7 +18,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.effects import walks
 from bayesepi.core.effects.transmission import WALK
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
-from bayesepi.core.milestones import FORECAST_DAYS, LOOK_AHEAD_DAYS, later_waves, read_off
+from bayesepi.core.milestones import FORECAST_DAYS, LOOK_AHEAD_DAYS, later_waves, peak_and_key_dates
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.scenario import Scenario
@@ -84,7 +84,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         """
         effects = outbreak.effects
         steps = self._steps(outbreak)
-        p = effects.of_draws(list(map(self.values, outbreak.regions)))
+        p = effects.stacked_draws(list(map(self.values, outbreak.regions)))
         total = effects.on_days(p, days, seed, undoing) + np.zeros((len(steps), 1, 1))
         frame = replace(effects.frame, days=days)
         for change, (name, date) in enumerate(self.model.own_changes.items()):
@@ -141,7 +141,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
 
     def _daily(self, region: str, signal: str, last_day: int, future: Future | None) -> Array:
         """A signal's means, shape (draw, day), from the plan's first day to its day `last_day`."""
-        outbreak = self.home[region]
+        outbreak = self.joint_of_region[region]
         signals = list(outbreak.observed)
         index = outbreak.regions.index(region)
         tallies = self._tallies(outbreak, last_day, future)[:, index]
@@ -153,7 +153,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
 
         # The first day is that of the initial state, on which nothing is tallied.
         days = tallies.shape[-1] - 1
-        p = outbreak.observation.of_draws(self.values(region), days, rng_of)
+        p = outbreak.observation.shaped_draws(self.values(region), days, rng_of)
         p[POPULATION] = outbreak.populations[index]
         daily = outbreak.observation.expected(
             lambda name: tallies[:, signals.index(name), 1:], p, days, NUMPY
@@ -162,7 +162,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
         """A signal's daily means from its series' day 0, shape (day, draw)."""
-        outbreak = self.home[region]
+        outbreak = self.joint_of_region[region]
         series = outbreak.series[region][signal]
         daily = self._daily(region, signal, days - 1 - outbreak.offset(series), future)
         return _from_day_zero(daily.T, outbreak, series)
@@ -174,7 +174,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         person-days. Shares and concentrations do not add up, and are left out.
         """
         averted: dict[str, list[Array]] = {}
-        for region, outbreak in self.home.items():
+        for region, outbreak in self.joint_of_region.items():
             last_day = outbreak.plan.day_of(until)
             runs = (Future(future.seed), future)
             for signal, signal_stream in outbreak.streams.items():
@@ -194,7 +194,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
 
         Call it after `key_quantities`, whose totals over the wave it may use.
         """
-        outbreak = self.home[region]
+        outbreak = self.joint_of_region[region]
         draws = self.values(region)
         rng = stream(future.seed, "severity", region) if future else None
         quantities = severity.ratios(outbreak, region, draws, self._eventual.get(region), rng)
@@ -224,7 +224,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         A main signal that is a level has only a peak. With a `future`, walks and effects go on as
         in the forecast for `FORECAST_DAYS`, and then stay as they are.
         """
-        outbreak = self.home[region]
+        outbreak = self.joint_of_region[region]
         if not self.model.describes_wave:
             return self._peak_of_level(region) if self.model.main_stream.kind == "level" else {}
         if (outbreak, future) not in self._ahead:
@@ -285,7 +285,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
                 daily = _from_day_zero(tallies[:, index, 0].T, outbreak, series)
                 later = later_waves(daily, series.last_day + settling)
                 daily = np.where(later, 0, daily)
-                milestones = read_off(daily, self.model.end_threshold, later)
+                milestones = peak_and_key_dates(daily, self.model.end_threshold, later)
                 milestones |= self.unreported(region, daily, future)
                 for name, values in milestones.items():
                     key.setdefault(name, np.empty(shape))[block, index] = values

@@ -23,7 +23,7 @@ from bayesepi.core.joint_model import anchored
 from bayesepi.core.settings import checked_dates
 from bayesepi.core.streams.new_counts import PLAIN_COUNTS
 from bayesepi.core.streams.observation import POPULATION, Observation
-from bayesepi.core.streams.simulation import NO_WALK, of_process, simulated
+from bayesepi.core.streams.simulation import NO_WALK, simulated, without_stream_parameters
 from bayesepi.counts import limits
 from bayesepi.counts.dataset import region_names
 from bayesepi.counts.series import Series
@@ -59,7 +59,7 @@ def simulate(
     model = replace(model, streams={**dict.fromkeys(declared, PLAIN_COUNTS), **model.streams})
     streams = model.wired(model.streams)
     observation = Observation(streams, model.stream_names(streams), NO_WALK, model.priors)
-    equation_parameters = of_process(observation, parameters)
+    equation_parameters = without_stream_parameters(observation, parameters)
     # Streams look back, so they are run on every day from the start.
     start = pd.Timestamp(_as_data_array("start", parameters.get("start", index[0])).min().values)
     days = pd.date_range(min(start, index[0]), index[-1], name="date")

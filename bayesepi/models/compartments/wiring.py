@@ -10,7 +10,7 @@ import shlex
 from collections.abc import Mapping
 
 from bayesepi.core.streams import defaults
-from bayesepi.core.streams.defaults import NO_DELAY, followed
+from bayesepi.core.streams.defaults import NO_DELAY, source_signal
 from bayesepi.core.streams.stream import INFECTIONS, Stream
 from bayesepi.errors import InputError, check_known
 from bayesepi.models.compartments.declaration import PREVALENCE, Declaration
@@ -54,7 +54,7 @@ def _check_source(declaration: Declaration, signal: str, streams: Mapping[str, S
     """Refuse a source that the declaration lacks, or a compartment that was read as new counts."""
     stream = streams[signal]
     source = str(stream.source)
-    if followed(signal, stream, streams):
+    if source_signal(signal, stream, streams):
         return
     if source == PREVALENCE and declaration.ill is None:
         raise InputError(
@@ -78,7 +78,7 @@ def wired(declaration: Declaration, streams: Mapping[str, Stream]) -> dict[str, 
     completed = {}
     for signal, stream in sourced.items():
         _check_source(declaration, signal, sourced)
-        followed_signal = followed(signal, stream, sourced)
+        followed_signal = source_signal(signal, stream, sourced)
         source = str(stream.source)
         if not followed_signal and source in (*declaration.observed, PREVALENCE):
             # The equations hold this signal's share and its delay already.
@@ -100,7 +100,7 @@ def wired(declaration: Declaration, streams: Mapping[str, Stream]) -> dict[str, 
 
 def root_source(signal: str, streams: Mapping[str, Stream]) -> str:
     """The part of the equations at the start of a signal's chain of streams."""
-    other = followed(signal, streams[signal], streams)
+    other = source_signal(signal, streams[signal], streams)
     return root_source(other, streams) if other else str(streams[signal].source)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayesepi.arrays import Array
-from bayesepi.core.quantities import rooted
+from bayesepi.core.quantities import fourth_root
 
 
 def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float) -> Array:
@@ -19,7 +19,7 @@ def averaged(quantiles: Sequence[Array], weights: Sequence[float], spread: float
     """
     mean = sum(weight * member for weight, member in zip(weights, quantiles, strict=True))
     median = np.median(mean, axis=-1, keepdims=True)
-    return np.asarray(np.maximum(median + spread * (mean - median), rooted(np.zeros(1))))
+    return np.asarray(np.maximum(median + spread * (mean - median), fourth_root(np.zeros(1))))
 
 
 def picked(by_member: Sequence[Array] | Array, chosen: Array) -> Array:
@@ -41,7 +41,7 @@ def blended(
     `draws` holds each member's counts over (date, draw). Each draw keeps the rank that it has in
     its `chosen` member, and so keeps that member's dependence between dates and regions.
     """
-    quantiles = averaged([np.sort(rooted(member)) for member in draws], weights, spread)
+    quantiles = averaged([np.sort(fourth_root(member)) for member in draws], weights, spread)
     # Equal counts are ranked at random, but alike on every date.
     ties = np.broadcast_to(rng.random(chosen.size), quantiles.shape)
     ranks = [np.lexsort([ties, member]).argsort() for member in draws]

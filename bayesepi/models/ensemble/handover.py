@@ -16,7 +16,7 @@ from scipy import special
 
 from bayesepi.arrays import Array
 from bayesepi.core.model import Model
-from bayesepi.core.quantities import rooted
+from bayesepi.core.quantities import fourth_root
 from bayesepi.errors import InputError
 
 _POWER = 4
@@ -69,7 +69,7 @@ def handed_over(near: Array, far: Array, weights: Array, rng: np.random.Generato
     """
     weight = weights[:, None]
     count = near.shape[1]
-    roots = (1 - weight) * np.sort(rooted(near)) + weight * np.sort(rooted(far))
+    roots = (1 - weight) * np.sort(fourth_root(near)) + weight * np.sort(fourth_root(far))
     # Equal counts are ranked at random, but alike on every date.
     ties = rng.random(count) / 2
     normal_scores = special.ndtri((np.arange(count) + 0.5) / count)

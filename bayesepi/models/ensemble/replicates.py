@@ -114,11 +114,11 @@ class SharedWindows(OfMembers):
         )
         shared = np.ones(days.size, dtype=bool)
         ages = (days[:, None] - seen.days for seen in each)
-        sums = [(age >= 0) & (self.period.counted(age) < periods[:, None]) for age in ages]
+        sums = [(age >= 0) & (self.period.periods_in(age) < periods[:, None]) for age in ages]
         for matrix, seen in zip(sums, each, strict=True):
             # A member that has raised a late count, or filled a gap, models a different total.
             shared &= np.isclose(matrix @ seen.periods, periods)
-            shared &= np.abs(matrix @ seen.figures - totals) < 1
+            shared &= np.abs(matrix @ seen.observed - totals) < 1
         seen = Observations(days[shared], totals[shared], periods[shared])
         return seen, [matrix[shared].astype(float) for matrix in sums]
 

@@ -13,8 +13,8 @@ import pandas as pd
 from bayesepi.arrays import Array
 from bayesepi.core.fade_out import after_fade_out
 from bayesepi.counts.series import Series
-from bayesepi.models.autoregression.predictor import by_day
-from bayesepi.models.growth.predictor import WEEKS_FOLLOWED, read_wave
+from bayesepi.models.autoregression.predictor import split_into_days
+from bayesepi.models.growth.predictor import WEEKS_FOLLOWED, read_key_dates
 from bayesepi.models.learned.experience import correlated_deviates, expected
 from bayesepi.models.learned.features import WEEKS_AHEAD
 from bayesepi.seeds import stream
@@ -145,7 +145,9 @@ class YoungShare:
         # A few weeks of small counts show a weekly pattern by chance.
         large_weeks = np.count_nonzero(weekly_levels(self.daily[None]) > np.log(50))
         trust = float(np.interp(large_weeks, (3, 8), (0, 1)))
-        drawn = by_day(totals, self.daily, rng, trust) if series.period == 1 else totals[1:]
+        drawn = (
+            split_into_days(totals, self.daily, rng, trust) if series.period == 1 else totals[1:]
+        )
         return after_fade_out(drawn[self.unsure : end], [series], rng)
 
     def wave(self, so_far: float) -> dict[str, Array]:
@@ -153,5 +155,5 @@ class YoungShare:
         weeks = self._totals(WEEKS_FOLLOWED)[1:]
         past = np.tile(np.nan_to_num(self.daily)[:, None], weeks.shape[1])
         first_day = self.series.last_report + 1 - self.unsure * self.series.period - len(past)
-        key = read_wave(np.vstack([past, weeks.repeat(7, axis=0) / 7]), first_day, 1.0)
+        key = read_key_dates(np.vstack([past, weeks.repeat(7, axis=0) / 7]), first_day, 1.0)
         return {"final_size": so_far + weeks.sum(axis=0), **key}

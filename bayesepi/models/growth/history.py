@@ -50,7 +50,7 @@ class History:
         self.edition = edition
         incomplete_reports = int(np.cumprod(series.lateness[0, :0:-1] < _MIN_REPORTED_SHARE).sum())
         self.last = int(series.end[-1 - incomplete_reports])
-        self.unsure = int(series.period.counted(series.last_report - self.last))
+        self.unsure = int(series.period.periods_in(series.last_report - self.last))
         daily = series.as_completed().daily()[: self.last + 1]
         daily = pd.Series(daily).interpolate().to_numpy()
         # A week is kept even if the first case is later, but nothing before the first report.

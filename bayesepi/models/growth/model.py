@@ -158,7 +158,7 @@ class Growth(Model):
         begun = days >= min(history.first + 6, history.last)
         rates = np.full((len(normal), days.size), np.nan)
         rates[:, begun] = history.inferred(days[begun])[0].at(normal[:, None])[..., 0] / 7
-        pmf = delays.chances(self.generation_interval, same_day=False)
+        pmf = delays.pmf(self.generation_interval, same_day=False)
         return np.asarray(1 / np.polynomial.polynomial.polyval(np.exp(-rates.clip(-2, 2)), pmf))
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
@@ -263,7 +263,7 @@ def _posterior_draws(
 
 def _r_squared(predictor: GrowthPredictor, region: str) -> float:
     """Return the share of the reports' variance that one-step-ahead forecasts explain."""
-    observed = predictor.observations(region, "").figures
+    observed = predictor.observations(region, "").observed
     if observed.size < 2 or not observed.var():
         return np.nan
     residuals = observed - predictor.expected_reports(region, "")[:, 0]

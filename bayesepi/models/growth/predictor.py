@@ -30,14 +30,14 @@ _SOBOL_POINTS = 1024
 _SMALLEST_MEAN = 1e-3
 
 
-def read_wave(daily: Array, first_day: int, threshold: float) -> dict[str, Array]:
+def read_key_dates(daily: Array, first_day: int, threshold: float) -> dict[str, Array]:
     """Return each draw's peak and key dates, by name, from daily counts over (day, draw).
 
     The counts are smoothed first, and dates are day numbers that start at `first_day`. The end is
     the day from which a draw stays under the threshold, or NaN if it is not yet clear that it does.
     """
     daily = ndimage.gaussian_filter1d(daily, _SMOOTHING_DAYS, axis=0, mode="nearest")
-    key = milestones.read_off(daily, threshold)
+    key = milestones.peak_and_key_dates(daily, threshold)
     above = daily >= threshold
     end = np.where(above.any(axis=0), len(daily) - above[::-1].argmax(axis=0), 0)
     end = np.maximum(end, key["peak_date"] + 1)
@@ -124,7 +124,7 @@ class GrowthPredictor(Predictor):
             )
         ahead = paths.by_day(self.draws(region)["level"], run.expected)
         daily = np.vstack([self._past_means(region, ahead.shape[1], future), ahead])
-        key = read_wave(daily, history.first, self.threshold)
+        key = read_key_dates(daily, history.first, self.threshold)
         return {"final_size": history.so_far + to_come, **key}
 
     def _past_means(self, region: str, draws: int, future: Future) -> Array:
@@ -210,7 +210,7 @@ class GrowthPredictor(Predictor):
         share_squared_cv = (1 - share) / (share * (inferred.concentration + 1))
         k = 1 / ((1 + 1 / inferred.dispersion) * (1 + share_squared_cv) - 1)
         mean = np.maximum(week * share, _SMALLEST_MEAN)
-        log_pmf = stats.nbinom.logpmf(self.observations(region, signal).figures, k, k / (k + mean))
+        log_pmf = stats.nbinom.logpmf(self.observations(region, signal).observed, k, k / (k + mean))
         return np.tile((special.logsumexp(log_pmf, axis=0) - np.log(_SOBOL_POINTS))[:, None], draws)
 
     def noise(self, region: str, signal: str) -> Draws:

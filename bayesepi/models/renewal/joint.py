@@ -250,7 +250,7 @@ class RenewalJoint(Joint["Renewal"]):
         return np.where(row.signal == self.layout.main, places, -1)
 
     @cached_property
-    def added_to_logs(self) -> tuple[str, Array]:
+    def log_mean_offsets(self) -> tuple[str, Array]:
         """The parameter that is added to the reports' log means, and each report's index in it."""
         return SHOCKS, np.concatenate(list(map(self.shock_of_report, self.rows)))
 
@@ -268,7 +268,7 @@ class RenewalJoint(Joint["Renewal"]):
             return means
         # An index of −1 picks the appended zero, which is no shock.
         factors = xp.exp(joined([p[SHOCKS], np.zeros(1)], xp))
-        return means * factors[..., self.added_to_logs[1]]
+        return means * factors[..., self.log_mean_offsets[1]]
 
     # Quantities derived from the draws.
 

@@ -69,7 +69,7 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         new = super().predict(region, signal, periods, rng, future)
         if not self.rows[region, signal].stream.counts_events or self._rewrites_past(future):
             return new
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         histories = [one.series for one in joint.data[self._place(region).start].steady.values()]
         return after_fade_out(new, histories, rng)
 
@@ -79,10 +79,10 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
 
     def infections(self, region: str, days: int, future: Future | None) -> Array:
         """A region's local infections on the process's first `days` days. Shape (draw, day)."""
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         seed, scenario = (future.seed, future.scenario) if future else (0, None)
         names = [*joint.of_process, *joint.observation.scalars]
-        p = joint.effects.of_draws([self.values(region)], names)
+        p = joint.effects.stacked_draws([self.values(region)], names)
         # Signals share these steps, so that their draws go together.
         log_factor = joint.effects.on_days(p, days, seed, scenario, [region], "renewal")
         log_rt = joint.log_rt(p, log_factor, NUMPY)
@@ -92,12 +92,12 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         self, region: str, infections: Array, future: Future | None
     ) -> Callable[[str], Array]:
         """A function from a signal's name to its means, given infections. Both are (draw, day)."""
-        joint, days = self.home[region], infections.shape[-1]
+        joint, days = self.joint_of_region[region], infections.shape[-1]
 
         def rng_of(walk: str) -> np.random.Generator:
             return stream(future.seed if future else 0, "renewal", region, walk)
 
-        p = joint.observation.of_draws(self.values(region), days, rng_of)
+        p = joint.observation.shaped_draws(self.values(region), days, rng_of)
         p[POPULATION] = joint.populations[self._place(region)]
         return joint.observation.expected(lambda signal: infections, p, days, NUMPY)
 
@@ -111,7 +111,9 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
     ) -> Array:
         """A signal's daily means, from `first_day` up to the series' day `days`: (day, draw)."""
         first = self.rows[region, signal].first_day
-        infections = self.infections(region, max(days - first, self.home[region].days), future)
+        infections = self.infections(
+            region, max(days - first, self.joint_of_region[region].days), future
+        )
         daily = self._stream_means(region, infections, future)(signal)
         # A signal whose reports stopped before the fitted days stands still until they start.
         process_day = np.arange(self.first_day(region, signal), days) - first
@@ -126,7 +128,7 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         means = super().window_means(region, signal, daily)
         if not self._has_shocks(signal):
             return means
-        places = self.home[region].shock_of_report(self.rows[region, signal])
+        places = self.joint_of_region[region].shock_of_report(self.rows[region, signal])
         return np.asarray(means * np.exp(self.values(region)[SHOCKS][:, places].T))
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
@@ -170,7 +172,7 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
         depletion, where their true number is known.
         """
         averted: dict[str, list[Array]] = {}
-        for region, joint in self.home.items():
+        for region, joint in self.joint_of_region.items():
             days = joint.days + (until - joint.layout.dates[-1]).days
             baseline = Future(future.seed)
             infections_without = self.infections(region, days, baseline)

@@ -15,7 +15,7 @@ UNSEEN = 0.001
 
 def generation_pmf(generation_interval: tuple[float, ...]) -> Array:
     """The generation interval's pmf g on 0, 1, 2… days, with g[0] = 0. Shape (lag,)."""
-    return delays.chances(generation_interval, same_day=False)
+    return delays.pmf(generation_interval, same_day=False)
 
 
 def infections(

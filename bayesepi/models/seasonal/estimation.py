@@ -9,11 +9,11 @@ from bayesepi.inference import pymc_sampler
 from bayesepi.inference.sampling import PYMC, Sampling, Solved
 from bayesepi.models.seasonal.conditioning import Conditional, Design
 from bayesepi.models.seasonal.joint import SeasonalJoint
-from bayesepi.models.seasonal.laplace import Point, Search
+from bayesepi.models.seasonal.laplace import ScoredPoint, Search
 from bayesepi.seeds import stream
 
 
-def _point(search: Search, mode: Point) -> xr.Dataset:
+def _point(search: Search, mode: ScoredPoint) -> xr.Dataset:
     """The parameters at their mode, with the `log_mean` of every step up to the longest horizon.
 
     After the data, the effects stay as they were on its last step.

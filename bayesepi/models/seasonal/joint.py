@@ -136,7 +136,7 @@ class SeasonalJoint:
 
         It is the squared noise, plus the relative variance of counts that are still incomplete.
         """
-        return noise_variance(p)[:, None] + self.history.panel.spread**2
+        return noise_variance(p)[:, None] + self.history.panel.revision_log_sd**2
 
     def step_means(self, daily: Tensor, first_date: Any, dates: Any) -> Tensor:
         """Average daily values (…, day) within each step, giving (…, step).

@@ -40,7 +40,7 @@ _HALVINGS = 5
 _MIN_GAIN = 0.004
 
 
-class Point:
+class ScoredPoint:
     """The negative log posterior at one vector of `scores`, with its gradient and curvature.
 
     Attributes
@@ -196,7 +196,7 @@ class Search:
         """Return every parameter on its natural scale at these scores, with the fixed ones."""
         return self.parameters.at_scores(scores) | self.parameters.fixed
 
-    def _fisher_scoring(self, point: Point, steps: int) -> Point:
+    def _fisher_scoring(self, point: ScoredPoint, steps: int) -> ScoredPoint:
         """Take up to `steps` steps of −R Rᵀ gradient, halving any that does not lower the loss."""
         for _ in range(steps):
             root = point.covariance_root()
@@ -206,7 +206,8 @@ class Search:
             step = -root @ whitened
             step /= max(np.abs(step).max() / _MAX_STEP_LENGTH, 1)
             tried = (
-                Point(self, point.scores + step / 2**halvings) for halvings in range(_HALVINGS)
+                ScoredPoint(self, point.scores + step / 2**halvings)
+                for halvings in range(_HALVINGS)
             )
             better = next((trial for trial in tried if trial.loss < point.loss), None)
             if better is None:
@@ -226,22 +227,22 @@ class Search:
         )
 
         def expected_loss(start: Array) -> float:
-            point = Point(self, start)
+            point = ScoredPoint(self, start)
             return float(point.loss - np.sum((point.gradient @ point.covariance_root()) ** 2) / 2)
 
         return np.asarray(min(starts, key=expected_loss))
 
-    def mode(self) -> Point:
+    def mode(self) -> ScoredPoint:
         """Find the posterior mode, starting from the priors' medians."""
         blocks = self.parameters.blocks
         effects = self.joint.effects
         scores = np.zeros(len(self.parameters.priors))
         self.working = converged_working(self.joint, self.design, self.values(scores), self.working)
-        scores = self._fisher_scoring(Point(self, scores), _INITIAL_STEPS).scores
+        scores = self._fisher_scoring(ScoredPoint(self, scores), _INITIAL_STEPS).scores
         self.working = converged_working(self.joint, self.design, self.values(scores), self.working)
         if lags := [name for name in effects.multimodal if name in blocks]:
             # Reset the effects to their prior medians: they were fitted at lags that may be wrong.
             scores[[blocks[name].places for name in effects.settings if name in blocks]] = 0
             for name in lags:
                 scores = self._best_start(scores, name)
-        return self._fisher_scoring(Point(self, scores), _MAX_STEPS)
+        return self._fisher_scoring(ScoredPoint(self, scores), _MAX_STEPS)

@@ -11,7 +11,7 @@ from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.fade_out import after_fade_out
 from bayesepi.core.predictor import Future, Observations, Predictor
 from bayesepi.core.quantities import Draws, PosteriorDraws
-from bayesepi.models.autoregression.predictor import by_day
+from bayesepi.models.autoregression.predictor import split_into_days
 from bayesepi.models.seasonal.joint import SeasonalJoint, noise_variance
 from bayesepi.models.seasonal.paths import PathDraws
 from bayesepi.probability.noise import NegativeBinomial
@@ -88,7 +88,7 @@ class SeasonalPredictor(Predictor):
     def noise(self, region: str, signal: str) -> Draws:
         panel = self.history.panel
         row = self.rows[region]
-        nowcast_variance = panel.spread[row, self.history.used[row], None] ** 2
+        nowcast_variance = panel.revision_log_sd[row, self.history.used[row], None] ** 2
         return {"dispersion": 1 / (self._relative_variance(row) + nowcast_variance)}
 
     def _effects_ahead(self, region: str, steps: int, seed: int) -> Array | float:
@@ -134,7 +134,11 @@ class SeasonalPredictor(Predictor):
         log_mean[steps_missed + 1 :] += self._effects_ahead(region, steps_ahead, future.seed)
         noise = {"dispersion": 1 / self._relative_variance(row)}
         totals = self.noise_model.draw(rng, np.exp(np.minimum(log_mean, _MAX_LOG_MEAN)), 1.0, noise)
-        new = by_day(totals, series.as_completed().daily(), rng) if per_step > 1 else totals[1:]
+        new = (
+            split_into_days(totals, series.as_completed().daily(), rng)
+            if per_step > 1
+            else totals[1:]
+        )
         # The index in `new` of the period after the region's last report.
         first = steps_missed * per_step - series.missed
         return after_fade_out(new[np.maximum(first + np.arange(periods), 0)], [series], rng)

@@ -20,7 +20,7 @@ from bayesepi.arrays import Array
 from bayesepi.core.predictor import Future
 from bayesepi.inference.abc.population import halving
 from bayesepi.inference.compat import arviz
-from bayesepi.inference.convergence import worst
+from bayesepi.inference.convergence import worst_r_hat_and_ess
 from bayesepi.inference.racos import BoxSearch, minimise
 from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.models.simulated.joint import SimulatedJoint, simulated_joints
@@ -212,7 +212,7 @@ def solve(joint: SimulatedJoint, seed: int, sampling: Sampling) -> Solved:
     if "date" in posterior.dims:
         posterior["date"] = pd.date_range(joint.site.start, periods=joint.days)
 
-    r_hat, ess = worst(posterior[list(joint.free)])
+    r_hat, ess = worst_r_hat_and_ess(posterior[list(joint.free)])
     scores = np.column_stack([prior.score(draws[name]) for name, prior in joint.free.items()])
     distinct = len(np.unique(values, axis=0))
     convergence = {

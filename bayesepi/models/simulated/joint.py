@@ -55,7 +55,7 @@ class SimulatedJoint(Joint["Simulated"]):
             raise unknown_name("parameter of a fit of these signals", name, noise)
         self.settings = [model.settings_for(self.site, self.series) | noise]
         self.free = self.priors[region]
-        self.observed = self.reporting.figures
+        self.observed = self.reporting.observed
         self.title = model.title
         self.threaded = model.threaded
         self.summaries = model.summaries

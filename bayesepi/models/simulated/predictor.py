@@ -11,7 +11,7 @@ import numpy as np
 
 from bayesepi.arrays import Array
 from bayesepi.core.joint_predictor import JointPredictor, from_day_zero
-from bayesepi.core.milestones import LOOK_AHEAD_DAYS, read_off
+from bayesepi.core.milestones import LOOK_AHEAD_DAYS, peak_and_key_dates
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
 from bayesepi.core.scenario import Scenario
@@ -38,13 +38,15 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
 
     def _inputs(self, region: str) -> tuple[Array, Array]:
         """Return the runner's arguments: parameters of shape (draw, parameter), and seeds."""
-        joint, draws = self.home[region], self.values(region)
+        joint, draws = self.joint_of_region[region], self.values(region)
         runs = len(draws[next(iter(joint.free))])
         return joint.arranged(draws, runs), draws.get(SEED, np.arange(runs))
 
     def _run(self, region: str, days: int, scenario: Scenario | None) -> Array:
         """Run the simulator for each draw, for outputs of shape (draw, output, 1 + day)."""
-        return self.model.runner(self.home[region].site, days, scenario)(*self._inputs(region))
+        return self.model.runner(self.joint_of_region[region].site, days, scenario)(
+            *self._inputs(region)
+        )
 
     def _new(self, joint: SimulatedJoint, signal: str, outputs: Array) -> Array:
         """Return a signal's daily counts, shape (day, draw), from its series' day 0."""
@@ -52,14 +54,14 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         return from_day_zero(new.T, joint.offsets[signal])
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        joint = self.home[region]
+        joint = self.joint_of_region[region]
         outputs = self.outputs(region, days - joint.offsets[signal], future and future.scenario)
         return self._new(joint, signal, outputs)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
         """Return the counts that a scenario prevents by a date, by signal, shape (draw, region)."""
         averted: dict[str, list[Array]] = {}
-        for region, joint in self.home.items():
+        for region, joint in self.joint_of_region.items():
             days = (until - joint.site.start).days + 1
             without, under = (self.outputs(region, days, s) for s in (None, future.scenario))
             for name in dict.fromkeys([*joint.signals, "infections"]):
@@ -69,7 +71,7 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
 
     def implied(self, region: str) -> dict[str, Array]:
         """Return the model's derived and latent quantities, of shape (draw,) or (draw, day)."""
-        joint, p = self.home[region], self.values(region)
+        joint, p = self.joint_of_region[region], self.values(region)
         outputs = self.outputs(region, joint.days, None)
         derived = {k: np.broadcast_to(v, len(outputs)) for k, v in self.model.derived(p).items()}
         return derived | self.model.unobserved(joint.site, p, outputs)
@@ -80,7 +82,7 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
         The first three come from running the simulator far ahead, a block of draws at a time. They
         are NaN for a block in which it fails.
         """
-        joint, (arranged, seeds) = self.home[region], self._inputs(region)
+        joint, (arranged, seeds) = self.joint_of_region[region], self._inputs(region)
         runner = self.model.runner(joint.site, joint.days + LOOK_AHEAD_DAYS)
         blocks = []
         failed = np.zeros(seeds.size, dtype=bool)
@@ -95,7 +97,7 @@ class SimulatedPredictor(JointPredictor[SimulatedJoint]):
                     warnings.warn(message, FitWarning, stacklevel=2)
                 daily = np.zeros((joint.main.last_day + 3, seeds[block].size))
                 failed[block] = True
-            milestones = read_off(daily, self.model.end_threshold)
+            milestones = peak_and_key_dates(daily, self.model.end_threshold)
             blocks.append(milestones | self.unreported(region, daily, future))
         key = {name: np.concatenate([block[name] for block in blocks]) for name in blocks[0]}
         rest, squares = np.minimum(key.pop("rest"), 1e100), key.pop("squares")

@@ -7,7 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from bayesepi.core import phrases
-from bayesepi.core.cautions import Caution, Check, earned
+from bayesepi.core.cautions import Caution, Check, run_checks
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.quantities import REPORTING_NAMES
 from bayesepi.core.sections import Code, Grid, Passage, Section, Text
@@ -137,5 +137,5 @@ def cautions(fit: Fitted, model: SINDy) -> list[Caution]:
     left_out = Caution(
         "left-out", "No equation can be learnt for some regions", "They were left out.", faults
     )
-    raised = earned(fit, SINDY_CHECKS)
+    raised = run_checks(fit, SINDY_CHECKS)
     return [left_out if caution.code == left_out.code else caution for caution in raised]

@@ -124,10 +124,10 @@ def discover(region: Totals) -> Discovery:
         note = f"no term survives the threshold of {threshold:.3g}; give a lower one"
         unknown = np.full(before_lm.shape, np.nan)
         return Discovery(threshold, before_lm, unknown, unknown, unknown[:, 0], note=note)
-    return refined(region, threshold, before_lm)
+    return refit_by_levenberg_marquardt(region, threshold, before_lm)
 
 
-def refined(region: Totals, threshold: float, before_lm: Array) -> Discovery:
+def refit_by_levenberg_marquardt(region: Totals, threshold: float, before_lm: Array) -> Discovery:
     """Refit the terms that are not zero in `before_lm` to the totals, by Levenberg–Marquardt.
 
     The unknowns are those terms' effects and the initial totals. A residual is (solution − observed

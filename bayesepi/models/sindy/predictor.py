@@ -61,18 +61,18 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
     model: SINDy
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
-        joint, first = self.home[region], self.rows[region, signal].first_day
+        joint, first = self.joint_of_region[region], self.rows[region, signal].first_day
         run = trajectory_of(joint.totals, self.values(region), days - first)
         return from_day_zero(joint.counts_of(run.daily[joint.totals.signals.index(signal)]), first)
 
     def level(self, region: str, signal: str) -> Array:
-        column = self.home[region].totals.signals.index(signal)
+        column = self.joint_of_region[region].totals.signals.index(signal)
         return self.values(region)["initial_total"][:, column]
 
     def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
         if self.observes_totals:
             # The forecast goes on from the equation's total, not from the reported one.
-            last = self.observations(region, signal).figures[-1]
+            last = self.observations(region, signal).observed[-1]
             means[0] += self.expected_reports(region, signal)[-1] - last
         return super().with_noise(region, signal, means, rng)
 
@@ -82,7 +82,7 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         They are NaN in a draw whose wave never ends. The days on which a draw blows up or falls are
         given in any case.
         """
-        totals, draws = self.home[region].totals, self.values(region)
+        totals, draws = self.joint_of_region[region].totals, self.values(region)
         signal, threshold = totals.signals[0], self.model.end_threshold
         run = trajectory_of(totals, draws, totals.days + milestones.LOOK_AHEAD_DAYS)
         daily, observed_days = np.maximum(run.daily[0], 0), int(totals.times(signal)[1][-1])
@@ -104,7 +104,9 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
             ahead = np.where(np.arange(len(daily))[:, None] >= observed_days, daily, 0)
             later = self.unreported(region, from_day_zero(ahead, first_day), future)
             final_size = self.final_size(region, **later, future=future)
-        key = {"final_size": final_size, "plateau": plateau} | milestones.read_off(daily, threshold)
+        key = {"final_size": final_size, "plateau": plateau} | milestones.peak_and_key_dates(
+            daily, threshold
+        )
         key = {name: np.where(over[-1], values, np.nan) for name, values in key.items()}
         key |= {"blow_up_date": run.blows_up, "fall_date": run.falls}
         return key | {name: key[name] + first_day for name in key if name.endswith("_date")}

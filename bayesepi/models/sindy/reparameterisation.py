@@ -117,7 +117,7 @@ class _PosteriorResiduals:
         """
         reports = self.reports
         mean = self.means(points)
-        observed = reports.figures
+        observed = reports.observed
         by_signal = np.array(list(self.noise.values()))
         noise = by_signal[reports.row_of_report] if self.noise else _POISSON_DISPERSION
         if self.joint.model.observes_totals:
@@ -172,7 +172,7 @@ class _PosteriorResiduals:
             if isinstance(prior := self.joint.settings[0][name], Prior):
                 at, values = reports.row_of_report == index, prior.at_scores(scores)
                 p = dict.fromkeys(noise.default_priors(1), values[:, None])
-                logp = noise.log_density(reports.figures[at], mean[at], reports.periods[at], p)
+                logp = noise.log_density(reports.observed[at], mean[at], reports.periods[at], p)
                 best = np.nan_to_num(logp.sum(axis=1) - scores**2 / 2, nan=-np.inf).argmax()
                 self.noise[name] = float(values[best])
 

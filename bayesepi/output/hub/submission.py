@@ -43,7 +43,7 @@ from bayesepi.output.hub.tasks import (
 )
 from bayesepi.output.hub.validation import ID, TYPE, VALUE
 from bayesepi.results.fit import Fit
-from bayesepi.results.season import peak_place
+from bayesepi.results.season import peak_index
 from bayesepi.seeds import settle_seed, stream
 
 # The samples to submit, unless the hub's limits call for more or fewer.
@@ -326,7 +326,7 @@ class Submission:
             )
         draws = targets.draws_on(fit, region, dates, future)
         if kind == PEAK_WEEK:
-            return peak_place(draws, stream(future.seed, "peak week", region))[None]
+            return peak_index(draws, stream(future.seed, "peak week", region))[None]
         if kind == PEAK_SIZE:
             return np.asarray(np.nan_to_num(draws).max(axis=0, keepdims=True))
         return np.asarray(draws * self.factor)
@@ -341,7 +341,7 @@ class Submission:
         rule = self.task.outputs[output]
         if output == "pmf":
             labels = list(CHANGES if self.task.step_days else self.dates.index.strftime("%Y-%m-%d"))
-            values = np.array([targets.chances(row, len(labels)) for row in draws])
+            values = np.array([targets.category_pmf(row, len(labels)) for row in draws])
         elif output == "quantile":
             labels = sorted(self.task.output_ids(output, "required", "optional"), key=float)
             values = quantiles(draws.T, list(map(float, labels))).T

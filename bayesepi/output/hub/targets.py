@@ -41,7 +41,7 @@ def draws_on(fit: Fit, region: str, dates: Any, future: Future) -> Array:
     return np.asarray(draws)
 
 
-def chances(outcomes: Array, number: int) -> Array:
+def category_pmf(outcomes: Array, number: int) -> Array:
     """Return the smoothed pmf of a categorical outcome. Shape (category,).
 
     `outcomes` holds each draw's category, from 0 to `number` − 1. With n[k] draws in category k and
