@@ -19,8 +19,9 @@ test: $(VENV)/.installed-test
 test-all: $(VENV)/.installed-test
 	$(PYTEST) $(PYTEST_ARGS)
 
+# This runs the notebooks of docs/studies, and fails if a cell does.
 docs: $(VENV)/.installed-docs
-	PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
+	OMP_NUM_THREADS=1 PATH="$(abspath $(BIN)):$$PATH" mkdocs build --strict
 
 # The neural estimators, whose tests skip without them. mypy reads PyTorch's types.
 neural: $(VENV)/.installed-neural

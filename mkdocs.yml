@@ -12,6 +12,10 @@ validation:
   absolute_links: warn
   unrecognized_links: warn
   anchors: warn
+hooks:
+  - scripts/notebooks.py
+extra_css:
+  - studies/outputs.css
 plugins:
   - search
   - mkdocstrings:
@@ -30,6 +34,15 @@ plugins:
 nav:
   - index.md
   - tutorial.md
+  - Worked studies:
+      - studies/index.md
+      - studies/influenza-briefing.ipynb
+      - studies/boarding-school.ipynb
+      - studies/lockdown.ipynb
+      - studies/small-outbreak.ipynb
+      - studies/season-ahead.ipynb
+      - studies/extending-in-pymc.ipynb
+      - studies/paper-to-figures.ipynb
   - How to:
       - how-to/own-file.md
       - how-to/other-figures.md
