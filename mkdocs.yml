@@ -43,51 +43,46 @@ nav:
       - studies/season-ahead.ipynb
       - studies/extending-in-pymc.ipynb
       - studies/paper-to-figures.ipynb
-  - How to:
+  - How do I use my data?:
       - how-to/own-file.md
-      - how-to/other-figures.md
+      - how-to/groups.md
+      - how-to/nowcast.md
+      - how-to/streams.md
+  - What is happening, and what comes next?:
       - how-to/report.md
-      - how-to/decisions.md
       - how-to/seasons.md
       - how-to/alerts.md
       - how-to/small-outbreaks.md
-      - how-to/groups.md
-      - how-to/rates.md
-      - how-to/imports.md
-      - how-to/indicators.md
-      - how-to/streams.md
       - how-to/effects.md
+      - how-to/hub.md
+  - Which model, and can I trust it?:
       - how-to/choose.md
       - how-to/priors.md
-      - how-to/nowcast.md
-      - how-to/warnings.md
       - how-to/checks.md
+      - how-to/backtests.md
+  - How do I build my own model?:
       - how-to/pymc.md
       - how-to/own-compartments.md
       - how-to/own-simulator.md
       - how-to/own-family.md
-      - how-to/scenarios.md
-      - how-to/backtests.md
-      - how-to/hub.md
-      - how-to/cluster.md
-  - Models:
+  - How does each model work?:
       - models/auto.md
       - models/growth.md
       - models/branching.md
-      - models/curves.md
+      - models/renewal.md
       - models/compartments.md
+      - models/seasonal.md
+      - models/curves.md
+      - models/autoregression.md
+      - models/learned.md
+      - models/bridge.md
       - models/network.md
       - models/automaton.md
       - models/mlsim.md
       - models/sindy.md
-      - models/renewal.md
-      - models/autoregression.md
-      - models/learned.md
-      - models/bridge.md
-      - models/seasonal.md
-  - Evidence:
-      - papers.md
+  - What is the evidence?:
       - benchmarks.md
+      - papers.md
   - Reference:
       - reference/command.md
       - reference/fit.md

@@ -46,8 +46,8 @@ class JointPredictor(Predictor, Generic[JointType]):
     """The predictor of a model that is described by one or more `Joint`s.
 
     A family's subclass must supply `trajectory`, which runs the process for every draw. It reads
-    the draws from `self.values(region)`, and the joint distribution from `self.joint_of_region[region]`. It
-    must also supply:
+    the draws from `self.values(region)`, and the joint distribution from
+    `self.joint_of_region[region]`. It must also supply:
 
     - `first_day`, if its trajectories do not start on the series' day 0;
     - `level`, if the model is fitted to running totals;
@@ -63,7 +63,7 @@ class JointPredictor(Predictor, Generic[JointType]):
 
     Attributes
     ----------
-    home
+    joint_of_region
         The joint distribution that each region belongs to.
     rows
         The fitted rows, by (region, signal).

@@ -255,9 +255,9 @@ class BlockMode:
 class BlockLaplace(BlockMode):
     """The nested Laplace approximation of a blocked model, computed on construction.
 
-    `scores` is the mode of the scales' marginal posterior, and `scale_covariance` the covariance of a
-    Gaussian approximation there. Newton steps in the scales alternate with searches for the latent
-    mode.
+    `scores` is the mode of the scales' marginal posterior, and `scale_covariance` the covariance of
+    a Gaussian approximation there. Newton steps in the scales alternate with searches for the
+    latent mode.
     """
 
     def __init__(self, model: BlockedGaussian, multimodal: Sequence[int] = ()) -> None:
@@ -283,7 +283,8 @@ class BlockLaplace(BlockMode):
     def _move_scales(self) -> bool:
         """Take one Newton step in the scales, with derivatives by finite differences.
 
-        Updates `scores` and `scale_covariance`, and returns whether the step was long enough to go on.
+        Updates `scores` and `scale_covariance`, and returns whether the step was long enough to go
+        on.
         """
 
         def log_posterior(step: Array) -> float:

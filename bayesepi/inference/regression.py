@@ -99,8 +99,9 @@ class GroupedRegression:
     ) -> tuple[Array, Array, Array]:
         """Integrate the u out of an exact likelihood, by adaptive Gauss–Hermite quadrature.
 
-        Each particle has a standard deviation in `group_sd_posterior`, and a deviation of β from its mode in
-        `shifts`. `log_likelihood` maps u over (particle, group) to values of the same shape.
+        Each particle has a standard deviation in `group_sd_posterior`, and a deviation of β from
+        its mode in `shifts`. `log_likelihood` maps u over (particle, group) to values of the same
+        shape.
 
         Returns each particle's log marginal likelihood up to a constant, and the posterior mean and
         standard deviation of u over (particle, group).
