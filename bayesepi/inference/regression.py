@@ -99,7 +99,7 @@ class GroupedRegression:
     ) -> tuple[Array, Array, Array]:
         """Integrate the u out of an exact likelihood, by adaptive Gauss–Hermite quadrature.
 
-        Each particle has a standard deviation in `group_sd_posterior`, and a deviation of β from
+        Each particle has a standard deviation in `spreads`, and a deviation of β from
         its mode in `shifts`. `log_likelihood` maps u over (particle, group) to values of the same
         shape.
 

@@ -214,7 +214,7 @@ def _residual_checks(
 
 
 class Replicates(NamedTuple):
-    """One series' reports (`observations`), with replicates (`replicated`) and means over (report, draw)."""
+    """One series' reports, with their replicates and their means, each over (report, draw)."""
 
     observations: Observations
     replicated: Array

@@ -104,7 +104,7 @@ class Approximation(NamedTuple):
         return np.asarray(points - excess * [1, 1, 0, 0])
 
     def _log_likelihood(self, centre: Array, points: Array) -> tuple[Array, list[Array]]:
-        """Evaluate particles of the three noise components and `region_sd`, for importance sampling.
+        """Evaluate importance samples of the three noise components and `region_sd`.
 
         Returns each particle's log marginal likelihood, plus the log ratio of the prior after and
         before shearing; and the posterior mean and sd of the regions' log scales, over (particle,
