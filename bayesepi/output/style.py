@@ -107,12 +107,16 @@ def _count_format(highest: float) -> ticker.Formatter:
 
 def date_axis(axes: Axes, most_dates: int = 6) -> None:
     """Label the horizontal axis with dates: by day, or by month and year for a long span."""
+    start, end = axes.get_xlim()
+    by_day = end - start < 300
+    if not by_day:
+        # A month with its year takes more room than a day with its month.
+        most_dates = max(most_dates - 1, 4)
     locator = mdates.AutoDateLocator(minticks=most_dates // 2, maxticks=most_dates)  # type: ignore[no-untyped-call]
     locator.intervald[mdates.DAILY] = [1, 2, 4, 7, 14]
     locator.intervald[mdates.MONTHLY] = [1, 2, 3, 4, 6, 12]
-    start, end = axes.get_xlim()
     axes.xaxis.set_major_locator(locator)
-    layout = "%d %b" if end - start < 300 else "%b %Y"
+    layout = "%d %b" if by_day else "%b %Y"
     axes.xaxis.set_major_formatter(mdates.DateFormatter(layout))  # type: ignore[no-untyped-call]
 
 

@@ -59,7 +59,8 @@ def on_tracing(model: Branching, cases: xr.DataArray) -> list[str]:
     informed = ["k"] * uses_k + ["the serial interval"] * (not model.knows_interval)
     if not (informed and (pairs := traced.pairs_in(cases))):
         return []
-    return [f"The {pairs:,} cases whose infector is named inform {' and '.join(informed)}."]
+    subject = f"The {pairs:,} cases whose own and whose infector's dates are known"
+    return [f"{subject} inform {' and '.join(informed)}."]
 
 
 def _on_transmission(model: Branching) -> str:

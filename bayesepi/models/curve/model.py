@@ -261,9 +261,10 @@ class Curve(Process):
     def process_specification(self) -> list[str]:
         scale = "new counts" if self.scale == "new" else "running total"
         drift = "A random walk in the log of the counts lets them wander from the curve."
+        sampled = [name for name in self.free if name != "offset" or self.observes_totals]
         return [
             f"It describes one wave, by the {scale} {self.equation}, where the first day is "
-            f"{self.first_t}. Its priors are on the wave's {listing(self.free)}.",
+            f"{self.first_t}. Its priors are on the wave's {listing(sampled)}.",
             *([drift] if self.drift else []),
             *statements.further_settings(self, Curve),
         ]

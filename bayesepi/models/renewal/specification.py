@@ -60,7 +60,10 @@ def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
     if people and (model.depletion or model.streams):
         sentences.append(f"The population is {statements.by_region(people)}.")
     if model.fatality is not None:
-        sentences.append(f"The infection fatality is about {statements.by_region(model.fatality)}.")
+        sentences.append(
+            f"The infection fatality is about {statements.by_region(model.fatality)}, and a "
+            "narrow prior about it replaces the wide default for the share of infections that die."
+        )
     sentences += of_streams(replace(layout.model, streams=layout.observation.streams))
     if model.leading:
         sentences.append(
