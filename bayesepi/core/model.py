@@ -82,7 +82,11 @@ class ModelChoice(ABC):
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
-        """The signals that the settings name, each with the kind to read it as, or None."""
+        """The signals that the settings name, each mapped to the kind to read it as.
+
+        A kind says what the values are, such as "level" for occupied beds or "concentration" for
+        wastewater. None leaves the kind to the code that reads the table.
+        """
         return {}
 
     @property
@@ -114,7 +118,10 @@ class ModelChoice(ABC):
         return self
 
     def known_on(self, date: Any) -> Self:
-        """Return a copy without the measures and covariate values after `date`, for a backtest."""
+        """Return a copy without the interventions and covariate values after `date`.
+
+        A backtest uses it, so that a past forecast knows nothing of what came later.
+        """
         return self
 
     def _unless_set(self, **settings: Any) -> Self:
@@ -222,13 +229,20 @@ class Model(ModelChoice):
         """Return the default number of draws that each chain keeps."""
         return Sampling.draws
 
-    # Preparing for a fit. From here on, `counts` holds only the signals to fit.
+    # Preparing for a fit. From here on, `counts` holds only the signals to fit, except in
+    # `chosen`, `notices` and `build`, which may be given the whole table.
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
         return self
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """Return the counts in the form that the model fits, or raise `InputError`."""
+        """Return the counts in the form that the model fits, or raise `InputError`.
+
+        By default, levels (such as occupied beds), concentrations and measurements are refused, and
+        so are rates unless the model `takes_rates`. A daily signal that is reported only weekly for
+        a time becomes a running total with no report on the empty days, which are then not fitted
+        as zeros.
+        """
         refuse_other_kinds(counts)
         if not self.takes_rates:
             refuse_rates(
@@ -243,7 +257,7 @@ class Model(ModelChoice):
         return self
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        """Return warnings on how the model treats these counts, of which it fits `signals`."""
+        """Return warnings on how the model treats a table, of which it fits only `signals`."""
         return []
 
     def fitted_from(self, counts: xr.Dataset) -> Any:
@@ -252,7 +266,12 @@ class Model(ModelChoice):
 
     @property
     def first_dates(self) -> Mapping[str, Any]:
-        """The first date of each measure and change, by the name that a scenario can undo."""
+        """The first date of each measure and change in the model, by name.
+
+        A *measure* is a named intervention, such as a lockdown. A *change* is a shift in
+        transmission or another parameter from a date. A scenario such as "without lockdown" uses
+        these names to remove their effects.
+        """
         return {}
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
@@ -383,11 +402,19 @@ class Model(ModelChoice):
         return []
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
-        """Return the report's account of the model. With none, it gets a row in a table."""
+        """Return the model's own text for the report's section on the method.
+
+        If the list is empty, the report writes that section itself: from `assumptions` if the model
+        `sees_weeks_ahead`, and otherwise as a table of weights, equations, noise and priors.
+        """
         return []
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
-        """The model in sentences, for the report of a long series."""
+        """Return the model's assumptions, in sentences.
+
+        The report prints them if the fitted model `sees_weeks_ahead` and has no `method` text. They
+        are also the default `specification`.
+        """
         return ["It describes one wave."]
 
     def specification(self, counts: xr.Dataset) -> list[str]:

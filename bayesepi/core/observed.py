@@ -1,4 +1,9 @@
-"""The names that a PyMC model gives to its observed variables and to each signal's means."""
+"""The names of a PyMC model's observed variables and means, and the order of its reports.
+
+A `Joint` is the joint distribution of the parameters and data of regions that are fitted together.
+Each of its *rows* is one signal, such as deaths, in one region. A *report* is one observed value of
+a row.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -41,9 +46,10 @@ def observed_groups(joint: Joint[Any], signals: Sequence[str]) -> dict[str, list
 def report_places(
     joints: Sequence[Joint[Any]], signals: Sequence[str]
 ) -> dict[tuple[str, str], Array]:
-    """Return the indices of these signals' reports among all the joints' reports.
+    """Map each (region, signal) to the indices of its reports in the vector of all reports.
 
-    The keys are (region, signal), ordered by region and then by signal.
+    That vector concatenates the reports joint by joint, and within a joint row by row. Only
+    `signals` are in the result, whose keys are ordered by region and then by signal.
     """
     rows = [(row.series.region, row.signal) for joint in joints for row in joint.rows]
     sizes = [row.observations(j.reporting.totals).days.size for j in joints for row in j.rows]

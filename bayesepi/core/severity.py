@@ -47,12 +47,16 @@ def ratio_prior(name: str, priors: Mapping[str, Setting]) -> Prior:
 def _daily_cases(cases: Series, days_before: int) -> Array:
     """Return the cases on each day, from `days_before` days before the series' day 0.
 
-    Gaps are interpolated. Days before the first report take the mean of the first week.
+    Counts are raised for late reports and spread evenly over their days, and gaps are interpolated.
+    Days before the first report take the mean of the first seven known days. For a series of
+    running totals, those earlier days add up to at most the first total, `cases.baseline`: they are
+    filled from the latest backwards, and are zero once it is used up.
     """
     daily = cases.as_completed().daily()
     seen = np.flatnonzero(~np.isnan(daily))
     filled = np.interp(np.arange(daily.size), seen, daily[seen])
     earlier = np.full(days_before + seen[0], daily[seen[:7]].mean())
+    # Only a series that starts from a running total has a `baseline_day`.
     if cases.baseline_day is not None:
         # A running total says how many came before: they are put on the latest of those days.
         so_far = np.minimum(earlier.cumsum(), cases.baseline)
@@ -61,7 +65,12 @@ def _daily_cases(cases: Series, days_before: int) -> Array:
 
 
 def _while_cases_are_known(outcomes: Series, cases: Series) -> Series:
-    """Keep the reports of outcomes that fall between the first report of cases and the last."""
+    """Keep each report of outcomes that overlaps the span of the reports of cases.
+
+    If the cases start from a running total, the span has no lower bound.
+    """
+    # `last_day` is the table's last date in each series' own day numbers, so adding `shift` turns a
+    # day of the cases into a day of the outcomes. A series' `last_report` may be earlier.
     shift = outcomes.last_day - cases.last_day
     # A running total accounts for all cases before it.
     first = cases.start[0] + shift if cases.baseline_day is None else -np.inf
@@ -75,15 +84,22 @@ def _exposure(cases: Series, outcomes: Series, pmf: Array) -> tuple[Array, Array
     """Return U = Σ F and V = Σ F², summed over all cases, each of shape (draw,).
 
     F is the probability that a case's outcome would be in one of the reports of `outcomes`. `pmf`
-    is the delay from case to outcome, shape (draw, lag).
+    is the delay from case to outcome, shape (draw, lag). For a case on day t,
+
+        F[t] = Σ_lag pmf[lag] share_reported[t + lag],
+
+    where share_reported is the share of a day's outcomes that have been reported so far.
     """
     lags = pmf.shape[-1]
     # Both series end on the table's last day, but may count their days from different ones.
     shift = cases.last_day - outcomes.last_day
     before = lags + max(-shift, 0)
     daily = _daily_cases(cases, before)
+    # `window` is the index of the report that covers each day, or −1 if none does. Row 0 of
+    # `lateness` is the share of each report's final count that has arrived.
     window = outcomes.window_of_day()
     share_reported = np.where(window < 0, 0, outcomes.lateness[0][window])
+    # Pad with zeros, to start on the first day of `daily` and to cover the last day's lags.
     share_reported = np.pad(share_reported, (before + shift, lags - 1))
     relevant = np.flatnonzero(sliding_window_view(share_reported, lags).any(axis=1))
     # F, shape (draw, day of the case), on the days whose outcomes could have been reported.
@@ -188,9 +204,11 @@ def of_followers(
     draws: int,
     rng: np.random.Generator | None,
 ) -> dict[str, Array]:
-    """Return the `ratios` of each outcome whose stream has the cases as its source.
+    """Return the `ratios` of each outcome that the model treats as a delayed share of the cases.
 
-    Each uses that stream's own delay, at the parameter draws `p`.
+    A signal's *stream* is its observation model, and the stream's *source* is what it delays and
+    scales. An outcome follows the cases if they are its source. Its ratio uses that stream's own
+    delay, at the parameter draws `p`. `reported` holds one region's series by signal.
     """
     by_name: dict[str, Array] = {}
     for name, cases, outcome in pairs(observation.streams):

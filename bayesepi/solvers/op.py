@@ -1,4 +1,15 @@
-"""A compiled solver as a PyTensor Op, for PyTensor 2 and 3. Under Numba it makes no Python call."""
+"""A compiled solver as a PyTensor Op, for PyTensor 2 and 3. Under Numba it makes no Python call.
+
+A solver is the source of a Numba module with two functions:
+
+    forward(values, schedule) -> output, tape
+    backward(values, schedule, tape, weights) -> gradient by the values
+
+`values` are the inputs to differentiate by, such as an ODE's coefficients. `schedule` packs the
+constants, such as which coefficients hold on each day. The *tape* holds the intermediate results
+that `backward` needs. An ODE solver's output is its *tallies*: the integrals of rates over each
+day, such as the day's new infections.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -18,7 +29,10 @@ def _doubles(inputs: Sequence[Tensor]) -> list[Tensor]:
 
 
 class _Generated(Op):  # type: ignore[misc]
-    """An Op that runs the compiled module with this `source`, on an input with `rank` axes."""
+    """An Op that runs the compiled module with this `source`.
+
+    `rank` is the number of axes of `Kernel`'s output. Its tape has one more.
+    """
 
     # PyTensor's key for its disk cache covers only these, so the whole source is among them.
     __props__ = ("source", "rank")
@@ -32,7 +46,7 @@ class _Generated(Op):  # type: ignore[misc]
 
 
 class Kernel(_Generated):
-    """A module's `forward`: from values and constants to its output and a tape for `Adjoint`."""
+    """A module's `forward`: from `values` and `schedule` to its output and a tape for `Adjoint`."""
 
     def make_node(self, values: Tensor, schedule: Tensor) -> Any:
         ranks = (self.rank, self.rank + 1)
@@ -46,13 +60,20 @@ class Kernel(_Generated):
         return [[True, True], [False, False]]
 
     def pullback(self, inputs: Any, outputs: Any, weights: Any) -> list[Tensor]:
-        """Return the vector-Jacobian product by the values. The constants have no gradient."""
+        """Return the vector-Jacobian product by the values. The schedule has no gradient.
+
+        `weights` holds the cost's gradients by the output and by the tape. If the cost does not
+        depend on the tape, `Adjoint` gets the output's weights alone. Otherwise the solver is of an
+        ODE, and `Adjoint` gets one array over (region, tally + state, day + 1), with the tallies'
+        weights above the states'. In its last column are zeros for the tallies, and the initial
+        state's weights.
+        """
         output_weights, tape_weights = weights
         if isinstance(output_weights.type, DisconnectedType):
             output_weights = pt.zeros_like(outputs[0])
         weighting = output_weights
         if not isinstance(tape_weights.type, DisconnectedType):
-            # Of the tape, only `with_states` is ever used. The initial state's weights go last.
+            # A graph reads the tape only through `_states`, so its other entries have no weight.
             state_weights = pt.roll(_states(tape_weights), -1, axis=-1)
             padded = pt.concatenate(
                 [output_weights, pt.zeros_like(output_weights[..., :1])], axis=-1
@@ -64,7 +85,11 @@ class Kernel(_Generated):
 
 
 class Adjoint(_Generated):
-    """A module's `backward`: the gradient of Σ weights × output by the values."""
+    """A module's `backward`: the gradient by the values of a weighted sum of the results.
+
+    The sum is Σ weights × output, plus Σ state weights × states if an ODE's states are weighted
+    too. The inputs are the values, the schedule, the tape and the weights.
+    """
 
     def make_node(self, *inputs: Tensor) -> Any:
         tensors = _doubles(inputs)
@@ -78,14 +103,20 @@ class Adjoint(_Generated):
 
 
 def _states(tape: Tensor) -> Tensor:
-    """Read the states over (region, state, 1 + day) from the tape of an ODE solver."""
+    """Read the states over (region, state, 1 + day) from the tape of an ODE solver.
+
+    The tape is over (1 + day, region, Runge–Kutta stage, state). Stage 0 holds the initial state,
+    and then the state after each day.
+    """
     return tape[:, :, 0].transpose(1, 2, 0)
 
 
 def with_states(source: str, values: Tensor, schedule: Array) -> tuple[Tensor, Tensor]:
-    """A system's tallies over (region, tally, day), and its states over (region, state, 1 + day).
+    """Solve the ODE of the solver `source`, and return its daily tallies and its states.
 
-    The initial state comes first. Both can be differentiated.
+    `values` holds the coefficients over (region, set of values, coefficient), and `schedule` says
+    which set holds on each day. The tallies are over (region, tally, day). The states are over
+    (region, state, 1 + day), with the initial state first. Both can be differentiated.
     """
     tallies, tape = Kernel(source)(values, schedule)
     return tallies, _states(tape)

@@ -1,15 +1,22 @@
 """The distribution of the reporting delay, fitted to all regions and versions together.
 
+A *version* is the table of counts as it was published at one time. Its *age* is the number of
+periods before the latest version, which has the age 0. Arrays of counts have shape (version,
+region, date), are indexed by age, and are NaN where a version lacks a count. Dates also count back
+from the latest, so a count's delay is date − age.
+
 The pmf of a delay of d periods, for the count of date t, is a gamma density times a random walk:
 
     log p[t, d] = (shape − 1) log(d + ½) − rate[t] d + walk(d) + constant.
 
-The walk is linear between knots, and the log of the rate drifts with the date. Dates count periods
-back from the latest, so date t has been seen up to the delay t.
+The walk is linear between knots, and the log of the rate drifts with the date. Date t has been seen
+up to the delay t.
 
 A date's count so far is multinomial over the intervals of delay between its versions, with the
 probabilities (F[t, end] − F[t, start]) / F[t, t], where F is the cdf. Conditioning on that count
-allows for right truncation: recent dates can only have had short delays. The posterior is a Laplace
+allows for right truncation: recent dates can only have had short delays. Each date's log
+likelihood is weighted by 1 / (1 + total / 200), where total is its latest count over all regions,
+because the cases of one date are not reported independently. The posterior is a Laplace
 approximation about the mode, which Fisher scoring finds.
 """
 
@@ -61,11 +68,13 @@ class DelayDistribution(NamedTuple):
 
 
 def _increments(counts: Array) -> tuple[Array, ...]:
-    """What each version added to each date's count, summed over regions.
+    """Return what each version added to each date's count, summed over regions.
 
-    `counts` has shape (version, region, date). Returns five arrays, with an entry for each date in
-    each version that has it: the date's delay in the previous version (−1 if there is none), its
-    delay in this version, the date, its latest count, and the count that this version added.
+    `counts` has shape (version, region, date), with the latest version and date first. Returns five
+    arrays, with an entry for each date in each version that has it: the date's delay in the
+    previous (older) version, or −1 if there is none; its delay in this version; the date; its
+    latest count; and the count that this version added. Dates whose latest count is zero are left
+    out.
     """
     known = ~np.isnan(counts)
     # The running minimum back from the latest version leaves no increment negative. A region that
@@ -88,9 +97,12 @@ def _longest_delay(counts: Array, max_delay: int) -> int:
     show that changes end there. Otherwise it is `max_delay`, which it never exceeds.
     """
     ages = np.flatnonzero(~np.isnan(counts).all(axis=(1, 2)))
+    # Compare each version with the next older one. A change has the delay of the newer version.
     changes = np.diff(counts[ages], axis=0)
     delays = np.arange(counts.shape[2]) - ages[:-1, None]
     longest = delays[(np.abs(changes) > 0).any(axis=1)].max(initial=0)
+    # Sum the counts that were seen unchanged at delays of `longest` + 2 or more, which leaves a
+    # margin of one period.
     # Adding 0 × changes turns a count to NaN if the previous version lacks it.
     watched = np.nansum(counts[ages[:-1]] + 0 * changes, axis=1)[delays > longest + 1]
     if watched.sum() >= _CASES_TO_END_DELAYS * (1 + longest) or not longest:
@@ -124,7 +136,8 @@ def fit_distribution(counts: Array, max_delay: int) -> DelayDistribution | None:
     ramps = np.clip(dates / _STRETCH_DATES - stretches[:, None], 0, 1)
     drift_basis = _DRIFT_SD * np.vstack([ramps, dates / _STRETCH_DATES])
 
-    # The prior is centred on a gamma of shape 2, whose mean is that of the delays that were seen.
+    # The prior is centred on a gamma of shape 2, whose mean is ½ plus the weighted mean delay of
+    # the revisions. A date's count in its first version (start = 0) is left out of that mean.
     seen = start > 0
     cases_seen = max((added * weight)[seen].sum(), 1)
     rough_mean = 0.5 + (added * weight * (end - 1))[seen].sum() / cases_seen

@@ -43,7 +43,7 @@ def _priors(tracing: Tracing, interval: UncertainDelay | None) -> dict[str, Prio
     """Fit a gamma to the serial intervals if none is given, and then k to the offspring so far.
 
     A case's offspring so far are negative binomial, with a free mean times the serial interval's
-    cdf at the case's age.
+    cdf at the number of days since the case's own date.
     """
     interval_priors = {}
     rng = stream(0, "traced")

@@ -1,7 +1,15 @@
-"""A backtest of an indicator: the last year's forecasts of the counts, with it and without it.
+"""A backtest of an indicator: recent forecasts of the counts, with it and without it.
 
-An indicator can help in two ways: through a bridge regression, or by correcting a rival model's
-forecast with its excess (how far it has lately risen above the counts).
+The backtest covers at most the last 54 steps, whatever their length. That is about a year of weeks.
+
+An indicator can help in two ways. A *bridge regression* forecasts the indicator, and then the
+counts from that forecast. Or the forecast of another model, the *rival*, is corrected by the
+indicator's *excess* (how far it has lately risen above the counts).
+
+Forecasts are of changes in *level*, ((count + 0.5) / scale)^POWER, where POWER is ¼ and each region
+has its own scale. A `Pair` holds the levels of the counts and of one indicator. `Equations`, called
+`rows` here, holds a pair's regression data: `rows.changes` are the observed changes over (step,
+region, ahead).
 
 Each forecast uses coefficients that were fitted before its date. The loss is the absolute error of
 the median, in fourth roots of counts, and older errors are discounted.
@@ -42,11 +50,13 @@ class Evidence(NamedTuple):
     Attributes
     ----------
     bridge
-        The gain to the bridge regression.
+        The gain of the bridge regression with the indicator, over the better of two baselines: the
+        bridge with no indicator, and the bridge with a constant one.
     correction
-        The gain to the rival, from being corrected by the indicator's excess.
+        The gain from correcting the rival by the indicator's excess, over the rival already
+        corrected by a constant indicator's. It is zero if there is no rival.
     best_weight
-        The weight at which the bridge, averaged with its rival, had the least error.
+        The weight at which the bridge, averaged with the rest of the ensemble, had the least error.
     steps
         The number of dates that were forecast.
     adds_dates
@@ -81,15 +91,23 @@ def _past_bridges(rows: Equations, first: int) -> Array:
 def _past_corrections(rows: Equations, rivals: Array, first: int, pairs: list[Pair]) -> Array:
     """Correct the rival's forecast changes by a regression of its errors on each pair's excess.
 
-    `rivals` and the result, which is out of sample, are over (step, region, ahead).
+        corrected[t, region, h] = rival[t, region, h] + β[h] · excess terms[t, region]
+
+    The terms of all `pairs` enter one regression, so an indicator can be tested beside a constant
+    one. `rivals` and the result, which is out of sample, are over (step, region, ahead).
     """
     terms = np.concatenate([excess(pair) for pair in pairs], axis=-1)
+    # Convert from fourth roots of counts to levels, and use the same terms at every horizon.
     terms = (terms / rows.pair.scale[:, None] ** POWER)[:, :, None].repeat(AHEAD.size, axis=2)
     prior_sd = list(EXCESS_TERMS.values()) * len(pairs)
 
     def expected(until: int) -> Array:
+        """Return the corrected changes at all steps, with β fitted to the data up to `until`."""
         residuals = rows.changes - rivals
+        # The counts' current level sets the variance of the regression's noise.
         now = rows.recent[..., -1]
+        # Regress the residuals on the terms, once for each horizon. `changes_by` then multiplies
+        # the terms by the coefficients' posterior means.
         solutions = rows.regressed(terms, residuals, now, prior_sd, until)
         return np.asarray(
             rivals + changes_by(terms, np.array([solution.mean for solution in solutions]))
@@ -113,8 +131,10 @@ def evidence(counts: xr.Dataset, rival: xr.DataArray | None, rival_share: float)
     """Backtest a table's second signal as an indicator of its first.
 
     `rival` holds another model's past medians over (date, region, ahead). The bridge's best weight
-    is found against a blend that stands for the rest of the ensemble: the rival at the weight
-    `rival_share`, and the bridge without the indicator at the remainder.
+    is found against a blend that stands for the rest of the ensemble: the corrected rival at the
+    weight `rival_share`, and the bridge without the indicator at the remainder. The rival is
+    corrected by a constant indicator, and by the real one too if that lowers its loss. With no
+    rival, the blend is the bridge without the indicator.
     """
     pair = pair_of(counts)
     rows = Equations(pair)
@@ -146,6 +166,9 @@ def evidence(counts: xr.Dataset, rival: xr.DataArray | None, rival_share: float)
     if rival is not None:
         medians = rival.reindex(date=pair.dates, region=list(pair.panel.steady)).values
         rivals = to_level(medians, pair.scale) - rows.recent[..., -1:]
+        # Correct the rival twice, with equally many terms: by the constant indicator alone, and by
+        # the constant and the real one. The first result replaces `rivals` as the baseline. Where
+        # the rival has no forecast, the bridge without the indicator stands in.
         each = (_past_corrections(rows, rivals, first, [constant, x]) for x in (constant, pair))
         rivals, corrected = (np.where(np.isnan(one), without, one) for one in each)
         correction = _gain(loss(rivals), loss(corrected))

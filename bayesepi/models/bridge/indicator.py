@@ -1,7 +1,9 @@
 """Preparing an indicator: aligning it with the counts' steps, and finding its breaks and spikes.
 
 An indicator is a signal of any kind that helps to forecast the counts. A break is a jump in it that
-most regions make and the counts do not, and is taken for a change of definition.
+most regions make, and is taken for a change of definition. The jump is measured against the counts'
+growth or, where that is unknown, against the indicator's own trend. A step is a week, or a longer
+reporting period.
 """
 
 from collections.abc import Sequence
@@ -43,6 +45,7 @@ def with_indicators(
 ) -> tuple[str, ...]:
     """Resolve the main signal and the named indicators to the table's names, the main one first."""
     named = [choose_signal(counts, name) for name in names]
+    # By default the main signal is chosen from those that are not indicators, if there are any.
     main = choose_signal(counts if signal else counts.drop_vars(named) or counts, signal)
     if main in named:
         raise InputError(f"{main} cannot lead itself. Take it out of --indicators.")
@@ -50,7 +53,13 @@ def with_indicators(
 
 
 def in_steps(signal: xr.DataArray, step: Period, ends: pd.DatetimeIndex) -> Array:
-    """Return the indicator over (region, step), for steps that end on `ends`. NaN is unknown."""
+    """Return the indicator over (region, step), for steps that end on `ends`. NaN is unknown.
+
+    A count of people is prepared as the main counts are: cleaned of backlogs and corrections,
+    completed for late reports, and summed. Any other signal is aggregated by its kind, with no
+    cleaning: a daily rate is summed, a level such as occupied beds takes its latest value, and a
+    share or a concentration is averaged.
+    """
     whole = on_all_dates(signal)
     if not counts_people(whole):
         if (whole < 0).any():
@@ -59,6 +68,7 @@ def in_steps(signal: xr.DataArray, step: Period, ends: pd.DatetimeIndex) -> Arra
     whole = with_weekly_reports(whole.to_dataset())[signal.name]
     period = period_of(whole)
     dates = whole.indexes["date"]
+    # A `Panel` counts its steps back from the last date, so make the dates end where `ends` does.
     later = int(period.periods_in((ends[-1] - dates[-1]).days))
     dates = period.ends(dates[0], np.arange(dates.size + later)).as_unit("ns")
     return Panel(whole.reindex(date=dates), step, ends.size, seasonal=False).counts
@@ -94,10 +104,20 @@ def _is_shared(values: Array, expected: float, jump: float) -> bool:
 
 
 def breaks(indicator: Array, counts: Array) -> dict[int, float]:
-    """Find the steps at which the indicator jumped in most regions while the counts did not.
+    """Find the steps at which the indicator jumped in most regions, beyond its expected growth.
 
-    Both arrays are over (region, step), and in the unit of the counts. Returns each jump's factor,
-    by the index of the first step after it.
+    Growth is the change in the log of the sum over regions. The expected growth is that of the
+    counts or, where that is unknown, the trend: the indicator's previous growth. With jump = growth
+    − expected, a step has a break if all of these hold:
+
+        1. |jump| exceeds `threshold`, or `threshold_without_counts` if the counts are unknown.
+        2. The growth differs from the trend by at least `trend_threshold`, and by at least as much
+           as the expected growth does.
+        3. Most regions made over half of the jump.
+
+    Both arrays are over (region, step). The indicator must be rescaled to the size of the counts,
+    since small numbers are ignored. Returns each break's factor, exp(jump), by the index of the
+    first step after it.
     """
     known = ~np.isnan(indicator)
     growth = _pooled_growth(indicator, known)
@@ -109,7 +129,8 @@ def breaks(indicator: Array, counts: Array) -> dict[int, float]:
     factors = {}
     expected = 0.0
     for at in np.flatnonzero(~np.isnan(growth)):
-        # The step of a break says nothing of the trend.
+        # growth[at] is from step `at` to the next, so `at in factors` means that the previous
+        # growth was a break. That says nothing of the trend, so its expected growth stands in.
         trend = expected if at in factors else trends[at]
         lacks_counts = np.isnan(count_growth[at])
         expected = trend if lacks_counts else count_growth[at]

@@ -1,6 +1,15 @@
 """Forecasts and predictive checks from an ensemble's fit.
 
-Each draw has one chosen member, which is the same in every region.
+Each draw has one chosen member, which is the same in every region. Members are combined in two
+ways:
+
+    mixing: each draw takes its chosen member's value.
+    averaging quantiles: the members' quantiles are averaged by weight, as fourth roots, and their
+        distances from the median are multiplied by the ensemble's `spread`. Each draw takes the
+        quantile at the rank that it has in its chosen member.
+
+A *model of a wave* describes one wave to its end, with a peak and a final size. An ensemble of
+other models may have a *handover*: its last member, `far`, gains weight as the horizon grows.
 """
 
 from collections.abc import Iterator, Sequence
@@ -32,7 +41,11 @@ def member_seeds(seed: int, members: int) -> list[int]:
 
 
 class EnsemblePredictor(OfMembers):
-    """Combines the members' predictors: as a mixture for models of a wave, else by quantiles.
+    """Combines the predictors of an ensemble's members.
+
+    Models of a wave are mixed. For other models, forecasts and replicates are combined by averaging
+    quantiles, and expected reports and growth rates by a weighted mean. `daily` and `averted`
+    always mix.
 
     Attributes
     ----------
@@ -44,14 +57,20 @@ class EnsemblePredictor(OfMembers):
         The predictor that takes over for the months ahead, if there is one.
     past
         The predictor of past reports, which the checks use.
+    combined, conditional, observes_totals
+        Flags copied from `past`: whether its reports are sums over several models' reports and so
+        have no likelihood, whether each is modelled given the earlier ones, and whether they are
+        running totals.
     """
 
     def __init__(self, fit: Fitted) -> None:
         self.fit = fit
         self.model: Any = fit.model
         self.chosen = flat_draws(fit.posterior["member"])
+        # `fit.singles` lists the members' own fits.
         self.members = [single.predictor for single in fit.singles]
-        # A member for the months ahead has no weight in the next step, and so none in the checks.
+        # With a handover, the last member is for the months ahead. It has no weight in the next
+        # step, and so none in the checks.
         self.far = self.members.pop() if vars(fit.model)["handover"] else None
         self.weights = self.model.weights[: len(self.members)]
         self.past = self._past_predictor()
@@ -60,12 +79,25 @@ class EnsemblePredictor(OfMembers):
         self.observes_totals = self.past.observes_totals
 
     def _past_predictor(self) -> Predictor:
-        """Choose the predictor of past reports, by whether the members model the same ones."""
+        """Choose the predictor of past reports, by whether the members model the same ones.
+
+        The first case that applies is taken:
+
+            1. One model of a wave: its own predictor.
+            2. Two models of a wave, of which one follows chains of transmission (`fit.of_chains`):
+               the predictor of the member with the larger weight.
+            3. Models of a wave with reports on the same days, of which all or none condition each
+               report on the earlier ones: `SameReports`, a mixture in which each draw has its
+               member's likelihood.
+            4. Any others: `SharedWindows`, which sums each member's reports into windows that all
+               of them cover, such as weeks, and combines the sums. It has no likelihood.
+        """
         fit = self.fit
         if len(self.members) == 1 and self.model.describes_wave:
             return self.members[0]
         if len(self.members) == 2 and fit.of_chains and self.model.describes_wave:
-            # Their reports are conditional on different things, so a mixture has no likelihood.
+            # A branching model conditions each report on the earlier cases, and its partner on
+            # something else, so a mixture of the two has no likelihood.
             return fit.heaviest.predictor
         days = (
             [member.observations(region, fit.signal).days.tolist() for region in fit.regions]
@@ -96,7 +128,7 @@ class EnsemblePredictor(OfMembers):
         return np.asarray(np.average(by_member, axis=0, weights=self.weights))
 
     def _combined_counts(self, by_member: Sequence[Array], rng: np.random.Generator) -> Array:
-        """Combine counts (date, draw): the chosen member's in a mixture, else by quantiles."""
+        """Combine counts over (date, draw): mix models of a wave, and average others' quantiles."""
         if self.model.describes_wave:
             return picked(by_member, self.chosen)
         if len(by_member) == 1 and self.model.spread == 1:
@@ -126,15 +158,35 @@ class EnsemblePredictor(OfMembers):
         return self.past.replicated(region, signal, rng)
 
     def count_per_unit(self, region: str) -> float:
+        """Return the pseudo-count that a value of 1 stands for, or 1 if the signal is a count.
+
+        A rate or a share is fitted as pseudo-counts, by multiplying the rate, or the share's odds,
+        by the region's entry in the ensemble's `sizes`.
+        """
         return float(self.model.sizes[region]) if self.model.sizes else 1.0
 
     def in_own_unit(self, counts: Array, region: str) -> Array:
+        """Convert pseudo-counts back to the signal's unit. True counts keep their values.
+
+        With x = counts / `count_per_unit`, a rate is x. A share is x / (1 + x / ceiling), where the
+        ceiling is its highest possible value: 1, or 100 for a percentage. That inverts the odds, x
+        = share / (1 − share / ceiling), which keep a forecast below the ceiling.
+        """
         odds = counts / self.count_per_unit(region)
         return np.asarray(odds / (1 + odds / self.model.ceiling) if self.model.ceiling else odds)
 
     def forecast(
         self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
     ) -> Forecast:
+        """Combine the members' forecasts of the next `periods` reports, over (period, draw).
+
+        The result also has `so_far`, the running total that the forecast continues from. `main`
+        marks the fit's first signal, and only selects the random numbers.
+
+        Models of a wave are mixed, and need no conversion since they are never fitted to
+        pseudo-counts. Other models' quantiles are averaged, then averaged with those of `far` at a
+        weight that grows with the horizon, and converted to the signal's unit.
+        """
         each = [
             member.forecast(series, signal, periods, its_future, main=main)
             for member, its_future in self._futures(future)
@@ -154,6 +206,11 @@ class EnsemblePredictor(OfMembers):
         return Forecast(so_far, self.in_own_unit(new, series.region))
 
     def growth_rate(self, region: str) -> Array | None:
+        """Return draws of the daily change in log expected counts on the last date, shape (draw,).
+
+        The members' rates can be combined only if every member has one. Otherwise the result is the
+        rate of `far`, or None if that is lacking too.
+        """
         each = [member.growth_rate(region) for member in self.members]
         known = [rate for rate in each if rate is not None]
         if len(known) == len(each):
@@ -163,8 +220,8 @@ class EnsemblePredictor(OfMembers):
     def final_reports(self, region: str, signal: str) -> FinalReports | None:
         """Mix the members' reports as they will be once complete, for a mixture of waves.
 
-        The first member that has such reports stands in for any that has none, and for the whole of
-        an ensemble that is not a mixture.
+        The first member that has such reports stands in for any that has none or whose reports end
+        on other dates, and for the whole of an ensemble that is not a mixture.
         """
         each = [member.final_reports(region, signal) for member in self.members]
         first = next((final for final in each if final), None)
@@ -179,26 +236,43 @@ class EnsemblePredictor(OfMembers):
         return FinalReports(first.series, means, dispersion)
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
+        """Return the expected reports on `days` days from the series' day 0, shape (day, draw).
+
+        Each draw is its chosen member's, under the scenario of `future` if there is one.
+        """
         pairs = self._futures(future) if future else [(member, None) for member in self.members]
         each = [member.daily(region, signal, days, its_future) for member, its_future in pairs]
         return picked(each, self.chosen)
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
+        """Return the expected counts that the scenario of `future` prevents by the date `until`.
+
+        The keys are the signals, and "infections", that all members give. Each array has shape
+        (draw, region), and each draw is its chosen member's.
+        """
         each = [member.averted(until, its_future) for member, its_future in self._futures(future)]
         shared = [name for name in each[0] if all(name in one for one in each)]
         return {name: picked([one[name].T for one in each], self.chosen).T for name in shared}
 
 
 class WithYoungShare(EnsemblePredictor):
-    """The predictor of a saved fit in which a `young` share of the draws come from `YoungShare`."""
+    """An ensemble's predictor in which some draws are forecast as an outbreak in its early weeks.
+
+    The *young share* is the fraction `model.young` of the draws. Their values come from
+    `YoungShare`, small networks trained on other outbreaks, in place of the members'. A fit usually
+    turns `young` into a `Growth` member, and so does not use this class. It serves fits that keep
+    `young`: saved ones, those with `young` = 1, and those whose members are fitted to running
+    totals.
+    """
 
     def share(self, region: str, seed: int) -> YoungShare:
-        """Return the young share's simulator for one region."""
+        """Return the young share's simulator for a region. Its mask `taken` marks its draws."""
         return YoungShare(self.fit.steady[region].series, self.model.young, self.chosen.size, seed)
 
     def forecast(
         self, series: Series, signal: str, periods: int, future: Future, *, main: bool = True
     ) -> Forecast:
+        """Return the members' forecast, with the young share's draws replaced by its own."""
         so_far, new = super().forecast(series, signal, periods, future, main=main)
         if (young := self.share(series.region, future.seed)).taken.any():
             new = new.copy()
@@ -206,7 +280,10 @@ class WithYoungShare(EnsemblePredictor):
         return Forecast(so_far, new)
 
     def wave(self, region: str, of_members: dict[str, Array]) -> dict[str, Array]:
-        """Return the members' key quantities, with the young share's draws replaced by its own."""
+        """Return draws of the final size, peak and key dates by name, each of shape (draw,).
+
+        They are copies of `of_members`, with the young share's draws replaced by its own.
+        """
         series = self.fit.series[region]
         mixed = {k: draws.copy() for k, draws in of_members.items()}
         if (young := self.share(region, self.fit.seed)).taken.any():

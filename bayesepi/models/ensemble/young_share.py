@@ -1,7 +1,8 @@
-"""The forecast of a young outbreak that some saved ensembles use for a share of their draws.
+"""The forecast of a young outbreak, one in its early weeks, for a share of an ensemble's draws.
 
-That share is the ensemble's `young`. New fits have the growth model as a member instead. Small
-networks give each further four weeks, and growth may last. A level here is log(1 + a week's count).
+That share is the ensemble's `young`. A fit has the growth model as a member instead, unless it was
+saved with the share, `young` is 1, or its members are fitted to running totals. Small networks give
+each further four weeks, and growth may last. A level here is log(1 + a week's count).
 """
 
 import math

@@ -61,6 +61,7 @@ class History:
 
     def __init__(self, panel: Panel) -> None:
         self.panel = panel
+        # `panel.steady` maps each region's name to its cleaned reports.
         self.regions = list(panel.steady)
         self.steps = panel.dates.size
         self.steps_in_year = YEAR / panel.step.mean_days
