@@ -32,6 +32,7 @@ class ShortHelp(TyperCommand):
     """A command whose --help lists only the common flags, and whose --help-all lists them all."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Parse the arguments, or print the help of every flag and exit if --help-all is given."""
         if "--help-all" in args:
             super().format_help(ctx, formatter := ctx.make_formatter())
             print(formatter.getvalue(), end="")
@@ -39,6 +40,7 @@ class ShortHelp(TyperCommand):
         return super().parse_args(ctx, args)
 
     def format_help(self, ctx: Any, formatter: Any) -> None:
+        """Write the short help: the usage, the command's description and the common flags."""
         flags = {flag.name: flag for flag in self.params}
         rows = [
             (f"{flags[name].opts[0]} {flags[name].metavar or ''}", text)

@@ -175,6 +175,19 @@ class BlockWhitened(Reparameterisation):
         return xp.concatenate(list(values), axis=-1)[..., self.chosen]
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
+        """Map the sampler's position to the unbounded unknowns, with the log Jacobian.
+
+        The scales and the loose latent entries are linear in their coordinates. The tight entries
+        are then placed in their approximate Gaussian given those, with their coordinates as its
+        standard Normal deviates.
+
+        Parameters
+        ----------
+        position
+            Shape (…, coordinate): the latent entries' coordinates, followed by the scales'.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         count = self.model.latent.size
         scores = (
             [matmul(position[..., count:], self.scales_cholesky)] if self.model.scales.size else []

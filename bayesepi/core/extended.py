@@ -148,6 +148,7 @@ class Extended(Model):
         )
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the base model and the record of what was changed in PyMC, as JSON-ready data."""
         return {
             "model": self.name,
             "base": self.base.to_dict(),
@@ -232,6 +233,7 @@ class Extended(Model):
         raise self._refusal("it has no prior draws. Use pymc.sample_prior_predictive on that.")
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Refuse every scenario, and say how to run one in PyMC instead."""
         raise self._refusal(
             "it cannot run a scenario. Change log_transmission again with pymc.do, and give that "
             "model to pymc.sample_posterior_predictive, with the draws of its free variables "
@@ -241,6 +243,11 @@ class Extended(Model):
     # Prediction.
 
     def fit_predictor(self, fit: Fitted) -> Predictor:
+        """Return the base model's predictor for the fit's draws.
+
+        A `JointPredictor` is made to read the expected reports that are stored in the posterior,
+        since running the base model's process would ignore the changes.
+        """
         posterior = as_replaced(fit.posterior)
         predictor = self.base.predictor(fit.counts, PosteriorDraws(posterior))
         if isinstance(predictor, JointPredictor):
@@ -280,6 +287,7 @@ class Extended(Model):
         return [_BEFORE_CHANGES, *self.base.specification(counts), *self.changes()]
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
+        """Return the report's account of the base model, and of what was changed in PyMC."""
         return [
             f"The forecast comes from the {self.base.title}, as changed in PyMC.",
             " ".join([_BEFORE_CHANGES, *self.base.specification(fit.counts)]),
@@ -289,6 +297,10 @@ class Extended(Model):
         ]
 
     def sections(self, fit: Fitted, region: str, horizon: int) -> list[Section]:
+        """Return the report's table of parameters, with rows for the unknowns added in PyMC.
+
+        An unknown with more than `_MOST_ROWS` entries is left out.
+        """
         rows: list[Sequence[Text]] = []
         for name, prior in self.unknowns.items():
             draws = fit.posterior[name]

@@ -76,6 +76,11 @@ class IncidenceModel(DrivenModel):
         return [*cases, *imports_beside(counts, main)]
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the signals to fit: those that are forecast, the main one first, then indicators.
+
+        If no indicators are set and one signal is forecast, its usual indicators are taken. Signals
+        that the streams need are added too.
+        """
         forecast = self._forecast_signals(counts, signal)
         indicators = [choose_signal(counts, name) for name in self.indicators or ()]
         if self.indicators is None and len(forecast) == 1:

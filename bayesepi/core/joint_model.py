@@ -256,6 +256,7 @@ class JointModel(Model):
         return SERIES_CHECKS
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
+        """Build the `pymc.Model` of all regions and signals, run `horizon` days past the counts."""
         arviz()
         from bayesepi.core.graph import graph_of
 
@@ -270,6 +271,7 @@ class JointModel(Model):
         return {str(name): values.values[0, 0] for name, values in start.items()}
 
     def prior_draws(self, counts: xr.Dataset, count: int, rng: np.random.Generator) -> xr.Dataset:
+        """Draw `count` sets of parameters from the prior for all regions, as one chain."""
         by_joint: list[xr.Dataset] = [
             joint.prior_draws(count, rng) for joint in self.joints(counts, together=True)
         ]
@@ -303,6 +305,10 @@ class JointModel(Model):
         return with_regional(posterior, by_region)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
+        """Simulate the point estimate's `new` and `cumulative` counts of one series, by date.
+
+        The dates run from the series' day 0 to `until`. A model that is not of a wave returns None.
+        """
         if not self.describes_wave:
             return None
         run = self.simulate(

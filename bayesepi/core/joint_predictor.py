@@ -195,6 +195,11 @@ class JointPredictor(Predictor, Generic[JointType]):
         return means * self.drawn.factor(region, signal) if self.drawn else means
 
     def expected_reports(self, region: str, signal: str) -> Array:
+        """Return the mean of each fitted report, shape (report, draw).
+
+        Where errors are AR(1), the mean is conditional on the report before. It is then mean[i]
+        exp(ρ^gap[i] e[i − 1]), where e is the residual and gap the time between the two.
+        """
         days = self.series(region, signal).last_day + 1
         means = self.window_means(region, signal, self.daily(region, signal, days))
         if not (ar_errors := self._reporting(region, signal).persistence):
@@ -214,12 +219,21 @@ class JointPredictor(Predictor, Generic[JointType]):
         return np.asarray(means[len(means) - series.count.size :])
 
     def final_reports(self, region: str, signal: str) -> FinalReports:
+        """Return the prior of a nowcast: the counts' distribution once all late reports are in.
+
+        Each count is negative binomial about the model's mean for its window.
+        """
         dispersion = self.noise_ahead(region, signal).get("dispersion", _DEFAULT_NOWCAST_DISPERSION)
         return FinalReports(
             self.series(region, signal), self._final_means(region, signal), dispersion
         )
 
     def still_to_come(self, series: Series, signal: str) -> Array | float:
+        """Return draws of the count that late reports are expected to add to a region's total.
+
+        It is Σ_w (1 − share reported[w]) × final mean[w] over the reports' windows w, rounded, with
+        shape (draw,). It is 0 for a series with no late reports.
+        """
         if series.late is None:
             return 0.0
         share = self.series(series.region, signal).lateness[0]
@@ -274,6 +288,11 @@ class JointPredictor(Predictor, Generic[JointType]):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
+        """Draw the `periods` reports after the region's last one, shape (period, draw).
+
+        The process is run under the `future`, its daily means are aggregated into periods, and
+        observation noise is added. AR(1) errors go on from the last fitted report's residual.
+        """
         daily = self.daily(region, signal, self.days_through(region, signal, periods), future)
         means = self.period_means(region, signal, daily)
         reporting = self._reporting(region, signal)
@@ -296,6 +315,12 @@ class JointPredictor(Predictor, Generic[JointType]):
         return np.round(reports) if is_people else reports
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
+        """Return the reported `total`, or draws of what it would have been under the scenario.
+
+        Only a scenario that starts by the last report changes it. The total is then baseline + Σ
+        counts × (expected total with the scenario / expected total without), with shape (draw,).
+        The baseline is the running total before the first count.
+        """
         series = self.series(region, signal)
         if not (future.scenario and future.scenario.start <= series.dates(series.last_report)):
             return total
@@ -315,6 +340,10 @@ class JointPredictor(Predictor, Generic[JointType]):
         return np.asarray(daily[: series.last_report + 1].sum(axis=0))
 
     def growth_rate(self, region: str) -> Array | None:
+        """Return log m[T] − log m[T − 1], the daily growth rate on the last day T. Shape (draw,).
+
+        m is the main signal's expected daily count, without the weekday effect.
+        """
         days = self.series(region, self.signal).last_day + 1
         if self.drawn:
             daily = self.drawn.daily(region, self.signal, self.first_day(region, self.signal), days)

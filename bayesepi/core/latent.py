@@ -174,6 +174,18 @@ class Whitened(Reparameterisation):
         return self.parameters.split(self.centre + self.slope * steps[..., self.model.order])
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
+        """Map the sampler's position to the unbounded unknowns, with the log Jacobian.
+
+        The scales θ set the latent unknowns' prior sds, and so their approximate Gaussian. The
+        position's deviates are turned into a value from that Gaussian.
+
+        Parameters
+        ----------
+        position
+            Shape (…, coordinate): the latent deviates, followed by the scales' coordinates.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         deviates = position[..., : self.model.latent.size]
         scores = position[..., self.model.latent.size :]
         log_sd = self.model.log_sd(self.parameters.values(self._unbounded(position), xp), xp)

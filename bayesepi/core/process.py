@@ -188,6 +188,15 @@ class Process(JointModel):
         return self.joint_kind(self, self.events, rows, settings, spreads)
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[ProcessJoint]:
+        """Return one joint distribution of all regions if they are pooled, or else one for each.
+
+        Parameters
+        ----------
+        counts
+            The signal to fit, over (region, date).
+        together
+            Whether to put all regions in one joint distribution even if they are not pooled.
+        """
         rows = self.rows(counts)
         if together or self.pooled:
             return [self.joint_of(rows)]
@@ -244,6 +253,7 @@ class Process(JointModel):
         return super().additions + (["partial pooling of the regions"] if self.pooled else [])
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the model for the report. If it is not a wave, give its equation and noise."""
         if self.describes_wave:
             return super().assumptions(counts)
         equation = [f"Its events a day are {self.equation_text}."] if self.equation_text else []
@@ -255,6 +265,7 @@ class Process(JointModel):
         return [*equation, *statements.further_settings(self, Process)]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the formula, the reporting, any pooling and a wave's end, for a paper."""
         sentences = [*self.process_specification(), *self.reporting_specification()]
         if counts.sizes["region"] > 1:
             pooled = listing(self._pooled(self.settings_for(ANY_SERIES)))

@@ -64,6 +64,15 @@ class ProcessJoint(Joint[JointModel]):
         self.day = rows[0].first_day + np.arange(self.days, dtype=float)
 
     def declare(self, parameters: Parameters) -> None:
+        """Add each of the formula's and the noise's parameters, with one entry for each region.
+
+        A pooled parameter has a hierarchical prior. Any other has each region's own setting.
+
+        Parameters
+        ----------
+        parameters
+            The collection to which the parameters and their priors are added.
+        """
         for name in self.settings[0]:
             if name in self.spreads:
                 parameters.add_pooled(name, self.priors[self.regions[0]][name], self.spreads[name])
@@ -189,6 +198,12 @@ class ProcessPredictor(JointPredictor[ProcessJoint]):
         return self.run(region, self.values(region), days)
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """Return draws of a wave's final size, peak and key dates by name, each of shape (draw,).
+
+        The peak and dates are read from the expected counts, run `LOOK_AHEAD_DAYS` past the data.
+        The final size includes observation noise only if there is a `future`. A process that is not
+        a wave has no key quantities.
+        """
         if not self.model.describes_wave:
             return {}
         series = self.series(region, self.signal)

@@ -49,6 +49,7 @@ class Baseline(Model):
         return with_weekly_reports(counts)
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the random walk from the last count, in sentences for the report."""
         return [
             "The median forecast is the last count. Each period adds one of the region's past "
             "changes, with either sign, and a count below zero is taken as zero."

@@ -89,6 +89,7 @@ def _trial(
 
 
 def _draw(trials: list[Trial]) -> Figure:
+    """Draw a panel for each region: its reports, the posterior forecast and the other methods'."""
     with bands.lettered_panels([trial.region for trial in trials], columns=3) as (figure, panels):
         figure.set_figheight(3)
         for axes, trial in zip(panels, trials, strict=True):

@@ -255,6 +255,10 @@ class LogNormal(Noise):
     def draw(
         self, rng: np.random.Generator, mean: Array, periods: Any, p: Mapping[str, Array]
     ) -> Array:
+        """Draw a report for each median in `mean`, with 0 for one below the detection limit.
+
+        The log odds, log(y / (1 − y / ceiling)), are Normal about those of the median.
+        """
         centre = _log_odds(np.maximum(mean, 1e-300), p["ceiling"], NUMPY)
         odds = np.exp(rng.normal(centre, self._sd(periods, p)))
         reports = odds / (1 + odds / p["ceiling"])
@@ -265,6 +269,12 @@ class LogNormal(Noise):
         return self.draw(rng, mean, 1.0, {**p, "limit": np.zeros(1)})
 
     def log_density(self, value: Array, mean: Array, periods: Any, p: Mapping[str, Array]) -> Any:
+        """Return each report's log density, or its log probability of censoring if it is 0.
+
+        With z the standardised residual of the log odds, a measured y has log φ(z) − log sd +
+        log(odds / y²). The last term is the log Jacobian of the log odds. A censored report has log
+        Φ(z), with z taken at the detection limit.
+        """
         reports = np.where(value > 0, value, p["limit"])
         log_jacobian = _log_odds(reports, p["ceiling"], NUMPY) - 2 * np.log(reports)
         constant = np.where(value > 0, log_jacobian - 0.5 * np.log(2 * np.pi), 0)
@@ -280,6 +290,12 @@ class LogNormal(Noise):
     def newton_terms(
         self, value: Array, mean: Array, periods: Array, p: Mapping[str, Array]
     ) -> tuple[Array, Array]:
+        """Return each report's d log p / d log mean, and its Gauss–Newton curvature.
+
+        With z the standardised residual and c = 1 / (sd (1 − mean / ceiling)), they are c z and c²
+        for a measured report. For a censored one they are −c λ and c² λ (λ + z), where λ = φ(z) /
+        Φ(z).
+        """
         residuals = self._residuals(value, mean, periods, p, NUMPY)
         chain_factor = (
             1 / (1 - np.minimum(mean / p["ceiling"], _HIGHEST_SHARE)) / self._sd(periods, p)

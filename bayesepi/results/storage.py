@@ -96,6 +96,11 @@ def _stored_names(signals: list[str]) -> dict[str, str]:
 
 
 def _nodes(fit: Fitted, root: str) -> dict[str, xr.Dataset]:
+    """Return the datasets to save for a fit and its members, by their paths under `root`.
+
+    A member's draws are not stored twice. If the ensemble's posterior has them all, the member
+    keeps only their dimensions and coordinates.
+    """
     signals = list(map(str, fit.counts.data_vars))
     attrs = fit.provenance | {"signal": fit.signal, "signals": json.dumps(signals)}
     nodes = {root or "/": xr.Dataset(attrs=attrs)}
@@ -148,6 +153,7 @@ def load(path: PathLike, make: type[Kind]) -> Kind:
 
 
 def _check_version(attrs: dict[Any, Any]) -> None:
+    """Refuse a file whose root attributes are not those of a fit, or are of a newer format."""
     if "format_version" not in attrs or "fingerprint" not in attrs:
         raise InputError(
             "this NetCDF file is not a saved fit. Give a file that Fit.save or "
@@ -161,6 +167,10 @@ def _check_version(attrs: dict[Any, Any]) -> None:
 
 
 def _fit_at(node: Any, make: type[Kind]) -> Kind:
+    """Rebuild the fit that is stored at a node of the file, with its members, by calling `make`.
+
+    Raises `ValueError` if the counts do not match the stored fingerprint.
+    """
     stored = _GROUPS if node.root.attrs["format_version"] > 1 else {name: name for name in _GROUPS}
     groups = {name: node[group].to_dataset().drop_encoding() for name, group in stored.items()}
     for name, dims in json.loads(groups["posterior"].attrs.pop(_IN_ENSEMBLE, "{}")).items():

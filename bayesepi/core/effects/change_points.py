@@ -91,6 +91,7 @@ class ChangePoints(DatedEffect):
         return {name: first for name, (_, first, _) in self._changes.items()}
 
     def default_priors(self) -> dict[str, Setting]:
+        """Return the prior of each change's factor, and a uniform one of any unknown day."""
         priors: dict[str, Setting] = {}
         for prefix, _, span in self._changes.values():
             priors[f"{prefix}_factor"] = _FACTOR_PRIOR
@@ -121,12 +122,20 @@ class ChangePoints(DatedEffect):
         return replace(self, dates=[text for text in self.dates if pd.Timestamp(text[:10]) <= date])
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
+        """Return draws of each change's log factor on transmission, which all regions share.
+
+        Parameters
+        ----------
+        p, frame
+            The posterior's draws, each over (draw, region, entry), and the fitted days.
+        """
         return [
             Factor(name, np.log(p[f"{prefix}_factor"][:, 0, 0]))
             for name, (prefix, _, _) in self._changes.items()
         ]
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
+        """Return a sentence for each estimated date of change, with its median and 95% interval."""
         sentences = []
         for name, (prefix, first, span) in self._changes.items():
             if span:
@@ -141,6 +150,7 @@ class ChangePoints(DatedEffect):
 
     @property
     def meanings(self) -> dict[str, str]:
+        """A short description of each change's factor and day, by parameter name."""
         meanings = {}
         for name, (prefix, first, _) in self._changes.items():
             meanings[f"{prefix}_factor"] = f"the factor on transmission of the {name}"

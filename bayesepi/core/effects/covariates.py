@@ -93,6 +93,10 @@ class Covariates(Effect):
         return replace(self, values=values)
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Return a copy with the covariates' tables checked against the counts' regions and dates.
+
+        A covariate that has no values is refused. With one region, the copy is not pooled.
+        """
         for name in self.unread:
             raise InputError(
                 f"The covariate {name} has no values. Give the file itself, or "
@@ -108,6 +112,11 @@ class Covariates(Effect):
         return replace(self, values={k: table.until(date) for k, table in self.values.items()})
 
     def default_priors(self) -> dict[str, Setting]:
+        """Return the priors of each covariate's coefficient and lag, and of any sd between regions.
+
+        A coefficient is Normal about 0. Its prior sd is divided by the covariate's own sd, so that
+        the prior does not depend on the covariate's units.
+        """
         priors: dict[str, Setting] = {}
         for name in self.names:
             sd = self.values[name].sd if name in self.values else 1.0
@@ -158,6 +167,11 @@ class Covariates(Effect):
     def ahead(
         self, p: Values, frame: Frame, rng_of: Callable[..., np.random.Generator]
     ) -> dict[str, Array]:
+        """Return each covariate's daily values for a forecast, under the key "NAME values".
+
+        Future days that the table does not cover are drawn from the covariate's autoregression. The
+        shape is (draw or 1, region or 1, day).
+        """
         future_values = {}
         for name in self.names:
             slug = slug_of(name)
@@ -170,6 +184,15 @@ class Covariates(Effect):
         return future_values
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
+        """Return draws of each covariate's log factor on transmission for one unit of it.
+
+        If pooled, each region also has a row: coefficient + deviation[region] / the covariate's sd.
+
+        Parameters
+        ----------
+        p, frame
+            The posterior's draws, each over (draw, region, entry), and the fitted days.
+        """
         rows = []
         for name in self.names:
             slug = slug_of(name)
@@ -181,6 +204,7 @@ class Covariates(Effect):
         return rows
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
+        """Return sentences on each covariate's lag, if uncertain, and on its future values."""
         sentences = []
         for name in self.names:
             median, low, high = quantiles(p[f"{slug_of(name)}_lag"][:, 0, 0], LEVELS)
@@ -208,6 +232,7 @@ class Covariates(Effect):
 
     @property
     def meanings(self) -> dict[str, str]:
+        """A short description of each coefficient, each lag and the sd between regions, by name."""
         meanings = {"covariate_sd": "how far regions differ in the effect of one sd of a covariate"}
         for name in self.names:
             slug = slug_of(name)
@@ -220,12 +245,14 @@ class Covariates(Effect):
         return [linear, *(self._forecast_in_words(name, last_date) for name in self.names)]
 
     def specification(self, last_date: Any) -> list[str]:
+        """Describe the covariates for a paper's methods, with a checksum of each one's table."""
         tables = ", ".join(f"{name} ({checksum(self.values[name])})" for name in self.names)
         where = "vary by region about shared ones" if self.pooled else "are the same everywhere"
         sentence = f"The covariates are {tables}. Each is centred, and the coefficients {where}."
         return [sentence, *self.assumptions(last_date)]
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
+        """Return a warning for each covariate that lacks values on the fitted dates."""
         sentences = []
         for name, table in self.values.items():
             if missing := table.missing(regions, first_date, last_date):

@@ -94,12 +94,18 @@ class Measures(DatedEffect):
 
     @cached_property
     def first_dates(self) -> dict[str, Any]:
+        """The earliest date on which each measure is in force in any region, by its name."""
         first: dict[str, Any] = {}
         for spell in self.table:
             first[spell.measure] = min(spell.first, first.get(spell.measure, spell.first))
         return {name: pd.Timestamp(date) for name, date in first.items()}
 
     def default_priors(self) -> dict[str, Setting]:
+        """Return the prior of each measure's factor, and of the sd between regions if pooled.
+
+        With the sparse prior, each of the n measures has instead a cut in log transmission, which
+        is Gamma(1 / n, 1). The cuts then sum to an Exponential(1), whatever n is.
+        """
         slugs = list(map(slug_of, self.first_dates))
         priors: dict[str, Setting] = {f"{slug}_factor": _FACTOR_PRIOR for slug in slugs}
         if self.prior == SPARSE:
@@ -119,6 +125,11 @@ class Measures(DatedEffect):
         return spells
 
     def in_force(self, name: str, frame: Frame) -> Array:
+        """Return whether the named measure is in force, as Booleans of shape (region, day).
+
+        A spell includes its first and last dates, and with no last date it never ends. It applies
+        to a region if it names that region, its place or its group, or names no region.
+        """
         first_date = np.datetime64(frame.first_date, "D")
         dates = first_date + np.arange(frame.days)
         active = np.zeros((len(frame.regions), frame.days), dtype=bool)
@@ -136,12 +147,26 @@ class Measures(DatedEffect):
         return log(p[f"{slug_of(name)}_factor"])
 
     def part(self, name: str, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        """Return one measure's term in log transmission, shape (…, region, day).
+
+        The term is log factor + deviation[region] while the measure is in force, and 0 otherwise.
+        Only pooled measures have the deviation.
+        """
         log_factor = self._shared_log_factor(name, p, xp.log)
         if self.pooled:
             log_factor = log_factor + p[f"{slug_of(name)}_deviation"]
         return log_factor * frame.kept(self, name, lambda: 1.0 * self.in_force(name, frame))
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:
+        """Return draws of each measure's log factor: the shared one, and regional ones if pooled.
+
+        A region has a row only for the measures that are listed for it.
+
+        Parameters
+        ----------
+        p, frame
+            The posterior's draws, each over (draw, region, entry), and the fitted days.
+        """
         rows = []
         for name in self.first_dates:
             deviations = p[f"{slug_of(name)}_deviation"] if self.pooled else None
@@ -181,6 +206,7 @@ class Measures(DatedEffect):
         return effect
 
     def known_on(self, date: Any) -> Self:
+        """Return a copy without the starts and ends of measures after `date`, for a backtest."""
         today = f"{date:%Y-%m-%d}"
         begun = (spell for spell in self.table if spell.first <= today)
         # An end that is still to come was not known, so the measure stays in force.
@@ -190,6 +216,7 @@ class Measures(DatedEffect):
         return replace(self, table=table)
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
+        """Warn of regions in the table that are not fitted, and of fitted ones with no measure."""
         places = {part for region in regions for part in (None, region, *place_and_group(region))}
         named = dict.fromkeys(spell.region for spell in self.table)
         unknown = [region for region in named if region not in places]
@@ -211,6 +238,7 @@ class Measures(DatedEffect):
 
     @property
     def meanings(self) -> dict[str, str]:
+        """A short description of each measure's parameters and the sd between regions, by name."""
         meanings = {"measure_sd": "how far a measure's log factor differs between regions"}
         for name in self.first_dates:
             meanings[f"{slug_of(name)}_factor"] = f"the factor on transmission of {name}"
@@ -218,6 +246,8 @@ class Measures(DatedEffect):
         return meanings
 
     def specification(self, last_date: Any) -> list[str]:
+        """Describe the measures for a paper's methods: every spell, or a summary if many."""
+
         def written(spell: Spell) -> str:
             where = f" in {spell.region}" if spell.region else ""
             until = f" to {day(spell.last)}" if spell.last else ""
@@ -230,6 +260,7 @@ class Measures(DatedEffect):
         return [*self.assumptions(last_date), f"The measures are: {spells}."]
 
     def assumptions(self, last_date: Any) -> list[str]:
+        """Describe how the measures act on transmission, and any sparse prior, for the report."""
         where = "that varies about a shared one" if self.pooled else "that is the same everywhere"
         sentences = [
             f"Each measure multiplies transmission from its first day by a factor {where}. One "

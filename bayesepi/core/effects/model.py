@@ -78,6 +78,10 @@ class ModelWithEffects(Model):
         )
 
     def known_on(self, date: Any) -> Self:
+        """Return a copy whose effects hold no data from after `date`, for a backtest.
+
+        If that leaves no effect at all, the model is returned unchanged.
+        """
         effects = [effect.known_on(date) for effect in self.effects]
         # A measure that is yet to come has no parameter for a prior to name.
         gone = total.default_priors(self.effects).keys() - total.default_priors(effects).keys()

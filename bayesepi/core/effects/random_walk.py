@@ -54,6 +54,20 @@ class RandomWalk(Effect):
         return {f"{self.name}_steps": Deviations(f"{self.name}_sd", dims)}
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        """Return the walk's term in log transmission, shape (…, region or 1, day).
+
+        The weekly values follow x[week] = damping × x[week − 1] + step[week], and the days between
+        them are interpolated.
+
+        Parameters
+        ----------
+        p
+            The parameters by name, with the weekly steps as `NAME_steps`.
+        frame
+            The regions and days that are wanted.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         # The walk starts at 0, or at the log of `initial_NAME` if the process has that parameter.
         first = p.get(f"initial_{self.name}")
         initial = np.zeros((1, 1)) if first is None else xp.log(first)

@@ -69,6 +69,10 @@ class Seasons(Effect):
         return [Factor("seasons, peak over trough", np.ptp(year, axis=1))]
 
     def remarks(self, p: Values, frame: Frame) -> list[str]:
+        """Return a sentence on the day of the year when the seasonal factor is highest.
+
+        It gives the median and 95% interval of that day over the draws.
+        """
         year = self._log_factor_on(p, np.arange(365))[:, 0]
         # Days are counted from the usual trough, so that an interval can span New Year.
         trough = year.mean(axis=0).argmax() - 365 // 2
@@ -87,6 +91,7 @@ class Seasons(Effect):
         return [f"Log transmission has {counted(self.harmonics, 'yearly harmonic')}."]
 
     def notices(self, regions: Any, first_date: Any, last_date: Any) -> list[str]:
+        """Return a warning if under two years are fitted, too few to identify seasons."""
         if (days := (last_date - first_date).days + 1) >= 2 * 365:
             return []
         return [

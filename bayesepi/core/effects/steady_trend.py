@@ -35,12 +35,28 @@ class SteadyTrend(Effect):
     kind = "steady-trend"
 
     def default_priors(self) -> dict[str, Setting]:
+        """Return the priors of the trend's yearly slope and of the power that sets its shape."""
         return {
             "trend_slope": Prior("Normal", mu=0, sigma=2),
             "trend_power": Prior("Uniform", lower=0.01, upper=1.2),
         }
 
     def log_factor(self, p: Values, frame: Frame, xp: Algebra) -> Tensor:
+        """Return the trend's term on the log scale, shape (…, 1, day).
+
+        It is log(1 + trend_power × trend_slope × t) / trend_power, with a smooth floor that keeps
+        the log's argument positive. t is the years since the last fitted date, so it is negative in
+        the past. In a forecast, t stops rising at the time that `ahead` drew.
+
+        Parameters
+        ----------
+        p
+            The parameters by name, each of shape (…, 1, 1).
+        frame
+            The regions and days that are wanted.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         years = xp.minimum(
             frame.days_since(frame.last_fitted_date) / _DAYS_IN_YEAR, p.get(_UNTIL, np.inf)
         )
@@ -58,12 +74,14 @@ class SteadyTrend(Effect):
 
     @property
     def meanings(self) -> dict[str, str]:
+        """A short description of the trend's slope and power, by parameter name."""
         return {
             "trend_slope": "the trend's yearly rate of change on the last day, on the log scale",
             "trend_power": "1 if the trend is a straight line, and near 0 if it is exponential",
         }
 
     def assumptions(self, last_date: Any) -> list[str]:
+        """Describe the trend, and how long a forecast continues it, for the report."""
         return [
             "A steady trend, between straight and exponential, goes on until a random time, on "
             "average for as long as it has lasted."

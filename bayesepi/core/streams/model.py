@@ -122,6 +122,10 @@ class StreamedModel(JointModel):
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
+        """The signals that the settings name, each with the kind to read it as, or None if unset.
+
+        A stream's auxiliary columns are included, as measurements.
+        """
         named: dict[str, str | None] = dict.fromkeys(self.signals or ())
         for signal, stream in self.streams.items():
             # A survey's positives and its sample are numbers on a date, and not new events.
@@ -209,6 +213,10 @@ class StreamedModel(JointModel):
         )
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
+        """Return the counts with each signal in the form that its stream fits.
+
+        In a signal that counts events, a weekly report is taken to cover the empty days before it.
+        """
         streams = self._unwired_streams(counts, map(str, counts.data_vars))
         fitted = {
             signal: counts[signal]

@@ -39,6 +39,7 @@ class Share(Stream):
         return odds / (1 + odds)
 
     def as_fitted(self, counts: xr.Dataset, signal: str) -> xr.DataArray:
+        """Return the signal in the form that is fitted. Refuse one that was not read as a share."""
         if np.isinf(ceiling_of(counts[signal])):
             raise InputError(
                 f"{signal} was not read as a share. Give --kind {shlex.quote(f'{signal}=share')} "

@@ -75,6 +75,23 @@ class Survey(Stream):
         return {"baseline": 0.0, "sensitivity": 1.0, "specificity": 1.0}
 
     def expected(self, source: Tensor, p: Values, xp: Algebra) -> Tensor:
+        """Return each day's probability q that a sampled person tests positive, shape (…, day).
+
+            π[t] = baseline + ascertainment × Σ_s P(stay > s) source[t − s] / population
+            q[t] = sensitivity × π[t] + (1 − specificity)(1 − π[t])
+
+        The prevalence π is capped at `_HIGHEST_PREVALENCE`. If `stay` is None, people stay positive
+        for good. If there is a `stay` but `p` has no pmf of it, the source replaces the sum.
+
+        Parameters
+        ----------
+        source
+            The source after its delay, shape (…, day).
+        p
+            The parameters in the equations by name, with the `population` and the pmf `stay`.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         if self.stay is None:
             positive = source.cumsum(axis=-1)
         else:

@@ -88,6 +88,10 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
         self.iteration = 0
 
     def update_beta_and_weights(self) -> None:
+        """Start the next stage: tighten the tolerance, and resample the particles.
+
+        The precision is 1 / tolerance². If it takes too many stages, `InputError` is raised.
+        """
         self.iteration += 1
         if self.iteration > _MOST_STAGES:
             raise InputError(
@@ -102,6 +106,11 @@ class BatchedKernel(SMC_KERNEL):  # type: ignore[misc]
         return self.sample_stats()
 
     def mutate(self) -> None:
+        """Move the particles by Metropolis–Hastings sweeps at the current tolerance.
+
+        The last stage runs longer, since its particles are the posterior draws, and then appends
+        the population to `finished`.
+        """
         if self.beta < 1:
             self.population.move(decorrelation=1, most_sweeps=20)
         else:

@@ -162,6 +162,7 @@ class Auto(ModelChoice):
         return replace(self, disease=disease)
 
     def to_dict(self) -> dict[str, Any]:
+        """Return the name, the members' settings and any disease's name, as JSON-ready data."""
         settings = dict(self.settings)
         if "streams" in settings:
             settings["streams"] = self._renewal_alone().to_dict()["streams"]

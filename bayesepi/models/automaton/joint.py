@@ -61,6 +61,15 @@ class AutomatonJoint(Joint["CASUIR"]):
         return [Row(counts.signal, series, counts.offset) for series in counts.series]
 
     def declare(self, parameters: Parameters) -> None:
+        """Add the shared parameters, the effects' parameters and any steps in the infection rate.
+
+        The steps are Normal(0, growth_sd), with one for each date on which the rate may change.
+
+        Parameters
+        ----------
+        parameters
+            The collection to which the parameters and their priors are added.
+        """
         for name, setting in self.shared.items():
             parameters.add(name, setting)
         self.effects.declare(parameters)

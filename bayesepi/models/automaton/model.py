@@ -197,6 +197,7 @@ class CASUIR(DrivenModel):
         return self.auxiliary
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the signals to fit, the main one first, with any that their streams need."""
         named = [choose_signal(counts, name) for name in self.signals or ()]
         if signal is not None and named and choose_signal(counts, signal) != named[0]:
             raise InputError("Give either --signal or --signals, not both.")
@@ -258,6 +259,7 @@ class CASUIR(DrivenModel):
         return meanings | description.MEANINGS | self.effect_meanings
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """Return notices on the map, its isolated regions, the fitted days, effects and streams."""
         notices = self.matched(region_names(counts))[1]
         fitted = self.as_fitted(counts[list(self.signals_in(counts, signals[0]))])
         model = self.settled(fitted)
@@ -300,6 +302,10 @@ class CASUIR(DrivenModel):
         return simulation.simulate(self, parameters, dates, seed, cells)
 
     def point_estimate(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
+        """Estimate constant rates from one signal by `how.method`.
+
+        Streams and effects are refused.
+        """
         if len(counts) > 1:
             raise InputError("The automaton's estimators see cases alone. For streams, use fit.")
         if self.effects:

@@ -71,6 +71,10 @@ class StreamedJoint(AutomatonJoint):
         self.model.refuse_unused_priors(self.observation, self.settings[0])
 
     def all_rows(self) -> list[Row]:
+        """Return the series of reports in the likelihood, ordered by region and then by signal.
+
+        Each signal after the first is cut to the days that the automaton is fitted to.
+        """
         model = self.counts.model
         by_signal = [super().all_rows()]
         for signal, signal_stream in list(self.observation.streams.items())[1:]:
@@ -112,6 +116,13 @@ class StreamedJoint(AutomatonJoint):
         """No common delay is left to apply: `events_of` delays diagnoses, and streams their own."""
 
     def declare(self, parameters: Parameters) -> None:
+        """Add the automaton's parameters, and then those of the streams and their noise.
+
+        Parameters
+        ----------
+        parameters
+            The collection to which the parameters and their priors are added.
+        """
         super().declare(parameters)
         for name, setting in self.settings[0].items():
             # Gaussian errors have the scale of the region's counts.

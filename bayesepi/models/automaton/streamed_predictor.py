@@ -43,6 +43,11 @@ class StreamedPredictor(AutomatonPredictor):
         return np.asarray(self._class_of(signal).reported_so_far(self, region, signal, future))
 
     def first_day(self, region: str, signal: str) -> int:
+        """Return the day of the series on which a signal's trajectory starts.
+
+        For a further signal it is the first fitted day, or the day after its last report if
+        earlier.
+        """
         if signal == self.signal:
             return super().first_day(region, signal)
         row = self.rows[region, signal]
@@ -87,6 +92,18 @@ class StreamedPredictor(AutomatonPredictor):
         return np.asarray(joint.expected(tally, maps.history[row], factor, p, days, NUMPY)(signal))
 
     def trajectory(self, region: str, signal: str, days: int, future: Future | None) -> Array:
+        """Return a signal's expected daily values from `first_day` to `days` − 1: (day, draw).
+
+        The main signal's are the automaton's diagnoses, and any other's are its stream's means.
+        Days over `LOOK_BACK_DAYS` before the first fitted day repeat the earliest mean.
+
+        Parameters
+        ----------
+        region, signal, days
+            The series, and the number of days from its day 0.
+        future
+            The seed of anything random after the data, and any scenario. None for fitted days.
+        """
         if signal == self.signal:
             return super().trajectory(region, signal, days, future)
         start = self.rows[region, signal].first_day

@@ -54,6 +54,7 @@ class StepPredictor(Predictor):
         return np.flatnonzero(known[1:] & known[:-1])
 
     def observations(self, region: str, signal: str) -> Observations:
+        """Return the region's total in each step whose count and previous count are both known."""
         series = self.panel.steady[region].series
         steps = self._steps(region) + 1
         days = (self.panel.dates[steps] - series.origin).days.to_numpy()
@@ -78,6 +79,12 @@ class StepPredictor(Predictor):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
+        """Draw the `periods` reports after the region's last one, shape (period, draw).
+
+        The totals of whole steps come from one simulation of all regions, and for daily counts are
+        split among their days. A series that has gone quiet is capped at sporadic cases until
+        transmission returns, at a random time.
+        """
         series = self.panel.steady[region].series
         missed = series.missed
         per_step = self.panel.step // series.period

@@ -135,6 +135,11 @@ class Autoregression(Model):
         return tuple(self.indicators or ())
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the main signal, followed by the indicators that help to forecast it.
+
+        If no indicators are set, `cases` is one, provided the table has it and it is not the main
+        signal. A signal cannot be its own indicator.
+        """
         others = [name for name in counts.data_vars if name not in self.leading]
         if signal in self.leading:
             raise InputError(f"{signal} cannot lead itself. Take it out of --indicators.")
@@ -155,6 +160,7 @@ class Autoregression(Model):
         return max(dates[0], dates[-1] - pd.Timedelta(days=self.days - 1))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the regression's terms for these counts, and its noise, for the report."""
         main = self._regression(counts).panels[0]
         used = ["its last three changes", "its distance from its mean"]
         used += ["the median growth and level of all regions"] if main.pooled else []

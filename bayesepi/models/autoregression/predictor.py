@@ -107,6 +107,7 @@ class AutoregressionPredictor(Predictor):
         self._counts = lru_cache(maxsize=1)(self._run)
 
     def observations(self, region: str, signal: str) -> Observations:
+        """Return the main signal's total in each step that the regression fits in this region."""
         row = self.places[region]
         series = self.main.steady[region].series
         used = self.rows.used[:, row]
@@ -204,6 +205,12 @@ class AutoregressionPredictor(Predictor):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
+        """Draw the `periods` reports after the region's last one, shape (period, draw).
+
+        The totals of whole steps come from one simulation of all regions, and for daily counts are
+        split among their days. If all the region's signals have gone quiet, the forecast is capped
+        at sporadic cases until transmission returns, at a random time.
+        """
         series = self.main.steady[region].series
         missed = series.missed
         per_step = self.main.step // series.period

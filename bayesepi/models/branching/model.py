@@ -242,6 +242,7 @@ class Branching(IncidenceModel):
         )
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Refuse a scenario that sets a parameter, or changes any but transmission."""
         if scenario.set or set(scenario.parameters) - {TRANSMISSION}:
             raise InputError(
                 "A scenario can only scale the branching model's transmission, as "

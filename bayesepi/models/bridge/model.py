@@ -87,6 +87,7 @@ class Bridge(TakesAnyIndicator):
         return tuple(self.indicators or ())
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the main signal and its one indicator, by default the only other signal."""
         main, *named = with_indicators(counts, signal, self.leading)
         others = named or [str(name) for name in counts.data_vars if name != main]
         if len(others) != 1:
@@ -108,6 +109,7 @@ class Bridge(TakesAnyIndicator):
         return max(counts.indexes["date"][0], panel.dates[0] - pd.Timedelta(days=panel.step - 1))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the two regressions, and the indicator's lead and breaks, for the report."""
         pair = pair_of(counts)
         main, name = counts.data_vars
         unit = pair.panel.step.unit
@@ -131,6 +133,7 @@ class Bridge(TakesAnyIndicator):
         return [*sentences, LATENESS]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the regressions, their priors and the tempering, for a paper's methods."""
         return [
             *self.assumptions(counts),
             "The coefficients have Normal priors about zero, and the likelihood is tempered, since "
@@ -159,6 +162,7 @@ class Bridge(TakesAnyIndicator):
         return run_of(xr.DataArray(counts, coords))
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
+        """Raise `InputError`, since the bridge regression has no single likelihood to build."""
         raise InputError(
             "The bridge regression is fitted to overlapping forecasts, and not by one likelihood, "
             "so it has no PyMC model. Build 'renewal' with the same indicator instead."

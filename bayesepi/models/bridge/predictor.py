@@ -31,6 +31,14 @@ class BridgePredictor(StepPredictor):
         return self.rows.terms(self.p["indicator_coefficient"].mean(axis=0))[:, :, 0]
 
     def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
+        """Return the region's count one step after each of `steps`, shape (step, draw).
+
+            level[t + 1] = level[t] + terms[t] · coefficient + region_scale × s[t] × deviate
+
+        A level is the fourth root of a count over the region's scale. s[t]² is the sum of the
+        constant, relative and counting variances at level[t]. `deviates` are standard Student-t
+        values, so zeros give the median.
+        """
         pair = self.rows.pair
         row = self.places[region]
         # The pair's steps may start earlier than the panel's, so the indices are shifted.
@@ -43,6 +51,10 @@ class BridgePredictor(StepPredictor):
         return np.asarray(to_count(levels, pair.scale[[row]]))
 
     def _run(self, seed: int, steps: int) -> Array:
+        """Simulate counts over (draw, region, step): the table's last step, then `steps` more.
+
+        The simulation starts from the latest state, and so first crosses any unreported steps.
+        """
         pair = self.rows.pair
         rng = stream(seed, "bridge")
         levels = paths.run(

@@ -400,6 +400,7 @@ class Compartmental(DrivenModel):
         return self.predictor_of(joints, draws)
 
     def jobs(self, counts: xr.Dataset, seed: int, sampling: Sampling) -> list[Job[Solved]]:
+        """Return the fit's pieces of work, or refuse a fit with too many draws of Rt to store."""
         limits.refuse_above(
             sampling.chains * sampling.draws * counts.sizes["region"] * counts.sizes["date"],
             limits.FORECAST_VALUES,
@@ -422,6 +423,7 @@ class Compartmental(DrivenModel):
 
     @property
     def meanings(self) -> Mapping[str, str]:
+        """A description of each quantity of the compartments, streams and effects, by name."""
         of_streams = self.stream_names(self.streams).meanings(self.streams)
         of_level = {} if self.describes_wave else description.LEVEL_MEANINGS
         of_streams |= self.effect_meanings
@@ -465,6 +467,7 @@ class Compartmental(DrivenModel):
 
     @classmethod
     def from_settings(cls, settings: Mapping[str, Any]) -> Self:
+        """Rebuild the model from the settings that `to_dict` gave, with any `Declaration`."""
         given = dict(settings)
         if "declaration" in given:
             given["declaration"] = Declaration.from_dict(given["declaration"])

@@ -277,6 +277,7 @@ class SEIRSDNetwork(Compartmental):
         return ("zeng2020", *super().references)
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
+        """Return the report's account of the network, with a caution about its R0 and Rt."""
         sentences = self._hub_sentences()
         sentences.append(
             "The confirmed transmit until they recover or die, which can take weeks, so the "

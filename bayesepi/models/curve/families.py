@@ -43,6 +43,10 @@ class Boltzmann(Curve):
 
     @staticmethod
     def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
+        """Convert the wave's size, peak, width and offset to the formula's A1, A2, x0 and dx.
+
+        The logistic's steepest slope is size / (4 dx), so dx = width / 4.
+        """
         return {
             "A1": common["offset"],
             "A2": common["offset"] + common["size"],
@@ -74,6 +78,10 @@ class Tanh(Curve):
 
     @staticmethod
     def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
+        """Convert the wave's size, peak, width and offset to the formula's a, b, c and d.
+
+        The steepest slope is a·b and the size is 2a, so b = 2 / width.
+        """
         return {
             "a": common["size"] / 2,
             "b": 2 / common["width"],
@@ -108,6 +116,10 @@ class Gaussian(Curve):
 
     @staticmethod
     def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
+        """Convert the wave's size, peak and width to the formula's a, b and c.
+
+        The height is a and the area is 2√π·a·c, so c = width / (2√π).
+        """
         return {
             "a": common["size"] / common["width"],
             "b": common["peak"],
@@ -219,6 +231,10 @@ class Richards(Curve):
 
     @staticmethod
     def published(common: Named, xp: Algebra) -> dict[str, Tensor]:
+        """Convert the wave's size, peak, width and shape to the formula's K, r, t0 and ν.
+
+        The steepest slope is K·r / (1 + ν)^(1 + 1/ν), so r = (1 + ν)^(1 + 1/ν) / width.
+        """
         nu = common["shape"]
         return {
             "K": common["size"],

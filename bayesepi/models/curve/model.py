@@ -244,6 +244,10 @@ class Curve(Process):
         return super().completed(joint, with_regional(posterior, published), seed)
 
     def estimated_counts(self, fit: Fitted, series: Series, signal: str, until: Any) -> Any:
+        """Simulate the point estimate's `new` and `cumulative` counts by date, up to `until`.
+
+        A curve of new counts has its total shifted to agree with the first reported running total.
+        """
         run = JointModel.estimated_counts(self, fit, series, signal, until)
         # A curve of new counts has no total from before day 0.
         if self.scale == "new" and series.baseline_day is not None:
@@ -259,6 +263,7 @@ class Curve(Process):
         return super().additions + (["a random walk about the curve"] if self.drift else [])
 
     def process_specification(self) -> list[str]:
+        """Describe the curve's equation, what has priors and any drift, for a paper's methods."""
         scale = "new counts" if self.scale == "new" else "running total"
         drift = "A random walk in the log of the counts lets them wander from the curve."
         sampled = [name for name in self.free if name != "offset" or self.observes_totals]

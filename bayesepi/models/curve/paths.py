@@ -121,6 +121,19 @@ class CurvePaths(ProcessPaths[CurveJoint]):
         return published | key_dates(curve, common, wave, wave, xp)
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
+        """Return the curve's events, shape (region, day), times exp(drift) if it has a drift.
+
+        The published parameters and any key dates come with them.
+
+        Parameters
+        ----------
+        p
+            The parameters by name, with the drift's future steps.
+        log_transmission
+            Unused, since a curve has no transmission.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         bare = super().run(p, log_transmission, xp)
         if not self.joint.model.drift:
             return bare

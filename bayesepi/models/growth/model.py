@@ -202,6 +202,7 @@ class Growth(Model):
         return run_of(level.expand_dims(date=index).copy(data=new))
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
+        """Raise `InputError`, since a prior that is learnt from simulations has no density."""
         raise InputError(
             "The growth model's prior is learnt from simulations and has no density, so it has no "
             "PyMC model. Build 'renewal' or a curve instead."
@@ -209,6 +210,7 @@ class Growth(Model):
 
     @property
     def rt_basis(self) -> str:
+        """A sentence on how Rt follows from growth, or "" if there is no generation interval."""
         if not self.generation_interval:
             return ""
         return (
@@ -218,6 +220,7 @@ class Growth(Model):
         )
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the model, its training, generation interval and end rule, for a paper."""
         sentences = [*self.assumptions(counts), f"Its training is edition {self.edition}."]
         if self.generation_interval:
             interval = statements.delay(self.generation_interval)
@@ -225,6 +228,7 @@ class Growth(Model):
         return [*sentences, statements.ending(self.end_threshold)]
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the learnt prior, the noise and how draws are continued, for the report."""
         return [
             "Its prior on how growth goes on, slows and turns was learnt from simulated outbreaks, "
             "some of which had the shapes of real ones. Networks that were trained on those give "

@@ -101,6 +101,11 @@ class GrowthPredictor(Predictor):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
+        """Draw the `periods` reports after the region's last one, shape (period, draw).
+
+        The simulation starts before the latest `history.unsure` reports, so those periods are drawn
+        too and then dropped. All random numbers come from the `future`'s seed.
+        """
         history = self.histories[region]
         end = history.unsure + periods
         weeks = math.ceil(end * history.series.period / 7)
@@ -112,6 +117,12 @@ class GrowthPredictor(Predictor):
         return self.draws(region)["growth_rate"]
 
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
+        """Return draws of the final size, peak and key dates by name, each of shape (draw,).
+
+        The final size is the total so far plus the simulated reports after the last one, over a run
+        of `WEEKS_FOLLOWED` weeks. The peak and dates are read from draws of the past daily means,
+        joined to that run's expected counts.
+        """
         future = future or Future(0)
         history = self.histories[region]
         series = history.series
@@ -170,6 +181,11 @@ class GrowthPredictor(Predictor):
         return len(self.draws(region)["level"]), self.observations(region, "").days.size
 
     def expected_reports(self, region: str, signal: str) -> Array:
+        """Return a central forecast of each report from the earlier ones, shape (report, draw).
+
+        It is the next week's mean × the report's share of that week, with the networks' Normal
+        deviates at zero. It is therefore the same in every draw.
+        """
         draws, reports = self._shape(region)
         if not reports:
             return np.zeros((0, draws))
@@ -177,6 +193,11 @@ class GrowthPredictor(Predictor):
         return np.tile((week * share).T, draws)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        """Draw each report afresh, given the observed reports before it. Shape (report, draw).
+
+        The next week's mean is drawn from the networks' posterior, and its total is negative
+        binomial about that. A daily report is a beta-binomial part of the total.
+        """
         history = self.histories[region]
         draws, reports = self._shape(region)
         if not reports:
@@ -240,6 +261,7 @@ class FromFirstDays(GrowthPredictor):
         return self.replicated(region, signal, stream(0, "growth prior"))
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        """Draw the whole series' reports as one forecast from its first ones: (report, draw)."""
         days = self.observations(region, signal).days - self.histories[region].series.last_report
         ahead = days // self._window_days(region)
         future = Future(int(rng.integers(2**31)))

@@ -232,6 +232,7 @@ class Learned(TakesAnyIndicator):
         return dict(zip(CALENDARS, self._updated(counts).calendar_pmf.tolist(), strict=True))
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe what the model learnt from, any indicators and the seasons, for the report."""
         each = (
             f"{_SEASONS[name]} {p:.0%}" for name, p in self.calendar_chances(counts).items() if p
         )
@@ -252,6 +253,7 @@ class Learned(TakesAnyIndicator):
         ]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the model, its training, its calendar and any history, for a paper's methods."""
         learnt, seasons, lateness = self.assumptions(counts)
         place = f"The calendar is set to “{self.calendar}”." if self.calendar else ""
         history = f"The history ends on {self.learnt_until} ({statements.checksum(self.history)})."
@@ -285,6 +287,7 @@ class Learned(TakesAnyIndicator):
         return run_of(xr.DataArray(to_count(roots[0]), coords))
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
+        """Raise `InputError`, since the learned model has no single likelihood to build."""
         raise InputError(
             "The learned model is updated by overlapping forecasts, and not by one likelihood, so "
             "it has no PyMC model. Build 'autoregression' instead."

@@ -93,6 +93,14 @@ class LearnedPredictor(StepPredictor):
         return updating.design(self.states, self.panel.dates, self._learnt.median)[:, :, 0]
 
     def _next_step(self, region: str, steps: Array, deviates: Array) -> Array:
+        """Return the region's count one week after each of the weeks `steps`, shape (week, draw).
+
+            root[t + 1] = root[t] + record[t] × (q[t] + terms[t] · coefficient)
+                          + excess[t] · indicator_coefficient
+
+        q is the networks' two-piece Student-t change, taken at `deviates` × noise_factor. The
+        deviates are standard Student-t values, so zeros give the median.
+        """
         at = steps, self.places[region]
         learnt = TwoPieceT(*(part[at][:, :1] for part in self._learnt))
         changes = (
@@ -105,6 +113,11 @@ class LearnedPredictor(StepPredictor):
         return to_count(roots)
 
     def _run(self, seed: int, steps: int) -> Array:
+        """Simulate counts over (draw, region, week): the table's last week, then `steps` more.
+
+        A region that lags behind the others has its missing weeks imputed first. The error of that
+        imputation is one Student-t shift of all its roots.
+        """
         # The last weeks are forecast too, if no region has enough of their reports in.
         is_unknown = np.isnan(self.panel.counts[:, :0:-1][:, : WEEKS_AHEAD - 1]).all(axis=0)
         back = int(np.cumprod(is_unknown).sum())

@@ -221,6 +221,7 @@ class Seasonal(ModelWithEffects):
         ]
 
     def assumptions(self, counts: xr.Dataset) -> list[str]:
+        """Describe the Gaussian process, any counts set aside and the effects, for the report."""
         shared = "Regions have one such path in common, and one each."
         return [
             f"The seasonal model learns from the counts since "
@@ -238,6 +239,7 @@ class Seasonal(ModelWithEffects):
         ]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the model, how its paths are drawn and its effects, for a paper's methods."""
         effect_sentences = self.effect_specification(counts)
         return [
             *self.assumptions(counts),

@@ -129,6 +129,10 @@ class PathDraws:
 
     @cached_property
     def _leave_one_out(self) -> tuple[Array, Array]:
+        """Each log mean's expectation given all counts but its own, and the factor on its sd.
+
+        Both have shape (region, step), and are conditional on the parameters' medians.
+        """
         with one_blas_thread():
             return Conditional(
                 self.joint, self._fitted_design, self.medians, self._working

@@ -52,6 +52,7 @@ class SeasonalPredictor(Predictor):
         return self.joint.effects
 
     def observations(self, region: str, signal: str) -> Observations:
+        """Return the region's total in each step that is fitted, with the day on which it ends."""
         panel = self.history.panel
         row = self.rows[region]
         series = panel.steady[region].series
@@ -86,6 +87,11 @@ class SeasonalPredictor(Predictor):
         return np.asarray(noise_variance(self.p)[:, row])
 
     def noise(self, region: str, signal: str) -> Draws:
+        """Return the negative binomial `dispersion` of each fitted count, shape (step, draw).
+
+        It is 1 / (v + s[step]²), where v is 1 / dispersion for a complete count, and s is the sd of
+        the log of the revision that a count is still to have.
+        """
         panel = self.history.panel
         row = self.rows[region]
         nowcast_variance = panel.revision_log_sd[row, self.history.used[row], None] ** 2

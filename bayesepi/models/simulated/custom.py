@@ -99,6 +99,7 @@ class Simulator(Simulated):
         return self.signals.index(signal) if self.signals else 0
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the simulator's own `signals`, or if it names none the one that is asked for."""
         if signal is not None and self.signals and self.signals != (signal,):
             raise InputError(f"The {self.title} makes {listing(self.signals)}. Leave out signal.")
         wanted: Sequence[str | None] = self.signals or (signal,)
@@ -108,6 +109,7 @@ class Simulator(Simulated):
         return replace(self, start=self.start or origin_of(next(iter(counts.values()))))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """Warn of signals with no reports, and of a simulator whose runs cannot be repeated."""
         notices = super().notices(counts, signals)
         if not self._repeats_itself(counts.sizes["date"]):
             notices.append(

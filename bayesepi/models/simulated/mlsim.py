@@ -113,6 +113,10 @@ class MLSim(Simulated):
         return OUTPUTS.index(signal) if signal in ("deaths", "recovered", "infections") else 0
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the signals to fit: those named, or else all in the table that MLSim observes.
+
+        Two signals of the same output are refused, and so is `infections`.
+        """
         if signal is not None and self.signals and self.signals != (signal,):
             raise InputError("Give either --signal or --signals, not both.")
         known = [name for name in SIGNALS if name in counts.data_vars and signal is None]
@@ -165,6 +169,7 @@ class MLSim(Simulated):
         return series.dates(max(first - self.latent_days, 0))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """Return notices on the signals, and warn if containment is outside the days run."""
         notices = on_signals(self.title, list(SIGNALS), counts, signals)
         notices += super().notices(counts, signals)
         model, last = self.settled(counts[list(signals)]), counts.indexes["date"][-1]
@@ -182,6 +187,11 @@ class MLSim(Simulated):
         return unused if any(map(self.output_of, signals)) else unused | {"delta", "theta"}
 
     def settings_for(self, site: Site, series: Mapping[str, Series]) -> dict[str, Setting]:
+        """Return one region's prior or fixed value of each parameter that its signals depend on.
+
+        The user's `priors` come first. The rest are those of the named `box`, or else the defaults,
+        which use a guess at i0 from the first counts.
+        """
         main = next(iter(series.values()))
         warm_up_day = (site.start - main.origin).days - self.latent_days
         guess = mlsim_parameters.first_latent(main, warm_up_day)
@@ -222,6 +232,7 @@ class MLSim(Simulated):
         return QueueRunner(self._inputs(site, days, scenario))
 
     def simulator_specification(self) -> list[str]:
+        """Describe the population, contacts, stays, travel and any box, for a paper's methods."""
         sentences = [
             f"In a population of {statements.by_region(self.population)}, a latent patient has "
             f"{self.contacts:g} contacts a day until {statements.by_region(self.containment)}, and "
@@ -274,6 +285,10 @@ class MLSim(Simulated):
         return last | {"Rt": contacts * beta * days_latent * susceptible_share}
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Check a scenario, and warn of each parameter whose change affects no fitted signal.
+
+        That includes k, the contacts under containment, if the scenario ends before containment.
+        """
         changed = {*mlsim_parameters.checked(scenario).scale, *scenario.set}
         idle = changed & self._unused(signals)
         dates = regional.all_values(self.containment)
@@ -372,6 +387,7 @@ class MLSim(Simulated):
         return description.uncounted(fit)
 
     def method(self, fit: Fitted, region: str) -> list[Passage]:
+        """Return the report's account of MLSim, with the region's date of containment."""
         containment = phrases.day(self._containment_of(region))
         rules = (
             f"The forecast comes from MLSim. The infected are latent for up to {self.latent_days} "

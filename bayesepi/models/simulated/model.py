@@ -126,6 +126,7 @@ class Simulated(JointModel):
         return min(map(self.settled(counts).start_of, region_names(counts)))
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
+        """Return a warning for each signal after the first that has no reports in some region."""
         silent = {name: counts[name].isnull().all("date").to_series() for name in signals[1:]}
         return [
             f"There are no reports of {name} in {listing(empty.index[empty])}, so that forecast "
@@ -235,6 +236,7 @@ class Simulated(JointModel):
         return statements.further_settings(self, Simulated)
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the simulator, the reporting and the settings of ABC and ZOOpt, for a paper."""
         starts = {name: f"{self.start_of(name):%Y-%m-%d}" for name in region_names(counts)}
         summaries = "learnt by a pilot run" if self.summaries is None else plain(self.summaries)
         tolerance = self.tolerance or "the least at which the pilot's particles still move"

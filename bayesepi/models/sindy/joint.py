@@ -58,6 +58,16 @@ class SINDyJoint(Joint["SINDy"]):
         self.settings = [self.model.with_own_priors(defaults)]
 
     def declare(self, parameters: Parameters) -> None:
+        """Add the scalar parameters, each term's local scale and effect, and the initial totals.
+
+        An effect is Normal(0, √variance), with the variance from `variance`. Each initial total is
+        Normal about the signal's first running total.
+
+        Parameters
+        ----------
+        parameters
+            The collection to which the parameters and their priors are added.
+        """
         totals = self.totals
         parameters.coords |= {"signal": totals.signals, "term": self.library.labels}
         for name, setting in self.settings[0].items():

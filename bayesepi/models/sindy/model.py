@@ -134,6 +134,7 @@ class SINDy(JointModel):
         return library_of(given, signals)
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the model's own `signals`, or if it names none the one that is asked for."""
         if self.signals is None:
             return (choose_signal(counts, signal),)
         if signal is not None and (signal,) != self.signals:
@@ -178,6 +179,7 @@ class SINDy(JointModel):
         return [section, *super().sections(fit, region, horizon)]
 
     def specification(self, counts: xr.Dataset) -> list[str]:
+        """Describe the terms, the sparsity prior, the solver and the threshold, for a paper."""
         terms = ", ".join(self.library_for(list(map(str, counts.data_vars))).labels)
         threshold = "one that the counts choose" if self.threshold is None else self.threshold
         return [

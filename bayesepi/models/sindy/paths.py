@@ -32,6 +32,17 @@ class SINDyPaths(Paths[SINDyJoint]):
         return disconnected_grad(xp.where((ahead < -FALL).cumsum(axis=1) > 0, np.zeros(()), ahead))
 
     def run(self, p: Values, log_transmission: Tensor | None, xp: Algebra) -> Trajectory:
+        """Solve the equations for the expected counts of fitted and future days: (signal, day).
+
+        Parameters
+        ----------
+        p
+            The parameters by name, with each term's `effect` and each signal's `initial_total`.
+        log_transmission
+            Unused, since SINDy has no transmission.
+        xp
+            The array functions, which are NumPy's, PyTensor's or the sampler's.
+        """
         rises = self.joint.rises(p, self.joint.days, xp)
         if self.ahead:
             rises = xp.concatenate([rises, self._future(p, xp)], axis=1)

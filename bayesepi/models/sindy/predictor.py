@@ -70,6 +70,11 @@ class SINDyPredictor(JointPredictor[SINDyJoint]):
         return self.values(region)["initial_total"][:, column]
 
     def with_noise(self, region: str, signal: str, means: Array, rng: np.random.Generator) -> Array:
+        """Draw the reports of successive periods from their means. Both have shape (period, draw).
+
+        If running totals were fitted, the first period's mean gains the last fitted total minus the
+        last reported one. This changes `means` in place.
+        """
         if self.observes_totals:
             # The forecast goes on from the equation's total, not from the reported one.
             last = self.observations(region, signal).observed[-1]

@@ -35,6 +35,10 @@ class PointTrainer(Trainer[Conv2LSTM]):
         return Ranges.of(self.settings.around)
 
     def description(self) -> dict[str, Any]:
+        """Return the settings that identify a training run, without the setting of transmission.
+
+        Unless the ranges are wide, training starts from the real first maps, so those are included.
+        """
         described = super().description() | {"transmission": None}
         if self.ranges.wide:
             return described
@@ -46,6 +50,12 @@ class PointTrainer(Trainer[Conv2LSTM]):
         return Conv2LSTM(encoder, len(ESTIMATED))
 
     def simulate(self, count: int, rng: np.random.Generator) -> tuple[Movies, Array]:
+        """Simulate `count` training movies, which are runs of daily maps, at a constant rate.
+
+        Also returns the targets, shape (movie, parameter): the estimated parameters, uniform on 0
+        to 1 before they are mapped to their ranges. The others come from their priors. With wide
+        ranges, the first maps are random and the reports are noisy.
+        """
         maker, wide = self.maker, self.ranges.wide
         first = maker.random_first_maps(count, rng) if wide else maker.real_first_maps(count)
         scaled = rng.random((count, len(ESTIMATED)))
@@ -61,6 +71,7 @@ class PointTrainer(Trainer[Conv2LSTM]):
         return self.finite_movies(self.settings.movies, "movies")
 
     def examples(self, epoch: int) -> tuple[Movies, Array]:
+        """Return one week of each movie that is not held out, with its scaled parameters."""
         movies, scaled = self.movies
         chosen = np.arange(self.held_out, len(scaled))
         # The stride of 5 is coprime to _WEEKS, so that many epochs show each week of a movie once.

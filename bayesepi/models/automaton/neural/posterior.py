@@ -58,6 +58,10 @@ class PosteriorTrainer(Trainer[DensityEstimator]):
         return np.ones(level.shape) if has_prior else level.astype(float)
 
     def simulate(self, count: int, rng: np.random.Generator) -> tuple[Movies, Array]:
+        """Simulate `count` movies of noisy daily maps, with parameters drawn from the priors.
+
+        Also returns the draws as the combinations that are learnt, shape (movie, coordinate).
+        """
         first = self.maker.random_first_maps(count, rng)
         drawn = self.coordinates.joint.draw(count, rng)
         parameters = drawn | {"undiagnosed": drawn["undiagnosed"] * self._level(first.level)}
