@@ -206,8 +206,8 @@ def section(fit: Fit, undoes: bool) -> list[Section]:
     target = _target(fit)
     header = ("Effect", *["Region"] * has_regions, "Factor", f"Chance that it cuts {target}")
     passages: list[Passage] = [
-        f"A factor of 0.7 cuts {target} by 30%, with all else as it was. effects.csv has every "
-        "region's, and gives a covariate's for a rise of one unit.",
+        f"For example, a factor of 0.7 would cut {target} by 30%, with all else as it was. "
+        "effects.csv has every region's, and gives a covariate's for a rise of one unit.",
         _CAUSAL if target == "transmission" else _ASSOCIATIONS,
     ]
     if fit.model.first_dates:

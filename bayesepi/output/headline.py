@@ -177,7 +177,23 @@ def _thresholds(overview: Overview, name: str) -> list[str]:
             f"The chance of more than {what}{where} is {chance(first)} in the next "
             f"{unit}{later if len(by_date) > 1 else ''}."
         )
+        if len(overview.outlook.parts.get(name, ())) > 1:
+            sentences.append(_regions_above(overview, name, signal, threshold))
     return [" ".join(sentences)] if sentences else []
+
+
+def _regions_above(overview: Overview, name: str, signal: str, threshold: float) -> str:
+    """Return a sentence on which regions of a sum will probably pass a threshold by themselves."""
+    rows, parts = overview.outlook.chances, overview.outlook.parts[name]
+    rows = rows[(rows["signal"] == signal) & (rows["threshold"] == threshold)]
+    by_region = rows[rows["region"].isin(parts)].groupby("region", sort=False)
+    ever = by_region["probability_by_then"].last().sort_values(ascending=False, kind="stable")
+    named = [f"{overview.label(str(region))} ({chance(value)})" for region, value in ever.items()]
+    probable = named[: sum(map(is_probable, ever))]
+    opening = f"Taken one by one, and by {overview.until},"
+    if probable:
+        return f"{opening} that is probably passed in {listing(probable, 5)}."
+    return f"{opening} that is most likely to be passed in {named[0]}."
 
 
 def _season(overview: Overview, name: str) -> list[str]:
@@ -358,7 +374,7 @@ def _counterfactual(overview: Overview, comparison: ScenarioComparison) -> str:
     )
     name = comparison.scenario.name
     is_plain = name.startswith("without ") and " from " not in name and " until " not in name
-    opening = "Draw by draw" if is_plain else f"Against “{name}”, draw by draw"
+    opening = "By the model" if is_plain else f"Compared with “{name}”"
     *others, last = comparison.scenario.without
     names = (
         "the measures" if len(others) > 2 else " and ".join(filter(None, [listing(others), last]))
@@ -373,7 +389,7 @@ def _counterfactual(overview: Overview, comparison: ScenarioComparison) -> str:
     return (
         f"{opening}, {names} averted about {averted_so_far.median} {what} by {day(last_date)} "
         f"({averted_so_far.interval}). By {overview.until} that should be {averted_by_end.median} "
-        f"({averted_by_end.interval}).{sign}"
+        f"({averted_by_end.interval}).{sign} Some of those may be only postponed."
     )
 
 

@@ -42,7 +42,7 @@ from bayesepi.output.overview import FINAL_SIZE, RT, Overview
 from bayesepi.results import season, thresholds
 from bayesepi.results.estimate import unstable_notice
 from bayesepi.results.fit import Fit
-from bayesepi.results.forecast import horizon_warnings
+from bayesepi.results.forecast import check_scenario, horizon_warnings
 from bayesepi.results.outlook import outlook
 from bayesepi.results.risk import THRESHOLD, risk
 from bayesepi.results.scenarios import compare
@@ -192,6 +192,12 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
     # The page's content security policy allows only the script that has this hash.
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     too_far = horizon_warnings(fit, table.sizes["date"])
+    on_scenarios = [
+        note
+        for comparison in charts.comparisons
+        for note in check_scenario(fit.model, fit.counts, table.sizes["date"], comparison.scenario)
+    ]
+    other_warnings = [*too_far, *dict.fromkeys(on_scenarios)]
     # The charts can be zoomed to four weeks, or eight periods, before the forecast.
     recent = dates[-1].astype("datetime64[D]").astype(int) - max(28, 8 * fit.period)
     data = {"regions": charts.regions, "styles": charts.styles, "recent": int(recent)}
@@ -208,8 +214,8 @@ def write_report(charts: Charts, path: PathLike, notices: Sequence[str] = ()) ->
         opening=small_outbreak.charts(overview),
         headline=charts.headline,
         rule=phrases.RULE,
-        trust=[*trust(charts), *too_far],
-        too_far=too_far,
+        trust=[*trust(charts), *other_warnings],
+        other_warnings=other_warnings,
         cautions=overview.cautions,
         rows=overview.rows,
         maps=_maps(overview),

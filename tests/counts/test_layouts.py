@@ -340,3 +340,18 @@ def test_a_signal_in_another_script_keeps_its_letters(tmp_path, signal):
     rows = [f"2020-01-2{day},{signal},{5 - day}" for day in range(3)]
     (path := tmp_path / "c.csv").write_text("\n".join(["date,signal,value", *rows]), "utf-8")
     assert list(be.read_counts(path, kind="new").data_vars) == [signal]
+
+
+@pytest.mark.parametrize(
+    ("header", "last_day"), [("W/C", "2024-01-28"), ("w/b", "2024-01-28"), ("W/E", "2024-01-22")]
+)
+def test_abbreviations_say_which_end_of_the_week_is_dated(header, last_day):
+    mondays = pd.date_range("2024-01-01", periods=4, freq="7D")
+    counts = be.read_counts(pd.DataFrame({header: mondays, "new_cases": [3, 9, 5, 8]}))
+    assert counts.indexes["date"][-1] == pd.Timestamp(last_day)
+
+
+@pytest.mark.parametrize("header", ["Pop (mid-2024)", "Mid-year population estimate"])
+def test_a_population_may_say_when_it_was_estimated(header):
+    table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=4), "new": [3, 9, 5, 8]})
+    assert be.read_counts(table.assign(**{header: 8000}))["population"].item() == 8000

@@ -186,6 +186,9 @@ def words(header: str) -> tuple[str, ...]:
     text = re.sub(r"\bby (\w+ ){0,2}date\b|\bcovid 19\b", "", text)
     text = re.sub(r"\bby (onset|specimen|report|reporting) (day|week|month)\b", "new", text)
     text = re.sub(r"^(week of|semaine du|semana del?)$", "week start", text)
+    # The British abbreviations W/C, W/B and W/E: week commencing, beginning and ending.
+    text = re.sub(r"^w [cb]\b", "week start", text)
+    text = re.sub(r"^w e\b", "week ending", text)
     text = re.sub(r"\b(first day|(1er|premier) jour|primer dia)\b", "start", text)
     text = re.sub(r"\binc100k?\b", "incidence rate", text)
     text = re.sub(r"\bcl age\d*\b", "age", text)
@@ -200,7 +203,8 @@ def words(header: str) -> tuple[str, ...]:
     text = re.sub(r"^new out$", "new discharges", text)
     # Germany's names for flags that mark new rows.
     text = re.sub(r"^(neuer fall|neuer todesfall|neu genesen)$", "flag", text)
-    text = re.sub(r"\b(pop|populacao|popolazione|bevoelkerung)( ?(data|tcu))? ?\d*\b", "pop", text)
+    population = r"\b(pop|populacao|popolazione|bevoelkerung)( ?(data|tcu))?( ?\d+)?\b"
+    text = re.sub(population, "pop", text)
     text = re.sub(r"(consultation|notification|incidence|mortality)rate", r"\1 rate", text)
     text = re.sub(r"\brate(?=total|cases|deaths)", "rate ", text)
     text = re.sub(r"\b(7|14) (day|days|tage)\b", "7day", text)
@@ -238,7 +242,7 @@ def is_version(header: str) -> bool:
 def is_population(header: str) -> bool:
     """Whether the header names a population, and not a rate or a density."""
     rest = [word for word in words(header) if not word.isdigit()]
-    extras = FILLER | TOTAL | word_set("size data estimate est")
+    extras = FILLER | TOTAL | word_set("size data estimate estimates est mid year resident census")
     return says(header, POPULATION) and all(word in POPULATION | extras for word in rest)
 
 

@@ -3,8 +3,6 @@
 A level is the fourth root of a value over its region's scale. With u the indicator's level and v
 that of the counts:
 
-With u the indicator's level and v that of the counts:
-
     u[t+h] − u[t] = a[h] · (u's level, recent changes and changes in past years) + noise
     v[t+h] − v[t] = b[h] · (u's forecast change, u − v, and the recent changes of both) + noise
 

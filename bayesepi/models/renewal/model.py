@@ -304,7 +304,8 @@ class Renewal(IncidenceModel):
             return []
         return [
             f"Under {scenario.name!r} nobody becomes immune, so nothing slows the growth and the "
-            "counts may be far too high. Give the population, and --depletion."
+            "counts may be far too high. Give the populations, by --population-column, "
+            "--geography or --population, and leave depletion on."
         ]
 
     # Streams.
