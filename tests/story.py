@@ -70,7 +70,9 @@ def assert_sentences_agree(text, row, chances):
             assert probable or round(100 * row[column.replace("rise", "fall")]) <= 75
             judged += 1
     assert judged + text.count("probably unchanged") == 2
-    said = re.search(rf"about {NUMBER} cases .*?interval {NUMBER} to {NUMBER}\)", text)
+    said = re.search(
+        rf"(?:about (?=\S+ cases )|to be about ){NUMBER}.*?interval {NUMBER} to {NUMBER}\)", text
+    )
     expected = row[["next_median", "next_low", "next_high"]].tolist()
     assert list(map(number, said.groups())) == pytest.approx(expected, rel=0.006, abs=0.51)
     said = re.search(f"{CHANCE} in the next \\w+, and {CHANCE} in at least one", text)

@@ -145,9 +145,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
-    # xarray imports Dask wherever it is installed, though no array here uses it. An entry of None
-    # makes that import fail at once. Connecting to a --scheduler removes the entry.
-    sys.modules.setdefault("dask", None)  # type: ignore[arg-type]
     gc.set_threshold(_GC_THRESHOLD)
     # Frozen objects are spared the last collection, which would only delay the exit.
     atexit.register(gc.freeze)

@@ -49,7 +49,7 @@ class _Month(Period):
         following = (np.datetime64(pd.Timestamp(last), "M") + months).astype("datetime64[D]")
         return pd.to_datetime((following - np.timedelta64(1, "D")).astype("datetime64[ns]"))
 
-    def counted(self, days: Any) -> Any:
+    def periods_in(self, days: Any) -> Any:
         return np.round(days / self.mean_days)
 
 

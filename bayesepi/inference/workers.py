@@ -175,9 +175,6 @@ def connected(scheduler: Scheduler) -> Iterator[Any]:
         return
     if not isinstance(scheduler, str) or not scheduler.strip():
         raise InputError(f"{scheduler!r} is neither a Dask client nor a scheduler's address.")
-    if sys.modules.get("dask", True) is None:
-        # The command line hides Dask until it is needed.
-        del sys.modules["dask"]
     try:
         from distributed import Client
     except ImportError as error:

@@ -83,4 +83,4 @@ def test_the_default_forecast_loads_no_library_that_it_does_not_use(tmp_path):
     )
     loaded = set(done.stdout.splitlines()[-1].split())
     assert "xarray" in loaded, done.stderr
-    assert not loaded & {"sympy", "arviz", "pymc", "pytensor", "distributed", "dask.base", "torch"}
+    assert not loaded & {"sympy", "arviz", "pymc", "pytensor", "torch"}

@@ -9,7 +9,7 @@ from scipy import special, stats
 
 import bayesepi as be
 from bayesepi.inference import nuts, tempering
-from bayesepi.inference.compat import leave_one_out
+from bayesepi.inference.compat import arviz, inference_data
 from bayesepi.inference.importance import adaptive_importance_sample, pareto_k
 from bayesepi.inference.mode import two_modes
 from bayesepi.inference.sampling import Sampling
@@ -93,7 +93,9 @@ def test_discarded_runs_are_recorded(monkeypatch):
 @pytest.mark.parametrize("shape", [0.2, 0.9])
 def test_pareto_k_matches_arviz_and_finds_a_known_tail(shape):
     weights = 1 + stats.genpareto(shape).rvs(20_000, random_state=1)
-    theirs = leave_one_out(-np.log(weights).reshape(4, -1, 1), 1.0)[1].item()
+    logs = xr.Dataset({"y": (("chain", "draw", "report"), -np.log(weights).reshape(4, -1, 1))})
+    groups = inference_data({"posterior": logs.isel(report=0), "log_likelihood": logs})
+    theirs = arviz().loo(groups, pointwise=True, reff=1.0).pareto_k.item()
     assert pareto_k(weights / weights.sum()) == pytest.approx(theirs, abs=0.01)
     assert theirs == pytest.approx(shape, abs=0.15)
 
