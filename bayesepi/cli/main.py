@@ -128,6 +128,9 @@ def _stop(number: int, _frame: FrameType | None) -> None:
     for stop_signal in _STOP_SIGNALS:
         signal.signal(stop_signal, lambda *_: None)
     files.abandon_drafts()
+    # Importing it here would be slow, and there can be no fork unless it is imported already.
+    if end_children := getattr(sys.modules.get("bayesepi.inference.forking"), "end_children", None):
+        end_children()
     # Whatever was reading the messages may have been stopped by the same Ctrl-C.
     with suppress(OSError):
         fresh_line = _SHOW_CURSOR + b"\n" if os.isatty(2) else b""

@@ -14,6 +14,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
+from multiprocessing.process import BaseProcess
 from typing import Any, TypeVar
 
 from bayesepi.inference.threads import cores, one_blas_thread
@@ -21,6 +22,16 @@ from bayesepi.inference.threads import cores, one_blas_thread
 Result = TypeVar("Result")
 # These keep pools of native threads, for which a forked copy would wait for ever.
 _UNSAFE_LIBRARIES = ("torch", "jax")
+
+_children: list[BaseProcess] = []
+
+
+def end_children() -> None:
+    """Kill any forked copy that is still running, and wait until it has gone."""
+    while _children:
+        child = _children.pop()
+        child.kill()
+        child.join()
 
 
 def can_fork() -> bool:
@@ -78,9 +89,8 @@ def meanwhile(compute: Callable[[], Result], *, fork: bool) -> Iterator[Callable
         with sender, suppress(OSError), warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
             child.start()
+            _children.append(child)
         try:
             yield result
         finally:
-            if child.pid is not None:
-                child.kill()
-                child.join()
+            end_children()

@@ -175,7 +175,8 @@ def test_ctrl_c_while_fitting_leaves_nothing(earlier):
 
 @pytest.mark.slow
 def test_ctrl_c_while_writing_leaves_nothing(saved_fit, earlier):
-    interrupt(["forecast", saved_fit, "--out", earlier], lambda _: any(earlier.glob(".*/fit.nc")))
+    # The tables are staged first, while a forked process is preparing fit.nc.
+    interrupt(["forecast", saved_fit, "--out", earlier], lambda _: any(earlier.glob(".*/*.csv")))
     assert untouched(earlier)
 
 
