@@ -85,6 +85,7 @@ def forecast(
     from bayesepi.counts.reading.record import Record
     from bayesepi.evaluation.previous import read_run
     from bayesepi.files import check_writable
+    from bayesepi.inference.forking import meanwhile
     from bayesepi.output.folder import write_forecast
     from bayesepi.output.report import report_contents
     from bayesepi.results import thresholds
@@ -143,9 +144,12 @@ def forecast(
         terminal.tell("Warning", check_scenario(chosen, counts, horizon, change))
     with terminal.telling():
         fitting = partial(modelling.fit, seed=seed, draws=draws, scheduler=scheduler, progress=True)
-        with about(listing(source)):
-            fit = saved or fitting(counts, chosen)
-        later = None if saved else _later_counts(source, options)
+        # A table that was cut short is read again whole, on the second core, during the fit.
+        is_cut = not saved and (options.until is not None or options.as_of is not None)
+        with meanwhile(partial(_later_counts, source, options), fork=is_cut) as read_whole:
+            with about(listing(source)):
+                fit = saved or fitting(counts, chosen)
+            later = read_whole() if is_cut else None
         charts = report_contents(
             fit, horizon, scenarios, threshold, seed, later, track_record, above, earlier, fork=True
         )
@@ -175,9 +179,8 @@ def _later_counts(source: list[str], options: ReadOptions) -> "xr.Dataset | None
     """Return the counts read without the --until or --as-of that cut them short, or None."""
     from bayesepi.counts.datasets import open_source
 
-    if options.until is not None or options.as_of is not None:
-        with suppress(InputError):
-            return open_source(source, replace(options, until=None, as_of=None, incomplete=None))[0]
+    with suppress(InputError):
+        return open_source(source, replace(options, until=None, as_of=None, incomplete=None))[0]
     return None
 
 

@@ -43,7 +43,10 @@ def blended(
     """
     quantiles = averaged([np.sort(fourth_root(member)) for member in draws], weights, spread)
     # Equal counts are ranked at random, but alike on every date.
-    ties = np.broadcast_to(rng.random(chosen.size), quantiles.shape)
-    ranks = [np.lexsort([ties, member]).argsort() for member in draws]
+    shuffle = rng.random(chosen.size).argsort()
+    ranks = [np.empty(member.shape, int) for member in draws]
+    for member, its_ranks in zip(draws, ranks, strict=True):
+        order = shuffle[member[:, shuffle].argsort(kind="stable")]
+        np.put_along_axis(its_ranks, order, np.arange(chosen.size), axis=1)
     roots = np.take_along_axis(quantiles, picked(ranks, chosen), axis=1)
     return np.asarray(np.abs(np.round(roots**4 - 0.5)))
