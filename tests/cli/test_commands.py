@@ -134,6 +134,8 @@ def test_an_unwritable_folder_is_refused_before_fitting(earlier, capsys):
     assert untouched(earlier)
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_a_full_disk_leaves_earlier_output(saved_fit, earlier):
     resource = pytest.importorskip("resource", reason="needs a POSIX system")
 

@@ -39,6 +39,7 @@ def next_generation(r0=2.0):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [SIR, SUIR])
 def test_one_group_is_the_plain_model(family):
     given = {"R0": 2, "infectious_period": 4, "reported_share": 0.4, "initial_infected": 5}

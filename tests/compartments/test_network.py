@@ -75,6 +75,7 @@ def test_random_travel_is_seeded_and_averages_to_its_mean():
     assert abs(runs.mean() - mean) < 3 * runs.std() / 10
 
 
+@pytest.mark.slow
 def test_a_stream_follows_the_networks_cases():
     new = np.diff(by_the_papers_rules(), prepend=np.array([[0], [30], [0]]))
     staying = 1 - epidemics.whole_days((9, 6)).cumsum()

@@ -33,6 +33,7 @@ def forms(daily):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["daily", "gappy", "weekly", "totals"])
 @pytest.mark.parametrize("method", ["levenberg-marquardt", "conjugate-gradient"])
 def test_exact_counts_in_any_form_give_back_their_parameters(form, method):
@@ -218,6 +219,7 @@ def test_the_signals_that_are_fitted(present, used):
     assert SEIR().signals_in(counts) == used
 
 
+@pytest.mark.slow
 def test_a_signal_of_zeros_weighs_as_poisson_counts_do():
     cases = noisy(seir_cases(40), 1)
     counts = xr.merge([counts_of(cases), counts_of(0 * cases, signal="deaths")])

@@ -23,6 +23,8 @@ def bell(p, days, rng):
     return p["height"] * np.exp(-(((np.arange(days) - 40) / 9) ** 2))
 
 
+@pytest.mark.slow
+@pytest.mark.both
 @pytest.mark.parametrize(
     ("model", "parameters"),
     [

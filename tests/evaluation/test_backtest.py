@@ -226,6 +226,7 @@ def test_the_command(tmp_path, capsys):
     assert HOSTILE_NAMES[0] not in (out / "report.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("versioned", [True, False], ids=["versioned", "plain"])
 def test_our_baseline_scores_as_the_hubs_does(hubs, versioned):
     folder = hubs / "flusight-2023-24"

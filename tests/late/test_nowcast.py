@@ -73,6 +73,7 @@ def test_counts_with_no_sign_of_lateness_are_refused():
         be.nowcast(counts_of(np.full(30, 50)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

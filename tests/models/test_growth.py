@@ -90,6 +90,7 @@ def test_the_checks_fail_on_counts_that_it_could_not_have_made():
     assert fitted(counts_of(noisy(steps, 1, 200))).checked["failed"].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weekly", [False, True])
 def test_the_likelihood_is_that_of_the_replicates(weekly):
     counts = be.read_counts(counts_of(noisy(logistic_wave(70, 300, 35, 40), 1)), weekly=weekly)

@@ -40,6 +40,7 @@ def tell_one_story(counts, model, folder):
     assert_files_agree(fit, horizon, folder)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [1, 2, *thorough(*range(3, 13))])
 def test_the_default(seed, tmp_path):
     counts = shapes(seed)

@@ -101,6 +101,7 @@ def test_a_chart_is_saved_as_csv_and_as_an_image(page, address, fit):
     assert 0.02 < (pixels[40:240, :, 0] < 0.95).mean() < 0.6
 
 
+@pytest.mark.slow
 def test_a_backtest_gives_its_figures_and_outcomes_by_horizon(page, counts, tmp_path):
     result = be.backtest(
         counts.isel(region=[0, 1]), "baseline", horizon=3, cutoffs=4, every=3, seed=1

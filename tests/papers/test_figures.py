@@ -50,6 +50,8 @@ def test_panels_are_lettered_while_letters_last():
     assert lettered(["Hubei"] * 27) == ["Hubei"] * 27
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_jiangs_windows_with_no_plateau_are_shaded_and_not_scored(public_data):
     cases = jiang2021.studies()[0].counts.isel(date=slice(27))
     table = jiang2021_forecasts.by_window(cases, jiang2021.QUADRATIC)

@@ -29,6 +29,8 @@ def side_by_side(folder, names, **more):
     return steps, steps.side_by_side("", {name: partial(search, name) for name in names} | more)
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_parts_hand_back_their_results_and_files(tmp_path):
     steps, done = side_by_side(tmp_path, "ba")
     assert list(steps.files) == ["estimate-b.nc", "estimate-a.nc"]

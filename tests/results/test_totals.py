@@ -40,6 +40,8 @@ def test_a_national_row_is_the_total_and_is_not_added_to_its_parts():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_regions_by_age_are_read_with_no_flags_and_totalled_either_way(tmp_path):
     rows = [
         (date, place, band, count)

@@ -54,6 +54,7 @@ def test_an_exponential_decline_is_not_taken_for_a_straight_one():
     assert median_of(fit.forecast(8))[0, -1] == pytest.approx(mean[-1], rel=0.15)
 
 
+@pytest.mark.slow
 def test_no_part_of_a_season_is_taken_for_a_steady_trend():
     for weeks in range(40, 104, 4):
         assert "seasonal" not in be.choose_model(weekly(usual_mean(weeks, 1e4).round())).labels

@@ -76,6 +76,7 @@ def test_blending_averages_quantiles_and_keeps_each_draws_rank():
     np.testing.assert_allclose(mixed, np.array([[20, 20, 30]]) ** 4, atol=1)
 
 
+@pytest.mark.slow
 def test_a_long_series_from_fit_to_report(tmp_path):
     counts = seasons(4, 60).assign_coords(region=np.array(HOSTILE_NAMES, dtype=object))
     fit = be.fit(counts, seed=1, draws=100)

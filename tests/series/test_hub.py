@@ -109,6 +109,7 @@ def test_an_older_hub_with_other_task_ids(states, tmp_path):
         be.check_hub_file(table[:6], path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["csv", "parquet"])
 def test_the_command(hubs, tasks, form, tmp_path):
     arguments = ["forecast", hubs / "flusight-2023-24/as_of.csv.gz", "--as-of", "2024-01-13"]
@@ -228,6 +229,7 @@ def target_file(tmp_path_factory):
     return path
 
 
+@pytest.mark.slow
 def test_one_command_writes_all_five_targets(tasks, target_file, tmp_path):
     flags = ["--tasks", tasks, "--locations", tasks.with_name("locations.csv"), "--target", "all"]
     flags += ["--output-type", "quantile", "--output-type", "sample"]

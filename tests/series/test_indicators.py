@@ -202,6 +202,7 @@ def test_its_intervals_hold_on_weeks_that_it_has_not_seen():
     assert scores["relative_wis"] < 0.7
 
 
+@pytest.mark.slow
 def test_a_backtest_never_sees_an_indicators_later_versions():
     table = with_visits(regions=3, weeks=100, reported=50)
     dates = table["date"].drop_duplicates().sort_values().iloc[[-9, -5, -1]].tolist()

@@ -102,10 +102,12 @@ def test_an_outbreak_that_is_over(model):
     assert upper_ends("outbreak_over", model).max() < 30
 
 
+@pytest.mark.slow
 def test_two_waves_that_are_over():
     assert upper_ends("two_waves_over").max() < 10
 
 
+@pytest.mark.slow
 def test_a_resurgence_has_a_sane_tomorrow_and_a_warning_for_week_four():
     with pytest.warns(be.FitWarning, match="past anything plausible"):
         assert 47 < upper_ends("zeros_then_resurgence")[0] < 250

@@ -138,6 +138,7 @@ def assert_holds(fit, name, value):
     assert low < value < high
 
 
+@pytest.mark.slow
 def test_named_infectors_give_the_serial_interval_and_narrow_k():
     days, infectors = large_outbreak(1.3, 0.3)
     table = chains.line_list(days, infectors, 70)
@@ -160,6 +161,7 @@ def test_weekly_counts_give_r_and_a_warning_on_k():
     }
 
 
+@pytest.mark.slow
 def test_a_measure_is_recovered_and_its_absence_earns_a_warning():
     days, _ = large_outbreak(lambda day: 2.0 if day < 32 else 0.5, 2.0)
     table, settings = chains.daily_table(days, 70), {"generation_interval": (6, 3)}

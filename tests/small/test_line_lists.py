@@ -134,6 +134,7 @@ def test_an_uncertain_interval_goes_to_the_branching_model_only_while_counts_are
     assert auto.chosen(counts_of([100, 200, 300, 500, 900]), None).name == "renewal"
 
 
+@pytest.mark.slow
 def test_the_report_of_a_line_list_opens_with_its_curve_and_whether_it_is_over(tmp_path, capsys):
     source = be.__path__[0] + "/../examples/line_list.csv"
     flags = ["--disease", "ebola", "--as-of", "2024-06-20", "--seed", "1", "--out", str(tmp_path)]
@@ -201,6 +202,7 @@ def test_sparse_late_counts_are_completed_by_less_than_a_case():
     assert series_of(counts["cases"])[0].completed.sum() < 4
 
 
+@pytest.mark.slow
 def test_the_chance_of_a_large_outbreak_agrees_with_the_mixtures_final_size(tmp_path):
     fit = be.fit(counts_of([1, 0, 1, 2, 1, 3, 2, 4, 3, 5, 4, 6]), disease="ebola", seed=1)
     large = fit.summary().loc[("all", "probability_large"), "median"]

@@ -97,6 +97,7 @@ def test_levels_add_up_over_regions_and_concentrations_do_not(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_each_named_signal_is_backtested(tmp_path):
     model = renewal_of("admissions", "beds", "swabs_positive", engine="laplace", days=70)
     result = be.backtest(COUNTS, model, horizon=7, cutoffs=2, every=7, seed=1, draws=50)
