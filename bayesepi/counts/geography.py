@@ -66,7 +66,10 @@ def read_cells(path: PathLike) -> pd.DataFrame:
     """
     with _table(path) as grid:
         cells = pd.DataFrame([grid.text(row) for row in grid.cells], dtype=object)
-        return cells.replace(",", ".", regex=True) if grid.delimiter == ";" else cells
+        if grid.delimiter != ";":
+            return cells
+        # A comma in a label, as in the band "[0,5)", stays.
+        return cells.replace(r"^(\s*[-+]?\d*),(\d+(?:[eE][-+]?\d+)?\s*)$", r"\1.\2", regex=True)
 
 
 def read_ages(path: PathLike) -> pd.Series:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
+from bayesepi.counts.geography import read_cells
 from bayesepi.models import SEIR, SIR, SUIR, Compartmental
 from bayesepi.models.compartments.contacts import Contacts
 from tests.helpers import counts_of, noisy
@@ -193,3 +194,8 @@ def test_scenarios_close_schools_and_vaccinate_a_group(fit, tmp_path):
         fit, tmp_path / "r.html", scenarios=["contacts_school*0 from 2024-02-01"]
     ).read_text()
     assert "reciprocal contact matrix" in html
+
+
+def test_only_a_numbers_comma_is_a_decimal_point(tmp_path):
+    (path := tmp_path / "contacts.csv").write_text(";[0,5);5+\n[0,5);1,5;2\n5+;2,5e-1;3\n")
+    assert read_cells(path).to_numpy()[1:, :2].tolist() == [["[0,5)", "1.5"], ["5+", "2.5e-1"]]

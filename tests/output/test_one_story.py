@@ -74,6 +74,10 @@ def test_every_family(name, tmp_path):
     settings = {k: v for k, v in settings.items() if k in settings_of(name)}
     if "hub" in settings_of(name):
         settings["travel"] = pd.DataFrame(50 * (1 - np.eye(len(regions))), regions, regions)
+    if name == "bridge":
+        # It needs an indicator: here a second, noisy count of the same events.
+        visits = np.random.default_rng(1).poisson(3 * counts["cases"].values).astype(float)
+        counts = counts.assign(visits=counts["cases"].copy(data=visits))
     tell_one_story(counts, named(name, **settings), tmp_path)
 
 
