@@ -27,6 +27,9 @@ def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
     """Return a delay's mean and sd under `names` if either is uncertain, or else {}.
 
     `given` may be text such as "4..6,2", a pair such as [(4, 6), 2], or a result of `fit_delay`.
+
+    A range such as 4..6 is the 95% interval of a prior. The values are not yet checked or made into
+    priors: each is a number, a pair (low, high), a `Prior`, or a mapping that describes one.
     """
     parts = given.split(",") if isinstance(given, str) else given
     parts = uncertain_delays.fitted_priors(parts) or parts
@@ -45,7 +48,12 @@ def ranges_in(given: Any, names: Sequence[str] = NAMES) -> dict[str, Any]:
 def gamma_of(
     interval: tuple[Any, ...], priors: Mapping[str, Setting], names: Sequence[str] = NAMES
 ) -> EstimatedGamma | None:
-    """Return the interval with the user's priors on its mean or sd, or None if there are none."""
+    """Return a gamma interval with the user's priors on its mean or sd, or None if there are none.
+
+    `interval` is the fixed (mean, sd), and `names` are their keys in `priors`. One that has no
+    prior keeps its fixed value. An `interval` of any other length is a pmf by day, and is refused
+    if either prior is given.
+    """
     if priors.keys().isdisjoint(names):
         return None
     if len(interval) != 2:

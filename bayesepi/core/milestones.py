@@ -71,14 +71,23 @@ def later_waves(daily: Tensor, since: int, xp: Algebra = NUMPY) -> Tensor:
 
 
 def forecast_periods(series: Series) -> int:
-    """The periods after the last report for which a final size adds up the forecast itself."""
+    """Return how many reporting periods after the last report a final size simulates one by one.
+
+    A wave's final size is the total so far, plus those simulated reports, plus one draw for all
+    other days. The periods are those from the last report to the table's last day
+    (`series.missed`), and enough more to cover `FORECAST_DAYS`.
+    """
     return series.missed + math.ceil(FORECAST_DAYS / int(series.period))
 
 
 def unreported(daily: Array, series: Series, *, past_forecast: bool) -> dict[str, Array]:
     """Return the sum (`rest`) and sum of `squares` of counts on the days that no report covers.
 
-    Each has shape (draw,). With `past_forecast`, the days of `forecast_periods` are left out too.
+    `daily` holds expected counts over (day, draw), and each result has shape (draw,). The days are
+    the gaps in the series and all days after its last report. With `past_forecast`, the days of
+    `forecast_periods` are excluded, because the caller simulates their reports.
+
+    `rest` is the mean of the total on these days, and `squares` sets its overdispersion.
     """
     missing = series.unreported(len(daily))
     if past_forecast:

@@ -80,9 +80,13 @@ def _in_steps(steady: SteadySeries, edges: Any) -> Array:
     series = steady.series
     if not series.count.size:
         return np.full((3, edges.size - 1), np.nan)
+    # A series with a model of late reports has its own nowcast. Otherwise each count is divided by
+    # the share of it that has been reported.
     final = series.count / steady.share if series.late is None else series.completed
     values = np.array([final / series.periods, steady.share, steady.log_sd])
     days = (edges - edges[0]).days.to_numpy()
+    # The index of the report that covers each day, or −1 for none. The series and the steps end on
+    # the same day, so the indices are cut or padded in front to the steps' span.
     window = np.r_[np.full(days[-1], -1), series.window_of_day()][-days[-1] :]
     sums = np.add.reduceat(np.where(window < 0, 0, values.take(window, axis=1)), days[:-1], axis=1)
     known = np.add.reduceat(window >= 0, days[:-1], dtype=int)
@@ -171,10 +175,14 @@ class Panel:
         return sliding_window_view(self.levels, MEMORY, axis=1).swapaxes(0, 1)[:-1]
 
     def rows(self, leading: Sequence["Panel"] = ()) -> Rows:
-        """Build the regression of each step's change in level, with `leading` as indicators.
+        """Build the regression of each step's change in level.
+
+        The covariates come from `terms.terms`: the last three changes, the level less its mean, any
+        medians over regions, and any yearly harmonics. `leading` holds the panels of signals that
+        run ahead of this one, as cases do of deaths, whose recent growth and levels add more.
 
         A row is used if the counts at both its ends are known, and the outbreak is past its first
-        few cases.
+        few cases. In a panel of more than 2 × `MEMORY` steps, the first three rows are never used.
         """
         lagged = self._lagged_levels()
         season = angle(self.dates[1:])[:, None] if self.seasonal else None
@@ -186,12 +194,14 @@ class Panel:
         fewest = np.minimum(_COUNTS_BEFORE_START, np.nansum(self.counts, 1, keepdims=True) / 2)
         begun = np.nancumsum(self.counts, axis=1) > fewest
         used = known[:, 1:] & known[:, :-1] & begun[:, :-1]
-        # The first rows lack their lags, which matters only if there are others.
+        # The first three rows take some of their three lagged changes from padding. A short panel
+        # cannot spare them.
         if self.dates.size > 2 * MEMORY:
             used[:, :3] = False
         design = np.stack([np.broadcast_to(term, used.T.shape) for term in values], axis=-1)
         change = np.diff(self.levels[:, MEMORY - 1 :]).T
         # A month holds four weeks' worth of a season's rise, or of a return to the usual level.
+        # `terms.SLOW` names the terms of those kinds, and their priors are widened to match.
         slow = is_month(self.step) & np.array([name.startswith(terms.SLOW) for name in names])
         return Rows(
             list(names),

@@ -53,10 +53,20 @@ _STRAY_CASES = 1e-3
 class BranchingJoint(Joint["Branching"]):
     """The priors and the expected reports of the branching process, for one or more regions.
 
-    Regions that are fitted together share k, the serial interval, their effects and their noise.
+    k is the dispersion of a case's negative binomial number of offspring: the smaller it is, the
+    more superspreading. Regions that are fitted together share k, the serial interval, their
+    effects and their noise. The priors of shared parameters are those of the first region.
 
     Attributes
     ----------
+    layout, observation
+        The days and dates of the fit, and its streams, which say how each signal (such as deaths)
+        follows the cases.
+    outbreaks
+        Each region's data. Its `rows` hold the reports of each signal, and its arrays are by day:
+        `local` and `imported` are the reported cases, and `cases` is their sum; `share_in` is the
+        share of the day's eventual report that has arrived; `report_start` and `report_end` bound
+        that report; and `first_report` marks the first report with cases, the index cases.
     settings
         For each region, the prior or fixed value of each scalar parameter.
     effects
@@ -87,12 +97,18 @@ class BranchingJoint(Joint["Branching"]):
     # Parameters and priors.
 
     def _default_priors(self, outbreak: Outbreak) -> dict[str, Setting]:
-        """One region's default priors for the process, the effects, the streams and the noise."""
+        """One region's default priors for the process, the effects, the streams and the noise.
+
+        The first week's cases a day scale the prior of `earlier_cases`. A signal's ascertainment is
+        centred on the value that matches it to the cases. Its largest report scales the prior of
+        any Gaussian noise.
+        """
         first_week = outbreak.cases[np.argmax(outbreak.cases > 0) :][:7]
         priors = self.model.default_priors(max(first_week.sum(), 1) / 7)
         priors |= stream_priors.default_priors(
             self.observation,
             {row.signal: row for row in outbreak.rows},
+            # Every signal follows the cases, and the process has no population (NaN).
             lambda signal: outbreak.cases,
             math.nan,
             _ASCERTAINMENT_LOG_SD,
@@ -135,6 +151,7 @@ class BranchingJoint(Joint["Branching"]):
             # The mean infectiousness of n cases is Gamma(k n, k n).
             parameters.add(
                 INFECTIOUSNESS,
+                # This prior gives only the family. The function below supplies its α and β.
                 Prior("Gamma", alpha=1, beta=1),
                 ("region", "case_date"),
                 lambda p, xp: (parameters.with_trailing_axes(p, "k", 2) * self.cases_by_date,) * 2,
@@ -196,7 +213,11 @@ class BranchingJoint(Joint["Branching"]):
         return cases * p[INFECTIOUSNESS][..., np.arange(len(cases))[:, None], entry]
 
     def reported_share(self, p: Values, days: int, at: slice = slice(None)) -> Tensor:
-        """The share of each day's cases that is in the counts so far."""
+        """The share of each day's cases that is in the counts so far.
+
+        It is the parameter `reported_share`, the share that is ever reported (1 if absent), times
+        the share of the day's eventual report that has arrived, which is 0 if no report covers it.
+        """
         return p.get(REPORTED_SHARE, 1.0) * self.by_day("share_in", days, at)
 
     def introductions(self, p: Values, days: int, xp: Algebra, at: slice = slice(None)) -> Tensor:
@@ -218,10 +239,10 @@ class BranchingJoint(Joint["Branching"]):
         return p["introductions"] + p["earlier_cases"] * fading * is_fading
 
     def with_index_cases(self, p: Values, days: int, xp: Algebra, at: slice) -> Tensor:
-        """The expected introductions, with the index cases in their place in the first report.
+        """The expected introductions by day, replaced by the index cases in the first report.
 
-        The index cases are that report's count, scaled up for any part of it that is yet to come
-        in.
+        The index cases are the local (not imported) cases of the first report that has any cases,
+        divided by the share of that report that has arrived.
         """
         is_first, share_in = (self.by_day(name, days, at) for name in ("first_report", "share_in"))
         index_cases = is_first * self.by_day("local", days, at) / np.maximum(share_in, 1e-3)
@@ -238,6 +259,10 @@ class BranchingJoint(Joint["Branching"]):
         """Λ[t], each day's expected cases, reported or not, given the reports before it.
 
         `reproduction` is R[t]. The index cases are given, so no offspring fall on their days.
+
+        Reported imports infect others as local cases do, and expected imports are added after the
+        counts. A report of several days must not explain itself, so where days t − s and t lie in
+        one report, Λ[t − s] + imported[t − s] replaces the bracket of the module's equation.
         """
         day = np.arange(days)
         # After the counts, each day is a report of its own.
@@ -259,6 +284,11 @@ class BranchingJoint(Joint["Branching"]):
 
         It is 1 − the reported share. Where some cases are never reported, it is lowered on the days
         since the last reported case, whose silence is evidence against unreported chains.
+
+        On those days it is multiplied by (1 − (1 + x / k)⁻ᵏ) / x, where x is a case's expected
+        offspring who are reported or have a reported descendant. That is the probability of having
+        any such offspring over their expected number, so it gives the silence its right
+        probability.
         """
         share = self.reported_share(p, days, at)
         if REPORTED_SHARE not in p:
@@ -284,7 +314,10 @@ class BranchingJoint(Joint["Branching"]):
     def expected_reports(
         self, p: Values, expected: Tensor, days: int, at: slice = slice(None)
     ) -> Tensor:
-        """The expected reports of cases, `reported_share` × Λ, where `expected` is Λ.
+        """The cases that are expected ever to be reported, p["reported_share"] × Λ (`expected`).
+
+        The factor is the parameter alone. Unlike the method `reported_share`, it makes no allowance
+        for reports that have yet to arrive.
 
         The index cases keep the whole of Λ. They were noticed because they were first, so they
         imply no multiple of unreported ones.

@@ -83,9 +83,15 @@ def _delayed(curve: Curve, day: Any, common: Mapping[str, Tensor]) -> Any:
 
 
 def totals_of(curve: Curve, series: Series) -> Callable[[Mapping[str, Tensor]], Array]:
-    """A function from a cumulative curve's parameters to its totals, with shape (report, draw).
+    """Return a function from a cumulative curve's common parameters to its running totals.
 
-    A total of new counts leaves out the missing days, so the curve's counts on them come off.
+    The totals have shape (report, draw), and are for the days on which the series has a known
+    total. With C the curve after any reporting delay,
+
+        total[t] = C(t) − Σ_m (C(m) − C(m − 1)), over the days m < t that no report covers,
+
+    since the observed totals lack those days' counts too. C(−1) is also subtracted if the series
+    sums new counts from zero and the curve has no offset to absorb its level before day 0.
     """
     days = series.totals()[0]
     missing = np.flatnonzero(series.unreported(days[-1]))
@@ -98,6 +104,8 @@ def totals_of(curve: Curve, series: Series) -> Callable[[Mapping[str, Tensor]], 
         at_reports = values[1 : days.size + 1]
         gaps = values[days.size + 1 :]
         if missing.size:
+            # The halves of `gaps` are C(m) and C(m − 1). Row j of the padded running sum is the
+            # curve's count on the first j missing days.
             missed = np.cumsum(np.subtract(*np.split(gaps, 2)), axis=0)
             at_reports = at_reports - np.pad(missed, ((1, 0), (0, 0)))[missing_before]
         return np.asarray(at_reports - values[0] if curve.starts_from_zero(series) else at_reports)
@@ -128,8 +136,11 @@ class SquaredError:
             self.weights = np.ones(self.observed.size)
         else:
             self.observed = series.count
+            # A report that covers n periods is taken to have n times the variance of one.
             self.weights = series.periods**-0.5
         self.unit = max(float(np.abs(self.observed).max(initial=0)), 1.0)
+        # These may be negative. A curve with no width takes its time scale from its peak day, which
+        # must then be positive.
         signed = {"offset", "peak"} if "width" in curve.free else {"offset"}
         self.logged = np.array([name not in signed for name in curve.free])
         self.scales = np.array([self.unit if n in ("size", "offset") else 1 for n in curve.free])
@@ -139,9 +150,13 @@ class SquaredError:
         """A function from the common parameters to the fitted values, with shape (report, point).
 
         It is made on first use, as a series may have no report.
+
+        A cumulative curve gives running totals. A curve of new counts gives its daily values,
+        summed over the days of each report.
         """
         if self.curve.scale == "cumulative":
             return totals_of(self.curve, self.series)
+        # `window_of_day` gives the index of the report that covers each day, or −1 for none.
         days = np.flatnonzero(self.series.window_of_day() >= 0)
         firsts = np.searchsorted(days, self.series.start)
         return lambda common: np.add.reduceat(_delayed(self.curve, days[:, None], common), firsts)
@@ -316,14 +331,19 @@ def _estimate_of_region(curve: Curve, series: Series) -> dict[str, object]:
 
 
 def _key_quantities(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
-    """The key quantities of the curve without drift, for each set of common parameters.
+    """Return the final size, the peak's date and height, and the deceleration and end dates.
 
-    A cumulative curve's final size is its own plateau, as in the papers.
+    Each has one value for each set of parameters in `common`. They are read from the smooth curve,
+    without drift (its random departures from the formula) or reporting noise. A cumulative curve's
+    final size is its own plateau, as in the papers.
     """
     bare = replace(curve, drift=False, priors={})
+    # The predictor reads these quantities off posterior draws, so `common` stands in for the draws,
+    # in a joint of this one series.
     joint = bare.joint_of([Row("", series, bare.first_day)])
     predictor = bare.predictor_of([joint], lambda _: common)
     with np.errstate(all="ignore"):
+        # None asks for expected counts, with no simulated future reports.
         key: dict[str, Array] = predictor.key_quantities(series.region, None)
         if curve.scale == "cumulative":
             key["final_size"] = common["size"] + common.get("offset", 0.0)
@@ -342,6 +362,9 @@ def monte_carlo(
 
     Each observed value is multiplied by 1 + |z|, with z ~ Normal(0, sd `underreporting`). The
     result has dimensions (repeat, region).
+
+    The observed values are the counts as reported. Unlike in `estimate`, they are not completed for
+    late reports. `stable` and `note` describe the fit to the uninflated values.
     """
     signal = choose_signal(counts)
     if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
@@ -368,6 +391,8 @@ def _refits(objective: SquaredError, optimum: Optimum, factors: Array) -> dict[s
 
     The result has the parameters and key quantities by repeat. They are NaN if the optimum from
     which the refits would start is not stable.
+
+    A refit that runs out of evaluations is kept at its last point, and is not marked.
     """
     curve, series = objective.curve, objective.series
     if optimum.note:

@@ -1,4 +1,8 @@
-"""Checks of the library and the signals that a user gives to `SINDy`."""
+"""Checks of the library and the signals that a user gives to `SINDy`.
+
+SINDy (sparse identification of nonlinear dynamics) builds a differential equation for each signal
+from a few candidate terms, such as 1, x and x^2. The library is the set of candidates.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +12,12 @@ from bayesepi.models.sindy.library import HIGHEST_POWER, factors
 
 
 def checked_library(given: Any) -> int | tuple[str, ...] | None:
-    """Return the library as a degree or a tuple of terms, or refuse it. Text is split at commas."""
+    """Return the library as a degree, a tuple of terms or None, or refuse it.
+
+    A degree stands for all polynomial terms up to that degree. None asks for the default, which is
+    3 for one signal and 2 for several. Text is read as a degree, or else split at commas into
+    terms.
+    """
     if isinstance(given, str):
         given = int(given) if given.strip().isdecimal() else given.split(",")
     if given is None or (type(given) is int and 1 <= given <= HIGHEST_POWER):
@@ -19,12 +28,17 @@ def checked_library(given: Any) -> int | tuple[str, ...] | None:
             "terms such as 1,x,x^2."
         )
     for text in given:
+        # Parsing a term raises an InputError if it is malformed.
         factors(text)
     return tuple(text.strip() for text in given)
 
 
 def checked_signals(given: Sequence[str]) -> tuple[str, ...]:
-    """Return the signals as a tuple, or refuse repeats and names that a term cannot contain."""
+    """Return the signals' names as a tuple, or refuse an empty list or a repeated name.
+
+    Several signals appear in the terms by name, so each name must then be an identifier. A single
+    signal is written x, and may have any name.
+    """
     signals = (given,) if isinstance(given, str) else tuple(given)
     if not signals or len(set(signals)) < len(signals):
         raise InputError(f"The signals are {list(signals)}. Give at least one, and each once.")

@@ -1,6 +1,10 @@
 """Which of a hub's rounds is due, and the horizon that each period has in it.
 
-A round is one occasion on which a hub collects forecasts, and is named by its reference date.
+A hub collects forecasts from many teams in one format. A round is one occasion on which it does so,
+and is named by its reference date. A task is an entry of the hub's tasks.json, which lists the
+targets, dates and horizons that it accepts. A hub may also have a calendar, which maps (round date,
+last date of a period) to that period's horizon.
+
 Throughout, `last` is the last date of the counts, and `given` is the user's reference date or None.
 """
 
@@ -16,9 +20,10 @@ from bayesepi.output.hub.tasks import CALENDAR, MISSING, Task
 def round_of(task: Task, last: Any, given: Any) -> str | None:
     """Return the date of the round asked for, or else of the one that follows the counts.
 
-    By a hub's calendar, that is the round whose horizon 1 is the next period. The result is None if
-    the task has no such round.
+    By a hub's calendar, that is the first round whose horizon 1 ends after the counts. Failing
+    that, it is the first round dated after them. The result is None if the task has no such round.
     """
+    # Rounds have dates only if `round_id` names a column. Its allowed values are those dates.
     if not task.from_column:
         return None
     dates = sorted(task.allowed(task.round_id))
@@ -35,7 +40,12 @@ def round_of(task: Task, last: Any, given: Any) -> str | None:
 
 
 def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, list[Task]]]:
-    """Return the date of the round that is due, and the tasks of each writable target, by name."""
+    """Return the date of the round that is due, and the tasks of each writable target, by name.
+
+    The round is the earliest that `round_of` finds for any target, and only its tasks are returned.
+    A target is writable if it is of a kind that this package can forecast, such as new counts,
+    rates or shares. For any other, such as a running total, `Task.kind` is None.
+    """
     pairs = [(name, t.of_target(name)) for t in tasks for name in t.allowed("target")]
     dated = [(name, t, date) for name, t in pairs if t.kind and (date := round_of(t, last, given))]
     if not dated:
@@ -54,7 +64,12 @@ def due(tasks: Sequence[Task], last: Any, given: Any) -> tuple[str, dict[str, li
 
 
 def refuse_doubtful_round(task: Task, guessed: str, last: Any) -> None:
-    """Refuse a round in mid-period that opened before the counts ended. It may have closed."""
+    """Refuse a guessed round that may have closed before the last count was published.
+
+    Such a round is not a whole number of reporting periods after `last`, and had opened by then.
+    `task.opens` is the days from a round's date to its opening, and is negative if it opens
+    earlier. A round in the hub's calendar is never refused.
+    """
     if task.has_calendar(guessed) or task.opens is None or not task.step_days:
         return
     days = (pd.Timestamp(guessed) - last).days
