@@ -48,7 +48,7 @@ nav:
       - how-to/groups.md
       - how-to/nowcast.md
       - how-to/streams.md
-  - What is happening, and what comes next?:
+  - What comes next?:
       - how-to/report.md
       - how-to/seasons.md
       - how-to/alerts.md
