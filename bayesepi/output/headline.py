@@ -7,7 +7,6 @@ that returns a list gives an empty one if it has nothing to say.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,9 +14,10 @@ from bayesepi.core.phrases import LEVELS, NO_END, Figure, chance, day, is_probab
 from bayesepi.core.waves import at_least, wave_quantiles
 from bayesepi.counts.dataset import is_count
 from bayesepi.counts.rates import adds_over_regions, unit_of
-from bayesepi.errors import counted, listing
+from bayesepi.errors import listing
 from bayesepi.output import effects, seasons, small_outbreak, wording
 from bayesepi.output.overview import Overview
+from bayesepi.output.scenario_sentences import scenario
 from bayesepi.results.outlook import Stretch, Wave, fit_holding_rt
 from bayesepi.results.scenarios import ScenarioComparison
 
@@ -50,14 +50,6 @@ def _direction(stretch: Stretch, higher: str, lower: str) -> str:
     return f"not clearly {higher} or {lower}: the chance of {both}"
 
 
-def _where(overview: Overview, name: str) -> str:
-    """Return a phrase such as " in Hubei" or " in 4 regions", or nothing for a lone region."""
-    outlook = overview.outlook
-    if name == outlook.whole and (parts := outlook.parts.get(name)):
-        return f" in {parts[0] if len(parts) == 1 else counted(len(parts), overview.unit)}"
-    return "" if len(overview.fit.regions) == 1 else f" in {overview.label(name)}"
-
-
 def _latest(overview: Overview, name: str) -> str:
     """Return the latest stretch's value in words, saying if it is nowcast or leaves reports out."""
     fit, trend = overview.fit, overview.outlook.trends[name]
@@ -75,7 +67,7 @@ def _latest(overview: Overview, name: str) -> str:
 def _first_stretch(overview: Overview, name: str) -> str:
     """Return sentences on the forecast's first stretch, and on which way counts are heading."""
     trend = overview.outlook.trends[name]
-    where = _where(overview, name)
+    where = overview.where(name)
     first = overview.figure(trend.first.levels)
     direction = _direction(trend.first, "rising", "falling")
     is_named = len(overview.fit.signals) > 1 or not unit_of(
@@ -162,7 +154,7 @@ def _thresholds(overview: Overview, name: str) -> list[str]:
     rows, fit = overview.outlook.chances, overview.fit
     unit = f"{fit.period} days" if fit.period.unit == "period" else fit.period.unit
     sentences = []
-    where = _where(overview, name)
+    where = overview.where(name)
     if len(overview.outlook.parts.get(name, ())) > 1:
         where += " together"
     groups = rows[rows["region"] == name].groupby(["signal", "threshold"], sort=False)
@@ -188,17 +180,19 @@ def _regions_above(overview: Overview, name: str, signal: str, threshold: float)
     rows = rows[(rows["signal"] == signal) & (rows["threshold"] == threshold)]
     by_region = rows[rows["region"].isin(parts)].groupby("region", sort=False)
     ever = by_region["probability_by_then"].last().sort_values(ascending=False, kind="stable")
-    named = [f"{overview.label(str(region))} ({chance(value)})" for region, value in ever.items()]
+    named = [
+        f"{overview.label(str(region))} (a chance of {chance(value)})"
+        for region, value in ever.items()
+    ]
     probable = named[: sum(map(is_probable, ever))]
-    opening = f"Taken one by one, and by {overview.until},"
     if probable:
-        return f"{opening} that is probably passed in {listing(probable, 5)}."
-    return f"{opening} that is most likely to be passed in {named[0]}."
+        return f"By {overview.until}, these will probably pass it alone: {listing(probable, 5)}."
+    return f"The likeliest to pass it alone by {overview.until} is {named[0]}."
 
 
 def _season(overview: Overview, name: str) -> list[str]:
     """Return a paragraph on the coming season, if the fit forecasts one."""
-    return seasons.sentences(overview, name, _where(overview, name))
+    return seasons.sentences(overview, name, overview.where(name))
 
 
 def _rt(overview: Overview, name: str) -> list[str]:
@@ -322,99 +316,6 @@ def _waves(overview: Overview) -> str:
     end_probability = float(np.isfinite(summed["final_size"] + summed["end_date"]).mean())
     size = overview.final_size(levels, trend.reported)
     return f"{peaks} {_final_size(size, end_probability, 'The final size of all regions')}"
-
-
-def _place_averted(overview: Overview, region: str) -> str:
-    """Return " in REGION" for what a scenario averts, or nothing if only one region was fitted."""
-    if len(overview.fit.regions) == 1:
-        return ""
-    return f" in {overview.label(region).replace('All r', 'all r')}"
-
-
-def _scenario_of_level(overview: Overview, comparison: ScenarioComparison) -> str:
-    """Return sentences on a scenario for a signal that has no total, such as beds occupied.
-
-    They give the last value with and without the scenario, and the infections that it averts.
-    """
-    outlook = overview.outlook
-    under, without = (
-        overview.figure(forecast.trends[outlook.whole].last.levels)
-        for forecast in (comparison.outlook, outlook)
-    )
-    when = overview.period_to(outlook.tables[0]["date"].values[-1])
-    text = (
-        f"Under “{comparison.scenario.name}”, the figure{_where(overview, outlook.whole)} for "
-        f"{when} is about {under.median} ({under.interval}), against {without.median} "
-        f"({without.interval}) without it."
-    )
-    row = wording.averted_rows([comparison], overview.fit, outlook.regions[:1])[0]
-    if averted := row["averted"].get("infections"):
-        place = _place_averted(overview, row["region"])
-        text += f" Draw by draw, it averts {averted.median} infections{place} ({averted.interval})."
-    return text
-
-
-def _counterfactual(overview: Overview, comparison: ScenarioComparison) -> str:
-    """Return sentences on what some measures have averted, and will have by the horizon's end."""
-    fit, regions = overview.fit, overview.outlook.regions[:1]
-    past = replace(comparison, averted=comparison.averted_so_far or comparison.averted)
-    so_far, horizon_total = (
-        wording.averted_rows([compared], fit, regions)[0] for compared in (past, comparison)
-    )
-    # The main signal is quoted if it is among the quantities averted.
-    quantities = sorted(horizon_total["averted"], key=lambda quantity: fit.signal not in quantity)
-    if not (what := next(iter(quantities), "")):
-        return f"The charts show the figures under “{comparison.scenario.name}”."
-    averted_so_far, averted_by_end = so_far["averted"][what], horizon_total["averted"][what]
-    place = _place_averted(overview, horizon_total["region"])
-    sign = (
-        " A negative figure is an increase."
-        if "−" in averted_so_far.interval + averted_by_end.interval
-        else ""
-    )
-    name = comparison.scenario.name
-    is_plain = name.startswith("without ") and " from " not in name and " until " not in name
-    opening = "By the model" if is_plain else f"Compared with “{name}”"
-    *others, last = comparison.scenario.without
-    names = (
-        "the measures" if len(others) > 2 else " and ".join(filter(None, [listing(others), last]))
-    )
-    what = what.replace("_", " ") + place
-    last_date = fit.counts["date"].values[-1]
-    if comparison.scenario.start > last_date:
-        return (
-            f"{opening}, {names} would avert about {averted_by_end.median} {what} by "
-            f"{overview.until} ({averted_by_end.interval}).{sign}"
-        )
-    return (
-        f"{opening}, {names} averted about {averted_so_far.median} {what} by {day(last_date)} "
-        f"({averted_so_far.interval}). By {overview.until} that should be {averted_by_end.median} "
-        f"({averted_by_end.interval}).{sign} Some of those may be only postponed."
-    )
-
-
-def scenario(overview: Overview, comparison: ScenarioComparison) -> str:
-    """Return sentences on the totals with and without a scenario, and on what it averts."""
-    fit, outlook = overview.fit, overview.outlook
-    if comparison.scenario.without:
-        return _counterfactual(overview, comparison)
-    if not is_count(fit.counts[fit.signal]):
-        return _scenario_of_level(overview, comparison)
-    under, without = (
-        overview.figure(forecast.trends[outlook.whole].total)
-        for forecast in (comparison.outlook, outlook)
-    )
-    row = wording.averted_rows([comparison], fit, outlook.regions[:1])[0]
-    where = _where(overview, outlook.whole)
-    averted = row["averted"][fit.signal]
-    place = f" in {overview.label(row['region'])}" if len(fit.regions) > 1 else ""
-    sign = ", where a negative figure is an increase" if "−" in averted.interval else ""
-    return (
-        f"Under “{comparison.scenario.name}”, the total{where} by "
-        f"{overview.until} is about {under.median} ({under.interval}), against {without.median} "
-        f"({without.interval}) without it. Draw by draw, it averts {averted.median} "
-        f"{overview.signal}{place.replace('in All', 'in all')} ({averted.interval}){sign}."
-    )
 
 
 def headline(overview: Overview, comparisons: Sequence[ScenarioComparison] = ()) -> list[str]:

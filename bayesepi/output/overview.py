@@ -19,6 +19,7 @@ from bayesepi.counts.groups import age_band, place_and_group
 from bayesepi.counts.periods import is_month
 from bayesepi.counts.rates import adds_over_regions, ceiling_of, counts_people, unit_of
 from bayesepi.counts.reading.vocabulary import origin_in
+from bayesepi.errors import counted
 from bayesepi.output import wording
 from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import implausible, months_supported
@@ -135,6 +136,13 @@ class Overview:
     def cautions(self) -> list[Caution]:
         """The warnings about the forecast, followed by those about the fit."""
         return [*implausible(self.fit, self.outlook.tables), *self.fit.warnings]
+
+    def where(self, name: str) -> str:
+        """Return a phrase such as " in Hubei" or " in 4 regions", or nothing for a lone region."""
+        outlook = self.outlook
+        if name == outlook.whole and (parts := outlook.parts.get(name)):
+            return f" in {parts[0] if len(parts) == 1 else counted(len(parts), self.unit)}"
+        return "" if len(self.fit.regions) == 1 else f" in {self.label(name)}"
 
     def _format(self, value: float, floor: float = 0, signal: str | None = None) -> str:
         """Format one value in a signal's unit. A count is not rounded to below `floor`."""

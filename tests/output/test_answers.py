@@ -1,5 +1,7 @@
 """A report that is passed on says all that its maker was told, and answers for each region."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,5 +30,7 @@ def test_a_scenarios_warning_is_in_the_report(fit, tmp_path):
 
 
 def test_the_headline_names_the_regions_that_pass_a_threshold(fit, tmp_path):
-    assert "probably passed in north (over 99%)." in page(fit, tmp_path, above=[100])
-    assert "most likely to be passed in north" in page(fit, tmp_path, above=[600])
+    assert "pass it alone: north (a chance of over 99%)." in page(fit, tmp_path, above=[100])
+    assert re.search(
+        r"likeliest to pass it alone by [\w ]+ is north", page(fit, tmp_path, above=[600])
+    )

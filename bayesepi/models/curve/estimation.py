@@ -1,4 +1,4 @@
-"""A curve's least-squares estimate by Levenberg–Marquardt, and its refits by Monte Carlo.
+"""A curve's least-squares estimate by Levenberg–Marquardt.
 
 The search is over the common parameters: `size`, `peak`, `width`, and any `shape` or `offset`. The
 published parameters follow from those, and their standard errors by the delta method.
@@ -23,12 +23,9 @@ from bayesepi.core.reporting import Row
 from bayesepi.core.validation import fittable_series
 from bayesepi.counts.dataset import choose_signal
 from bayesepi.counts.series import Series, series_of
-from bayesepi.errors import InputError
 from bayesepi.inference.mode import central_differences
 from bayesepi.models.curve.reparameterisation import rough_wave
 from bayesepi.probability.algebra import NUMPY
-from bayesepi.progress import track
-from bayesepi.seeds import stream
 
 if TYPE_CHECKING:
     from bayesepi.models.curve.model import Curve
@@ -207,7 +204,7 @@ class SquaredError:
         return vector, float(np.sum(info["fvec"] ** 2)), status != _OUT_OF_EVALUATIONS
 
 
-def _least_squares(objective: SquaredError) -> Optimum:
+def least_squares(objective: SquaredError) -> Optimum:
     """Fit a curve by the best of several runs, started from the most promising points of a grid."""
     curve, series = objective.curve, objective.series
     blank = dict.fromkeys(curve.free, np.nan)
@@ -315,7 +312,7 @@ def estimate(counts: xr.Dataset, curve: Curve) -> xr.Dataset:
 def _estimate_of_region(curve: Curve, series: Series) -> dict[str, object]:
     """One region's parameters, standard errors, key quantities, R² and stability, by name."""
     series = series.as_completed()
-    optimum = _least_squares(SquaredError(curve, series))
+    optimum = least_squares(SquaredError(curve, series))
     row: dict[str, object] = {}
     for name in curve.parameter_names:
         row[name] = optimum.published.get(name, np.nan)
@@ -324,13 +321,12 @@ def _estimate_of_region(curve: Curve, series: Series) -> dict[str, object]:
     if optimum.published:
         common = {name: np.array([value]) for name, value in optimum.common.items()}
         row |= {
-            name: float(values[0])
-            for name, values in _key_quantities(curve, series, common).items()
+            name: float(values[0]) for name, values in key_quantities(curve, series, common).items()
         }
     return row | {"r_squared": optimum.r_squared, "stable": not optimum.note, "note": optimum.note}
 
 
-def _key_quantities(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
+def key_quantities(curve: Curve, series: Series, common: dict[str, Array]) -> dict[str, Array]:
     """Return the final size, the peak's date and height, and the deceleration and end dates.
 
     Each has one value for each set of parameters in `common`. They are read from the smooth curve,
@@ -348,60 +344,3 @@ def _key_quantities(curve: Curve, series: Series, common: dict[str, Array]) -> d
         if curve.scale == "cumulative":
             key["final_size"] = common["size"] + common.get("offset", 0.0)
     return key
-
-
-def monte_carlo(
-    counts: xr.Dataset,
-    curve: Curve,
-    repeats: int,
-    underreporting: float,
-    seed: int,
-    progress: bool,
-) -> xr.Dataset:
-    """Fu et al.'s check on underreporting: refit the curve to counts that are inflated at random.
-
-    Each observed value is multiplied by 1 + |z|, with z ~ Normal(0, sd `underreporting`). The
-    result has dimensions (repeat, region).
-
-    The observed values are the counts as reported. Unlike in `estimate`, they are not completed for
-    late reports. `stable` and `note` describe the fit to the uninflated values.
-    """
-    signal = choose_signal(counts)
-    if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
-        raise InputError(
-            f"Give from 2 to 100,000 repeats and an underreporting above zero, not {repeats} "
-            f"and {underreporting}."
-        )
-    fittable_series(counts, signal)
-    by_region = []
-    for series in track(series_of(counts[signal]), "Monte Carlo refits", show=progress):
-        objective = SquaredError(curve, series)
-        rng = stream(seed, "monte carlo", series.region)
-        optimum = _least_squares(objective)
-        factors = 1 + np.abs(rng.normal(0, underreporting, (repeats, objective.observed.size)))
-        refits = _refits(objective, optimum, factors)
-        region = xr.Dataset({name: ("repeat", values) for name, values in refits.items()})
-        by_region.append(region.assign(stable=not optimum.note, note=optimum.note))
-    result = xr.concat(by_region, "region", data_vars="all").transpose("repeat", "region")
-    return curve.described(result.assign_coords(region=counts["region"].values), counts)
-
-
-def _refits(objective: SquaredError, optimum: Optimum, factors: Array) -> dict[str, Array]:
-    """Refit the curve to the observed values times each row of `factors`, (repeat, report).
-
-    The result has the parameters and key quantities by repeat. They are NaN if the optimum from
-    which the refits would start is not stable.
-
-    A refit that runs out of evaluations is kept at its last point, and is not marked.
-    """
-    curve, series = objective.curve, objective.series
-    if optimum.note:
-        names = (*curve.parameter_names, *curve.free, *KEY_QUANTITIES)
-        return {name: np.full(len(factors), np.nan) for name in names}
-    start = objective.vector(optimum.common)
-    refits = [
-        objective.common(objective.descend(start, objective.observed * f)[0]) for f in factors
-    ]
-    common = {name: np.array([refit[name] for refit in refits]) for name in curve.free}
-    published = curve.published({"offset": 0.0, **common}, NUMPY)
-    return published | common | _key_quantities(curve, series, common)

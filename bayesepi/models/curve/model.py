@@ -27,6 +27,7 @@ from bayesepi.errors import InputError, listing
 from bayesepi.models.curve import estimation
 from bayesepi.models.curve.floor import SHARE_FLOOR
 from bayesepi.models.curve.joint import CurveJoint
+from bayesepi.models.curve.monte_carlo import monte_carlo
 from bayesepi.models.curve.paths import CurvePaths, as_published
 from bayesepi.models.curve.predictor import CurvePredictor
 from bayesepi.models.curve.reparameterisation import CurveCoordinates
@@ -233,7 +234,7 @@ class Curve(Process):
     def monte_carlo_refits(
         self, counts: xr.Dataset, repeats: int, underreporting: float, seed: int, progress: bool
     ) -> xr.Dataset:
-        return estimation.monte_carlo(counts, self, repeats, underreporting, seed, progress)
+        return monte_carlo(counts, self, repeats, underreporting, seed, progress)
 
     def completed(self, joint: CurveJoint, posterior: xr.Dataset, seed: int | None) -> xr.Dataset:
         """The posterior with the published parameters and the key quantities added."""
