@@ -252,7 +252,8 @@ def fit(
         In place of the model's own. "nuts" runs nutpie on the package's own gradients, and "pymc"
         runs `pymc.sample` on what `build` gives, which is slower.
     **arguments
-        Passed on to `pymc.sample`, such as `target_accept`, which is 0.9 by default.
+        Passed on to `pymc.sample`, such as `target_accept`, which by default is 0.9, or 0.99 for
+        pooled curves.
 
     Examples
     --------

@@ -59,7 +59,7 @@ def backtest(
 
     check_writable(out)
     configs.tell_of_dates(ctx)
-    models = _models(model or ["auto"], model_flags)
+    models = _models(model or ["auto"], model_flags, options)
     with terminal.telling(BayesepiWarning):
         result = evidence.backtest(
             source,
@@ -98,11 +98,11 @@ def backtest(
     terminal.say(f"Seed {result.seed}. Report: {Path(out) / 'report.html'}")
 
 
-def _models(names: list[str], model_flags: ModelFlags) -> dict[str, Any]:
+def _models(names: list[str], model_flags: ModelFlags, options: ReadOptions) -> dict[str, Any]:
     """Build each named model with the flags that it takes. Refuse a flag that none takes."""
     from bayesepi.models.registry import meant_by, model_of, settings_of
 
-    given = {name: model_flags.settings(name) for name in names}
+    given = {name: model_flags.settings(name, options) for name in names}
     known = {name: {"disease", *settings_of(meant_by(name, given[name]))} for name in names}
     taken = {name: {k: v for k, v in given[name].items() if k in known[name]} for name in names}
     if unused := set().union(*given.values()) - set().union(*taken.values()):

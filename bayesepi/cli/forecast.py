@@ -270,7 +270,7 @@ def _prepare(
     from bayesepi.counts.reading.record import LEFT_OUT
     from bayesepi.models.registry import model_of
 
-    given = model_of(name, **model_flags.settings(name))
+    given = model_of(name, **model_flags.settings(name, options))
     counts, record = open_source(
         source, options, others=given.takes_indicators, named=given.named_signals
     )

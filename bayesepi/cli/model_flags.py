@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
+from bayesepi.counts.options import ReadOptions
 from bayesepi.errors import InputError
 
 # The titles of the panels in which the help groups flags.
@@ -185,8 +186,11 @@ class ModelFlags:
         "other signal, and other models use cases.",
     )
 
-    def settings(self, model: str) -> dict[str, Any]:
-        """Return the named model's keyword arguments, parsed from the flags that were given."""
+    def settings(self, model: str, options: ReadOptions | None = None) -> dict[str, Any]:
+        """Return the named model's keyword arguments, parsed from the flags that were given.
+
+        `options` say how the counts are read, which also helps to read the measures.
+        """
         settings = {name: value for name, value in vars(self).items() if value is not None}
         if texts := settings.pop("prior", None):
             settings["priors"] = _priors(texts)
@@ -194,12 +198,16 @@ class ModelFlags:
             settings["streams"] = texts
         if texts := settings.pop("effect", None):
             settings["effects"] = texts
+        if self.measures:
+            from bayesepi.counts.measures import read_measures
+
+            settings["measures"] = read_measures(self.measures, options)
         if prior := settings.pop("measure_prior", None):
             from bayesepi.core.effects.measures import Measures
 
             if not self.measures:
                 raise InputError("--measure-prior needs the measures. Give --measures FILE.")
-            settings["measures"] = Measures(self.measures, bool(self.pooled), prior)
+            settings["measures"] = Measures(settings["measures"], bool(self.pooled), prior)
         for key in {"signals", "by_age"} & settings.keys():
             settings[key] = [name.strip() for name in settings[key].split(",")]
         if self.contacts:

@@ -26,6 +26,7 @@ import xarray as xr
 from bayesepi.arrays import Array, Tensor
 from bayesepi.core import delays
 from bayesepi.core.reporting import WEEKDAYS, Reporting, Row, weekday_factors
+from bayesepi.errors import InputError
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened, joined
 from bayesepi.probability.parameters import Labelled, Parameters, Values
 from bayesepi.probability.priors import Prior, Setting
@@ -270,14 +271,24 @@ class Joint(ABC, Generic[Family]):
         return named.assign_coords(region=self.parameters.coords["region"])
 
     def prior_draws(self, count: int, rng: np.random.Generator) -> xr.Dataset:
-        """Return `count` prior draws as one chain, redrawing any that break the constraint."""
+        """Return `count` prior draws as one chain, redrawing any that break the constraint.
+
+        Where a constraint is so seldom met that some still break it, they repeat draws that do not.
+        """
         drawn = self.parameters.draw(count, rng)
-        for _ in range(_MOST_REDRAWS):
+        for redraws in range(_MOST_REDRAWS + 1):
             possible = self.possible(self.parameters.fixed | drawn, NUMPY)
             if possible is None or possible.all():
                 break
-            for name, redrawn in self.parameters.draw(count, rng).items():
-                drawn[name][~possible] = redrawn[~possible]
+            if redraws < _MOST_REDRAWS:
+                others = self.parameters.draw(count, rng)
+            elif possible.any():
+                repeated = rng.choice(np.flatnonzero(possible), count)
+                others = {name: values[repeated] for name, values in drawn.items()}
+            else:
+                raise InputError("No prior draw meets the model's constraint. Change the priors.")
+            for name, values in others.items():
+                drawn[name][~possible] = values[~possible]
         return self.named({name: values[None] for name, values in drawn.items()})
 
     @cached_property

@@ -152,7 +152,8 @@ class Reparameterisation:
         signals = list(dict.fromkeys(row.signal for row in joint.rows))
         graph = graph_of([joint], signals, DayAxis([joint]))
         start = {str(name): draw.values[0, 0] for name, draw in self.starting_draw().items()}
-        solved = pymc_sampler.sample(graph, sampling, rng, start)
+        pooled = any(block.non_centred for block in self.parameters.blocks.values())
+        solved = pymc_sampler.sample(graph, sampling, rng, start, pooled=pooled)
         posterior = joint.named({str(k): draws.values for k, draws in solved.posterior.items()})
         r_hat, ess = worst_r_hat_and_ess(posterior.drop_vars(self.unjudged))
         convergence = solved.convergence.assign(r_hat=r_hat, ess_bulk=ess)

@@ -115,7 +115,7 @@ def read_regions(path: PathLike) -> dict[str, dict[str, float]]:
         wanted = [name for name in ("population", "area", "fatality") if name in header]
         if not wanted or (header[0] in wanted and "region" not in header):
             raise InputError(
-                f"it needs a column 'region', and a column 'population' or 'area'. "
+                f"it needs a column 'region', and a column 'population', 'area' or 'fatality'. "
                 f"Its columns are {listing(header)}."
             )
         regions = grid.text(grid.cells[1:, header.index("region") if "region" in header else 0])

@@ -21,6 +21,9 @@ from bayesepi.inference.sampling import Sampling, Solved
 from bayesepi.inference.threads import cores
 
 _TARGET_ACCEPT = 0.9
+# For partial pooling. The counts fix each region's value, so where the sd between regions is large,
+# the non-centred posterior is a thin ridge that longer steps would leave.
+_POOLED_TARGET_ACCEPT = 0.99
 _DRAWS_AT_ONCE = 250
 # Arguments of `pymc.sample` that a fit decides, and what to do instead.
 _RESERVED_ARGUMENTS = {
@@ -41,7 +44,7 @@ def check_arguments(arguments: Mapping[str, Any]) -> None:
         raise InputError(f"{name} is not passed on to pymc.sample. {_RESERVED_ARGUMENTS[name]}")
 
 
-def _settings(sampling: Sampling, rng: np.random.Generator) -> dict[str, Any]:
+def _settings(sampling: Sampling, rng: np.random.Generator, pooled: bool) -> dict[str, Any]:
     """The arguments of `pymc.sample`: the fit's defaults, overridden by the user's."""
     # A worker of a backtest may not start processes of its own.
     may_fork = not multiprocessing.current_process().daemon
@@ -55,20 +58,28 @@ def _settings(sampling: Sampling, rng: np.random.Generator) -> dict[str, Any]:
         "compute_convergence_checks": False,
     }
     if not sampling.arguments.keys() & {"step", "nuts", "nuts_sampler_kwargs"}:
-        settings["target_accept"] = _TARGET_ACCEPT
+        settings["target_accept"] = _POOLED_TARGET_ACCEPT if pooled else _TARGET_ACCEPT
     return settings | dict(sampling.arguments)
 
 
 def sample(
-    graph: Any, sampling: Sampling, rng: np.random.Generator, start: Mapping[str, Array]
+    graph: Any,
+    sampling: Sampling,
+    rng: np.random.Generator,
+    start: Mapping[str, Array],
+    *,
+    pooled: bool = False,
 ) -> Solved:
-    """Sample the model's free variables, with chains that begin near any values in `start`."""
+    """Sample the model's free variables, with chains that begin near any values in `start`.
+
+    `pooled` says that some have a non-centred hierarchical prior, which needs shorter steps.
+    """
     arviz()
     import pymc as pm
 
     if not (names := [unknown.name for unknown in graph.free_RVs]):
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")
-    settings = _settings(sampling, rng)
+    settings = _settings(sampling, rng, pooled)
     given = settings.get("initvals") or {}
     if isinstance(given, Mapping):
         settings["initvals"] = {k: v for k, v in start.items() if k in names} | dict(given)

@@ -22,7 +22,7 @@ from bayesepi.counts.outside import on_all_dates
 from bayesepi.counts.rates import counts_people, unit_of
 from bayesepi.evaluation.previous import Changes
 from bayesepi.evaluation.track_record import TrackRecord
-from bayesepi.output import fans, headline, season_charts, since, style
+from bayesepi.output import chart_marks, fans, headline, season_charts, since, style
 from bayesepi.output.overview import Overview, Row
 from bayesepi.results.nowcast import nowcast_quantiles
 from bayesepi.results.outlook import fit_holding_rt
@@ -49,6 +49,7 @@ STYLES: dict[str, dict[str, Any]] = {
     "usual": {"name": "Usual range", "colour": style.SCENARIO, "dots": False, "dash": [2, 3]},
     "season": {"name": "Earlier seasons", "colour": "#aab2bd", "dots": False, "dash": []},
     "rt": {"name": "Rt", "colour": style.FORECAST, "dots": False, "dash": []},
+    "threshold": {"name": "Threshold", "colour": "#b3261e", "dots": False, "dash": [6, 3]},
 }
 # The size of a sketch, which must match the viewBox in `templates/forecast.html`.
 _SKETCH_WIDTH = 150
@@ -240,7 +241,9 @@ class Charts:
                 title = f"New {words} {unit}"
             else:
                 title = words if unit_of(fit.counts[signal]) else words.capitalize()
-            yield title, [*on_new, *ahead, *self._observed_layers(name, signal)]
+            layers = [*on_new, *ahead, *self._observed_layers(name, signal)]
+            above = outlook.above if is_main else ()
+            yield title, [*layers, *chart_marks.threshold_layers(layers, above)]
             is_mapped = self.overview.risk and is_region
             if fit.is_of_one_wave and (is_counted or is_main) and not is_mapped:
                 ahead = _fan("forecast", outlook.fan(name, index, "cumulative"))
@@ -320,8 +323,10 @@ class Charts:
     def regions(self) -> list[dict[str, Any]]:
         """The name, label, notes and charts of each row of the table, for the page's script.
 
-        A chart's vertical axis reaches at least its "least", which is 1 for Rt.
+        A chart's vertical axis reaches at least its "least", which is 1 for Rt. A row's "marks" are
+        the dates of its measures, which each of its charts shows.
         """
+        fit, parts = self.overview.fit, self.overview.outlook.parts
         return [
             {
                 "name": row.name,
@@ -329,6 +334,7 @@ class Charts:
                 "label": "" if row.name == "all" else row.label,
                 # With one region, the headline already has these sentences.
                 "notes": self._notes(row) if len(self.overview.rows) > 1 else [],
+                "marks": chart_marks.measure_marks(fit, parts.get(row.name, [row.name])),
                 "charts": [
                     {"title": title, "layers": layers, "least": int(title == "Rt")}
                     for title, layers in self._all_charts(row.name)

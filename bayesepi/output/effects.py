@@ -102,8 +102,8 @@ def sentences(fit: Fit) -> list[str]:
         clauses[_MOST_IN_HEADLINE - 1 : -1] = [
             f"{len(clauses) - _MOST_IN_HEADLINE} more in effects.csv"
         ]
-    subject = _target(fit).capitalize()
-    factors = f"{subject} is multiplied by: {'; '.join(clauses)}." if clauses else ""
+    opening = f"The factors on {_target(fit)}, where below 1 is a cut"
+    factors = f"{opening}: {'; '.join(clauses)}." if clauses else ""
     remarks = fit.model.effect_remarks(fit) if isinstance(fit.model, ModelWithEffects) else []
     text = " ".join(filter(None, [factors, *remarks]))
     return [text] if text else []
@@ -167,9 +167,10 @@ def _factor_axis(axes: Any, target: str) -> None:
     axes.axvline(1, color=style.REPORTED, linewidth=0.8)
     axes.set_xscale("log")
     low, high = axes.get_xlim()
+    # Steps of 1, 2 or 5 in some decimal place always land on 1.
     is_wide = high / low > 6
     axes.xaxis.set_major_locator(
-        ticker.LogLocator(subs=(1, 2, 5)) if is_wide else ticker.MaxNLocator(7)
+        ticker.LogLocator(subs=(1, 2, 5)) if is_wide else ticker.MaxNLocator(8, steps=(1, 2, 5, 10))
     )
     axes.xaxis.set_major_formatter(ticker.FormatStrFormatter("%g"))
     axes.xaxis.set_minor_locator(ticker.NullLocator())

@@ -202,7 +202,7 @@ def rt_chart(axes: Axes, fit: Fit, region: str) -> None:
     axes.axhline(1, color=style.REPORTED, lw=0.8)
     axes.set_ylim(0, None)
     axes.margins(x=0.02)
-    axes.set_title(f"{_region_title(fit, region)}: reproduction number Rt", parse_math=False)
+    axes.set_title(_title(fit, region, "reproduction number Rt"), parse_math=False)
     style.date_axis(axes)
 
 
@@ -280,15 +280,19 @@ def finish(axes: Axes, fit: Fit, fan: xr.DataArray, reported: Any) -> None:
         what = signal
     else:
         what = f"new {signal} {unit}"
-    axes.set_title(f"{_region_title(fit, region)}: {what}", parse_math=False)
+    axes.set_title(_title(fit, region, what), parse_math=False)
     axes.margins(x=0.02)
     style.count_axes(axes)
 
 
-def _region_title(fit: Fit, region: str) -> str:
-    """Return a region's name for a title, which is its label on the map if it has one."""
+def _title(fit: Fit, region: str, what: str) -> str:
+    """Return a chart's title: the region, by its label on any map, and then `what` is drawn."""
+    # A file of one region need not name it.
+    if region == "all":
+        return what[0].upper() + what[1:]
     labels = fit.region_map.labels if fit.region_map else {}
-    return style.shortened(labels[region], 24) if region in labels else style.shortened(region)
+    name = style.shortened(labels[region], 24) if region in labels else style.shortened(region)
+    return f"{name}: {what}"
 
 
 def first_shown(fit: Fit) -> Any:

@@ -30,7 +30,7 @@ from bayesepi.results.fit import Fit
 from bayesepi.results.forecast import quantile_rows
 from bayesepi.results.nowcast import delay_rows, nowcast_quantiles
 from bayesepi.results.outlook import Outlook
-from bayesepi.results.scenarios import scenario_rows
+from bayesepi.results.scenarios import scenario_rows, scenario_total_rows
 from bayesepi.results.scores import SCALES
 from bayesepi.results.season import Season, peak_thresholds, season_table
 from bayesepi.results.storage import file_contents
@@ -70,6 +70,7 @@ def write_forecast(
         # An earlier run's other tables must not pass for this one's, so are emptied.
         if charts.comparisons or Path(folder, "scenarios.csv").is_file():
             write_csv(scenario_rows(charts.comparisons), staging / "scenarios.csv")
+        scenario_totals = scenario_total_rows(fit, charts.comparisons)
         tables = {
             "forecast.csv": rows(outlook.tables),
             "summary.csv": _summary(fit, outlook, seasons),
@@ -78,6 +79,7 @@ def write_forecast(
             "season.csv": season_table(seasons, above).reset_index() if seasons else None,
             "total.csv": rows([table[:1] for table in outlook.sums]),
             "subtotals.csv": rows([table[1:] for table in outlook.sums]),
+            "scenario_totals.csv": None if scenario_totals.empty else scenario_totals,
             "over.csv": fit.over().reset_index() if fit.of_chains else None,
             "terms.csv": fit.terms().reset_index() if "terms" in fit.model.tables else None,
             "effects.csv": fit.effects().reset_index() if fit.factors else None,

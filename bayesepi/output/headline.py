@@ -187,6 +187,8 @@ def _regions_above(overview: Overview, name: str, signal: str, threshold: float)
     probable = named[: sum(map(is_probable, ever))]
     if probable:
         return f"By {overview.until}, these will probably pass it alone: {listing(probable, 5)}."
+    if ever.iloc[0] < 0.01:
+        return f"For each by itself, the chance by {overview.until} is under 1%."
     return f"The likeliest to pass it alone by {overview.until} is {named[0]}."
 
 

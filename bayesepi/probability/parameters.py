@@ -235,7 +235,7 @@ class Parameters:
         """Declare a parameter that is partially pooled across regions.
 
         On the scale on which `prior` is Normal, each region's value is Normal(centre, sd). The
-        centre takes the parameters of `prior`, and the sd has the prior `with_trailing_axes`.
+        centre takes the parameters of `prior`, and the sd has the prior `spread`.
         """
         centre = f"{name}_centre"
         sd = f"{name}_spread"

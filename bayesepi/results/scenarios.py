@@ -4,7 +4,7 @@ A scenario changes the model from some date on. One such as "without lockdown" u
 were fitted, and so gives a counterfactual for the past as well.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,7 @@ from bayesepi.counts.dataset import is_count
 from bayesepi.errors import InputError
 from bayesepi.results import forecast
 from bayesepi.results.outlook import Outlook, outlook
+from bayesepi.results.totals import TOTAL
 from bayesepi.seeds import settle_seed
 
 _COLUMNS = ["scenario", "region", "signal", "date", "kind", "quantile", "value"]
@@ -87,6 +88,12 @@ class ScenarioComparison:
     averted: xr.Dataset
     averted_so_far: xr.Dataset | None = None
 
+    @property
+    def averted_by_kind(self) -> dict[str, xr.Dataset]:
+        """The draws of what is averted, by the `kind` of their rows in `scenarios.csv`."""
+        so_far = {} if self.averted_so_far is None else {"averted_so_far": self.averted_so_far}
+        return {"averted": self.averted} | so_far
+
 
 def distinct(scenarios: Sequence[Scenario | str] | Scenario | str) -> list[Scenario]:
     """Parse one scenario or several, and refuse two that have the same name."""
@@ -128,19 +135,47 @@ def _averted_rows(
     return rows
 
 
+def _rows(
+    tables: Sequence[xr.DataArray], averted_by_kind: Mapping[str, xr.Dataset]
+) -> pd.DataFrame:
+    """Return one scenario's rows: its forecast of each signal, and then what it averts."""
+    rows = [forecast.quantile_rows(table) for table in tables if table.notnull().any()]
+    for kind, averted_draws in averted_by_kind.items():
+        rows += _averted_rows(averted_draws, kind, tables[0])
+    return pd.concat(rows)
+
+
+def _joined(by_scenario: Mapping[str, pd.DataFrame]) -> pd.DataFrame:
+    """Join the scenarios' rows into one table, whose first column names the scenario."""
+    if not by_scenario:
+        return pd.DataFrame(columns=_COLUMNS)
+    return pd.concat(by_scenario, names=["scenario", None]).reset_index()[_COLUMNS]
+
+
 def scenario_rows(comparisons: Sequence[ScenarioComparison]) -> pd.DataFrame:
     """The rows of `scenarios.csv`: those of a forecast, and the kind `averted` on its last date.
 
     Undone measures add the kind `averted_so_far`, on the data's last date.
     """
-    if not comparisons:
-        return pd.DataFrame(columns=_COLUMNS)
-    by_name = {}
+    return _joined(
+        {one.scenario.name: _rows(one.outlook.tables, one.averted_by_kind) for one in comparisons}
+    )
+
+
+def scenario_total_rows(fit: Fitted, comparisons: Sequence[ScenarioComparison]) -> pd.DataFrame:
+    """The rows of `scenario_totals.csv`, which are those of `scenarios.csv` for the regions' sum.
+
+    What is averted is summed only if the regions were fitted together, so that draws are joint.
+    """
+    by_scenario = {}
     for comparison in comparisons:
-        rows = [forecast.quantile_rows(table) for table in comparison.outlook.tables]
-        by_kind = {"averted": comparison.averted, "averted_so_far": comparison.averted_so_far}
-        for kind, averted_draws in by_kind.items():
-            if averted_draws is not None:
-                rows += _averted_rows(averted_draws, kind, comparison.outlook.tables[0])
-        by_name[comparison.scenario.name] = pd.concat(rows)
-    return pd.concat(by_name, names=["scenario", None]).reset_index()[_COLUMNS]
+        totals = [table.sel(region=[TOTAL]) for table in comparison.outlook.sums]
+        if not any(table.notnull().any() for table in totals):
+            continue
+        summed = {
+            kind: draws.sum("region", keep_attrs=True).expand_dims(region=[TOTAL], axis=-1)
+            for kind, draws in comparison.averted_by_kind.items()
+            if fit.model.regions_joined
+        }
+        by_scenario[comparison.scenario.name] = _rows(totals, summed)
+    return _joined(by_scenario)

@@ -96,6 +96,7 @@ def test_a_posterior_simulates_and_has_every_arviz_group(map_fit):
     assert idata["prior_predictive"]["counts"].sum("report").std() > seen.sum()
 
 
+@pytest.mark.slow
 def test_a_cluster_that_the_automaton_cannot_explain_is_named():
     counts = outbreak()
     counts["cases"][9, -2:] *= 30
@@ -103,6 +104,7 @@ def test_a_cluster_that_the_automaton_cannot_explain_is_named():
     assert [list(own.regions) for own in fit.warnings if own.code == "local-misfit"] == [[NAMES[9]]]
 
 
+@pytest.mark.slow
 def test_growth_allows_for_the_immune_and_the_headline_for_a_silent_region():
     steady = np.r_[4e7, np.full(35, 100.0)]
     counts = with_population(counts_of(dict.fromkeys(NAMES, steady)), 1e8)
@@ -137,6 +139,7 @@ def test_a_saved_fit_needs_no_map_file_and_the_command_forecasts_it(map_fit, tmp
     np.testing.assert_allclose(table["chance"], map_fit.risk(28, 200)["chance"])
 
 
+@pytest.mark.slow
 def test_the_report_has_six_maps_and_keeps_names_as_text(map_fit, tmp_path, browser):
     page = browser.new_page(viewport={"width": 360, "height": 700})
     page.on("dialog", lambda dialog: pytest.fail("a region's name ran as a script"))

@@ -50,6 +50,7 @@ def test_one_group_is_the_plain_model(family):
     np.testing.assert_allclose(one["new"][0], plain["new"], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_final_sizes_solve_the_final_size_equation():
     end = run(by_age(), pd.date_range("2024-01-01", periods=900), seeds=1e-3).isel(date=-1)
     attacked = np.ones(3)

@@ -174,6 +174,16 @@ FITS = {
     ),
 }
 MARKS = {name: [pytest.mark.slow] for name in FITS if name == "travel" or "effects" in name}
+# These take PyTensor several seconds each.
+_LARGE_GRAPHS = (
+    "automaton with streams",
+    "estimated delay",
+    "level",
+    "random walk",
+    "sindy",
+    "sindy on totals",
+)
+MARKS |= {name: [pytest.mark.slow, pytest.mark.both] for name in _LARGE_GRAPHS}
 MARKS["compartments with streams"] = [pytest.mark.slow, pytest.mark.thorough]
 
 
@@ -301,3 +311,14 @@ def test_pymc_differentiates_the_built_model():
     for name, slope in zip(point, slopes(point), strict=True):
         up, down = (logp(point | {name: point[name] + side * 1e-6}) for side in (1, -1))
         assert slope == pytest.approx((up - down) / 2e-6, rel=1e-4, abs=1e-4)
+
+
+def test_prior_draws_all_meet_a_constraint_that_is_seldom_met(monkeypatch):
+    (joint,) = be.models.Gompertz().joints(WAVES.isel(region=[0]))
+    rng = np.random.default_rng(1)
+    lowest = float(joint.prior_draws(1000, rng)["size"].quantile(0.98))
+    monkeypatch.setattr(joint, "possible", lambda p, xp: p["size"][:, 0] > lowest)
+    assert joint.prior_draws(200, rng)["size"].min() > lowest
+    monkeypatch.setattr(joint, "possible", lambda p, xp: p["size"][:, 0] < 0)
+    with pytest.raises(be.InputError, match="No prior draw"):
+        joint.prior_draws(200, rng)

@@ -10,10 +10,12 @@ import pytest
 from scipy import optimize
 
 import bayesepi as be
+from bayesepi.cli.model_flags import ModelFlags
 from bayesepi.core.effects.covariate_table import CovariateTable
 from bayesepi.core.effects.total import EffectSum
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.core.latent import LatentJoint
+from bayesepi.counts.options import ReadOptions
 from bayesepi.effects import ChangePoints, Covariates, Measures, Seasons
 from bayesepi.inference.block_laplace import BlockMode
 from bayesepi.models import SEIR, Renewal
@@ -77,7 +79,8 @@ def test_a_backtest_sees_no_later_beginning_or_end():
         ("measure,from\nx,03/04/2021\n", "more than one way"),
         ("measure,from,until\nx,2021-03-04,2021-03-01\n", "before it begins"),
         ("measure,from,level\nx,2021-03-04,2\n", "either in force or not"),
-        ("county,measure,from\na,x,2021-03-04\n", "county might be meant"),
+        ("board,measure,from\na,x,2021-03-04\n", "board might be meant"),
+        ("county,town,measure,from,until\na,b,x,2021-03-04,\n", "county, town might be meant"),
         ("measure,from\nMasks,2021-03-04\nmasks,2021-03-09\n", "Spell each in one way"),
     ],
 )
@@ -90,6 +93,24 @@ def test_a_table_of_measures_is_never_misread(text, message, tmp_path):
 def test_a_table_of_measures_may_have_a_title_and_other_headers(tmp_path):
     (path := tmp_path / "measures.csv").write_text("Our rules;;\nPolicy;Start;End\nx;14.3.2021;\n")
     assert Measures(path).table == (("x", None, "2021-03-14", None),)
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "first"),
+    [
+        ("County name,measure,from\na,x,2021-04-03\n", {}, "2021-04-03"),
+        ("Board,measure,from\na,x,2021-04-03\n", {"region_column": ["Board"]}, "2021-04-03"),
+        ("region,measure,from\na,x,03/04/2021\n", {"date_order": "dmy"}, "2021-04-03"),
+        ("region,measure,from\na,x,03/04/2021\n", {"date_order": "mdy"}, "2021-03-04"),
+        ("region,measure,from\na,x,03/24/2021\n", {"date_order": "dmy"}, "2021-03-24"),
+    ],
+)
+def test_the_flags_of_the_counts_settle_what_the_measures_leave_open(
+    text, options, first, tmp_path
+):
+    (path := tmp_path / "measures.csv").write_text(text)
+    settings = ModelFlags(measures=str(path)).settings("renewal", ReadOptions(**options))
+    assert Measures(settings["measures"]).table == (("x", "a", first, None),)
 
 
 def test_an_estimated_change_is_half_done_on_its_day():

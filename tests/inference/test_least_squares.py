@@ -88,6 +88,12 @@ def test_monte_carlo_inflates_the_size_by_the_mean_of_a_half_normal():
     )
 
 
+def test_monte_carlo_without_underreporting_is_the_estimate_where_reports_come_late():
+    counts = be.read_counts(counts_of(noisy(logistic_wave(50, peak=35), 1)), late_by=(3, 2))
+    refits = be.monte_carlo(counts, "boltzmann", repeats=2, underreporting=1e-9, seed=1)
+    assert refits["A2"].values == pytest.approx(be.estimate(counts, "boltzmann")["A2"].item())
+
+
 @pytest.mark.parametrize("curve", ["boltzmann", "gaussian"])
 def test_a_region_with_no_new_counts_does_not_stop_the_others(curve):
     totals = np.cumsum(noisy(logistic_wave(50), 1))

@@ -204,3 +204,9 @@ def test_other_periods_are_refused():
 
 
 """The growth model of young outbreaks."""
+
+
+def test_an_ensembles_prior_has_all_its_draws_without_the_growth_model():
+    ensemble = be.models.Ensemble([be.models.Gompertz(), be.models.Growth()])
+    prior, _ = ensemble.prior_predictor(counts_of(noisy(logistic_wave(30), 1)), 100, seed=1)
+    assert prior.sizes["draw"] == 100

@@ -138,7 +138,7 @@ def test_a_covariate_and_its_lag_are_recovered_and_saved(tmp_path):
     fit.save(tmp_path / "fit.nc")
     assert be.load_fit(tmp_path / "fit.nc").forecast(8).equals(fit.forecast(8))
     page = be.report(fit, tmp_path / "report.html", track_record=0).read_text()
-    assert "The expected count is multiplied by" in page
+    assert "The factors on the expected count, where below 1 is a cut" in page
 
 
 def test_a_covariate_may_be_named_like_the_shared_path():

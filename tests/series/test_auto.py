@@ -139,6 +139,7 @@ def test_the_ensemble_itself_is_checked_on_the_weeks_that_both_members_model(dai
     assert narrow.checked["failed"].sel(statistic="coverage_95").all()
 
 
+@pytest.mark.slow
 def test_compare_gives_advice_that_works(daily_fit):
     with pytest.raises(be.InputError, match=r"backtest\(counts, fit.model.members\)"):
         be.compare([daily_fit])

@@ -71,6 +71,7 @@ def test_a_region_that_stopped_long_ago_is_said_to_be_left_out(tmp_path):
     assert "leaves out C (its reports stopped on 2021-09-20)" in said
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "level"), [("constant", 100), ("sporadic", 0.4)])
 def test_counts_with_no_wave(name, level, tmp_path):
     fit = fitted(name)

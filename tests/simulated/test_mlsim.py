@@ -134,6 +134,8 @@ def test_bad_input(call, message):
         call()
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_zoopt_finds_exact_counts_and_leaves_no_trace(capsys):
     fixed = {name: TRUE[name] for name in ("beta", "gamma", "sigma", "theta")}
     model = mlsim(priors=fixed, budget=3000, repeats=3, noise="none", start=DATES[0])

@@ -26,6 +26,7 @@ def learnt():
     return be.fit(counts_of(regions | {"flat": [7] * 61}, "cumulative"), "sindy", seed=1)
 
 
+@pytest.mark.slow
 def test_the_true_terms_are_found(learnt):
     terms = learnt.terms().droplevel("signal")
     logistic, cubic = terms.loc[HOSTILE_NAMES[0]], terms.loc["cubic"]
@@ -39,6 +40,7 @@ def test_the_true_terms_are_found(learnt):
     )
 
 
+@pytest.mark.slow
 def test_solutions_that_blow_up_are_counted_and_stay_finite(learnt):
     shares = learnt.stability()["blows_up"]
     assert shares["rising"] > 0.1 > shares[HOSTILE_NAMES[0]]

@@ -124,6 +124,10 @@ class Measures(DatedEffect):
             spells.setdefault((spell.measure, spell.region), []).append(spell)
         return spells
 
+    def spells_in(self, region: str) -> list[Spell]:
+        """Return the rows of the table that hold in a region."""
+        return [spell for spell in self.table if _applies(spell, region)]
+
     def in_force(self, name: str, frame: Frame) -> Array:
         """Return whether the named measure is in force, as Booleans of shape (region, day).
 

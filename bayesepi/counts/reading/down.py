@@ -389,7 +389,7 @@ def _read_region_columns(
     if options.layout is None:
         record.notice(
             f"The columns were read as regions: {listing(places, 4)}. If they are different "
-            "counts of one place, give --layout long."
+            "counts of one place, such as cases and deaths, give --layout long to read them so."
         )
     if not by_signal:
         raise no_counts(table, roles.value_columns)

@@ -35,8 +35,8 @@ def monte_carlo(
     Each observed value is multiplied by 1 + |z|, with z ~ Normal(0, sd `underreporting`). The
     result has dimensions (repeat, region).
 
-    The observed values are the counts as reported. Unlike in the estimate, they are not completed
-    for late reports. `stable` and `note` describe the fit to the uninflated values.
+    As in the estimate, the observed values are first completed for late reports. `stable` and
+    `note` describe the fit to the uninflated values.
     """
     signal = choose_signal(counts)
     if not 2 <= repeats <= 100_000 or not 0 < underreporting < np.inf:
@@ -47,7 +47,7 @@ def monte_carlo(
     fittable_series(counts, signal)
     by_region = []
     for series in track(series_of(counts[signal]), "Monte Carlo refits", show=progress):
-        objective = SquaredError(curve, series)
+        objective = SquaredError(curve, series.as_completed())
         rng = stream(seed, "monte carlo", series.region)
         optimum = least_squares(objective)
         factors = 1 + np.abs(rng.normal(0, underreporting, (repeats, objective.observed.size)))

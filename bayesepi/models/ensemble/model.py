@@ -180,6 +180,7 @@ class Ensemble(Model):
 
     @property
     def learnt_until(self) -> str:
+        """The latest date in any member's training data, or "" if none was trained."""
         return max(
             (one.learnt_until for one in self.members if isinstance(one, LearnsFromHistory)),
             default="",
@@ -203,6 +204,7 @@ class Ensemble(Model):
         return WithYoungShare(fit) if self.young else EnsemblePredictor(fit)
 
     def wave_draws(self, fit: Fitted, region: str) -> dict[str, Array]:
+        """Return draws of the wave's key quantities, including those of any `young` share."""
         of_members = super().wave_draws(fit, region)
         return (
             cast(WithYoungShare, fit.predictor).wave(region, of_members)
@@ -233,8 +235,7 @@ class Ensemble(Model):
             shares = np.where(is_other, self.weights, 0)
         else:
             shares = np.where(is_branching if is_branching.any() else is_growth, self.weights, 0)
-            shares = shares / shares.sum()
-        sizes = np.ceil(np.multiply(shares, count)).astype(int)
+        sizes = np.ceil(shares / shares.sum() * count).astype(int)
         members = []
         priors = []
         for member, size, end in zip(self.members, sizes, np.cumsum(sizes), strict=True):
@@ -269,6 +270,7 @@ class Ensemble(Model):
         return tuple(dict.fromkeys(name for member in self.members for name in member.leading))
 
     def signals_in(self, counts: xr.Dataset, signal: str | None = None) -> tuple[str, ...]:
+        """Return the main signal, and then every other that some member uses."""
         main = choose_signal(counts.drop_vars(self.leading, errors="ignore") or counts, signal)
         takers = filter(_takes_signals, self.members)
         others = [name for member in takers for name in member.signals_in(counts, main)]
@@ -287,6 +289,7 @@ class Ensemble(Model):
         return counts.assign(super().as_fitted(counts.drop_vars(unconverted)))
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Settle each member on its own signals, and turn a `young` share into a growth member."""
         main = str(next(iter(counts.data_vars)))
         members = list(self.members)
         counts = as_counts(counts, self.sizes) if self.sizes else counts
@@ -315,6 +318,7 @@ class Ensemble(Model):
         return replace(self, members=tuple(one.for_disease(disease) for one in self.members))
 
     def check_scenario(self, scenario: Scenario, signals: Sequence[str]) -> list[str]:
+        """Return the members' warnings on a scenario. Refuse it if any cannot follow it."""
         others = [one for one in self.members if not isinstance(one, (Growth, FollowsChains))]
         notes = [
             member.check_scenario(scenario, signals)
@@ -376,6 +380,7 @@ class Ensemble(Model):
         return replace(self, members=tuple(member.with_engine(engine) for member in self.members))
 
     def graph(self, counts: xr.Dataset, horizon: int = 0) -> Any:
+        """Return the PyMC model of a lone member. Several members have none in common."""
         if len(self.members) == 1:
             return self.members[0].graph(counts, horizon)
         raise InputError(

@@ -138,12 +138,14 @@ class SharedWindows(OfMembers):
         return self._windows(region, signal)[0]
 
     def expected_reports(self, region: str, signal: str) -> Array:
+        """Combine the members' expected counts in each shared window, shape (window, draw)."""
         each = self._summed(
             region, signal, lambda one, **part: one.expected_reports(region, signal, **part)
         )
         return self.means(each)
 
     def replicated(self, region: str, signal: str, rng: np.random.Generator) -> Array:
+        """Combine the members' replicates of each shared window, shape (window, draw)."""
         drawn = self._summed(
             region, signal, lambda one, **part: one.replicated(region, signal, rng, **part)
         )

@@ -336,6 +336,16 @@ class Renewal(IncidenceModel):
             self.stream_names(self.streams).meanings(self.streams) | MEANINGS | self.effect_meanings
         )
 
+    def described(self, result: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
+        """Describe a result's quantities, among them the shares of signals that have no stream."""
+        if not self.streams:
+            signals = (str(name) for name in counts if name != self.imports)
+            plain = self.wired(dict.fromkeys(signals, PLAIN_COUNTS))
+            for name, meaning in self.stream_names(plain).meanings(plain).items():
+                if name in result:
+                    result[name].attrs["description"] = meaning
+        return super().described(result, counts)
+
     @property
     def checks(self) -> Mapping[str, Check]:
         # Only new counts have backlogs to set aside.

@@ -21,6 +21,26 @@ function logTicks(low, high) {
   return ticks.filter((tick) => low <= tick && tick <= high);
 }
 
+// An upright line on each marked day. Its label moves right until it is clear of other lines and labels.
+function drawMarks(plot, marks) {
+  const { ctx: pen, bbox: box } = plot, gap = 3 * devicePixelRatio, size = 11 * devicePixelRatio;
+  const shown = marks.map(({ day, label }) => ({ label, x: plot.valToPos(86400 * day, "x", true) }))
+    .filter(({ x }) => box.left <= x && x <= box.left + box.width);
+  let left = box.left;
+  for (const { x, label } of shown) {
+    left = Math.max(left, x + gap);
+    for (const other of shown) if (left - gap < other.x && other.x < left + size) left = other.x + gap;
+    pen.save();
+    Object.assign(pen, { fillStyle: "#5b6675", font: `${size}px system-ui, sans-serif`, textAlign: "right", textBaseline: "top" });
+    pen.fillRect(x, box.top, devicePixelRatio, box.height);
+    pen.translate(left, box.top);
+    pen.rotate(-Math.PI / 2);
+    pen.fillText(label, 0, 0, box.height);
+    pen.restore();
+    left += size + gap;
+  }
+}
+
 // A layer has one row of dots or of a thin line, or the rows of a fan: its median, and then the ends of its intervals.
 function draw(chart, region, holder, options) {
   const days = [...new Set(chart.layers.flatMap((layer) => layer.days))].filter((day) => day > options.since).sort((a, b) => a - b);
@@ -76,7 +96,7 @@ function draw(chart, region, holder, options) {
         ...(log && { splits: () => logTicks(lowest, top), filter: (_, ticks) => ticks }),
       },
     ],
-    hooks: { setCursor: [readOut], ready: [readOut], draw: [markLevel] },
+    hooks: { setCursor: [readOut], ready: [readOut], draw: [markLevel, (plot) => drawMarks(plot, region.marks)] },
   }, data, frame);
   frame.addEventListener("keydown", ({ key }) => {
     const step = { ArrowLeft: -1, ArrowRight: 1 }[key];

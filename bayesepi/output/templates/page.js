@@ -33,6 +33,8 @@ function show() {
   const options = { log: logScale.checked, since: recent.checked ? page.recent : -Infinity };
   plots = region.charts.map((chart) => draw(chart, region, holder, options)).filter(Boolean);
   fitWidths();
+  const kinds = new Set(region.charts.flatMap((chart) => chart.layers.map((layer) => layer.kind)));
+  for (const key of document.querySelectorAll(".legend [data-kind]")) key.hidden = !kinds.has(key.dataset.kind);
   for (const link of document.querySelectorAll("[data-region]")) link.href = addressOf(link.dataset.region);
   document.getElementById("permalink").href = addressOf(choice.value);
 }
