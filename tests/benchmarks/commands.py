@@ -4,11 +4,15 @@
 """
 
 import os
+import subprocess
 import sys
 import tempfile
+import time
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
+import psutil
 
 from tests.benchmarks.common import best, measure, row
 from tests.seasons.helpers import years_of
@@ -25,6 +29,21 @@ def timed(name, out, *arguments, env=None, of=1):
     saved = out / "fit.nc"
     size = saved.stat().st_size / 1e6 if saved.is_file() else ""
     row(name, seconds, seconds / unit, round(memory), size)
+
+
+def memory_of_all_processes(*arguments, env):
+    """The peak of the summed proportional set sizes, in MB, so that shared pages count once."""
+    command = [sys.executable, "-m", "bayesepi", *map(str, arguments)]
+    process = psutil.Popen(command, env=env, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    peak = 0
+    while process.poll() is None:
+        with suppress(psutil.Error):
+            family = [process, *process.children(recursive=True)]
+            peak = max(peak, sum(one.memory_full_info().pss for one in family))
+        time.sleep(0.02)
+    if process.returncode:
+        raise SystemExit(f"failed: {' '.join(command)}")
+    return round(peak / 2**20)
 
 
 def default(out):
@@ -52,6 +71,8 @@ def weekly(out):
     empty = {"BAYESEPI_CACHE": str(out / "cache")}
     timed("FluSight's 52 regions, first run", out, *command, env=os.environ | empty)
     timed("FluSight's 52 regions, again", out, *command, env=os.environ | empty, of=5)
+    together = memory_of_all_processes(*command, "--out", out, env=os.environ | empty)
+    row("FluSight, with its fork", "", "", together, "")
 
 
 def hub(out):

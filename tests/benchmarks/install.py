@@ -1,11 +1,12 @@
 """Installs outside the checkout: python -m tests.benchmarks.install PYTHON wheel|git [--lowest]
 
-It installs the last commit into a new environment, and forecasts the bundled provinces there.
-`--lowest` takes each dependency at its lower bound.
+It installs the last commit into a new environment, and there runs the README's forecast and one of
+the bundled provinces. `--lowest` takes each dependency at its lower bound.
 """
 
 import os
 import re
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -16,7 +17,8 @@ from pathlib import Path
 from tests.benchmarks.common import row
 
 ROOT = Path(__file__).parents[2]
-FORECAST = "env/bin/bayesepi forecast china-provinces --disease influenza --out out"
+README = "env/bin/bayesepi forecast cases.csv --horizon 14 --out out"
+PROVINCES = "env/bin/bayesepi forecast china-provinces --disease influenza --out provinces"
 ABSENT = "import importlib.util as u; assert not any(map(u.find_spec, ['torch', 'dask']))"
 
 
@@ -41,8 +43,10 @@ def main(python, route, lowest=False):
         run(python, "-m", "venv", "env")
         run("env/bin/python", "-m", "pip", "install", "-q", *wanted)
         run("env/bin/python", "-c", ABSENT)
+        run(*PROVINCES.split())
+        shutil.copy(ROOT / "examples/cases.csv", folder)
         started = time.perf_counter()
-        run(*FORECAST.split())
+        run(*README.split())
         files = sorted(own.name for own in Path(folder, "out").iterdir())
         row(python, route, "lowest" * lowest, time.perf_counter() - started, " ".join(files))
 
