@@ -35,7 +35,7 @@ def end_children() -> None:
 
 
 def can_fork() -> bool:
-    """Return whether a second core is free, and a copy of this process can safely use it."""
+    """Return whether this process may use more than one core, and can safely be forked."""
     return (
         sys.platform == "linux"
         and cores() > 1
@@ -69,6 +69,9 @@ def meanwhile(compute: Callable[[], Result], *, fork: bool) -> Iterator[Callable
 
     `compute` must have no side effects, since it runs in a copy of the process. Without `fork`, or
     where the copy fails, it runs here when its result is asked for, and so raises as usual.
+
+    The result is not kept, so a second call computes it again here. Leaving a `with` that forked
+    kills every copy, including that of an enclosing `meanwhile`.
     """
     if not (fork and can_fork()):
         yield compute

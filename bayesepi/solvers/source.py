@@ -39,6 +39,11 @@ class _Hoister:
         self.names: dict[Expression, Expression] = {}
 
     def __call__(self, expression: Expression) -> Expression:
+        """Return the expression with each part that has no `changing` symbol replaced by an h.
+
+        `names` maps each such part to its h. Numbers stay in place, so that 2 k0 and −k0 share one
+        name. The constant terms of a sum, or factors of a product, are gathered into one part.
+        """
         if not expression.free_symbols & self.changing:
             number, rest = expression.as_coeff_Mul()
             if not rest.free_symbols:
@@ -105,7 +110,23 @@ def _rendered(name: str, **content: object) -> str:
 
 
 def source_of(system: System) -> str:
-    """Return the source of a module whose `forward` solves the system, with its `backward`."""
+    """Return the source of a Numba module that solves the system, with its discrete adjoint.
+
+    Its `forward` takes coefficients over (region, level, coefficient), where a level is a stretch
+    of days on which they are constant. It returns the tallies, which are the daily integrals of
+    chosen rates, over (region, tally, day), and a tape of the states. Its `backward` returns the
+    gradient of a weighted sum of the tallies by the coefficients.
+
+    Each block of assignments fills the template's slot of the same name:
+
+    - `initial` sets the first states, and `daily` the terms h.
+    - `rates` sets f, which is the states' derivatives and then the tallies' rates.
+    - `leaving` sets the amounts l, of which travel takes a share at the end of each day.
+    - `jumps` adds j to the states y when one level gives way to the next.
+    - Each `pull_` block is the vector-Jacobian product of the block that it names.
+
+    A system with `groups` is solved as one joined system, and its results are split by group.
+    """
     if system.groups:
         by_group = _rendered("groups", groups=system.groups, tallies=len(system.tallies))
         return f"{source_of(system.joined())}\n{by_group}"

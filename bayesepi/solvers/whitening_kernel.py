@@ -1,9 +1,12 @@
-"""The compiled map d = P⁻¹ b + L⁻ᵀ z, and its gradient.
+"""The compiled map d = P⁻¹ b + L⁻ᵀ z from Normal(0, I) to Normal(P⁻¹ b, P⁻¹), and its gradient.
 
     P = H + Σ D[k] t[k] t[k]ᵀ = L Lᵀ
     b = r − Σ D[k] v[k] t[k]
 
-`values` is z and then the prior precisions D. `whitening` explains the terms and packs the rest.
+This is the non-centred form of a Gaussian whose log density is −½ dᵀ H d + r · d, times a
+Normal(0, 1 / D[k]) prior on each v[k] + t[k] · d. For n entries of d and m priors, `values` is z
+and then the precisions D, shape (n + m,). `packed` comes from `whitening.packed`, and holds the
+constants H, r, t and v, of shapes (n, n), (n,), (m, n) and (m,).
 """
 
 from typing import Any
@@ -39,7 +42,11 @@ def _solve_in_place(lower: Any, vector: Any) -> None:
 
 @compiled  # type: ignore[untyped-decorator]
 def forward(values: Any, packed: Any) -> Any:
-    """Return d with the log Jacobian −Σ log L[i, i] appended, and the tape."""
+    """Return the output, shape (n + 1,), and the tape that `backward` reuses, shape (n + 1, n).
+
+    The output is d and then the log Jacobian, log |det ∂d/∂z| = −Σ log L[i, i]. The tape's first n
+    rows are L, and its last is L⁻¹ b.
+    """
     information, linear_term, rows, offsets = _parts(packed)
     size = linear_term.size
     # The tape holds the Cholesky factor, and under it L⁻¹ b. They begin as P and b.
@@ -76,7 +83,16 @@ def forward(values: Any, packed: Any) -> Any:
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(values: Any, packed: Any, tape: Any, weights: Any) -> Any:
-    """Gradient of Σ weights × output by z and D."""
+    """Return the gradient of weights · output by z and D, shape (n + m,).
+
+    `output` and `tape` are the results of `forward`, and `weights` has shape (n + 1,). With
+    g = L⁻¹ weights[:n] and a = L⁻¹ t[k]:
+
+        ∂/∂z    = g
+        ∂/∂D[k] = −(a · g)(v[k] + a · L⁻¹ b) − zᵀ Φ(a aᵀ) g − ½ |a|² weights[n]
+
+    Φ keeps a matrix's lower triangle and halves its diagonal, so that ∂L/∂D[k] = L Φ(a aᵀ).
+    """
     _, linear_term, rows, offsets = _parts(packed)
     size = linear_term.size
     gradient = np.zeros(values.size)
@@ -88,8 +104,8 @@ def backward(values: Any, packed: Any, tape: Any, weights: Any) -> Any:
         for i in range(size):
             row[i] = rows[k, i]
         _solve_in_place(tape, row)
-        # With a = L⁻¹ t[k] in `row`, D[k] acts through the mean, by −(a · ∇z)(v[k] + t[k] · mean);
-        # through the factor in L⁻ᵀ z; and through the log Jacobian, by −|a|² / 2.
+        # `row` is now a. D[k] acts through the mean, the factor in L⁻ᵀ z, and the log Jacobian.
+        # `projection` is the running sum of a · g, which gives zᵀ Φ(a aᵀ) g without a matrix.
         projection = 0.0
         at_mean = offsets[k]
         through_factor = 0.0

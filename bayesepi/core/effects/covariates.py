@@ -187,6 +187,7 @@ class Covariates(Effect):
         """Return draws of each covariate's log factor on transmission for one unit of it.
 
         If pooled, each region also has a row: coefficient + deviation[region] / the covariate's sd.
+        A row's `per` is the change for which reports show the factor, and does not scale the draws.
 
         Parameters
         ----------
@@ -228,6 +229,7 @@ class Covariates(Effect):
 
     @property
     def multimodal(self) -> tuple[str, ...]:
+        """The names of the lags, which may have several modes and so need several starts."""
         return tuple(f"{slug_of(name)}_lag" for name in self.names)
 
     @property

@@ -68,7 +68,13 @@ class StreamedModel(JointModel):
         return StreamNames()
 
     def suited(self, stream: Stream, figures: xr.DataArray) -> Stream:
-        """Give a level autocorrelated errors by default, unless it is small enough to count."""
+        """Return the stream, with autocorrelated log-normal errors if it is of a large level.
+
+        A level is a number present on a date, such as occupied beds. It is large if its median over
+        dates, in the median region, is at least `_SMALL_LEVEL`. `figures` is the signal, over
+        (region, date). The stream is unchanged if it sets its own noise or persistence, or if the
+        model's noise is not the family's default.
+        """
         has_default_noise = (
             stream.kind == "level" and stream.noise is None and self.noise == type(self).noise
         )
@@ -85,7 +91,11 @@ class StreamedModel(JointModel):
 
     @abstractmethod
     def describes_by_itself(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
-        """Return whether the family models plain counts of these names without extra streams."""
+        """Return whether the family's built-in observation model covers signals of these names.
+
+        The renewal model's, for example, covers any one signal, or cases with deaths. Whether the
+        data are plain counts is a separate test, which `needs_streams` makes.
+        """
 
     def _check_priors(
         self,
@@ -95,8 +105,12 @@ class StreamedModel(JointModel):
     ) -> None:
         """Check the user's priors, accepting for now any name that could be a stream's.
 
-        The streams depend on the data, so `refuse_unused_priors` checks those names later. Until
-        then a stand-in default says whether each is positive or a probability.
+        `defaults` are the family's own priors. Parameters in `positive` cannot be fixed at zero,
+        and those in `shares` must lie between 0 and 1.
+
+        The streams depend on the data, so `refuse_unused_priors` checks their names later, with the
+        family's names that are stored here. Until then a stand-in default says whether each is
+        positive or a probability.
         """
         stream_priors: dict[str, Setting] = dict(RATIO_PRIORS)
         for name in self.priors if isinstance(self.priors, Mapping) else ():
@@ -122,9 +136,11 @@ class StreamedModel(JointModel):
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
-        """The signals that the settings name, each with the kind to read it as, or None if unset.
+        """The signals that the settings name, each with the kind to read its column as.
 
-        A stream's auxiliary columns are included, as measurements.
+        The kind is None for a signal with no stream, and for a stream of new events, whose column
+        may be new or cumulative. A stream that observes only a period's last day, as a survey does,
+        is read as a level. A stream's auxiliary columns are included, as measurements.
         """
         named: dict[str, str | None] = dict.fromkeys(self.signals or ())
         for signal, stream in self.streams.items():
@@ -187,7 +203,12 @@ class StreamedModel(JointModel):
         return {signal: stream for signal, stream in streams.items() if signal not in auxiliary}
 
     def _is_plain(self, counts: xr.Dataset, signal: str, stream: Stream) -> bool:
-        """Whether a signal is counts, or a main rate that the model's own noise can take."""
+        """Return whether a signal takes the model's own noise, with no stream of the user's.
+
+        The signal must not be a key of `streams`, and must be a main signal of events (`is_count`),
+        which may be a rate or share. A rate or share is then plain if the model's noise allows
+        fractions, and a count is plain if `stream` is `NewCounts`.
+        """
         observed = counts[signal]
         if signal in self.streams or not is_count(observed):
             return False
@@ -204,7 +225,11 @@ class StreamedModel(JointModel):
         return tuple(dict.fromkeys([*streams, *auxiliary]))
 
     def needs_streams(self, counts: xr.Dataset, signals: Sequence[str]) -> bool:
-        """Return whether streams were given, or the signals are more than the family's counts."""
+        """Return whether the signals need streams, in place of the built-in observation model.
+
+        They do if the user gave any, if the family does not describe these signals by itself, or if
+        any signal is not plain (see `_is_plain`).
+        """
         if self.streams or not self.describes_by_itself(counts, signals):
             return True
         return not all(
@@ -236,7 +261,7 @@ class StreamedModel(JointModel):
             raise InputError(f"The names {listing(streams)} differ too little. Rename one.")
         for signal, stream in streams.items():
             if self._is_plain(counts, signal, stream):
-                # Plain counts keep the model's noise, even where they have fractions to refuse.
+                # The noise is set first, or `settled` would make it log-normal for fractions.
                 counted = NewCounts(noise=self.noise)
                 streams[signal] = counted.settled(counts, signal, self.noise)
         return self.wired(streams)

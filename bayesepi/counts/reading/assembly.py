@@ -65,7 +65,11 @@ class _Axes:
         return values
 
     def signal(self, values: Array, kind: str, measure: Measure) -> xr.DataArray:
-        """Wrap a measure's (region, date) values as a named signal, with any unit."""
+        """Wrap a measure's (region, date) values as a named DataArray of the given kind.
+
+        A name that a coordinate uses gets the suffix `_count`. A rate or share is marked with its
+        unit, and refused if it is out of range. A concentration keeps any limit of detection.
+        """
         name = measure.meaning.signal
         array = signal_array(values, self.regions, self.timeline.dates, kind, self.timeline.period)
         array = array.rename(f"{name}_count" if name in RESERVED_NAMES else name)
@@ -86,7 +90,10 @@ def _title(measure: Measure) -> str:
 def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Dataset:
     """Build the Dataset, with one variable over (region, date) for each signal.
 
-    The dates run from the first to the last on which a main signal has a value.
+    The dates run from the first to the last on which a main signal has a value. A secondary signal
+    with a fault is left out. Any populations become a coordinate over regions, and a line list's
+    record of who infected whom (`tracing`) is attached to the cases. `record` is told how each
+    column was used, or why it was not.
     """
     measures = _selected_rows(reading.measures, reading, options, record)
     if not measures:
@@ -138,13 +145,16 @@ def _main_signals(
 ) -> dict[str, xr.DataArray]:
     """Return the main signals by name, each as an array over (region, date).
 
-    Duplicate rows are resolved, new counts are told from cumulative ones, and gaps and yearly
-    restarts are handled. A signal with a fault is left out, unless it is the leading one.
+    Each measure is first reduced to one value for each region and day. Each signal then gets one
+    column, which is judged to be new or cumulative counts. New counts have --gaps applied, and
+    totals that restart each year are joined up. A signal with a fault is left out, unless
+    `_raise_if_needed` raises that fault.
     """
     candidates: dict[str, list[Candidate]] = defaultdict(list)
     faults: dict[str, InputError] = {}
     deduplicated = {}
     timeline = axes.timeline
+    # Among equally likely names `leading_signal` takes the first, so those with most rows go first.
     names = [m.meaning.signal for m in sorted(measures, key=lambda measure: -measure.day.size)]
     for measure in measures:
         try:
@@ -205,7 +215,10 @@ def _main_signals(
 def _raise_if_needed(
     faults: Mapping[str, InputError], names: list[str], options: ReadOptions
 ) -> None:
-    """Raise the fault of the leading signal, or of any whose column the user named."""
+    """Raise the fault of the leading signal among `names`, or of any if --count-column was given.
+
+    A fault that is a `Question` also offers up to two signals without faults, to read instead.
+    """
     for name in names if options.count_column else [leading_signal(names)]:
         if isinstance(fault := faults.get(name), Question):
             others = [choice(signal=other) for other in dict.fromkeys(names) if other not in faults]
@@ -228,10 +241,12 @@ def _secondary_signal(
     options: ReadOptions,
     record: Record,
 ) -> xr.DataArray:
-    """Put a level, a share or the like on the regions and dates of the main signals.
+    """Put a level, a share or the like on the (region, date) grid of the main signals.
 
-    Its earlier and later values are kept outside those dates, unless they have a fault. `first_day`
-    is the first day that the main signals have, as the table writes it.
+    It is refused if it has no value on that grid. Its earlier and later values are stored in an
+    attribute by `with_outside`, unless they have a fault. `first_day` is the ordinal of the main
+    signals' first day, as the table writes it. Unless the periods are months, a value is used only
+    if it is a whole number of periods from that day.
     """
     timeline = axes.timeline
     known = ~np.isnan(measure.value)
@@ -242,6 +257,7 @@ def _secondary_signal(
     inside = on_grid & (date_indices >= 0) & (date_indices < timeline.dates.size)
     if not (inside & known).any():
         raise InputError("empty on the dates of the counts")
+    # Levels add up over duplicate rows, but rates, shares and concentrations do not.
     if options.duplicates == "sum" and measure.kind != "level":
         options = replace(options, duplicates=None)
     deduplicated = one_row_each(subset(measure, inside), reading, options, Record())
@@ -259,7 +275,10 @@ def _secondary_signal(
 
 
 def _on_own_dates(measure: Measure, axes: _Axes) -> xr.DataArray:
-    """Return a measure in the Dataset's regions and periods, from its first value to its last."""
+    """Return a measure over (region, date), on dates that span its own first and last values.
+
+    The regions and the spacing of the dates are the Dataset's, but the range may go beyond it.
+    """
     timeline = axes.timeline
     rows, date_indices = axes.cells(measure)
     steps = np.arange(date_indices.min(), date_indices.max() + 1)
@@ -273,15 +292,18 @@ def _on_own_dates(measure: Measure, axes: _Axes) -> xr.DataArray:
 def _selected_rows(
     measures: list[Measure], reading: Reading, options: ReadOptions, record: Record
 ) -> list[Measure]:
-    """Keep the rows in the regions, dates and version that the user asked for.
+    """Keep each measure's rows that are in the chosen regions and were known by --as-of.
 
-    The others are dropped before anything is checked, so their faults do not matter. A measure with
-    no rows left is dropped too.
+    Rows more than `_MARGIN_DAYS` before --since or after --until are dropped too. Those within that
+    margin stay, so a fault in them, such as two counts for one date, can still stop the reading. A
+    measure with no rows left is dropped. A versioned table's version is noted in `record`.
     """
     check_known("region", (*options.region, *options.exclude), reading.regions)
     wanted = set(options.region or reading.regions) - set(options.exclude)
     chosen = np.array([name in wanted for name in reading.regions])
     as_of = as_date(options.as_of, "--as-of")
+    # Without versions, a row's own date stands for the day it became known. That is accepted only
+    # where a date with no row means no cases.
     rows_only_for_cases = reading.is_line_list or options.gaps == "zero"
     if as_of is not None and reading.version is None and not rows_only_for_cases:
         raise Unversioned

@@ -46,16 +46,18 @@ _LARGEST_RISE_IN_MISFIT = 45
 # A soft bound needs the misfit to be this far above its parabola.
 _EXCESS_MISFIT_AT_BOUND = 4
 # It also needs −2 log density to have risen by this much, to under 1/1000 of the centre's density.
+# A point that is dropped for its misfit needs neither test.
 _DEVIANCE_RISE_AT_BOUND = 14
 # The sampler is slow to explore what lies past a bound. So a sweep sets none if it fails nearer
 # than this many standard deviations, or if the equations have a kink.
 _NEAREST_BOUND = 2.5
-# In the regression for the bend, a point's weight is halved at this excess misfit.
+# In the regression for the bend, a point's residual is halved at this excess misfit, so its weight
+# in the sum of squares is a quarter.
 _EXCESS_MISFIT_AT_HALF_WEIGHT = 4
 _RIDGE_PENALTY = 0.01
 # The sd of the quasi-random points at which the sheet is visited between the loose axes.
 _OFF_AXIS_SD = 1.5
-# The number of those points is this times the square of the number of loose axes.
+# The number of those points is this times the square of the number of loose axes, but at most 254.
 _OFF_AXIS_POINTS = 8
 _MOST_GAUSS_NEWTON_STEPS = 5
 # The shares of a Gauss–Newton step that are tried in turn, until one lowers the misfit.
@@ -88,6 +90,12 @@ class OutbreakCoordinates(Reparameterisation):
     seeks_modes = True
 
     def __init__(self, objective: Objective, scores: Array) -> None:
+        """Build the coordinates about the optimum at `scores`, shape (score,).
+
+        A random walk in transmission is steered, unless the model has bands of age (`contacts`).
+        That switches steering on in `objective` too, so it comes before the straightening, which
+        has to describe the steered posterior.
+        """
         outbreak = objective.outbreak
         has_walk = outbreak.model.transmission == WALK and outbreak.live_changes.size
         self.steering = (
@@ -102,14 +110,25 @@ class OutbreakCoordinates(Reparameterisation):
         super().__init__(outbreak, np.zeros(self.straightening.centre.size), _JITTER)
 
     def point(self, position: Tensor, xp: Algebra) -> Point:
-        """The unbounded parameters at a position of the sampler, and the log Jacobian of that map.
+        """Map a position, shape (…, coordinate), to the unbounded parameters and the log Jacobian.
 
-        Steering has to solve the equations, so the point then carries the daily means as well.
+        The straightening is applied first, and then up to three more maps:
+
+        1. Partial non-centring multiplies each deviation by exp(weight × (u − u₀)), where u is its
+           sd on the unbounded scale, usually the log, and u₀ is that at the centre.
+        2. Steering adds to each level of log transmission a feedback correction, which draws the
+           epidemic back towards the optimum's trajectory.
+        3. The levels, shape (…, region, change), are differenced into the model's steps.
+
+        In the last two, each level is shifted by a function of earlier levels and of the other
+        parameters, so their Jacobian determinant is 1. Steering has to solve the equations, so the
+        point then carries the daily means as well.
         """
         vector, log_jacobian = self.straightening.unknowns(position, xp)
         unbounded = self.parameters.split(vector)
         events = None
         joint = self.joint
+        # Shape (region, change). A change before a region's epidemic is under way has no effect.
         live = joint.live_changes
         for name, weight in self.non_centring.items():
             # A deviation widens with its sd as far as its prior, and not the counts, holds it.
@@ -124,6 +143,7 @@ class OutbreakCoordinates(Reparameterisation):
         if steering := self.steering:
             p = self.parameters.values(unbounded, xp)
             tallies = joint.tallies(steering.solver, p, unbounded[STEPS] * live, xp, steering.extra)
+            # The steered solver tallies each correction as a factor, at the indices `cells`.
             unbounded[STEPS] = (
                 unbounded[STEPS] + xp.log(flattened(tallies, 3)[..., steering.cells]) * live
             )
@@ -154,12 +174,17 @@ def _non_centring_weights(objective: Objective, scores: Array) -> dict[str, Arra
 
 
 def _loose_count(objective: Objective, size: int) -> int:
-    """The number of loose axes along which a bend is sought, for `size` sampled unknowns."""
+    """The number of loose axes along which a bend is sought, for `size` sampled unknowns.
+
+    It is the number of optimised parameters, less the combinations that the counts are taken to
+    fix, up to a cap. Without bands of age, a parameter counts once however many regions have it.
+    """
     if size > _MOST_BENT:
         return 0
     outbreak = objective.outbreak
     if outbreak.model.contacts:
         # Each band's counts fix little more than its susceptibility times its reported share.
+        # So one combination is taken as fixed for each band, and one more for the whole outbreak.
         unfixed = objective.parameter_count - len(outbreak.regions) - 1
         return min(max(unfixed, 0), _MOST_LOOSE_BY_AGE)
     # Counts fix at least two combinations: a growth rate and a level.
@@ -171,7 +196,11 @@ def _straightening_at(objective: Objective, scores: Array) -> Straightening:
     """The whitening and the bend of the posterior about the optimum at `scores`.
 
     With the singular value decomposition J = U S Vᵀ, the rows of S⁻¹ Vᵀ are axes in the space of
-    scores, each one approximate posterior sd long.
+    scores, each one approximate posterior sd long. They are carried linearly to the unbounded
+    scale. An unknown that is not optimised gets an axis of its own, scaled by its prior's sd.
+
+    With no loose axes there is no bend. With no scores, or more than `_MOST_WHITENED` unknowns,
+    there is no whitening either, and each unknown is only scaled.
     """
     centre, sd = objective.outbreak.parameters.linearised()
     sd *= _UNOPTIMISED_SD_SHARE
@@ -200,7 +229,9 @@ def _straightening_at(objective: Objective, scores: Array) -> Straightening:
 def _write_optimum(objective: Objective, scores: Array, centre: Array) -> Array:
     """Write the optimum into `centre`, the vector of sampled unknowns on their unbounded scale.
 
-    Returns their derivatives by the scores, shape (score, sampled unknown).
+    Returns the derivatives of those unknowns by the scores, shape (score, sampled unknown). The sds
+    of deviations and of steps, and the means of pooled parameters, are written too. They have no
+    scores, so their columns are zero. Any other unknown without a score keeps its value.
     """
     blocks = objective.outbreak.parameters.blocks
     derivatives = np.zeros((scores.size, centre.size))
@@ -211,6 +242,7 @@ def _write_optimum(objective: Objective, scores: Array, centre: Array) -> Array:
     for index, (name, prior, regions, level) in enumerate(objective.unknowns):
         value, value_by_score = prior.at_score(scores[index])
         if name in effects.deviations:
+            # The optimiser has a deviation in units of its sd, and the sampler has it unscaled.
             entry = objective.effects.entries[index - objective.effect_slice.start][1]
             place = blocks[name].places.flat[entry]
             sd = effect_values[effects.deviations[name].sd]

@@ -32,13 +32,28 @@ def run(
     rng: np.random.Generator | None,
     excess: Array,
 ) -> Array:
-    """Simulate roots over (draw, region, week), from the state on the `last` date.
+    """Simulate roots over (draw, region, week), for `weeks` weeks after the `last` date.
 
-        root[t + h] = root[t] + record × (networks' median + linear correction + noise)
+        root[t + h] = root[t] + record × (networks' median + terms · coefficient + noise)
+                      + excess · indicator_coefficient
 
-    Each block of four weeks starts from the end of the one before. The indicators' `excess` on the
-    last date is over (region, term), and moves only the first block. With no `rng`, there is no
-    noise.
+    The first block of four weeks starts from `state`, and each later one from the end of the one
+    before. Roots are clipped between that of a zero count and `_MAX_RECORD_FACTOR` times the
+    starting record. The noise is a two-piece Student-t, correlated over regions and over a block's
+    weeks. With no `rng`, there is none.
+
+    Parameters
+    ----------
+    p
+        Draws of `coefficient` and any `indicator_coefficient`, over (draw, week ahead, term), and
+        of `noise_factor`, which scales the noise. `calendar_chance` is the probability of each
+        calendar of seasons (none, north, south), and only its first draw is read.
+    source
+        The edition of the pretrained networks, and the weight of their forecasts that see last
+        year's levels.
+    excess
+        The leading indicators' recent rise above the counts on the last date, in roots, over
+        (region, term). It moves only the first block.
     """
     calendar_pmf = p["calendar_chance"][0]
     highest = _MAX_RECORD_FACTOR * state.record[..., None]
@@ -73,6 +88,11 @@ class LearnedPredictor(StepPredictor):
     tails = NU
 
     def __init__(self, panel: Panel, draws: Draws, source: NetworkSettings, excess: Array) -> None:
+        """Store the draws, and compute the networks' input state at each of the panel's weeks.
+
+        `draws` and `source` are the `p` and `source` of `run`. `excess` is the leading indicators'
+        recent rise above the counts, over (week, region, term), with no terms if there are none.
+        """
         super().__init__(panel, draws)
         self.excess = excess
         self.source = source
@@ -115,10 +135,12 @@ class LearnedPredictor(StepPredictor):
     def _run(self, seed: int, steps: int) -> Array:
         """Simulate counts over (draw, region, week): the table's last week, then `steps` more.
 
-        A region that lags behind the others has its missing weeks imputed first. The error of that
-        imputation is one Student-t shift of all its roots.
+        If no region's count is known in the table's last weeks, the simulation starts before them,
+        by up to three weeks. A region that lags behind the others has its missing weeks imputed
+        first. The error of that imputation is one Student-t shift of all its roots.
         """
-        # The last weeks are forecast too, if no region has enough of their reports in.
+        # The weeks run backwards from the last, so `back` counts the unknown ones at the end. The
+        # table's first week is left out, so that there is always one to start from.
         is_unknown = np.isnan(self.panel.counts[:, :0:-1][:, : WEEKS_AHEAD - 1]).all(axis=0)
         back = int(np.cumprod(is_unknown).sum())
         week = self.panel.dates.size - 1 - back
@@ -127,6 +149,7 @@ class LearnedPredictor(StepPredictor):
         last = self.panel.dates[week]
         excess = self.excess[week]
         roots = run(start, last, back + steps, self.p, self.source, rng, excess)
+        # The starting week goes in front. Adding zeros broadcasts it over the draws.
         roots = np.concatenate([start.roots[..., -1:] + 0 * roots[..., :1], roots], axis=-1)
         if imputation_scale.any():
             roots = roots + (imputation_scale * rng.standard_t(NU, roots.shape[:2]))[..., None]

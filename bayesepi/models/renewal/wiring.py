@@ -27,7 +27,11 @@ _SHARES_OF_INFECTIONS = {
 
 
 def names_of(streams: Mapping[str, Stream]) -> StreamNames:
-    """The parameter names for the ascertainments of cases, and of the deaths that follow them."""
+    """Return the naming scheme for the streams' parameters, with the renewal model's exceptions.
+
+    The ascertainment of cases is called `reported_share`. That of deaths is called `share`, if
+    their source is the cases.
+    """
     names = {"cases": "reported_share"}
     if "deaths" in streams and streams["deaths"].source == "cases":
         names["deaths"] = "share"
@@ -35,7 +39,12 @@ def names_of(streams: Mapping[str, Stream]) -> StreamNames:
 
 
 def _share_of_infections(signal: str, surveyed: bool) -> Prior | None:
-    """The prior of the first signal's ascertainment, or None if it is to be scaled to a survey."""
+    """Return the prior of the anchor's ascertainment, where infections are in true numbers.
+
+    The anchor is the stream that `wired` puts first. With a survey, only cases have a set prior.
+    Any other signal gets None, and its prior is later centred on the value that suits the data.
+    Without a survey, deaths and admissions have their own priors, and the rest take that of cases.
+    """
     if surveyed:
         return _REPORTED_SHARE if signal == "cases" else None
     for outcome, prior in _SHARES_OF_INFECTIONS.items():
@@ -52,9 +61,13 @@ def wired(
 ) -> dict[str, Stream]:
     """Return the streams with their defaults filled in, and each source before its followers.
 
-    One stream from infections, cases if there are any, comes first and sets their unit. Its
-    ascertainment is 1, unless a survey or depletion needs the true number. The ascertainments of
-    the others drift, unless they are given.
+    The first stream is the anchor, which sets the scale of the latent infections. It is one whose
+    source is infections, by preference cases. Its ascertainment is 1, so that infections are in its
+    units, unless a survey or the depletion of susceptibles needs their true number.
+
+    The ascertainments of the anchor and of surveys are constant, and a survey's is 1. Any other
+    drifts, unless the user gave its value or prior, or it and the anchor are both concentrations.
+    A setting that a stream already has is never replaced.
 
     `delays` are those from infection to report, and from a reported case to death. `with_priors`
     holds the names of the parameters to which the user has given a prior.
@@ -89,6 +102,7 @@ def wired(
             share = _share_of_infections(signal, surveyed)
             return stream.with_defaults(ascertainment=share, drift=False)
         name = names_of(sourced).of_ascertainment(signal, stream)
+        # Two concentrations are taken for sampling sites, whose ratio is constant.
         is_site = all(isinstance(one, Concentration) for one in (stream, sourced[first]))
         is_given = stream.ascertainment is not None or name in with_priors
         return stream.with_defaults(drift=not (is_site or is_given))
