@@ -65,7 +65,10 @@ def gamma_of(
 
 
 def at_medians(gamma: EstimatedGamma) -> tuple[float, ...]:
-    """Return the fixed (mean, sd) of an uncertain interval, at the medians of their priors."""
+    """Return the fixed (mean, sd) of an uncertain interval, at the medians of their priors.
+
+    `gamma` must be given by its sd, as `gamma_of` gives it, and not by a coefficient of variation.
+    """
     medians = [float(f"{median_of(setting):.12g}") for setting in gamma.settings.values()]
     return delays.checked("generation_interval", medians, same_day=False)
 

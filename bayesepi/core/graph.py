@@ -91,7 +91,7 @@ class _Builder:
         return self.name(name, parts, ("region", DAY))
 
     def name_quantities(self, by_joint: Sequence[Labelled]) -> None:
-        """Add a deterministic for each quantity that every joint gives."""
+        """Add a deterministic for each quantity. All joints must give the same names."""
         for name, (dims, _) in by_joint[0].items():
             self.name(name, [quantities[name][1] for quantities in by_joint], dims)
 

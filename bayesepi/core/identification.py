@@ -33,7 +33,8 @@ def of_region(fit: Fitted, region: str) -> pd.DataFrame:
         spread_kept       the scores' interquartile range, over that of the prior
         owed_to_priors    (C·C)[i, i] / C[i, i]
         shift             the median score
-        verdict           IDENTIFIED, COMBINED or PRIOR_ONLY
+        verdict           PRIOR_ONLY if most of the spread is kept; COMBINED if the variance is
+                          mostly owed to the priors and is not negligible; otherwise IDENTIFIED
     """
     (priors,) = fit.priors(region)
     draws = fit.posterior.sel(region=region)

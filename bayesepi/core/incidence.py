@@ -23,7 +23,9 @@ from bayesepi.errors import InputError, listing
 class IncidenceModel(DrivenModel):
     """A model in which each day's cases cause later ones, by a generation interval.
 
-    `indicators` are signals that are fitted but not forecast, and `days` the latest days to fit.
+    A *signal* is a column of data, such as deaths, and its *stream* is its observation model.
+    `indicators` are signals that are fitted but not forecast, and None asks for the usual ones.
+    Only the latest `days` days are fitted.
     """
 
     indicators: Sequence[str] | None = None
@@ -52,7 +54,11 @@ class IncidenceModel(DrivenModel):
         return next(filter(is_imported, self.indicators or ()), None)
 
     def _forecast_signals(self, counts: xr.Dataset, signal: str | None) -> list[str]:
-        """The main signal, and any others that the user has asked to forecast."""
+        """Return the signals to forecast, the main one first.
+
+        They are the model's `signals`, or else `signal`, followed by each signal that has a stream
+        and is no indicator. If that leaves none, the table's default signal is taken.
+        """
         named = [choose_signal(counts, name) for name in self.signals or ()]
         if len(named) > 1 and signal is not None and choose_signal(counts, signal) != named[0]:
             raise InputError(f"The model is of {listing(named)}. Leave out --signal.")
@@ -91,7 +97,11 @@ class IncidenceModel(DrivenModel):
         return len(signals) == 1 or sorted(signals) == ["cases", "deaths"]
 
     def with_indicators_of(self, counts: xr.Dataset) -> Self:
-        """Return a copy whose indicators are all the further signals that it is not to forecast."""
+        """Return a copy whose `indicators` list every signal in `counts` that is not forecast.
+
+        `counts` holds only the signals to fit. The first is forecast, and so is any that is in
+        `signals`, or that has a stream and is not already an indicator.
+        """
         named = [choose_signal(counts, name) for name in self.signals or ()]
         indicators = [choose_signal(counts, name) for name in self.indicators or ()]
         named += [name for name in self._given(counts) if name not in indicators]
@@ -99,7 +109,11 @@ class IncidenceModel(DrivenModel):
         return replace(self, indicators=[name for name in others if name not in named])
 
     def with_settled_streams(self, streams: Mapping[str, Stream], signals: Sequence[str]) -> Self:
-        """Return a copy with these streams, which forecasts the non-indicator `signals`."""
+        """Return a copy with these streams, which forecasts the non-indicator `signals`.
+
+        A signal with no stream, such as a sewer's flow, is neither forecast nor kept as an
+        indicator. The imports have no stream, but stay an indicator.
+        """
         indicators = [k for k in self.indicators or () if k in streams or k == self.imports]
         model = self.with_streams(streams, [k for k in signals if k in streams.keys() - indicators])
         return replace(model, indicators=indicators)

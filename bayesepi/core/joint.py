@@ -35,7 +35,7 @@ if TYPE_CHECKING:
     from bayesepi.core.joint_model import JointModel
 
 Family = TypeVar("Family", bound="JointModel", covariant=True)
-# How many times prior draws that break a constraint are drawn again, before they are kept anyway.
+# How many times prior draws that break a constraint are drawn again, before valid ones are copied.
 _MOST_REDRAWS = 20
 
 
@@ -251,9 +251,8 @@ class Joint(ABC, Generic[Family]):
     def log_density(self, unbounded: Values, xp: Algebra, events: Tensor = None) -> Tensor:
         """Return the log posterior density, up to a constant.
 
-        `unbounded` holds the unknowns by name, each on its unbounded scale
-        (itself, its log or its logit). The density is on that scale, so it includes the transforms'
-        Jacobian.
+        `unbounded` holds the unknowns by name, each on its unbounded scale (itself, its log or its
+        logit). The density is on that scale, so it includes the transforms' Jacobian.
         """
         p = self.parameters.values(unbounded, xp)
         return self.parameters.log_prior(unbounded, p, xp) + self.log_likelihood(p, xp, events)
@@ -273,7 +272,8 @@ class Joint(ABC, Generic[Family]):
     def prior_draws(self, count: int, rng: np.random.Generator) -> xr.Dataset:
         """Return `count` prior draws as one chain, redrawing any that break the constraint.
 
-        Where a constraint is so seldom met that some still break it, they repeat draws that do not.
+        Draws that still break it after `_MOST_REDRAWS` rounds are replaced by copies of valid ones.
+        If no draw is valid, `InputError` is raised.
         """
         drawn = self.parameters.draw(count, rng)
         for redraws in range(_MOST_REDRAWS + 1):

@@ -182,7 +182,7 @@ class JointModel(Model):
         typical
             The size of a typical report, which sets the scale of Gaussian noise.
         suffix, stream
-            For a further signal, the ending of its parameters' names, and its kind.
+            For a further signal, the ending of its parameters' names, and its observation model.
         """
         priors = self.noise_of(stream).default_priors(typical)
         names = self.noise_names(suffix, stream)

@@ -109,7 +109,8 @@ class JointPredictor(Predictor, Generic[JointType]):
     def first_day(self, region: str, signal: str) -> int:
         """Return the day of the series on which a trajectory starts.
 
-        It is above 0 for a model that fits only the latest days.
+        It is above 0 for a model that fits only the latest days, and below 0 for a process that
+        starts before the table.
         """
         return 0
 
@@ -197,8 +198,9 @@ class JointPredictor(Predictor, Generic[JointType]):
     def expected_reports(self, region: str, signal: str) -> Array:
         """Return the mean of each fitted report, shape (report, draw).
 
-        Where errors are AR(1), the mean is conditional on the report before. It is then mean[i]
-        exp(ρ^gap[i] e[i − 1]), where e is the residual and gap the time between the two.
+        Where errors are AR(1), the mean is conditional on the report before. It is then
+        `mean[i] exp(ρ^gap[i] e[i − 1])`, where e = log(report / mean), and gap is the number of
+        periods between the two reports.
         """
         days = self.series(region, signal).last_day + 1
         means = self.window_means(region, signal, self.daily(region, signal, days))
@@ -264,7 +266,10 @@ class JointPredictor(Predictor, Generic[JointType]):
     def _known_ahead(
         self, region: str, signal: str, shape: tuple[int, ...], rng: np.random.Generator
     ) -> dict[str, Array]:
-        """Draw future flows, sample sizes and the like, by resampling the latest reports'."""
+        """Draw the known quantities of future reports, such as sample sizes, each of `shape`.
+
+        They are resampled together from those of the latest reports (see `Row.known`).
+        """
         row = self.rows[region, signal]
         if not row.known:
             return {}
@@ -317,9 +322,11 @@ class JointPredictor(Predictor, Generic[JointType]):
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:
         """Return the reported `total`, or draws of what it would have been under the scenario.
 
-        Only a scenario that starts by the last report changes it. The total is then baseline + Σ
-        counts × (expected total with the scenario / expected total without), with shape (draw,).
-        The baseline is the running total before the first count.
+        Only a scenario that starts by the last report changes it. The draws, of shape (draw,), are
+
+            baseline + Σ counts × (expected total with the scenario / expected total without)
+
+        where the baseline is the running total before the first count.
         """
         series = self.series(region, signal)
         if not (future.scenario and future.scenario.start <= series.dates(series.last_report)):

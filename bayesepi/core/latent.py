@@ -129,7 +129,10 @@ class LatentJoint:
         return joined(by_parameter, xp)
 
     def log_means(self, vectors: Array) -> Array:
-        """Return the reports' log means, shape (…, report), at latent vectors (…, latent)."""
+        """Return the reports' log means, shape (…, report), at latent vectors (…, latent).
+
+        The scales are held at their prior medians, since the means must not depend on them.
+        """
         return np.asarray(np.log(self.joint.means(self.values(vectors, None), NUMPY)))
 
     def given(self, scores: Array) -> tuple[Array, Values]:

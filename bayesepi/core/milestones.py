@@ -35,7 +35,10 @@ def ending_day(daily: Tensor, threshold: Tensor, xp: Algebra = NUMPY) -> Tensor:
 
 
 def deceleration_day(daily: Tensor, xp: Algebra = NUMPY) -> Tensor:
-    """Return the first day t with daily[t] < daily[t − 1] and daily[t] > 1.22 daily[t + 1]."""
+    """Return the first day t with daily[t] < daily[t − 1] and daily[t] > 1.22 daily[t + 1].
+
+    On that day counts are already falling, and the next fall is too large to be reporting error.
+    """
     today = daily[1:-1]
     return first((today < daily[:-2]) & (today > DECELERATION_RATIO * daily[2:]), xp) + 1
 

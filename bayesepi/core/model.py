@@ -125,7 +125,10 @@ class ModelChoice(ABC):
         return self
 
     def _unless_set(self, **settings: Any) -> Self:
-        """Return a copy with these settings, except where the user has changed the default."""
+        """Return a copy with these settings, except where the user has changed the default.
+
+        A setting counts as changed if its value differs from the class's default.
+        """
         model: Any = self
         unset = {k: v for k, v in settings.items() if getattr(self, k) == getattr(type(self), k)}
         return cast(Self, replace(model, **unset))
@@ -197,7 +200,10 @@ class Model(ModelChoice):
 
     @property
     def starts_at_first_case(self) -> bool:
-        """Whether the model's equations depend on the day of the first case."""
+        """Whether the model's equations depend on the day of the first case.
+
+        If so, calibration prefers simulated outbreaks that start when the real one did.
+        """
         return True
 
     @property

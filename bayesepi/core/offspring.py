@@ -44,8 +44,8 @@ def chain_posterior(
 ) -> GridPosterior:
     """Return the posterior of R and k, from chains that are noticed only from size `smallest`.
 
-    A chain that `is_open` is still going, so its size is right-censored. The arrays have shape
-    (chain,).
+    A chain that `is_open` is still going, so its size is right-censored. Each size includes the
+    chain's `index_cases`. The arrays have shape (chain,), and `priors` are those of R and of k.
     """
 
     def log_likelihood(r: Array, k: Array) -> Array:

@@ -21,6 +21,10 @@ class Origin:
     ----------
     signals, fingerprint
         The names of the counts' signals, the main one first, and a SHA-256 of the counts.
+    horizon
+        The number of periods past the counts that the PyMC model covers.
+    unknowns, deterministics, potentials
+        The names of its free variables, deterministics and potentials.
     observed
         The data of each observed variable.
     """

@@ -32,6 +32,8 @@ class Persistence:
     ----------
     gaps
         The number of periods since the previous report, or 1 in a series that is not chosen.
+    log_observed
+        The log of each report, with a zero taken as half its series' smallest positive report.
     before
         The index of the previous report.
     follows
@@ -59,7 +61,7 @@ class Persistence:
     def conditioned(self, means: Tensor, rho: Tensor, xp: Algebra) -> Tensor:
         """Return each report's mean given the report before: mean[i] exp(ρ^gap[i] e[i − 1]).
 
-        All arrays have shape (…, report).
+        As for all log-normal noise, the "mean" is the median. All arrays have shape (…, report).
         """
         correlation = self.follows * xp.exp(self.follows * self.gaps * xp.log(rho + 1e-12))
         return means * xp.exp(correlation * self.errors(means, xp)[..., self.before])

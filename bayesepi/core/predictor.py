@@ -207,14 +207,18 @@ class Predictor(ABC):
         return series.unreported_count
 
     def daily(self, region: str, signal: str, days: int, future: Future | None = None) -> Array:
-        """Return the expected reports of `days` days from day 0, shape (day, draw).
+        """Return the expected reports of each day up to day `days` − 1, shape (day, draw).
 
-        The future's scenario applies, if it has one.
+        They start on the model's own first day, which may be before or after day 0, so align them
+        by their end. The future's scenario applies, if it has one.
         """
         raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
 
     def averted(self, until: Any, future: Future) -> dict[str, Array]:
-        """Return the expected reports that a scenario prevents, by signal: (draw, region)."""
+        """Return the expected reports that a scenario prevents, by signal: (draw, region).
+
+        Each is the total up to the date `until` without the scenario, minus the total with it.
+        """
         raise NotImplementedError("Model.check_scenario refuses scenarios for this model.")
 
     def total_so_far(self, region: str, signal: str, total: float, future: Future) -> Array | float:

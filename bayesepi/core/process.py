@@ -56,8 +56,8 @@ class Process(JointModel):
         From an event to its report: a gamma's (mean, standard deviation) in days, or the chances
         of 0, 1, 2… days.
     pooled
-        Let regions inform each other's noise, and the parameters that the family lists as
-        `poolable`.
+        Partially pool the parameters that the family lists as `poolable`, and the `dispersion` of
+        negative binomial noise, across regions.
     engine
         "nuts", on the package's own fast gradients; or "pymc", for `pymc.sample` on `build`.
     end_threshold

@@ -101,7 +101,10 @@ class ProcessPaths(Paths[JointType]):
         return self.joint.formula(day, self.joint.by_day(p), xp) + zero
 
     def whole_wave(self, p: Values, xp: Algebra) -> Tensor:
-        """Return the expected reports, shape (day, region), as far as key dates are sought."""
+        """Return the delayed events, shape (day, region), from day 0 to the look-ahead's end.
+
+        That is `LOOK_AHEAD_DAYS` past the data. There is no weekday effect.
+        """
         joint, first_day = self.joint, self.joint.rows[0].first_day
         days = joint.days - 1 + milestones.LOOK_AHEAD_DAYS
         events = self.events(p, days, xp)
