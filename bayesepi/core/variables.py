@@ -35,7 +35,10 @@ def labelled(dims: tuple[str, ...], declared: Sequence[Parameters]) -> tuple[str
 
 
 class _NonCentred(Transform):  # type: ignore[misc]
-    """Samples a Normal variable as (value − mu) / sigma, which removes a hierarchy's funnel."""
+    """The non-centred transform (value − mu) / sigma, which removes a hierarchy's funnel.
+
+    PyMC applies it after the default transform, so for a LogNormal variable `value` is the log.
+    """
 
     name, ndim_supp = "deviate", 0
 

@@ -82,10 +82,11 @@ def shows_wave(series: Series) -> bool:
 
 
 def wave_quantiles(wave: Mapping[str, Array], levels: Sequence[float]) -> dict[str, Array]:
-    """Each key quantity's quantiles, from its draws. NaN means that there is no end in sight.
+    """Return the quantiles of a wave's final size, end date and other quantities, from their draws.
 
-    A draw that has not ended has only a lower bound on its final size. It ranks as the highest,
-    except in the quantiles below the median, which so remain lower bounds.
+    A NaN draw means "never" and ranks above every number, so a NaN quantile has no end in sight.
+    A draw whose `end_date` is NaN gives only a lower bound on its `final_size`. Quantiles below the
+    median use that bound, and so are lower bounds too. The others rank the draw as the highest.
     """
     by_name = {name: quantiles(draws, levels) for name, draws in wave.items()}
     ended = np.where(np.isnan(wave["end_date"]), np.nan, wave["final_size"])

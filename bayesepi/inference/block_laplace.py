@@ -52,6 +52,7 @@ _VALUES_AT_ONCE = 2**19
 class BlockedGaussian(Protocol):
     """A latent Gaussian model whose entries and reports are divided among blocks."""
 
+    # One entry for each scale hyperparameter. The approximation reads only the size.
     scales: Array
 
     @property
@@ -239,7 +240,11 @@ class BlockMode:
         return bool(log_joints.argmax())
 
     def search(self, scores: Array, multimodal: Sequence[int]) -> float:
-        """Find the mode with several starts for each `multimodal` entry. Return its log joint."""
+        """Move `vector` to the highest mode found at these scales, and return its log joint.
+
+        `multimodal` indexes the latent entries that may have several modes. The search is restarted
+        from several values of each in turn.
+        """
         log_joint = self.descend(scores)
         for place in multimodal:
             best = first = self.vector
@@ -360,7 +365,11 @@ class BlockLaplace(BlockMode):
     def draws(
         self, number: int, rng: np.random.Generator
     ) -> tuple[Array, Array, list[dict[str, float]]]:
-        """Return draws over (draw, entry), their scales' scores, and each block's `diagnosis`."""
+        """Return draws over (draw, entry), their scales' scores, and each block's `diagnosis`.
+
+        The scores are over (draw, scale), and take at most 40 distinct values. A diagnosis is the
+        Pareto k and effective share of the Gaussian's importance weights, before any resampling.
+        """
         groups = np.array_split(rng.permutation(number), min(_PARTICLES_DRAWN, number))
         vectors = np.empty((number, self.vector.size))
         scores = np.empty((number, self.scores.size))

@@ -71,7 +71,7 @@ def adaptive_importance_sample(
         effective = 1 / np.sum(weights**2)
         if effective > _PARTICLES * (_ENOUGH_EFFECTIVE if rounds < _ROUNDS else _FEW_EFFECTIVE):
             break
-        # Few effective particles give too small a covariance, so it is shrunk to half the last.
+        # Few effective particles give too small a covariance, so it is mixed with half the last.
         trust = 1 / (1 + 2 * centre.size / effective)
         centre = weights @ scores
         covariance = (scores - centre).T * weights @ (scores - centre)

@@ -46,6 +46,7 @@ class LatentGaussian(Protocol):
     have leading axes.
     """
 
+    # The approximation reads only the sizes of these two.
     latent: Array
     scales: Array
 
@@ -180,7 +181,8 @@ class Laplace:
         """Return draws over (draw, entry), their scales' scores, and the importance `diagnosis`.
 
         Reports of zero bound a rate from above only, so a Gaussian has draws that the posterior
-        rules out. If the first draws show any such, all are resampled by their truncated weights.
+        rules out. If over 5% of the first 256 draws are such, all are resampled by their truncated
+        weights. Otherwise none is reweighted, and the diagnosis rests on those first draws alone.
         """
         gaussians = self.gaussians
         particle_of_draw = rng.choice(self.weights.size, number, p=self.weights)

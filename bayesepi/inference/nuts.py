@@ -42,8 +42,9 @@ STATISTICS = {
 class Tuning(NamedTuple):
     """How NUTS adapts to a posterior.
 
-    `target_accept` is the first run's target acceptance rate, and `warm_up` the share of the tuning
-    steps that it takes. `low_rank` asks for a mass matrix that learns correlations.
+    `target_accept` is the first run's target acceptance rate, and `warm_up` the share of
+    `Sampling.tune` that the first run takes. Later runs take all of it. `low_rank` asks for a mass
+    matrix that learns correlations.
     """
 
     target_accept: float = _TARGET_ACCEPT[0]
@@ -130,8 +131,13 @@ def sample(
 ) -> Solved:
     """Sample a posterior, with further runs if it diverges or mixes slowly.
 
+    A run with divergences or stuck chains is discarded, and the next has a higher `target_accept`.
+    Runs that only mix slowly are joined and thinned, so each chain always has `sampling.draws`.
+    There are at most five runs, and only one if fewer than 800 draws in all were asked for.
+
     Returns the draws, the sampler's statistics and the worst diagnostics, with a record of any
-    discarded runs. Setting `stop` cancels the work.
+    discarded runs. The last draws are returned even if they fail the diagnostics. Setting `stop`
+    cancels the work.
     """
     if not given.start.size:
         raise InputError("Every parameter is fixed, so there is nothing to fit. Use simulate.")

@@ -72,7 +72,8 @@ def sample(
 ) -> Solved:
     """Sample the model's free variables, with chains that begin near any values in `start`.
 
-    `pooled` says that some have a non-centred hierarchical prior, which needs shorter steps.
+    `pooled` says that some have a non-centred hierarchical prior, which needs shorter steps. The
+    user's `initvals` override `start`: by name if they are a mapping, and wholly if a list.
     """
     arviz()
     import pymc as pm

@@ -3,8 +3,13 @@
 ZOOpt spends far longer on choosing a point than a compiled simulator does on running it. These
 steps take the same random numbers in the same order as ZOOpt 0.4.2, and so try the same points.
 
+RACOS (randomised coordinate shrinking) labels its best points positive and the others negative. It
+learns a region that holds one positive example and no negative one, and usually samples there.
+
 A search keeps a `table`, whose rows are a point and then its loss. The first rows are the positive
 examples, best first, and the others are the negative ones. A `box` is over (coordinate, side).
+The caller runs `begin`, fills in the losses and calls `rank`. It then repeats `propose`, fills in
+the candidate's loss, and calls `record`.
 """
 
 import numba

@@ -35,7 +35,7 @@ class GroupedRegression:
         The posterior mean of β, and its covariance with the u integrated out.
     local, variance
         Each u's posterior mean, and its variance given β. Shape (group,).
-    information, pulls
+    information, local_gradient
         Σ w z² and Σ w z (target − x · shared): the log likelihood's curvature and gradient in u, at
         u = 0. Shape (group,).
     cross, coupling
@@ -99,9 +99,9 @@ class GroupedRegression:
     ) -> tuple[Array, Array, Array]:
         """Integrate the u out of an exact likelihood, by adaptive Gauss–Hermite quadrature.
 
-        Each particle has a standard deviation in `spreads`, and a deviation of β from
-        its mode in `shifts`. `log_likelihood` maps u over (particle, group) to values of the same
-        shape.
+        A particle is one value of the groups' standard deviation and of β. `spreads` holds the
+        first, shape (particle,), and `shifts` holds β − `shared` over (particle, coefficient).
+        `log_likelihood` maps u over (particle, group) to each group's log likelihood at that β.
 
         Returns each particle's log marginal likelihood up to a constant, and the posterior mean and
         standard deviation of u over (particle, group).

@@ -38,13 +38,15 @@ class _Usual(int):
     """An integer default that can be told apart, by identity, from the same number given."""
 
 
+# The default of a `tune` argument, which stands for the engine's own `Engine.tune`.
 USUAL_TUNE = _Usual(Sampling.tune)
 
 
 class Solved(NamedTuple):
     """An engine's result for the regions of one job, as the groups of a `Fit`.
 
-    `point` holds point estimates, if the engine finds them itself.
+    `posterior` holds the draws, `sample_stats` the sampler's statistics by draw, and `convergence`
+    diagnostics such as R-hat. `point` holds point estimates, if the engine finds them itself.
     """
 
     posterior: xr.Dataset

@@ -26,7 +26,10 @@ class Straightening:
     The first `loose` entries of the position lie along the sheet, where the data say little. Each
     is first squeezed between two soft `bounds`, which are over (2, loose). The features depend on
     these entries alone, and the rows of `bend` lie in the span of the other entries' axes, so the
-    bend leaves the Jacobian determinant constant. One-dimensional `axes` only scale.
+    bend leaves the Jacobian determinant constant.
+
+    `centre` is over (unknown,), `axes` over (entry, unknown) and `bend` over (feature, unknown).
+    With no loose entries, `axes` may instead be a vector that scales each entry.
     """
 
     centre: Array

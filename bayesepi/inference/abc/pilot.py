@@ -130,6 +130,7 @@ def choose(evaluator: Evaluator) -> tuple[Summaries, float, float]:
 
     Where the model misses the counts by more than their noise, the kernel takes the place of that
     error, as in a quasi-likelihood. A narrower one would give confident answers from a wrong model.
+    So the tolerance is at least √(misfit − 1), unless the user gave one, which is returned instead.
     These choices define the posterior, so they do not depend on the fit's seed.
     """
     rng = stream(0, "pilot")

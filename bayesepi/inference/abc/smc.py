@@ -135,7 +135,10 @@ def _quietly() -> Iterator[None]:
 def sample(
     target: Target, draws: int, runs: int, rng: np.random.Generator, *, progress: bool
 ) -> Particles:
-    """Run a pilot and then `runs` independent SMC runs, each of which gives `draws` particles."""
+    """Run a pilot and then `runs` independent SMC runs, each of which gives `draws` particles.
+
+    The runs serve as chains for R-hat. Each has at least 500 particles, and is thinned to `draws`.
+    """
     size = max(draws, _FEWEST_PARTICLES)
     values = []
     finished: list[Population] = []
