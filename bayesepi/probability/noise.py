@@ -37,6 +37,9 @@ class Noise(ABC):
     covers. `periods` is that window's length in reporting periods: a long window is as noisy as the
     sum of the short ones that it replaces. `p` holds the family's parameters by name, and `xp` the
     array functions. All arrays broadcast together.
+
+    `label` is the family's name in sentences, and `whole_counts` says whether its reports are
+    integers.
     """
 
     label: ClassVar[str]
@@ -89,7 +92,10 @@ class Noise(ABC):
         return p
 
     def forecast(self, rng: np.random.Generator, mean: Array, p: Mapping[str, Array]) -> Array:
-        """Draw non-negative reports of successive periods, which lie on the first axis."""
+        """Draw non-negative reports of successive periods, which lie on the first axis.
+
+        Where draws may be negative, later periods make up for them, so that totals are not biased.
+        """
         drawn = self.draw(rng, mean, 1.0, p)
         return drawn if self.whole_counts else counts_from_totals(np.cumsum(drawn, axis=0))
 
@@ -248,6 +254,7 @@ class LogNormal(Noise):
         return {"mu": np.log(mean / (1 - share)), "sigma": self._sd(periods, p), "lower": lower}
 
     def observed(self, value: Array, p: Mapping[str, Any]) -> Array:
+        """Transform reports to odds, y / (1 − y / ceiling), with a censored one at the limit's."""
         # A value that equals the limit was measured, and must not pass for a censored one.
         reports = np.where(value > 0, np.maximum(value, p["limit"] * (1 + 1e-9)), p["limit"])
         return np.asarray(np.exp(_log_odds(reports, p["ceiling"], NUMPY)))

@@ -106,7 +106,7 @@ class Block:
 
     @property
     def is_top_level(self) -> bool:
-        """Whether the prior is a modelling choice: not hierarchical, nor a standard deviate's."""
+        """Whether the prior is neither hierarchical nor the `STANDARD_NORMAL` of a raw deviate."""
         return not self.conditional and self.priors[0] is not STANDARD_NORMAL
 
     def log_pdf(self, values: Array) -> Array:
@@ -194,7 +194,8 @@ class Parameters:
         name, dims
             The parameter's name and dimensions.
         settings
-            A `Prior` or a number, or a list of them with one for each entry.
+            A `Prior` or a number, or a list with one for each entry. A list must be all numbers, or
+            all priors of one family.
         conditional
             A function from the earlier parameters and `xp` to the prior's two numbers. The prior
             then gives only the family: a Normal on some scale, or Gamma.
@@ -235,7 +236,8 @@ class Parameters:
         """Declare a parameter that is partially pooled across regions.
 
         On the scale on which `prior` is Normal, each region's value is Normal(centre, sd). The
-        centre takes the parameters of `prior`, and the sd has the prior `spread`.
+        centre, `{name}_centre`, is Normal with the mu and sigma of `prior`. The sd,
+        `{name}_spread`, has the prior `spread`.
         """
         centre = f"{name}_centre"
         sd = f"{name}_spread"
@@ -275,7 +277,11 @@ class Parameters:
         return total
 
     def linearised(self, scores: Any = 0.0) -> tuple[Array, Array]:
-        """Return the vector of unbounded u at these scores, and each entry's du / d score."""
+        """Return the vector of unbounded u at these scores, and each entry's du / d score.
+
+        Both have shape (entry,). Each entry uses the `Prior` that it was declared with, even if its
+        parameters are conditional on other unknowns.
+        """
         pairs = map(unbounded_at, self.priors, np.broadcast_to(scores, len(self.priors)))
         centre, slope = np.reshape(list(pairs), (-1, 2)).T
         return centre, slope

@@ -3,8 +3,12 @@
     Λ[t] = introductions[t] + R[t] Σ g[s] Z[t − s]
     Z[u] = Y[u] + hidden[u] Λ[u], or Λ[u] + imported[u] while u and t lie in one report
 
-`branching` explains the terms and packs the constants. In `backward`, `by_x` is the gradient of the
-weighted sum with respect to x.
+Here g is the generation interval's pmf, Y[u] the infectiousness of the cases reported for day u,
+and hidden[u] the share of that day's cases that is in no report.
+
+A region's row of `values` holds Y, R, introductions and hidden by day, and then g from lag 0.
+`constants` holds the number of days, and then for each region the first day of each day's report
+and each day's imports. In `backward`, `by_x` is the gradient of the weighted sum with respect to x.
 """
 
 import numba

@@ -73,7 +73,9 @@ def writable_copy(values: Array) -> Array:
 def run_kernel(source: str, values: Array, constants: Array, rank: int) -> Array:
     """Run a kernel's `forward` on each input, which fills the last `rank` axes of `values`.
 
-    The leading axes of `values`, such as draws, lead the result too.
+    A kernel is the module with this `source`, whose `forward(input, constants)` returns its output
+    first. If it has `many`, that runs all the inputs in one call. The leading axes of `values`,
+    such as draws, lead the result too.
     """
     module = module_of(source)
     leading = values.shape[: values.ndim - rank]

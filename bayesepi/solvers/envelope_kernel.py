@@ -1,8 +1,11 @@
 """The compiled map x = P⁻¹ b + L⁻ᵀ z, with P = H + diag(d) = L Lᵀ, and its gradient.
 
-`values` is z, d and b end to end, and `envelope` packs H. Row i of a packed matrix is stored from
-column `firsts[i]` to the diagonal, and its entry (i, j) lies at `offsets[i] + j`. In `backward`,
-`by_x` is the gradient of the weighted sum with respect to x.
+For standard Normal z, x is Normal(P⁻¹ b, P⁻¹). The map's log Jacobian is −Σ log L[i, i].
+
+`values` is z, d and b end to end. `packed` is `firsts`, and then H in envelope (skyline) storage:
+row i is stored from its first non-zero column `firsts[i]` to the diagonal, and entry (i, j) lies at
+`offsets[i] + j`. L is stored in the same way. In `backward`, `by_x` is the gradient of the weighted
+sum with respect to x.
 """
 
 import numba

@@ -3,9 +3,13 @@
     force[t] = Σ g[s] (I + imported)[t − s]
     I[t] = R[t] force[t], or with depletion S[t] (1 − exp(−R[t] force[t] / N))
 
-A region's input is the log of the daily infections before day 0, S[0], the pmf g of `lags` entries,
-and each day's log R. `renewal` packs the constants. In `backward`, `by_x` is the gradient of the
-weighted sum with respect to x.
+Here g is the generation interval's pmf, N the population and S its susceptible people. A small
+number `unseen` is added to each I[t], so that an outbreak can start again.
+
+A region's row of `values` holds the log of the daily infections before day 0, S[0], g on `lags`
+days from lag 0, and each day's log R. `constants` holds the number of days, `unseen`, whether the
+gradient by g is wanted, each region's N (0 for no depletion), and the imports over (region, day).
+In `backward`, `by_x` is the gradient of the weighted sum with respect to x.
 """
 
 import numba

@@ -44,12 +44,16 @@ class Schedule:
 
     Attributes
     ----------
+    method, steps_per_day
+        "rk4" or "euler", and the number of equal steps into which it divides a day.
     first_t
         The time at the start of the first day.
     levels
-        For each day, which set of coefficients holds.
+        For each day, the index of the set of coefficients that holds.
     starts
-        For each region, the first day on which its state moves.
+        For each region, the first day on which its state moves, counted from 0 at `first_t`.
+    routes
+        The travel between regions, which takes place at the end of each day.
     """
 
     method: str

@@ -39,7 +39,8 @@ class System:
     tallies
         Rates whose integral over each day is wanted.
     leaving
-        For each state, the amount that a route with a share of 1 carries off after each day.
+        For each state, the amount that may travel. After each day, a route between two regions
+        moves its share of the origin's amount to the destination.
     people
         How many of the first states count people, and so cannot be negative. With none, a run that
         blows up is returned as it is.
@@ -104,7 +105,10 @@ class System:
 
 
 def derivative(expression: Expression, name: Expression) -> Expression:
-    """Differentiate an expression away from its kinks, merging x**a / x so it is defined at 0."""
+    """Differentiate an expression by the symbol `name`, dropping Dirac deltas at any steps.
+
+    Powers are merged, so that x**a / x becomes x**(a − 1) and is not 0 / 0 at x = 0.
+    """
     slope = sympy.diff(expression, name).replace(sympy.DiracDelta, lambda *_: sympy.S.Zero)
     return sympy.powsimp(slope, combine="exp") if slope.has(sympy.Pow) else slope
 

@@ -1,8 +1,12 @@
 """The forecast of a young outbreak, one in its early weeks, for a share of an ensemble's draws.
 
-That share is the ensemble's `young`. A fit has the growth model as a member instead, unless it was
-saved with the share, `young` is 1, or its members are fitted to running totals. Small networks give
-each further four weeks, and growth may last. A level here is log(1 + a week's count).
+A level here is log(1 + a week's count). Small pretrained neural networks map features of the past
+levels to a two-piece Student-t for the change in level, 1 to 4 weeks ahead. A longer forecast feeds
+each draw's four weeks back in as data, so growth may last.
+
+The share is the ensemble's setting `young`. A fit usually turns that into a growth model among its
+members. This module serves the fits that keep it: those that were saved with it, those where it is
+1, and those whose members are fitted to running totals.
 """
 
 import math
@@ -32,7 +36,7 @@ _MIN_REPORTED_SHARE = 0.5
 def weekly_levels(daily: Array) -> Array:
     """Return log(1 + weekly total) over (series, week), the latest first, from (series, day).
 
-    A week with under 3 known days is NaN.
+    There are `WEEKS` weeks. A total is 7 × the mean of the known days, or NaN if under 3 are known.
     """
     padded = np.pad(daily, ((0, 0), (7 * WEEKS, 0)), constant_values=np.nan)
     weeks = padded[:, : -7 * WEEKS - 1 : -1].reshape(len(daily), WEEKS, 7)
@@ -43,7 +47,12 @@ def weekly_levels(daily: Array) -> Array:
 def of_outbreaks(daily: Array, is_daily: Array | bool) -> Array:
     """Return the networks' features over (series, feature), from counts over (series, day).
 
-    Weekly counts come shared evenly among their days, and their features of single days are zero.
+    The features of weeks describe the latest level, its recent changes, the total, the peak, the
+    outbreak's age and its roughness. Those of days describe the trend within the latest week, the
+    days with no count and the largest day. All are clipped to ±3.
+
+    Where `is_daily` is false, the counts are longer totals shared evenly among their days, and the
+    features of days are zero.
     """
     levels = weekly_levels(daily)
     now = levels[:, 0]
@@ -85,7 +94,9 @@ def of_outbreaks(daily: Array, is_daily: Array | bool) -> Array:
 def _known_days(series: Series) -> tuple[Array, int]:
     """Return the daily counts from the first case to the last report that is mostly complete.
 
-    Also returns the number of periods from there to the last report.
+    Late reports are nowcast and gaps are interpolated. The counts cover at least a week if there is
+    one, and at most `WEEKS` weeks. Also returns the number of periods after them, up to the last
+    report.
     """
     unsure = int(np.cumprod(series.lateness[0, :0:-1] < _MIN_REPORTED_SHARE).sum())
     daily = series.as_completed().daily()[: series.end[-1 - unsure] + 1]
@@ -120,7 +131,9 @@ class YoungShare:
     """The young share's forecast of one region.
 
     `taken` marks the ensemble's draws that it replaces. They are the same in every region that has
-    enough daily or weekly counts, and none in any other.
+    enough daily or weekly counts, and none in any other. `daily` holds the counts that the networks
+    see. `unsure` is the number of periods after them whose reports are too incomplete to use, and
+    are simulated instead.
     """
 
     def __init__(self, series: Series, share: float, draws: int, seed: int) -> None:
@@ -152,7 +165,10 @@ class YoungShare:
         return after_fade_out(drawn[self.unsure : end], [series], rng)
 
     def wave(self, so_far: float) -> dict[str, Array]:
-        """Return the final size, peak and key dates of the draws taken, run on for a year."""
+        """Return the final size, peak and key dates of the draws taken, run on for a year.
+
+        The final size is the total `so_far` plus the simulated weeks. Each array is over (draw,).
+        """
         weeks = self._totals(WEEKS_FOLLOWED)[1:]
         past = np.tile(np.nan_to_num(self.daily)[:, None], weeks.shape[1])
         first_day = self.series.last_report + 1 - self.unsure * self.series.period - len(past)

@@ -19,7 +19,7 @@ from bayesepi.models.renewal.joint import RenewalJoint
 from bayesepi.models.renewal.names import INITIAL_COUNTED
 from bayesepi.probability.algebra import NUMPY, Algebra
 
-# Above about so many counts a day, a report says little more of the level.
+# A typical negative binomial dispersion. Counts a day far above it say little more of the level.
 _USUAL_DISPERSION = 20
 
 

@@ -69,7 +69,11 @@ class Layout:
         self.observation = model.observation(map(str, counts.data_vars), self.walk)
 
     def rows(self, data: RegionData) -> list[Row]:
-        """One region's reports on the fitted days, as a row of the likelihood for each signal."""
+        """One region's reports on the fitted days, as a row of the likelihood for each signal.
+
+        The rows are in the order of the streams, so the first need not be the main signal's. The
+        noise parameters of any other signal than the main one have its name as a suffix.
+        """
         rows = []
         for signal, stream in self.observation.streams.items():
             last_day = data.steady[signal].series.last_day

@@ -51,7 +51,7 @@ def of_process(model: Renewal, first_infections: float) -> dict[str, Setting]:
         # Measures are taken against outbreaks that grow.
         priors["initial_Rt"] = Prior.around(1.5, 0.6)
     if model.walks and not model.effects:
-        # Effects may leave a walk nothing to explain. Alone, it has every change.
+        # A walk alone must explain every change in Rt, so its sd is kept away from zero.
         priors["Rt_sd"] = Prior.around(0.1, 0.5)
     if model.pooled:
         priors["shock_sd"] = Prior.around(0.05, 1)
@@ -67,7 +67,9 @@ def _day_under_way(row: Row, days: int) -> int:
 def first_day(layout: Layout, rows: Sequence[Row]) -> int:
     """The process's day on which a region's outbreak starts.
 
-    It is 0 without effects, where the walk can account for weeks of zeros.
+    That is the day by which the first row has ten counts, less its mean delay and two weeks more.
+    It is 0 without effects, where the walk can account for weeks of zeros. It is also 0 with
+    imports, or if the first row does not count events.
     """
     first = rows[0]
     if not (layout.model.effects and first.stream.counts_events) or layout.model.imports:
@@ -132,7 +134,7 @@ def of_region(
         centre = float(np.log(fatality / (1 - fatality)))
         priors[share] = Prior("LogitNormal", mu=centre, sigma=_FATALITY_LOGIT_SD)
     if model.depletion and share in priors and "initial_infections" not in model.priors:
-        # Counts fix the product of the first infections and their share, which is then one number.
+        # Counts identify only initial infections × ascertainment, so that product is the unknown.
         del priors["initial_infections"]
         counted = model.default_priors(_first_infections(first, 1.0, start > 0))
         priors[INITIAL_COUNTED] = counted["initial_infections"]
@@ -142,8 +144,8 @@ def of_region(
     # The weekday effects come first. The order of the priors is that of the sampler's unknowns.
     priors |= dict(sorted(reporting.items(), key=lambda item: "weekday" not in item[0]))
     if model.engine == LAPLACE:
-        # The errors' persistence is fixed. At a mode the walks take up the errors, and put it far
-        # too low.
+        # The errors' AR(1) coefficient is fixed. At a mode the walks take up the errors, so its
+        # estimate would be far too low.
         persisting = (f"persistence{row.suffix}" for row in rows if row.stream.persistence)
         priors |= dict.fromkeys(persisting, persistence.TYPICAL)
     return priors

@@ -1,7 +1,8 @@
 """The renewal model's mode and its Laplace approximation, and its draws as a Dataset.
 
 The unknowns are of two kinds. The scales, such as a walk's sd and the dispersion, set spreads and
-noise. The rest set the means, and given the scales their posterior is close to Gaussian.
+noise. The rest set the means, and given the scales their posterior is close to Gaussian. A joint is
+the joint distribution of one region, or of all the regions that are fitted together.
 """
 
 import math
@@ -51,7 +52,8 @@ def stacked(
     """Put the draws of all joints, and the quantities derived from them, in one Dataset.
 
     `unknowns` has each joint's draws by name, with shape (chain, draw, …). Concatenating arrays is
-    far quicker than joining a Dataset for each region.
+    far quicker than joining a Dataset for each region. `seed` is for the derived quantities that
+    are random, such as severity ratios. Without it they are at their medians.
     """
     by_joint = []
     for joint, p in zip(joints, unknowns, strict=True):
@@ -70,8 +72,8 @@ def stacked(
 def _approximation(joint: RenewalJoint) -> tuple[LatentJoint, Laplace | BlockLaplace]:
     """Split a joint's unknowns into scales and the rest, and find its Laplace approximation.
 
-    A region alone has few enough unknowns for all the scales' particles to be solved at once.
-    Regions that are fitted together are solved in blocks.
+    A region alone has few enough unknowns for their Gaussian to be found at many values of the
+    scales at once. Regions that are fitted together are solved in blocks.
     """
     latent = LatentJoint(joint, joint.scales)
     if joint.model.regions_joined:
@@ -106,9 +108,10 @@ def point_estimate(joints: Sequence[RenewalJoint]) -> xr.Dataset:
 
 
 def _rounded(name: str, draws: Array) -> Array:
-    """Round a parameter's draws so that a saved fit is small. All else follows from the result.
+    """Round a parameter's draws so that a saved fit is small.
 
-    A walk's steps are near zero, so four digits of them are as fine as seven of the others.
+    Derived quantities are computed from the rounded draws, so that the two agree. A walk's steps
+    are near zero, so four digits of them are as fine as seven of the others.
     """
     return to_four_digits(draws) if name.endswith("_steps") else to_seven_digits(draws)
 

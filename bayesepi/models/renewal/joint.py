@@ -41,7 +41,8 @@ from bayesepi.seeds import stream
 if TYPE_CHECKING:
     from bayesepi.models.renewal.model import Renewal
 
-# With effects, weeks of fast growth may come first, which would make an outbreak of the unseen.
+# The infections a day that are added from outside, in a model with effects. They are fewer, because
+# weeks of fast growth before a measure would turn the usual number into an outbreak.
 _UNSEEN_WITH_EFFECTS = process.UNSEEN / 100
 # Derived quantities are worked out for so many regions at a time, to limit memory.
 _REGIONS_AT_ONCE = 8
@@ -179,7 +180,7 @@ class RenewalJoint(Joint["Renewal"]):
 
     def log_rt(self, p: Values, log_factor: Tensor, xp: Algebra) -> Tensor:
         """Log Rt before any depletion, from the effects' sum. Shape (…, region or 1, day)."""
-        # A walk starts from the initial Rt, and a damped one leaves it behind.
+        # A walk's term already includes the initial Rt, from which it starts.
         return log_factor if self.model.walks else log_factor + xp.log(p["initial_Rt"])
 
     def generation_pmf(self, p: Values, xp: Algebra) -> Tensor:
@@ -251,7 +252,10 @@ class RenewalJoint(Joint["Renewal"]):
 
     @cached_property
     def log_mean_offsets(self) -> tuple[str, Array]:
-        """The parameter that is added to the reports' log means, and each report's index in it."""
+        """The name of the shocks, which add to the reports' log means, and each report's index.
+
+        The index is −1 for a report that takes no shock.
+        """
         return SHOCKS, np.concatenate(list(map(self.shock_of_report, self.rows)))
 
     def weekday_contrasts(self, p: Values, suffix: str) -> Tensor:

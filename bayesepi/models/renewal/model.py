@@ -58,7 +58,6 @@ from bayesepi.probability.priors import Prior, Setting
 # The Laplace approximation is quick, so each parallel job takes so many regions.
 _REGIONS_IN_A_JOB = 64
 # The settings that are delays. The mean and sd of each may have priors.
-
 _DELAYS = ("generation_interval", "reporting_delay", "death_delay")
 
 
@@ -71,9 +70,10 @@ def _parameters_of(delay: str) -> tuple[str, str]:
 class Renewal(IncidenceModel):
     """Each day's infections are Rt times those of the days before, by the generation interval.
 
-    Log Rt takes a step each week, and is drawn back towards zero. Each signal sees the
-    infections through a stream: by default, cases follow them after a delay, deaths follow cases
-    as a share that drifts, and beds follow admissions.
+    That is I[t] = Rt[t] Σ_s g[s] I[t − s], where g is the interval's pmf. Log Rt takes a step each
+    week, and is drawn back towards zero. Each signal sees the infections through a stream: by
+    default, cases follow them after a delay, deaths follow cases as a share that drifts, and beds
+    follow admissions.
 
     Parameters
     ----------
@@ -83,7 +83,8 @@ class Renewal(IncidenceModel):
         0, 1, 2… days. The last two may be 0. The generation interval's mean and sd may each be a
         95% range or a `Prior`, as [(4, 6), 2].
     damping
-        The share of log Rt that is left after a week. At 1 it is a plain random walk.
+        The share of log Rt that is left after a week. At 1 it is a plain random walk. Unless it is
+        set, it is 1 where there are measures, dated changes or imports.
     signals
         The signals to fit and forecast, of any kinds. The first is the main one.
     indicators
@@ -311,7 +312,11 @@ class Renewal(IncidenceModel):
     # Streams.
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
-        """The streams with their sources, delays and ascertainments filled in."""
+        """The streams with their sources, delays and ascertainments filled in.
+
+        The first is the stream that sets the unit of infections, and each source comes before the
+        signals that follow it.
+        """
         to_report = self._delay_with_priors("reporting_delay") or self.reporting_delay
         to_death = self._delay_with_priors("death_delay") or self.death_delay
         return wiring.wired(streams, (to_report, to_death), self.priors, bool(self.depletion))
@@ -337,7 +342,10 @@ class Renewal(IncidenceModel):
         )
 
     def described(self, result: xr.Dataset, counts: xr.Dataset) -> xr.Dataset:
-        """Describe a result's quantities, among them the shares of signals that have no stream."""
+        """Add a `description` attribute to each of a result's quantities.
+
+        A model without streams takes the meanings of its ascertainments from the counts' signals.
+        """
         if not self.streams:
             signals = (str(name) for name in counts if name != self.imports)
             plain = self.wired(dict.fromkeys(signals, PLAIN_COUNTS))

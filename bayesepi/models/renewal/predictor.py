@@ -65,7 +65,11 @@ class RenewalPredictor(JointPredictor[RenewalJoint]):
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
     ) -> Array:
-        """Draw a signal's next `periods` reports. An ended outbreak is held to sporadic counts."""
+        """Draw a signal's next `periods` reports. Shape (period, draw).
+
+        If all the region's signals have long been zero, counts are capped at sporadic cases until
+        transmission returns at a random time. A scenario that starts in the past has no such cap.
+        """
         new = super().predict(region, signal, periods, rng, future)
         if not self.rows[region, signal].stream.counts_events or self._rewrites_past(future):
             return new
