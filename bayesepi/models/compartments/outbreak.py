@@ -174,7 +174,8 @@ class Outbreak(Joint["Compartmental"]):
     def refine(self) -> bool:
         """Halve the solver's step, and return whether that was possible.
 
-        It is not for Euler steps, which are part of a model, or beyond `MOST_STEPS` a day.
+        A Runge–Kutta step can be halved until there are `MOST_STEPS` a day. An Euler step is never
+        halved, because its length is part of the model.
         """
         if can_refine := self.model.solver == "rk4" and 2 * self.plan.steps_per_day <= MOST_STEPS:
             self.use_steps(2 * self.plan.steps_per_day)
@@ -196,8 +197,12 @@ class Outbreak(Joint["Compartmental"]):
     def _starts(self, constants: dict[str, Array]) -> Array:
         """The day of each region's initial state, shape (region,).
 
-        It lies a lead-in before the first case, unless the model starts from reported totals, which
-        are then written to `constants`. Regions that infect each other start together.
+        It is the first case's day − 1 − the declaration's `lead_in`. If the main signal is the
+        reported prevalence, or an infected compartment under the default `lead_in`, the lead-in is
+        at most `_LEAD_IN_OF_A_LEVEL` days, and 0 if there is only one infected compartment. Regions
+        that infect each other start together.
+
+        A model that starts from reported totals has no lead-in, and writes them to `constants`.
         """
         if self.model.starts_from_totals:
             return self._start_from_totals(constants)
@@ -360,7 +365,7 @@ class Outbreak(Joint["Compartmental"]):
 
         def step_prior(p: Values, xp: Algebra) -> tuple[Tensor, Tensor]:
             """The mean and sd of the steps in log transmission: Normal(0, transmission_sd)."""
-            # A change before a region's first reports does nothing, and is standard Normal.
+            # A step that is not among the `live_changes` does nothing, and is standard Normal.
             return 0.0, 1 + self.live_changes * (
                 parameters.with_trailing_axes(p, "transmission_sd", 2) - 1
             )
@@ -427,7 +432,10 @@ class Outbreak(Joint["Compartmental"]):
         return np.asarray(self.reporting.sums(self.reporting.daily(self.reported(tallies))))
 
     def over_tallies(self, by_report: Array) -> Array:
-        """The transpose of `report_sums`: from a gradient by the reports to one by the tallies."""
+        """The transpose of `report_sums`, which carries a gradient back to the tallies.
+
+        `by_report` has shape (report,), and the result (region, tally, day).
+        """
         reporting = self.reporting
         tallies = np.zeros((len(self.regions), len(self.observed) + 1, self.days))
         # The appended zero is for the days that no report covers.

@@ -43,7 +43,7 @@ _FIRST_LOOK_DAYS = 200
 SETTLING_DAYS = 60
 # The peak of a signal that is a level, such as the people in hospital, is sought this far ahead.
 PEAK_SEARCH_DAYS = 365
-# A wave has died away once its daily counts are falling, and under `end_threshold` over this.
+# A wave has died away once its daily counts no longer rise, and are below `end_threshold` / this.
 _DIED_AWAY_RATIO = 1000
 
 
@@ -60,7 +60,7 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         self._tallies = lru_cache(maxsize=3)(self._run)
         # The latest result of `_look_ahead`, which all the regions of its outbreak read.
         self._ahead: dict[tuple[Outbreak, Future | None], dict[str, Array]] = {}
-        # By region, each tally's total over the wave that was last followed. Shape (draw, tally).
+        # By region, each tally's total over the latest run of `waves`. Shape (draw, tally).
         self._eventual: dict[str, Array] = {}
 
     def _stacked(self, outbreak: Outbreak, name: str) -> Array:
@@ -68,7 +68,10 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return np.stack([self.values(region)[name] for region in outbreak.regions], axis=1)
 
     def _steps(self, outbreak: Outbreak) -> Array:
-        """The steps in log transmission, shape (draw, region, change), or 0 where not live."""
+        """The steps in log transmission, shape (draw, region, change).
+
+        A step is 0 in a region where it comes too early to act, by `Outbreak.live_changes`.
+        """
         if outbreak.plan.changes.size:
             return np.asarray(self._stacked(outbreak, STEPS) * outbreak.live_changes)
         count = len(next(iter(self.values(outbreak.regions[0]).values())))
@@ -128,7 +131,10 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
         return replace(plan, checked=True).under(future.scenario), parameters
 
     def _run(self, outbreak: Outbreak, last_day: int, future: Future | None) -> Array:
-        """Every draw's tallies, shape (draw, region, tally, day). A forecast may not blow up."""
+        """Every draw's tallies, shape (draw, region, tally, day), from the plan's first day.
+
+        A draw whose solution blows up has NaN. With a `future`, that raises `InputError`.
+        """
         plan, parameters = self.planned(outbreak, last_day, future)
         tallies = np.concatenate([run.tallies for run in plan.runs(parameters, last_day)])
         if future is not None and np.isnan(tallies).any():
@@ -270,7 +276,8 @@ class CompartmentPredictor(JointPredictor[Outbreak]):
     def _look_ahead(self, outbreak: Outbreak, future: Future | None) -> dict[str, Array]:
         """The milestones of each draw's wave, and the counts still to come. Shape (draw, region).
 
-        Any later wave is left out. Each tally's total is kept in `_eventual` for the severity.
+        These leave out any later wave. Each tally's total over the whole run, later waves included,
+        is kept in `_eventual` for the ratios of severity.
         """
         key: dict[str, Array] = {}
         shape = (len(self._steps(outbreak)), len(outbreak.regions))

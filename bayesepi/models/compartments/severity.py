@@ -60,12 +60,15 @@ def ratios(
     """A region's ratios of outcomes to cases, adjusted and naive, each of shape (draw,).
 
     Where no one delay joins the two signals, the adjusted ratio is that of their `eventual` totals
-    over the model's own wave, which have shape (draw, tally).
+    over the model's own wave, which have shape (draw, tally). That needs both signals to be plain
+    tallies of the equations, and otherwise the ratios are left out. With no `rng`, a ratio that
+    comes from a delay is its posterior median given each draw's delay.
     """
     by_name: dict[str, Array] = {}
     series = outbreak.series[region]
     signals = list(outbreak.observed)
     draw_count = max(map(len, draws.values()))
+    # The ratios are of the whole outbreak, so their window is at least as long as the counts.
     days = outbreak.days + outbreak.last_day
     for name, cases, outcome in severity.pairs(outbreak.streams):
         if (pmf := _delay_pmf(outbreak, cases, outcome, draws)) is not None:

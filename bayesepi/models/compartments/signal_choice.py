@@ -80,9 +80,10 @@ def settled(original: _Model, counts: xr.Dataset) -> _Model:
 def suffix_of(model: Compartmental, signal: str) -> str:
     """The suffix of a fitted signal's noise parameters, such as "_deaths" in `dispersion_deaths`.
 
-    A stream takes the suffix of the declared signal that it stands for, unless another stream has
-    the same claim to it. Any other stream takes its own name, or no suffix if it is the first and
-    no stream stands for the main signal.
+    The declaration's main signal has the suffix "", and each other declared signal "_NAME". A
+    stream, which is a signal's observation model, takes the suffix of the declared signal that it
+    stands for, unless another stream stands for that too. Any other stream takes its own name, or
+    no suffix if it is the first and no stream stands for the main signal.
     """
     suffixes = model.signal_suffixes
     if signal not in model.streams:

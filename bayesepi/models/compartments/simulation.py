@@ -347,7 +347,8 @@ def estimated_counts(
 ) -> Any:
     """A series' `new` and `cumulative` counts under a fit's point estimate, up to a date.
 
-    Returns None unless the equations tally the signal directly and no effect has deviations.
+    Returns None unless the equations tally both this signal and the main one as plain counts, and
+    no effect on transmission has random effects by region or week.
     """
     if not model.describes_wave:
         return None

@@ -1,10 +1,10 @@
 """A change of variables that makes a random walk's posterior easy to sample.
 
 A small change in one week's transmission shifts every later count, so the counts tie the weeks
-together along a thin, twisting ridge. The sampler therefore draws each week's level *before* a
-correction that steers the epidemic back towards a reference trajectory. The correction depends only
-on earlier weeks, so the Jacobian is 1, and the prior is applied to the corrected level. The model
-and its posterior are unchanged.
+together along a thin, twisting ridge. The sampler therefore draws each week's log transmission
+*before* a correction that steers the epidemic back towards a reference trajectory. The correction
+depends only on earlier weeks, so the Jacobian is 1, and the prior is applied to the corrected
+value. The model and its posterior are unchanged.
 
 The correction is proportional feedback, worked out at the end of the day before each change:
 

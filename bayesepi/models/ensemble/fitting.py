@@ -59,7 +59,11 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
 
     Members get draws in proportion to their weights. A draw keeps its member in all regions,
     because uncertainty about the shape of a wave is shared among them, and a sum over regions must
-    carry it.
+    carry it. The posterior's `member` holds each draw's index of its member.
+
+    If all members describe a wave, the posterior mixes their `KEY_QUANTITIES`, such as the final
+    size, and a lone member keeps its whole posterior. Otherwise it holds every member's variables
+    with the label as a prefix, as in `renewal_Rt`. Only regions that all members fitted are kept.
     """
     counts, model, seed = whole
     fits = list(members.values())
@@ -89,7 +93,8 @@ def combined(whole: Part, members: Mapping[str, Fitted]) -> Fitted:
         keys = [fit.posterior[list(KEY_QUANTITIES)].reset_coords(drop=True) for fit in fits]
         posterior = mixed(keys).merge(_of_small_outbreak(fits), join="left")
         for chains_fit in (fit for fit in fits if isinstance(fit.model, FollowsChains)):
-            # A wave that is under a case a day has not ended before its last case.
+            # Another member's mean can fall below the threshold before the last reported case,
+            # so no draw may end before the branching model's earliest end.
             earliest = chains_fit.posterior["end_date"].min(("chain", "draw"))
             posterior["end_date"] = posterior["end_date"].clip(min=earliest.fillna(0))
             large = _probability_large(chains_fit, fits, model.weights)

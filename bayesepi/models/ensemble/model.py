@@ -42,7 +42,10 @@ def own_counts(member: Model, counts: xr.Dataset) -> xr.Dataset:
 
 
 def _takes_signals(member: Model) -> bool:
-    """Whether a member may fit further signals. A curve of a wave has only the main one."""
+    """Whether a member may ask for signals beside the main one.
+
+    Branching models and models of a long series may. Other models of a wave may not.
+    """
     return isinstance(member, FollowsChains) or not member.describes_wave
 
 
@@ -50,8 +53,9 @@ def _takes_signals(member: Model) -> bool:
 class Ensemble(Model):
     """Models that are fitted apart, and forecast together in proportion to their weights.
 
-    Models of a wave are mixed: each draw is one member's. With a model of a long series among
-    them, the members' quantiles are averaged instead, which scores better there.
+    Models of a wave, which have a peak and a final size, are mixed: each draw is one member's. With
+    a model of a long series among them, the members' quantiles are averaged instead, which scores
+    better there.
 
     Parameters
     ----------
@@ -64,11 +68,13 @@ class Ensemble(Model):
     young
         The weight of a further member, `Growth()`, which joins where counts are daily or weekly.
     sizes, ceiling
-        For a rate or a share: by region, the count that a figure of 1 stands for; and a share's
-        highest figure. Its members forecast a share's odds.
+        For a rate or a share, which the members fit as pseudo-counts: size × the rate, or size ×
+        share / (1 − share / ceiling). `sizes` has a number for each region by name. `ceiling` is
+        one number: 1 for a share, 100 for a percentage, and None for a rate.
     handover
-        `(days, odds)`, if the last member is for the months ahead. Its own weight is then 0, and
-        its odds against the rest grow to `odds` in so many days, or beyond where it is sharper.
+        `(days, odds)`, if the last member is for the months ahead. Its entry in `weights` is then
+        0. Its odds against the rest are odds × min(days ahead / days, 1)⁴ × (their interval's width
+        / its own)⁴, and never fall as the horizon grows.
     reason, notes
         Why it was chosen, for the report; and what its user is to be told when it is fitted.
 
@@ -277,7 +283,11 @@ class Ensemble(Model):
         return tuple(dict.fromkeys([main, *others]))
 
     def as_fitted(self, counts: xr.Dataset) -> xr.Dataset:
-        """Convert the signals, except those that only `TakesAnyIndicator` members use."""
+        """Check the signals' kinds, and put them in the form to fit, by `Model.as_fitted`.
+
+        An indicator that only `TakesAnyIndicator` members use may be of any kind, so it is left as
+        it is.
+        """
         main = str(next(iter(counts.data_vars)))
         uses = {
             (name, isinstance(member, TakesAnyIndicator))
@@ -389,10 +399,14 @@ class Ensemble(Model):
         )
 
     def estimated(self, counts: xr.Dataset, how: Estimation) -> xr.Dataset:
-        """Return the quantities that all members' estimates have, over the dimension `member`."""
+        """Return the members' point estimates, over the dimension `member`.
+
+        Each has `stable` and `note`, and if all members describe a wave, the key quantities and
+        `r_squared`. Growth and branching models have only "posterior-median", so any other method
+        leaves them out. If no member is then left, three curves are estimated in their place.
+        """
         others = [member for member in self.members if member.estimators != Growth.estimators]
         if len(others) < len(self.members) and how.method not in (None, *Growth.estimators):
-            # Some members have only posterior medians. Where they stand alone, curves have more.
             others = others or [Gaussian(), Gompertz(), ReversedGompertz()]
             return Ensemble(others).estimated(counts, how)
         shared = [*KEY_QUANTITIES, "r_squared"] if self.describes_wave else []

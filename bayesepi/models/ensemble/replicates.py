@@ -106,7 +106,9 @@ class SharedWindows(OfMembers):
     def _shared(self, region: str, signal: str) -> tuple[Observations, list[Array]]:
         """Return the shared windows' observations, and each member's summing matrix.
 
-        A matrix has zeros and ones over (window, the member's report).
+        The candidate windows are the reports of the member whose reports are longest on average.
+        One is kept if every member's reports within it cover as many periods and have the same
+        total. A matrix has zeros and ones over (window, the member's report).
         """
         each = [member.observations(region, signal) for member in self.members]
         days, totals, periods = max(
