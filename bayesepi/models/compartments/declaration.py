@@ -85,7 +85,8 @@ class Declaration:
     """Compartments, the flows between them, parameters, and what is observed.
 
     Expressions may use compartments, parameters, definitions, `N` (the population), `t` (days
-    since the first date) and `day` (`t` rounded down).
+    since the end of the first date) and `day` (`t` rounded down). They may also use
+    `initial_infected`, a parameter that needs no declaring, as its prior follows from the counts.
 
     Parameters
     ----------
@@ -104,10 +105,11 @@ class Declaration:
     definitions
         Named expressions. Each may use those before it.
     transmission
-        The parameter that changes when transmission does.
+        The parameter that is multiplied by any change in transmission, such as a measure's factor.
     regional
         The parameters that differ between pooled or coupled regions, which share the others. By
-        default, `transmission` alone.
+        default, `transmission` alone. Each region also has its own `initial_infected`, but bands
+        of age share one.
     moving
         The compartments that travel, each with a factor on its rate. By default all, alike.
     environment
@@ -115,9 +117,12 @@ class Declaration:
         still susceptible that is written in terms of the infected.
     lead_in
         The days by which a fit starts before the first case, so that the compartments have
-        settled into their proportions by then.
+        settled into their proportions by then. If the main signal is the level of an infected
+        compartment, the default shrinks to 3 days, or to 0 if only one compartment is infected.
     meanings
         A few words on each name, for results and reports.
+    title
+        What messages and reports call the model, before the word "model".
 
     Examples
     --------
@@ -251,13 +256,19 @@ class Declaration:
 
     @property
     def ill(self) -> str | None:
-        """The compartment that the main signal's people are in, or enter as they are counted."""
+        """The compartment that the main signal's people are in, or enter as they are counted.
+
+        It is None if their flow leaves the population, and a definition if the signal observes one.
+        """
         name = next(iter(self.observed.values())).flow
         return self.flows[name].target if name in self.flows else name
 
     @property
     def sources(self) -> list[str]:
-        """The names of everything that the equations can give daily values of, for a stream."""
+        """The names of everything that the equations can give daily values of.
+
+        A `Stream`, which is the observation model of a signal, may take any of them as its source.
+        """
         parts = [*self.observed, *self.flows, *self.compartments, *self.definitions, PREVALENCE]
         if self.infected:
             parts.append(INFECTIONS)

@@ -1,6 +1,7 @@
 """A compartmental model's default priors: the declaration's, and those scaled to the counts.
 
 A row is one signal in one region. A signal is a level if it counts the people who are present.
+A stream is a signal's observation model, and an `Observation` joins the streams of all signals.
 """
 
 from __future__ import annotations
@@ -78,7 +79,11 @@ def of_region(
     observation: Observation | None,
     population: float,
 ) -> dict[str, Setting]:
-    """Every default prior and fixed value, given the region's rows by signal."""
+    """One region's default priors and fixed values by name, given its rows by signal.
+
+    They are those of the equations, of each signal's noise, and of any streams. `observation` is
+    None if the model has no streams.
+    """
     # A stream with a share to estimate does not say how many people there are.
     counted = (row for row in rows.values() if not observation or row.stream.ascertainment == 1)
     people_row = next((row for row in counted if row.stream.kind in ("new", "level")), None)
@@ -123,7 +128,8 @@ def of_model(model: Compartmental, typical: Mapping[str, float], seed: float) ->
 def of_disease(model: Compartmental, disease: Disease) -> dict[str, Prior]:
     """Priors on the declared periods and fatality, from what is known of a named disease.
 
-    The latent and infectious periods add up to the mean generation interval.
+    Parameters are recognised by name: `latent_period`, `infectious_period`, `death_delay` and
+    `fatality`. The medians of the first two add up to the mean generation interval.
     """
     declared = model.declaration.parameters
     latent = disease.latent_period if "latent_period" in declared else 0

@@ -32,6 +32,9 @@ def derived(outbreak: Outbreak, parameters: Mapping[str, Array]) -> dict[str, Ar
 
     `parameters` is in the form that `Plan.values` takes. Each result has shape (draw, region), but
     `Rt` has (draw, region, date), and `transmission_factor` has (draw, region, change).
+
+    A definition is returned if it is constant in time and uses an estimated parameter. R0, Rt and
+    the two rates need the declaration's `infected`, and R0 and Rt also a way out of infection.
     """
     equations = outbreak.plan.equations
     shape = parameters[CHANGE].shape[:2]

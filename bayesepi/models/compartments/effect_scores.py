@@ -1,8 +1,9 @@
 """The parameters of the effects on transmission, as the least-squares optimiser sees them.
 
-The optimiser works on scores, which are standard Normal quantiles under the priors. The sds of an
-effect's random deviations are not optimised with the rest. They are held fixed in a descent, and
-re-estimated between descents by expectation–maximisation.
+An effect is a term in log transmission, such as a measure or a covariate. The optimiser works on
+scores, which are standard Normal quantiles under the priors. An effect's random deviations are
+non-centred: deviation = sd × score. Their sds (`EffectSum.scales`) are not optimised with the rest.
+They are held fixed in a descent, and re-estimated between descents by expectation–maximisation.
 """
 
 import numpy as np

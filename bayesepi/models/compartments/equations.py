@@ -163,7 +163,8 @@ class Equations:
     def _imported_derivative(self) -> Expression:
         """dM/dt = reported imports a day / reported share − removal rate × M, for imported cases M.
 
-        Imports are reported as often as local cases, and stop being infectious as soon.
+        Imported cases have the main signal's reported share. Their removal rate is the rate per
+        person at which people leave the compartment `_imported_like`.
         """
         compartment = symbol(self._imported_like)
         main = self.variant.observed[0]
@@ -274,7 +275,11 @@ class Equations:
         return rate
 
     def _system(self) -> System:
-        """Assemble the states, their derivatives, the tallies and the travellers for the solver."""
+        """Assemble the states, their derivatives, the tallies and the travellers for the solver.
+
+        With travel, a compartment X's travellers are `travel` × its factor in `moving` × X. The
+        solver multiplies them by each route's daily share.
+        """
         declaration = self.declaration
         zero = sympy.S.Zero
         derivatives = {

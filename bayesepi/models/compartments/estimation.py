@@ -69,6 +69,8 @@ class Optimum(NamedTuple):
         The same point as one draw, each parameter of shape (1, region, …).
     standard_errors
         By parameter, shape (region,). It is empty unless the loss is a sum of squares.
+    loss
+        The value of the loss at the point.
     note
         A warning if the optimiser did not converge, and otherwise empty.
     """
@@ -82,7 +84,11 @@ class Optimum(NamedTuple):
 
 
 def find_optimum(outbreak: Outbreak, method: str) -> Optimum:
-    """The best optimum found. The outbreak's solver step is halved until it is accurate there."""
+    """The best optimum found by `method`. Raises `InputError` if every start blows up.
+
+    While the Runge–Kutta solver is inaccurate at the optimum, its step is halved and the search is
+    repeated, as far as `Outbreak.refine` allows. `outbreak` keeps the finer step.
+    """
     while True:
         with np.errstate(all="ignore"):
             best = _descend(Objective(outbreak), method)
@@ -115,7 +121,11 @@ def starting_points(objective: Objective, loss: Callable[[Array], float]) -> lis
 
 
 def _descend(objective: Objective, method: str) -> Optimum | None:
-    """Minimise the objective from several starts. Returns None if every start blows up."""
+    """Minimise the objective from several starts. Returns None if every start blows up.
+
+    The loss is `Objective.squares`, or `Objective.absolute_totals` where conjugate gradient is used
+    on a model that asks for it. The objective's scales and sds are re-estimated in place.
+    """
     model = objective.outbreak.model
     # A stream's reports, such as concentrations, may have no running totals.
     absolute = (
@@ -281,7 +291,8 @@ def _as_dataset(outbreak: Outbreak, best: Optimum) -> xr.Dataset:
 def estimate(counts: xr.Dataset, model: Compartmental, method: str) -> xr.Dataset:
     """The point estimate of every region.
 
-    Regions are estimated together only if travel, contacts or effects join them.
+    Regions are estimated together only if travel, contacts or effects join them. Pooling alone
+    does not join them here.
     """
     groups = outbreaks(model, counts, together=False)
     points = [_as_dataset(group, find_optimum(group, method)) for group in groups]

@@ -156,7 +156,7 @@ _SUIR = _declared(
 
 
 def built_in(declaration: Declaration) -> Any:
-    """The field `declaration` of a model that brings its own."""
+    """A dataclass field that fixes a model's `declaration`, so that it is not an argument."""
     return field(default=declaration, init=False, repr=False)
 
 
@@ -196,6 +196,10 @@ class SEIR(Compartmental):
 class SEIRSD(Compartmental):
     """Zeng et al.'s SEIR with unseen recovery, death and waning, for one well-mixed population.
 
+    A share `confirmed_share` of the exposed (E) become confirmed cases (I), who alone transmit and
+    then recover (R) or die (D). The other exposed recover unseen. The recovered become susceptible
+    again after a mean of `immunity_period` days. Takes the settings of `Compartmental`.
+
     Examples
     --------
     >>> model = be.models.SEIRSD(population=1_000_000)
@@ -211,6 +215,9 @@ class SEIRSD(Compartmental):
 @dataclass(frozen=True)
 class SUIR(Compartmental):
     """Wang et al.'s model, in which only the undiagnosed (U) transmit. `omega` is their σ′/d.
+
+    A share `reported_share` of the undiagnosed are diagnosed (I), and later removed (R). The others
+    become susceptible again, at the rate `omega`. Takes the settings of `Compartmental`.
 
     Examples
     --------

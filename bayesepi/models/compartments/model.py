@@ -1,6 +1,11 @@
-"""`Compartmental`: the settings of a compartmental model, and its answers to the package.
+"""`Compartmental`: a compartmental model's settings, and its implementation of `Model`.
 
-The methods are short, and hand the work to the other files of this folder.
+The methods are short, and hand the work to the other files of this folder. Those with no docstring
+are described in the base classes.
+
+A signal is one kind of count, such as deaths. It is a level if it counts the people who are
+present, such as those in hospital. A stream is a signal's observation model. The equations tally a
+signal: the solver returns its expected value on each day.
 """
 
 import threading
@@ -148,7 +153,7 @@ class Compartmental(DrivenModel):
         check_plausible(self.equations(tuple(self.declaration.observed)))
 
     def for_disease(self, disease: Disease) -> Self:
-        """The model with a named disease's periods and fatality as priors. Its own priors win."""
+        """The model with a named disease's periods and fatality as priors. Its `priors` win."""
         priors = default_priors.of_disease(self, disease)
         return replace(self, priors={**priors, **disease.severity_priors, **self.priors})
 
@@ -182,7 +187,11 @@ class Compartmental(DrivenModel):
         return signal_choice.suffix_of(self, signal)
 
     def default_settings(self, typical: Mapping[str, float], seed: float) -> dict[str, Setting]:
-        """The default priors, given signals' largest reports and a guess at the first infected."""
+        """The default priors and fixed values, by name.
+
+        `typical` has each declared signal's largest report, which sets the scale of its noise.
+        `seed` is a guess at the number infected at the start.
+        """
         return default_priors.of_model(self, typical, seed)
 
     @property
@@ -266,10 +275,11 @@ class Compartmental(DrivenModel):
         return False
 
     def suited(self, stream: Stream, figures: xr.DataArray) -> Stream:
-        """The stream unchanged: a level keeps the model's own noise, as in the textbooks."""
+        """The stream unchanged: a large level keeps the model's noise, not a log-normal one."""
         return stream
 
     def wired(self, streams: Mapping[str, Stream]) -> dict[str, Stream]:
+        """The streams, with defaults for their sources in the equations, delays and durations."""
         return wiring.wired(self.declaration, streams)
 
     def source_in_words(self, signal: str) -> str:
@@ -282,6 +292,7 @@ class Compartmental(DrivenModel):
         return not any(self.declaration.is_level(self.observed_as(name)) for name in signals)
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """The model with the settings that depend on the counts: effects, imports and streams."""
         return signal_choice.settled(self, counts)
 
     @property
@@ -302,6 +313,7 @@ class Compartmental(DrivenModel):
         return messages + ([] if self.travel is None else self._travel_notices(counts))
 
     def _travel_notices(self, counts: xr.Dataset) -> list[str]:
+        """A warning if unbalanced travel changes the population of a region much."""
         return notices.on_travel(self, counts)
 
     def observed_as(self, signal: str) -> str:
@@ -318,7 +330,10 @@ class Compartmental(DrivenModel):
         return notices.check_scenario(self, scenario, signals)
 
     def populations(self, regions: Sequence[str], in_counts: Mapping[str, float]) -> Array:
-        """Each region's population, shape (region,): this model's, or else the counts'."""
+        """Each region's population, shape (region,).
+
+        The model's `population` comes first, then that of the counts, then the table of ages.
+        """
         return populations_for(self, regions, in_counts)
 
     def travel_shares(
@@ -359,7 +374,10 @@ class Compartmental(DrivenModel):
         return np.zeros(len(regions), dtype=int)
 
     def seeds(self, regions: Sequence[str], total: Array) -> Array:
-        """Each region's initial infected, where a simulation is given one number for them."""
+        """Each region's initial infected, where a simulation is given one number for them.
+
+        Every region gets `total`, which is not divided among them. Shape (draw, region).
+        """
         return np.asarray(total * np.ones(len(regions)))
 
     def simulate(
@@ -386,6 +404,7 @@ class Compartmental(DrivenModel):
         return estimation.estimate(counts, self, str(how.method))
 
     def joints(self, counts: xr.Dataset, *, together: bool = False) -> list[Outbreak]:
+        """An `Outbreak` for each group of regions that is fitted together. `together` makes one."""
         return outbreaks(self, counts, together=together or None)
 
     def predictor(
@@ -410,6 +429,7 @@ class Compartmental(DrivenModel):
         return super().jobs(counts, seed, sampling)
 
     def reparameterisation(self, joint: Outbreak) -> Reparameterisation:
+        """The coordinates in which NUTS samples, centred on the least-squares optimum."""
         return OutbreakCoordinates(*estimation.sampling_centre(joint))
 
     def solve(

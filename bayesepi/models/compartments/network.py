@@ -105,7 +105,8 @@ class SEIRSDNetwork(Compartmental):
     """The network of Zeng et al., with their 31 provinces unless it is given `travel`.
 
     It starts from the first totals that are reported, and takes two Euler steps a day; give
-    `solver="rk4"` for the equations' own solution. Besides the settings of `Compartmental`:
+    `solver="rk4"` for the equations' own solution. It takes the settings of `Compartmental`, except
+    `pooled` and `contacts`, and those below.
 
     Parameters
     ----------
@@ -186,7 +187,8 @@ class SEIRSDNetwork(Compartmental):
         """0.9 T + 0.2 r for each route, where T is its share of those who leave its origin.
 
         `chance` has the uniform draws r, and like the result has shape (day, origin, destination).
-        Without it r is 0.5, and the shape is (origin, destination).
+        Without it r is 0.5, and the shape is (origin, destination). A row may sum to more than 1:
+        the declaration's `moving` factors turn these weights into daily shares of a compartment.
         """
         shares = self.links.matrix(regions)
         sums = shares.sum(axis=1, keepdims=True)
@@ -255,6 +257,7 @@ class SEIRSDNetwork(Compartmental):
     def simulate(
         self, parameters: Mapping[Any, Any], dates: Any, *, seed: int | None = None
     ) -> xr.Dataset:
+        """As `Compartmental.simulate`. A model with no `hub` takes that of an estimate."""
         model = replace(self, hub=self.hub or as_estimated(parameters, "hub"))
         return Compartmental.simulate(model, parameters, dates, seed=seed)
 

@@ -80,7 +80,11 @@ def on_balance(regions: Sequence[str], people: Array, shares: Array, days: int) 
 
 
 def on_scenario(equations: Equations, scenario: Scenario) -> list[str]:
-    """Warnings of parameters that also set the rate of infection, as a period does given R0."""
+    """A warning for each parameter of a scenario that is in both infection and another flow.
+
+    For example, beta = R0 / infectious_period, so a shorter period also raises beta and leaves R0
+    as it is.
+    """
     declaration = equations.declaration
     infecting = names_in(equations.rates[flow] for flow in declaration.new_infections)
     others = names_in(v for k, v in equations.rates.items() if k not in declaration.new_infections)

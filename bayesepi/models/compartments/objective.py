@@ -1,4 +1,4 @@
-"""The least-squares objective of a compartmental model, with its exact derivatives.
+"""The least-squares objective of a compartmental model, with its derivatives.
 
 The optimiser works on scores. A parameter's score is its standard Normal quantile under its prior,
 so 0 is the prior's median, and any score gives a value within the parameter's bounds. For scores z:
@@ -8,7 +8,9 @@ so 0 is the prior's median, and any score gives a value within the parameter's b
 The first sum stands in for −2 log likelihood (see `residuals.py`), and the second is −2 log prior.
 
 A level is a stretch of days over which the solver's coefficients are constant, and a tally is a
-daily total that the solver integrates, such as the reported cases.
+daily total that the solver integrates, such as the reported cases. A stream is a signal's
+observation model, and an effect is a term in log transmission, such as a measure. Derivatives
+through the solver are exact, and those through streams and effects are central differences.
 """
 
 from collections.abc import Callable, Mapping
@@ -55,7 +57,8 @@ class Unknown(NamedTuple):
     regions
         The regions in which the value holds: one, or all.
     level
-        The value is added to the coefficient from this level on. It is 0 for all but steps.
+        For a step, the number of its date of change, counted from 1: the step is added to log
+        transmission from that date on. It is 0 for any other unknown.
     """
 
     name: str
@@ -169,7 +172,8 @@ class Objective:
     def values(self, scores: Array) -> tuple[Array, Array]:
         """The solver's coefficients at the scores, and d(value)/d(score) of each unknown.
 
-        Their shapes are (region, level, coefficient) and (unknown,).
+        Their shapes are (region, level, coefficient) and (unknown,). For the effects' unknowns, use
+        `_effect_derivatives` in place of the second.
         """
         values, derivatives = self._without_effects(scores)
         if self.outbreak.effects:
@@ -337,8 +341,10 @@ class Objective:
     def steer(self, scores: Array) -> Steering:
         """Switch on steering towards the trajectory at these scores, and return it.
 
-        From then on, `residuals` and `jacobian` take a random walk's scores to be those of the
-        steps before steering corrects them. See `steering.py`.
+        Steering is a change of variables for a random walk: each week's log transmission gets a
+        correction that pulls the epidemic back towards that trajectory (see `steering.py`). From
+        then on, `residuals` and `jacobian` take the walk's scores to be those of the steps before
+        the correction.
         """
         self.steering = Steering(self.outbreak, self.values(scores)[0])
         return self.steering
