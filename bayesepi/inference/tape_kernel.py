@@ -1,8 +1,9 @@
 """The interpreter of a tape: a sweep forward for the values, and one back for the gradient.
 
-`runs` has a row for each run of like instructions: their code, where they start and end in `slots`,
-and whether their first and their second operands vary. `slots` has a row for each instruction: the
-slot that it writes, and the two that it reads.
+A tape is a log density recorded as scalar instructions. A slot is one scalar's index in `values`,
+`slopes` and `adjoints`. `slots` has a row for each instruction: the slot that it writes, and the
+two that it reads. `runs` has a row for each run of like instructions: their code, where they start
+and end in `slots`, and whether their first and their second operands vary.
 
 Instructions that follow each other often add to one slot. Their sum is kept in a register, which is
 several times quicker than memory.
@@ -153,7 +154,11 @@ def forward(runs: Array, slots: Array, values: Array, slopes: Array) -> None:
 def _pass_back(
     code: int, side: int, span: range, slots: Array, values: Array, slopes: Array, adjoints: Array
 ) -> None:
-    """Apply the chain rule from a run's results to their first (side 1) or second operands."""
+    """Apply the chain rule from a run's results to their first (side 1) or second operands.
+
+    The caller passes ACCUMULATE as MULTIPLY, and the first side of SUBTRACT as ADD. Functions use
+    their stored `slopes`. For a maximum or minimum, the second operand's slope is 1 − the first's.
+    """
     target, total = slots[span.start, side], 0.0
     for i in span:
         if slots[i, side] != target:
@@ -189,7 +194,11 @@ def _pass_back_masked(
 
 @compiled  # type: ignore[untyped-decorator]
 def backward(runs: Array, slots: Array, values: Array, slopes: Array, adjoints: Array) -> None:
-    """Sweep in reverse, accumulating `adjoints`: the result's derivative by each slot."""
+    """Sweep in reverse, accumulating `adjoints`: the result's derivative by each slot.
+
+    The caller sets the result's adjoint to 1. Runs before a MASK may hold the NaNs of a branch that
+    was not taken, so they take the slower route that skips adjoints of zero.
+    """
     masked = False
     for run in range(len(runs) - 1, -1, -1):
         code, span = runs[run, 0], range(runs[run, 1], runs[run, 2])

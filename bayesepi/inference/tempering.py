@@ -95,7 +95,8 @@ class Tempering:
     def move(self, decorrelation: float, most_sweeps: int) -> None:
         """Make Metropolis–Hastings sweeps of all particles, at the current precision.
 
-        They end when the correlation with the start is about exp(−decorrelation).
+        They end when the correlation with the start is about exp(−decorrelation), or after
+        `most_sweeps`.
         """
         tried, accepted = np.zeros(_STEP_SIZES.size), np.zeros(_STEP_SIZES.size)
         count = self.discrepancies.size

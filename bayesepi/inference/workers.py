@@ -68,7 +68,10 @@ def in_order(
 
 
 def _numbered(index: int, task: Callable[[], Result]) -> tuple[int, Result]:
-    """Run a task alone in its process, without warnings, and return its index and result."""
+    """Run a task with warnings silenced, and return its index and result.
+
+    A lock keeps tasks from overlapping in one process, as they would on a worker with threads.
+    """
     with _one_at_a_time, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return index, task()

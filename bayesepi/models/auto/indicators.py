@@ -98,9 +98,10 @@ def _weight(backtest: Evidence) -> float:
 
 
 def _weights(backtests: dict[str, Evidence]) -> dict[str, float]:
-    """Share the bridges' weight among the best few indicators, by their squared weights alone.
+    """Share the bridges' weight among the best few indicators.
 
-    Indicators mostly say the same, so together they get what the best would alone.
+    If indicator i alone would get w[i], it gets max(w) × w[i]² / Σ w². Indicators mostly say the
+    same, so together they get only what the best would alone.
     """
     alone = {name: _weight(result) for name, result in backtests.items() if _bridge_helps(result)}
     best = sorted(alone, key=alone.__getitem__, reverse=True)[:_MOST_KEPT]
@@ -139,7 +140,8 @@ def choose(
             untried[name] = cause if cause.startswith(name) else f"{name} cannot be tried. {cause}"
 
     leading = [name for name in known_to_lead if name in untried or _helped(backtests[name])]
-    # Those members see only the counts' own dates, and there leave a bridge nothing to add.
+    # The autoregression and the renewal model already use a leading signal on the counts' own
+    # dates. So it gets a bridge only if it is fresher than the counts, or has a longer history.
     bridged = {
         name: result
         for name, result in backtests.items()

@@ -39,7 +39,10 @@ _PRIORS_BESIDE_TREND = {
 
 
 class Handover(NamedTuple):
-    """The `model` for the months ahead, its full `odds` at `days` ahead, and the `reason`."""
+    """The `model` for the months ahead, its `odds` from `days` ahead on, and the `reason`.
+
+    The odds are against all other members together, for forecasts that are equally wide.
+    """
 
     model: Seasonal
     days: float
@@ -65,7 +68,11 @@ def _rank_correlation(panel: Panel, days: int) -> float:
 
 
 def _steadiest(panel: Panel) -> tuple[float, int]:
-    """Return the trend's steadiness from 0 to 1, and the longest span in days that has it."""
+    """Return the trend's steadiness from 0 to 1, and the longest span in days that has it.
+
+    A span's steadiness is where its Kendall's τ lies in its `_TAU_RANGES`, with τ signed so that
+    the direction of the latest 13 weeks is positive. The steadiest span counts.
+    """
     direction = np.sign(_rank_correlation(panel, _LATEST_DAYS))
     return max(
         (float(np.interp(direction * _rank_correlation(panel, days), tau_range, (0, 1))), days)
@@ -74,7 +81,10 @@ def _steadiest(panel: Panel) -> tuple[float, int]:
 
 
 def _handover_to_trend(panel: Panel, odds: float, days: int) -> Handover:
-    """Hand over to a seasonal model that has no seasons, and a steady trend fitted to `days`."""
+    """Hand over to a seasonal model that has no seasons, and a steady trend fitted to `days`.
+
+    Its odds are full from the first step ahead.
+    """
     priors = _PRIORS_BESIDE_TREND | {
         SHARED + name: prior for name, prior in _PRIORS_BESIDE_TREND.items()
     }

@@ -34,6 +34,7 @@ from bayesepi.models.renewal.model import Renewal
 # sampler, whose cost grows faster than their number.
 FEWEST_POOLED_REGIONS = 5
 MOST_POOLED_REGIONS = 60
+# Shorter counts are taken for a young outbreak, even if they are flat, seasonal or partly imported.
 _FEWEST_DAYS = 21
 # The growth model's weight beside other members, while the counts are young.
 _GROWTH_BESIDE_SERIES = 0.7
@@ -173,8 +174,9 @@ class Auto(ModelChoice):
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Model:
         """Choose the growth model for one young outbreak, or else weigh the models of long series.
 
-        Small counts add the branching model. Several signals, or a level or a concentration, get
-        the renewal model.
+        Small counts add the branching model. The renewal model stands alone if `signals` or
+        `streams` is set, if the signal is not of new or cumulative counts, or if the generation
+        interval is uncertain and the counts are not small.
         """
         if (
             self.named_signals
@@ -204,7 +206,12 @@ class Auto(ModelChoice):
         return ensemble
 
     def _ensemble(self, counts: xr.Dataset, signal: str, horizon: int | None) -> Ensemble:
-        """Choose every member but the branching model, which depends on the size of the counts."""
+        """Choose every member but the branching model, which depends on the size of the counts.
+
+        A setting of the curves brings in the three curves. Otherwise a rate, a setting of the
+        learned model, or counts that are not of one young outbreak bring in the models of long
+        series. Any other counts usually get the growth model alone.
+        """
         given = self.settings.keys()
         of_waves = sorted(given & {*_CURVE_SETTINGS, "end_threshold"})
         of_series = sorted(given & (_SERIES_SETTINGS | _LEARNED_SETTINGS) - _GROWTH_SETTINGS)

@@ -62,7 +62,7 @@ class MemberSettings(NamedTuple):
 def _autoregression_and_renewal(
     counts: xr.Dataset, given: MemberSettings
 ) -> tuple[xr.Dataset, tuple[Model, ...]]:
-    """Return the signals that the autoregression and the renewal model use, and both models."""
+    """Return the counts that the autoregression and the renewal model use, and both models."""
     signal = str(next(iter(counts.data_vars)))
     period = period_of(counts)
     days = days_with_reports(counts[signal], max(_RENEWAL_DAYS, _RENEWAL_PERIODS * period))
@@ -89,7 +89,10 @@ def _prior_share(main: xr.DataArray) -> float:
 
 
 def _learned_in_words(share: float, calendars: Mapping[str, float]) -> str:
-    """Describe the learned model's share, and the probabilities of its calendars."""
+    """Describe the learned model's share, and how far it relies on seasons.
+
+    `calendars` holds the probabilities of "north" and "south" winter seasons, and of "none".
+    """
     seasonal = 1 - calendars["none"]
     where = max(("north", "south"), key=calendars.__getitem__)
     return (
@@ -103,6 +106,10 @@ def ensemble_of(
     table: xr.Dataset, signal: str, given: MemberSettings, horizon: int | None, why: str
 ) -> Ensemble:
     """Choose the members that suit a table's signal, and weigh them by their past forecasts of it.
+
+    The bridges take their weights first, and the learned model takes its share of the rest. The
+    autoregression and the renewal model split what is left. Any seasonal model comes last with a
+    weight of 0, since the ensemble's `handover` sets its weight by the horizon.
 
     `horizon` is in periods, and `why` completes the sentence that gives the reason for the choice.
     """
@@ -127,7 +134,8 @@ def ensemble_of(
         counts[[signal] if unit else [signal, *choice.leading, *imports]], given
     )
     far = months_ahead.handover_for(counts[[signal]])
-    # Beside years of months, the renewal model would have a few percent and most of the time.
+    # With years of monthly counts, the renewal model would get a few percent of the weight, yet
+    # take most of the running time.
     keeps_renewal = given.of_renewal or imports or given.learned or choice.weights
     if far and far.is_full and is_month(period_of(counts)) and not keeps_renewal:
         members = members[:1]

@@ -36,7 +36,8 @@ _FEWEST_DAYS = 42
 # The branching model's full weight.
 _WEIGHT_IF_DAILY = 0.2
 _WEIGHT_IF_WEEKLY = 0.05
-# With daily counts, the weight rises to 1 as the serial intervals without a case cross this range.
+# With daily counts, the weight rises to 1 as the time since the last case, in mean serial
+# intervals, crosses this range.
 _QUIET_INTERVALS = (0.5, 1.5)
 # The chains of these diseases are traced and broken, and they are seldom brought in again.
 _TRACED_DISEASES = ("ebola", "measles", "mpox")
@@ -114,7 +115,11 @@ def with_branching(
     settings: Mapping[str, Any],
     disease: Disease | None,
 ) -> Ensemble:
-    """Add the branching model to an ensemble if the counts are small. `settings` are the user's."""
+    """Add the branching model to an ensemble if the counts are small. `settings` are the user's.
+
+    Its weight is `smallness` times a full weight. For daily counts the full weight rises to 1 with
+    the time since the last case, and at a weight of 1 the model replaces the ensemble's members.
+    """
     if not (small := smallness(counts, signal, disease)):
         return ensemble
     member = _member(counts, signal, settings, disease)

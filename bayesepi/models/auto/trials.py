@@ -108,7 +108,11 @@ def _kept_forecast(known: xr.Dataset, model: Model, scored: list[str], horizon: 
 
 
 def _plan(main: xr.DataArray) -> Iterator[tuple[int, list[str], list[str]]]:
-    """Yield each trial's number of dates, the regions that it fits, and those that it scores."""
+    """Yield each trial's number of dates, the regions that it fits, and those that it scores.
+
+    The cut-offs go back by weeks, or by periods if those are longer. Which are skipped, and whose
+    turn it is to be scored, is counted from the table's start, so that a later run repeats them.
+    """
     step = max(7 // period_of(main), 1)
     names = np.array(region_names(main))
     # Evenly spaced by size, so that the cost stops growing with the number of regions.
@@ -125,7 +129,11 @@ def _plan(main: xr.DataArray) -> Iterator[tuple[int, list[str], list[str]]]:
 
 
 def _outcomes(main: xr.DataArray) -> Array:
-    """Return new counts over (region, date), completed for late reports. NaN cannot be scored."""
+    """Return new counts over (region, date), with outliers replaced and late reports completed.
+
+    A count is NaN, and is not scored, if at most half of it is reported, or if it is a running
+    total's rise across a gap.
+    """
     share = completeness(main)[0]
     outcomes = np.where(share > 0.5, reported_and_cleaned(main)[1] / share, np.nan)
     if main.attrs["kind"] == "cumulative":

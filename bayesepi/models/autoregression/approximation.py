@@ -49,7 +49,7 @@ class Approximation(NamedTuple):
     settings
         The prior or fixed value of each noise component, and of `shock_sd` and `region_sd`.
     rows, scale
-        The regression's data, and each region's mean count.
+        The regression's data, and each region's mean count plus 1.
     scores
         The scores of the three noise components at the mode.
     residuals, mean_variance
@@ -92,7 +92,8 @@ class Approximation(NamedTuple):
         """Shear points (particle, 4) into scores that follow the posterior's curved ridge.
 
         The counts fix the sum of the constant and relative variances, so one must grow as the other
-        fades. Both scores move by the same function of their difference, so the Jacobian is 1.
+        fades. Both scores move by the same function of their difference, so the Jacobian is 1. The
+        other two columns, of the counting noise and `region_sd`, are unchanged.
         """
         if not all(isinstance(self.settings[name], Prior) for name in NOISES[:2]):
             return points
@@ -108,7 +109,7 @@ class Approximation(NamedTuple):
 
         Returns each particle's log marginal likelihood, plus the log ratio of the prior after and
         before shearing; and the posterior mean and sd of the regions' log scales, over (particle,
-        region).
+        region). `points` are unsheared scores over (particle, 4), and `centre` is not used.
         """
         scores = self._sheared(points)
         p = self._at_scores((*NOISES, "region_sd"), scores)

@@ -67,8 +67,9 @@ def _mean_regression(
 def approximate(rows: Rows, scale: Array, settings: Mapping[str, Setting]) -> Approximation:
     """Find one signal's posterior mode by damped Fisher scoring, and the Gaussian about it.
 
-    `scale` is each region's mean count. `settings` holds the prior or fixed value of each noise
-    component and, if regions are pooled, of `shock_sd` and `region_sd`.
+    `scale` is each region's mean count plus 1. `settings` holds the prior or fixed value of each
+    noise component and, if regions are pooled, of `shock_sd` and `region_sd`. In each regression,
+    `shared` are the coefficients and `local` are the random effects.
     """
     priors = {k: v for k, v in settings.items() if isinstance(v, Prior)}
     scores = np.zeros(3)

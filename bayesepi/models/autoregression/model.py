@@ -73,8 +73,8 @@ def _in_pymc(
 class Autoregression(Model):
     """Each week's change in the fourth root of the counts, regressed on the weeks before.
 
-    Regions share the coefficients and a weekly shock, and each has its own scale of heavy-tailed
-    noise.
+    Regions share the coefficients. Three or more also share a weekly shock, and each then has its
+    own scale of heavy-tailed noise. Counts of periods longer than a day are modelled by period.
 
     Parameters
     ----------
@@ -86,7 +86,7 @@ class Autoregression(Model):
         The latest days to fit.
     priors
         A `Prior`, a 95% range or a fixed number, by name: `constant_noise`, `relative_noise`,
-        `counting_noise`, `shock_sd` and `region_sd`.
+        `counting_noise`, and with three regions or more, `shock_sd` and `region_sd`.
     engine
         "laplace", an approximation; or "pymc", for `pymc.sample` on `build`, which is far slower.
 
@@ -153,6 +153,7 @@ class Autoregression(Model):
         return (main, *(choose_signal(counts, name) for name in self.indicators))
 
     def settled(self, counts: xr.Dataset) -> Self:
+        """Return the model with every signal of `counts` after the first as its indicators."""
         return replace(self, indicators=list(map(str, counts.data_vars))[1:])
 
     def fitted_from(self, counts: xr.Dataset) -> Any:

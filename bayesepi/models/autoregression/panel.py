@@ -97,7 +97,8 @@ def _backfilled(counts: Array) -> Array:
     """Impute the counts before a region's first report, in an array over (region, step).
 
     Each region's earlier counts are divided by its own mean over the late region's first steps. The
-    median of those ratios, times the late region's mean there, is the imputed count.
+    median of those ratios, times the late region's mean there, is the imputed count. A step stays
+    NaN if fewer than three regions have a ratio for it.
     """
     padded = np.maximum(counts, 0) + 0.5
     counts = counts.copy()

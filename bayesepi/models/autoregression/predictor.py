@@ -1,7 +1,7 @@
 """Forecasts, replicates and log likelihoods from the autoregression's posterior draws.
 
 The model works in steps of a week or longer, on levels: fourth roots of counts over the region's
-mean. For daily counts, `by_day` splits each week's total among its days.
+mean. For daily counts, `split_into_days` splits each week's total among its days.
 """
 
 import math
@@ -165,7 +165,10 @@ class AutoregressionPredictor(Predictor):
 
     @cached_property
     def _uncertain_steps(self) -> int:
-        """The number of latest steps to simulate again, as they hold missing or partial counts."""
+        """The number of latest steps to simulate again, as they hold missing or partial counts.
+
+        They run from the first of the last `MEMORY` steps in which any region or signal has one.
+        """
         steps = min(MEMORY, self.main.dates.size - 1)
         unsure = [np.isnan(panel.counts) | (panel.revision_log_sd > 0) for panel in self.panels]
         is_uncertain = np.any(unsure, axis=(0, 1))

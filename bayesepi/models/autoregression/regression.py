@@ -41,7 +41,11 @@ class Regression:
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The parameters of all signals with their priors, each name after its signal's prefix."""
+        """The parameters of all signals with their priors, each name after its signal's prefix.
+
+        A step's shock is `shock_sd` × `shock_deviation`, which is standard Normal. The log of
+        `region_scale` is Normal(0, `region_sd`).
+        """
         main = self.panels[0]
         regions = np.array(list(main.steady), dtype=object)
         parameters = Parameters(region=regions, step=main.dates[1:])

@@ -92,7 +92,9 @@ def terms(
     year, or None for no harmonics. Values broadcast to (…, region).
 
     A change is a difference of levels, a growth is a difference of their logs, and "common" means
-    the median over regions.
+    the median over regions. Lag 1 is the latest, and a growth enters times the current level. An
+    indicator's "gap" is the next level that it implies, less the current one. A term for "small
+    counts" is its namesake times `counting_share`.
     """
     now = levels[..., -1]
     pooled = levels.shape[-2] >= MIN_POOLED_REGIONS
@@ -144,7 +146,7 @@ def variances(now: Array, scale: Array, p: Values) -> list[Tensor]:
         s² = (region_scale constant_noise)² + (region_scale relative_noise x)²
              + counting_noise² counting_variance(x)
 
-    x is the current level `now`, `scale` is the mean count, and `p` holds the parameters by name.
+    x is the level `now`, `scale` is the mean count plus 1, and `p` holds the parameters by name.
     """
     return [
         (p["region_scale"] * p["constant_noise"]) ** 2 * np.ones(now.shape),

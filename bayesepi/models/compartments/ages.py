@@ -41,7 +41,8 @@ def stratified(declaration: Declaration, by_age: Sequence[str] | None) -> Declar
     """The declaration with a relative susceptibility and a rate of vaccination, if it lacks them.
 
     `by_age` names the parameters that differ between bands. By default they are the declaration's
-    regional ones other than transmission, or else the susceptibility.
+    regional ones other than transmission, or else the susceptibility. A reported share that differs
+    between bands gets a log-normal prior, from 0.005 to 0.7, in place of the usual logit-normal.
     """
     if not (infections := declaration.new_infections):
         raise InputError("For contacts to matter, the model must list its infected compartments.")
@@ -106,7 +107,8 @@ def constants(matrices: Mapping[str, Array], sizes: Array) -> dict[str, Array]:
     `matrices` has each setting's contacts C_s, shape (band, band), and `sizes` the populations N.
     For band a, the coefficient "s with b" is C_s[a, b] / ρ × N[a] / N[b]. Dividing by the spectral
     radius ρ leaves R0 as it is, if all bands are equally susceptible. The first infected are
-    shared out as in a growing epidemic: by the leading eigenvector, times the populations.
+    shared out as in a growing epidemic: by the leading eigenvector, times the populations. Each
+    setting's factor is included too, at 1.
     """
     eigenvalues, eigenvectors = np.linalg.eig(sum(matrices.values()))
     radius = eigenvalues.real.max()

@@ -139,7 +139,11 @@ class Contacts:
 
     @classmethod
     def of(cls, given: Any, ages: Any) -> "Contacts":
-        """The contacts from a model's arguments `contacts` and `ages`, or from `to_dict`'s form."""
+        """The contacts from a model's arguments `contacts` and `ages`, or from `to_dict`'s form.
+
+        `given` is a matrix or its file, a mapping of those by setting, or "germany". `ages` is a
+        table or file of people by band of age, or None.
+        """
         if isinstance(given, Contacts):
             given = given.to_dict()
         if isinstance(given, str) and given == _GERMANY and not Path(given).exists():
