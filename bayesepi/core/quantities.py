@@ -14,6 +14,7 @@ from bayesepi.arrays import Array
 ALL_REGIONS = "(all regions)"
 # The attribute by which a posterior's variable says that it belongs in another of ArviZ's groups.
 GROUP = "group"
+# The quantities that summarise one wave. `MEANINGS` defines them.
 KEY_QUANTITIES = ("final_size", "peak_date", "peak_height", "deceleration_date", "end_date")
 # The quantities that an ensemble takes from its member that follows chains of transmission.
 OF_CHAINS = (
@@ -28,6 +29,7 @@ OF_CHAINS = (
     "naive_case_fatality",
 )
 
+# The number of draws from the prior, and from the prior predictive distribution.
 PRIOR_DRAWS = 500
 # The 23 quantile levels that forecast hubs ask for.
 HUB_QUANTILES = (0.01, 0.025, *(round(0.05 * step, 2) for step in range(1, 20)), 0.975, 0.99)

@@ -65,7 +65,7 @@ class Reparameterisation:
     joint
         The joint distribution to sample.
     start, jitter
-        Chains start up to `jitter` from `start`, a vector with one entry for each unknown. By
+        Chains start up to `jitter` from `start`, a position in the sampler's coordinates. By
         default that is the priors' medians, on their unbounded scales.
 
     Examples
@@ -120,8 +120,8 @@ class Reparameterisation:
     def sample(self, sampling: Sampling, rng: np.random.Generator, stop: threading.Event) -> Solved:
         """Sample the posterior by NUTS, or by `pymc.sample` if that is the model's engine.
 
-        If a second mode is found, which chains seldom reach, sequential Monte Carlo (SMC) is used
-        instead of NUTS.
+        With `seeks_modes`, any engine but PyMC first searches for a second mode. If there is one,
+        sequential Monte Carlo (SMC) is used instead of NUTS, whose chains seldom cross between two.
         """
         if self.joint.model.engine == PYMC:
             return self._in_pymc(sampling, rng)

@@ -6,10 +6,10 @@ For one row (a signal in a region), with d the pmf of the reporting delay and w 
     mean[i]   = share[i] exposure[i] Σ_{t in window i} daily[t] + floor[i]
     report[i] ~ Noise(mean[i])
 
-`share` is the fraction of a report's final value that has arrived so far. The code calls the
-observed values *figures*, since they may be counts, running totals, levels or concentrations. All
-rows' reports are concatenated on one axis, `report`, and their days on another, `row × day`. Arrays
-may have leading axes of draws.
+`share` is the fraction of a report's final value that has arrived so far. A report may be a count,
+a running total, a level, a concentration or a proportion, and its *window* is the run of days that
+it covers. All rows' reports are concatenated on one axis, `report`, and their days on another,
+`row × day`. Arrays may have leading axes of draws.
 """
 
 from __future__ import annotations
@@ -148,7 +148,7 @@ class Reporting:
         The matrix from `delays.matrix`, shape (day, day), or None if events need no delay.
     totals
         Whether the reports are running totals instead of new counts.
-    figures, periods
+    observed, periods
         Each report's observed value, and the length of its window in periods. Shape (report,).
     row_of_report
         The row that each report belongs to. Shape (report,).
@@ -157,7 +157,7 @@ class Reporting:
     report_of_day
         The report that each day is summed into, shape (row × day,). A day that no report covers
         has the index one past the last report.
-    share, spread
+    share, share_log_sd
         The share of each report that has arrived, and the sd of its log. They are 1 and None if
         no row is reported late.
     floors, exposure
@@ -258,8 +258,10 @@ class Reporting:
     def noise_by_report(self, by_row: Values) -> Values:
         """Expand the noise's parameters from (row,) to (report,), and add the `known` ones.
 
-        The noise is widened for reports that are still to be revised, and for the gap since the
-        previous report where errors are autocorrelated.
+        The noise is widened for reports that are still to be revised: `share_log_sd`² is added to a
+        report's 1 / dispersion, or to its variance on the log scale. Other families of noise are
+        not widened. Where errors are autocorrelated, `log_sd` grows with the gap since the previous
+        report.
         """
         noise = {name: values[..., self.row_of_report] for name, values in by_row.items()}
         if self.persistence:

@@ -16,7 +16,7 @@ from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
 
 
 def whole_number(place: str, value: object, least: int, most: int) -> None:
-    """Refuse anything but a whole number in this range."""
+    """Refuse anything but a whole number from `least` to `most`. `place` names it in messages."""
     if isinstance(value, bool) or not (isinstance(value, Integral) and least <= int(value) <= most):
         raise InputError(f"{place} is {value!r}, but must be a whole number, {least} to {most}.")
 
@@ -100,8 +100,9 @@ def _is_number(value: object) -> bool:
 def in_place_of(default: Setting, name: str, given: Any, *, share: bool = False) -> Setting:
     """Return a user's prior or fixed number for a parameter, checked against its `default`.
 
-    A range takes the default's family, and so stays within its bounds. `share` says that the
-    parameter lies between 0 and 1.
+    A range becomes a Normal, log-normal or logit-normal prior if the default is of that family. It
+    is logit-normal if the default is a Beta, or if `share` says that the parameter lies between 0
+    and 1. Any other range is log-normal.
     """
     family = default.family if isinstance(default, Prior) else "LogNormal"
     family = "LogitNormal" if share or family == "Beta" else family

@@ -180,7 +180,8 @@ def ratios(
 ) -> dict[str, Array]:
     """Return draws of one of the `RATIOS`, both adjusted and naive, each of shape (draw,).
 
-    They use the outcomes of the last `days` days. `pmf` is the delay from a case's report to its
+    The keys are `name` and `naive_{name}`, and a ratio that the reports cannot give is NaN. Both
+    use the outcomes of the last `days` days. `pmf` is the delay from a case's report to its
     outcome's, shape (draw or 1, lag). `levels` has a uniform number for each draw, at which the
     posterior's cdf is inverted.
     """

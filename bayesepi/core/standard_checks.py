@@ -2,6 +2,9 @@
 
 Each function of (fit, region) is the `find` of a `Check`. It returns None if the region does not
 have the problem, and otherwise a detail for the warning, which may be empty.
+
+A fit's `singles` are the fits of an ensemble's members, or else the fit itself, and `heaviest` is
+the one with the largest weight. Replicates are posterior predictive draws of the fitted reports.
 """
 
 import re
@@ -110,7 +113,11 @@ def against_prior(fit: Fitted, region: str, but: str = "") -> str | None:
 def _each_signal(
     check: Callable[[Observations, Array, bool], str | None], fit: Fitted, region: str
 ) -> str | None:
-    """Run a check of the reports against their replicates, for every signal."""
+    """Run a check of the reports against their replicates, for every signal.
+
+    `check` takes the reports, their replicates of shape (report, draw), and whether they are
+    running totals.
+    """
     predictor = fit.predictor
     details = []
     for signal in fit.signals:

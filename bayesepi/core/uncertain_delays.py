@@ -83,6 +83,7 @@ def _gamma(name: str, parts: Mapping[str, Any]) -> UncertainDelay:
         settings["cv"] = _USUAL_CV
     gamma = EstimatedGamma(**settings)
     medians = gamma._mean_and_sd({key: median_of(setting) for key, setting in settings.items()})
+    # An estimated delay is checked too, at its priors' medians.
     fixed = delays.checked(name, medians)
     return gamma if any(isinstance(setting, Prior) for setting in settings.values()) else fixed
 
@@ -101,9 +102,12 @@ def fitted_priors(given: Any) -> list[Prior]:
 
 
 def checked(name: str, given: Any) -> UncertainDelay:
-    """A delay in which the mean and the sd may each be a number, a 95% range or a prior.
+    """Validate a user's delay, and return it as an `EstimatedGamma` or as a fixed tuple.
 
-    With a mean alone, or a prior for it, the coefficient of variation is estimated.
+    A pair is a gamma's (mean, sd), each a number, a 95% range or a prior. A table may give the
+    `mean` with an `sd` or a `cv`. With a mean alone, or a prior for it, the coefficient of
+    variation is estimated. A result of `fit_delay` gives log-normal priors for the mean and sd.
+    Three or more numbers are a pmf, and 0 is no delay. `name` names the setting in messages.
     """
     if isinstance(given, EstimatedGamma):
         return given

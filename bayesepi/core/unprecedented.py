@@ -38,7 +38,12 @@ def _other_years(values: Array, steps_in_year: float) -> Array:
 def _far_above(log_counts: Array, steps_in_year: float, recent: int) -> Array:
     """Mark the runs of steps whose worst point is far above all other years: (region, step).
 
-    A run that reaches into the last `recent` steps is not marked.
+    A step is one reporting period. Each other year is represented by its highest value near the
+    same time of year. A run is a stretch above the second highest of those values, and is marked if
+
+        log count − highest > max(1.5 (highest − lowest), log 3)
+
+    at any of its steps. A run that reaches into the last `recent` steps is not marked.
     """
     window = 2 * round(_LEEWAY_YEARS * steps_in_year) + 1
     nearby = (

@@ -14,7 +14,11 @@ FEWEST_REPORTS = 5
 
 
 def is_newcomer(series: Series) -> bool:
-    """Whether a region has only just begun to report, by the week or by longer periods."""
+    """Whether a region has only just begun to report, by the week or by longer periods.
+
+    It has some reports but fewer than `FEWEST_REPORTS`, and the first is less than twice that many
+    periods before the table's last day.
+    """
     ages = series.period.periods_in(series.last_day - series.end)
     return series.period >= 7 and 0 < ages.size < FEWEST_REPORTS and ages[0] < 2 * FEWEST_REPORTS
 
@@ -22,8 +26,8 @@ def is_newcomer(series: Series) -> bool:
 def fittable_series(counts: xr.Dataset, signal: str, *, newcomers: bool = False) -> list[Series]:
     """Return the series of the regions that have enough reports for a fit.
 
-    With `newcomers`, regions that have only just begun to report are included too. It is an error
-    if no region has enough.
+    Enough is `FEWEST_REPORTS`, or one fewer if no region has that many. With `newcomers`, regions
+    that have only just begun to report are included too. It is an error if no region has enough.
     """
     every = series_of(counts[signal])
     most = max(series.count.size for series in every)
@@ -50,9 +54,11 @@ def check_series(
     main: bool = True,
     gaussian: bool = True,
 ) -> None:
-    """Refuse counts that the noise cannot describe. A `main` signal must have some.
+    """Refuse a signal's series, one for each region, if the model cannot describe them.
 
-    `gaussian` says whether the model offers that noise, which takes fractions.
+    A `main` signal must have a count above zero, a `weekday` effect needs daily counts, and a noise
+    of whole counts needs whole numbers. `gaussian` says whether the message may suggest Gaussian
+    noise, which takes fractions.
     """
     if main and not any(series.count.any() for series in group):
         raise InputError(f"There are no new {signal} on any date, so there is no wave to fit.")

@@ -62,6 +62,7 @@ def _excess_growth(fit: Fitted, region: str, signal: str, days: int) -> Array | 
         (seen.observed[recent, None] + pseudocount) / (np.maximum(replicated, 0) + pseudocount)
     )
     median_replicate = np.maximum(np.nanmedian(replicated, axis=1), 0)
+    # The weights rise from 0.1, where nothing is expected, towards 1.
     return _slope(
         seen.days[recent],
         log_ratios,
@@ -95,6 +96,7 @@ def _disagreement(fit: Fitted, region: str) -> str | None:
     details = []
     for signal in list(usable)[1:]:
         other = source_signal(signal, streams[signal], usable) or next(iter(usable))
+        # Drift absorbs a disagreement that the residuals would otherwise show, so it is added back.
         difference = excess[signal] + drift(signal) - excess[other] - drift(other)  # type: ignore[operator]
         median = np.nanmedian(difference)
         if abs(median) > _LEAST_DIFFERENCE and np.mean(difference * median > 0) > _CERTAINTY:

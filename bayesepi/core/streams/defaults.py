@@ -92,7 +92,9 @@ def usual_delay(
 ) -> UncertainDelay | Prior:
     """Return the default delay from a stream's source to its signal.
 
-    `to_report` is the delay from infection to a report, and `to_death` from a report to death.
+    `to_report` is the delay from infection to a report, and `to_death` from a report to death. The
+    kind of outcome is read from the words "cases", "admissions" and "deaths" in the names. A
+    concentration has no delay from infections, since its shedding starts at infection.
     """
     is_death = bool(named_for("deaths", [signal]))
     if stream.source == INFECTIONS:

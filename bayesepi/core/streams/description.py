@@ -59,7 +59,7 @@ def in_words(signal: str, stream: Stream, source: str) -> str:
 
 
 def sentences(model: StreamedModel, *, noise: bool = False) -> list[str]:
-    """Describe each stream of a settled model in a sentence, and its `noise` in another."""
+    """Describe each stream of a settled model in a sentence. With `noise`, add one on its noise."""
     texts = []
     for signal, stream in model.streams.items():
         texts.append(in_words(signal, stream, model.source_in_words(signal)))
@@ -101,7 +101,10 @@ def _percentage(share: float) -> str:
 
 
 def remarks(fit: Fitted, model: StreamedModel, region: str) -> list[str]:
-    """Return the headline's sentences on severity, and on a survey's reported share."""
+    """Return the headline's sentences on severity, and on the share of infections reported.
+
+    That share is given only if the fit has a survey, which identifies it.
+    """
     texts = []
     where = f" in {region}" if len(fit.regions) > 1 else ""
     surveyed = any(isinstance(stream, Survey) for stream in model.streams.values())

@@ -56,7 +56,10 @@ class Observation:
         }
 
     def _with_priors(self, signal: str, stream: Stream, priors: Mapping[str, Setting]) -> Stream:
-        """Return the stream with the user's priors for its delays and constant ascertainment."""
+        """Return the stream with the user's priors for its delays and constant ascertainment.
+
+        Only a gamma delay takes priors. One that is a pmf, or is 0, is left as it is.
+        """
         changes: dict[str, object] = {}
         for span in stream.delay_names:
             names = self.gamma_names(signal, span)
@@ -97,7 +100,10 @@ class Observation:
 
     @cached_property
     def scalars(self) -> list[str]:
-        """The names of the scalar parameters on which the means depend."""
+        """The names of the scalar parameters on which the means depend, estimated or fixed.
+
+        An ascertainment that is fixed at 1, and a delay that is wholly fixed, have none.
+        """
         names = []
         for signal, stream in self.streams.items():
             if stream.drift:

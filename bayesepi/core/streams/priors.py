@@ -24,7 +24,10 @@ _REFINEMENTS = 4
 
 
 def daily_figures(row: Row) -> Array:
-    """Return each observation per day and per unit of exposure, as `Stream.expected` is."""
+    """Return each observation on the scale of `Stream.expected`, shape (report,).
+
+    It is divided by its exposure, and by its window's days if the stream sums over them.
+    """
     series = row.series
     days = series.end - series.start + 1 if row.stream.aggregation == SUM else 1
     exposure = row.known[EXPOSURE][series.end] if EXPOSURE in row.known else 1

@@ -69,7 +69,8 @@ def simulated(
     """Return each signal's daily means, on the days of the latent states. Shares are out of 1.
 
     A signal is left out if it needs a parameter that is neither given nor fixed. For the first
-    signal that is an error. An ascertainment may be given for each of the `dates`.
+    signal that is an error. A signal whose source is left out is left out too. An ascertainment may
+    be given for each of the `dates`. `latent` maps a signal to its daily latent state.
     """
     means: dict[str, xr.DataArray] = {}
     for signal, stream in observation.streams.items():

@@ -47,8 +47,9 @@ class Stream:
     aggregated into the table's periods, about which the figures scatter by the noise. A setting
     that is left as None is chosen when the model meets the data.
 
-    A subclass has a `name`, and may set `kind` ("new", "level" or "concentration"), `aggregation`
-    ("sum", "last" or "mean") and `noises`, and override `default_priors` and `expected`.
+    A subclass has a `name`, and may set `kind` ("new", "level", "concentration" or "share"),
+    `aggregation` ("sum", "last" or "mean") and `noises`, and override `default_priors` and
+    `expected`.
 
     Parameters
     ----------
@@ -57,13 +58,15 @@ class Stream:
     delay
         From the source to the signal: a gamma's (mean, standard deviation) in days, the chances
         of 0, 1, 2… days, or 0. A `Prior` or a (low, high) range in place of the mean or the
-        standard deviation has it estimated. So does a `Prior` alone, which is of the mean.
+        standard deviation has it estimated. A `Prior` or a positive number alone is the mean, and
+        the coefficient of variation is then estimated. Two plain numbers are never a range.
     ascertainment
         What the source is multiplied by: a number, a (low, high) range or a `Prior`.
     drift
         Whether the log of the ascertainment is a weekly random walk.
     noise
-        "negative-binomial", "poisson", "gaussian" or "log-normal".
+        "negative-binomial", "poisson", "gaussian" or "log-normal". Concentrations and shares allow
+        only "log-normal", and surveys only "binomial".
     weekday
         Whether each day of the week has its own factor.
     persistence

@@ -32,9 +32,9 @@ class Survey(Stream):
     """Positives among a random sample of the population: k ~ Binomial(n, q).
 
     With prevalence π = baseline + Σ P(stay > s) source[t − s] / population, the chance of a
-    positive test is q = sensitivity π + (1 − specificity)(1 − π). Those three parameters are
-    0, 1 and 1 unless they are given priors. The signal may hold k or a share, and is fitted and
-    forecast as a share. It takes the settings of `Stream` too.
+    positive test is q = sensitivity π + (1 − specificity)(1 − π). The baseline is 0, and the
+    sensitivity and specificity are 1, unless they are given priors. The signal may hold k or a
+    share, and is fitted and forecast as a share. It takes the settings of `Stream` too.
 
     Parameters
     ----------
@@ -151,6 +151,10 @@ class Survey(Stream):
         return share.drop_attrs(deep=False).assign_attrs(attrs)
 
     def known(self, counts: xr.Dataset, signal: str) -> dict[str, Any]:
+        """Return the binomial's `trials`, and the share's `ceiling`, which is 1 or 100.
+
+        The ceiling is also the `exposure`, which puts the probability q in the signal's units.
+        """
         ceiling = ceiling_of(counts[signal])
         trials = self._tested(counts, signal).fillna(1).round()
         return {"trials": trials, "ceiling": ceiling, "exposure": ceiling}
