@@ -28,7 +28,7 @@ from bayesepi.solvers import envelope
 # Chains start up to this far from the mode, in each whitened coordinate.
 _JITTER = 0.5
 _FINITE_DIFFERENCE_STEP = 1e-5
-# An unknown is loose if its sd on the unbounded scale is above this.
+# An entry of a `linear_in` parameter is loose if its posterior sd, unbounded, is above this.
 _LOOSE_SD = 0.3
 # A Gamma's value is linear in its coordinate down to about this share of its mode.
 _LINEAR_DOWN_TO = 0.1
@@ -66,7 +66,8 @@ class BlockWhitened(Reparameterisation):
     Attributes
     ----------
     centre, slope
-        The unbounded unknowns at the mode, and their derivatives by a step.
+        The unbounded unknowns at the mode, and their derivatives by a *step*. A step is a move from
+        the mode in the latent vector and the scales' scores.
     scales_cholesky
         The transposed Cholesky factor of the scales' approximate posterior covariance.
     latent_mode, gradient
@@ -78,6 +79,8 @@ class BlockWhitened(Reparameterisation):
         Indices into the latent vector.
     cross_information
         The block of H that couples them, shape (loose, tight).
+    gaussian
+        The tight entries' block of H, packed for the kernel in `solvers/envelope.py`.
     """
 
     tuning = Tuning(target_accept=0.95, low_rank=False)
@@ -144,7 +147,12 @@ class BlockWhitened(Reparameterisation):
             self.linear_slope = (nudged - self.at_mode) / _FINITE_DIFFERENCE_STEP
 
     def _unbounded(self, steps: Tensor, xp: Algebra) -> Point:
-        """Return the unbounded unknowns at steps from the mode, given as [latent, scales]."""
+        """Return the unbounded unknowns at steps from the mode, given as [latent, scales].
+
+        Most are `centre + slope × step`. A `by_score` parameter is instead its prior's approximate
+        quantile at a score that is linear in the step, and the `by_value` one is a softplus of the
+        step, which keeps it positive. The log Jacobian is of these maps, up to a constant.
+        """
         shifts = self.slope * steps[..., self.model.order]
         log_jacobian = 0.0
         u = self.parameters.split(self.centre + shifts)

@@ -38,7 +38,10 @@ class DayAxis:
         return int((date - self.dates[0]).days)
 
     def of_path(self, path: Path, first_date: Any) -> Tensor:
-        """Put a path of a process that starts on `first_date` on this axis: (region, date)."""
+        """Put a path of a process that starts on `first_date` on this axis: (region, date).
+
+        On dates before the path's first entry, a flow is zero and any other path has that entry.
+        """
         day = np.arange(self.dates.size) - self.place(first_date) + path.earlier
         values = path.values[:, day.clip(0)]
         return values * (day >= 0).astype(float) if path.is_flow and day[0] < 0 else values

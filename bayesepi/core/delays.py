@@ -36,6 +36,9 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
 
     `name` is the setting's name, for messages. With `same_day` false, a delay of 0 days is refused,
     as it is for a generation interval. A result of `fit_delay` is reduced to its medians.
+
+    Two numbers are always a gamma's mean and sd, and must sum to under 60 days. A pmf has from 3 to
+    120 entries.
     """
     flag = "--" + name.replace("_", "-")
     if draws := fitted_draws(given):
@@ -87,7 +90,7 @@ def pmf(delay: tuple[float, ...], *, same_day: bool = True) -> Array:
 
 
 def mean_of(delay: tuple[float, ...]) -> float:
-    """Return a delay's mean, in days."""
+    """Return a delay's mean in days. A gamma's is as given, before `pmf` rounds it to days."""
     return delay[0] if len(delay) == 2 else float(pmf(delay) @ np.arange(len(delay)))
 
 
@@ -122,7 +125,8 @@ def growth_rate(reproduction: Array, generation: Array) -> Array:
     """Return the daily growth rate r that each reproduction number R implies.
 
     r solves the Euler–Lotka equation, `1 / R = Σ_s g[s] exp(−r s)`. The generation interval's pmf g
-    has shape (lag,), or has leading axes that broadcast against R's.
+    has shape (lag,), or has leading axes that broadcast against R's. r is clipped to between −1.5
+    and 3 a day.
     """
     if generation.ndim > 1:
         return np.asarray(growth_by_newton(np.log(reproduction), generation, NUMPY))

@@ -38,14 +38,19 @@ class Disease(NamedTuple):
     ----------
     generation_interval, reporting_delay, death_delay
         The (mean, sd) of the time from infection to onward infection, from infection to report,
-        and from a case's report to death.
+        and from a case's report to death. The reporting delay is assumed: its mean is the
+        incubation period plus 3 days, and its sd is half of that.
+    latent_period
+        The mean time from infection to being infectious. It is taken as the incubation period, but
+        as at most 70% of the mean generation interval.
     seasonal, regular
         The prior probability that the disease comes in winter waves, and how far each year's wave
         keeps the last one's timing, from 0 to 1. They are settings of the `Learned` model.
     case_fatality
         The usual share of reported cases who die.
     mean_range, sd_range
-        The source's 95% ranges for the generation interval's mean and sd.
+        The 95% ranges of the generation interval's mean and sd. Where the source gives none, the
+        mean's is the mean divided and multiplied by 1.2, and the sd's is None.
     longest_incubation
         The conventional number of days for which contacts are followed.
     """
@@ -87,9 +92,10 @@ def diseases() -> pd.DataFrame:
 
     `interval_is` says whether a serial interval stands for the generation interval, and
     `incubation_is` how the mean incubation period follows from its source. `generation_low` and
-    `generation_high` are the 95% range of the interval's mean, and the like those of its sd.
-    `assumed` names the figures that are no source's. `longest_incubation` is the conventional
-    number of days for which contacts are followed.
+    `generation_high` are the 95% range of the interval's mean, and `generation_sd_low` and
+    `generation_sd_high` are that of its sd. `assumed` names the interval's columns that the source
+    lacks, and that a rule of thumb has filled in. `longest_incubation` is the conventional number
+    of days for which contacts are followed.
 
     Examples
     --------

@@ -55,7 +55,12 @@ def as_replaced(posterior: xr.Dataset) -> xr.Dataset:
 
 
 class DrawnMeans:
-    """Gives a `JointPredictor` the posterior's `expected` reports and `factor` variables."""
+    """Gives a `JointPredictor` the posterior's `expected` reports and `factor` variables.
+
+    `expected` is each day's mean reports, up to the horizon. `factor` multiplies the mean of each
+    fitted report, and is in the posterior only if the user changed it. The main signal is the first
+    of `signals`.
+    """
 
     def __init__(
         self, predictor: JointPredictor[Any], posterior: xr.Dataset, signals: Sequence[str]
@@ -191,6 +196,7 @@ class Extended(Model):
 
     @property
     def checks(self) -> Mapping[str, Check]:
+        """The checks that suit any changed model, and the base's checks of its solver's steps."""
         solver_checks = {k: check for k, check in self.base.checks.items() if k.endswith("-steps")}
         return _CHECKS | solver_checks
 

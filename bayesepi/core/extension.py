@@ -123,7 +123,10 @@ class Extension:
             )
 
     def _feeds_the_counts(self, name: str) -> bool:
-        """Return whether the observed counts depend on this variable."""
+        """Return whether the observed counts depend on this variable.
+
+        `log_transmission` and the `expected` reports are always taken to feed them.
+        """
         observed = [self.named[rv] for rv in self.origin.observed]
         is_input = name == LOG_TRANSMISSION or name.startswith(EXPECTED)
         return is_input or self.named[latest_name(name, self.named)] in set(ancestors(observed))
@@ -173,7 +176,11 @@ class Extension:
     # Sampling.
 
     def solve(self, seed: int, sampling: Sampling) -> Solved:
-        """Sample the posterior with PyMC, add every deterministic, and judge it by region."""
+        """Sample the posterior with PyMC, and return it with convergence diagnostics by region.
+
+        The posterior gains the deterministics, except for the `KEY_QUANTITIES`. No point estimate
+        is made, so `point` is a placeholder.
+        """
         start = self.base.starting_values(self.counts) if self.has_days else {}
         solved = pymc_sampler.sample(self.graph, sampling, stream(seed, "pymc"), start)
         posterior = solved.posterior.merge(self._derived(solved.posterior))

@@ -23,7 +23,11 @@ _SPORADIC_CASES_A_DAY = 3
 
 
 def quiet_periods(series: Series) -> float:
-    """Return the periods since the last case, or 0 if too few to call the outbreak over."""
+    """Return the periods since the last case, or 0 if too few to call the outbreak over.
+
+    The spell must last at least 28 days and 4 periods, and twice as long as any earlier spell
+    between cases. Only periods that a report covers are counted.
+    """
     has_cases = series.count > 0
     empty_so_far = np.r_[0, np.cumsum(np.where(has_cases, 0, series.periods))]
     # A spell starts at each report with cases, or at the beginning if there is none.

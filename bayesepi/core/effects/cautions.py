@@ -1,7 +1,8 @@
 """Warnings against reading a fit's effects as causes.
 
-Each check returns the details of what it found, by region or under `ALL_REGIONS`. An empty mapping
-means that there is nothing to warn of.
+Each check returns the details of what it found, by region or under `ALL_REGIONS`, except for
+`_unseen_measures`, which gives them by measure. An empty mapping means that there is nothing to
+warn of.
 """
 
 from typing import Any, cast
@@ -62,7 +63,11 @@ def _at_prior_limit(fit: Fitted, model: Any) -> dict[str, str]:
 
 
 def _placebos(fit: Fitted, model: Any, names: list[str]) -> dict[str, str]:
-    """List those of the named measures that fit as well, or better, on a placebo date."""
+    """List those of the named measures that fit as well, or better, on a placebo date.
+
+    A placebo moves one measure two weeks earlier or later (see `placebo.py`). Regions that were
+    fitted separately are tested separately.
+    """
     if not names:
         return {}
     joints = cast(Any, fit.predictor).joints

@@ -50,7 +50,8 @@ class ChangePoints(DatedEffect):
     ----------
     dates
         Each is a date, or a range in which it is estimated, as "2020-03-10..2020-03-24". The
-        parameters of the first are `change_1_factor` and, for a range, `change_1_day`.
+        changes are numbered in order of date. The earliest has the parameter `change_1_factor`
+        and, for a range, `change_1_day`, which counts days from the start of the range.
 
     Examples
     --------
@@ -119,6 +120,7 @@ class ChangePoints(DatedEffect):
         return moved
 
     def known_on(self, date: Any) -> Self:
+        """Return a copy without the changes after `date`. A range that has begun is kept whole."""
         return replace(self, dates=[text for text in self.dates if pd.Timestamp(text[:10]) <= date])
 
     def factors(self, p: Values, frame: Frame) -> list[Factor]:

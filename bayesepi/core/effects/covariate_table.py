@@ -38,7 +38,8 @@ class CovariateTable:
     dates
         The dates, as YYYY-MM-DD, in order.
     by_region
-        Pairs of a region and its value on each date, which is None if missing.
+        Pairs of a region and its value on each date, which is None if missing. A single pair whose
+        region is "" applies to all regions.
     period
         Each value is the mean of this many days, which end on its date.
     """
@@ -181,7 +182,8 @@ class CovariateTable:
         """Return daily values, with forecast draws on future days that the table does not cover.
 
         The shape is (draw or 1, region or 1, day). Days up to the date `last_fitted` keep the
-        values of `daily`, with which they were fitted.
+        values of `daily`, with which they were fitted. Later days that follow the midpoint of a
+        region's last value are drawn as yearly harmonics plus an autoregression.
         """
         filled = self.daily(regions, first_date, days)
         midpoints = self._midpoints(first_date)

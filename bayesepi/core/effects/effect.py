@@ -31,7 +31,7 @@ from bayesepi.probability.priors import Setting
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """The regions and days on which to evaluate an effect. In a forecast they pass the data.
+    """The regions and days on which to evaluate an effect. A forecast's days run past the data.
 
     Parameters
     ----------
@@ -40,7 +40,8 @@ class Frame:
     first_date, days
         The first day of the run, and how many days it has.
     walk
-        The weekly knots of the fit.
+        The weekly knots of the fit. Its `days` counts the days up to the data's last, even in a
+        forecast.
     priors
         The effects' priors and fixed numbers, with the user's in place of the defaults.
 

@@ -65,7 +65,9 @@ def _days_apart(first: Array, second: Array) -> float:
 def close_groups(fit: Fitted, effects: Sequence[Effect]) -> list[list[str]]:
     """Return the groups of measures and changes that the counts can hardly tell apart.
 
-    The groups are the connected components of the graph that links each pair that is too close.
+    Two are too close if they differ on under 7 fitted days in the median region, or if their log
+    factors have a posterior correlation below −0.8. The groups are the connected components of the
+    graph that links such pairs. Changes whose date is estimated are left out.
     """
     active = {name: days for name, days in exposures(fit, effects).items() if days.any()}
     if len(active) < 2:

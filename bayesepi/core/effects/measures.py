@@ -50,7 +50,10 @@ def _folded(region: str) -> str:
 
 
 def _applies(spell: Spell, region: str) -> bool:
-    """Return whether a spell holds in a region: everywhere, or by its name, place or group."""
+    """Return whether a spell holds in a region: everywhere, or by its name, place or group.
+
+    A region may be one group, such as an age group, within a place.
+    """
     return spell.region in (None, region, *place_and_group(region))
 
 

@@ -28,7 +28,8 @@ class ModelWithEffects(Model):
     """A model that takes `effects`, and `priors` for their parameters.
 
     `measures` and `covariates` are shorthand for the effects of those names, and are moved into
-    `effects`. The model's predictor must hold an `EffectSum` as its `effects`.
+    `effects`. They take the model's `pooled`, unless they are given as effects. The model's
+    predictor must hold an `EffectSum` as its `effects`.
     """
 
     # What the effects multiply, in the words of the report.
@@ -64,6 +65,7 @@ class ModelWithEffects(Model):
 
     @property
     def named_signals(self) -> Mapping[str, str | None]:
+        """The columns to read with the counts, including covariates that have no values yet."""
         covariates = (one for one in self.effects if isinstance(one, Covariates))
         unread = [name for effect in covariates for name in effect.unread]
         return {**super().named_signals, **dict.fromkeys(unread, COVARIATE)}
@@ -80,7 +82,7 @@ class ModelWithEffects(Model):
     def known_on(self, date: Any) -> Self:
         """Return a copy whose effects hold no data from after `date`, for a backtest.
 
-        If that leaves no effect at all, the model is returned unchanged.
+        The user's priors for measures and changes that had not begun by then are dropped too.
         """
         effects = [effect.known_on(date) for effect in self.effects]
         # A measure that is yet to come has no parameter for a prior to name.
@@ -90,6 +92,7 @@ class ModelWithEffects(Model):
         return replace(self, **changes) if effects else self
 
     def chosen(self, counts: xr.Dataset, signal: str | None, horizon: int | None = None) -> Self:
+        """Return a copy in which covariates that have no values take them from `counts`."""
         return self.with_covariates(lambda name: counts[choose_signal(counts, name)])
 
     def with_settled_effects(self, counts: xr.Dataset) -> Self:

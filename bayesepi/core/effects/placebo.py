@@ -92,7 +92,9 @@ def _nearest_mode(joint: Joint[Any], scores: Array) -> tuple[float, Array]:
 def gains(fit: Fitted, model: Any, names: list[str]) -> list[dict[tuple[str, int], float]]:
     """Return the log density at each placebo date's mode, less that at the true date's.
 
-    There is one mapping for each of the fit's joints, keyed by (measure, shift in days).
+    There is one mapping for each of the fit's joints (its groups of regions fitted together), keyed
+    by (measure, shift in days). A positive gain favours the placebo. A shift is left out if the
+    model refuses it, or if it changes the number of unknowns.
     """
     joints = cast(Any, fit.predictor).joints
     true_modes = []

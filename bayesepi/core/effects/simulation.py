@@ -33,7 +33,7 @@ def log_factor(
 
     The shape is (run, region, day), with one run for each entry of `like`. `given` has the user's
     parameters, and the model's fixed numbers fill in the rest. Regions' deviations are zero unless
-    they are given.
+    they are given, whatever their sd. A random walk is refused.
     """
     effect_sum = EffectSum(
         model.effects, regions, last_date, WeeklyWalk(days, days, 0), model.priors

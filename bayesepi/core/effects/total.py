@@ -37,9 +37,9 @@ def default_priors(effects: Sequence[Effect]) -> dict[str, Setting]:
 
 
 class EffectSum:
-    """A fit's effects, bound to its regions and to the days of a `walk` that end on `last_date`.
+    """The sum of a fit's effects, for its regions and the `walk.days` days up to `last_date`.
 
-    It is false if there are no effects.
+    `bool` of it is False if there are no effects.
 
     Attributes
     ----------

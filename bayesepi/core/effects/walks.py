@@ -59,8 +59,8 @@ class WeeklyWalk:
     moving
         How many of those, at the end, the walk moves over. Before them it keeps its first value.
     steps
-        The steps that are declared. Any beyond those that `moving` needs have no effect, so that
-        fits of different lengths have posteriors of one shape.
+        The number of weekly steps that are parameters. Only the first ⌈moving / 7⌉ have an effect.
+        The rest are padding, so that fits of different lengths have posteriors of one shape.
     damping
         The share of the walk's value that is left after a week.
     """
