@@ -5,9 +5,13 @@ command-line flag that it names would change the fit.
 """
 
 import re
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
 
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.model import Model
+from bayesepi.errors import InputError
 
 # The flags that set a field of a model, and so can help only a model that has that field.
 _SETTINGS = {
@@ -38,6 +42,16 @@ def _changes(model: Model, setting: str, value: str) -> bool:
     return setting not in _SETTINGS_WITH_A_VALUE or current != value
 
 
+def _would_use_engine(fit: Fitted, engine: str) -> bool:
+    """Whether some model of a fit would keep this engine, as one of very many regions may not."""
+    for single in fit.singles:
+        model: Any = single.model
+        with suppress(InputError):
+            if replace(model, engine=engine).settled(single.counts).engine == engine:
+                return True
+    return False
+
+
 def _helps(sentence: str, fit: Fitted) -> bool:
     """Return whether the first flag in a sentence would change the fit, or it names no flag."""
     if not (match := re.search(r"--([a-z-]+)(?: ([\w-]+))?", sentence)):
@@ -58,6 +72,8 @@ def _helps(sentence: str, fit: Fitted) -> bool:
     if flag not in _SETTINGS:
         return True
     all_have_setting = all(flag in vars(model) for model in models)
+    if flag == "engine" and all_have_setting and not _would_use_engine(fit, value):
+        return False
     return all_have_setting and any(_changes(model, flag, value) for model in models)
 
 

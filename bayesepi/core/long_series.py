@@ -90,6 +90,6 @@ STEADIED_CHECKS = SERIES_CHECKS | {
     "set-aside": Check(
         _set_aside,
         "Recent reports look like backlogs or corrections, and were replaced by the trend",
-        "If such a jump is real, the forecast is too low until more reports confirm it.",
+        "If such a rise or fall is real, the forecast misses it until more reports confirm it.",
     ),
 }

@@ -142,6 +142,13 @@ def test_advice_names_only_what_would_change_the_fit(fit, seir_fit):
     assert suited(bound, fit).startswith("Use --model seir")
 
 
+@pytest.mark.parametrize(("regions", "can_sample"), [(2, True), (21, False)])
+def test_nuts_is_advised_only_where_it_would_be_used(regions, can_sample):
+    counts = counts_of({f"r{at}": noisy(np.full(8, 50), at) for at in range(regions)}, period=7)
+    fit = be.fit(counts, be.models.Renewal(pooled=True, engine="laplace"), seed=1, draws=20)
+    assert ("nuts" in suited("Give --engine nuts.", fit)) == can_sample
+
+
 def test_a_scenario_is_on_the_first_screen_with_both_totals(seir_fit, tmp_path):
     scenario = f"transmission*0.2 from {seir_fit.counts.indexes['date'][-30]:%Y-%m-%d}"
     page = be.report(seir_fit, tmp_path / "r.html", 14, scenarios=[scenario]).read_text()

@@ -205,12 +205,11 @@ class StreamedModel(JointModel):
     def _is_plain(self, counts: xr.Dataset, signal: str, stream: Stream) -> bool:
         """Return whether a signal takes the model's own noise, with no stream of the user's.
 
-        The signal must not be a key of `streams`, and must be a main signal of events (`is_count`),
-        which may be a rate or share. A rate or share is then plain if the model's noise allows
-        fractions, and a count is plain if `stream` is `NewCounts`.
+        It must be a main signal of events (`is_count`). A rate or share is then plain if the
+        model's noise allows fractions, and a count is plain if `stream` is `NewCounts`.
         """
         observed = counts[signal]
-        if signal in self.streams or not is_count(observed):
+        if signal in self._given(counts) or not is_count(observed):
             return False
         return self.takes_rates if unit_of(observed) else isinstance(stream, NewCounts)
 

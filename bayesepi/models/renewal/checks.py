@@ -27,7 +27,7 @@ RENEWAL_CHECKS = STEADIED_CHECKS | {
         _delays_by_laplace,
         "The Laplace approximation is too sure of an estimated delay or stay, and can put it too "
         "short, so Rt's intervals may be too narrow",
-        "Give --engine nuts, or a fixed mean and sd as in --stream 'beds: level stay=8,5' or "
+        "Give --engine nuts. Fix the mean and sd, as in --stream 'beds: level stay=8,5' or "
         "--generation-interval 5,2.",
         of_member=True,
     ),
