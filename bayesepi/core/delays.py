@@ -31,6 +31,10 @@ _HIGHEST_GROWTH_RATE = 3
 _GROWTH_GRID_POINTS = 901
 
 
+class TooLong(InputError):
+    """A gamma delay whose tail would pass the longest lag that a model holds."""
+
+
 def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, ...]:
     """Validate a user's delay, and return it as a tuple. Text is read as numbers and commas.
 
@@ -55,12 +59,17 @@ def checked(name: str, given: Delay, *, same_day: bool = True) -> tuple[float, .
         numbers = tuple(map(float, [parts] if isinstance(parts, Real) else parts))
     except (TypeError, ValueError):
         numbers = ()
-    is_gamma = len(numbers) == 2 and min(numbers) > 0 and sum(numbers) < _LONGEST_DAYS / 2
+    is_gamma = len(numbers) == 2 and min(numbers) > 0
     is_pmf = (
         2 < len(numbers) <= _LONGEST_DAYS
         and min(numbers) >= 0
         and abs(sum(numbers) - 1) < _PMF_SUM_TOLERANCE
     )
+    if len(numbers) == 2 and sum(numbers) >= _LONGEST_DAYS / 2:
+        raise TooLong(
+            f"{flag} is {given!r}, which is too long. Its mean and standard deviation must add up "
+            f"to under {_LONGEST_DAYS // 2} days."
+        )
     if not (is_gamma or is_pmf or (same_day and numbers == (0,))):
         raise InputError(
             f"{flag} is {given!r}. Give its mean and standard deviation in days, as 5,2; or the "

@@ -13,8 +13,10 @@ import xarray as xr
 
 from bayesepi.arrays import Array
 from bayesepi.core import phrases
-from bayesepi.core.cautions import Check
+from bayesepi.core.cautions import Caution, Check
+from bayesepi.core.effects.cautions import of_effects
 from bayesepi.core.effects.effect import Factor
+from bayesepi.core.effects.model import ModelWithEffects
 from bayesepi.core.fitted import Fitted
 from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.model import Model
@@ -266,6 +268,13 @@ class Extended(Model):
 
     def factors(self, fit: Fitted) -> list[Factor]:
         return self.base.factors(self._as_base(fit))
+
+    def cautions(self, fit: Fitted) -> list[Caution]:
+        """Add the warnings on the base model's effects. A placebo would ignore the changes."""
+        own = super().cautions(fit)
+        if not isinstance(self.base, ModelWithEffects):
+            return own
+        return [*own, *of_effects(self._as_base(fit), self.base, placebos=False)]
 
     # Text for the report.
 

@@ -283,12 +283,19 @@ class JointPredictor(Predictor, Generic[JointType]):
         Where totals were fitted, the noise is put on the running totals, which are then
         differenced.
         """
-        noise = self.noise_ahead(region, signal)
         if self.observes_totals:
+            noise = self.noise_ahead(region, signal)
             return counts_from_totals(self.noise_model.draw(rng, means.cumsum(axis=0), 1.0, noise))
+        return self._means_and_reports(region, signal, means, rng)[1]
+
+    def _means_and_reports(
+        self, region: str, signal: str, means: Array, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """Return `means` times any drawn exposure, and independent reports about that product."""
         known = self._known_ahead(region, signal, means.shape, rng)
         means = means * known.pop(EXPOSURE, 1)
-        return self.noise_of(signal).forecast(rng, means, {**noise, **known})
+        noise = {**self.noise_ahead(region, signal), **known}
+        return means, self.noise_of(signal).forecast(rng, means, noise)
 
     def predict(
         self, region: str, signal: str, periods: int, rng: np.random.Generator, future: Future
@@ -301,8 +308,8 @@ class JointPredictor(Predictor, Generic[JointType]):
         daily = self.daily(region, signal, self.days_through(region, signal, periods), future)
         means = self.period_means(region, signal, daily)
         reporting = self._reporting(region, signal)
-        reports = self.with_noise(region, signal, means, rng)
         if reporting.persistence and reporting.observed.size:
+            means, reports = self._means_and_reports(region, signal, means, rng)
             if future.scenario:
                 # The last residual is measured from the fitted past, which a scenario may change.
                 days = self.days_through(region, signal, periods)
@@ -313,6 +320,8 @@ class JointPredictor(Predictor, Generic[JointType]):
             reports = persistence.with_ar1_errors(
                 means, reports, residuals[:, -1], self._rho(region, signal)
             )
+        else:
+            reports = self.with_noise(region, signal, means, rng)
         # A level that is reported in whole numbers, such as occupied beds, is forecast in them.
         is_people = (
             self.rows[region, signal].stream.kind == "level" and not (reporting.observed % 1).any()
@@ -344,7 +353,8 @@ class JointPredictor(Predictor, Generic[JointType]):
         """Return each draw's expected total up to the last report, under the future's scenario."""
         series = self.series(region, signal)
         daily = self.daily(region, signal, series.last_day + 1, future)
-        return np.asarray(daily[: series.last_report + 1].sum(axis=0))
+        reported_days = series.last_report + 1 - self.first_day(region, signal)
+        return np.asarray(daily[:reported_days].sum(axis=0))
 
     def growth_rate(self, region: str) -> Array | None:
         """Return log m[T] − log m[T − 1], the daily growth rate on the last day T. Shape (draw,).

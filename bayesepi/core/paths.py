@@ -212,8 +212,8 @@ class Paths(Generic[JointType]):
                 # The values have an axis of draws, so they are random.
                 raise InputError(
                     f"The {name} are not known up to the horizon, and a PyMC model cannot draw "
-                    "them as a forecast does. Give them for those dates too, or build with a "
-                    "shorter horizon."
+                    "them as a forecast does. Build with no horizon. For a covariate you can "
+                    "instead give its values on those dates too."
                 )
 
     def _drawn_ahead(self, effects: EffectSum) -> Mapping[str, Array]:

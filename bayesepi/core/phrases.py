@@ -68,7 +68,7 @@ def significant(value: float) -> str:
     if not math.isfinite(value):
         return "–"
     if abs(value) >= 100:
-        return rounded(value)
+        return ("-" if value < 0 else "") + rounded(abs(value))
     return np.format_float_positional(value, 3, fractional=False, trim="-")
 
 

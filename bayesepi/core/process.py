@@ -270,7 +270,7 @@ class Process(JointModel):
         if counts.sizes["region"] > 1:
             pooled = listing(self._pooled(self.settings_for(ANY_SERIES)))
             together = f"The regions' {pooled} vary about shared means."
-            sentences.append(together if self.pooled else "Each region is fitted apart.")
+            sentences.append(together if pooled else "Each region is fitted apart.")
         if self.describes_wave:
             sentences.append(statements.ending(self.end_threshold))
         return sentences

@@ -31,10 +31,12 @@ RATIOS = {"deaths": "case_fatality", "admissions": "hospitalisation_ratio"}
 RATIO_PRIORS = dict.fromkeys(RATIOS.values(), Prior("Beta", alpha=1, beta=1))
 # The number of cells in the grid on which a ratio's posterior is computed.
 _GRID_CELLS = 160
-# The grid reaches this many standard errors either side of the estimate.
-_GRID_HALF_WIDTH = 9.0
-# The grid stops at this logit, just short of a ratio of 1.
+# The grid starts between these logits, which are just short of ratios of 0 and 1.
+_LOWEST_LOGIT = -21.0
 _HIGHEST_LOGIT = 14.0
+# It is laid so many times, each time over the cells whose log mass is within this of the highest.
+_GRID_PASSES = 3
+_NEGLIGIBLE_LOG_MASS = 16
 
 
 def ratio_prior(name: str, priors: Mapping[str, Setting]) -> Prior:
@@ -111,31 +113,29 @@ def _posterior_quantiles(outcomes: float, u: Array, v: Array, prior: Prior, leve
     """Return the ratio's posterior quantile at each of `levels`, shape (draw,).
 
     The likelihood is `outcomes ~ Binomial(n = U² / V, q = ratio × V / U)`. The posterior is
-    computed on a grid that is even in the ratio's logit, once for each draw of the delay. `u` and
-    `v` have shape (draw or 1,).
+    computed on a grid that is even in the ratio's logit and closes in on its mass, once for each
+    draw of the delay. `u` and `v` have shape (draw or 1,).
     """
     u = np.maximum(u, 1e-6)[:, None]
     v = np.maximum(v, 1e-12)[:, None]
     # With more outcomes than the delay allows for, every case that could have had one has.
     failures = np.maximum(u**2 / v - outcomes, 0)
-    # A rough estimate and its standard error, which serve only to place the grid.
-    estimate = np.clip((outcomes + 0.5) / (u + 1), 1e-9, 1)
-    standard_error = np.sqrt(outcomes + 1) / (u + 1)
-    low = special.logit(
-        np.clip(
-            estimate - _GRID_HALF_WIDTH * standard_error,
-            estimate * 1e-4,
-            1 - _GRID_HALF_WIDTH * standard_error.clip(0, 0.1),
-        )
-    )
-    high = special.logit(
-        np.minimum(estimate + _GRID_HALF_WIDTH * standard_error, special.expit(_HIGHEST_LOGIT))
-    )
-    edges = special.expit(low + (high - low) * np.linspace(0, 1, _GRID_CELLS + 1))
-    q = (edges[:, 1:] + edges[:, :-1]) / 2 * np.minimum(v / u, 1)
-    log_likelihood = outcomes * np.log(q) + failures * np.log1p(-q)
-    prior_mass = np.maximum(np.diff(prior.distribution.cdf(edges)), 1e-300)
-    cdf = special.softmax(log_likelihood + np.log(prior_mass), axis=1).cumsum(axis=1)
+    support = special.logit(np.clip(prior.distribution.support(), 0, 1))
+    low, high = (np.full_like(u, end) for end in support.clip(_LOWEST_LOGIT, _HIGHEST_LOGIT))
+    for _ in range(_GRID_PASSES):
+        logits = low + (high - low) * np.linspace(0, 1, _GRID_CELLS + 1)
+        edges = special.expit(logits)
+        ratio = special.expit((logits[:, 1:] + logits[:, :-1]) / 2)
+        q = ratio * np.minimum(v / u, 1)
+        log_likelihood = outcomes * np.log(q) + failures * np.log1p(-q)
+        log_mass = log_likelihood + prior.distribution.logpdf(ratio) + np.log(np.diff(edges))
+        matters = log_mass > log_mass.max(axis=1, keepdims=True) - _NEGLIGIBLE_LOG_MASS
+        cell = (high - low) / _GRID_CELLS
+        # Half a cell more on each side allows for a peak that lies between two cells' middles.
+        lowest = np.where(matters, logits[:, :-1], np.inf).min(axis=1, keepdims=True) - cell / 2
+        highest = np.where(matters, logits[:, 1:], -np.inf).max(axis=1, keepdims=True) + cell / 2
+        low, high = np.maximum(lowest, low), np.minimum(highest, high)
+    cdf = special.softmax(log_mass, axis=1).cumsum(axis=1)
     cdf = np.pad(cdf, ((0, 0), (1, 0)))
     if len(edges) == 1:
         return np.asarray(np.interp(levels, cdf[0], edges[0]))

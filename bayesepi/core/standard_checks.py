@@ -22,6 +22,7 @@ from bayesepi.core.fitted import Fitted
 from bayesepi.core.phrases import is_probable, significant
 from bayesepi.core.predictor import Observations
 from bayesepi.core.quantities import REPORTING_NAMES
+from bayesepi.counts.rates import counts_people
 from bayesepi.errors import counted
 from bayesepi.inference.convergence import HIGHEST_R_HAT, LOWEST_ESS
 
@@ -64,7 +65,11 @@ def _second_mode(fit: Fitted, region: str) -> str | None:
 
 def _few_counts(fit: Fitted, region: str) -> str | None:
     """Give the region's total count, if it is too small to inform a model."""
-    total = fit.heaviest.series[region].count.sum()
+    single = fit.heaviest
+    total, signal = single.series[region].count.sum(), single.counts[single.signal]
+    # The sum of a share, a rate or a concentration depends on its unit, and says nothing of size.
+    if total and not (counts_people(signal) or signal.attrs["kind"] == "level"):
+        return None
     return f"{total:.0f} in all" if total < _FEWEST_COUNTS else None
 
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from numbers import Real
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -114,19 +115,27 @@ def checked(name: str, given: Any) -> UncertainDelay:
     given = fitted_priors(given) or given
     if isinstance(given, Mapping) and set(given) in ({"mean"}, {"mean", "sd"}, {"mean", "cv"}):
         return _gamma(name, given)
-    if isinstance(given, Prior | Mapping) or (type(given) in (int, float) and given > 0):
+    is_mean = isinstance(given, Real) and not isinstance(given, bool) and float(given) > 0
+    if is_mean or isinstance(given, Prior | Mapping):
         return _gamma(name, {"mean": given})
     is_pair = isinstance(given, list | tuple) and len(given) == 2
     if is_pair and any(isinstance(part, Prior | Mapping | list | tuple) for part in given):
         return _gamma(name, {"mean": given[0], "sd": given[1]})
     try:
         return delays.checked(name, given)
+    except delays.TooLong:
+        raise
     except InputError:
         raise InputError(
             f"{name} is {given!r}. Give its mean and standard deviation in days, each a number or "
             "a range to estimate it in, as 8,5 or 4..14,5; or the chances of 0, 1, 2… days; or 0 "
             "for none."
         ) from None
+
+
+def typical_mean(delay: UncertainDelay) -> float:
+    """Return a delay's mean in days, or the median of its prior if it is estimated."""
+    return median_of(delay.mean) if isinstance(delay, EstimatedGamma) else delays.mean_of(delay)
 
 
 def is_gamma(delay: UncertainDelay | None) -> bool:

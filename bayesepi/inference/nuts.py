@@ -149,7 +149,8 @@ def sample(
     too_short = sampling.draws * sampling.chains < 2 * LOWEST_ESS
     failures = 0
     runs = []
-    targets = sorted({given.tuning.target_accept, *_TARGET_ACCEPT})
+    first_target = given.tuning.target_accept
+    targets = [first_target, *(target for target in _TARGET_ACCEPT if target > first_target)]
     shortened = max(round(given.tuning.warm_up * sampling.tune), min(sampling.tune, _SHORT_TUNE))
     all_divergences = 0
     for attempt in range(_MOST_RUNS):

@@ -52,15 +52,20 @@ _UFUNCS = {
     special.log_ndtr: codes.LOG_NDTR,
 }
 
+# A whole power up to this is a product, which also holds for a negative base.
+_MOST_FACTORS = 20
+
 
 def _power(base: Tensor, exponent: Tensor) -> Tensor:
     """Record base ** exponent, by a square root or products if possible, else by exp and log."""
-    if isinstance(exponent, Real) and exponent in (0.5, *range(-5, 6)):
-        if exponent == 0.5:
-            return np.sqrt(base)
+    if isinstance(exponent, Real) and exponent == 0.5:
+        return np.sqrt(base)
+    if isinstance(exponent, Real) and exponent in range(-_MOST_FACTORS, _MOST_FACTORS + 1):
         product = reduce(np.multiply, [base] * int(abs(float(exponent))) or [1 + 0 * base])
         return product if float(exponent) >= 0 else 1 / product
-    return np.exp(exponent * np.log(base))
+    # A base of zero, as before a curve's onset, gives zero. Its log would make the gradient NaN.
+    is_nonzero = abs(base) > 0
+    return is_nonzero * np.exp(exponent * np.log(base + (1 - is_nonzero)))
 
 
 # NumPy functions that have no instruction, and are written in terms of those that do.

@@ -17,6 +17,7 @@ import xarray as xr
 from scipy import special
 
 from bayesepi.arrays import Array, Tensor
+from bayesepi.errors import InputError
 from bayesepi.probability.algebra import NUMPY, Algebra, flattened
 from bayesepi.probability.priors import NORMAL_SCALES, Prior, Setting
 
@@ -205,6 +206,10 @@ class Parameters:
         by_entry: list[Any] = (
             list(settings) if isinstance(settings, Sequence) else [settings] * math.prod(shape)
         )
+        if len({one.family if isinstance(one, Prior) else None for one in by_entry}) > 1:
+            raise InputError(
+                f"The settings of {name} must be all numbers, or priors of one family."
+            )
         if isinstance(by_entry[0], Prior):
             places = len(self.priors) + np.arange(len(by_entry)).reshape(shape)
             self.blocks[name] = Block(dims, places, by_entry, conditional)

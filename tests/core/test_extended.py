@@ -257,3 +257,11 @@ def test_the_advice_on_scenarios_works(monkeypatch):
     ratio = group_of(drawn, "posterior_predictive")["expected"].values / fit.posterior["expected"]
     np.testing.assert_allclose(ratio[..., :20], 1, rtol=1e-5)
     assert (ratio[..., 35] < 0.7).all()
+
+
+@pytest.mark.slow
+def test_a_fit_of_a_built_model_warns_of_its_measures():
+    measures = [("a", None, "2021-03-20", None), ("b", None, "2021-03-21", None)]
+    model = be.models.Renewal(measures=measures, transmission="constant", weekday=False)
+    fit = be.fit(WAVE, model.build(WAVE), seed=1, draws=100, tune=100, chains=2)
+    assert "close-measures" in [warning.code for warning in fit.warnings]

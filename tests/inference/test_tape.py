@@ -15,6 +15,7 @@ FUNCTIONS = {
         (x[0] * x - x[::-1] / (3 + x**2)) * np.array([0, 1, 2, -1]) + 0 - (-x)
     ),
     "powers": lambda x, xp: (x**2 + 1) ** 0.5 + (x + 9) ** -3 + (x + 9) ** x[1] + x**0 + 2**x,
+    "high powers of negatives": lambda x, xp: (x / 3) ** 6 + (x / 3) ** 7,
     "smooth": lambda x, xp: (
         xp.exp(x) * xp.tanh(x) + xp.sin(x) * xp.cos(2 * x) + xp.log(xp.sqrt(x + 9))
     ),
@@ -69,6 +70,14 @@ def test_a_branch_that_is_not_taken_may_be_undefined():
     assert (value, slopes.tolist()) == (3, [1, 0])
     value, slopes = call([3, 4])
     assert (value, slopes.tolist()) == (6, [2, 0.75])
+
+
+def test_a_power_of_zero_has_no_slope():
+    call = sampler_function(lambda x, xp: xp.maximum(x[0], 0) ** x[1], 2)
+    value, slopes = call([-1, 2.5])
+    assert (value, slopes.tolist()) == (0, [0, 0])
+    value, slopes = call([4, 2.5])
+    assert [value, *slopes] == pytest.approx([32, 20, 32 * np.log(4)])
 
 
 def test_convolution_takes_the_past_as_steady():

@@ -10,6 +10,7 @@ import xarray as xr
 
 import bayesepi as be
 from bayesepi import effects, models, streams
+from bayesepi.core.phrases import prior_range
 from bayesepi.files import bundled
 from bayesepi.inference.sampling import ENGINES
 from bayesepi.models.registry import FAMILIES
@@ -348,3 +349,7 @@ def test_every_reference_has_its_entry_and_is_used():
     used = {key for one in (*made, *ENGINES.values()) for key in one.references}
     used |= {"bayesepi", "vehtari2017loo", "kumar2019arviz", "kallioinen2024powerscaling"}
     assert used == set(re.findall(r"@\w+\{(\w+),", bundled("references.bib").read_text("utf-8")))
+
+
+def test_a_large_negative_value_keeps_its_sign():
+    assert prior_range(be.Prior("Normal", mu=0, sigma=1000)) == "-1,960 to 1,960"

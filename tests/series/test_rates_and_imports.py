@@ -1,5 +1,6 @@
 """Rates and shares, and imported cases."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -95,6 +96,22 @@ def test_imports_infect_but_are_not_offspring(fed_by_imports, model):
     assert float(fit.forecast(28)["local_cases"][..., -7:].median()) == pytest.approx(
         steady, rel=0.3
     )
+
+
+def test_imports_are_infectious_even_if_a_model_starts_with_the_latent(fed_by_imports):
+    initial = {"E": "initial_infected", "R": "immune_share * N"}
+    declaration = replace(be.models.SEIR().declaration, initial=initial)
+    model = be.models.Compartmental(declaration, population=1e9, priors={"latent_period": 1})
+    assert be.estimate(fed_by_imports, model)["R0"].item() < 0.7
+
+
+def test_a_share_is_not_said_to_be_too_few_counts():
+    share = 0.02 + 0.2 * np.exp(-(((np.arange(20) - 10) / 4) ** 2))
+    dates = pd.date_range("2024-01-06", periods=20, freq="7D")
+    table = pd.DataFrame({"date": dates, "positivity": share.round(3)})
+    model = be.models.Renewal(streams=["positivity: share"], engine="laplace")
+    fit = be.fit(be.read_counts(table, kind="positivity=share"), model, seed=1, draws=50)
+    assert "few-counts" not in [warning.code for warning in fit.warnings]
 
 
 def test_a_column_of_origins_gives_signals_and_not_regions(fed_by_imports):

@@ -141,6 +141,32 @@ def test_with_no_delay_severity_is_a_beta_posterior():
     assert found["naive_case_fatality"][0] == 7 / 40
 
 
+@pytest.mark.parametrize(
+    ("died", "total", "a", "b"),
+    [(200, 10_000, 150, 100_000), (0, 30, 0.5, 0.5), (30, 30, 1, 1), (20_000, 10**7, 1, 1)],
+)
+def test_severity_is_conjugate_even_where_the_prior_is_far_off(died, total, a, b):
+    (cases,), (deaths,) = (series_of(counts_of([x / 2] * 2)["cases"]) for x in (total, died))
+    levels = np.array([0.025, 0.5, 0.975])
+    priors = {"case_fatality": be.Prior("Beta", alpha=a, beta=b)}
+    found = severity.ratios(
+        "case_fatality", cases, deaths, days=9, pmf=np.ones((1, 1)), priors=priors, levels=levels
+    )
+    exact = stats.beta(a + died, b + total - died)
+    np.testing.assert_allclose(exact.cdf(found["case_fatality"]), levels, atol=0.002)
+
+
+def test_a_high_flow_dilutes_a_forecast_once_though_its_errors_persist():
+    flow = np.where(np.arange(100) < 70, 1000.0, 2000.0)
+    noise = np.exp(np.random.default_rng(1).normal(0, 0.05, 100))
+    dates = pd.date_range("2021-03-01", periods=100)
+    table = pd.DataFrame({"date": dates, "concentration": 1e5 / flow * noise, "flow": flow})
+    stream = be.streams.Concentration(persistence=True)
+    model = be.models.Renewal(streams={"concentration": stream}, engine="laplace")
+    forecast = be.fit(table, model, **QUICK).forecast(14)["concentration"]
+    assert float(forecast.isel(date=-1).median()) == pytest.approx(50, rel=0.2)
+
+
 @pytest.mark.parametrize("ratio", [0.02, 0.9])
 def test_the_intervals_of_severity_hold_while_cases_rise(ratio):
     rng, held, naive = np.random.default_rng(1), [], []

@@ -291,7 +291,9 @@ def test_sir_observes_the_infectious_given_a_level(known, tmp_path, capsys):
 def test_a_stream_may_name_its_signal_by_a_header(name):
     counts = COUNTS[["cases"]].assign(cases=COUNTS["cases"].assign_attrs(long_name="Confirmed flu"))
     by_header, by_name = (
-        be.models.Renewal(streams=[f"{key}: counts delay=3,1 noise=poisson"]).prepared(counts, None)[1]
+        be.models.Renewal(streams=[f"{key}: counts delay=3,1 noise=poisson"]).prepared(
+            counts, None
+        )[1]
         for key in (name, "cases")
     )
     assert by_header.streams == by_name.streams

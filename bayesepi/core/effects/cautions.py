@@ -88,16 +88,17 @@ def _placebos(fit: Fitted, model: Any, names: list[str]) -> dict[str, str]:
     return regions
 
 
-def of_effects(fit: Fitted, model: Any) -> list[Caution]:
+def of_effects(fit: Fitted, model: Any, *, placebos: bool = True) -> list[Caution]:
     """Return the warnings that apply to a fit's effects.
 
     They are of measures too close in time, measures that never switch, estimates at their prior's
-    limit, and placebo dates that fit as well.
+    limit, and, with `placebos`, false dates that fit as well.
     """
     if not (model.first_dates or model.effects):
         return []
     unseen = _unseen_measures(fit, model) if model.effects else {}
     unseen_details = "; ".join(f"{name} {reason}" for name, reason in unseen.items())
+    dated = [name for name in model.first_dates if name not in unseen]
     cautions = [
         Caution(
             "close-measures",
@@ -126,7 +127,7 @@ def of_effects(fit: Fitted, model: Any) -> list[Caution]:
             "transmission changed because of what happened on that date",
             "Check the date and the --reporting-delay. The measure may have done little, or "
             "something else may have changed at about that time.",
-            _placebos(fit, model, [name for name in model.first_dates if name not in unseen]),
+            _placebos(fit, model, dated) if placebos else {},
         ),
     ]
     return [caution for caution in cautions if caution.regions]

@@ -115,8 +115,10 @@ class ChangePoints(DatedEffect):
         return xp.log(p[f"{prefix}_factor"]) * share
 
     def shifted(self, name: str, days: int) -> Self:
+        """Return a copy with one change moved. A range is first moved clear of its own dates."""
+        span = self._changes[name][2]
         moved = replace(self)
-        moved._set(_shifts={name: days})
+        moved._set(_shifts={name: days + (span if days > 0 else -span)})
         return moved
 
     def known_on(self, date: Any) -> Self:

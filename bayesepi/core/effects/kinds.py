@@ -102,6 +102,10 @@ def _from_table(table: Any) -> Effect:
         )
     known = [setting.name for setting in fields(KINDS[kind]) if setting.init]
     check_known(f"setting of the effect {kind}", settings, known)
+    for setting in fields(KINDS[kind]):
+        value = settings.get(setting.name)
+        if isinstance(setting.default, bool) and isinstance(value, str):
+            raise InputError(f"{setting.name} of {kind} is {value!r}. Give true or false.")
     try:
         return KINDS[kind](**settings)
     except TypeError as error:

@@ -49,6 +49,11 @@ def _folded(region: str) -> str:
     return "".join(filter(str.isalnum, unicodedata.normalize("NFKD", plain_name(region))))
 
 
+def _places(regions: Sequence[str]) -> set[str]:
+    """Return the names by which a spell may refer to these regions, their places or groups."""
+    return {part for region in regions for part in (region, *place_and_group(region))}
+
+
 def _applies(spell: Spell, region: str) -> bool:
     """Return whether a spell holds in a region: everywhere, or by its name, place or group.
 
@@ -191,10 +196,9 @@ class Measures(DatedEffect):
         table = [spell.later(days) if spell.measure == name else spell for spell in self.table]
         return replace(self, table=table)
 
-    def settled(self, counts: xr.Dataset) -> Self:
-        """Return a copy whose regions are spelt as in the counts. Refuse it if none match."""
-        regions = list(map(str, counts["region"].values))
-        places = {part for region in regions for part in (region, *place_and_group(region))}
+    def spelt_as(self, regions: Sequence[str]) -> Self:
+        """Return a copy whose regions are spelt as these are, where only case or accents differ."""
+        places = _places(regions)
         spellings = {_folded(place): place for place in sorted(places)}
         table = [
             spell._replace(region=spellings.get(_folded(spell.region), spell.region))
@@ -202,14 +206,20 @@ class Measures(DatedEffect):
             else spell
             for spell in self.table
         ]
-        if table and {None, *places}.isdisjoint(spell.region for spell in table):
+        return replace(self, table=table)
+
+    def settled(self, counts: xr.Dataset) -> Self:
+        """Return a copy whose regions are spelt as in the counts. Refuse it if none match."""
+        regions = list(map(str, counts["region"].values))
+        spelt = self.spelt_as(regions)
+        if spelt.table and {None, *_places(regions)}.isdisjoint(one.region for one in spelt.table):
             named = dict.fromkeys(spell.region for spell in self.table)
             raise InputError(
                 f"The measures are for {listing(named, 4)}, but the counts are of "
                 f"{listing(regions, 4)}. Spell the regions alike, or leave a measure's region "
                 "empty for it to hold everywhere."
             )
-        effect: Self = unpooled_if_one_region(replace(self, table=table), counts)
+        effect: Self = unpooled_if_one_region(spelt, counts)
         return effect
 
     def known_on(self, date: Any) -> Self:
@@ -224,7 +234,7 @@ class Measures(DatedEffect):
 
     def notices(self, regions: Sequence[str], first_date: Any, last_date: Any) -> list[str]:
         """Warn of regions in the table that are not fitted, and of fitted ones with no measure."""
-        places = {part for region in regions for part in (None, region, *place_and_group(region))}
+        places = {None, *_places(regions)}
         named = dict.fromkeys(spell.region for spell in self.table)
         unknown = [region for region in named if region not in places]
         unlisted = [

@@ -9,6 +9,7 @@ import xarray as xr
 from bayesepi.arrays import Array
 from bayesepi.core.effects.covariates import Covariates
 from bayesepi.core.effects.effect import Effect
+from bayesepi.core.effects.measures import Measures
 from bayesepi.core.effects.total import EffectSum, default_priors
 from bayesepi.core.effects.walks import WeeklyWalk
 from bayesepi.errors import InputError, listing
@@ -35,9 +36,11 @@ def log_factor(
     parameters, and the model's fixed numbers fill in the rest. Regions' deviations are zero unless
     they are given, whatever their sd. A random walk is refused.
     """
-    effect_sum = EffectSum(
-        model.effects, regions, last_date, WeeklyWalk(days, days, 0), model.priors
-    )
+    effects = [one.spelt_as(regions) if isinstance(one, Measures) else one for one in model.effects]
+    # A covariate's window of lags follows its prior, so it is set from any lag that is given.
+    lags = {name: float(value.max()) for name, value in given.items() if name.endswith("_lag")}
+    walk = WeeklyWalk(days, days, 0)
+    effect_sum = EffectSum(effects, regions, last_date, walk, {**model.priors, **lags})
     if any("step" in declared.dims for declared in effect_sum.deviations.values()):
         raise InputError("An effect that is a random walk cannot be simulated. Leave it out.")
     for effect in (one for one in model.effects if isinstance(one, Covariates) and one.unread):

@@ -89,9 +89,11 @@ def notices(model: StreamedModel, counts: xr.Dataset, signals: Sequence[str]) ->
             )
         name = StreamNames().of(signal, "baseline")
         if isinstance(stream, Survey) and stream.stay is None and name not in model.priors:
+            errors = (StreamNames().of(signal, part) for part in ("sensitivity", "specificity"))
+            exact = ", and its test to be exact" if model.priors.keys().isdisjoint(errors) else ""
             texts.append(
-                f"Nobody is taken to have been positive in {signal} before these counts begin, and "
-                f"its test to be exact. If some were, give --prior {name}=LOW..HIGH."
+                f"Nobody is taken to have been positive in {signal} before these counts begin"
+                f"{exact}. If some were, give --prior {name}=LOW..HIGH."
             )
     return texts
 

@@ -60,6 +60,17 @@ def _required_settings(observation: Observation, signal: str) -> dict[str, Setti
     return settings | {POPULATION: None} if isinstance(stream, Survey) else settings
 
 
+def _refuse_fixed_delays(observation: Observation, parameters: Mapping[Any, Any]) -> None:
+    """Refuse a value for a delay that its stream fixes. A Dataset may hold any variables."""
+    if isinstance(parameters, xr.Dataset):
+        return
+    used = {
+        name for signal in observation.streams for name in _required_settings(observation, signal)
+    }
+    for name in (name for name in observation.settable if name in parameters and name not in used):
+        raise InputError(f"The model fixes {name}. Change it in the stream or in the priors.")
+
+
 def simulated(
     observation: Observation,
     latent: Callable[[str], xr.DataArray],
@@ -72,6 +83,7 @@ def simulated(
     signal that is an error. A signal whose source is left out is left out too. An ascertainment may
     be given for each of the `dates`. `latent` maps a signal to its daily latent state.
     """
+    _refuse_fixed_delays(observation, parameters)
     means: dict[str, xr.DataArray] = {}
     for signal, stream in observation.streams.items():
         other = source_signal(signal, stream, observation.streams)

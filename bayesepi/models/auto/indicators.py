@@ -131,7 +131,9 @@ def choose(
     untried = dict[str, str]()
     for name in names:
         if len(backtests) == _MOST_TRIED:
-            untried[name] = f"{name} was not tried, as only {_MOST_TRIED} are. Name it to try it."
+            untried[name] = (
+                f"{name} was not tried, as only {_MOST_TRIED} are. Name it first to try it."
+            )
             continue
         try:
             backtests[name] = evidence(counts[[signal, name]], rival, rival_share)

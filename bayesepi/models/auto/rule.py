@@ -14,6 +14,7 @@ from bayesepi.core.capabilities import FollowsChains
 from bayesepi.core.diseases import Disease
 from bayesepi.core.generation import ranges_in
 from bayesepi.core.model import Model, ModelChoice
+from bayesepi.core.streams.defaults import named_for
 from bayesepi.core.validation import FEWEST_REPORTS
 from bayesepi.counts import rates
 from bayesepi.counts.dataset import choose_signal, period_of
@@ -192,7 +193,7 @@ class Auto(ModelChoice):
             if not is_small:
                 return renewal
             others["generation_interval"] = renewal.generation_interval
-        if is_small:
+        if is_small and not named_for("deaths", [signal]):
             # The branching model has a use for it, whether or not the other members do.
             others.pop("death_delay", None)
         ensemble = replace(self, settings=others)._ensemble(counts, signal, horizon)
@@ -201,7 +202,8 @@ class Auto(ModelChoice):
         if (unused := self.settings.keys() & small.OWN_SETTINGS) and not any(
             isinstance(one, FollowsChains) for one in ensemble.members
         ):
-            note = f"This is no small outbreak. To use {_flags(unused)}, give --model branching."
+            why = "The branching model was left out" if is_small else "This is no small outbreak"
+            note = f"{why}. To use {_flags(unused)}, give --model branching."
             return replace(ensemble, notes=(*ensemble.notes, note))
         return ensemble
 
@@ -273,6 +275,7 @@ class Auto(ModelChoice):
             share = _GROWTH_BESIDE_CURVES + (1 - _GROWTH_BESIDE_CURVES) * smallness
             ensemble = self._with_growth(self._curves(counts, why), counts, signal, share)
         else:
+            used -= {"weekday"}
             why = "look like one young outbreak" if any_wave(counts[signal]) else "began lately"
             reason = f"The growth model was chosen, because the counts {why}."
             ensemble = Ensemble([self._growth], reason=reason)

@@ -309,6 +309,8 @@ class Declaration:
         needed = ("compartments", "flows", "parameters", "initial", "observed")
         entries = [*(part.name for part in fields(cls)), "settings"]
         given = checked_table("The model", data, entries, needed)
+        # A model file's settings belong to the model, and not to its declaration.
+        given.pop("settings", None)
         given["flows"] = flows = checked_table("flows", given["flows"])
         for name, entry in flows.items():
             flow = checked_table(f"flows.{name}", entry, ("from", "to", "rate"), ["rate"])

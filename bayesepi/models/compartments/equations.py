@@ -138,9 +138,14 @@ class Equations:
 
     @property
     def _imported_like(self) -> str:
-        """The compartment that imported cases are like: the one that holds the first infected."""
-        infected = self.declaration.infected
-        return next((name for name in self.declaration.initial if name in infected), infected[-1])
+        """The compartment that imported cases are like: an infectious one, by preference seeded."""
+        declaration = self.declaration
+        infectious = [
+            name
+            for name in declaration.infected
+            if any(self.rates[flow].has(symbol(name)) for flow in declaration.new_infections)
+        ] or declaration.infected
+        return next((name for name in declaration.initial if name in infectious), infectious[-1])
 
     def _infectious_pressure(self) -> dict[Expression, Expression]:
         """What replaces each infected compartment in a rate of infection.

@@ -204,6 +204,14 @@ class Compartmental(DrivenModel):
     def first_dates(self) -> Mapping[str, Any]:
         return {**self.own_changes, **super().first_dates}
 
+    def known_on(self, date: Any) -> Self:
+        """The model without the changes and the effects' data that are dated after `date`."""
+        model = super().known_on(date)
+        begun = [change for change in self.own_changes.values() if change <= date]
+        if len(begun) == len(self.own_changes):
+            return model
+        return replace(model, transmission=begun or CONSTANT)
+
     def placebo(self, name: str, days: int) -> Self:
         """The model with one of its dated changes or measures moved later by some days."""
         if name not in (dates := self.own_changes):

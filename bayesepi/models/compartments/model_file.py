@@ -36,7 +36,7 @@ def from_toml(path: PathLike, **settings: Any) -> Compartmental:
         for name in in_file.keys() - set(known):
             raise InputError(f"settings: {unknown_name('entry', name, known)}")
         # Paths are relative to the model file. "germany" names built-in contacts, and is no path.
-        for name in ("travel", "contacts", "ages"):
+        for name in ("travel", "contacts", "ages", "measures"):
             if isinstance(given := in_file.get(name), dict) and name == "contacts":
                 in_file[name] = {key: Path(path).parent / str(file) for key, file in given.items()}
             elif isinstance(given, str) and given != "germany":

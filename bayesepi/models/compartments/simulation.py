@@ -271,7 +271,10 @@ def _plan(
         populations = model.populations(regions, {})
     starts = np.zeros(len(regions), dtype=int)
     if "start" in values:
-        starts = np.asarray((pd.DatetimeIndex(values.pop("start")[0]) - index[0]).days)
+        dates = values.pop("start")
+        if (dates != dates[0]).any():
+            raise InputError("The start may differ by region, but by nothing else.")
+        starts = np.asarray((pd.DatetimeIndex(dates[0]) - index[0]).days)
     days = max((index[-1] - index[0]).days - int(starts.min()), 0)
     limits.refuse_above(days, limits.SPAN_DAYS, "The number of days", "Simulate fewer.")
     uniform_draws = None

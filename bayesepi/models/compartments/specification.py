@@ -62,9 +62,13 @@ def _regions(model: Compartmental, counts: xr.Dataset) -> Iterator[str]:
     people = model.populations(regions, populations_of(counts))
     yield f"The population is {statements.by_region(dict(zip(regions, people, strict=True)))}."
     if len(regions) > 1 and not model.regions_apart:
-        regional = [*(model.declaration.regional or ()), "their first infections"]
+        regional = list(model.declaration.regional or ())
+        if model.shares_reporting:
+            regional = [name for name in regional if name != "reported_share"]
+        regional += [] if model.contacts else ["their first infections"]
+        but = f" but {listing(regional, 99)}" if regional else ""
         pooled = ", of which the parameters vary about shared means" if model.pooled else ""
-        yield f"The regions share all parameters but {listing(regional, 99)}{pooled}."
+        yield f"The regions share all parameters{but}{pooled}."
     if model.coupled and (links := model.links):
         moving = ", ".join(f"{k} (× {v})" for k, v in (model.declaration.moving or {}).items())
         yield (

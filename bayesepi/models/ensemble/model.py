@@ -24,8 +24,8 @@ from bayesepi.core.quantities import KEY_QUANTITIES
 from bayesepi.core.scenario import Scenario
 from bayesepi.core.settings import by_region
 from bayesepi.counts.dataset import choose_signal, period_of
-from bayesepi.counts.rates import as_counts
-from bayesepi.errors import InputError
+from bayesepi.counts.rates import as_counts, ceiling_of
+from bayesepi.errors import InputError, listing
 from bayesepi.inference.sampling import NUTS, PYMC, Sampling
 from bayesepi.models.any_indicator import TakesAnyIndicator
 from bayesepi.models.curve.families import Gaussian, Gompertz, ReversedGompertz
@@ -227,7 +227,8 @@ class Ensemble(Model):
         """
         if not self.describes_wave:
             raise InputError(
-                "This ensemble of long series has no prior of its own. Check its member 'renewal'."
+                "This ensemble of long series has no prior of its own. Check one of its members: "
+                f"{listing(self.labels)}."
             )
         if len(self.members) == 1:
             return self.members[0].prior_predictor(counts, count, seed)
@@ -256,7 +257,15 @@ class Ensemble(Model):
         return labels.assign_coords(draw=np.arange(sizes.sum())), SameReports(members)
 
     def notices(self, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
-        return list(self.notes)
+        """Return the notes on how the members were chosen, and name any signal that one loses."""
+        notices = list(self.notes)
+        for label, member in zip(self.labels, self.members, strict=True):
+            if lost := [k for k in member.named_signals if k not in (signals[0], *member.leading)]:
+                notices.append(
+                    f"An ensemble forecasts one signal, so its member {label} does not fit "
+                    f"{listing(lost)}. To use that too, fit the model by itself."
+                )
+        return notices
 
     @property
     def rt_basis(self) -> str:
@@ -302,11 +311,15 @@ class Ensemble(Model):
         """Settle each member on its own signals, and turn a `young` share into a growth member."""
         main = str(next(iter(counts.data_vars)))
         members = list(self.members)
+        ceiling = self.ceiling
+        if self.sizes and not ceiling and math.isfinite(highest := ceiling_of(counts[main])):
+            # A share is fitted as odds, which the forecast must turn back.
+            ceiling = highest
         counts = as_counts(counts, self.sizes) if self.sizes else counts
         for index, member in enumerate(members):
             if _takes_signals(member):
                 members[index] = member.settled(counts[list(member.signals_in(counts, main))])
-        settled = replace(self, members=tuple(members))
+        settled = replace(self, members=tuple(members), ceiling=ceiling)
         if not self.young or self.young == 1 or members[0].observes_totals:
             # The growth model cannot stand beside such members, so the share keeps its own draws.
             return settled

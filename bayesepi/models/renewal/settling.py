@@ -70,9 +70,12 @@ def for_effects_and_regions(given: AnyRenewal, counts: xr.Dataset) -> AnyRenewal
 
 
 def _can_deplete(model: Renewal, counts: xr.Dataset) -> bool:
-    """Whether the main signal counts people, and fewer than half of each known population."""
+    """Whether the main signal counts people, and fewer than half of each known population.
+
+    Imports rule it out, as they would not be scaled up to true infections as local cases are.
+    """
     main, people = next(iter(counts.values())), model.populations(counts)
-    if not (is_count(main) and counts_people(main)):
+    if model.imports or not (is_count(main) and counts_people(main)):
         return False
     return all(2 * one.total < people.get(one.region, 0) for one in series_of(main))
 

@@ -8,10 +8,13 @@ from typing import TYPE_CHECKING
 
 import xarray as xr
 
-from bayesepi.core import delays, phrases, statements
+from bayesepi.core import delays, phrases, statements, uncertain_delays
 from bayesepi.core.long_series import LATENESS
 from bayesepi.core.streams import description
+from bayesepi.core.streams.defaults import named_for
+from bayesepi.core.streams.observation import Observation
 from bayesepi.core.streams.specification import of_streams
+from bayesepi.core.streams.stream import INFECTIONS
 from bayesepi.counts.dataset import period_of, region_names
 from bayesepi.errors import listing
 from bayesepi.inference.sampling import NUTS
@@ -23,6 +26,8 @@ from bayesepi.probability.priors import Prior
 if TYPE_CHECKING:
     from bayesepi.models.renewal.model import Renewal
 
+# A shorter mean from infection to death is taken for the delay of a case's report.
+_SHORTEST_DAYS_TO_DEATH = 10
 IMPORTS = "Imported cases infect others, are not offspring, and go on as in the last two weeks."
 
 
@@ -46,6 +51,12 @@ def on_rt(model: Renewal) -> Iterator[str]:
         )
 
 
+def _takes_fatality(observation: Observation) -> bool:
+    """Whether deaths set the scale of infections by an estimated share, as `fatality` needs."""
+    signal, stream = next(iter(observation.streams.items()))
+    return bool(named_for("deaths", [signal])) and isinstance(stream.ascertainment, Prior)
+
+
 def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
     """The model with every setting: the equation, Rt, the population and each signal's stream."""
     layout = Layout(model, counts)
@@ -59,10 +70,14 @@ def in_full(model: Renewal, counts: xr.Dataset) -> list[str]:
     people = {k: v for k, v in model.populations(counts).items() if k in region_names(counts)}
     if people and (model.depletion or model.streams):
         sentences.append(f"The population is {statements.by_region(people)}.")
-    if model.fatality is not None:
+    if model.fatality is not None and _takes_fatality(layout.observation):
         sentences.append(
             f"The infection fatality is about {statements.by_region(model.fatality)}, and a "
             "narrow prior about it replaces the wide default for the share of infections that die."
+        )
+    elif model.fatality is not None:
+        sentences.append(
+            f"The given fatality, {statements.by_region(model.fatality)}, is not used."
         )
     sentences += of_streams(replace(layout.model, streams=layout.observation.streams))
     if model.leading:
@@ -123,15 +138,38 @@ def rt_basis(model: Renewal) -> str:
     return f"{basis} The latest Rt leans towards 1, as its infections are not yet reported."
 
 
+def _doubtful_settings(model: Renewal, observation: Observation) -> Iterator[str]:
+    """Yield notices of the settings that would not do what a user expects of them."""
+    for signal, stream in observation.streams.items():
+        if named_for("deaths", [signal]) and stream.source == INFECTIONS:
+            mean = uncertain_delays.typical_mean(stream.delay)
+            if mean < _SHORTEST_DAYS_TO_DEATH:
+                yield (
+                    f"With no cases to follow, {signal} are taken to come {mean:.3g} days after "
+                    "infection, and --death-delay is not used. That dates Rt and any effects late. "
+                    "Give the whole time from infection to death as --reporting-delay MEAN,SD."
+                )
+    if model.fatality is not None and not _takes_fatality(observation):
+        yield "The fatality is not used. It applies only with depletion, to deaths without cases."
+    first = next(iter(observation.streams.values()))
+    if model.imports and first.ascertainment != 1:
+        yield (
+            "Local infections are scaled up for those not reported, but imported ones are not, so "
+            "Rt will be too high. Leave out --depletion and any survey."
+        )
+
+
 def notices(model: Renewal, counts: xr.Dataset, signals: Sequence[str]) -> list[str]:
     """What to tell the user before a fit about the streams, the engine and the effects."""
+    fitted = model.as_fitted(counts[list(model.signals_in(counts, signals[0]))])
+    settled = model.settled(fitted)
     sentences = description.notices(model, counts, signals)
+    sentences += _doubtful_settings(settled, Layout(settled, fitted).observation)
     if not model.regions_joined:
         return sentences
-    fitted = model.as_fitted(counts[list(model.signals_in(counts, signals[0]))])
     if model.engine == NUTS and counts.sizes["region"] > MOST_SAMPLED_REGIONS:
         sentences.append(
             f"Over {MOST_SAMPLED_REGIONS} regions together are too many for NUTS, so the "
             "Laplace approximation is used."
         )
-    return sentences + model.settled(fitted).effect_notices(fitted)
+    return sentences + settled.effect_notices(fitted)
