@@ -16,6 +16,10 @@ class InputError(ValueError):
             self.add_note(f"In Python, {flag[0]} is the argument {flag[1].replace('-', '_')}.")
 
 
+class NoDatesLeft(InputError):
+    """A table has no report between --since and --until."""
+
+
 class UnknownName(InputError):
     """The error for a name that is not among the known ones. `name` holds the one given."""
 

@@ -94,16 +94,26 @@ def write_text(text: str, path: PathLike) -> None:
         draft.write_text(text, encoding="utf-8", errors="replace", newline="")
 
 
-def check_writable(folder: PathLike, names: Iterable[str] = ()) -> None:
+def check_writable(
+    folder: PathLike, names: Iterable[str] = (), inputs: Iterable[PathLike | None] = ()
+) -> None:
     """Refuse a folder that cannot be written, before any long work and without creating it.
 
-    On Windows, also refuse one in which another program holds a file of one of these `names`.
+    `names` are the files that may be written there. Refuse also if one of them is among the run's
+    `inputs` or, on Windows, is held by another program.
     Whatever a killed run left in the folder is cleared away.
     """
     target = Path(folder)
-    for path in (target / name for name in names if os.name == "nt" and (target / name).is_file()):
-        with _named_if_held(path):
-            path.open("r+b").close()
+    read = [Path(path).expanduser() for path in inputs if path]
+    for path in (target / name for name in names if (target / name).is_file()):
+        if any(source.is_file() and source.samefile(path) for source in read):
+            raise InputError(
+                f"{path} is an input, and a result of that name could replace it. Rename it, or "
+                "give another --out."
+            )
+        if os.name == "nt":
+            with _named_if_held(path):
+                path.open("r+b").close()
     with _explained(target):
         nearest = next(path for path in (target, *target.absolute().parents) if path.exists())
         if not nearest.is_dir():

@@ -31,7 +31,7 @@ from bayesepi.evaluation.truth import read_truth
 from bayesepi.files import PathLike
 from bayesepi.inference.sampling import Sampling
 from bayesepi.inference.workers import Scheduler, connected
-from bayesepi.models.registry import model_of
+from bayesepi.models.registry import model_of, settings_of
 from bayesepi.results import checks
 from bayesepi.results.provenance import provenance
 from bayesepi.seeds import settle_seed
@@ -57,8 +57,11 @@ def _models_by_name(
         ]
         models = dict(zip(names, listed, strict=True))
     related = {} if history is None else {"history": history}
+    learners = [name for name, given in models.items() if _takes_history(given)]
+    # If no model takes a history, each is given it, and says why it cannot.
+    learners = learners or [name for name in models if name != BASELINE]
     named = {
-        str(name): model_of(given, disease=disease, **{} if name == BASELINE else related)
+        str(name): model_of(given, disease=disease, **related if name in learners else {})
         for name, given in models.items()
     }
     if not named:
@@ -66,6 +69,11 @@ def _models_by_name(
     if BASELINE in named and named[BASELINE].name != BASELINE:
         raise InputError(f"The name {BASELINE!r} is the baseline's. Give that model another.")
     return named
+
+
+def _takes_history(given: ModelSource) -> bool:
+    """Whether `given` is the name of a model that has the setting `history`."""
+    return isinstance(given, str) and "history" in settings_of(given)
 
 
 def _main_signal(counts: xr.Dataset, models: Mapping[str, ModelChoice], asked: str | None) -> str:
@@ -122,23 +130,26 @@ def backtest(
     models
         Models or their names, in a list or a dict by name. The baseline is always scored too.
     horizon
-        The periods to forecast, from the last whole one known. By default, four weeks.
+        The periods to forecast, from the last whole one known. By default, four weeks, or three
+        months of monthly counts.
     disease, history
         As for `fit`. The history is seen whole on every date, so it should end before them.
     forecast_dates
-        The dates to forecast on. By default, those of a versioned table's versions, or ten of a
-        plain table's latest, up to a week apart.
+        The dates to forecast on. By default, those of a versioned table's versions. A plain table
+        or a line list gets up to ten of its latest dates, at most a week or one period apart.
     cutoffs, every
         Instead, how many dates to take, and how many periods or versions apart.
     truth
-        The counts to score against. By default, the table's latest.
+        The counts to score against. By default, the table's latest, without any that are still
+        coming in.
     submitted, target
         Others' forecasts to score on the same targets: one or a list of what `score` takes, and
         their target if they have several.
     relative_to
         The model that scores are relative to. By default, the baseline.
     seed, draws
-        As for `fit`. Each forecast is the one that `fit` gives on that date with this seed.
+        As for `fit`. Each forecast is the one that `bayesepi forecast` gives on that date with
+        this seed and horizon.
     scheduler
         A Dask client or a scheduler's address. By default, the local cores do the work.
     keep
@@ -169,7 +180,7 @@ def backtest(
         dates = cutoff_dates.forecast_dates(history, forecast_dates, cutoffs, every)
         _warn_of_hindsight(named, min(dates))
         signal = _main_signal(history.latest, named, asked)
-        outcome = history.latest if truth is None else read_truth(truth, history, signal)
+        outcome = history.final if truth is None else read_truth(truth, history, signal)
         files = submitted if isinstance(submitted, list | tuple) else [submitted]
         submitted_forecasts = [
             read_forecasts(file, history.latest[[signal]], target) for file in files

@@ -61,8 +61,9 @@ def fit_delay(
     seed, draws, chains
         As for `fit`. The draws are independent.
     **options
-        Those of `read_counts`, such as `date_order`, `sheet` and `where`. `as_of` is the date to
-        which the list is complete, which is by default its last.
+        Those of `read_counts` that say how a file is written, such as `date_order` and `sheet`.
+        `where` chooses rows. `as_of` is the date to which the list is complete, which is by default
+        its last.
 
     Returns
     -------

@@ -49,7 +49,7 @@ def alerts(
         Rule.false_alerts if false_alerts is None else false_alerts,
         Rule.false_share if false_share is None else false_share,
     )
-    check_writable(out, ("alerts.csv", "report.html"))
+    check_writable(out, ("alerts.csv", "report.html"), source)
     configs.tell_of_dates(ctx)
     counts, record = open_source(source, options)
     record.notices = without_forecasts(record.notices) + configs.changes(ctx, record.used)

@@ -55,9 +55,9 @@ def backtest(
     from bayesepi.api import evidence
     from bayesepi.files import check_writable
     from bayesepi.output import backtest_report
-    from bayesepi.output.folder import write_backtest
+    from bayesepi.output.folder import BACKTEST_TABLES, write_backtest
 
-    check_writable(out)
+    check_writable(out, BACKTEST_TABLES, [*source, truth, *(submitted or ()), *model_flags.files])
     configs.tell_of_dates(ctx)
     models = _models(model or ["auto"], model_flags, options)
     with terminal.telling(BayesepiWarning):

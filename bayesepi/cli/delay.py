@@ -53,7 +53,7 @@ def delay(
     if complete and as_of:
         raise InputError("--complete says that no delay is cut short, so it takes no --as-of.")
     if out is not None:
-        check_writable(out, ("delay.csv", "report.html"))
+        check_writable(out, ("delay.csv", "families.csv", "report.html"), [source])
     configs.tell_of_dates(ctx)
     options = ReadOptions(
         as_of=as_of, where=where or (), date_order=date_order, sheet=sheet, encoding=encoding

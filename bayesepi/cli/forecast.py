@@ -86,7 +86,7 @@ def forecast(
     from bayesepi.evaluation.previous import read_run
     from bayesepi.files import check_writable
     from bayesepi.inference.forking import meanwhile
-    from bayesepi.output.folder import write_forecast
+    from bayesepi.output.folder import FORECAST_TABLES, write_forecast
     from bayesepi.output.report import report_contents
     from bayesepi.results import thresholds
     from bayesepi.results.fit import load_fit
@@ -103,7 +103,7 @@ def forecast(
             "With --incomplete, the last count does not say which round is due. Give "
             "--reference-date."
         )
-    check_writable(out, ("forecast.csv", "summary.csv"))
+    check_writable(out, FORECAST_TABLES, [*source, *model_flags.files])
     counterfactuals = (Scenario(None, without=names) for names in without or ())
     scenarios = distinct([*map(Scenario.parse, scenario or ()), *counterfactuals])
     configs.tell_of_dates(ctx)

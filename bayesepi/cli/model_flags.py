@@ -186,6 +186,11 @@ class ModelFlags:
         "other signal, and other models use cases.",
     )
 
+    @property
+    def files(self) -> list[str | None]:
+        """The values of the flags that name one file each."""
+        return [self.history, self.measures, self.travel, self.geography, self.ages, self.map]
+
     def settings(self, model: str, options: ReadOptions | None = None) -> dict[str, Any]:
         """Return the named model's keyword arguments, parsed from the flags that were given.
 

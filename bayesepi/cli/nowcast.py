@@ -31,7 +31,7 @@ def nowcast(
     from bayesepi.files import check_writable
     from bayesepi.output.folder import write_nowcast
 
-    check_writable(out, ("nowcast.csv", "delay.csv"))
+    check_writable(out, ("nowcast.csv", "delay.csv"), source)
     configs.tell_of_dates(ctx)
     counts, record = open_source(source, options)
     record.notices += configs.changes(ctx, record.used)

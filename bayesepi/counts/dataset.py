@@ -27,7 +27,7 @@ from bayesepi.counts.reading.vocabulary import (
     names_meant_by,
     origin_in,
 )
-from bayesepi.errors import InputError, check_known, listing
+from bayesepi.errors import InputError, NoDatesLeft, check_known, listing
 
 # Coordinates of counts and forecasts, which no signal may be named.
 RESERVED_NAMES = ("region", "date", "population", "chain", "draw")
@@ -180,7 +180,7 @@ def select(
     dates = counts.indexes["date"]
     chosen = counts.sel(date=slice(as_date(since, "--since"), as_date(until, "--until")))
     if chosen.sizes["date"] == 0:
-        raise InputError(
+        raise NoDatesLeft(
             f"No dates are left: the counts run from {dates[0]:%Y-%m-%d} to "
             f"{dates[-1]:%Y-%m-%d}. Change --since or --until."
         )

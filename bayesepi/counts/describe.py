@@ -46,9 +46,10 @@ def describe(counts: xr.Dataset, record: Record) -> str:
     lines["Regions"] = [f"{len(regions):,}: {listing(map(repr, regions))}"]
     lines["Dates"] = [f"{dates[0]:%Y-%m-%d} to {dates[-1]:%Y-%m-%d} ({len(dates):,})"]
     lines["Period"] = [f"{period} days" if period.unit == "period" else period.adjective + weeks]
-    if "population" in counts.coords:
-        lines["Population"] = [f"{float(counts['population'].sum()):,.0f}"]
     totals = _total_regions(counts)
+    if "population" in counts.coords:
+        people = counts["population"].drop_sel(region=totals).sum()
+        lines["Population"] = [f"{float(people):,.0f}"]
     lines["Signals"] = [_signal_summary(str(name), counts, totals) for name in counts.data_vars]
     lines["Notices"] = record.notices or ["none"]
     width = max(map(len, lines)) + 2

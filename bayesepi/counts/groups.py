@@ -15,6 +15,7 @@ _CLOSED = re.compile(rf"{_AGE}(?:[ _]*(?:-|–|_|to|bis|a|à)[ _]*{_AGE})?")
 _OPEN = re.compile(
     rf"(?:>=?|≥|over|y_ge) ?{_AGE}|{_AGE} ?(?:\+|plus|(?:and|or) (?:over|older)){_YEARS}"
 )
+_ABOVE = re.compile(r">(?!=)|over")
 _INTERVAL = re.compile(r"([\[(]) ?(\d{1,3}) ?[,;] ?(\d{1,3}|\+?inf|∞|\+) ?([\])\[])")
 _UNDER = re.compile(rf"(?:<|under|y_lt) ?{_AGE}")
 
@@ -32,6 +33,19 @@ def age_band(label: str) -> range | None:
     if found := _OPEN.fullmatch(text):
         return range(int(found[1] or found[2]), OLDEST) or None
     return range(int(found[1])) if (found := _UNDER.fullmatch(text)) else None
+
+
+def _bands_together(labels: Sequence[str]) -> list[range]:
+    """The years of age of labels that are all bands, each read in the light of the others.
+
+    ">64" starts at 65 if another band holds 64, and at 64 if none does.
+    """
+    bands = _half_open([band for label in labels if (band := age_band(label))])
+    last_years = {band[-1] for band in bands}
+    return [
+        band[1:] if _ABOVE.match(label.strip().casefold()) and band[0] in last_years else band
+        for label, band in zip(labels, bands, strict=True)
+    ]
 
 
 def _half_open(bands: list[range]) -> list[range]:
@@ -52,8 +66,7 @@ def age_bands(labels: Sequence[str], of: str) -> list[range]:
             f"{of} must be bands of age, such as 0-4, 5-64 and 65+, and not "
             f"{listing(map(repr, unread), 4)}."
         )
-    bands = [band for label in labels if (band := age_band(label))]
-    bands = _half_open(bands)
+    bands = _bands_together(labels)
     ordered = sorted(zip(bands, labels, strict=True), key=lambda pair: pair[0].start)
     for (lower, first), (upper, second) in pairwise(ordered):
         if upper.start < lower.stop:
@@ -91,13 +104,15 @@ def without_overlaps(names: Sequence[str]) -> list[str]:
 
     The result is empty if some bands overlap only partly, since then no sum is right.
     """
-    by_place, inner = dict[str, dict[str, set[int]]](), set()
+    by_place: dict[str, dict[str, str]] = {}
+    inner = set()
     for name in names:
         place, group = place_and_group(name)
         # A bare number may be a region's code.
-        if not group.isdecimal() and (band := age_band(group)):
-            by_place.setdefault(place, {})[name] = set(band)
-    for bands in by_place.values():
+        if not group.isdecimal() and age_band(group):
+            by_place.setdefault(place, {})[name] = group
+    for labels in by_place.values():
+        bands = dict(zip(labels, map(set, _bands_together(list(labels.values()))), strict=True))
         for first, second in combinations(sorted(bands, key=lambda name: len(bands[name])), 2):
             if bands[first] <= bands[second]:
                 inner.add(first)

@@ -9,10 +9,11 @@ import xarray as xr
 
 from bayesepi.counts.dataset import main_signals, period_of
 from bayesepi.counts.datasets import open_source
-from bayesepi.counts.late.lateness import comes_late, without_lateness
+from bayesepi.counts.late.lateness import comes_late, without_incomplete, without_lateness
 from bayesepi.counts.options import ReadOptions
 from bayesepi.counts.periods import Period
 from bayesepi.counts.read import read_with_record
+from bayesepi.counts.versioned import with_stated_delay
 
 
 class History:
@@ -24,6 +25,8 @@ class History:
     ----------
     latest
         The whole table in its last version, with no estimate of lateness.
+    final
+        The same, with NaN for the counts that are still coming in. Forecasts are scored against it.
     published
         The dates of the table's versions, or None if it has none.
     record
@@ -45,6 +48,9 @@ class History:
         self._versions = self.record.versions
         self.published = None if self._versions is None else self._versions.dates
         self.latest = self._by_period(self._whole)
+        self.final = self.latest
+        if any(map(comes_late, whole.values())):
+            self.final = self._by_period(without_incomplete(whole))
         if not self.record.facts:
             # Counts that came from `read_counts` have had their notices.
             self.record.notices = []
@@ -66,10 +72,18 @@ class History:
 
     def known_on(self, date: Any) -> xr.Dataset:
         """The counts as they stood on a date, without the regions that had yet to report."""
+        whole = self._whole
         if self._versions is not None:
-            counts = self._versions.read(replace(self.options, as_of=pd.Timestamp(date)))
+            asked = replace(self.options, as_of=pd.Timestamp(date))
+            counts = self._versions.read(asked)
+            if asked.late_by:
+                whole = self._versions.read(
+                    replace(asked, until=None, incomplete=None, weekly=None)
+                )
         else:
-            cut = read_with_record(self._whole, ReadOptions(until=date))[0]
+            cut = read_with_record(whole, ReadOptions(until=date))[0]
             counts = self._by_period(cut)
+        if self.options.late_by:
+            counts = with_stated_delay(counts, whole, self.options.late_by)
         reporting = counts[main_signals(counts)].to_dataarray().notnull().any(("variable", "date"))
         return counts.isel(region=reporting.values) if reporting.any() else counts

@@ -1,7 +1,8 @@
 """Several tables as one, joined on region and date.
 
-The first table's periods are kept. Each table is read whole, and the choice of regions, dates and
-signal is made from the join.
+The first table's periods are kept. Each table is read between --since and --until, and the choice
+of regions and signal is made from the join. Tables that share a signal, such as one for each year,
+are one series, so weeks are summed and a stated delay is applied only once they are joined.
 """
 
 import os
@@ -9,18 +10,22 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 import xarray as xr
 
 from bayesepi.counts import dataset, rates
+from bayesepi.counts.late.lateness import comes_late
 from bayesepi.counts.merging import Part, merged
+from bayesepi.counts.narrowing import IN_NO_WEEK
 from bayesepi.counts.options import COUNT_KINDS, ReadOptions
+from bayesepi.counts.quality import LOW_LAST
 from bayesepi.counts.questions import Question, Unversioned
 from bayesepi.counts.reading.header import Table
 from bayesepi.counts.reading.record import Record, Versions
-from bayesepi.errors import InputError, UnknownName
+from bayesepi.counts.reshape import to_weekly
+from bayesepi.errors import InputError, NoDatesLeft, UnknownName
 
 # Reads one source under some options.
 Read: TypeAlias = Callable[[ReadOptions], tuple[xr.Dataset, Record]]
@@ -31,6 +36,14 @@ Narrow: TypeAlias = Callable[[xr.Dataset, ReadOptions], tuple[xr.Dataset, Record
 _ONE_COLUMN_OPTIONS = ("date_column", "signal_column", "population_column", "as_of_column")
 _MANY_COLUMN_OPTIONS = ("region_column", "count_column", "where")
 _OPTIONS_AFTER_JOIN = ("signal", "region", "exclude", "sum_regions", "population", "incomplete")
+
+
+class NamedSource(NamedTuple):
+    """A source's name, the function that reads it, and the options that suit it."""
+
+    name: str
+    read: Read
+    options: ReadOptions
 
 
 def is_source(thing: object) -> bool:
@@ -81,7 +94,54 @@ def options_for(tables: Sequence[Table | None], options: ReadOptions) -> list[Re
     return by_table
 
 
-def read_part(name: str, read: Read, options: ReadOptions) -> Part:
+def read_parts(sources: Sequence[NamedSource], options: ReadOptions) -> list[Part]:
+    """Read each table, leaving --weekly and --late-by for the join if tables share a signal."""
+    parts = _parts_in_range(sources, weekly=None, late_by=None)
+    if not (options.weekly or options.late_by):
+        return parts
+    if max(_tables_with(parts).values()) == 1:
+        return _parts_in_range(sources)
+    # Other periods would be made daily by the join, and versions learn their delays by the week.
+    if options.weekly and any(
+        dataset.period_of(part.counts) != 1 or part.record.versions for part in parts
+    ):
+        return _parts_in_range(sources, late_by=None)
+    return parts
+
+
+def _tables_with(parts: Sequence[Part]) -> Counter[str]:
+    """The number of tables that have each signal."""
+    return Counter(str(name) for part in parts for name in part.counts.data_vars)
+
+
+def _parts_in_range(sources: Sequence[NamedSource], **changes: Any) -> list[Part]:
+    """Read the tables that have a date in the chosen range, with `changes` to their options.
+
+    A table with no such date is left out if another continues one of its signals. If it is the
+    first, the first such other table takes its place.
+    """
+    parts, outside = [], []
+    for source in sources:
+        with about_one(source.name):
+            try:
+                parts.append(
+                    _read_part(source.name, source.read, replace(source.options, **changes))
+                )
+            except NoDatesLeft as error:
+                outside.append((source, error))
+    for source, refusal in outside:
+        with about_one(source.name):
+            uncut = replace(source.options, since=None, until=None, as_of=None, weekly=None)
+            signals = set(_read_part(source.name, source.read, uncut).counts.data_vars)
+            heirs = [at for at, part in enumerate(parts) if signals & set(part.counts.data_vars)]
+            if not heirs:
+                raise refusal
+        if source is sources[0]:
+            parts.insert(0, parts.pop(heirs[0]))
+    return parts
+
+
+def _read_part(name: str, read: Read, options: ReadOptions) -> Part:
     """Read one table, dropping any --kind or --rename that is meant for another table.
 
     A table with no versions is cut at --as-of.
@@ -90,7 +150,7 @@ def read_part(name: str, read: Read, options: ReadOptions) -> Part:
         # A bare "new" or "cumulative" is meant for counts, and not for a table of beds.
         with suppress(InputError):
             named = replace(options, kind=[entry for entry in options.kind if "=" in entry])
-            part = read_part(name, read, named)
+            part = _read_part(name, read, named)
             if not any(map(dataset.is_count, part.counts.values())):
                 return part
     while True:
@@ -144,19 +204,24 @@ def joined(
         whole = merged(tables, record.aliases, asked, notes)
         if asked.denominator:
             denominator = dataset.choose_signal(whole, asked.denominator)
+            # Shares cannot be summed, so their two counts are.
+            whole = to_weekly(whole, asked.week_system or "mmwr") if asked.weekly else whole
             whole = rates.as_shares_of(whole.drop_vars(denominator), whole[denominator])
         choices = {
             key: getattr(asked, key) for key in (*_OPTIONS_AFTER_JOIN, "weekly", "week_system")
         }
         for key in ("region", "exclude"):
             choices[key] = [record.aliases.get(name, name) for name in choices[key]]
+        if not any(part.options.late_by for part in tables):
+            choices["late_by"] = asked.late_by
         counts, choice_record = narrow(whole, ReadOptions(**choices))
         # A signal that is from one table has had its notices of gaps and corrections.
-        tables_with = Counter(name for part in tables for name in part.counts.data_vars)
-        already_noticed = tuple(f"{name}: " for name, number in tables_with.items() if number == 1)
+        alone = tuple(f"{name}: " for name, number in _tables_with(tables).items() if number == 1)
         for notice in choice_record.notices:
-            if not notice.startswith(already_noticed):
+            if not notice.startswith(alone) or IN_NO_WEEK in notice:
                 notes.notice(notice)
+        if choices.get("late_by") and any(map(comes_late, counts.values())):
+            notes.notices = [text for text in notes.notices if LOW_LAST not in text]
         return counts
 
     def as_known(asked: ReadOptions) -> xr.Dataset:

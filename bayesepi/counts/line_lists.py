@@ -31,6 +31,8 @@ _STRAY_DAYS = 300
 _STRAY_FACTOR = 10
 # Above this share of pairs in the wrong order, leaving them out lengthens the mean notably.
 _MANY_REVERSED = 0.05
+# The options that choose among counts, and would leave a line list's pairs as they are.
+_UNUSED_CHOICES = ("region", "exclude", "since", "until", "incomplete")
 
 
 class DelayColumns(NamedTuple):
@@ -128,6 +130,12 @@ def read_pairs(source: object, asked: DelayColumns, options: ReadOptions) -> Rea
         raise InputError("give one column for the first date, or two for the ends of a window.")
     if asked.end is None and asked.infector is None:
         raise InputError("give the second date too (--to), or the infectors (--infector).")
+    for name in _UNUSED_CHOICES:
+        if getattr(options, name):
+            raise InputError(
+                f"a delay takes no {name}. Choose rows with where='COLUMN=TEXT', and give the date "
+                "to which the list is complete as as_of."
+            )
     table, record = open_table(source, options)
     names = (asked.start[0], asked.start[-1], asked.end or asked.start[0])
     window_start, window_end, second_event = _dates_in(

@@ -19,6 +19,7 @@ from bayesepi.counts.reading.vocabulary import leading_signal
 from bayesepi.counts.switches import with_empty_days_zero
 from bayesepi.errors import InputError, listing
 
+IN_NO_WEEK = "reported in incomplete weeks are in no weekly count or total"
 # The answers to offer when missing counts prevent a sum.
 _GAP_CHOICES = [
     choice("each count covers the days since the last", gaps="covered"),
@@ -154,14 +155,10 @@ def _summed_by_week(counts: xr.Dataset, options: ReadOptions, record: Record) ->
             record.notice(
                 f"{name}: few reports are of a {week_end}, so each week has those that fell in it."
             )
-        if dataset.TRACING in signal.attrs:
-            weekly[name].attrs[dataset.TRACING] = signal.attrs[dataset.TRACING]
         new = dataset.new_counts(counts[[name]])[name]
         if later := float(new.where(counts["date"] > end).sum()):
             weekly[name].attrs[dataset.LATER] = f"{end:%Y-%m-%d} {later:.0f}"
         lost = float(signal.sum() - weekly[name].sum()) if signal.attrs["kind"] == "new" else 0
         if lost and not unit_of(signal):
-            record.notice(
-                f"{name}: {lost:,.0f} reported in incomplete weeks are in no weekly count or total."
-            )
+            record.notice(f"{name}: {lost:,.0f} {IN_NO_WEEK}.")
     return weekly

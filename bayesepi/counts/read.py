@@ -64,7 +64,8 @@ def read_counts(source: object, **options: Unpack[ReadArguments]) -> xr.Dataset:
         them is joined on region and date.
     **options
         Overrides of the guesses, and a choice of regions and dates: the flags of
-        ``bayesepi inspect --help-all``, with underscores for hyphens.
+        ``bayesepi inspect --help-all``, with underscores for hyphens. On counts that have already
+        been read, those that say how a table is written have no effect.
 
     Returns
     -------
@@ -142,12 +143,12 @@ def _read_several(sources: list[_Source], options: ReadOptions) -> tuple[xr.Data
     for name, source in zip(names, sources, strict=True):
         with joining.about_one(name):
             tables.append(None if dataset.is_counts(source.source) else source.table(options)[0])
-    parts = []
-    for name, source, source_options in zip(
-        names, sources, joining.options_for(tables, options), strict=True
-    ):
-        with joining.about_one(name):
-            parts.append(joining.read_part(name, partial(_read_one, source), source_options))
+    suited = joining.options_for(tables, options)
+    named = [
+        joining.NamedSource(name, partial(_read_one, source), its_options)
+        for name, source, its_options in zip(names, sources, suited, strict=True)
+    ]
+    parts = joining.read_parts(named, options)
     return joining.joined(parts, options, lambda counts, asked: _read_one(_Source(counts), asked))
 
 
@@ -185,6 +186,11 @@ def _read_one(source: _Source, options: ReadOptions) -> tuple[xr.Dataset, Record
         chosen = set(options.region or dataset.region_names(whole)) - set(options.exclude)
         refuse_double_counting(whole, list(chosen))
     if options.denominator:
+        if record.versions:
+            record.notice(
+                "With --denominator only one version of the table is read. Late reports are not "
+                "allowed for, and a backtest sees later revisions."
+            )
         counts, record.versions = _as_shares(counts, source, options, record), None
     counts = narrow(counts, options, record)
     if record.versions:

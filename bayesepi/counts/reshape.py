@@ -14,6 +14,7 @@ from bayesepi.counts.dataset import (
     LIMIT,
     OUTSIDE,
     OVERLAPPING,
+    TRACING,
     carried_forward,
     main_signals,
     period_of,
@@ -30,7 +31,7 @@ from bayesepi.errors import DataWarning, InputError, check_known
 # The day on which each system's weeks end, where Monday is 0.
 _LAST_WEEKDAY = {"mmwr": 5, "iso": 6}
 # The attributes that still hold after a change of period.
-_KEPT_ATTRIBUTES = (UNIT, BESIDE, LIMIT, "long_name")
+_KEPT_ATTRIBUTES = (UNIT, BESIDE, LIMIT, TRACING, "long_name")
 # The kinds of signal that can be summed over regions.
 _ADDITIVE_KINDS = ("new", "cumulative", "level")
 
@@ -218,6 +219,8 @@ def sum_regions(counts: xr.Dataset, name: str) -> xr.Dataset:
         total = np.where(started.any(axis=0), np.where(started, values, 0).sum(axis=0), np.nan)
         kind, period = signal.attrs["kind"], signal.attrs["period"]
         summed[key] = signal_array(total[None], [name], counts["date"].values, kind, period)
+        if TRACING in signal.attrs:
+            summed[key].attrs[TRACING] = signal.attrs[TRACING]
     whole = xr.Dataset(summed, attrs=counts.attrs)
     if "population" in counts.coords:
         whole = whole.assign_coords(population=("region", [counts["population"].values.sum()]))

@@ -1,7 +1,7 @@
 """Counts as the models of long series see them: outliers replaced, and completeness known.
 
 "Steady" counts are those in which backlogs, corrections and skipped weeks have been replaced by the
-trend before them. `irregular.steadied` finds those outliers.
+trend before them. `irregular.reported_and_cleaned` finds those outliers.
 """
 
 from dataclasses import replace

@@ -20,8 +20,9 @@ def forecast_dates(
 ) -> pd.DatetimeIndex:
     """Return the `given` dates, or else the last `number` possible ones, `every` steps apart.
 
-    A step is one version of a versioned table, and by default all versions are used. For any other
-    table it is one period, and the default is up to ten dates, at most a week or one period apart.
+    A step is one version of a versioned table, and by default all versions up to any --until are
+    used. For a line list or a table without versions it is one period, and the default is up to ten
+    dates, at most a week or one period apart.
     """
     for name, value in (("--cutoffs", number), ("--every", every)):
         if value is not None and not (isinstance(value, Integral) and int(value) >= 1):
@@ -32,7 +33,10 @@ def forecast_dates(
         return _checked(history, list(given) if pd.api.types.is_list_like(given) else [given])
     # A line list has a version on nearly every day, the first of which hold hardly a case.
     if history.published is not None and "line-list" not in history.record.facts["Layout"]:
-        return history.published[:: -(every or 1)][:number][::-1]
+        versions = history.published
+        if (until := as_date(history.options.until, "--until")) and versions[0] <= until:
+            versions = versions[versions <= until]
+        return versions[:: -(every or 1)][:number][::-1]
     dates = history.latest.indexes["date"]
     candidates = dates[max(_FEWEST_DATES, dates.size // 3 if number is None else 0) - 1 :]
     periods_in_week = max(7 // history.period, 1)

@@ -14,7 +14,7 @@ from bayesepi.core.capabilities import holds_user_function
 from bayesepi.core.model import ModelChoice
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import HUB_QUANTILES, quantiles
-from bayesepi.counts.dataset import fingerprint, populations_of, region_names
+from bayesepi.counts.dataset import choose_signal, fingerprint, populations_of, region_names
 from bayesepi.errors import InputError
 from bayesepi.results import fitting
 from bayesepi.results.fit import Fit
@@ -89,7 +89,8 @@ class BacktestTask:
         if not self.model.regions_apart:
             yield self
             return
-        signal = self.counts[self.signal or next(iter(self.counts.data_vars))].fillna(0)
+        name = choose_signal(self.counts, self.signal) if self.signal else next(iter(self.counts))
+        signal = self.counts[name].fillna(0)
         sizes = (signal.max("date") - signal.min("date")).values
         parts = math.ceil(sizes.size / _REGIONS_IN_A_TASK)
         # Every batch needs a region whose counts vary.

@@ -10,7 +10,7 @@ from bayesepi.core.model import ModelChoice
 from bayesepi.core.quantities import HUB_QUANTILES, mean_quantile_score
 from bayesepi.core.settings import whole_number
 from bayesepi.counts.dataset import new_counts
-from bayesepi.counts.late.lateness import completeness, without_lateness
+from bayesepi.counts.late.lateness import COMPLETE_SHARE, completeness, without_lateness
 from bayesepi.evaluation.task import BacktestTask
 from bayesepi.inference.sampling import AMORTISED, LAPLACE
 from bayesepi.inference.threads import run_queues
@@ -22,8 +22,6 @@ _MOST_CUTOFFS = 52
 # Refits are kept quick: they take only the largest regions, and few draws.
 _MOST_REGIONS = 60
 _DRAWS = 100
-# A count is compared with a forecast once more than this share of it is reported.
-_COMPLETE_SHARE = 0.95
 
 
 class TrackRecord(NamedTuple):
@@ -50,7 +48,7 @@ def outcomes(counts: xr.Dataset, signal: str) -> xr.DataArray:
     reports = counts[signal]
     new = new_counts(counts[[signal]])[signal]
     single = reports.shift(date=1).notnull() | (reports.attrs["kind"] != "cumulative")
-    return new.where(single & (completeness(reports)[0] > _COMPLETE_SHARE))
+    return new.where(single & (completeness(reports)[0] > COMPLETE_SHARE))
 
 
 def share_inside(fan: xr.DataArray, observed: xr.DataArray, low: float) -> float:

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from bayesepi.counts.dataset import period_of
+from bayesepi.counts.rates import counts_people
 from bayesepi.errors import InputError, check_known
 from bayesepi.evaluation.backtest import Backtest
 from bayesepi.output import fans, style
@@ -72,7 +73,7 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
     # The dots show what happened, so a fan may be cut short to make room for the next.
     length = min(result.horizon * step, (last - first) / 3 + step)
     next_free_date = first
-    highest = 1.0
+    highest = 0.0
     for _, group in rows.groupby("forecast_date"):
         fan = group.pivot(index="date", columns="quantile", values="value")
         if fan.index[0] < next_free_date:
@@ -89,7 +90,9 @@ def past_chart(axes: Axes, result: Backtest, model: str, region: str) -> None:
         axes.plot(fan[0.5], color=style.FORECAST, lw=1.5, label=f"{prefix}Forecast median")
         highest = max(highest, fan[0.975].max())
     highest_outcome = fans.draw_dots(axes, truth.index.to_numpy(), truth.to_numpy()).max()
-    axes.set_ylim(0, 1.06 * max(min(highest, 2.5 * highest_outcome), highest_outcome, 1))
+    top = max(min(highest, 2.5 * highest_outcome), highest_outcome)
+    lowest_top = 1 if counts_people(result.truth[result.signal]) or not top else 0
+    axes.set_ylim(0, 1.06 * max(top, lowest_top))
     axes.set_title(f"{style.shortened(region, 22)}: {style.shortened(model, 22)}")
     style.count_axes(axes, 5)
 

@@ -82,7 +82,7 @@ def by_horizon(result: Backtest) -> list[tuple[str, ...]]:
 
 
 def headline(result: Backtest) -> list[str]:
-    """What the backtest shows, in two or three sentences."""
+    """Sentences on the best model's score and coverage, and any reasons to doubt the ranking."""
     if result.scores.empty:
         return [UNSCORED]
     table = result.summary()

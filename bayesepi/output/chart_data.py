@@ -146,8 +146,8 @@ class Charts:
                 self.overview.fit.counts[signal]
             ):
                 rows = counts[signal].values[counts.indexes["region"].get_indexer(parts)]
-                # In a sum, a region adds nothing before its first report.
-                begun = np.logical_or.accumulate(~np.isnan(rows), axis=1)
+                # In a sum, a region adds nothing before its first report, which the fit has seen.
+                begun = np.logical_or.accumulate(~np.isnan(rows), axis=1) | (layer != "reported")
                 rows = np.where(begun | ~begun.any(axis=0), rows, 0)
                 shown = counts.indexes["date"].slice_indexer(start)
                 layers += _layer(layer, counts["date"].values[shown], rows.sum(axis=0)[shown])

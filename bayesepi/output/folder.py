@@ -36,6 +36,33 @@ from bayesepi.results.season import Season, peak_thresholds, season_table
 from bayesepi.results.storage import file_contents
 from bayesepi.results.summary import summary
 
+# The tables that only some forecasts have, each with columns that tell it from a user's own file.
+_OPTIONAL_TABLES = {
+    "chances.csv": {"threshold", "probability_by_then"},
+    "delay.csv": {"signal", "days", "median"},
+    "effects.csv": {"effect", "region", "median"},
+    "nowcast.csv": {"signal", "quantile", "value"},
+    "over.csv": {"probability", "two_incubation_periods"},
+    "risk.csv": {"incidence_now", "chance"},
+    "scenario_totals.csv": {"scenario", "kind", "quantile"},
+    "scenarios.csv": {"scenario", "kind", "quantile"},
+    "season.csv": {"has_seasons", "past_seasons"},
+    "subtotals.csv": {"signal", "kind", "quantile"},
+    "terms.csv": {"signal", "term", "probability"},
+    "total.csv": {"signal", "kind", "quantile"},
+}
+FORECAST_TABLES = ("forecast.csv", "summary.csv", "outlook.csv", *_OPTIONAL_TABLES)
+BACKTEST_TABLES = ("forecasts.csv", "scores.csv", "failures.csv", "ranking.csv")
+
+
+def _is_earlier_table(path: Path) -> bool:
+    """Whether a file has the columns that a forecast writes under its name."""
+    if not path.is_file():
+        return False
+    with path.open(encoding="utf-8-sig", errors="replace") as file:
+        header = file.readline().strip().split(",")
+    return _OPTIONAL_TABLES.get(path.name, set()) <= set(header)
+
 
 def write_forecast(
     charts: Charts,
@@ -48,7 +75,8 @@ def write_forecast(
 ) -> None:
     """Write a forecast's tables, report, config.toml and fit.nc.
 
-    `for_hub` maps a file's name to its hub table. With `fork`, a second core prepares `fit.nc`.
+    `for_hub` maps a file's name to its hub table. With `fork`, a second core prepares `fit.nc`. An
+    earlier forecast's tables that this one lacks are emptied, so that they cannot pass for its own.
     """
     fit, outlook, risk = charts.overview.fit, charts.overview.outlook, charts.overview.risk
     seasons = charts.overview.seasons
@@ -67,8 +95,7 @@ def write_forecast(
         meanwhile(partial(file_contents, fit), fork=fork) as saved_fit,
         whole_files(folder) as staging,
     ):
-        # An earlier run's other tables must not pass for this one's, so are emptied.
-        if charts.comparisons or Path(folder, "scenarios.csv").is_file():
+        if charts.comparisons or _is_earlier_table(Path(folder, "scenarios.csv")):
             write_csv(scenario_rows(charts.comparisons), staging / "scenarios.csv")
         scenario_totals = scenario_total_rows(fit, charts.comparisons)
         tables = {
@@ -89,7 +116,7 @@ def write_forecast(
         for name, table in tables.items():
             if table is not None:
                 write_csv(table, staging / name)
-            elif Path(folder, name).is_file():
+            elif _is_earlier_table(Path(folder, name)):
                 write_csv(pd.DataFrame(columns=["region"]), staging / name)
         for name, table in for_hub.items():
             write_table(table, staging / name)

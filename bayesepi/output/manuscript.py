@@ -60,13 +60,18 @@ def _rows(fit: Fit, interval: float) -> Iterator[dict[str, Any]]:
             "R-hat": "" if pd.isna(row["r_hat"]) else f"{row['r_hat']:.3f}",
             "ESS": "" if pd.isna(row["ess_bulk"]) else f"{row['ess_bulk']:,.0f}",
         }
-    for name, value in fit.predictor.fixed(fit.regions[0]).items():
-        yield {
-            "Region": "All",
-            "Parameter": _readable(name),
-            "Meaning": meanings.get(name, ""),
-            "Prior": f"fixed at {statements.number(value)}",
-        }
+    fixed = {region: fit.predictor.fixed(region) for region in fit.regions}
+    for name in dict.fromkeys(name for values in fixed.values() for name in values):
+        by_region = {region: values[name] for region, values in fixed.items() if name in values}
+        if len(by_region) == len(fixed) and len(set(by_region.values())) == 1:
+            by_region = {"All": by_region[fit.regions[0]]}
+        for region, value in by_region.items():
+            yield {
+                "Region": region,
+                "Parameter": _readable(name),
+                "Meaning": meanings.get(name, ""),
+                "Prior": f"fixed at {statements.number(value)}",
+            }
 
 
 def parameter_table(fit: Fit, interval: float = 0.95) -> pd.DataFrame:

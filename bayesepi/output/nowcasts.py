@@ -76,6 +76,8 @@ def _row(fit: Fit, region: str) -> dict[str, Any]:
         final = fan.sel(quantile=list(phrases.LEVELS)).values[-1:].mean(axis=0)
     else:
         final = np.full(3, series.count[-1])
+    # The final count is not rounded below what is in, unless it may be revised down.
+    rounded = partial(phrases.rounded, floor=max(min(series.count[-1], final.round().min()), 0))
     mean, sd = late.delay_in_days(region, fit.period)
     return {
         "fit": fit,
@@ -83,7 +85,7 @@ def _row(fit: Fit, region: str) -> dict[str, Any]:
         "signal": fit.signal.replace("_", " "),
         "date": phrases.day(series.dates(series.last_report)),
         "reported": series.count[-1],
-        "final": phrases.Figure(*map(phrases.rounded, final.round())),
+        "final": phrases.Figure(*map(rounded, final.round())),
         "delay": phrases.Figure(*(f"{mean + z * sd:.1f}" for z in (0, -1.96, 1.96))),
     }
 

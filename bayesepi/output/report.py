@@ -73,9 +73,11 @@ def report(
     Parameters
     ----------
     fit, path
-        A `Fit` and the file to write. A `Backtest` gives its ranking, coverage and past forecasts.
+        A `Fit` and the file to write. A `Backtest` gives its ranking, coverage and past forecasts,
+        and none of the other arguments apply to it.
     horizon, seed
-        As for `Fit.forecast`. By default the horizon is four weeks.
+        As for `Fit.forecast`. By default the horizon is four weeks, or three months of monthly
+        counts.
     scenarios
         Each is charted beside the forecast, with what it averts.
     threshold

@@ -86,9 +86,10 @@ def scenario(overview: Overview, comparison: ScenarioComparison) -> str:
         return _counterfactual(overview, comparison)
     if not is_count(fit.counts[fit.signal]):
         return _scenario_of_level(overview, comparison)
+    trends = (forecast.trends[outlook.whole] for forecast in (comparison.outlook, outlook))
+    # A scenario that starts in the past can lower the total below what was reported.
     under, without = (
-        overview.figure(forecast.trends[outlook.whole].total)
-        for forecast in (comparison.outlook, outlook)
+        overview.final_size(trend.total, min(trend.reported, trend.total.min())) for trend in trends
     )
     row = wording.averted_rows([comparison], fit, outlook.regions[:1])[0]
     where = overview.where(outlook.whole)

@@ -75,9 +75,10 @@ def averted_rows(
     median and interval. If the regions' draws are joint, a row for their sum comes first.
     """
     rows = []
-    joined = fit.model.regions_joined and len(fit.regions) > 1
     for comparison in comparisons:
-        places = [("All regions", comparison.averted.sum("region"))] if joined else []
+        places = []
+        if fit.model.regions_joined and comparison.outlook.parts:
+            places.append(("All regions", comparison.summed(comparison.averted)))
         places += [(region, comparison.averted.sel(region=region)) for region in regions]
         for region, averted in places:
             figures = {

@@ -73,9 +73,10 @@ def horizon_warnings(fit: Fitted, horizon: int) -> list[str]:
         ]
     if days <= months * _LONGEST_MONTH:
         return []
-    years = fit.seasons_seen
+    # As in `_MONTHS_BY_YEARS`, a year that lacks only its last tenth counts as whole.
+    years = int(fit.seasons_seen + 0.1)
     return [
-        f"The forecast reaches {reach} ahead, but {years:.0f} years of counts support {months} "
+        f"The forecast reaches {reach} ahead, but {years} years of counts support {months} "
         f"months at most. Beyond that it says little more than what past years were like.{unit}"
     ]
 
@@ -194,10 +195,15 @@ def region_forecast(
     return {"new": new[missed:], "cumulative": (total + new.cumsum(axis=0))[missed:]}
 
 
+def _adds_over_time(signal: xr.DataArray) -> bool:
+    """Whether a signal has a running total, as a count or a rate has, and a share has not."""
+    return is_count(signal) and np.isinf(ceiling_of(signal))
+
+
 def _variables(fit: Fitted, signal: str) -> dict[str, tuple[str, dict[str, Any]]]:
-    """Return the name and attributes of each kind's variable. Only counts have a cumulative one."""
+    """Return the name and attributes of each kind's variable. Not all have a cumulative one."""
     reports = fit.counts[signal]
-    if not is_count(reports):
+    if not _adds_over_time(reports):
         return {"new": (signal, {"kind": reports.attrs["kind"], "period": fit.period})}
     names = {"new": signal, "cumulative": f"cumulative_{signal}"}
     return {kind: (name, {"kind": kind, "period": fit.period}) for kind, name in names.items()}
@@ -289,7 +295,7 @@ def quantile_table(
 ) -> xr.DataArray:
     """Label quantiles of shape (region, kind, quantile, date), as `forecast_quantiles` does.
 
-    A signal that is no count, such as a level, has meaningful values only in the kind "new". Its
+    A share or a level has meaningful values only in the kind "new". Its
     attribute `only_kind` says what that kind is called in files.
     """
     coords = {
@@ -299,8 +305,8 @@ def quantile_table(
         "date": dates,
     }
     attrs = {"signal": signal.name}
-    if not is_count(signal):
-        attrs["only_kind"] = signal.attrs["kind"]
+    if not _adds_over_time(signal):
+        attrs["only_kind"] = "new" if is_count(signal) else signal.attrs["kind"]
     table = xr.DataArray(values, coords, name="value", attrs=attrs)
     return table.transpose("region", "date", "kind", "quantile")
 

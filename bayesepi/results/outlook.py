@@ -1,8 +1,9 @@
 """Where counts are heading, in each region and in their sums, from one pass over the draws.
 
 Every sentence and table of a report is written from an `Outlook`. It compares "stretches" of equal
-length: up to a week of daily counts, and otherwise one period. The latest stretch is the last of
-the data. An array "at `LEVELS`" holds a median and the two ends of a 95% interval.
+length: up to a week of daily counts, and otherwise one period. The latest stretch is the last
+periods that have a report. An array "at `LEVELS`" holds a median and the two ends of a 95%
+interval.
 """
 
 from collections.abc import Mapping, Sequence

@@ -84,7 +84,7 @@ def risk(
     for region in fit.regions:
         new = forecast.region_forecast(fit, region, fit.signal, horizon, future)["new"]
         together = together + new
-        latest = fit.series[region].daily()[-periods * fit.period :]
+        latest = fit.series[region].as_completed().daily()[-periods * fit.period :]
         to_incidence = (
             _INCIDENCE_DAYS / (periods * fit.period) * _INCIDENCE_PEOPLE / populations[region]
         )

@@ -88,6 +88,10 @@ class ScenarioComparison:
     averted: xr.Dataset
     averted_so_far: xr.Dataset | None = None
 
+    def summed(self, averted: xr.Dataset) -> xr.Dataset:
+        """Sum draws over the regions in the forecast's total, which counts nobody twice."""
+        return averted.sel(region=self.outlook.parts[TOTAL]).sum("region", keep_attrs=True)
+
     @property
     def averted_by_kind(self) -> dict[str, xr.Dataset]:
         """The draws of what is averted, by the `kind` of their rows in `scenarios.csv`."""
@@ -173,7 +177,7 @@ def scenario_total_rows(fit: Fitted, comparisons: Sequence[ScenarioComparison]) 
         if not any(table.notnull().any() for table in totals):
             continue
         summed = {
-            kind: draws.sum("region", keep_attrs=True).expand_dims(region=[TOTAL], axis=-1)
+            kind: comparison.summed(draws).expand_dims(region=[TOTAL], axis=-1)
             for kind, draws in comparison.averted_by_kind.items()
             if fit.model.regions_joined
         }

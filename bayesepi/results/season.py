@@ -252,11 +252,19 @@ def _season(
 
 
 def _in_steps(series: Series, dates: pd.DatetimeIndex, step: Period) -> Array:
-    """Sum a series into the steps that end on `dates`, with late reports roughly allowed for."""
+    """Sum a series into the steps that end on `dates`, with late reports roughly allowed for.
+
+    A step's missing days take the mean of its others. It is NaN if over half of them are missing.
+    """
     ends = (dates - series.origin).days.to_numpy() + 1
     first = (step.ends(dates[0], -1) - series.origin).days + 1
     daily = series.as_completed().daily()
-    return np.asarray(np.add.reduceat(daily, np.r_[max(first, 0), ends[:-1]]).round(9))
+    starts = np.r_[max(first, 0), ends[:-1]]
+    days = np.diff(np.r_[starts, daily.size])
+    known_days = np.add.reduceat(np.isfinite(daily), starts, dtype=int)
+    known_sum = np.add.reduceat(np.nan_to_num(daily), starts)
+    scaled = known_sum * days / np.maximum(known_days, 1)
+    return np.where(2 * known_days >= days, scaled.round(9), np.nan)
 
 
 def _summed(values: Array) -> Array:

@@ -1,6 +1,7 @@
 """A DataFrame whose exports keep text as text."""
 
 import re
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -39,7 +40,8 @@ def _number(value: float) -> str:
 class Table(pd.DataFrame):  # type: ignore[misc]
     """A pandas DataFrame that exports for a paper: escaped, rounded and with blanks for NaN.
 
-    `to_csv`, `to_markdown` and `to_latex` take pandas' arguments.
+    `to_csv`, `to_markdown` and `to_latex` take pandas' arguments. They write the index as columns,
+    unless it only numbers the rows.
     """
 
     @property
@@ -47,21 +49,28 @@ class Table(pd.DataFrame):  # type: ignore[misc]
         return Table
 
     def _flat(self, index: bool) -> pd.DataFrame:
-        """Return a plain DataFrame, with a named index turned into columns if `index` is true."""
+        """Return a plain DataFrame, with its row labels turned into columns if `index` is true."""
         plain = pd.DataFrame(self)
-        return plain.reset_index() if index and any(self.index.names) else plain
+        has_labels = any(self.index.names) or not pd.api.types.is_integer_dtype(self.index)
+        return plain.reset_index() if index and has_labels else plain
 
-    def _written(self, index: bool) -> pd.DataFrame:
+    def _of_columns(self, columns: Any) -> "Table":
+        """Return just these columns, or all if None. Those that the index holds stay there."""
+        if columns is None:
+            return self
+        return Table(self[[name for name in columns if name not in self.index.names]])
+
+    def _written(self, index: bool, number: Callable[[float], str] = _number) -> pd.DataFrame:
         """Return the table with every cell as text, and blanks for missing values.
 
         A column `x_date` is merged into the column `x`, so that a day number is shown as its date.
         """
         flat = self._flat(index)
-        text = flat.map(lambda v: _number(v) if isinstance(v, float) else str(v)).astype(object)
+        text = flat.map(lambda v: number(v) if isinstance(v, float) else str(v)).astype(object)
         for name in flat.select_dtypes("datetime"):
             text[name] = flat[name].dt.strftime("%Y-%m-%d")
-            if (number := str(name).removesuffix("_date")) != name and number in flat:
-                text[number] = text.pop(name).where(flat[name].notna(), text[number])
+            if (day := str(name).removesuffix("_date")) != name and day in flat:
+                text[day] = text.pop(name).where(flat[name].notna(), text[day])
         return text.where(flat[text.columns].notna(), "")
 
     def __repr__(self) -> str:
@@ -80,7 +89,8 @@ class Table(pd.DataFrame):  # type: ignore[misc]
 
     def to_csv(self, path_or_buf: Any = None, *, index: bool = True, **options: Any) -> Any:
         """CSV in full precision, with an apostrophe before text that a spreadsheet would run."""
-        return guarded(self._flat(index)).to_csv(path_or_buf, index=False, **options)
+        table = self._of_columns(options.pop("columns", None))
+        return guarded(table._flat(index)).to_csv(path_or_buf, index=False, **options)
 
     def to_markdown(self, buf: Any = None, *, index: bool = True, **options: Any) -> Any:
         """A Markdown table."""
@@ -89,14 +99,17 @@ class Table(pd.DataFrame):  # type: ignore[misc]
             plain = " ".join(cell.split()).replace("&", "&amp;").replace("<", "&lt;")
             return re.sub(r"[\\`*\[\]|~$]|\b_|_\b", lambda mark: "\\" + mark[0], plain)
 
-        text = self._written(index)
+        spec = options.pop("floatfmt", None)
+        text = self._written(index, _number if spec is None else lambda v: format(v, spec))
         sides = ["right" if numeric else "left" for numeric in self._numeric(text.columns)]
         defaults = {"disable_numparse": True, "colalign": sides if len(text) else None}
         return text.map(escaped).to_markdown(buf, index=False, **defaults | options)
 
     def to_latex(self, buf: Any = None, *, index: bool = True, **options: Any) -> Any:
         """A LaTeX table, for the package booktabs."""
-        text = self._written(index)
+        given = options.pop("float_format", None) or _number
+        table = self._of_columns(options.pop("columns", None))
+        text = table._written(index, given if callable(given) else lambda v: given % v)
         sides = "".join("r" if numeric else "l" for numeric in self._numeric(text.columns))
         settings = {"escape": True, "column_format": sides} | options
         if settings["escape"]:

@@ -228,3 +228,30 @@ def test_light_commands_import_nothing_heavy(arguments, unwanted):
     assert result.returncode == 0
     assert "typer" in result.stderr
     assert unwanted not in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        (["forecast"], "total.csv"),
+        (["backtest"], "scores.csv"),
+        (["alerts"], "alerts.csv"),
+        (["nowcast"], "nowcast.csv"),
+        (["delay", "--from", "onset", "--to", "report"], "delay.csv"),
+    ],
+)
+def test_no_command_writes_over_its_input(source, command, name, capsys):
+    path = source.rename(source.with_name(name))
+    assert call(*command, path, "--out", path.parent) == 2
+    assert "is an input" in capsys.readouterr().err
+
+
+def test_a_forecast_empties_an_earlier_one_s_tables_and_no_others(source, tmp_path):
+    flags = ["--model", "baseline", "--seed", 1, "--out", tmp_path]
+    assert not call("forecast", source, *flags, "--above", 5)
+    own = "region,date,deaths\nx,2021-03-01,4\n"
+    (tmp_path / "season.csv").write_text(own)
+    assert not call("forecast", source, *flags, "--region", "$x$")
+    assert (tmp_path / "season.csv").read_text() == own
+    for name in ("total.csv", "chances.csv"):
+        assert (tmp_path / name).read_text() == "region\n"

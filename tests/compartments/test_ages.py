@@ -150,6 +150,7 @@ def fit():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_bands_can_be_fitted_with_hardly_any_free_parameters(fit):
     fixed = {"latent_period": 3, "infectious_period": 4, "reported_share": 0.5}
     model = replace(fit.model, by_age=(), priors=fixed)

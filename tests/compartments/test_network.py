@@ -126,3 +126,13 @@ def test_conjugate_gradient_does_at_least_as_well_as_the_published_parameters(ke
     model = paper.SETTINGS[key][1]
     ours = paper.loss(paper.refitted_totals(model, counts), counts)
     assert ours <= paper.loss(paper.published_totals(key, model), counts)
+
+
+@pytest.mark.slow
+def test_the_table_of_parameters_names_the_hub():
+    sizes = {"x": 300, "y": 3000, "z": 150}
+    share = 1 / (1 + np.exp(-(np.arange(30) - 12) / 4))
+    counts = counts_of({name: np.round(size * share) for name, size in sizes.items()}, "cumulative")
+    fit = be.fit(counts, be.models.SEIRSDNetwork(**OWN, hub="y"), draws=100, chains=2, seed=1)
+    is_hub = be.parameter_table(fit).query("Parameter == 'Is hub'").set_index("Region")["Prior"]
+    assert is_hub.to_dict() == {"x": "fixed at 0", "y": "fixed at 1", "z": "fixed at 0"}

@@ -57,11 +57,12 @@ FAMILIES = {
     "autoregression": lambda: (models.Autoregression(), seasons(weeks=40)),
 }
 # Each graph takes a minute or two to compile. `test_density.py` holds every family's equal to the
-# default engine's, and `test_extended.py` samples a solver under both PyMCs, so CI samples one of
-# each kind of model.
+# default engine's, and `test_extended.py` samples a solver under both PyMCs, so CI samples only a
+# curve, SEIR and the autoregression.
 MARKS = {"curve": [pytest.mark.both]}
 MARKS |= {name: [pytest.mark.thorough] for name in ("pooled curves", "drifting curve", "suir")}
 MARKS |= {"network": [pytest.mark.thorough]}
+SAMPLING_MARKS = MARKS | {k: [pytest.mark.thorough] for k in ("renewal", "sindy", "automaton")}
 
 
 @pytest.fixture(scope="module", params=[pytest.param(k, marks=MARKS.get(k, ())) for k in FAMILIES])
@@ -113,6 +114,9 @@ def is_comparable(draws):
     return np.isfinite(flat).all() and distinct > len(flat) / 4
 
 
+@pytest.mark.parametrize(
+    "fit", [pytest.param(k, marks=SAMPLING_MARKS.get(k, ())) for k in FAMILIES], indirect=True
+)
 def test_the_pymc_engine_agrees_with_the_default(fit, request):
     name = request.node.callspec.params["fit"]
     # Pooled curves mix slowly in PyMC's plain coordinates.

@@ -159,3 +159,37 @@ def test_the_versions_of_joined_tables_are_summed_by_week():
     beds = pd.DataFrame({"date": late["date"].unique(), "beds": wave(90, 1, 25)})
     alone, joined = (History(own, ReadOptions(weekly=True)) for own in (late, [late, beds]))
     assert joined.known_on("2024-01-28")["cases"].equals(alone.known_on("2024-01-28")["cases"])
+
+
+WINTER = pd.DataFrame({"date": pd.date_range("2023-11-01", "2024-02-29")})
+WINTER["new_cases"] = np.random.default_rng(1).poisson(100, len(WINTER))
+WINTER["new_tests"] = np.random.default_rng(2).poisson(900, len(WINTER))
+YEARS = [year for _, year in WINTER.groupby(WINTER["date"].dt.year)]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"weekly": True},
+        {"weekly": True, "incomplete": 2},
+        {"weekly": True, "denominator": "new_tests"},
+        {"weekly": True, "until": "2024-01-03"},
+        {"late_by": "5,3"},
+        {"late_by": "5,3", "weekly": True},
+        {"since": "2024-01-15"},
+        {"until": "2023-12-15"},
+    ],
+)
+def test_a_file_for_each_year_reads_as_the_one_file_does(options):
+    joined, whole = (be.read_counts(source, **options) for source in (YEARS, WINTER))
+    assert joined.equals(whole)
+    for name, signal in whole.items():
+        assert joined[name].attrs.get("delay") == signal.attrs.get("delay")
+
+
+def test_the_only_table_of_a_signal_is_never_left_out_for_its_dates():
+    deaths = YEARS[1].set_axis(["date", "new_deaths", "new_admissions"], axis=1)
+    with pytest.raises(be.InputError, match="Table 1: No dates are left"):
+        be.read_counts([YEARS[0], deaths], since="2024-01-15")
+    counts = be.read_counts([YEARS[0], deaths, YEARS[1]], since="2024-01-15")
+    assert next(iter(counts)) == "cases"

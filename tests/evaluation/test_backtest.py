@@ -3,7 +3,10 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
+from bayesepi.api.evidence import _models_by_name
 from bayesepi.cli.main import run
+from bayesepi.counts.history import History
+from bayesepi.counts.options import ReadOptions
 from bayesepi.evaluation.task import BacktestTask
 from bayesepi.inference import density
 from bayesepi.results import fitting
@@ -242,3 +245,62 @@ def test_our_baseline_scores_as_the_hubs_does(hubs, versioned):
     ).summary()
     assert table.loc[["baseline", "ensemble"], "missed"].tolist() == [0, 0]
     assert table.loc["baseline", "relative_wis"] == pytest.approx(1, abs=0.02)
+
+
+def late_cases():
+    """A line list of 60 cases a day, which are reported 8 days late on average."""
+    rng = np.random.default_rng(1)
+    days = pd.date_range("2024-01-01", periods=100)
+    onset = days.repeat(rng.poisson(60, days.size))
+    report = onset + pd.to_timedelta(rng.gamma(4, 2, onset.size).astype(int), "D")
+    return pd.DataFrame({"onset_date": onset, "report_date": report})[report <= days[-1]]
+
+
+def test_counts_that_are_still_coming_in_are_not_scored():
+    result = be.backtest(late_cases(), "baseline", horizon=14, cutoffs=3, every=7, seed=1)
+    observed = result.scores.query("scale == 'count'")["observed"]
+    # Poisson(57) is under 30 with a probability below 1e-4, and the last days hold under 10.
+    assert observed.size
+    assert observed.min() >= 30
+
+
+def test_a_backtest_allows_for_a_stated_delay_as_a_forecast_does():
+    seen = History(late_cases(), ReadOptions(late_by=(5, 3))).known_on("2024-02-20")
+    read = be.read_counts(late_cases(), as_of="2024-02-20", late_by=(5, 3))
+    assert seen["cases"].attrs["delay"] == read["cases"].attrs["delay"]
+
+
+def test_until_ends_the_forecast_dates_of_a_versioned_table():
+    weeks = pd.date_range("2023-01-07", periods=30, freq="7D")
+    cases = noisy(np.full(30, 100), 1)
+    table = pd.concat(
+        pd.DataFrame({"date": weeks[:n], "cases": cases[:n], "as_of": weeks[n - 1]})
+        for n in range(12, 31)
+    )
+    result = be.backtest(table, "baseline", until=weeks[20], cutoffs=3, horizon=1, seed=1)
+    assert result.forecasts["forecast_date"].unique().tolist() == weeks[18:21].tolist()
+
+
+def test_a_backtest_takes_a_signal_by_its_header():
+    table = pd.DataFrame({"date": pd.date_range(START, periods=40)})
+    table["New cases"], table["New deaths"] = (noisy(np.full(40, mean), 1) for mean in (200, 20))
+    by_header, by_name = (
+        be.backtest(table, "growth", signal=signal, cutoffs=1, **QUICK).forecasts
+        for signal in ("New deaths", "deaths")
+    )
+    assert by_header.equals(by_name)
+
+
+def test_a_history_goes_to_the_models_that_take_one():
+    history = counts_of(noisy(np.full(120, 100), 1), period=7)
+    models = _models_by_name(["auto", "renewal"], None, history)
+    assert "history" in models["auto"].settings
+    with pytest.raises(be.InputError, match="takes no history"):
+        _models_by_name(["renewal"], None, history)
+
+
+def test_the_chart_of_a_small_share_fills_its_axes():
+    share = noisy(np.full(60, 100), 1) / 1e4
+    table = pd.DataFrame({"date": pd.date_range(START, periods=60, freq="7D"), "ili_share": share})
+    result = be.backtest(table, "baseline", horizon=3, cutoffs=3, seed=1)
+    assert be.plot.backtest(result).axes[0].get_ylim()[1] < 3 * share.max()

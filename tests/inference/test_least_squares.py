@@ -101,3 +101,10 @@ def test_a_region_with_no_new_counts_does_not_stop_the_others(curve):
     point = be.estimate(counts, curve)
     assert point["stable"].values.tolist() == [True, False]
     assert point["note"].sel(region="once") == "there are too few reports"
+
+
+def test_underreporting_raises_the_final_size_of_a_curve_of_new_counts():
+    wave = np.round(200 * np.exp(-(((np.arange(70) - 30) / 10) ** 2)))
+    refits = be.monte_carlo(counts_of(wave), "gaussian", repeats=50, underreporting=0.1, seed=1)
+    # The mean of |Normal(0, 0.1)| is 0.0798, and its Monte Carlo error here is 0.0017.
+    assert refits["final_size"].mean() / wave.sum() == pytest.approx(1.0798, abs=0.006)

@@ -5,9 +5,11 @@ import pandas as pd
 import pytest
 
 import bayesepi as be
-from bayesepi.counts.groups import age_band
+from bayesepi.counts.groups import age_band, without_overlaps
+from bayesepi.output import wording
+from bayesepi.results import scenarios
 from bayesepi.results.totals import sums_of
-from tests.helpers import bayesepi, counts_of
+from tests.helpers import bayesepi, counts_of, noisy
 
 DRAWS = ("chain", "draw")
 
@@ -107,3 +109,31 @@ def test_a_nation_is_known_though_some_of_its_parts_are_left_out():
 def test_nobody_is_counted_twice_and_no_sum_is_invented(names, sums):
     counts = counts_of(dict(zip(names, walks(0.3, len(names)).values(), strict=True)), period=7)
     assert sums_of(be.fit(counts, "baseline", seed=1, draws=10)) == sums
+
+
+@pytest.mark.parametrize(
+    ("bands", "overlap"),
+    [
+        (["0-14", "15-64", ">64"], False),
+        (["0-14", "15-64", ">65"], False),
+        (["0-15", "15-65", "65+"], False),
+        (["0-14", "15-64", ">=64"], True),
+        (["0-20", "15-64", "65+"], True),
+    ],
+)
+def test_bands_of_age_are_read_in_the_light_of_each_other(bands, overlap):
+    assert without_overlaps(bands) == ([] if overlap else bands)
+
+
+@pytest.mark.slow
+def test_what_is_averted_in_all_regions_counts_nobody_twice():
+    north, south = (noisy(mean * np.exp(0.02 * np.arange(50)), mean) for mean in (100, 60))
+    counts = counts_of({"north": north, "south": south, "National": north + south})
+    fit = be.fit(counts, be.models.Renewal(pooled=True, engine="laplace"), seed=1, draws=100)
+    compared = scenarios.compare(fit, 21, ["transmission*0.5 from 2021-04-20"])
+    medians = "kind == 'averted' and quantile == 0.5 and signal == 'cases'"
+    by_region = scenarios.scenario_rows(compared).query(medians).set_index("region")["value"]
+    total = scenarios.scenario_total_rows(fit, compared).query(medians)["value"].item()
+    assert total == pytest.approx(by_region["National"])
+    whole, nation = wording.averted_rows(compared, fit, ["National"])
+    assert whole["averted"] == nation["averted"]

@@ -196,6 +196,7 @@ def test_under_two_years_earn_a_warning():
 
 
 @pytest.mark.slow
+@pytest.mark.thorough
 def test_pymc_agrees_with_the_approximation():
     dates = pd.date_range("2015-01-31", periods=36, freq="ME")
     mean = 12 * np.exp(np.cos(np.arange(36) * np.pi / 6))

@@ -81,7 +81,7 @@ def fed_by_imports():
         "auto",
         pytest.param(
             be.models.SIR(population=1e9, priors={"R0": (0.1, 3), "infectious_period": 4}),
-            marks=pytest.mark.slow,
+            marks=[pytest.mark.slow, pytest.mark.thorough],
         ),
     ],
     ids=["auto", "sir"],

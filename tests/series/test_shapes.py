@@ -73,9 +73,7 @@ def trial(shape, seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "shape", [*(own for own in SHAPES if own is not resurgent), *thorough(resurgent)]
-)
+@pytest.mark.parametrize("shape", [sparse, flat, huge, monthly, *thorough(ended, resurgent)])
 def test_intervals_hold_and_the_first_is_not_absurd(shape):
     held, ratios = zip(*(trial(shape, seed) for seed in range(SERIES)), strict=True)
     assert np.mean([own.mean() for own in held]) >= LEAST_COVERAGE

@@ -6,6 +6,8 @@ import pytest
 from scipy import integrate, optimize, special, stats
 
 import bayesepi as be
+from bayesepi.core import generation
+from bayesepi.core.diseases import disease_named
 from bayesepi.core.quantities import flat_draws
 from bayesepi.models import Branching
 from bayesepi.models.branching.findings import share_causing_most
@@ -288,3 +290,35 @@ def test_it_passes_simulation_based_calibration():
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(be.InputError, match=message):
         be.fit(counts_of(CASES), Branching(**settings), **QUICK)
+
+
+@pytest.mark.slow
+def test_a_scenario_spares_nobody_who_is_already_infected():
+    counts = counts_of([1, 0, 1, 2, 1, 3, 2, 4, 3, 5, 4, 6, 7, 6, 9, 8, 11, 10, 13, 14])
+    model = Branching(generation_interval=(6, 3), reporting_delay=(20, 2), priors={"R": 2, "k": 5})
+    fit = be.fit(counts, model, seed=1, draws=100)
+    soon, late = (fit.averted(days, "transmission*0.1 from 2021-03-21") for days in (7, 40))
+    assert abs(soon["cases"]).max() < 0.01
+    assert late["cases"].min() > 100
+
+
+def test_a_prior_on_the_interval_s_mean_keeps_the_disease_s_sd():
+    influenza = disease_named("influenza")
+    model = Branching(priors={"generation_interval_mean": 3}).for_disease(influenza)
+    assert generation.fixed(model.interval) == pytest.approx((3, influenza.generation_interval[1]))
+
+
+@pytest.mark.slow
+def test_future_imports_cause_deaths_as_past_ones_did():
+    rng = np.random.default_rng(1)
+    table = pd.DataFrame({"date": pd.date_range("2024-03-01", periods=80)})
+    table["local"], table["imported"] = rng.poisson(1, 80), rng.poisson(10, 80)
+    table["deaths"] = rng.poisson(2.2 * np.minimum(np.arange(80) / 20, 1))
+    model = Branching(
+        generation_interval=(5, 2),
+        death_delay=(7, 3),
+        signals=["local", "deaths"],
+        indicators=["imported"],
+    )
+    fit = be.fit(be.read_counts(table, kind="new"), model, seed=1, draws=200)
+    assert fit.forecast(28)["deaths"].isel(date=-1).mean() == pytest.approx(2.2, rel=0.3)

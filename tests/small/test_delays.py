@@ -193,3 +193,11 @@ def test_open_chains_and_unnoticed_lone_cases_are_allowed_for():
 def test_bad_chains_are_refused(sizes, settings, message):
     with pytest.raises(be.InputError, match=message):
         be.fit_chain_sizes(sizes, **settings)
+
+
+@pytest.mark.parametrize("choice", [{"region": "South"}, {"since": "2024-03-10"}])
+def test_a_choice_of_rows_that_would_not_be_made_is_refused(choice):
+    onsets = pd.date_range("2024-03-01", periods=30)
+    cases = pd.DataFrame({"onset": onsets, "report": onsets + pd.Timedelta(days=3)})
+    with pytest.raises(be.InputError, match="takes no"):
+        be.fit_delay(cases, "onset", "report", **choice)

@@ -215,3 +215,12 @@ def test_the_chance_of_a_large_outbreak_agrees_with_the_mixtures_final_size(tmp_
 def test_a_prior_of_the_branching_model_is_pointed_to_it():
     with pytest.raises(be.InputError, match="--model branching"):
         model_of("auto", priors={"k": 0.3}).chosen(counts_of([1, 0, 2, 3, 5, 2, 1]), None)
+
+
+def test_sums_keep_who_infected_whom():
+    cases = pd.DataFrame({"id": [f"c{i}" for i in range(30)], "district": ["North", "South"] * 15})
+    cases["onset_date"] = pd.date_range("2024-01-01", periods=30)
+    cases["infector"] = cases["id"].shift(4)
+    counts = be.read_counts(cases)
+    for summed in (be.read_counts(cases, sum_regions="all"), be.to_weekly(counts)):
+        assert summed["cases"].attrs["tracing"] == counts["cases"].attrs["tracing"]

@@ -19,6 +19,8 @@ from bayesepi.counts.dataset import DELAY, REVISIONS, period_of, region_names
 _FINAL_TOLERANCE = 0.004
 # The user is told if the latest count's share is this far from 1.
 _NOTABLE_SHORTFALL = 0.05
+# A count is compared with a forecast once more than this share of it is reported.
+COMPLETE_SHARE = 0.95
 
 
 class Lateness(NamedTuple):
@@ -140,6 +142,15 @@ def without_lateness(counts: xr.Dataset) -> xr.Dataset:
     bare = counts.copy()
     for signal in bare.values():
         signal.attrs = {k: v for k, v in signal.attrs.items() if k not in (DELAY, REVISIONS)}
+    return bare
+
+
+def without_incomplete(counts: xr.Dataset) -> xr.Dataset:
+    """The counts with no estimates of lateness, and NaN for those that are still coming in."""
+    bare = without_lateness(counts)
+    for name, signal in counts.items():
+        if comes_late(signal):
+            bare[name] = bare[name].where(completeness(signal)[0] > COMPLETE_SHARE)
     return bare
 
 

@@ -40,7 +40,7 @@ from bayesepi.counts.reading.measures import Measure, Reading
 from bayesepi.counts.reading.record import Record
 from bayesepi.counts.reading.timeline import Timeline, timeline_of
 from bayesepi.counts.reading.vocabulary import leading_signal
-from bayesepi.errors import InputError, check_known, counted
+from bayesepi.errors import InputError, NoDatesLeft, check_known, counted
 
 # The days that are kept on either side of --since and --until until the kinds are settled.
 _MARGIN_DAYS = 90
@@ -99,7 +99,7 @@ def assemble(reading: Reading, options: ReadOptions, record: Record) -> xr.Datas
     if not measures:
         days = [measure.day for measure in reading.measures]
         first, last = min(map(np.min, days)), max(map(np.max, days))
-        raise InputError(
+        raise NoDatesLeft(
             f"no rows are left of the regions and dates that were chosen: the table runs from "
             f"{iso(first)} to {iso(last)}."
         )

@@ -306,10 +306,14 @@ class BranchingJoint(Joint["Branching"]):
         rates = np.array([one.import_rate for one in self.outbreaks[at]])
         return np.asarray(rates[:, None] * (np.arange(days) >= self.days))
 
+    def imports(self, days: int, at: slice = slice(None)) -> Array:
+        """The imported cases: as reported on the fitted days, and as expected after them."""
+        return self.by_day("imported", days, at) + self.imports_ahead(days, at)
+
     def all_cases(self, p: Values, expected: Tensor, days: int, at: slice = slice(None)) -> Tensor:
-        """All cases: the reported ones + (1 − reported share) × Λ, where `expected` is Λ."""
+        """All cases: the reported ones + future imports + (1 − reported share) × Λ (`expected`)."""
         hidden = (1 - self.reported_share(p, days, at)) * expected
-        return self.by_day("cases", days, at) + hidden
+        return self.by_day("cases", days, at) + self.imports_ahead(days, at) + hidden
 
     def expected_reports(
         self, p: Values, expected: Tensor, days: int, at: slice = slice(None)

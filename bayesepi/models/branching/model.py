@@ -176,7 +176,7 @@ class Branching(IncidenceModel):
             longest_incubation=disease.longest_incubation,
         )
         priors: dict[str, Setting] = dict(disease.severity_priors)
-        if not self.knows_interval:
+        if self.generation_interval is None:
             priors |= dict(zip(generation.NAMES, disease.generation_interval, strict=True))
             priors |= disease.interval_priors
         return replace(model, priors={**priors, **model.priors})

@@ -20,10 +20,10 @@ MEANINGS = {
     "generation_interval_sd": "the standard deviation of those days",
     "reported_share": "the share of cases that is reported",
     "probability_over": "the probability that no further case will occur or be reported",
-    "over_95_date": "the day on which that reaches 95%, if no case is reported before",
+    "over_95_date": "the first day from now with that at 95% or more, if no case is reported",
     "over_99_date": "the day on which it reaches 99%",
     "probability_large": "the probability of a large outbreak: large_outbreak further cases",
-    "further_cases": "the cases that are still to be reported before the outbreak ends",
+    "further_cases": "the reported cases dated after the last report, until the outbreak ends",
     "end_date": "the day after the last case",
     INFECTIOUSNESS: "how infectious a date's cases were, as a multiple of the average case",
 }

@@ -19,6 +19,7 @@ from bayesepi.core.joint_predictor import JointPredictor
 from bayesepi.core.paths import LOG_TRANSMISSION
 from bayesepi.core.predictor import Future
 from bayesepi.core.quantities import Draws
+from bayesepi.core.scenario import Scenario
 from bayesepi.models.branching import ending, process
 from bayesepi.models.branching.data import Outbreak
 from bayesepi.models.branching.joint import BranchingJoint
@@ -93,11 +94,22 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
             drawn_log_rt = self.values(region)[LOG_TRANSMISSION]
             day = (np.arange(days) - 1).clip(0, drawn_log_rt.shape[1] - 1)
             return np.asarray(joint.reproduction(drawn_log_rt[:, None, day], NUMPY))
-        log_factor = joint.effects.on_days(
-            joint.with_first_rt(p), days, future.seed, future.scenario, [region], "branching"
-        )
-        log_transmission = joint.log_transmission(p, log_factor, NUMPY)
-        return np.asarray(joint.reproduction(log_transmission, NUMPY))
+
+        def under(scenario: Scenario | None) -> Array:
+            log_factor = joint.effects.on_days(
+                joint.with_first_rt(p), days, future.seed, scenario, [region], "branching"
+            )
+            log_transmission = joint.log_transmission(p, log_factor, NUMPY)
+            return np.asarray(joint.reproduction(log_transmission, NUMPY))
+
+        reproduction = under(future.scenario)
+        if future.scenario and joint.model.reporting_delay and not joint.model.effects:
+            # With no effects R is fitted by the date of report, but a scenario acts on infections.
+            unchanged = under(None)
+            factor = reproduction / np.maximum(unchanged, 1e-300)
+            delayed = NUMPY.convolve(factor, delays.pmf(joint.model.reporting_delay))
+            return np.asarray(unchanged * delayed)
+        return reproduction
 
     def _offspring(self, region: str, days: int, future: Future | None) -> Offspring:
         """R[t], the serial interval's pmf and k of each draw, for so many days."""
@@ -163,7 +175,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         start = max(start, outbreak.first_case + 1)
         chains = self._chains(region, future.seed)
         rates = self._by_draw(region, joint.introductions(self._shaped(region), days, NUMPY, at))
-        imported = joint.by_day("imported", days, at) + joint.imports_ahead(days, at)
+        imported = joint.imports(days, at)
         surroundings = process.Surroundings(
             rates * new,
             imported[0] * new,
@@ -216,7 +228,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
             run = self.simulation(region, max(days, self.days), future)
             if signal == self.signal:
                 return run.reports[:days]
-            cases = run.cases.T + joint.by_day("imported", len(run.cases), at)
+            cases = run.cases.T + joint.imports(len(run.cases), at)
         return np.asarray(self._stream_means(region, cases, future)(signal).T[:days])
 
     def _stream_means(
@@ -278,7 +290,7 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
             past = self._chains(region, future.seed).infectiousness[:start]
             at, p = self._place(region), self._shaped(region)
             rates = self._by_draw(region, joint.introductions(p, days, NUMPY, at))
-            imported = (joint.by_day("imported", days, at) + joint.imports_ahead(days, at))[0]
+            imported = joint.imports(days, at)[0]
             means = []
             for run in (Future(future.seed), future):
                 cases = process.mean_run(self._offspring(region, days, run), past, rates, imported)
@@ -348,6 +360,9 @@ class BranchingPredictor(JointPredictor[BranchingJoint]):
         # A final size must hold the forecast's total, which has new chains too.
         size = self._run(region, forecast_end, future, self.days, new=True).reports.sum(axis=0)
         size += np.where(goes_on, run.reports[after_reports:forecast_end].sum(axis=0), further)
+        # It holds the cases of the days that have no report, too.
+        missing = np.flatnonzero(series.unreported(series.last_report)) - first_day
+        size += run.reports[missing[missing > self.outbreak(region).first_case]].sum(axis=0)
         # The peak may lie before the days that were fitted.
         whole = self.outbreak(region).series[self.signal]
         earlier = np.nan_to_num(whole.daily()[: max(first_day + 1, 0), None])

@@ -57,7 +57,8 @@ class Curve(Process):
     ----------
     priors
         By name: a `Prior`, a (low, high) range, or a number that fixes the parameter. The
-        defaults follow from the scale of the counts.
+        defaults follow from the scale of the counts. Least squares, as in `estimate` and
+        `monte_carlo`, uses neither priors nor fixed values.
     noise
         "negative-binomial" or "poisson" on new counts, or "gaussian" on the scale that the
         curve's least-squares estimate uses.

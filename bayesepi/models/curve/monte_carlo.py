@@ -76,4 +76,8 @@ def _refits(objective: SquaredError, optimum: Optimum, factors: Array) -> dict[s
     ]
     common = {name: np.array([refit[name] for refit in refits]) for name in curve.free}
     published = curve.published({"offset": 0.0, **common}, NUMPY)
-    return published | common | key_quantities(curve, series, common)
+    key = key_quantities(curve, series, common)
+    if curve.scale == "new":
+        # Such a curve's final size starts from the reported total, which each refit has raised.
+        key["final_size"] = key["final_size"] + (factors - 1) @ objective.observed
+    return published | common | key

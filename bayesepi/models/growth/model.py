@@ -183,7 +183,7 @@ class Growth(Model):
         return prior, FromFirstDays(whole, first, PosteriorDraws(prior), self.end_threshold)
 
     def simulate(self, parameters: Mapping[Any, Any], dates: Any) -> xr.Dataset:
-        """The expected counts of up to 28 days after the last report.
+        """The expected counts of up to 28 days after the last day whose reports are mostly in.
 
         Parameters
         ----------

@@ -119,9 +119,9 @@ class GrowthPredictor(Predictor):
     def key_quantities(self, region: str, future: Future | None) -> dict[str, Array]:
         """Return draws of the final size, peak and key dates by name, each of shape (draw,).
 
-        The final size is the total so far plus the simulated reports after the last one, over a run
-        of `WEEKS_FOLLOWED` weeks. The peak and dates are read from draws of the past daily means,
-        joined to that run's expected counts.
+        The final size is the total so far, plus the interpolated counts of missing days, plus the
+        simulated reports after the last one, over a run of `WEEKS_FOLLOWED` weeks. The peak and
+        dates are read from draws of the past daily means, joined to that run's expected counts.
         """
         future = future or Future(0)
         history = self.histories[region]
@@ -136,7 +136,9 @@ class GrowthPredictor(Predictor):
         ahead = paths.by_day(self.draws(region)["level"], run.expected)
         daily = np.vstack([self._past_means(region, ahead.shape[1], future), ahead])
         key = read_key_dates(daily, history.first, self.threshold)
-        return {"final_size": history.so_far + to_come, **key}
+        is_missing = series.unreported(history.last + 1)[history.first :]
+        missing = np.round(history.daily[is_missing].sum())
+        return {"final_size": history.so_far + missing + to_come, **key}
 
     def _past_means(self, region: str, draws: int, future: Future) -> Array:
         """Draw the past expected counts over (day, draw), so that a past peak is uncertain too.
