@@ -18,6 +18,7 @@ def holds(draws, value, level=0.99):
     return low < value < high
 
 
+@pytest.mark.slow
 def test_the_combinations_are_recovered_and_the_rest_is_said_to_lean_on_priors(map_fit):
     posterior = map_fit.posterior
     assert holds(posterior["growth_rate"], 0.07)

@@ -94,6 +94,7 @@ def test_a_stream_follows_the_networks_cases():
         be.estimate(counts, SEIRSDNetwork(**OWN), signal="beds")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 2])
 def test_an_estimate_finds_the_hub_and_its_counts_again(delay):
     priors = {name: GIVEN[name] for name in ("alpha", "gamma1", "gamma2", "delta", "theta")}

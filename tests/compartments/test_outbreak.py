@@ -46,6 +46,7 @@ def test_exact_counts_in_any_form_give_back_their_parameters(form, method):
     assert float(point["final_size"]) == pytest.approx(seir_cases(600).sum(), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_an_estimate_simulates_the_run_that_was_fitted():
     daily = seir_cases(change=(40, 0.5))
     model = SEIR(priors=KNOWN, noise="gaussian", transmission=[START + pd.Timedelta(days=40)])
@@ -79,6 +80,7 @@ def test_a_delay_has_its_mean_and_variance():
     assert float(run["deaths"].sum() / run["cases"].sum()) == pytest.approx(0.01 / 0.4)
 
 
+@pytest.mark.slow
 def test_r0_of_a_vector_borne_disease_is_the_root_of_the_product():
     declaration = Declaration(
         compartments=["S", "I", "R", "M", "V"],
@@ -228,6 +230,7 @@ def test_a_signal_of_zeros_weighs_as_poisson_counts_do():
     assert 0.5 < float(run["deaths"].sum()) < 5
 
 
+@pytest.mark.slow
 def test_r0_puts_the_immune_back_in_their_own_group():
     declaration = Declaration(
         compartments=["S", "I", "S2", "I2", "R2"],

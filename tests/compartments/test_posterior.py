@@ -196,6 +196,7 @@ def test_an_ensemble_mixes_a_curve_with_seir(seir_fit, tmp_path):
         fit.forecast(14, scenario="transmission*0.5 from 2021-05-30")
 
 
+@pytest.mark.slow
 def test_a_fit_refines_rk4_and_warns_of_euler_steps():
     counts = with_population(counts_of(noisy(seir_cases(20, 1.3, 0.15, 0.4, seed=0.1), 1)))
     fast = {"latent_period": (0.12, 0.2), "infectious_period": (0.3, 0.5)}

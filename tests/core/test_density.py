@@ -173,18 +173,9 @@ FITS = {
         outbreak(),
     ),
 }
-MARKS = {name: [pytest.mark.slow] for name in FITS if name == "travel" or "effects" in name}
-# These take PyTensor several seconds each.
-_LARGE_GRAPHS = (
-    "automaton with streams",
-    "estimated delay",
-    "level",
-    "random walk",
-    "sindy",
-    "sindy on totals",
-)
-MARKS |= {name: [pytest.mark.slow, pytest.mark.both] for name in _LARGE_GRAPHS}
-MARKS["compartments with streams"] = [pytest.mark.slow, pytest.mark.thorough]
+# The largest graphs take PyTensor longest, so CI compiles them under one PyMC only.
+MARKS = {name: [pytest.mark.both] for name in FITS if name != "travel" and "effects" not in name}
+MARKS["compartments with streams"] = [pytest.mark.thorough]
 
 
 @pytest.fixture(autouse=True)
@@ -200,6 +191,7 @@ def coordinates_of(model, counts):
     return model.reparameterisation(joint), counts.sel(region=list(joint.regions))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [pytest.param(k, marks=MARKS.get(k, ())) for k in FITS])
 def test_the_sampled_density_is_builds_but_for_the_jacobian_and_a_constant(name):
     coordinates, counts = coordinates_of(*FITS[name])
@@ -274,6 +266,8 @@ def test_the_laplace_engines_derivatives_are_those_of_the_noise(noise):
     np.testing.assert_allclose(curvature, (2 * here - up - down) / 1e-6, rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.both
 @pytest.mark.parametrize(
     "priors",
     [{}, {"counting_noise": 1, "relative_noise": Prior("HalfNormal", sigma=0.1), "shock_sd": 0.03}],
@@ -304,6 +298,8 @@ def test_the_autoregressions_mode_is_that_of_build(priors):
     }
 
 
+@pytest.mark.slow
+@pytest.mark.both
 def test_pymc_differentiates_the_built_model():
     graph = be.models.SIR().build(with_population(counts_of(noisy(seir_cases(30), 1))))
     with pytensor.config.change_flags(cxx="", mode="FAST_COMPILE"):

@@ -66,6 +66,7 @@ def test_an_ensemble_with_sizes_forecasts_a_share_and_not_its_odds():
     assert float(fit.forecast(1)[fit.signal].median()) == pytest.approx(60, abs=1)
 
 
+@pytest.mark.slow
 def test_the_default_uses_a_setting_or_says_that_it_has_no_use_for_it():
     young = counts_of(noisy(logistic_wave(30, peak=35), 1))
     assert "no use for --weekday" in notices(young, model_of("auto", weekday=True))

@@ -92,6 +92,8 @@ def test_seir_dates_a_lockdowns_effect_through_the_delay():
     )
 
 
+@pytest.mark.slow
+@pytest.mark.both
 @pytest.mark.parametrize("noise", ["negative-binomial", "poisson", "gaussian"])
 def test_the_renewal_model_takes_any_noise_and_any_prior(noise):
     steady = counts_of(np.random.default_rng(1).poisson(200, 60))

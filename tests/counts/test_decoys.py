@@ -66,6 +66,7 @@ def follow_each_offer(message, path, known, capsys):
     assert gives_the_counts, message
 
 
+@pytest.mark.slow
 def test_known_counts_or_a_question(tmp_path, capsys):
     outcomes = []
     for seed in SEEDS:

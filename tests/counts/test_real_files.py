@@ -25,6 +25,7 @@ def test_jhu(public_data):
     assert {"France", "Reunion, France", "Korea, South"} <= set(cases["region"].values)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hub", "period"), [("flusight-2023-24", 7), ("europe-2021", 1)])
 def test_hubs(hubs, hub, period):
     path = hubs / hub / "as_of.csv.gz"
@@ -75,6 +76,7 @@ def test_the_doubled_sars_row_is_named(public_data):
         be.read_counts(public_data / "sars/sars_2003_complete_dataset_clean.csv")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", be.datasets().index)
 def test_every_data_set_loads(public_data, name):
     counts = be.load_dataset(name)

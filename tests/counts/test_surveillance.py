@@ -195,6 +195,7 @@ def triangle(size=80, groups=("a",), step=1, shares=(0.3, 0.4, 0.2, 0.1)):
     return table.assign(total=table.groupby(["age_group", "event"])["added"].cumsum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 7])
 @pytest.mark.parametrize("figure", ["added", "total"])
 @pytest.mark.parametrize(

@@ -184,6 +184,7 @@ def test_the_block_engines_newton_step_is_the_dense_one():
     np.testing.assert_allclose(root @ dense @ root.T, np.eye(size), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_the_envelope_kernel_and_its_gradient():
     rng = np.random.default_rng(1)
     design = rng.normal(size=(12, 7)) * np.repeat(

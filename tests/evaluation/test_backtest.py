@@ -41,6 +41,7 @@ def medians(result):
     return result.forecasts.query("quantile == 0.5").groupby("forecast_date")["value"].first()
 
 
+@pytest.mark.slow
 def test_a_forecast_is_that_of_the_fit_on_its_date_and_compiles_nothing_new(fit):
     compiled = density._compiled.cache_info().misses
     result = be.backtest(waves(), "boltzmann", forecast_dates=DATES, **QUICK)

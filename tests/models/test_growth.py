@@ -37,6 +37,7 @@ def test_steady_growth_is_recovered_and_carried_on(rate, weekly):
     assert float(ratio) == pytest.approx(np.exp(7 * rate), rel=0.25)
 
 
+@pytest.mark.slow
 def test_the_next_day_is_as_sharp_as_the_reports_allow_and_holds():
     def trial(dispersion):
         whole = growing(29, regions=40, rate=0.03, start=1000, dispersion=dispersion)

@@ -261,6 +261,7 @@ def test_every_family_is_tried():
     assert built_in <= CHANGES.keys()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", CHANGES, ids=lambda family: family.__name__)
 def test_each_setting_changes_the_methods(family):
     counts, needed, changes = CHANGES[family]

@@ -19,6 +19,7 @@ def report(fit, tmp_path_factory):
     return be.report(fit, tmp_path_factory.mktemp("report") / "report.html", 14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("width", [1280, 360])
 def test_the_report_in_a_browser(browser, report, fit, width):
     page = browser.new_page(viewport={"width": width, "height": 800})

@@ -36,6 +36,7 @@ def assert_shows(page, label, log):
     assert page.evaluate("plots[0].scales.y.distr") == (3 if log else 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HOSTILE_NAMES)
 def test_a_link_opens_its_region_and_scale(page, address, name):
     page.goto(f"{address}#{urlencode({'region': name, 'scale': 'log'})}")

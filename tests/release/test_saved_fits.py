@@ -17,8 +17,6 @@ EXPECTED = {
         (FOLDER.with_name(folder) / "expected.json").read_text()
     ).items()
 }
-# Its solver takes several seconds to compile.
-MARKS = {"ages": [pytest.mark.slow, pytest.mark.both]}
 
 
 def opened(name, folder):
@@ -28,7 +26,9 @@ def opened(name, folder):
     return be.load_fit(path)
 
 
-@pytest.mark.parametrize("name", [pytest.param(k, marks=MARKS.get(k, ())) for k in EXPECTED])
+@pytest.mark.slow
+@pytest.mark.both
+@pytest.mark.parametrize("name", EXPECTED)
 def test_a_saved_fit(name, tmp_path):
     fit = opened(name, tmp_path)
     sums = {k: float(own.astype(float).sum()) for k, own in fit.posterior.items()}

@@ -34,6 +34,7 @@ def test_the_p_value_of_poisson_counts_is_near_the_exact_one():
     assert 0.4 < row["probability"] / stats.poisson.sf(18, 10) < 2.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("years", "dispersion"), [(6, 5), (6, 200), (2.2, 20)])
 def test_the_rate_of_false_alerts_holds_with_a_trend_and_seasons(years, dispersion):
     weeks = round(years * YEAR)
@@ -45,6 +46,7 @@ def test_the_rate_of_false_alerts_holds_with_a_trend_and_seasons(years, dispersi
     assert (found["alert"] == (found["value"] > found["high"])).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mean", [0.03, 0.1])
 def test_single_cases_of_a_rare_disease_raise_few_alerts(mean):
     counts = np.random.default_rng(1).poisson(mean, (300, 400))

@@ -146,6 +146,7 @@ def test_the_charts_usual_range_is_that_of_earlier_seasons_without_an_outbreak()
     assert high.max() < 1.6 * median.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("years", "is_told"), [(3.0, True), (3.4, False), (6.0, False)])
 def test_a_peak_beyond_what_the_years_support_is_said_to_be(years, is_told, tmp_path):
     fit = be.fit(years_of(years), "seasonal", seed=1, draws=50)

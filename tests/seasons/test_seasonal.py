@@ -131,6 +131,7 @@ def test_the_chance_of_growth_is_of_the_mean_and_not_of_the_last_counts_noise():
     assert row["probability_rise_next"] < 0.5 < row["probability_Rt_above_1"]
 
 
+@pytest.mark.slow
 def test_a_covariate_and_its_lag_are_recovered_and_saved(tmp_path):
     fit = be.fit(with_rain(), Seasonal(covariates="rainfall"), signal="cases", seed=1, draws=100)
     assert fit.effects()["median"].item() == pytest.approx(np.exp(0.3), rel=0.05)

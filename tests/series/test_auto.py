@@ -35,6 +35,7 @@ def test_the_provinces_get_the_growth_model():
     assert be.choose_model("china-provinces") == Ensemble([be.models.Growth()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", ["regions", "signals", "years"])
 def test_names_and_years_change_no_choice(change, tmp_path, monkeypatch):
     # Trials that were kept by an earlier run would hide a change in how they are made.
@@ -115,6 +116,7 @@ def daily_fit():
     return be.fit(counts_of({"a": noisy(cases, 1), "b": noisy(cases / 3, 2)}), "auto", seed=1)
 
 
+@pytest.mark.slow
 def test_the_ensemble_holds_its_members_posteriors_and_stores_them_once(daily_fit, tmp_path):
     fit, renewal = daily_fit, daily_fit.members["renewal"]
     assert fit.posterior["renewal_Rt"].equals(renewal.posterior["Rt"])

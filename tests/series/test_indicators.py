@@ -52,6 +52,7 @@ def fit():
     return be.fit(with_visits(), **QUICK)
 
 
+@pytest.mark.slow
 def test_the_default_finds_a_leading_signal_and_says_so(fit):
     assert weight_of_bridges(fit.model) > 0.4
     assert (
@@ -69,12 +70,14 @@ def test_its_forecast_is_joint_over_weeks_and_regions(fit):
     assert xr.corr(draws[0, 2], draws[1, 2]) > 0.15
 
 
+@pytest.mark.slow
 def test_it_is_saved_with_the_indicators_whole_history(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     xr.testing.assert_identical(be.load_fit(tmp_path / "fit.nc").forecast(4), fit.forecast(4))
     assert f"170 weeks of {SHARE}" in be.methods(fit)
 
 
+@pytest.mark.slow
 def test_the_report_shows_the_indicator_beside_the_counts(fit, tmp_path):
     page = be.report(fit, tmp_path / "report.html", track_record=1).read_text(encoding="utf-8")
     data = json.loads(re.search(r'id="chart-data"[^>]*>(.*?)</script>', page, re.DOTALL)[1])
@@ -94,6 +97,7 @@ def test_noise_is_left_out_and_changes_no_number():
     assert f"of no help: {SHARE}." in model.reason
 
 
+@pytest.mark.slow
 def test_an_indicator_with_less_noise_corrects_the_learned_model():
     # Few admissions follow a smooth wave, which the visits show with next to no noise.
     visits = seasons(regions=12, level=20_000)["cases"]
@@ -120,6 +124,7 @@ def test_a_history_and_an_indicator_go_together():
     assert np.isfinite(fit.forecast(6)["admissions"]).all()
 
 
+@pytest.mark.slow
 def test_cases_that_do_not_lead_are_not_given_to_the_other_members():
     counts = seasons(weeks=70).rename(cases="deaths")
     counts["cases"] = counts["deaths"].copy(
@@ -128,6 +133,7 @@ def test_cases_that_do_not_lead_are_not_given_to_the_other_members():
     assert be.choose_model(counts, signal="deaths").leading == ()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weeks_ago", [0, 1, 30])
 def test_a_change_of_definition_is_undone(weeks_ago):
     table = with_visits()
@@ -142,6 +148,7 @@ def test_a_change_of_definition_is_undone(weeks_ago):
     assert float(np.abs(np.log(ratio)).mean()) < 0.15
 
 
+@pytest.mark.slow
 def test_the_start_of_a_wave_that_the_indicator_shows_first_is_no_break():
     for seed in range(20):
         table = with_visits(regions=3, reported=170, seed=seed)
@@ -150,6 +157,7 @@ def test_the_start_of_a_wave_that_the_indicator_shows_first_is_no_break():
         assert not pair_of(be.read_counts(table)).breaks
 
 
+@pytest.mark.slow
 def test_a_spike_and_a_partial_week_are_mended_with_a_notice():
     table = with_visits()
     is_last = table["date"] == table["date"].max()
@@ -195,6 +203,7 @@ def test_fresher_figures_are_used_and_do_not_move_the_forecasts_dates():
     assert beyond_poisson(fresh) < beyond_poisson(stale) / 3
 
 
+@pytest.mark.slow
 def test_its_intervals_hold_on_weeks_that_it_has_not_seen():
     result = be.backtest(with_visits(reported=110), "bridge", cutoffs=12, every=4, **QUICK)
     scores = result.summary().loc["bridge"]
@@ -218,6 +227,7 @@ def test_a_backtest_never_sees_an_indicators_later_versions():
     assert forecasts(revised, dates[2]) != forecasts(first, dates[2])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["level", "concentration", "new"])
 def test_any_kind_leads_counts_or_a_rate(kind):
     table = with_visits(regions=4, reported=170)
@@ -265,6 +275,7 @@ def test_one_that_cannot_be_tried_is_named():
         be.fit(seasons(), "bridge")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("regions", "unit"), [(3, None), (12, None), (3, "rate")])
 def test_next_weeks_run_repeats_no_trial(regions, unit, tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESEPI_CACHE", str(tmp_path))
@@ -290,6 +301,7 @@ def test_next_weeks_run_repeats_no_trial(regions, unit, tmp_path, monkeypatch):
     assert min(ends) == 38
 
 
+@pytest.mark.slow
 def test_a_damaged_cache_costs_only_time(tmp_path, monkeypatch):
     monkeypatch.setenv("BAYESEPI_CACHE", str(tmp_path))
     first = be.choose_model(counts := seasons(2, weeks=30))

@@ -34,6 +34,7 @@ def test_a_region_that_lags_follows_the_others_with_a_wider_interval():
     assert lagging.std() > 1.3 * known.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weeks", "codes"),
     [(slice(-2), {"late-start"}), (slice(-1), {"late-start"}), (slice(-30, -2), set())],

@@ -66,6 +66,7 @@ def test_late_reports_do_not_pull_the_forecast_down(model, shares):
     assert ahead(be.read_counts(latest, incomplete=2), model) == pytest.approx(2000, rel=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("form", ["daily", "summed", "weekly"])
 @pytest.mark.parametrize("fault", [8, -1.5, -0.5])

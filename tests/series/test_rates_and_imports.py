@@ -21,6 +21,7 @@ def visits():
     return pd.DataFrame({"date": dates, "ili_visits": ill, "all_visits": 20_000}), share
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("header", "scale", "options"),
     [
@@ -98,6 +99,7 @@ def test_imports_infect_but_are_not_offspring(fed_by_imports, model):
     )
 
 
+@pytest.mark.slow
 def test_imports_are_infectious_even_if_a_model_starts_with_the_latent(fed_by_imports):
     initial = {"E": "initial_infected", "R": "immune_share * N"}
     declaration = replace(be.models.SEIR().declaration, initial=initial)

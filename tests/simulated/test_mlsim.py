@@ -150,6 +150,7 @@ def test_zoopt_finds_exact_counts_and_leaves_no_trace(capsys):
     assert capsys.readouterr().out == ""
 
 
+@pytest.mark.slow
 def test_an_estimate_on_the_edge_of_its_box_says_so():
     priors = TRUE | {"k": (3, 5)}
     model = mlsim(priors=priors, box="hubei", budget=500, repeats=2, start=DATES[0])

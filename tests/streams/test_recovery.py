@@ -29,6 +29,7 @@ def coverage_and_width(*signals, runs=6):
     return np.mean(rows, axis=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", epidemics.STREAMS)
 def test_rt_is_recovered_from_each_kind_alone(signal):
     held, width = coverage_and_width(signal)
@@ -167,6 +168,7 @@ def test_a_high_flow_dilutes_a_forecast_once_though_its_errors_persist():
     assert float(forecast.isel(date=-1).median()) == pytest.approx(50, rel=0.2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ratio", [0.02, 0.9])
 def test_the_intervals_of_severity_hold_while_cases_rise(ratio):
     rng, held, naive = np.random.default_rng(1), [], []
