@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -64,6 +65,15 @@ class History:
     def period(self) -> Period:
         """The period of the counts, which is one step of a forecast."""
         return period_of(self.latest)
+
+    @property
+    def complete_dates(self) -> pd.DatetimeIndex:
+        """The table's dates, without the latest ones whose counts are all still coming in."""
+        dates, signals = self.latest.indexes["date"], main_signals(self.latest)
+        if self.final is self.latest:
+            return dates
+        is_final = self.final[signals].to_dataarray().notnull().any(("variable", "region"))
+        return dates[: np.flatnonzero(is_final).max(initial=-1) + 1]
 
     def _by_period(self, counts: xr.Dataset) -> xr.Dataset:
         """Drop the incomplete dates and sum by week, if the options ask for either."""

@@ -37,7 +37,7 @@ def forecast_dates(
         if (until := as_date(history.options.until, "--until")) and versions[0] <= until:
             versions = versions[versions <= until]
         return versions[:: -(every or 1)][:number][::-1]
-    dates = history.latest.indexes["date"]
+    dates = history.complete_dates
     candidates = dates[max(_FEWEST_DATES, dates.size // 3 if number is None else 0) - 1 :]
     periods_in_week = max(7 // history.period, 1)
     every = every or max(
@@ -46,8 +46,9 @@ def forecast_dates(
     # Count back from the last date, which is itself skipped, as nothing after it can be scored.
     chosen = candidates[::-every][1:][: number or _USUAL_NUMBER][::-1]
     if chosen.size < (number or 1):
+        noun = "date" if dates.size == history.latest.sizes["date"] else "complete date"
         raise InputError(
-            f"The table's {counted(dates.size, 'date')} leave room for "
+            f"The table's {counted(dates.size, noun)} leave room for "
             f"{counted(chosen.size, 'cut-off')}, each with {_FEWEST_DATES} dates before it and one "
             "after. Give a longer series, fewer --cutoffs or a smaller --every."
         )

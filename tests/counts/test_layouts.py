@@ -355,3 +355,12 @@ def test_abbreviations_say_which_end_of_the_week_is_dated(header, last_day):
 def test_a_population_may_say_when_it_was_estimated(header):
     table = pd.DataFrame({"date": pd.date_range("2024-01-01", periods=4), "new": [3, 9, 5, 8]})
     assert be.read_counts(table.assign(**{header: 8000}))["population"].item() == 8000
+
+
+def test_points_that_group_thousands_leave_the_layout_as_it_is(tmp_path):
+    rng = np.random.default_rng(1)
+    north, south = rng.poisson(50, 45), rng.poisson(1500, 45)
+    table = pd.DataFrame({"date": pd.date_range("2023-12-10", periods=45), "North": north})
+    table["South"] = [f"{count:,}".replace(",", ".") for count in south]
+    table.to_csv(tmp_path / "counts.csv", sep=";", index=False)
+    assert be.read_counts(tmp_path / "counts.csv")["cases"].values.tolist() == [[*north], [*south]]

@@ -261,7 +261,7 @@ def test_counts_that_are_still_coming_in_are_not_scored():
     result = be.backtest(late_cases(), "baseline", horizon=14, cutoffs=3, every=7, seed=1)
     observed = result.scores.query("scale == 'count'")["observed"]
     # Poisson(57) is under 30 with a probability below 1e-4, and the last days hold under 10.
-    assert observed.size
+    assert observed.size == 14 + 14 + 7
     assert observed.min() >= 30
 
 

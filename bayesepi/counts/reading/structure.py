@@ -23,11 +23,19 @@ _LEAST_GAIN = 0.2
 # A key that holds numbers must also leave more than this share of the rows distinct.
 _NEARLY_ALL = 0.98
 _CODE = re.compile(r"[A-Za-z]{1,3}|[A-Z]{4}|[A-Za-z]{0,5}[-_. ]?\d[-_.\dA-Z]*|[A-Z]{2}-[A-Z]{1,3}")
+_GROUPED_BY_POINTS = r"[-+]?[1-9]\d{0,2}(?:\.\d{3})+(?:,\d*)?"
 
 
 def numbers_in(table: Table, column: int, rows: slice | Array = slice(None)) -> Array:
-    """Parse a column as numbers, roughly: a comma is a decimal mark unless it groups digits."""
+    """Parse a column as numbers, roughly: a comma is a decimal mark unless it groups digits.
+
+    Where semicolons part the cells, points group digits if every one in the column can.
+    """
     texts, index = table.body.distinct(table.body.cells[rows, column])
+    if table.body.delimiter == ";":
+        with_points = texts[texts.str.contains(".", regex=False)]
+        if with_points.str.fullmatch(_GROUPED_BY_POINTS).all():
+            texts = texts.str.replace(".", "")
     texts = texts.str.replace(r"[, ](?=\d{3}(\D|$))", "", regex=True).str.replace(",", ".")
     return np.asarray(pd.to_numeric(texts, errors="coerce").to_numpy(dtype=float)[index])
 
